@@ -1,0 +1,1 @@
+"""Fit dynamic models to data by global optimisation."""

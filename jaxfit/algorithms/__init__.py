@@ -1,0 +1,1 @@
+"""Search methods, each as pure `init`, `ask` and `tell` on pytrees."""

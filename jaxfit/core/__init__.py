@@ -1,0 +1,1 @@
+"""Parameters, search spaces, results and errors."""

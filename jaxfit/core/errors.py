@@ -1,0 +1,75 @@
+"""What can go wrong: bad input raises, and a failed evaluation carries a code."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from enum import IntEnum
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A model, file, parameter or option is wrong. The message says where, and why."""
+
+
+class Failure(IntEnum):
+    """Why a parameter vector has no value."""
+
+    NONE = 0
+    BAD_INITIAL_STATE = 1
+    NOT_FINITE = 2
+    STEP_TOO_SMALL = 3
+    TOO_MANY_STEPS = 4
+    SOLVER = 5
+    BAD_VALUE = 6
+
+    @property
+    def cause(self) -> str:
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Failure.NONE: "",
+    Failure.BAD_INITIAL_STATE: "an initial value or a switch time is not a finite number",
+    Failure.NOT_FINITE: "the state or the right-hand side became NaN or infinite",
+    Failure.STEP_TOO_SMALL: "the step size fell to nothing (the solution may blow up)",
+    Failure.TOO_MANY_STEPS: "the solver ran out of steps (the model may be stiff; see max_steps)",
+    Failure.SOLVER: "the solver reported a failure",
+    Failure.BAD_VALUE: "the objective is NaN or infinite",
+}
+
+
+def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
+    """The error for a name that is not among `known`, with the nearest match."""
+    names = list(known)
+    by_lower_case = {other.lower(): other for other in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    hint = f"Did you mean {by_lower_case[close[0]]!r}?" if close else f"Known: {listed or 'none'}."
+    return InputError(f"{where}{': ' if where else ''}unknown {kind} {name!r}. {hint}")
+
+
+def as_number(value: Any, what: str, *, finite: bool = True) -> float:
+    """`value` as a float. Arrays of one element count; text, truth values and NaN do not."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+        raise InputError(f"{what} must be a number, not {value!r}")
+    if finite and math.isinf(value):
+        raise InputError(f"{what} must be finite, not {value!r}")
+    return float(value)
+
+
+def as_positive(value: Any, what: str) -> float:
+    number = as_number(value, what)
+    if number <= 0:
+        raise InputError(f"{what} must be above 0, not {value!r}")
+    return number
+
+
+def as_count(value: Any, what: str, least: int = 1) -> int:
+    """`value` as a whole number; 1e5 is one."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

@@ -1,0 +1,113 @@
+"""The space that an algorithm searches: the free parameters, each on its own scale."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.parameters import Parameter, nominal_value, start_quantiles
+
+_SHARES = np.linspace(0, 1, 257)
+
+
+class Space(NamedTuple):
+    """Arrays with one entry for each free parameter. Bounds may be infinite."""
+
+    lower: Array
+    upper: Array
+    size: Array  # of a typical large move
+    floor: Array  # near zero, the scale of fine detail; see `resolution`
+    quantiles: Array  # [parameter, share]: the start distribution
+    start: Array  # NaN where the user gave none
+
+    @property
+    def dimension(self) -> int:
+        return self.lower.shape[0]
+
+    def sample(self, key: Array, count: int) -> Array:
+        """A Latin hypercube [count, parameter] from the start distribution."""
+        order, jitter = jax.random.uniform(key, (2, count, self.dimension))
+        return self.at_shares((jnp.argsort(order, axis=0) + jitter) / count)
+
+    def at_shares(self, shares: Array) -> Array:
+        """The start distribution's quantiles at `shares` [..., parameter], each in [0, 1]."""
+        cells = self.quantiles.shape[1] - 1
+        cell = jnp.minimum((shares * cells).astype(jnp.int32), cells - 1)
+        below, above = (self.quantiles[jnp.arange(self.dimension), cell + side] for side in (0, 1))
+        return self.clip(below + (shares * cells - cell) * (above - below))
+
+    def with_start(self, x: Array) -> Array:
+        """`x`, with the user's start values where there are any."""
+        return jnp.where(jnp.isnan(self.start), x, self.start)
+
+    def without_start(self) -> "Space":
+        return self._replace(start=jnp.full_like(self.start, jnp.nan))
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def reflect(self, x: Array) -> Array:
+        """Mirror `x` into the bounds, as often as it takes. Unlike `clip`, it piles nothing on them."""
+        width = self.upper - self.lower
+        below, above = x < self.lower, x > self.upper
+        excess = jnp.where(below, self.lower - x, x - self.upper)
+        turn = jnp.mod(excess, 2 * width)
+        inward = jnp.where(jnp.isfinite(width), jnp.minimum(turn, 2 * width - turn), excess)
+        return self.clip(jnp.where(below, self.lower + inward, jnp.where(above, self.upper - inward, x)))
+
+    def resolution(self, x: Array) -> Array:
+        """The length beside which a step from `x` is small or not.
+
+        It shrinks with `x`, so that a value of 1e-3 is still resolved where the bounds reach 1e9.
+        """
+        return jnp.minimum(self.size, jnp.maximum(abs(x), self.floor))
+
+
+class Layout(NamedTuple):
+    """How a point of the search space becomes a vector of all parameters on linear scale."""
+
+    free: Array  # positions in the full vector
+    is_log: Array
+    lower: Array
+    upper: Array
+    nominal: Array  # the full vector
+
+    def expand(self, x: Array) -> Array:
+        # The clip undoes the rounding of 10**x, which could otherwise leave the bounds.
+        linear = jnp.clip(jnp.where(self.is_log, 10.0**x, x), self.lower, self.upper)
+        full = jnp.broadcast_to(self.nominal, (*x.shape[:-1], len(self.nominal)))
+        return full.at[..., self.free].set(linear)
+
+
+def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
+    everything = list(parameters.values())
+    free = np.flatnonzero([not parameter.fixed for parameter in everything])
+    searched = [everything[position] for position in free]
+    columns = zip(*map(_axis, searched), strict=True)
+    layout = (
+        free,
+        np.array([parameter.scale == "log" for parameter in searched]),
+        np.array([parameter.lower for parameter in searched]),
+        np.array([parameter.upper for parameter in searched]),
+        np.array([nominal_value(parameter) for parameter in everything]),
+    )
+    return Space(*jax.device_put([np.array(column) for column in columns])), Layout(*jax.device_put(layout))
+
+
+def _axis(parameter: Parameter) -> tuple:
+    """One parameter's entries in a `Space`."""
+    scaled = np.log10 if parameter.scale == "log" else np.asarray
+    lower, upper = scaled([parameter.lower, parameter.upper])
+    quantiles = np.clip(scaled(start_quantiles(parameter, _SHARES)), lower, upper)
+    size = min(parameter.typical or quantiles[-1] - quantiles[0], upper - lower)
+    if parameter.scale == "log":
+        floor = 1.0
+    elif lower > 0 or upper < 0:
+        floor = min(abs(lower), abs(upper))
+    else:
+        floor = 0.1 * size if parameter.typical else min(0.1 * size, 1.0)
+    start = np.nan if parameter.start is None else np.clip(scaled(parameter.start), lower, upper)
+    return lower, upper, size, floor, quantiles, start

@@ -1,0 +1,1 @@
+"""Measurements, residuals and the fitting problem."""

@@ -1,0 +1,1 @@
+"""The run loop, its evaluators, progress and the compilation cache."""

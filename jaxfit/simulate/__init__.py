@@ -1,0 +1,1 @@
+"""Model types, solvers and the engines that run them."""

@@ -1,0 +1,1 @@
+"""Gap-gene circuits of the early Drosophila embryo."""
