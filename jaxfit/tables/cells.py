@@ -1,0 +1,94 @@
+"""What the text of a cell means: a number in one of its spellings, a missing value, or guarded text."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from jaxfit.core.errors import InputError
+
+# "n.d." is left out on purpose: it may mean "not detected", which is a measurement.
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "<na>", "#n/a", "#na", "#nv", "nan", "-nan", "null", "none", "missing"}
+    | {"-", "--", "\N{EM DASH}", ".", "?"}
+)
+
+_TO_ASCII = str.maketrans(
+    dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
+    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
+    | {"\N{RIGHT SINGLE QUOTATION MARK}": "'"}
+)
+_PLAIN = re.compile(r"[+-]?(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:e[+-]?\d++)?|inf|infinity)", re.ASCII)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*+(?:(?!\1)([.,])\d++)?", re.ASCII)
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+_FORMULA = re.compile(r"'*+\s*+[=+\-@]")
+
+
+def guard(text: str) -> str:
+    """Keep a spreadsheet from running `text`. What looks guarded already is guarded again, for `unguard`."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def is_missing(text: str) -> bool:
+    return _tidy(text) in MISSING
+
+
+def is_number(text: str) -> bool:
+    return _parse(_tidy(text)) is not None
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks of those cells that can be read in one way only."""
+    marks = set()
+    for text in map(_tidy, texts):
+        if not _EITHER_WAY.fullmatch(text) and (parsed := _parse(text)) and parsed[1]:
+            marks.add(parsed[1])
+    return marks
+
+
+def parse_numbers(
+    texts: Sequence[str], place: Callable[[int], str], marks_elsewhere: Callable[[], set[str]]
+) -> np.ndarray:
+    """Read a column. Its other cells say what 1,234 and 1.234 mean, or failing them `marks_elsewhere`."""
+    values = np.empty(len(texts))
+    marks = None
+    for row, text in enumerate(map(_tidy, texts)):
+        parsed = (math.nan, "") if text in MISSING else _parse(text)
+        if parsed is None:
+            raise InputError(f"{place(row)}: {not_a_number(texts[row])}")
+        values[row], mark = parsed
+        if _EITHER_WAY.fullmatch(text):
+            if marks is None:
+                marks = decimal_marks(texts) or marks_elsewhere()
+            if mark not in marks or (mark == "," and "." in marks):
+                raise InputError(
+                    f"{place(row)}: {text!r} is ambiguous: {mark!r} may be a decimal mark or separate "
+                    f"thousands. Write {text.replace(mark, '')} or {text.replace(mark, '.')}0."
+                )
+    return values
+
+
+def not_a_number(value: object) -> str:
+    shown = repr(value)
+    shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
+    return f"{shown} is not a number. Write a number alone, or leave the cell empty if the value is missing."
+
+
+def _tidy(text: str) -> str:
+    return (text if text.isascii() else text.translate(_TO_ASCII)).strip().lower()
+
+
+def _parse(text: str) -> tuple[float, str] | None:
+    """The value, and the decimal mark that the spelling implies ("" if it implies none)."""
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", ".")), "," if "," in text else "." if "." in text else ""
+    if grouped := _GROUPED.fullmatch(text):
+        thousands, mark = grouped.groups()
+        value = float(text.replace(thousands, "").replace(",", "."))
+        return value, mark or {",": ".", ".": ","}.get(thousands, "")
+    return None

@@ -1,0 +1,100 @@
+"""A table of arrays or lists that the user already holds."""
+
+import math
+from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxfit.core.errors import InputError
+from jaxfit.tables.cells import not_a_number, parse_numbers
+from jaxfit.tables.table import Table, check_distinct
+
+
+class MemoryTable(Table):
+    def __init__(self, columns: Iterable[tuple[object, Any]], source: str) -> None:
+        named = [(str(name).strip(), values) for name, values in columns]
+        self.source = source
+        self.columns = tuple(name for name, _ in named)
+        if not named:
+            raise InputError(f"{source}: there are no columns.")
+        check_distinct(self.columns, source)
+        self._arrays = {name: _as_array(values, f"{source}, column {name!r}") for name, values in named}
+        for name, array in self._arrays.items():
+            if len(array) != len(self):
+                raise InputError(
+                    f"{source}: column {name!r} has length {len(array)}, but column {self.columns[0]!r} has "
+                    f"{len(self)}. Make them equally long, with NaN for missing values."
+                )
+        if len(self) == 0:
+            raise InputError(f"{source}: there are no rows.")
+
+    def __len__(self) -> int:
+        return len(self._arrays[self.columns[0]])
+
+    def numbers(self, column: str) -> np.ndarray:
+        name = self._require(column)
+        array = self._arrays[name]
+        if array.dtype.kind in "fiu":
+            return array.astype(np.float64)
+        if array.dtype.kind in "mM":
+            raise InputError(
+                f"{self.source}, column {name!r}: dates and durations are not numbers. "
+                "Convert them to the model's unit of time."
+            )
+
+        def place(index: int) -> str:
+            return self.place(index // (array.size // len(array)), name)
+
+        cells = [_scalar(cell) for cell in array.flat]
+        values = parse_numbers(
+            [cell if isinstance(cell, str) else "" for cell in cells], place, lambda: {"."}
+        )
+        for index, cell in enumerate(cells):
+            if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
+                values[index] = float(cell)
+            elif not (cell is None or isinstance(cell, str)):
+                raise InputError(f"{place(index)}: {not_a_number(cell)}")
+        return values.reshape(array.shape)
+
+    def texts(self, column: str) -> list[str]:
+        name = self._require(column)
+        array = self._arrays[name]
+        if array.ndim != 1:
+            raise InputError(
+                f"{self.source}, column {name!r}: expected one label a row, not shape {array.shape}."
+            )
+        return [_text(_scalar(cell)) for cell in array]
+
+
+def _as_array(values: Any, where: str) -> np.ndarray:
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    try:
+        # Left to itself, NumPy would turn the numbers in a mixed list into text.
+        array = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
+    except ValueError:
+        raise InputError(f"{where}: the rows differ in shape. Fill them up with NaN.") from None
+    if array.ndim == 0:
+        raise InputError(f"{where}: expected a list or an array with one value a row, not {values!r}.")
+    return array.copy()
+
+
+def _scalar(cell: Any) -> object:
+    """A cell as a Python value, and None for each library's missing value."""
+    if type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return None
+    if getattr(cell, "shape", None) == ():
+        cell = cell.item()
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return None if isinstance(cell, float) and math.isnan(cell) else cell
+
+
+def _text(cell: object) -> str:
+    if cell is None:
+        return ""
+    # One missing value turns a column of whole numbers into floats, and must not change their labels.
+    return repr(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

@@ -1,0 +1,38 @@
+"""Write tab-separated tables that are safe in a spreadsheet, and that `read_table` reads back the same."""
+
+import re
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from jaxfit.tables.cells import guard
+
+# Besides tabs, line ends and quotes: other separators, padding, and what would begin a comment.
+_NEEDS_QUOTES = re.compile(r'[\t\r\n",;]|^[\s#\ufeff]|[\s\x1a]\Z')
+
+
+def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """The table as text with a header. None gives an empty cell."""
+    alone = len(columns) == 1
+    lines = []
+    for row in (columns, *rows):
+        if len(row) != len(columns):
+            raise ValueError(f"a row has {len(row)} cells for {len(columns)} columns")
+        lines.append("\t".join(_format_cell(cell, alone) for cell in row) + "\n")
+    return "".join(lines)
+
+
+def _format_cell(cell: Any, alone: bool) -> str:
+    if getattr(cell, "shape", None) == ():
+        cell = cell.item()
+    if cell is None:
+        return ""
+    if isinstance(cell, Integral):
+        return str(cell)
+    if isinstance(cell, Real):
+        return repr(float(cell))
+    text = guard(str(cell))
+    # A table of one column has no tab to show that its blanks do not separate.
+    if _NEEDS_QUOTES.search(text) or (alone and re.search(r"\s", text)):
+        return '"' + text.replace('"', '""') + '"'
+    return text
