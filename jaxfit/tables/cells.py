@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxfit.core.errors import InputError
 
-# "n.d." is left out on purpose: it may mean "not detected", which is a measurement.
+# Left out on purpose: "n.d." may mean "not detected", and a dash is how some spreadsheets show 0.
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "<na>", "#n/a", "#na", "#nv", "nan", "-nan", "null", "none", "missing"}
-    | {"-", "--", "\N{EM DASH}", ".", "?"}
+    | {".", "?"}
 )
 
 _TO_ASCII = str.maketrans(

@@ -59,7 +59,12 @@ def split_records(text: str, separator: str, source: str) -> Iterator[Record]:
 
 def _split_plain(content: str, separator: str) -> list[str]:
     cells = _RUN_OF_BLANKS.split(content.strip()) if separator == BLANKS else content.split(separator)
-    return [cell.strip() for cell in cells]
+    return [_unpadded(cell) for cell in cells]
+
+
+def _unpadded(cell: str) -> str:
+    # Pasted text holds no-break spaces, which would make two labels of what looks like one.
+    return cell.strip().replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _split_quoted(text: str, position: int, separator: str, where: str) -> tuple[list[str], int]:
@@ -67,7 +72,7 @@ def _split_quoted(text: str, position: int, separator: str, where: str) -> tuple
     cells: list[str] = []
     while match := _cell_pattern(separator).match(text, position):
         quoted = match["quoted"]
-        cells.append(match["bare"].strip() if quoted is None else Quoted(quoted.replace('""', '"')))
+        cells.append(_unpadded(match["bare"]) if quoted is None else Quoted(quoted.replace('""', '"')))
         position = match.end()
         if match["end"] is not None:
             return cells, position

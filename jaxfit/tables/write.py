@@ -8,7 +8,7 @@ from typing import Any
 from jaxfit.tables.cells import guard
 
 # Besides tabs, line ends and quotes: other separators, padding, and what would begin a comment.
-_NEEDS_QUOTES = re.compile(r'[\t\r\n",;]|^[\s#\ufeff]|[\s\x1a]\Z')
+_NEEDS_QUOTES = re.compile(r'[\t\r\n",;\xa0]|^[\s#\ufeff]|[\s\x1a]\Z')
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -65,6 +65,10 @@ def test_windows_1252(read):
     assert read("time;µg\n0;é\n".encode("cp1252")).texts("µg") == ["é"]
 
 
+def test_a_no_break_space_does_not_make_another_label(read):
+    assert read("time,label\n0,a\N{NO-BREAK SPACE}b\n").texts("label") == ["a b"]
+
+
 def test_blanks_in_the_cells_of_a_tab_separated_file_do_not_separate(read):
     table = read("time\tprey count\tcondition\n0\t1\thigh dose\n")
     assert table.columns == ("time", "prey count", "condition")
@@ -82,7 +86,7 @@ def test_find_prefers_the_exact_name_and_does_not_choose_among_others(read):
     assert [table.find(name) for name in ("time", "AB", "Ab", "c")] == ["Time", "AB", None, None]
 
 
-@pytest.mark.parametrize("cell", ["", "NA", "N/A", "NaN", "#N/A", "null", "-"])
+@pytest.mark.parametrize("cell", ["", "NA", "N/A", "NaN", "#N/A", "null"])
 def test_missing_values_keep_their_row_and_their_text(read, cell):
     table = read(f"prey,time\n{cell},0\ninf,1\n")
     assert_array_equal(table.numbers("prey"), [np.nan, np.inf])
@@ -117,7 +121,7 @@ def test_ambiguous_numbers_are_refused(read, content):
         read(content).numbers("prey")
 
 
-@pytest.mark.parametrize("cell", ["12 mM", "1_000", "<0.1", "n.d.", "5%", "1.2.3", "#DIV/0!"])
+@pytest.mark.parametrize("cell", ["12 mM", "1_000", "<0.1", "n.d.", "-", "5%", "1.2.3", "#DIV/0!"])
 def test_text_is_not_a_number(read, cell):
     with pytest.raises(InputError, match=re.escape(f"line 3, column 'prey': {cell!r} is not a number")):
         read(f"prey,time\n1,0\n{cell},1\n").numbers("prey")
