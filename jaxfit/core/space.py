@@ -29,7 +29,8 @@ class Space(NamedTuple):
 
     def sample(self, key: Array, count: int) -> Array:
         """A Latin hypercube [count, parameter] from the start distribution."""
-        order, jitter = jax.random.uniform(key, (2, count, self.dimension))
+        # Drawn flat: the same numbers in three dimensions take ten times as long to compile.
+        order, jitter = jax.random.uniform(key, (2 * count * self.dimension,)).reshape(2, count, -1)
         return self.at_shares((jnp.argsort(order, axis=0) + jitter) / count)
 
     def at_shares(self, shares: Array) -> Array:
