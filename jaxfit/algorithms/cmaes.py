@@ -21,7 +21,6 @@ from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 
-_LARGEST = 8192  # restarts double the population only up to this
 _DRAWS = 50  # generations that may fail before any point has a value
 _BLOCK = 8  # batches that are ranked against at a time
 
@@ -86,12 +85,14 @@ class CMAES:
         population: Of the first run; by default 4 + 3 ln(parameters). Each restart doubles it.
         sigma: The first standard deviation, as a share of each parameter's typical size.
         restarts: How many runs follow the first, each from a new random point.
+        largest_population: Restarts double the population only up to this.
         tolerance: A run has converged when its samples agree to this relative distance.
     """
 
     population: int | None = None
     sigma: float = 0.3
     restarts: int = 7
+    largest_population: int = 8192
     tolerance: float = 1e-8
 
     needs_residuals: ClassVar[bool] = False
@@ -100,12 +101,15 @@ class CMAES:
         if self.population is not None:
             object.__setattr__(self, "population", as_count(self.population, "population", 4))
         object.__setattr__(self, "restarts", as_count(self.restarts, "restarts", 0))
+        object.__setattr__(
+            self, "largest_population", as_count(self.largest_population, "largest_population")
+        )
         for name in ("sigma", "tolerance"):
             object.__setattr__(self, name, as_positive(getattr(self, name), name))
 
     def _populations(self, space: Space) -> list[int]:
         first = self.population or 4 + int(3 * math.log(space.dimension))
-        doublings = min(self.restarts, max(int(math.log2(_LARGEST / first)), 0))
+        doublings = min(self.restarts, max(int(math.log2(self.largest_population / first)), 0))
         return [first << doubling for doubling in range(doublings + 1)]
 
     def init(self, key: Array, space: Space) -> CMAESState:

@@ -1,1 +1,47 @@
-"""The command line."""
+"""The command line: arguments in, text out. Commands import JAX only when they run."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import click
+
+import jaxfit
+from jaxfit.cli.evaluate import evaluate
+from jaxfit.cli.fit import fit
+from jaxfit.cli.listing import list_command
+from jaxfit.cli.output import BAD_INPUT, INTERRUPTED, say
+from jaxfit.cli.simulate import simulate
+from jaxfit.core.errors import InputError
+
+
+@click.group(
+    commands=[fit, evaluate, simulate, list_command], context_settings={"help_option_names": ["-h", "--help"]}
+)
+@click.version_option(jaxfit.__version__, prog_name="jaxfit")
+def commands() -> None:
+    """Fit dynamic models to data by global optimisation.
+
+    PROBLEM is a built-in name (see `jaxfit list problems`) or file.py[:name].
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            return commands.main(arguments, "jaxfit", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+    except InputError as error:
+        say(f"Error: {error}")
+        return BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        say("Interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

@@ -82,6 +82,17 @@ class Layout(NamedTuple):
         full = jnp.broadcast_to(self.nominal, (*x.shape[:-1], len(self.nominal)))
         return full.at[..., self.free].set(linear)
 
+    def pull_back(self, x: Array, gradient: Array) -> Array:
+        """A gradient by all parameters on linear scale, as one by `x`."""
+        return gradient[..., self.free] * jnp.where(self.is_log, np.log(10) * 10.0**x, 1)
+
+    def on_host(self, x: np.ndarray) -> np.ndarray:
+        """As `expand`, with nothing to compile."""
+        free, is_log, lower, upper, nominal = jax.device_get(self)
+        full = np.tile(nominal, (*x.shape[:-1], 1))
+        full[..., free] = np.clip(np.where(is_log, 10.0 ** np.where(is_log, x, 0), x), lower, upper)
+        return full
+
 
 def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
     everything = list(parameters.values())

@@ -1,8 +1,11 @@
 """From a file's name to its text, whichever encoding it was saved in."""
 
 import codecs
+import contextlib
 import os
 import re
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 from jaxfit.core.errors import InputError
 
@@ -24,9 +27,22 @@ _BYTE_ORDER_MARKS = {
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _FIX = "Save the table as CSV (UTF-8)."
+_other_folder: ContextVar[str] = ContextVar("other_folder", default="")
+
+
+@contextlib.contextmanager
+def also_in(folder: os.PathLike[str]) -> Iterator[None]:
+    """Look in `folder` for files that the working directory lacks."""
+    token = _other_folder.set(os.fspath(folder))
+    try:
+        yield
+    finally:
+        _other_folder.reset(token)
 
 
 def read_text(path: str) -> str:
+    if not os.path.exists(path) and os.path.isfile(beside := os.path.join(_other_folder.get(), path)):
+        path = beside
     raw = _read_bytes(path)
     for signature, kind in _SIGNATURES.items():
         if raw.startswith(signature):

@@ -7,7 +7,7 @@ from circuit_text import circuit_text, default_values
 from numpy.testing import assert_array_equal, assert_equal
 
 from jaxfit import InputError
-from jaxfit.models.gap_gene.circuit_file import read_circuit
+from jaxfit.models.gap_circuits.circuit_file import read_circuit
 
 TEXT = circuit_text()
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+MITOSIS_TIME, DIVISION_TIME = 16.0, 21.1  # minutes; nothing is produced in between
+
 
 @dataclass(frozen=True, eq=False)
 class Circuit:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .circuit import DIVISION_TIME
 from .sections import Block, Line
 
-DIVISION_TIME = 21.1
 # The daughters of lineage n are 2n and 2n + 1, so cycle c begins at 2 ** (c - 1).
 CYCLE_13 = range(2**12, 2**13)
 _MISSING = -1

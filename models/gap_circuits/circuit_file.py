@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .circuit import Circuit
+from .circuit import DIVISION_TIME, Circuit
 from .level_sections import (
     CYCLE_13,
-    DIVISION_TIME,
     LevelTable,
     Nuclei,
     arrange_by_time,

@@ -1,0 +1,77 @@
+"""Levenberg-Marquardt within bounds (Moré 1978), from one start or from many side by side."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms import pool
+from jaxfit.algorithms.descent import TRIALS, Descent
+from jaxfit.algorithms.protocol import Outcome, Reply, Request
+from jaxfit.core.errors import as_count, as_positive
+from jaxfit.core.space import Space
+
+
+class LMState(NamedTuple):
+    key: Array
+    pool: pool.Pool
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt:
+    """A local search for sums of squares. Its Jacobian is one batch, and eight dampings are another.
+
+    Attributes:
+        starts: The number of searches. The first begins at the start values, the others at random.
+        tolerance: A search has converged when its gains are this small beside its value.
+        max_iterations: Of each search.
+    """
+
+    starts: int = 1
+    tolerance: float = 1e-9
+    max_iterations: int = 500
+
+    needs_residuals: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
+        for name in ("starts", "max_iterations"):
+            object.__setattr__(self, name, as_count(getattr(self, name), name))
+
+    @property
+    def _descent(self) -> Descent:
+        return Descent(self.tolerance, self.max_iterations)
+
+    def init(self, key: Array, space: Space) -> LMState:
+        slots = pool.slots_for(space, self.starts)
+        return LMState(jax.random.key_data(key), pool.empty_pool(self._descent, space, slots, self.starts))
+
+    def ask(self, state: LMState, space: Space) -> tuple[LMState, Request]:
+        slots, begun = len(state.pool.numbers), state.pool.begun
+        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
+        shares = jax.random.uniform(key, (slots * TRIALS * space.dimension,))
+        candidates = space.at_shares(shares.reshape(slots, TRIALS, -1))
+        candidates = candidates.at[0, 0].set(
+            jnp.where(begun == 0, space.with_start(candidates[0, 0]), candidates[0, 0])
+        )
+        searches = pool.launch(self._descent, state.pool, candidates, self.starts)
+        return state._replace(pool=searches), pool.request(searches)
+
+    def tell(self, state: LMState, space: Space, request: Request, reply: Reply) -> LMState:
+        assert reply.slopes is not None
+        # A search begins at its first candidate that has a value; the best would bias the starts.
+        values = reply.values.reshape(-1, TRIALS)
+        spare = jnp.arange(TRIALS) > jnp.argmax(jnp.isfinite(values), axis=1)[:, None]
+        values = jnp.where(state.pool.searches.is_new[:, None] & spare, jnp.inf, values)
+        moved = pool.advance(self._descent, state.pool, values, reply.slopes, space, jnp.asarray(jnp.inf))
+        return state._replace(pool=pool.retire(moved))
+
+    def table(self, state: LMState) -> Outcome:
+        return pool.table(state.pool)
+
+    def outcome(self, state: LMState) -> Outcome:
+        return pool.best_of(
+            self.table(state), (state.pool.begun == self.starts) & (state.pool.numbers < 0).all()
+        )

@@ -1,0 +1,59 @@
+"""What the commands write, and their exit statuses."""
+
+import contextlib
+import json
+import math
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxfit.core.errors import InputError
+
+ALL_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+
+
+def printable(text: str) -> str:
+    """A name from a user's file must not be able to steer the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def say(text: str) -> None:
+    click.echo(printable(text), err=True)
+
+
+def show(text: str) -> None:
+    click.echo(printable(text.rstrip("\n")))
+
+
+def show_json(content: Any) -> None:
+    click.echo(json.dumps(_strict(content), indent=2, allow_nan=False))
+
+
+def _strict(content: Any) -> Any:
+    if isinstance(content, dict):
+        return {key: _strict(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_strict(item) for item in content]
+    return number_or_none(content)
+
+
+def number_or_none(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def users_output_aside() -> contextlib.AbstractContextManager:
+    """Whatever a user's code prints goes to standard error, and leaves the result clean."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
+def write_file(path: str, text: str) -> None:
+    try:
+        Path(path).write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be written ({error.strerror})") from None

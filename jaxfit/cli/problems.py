@@ -1,0 +1,156 @@
+"""From PROBLEM and its options to a `Problem`."""
+
+import functools
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+import jaxfit
+from jaxfit.core.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from jaxfit.objective.problem import Problem
+
+
+class BuiltIn(NamedTuple):
+    function: str  # in `jaxfit.models`
+    summary: str
+    arguments: tuple[tuple[str, Any], ...] = ()
+
+
+BUILT_IN = {
+    "gap-gene": BuiltIn(
+        "gap_gene", "A Drosophila gap-gene circuit: the circuit file in --data, or synthetic data"
+    ),
+    "gap-gene-file-limits": BuiltIn(
+        "gap_gene",
+        "The same, within the file's own limits in place of the benchmark's",
+        (("limits", "file"),),
+    ),
+    "gap-gene-6": BuiltIn(
+        "gap_gene_6", "Jostins's circuit: 6 genes, 58 nuclei, 66 parameters; synthetic data"
+    ),
+    "phosphorelay": BuiltIn("phosphorelay", "Four rate constants, from the Optimus manual"),
+}
+
+
+class Assignment(click.ParamType):
+    """NAME=VALUE."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self.parse = name, parse
+
+    def convert(self, value: str, param: Any, ctx: Any) -> tuple[str, Any]:
+        key, _, text = value.rpartition("=")
+        try:
+            if key.strip():
+                return key.strip(), self.parse(text.strip())
+        except ValueError:
+            pass
+        self.fail(f"{value!r} is not of the form {self.name}", param, ctx)
+
+
+def assignments(flag: str, form: str, parse: Callable[[str], Any], text: str, name: str | None = None) -> Any:
+    def as_dictionary(context: Any, option: Any, pairs: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+        for key, value in pairs:
+            if dict(pairs)[key] != value and value == value:
+                raise click.BadParameter(f"{key!r} is given twice")
+        return dict(pairs)
+
+    names = [flag, name] if name else [flag]
+    return click.option(
+        *names, type=Assignment(form, parse), multiple=True, callback=as_dictionary, help=text
+    )
+
+
+def _interval(text: str) -> tuple[float, float]:
+    low, high = map(float, text.split(":"))
+    return low, high
+
+
+_OPTIONS = (
+    click.argument("problem"),
+    click.option("--data", metavar="FILE", help="Measurements that replace the problem's own."),
+    assignments("--fix", "NAME=VALUE", float, "Fix a parameter."),
+    assignments("--bounds", "NAME=LOW:HIGH", _interval, "Give a parameter new bounds."),
+    click.option("--solver", metavar="NAME", help="See `jaxfit list solvers`."),
+    click.option("--rtol", type=float, metavar="X", help="The relative tolerance of reported values."),
+    click.option("--atol", type=float, metavar="X", help="The absolute tolerance of reported values."),
+    click.option(
+        "--max-steps", type=float, metavar="N", help="A simulation that needs more steps has failed."
+    ),
+)
+_CHANGES = ("fix", "bounds", "solver", "rtol", "atol", "max_steps")
+
+
+def takes_problem(command: Callable[..., int]) -> Any:
+    """The command gets `load`, a function that builds the problem."""
+
+    @functools.wraps(command)
+    def with_problem(problem: str, data: str | None, **options: Any) -> int:
+        changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {})}
+        return command(functools.partial(_load, problem, data, changes), **options)
+
+    return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_problem)
+
+
+def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem":
+    if name in BUILT_IN:
+        problem = getattr(jaxfit.models, BUILT_IN[name].function)(data, **dict(BUILT_IN[name].arguments))
+    else:
+        problem = _from_file(name)
+        changes = changes if data is None else changes | {"data": data}
+    if problem.note:
+        click.echo(problem.note, err=True)
+    return problem.replace(**changes) if changes else problem
+
+
+def _from_file(reference: str) -> "Problem":
+    file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
+    if not file.endswith(".py"):
+        raise InputError(
+            f"{unknown('problem', reference, BUILT_IN)} A problem of your own is file.py[:name]."
+        )
+    path, name = Path(file), name or "problem"
+    if not path.is_file():
+        raise InputError(f"{file}: there is no such file")
+    spec: Any = importlib.util.spec_from_file_location("jaxfit_problem_file", path)
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(path.resolve().parent))  # as for a script
+    _run_users_code(path, spec.loader.exec_module, module)
+    if not hasattr(module, name):
+        known = [
+            key
+            for key, value in vars(module).items()
+            if isinstance(value, jaxfit.Problem) or inspect.isfunction(value)
+        ]
+        raise InputError(f"{unknown('name', name, known, file)} Name the problem as in {file}:NAME.")
+    found = getattr(module, name)
+    problem = _run_users_code(path, found) if callable(found) else found
+    if not isinstance(problem, jaxfit.Problem):
+        raise InputError(
+            f"{file}: {name!r} must be a jaxfit.Problem or return one, not {type(problem).__name__}"
+        )
+    return problem
+
+
+def _run_users_code(path: Path, function: Callable[..., Any], *args: Any) -> Any:
+    from jaxfit.core.compilation import float64
+    from jaxfit.tables.decode import also_in
+
+    try:
+        with float64(), also_in(path.parent):
+            return function(*args)
+    except SyntaxError as error:
+        raise InputError(f"{error.filename or path}, line {error.lineno}: {error.msg}") from None
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if Path(frame.filename).resolve() == path.resolve()]
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {cause}") from None

@@ -1,0 +1,58 @@
+"""`jaxfit simulate`."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from jaxfit.cli import output
+from jaxfit.cli.evaluate import points_option
+from jaxfit.cli.problems import takes_problem
+
+_MOST_TIMES = 10**6
+
+
+def _times(context: Any, option: Any, text: str | None) -> Any:
+    import numpy as np
+
+    if text is None:
+        return None
+    try:
+        start, stop, count = map(float, text.split(":"))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not of the form START:STOP:COUNT") from None
+    if not (math.isfinite(stop - start) and start <= stop):
+        raise click.BadParameter(f"in {text!r}, START and STOP must be finite and in that order")
+    if not (count.is_integer() and (2 if start < stop else 1) <= count <= _MOST_TIMES):
+        raise click.BadParameter(
+            f"in {text!r}, COUNT must be whole, include both ends, and be at most {_MOST_TIMES}"
+        )
+    return np.linspace(start, stop, int(count))
+
+
+@click.command()
+@takes_problem
+@points_option
+@click.option("--condition", metavar="ID", help="By default, all conditions.")
+@click.option(
+    "--times", metavar="START:STOP:COUNT", callback=_times, help="By default, the times of the data."
+)
+@click.option(
+    "--variables", metavar="A,B", help="States, observables or parameters; by default the first two kinds."
+)
+def simulate(
+    load: Callable[[], Any], points: str | None, condition: str | None, times: Any, variables: str | None
+) -> int:
+    """Write time courses as a tab-separated table."""
+    from jaxfit.tables.write import format_table
+
+    # A comma within brackets belongs to an index.
+    names = None if variables is None else [name.strip() for name in re.split(r",(?![\d, ]*\])", variables)]
+    with output.users_output_aside():
+        table = load()._time_courses(points, times, condition, names)
+    output.show(format_table(table.columns, (list(map(output.number_or_none, row)) for row in table.rows)))
+    for failure in table.failures:
+        output.say(f"The simulation failed for {failure}")
+    return output.ALL_FAILED if len(table.failures) == table.simulations else 0

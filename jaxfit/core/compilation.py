@@ -1,0 +1,66 @@
+"""The JAX settings under which we compile and compute. The user's own are restored afterwards."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxfit.core import cache
+
+# The working memory of one block of members. On a CPU, a small block stays in cache.
+_BLOCK_BYTES = {"cpu": 2**22}
+_BLOCK_BYTES_ELSEWHERE = 2**29
+_FEWEST_IN_BLOCK = 64  # so that the lanes stay full
+
+
+def float64() -> contextlib.AbstractContextManager:
+    return jax.enable_x64(True)
+
+
+def compiled(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`function`, compiled for arguments like `args`, or loaded from an earlier run."""
+    lowered = jax.jit(function).lower(*args)
+    with _our_cache():
+        return lowered.compile()
+
+
+@contextlib.contextmanager
+def _our_cache() -> Iterator[None]:
+    folder = cache.folder()
+    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
+        yield
+        return
+    ours = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.05}
+    theirs = {name: jax.config.values[name] for name in ours}
+
+    def switch_to(settings: dict[str, Any]) -> None:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    switch_to(ours)
+    try:
+        yield
+    finally:
+        switch_to(theirs)
+
+
+def in_blocks(function: Callable[..., Any], *rows: Any, row_bytes: int, members_in_row: int = 1) -> Any:
+    """`function(*rows)`, in as many blocks as it takes to bound the memory. Padding is zero, or False."""
+    count = len(rows[0])
+    room = _BLOCK_BYTES.get(jax.default_backend(), _BLOCK_BYTES_ELSEWHERE) // row_bytes
+    blocks = -(-count // max(room, -(-_FEWEST_IN_BLOCK // members_in_row)))
+    if blocks <= 1:
+        return function(*rows)
+    size = -(-count // blocks)
+
+    def split(array: Any) -> Any:
+        padded = jnp.pad(array, [(0, blocks * size - count)] + [(0, 0)] * (array.ndim - 1))
+        return padded.reshape(blocks, size, *array.shape[1:])
+
+    results = lax.map(lambda block: function(*block), jax.tree.map(split, rows))
+    return jax.tree.map(lambda array: array.reshape(blocks * size, *array.shape[2:])[:count], results)

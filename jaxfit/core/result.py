@@ -1,0 +1,102 @@
+"""What a fit returns."""
+
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Start(NamedTuple):
+    """One search of a multistart. Parameters are on linear scale; `value` is NaN if it found none."""
+
+    begin: dict[str, float]
+    end: dict[str, float]
+    value: float
+    iterations: int
+    stop_reason: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The outcome of `fit` or `minimize`.
+
+    Attributes:
+        best_value: At the problem's own tolerance; NaN if no evaluation succeeded.
+        best_parameters: All parameters by name, the fixed ones too, on linear scale.
+        evaluations: Parameter vectors simulated, those in finite differences too.
+        failures: How many of them failed, for each cause.
+        seconds: The whole run, of which `compile_seconds` went into compiling.
+        stop_reason: `target`, `max_evals`, `max_time`, `converged`, `interrupted` or `failed`.
+    """
+
+    best_value: float
+    best_parameters: dict[str, float]
+    evaluations: int
+    failures: dict[str, int]
+    seconds: float
+    compile_seconds: float
+    stop_reason: str
+    algorithm: str
+    seed: int
+    _starts: tuple[Start, ...] = field(default=(), repr=False)
+
+    @property
+    def failed_evaluations(self) -> int:
+        return sum(self.failures.values())
+
+    @functools.cached_property
+    def starts(self) -> Any:
+        """A DataFrame with a row for each search: `value`, `iterations`, `stop_reason`, `begin_*`, `end_*`."""
+        import pandas
+
+        points = [f"{end}_{name}" for end in ("begin", "end") for name in self.best_parameters]
+        rows = [(*start[2:], *start.begin.values(), *start.end.values()) for start in self._starts]
+        return pandas.DataFrame(rows, columns=[*Start._fields[2:], *points]).rename_axis("start")
+
+    @property
+    def x(self) -> np.ndarray:
+        return np.array(list(self.best_parameters.values()))
+
+    @property
+    def fun(self) -> float:
+        return self.best_value
+
+    @property
+    def nfev(self) -> int:
+        return self.evaluations
+
+    @property
+    def success(self) -> bool:
+        """Whether the search converged or met its target. As in SciPy, a spent budget is no success."""
+        return self.stop_reason in ("converged", "target")
+
+    @property
+    def message(self) -> str:
+        if not math.isnan(self.best_value):
+            return _MESSAGES[self.stop_reason]
+        causes = "; ".join(f"in {count}, {cause}" for cause, count in self.failures.items())
+        return f"no evaluation gave a value: {causes}" if causes else "it stopped before the first evaluation"
+
+    def __str__(self) -> str:
+        found = not math.isnan(self.best_value)
+        lines = [
+            f"best value   {f'{self.best_value:.10g}' if found else 'none'}",
+            f"stopped      {self.message}",
+            f"evaluations  {self.evaluations}, of which {self.failed_evaluations} failed",
+            *(f"             {count}: {cause}" for cause, count in self.failures.items() if found),
+            f"seconds      {self.seconds:.2f}, of which {self.compile_seconds:.2f} to compile",
+        ]
+        width = max(map(len, self.best_parameters), default=0)
+        values = [f"{name:{width}}  {value:.8g}" for name, value in self.best_parameters.items()]
+        return "\n".join([*lines, "", *values] if found else lines)
+
+
+_MESSAGES = {
+    "target": "it reached the target",
+    "max_evals": "it used up its evaluations",
+    "max_time": "it used up its time",
+    "converged": "it converged",
+    "interrupted": "it was interrupted",
+}

@@ -1,0 +1,97 @@
+"""Calling a user's function under JAX, with an error that says what to mend."""
+
+import traceback
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxfit.core.errors import InputError, unknown
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Named(dict):
+    """The `p` that a user's function gets. It notes in `read` which names are asked for."""
+
+    def __init__(self, values: Mapping[str, Any], read: set[str] | None = None) -> None:
+        super().__init__(values)
+        self.read = set() if read is None else read
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def __missing__(self, name: str) -> Any:
+        raise unknown("parameter", name, self)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self.read.add(name)
+        return super().get(name, default)
+
+    def __iter__(self) -> Any:  # overriding it sends `**p` and `dict(p)` through `__getitem__`
+        return super().__iter__()
+
+    def values(self) -> Any:
+        self.read.update(self)
+        return super().values()
+
+    def items(self) -> Any:
+        self.read.update(self)
+        return super().items()
+
+
+jax.tree_util.register_pytree_node(
+    Named, lambda p: (list(p.values()), tuple(p)), lambda names, values: dict(zip(names, values, strict=True))
+)
+
+
+def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function`; whatever it raises becomes an `InputError` that names `what` and the line."""
+    try:
+        return function(*args)
+    except InputError as error:
+        raise InputError(f"{what}{failing_line(error, function)}: {error}") from None
+    except _UNTRACEABLE as error:
+        raise InputError(
+            f"{what}{failing_line(error, function)} cannot be traced by JAX: "
+            f"{str(error).splitlines()[0].rstrip('.')}. Use jax.numpy in place of numpy and math, "
+            "and jnp.where in place of an `if` on a value"
+        ) from error
+    except Exception as error:
+        cause = (str(error).splitlines() or [""])[0]
+        raise InputError(
+            f"{what}{failing_line(error, function)} raised {type(error).__name__}: {cause}"
+        ) from error
+
+
+def failing_line(error: BaseException, function: Callable[..., Any]) -> str:
+    """The last line in the function's own file that `error` passed through, as " (file, line 3)"."""
+    code = getattr(function, "__code__", None)
+    if code is None:
+        return ""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if frame.filename == code.co_filename]
+    return f" ({Path(code.co_filename).name}, line {lines[-1] if lines else code.co_firstlineno})"
+
+
+def call_for_array(what: str, function: Callable[..., Any], *args: Any) -> jax.Array:
+    """As `call_user`, for a function that must return real numbers."""
+    return as_array(what, call_user(what, function, *args))
+
+
+def as_array(what: str, value: Any) -> jax.Array:
+    try:
+        array = None if value is None else jax.numpy.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or jax.numpy.iscomplexobj(array):
+        kind = type(value).__name__ if array is None else "complex numbers"
+        raise InputError(f"{what} must give real numbers that form one array, not {kind}")
+    return array.astype(float)

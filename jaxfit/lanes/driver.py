@@ -1,0 +1,150 @@
+"""The fixed parts of every kernel, in LLVM's language: the job queue, copies, and the entry from XLA."""
+
+# The head of the workspace: the job of each lane, as i64, and then the mask of busy lanes.
+HEAD_SLOTS = 2
+
+
+def take_jobs() -> str:
+    """Give each lane of `free` the next active job. It returns the mask of the lanes that got one."""
+    return f"""
+define internal i64 @take_jobs(ptr %workspace, ptr %next, ptr %active, i64 %count, i64 %free) #0 {{
+entry:
+  br label %lane
+lane:
+  %left = phi i64 [%free, %entry], [%left, %take], [%others, %give]
+  %got = phi i64 [0, %entry], [%got, %take], [%more, %give]
+  %waiting = load atomic i64, ptr %next monotonic, align 8
+  %any_job = icmp slt i64 %waiting, %count
+  %any_lane = icmp ne i64 %left, 0
+  %both = and i1 %any_job, %any_lane
+  br i1 %both, label %claim, label %exit
+claim:
+  %job = atomicrmw add ptr %next, i64 1 monotonic
+  %exists = icmp slt i64 %job, %count
+  br i1 %exists, label %take, label %exit
+take:
+  %flag_at = getelementptr i8, ptr %active, i64 %job
+  %flag = load i8, ptr %flag_at
+  %wanted = icmp ne i8 %flag, 0
+  br i1 %wanted, label %give, label %lane
+give:
+  %index = call i64 @llvm.cttz.i64(i64 %left, i1 true)
+  %job_at = getelementptr i64, ptr %workspace, i64 %index
+  store i64 %job, ptr %job_at
+  %bit = shl i64 1, %index
+  %others = xor i64 %left, %bit
+  %more = or i64 %got, %bit
+  br label %lane
+exit:
+  ret i64 %got
+}}"""
+
+
+def copy(width: int, bits: int, inward: bool) -> str:
+    """Copies between slots and an array [job, row, element], for the lanes of a mask.
+
+    `%rows` is a slot of row numbers, which are kept below `%row_count`. `%per_job` is the number of
+    rows that each job has, or 0 in a table that all share.
+    """
+    source, target = ("%in_array", "%in_slot") if inward else ("%in_slot", "%in_array")
+    return f"""
+define internal void @copy_{"in" if inward else "out"}{bits}(ptr %workspace, ptr %slots, ptr %array, i64 %size,
+    ptr %rows, i64 %row_count, i64 %per_job, i64 %mask) #0 {{
+entry:
+  %last_row = sub i64 %row_count, 1
+  br label %lane
+lane:
+  %left = phi i64 [%mask, %entry], [%others, %element]
+  %none = icmp eq i64 %left, 0
+  br i1 %none, label %exit, label %locate
+locate:
+  %index = call i64 @llvm.cttz.i64(i64 %left, i1 true)
+  %below = sub i64 %left, 1
+  %others = and i64 %left, %below
+  %job_at = getelementptr i64, ptr %workspace, i64 %index
+  %job = load i64, ptr %job_at
+  %row_at = getelementptr i32, ptr %rows, i64 %index
+  %short_row = load i32, ptr %row_at
+  %long_row = zext i32 %short_row to i64
+  %row = call i64 @llvm.umin.i64(i64 %long_row, i64 %last_row)
+  %job_row = mul i64 %job, %per_job
+  %array_row = add i64 %job_row, %row
+  %offset = mul i64 %array_row, %size
+  %first_in_array = getelementptr i{bits}, ptr %array, i64 %offset
+  %first_in_slot = getelementptr i{bits}, ptr %slots, i64 %index
+  br label %element
+element:
+  %at = phi i64 [0, %locate], [%following, %element]
+  %in_array = getelementptr i{bits}, ptr %first_in_array, i64 %at
+  %in_slot = getelementptr [{8 * width} x i8], ptr %first_in_slot, i64 %at
+  %value = load i{bits}, ptr {source}
+  store i{bits} %value, ptr {target}
+  %following = add i64 %at, 1
+  %goes_on = icmp ult i64 %following, %size
+  br i1 %goes_on, label %element, label %lane
+exit:
+  ret void
+}}"""
+
+
+def entry(minor_version: int) -> str:
+    """The handler that XLA calls, and access to its buffers. The layouts are those of xla/ffi/api/c_api.h."""
+    return f"""
+%List = type {{ i64, ptr, i64, ptr, ptr }}
+%Frame = type {{ i64, ptr, ptr, ptr, i32, %List, %List }}
+%Buffer = type {{ i64, ptr, i32, ptr, i64, ptr }}
+%Extension = type {{ i64, i32, ptr, ptr }}
+%Version = type {{ i64, ptr, i32, i32 }}
+%Metadata = type {{ i64, %Version, i32 }}
+
+declare i64 @llvm.cttz.i64(i64, i1)
+declare i64 @llvm.umin.i64(i64, i64)
+declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
+
+define internal ptr @data(ptr %list, i64 %position) #0 {{
+  %buffer_at = getelementptr ptr, ptr %list, i64 %position
+  %buffer = load ptr, ptr %buffer_at
+  %data_at = getelementptr %Buffer, ptr %buffer, i32 0, i32 3
+  %data = load ptr, ptr %data_at
+  ret ptr %data
+}}
+
+define internal i64 @length(ptr %list, i64 %position, i64 %axis) #0 {{
+  %buffer_at = getelementptr ptr, ptr %list, i64 %position
+  %buffer = load ptr, ptr %buffer_at
+  %shape_at = getelementptr %Buffer, ptr %buffer, i32 0, i32 5
+  %shape = load ptr, ptr %shape_at
+  %length_at = getelementptr i64, ptr %shape, i64 %axis
+  %length = load i64, ptr %length_at
+  ret i64 %length
+}}
+
+define ptr @handler(ptr %frame) #0 {{
+entry:
+  %next = alloca i64, align 64
+  %extension_at = getelementptr %Frame, ptr %frame, i32 0, i32 1
+  %extension = load ptr, ptr %extension_at
+  %plain = icmp eq ptr %extension, null
+  br i1 %plain, label %run, label %extended
+extended:
+  %kind_at = getelementptr %Extension, ptr %extension, i32 0, i32 1
+  %kind = load i32, ptr %kind_at
+  %asks_for_metadata = icmp eq i32 %kind, 1
+  br i1 %asks_for_metadata, label %describe, label %run
+describe:
+  %metadata_at = getelementptr %Extension, ptr %extension, i32 0, i32 3
+  %metadata = load ptr, ptr %metadata_at
+  %version_at = getelementptr %Metadata, ptr %metadata, i32 0, i32 1
+  store %Version {{ i64 24, ptr null, i32 0, i32 {minor_version} }}, ptr %version_at
+  %traits_at = getelementptr %Metadata, ptr %metadata, i32 0, i32 2
+  store i32 0, ptr %traits_at
+  ret ptr null
+run:
+  %arguments_at = getelementptr %Frame, ptr %frame, i32 0, i32 5, i32 4
+  %arguments = load ptr, ptr %arguments_at
+  %returns_at = getelementptr %Frame, ptr %frame, i32 0, i32 6, i32 4
+  %returns = load ptr, ptr %returns_at
+  store i64 0, ptr %next
+  call void @work(ptr %arguments, ptr %returns, ptr %next)
+  ret ptr null
+}}"""

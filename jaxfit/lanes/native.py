@@ -1,0 +1,83 @@
+"""Compiles a plan for this processor, and makes it known to XLA as a custom call."""
+
+import ctypes
+import functools
+import hashlib
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from llvmlite import binding as llvm
+
+from jaxfit.core import cache
+from jaxfit.lanes.graph import Unsupported
+from jaxfit.lanes.kernel import write_kernel
+from jaxfit.lanes.program import Plan
+
+_loaded: dict[str, Any] = {}  # machine code is unloaded when its handle is dropped
+
+
+class Kernel(NamedTuple):
+    target: str
+    workspace_bytes: int
+
+
+class _Processor(NamedTuple):
+    name: str
+    features: str
+    machine: Any
+    linker: Any
+
+    @property
+    def has_avx512(self) -> bool:
+        return "+avx512f" in self.features.split(",")
+
+
+def compile_plan(plan: Plan, width: int | None = None) -> Kernel:
+    processor = _processor()
+    source = write_kernel(plan, width or _width(plan, processor), processor.has_avx512, _interface_version())
+    identity = "\n".join([source.text, processor.name, processor.features, str(llvm.llvm_version_info)])
+    target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    if target not in _loaded:
+        code = cache.remembered(f"{target}.o", lambda: _machine_code(source.text, processor))
+        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol("handler")
+        _loaded[target] = builder.link(processor.linker, target)
+        handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(_loaded[target]["handler"])
+        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+    return Kernel(target, source.workspace_bytes)
+
+
+def _width(plan: Plan, processor: _Processor) -> int:
+    return 8 if processor.has_avx512 else 4
+
+
+def _machine_code(text: str, processor: _Processor) -> bytes:
+    """The graph is already simplified, so LLVM only selects instructions and registers."""
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = processor.machine.triple, str(processor.machine.target_data)
+    module.verify()
+    return processor.machine.emit_object(module)
+
+
+@functools.cache
+def _processor() -> _Processor:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(name, features, opt=1, reloc="pic", codemodel="small")
+    return _Processor(name, features, machine, llvm.create_lljit_compiler())
+
+
+@functools.cache
+def _interface_version() -> int:
+    """The minor version of XLA's interface. While the major one is 0, the layouts that we use stand."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text()
+    except OSError:
+        header = ""
+    version = dict(re.findall(r"#define XLA_FFI_API_(MAJOR|MINOR) (\d+)", header))
+    if version.get("MAJOR") != "0":
+        raise Unsupported("this version of jaxlib has another interface for custom calls")
+    return int(version["MINOR"])

@@ -1,0 +1,102 @@
+"""Time courses of a problem's variables, as a table."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfit.core.compilation import compiled, in_blocks
+from jaxfit.core.errors import Failure, InputError, unknown
+from jaxfit.objective.conditions import Conditions
+from jaxfit.objective.measurements import element_label, split_element
+from jaxfit.objective.readout import Readout
+from jaxfit.objective.trajectory import Courses
+from jaxfit.simulate.jobs import Tolerances
+from jaxfit.simulate.settings import Settings
+
+
+class TimeCourses(NamedTuple):
+    columns: list[str]
+    rows: list[list[Any]]  # NaN where a simulation failed, or an element does not exist in that stage
+    failures: list[str]
+    simulations: int
+
+
+def as_times(times: Any, start: float) -> np.ndarray:
+    try:
+        array = np.atleast_1d(np.array(times, float))
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
+        raise InputError(f"times must be a list of finite numbers, not {times!r}")
+    if array.min() < start:
+        raise InputError(f"the time {array.min():g} is before the model's start, t0 = {start:g}")
+    return array
+
+
+def time_courses(
+    conditions: Conditions,
+    settings: Settings,
+    tolerances: Tolerances,
+    points: tuple[list[str], np.ndarray],
+    chosen: Sequence[str],
+    times: np.ndarray,
+    variables: Sequence[str] | None,
+) -> TimeCourses:
+    (point_names, theta), system = points, conditions.system
+    courses = Courses(system, chosen[:1], times)
+    columns = [
+        column for label in variables or system.variables for column in _columns(label, courses, system.names)
+    ]
+    readout = Readout(conditions, settings, courses.probes)
+    # Each condition is a member here, so that a failure takes no other condition with it.
+    args = np.asarray(conditions.arguments(jax.numpy.asarray(theta), chosen)).reshape(
+        len(theta) * len(chosen), -1
+    )
+
+    def run(args: Any, active: Any) -> Any:
+        def block(args: Any, active: Any) -> Any:
+            return readout.run_with(args[:, None], active, tolerances)
+
+        return in_blocks(block, args, active, row_bytes=readout.member_bytes)
+
+    operands = args, np.ones(len(args), bool)
+    numbers, codes = jax.device_get(compiled(run, *operands)(*operands))
+    tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
+    rows, failures = [], []
+    for job, (point, condition) in enumerate(itertools.product(point_names, chosen)):
+        values = np.append(np.where(codes[job] == Failure.NONE, numbers[job], np.nan), np.nan)
+        table = [
+            np.full(len(times), args[job, at]) if isinstance(at, int) else values[at] for _, at in columns
+        ]
+        labels = list(itertools.compress((point, condition), tags.values()))
+        rows += [[*row, *labels] for row in np.column_stack([times, *table]).tolist()]
+        if codes[job] != Failure.NONE:
+            where = f"point {point!r}" + (f", condition {condition!r}" if condition else "")
+            failures.append(f"{where}: {Failure(codes[job]).cause}")
+    header = ["time", *(label for label, _ in columns), *itertools.compress(tags, tags.values())]
+    return TimeCourses(header, rows, failures, len(args))
+
+
+def _columns(label: str, courses: Courses, parameters: Sequence[str]) -> list[tuple[str, Any]]:
+    """Each column's name, with its probe at each time (-1 for none), or with a parameter's position."""
+    variable, index = split_element(label, (*courses.variables, *parameters))
+    if variable not in courses.variables:
+        if label not in parameters:
+            raise unknown("variable", label, (*courses.variables, *parameters))
+        return [(label, parameters.index(label))]
+    shapes = [shapes[variable] for shapes in courses.shapes]
+    sizes = np.array([math.prod(shape) for shape in shapes])
+    firsts = courses.spans[variable, courses.conditions[0]].start + np.cumsum(sizes) - sizes
+    columns: dict[tuple[int, ...], tuple[str, np.ndarray]] = {}
+    for shape in dict.fromkeys(shapes):
+        rows = np.array([other == shape for other in shapes])
+        for element, position in enumerate(np.ndindex(shape)):
+            empty = element_label(variable, shape, element), np.full(len(shapes), -1)
+            columns.setdefault(position, empty)[1][rows] = firsts[rows] + element
+    if index and index not in columns:
+        raise InputError(f"there is no {label}: {variable!r} has shape {shapes[-1]}")
+    return [columns[index]] if index else [columns[position] for position in sorted(columns)]

@@ -1,0 +1,64 @@
+"""The plain engine, `vmap(diffeqsolve)`: slower, but open to every diffrax solver and controller."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.errors import Failure
+from jaxfit.simulate.jobs import Jobs, Solved
+from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.system import System
+
+
+def solve_with_diffrax(
+    system: System, stage: int, settings: Settings, grid: np.ndarray, active: Array, jobs: Jobs
+) -> Solved:
+    start, pieces = system.phases[stage].start, system.phases[stage].pieces
+    term: Any = diffrax.ODETerm(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
+
+    def solve(active: Array, job: Jobs) -> Solved:
+        end = jnp.where(active, job.end, start)
+        times = jnp.asarray(grid)[job.first_time // grid.shape[1]]
+        solution = diffrax.diffeqsolve(
+            term,
+            settings.solver,
+            start,
+            end,
+            settings.dt0,
+            job.y0,
+            job.args,
+            saveat=diffrax.SaveAt(ts=jnp.minimum(times, end)),
+            stepsize_controller=_controller(settings, job, pieces.knots, end - start),
+            max_steps=settings.max_steps,
+            throw=False,
+        )
+        ys, result = jnp.asarray(solution.ys), solution.result
+        failure = jnp.select(
+            [
+                (result == diffrax.RESULTS.successful) & jnp.isfinite(ys).all(),
+                result == diffrax.RESULTS.max_steps_reached,
+                result == diffrax.RESULTS.dt_min_reached,
+                result == diffrax.RESULTS.successful,
+            ],
+            [Failure.NONE, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL, Failure.NOT_FINITE],
+            Failure.SOLVER,
+        )
+        steps = job.earlier_steps + solution.stats["num_steps"]
+        return Solved(ys[:-1], ys[-1], failure.astype(jnp.int32), steps.astype(jnp.int32))
+
+    return jax.vmap(solve)(active, jobs)
+
+
+def _controller(settings: Settings, job: Jobs, knots: np.ndarray, span: Array) -> Any:
+    controller: Any = settings.controller
+    if controller is None:
+        # Without a least step, one member that turns NaN holds up the batch until max_steps.
+        controller = diffrax.PIDController(job.rtol, job.atol, dtmin=1e-14 * span, force_dtmin=False)
+    jumps = jnp.concatenate([job.switch_times, knots])
+    if jumps.size and isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        return diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(jumps))
+    return controller

@@ -1,0 +1,98 @@
+"""Gene circuits as fitting problems."""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfit
+
+from .circuit import Circuit
+from .circuit_file import read_circuit
+from .dynamics import build_model, gather, parameter_names
+from .synthetic import NOISE, four_genes, six_genes
+
+# Those of problem B6 of BioPreDyn-bench. Other kinds of parameter keep the file's limits.
+_BENCHMARK_BOUNDS = {"R": (10.0, 30.0), "T": (-2.0, 2.0), "E": (-2.0, 2.0), "half_life": (5.0, 15.0)}
+# A regulator at its highest level changes the total input by about this much in a plausible circuit.
+_USUAL_INPUT, _LARGE_INPUT = 3.0, 10.0
+
+
+def gap_gene(data: str | os.PathLike[str] | None = None, *, limits: str = "benchmark") -> jaxfit.Problem:
+    """A gap-gene circuit of the Drosophila embryo, from a laboratory's circuit file or on synthetic data.
+
+    Args:
+        data: The circuit file. Without it, four genes in 53 nuclei are fitted to synthetic data.
+        limits: `"benchmark"` for the bounds of BioPreDyn-bench, or `"file"` for the file's own.
+    """
+    if limits not in ("benchmark", "file"):
+        raise jaxfit.InputError(f"limits must be 'benchmark' or 'file', not {limits!r}")
+    bounds = _BENCHMARK_BOUNDS if limits == "benchmark" else {}
+    return _synthetic(four_genes(), bounds) if data is None else _measured(read_circuit(data), bounds)
+
+
+def gap_gene_6(data: str | os.PathLike[str] | None = None) -> jaxfit.Problem:
+    """The circuit of Jostins (2008), with 6 genes, 58 nuclei and 66 parameters, on synthetic data.
+
+    Args:
+        data: A table of levels to fit instead, with the columns `time`, `hb[0]`, `hb[1]` and so on.
+    """
+    return _synthetic(six_genes(), {}) if data is None else _problem(six_genes(), {}, data)
+
+
+def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> jaxfit.Problem:
+    def padded(arrays: tuple[np.ndarray, ...], gene: int) -> np.ndarray:
+        rows = [array[gene] for array in arrays]
+        return np.array(
+            [np.pad(row, (0, len(circuit.parent) - len(row)), constant_values=np.nan) for row in rows]
+        )
+
+    data = {"time": circuit.times}
+    for row, gene in enumerate(circuit.genes):
+        data |= {gene: padded(circuit.levels, row), f"{gene}_weight": padded(circuit.weights, row)}
+    return _problem(circuit, bounds, data)
+
+
+def _synthetic(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> jaxfit.Problem:
+    problem = _problem(circuit, bounds, None)
+    table = problem.simulate(times=circuit.times)
+    table.iloc[:, 1:] += np.random.default_rng(0).normal(0, NOISE, table.iloc[:, 1:].shape)
+    note = f"The data are synthetic: an invented circuit at its nominal values, plus noise of SD {NOISE:g}."
+    return problem.replace(data=table, note=note)
+
+
+def _problem(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], data: Any) -> jaxfit.Problem:
+    genes = len(circuit.genes)
+    highest = {
+        "T": circuit.max_level[:genes],
+        "E": circuit.max_level[genes:],
+        "m": circuit.max_maternal,
+        "h": 1.0,
+    }
+    names = parameter_names(circuit)
+
+    def penalty(p: Mapping[str, Any]) -> jax.Array:
+        size = sum(
+            jnp.sum((gather(circuit, p, kind) * highest[kind]) ** 2) for kind in highest if kind in names
+        )
+        return jnp.maximum(jnp.exp(circuit.penalty_weight * size) - math.e, 0)
+
+    parameters = {}
+    for kind, own in names.items():
+        for index in map(tuple, np.argwhere(circuit.free[kind])):
+            lower, upper = bounds.get(kind, circuit.limits[kind][index])
+            spread: dict[str, Any] = {}
+            if kind in highest and (level := np.broadcast_to(highest[kind], own.shape)[index]) > 0:
+                spread = {
+                    "distribution": jaxfit.Normal(0, _USUAL_INPUT / level),
+                    "typical": _LARGE_INPUT / level,
+                }
+            elif math.isinf(upper - lower):
+                spread = {"distribution": jaxfit.Normal(circuit.values[kind][index], 1)}
+            nominal = circuit.values[kind][index]
+            parameters[str(own[index])] = jaxfit.Parameter(lower, upper, nominal=nominal, **spread)
+    return jaxfit.Problem(build_model(circuit), data, parameters, penalty=penalty, rtol=1e-8, atol=1e-8)
