@@ -5,11 +5,12 @@ not need marked idle; those cost nothing and are not counted. `tell` takes the r
 functions are pure, and a state is a pytree of plain arrays (random keys as raw `uint32` data).
 """
 
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfit.core.space import Space
 
@@ -25,10 +26,18 @@ class Batch(NamedTuple):
     def exact(cls, x: Array, active: Array | bool = True) -> "Batch":
         return cls(x, jnp.broadcast_to(active, x.shape[:1]), jnp.zeros(x.shape[:1], bool))
 
+    @classmethod
+    def joined(cls, *batches: "Batch") -> "Batch":
+        return cls(*map(jnp.concatenate, zip(*batches, strict=True)))
+
 
 class Request(NamedTuple):
     values: Batch
     slopes: Batch | None = None
+
+    def only_if(self, condition: Array) -> "Request":
+        batches: Any = (batch and batch._replace(active=batch.active & condition) for batch in self)
+        return Request(*batches)
 
 
 class Slopes(NamedTuple):
@@ -67,10 +76,18 @@ class Outcome(NamedTuple):
     ending: Array  # an `Ending`
 
 
+def only_if(condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
+    """`change(state)` if `condition` holds. Unlike a `cond`, a loop that is not entered copies no state."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (~carry[0], change(carry[1])), (condition, state)
+    )[1]
+
+
 class Algorithm(Protocol):
     """A frozen dataclass of settings, which checks them in `__post_init__`."""
 
-    needs_residuals: ClassVar[bool]
+    @property
+    def needs_residuals(self) -> bool: ...
 
     def init(self, key: Array, space: Space) -> Any: ...
 

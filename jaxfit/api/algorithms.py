@@ -23,14 +23,14 @@ ALGORITHMS: dict[str, Any] = {
 
 def default_settings(name: str) -> dict[str, Any]:
     fields = dataclasses.fields(ALGORITHMS[name])
-    return {field.name: field.default for field in fields if field.name != "starts" and field.name[0] != "_"}
+    return {field.name: field.default for field in fields if field.name != "starts"}
 
 
 def summary(name: str) -> str:
     return (inspect.getdoc(ALGORITHMS[name]) or "").splitlines()[0]
 
 
-def build_algorithm(name: Any, settings: Any, starts: int | None, has_budget: bool) -> Algorithm:
+def build_algorithm(name: Any, settings: Any, starts: int | None) -> Algorithm:
     if not isinstance(name, str) or name not in ALGORITHMS:
         raise unknown("algorithm", name, ALGORITHMS)
     if not isinstance(settings, Mapping):
@@ -39,11 +39,8 @@ def build_algorithm(name: Any, settings: Any, starts: int | None, has_budget: bo
         if key not in default_settings(name):
             raise unknown("setting", key, default_settings(name), f"algorithm {name!r}")
     kind = ALGORITHMS[name]
-    own = {"_stops_itself": not has_budget} if kind is Auto else {}
     if starts is None:
-        return kind(**settings, **own)
+        return kind(**settings)
     return (
-        kind(**settings, **own, starts=starts)
-        if hasattr(kind, "starts")
-        else Multistart(kind(**settings), starts)
+        kind(**settings, starts=starts) if hasattr(kind, "starts") else Multistart(kind(**settings), starts)
     )

@@ -116,7 +116,7 @@ def _search(
     began: float,
     progress: bool | None,
 ) -> Result:
-    algorithm = build_algorithm(name, {} if settings is None else settings, starts, budget != Budget())
+    algorithm = build_algorithm(name, {} if settings is None else settings, starts)
     if algorithm.needs_residuals and not objective.has_residuals:
         raise InputError(f"{name!r} needs a sum of squares, and this objective is a plain cost; use 'auto'")
     if all(parameter.fixed for parameter in parameters.values()):

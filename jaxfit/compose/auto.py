@@ -1,7 +1,7 @@
-"""The default search: many local searches side by side, beside one run of CMA-ES.
+"""The default search: many local searches side by side, beside one run of CMA-ES (the explorer).
 
 A local search begins at the best of a few random points, at a perturbed copy of the best point so far
-(basin hopping), or where CMA-ES has found something better. One that cannot catch up is dropped.
+(basin hopping), or where the explorer has found something better. One that cannot catch up is dropped.
 """
 
 from dataclasses import dataclass
@@ -9,39 +9,34 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxfit.algorithms import pool
 from jaxfit.algorithms.cmaes import CMAES
 from jaxfit.algorithms.descent import TRIALS, Descent
-from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request, only_if
+from jaxfit.compose.start_points import draw_candidates
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 
 _DESCENT = Descent(tolerance=1e-9, max_iterations=300)
-_GLOBAL = CMAES(restarts=2**30, largest_population=256)
+_EXPLORER = CMAES(restarts=2**30, largest_population=256)
 _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
+_HORIZON = 20  # iterations in which a search must be able to reach the best value, at its present pace
 _UNLIMITED = 2**31 - 1
-import os
-
-_HORIZON = float(
-    os.environ.get("HORIZON", 20)
-)  # iterations in which a search must be able to reach the best value, at its present pace
-_FRESH = float(os.environ.get("FRESH", 0.4))
-_SMALL = float(os.environ.get("SMALL", 0.03))
-_LARGE = float(os.environ.get("LARGE", 0.5))
 
 
 class AutoState(NamedTuple):
     key: Array
     pool: pool.Pool
-    explorer: Any  # the state of CMA-ES
-    best: Outcome
+    explorer: Any
+    best: Outcome  # of the local searches
     handed_over: Array  # the explorer's best value when a local search last began there
-    milestone: Array  # the best value at the last clear improvement
-    begun_then: Array
+    settled: Array  # the best value with which a search has ended
+    begun_then: Array  # the searches begun when that last fell clearly
     first_value: Array
+    patient: Array  # whether it goes on for ever
 
 
 @dataclass(frozen=True)
@@ -53,7 +48,6 @@ class Auto:
     """
 
     starts: int | None = None
-    _stops_itself: bool = True
 
     needs_residuals: ClassVar[bool] = False
 
@@ -66,140 +60,85 @@ class Auto:
         rows = self.starts or _TABLE_ROWS
         searches = pool.empty_pool(_DESCENT, space, pool.slots_for(space, rows), rows)
         nothing = jnp.full((), jnp.inf, float)
-        best = jax.tree.map(lambda column: column[0], searches.table)
-        explorer = _GLOBAL.init(other, space)
         return AutoState(
-            jax.random.key_data(key), searches, explorer, best, nothing, nothing, searches.begun, nothing
+            key=jax.random.key_data(key),
+            pool=searches,
+            explorer=_EXPLORER.init(other, space),
+            best=jax.tree.map(lambda column: column[0], searches.table),
+            handed_over=nothing,
+            settled=nothing,
+            begun_then=searches.begun,
+            first_value=nothing,
+            patient=jnp.zeros((), bool),
         )
+
+    def with_budget(self, state: AutoState, has_budget: Array) -> AutoState:
+        """Given a budget or a target, it does not stop by itself."""
+        return state._replace(patient=has_budget)
 
     def ask(self, state: AutoState, space: Space) -> tuple[AutoState, Request]:
         running = state.best.ending == Ending.RUNNING
         due = running & state.pool.wants_trials & (state.pool.numbers < 0).any()
-        found = state.explorer.outcome
-        searches, handed_over = lax.cond(
-            due,
-            lambda: self._launch(state._replace(explorer=None), found, space),
-            lambda: (state.pool._replace(table=None), state.handed_over),
+        searches, handed_over = only_if(
+            due, lambda old: self._launch(state._replace(pool=old[0]), space), (state.pool, state.handed_over)
         )
-        searches = searches._replace(table=state.pool.table)
-        local = pool.request(searches)
-        explorer, (wide, _) = _GLOBAL.ask(state.explorer, space)
+        trials, slopes = pool.request(searches)
+        explorer, (wide, _) = _EXPLORER.ask(state.explorer, space)
         wide = Batch(wide.x, wide.active & searches.wants_trials, jnp.ones_like(wide.rough))
-        values = Batch(*map(jnp.concatenate, zip(local.values, wide, strict=True)))
-        assert local.slopes is not None
-        request = Request(
-            *(batch._replace(active=batch.active & running) for batch in (values, local.slopes))
-        )
+        request = Request(Batch.joined(trials, wide), slopes).only_if(running)
         return state._replace(pool=searches, explorer=explorer, handed_over=handed_over), request
 
-    def _launch(self, state: AutoState, found: Outcome, space: Space) -> tuple[pool.Pool, Array]:
-        slots, begun, best = len(state.pool.numbers), state.pool.begun, state.best
+    def _launch(self, state: AutoState, space: Space) -> tuple[pool.Pool, Array]:
+        slots, begun, found = len(state.pool.numbers), state.pool.begun, state.explorer.outcome
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
-        draws = jax.random.uniform(key, (slots * TRIALS * (2 * space.dimension + 3),)).reshape(
-            slots, TRIALS, -1
-        )
-        shares, picks = draws[..., : space.dimension], draws[..., space.dimension : -3]
-        kind, reach, breadth = (draws[:, :1, column, None] for column in (-3, -2, -1))
-        fresh = space.at_shares(shares)
-        # Hops vary in length, and in how many parameters they change: which helps differs by problem.
-        length = _SMALL * (_LARGE / _SMALL) ** reach
-        moves = (picks <= space.dimension**-breadth) | (picks == picks.min(axis=2, keepdims=True))
-        noise = jnp.sqrt(2) * lax.erf_inv(jnp.clip(2 * shares - 1, -0.9999, 0.9999))
-        spread = jnp.minimum(length * space.dimension ** (breadth / 2), 0.6) * space.size
-        hops = space.reflect(best.end + moves * spread * noise)
-        candidates = jnp.where((kind < _FRESH) | jnp.isinf(best.value), fresh, hops)
-        # The first empty slot takes the user's start, or later the explorer's find.
-        hands_over = (found.value < state.handed_over) & (found.value <= best.value) & (begun > 0)
+        candidates = draw_candidates(key, slots, TRIALS, state.best, space)
+        # The first empty slot takes the user's start, or later the explorer's find, as its only candidate.
         given = (begun == 0) & ~jnp.isnan(space.start).all()
-        special = jnp.where(given, space.with_start(fresh[0, 0]), found.end)
+        hands_over = (found.value < state.handed_over) & (found.value <= state.best.value)
+        special = jnp.where(given, space.with_start(candidates[0, 0]), found.end)
         alone = jnp.where(jnp.arange(TRIALS)[:, None] == 0, special, jnp.nan)
         takes = (given | hands_over) & (jnp.arange(slots) == jnp.argmax(state.pool.numbers < 0))
         candidates = jnp.where(takes[:, None, None], alone, candidates)
-        searches = pool.launch(
-            _DESCENT, state.pool._replace(table=None), candidates, self.starts or _UNLIMITED
-        )
+        searches = pool.launch(_DESCENT, state.pool, candidates, self.starts or _UNLIMITED)
         return searches, jnp.where(hands_over, found.value, state.handed_over)
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
         assert reply.slopes is not None
-        local, best = len(state.pool.numbers) * TRIALS, state.best
+        local, running = len(state.pool.numbers) * TRIALS, state.best.ending == Ending.RUNNING
         wide = Request(Batch(*(column[local:] for column in request.values)))
-        # Unlike a `cond`, a loop that is not entered copies no state.
-        explorer = lax.fori_loop(
-            0,
-            wide.values.active.any().astype(int),
-            lambda _, explorer: _GLOBAL.tell(explorer, space, wide, Reply(reply.values[local:])),
+        explorer = only_if(
+            wide.values.active.any(),
+            lambda explorer: _EXPLORER.tell(explorer, space, wide, Reply(reply.values[local:])),
             state.explorer,
         )
-        before = state.pool.searches.outcome
-        record = jnp.minimum(best.value, explorer.outcome.value)
-        clear_gain = 1e-4 * jnp.minimum(abs(record), state.first_value - record)
-        # Only a search that has clearly beaten all that were refined so far is worth the tight tolerance.
-        refined = jnp.where(state.pool.searches.exact, before.value, jnp.inf).min()
-        searches = pool.advance(
-            _DESCENT,
-            state.pool,
-            reply.values[:local],
-            reply.slopes,
-            space,
-            jnp.minimum(refined, state.milestone),
-        )
-        searches = searches._replace(searches=self._drop_laggards(searches, record))
-        now = searches.searches.outcome
-        ended = (searches.numbers >= 0) & (now.ending != Ending.RUNNING)
-        leader = jnp.argmin(jnp.where(searches.numbers >= 0, now.value, jnp.inf))
-        leads = (searches.numbers[leader] >= 0) & (now.value[leader] < best.value)
-        best = best._replace(
-            **{
-                name: jnp.where(leads, getattr(now, name)[leader], getattr(best, name))
-                for name in ("begin", "end", "value")
-            }
-        )
-        settled = jnp.where(ended, now.value, jnp.inf).min()
-        clear = settled < state.milestone - jnp.where(jnp.isfinite(state.milestone), clear_gain, 0)
+        # Only a search that has beaten all that were refined so far is worth the tight tolerance.
+        own = state.pool.searches
+        refined = jnp.minimum(jnp.where(own.exact, own.outcome.value, jnp.inf).min(), state.settled)
+        searches = pool.advance(_DESCENT, state.pool, reply.values[:local], reply.slopes, space, refined)
         state = state._replace(
-            pool=pool.retire(searches),
+            pool=_without_laggards(searches, state.best.value),
             explorer=explorer,
-            milestone=jnp.minimum(settled, state.milestone),
-            begun_then=jnp.where(clear, searches.begun, state.begun_then),
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
         )
-        running = best.ending == Ending.RUNNING
-        ending = jnp.where(
-            running, self._ending(state, best, space, reply.slopes.curvature is None), best.ending
-        )
-        return state._replace(best=best._replace(iterations=best.iterations + running, ending=ending))
+        state = _take_stock(state, running)
+        ending = self._ending(state, space, has_residuals=reply.slopes.curvature is not None)
+        return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
 
-    def _drop_laggards(self, searches: pool.Pool, record: Array) -> Any:
-        own = searches.searches
-        outcome = own.outcome
-        lags = (
-            (outcome.iterations >= 3)
-            & (outcome.value - record > _HORIZON * own.pace)
-            & ~own.exact
-            & own.running
-        )
-        return own._replace(
-            outcome=outcome._replace(ending=jnp.where(lags, Ending.DROPPED, outcome.ending).astype(jnp.int32))
-        )
-
-    def _ending(self, state: AutoState, best: Outcome, space: Space, is_plain: bool) -> Array:
-        searches = state.pool
-        if self.starts is not None:
-            over = (searches.begun >= self.starts) & (searches.numbers < 0).all()
-        else:
+    def _ending(self, state: AutoState, space: Space, has_residuals: bool) -> Array:
+        searches, busy = state.pool, state.pool.numbers >= 0
+        if self.starts is None:
             # A cost without residuals is more often rugged, and its searches are cheaper.
-            patience = (100 + 10 * space.dimension) * (4 if is_plain else 1) + state.begun_then // 2
-            leading = (searches.numbers >= 0) & (
-                searches.searches.exact | (searches.searches.outcome.value < state.milestone)
+            patience = (100 + 10 * space.dimension) * (1 if has_residuals else 4) + state.begun_then // 2
+            promising = searches.searches.exact | (searches.searches.outcome.value < state.settled)
+            over = (
+                ~state.patient & (searches.begun - state.begun_then >= patience) & ~(busy & promising).any()
             )
-            over = self._stops_itself & (searches.begun - state.begun_then >= patience) & ~leading.any()
-        found = jnp.isfinite(best.value) | jnp.isfinite(state.explorer.outcome.value)
-        hopeless = searches.begun >= _HOPELESS
-        ending = jnp.where(
-            found,
-            jnp.where(over, Ending.CONVERGED, Ending.RUNNING),
-            jnp.where(hopeless | (over & (self.starts is not None)), Ending.FAILED, Ending.RUNNING),
+            hopeless = searches.begun >= _HOPELESS
+        else:
+            over = hopeless = (searches.begun >= self.starts) & ~busy.any()
+        found = jnp.isfinite(self.outcome(state).value)
+        ending = jnp.select(
+            [found & over, ~found & hopeless], [Ending.CONVERGED, Ending.FAILED], Ending.RUNNING
         )
         return ending.astype(jnp.int32)
 
@@ -208,7 +147,37 @@ class Auto:
 
     def outcome(self, state: AutoState) -> Outcome:
         found, best = state.explorer.outcome, state.best
-        wins = found.value < best.value
-        return best._replace(
-            end=jnp.where(wins, found.end, best.end), value=jnp.minimum(found.value, best.value)
-        )
+        end = jnp.where(found.value < best.value, found.end, best.end)
+        return best._replace(end=end, value=jnp.minimum(found.value, best.value))
+
+
+def _without_laggards(searches: pool.Pool, record: Array) -> pool.Pool:
+    own, outcome = searches.searches, searches.searches.outcome
+    lags = (
+        own.running & ~own.exact & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * own.pace)
+    )
+    ending = jnp.where(lags, Ending.DROPPED, outcome.ending).astype(jnp.int32)
+    return searches._replace(searches=own._replace(outcome=outcome._replace(ending=ending)))
+
+
+def _take_stock(state: AutoState, running: Array) -> AutoState:
+    """Note the best point and any clear gain, and retire the searches that have ended."""
+    searches, best, now = state.pool, state.best, state.pool.searches.outcome
+    values = jnp.where(running & (searches.numbers >= 0), now.value, jnp.inf)
+    leader = jnp.argmin(values)
+    leads = values[leader] < best.value
+    best = best._replace(
+        begin=jnp.where(leads, now.begin[leader], best.begin),
+        end=jnp.where(leads, now.end[leader], best.end),
+        value=jnp.minimum(values[leader], best.value),
+        iterations=best.iterations + running,
+    )
+    settled = jnp.where(searches.searches.running, jnp.inf, values).min()
+    # Measured against the whole descent too, a gain stays clear whatever constant is added to the cost.
+    clear = state.settled - settled > 1e-4 * jnp.minimum(abs(settled), abs(state.first_value - settled))
+    return state._replace(
+        pool=pool.retire(searches),
+        best=best,
+        settled=jnp.minimum(settled, state.settled),
+        begun_then=jnp.where(clear, searches.begun, state.begun_then),
+    )

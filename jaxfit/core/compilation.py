@@ -1,7 +1,10 @@
 """The JAX settings under which we compile and compute. The user's own are restored afterwards."""
 
 import contextlib
+import functools
+import gc
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -23,9 +26,42 @@ def float64() -> contextlib.AbstractContextManager:
 
 def compiled(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """`function`, compiled for arguments like `args`, or loaded from an earlier run."""
-    lowered = jax.jit(function).lower(*args)
-    with _our_cache():
-        return lowered.compile()
+    with compiling() as start:
+        return start(jax.jit(function).trace(*args)).result()
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[Callable[..., Future]]:
+    """Gives a function that begins to compile a traced program, beside the work of this thread."""
+
+    def start(traced: Any, quick: bool = False) -> Future:
+        return pool.submit(compile_lowered, traced.lower(), _quick_options() if quick else {})
+
+    def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
+        with float64():
+            return lowered.compile(options)
+
+    collects = gc.isenabled()
+    gc.disable()  # tracing makes many objects that last, and searching them for garbage slows it
+    pool = ThreadPoolExecutor(4)
+    try:
+        with _our_cache():
+            yield start
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        if collects:
+            gc.enable()
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older code generator, where it exists, compiles many small operations a third sooner."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 @contextlib.contextmanager

@@ -48,7 +48,7 @@ class Result:
 
     @functools.cached_property
     def starts(self) -> Any:
-        """A DataFrame with a row for each search: `value`, `iterations`, `stop_reason`, `begin_*`, `end_*`."""
+        """A DataFrame of the searches: `value`, `iterations`, `stop_reason`, `begin_*`, `end_*`."""
         import pandas
 
         points = [f"{end}_{name}" for end in ("begin", "end") for name in self.best_parameters]

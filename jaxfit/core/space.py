@@ -86,7 +86,7 @@ class Layout(NamedTuple):
         """A gradient by all parameters on linear scale, as one by `x`."""
         return gradient[..., self.free] * jnp.where(self.is_log, np.log(10) * 10.0**x, 1)
 
-    def on_host(self, x: np.ndarray) -> np.ndarray:
+    def on_host(self, x: np.ndarray | Array) -> np.ndarray:
         """As `expand`, with nothing to compile."""
         free, is_log, lower, upper, nominal = jax.device_get(self)
         full = np.tile(nominal, (*x.shape[:-1], 1))

@@ -48,7 +48,9 @@ class Named(dict):
 
 
 jax.tree_util.register_pytree_node(
-    Named, lambda p: (list(p.values()), tuple(p)), lambda names, values: dict(zip(names, values, strict=True))
+    Named,
+    lambda p: (list(p.values()), tuple(p)),
+    lambda names, values: Named(dict(zip(names, values, strict=True))),
 )
 
 

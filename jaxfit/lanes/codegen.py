@@ -58,6 +58,9 @@ class Module:
             self._hoisted[nodes] = self.memory.allocate(len(nodes))
         return self._hoisted[nodes]
 
+    def home(self, leaf: Node) -> Place:
+        return self.place_of(leaf) or self.hoisted(leaf)
+
     def results_of(self, block: Node) -> Place:
         """Of a call, or of an array that is kept in memory."""
         if block not in self._results:
@@ -112,7 +115,7 @@ class _Function:
     def write(self, stores: Sequence[Store]) -> str:
         for block in self._survey([store.node for store in stores]):
             self._call(block) if block.op == "call" else self._fill(self.module.results_of(block), block.args)
-        self._store_all([store for store in stores if store.place is not None])
+        self._store_all([store for store in stores if store.place != self.module.place_of(store.node)])
         return self._finish()
 
     def _store_all(self, stores: Sequence[Store]) -> None:
@@ -162,7 +165,7 @@ class _Function:
             if node in names:
                 return names[node]
             if node in loop.strides:
-                names[node] = self._load(in_turn(self.module.place_of(node), loop.strides[node]), node.dtype)
+                names[node] = self._load(in_turn(self.module.home(node), loop.strides[node]), node.dtype)
             elif node in loop.listed:
                 names[node] = self._load(in_turn(self.module.hoisted(*loop.listed[node]), 1), node.dtype)
             else:
@@ -179,7 +182,7 @@ class _Function:
         return node.op in ("constant", "load", "result") or (self.hoists and node.level == Level.JOB)
 
     def _survey(self, roots: list[Node]) -> list[Node]:
-        """Count the readers of each node, and list the calls and kept arrays in an order in which they can be made."""
+        """Count the readers of each node, and list the calls and kept arrays in a workable order."""
         self.readers.update(roots)
         waiting, seen = list(roots), set()
         while waiting:
@@ -242,9 +245,7 @@ class _Function:
             return value.name
         loaded = self.loaded.get(node)
         if loaded is None or len(self.lines) - loaded.line > _RELOAD:
-            place = (
-                self._spill(node, value) if value else self.module.place_of(node) or self.module.hoisted(node)
-            )
+            place = self._spill(node, value) if value else self.module.home(node)
             name = self._load(place, node.dtype)
         else:
             name = loaded.name

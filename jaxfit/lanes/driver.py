@@ -6,8 +6,8 @@ HEAD_SLOTS = 2
 
 def take_jobs() -> str:
     """Give each lane of `free` the next active job. It returns the mask of the lanes that got one."""
-    return f"""
-define internal i64 @take_jobs(ptr %workspace, ptr %next, ptr %active, i64 %count, i64 %free) #0 {{
+    return """
+define internal i64 @take_jobs(ptr %workspace, ptr %next, ptr %active, i64 %count, i64 %free) #0 {
 entry:
   br label %lane
 lane:
@@ -37,7 +37,7 @@ give:
   br label %lane
 exit:
   ret i64 %got
-}}"""
+}"""
 
 
 def copy(width: int, bits: int, inward: bool) -> str:
@@ -48,8 +48,8 @@ def copy(width: int, bits: int, inward: bool) -> str:
     """
     source, target = ("%in_array", "%in_slot") if inward else ("%in_slot", "%in_array")
     return f"""
-define internal void @copy_{"in" if inward else "out"}{bits}(ptr %workspace, ptr %slots, ptr %array, i64 %size,
-    ptr %rows, i64 %row_count, i64 %per_job, i64 %mask) #0 {{
+define internal void @copy_{"in" if inward else "out"}{bits}(ptr %workspace, ptr %slots, ptr %array,
+    i64 %size, ptr %rows, i64 %row_count, i64 %per_job, i64 %mask) #0 {{
 entry:
   %last_row = sub i64 %row_count, 1
   br label %lane

@@ -52,7 +52,10 @@ def write_window(
         hit = graph.constant(True, BOOL)
         for start, first in zip(starts, place, strict=True):
             hit &= start.apply("eq", first)
-        window = (*(slice(first, first + size) for first, size in zip(place, update.shape, strict=True)), ...)
+        window: Any = (
+            *(slice(first, first + size) for first, size in zip(place, update.shape, strict=True)),
+            ...,
+        )
         new = each(combine, operand[window], update)
         operand[window] = each(hit.select, new, operand[window])
 

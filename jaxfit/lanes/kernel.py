@@ -190,7 +190,8 @@ class _Writer:
         nodes = list(array.flat)
         place = self.module.place_of_all(nodes)
         if place is not None and (lasting or place.slot >= self.lasting_slots):
-            stores += [Store(None, node) for node in nodes[:1] if node.op == "result"]
+            if nodes[0].op == "result":
+                stores.append(Store(place, nodes[0]))  # stores nothing, but has the call made
             return place
         place = self.memory.allocate(len(nodes))
         stores += [Store(place.shifted(index), node) for index, node in enumerate(nodes)]
@@ -205,7 +206,8 @@ class _Writer:
         if size:
             self.copies.add((bits, inward))
             self.lines.append(
-                f"call void @copy_{'in' if inward else 'out'}{bits}(ptr {WORKSPACE}, ptr {self._address(place)}, "
+                f"call void @copy_{'in' if inward else 'out'}{bits}(ptr {WORKSPACE}, "
+                f"ptr {self._address(place)}, "
                 f"ptr {array.pointer}, i64 {size}, ptr {self._address(row)}, i64 {array.rows}, "
                 f"i64 {array.per_job}, i64 {mask})"
             )

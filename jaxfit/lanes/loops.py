@@ -31,7 +31,7 @@ class LoopFinder(NamedTuple):
     def find(self, stores: Sequence[Store], first: int) -> Loop | None:
         """The loop that begins with `stores[first]`."""
         head, turns = stores[first], list[dict[Node, Node]]()
-        if head.place is None or len(stores) - first < SHORTEST:
+        if len(stores) - first < SHORTEST:
             return None
         strides: dict[Node, int] = {}
         for turn in range(1, len(stores) - first):

@@ -19,7 +19,7 @@ class Place(NamedTuple):
 
 
 class Store(NamedTuple):
-    place: Place | None  # None for the result of a call, which has to be made but lies in place then
+    place: Place
     node: Node
     masked: bool = False  # only in the lanes that make the move
 

@@ -173,14 +173,17 @@ def _reshape(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
 def _slice(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     params = equation.params
     strides = params["strides"] or [1] * x.ndim
-    return x[(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    window: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+    return x[window]
 
 
 def _update(
     graph: Graph, equation: Any, x: np.ndarray, update: np.ndarray, *starts: np.ndarray
 ) -> np.ndarray:
     result = x.copy()
-    indexing.write_window(graph, result, [start[()] for start in starts], update, indexing.replace, clip=True)
+    indexing.write_window(
+        graph, result, [start.item() for start in starts], update, indexing.replace, clip=True
+    )
     return result
 
 
@@ -210,7 +213,7 @@ RULES: dict[str, Rule] = {
     "convert_element_type": lambda g, e, x: each(lambda n: n.convert(checked_dtype(_result(e).dtype)), x),
     "dot_general": _dot,
     "dynamic_slice": lambda g, e, x, *at: indexing.read_window(
-        x, [i[()] for i in at], e.params["slice_sizes"]
+        x, [i.item() for i in at], e.params["slice_sizes"]
     ),
     "dynamic_update_slice": _update,
     "gather": lambda g, e, x, indices: indexing.gather(g, x, indices, e.params, _result(e).shape),

@@ -34,7 +34,7 @@ class Row(NamedTuple):
     """What to write into one of the job's records."""
 
     row: Any
-    value: Array
+    value: Any
 
 
 class Move(NamedTuple):

@@ -33,7 +33,7 @@ def run_jobs(
     plan: Plan,
     active: Array,
     inputs: Mapping[str, Array],
-    tables: Mapping[str, Array],
+    tables: Mapping[str, Any],
     rows: Mapping[str, int],
     options: Options = Options(),  # noqa: B008
 ) -> dict[str, Array]:
@@ -52,7 +52,7 @@ def run_jobs(
 
 
 def _shapes(plan: Plan, count: int, rows: tuple[int, ...]) -> list[ShapeDtypeStruct]:
-    leading = [((count,), plan.fields[name]) for name in plan.results]
+    leading: list[tuple] = [((count,), plan.fields[name]) for name in plan.results]
     leading += [((count, length), like) for length, like in zip(rows, plan.records.values(), strict=True)]
     return [ShapeDtypeStruct((*before, *like.shape), like.dtype) for before, like in leading]
 

@@ -106,7 +106,7 @@ class Scalariser:
         results = {
             node: self.graph.node("result", (block,), node.dtype, i) for i, node in enumerate(computed)
         }
-        return each(lambda node: results.get(node, node), array)
+        return each(lambda node: results.get(node) or node, array)
 
     def _fold(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         arrays = [
@@ -143,7 +143,7 @@ class Scalariser:
         tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         carry = args[fixed:]
         for _ in range(_LONGEST_LOOP):
-            goes_on = self.evaluate(params["cond_jaxpr"], [*args[:tested], *carry])[0][()]
+            goes_on = self.evaluate(params["cond_jaxpr"], [*args[:tested], *carry])[0].item()
             if not goes_on.constant:
                 break
             if not goes_on.detail:

@@ -1,5 +1,6 @@
 """The value of a problem at given points."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -50,7 +51,7 @@ class PointEvaluator:
         args = self.objective.data, np.pad(theta, ((0, size - count), (0, 0))), np.arange(size) < count
         if (size, predictions) not in self._programs:
             self._programs[size, predictions] = compiled(
-                lambda *args: self.program(*args, predictions), *args
+                functools.partial(self.program, predictions=predictions), *args
             )
         value, chi2, codes, predicted = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[size, predictions](*args)

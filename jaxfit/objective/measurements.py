@@ -93,7 +93,7 @@ def _times(table: Table, column: str, wanted: np.ndarray, start: float) -> np.nd
     times = table.numbers(column)
     if times.ndim != 1:
         raise InputError(f"{table.source}: the column {column!r} must hold one number in each row")
-    for row in np.flatnonzero(wanted & ~(np.isfinite(times) & (times >= start))):
+    for row in np.flatnonzero(wanted & ~(np.isfinite(times) & (times >= start))).tolist():
         cause = "is missing or infinite"
         if math.isfinite(times[row]):
             cause = f"{times[row]:g} is before the model's start, t0 = {start:g}"
@@ -111,7 +111,7 @@ def _conditions(
             )
         return np.full(len(table), next(iter(known or [""])))
     names = table.texts(column)
-    for row in np.flatnonzero(wanted):
+    for row in np.flatnonzero(wanted).tolist():
         if not names[row]:
             raise InputError(f"{table.place(row, column)}: the condition is missing")
         if known is not None and names[row] not in known:
@@ -163,7 +163,7 @@ class _Column:
         element = np.zeros_like(row)
         for stage in np.unique(stages[row]):
             shape, here = shapes[stage][self.variable], stages[row] == stage
-            fits = len(index) == len(shape) and (index.T < shape).all(axis=1)
+            fits = len(index) == len(shape) and (shape > index.T).all(axis=1)
             if not np.all(fits | ~here):
                 place = self.table.place(row[np.argmax(here & np.logical_not(fits))], self.name)
                 label = element_label(self.variable, shape, 0)

@@ -46,7 +46,7 @@ def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
     for name, values in columns.items():
         if values.ndim != 1:
             raise InputError(f"{table.source}: the column {name!r} must hold one number in each row")
-        for row in np.flatnonzero(~np.isfinite(values) & (name in parameters)):
+        for row in np.flatnonzero(~np.isfinite(values) & (name in parameters)).tolist():
             raise InputError(f"{table.place(row, name)}: the value is missing or infinite")
     labels = table.texts(label) if label else [""] * len(table)
     return Points(

@@ -1,4 +1,4 @@
-"""The evaluator for objectives that JAX can trace. Its functions are pure, and run inside the compiled loop."""
+"""The evaluator for objectives that JAX can trace. Its functions are pure."""
 
 from typing import Any, NamedTuple
 
@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import Batch, Slopes
+from jaxfit.algorithms.protocol import Batch, Reply, Request, Slopes
 from jaxfit.core.compilation import in_blocks
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.protocol import Objective, Values
+from jaxfit.runtime.generations import Answer
 
 # Of `Space.resolution`. So small a change seldom alters which steps the solver accepts, and so the
 # difference is far more accurate than the tolerance suggests.
@@ -26,10 +27,17 @@ class Setting(NamedTuple):
 
 
 class Compiled:
-    """Each function also returns how many evaluations ended with each `Failure`."""
+    """Beside the values, it returns how many evaluations ended with each `Failure`."""
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
+
+    def answer(self, setting: Setting, request: Request) -> Answer:
+        values, tally = self.values(setting, request.values)
+        if request.slopes is None:
+            return Answer(Reply(values), tally)
+        slopes, more = self.slopes(setting, request.slopes)
+        return Answer(Reply(values, slopes), tally + more)
 
     def values(self, setting: Setting, batch: Batch) -> tuple[Array, Array]:
         def block(*rows: Array) -> tuple[Array, Array]:

@@ -1,18 +1,21 @@
-"""The compiled part of a run: ask, evaluate and tell, for as many generations as the host allows.
+"""The algorithm's side of a run: take the answer to one batch, and post the next.
+
+It knows the objective only by the shape of its answers, so one compiled program serves every problem of
+that dimension. Once a budget is met it posts idle batches, and the host need not watch every step.
 
 Only a value at the problem's own tolerance can become the best. The lowest rough one waits as a
-candidate, and is computed again in a later batch.
+candidate, and is computed again in the first row of a later batch.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxfit.algorithms.protocol import Algorithm, Batch, Ending, Reply
+from jaxfit.algorithms.protocol import Algorithm, Batch, Ending, Reply, Request, only_if
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.compiled import Compiled, Setting
+from jaxfit.core.space import Space
 
 _CHECK_EVERY = 64  # generations; a candidate that meets the target is checked at once
 
@@ -35,59 +38,68 @@ class Status(NamedTuple):
 class Run(NamedTuple):
     status: Status
     search: Any  # the algorithm's state
+    request: Request  # its last
+    waiting: Array  # for the reply to that
+
+
+class Answer(NamedTuple):
+    reply: Reply
+    tally: Array
 
 
 class Orders(NamedTuple):
-    generations: Any
     max_evals: Any
     target: Any
-    closing: Any  # only check the candidate
+    has_budget: Any
+    halt: Any
 
 
-class Generations:
-    def __init__(self, algorithm: Algorithm, evaluator: Compiled) -> None:
-        self.algorithm, self.evaluator = algorithm, evaluator
+def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request]:
+    """The run, and an idle batch."""
+    nothing = Point(jnp.full_like(space.lower, jnp.nan), jnp.full((), jnp.inf, float))
+    tally, running = jnp.zeros(len(Failure), int), jnp.full((), Ending.RUNNING, jnp.int32)
+    search = algorithm.init(jax.random.key(seed, impl="threefry2x32"), space)
+    shapes = jax.eval_shape(algorithm.ask, search, space)[1]
+    request = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    run = Run(
+        Status(nothing, nothing, tally, jnp.zeros((), int), running), search, request, jnp.zeros((), bool)
+    )
+    return run, _posted(run, run.waiting)
 
-    def begin(self, seed: Array, setting: Setting) -> Run:
-        nothing = Point(jnp.full_like(setting.space.lower, jnp.nan), jnp.full((), jnp.inf, float))
-        tally, running = jnp.zeros(len(Failure), int), jnp.full((), Ending.RUNNING, jnp.int32)
-        search = self.algorithm.init(jax.random.key(seed, impl="threefry2x32"), setting.space)
-        return Run(Status(nothing, nothing, tally, jnp.zeros((), int), running), search)
 
-    def advance(self, run: Run, setting: Setting, orders: Orders) -> Run:
-        """After closing, the algorithm's state is spent."""
-        last = run.status.generation + orders.generations
+def step(
+    algorithm: Algorithm, run: Run, posted: Request, answer: Answer, space: Space, orders: Orders
+) -> tuple[Run, Request]:
+    if hasattr(algorithm, "with_budget"):
+        run = run._replace(search=algorithm.with_budget(run.search, orders.has_budget))
+    reply = answer.reply._replace(values=answer.reply.values[1:])
+    search = only_if(
+        run.waiting, lambda search: algorithm.tell(search, space, run.request, reply), run.search
+    )
+    status = _account(run.status, posted, answer)._replace(
+        generation=run.status.generation + run.waiting, ending=algorithm.outcome(search).ending
+    )
+    unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals)
+    goes_on = unmet & ~orders.halt & (status.ending == Ending.RUNNING)
+    search, request = only_if(goes_on, lambda last: algorithm.ask(last[0], space), (search, run.request))
+    run = Run(status, search, request, goes_on)
+    due = ~goes_on | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
+    return run, _posted(run, due & (status.candidate.value < status.best.value))
 
-        def goes_on(run: Run) -> Array:
-            status = run.status
-            unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals)
-            return (status.generation < last) & (orders.closing | (unmet & (status.ending == Ending.RUNNING)))
 
-        return lax.while_loop(goes_on, lambda run: self._generation(run, setting, orders), run)
+def _posted(run: Run, checks: Array) -> Request:
+    values, slopes = run.request.only_if(run.waiting)
+    return Request(Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values), slopes)
 
-    def _generation(self, run: Run, setting: Setting, orders: Orders) -> Run:
-        best, candidate, tally, generation, _ = run.status
-        search, request = self.algorithm.ask(run.search, setting.space)
-        due = orders.closing | (candidate.value <= orders.target) | (generation % _CHECK_EVERY == 0)
-        checks = due & (candidate.value < best.value)
-        asked = request.values._replace(active=request.values.active & ~orders.closing)
-        batch = Batch(*map(jnp.concatenate, zip(Batch.exact(candidate.x[None], checks), asked, strict=True)))
-        values, counted = self.evaluator.values(setting, batch)
-        candidate = candidate._replace(value=jnp.where(checks, jnp.inf, candidate.value))
-        best, candidate = (
-            _lowest(best, batch.x, values, ~batch.rough),
-            _lowest(candidate, batch.x, values, batch.rough),
-        )
-        reply, tally = Reply(values[1:]), tally + counted
-        if request.slopes is not None:
-            batch = request.slopes._replace(active=request.slopes.active & ~orders.closing)
-            slopes, counted = self.evaluator.slopes(setting, batch)
-            best = _lowest(best, batch.x, slopes.value, ~batch.rough)
-            reply, tally = reply._replace(slopes=slopes), tally + counted
-        search = self.algorithm.tell(search, setting.space, request, reply)
-        return Run(
-            Status(best, candidate, tally, generation + 1, self.algorithm.outcome(search).ending), search
-        )
+
+def _account(status: Status, posted: Request, answer: Answer) -> Status:
+    batch, (values, slopes) = posted.values, answer.reply
+    candidate = status.candidate._replace(value=jnp.where(batch.active[0], jnp.inf, status.candidate.value))
+    best = _lowest(status.best, batch.x, values, ~batch.rough)
+    if posted.slopes and slopes:
+        best = _lowest(best, posted.slopes.x, slopes.value, ~posted.slopes.rough)
+    candidate = _lowest(candidate, batch.x, values, batch.rough)
+    return status._replace(best=best, candidate=candidate, tally=status.tally + answer.tally)
 
 
 def _lowest(old: Point, x: Array, values: Array, counts: Array) -> Point:

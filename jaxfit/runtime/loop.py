@@ -1,24 +1,22 @@
-"""The run loop, on the host. Between calls of the compiled program it reads the clock and shows progress."""
+"""The run loop, on the host. Now and then it reads the clock and shows progress."""
 
 import math
+import threading
 import time
-import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome
-from jaxfit.core.compilation import compiled
 from jaxfit.objective.protocol import Objective
-from jaxfit.runtime.compiled import Compiled, Setting
-from jaxfit.runtime.generations import Generations, Orders, Status
+from jaxfit.runtime.compiled import Setting
+from jaxfit.runtime.generations import Orders, Status
 from jaxfit.runtime.interrupts import interruption
+from jaxfit.runtime.programs import Programs, programs_for
 from jaxfit.runtime.progress import Show, progress_bar
 
-_CALL_SECONDS = 0.05
-_programs: "weakref.WeakKeyDictionary[Objective, dict]" = weakref.WeakKeyDictionary()
+_LOOK_EVERY = 0.02  # seconds
 
 
 class Budget(NamedTuple):
@@ -34,12 +32,6 @@ class Ended(NamedTuple):
     compile_seconds: float
 
 
-class _Programs(NamedTuple):
-    begin: Callable[..., Any]
-    advance: Callable[..., Any]
-    table: Callable[..., Any] | None
-
-
 def run(
     objective: Objective,
     algorithm: Algorithm,
@@ -50,52 +42,56 @@ def run(
     progress: bool | None,
 ) -> Ended:
     """`began` is the `time.perf_counter` from which the budget counts."""
-    orders = Orders(np.int64(1), np.float64(budget.max_evals), np.float64(budget.target), np.False_)
+    orders = Orders(
+        np.float64(budget.max_evals), np.float64(budget.target), np.bool(budget != Budget()), np.False_
+    )
     setting = jax.device_put(setting)
     with progress_bar(progress) as show:
         try:
-            programs = _compile(objective, algorithm, setting, orders)
+            programs = programs_for(objective, algorithm, setting, orders)
         except KeyboardInterrupt:
             return Ended(None, None, "interrupted", time.perf_counter() - began)
         compile_seconds = time.perf_counter() - began
-        return Ended(*_search(programs, setting, seed, orders, budget, began, show), compile_seconds)
+        search = _Search(programs, setting, seed)
+        with interruption() as interrupted:
+            reason = _until_stopped(search, orders, budget, began, show, interrupted)
+            # One step takes the last answer, and one more that to the check of the candidate.
+            status = search.advance(orders._replace(halt=np.True_), steps=2)
+            table = jax.device_get(programs.table(search.run.search))
+    if reason != "interrupted" and not budget.target < status.best.value < math.inf:
+        reason = "target" if math.isfinite(status.best.value) else "failed"
+    return Ended(status, table, reason, compile_seconds)
 
 
-def _compile(objective: Objective, algorithm: Algorithm, setting: Setting, orders: Orders) -> _Programs:
-    known, key = _programs.setdefault(objective, {}), (algorithm, setting.space.dimension)
-    if key not in known:
-        generations = Generations(algorithm, Compiled(objective))
-        begin: Any = compiled(generations.begin, np.int64(0), setting)
-        run = begin(np.int64(0), setting)
-        table = compiled(algorithm.table, run.search) if hasattr(algorithm, "table") else None
-        known[key] = _Programs(begin, compiled(generations.advance, run, setting, orders), table)
-    return known[key]
+class _Search:
+    def __init__(self, programs: Programs, setting: Setting, seed: int) -> None:
+        self.programs, self.setting = programs, setting
+        self.run, self.posted = programs.begin(np.int64(seed), setting.space)
+
+    def advance(self, orders: Orders, steps: int) -> Status:
+        """Nothing returns to the host before the last step."""
+        orders, programs = jax.device_put(orders), self.programs
+        for _ in range(steps):
+            answer = programs.evaluate(self.setting, self.posted)
+            self.run, self.posted = programs.step(self.run, self.posted, answer, self.setting.space, orders)
+        return jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
 
 
-def _search(
-    programs: _Programs, setting: Setting, seed: int, orders: Orders, budget: Budget, began: float, show: Show
-) -> tuple[Status, Outcome | None, str]:
-    run, reason = programs.begin(np.int64(seed), setting), None
-    with interruption() as interrupted:
-        while reason is None:
-            before = time.perf_counter()
-            run = programs.advance(run, setting, orders)
-            status = jax.device_get(run.status)
-            now, evaluations = time.perf_counter(), int(status.tally.sum())
-            share = max(evaluations / budget.max_evals, (now - began) / budget.max_time)
-            show(share or None, min(status.best.value, status.candidate.value), evaluations)
-            reason = "interrupted" if interrupted.is_set() else _reason(status, budget, now - began)
-            # How many generations a call takes has no effect on the search.
-            seconds = min(_CALL_SECONDS, (budget.max_time - (now - began)) / 2)
-            fitting = int(orders.generations * min(seconds / (now - before), 4))
-            orders = orders._replace(generations=np.int64(max(fitting, 1)))
-        table = jax.device_get(programs.table(run.search)) if programs.table else None
-        if status.candidate.value < status.best.value:
-            closing = orders._replace(generations=np.int64(1), closing=np.True_)
-            status = jax.device_get(programs.advance(run, setting, closing).status)
-    if reason != "interrupted" and status.best.value <= budget.target:
-        reason = "target"
-    return status, table, reason if reason == "interrupted" or math.isfinite(status.best.value) else "failed"
+def _until_stopped(
+    search: _Search, orders: Orders, budget: Budget, began: float, show: Show, interrupted: threading.Event
+) -> str:
+    """How many steps pass between two looks at the clock has no effect on the search."""
+    steps = 1
+    while True:
+        before = time.perf_counter()
+        status = search.advance(orders, steps)
+        now, evaluations = time.perf_counter(), int(status.tally.sum())
+        share = max(evaluations / budget.max_evals, (now - began) / budget.max_time)
+        show(share or None, float(min(status.best.value, status.candidate.value)), evaluations)
+        if reason := "interrupted" if interrupted.is_set() else _reason(status, budget, now - began):
+            return reason
+        seconds = min(_LOOK_EVERY, (budget.max_time - (now - began)) / 2)
+        steps = max(int(steps * min(seconds / (now - before), 2)), 1)
 
 
 def _reason(status: Status, budget: Budget, seconds: float) -> str | None:

@@ -57,7 +57,7 @@ class Pieces:
             columns += _levels_and_slopes(table, starts)
         self.rows = np.column_stack(columns)
 
-    def row_at(self, t: Array) -> Array:
+    def row_at(self, t: Any) -> Array:
         return jnp.asarray(self.rows)[jnp.searchsorted(self.knots, t, side="right") if self.knots.size else 0]
 
     def values(self, row: Array, t: Array) -> dict[str, Array]:

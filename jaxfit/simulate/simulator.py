@@ -50,7 +50,7 @@ class Simulator:
         rows = []
         for own in times:
             stages = self.system.stage_of(own)
-            handover = self.system.starts[stage + 1 : stage + 2] if np.any(stages > stage) else []
+            handover = self.system.starts[stage + 1 : stage + 1 + np.any(stages > stage)]
             rows.append(np.concatenate([np.unique(own[stages == stage]), handover]))
         slots = max(map(len, rows)) + 1
         return np.array([np.pad(row, (0, slots - len(row)), constant_values=np.inf) for row in rows])

@@ -89,7 +89,7 @@ class System:
             )
         return entered
 
-    def rate(self, index: int, t: Array, y: Array, piece: Array, args: Array) -> Array:
+    def rate(self, index: int, t: Any, y: Array, piece: Array, args: Array) -> Array:
         """The right-hand side. `piece` is the row of the phase's inputs that holds at `t`."""
         phase = self.phases[index]
         what = "the right-hand side" + (f" of stage {index}" if index else "")

@@ -67,7 +67,7 @@ def _synthetic(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> j
 
 def _problem(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], data: Any) -> jaxfit.Problem:
     genes = len(circuit.genes)
-    highest = {
+    highest: dict[str, Any] = {
         "T": circuit.max_level[:genes],
         "E": circuit.max_level[genes:],
         "m": circuit.max_maternal,

@@ -3,6 +3,8 @@
 Gradients along the embryo switch on genes that repress each other, which gives them domains.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .circuit import Circuit
@@ -20,7 +22,7 @@ def four_genes() -> Circuit:
         [80 * np.exp(-3 * x), 40 + 90 * x, 120 * _rise(x, 0.85, 0.05), 20 * _rise(x, 0.97, 0.02)]
     )
     growth = np.array([[1, 0.7, 0.2, 0.1], [0.9, 1, 0.7, 0.6], [0.5, 0.8, 1, 1]])
-    values = {
+    values: dict[str, Any] = {
         "R": [22, 25, 18, 20],
         "T": [
             [0.02, -0.01, -0.005, -0.06],
@@ -63,7 +65,7 @@ def four_genes() -> Circuit:
 def six_genes() -> Circuit:
     """With the structure, limits and penalty of Jostins (2008, sections 2.1 and 3.1.1)."""
     x, early = np.linspace(0, 1, 58), np.linspace(0, 1, 29)
-    values = {
+    values: dict[str, Any] = {
         "R": [22, 25, 18, 20, 16, 14],
         "T": [
             [0.015, -0.005, -0.005, -0.04, 0.01, -0.005],
@@ -102,7 +104,7 @@ def _rise(x: np.ndarray, middle: float, width: float) -> np.ndarray:
     return 1 / (1 + np.exp((middle - x) / width))
 
 
-def _circuit(genes: tuple[str, ...], values: dict, free: dict, **rest: object) -> Circuit:
+def _circuit(genes: tuple[str, ...], values: dict, free: dict, **rest: Any) -> Circuit:
     arrays = {kind: np.array(value, float) for kind, value in values.items()}
     limits = {
         kind: np.broadcast_to(_LIMITS.get(kind, (-np.inf, np.inf)), (*a.shape, 2))
@@ -110,4 +112,4 @@ def _circuit(genes: tuple[str, ...], values: dict, free: dict, **rest: object) -
     }
     return Circuit(
         genes=genes, times=_TIMES, levels=(), weights=(), values=arrays, free=free, limits=limits, **rest
-    )  # type: ignore[arg-type]
+    )

@@ -1,0 +1,27 @@
+"""Where `auto` begins its local searches: at random, or a hop away from the best point so far."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfit.algorithms.protocol import Outcome
+from jaxfit.core.space import Space
+
+_FRESH_SHARE = 0.35
+_SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`
+
+
+def draw_candidates(key: Array, slots: int, count: int, best: Outcome, space: Space) -> Array:
+    """Points [slot, candidate, parameter]. Those of one slot are all of one kind."""
+    n = space.dimension
+    draws = jax.random.uniform(key, (slots * count * (2 * n + 3),)).reshape(slots, count, -1)
+    shares, picks = draws[..., :n], draws[..., n : 2 * n]
+    kind, reach, breadth = (draws[:, :1, column, None] for column in (-3, -2, -1))
+    # Hops vary in length and in how many parameters they change, as what helps differs between problems.
+    moves = (picks <= n**-breadth) | (picks == picks.min(axis=2, keepdims=True))
+    length = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** reach * n ** (breadth / 2)
+    noise = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * shares - 1, -0.9999, 0.9999))
+    hops = space.reflect(best.end + moves * jnp.minimum(length, 0.6) * space.size * noise)
+    return jnp.where((kind < _FRESH_SHARE) | jnp.isinf(best.value), space.at_shares(shares), hops)
