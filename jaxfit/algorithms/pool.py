@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxfit.algorithms.descent import TRIALS, Descent, Search
 from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Request, Slopes
+from jaxfit.core.devices import platform
 from jaxfit.core.space import Space
 
 
@@ -24,7 +25,7 @@ class Pool(NamedTuple):
 
 def slots_for(space: Space, starts: int) -> int:
     """Enough to fill the lanes. More only delay the first result."""
-    rows = 192 if jax.default_backend() == "cpu" else 8192
+    rows = 192 if platform() == "cpu" else 8192
     return min(max(rows // (space.dimension + 1), 2), rows // 6, starts)
 
 

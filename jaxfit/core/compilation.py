@@ -8,16 +8,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxfit.core import cache
-
-# The working memory of one block of members. On a CPU, a small block stays in cache.
-_BLOCK_BYTES = {"cpu": 2**22}
-_BLOCK_BYTES_ELSEWHERE = 2**29
-_FEWEST_IN_BLOCK = 64  # so that the lanes stay full
 
 
 def float64() -> contextlib.AbstractContextManager:
@@ -83,20 +76,3 @@ def _our_cache() -> Iterator[None]:
         yield
     finally:
         switch_to(theirs)
-
-
-def in_blocks(function: Callable[..., Any], *rows: Any, row_bytes: int, members_in_row: int = 1) -> Any:
-    """`function(*rows)`, in as many blocks as it takes to bound the memory. Padding is zero, or False."""
-    count = len(rows[0])
-    room = _BLOCK_BYTES.get(jax.default_backend(), _BLOCK_BYTES_ELSEWHERE) // row_bytes
-    blocks = -(-count // max(room, -(-_FEWEST_IN_BLOCK // members_in_row)))
-    if blocks <= 1:
-        return function(*rows)
-    size = -(-count // blocks)
-
-    def split(array: Any) -> Any:
-        padded = jnp.pad(array, [(0, blocks * size - count)] + [(0, 0)] * (array.ndim - 1))
-        return padded.reshape(blocks, size, *array.shape[1:])
-
-    results = lax.map(lambda block: function(*block), jax.tree.map(split, rows))
-    return jax.tree.map(lambda array: array.reshape(blocks * size, *array.shape[2:])[:count], results)

@@ -22,6 +22,15 @@ class Failure(IntEnum):
     TOO_MANY_STEPS = 4
     SOLVER = 5
     BAD_VALUE = 6
+    HIGHER_INDEX = 7
+    INCONSISTENT = 8
+    NO_STEADY_STATE = 9
+    ENDLESS_EVENTS = 10
+    BAD_PROPENSITY = 11
+    NO_GRADIENT = 12
+    # These two are never reported: they ask for a part of the program that has not been compiled yet.
+    NEEDS_STIFF_SOLVER = 13
+    NEEDS_SENSITIVITIES = 14
 
     @property
     def cause(self) -> str:
@@ -33,9 +42,17 @@ _CAUSES = {
     Failure.BAD_INITIAL_STATE: "an initial value or a switch time is not a finite number",
     Failure.NOT_FINITE: "the state or the right-hand side became NaN or infinite",
     Failure.STEP_TOO_SMALL: "the step size fell to nothing (the solution may blow up)",
-    Failure.TOO_MANY_STEPS: "the solver ran out of steps (the model may be stiff; see max_steps)",
+    Failure.TOO_MANY_STEPS: "the solver ran out of steps (see max_steps)",
     Failure.SOLVER: "the solver reported a failure",
     Failure.BAD_VALUE: "the objective is NaN or infinite",
+    Failure.HIGHER_INDEX: "the DAE has a higher index than 1: its constraints do not fix the algebraic states",
+    Failure.INCONSISTENT: "no consistent initial values of the algebraic states were found",
+    Failure.NO_STEADY_STATE: "no steady state was reached (the model may oscillate or grow without bound)",
+    Failure.ENDLESS_EVENTS: "events fire without end",
+    Failure.BAD_PROPENSITY: "a reaction's propensity is negative, NaN or infinite",
+    Failure.NO_GRADIENT: "the gradient could not be computed",
+    Failure.NEEDS_STIFF_SOLVER: "the model is stiff",
+    Failure.NEEDS_SENSITIVITIES: "sensitivities are needed",
 }
 
 

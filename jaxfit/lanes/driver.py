@@ -2,6 +2,7 @@
 
 # The head of the workspace: the job of each lane, as i64, and then the mask of busy lanes.
 HEAD_SLOTS = 2
+ALIGNMENT = 128  # of a workspace, in bytes
 
 
 def take_jobs() -> str:
@@ -44,11 +45,12 @@ def copy(width: int, bits: int, inward: bool) -> str:
     """Copies between slots and an array [job, row, element], for the lanes of a mask.
 
     `%rows` is a slot of row numbers, which are kept below `%row_count`. `%per_job` is the number of
-    rows that each job has, or 0 in a table that all share.
+    rows that each job has, or 0 in a table that all share. `%owners` holds each lane's job or, where
+    the array has room only for each lane, its number.
     """
     source, target = ("%in_array", "%in_slot") if inward else ("%in_slot", "%in_array")
     return f"""
-define internal void @copy_{"in" if inward else "out"}{bits}(ptr %workspace, ptr %slots, ptr %array,
+define internal void @copy_{"in" if inward else "out"}{bits}(ptr %owners, ptr %slots, ptr %array,
     i64 %size, ptr %rows, i64 %row_count, i64 %per_job, i64 %mask) #0 {{
 entry:
   %last_row = sub i64 %row_count, 1
@@ -61,7 +63,7 @@ locate:
   %index = call i64 @llvm.cttz.i64(i64 %left, i1 true)
   %below = sub i64 %left, 1
   %others = and i64 %left, %below
-  %job_at = getelementptr i64, ptr %workspace, i64 %index
+  %job_at = getelementptr i64, ptr %owners, i64 %index
   %job = load i64, ptr %job_at
   %row_at = getelementptr i32, ptr %rows, i64 %index
   %short_row = load i32, ptr %row_at
@@ -87,9 +89,100 @@ exit:
 }}"""
 
 
+def work(body: str, position: int, size: int, rounds: int, threads: bool) -> str:
+    """One thread's loop around `body`, in its row of the kernel's return value at `position`.
+
+    A thread that has made `rounds` rounds and still finds jobs waiting starts one more thread, or two if
+    there is room. So a short call never pays for threads, and a long one soon has them all.
+    """
+    start = (
+        "call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %shared)"
+        if threads
+        else "add i32 1, 0"
+    )
+    join = "call i32 @pthread_join(i64 %identity, ptr null)" if threads else ""
+    return f"""
+declare i32 @pthread_create(ptr, ptr, ptr, ptr)
+declare i32 @pthread_join(i64, ptr)
+
+define internal void @start_thread(ptr %shared, ptr %thread, i64 %number, i64 %threads) #0 {{
+  %has_room = icmp ult i64 %number, %threads
+  br i1 %has_room, label %start, label %exit
+start:
+  %error = {start}
+  %failed = icmp ne i32 %error, 0
+  br i1 %failed, label %forget, label %exit
+forget:
+  store i64 0, ptr %thread
+  br label %exit
+exit:
+  ret void
+}}
+
+define internal void @join_thread(ptr %thread) #0 {{
+  %identity = load i64, ptr %thread
+  %exists = icmp ne i64 %identity, 0
+  br i1 %exists, label %join, label %exit
+join:
+  {join}
+  br label %exit
+exit:
+  ret void
+}}
+
+define internal ptr @work(ptr %shared) #0 {{
+  %rounds_at = alloca i64
+  %first_helper = alloca i64
+  %second_helper = alloca i64
+  store i64 0, ptr %rounds_at
+  store i64 0, ptr %first_helper
+  store i64 0, ptr %second_helper
+  %arguments_at = getelementptr %Shared, ptr %shared, i32 0, i32 2
+  %arguments = load ptr, ptr %arguments_at
+  %returns_at = getelementptr %Shared, ptr %shared, i32 0, i32 3
+  %returns = load ptr, ptr %returns_at
+  %begun_at = getelementptr %Shared, ptr %shared, i32 0, i32 1
+  %number = atomicrmw add ptr %begun_at, i64 1 monotonic
+  %active = call ptr @data(ptr %arguments, i64 0)
+  %count = call i64 @length(ptr %arguments, i64 0, i64 0)
+  %workspaces = call ptr @data(ptr %returns, i64 {position})
+  %threads = call i64 @length(ptr %returns, i64 {position}, i64 0)
+  %unaligned = getelementptr [{size + ALIGNMENT} x i8], ptr %workspaces, i64 %number
+  %address = ptrtoint ptr %unaligned to i64
+  %negated = sub i64 0, %address
+  %gap = and i64 %negated, {ALIGNMENT - 1}
+  %workspace = getelementptr i8, ptr %unaligned, i64 %gap
+  call void @llvm.memset.p0.i64(ptr %workspace, i8 0, i64 {size}, i1 false)
+{body}
+next_round:
+  %rounds = load i64, ptr %rounds_at
+  %more_rounds = add i64 %rounds, 1
+  store i64 %more_rounds, ptr %rounds_at
+  %is_time = icmp eq i64 %more_rounds, {rounds}
+  br i1 %is_time, label %look, label %refill
+look:
+  %waiting = load atomic i64, ptr %shared monotonic, align 8
+  %jobs_wait = icmp slt i64 %waiting, %count
+  br i1 %jobs_wait, label %recruit, label %refill
+recruit:
+  %twice = shl i64 %number, 1
+  %first_number = add i64 %twice, 1
+  %second_number = add i64 %twice, 2
+  call void @start_thread(ptr %shared, ptr %first_helper, i64 %first_number, i64 %threads)
+  call void @start_thread(ptr %shared, ptr %second_helper, i64 %second_number, i64 %threads)
+  br label %refill
+exit:
+  call void @join_thread(ptr %first_helper)
+  call void @join_thread(ptr %second_helper)
+  ret ptr null
+}}"""
+
+
 def entry(minor_version: int) -> str:
     """The handler that XLA calls, and access to its buffers. The layouts are those of xla/ffi/api/c_api.h."""
     return f"""
+; What the threads share: the next job, the number of threads begun, and XLA's buffers.
+%Shared = type {{ i64, i64, ptr, ptr }}
 %List = type {{ i64, ptr, i64, ptr, ptr }}
 %Frame = type {{ i64, ptr, ptr, ptr, i32, %List, %List }}
 %Buffer = type {{ i64, ptr, i32, ptr, i64, ptr }}
@@ -121,7 +214,7 @@ define internal i64 @length(ptr %list, i64 %position, i64 %axis) #0 {{
 
 define ptr @handler(ptr %frame) #0 {{
 entry:
-  %next = alloca i64, align 64
+  %shared = alloca %Shared, align 64
   %extension_at = getelementptr %Frame, ptr %frame, i32 0, i32 1
   %extension = load ptr, ptr %extension_at
   %plain = icmp eq ptr %extension, null
@@ -144,7 +237,11 @@ run:
   %arguments = load ptr, ptr %arguments_at
   %returns_at = getelementptr %Frame, ptr %frame, i32 0, i32 6, i32 4
   %returns = load ptr, ptr %returns_at
-  store i64 0, ptr %next
-  call void @work(ptr %arguments, ptr %returns, ptr %next)
+  store %Shared zeroinitializer, ptr %shared
+  %shared_arguments = getelementptr %Shared, ptr %shared, i32 0, i32 2
+  store ptr %arguments, ptr %shared_arguments
+  %shared_returns = getelementptr %Shared, ptr %shared, i32 0, i32 3
+  store ptr %returns, ptr %shared_returns
+  call ptr @work(ptr %shared)
   ret ptr null
 }}"""

@@ -216,7 +216,7 @@ def node_array(nodes: list[Node], shape: tuple[int, ...]) -> np.ndarray:
     return array.reshape(shape)
 
 
-def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
+def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """Apply `function` to the elements of arrays of nodes, with broadcasting."""
     together = np.broadcast(*arrays)
     return node_array([function(*elements) for elements in together], together.shape)

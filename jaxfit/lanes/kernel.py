@@ -1,10 +1,11 @@
 """A plan as one LLVM module: its moves as vector code, and the loop that offers them to the lanes.
 
 The kernel's arguments are the flags of the active jobs, the inputs and the tables. It returns the
-results, the records and its own workspace.
+results, the records and a workspace for each thread.
 """
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from jaxfit.lanes.graph import Graph, Level, Node, node_array
 from jaxfit.lanes.memory import WORKSPACE, Memory, Place, Store
 from jaxfit.lanes.program import Fetch, Plan, Row, Traced, TracedMove
 from jaxfit.lanes.scalarise import Scalariser
+
+_NODES_BEFORE_THREADS = 100_000  # about as many operations as starting a thread costs
 
 
 class Source(NamedTuple):
@@ -28,25 +31,19 @@ class _Array(NamedTuple):
     pointer: str
     rows: str
     per_job: str
+    owners: str = WORKSPACE
 
 
 def write_kernel(plan: Plan, width: int, estimates_roots: bool, minor_version: int) -> Source:
     writer = _Writer(plan, width, estimates_roots)
     body = writer.write()
     size = writer.memory.slots * writer.module.slot_bytes
-    position = len(plan.results) + len(plan.records)
-    work = f"""
-define internal void @work(ptr %arguments, ptr %returns, ptr %next) #0 {{
-  %unaligned = call ptr @data(ptr %returns, i64 {position})
-  %address = ptrtoint ptr %unaligned to i64
-  %negated = sub i64 0, %address
-  %gap = and i64 %negated, 63
-  {WORKSPACE} = getelementptr i8, ptr %unaligned, i64 %gap
-  call void @llvm.memset.p0.i64(ptr {WORKSPACE}, i8 0, i64 {size}, i1 false)
-{body}
-}}"""
+    rounds = max(_NODES_BEFORE_THREADS // len(writer.memory.graph.nodes), 1)
+    work = driver.work(body, len(plan.results) + len(plan.records), size, rounds, threads=os.name == "posix")
+    lanes = ", ".join(f"i64 {lane}" for lane in range(width))
     parts = [
         driver.entry(minor_version),
+        f"@lanes = private constant [{width} x i64] [{lanes}]",
         driver.take_jobs(),
         *(driver.copy(width, *kind) for kind in sorted(writer.copies)),
         *writer.module.globals.values(),
@@ -54,7 +51,7 @@ define internal void @work(ptr %arguments, ptr %returns, ptr %next) #0 {{
         work,
         'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }',
     ]
-    return Source("\n".join(parts), size + 64)
+    return Source("\n".join(parts), size + driver.ALIGNMENT)
 
 
 class _Writer:
@@ -79,16 +76,12 @@ class _Writer:
     def write(self) -> str:
         plan, emit = self.plan, self._emit
         arrays = self.arrays = self._buffers()
-        active, count = (
-            emit("call ptr @data(ptr %arguments, i64 0)"),
-            emit("call i64 @length(ptr %arguments, i64 0, i64 0)"),
-        )
         busy_at = self._address(Place(WORKSPACE, 1))
         self.lines += ["br label %refill", "refill:"]
         old = emit(f"load i64, ptr {busy_at}")
         free = emit(f"xor i64 {old}, {2**self.width - 1}")
         fresh = emit(
-            f"call i64 @take_jobs(ptr {WORKSPACE}, ptr %next, ptr {active}, i64 {count}, i64 {free})"
+            f"call i64 @take_jobs(ptr {WORKSPACE}, ptr %shared, ptr %active, i64 %count, i64 {free})"
         )
         busy = emit(f"or i64 {old}, {fresh}")
         self.lines.append(f"store i64 {busy}, ptr {busy_at}")
@@ -102,28 +95,40 @@ class _Writer:
         for number, move in enumerate(plan.moves):
             self._offer(move, busy, f"move{number}")
         done = self._guard(plan.done, busy)
-        self._branch(done, "hand_in", "round")
+        self._branch(done, "hand_in", "next_round")
         for name in plan.results:
             self._copy(self.places[name], plan.fields[name], arrays[name], self.first_row, done, inward=False)
-        self.lines += [f"store i64 {emit(f'xor i64 {busy}, {done}')}, ptr {busy_at}", "br label %refill"]
+        self.lines += [f"store i64 {emit(f'xor i64 {busy}, {done}')}, ptr {busy_at}", "br label %next_round"]
         self.lines.insert(preparation, f"call void {self.module.preparation()}(ptr {WORKSPACE}, i64 0)")
-        return "\n".join([*self.lines, "exit:", "ret void"])
+        return "\n".join(self.lines)
 
     def _buffers(self) -> dict[str, _Array]:
         plan, arrays = self.plan, {}
         sides = (
             ("%arguments", [*plan.inputs, *plan.tables], 1),
-            ("%returns", [*plan.results, *plan.records], 0),
+            ("%returns", [*plan.outputs, *plan.private], 0),
         )
         for side, names, first in sides:
             for position, name in enumerate(names, first):
                 pointer = self._emit(f"call ptr @data(ptr {side}, i64 {position})")
                 arrays[name] = _Array(pointer, "1", "1")
-                if name in plan.tables or name in plan.records:
+                if name in plan.private:
+                    arrays[name] = self._private(name, pointer, position)
+                elif name in plan.tables or name in plan.records:
                     axis = int(name in plan.records)
                     rows = self._emit(f"call i64 @length(ptr {side}, i64 {position}, i64 {axis})")
                     arrays[name] = _Array(pointer, rows, rows if axis else "0")
         return arrays
+
+    def _private(self, name: str, pointer: str, position: int) -> _Array:
+        """This thread's part of a buffer [thread, lane, row, ...]."""
+        like = self.plan.records[name]
+        rows = self._emit(f"call i64 @length(ptr %returns, i64 {position}, i64 2)")
+        row_of_all_lanes = f"[{self.width * math.prod(like.shape) * like.dtype.itemsize} x i8]"
+        first = self._emit(
+            f"getelementptr {row_of_all_lanes}, ptr {pointer}, i64 {self._emit(f'mul i64 {rows}, %number')}"
+        )
+        return _Array(first, rows, rows, "@lanes")
 
     def _emit(self, instruction: str) -> str:
         self.names += 1
@@ -206,7 +211,7 @@ class _Writer:
         if size:
             self.copies.add((bits, inward))
             self.lines.append(
-                f"call void @copy_{'in' if inward else 'out'}{bits}(ptr {WORKSPACE}, "
+                f"call void @copy_{'in' if inward else 'out'}{bits}(ptr {array.owners}, "
                 f"ptr {self._address(place)}, "
                 f"ptr {array.pointer}, i64 {size}, ptr {self._address(row)}, i64 {array.rows}, "
                 f"i64 {array.per_job}, i64 {mask})"

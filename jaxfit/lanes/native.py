@@ -20,6 +20,7 @@ _loaded: dict[str, Any] = {}  # machine code is unloaded when its handle is drop
 
 class Kernel(NamedTuple):
     target: str
+    width: int
     workspace_bytes: int
 
 
@@ -36,7 +37,8 @@ class _Processor(NamedTuple):
 
 def compile_plan(plan: Plan, width: int | None = None) -> Kernel:
     processor = _processor()
-    source = write_kernel(plan, width or _width(plan, processor), processor.has_avx512, _interface_version())
+    width = width or _width(plan, processor)
+    source = write_kernel(plan, width, processor.has_avx512, _interface_version())
     identity = "\n".join([source.text, processor.name, processor.features, str(llvm.llvm_version_info)])
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     if target not in _loaded:
@@ -45,11 +47,15 @@ def compile_plan(plan: Plan, width: int | None = None) -> Kernel:
         _loaded[target] = builder.link(processor.linker, target)
         handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(_loaded[target]["handler"])
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
-    return Kernel(target, source.workspace_bytes)
+    return Kernel(target, width, source.workspace_bytes)
 
 
 def _width(plan: Plan, processor: _Processor) -> int:
-    return 8 if processor.has_avx512 else 4
+    """Two vectors side by side hide the wait for each result, if the lanes' values still fit in cache."""
+    values = sum(like.size for like in (plan.fields | plan.notes).values())
+    widest = max(4, *(like.dtype.itemsize for like in plan.fields.values()))
+    vector = (64 if processor.has_avx512 else 32) // widest
+    return 2 * vector if values < int(__import__("os").environ.get("SMALLW", 200)) else vector
 
 
 def _machine_code(text: str, processor: _Processor) -> bytes:

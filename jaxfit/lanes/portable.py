@@ -38,16 +38,21 @@ def run_portably(
 
     def change(function: Traced, mask: Array, carry: _Carry) -> _Carry:
         values, records = dict(carry.values), dict(carry.records)
-        job = jnp.where(mask, carry.job, count)
+
+        def owner(record: str) -> Array:
+            return jnp.where(mask, jnp.arange(width) if record in plan.private else carry.job, count + width)
+
         for name, new in call(function, carry.values).items():
             if isinstance(new, Row):
-                records[name] = records[name].at[job, new.row].set(_lane_first(new.value), mode="drop")
+                records[name] = (
+                    records[name].at[owner(name), new.row].set(_lane_first(new.value), mode="drop")
+                )
                 continue
             if isinstance(new, Fetch):
                 place = (
                     tables[new.table].at[new.row]
                     if new.table in tables
-                    else carry.records[new.table].at[job, new.row]
+                    else carry.records[new.table].at[owner(new.table), new.row]
                 )
                 new = _lane_last(place.get(mode="clip"))
             values[name] = new if name in plan.notes else jnp.where(mask, new, values[name])
@@ -97,7 +102,10 @@ def run_portably(
         jnp.full(width, count, jnp.int32),
         jnp.int32(0),
         {name: zeros(like, (), (width,)) for name, like in (plan.inputs | plan.fields | plan.notes).items()},
-        {name: zeros(like, (count, rows[name])) for name, like in plan.records.items()},
+        {
+            name: zeros(like, (width if name in plan.private else count, rows[name]))
+            for name, like in plan.records.items()
+        },
         {name: zeros(plan.fields[name], (count,)) for name in plan.results},
     )
     last = lax.while_loop(lambda c: jnp.minimum(c.job.min(), queue[c.taken]) < count, one_round, first)

@@ -52,13 +52,15 @@ class Program(NamedTuple):
     moves: Sequence[Move]
     done: Callable[[Lane], Any]
     results: Sequence[str]  # the fields that a job hands in
+    private: Sequence[str] = ()  # the records that it does not; these need room only for each lane
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a function that moves call several times, so that its code is generated only once."""
 
     def marked(*args: Any) -> Any:
-        return function(*args)
+        # In reverse, it is computed again from its arguments, so that no other value passes between calls.
+        return jax.checkpoint(function, prevent_cse=False)(*args)
 
     marked.__name__ = ROUTINE
     return jax.jit(marked)
@@ -96,6 +98,7 @@ class Plan:
         self, program: Program, inputs: Mapping[str, ShapeDtypeStruct], tables: Mapping[str, ShapeDtypeStruct]
     ) -> None:
         self.inputs, self.tables, self.results = dict(inputs), dict(tables), tuple(program.results)
+        self.private = tuple(program.private)
         self.fields: dict[str, ShapeDtypeStruct] = {}
         self.notes: dict[str, ShapeDtypeStruct] = {}
         self.records: dict[str, ShapeDtypeStruct] = {}  # the shape of a row
@@ -105,6 +108,10 @@ class Plan:
             for move in program.moves
         ]
         self.done = self._guard(program.done)
+
+    @property
+    def outputs(self) -> list[str]:
+        return [*self.results, *(name for name in self.records if name not in self.private)]
 
     def _trace(self, function: Callable[[Lane], Any]) -> tuple[Traced, Any]:
         known = self.inputs | self.fields | self.notes

@@ -18,15 +18,17 @@ from jaxfit.lanes.portable import run_portably
 from jaxfit.lanes.program import Plan
 
 _PORTABLE_CPU_WIDTH = 16  # few enough lanes to stay in cache
+_PRIVATE_BYTES = 2**30  # for the records that each lane keeps to itself
 _logger = logging.getLogger("jaxfit")
 _kernels: "weakref.WeakKeyDictionary[Plan, dict[int | None, Kernel | None]]" = weakref.WeakKeyDictionary()
 
 
 class Options(NamedTuple):
-    """For tests and benchmarks; neither changes a result by more than rounding."""
+    """None of them changes a result by more than rounding."""
 
     width: int | None = None
     native: bool = True
+    threads: int = 1
 
 
 def run_jobs(
@@ -46,15 +48,15 @@ def run_jobs(
         for arrays, shapes in ((inputs, plan.inputs), (tables, plan.tables))
         for name, like in shapes.items()
     ]
-    counts = tuple(rows[name] for name in plan.records)
-    outputs = _run.bind(active, *operands, plan=plan, rows=counts, options=options)
-    return dict(zip((*plan.results, *plan.records), outputs, strict=True))
+    outputs = _run.bind(active, *operands, plan=plan, rows=tuple(rows.items()), options=options)
+    return dict(zip(plan.outputs, outputs, strict=True))
 
 
-def _shapes(plan: Plan, count: int, rows: tuple[int, ...]) -> list[ShapeDtypeStruct]:
-    leading: list[tuple] = [((count,), plan.fields[name]) for name in plan.results]
-    leading += [((count, length), like) for length, like in zip(rows, plan.records.values(), strict=True)]
-    return [ShapeDtypeStruct((*before, *like.shape), like.dtype) for before, like in leading]
+def _shape(plan: Plan, name: str, leading: tuple[int, ...], rows: tuple) -> ShapeDtypeStruct:
+    if name in plan.records:
+        like = plan.records[name]
+        return ShapeDtypeStruct((*leading, dict(rows)[name], *like.shape), like.dtype)
+    return ShapeDtypeStruct((*leading, *plan.fields[name].shape), plan.fields[name].dtype)
 
 
 def _portable(
@@ -62,17 +64,23 @@ def _portable(
 ) -> list:
     inputs = dict(zip(plan.inputs, operands, strict=False))
     tables = dict(zip(plan.tables, operands[len(inputs) :], strict=True))
-    width = options.width or min(len(active), most or len(active))
-    outputs = run_portably(plan, width, active, inputs, tables, dict(zip(plan.records, rows, strict=True)))
-    return [outputs[name] for name in (*plan.results, *plan.records)]
+    room = _PRIVATE_BYTES // (1 + sum(8 * _shape(plan, name, (), rows).size for name in plan.private))
+    width = options.width or min(len(active), most or len(active), max(room, 1))
+    outputs = run_portably(plan, width, active, inputs, tables, dict(rows))
+    return [outputs[name] for name in plan.outputs]
 
 
 def _on_cpu(active: Array, *operands: Array, plan: Plan, rows: tuple, options: Options) -> list:
     kernel = kernel_for(plan, options.width) if options.native else None
     if kernel is None:
         return _portable(active, *operands, plan=plan, rows=rows, options=options, most=_PORTABLE_CPU_WIDTH)
-    shapes = [*_shapes(plan, len(active), rows), ShapeDtypeStruct((kernel.workspace_bytes,), np.uint8)]
-    return list(jax.ffi.ffi_call(kernel.target, shapes)(active, *operands)[:-1])
+    threads = min(options.threads, -(-len(active) // kernel.width))
+    shapes = [
+        *(_shape(plan, name, active.shape, rows) for name in plan.outputs),
+        *(_shape(plan, name, (threads, kernel.width), rows) for name in plan.private),
+        ShapeDtypeStruct((threads, kernel.workspace_bytes), np.uint8),
+    ]
+    return list(jax.ffi.ffi_call(kernel.target, shapes)(active, *operands)[: len(plan.outputs)])
 
 
 def kernel_for(plan: Plan, width: int | None = None) -> Kernel | None:
@@ -88,7 +96,8 @@ def kernel_for(plan: Plan, width: int | None = None) -> Kernel | None:
 
 
 def _abstract(active: Any, *operands: Any, plan: Plan, rows: tuple, options: Options) -> list:
-    return [jax.core.ShapedArray(like.shape, like.dtype) for like in _shapes(plan, active.shape[0], rows)]
+    shapes = (_shape(plan, name, active.shape, rows) for name in plan.outputs)
+    return [jax.core.ShapedArray(like.shape, like.dtype) for like in shapes]
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "rows", "options"))

@@ -1,7 +1,7 @@
 """Turns a traced JAX function into a graph of scalars: each array becomes an array of nodes."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,23 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxfit.lanes.graph import BOOL, MOST_NODES, Graph, Level, Node, Unsupported, checked_dtype, each
+from jaxfit.lanes.elimination import Elimination, Schedule
+from jaxfit.lanes.graph import (
+    BOOL,
+    MOST_NODES,
+    Graph,
+    Level,
+    Node,
+    Unsupported,
+    checked_dtype,
+    each,
+    node_array,
+)
+from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.memory import Memory, Place
 from jaxfit.lanes.primitives import RULES, rule_for
 from jaxfit.lanes.program import KEPT, ROUTINE
+from jaxfit.lanes.random_bits import RULES as _RANDOM_RULES
 
 # The primitives that call a function, and the parameter that holds it.
 _CALLS = {
@@ -45,10 +58,13 @@ class Routine:
 
 
 class Scalariser:
-    def __init__(self, memory: Memory) -> None:
-        self.memory = memory
+    """A `transparent` one leaves no calls and no kept arrays in the graph."""
+
+    def __init__(self, memory: Memory, transparent: bool = False) -> None:
+        self.memory, self.transparent = memory, transparent
         self.graph: Graph = memory.graph
         self._routines: dict[tuple, Routine] = {}
+        self._eliminations: dict[tuple, tuple[Schedule, np.ndarray]] = {}
 
     def evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -74,14 +90,18 @@ class Scalariser:
     def _apply(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         name, params = equation.primitive.name, equation.params
         if name == "jit" and params["name"] == KEPT:
-            return [self._kept(args[0])]
+            return [self._kept(array) for array in self.evaluate(params["jaxpr"], args)]
+        if name == "sparse_solve":
+            return self._solve(*args, **params)
         if name in _READ_OUT_OF_STEP:
             args = [self._kept(arg) for arg in args]
-        if rule := rule_for(equation):
+        if name == "guarded":
+            equation = equation.replace(primitive=params["operation"], params=dict(params["settings"]))
+        if rule := rule_for(equation) or _RANDOM_RULES.get(name):
             result = rule(self.graph, equation, *args)
             return result if equation.primitive.multiple_results else [result]
-        if name == "jit" and params["name"] == ROUTINE:
-            return self._call(params["jaxpr"], args)
+        if name == "jit" and params["name"] == ROUTINE and not self.transparent:
+            return self._call(params["jaxpr"], functools.partial(self.evaluate, params["jaxpr"]), args)
         if name in _CALLS:
             return self.evaluate(params[_CALLS[name]], args)
         if name == "cond":
@@ -93,14 +113,14 @@ class Scalariser:
             return self._unroll_scan(equation, args)
         if name == "while":
             return self._unroll_while(params, args)
-        if all(node.constant for arg in args for node in arg.flat):
+        if all(isinstance(node, Node) and node.constant for arg in args for node in arg.flat):
             return self._fold(equation, args)
         raise Unsupported(f"it uses the primitive {name!r}")
 
     def _kept(self, array: np.ndarray) -> np.ndarray:
         varying = [node for node in array.flat if node.level == Level.ALWAYS]
         computed = tuple(dict.fromkeys(node for node in varying if node.op not in ("load", "result")))
-        if len(computed) < _LONG_ARRAY:
+        if self.transparent or len(computed) < _LONG_ARRAY:
             return array
         block = self.graph.node("keep", computed, BOOL)
         results = {
@@ -151,18 +171,33 @@ class Scalariser:
             carry = self.evaluate(params["body_jaxpr"], [*args[tested:fixed], *carry])
         raise Unsupported("it has a loop of unknown length")
 
-    def _call(self, closed: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _solve(
+        self, entries: np.ndarray, right: np.ndarray, pattern: Pattern, transposed: bool
+    ) -> list[np.ndarray]:
+        key = (pattern, *entries)
+        if key not in self._eliminations:
+            elimination = Elimination(pattern, entries.tolist())
+            block = self.graph.node("keep", tuple(elimination.factors), BOOL, level=Level.ALWAYS)
+            kept = [self.graph.node("result", (block,), node.dtype, i) for i, node in enumerate(block.args)]
+            self._eliminations[key] = elimination.schedule, node_array(kept, (len(kept),))
+        schedule, factors = self._eliminations[key]
+
+        def solve(args: list[np.ndarray]) -> list[np.ndarray]:
+            return [node_array(schedule.solve(args[0].tolist(), args[1].tolist(), transposed), right.shape)]
+
+        return self._call((schedule, transposed), solve, [factors, right])
+
+    def _call(
+        self, name: Any, body: Callable[[list], list[np.ndarray]], args: list[np.ndarray]
+    ) -> list[np.ndarray]:
         """Arguments that hold for the whole job are built into the routine."""
         varies = [any(node.level == Level.ALWAYS for node in arg.flat) for arg in args]
-        key = (
-            closed,
-            *(None if varied else tuple(arg.flat) for arg, varied in zip(args, varies, strict=True)),
-        )
+        key = (name, *(None if varied else tuple(arg.flat) for arg, varied in zip(args, varies, strict=True)))
         if key not in self._routines:
-            self._routines[key] = self._define(closed, args, varies)
+            self._routines[key] = self._define(body, args, varies)
         routine = self._routines[key]
         if routine.small:
-            return self.evaluate(closed, args)
+            return body(args)
         passed = tuple(node for arg, varied in zip(args, varies, strict=True) if varied for node in arg.flat)
         call = self.graph.node("call", passed, BOOL, routine, Level.ALWAYS)
         positions = iter(range(len(routine.computed)))
@@ -174,16 +209,19 @@ class Scalariser:
 
         return [each(result, array) for array in routine.results]
 
-    def _define(self, closed: Any, args: list[np.ndarray], varies: list[bool]) -> Routine:
+    def _define(
+        self, body: Callable[[list], list[np.ndarray]], args: list[np.ndarray], varies: list[bool]
+    ) -> Routine:
         sizes: list[int] = []
         inner = []
-        for arg, varied, aval in zip(args, varies, closed.in_avals, strict=True):
+        for arg, varied in zip(args, varies, strict=True):
             if varied:
-                inner.append(self.memory.loads(Place(f"%argument{len(sizes)}", 0), aval, Level.ALWAYS))
+                like = jax.ShapeDtypeStruct(arg.shape, arg.flat[0].dtype)
+                inner.append(self.memory.loads(Place(f"%argument{len(sizes)}", 0), like, Level.ALWAYS))
                 sizes.append(arg.size)
             else:
                 inner.append(arg)
-        results = self.evaluate(closed, inner)
+        results = body(inner)
         return Routine(sizes, results, _operations(results) < _SMALL_ROUTINE)
 
 

@@ -9,60 +9,104 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import InputError, as_number, unknown
-from jaxfit.simulate.model import ODE
+from jaxfit.simulate.model import Model
+from jaxfit.simulate.simulator import try_everything
+from jaxfit.simulate.stochastic_models import Stochastic
 from jaxfit.simulate.system import System
+
+Setup = dict[str, float | str]
 
 
 class Conditions:
-    """A condition maps names to numbers or to parameters. A state's name sets its initial value."""
+    """A condition maps names to numbers or to parameters. A state's name sets its initial value.
 
-    def __init__(self, model: ODE, parameters: Sequence[str], given: Mapping[Any, Any] | None) -> None:
+    Attributes:
+        before: For each condition that begins at a steady state, the settings that lead there. The
+            name None stands for all.
+    """
+
+    def __init__(self, model: Model, parameters: Sequence[str], given: Any, preequilibrate: Any) -> None:
         self.parameters = tuple(parameters)
-        self.settings = _checked(given or {}, self.parameters)
-        keys = list(dict.fromkeys(key for own in self.settings.values() for key in own))
+        given = {} if given is None else given
+        if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
+            raise InputError(
+                "conditions must map names to settings, as in {'low': {'dose': 1}, 'high': {'dose': 9}}"
+            )
+        self.settings = {str(name): self._checked(f"condition {name!r}", own) for name, own in given.items()}
+        self.before = self._steady_starts(preequilibrate)
+        setups = {f"condition {name!r}": own for name, own in self.settings.items()}
+        setups |= {
+            "the pre-equilibration" + (f" of {name!r}" if name else ""): own
+            for name, own in self.before.items()
+        }
+        keys = list(dict.fromkeys(key for own in setups.values() for key in own))
         states = [key for key in keys if key in model.initial and key not in parameters]
         extra = [key for key in keys if key not in (*states, *parameters)]
         self.system = System(model, [*parameters, *extra], states)
+        try_everything(self.system)
+        if isinstance(model, Stochastic):  # what it reads shows only once the times are known
+            self.system.read.update(self.system.names)
         for key in extra:
             if key not in self.system.read:
                 known = [*self.system.read, *model.initial]
                 raise InputError(
                     f"{unknown('name', key, known, 'conditions')} The model never reads p[{key!r}]."
                 )
-            for name, own in self.settings.items():
+            for where, own in (setups if self.settings else {"the problem": {}}).items():
                 if key not in own:
-                    raise InputError(f"condition {name!r} does not set {key!r}, and that is not a parameter")
+                    raise InputError(f"{where} does not set {key!r}, and that is not a parameter")
+        self.are_alike = not any(self.settings.values()) and not (self.settings and self.before)
+        self.used = self.system.read | {value for own in setups.values() for value in own.values()}
+
+    def _checked(self, where: str, own: Mapping[str, Any]) -> Setup:
+        for key, value in own.items():
+            if isinstance(value, str) and value not in self.parameters:
+                raise unknown("parameter", value, self.parameters, f"{where}: {key!r}")
+        return {
+            key: value if isinstance(value, str) else as_number(value, f"{where}: {key!r}")
+            for key, value in own.items()
+        }
+
+    def _steady_starts(self, given: Any) -> dict[str | None, Setup]:
+        def resolved(setup: Any) -> Setup:
+            if isinstance(setup, Mapping):
+                return self._checked("preequilibrate", setup)
+            if str(setup) not in self.settings:
+                raise unknown("condition", setup, self.settings, "preequilibrate")
+            return self.settings[str(setup)]
+
+        if given is None:
+            return {}
+        if isinstance(given, Mapping) and given and all(str(name) in self.settings for name in given):
+            return {str(name): resolved(setup) for name, setup in given.items()}
+        if not isinstance(given, str | Mapping):
+            raise InputError(
+                "preequilibrate must be a condition's name or settings, or give those for each condition"
+            )
+        return dict.fromkeys(list(self.settings) or [None], resolved(given))
 
     def arguments(self, theta: Array, names: Sequence[str]) -> Array:
-        """From parameters [member, parameter], the arguments [member, condition, argument]."""
+        """From parameters [member, parameter], the arguments [member, condition, argument].
+
+        In a problem with a pre-equilibration, its arguments follow, and a flag for whether there is one.
+        """
         keys = (*self.system.names, *self.system.settable)
-        if not any(self.settings.values()):
+        if not any(self.settings.values()) and not self.before:
             return jnp.broadcast_to(theta[:, None], (len(theta), len(names), len(keys)))
-        values = [
-            self.settings[name].get(key, key if key in self.parameters else math.nan)
-            for name in names
-            for key in keys
-        ]
+
+        def row(own: Setup) -> list[float | str]:
+            return [own.get(key, key if key in self.parameters else math.nan) for key in keys]
+
+        values = []
+        for name in names:
+            own, before = self.settings.get(name, {}), self.before.get(name, self.before.get(None))
+            values += row(own) + (
+                [*row(own if before is None else before), before is not None] if self.before else []
+            )
         is_parameter = np.array([isinstance(value, str) for value in values])
         positions = np.array(
             [self.parameters.index(value) if isinstance(value, str) else 0 for value in values]
         )
-        numbers = np.array([0.0 if isinstance(value, str) else value for value in values])
+        numbers = np.array([0.0 if isinstance(value, str) else value for value in values], float)
         chosen = theta[:, positions] if self.parameters else jnp.zeros((len(theta), len(values)))
-        return jnp.where(is_parameter, chosen, numbers).reshape(len(theta), len(names), len(keys))
-
-
-def _checked(given: Any, parameters: tuple[str, ...]) -> dict[str, dict[str, float | str]]:
-    if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
-        raise InputError(
-            "conditions must map names to settings, as in {'low': {'dose': 1}, 'high': {'dose': 9}}"
-        )
-    checked: dict[str, dict[str, float | str]] = {}
-    for name, own in given.items():
-        checked[str(name)] = {}
-        for key, value in own.items():
-            where = f"condition {name!r}: {key!r}"
-            if isinstance(value, str) and value not in parameters:
-                raise unknown("parameter", value, parameters, where)
-            checked[str(name)][key] = value if isinstance(value, str) else as_number(value, where)
-    return checked
+        return jnp.where(is_parameter, chosen, numbers).reshape(len(theta), len(names), -1)

@@ -6,11 +6,14 @@ from types import MappingProxyType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxfit.core.compilation import float64
-from jaxfit.core.errors import InputError, as_positive, unknown
-from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, revise
+from jaxfit.core.devices import computing_on
+from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.machine import available_cores
+from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, require_known, revise
+from jaxfit.lanes.run import Options
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
 from jaxfit.objective.measurements import Measurements, data_table, element_label, read_measurements
@@ -19,22 +22,27 @@ from jaxfit.objective.simulated import OBJECTIVES, SimulatedObjective, Terms
 from jaxfit.objective.time_courses import TimeCourses, as_times, time_courses
 from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.jobs import Tolerances
-from jaxfit.simulate.model import ODE
-from jaxfit.simulate.settings import choose_settings
+from jaxfit.simulate.model import Model
+from jaxfit.simulate.settings import Settings, choose_settings
 
 _LEAST_RTOL = 1e-14
+_DTYPES = ("float64", "float32")
+_REPLICATES = 100
 
 
 class Problem:
     """What `fit` minimises: by default chi2, the sum of ((model - data) / SD)².
 
     Args:
-        model: An `ODE`.
+        model: An `ODE` or `DAE`, or one of the stochastic models `SDE`, `Reactions` and `Stochastic`.
         data: A CSV file, a DataFrame or a mapping of arrays, with the columns `time`, one for each measured
-            state or observable, and optionally `<name>_SD` or `<name>_weight`, and `condition`.
+            state or observable, and optionally `<name>_SD` or `<name>_weight`, and `condition`. The time
+            `inf` stands for the steady state.
         parameters: Each is a pair of bounds, a distribution, a `Parameter`, or a number that stays fixed.
         conditions: For each condition, the values that it gives to names in `p` and to initial states.
             A value is a number or the name of a parameter.
+        preequilibrate: Begin at the steady state of a condition: its name or its settings, or a mapping
+            that gives those for some conditions.
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
         cost: A function of `(simulation, p)` that gives the value itself.
         times: The times of `simulation`. By default, those of the data.
@@ -43,18 +51,22 @@ class Problem:
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
         rtol, atol: The tolerances of every reported value. By default `atol` follows the data's size.
-        max_steps: A simulation that needs more has failed.
+        max_steps: A simulation that needs more has failed. By default 20,000, or 10 million reactions.
         controller, dt0: A step-size controller and a first step, for the engine `"diffrax"`.
+        replicates, seed: How many runs of a stochastic model are averaged, and their random numbers.
+        search_dtype: `"float32"` speeds up a search. Reported values are computed in float64 all the same.
+        cores, device: How many cores to use, and `"cpu"` or `"gpu"`. By default, all that are allowed.
         note: Shown beside every result of the command line, as for synthetic data.
     """
 
     def __init__(
         self,
-        model: ODE,
+        model: Model,
         data: Any = None,
         parameters: Mapping[str, ParameterSpec] | None = None,
         *,
         conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
+        preequilibrate: Any = None,
         residuals: Callable[..., Any] | None = None,
         cost: Callable[..., Any] | None = None,
         times: Any = None,
@@ -64,22 +76,29 @@ class Problem:
         solver: Any = "auto",
         rtol: float = 1e-8,
         atol: float | None = None,
-        max_steps: int = 20_000,
+        max_steps: int | None = None,
         controller: Any = None,
         dt0: float | None = None,
+        replicates: int | None = None,
+        seed: int = 0,
+        search_dtype: str = "float64",
+        cores: int | None = None,
+        device: str | None = None,
         note: str = "",
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        if not isinstance(model, ODE):
-            raise InputError(f"the model must be a jaxfit.ODE, not {type(model).__name__}")
+        if not isinstance(model, Model):
+            raise InputError(
+                f"the model must be a jaxfit.ODE or another model of jaxfit, not {type(model).__name__}"
+            )
         self.model, self.note = model, note
         self.parameters: Mapping[str, Parameter] = MappingProxyType(
             declare({} if parameters is None else parameters)
         )
-        self._settings = choose_settings(engine, solver, max_steps, controller, dt0)
+        self._device = device
         terms = _checked_terms(Terms(objective, residuals, cost, penalty))
-        with float64():
-            self._conditions = Conditions(model, list(self.parameters), conditions)
+        with computing_on(self._device):
+            self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate)
             system, known = self._conditions.system, list(self._conditions.settings) or None
             self._measurements = Measurements.none()
             if data is not None:
@@ -87,8 +106,52 @@ class Problem:
                 table = self._arguments["data"] = data_table(data, system.variables)
                 self._measurements = read_measurements(table, system.starts, system.variable_shapes, known)
             self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
-            self._tolerances = self._choose_tolerances(rtol, atol)
+            self._settings = self._choose_settings(np.r_[self._times, self._measurements.time])
+            self._tolerances = self._choose_tolerances(rtol, atol)._replace(
+                seed=np.int64(as_count(seed, "seed", 0) % 2**63)
+            )
             self._evaluator = self._build(terms)
+        self._warn_of_unread()
+
+    def _choose_settings(self, times: np.ndarray) -> Settings:
+        given, is_random = self._arguments, self.model._is_random
+        steady = bool(self._conditions.before) or bool(np.isinf(times).any())
+        settings = choose_settings(
+            self.model,
+            steady,
+            *(given[name] for name in ("engine", "solver", "max_steps", "controller", "dt0")),
+        )
+        if given["search_dtype"] not in _DTYPES:
+            raise unknown("search_dtype", given["search_dtype"], _DTYPES)
+        single = given["search_dtype"] == "float32"
+        if single and (settings.engine != "lanes" or is_random):
+            raise InputError(
+                "a search in float32 needs an ODE or DAE without random events, on the lane engine"
+            )
+        if given["replicates"] is not None and not is_random:
+            raise InputError("replicates are for stochastic models, and nothing in this one is random")
+        replicates = as_count(
+            _REPLICATES if given["replicates"] is None else given["replicates"], "replicates"
+        )
+        cores = available_cores() if given["cores"] is None else as_count(given["cores"], "cores")
+        return settings._replace(
+            single=single, replicates=replicates if is_random else 1, lanes=Options(threads=cores)
+        )
+
+    def _warn_of_unread(self) -> None:
+        used = self._conditions.used | (
+            self._evaluator.objective.read if self._evaluator else set(self.parameters)
+        )
+        unread = [
+            name for name, parameter in self.parameters.items() if not parameter.fixed and name not in used
+        ]
+        if unread:
+            state = next((name for name in unread if name in self.model.initial), None)
+            hint = f". To estimate an initial value, write initial={{{state!r}: {state!r}}}" if state else ""
+            warnings.warn(
+                f"nothing reads {', '.join(map(repr, unread))}, so no data can tell its value{hint}",
+                stacklevel=3,
+            )
 
     def _choose_tolerances(self, rtol: Any, atol: Any) -> Tolerances:
         rtol = as_positive(rtol, "rtol")
@@ -101,7 +164,9 @@ class Problem:
             nominal = np.array([[nominal_value(parameter) for parameter in self.parameters.values()]])
 
             def initial(theta: Any) -> Any:
-                args = self._conditions.arguments(theta, self._condition_names)[0]
+                args = self._conditions.arguments(theta, self._condition_names)[
+                    0, :, : self._conditions.system.args.size
+                ]
                 return jax.vmap(self._conditions.system.initial_state)(args)
 
             states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
@@ -150,19 +215,35 @@ class Problem:
         arguments["parameters"] = revise(declare(arguments["parameters"] or {}), fix, bounds)
         return Problem(**arguments)
 
-    def evaluate(self, points: Any = None) -> Evaluation:
+    def evaluate(self, points: Any = None, *, gradient: bool = False) -> Evaluation:
         """The value at one point (a mapping or a result) or at many (a table), even outside the bounds.
 
         A parameter that is not given takes its nominal value.
         """
         given = read_points(points, self.parameters)
-        found = self._evaluate(given)
+        found = self._evaluate(given, gradient=gradient)
         return found._first() if given.single else found
 
-    def _evaluate(self, points: Any, predictions: bool = False) -> Evaluation:
+    def value(self, point: Any) -> jax.Array:
+        """The value as a JAX function, for use under `jax.jit`, `jax.vmap` and `jax.grad`. NaN if it fails.
+
+        Args:
+            point: A mapping from names to values, or a vector of all parameters in their order.
+        """
+        if isinstance(point, Mapping):
+            require_known(point, self.parameters, "value")
+            point = [point.get(name, nominal_value(parameter)) for name, parameter in self.parameters.items()]
+        theta = jnp.asarray(point, float)
+        if theta.shape != (len(self.parameters),):
+            raise InputError(
+                f"value takes one number for each of {len(self.parameters)} parameters, not shape {theta.shape}"
+            )
+        return self._points.value(theta)
+
+    def _evaluate(self, points: Any, predictions: bool = False, gradient: bool = False) -> Evaluation:
         given = read_points(points, self.parameters)
-        with float64():
-            return self._points(given.names, as_matrix(given, self.parameters), predictions)
+        with computing_on(self._device):
+            return self._points(given.names, as_matrix(given, self.parameters), predictions, gradient)
 
     def _measurement_columns(self) -> dict[str, list]:
         system, data = self._conditions.system, self._measurements
@@ -202,15 +283,18 @@ class Problem:
             raise InputError("the problem has no data, so give the times to simulate")
         if condition is not None and str(condition) not in self._condition_names:
             raise unknown("condition", condition, filter(None, self._condition_names))
-        given = read_points(points, self.parameters)
-        with float64():
+        given, times = (
+            read_points(points, self.parameters),
+            self._times if times is None else as_times(times, self.model.t0),
+        )
+        with computing_on(self._device):
             return time_courses(
                 self._conditions,
-                self._settings,
+                self._choose_settings(times),
                 self._tolerances,
                 (given.names, as_matrix(given, self.parameters)),
                 self._condition_names if condition is None else [str(condition)],
-                self._times if times is None else as_times(times, self.model.t0),
+                times,
                 [variables] if isinstance(variables, str) else variables,
             )
 

@@ -13,17 +13,36 @@ class Values(NamedTuple):
     residuals: Array | None = None  # [member, residual]
 
 
+class Members(NamedTuple):
+    theta: Array  # [member, parameter]: all parameters, on linear scale
+    active: Array
+    rough: Array  # a loose tolerance will do
+
+
+class Traits(NamedTuple):
+    has_residuals: bool
+    has_derivatives: bool
+    # Whether a rough point is better served by finite differences, which cost a third as much.
+    differences_if_rough: bool = False
+    difference: float = 1e-7  # their length, as a share of `Space.resolution`
+    member_bytes: int = 1  # of working memory
+    member_jobs: int = 1
+    defers_stiff_solver: bool = False  # it takes long to compile, so only once a member needs it
+    always_rough: bool = False  # for methods that do not say when they need the problem's tolerance
+
+
 class Objective(Protocol):
-    """Its functions are pure. `theta` is [member, parameter], with all parameters on linear scale."""
+    """Its functions are pure. Without `stiff`, a member that needs the stiff solver fails and says so."""
 
     data: Any  # what may change without compiling again; the functions are handed it back
-    has_residuals: bool
-    member_bytes: int  # of working memory
+    traits: Traits
 
-    def values(self, data: Any, theta: Array, active: Array, rough: Array) -> Values: ...
+    def values(self, data: Any, members: Members, stiff: bool) -> Values: ...
+
+    def gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Values, Array]: ...
+
+    def tangents(self, data: Any, members: Members, direction: Array, stiff: bool) -> Values:
+        """The change of the residuals along each member's direction."""
 
     def from_squares(self, squares: Array, count: int) -> Array:
         """The value, given the sum of the squares of `count` residuals."""
-
-    def gradients(self, data: Any, theta: Array) -> tuple[Array, Array] | None:
-        """The values and their derivatives, or None where finite differences have to do."""

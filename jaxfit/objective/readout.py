@@ -1,16 +1,19 @@
 """Simulates a population under its conditions, and picks the numbers that were asked for."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfit.core.errors import Failure
 from jaxfit.objective.conditions import Conditions
-from jaxfit.simulate.jobs import Tolerances
+from jaxfit.simulate.dynamics import KEY_KIND
+from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
-from jaxfit.simulate.simulator import Simulator
+from jaxfit.simulate.simulator import Batch, Simulator
 
 
 class Probes(NamedTuple):
@@ -24,13 +27,13 @@ class Probes(NamedTuple):
 
 class Readout:
     def __init__(self, conditions: Conditions, settings: Settings, probes: Probes) -> None:
-        self.conditions = conditions
-        # Without settings all conditions are alike, and one simulation serves them.
-        alike = not any(conditions.settings.values())
+        self.conditions, self.replicates = conditions, settings.replicates
+        # Where all conditions are alike, one simulation serves them.
         names, job = np.unique(probes.condition, return_inverse=True)
-        self.names, job = (names[:1].tolist(), 0 * job) if alike else (names.tolist(), job)
+        self.names, job = (names[:1].tolist(), 0 * job) if conditions.are_alike else (names.tolist(), job)
         times = [probes.time[job == number] for number in range(len(self.names))]
-        self.simulator = simulator = Simulator(conditions.system, settings, times)
+        steady = bool(conditions.before) or bool(np.isinf(probes.time).any())
+        self.simulator = simulator = Simulator(conditions.system, settings, times, steady)
         stages = conditions.system.stage_of(probes.time)
         self._positions = []
         for stage, grid in enumerate(simulator.grids):
@@ -43,32 +46,71 @@ class Readout:
             self._positions.append((own * (grid.shape[1] - 1) + slot) * simulator.widths[stage] + column)
         self._order = np.argsort(np.argsort(stages, kind="stable"))
         sizes = (grid.size * width for grid, width in zip(simulator.grids, simulator.widths, strict=True))
-        self.member_bytes = 8 * (sum(sizes) + len(probes.time))
+        self.member_jobs = len(self.names) * self.replicates
+        arguments = self.member_jobs * (conditions.system.args.size + 12)
+        self.member_bytes = 8 * (sum(sizes) * self.replicates + len(probes.time) + arguments)
 
-    def run(self, theta: Array, active: Array, tolerances: Tolerances) -> tuple[Array, Array]:
+    def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode) -> tuple[Array, Array]:
         """The numbers [member, probe] and each member's failure."""
-        return self.run_with(self.conditions.arguments(theta, self.names), active, tolerances)
+        return self.run_with(self.conditions.arguments(theta, self.names), active, tolerances, mode)
 
-    def run_with(self, args: Array, active: Array, tolerances: Tolerances) -> tuple[Array, Array]:
-        """As `run`, for arguments [member, condition, argument]."""
-        members, count = args.shape[:2]
+    def run_with(
+        self, args: Array, active: Array, tolerances: Tolerances, mode: Mode = Mode()
+    ) -> tuple[Array, Array]:  # noqa: B008
+        """As `run`, for the result of `Conditions.arguments`."""
+        members, size = len(args), self.conditions.system.args.size
+        active = jnp.broadcast_to(active[:, None], args.shape[:2])
+        inherited, failed_before = None, jnp.zeros(args.shape[:2], jnp.int32)
+        if self.conditions.before:
+            inherits = args[..., -1] != 0
+            y, failed_before = self._equilibrate(args[..., size:-1], active & inherits, tolerances, mode)
+            inherited = self._for_jobs(inherits), self._for_jobs(y)
+        batch = self._batch(args[..., :size], active & (failed_before == Failure.NONE), tolerances)
+        simulated = self.simulator.run(batch, mode, inherited)
+        parts = []
+        for outputs, positions in zip(simulated.outputs, self._positions, strict=True):
+            if self.replicates > 1:
+                outputs = outputs.reshape(-1, self.replicates, *outputs.shape[1:]).mean(axis=1)
+            parts.append(_pick(outputs.reshape(members, -1), positions))
+        failure = jnp.maximum(simulated.failure.reshape(members, -1).max(axis=1), failed_before.max(axis=1))
+        return _pick(jnp.concatenate(parts, axis=1), self._order), failure
 
-        def for_jobs(values: Array) -> Array:
-            return jnp.repeat(jnp.broadcast_to(values, members), count)
+    def _equilibrate(
+        self, args: Array, active: Array, tolerances: Tolerances, mode: Mode
+    ) -> tuple[Array, Array]:
+        """Conditions that begin at the same steady state share its simulation."""
+        labels = [repr(self.conditions.before.get(name)) for name in self.names]
+        _, first, shared = np.unique(labels, return_index=True, return_inverse=True)
+        solved = self.simulator.equilibrate(self._batch(args[:, first], active[:, first], tolerances), mode)
+        y, failure = (array.reshape(len(args), len(first), *array.shape[1:])[:, shared] for array in solved)
+        return y, failure
 
-        condition = jnp.tile(jnp.arange(count, dtype=jnp.int32), members)
-        simulated = self.simulator.run(
-            args.reshape(members * count, args.shape[2]),
-            condition,
-            for_jobs(active),
-            Tolerances(*map(for_jobs, tolerances)),
+    def _for_jobs(self, array: Array) -> Array:
+        """From [member, condition, ...]."""
+        return jnp.repeat(
+            array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), self.replicates, axis=0
         )
-        parts = [
-            _pick(outputs.reshape(members, -1), positions)
-            for outputs, positions in zip(simulated.outputs, self._positions, strict=True)
-        ]
-        return _pick(jnp.concatenate(parts, axis=1), self._order), simulated.failure.reshape(members, -1).max(
-            axis=1
+
+    def _batch(self, args: Array, active: Array, tolerances: Tolerances) -> Batch:
+        members, count = active.shape
+        keys: Any = jnp.zeros((count * self.replicates, 2), jnp.uint32)
+        if self.conditions.system.model._is_random:
+            # Every member meets the same random numbers, so that a difference between two is no luck.
+            keys = jax.random.key_data(
+                jax.random.split(jax.random.key(tolerances.seed, impl=KEY_KIND), self.replicates)
+            )
+            keys = jnp.tile(keys, (count, 1))
+        return Batch(
+            self._for_jobs(args),
+            self._for_jobs(jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32), active.shape)),
+            self._for_jobs(active),
+            jnp.tile(keys, (members, 1)),
+            Tolerances(
+                *(
+                    self._for_jobs(jnp.broadcast_to(jnp.reshape(value, (-1, 1)), active.shape))
+                    for value in tolerances
+                )
+            ),
         )
 
 

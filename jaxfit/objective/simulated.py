@@ -1,5 +1,6 @@
 """The objective of a problem: simulate, compare with the data, and add the penalty."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,18 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import Failure
+from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named, call_for_array
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.function import as_scalar
 from jaxfit.objective.measurements import Measurements
-from jaxfit.objective.protocol import Values
+from jaxfit.objective.protocol import Members, Traits, Values
 from jaxfit.objective.readout import Probes, Readout, join
 from jaxfit.objective.trajectory import Courses, Trajectory
-from jaxfit.simulate.jobs import Tolerances
+from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
 
 OBJECTIVES = ("chi2", "rmsd")
 _ROUGH_RTOL = 1e-4
+_MANY_STATES = 30
+# A stochastic objective is flat between the jumps of single replicates, so a difference has to span many.
+_RANDOM_DIFFERENCE = 0.03
 
 
 class Terms(NamedTuple):
@@ -60,30 +65,60 @@ class SimulatedObjective:
         self.data = Data(measurements.value, measurements.weight, jax.tree.map(np.asarray, tolerances))
         probes = [Probes(*measurements[:4]), *([courses.probes] if courses else [])]
         self.readout = Readout(conditions, settings, join(probes))
-        self.has_residuals, self.member_bytes = terms.cost is None, self.readout.member_bytes
+        system, is_random = conditions.system, conditions.system.model._is_random
+        self.traits = Traits(
+            has_residuals=terms.cost is None,
+            has_derivatives=settings.engine == "lanes" and not is_random,
+            differences_if_rough=not settings.single,
+            member_bytes=self.readout.member_bytes,
+            member_jobs=self.readout.member_jobs,
+            defers_stiff_solver=settings.switches and max(map(math.prod, system.state_shapes)) > _MANY_STATES,
+            always_rough=settings.single,
+        )
+        if is_random:
+            self.traits = self.traits._replace(difference=_RANDOM_DIFFERENCE)
         self.read: set[str] = set()  # by the user's functions
         numbers = np.zeros(sum(len(part.time) for part in probes))
         jax.eval_shape(self._compare, self.data, numbers, np.zeros(len(self.names)))
 
-    def details(self, data: Data, theta: Array, active: Array, rough: Array) -> Details:
-        rtol, atol, max_steps = data.tolerances
-        slack = jnp.where(rough, jnp.maximum(_ROUGH_RTOL / rtol, 1), 1)
-        numbers, failure = self.readout.run(theta, active, Tolerances(slack * rtol, slack * atol, max_steps))
-        value, chi2, residuals = jax.vmap(self._compare, (None, 0, 0))(data, numbers, theta)
+    def details(self, data: Data, members: Members, mode: Mode) -> Details:
+        (theta, active, rough), own = members, data.tolerances
+        slack = jnp.where(rough, jnp.maximum(_ROUGH_RTOL / own.rtol, 1), 1)
+        tolerances = own._replace(rtol=slack * own.rtol, atol=slack * own.atol, rough=rough)
+        numbers, failure = self.readout.run(theta, active, tolerances, mode)
+        compare = safely(self._compare) if mode.derivative else self._compare
+        value, chi2, residuals = jax.vmap(compare, (None, 0, 0))(data, numbers, theta)
         simulated = failure == Failure.NONE
         failure = jnp.where(simulated & ~jnp.isfinite(value), Failure.BAD_VALUE, failure)
         return Details(Values(value, failure, residuals), chi2, numbers[:, : self.count], simulated)
 
-    def values(self, data: Data, theta: Array, active: Array, rough: Array) -> Values:
-        return self.details(data, theta, active, rough).values
+    def details_with_gradients(self, data: Data, members: Members, stiff: bool) -> tuple[Details, Array]:
+        def total(theta: Array) -> tuple[Array, Details]:
+            details = self.details(data, members._replace(theta=theta), Mode("reverse", stiff))
+            return details.values.value.sum(), details
+
+        gradient, details = jax.grad(total, has_aux=True)(members.theta)
+        return details, gradient
+
+    def values(self, data: Data, members: Members, stiff: bool) -> Values:
+        return self.details(data, members, Mode(None, stiff)).values
+
+    def gradients(self, data: Data, members: Members, stiff: bool) -> tuple[Values, Array]:
+        details, gradient = self.details_with_gradients(data, members, stiff)
+        return details.values, gradient
+
+    def tangents(self, data: Data, members: Members, direction: Array, stiff: bool) -> Values:
+        def residuals(theta: Array) -> tuple[Array | None, Values]:
+            values = self.details(data, members._replace(theta=theta), Mode("forward", stiff)).values
+            return values.residuals, values
+
+        _, changes, values = jax.jvp(residuals, (members.theta,), (direction,), has_aux=True)
+        return values._replace(residuals=changes)
 
     def from_squares(self, squares: Array, count: int) -> Array:
         if self.terms.objective == "rmsd":
             return jnp.sqrt(squares / (count - (self.terms.penalty is not None)))
         return squares
-
-    def gradients(self, data: Data, theta: Array) -> None:
-        return None
 
     def _compare(self, data: Data, numbers: Array, theta: Array) -> tuple[Array, Array, Array | None]:
         """One member's value, chi2 and residuals."""

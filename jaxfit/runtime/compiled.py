@@ -1,5 +1,10 @@
-"""The evaluator for objectives that JAX can trace. Its functions are pure."""
+"""The evaluator for objectives that JAX can trace. Its functions are pure.
 
+Slopes come from derivatives with error control: forward sensitivities for residuals, and an adjoint for a
+plain cost. Rough points, and objectives without derivatives, get finite differences.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,15 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.protocol import Batch, Reply, Request, Slopes
-from jaxfit.core.compilation import in_blocks
+from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout, Space
-from jaxfit.objective.protocol import Objective, Values
+from jaxfit.objective.protocol import Members, Objective, Values
 from jaxfit.runtime.generations import Answer
-
-# Of `Space.resolution`. So small a change seldom alters which steps the solver accepts, and so the
-# difference is far more accurate than the tolerance suggests.
-_DIFFERENCE = 1e-7
 
 
 class Setting(NamedTuple):
@@ -27,106 +28,141 @@ class Setting(NamedTuple):
 
 
 class Compiled:
-    """Beside the values, it returns how many evaluations ended with each `Failure`."""
-
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
+    def __init__(self, objective: Objective, stiff: bool) -> None:
+        self.objective, self.traits, self.stiff = objective, objective.traits, stiff
 
     def answer(self, setting: Setting, request: Request) -> Answer:
-        values, tally = self.values(setting, request.values)
-        if request.slopes is None:
-            return Answer(Reply(values), tally)
-        slopes, more = self.slopes(setting, request.slopes)
-        return Answer(Reply(values, slopes), tally + more)
-
-    def values(self, setting: Setting, batch: Batch) -> tuple[Array, Array]:
-        def block(*rows: Array) -> tuple[Array, Array]:
-            return self._evaluate(setting, Batch(*rows))[:2]
-
-        def evaluate() -> tuple[Array, Array]:
-            value, failure = in_blocks(block, *batch, row_bytes=self.objective.member_bytes)
-            return value, _tally(failure, batch.active)
-
-        return _unless_idle(batch, evaluate)
-
-    def slopes(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
-        def evaluate() -> tuple[Slopes, Array]:
-            exact = self._by_differentiation(setting, batch)
-            if exact is not None:
-                return exact
-            members = batch.x.shape[1] + 1
-            slopes, failure = in_blocks(
-                lambda *rows: self._by_differences(setting, Batch(*rows)),
-                *batch,
-                row_bytes=members * self.objective.member_bytes,
-                members_in_row=members,
-            )
-            return slopes, _tally(failure, batch.active[:, None])
-
-        return _unless_idle(batch, evaluate)
-
-    def _evaluate(self, setting: Setting, batch: Batch) -> Values:
-        theta = setting.layout.expand(_safe(setting, batch))
-        values = self.objective.values(setting.data, theta, batch.active, batch.rough)
-        return values._replace(
-            value=jnp.where(batch.active & (values.failure == Failure.NONE), values.value, jnp.inf)
+        """Where it takes `refine` to complete the answer, the tally says so."""
+        values, tally = self._over(lambda batch: self._values(setting, batch)[:2], request.values, 1)
+        batch, none = request.slopes, jnp.zeros((), int)
+        if batch is None:
+            return Answer(Reply(values), tally, none)
+        if (
+            not self.traits.differences_if_rough
+            and self.traits.has_derivatives
+            and not self.traits.has_residuals
+        ):
+            slopes, more = self._over(lambda batch: self._by_adjoint(setting, batch), batch, 1)
+            return Answer(Reply(values, slopes), tally + more, batch.active.sum())
+        refined = self._to_refine(batch)
+        batch = batch._replace(active=batch.active & ~refined)
+        slopes, more = self._over(
+            lambda batch: self._by_differences(setting, batch), batch, batch.x.shape[1] + 1
+        )
+        return Answer(
+            Reply(values, slopes), (tally + more).at[Failure.NEEDS_SENSITIVITIES].set(refined.sum()), none
         )
 
-    def _by_differentiation(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array] | None:
-        x = _safe(setting, batch)
-        found = self.objective.gradients(setting.data, setting.layout.expand(x))
-        if found is None:
-            return None
-        value, gradient = found[0], setting.layout.pull_back(x, found[1])
-        failure = jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE)
-        value = jnp.where(batch.active & jnp.isfinite(value), value, jnp.inf)
-        return Slopes(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), _tally(
-            failure, batch.active
+    def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
+        assert request.slopes is not None
+        batch = request.slopes._replace(active=self._to_refine(request.slopes))
+        method, members = (
+            (self._by_tangents, batch.x.shape[1] + 1) if self.traits.has_residuals else (self._by_adjoint, 1)
         )
+        exact, tally = self._over(lambda batch: method(setting, batch), batch, members)
+        slopes = jax.tree.map(
+            lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.slopes
+        )
+        tally = (answer.tally + tally).at[Failure.NEEDS_SENSITIVITIES].set(0)
+        return Answer(answer.reply._replace(slopes=slopes), tally, batch.active.sum())
+
+    def _to_refine(self, batch: Batch) -> Array:
+        return batch.active & self.traits.has_derivatives & ~(batch.rough & self.traits.differences_if_rough)
+
+    def _over(
+        self, function: Callable[[Batch], tuple[Any, Array]], batch: Batch, members: int
+    ) -> tuple[Any, Array]:
+        """`function` gives results and failures. Those are tallied, and an idle batch costs nothing."""
+
+        @jax.jit  # so that it is traced once
+        def evaluate() -> tuple[Any, Array]:
+            sizes = {
+                "row_bytes": members * self.traits.member_bytes,
+                "jobs_in_row": members * self.traits.member_jobs,
+            }
+            results, failure = in_blocks(lambda *rows: function(Batch(*rows)), *batch, **sizes)  # type: ignore[arg-type]
+            hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
+            return results, (hits & batch.active[:, None, None]).sum(axis=(0, 1))
+
+        like, tally = jax.eval_shape(evaluate)
+
+        def idle() -> tuple[Any, Array]:
+            blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.inf, shape.dtype), like)
+            return blank, jnp.zeros(tally.shape, tally.dtype)
+
+        return lax.cond(batch.active.any(), evaluate, idle)
+
+    def _values(self, setting: Setting, batch: Batch) -> Values:
+        return _ranked(self.objective.values(setting.data, _members(setting, batch), self.stiff), batch)
+
+    def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+        values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
+        gradient, (value, failure, _) = setting.layout.pull_back(batch.x, gradient), _ranked(values, batch)
+        if not self.stiff:  # only the adjoint may have turned out stiff
+            lacks = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
+            failure = jnp.where(lacks, Failure.NEEDS_STIFF_SOLVER, failure)
+        return Slopes(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
+
+    def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+        """One job for each parameter. Each direction has the size that the error control should assume."""
+        (rows, n), lengths = batch.x.shape, setting.space.resolution(batch.x)
+        value, failure, residuals = self._values(setting, batch)
+        spread = Batch(
+            *(jnp.repeat(column, n, axis=0) for column in batch._replace(active=jnp.isfinite(value)))
+        )
+        direction = jax.jvp(
+            setting.layout.unclipped, (spread.x,), ((lengths[:, None] * jnp.eye(n)).reshape(-1, n),)
+        )[1]
+        _, failures, changes = self.objective.tangents(
+            setting.data, _members(setting, spread), direction, self.stiff
+        )
+        assert residuals is not None and changes is not None
+        failures = failures.reshape(rows, n)
+        usable = (failures == Failure.NONE) & jnp.isfinite(value)[:, None]
+        failure = jnp.where(
+            (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1), Failure.NEEDS_STIFF_SOLVER, failure
+        )
+        return self._gauss_newton(
+            value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
+        ), failure
 
     def _by_differences(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+        """So short a difference seldom alters which steps the solver takes, and is better than its tolerance."""
         space, (rows, n) = setting.space, batch.x.shape
-        length = jnp.maximum(_DIFFERENCE * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
+        length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
         shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))
         points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
-        flags = (jnp.repeat(flag, n + 1) for flag in batch[1:])
-        values = self._evaluate(setting, Batch(points.reshape(-1, n), *flags))
+        values = self._values(
+            setting, Batch(points.reshape(-1, n), *(jnp.repeat(flag, n + 1) for flag in batch[1:]))
+        )
         value, failure, residuals = jax.tree.map(
             lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
         )
-        # A parameter whose neighbour fails gets no slope, and so stays where it is.
         usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
         if residuals is None:
             gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
             return Slopes(value[:, 0], gradient, None), failure
         changes = (residuals[:, 1:] - residuals[:, :1]) * (1 / (shifted - batch.x))[..., None]
+        return self._gauss_newton(value[:, 0], residuals[:, 0], changes, usable), failure
+
+    def _gauss_newton(self, value: Array, residuals: Array, jacobian: Array, usable: Array) -> Slopes:
+        """A parameter whose derivative has failed gets no slope, and so stays where it is."""
         # With the residuals as one more row, one product gives the gradient and the curvature.
-        stacked = jnp.concatenate([residuals[:, :1], jnp.where(usable[..., None], changes, 0)], axis=1)
+        stacked = jnp.concatenate([residuals[:, None], jnp.where(usable[..., None], jacobian, 0)], axis=1)
         products = jnp.einsum("bir,bjr->bij", stacked, stacked)
-        outer = jax.grad(lambda squares: self.objective.from_squares(squares, residuals.shape[2]).sum())
+        outer = jax.grad(lambda squares: self.objective.from_squares(squares, residuals.shape[1]).sum())
         products = 2 * outer(products[:, 0, 0])[:, None, None] * products
         products = jnp.where(jnp.isfinite(products), products, 0)
-        return Slopes(value[:, 0], products[:, 0, 1:], products[:, 1:, 1:]), failure
+        return Slopes(value, products[:, 0, 1:], products[:, 1:, 1:])
 
 
-def _safe(setting: Setting, batch: Batch) -> Array:
+def _members(setting: Setting, batch: Batch) -> Members:
     """Idle rows may hold anything, but a user's function sees only points within the bounds."""
-    return jnp.where(
-        batch.active[:, None], batch.x, setting.space.quantiles[:, setting.space.quantiles.shape[1] // 2]
+    middle = setting.space.quantiles[:, setting.space.quantiles.shape[1] // 2]
+    return Members(setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle)), *batch[1:])
+
+
+def _ranked(values: Values, batch: Batch) -> Values:
+    return values._replace(
+        value=jnp.where(batch.active & (values.failure == Failure.NONE), values.value, jnp.inf)
     )
-
-
-def _tally(failure: Array, active: Array) -> Array:
-    hits = active[..., None] & (failure[..., None] == jnp.arange(len(Failure)))
-    return hits.reshape(-1, len(Failure)).sum(axis=0)
-
-
-def _unless_idle(batch: Batch, evaluate: Any) -> Any:
-    evaluate = jax.jit(evaluate)  # so that it is traced once
-    like, tally = jax.eval_shape(evaluate)
-
-    def idle() -> Any:
-        blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.inf, shape.dtype), like)
-        return blank, jnp.zeros(tally.shape, tally.dtype)
-
-    return lax.cond(batch.active.any(), evaluate, idle)

@@ -1,12 +1,14 @@
 """The algorithm's side of a run: take the answer to one batch, and post the next.
 
 It knows the objective only by the shape of its answers, so one compiled program serves every problem of
-that dimension. Once a budget is met it posts idle batches, and the host need not watch every step.
+that dimension. Once a budget is met it posts idle batches, and the host need not watch every step. While the
+evaluator lacks a part that a batch needs, it posts that batch again.
 
 Only a value at the problem's own tolerance can become the best. The lowest rough one waits as a
 candidate, and is computed again in the first row of a later batch.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from jaxfit.algorithms.protocol import Algorithm, Batch, Ending, Reply, Request,
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Space
 
+_NEEDS = [Failure.NEEDS_STIFF_SOLVER, Failure.NEEDS_SENSITIVITIES]
 _CHECK_EVERY = 64  # generations; a candidate that meets the target is checked at once
 
 
@@ -31,6 +34,8 @@ class Status(NamedTuple):
     best: Point
     candidate: Point
     tally: Array  # of evaluations, by `Failure`
+    sensitivities: Array
+    lacks: Array  # the `Failure` that asks for a part which is not compiled yet, or `NONE`
     generation: Array
     ending: Array
 
@@ -45,12 +50,14 @@ class Run(NamedTuple):
 class Answer(NamedTuple):
     reply: Reply
     tally: Array
+    sensitivities: Array
 
 
 class Orders(NamedTuple):
     max_evals: Any
     target: Any
     has_budget: Any
+    always_rough: Any
     halt: Any
 
 
@@ -62,9 +69,9 @@ def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request
     shapes = jax.eval_shape(algorithm.ask, search, space)[1]
     request = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     run = Run(
-        Status(nothing, nothing, tally, jnp.zeros((), int), running), search, request, jnp.zeros((), bool)
+        Status(nothing, nothing, tally, *jnp.zeros(3, int), running), search, request, jnp.zeros((), bool)
     )
-    return run, _posted(run, run.waiting)
+    return run, _posted(run, run.waiting, run.waiting)
 
 
 def step(
@@ -72,23 +79,33 @@ def step(
 ) -> tuple[Run, Request]:
     if hasattr(algorithm, "with_budget"):
         run = run._replace(search=algorithm.with_budget(run.search, orders.has_budget))
-    reply = answer.reply._replace(values=answer.reply.values[1:])
-    search = only_if(
-        run.waiting, lambda search: algorithm.tell(search, space, run.request, reply), run.search
+    needs = [answer.tally[failure] > 0 for failure in _NEEDS]
+    lacks = jnp.select(needs, _NEEDS, Failure.NONE).astype(int)
+    # A run that is over has no use for slopes.
+    stalled = needs[0] | (needs[1] & ~orders.halt)
+    told, reply = run.waiting & (lacks == Failure.NONE), answer.reply._replace(values=answer.reply.values[1:])
+    search = only_if(told, lambda search: algorithm.tell(search, space, run.request, reply), run.search)
+    answer = answer._replace(tally=answer.tally.at[jnp.array(_NEEDS)].set(0))
+    status = jax.tree.map(
+        functools.partial(jnp.where, stalled), run.status, _account(run.status, posted, answer)
     )
-    status = _account(run.status, posted, answer)._replace(
-        generation=run.status.generation + run.waiting, ending=algorithm.outcome(search).ending
+    status = status._replace(
+        lacks=jnp.where(stalled, lacks, Failure.NONE),
+        generation=status.generation + told,
+        ending=algorithm.outcome(search).ending,
     )
     unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals)
-    goes_on = unmet & ~orders.halt & (status.ending == Ending.RUNNING)
-    search, request = only_if(goes_on, lambda last: algorithm.ask(last[0], space), (search, run.request))
-    run = Run(status, search, request, goes_on)
-    due = ~goes_on | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
-    return run, _posted(run, due & (status.candidate.value < status.best.value))
+    asks = unmet & ~orders.halt & ~stalled & (status.ending == Ending.RUNNING)
+    search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
+    run = Run(status, search, request, asks | (stalled & run.waiting))
+    due = ~run.waiting | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
+    return run, _posted(run, due & (status.candidate.value < status.best.value), orders.always_rough)
 
 
-def _posted(run: Run, checks: Array) -> Request:
+def _posted(run: Run, checks: Array, always_rough: Array) -> Request:
     values, slopes = run.request.only_if(run.waiting)
+    if slopes is None:
+        values = values._replace(rough=values.rough | always_rough)
     return Request(Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values), slopes)
 
 
@@ -99,7 +116,12 @@ def _account(status: Status, posted: Request, answer: Answer) -> Status:
     if posted.slopes and slopes:
         best = _lowest(best, posted.slopes.x, slopes.value, ~posted.slopes.rough)
     candidate = _lowest(candidate, batch.x, values, batch.rough)
-    return status._replace(best=best, candidate=candidate, tally=status.tally + answer.tally)
+    return status._replace(
+        best=best,
+        candidate=candidate,
+        tally=status.tally + answer.tally,
+        sensitivities=status.sensitivities + answer.sensitivities,
+    )
 
 
 def _lowest(old: Point, x: Array, values: Array, counts: Array) -> Point:

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome
+from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.compiled import Setting
 from jaxfit.runtime.generations import Orders, Status
 from jaxfit.runtime.interrupts import interruption
-from jaxfit.runtime.programs import Programs, programs_for
+from jaxfit.runtime.programs import Programs
 from jaxfit.runtime.progress import Show, progress_bar
 
 _LOOK_EVERY = 0.02  # seconds
@@ -43,24 +44,29 @@ def run(
 ) -> Ended:
     """`began` is the `time.perf_counter` from which the budget counts."""
     orders = Orders(
-        np.float64(budget.max_evals), np.float64(budget.target), np.bool(budget != Budget()), np.False_
+        np.float64(budget.max_evals),
+        np.float64(budget.target),
+        np.bool(budget != Budget()),
+        np.bool(objective.traits.always_rough),
+        np.False_,
     )
     setting = jax.device_put(setting)
     with progress_bar(progress) as show:
         try:
-            programs = programs_for(objective, algorithm, setting, orders)
+            programs = Programs(objective, algorithm, setting, orders)
         except KeyboardInterrupt:
             return Ended(None, None, "interrupted", time.perf_counter() - began)
-        compile_seconds = time.perf_counter() - began
+        first_compile = time.perf_counter() - began
         search = _Search(programs, setting, seed)
         with interruption() as interrupted:
             reason = _until_stopped(search, orders, budget, began, show, interrupted)
             # One step takes the last answer, and one more that to the check of the candidate.
-            status = search.advance(orders._replace(halt=np.True_), steps=2)
+            while (status := search.advance(orders._replace(halt=np.True_), steps=2)).lacks:
+                programs.add(Failure(status.lacks))
             table = jax.device_get(programs.table(search.run.search))
     if reason != "interrupted" and not budget.target < status.best.value < math.inf:
         reason = "target" if math.isfinite(status.best.value) else "failed"
-    return Ended(status, table, reason, compile_seconds)
+    return Ended(status, table, reason, first_compile + programs.later_seconds)
 
 
 class _Search:
@@ -72,7 +78,7 @@ class _Search:
         """Nothing returns to the host before the last step."""
         orders, programs = jax.device_put(orders), self.programs
         for _ in range(steps):
-            answer = programs.evaluate(self.setting, self.posted)
+            answer = programs.answer(self.posted)
             self.run, self.posted = programs.step(self.run, self.posted, answer, self.setting.space, orders)
         return jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
 
@@ -90,6 +96,8 @@ def _until_stopped(
         show(share or None, float(min(status.best.value, status.candidate.value)), evaluations)
         if reason := "interrupted" if interrupted.is_set() else _reason(status, budget, now - began):
             return reason
+        if status.lacks:
+            search.programs.add(Failure(status.lacks))
         seconds = min(_LOOK_EVERY, (budget.max_time - (now - began)) / 2)
         steps = max(int(steps * min(seconds / (now - before), 2)), 1)
 

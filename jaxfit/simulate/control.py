@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array
 
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.9, 0.1, 8.0
-FIRST_STEP = 0.05  # of the whole span; a poor guess costs a step or two
+# An interpolated output's error is not carried on to later steps, so it may be this much larger.
+DENSE_SLACK = 3.0
 # Gustafsson's gains. Against the plain rule (1, 0), the worst error in a population is ten times smaller.
 _PRESENT, _PAST = 0.7, 0.4
 
 
-def squared_error(error: Array, y0: Array, y1: Array, rtol: Array, atol: Array) -> Array:
-    """The mean square of the error in units of the tolerance; NaN if the new state is not finite."""
-    size = jnp.where(abs(y0) > abs(y1), abs(y0), abs(y1))
-    return jnp.mean(((error + (y1 - y1)) / (atol + rtol * size)) ** 2)
+def larger(a: Array, b: Array) -> Array:
+    """One instruction, where `maximum` takes several to pass a NaN on."""
+    return jnp.where(a > b, a, b)
 
 
 def log_error(squared: Array) -> Array:
@@ -21,5 +21,5 @@ def log_error(squared: Array) -> Array:
 
 def step_factor(error: Array, last_error: Array, order: float) -> Array:
     """From the logarithms of this step's error and of the last accepted one's."""
-    factor = SAFETY * jnp.exp((_PAST * last_error - _PRESENT * error) / order)
+    factor = SAFETY * jnp.exp(jnp.where(error > 0, -error, _PAST * last_error - _PRESENT * error) / order)
     return jnp.where(factor > LEAST_FACTOR, jnp.minimum(factor, GREATEST_FACTOR), LEAST_FACTOR)

@@ -1,59 +1,69 @@
-"""One job of the lane engine: integrate a stage of a model, and record the state at the output times.
+"""The moves that take one job of the lane engine from step to step, and record its outputs.
 
 A job goes from stretch to stretch, each of which ends at a switch time, at a knot of an input or at the
-job's end. Outputs are interpolated, so they have no say in the step size.
-"""
+job's end. Outputs are interpolated, so they do not cut steps short.
 
-from collections.abc import Callable
+Derivatives are those of the steps themselves, with the step sizes held fixed. Where a lane carries
+tangents, their error counts too.
+"""
 
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxfit.core.errors import Failure
-from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Program, Row, routine
+from jaxfit.lanes.program import Changes, Fetch, Lane, Row
 from jaxfit.simulate import control
-from jaxfit.simulate.explicit import ExplicitStepper
+from jaxfit.simulate.dynamics import Dynamics
 from jaxfit.simulate.inputs import END, JUMPS
+from jaxfit.simulate.stepper import Attempt, Field, Stepper
 
-_EPSILON = 2.0**-52
-
-Rate = Callable[[Array, Array, Array, Array], Array]  # of (t, y, piece, args)
+# As shares of the whole span. A poor guess costs a step or two; a long one could pass over an event.
+_FIRST_STEP, _CAUTIOUS_FIRST_STEP = 0.05, 1e-4
+# Steps in a row that are too short to change the time. A stiff solver needs some after a jump.
+_FROZEN_STEPS = {False: 0, True: 400}
+_SIGNS_OF_STIFFNESS = 6
+# At a steady state, each rate is lost in the rounding of the fluxes that make it up.
+_STEADY_ROUNDING = 500
+_CALM_STEPS = 2
+_ETERNITY = 1e30
 
 
 class Integration:
     """The inputs are those of `Jobs`; the tables are `times` and `pieces`."""
 
-    def __init__(self, rate: Rate, stepper: ExplicitStepper, start: float) -> None:
-        self.rate, self.stepper, self.start = routine(rate), stepper, start
-
-    def program(self) -> Program:
-        moves = [
-            Move(lambda lane: lane.t >= lane.piece[END], self.next_piece),
-            Move(lambda lane: lane.t >= lane.stop, self.next_stretch),
-            Move(lambda lane: lane.stale, self.renew_rate),
-            Move(None, self.attempt),
-            Move(lambda lane: lane.accepted & (lane.next_time <= lane.t_new), self.record, repeats=True),
-            Move(lambda lane: lane.accepted, self.commit),
-        ]
-        return Program(self.begin, moves, self.done, results=("failure", "steps", "y"))
+    def __init__(self, dynamics: Dynamics, stepper: Stepper, steady: bool) -> None:
+        self.dynamics, self.stepper, self.steady = dynamics, stepper, steady
+        self.start = dynamics.phase.start
+        self.stage_names = [f"stage{number}" for number in range(stepper.stage_count)]
+        # Where the state can jump, an output at the end of a step has to wait for that.
+        self.jumps = bool(dynamics.events or dynamics.algebraic.any())
 
     def begin(self, job: Lane) -> Changes:
         start, zero = jnp.asarray(self.start, job.y0.dtype), jnp.int32(0)
+        first_step = _CAUTIOUS_FIRST_STEP if self.jumps or self.stepper.implicit else _FIRST_STEP
         return {
             **dict.fromkeys(("t", "stop", "earliest", "latest"), start),
-            **dict.fromkeys(("slot", "piece_number", "failure"), zero),
-            "h": control.FIRST_STEP * (job.end - start),
+            **dict.fromkeys(("slot", "piece_number", "failure", "signs", "frozen_steps"), zero),
+            "h": first_step * self.span(job),
             "y": job.y0,
-            "rate": jnp.zeros_like(job.y0),
-            "stale": jnp.array(True),
+            "rate": jnp.zeros(0 if self.stepper.implicit else len(job.y0), start.dtype),
+            "stale": jnp.array(True),  # the model has jumped
             "last_error": jnp.zeros_like(start),
+            "accepted": jnp.array(False),  # the last attempt, until it is committed
             "steps": job.earlier_steps,
             "piece": Fetch("pieces", 0),
             "next_time": Fetch("times", job.first_time),
         }
 
-    def done(self, lane: Lane) -> Array:
-        return (lane.failure != Failure.NONE) | (lane.next_time == jnp.inf)
+    def span(self, lane: Lane) -> Array:
+        return jnp.where(lane.end < jnp.inf, lane.end - self.start, 1)
+
+    def is_running(self, lane: Lane) -> Array:
+        return (lane.failure == Failure.NONE) & ~jnp.isnan(lane.next_time)
+
+    def piece_end(self, lane: Lane) -> Array:
+        return jnp.where(lane.frozen, jnp.inf, lane.piece[END])
 
     def next_piece(self, lane: Lane) -> Changes:
         number = lane.piece_number + 1
@@ -62,54 +72,168 @@ class Integration:
 
     def next_stretch(self, lane: Lane) -> Changes:
         switch = jnp.min(jnp.where(lane.switch_times > lane.t, lane.switch_times, jnp.inf), initial=jnp.inf)
-        stop = jnp.minimum(jnp.minimum(switch, lane.piece[END]), lane.end)
+        limit = jnp.minimum(switch, self.piece_end(lane))
+        # Even a job that is at its end looks ahead, since its last output sees what a switch has changed.
+        edge = jnp.where((lane.t < lane.end) & (lane.end < limit), lane.end, limit)
+        near = jnp.where(edge < jnp.inf, edge, lane.t + 1)
         # The model is asked only strictly between switch times, so `t < 5` and `t <= 5` act alike.
-        margin = jnp.minimum(4 * _EPSILON * jnp.maximum(abs(lane.t), abs(stop)), (stop - lane.t) / 2)
-        stale = lane.stale | jnp.any(lane.switch_times == lane.t)
-        return {"stop": stop, "earliest": lane.t + margin, "latest": stop - margin, "stale": stale}
+        margin = jnp.minimum(4 * _epsilon(lane) * jnp.maximum(abs(lane.t), abs(near)), (near - lane.t) / 2)
+        return {
+            "stop": edge,
+            "earliest": jnp.where(lane.frozen, self.start, lane.t + margin),
+            "latest": jnp.where(lane.frozen, self.start, edge - margin),
+            "stale": lane.stale | jnp.any(lane.switch_times == lane.t),
+        }
 
-    def field(self, lane: Lane, t: Array, y: Array) -> Array:
-        t = jnp.where(t < lane.earliest, lane.earliest, jnp.where(t > lane.latest, lane.latest, t))
-        return self.rate(t, y, lane.piece, lane.args)
+    def model_time(self, lane: Lane, t: Array) -> Array:
+        inside = jnp.where(t < lane.earliest, lane.earliest, jnp.where(t > lane.latest, lane.latest, t))
+        return stop_gradient(inside) + jnp.where(lane.frozen, 0, t - stop_gradient(t))
+
+    def field(self, lane: Lane) -> Field:
+        def linearised(t: Array, y: Array) -> tuple[Array, Array, Array]:
+            rate, jacobian, drift = self.dynamics.linearised(
+                self.model_time(lane, t), y, lane.piece, lane.args
+            )
+            return rate, jacobian, jnp.where(lane.frozen, 0, drift) if self.steady else drift
+
+        return Field(
+            lambda t, y: self.dynamics.rate(self.model_time(lane, t), y, lane.piece, lane.args), linearised
+        )
 
     def renew_rate(self, lane: Lane) -> Changes:
-        return {"rate": self.field(lane, lane.t, lane.y), "stale": False}
+        return {"stale": False} | (
+            {} if self.stepper.implicit else {"rate": self.field(lane).rate(lane.t, lane.y)}
+        )
 
     def attempt(self, lane: Lane) -> Changes:
-        left = lane.stop - lane.t
+        stop = self._moving_stop(lane)
+        left = stop - lane.t
         arrives = left <= 1.1 * lane.h
-        h = jnp.where(arrives, left, jnp.minimum(lane.h, left / 2))
-        attempt = self.stepper.attempt(lambda t, y: self.field(lane, t, y), lane.t, h, lane.y, lane.rate)
-        squared = control.squared_error(attempt.error, lane.y, attempt.y, lane.rtol, lane.atol)
-        accepted, error = squared <= 1, control.log_error(squared)
-        t_new = jnp.where(arrives, lane.stop, lane.t + h)
+        h = jnp.where(arrives, left, stop_gradient(jnp.minimum(lane.h, left / 2)))
+        attempt = self.stepper.attempt(self.field(lane), lane.t, h, lane.y, lane.rate)
+        notes = {
+            "h_taken": h,
+            "t_new": jnp.where(arrives, stop, lane.t + h),
+            "y_new": attempt.y,
+            "error": attempt.error,
+        }
+        notes |= zip(self.stage_names, attempt.stages, strict=True)
+        extras = {"fastest": attempt.fastest, "dense_error": attempt.dense_error}
+        return (
+            notes
+            | {name: note for name, note in extras.items() if note is not None}
+            | self._rest(lane, attempt)
+        )
+
+    def _moving_stop(self, lane: Lane) -> Array:
+        """The stretch's end, with the derivative of the switch time that lies there."""
+        here = (lane.switch_times == lane.stop) & (lane.stop < lane.end)
+        moving = jnp.where(here, lane.switch_times, 0)
+        return lane.stop + jnp.sum(moving - stop_gradient(moving)) / jnp.maximum(
+            here.sum(dtype=moving.dtype), 1
+        )
+
+    def _rest(self, lane: Lane, attempt: Attempt) -> Changes:
+        """The rate at the step's start, and the size below which it is only rounding."""
+        if not self.steady or attempt.linearised is None:
+            return {}
+        rate, jacobian, _ = attempt.linearised
+        size = _STEADY_ROUNDING * _epsilon(lane) * abs(lane.y) + 1e-4 * lane.atol
+        notes = {
+            "first_rate": rate,
+            "rounding": self.dynamics.pattern.times(*stop_gradient((abs(jacobian), size))),
+        }
+        if hasattr(lane, "d_y"):
+            size += _STEADY_ROUNDING * _epsilon(lane) * abs(lane.d_y)
+            notes["tangent_rounding"] = 10 * self.dynamics.pattern.times(
+                *stop_gradient((abs(jacobian), size))
+            )
+        return notes
+
+    def squared_error(self, lane: Lane) -> Array:
+        sizes = control.larger(abs(lane.y), abs(lane.y_new))
+        interpolates = (lane.next_time < lane.t_new) | bool(self.dynamics.watched_events.size)
+        worst = jnp.zeros_like(lane.t)
+        for prefix in ("", "d_") if hasattr(lane, "d_y") else ("",):
+            y, new, error = (getattr(lane, prefix + name) for name in ("y", "y_new", "error"))
+            if prefix:
+                sizes = control.larger(sizes, control.larger(abs(y), abs(new)))
+            weights = 1 / (lane.atol + lane.rtol * sizes)
+            # Unlike the size, the difference keeps a NaN or an infinity of the new state.
+            worst = jnp.maximum(worst, jnp.mean(((error + (new - new)) * weights) ** 2))
+            if self.stepper.implicit:
+                between = jnp.mean((getattr(lane, prefix + "dense_error") * weights) ** 2)
+                worst = jnp.maximum(worst, jnp.where(interpolates, control.DENSE_SLACK**-2 * between, 0))
+        return worst
+
+    def judge(self, lane: Lane, squared: Array) -> Changes:
+        """Accept the attempt or not, choose the next step size, and see whether the job has failed."""
+        accepted, error, h = squared <= 1, control.log_error(squared), lane.h_taken
         proposal = h * control.step_factor(error, lane.last_error, self.stepper.error_order)
         # A step that was cut short to meet a stop says little about the next one.
         proposal = jnp.where(accepted & (h < 0.5 * lane.h), jnp.maximum(proposal, lane.h), proposal)
-        least = 8 * _EPSILON * jnp.maximum(abs(lane.t), 1e-12 * (lane.end - self.start))
-        stuck = jnp.where(squared < jnp.inf, Failure.STEP_TOO_SMALL, Failure.NOT_FINITE)
-        worn_out = jnp.where(lane.steps + 1 >= lane.max_steps, Failure.TOO_MANY_STEPS, Failure.NONE)
-        failure = jnp.where(proposal > least, worn_out, stuck)
+        frozen_steps = jnp.where(proposal > 8 * _epsilon(lane) * abs(lane.t), 0, lane.frozen_steps + 1)
+        stuck = (frozen_steps > _FROZEN_STEPS[self.stepper.implicit]) | (proposal < 1e-30 * self.span(lane))
+        failure = jnp.select(
+            [stuck & (squared < jnp.inf), stuck, lane.steps + 1 >= lane.max_steps],
+            [Failure.STEP_TOO_SMALL, Failure.NOT_FINITE, Failure.TOO_MANY_STEPS],
+            Failure.NONE,
+        )
+        signs, failure = (
+            self._signs_of_rest(lane, accepted, failure)
+            if self.steady
+            else self._signs_of_stiffness(lane, accepted, failure)
+        )
         return {
+            "accepted": accepted,
             "h": proposal,
             "last_error": jnp.where(accepted, jnp.maximum(error, -9.0), lane.last_error),
             "steps": lane.steps + 1,
-            "failure": jnp.where(accepted & (t_new >= lane.end), Failure.NONE, failure),
-            "accepted": accepted,
-            "h_taken": h,
-            "t_new": t_new,
-            "y_new": attempt.y,
-            **{f"stage{number}": stage for number, stage in enumerate(attempt.stages)},
+            "signs": signs,
+            "frozen_steps": frozen_steps,
+            "failure": jnp.where(
+                accepted & (lane.t_new >= lane.end) & (lane.steps < lane.max_steps), Failure.NONE, failure
+            ),
         }
 
-    def stages(self, lane: Lane) -> list[Array]:
-        return [getattr(lane, f"stage{number}") for number in range(len(self.stepper.rows))]
+    def _signs_of_stiffness(self, lane: Lane, accepted: Array, failure: Array) -> tuple[Array, Array]:
+        if not hasattr(lane, "fastest"):
+            return lane.signs, failure
+        # The steps that stability alone would still demand, against those that a stiff solver costs.
+        demanded, worth = (lane.end - lane.t) * lane.fastest / 3, 50 + len(lane.y)
+        sign = ((lane.h_taken * lane.fastest > 1.5) & (demanded > worth)) | (demanded > 100 * worth)
+        signs = jnp.where(sign, lane.signs + 1, jnp.maximum(lane.signs - accepted, 0))
+        hands_over = (signs >= _SIGNS_OF_STIFFNESS) | (failure != Failure.NONE)
+        return signs, jnp.where(hands_over, Failure.NEEDS_STIFF_SOLVER, failure)
 
-    def record(self, lane: Lane) -> Changes:
-        share = jnp.where(lane.h_taken > 0, (lane.next_time - lane.t) / lane.h_taken, 0)
-        y = self.stepper.interpolate(share, lane.h_taken, lane.y, [lane.rate, *self.stages(lane)])
+    def _signs_of_rest(self, lane: Lane, accepted: Array, failure: Array) -> tuple[Array, Array]:
+        waits = (lane.next_time == jnp.inf) & (lane.stop == jnp.inf)
+        calm = waits & jnp.all(abs(lane.first_rate) <= lane.rounding)
+        if hasattr(lane, "d_y"):
+            calm &= jnp.all(abs(lane.d_first_rate) <= lane.tangent_rounding)
+        fails = waits & ((failure != Failure.NONE) | (lane.t > _ETERNITY))
+        return jnp.where(calm, lane.signs + accepted, 0), jnp.where(fails, Failure.NO_STEADY_STATE, failure)
+
+    def interpolated(self, lane: Lane, share: Array) -> Array:
+        stages = [getattr(lane, name) for name in self.stage_names]
+        return self.stepper.interpolate(share, lane.h_taken, lane.y, lane.rate, stages)
+
+    def at_next_time(self, lane: Lane) -> Array:
+        return self.interpolated(lane, (lane.next_time - lane.t) / lane.h_taken)
+
+    def is_at_output(self, lane: Lane) -> Array:
+        return (lane.next_time <= lane.t) | (
+            self.steady & (lane.signs >= _CALM_STEPS) & (lane.next_time == jnp.inf)
+        )
+
+    def record(self, lane: Lane, y: Array) -> Changes:
         slot = lane.slot + 1
         return {"ys": Row(lane.slot, y), "slot": slot, "next_time": Fetch("times", lane.first_time + slot)}
 
     def commit(self, lane: Lane) -> Changes:
-        return {"t": lane.t_new, "y": lane.y_new, "rate": self.stages(lane)[-1]}
+        rate = {} if self.stepper.implicit else {"rate": getattr(lane, self.stage_names[-1])}
+        return {"t": lane.t_new, "y": lane.y_new} | rate
+
+
+def _epsilon(lane: Lane) -> float:
+    return float(jnp.finfo(lane.t.dtype).eps)

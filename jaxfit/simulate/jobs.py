@@ -1,36 +1,46 @@
 """What an engine is given for one stage of a model, and what it returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 
 class Tolerances(NamedTuple):
-    """Run-time values, so that a search can tighten them without compiling again."""
+    """Run-time values, so that a search can change them without compiling again."""
 
-    rtol: Array  # [job]
-    atol: Array  # [job]
-    max_steps: Array
+    rtol: Any
+    atol: Any
+    max_steps: Any
+    seed: Any = 0  # of a stochastic model's replicates
+    rough: Any = False  # float32 will do
+
+
+class Mode(NamedTuple):
+    """What is compiled into a simulation."""
+
+    derivative: str | None = None  # "forward" for `jax.jvp`, "reverse" for `jax.vjp`
+    stiff: bool = True  # without it, a job that needs the stiff solver fails and says so
 
 
 class Jobs(NamedTuple):
-    """A job is one member under one condition. Every array has the job first."""
+    """A job is one replicate of one member under one condition. Every array has the job first."""
 
     args: Array
     y0: Array  # at the stage's start
     switch_times: Array
-    first_time: Array  # where its output times begin in the stage's flat table; +inf follows the last
-    end: Array  # the last of them
+    first_time: Array  # where its output times begin in the stage's flat table; NaN follows the last
+    end: Array  # the last of them; +inf stands for the steady state
     earlier_steps: Array
     rtol: Array
     atol: Array
     max_steps: Array
+    key: Array  # of random numbers
+    frozen: Array  # whether the model's time stands still, as in a pre-equilibration
 
 
 class Solved(NamedTuple):
     """Entries of idle and failed jobs, and of padded slots, hold no meaning."""
 
     ys: Array  # [job, slot, ...]
-    y: Array  # [job, ...]: at the end
     failure: Array  # [job]: a `Failure`
     steps: Array  # [job]: attempted so far

@@ -6,6 +6,9 @@ import diffrax
 
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.lanes.run import Options
+from jaxfit.simulate.model import DAE, ODE, Model
+from jaxfit.simulate.rosenbrock_solvers import AbstractRosenbrock, Rodas4, Rodas5P
+from jaxfit.simulate.stochastic_models import SDE, Reactions
 
 ENGINES = ("auto", "lanes", "diffrax")
 
@@ -16,7 +19,11 @@ class NamedSolver(NamedTuple):
 
 
 SOLVERS = {
-    "auto": NamedSolver(diffrax.Tsit5, "The default; its choice may change between releases"),
+    "auto": NamedSolver(
+        diffrax.Tsit5, "The default: explicit, and Rosenbrock for each member that turns out to be stiff"
+    ),
+    "rodas5p": NamedSolver(Rodas5P, "Rosenbrock, order 5: for stiff models and DAEs"),
+    "rodas4": NamedSolver(Rodas4, "Rosenbrock, order 4: for stiff models and DAEs"),
     "tsit5": NamedSolver(diffrax.Tsit5, "Explicit, order 5"),
     "dopri5": NamedSolver(diffrax.Dopri5, "Explicit, order 5"),
     "dopri8": NamedSolver(diffrax.Dopri8, "Explicit, order 8: for very tight tolerances"),
@@ -30,38 +37,80 @@ SOLVERS = {
 }
 
 
+_MAX_STEPS, _MAX_REACTIONS = 20_000, 10**7
+
+
 class Settings(NamedTuple):
     engine: str
     solver: diffrax.AbstractSolver
+    switches: bool  # whether stiff jobs go on to a Rosenbrock method
     max_steps: int
     controller: diffrax.AbstractStepSizeController | None
     dt0: float | None
+    single: bool = False  # whether rough jobs run in float32
+    replicates: int = 1
     lanes: Options = Options()
 
 
-def choose_settings(engine: str, solver: Any, max_steps: int, controller: Any, dt0: float | None) -> Settings:
+def choose_settings(
+    model: Model,
+    steady: bool,
+    engine: str,
+    solver: Any,
+    max_steps: int | None,
+    controller: Any,
+    dt0: float | None,
+) -> Settings:
     if engine not in ENGINES:
         raise unknown("engine", engine, ENGINES)
-    solver = _solver(solver)
     if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
         raise InputError(f"controller must be a step-size controller of diffrax, not {controller!r}")
+    if max_steps is None:
+        max_steps = _MAX_REACTIONS if isinstance(model, Reactions) else _MAX_STEPS
+    limits = (
+        min(as_count(max_steps, "max_steps"), 2**30),
+        controller,
+        None if dt0 is None else as_positive(dt0, "dt0"),
+    )
+    automatic = isinstance(solver, str) and solver.lower() == "auto"
+    if isinstance(model, ODE):
+        return _for_equations(model, steady, engine, None if automatic else _solver(solver), *limits)
+    if steady:
+        raise InputError(f"a model of type {type(model).__name__} has no steady state")
+    takes_solver = isinstance(model, SDE) and isinstance(solver, diffrax.AbstractSolver)
+    if not (automatic or takes_solver) or engine != "auto" or controller or dt0:
+        raise InputError(
+            f"a model of type {type(model).__name__} takes no such engine, solver, controller or dt0"
+        )
+    return Settings("auto", solver if takes_solver else diffrax.Euler(), False, *limits)
+
+
+def _for_equations(
+    model: ODE, steady: bool, engine: str, solver: Any, max_steps: int, controller: Any, dt0: float | None
+) -> Settings:
+    implicit_for = "a DAE" if isinstance(model, DAE) else "a steady state" if steady else None
+    switches = solver is None and implicit_for is None
+    solver = solver or (diffrax.Tsit5() if switches else Rodas5P())
     name = type(solver).__name__
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and controller is None:
         controller = diffrax.ConstantStepSize()
     if isinstance(controller, diffrax.ConstantStepSize) and dt0 is None:
         raise InputError(f"{name} takes steps of one size here: give that size as dt0")
-    on_lanes = isinstance(solver, diffrax.AbstractERK) and controller is None and dt0 is None
+    on_lanes = (
+        isinstance(solver, diffrax.AbstractERK | AbstractRosenbrock) and controller is None and dt0 is None
+    )
     if engine == "lanes" and not on_lanes:
         raise InputError(
-            f"the lane engine runs explicit Runge-Kutta pairs under its own step-size control; "
-            f"for {name} with these settings use engine='diffrax'"
+            "the lane engine runs explicit Runge-Kutta pairs and Rosenbrock methods under its own step-size "
+            f"control; for {name} with these settings use engine='diffrax'"
         )
+    on_lanes = on_lanes and engine != "diffrax"
+    if implicit_for and not (on_lanes and isinstance(solver, AbstractRosenbrock)):
+        raise InputError(f"{implicit_for} needs the lane engine, with the solver auto, rodas5p or rodas4")
+    if model.events and not on_lanes:
+        raise InputError("events need the lane engine, with an explicit or a Rosenbrock solver")
     return Settings(
-        "lanes" if on_lanes and engine != "diffrax" else "diffrax",
-        solver,
-        min(as_count(max_steps, "max_steps"), 2**31 - 1),
-        controller,
-        None if dt0 is None else as_positive(dt0, "dt0"),
+        "lanes" if on_lanes else "diffrax", solver, switches and on_lanes, max_steps, controller, dt0
     )
 
 

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +11,39 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import Failure
-from jaxfit.lanes.program import Plan
-from jaxfit.lanes.run import run_jobs
-from jaxfit.simulate.explicit import ExplicitStepper
-from jaxfit.simulate.integrate import Integration
-from jaxfit.simulate.jobs import Jobs, Solved, Tolerances
+from jaxfit.core.safe_derivatives import safely
+from jaxfit.simulate import random_engines
+from jaxfit.simulate.dynamics import Dynamics
+from jaxfit.simulate.jobs import Jobs, Mode, Solved, Tolerances
+from jaxfit.simulate.lane_engine import LaneEngine, for_jobs
+from jaxfit.simulate.model import ODE
 from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.stochastic_models import SDE, Reactions
 from jaxfit.simulate.stock import solve_with_diffrax
 from jaxfit.simulate.system import System
+
+_STEADY_STATE = np.array([[np.inf, np.nan]])  # as a grid
+
+
+class Batch(NamedTuple):
+    """Jobs, before they are sorted into stages. Every array has the job first."""
+
+    args: Array
+    condition: Array
+    active: Array
+    key: Array
+    tolerances: Tolerances
 
 
 class Simulated(NamedTuple):
     outputs: list[Array]  # for each stage [job, slot, column]; `Simulator.columns` names the columns
     failure: Array  # [job]
-    steps: Array  # [job]
 
 
 class Simulator:
-    """A system, with each condition's output times sorted into its stages."""
+    """A system, with each condition's output times sorted into its stages. Its functions are pure."""
 
-    def __init__(self, system: System, settings: Settings, times: Sequence[np.ndarray]) -> None:
+    def __init__(self, system: System, settings: Settings, times: Sequence[np.ndarray], steady: bool) -> None:
         self.system, self.settings = system, settings
         reached = max(int(system.stage_of(own.max())) for own in times if own.size) + 1
         self.grids = [self._grid(stage, times) for stage in range(reached)]
@@ -40,10 +53,14 @@ class Simulator:
             edges = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
             self.columns.append(dict(zip(shapes, edges, strict=False)))
             self.widths.append(edges[-1])
-        self._plans: dict[int, Plan] = {}
+        self._engines: list[Any] = []
+        if settings.engine == "lanes":
+            self._engines = [LaneEngine(dynamics, settings, steady) for dynamics in stage_dynamics(system)]
+        elif isinstance(system.model, Reactions):
+            self._engines = [random_engines.Gillespie(system, settings)]
 
     def _grid(self, stage: int, times: Sequence[np.ndarray]) -> np.ndarray:
-        """The times [condition, slot], each row closed by +inf.
+        """The times [condition, slot], each row closed by NaN.
 
         A condition that goes on ends with the next stage's start.
         """
@@ -53,54 +70,141 @@ class Simulator:
             handover = self.system.starts[stage + 1 : stage + 1 + np.any(stages > stage)]
             rows.append(np.concatenate([np.unique(own[stages == stage]), handover]))
         slots = max(map(len, rows)) + 1
-        return np.array([np.pad(row, (0, slots - len(row)), constant_values=np.inf) for row in rows])
+        return np.array([np.pad(row, (0, slots - len(row)), constant_values=np.nan) for row in rows])
 
-    def run(self, args: Array, condition: Array, active: Array, tolerances: Tolerances) -> Simulated:
-        """Simulate the jobs whose `args` [job, arg] are given. A pure function."""
-        system = self.system
-        y = jax.vmap(system.initial_state)(args)
-        switch_times = jax.vmap(system.switch_times)(args)
+    def equilibrate(self, batch: Batch, mode: Mode) -> tuple[Array, Array]:
+        """The steady state that each job reaches while its time stands still, and its failure."""
+        y = _mapped(self.system.initial_state, mode)(batch.args)
+        batch = batch._replace(condition=jnp.zeros_like(batch.condition))
+        solved = self._stage(0, _STEADY_STATE, batch, y, jnp.zeros_like(batch.condition), mode, frozen=True)
+        return solved.ys[:, 0], solved.failure
+
+    def run(self, batch: Batch, mode: Mode, inherited: tuple[Array, Array] | None = None) -> Simulated:
+        """`inherited` has a flag and a state for each job; where the flag is set, the job begins there."""
+        system, args = self.system, batch.args
+        y = _mapped(system.initial_state, mode)(args)
+        if inherited is not None:
+            y = jnp.where(
+                for_jobs(inherited[0], y), _mapped(system.initial_state, mode)(args, inherited[1]), y
+            )
         failure = steps = jnp.zeros(len(args), jnp.int32)
-        limits = (jnp.broadcast_to(limit, len(args)) for limit in tolerances)
-        rtol, atol, max_steps = limits
         outputs = []
         for stage, grid in enumerate(self.grids):
-            ends = np.where(np.isfinite(grid), grid, -np.inf).max(axis=1)
-            end = jnp.asarray(ends)[condition]
-            y = jax.vmap(functools.partial(system.enter, stage))(y, args)
-            wanted = active & (failure == Failure.NONE) & jnp.isfinite(end)
-            sound = jnp.isfinite(y).reshape(len(y), -1).all(axis=1) & ~jnp.isnan(switch_times).any(axis=1)
-            jobs = Jobs(args, y, switch_times, condition * grid.shape[1], end, steps, rtol, atol, max_steps)
-            solved = self._solve(stage, wanted & sound, jobs)
-            unsound = Failure.NOT_FINITE if stage else Failure.BAD_INITIAL_STATE
-            failure = jnp.where(wanted, jnp.where(sound, solved.failure, unsound), failure).astype(jnp.int32)
-            y, steps = solved.y, jnp.where(wanted & sound, solved.steps, steps)
-            outputs.append(self._observe(stage, jnp.asarray(grid[:, :-1])[condition], solved.ys, args))
-        return Simulated(outputs, failure, steps)
-
-    def _solve(self, stage: int, active: Array, jobs: Jobs) -> Solved:
-        grid, phase = self.grids[stage], self.system.phases[stage]
-        if self.settings.engine == "diffrax":
-            return solve_with_diffrax(self.system, stage, self.settings, grid, active, jobs)
-        inputs, tables = jobs._asdict(), {"times": grid.ravel(), "pieces": phase.pieces.rows}
-        if stage not in self._plans:
-            rate = functools.partial(self.system.rate, stage)
-            program = Integration(rate, ExplicitStepper(self.settings.solver), phase.start).program()
-            rows = jax.tree.map(
-                lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), (inputs, tables)
+            if system.phases[stage].enter:
+                y = _mapped(functools.partial(system.enter, stage), mode)(y, args)
+            ys, more, steps = self._stage(
+                stage, grid, batch._replace(active=batch.active & (failure == 0)), y, steps, mode
             )
-            self._plans[stage] = Plan(program, *rows)
-        slots = {"ys": grid.shape[1] - 1}
-        return Solved(**run_jobs(self._plans[stage], active, inputs, tables, slots, self.settings.lanes))
+            failure = jnp.maximum(failure, more)
+            outputs.append(self._observe(stage, batch, ys, mode))
+            y = ys[
+                jnp.arange(len(y)),
+                jnp.asarray(np.maximum((~np.isnan(grid)).sum(axis=1) - 1, 0))[batch.condition],
+            ]
+        return Simulated(outputs, failure)
 
-    def _observe(self, stage: int, times: Array, ys: Array, args: Array) -> Array:
-        if not self.system.model.observables:
+    def _stage(
+        self,
+        stage: int,
+        grid: np.ndarray,
+        batch: Batch,
+        y: Array,
+        steps: Array,
+        mode: Mode,
+        frozen: bool = False,
+    ) -> Solved:
+        """A job that is idle here does not fail."""
+        system, (args, condition, active, key, tolerances) = self.system, batch
+        end = jnp.asarray(np.where(np.isnan(grid), -np.inf, grid).max(axis=1))[condition]
+        switch_times = _mapped(system.switch_times, mode)(args)
+        wanted = active & (end > -jnp.inf)
+        sound = jnp.isfinite(y).reshape(len(y), -1).all(axis=1) & ~jnp.isnan(switch_times).any(axis=1)
+        # An event at the instant between two stages belongs to the later one.
+        over = -np.inf if frozen else np.append(system.starts, np.inf)[stage + 1]
+        jobs = Jobs(
+            args,
+            y,
+            jnp.where(switch_times < over, switch_times, jnp.inf),
+            condition * grid.shape[1],
+            end,
+            steps,
+            *tolerances[:3],
+            key + jnp.uint32(stage),
+            jnp.full(len(y), frozen),
+        )
+        solved = self._solve(stage, grid, wanted & sound, jobs, tolerances.rough, mode)
+        unsound = Failure.NOT_FINITE if stage else Failure.BAD_INITIAL_STATE
+        failure = jnp.where(wanted, jnp.where(sound, solved.failure, unsound), Failure.NONE).astype(jnp.int32)
+        ys = solved.ys
+        if mode.derivative == "reverse":  # what holds no meaning must not reach a derivative
+            written = (wanted & (failure == Failure.NONE))[:, None] & jnp.asarray(~np.isnan(grid[:, :-1]))[
+                condition
+            ]
+            ys = jnp.where(for_jobs(written, ys), ys, 0)
+        return Solved(ys, failure, jnp.where(wanted & sound, solved.steps, steps))
+
+    def _solve(
+        self, stage: int, grid: np.ndarray, active: Array, jobs: Jobs, rough: Array, mode: Mode
+    ) -> Solved:
+        system, settings = self.system, self.settings
+        if settings.engine == "lanes":
+            probe = self._probe(jobs) if mode.derivative == "reverse" else None
+            return self._engines[stage].solve(grid, active, jobs, rough, mode, probe)
+        if isinstance(system.model, ODE):
+            return solve_with_diffrax(system, stage, settings, grid, active, jobs)
+        if isinstance(system.model, Reactions):
+            return self._engines[0].solve(grid, active, jobs)
+        if isinstance(system.model, SDE):
+            return random_engines.solve_sde(system, settings, grid, active, jobs)
+        return random_engines.solve_with_function(system, grid, active, jobs)
+
+    def _probe(self, jobs: Jobs) -> Jobs:
+        """A direction in which every argument and state changes by about its own size, and none cancel."""
+        system, (args, y0) = self.system, jax.lax.stop_gradient((jobs.args, jobs.y0))
+
+        def mixed(sizes: Array) -> Array:
+            turn = np.arange(sizes[0].size).reshape(sizes.shape[1:]) * (math.sqrt(5) - 1) / 2 % 1
+            return sizes * np.where(turn < 0.5, 0.5 + turn, -turn)
+
+        direction = mixed(jnp.where(jnp.isnan(args), 0, jnp.where(args == 0, 1, abs(args))))
+        start, switches = (
+            jax.jvp(jax.vmap(safely(function)), (args,), (direction,))[1]
+            for function in (system.initial_state, system.switch_times)
+        )
+        # Where the state comes from an earlier stage or from a steady state, its true tangent is unknown.
+        inherits = len(system.phases) > 1 or self._engines[0].steady
+        start = mixed(abs(y0)) + (start if start.shape == y0.shape else 0) if inherits else start
+        return jobs._replace(args=direction, y0=start, switch_times=switches)
+
+    def _observe(self, stage: int, batch: Batch, ys: Array, mode: Mode) -> Array:
+        observables = self.system.model.observables
+        if not observables:
             return ys.reshape(*ys.shape[:2], -1)
 
         def observe(t: Array, y: Array, args: Array) -> Array:
             values = self.system.observe(stage, t, y, args)
-            return jnp.concatenate(
-                [y.ravel(), *(values[name].ravel() for name in self.system.model.observables)]
-            )
+            return jnp.concatenate([y.ravel(), *(values[name].ravel() for name in observables)])
 
-        return jax.vmap(jax.vmap(observe, (0, 0, None)))(times, ys, args)
+        # An observable is given a time that it can compute with, even in the steady state.
+        times = np.nan_to_num(self.grids[stage][:, :-1], nan=self.system.starts[stage], posinf=1e30)
+        at_times = jax.vmap(safely(observe) if mode.derivative else observe, (0, 0, None))
+        return jax.vmap(at_times)(jnp.asarray(times)[batch.condition], ys, batch.args)
+
+
+def _mapped(function: Callable[..., Any], mode: Mode) -> Callable[..., Any]:
+    return jax.vmap(safely(function) if mode.derivative else function)
+
+
+def stage_dynamics(system: System) -> list[Dynamics]:
+    return [Dynamics(system, stage) for stage in range(len(system.phases))]
+
+
+def try_everything(system: System) -> None:
+    """Call those of the user's functions that `System` has not, which checks them and notes what they read."""
+    model, y = system.model, jax.ShapeDtypeStruct(system.state_shapes[0], float)
+    if isinstance(model, ODE):
+        stage_dynamics(system)
+    elif isinstance(model, Reactions):
+        jax.eval_shape(functools.partial(random_engines.propensities, system), y, system.args)
+    elif isinstance(model, SDE):
+        jax.eval_shape(functools.partial(random_engines.diffusion, system), np.zeros(()), y, system.args)

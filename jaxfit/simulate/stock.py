@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import Failure
+from jaxfit.core.safe_derivatives import safely
 from jaxfit.simulate.jobs import Jobs, Solved
 from jaxfit.simulate.settings import Settings
 from jaxfit.simulate.system import System
@@ -18,7 +19,8 @@ def solve_with_diffrax(
     system: System, stage: int, settings: Settings, grid: np.ndarray, active: Array, jobs: Jobs
 ) -> Solved:
     start, pieces = system.phases[stage].start, system.phases[stage].pieces
-    term: Any = diffrax.ODETerm(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
+    rate = safely(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
+    term: Any = diffrax.ODETerm(lambda t, y, args: rate(t, y, args))
 
     def solve(active: Array, job: Jobs) -> Solved:
         end = jnp.where(active, job.end, start)
@@ -31,7 +33,7 @@ def solve_with_diffrax(
             settings.dt0,
             job.y0,
             job.args,
-            saveat=diffrax.SaveAt(ts=jnp.minimum(times, end)),
+            saveat=diffrax.SaveAt(ts=jnp.fmin(times, end)),
             stepsize_controller=_controller(settings, job, pieces.knots, end - start),
             max_steps=settings.max_steps,
             throw=False,
@@ -48,7 +50,7 @@ def solve_with_diffrax(
             Failure.SOLVER,
         )
         steps = job.earlier_steps + solution.stats["num_steps"]
-        return Solved(ys[:-1], ys[-1], failure.astype(jnp.int32), steps.astype(jnp.int32))
+        return Solved(ys[:-1], failure.astype(jnp.int32), steps.astype(jnp.int32))
 
     return jax.vmap(solve)(active, jobs)
 

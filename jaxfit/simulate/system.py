@@ -12,7 +12,7 @@ from jax import Array
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.tracing import Named, as_array, call_for_array, call_user
 from jaxfit.simulate.inputs import Pieces
-from jaxfit.simulate.model import ODE, ModelFunction
+from jaxfit.simulate.model import DAE, Model, ModelFunction
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Phase:
     """The model from `start` until the next stage begins."""
 
     start: float
-    rhs: ModelFunction
+    rhs: Any
     enter: ModelFunction | None
     pieces: Pieces
 
@@ -31,7 +31,7 @@ class System:
     Such an initial value is NaN where the model's own holds.
     """
 
-    def __init__(self, model: ODE, names: Sequence[str], settable: Sequence[str] = ()) -> None:
+    def __init__(self, model: Model, names: Sequence[str], settable: Sequence[str] = ()) -> None:
         self.model, self.names, self.settable = model, tuple(names), tuple(settable)
         self.states = tuple(model.initial)
         self.variables = (*self.states, *model.observables)
@@ -57,15 +57,17 @@ class System:
     def _try_everything(self, args: Array) -> None:
         """Call each of the user's functions once, which checks it and finds the shapes."""
         y = self.initial_state(args)
-        self.switch_times(args)
+        self.switch_events = np.array([event for event, times in self._switches(args) for _ in times], int)
         for index, phase in enumerate(self.phases):
             t = jnp.asarray(phase.start) + 0 * args.sum()
             y = self.enter(index, y, args)
-            self.rate(index, t, y, phase.pieces.row_at(t), args)
+            if phase.rhs:
+                self.rate(index, t, y, phase.pieces.row_at(t), args)
             self.state_shapes.append(y.shape)
             self.variable_shapes.append({n: v.shape for n, v in self.observe(index, t, y, args).items()})
 
-    def initial_state(self, args: Array) -> Array:
+    def initial_state(self, args: Array, inherited: Array | None = None) -> Array:
+        """An `inherited` state takes the place of the model's own initial values."""
         values = {
             state: self._resolve(f"the initial value of {state!r}", spec, args)
             for state, spec in self.model.initial.items()
@@ -73,6 +75,8 @@ class System:
         shapes = {value.shape for value in values.values()} - {()}
         if len(shapes) > 1:
             raise InputError(f"the states must all have one shape, not {sorted(shapes)}")
+        if inherited is not None:
+            values = dict(zip(self.states, inherited, strict=True))
         for position, state in enumerate(self.settable, len(self.names)):
             values[state] = jnp.where(jnp.isnan(args[position]), values[state], args[position])
         return jnp.stack(jnp.broadcast_arrays(*values.values()))
@@ -82,7 +86,7 @@ class System:
         if phase.enter is None:
             return y
         what, t = f"`enter` of stage {index}", jnp.asarray(phase.start)
-        entered = call_for_array(what, phase.enter, t, y, self._named(args, phase, t))
+        entered = call_for_array(what, phase.enter, t, y, self.named(args, phase, t))
         if entered.shape[:1] != y.shape[:1]:
             raise InputError(
                 f"{what} returns shape {entered.shape}; its first axis holds the {len(y)} states"
@@ -93,33 +97,58 @@ class System:
         """The right-hand side. `piece` is the row of the phase's inputs that holds at `t`."""
         phase = self.phases[index]
         what = "the right-hand side" + (f" of stage {index}" if index else "")
-        rate = call_user(what, phase.rhs, t, y, self._named(args, phase, t, piece))
-        if isinstance(rate, Mapping) and set(rate) == set(self.states):
-            rate = [rate[state] for state in self.states]
-        rate = as_array(what, rate)
-        if y.shape[0] == 1 and rate.shape == y.shape[1:]:
-            return rate[None]
-        if rate.shape != y.shape:
+        p = self.named(args, phase, t, piece)
+        if not isinstance(self.model, DAE) or self.model.constraints is None:
+            return self.like_states(what, phase.rhs, self.states, t, y, p)
+        algebraic = tuple(self.model.algebraic)
+        rates = self.like_states(what, phase.rhs, self.states[: -len(algebraic)], t, y, p)
+        return jnp.concatenate(
+            [rates, self.like_states("the constraints", self.model.constraints, algebraic, t, y, p)]
+        )
+
+    def like_states(
+        self, what: str, function: ModelFunction, states: Sequence[str], t: Any, y: Array, p: Named
+    ) -> Array:
+        """Call a function that gives one value for each of `states`."""
+        values, shape = call_user(what, function, t, y, p), (len(states), *y.shape[1:])
+        if isinstance(values, Mapping) and set(values) == set(states):
+            values = [values[state] for state in states]
+        values = as_array(what, values)
+        if len(states) == 1 and values.shape == shape[1:]:
+            return values[None]
+        if values.shape != shape:
             raise InputError(
-                f"{what} ({getattr(phase.rhs, '__name__', 'rhs')}) returns shape {rate.shape}, "
-                f"but the state has shape {y.shape}: {', '.join(self.states)}"
+                f"{what} ({getattr(function, '__name__', 'rhs')}) returns shape {values.shape}, "
+                f"but the state has shape {shape}: {', '.join(states)}"
             )
-        return rate
+        return values
 
     def switch_times(self, args: Array) -> Array:
-        """Unsorted."""
-        times = [self._resolve("a switch time", spec, args).ravel() for spec in self.model.switch_times]
-        return jnp.concatenate([jnp.zeros(0), *times])
+        """Unsorted, and with the times of events. `switch_events` has the event of each, or -1."""
+        return jnp.concatenate([jnp.zeros(0), *(times for _, times in self._switches(args))])
+
+    def _switches(self, args: Array) -> list[tuple[int, Array]]:
+        specs = [(-1, "a switch time", spec) for spec in self.model.switch_times]
+        for number, event in enumerate(self.model.events):
+            specs += [(number, f"the time of event {number + 1}", spec) for spec in event._times]
+        return [(number, self._resolve(what, spec, args).ravel()) for number, what, spec in specs]
+
+    @property
+    def has_moving_times(self) -> bool:
+        """Whether the time of a switch or an event can depend on the parameters."""
+        specs = [*self.model.switch_times, *(spec for event in self.model.events for spec in event._times)]
+        by_name = any(isinstance(spec, str) or callable(spec) for spec in specs)
+        return by_name or any(event.time is None for event in self.model.events)
 
     def observe(self, index: int, t: Array, y: Array, args: Array) -> dict[str, Array]:
         """The states and the observables, by name."""
-        p = self._named(args, self.phases[index], t)
+        p = self.named(args, self.phases[index], t)
         return {state: y[row] for row, state in enumerate(self.states)} | {
             name: call_for_array(f"the observable {name!r}", function, t, y, p)
             for name, function in self.model.observables.items()
         }
 
-    def _named(self, args: Array, phase: Phase | None = None, t: Any = None, piece: Any = None) -> Named:
+    def named(self, args: Array, phase: Phase | None = None, t: Any = None, piece: Any = None) -> Named:
         values = dict(zip(self.names, jnp.unstack(args) if args.size else (), strict=False))
         if phase and phase.pieces.inputs:
             values |= phase.pieces.values(phase.pieces.row_at(t) if piece is None else piece, t)
@@ -132,4 +161,4 @@ class System:
                 raise unknown("parameter", spec, self.names, what)
             self.read.add(spec)
             return args[self.names.index(spec)]
-        return call_for_array(what, spec, self._named(args)) if callable(spec) else as_array(what, spec)
+        return call_for_array(what, spec, self.named(args)) if callable(spec) else as_array(what, spec)

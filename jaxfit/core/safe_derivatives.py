@@ -1,0 +1,120 @@
+"""Derivatives of a user's function that stay finite where its value is.
+
+Plain differentiation gives NaN at `sqrt(0)`, at `0**n` and beside the unused branch of a `where`, because
+it multiplies an infinite factor by zero. Here a partial derivative that is not finite counts as zero.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir
+
+# These can turn finite numbers into NaN or infinity, or have such a derivative.
+_RISKY = frozenset("acos acosh asin atanh cbrt cosh div exp expm1 log log1p pow rsqrt sinh sqrt tan".split())
+# These only pass it on.
+_NONLINEAR = frozenset("asinh atan cos erf integer_pow logistic mul sin square tanh".split())
+
+guarded = Primitive("guarded")  # an elementwise `operation`, with such derivatives
+
+
+def safely(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function of arrays. Loops and `cond` within it keep their plain derivatives."""
+
+    def safe(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        leaves = jax.tree.leaves(args)
+        results = _evaluate(closed, [(leaf, False) for leaf in leaves])
+        return jax.tree.unflatten(jax.tree.structure(shapes), [value for value, _ in results])
+
+    return safe
+
+
+def _evaluate(closed: Any, args: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+    """Each value comes with a flag that says whether it may fail to be finite."""
+    jaxpr = closed.jaxpr
+    values = dict(
+        zip([*jaxpr.constvars, *jaxpr.invars], [*((c, False) for c in closed.consts), *args], strict=True)
+    )
+
+    def read(atom: Any) -> tuple[Any, bool]:
+        return (atom.val, False) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        inputs, name = list(map(read, equation.invars)), equation.primitive.name
+        if name == "jit":
+            values.update(zip(equation.outvars, _evaluate(equation.params["jaxpr"], inputs), strict=True))
+            continue
+        arrays = [value for value, _ in inputs]
+        risky = name in _RISKY or (name == "integer_pow" and equation.params["y"] < 0)
+        risky = risky or any(flag for _, flag in inputs)
+        is_real = all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.invars)
+        if risky and is_real and (name in _RISKY or name in _NONLINEAR):
+            shape = equation.outvars[0].aval.shape
+            arrays = [
+                array if jnp.shape(array) == shape else jnp.broadcast_to(array, shape) for array in arrays
+            ]
+            results = [
+                guarded.bind(*arrays, operation=equation.primitive, settings=tuple(equation.params.items()))
+            ]
+        else:
+            results = _bind(equation, arrays)
+        values.update(
+            (variable, (result, risky)) for variable, result in zip(equation.outvars, results, strict=True)
+        )
+    return list(map(read, jaxpr.outvars))
+
+
+def _bind(equation: Any, arrays: list[Any]) -> list[Any]:
+    result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
+    return list(result) if equation.primitive.multiple_results else [result]
+
+
+def _plain(*args: Any, operation: Primitive, settings: tuple) -> Any:
+    return operation.bind(*args, **dict(settings))
+
+
+@functools.lru_cache(1024)
+def _partial(
+    operation: Primitive, settings: tuple, position: int, count: int, shape: tuple, dtype: Any
+) -> Any:
+    def derivative(*args: Any) -> Any:
+        def along(x: Any) -> Any:
+            return operation.bind(*args[:position], x, *args[position + 1 :], **dict(settings))
+
+        return jax.jvp(along, (args[position],), (jnp.ones(shape, dtype),))[1]
+
+    return jax.make_jaxpr(derivative)(*[jax.ShapeDtypeStruct(shape, dtype)] * count)
+
+
+def _jvp(primals: tuple, tangents: tuple, *, operation: Primitive, settings: tuple) -> tuple[Any, Any]:
+    value, terms = guarded.bind(*primals, operation=operation, settings=settings), []
+    for position, tangent in enumerate(tangents):
+        if not isinstance(tangent, ad.Zero):
+            closed = _partial(operation, settings, position, len(primals), value.shape, value.dtype)
+            [(slope, _)] = _evaluate(closed, [(primal, True) for primal in primals])
+            terms.append(jax.lax.select(jax.lax.is_finite(slope), slope, jnp.zeros_like(slope)) * tangent)
+    return value, functools.reduce(jax.lax.add, terms)
+
+
+def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[Any, int]:
+    size, place = next(
+        (arg.shape[axis], axis) for arg, axis in zip(args, axes, strict=True) if axis is not None
+    )
+    aligned = [
+        jnp.repeat(jnp.expand_dims(arg, place), size, place)
+        if axis is None
+        else jnp.moveaxis(arg, axis, place)
+        for arg, axis in zip(args, axes, strict=True)
+    ]
+    return guarded.bind(*aligned, **params), place
+
+
+guarded.def_impl(_plain)
+guarded.def_abstract_eval(lambda first, *_, **params: jax.core.ShapedArray(first.shape, first.dtype))
+ad.primitive_jvps[guarded] = _jvp
+batching.primitive_batchers[guarded] = _batched
+mlir.register_lowering(guarded, mlir.lower_fun(_plain, multiple_results=False))

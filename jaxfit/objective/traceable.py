@@ -1,0 +1,65 @@
+"""A problem's value as a function that a user's own `jit`, `vmap` and `grad` can transform.
+
+To those it is one operation on a population. So a `vmap` fills the lanes, and the inside computes in
+float64 whatever the user's settings are.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+Evaluate = Callable[[Array, bool], tuple[Array, ...]]  # of [member, parameter], and whether with gradients
+
+_value = Primitive("jaxfit_value")
+_value.multiple_results = True
+
+
+def traceable(evaluate: Evaluate) -> Callable[[Array], Array]:
+    @jax.custom_vjp
+    def value(theta: Array) -> Array:
+        return _value.bind(theta, evaluate=evaluate, gradient=False)[0]
+
+    value.defvjp(
+        lambda theta: tuple(_value.bind(theta, evaluate=evaluate, gradient=True)),
+        lambda gradient, cotangent: (cotangent * gradient,),
+    )
+    return value
+
+
+def _compute(theta: Array, *, evaluate: Evaluate, gradient: bool) -> list[Array]:
+    results = evaluate(theta.reshape(-1, theta.shape[-1]).astype(jnp.float64), gradient)
+    shapes = theta.shape[:-1], theta.shape
+    return [result.reshape(shape).astype(theta.dtype) for result, shape in zip(results, shapes, strict=False)]
+
+
+def _lower(context: Any, *args: Any, **params: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_compute, multiple_results=True)(context, *args, **params)
+
+
+def _abstract(theta: Any, *, evaluate: Evaluate, gradient: bool) -> list:
+    return [
+        jax.core.ShapedArray(shape, theta.dtype) for shape in (theta.shape[:-1], theta.shape)[: 1 + gradient]
+    ]
+
+
+def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[list, list]:
+    results = _value.bind(jnp.moveaxis(args[0], axes[0], 0), **params)
+    return results, [0] * len(results)
+
+
+@functools.partial(jax.jit, static_argnames=("evaluate", "gradient"))
+def _eager(theta: Array, *, evaluate: Evaluate, gradient: bool) -> list[Array]:
+    return _value.bind(theta, evaluate=evaluate, gradient=gradient)
+
+
+_value.def_impl(_eager)
+_value.def_abstract_eval(_abstract)
+batching.primitive_batchers[_value] = _batched
+mlir.register_lowering(_value, _lower)

@@ -1,0 +1,143 @@
+"""One stage of an ODE or DAE as the engine sees it: semi-explicit equations for one flat vector.
+
+The vector ends with a hidden state for each random event. That rises at the event's rate from a negative
+exponential draw, and the event fires when it reaches zero.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.safe_derivatives import safely
+from jaxfit.core.tracing import as_array, call_for_array, call_user
+from jaxfit.lanes.dependence import dependence
+from jaxfit.lanes.linear import Pattern
+from jaxfit.lanes.program import routine
+from jaxfit.simulate.jacobian import linearisation
+from jaxfit.simulate.mass import semi_explicit
+from jaxfit.simulate.model import DAE
+from jaxfit.simulate.system import System
+
+KEY_KIND = "threefry2x32"
+
+
+class Dynamics:
+    """Its functions take `(t, u, piece, args)`."""
+
+    def __init__(self, system: System, stage: int) -> None:
+        self.system, self.stage, self.phase = system, stage, system.phases[stage]
+        self.shape, self.events = system.state_shapes[stage], system.model.events
+        self.form = semi_explicit(system.model.mass) if isinstance(system.model, DAE) else None
+        self.clocks = [number for number, event in enumerate(self.events) if event.rate]
+        self.states = math.prod(self.shape)
+        algebraic = self.form.algebraic if self.form else np.zeros(self.shape[0], bool)
+        self.algebraic = np.r_[
+            np.repeat(algebraic, self.states // self.shape[0]), np.zeros(len(self.clocks), bool)
+        ]
+        # Each watched expression fires its event as it rises through zero.
+        self._watched = [
+            (number, sign)
+            for number, event in enumerate(self.events)
+            for sign in (1, -1)
+            if (event.condition and event.direction != -sign) or (event.rate and sign == 1)
+        ]
+        self.watched_events = np.array([number for number, _ in self._watched], int)
+        self.rate = routine(safely(self._rate))
+        self.watched, self.fire = safely(self._conditions), safely(self._fire)
+        if self.events:
+            jax.eval_shape(self._rate, *self._examples)
+            jax.eval_shape(self._conditions, *self._examples)
+            jax.eval_shape(
+                self._fire, *self._examples, np.zeros(len(self.events), bool), np.zeros(2, np.uint32)
+            )
+
+    @property
+    def _examples(self) -> list[jax.ShapeDtypeStruct]:
+        shapes = (), self.algebraic.shape, self.phase.pieces.rows.shape[1:], self.system.args.shape
+        return [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        present = dependence(self._rate, 1, *self._examples)
+        return Pattern(present | np.eye(len(present), dtype=bool), self.algebraic)
+
+    @functools.cached_property
+    def linearised(self) -> Any:
+        return routine(linearisation(jax.jit(safely(self._rate)), self.pattern))
+
+    def to_engine(self, y: Array, key: Array) -> Array:
+        return jnp.concatenate([self._converted("to_engine", y).ravel(), self._draws(key)])
+
+    def from_engine(self, u: Array) -> Array:
+        return self._converted("from_engine", u[: self.states].reshape(self.shape))
+
+    def _converted(self, matrix: str, y: Array) -> Array:
+        if self.form is None or np.array_equal(getattr(self.form, matrix), np.eye(len(y))):
+            return y
+        return jnp.tensordot(getattr(self.form, matrix).astype(y.dtype), y, 1)
+
+    def _draws(self, key: Array) -> Array:
+        if not self.clocks:
+            return jnp.zeros(0)
+        return -jax.random.exponential(jax.random.wrap_key_data(key, impl=KEY_KIND), (len(self.clocks),))
+
+    def _of_event(self, number: int, role: str, t: Array, u: Array, piece: Array, args: Array) -> Array:
+        what, p = f"the {role} of event {number + 1}", self.system.named(args, self.phase, t, piece)
+        value = call_user(what, getattr(self.events[number], role), t, self.from_engine(u), p)
+        if getattr(value, "dtype", None) == bool:
+            raise InputError(f"{what} must be a number that passes through zero: write `a - b`, not `a > b`")
+        if (array := as_array(what, value)).size != 1:
+            raise InputError(f"{what} must be one number, not an array of shape {array.shape}")
+        return array.reshape(())
+
+    def _rate(self, t: Array, u: Array, piece: Array, args: Array) -> Array:
+        rate = self._converted("equations", self.system.rate(self.stage, t, self.from_engine(u), piece, args))
+        hazards = [
+            jnp.maximum(self._of_event(number, "rate", t, u, piece, args), 0) for number in self.clocks
+        ]
+        return jnp.append(rate, jnp.array(hazards)) if hazards else rate.ravel()
+
+    def _conditions(self, t: Array, u: Array, piece: Array, args: Array) -> Array:
+        def watched(number: int, sign: int) -> Array:
+            if number in self.clocks:
+                return u[self.states + self.clocks.index(number)]
+            return sign * self._of_event(number, "condition", t, u, piece, args)
+
+        return jnp.array([watched(*pair) for pair in self._watched], u.dtype)
+
+    def _fire(self, t: Array, u: Array, piece: Array, args: Array, due: Array, key: Array) -> Array:
+        y, p = self.from_engine(u), self.system.named(args, self.phase, t, piece)
+        for number, event in enumerate(self.events):
+            what, keys = f"the change of event {number + 1}", []
+            if event._takes_key:  # the first numbers of the key's stream go to the draws
+                keys = [
+                    jax.random.fold_in(
+                        jax.random.wrap_key_data(key, impl=KEY_KIND), len(self.clocks) + number
+                    )
+                ]
+            y = jnp.where(
+                due[number], self._changed(what, y, call_user(what, event.change, t, y, p, *keys)), y
+            )
+        fresh = self.to_engine(y, key)
+        return jnp.where(jnp.append(jnp.ones(self.states, bool), due[np.array(self.clocks, int)]), fresh, u)
+
+    def _changed(self, what: str, y: Array, new: Any) -> Array:
+        states = self.system.states
+        if isinstance(new, Mapping):
+            for state in new.keys() - set(states):
+                raise unknown("state", state, states, what)
+            rows = [
+                as_array(what, new[state]) if state in new else y[row] for row, state in enumerate(states)
+            ]
+            new = [jnp.broadcast_to(row, y.shape[1:]) if row.ndim == 0 else row for row in rows]
+        new = call_for_array(what, lambda: new)
+        if new.shape not in (y.shape, y.shape[1:] if len(y) == 1 else None):
+            raise InputError(f"{what} returns shape {new.shape}, but the state has shape {y.shape}")
+        return new.reshape(y.shape)

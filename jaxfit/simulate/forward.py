@@ -1,0 +1,153 @@
+"""Puts the moves of a job together, into the program that simulates a stage."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.lanes.program import Changes, Lane, Move, Program
+from jaxfit.lanes.tangents import with_tangents
+from jaxfit.simulate.consistency import Consistency
+from jaxfit.simulate.integrate import Integration
+from jaxfit.simulate.triggers import Triggers
+
+Do = Callable[[Lane], Changes]
+
+
+class Transition(IntEnum):
+    """The ways in which a job's time and state change."""
+
+    STEP = 0
+    CROSSING = 1
+    EVENT = 2
+    CONSISTENCY = 3
+
+
+class Forward:
+    """With `tangents`, a job has the inputs `d_y0`, `d_args` and `d_switch_times`, and records `d_ys`."""
+
+    def __init__(self, integration: Integration, tangents: bool) -> None:
+        self.integration, dynamics = integration, integration.dynamics
+        self.triggers = Triggers(integration) if dynamics.events else None
+        self.consistency = Consistency(integration) if dynamics.algebraic.any() else None
+        self.watches = bool(self.triggers and self.triggers.watches)
+        self.moving_times = dynamics.system.has_moving_times
+        self.varied: list[str] = []
+        if tangents:
+            self.varied = ["args", "y", "rate", "ys", "y_new", "error", "dense_error", "first_rate"]
+            self.varied += (
+                integration.stage_names + ["switch_times", "t", "t_new", "h_taken"] * self.moving_times
+            )
+
+    def program(self) -> Program:
+        return Program(self.begin, self.moves(), lambda lane: ~self.is_running(lane), ("failure", "steps"))
+
+    def begin(self, job: Lane) -> Changes:
+        fields = self.integration.begin(job)
+        for part in filter(None, (self.triggers, self.consistency)):
+            fields |= part.begin(job)
+        tangents = {
+            f"d_{name}": jnp.zeros_like(fields[name]) for name in ("t", "rate") if name in self.varied
+        }
+        return fields | tangents | ({"d_y": job.d_y0} if self.varied else {})
+
+    def is_running(self, lane: Lane) -> Array:
+        return self.integration.is_running(lane)
+
+    def transition(self, kind: Transition, do: Do) -> Do:
+        return self._varying(do)
+
+    def record(self, state: Callable[[Lane], Array]) -> Do:
+        return self._varying(lambda lane: self.integration.record(lane, state(lane)))
+
+    def attempts(self, lane: Lane) -> Array:
+        return self.is_running(lane) & self._is_quiet(lane)
+
+    def moves(self) -> list[Move]:
+        return [
+            *self.arrival(),
+            Move(self.attempts, self._varying(self.integration.attempt)),
+            *self.departure(),
+        ]
+
+    def _varying(self, do: Do) -> Do:
+        return with_tangents(do, self.varied) if self.varied else do
+
+    def _move(self, when: Callable[[Lane], Any], do: Do, repeats: bool = False) -> Move:
+        return Move(lambda lane: self.is_running(lane) & when(lane), do, repeats)
+
+    def _is_settled(self, lane: Lane) -> Any:
+        return lane.consistent if self.consistency else True
+
+    def _is_quiet(self, lane: Lane) -> Any:
+        """Whether all that happens at this instant has happened."""
+        return self._is_settled(lane) & (~lane.due.any() & ~lane.changed if self.triggers else True)
+
+    def arrival(self) -> list[Move]:
+        """What happens at the present instant, before the next step."""
+        integration, triggers, consistency = self.integration, self.triggers, self.consistency
+        moves = [
+            self._move(lambda lane: lane.t >= integration.piece_end(lane), integration.next_piece),
+            self._move(lambda lane: lane.t >= lane.stop, self._next_stretch),
+        ]
+        if triggers:
+            unsettles = {"consistent": False} if consistency else {}
+            fire = self.transition(Transition.EVENT, lambda lane: triggers.fire(lane) | unsettles)
+            moves.append(self._move(lambda lane: lane.due.any() & self._is_settled(lane), fire))
+        if consistency:
+            moves.append(
+                self._move(
+                    consistency.is_due,
+                    self.transition(Transition.CONSISTENCY, consistency.iterate),
+                    repeats=True,
+                )
+            )
+        if triggers:
+            moves.append(self._move(lambda lane: lane.changed, triggers.rearm))
+        return [
+            *moves,
+            self._move(
+                lambda lane: self._is_quiet(lane) & integration.is_at_output(lane),
+                self.record(lambda lane: lane.y),
+                repeats=True,
+            ),
+            self._move(lambda lane: self._is_quiet(lane) & lane.stale, self._varying(integration.renew_rate)),
+        ]
+
+    def _next_stretch(self, lane: Lane) -> Changes:
+        changes = self.integration.next_stretch(lane) | (self.triggers.arrive(lane) if self.triggers else {})
+        return changes | ({"consistent": lane.consistent & ~changes["stale"]} if self.consistency else {})
+
+    def departure(self) -> list[Move]:
+        """What follows from an attempted step."""
+        integration, triggers = self.integration, self.triggers if self.watches else None
+
+        def judge(lane: Lane) -> Changes:
+            return (triggers or integration).judge(lane, integration.squared_error(lane))
+
+        def passes_output(lane: Lane) -> Array:
+            reached = triggers.reached(lane) if triggers else lane.t_new
+            return lane.accepted & (
+                lane.next_time < reached if integration.jumps else lane.next_time <= reached
+            )
+
+        def commits(lane: Lane) -> Array:
+            return lane.accepted & ~lane.crossed if triggers else lane.accepted
+
+        moves = [
+            Move(lambda lane: self.is_running(lane) & self._is_quiet(lane), judge),
+            *([Move(triggers.is_narrowing, triggers.narrow, repeats=True)] if triggers else []),
+            Move(passes_output, self.record(integration.at_next_time), repeats=True),
+            Move(
+                commits,
+                self.transition(Transition.STEP, lambda lane: integration.commit(lane) | {"accepted": False}),
+            ),
+        ]
+        if triggers:
+            cross = self.transition(
+                Transition.CROSSING, lambda lane: triggers.cross(lane) | {"accepted": False}
+            )
+            moves.append(Move(lambda lane: lane.crossed, cross))
+        return moves

@@ -1,0 +1,157 @@
+"""Runs one stage of an ODE or DAE on lanes, with its rules for differentiation.
+
+Under the solver `auto` every job begins with the explicit solver. Those that it gives up are gathered and
+run again with the stiff one, so a job's cost and result do not depend on the others.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.errors import Failure
+from jaxfit.lanes.program import Plan, Program
+from jaxfit.lanes.run import run_jobs
+from jaxfit.simulate.adjoint import Adjoint
+from jaxfit.simulate.dynamics import Dynamics
+from jaxfit.simulate.explicit import ExplicitStepper
+from jaxfit.simulate.forward import Forward
+from jaxfit.simulate.integrate import Integration
+from jaxfit.simulate.jobs import Jobs, Mode, Solved
+from jaxfit.simulate.rosenbrock import RosenbrockStepper
+from jaxfit.simulate.rosenbrock_solvers import AbstractRosenbrock, Rodas5P
+from jaxfit.simulate.settings import Settings
+
+Arrays = dict[str, Array]
+
+_VARIED = ("y0", "args", "switch_times")
+_PROGRAMS: dict[str | None, Callable[[Integration], Program]] = {
+    None: lambda integration: Forward(integration, tangents=False).program(),
+    "forward": lambda integration: Forward(integration, tangents=True).program(),
+    "reverse": lambda integration: Adjoint(integration).program(),
+}
+
+
+class LaneEngine:
+    def __init__(self, dynamics: Dynamics, settings: Settings, steady: bool) -> None:
+        self.dynamics, self.settings, self.steady = dynamics, settings, steady
+        self._plans: dict[tuple, Plan] = {}
+
+    def solve(
+        self, grid: np.ndarray, active: Array, jobs: Jobs, rough: Array, mode: Mode, probe: Jobs | None
+    ) -> Solved:
+        """`probe` has the direction whose tangent controls the error of an adjoint."""
+        dynamics = self.dynamics
+        inputs = jobs._asdict() | {"y0": jax.vmap(dynamics.to_engine)(jobs.y0, jobs.key)}
+        tables = {"times": grid.ravel(), "pieces": dynamics.phase.pieces.rows}
+        slots = grid.shape[1] - 1
+
+        def run(derivative: str | None, inputs: Arrays, more_tables: Arrays | None = None) -> Arrays:
+            given, everything = dict(inputs), tables | (more_tables or {})
+            return self._in_both_precisions(derivative, mode.stiff, given, everything, slots)
+
+        inputs |= {"active": active, "rough": rough}
+        if probe is not None:
+            direction = jax.jvp(lambda y: jax.vmap(dynamics.to_engine)(y, jobs.key), (jobs.y0,), (probe.y0,))[
+                1
+            ]
+            inputs |= jax.lax.stop_gradient(
+                {"d_y0": direction, "d_args": probe.args, "d_switch_times": probe.switch_times}
+            )
+        ys, failure, steps = _differentiable(run, mode.derivative, slots)(inputs)
+        return Solved(jax.vmap(jax.vmap(dynamics.from_engine))(ys), failure, steps)
+
+    def _in_both_precisions(
+        self, derivative: str | None, stiff: bool, inputs: Arrays, tables: dict, slots: int
+    ) -> Arrays:
+        active, rough = inputs.pop("active"), inputs.pop("rough")
+
+        def run(active: Array, single: bool) -> Arrays:
+            first = self._run((derivative, False, single), active, inputs, tables, slots)
+            if not (self.settings.switches and stiff):
+                return first
+            again = active & (first["failure"] == Failure.NEEDS_STIFF_SOLVER)
+            return _merged(again, self._run((derivative, True, single), again, inputs, tables, slots), first)
+
+        if not self.settings.single or derivative == "reverse":
+            return run(active, single=False)
+        return _merged(rough, run(active & rough, single=True), run(active & ~rough, single=False))
+
+    def _run(
+        self, variant: tuple[str | None, bool, bool], active: Array, inputs: Arrays, tables: dict, slots: int
+    ) -> Arrays:
+        derivative, second_pass, single = variant
+        if variant not in self._plans:
+            with jax.enable_x64(not single):
+                shapes = jax.tree.map(row_shape, (inputs, tables))
+                self._plans[variant] = Plan(_PROGRAMS[derivative](self._integration(second_pass)), *shapes)
+        # A step or an event leaves an entry on the tape, and in a DAE each may be followed by one more.
+        rows = {
+            "ys": slots,
+            "d_ys": slots,
+            "tape": (self.settings.max_steps + 2) * (1 + self.dynamics.algebraic.any().item()),
+        }
+        return run_jobs(self._plans[variant], active, inputs, tables, rows, self.settings.lanes)
+
+    def _integration(self, second_pass: bool) -> Integration:
+        solver = Rodas5P() if second_pass else self.settings.solver
+        if isinstance(solver, AbstractRosenbrock):
+            return Integration(
+                self.dynamics, RosenbrockStepper(solver.tableau, self.dynamics.pattern), self.steady
+            )
+        return Integration(self.dynamics, ExplicitStepper(solver, self.settings.switches), self.steady)
+
+
+def row_shape(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[1:], jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def for_jobs(flags: Array, like: Array) -> Array:
+    return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
+
+
+def _merged(flags: Array, yes: Arrays, no: Arrays) -> Arrays:
+    return {name: jnp.where(for_jobs(flags, no[name]), yes[name], no[name]) for name in no}
+
+
+def _differentiable(
+    run: Callable[..., Arrays], derivative: str | None, slots: int
+) -> Callable[[Arrays], tuple]:
+    def values(inputs: Arrays) -> tuple:
+        solved = run(None, {name: array for name, array in inputs.items() if not name.startswith("d_")})
+        return solved["ys"], solved["failure"], solved["steps"]
+
+    def with_tangents(primals: tuple, tangents: tuple) -> tuple:
+        solved = run("forward", primals[0] | {f"d_{name}": tangents[0][name] for name in _VARIED})
+        none = np.zeros(solved["failure"].shape, jax.dtypes.float0)
+        return (solved["ys"], solved["failure"], solved["steps"]), (solved["d_ys"], none, none)
+
+    def remembering(inputs: Arrays) -> tuple:
+        outputs = values(inputs)
+        return outputs, inputs | {"active": inputs["active"] & (outputs[1] == Failure.NONE)}
+
+    def pulled_back(inputs: Arrays, cotangents: tuple) -> tuple:
+        active, seeds = inputs["active"], cotangents[0]
+        first_seed = slots * jnp.arange(len(active), dtype=jnp.int32)
+        solved = run(
+            "reverse", inputs | {"first_seed": first_seed}, {"seeds": seeds.reshape(-1, seeds.shape[2])}
+        )
+        pulled: dict[str, Array | None] = dict.fromkeys(inputs)
+        for name, result in zip(_VARIED, ("bar_y", "bar_args", "bar_switch_times"), strict=True):
+            if result in solved:
+                known = jnp.where((solved["failure"] == Failure.NONE)[:, None], solved[result], jnp.nan)
+                pulled[name] = jnp.where(active[:, None], known, 0)
+        return (pulled,)
+
+    if derivative == "forward":
+        forward = jax.custom_jvp(values)
+        forward.defjvp(with_tangents)
+        return forward
+    if derivative == "reverse":
+        reverse = jax.custom_vjp(values)
+        reverse.defvjp(remembering, pulled_back)
+        return reverse
+    return values

@@ -1,0 +1,33 @@
+"""Brings M dy/dt = f into semi-explicit form, which is all that the engine knows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class SemiExplicit(NamedTuple):
+    """With u = `to_engine` @ y, the model is diag(~`algebraic`) du/dt = `equations` @ f."""
+
+    equations: np.ndarray
+    to_engine: np.ndarray
+    from_engine: np.ndarray
+    algebraic: np.ndarray
+
+
+def semi_explicit(mass: np.ndarray) -> SemiExplicit:
+    """By Gauss-Jordan elimination which, unlike an SVD, leaves sparse what was sparse."""
+    size = len(mass)
+    scales = abs(mass).max(axis=1, keepdims=True)
+    table = np.hstack([mass, np.eye(size)]) / np.where(scales > 0, scales, 1)
+    rows, columns = np.ones(size, bool), np.ones(size, bool)  # those without a pivot so far
+    row_of = np.zeros(size, int)
+    while (left := abs(table[:, :size]) * rows[:, None] * columns).max() > 1e-13:
+        row, column = np.unravel_index(np.argmax(left), left.shape)
+        table[row] /= table[row, column]
+        others = np.flatnonzero((table[:, column] != 0) & (np.arange(size) != row))
+        table[others] -= np.outer(table[others, column], table[row])
+        rows[row], columns[column], row_of[column] = False, False, row
+    row_of[columns] = np.flatnonzero(rows)
+    table = table[row_of]
+    coupling = table[:, :size] * ~columns[:, None] * columns
+    return SemiExplicit(table[:, size:], np.eye(size) + coupling, np.eye(size) - coupling, columns)

@@ -1,0 +1,190 @@
+"""Runs the replicates of models that are not ODEs: reaction networks, SDEs and users' own simulators."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+from jax import Array
+
+from jaxfit.core.errors import Failure, InputError
+from jaxfit.core.tracing import as_array, call_for_array, call_user
+from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Plan, Program, Row
+from jaxfit.lanes.run import run_jobs
+from jaxfit.simulate.dynamics import KEY_KIND
+from jaxfit.simulate.jobs import Jobs, Solved
+from jaxfit.simulate.lane_engine import row_shape
+from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.system import System
+
+
+def _key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl=KEY_KIND)
+
+
+class Gillespie:
+    """The direct method (Gillespie 1977), on lanes."""
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.system, self.settings, self.model = system, settings, system.model
+        self._plan: Plan | None = None
+
+    def solve(self, grid: np.ndarray, active: Array, jobs: Jobs) -> Solved:
+        inputs, tables = jobs._asdict(), {"times": grid.ravel()}
+        if self._plan is None:
+            moves = [
+                Move(None, self._draw),
+                Move(lambda lane: lane.next_time < lane.t, self._record, repeats=True),
+                Move(None, lambda lane: {"y": lane.y + lane.change}),
+            ]
+            program = Program(self._begin, moves, self._done, ("failure", "steps"))
+            self._plan = Plan(program, *jax.tree.map(row_shape, (inputs, tables)))
+        return Solved(
+            **run_jobs(self._plan, active, inputs, tables, {"ys": grid.shape[1] - 1}, self.settings.lanes)
+        )
+
+    def _begin(self, job: Lane) -> Changes:
+        counts = dict.fromkeys(("slot", "steps", "failure"), jnp.int32(0))
+        return counts | {
+            "t": jnp.asarray(self.model.t0, float),
+            "y": job.y0,
+            "next_time": Fetch("times", job.first_time),
+        }
+
+    def _done(self, lane: Lane) -> Array:
+        return (lane.failure != Failure.NONE) | jnp.isnan(lane.next_time)
+
+    def _draw(self, lane: Lane) -> Changes:
+        """The time and the effect of the next reaction."""
+        rates = propensities(self.system, lane.y, lane.args)
+        sums = jnp.cumsum(rates)
+        # One block of the generator holds two 32-bit numbers; the half keeps them off 0 and 1.
+        words = jax.random.key_data(jax.random.fold_in(_key(lane.key), lane.steps))
+        wait, pick = (words.astype(float) + 0.5) / 2.0**32
+        passed = sums > pick * sums[-1]
+        chosen = passed & ~jnp.append(False, passed[:-1])
+        t = lane.t - jnp.log(wait) / abs(sums[-1])
+        sound = jnp.all(rates >= 0) & (sums[-1] < jnp.inf)
+        worn_out = jnp.where(
+            (lane.steps >= lane.max_steps) & (t <= lane.end), Failure.TOO_MANY_STEPS, Failure.NONE
+        )
+        return {
+            "t": t,
+            "change": chosen.astype(float) @ self.model._changes,  # type: ignore[attr-defined]
+            "steps": lane.steps + 1,
+            "failure": jnp.where(sound, worn_out, Failure.BAD_PROPENSITY),
+        }
+
+    def _record(self, lane: Lane) -> Changes:
+        slot = lane.slot + 1
+        return {
+            "ys": Row(lane.slot, lane.y),
+            "slot": slot,
+            "next_time": Fetch("times", lane.first_time + slot),
+        }
+
+
+def propensities(system: System, y: Array, args: Array) -> Array:
+    model: Any = system.model
+    rates = [
+        call_for_array(f"the propensity of {name!r}", function, y, system.named(args))
+        for name, (function, _) in model.reactions.items()
+    ]
+    if y.ndim > 1 or any(rate.ndim for rate in rates):
+        raise InputError("Reactions: each species and each propensity must be a single number")
+    return jnp.stack(rates)
+
+
+def diffusion(system: System, t: Any, y: Array, args: Array) -> Array:
+    """Flat: a vector for independent noises, or a matrix [state, noise]."""
+    model: Any = system.model
+    noise = call_for_array("the diffusion", model.diffusion, t, y, system.named(args, system.phases[0], t))
+    if noise.shape in (y.shape, ()):
+        return jnp.broadcast_to(noise, y.shape).ravel()
+    if noise.shape[:-1] != y.shape:
+        raise InputError(f"the diffusion returns shape {noise.shape}, but the state has shape {y.shape}")
+    return noise.reshape(y.size, -1)
+
+
+def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Array, jobs: Jobs) -> Solved:
+    """Steps end at every output time, because a Brownian path cannot be interpolated."""
+    model: Any = system.model
+    pieces, shape, outputs = system.phases[0].pieces, jobs.y0.shape[1:], _all_times(grid)
+    stops = np.unique([model.t0, *outputs, *pieces.knots[pieces.knots < outputs[-1]]])
+    counts = np.ceil(np.diff(stops) / model.dt - 1e-9).astype(int).clip(1)
+    if counts.sum() > settings.max_steps:
+        raise InputError(f"the SDE takes {counts.sum()} steps of dt, and max_steps is {settings.max_steps}")
+    stretches = (
+        np.linspace(*ends, count, endpoint=False)
+        for *ends, count in zip(stops, stops[1:], counts, strict=False)
+    )
+    times = np.concatenate([*stretches, stops[-1:]])
+
+    def drift(t: Any, y: Array, args: Array) -> Array:
+        return system.rate(0, t, y.reshape(shape), pieces.row_at(t), args).ravel()
+
+    def noise(t: Any, y: Array, args: Array) -> Any:
+        matrix = diffusion(system, t, y.reshape(shape), args)
+        return lineax.DiagonalLinearOperator(matrix) if matrix.ndim == 1 else matrix
+
+    def solve(job: Jobs) -> Array:
+        if len(times) == 1:
+            return job.y0[None]
+        noises = jax.eval_shape(lambda: diffusion(system, model.t0, job.y0, job.args)).shape[-1:]
+        area = getattr(settings.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
+        area = getattr(diffrax, area.__name__.removeprefix("Abstract"))
+        path = diffrax.UnsafeBrownianPath(noises, _key(job.key), levy_area=area)
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(noise, path))  # type: ignore[arg-type]
+        solution = diffrax.diffeqsolve(
+            terms,
+            settings.solver,
+            times[0],
+            times[-1],
+            None,
+            job.y0.ravel(),
+            job.args,
+            saveat=diffrax.SaveAt(ts=outputs),
+            stepsize_controller=diffrax.StepTo(times),
+            adjoint=diffrax.ForwardMode(),
+            max_steps=len(times),
+            throw=False,
+        )
+        return jnp.asarray(solution.ys).reshape(len(outputs), *shape)
+
+    return _at_own_times(jax.vmap(solve)(jobs), grid, jobs)
+
+
+def one_run(system: System, times: np.ndarray, args: Array, key: Array) -> Array:
+    """Of a user's simulator: [time, variable]."""
+    model: Any = system.model
+    values = call_user("the simulator", model.function, times, system.named(args), _key(key))
+    if not isinstance(values, Mapping) or not set(values) >= set(system.states):
+        raise InputError(f"the simulator must return a dictionary with {', '.join(system.states)}")
+    columns = [as_array(f"the simulator's {name!r}", values[name]) for name in system.states]
+    if any(column.shape != times.shape for column in columns):
+        raise InputError(
+            f"the simulator must return one number for each of the {math.prod(times.shape)} times"
+        )
+    return jnp.stack(columns, axis=1)
+
+
+def solve_with_function(system: System, grid: np.ndarray, active: Array, jobs: Jobs) -> Solved:
+    ys = jax.vmap(lambda args, key: one_run(system, _all_times(grid), args, key))(jobs.args, jobs.key)
+    return _at_own_times(ys, grid, jobs)
+
+
+def _all_times(grid: np.ndarray) -> np.ndarray:
+    return np.unique(grid[~np.isnan(grid)])
+
+
+def _at_own_times(ys: Array, grid: np.ndarray, jobs: Jobs) -> Solved:
+    """From values at the times of all conditions."""
+    positions = np.where(np.isnan(grid), 0, np.searchsorted(_all_times(grid), grid))[:, :-1]
+    condition = jobs.first_time // grid.shape[1]
+    own = jax.vmap(lambda ys, positions: ys[positions])(ys, jnp.asarray(positions)[condition])
+    sound = jnp.isfinite(own).reshape(*own.shape[:2], -1).all(axis=2) | jnp.isnan(grid[:, :-1])[condition]
+    return Solved(own, jnp.where(sound.all(axis=1), Failure.NONE, Failure.NOT_FINITE), jobs.earlier_steps)

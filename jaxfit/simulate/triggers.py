@@ -1,0 +1,205 @@
+"""The moves that find and fire events.
+
+Each step is sampled at several points, as a condition may rise and fall again within it. The first rise
+through zero is then narrowed down by the Illinois method on the solver's dense output.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxfit.core.errors import Failure
+from jaxfit.lanes.program import Changes, Lane
+from jaxfit.simulate.dynamics import KEY_KIND
+from jaxfit.simulate.integrate import Integration
+
+_SHARES = np.linspace(0, 1, 5)
+_ROOT_WIDTH = 64  # in units of the rounding error
+_MOST_NARROWINGS = 100
+_MOST_AT_ONE_INSTANT = 100
+# Intervals that shrink towards a point, as a bouncing ball's do, are given up at this share of the time so far.
+_SHORTEST_INTERVAL, _MOST_SHORT_INTERVALS = 1e-7, 3
+
+
+class Triggers:
+    def __init__(self, integration: Integration) -> None:
+        self.integration, self.dynamics = integration, integration.dynamics
+        events = np.arange(len(self.dynamics.events))[:, None]
+        self._of_switches = self.dynamics.system.switch_events == events
+        self._of_watched = self.dynamics.watched_events == events
+        self.watches = bool(self.dynamics.watched_events.size)
+
+    def begin(self, job: Lane) -> Changes:
+        events, watched = self._of_watched.shape
+        zero = jnp.zeros((), job.y0.dtype)
+        return {
+            **dict.fromkeys(("low", "high", "below", "above"), zero),  # a bracket, and the values at its ends
+            **dict.fromkeys(("firings", "at_once", "short_intervals", "narrowings", "side"), jnp.int32(0)),
+            **dict.fromkeys(("crossed", "changed"), jnp.array(False)),
+            "due": jnp.zeros(events, bool),
+            "armed": jnp.zeros(watched, bool),  # the expression was below zero when it was last seen
+            "fired_at": zero + self.integration.start,
+        }
+
+    def _values(self, lane: Lane, t: Array, y: Array) -> Array:
+        return self.dynamics.watched(self.integration.model_time(lane, t), y, lane.piece, lane.args)
+
+    def _within_step(self, lane: Lane, share: Array) -> Array:
+        return self._values(lane, lane.t + share * lane.h_taken, self.integration.interpolated(lane, share))
+
+    def arrive(self, lane: Lane) -> Changes:
+        """At the start of a stretch."""
+        due = jnp.any(self._of_switches & (lane.switch_times == lane.t), axis=1)
+        return {"due": lane.due | due, "changed": True}
+
+    def fire(self, lane: Lane) -> Changes:
+        key = jax.random.fold_in(jax.random.wrap_key_data(lane.key, impl=KEY_KIND), lane.firings + 2**20)
+        # The change is told the event's own time, and not one that is moved into the next stretch.
+        t = jnp.where(lane.frozen, self.integration.start, lane.t)
+        y = self.dynamics.fire(t, lane.y, lane.piece, lane.args, lane.due, jax.random.key_data(key))
+        interval = stop_gradient(lane.t) - lane.fired_at
+        at_once = jnp.where(interval > 0, 0, lane.at_once + 1)
+        short = interval < _SHORTEST_INTERVAL * (lane.t - self.integration.start)
+        short_intervals = jnp.where(
+            interval > 0, jnp.where(short, lane.short_intervals + 1, 0), lane.short_intervals
+        )
+        endless = (
+            (at_once > _MOST_AT_ONE_INSTANT)
+            | (short_intervals >= _MOST_SHORT_INTERVALS)
+            | (lane.steps >= lane.max_steps)
+        )
+        failure = jnp.where(
+            jnp.isfinite(y).all(),
+            jnp.where(endless, Failure.ENDLESS_EVENTS, Failure.NONE),
+            Failure.NOT_FINITE,
+        )
+        return {
+            "y": y,
+            "due": False,
+            "changed": True,
+            "stale": True,
+            # The next event may come far sooner than this one did.
+            "h": jnp.where((interval > 0) & self.watches, jnp.minimum(lane.h, 0.02 * interval), lane.h),
+            "fired_at": lane.t,
+            "firings": lane.firings + 1,
+            "steps": lane.steps + 1,
+            "at_once": at_once,
+            "short_intervals": short_intervals,
+            "signs": 0,
+            "failure": failure,
+        }
+
+    def rearm(self, lane: Lane) -> Changes:
+        """After a jump, which may itself have carried a condition past zero."""
+        values = self._values(lane, lane.t, lane.y)
+        due = jnp.any(self._of_watched & lane.armed & (values >= 0), axis=1)
+        return {"armed": values < 0, "due": lane.due | due, "changed": False}
+
+    def judge(self, lane: Lane, squared: Array) -> Changes:
+        """`Integration.judge`, and the search for the first crossing in an accepted step."""
+        samples = [self._within_step(lane, jnp.asarray(share, lane.t.dtype)) for share in _SHARES]
+        # A condition that varies faster than the state could pass unseen between the samples.
+        bend = abs(samples[0] - 4 * samples[1] + 6 * samples[2] - 4 * samples[3] + samples[4])
+        wild = jnp.max(jnp.where(bend > 0, bend / abs(jnp.stack(samples)).max(axis=0), 0))
+        resolves = lane.h_taken > 1e-3 * self.integration.span(lane)
+        changes = self.integration.judge(
+            lane, jnp.maximum(squared, jnp.where(resolves & (lane.end < jnp.inf), (4 * wild) ** 2, 0))
+        )
+        found = {
+            "crossed": jnp.array(False),
+            "armed": samples[-1] < 0,
+            "low": 0.0,
+            "high": 1.0,
+            "below": 0.0,
+            "above": 0.0,
+        }
+        for index in reversed(range(len(samples))):
+            before = max(index - 1, 0)
+            armed = samples[before] < 0 if index else lane.armed
+            below, above = (_highest(samples[at], armed) for at in (before, index))
+            here = {
+                "crossed": True,
+                "armed": armed,
+                "low": float(_SHARES[before]),
+                "high": float(_SHARES[index]),
+                "below": below,
+                "above": above,
+            }
+            found = {name: jnp.where(above >= 0, here[name], value) for name, value in found.items()}
+        accepted = changes["accepted"]
+        found |= {
+            "crossed": accepted & found["crossed"],
+            "armed": jnp.where(accepted, found["armed"], lane.armed),
+        }
+        many = (changes["failure"] == Failure.TOO_MANY_STEPS) & (lane.firings > lane.max_steps // 20)
+        return (
+            changes
+            | found
+            | {
+                "narrowings": 0,
+                "side": 0,
+                "failure": jnp.where(many, Failure.ENDLESS_EVENTS, changes["failure"]),
+            }
+        )
+
+    def _width(self, lane: Lane) -> float:
+        return _ROOT_WIDTH * float(jnp.finfo(lane.t.dtype).eps)
+
+    def is_narrowing(self, lane: Lane) -> Array:
+        wide = (lane.high - lane.low > 2 * self._width(lane) * lane.high) & (lane.above > 0)
+        return lane.crossed & wide & (lane.narrowings < _MOST_NARROWINGS)
+
+    def narrow(self, lane: Lane) -> Changes:
+        secant = lane.low + (lane.high - lane.low) * lane.below / (lane.below - lane.above)
+        # Kept off the ends, a guess that has converged lands beyond the root and closes the bracket.
+        margin = self._width(lane) * lane.high
+        share = jnp.clip(secant, lane.low + margin, lane.high - margin)
+        bisects = jnp.isnan(share) | ((lane.narrowings >= 12) & (lane.narrowings % 3 > 0))
+        share = jnp.where(bisects, (lane.low + lane.high) / 2, share)
+        value = _highest(self._within_step(lane, share), lane.armed)
+        past = value >= 0
+        return {
+            "low": jnp.where(past, lane.low, share),
+            "high": jnp.where(past, share, lane.high),
+            "below": jnp.where(past, jnp.where(lane.side > 0, lane.below / 2, lane.below), value),
+            "above": jnp.where(past, value, jnp.where(lane.side < 0, lane.above / 2, lane.above)),
+            "side": jnp.where(past, 1, -1),
+            "narrowings": lane.narrowings + 1,
+        }
+
+    def reached(self, lane: Lane) -> Array:
+        return jnp.where(
+            lane.crossed & (lane.high < 1),
+            jnp.minimum(lane.t + lane.high * lane.h_taken, lane.t_new),
+            lane.t_new,
+        )
+
+    def cross(self, lane: Lane) -> Changes:
+        """Commit the step as far as the crossing."""
+        values, slopes = jax.jvp(
+            lambda share: self._within_step(lane, share), (lane.high,), (jnp.ones_like(lane.high),)
+        )
+        # Two evaluations may differ in the last bit, so the highest counts even if it seems short of zero.
+        first = lane.armed & (values >= _highest(values, lane.armed))
+        risen = first | (lane.armed & (values >= 0))
+        # The implicit function theorem: this is zero, but has the derivative of the crossing's place.
+        value, slope = (
+            jnp.sum(jnp.where(first, values, 0)),
+            stop_gradient(jnp.sum(jnp.where(first, slopes, 0))),
+        )
+        shift = (stop_gradient(value) - value) * jnp.where(slope > 1e-300, 1 / slope, 0)
+        share = lane.high + shift
+        moving = lane.t + share * lane.h_taken
+        return {
+            "t": stop_gradient(self.reached(lane)) + (moving - stop_gradient(moving)),
+            "y": self.integration.interpolated(lane, share),
+            "due": jnp.any(self._of_watched & risen, axis=1),
+            "armed": (values < 0) & ~risen,
+            "crossed": False,
+        }
+
+
+def _highest(values: Array, counted: Array) -> Array:
+    return jnp.max(jnp.where(counted, values, -jnp.inf))
