@@ -1,0 +1,34 @@
+"""A quick sample of each benchmark that needs no peer. Times are not judged here."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("correctness", [], "| gap-gene, annealed |"),
+        ("throughput", [], "| lotka-volterra |"),
+        ("scaling", [], "| 256 |"),
+        ("time_to_target", [], "| 1 of 1 |"),
+        ("long_fits", ["--max-time", "5"], "of 1 seeds beat 94161"),
+        ("relay_fits", [], "1 of 1 seeds get below"),
+    ],
+)
+def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, name, options, expected):
+    before = set(shared.glob("prototypes/**/*"))
+    environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    command = [sys.executable, BENCHMARKS / f"{name}.py", "--quick", *options]
+    done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert expected in done.stdout
+    assert (tmp_path / f"{name}-quick.md").read_text() == done.stdout
+    assert set(shared.glob("prototypes/**/*")) == before
