@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,16 @@ settings.register_profile("quick", deadline=None, derandomize=True, database=Non
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_configure(config):
+    """One empty compilation cache serves the whole run, its workers and its subprocesses."""
+    if hasattr(config, "workerinput"):
+        return
+    folder, patch = tempfile.TemporaryDirectory(prefix="jaxfit-cache-"), pytest.MonkeyPatch()
+    patch.setenv("JAXFIT_CACHE", folder.name)
+    config.add_cleanup(folder.cleanup)
+    config.add_cleanup(patch.undo)
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +37,21 @@ def float64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture(scope="session")
+def counts(tmp_path_factory):
+    """The file counts.csv: exact courses of prey and predator for a = 1.1, b = 0.4 and c = 0.7."""
+    import numpy as np
+    from scipy.integrate import solve_ivp
+
+    def rhs(t, y):
+        return [1.1 * y[0] - 0.4 * y[0] * y[1], 0.4 * y[0] * y[1] - 0.7 * y[1]]
+
+    path = tmp_path_factory.mktemp("predation") / "counts.csv"
+    solved = solve_ivp(rhs, (0, 15), [10, 5], "DOP853", np.arange(1, 16), rtol=1e-12, atol=1e-12)
+    np.savetxt(path, np.c_[solved.t, solved.y.T], delimiter=",", header="time,prey,predator", comments="")
+    return path
 
 
 @pytest.hookimpl(wrapper=True)
