@@ -159,7 +159,7 @@ def power(x: Node, y: Node) -> Node:
 
 @_spelled_out
 def general_power(x: Node, y: Node) -> Node:
-    size = exp(y * log(abs(x)))
+    size = abs(x).apply("eq", 1).select(1, exp(y * log(abs(x))))
     whole, even = y.apply("rint").apply("eq", y), (y * 0.5).apply("rint").apply("eq", y * 0.5)
-    of_negative = size * even.select(1, whole.select(y.like(-1), math.nan))
-    return (y.apply("eq", 0) | x.apply("eq", 1)).select(1, (x < 0).select(of_negative, size))
+    signed = ((x.bitcast(INT) < 0) & whole & ~even).select(-size, size)
+    return y.apply("eq", 0).select(1, ((x < 0) & (x > -math.inf) & ~whole).select(math.nan, signed))

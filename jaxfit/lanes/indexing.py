@@ -17,11 +17,16 @@ def replace(old: Node, new: Node) -> Node:
     return new
 
 
+def _widened(index: Node) -> Node:
+    """So that its type can hold the length of any array."""
+    return index.convert(np.int32) if index.dtype.itemsize < 4 else index
+
+
 def read_window(operand: np.ndarray, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
     """As in XLA, a start is moved as far as it takes for the window to fit."""
     for axis in sorted(range(operand.ndim), key=lambda axis: not starts[axis].constant):
         room = operand.shape[axis] - sizes[axis]
-        start = clamp(starts[axis], 0, room)
+        start = clamp(_widened(starts[axis]), 0, room)
         if start.constant or room == 0:
             first = int(start.detail) if room else 0
             operand = operand[(slice(None),) * axis + (slice(first, first + sizes[axis]),)]
@@ -41,7 +46,7 @@ def write_window(
     clip: bool,
 ) -> None:
     """In place. Without `clip`, a window that does not fit is dropped."""
-    rooms = np.subtract(operand.shape, update.shape)
+    rooms, starts = np.subtract(operand.shape, update.shape), list(map(_widened, starts))
     if clip:
         starts = [clamp(start, 0, room) for start, room in zip(starts, rooms, strict=True)]
     places = [
@@ -65,7 +70,7 @@ def _starts(
 ) -> list[Node]:
     starts = [graph.constant(0, np.dtype(np.int32))] * rank
     for axis, index in zip(mapped, indices[position], strict=True):
-        starts[axis] = index
+        starts[axis] = _widened(index)
     for axis, index_axis in batching:
         starts[axis] = graph.constant(position[index_axis], np.dtype(np.int32))
     return starts

@@ -159,6 +159,40 @@ def _dot(graph: Graph, equation: Any, *operands: np.ndarray) -> np.ndarray:
     return node_array([inner(*pair) for pair in pairs], like.shape)
 
 
+def _convolve(graph: Graph, equation: Any, signal: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    params, like = equation.params, _result(equation)
+    signal_axes, kernel_axes, result_axes = params["dimension_numbers"]
+    # Each has the axes [batch or output feature, input feature, place...] from here on.
+    signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
+    gaps = [(*ends, step - 1) for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)]
+    zero = graph.constants(np.zeros((), like.dtype))
+    signal = indexing.pad(signal, zero, [(0, 0, 0), (0, 0, 0), *gaps])
+    result = np.empty(like.shape, object)
+    ordered = result.transpose(result_axes)
+    for batch, feature, *place in np.ndindex(ordered.shape):
+        firsts = np.multiply(place, params["window_strides"])
+        window = (
+            slice(first, None, step) for first, step in zip(firsts, params["rhs_dilation"], strict=True)
+        )
+        seen = signal[batch, :, *window][tuple(map(slice, kernel.shape[1:]))]
+        terms = each(lambda a, b: a.convert(like.dtype) * b.convert(like.dtype), seen, kernel[feature])
+        ordered[batch, feature, *place] = _fold(operator.add, list(terms.flat))
+    return result
+
+
+def _sort(graph: Graph, equation: Any, *operands: np.ndarray) -> list[np.ndarray]:
+    """By swaps of neighbours, which keep equal keys in order."""
+    axis = equation.params["dimension"]
+    arrays = [np.moveaxis(operand, axis, 0).copy() for operand in operands]
+    for turn in range(len(arrays[0])):
+        left, right = slice(turn % 2, -1, 2), slice(turn % 2 + 1, None, 2)
+        swaps = each(_before, arrays[0][right], arrays[0][left])
+        for array in arrays:
+            first = each(Node.select, swaps, array[right], array[left])
+            array[left], array[right] = first, each(Node.select, swaps, array[left], array[right])
+    return [np.moveaxis(array, 0, axis) for array in arrays]
+
+
 def _broadcast(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     shape, axes = _result(equation).shape, equation.params["broadcast_dimensions"]
     spread = [x.shape[axes.index(axis)] if axis in axes else 1 for axis in range(len(shape))]
@@ -208,8 +242,10 @@ RULES: dict[str, Rule] = {
     **{f"scatter-{k}": functools.partial(_scatter, _COMBINE[k]) for k in "add sub mul max min".split()},
     "argmax": functools.partial(_position, operator.gt),
     "argmin": functools.partial(_position, operator.lt),
+    "bitcast_convert_type": lambda g, e, x: each(lambda n: n.bitcast(checked_dtype(_result(e).dtype)), x),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda g, e, *parts: np.concatenate(parts, e.params["dimension"]),
+    "conv_general_dilated": _convolve,
     "convert_element_type": lambda g, e, x: each(lambda n: n.convert(checked_dtype(_result(e).dtype)), x),
     "dot_general": _dot,
     "dynamic_slice": lambda g, e, x, *at: indexing.read_window(
@@ -224,7 +260,9 @@ RULES: dict[str, Rule] = {
     "reshape": _reshape,
     "rev": lambda g, e, x: np.flip(x, e.params["dimensions"]),
     "round": _round,
+    "scatter": functools.partial(_scatter, indexing.replace),
     "slice": _slice,
+    "sort": _sort,
     "split": lambda g, e, x: np.split(x, np.cumsum(e.params["sizes"])[:-1], e.params["axis"]),
     "squeeze": _reshape,
     "stack": lambda g, e, *parts: np.stack(parts, e.params["axis"]),
@@ -234,11 +272,16 @@ RULES: dict[str, Rule] = {
         x.take([i], e.params["axis"]).reshape(v.aval.shape) for i, v in enumerate(e.outvars)
     ],
 }
-# `x.at[i].apply(f)` is a plain scatter too, but with a function.
-RULES["scatter"] = functools.partial(_scatter, indexing.replace)
+_LONGEST_SORT = 32  # the swaps grow with the square of the length
+# The forms that a rule covers, where it does not cover all.
+_COVERS: dict[str, Callable[[Any], bool]] = {
+    "bitcast_convert_type": lambda e: e.invars[0].aval.shape == _result(e).shape,
+    "conv_general_dilated": lambda e: e.params["feature_group_count"] == e.params["batch_group_count"] == 1,
+    "scatter": lambda e: e.params.get("update_jaxpr") is None,  # `x.at[i].apply(f)` has a function
+    "sort": lambda e: e.params["num_keys"] == 1 and _result(e).shape[e.params["dimension"]] <= _LONGEST_SORT,
+}
 
 
 def rule_for(equation: Any) -> Rule | None:
-    if equation.primitive.name == "scatter" and equation.params.get("update_jaxpr") is not None:
-        return None
-    return RULES.get(equation.primitive.name)
+    name = equation.primitive.name
+    return RULES.get(name) if name not in _COVERS or _COVERS[name](equation) else None

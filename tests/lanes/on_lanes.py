@@ -1,0 +1,65 @@
+"""Runs plain functions and small programs on lanes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfit.lanes.program import Move, Plan, Program
+from jaxfit.lanes.run import Options, kernel_for, run_jobs
+
+NATIVE = Options()
+PORTABLE = Options(native=False)
+
+
+def plan_of(program, inputs, tables=None):
+    def row(array):
+        return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+
+    return Plan(program, *jax.tree.map(row, (inputs, tables or {})))
+
+
+def run(program, inputs, options=NATIVE, *, tables=None, rows=None, active=None, generated=True):
+    """`generated` says whether the program must become machine code, or must fall back to XLA."""
+    plan = plan_of(program, inputs, tables)
+    if options.native:
+        assert (kernel_for(plan, options.width) is not None) == generated
+    active = np.ones(len(next(iter(inputs.values()))), bool) if active is None else active
+    return jax.device_get(run_jobs(plan, active, inputs, tables or {}, rows or {}, options))
+
+
+def one_move(function, inputs):
+    """A program that applies `function`, which returns a dictionary, once to fields set from `inputs`."""
+    shapes = jax.eval_shape(function, *(array[0] for array in inputs.values()))
+
+    def begin(job):
+        fields = {f"{name}_now": getattr(job, name) for name in inputs}
+        return fields | {name: jnp.zeros(like.shape, like.dtype) for name, like in shapes.items()}
+
+    def apply(lane):
+        return function(*(getattr(lane, f"{name}_now") for name in inputs))
+
+    return Program(begin, [Move(None, apply)], lambda lane: True, list(shapes))
+
+
+def mapped(function, *arrays, options=NATIVE, generated=True):
+    """As `jax.vmap(function)(*arrays)`."""
+    inputs = {f"argument{number}": np.asarray(array) for number, array in enumerate(arrays)}
+    return run(one_move(function, inputs), inputs, options, generated=generated)
+
+
+def by_jax(function, *arrays):
+    unoptimised = {"xla_backend_optimization_level": 0}  # it compiles sooner
+    return jax.device_get(jax.jit(jax.vmap(function), compiler_options=unoptimised)(*arrays))
+
+
+def together(functions):
+    """One function for a dictionary of them, so that they are compiled once."""
+    return lambda *args: {name: jnp.asarray(function(*args)) for name, function in functions.items()}
+
+
+def assert_agrees(found, expected, rtol=1e-13, atol=1e-14):
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    if expected.dtype.kind == "f":
+        np.testing.assert_allclose(found, expected, rtol=rtol, atol=atol)
+    else:
+        np.testing.assert_array_equal(found, expected)
