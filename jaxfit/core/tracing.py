@@ -1,7 +1,8 @@
 """Calling a user's function under JAX, with an error that says what to mend."""
 
+import contextlib
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,10 @@ class Named(dict):
     def __missing__(self, name: str) -> Any:
         raise unknown("parameter", name, self)
 
+    def __getattr__(self, name: str) -> Any:
+        hint = f"; write p[{name!r}]" if name in self else ""
+        raise AttributeError(f"p is a dictionary, and has no attribute {name!r}{hint}")
+
     def get(self, name: str, default: Any = None) -> Any:
         self.read.add(name)
         return super().get(name, default)
@@ -54,10 +59,23 @@ jax.tree_util.register_pytree_node(
 )
 
 
+@contextlib.contextmanager
+def _checked_indices() -> Iterator[None]:
+    """Left to itself, JAX reads the last of two states for `y[2]`."""
+    name = "jax_check_static_indices"
+    theirs = getattr(jax.config, name)
+    jax.config.update(name, True)
+    try:
+        yield
+    finally:
+        jax.config.update(name, theirs)
+
+
 def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
     """Call `function`; whatever it raises becomes an `InputError` that names `what` and the line."""
     try:
-        return function(*args)
+        with _checked_indices():
+            return function(*args)
     except InputError as error:
         raise InputError(f"{what}{failing_line(error, function)}: {error}") from None
     except _UNTRACEABLE as error:
