@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.tables.read import read_table
-from jaxfit.tables.table import Table
+from jaxfit.tables.table import Table, is_remark
 
 _ELEMENT = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SPREADS = ("_SD", "_weight")
 
 Shapes = Mapping[str, tuple[int, ...]]  # of the model's variables
@@ -34,7 +35,7 @@ class Measurements(NamedTuple):
 
 def split_element(label: str, variables: Collection[str]) -> tuple[str, tuple[int, ...]]:
     """`hb[3]` as ("hb", (3,)). A whole variable has no index."""
-    match = None if label in variables else _ELEMENT.fullmatch(label)
+    match = None if label in variables else _ELEMENT.fullmatch(str(label))
     return (match[1], tuple(map(int, match[2].split(",")))) if match else (label, ())
 
 
@@ -62,8 +63,8 @@ def read_measurements(
         _Column(table, name, variables) for name in _measured(table, variables, time_column, condition_column)
     ]
     wanted = np.any([column.present.reshape(len(table), -1).any(axis=1) for column in columns], axis=0)
-    if not wanted.any():
-        raise InputError(f"{table.source}: every measurement is missing")
+    if not any(column.weights[column.present].any() for column in columns):
+        raise InputError(f"{table.source}: every measurement is missing or has the weight 0")
     times = _times(table, time_column, wanted, starts[0])
     names = _conditions(table, condition_column, wanted, conditions)
     stages = np.searchsorted(starts, times, side="right") - 1
@@ -78,13 +79,13 @@ def _measured(table: Table, variables: list[str], *others: str | None) -> list[s
     measured = [column for column in table.columns if split_element(column, variables)[0] in variables]
     spreads = [table.find(column + suffix) for column in measured for suffix in _SPREADS]
     for column in table.columns:
-        if column not in (*measured, *spreads, *others, table.find("replicate")):
+        if column not in (*measured, *spreads, *others, table.find("replicate")) and not is_remark(column):
             known = [*variables, *(name + suffix for name in measured for suffix in _SPREADS)]
             raise InputError(
                 f"{unknown('column', column, known, table.source)} A column holds a state or an observable, "
-                "or its _SD or _weight; or it is time, condition or replicate."
+                "or its _SD or _weight; or it is time, condition, replicate or notes."
             )
-    if not measured or not len(table):
+    if not measured:
         raise InputError(f"{table.source}: it holds no measurement of {', '.join(variables)}")
     return measured
 
@@ -110,13 +111,21 @@ def _conditions(
                 f"{table.source}: the problem has several conditions, so add a column 'condition'"
             )
         return np.full(len(table), next(iter(known or [""])))
-    names = table.texts(column)
+    names = list(table.texts(column))
+    # A condition that is named by a dose may be written as 1 in one place and as 1.0 in another.
+    by_number = {float(name): name for name in known or () if _is_number(name)}
     for row in np.flatnonzero(wanted).tolist():
         if not names[row]:
             raise InputError(f"{table.place(row, column)}: the condition is missing")
         if known is not None and names[row] not in known:
-            raise unknown("condition", names[row], known, table.place(row, column))
+            if not (_is_number(names[row]) and float(names[row]) in by_number):
+                raise unknown("condition", names[row], known, table.place(row, column))
+            names[row] = by_number[float(names[row])]
     return np.array(names)
+
+
+def _is_number(name: str) -> bool:
+    return _NUMBER.fullmatch(name) is not None
 
 
 class _Column:
@@ -163,6 +172,8 @@ class _Column:
         element = np.zeros_like(row)
         for stage in np.unique(stages[row]):
             shape, here = shapes[stage][self.variable], stages[row] == stage
+            if not len(index) and math.prod(shape) == 1:  # such as `2 * y` of a model with one state
+                continue
             fits = len(index) == len(shape) and (shape > index.T).all(axis=1)
             if not np.all(fits | ~here):
                 place = self.table.place(row[np.argmax(here & np.logical_not(fits))], self.name)

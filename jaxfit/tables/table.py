@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 
+_REMARKS = frozenset({"comment", "comments", "note", "notes", "remark", "remarks"})
+
 
 class Table(ABC):
     """Named columns of equal length. Rows are counted from 0, below the header."""
@@ -46,6 +48,11 @@ class Table(ABC):
         if column is None:
             raise unknown("column", name, self.columns, self.source)
         return column
+
+
+def is_remark(column: str) -> bool:
+    """Whether the column is meant for people, so that a reader may pass over it."""
+    return column.casefold() in _REMARKS
 
 
 def check_distinct(columns: Sequence[str], where: str) -> None:
