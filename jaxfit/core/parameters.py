@@ -77,7 +77,7 @@ def revise(
     bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> dict[str, Parameter]:
     """Fix or re-bound some parameters. New bounds also set a fixed parameter free."""
-    fix, bounds = fix or {}, bounds or {}
+    fix, bounds = _by_name(fix, "fix", "1.5"), _by_name(bounds, "bounds", "(0.1, 10)")
     require_known(fix, parameters, "fix")
     require_known(bounds, parameters, "bounds")
     revised = dict(parameters)
@@ -105,6 +105,12 @@ def require_known(names: Iterable[str], parameters: Mapping[str, Parameter], whe
     for name in names:
         if name not in parameters:
             raise unknown("parameter", name, parameters, where)
+
+
+def _by_name(given: Any, what: str, example: str) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{what} must map names to values, as in {{'k': {example}}}, not {given!r}")
+    return given or {}
 
 
 def _rebounded(name: str, old: Parameter, lower: float, upper: float) -> Parameter:
