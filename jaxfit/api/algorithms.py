@@ -11,7 +11,7 @@ from jaxfit.algorithms.lm import LevenbergMarquardt
 from jaxfit.algorithms.protocol import Algorithm
 from jaxfit.compose.auto import Auto
 from jaxfit.compose.multistart import Multistart
-from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.errors import InputError, as_count, unknown
 
 ALGORITHMS: dict[str, Any] = {
     "auto": Auto,
@@ -19,6 +19,7 @@ ALGORITHMS: dict[str, Any] = {
     "cmaes": CMAES,
     "lm": LevenbergMarquardt,
 }
+_MOST_ROWS = 10**6  # of a population or a table of starts, which are kept in memory
 
 
 def default_settings(name: str) -> dict[str, Any]:
@@ -35,12 +36,16 @@ def build_algorithm(name: Any, settings: Any, starts: int | None) -> Algorithm:
         raise unknown("algorithm", name, ALGORITHMS)
     if not isinstance(settings, Mapping):
         raise InputError(f"settings must map names to values, as in {{'population': 50}}, not {settings!r}")
-    for key in settings:
+    for key, value in settings.items():
         if key not in default_settings(name):
             raise unknown("setting", key, default_settings(name), f"algorithm {name!r}")
+        if key.endswith("population") and isinstance(value, int | float) and value > _MOST_ROWS:
+            raise InputError(f"{key} must be at most {_MOST_ROWS}, not {value!r}")
     kind = ALGORITHMS[name]
     if starts is None:
         return kind(**settings)
+    if as_count(starts, "starts") > _MOST_ROWS:
+        raise InputError(f"starts must be at most {_MOST_ROWS}; to search for longer, give 'auto' a budget")
     return (
         kind(**settings, starts=starts) if hasattr(kind, "starts") else Multistart(kind(**settings), starts)
     )

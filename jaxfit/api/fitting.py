@@ -94,7 +94,7 @@ def minimize(
 
 
 def _is_range(spec: Any) -> bool:
-    return np.ndim(spec) > 0 or hasattr(spec, "lower")
+    return isinstance(spec, tuple | list) or np.ndim(spec) > 0 or hasattr(spec, "lower")
 
 
 def _budget(max_evals: Any, max_time: Any, target: Any) -> Budget:
