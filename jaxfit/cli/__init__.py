@@ -1,7 +1,5 @@
 """The command line: arguments in, text out. Commands import JAX only when they run."""
 
-import os
-import sys
 import warnings
 from collections.abc import Sequence
 
@@ -42,6 +40,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         say("Interrupted.")
         return INTERRUPTED
-    except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0

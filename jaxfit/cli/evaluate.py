@@ -29,6 +29,8 @@ def evaluate(load: Callable[[], Any], points: str | None, simulations: str | Non
     with output.users_output_aside():
         problem = load()
         found = problem._evaluate(points, predictions=simulations is not None)
+    if simulations is not None:
+        output.write_file(simulations, format_table(*_simulations(problem, found)))
     columns = {"name": found.name, "value": found.value.tolist()}
     columns |= {} if found.chi2 is None else {"chi2": found.chi2.tolist()}
     columns |= {"failure": found.failure} if any(found.failure) else {}
@@ -40,8 +42,6 @@ def evaluate(load: Callable[[], Any], points: str | None, simulations: str | Non
         output.show_json({"points": entries, "seconds": time.perf_counter() - began} | note)
     else:
         output.show(format_table(["point", *list(columns)[1:]], rows))
-    if simulations is not None:
-        output.write_file(simulations, format_table(*_simulations(problem, found)))
     if all(found.failure):
         output.say(f"Error: no point has a value: {'; '.join(dict.fromkeys(found.failure))}")
     return output.ALL_FAILED if all(found.failure) else 0

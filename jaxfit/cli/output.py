@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 import re
 import sys
 from pathlib import Path
@@ -28,11 +29,27 @@ def say(text: str) -> None:
 
 
 def show(text: str) -> None:
-    click.echo(printable(text.rstrip("\n")))
+    _write(printable(text.rstrip("\n")))
 
 
 def show_json(content: Any) -> None:
-    click.echo(json.dumps(_strict(content), indent=2, allow_nan=False))
+    _write(json.dumps(_strict(content), indent=2, allow_nan=False))
+
+
+def _write(text: str) -> None:
+    try:
+        click.echo(text if _can_encode(text) else text.encode(errors="replace"))
+    except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _can_encode(text: str) -> bool:
+    """If not, as for a Greek name in a Western code page, it goes out as UTF-8."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        return False
+    return True
 
 
 def _strict(content: Any) -> Any:

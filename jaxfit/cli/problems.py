@@ -1,12 +1,12 @@
 """From PROBLEM and its options to a `Problem`."""
 
 import functools
-import importlib.util
 import inspect
 import sys
 import traceback
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
@@ -86,6 +86,7 @@ _OPTIONS = (
         "--max-steps", type=float, metavar="N", help="A simulation that needs more steps has failed."
     ),
 )
+_MODULE = "jaxfit_problem_file"
 _CHANGES = ("fix", "bounds", "solver", "rtol", "atol", "max_steps")
 
 
@@ -120,10 +121,11 @@ def _from_file(reference: str) -> "Problem":
     path, name = Path(file), name or "problem"
     if not path.is_file():
         raise InputError(f"{file}: there is no such file")
-    spec: Any = importlib.util.spec_from_file_location("jaxfit_problem_file", path)
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    module = sys.modules[_MODULE] = ModuleType(_MODULE)
+    module.__file__ = str(path.absolute())
     sys.path.insert(0, str(path.resolve().parent))  # as for a script
-    _run_users_code(path, spec.loader.exec_module, module)
+    # An import would keep bytecode, and miss an edit of the same length within the same second.
+    _run_users_code(path, lambda: exec(compile(path.read_bytes(), path, "exec"), vars(module)))
     if not hasattr(module, name):
         known = [
             key
