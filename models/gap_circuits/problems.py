@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +33,11 @@ def gap_gene(data: str | os.PathLike[str] | None = None, *, limits: str = "bench
     if limits not in ("benchmark", "file"):
         raise jaxfit.InputError(f"limits must be 'benchmark' or 'file', not {limits!r}")
     bounds = _BENCHMARK_BOUNDS if limits == "benchmark" else {}
-    return _synthetic(four_genes(), bounds) if data is None else _measured(read_circuit(data), bounds)
+    if data is None:
+        return _synthetic(four_genes(), bounds)
+    circuit = read_circuit(data)
+    _refuse_clashes(circuit, os.fsdecode(data))
+    return _measured(circuit, bounds)
 
 
 def gap_gene_6(data: str | os.PathLike[str] | None = None) -> jaxfit.Problem:
@@ -42,6 +47,15 @@ def gap_gene_6(data: str | os.PathLike[str] | None = None) -> jaxfit.Problem:
         data: A table of levels to fit instead, with the columns `time`, `hb[0]`, `hb[1]` and so on.
     """
     return _synthetic(six_genes(), {}) if data is None else _problem(six_genes(), {}, data)
+
+
+def _refuse_clashes(circuit: Circuit, path: str) -> None:
+    """Names are joined by underscores, so genes with underscores of their own can give one name twice."""
+    parameters = [str(name) for names in parameter_names(circuit).values() for name in names.flat]
+    columns = [gene + suffix for gene in circuit.genes for suffix in ("", "_weight", "_SD")]
+    for name, count in (*Counter(parameters).items(), *Counter(columns).items()):
+        if count > 1:
+            raise jaxfit.InputError(f"{path}: {name!r} would mean two things. Name the genes without '_'.")
 
 
 def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> jaxfit.Problem:
