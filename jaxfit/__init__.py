@@ -10,20 +10,30 @@ if TYPE_CHECKING:
     from jaxfit.core.parameters import Parameter
     from jaxfit.core.result import Result
     from jaxfit.objective.problem import Problem
+    from jaxfit.simulate.events import Event
     from jaxfit.simulate.inputs import Input
-    from jaxfit.simulate.model import ODE, Stage
+    from jaxfit.simulate.model import DAE, ODE, Stage
+    from jaxfit.simulate.rosenbrock_solvers import Rodas4, Rodas5P
+    from jaxfit.simulate.stochastic_models import SDE, Reactions, Stochastic
 
 __version__ = "0.1.0"
 __all__ = [
+    "DAE",
     "ODE",
+    "SDE",
+    "Event",
     "Input",
     "InputError",
     "LogUniform",
     "Normal",
     "Parameter",
     "Problem",
+    "Reactions",
     "Result",
+    "Rodas4",
+    "Rodas5P",
     "Stage",
+    "Stochastic",
     "Uniform",
     "fit",
     "minimize",
@@ -38,7 +48,10 @@ _HOMES = {
     "core.result": ("Result",),
     "objective.problem": ("Problem",),
     "simulate.inputs": ("Input",),
-    "simulate.model": ("ODE", "Stage"),
+    "simulate.events": ("Event",),
+    "simulate.model": ("DAE", "ODE", "Stage"),
+    "simulate.rosenbrock_solvers": ("Rodas4", "Rodas5P"),
+    "simulate.stochastic_models": ("SDE", "Reactions", "Stochastic"),
 }
 
 

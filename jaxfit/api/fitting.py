@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfit.algorithms.protocol import Ending, Outcome
 from jaxfit.api.algorithms import build_algorithm
-from jaxfit.core.compilation import float64
+from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import Failure, InputError, as_count, as_number, as_positive
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
 from jaxfit.core.result import Result, Start
@@ -56,9 +56,10 @@ def fit(
     parameters = revise(problem.parameters, fix, bounds)
     parameters = with_start(parameters, start_values(start, parameters))
     budget = _budget(max_evals, max_time, target)
-    return _search(
-        problem._points.objective, parameters, algorithm, settings, starts, seed, budget, began, progress
-    )
+    with computing_on(problem._device):
+        return _search(
+            problem._points.objective, parameters, algorithm, settings, starts, seed, budget, began, progress
+        )
 
 
 def minimize(
@@ -89,8 +90,10 @@ def minimize(
         if np.shape(x0) != (len(parameters),):
             raise InputError(f"x0 must have one number for each of the {len(parameters)} bounds")
         parameters = with_start(parameters, dict(zip(parameters, x0, strict=True)))
-    objective, budget = FunctionObjective(cost, len(parameters)), _budget(max_evals, max_time, target)
-    return _search(objective, parameters, algorithm, settings, starts, seed, budget, began, progress)
+    budget = _budget(max_evals, max_time, target)
+    with computing_on(None):
+        objective = FunctionObjective(cost, len(parameters))
+        return _search(objective, parameters, algorithm, settings, starts, seed, budget, began, progress)
 
 
 def _is_range(spec: Any) -> bool:
@@ -117,17 +120,16 @@ def _search(
     progress: bool | None,
 ) -> Result:
     algorithm = build_algorithm(name, {} if settings is None else settings, starts)
-    if algorithm.needs_residuals and not objective.has_residuals:
+    if algorithm.needs_residuals and not objective.traits.has_residuals:
         raise InputError(f"{name!r} needs a sum of squares, and this objective is a plain cost; use 'auto'")
     if all(parameter.fixed for parameter in parameters.values()):
         raise InputError("there is no free parameter to fit")
     seed = as_count(seed, "seed", 0)
-    with float64():
-        space, layout = search_space(parameters)
-        setting = Setting(space, layout, objective.data)
-        status, table, reason, compile_seconds = run(
-            objective, algorithm, setting, seed % 2**63, budget, began, progress
-        )
+    space, layout = search_space(parameters)
+    setting = Setting(space, layout, objective.data)
+    status, table, reason, compile_seconds = run(
+        objective, algorithm, setting, seed % 2**63, budget, began, progress
+    )
     found = status is not None and math.isfinite(status.best.value)
     tally = [0] if status is None else status.tally.tolist()
     best = layout.on_host(status.best.x).tolist() if status and found else [math.nan] * len(parameters)
@@ -135,6 +137,7 @@ def _search(
         best_value=float(status.best.value) if status and found else math.nan,
         best_parameters=dict(zip(parameters, best, strict=True)),
         evaluations=sum(tally),
+        sensitivities=0 if status is None else int(status.sensitivities),
         failures={Failure(code).cause: count for code, count in enumerate(tally) if code and count},
         seconds=time.perf_counter() - began,
         compile_seconds=compile_seconds,

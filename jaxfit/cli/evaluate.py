@@ -19,32 +19,47 @@ points_option = click.option(
 @click.command()
 @takes_problem
 @points_option
+@click.option("--gradient", is_flag=True, help="Also the derivative by each parameter, on linear scale.")
 @click.option("--simulations", metavar="FILE", help="Write the model's value for each measurement here.")
 @output.json_option
-def evaluate(load: Callable[[], Any], points: str | None, simulations: str | None, as_json: bool) -> int:
+def evaluate(
+    load: Callable[[], Any], points: str | None, gradient: bool, simulations: str | None, as_json: bool
+) -> int:
     """Compute the value at given points, even outside the bounds."""
     from jaxfit.tables.write import format_table
 
     began = time.perf_counter()
     with output.users_output_aside():
         problem = load()
-        found = problem._evaluate(points, predictions=simulations is not None)
+        found = problem._evaluate(points, predictions=simulations is not None, gradient=gradient)
     if simulations is not None:
         output.write_file(simulations, format_table(*_simulations(problem, found)))
-    columns = {"name": found.name, "value": found.value.tolist()}
-    columns |= {} if found.chi2 is None else {"chi2": found.chi2.tolist()}
-    columns |= {"failure": found.failure} if any(found.failure) else {}
-    rows = [list(map(output.number_or_none, row)) for row in zip(*columns.values(), strict=True)]
+    entries = [_entry(found, row) for row in range(len(found.name))]
     if as_json:
-        entries = [dict(zip(columns, row, strict=True)) for row in rows]
-        entries = [{key: v for key, v in entry.items() if key != "failure" or v} for entry in entries]
         note = {"note": problem.note} if problem.note else {}
         output.show_json({"points": entries, "seconds": time.perf_counter() - began} | note)
     else:
-        output.show(format_table(["point", *list(columns)[1:]], rows))
+        output.show(format_table(*_flattened(entries, list(found.gradient or ()))))
     if all(found.failure):
         output.say(f"Error: no point has a value: {'; '.join(dict.fromkeys(found.failure))}")
     return output.ALL_FAILED if all(found.failure) else 0
+
+
+def _entry(found: Any, row: int) -> dict[str, Any]:
+    entry = {"name": found.name[row], "value": float(found.value[row])}
+    if found.chi2 is not None:
+        entry["chi2"] = float(found.chi2[row])
+    if found.gradient is not None:
+        slopes = {name: float(column[row]) for name, column in found.gradient.items()}
+        entry["gradient"] = None if found.failure[row] else slopes
+    return entry | ({"failure": found.failure[row]} if found.failure[row] else {})
+
+
+def _flattened(entries: list[dict[str, Any]], parameters: list[str]) -> tuple[list[str], list[list[Any]]]:
+    keys = [key for key in ("name", "value", "chi2", "failure") if any(key in entry for entry in entries)]
+    rows = [[*map(entry.get, keys), *map((entry.get("gradient") or {}).get, parameters)] for entry in entries]
+    header = ["point", *keys[1:], *(f"gradient_{name}" for name in parameters)]
+    return header, [list(map(output.number_or_none, row)) for row in rows]
 
 
 def _simulations(problem: Any, found: Any) -> tuple[list[str], list[list[Any]]]:

@@ -61,12 +61,12 @@ def fit(load: Callable[[], Any], as_json: bool, max_time: float | None, **option
 
 
 def _as_json(result: Any, found: bool, listed: bool) -> dict[str, Any]:
-    keys = "evaluations failed_evaluations failures seconds compile_seconds stop_reason algorithm seed"
+    keys = "evaluations failed_evaluations failures sensitivities seconds compile_seconds stop_reason"
     return {
         "best_value": result.best_value,
         "best_parameters": result.best_parameters if found else None,
         **({} if found else {"failure": result.message}),
-        **{key: getattr(result, key) for key in keys.split()},
+        **{key: getattr(result, key) for key in (*keys.split(), "algorithm", "seed")},
         **({"starts": [start._asdict() for start in result._starts]} if listed else {}),
     }
 

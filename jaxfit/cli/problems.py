@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import sys
 import traceback
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 import jaxfit
+from jaxfit.core import machine
 from jaxfit.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -36,6 +38,11 @@ BUILT_IN = {
     "gap-gene-6": BuiltIn(
         "gap_gene_6", "Jostins's circuit: 6 genes, 58 nuclei, 66 parameters; synthetic data"
     ),
+    "three-step": BuiltIn(
+        "three_step", "A pathway of 8 states, 36 parameters and 16 conditions; synthetic data"
+    ),
+    "circadian": BuiltIn("circadian", "The clock of Arabidopsis: 7 states, 13 parameters; synthetic data"),
+    "nfkb": BuiltIn("nfkb", "The NF-kB module: 15 states, 26 parameters; synthetic data"),
     "phosphorelay": BuiltIn("phosphorelay", "Four rate constants, from the Optimus manual"),
 }
 
@@ -85,9 +92,13 @@ _OPTIONS = (
     click.option(
         "--max-steps", type=float, metavar="N", help="A simulation that needs more steps has failed."
     ),
+    click.option("--cores", type=click.IntRange(1), metavar="N", help="By default, all that are allowed."),
+    click.option(
+        "--device", type=click.Choice(machine.DEVICES), help="By default, all GPUs if there are any."
+    ),
 )
 _MODULE = "jaxfit_problem_file"
-_CHANGES = ("fix", "bounds", "solver", "rtol", "atol", "max_steps")
+_CHANGES = ("fix", "bounds", "solver", "rtol", "atol", "max_steps", "cores", "device")
 
 
 def takes_problem(command: Callable[..., int]) -> Any:
@@ -96,6 +107,11 @@ def takes_problem(command: Callable[..., int]) -> Any:
     @functools.wraps(command)
     def with_problem(problem: str, data: str | None, **options: Any) -> int:
         changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {})}
+        if "jax" not in sys.modules:
+            machine.limit_libraries(changes.get("cores") or machine.available_cores())
+            machine.share_the_gpu()
+            if changes.get("device") == "cpu":
+                os.environ.setdefault("JAX_PLATFORMS", "cpu")
         return command(functools.partial(_load, problem, data, changes), **options)
 
     return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_problem)

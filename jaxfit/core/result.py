@@ -27,6 +27,7 @@ class Result:
         best_parameters: All parameters by name, the fixed ones too, on linear scale.
         evaluations: Parameter vectors simulated, those in finite differences too.
         failures: How many of them failed, for each cause.
+        sensitivities: The Jacobians and gradients that were computed beside those.
         seconds: The whole run, of which `compile_seconds` went into compiling.
         stop_reason: `target`, `max_evals`, `max_time`, `converged`, `interrupted` or `failed`.
     """
@@ -35,6 +36,7 @@ class Result:
     best_parameters: dict[str, float]
     evaluations: int
     failures: dict[str, int]
+    sensitivities: int
     seconds: float
     compile_seconds: float
     stop_reason: str

@@ -82,9 +82,16 @@ class Layout(NamedTuple):
         full = jnp.broadcast_to(self.nominal, (*x.shape[:-1], len(self.nominal)))
         return full.at[..., self.free].set(linear)
 
+    def push_forward(self, x: Array, change: Array) -> Array:
+        """A small change of `x`, as one of all parameters on linear scale."""
+        return jnp.zeros((*x.shape[:-1], len(self.nominal))).at[..., self.free].set(change * self._slope(x))
+
+    def _slope(self, x: Array) -> Array:
+        return jnp.where(self.is_log, np.log(10) * 10.0**x, 1)
+
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """A gradient by all parameters on linear scale, as one by `x`."""
-        return gradient[..., self.free] * jnp.where(self.is_log, np.log(10) * 10.0**x, 1)
+        return gradient[..., self.free] * self._slope(x)
 
     def on_host(self, x: np.ndarray | Array) -> np.ndarray:
         """As `expand`, with nothing to compile."""

@@ -147,6 +147,19 @@ def logistic(x: Node) -> Node:
     return 1 / (1 + exp(-x))
 
 
+@_spelled_out
+def erf_inv(x: Node) -> Node:
+    """Winitzki's approximation, mended by Halley's method on the tail."""
+    spread = log((1 - x) * (1 + x))
+    middle = 2 / (math.pi * 0.147) + spread / 2
+    y = ((middle * middle - spread / 0.147).apply("sqrt") - middle).apply("abs").apply("sqrt")
+    for _ in range(3):
+        step = ((1 - abs(x)) - from_c_library("erfc", y)) * (math.sqrt(math.pi) / 2) * exp(y * y)
+        y -= step / (1 + y * step)
+    series = x * (math.sqrt(math.pi) / 2) * _polynomial(x * x, [1, math.pi / 12, 7 * math.pi**2 / 480])
+    return (abs(x) < 3e-3).select(series, sign(x) * abs(x).apply("eq", 1).select(math.inf, y))
+
+
 def rsqrt(x: Node) -> Node:
     return 1 / x.apply("sqrt") if x.constant else x.graph.node("rsqrt", (x,), x.dtype)
 

@@ -49,7 +49,10 @@ def _before(x: Node, y: Node) -> Node:
 _SAME_NAME = "add sub mul div neg lt le eq ne and or xor not sqrt floor ceil"
 _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{name: _op(name) for name in _SAME_NAME.split()},
-    **{name: getattr(functions, name) for name in "exp expm1 log log1p logistic rsqrt sign tanh".split()},
+    **{
+        name: getattr(functions, name)
+        for name in "erf_inv exp expm1 log log1p logistic rsqrt sign tanh".split()
+    },
     **{name: functools.partial(functions.from_c_library, name) for name in functions.FROM_C_LIBRARY},
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else functions.maximum(x, -x),
     "add_any": operator.add,

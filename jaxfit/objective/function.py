@@ -8,33 +8,44 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.core.errors import Failure, InputError
+from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import call_for_array
-from jaxfit.objective.protocol import Values
+from jaxfit.objective.protocol import Members, Traits, Values
 
 
 class FunctionObjective:
-    data, has_residuals = None, False
+    data = None
 
     def __init__(self, function: Callable[[Array], Any], dimension: int) -> None:
         if not callable(function):
             raise InputError(f"the cost must be a function of one vector, not {function!r}")
-        self.function, self.member_bytes = function, 8 * dimension
+        self.function, example = function, jax.ShapeDtypeStruct((dimension,), float)
+        jax.eval_shape(self._value, example)
+        try:
+            has_derivatives = jax.eval_shape(jax.grad(safely(self._value)), example) is not None
+        except (ValueError, TypeError, NotImplementedError):  # such as a `while_loop` in reverse
+            has_derivatives = False
+        self.traits = Traits(has_residuals=False, has_derivatives=has_derivatives, member_bytes=8 * dimension)
 
     def _value(self, x: Array) -> Array:
         return as_scalar("the cost function", call_for_array("the cost function", self.function, x))
 
-    def values(self, data: None, theta: Array, active: Array, rough: Array) -> Values:
-        value = jax.vmap(self._value)(theta)
-        return Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE))
+    def values(self, data: None, members: Members, stiff: bool) -> Values:
+        return _judged(jax.vmap(self._value)(members.theta))
+
+    def gradients(self, data: None, members: Members, stiff: bool) -> tuple[Values, Array]:
+        value, gradient = jax.vmap(jax.value_and_grad(safely(self._value)))(members.theta)
+        return _judged(value), gradient
+
+    def tangents(self, data: None, members: Members, direction: Array, stiff: bool) -> Values:
+        raise TypeError("a plain cost has no residuals")
 
     def from_squares(self, squares: Array, count: int) -> Array:
-        return squares
+        raise TypeError("a plain cost has no residuals")
 
-    def gradients(self, data: None, theta: Array) -> tuple[Array, Array] | None:
-        try:
-            return jax.vmap(jax.value_and_grad(self._value))(theta)
-        except (ValueError, TypeError, NotImplementedError):  # such as a `while_loop` in reverse
-            return None
+
+def _judged(value: Array) -> Values:
+    return Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE))
 
 
 def as_scalar(what: str, value: Array) -> Array:

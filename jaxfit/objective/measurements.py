@@ -94,9 +94,9 @@ def _times(table: Table, column: str, wanted: np.ndarray, start: float) -> np.nd
     times = table.numbers(column)
     if times.ndim != 1:
         raise InputError(f"{table.source}: the column {column!r} must hold one number in each row")
-    for row in np.flatnonzero(wanted & ~(np.isfinite(times) & (times >= start))).tolist():
-        cause = "is missing or infinite"
-        if math.isfinite(times[row]):
+    for row in np.flatnonzero(wanted & ~(times >= start)).tolist():
+        cause = "is missing"
+        if not math.isnan(times[row]):
             cause = f"{times[row]:g} is before the model's start, t0 = {start:g}"
         raise InputError(f"{table.place(row, column)}: the time {cause}")
     return times

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.core.compilation import compiled, in_blocks
+from jaxfit.core.compilation import compiled
+from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError, unknown
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.measurements import element_label, split_element
@@ -30,8 +31,8 @@ def as_times(times: Any, start: float) -> np.ndarray:
         array = np.atleast_1d(np.array(times, float))
     except (TypeError, ValueError):
         array = np.zeros(0)
-    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
-        raise InputError(f"times must be a list of finite numbers, not {times!r}")
+    if array.ndim != 1 or not array.size or np.isnan(array).any():
+        raise InputError(f"times must be a list of numbers, not {times!r}")
     if array.min() < start:
         raise InputError(f"the time {array.min():g} is before the model's start, t0 = {start:g}")
     return array
@@ -61,7 +62,7 @@ def time_courses(
         def block(args: Any, active: Any) -> Any:
             return readout.run_with(args[:, None], active, tolerances)
 
-        return in_blocks(block, args, active, row_bytes=readout.member_bytes)
+        return in_blocks(block, args, active, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
 
     operands = args, np.ones(len(args), bool)
     numbers, codes = jax.device_get(compiled(run, *operands)(*operands))

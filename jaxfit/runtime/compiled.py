@@ -110,9 +110,7 @@ class Compiled:
         spread = Batch(
             *(jnp.repeat(column, n, axis=0) for column in batch._replace(active=jnp.isfinite(value)))
         )
-        direction = jax.jvp(
-            setting.layout.unclipped, (spread.x,), ((lengths[:, None] * jnp.eye(n)).reshape(-1, n),)
-        )[1]
+        direction = setting.layout.push_forward(spread.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
         _, failures, changes = self.objective.tangents(
             setting.data, _members(setting, spread), direction, self.stiff
         )

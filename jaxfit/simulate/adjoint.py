@@ -142,7 +142,7 @@ class Adjoint(Forward):
         return {"bar_y": lane.bar_y + lane.seed} | self._earlier_output(lane)
 
     def _restore(self, lane: Lane) -> Changes:
-        fields, first = {"kind": lane.entry[0], "h": lane.entry[1]}, 2
+        fields, first = {"kind": lane.entry[0], "h": lane.entry[1], "stale": True}, 2
         for name in self.taped:
             like = getattr(lane, name)
             fields[name] = (
@@ -155,6 +155,7 @@ class Adjoint(Forward):
         )
 
     def _undo_output(self, lane: Lane) -> Changes:
+        lane.h_taken = lane.h_taken if self.moving_times else lane.h
         pulled = _pull_back(self.integration.at_next_time, lane, self.within, lane.seed)
         return _added(lane, "sum", pulled) | self._earlier_output(lane)
 

@@ -113,7 +113,7 @@ class Forward:
                 self.record(lambda lane: lane.y),
                 repeats=True,
             ),
-            self._move(lambda lane: self._is_quiet(lane) & lane.stale, self._varying(integration.renew_rate)),
+            Move(lambda lane: self.attempts(lane) & lane.stale, self._varying(integration.renew_rate)),
         ]
 
     def _next_stretch(self, lane: Lane) -> Changes:
