@@ -49,7 +49,7 @@ def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
 def _parameters() -> dict[str, jaxfit.Parameter]:
     one, tenth = (jaxfit.Parameter(1e-12, 1e6, scale="log", nominal=nominal) for nominal in (1, 0.1))
     hill = jaxfit.Parameter(0.1, 10, scale="log", nominal=2)
-    parameters = {}
+    parameters: dict[str, jaxfit.Parameter] = {}
     for i in (1, 2, 3):
         parameters |= {f"V{i}": one, f"Ki{i}": one, f"ni{i}": hill}
         parameters |= {f"Ka{i}": one, f"na{i}": hill, f"k_{i}": one}
