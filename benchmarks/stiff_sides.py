@@ -46,7 +46,7 @@ def amici_worker() -> Iterator[subprocess.Popen]:
 
 
 class Amici:
-    """Its modes are `value`, `forward` and `adjoint`."""
+    """Its modes are `value`, `adjoint`, `forward` and `staggered` (forward, with another corrector)."""
 
     def __init__(self, worker: subprocess.Popen, case: Case) -> None:
         self._worker, self._case = worker, case

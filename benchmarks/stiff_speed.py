@@ -17,7 +17,7 @@ from stiff_sides import Amici, Answer, Jaxfit, amici_worker
 REFERENCE_RTOL, REFERENCE_GRADIENT_RTOL = 1e-11, 1e-9
 DECADES = range(2, 12)  # jaxfit's tolerances are among 10 ** -decade
 FEW = 8  # members whose gradients are checked, or that are evaluated one at a time
-AMICI_MODES = {"value": ["value"], "gradient": ["forward", "adjoint"]}
+AMICI_MODES = {"value": ["value"], "gradient": ["forward", "staggered", "adjoint"]}
 
 
 def members(points: Points, rows: Any) -> Points:
@@ -27,23 +27,23 @@ def members(points: Points, rows: Any) -> Points:
 def median_error(errors: np.ndarray, *answers: Answer) -> float:
     """Over the members for which the reference and all these answers exist."""
     usable = np.isfinite(errors) & ~np.any([answer.failed[: len(errors)] for answer in answers], axis=0)
-    return max(float(np.median(errors[usable])), 1e-16) if usable.any() else math.inf
+    return max(float(np.median(errors[usable])), 1e-16) if usable.any() else math.nan
 
 
-def bracket(error_at: Callable[[float], float], wanted: float, rtol: float) -> dict[float, float]:
-    """The tolerances whose errors lie on both sides of `wanted`, with weights that interpolate to it.
+def bracket(excess: Callable[[float], float], rtol: float) -> dict[float, float]:
+    """Tolerances at which our error over AMICI's is above and below 1, with weights that interpolate to 1.
 
-    The tighter one comes last. At an end of `DECADES` there is only one.
+    Where there is no such pair, it gives the one tolerance at which the search from `rtol` ended.
     """
     decade = min(max(round(-math.log10(rtol)), DECADES[0]), DECADES[-1])
-    while error_at(10.0**-decade) > wanted and decade + 1 in DECADES:
+    while excess(10.0**-decade) > 1 and decade + 1 in DECADES:
         decade += 1
-    while decade - 1 in DECADES and error_at(10.0 ** (1 - decade)) <= wanted:
+    while decade - 1 in DECADES and excess(10.0 ** (1 - decade)) <= 1:
         decade -= 1
     loose, tight = 10.0 ** (1 - decade), 10.0**-decade
-    if decade - 1 not in DECADES or error_at(tight) > wanted:
+    if decade - 1 not in DECADES or not excess(tight) <= 1 < excess(loose):
         return {tight: 1.0}
-    share = math.log(wanted / error_at(tight)) / math.log(error_at(loose) / error_at(tight))
+    share = math.log(excess(tight)) / math.log(excess(tight) / excess(loose))
     return {loose: share, tight: 1 - share}
 
 
@@ -73,16 +73,16 @@ class Contest:
         mode, theirs = self.fastest_mode(points, want)
         ours = functools.cache(lambda rtol: self.ours(points, want, rtol))
 
-        def error(answer: Answer) -> float:
-            return median_error(abs(answer.chi2 / exact - 1), answer, theirs)
+        def error(answer: Answer, rtol: float) -> float:
+            return median_error(abs(answer.chi2 / exact - 1), theirs, ours(rtol))
 
-        weights = bracket(lambda rtol: error(ours(rtol)), error(theirs), self.rtol)
+        weights = bracket(lambda rtol: error(ours(rtol), rtol) / error(theirs, rtol), self.rtol)
         their_time, our_time = self.seconds([points], mode, want, weights)
         row = {
             "members": len(exact),
             "AMICI mode": mode,
-            "AMICI error": error(theirs),
-            "jaxfit error": interpolated(weights, lambda rtol: error(ours(rtol))),
+            "AMICI error": interpolated(weights, lambda rtol: error(theirs, rtol)),
+            "jaxfit error": interpolated(weights, lambda rtol: error(ours(rtol), rtol)),
             "jaxfit rtol": interpolated(weights, float),
             "AMICI failed": int(theirs.failed.sum()),
             "jaxfit failed": max(int(ours(rtol).failed.sum()) for rtol in weights),

@@ -54,7 +54,10 @@ class Objective:
             solver.set_return_data_reporting_mode(sundials.RDataReporting.likelihood)
             if mode != "value":
                 solver.set_sensitivity_order(sundials.SensitivityOrder.first)
-                solver.set_sensitivity_method(getattr(sundials.SensitivityMethod, mode))
+                methods = sundials.SensitivityMethod
+                solver.set_sensitivity_method(methods.adjoint if mode == "adjoint" else methods.forward)
+            if mode == "staggered":
+                solver.set_internal_sensitivity_method(sundials.InternalSensitivityMethod.staggered)
         solver = self.solvers[mode]
         solver.set_max_steps(max_steps)
         solver.set_relative_tolerance(rtol)
@@ -72,6 +75,8 @@ class Objective:
         chi2, gradient, seconds = -self.constant, dict.fromkeys(point, 0.0), 0.0
         names = self.model.get_free_parameter_ids()
         for data, mapping in zip(self.data, self.mapping, strict=True):
+            if solver.get_sensitivity_order() == sundials.SensitivityOrder.none:
+                data.plist = [0]  # or every output time would allocate unused sensitivities
             result = compiled.run_simulation(solver.get(), data, self.model.get())
             seconds += result.cpu_time_total / 1000
             if result.status != sundials.AMICI_SUCCESS:
