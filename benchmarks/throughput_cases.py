@@ -92,7 +92,8 @@ def _small_case(model: jaxfit.ODE, bounds: dict[str, Any], times: np.ndarray, le
     data = {"time": times} | dict(zip(model.initial, levels.T, strict=True))
     lower, upper = np.log(list(bounds.values())).T
     population = np.exp(np.random.default_rng(0).uniform(lower, upper, (4096, len(bounds))))
-    return Case(jaxfit.Problem(model, data, bounds, max_steps=MAX_STEPS), chi2, population, (16, 128, 1024))
+    problem = jaxfit.Problem(model, data, bounds, max_steps=MAX_STEPS)
+    return Case(problem, chi2, population, (16, 128, 1024, 4096))
 
 
 def _around(model: jaxfit.ODE, truth: dict[str, float], times: np.ndarray) -> Case:
@@ -127,7 +128,9 @@ def phosphorelay() -> Case:
     built_in = jaxfit.models.phosphorelay()
     bounds = {name: (parameter.lower, parameter.upper) for name, parameter in built_in.parameters.items()}
     case = _small_case(built_in.model, bounds, np.array([10.0]), np.array([[90.0, 20, 70, 10, 80, 30]]))
-    return case._replace(problem=built_in, population=case.population[:1024])
+    return case._replace(
+        problem=built_in, population=case.population[:1024], stock_batches=(4, 32, 256, 1024)
+    )
 
 
 CASES = {
