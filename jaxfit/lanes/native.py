@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import re
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxfit.lanes.graph import Unsupported
 from jaxfit.lanes.kernel import write_kernel
 from jaxfit.lanes.program import Plan
 
+_FEW_VALUES = 100
+_linking = threading.Lock()
 _loaded: dict[str, Any] = {}  # machine code is unloaded when its handle is dropped
 
 
@@ -41,13 +44,17 @@ def compile_plan(plan: Plan, width: int | None = None) -> Kernel:
     source = write_kernel(plan, width, processor.has_avx512, _interface_version())
     identity = "\n".join([source.text, processor.name, processor.features, str(llvm.llvm_version_info)])
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
-    if target not in _loaded:
-        code = cache.remembered(f"{target}.o", lambda: _machine_code(source.text, processor))
-        builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol("handler")
-        _loaded[target] = builder.link(processor.linker, target)
-        handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(_loaded[target]["handler"])
-        jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+    with _linking:
+        if target not in _loaded:
+            _load(target, cache.remembered(f"{target}.o", lambda: _machine_code(source.text, processor)), processor)
     return Kernel(target, width, source.workspace_bytes)
+
+
+def _load(target: str, code: bytes, processor: _Processor) -> None:
+    builder = llvm.JITLibraryBuilder().add_object_img(code).add_current_process().export_symbol("handler")
+    _loaded[target] = builder.link(processor.linker, target)
+    handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(_loaded[target]["handler"])
+    jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
 
 
 def _width(plan: Plan, processor: _Processor) -> int:
@@ -55,7 +62,7 @@ def _width(plan: Plan, processor: _Processor) -> int:
     values = sum(like.size for like in (plan.fields | plan.notes).values())
     widest = max(4, *(like.dtype.itemsize for like in plan.fields.values()))
     vector = (64 if processor.has_avx512 else 32) // widest
-    return 2 * vector if values < int(__import__("os").environ.get("SMALLW", 200)) else vector
+    return 2 * vector if values < _FEW_VALUES else vector
 
 
 def _machine_code(text: str, processor: _Processor) -> bytes:
@@ -73,7 +80,8 @@ def _processor() -> _Processor:
     name, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(name, features, opt=1, reloc="pic", codemodel="small")
-    return _Processor(name, features, machine, llvm.create_lljit_compiler())
+    # The older linker may put code and constants too far apart for the small code model, and then aborts.
+    return _Processor(name, features, machine, llvm.create_lljit_compiler(use_jit_link=True))
 
 
 @functools.cache

@@ -51,7 +51,7 @@ class Problem:
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
         rtol, atol: The tolerances of every reported value. By default `atol` follows the data's size.
-        max_steps: A simulation that needs more has failed. By default 20,000, or 10 million reactions.
+        max_steps: A simulation that needs more has failed. By default 100,000, or 10 million reactions.
         controller, dt0: A step-size controller and a first step, for the engine `"diffrax"`.
         replicates, seed: How many runs of a stochastic model are averaged, and their random numbers.
         search_dtype: `"float32"` speeds up a search. Reported values are computed in float64 all the same.

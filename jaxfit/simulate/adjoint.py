@@ -75,6 +75,8 @@ class Adjoint(Forward):
             changes = varying(lane)
             h = lane.h_taken if kind in (Transition.STEP, Transition.CROSSING) else lane.h
             counts = changes["consistent"] if kind == Transition.CONSISTENCY else 1  # only the last iteration
+            failure = changes.get("failure", lane.failure)
+            changes["failure"] = jnp.where(lane.depth < self.tape_rows, failure, Failure.TOO_MANY_STEPS)
             return changes | {
                 "tape": Row(lane.depth, self._entry(lane, kind, h)),
                 "depth": lane.depth + counts,

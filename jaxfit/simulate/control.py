@@ -6,8 +6,9 @@ from jax import Array
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.9, 0.1, 8.0
 # An interpolated output's error is not carried on to later steps, so it may be this much larger.
 DENSE_SLACK = 3.0
-# Gustafsson's gains. Against the plain rule (1, 0), the worst error in a population is ten times smaller.
-_PRESENT, _PAST = 0.7, 0.4
+# The gains of the present and the last error. For explicit methods they are Gustafsson's: against the plain
+# rule (1, 0), the worst error in a population is ten times smaller. Implicit ones need less damping.
+_GAINS = {False: (0.7, 0.4), True: (0.85, 0.2)}
 
 
 def larger(a: Array, b: Array) -> Array:
@@ -19,7 +20,8 @@ def log_error(squared: Array) -> Array:
     return 0.5 * jnp.log(jnp.maximum(squared, 1e-20))
 
 
-def step_factor(error: Array, last_error: Array, order: float) -> Array:
+def step_factor(error: Array, last_error: Array, order: float, implicit: bool) -> Array:
     """From the logarithms of this step's error and of the last accepted one's."""
-    factor = SAFETY * jnp.exp(jnp.where(error > 0, -error, _PAST * last_error - _PRESENT * error) / order)
+    present, past = _GAINS[implicit]
+    factor = SAFETY * jnp.exp(jnp.where(error > 0, -error, past * last_error - present * error) / order)
     return jnp.where(factor > LEAST_FACTOR, jnp.minimum(factor, GREATEST_FACTOR), LEAST_FACTOR)

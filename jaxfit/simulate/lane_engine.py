@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import Failure
-from jaxfit.lanes.program import Plan, Program
+from jaxfit.lanes.program import Plan
 from jaxfit.lanes.run import run_jobs
 from jaxfit.simulate.adjoint import Adjoint
 from jaxfit.simulate.dynamics import Dynamics
@@ -27,18 +27,16 @@ from jaxfit.simulate.settings import Settings
 
 Arrays = dict[str, Array]
 
+_TAPE_NUMBERS = 2**21  # for each lane, unless a large `max_steps` asks for more
 _VARIED = ("y0", "args", "switch_times")
-_PROGRAMS: dict[str | None, Callable[[Integration], Program]] = {
-    None: lambda integration: Forward(integration, tangents=False).program(),
-    "forward": lambda integration: Forward(integration, tangents=True).program(),
-    "reverse": lambda integration: Adjoint(integration).program(),
-}
 
 
 class LaneEngine:
     def __init__(self, dynamics: Dynamics, settings: Settings, steady: bool) -> None:
         self.dynamics, self.settings, self.steady = dynamics, settings, steady
         self._plans: dict[tuple, Plan] = {}
+        most = settings.max_steps
+        self._tape_rows = int(np.clip(_TAPE_NUMBERS // (len(dynamics.algebraic) + 10), most // 8, 8 * most))
 
     def solve(
         self, grid: np.ndarray, active: Array, jobs: Jobs, rough: Array, mode: Mode, probe: Jobs | None
@@ -87,14 +85,15 @@ class LaneEngine:
         if variant not in self._plans:
             with jax.enable_x64(not single):
                 shapes = jax.tree.map(row_shape, (inputs, tables))
-                self._plans[variant] = Plan(_PROGRAMS[derivative](self._integration(second_pass)), *shapes)
-        # A step or an event leaves an entry on the tape, and in a DAE each may be followed by one more.
-        rows = {
-            "ys": slots,
-            "d_ys": slots,
-            "tape": (self.settings.max_steps + 2) * (1 + self.dynamics.algebraic.any().item()),
-        }
+                self._plans[variant] = Plan(self._program(derivative, second_pass).program(), *shapes)
+        rows = {"ys": slots, "d_ys": slots, "tape": self._tape_rows}
         return run_jobs(self._plans[variant], active, inputs, tables, rows, self.settings.lanes)
+
+    def _program(self, derivative: str | None, second_pass: bool) -> Forward:
+        integration = self._integration(second_pass)
+        if derivative == "reverse":
+            return Adjoint(integration, self._tape_rows)
+        return Forward(integration, tangents=derivative == "forward")
 
     def _integration(self, second_pass: bool) -> Integration:
         solver = Rodas5P() if second_pass else self.settings.solver
@@ -135,9 +134,10 @@ def _differentiable(
 
     def pulled_back(inputs: Arrays, cotangents: tuple) -> tuple:
         active, seeds = inputs["active"], cotangents[0]
-        first_seed = slots * jnp.arange(len(active), dtype=jnp.int32)
+        # The tangent's error takes more steps than the state's.
+        more = {"first_seed": slots * jnp.arange(len(active), dtype=jnp.int32), "max_steps": 4 * jnp.minimum(inputs["max_steps"], 2**28)}
         solved = run(
-            "reverse", inputs | {"first_seed": first_seed}, {"seeds": seeds.reshape(-1, seeds.shape[2])}
+            "reverse", inputs | more, {"seeds": seeds.reshape(-1, seeds.shape[2])}
         )
         pulled: dict[str, Array | None] = dict.fromkeys(inputs)
         for name, result in zip(_VARIED, ("bar_y", "bar_args", "bar_switch_times"), strict=True):

@@ -37,7 +37,7 @@ SOLVERS = {
 }
 
 
-_MAX_STEPS, _MAX_REACTIONS = 20_000, 10**7
+_MAX_STEPS, _MAX_REACTIONS = 100_000, 10**7
 
 
 class Settings(NamedTuple):
