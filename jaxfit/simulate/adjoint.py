@@ -23,8 +23,9 @@ _NO_TRANSITION = -1
 class Adjoint(Forward):
     """The cotangents are the rows of the table `seeds`, from `first_seed` on. That of `x` is `bar_x`."""
 
-    def __init__(self, integration: Integration) -> None:
+    def __init__(self, integration: Integration, tape_rows: int) -> None:
         super().__init__(integration, tangents=True)
+        self.tape_rows = tape_rows
         self.taped = ["t", "y", "stop", "earliest", "latest", "piece_number"]
         self.taped += ["due", "armed", "high"] if self.triggers else []
         self.carried = ["y", "args", *["t", "switch_times"] * self.moving_times]
