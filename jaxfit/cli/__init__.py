@@ -1,5 +1,7 @@
 """The command line: arguments in, text out. Commands import JAX only when they run."""
 
+import atexit
+import gc
 import warnings
 from collections.abc import Sequence
 
@@ -27,6 +29,7 @@ def commands() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
+    atexit.register(gc.freeze)  # a last search for garbage would take half a second
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Iterable
 from enum import IntEnum
 from numbers import Integral, Real
@@ -70,6 +71,8 @@ def as_number(value: Any, what: str, *, finite: bool = True) -> float:
     """`value` as a float. Arrays of one element count; text, truth values and NaN do not."""
     if getattr(value, "shape", None) == ():
         value = value.item()
+    if isinstance(value, Integral) and abs(int(value)) > sys.float_info.max:
+        raise InputError(f"{what} is too large a number")
     if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
         raise InputError(f"{what} must be a number, not {value!r}")
     if finite and math.isinf(value):

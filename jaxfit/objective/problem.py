@@ -46,7 +46,7 @@ class Problem:
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
         cost: A function of `(simulation, p)` that gives the value itself.
         times: The times of `simulation`. By default, those of the data.
-        penalty: A function of `p` that is added to the sum of squares or to `cost`.
+        penalty: A function of `p` that is added to `cost`, or to the sum of squares; there it must not be negative.
         objective: `"chi2"`, or `"rmsd"` for the root of the mean square.
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
@@ -92,9 +92,7 @@ class Problem:
                 f"the model must be a jaxfit.ODE or another model of jaxfit, not {type(model).__name__}"
             )
         self.model, self.note = model, note
-        self.parameters: Mapping[str, Parameter] = MappingProxyType(
-            declare({} if parameters is None else parameters)
-        )
+        self._parameters = declare({} if parameters is None else parameters)
         self._device = device
         terms = _checked_terms(Terms(objective, residuals, cost, penalty))
         with computing_on(self._device):
@@ -112,6 +110,13 @@ class Problem:
             )
             self._evaluator = self._build(terms)
         self._warn_of_unread()
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return MappingProxyType(self._parameters)
+
+    def __deepcopy__(self, memo: dict) -> "Problem":
+        return self.replace()
 
     def _choose_settings(self, times: np.ndarray) -> Settings:
         given, is_random = self._arguments, self.model._is_random

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.core.errors import Failure
+from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named, call_for_array
 from jaxfit.objective.conditions import Conditions
@@ -140,6 +140,8 @@ class SimulatedObjective:
             return cost + penalty, chi2, None
         if terms.residuals:
             residuals = call_for_array("the residual function", terms.residuals, simulation, p).ravel()
+            if not residuals.size:
+                raise InputError("the residual function returns no residual")
             squares = jnp.sum(residuals**2)
         if terms.penalty:  # its root is one more residual; so a negative one fails
             root = jnp.sqrt(penalty)
