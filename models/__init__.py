@@ -1,9 +1,25 @@
 """The built-in problems. Each function returns a `jaxfit.Problem`."""
 
 from .circadian import circadian
+from .feedback import feedback
 from .gap_circuits.problems import gap_gene, gap_gene_6
+from .logic import logic, logic_ode
 from .nfkb import nfkb
 from .relay import phosphorelay
+from .rnap import rnap
+from .robertson import robertson
 from .three_step import three_step
 
-__all__ = ["circadian", "gap_gene", "gap_gene_6", "nfkb", "phosphorelay", "three_step"]
+__all__ = [
+    "circadian",
+    "feedback",
+    "gap_gene",
+    "gap_gene_6",
+    "logic",
+    "logic_ode",
+    "nfkb",
+    "phosphorelay",
+    "rnap",
+    "robertson",
+    "three_step",
+]

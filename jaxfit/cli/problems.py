@@ -43,6 +43,14 @@ BUILT_IN = {
     ),
     "circadian": BuiltIn("circadian", "The clock of Arabidopsis: 7 states, 13 parameters; synthetic data"),
     "nfkb": BuiltIn("nfkb", "The NF-kB module: 15 states, 26 parameters; synthetic data"),
+    "feedback": BuiltIn(
+        "feedback", "A delayed negative feedback loop: 3 states, 7 parameters; synthetic data"
+    ),
+    "rnap": BuiltIn(
+        "rnap", "RNA polymerase, a stochastic hybrid DAE: 5 parameters; stand-in energies, synthetic data"
+    ),
+    "logic": BuiltIn("logic", "Logic-based ODEs of an invented network: 19 parameters; synthetic data"),
+    "robertson": BuiltIn("robertson", "Robertson's stiff reactions as a DAE: 3 parameters; synthetic data"),
     "phosphorelay": BuiltIn("phosphorelay", "Four rate constants, from the Optimus manual"),
 }
 

@@ -1,0 +1,161 @@
+"""Logic-based ODEs: the normalised HillCubes of Wittmann et al. (2009), as in Penas (2017), section 4.4.2."""
+
+import collections
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+import jaxfit
+
+from .sif import Gate, Network, parse_network, read_network
+from .synthetic import with_synthetic_data
+
+_THRESHOLD = jaxfit.Parameter(0.1, 0.9, nominal=0.5)
+_STEEPNESS = jaxfit.Parameter(1, 5, nominal=3)
+_LIFETIME = jaxfit.Parameter(0.1, 100, scale="log", nominal=1)
+
+_INVENTED_NETWORK = """
+growth   1 receptor
+receptor 1 and1
+brake   -1 and1
+and1     1 kinase
+kinase   1 brake
+stress   1 sensor
+kinase   1 factor
+sensor   1 factor
+"""
+_INVENTED_VALUES = {
+    "k": (0.4, 0.6, 0.3, 0.55, 0.45, 0.35, 0.7),
+    "n": (2.0, 3.5, 2.5, 4.0, 1.5, 3.0, 2.2),
+    "tau": (1.5, 2.0, 8.0, 4.0, 3.0),
+}
+_INVENTED_CONDITIONS: dict[str, dict[str, float]] = {
+    "low_growth": {"growth": 0.3},
+    "mid_growth": {"growth": 0.55},
+    "growth": {"growth": 1},
+    "low_stress": {"stress": 0.3},
+    "mid_stress": {"stress": 0.55},
+    "both": {"growth": 1, "stress": 1},
+    "both_no_kinase": {"growth": 1, "stress": 1, "kinase_inhibition": 1},
+    "growth_no_brake": {"growth": 1, "brake_inhibition": 1},
+}
+_TIMES = (1, 2, 3, 5, 7, 10, 15, 20, 30)
+
+
+def logic_ode(
+    network: str | os.PathLike[str],
+    data: Any = None,
+    *,
+    conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
+) -> jaxfit.Problem:
+    """The problem of fitting a logic network, in which each node's activity x lies between 0 and 1.
+
+    A node follows dx/dt = (B - x) / tau. B is the OR of its incoming edges and AND gates, interpolated
+    between the corners of its truth table, at the normalised Hill functions of its regulators. The
+    parameters are `k_<source>_<target>` (0.1 to 0.9), `n_<source>_<target>` (1 to 5) and `tau_<node>`
+    (0.1 to 100).
+
+    Args:
+        network: A SIF file with lines `source 1 target`, or -1 for NOT. The nodes `and1`, `and2` and so on
+            are AND gates.
+        data: A table of the nodes' activities, as for `Problem`.
+        conditions: For each condition, the initial activity of any node, which is otherwise 0. A node without
+            regulators keeps it, and so is a stimulus. `<node>_inhibition`, from 0 to 1, is the share of
+            that node's B that an inhibitor takes away.
+    """
+    return _problem(read_network(network), os.fspath(network), data, conditions)
+
+
+def logic(data: Any = None) -> jaxfit.Problem:
+    """An invented signalling network with 2 stimuli, 5 regulated nodes, 8 conditions and 19 parameters.
+
+    Args:
+        data: A table of the nodes' activities under those conditions. By default, synthetic data.
+    """
+    network = parse_network(_INVENTED_NETWORK, "logic")
+    problem = _problem(network, "logic", data, _INVENTED_CONDITIONS)
+    values = {kind: iter(own) for kind, own in _INVENTED_VALUES.items()}
+    problem = problem.replace(
+        parameters={
+            name: dataclasses.replace(parameter, nominal=next(values[name.partition("_")[0]]))
+            for name, parameter in problem.parameters.items()
+        }
+    )
+    regulated = [node for node, gates in network.items() if gates]
+    return with_synthetic_data(problem, _TIMES, regulated) if data is None else problem
+
+
+def _problem(network: Network, origin: str, data: Any, conditions: Any) -> jaxfit.Problem:
+    regulators = {
+        node: sorted({source for gate in gates for source, _ in gate})
+        for node, gates in network.items()
+        if gates
+    }
+    parameters = []
+    for node, sources in regulators.items():
+        parameters.append((f"tau_{node}", _LIFETIME))
+        for source in sources:
+            parameters += [(f"k_{source}_{node}", _THRESHOLD), (f"n_{source}_{node}", _STEEPNESS)]
+    uninhibited = {f"{node}_inhibition": 0.0 for node in regulators}
+    for name, count in collections.Counter(
+        [*network, *uninhibited, *(name for name, _ in parameters)]
+    ).items():
+        if count > 1:
+            raise jaxfit.InputError(f"{origin}: {name!r} would mean two things. Rename a node in that name.")
+
+    # Conditions of a wrong form pass through, for `Problem` to refuse.
+    if isinstance(conditions, Mapping) and all(isinstance(own, Mapping) for own in conditions.values()):
+        conditions = {name: {**uninhibited, **own} for name, own in conditions.items()}
+
+    def rhs(t: Any, y: Any, p: Any) -> list[Any]:
+        levels = dict(zip(network, y, strict=True))
+
+        def rate(node: str) -> Any:
+            signals = {
+                source: _hill(levels[source], p[f"k_{source}_{node}"], p[f"n_{source}_{node}"])
+                for source in regulators[node]
+            }
+            free = 1 - p[f"{node}_inhibition"] if conditions else 1
+            return (free * _interpolate(network[node], signals) - levels[node]) / p[f"tau_{node}"]
+
+        return [rate(node) if node in regulators else 0.0 for node in network]
+
+    model = jaxfit.ODE(rhs, dict.fromkeys(network, 0.0))
+    return jaxfit.Problem(model, data, dict(parameters), conditions=conditions)
+
+
+def _hill(level: Any, threshold: Any, steepness: Any) -> Any:
+    """Equation 4.4. A solver may step just below 0, where neither the power nor its derivatives exist."""
+    positive = level > 0
+    power = jnp.where(positive, jnp.exp(steepness * jnp.log(jnp.where(positive, level, 1))), 0)
+    half = threshold**steepness
+    return power * (1 + half) / (power + half)
+
+
+def _interpolate(gates: list[Gate], signals: Mapping[str, Any]) -> Any:
+    """Equation 4.2 without its sum over corners: the chance that a gate opens, for independent inputs."""
+
+    @functools.cache
+    def any_open(gates: tuple[Gate, ...]) -> Any:
+        if not all(gates):
+            return 1.0
+        uses = collections.Counter(source for gate in gates for source, _ in gate)
+        shared = min((source for source in uses if uses[source] > 1), default=None)
+        if shared is None:
+            return 1 - math.prod(1 - math.prod(chance(*wanted) for wanted in sorted(gate)) for gate in gates)
+        # Gates that share an input are not independent, so that input is taken as on and as off in turn.
+        return sum(
+            chance(shared, on)
+            * any_open(tuple(gate - {(shared, on)} for gate in gates if (shared, not on) not in gate))
+            for on in (True, False)
+        )
+
+    def chance(source: str, on: bool) -> Any:
+        return signals[source] if on else 1 - signals[source]
+
+    return any_open(tuple(gates))

@@ -1,0 +1,112 @@
+"""Reads a logic network in the simple interaction format (SIF), as CellNOpt uses it."""
+
+import codecs
+import os
+import re
+from typing import NamedTuple
+
+import jaxfit
+
+Gate = frozenset[tuple[str, bool]]  # an AND of nodes, each with whether it must be on or off
+Network = dict[str, list[Gate]]  # every node, with the gates of which any one turns it on
+
+_MAX_BYTES = 2**20
+_AND = re.compile(r"and\d+", re.IGNORECASE)
+_NAME = re.compile(r"(?=.*[^\W\d_])\w[\w .:/+()'-]*")
+_SIGNS = {"1": True, "+1": True, "-1": False, "\N{MINUS SIGN}1": False}
+
+
+class _Edge(NamedTuple):
+    source: str
+    activates: bool
+    target: str
+    where: str
+
+
+def read_network(path: str | os.PathLike[str]) -> Network:
+    if not isinstance(path, str | os.PathLike):
+        raise jaxfit.InputError(f"the network must be the name of a SIF file, not {type(path).__name__}")
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(_MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise jaxfit.InputError(
+            f"{path}: cannot read the file: {getattr(error, 'strerror', error)}."
+        ) from None
+    if len(raw) > _MAX_BYTES:
+        raise jaxfit.InputError(f"{path}: a network file may have at most 1 MB.")
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise jaxfit.InputError(f"{path}: this is not a text file. Save the network as plain text (UTF-8).")
+    return parse_network(text.removesuffix("\x1a"), os.fspath(path))  # DOS programs end a file with Ctrl-Z
+
+
+def parse_network(text: str, origin: str) -> Network:
+    lines = enumerate(re.split(r"\r*\n|\r", text), 1)
+    edges = [edge for number, line in lines for edge in _edges(line, f"{origin}, line {number}")]
+    if not edges:
+        raise jaxfit.InputError(f"{origin}: there is no interaction in it. Write one a line, as in 'A 1 B'.")
+    and_gates = _and_gates(edges)
+    network: Network = {
+        node: [] for edge in edges for node in (edge.source, edge.target) if node not in and_gates
+    }
+    for source, activates, target, _ in edges:
+        gate = and_gates.get(source, frozenset({(source, activates)}))
+        if target in network and gate not in network[target]:
+            network[target].append(gate)
+    return network
+
+
+def _edges(line: str, where: str) -> list[_Edge]:
+    line = line.partition("#")[0].strip()
+    if not line:
+        return []
+    # Names may hold spaces where tabs separate them.
+    fields = re.split(r"\s*\t\s*", line)
+    fields = [field.strip('"') for field in (fields if len(fields) >= 3 else line.split())]
+    if len(fields) < 3:
+        raise jaxfit.InputError(
+            f"{where}: expected a source, 1 or -1, and a target, with spaces or tabs between them, "
+            f"not {line[:60]!r}."
+        )
+    source, sign, *targets = fields
+    if sign not in _SIGNS:
+        raise jaxfit.InputError(
+            f"{where}: the sign must be 1 (activates) or -1 (inhibits), not {sign[:60]!r}."
+        )
+    for name in (source, *targets):
+        if not _NAME.fullmatch(name):
+            raise jaxfit.InputError(
+                f"{where}: {name[:60]!r} cannot name a node. A name has a letter, and may have digits "
+                "and any of _ . : / + - ( ) '."
+            )
+        if name.lower() in ("time", "condition"):
+            raise jaxfit.InputError(f"{where}: {name!r} names a column of the data. Call the node otherwise.")
+        if name.lower() == "and":
+            raise jaxfit.InputError(f"{where}: an AND node needs a number, as in 'and1'.")
+    source, *targets = (name.lower() if _AND.fullmatch(name) else name for name in (source, *targets))
+    return [_Edge(source, _SIGNS[sign], target, where) for target in targets]
+
+
+def _and_gates(edges: list[_Edge]) -> dict[str, Gate]:
+    sources, targets = {edge.source for edge in edges}, {edge.target for edge in edges}
+    gates: dict[str, Gate] = {}
+    for source, activates, target, where in edges:
+        if _AND.fullmatch(source):
+            if _AND.fullmatch(target):
+                raise jaxfit.InputError(f"{where}: one AND node leads to another. Join their inputs in one.")
+            if source not in targets:
+                raise jaxfit.InputError(f"{where}: the AND node {source!r} has no input.")
+            if not activates:
+                raise jaxfit.InputError(f"{where}: the output of {source!r} must be 1. Put -1 on its inputs.")
+        elif _AND.fullmatch(target):
+            if target not in sources:
+                raise jaxfit.InputError(f"{where}: the AND node {target!r} has no output.")
+            gates[target] = gates.get(target, frozenset()) | {(source, activates)}
+            if (source, not activates) in gates[target]:
+                raise jaxfit.InputError(f"{where}: {target!r} needs {source!r} both on and off.")
+    return gates
