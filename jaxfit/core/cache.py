@@ -23,17 +23,27 @@ def folder() -> Path | None:
     return path if os.access(path, os.W_OK) else None
 
 
-def remembered(name: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` gave under this name before, or gives now. A damaged entry is made anew."""
+def read(name: str) -> bytes | None:
+    """None if there is no such entry, or it is damaged."""
     place = folder()
-    if place is None:
-        return make()
     with contextlib.suppress(OSError):
-        stored = (place / name).read_bytes()
+        stored = (place / name).read_bytes() if place else b""
         if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
             return stored[_DIGEST:]
-    content = make()
-    with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=place) as private:
-        Path(private, name).write_bytes(hashlib.sha256(content).digest() + content)
-        Path(private, name).replace(place / name)
+    return None
+
+
+def write(name: str, content: bytes) -> None:
+    """Others never see half an entry, and a full disk does no harm."""
+    if place := folder():
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=place) as private:
+            Path(private, name).write_bytes(hashlib.sha256(content).digest() + content)
+            Path(private, name).replace(place / name)
+
+
+def remembered(name: str, make: Callable[[], bytes]) -> bytes:
+    """What `make` gave under this name before, or gives now."""
+    content = read(name)
+    if content is None:
+        write(name, content := make())
     return content

@@ -42,11 +42,15 @@ def compile_plan(plan: Plan, width: int | None = None) -> Kernel:
     processor = _processor()
     width = width or _width(plan, processor)
     source = write_kernel(plan, width, processor.has_avx512, _interface_version())
-    identity = "\n".join([source.text, processor.name, processor.features, str(llvm.llvm_version_info)])
+    identity = "\n".join([source.text, processor_description()])
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _linking:
         if target not in _loaded:
-            _load(target, cache.remembered(f"{target}.o", lambda: _machine_code(source.text, processor)), processor)
+            _load(
+                target,
+                cache.remembered(f"{target}.o", lambda: _machine_code(source.text, processor)),
+                processor,
+            )
     return Kernel(target, width, source.workspace_bytes)
 
 
@@ -55,6 +59,11 @@ def _load(target: str, code: bytes, processor: _Processor) -> None:
     _loaded[target] = builder.link(processor.linker, target)
     handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(_loaded[target]["handler"])
     jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
+
+
+def processor_description() -> str:
+    """Machine code is fit only for where this is the same."""
+    return f"{_processor().name} {_processor().features} {llvm.llvm_version_info}"
 
 
 def _width(plan: Plan, processor: _Processor) -> int:

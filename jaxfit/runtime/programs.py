@@ -17,7 +17,7 @@ from jaxfit.core.compilation import compiled, compiling
 from jaxfit.core.devices import current_devices
 from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Objective
-from jaxfit.runtime import generations
+from jaxfit.runtime import generations, stored_programs
 from jaxfit.runtime.compiled import Compiled, Setting
 
 _of_algorithms: dict[tuple, list[Callable[..., Any]]] = {}
@@ -38,28 +38,31 @@ class Programs:
     def _compile(self, algorithm: Algorithm, orders: generations.Orders, key: tuple) -> None:
         space, seed, stiff = self._setting.space, np.int64(0), not self._objective.traits.defers_stiff_solver
         begin, step = (
-            functools.partial(function, algorithm) for function in (generations.begin, generations.step)
+            stored_programs.fresh(functools.partial(function, algorithm))
+            for function in (generations.begin, generations.step)
         )
-        run, posted = jax.eval_shape(begin, seed, space)
+        table = stored_programs.fresh(getattr(algorithm, "table", lambda search: None))
+        known = _of_algorithms.get(key) or stored_programs.load(repr(key))
+        run, posted = _shapes(known[1](seed, space)) if known else jax.eval_shape(begin, seed, space)
         # The evaluator is traced first, so that a mistake in the user's model shows at once.
         traced = jax.jit(Compiled(self._objective, stiff).answer).trace(self._setting, posted)
         with compiling() as start:
-            own = []
-            if key not in _of_algorithms:
-                own = [
+            own = (
+                []
+                if known
+                else [
                     start(
                         jax.jit(step, donate_argnums=0).trace(run, posted, traced.out_info, space, orders),
                         quick=True,
                     ),
                     start(jax.jit(begin).trace(seed, space), quick=True),
-                    start(
-                        jax.jit(getattr(algorithm, "table", lambda search: None)).trace(run.search),
-                        quick=True,
-                    ),
+                    start(jax.jit(table).trace(run.search), quick=True),
                 ]
+            )
             evaluate = start(traced).result()
-            if own:
-                _of_algorithms[key] = [program.result() for program in own]
+            _of_algorithms[key] = known or [program.result() for program in own]
+        if not known:
+            stored_programs.store(repr(key), _of_algorithms[key])
         self._parts |= {"evaluate": evaluate, "stiff": stiff, "shapes": (posted, traced.out_info)}
 
     def answer(self, posted: Request) -> generations.Answer:
@@ -76,3 +79,7 @@ class Programs:
             new["refine"] = compiled(evaluator.refine, self._setting, *parts["shapes"])
         parts |= new
         self.later_seconds += time.perf_counter() - began
+
+
+def _shapes(arrays: Any) -> Any:
+    return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)
