@@ -46,7 +46,7 @@ _CAUSES = {
     Failure.TOO_MANY_STEPS: "the solver ran out of steps (see max_steps)",
     Failure.SOLVER: "the solver reported a failure",
     Failure.BAD_VALUE: "the objective is NaN or infinite",
-    Failure.HIGHER_INDEX: "the DAE has a higher index than 1: its constraints do not fix the algebraic states",
+    Failure.HIGHER_INDEX: "the DAE has a higher index than 1: its algebraic states are not determined",
     Failure.INCONSISTENT: "no consistent initial values of the algebraic states were found",
     Failure.NO_STEADY_STATE: "no steady state was reached (the model may oscillate or grow without bound)",
     Failure.ENDLESS_EVENTS: "events fire without end",

@@ -54,7 +54,7 @@ def _dense(entries: Array, right: Array, *, pattern: Pattern, transposed: bool) 
 
 
 def _jvp(primals: tuple, tangents: tuple, *, pattern: Pattern, transposed: bool) -> tuple[Array, Array]:
-    x = pattern.solve(*primals, transposed)
+    x = pattern.solve(primals[0], primals[1], transposed)
     right = ad.instantiate_zeros(tangents[1])
     if not isinstance(tangents[0], ad.Zero):
         right -= pattern.times(tangents[0], x, transposed)

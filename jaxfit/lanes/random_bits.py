@@ -60,7 +60,7 @@ def _unwrap(graph: Graph, equation: Any, keys: np.ndarray) -> np.ndarray:
     return node_array([word for key in keys.flat for word in (key.high, key.low)], (*keys.shape, 2))
 
 
-RULES = {
+RULES: dict[str, Any] = {
     "random_bits": _bits,
     "random_fold_in": lambda g, e, keys, data: each(lambda k, d: _threefry(k, d.convert(_WORD)), keys, data),
     "random_split": lambda g, e, keys: _counted(keys, e.params["shape"]),

@@ -92,7 +92,7 @@ class Scalariser:
         if name == "jit" and params["name"] == KEPT:
             return [self._kept(array) for array in self.evaluate(params["jaxpr"], args)]
         if name == "sparse_solve":
-            return self._solve(*args, **params)
+            return self._solve(args[0], args[1], **params)
         if name in _READ_OUT_OF_STEP:
             args = [self._kept(arg) for arg in args]
         if name == "guarded":

@@ -58,7 +58,7 @@ class PointEvaluator:
         count, unit = len(theta), 1 << max(len(theta).bit_length() - 3, 0)
         size = -(-count // unit) * unit
         args = self.objective.data, np.pad(theta, ((0, size - count), (0, 0))), np.arange(size) < count
-        wishes = {"predictions": predictions, "gradient": gradient, "stiff": self._stiff}
+        wishes: dict[str, Any] = {"predictions": predictions, "gradient": gradient, "stiff": self._stiff}
         key = size, *wishes.values()
         if key not in self._programs:
             self._programs[key] = compiled(functools.partial(self.program, **wishes), *args)

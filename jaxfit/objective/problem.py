@@ -10,24 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfit.core.devices import computing_on
-from jaxfit.core.errors import InputError, as_count, as_positive, unknown
-from jaxfit.core.machine import available_cores
+from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, require_known, revise
-from jaxfit.lanes.run import Options
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
 from jaxfit.objective.measurements import Measurements, data_table, element_label, read_measurements
+from jaxfit.objective.numerics import settings_for, smallest_size, tolerances_for
 from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.simulated import OBJECTIVES, SimulatedObjective, Terms
 from jaxfit.objective.time_courses import TimeCourses, as_times, time_courses
 from jaxfit.objective.trajectory import Courses
-from jaxfit.simulate.jobs import Tolerances
 from jaxfit.simulate.model import Model
-from jaxfit.simulate.settings import Settings, choose_settings
-
-_LEAST_RTOL = 1e-14
-_DTYPES = ("float64", "float32")
-_REPLICATES = 100
 
 
 class Problem:
@@ -46,7 +39,7 @@ class Problem:
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
         cost: A function of `(simulation, p)` that gives the value itself.
         times: The times of `simulation`. By default, those of the data.
-        penalty: A function of `p` that is added to `cost`, or to the sum of squares; there it must not be negative.
+        penalty: A function of `p` that is added. Beside a sum of squares it must not be negative.
         objective: `"chi2"`, or `"rmsd"` for the root of the mean square.
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
@@ -104,9 +97,12 @@ class Problem:
                 table = self._arguments["data"] = data_table(data, system.variables)
                 self._measurements = read_measurements(table, system.starts, system.variable_shapes, known)
             self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
-            self._settings = self._choose_settings(np.r_[self._times, self._measurements.time])
-            self._tolerances = self._choose_tolerances(rtol, atol)._replace(
-                seed=np.int64(as_count(seed, "seed", 0) % 2**63)
+            self._settings = settings_for(
+                self._arguments, self._conditions, np.r_[self._times, self._measurements.time]
+            )
+            sources = self._measurements, self._conditions, self._condition_names, self.parameters
+            self._tolerances = tolerances_for(
+                self._arguments, self._settings, lambda: smallest_size(*sources)
             )
             self._evaluator = self._build(terms)
         self._warn_of_unread()
@@ -117,31 +113,6 @@ class Problem:
 
     def __deepcopy__(self, memo: dict) -> "Problem":
         return self.replace()
-
-    def _choose_settings(self, times: np.ndarray) -> Settings:
-        given, is_random = self._arguments, self.model._is_random
-        steady = bool(self._conditions.before) or bool(np.isinf(times).any())
-        settings = choose_settings(
-            self.model,
-            steady,
-            *(given[name] for name in ("engine", "solver", "max_steps", "controller", "dt0")),
-        )
-        if given["search_dtype"] not in _DTYPES:
-            raise unknown("search_dtype", given["search_dtype"], _DTYPES)
-        single = given["search_dtype"] == "float32"
-        if single and (settings.engine != "lanes" or is_random):
-            raise InputError(
-                "a search in float32 needs an ODE or DAE without random events, on the lane engine"
-            )
-        if given["replicates"] is not None and not is_random:
-            raise InputError("replicates are for stochastic models, and nothing in this one is random")
-        replicates = as_count(
-            _REPLICATES if given["replicates"] is None else given["replicates"], "replicates"
-        )
-        cores = available_cores() if given["cores"] is None else as_count(given["cores"], "cores")
-        return settings._replace(
-            single=single, replicates=replicates if is_random else 1, lanes=Options(threads=cores)
-        )
 
     def _warn_of_unread(self) -> None:
         used = self._conditions.used | (
@@ -157,28 +128,6 @@ class Problem:
                 f"nothing reads {', '.join(map(repr, unread))}, so no data can tell its value{hint}",
                 stacklevel=3,
             )
-
-    def _choose_tolerances(self, rtol: Any, atol: Any) -> Tolerances:
-        rtol = as_positive(rtol, "rtol")
-        if not _LEAST_RTOL <= rtol < 1:
-            raise InputError(f"rtol must be from {_LEAST_RTOL:g} to below 1, not {rtol:g}")
-        if atol is None:
-            # A model in mol/l has states near 1e-9, which any fixed tolerance would overlook.
-            measured = self._measurements
-            sizes = [abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)]
-            nominal = np.array([[nominal_value(parameter) for parameter in self.parameters.values()]])
-
-            def initial(theta: Any) -> Any:
-                args = self._conditions.arguments(theta, self._condition_names)[
-                    0, :, : self._conditions.system.args.size
-                ]
-                return jax.vmap(self._conditions.system.initial_state)(args)
-
-            states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
-            sizes += list(states.reshape(len(states), -1).max(axis=1))
-            atol = 1e-2 * rtol * min([1.0, *(size for size in sizes if size > 0)])
-        limits: Any = rtol, as_positive(atol, "atol"), np.int32(self._settings.max_steps)
-        return Tolerances(*limits)
 
     @property
     def _condition_names(self) -> list[str]:
@@ -241,7 +190,7 @@ class Problem:
         theta = jnp.asarray(point, float)
         if theta.shape != (len(self.parameters),):
             raise InputError(
-                f"value takes one number for each of {len(self.parameters)} parameters, not shape {theta.shape}"
+                f"value takes {len(self.parameters)} numbers, one for each parameter, not {theta.shape}"
             )
         return self._points.value(theta)
 
@@ -288,14 +237,12 @@ class Problem:
             raise InputError("the problem has no data, so give the times to simulate")
         if condition is not None and str(condition) not in self._condition_names:
             raise unknown("condition", condition, filter(None, self._condition_names))
-        given, times = (
-            read_points(points, self.parameters),
-            self._times if times is None else as_times(times, self.model.t0),
-        )
+        given = read_points(points, self.parameters)
+        times = self._times if times is None else as_times(times, self.model.t0)
         with computing_on(self._device):
             return time_courses(
                 self._conditions,
-                self._choose_settings(times),
+                settings_for(self._arguments, self._conditions, times),
                 self._tolerances,
                 (given.names, as_matrix(given, self.parameters)),
                 self._condition_names if condition is None else [str(condition)],

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfit.algorithms.protocol import Batch, Reply, Request, Slopes
@@ -25,6 +26,7 @@ class Setting(NamedTuple):
     space: Space
     layout: Layout
     data: Any
+    refines: Any = np.True_  # else finite differences stand in for sensitivities
 
 
 class Compiled:
@@ -44,7 +46,7 @@ class Compiled:
         ):
             slopes, more = self._over(lambda batch: self._by_adjoint(setting, batch), batch, 1)
             return Answer(Reply(values, slopes), tally + more, batch.active.sum())
-        refined = self._to_refine(batch)
+        refined = self._to_refine(setting, batch)
         batch = batch._replace(active=batch.active & ~refined)
         slopes, more = self._over(
             lambda batch: self._by_differences(setting, batch), batch, batch.x.shape[1] + 1
@@ -55,7 +57,7 @@ class Compiled:
 
     def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
         assert request.slopes is not None
-        batch = request.slopes._replace(active=self._to_refine(request.slopes))
+        batch = request.slopes._replace(active=self._to_refine(setting, request.slopes))
         method, members = (
             (self._by_tangents, batch.x.shape[1] + 1) if self.traits.has_residuals else (self._by_adjoint, 1)
         )
@@ -66,8 +68,13 @@ class Compiled:
         tally = (answer.tally + tally).at[Failure.NEEDS_SENSITIVITIES].set(0)
         return Answer(answer.reply._replace(slopes=slopes), tally, batch.active.sum())
 
-    def _to_refine(self, batch: Batch) -> Array:
-        return batch.active & self.traits.has_derivatives & ~(batch.rough & self.traits.differences_if_rough)
+    def _to_refine(self, setting: Setting, batch: Batch) -> Array:
+        return (
+            batch.active
+            & setting.refines
+            & self.traits.has_derivatives
+            & ~(batch.rough & self.traits.differences_if_rough)
+        )
 
     def _over(
         self, function: Callable[[Batch], tuple[Any, Array]], batch: Batch, members: int
@@ -125,7 +132,7 @@ class Compiled:
         ), failure
 
     def _by_differences(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
-        """So short a difference seldom alters which steps the solver takes, and is better than its tolerance."""
+        """So short a difference seldom alters the solver's steps, and is better than its tolerance."""
         space, (rows, n) = setting.space, batch.x.shape
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
         shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))

@@ -68,8 +68,9 @@ def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request
     search = algorithm.init(jax.random.key(seed, impl="threefry2x32"), space)
     shapes = jax.eval_shape(algorithm.ask, search, space)[1]
     request = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    zero = jnp.zeros((), int)
     run = Run(
-        Status(nothing, nothing, tally, *jnp.zeros(3, int), running), search, request, jnp.zeros((), bool)
+        Status(nothing, nothing, tally, zero, zero, zero, running), search, request, jnp.zeros((), bool)
     )
     return run, _posted(run, run.waiting, run.waiting)
 

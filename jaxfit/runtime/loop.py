@@ -18,6 +18,7 @@ from jaxfit.runtime.programs import Programs
 from jaxfit.runtime.progress import Show, progress_bar
 
 _LOOK_EVERY = 0.02  # seconds
+_WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
 
 
 class Budget(NamedTuple):
@@ -62,7 +63,7 @@ def run(
             reason = _until_stopped(search, orders, budget, began, show, interrupted)
             # One step takes the last answer, and one more that to the check of the candidate.
             while (status := search.advance(orders._replace(halt=np.True_), steps=2)).lacks:
-                programs.add(Failure(status.lacks))
+                programs.add(Failure(int(status.lacks)))
             table = jax.device_get(programs.table(search.run.search))
     if reason != "interrupted" and not budget.target < status.best.value < math.inf:
         reason = "target" if math.isfinite(status.best.value) else "failed"
@@ -96,8 +97,13 @@ def _until_stopped(
         show(share or None, float(min(status.best.value, status.candidate.value)), evaluations)
         if reason := "interrupted" if interrupted.is_set() else _reason(status, budget, now - began):
             return reason
-        if status.lacks:
-            search.programs.add(Failure(status.lacks))
+        if status.lacks == Failure.NEEDS_SENSITIVITIES and budget.max_time - (now - began) < _WORTH_COMPILING:
+            search.programs.do_without_sensitivities()
+        elif status.lacks:
+            try:
+                search.programs.add(Failure(int(status.lacks)))
+            except KeyboardInterrupt:
+                return "interrupted"
         seconds = min(_LOOK_EVERY, (budget.max_time - (now - began)) / 2)
         steps = max(int(steps * min(seconds / (now - before), 2)), 1)
 

@@ -69,6 +69,9 @@ class Programs:
         answer = self._parts["evaluate"](self._setting, posted)
         return self._parts["refine"](self._setting, posted, answer) if "refine" in self._parts else answer
 
+    def do_without_sensitivities(self) -> None:
+        self._setting = self._setting._replace(refines=np.False_)
+
     def add(self, need: Failure) -> None:
         began, parts = time.perf_counter(), self._parts
         evaluator = Compiled(self._objective, parts["stiff"] or need == Failure.NEEDS_STIFF_SOLVER)

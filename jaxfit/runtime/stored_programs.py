@@ -35,8 +35,10 @@ def load(description: str) -> list[Any] | None:
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
     try:
         return [
-            serialize_executable.deserialize_and_load(*parts, execution_devices=current_devices())
-            for parts in pickle.loads(stored)
+            serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=current_devices()
+            )
+            for code, inputs, outputs in pickle.loads(stored)
         ]
     except jax.errors.JaxRuntimeError:
         return None

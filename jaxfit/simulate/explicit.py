@@ -35,7 +35,7 @@ class ExplicitStepper:
         attempt = Attempt(points[-1], combine(scaled(self.tableau.b_error, h), rates), rates[1:])
         if not self.measures_stiffness:
             return attempt
-        # The last two stages lie at one time, so their quotient shows the fastest rate (Hairer and Wanner, IV.2).
+        # The last two stages lie at one time, so they show the fastest rate (Hairer and Wanner, IV.2).
         change, distance = (jnp.sum((pair[-1] - pair[-2]) ** 2) for pair in (rates, points))
         return attempt._replace(fastest=jnp.sqrt(change / distance))
 

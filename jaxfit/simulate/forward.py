@@ -46,8 +46,8 @@ class Forward:
 
     def begin(self, job: Lane) -> Changes:
         fields = self.integration.begin(job)
-        for part in filter(None, (self.triggers, self.consistency)):
-            fields |= part.begin(job)
+        for part in (self.triggers, self.consistency):
+            fields |= part.begin(job) if part else {}
         tangents = {
             f"d_{name}": jnp.zeros_like(fields[name]) for name in ("t", "rate") if name in self.varied
         }

@@ -169,7 +169,9 @@ class Integration:
     def judge(self, lane: Lane, squared: Array) -> Changes:
         """Accept the attempt or not, choose the next step size, and see whether the job has failed."""
         accepted, error, h = squared <= 1, control.log_error(squared), lane.h_taken
-        proposal = h * control.step_factor(error, lane.last_error, self.stepper.error_order, self.stepper.implicit)
+        proposal = h * control.step_factor(
+            error, lane.last_error, self.stepper.error_order, self.stepper.implicit
+        )
         # A step that was cut short to meet a stop says little about the next one.
         proposal = jnp.where(accepted & (h < 0.5 * lane.h), jnp.maximum(proposal, lane.h), proposal)
         frozen_steps = jnp.where(proposal > 8 * _epsilon(lane) * abs(lane.t), 0, lane.frozen_steps + 1)

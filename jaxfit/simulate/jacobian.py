@@ -1,4 +1,4 @@
-"""A rate's Jacobian, in as few directional derivatives as its pattern allows (Curtis, Powell and Reid 1974)."""
+"""A Jacobian, in as few directional derivatives as its pattern allows (Curtis, Powell and Reid 1974)."""
 
 from collections.abc import Callable
 from typing import Any

@@ -42,8 +42,8 @@ class LaneEngine:
         self, grid: np.ndarray, active: Array, jobs: Jobs, rough: Array, mode: Mode, probe: Jobs | None
     ) -> Solved:
         """`probe` has the direction whose tangent controls the error of an adjoint."""
-        dynamics = self.dynamics
-        inputs = jobs._asdict() | {"y0": jax.vmap(dynamics.to_engine)(jobs.y0, jobs.key)}
+        dynamics, to_engine = self.dynamics, jax.vmap(self.dynamics.to_engine)
+        inputs = jobs._asdict() | {"y0": to_engine(jobs.y0, jobs.key)}
         tables = {"times": grid.ravel(), "pieces": dynamics.phase.pieces.rows}
         slots = grid.shape[1] - 1
 
@@ -53,9 +53,7 @@ class LaneEngine:
 
         inputs |= {"active": active, "rough": rough}
         if probe is not None:
-            direction = jax.jvp(lambda y: jax.vmap(dynamics.to_engine)(y, jobs.key), (jobs.y0,), (probe.y0,))[
-                1
-            ]
+            _, direction = jax.jvp(lambda y: to_engine(y, jobs.key), (jobs.y0,), (probe.y0,))
             inputs |= jax.lax.stop_gradient(
                 {"d_y0": direction, "d_args": probe.args, "d_switch_times": probe.switch_times}
             )
@@ -135,10 +133,11 @@ def _differentiable(
     def pulled_back(inputs: Arrays, cotangents: tuple) -> tuple:
         active, seeds = inputs["active"], cotangents[0]
         # The tangent's error takes more steps than the state's.
-        more = {"first_seed": slots * jnp.arange(len(active), dtype=jnp.int32), "max_steps": 4 * jnp.minimum(inputs["max_steps"], 2**28)}
-        solved = run(
-            "reverse", inputs | more, {"seeds": seeds.reshape(-1, seeds.shape[2])}
-        )
+        more = {
+            "first_seed": slots * jnp.arange(len(active), dtype=jnp.int32),
+            "max_steps": 4 * jnp.minimum(inputs["max_steps"], 2**28),
+        }
+        solved = run("reverse", inputs | more, {"seeds": seeds.reshape(-1, seeds.shape[2])})
         pulled: dict[str, Array | None] = dict.fromkeys(inputs)
         for name, result in zip(_VARIED, ("bar_y", "bar_args", "bar_switch_times"), strict=True):
             if result in solved:

@@ -200,7 +200,7 @@ def stage_dynamics(system: System) -> list[Dynamics]:
 
 
 def try_everything(system: System) -> None:
-    """Call those of the user's functions that `System` has not, which checks them and notes what they read."""
+    """Call the user's functions that `System` has not, which checks them and notes what they read."""
     model, y = system.model, jax.ShapeDtypeStruct(system.state_shapes[0], float)
     if isinstance(model, ODE):
         stage_dynamics(system)

@@ -1,0 +1,66 @@
+"""From a problem's arguments to how it is simulated: the settings and the tolerances."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.machine import available_cores
+from jaxfit.core.parameters import Parameter, nominal_value
+from jaxfit.lanes.run import Options
+from jaxfit.objective.conditions import Conditions
+from jaxfit.objective.measurements import Measurements
+from jaxfit.simulate.jobs import Tolerances
+from jaxfit.simulate.settings import Settings, choose_settings
+
+_LEAST_RTOL = 1e-14
+_DTYPES = ("float64", "float32")
+_REPLICATES = 100
+_OF_THE_SOLVER = ("engine", "solver", "max_steps", "controller", "dt0")
+
+
+def settings_for(given: Mapping[str, Any], conditions: Conditions, times: np.ndarray) -> Settings:
+    model = conditions.system.model
+    steady = bool(conditions.before) or bool(np.isinf(times).any())
+    settings = choose_settings(model, steady, *(given[name] for name in _OF_THE_SOLVER))
+    if given["search_dtype"] not in _DTYPES:
+        raise unknown("search_dtype", given["search_dtype"], _DTYPES)
+    single = given["search_dtype"] == "float32"
+    if single and (settings.engine != "lanes" or model._is_random):
+        raise InputError("a search in float32 needs an ODE or DAE without random events, on the lane engine")
+    replicates = _REPLICATES if model._is_random else 1
+    if given["replicates"] is not None:
+        if not model._is_random:
+            raise InputError("replicates are for stochastic models, and nothing in this one is random")
+        replicates = as_count(given["replicates"], "replicates")
+    cores = available_cores() if given["cores"] is None else as_count(given["cores"], "cores")
+    return settings._replace(single=single, replicates=replicates, lanes=Options(threads=cores))
+
+
+def tolerances_for(given: Mapping[str, Any], settings: Settings, size: Callable[[], float]) -> Tolerances:
+    """`size` is called only if no `atol` is given."""
+    rtol = as_positive(given["rtol"], "rtol")
+    if not _LEAST_RTOL <= rtol < 1:
+        raise InputError(f"rtol must be from {_LEAST_RTOL:g} to below 1, not {rtol:g}")
+    # A model in mol/l has states near 1e-9, which any fixed tolerance would overlook.
+    atol = 1e-2 * rtol * size() if given["atol"] is None else as_positive(given["atol"], "atol")
+    seed = np.int64(as_count(given["seed"], "seed", 0) % 2**63)
+    return Tolerances(rtol, atol, np.int32(settings.max_steps), seed)
+
+
+def smallest_size(
+    measured: Measurements, conditions: Conditions, names: Sequence[str], parameters: Mapping[str, Parameter]
+) -> float:
+    """Of a measured variable or of a nominal initial state that is not zero; at most 1."""
+    system = conditions.system
+
+    def initial(theta: Any) -> Any:
+        return jax.vmap(system.initial_state)(conditions.arguments(theta, names)[0, :, : system.args.size])
+
+    nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
+    states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
+    sizes = [abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)]
+    sizes += list(states.reshape(len(states), -1).max(axis=1))
+    return float(min([1.0, *(size for size in sizes if size > 0)]))
