@@ -34,7 +34,7 @@ def choose(mask: Array, yes: Any, no: Any) -> Any:
 
 
 def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> Pool:
-    searches = jax.vmap(descent.begin)(jnp.full((slots, TRIALS, space.dimension), jnp.nan))
+    searches = jax.vmap(descent.begin)(jnp.full((slots, TRIALS, space.dimension), jnp.nan, float))
     table = jax.tree.map(lambda column: jnp.repeat(column[:1], rows, axis=0), searches.outcome)
     return Pool(searches, jnp.full(slots, -1, jnp.int32), jnp.zeros((), jnp.int32), table, jnp.ones((), bool))
 

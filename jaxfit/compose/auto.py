@@ -37,6 +37,7 @@ class AutoState(NamedTuple):
     begun_then: Array  # the searches begun when that last fell clearly
     first_value: Array
     patient: Array  # whether it goes on for ever
+    closing: Array  # whether it has run out of patience, and only waits for the promising searches
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class Auto:
             begun_then=searches.begun,
             first_value=nothing,
             patient=jnp.zeros((), bool),
+            closing=jnp.zeros((), bool),
         )
 
     def with_budget(self, state: AutoState, has_budget: Array) -> AutoState:
@@ -78,7 +80,7 @@ class Auto:
 
     def ask(self, state: AutoState, space: Space) -> tuple[AutoState, Request]:
         running = state.best.ending == Ending.RUNNING
-        due = running & state.pool.wants_trials & (state.pool.numbers < 0).any()
+        due = running & ~state.closing & state.pool.wants_trials & (state.pool.numbers < 0).any()
         searches, handed_over = only_if(
             due, lambda old: self._launch(state._replace(pool=old[0]), space), (state.pool, state.handed_over)
         )
@@ -121,18 +123,22 @@ class Auto:
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
         )
         state = _take_stock(state, running)
-        ending = self._ending(state, space, has_residuals=reply.slopes.curvature is not None)
+        state = state._replace(closing=self._has_had_enough(state, space, reply.slopes.curvature is not None))
+        ending = self._ending(state)
         return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
 
-    def _ending(self, state: AutoState, space: Space, has_residuals: bool) -> Array:
+    def _has_had_enough(self, state: AutoState, space: Space, has_residuals: bool) -> Array:
+        """No more are begun then: where rough values err downwards, every search looks promising."""
+        # A cost without residuals is more often rugged, and its searches are cheaper.
+        patience = (100 + 10 * space.dimension) * (1 if has_residuals else 4) + state.begun_then // 2
+        spent = (state.pool.begun - state.begun_then >= patience) & jnp.isfinite(self.outcome(state).value)
+        return spent & ~state.patient & (self.starts is None)
+
+    def _ending(self, state: AutoState) -> Array:
         searches, busy = state.pool, state.pool.numbers >= 0
         if self.starts is None:
-            # A cost without residuals is more often rugged, and its searches are cheaper.
-            patience = (100 + 10 * space.dimension) * (1 if has_residuals else 4) + state.begun_then // 2
             promising = searches.searches.exact | (searches.searches.outcome.value < state.settled)
-            over = (
-                ~state.patient & (searches.begun - state.begun_then >= patience) & ~(busy & promising).any()
-            )
+            over = state.closing & ~(busy & promising).any()
             hopeless = searches.begun >= _HOPELESS
         else:
             over = hopeless = (searches.begun >= self.starts) & ~busy.any()

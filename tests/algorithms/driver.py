@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     residuals: Partial
     scale: float = 1.0
     offset: float = 0.0
+    rough_error: float = 0.0  # what a loose solver tolerance adds
 
 
 class Record(NamedTuple):
@@ -66,7 +67,7 @@ def answer(problem, request, curvature=False):
         return problem.scale * jnp.sum(problem.residuals(x) ** 2) + problem.offset
 
     def values(batch):
-        raw = jax.vmap(value)(batch.x)
+        raw = jax.vmap(value)(batch.x) + problem.rough_error * batch.rough
         return jnp.where(batch.active & jnp.isfinite(raw), raw, jnp.inf)
 
     if request.slopes is None:

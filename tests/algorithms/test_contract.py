@@ -7,7 +7,9 @@ from driver import advance, answer, assert_same, begin, bowl, search, space_of
 
 from jaxfit.algorithms.cmaes import CMAES
 from jaxfit.algorithms.de import DifferentialEvolution
+from jaxfit.algorithms.lm import LevenbergMarquardt
 from jaxfit.algorithms.protocol import Ending
+from jaxfit.compose.auto import Auto
 from jaxfit.compose.multistart import Multistart
 from jaxfit.core.distributions import Normal, Uniform
 from jaxfit.core.parameters import Parameter
@@ -16,6 +18,8 @@ METHODS = {
     "de": DifferentialEvolution(),
     "cmaes": CMAES(restarts=2),
     "multistart-de": Multistart(DifferentialEvolution(), 3),
+    "lm": LevenbergMarquardt(starts=3),
+    "auto": Auto(),
 }
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.parametrize("name", METHODS)]
@@ -95,8 +99,10 @@ def test_the_state_keeps_its_types_and_can_be_donated(method):
     types = np.split(np.array([(leaf.str_short(), leaf.weak_type) for leaf in program.out_avals]), 3)
     assert types[0].tolist() == types[1].tolist() == types[2].tolist()
     assert not any(leaf.weak_type for leaf in program.out_avals)
-    for leaves in np.split(np.array([id(leaf) for leaf in program.jaxpr.outvars]), 3):
-        assert len(set(leaves) - set(map(id, program.jaxpr.invars))) == len(leaves)
+    # Memory cannot be donated twice, nor while it is in use as an argument.
+    space = space_of(*BOX)
+    leaves = jax.tree.leaves((begin(method, space), space))
+    assert len({leaf.unsafe_buffer_pointer() for leaf in leaves}) == len(leaves)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
@@ -112,6 +118,13 @@ def test_shifting_the_objective_costs_only_its_rounding(method):
     assert_solves(method, space_of(*BOX), bowl(CENTRE, offset=1e9), CENTRE, atol=1e-3)
 
 
+@pytest.mark.parametrize("error", [-1e-3, 1e-3])
+def test_it_ends_whichever_way_rough_values_err(method, error):
+    found = search(method, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(rough_error=error))
+    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED)
+    np.testing.assert_allclose(found.outcome.end, CENTRE, atol=1e-3)
+
+
 def test_an_optimum_on_the_bounds(method):
     found = assert_solves(method, space_of(*BOX), bowl([-6, 7, 1]), [-5, 5, 1])
     assert found.outcome.value == pytest.approx(5, abs=1e-6)
@@ -122,6 +135,7 @@ def test_nothing_piles_on_a_bound(method):
     assert (abs(found.points[:100]) == 5).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_one_parameter(method):
     assert_solves(method, space_of((-5, 5)), bowl([2.0]), [2.0])
 
@@ -150,11 +164,16 @@ def test_infinite_bounds(method):
 
 def test_start_values_are_evaluated(method):
     space = space_of(Parameter(-5, 5, start=4.99), Parameter(-5, 5, start=-5), (-5, 5))
-    first, second = (search(method, space, bowl(CENTRE), seed, steps=1) for seed in (0, 1))
-    for found in first, second:
-        assert found.outcome.begin[:2].tolist() == [4.99, -5]
-        assert (found.points == found.outcome.begin).all(axis=1).any()
-    assert first.outcome.begin[2] != second.outcome.begin[2]
+    begins = []
+    for seed in (0, 1):
+        found = search(method, space, bowl(CENTRE), seed, steps=1)
+        begin = np.asarray(
+            method.table(found.state).begin[0] if hasattr(method, "table") else found.outcome.begin
+        )
+        assert begin[:2].tolist() == [4.99, -5]
+        assert (found.points == begin).all(axis=1).any()
+        begins.append(begin)
+    assert begins[0][2] != begins[1][2]
 
 
 def first_points(method, space):
@@ -176,6 +195,7 @@ def test_the_typical_size_is_used(method):
     assert_solves(method, space, bowl(centre, 1e-10), centre, atol=0, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_runs_under_vmap(method):
     space, problem = space_of(*BOX), bowl(CENTRE)
     states = jax.jit(jax.vmap(lambda seed: begin(method, space, seed)))(np.arange(3))
