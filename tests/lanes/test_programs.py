@@ -157,6 +157,11 @@ def test_a_program_lowers_for_a_gpu_with_nothing_left_on_the_host():
     assert "custom_call" not in text
 
 
+def output_of(script):
+    command = [sys.executable, "-c", script]
+    return subprocess.check_output(command, cwd=Path(__file__).parent, text=True, timeout=300)
+
+
 CUBES = """
 import jax, numpy, on_lanes
 with jax.enable_x64(True):
@@ -166,14 +171,35 @@ with jax.enable_x64(True):
 
 @pytest.mark.slow
 def test_damaged_machine_code_is_made_anew(tmp_path, monkeypatch):
-    def cubes():
-        command = [sys.executable, "-c", CUBES]
-        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True, timeout=300)
-
     monkeypatch.setenv("JAXFIT_CACHE", str(tmp_path))
-    cubes()
+    output_of(CUBES)
     (entry,) = tmp_path.glob("*.o")
     sound = entry.read_bytes()
     entry.write_bytes(sound[: len(sound) // 2])
-    assert cubes() == "[0.0, 1.0, 8.0, 27.0]\n"
+    assert output_of(CUBES) == "[0.0, 1.0, 8.0, 27.0]\n"
     assert entry.read_bytes() == sound
+
+
+# Code reaches its constants by 32-bit offsets, so the two must not be put into distant gaps.
+SCATTERED = """
+import ctypes, mmap, jax, numpy, on_lanes
+from llvmlite.binding import JITLibraryBuilder
+
+def link_among_distant_gaps(*args, link=JITLibraryBuilder.link):
+    libc, private = ctypes.CDLL(None), mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
+    libc.mmap.restype = ctypes.c_void_p
+    reserved = libc.mmap(None, ctypes.c_size_t(2**36), 0, private, -1, 0)
+    fillers = [mmap.mmap(-1, mmap.PAGESIZE, private, 0) for _ in range(20_000)]
+    for gap in range(1, 15):
+        libc.munmap(ctypes.c_void_p(reserved + gap * 2**32), mmap.PAGESIZE)
+    return link(*args)
+
+JITLibraryBuilder.link = link_among_distant_gaps
+with jax.enable_x64(True):
+    print(on_lanes.mapped(lambda x: {"line": 1.5 * x + 0.25}, numpy.arange(2.0))["line"].tolist())
+"""
+
+
+@pytest.mark.slow
+def test_machine_code_loads_where_free_memory_is_scattered():
+    assert output_of(SCATTERED) == "[0.25, 1.75]\n"
