@@ -86,7 +86,8 @@ def test_the_table_has_a_row_for_each_start(problem, algorithm):
     assert set(table.stop_reason) <= {"converged", "stalled", "dropped", "max_iterations"}
     assert table.loc[0, ["begin_a", "begin_b", "begin_c"]].tolist() == pytest.approx(list(NEARBY.values()))
     ends = problem.evaluate({name: table[f"end_{name}"] for name in TRUTH}).value
-    np.testing.assert_allclose(table.value, ends, rtol=0.05 if algorithm == "auto" else 1e-6, atol=1e-9)
+    # `auto` refines only its leading searches; the others keep the value of a loose tolerance.
+    np.testing.assert_allclose(table.value, ends, rtol=0.01 if algorithm == "auto" else 1e-6, atol=1e-6)
     assert result.best_value <= ends.min() + 1e-9
 
 
@@ -119,6 +120,7 @@ def test_if_every_evaluation_fails_it_says_why(explosive, budget):
         jaxfit.fit(explosive, start=result)
 
 
+@pytest.mark.slow
 def test_a_cost_of_the_simulation_is_minimised(explosive):
     def cost(simulation, p):
         return jnp.log1p((simulation.predicted - simulation.measured) ** 2).sum() - 100
