@@ -13,7 +13,7 @@ import numpy as np
 from jaxfit.lanes.graph import BOOL, FLOAT, INT, Node
 
 FROM_C_LIBRARY = frozenset(
-    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc lgamma sin sinh tan".split()
+    "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc lgamma log2 sin sinh tan".split()
 )
 # ln 2 in two parts, of which the first has so few digits that its multiples are exact.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32

@@ -64,6 +64,7 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "max": functions.maximum,
     "min": functions.minimum,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": lambda x, *rising: functools.reduce(lambda high, low: high * x + low, rising[::-1]),
     "pow": functions.power,
     "rem": _remainder,
     "select_n": _select,
@@ -193,6 +194,30 @@ def _sort(graph: Graph, equation: Any, *operands: np.ndarray) -> list[np.ndarray
     return [np.moveaxis(array, 0, axis) for array in arrays]
 
 
+def _search(graph: Graph, equation: Any, ordered: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """Newer versions of JAX keep `searchsorted`, and so `interp`, as one operation."""
+    entries, left = list(ordered), equation.params["_prim"].side == "left"
+
+    def position(query: Node) -> Node:
+        passed = graph.constant(0, _result(equation).dtype)
+        for bit in reversed(range(len(entries).bit_length())):
+            probe = functions.minimum(passed + 2**bit, passed.like(len(entries)))
+            entry = _select(probe - 1, *entries)
+            passed = (_before(entry, query) if left else ~_before(query, entry)).select(probe, passed)
+        return passed
+
+    return each(position, queries)
+
+
+def _is_search(equation: Any) -> bool:
+    kind = type(equation.params.get("_prim")).__name__
+    return (
+        kind == "SearchSorted"
+        and equation.invars[0].aval.ndim == 1
+        and not equation.params["_prim"].batch_dims
+    )
+
+
 def _broadcast(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     shape, axes = _result(equation).shape, equation.params["broadcast_dimensions"]
     spread = [x.shape[axes.index(axis)] if axis in axes else 1 for axis in range(len(shape))]
@@ -244,6 +269,7 @@ RULES: dict[str, Rule] = {
     "argmin": functools.partial(_position, operator.lt),
     "bitcast_convert_type": lambda g, e, x: each(lambda n: n.bitcast(checked_dtype(_result(e).dtype)), x),
     "broadcast_in_dim": _broadcast,
+    "call_hi_primitive": lambda *args: [_search(*args)],
     "concatenate": lambda g, e, *parts: np.concatenate(parts, e.params["dimension"]),
     "conv_general_dilated": _convolve,
     "convert_element_type": lambda g, e, x: each(lambda n: n.convert(checked_dtype(_result(e).dtype)), x),
@@ -276,6 +302,7 @@ _LONGEST_SORT = 32  # the swaps grow with the square of the length
 # The forms that a rule covers, where it does not cover all.
 _COVERS: dict[str, Callable[[Any], bool]] = {
     "bitcast_convert_type": lambda e: e.invars[0].aval.shape == _result(e).shape,
+    "call_hi_primitive": _is_search,
     "conv_general_dilated": lambda e: e.params["feature_group_count"] == e.params["batch_group_count"] == 1,
     "scatter": lambda e: e.params.get("update_jaxpr") is None,  # `x.at[i].apply(f)` has a function
     "sort": lambda e: e.params["num_keys"] == 1 and _result(e).shape[e.params["dimension"]] <= _LONGEST_SORT,

@@ -43,6 +43,9 @@ CASES = {
     "interp": lambda x, m, i: jnp.interp(x, KNOTS, LEVELS),
     "interp_varying": lambda x, m, i: jnp.interp(x[0], KNOTS, m[0], left=-9.0),
     "searchsorted": lambda x, m, i: jnp.searchsorted(KNOTS, x, side="right"),
+    "searchsorted_ties": lambda x, m, i: jnp.stack(
+        [jnp.searchsorted(jnp.array([-3, 0, 0, 0, 5]), i, side) for side in ("left", "right")]
+    ),
     "where": lambda x, m, i: jnp.where(x > 0, jnp.log(x), jnp.sqrt(-x)),
     "select": lambda x, m, i: jnp.select([x < -1, x < 0.5], [x, x**2], 3.0),
     "piecewise": lambda x, m, i: jnp.piecewise(x, [x < 0, x > 1], [jnp.negative, jnp.square, 2.0]),
