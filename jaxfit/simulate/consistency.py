@@ -1,4 +1,4 @@
-"""The move that makes a DAE's algebraic states consistent: Newton's method, with steps halved as needed."""
+"""The move that makes a DAE's algebraic states consistent: Newton's method, with steps cut as needed."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxfit.simulate.integrate import Integration
 
 _MOST_ITERATIONS = 200
 _MOST_SINGULAR = 4  # matrices in a row, each at another guess
+_WORST_CONDITION = 1e13  # beyond which a matrix is singular but for rounding
 
 
 class Consistency:
@@ -25,38 +26,65 @@ class Consistency:
         return {
             "consistent": jnp.array(False),
             **dict.fromkeys(("iterations", "singular"), jnp.int32(0)),
+            "length": jnp.zeros((), job.y0.dtype),  # of the last step, in tolerances
             "anchor": job.y0,  # the guess with the lowest residual so far
             "residual": jnp.full((), jnp.inf, job.y0.dtype),
+            "share": jnp.full((), 0.5, job.y0.dtype),  # that is kept of a step that went too far
+            "sizes": jnp.ones_like(job.y0),  # of the equations, so that their units do not matter
         }
 
     def is_due(self, lane: Lane) -> Array:
         return ~lane.consistent & (lane.failure == Failure.NONE)
 
-    def _newton(self, lane: Lane) -> tuple[Array, Array]:
-        """The next guess and the residual. At a solution, the former has the solution's derivative."""
+    def _newton(self, lane: Lane) -> tuple[Array, Array, Array]:
+        """The next guess, the residual and the matrix. At a solution, the guess has its derivative."""
         y, field = jnp.where(self.algebraic, stop_gradient(lane.y), lane.y), self.integration.field(lane)
         _, jacobian, _ = field.linearised(*stop_gradient((lane.t, y)))
         residual = jnp.where(self.algebraic, field.rate(lane.t, y), 0)
         matrix = jnp.where(self._kept, stop_gradient(jacobian), self._identity)
-        return jnp.where(self.algebraic, y - self.pattern.solve(matrix, residual), y), residual
+        return jnp.where(self.algebraic, y - self.pattern.solve(matrix, residual), y), residual, matrix
 
     def solution(self, lane: Lane) -> Changes:
         return {"y": self._newton(lane)[0]}
 
+    def _is_singular(self, matrix: Array, sizes: Array) -> Array:
+        """By how much terms cancel. Unlike a condition number, the second round is free of units."""
+        uneven = 1.5 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2
+        for _ in range(2):
+            before, sizes = (
+                sizes,
+                self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, uneven * sizes))),
+            )
+        return jnp.any(sizes > _WORST_CONDITION * before)
+
     def iterate(self, lane: Lane) -> Changes:
-        y, residual = self._newton(lane)
-        size = stop_gradient(jnp.sum(residual**2))
+        y, residual, matrix = self._newton(lane)
         rtol = jnp.maximum(0.1 * lane.rtol, 16 * jnp.finfo(y.dtype).eps)
-        converged = jnp.all(abs(y - lane.y) <= 0.1 * lane.atol + rtol * abs(lane.y))
-        first = lane.iterations == 0
-        better = (size < lane.residual) | first | (lane.singular > 0)
-        singular = jnp.where(better & ~jnp.isfinite(y).all(), lane.singular + 1, 0)
+        tolerance = stop_gradient(0.1 * lane.atol + rtol * abs(lane.y))
+        sizes = self.pattern.times(abs(matrix), jnp.ones_like(tolerance))
+        leads_on = jnp.isfinite(y).all() & ~self._is_singular(matrix, sizes)
+        first, step = lane.iterations == 0, stop_gradient(abs(y - lane.y))
+        # Beside a steep root or logarithm the steps are short too, but they grow.
+        length = jnp.max(jnp.where(step <= rtol * abs(lane.y), 0, step / tolerance))
+        converged = leads_on & (length <= jnp.where(first, 0, jnp.minimum(lane.length, 1)))
+        # The rounding in an equation that is solved must not hide the progress in another.
+        excess = jnp.maximum(abs(stop_gradient(residual)) - self.pattern.times(abs(matrix), tolerance), 0)
+        size = jnp.sum((excess / lane.sizes) ** 2)
+        # A guess that is better, but from which no step leads on, lies on a plateau.
+        better = ((size <= lane.residual) & leads_on) | first | (lane.singular > 0)
+        singular = jnp.where(better & ~leads_on, lane.singular + 1, 0)
         # A guess at which Newton's method cannot start is moved, differently for each state.
         moved = lane.y + (abs(lane.y) + 1) * (0.5 + np.cos(np.arange(len(y), dtype=np.float32)) / 4)
-        guess = jnp.where(singular > 0, moved, jnp.where(better, y, (lane.anchor + lane.y) / 2))
+        guess = jnp.where(
+            singular > 0, moved, jnp.where(better, y, lane.anchor + lane.share * (lane.y - lane.anchor))
+        )
         hopeless = singular >= _MOST_SINGULAR
         failure = jnp.select(
-            [converged, hopeless & jnp.isfinite(size), hopeless | (lane.iterations >= _MOST_ITERATIONS)],
+            [
+                converged,
+                hopeless & jnp.isfinite(residual).all(),
+                hopeless | (lane.iterations >= _MOST_ITERATIONS),
+            ],
             [Failure.NONE, Failure.HIGHER_INDEX, Failure.INCONSISTENT],
             Failure.NONE,
         )
@@ -65,7 +93,10 @@ class Consistency:
             "consistent": converged,
             "iterations": jnp.where(converged, 0, lane.iterations + 1),
             "singular": jnp.where(converged, 0, singular),
+            "length": length,
             "anchor": jnp.where(better, lane.y, lane.anchor),
-            "residual": jnp.where(better, size, lane.residual),
+            "residual": jnp.where(better, jnp.sum((excess / sizes) ** 2), lane.residual),
+            "sizes": jnp.where(better, sizes, lane.sizes),
+            "share": jnp.where(better, 0.5, jnp.maximum(0.8 * lane.share, 1e-3)),
             "failure": failure,
         }

@@ -2,6 +2,9 @@
 
 Each step is sampled at several points, as a condition may rise and fall again within it. The first rise
 through zero is then narrowed down by the Illinois method on the solver's dense output.
+
+An event often leaves its condition at zero, give or take an error. Until the condition has left that band,
+the `slack`, it cannot fire again.
 """
 
 import jax
@@ -16,11 +19,15 @@ from jaxfit.simulate.dynamics import KEY_KIND
 from jaxfit.simulate.integrate import Integration
 
 _SHARES = np.linspace(0, 1, 5)
+_FINEST_STEP = 1e-3  # to which a condition alone cuts steps down, as a share of the whole span
 _ROOT_WIDTH = 64  # in units of the rounding error
 _MOST_NARROWINGS = 100
 _MOST_AT_ONE_INSTANT = 100
 # Intervals that shrink towards a point, as a bouncing ball's do, are given up at this share of the time so far.
 _SHORTEST_INTERVAL, _MOST_SHORT_INTERVALS = 1e-7, 3
+_ALGEBRAIC_SLACK = 30  # tolerances, by which an interpolated algebraic state may move when it is solved for
+_MOST_MISSES = 12  # steps, each shorter than the last, that pass over a whole rebound
+_SHORTER, _MUCH_SHORTER = 1e4, 1e20  # squared errors
 
 
 class Triggers:
@@ -30,16 +37,23 @@ class Triggers:
         self._of_switches = self.dynamics.system.switch_events == events
         self._of_watched = self.dynamics.watched_events == events
         self.watches = bool(self.dynamics.watched_events.size)
+        self._has_condition = np.array([event.condition is not None for event in self.dynamics.events])
 
     def begin(self, job: Lane) -> Changes:
         events, watched = self._of_watched.shape
         zero = jnp.zeros((), job.y0.dtype)
         return {
             **dict.fromkeys(("low", "high", "below", "above"), zero),  # a bracket, and the values at its ends
-            **dict.fromkeys(("firings", "at_once", "short_intervals", "narrowings", "side"), jnp.int32(0)),
+            **dict.fromkeys(
+                ("firings", "at_once", "short_intervals", "misses", "narrowings", "side"), jnp.int32(0)
+            ),
             **dict.fromkeys(("crossed", "changed"), jnp.array(False)),
             "due": jnp.zeros(events, bool),
             "armed": jnp.zeros(watched, bool),  # the expression was below zero when it was last seen
+            "slack": jnp.zeros(watched, zero.dtype),
+            "risen": jnp.zeros(watched, bool),  # it has fired, and is still within its slack
+            "rebounds": jnp.zeros(watched, bool),  # and the event has turned it back
+            "touched": jnp.zeros(watched, bool),  # it fell to exactly zero as another event fired
             "fired_at": zero + self.integration.start,
         }
 
@@ -62,6 +76,7 @@ class Triggers:
         interval = stop_gradient(lane.t) - lane.fired_at
         at_once = jnp.where(interval > 0, 0, lane.at_once + 1)
         short = interval < _SHORTEST_INTERVAL * (lane.t - self.integration.start)
+        short &= jnp.any(lane.due & self._has_condition)
         short_intervals = jnp.where(
             interval > 0, jnp.where(short, lane.short_intervals + 1, 0), lane.short_intervals
         )
@@ -75,13 +90,15 @@ class Triggers:
             jnp.where(endless, Failure.ENDLESS_EVENTS, Failure.NONE),
             Failure.NOT_FINITE,
         )
+        # The next condition may be met far sooner than this one was.
+        cautious = jnp.minimum(lane.h, jnp.maximum(0.02 * interval, 16 * self._width(lane) * abs(lane.t)))
         return {
             "y": y,
             "due": False,
             "changed": True,
             "stale": True,
-            # The next event may come far sooner than this one did.
-            "h": jnp.where((interval > 0) & self.watches, jnp.minimum(lane.h, 0.02 * interval), lane.h),
+            "h": jnp.where((interval > 0) & self._has_condition.any(), cautious, lane.h),
+            "misses": 0,
             "fired_at": lane.t,
             "firings": lane.firings + 1,
             "steps": lane.steps + 1,
@@ -95,29 +112,55 @@ class Triggers:
         """After a jump, which may itself have carried a condition past zero."""
         values = self._values(lane, lane.t, lane.y)
         due = jnp.any(self._of_watched & lane.armed & (values >= 0), axis=1)
-        return {"armed": values < 0, "due": lane.due | due, "changed": False}
+        changes = {"armed": _armed(lane, lane.armed, values), "due": lane.due | due, "changed": False}
+        if not self._has_condition.any():
+            return changes
+        algebraic, near = self.dynamics.algebraic, abs(values) <= lane.slack
+        rate = jnp.where(algebraic, 0, self.integration.field(lane).rate(lane.t, lane.y))
+        slopes = self._change(lane, lane.t, lane.y, 1, rate)
+        if algebraic.any():  # whose rates are unknown
+            slopes *= self._change(lane, lane.t, lane.y, 0, _unevenly(algebraic.astype(rate.dtype))) == 0
+        returns = jnp.any(self._of_watched & lane.touched & (values == 0) & (slopes > 0), axis=1)
+        return changes | {
+            "due": changes["due"] | returns,
+            "slack": jnp.where(near, lane.slack, 0),
+            "risen": lane.risen & near,
+            "rebounds": lane.risen & near & (lane.rebounds | (slopes < 0)),
+            "touched": False,
+        }
+
+    def _change(self, lane: Lane, t: Array, y: Array, dt: float, dy: Array) -> Array:
+        return jax.jvp(lambda t, y: self._values(lane, t, y), (t, y), (jnp.full_like(t, dt), dy))[1]
+
+    def _slack(self, lane: Lane, t: Array, y: Array) -> Array:
+        """How far the errors of the state can move each expression."""
+        errors = self._width(lane) * abs(y)
+        errors += self.dynamics.algebraic * (_ALGEBRAIC_SLACK * (lane.atol + lane.rtol * abs(y)))
+        return abs(self._change(lane, t, y, 0, _unevenly(errors)))
 
     def judge(self, lane: Lane, squared: Array) -> Changes:
         """`Integration.judge`, and the search for the first crossing in an accepted step."""
         samples = [self._within_step(lane, jnp.asarray(share, lane.t.dtype)) for share in _SHARES]
-        # A condition that varies faster than the state could pass unseen between the samples.
-        bend = abs(samples[0] - 4 * samples[1] + 6 * samples[2] - 4 * samples[3] + samples[4])
-        wild = jnp.max(jnp.where(bend > 0, bend / abs(jnp.stack(samples)).max(axis=0), 0))
-        resolves = lane.h_taken > 1e-3 * self.integration.span(lane)
-        changes = self.integration.judge(
-            lane, jnp.maximum(squared, jnp.where(resolves & (lane.end < jnp.inf), (4 * wild) ** 2, 0))
-        )
+        if self._has_condition.any():
+            resolves = (lane.h_taken > _FINEST_STEP * self.integration.span(lane)) & (lane.end < jnp.inf)
+            squared = jnp.maximum(squared, jnp.where(resolves, _unseen(jnp.stack(samples), lane.slack), 0))
+        armed_at = [lane.armed]  # before each sample, and after the last
+        for values in samples:
+            armed_at.append(_armed(lane, armed_at[-1], values))
+        # A whole rebound lies between two samples: a ball would fall through the floor.
+        seen = jnp.stack(armed_at).any(axis=0)
+        missed = jnp.any(lane.rebounds & ~seen & (samples[-1] > lane.slack))
+        changes = self.integration.judge(lane, jnp.where(missed, _MUCH_SHORTER, squared))
         found = {
             "crossed": jnp.array(False),
-            "armed": samples[-1] < 0,
+            "armed": armed_at[-1],
             "low": 0.0,
             "high": 1.0,
             "below": 0.0,
             "above": 0.0,
         }
         for index in reversed(range(len(samples))):
-            before = max(index - 1, 0)
-            armed = samples[before] < 0 if index else lane.armed
+            before, armed = max(index - 1, 0), armed_at[index]
             below, above = (_highest(samples[at], armed) for at in (before, index))
             here = {
                 "crossed": True,
@@ -133,14 +176,21 @@ class Triggers:
             "crossed": accepted & found["crossed"],
             "armed": jnp.where(accepted, found["armed"], lane.armed),
         }
-        many = (changes["failure"] == Failure.TOO_MANY_STEPS) & (lane.firings > lane.max_steps // 20)
+        left = accepted & ~found["crossed"] & (abs(samples[-1]) > lane.slack)
+        endless = (changes["failure"] == Failure.TOO_MANY_STEPS) & (lane.firings > lane.max_steps // 20)
+        endless |= lane.misses >= _MOST_MISSES
+        endless |= lane.rebounds.any() & (changes["failure"] == Failure.STEP_TOO_SMALL)
         return (
             changes
             | found
             | {
                 "narrowings": 0,
                 "side": 0,
-                "failure": jnp.where(many, Failure.ENDLESS_EVENTS, changes["failure"]),
+                "misses": lane.misses + missed,
+                "slack": jnp.where(left, 0, lane.slack),
+                "risen": lane.risen & ~left,
+                "rebounds": lane.rebounds & ~left,
+                "failure": jnp.where(endless, Failure.ENDLESS_EVENTS, changes["failure"]),
             }
         )
 
@@ -192,13 +242,44 @@ class Triggers:
         shift = (stop_gradient(value) - value) * jnp.where(slope > 1e-300, 1 / slope, 0)
         share = lane.high + shift
         moving = lane.t + share * lane.h_taken
+        y, due = self.integration.interpolated(lane, share), jnp.any(self._of_watched & risen, axis=1)
+        at_root = jnp.any(self._of_watched & (due & self._has_condition)[:, None], axis=0)
+        slack = (
+            2 * abs(values) + self._width(lane) * abs(slopes) + self._slack(lane, *stop_gradient((moving, y)))
+        )
         return {
             "t": stop_gradient(self.reached(lane)) + (moving - stop_gradient(moving)),
-            "y": self.integration.interpolated(lane, share),
-            "due": jnp.any(self._of_watched & risen, axis=1),
-            "armed": (values < 0) & ~risen,
+            "y": y,
+            "due": due,
+            "armed": _armed(lane, lane.armed, values) & ~risen & ~at_root,
+            "slack": jnp.where(at_root, slack, lane.slack),
+            "risen": jnp.where(at_root, risen, lane.risen),
+            "rebounds": lane.rebounds & ~at_root,
+            "touched": (values == 0) & (slopes < 0) & ~at_root,
             "crossed": False,
         }
+
+
+def _unseen(samples: Array, slack: Array) -> Array:
+    """Like a squared error: above 1 if an expression may cross zero and return between two samples."""
+    sizes, curvatures = abs(samples), jnp.diff(samples, 2, axis=0)
+    # It varies faster than the state.
+    bend = abs(jnp.diff(curvatures, 2, axis=0)[0])
+    wild = jnp.max(jnp.where(bend > 0, bend / sizes.max(axis=0), 0))
+    # Or it turns close to zero: two samples lie nearer to it than their curvature can carry them.
+    side, nearby = jnp.sign(samples[:-1]), jnp.concatenate([curvatures[:1], curvatures, curvatures[-1:]])
+    inwards = jnp.maximum(side * nearby[:-1], side * nearby[1:])
+    grazes = (side * samples[1:] > 0) & (sizes[:-1] > slack) & (inwards > sizes[:-1] + sizes[1:])
+    return jnp.maximum((4 * wild) ** 2, _SHORTER * grazes.any())
+
+
+def _armed(lane: Lane, before: Array, values: Array) -> Array:
+    return (values < -lane.slack) | (before & (values < 0))
+
+
+def _unevenly(sizes: Array) -> Array:
+    """A direction in which no two states cancel."""
+    return sizes * (1.5 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2)
 
 
 def _highest(values: Array, counted: Array) -> Array:
