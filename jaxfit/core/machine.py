@@ -27,10 +27,13 @@ def _quotas(root: Path) -> Iterator[float]:
         if controllers and "cpu" not in controllers.split(","):
             continue
         files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        mount = root / "sys/fs/cgroup" / controllers
+        if not mount.is_dir():  # some systems list the controllers in another order than the folder's name
+            mount = root / "sys/fs/cgroup/cpu"
         own = Path(group.lstrip("/"))
         for level in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError, ZeroDivisionError):  # "max" means no limit
-                folder = root / "sys/fs/cgroup" / controllers / level
+                folder = mount / level
                 quota, period = " ".join((folder / name).read_text() for name in files).split()
                 if int(quota) > 0:
                     yield int(quota) / int(period)

@@ -14,15 +14,18 @@ from jax.extend.core import Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 
 # These can turn finite numbers into NaN or infinity, or have such a derivative.
-_RISKY = frozenset("acos acosh asin atanh cbrt cosh div exp expm1 log log1p pow rsqrt sinh sqrt tan".split())
+_RISKY = frozenset(
+    "acos acosh asin atan2 atanh cbrt cosh digamma div erf_inv exp exp2 expm1 lgamma log log1p pow rem rsqrt "
+    "sinh sqrt tan".split()
+)
 # These only pass it on.
-_NONLINEAR = frozenset("asinh atan cos erf integer_pow logistic mul sin square tanh".split())
+_NONLINEAR = frozenset("asinh atan cos erf erfc integer_pow logistic mul sin square tanh".split())
 
 guarded = Primitive("guarded")  # an elementwise `operation`, with such derivatives
 
 
 def safely(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of arrays. Loops and `cond` within it keep their plain derivatives."""
+    """The same function of arrays. Loops, `cond`, matrix products and custom rules keep their derivatives."""
 
     def safe(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)

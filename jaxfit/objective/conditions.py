@@ -40,7 +40,7 @@ class Conditions:
             for name, own in self.before.items()
         }
         keys = list(dict.fromkeys(key for own in setups.values() for key in own))
-        states = [key for key in keys if key in model.initial and key not in parameters]
+        states = [key for key in keys if _sets_state(model, key, parameters)]
         extra = [key for key in keys if key not in (*states, *parameters)]
         self.system = System(model, [*parameters, *extra], states)
         try_everything(self.system)
@@ -79,7 +79,7 @@ class Conditions:
             return {}
         if isinstance(given, Mapping) and given and all(str(name) in self.settings for name in given):
             return {str(name): resolved(setup) for name, setup in given.items()}
-        if not isinstance(given, str | Mapping):
+        if not isinstance(given, str | Mapping) and str(given) not in self.settings:
             raise InputError(
                 "preequilibrate must be a condition's name or settings, or give those for each condition"
             )
@@ -90,12 +90,12 @@ class Conditions:
 
         In a problem with a pre-equilibration, its arguments follow, and a flag for whether there is one.
         """
-        keys = (*self.system.names, *self.system.settable)
+        keys, states = self.system.names, self.system.settable
         if not any(self.settings.values()) and not self.before:
             return jnp.broadcast_to(theta[:, None], (len(theta), len(names), len(keys)))
 
         def row(own: Setup) -> list[float | str]:
-            return [own.get(key, key if key in self.parameters else math.nan) for key in keys]
+            return [*(own.get(key, key) for key in keys), *(own.get(state, math.nan) for state in states)]
 
         values = []
         for name in names:
@@ -110,3 +110,10 @@ class Conditions:
         numbers = np.array([0.0 if isinstance(value, str) else value for value in values], float)
         chosen = theta[:, positions] if self.parameters else jnp.zeros((len(theta), len(values)))
         return jnp.where(is_parameter, chosen, numbers).reshape(len(theta), len(names), -1)
+
+
+def _sets_state(model: Model, key: str, parameters: Sequence[str]) -> bool:
+    """A parameter goes before a state of the same name, unless it is that state's initial value."""
+    if key not in model.initial or isinstance(model, Stochastic):
+        return False
+    return key not in parameters or (isinstance(model.initial[key], str) and model.initial[key] == key)

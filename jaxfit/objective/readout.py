@@ -15,6 +15,8 @@ from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
 from jaxfit.simulate.simulator import Batch, Simulator
 
+_VALUES_ONLY = Mode()
+
 
 class Probes(NamedTuple):
     """Numbers to read from a simulation, with an entry for each."""
@@ -55,8 +57,8 @@ class Readout:
         return self.run_with(self.conditions.arguments(theta, self.names), active, tolerances, mode)
 
     def run_with(
-        self, args: Array, active: Array, tolerances: Tolerances, mode: Mode = Mode()
-    ) -> tuple[Array, Array]:  # noqa: B008
+        self, args: Array, active: Array, tolerances: Tolerances, mode: Mode = _VALUES_ONLY
+    ) -> tuple[Array, Array]:
         """As `run`, for the result of `Conditions.arguments`."""
         members, size = len(args), self.conditions.system.args.size
         active = jnp.broadcast_to(active[:, None], args.shape[:2])
@@ -64,7 +66,7 @@ class Readout:
         if self.conditions.before:
             inherits = args[..., -1] != 0
             y, failed_before = self._equilibrate(args[..., size:-1], active & inherits, tolerances, mode)
-            inherited = self._for_jobs(inherits), self._for_jobs(y)
+            inherited = self._for_jobs(inherits), y
         batch = self._batch(args[..., :size], active & (failed_before == Failure.NONE), tolerances)
         simulated = self.simulator.run(batch, mode, inherited)
         parts = []
@@ -78,12 +80,13 @@ class Readout:
     def _equilibrate(
         self, args: Array, active: Array, tolerances: Tolerances, mode: Mode
     ) -> tuple[Array, Array]:
-        """Conditions that begin at the same steady state share its simulation."""
+        """Conditions that begin at the same steady state share its simulation. The states are [job, ...]."""
         labels = [repr(self.conditions.before.get(name)) for name in self.names]
         _, first, shared = np.unique(labels, return_index=True, return_inverse=True)
         solved = self.simulator.equilibrate(self._batch(args[:, first], active[:, first], tolerances), mode)
-        y, failure = (array.reshape(len(args), len(first), *array.shape[1:])[:, shared] for array in solved)
-        return y, failure
+        leading = len(args), len(first), self.replicates
+        y, failure = (array.reshape(*leading, *array.shape[1:])[:, shared] for array in solved)
+        return y.reshape(-1, *y.shape[3:]), failure.max(axis=2)
 
     def _for_jobs(self, array: Array) -> Array:
         """From [member, condition, ...]."""

@@ -5,14 +5,17 @@ float64 whatever the user's settings are.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
+
+from jaxfit.core.errors import InputError
 
 Evaluate = Callable[[Array, bool], tuple[Array, ...]]  # of [member, parameter], and whether with gradients
 
@@ -21,19 +24,25 @@ _value.multiple_results = True
 
 
 def traceable(evaluate: Evaluate) -> Callable[[Array], Array]:
-    @jax.custom_vjp
+    @jax.custom_jvp
     def value(theta: Array) -> Array:
         return _value.bind(theta, evaluate=evaluate, gradient=False)[0]
 
-    value.defvjp(
-        lambda theta: tuple(_value.bind(theta, evaluate=evaluate, gradient=True)),
-        lambda gradient, cotangent: (cotangent * gradient,),
-    )
+    @value.defjvp
+    def with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        result, gradient = _value.bind(*primals, evaluate=evaluate, gradient=True)
+        return result, jnp.sum(gradient * tangents[0])
+
     return value
 
 
+def _second_derivative(*args: Any, **params: Any) -> NoReturn:
+    raise InputError("a problem's value has first derivatives only; take differences of its gradient")
+
+
 def _compute(theta: Array, *, evaluate: Evaluate, gradient: bool) -> list[Array]:
-    results = evaluate(theta.reshape(-1, theta.shape[-1]).astype(jnp.float64), gradient)
+    members = theta.reshape(math.prod(theta.shape[:-1]), theta.shape[-1])
+    results = evaluate(members.astype(jnp.float64), gradient)
     shapes = theta.shape[:-1], theta.shape
     return [result.reshape(shape).astype(theta.dtype) for result, shape in zip(results, shapes, strict=False)]
 
@@ -61,5 +70,6 @@ def _eager(theta: Array, *, evaluate: Evaluate, gradient: bool) -> list[Array]:
 
 _value.def_impl(_eager)
 _value.def_abstract_eval(_abstract)
+ad.primitive_jvps[_value] = _second_derivative
 batching.primitive_batchers[_value] = _batched
 mlir.register_lowering(_value, _lower)

@@ -139,6 +139,8 @@ class DAE(ODE):
             named("DAE: initial", initial, object),
             named("DAE: algebraic", algebraic or {}, object),
         )
+        if mass is None and not self.algebraic:
+            raise InputError("DAE: algebraic must name at least one state; without any, use an ODE")
         for name in initial.keys() & self.algebraic.keys():
             raise InputError(f"DAE: {name!r} is both a differential and an algebraic state")
         super().__init__(rhs, initial | self.algebraic, **options)

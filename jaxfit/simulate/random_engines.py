@@ -122,13 +122,14 @@ def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Arra
         np.linspace(*ends, count, endpoint=False)
         for *ends, count in zip(stops, stops[1:], counts, strict=False)
     )
-    times = np.concatenate([*stretches, stops[-1:]])
+    # diffrax seeds each increment with its times in float32, which far from zero are the same for many steps.
+    times = np.concatenate([*stretches, stops[-1:]]) - model.t0
 
     def drift(t: Any, y: Array, args: Array) -> Array:
-        return system.rate(0, t, y.reshape(shape), pieces.row_at(t), args).ravel()
+        return system.rate(0, t + model.t0, y.reshape(shape), pieces.row_at(t + model.t0), args).ravel()
 
     def noise(t: Any, y: Array, args: Array) -> Any:
-        matrix = diffusion(system, t, y.reshape(shape), args)
+        matrix = diffusion(system, t + model.t0, y.reshape(shape), args)
         return lineax.DiagonalLinearOperator(matrix) if matrix.ndim == 1 else matrix
 
     def solve(job: Jobs) -> Array:
@@ -147,7 +148,7 @@ def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Arra
             None,
             job.y0.ravel(),
             job.args,
-            saveat=diffrax.SaveAt(ts=outputs),
+            saveat=diffrax.SaveAt(ts=outputs - model.t0),
             stepsize_controller=diffrax.StepTo(times),
             adjoint=diffrax.ForwardMode(),
             max_steps=len(times),

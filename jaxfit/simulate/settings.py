@@ -82,6 +82,12 @@ def choose_settings(
         raise InputError(
             f"a model of type {type(model).__name__} takes no such engine, solver, controller or dt0"
         )
+    if takes_solver and not isinstance(
+        solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver
+    ):
+        raise InputError(
+            f"{type(solver).__name__} cannot solve an SDE; use Euler, Heun or ShARK, for example"
+        )
     return Settings("auto", solver if takes_solver else diffrax.Euler(), False, *limits)
 
 
