@@ -24,6 +24,7 @@ _EXPLORER = CMAES(restarts=2**30, largest_population=256)
 _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
 _HORIZON = 20  # iterations in which a search must be able to reach the best value, at its present pace
+_ROUGH_ERROR = 1e-3
 _UNLIMITED = 2**31 - 1
 
 
@@ -34,6 +35,7 @@ class AutoState(NamedTuple):
     best: Outcome  # of the local searches
     handed_over: Array  # the explorer's best value when a local search last began there
     settled: Array  # the best value with which a search has ended
+    rough_record: Array  # the best with which one has gone on to the tight tolerance
     begun_then: Array  # the searches begun when that last fell clearly
     first_value: Array
     patient: Array  # whether it goes on for ever
@@ -68,6 +70,7 @@ class Auto:
             best=jax.tree.map(lambda column: column[0], searches.table),
             handed_over=nothing,
             settled=nothing,
+            rough_record=nothing,
             begun_then=searches.begun,
             first_value=nothing,
             patient=jnp.zeros((), bool),
@@ -113,13 +116,19 @@ class Auto:
             lambda explorer: _EXPLORER.tell(explorer, space, wide, Reply(reply.values[local:])),
             state.explorer,
         )
-        # Only a search that has beaten all that were refined so far is worth the tight tolerance.
+        # The tight tolerance is for a search that beats all earlier ones at the rough tolerance, or the
+        # refined ones by more than that tolerance explains.
         own = state.pool.searches
         refined = jnp.minimum(jnp.where(own.exact, own.outcome.value, jnp.inf).min(), state.settled)
-        searches = pool.advance(_DESCENT, state.pool, reply.values[:local], reply.slopes, space, refined)
+        worth = jnp.fmax(state.rough_record, refined - _ROUGH_ERROR * abs(refined))
+        if self.starts is not None:  # a user who counts the searches also compares them
+            worth = jnp.full_like(worth, jnp.inf)
+        searches = pool.advance(_DESCENT, state.pool, reply.values[:local], reply.slopes, space, worth)
+        promoted = jnp.where(searches.searches.exact & ~own.exact, searches.searches.outcome.value, jnp.inf)
         state = state._replace(
             pool=_without_laggards(searches, state.best.value),
             explorer=explorer,
+            rough_record=jnp.minimum(state.rough_record, promoted.min()),
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
         )
         state = _take_stock(state, running)
