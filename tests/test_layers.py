@@ -58,7 +58,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
 def test_the_models_use_only_the_public_names():
     assert {"ODE", "Problem"} <= used_by("models") <= {*jaxfit.__all__, "models"}
     attributes = (node for _, node in nodes("models") if isinstance(node, ast.Attribute))
-    private = [node for node in attributes if node.attr.startswith("_")]
+    private = [node for node in attributes if node.attr.startswith("_") and not node.attr.endswith("__")]
     assert {ast.unparse(node.value) for node in private} <= {"self"}
 
 
