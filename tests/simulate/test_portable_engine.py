@@ -1,0 +1,80 @@
+"""The programs that a GPU runs, made of XLA's own operations, agree with generated code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfit
+from jaxfit.lanes import run
+from jaxfit.objective.protocol import Members
+
+DATA = {"time": [0, 1, 3], "x": [0, 0, 0]}
+POINTS = {"k": np.r_[np.geomspace(0.1, 9, 19), -1e4]}
+
+
+def stiff(**options):
+    model = jaxfit.ODE(lambda t, y, p: [p["k"] ** 5 * (y[1] - y[0]), -p["k"] * y[1]], {"x": 0, "z": 1})
+    return jaxfit.Problem(model, DATA, {"k": 1}, **options)
+
+
+def hybrid():
+    model = jaxfit.DAE(
+        lambda t, y, p: -p["k"] * y[1],
+        {"x": 2},
+        algebraic={"z": 0},
+        constraints=lambda t, y, p: y[1] ** 3 + y[1] - y[0],
+        events=[jaxfit.Event(lambda t, y, p: {"x": y[0] + 1}, condition=lambda t, y, p: y[1] - 0.5)],
+    )
+    return jaxfit.Problem(model, DATA, {"k": 1}, max_steps=2000)
+
+
+def network():
+    reactions = {"in": (lambda y, p: p["k"], {"x": 1}), "out": (lambda y, p: y[0], {"x": -1})}
+    return jaxfit.Problem(jaxfit.Reactions(reactions, {"x": 0}), DATA, {"k": 1}, replicates=10)
+
+
+def values(problem):
+    return problem.evaluate(POINTS).value
+
+
+def gradients(problem):
+    return problem.evaluate(POINTS, gradient=True).gradient["k"]
+
+
+def rough_values(problem):
+    objective, everyone = problem._points.objective, np.ones(20, bool)
+    with jax.enable_x64(True):
+        members = Members(jnp.asarray(POINTS["k"])[:, None], everyone, everyone)
+        found = jax.jit(lambda: objective.values(objective.data, members, True))()
+    return np.where(found.failure == 0, found.value, np.nan)
+
+
+@pytest.mark.parametrize(
+    ("make", "compute", "rtol"),
+    [
+        (stiff, values, 1e-7),
+        (network, values, 0),
+        (lambda: stiff(solver="rodas4", search_dtype="float32"), rough_values, 1e-3),
+        pytest.param(hybrid, values, 1e-7, marks=pytest.mark.slow),
+        pytest.param(hybrid, gradients, 1e-6, marks=pytest.mark.slow),
+    ],
+    ids=["stiff", "Gillespie", "float32", "DAE", "gradient"],
+)
+def test_xla_agrees_with_generated_code(make, compute, rtol, monkeypatch):
+    expected = compute(make())
+    assert np.isfinite(expected[:-1]).all()
+    monkeypatch.setattr(run, "kernel_for", lambda *args: None)
+    monkeypatch.setenv("JAXFIT_CACHE", "")
+    np.testing.assert_allclose(compute(make()), expected, rtol=rtol + 1e-14, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("make", "transform"),
+    [(network, jax.jit), (stiff, jax.jit), pytest.param(hybrid, jax.grad, marks=pytest.mark.slow)],
+)
+def test_a_problem_lowers_for_cuda_with_nothing_left_on_the_host(make, transform, float64):
+    program = jax.jit(jax.vmap(transform(make().value)))
+    module = jax.export.export(program, platforms=["cuda"])(np.ones((8, 1))).mlir_module()
+    assert "stablehlo.while" in module
+    assert not any(word in module for word in ("callback", "lapack", "@jaxfit"))

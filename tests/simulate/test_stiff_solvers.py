@@ -1,0 +1,116 @@
+"""The Rosenbrock methods, and the automatic choice between them and an explicit one."""
+
+import functools
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import jaxfit
+from jaxfit.simulate import lane_engine
+
+TIMES = np.array([0, 1e-4, 0.3, 1, 4])
+
+
+@pytest.mark.parametrize(("solver", "order"), [(jaxfit.Rodas4(), 4), (jaxfit.Rodas5P(), 5)], ids=["4", "5P"])
+def test_steps_and_dense_output_have_their_order_in_diffrax(solver, order, float64):
+    term = diffrax.ODETerm(lambda t, y, args: {"x": jnp.cos(t) * y["x"] ** 2})
+
+    def exact(t):
+        return 1 / (2 - np.sin(t))
+
+    def errors(h):
+        saved = diffrax.SaveAt(ts=jnp.array([0.3 + 0.4 * h, 1.3]))
+        found = diffrax.diffeqsolve(
+            term, solver, 0.3, 1.3, jnp.array(h), {"x": jnp.array(exact(0.3))}, saveat=saved
+        )
+        return abs(found.ys["x"] - exact(found.ts))
+
+    assert np.all(np.log2(errors(1 / 16) / errors(1 / 32)) > order - np.array([0.7, 0.3]))
+
+
+def test_diffrax_runs_a_rosenbrock_method_backwards(float64):
+    term, controller = diffrax.ODETerm(lambda t, y, args: t * y), diffrax.PIDController(1e-9, 1e-9)
+    found = diffrax.diffeqsolve(term, jaxfit.Rodas5P(), 2.0, 0.0, None, 1.0, stepsize_controller=controller)
+    assert found.ys[0] == pytest.approx(np.exp(-2), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": "rodas4"}, {}, {"solver": "rodas5p", "engine": "diffrax"}], ids=str
+)
+def test_van_der_pol_agrees_with_scipy(options):
+    def rhs(t, y, p=None):
+        return [y[1], 1000 * (1 - y[0] ** 2) * y[1] - y[0]]
+
+    times = np.linspace(0, 2000, 9)
+    expected = solve_ivp(rhs, (0, 2000), [2, 0], "LSODA", times, rtol=1e-12, atol=1e-13).y[0]
+    found = jaxfit.Problem(jaxfit.ODE(rhs, {"x": 2, "v": 0}), **options).simulate(times=times)
+    np.testing.assert_allclose(found["x"], expected, rtol=1e-5)
+
+
+@functools.cache
+def follower(solver):
+    """Prothero and Robinson's equation, whose solution is sin(t) + exp(-kt)."""
+    model = jaxfit.ODE(lambda t, y, p: jnp.cos(t) - p["k"] * (y - jnp.sin(t)), {"x": 1})
+    return jaxfit.Problem(model, {"time": TIMES, "x": 0 * TIMES}, {"k": 1}, solver=solver)
+
+
+RATES = np.geomspace(1e-2, 1e12, 16)
+
+
+@pytest.mark.parametrize("solver", ["auto", "rodas4"])
+def test_a_population_may_be_stiff_in_part(solver):
+    expected = np.sum((np.sin(TIMES) + np.exp(-RATES[:, None] * TIMES)) ** 2, axis=1)
+    np.testing.assert_allclose(follower(solver).evaluate({"k": RATES}).value, expected, rtol=1e-6)
+
+
+@given(st.lists(st.integers(0, 15), min_size=16, max_size=16))
+def test_a_value_does_not_depend_on_which_neighbours_are_stiff(chosen):
+    evaluate = follower("auto").evaluate
+    np.testing.assert_array_equal(evaluate({"k": RATES[chosen]}).value, evaluate({"k": RATES}).value[chosen])
+
+
+def chain(size, diffusion):
+    laplacian = np.diff(np.eye(size + 2), 2)[1:-1]
+    start = np.linspace(0, 1, size)
+
+    def rhs(t, y, p):
+        return p["D"] * jnp.diff(jnp.pad(y[0], 1), 2)
+
+    data = {"time": [1.0], "middle": [(expm(diffusion * laplacian) @ start)[size // 2]]}
+    model = jaxfit.ODE(rhs, {"u": start}, observables={"middle": lambda t, y, p: y[0, size // 2]})
+    return jaxfit.Problem(model, data, {"D": jaxfit.LogUniform(0.01, 1e4)})
+
+
+@pytest.fixture
+def stiff_steppers(monkeypatch):
+    """Those that have been made."""
+    made, make = [], lane_engine.RosenbrockStepper
+    monkeypatch.setattr(lane_engine, "RosenbrockStepper", lambda *args: made.append(args) or make(*args))
+    return made
+
+
+def test_a_large_model_gets_its_stiff_solver_when_a_member_needs_it(stiff_steppers):
+    problem = chain(35, 500)
+    assert problem.evaluate({"D": [0.1, 1]}).failure == [None, None]
+    assert not stiff_steppers
+    assert problem.evaluate({"D": [500, 1]}).value[0] < 1e-16
+    assert stiff_steppers
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["lm", "cmaes"])
+def test_a_fit_goes_on_when_a_large_model_turns_stiff(algorithm):
+    result = jaxfit.fit(chain(35, 500), algorithm, start={"D": 30}, starts=1, max_evals=600)
+    assert result.best_parameters["D"] == pytest.approx(500, rel=1e-3)
+    assert result.failed_evaluations == 0
+
+
+@pytest.mark.slow
+def test_a_model_of_500_states_works():
+    assert chain(500, 1e4).evaluate({"D": 1e4}).value < 1e-14
