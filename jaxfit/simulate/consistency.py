@@ -68,7 +68,8 @@ class Consistency:
         length = jnp.max(jnp.where(step <= rtol * abs(lane.y), 0, step / tolerance))
         converged = leads_on & (length <= jnp.where(first, 0, jnp.minimum(lane.length, 1)))
         # The rounding in an equation that is solved must not hide the progress in another.
-        excess = jnp.maximum(abs(stop_gradient(residual)) - self.pattern.times(abs(matrix), tolerance), 0)
+        rounding = self.pattern.times(abs(matrix), stop_gradient(rtol * abs(lane.y)))
+        excess = jnp.maximum(abs(stop_gradient(residual)) - rounding, 0)
         size = jnp.sum((excess / lane.sizes) ** 2)
         # A guess that is better, but from which no step leads on, lies on a plateau.
         better = ((size <= lane.residual) & leads_on) | first | (lane.singular > 0)

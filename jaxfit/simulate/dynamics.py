@@ -91,7 +91,7 @@ class Dynamics:
     def _of_event(self, number: int, role: str, t: Array, u: Array, piece: Array, args: Array) -> Array:
         what, p = f"the {role} of event {number + 1}", self.system.named(args, self.phase, t, piece)
         value = call_user(what, getattr(self.events[number], role), t, self.from_engine(u), p)
-        if getattr(value, "dtype", None) == bool:
+        if isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool):
             raise InputError(f"{what} must be a number that passes through zero: write `a - b`, not `a > b`")
         if (array := as_array(what, value)).size != 1:
             raise InputError(f"{what} must be one number, not an array of shape {array.shape}")

@@ -51,9 +51,16 @@ class Gillespie:
         counts = dict.fromkeys(("slot", "steps", "failure"), jnp.int32(0))
         return counts | {
             "t": jnp.asarray(self.model.t0, float),
-            "y": job.y0,
+            "y": self._whole(job.y0, job.key),
             "next_time": Fetch("times", job.first_time),
         }
+
+    def _whole(self, counts: Array, key: Array) -> Array:
+        """Rounded at random, which keeps the mean of a count that is estimated."""
+        if np.any(self.model._changes % 1):  # type: ignore[attr-defined]
+            return counts
+        luck = jax.random.uniform(jax.random.fold_in(_key(key), 2**31 - 1))  # beyond any step's number
+        return jnp.floor(counts) + (luck < counts - jnp.floor(counts))
 
     def _done(self, lane: Lane) -> Array:
         return (lane.failure != Failure.NONE) | jnp.isnan(lane.next_time)
@@ -103,7 +110,7 @@ def diffusion(system: System, t: Any, y: Array, args: Array) -> Array:
     """Flat: a vector for independent noises, or a matrix [state, noise]."""
     model: Any = system.model
     noise = call_for_array("the diffusion", model.diffusion, t, y, system.named(args, system.phases[0], t))
-    if noise.shape in (y.shape, ()):
+    if noise.shape in (y.shape, (), y.shape[1:] if len(y) == 1 else None):
         return jnp.broadcast_to(noise, y.shape).ravel()
     if noise.shape[:-1] != y.shape:
         raise InputError(f"the diffusion returns shape {noise.shape}, but the state has shape {y.shape}")

@@ -1,4 +1,4 @@
-"""The Rosenbrock methods as diffrax solvers. They also work in `diffrax.diffeqsolve`, with a dense Jacobian."""
+"""The Rosenbrock methods as diffrax solvers. In `diffrax.diffeqsolve` their Jacobian is dense."""
 
 import functools
 from typing import Any, ClassVar

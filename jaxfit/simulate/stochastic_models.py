@@ -49,7 +49,8 @@ class Reactions(_Random):
     Args:
         reactions: For each name, a pair: the propensity as a function of `(y, p)`, and by how much the
             reaction changes each species, as in `(lambda y, p: p["k"] * y[0], {"A": -1, "B": 1})`.
-        initial: The count of each species at `t0`. The other arguments are those of `ODE`.
+        initial: The count of each species at `t0`. A fraction is rounded up or down at random, so that
+            its mean is kept. The other arguments are those of `ODE`.
     """
 
     def __init__(

@@ -19,11 +19,11 @@ from jaxfit.simulate.dynamics import KEY_KIND
 from jaxfit.simulate.integrate import Integration
 
 _SHARES = np.linspace(0, 1, 5)
-_FINEST_STEP = 1e-3  # to which a condition alone cuts steps down, as a share of the whole span
+_FINEST_STEP = 1e-4  # to which a condition alone cuts steps down, as a share of the whole span
 _ROOT_WIDTH = 64  # in units of the rounding error
 _MOST_NARROWINGS = 100
 _MOST_AT_ONE_INSTANT = 100
-# Intervals that shrink towards a point, as a bouncing ball's do, are given up at this share of the time so far.
+# Intervals that shrink, as a bouncing ball's do, are given up at this share of the time so far.
 _SHORTEST_INTERVAL, _MOST_SHORT_INTERVALS = 1e-7, 3
 _ALGEBRAIC_SLACK = 30  # tolerances, by which an interpolated algebraic state may move when it is solved for
 _MOST_MISSES = 12  # steps, each shorter than the last, that pass over a whole rebound
@@ -142,7 +142,8 @@ class Triggers:
         """`Integration.judge`, and the search for the first crossing in an accepted step."""
         samples = [self._within_step(lane, jnp.asarray(share, lane.t.dtype)) for share in _SHARES]
         if self._has_condition.any():
-            resolves = (lane.h_taken > _FINEST_STEP * self.integration.span(lane)) & (lane.end < jnp.inf)
+            horizon = jnp.where(lane.end < jnp.inf, lane.end, lane.next_time)
+            resolves = lane.h_taken > _FINEST_STEP * (horizon - self.integration.start)
             squared = jnp.maximum(squared, jnp.where(resolves, _unseen(jnp.stack(samples), lane.slack), 0))
         armed_at = [lane.armed]  # before each sample, and after the last
         for values in samples:
