@@ -1,6 +1,5 @@
 """The objective of a problem: simulate, compare with the data, and add the penalty."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,7 +22,6 @@ from jaxfit.simulate.settings import Settings
 
 OBJECTIVES = ("chi2", "rmsd")
 _ROUGH_RTOL = 1e-4
-_MANY_STATES = 30
 # A stochastic objective is flat between the jumps of single replicates, so a difference has to span many.
 _RANDOM_DIFFERENCE = 0.03
 
@@ -65,14 +63,14 @@ class SimulatedObjective:
         self.data = Data(measurements.value, measurements.weight, jax.tree.map(np.asarray, tolerances))
         probes = [Probes(*measurements[:4]), *([courses.probes] if courses else [])]
         self.readout = Readout(conditions, settings, join(probes))
-        system, is_random = conditions.system, conditions.system.model._is_random
+        is_random = conditions.system.model._is_random
         self.traits = Traits(
             has_residuals=terms.cost is None,
             has_derivatives=settings.engine == "lanes" and not is_random,
             differences_if_rough=not settings.single,
             member_bytes=self.readout.member_bytes,
             member_jobs=self.readout.member_jobs,
-            defers_stiff_solver=settings.switches and max(map(math.prod, system.state_shapes)) > _MANY_STATES,
+            defers_stiff_solver=self.readout.simulator.defers_stiff_solver,
             always_rough=settings.single,
         )
         if is_random:

@@ -15,7 +15,7 @@ from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.measurements import element_label, split_element
 from jaxfit.objective.readout import Readout
 from jaxfit.objective.trajectory import Courses
-from jaxfit.simulate.jobs import Tolerances
+from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
 
 
@@ -58,14 +58,7 @@ def time_courses(
         len(theta) * len(chosen), -1
     )
 
-    def run(args: Any, active: Any) -> Any:
-        def block(args: Any, active: Any) -> Any:
-            return readout.run_with(args[:, None], active, tolerances)
-
-        return in_blocks(block, args, active, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
-
-    operands = args, np.ones(len(args), bool)
-    numbers, codes = jax.device_get(compiled(run, *operands)(*operands))
+    numbers, codes = _simulate(readout, args, tolerances, stiff=not readout.simulator.defers_stiff_solver)
     tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
     rows, failures = [], []
     for job, (point, condition) in enumerate(itertools.product(point_names, chosen)):
@@ -80,6 +73,20 @@ def time_courses(
             failures.append(f"{where}: {Failure(codes[job]).cause}")
     header = ["time", *(label for label, _ in columns), *itertools.compress(tags, tags.values())]
     return TimeCourses(header, rows, failures, len(args))
+
+
+def _simulate(readout: Readout, args: np.ndarray, tolerances: Tolerances, stiff: bool) -> tuple[Any, Any]:
+    def block(args: Any, active: Any) -> Any:
+        return readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
+
+    def run(*rows: Any) -> Any:
+        return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
+
+    operands = args, np.ones(len(args), bool)
+    numbers, codes = jax.device_get(compiled(run, *operands)(*operands))
+    if Failure.NEEDS_STIFF_SOLVER in codes:
+        return _simulate(readout, args, tolerances, stiff=True)
+    return numbers, codes
 
 
 def _columns(label: str, courses: Courses, parameters: Sequence[str]) -> list[tuple[str, Any]]:

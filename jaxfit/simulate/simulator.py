@@ -22,6 +22,7 @@ from jaxfit.simulate.stochastic_models import SDE, Reactions
 from jaxfit.simulate.stock import solve_with_diffrax
 from jaxfit.simulate.system import System
 
+_MANY_STATES = 30
 _STEADY_STATE = np.array([[np.inf, np.nan]])  # as a grid
 
 
@@ -53,6 +54,10 @@ class Simulator:
             edges = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
             self.columns.append(dict(zip(shapes, edges, strict=False)))
             self.widths.append(edges[-1])
+        # The stiff solver of a large model takes long to compile, so that waits until a job needs it.
+        self.defers_stiff_solver = (
+            settings.switches and max(map(math.prod, system.state_shapes)) > _MANY_STATES
+        )
         self._engines: list[Any] = []
         if settings.engine == "lanes":
             self._engines = [LaneEngine(dynamics, settings, steady) for dynamics in stage_dynamics(system)]

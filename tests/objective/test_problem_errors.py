@@ -65,7 +65,7 @@ def test_a_wrong_data_file(text, message, tmp_path):
         ),
         ({"residuals": lambda s, p: np.log(s["prey"])}, "the residual function.*cannot be traced"),
         ({"penalty": lambda p: p["k"]}, "the penalty.*unknown parameter 'k'"),
-        ({"times": [1, np.nan]}, "times must be a list of finite numbers"),
+        ({"times": [1, np.nan]}, "times must be a list of numbers"),
     ],
 )
 def test_a_wrong_argument(options, message):
