@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from typing import NamedTuple
 
 import jaxfit
@@ -13,7 +14,7 @@ Network = dict[str, list[Gate]]  # every node, with the gates of which any one t
 _MAX_BYTES = 2**20
 _AND = re.compile(r"and\d+", re.IGNORECASE)
 _NAME = re.compile(r"(?=.*[^\W\d_])\w[\w .:/+()'-]*")
-_SIGNS = {"1": True, "+1": True, "-1": False, "\N{MINUS SIGN}1": False}
+_SIGN = re.compile(r"(?:\+|(?P<minus>[-\N{MINUS SIGN}]))?1(?:\.0*)?(?:[eE][+-]?0+)?")
 
 
 class _Edge(NamedTuple):
@@ -25,7 +26,7 @@ class _Edge(NamedTuple):
 
 def read_network(path: str | os.PathLike[str]) -> Network:
     if not isinstance(path, str | os.PathLike):
-        raise jaxfit.InputError(f"the network must be the name of a SIF file, not {type(path).__name__}")
+        raise jaxfit.InputError(f"the network must be the name of a SIF file, not {path!r:.60}")
     try:
         with open(path, "rb") as file:
             raw = file.read(_MAX_BYTES + 1)
@@ -62,7 +63,7 @@ def parse_network(text: str, origin: str) -> Network:
 
 
 def _edges(line: str, where: str) -> list[_Edge]:
-    line = line.partition("#")[0].strip()
+    line = re.sub(r"(^|\s)#.*", "", unicodedata.normalize("NFC", line)).strip()
     if not line:
         return []
     # Names may hold spaces where tabs separate them.
@@ -74,7 +75,7 @@ def _edges(line: str, where: str) -> list[_Edge]:
             f"not {line[:60]!r}."
         )
     source, sign, *targets = fields
-    if sign not in _SIGNS:
+    if not (signed := _SIGN.fullmatch(sign)):
         raise jaxfit.InputError(
             f"{where}: the sign must be 1 (activates) or -1 (inhibits), not {sign[:60]!r}."
         )
@@ -89,7 +90,7 @@ def _edges(line: str, where: str) -> list[_Edge]:
         if name.lower() == "and":
             raise jaxfit.InputError(f"{where}: an AND node needs a number, as in 'and1'.")
     source, *targets = (name.lower() if _AND.fullmatch(name) else name for name in (source, *targets))
-    return [_Edge(source, _SIGNS[sign], target, where) for target in targets]
+    return [_Edge(source, not signed["minus"], target, where) for target in targets]
 
 
 def _and_gates(edges: list[_Edge]) -> dict[str, Gate]:

@@ -106,7 +106,7 @@ def test_the_built_in_network_follows_its_equations_under_an_inhibitor():
     [
         "a\t1\tand1\r\nb\t-1\tand1\t\t\r\n\r\nand1\t1\tc",
         "# a gate\na +1 AND1  # first\rb \N{MINUS SIGN}1 and1\rand1 1 c\rand1 1 c\r".encode("utf-16"),
-        '"a" 1 "and1"\n"b" -1 "and1"\n"and1" 1 "c"\n'.encode("utf-8-sig"),
+        '"a" 1 "and1"\n"b" -1.0 "and1"\n"and1" 1 "c"\n'.encode("utf-8-sig"),
     ],
 )
 def test_a_network_reads_the_same_however_it_was_saved(written, content):
@@ -122,6 +122,8 @@ def test_a_network_reads_the_same_however_it_was_saved(written, content):
         ("a activates b", ", line 1: the sign must be 1 .* not 'activates'"),
         ("a 1 b c 1 d", ", line 1: '1' cannot name a node"),
         ("a 1 b,c", ", line 1: 'b,c' cannot name a node"),
+        ("a 1 b#2", ", line 1: 'b#2' cannot name a node"),
+        ("a 10 b", ", line 1: the sign must be 1"),
         ("a 1 time", ", line 1: 'time' names a column"),
         ("a 1 and\nand 1 b", ", line 1: an AND node needs a number"),
         ("a 1 b\nand1 1 b", ", line 2: the AND node 'and1' has no input"),
