@@ -32,6 +32,7 @@ class LevenbergMarquardt:
     starts: int = 1
     tolerance: float = 1e-9
     max_iterations: int = 500
+    _weight: int = 1
 
     needs_residuals: ClassVar[bool] = True
 
@@ -45,7 +46,7 @@ class LevenbergMarquardt:
         return Descent(self.tolerance, self.max_iterations)
 
     def init(self, key: Array, space: Space) -> LMState:
-        slots = pool.slots_for(space, self.starts)
+        slots = pool.slots_for(space, self.starts, self._weight)
         return LMState(jax.random.key_data(key), pool.empty_pool(self._descent, space, slots, self.starts))
 
     def ask(self, state: LMState, space: Space) -> tuple[LMState, Request]:

@@ -23,10 +23,10 @@ class Pool(NamedTuple):
     wants_trials: Array
 
 
-def slots_for(space: Space, starts: int) -> int:
-    """Enough to fill the lanes. More only delay the first result."""
-    rows = 192 if platform() == "cpu" else 8192
-    return min(max(rows // (space.dimension + 1), 2), rows // 6, starts)
+def slots_for(space: Space, starts: int, weight: int) -> int:
+    """Enough to fill the lanes, where a member counts as `weight` ordinary ones."""
+    rows = (192 if platform() == "cpu" else 8192) // weight
+    return min(max(min(rows // (space.dimension + 1), rows // 6), 2), starts)
 
 
 def choose(mask: Array, yes: Any, no: Any) -> Any:

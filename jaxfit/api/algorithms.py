@@ -19,19 +19,20 @@ ALGORITHMS: dict[str, Any] = {
     "cmaes": CMAES,
     "lm": LevenbergMarquardt,
 }
+_ORDINARY_JOBS = 16  # a member with more conditions and replicates makes for smaller batches
 _MOST_ROWS = 10**6  # of a population or a table of starts, which are kept in memory
 
 
 def default_settings(name: str) -> dict[str, Any]:
     fields = dataclasses.fields(ALGORITHMS[name])
-    return {field.name: field.default for field in fields if field.name != "starts"}
+    return {field.name: field.default for field in fields if field.name not in ("starts", "_weight")}
 
 
 def summary(name: str) -> str:
     return (inspect.getdoc(ALGORITHMS[name]) or "").splitlines()[0]
 
 
-def build_algorithm(name: Any, settings: Any, starts: int | None) -> Algorithm:
+def build_algorithm(name: Any, settings: Any, starts: int | None, member_jobs: int = 1) -> Algorithm:
     if not isinstance(name, str) or name not in ALGORITHMS:
         raise unknown("algorithm", name, ALGORITHMS)
     if not isinstance(settings, Mapping):
@@ -42,6 +43,8 @@ def build_algorithm(name: Any, settings: Any, starts: int | None) -> Algorithm:
         if key.endswith("population") and isinstance(value, int | float) and value > _MOST_ROWS:
             raise InputError(f"{key} must be at most {_MOST_ROWS}, not {value!r}")
     kind = ALGORITHMS[name]
+    if hasattr(kind, "_weight"):
+        settings = {**settings, "_weight": -(-member_jobs // _ORDINARY_JOBS)}
     if starts is None:
         return kind(**settings)
     if as_count(starts, "starts") > _MOST_ROWS:

@@ -119,7 +119,9 @@ def _search(
     began: float,
     progress: bool | None,
 ) -> Result:
-    algorithm = build_algorithm(name, {} if settings is None else settings, starts)
+    algorithm = build_algorithm(
+        name, {} if settings is None else settings, starts, objective.traits.member_jobs
+    )
     if algorithm.needs_residuals and not objective.traits.has_residuals:
         raise InputError(f"{name!r} needs a sum of squares, and this objective is a plain cost; use 'auto'")
     if all(parameter.fixed for parameter in parameters.values()):

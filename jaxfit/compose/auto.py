@@ -51,6 +51,7 @@ class Auto:
     """
 
     starts: int | None = None
+    _weight: int = 1
 
     needs_residuals: ClassVar[bool] = False
 
@@ -61,7 +62,7 @@ class Auto:
     def init(self, key: Array, space: Space) -> AutoState:
         key, other = jax.random.split(key)
         rows = self.starts or _TABLE_ROWS
-        searches = pool.empty_pool(_DESCENT, space, pool.slots_for(space, rows), rows)
+        searches = pool.empty_pool(_DESCENT, space, pool.slots_for(space, rows, self._weight), rows)
         nothing = jnp.full((), jnp.inf, float)
         return AutoState(
             key=jax.random.key_data(key),

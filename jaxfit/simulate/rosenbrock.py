@@ -33,10 +33,11 @@ class RosenbrockStepper:
             right += self._mass * combine(scaled(g, 1 / h), stages)
             stages.append(self.pattern.solve(matrix, right + (d * h) * drift if d else right))
         # A step can be exact at its end and still wrong in between, where a fast or algebraic state follows
-        # a slow one. The defect in the middle, filtered like a stage, shows that.
-        middle = combine([1, *dense_weights(tableau, 0.5)], [y, *stages])
-        slope = combine(scaled(_dense_slopes(tableau, 0.5), 1 / h), stages)
-        defect = self.pattern.solve(matrix, field.rate(t + 0.5 * h, middle) - self._mass * slope)
+        # a slow one. The defect there, filtered like a stage, shows that.
+        share = tableau.worst_share
+        between = combine([1, *dense_weights(tableau, share)], [y, *stages])
+        slope = combine(scaled(_dense_slopes(tableau, share), 1 / h), stages)
+        defect = self.pattern.solve(matrix, field.rate(t + share * h, between) - self._mass * slope)
         end = kept(combine([1, *tableau.a[-1], 1], [y, *stages]))
         return Attempt(end, stages[-1], stages, dense_error=defect, linearised=linearised)
 

@@ -167,9 +167,10 @@ class Simulator:
         """A direction in which every argument and state changes by about its own size, and none cancel."""
         system, (args, y0) = self.system, jax.lax.stop_gradient((jobs.args, jobs.y0))
 
+        fixed = np.random.default_rng(0)
+
         def mixed(sizes: Array) -> Array:
-            turn = np.arange(sizes[0].size).reshape(sizes.shape[1:]) * (math.sqrt(5) - 1) / 2 % 1
-            return sizes * np.where(turn < 0.5, 0.5 + turn, -turn)
+            return sizes * fixed.uniform(0.5, 1, sizes.shape[1:]) * fixed.choice([-1, 1], sizes.shape[1:])
 
         direction = mixed(jnp.where(jnp.isnan(args), 0, jnp.where(args == 0, 1, abs(args))))
         start, switches = (
