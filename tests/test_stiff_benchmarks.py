@@ -1,0 +1,43 @@
+"""A quick sample of each benchmark of the stiff and stochastic engines. Times are not judged here."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+pytestmark = pytest.mark.slow
+BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+EXPECTED = {
+    "stiff_correctness": r"\| Rodas5P \| 5 \|.*\| True \|",
+    "stiff_gradients": r"\| boehm \| 6 \|.*\| True \|",
+    "two_cores": r"\| boehm \| 256 \|",
+    "cold_compile": r"\| boehm \| values \|",
+    "large_networks": r"\| 20 \| 60 \|.*\| 0 \| [\d.]+e-(0[6-9]|1\d) \|",
+    "adjoint_cost": r"\| 30 \|.*\| 0 \|",
+    "feedback_fits": r"3 of 3 seeds get below",
+    "rnap_time": r"\| Table 5\.1 \| 0\.\d+ \|",
+}
+
+
+@pytest.fixture
+def cores():
+    allowed = os.sched_getaffinity(0)
+    yield allowed
+    os.sched_setaffinity(0, allowed)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, cores, name):
+    if name != "two_cores":
+        os.sched_setaffinity(0, {max(cores)})  # spares the script a second start, on one core
+    elif len(cores) < 2:
+        pytest.skip("there is only one core")
+    environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
+    command = [sys.executable, BENCHMARKS / f"{name}.py", "--quick"]
+    done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert re.search(EXPECTED[name], done.stdout), done.stdout
+    assert (tmp_path / f"{name}-quick.md").read_text() == done.stdout
