@@ -83,7 +83,8 @@ class Conditions:
             raise InputError(
                 "preequilibrate must be a condition's name or settings, or give those for each condition"
             )
-        return dict.fromkeys(list(self.settings) or [None], resolved(given))
+        names: list[str | None] = [*self.settings] or [None]
+        return dict.fromkeys(names, resolved(given))
 
     def arguments(self, theta: Array, names: Sequence[str]) -> Array:
         """From parameters [member, parameter], the arguments [member, condition, argument].

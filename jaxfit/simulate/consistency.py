@@ -1,12 +1,12 @@
 """The move that makes a DAE's algebraic states consistent: Newton's method, with steps cut as needed."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane
+from jaxfit.simulate.dynamics import unevenly
 from jaxfit.simulate.integrate import Integration
 
 _MOST_ITERATIONS = 200
@@ -49,11 +49,10 @@ class Consistency:
 
     def _is_singular(self, matrix: Array, sizes: Array) -> Array:
         """By how much terms cancel. Unlike a condition number, the second round is free of units."""
-        uneven = 1.5 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2
         for _ in range(2):
             before, sizes = (
                 sizes,
-                self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, uneven * sizes))),
+                self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, unevenly(sizes)))),
             )
         return jnp.any(sizes > _WORST_CONDITION * before)
 
@@ -75,7 +74,7 @@ class Consistency:
         better = ((size <= lane.residual) & leads_on) | first | (lane.singular > 0)
         singular = jnp.where(better & ~leads_on, lane.singular + 1, 0)
         # A guess at which Newton's method cannot start is moved, differently for each state.
-        moved = lane.y + (abs(lane.y) + 1) * (0.5 + np.cos(np.arange(len(y), dtype=np.float32)) / 4)
+        moved = lane.y + unevenly(abs(lane.y) + 1) / 2
         guess = jnp.where(
             singular > 0, moved, jnp.where(better, y, lane.anchor + lane.share * (lane.y - lane.anchor))
         )

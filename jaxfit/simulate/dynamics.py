@@ -28,6 +28,11 @@ from jaxfit.simulate.system import System
 KEY_KIND = "threefry2x32"
 
 
+def unevenly(sizes: Array) -> Array:
+    """A direction of about those sizes, in which no two states cancel."""
+    return sizes * (1.25 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2)
+
+
 class Dynamics:
     """Its functions take `(t, u, piece, args)`."""
 

@@ -126,8 +126,8 @@ def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Arra
     if counts.sum() > settings.max_steps:
         raise InputError(f"the SDE takes {counts.sum()} steps of dt, and max_steps is {settings.max_steps}")
     stretches = (
-        np.linspace(*ends, count, endpoint=False)
-        for *ends, count in zip(stops, stops[1:], counts, strict=False)
+        np.linspace(first, last, count, endpoint=False)
+        for first, last, count in zip(stops, stops[1:], counts, strict=False)
     )
     # diffrax seeds each increment with its times in float32, which far from zero are the same for many steps.
     times = np.concatenate([*stretches, stops[-1:]]) - model.t0
@@ -146,7 +146,7 @@ def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Arra
         area = getattr(settings.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
         area = getattr(diffrax, area.__name__.removeprefix("Abstract"))
         path = diffrax.UnsafeBrownianPath(noises, _key(job.key), levy_area=area)
-        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(noise, path))  # type: ignore[arg-type]
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(noise, path))
         solution = diffrax.diffeqsolve(
             terms,
             settings.solver,

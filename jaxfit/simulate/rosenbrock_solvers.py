@@ -19,8 +19,8 @@ from jaxfit.simulate.stepper import Field, combine
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     tableau: ClassVar[Tableau]
 
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Any
     k: Array  # [stage, element]
 

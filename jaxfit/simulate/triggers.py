@@ -7,6 +7,9 @@ An event often leaves its condition at zero, give or take an error. Until the co
 the `slack`, it cannot fire again.
 """
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +18,10 @@ from jax.lax import stop_gradient
 
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane
-from jaxfit.simulate.dynamics import KEY_KIND
+from jaxfit.simulate.crossings import SHARES, arm, first_rise, highest, unseen
+from jaxfit.simulate.dynamics import KEY_KIND, unevenly
 from jaxfit.simulate.integrate import Integration
 
-_SHARES = np.linspace(0, 1, 5)
 _FINEST_STEP = 1e-4  # to which a condition alone cuts steps down, as a share of the whole span
 _ROOT_WIDTH = 64  # in units of the rounding error
 _MOST_NARROWINGS = 100
@@ -27,7 +30,7 @@ _MOST_AT_ONE_INSTANT = 100
 _SHORTEST_INTERVAL, _MOST_SHORT_INTERVALS = 1e-7, 3
 _ALGEBRAIC_SLACK = 30  # tolerances, by which an interpolated algebraic state may move when it is solved for
 _MOST_MISSES = 12  # steps, each shorter than the last, that pass over a whole rebound
-_SHORTER, _MUCH_SHORTER = 1e4, 1e20  # squared errors
+_MUCH_SHORTER = 1e20  # as a squared error
 
 
 class Triggers:
@@ -112,14 +115,14 @@ class Triggers:
         """After a jump, which may itself have carried a condition past zero."""
         values = self._values(lane, lane.t, lane.y)
         due = jnp.any(self._of_watched & lane.armed & (values >= 0), axis=1)
-        changes = {"armed": _armed(lane, lane.armed, values), "due": lane.due | due, "changed": False}
+        changes = {"armed": arm(lane.slack, lane.armed, values), "due": lane.due | due, "changed": False}
         if not self._has_condition.any():
             return changes
         algebraic, near = self.dynamics.algebraic, abs(values) <= lane.slack
         rate = jnp.where(algebraic, 0, self.integration.field(lane).rate(lane.t, lane.y))
         slopes = self._change(lane, lane.t, lane.y, 1, rate)
         if algebraic.any():  # whose rates are unknown
-            slopes *= self._change(lane, lane.t, lane.y, 0, _unevenly(algebraic.astype(rate.dtype))) == 0
+            slopes *= self._change(lane, lane.t, lane.y, 0, unevenly(algebraic.astype(rate.dtype))) == 0
         returns = jnp.any(self._of_watched & lane.touched & (values == 0) & (slopes > 0), axis=1)
         return changes | {
             "due": changes["due"] | returns,
@@ -136,64 +139,39 @@ class Triggers:
         """How far the errors of the state can move each expression."""
         errors = self._width(lane) * abs(y)
         errors += self.dynamics.algebraic * (_ALGEBRAIC_SLACK * (lane.atol + lane.rtol * abs(y)))
-        return abs(self._change(lane, t, y, 0, _unevenly(errors)))
+        return abs(self._change(lane, t, y, 0, unevenly(errors)))
 
     def judge(self, lane: Lane, squared: Array) -> Changes:
         """`Integration.judge`, and the search for the first crossing in an accepted step."""
-        samples = [self._within_step(lane, jnp.asarray(share, lane.t.dtype)) for share in _SHARES]
+        samples = [self._within_step(lane, jnp.asarray(share, lane.t.dtype)) for share in SHARES]
+        armed_at = list(itertools.accumulate(samples, functools.partial(arm, lane.slack), initial=lane.armed))
         if self._has_condition.any():
             horizon = jnp.where(lane.end < jnp.inf, lane.end, lane.next_time)
             resolves = lane.h_taken > _FINEST_STEP * (horizon - self.integration.start)
-            squared = jnp.maximum(squared, jnp.where(resolves, _unseen(jnp.stack(samples), lane.slack), 0))
-        armed_at = [lane.armed]  # before each sample, and after the last
-        for values in samples:
-            armed_at.append(_armed(lane, armed_at[-1], values))
+            squared = jnp.maximum(squared, jnp.where(resolves, unseen(jnp.stack(samples), lane.slack), 0))
         # A whole rebound lies between two samples: a ball would fall through the floor.
-        seen = jnp.stack(armed_at).any(axis=0)
-        missed = jnp.any(lane.rebounds & ~seen & (samples[-1] > lane.slack))
+        missed = jnp.any(lane.rebounds & ~jnp.stack(armed_at).any(axis=0) & (samples[-1] > lane.slack))
         changes = self.integration.judge(lane, jnp.where(missed, _MUCH_SHORTER, squared))
-        found = {
-            "crossed": jnp.array(False),
-            "armed": armed_at[-1],
-            "low": 0.0,
-            "high": 1.0,
-            "below": 0.0,
-            "above": 0.0,
-        }
-        for index in reversed(range(len(samples))):
-            before, armed = max(index - 1, 0), armed_at[index]
-            below, above = (_highest(samples[at], armed) for at in (before, index))
-            here = {
-                "crossed": True,
-                "armed": armed,
-                "low": float(_SHARES[before]),
-                "high": float(_SHARES[index]),
-                "below": below,
-                "above": above,
-            }
-            found = {name: jnp.where(above >= 0, here[name], value) for name, value in found.items()}
-        accepted = changes["accepted"]
-        found |= {
+        accepted, failure, found = changes["accepted"], changes["failure"], first_rise(samples, armed_at)
+        left = accepted & ~found["crossed"] & (abs(samples[-1]) > lane.slack)
+        endless = (
+            ((failure == Failure.TOO_MANY_STEPS) & (lane.firings > lane.max_steps // 20))
+            | ((failure == Failure.STEP_TOO_SMALL) & lane.rebounds.any())
+            | (lane.misses >= _MOST_MISSES)
+        )
+        return {
+            **changes,
+            **found,
             "crossed": accepted & found["crossed"],
             "armed": jnp.where(accepted, found["armed"], lane.armed),
+            "narrowings": 0,
+            "side": 0,
+            "misses": lane.misses + missed,
+            "slack": jnp.where(left, 0, lane.slack),
+            "risen": lane.risen & ~left,
+            "rebounds": lane.rebounds & ~left,
+            "failure": jnp.where(endless, Failure.ENDLESS_EVENTS, failure),
         }
-        left = accepted & ~found["crossed"] & (abs(samples[-1]) > lane.slack)
-        endless = (changes["failure"] == Failure.TOO_MANY_STEPS) & (lane.firings > lane.max_steps // 20)
-        endless |= lane.misses >= _MOST_MISSES
-        endless |= lane.rebounds.any() & (changes["failure"] == Failure.STEP_TOO_SMALL)
-        return (
-            changes
-            | found
-            | {
-                "narrowings": 0,
-                "side": 0,
-                "misses": lane.misses + missed,
-                "slack": jnp.where(left, 0, lane.slack),
-                "risen": lane.risen & ~left,
-                "rebounds": lane.rebounds & ~left,
-                "failure": jnp.where(endless, Failure.ENDLESS_EVENTS, changes["failure"]),
-            }
-        )
 
     def _width(self, lane: Lane) -> float:
         return _ROOT_WIDTH * float(jnp.finfo(lane.t.dtype).eps)
@@ -209,7 +187,7 @@ class Triggers:
         share = jnp.clip(secant, lane.low + margin, lane.high - margin)
         bisects = jnp.isnan(share) | ((lane.narrowings >= 12) & (lane.narrowings % 3 > 0))
         share = jnp.where(bisects, (lane.low + lane.high) / 2, share)
-        value = _highest(self._within_step(lane, share), lane.armed)
+        value = highest(self._within_step(lane, share), lane.armed)
         past = value >= 0
         return {
             "low": jnp.where(past, lane.low, share),
@@ -233,7 +211,7 @@ class Triggers:
             lambda share: self._within_step(lane, share), (lane.high,), (jnp.ones_like(lane.high),)
         )
         # Two evaluations may differ in the last bit, so the highest counts even if it seems short of zero.
-        first = lane.armed & (values >= _highest(values, lane.armed))
+        first = lane.armed & (values >= highest(values, lane.armed))
         risen = first | (lane.armed & (values >= 0))
         # The implicit function theorem: this is zero, but has the derivative of the crossing's place.
         value, slope = (
@@ -252,36 +230,10 @@ class Triggers:
             "t": stop_gradient(self.reached(lane)) + (moving - stop_gradient(moving)),
             "y": y,
             "due": due,
-            "armed": _armed(lane, lane.armed, values) & ~risen & ~at_root,
+            "armed": arm(lane.slack, lane.armed, values) & ~risen & ~at_root,
             "slack": jnp.where(at_root, slack, lane.slack),
             "risen": jnp.where(at_root, risen, lane.risen),
             "rebounds": lane.rebounds & ~at_root,
             "touched": (values == 0) & (slopes < 0) & ~at_root,
             "crossed": False,
         }
-
-
-def _unseen(samples: Array, slack: Array) -> Array:
-    """Like a squared error: above 1 if an expression may cross zero and return between two samples."""
-    sizes, curvatures = abs(samples), jnp.diff(samples, 2, axis=0)
-    # It varies faster than the state.
-    bend = abs(jnp.diff(curvatures, 2, axis=0)[0])
-    wild = jnp.max(jnp.where(bend > 0, bend / sizes.max(axis=0), 0))
-    # Or it turns close to zero: two samples lie nearer to it than their curvature can carry them.
-    side, nearby = jnp.sign(samples[:-1]), jnp.concatenate([curvatures[:1], curvatures, curvatures[-1:]])
-    inwards = jnp.maximum(side * nearby[:-1], side * nearby[1:])
-    grazes = (side * samples[1:] > 0) & (sizes[:-1] > slack) & (inwards > sizes[:-1] + sizes[1:])
-    return jnp.maximum((4 * wild) ** 2, _SHORTER * grazes.any())
-
-
-def _armed(lane: Lane, before: Array, values: Array) -> Array:
-    return (values < -lane.slack) | (before & (values < 0))
-
-
-def _unevenly(sizes: Array) -> Array:
-    """A direction in which no two states cancel."""
-    return sizes * (1.5 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2)
-
-
-def _highest(values: Array, counted: Array) -> Array:
-    return jnp.max(jnp.where(counted, values, -jnp.inf))

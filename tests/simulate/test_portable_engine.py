@@ -55,7 +55,9 @@ def rough_values(problem):
     [
         (stiff, values, 1e-7),
         (network, values, 0),
-        (lambda: stiff(solver="rodas4", search_dtype="float32"), rough_values, 1e-3),
+        pytest.param(
+            lambda: stiff(solver="rodas4", search_dtype="float32"), rough_values, 1e-3, marks=pytest.mark.slow
+        ),
         pytest.param(hybrid, values, 1e-7, marks=pytest.mark.slow),
         pytest.param(hybrid, gradients, 1e-6, marks=pytest.mark.slow),
     ],

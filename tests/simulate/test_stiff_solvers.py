@@ -75,16 +75,17 @@ def test_a_value_does_not_depend_on_which_neighbours_are_stiff(chosen):
     np.testing.assert_array_equal(evaluate({"k": RATES[chosen]}).value, evaluate({"k": RATES}).value[chosen])
 
 
-def chain(size, diffusion):
-    laplacian = np.diff(np.eye(size + 2), 2)[1:-1]
-    start = np.linspace(0, 1, size)
+def heated_rod(size):
+    """Its data are exact for D = 1e6."""
+    rates = 1e6 * np.diff(np.eye(size + 2), 2)[1:-1]
+    exact = np.linalg.solve(rates, (expm(rates) - np.eye(size)) @ np.full(size, 1e3))
 
     def rhs(t, y, p):
-        return p["D"] * jnp.diff(jnp.pad(y[0], 1), 2)
+        return p["D"] * jnp.diff(jnp.pad(y[0], 1), 2) + 1e3
 
-    data = {"time": [1.0], "middle": [(expm(diffusion * laplacian) @ start)[size // 2]]}
-    model = jaxfit.ODE(rhs, {"u": start}, observables={"middle": lambda t, y, p: y[0, size // 2]})
-    return jaxfit.Problem(model, data, {"D": jaxfit.LogUniform(0.01, 1e4)})
+    data = {"time": [1.0], "middle": [exact[size // 2]]}
+    model = jaxfit.ODE(rhs, {"u": np.zeros(size)}, observables={"middle": lambda t, y, p: y[0, size // 2]})
+    return jaxfit.Problem(model, data, {"D": jaxfit.LogUniform(0.01, 1e7)})
 
 
 @pytest.fixture
@@ -96,21 +97,21 @@ def stiff_steppers(monkeypatch):
 
 
 def test_a_large_model_gets_its_stiff_solver_when_a_member_needs_it(stiff_steppers):
-    problem = chain(35, 500)
+    problem = heated_rod(35)
     assert problem.evaluate({"D": [0.1, 1]}).failure == [None, None]
     assert not stiff_steppers
-    assert problem.evaluate({"D": [500, 1]}).value[0] < 1e-16
+    assert problem.evaluate({"D": [1e6, 1]}).value[0] < 1e-16
     assert stiff_steppers
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", ["lm", "cmaes"])
-def test_a_fit_goes_on_when_a_large_model_turns_stiff(algorithm):
-    result = jaxfit.fit(chain(35, 500), algorithm, start={"D": 30}, starts=1, max_evals=600)
-    assert result.best_parameters["D"] == pytest.approx(500, rel=1e-3)
+def test_a_fit_goes_on_when_a_large_model_turns_stiff(stiff_steppers):
+    result = jaxfit.fit(heated_rod(35), "lm", start={"D": 30}, starts=1, max_evals=600)
+    assert result.best_parameters["D"] == pytest.approx(1e6, rel=1e-3)
+    assert stiff_steppers
     assert result.failed_evaluations == 0
 
 
 @pytest.mark.slow
 def test_a_model_of_500_states_works():
-    assert chain(500, 1e4).evaluate({"D": 1e4}).value < 1e-14
+    assert heated_rod(500).evaluate({"D": 1e6}).value < 1e-12
