@@ -39,7 +39,9 @@ def _counted(keys: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return each(_threefry, keys.reshape(keys.shape + (1,) * len(shape)), counters)
 
 
-def _bits(graph: Graph, equation: Any, keys: np.ndarray) -> np.ndarray:
+def _bits(graph: Graph, equation: Any, keys: np.ndarray) -> np.ndarray | list[np.ndarray]:
+    if len(equation.outvars) > 1:
+        raise Unsupported("it draws several streams of random bits at once")
     kind = equation.outvars[0].aval.dtype
 
     def join(key: Key) -> Node:
@@ -47,7 +49,8 @@ def _bits(graph: Graph, equation: Any, keys: np.ndarray) -> np.ndarray:
             return key.high.convert(kind).apply("shl", 32) | key.low.convert(kind)
         return key.high.apply("xor", key.low).convert(kind)
 
-    return each(join, _counted(keys, equation.params["shape"]))
+    bits = each(join, _counted(keys, equation.params["shape"]))
+    return [bits] if equation.primitive.multiple_results else bits  # this differs between versions of JAX
 
 
 def _wrap(graph: Graph, equation: Any, words: np.ndarray) -> np.ndarray:

@@ -212,7 +212,6 @@ class Triggers:
         )
         # Two evaluations may differ in the last bit, so the highest counts even if it seems short of zero.
         first = lane.armed & (values >= highest(values, lane.armed))
-        risen = first | (lane.armed & (values >= 0))
         # The implicit function theorem: this is zero, but has the derivative of the crossing's place.
         value, slope = (
             jnp.sum(jnp.where(first, values, 0)),
@@ -221,17 +220,18 @@ class Triggers:
         shift = (stop_gradient(value) - value) * jnp.where(slope > 1e-300, 1 / slope, 0)
         share = lane.high + shift
         moving = lane.t + share * lane.h_taken
-        y, due = self.integration.interpolated(lane, share), jnp.any(self._of_watched & risen, axis=1)
+        y = self.integration.interpolated(lane, share)
+        blur = self._width(lane) * abs(slopes) + self._slack(lane, *stop_gradient((moving, y)))
+        # Conditions with one root fire together, however they are written.
+        risen = first | (lane.armed & (values >= jnp.where(slopes > 0, -blur, 0)))
+        due = jnp.any(self._of_watched & risen, axis=1)
         at_root = jnp.any(self._of_watched & (due & self._has_condition)[:, None], axis=0)
-        slack = (
-            2 * abs(values) + self._width(lane) * abs(slopes) + self._slack(lane, *stop_gradient((moving, y)))
-        )
         return {
             "t": stop_gradient(self.reached(lane)) + (moving - stop_gradient(moving)),
             "y": y,
             "due": due,
             "armed": arm(lane.slack, lane.armed, values) & ~risen & ~at_root,
-            "slack": jnp.where(at_root, slack, lane.slack),
+            "slack": jnp.where(at_root, 2 * abs(values) + blur, lane.slack),
             "risen": jnp.where(at_root, risen, lane.risen),
             "rebounds": lane.rebounds & ~at_root,
             "touched": (values == 0) & (slopes < 0) & ~at_root,

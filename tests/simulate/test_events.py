@@ -136,6 +136,17 @@ def test_a_reset_fires_once_and_can_set_off_another_event():
     np.testing.assert_allclose(found["when"], 3 * period, rtol=1e-6)
 
 
+def test_conditions_with_the_same_root_fire_together():
+    events = [
+        Event(lambda t, y, p: {"x": 0}, condition=lambda t, y, p: y[0] - p["c"]),
+        Event(counting(1), condition=lambda t, y, p: y[0] ** 3 / 3 - p["c"] ** 3 / 3, direction=1),
+    ]
+    model = jaxfit.ODE(lambda t, y, p: [1 - y[0] ** 2, 0], {"x": 0, "n": 0}, events=events)
+    levels = np.linspace(0.5, 0.9, 16)
+    found = probing(model, {"c": 0.5}, [20.0], "n", solver="tsit5").evaluate({"c": levels})
+    np.testing.assert_array_equal(found.value, 20 // np.arctanh(levels))
+
+
 def test_events_that_chatter_are_reported():
     def turn(way):
         def change(t, y, p):
