@@ -183,5 +183,6 @@ def named(what: str, items: Any, kind: Any) -> dict[str, Any]:
         raise InputError(f"{what} must be a dictionary with names as its keys")
     for name, item in items.items():
         if not isinstance(item, kind):
-            raise InputError(f"{what}: {name!r} must be of type {kind.__name__}, not {item!r}")
+            owner, _, role = what.rpartition(": ")
+            raise InputError(f"{owner}: {name!r} in {role} must be of type {kind.__name__}, not {item!r}")
     return dict(items)
