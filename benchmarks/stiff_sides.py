@@ -15,7 +15,7 @@ import numpy as np
 import jaxfit
 from stiff_cases import Case, Points
 
-MAX_STEPS = 20_000  # jaxfit's default
+MAX_STEPS = 100_000  # jaxfit's default
 PEERS = Path(__file__).resolve().parent / "peers"
 
 
