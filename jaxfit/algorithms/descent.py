@@ -19,7 +19,7 @@ TRIALS = 8
 _RATIO = 4.0  # between the dampings of neighbouring trials
 _LADDER = _RATIO ** (np.arange(TRIALS) - TRIALS // 2)
 _FIRST_DAMPING = 1e-2  # of the mean curvature
-_ROUGH_TOLERANCE = 1e-5
+_ROUGH_TOLERANCE, _LEADING_TOLERANCE = 1e-5, 1e-8
 _MISSES = 3  # batches of trials in a row without a better point
 
 
@@ -112,8 +112,10 @@ class Descent:
         # A gain is small beside the value and, as that may have an offset, beside the curvature too.
         resolution = space.resolution(x)
         size = jnp.minimum(abs(value), 1e-2 * jnp.sum(jnp.diag(search.curvature) * resolution**2))
-        negligible = jnp.where(search.exact, self.tolerance, max(self.tolerance, _ROUGH_TOLERANCE)) * size
-        least_move = jnp.where(search.exact, 1e-12, 1e-5) * resolution
+        # A rough iteration costs far less than an exact one, so one that is to be refined goes far first.
+        rough_tolerance = jnp.where(value < worth_refining, _LEADING_TOLERANCE, _ROUGH_TOLERANCE)
+        negligible = jnp.maximum(self.tolerance, jnp.where(search.exact, 0, rough_tolerance)) * size
+        least_move = jnp.where(search.exact, 1e-12, 1e-6) * resolution
         quiet = jnp.where(
             (gain <= negligible) | (abs(x - outcome.end) <= least_move).all(), search.quiet + better, 0
         )

@@ -127,7 +127,7 @@ class Auto:
         searches = pool.advance(_DESCENT, state.pool, reply.values[:local], reply.slopes, space, worth)
         promoted = jnp.where(searches.searches.exact & ~own.exact, searches.searches.outcome.value, jnp.inf)
         state = state._replace(
-            pool=_without_laggards(searches, state.best.value),
+            pool=_without_laggards(searches, state.best.value, self.starts is None),
             explorer=explorer,
             rough_record=jnp.minimum(state.rough_record, promoted.min()),
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
@@ -167,12 +167,12 @@ class Auto:
         return best._replace(end=end, value=jnp.minimum(found.value, best.value))
 
 
-def _without_laggards(searches: pool.Pool, record: Array) -> pool.Pool:
+def _without_laggards(searches: pool.Pool, record: Array, exact_too: bool) -> pool.Pool:
     own, outcome = searches.searches, searches.searches.outcome
-    lags = (
-        own.running & ~own.exact & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * own.pace)
-    )
-    ending = jnp.where(lags, Ending.DROPPED, outcome.ending).astype(jnp.int32)
+    # An exact search is measured only against its like, as a rough value may err downwards.
+    record = jnp.where(own.exact, jnp.where(own.exact & own.running, outcome.value, jnp.inf).min(), record)
+    lags = own.running & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * own.pace)
+    ending = jnp.where(lags & (exact_too | ~own.exact), Ending.DROPPED, outcome.ending).astype(jnp.int32)
     return searches._replace(searches=own._replace(outcome=outcome._replace(ending=ending)))
 
 

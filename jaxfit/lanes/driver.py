@@ -132,11 +132,11 @@ exit:
 
 define internal ptr @work(ptr %shared) #0 {{
   %rounds_at = alloca i64
-  %first_helper = alloca i64
-  %second_helper = alloca i64
+  %first_thread = alloca i64
+  %second_thread = alloca i64
   store i64 0, ptr %rounds_at
-  store i64 0, ptr %first_helper
-  store i64 0, ptr %second_helper
+  store i64 0, ptr %first_thread
+  store i64 0, ptr %second_thread
   %arguments_at = getelementptr %Shared, ptr %shared, i32 0, i32 2
   %arguments = load ptr, ptr %arguments_at
   %returns_at = getelementptr %Shared, ptr %shared, i32 0, i32 3
@@ -168,12 +168,12 @@ recruit:
   %twice = shl i64 %number, 1
   %first_number = add i64 %twice, 1
   %second_number = add i64 %twice, 2
-  call void @start_thread(ptr %shared, ptr %first_helper, i64 %first_number, i64 %threads)
-  call void @start_thread(ptr %shared, ptr %second_helper, i64 %second_number, i64 %threads)
+  call void @start_thread(ptr %shared, ptr %first_thread, i64 %first_number, i64 %threads)
+  call void @start_thread(ptr %shared, ptr %second_thread, i64 %second_number, i64 %threads)
   br label %refill
 exit:
-  call void @join_thread(ptr %first_helper)
-  call void @join_thread(ptr %second_helper)
+  call void @join_thread(ptr %first_thread)
+  call void @join_thread(ptr %second_thread)
   ret ptr null
 }}"""
 

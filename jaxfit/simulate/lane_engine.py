@@ -137,7 +137,18 @@ def _differentiable(
             "first_seed": slots * jnp.arange(len(active), dtype=jnp.int32),
             "max_steps": 4 * jnp.minimum(inputs["max_steps"], 2**28),
         }
-        solved = run("reverse", inputs | more, {"seeds": seeds.reshape(-1, seeds.shape[2])})
+        given, tables = inputs | more, {"seeds": seeds.reshape(-1, seeds.shape[2])}
+        solved = run("reverse", given, tables)
+        # A loose tolerance can let a state stray into a pole of the model, which only a tangent notices.
+        again = active & (
+            (solved["failure"] == Failure.STEP_TOO_SMALL) | (solved["failure"] == Failure.NOT_FINITE)
+        )
+        tighter = {
+            "active": again,
+            "rtol": jnp.maximum(1e-3 * inputs["rtol"], 1e-13),
+            "atol": 1e-3 * inputs["atol"],
+        }
+        solved = _merged(again, run("reverse", given | tighter, tables), solved)
         pulled: dict[str, Array | None] = dict.fromkeys(inputs)
         for name, result in zip(_VARIED, ("bar_y", "bar_args", "bar_switch_times"), strict=True):
             if result in solved:

@@ -66,3 +66,14 @@ def test_synthetic_data_follow_the_seed_and_the_noise():
 
     assert chi2(seed=1) == chi2(seed=1) != chi2(seed=2)
     assert chi2(noise=0) < 1e-14
+
+
+@pytest.mark.slow
+def test_a_gradient_survives_a_pole_just_below_zero():
+    """At these tolerances G3 undershoots zero by more than K6."""
+    problem = three_step().replace(rtol=1e-3, atol=1e-5)
+    point = {"V3": 6e-6, "Ki3": 0.2, "ni3": 5, "k_3": 8e3, "V6": 7e4, "K6": 2e-12, "k_6": 6e-8}
+    found = problem.evaluate(point, gradient=True)
+    tight = problem.replace(rtol=1e-9, atol=1e-18).evaluate(point, gradient=True)
+    assert found.failure is None
+    assert found.gradient["k_1"] == pytest.approx(tight.gradient["k_1"], rel=1e-2)
