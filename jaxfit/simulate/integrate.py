@@ -22,6 +22,7 @@ from jaxfit.simulate.stepper import Attempt, Field, Stepper
 _FIRST_STEP, _CAUTIOUS_FIRST_STEP = 0.05, 1e-4
 # Steps in a row that are too short to change the time. A stiff solver needs some after a jump.
 _FROZEN_STEPS = {False: 0, True: 400}
+_RECENT = 6  # steps
 _SIGNS_OF_STIFFNESS = 6
 # At a steady state, each rate is lost in the rounding of the fluxes that make it up.
 _STEADY_ROUNDING = 500
@@ -44,7 +45,7 @@ class Integration:
         first_step = _CAUTIOUS_FIRST_STEP if self.jumps or self.stepper.implicit else _FIRST_STEP
         return {
             **dict.fromkeys(("t", "stop", "earliest", "latest"), start),
-            **dict.fromkeys(("slot", "piece_number", "failure", "signs", "frozen_steps"), zero),
+            **dict.fromkeys(("slot", "piece_number", "failure", "signs", "frozen_steps", "spoilt"), zero),
             "h": first_step * self.span(job),
             "y": job.y0,
             "rate": jnp.zeros(0 if self.stepper.implicit else len(job.y0), start.dtype),
@@ -176,8 +177,11 @@ class Integration:
         proposal = jnp.where(accepted & (h < 0.5 * lane.h), jnp.maximum(proposal, lane.h), proposal)
         frozen_steps = jnp.where(proposal > 8 * _epsilon(lane) * abs(lane.t), 0, lane.frozen_steps + 1)
         stuck = (frozen_steps > _FROZEN_STEPS[self.stepper.implicit]) | (proposal < 1e-30 * self.span(lane))
+        # Whether a NaN came shortly before the steps ceased to move the time, and so is the cause.
+        spoilt = jnp.where(squared < jnp.inf, jnp.maximum(lane.spoilt - 1, 0), _RECENT)
+        spoilt = jnp.where(lane.frozen_steps == 0, spoilt, lane.spoilt)
         failure = jnp.select(
-            [stuck & (squared < jnp.inf), stuck, lane.steps + 1 >= lane.max_steps],
+            [stuck & (spoilt == 0), stuck, lane.steps + 1 >= lane.max_steps],
             [Failure.STEP_TOO_SMALL, Failure.NOT_FINITE, Failure.TOO_MANY_STEPS],
             Failure.NONE,
         )
@@ -193,6 +197,7 @@ class Integration:
             "steps": lane.steps + 1,
             "signs": signs,
             "frozen_steps": frozen_steps,
+            "spoilt": spoilt,
             "failure": jnp.where(
                 accepted & (lane.t_new >= lane.end) & (lane.steps < lane.max_steps), Failure.NONE, failure
             ),

@@ -11,11 +11,14 @@ from hypothesis import strategies as st
 import jaxfit
 
 TIMES = np.array([0.5, 1, 2.0])
-HEALTHY = {"growth": 0.0, "decay": 1.0, "drain": 0.0, "x0": 1.0}
+HEALTHY = {"growth": 0.0, "decay": 1.0, "drain": 0.0, "pitch": 0.0, "x0": 1.0}
 
 
 def rhs(t, y, p):
-    return [p["growth"] * y[0] ** 2 - p["decay"] * y[0], jnp.sqrt(1 - p["drain"] * t)]
+    return [
+        p["growth"] * y[0] ** 2 - p["decay"] * y[0],
+        jnp.sqrt(1 - p["drain"] * t) * jnp.cos(p["pitch"] * t),
+    ]
 
 
 @functools.cache
@@ -33,7 +36,7 @@ DECAYS = [{"decay": rate} for rate in np.geomspace(0.01, 30, 40)]
 FAILING = {
     "blow up": {"growth": 2, "decay": 0},
     "NaN or infinite": {"drain": 0.6},
-    "ran out of steps": {"decay": 1e9},
+    "ran out of steps": {"pitch": 1e6},
     "initial value": {"x0": -1},
 }
 
