@@ -20,11 +20,13 @@ def solve_with_diffrax(
 ) -> Solved:
     start, pieces = system.phases[stage].start, system.phases[stage].pieces
     rate = safely(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
-    term: Any = diffrax.ODETerm(lambda t, y, args: rate(t, y, args))
 
     def solve(active: Array, job: Jobs) -> Solved:
         end = jnp.where(active, job.end, start)
         times = jnp.asarray(grid)[job.first_time // grid.shape[1]]
+        # As on lanes, the model is not asked at the very end, where it may jump.
+        latest = end - 1e-15 * abs(end)
+        term: Any = diffrax.ODETerm(lambda t, y, args: rate(jnp.where(t < latest, t, latest), y, args))
         solution = diffrax.diffeqsolve(
             term,
             settings.solver,
@@ -62,5 +64,7 @@ def _controller(settings: Settings, job: Jobs, knots: np.ndarray, span: Array) -
         controller = diffrax.PIDController(job.rtol, job.atol, dtmin=1e-14 * span, force_dtmin=False)
     jumps = jnp.concatenate([job.switch_times, knots])
     if jumps.size and isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        return diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(jumps))
+        # After a jump at the very end, the step that is left would be below the least one.
+        inside = jnp.where(jumps < job.end - 1e-13 * span, jumps, jnp.inf)
+        return diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(inside))
     return controller
