@@ -10,13 +10,14 @@ import pytest
 import jaxfit
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "core lanes simulate tables objective algorithms compose runtime api models cli".split()
+LAYERS = "core formulas lanes simulate tables objective algorithms compose runtime formats api models cli".split()
 # What a layer must not know, though it comes before.
 HIDDEN = {
     "tables": {"lanes", "simulate"},
     "algorithms": {"lanes", "simulate", "tables", "objective"},
     "compose": {"lanes", "simulate", "tables", "objective"},
     "runtime": {"compose"},
+    "formats": {"algorithms", "compose", "runtime"},
 }
 
 

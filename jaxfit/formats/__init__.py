@@ -1,0 +1,1 @@
+"""Problems and models in the files that users already have."""

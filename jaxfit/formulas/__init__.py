@@ -1,0 +1,1 @@
+"""Formulas from users' files, as data: they are parsed and evaluated, and never run as Python."""
