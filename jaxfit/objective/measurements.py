@@ -2,18 +2,19 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
+from jaxfit.objective.measurement_layout import HEADINGS, Columns, Names, find_layout
+from jaxfit.objective.measurement_layout import split_element as split_element
 from jaxfit.tables.read import read_table
-from jaxfit.tables.table import Table, is_remark
+from jaxfit.tables.table import Table, places
 
-_ELEMENT = re.compile(r"(.+)\[(\d+(?:, *\d+)*)\]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_SPREADS = ("_SD", "_weight")
 
 Shapes = Mapping[str, tuple[int, ...]]  # of the model's variables
 
@@ -27,16 +28,13 @@ class Measurements(NamedTuple):
     element: np.ndarray  # the position in the flattened variable
     value: np.ndarray
     weight: np.ndarray  # 1 / SD
+    censored: np.ndarray  # whether all that is known is that the value lies below `value`
+    has_sd: np.ndarray  # whether the table gave an SD or a weight
+    place: np.ndarray  # of objects whose `str` names the cell
 
     @classmethod
     def none(cls) -> "Measurements":
-        return cls(*(np.zeros(0, kind) for kind in (str, float, str, int, float, float)))
-
-
-def split_element(label: str, variables: Collection[str]) -> tuple[str, tuple[int, ...]]:
-    """`hb[3]` as ("hb", (3,)). A whole variable has no index."""
-    match = None if label in variables else _ELEMENT.fullmatch(str(label))
-    return (match[1], tuple(map(int, match[2].split(",")))) if match else (label, ())
+        return cls(*(np.zeros(0, kind) for kind in (str, float, str, int, float, float, bool, bool, object)))
 
 
 def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
@@ -44,7 +42,7 @@ def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
 
 
 def data_table(source: Any, variables: Collection[str]) -> Table:
-    return source if isinstance(source, Table) else read_table(source, ["time", "condition", *variables])
+    return source if isinstance(source, Table) else read_table(source, [*HEADINGS, *variables])
 
 
 def read_measurements(
@@ -54,40 +52,37 @@ def read_measurements(
     conditions: Collection[str] | None,
 ) -> Measurements:
     """`starts` and `shapes` have an entry for each stage of the model."""
-    variables = list(shapes[0])
-    time_column = table.find("time")
-    if time_column is None:
-        raise InputError(f"{table.source}: there is no column 'time' among {', '.join(table.columns)}")
-    condition_column = None if "condition" in variables else table.find("condition")
-    columns = [
-        _Column(table, name, variables) for name in _measured(table, variables, time_column, condition_column)
-    ]
+    variables = Names(list(shapes[0]))
+    layout = find_layout(table, variables)
+    columns = [_Column(table, one) for one in layout.measured]
     wanted = np.any([column.present.reshape(len(table), -1).any(axis=1) for column in columns], axis=0)
     if not any(column.weights[column.present].any() for column in columns):
         raise InputError(f"{table.source}: every measurement is missing or has the weight 0")
-    times = _times(table, time_column, wanted, starts[0])
-    names = _conditions(table, condition_column, wanted, conditions)
+    times = _times(table, layout.time, wanted, starts[0])
+    names = _conditions(table, layout.condition, wanted, conditions)
     stages = np.searchsorted(starts, times, side="right") - 1
-    parts = zip(*(column.entries(stages, shapes) for column in columns), strict=True)
-    row, *rest = (np.concatenate(part) for part in parts)
+    if layout.label is None:
+        groups = [(column, column.name, np.flatnonzero(wanted)) for column in columns]
+    else:
+        groups = [(columns[0], *group) for group in _rows_by_label(table, layout.label, wanted).items()]
+    parts = []
+    for column, label, rows in groups:
+        found = variables.find(label)
+        if found is None:
+            raise unknown("variable", label, variables.variables, table.place(rows[0], layout.label))
+        parts.append(column.entries(*found, rows, stages, shapes))
+    row, *rest = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(row, kind="stable")
     return Measurements(names[row[order]], times[row[order]], *(column[order] for column in rest))
 
 
-def _measured(table: Table, variables: list[str], *others: str | None) -> list[str]:
-    """The columns that hold measurements. One that nothing reads is most likely a typing mistake."""
-    measured = [column for column in table.columns if split_element(column, variables)[0] in variables]
-    spreads = [table.find(column + suffix) for column in measured for suffix in _SPREADS]
-    for column in table.columns:
-        if column not in (*measured, *spreads, *others, table.find("replicate")) and not is_remark(column):
-            known = [*variables, *(name + suffix for name in measured for suffix in _SPREADS)]
-            raise InputError(
-                f"{unknown('column', column, known, table.source)} A column holds a state or an observable, "
-                "or its _SD or _weight; or it is time, condition, replicate or notes."
-            )
-    if not measured:
-        raise InputError(f"{table.source}: it holds no measurement of {', '.join(variables)}")
-    return measured
+def _rows_by_label(table: Table, column: str, wanted: np.ndarray) -> dict[str, np.ndarray]:
+    labels, rows = table.texts(column), defaultdict(list)
+    for row in np.flatnonzero(wanted).tolist():
+        rows[labels[row].strip()].append(row)
+    if "" in rows:
+        raise InputError(f"{table.place(rows[''][0], column)}: the name of what was measured is missing")
+    return {label: np.array(own) for label, own in rows.items()}
 
 
 def _times(table: Table, column: str, wanted: np.ndarray, start: float) -> np.ndarray:
@@ -129,13 +124,23 @@ def _is_number(name: str) -> bool:
 
 
 class _Column:
-    def __init__(self, table: Table, name: str, variables: list[str]) -> None:
-        self.table, self.name = table, name
-        self.variable, self.index = split_element(name, variables)
-        self.values = table.numbers(name)
-        self.present = ~np.isnan(self.values)
-        self._refuse(np.isinf(self.values), name, "a measurement must be finite")
-        self.weights = self._weights()
+    def __init__(self, table: Table, columns: Columns) -> None:
+        self.table, self.name = table, columns.value
+        self.values, self.censored = table.numbers_or_limits(self.name)
+        self.present = ~np.isnan(self.values) | self.censored
+        self._refuse(np.isinf(self.values), self.name, "a measurement must be finite")
+        if columns.limit:
+            limits = self._beside(columns.limit)
+            self._refuse(limits == np.inf, columns.limit, "a detection limit must be finite")
+            below = np.where(self.censored, np.isnan(self.values), self.values <= limits)
+            self.values, self.censored = np.where(below, limits, self.values), self.censored | below
+        self._refuse(
+            np.isnan(self.values),
+            self.name,
+            "this value was not detected, but no detection limit is given. Write the limit, as in <0.05 or "
+            "in a column <name>_LOD (in a long table, lod). Leave the cell empty if nothing was measured.",
+        )
+        self.weights, self.has_sd = self._weights(columns.sd, columns.weight)
 
     def _refuse(self, wrong: np.ndarray, column: str, cause: str) -> None:
         if (wrong & self.present).any():
@@ -143,49 +148,53 @@ class _Column:
                 f"{self.table.place(int(np.argwhere(wrong & self.present)[0, 0]), column)}: {cause}"
             )
 
-    def _weights(self) -> np.ndarray:
-        sd, weight = (self.table.find(self.name + suffix) for suffix in _SPREADS)
-        if sd and weight:
-            raise InputError(f"{self.table.source}: give either {sd!r} or {weight!r}, not both")
-        column = sd or weight
-        if column is None:
-            return np.ones_like(self.values)
+    def _beside(self, column: str) -> np.ndarray:
         given = self.table.numbers(column)
         if given.ndim > 1 and given.shape != self.values.shape:
             raise InputError(
                 f"{self.table.source}: {column!r} has shape {given.shape}, not {self.values.shape}"
             )
-        given = np.broadcast_to(given.T, self.values.T.shape).T
+        return np.broadcast_to(given.T, self.values.T.shape).T
+
+    def _weights(self, sd: str | None, weight: str | None) -> tuple[np.ndarray, np.ndarray]:
+        if sd and weight:
+            raise InputError(f"{self.table.source}: give either {sd!r} or {weight!r}, not both")
+        column = sd or weight
+        if column is None:
+            return np.ones_like(self.values), np.zeros_like(self.present)
+        given = self._beside(column)
+        stated = ~np.isnan(given)
         if weight:
             self._refuse(~(np.isfinite(given) & (given >= 0)), weight, "a weight must be a number, 0 or more")
-            return given
-        given = np.where(np.isnan(given) | ~self.present, 1.0, given)
+            return given, stated
+        given = np.where(stated & self.present, given, 1.0)
         self._refuse(~(np.isfinite(given) & (given > 0)), column, "an SD must be above 0 and finite")
-        return 1 / given
+        return 1 / given, stated
 
-    def entries(self, stages: np.ndarray, shapes: list[dict[str, tuple[int, ...]]]) -> tuple[np.ndarray, ...]:
-        """Row, variable, element, value and weight of each number."""
-        row, *inner = np.nonzero(self.present)
-        index = np.array([*(np.full_like(row, fixed) for fixed in self.index), *inner], int).reshape(
-            -1, len(row) or 1
-        )
+    def entries(
+        self,
+        variable: str,
+        fixed: tuple[int, ...],
+        rows: np.ndarray,
+        stages: np.ndarray,
+        shapes: list[dict[str, tuple[int, ...]]],
+    ) -> tuple[np.ndarray, ...]:
+        """The row of each number in `rows`, and the fields of `Measurements` from `variable` on."""
+        chosen, *inner = np.nonzero(self.present[rows])
+        row = rows[chosen]
+        index = np.array([*(np.full_like(row, one) for one in fixed), *inner], int).reshape(-1, len(row) or 1)
         element = np.zeros_like(row)
         for stage in np.unique(stages[row]):
-            shape, here = shapes[stage][self.variable], stages[row] == stage
+            shape, here = shapes[stage][variable], stages[row] == stage
             if not len(index) and math.prod(shape) == 1:  # such as `2 * y` of a model with one state
                 continue
             fits = len(index) == len(shape) and (shape > index.T).all(axis=1)
             if not np.all(fits | ~here):
                 place = self.table.place(row[np.argmax(here & np.logical_not(fits))], self.name)
-                label = element_label(self.variable, shape, 0)
+                label = element_label(variable, shape, 0)
                 raise InputError(
-                    f"{place}: {self.variable!r} has shape {shape} at that time; a column is like {label}"
+                    f"{place}: {variable!r} has shape {shape} at that time; a column is like {label}"
                 )
             element[here] = np.ravel_multi_index(tuple(index[:, here]), shape) if shape else 0
-        return (
-            row,
-            np.full(len(row), self.variable),
-            element,
-            self.values[self.present],
-            self.weights[self.present],
-        )
+        fields = (field[row, *inner] for field in (self.values, self.weights, self.censored, self.has_sd))
+        return row, np.full(len(row), variable), element, *fields, places(self.table, row.tolist(), self.name)

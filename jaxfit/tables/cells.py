@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -22,6 +23,10 @@ _TO_ASCII = str.maketrans(
 _PLAIN = re.compile(r"[+-]?(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:e[+-]?\d++)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*+(?:(?!\1)([.,])\d++)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+# Most cells are of this form, which needs neither tidying nor evidence.
+_EVIDENT = re.compile(r"-?(?![1-9]\d{0,2}[.,]\d{3}\Z)\d++(?:[.,]\d++)?(?:[eE][+-]?\d++)?", re.ASCII)
+_LIMIT = re.compile(r"(?:<=?|\N{LESS-THAN OR EQUAL TO})\s*+")
+_UNDETECTED = re.compile(r"n\.? ?d\.?|not detected|b[dq]l|bl[dq]|bl?lo[dq]|(?:<|below) ?(?:l?lo[dq]|[dq]l)")
 _FORMULA = re.compile(r"'*+\s*+[=+\-@]")
 
 
@@ -39,38 +44,71 @@ def is_missing(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    return _parse(_tidy(text)) is not None
+    """A detection limit, such as <0.05, counts too."""
+    return _parse(_without_limit(_tidy(text))) is not None
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
     """The decimal marks of those cells that can be read in one way only."""
     marks = set()
-    for text in map(_tidy, texts):
-        if not _EITHER_WAY.fullmatch(text) and (parsed := _parse(text)) and parsed[1]:
-            marks.add(parsed[1])
+    for cell in set(texts):
+        if cell.count(",") > ("," in marks) or cell.count(".") > ("." in marks):  # it may show a new one
+            text = _without_limit(_tidy(cell))
+            if not _EITHER_WAY.fullmatch(text) and (parsed := _parse(text)) and parsed[1]:
+                marks.add(parsed[1])
     return marks
 
 
 def parse_numbers(
-    texts: Sequence[str], place: Callable[[int], str], marks_elsewhere: Callable[[], set[str]]
-) -> np.ndarray:
-    """Read a column. Its other cells say what 1,234 and 1.234 mean, or failing them `marks_elsewhere`."""
-    values = np.empty(len(texts))
-    marks = None
-    for row, text in enumerate(map(_tidy, texts)):
-        parsed = (math.nan, "") if text in MISSING else _parse(text)
-        if parsed is None:
-            raise InputError(f"{place(row)}: {not_a_number(texts[row])}")
-        values[row], mark = parsed
-        if _EITHER_WAY.fullmatch(text):
-            if marks is None:
-                marks = decimal_marks(texts) or marks_elsewhere()
-            if mark not in marks or (mark == "," and "." in marks):
-                raise InputError(
-                    f"{place(row)}: {text!r} is ambiguous: {mark!r} may be a decimal mark or separate "
-                    f"thousands. Write {text.replace(mark, '')} or {text.replace(mark, '.')}0."
-                )
-    return values
+    texts: Sequence[str], place: Callable[[int], str], marks_elsewhere: Callable[[], set[str]], limits: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read a column. Its other cells say what 1,234 and 1.234 mean, or failing them `marks_elsewhere`.
+
+    With `limits`, the second result marks cells such as <0.05, and those such as n.d., whose value is NaN.
+    """
+    values, below = [math.nan] * len(texts), np.zeros(len(texts), bool)
+    marks = cache(lambda: decimal_marks(texts) or marks_elsewhere())
+    for row, cell in enumerate(texts):
+        if _EVIDENT.fullmatch(cell):
+            values[row] = float(cell.replace(",", "."))
+        elif (text := _tidy(cell)) in MISSING:
+            continue
+        elif limits and _UNDETECTED.fullmatch(text):
+            below[row] = True
+        else:
+            bare = _without_limit(text) if limits else text
+            below[row] = bare != text
+            value = _value(bare, marks, partial(place, row))
+            if value is None:
+                raise InputError(f"{place(row)}: {not_a_number(cell)}")
+            values[row] = value
+    return np.array(values, float), below
+
+
+def parse_cell(cell: str, place: Callable[[], str], marks: Callable[[], set[str]]) -> float | str:
+    """A number, NaN for an empty cell, or else the text. Words such as `none` may be names, and stay."""
+    text = _tidy(cell)
+    if text in ("", "nan", "-nan", "#n/a", "n/a", "<na>") or cell.strip() == "NA":
+        return math.nan
+    value = _value(text, marks, place)
+    return cell if value is None else value
+
+
+def _value(text: str, marks: Callable[[], set[str]], place: Callable[[], str]) -> float | None:
+    parsed = _parse(text)
+    if parsed is None:
+        return None
+    value, mark = parsed
+    if _EITHER_WAY.fullmatch(text) and (mark not in marks() or (mark == "," and "." in marks())):
+        raise InputError(
+            f"{place()}: {text!r} is ambiguous: {mark!r} may be a decimal mark or separate "
+            f"thousands. Write {text.replace(mark, '')} or {text.replace(mark, '.')}0."
+        )
+    return value
+
+
+def _without_limit(text: str) -> str:
+    return text[limit.end() :] if (limit := _LIMIT.match(text)) else text
 
 
 def not_a_number(value: object) -> str:

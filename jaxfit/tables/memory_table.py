@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfit.core.errors import InputError
-from jaxfit.tables.cells import not_a_number, parse_numbers
+from jaxfit.tables.cells import decimal_marks, not_a_number, parse_numbers
 from jaxfit.tables.table import Table, check_distinct
 
 
@@ -17,6 +17,7 @@ class MemoryTable(Table):
     def __init__(self, columns: Iterable[tuple[object, Any]], source: str) -> None:
         named = [(str(name).strip(), values) for name, values in columns]
         self.source = source
+        self._column_marks: dict[str, set[str]] = {}
         self.columns = tuple(name for name, _ in named)
         if not named:
             raise InputError(f"{source}: there are no columns.")
@@ -34,11 +35,15 @@ class MemoryTable(Table):
     def __len__(self) -> int:
         return len(self._arrays[self.columns[0]])
 
-    def numbers(self, column: str) -> np.ndarray:
-        name = self._require(column)
+    def _marks(self, name: str) -> set[str]:
+        if name not in self._column_marks:
+            self._column_marks[name] = decimal_marks(self.texts(name)) or {"."}
+        return self._column_marks[name]
+
+    def _parse(self, name: str, limits: bool) -> tuple[np.ndarray, np.ndarray]:
         array = self._arrays[name]
         if array.dtype.kind in "fiu":
-            return array.astype(np.float64)
+            return array.astype(np.float64), np.zeros(array.shape, bool)
         if array.dtype.kind in "mM":
             raise InputError(
                 f"{self.source}, column {name!r}: dates and durations are not numbers. "
@@ -49,15 +54,15 @@ class MemoryTable(Table):
             return self.place(index // (array.size // len(array)), name)
 
         cells = [_scalar(cell) for cell in array.flat]
-        values = parse_numbers(
-            [cell if isinstance(cell, str) else "" for cell in cells], place, lambda: {"."}
+        values, below = parse_numbers(
+            [cell if isinstance(cell, str) else "" for cell in cells], place, lambda: {"."}, limits
         )
         for index, cell in enumerate(cells):
             if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
                 values[index] = float(cell)
             elif not (cell is None or isinstance(cell, str)):
                 raise InputError(f"{place(index)}: {not_a_number(cell)}")
-        return values.reshape(array.shape)
+        return values.reshape(array.shape), below.reshape(array.shape)
 
     def texts(self, column: str) -> list[str]:
         name = self._require(column)

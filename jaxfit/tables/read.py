@@ -13,11 +13,11 @@ from jaxfit.tables.table import Table
 from jaxfit.tables.text_table import TextTable
 
 
-def read_table(source: Any, expected: Collection[str] = ()) -> Table:
+def read_table(source: Any, expected: Collection[str] = (), *, may_be_empty: bool = False) -> Table:
     """`expected` holds names that columns may have, in any letter case, to tell the header from titles."""
     if isinstance(source, str | os.PathLike):
         path = os.fsdecode(source)
-        return TextTable(read_text(path), path, expected)
+        return TextTable(read_text(path), path, expected, may_be_empty)
     if isinstance(source, Mapping):
         return MemoryTable(source.items(), "the data")
     if isinstance(source, np.ndarray) and source.dtype.names:

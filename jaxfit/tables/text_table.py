@@ -19,8 +19,9 @@ _RAGGED_FIX = {
 
 
 class TextTable(Table):
-    def __init__(self, text: str, source: str, expected: Collection[str]) -> None:
+    def __init__(self, text: str, source: str, expected: Collection[str], may_be_empty: bool = False) -> None:
         self.source = source
+        self._column_marks: dict[str, set[str]] = {}
         self._separator, header = find_header(text, expected, source)
         names = [column_name(cell) for cell in header.cells[: header.width]]
         self.columns = tuple(name for name in names if name)
@@ -31,7 +32,7 @@ class TextTable(Table):
         ]
         rows = [record for record in body if not record.comment]
         self._check_comments(body, rows, len(names))
-        if not rows:
+        if not rows and not may_be_empty:
             raise InputError(
                 f"{source}, line {header.line}: there are no rows below the header. Add the values."
             )
@@ -43,9 +44,16 @@ class TextTable(Table):
     def __len__(self) -> int:
         return len(self._lines)
 
-    def numbers(self, column: str) -> np.ndarray:
-        name = self._require(column)
-        return parse_numbers(self.texts(name), lambda row: self.place(row, name), lambda: self._decimal_marks)
+    def _parse(self, name: str, limits: bool) -> tuple[np.ndarray, np.ndarray]:
+        return parse_numbers(
+            self.texts(name), lambda row: self.place(row, name), lambda: self._decimal_marks, limits
+        )
+
+    def _marks(self, name: str) -> set[str]:
+        if name not in self._column_marks:
+            parts = (part for cell in self.texts(name) for part in cell.split(";"))
+            self._column_marks[name] = decimal_marks(parts) or self._decimal_marks
+        return self._column_marks[name]
 
     def texts(self, column: str) -> list[str]:
         return [str(unguard(cell)) for cell in self._cells[self._require(column)]]
