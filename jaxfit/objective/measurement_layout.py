@@ -62,7 +62,7 @@ def find_layout(table: Table, names: Names) -> Layout:
     def column(*headings: str) -> str | None:
         return table.find_one(headings, but=names.variables)
 
-    time = table.find("time") or ("t" if "t" in table.columns and "t" not in names.variables else None)
+    time = table.find("time")
     if time is None:
         raise _without_time(table)
     condition, label = column(*_CONDITION), column(*_LABEL)
@@ -88,7 +88,7 @@ def find_layout(table: Table, names: Names) -> Layout:
 
 def _without_time(table: Table) -> InputError:
     hint = ""
-    if like := [name for name in table.columns if name.casefold().startswith("time")]:
+    if like := [name for name in table.columns if re.match(r"time|t\b", name.casefold())]:
         hint = f". If {like[0]!r} is in the model's unit of time, name it 'time'"
     elif table.source.lower().endswith(".exp"):
         hint = (
