@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfit.core.distributions import Distribution, LogUniform, Normal, Uniform
 from jaxfit.core.errors import InputError, as_number, as_positive, unknown
+from jaxfit.core.priors import Prior
 
 SCALES = ("linear", "log")
 
@@ -26,6 +27,7 @@ class Parameter:
         distribution: Where random starts are drawn. By default, evenly on `scale` within the bounds.
         typical: The size of a large change (in decades on log scale). By default, the width of the
             start distribution.
+        prior: A `Prior`, which the objective `"posterior"` adds to the negative log-likelihood.
     """
 
     lower: float = -math.inf
@@ -34,15 +36,16 @@ class Parameter:
     scale: str = "linear"
     start: float | None = None
     nominal: float | None = None
-    distribution: Distribution | None = None
+    distribution: Distribution | Prior | None = None
     typical: float | None = None
+    prior: Prior | None = None
 
     @property
     def fixed(self) -> bool:
         return self.lower == self.upper
 
 
-ParameterSpec = Parameter | Distribution | tuple[float, float] | float
+ParameterSpec = Parameter | Distribution | Prior | tuple[float, float] | float
 
 
 def start_quantiles(parameter: Parameter, shares: np.ndarray) -> np.ndarray:
@@ -85,9 +88,10 @@ def revise(
         if name in fix:
             raise InputError(f"parameter {name!r} is both fixed and given bounds")
         revised[name] = _rebounded(name, parameters[name], *_pair(name, pair))
-    return revised | declare(
-        {name: as_number(value, f"the fixed value of {name!r}") for name, value in fix.items()}
-    )
+    for name, given in fix.items():
+        value = as_number(given, f"the fixed value of {name!r}")
+        revised[name] = Parameter(value, value, prior=parameters[name].prior)
+    return revised
 
 
 def with_start(parameters: Mapping[str, Parameter], values: Mapping[str, float]) -> dict[str, Parameter]:
@@ -136,6 +140,8 @@ def _expand(name: str, spec: Any) -> Parameter:
         return spec
     if isinstance(spec, Normal):
         return Parameter(distribution=spec)
+    if isinstance(spec, Prior):
+        return Parameter(spec.lower, spec.upper, distribution=spec, prior=spec)
     if isinstance(spec, Uniform | LogUniform):
         return Parameter(spec.lower, spec.upper, scale=spec.scale)
     if isinstance(spec, tuple | list) or getattr(spec, "ndim", 0) > 0:
@@ -159,6 +165,8 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
         _check_distribution(where, parameter.distribution, lower, upper)
     elif math.isinf(upper - lower):
         raise InputError(f"{where}: give finite bounds, or a distribution to draw starts from")
+    if parameter.prior is not None and not isinstance(parameter.prior, Prior):
+        raise InputError(f"{where}: prior must be a jaxfit.Prior, as in Prior('normal', 0, 1)")
     start, nominal, typical = parameter.start, parameter.nominal, parameter.typical
     if start is not None and not lower <= (start := as_number(start, f"{where}: start")) <= upper:
         raise InputError(f"{where}: the start value {start:g} is outside the bounds {lower:g} to {upper:g}")
@@ -177,9 +185,11 @@ def _check_distribution(where: str, distribution: Any, lower: float, upper: floa
         as_number(distribution.mean, f"{where}: the distribution's mean")
         as_positive(distribution.sd, f"{where}: the distribution's sd")
         return
-    if not isinstance(distribution, Uniform | LogUniform):
-        raise InputError(f"{where}: distribution must be a Uniform, LogUniform or Normal of jaxfit")
-    check = as_positive if isinstance(distribution, LogUniform) else as_number
-    low, high = (check(end, f"{where}: an end of the distribution") for end in vars(distribution).values())
+    if not isinstance(distribution, Uniform | LogUniform | Prior):
+        raise InputError(f"{where}: distribution must be a Uniform, LogUniform, Normal or Prior of jaxfit")
+    low, high = distribution.lower, distribution.upper
+    if not isinstance(distribution, Prior):
+        check = as_positive if isinstance(distribution, LogUniform) else as_number
+        low, high = (check(end, f"{where}: an end of the distribution") for end in (low, high))
     if not max(low, lower) < min(high, upper):
         raise InputError(f"{where}: {distribution} has nothing within the bounds {lower:g} to {upper:g}")

@@ -35,7 +35,8 @@ class Readout:
         self.names, job = (names[:1].tolist(), 0 * job) if conditions.are_alike else (names.tolist(), job)
         times = [probes.time[job == number] for number in range(len(self.names))]
         steady = bool(conditions.before) or bool(np.isinf(probes.time).any())
-        self.simulator = simulator = Simulator(conditions.system, settings, times, steady)
+        variables = set(probes.variable.tolist())
+        self.simulator = simulator = Simulator(conditions.system, settings, times, steady, variables)
         stages = conditions.system.stage_of(probes.time)
         self._positions = []
         for stage, grid in enumerate(simulator.grids):

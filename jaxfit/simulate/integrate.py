@@ -35,13 +35,12 @@ class Integration:
 
     def __init__(self, dynamics: Dynamics, stepper: Stepper, steady: bool) -> None:
         self.dynamics, self.stepper, self.steady = dynamics, stepper, steady
-        self.start = dynamics.phase.start
         self.stage_names = [f"stage{number}" for number in range(stepper.stage_count)]
         # Where the state can jump, an output at the end of a step has to wait for that.
         self.jumps = bool(dynamics.events or dynamics.algebraic.any())
 
     def begin(self, job: Lane) -> Changes:
-        start, zero = jnp.asarray(self.start, job.y0.dtype), jnp.int32(0)
+        start, zero = job.start, jnp.int32(0)
         first_step = _CAUTIOUS_FIRST_STEP if self.jumps or self.stepper.implicit else _FIRST_STEP
         return {
             **dict.fromkeys(("t", "stop", "earliest", "latest"), start),
@@ -58,7 +57,7 @@ class Integration:
         }
 
     def span(self, lane: Lane) -> Array:
-        return jnp.where(lane.end < jnp.inf, lane.end - self.start, 1)
+        return jnp.where(lane.end < jnp.inf, lane.end - lane.start, 1)
 
     def is_running(self, lane: Lane) -> Array:
         return (lane.failure == Failure.NONE) & ~jnp.isnan(lane.next_time)
@@ -81,8 +80,8 @@ class Integration:
         margin = jnp.minimum(4 * _epsilon(lane) * jnp.maximum(abs(lane.t), abs(near)), (near - lane.t) / 2)
         return {
             "stop": edge,
-            "earliest": jnp.where(lane.frozen, self.start, lane.t + margin),
-            "latest": jnp.where(lane.frozen, self.start, edge - margin),
+            "earliest": jnp.where(lane.frozen, lane.start, lane.t + margin),
+            "latest": jnp.where(lane.frozen, lane.start, edge - margin),
             "stale": lane.stale | jnp.any(lane.switch_times == lane.t),
         }
 

@@ -26,7 +26,8 @@ class Jobs(NamedTuple):
     """A job is one replicate of one member under one condition. Every array has the job first."""
 
     args: Array
-    y0: Array  # at the stage's start
+    start: Array  # the time of `y0`
+    y0: Array
     switch_times: Array
     first_time: Array  # where its output times begin in the stage's flat table; NaN follows the last
     end: Array  # the last of them; +inf stands for the steady state

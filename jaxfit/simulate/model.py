@@ -39,6 +39,12 @@ class Model:
     switch_times: tuple[Any, ...] = ()
     stages: tuple[Stage, ...] = ()
     rhs: ModelFunction | None = None
+    # For the readers of model files:
+    _start: Any = None  # each job's own start, given like a switch time; `t0` is then the earliest
+    _resume: ModelFunction | None = None  # changes the state that a pre-equilibration has left
+    _freezes_time = True  # during a pre-equilibration
+    _shown: tuple[str, ...] | None = None  # what `simulate` gives by default
+    _hidden: frozenset[str] = frozenset()  # states whose size says nothing about a tolerance
 
     def __init__(self, initial: Any, observables: Any, inputs: Any, t0: Any) -> None:
         self._kind = kind = type(self).__name__

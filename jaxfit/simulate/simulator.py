@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,13 +44,22 @@ class Simulated(NamedTuple):
 class Simulator:
     """A system, with each condition's output times sorted into its stages. Its functions are pure."""
 
-    def __init__(self, system: System, settings: Settings, times: Sequence[np.ndarray], steady: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        settings: Settings,
+        times: Sequence[np.ndarray],
+        steady: bool,
+        variables: Collection[str],
+    ) -> None:
         self.system, self.settings = system, settings
+        self._observed = [name for name in system.model.observables if name in variables]
         reached = max(int(system.stage_of(own.max())) for own in times if own.size) + 1
         self.grids = [self._grid(stage, times) for stage in range(reached)]
         self.columns: list[dict[str, int]] = []  # where each variable begins
         self.widths: list[int] = []
-        for shapes in system.variable_shapes[:reached]:
+        for known in system.variable_shapes[:reached]:
+            shapes = {name: known[name] for name in (*system.states, *self._observed)}
             edges = np.cumsum([0, *map(math.prod, shapes.values())]).tolist()
             self.columns.append(dict(zip(shapes, edges, strict=False)))
             self.widths.append(edges[-1])
@@ -78,10 +87,11 @@ class Simulator:
         return np.array([np.pad(row, (0, slots - len(row)), constant_values=np.nan) for row in rows])
 
     def equilibrate(self, batch: Batch, mode: Mode) -> tuple[Array, Array]:
-        """The steady state that each job reaches while its time stands still, and its failure."""
+        """The steady state that each job reaches before its own simulation, and its failure."""
         y = _mapped(self.system.initial_state, mode)(batch.args)
         batch = batch._replace(condition=jnp.zeros_like(batch.condition))
-        solved = self._stage(0, _STEADY_STATE, batch, y, jnp.zeros_like(batch.condition), mode, frozen=True)
+        steps, frozen = jnp.zeros_like(batch.condition), self.system.model._freezes_time
+        solved = self._stage(0, _STEADY_STATE, batch, y, steps, mode, frozen)
         return solved.ys[:, 0], solved.failure
 
     def run(self, batch: Batch, mode: Mode, inherited: tuple[Array, Array] | None = None) -> Simulated:
@@ -128,6 +138,7 @@ class Simulator:
         over = -np.inf if frozen else np.append(system.starts, np.inf)[stage + 1]
         jobs = Jobs(
             args,
+            jax.lax.stop_gradient(jax.vmap(functools.partial(system.start_time, stage))(args)),
             y,
             jnp.where(switch_times < over, switch_times, jnp.inf),
             condition * grid.shape[1],
@@ -183,13 +194,12 @@ class Simulator:
         return jobs._replace(args=direction, y0=start, switch_times=switches)
 
     def _observe(self, stage: int, batch: Batch, ys: Array, mode: Mode) -> Array:
-        observables = self.system.model.observables
-        if not observables:
+        if not self._observed:
             return ys.reshape(*ys.shape[:2], -1)
 
         def observe(t: Array, y: Array, args: Array) -> Array:
-            values = self.system.observe(stage, t, y, args)
-            return jnp.concatenate([y.ravel(), *(values[name].ravel() for name in observables)])
+            values = self.system.observe(stage, self._observed, t, y, args)
+            return jnp.concatenate([y.ravel(), *(value.ravel() for value in values)])
 
         # An observable is given a time that it can compute with, even in the steady state.
         times = np.nan_to_num(self.grids[stage][:, :-1], nan=self.system.starts[stage], posinf=1e30)

@@ -18,11 +18,11 @@ from jaxfit.simulate.system import System
 def solve_with_diffrax(
     system: System, stage: int, settings: Settings, grid: np.ndarray, active: Array, jobs: Jobs
 ) -> Solved:
-    start, pieces = system.phases[stage].start, system.phases[stage].pieces
+    pieces = system.phases[stage].pieces
     rate = safely(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
 
     def solve(active: Array, job: Jobs) -> Solved:
-        end = jnp.where(active, job.end, start)
+        start, end = job.start, jnp.where(active, job.end, job.start)
         times = jnp.asarray(grid)[job.first_time // grid.shape[1]]
         # As on lanes, the model is not asked at the very end, where it may jump.
         latest = end - 1e-15 * abs(end)

@@ -1,6 +1,6 @@
 """A model bound to the names of its arguments: checked functions of plain arrays, for one job."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,7 @@ class System:
     def _try_everything(self, args: Array) -> None:
         """Call each of the user's functions once, which checks it and finds the shapes."""
         y = self.initial_state(args)
+        self.initial_state(args, y), self.start_time(0, args)
         self.switch_events = np.array([event for event, times in self._switches(args) for _ in times], int)
         for index, phase in enumerate(self.phases):
             t = jnp.asarray(phase.start) + 0 * args.sum()
@@ -64,7 +65,9 @@ class System:
             if phase.rhs:
                 self.rate(index, t, y, phase.pieces.row_at(t), args)
             self.state_shapes.append(y.shape)
-            self.variable_shapes.append({n: v.shape for n, v in self.observe(index, t, y, args).items()})
+            observed = self.observe(index, self.model.observables, t, y, args)
+            shapes = [y.shape[1:]] * len(y) + [value.shape for value in observed]
+            self.variable_shapes.append(dict(zip(self.variables, shapes, strict=True)))
 
     def initial_state(self, args: Array, inherited: Array | None = None) -> Array:
         """An `inherited` state takes the place of the model's own initial values."""
@@ -76,10 +79,17 @@ class System:
         if len(shapes) > 1:
             raise InputError(f"the states must all have one shape, not {sorted(shapes)}")
         if inherited is not None:
+            if self.model._resume:
+                resumed = self.model._resume(self.start_time(0, args), inherited, self.named(args))
+                inherited = as_array("the resumed state", resumed)
             values = dict(zip(self.states, inherited, strict=True))
         for position, state in enumerate(self.settable, len(self.names)):
             values[state] = jnp.where(jnp.isnan(args[position]), values[state], args[position])
         return jnp.stack(jnp.broadcast_arrays(*values.values()))
+
+    def start_time(self, index: int, args: Array) -> Array:
+        own = None if index else self.model._start
+        return self._resolve("the start time", self.phases[index].start if own is None else own, args)
 
     def enter(self, index: int, y: Array, args: Array) -> Array:
         phase = self.phases[index]
@@ -140,13 +150,10 @@ class System:
         by_name = any(isinstance(spec, str) or callable(spec) for spec in specs)
         return by_name or any(event.time is None for event in self.model.events)
 
-    def observe(self, index: int, t: Array, y: Array, args: Array) -> dict[str, Array]:
-        """The states and the observables, by name."""
-        p = self.named(args, self.phases[index], t)
-        return {state: y[row] for row, state in enumerate(self.states)} | {
-            name: call_for_array(f"the observable {name!r}", function, t, y, p)
-            for name, function in self.model.observables.items()
-        }
+    def observe(self, index: int, names: Iterable[str], t: Array, y: Array, args: Array) -> list[Array]:
+        """Those of the model's observables."""
+        p, functions = self.named(args, self.phases[index], t), self.model.observables
+        return [call_for_array(f"the observable {name!r}", functions[name], t, y, p) for name in names]
 
     def named(self, args: Array, phase: Phase | None = None, t: Any = None, piece: Any = None) -> Named:
         values = dict(zip(self.names, jnp.unstack(args) if args.size else (), strict=False))

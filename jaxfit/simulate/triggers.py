@@ -57,7 +57,7 @@ class Triggers:
             "risen": jnp.zeros(watched, bool),  # it has fired, and is still within its slack
             "rebounds": jnp.zeros(watched, bool),  # and the event has turned it back
             "touched": jnp.zeros(watched, bool),  # it fell to exactly zero as another event fired
-            "fired_at": zero + self.integration.start,
+            "fired_at": job.start,
         }
 
     def _values(self, lane: Lane, t: Array, y: Array) -> Array:
@@ -74,11 +74,11 @@ class Triggers:
     def fire(self, lane: Lane) -> Changes:
         key = jax.random.fold_in(jax.random.wrap_key_data(lane.key, impl=KEY_KIND), lane.firings + 2**20)
         # The change is told the event's own time, and not one that is moved into the next stretch.
-        t = jnp.where(lane.frozen, self.integration.start, lane.t)
+        t = jnp.where(lane.frozen, lane.start, lane.t)
         y = self.dynamics.fire(t, lane.y, lane.piece, lane.args, lane.due, jax.random.key_data(key))
         interval = stop_gradient(lane.t) - lane.fired_at
         at_once = jnp.where(interval > 0, 0, lane.at_once + 1)
-        short = interval < _SHORTEST_INTERVAL * (lane.t - self.integration.start)
+        short = interval < _SHORTEST_INTERVAL * (lane.t - lane.start)
         short &= jnp.any(lane.due & self._has_condition)
         short_intervals = jnp.where(
             interval > 0, jnp.where(short, lane.short_intervals + 1, 0), lane.short_intervals
@@ -147,7 +147,7 @@ class Triggers:
         armed_at = list(itertools.accumulate(samples, functools.partial(arm, lane.slack), initial=lane.armed))
         if self._has_condition.any():
             horizon = jnp.where(lane.end < jnp.inf, lane.end, lane.next_time)
-            resolves = lane.h_taken > _FINEST_STEP * (horizon - self.integration.start)
+            resolves = lane.h_taken > _FINEST_STEP * (horizon - lane.start)
             squared = jnp.maximum(squared, jnp.where(resolves, unseen(jnp.stack(samples), lane.slack), 0))
         # A whole rebound lies between two samples: a ball would fall through the floor.
         missed = jnp.any(lane.rebounds & ~jnp.stack(armed_at).any(axis=0) & (samples[-1] > lane.slack))
