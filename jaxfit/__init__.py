@@ -8,7 +8,11 @@ if TYPE_CHECKING:
     from jaxfit.core.distributions import LogUniform, Normal, Uniform
     from jaxfit.core.errors import InputError
     from jaxfit.core.parameters import Parameter
+    from jaxfit.core.priors import Prior
     from jaxfit.core.result import Result
+    from jaxfit.formats.problems import read_problem
+    from jaxfit.objective.joint import Joint
+    from jaxfit.objective.observables import Observable
     from jaxfit.objective.problem import Problem
     from jaxfit.simulate.events import Event
     from jaxfit.simulate.inputs import Input
@@ -24,9 +28,12 @@ __all__ = [
     "Event",
     "Input",
     "InputError",
+    "Joint",
     "LogUniform",
     "Normal",
+    "Observable",
     "Parameter",
+    "Prior",
     "Problem",
     "Reactions",
     "Result",
@@ -37,6 +44,7 @@ __all__ = [
     "Uniform",
     "fit",
     "minimize",
+    "read_problem",
 ]
 
 # A name's module is imported when the name is first used, so that `jaxfit --help` does not wait for JAX.
@@ -45,7 +53,11 @@ _HOMES = {
     "core.distributions": ("LogUniform", "Normal", "Uniform"),
     "core.errors": ("InputError",),
     "core.parameters": ("Parameter",),
+    "core.priors": ("Prior",),
     "core.result": ("Result",),
+    "formats.problems": ("read_problem",),
+    "objective.joint": ("Joint",),
+    "objective.observables": ("Observable",),
     "objective.problem": ("Problem",),
     "simulate.inputs": ("Input",),
     "simulate.events": ("Event",),

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxfit.core.parameters import Parameter, declare, revise, with_start
 from jaxfit.core.result import Result, Start
 from jaxfit.core.space import Layout, search_space
 from jaxfit.objective.function import FunctionObjective
+from jaxfit.objective.inner_problem import InnerProblem
 from jaxfit.objective.points import start_values
 from jaxfit.objective.problem import Problem
 from jaxfit.objective.protocol import Objective
@@ -57,9 +59,11 @@ def fit(
     parameters = with_start(parameters, start_values(start, parameters))
     budget = _budget(max_evals, max_time, target)
     with computing_on(problem._device):
-        return _search(
-            problem._points.objective, parameters, algorithm, settings, starts, seed, budget, began, progress
-        )
+        inner = InnerProblem(problem._points, parameters, problem._closed_form)
+        options = algorithm, settings, starts, seed, budget, began, progress
+        result = _search(inner.objective, inner.data, inner.searched, *options)
+        result = inner.completed(result, with_starts=starts is not None)
+    return replace(result, seconds=time.perf_counter() - began)
 
 
 def minimize(
@@ -93,7 +97,9 @@ def minimize(
     budget = _budget(max_evals, max_time, target)
     with computing_on(None):
         objective = FunctionObjective(cost, len(parameters))
-        return _search(objective, parameters, algorithm, settings, starts, seed, budget, began, progress)
+        return _search(
+            objective, None, parameters, algorithm, settings, starts, seed, budget, began, progress
+        )
 
 
 def _is_range(spec: Any) -> bool:
@@ -110,6 +116,7 @@ def _budget(max_evals: Any, max_time: Any, target: Any) -> Budget:
 
 def _search(
     objective: Objective,
+    data: Any,
     parameters: Mapping[str, Parameter],
     name: str,
     settings: Mapping[str, Any] | None,
@@ -128,7 +135,7 @@ def _search(
         raise InputError("there is no free parameter to fit")
     seed = as_count(seed, "seed", 0)
     space, layout = search_space(parameters)
-    setting = Setting(space, layout, objective.data)
+    setting = Setting(space, layout, data)
     status, table, reason, compile_seconds = run(
         objective, algorithm, setting, seed % 2**63, budget, began, progress
     )

@@ -31,7 +31,7 @@ def evaluate(
     began = time.perf_counter()
     with output.users_output_aside():
         problem = load()
-        found = problem._evaluate(points, predictions=simulations is not None, gradient=gradient)
+        found = problem._evaluate(points, details=simulations is not None, gradient=gradient)
     if simulations is not None:
         output.write_file(simulations, format_table(*_simulations(problem, found)))
     entries = [_entry(found, row) for row in range(len(found.name))]
@@ -47,8 +47,9 @@ def evaluate(
 
 def _entry(found: Any, row: int) -> dict[str, Any]:
     entry = {"name": found.name[row], "value": float(found.value[row])}
-    if found.chi2 is not None:
-        entry["chi2"] = float(found.chi2[row])
+    entry |= {
+        key: float(total[row]) for key in ("chi2", "nllh") if (total := getattr(found, key)) is not None
+    }
     if found.gradient is not None:
         slopes = {name: float(column[row]) for name, column in found.gradient.items()}
         entry["gradient"] = None if found.failure[row] else slopes
@@ -56,7 +57,9 @@ def _entry(found: Any, row: int) -> dict[str, Any]:
 
 
 def _flattened(entries: list[dict[str, Any]], parameters: list[str]) -> tuple[list[str], list[list[Any]]]:
-    keys = [key for key in ("name", "value", "chi2", "failure") if any(key in entry for entry in entries)]
+    keys = [
+        key for key in ("name", "value", "chi2", "nllh", "failure") if any(key in entry for entry in entries)
+    ]
     rows = [[*map(entry.get, keys), *map((entry.get("gradient") or {}).get, parameters)] for entry in entries]
     header = ["point", *keys[1:], *(f"gradient_{name}" for name in parameters)]
     return header, [list(map(output.number_or_none, row)) for row in rows]
@@ -66,7 +69,7 @@ def _simulations(problem: Any, found: Any) -> tuple[list[str], list[list[Any]]]:
     measurements = problem._measurement_columns()
     rows = [
         [point, *measurement, output.number_or_none(value)]
-        for point, predicted in zip(found.name, found._predicted.tolist(), strict=True)
+        for point, predicted in zip(found.name, found._details.predicted.tolist(), strict=True)
         for *measurement, value in zip(*measurements.values(), predicted, strict=True)
     ]
     return ["point", *measurements, "simulation"], rows

@@ -29,9 +29,11 @@ class Failure(IntEnum):
     ENDLESS_EVENTS = 10
     BAD_PROPENSITY = 11
     NO_GRADIENT = 12
+    NOT_POSITIVE = 13
+    TOO_MANY_PENDING = 14
     # These two are never reported: they ask for a part of the program that has not been compiled yet.
-    NEEDS_STIFF_SOLVER = 13
-    NEEDS_SENSITIVITIES = 14
+    NEEDS_STIFF_SOLVER = 15
+    NEEDS_SENSITIVITIES = 16
 
     @property
     def cause(self) -> str:
@@ -52,6 +54,8 @@ _CAUSES = {
     Failure.ENDLESS_EVENTS: "events fire without end",
     Failure.BAD_PROPENSITY: "a reaction's propensity is negative, NaN or infinite",
     Failure.NO_GRADIENT: "the gradient could not be computed",
+    Failure.NOT_POSITIVE: "a noise level, or an observable on log scale, is not above 0",
+    Failure.TOO_MANY_PENDING: "too many executions of one event are pending at once",
     Failure.NEEDS_STIFF_SOLVER: "the model is stiff",
     Failure.NEEDS_SENSITIVITIES: "sensitivities are needed",
 }

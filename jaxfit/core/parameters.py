@@ -90,7 +90,9 @@ def revise(
         revised[name] = _rebounded(name, parameters[name], *_pair(name, pair))
     for name, given in fix.items():
         value = as_number(given, f"the fixed value of {name!r}")
-        revised[name] = Parameter(value, value, prior=parameters[name].prior)
+        prior = parameters[name].prior
+        kept = None if prior is None or prior._follows_bounds else prior
+        revised[name] = _checked(name, Parameter(value, value, prior=kept))
     return revised
 
 
@@ -123,9 +125,10 @@ def _rebounded(name: str, old: Parameter, lower: float, upper: float) -> Paramet
     if spread is not None and not max(spread.lower, lower) < min(spread.upper, upper):
         spread = None
     nominal = old.lower if old.fixed else old.nominal
-    return _checked(
-        name, replace(old, lower=lower, upper=upper, start=start, nominal=nominal, distribution=spread)
-    )
+    revised = replace(old, lower=lower, upper=upper, start=start, nominal=nominal, distribution=spread)
+    if old.prior is not None and old.prior._follows_bounds and 0 < upper - lower < math.inf:
+        revised = replace(revised, prior=Prior._over_bounds(lower, upper))
+    return _checked(name, revised)
 
 
 def _pair(name: str, pair: Any) -> tuple[float, float]:
@@ -155,6 +158,12 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
     lower, upper = _pair(name, (parameter.lower, parameter.upper))
     if lower > upper:
         raise InputError(f"{where}: the lower bound {lower:g} is above the upper bound {upper:g}")
+    if (prior := parameter.prior) is not None:
+        if not isinstance(prior, Prior):
+            raise InputError(f"{where}: prior must be a jaxfit.Prior, as in Prior('normal', 0, 1)")
+        if max(lower, prior.lower) > min(upper, prior.upper):
+            raise InputError(f"{where}: {prior} has nothing within the bounds {lower:g} to {upper:g}")
+        lower, upper = max(lower, prior.lower), min(upper, prior.upper)
     if parameter.scale not in SCALES:
         raise unknown("scale", parameter.scale, SCALES, where)
     if parameter.scale == "log" and lower <= 0:
@@ -165,8 +174,6 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
         _check_distribution(where, parameter.distribution, lower, upper)
     elif math.isinf(upper - lower):
         raise InputError(f"{where}: give finite bounds, or a distribution to draw starts from")
-    if parameter.prior is not None and not isinstance(parameter.prior, Prior):
-        raise InputError(f"{where}: prior must be a jaxfit.Prior, as in Prior('normal', 0, 1)")
     start, nominal, typical = parameter.start, parameter.nominal, parameter.typical
     if start is not None and not lower <= (start := as_number(start, f"{where}: start")) <= upper:
         raise InputError(f"{where}: the start value {start:g} is outside the bounds {lower:g} to {upper:g}")

@@ -69,6 +69,14 @@ class Prior:
         # The family is that of log(x) / `_unit`, or of x itself where that is 0.
         self._unit, self._on_linear_scale = float(own.of_logarithm), True
         self._log_mass = 0.0  # within the bounds, where it is normalised to them
+        self._follows_bounds = False
+
+    @classmethod
+    def _over_bounds(cls, lower: float, upper: float) -> "Prior":
+        """The uniform one that is implied where none is stated."""
+        prior = cls("uniform", lower, upper)
+        prior._follows_bounds = True
+        return prior
 
     def __repr__(self) -> str:
         return f"Prior({self.kind!r}, {', '.join(map(repr, self.parameters))})"

@@ -1,7 +1,7 @@
 """Experimental conditions: what each one sets, and so the arguments of its jobs."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import InputError, as_number, unknown
+from jaxfit.objective.row_formulas import take
 from jaxfit.simulate.model import Model
 from jaxfit.simulate.simulator import try_everything
 from jaxfit.simulate.stochastic_models import Stochastic
@@ -25,8 +26,16 @@ class Conditions:
             name None stands for all.
     """
 
-    def __init__(self, model: Model, parameters: Sequence[str], given: Any, preequilibrate: Any) -> None:
-        self.parameters = tuple(parameters)
+    def __init__(
+        self,
+        model: Model,
+        parameters: Sequence[str],
+        given: Any,
+        preequilibrate: Any,
+        observed: Collection[str],
+    ) -> None:
+        """`observed` has the names that the formulas of observables read."""
+        self.parameters, self._known = tuple(parameters), set(parameters)
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
             raise InputError(
@@ -47,7 +56,7 @@ class Conditions:
         if isinstance(model, Stochastic):  # what it reads shows only once the times are known
             self.system.read.update(self.system.names)
         for key in extra:
-            if key not in self.system.read:
+            if key not in self.system.read and key not in observed:
                 known = [*self.system.read, *model.initial]
                 raise InputError(
                     f"{unknown('name', key, known, 'conditions')} The model never reads p[{key!r}]."
@@ -56,11 +65,13 @@ class Conditions:
                 if key not in own:
                     raise InputError(f"{where} does not set {key!r}, and that is not a parameter")
         self.are_alike = not any(self.settings.values()) and not (self.settings and self.before)
-        self.used = self.system.read | {value for own in setups.values() for value in own.values()}
+        # The names that a simulation depends on. A formula looks a condition's values up by itself.
+        read = self.system.read | set(states)
+        self.used = read | {value for own in setups.values() for key, value in own.items() if key in read}
 
     def _checked(self, where: str, own: Mapping[str, Any]) -> Setup:
         for key, value in own.items():
-            if isinstance(value, str) and value not in self.parameters:
+            if isinstance(value, str) and value not in self._known:
                 raise unknown("parameter", value, self.parameters, f"{where}: {key!r}")
         return {
             key: value if isinstance(value, str) else as_number(value, f"{where}: {key!r}")
@@ -105,11 +116,10 @@ class Conditions:
                 [*row(own if before is None else before), before is not None] if self.before else []
             )
         is_parameter = np.array([isinstance(value, str) for value in values])
-        positions = np.array(
-            [self.parameters.index(value) if isinstance(value, str) else 0 for value in values]
-        )
+        places = {name: position for position, name in enumerate(self.parameters)}
+        positions = np.array([places[value] if isinstance(value, str) else 0 for value in values], int)
         numbers = np.array([0.0 if isinstance(value, str) else value for value in values], float)
-        chosen = theta[:, positions] if self.parameters else jnp.zeros((len(theta), len(values)))
+        chosen = take(theta, positions) if self.parameters else jnp.zeros((len(theta), len(values)))
         return jnp.where(is_parameter, chosen, numbers).reshape(len(theta), len(names), -1)
 
 

@@ -1,9 +1,9 @@
 """The value of a problem at given points."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError
+from jaxfit.objective.detailed import DetailedObjective
 from jaxfit.objective.protocol import Members
-from jaxfit.objective.simulated import Data, SimulatedObjective
 from jaxfit.objective.traceable import traceable
 from jaxfit.simulate.jobs import Mode
 
@@ -29,6 +29,7 @@ class Evaluation:
         chi2: The weighted sum of squares against the data; None for a problem without data.
         failure: Why there is no value or no gradient, or None.
         gradient: If it was asked for: each parameter's name, with the derivative of `value` on linear scale.
+        nllh: The negative log-likelihood, without priors and penalties; None for a problem with no noise model.
     """
 
     name: Any
@@ -36,62 +37,83 @@ class Evaluation:
     chi2: Any
     failure: Any
     gradient: Any = None
-    _predicted: Any = field(default=None, repr=False)  # [point, measurement]
+    nllh: Any = None
+    _details: Any = field(default=None, repr=False)  # `Particulars`, if they were asked for
 
     def _first(self) -> "Evaluation":
-        chi2 = None if self.chi2 is None else float(self.chi2[0])
+        chi2, nllh = (None if values is None else float(values[0]) for values in (self.chi2, self.nllh))
         gradient = self.gradient and {name: float(slopes[0]) for name, slopes in self.gradient.items()}
-        return Evaluation(self.name[0], float(self.value[0]), chi2, self.failure[0], gradient)
+        return Evaluation(self.name[0], float(self.value[0]), chi2, self.failure[0], gradient, nllh)
+
+
+class Particulars(NamedTuple):
+    predicted: Any  # [point, measurement]
+    costs: Any  # [point, measurement]
+    theta: Any  # [point, parameter], with the values that have been solved for
 
 
 class PointEvaluator:
     """Keeps its compiled programs. A population is one call."""
 
-    def __init__(self, objective: SimulatedObjective) -> None:
+    def __init__(self, objective: DetailedObjective) -> None:
         self.objective = objective
         self._programs: dict[tuple, Callable[..., Any]] = {}
         self._stiff = not objective.traits.defers_stiff_solver
         self.value = traceable(self._traced)
+        self._variants: dict[DetailedObjective, PointEvaluator] = {objective: self}
 
-    def __call__(self, names: list[str], theta: np.ndarray, predictions: bool, gradient: bool) -> Evaluation:
+    def solving(self, candidates: Collection[str]) -> "PointEvaluator":
+        """As `DetailedObjective.solving`."""
+        variant = self.objective.solving(candidates)
+        return self._variants.setdefault(variant, PointEvaluator(variant))
+
+    def __call__(
+        self, names: list[str], theta: np.ndarray, details: bool, gradient: bool, data: Any = None
+    ) -> Evaluation:
         # Sizes are rounded up to three significant bits, so that few programs serve all.
         count, unit = len(theta), 1 << max(len(theta).bit_length() - 3, 0)
         size = -(-count // unit) * unit
-        args = self.objective.data, np.pad(theta, ((0, size - count), (0, 0))), np.arange(size) < count
-        wishes: dict[str, Any] = {"predictions": predictions, "gradient": gradient, "stiff": self._stiff}
+        objective = self.objective
+        args = (
+            data or objective.data,
+            np.pad(theta, ((0, size - count), (0, 0)), "edge"),
+            np.arange(size) < count,
+        )
+        wishes: dict[str, Any] = {"details": details, "gradient": gradient, "stiff": self._stiff}
         key = size, *wishes.values()
         if key not in self._programs:
             self._programs[key] = compiled(functools.partial(self.program, **wishes), *args)
-        value, chi2, codes, predicted, slopes = jax.tree.map(
+        value, chi2, nllh, codes, particulars, slopes = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[key](*args)
         )
         if not self._stiff and np.isin(codes, (Failure.NEEDS_STIFF_SOLVER, Failure.NO_GRADIENT)).any():
             self._stiff = True
-            return self(names, theta, predictions, gradient)
+            return self(names, theta, details, gradient, data)
         causes = np.array([failure.cause or None for failure in Failure], object)[codes].tolist()
         by_name = dict(zip(self.objective.names, slopes.T, strict=True)) if gradient else None
-        return Evaluation(names, value, chi2 if self.objective.count else None, causes, by_name, predicted)
+        chi2, nllh = chi2 if objective.count else None, nllh if objective.has_likelihood else None
+        return Evaluation(names, value, chi2, causes, by_name, nllh, particulars)
 
     def program(
         self,
-        data: Data,
+        data: Any,
         theta: Array,
         active: Array,
-        predictions: bool = False,
+        details: bool = False,
         gradient: bool = False,
         stiff: bool = True,
     ) -> tuple:
         objective = self.objective
-        if gradient and objective.readout.conditions.system.model._is_random:
+        if gradient and objective.is_random:
             raise InputError("a stochastic model has no gradient")
 
         def block(theta: Array, active: Array) -> tuple:
             members, slopes = Members(theta, active, jnp.zeros_like(active)), None
             if gradient:
-                details, slopes = objective.details_with_gradients(data, members, stiff)
+                found, slopes = objective.details_with_gradients(data, members, stiff)
             else:
-                details = objective.details(data, members, Mode(None, stiff))
-            (value, failure, _), chi2, predicted, simulated = details
+                found = objective.details(data, members, Mode(None, stiff))
+            value, failure, _ = found.values
             value = jnp.where(failure == Failure.NONE, value, jnp.nan)
             if slopes is not None:
                 failure = jnp.where(
@@ -100,14 +122,14 @@ class PointEvaluator:
                     failure,
                 )
                 slopes = jnp.where((failure == Failure.NONE)[:, None], slopes, jnp.nan)
-            predicted = jnp.where(simulated[:, None], predicted, jnp.nan)
-            return (
-                value,
-                jnp.where(simulated & jnp.isfinite(chi2), chi2, jnp.nan),
-                failure,
-                predicted if predictions else None,
-                slopes,
+            totals = (
+                jnp.where(found.simulated & jnp.isfinite(total), total, jnp.nan)
+                for total in (found.chi2, found.nllh)
             )
+            rows = (
+                jnp.where(found.simulated[:, None], own, jnp.nan) for own in (found.predicted, found.costs)
+            )
+            return value, *totals, failure, Particulars(*rows, found.theta) if details else None, slopes
 
         return in_blocks(
             block,

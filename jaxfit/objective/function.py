@@ -40,7 +40,7 @@ class FunctionObjective:
     def tangents(self, data: None, members: Members, direction: Array, stiff: bool) -> Values:
         raise TypeError("a plain cost has no residuals")
 
-    def from_squares(self, squares: Array, count: int) -> Array:
+    def local_model(self, data: None, features: Array) -> tuple[Array, Array]:
         raise TypeError("a plain cost has no residuals")
 
 

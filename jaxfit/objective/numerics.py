@@ -62,6 +62,7 @@ def smallest_size(
     nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
     states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
     sizes = [abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)]
-    guessed = getattr(system.model, "algebraic", {})  # a first guess says nothing about a size
+    # A first guess says nothing about a size.
+    guessed = {*getattr(system.model, "algebraic", ()), *system.model._hidden}
     sizes += [state.max() for name, state in zip(system.states, states, strict=True) if name not in guessed]
     return float(min([1.0, *(size for size in sizes if size > 0)]))

@@ -39,6 +39,8 @@ class Observable:
             raise unknown("transform", self.transform, TRANSFORMS, "Observable")
         if self.distribution == "negative_binomial" and self.transform != "linear":
             raise InputError("Observable: counts with a negative binomial distribution take no transform")
+        if self.distribution == "negative_binomial" and self.noise is None:
+            raise InputError("Observable: a negative binomial distribution needs its dispersion, as `noise`")
 
 
 def parsed(given: Any, variables: tuple[str, ...]) -> dict[str, Observable]:

@@ -1,5 +1,6 @@
 """A fitting problem: a model, its parameters, and what it is compared with."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -12,19 +13,30 @@ import numpy as np
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, require_known, revise
+from jaxfit.formulas.tree import walk
 from jaxfit.objective.conditions import Conditions
+from jaxfit.objective.constraints import Penalties, read_constraints
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
-from jaxfit.objective.measurements import Measurements, data_table, element_label, read_measurements
+from jaxfit.objective.measurements import (
+    Measurements,
+    data_table,
+    element_label,
+    read_measurements,
+    split_element,
+)
 from jaxfit.objective.numerics import settings_for, smallest_size, tolerances_for
+from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, checked_goal
+from jaxfit.objective.observables import Observable, parsed
+from jaxfit.objective.observer import Bindings, variable_shapes
 from jaxfit.objective.points import as_matrix, read_points
-from jaxfit.objective.simulated import OBJECTIVES, SimulatedObjective, Terms
+from jaxfit.objective.simulated import Evidence, SimulatedObjective
 from jaxfit.objective.time_courses import TimeCourses, as_times, time_courses
 from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.model import Model
 
 
 class Problem:
-    """What `fit` minimises: by default chi2, the sum of ((model - data) / SD)².
+    """What `fit` minimises: chi2, the sum of ((model - data) / SD)², or a likelihood.
 
     Args:
         model: An `ODE` or `DAE`, or one of the stochastic models `SDE`, `Reactions` and `Stochastic`.
@@ -36,11 +48,15 @@ class Problem:
             A value is a number or the name of a parameter.
         preequilibrate: Begin at the steady state of a condition: its name or its settings, or a mapping
             that gives those for some conditions.
+        observables: Formulas of the model's variables and of parameters, or `Observable`s with their noise.
+        constraints: Statements such as `"A < B until 5"`, or `.prop` files of them, which add penalties.
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
         cost: A function of `(simulation, p)` that gives the value itself.
         times: The times of `simulation`. By default, those of the data.
         penalty: A function of `p` that is added. Beside a sum of squares it must not be negative.
-        objective: `"chi2"`, or `"rmsd"` for the root of the mean square.
+        objective: `"chi2"`, `"rmsd"`, `"nllh"`, `"posterior"` (nllh plus the priors), or one of PyBNF's. By
+            default `"posterior"` where there is a noise model, a detection limit or a prior, and else `"chi2"`.
+        closed_form: Whether `fit` solves for scale factors, offsets and noise levels, where it can.
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
         rtol, atol: The tolerances of every reported value. By default `atol` follows the data's size.
@@ -60,11 +76,14 @@ class Problem:
         *,
         conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
         preequilibrate: Any = None,
+        observables: Mapping[str, Any] | None = None,
+        constraints: Any = None,
         residuals: Callable[..., Any] | None = None,
         cost: Callable[..., Any] | None = None,
         times: Any = None,
         penalty: Callable[..., Any] | None = None,
-        objective: str = "chi2",
+        objective: str | None = None,
+        closed_form: bool = True,
         engine: str = "auto",
         solver: Any = "auto",
         rtol: float = 1e-8,
@@ -86,16 +105,25 @@ class Problem:
             )
         self.model, self.note = model, note
         self._parameters = declare({} if parameters is None else parameters)
-        self._device = device
-        terms = _checked_terms(Terms(objective, residuals, cost, penalty))
+        self._device, self._closed_form = device, closed_form
+        self._observables = parsed(
+            {} if observables is None else observables, (*model.initial, *model.observables)
+        )
+        # A file is read once, so that `replace` works wherever it has gone since.
+        self._arguments["constraints"] = None if constraints is None else read_constraints(constraints)
         with computing_on(self._device):
-            self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate)
-            system, known = self._conditions.system, list(self._conditions.settings) or None
-            self._measurements = Measurements.none()
-            if data is not None:
-                # A file is read once, so that `replace` works wherever it has gone since.
-                table = self._arguments["data"] = data_table(data, system.variables)
-                self._measurements = read_measurements(table, system.starts, system.variable_shapes, known)
+            formulas = [
+                part for own in self._observables.values() for part in (own.formula, own.noise) if part
+            ]
+            observed = {node.detail for node in walk(*formulas)}
+            self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate, observed)
+            self._shapes = variable_shapes(self._conditions.system, self._observables)
+            self._measurements, self._bindings = (
+                (Measurements.none(), None) if data is None else self._read(data)
+            )
+            plain = "chi2" if residuals or cost or not self._has_noise_model else "posterior"
+            self._objective = plain if objective is None else objective
+            goal = checked_goal(Goal(self._objective, residuals, cost, penalty))
             self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
             self._settings = settings_for(
                 self._arguments, self._conditions, np.r_[self._times, self._measurements.time]
@@ -104,8 +132,19 @@ class Problem:
             self._tolerances = tolerances_for(
                 self._arguments, self._settings, lambda: smallest_size(*sources)
             )
-            self._evaluator = self._build(terms)
-        self._warn_of_unread()
+            self._evaluator = self._build(goal)
+        self._warn()
+
+    def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
+        table = self._arguments["data"] = data_table(data, self._shapes[0])
+        known = list(self._conditions.settings) or None
+        return read_measurements(table, self._conditions.system.starts, self._shapes, known), None
+
+    @property
+    def _has_noise_model(self) -> bool:
+        described = (own != Observable(own.formula) for own in self._observables.values())
+        has_prior = any(parameter.prior for parameter in self.parameters.values())
+        return any(described) or has_prior or bool(self._measurements.censored.any())
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -114,18 +153,23 @@ class Problem:
     def __deepcopy__(self, memo: dict) -> "Problem":
         return self.replace()
 
-    def _warn_of_unread(self) -> None:
-        used = self._conditions.used | (
-            self._evaluator.objective.read if self._evaluator else set(self.parameters)
-        )
-        unread = [
-            name for name, parameter in self.parameters.items() if not parameter.fixed and name not in used
-        ]
-        if unread:
+    def _warn(self) -> None:
+        if self._evaluator is None:
+            return
+        objective: Any = self._evaluator.objective
+        free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
+        levels = [name for name in free if name in objective.only_in_noise]
+        if levels and objective.goal.objective not in (*LIKELIHOODS, *WITHOUT_NOISE):
+            warnings.warn(
+                f"{objective.goal.objective} falls as the noise grows, so a fit drives {_listed(levels)} to "
+                "the bounds. Fix them, or minimise nllh",
+                stacklevel=3,
+            )
+        if unread := [name for name in free if name not in objective.read]:
             state = next((name for name in unread if name in self.model.initial), None)
             hint = f". To estimate an initial value, write initial={{{state!r}: {state!r}}}" if state else ""
             warnings.warn(
-                f"nothing reads {', '.join(map(repr, unread))}, so no data can tell its value{hint}",
+                f"nothing reads {_listed(unread)}, so no data can tell its value{hint}",
                 stacklevel=3,
             )
 
@@ -134,19 +178,36 @@ class Problem:
         in_data = dict.fromkeys(self._measurements.condition.tolist())
         return list(self._conditions.settings) or list(in_data) or [""]
 
-    def _build(self, terms: Terms) -> PointEvaluator | None:
-        courses = None
-        if terms.residuals or terms.cost:
+    def _build(self, goal: Goal) -> PointEvaluator | None:
+        courses = penalties = None
+        system, names = self._conditions.system, self._condition_names
+        if constraints := self._arguments["constraints"]:
+            penalties = Penalties(constraints, self._constrainable(), names, self._times, self.model.t0)
+        if goal.residuals or goal.cost:
             if not self._times.size:
                 raise InputError("a residual or cost function needs `data`, or the `times` to simulate")
-            courses = Courses(self._conditions.system, self._condition_names, self._times)
-        elif not self._measurements.time.size:
+            courses = Courses(system, self._shapes, self._variables, names, self._times)
+        elif not self._measurements.time.size and not penalties:
             return None
+        evidence = Evidence(self._measurements, self._bindings, self._observables, courses, penalties)
         return PointEvaluator(
             SimulatedObjective(
-                self._conditions, self._settings, self._tolerances, self._measurements, courses, terms
+                self._conditions, self._settings, self._tolerances, evidence, goal, self.parameters
             )
         )
+
+    @property
+    def _variables(self) -> list[str]:
+        """Those that have a course in time."""
+        return list(self._shapes[0])
+
+    def _knows(self, label: str) -> bool:
+        """Whether `simulate` can give it."""
+        known = (*self._variables, *self._conditions.system.names)
+        return split_element(label, known)[0] in known
+
+    def _constrainable(self) -> list[str]:
+        return [name for name in self._variables if all(np.prod(own[name]) == 1 for own in self._shapes)]
 
     @property
     def _points(self) -> PointEvaluator:
@@ -167,7 +228,9 @@ class Problem:
                 raise unknown("argument", name, self._arguments, "Problem.replace")
         arguments = self._arguments | changes
         arguments["parameters"] = revise(declare(arguments["parameters"] or {}), fix, bounds)
-        return Problem(**arguments)
+        changed = copy.copy(self)
+        Problem.__init__(changed, **arguments)
+        return changed
 
     def evaluate(self, points: Any = None, *, gradient: bool = False) -> Evaluation:
         """The value at one point (a mapping or a result) or at many (a table), even outside the bounds.
@@ -194,10 +257,10 @@ class Problem:
             )
         return self._points.value(theta)
 
-    def _evaluate(self, points: Any, predictions: bool = False, gradient: bool = False) -> Evaluation:
+    def _evaluate(self, points: Any, details: bool = False, gradient: bool = False) -> Evaluation:
         given = read_points(points, self.parameters)
         with computing_on(self._device):
-            return self._points(given.names, as_matrix(given, self.parameters), predictions, gradient)
+            return self._points(given.names, as_matrix(given, self.parameters), details, gradient)
 
     def _measurement_columns(self) -> dict[str, list]:
         system, data = self._conditions.system, self._measurements
@@ -205,12 +268,16 @@ class Problem:
         return {
             **({"condition": data.condition.tolist()} if any(data.condition) else {}),
             "time": data.time.tolist(),
-            "variable": [
-                element_label(name, system.variable_shapes[stage][name], at) for name, stage, at in entries
-            ],
+            "variable": [element_label(name, self._shapes[stage][name], at) for name, stage, at in entries],
             "measurement": data.value.tolist(),
             "weight": data.weight.tolist(),
         }
+
+    def _labels(self) -> list[tuple[str, str]]:
+        """The variable and the condition of each measurement."""
+        return list(
+            zip(self._measurements.variable.tolist(), self._measurements.condition.tolist(), strict=True)
+        )
 
     def simulate(
         self,
@@ -219,20 +286,23 @@ class Problem:
         times: Any = None,
         condition: str | None = None,
         variables: Sequence[str] | None = None,
+        amounts: Sequence[str] = (),
     ) -> Any:
         """A DataFrame with `time`, the variables, and `point` and `condition` where there are several.
 
         By default it has the problem's times, all conditions, and all states and observables. A simulation
-        that fails gives a warning, and NaN.
+        that fails gives a warning, and NaN. An SBML model's species are concentrations, but for `amounts`.
         """
         import pandas
 
-        table = self._time_courses(points, times, condition, variables)
+        table = self._time_courses(points, times, condition, variables, amounts)
         for failure in table.failures:
             warnings.warn(f"the simulation failed for {failure}", stacklevel=2)
         return pandas.DataFrame(table.rows, columns=table.columns)
 
-    def _time_courses(self, points: Any, times: Any, condition: Any, variables: Any) -> TimeCourses:
+    def _time_courses(
+        self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
+    ) -> TimeCourses:
         if times is None and not self._times.size:
             raise InputError("the problem has no data, so give the times to simulate")
         if condition is not None and str(condition) not in self._condition_names:
@@ -247,20 +317,21 @@ class Problem:
                 (given.names, as_matrix(given, self.parameters)),
                 self._condition_names if condition is None else [str(condition)],
                 times,
-                [variables] if isinstance(variables, str) else variables,
+                *self._shown(
+                    *([one] if isinstance(one, str) else list(one or ()) for one in (variables, amounts))
+                ),
             )
+
+    def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
+        """What `simulate` gives, and the formulas among that."""
+        if amounts:
+            raise InputError("amounts are for the species of an SBML model, and this model is none")
+        return variables or self._variables, self._observables
 
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
         return f"<Problem: {free} free parameters, {len(self._measurements.time)} measurements>"
 
 
-def _checked_terms(terms: Terms) -> Terms:
-    if terms.objective not in OBJECTIVES:
-        raise unknown("objective", terms.objective, OBJECTIVES)
-    for name, function in list(terms._asdict().items())[1:]:
-        if function is not None and not callable(function):
-            raise InputError(f"{name} must be a function, not {function!r}")
-    if terms.cost and (terms.residuals or terms.objective != "chi2"):
-        raise InputError("`cost` gives the value itself, so it goes with neither `residuals` nor `objective`")
-    return terms
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")

@@ -10,7 +10,7 @@ class Values(NamedTuple):
 
     value: Array
     failure: Array  # a `Failure`
-    residuals: Array | None = None  # [member, residual]
+    residuals: Array | None = None  # [member, feature]: or whatever else the value is a simple function of
 
 
 class Members(NamedTuple):
@@ -44,5 +44,5 @@ class Objective(Protocol):
     def tangents(self, data: Any, members: Members, direction: Array, stiff: bool) -> Values:
         """The change of the residuals along each member's direction."""
 
-    def from_squares(self, squares: Array, count: int) -> Array:
-        """The value, given the sum of the squares of `count` residuals."""
+    def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
+        """The value's slope and its curvature by each of one member's `residuals`."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfit.core.errors import Failure
 from jaxfit.objective.conditions import Conditions
+from jaxfit.objective.row_formulas import take
 from jaxfit.simulate.dynamics import KEY_KIND
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
@@ -74,9 +75,9 @@ class Readout:
         for outputs, positions in zip(simulated.outputs, self._positions, strict=True):
             if self.replicates > 1:
                 outputs = outputs.reshape(-1, self.replicates, *outputs.shape[1:]).mean(axis=1)
-            parts.append(_pick(outputs.reshape(members, -1), positions))
+            parts.append(take(outputs.reshape(members, -1), positions))
         failure = jnp.maximum(simulated.failure.reshape(members, -1).max(axis=1), failed_before.max(axis=1))
-        return _pick(jnp.concatenate(parts, axis=1), self._order), failure
+        return take(jnp.concatenate(parts, axis=1), self._order), failure
 
     def _equilibrate(
         self, args: Array, active: Array, tolerances: Tolerances, mode: Mode
@@ -116,13 +117,6 @@ class Readout:
                 )
             ),
         )
-
-
-def _pick(numbers: Array, positions: np.ndarray) -> Array:
-    first = positions[0] if len(positions) else 0
-    if np.array_equal(positions, first + np.arange(len(positions))):
-        return numbers[:, first : first + len(positions)]
-    return numbers[:, positions]
 
 
 def join(parts: Sequence[Probes]) -> Probes:

@@ -1,6 +1,8 @@
-"""The objective of a problem: simulate, compare with the data, and add the penalty."""
+"""The objective of one model: simulate, observe, and add up the terms."""
 
-from collections.abc import Callable, Sequence
+import copy
+import functools
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -9,75 +11,144 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import Failure, InputError
+from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named, call_for_array
+from jaxfit.objective import terms
+from jaxfit.objective.closed_form import ClosedForm
+from jaxfit.objective.closed_form_search import find_blocks
 from jaxfit.objective.conditions import Conditions
+from jaxfit.objective.detailed import DetailedObjective, Details
 from jaxfit.objective.function import as_scalar
 from jaxfit.objective.measurements import Measurements
+from jaxfit.objective.noise import Noise
+from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
+from jaxfit.objective.observables import Observable
+from jaxfit.objective.observer import Bindings, Observer
 from jaxfit.objective.protocol import Members, Traits, Values
 from jaxfit.objective.readout import Probes, Readout, join
+from jaxfit.objective.row_formulas import PARAMETER
+from jaxfit.objective.terms import Data, Term
 from jaxfit.objective.trajectory import Courses, Trajectory
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
 
-OBJECTIVES = ("chi2", "rmsd")
 _ROUGH_RTOL = 1e-4
 # A stochastic objective is flat between the jumps of single replicates, so a difference has to span many.
 _RANDOM_DIFFERENCE = 0.03
 
 
-class Terms(NamedTuple):
-    """How a simulation becomes a value."""
+class Evidence(NamedTuple):
+    """What a simulation is compared with."""
 
-    objective: str
-    residuals: Callable[..., Any] | None
-    cost: Callable[..., Any] | None
-    penalty: Callable[..., Any] | None
-
-
-class Data(NamedTuple):
-    measured: Any
-    weights: Any
-    tolerances: Tolerances
+    measurements: Measurements
+    bindings: Bindings | None
+    observables: Mapping[str, Observable]
+    courses: Courses | None  # for the user's own residuals or cost
+    constraints: Any  # `Penalties`, or None
 
 
-class Details(NamedTuple):
-    values: Values
-    chi2: Array
-    predicted: Array  # [member, measurement]
-    simulated: Array  # [member]: whether those two hold
-
-
-class SimulatedObjective:
+class SimulatedObjective(DetailedObjective):
     def __init__(
         self,
         conditions: Conditions,
         settings: Settings,
         tolerances: Tolerances,
-        measurements: Measurements,
-        courses: Courses | None,
-        terms: Terms,
+        evidence: Evidence,
+        goal: Goal,
+        parameters: Mapping[str, Parameter],
     ) -> None:
-        self.names: Sequence[str] = conditions.parameters
-        self.courses, self.terms, self.count = courses, terms, len(measurements.time)
-        self.data = Data(measurements.value, measurements.weight, jax.tree.map(np.asarray, tolerances))
-        probes = [Probes(*measurements[:4]), *([courses.probes] if courses else [])]
-        self.readout = Readout(conditions, settings, join(probes))
-        is_random = conditions.system.model._is_random
-        self.traits = Traits(
-            has_residuals=terms.cost is None,
-            has_derivatives=settings.engine == "lanes" and not is_random,
+        measurements, bindings, observables, self.courses, self.constraints = evidence
+        self.names, self.goal, self.count = conditions.parameters, goal, len(measurements.time)
+        asked = [Probes(*measurements[:4]), *(part.probes for part in evidence[3:] if part)]
+        self._ends = np.cumsum([self.count, len(self.courses.probes.time) if self.courses else 0])
+        self.observer = observer = Observer(
+            conditions.system,
+            observables,
+            join(asked),
+            self.names,
+            conditions.settings,
+            bindings,
+            ~measurements.has_sd,
+        )
+        self.noise = Noise(measurements, observables, observer.spread_of[: self.count])
+        fixed_spreads = observer.fixed_spreads[: self.count]
+        for row in np.flatnonzero(~(np.isfinite(fixed_spreads) & (fixed_spreads > 0))).tolist():
+            raise InputError(f"{measurements.place[row]}: the noise level must be above 0 and finite")
+        self.data = Data(
+            measurements.value,
+            measurements.weight / fixed_spreads,
+            own_weights(goal.objective, measurements) if goal.objective in WITHOUT_NOISE else None,
+            jax.tree.map(np.asarray, tolerances),
+        )
+        self.readout = Readout(conditions, settings, observer.probes)
+        self.is_random = conditions.system.model._is_random
+        self.has_likelihood = bool(self.count) and (goal.objective in LIKELIHOODS or bool(observables))
+        self.traits = self._traits(settings)
+        self._priors = terms.prior_terms(
+            [p.prior for p in parameters.values() if goal.objective == "posterior"]
+        )
+        self._closed_form: ClosedForm | None = None
+        self._variants: dict[tuple[int, ...], SimulatedObjective] = {}
+        self._by_users: set[str] = set()  # the parameters that the user's functions read
+        self._layout: list[tuple[Term, int]] = []
+        self._try()
+        with_priors = {self.names[position] for _, positions in self._priors for position in positions}
+        self._outside_formulas = conditions.used | self._by_users | with_priors
+        in_values, in_noise = (
+            {
+                self.names[at]
+                for group in part.groups
+                for at in np.unique(group.positions[group.kinds == PARAMETER])
+            }
+            for part in (observer.values, observer.spreads)
+        )
+        self.read = self._outside_formulas | in_values | in_noise
+        self.only_in_noise = in_noise - in_values - self._outside_formulas
+
+    def _try(self) -> None:
+        """This checks the user's functions, and notes the terms."""
+        numbers = np.zeros(len(self.observer.probes.time))
+        jax.eval_shape(self._compare, self.data, numbers, np.zeros(len(self.names)))
+
+    def _traits(self, settings: Settings) -> Traits:
+        traits = Traits(
+            has_residuals=self.goal.cost is None,
+            has_derivatives=settings.engine == "lanes" and not self.is_random,
             differences_if_rough=not settings.single,
-            member_bytes=self.readout.member_bytes,
+            member_bytes=self.readout.member_bytes + 8 * len(self.observer.values),
             member_jobs=self.readout.member_jobs,
             defers_stiff_solver=self.readout.simulator.defers_stiff_solver,
             always_rough=settings.single,
         )
-        if is_random:
-            self.traits = self.traits._replace(difference=_RANDOM_DIFFERENCE)
-        self.read: set[str] = set()  # by the user's functions
-        numbers = np.zeros(sum(len(part.time) for part in probes))
-        jax.eval_shape(self._compare, self.data, numbers, np.zeros(len(self.names)))
+        return traits._replace(difference=_RANDOM_DIFFERENCE) if self.is_random else traits
+
+    @property
+    def feature_count(self) -> int:
+        return sum(size for _, size in self._layout)
+
+    def solving(self, candidates: Collection[str]) -> "SimulatedObjective":
+        objective = self.goal.objective
+        if self.courses or objective in WITHOUT_NOISE or not self.count:
+            return self
+        free = tuple(
+            at
+            for at, name in enumerate(self.names)
+            if name in candidates and name not in self._outside_formulas
+        )
+        if free not in self._variants:
+            blocks = find_blocks(self.observer, self.noise, free, objective in LIKELIHOODS)
+            variant = self._variants[free] = copy.copy(self) if any(blocks) else self
+            if any(blocks):
+                variant._closed_form = ClosedForm(self.observer, self.noise, *blocks)
+                variant.solved = [self.names[position] for position in variant._closed_form.positions]
+                variant.data = self.data._replace(limits=np.zeros((2, len(self.names))))
+                variant._try()
+        return self._variants[free]
+
+    def within(self, parameters: Mapping[str, Parameter]) -> Data:
+        limits = np.array([(parameters[name].lower, parameters[name].upper) for name in self.names]).T
+        return self.data._replace(limits=limits) if self.solved else self.data
 
     def details(self, data: Data, members: Members, mode: Mode) -> Details:
         (theta, active, rough), own = members, data.tolerances
@@ -85,63 +156,77 @@ class SimulatedObjective:
         tolerances = own._replace(rtol=slack * own.rtol, atol=slack * own.atol, rough=rough)
         numbers, failure = self.readout.run(theta, active, tolerances, mode)
         compare = safely(self._compare) if mode.derivative else self._compare
-        value, chi2, residuals = jax.vmap(compare, (None, 0, 0))(data, numbers, theta)
+        details = jax.vmap(compare, (None, 0, 0))(data, numbers, theta)
         simulated = failure == Failure.NONE
-        failure = jnp.where(simulated & ~jnp.isfinite(value), Failure.BAD_VALUE, failure)
-        return Details(Values(value, failure, residuals), chi2, numbers[:, : self.count], simulated)
+        values = details.values._replace(failure=jnp.where(simulated, details.values.failure, failure))
+        return details._replace(values=values, simulated=simulated)
 
-    def details_with_gradients(self, data: Data, members: Members, stiff: bool) -> tuple[Details, Array]:
-        def total(theta: Array) -> tuple[Array, Details]:
-            details = self.details(data, members._replace(theta=theta), Mode("reverse", stiff))
-            return details.values.value.sum(), details
+    def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
+        parts = jnp.split(features, np.cumsum([size for _, size in self._layout])[:-1])
+        pairs = [(term, part) for (term, _), part in zip(self._layout, parts, strict=True)]
+        slopes = [jax.grad(safely(functools.partial(term.cost, data)))(part) for term, part in pairs]
+        bends = [jnp.broadcast_to(term.bends(data, part), part.shape) for term, part in pairs]
+        return jnp.concatenate(slopes), jnp.concatenate(bends)
 
-        gradient, details = jax.grad(total, has_aux=True)(members.theta)
-        return details, gradient
-
-    def values(self, data: Data, members: Members, stiff: bool) -> Values:
-        return self.details(data, members, Mode(None, stiff)).values
-
-    def gradients(self, data: Data, members: Members, stiff: bool) -> tuple[Values, Array]:
-        details, gradient = self.details_with_gradients(data, members, stiff)
-        return details.values, gradient
-
-    def tangents(self, data: Data, members: Members, direction: Array, stiff: bool) -> Values:
-        def residuals(theta: Array) -> tuple[Array | None, Values]:
-            values = self.details(data, members._replace(theta=theta), Mode("forward", stiff)).values
-            return values.residuals, values
-
-        _, changes, values = jax.jvp(residuals, (members.theta,), (direction,), has_aux=True)
-        return values._replace(residuals=changes)
-
-    def from_squares(self, squares: Array, count: int) -> Array:
-        if self.terms.objective == "rmsd":
-            return jnp.sqrt(squares / (count - (self.terms.penalty is not None)))
-        return squares
-
-    def _compare(self, data: Data, numbers: Array, theta: Array) -> tuple[Array, Array, Array | None]:
-        """One member's value, chi2 and residuals."""
-        terms, predicted = self.terms, numbers[: self.count]
-        p = Named(dict(zip(self.names, theta, strict=True)), self.read)
-        residuals = jnp.where(data.weights == 0, 0, data.weights * (predicted - data.measured))
-        squares = chi2 = jnp.sum(residuals**2)
-        penalty = jnp.zeros(())
-        if terms.penalty:
-            penalty = as_scalar("the penalty", call_for_array("the penalty", terms.penalty, p))
-        if self.courses:
-            simulation = Trajectory(
-                self.courses, numbers[self.count :], predicted, data.measured, data.weights
-            )
-        if terms.cost:
-            cost = as_scalar(
-                "the cost function", call_for_array("the cost function", terms.cost, simulation, p)
-            )
-            return cost + penalty, chi2, None
-        if terms.residuals:
-            residuals = call_for_array("the residual function", terms.residuals, simulation, p).ravel()
-            if not residuals.size:
+    def _compare(self, data: Data, numbers: Array, theta: Array) -> Details:
+        """For one member."""
+        goal, noise = self.goal, self.noise
+        theta = self._closed_form.solve(data, numbers, theta) if self._closed_form else theta
+        predicted, courses, constrained = jnp.split(self.observer.values(theta, numbers), self._ends)
+        spreads = self.observer.spreads(theta, numbers)
+        deviations = noise.deviations(predicted, data.measured, data.weights)
+        columns = deviations, jnp.log(spreads), data.measured, data.weights
+        residuals = noise.residuals(*columns)
+        likelihoods = noise.costs(*columns) if self.has_likelihood else jnp.full_like(residuals, jnp.nan)
+        costs, own = residuals**2, residuals
+        if goal.objective in WITHOUT_NOISE:
+            own = jnp.where(data.own_weights == 0, 0, data.own_weights * (predicted - data.measured))
+            own = jnp.where(noise.censored, jnp.maximum(own, 0), own)
+        p = Named(dict(zip(self.names, theta, strict=True)) if any(goal[1:]) else {}, self._by_users)
+        simulation = self.courses and Trajectory(
+            self.courses, courses, predicted, data.measured, data.weights
+        )
+        if goal.residuals:
+            own = call_for_array("the residual function", goal.residuals, simulation, p).ravel()
+            if not own.size:
                 raise InputError("the residual function returns no residual")
-            squares = jnp.sum(residuals**2)
-        if terms.penalty:  # its root is one more residual; so a negative one fails
-            root = jnp.sqrt(penalty)
-            residuals, squares = jnp.append(residuals, root), squares + root**2
-        return self.from_squares(squares, len(residuals)), chi2, residuals
+        elif goal.objective in LIKELIHOODS:
+            costs, own = likelihoods, jnp.concatenate(columns[:2])
+        else:
+            costs = abs(own) if goal.objective == "sod" else own**2 / (1 + (goal.objective == "chi_sq"))
+        penalty = goal.penalty and as_scalar("the penalty", call_for_array("the penalty", goal.penalty, p))
+        others: list[tuple[Term, Array]] = [(term, term.features(theta[at])) for term, at in self._priors]
+        others += [(terms.Absolute(), self.constraints(constrained))] if self.constraints else []
+        features = None
+        if goal.cost:
+            value = as_scalar(
+                "the cost function", call_for_array("the cost function", goal.cost, simulation, p)
+            )
+            value += sum(term.cost(data, part) for term, part in others) + (penalty if goal.penalty else 0)
+        else:
+            parts = [*self._first_terms(own, penalty), *others]
+            self._layout = [(term, len(part)) for term, part in parts]
+            value = jnp.asarray(sum(term.cost(data, part) for term, part in parts))
+            features = jnp.concatenate([part for _, part in parts])
+        failure = jnp.where(
+            noise.is_defined(predicted, spreads, data.weights), Failure.BAD_VALUE, Failure.NOT_POSITIVE
+        )
+        values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, failure), features)
+        return Details(
+            values, jnp.array(True), jnp.sum(residuals**2), likelihoods.sum(), predicted, costs, theta
+        )
+
+    def _first_terms(self, features: Array, penalty: Any) -> list[tuple[Term, Array]]:
+        """The root of the user's penalty is one more residual; so a negative one fails."""
+        objective, roots = self.goal.objective, [jnp.sqrt(penalty)[None]] if self.goal.penalty else []
+        if objective == "rmsd":
+            return [(terms.RootMeanSquare(len(roots)), jnp.concatenate([features, *roots]))]
+        term: Term = (
+            terms.Absolute() if objective == "sod" else terms.Squares(0.5 if objective == "chi_sq" else 1)
+        )
+        if objective in LIKELIHOODS:
+            nothing = np.zeros(len(self.observer.spreads), bool)
+            term = terms.Likelihood(
+                self.noise, self._closed_form.solved_spreads if self._closed_form else nothing
+            )
+        return [(term, features), *((terms.Squares(), root) for root in roots)]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,9 @@ from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError, unknown
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.measurements import element_label, split_element
-from jaxfit.objective.readout import Readout
+from jaxfit.objective.observables import Observable
+from jaxfit.objective.observer import Observer, variable_shapes
+from jaxfit.objective.readout import Probes, Readout, join
 from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
@@ -45,20 +47,34 @@ def time_courses(
     points: tuple[list[str], np.ndarray],
     chosen: Sequence[str],
     times: np.ndarray,
-    variables: Sequence[str] | None,
+    labels: Sequence[str],
+    observables: Mapping[str, Observable],
 ) -> TimeCourses:
     (point_names, theta), system = points, conditions.system
-    courses = Courses(system, chosen[:1], times)
-    columns = [
-        column for label in variables or system.variables for column in _columns(label, courses, system.names)
-    ]
-    readout = Readout(conditions, settings, courses.probes)
+    shapes = variable_shapes(system, observables)
+    known = (*shapes[0], *system.names)
+    variables = [split_element(label, known)[0] for label in labels]
+    for label, variable in zip(labels, variables, strict=True):
+        if variable not in shapes[0] and label not in system.names:
+            raise unknown("variable", label, known)
+    variables = [name for name in dict.fromkeys(variables) if name in shapes[0]] or [system.states[0]]
+    courses = Courses(system, shapes, variables, chosen[:1], times)
+    columns = [column for label in labels for column in _columns(label, courses, system.names)]
+    observer = Observer(system, observables, courses.probes, system.names, {})
+    # Each time is simulated, whatever the formulas read, so that a failure shows.
+    anchor = Probes(*map(np.atleast_1d, (chosen[0], times.max(), system.states[0], 0)))
+    readout = Readout(conditions, settings, join([observer.probes, anchor]))
     # Each condition is a member here, so that a failure takes no other condition with it.
     args = np.asarray(conditions.arguments(jax.numpy.asarray(theta), chosen)).reshape(
         len(theta) * len(chosen), -1
     )
 
-    numbers, codes = _simulate(readout, args, tolerances, stiff=not readout.simulator.defers_stiff_solver)
+    starts = np.asarray(jax.vmap(lambda own: system.start_time(0, own))(args[:, : system.args.size]))
+    for job in np.flatnonzero(starts > times.min()).tolist():
+        raise InputError(
+            f"the time {times.min():g} is before the start of {chosen[job % len(chosen)]!r}, at {starts[job]:g}"
+        )
+    numbers, codes = _simulate(readout, observer, args, tolerances, not readout.simulator.defers_stiff_solver)
     tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
     rows, failures = [], []
     for job, (point, condition) in enumerate(itertools.product(point_names, chosen)):
@@ -75,9 +91,12 @@ def time_courses(
     return TimeCourses(header, rows, failures, len(args))
 
 
-def _simulate(readout: Readout, args: np.ndarray, tolerances: Tolerances, stiff: bool) -> tuple[Any, Any]:
+def _simulate(
+    readout: Readout, observer: Observer, args: np.ndarray, tolerances: Tolerances, stiff: bool
+) -> tuple[Any, Any]:
     def block(args: Any, active: Any) -> Any:
-        return readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
+        numbers, failure = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
+        return jax.vmap(observer.values)(args, numbers), failure
 
     def run(*rows: Any) -> Any:
         return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
@@ -85,7 +104,7 @@ def _simulate(readout: Readout, args: np.ndarray, tolerances: Tolerances, stiff:
     operands = args, np.ones(len(args), bool)
     numbers, codes = jax.device_get(compiled(run, *operands)(*operands))
     if Failure.NEEDS_STIFF_SOLVER in codes:
-        return _simulate(readout, args, tolerances, stiff=True)
+        return _simulate(readout, observer, args, tolerances, stiff=True)
     return numbers, codes
 
 
@@ -93,8 +112,6 @@ def _columns(label: str, courses: Courses, parameters: Sequence[str]) -> list[tu
     """Each column's name, with its probe at each time (-1 for none), or with a parameter's position."""
     variable, index = split_element(label, (*courses.variables, *parameters))
     if variable not in courses.variables:
-        if label not in parameters:
-            raise unknown("variable", label, (*courses.variables, *parameters))
         return [(label, parameters.index(label))]
     shapes = [shapes[variable] for shapes in courses.shapes]
     sizes = np.array([math.prod(shape) for shape in shapes])

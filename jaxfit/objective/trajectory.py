@@ -9,19 +9,27 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import InputError, unknown
+from jaxfit.objective.measurements import Shapes
 from jaxfit.objective.readout import Probes
 from jaxfit.simulate.system import System
 
 
 class Courses:
-    """Every variable under every condition at `times`, as probes."""
+    """Each of `variables` under each condition at `times`, as probes. `shapes` has those of each stage."""
 
-    def __init__(self, system: System, conditions: Sequence[str], times: np.ndarray) -> None:
-        self.conditions, self.times, self.variables = list(conditions), times, system.variables
-        self.shapes = [system.variable_shapes[stage] for stage in system.stage_of(times)]
+    def __init__(
+        self,
+        system: System,
+        shapes: Sequence[Shapes],
+        variables: Sequence[str],
+        conditions: Sequence[str],
+        times: np.ndarray,
+    ) -> None:
+        self.conditions, self.times, self.variables = list(conditions), times, variables
+        self.shapes = [shapes[stage] for stage in system.stage_of(times)]
         self.spans: dict[tuple[str, str], slice] = {}
         parts, first = [], 0
-        for condition, variable in itertools.product(conditions, system.variables):
+        for condition, variable in itertools.product(conditions, variables):
             sizes = np.array([math.prod(shapes[variable]) for shapes in self.shapes])
             count = int(sizes.sum())
             element = np.arange(count) - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -128,7 +128,7 @@ class Compiled:
             (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1), Failure.NEEDS_STIFF_SOLVER, failure
         )
         return self._gauss_newton(
-            value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
+            setting, value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
         ), failure
 
     def _by_differences(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
@@ -148,17 +148,19 @@ class Compiled:
             gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
             return Slopes(value[:, 0], gradient, None), failure
         changes = (residuals[:, 1:] - residuals[:, :1]) * (1 / (shifted - batch.x))[..., None]
-        return self._gauss_newton(value[:, 0], residuals[:, 0], changes, usable), failure
+        return self._gauss_newton(setting, value[:, 0], residuals[:, 0], changes, usable), failure
 
-    def _gauss_newton(self, value: Array, residuals: Array, jacobian: Array, usable: Array) -> Slopes:
+    def _gauss_newton(
+        self, setting: Setting, value: Array, residuals: Array, jacobian: Array, usable: Array
+    ) -> Slopes:
         """A parameter whose derivative has failed gets no slope, and so stays where it is."""
-        # With the residuals as one more row, one product gives the gradient and the curvature.
-        stacked = jnp.concatenate([residuals[:, None], jnp.where(usable[..., None], jacobian, 0)], axis=1)
-        products = jnp.einsum("bir,bjr->bij", stacked, stacked)
-        outer = jax.grad(lambda squares: self.objective.from_squares(squares, residuals.shape[1]).sum())
-        products = 2 * outer(products[:, 0, 0])[:, None, None] * products
+        slopes, bends = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
+        jacobian = jnp.where(usable[..., None], jacobian, 0)
+        # With the slopes as one more row, one product gives the gradient and the curvature.
+        stacked = jnp.concatenate([slopes[:, None], bends[:, None] * jacobian], axis=1)
+        products = jnp.einsum("bir,bjr->bij", stacked, jacobian)
         products = jnp.where(jnp.isfinite(products), products, 0)
-        return Slopes(value, products[:, 0, 1:], products[:, 1:, 1:])
+        return Slopes(value, products[:, 0], products[:, 1:])
 
 
 def _members(setting: Setting, batch: Batch) -> Members:

@@ -1,0 +1,182 @@
+"""Several problems that share parameters, as one."""
+
+import copy
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.parameters import Parameter, ParameterSpec, declare, require_known, revise
+from jaxfit.objective.evaluation import PointEvaluator
+from jaxfit.objective.joint_objective import JointObjective
+from jaxfit.objective.points import as_matrix, read_points
+from jaxfit.objective.problem import Problem
+from jaxfit.objective.time_courses import TimeCourses
+
+_OF_ONE_PROBLEM = (
+    "model data conditions preequilibrate observables constraints residuals cost times penalty".split()
+)
+
+
+class Joint(Problem):
+    """The sum of several problems' values. Parameters of the same name are one parameter.
+
+    Args:
+        problems: Each with a name, which tables show in the column `problem`.
+        parameters: Declarations that go before the problems' own, as where those disagree.
+    """
+
+    def __init__(
+        self, problems: Mapping[str, Problem], parameters: Mapping[str, ParameterSpec] | None = None
+    ) -> None:
+        if (
+            not isinstance(problems, Mapping)
+            or not problems
+            or not all(isinstance(p, Problem) for p in problems.values())
+        ):
+            raise InputError("Joint takes problems by name, as in {'wild': problem, 'mutant': other}")
+        self._parameters = _shared(problems, declare({} if parameters is None else parameters))
+        self._problems, seen = {}, set[str]()
+        for label, problem in problems.items():
+            # A prior counts once, in the first problem that has its parameter.
+            own = {
+                name: dataclasses.replace(self._parameters[name], prior=None)
+                if name in seen
+                else self._parameters[name]
+                for name in problem.parameters
+            }
+            seen.update(own)
+            changed = any(
+                parameter.prior != problem.parameters[name].prior for name, parameter in own.items()
+            )
+            self._problems[str(label)] = (
+                _quietly(problem, parameters=own, objective=getattr(problem, "_objective", None))
+                if changed
+                else problem
+            )
+        parts = list(self._problems.values())
+        self.note = " ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
+        self._device, self._closed_form = parts[0]._device, all(part._closed_form for part in parts)
+        self._evaluator = PointEvaluator(
+            JointObjective([part._points.objective for part in parts], list(self._parameters))
+        )
+
+    def replace(
+        self,
+        *,
+        fix: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        **changes: Any,
+    ) -> "Joint":
+        """A copy in which some parameters are fixed or re-bounded, or all problems take other options."""
+        for name in changes.keys() & set(_OF_ONE_PROBLEM):
+            raise InputError(f"{name} belongs to one of a joint problem's problems; replace it there")
+        parameters = revise(self._parameters | declare(changes.pop("parameters", None) or {}), fix, bounds)
+        problems = {
+            label: _quietly(own, **changes) if changes else own for label, own in self._problems.items()
+        }
+        changed = copy.copy(self)
+        Joint.__init__(changed, problems, parameters)
+        return changed
+
+    def _measurement_columns(self) -> dict[str, list]:
+        tables = {label: problem._measurement_columns() for label, problem in self._problems.items()}
+        joined: dict[str, list] = {
+            name: [] for table in [{"problem": []}, *tables.values()] for name in table
+        }
+        for label, table in tables.items():
+            count = len(next(iter(table.values())))
+            for name, column in joined.items():
+                column += table.get(name, [label if name == "problem" else None] * count)
+        return joined
+
+    def _labels(self) -> list[tuple[str, str]]:
+        return [
+            (f"{label}: {variable}", f"{label}: {condition}" if condition else label)
+            for label, problem in self._problems.items()
+            for variable, condition in problem._labels()
+        ]
+
+    def _time_courses(
+        self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
+    ) -> TimeCourses:
+        given = read_points(points, self.parameters)
+        theta = dict(zip(self.parameters, as_matrix(given, self.parameters).T, strict=True))
+        chosen = {
+            label: problem
+            for label, problem in self._problems.items()
+            if condition is None or str(condition) in (label, *problem._condition_names)
+        }
+        if not chosen:
+            raise unknown("condition", condition, filter(None, [*self._problems, *self._condition_names]))
+        wanted, amounts = ([one] if isinstance(one, str) else list(one or ()) for one in (variables, amounts))
+        for name in (*wanted, *amounts):
+            if not any(problem._knows(name) for problem in chosen.values()):
+                raise unknown(
+                    "variable", name, [one for problem in chosen.values() for one in problem._variables]
+                )
+        tables = {}
+        for label, problem in chosen.items():
+            own, counted = ([name for name in names if problem._knows(name)] for names in (wanted, amounts))
+            if own or not wanted:
+                point = given._replace(columns={name: theta[name] for name in problem.parameters})
+                tables[label] = problem._time_courses(
+                    point, times, None if condition == label else condition, own, counted
+                )
+        return _stacked(tables)
+
+    @property
+    def _condition_names(self) -> list[str]:
+        return [name for problem in self._problems.values() for name in problem._condition_names]
+
+    @property
+    def _variables(self) -> list[str]:
+        return [name for problem in self._problems.values() for name in problem._variables]
+
+    def _knows(self, label: str) -> bool:
+        return any(problem._knows(label) for problem in self._problems.values())
+
+    def __repr__(self) -> str:
+        free = sum(not parameter.fixed for parameter in self.parameters.values())
+        return f"<Joint: {len(self._problems)} problems, {free} free parameters>"
+
+
+def _quietly(problem: Problem, **changes: Any) -> Problem:
+    """It has given its warnings already."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return problem.replace(**changes)
+
+
+def _shared(problems: Mapping[str, Problem], given: dict[str, Parameter]) -> dict[str, Parameter]:
+    found: dict[str, tuple[Parameter, str]] = {}
+    for label, problem in problems.items():
+        for name, parameter in problem.parameters.items():
+            first, owner = found.setdefault(name, (parameter, label))
+            if first != parameter and name not in given:
+                raise InputError(
+                    f"Joint: the problems {owner!r} and {label!r} declare the parameter {name!r} differently. "
+                    "Declare it in `parameters`, or give each its own name."
+                )
+    shared = {name: parameter for name, (parameter, _) in found.items()}
+    require_known(given, shared, "Joint")
+    return shared | given
+
+
+def _stacked(tables: Mapping[str, TimeCourses]) -> TimeCourses:
+    tags = ("point", "condition")
+    names = dict.fromkeys(name for table in tables.values() for name in table.columns)
+    columns = [*(name for name in names if name not in tags), *(name for name in tags if name in names)]
+    rows = [
+        [*(cells.get(name, "" if name in tags else math.nan) for name in columns), label]
+        for label, table in tables.items()
+        for cells in (dict(zip(table.columns, row, strict=True)) for row in table.rows)
+    ]
+    failures = [
+        f"problem {label!r}, {failure}" for label, table in tables.items() for failure in table.failures
+    ]
+    return TimeCourses(
+        [*columns, "problem"], rows, failures, sum(table.simulations for table in tables.values())
+    )

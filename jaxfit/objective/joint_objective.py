@@ -1,0 +1,77 @@
+"""The sum of several objectives."""
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.parameters import Parameter
+from jaxfit.objective.detailed import DetailedObjective, Details
+from jaxfit.objective.protocol import Members, Traits, Values
+from jaxfit.objective.row_formulas import take
+from jaxfit.simulate.jobs import Mode
+
+
+class JointObjective(DetailedObjective):
+    def __init__(self, parts: Sequence[DetailedObjective], names: Sequence[str]) -> None:
+        self.parts, self.names = parts, names
+        self._positions = [np.array([names.index(name) for name in part.names], int) for part in parts]
+        self.data, self.count = tuple(part.data for part in parts), sum(part.count for part in parts)
+        self.has_likelihood = all(part.has_likelihood or not part.count for part in parts) and bool(
+            self.count
+        )
+        self.is_random = any(part.is_random for part in parts)
+        self.read = {name for part in parts for name in part.read}
+        self.solved = [name for part in parts for name in part.solved]
+        own = Traits(*zip(*(part.traits for part in parts), strict=True))._asdict()  # type: ignore[arg-type]
+        ways: dict[str, Any] = {
+            "difference": max,
+            "member_bytes": sum,
+            "member_jobs": sum,
+            "defers_stiff_solver": any,
+        }
+        self.traits = Traits(**{name: ways.get(name, all)(values) for name, values in own.items()})
+        self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
+
+    @property
+    def feature_count(self) -> int:
+        return sum(part.feature_count for part in self.parts)
+
+    def solving(self, candidates: Collection[str]) -> "JointObjective":
+        readers = Counter(name for part in self.parts for name in part.read)
+        parts = tuple(
+            part.solving([name for name in candidates if readers[name] == 1]) for part in self.parts
+        )
+        return self._variants.setdefault(parts, JointObjective(parts, self.names))
+
+    def within(self, parameters: Mapping[str, Parameter]) -> tuple:
+        return tuple(part.within(parameters) for part in self.parts)
+
+    def details(self, data: tuple, members: Members, mode: Mode) -> Details:
+        theta, found = members.theta, []
+        for part, own, positions in zip(self.parts, data, self._positions, strict=True):
+            found.append(part.details(own, members._replace(theta=take(members.theta, positions)), mode))
+            solved = np.array([part.names.index(name) for name in part.solved], int)
+            theta = theta.at[:, positions[solved]].set(found[-1].theta[:, solved])
+        values, simulated, chi2, nllh, predicted, costs, _ = zip(*found, strict=True)
+        value, failure, features = zip(*values, strict=True)
+        joined = jnp.concatenate(features, axis=1) if self.traits.has_residuals else None
+        return Details(
+            Values(sum(value), jnp.stack(failure).max(axis=0), joined),
+            jnp.stack(simulated).all(axis=0),
+            sum(chi2),
+            sum(nllh),
+            jnp.concatenate(predicted, axis=1),
+            jnp.concatenate(costs, axis=1),
+            theta,
+        )
+
+    def local_model(self, data: tuple, features: Array) -> tuple[Array, Array]:
+        ends = list(itertools.accumulate(part.feature_count for part in self.parts))
+        triples = zip(self.parts, data, jnp.split(features, ends[:-1]), strict=True)
+        slopes, bends = zip(*(part.local_model(own, some) for part, own, some in triples), strict=True)
+        return jnp.concatenate(slopes), jnp.concatenate(bends)

@@ -1,0 +1,51 @@
+"""The objectives by name, and the user's own terms."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.objective.measurements import Measurements
+
+OBJECTIVES = ("posterior", "nllh", "chi2", "rmsd", "chi_sq", "sos", "sod", "norm_sos", "ave_norm_sos")
+LIKELIHOODS = ("posterior", "nllh")
+WITHOUT_NOISE = ("sos", "sod", "norm_sos", "ave_norm_sos")  # on linear scale, whatever the SDs
+
+
+class Goal(NamedTuple):
+    """How a simulation becomes a value."""
+
+    objective: str
+    residuals: Callable[..., Any] | None
+    cost: Callable[..., Any] | None
+    penalty: Callable[..., Any] | None
+
+
+def checked_goal(goal: Goal) -> Goal:
+    if goal.objective not in OBJECTIVES:
+        raise unknown("objective", goal.objective, OBJECTIVES)
+    for name, function in list(goal._asdict().items())[1:]:
+        if function is not None and not callable(function):
+            raise InputError(f"{name} must be a function, not {function!r}")
+    if goal.cost and (goal.residuals or goal.objective != "chi2"):
+        raise InputError("`cost` gives the value itself, so it goes with neither `residuals` nor `objective`")
+    if goal.residuals and goal.objective not in ("chi2", "rmsd", "chi_sq", "sos", "sod"):
+        raise InputError(f"the objective {goal.objective!r} compares with data, and takes no `residuals`")
+    return goal
+
+
+def own_weights(objective: str, data: Measurements) -> np.ndarray:
+    """The factors of the differences, for the objectives `WITHOUT_NOISE`."""
+    counts, sizes, what = data.weight > 0, np.ones(len(data.value)), ""
+    if objective == "norm_sos":
+        sizes, what = data.value, "each measurement, and this one"
+    elif objective == "ave_norm_sos":
+        series = np.unique(
+            np.array([data.condition, data.variable, data.element]), axis=1, return_inverse=True
+        )[1]
+        means = np.bincount(series, counts * data.value) / np.maximum(np.bincount(series, counts), 1)
+        sizes, what = means[series], "the mean of each variable in each condition, and here that"
+    for row in np.flatnonzero(counts & (sizes == 0)).tolist():
+        raise InputError(f"{data.place[row]}: {objective} divides by {what} is 0")
+    return counts / np.where(counts, abs(sizes), 1)

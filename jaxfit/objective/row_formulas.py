@@ -1,0 +1,97 @@
+"""A formula for each row of a table. Formulas of one shape are computed together, for all of their rows."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.formulas.evaluate import evaluate
+from jaxfit.formulas.tree import Formula, substitute, symbol, walk
+
+PARAMETER, SIMULATED, CONSTANT = range(3)  # where the value of a slot comes from
+
+
+class Group(NamedTuple):
+    template: Formula  # whose symbols are the numbers of its slots
+    rows: np.ndarray
+    kinds: np.ndarray  # [slot, row]
+    positions: np.ndarray  # [slot, row]: among the values of that kind
+
+
+def slot(number: int) -> Formula:
+    return symbol(str(number))
+
+
+def template_of(formula: Formula) -> tuple[Formula, list[Formula]]:
+    """The formula with slots in place of its names, and those names' leaves."""
+    leaves = [node for node in walk(formula) if not node.args and node.op != "number"]
+    return substitute(formula, {leaf: slot(number) for number, leaf in enumerate(leaves)}), leaves
+
+
+def merged(groups: Iterable[Group]) -> list[Group]:
+    alike: dict[Formula, list[Group]] = {}
+    for group in groups:
+        alike.setdefault(group.template, []).append(group)
+    joined = []
+    for template, same in alike.items():
+        rows, *slots = (np.concatenate(part, axis=-1) for part in list(zip(*same, strict=True))[1:])
+        order = np.argsort(rows)
+        joined.append(Group(template, rows[order], *(part[:, order] for part in slots)))
+    return joined
+
+
+def distinct(groups: Sequence[Group], count: int) -> tuple[list[Group], np.ndarray]:
+    """Groups in which no two rows are equal, and where each of `count` rows went: -1 if it was in none."""
+    fewer, places, first = [], np.full(count, -1), 0
+    for template, rows, kinds, positions in groups:
+        _, kept, inverse = np.unique(
+            np.r_[kinds, positions, [0 * rows]], axis=1, return_index=True, return_inverse=True
+        )
+        places[rows] = first + inverse.ravel()
+        fewer.append(Group(template, first + np.arange(len(kept)), kinds[:, kept], positions[:, kept]))
+        first += len(kept)
+    return fewer, places
+
+
+class RowFormulas:
+    """`groups` hold each row once."""
+
+    def __init__(self, groups: Sequence[Group], constants: np.ndarray) -> None:
+        self.groups, self._constants = groups, constants
+        self._order = np.argsort(np.concatenate([np.zeros(0, int), *(group.rows for group in groups)]))
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def __call__(self, theta: Array, simulated: Array) -> Array:
+        """For one member."""
+        parts = [self._values(group, (theta, simulated, self._constants)) for group in self.groups]
+        return take(jnp.concatenate([jnp.zeros(0), *parts]), self._order)
+
+    def _values(self, group: Group, sources: tuple) -> Array:
+        def of_slot(leaf: Formula) -> Array:
+            kinds, positions = group.kinds[int(leaf.detail)], group.positions[int(leaf.detail)]
+            used = np.unique(kinds).tolist()
+            firsts = dict(
+                zip(used, itertools.accumulate([0, *(len(sources[k]) for k in used)]), strict=False)
+            )
+            if used == [CONSTANT]:
+                return jnp.asarray(self._constants[positions])
+            offsets = np.array([firsts.get(kind, 0) for kind in range(len(sources))])
+            return take(jnp.concatenate([sources[kind] for kind in used]), offsets[kinds] + positions)
+
+        return jnp.broadcast_to(evaluate([group.template], of_slot)[0], group.rows.shape)
+
+
+def take(values: Array, positions: np.ndarray) -> Array:
+    """Along the last axis. No arithmetic is done on the positions, which XLA would fold one by one."""
+    count, first = len(positions), positions[0] if len(positions) else 0
+    if np.array_equal(positions, first + np.arange(count)):
+        return values[..., first : first + count]
+    if (positions == first).all():
+        return jnp.broadcast_to(values[..., first, None], (*values.shape[:-1], count))
+    where = jnp.asarray(values).at[..., positions.astype(np.int32)]
+    return where.get(mode="promise_in_bounds", wrap_negative_indices=False)
