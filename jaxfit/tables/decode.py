@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from jaxfit.core.errors import InputError
 
 MAX_BYTES = 256 * 2**20
+MAX_CELLS = 50_000_000  # the empty ones too, which take no room in a file
 
 _SIGNATURES = {
     b"PK\x03\x04": "an Excel workbook or a zip archive",
@@ -40,10 +41,21 @@ def also_in(folder: os.PathLike[str]) -> Iterator[None]:
         _other_folder.reset(token)
 
 
+def too_many_cells(source: str) -> InputError:
+    return InputError(f"{source}: a table may have at most {MAX_CELLS:,} cells. Keep only the rows to fit.")
+
+
+def locate(path: str) -> str:
+    beside = os.path.join(_other_folder.get(), path)
+    return beside if not os.path.exists(path) and os.path.isfile(beside) else path
+
+
 def read_text(path: str) -> str:
-    if not os.path.exists(path) and os.path.isfile(beside := os.path.join(_other_folder.get(), path)):
-        path = beside
-    raw = _read_bytes(path)
+    path = locate(path)
+    return as_text(read_bytes(path), path)
+
+
+def as_text(raw: bytes, path: str) -> str:
     for signature, kind in _SIGNATURES.items():
         if raw.startswith(signature):
             raise InputError(f"{path}: this is {kind}, not a text table. {_FIX}")
@@ -62,7 +74,7 @@ def read_text(path: str) -> str:
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z
 
 
-def _read_bytes(path: str) -> bytes:
+def read_bytes(path: str) -> bytes:
     if os.path.isdir(path):
         raise InputError(f"{path}: this is a folder. Name the table's file in it.")
     try:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from jaxfit.core.errors import InputError
 from jaxfit.tables.cells import is_missing, is_number, unguard
 from jaxfit.tables.records import BLANKS, Quoted, Record, split_records
+from jaxfit.tables.table import plain
 
 SEPARATORS = ("\t", ";", ",", BLANKS)  # by precedence: a comma may be a decimal mark, and a blank padding
-_ROWS_SEARCHED = 200
+ROWS_SEARCHED = 200
 _ROWS_COMPARED = 20
 _DECLARATION = re.compile(r'"?sep=([^\w\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 
@@ -32,7 +33,7 @@ def find_header(text: str, expected: Collection[str], source: str) -> tuple[str,
     """The separator and the header."""
     declared = _DECLARATION.match(text)
     separators = (declared[1],) if declared else SEPARATORS
-    known = {name.casefold() for name in expected}
+    known = set(map(plain, expected))
     candidates: list[tuple[_Rank, str, Record]] = []
     problem = None
     for index, separator in enumerate(separators):
@@ -43,12 +44,24 @@ def find_header(text: str, expected: Collection[str], source: str) -> tuple[str,
         return max(candidates, key=lambda candidate: candidate[0])[1:]
     if problem:
         raise problem
+    raise _no_header(records, expected, source, "line")
+
+
+def header_among(records: list[Record], expected: Collection[str], source: str) -> Record:
+    """The header of rows that are split into cells already."""
+    candidates = list(_ranked(records, set(map(plain, expected)), "", 0))
+    if not candidates:
+        raise _no_header(records, expected, source, "row")
+    return max(candidates, key=lambda candidate: candidate[0])[1]
+
+
+def _no_header(records: list[Record], expected: Collection[str], source: str, row: str) -> InputError:
     if not records:
-        raise InputError(f"{source}: the file is empty. It needs a header and at least one row.")
+        return InputError(f"{source}: it is empty. It needs a header and at least one row.")
     example = f", such as {', '.join(list(expected)[:4])}" if expected else ""
-    raise InputError(
-        f"{source}, line {records[0].line}: there is no header. "
-        f"Put a line that names the columns above the values{example}."
+    return InputError(
+        f"{source}, {row} {records[0].line}: there is no header. "
+        f"Put a {row} that names the columns above the values{example}."
     )
 
 
@@ -64,7 +77,7 @@ def _first_records(text: str, separator: str, source: str) -> tuple[list[Record]
         for record in split_records(text, separator, source):
             records.append(record)
             rows += not record.comment
-            if rows == _ROWS_SEARCHED:
+            if rows == ROWS_SEARCHED:
                 break
     except InputError as error:
         return records, error
@@ -82,7 +95,7 @@ def _ranked(
         is_first = passed == (0 if record.comment else 1)
         cells, width = [cell for cell in record.cells if cell], record.width
         numbers = sum(map(is_number, cells))
-        matches = len(known.intersection(column_name(cell).casefold() for cell in cells))
+        matches = len(known.intersection(plain(column_name(cell)) for cell in cells))
         if not record.comment and numbers > 1 and numbers + sum(map(is_missing, cells)) == len(cells):
             return  # the values have begun, and a header further down would drop them
         if numbers and matches <= (0 if is_first else numbers):
@@ -93,7 +106,10 @@ def _ranked(
             continue
         if width > 1 and separator == "\t" and _tabs_only_pad(cells):
             continue
-        fitting = width > 1 and 2 * sum(row.has_width(width) for row in below) >= len(below) > 0
+        # Among rows that may lack their empty cells at the end, it takes several known names to fit.
+        least = 2 if matches > 1 and separator != BLANKS else width
+        alike = sum(row.width <= width and len(row.cells) >= least for row in below)
+        fitting = width > 1 and 2 * alike >= len(below) > 0
         rank = _Rank(
             known_and_fitting=matches > 0 and fitting,
             known_as_whole_cell=matches > 0 and separator != BLANKS and not fitting,

@@ -59,10 +59,10 @@ def split_records(text: str, separator: str, source: str) -> Iterator[Record]:
 
 def _split_plain(content: str, separator: str) -> list[str]:
     cells = _RUN_OF_BLANKS.split(content.strip()) if separator == BLANKS else content.split(separator)
-    return [_unpadded(cell) for cell in cells]
+    return list(map(str.strip if content.isascii() else unpadded, cells))
 
 
-def _unpadded(cell: str) -> str:
+def unpadded(cell: str) -> str:
     # Pasted text holds no-break spaces, which would make two labels of what looks like one.
     return cell.strip().replace("\N{NO-BREAK SPACE}", " ")
 
@@ -72,7 +72,7 @@ def _split_quoted(text: str, position: int, separator: str, where: str) -> tuple
     cells: list[str] = []
     while match := _cell_pattern(separator).match(text, position):
         quoted = match["quoted"]
-        cells.append(_unpadded(match["bare"]) if quoted is None else Quoted(quoted.replace('""', '"')))
+        cells.append(unpadded(match["bare"]) if quoted is None else Quoted(quoted.replace('""', '"')))
         position = match.end()
         if match["end"] is not None:
             return cells, position

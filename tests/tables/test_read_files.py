@@ -151,6 +151,39 @@ def test_bad_files_are_refused_by_name(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("separator", "\t;,")
+def test_rows_may_lack_the_empty_labels_that_they_end_with(read, separator):
+    table = read("time,prey,note,by\n0,1\n1,2\n2,3,my note\n".replace(",", separator))
+    assert table.texts("note") == ["", "", "my note"]
+
+
+def test_only_between_tabs_may_a_row_lack_its_last_number(read):
+    content = "time,prey,predator\n0,1,2\n1,3\n"
+    assert_array_equal(read(content.replace(",", "\t")).numbers("predator"), [2, np.nan])
+    with pytest.raises(InputError, match="line 3: this row has 2 cells"):
+        read(content)
+
+
+def test_a_repeated_column_is_an_error_only_when_it_is_read(read):
+    table = read("time,x,prey,x\n0,1,2,3\n")
+    assert table.numbers("prey").tolist() == [2]
+    with pytest.raises(InputError, match="line 1: 2 columns are named 'x'"):
+        table.texts("x")
+
+
+def test_a_header_alone_where_that_is_allowed(tmp_path):
+    (tmp_path / "a.tsv").write_text("time\tprey\n")
+    assert read_table(tmp_path / "a.tsv", EXPECTED, may_be_empty=True).numbers("prey").shape == (0,)
+
+
+def test_numbers_among_names(read):
+    table = read("time;prey\n0;1,234\n1;0,5\n2;none\n3;k_1\n4;NA\n5;\n")
+    cells = [table.number_or_text(text, row, "prey") for row, text in enumerate(table.texts("prey"))]
+    np.testing.assert_equal(cells, [1.234, 0.5, "none", "k_1", np.nan, np.nan])
+    with pytest.raises(InputError, match=r"line 2, column 'prey': .* ambiguous"):
+        read("time;prey\n0;1,234\n1;k\n").number_or_text("1,234", 0, "prey")
+
+
 def test_paths_that_are_not_files(tmp_path):
     with pytest.raises(InputError, match="is a folder"):
         read_table(tmp_path)
@@ -161,6 +194,12 @@ def test_paths_that_are_not_files(tmp_path):
 def test_a_file_past_the_size_limit(read, monkeypatch):
     monkeypatch.setattr(decode, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="at most"):
+        read(CLEAN)
+
+
+def test_a_table_past_the_limit_of_cells(read, monkeypatch):
+    monkeypatch.setattr(decode, "MAX_CELLS", 3)
+    with pytest.raises(InputError, match="at most 3 cells"):
         read(CLEAN)
 
 

@@ -1,0 +1,111 @@
+"""A user's table of parameters: what to estimate, within which bounds, and what to fix."""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.parameters import Parameter, declare
+from jaxfit.core.priors import KINDS, Prior
+from jaxfit.tables.named_rows import NamedRows
+
+_HEADINGS = {
+    "name": ("parameterId", "id", "parameter", "name", "param", "parameterName"),
+    "lower": ("lower", "min", "lowerBound", "lb", "low", "minimum", "lower_limit"),
+    "upper": ("upper", "max", "upperBound", "ub", "high", "maximum", "upper_limit"),
+    "scale": ("scale", "parameterScale"),
+    "start": ("start", "initial", "guess", "init", "start_value", "initial_value", "initial_guess"),
+    "nominal": ("nominal", "nominalValue", "value"),
+    "estimate": ("estimate", "fit", "estimated", "free", "vary"),
+    "fixed": ("fixed", "fix"),
+    "prior": ("prior", "priorDistribution"),
+    "prior_parameters": ("prior_parameters",),
+}
+_SCALES = {"linear": "linear", "lin": "linear", "log": "log", "log10": "log", "ln": "log"}
+_FLAGS = dict.fromkeys(("1", "true", "yes", "y", "1.0", "1,0"), True) | dict.fromkeys(
+    ("0", "false", "no", "n", "0.0", "0,0"), False
+)
+_WIDE = 1000 * (1 - 1e-12)  # three decades, however the ratio of the bounds is rounded
+
+
+def read_parameters(
+    source: Any, known: Collection[str], nominal: Mapping[str, float]
+) -> dict[str, Parameter]:
+    """`known` holds the names that a row may have, and `nominal` the model's own values."""
+    rows = NamedRows(source, _HEADINGS, "parameter")
+    for column in rows.others:
+        if "prior" in column.casefold() and any(rows.table.texts(column)):
+            raise InputError(
+                f"{rows.table.source}: the column {column!r} is not supported. State a prior, on linear "
+                "scale, in the columns 'prior' and 'prior_parameters'."
+            )
+    if not rows.columns.keys() & {"lower", "upper", "prior"}:
+        rows.refuse_other_numbers()  # they may be bounds, and then everything would be fixed in silence
+    parameters: dict[str, Parameter] = {}
+    for row, name in enumerate(rows.names):
+        if name not in known:
+            raise unknown("parameter", name, known, rows.place(row, "name"))
+        own = nominal.get(name, math.nan)
+        parameter = _parameter(rows, row, own if math.isfinite(own) else None)
+        try:
+            parameters |= declare({name: parameter})
+        except InputError as error:
+            raise InputError(f"{rows.place(row)}: {error}") from None
+    return parameters
+
+
+def _parameter(rows: NamedRows, row: int, own: float | None) -> Parameter:
+    where = f"{rows.place(row)}: parameter {rows.names[row]!r}"
+    lower, upper, start, nominal = (rows.number(row, role) for role in ("lower", "upper", "start", "nominal"))
+    scale, prior = rows.choice(row, "scale", _SCALES), _prior(rows, row)
+    estimate, fixed = (rows.choice(row, role, _FLAGS) for role in ("estimate", "fixed"))
+    if fixed is not None:
+        if estimate == fixed:
+            raise InputError(f"{where}: {rows.columns['estimate']!r} and {rows.columns['fixed']!r} disagree")
+        estimate = not fixed
+    value = start if nominal is None else nominal
+    if lower is not None and lower == upper and estimate is not False:
+        if value not in (None, lower):
+            raise InputError(f"{where}: its equal bounds fix it at {lower:g}, but its value is {value:g}")
+        value, estimate = lower, False
+    if estimate is False or (estimate is None and lower is None and upper is None and prior is None):
+        value = own if value is None else value
+        if value is None:
+            raise InputError(
+                f"{where} is fixed, but has no value here or in the model. Give a value or bounds."
+            )
+        return Parameter(value, value, prior=prior)
+    if prior is not None:
+        lower, upper = prior.lower if lower is None else lower, prior.upper if upper is None else upper
+    if lower is None or upper is None or (prior is None and math.isinf(upper - lower)):
+        raise InputError(f"{where}: to estimate it, give a finite lower and upper bound")
+    return Parameter(
+        lower,
+        upper,
+        scale=scale or ("log" if lower > 0 and upper / lower >= _WIDE else "linear"),
+        start=start,
+        nominal=own if value is None else nominal,
+        distribution=prior if math.isinf(upper - lower) else None,
+        prior=prior,
+    )
+
+
+def _prior(rows: NamedRows, row: int) -> Prior | None:
+    kind, text = rows.choice(row, "prior", {kind: kind for kind in KINDS}), rows.text(row, "prior_parameters")
+    if kind is None:
+        if text:
+            raise InputError(
+                f"{rows.place(row, 'prior_parameters')}: the column 'prior' must name their prior"
+            )
+        return None
+    # A comma alone is a decimal mark.
+    parts = text.split(";") if ";" in text else re.split(r",?\s+", text) if text else []
+    numbers: list[Any] = [
+        rows.table.number_or_text(part, row, rows.columns["prior_parameters"]) for part in parts
+    ]
+    try:
+        return Prior(kind, *numbers)
+    except InputError as error:
+        place = rows.place(row, "prior_parameters")
+        raise InputError(f"{place}: {error}. Write prior_parameters as in 0;1.5") from None
