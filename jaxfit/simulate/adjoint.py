@@ -27,7 +27,7 @@ class Adjoint(Forward):
         super().__init__(integration, tangents=True)
         self.tape_rows = tape_rows
         self.taped = ["t", "y", "stop", "earliest", "latest", "piece_number"]
-        self.taped += ["due", "armed", "high"] if self.triggers else []
+        self.taped += self.triggers.taped if self.triggers else ()
         self.carried = ["y", "args", *["t", "switch_times"] * self.moving_times]
         # What the outputs and the crossing within a step are made of.
         self.within = ["y", "rate", *integration.stage_names, *["t", "h_taken"] * self.moving_times]

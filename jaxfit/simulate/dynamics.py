@@ -20,6 +20,7 @@ from jaxfit.core.tracing import as_array, call_for_array, call_user
 from jaxfit.lanes.dependence import dependence
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import routine
+from jaxfit.simulate.events import Automaton
 from jaxfit.simulate.jacobian import linearisation
 from jaxfit.simulate.mass import semi_explicit
 from jaxfit.simulate.model import DAE
@@ -56,7 +57,13 @@ class Dynamics:
         self.watched_events = np.array([number for number, _ in self._watched], int)
         self.rate = routine(safely(self._rate))
         self.watched, self.fire = safely(self._conditions), safely(self._fire)
-        if self.events:
+        self.automaton = next((event for event in self.events if isinstance(event, Automaton)), None)
+        if self.automaton:
+            self.look = safely(functools.partial(self._of_automaton, self.automaton.change))
+            self.watched = safely(functools.partial(self._of_automaton, self.automaton.condition))
+            for function in filter(None, (self.automaton.change, self.automaton.condition)):
+                jax.eval_shape(functools.partial(self._of_automaton, function), *self._examples)
+        elif self.events:
             jax.eval_shape(self._rate, *self._examples)
             jax.eval_shape(self._conditions, *self._examples)
             jax.eval_shape(
@@ -101,6 +108,10 @@ class Dynamics:
         if (array := as_array(what, value)).size != 1:
             raise InputError(f"{what} must be one number, not an array of shape {array.shape}")
         return array.reshape(())
+
+    def _of_automaton(self, function: Any, t: Array, u: Array, piece: Array, args: Array) -> Array:
+        """Its models are ODEs or semi-explicit, so the engine's state is their own."""
+        return function(t, u, self.system.named(args, self.phase, t, piece))
 
     def _rate(self, t: Array, u: Array, piece: Array, args: Array) -> Array:
         rate = self._converted("equations", self.system.rate(self.stage, t, self.from_engine(u), piece, args))

@@ -54,3 +54,18 @@ class Event:
     @property
     def _is_random(self) -> bool:
         return self.rate is not None or self._takes_key
+
+
+@dataclass(frozen=True, eq=False)
+class Automaton(Event):
+    """All the discrete logic of a model that was read from a file, as its only event.
+
+    It acts at the start, at every switch time, and wherever an element of `condition`, a vector, rises to
+    zero; it then has to leave all of those negative. `change` gives the new state and two more numbers:
+    whether it is to act again at this instant, and whether it has run out of room for pending events.
+
+    Attributes:
+        records: How many of the states are its own memory.
+    """
+
+    records: int = 0

@@ -12,6 +12,7 @@ from jaxfit.lanes.tangents import with_tangents
 from jaxfit.simulate.consistency import Consistency
 from jaxfit.simulate.integrate import Integration
 from jaxfit.simulate.triggers import Triggers
+from jaxfit.simulate.watch import Watch
 
 Do = Callable[[Lane], Changes]
 
@@ -30,7 +31,7 @@ class Forward:
 
     def __init__(self, integration: Integration, tangents: bool) -> None:
         self.integration, dynamics = integration, integration.dynamics
-        self.triggers = Triggers(integration) if dynamics.events else None
+        self.triggers = (Watch if dynamics.automaton else Triggers)(integration) if dynamics.events else None
         self.consistency = Consistency(integration) if dynamics.algebraic.any() else None
         self.watches = bool(self.triggers and self.triggers.watches)
         self.moving_times = dynamics.system.has_moving_times
@@ -123,9 +124,10 @@ class Forward:
     def departure(self) -> list[Move]:
         """What follows from an attempted step."""
         integration, triggers = self.integration, self.triggers if self.watches else None
+        judging = self.triggers if integration.dynamics.automaton else triggers
 
         def judge(lane: Lane) -> Changes:
-            return (triggers or integration).judge(lane, integration.squared_error(lane))
+            return (judging or integration).judge(lane, integration.squared_error(lane))
 
         def passes_output(lane: Lane) -> Array:
             reached = triggers.reached(lane) if triggers else lane.t_new

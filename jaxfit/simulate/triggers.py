@@ -34,6 +34,8 @@ _MUCH_SHORTER = 1e20  # as a squared error
 
 
 class Triggers:
+    taped: tuple[str, ...] = ("due", "armed", "high")  # the fields that undoing a transition needs
+
     def __init__(self, integration: Integration) -> None:
         self.integration, self.dynamics = integration, integration.dynamics
         events = np.arange(len(self.dynamics.events))[:, None]
@@ -146,9 +148,8 @@ class Triggers:
         samples = [self._within_step(lane, jnp.asarray(share, lane.t.dtype)) for share in SHARES]
         armed_at = list(itertools.accumulate(samples, functools.partial(arm, lane.slack), initial=lane.armed))
         if self._has_condition.any():
-            horizon = jnp.where(lane.end < jnp.inf, lane.end, lane.next_time)
-            resolves = lane.h_taken > _FINEST_STEP * (horizon - lane.start)
-            squared = jnp.maximum(squared, jnp.where(resolves, unseen(jnp.stack(samples), lane.slack), 0))
+            doubt = unseen(jnp.stack(samples), lane.slack)
+            squared = jnp.maximum(squared, jnp.where(self._resolves(lane), doubt, 0))
         # A whole rebound lies between two samples: a ball would fall through the floor.
         missed = jnp.any(lane.rebounds & ~jnp.stack(armed_at).any(axis=0) & (samples[-1] > lane.slack))
         changes = self.integration.judge(lane, jnp.where(missed, _MUCH_SHORTER, squared))
@@ -173,6 +174,14 @@ class Triggers:
             "failure": jnp.where(endless, Failure.ENDLESS_EVENTS, failure),
         }
 
+    def _resolves(self, lane: Lane) -> Array:
+        """Whether the step is long enough for a condition to cut it down."""
+        horizon = jnp.where(lane.end < jnp.inf, lane.end, lane.next_time)
+        return lane.h_taken > _FINEST_STEP * (horizon - lane.start)
+
+    def _highest(self, lane: Lane, values: Array) -> Array:
+        return highest(values, lane.armed)
+
     def _width(self, lane: Lane) -> float:
         return _ROOT_WIDTH * float(jnp.finfo(lane.t.dtype).eps)
 
@@ -187,7 +196,7 @@ class Triggers:
         share = jnp.clip(secant, lane.low + margin, lane.high - margin)
         bisects = jnp.isnan(share) | ((lane.narrowings >= 12) & (lane.narrowings % 3 > 0))
         share = jnp.where(bisects, (lane.low + lane.high) / 2, share)
-        value = highest(self._within_step(lane, share), lane.armed)
+        value = self._highest(lane, self._within_step(lane, share))
         past = value >= 0
         return {
             "low": jnp.where(past, lane.low, share),
@@ -205,13 +214,8 @@ class Triggers:
             lane.t_new,
         )
 
-    def cross(self, lane: Lane) -> Changes:
-        """Commit the step as far as the crossing."""
-        values, slopes = jax.jvp(
-            lambda share: self._within_step(lane, share), (lane.high,), (jnp.ones_like(lane.high),)
-        )
-        # Two evaluations may differ in the last bit, so the highest counts even if it seems short of zero.
-        first = lane.armed & (values >= highest(values, lane.armed))
+    def _at_root(self, lane: Lane, first: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+        """The time and the state at which the expressions that are flagged as `first` cross."""
         # The implicit function theorem: this is zero, but has the derivative of the crossing's place.
         value, slope = (
             jnp.sum(jnp.where(first, values, 0)),
@@ -219,8 +223,16 @@ class Triggers:
         )
         shift = (stop_gradient(value) - value) * jnp.where(slope > 1e-300, 1 / slope, 0)
         share = lane.high + shift
-        moving = lane.t + share * lane.h_taken
-        y = self.integration.interpolated(lane, share)
+        return lane.t + share * lane.h_taken, self.integration.interpolated(lane, share)
+
+    def cross(self, lane: Lane) -> Changes:
+        """Commit the step as far as the crossing."""
+        values, slopes = jax.jvp(
+            lambda share: self._within_step(lane, share), (lane.high,), (jnp.ones_like(lane.high),)
+        )
+        # Two evaluations may differ in the last bit, so the highest counts even if it seems short of zero.
+        first = lane.armed & (values >= highest(values, lane.armed))
+        moving, y = self._at_root(lane, first, values, slopes)
         blur = self._width(lane) * abs(slopes) + self._slack(lane, *stop_gradient((moving, y)))
         # Conditions with one root fire together, however they are written.
         risen = first | (lane.armed & (values >= jnp.where(slopes > 0, -blur, 0)))

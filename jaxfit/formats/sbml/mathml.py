@@ -1,0 +1,188 @@
+"""Turns libsbml's syntax trees into formulas, with calls of function definitions spelt out."""
+
+import functools
+import graphlib
+import itertools
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import libsbml
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.formats.sbml.network import PRIME, rate_of
+from jaxfit.formulas.calculus import truncated
+from jaxfit.formulas.functions import UNARY, compare, logarithm
+from jaxfit.formulas.tree import (
+    NAN,
+    ONE,
+    TIME,
+    ZERO,
+    Formula,
+    apply,
+    chain,
+    number,
+    piecewise,
+    substitute,
+    symbol,
+    walk,
+)
+
+MOST_EXPANDED = 1_000_000  # operations that all calls of function definitions come to
+MOST_IN_FUNCTION = 20_000
+
+_AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
+
+
+def _relation(relation: str, *args: Formula) -> Formula:
+    return chain("and", (compare(relation, *pair) for pair in itertools.pairwise(args)), ONE)
+
+
+def _logic(op: str, empty: Formula, *args: Formula) -> Formula:
+    return chain(op, (empty, *args) if len(args) < 2 else args)
+
+
+def _root(*args: Formula) -> Formula:
+    degree, x = args if len(args) == 2 else (number(2), *args)
+    power = apply("pow", x, 1 / degree)
+    is_odd = apply("eq", apply("abs", apply("rem", degree, 2)), 1)
+    of_size = apply("pow", apply("abs", x), 1 / degree)
+    return apply("if", is_odd, apply("sign", x) * of_size, power)
+
+
+def _piecewise(*args: Formula) -> Formula:
+    return piecewise(zip(args[::2], args[1::2], strict=False), args[-1] if len(args) % 2 else NAN)
+
+
+_ANY = range(10**9)
+# By libsbml's name of the type: the function, and how many arguments it takes.
+_OPERATORS: dict[str, tuple[Callable[..., Formula], Collection[int]]] = {
+    **{f"FUNCTION_{name.upper()}": (function, [1]) for name, function in UNARY.items()},
+    **{
+        f"RELATIONAL_{name}": (functools.partial(_relation, relation), _ANY)
+        for name, relation in {"LT": "lt", "LEQ": "le", "GT": "gt", "GEQ": "ge", "EQ": "eq"}.items()
+    },
+    **dict.fromkeys(("POWER", "FUNCTION_POWER"), (functools.partial(apply, "pow"), [2])),
+    "RELATIONAL_NEQ": (functools.partial(apply, "ne"), [2]),
+    "PLUS": (lambda *args: chain("add", args), _ANY),
+    "TIMES": (lambda *args: chain("mul", args, ONE), _ANY),
+    "MINUS": (lambda *args: apply("sub" if len(args) == 2 else "neg", *args), [1, 2]),
+    "DIVIDE": (functools.partial(apply, "div"), [2]),
+    "LOGICAL_AND": (functools.partial(_logic, "and", ONE), _ANY),
+    "LOGICAL_OR": (functools.partial(_logic, "or", ZERO), _ANY),
+    "LOGICAL_XOR": (functools.partial(_logic, "xor", ZERO), _ANY),
+    "LOGICAL_NOT": (functools.partial(apply, "not"), [1]),
+    "LOGICAL_IMPLIES": (lambda a, b: apply("or", apply("not", a), b), [2]),
+    "FUNCTION_CEILING": (UNARY["ceil"], [1]),
+    "FUNCTION_LOG": (lambda *args: logarithm(args[-1], args[0] if len(args) == 2 else 10), [1, 2]),
+    "FUNCTION_ROOT": (_root, [1, 2]),
+    "FUNCTION_PIECEWISE": (_piecewise, _ANY),
+    "FUNCTION_MIN": (lambda *args: chain("min", args), _ANY[1:]),
+    "FUNCTION_MAX": (lambda *args: chain("max", args), _ANY[1:]),
+    "FUNCTION_QUOTIENT": (lambda a, b: truncated(a / b), [2]),
+    "FUNCTION_REM": (functools.partial(apply, "rem"), [2]),
+    "FUNCTION_RATE_OF": (rate_of, [1]),
+    "NAME_TIME": (lambda: TIME, [0]),
+    "NAME_AVOGADRO": (lambda: number(_AVOGADRO), [0]),
+    "CONSTANT_E": (lambda: number(math.e), [0]),
+    "CONSTANT_PI": (lambda: number(math.pi), [0]),
+    "CONSTANT_TRUE": (lambda: ONE, [0]),
+    "CONSTANT_FALSE": (lambda: ZERO, [0]),
+}
+_BY_TYPE = {
+    getattr(libsbml, f"AST_{name}"): entry
+    for name, entry in _OPERATORS.items()
+    if hasattr(libsbml, f"AST_{name}")
+}
+
+
+class _Function(NamedTuple):
+    variables: list[Formula]
+    body: Formula
+    size: int
+    rates: list[Formula]  # those of its variables that it reads
+
+
+def _nodes(tree: Any) -> Iterator[tuple[Any, int]]:
+    """Each with its number of children, and after them."""
+    listed, waiting = [], [tree]
+    while waiting:
+        node = waiting.pop()
+        listed.append((node, count := node.getNumChildren()))
+        waiting += map(node.getChild, range(count))
+    return reversed(listed)
+
+
+class MathReader:
+    """`definitions` has each function's tree, or None, and its place in the file."""
+
+    def __init__(self, ids: Collection[str], definitions: Mapping[str, tuple[Any, str]]) -> None:
+        self.ids, self.definitions, self.expanded = ids, definitions, 0
+        self.functions: dict[str, _Function] = {}
+        calls = {
+            name: [node.getName() for node, _ in _nodes(tree) if node.getType() == libsbml.AST_FUNCTION]
+            for name, (tree, _) in definitions.items()
+            if tree is not None and tree.isLambda() and tree.getNumChildren() > tree.getNumBvars()
+        }
+        try:
+            order = list(graphlib.TopologicalSorter(calls).static_order())
+        except graphlib.CycleError as error:
+            raise InputError(f"{definitions[error.args[1][0]][1]}: the function calls itself") from None
+        for name in filter(calls.__contains__, order):
+            self.functions[name] = self._function(*definitions[name])
+
+    def _function(self, tree: Any, where: str) -> _Function:
+        *bound, last = map(tree.getChild, range(tree.getNumChildren()))
+        variables = [symbol(f"#{place}") for place in range(len(bound))]
+        body = self.read(last, where, {node.getName(): x for node, x in zip(bound, variables, strict=True)})
+        parts = set(walk(body))
+        if len(parts) > MOST_IN_FUNCTION:
+            raise InputError(f"{where}: a function may come to at most {MOST_IN_FUNCTION} operations")
+        if any(part.op == "symbol" and part.detail.endswith(2 * PRIME) for part in parts):
+            raise InputError(f"{where}: rateOf of a rateOf is not supported")
+        return _Function(variables, body, len(parts), [x for x in variables if rate_of(x) in parts])
+
+    def read(self, tree: Any, where: str, local: Mapping[str, Formula] | None = None) -> Formula:
+        values: list[Formula] = []
+        for node, count in _nodes(tree):
+            first = len(values) - count
+            values[first:] = [self._value(node, values[first:], where, local or {})]
+        return values[0]
+
+    def _value(self, node: Any, args: list[Formula], where: str, local: Mapping[str, Formula]) -> Formula:
+        kind = node.getType()
+        if kind == libsbml.AST_NAME:
+            name = node.getName()
+            if name not in local and name not in self.ids:
+                raise unknown("identifier", name, [*local, *self.ids], where)
+            return local.get(name) or symbol(name)
+        if kind in _BY_TYPE:
+            function, counts = _BY_TYPE[kind]
+            if len(args) not in counts:
+                name = node.getName() or node.getOperatorName()
+                raise InputError(f"{where}: {name} cannot take {len(args)} arguments")
+            return function(*args)
+        if kind == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):  # libsbml would round twice
+            digits, _, exponent = repr(node.getMantissa()).partition("e")
+            return number(float(f"{digits}e{int(exponent or 0) + node.getExponent()}"))
+        if node.isNumber():
+            return number(node.getValue())
+        if kind == libsbml.AST_FUNCTION:
+            return self._call(node.getName(), args, where)
+        if kind == libsbml.AST_FUNCTION_DELAY:
+            raise InputError(f"{where}: delay equations (the csymbol delay) are not supported")
+        raise InputError(f"{where}: the MathML {node.getName() or 'lambda'!r} is not supported here")
+
+    def _call(self, name: str, args: list[Formula], where: str) -> Formula:
+        if name not in self.definitions:
+            raise unknown("function", name, self.definitions, where)
+        if name not in self.functions:
+            raise InputError(f"{where}: the function {name!r} has no formula")
+        variables, body, size, rates = self.functions[name]
+        if len(args) != len(variables):
+            raise InputError(f"{where}: {name} takes {len(variables)} arguments, and is given {len(args)}")
+        self.expanded += size
+        if self.expanded > MOST_EXPANDED:
+            raise InputError(f"{where}: calls of functions may come to at most {MOST_EXPANDED} operations")
+        given = dict(zip(variables, args, strict=True))
+        return substitute(body, given | {rate_of(x): rate_of(given[x]) for x in rates})

@@ -1,0 +1,119 @@
+"""From a file to SBML that libsbml can safely be given: it recurses, and a crash would end the process."""
+
+import codecs
+import re
+from pathlib import Path
+from xml.parsers import expat
+
+from jaxfit.core.errors import InputError
+from jaxfit.formats.sbml.antimony_text import from_antimony
+
+MOST_BYTES, MOST_DEPTH, MOST_OPERANDS = 100 * 2**20, 500, 5000
+
+_DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
+_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)["']""")
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+HARMLESS_PACKAGES = ("layout", "render", "groups")
+
+
+def sbml_text(path: Path) -> str:
+    if path.suffix.lower() == ".bngl":
+        raise InputError(
+            f"{path}: BNGL is not read directly. End the file with the two actions "
+            "`generate_network({overwrite=>1})` and `writeSBML()`, run BioNetGen with "
+            f"`bionetgen run -i {path.name} -o .` (or `BNG2.pl {path.name}`), "
+            f"and give jaxfit the file that it writes, {path.stem}_sbml.xml"
+        )
+    text = _decoded(path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    if not text.lstrip().startswith("<"):
+        if path.suffix.lower() in (".xml", ".sbml"):
+            raise InputError(
+                f"{path}: the file is not XML. Antimony text belongs in a file that ends in .ant"
+            )
+        text = from_antimony(text, path)
+    declared = _DECLARATION.match(text)
+    body = "\n" * declared[0].count("\n") + text[declared.end() :] if declared else text
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + body
+    _Inspection(path).run(text)
+    return text
+
+
+def _decoded(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = b"" if path.stat().st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
+        if max(len(data), path.stat().st_size) > MOST_BYTES:
+            raise InputError(f"{path}: a model file may have at most {MOST_BYTES >> 20} MB")
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the model: {error.strerror}") from None
+    declared = _ENCODING.match(data)
+    encoding = declared[1].decode() if declared else "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    try:
+        return data.decode(encoding)
+    except (UnicodeError, LookupError):
+        raise InputError(
+            f"{path}: the file is not text in the encoding {encoding.removesuffix('-sig')}"
+        ) from None
+
+
+class _Inspection:
+    def __init__(self, path: Path) -> None:
+        self.path, self.parser = path, expat.ParserCreate(namespace_separator=" ")
+        self.names: list[str] = []  # of the open elements
+        # libsbml turns a sum of n terms into a tree that is n deep, so each operand counts as a level.
+        self.heights: list[int] = []
+        self.comments = 0  # how many of the open elements are notes or annotations
+        self.core = ""
+
+    def run(self, text: str) -> None:
+        self.parser.StartDoctypeDeclHandler = self._doctype
+        self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
+        try:
+            self.parser.Parse(text, True)
+        except expat.ExpatError as error:
+            cause = expat.ErrorString(error.code)
+            raise InputError(f"{self.path}, line {error.lineno}: the XML is broken: {cause}") from None
+
+    def _error(self, message: str) -> InputError:
+        return InputError(f"{self.path}, line {self.parser.CurrentLineNumber}: {message}")
+
+    def _doctype(self, *_: object) -> None:
+        raise self._error("a DOCTYPE, with any entities in it, is not read. SBML needs none: remove it")
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        space, _, name = tag.rpartition(" ")
+        if not self.names:
+            self.core = space
+            if name != "sbml":
+                raise self._error(f"this is not SBML: it begins with <{name}>, and not with <sbml>")
+        if not self.comments:
+            self._check_space(space, f"<{name}>")
+            for key, value in attributes.items():
+                own, _, attribute = key.rpartition(" ")
+                if _PACKAGE.fullmatch(own) and (attribute != "required" or value in ("true", "1")):
+                    self._check_space(own, f"the attribute {attribute}")
+        self.comments += name in ("notes", "annotation", "annotation-xml", "message")
+        self.names.append(name)
+        self.heights.append(0)
+        if len(self.names) > MOST_DEPTH:
+            raise self._error(f"elements may be nested at most {MOST_DEPTH} deep")
+
+    def _check_space(self, space: str, what: str) -> None:
+        package = _PACKAGE.fullmatch(space)
+        if package and package[1] not in (*HARMLESS_PACKAGES, "l3v2extendedmath"):
+            hint = ". Flatten the model first, with libsbml or Antimony" if package[1] == "comp" else ""
+            raise self._error(f"the SBML package {package[1]!r} is not supported ({what}){hint}")
+        if not package and space not in (self.core, "http://www.w3.org/1998/Math/MathML"):
+            raise self._error(f"{what} belongs to {space!r}, which is not supported")
+
+    def _end(self, _: str) -> None:
+        name, height = self.names.pop(), self.heights.pop()
+        self.comments -= name in ("notes", "annotation", "annotation-xml", "message")
+        if self.names and self.names[-1] in ("apply", "piecewise", "piece", "otherwise"):
+            self.heights[-1] = max(self.heights[-1], height) + 1
+            if self.heights[-1] > MOST_OPERANDS:
+                raise self._error(f"a formula may chain at most {MOST_OPERANDS} operands")
