@@ -12,7 +12,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.objective.measurement_layout import HEADINGS, Columns, Names, find_layout
 from jaxfit.objective.measurement_layout import split_element as split_element
 from jaxfit.tables.read import read_table
-from jaxfit.tables.table import Table, places
+from jaxfit.tables.table import Table, places, without_collection
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -45,6 +45,7 @@ def data_table(source: Any, variables: Collection[str]) -> Table:
     return source if isinstance(source, Table) else read_table(source, [*HEADINGS, *variables])
 
 
+@without_collection()
 def read_measurements(
     table: Table,
     starts: np.ndarray,

@@ -23,8 +23,8 @@ _TO_ASCII = str.maketrans(
 _PLAIN = re.compile(r"[+-]?(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:e[+-]?\d++)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*+(?:(?!\1)([.,])\d++)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
-# Most cells are of this form, which needs neither tidying nor evidence.
-_EVIDENT = re.compile(r"-?(?![1-9]\d{0,2}[.,]\d{3}\Z)\d++(?:[.,]\d++)?(?:[eE][+-]?\d++)?", re.ASCII)
+# Most cells are of this form, which needs no tidying.
+_USUAL = re.compile(r"-?\d++(?:[.,]\d++)?(?:[eE][+-]?\d++)?", re.ASCII)
 _LIMIT = re.compile(r"(?:<=?|\N{LESS-THAN OR EQUAL TO})\s*+")
 _UNDETECTED = re.compile(r"n\.? ?d\.?|not detected|b[dq]l|bl[dq]|bl?lo[dq]|(?:<|below) ?(?:l?lo[dq]|[dq]l)")
 _FORMULA = re.compile(r"'*+\s*+[=+\-@]")
@@ -68,8 +68,12 @@ def parse_numbers(
     """
     values, below = [math.nan] * len(texts), np.zeros(len(texts), bool)
     marks = cache(lambda: decimal_marks(texts) or marks_elsewhere())
+    in_doubt = {".", ","}
     for row, cell in enumerate(texts):
-        if _EVIDENT.fullmatch(cell):
+        if _USUAL.fullmatch(cell):
+            if cell[-4:-3] in in_doubt and _EITHER_WAY.fullmatch(cell):
+                _value(cell, marks, partial(place, row))
+                in_doubt.remove(cell[-4])  # what holds for one such cell holds for all
             values[row] = float(cell.replace(",", "."))
         elif (text := _tidy(cell)) in MISSING:
             continue

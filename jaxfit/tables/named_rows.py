@@ -33,7 +33,7 @@ class NamedRows:
         for column in self.others:
             # Such as "lowr", or "lower (1/s)".
             stem = plain(column.replace("[", "(").partition("(")[0])
-            if close := difflib.get_close_matches(stem, spelt, n=1, cutoff=0.75):
+            if stem != "unit" and (close := difflib.get_close_matches(stem, spelt, n=1, cutoff=0.75)):
                 raise InputError(
                     f"{table.source}: unknown column {column!r}. Did you mean {spelt[close[0]]!r}?"
                 )

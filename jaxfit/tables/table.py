@@ -1,8 +1,10 @@
 """A user's table, wherever it came from. Cells are converted on request, so errors can name their place."""
 
+import contextlib
+import gc
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -86,6 +88,18 @@ class Place:
 
     def __str__(self) -> str:
         return self.table.place(self.row, self.column)
+
+
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """The garbage collector would go over the rows again and again, and cost more than linear time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def places(table: Table, rows: Iterable[int], column: str | None) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxfit.tables.cells import is_missing, is_number, unguard
 from jaxfit.tables.header import find_header
 from jaxfit.tables.records import BLANKS, Quoted, Record, split_records
 from jaxfit.tables.row_table import RowTable
+from jaxfit.tables.table import without_collection
 
 _RAGGED_FIX = {
     ",": "Give every row one cell for each column, and quote cells with a comma (decimal commas too).",
@@ -18,6 +19,7 @@ _RAGGED_FIX = {
 
 
 class TextTable(RowTable):
+    @without_collection()
     def __init__(self, text: str, source: str, expected: Collection[str], may_be_empty: bool = False) -> None:
         self.source = source
         self._separator, header = find_header(text, expected, source)

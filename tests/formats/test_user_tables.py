@@ -112,12 +112,12 @@ def test_mistakes_in_parameters(saved, content, message):
 def test_observables(saved):
     content = (
         "Name;Formula;SD;Distribution;Transform\ntotal;max(A, B) + 1;0,5;;Log10\nA;;0.1 * A;log-normal;\n"
-        "cells;-B;;Negative binomial;lin\n"
+        "cells;-B;r;Negative binomial;lin\n"
     )
     assert read_observables(saved(content)) == {
         "total": (Observable("max(A, B) + 1", noise=0.5, transform="log10"), "table.csv, line 2"),
         "A": (Observable(noise="0.1 * A", transform="log"), "table.csv, line 3"),
-        "cells": (Observable("-B", distribution="negative_binomial"), "table.csv, line 4"),
+        "cells": (Observable("-B", noise="r", distribution="negative_binomial"), "table.csv, line 4"),
     }
 
 

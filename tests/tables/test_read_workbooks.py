@@ -85,7 +85,7 @@ def test_the_sheet_is_found_or_named():
     save(hidden=["Old"], About=[["Counted", "by hand"]], Empty=[], Counts=CLEAN, Old=other)
     assert prey() == [1.234, -2]
     assert prey("book.xlsx:Old") == prey("book.xlsx#old") == [7]
-    with pytest.raises(InputError, match="unknown sheet 'Count'. Did you mean 'Counts'"):
+    with pytest.raises(InputError, match=r"unknown sheet 'Count'\. Did you mean 'Counts'"):
         prey("book.xlsx:Count")
     save(North=CLEAN, South=other)
     with pytest.raises(InputError, match=r"'North', 'South' could be meant.*book\.xlsx:North"):
