@@ -23,7 +23,8 @@ from jaxfit.core.errors import InputError
 def commands() -> None:
     """Fit dynamic models to data by global optimisation.
 
-    PROBLEM is a built-in name (see `jaxfit list problems`) or file.py[:name].
+    PROBLEM is a built-in name (see `jaxfit list problems`), a PEtab .yaml file, a model in SBML or
+    Antimony, or file.py[:name].
     """
 
 

@@ -26,14 +26,20 @@ def _solvers() -> list[dict[str, Any]]:
     return [{"name": name, "summary": entry.summary} for name, entry in SOLVERS.items()]
 
 
-_KINDS = {"problems": _problems, "algorithms": _algorithms, "solvers": _solvers}
+def _objectives() -> list[dict[str, Any]]:
+    from jaxfit.objective.objectives import OBJECTIVES
+
+    return [{"name": name, "summary": summary} for name, summary in OBJECTIVES.items()]
+
+
+_KINDS = {"problems": _problems, "algorithms": _algorithms, "solvers": _solvers, "objectives": _objectives}
 
 
 @click.command("list")
 @click.argument("kind", type=click.Choice(list(_KINDS)), required=False)
 @output.json_option
 def list_command(kind: str | None, as_json: bool) -> None:
-    """Name the built-in problems, the algorithms and the solvers."""
+    """Name the built-in problems, the algorithms, the solvers and the objectives."""
     listed = {name: entries() for name, entries in _KINDS.items() if kind in (None, name)}
     if as_json:
         return output.show_json(listed)

@@ -92,6 +92,13 @@ def _interval(text: str) -> tuple[float, float]:
 _OPTIONS = (
     click.argument("problem"),
     click.option("--data", metavar="FILE", help="Measurements that replace the problem's own."),
+    click.option("--parameters", metavar="FILE", help="For an SBML model: what to estimate, and its bounds."),
+    click.option("--observables", metavar="FILE", help="For an SBML model: formulas, and their noise."),
+    click.option("--conditions", metavar="FILE", help="For an SBML model: what each condition sets."),
+    click.option(
+        "--constraints", metavar="FILE", multiple=True, help="Qualitative constraints, as a .prop file."
+    ),
+    click.option("--objective", metavar="NAME", help="Such as chi2 or nllh; see `jaxfit list objectives`."),
     assignments("--fix", "NAME=VALUE", float, "Fix a parameter."),
     assignments("--bounds", "NAME=LOW:HIGH", _interval, "Give a parameter new bounds."),
     click.option("--solver", metavar="NAME", help="See `jaxfit list solvers`."),
@@ -106,7 +113,9 @@ _OPTIONS = (
     ),
 )
 _MODULE = "jaxfit_problem_file"
-_CHANGES = ("fix", "bounds", "solver", "rtol", "atol", "max_steps", "cores", "device")
+_TABLES = ("parameters", "observables", "conditions")
+_CHANGES = (*_TABLES, *"constraints objective fix bounds solver rtol atol max_steps cores device".split())
+_SUFFIXES = (".yaml", ".yml", ".xml", ".sbml", ".ant", ".antimony", ".txt", ".bngl")
 
 
 def takes_problem(command: Callable[..., int]) -> Any:
@@ -114,7 +123,7 @@ def takes_problem(command: Callable[..., int]) -> Any:
 
     @functools.wraps(command)
     def with_problem(problem: str, data: str | None, **options: Any) -> int:
-        changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {})}
+        changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {}, ())}
         if "jax" not in sys.modules:
             machine.limit_libraries(changes.get("cores") or machine.available_cores())
             machine.share_the_gpu()
@@ -126,6 +135,10 @@ def takes_problem(command: Callable[..., int]) -> Any:
 
 
 def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem":
+    if name.lower().endswith(_SUFFIXES):
+        return jaxfit.read_problem(name, data, **changes)
+    for table in changes.keys() & set(_TABLES):
+        raise InputError(f"--{table} goes with a model in SBML or Antimony; {name} declares its own")
     if name in BUILT_IN:
         problem = getattr(jaxfit.models, BUILT_IN[name].function)(data, **dict(BUILT_IN[name].arguments))
     else:
@@ -140,7 +153,8 @@ def _from_file(reference: str) -> "Problem":
     file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(
-            f"{unknown('problem', reference, BUILT_IN)} A problem of your own is file.py[:name]."
+            f"{unknown('problem', reference, BUILT_IN)} A problem of your own is a PEtab .yaml file, an SBML "
+            ".xml file or file.py[:name]."
         )
     path, name = Path(file), name or "problem"
     if not path.is_file():

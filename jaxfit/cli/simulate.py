@@ -32,6 +32,11 @@ def _times(context: Any, option: Any, text: str | None) -> Any:
     return np.linspace(start, stop, int(count))
 
 
+def _names(text: str | None) -> list[str]:
+    """A comma within brackets belongs to an index."""
+    return [name.strip() for name in re.split(r",(?![\d, ]*\])", text)] if text and text.strip() else []
+
+
 @click.command()
 @takes_problem
 @points_option
@@ -42,16 +47,20 @@ def _times(context: Any, option: Any, text: str | None) -> Any:
 @click.option(
     "--variables", metavar="A,B", help="States, observables or parameters; by default the first two kinds."
 )
+@click.option("--amounts", metavar="A,B", help="The species of an SBML model to give as amounts.")
 def simulate(
-    load: Callable[[], Any], points: str | None, condition: str | None, times: Any, variables: str | None
+    load: Callable[[], Any],
+    points: str | None,
+    condition: str | None,
+    times: Any,
+    variables: str | None,
+    amounts: str | None,
 ) -> int:
     """Write time courses as a tab-separated table."""
     from jaxfit.tables.write import format_table
 
-    # A comma within brackets belongs to an index.
-    names = None if variables is None else [name.strip() for name in re.split(r",(?![\d, ]*\])", variables)]
     with output.users_output_aside():
-        table = load()._time_courses(points, times, condition, names)
+        table = load()._time_courses(points, times, condition, _names(variables), _names(amounts))
     output.show(format_table(table.columns, (list(map(output.number_or_none, row)) for row in table.rows)))
     for failure in table.failures:
         output.say(f"The simulation failed for {failure}")

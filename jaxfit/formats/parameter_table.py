@@ -55,6 +55,10 @@ def read_parameters(
     return parameters
 
 
+def default_scale(lower: float, upper: float) -> str:
+    return "log" if lower > 0 and upper / lower >= _WIDE else "linear"
+
+
 def _parameter(rows: NamedRows, row: int, own: float | None) -> Parameter:
     where = f"{rows.place(row)}: parameter {rows.names[row]!r}"
     lower, upper, start, nominal = (rows.number(row, role) for role in ("lower", "upper", "start", "nominal"))
@@ -83,7 +87,7 @@ def _parameter(rows: NamedRows, row: int, own: float | None) -> Parameter:
     return Parameter(
         lower,
         upper,
-        scale=scale or ("log" if lower > 0 and upper / lower >= _WIDE else "linear"),
+        scale=scale or default_scale(lower, upper),
         start=start,
         nominal=own if value is None else nominal,
         distribution=prior if math.isinf(upper - lower) else None,

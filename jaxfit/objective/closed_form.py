@@ -1,4 +1,4 @@
-"""Solves for scale factors, offsets and noise levels, within their bounds (Loos, Krause and Hasenauer 2018)."""
+"""Solves for the best scale factors, offsets and noise levels, within their bounds."""
 
 from collections.abc import Sequence
 

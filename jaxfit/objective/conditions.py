@@ -32,9 +32,9 @@ class Conditions:
         parameters: Sequence[str],
         given: Any,
         preequilibrate: Any,
-        observed: Collection[str],
+        observed: Collection[str] | None,
     ) -> None:
-        """`observed` has the names that the formulas of observables read."""
+        """`observed` has the names that the formulas of observables read; None allows any."""
         self.parameters, self._known = tuple(parameters), set(parameters)
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
@@ -56,7 +56,7 @@ class Conditions:
         if isinstance(model, Stochastic):  # what it reads shows only once the times are known
             self.system.read.update(self.system.names)
         for key in extra:
-            if key not in self.system.read and key not in observed:
+            if observed is not None and key not in self.system.read and key not in observed:
                 known = [*self.system.read, *model.initial]
                 raise InputError(
                     f"{unknown('name', key, known, 'conditions')} The model never reads p[{key!r}]."

@@ -29,7 +29,7 @@ class Evaluation:
         chi2: The weighted sum of squares against the data; None for a problem without data.
         failure: Why there is no value or no gradient, or None.
         gradient: If it was asked for: each parameter's name, with the derivative of `value` on linear scale.
-        nllh: The negative log-likelihood, without priors and penalties; None for a problem with no noise model.
+        nllh: The negative log-likelihood, without priors and penalties; None where there is no noise model.
     """
 
     name: Any

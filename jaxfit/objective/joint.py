@@ -157,7 +157,7 @@ def _shared(problems: Mapping[str, Problem], given: dict[str, Parameter]) -> dic
             first, owner = found.setdefault(name, (parameter, label))
             if first != parameter and name not in given:
                 raise InputError(
-                    f"Joint: the problems {owner!r} and {label!r} declare the parameter {name!r} differently. "
+                    f"Joint: {owner!r} and {label!r} declare the parameter {name!r} differently. "
                     "Declare it in `parameters`, or give each its own name."
                 )
     shared = {name: parameter for name, (parameter, _) in found.items()}

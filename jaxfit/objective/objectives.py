@@ -8,7 +8,17 @@ import numpy as np
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.objective.measurements import Measurements
 
-OBJECTIVES = ("posterior", "nllh", "chi2", "rmsd", "chi_sq", "sos", "sod", "norm_sos", "ave_norm_sos")
+OBJECTIVES = {
+    "posterior": "The negative log-likelihood, plus the negative log of each prior",
+    "nllh": "The negative log-likelihood",
+    "chi2": "The sum of ((model - data) / SD)^2",
+    "rmsd": "The root of the mean of those squares",
+    "chi_sq": "Half of chi2, as in PyBNF",
+    "sos": "The sum of (model - data)^2",
+    "sod": "The sum of |model - data|",
+    "norm_sos": "The sum of ((model - data) / data)^2",
+    "ave_norm_sos": "The sum of ((model - data) / the mean of that variable's data)^2",
+}
 LIKELIHOODS = ("posterior", "nllh")
 WITHOUT_NOISE = ("sos", "sod", "norm_sos", "ave_norm_sos")  # on linear scale, whatever the SDs
 
@@ -23,7 +33,7 @@ class Goal(NamedTuple):
 
 
 def checked_goal(goal: Goal) -> Goal:
-    if goal.objective not in OBJECTIVES:
+    if not isinstance(goal.objective, str) or goal.objective not in OBJECTIVES:
         raise unknown("objective", goal.objective, OBJECTIVES)
     for name, function in list(goal._asdict().items())[1:]:
         if function is not None and not callable(function):

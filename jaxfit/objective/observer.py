@@ -108,7 +108,7 @@ class Observer:
         asked, name, bindings = self._asked, leaf.detail, self._bindings
         if leaf is TIME:
             return self._given(np.minimum(asked.time[rows], _STEADY_TIME).tolist(), where)
-        if leaf.op == "symbol" and bindings and rows[0] < len(bindings) and name in bindings[rows[0]]:
+        if bindings and rows[0] < len(bindings) and name in bindings[rows[0]]:
             return self._given([bindings[row][name] for row in rows.tolist()], where)
         if leaf.op == "symbol" and name in self._system.variables:
             if not is_whole and any(math.prod(shapes[name]) > 1 for shapes in self._system.variable_shapes):

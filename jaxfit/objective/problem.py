@@ -55,7 +55,7 @@ class Problem:
         times: The times of `simulation`. By default, those of the data.
         penalty: A function of `p` that is added. Beside a sum of squares it must not be negative.
         objective: `"chi2"`, `"rmsd"`, `"nllh"`, `"posterior"` (nllh plus the priors), or one of PyBNF's. By
-            default `"posterior"` where there is a noise model, a detection limit or a prior, and else `"chi2"`.
+            default it is `"posterior"` given a noise model, a detection limit or a prior, and else `"chi2"`.
         closed_form: Whether `fit` solves for scale factors, offsets and noise levels, where it can.
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
@@ -67,6 +67,9 @@ class Problem:
         cores, device: How many cores to use, and `"cpu"` or `"gpu"`. By default, all that are allowed.
         note: Shown beside every result of the command line, as for synthetic data.
     """
+
+    # In files, conditions may set what nothing reads, and several models may share one parameter table.
+    _reads_every_setting = _warns_of_unread = True
 
     def __init__(
         self,
@@ -115,7 +118,7 @@ class Problem:
             formulas = [
                 part for own in self._observables.values() for part in (own.formula, own.noise) if part
             ]
-            observed = {node.detail for node in walk(*formulas)}
+            observed = {node.detail for node in walk(*formulas)} if self._reads_every_setting else None
             self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate, observed)
             self._shapes = variable_shapes(self._conditions.system, self._observables)
             self._measurements, self._bindings = (
@@ -165,7 +168,7 @@ class Problem:
                 "the bounds. Fix them, or minimise nllh",
                 stacklevel=3,
             )
-        if unread := [name for name in free if name not in objective.read]:
+        if unread := [name for name in free if name not in objective.read and self._warns_of_unread]:
             state = next((name for name in unread if name in self.model.initial), None)
             hint = f". To estimate an initial value, write initial={{{state!r}: {state!r}}}" if state else ""
             warnings.warn(

@@ -71,9 +71,8 @@ def time_courses(
 
     starts = np.asarray(jax.vmap(lambda own: system.start_time(0, own))(args[:, : system.args.size]))
     for job in np.flatnonzero(starts > times.min()).tolist():
-        raise InputError(
-            f"the time {times.min():g} is before the start of {chosen[job % len(chosen)]!r}, at {starts[job]:g}"
-        )
+        name = chosen[job % len(chosen)]
+        raise InputError(f"the time {times.min():g} is before the start of {name!r}, at {starts[job]:g}")
     numbers, codes = _simulate(readout, observer, args, tolerances, not readout.simulator.defers_stiff_solver)
     tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
     rows, failures = [], []

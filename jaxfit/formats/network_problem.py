@@ -1,0 +1,118 @@
+"""A problem whose model comes from a file."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.parameters import Parameter
+from jaxfit.formats.petab.experiments import Experiment
+from jaxfit.formats.petab.jobs import Jobs
+from jaxfit.formats.petab.names import Names
+from jaxfit.formats.sbml.build import build_model
+from jaxfit.formats.sbml.network import Network
+from jaxfit.formulas import tree
+from jaxfit.formulas.tree import Formula, argument, substitute, symbol
+from jaxfit.objective.observables import Observable
+from jaxfit.objective.problem import Problem
+
+
+class NetworkModel:
+    """A network, built for its experiments. Every id is an observable, and `own` go before those."""
+
+    def __init__(
+        self, names: Names, experiments: Mapping[str, Experiment], own: Mapping[str, Observable], version: int
+    ) -> None:
+        self.names, self.network, self.own = names, names.network, own
+        formulas = [part for one in own.values() for part in (one.formula, one.noise) if part]
+        read = set(tree.names("argument", *formulas))
+        for name, where in names.extra.items():
+            if name not in read:
+                raise unknown("identifier", name, [*self.network.settable, *read], where)
+        self._jobs = Jobs(experiments, names, version)
+        self.built = build_model(self.network, self._jobs.overrides)
+        self._extra = {argument(name): value for name, value in self._jobs.extra.items()}
+
+    def resolved(self, formula: Formula) -> Formula:
+        return self.built.resolved(substitute(formula, self._extra))
+
+    def arguments(self) -> dict[str, Any]:
+        """Of `Problem`."""
+        observables = {}
+        for name in (*self.network.ids, *self.names.aliases):
+            if (own := self.names.in_model(name)) and name != "time":
+                with contextlib.suppress(InputError):  # it has no value, and the model needs none
+                    observables[name] = Observable(self.built.resolved(symbol(own)))
+        for name, one in self.own.items():
+            noise = one.noise and self.resolved(one.noise)
+            observables[name] = replace(one, formula=self.resolved(one.formula), noise=noise)
+        is_plain = self._jobs.conditions == {"": {}} and not self._jobs.preequilibrate
+        return {
+            "model": self.built.model,
+            "observables": observables,
+            "conditions": None if is_plain else self._jobs.conditions,
+            "preequilibrate": self._jobs.preequilibrate,
+        }
+
+
+class NetworkProblem(Problem):
+    _reads_every_setting = False
+
+    def __init__(self, source: NetworkModel, **arguments: Any) -> None:
+        self._source = source
+        super().__init__(**source.arguments() | arguments)
+
+    @property
+    def _variables(self) -> list[str]:
+        return list(self._observables)
+
+    def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
+        source, observables = self._source, dict(self._observables)
+        for name in amounts:
+            if name not in source.network.ids:
+                raise unknown("species", name, source.network.species, "amounts")
+        shown = variables or [
+            name
+            for name in dict.fromkeys([*(self.model._shown or ()), *source.own])
+            if name in self._variables
+        ]
+        for name in set(source.network.species).intersection(shown) - source.own.keys():
+            observables[name] = Observable(
+                (source.built.amount if name in amounts else source.built.concentration)(name)
+            )
+        for name in set(source.network.ids).intersection(shown) - observables.keys():
+            observables[name] = Observable(source.built.resolved(symbol(name)))
+        return shown, observables
+
+
+def with_constants(
+    parameters: Mapping[str, Parameter], networks: Sequence[Network], names: Iterable[str]
+) -> dict[str, Parameter]:
+    """Those of `names` that only a model has become parameters too, fixed at its values."""
+    more = dict(parameters)
+    for network in networks:
+        for name in set(network.settable).intersection(names):
+            value = declared_values(network).get(name, 1.0)
+            more.setdefault(name, Parameter(value, value))
+    return {name: more[name] for name in (*parameters, *sorted(more.keys() - parameters.keys()))}
+
+
+@functools.lru_cache(1)
+def declared_values(network: Network) -> dict[str, float]:
+    """Of the constants, and the initial values that are plain numbers in the units of their symbols."""
+    values = {}
+    for name in network.settable:
+        value, species = network.quantities[name].value, network.species_details.get(name)
+        if species and value and species.declares_amount != species.only_substance:
+            size = (
+                1
+                if species.compartment in network.pointlike
+                else network.constants.get(species.compartment, math.nan)
+            )
+            value = value * size if species.only_substance else value / (size or math.nan)
+        if value is not None and math.isfinite(value) and name not in network.initial_assignments:
+            values[name] = value
+    return values

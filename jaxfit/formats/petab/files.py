@@ -1,0 +1,131 @@
+"""A problem's YAML file: which files make it up."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.tables.decode import read_text
+
+MOST_CHARACTERS, MOST_DEPTH = 2**20, 30
+_TABLES = ("measurement_files", "observable_files", "condition_files", "experiment_files", "mapping_files")
+_PASSED_OVER = ("format_version", "id", "name", "description", "visualization_files")
+
+
+class ModelFiles(NamedTuple):
+    """A model, and the tables that belong to it."""
+
+    name: str
+    model: Path
+    measurements: list[Path]
+    observables: list[Path]
+    conditions: list[Path]
+    experiments: list[Path]
+    mappings: list[Path]
+
+
+class Files(NamedTuple):
+    version: int
+    parameters: list[Path]
+    models: list[ModelFiles]
+
+
+def read_files(path: Path) -> Files:
+    content, where = _content(path), str(path)
+    version = str(content.get("format_version", "")).split(".")[0]
+    if version not in ("1", "2"):
+        raise InputError(f"{path}: format_version must be 1 or 2.0.0, as this is read as a PEtab problem")
+    for name, extension in _mapping(content.get("extensions") or {}, f"{path}: extensions").items():
+        if _mapping(extension, f"{path}: the extension {name!r}").get("required", True):
+            raise InputError(f"{path}: the PEtab extension {name!r} is not supported")
+    own = ("parameter_file", "parameter_files", "extensions", "problems")
+    parameters = _paths(content, own[own[1] in content], path, required=True)
+    if "problems" not in content and version == "2":
+        _refuse_others(content, (*own, *_TABLES, "model_files"), where)
+        return Files(2, parameters, _models(content, path, ""))
+    _refuse_others(content, own, where)
+    if not isinstance(problems := content.get("problems"), list) or not problems:
+        raise InputError(f"{path}: `problems` must list the model's and the tables' files")
+    models = []
+    for number, problem in enumerate(problems, 1):
+        _refuse_others(_mapping(problem, f"{path}: problems"), (*_TABLES, "sbml_files", "model_files"), where)
+        models += _models(problem, path, f"problem{number}" * (len(problems) > 1))
+    return Files(int(version), parameters, models)
+
+
+def _content(path: Path) -> Mapping[str, Any]:
+    if path.is_file() and path.stat().st_size > MOST_CHARACTERS:
+        raise InputError(f"{path}: a problem's YAML file may have at most {MOST_CHARACTERS // 2**20} MB")
+    text = read_text(os.fspath(path))
+    try:
+        depth = 0
+        for event in yaml.parse(text, yaml.SafeLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MOST_DEPTH or (isinstance(event, yaml.AliasEvent) and depth > 4):
+                raise InputError(f"{path}, line {event.start_mark.line + 1}: it is nested too deeply")
+        return _mapping(yaml.load(text, _Loader), str(path))
+    except (yaml.YAMLError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        raise InputError(f"{path}{line}: it is not valid YAML ({getattr(error, 'problem', error)})") from None
+
+
+class _Loader(yaml.SafeLoader):
+    def flatten_mapping(self, node: Any) -> None:
+        """No merge keys, which can make a short file grow without end, and no key that hides another."""
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and (key.value in seen or seen.add(key.value)):  # type: ignore[func-returns-value]
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
+                )
+
+
+def _mapping(value: Any, where: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{where}: it must hold entries of the form `key: value`")
+    return value
+
+
+def _refuse_others(content: Mapping[str, Any], keys: tuple[str, ...], where: str) -> None:
+    for key in content:
+        if key not in (*keys, *_PASSED_OVER):
+            raise unknown("key", key, keys, where)
+
+
+def _paths(content: Mapping[str, Any], key: str, yaml_file: Path, required: bool = False) -> list[Path]:
+    names = content.get(key) or []
+    names = names if isinstance(names, list) else [names]
+    if (required and not names) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{yaml_file}: `{key}` must name files")
+    for name in names:
+        if "://" in name:
+            raise InputError(
+                f"{yaml_file}: {name!r} is an address, and nothing is fetched. Download the file."
+            )
+    return [yaml_file.parent / name.replace("\\", "/") for name in names]
+
+
+def _models(content: Mapping[str, Any], path: Path, label: str) -> list[ModelFiles]:
+    tables = [_paths(content, key, path, required=key in _TABLES[:2]) for key in _TABLES]
+    if "model_files" not in content:
+        model, *others = _paths(content, "sbml_files", path, required=True)
+        if others:
+            raise InputError(f"{path}: list each of several models, with its own tables, under `problems`")
+        return [ModelFiles(label, model, *tables)]
+    models = []
+    for name, entry in _mapping(content["model_files"], f"{path}: model_files").items():
+        language = _mapping(entry, f"{path}: the model {name!r}").get("language", "sbml")
+        [model, *_] = _paths(entry, "location", path, required=True)
+        if not isinstance(language, str) or language.lower() not in ("sbml", "antimony", "bngl"):
+            shown = language if isinstance(language, str) else type(language).__name__
+            raise InputError(f"{path}: the model {name!r} is in the language {shown!r}. Export it as SBML.")
+        models.append(ModelFiles(f"{label}{name}", model, *tables))
+    if not models:
+        raise InputError(f"{path}: `model_files` must name a model")
+    return models

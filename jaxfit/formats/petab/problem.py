@@ -1,0 +1,200 @@
+"""Puts a PEtab problem together."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.parameters import Parameter, revise
+from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, with_constants
+from jaxfit.formats.petab import experiments, measurements
+from jaxfit.formats.petab.files import ModelFiles, read_files
+from jaxfit.formats.petab.names import Names
+from jaxfit.formats.petab.observables import (
+    KINDS,
+    is_placeholder,
+    observable_rows,
+    placeholder,
+    read_observable,
+)
+from jaxfit.formats.petab.parameters import parameter_sheet, read_parameters
+from jaxfit.formats.petab.sheet import Sheet, named_rows
+from jaxfit.formats.sbml.network import Network
+from jaxfit.formats.sbml.read import read_network
+from jaxfit.formulas import tree
+from jaxfit.formulas.tree import argument, number, substitute
+from jaxfit.objective.joint import Joint
+from jaxfit.objective.measurements import Measurements
+from jaxfit.objective.observables import Observable
+from jaxfit.objective.observer import Bindings
+from jaxfit.objective.problem import Problem
+
+
+class Source(NamedTuple):
+    """All but the measurements of one model."""
+
+    version: int
+    files: ModelFiles
+    neighbours: list[str]  # the models that share its tables
+    network: Network
+    parameter_sheets: list[Sheet]
+
+
+class Read(NamedTuple):
+    """The measurements, in the place of a `Problem`'s data."""
+
+    tables: list[measurements.Rows]
+    measurements: Measurements
+    bindings: Bindings
+
+
+class PetabProblem(NetworkProblem):
+    def __init__(
+        self, source: Source, data: Sequence[Any], parameters: Mapping[str, Parameter], **options: Any
+    ) -> None:
+        self._petab, self._warns_of_unread = source, options.pop("alone")
+        model, read = _model_and_data(source, data, parameters)
+        super().__init__(model, data=read, parameters=parameters, **options)
+
+    def _read(self, data: Read) -> tuple[Measurements, Bindings]:
+        return data.measurements, data.bindings
+
+    def replace(self, **changes: Any) -> Problem:  # type: ignore[override]
+        if "data" not in changes or changes["data"] is None:
+            return super().replace(**changes)
+        changed = copy.copy(self)  # other measurements may pair the conditions otherwise
+        changed._source, read = _model_and_data(self._petab, [changes["data"]], self.parameters)
+        return Problem.replace(changed, **changed._source.arguments() | changes | {"data": read})
+
+    def _fixed_placeholders(self) -> dict[str, Observable]:
+        """The observables that have one meaning, since all their measurements agree on it."""
+        meanings: dict[str, set[tuple]] = {}
+        for name, bindings in zip(self._measurements.variable.tolist(), self._bindings or (), strict=True):
+            meanings.setdefault(name, set()).add(
+                tuple(pair for pair in bindings.items() if pair[0].startswith(KINDS[0]))
+            )
+        known = {}
+        for name, own in self._observables.items():
+            pairs = next(iter(meanings[name])) if len(meanings.get(name, ())) == 1 else ()
+            values = {
+                argument(key): argument(new) if isinstance(new, str) else number(new) for key, new in pairs
+            }
+            formula = substitute(own.formula, values) if pairs else own.formula
+            if name not in self._source.own or not any(
+                is_placeholder(one) for one in tree.names("argument", formula)
+            ):
+                known[name] = replace(own, formula=formula)
+        return known
+
+    @property
+    def _variables(self) -> list[str]:
+        return list(self._fixed_placeholders())
+
+    def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
+        known = self._fixed_placeholders()
+        for name in (self._source.own.keys() & set(variables)) - known.keys():
+            raise InputError(
+                f"the placeholders of {name!r} differ between its measurements, so it has no "
+                "single course. `evaluate --simulations` gives its value for each measurement"
+            )
+        shown, observables = super()._shown(variables, amounts)
+        return shown, {
+            **observables,
+            **{name: known[name] for name in known.keys() & self._source.own.keys()},
+        }
+
+    def _measurement_columns(self) -> dict[str, list]:
+        tables: list[measurements.Rows] = self._arguments["data"].tables if self._bindings else []
+        headings = [{column: name for name, column in sheet.columns.items()} for sheet, _ in tables]
+        names = dict.fromkeys(
+            own.get(column, column)
+            for (sheet, _), own in zip(tables, headings, strict=True)
+            for column in sheet.table.columns
+        )
+        columns: dict[str, list] = {
+            name: [cell for table in tables for cell in table.texts(name)] for name in names
+        }
+        for kind in KINDS:  # with a decimal point, whatever the file had
+            if f"{kind}Parameters" in columns:
+                columns[f"{kind}Parameters"] = [
+                    ";".join(
+                        str(own[key]) for place in range(len(own)) if (key := placeholder(kind, place)) in own
+                    )
+                    for own in self._bindings or ()
+                ]
+        return columns | {
+            "time": self._measurements.time.tolist(),
+            "measurement": self._measurements.value.tolist(),
+        }
+
+
+def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, Any]) -> Problem:
+    files = read_files(path)
+    sheets = [parameter_sheet(file, files.version) for file in files.parameters]
+    networks = [read_network(own.model) for own in files.models]
+    parameters = read_parameters(sheets, files.version)
+    parameters = revise(with_constants(parameters, networks, [*(fix or ()), *(bounds or ())]), fix, bounds)
+    if data is not None and len({tuple(own.measurements) for own in files.models}) > 1:
+        raise InputError(
+            f"{path}: its models each have their own measurements, so one table cannot replace them"
+        )
+    problems, alone = {}, len(files.models) == 1
+    for own, network in zip(files.models, networks, strict=True):
+        neighbours = [other.name for other in files.models if other.measurements == own.measurements]
+        source = Source(files.version, own, neighbours if files.version == 2 else [own.name], network, sheets)
+        # Priors count once.
+        theirs = {name: replace(one, prior=None) if problems else one for name, one in parameters.items()}
+        given = own.measurements if data is None else [data]
+        problems[own.name] = PetabProblem(source, given, theirs, alone=alone, **options)
+    return next(iter(problems.values())) if alone else Joint(problems, parameters)
+
+
+def _model_and_data(
+    source: Source, data: Sequence[Any], parameters: Mapping[str, Parameter]
+) -> tuple[NetworkModel, Read]:
+    version, files = source.version, source.files
+    mappings = [Sheet(file, ["petabEntityId"], ["modelEntityId"]) for file in files.mappings]
+    names = Names(source.network, parameters, mappings)
+    for name, (sheet, row) in named_rows(source.parameter_sheets, "parameterId").items():
+        names.target(name, sheet.place(row, "parameterId"))
+    sheets = [measurements.measurement_sheet(file, version) for file in data]
+    tables = [measurements.rows_of(sheet, files.name, source.neighbours) for sheet in sheets]
+    if not any(table.rows for table in tables):
+        raise InputError(
+            f"{sheets[0].table.source}: it holds no measurement" + f" of {files.name!r}" * bool(files.name)
+        )
+    if version == 1:
+        wide = [Sheet(file, ["conditionId"], ["conditionName"]) for file in files.conditions]
+        planned, labels = measurements.paired_conditions(tables, experiments.wide_conditions(wide, names))
+    else:
+        stated = experiments.read_experiments(
+            files.experiments, experiments.long_conditions(files.conditions, names)
+        )
+        planned, labels = measurements.named_experiments(tables, stated)
+    rows, used = observable_rows(files.observables), set()
+    for table in tables:
+        used.update(table.texts("observableId"))
+        for row, name in zip(table.rows, table.texts("observableId"), strict=True):
+            if name not in rows:
+                raise unknown("observable", name, rows, table.sheet.place(row, "observableId"))
+    if len(source.neighbours) > 1:  # the rest belongs to other models
+        rows, planned = (
+            {name: rows[name] for name in rows if name in used},
+            {name: planned[name] for name in dict.fromkeys(labels)},
+        )
+        names.extra = {
+            name: where
+            for name, where in names.extra.items()
+            if any(
+                name in changes
+                for own in planned.values()
+                for changes in (own.before or {}, *dict(own.periods).values())
+            )
+        }
+    measurable = {name: read_observable(name, *place, names) for name, place in rows.items()}
+    read = Read(tables, *measurements.read_measurements(tables, labels, planned, measurable, names))
+    return NetworkModel(
+        names, planned, {name: own.observable for name, own in measurable.items()}, version
+    ), read

@@ -1,0 +1,104 @@
+"""One of PEtab's tables. It may have columns that nothing reads."""
+
+import difflib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.formulas.parse import parse
+from jaxfit.formulas.tree import Formula, number
+from jaxfit.tables.read import read_table
+from jaxfit.tables.table import Table, plain
+
+T = TypeVar("T")
+_EMPTY = ("", "nan")
+
+
+class Sheet:
+    """Columns go by their names in the standard, however the file spells their letter case."""
+
+    def __init__(self, source: Any, required: Sequence[str], optional: Sequence[str] = ()) -> None:
+        self.headings = headings = [*required, *optional]
+        self.table = source if isinstance(source, Table) else read_table(source, headings, may_be_empty=True)
+        self.columns = {name: column for name in headings if (column := self.table.find_one([name]))}
+        self.others = [column for column in self.table.columns if column not in self.columns.values()]
+        for name in required:
+            if name not in self.columns:
+                close = difflib.get_close_matches(name, self.others, n=1)
+                hint = f". Is it {close[0]!r}?" if close else f" among {', '.join(self.table.columns[:12])}"
+                raise InputError(f"{self.table.source}: there is no column {name!r}{hint}")
+        self._texts: dict[str, list[str]] = {}
+        self._numbers: dict[str, list[float]] = {}
+
+    def refuse_misspelt(self) -> "Sheet":
+        absent = {plain(name): name for name in self.headings if name not in self.columns}
+        for column in self.others:
+            if close := difflib.get_close_matches(plain(column), absent, n=1, cutoff=0.9):
+                raise InputError(
+                    f"{self.table.source}: unknown column {column!r}. Did you mean {absent[close[0]]!r}?"
+                )
+        return self
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self.table)))
+
+    def column(self, name: str) -> str | None:
+        return self.columns.get(name) or (name if name in self.others else None)
+
+    def place(self, row: int, name: str = "") -> str:
+        return self.table.place(row, self.column(name))
+
+    def texts(self, name: str) -> list[str]:
+        if name not in self._texts:
+            column = self.column(name)
+            cells = [cell.strip() for cell in self.table.texts(column)] if column else [""] * len(self.table)
+            self._texts[name] = ["" if cell.lower() in _EMPTY else cell for cell in cells]
+        return self._texts[name]
+
+    def name(self, row: int, name: str) -> str:
+        if not (text := self.texts(name)[row]):
+            raise InputError(f"{self.place(row, name)}: it is empty")
+        return text
+
+    def number(self, row: int, name: str) -> float:
+        """NaN where it is missing."""
+        if name not in self._numbers and name in self.columns:
+            self._numbers[name] = self.table.numbers(self.columns[name]).tolist()
+        return self._numbers[name][row] if name in self._numbers else math.nan
+
+    def parts(self, row: int, name: str) -> list[float | str]:
+        """Of a list with semicolons."""
+        text, column = self.texts(name)[row], self.column(name) or ""
+        parts = [self.table.number_or_text(part.strip(), row, column) for part in text.split(";") if text]
+        if any(part != part for part in parts):
+            if len(parts) == 1:
+                return []
+            raise InputError(f"{self.place(row, name)}: an entry of {text!r} is missing")
+        return parts
+
+    def formula(self, row: int, name: str) -> Formula | None:
+        cell = self.table.number_or_text(self.texts(name)[row], row, self.column(name) or "")
+        if isinstance(cell, float):
+            return None if math.isnan(cell) else number(cell)
+        return parse(cell, self.place(row, name))
+
+    def choice(self, row: int, name: str, meanings: Mapping[str, T], default: T) -> T:
+        if not (text := self.texts(name)[row]):
+            return default
+        for word, meaning in meanings.items():
+            if word.lower() == text.lower():
+                return meaning
+        raise unknown("entry", text, meanings, self.place(row, name))
+
+
+def named_rows(sheets: Sequence[Sheet], column: str) -> dict[str, tuple[Sheet, int]]:
+    found: dict[str, tuple[Sheet, int]] = {}
+    for sheet in sheets:
+        for row in sheet:
+            first = found.setdefault(name := sheet.name(row, column), (sheet, row))
+            if first != (sheet, row):
+                raise InputError(
+                    f"{sheet.place(row)}: {name!r} has a row already ({first[0].place(first[1])})"
+                )
+    return found
