@@ -40,7 +40,7 @@ def split_element(label: str, variables: Collection[str]) -> tuple[str, tuple[in
 
 
 class Names:
-    """The model's variables, found in any letter case as long as only one can be meant."""
+    """The model's variables or conditions, found in any letter case as long as only one can be meant."""
 
     def __init__(self, variables: Collection[str]) -> None:
         self.variables = dict.fromkeys(variables)
@@ -48,14 +48,17 @@ class Names:
         for name in variables:
             self._folded[name.casefold()] = None if name.casefold() in self._folded else name
 
+    def in_any_case(self, name: str) -> str | None:
+        return self._folded.get(name.casefold())
+
     def find(self, label: str) -> tuple[str, tuple[int, ...]] | None:
         """The variable, and the index of its element."""
         name, index = split_element(label, self.variables)
         if name in self.variables:
             return name, index
-        if whole := self._folded.get(label.casefold()):
+        if whole := self.in_any_case(label):
             return whole, ()
-        return (found, index) if (found := self._folded.get(name.casefold())) else None
+        return (found, index) if (found := self.in_any_case(name)) else None
 
 
 def find_layout(table: Table, names: Names) -> Layout:
@@ -111,14 +114,15 @@ def _wide(table: Table, names: Names, columns: list[str]) -> list[Columns]:
             measured.setdefault(key, {})
             assign(key, "value", column)
     for column in (column for column in columns if not names.find(column) and not is_remark(column)):
-        stem, _, suffix = column.rpartition("_")
+        cut = max(map(column.rfind, "_ "))
+        stem, suffix = column[: max(cut, 0)], column[cut + 1 :]
         role = next((role for role, own in _SUFFIXES.items() if own[1:].lower() == suffix.lower()), None)
         if role is None or names.find(stem) not in measured:
             companions = (roles["value"] + own for roles in measured.values() for own in _SUFFIXES.values())
             raise InputError(
                 f"{unknown('column', column, [*names.variables, *companions], table.source)} A column holds "
                 "a state or an observable, or its _SD, _weight or _LOD; or it is time, condition, replicate "
-                "or notes."
+                "or notes. A long table has the columns observable and value."
             )
         assign(names.find(stem), role, column)
     if not measured:

@@ -110,13 +110,16 @@ def _conditions(
     names = list(table.texts(column))
     # A condition that is named by a dose may be written as 1 in one place and as 1.0 in another.
     by_number = {float(name): name for name in known or () if _is_number(name)}
+    by_name = Names(known or ())
     for row in np.flatnonzero(wanted).tolist():
-        if not names[row]:
+        name = names[row]
+        if not name:
             raise InputError(f"{table.place(row, column)}: the condition is missing")
-        if known is not None and names[row] not in known:
-            if not (_is_number(names[row]) and float(names[row]) in by_number):
-                raise unknown("condition", names[row], known, table.place(row, column))
-            names[row] = by_number[float(names[row])]
+        if known is not None and name not in by_name.variables:
+            found = by_number.get(float(name)) if _is_number(name) else by_name.in_any_case(name)
+            if found is None:
+                raise unknown("condition", name, known, table.place(row, column))
+            names[row] = found
     return np.array(names)
 
 

@@ -32,6 +32,7 @@ def read(tmp_path, monkeypatch):
         LONG,
         WIDE.upper(),
         LONG.upper(),
+        WIDE.replace("prey_SD", "Prey sd"),
         LONG.replace("observable,value,sd", "observableId,measurement,sigma"),
         "Run 7\n\n" + LONG.replace(",", ";").replace(".", ",").replace("<", "< "),
         "# time  prey prey_SD hb[1]\n 0 1.05E+01 2 nan\n 1\t<0.05 NaN 3\n",
@@ -66,7 +67,7 @@ def test_each_measurement_knows_its_place_and_whether_it_has_an_sd(read):
 
 def test_a_long_table_has_conditions_and_replicates(read):
     data = read(
-        "condition,replicate,time,variable,value\nb,1,0,prey,1\na,2,0,prey,2\n", conditions=["a", "b"]
+        "condition,replicate,time,variable,value\nB,1,0,prey,1\na,2,0,prey,2\n", conditions=["a", "b"]
     )
     assert data.condition.tolist() == ["b", "a"]
 
