@@ -9,15 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxfit.core.errors import Failure
+from jaxfit.core.errors import Failure, InputError
 from jaxfit.lanes.program import Changes, Lane
 from jaxfit.simulate.crossings import SHARES, first_rise, unseen
 from jaxfit.simulate.integrate import Integration
 from jaxfit.simulate.triggers import Triggers
 
 _MOST_AT_ONE_INSTANT = 10_000
-# As shares of the time so far. Below the first, two crossings are one, seen through rounding.
-_SAME_INSTANT, _SHORT_INTERVAL, _MOST_SHORT_INTERVALS = 1e-11, 1e-7, 12
+_SAME_INSTANT = (
+    1e-11  # as a share of the time so far: two crossings this close are one, seen through rounding
+)
 
 
 class Watch(Triggers):
@@ -29,10 +30,12 @@ class Watch(Triggers):
         self.automaton = self.dynamics.automaton
 
     def begin(self, job: Lane) -> Changes:
+        if job.y0.dtype != jnp.float64:
+            raise InputError("a model file with events or jumps cannot be searched in float32")
         zero = jnp.zeros((), job.y0.dtype)
         return {
             **dict.fromkeys(("low", "high", "below", "above"), zero),
-            **dict.fromkeys(("firings", "at_once", "short_intervals", "narrowings", "side"), jnp.int32(0)),
+            **dict.fromkeys(("firings", "at_once", "narrowings", "side"), jnp.int32(0)),
             **dict.fromkeys(("crossed", "changed"), jnp.array(False)),
             "due": jnp.ones(1, bool),
             "fired_at": job.start,
@@ -56,11 +59,7 @@ class Watch(Triggers):
     def fire(self, lane: Lane) -> Changes:
         result = self.dynamics.look(lane.t, lane.y, lane.piece, lane.args)
         y, again, overflows = result[:-2], result[-2] != 0, result[-1] != 0
-        endless = (
-            (lane.at_once >= _MOST_AT_ONE_INSTANT)
-            | (lane.short_intervals >= _MOST_SHORT_INTERVALS)
-            | (lane.steps >= lane.max_steps)
-        )
+        endless = (lane.at_once >= _MOST_AT_ONE_INSTANT) | (lane.steps >= lane.max_steps)
         return {
             "y": y,
             "due": again,
@@ -120,5 +119,4 @@ class Watch(Triggers):
             "h": jnp.where(interval > _SAME_INSTANT * jnp.maximum(so_far, lane.h_taken), cautious, lane.h),
             "fired_at": t,
             "firings": lane.firings + 1,
-            "short_intervals": jnp.where(interval <= _SHORT_INTERVAL * so_far, lane.short_intervals + 1, 0),
         } | ({"consistent": False} if self.dynamics.algebraic.any() else {})

@@ -100,8 +100,6 @@ class Reader:
         for c in model.getListOfCompartments():
             has_size = c.isSetSize() or model.getLevel() == 1
             self._declare(c, "compartment", c.getSize() if has_size else None, c.getConstant())
-            if c.getSpatialDimensionsAsDouble() == 0:
-                self.network.pointlike.add(c.getId())
         for p in model.getListOfParameters():
             self._declare(p, "parameter", p.getValue() if p.isSetValue() else None, p.getConstant())
         for reaction in model.getListOfReactions():

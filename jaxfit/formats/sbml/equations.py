@@ -121,7 +121,7 @@ class Equations:
         network, name = self.network, self.network.species_details[species].compartment
         sources = self._defined, self._rules, network.initial_assignments, self.overrides.initial
         has_size = network.quantities[name].value is not None or any(name in source for source in sources)
-        return symbol(name) if has_size and name not in network.pointlike else ONE
+        return symbol(name) if has_size else ONE
 
     def is_concentration(self, name: str) -> bool:
         species = self.network.species_details.get(name)

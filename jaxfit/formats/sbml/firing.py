@@ -26,7 +26,8 @@ from jaxfit.formulas.tree import (
     walk,
 )
 
-MOST_DELAYED, MOST_AT_ONCE = 32, 8  # executions of one event that can wait
+# Room for the executions of one event that wait. Each row is compiled, so many delayed events get less each.
+_MOST_ROOM, _LEAST_ROOM, _ROWS = 32, 4, 96
 
 
 class Firing:
@@ -49,6 +50,7 @@ class Firing:
         self._fresh = Expansion(lambda leaf: jumps.latches[leaf].fresh if leaf in jumps.latches else None, "")
         self.watched: list[Formula] = []
         self._instants: list[Formula] = []
+        self._changed = [self._states_changed_by(event) for event in events]
         self._hold_latches(smooth, triggers)
         self._execute(events, triggers)
         if equations.guesses:  # the algebraic states have to follow a latch before anything reads them
@@ -82,6 +84,13 @@ class Firing:
                     self.new[held], firsts | {TIME: self.equations.overrides.start}
                 )
 
+    def _states_changed_by(self, event: NetworkEvent) -> set[str]:
+        equations = self.equations
+        return {
+            *equations.after(equations.own_values(event.assignments), keeps_amounts=True),
+            *equations.guesses,
+        }
+
     def _room(self, event: NetworkEvent, trigger: Formula) -> int:
         """How many executions can wait at once."""
         if not event.persistent:  # the trigger cannot rise again without dropping the one that waits
@@ -89,8 +98,16 @@ class Firing:
         fresh = self._fresh(trigger)
         latches = [self.jumps.latches[held] for held in self._latches_in([trigger])]
         if not names("symbol", fresh) and all(latch.stop for latch in latches):
-            return min(len(latches) // 2 + 1, MOST_DELAYED)
-        return MOST_DELAYED if event.delay else MOST_AT_ONCE if len(self.equations.network.events) > 1 else 1
+            return min(len(latches) // 2 + 1, _MOST_ROOM)
+        events = self.equations.network.events
+        if event.delay:
+            return min(
+                max(_ROWS // sum(other.delay is not None for other in events), _LEAST_ROOM), _MOST_ROOM
+            )
+        # Within one instant, only other events can make the trigger fall and rise again.
+        read = set(names("symbol", fresh))
+        others = (changed for other, changed in zip(events, self._changed, strict=True) if other is not event)
+        return 2 * _LEAST_ROOM if any(read & changed for changed in others) else 1
 
     def _now(self, formula: Formula, now: Formula) -> Formula:
         """Its value during a look."""

@@ -11,12 +11,12 @@ Events with one instant then fire together, and an output at that instant sees `
 
 import math
 import random
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from jaxfit.formulas.calculus import as_line, truncated
 from jaxfit.formulas.operations import COMPARISONS, LOGIC, TRUTHS
-from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, names, number, rewrite, symbol, walk
+from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, names, number, rewrite, substitute, symbol, walk
 
 NEVER = 1e300
 _ROUNDING = 2.0**-47  # relative to the terms of a comparison
@@ -96,17 +96,18 @@ class Jumps:
             moves.add(node)
             for place in range(len(args) if node.op in LOGIC else node.op == "if"):
                 if node.args[place].op not in TRUTHS:  # a number that stands for a truth
-                    args[place] = self._jump("ne", [args[place], ZERO], in_rates)
+                    args[place] = self._jump("ne", [node.args[place], ZERO], [args[place], ZERO], in_rates)
             if node.op == "if" and in_rates:
                 new[node] = self._choice(node, *args)
             else:
-                new[node] = self._jump(node.op, args, in_rates)
+                new[node] = self._jump(node.op, node.args, args, in_rates)
         return [new[root] for root in roots]
 
     def _moves(self, *formulas: Formula) -> bool:
         return any(p is TIME or (p.op == "symbol" and p.detail in self.moving) for p in walk(*formulas))
 
-    def _jump(self, op: str, args: list[Formula], in_rates: bool) -> Formula:
+    def _jump(self, op: str, plain: Sequence[Formula], args: list[Formula], in_rates: bool) -> Formula:
+        """`args` are the latched forms of `plain`."""
         a, b = args[0], args[-1]
         if in_rates and op in (*COMPARISONS, "abs", "min", "max"):
             line = _in_time(a if op == "abs" else a - b)
@@ -115,8 +116,10 @@ class Jumps:
                 return apply(op, *args)
         if op not in (*COMPARISONS, "floor", "ceil", "rem") or not self._moves(*args):
             return apply(op, *args)
+        if in_rates:  # within what is watched, even a jump at a known time has to be latched
+            return self.latched([apply(op, *plain)])[0]
         if op == "rem":
-            return a - b * self.latched([truncated(a / b)], in_rates)[0]
+            return a - b * self.latched([truncated(a / b)])[0]
         if op in ("floor", "ceil"):
             return self._floor(a) if op == "floor" else -self._floor(-a)
         if op in ("le", "lt"):
@@ -146,7 +149,7 @@ class Jumps:
         held, unit = self._symbol(x), _unit(x)
         is_small = apply("lt", _LATE * unit, 0.5)  # beyond that, rounding is all that is left of the fraction
         fresh = apply("if", apply("and", is_finite(x), is_small), apply("floor", x + _EDGE * unit), 0)
-        edges = x - held - 1 + _EARLY * unit, held - x - _LATE * unit
+        edges = x - (held + 1) + _EARLY * unit, held - x - _LATE * unit
         self.latches[held] = Latch(fresh, tuple(apply("if", is_small, edge, -1) for edge in edges))
         return apply("if", apply("and", is_finite(x), is_small), held, x)
 
@@ -178,12 +181,12 @@ def _is_kink(choice: Formula) -> bool:
     if a.op == "number" or a in walk(b):
         a, b = b, a
     branches = rewrite(choice.args[1:], lambda part: b if part is a else None)
+    if names("time", *branches):
+        return False
+    leaves = [part for part in walk(*branches) if part.op in ("symbol", "argument")]
     draws = random.Random(0)
     for scale in (0.01, 1, 100):
-        yes, no = rewrite(
-            branches,
-            lambda p, s=scale: None if p.args or p.op == "number" else number(s * draws.random()),  # type: ignore[misc]
-        )
-        if not math.isclose(yes.detail, no.detail, rel_tol=1e-12) or names("time", *branches):
+        trial = {leaf: number(scale * draws.random()) for leaf in leaves}
+        if not math.isclose(*(substitute(branch, trial).detail for branch in branches), rel_tol=1e-12):
             return False
     return True

@@ -65,7 +65,6 @@ class Network:
     text: str
     quantities: dict[str, Quantity] = field(default_factory=dict)
     species_details: dict[str, Species] = field(default_factory=dict)
-    pointlike: set[str] = field(default_factory=set)  # compartments without dimensions
     initial_assignments: dict[str, Formula] = field(default_factory=dict)
     assignment_rules: dict[str, Formula] = field(default_factory=dict)
     rate_rules: dict[str, Formula] = field(default_factory=dict)
