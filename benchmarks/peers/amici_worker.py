@@ -7,10 +7,7 @@ With a `budget`, it gives up after so many seconds.
 """
 
 import functools
-import json
-import logging
 import math
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -23,6 +20,7 @@ from amici.importers.petab.v1 import import_petab_problem
 from amici.sim import sundials
 from amici.sim.sundials.petab.v1 import create_edatas, fill_in_parameters
 from amici.sim.sundials.petab.v1._parameter_mapping import create_parameter_mapping
+from serving import serve
 
 MODELS = Path(sys.prefix, "compiled_models", amici.__version__)
 
@@ -115,13 +113,5 @@ def answer(
     }
 
 
-def main() -> None:
-    logging.disable(logging.WARNING)
-    replies = os.fdopen(os.dup(sys.stdout.fileno()), "w")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the compiler writes there too
-    for line in sys.stdin:
-        print(json.dumps(answer(**json.loads(line))), file=replies, flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    serve(answer)
