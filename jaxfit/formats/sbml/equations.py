@@ -118,10 +118,8 @@ class Equations:
 
     def volume(self, species: str) -> Formula:
         """Unresolved. It is 1 where the compartment has no size."""
-        network, name = self.network, self.network.species_details[species].compartment
-        sources = self._defined, self._rules, network.initial_assignments, self.overrides.initial
-        has_size = network.quantities[name].value is not None or any(name in source for source in sources)
-        return symbol(name) if has_size else ONE
+        name = self.network.species_details[species].compartment
+        return ONE if name in self.network.pointlike and name not in self.overrides.initial else symbol(name)
 
     def is_concentration(self, name: str) -> bool:
         species = self.network.species_details.get(name)

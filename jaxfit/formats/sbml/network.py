@@ -86,6 +86,16 @@ class Network:
         return frozenset(name for event in self.events for name in event.assignments)
 
     @functools.cached_property
+    def pointlike(self) -> frozenset[str]:
+        """The compartments that have no size. In them, a concentration is an amount."""
+        given = {*self.initial_assignments, *self.assignment_rules, *self.algebraic_rules}
+        return frozenset(
+            name
+            for name, known in self.quantities.items()
+            if known.kind == "compartment" and known.value is None and name not in given
+        )
+
+    @functools.cached_property
     def settable(self) -> tuple[str, ...]:
         determined = {*self.kinetic_laws, *self.assignment_rules, *self.algebraic_rules}
         return tuple(name for name in self.quantities if name not in determined)

@@ -15,8 +15,7 @@ def with_values(network: Network, values: Mapping[str, float]) -> str:
     document = libsbml.readSBMLFromString(network.text)
     model, setters = document.getModel(), dict[str, Any]()
     for species in model.getListOfSpecies():
-        home = model.getCompartment(species.getCompartment())
-        is_point = home.getSpatialDimensionsAsDouble() == 0 and not home.isSetSize()
+        is_point = species.getCompartment() in network.pointlike.difference(values)
         is_amount = species.getHasOnlySubstanceUnits() or is_point or model.getLevel() == 1
         setters[species.getId()] = species.setInitialAmount if is_amount else species.setInitialConcentration
     setters |= {compartment.getId(): compartment.setSize for compartment in model.getListOfCompartments()}
