@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxfit.core.parameters import Parameter
     from jaxfit.core.priors import Prior
     from jaxfit.core.result import Result
+    from jaxfit.formats.export import export
     from jaxfit.formats.problems import read_problem
     from jaxfit.objective.joint import Joint
     from jaxfit.objective.observables import Observable
@@ -42,6 +43,7 @@ __all__ = [
     "Stage",
     "Stochastic",
     "Uniform",
+    "export",
     "fit",
     "minimize",
     "read_problem",
@@ -55,6 +57,7 @@ _HOMES = {
     "core.parameters": ("Parameter",),
     "core.priors": ("Prior",),
     "core.result": ("Result",),
+    "formats.export": ("export",),
     "formats.problems": ("read_problem",),
     "objective.joint": ("Joint",),
     "objective.observables": ("Observable",),

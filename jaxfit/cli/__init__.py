@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import click
 
 import jaxfit
+from jaxfit.cli.check import check
 from jaxfit.cli.evaluate import evaluate
 from jaxfit.cli.fit import fit
 from jaxfit.cli.listing import list_command
@@ -17,7 +18,8 @@ from jaxfit.core.errors import InputError
 
 
 @click.group(
-    commands=[fit, evaluate, simulate, list_command], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[fit, evaluate, simulate, check, list_command],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(jaxfit.__version__, prog_name="jaxfit")
 def commands() -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+import jaxfit
 from jaxfit.cli import output
 from jaxfit.cli.problems import takes_problem
 
@@ -14,6 +15,19 @@ points_option = click.option(
     metavar="FILE",
     help="A table with a column for each parameter; by default the nominal values.",
 )
+export_option = click.option(
+    "--export",
+    metavar="DIR",
+    help="Write PEtab's parameter and simulation tables, and the SBML, with these values.",
+)
+
+
+def prepare_export(problem: Any, folder: str | None) -> None:
+    """So that a wrong folder shows before the work, and not after it."""
+    from jaxfit.formats.export import prepare
+
+    if folder is not None:
+        prepare(problem, folder)
 
 
 @click.command()
@@ -21,19 +35,30 @@ points_option = click.option(
 @points_option
 @click.option("--gradient", is_flag=True, help="Also the derivative by each parameter, on linear scale.")
 @click.option("--simulations", metavar="FILE", help="Write the model's value for each measurement here.")
+@export_option
 @output.json_option
 def evaluate(
-    load: Callable[[], Any], points: str | None, gradient: bool, simulations: str | None, as_json: bool
+    load: Callable[[], Any],
+    points: str | None,
+    gradient: bool,
+    simulations: str | None,
+    export: str | None,
+    as_json: bool,
 ) -> int:
     """Compute the value at given points, even outside the bounds."""
+    from jaxfit.formats.export import simulation_table
+    from jaxfit.objective.points import read_points
     from jaxfit.tables.write import format_table
 
     began = time.perf_counter()
     with output.users_output_aside():
         problem = load()
-        found = problem._evaluate(points, details=simulations is not None, gradient=gradient)
+        given = read_points(points, problem.parameters)
+        found = problem._evaluate(given, details=simulations is not None, gradient=gradient)
+        if export is not None:
+            jaxfit.export(problem, given, export)
     if simulations is not None:
-        output.write_file(simulations, format_table(*_simulations(problem, found)))
+        output.write_file(simulations, format_table(*simulation_table(problem, found)))
     entries = [_entry(found, row) for row in range(len(found.name))]
     if as_json:
         note = {"note": problem.note} if problem.note else {}
@@ -63,13 +88,3 @@ def _flattened(entries: list[dict[str, Any]], parameters: list[str]) -> tuple[li
     rows = [[*map(entry.get, keys), *map((entry.get("gradient") or {}).get, parameters)] for entry in entries]
     header = ["point", *keys[1:], *(f"gradient_{name}" for name in parameters)]
     return header, [list(map(output.number_or_none, row)) for row in rows]
-
-
-def _simulations(problem: Any, found: Any) -> tuple[list[str], list[list[Any]]]:
-    measurements = problem._measurement_columns()
-    rows = [
-        [point, *measurement, output.number_or_none(value)]
-        for point, predicted in zip(found.name, found._details.predicted.tolist(), strict=True)
-        for *measurement, value in zip(*measurements.values(), predicted, strict=True)
-    ]
-    return ["point", *measurements, "simulation"], rows

@@ -11,6 +11,7 @@ import click
 
 import jaxfit
 from jaxfit.cli import output
+from jaxfit.cli.evaluate import export_option, prepare_export
 from jaxfit.cli.problems import assignments, takes_problem
 
 
@@ -37,12 +38,16 @@ def _setting(text: str) -> Any:
     "--max-time", type=click.FloatRange(0, min_open=True), metavar="SECONDS", help="Stop after this time."
 )
 @click.option("--target", type=float, metavar="VALUE", help="Stop at this value or below.")
+@export_option
 @output.json_option
-def fit(load: Callable[[], Any], as_json: bool, max_time: float | None, **options: Any) -> int:
+def fit(
+    load: Callable[[], Any], as_json: bool, max_time: float | None, export: str | None, **options: Any
+) -> int:
     """Search for the best parameters. Ctrl-C prints the best so far."""
     began = time.perf_counter()
     with output.users_output_aside():
         problem = load()
+        prepare_export(problem, export)
         search, loading = jaxfit.fit, time.perf_counter() - began
         result = search(problem, max_time=max_time and max(max_time - loading, 1e-9), **options)
     result = replace(
@@ -53,6 +58,8 @@ def fit(load: Callable[[], Any], as_json: bool, max_time: float | None, **option
         output.show_json(_as_json(result, found, listed) | ({"note": problem.note} if problem.note else {}))
     else:
         output.show(f"{result}\n\n{_table_of_starts(result)}" if listed else str(result))
+    if export is not None and found:
+        jaxfit.export(problem, result, export)
     if result.stop_reason == "interrupted":
         return output.INTERRUPTED
     if not found:

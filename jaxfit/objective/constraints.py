@@ -31,6 +31,10 @@ class _Term(NamedTuple):
     cost: tuple[float, ...]
 
 
+def stated_times(constraints: Sequence[Constraint]) -> list[float]:
+    return [one.level for constraint in constraints for one in constraint.moments if one and one.name == TIME]
+
+
 class Penalties:
     """A term for each constraint, in each condition that it holds in.
 

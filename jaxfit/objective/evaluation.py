@@ -68,11 +68,17 @@ class PointEvaluator:
         return self._variants.setdefault(variant, PointEvaluator(variant))
 
     def __call__(
-        self, names: list[str], theta: np.ndarray, details: bool, gradient: bool, data: Any = None
+        self,
+        names: list[str],
+        theta: np.ndarray,
+        details: bool = False,
+        gradient: bool = False,
+        data: Any = None,
+        batch: int = 0,
     ) -> Evaluation:
         # Sizes are rounded up to three significant bits, so that few programs serve all.
         count, unit = len(theta), 1 << max(len(theta).bit_length() - 3, 0)
-        size = -(-count // unit) * unit
+        size = max(-(-count // unit) * unit, batch)
         objective = self.objective
         args = (
             data or objective.data,
@@ -88,7 +94,7 @@ class PointEvaluator:
         )
         if not self._stiff and np.isin(codes, (Failure.NEEDS_STIFF_SOLVER, Failure.NO_GRADIENT)).any():
             self._stiff = True
-            return self(names, theta, details, gradient, data)
+            return self(names, theta, details, gradient, data, batch)
         causes = np.array([failure.cause or None for failure in Failure], object)[codes].tolist()
         by_name = dict(zip(self.objective.names, slopes.T, strict=True)) if gradient else None
         chi2, nllh = chi2 if objective.count else None, nllh if objective.has_likelihood else None

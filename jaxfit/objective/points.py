@@ -13,10 +13,11 @@ import numpy as np
 from jaxfit.core.errors import InputError, as_number, unknown
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.result import Result
-from jaxfit.tables.decode import read_text
-from jaxfit.tables.read import read_table
+from jaxfit.tables.decode import as_text
+from jaxfit.tables.read import file_table, read_file, read_table
 from jaxfit.tables.table import Table, is_remark
-from jaxfit.tables.text_table import TextTable
+
+_BEFORE_TEXT = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # blanks and byte-order marks, in any encoding
 
 
 class Points(NamedTuple):
@@ -35,10 +36,10 @@ def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
     where, expected = "the point", ["point", *parameters]
     if isinstance(source, str | os.PathLike):
         where = os.fsdecode(source)
-        text = read_text(where)  # once only, as it may be a pipe
-        if not text.lstrip().startswith("{"):
-            return _from_table(TextTable(text, where, expected), parameters)
-        return _single(_from_json(text, where), parameters, where)
+        raw, path, sheet = read_file(where)  # once only, as it may be a pipe
+        if not raw.lstrip(_BEFORE_TEXT).startswith(b"{"):
+            return _from_table(file_table(raw, path, sheet, expected), parameters)
+        return _single(_from_json(as_text(raw, path), where), parameters, where)
     if isinstance(source, Result):
         if math.isnan(source.best_value):
             raise InputError(f"that result holds no best parameters, as {source.message}")

@@ -15,7 +15,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, require_known, revise
 from jaxfit.formulas.tree import walk
 from jaxfit.objective.conditions import Conditions
-from jaxfit.objective.constraints import Penalties, read_constraints
+from jaxfit.objective.constraints import Penalties, read_constraints, stated_times
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
 from jaxfit.objective.measurements import (
     Measurements,
@@ -128,9 +128,10 @@ class Problem:
             self._objective = plain if objective is None else objective
             goal = checked_goal(Goal(self._objective, residuals, cost, penalty))
             self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
-            self._settings = settings_for(
-                self._arguments, self._conditions, np.r_[self._times, self._measurements.time]
-            )
+            asked = np.r_[
+                self._times, self._measurements.time, stated_times(self._arguments["constraints"] or ())
+            ]
+            self._settings = settings_for(self._arguments, self._conditions, asked)
             sources = self._measurements, self._conditions, self._condition_names, self.parameters
             self._tolerances = tolerances_for(
                 self._arguments, self._settings, lambda: smallest_size(*sources)
@@ -262,8 +263,12 @@ class Problem:
 
     def _evaluate(self, points: Any, details: bool = False, gradient: bool = False) -> Evaluation:
         given = read_points(points, self.parameters)
+        theta = as_matrix(given, self.parameters)
+        return self._evaluate_matrix(given.names, theta, details=details, gradient=gradient)
+
+    def _evaluate_matrix(self, names: list[str], theta: np.ndarray, **wishes: Any) -> Evaluation:
         with computing_on(self._device):
-            return self._points(given.names, as_matrix(given, self.parameters), details, gradient)
+            return self._points(names, theta, **wishes)
 
     def _measurement_columns(self) -> dict[str, list]:
         system, data = self._conditions.system, self._measurements

@@ -9,6 +9,7 @@ from jaxfit.tables.cells import guard
 
 # Besides tabs, line ends and quotes: other separators, padding, and what would begin a comment.
 _NEEDS_QUOTES = re.compile(r'[\t\r\n",;\xa0]|^[\s#\ufeff]|[\s\x1a]\Z')
+_LIST_OF_NUMBERS = re.compile(r"-[\d.]+(e[-+]?\d+)?(;-?[\d.]+(e[-+]?\d+)?)+")  # as PEtab has them
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -31,7 +32,7 @@ def _format_cell(cell: Any, alone: bool) -> str:
         return str(cell)
     if isinstance(cell, Real):
         return repr(float(cell))
-    text = guard(str(cell))
+    text = str(cell) if _LIST_OF_NUMBERS.fullmatch(str(cell)) else guard(str(cell))
     # A table of one column has no tab to show that its blanks do not separate.
     if _NEEDS_QUOTES.search(text) or (alone and re.search(r"\s", text)):
         return '"' + text.replace('"', '""') + '"'

@@ -1,0 +1,1 @@
+"""What a problem or a result tells, beyond its best value."""

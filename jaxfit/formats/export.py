@@ -1,0 +1,134 @@
+"""Writes values back: as PEtab's parameter and simulation tables, and as SBML."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxfit.core.errors import InputError
+from jaxfit.core.parameters import Parameter
+from jaxfit.formats.network_problem import NetworkProblem
+from jaxfit.formats.petab.problem import PetabProblem
+from jaxfit.formats.sbml.write import with_values
+from jaxfit.objective.evaluation import Evaluation
+from jaxfit.objective.joint import Joint
+from jaxfit.objective.points import as_matrix, read_points
+from jaxfit.objective.problem import Problem
+from jaxfit.tables.write import format_table
+
+Table = tuple[list[str], list[list[Any]]]
+_PARAMETERS, _SIMULATIONS = "parameters.tsv", "simulations.tsv"
+
+
+def export(problem: Problem, point: Any, folder: str | os.PathLike[str]) -> None:
+    """Write `parameters.tsv`, `simulations.tsv` and, for a model from a file, `model.xml`.
+
+    No file is overwritten.
+
+    Args:
+        point: A result, a mapping, or a table of one point.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"export takes a jaxfit.Problem, not {type(problem).__name__}")
+    given = read_points(point, problem.parameters)
+    if len(given.names) != 1:
+        raise InputError(f"{given.source}: one point can be exported, and these are {len(given.names)}")
+    values = dict(zip(problem.parameters, as_matrix(given, problem.parameters)[0].tolist(), strict=True))
+    prepare(problem, folder)
+    _write(Path(folder, _PARAMETERS), format_table(*_parameter_table(problem, values)))
+    for name, own in _models(problem).items():
+        by_id = {own._source.names.in_model(key) or key: values[key] for key in own.parameters}
+        _write(Path(folder, name), with_values(own._source.network, by_id))
+    if problem._labels():
+        columns, rows = simulation_table(problem, problem._evaluate(given, details=True))
+        kept = [place for place, name in enumerate(columns) if place and name != "measurement"]
+        # PEtab has the simulation in the place of the measurement.
+        kept.insert(columns.index("measurement") - 1, kept.pop())
+        header, *rows = ([row[place] for place in kept] for row in (columns, *rows))
+        _write(Path(folder, _SIMULATIONS), format_table(header, rows))
+
+
+def prepare(problem: Problem, folder: str | os.PathLike[str]) -> None:
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: the folder cannot be made ({error.strerror})") from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: the folder cannot be written to")
+    for name in (_PARAMETERS, _SIMULATIONS, *_models(problem)):
+        if os.path.lexists(Path(folder, name)):
+            raise InputError(f"{Path(folder, name)}: it exists already. Name another folder, or remove it.")
+
+
+def simulation_table(problem: Problem, found: Evaluation) -> Table:
+    """A row for each point and measurement."""
+    measurements = problem._measurement_columns()
+    # A user's own column may have one of our names.
+    names = [f"{name}_given" if name in ("point", "simulation") else name for name in measurements]
+    rows = [
+        [point, *measurement, value if math.isfinite(value) else None]
+        for point, predicted in zip(found.name, found._details.predicted.tolist(), strict=True)
+        for *measurement, value in zip(*measurements.values(), predicted, strict=True)
+    ]
+    return ["point", *names, "simulation"], rows
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be written ({error.strerror})") from None
+
+
+def _parts(problem: Problem) -> list[tuple[str, Problem]]:
+    if not isinstance(problem, Joint):
+        return [("", problem)]
+    return [
+        (f"_{label}{inner}", own) for label, part in problem._problems.items() for inner, own in _parts(part)
+    ]
+
+
+def _models(problem: Problem) -> dict[str, NetworkProblem]:
+    """By the names of their files."""
+    models: dict[str, NetworkProblem] = {}
+    for label, own in _parts(problem):
+        if isinstance(own, NetworkProblem):
+            name = "model" + re.sub(r"[^\w-]", "_", label)
+            models[f"{name}{len(models) if f'{name}.xml' in models else ''}.xml"] = own
+    return models
+
+
+def _parameter_table(problem: Problem, values: Mapping[str, float]) -> Table:
+    """A PEtab problem's own table keeps its other columns."""
+    first, stated = _parts(problem)[0][1], dict[str, dict[str, Any]]()
+    version = first._petab.version if isinstance(first, PetabProblem) else 1
+    for sheet in first._petab.parameter_sheets if isinstance(first, PetabProblem) else ():
+        headings = {column: name for name, column in sheet.columns.items()}
+        for row, name in enumerate(sheet.texts("parameterId")):
+            own = stated[name] = {}
+            for heading in (headings.get(column, column) for column in sheet.table.columns):
+                own[heading] = sheet.texts(heading)[row]
+                if heading in sheet.columns and heading.endswith(("Bound", "Parameters")):
+                    parts = sheet.parts(row, heading)  # with a decimal point, whatever the file had
+                    own[heading] = parts[0] if len(parts) == 1 else ";".join(map(str, parts))
+    rows = [
+        _parameter_row(stated.get(name, {"parameterId": name}), parameter, values[name], version)
+        for name, parameter in problem.parameters.items()
+    ]
+    columns = list(dict.fromkeys(column for row in rows for column in row)) or ["parameterId"]
+    return columns, [list(map(row.get, columns)) for row in rows]
+
+
+def _parameter_row(
+    stated: dict[str, Any], parameter: Parameter, value: float, version: int
+) -> dict[str, Any]:
+    row = dict(stated)
+    if version == 1:
+        row.setdefault("parameterScale", "log10" if parameter.scale == "log" else "lin")
+    if "lowerBound" not in row or not parameter.fixed:
+        row |= {"lowerBound": parameter.lower, "upperBound": parameter.upper}
+    flag = int(not parameter.fixed) if version == 1 else str(not parameter.fixed).lower()
+    return row | {"nominalValue": value, "estimate": flag}
