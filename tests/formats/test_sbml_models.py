@@ -102,12 +102,18 @@ MODELS = {
         b = 0; at 1 after time > 0.2 && time < 0.4, persistent=false: b = 1
         c = 0; at 1 after time > 0.2 && time < 0.4, fromTrigger=false: c = time
         d = 0; at 0.5 after time >= 0.5: d = 1
+        e = 0; at 1.5 after time > 0.1, priority=1, persistent=false: e = 1
+        at 0.1 after time > 1.5, priority=2, persistent=false: e = 2
+        f = NaN; next = inf; at time >= 0.5: next = 2; at time >= next: f = 1, next = -inf
         """,
         {
             "a": np.array([0, 0, 0, 1 / 120 + 0.1, 1 / 120 + 0.5]) * np.pi,
             "b": 0 * T,
             "c": 1.2 * (T > 1.2),
             "d": T >= 1,
+            "e": T > 1.6,
+            "f": [np.nan, np.nan, np.nan, 1, 1],
+            "next": [np.inf, 2, 2, -np.inf, -np.inf],
         },
     ),
     "thousands of events": (

@@ -122,6 +122,9 @@ REFUSED = {
     "`import` is not followed": 'import "other.ant"',
     "brackets 100 deep": "x = " + "(" * 100_000 + "1" + ")" * 100_000,
     "2000 operators": "x = " + "1+" * 100_000 + "1",
+    "1000 submodels": "model m0() x = 1; end\n"
+    + "".join(f"model m{n + 1}() A: m{n}(); B: m{n}(); end\n" for n in range(40)),
+    "line 1: a formula may chain": f'<sbml level="1"><parameterRule formula="{"1+" * 100_000}1"/></sbml>',
     "line 2": "x = 1\ny = = 2",
 }
 
@@ -131,6 +134,11 @@ def test_refusals_name_the_file_and_the_cause(read, message):
     with pytest.raises(InputError, match=r"m\.(xml|ant)") as raised:
         value(read(REFUSED[message]))
     assert message in str(raised.value)
+
+
+def test_submodels_of_antimony_are_flattened(read):
+    text = "model part() k = 2; end\nmodel *whole() A: part(); B: part(); A.k is a; B.k is b; b = 3; x := a * b; end"
+    assert value(read(text)) == 6
 
 
 def test_the_longest_sum_and_a_long_chain_of_rules_are_read(read):

@@ -14,6 +14,7 @@ from jaxfit.formats.sbml.equations import OWN, Equations, Overrides
 from jaxfit.formats.sbml.firing import Firing
 from jaxfit.formats.sbml.jumps import is_finite
 from jaxfit.formats.sbml.network import Network
+from jaxfit.formats.sbml.unbounded import Unbounded
 from jaxfit.formulas.evaluate import evaluate
 from jaxfit.formulas.expansion import CircularDefinition
 from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, argument, names, symbol
@@ -27,10 +28,11 @@ class Built:
     """The model, and any formula of ids in terms of its states, its arguments and the time."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self.model = equations, _model(equations)
+        self._equations, self._unbounded = equations, Unbounded(equations)
+        self.model = _model(equations, self._unbounded)
 
     def resolved(self, formula: Formula) -> Formula:
-        return self._equations.resolved(formula)
+        return self._unbounded.read([self._equations.resolved(formula)])[0]
 
     def amount(self, species: str) -> Formula:
         equations, own = self._equations, symbol(species)
@@ -55,32 +57,33 @@ def build_model(network: Network, overrides: Overrides = Overrides()) -> Built: 
     return Built(equations)
 
 
-def _model(equations: Equations) -> ODE:
+def _model(equations: Equations, unbounded: Unbounded) -> ODE:
     firing, network, overrides = Firing(equations), equations.network, equations.overrides
     initial = equations.initial | {state.detail: first for state, first in firing.initial.items()}
     initial = initial or {"no state": ZERO}
     states = [symbol(name) for name in (*initial, *equations.guesses)]
 
+    def function(roots: Iterable[Formula]) -> ModelFunction:
+        return _function(unbounded.read(roots), states)
+
     def next_state(new: Mapping[Formula, Formula], *more: Formula) -> ModelFunction:
-        return _function([*(new.get(state, state) for state in states), *more], states)
+        return function([*(unbounded.held(state, new.get(state, state)) for state in states), *more])
 
     options: dict[str, Any] = {"t0": overrides.t0, "switch_times": _switch_times(firing.switch_times)}
     if firing.new:
         options["events"] = [
             Automaton(
                 next_state(firing.new, firing.again, firing.overflows),
-                condition=_function(firing.watched, states) if firing.watched else None,
+                condition=function(firing.watched) if firing.watched else None,
                 time=None if firing.watched else (),
                 records=len(firing.initial),
             )
         ]
-    rhs = _function([firing.rates.get(name, ZERO) for name in initial], states)
-    specs = {name: _spec(first) for name, first in initial.items()}
+    rhs = function(firing.rates.get(name, ZERO) for name in initial)
+    specs = {name: _spec(unbounded.held(symbol(name), first)) for name, first in initial.items()}
     if equations.guesses:
         guesses = {name: _spec(guess) for name, guess in equations.guesses.items()}
-        model: ODE = DAE(
-            rhs, specs, algebraic=guesses, constraints=_function(firing.constraints, states), **options
-        )
+        model: ODE = DAE(rhs, specs, algebraic=guesses, constraints=function(firing.constraints), **options)
     else:
         model = ODE(rhs, specs, **options)
 

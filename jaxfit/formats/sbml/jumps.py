@@ -50,8 +50,13 @@ def _moved(time: Formula, units: float) -> Formula:
     return time * (1 + 2 * units * _ROUNDING * apply("sign", time)) + units * _LEAST_TIME
 
 
-def has_come(time: Formula, now: Formula = TIME) -> Formula:
-    return apply("le", _moved(time, -_EDGE), now)
+def has_come(time: Formula) -> Formula:
+    return apply("le", _moved(time, -_EDGE), TIME)
+
+
+def is_due(time: Formula) -> Formula:
+    """For the end of a delay, which is late by as much as a trigger with `>` was."""
+    return apply("le", _moved(time, -2 * _LATE), TIME)
 
 
 def stop_for(time: Formula) -> Formula:

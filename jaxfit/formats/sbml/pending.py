@@ -1,6 +1,6 @@
 """The executions of one event that have been triggered and wait for their turn, as states without a rate."""
 
-from jaxfit.formats.sbml.jumps import NEVER, has_come
+from jaxfit.formats.sbml.jumps import NEVER, is_due
 from jaxfit.formulas.tree import NAN, ZERO, Formula, apply, chain, piecewise, symbol
 
 
@@ -43,7 +43,7 @@ class Queue:
     def _ready(self) -> list[Formula]:
         if not self.delayed:
             return [apply("lt", 0, self.count)]
-        return [apply("and", apply("lt", n, self.count), has_come(row[0])) for n, row in enumerate(self.rows)]
+        return [apply("and", apply("lt", n, self.count), is_due(row[0])) for n, row in enumerate(self.rows)]
 
     def is_ready(self) -> Formula:
         return chain("or", self._ready())

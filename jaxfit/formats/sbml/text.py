@@ -13,6 +13,7 @@ MOST_BYTES, MOST_DEPTH, MOST_OPERANDS = 100 * 2**20, 500, 5000
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
 _ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)["']""")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+_COMMENTS = ("notes", "annotation", "annotation-xml", "message")
 HARMLESS_PACKAGES = ("layout", "render", "groups")
 
 
@@ -96,7 +97,10 @@ class _Inspection:
                 own, _, attribute = key.rpartition(" ")
                 if _PACKAGE.fullmatch(own) and (attribute != "required" or value in ("true", "1")):
                     self._check_space(own, f"the attribute {attribute}")
-        self.comments += name in ("notes", "annotation", "annotation-xml", "message")
+            # Level 1 writes its formulas as text.
+            if len(re.findall("[-+*/^(,]", attributes.get("formula", ""))) > MOST_OPERANDS:
+                raise self._error(f"a formula may chain at most {MOST_OPERANDS} operands")
+        self.comments += name in _COMMENTS
         self.names.append(name)
         self.heights.append(0)
         if len(self.names) > MOST_DEPTH:
@@ -112,7 +116,7 @@ class _Inspection:
 
     def _end(self, _: str) -> None:
         name, height = self.names.pop(), self.heights.pop()
-        self.comments -= name in ("notes", "annotation", "annotation-xml", "message")
+        self.comments -= name in _COMMENTS
         if self.names and self.names[-1] in ("apply", "piecewise", "piece", "otherwise"):
             self.heights[-1] = max(self.heights[-1], height) + 1
             if self.heights[-1] > MOST_OPERANDS:
