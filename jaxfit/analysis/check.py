@@ -17,7 +17,8 @@ _EXAMPLES = 3
 _PROBED_POINTS = 3
 _NOTICEABLE = 1e-5  # a relative change that is no mere error of the solver, at the default tolerance
 _STEPS = np.array([1e-3, 1e-4, 1e-5])  # of central differences, relative to a parameter's size
-_AGREEMENT = 1e-3
+_AGREEMENT, _TOO_ROUGH = 1e-3, 0.05
+_BESIDE = 0.02
 
 
 class Cause(NamedTuple):
@@ -34,6 +35,7 @@ class GradientCheck(NamedTuple):
     error: float  # in norm, relative
     uncertainty: float  # of the differences themselves, likewise
     slopes: dict[str, tuple[float, float]]  # the derivative and the difference
+    beside: bool = False  # whether it was made a little way from the point
 
 
 class Share(NamedTuple):
@@ -86,7 +88,7 @@ def diagnose(problem: Problem, points: Any, samples: int, seed: int, max_time: f
         float(at.value[0]),
         own.failure[0],
         probe.without_effect(sound[:_PROBED_POINTS]),
-        probe.gradient_check(sound[0]),
+        probe.gradient_check(sound[0], seed),
         *(_shares([pair[side] for pair in labels], at.costs[0]) for side in (0, 1)),
     )
 
@@ -171,9 +173,28 @@ class _Probe:
                 break
         return [self.names[at] for at, flag in zip(self.free, idle, strict=True) if flag]
 
-    def gradient_check(self, theta: np.ndarray) -> GradientCheck | str:
+    def gradient_check(self, theta: np.ndarray, seed: int) -> GradientCheck | str:
+        """At an optimum the gradient is lost in the differences' error, so a point beside it stands in."""
         if not self.free:
             return "there is no free parameter"
+        found = self._gradient_at(theta)
+        if isinstance(found, GradientCheck) and found.uncertainty > _AGREEMENT:
+            beside = theta.copy()
+            beside[self.free] += (
+                _BESIDE * (self.draw(1, seed)[0] > theta)[self.free].choose([-1, 1]) * self._sizes(theta)
+            )
+            other = self._gradient_at(beside)
+            if isinstance(other, GradientCheck) and other.uncertainty < found.uncertainty:
+                found = other._replace(beside=True)
+        if isinstance(found, GradientCheck) and found.uncertainty > _TOO_ROUGH:
+            return "the value is too rough for differences; try a tighter --rtol"
+        return found
+
+    def _sizes(self, theta: np.ndarray) -> np.ndarray:
+        widths = [np.ptp(start_quantiles(self.parameters[at], np.array([0.1, 0.9]))) for at in self.free]
+        return np.where(theta[self.free] == 0, np.minimum(widths, 1), abs(theta[self.free]))
+
+    def _gradient_at(self, theta: np.ndarray) -> GradientCheck | str:
         try:
             found = self._evaluation(theta[None], gradient=True)
         except InputError as error:
@@ -181,10 +202,7 @@ class _Probe:
         if found.failure[0]:
             return str(found.failure[0])
         names, values = [self.names[at] for at in self.free], theta[self.free]
-        widths = np.array(
-            [np.ptp(start_quantiles(self.parameters[at], np.array([0.1, 0.9]))) for at in self.free]
-        )
-        sizes = np.where(values == 0, np.minimum(widths, 1), abs(values))
+        sizes = self._sizes(theta)
         exact = np.array([found.gradient[name][0] for name in names]) * sizes
         shifted = values[:, None] + sizes[:, None] * np.r_[_STEPS, -_STEPS]
         up, down = np.split(

@@ -99,13 +99,9 @@ def _gradient(gradient: Any) -> list[str]:
         return [f"Gradient: not checked, as {gradient}"]
     verdict = "agrees with" if gradient.agrees else "DIFFERS from"
     lines = [
-        f"Gradient: it {verdict} central differences. The relative error is {gradient.error:.1e}, "
-        f"and theirs about {gradient.uncertainty:.1e}"
+        f"Gradient: it {verdict} central differences{' just beside the point' * gradient.beside}. "
+        f"The relative error is {gradient.error:.1e}, and theirs about {gradient.uncertainty:.1e}"
     ]
-    if gradient.uncertainty > 0.01:
-        lines.append(
-            "  The differences say little here: the point is near an optimum, or the value is rough."
-        )
     if not gradient.agrees:
         worst = sorted(gradient.slopes.items(), key=lambda item: -abs(item[1][0] - item[1][1]))[:3]
         lines += [f"  {name}: {exact:.6g} against {difference:.6g}" for name, (exact, difference) in worst]

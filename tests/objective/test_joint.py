@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxfit
+from jaxfit import InputError, Joint, Observable, Parameter, Prior
+
+TIMES = np.array([1.0, 2, 3, 5])
+RATE = Parameter(0.01, 5, prior=Prior("normal", 0.5, 1))
+
+
+@pytest.fixture(scope="module")
+def joint():
+    decay = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 1.0})
+    uptake = jaxfit.ODE(lambda t, y, p: p["v"] - p["k"] * y, initial={"B": 0.0})
+    return Joint(
+        {
+            "decay": jaxfit.Problem(
+                decay,
+                {"time": TIMES, "A": 7 * np.exp(-0.5 * TIMES)},
+                {"k": RATE, "a": (0.1, 99)},
+                observables={"A": Observable("a * A", noise=0.01)},
+            ),
+            "uptake": jaxfit.Problem(
+                uptake, {"time": TIMES, "B": 6 * (1 - np.exp(-0.5 * TIMES))}, {"v": (0, 9), "k": RATE}
+            ),
+        }
+    )
+
+
+def test_the_value_is_the_sum_with_each_prior_once(joint):
+    found, fall = joint.evaluate({"k": 0.6, "a": 5, "v": 2}), np.exp(-0.6 * TIMES)
+    first = stats.norm.logpdf(7 * np.exp(-0.5 * TIMES), 5 * fall, 0.01)
+    second = stats.norm.logpdf(6 * (1 - np.exp(-0.5 * TIMES)), 2 / 0.6 * (1 - fall))
+    assert found.nllh == pytest.approx(-(first + second).sum(), rel=1e-7)
+    assert found.value - found.nllh == pytest.approx(-stats.norm.logpdf(0.6, 0.5, 1), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_fit_finds_the_shared_and_the_own_parameters(joint):
+    result = jaxfit.fit(joint, "lm")
+    assert result.best_parameters == pytest.approx({"k": 0.5, "a": 7, "v": 3}, rel=1e-5)
+
+
+def test_courses_name_their_problem(joint):
+    table = joint.replace(fix={"k": 0.5}).simulate({"a": 1, "v": 3}, times=[2])
+    assert list(table.columns) == ["time", "A", "B", "problem"]
+    assert list(table["problem"]) == ["decay", "uptake"]
+    assert [table["A"][0], table["B"][1]] == pytest.approx([1 / np.e, 6 * (1 - 1 / np.e)])
+
+
+def test_declarations_that_disagree_are_refused(joint):
+    problems = dict(joint._problems, other=joint._problems["decay"].replace(bounds={"a": (1, 2)}))
+    with pytest.raises(InputError, match="'a' differently"):
+        Joint(problems, {"k": RATE})
+    with pytest.raises(InputError, match="replace it there"):
+        joint.replace(data={})
