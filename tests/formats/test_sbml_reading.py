@@ -137,7 +137,10 @@ def test_refusals_name_the_file_and_the_cause(read, message):
 
 
 def test_submodels_of_antimony_are_flattened(read):
-    text = "model part() k = 2; end\nmodel *whole() A: part(); B: part(); A.k is a; B.k is b; b = 3; x := a * b; end"
+    text = """
+        model part() k = 2; end
+        model *whole() A: part(); B: part(); A.k is a; B.k is b; b = 3; x := a * b; end
+    """
     assert value(read(text)) == 6
 
 
