@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas
 import yaml
-from harness import SHARED
 
 import jaxfit
+from harness import SHARED
 
 
 def cases(suite):
