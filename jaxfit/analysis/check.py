@@ -197,8 +197,8 @@ class _Probe:
     def _gradient_at(self, theta: np.ndarray) -> GradientCheck | str:
         try:
             found = self._evaluation(theta[None], gradient=True)
-        except InputError as error:
-            return str(error)
+        except InputError as refusal:
+            return str(refusal)
         if found.failure[0]:
             return str(found.failure[0])
         names, values = [self.names[at] for at in self.free], theta[self.free]
@@ -216,7 +216,7 @@ class _Probe:
         differences, gaps = differences[rows, best], gaps[rows, best]
         if not np.isfinite(gaps).all():
             return "simulations fail right beside this point"
-        norm = max(np.linalg.norm(exact), np.linalg.norm(differences), 1e-300)
+        norm = max(float(np.linalg.norm([exact, differences], axis=1).max()), 1e-300)
         error, uncertainty = (float(np.linalg.norm(own) / norm) for own in (exact - differences, gaps))
         slopes = dict(zip(names, zip(exact.tolist(), differences.tolist(), strict=True), strict=True))
         return GradientCheck(error <= max(_AGREEMENT, 3 * uncertainty), error, uncertainty, slopes)

@@ -130,7 +130,9 @@ def _search(
         name, {} if settings is None else settings, starts, objective.traits.member_jobs
     )
     if algorithm.needs_residuals and not objective.traits.has_residuals:
-        raise InputError(f"{name!r} needs a sum of squares, and this objective is a plain cost; use 'auto'")
+        raise InputError(
+            f"{name!r} needs a sum of squares or a likelihood, and this objective is a plain cost; use 'auto'"
+        )
     if all(parameter.fixed for parameter in parameters.values()):
         raise InputError("there is no free parameter to fit")
     seed = as_count(seed, "seed", 0)

@@ -18,7 +18,7 @@ from jaxfit.formats.petab.sheet import Sheet
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
-from jaxfit.formulas.tree import number, symbol
+from jaxfit.formulas.tree import Formula, number, symbol
 from jaxfit.objective.observables import Observable, parsed
 from jaxfit.objective.problem import Problem
 from jaxfit.tables.read import read_table
@@ -89,9 +89,7 @@ def _from_tables(
         declared = declare(parameters)
     else:
         formulas = [part for one, _ in own.values() for part in (one.formula, one.noise) if part]
-        formulas += [
-            part for row in sheet or () for column in sheet.others if (part := sheet.formula(row, column))
-        ]  # type: ignore[union-attr]
+        formulas += _formulas(sheet) if sheet else []
         read = [name for name in tree.names("symbol", *formulas) if name not in network.quantities]
         declared = read_parameters(parameters, [*network.settable, *read], declared_values(network))
     declared = revise(with_constants(declared, [network], [*(fix or ()), *(bounds or ())]), fix, bounds)
@@ -129,6 +127,10 @@ def _condition_sheet(source: Any) -> Sheet:
     table = read_table(source, headings)
     key = next(filter(None, (table.find_one([heading]) for heading in headings)), "condition")
     return Sheet(table, [key], [_BEFORE, "conditionName", "notes", "note", "comment"])
+
+
+def _formulas(sheet: Sheet) -> list[Formula]:
+    return [formula for row in sheet for column in sheet.others if (formula := sheet.formula(row, column))]
 
 
 def _experiments(sheet: Sheet | None, given: Any, names: Names) -> dict[str, Experiment]:

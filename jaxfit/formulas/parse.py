@@ -18,9 +18,15 @@ _WORDS = {"true": ONE, "false": ZERO, "inf": number(math.inf)}
 _RELATIONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 # Each operator's strength and operation. In PEtab, && and || are equally strong.
 _BINARY = {
-    **{"&&": (1, "and"), "||": (1, "or")},
+    "&&": (1, "and"),
+    "||": (1, "or"),
     **{mark: (2, relation) for mark, relation in _RELATIONS.items()},
-    **{"+": (3, "add"), "-": (3, "sub"), "*": (4, "mul"), "/": (4, "div"), "^": (6, "pow"), "**": (6, "pow")},
+    "+": (3, "add"),
+    "-": (3, "sub"),
+    "*": (4, "mul"),
+    "/": (4, "div"),
+    "^": (6, "pow"),
+    "**": (6, "pow"),
 }
 _PREFIX = 5
 
@@ -115,7 +121,7 @@ class _Parser:
     def call(self, name: str, depth: int) -> Formula:
         if name not in _FUNCTIONS:
             raise unknown("function", name, _FUNCTIONS, self.where)
-        args = []
+        args: list[Formula] = []
         while not args or self.token == ",":
             self.advance()
             args.append(self.expression(0, depth + 1))

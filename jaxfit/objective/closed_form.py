@@ -76,7 +76,7 @@ class ClosedForm:
             far = origin.at[positions[moved]].set(reach[positions[moved]])
             return (self._observer.values(far, simulated)[:count] - start) / take(reach, own)
 
-        first = 1 / np.where(noise.unit > 0, noise.unit, 1)
+        first = jnp.asarray(1 / np.where(noise.unit > 0, noise.unit, 1))
         if not logged.all():
             first = jnp.where(noise.unit > 0, first, slopes(ones, ~logged))
         first, base = first * precisions, noise.deviations(start, data.measured, data.weights) * precisions

@@ -67,7 +67,8 @@ class Conditions:
         self.are_alike = not any(self.settings.values()) and not (self.settings and self.before)
         # The names that a simulation depends on. A formula looks a condition's values up by itself.
         read = self.system.read | set(states)
-        self.used = read | {value for own in setups.values() for key, value in own.items() if key in read}
+        given = (value for own in setups.values() for key, value in own.items() if key in read)
+        self.used = read | {value for value in given if isinstance(value, str)}
 
     def _checked(self, where: str, own: Mapping[str, Any]) -> Setup:
         for key, value in own.items():

@@ -132,10 +132,16 @@ class PointEvaluator:
                 jnp.where(found.simulated & jnp.isfinite(total), total, jnp.nan)
                 for total in (found.chi2, found.nllh)
             )
-            rows = (
+            predicted, costs = (
                 jnp.where(found.simulated[:, None], own, jnp.nan) for own in (found.predicted, found.costs)
             )
-            return value, *totals, failure, Particulars(*rows, found.theta) if details else None, slopes
+            return (
+                value,
+                *totals,
+                failure,
+                Particulars(predicted, costs, found.theta) if details else None,
+                slopes,
+            )
 
         return in_blocks(
             block,

@@ -16,6 +16,10 @@ from jaxfit.objective.row_formulas import take
 from jaxfit.simulate.jobs import Mode
 
 
+def _total(parts: Sequence[Array]) -> Array:
+    return jnp.stack(parts).sum(axis=0)
+
+
 class JointObjective(DetailedObjective):
     def __init__(self, parts: Sequence[DetailedObjective], names: Sequence[str]) -> None:
         self.parts, self.names = parts, names
@@ -61,10 +65,10 @@ class JointObjective(DetailedObjective):
         value, failure, features = zip(*values, strict=True)
         joined = jnp.concatenate(features, axis=1) if self.traits.has_residuals else None
         return Details(
-            Values(sum(value), jnp.stack(failure).max(axis=0), joined),
+            Values(_total(value), jnp.stack(failure).max(axis=0), joined),
             jnp.stack(simulated).all(axis=0),
-            sum(chi2),
-            sum(nllh),
+            _total(chi2),
+            _total(nllh),
             jnp.concatenate(predicted, axis=1),
             jnp.concatenate(costs, axis=1),
             theta,

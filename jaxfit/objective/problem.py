@@ -14,6 +14,7 @@ from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, require_known, revise
 from jaxfit.formulas.tree import walk
+from jaxfit.objective.advice import warn_of_growing_noise, warn_of_unread
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.constraints import Penalties, read_constraints, stated_times
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
@@ -25,7 +26,7 @@ from jaxfit.objective.measurements import (
     split_element,
 )
 from jaxfit.objective.numerics import settings_for, smallest_size, tolerances_for
-from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, checked_goal
+from jaxfit.objective.objectives import Goal, checked_goal
 from jaxfit.objective.observables import Observable, parsed
 from jaxfit.objective.observer import Bindings, variable_shapes
 from jaxfit.objective.points import as_matrix, read_points
@@ -53,7 +54,7 @@ class Problem:
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
         cost: A function of `(simulation, p)` that gives the value itself.
         times: The times of `simulation`. By default, those of the data.
-        penalty: A function of `p` that is added. Beside a sum of squares it must not be negative.
+        penalty: A function of `p` that is added. It must not be negative, except beside `cost`.
         objective: `"chi2"`, `"rmsd"`, `"nllh"`, `"posterior"` (nllh plus the priors), or one of PyBNF's. By
             default it is `"posterior"` given a noise model, a detection limit or a prior, and else `"chi2"`.
         closed_form: Whether `fit` solves for scale factors, offsets and noise levels, where it can.
@@ -136,8 +137,12 @@ class Problem:
             self._tolerances = tolerances_for(
                 self._arguments, self._settings, lambda: smallest_size(*sources)
             )
-            self._evaluator = self._build(goal)
-        self._warn()
+            built = self._build(goal)
+        self._evaluator = PointEvaluator(built) if built else None
+        if built:
+            free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
+            warn_of_growing_noise(built, free)
+            warn_of_unread(built.read, free if self._warns_of_unread else [], model.initial)
 
     def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
         table = self._arguments["data"] = data_table(data, self._shapes[0])
@@ -157,32 +162,12 @@ class Problem:
     def __deepcopy__(self, memo: dict) -> "Problem":
         return self.replace()
 
-    def _warn(self) -> None:
-        if self._evaluator is None:
-            return
-        objective: Any = self._evaluator.objective
-        free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
-        levels = [name for name in free if name in objective.only_in_noise]
-        if levels and objective.goal.objective not in (*LIKELIHOODS, *WITHOUT_NOISE):
-            warnings.warn(
-                f"{objective.goal.objective} falls as the noise grows, so a fit drives {_listed(levels)} to "
-                "the bounds. Fix them, or minimise nllh",
-                stacklevel=3,
-            )
-        if unread := [name for name in free if name not in objective.read and self._warns_of_unread]:
-            state = next((name for name in unread if name in self.model.initial), None)
-            hint = f". To estimate an initial value, write initial={{{state!r}: {state!r}}}" if state else ""
-            warnings.warn(
-                f"nothing reads {_listed(unread)}, so no data can tell its value{hint}",
-                stacklevel=3,
-            )
-
     @property
     def _condition_names(self) -> list[str]:
         in_data = dict.fromkeys(self._measurements.condition.tolist())
         return list(self._conditions.settings) or list(in_data) or [""]
 
-    def _build(self, goal: Goal) -> PointEvaluator | None:
+    def _build(self, goal: Goal) -> SimulatedObjective | None:
         courses = penalties = None
         system, names = self._conditions.system, self._condition_names
         if constraints := self._arguments["constraints"]:
@@ -194,10 +179,8 @@ class Problem:
         elif not self._measurements.time.size and not penalties:
             return None
         evidence = Evidence(self._measurements, self._bindings, self._observables, courses, penalties)
-        return PointEvaluator(
-            SimulatedObjective(
-                self._conditions, self._settings, self._tolerances, evidence, goal, self.parameters
-            )
+        return SimulatedObjective(
+            self._conditions, self._settings, self._tolerances, evidence, goal, self.parameters
         )
 
     @property
@@ -339,7 +322,3 @@ class Problem:
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
         return f"<Problem: {free} free parameters, {len(self._measurements.time)} measurements>"
-
-
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:12])) + (f" and {len(names) - 12} more" if len(names) > 12 else "")

@@ -202,7 +202,7 @@ class SimulatedObjective(DetailedObjective):
             value = as_scalar(
                 "the cost function", call_for_array("the cost function", goal.cost, simulation, p)
             )
-            value += sum(term.cost(data, part) for term, part in others) + (penalty if goal.penalty else 0)
+            value += sum(term.cost(data, part) for term, part in others) + (0 if penalty is None else penalty)
         else:
             parts = [*self._first_terms(own, penalty), *others]
             self._layout = [(term, len(part)) for term, part in parts]

@@ -28,74 +28,71 @@ class Jobs:
     """
 
     def __init__(self, experiments: Mapping[str, Experiment], names: Names, version: int) -> None:
-        self._names, self._network = names, names.network
-        main = {Job(name, False): own for name, own in experiments.items()}
-        before = {Job(name, True): own.before for name, own in experiments.items() if own.before is not None}
-        self._settings: dict[Job, Setup] = {job: {} for job in (*main, *before)}
-        later = [own.periods[1:] for own in experiments.values()]
-        timed = {target for periods in later for _, changes in periods for target in changes}
-        self._of_parameters = {
-            own: argument(name) for name in names.parameters if (own := names.in_model(name))
+        self._names, self._network, self._version = names, names.network, version
+        self._main = {Job(name, False): own for name, own in experiments.items()}
+        self._before = {
+            Job(name, True): own.before for name, own in experiments.items() if own.before is not None
         }
+        self._settings: dict[Job, Setup] = {job: {} for job in (*self._main, *self._before)}
+        self._of_parameters = {
+            id_: argument(name) for name in names.parameters if (id_ := names.in_model(name))
+        }
+        self._timed = {
+            target for own in experiments.values() for _, changes in own.periods[1:] for target in changes
+        }
+        for name in sorted(self._timed - self._network.quantities.keys()):
+            where = names.extra.get(name, "the condition table")
+            raise InputError(f"{where}: {name!r} is not in the model, so it cannot change in a later period")
 
-        first: dict[Job, Changes] = dict(before)
-        resumed: dict[Job, Changes] = {}
-        following = (
-            self._constants(version, [own.periods[0][1] for own in main.values() if own.before is not None])
-            - timed
-        )
-        for job, own in main.items():
-            changes = own.periods[0][1]
-            first[job] = changes
-            if own.before is not None:
-                resumed[job] = {name: new for name, new in changes.items() if name not in following}
-                kept = (
-                    {} if version == 1 else own.before
-                )  # in version 1, a constant falls back on the model's
-                first[job] = {**kept, **{name: new for name, new in changes.items() if name in following}}
+        first, resumed = self._beginnings()
         initial = self._of_parameters | self._chosen("at first", first, at_start=True)
         self.extra = {
             name: initial.pop(name) for name in list(initial) if name not in self._network.quantities
         }
-        for name in timed - self._network.quantities.keys():
-            raise InputError(
-                f"{names.extra.get(name, name)}: {name!r} is not in the model, so it cannot change later"
-            )
-        changes_in_time = []
-        for count in range(1, 1 + max(map(len, later), default=0)):
-            periods = {job: own.periods[count] for job, own in main.items() if count < len(own.periods)}
-            time = self._value(
-                f"time of period {count}",
-                {job: number(own[0]) for job, own in periods.items()},
-                number(_NEVER),
-            )
-            changes_in_time.append(
-                (time, self._chosen(f"in period {count}", {job: own[1] for job, own in periods.items()}))
-            )
-        starts = {job: own.periods[0][0] for job, own in main.items()}
+        starts = {job: own.periods[0][0] for job, own in self._main.items()}
         start = self._value("start time", {job: number(time) for job, time in starts.items()}, tree.ZERO)
         self.overrides = Overrides(
-            initial, self._chosen("on resuming", resumed), changes_in_time, start, min(starts.values())
+            initial, self._chosen("on resuming", resumed), self._later_periods(), start, min(starts.values())
         )
-        self.conditions = {job.experiment: self._settings[job] for job in main}
-        self.preequilibrate = {job.experiment: self._settings[job] for job in before} or None
+        self.conditions = {job.experiment: self._settings[job] for job in self._main}
+        self.preequilibrate = {job.experiment: self._settings[job] for job in self._before} or None
 
-    def _constants(self, version: int, after_rest: list[Changes]) -> set[str]:
-        """What can follow a job's arguments after a pre-equilibration, and need not be a state."""
+    def _beginnings(self) -> tuple[dict[Job, Changes], dict[Job, Changes]]:
+        """What each job's initialisation sets, and what it changes in the state of its pre-equilibration."""
+        first, resumed, moving = dict(self._before), dict[Job, Changes](), self._moving()
+        for job, (before, periods) in self._main.items():
+            first[job] = changes = periods[0][1]
+            if before is not None:
+                resumed[job] = {name: new for name, new in changes.items() if name in moving}
+                kept = (
+                    {} if self._version == 1 else before
+                )  # in version 1, a constant falls back on the model's
+                first[job] = {**kept, **{name: new for name, new in changes.items() if name not in moving}}
+        return first, resumed
+
+    def _moving(self) -> set[str]:
+        """What has to be a state if it is set after a pre-equilibration. The rest follows a job's arguments."""
         network = self._network
-        moving = {*network.species, *network.rate_rules, *network.event_targets}
-        if version == 2:  # where nothing is initialised twice
+        moving = {*network.species, *network.rate_rules, *network.event_targets, *self._timed}
+        if self._version == 2:  # where nothing is initialised twice
             formulas = [*network.initial_assignments.values(), *network.assignment_rules.values()]
-            moving |= set(tree.names("symbol", *formulas)) if network.initial_assignments else set()
-            moving |= {name for name, own in network.quantities.items() if own.kind == "compartment"}
-            moving |= {
+            moving.update(tree.names("symbol", *formulas) if network.initial_assignments else ())
+            moving.update(name for name, own in network.quantities.items() if own.kind == "compartment")
+            after_rest = [own.periods[0][1] for own in self._main.values() if own.before is not None]
+            moving.update(
                 name for changes in after_rest for name, new in changes.items() if not _is_timeless(new)
-            }
-        return (
-            ({*network.quantities} - moving)
-            | {*self._names.extra}
-            | ({*self._names.parameters} - {*network.quantities})
-        )
+            )
+        return moving & network.quantities.keys()
+
+    def _later_periods(self) -> list[tuple[Formula, Changes]]:
+        later: list[tuple[Formula, Changes]] = []
+        for count in range(1, max(len(own.periods) for own in self._main.values())):
+            periods = {job: own.periods[count] for job, own in self._main.items() if count < len(own.periods)}
+            times = {job: number(time) for job, (time, _) in periods.items()}
+            changes = {job: own for job, (_, own) in periods.items()}
+            time = self._value(f"time of period {count}", times, number(_NEVER))
+            later.append((time, self._chosen(f"in period {count}", changes)))
+        return later
 
     def _chosen(
         self, when: str, changes: Mapping[Job, Changes], at_start: bool = False

@@ -55,7 +55,7 @@ def paired_conditions(
     tables: Sequence[Rows], conditions: Mapping[str, Changes]
 ) -> tuple[dict[str, Experiment], list[str]]:
     """Version 1: an experiment for each pair of conditions, and the experiment of each measurement."""
-    pairs = []
+    pairs: list[tuple[str, str]] = []
     for table in tables:
         columns = "preequilibrationConditionId", "simulationConditionId"
         pairs += zip(*map(table.texts, columns), strict=True)

@@ -59,7 +59,7 @@ def parameter_sheet(source: Any, version: int) -> Sheet:
 
 
 def read_parameters(sheets: Sequence[Sheet], version: int) -> dict[str, Parameter]:
-    parameters = {}
+    parameters: dict[str, Parameter] = {}
     for name, (sheet, row) in named_rows(sheets, "parameterId").items():
         parameter = _parameter(sheet, row, version)
         try:

@@ -61,12 +61,13 @@ class PetabProblem(NetworkProblem):
     def _read(self, data: Read) -> tuple[Measurements, Bindings]:
         return data.measurements, data.bindings
 
-    def replace(self, **changes: Any) -> Problem:  # type: ignore[override]
+    def replace(self, **changes: Any) -> Problem:
         if "data" not in changes or changes["data"] is None:
             return super().replace(**changes)
         changed = copy.copy(self)  # other measurements may pair the conditions otherwise
         changed._source, read = _model_and_data(self._petab, [changes["data"]], self.parameters)
-        return Problem.replace(changed, **changed._source.arguments() | changes | {"data": read})
+        arguments: dict[str, Any] = changed._source.arguments() | changes | {"data": read}
+        return Problem.replace(changed, **arguments)
 
     def _fixed_placeholders(self) -> dict[str, Observable]:
         """The observables that have one meaning, since all their measurements agree on it."""
@@ -140,7 +141,7 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
         raise InputError(
             f"{path}: its models each have their own measurements, so one table cannot replace them"
         )
-    problems, alone = {}, len(files.models) == 1
+    problems, alone = dict[str, Problem](), len(files.models) == 1
     for own, network in zip(files.models, networks, strict=True):
         neighbours = [other.name for other in files.models if other.measurements == own.measurements]
         source = Source(files.version, own, neighbours if files.version == 2 else [own.name], network, sheets)
