@@ -71,7 +71,7 @@ class Jobs:
         return first, resumed
 
     def _moving(self) -> set[str]:
-        """What has to be a state if it is set after a pre-equilibration. The rest follows a job's arguments."""
+        """What has to be a state if it is set after a pre-equilibration. The rest follows arguments."""
         network = self._network
         moving = {*network.species, *network.rate_rules, *network.event_targets, *self._timed}
         if self._version == 2:  # where nothing is initialised twice
