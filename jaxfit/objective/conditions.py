@@ -103,9 +103,23 @@ class Conditions:
 
         In a problem with a pre-equilibration, its arguments follow, and a flag for whether there is one.
         """
-        keys, states = self.system.names, self.system.settable
         if not any(self.settings.values()) and not self.before:
-            return jnp.broadcast_to(theta[:, None], (len(theta), len(names), len(keys)))
+            return jnp.broadcast_to(theta[:, None], (len(theta), len(names), len(self.system.names)))
+        values = self._values(names)
+        places = {name: position for position, name in enumerate(self.parameters)}
+        positions = np.array([places[value] if isinstance(value, str) else 0 for value in values], int)
+        numbers = np.array([0.0 if isinstance(value, str) else value for value in values], float)
+        chosen = take(theta, positions) if self.parameters else jnp.zeros((len(theta), len(values)))
+        return jnp.where(self.varied(names).ravel(), chosen, numbers).reshape(len(theta), len(names), -1)
+
+    def varied(self, names: Sequence[str]) -> np.ndarray:
+        """[condition, argument]: which of the `arguments` are parameters."""
+        return np.array([isinstance(value, str) for value in self._values(names)], bool).reshape(
+            len(names), -1
+        )
+
+    def _values(self, names: Sequence[str]) -> list[float | str]:
+        keys, states = self.system.names, self.system.settable
 
         def row(own: Setup) -> list[float | str]:
             return [*(own.get(key, key) for key in keys), *(own.get(state, math.nan) for state in states)]
@@ -116,12 +130,7 @@ class Conditions:
             values += row(own) + (
                 [*row(own if before is None else before), before is not None] if self.before else []
             )
-        is_parameter = np.array([isinstance(value, str) for value in values])
-        places = {name: position for position, name in enumerate(self.parameters)}
-        positions = np.array([places[value] if isinstance(value, str) else 0 for value in values], int)
-        numbers = np.array([0.0 if isinstance(value, str) else value for value in values], float)
-        chosen = take(theta, positions) if self.parameters else jnp.zeros((len(theta), len(values)))
-        return jnp.where(is_parameter, chosen, numbers).reshape(len(theta), len(names), -1)
+        return values
 
 
 def _sets_state(model: Model, key: str, parameters: Sequence[str]) -> bool:

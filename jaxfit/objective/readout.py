@@ -67,9 +67,9 @@ class Readout:
         inherited, failed_before = None, jnp.zeros(args.shape[:2], jnp.int32)
         if self.conditions.before:
             inherits = args[..., -1] != 0
-            y, failed_before = self._equilibrate(args[..., size:-1], active & inherits, tolerances, mode)
+            y, failed_before = self._equilibrate(args, active & inherits, tolerances, mode)
             inherited = self._for_jobs(inherits), y
-        batch = self._batch(args[..., :size], active & (failed_before == Failure.NONE), tolerances)
+        batch = self._batch(args, np.s_[:, :size], active & (failed_before == Failure.NONE), tolerances)
         simulated = self.simulator.run(batch, mode, inherited)
         parts = []
         for outputs, positions in zip(simulated.outputs, self._positions, strict=True):
@@ -85,7 +85,8 @@ class Readout:
         """Conditions that begin at the same steady state share its simulation. The states are [job, ...]."""
         labels = [repr(self.conditions.before.get(name)) for name in self.names]
         _, first, shared = np.unique(labels, return_index=True, return_inverse=True)
-        solved = self.simulator.equilibrate(self._batch(args[:, first], active[:, first], tolerances), mode)
+        own = np.s_[first, self.conditions.system.args.size : -1]
+        solved = self.simulator.equilibrate(self._batch(args, own, active[:, first], tolerances), mode)
         leading = len(args), len(first), self.replicates
         y, failure = (array.reshape(*leading, *array.shape[1:])[:, shared] for array in solved)
         return y.reshape(-1, *y.shape[3:]), failure.max(axis=2)
@@ -96,8 +97,9 @@ class Readout:
             array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), self.replicates, axis=0
         )
 
-    def _batch(self, args: Array, active: Array, tolerances: Tolerances) -> Batch:
-        members, count = active.shape
+    def _batch(self, args: Array, part: Any, active: Array, tolerances: Tolerances) -> Batch:
+        """`part` picks conditions and arguments."""
+        (members, count), args = active.shape, args[:, *part]
         keys: Any = jnp.zeros((count * self.replicates, 2), jnp.uint32)
         if self.conditions.system.model._is_random:
             # Every member meets the same random numbers, so that a difference between two is no luck.
@@ -116,6 +118,7 @@ class Readout:
                     for value in tolerances
                 )
             ),
+            self._for_jobs(jnp.broadcast_to(self.conditions.varied(self.names)[part], args.shape)),
         )
 
 

@@ -63,14 +63,18 @@ class LaneEngine:
     def _in_both_precisions(
         self, derivative: str | None, stiff: bool, inputs: Arrays, tables: dict, slots: int
     ) -> Arrays:
+        """The input and the result `stiff` mark the jobs that are known to need the stiff solver."""
         active, rough = inputs.pop("active"), inputs.pop("rough")
+        known = inputs.pop("stiff", jnp.zeros_like(active))
 
         def run(active: Array, single: bool) -> Arrays:
-            first = self._run((derivative, False, single), active, inputs, tables, slots)
+            first = self._run((derivative, False, single), active & ~known, inputs, tables, slots)
             if not (self.settings.switches and stiff):
-                return first
-            again = active & (first["failure"] == Failure.NEEDS_STIFF_SOLVER)
-            return _merged(again, self._run((derivative, True, single), again, inputs, tables, slots), first)
+                return first | {"stiff": known}
+            # Whatever ends an explicit job, such as an adjoint's full tape, may not end a stiff one.
+            again = active & (known | (first["failure"] != Failure.NONE))
+            second = self._run((derivative, True, single), again, inputs, tables, slots)
+            return _merged(again, second, first) | {"stiff": again}
 
         if not self.settings.single or derivative == "reverse":
             return run(active, single=False)
@@ -118,8 +122,7 @@ def _differentiable(
     run: Callable[..., Arrays], derivative: str | None, slots: int
 ) -> Callable[[Arrays], tuple]:
     def values(inputs: Arrays) -> tuple:
-        solved = run(None, {name: array for name, array in inputs.items() if not name.startswith("d_")})
-        return solved["ys"], solved["failure"], solved["steps"]
+        return remembering(inputs)[0]
 
     def with_tangents(primals: tuple, tangents: tuple) -> tuple:
         solved = run("forward", primals[0] | {f"d_{name}": tangents[0][name] for name in _VARIED})
@@ -127,13 +130,19 @@ def _differentiable(
         return (solved["ys"], solved["failure"], solved["steps"]), (solved["d_ys"], none, none)
 
     def remembering(inputs: Arrays) -> tuple:
-        outputs = values(inputs)
-        return outputs, inputs | {"active": inputs["active"] & (outputs[1] == Failure.NONE)}
+        solved = run(None, {name: array for name, array in inputs.items() if not name.startswith("d_")})
+        active = inputs["active"] & (solved["failure"] == Failure.NONE)
+        return (solved["ys"], solved["failure"], solved["steps"]), (
+            inputs | {"active": active},
+            solved["stiff"],
+        )
 
-    def pulled_back(inputs: Arrays, cotangents: tuple) -> tuple:
-        active, seeds = inputs["active"], cotangents[0]
+    def pulled_back(remembered: tuple[Arrays, Array], cotangents: tuple) -> tuple:
+        (inputs, stiff), seeds = remembered, cotangents[0]
+        active = inputs["active"]
         # The tangent's error takes more steps than the state's.
         more = {
+            "stiff": stiff,
             "first_seed": slots * jnp.arange(len(active), dtype=jnp.int32),
             "max_steps": 4 * jnp.minimum(inputs["max_steps"], 2**28),
         }

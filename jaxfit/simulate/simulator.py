@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     active: Array
     key: Array
     tolerances: Tolerances
+    varied: Array  # [job, argument]: those that are parameters, and not the numbers of a condition
 
 
 class Simulated(NamedTuple):
@@ -129,7 +130,7 @@ class Simulator:
         frozen: bool = False,
     ) -> Solved:
         """A job that is idle here does not fail."""
-        system, (args, condition, active, key, tolerances) = self.system, batch
+        system, (args, condition, active, key, tolerances, _) = self.system, batch
         end = jnp.asarray(np.where(np.isnan(grid), -np.inf, grid).max(axis=1))[condition]
         switch_times = _mapped(system.switch_times, mode)(args)
         wanted = active & (end > -jnp.inf)
@@ -148,7 +149,7 @@ class Simulator:
             key + jnp.uint32(stage),
             jnp.full(len(y), frozen),
         )
-        solved = self._solve(stage, grid, wanted & sound, jobs, tolerances.rough, mode)
+        solved = self._solve(stage, grid, wanted & sound, jobs, batch, mode)
         unsound = Failure.NOT_FINITE if stage else Failure.BAD_INITIAL_STATE
         failure = jnp.where(wanted, jnp.where(sound, solved.failure, unsound), Failure.NONE).astype(jnp.int32)
         ys = solved.ys
@@ -160,12 +161,12 @@ class Simulator:
         return Solved(ys, failure, jnp.where(wanted & sound, solved.steps, steps))
 
     def _solve(
-        self, stage: int, grid: np.ndarray, active: Array, jobs: Jobs, rough: Array, mode: Mode
+        self, stage: int, grid: np.ndarray, active: Array, jobs: Jobs, batch: Batch, mode: Mode
     ) -> Solved:
         system, settings = self.system, self.settings
         if settings.engine == "lanes":
-            probe = self._probe(jobs) if mode.derivative == "reverse" else None
-            return self._engines[stage].solve(grid, active, jobs, rough, mode, probe)
+            probe = self._probe(jobs, batch.varied) if mode.derivative == "reverse" else None
+            return self._engines[stage].solve(grid, active, jobs, batch.tolerances.rough, mode, probe)
         if isinstance(system.model, ODE):
             return solve_with_diffrax(system, stage, settings, grid, active, jobs)
         if isinstance(system.model, Reactions):
@@ -174,8 +175,8 @@ class Simulator:
             return random_engines.solve_sde(system, settings, grid, active, jobs)
         return random_engines.solve_with_function(system, grid, active, jobs)
 
-    def _probe(self, jobs: Jobs) -> Jobs:
-        """A direction in which every argument and state changes by about its own size, and none cancel."""
+    def _probe(self, jobs: Jobs, varied: Array) -> Jobs:
+        """A direction in which every parameter and state changes by about its own size, and none cancel."""
         system, (args, y0) = self.system, jax.lax.stop_gradient((jobs.args, jobs.y0))
 
         fixed = np.random.default_rng(0)
@@ -183,7 +184,7 @@ class Simulator:
         def mixed(sizes: Array) -> Array:
             return sizes * fixed.uniform(0.5, 1, sizes.shape[1:]) * fixed.choice([-1, 1], sizes.shape[1:])
 
-        direction = mixed(jnp.where(jnp.isnan(args), 0, jnp.where(args == 0, 1, abs(args))))
+        direction = mixed(jnp.where(varied, jnp.where(args == 0, 1, abs(args)), 0))
         start, switches = (
             jax.jvp(jax.vmap(safely(function)), (args,), (direction,))[1]
             for function in (system.initial_state, system.switch_times)
