@@ -52,6 +52,12 @@ class Particulars(NamedTuple):
     theta: Any  # [point, parameter], with the values that have been solved for
 
 
+def padded_size(count: int) -> int:
+    """Rounded up to three significant bits, so that few programs serve all."""
+    unit = 1 << max(count.bit_length() - 3, 0)
+    return -(-count // unit) * unit
+
+
 class PointEvaluator:
     """Keeps its compiled programs. A population is one call."""
 
@@ -76,9 +82,7 @@ class PointEvaluator:
         data: Any = None,
         batch: int = 0,
     ) -> Evaluation:
-        # Sizes are rounded up to three significant bits, so that few programs serve all.
-        count, unit = len(theta), 1 << max(len(theta).bit_length() - 3, 0)
-        size = max(-(-count // unit) * unit, batch)
+        count, size = len(theta), max(padded_size(len(theta)), batch)
         objective = self.objective
         args = (
             data or objective.data,

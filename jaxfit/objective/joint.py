@@ -59,6 +59,7 @@ class Joint(Problem):
         parts = list(self._problems.values())
         self.note = " ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
         self._device, self._closed_form = parts[0]._device, all(part._closed_form for part in parts)
+        self._settles_gradients = all(part._settles_gradients for part in parts)
         self._evaluator = PointEvaluator(
             JointObjective([part._points.objective for part in parts], list(self._parameters))
         )

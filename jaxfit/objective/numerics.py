@@ -15,7 +15,7 @@ from jaxfit.objective.measurements import Measurements
 from jaxfit.simulate.jobs import Tolerances
 from jaxfit.simulate.settings import Settings, choose_settings
 
-_LEAST_RTOL = 1e-14
+_RTOL, _LEAST_RTOL = 1e-8, 1e-14
 _DTYPES = ("float64", "float32")
 _REPLICATES = 100
 _OF_THE_SOLVER = ("engine", "solver", "max_steps", "controller", "dt0")
@@ -41,7 +41,7 @@ def settings_for(given: Mapping[str, Any], conditions: Conditions, times: np.nda
 
 def tolerances_for(given: Mapping[str, Any], settings: Settings, size: Callable[[], float]) -> Tolerances:
     """`size` is called only if no `atol` is given."""
-    rtol = as_positive(given["rtol"], "rtol")
+    rtol = _RTOL if given["rtol"] is None else as_positive(given["rtol"], "rtol")
     if not _LEAST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_LEAST_RTOL:g} to below 1, not {rtol:g}")
     # A model in mol/l has states near 1e-9, which any fixed tolerance would overlook.

@@ -30,6 +30,7 @@ from jaxfit.objective.objectives import Goal, checked_goal
 from jaxfit.objective.observables import Observable, parsed
 from jaxfit.objective.observer import Bindings, variable_shapes
 from jaxfit.objective.points import as_matrix, read_points
+from jaxfit.objective.settled_gradient import settled
 from jaxfit.objective.simulated import Evidence, SimulatedObjective
 from jaxfit.objective.time_courses import TimeCourses, as_times, time_courses
 from jaxfit.objective.trajectory import Courses
@@ -60,7 +61,8 @@ class Problem:
         closed_form: Whether `fit` solves for scale factors, offsets and noise levels, where it can.
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
         solver: A name, or one of diffrax's solvers.
-        rtol, atol: The tolerances of every reported value. By default `atol` follows the data's size.
+        rtol, atol: The tolerances of every reported value. By default `rtol` is 1e-8, or tighter for a
+            gradient that needs it, and `atol` follows the data's size.
         max_steps: A simulation that needs more has failed. By default 100,000, or 10 million reactions.
         controller, dt0: A step-size controller and a first step, for the engine `"diffrax"`.
         replicates, seed: How many runs of a stochastic model are averaged, and their random numbers.
@@ -90,7 +92,7 @@ class Problem:
         closed_form: bool = True,
         engine: str = "auto",
         solver: Any = "auto",
-        rtol: float = 1e-8,
+        rtol: float | None = None,
         atol: float | None = None,
         max_steps: int | None = None,
         controller: Any = None,
@@ -109,7 +111,7 @@ class Problem:
             )
         self.model, self.note = model, note
         self._parameters = declare({} if parameters is None else parameters)
-        self._device, self._closed_form = device, closed_form
+        self._device, self._closed_form, self._settles_gradients = device, closed_form, rtol is None
         self._observables = parsed(
             {} if observables is None else observables, (*model.initial, *model.observables)
         )
@@ -251,7 +253,10 @@ class Problem:
 
     def _evaluate_matrix(self, names: list[str], theta: np.ndarray, **wishes: Any) -> Evaluation:
         with computing_on(self._device):
-            return self._points(names, theta, **wishes)
+            found = self._points(names, theta, **wishes)
+            if found.gradient and self._settles_gradients and self._points.objective.traits.has_derivatives:
+                return settled(self._points, theta, found, wishes.get("details", False))
+            return found
 
     def _measurement_columns(self) -> dict[str, list]:
         system, data = self._conditions.system, self._measurements

@@ -261,3 +261,14 @@ def test_the_value_takes_names_and_is_nan_where_it_fails():
 def test_second_derivatives_are_refused():
     with pytest.raises(jaxfit.InputError, match="first derivatives only"):
         jax.hessian(decay().value)(jnp.ones(2))
+
+
+def test_a_gradient_near_an_optimum_is_computed_more_tightly():
+    """The data are those of k = 0.9, so near a blow-up that the solver's error outweighs the residual."""
+    model = jaxfit.ODE(lambda t, y, p: p["k"] * y**2, initial={"y": 1.0})
+    problem, k = jaxfit.Problem(model, {"time": [1.1], "y": [100]}, {"k": (0, 1)}), 0.9 + 1e-9
+    y = 1 / (1 - 1.1 * k)
+    expected = 2 * (y - 100) * 1.1 * y**2
+    assert problem.evaluate({"k": k}, gradient=True).gradient["k"] == pytest.approx(expected, rel=1e-3)
+    as_told = problem.replace(rtol=1e-8).evaluate({"k": k}, gradient=True).gradient["k"]
+    assert as_told != pytest.approx(expected, rel=0.1)
