@@ -89,7 +89,18 @@ class Arbiter:
             "tight jaxfit from AMICI": distance(tight, theirs),
             "jaxfit from tight jaxfit": distance(ours, tight),
         }
-        wrong = {"jaxfit": distance(ours, tight) > GRADIENT_TARGET, "AMICI": not np.isfinite(theirs).all()}
+        # A side whose gradient moves with its tolerance is off, whatever the differences can tell.
+        used = self.reference["gradient tolerances"][index]
+        tighter = used | {name: used[name] / 100 for name in ("rtol", "atol")}
+        moved = self.amici(self.vectors[index], self.reference["gradient mode"], **tighter).gradient[0]
+        row |= {
+            "AMICI from tighter AMICI": distance(theirs, moved),
+            "jaxfit from tighter AMICI": distance(ours, moved),
+        }
+        wrong = {
+            "jaxfit": distance(ours, tight) > GRADIENT_TARGET,
+            "AMICI": not np.isfinite(theirs).all() or GRADIENT_TARGET < distance(theirs, moved) < np.inf,
+        }
         for side, gradient in {"jaxfit": ours, "AMICI": theirs}.items():
             for source, (found, doubt) in slopes.items():
                 error = abs(gradient @ direction - found) / size
