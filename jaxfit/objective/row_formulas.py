@@ -1,6 +1,5 @@
 """A formula for each row of a table. Formulas of one shape are computed together, for all of their rows."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxfit.formulas.evaluate import evaluate
-from jaxfit.formulas.tree import Formula, substitute, symbol, walk
+from jaxfit.formulas.linearity import with_sums_apart
+from jaxfit.formulas.tree import Formula, names, substitute, symbol, walk
 
 PARAMETER, SIMULATED, CONSTANT = range(3)  # where the value of a slot comes from
+_MANY = 8
 
 
 class Group(NamedTuple):
@@ -72,18 +73,28 @@ class RowFormulas:
         return take(jnp.concatenate([jnp.zeros(0), *parts]), self._order)
 
     def _values(self, group: Group, sources: tuple) -> Array:
-        def of_slot(leaf: Formula) -> Array:
-            kinds, positions = group.kinds[int(leaf.detail)], group.positions[int(leaf.detail)]
+        def of_slots(slots: list[int]) -> Array:
+            kinds, positions = group.kinds[slots].ravel(), group.positions[slots].ravel()
             used = np.unique(kinds).tolist()
-            firsts = dict(
-                zip(used, itertools.accumulate([0, *(len(sources[k]) for k in used)]), strict=False)
-            )
             if used == [CONSTANT]:
-                return jnp.asarray(self._constants[positions])
-            offsets = np.array([firsts.get(kind, 0) for kind in range(len(sources))])
-            return take(jnp.concatenate([sources[kind] for kind in used]), offsets[kinds] + positions)
+                return jnp.asarray(self._constants[positions]).reshape(len(slots), -1)
+            offsets = np.cumsum([0, *(len(own) * (kind in used) for kind, own in enumerate(sources))])
+            source = jnp.concatenate([sources[kind] for kind in used])
+            return take(source, offsets[kinds] + positions).reshape(len(slots), -1)
 
-        return jnp.broadcast_to(evaluate([group.template], of_slot)[0], group.rows.shape)
+        def of_leaf(leaf: Formula) -> Array:
+            if leaf not in sums:
+                return together[leaf.detail] if together else of_slots([int(leaf.detail)])[0]
+            factors = np.array(list(sums[leaf].values()))[:, None]
+            return jnp.sum(factors * of_slots([int(term.detail) for term in sums[leaf]]), axis=0)
+
+        # XLA takes minutes over the derivative of some hundred slices that are added up one by one.
+        template, sums = with_sums_apart(group.template, _MANY)
+        alone = [name for name in names("symbol", template) if symbol(name) not in sums]
+        together = {}
+        if len(alone) >= 2 * _MANY:
+            together = dict(zip(alone, jnp.unstack(of_slots(list(map(int, alone)))), strict=True))
+        return jnp.broadcast_to(evaluate([template], of_leaf)[0], group.rows.shape)
 
 
 def take(values: Array, positions: np.ndarray) -> Array:

@@ -178,3 +178,24 @@ def test_a_search_stays_where_the_prior_is_positive():
     assert (problem.parameters["k"].lower, problem.parameters["k"].upper) == (1, 2)
     with pytest.raises(InputError, match="nothing within"):
         problem.replace(bounds={"k": (3, 4)})
+
+
+@pytest.mark.slow
+def test_long_formulas_have_their_values_and_gradients():
+    count = 120
+    rates = np.linspace(0.1, 1, count)
+    model = jaxfit.ODE(lambda t, y, p: -p["k"] * rates * y, initial={f"x{i}": 1.0 for i in range(count)})
+    observables = {
+        "total": "k * (" + " - ".join(f"{i} * x{i}" for i in range(count)) + " + x3 - (x1 - x2 * x4) + 1)",
+        "products": " + ".join(f"x{i} * x{i - 1}" for i in range(1, count)),
+    }
+    data = {"time": [1, 2], "total": [0, 0], "products": [0, 0]}
+
+    def chi2(k):
+        x = np.exp(-k * np.outer(rates, [1, 2]))
+        total = k * (-np.arange(count) @ x + x[3] - (x[1] - x[2] * x[4]) + 1)
+        return np.sum(total**2 + np.sum(x[1:] * x[:-1], axis=0) ** 2)
+
+    found = jaxfit.Problem(model, data, {"k": 0.7}, observables=observables).evaluate(gradient=True)
+    assert found.value == pytest.approx(chi2(0.7), rel=1e-7)
+    assert found.gradient["k"] == pytest.approx((chi2(0.70001) - chi2(0.69999)) / 2e-5, rel=1e-6)
