@@ -128,6 +128,8 @@ def _rebounded(name: str, old: Parameter, lower: float, upper: float) -> Paramet
     revised = replace(old, lower=lower, upper=upper, start=start, nominal=nominal, distribution=spread)
     if old.prior is not None and old.prior._follows_bounds and 0 < upper - lower < math.inf:
         revised = replace(revised, prior=Prior._over_bounds(lower, upper))
+    elif old.prior is not None and old.prior._is_truncated and lower < upper:
+        revised = replace(revised, prior=old.prior._within(lower, upper))
     return _checked(name, revised)
 
 

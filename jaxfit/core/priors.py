@@ -69,7 +69,7 @@ class Prior:
         # The family is that of log(x) / `_unit`, or of x itself where that is 0.
         self._unit, self._on_linear_scale = float(own.of_logarithm), True
         self._log_mass = 0.0  # within the bounds, where it is normalised to them
-        self._follows_bounds = False
+        self._follows_bounds = self._is_truncated = False
 
     @classmethod
     def _over_bounds(cls, lower: float, upper: float) -> "Prior":
@@ -114,7 +114,7 @@ class Prior:
         if first == last:
             raise InputError(f"{self} has nothing within the bounds {lower:g} to {upper:g}")
         changed = copy.copy(self)
-        changed._log_mass = math.log(abs(last - first))
+        changed._log_mass, changed._is_truncated = math.log(abs(last - first)), True
         return changed
 
     def _outer(self, inner: np.ndarray) -> np.ndarray:

@@ -106,14 +106,8 @@ def _parameter_table(problem: Problem, values: Mapping[str, float]) -> Table:
     first, stated = _parts(problem)[0][1], dict[str, dict[str, Any]]()
     version = first._petab.version if isinstance(first, PetabProblem) else 1
     for sheet in first._petab.parameter_sheets if isinstance(first, PetabProblem) else ():
-        headings = {column: name for name, column in sheet.columns.items()}
         for row, name in enumerate(sheet.texts("parameterId")):
-            own = stated[name] = {}
-            for heading in (headings.get(column, column) for column in sheet.table.columns):
-                own[heading] = sheet.texts(heading)[row]
-                if heading in sheet.columns and heading.endswith(("Bound", "Parameters")):
-                    parts = sheet.parts(row, heading)  # with a decimal point, whatever the file had
-                    own[heading] = parts[0] if len(parts) == 1 else ";".join(map(str, parts))
+            stated[name] = {heading: sheet.cell(row, heading) for heading in sheet.all_headings}
     rows = [
         _parameter_row(stated.get(name, {"parameterId": name}), parameter, values[name], version)
         for name, parameter in problem.parameters.items()

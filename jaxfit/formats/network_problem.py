@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter
 from jaxfit.formats.petab.experiments import Experiment
@@ -28,10 +30,11 @@ class NetworkModel:
     ) -> None:
         self.names, self.network, self.own = names, names.network, own
         formulas = [part for one in own.values() for part in (one.formula, one.noise) if part]
-        read = set(tree.names("argument", *formulas))
+        read = {name for name in tree.names("argument", *formulas) if name.isidentifier()}
         for name, where in names.extra.items():
             if name not in read:
                 raise unknown("identifier", name, [*self.network.settable, *read], where)
+        self.starts = {name: own.periods[0][0] for name, own in experiments.items()}
         self._jobs = Jobs(experiments, names, version)
         self.built = build_model(self.network, self._jobs.overrides)
         self._extra = {argument(name): value for name, value in self._jobs.extra.items()}
@@ -68,6 +71,11 @@ class NetworkProblem(Problem):
     @property
     def _variables(self) -> list[str]:
         return list(self._observables)
+
+    def _default_times(self, condition: Any) -> np.ndarray:
+        """Without those of other conditions that begin earlier."""
+        later = self._times[self._times >= self._source.starts.get(str(condition), -math.inf)]
+        return later if later.size else self._times
 
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
         source, observables = self._source, dict(self._observables)

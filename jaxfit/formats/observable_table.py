@@ -1,6 +1,7 @@
 """A user's table of observables: the formula of each, and its noise."""
 
 import math
+from collections.abc import Container
 from typing import Any
 
 from jaxfit.core.errors import InputError
@@ -23,14 +24,14 @@ _DISTRIBUTIONS = {
 _TRANSFORMS = {"linear": "linear", "lin": "linear", "log": "log", "ln": "log", "log10": "log10"}
 
 
-def read_observables(source: Any) -> dict[str, tuple[Observable, str]]:
-    """Each observable, and the place of its row."""
+def read_observables(source: Any, known: Container[str] = ()) -> dict[str, tuple[Observable, str]]:
+    """Each observable, and the place of its row. A `known` name is no number, even if it is Inf."""
     rows = NamedRows(source, _HEADINGS, "observable")
     rows.refuse_other_numbers()  # they may be noise levels
-    return {name: (_observable(rows, row), rows.place(row)) for row, name in enumerate(rows.names)}
+    return {name: (_observable(rows, row, known), rows.place(row)) for row, name in enumerate(rows.names)}
 
 
-def _observable(rows: NamedRows, row: int) -> Observable:
+def _observable(rows: NamedRows, row: int, known: Container[str]) -> Observable:
     distribution, implied = rows.choice(row, "distribution", _DISTRIBUTIONS) or ("normal", None)
     transform = rows.choice(row, "transform", _TRANSFORMS) or implied or "linear"
     if implied not in (None, transform):
@@ -38,7 +39,7 @@ def _observable(rows: NamedRows, row: int) -> Observable:
             f"{rows.place(row, 'transform')}: the distribution {rows.text(row, 'distribution')!r} has the "
             f"transform {implied!r}. Leave this cell empty, or write {distribution!r} there."
         )
-    formula, noise = _formula(rows, row, "formula"), _formula(rows, row, "noise")
+    formula, noise = _formula(rows, row, "formula", known), _formula(rows, row, "noise", ())
     if isinstance(noise, float) and not 0 < noise < math.inf:
         raise InputError(f"{rows.place(row, 'noise')}: the noise must be above 0 and finite, not {noise:g}")
     try:
@@ -47,10 +48,13 @@ def _observable(rows: NamedRows, row: int) -> Observable:
         raise InputError(f"{rows.place(row)}: {error}") from None
 
 
-def _formula(rows: NamedRows, row: int, role: str) -> float | str | None:
+def _formula(rows: NamedRows, row: int, role: str, known: Container[str]) -> float | str | None:
     if role not in rows.columns:
         return None
-    cell = rows.table.number_or_text(rows.cell(row, role), row, rows.columns[role])
+    text = rows.cell(row, role).strip()
+    cell = rows.table.number_or_text(text, row, rows.columns[role])
+    if role == "formula" and text in known:
+        return text
     if isinstance(cell, float):
         return None if math.isnan(cell) else cell
     # Only to name the cell in an error. It stays text, as only there may noise name its own observable.

@@ -1,6 +1,7 @@
 """`read_problem`: a problem from its files."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -53,18 +54,21 @@ def read_problem(
     allowed = Problem.__init__.__kwdefaults__ or {}
     for name in options.keys() - (allowed.keys() - {_BEFORE}):
         raise unknown("argument", name, allowed.keys() - {_BEFORE}, "read_problem")
-    if Path(path).suffix.lower() not in (".yaml", ".yml"):
-        return _from_tables(
-            read_network(path), data, parameters, observables, conditions, fix, bounds, options
-        )
-    for name, given in {
-        "parameters": parameters,
-        "observables": observables,
-        "conditions": conditions,
-    }.items():
-        if given is not None:
+    if Path(path).suffix.lower() in (".yaml", ".yml"):
+        tables = {"parameters": parameters, "observables": observables, "conditions": conditions}
+        for name in (name for name, given in tables.items() if given is not None):
             raise InputError(f"{path}: a PEtab problem names its own table of {name}")
-    return read_petab(Path(path), data, fix, bounds, options)
+        problem = read_petab(Path(path), data, fix, bounds, options)
+    else:
+        network = read_network(path)
+        problem = _from_tables(network, data, parameters, observables, conditions, fix, bounds, options)
+    for name in fix or ():
+        if problem._evaluator and name not in problem._evaluator.objective.read:
+            warnings.warn(
+                f"fixing {name!r} changes no value: nothing reads it, or every condition sets it",
+                stacklevel=2,
+            )
+    return problem
 
 
 def _from_tables(
@@ -115,7 +119,7 @@ def _observables(given: Any, network: Network) -> dict[str, tuple[Observable, st
             name: (one, f"the observable {name!r}") for name, one in parsed(given or {}, network.ids).items()
         }
     found = {}
-    for name, (one, where) in read_observables(given).items():
+    for name, (one, where) in read_observables(given, network.ids).items():
         if one.formula is None and name not in network.ids:
             raise InputError(f"{unknown('identifier', name, network.ids, where)} Or give it a formula.")
         found[name] = parsed({name: one}, network.ids)[name], where

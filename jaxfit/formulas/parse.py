@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formulas.functions import UNARY, compare, logarithm
@@ -54,19 +54,19 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Formula], Callable[[int], bool], str]]
 }
 
 
-def parse(text: str, where: str) -> Formula:
-    """`where` begins the message of an error."""
+def parse(text: str, where: str, known: Container[str] = ()) -> Formula:
+    """`where` begins the message of an error. A `known` name is a symbol, even if it is `Inf` or `True`."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"{where}: a formula may have at most {MOST_CHARACTERS} characters")
-    parser = _Parser(text.strip(), where)
+    parser = _Parser(text.strip(), where, known)
     formula = parser.expression(0, 0)
     parser.expect("")
     return formula
 
 
 class _Parser:
-    def __init__(self, text: str, where: str) -> None:
-        self.text, self.where, self.tokens = text, where, _TOKEN.finditer(text)
+    def __init__(self, text: str, where: str, known: Container[str]) -> None:
+        self.text, self.where, self.known, self.tokens = text, where, known, _TOKEN.finditer(text)
         self.kind, self.token, self.place = "", "", 0
         self.advance()
 
@@ -107,7 +107,9 @@ class _Parser:
             name = self.advance()
             if self.token == "(":
                 return self.call(name, depth)
-            return TIME if name == "time" else _WORDS.get(name.lower()) or symbol(name)
+            if name == "time":
+                return TIME
+            return symbol(name) if name in self.known else _WORDS.get(name.lower(), symbol(name))
         if self.token in ("+", "-", "!"):
             mark, value = self.advance(), self.expression(_PREFIX, depth + 1)
             return value if mark == "+" else apply("neg" if mark == "-" else "not", value)

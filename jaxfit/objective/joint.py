@@ -38,24 +38,16 @@ class Joint(Problem):
         ):
             raise InputError("Joint takes problems by name, as in {'wild': problem, 'mutant': other}")
         self._parameters = _shared(problems, declare({} if parameters is None else parameters))
-        self._problems, seen = {}, set[str]()
+        self._problems, counted = {}, set[str]()
         for label, problem in problems.items():
-            # A prior counts once, in the first problem that has its parameter.
-            own = {
-                name: dataclasses.replace(self._parameters[name], prior=None)
-                if name in seen
-                else self._parameters[name]
-                for name in problem.parameters
-            }
-            seen.update(own)
-            changed = any(
-                parameter.prior != problem.parameters[name].prior for name, parameter in own.items()
-            )
-            self._problems[str(label)] = (
-                _quietly(problem, parameters=own, objective=getattr(problem, "_objective", None))
-                if changed
-                else problem
-            )
+            own = {name: self._parameters[name] for name in problem.parameters}
+            if problem._counts_priors:  # a prior counts once, in the first such problem with its parameter
+                own |= {name: dataclasses.replace(own[name], prior=None) for name in counted & own.keys()}
+                counted.update(own)
+                if any(own[name].prior != problem.parameters[name].prior for name in own):
+                    kept = {} if isinstance(problem, Joint) else {"objective": "posterior"}
+                    problem = _quietly(problem, parameters=own, **kept)
+            self._problems[str(label)] = problem
         parts = list(self._problems.values())
         self.note = " ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
         self._device, self._closed_form = parts[0]._device, all(part._closed_form for part in parts)
@@ -127,6 +119,10 @@ class Joint(Problem):
                     point, times, None if condition == label else condition, own, counted
                 )
         return _stacked(tables)
+
+    @property
+    def _counts_priors(self) -> bool:
+        return any(problem._counts_priors for problem in self._problems.values())
 
     @property
     def _condition_names(self) -> list[str]:

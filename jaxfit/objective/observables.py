@@ -1,6 +1,6 @@
 """What is measured: a formula of the model's variables, and its noise."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -54,19 +54,19 @@ def parsed(given: Any, variables: tuple[str, ...]) -> dict[str, Observable]:
         own, where = spec if isinstance(spec, Observable) else Observable(spec), f"the observable {name!r}"
         if own.formula is None and name not in variables:
             raise InputError(f"{unknown('variable', name, variables, 'observables')} Or give it a formula.")
-        formula = symbol(name) if own.formula is None else _formula(own.formula, where)
-        noise = None if own.noise is None else _formula(own.noise, f"the noise of {name!r}")
+        formula = symbol(name) if own.formula is None else _formula(own.formula, where, variables)
+        noise = None if own.noise is None else _formula(own.noise, f"the noise of {name!r}", variables)
         if noise is not None and not isinstance(own.noise, Formula):
             noise = substitute(noise, {symbol(name): formula})
         found[name] = replace(own, formula=formula, noise=noise)
     return found
 
 
-def _formula(spec: Any, where: str) -> Formula:
+def _formula(spec: Any, where: str, known: Container[str]) -> Formula:
     if isinstance(spec, Formula):
         return spec
     return (
-        parse(spec, where)
+        parse(spec, where, known)
         if isinstance(spec, str)
         else number(as_number(spec, f"{where}, if it is no text,"))
     )

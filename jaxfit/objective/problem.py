@@ -158,6 +158,10 @@ class Problem:
         return any(described) or has_prior or bool(self._measurements.censored.any())
 
     @property
+    def _counts_priors(self) -> bool:
+        return self._objective == "posterior"
+
+    @property
     def parameters(self) -> Mapping[str, Parameter]:
         return MappingProxyType(self._parameters)
 
@@ -304,7 +308,7 @@ class Problem:
         if condition is not None and str(condition) not in self._condition_names:
             raise unknown("condition", condition, filter(None, self._condition_names))
         given = read_points(points, self.parameters)
-        times = self._times if times is None else as_times(times, self.model.t0)
+        times = self._default_times(condition) if times is None else as_times(times, self.model.t0)
         with computing_on(self._device):
             return time_courses(
                 self._conditions,
@@ -317,6 +321,9 @@ class Problem:
                     *([one] if isinstance(one, str) else list(one or ()) for one in (variables, amounts))
                 ),
             )
+
+    def _default_times(self, condition: Any) -> np.ndarray:
+        return self._times
 
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
         """What `simulate` gives, and the formulas among that."""

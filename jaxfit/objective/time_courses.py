@@ -70,9 +70,10 @@ def time_courses(
     )
 
     starts = np.asarray(jax.vmap(lambda own: system.start_time(0, own))(args[:, : system.args.size]))
-    for job in np.flatnonzero(starts > times.min()).tolist():
-        name = chosen[job % len(chosen)]
-        raise InputError(f"the time {times.min():g} is before the start of {name!r}, at {starts[job]:g}")
+    # Conditions may begin at different times, and each has rows from its own start on.
+    if starts.min() > (first := times.min()):
+        name = chosen[int(starts.argmin()) % len(chosen)]
+        raise InputError(f"the time {first:g} is before the start of {name!r}, at {starts.min():g}")
     numbers, codes = _simulate(readout, observer, args, tolerances, not readout.simulator.defers_stiff_solver)
     tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
     rows, failures = [], []
@@ -82,7 +83,7 @@ def time_courses(
             np.full(len(times), args[job, at]) if isinstance(at, int) else values[at] for _, at in columns
         ]
         labels = list(itertools.compress((point, condition), tags.values()))
-        rows += [[*row, *labels] for row in np.column_stack([times, *table]).tolist()]
+        rows += [[*row, *labels] for row in np.column_stack([times, *table])[times >= starts[job]].tolist()]
         if codes[job] != Failure.NONE:
             where = f"point {point!r}" + (f", condition {condition!r}" if condition else "")
             failures.append(f"{where}: {Failure(codes[job]).cause}")

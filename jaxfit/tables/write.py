@@ -9,7 +9,8 @@ from jaxfit.tables.cells import guard
 
 # Besides tabs, line ends and quotes: other separators, padding, and what would begin a comment.
 _NEEDS_QUOTES = re.compile(r'[\t\r\n",;\xa0]|^[\s#\ufeff]|[\s\x1a]\Z')
-_LIST_OF_NUMBERS = re.compile(r"-[\d.]+(e[-+]?\d+)?(;-?[\d.]+(e[-+]?\d+)?)+")  # as PEtab has them
+# PEtab's lists of numbers and names, which other tools would not read with a guard. They hold no operation.
+_LIST = re.compile(r"-[\d.]+(e[-+]?\d+)?(;(-?[\d.]+(e[-+]?\d+)?|\w+))+")
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -32,7 +33,7 @@ def _format_cell(cell: Any, alone: bool) -> str:
         return str(cell)
     if isinstance(cell, Real):
         return repr(float(cell))
-    text = str(cell) if _LIST_OF_NUMBERS.fullmatch(str(cell)) else guard(str(cell))
+    text = str(cell) if _LIST.fullmatch(str(cell)) else guard(str(cell))
     # A table of one column has no tab to show that its blanks do not separate.
     if _NEEDS_QUOTES.search(text) or (alone and re.search(r"\s", text)):
         return '"' + text.replace('"', '""') + '"'

@@ -182,7 +182,11 @@ BOMB = "a: &a [x, x]\n" + "".join(
         (FIRST, {"problem": ("problems:", "problems: [")}, r"problem.yaml, line \d+: it is not valid YAML"),
         (FIRST, {"problem": lambda text: text + "x: !!python/object/apply:os.getcwd []"}, r"not valid YAML"),
         (FIRST, {"problem": lambda text: text + "x: " + "[" * 5000}, r"nested too deeply"),
-        (FIRST, {"problem": lambda text: text + BOMB}, r"unknown key 'a'"),
+        (FIRST, {"problem": lambda text: BOMB + f"format_version: *{'a' * 60}"}, r"format_version must be"),
+        (FIRST, {"problem": ("[model.xml]", '["a\\0"]')}, r"must name files"),
+        (FIRST, {"parameters": ("lambda|", "lamda|")}, r"parameters.tsv, line 2.*Did you mean 'lambda'"),
+        (FIRST, {"observables": ("* A", "* t")}, r"line 2.*The time is written 'time'"),
+        (SECOND, {"mapping": ("lambda", "lamda")}, r"mapping.tsv, line 2.*Did you mean 'lambda'"),
         (FIRST, {"problem": lambda text: text + "#" * 2**20}, r"at most 1 MB"),
         (SECOND, {"problem": ("language: sbml", "language: pysb")}, r"'pysb'. Export it as SBML"),
         (

@@ -36,6 +36,15 @@ def test_the_value_is_the_sum_with_each_prior_once(joint):
     assert found.value - found.nllh == pytest.approx(-stats.norm.logpdf(0.6, 0.5, 1), abs=1e-8)
 
 
+def test_a_prior_counts_in_the_first_problem_that_takes_priors(joint):
+    decay, uptake = joint._problems["decay"], joint._problems["uptake"]
+    squares = Joint({"decay": decay.replace(objective="sos")})
+    both = Joint({"inner": squares, "uptake": uptake}, {"k": Parameter(0.01, 5, prior=Prior("normal", 1, 2))})
+    # Both models meet their data there.
+    expected = -len(TIMES) * stats.norm.logpdf(0) - stats.norm.logpdf(0.5, 1, 2)
+    assert both.evaluate({"k": 0.5, "a": 7, "v": 3}).value == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.slow
 def test_a_fit_finds_the_shared_and_the_own_parameters(joint):
     result = jaxfit.fit(joint, "lm")

@@ -1,7 +1,7 @@
 """The condition and experiment tables, as periods that each begin with some changes."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxfit.core.errors import InputError, unknown
@@ -22,29 +22,31 @@ AS_IT_IS = Experiment(None, [(0.0, {})])
 
 def wide_conditions(sheets: Sequence[Sheet], names: Names, key: str = "conditionId") -> dict[str, Changes]:
     """Version 1: a row for each condition, and a column for each target."""
-    targets = {
-        (sheet, column): names.target(column, f"{sheet.table.source}, column {column!r}")
-        for sheet in sheets
-        for column in sheet.others
-    }
-    return {
-        name: {
-            targets[sheet, column]: names.value(formula, sheet.place(row, column))
-            for column in sheet.others
-            if (formula := sheet.formula(row, column)) is not None
-        }
-        for name, (sheet, row) in named_rows(sheets, key).items()
-    }
+    rows = named_rows(sheets, key)
+    columns = [(sheet, column) for sheet in sheets for column in sheet.others if any(sheet.texts(column))]
+    targets = [names.target(column, f"{sheet.table.source}, column {column!r}") for sheet, column in columns]
+    conditions: dict[str, dict[str, Formula]] = {name: {} for name in rows}
+    for (sheet, column), target in zip(columns, targets, strict=True):
+        values: dict[str, Formula | None] = {}  # a long table repeats a few texts
+        for row, (name, text) in enumerate(zip(sheet.texts(key), sheet.texts(column), strict=True)):
+            if text not in values:
+                formula = sheet.formula(row, column, names)
+                values[text] = formula and names.value(formula, sheet.place(row, column))
+            if (value := values[text]) is not None:
+                conditions[name][target] = value
+    return dict(conditions)
 
 
-def long_conditions(sources: Sequence[Any], names: Names) -> dict[str, Changes]:
+def _long_conditions(sources: Sequence[Any], names: Names, only: Container[str] | None) -> dict[str, Changes]:
     """Version 2: a row for each change."""
     conditions: dict[str, dict[str, Formula]] = {}
     for sheet in (Sheet(source, ["conditionId", "targetId", "targetValue"]) for source in sources):
         for row in sheet:
+            if only is not None and sheet.name(row, "conditionId") not in only:
+                continue
             changes = conditions.setdefault(sheet.name(row, "conditionId"), {})
             target = names.target(sheet.name(row, "targetId"), sheet.place(row, "targetId"))
-            where, formula = sheet.place(row, "targetValue"), sheet.formula(row, "targetValue")
+            where, formula = sheet.place(row, "targetValue"), sheet.formula(row, "targetValue", names)
             if formula is None:
                 raise InputError(f"{where}: it is empty")
             if target in changes:
@@ -53,19 +55,27 @@ def long_conditions(sources: Sequence[Any], names: Names) -> dict[str, Changes]:
     return dict(conditions)
 
 
-def read_experiments(sources: Sequence[Any], conditions: Mapping[str, Changes]) -> dict[str, Experiment]:
+def read_experiments(
+    sources: Sequence[Any], condition_sources: Sequence[Any], names: Names, only: Container[str] | None
+) -> dict[str, Experiment]:
+    """`only` has this model's experiments. The conditions of others may name what it lacks."""
+    sheets = [Sheet(source, ["experimentId", "time", "conditionId"]) for source in sources]
+    rows = [
+        (own, row) for own in sheets for row in own if only is None or own.name(row, "experimentId") in only
+    ]
+    used = None if only is None else {sheet.texts("conditionId")[row] for sheet, row in rows}
+    conditions = _long_conditions(condition_sources, names, used)
     periods: dict[str, dict[float, dict[str, Formula]]] = {}
-    for sheet in (Sheet(source, ["experimentId", "time", "conditionId"]) for source in sources):
-        for row in sheet:
-            time, condition = sheet.number(row, "time"), sheet.texts("conditionId")[row]
-            if not time < math.inf:
-                raise InputError(f"{sheet.place(row, 'time')}: a period begins at a number or at -inf")
-            if condition and condition not in conditions:
-                raise unknown("condition", condition, conditions, sheet.place(row, "conditionId"))
-            changes = periods.setdefault(sheet.name(row, "experimentId"), {}).setdefault(time, {})
-            for target in changes.keys() & conditions.get(condition, {}).keys():
-                raise InputError(f"{sheet.place(row)}: two conditions set {target!r} at this time")
-            changes |= conditions.get(condition, {})
+    for sheet, row in rows:
+        time, condition = sheet.number(row, "time"), sheet.texts("conditionId")[row]
+        if not time < math.inf:
+            raise InputError(f"{sheet.place(row, 'time')}: a period begins at a number or at -inf")
+        if condition and condition not in conditions:
+            raise unknown("condition", condition, conditions, sheet.place(row, "conditionId"))
+        changes = periods.setdefault(sheet.name(row, "experimentId"), {}).setdefault(time, {})
+        for target in changes.keys() & conditions.get(condition, {}).keys():
+            raise InputError(f"{sheet.place(row)}: two conditions set {target!r} at this time")
+        changes |= conditions.get(condition, {})
     experiments = {}
     for name, own in periods.items():
         before = own.pop(-math.inf, None)

@@ -1,5 +1,6 @@
 """A problem's YAML file: which files make it up."""
 
+import difflib
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,7 +13,6 @@ from jaxfit.tables.decode import read_text
 
 MOST_CHARACTERS, MOST_DEPTH = 2**20, 30
 _TABLES = ("measurement_files", "observable_files", "condition_files", "experiment_files", "mapping_files")
-_PASSED_OVER = ("format_version", "id", "name", "description", "visualization_files")
 
 
 class ModelFiles(NamedTuple):
@@ -35,7 +35,8 @@ class Files(NamedTuple):
 
 def read_files(path: Path) -> Files:
     content, where = _content(path), str(path)
-    version = str(content.get("format_version", "")).split(".")[0]
+    stated = content.get("format_version")
+    version = str(stated).split(".")[0] if isinstance(stated, str | int | float) else ""
     if version not in ("1", "2"):
         raise InputError(f"{path}: format_version must be 1 or 2.0.0, as this is read as a PEtab problem")
     for name, extension in _mapping(content.get("extensions") or {}, f"{path}: extensions").items():
@@ -44,14 +45,17 @@ def read_files(path: Path) -> Files:
     own = ("parameter_file", "parameter_files", "extensions", "problems")
     parameters = _paths(content, own[own[1] in content], path, required=True)
     if "problems" not in content and version == "2":
-        _refuse_others(content, (*own, *_TABLES, "model_files"), where)
+        _refuse_misspelt(content, (*own, *_TABLES, "model_files"), where)
         return Files(2, parameters, _models(content, path, ""))
-    _refuse_others(content, own, where)
+    _refuse_misspelt(content, own, where)
+    for key in content.keys() & set(_TABLES):
+        raise InputError(f"{path}: `{key}` belongs under `problems`, beside the model")
     if not isinstance(problems := content.get("problems"), list) or not problems:
         raise InputError(f"{path}: `problems` must list the model's and the tables' files")
     models = []
     for number, problem in enumerate(problems, 1):
-        _refuse_others(_mapping(problem, f"{path}: problems"), (*_TABLES, "sbml_files", "model_files"), where)
+        keys = (*_TABLES, "sbml_files", "model_files")
+        _refuse_misspelt(_mapping(problem, f"{path}: problems"), keys, where)
         models += _models(problem, path, f"problem{number}" * (len(problems) > 1))
     return Files(int(version), parameters, models)
 
@@ -92,16 +96,17 @@ def _mapping(value: Any, where: str) -> Mapping[str, Any]:
     return value
 
 
-def _refuse_others(content: Mapping[str, Any], keys: tuple[str, ...], where: str) -> None:
+def _refuse_misspelt(content: Mapping[str, Any], keys: tuple[str, ...], where: str) -> None:
+    """Other keys are passed over, as version 1 allows any."""
     for key in content:
-        if key not in (*keys, *_PASSED_OVER):
+        if key not in keys and difflib.get_close_matches(str(key).lower(), keys, cutoff=0.85):
             raise unknown("key", key, keys, where)
 
 
 def _paths(content: Mapping[str, Any], key: str, yaml_file: Path, required: bool = False) -> list[Path]:
     names = content.get(key) or []
     names = names if isinstance(names, list) else [names]
-    if (required and not names) or not all(isinstance(name, str) for name in names):
+    if (required and not names) or not all(isinstance(name, str) and "\0" not in name for name in names):
         raise InputError(f"{yaml_file}: `{key}` must name files")
     for name in names:
         if "://" in name:

@@ -34,9 +34,13 @@ class Jobs:
             Job(name, True): own.before for name, own in experiments.items() if own.before is not None
         }
         self._settings: dict[Job, Setup] = {job: {} for job in (*self._main, *self._before)}
-        self._of_parameters = {
-            id_: argument(name) for name in names.parameters if (id_ := names.in_model(name))
-        }
+        self._of_parameters: dict[str, Formula] = {}
+        for name in names.parameters:
+            if (id_ := names.in_model(name)) and id_ in self._of_parameters:
+                other = self._of_parameters[id_].detail
+                raise InputError(f"the parameters {other!r} and {name!r} both stand for the model's {id_!r}")
+            if id_:
+                self._of_parameters[id_] = argument(name)
         self._timed = {
             target for own in experiments.values() for _, changes in own.periods[1:] for target in changes
         }
@@ -60,15 +64,22 @@ class Jobs:
     def _beginnings(self) -> tuple[dict[Job, Changes], dict[Job, Changes]]:
         """What each job's initialisation sets, and what it changes in the state of its pre-equilibration."""
         first, resumed, moving = dict(self._before), dict[Job, Changes](), self._moving()
+        network = self._network
+        # A species keeps its steady state even if it is constant, and so it is not initialised again.
+        assigned = [name for name in network.species if name in network.initial_assignments]
+        held = {name: OWN for name in assigned if network.quantities[name].constant}
         for job, (before, periods) in self._main.items():
             first[job] = changes = periods[0][1]
             if before is not None:
-                resumed[job] = {name: new for name, new in changes.items() if name in moving}
-                kept = (
-                    {} if self._version == 1 else before
-                )  # in version 1, a constant falls back on the model's
-                first[job] = {**kept, **{name: new for name, new in changes.items() if name not in moving}}
+                resumed[job] = held | {name: new for name, new in changes.items() if name in moving}
+                kept = {name: new for name, new in before.items() if self._outlasts(name)}
+                first[job] = kept | {name: new for name, new in changes.items() if name not in moving}
         return first, resumed
+
+    def _outlasts(self, target: str) -> bool:
+        """Whether a pre-equilibration's change stays. In version 1, a parameter falls back on the model's."""
+        known = self._network.quantities.get(target)
+        return self._version == 2 or (known is not None and known.kind in ("species", "compartment"))
 
     def _moving(self) -> set[str]:
         """What has to be a state if it is set after a pre-equilibration. The rest follows arguments."""
@@ -99,13 +110,10 @@ class Jobs:
     ) -> dict[str, Formula]:
         chosen = {}
         for target in dict.fromkeys(target for own in changes.values() for target in own):
-            given = {
-                job: substitute(own[target], {symbol(target): OWN})
-                for job, own in changes.items()
-                if target in own
-            }
             otherwise = self._default(target) if at_start else OWN
-            given = {job: substitute(new, {OWN: otherwise}) for job, new in given.items()}
+            own_value = {symbol(target): otherwise, OWN: otherwise}
+            given = {job: own[target] for job, own in changes.items() if target in own}
+            given = {job: new if _is_plain(new) else substitute(new, own_value) for job, new in given.items()}
             chosen[target] = self._value(f"{target} {when}", given, otherwise)
         return chosen
 

@@ -2,31 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formats.petab.experiments import AS_IT_IS, Changes, Experiment
-from jaxfit.formats.petab.names import Names
-from jaxfit.formats.petab.observables import KINDS, Measurable, placeholder
-from jaxfit.formats.petab.sheet import Sheet
+from jaxfit.formats.petab.sheet import Rows, Sheet
 from jaxfit.objective.measurements import Measurements
-from jaxfit.objective.observer import Bindings
 from jaxfit.tables.table import places
 
 _OPTIONAL = ("observableParameters", "noiseParameters", "datasetId", "replicateId")
-
-
-class Rows(NamedTuple):
-    """Those of one sheet that belong to one model, and are not missing."""
-
-    sheet: Sheet
-    rows: list[int]
-
-    def texts(self, column: str) -> list[str]:
-        texts = self.sheet.texts(column)
-        return [texts[row] for row in self.rows]
 
 
 def measurement_sheet(source: Any, version: int) -> Sheet:
@@ -92,20 +78,11 @@ def named_experiments(
 
 
 def read_measurements(
-    tables: Sequence[Rows],
-    labels: Sequence[str],
-    experiments: Mapping[str, Experiment],
-    observables: Mapping[str, Measurable],
-    names: Names,
-) -> tuple[Measurements, Bindings]:
-    bindings, parts = [], []
+    tables: Sequence[Rows], labels: Sequence[str], experiments: Mapping[str, Experiment]
+) -> Measurements:
+    parts = []
     for table in tables:
-        sheet, column, known = table.sheet, table.sheet.columns["measurement"], dict[tuple, Any]()
-        cells = (table.texts(name) for name in ("observableId", *(f"{kind}Parameters" for kind in KINDS)))
-        for row, key in zip(table.rows, zip(*cells, strict=True), strict=True):
-            if key not in known:
-                known[key] = _bindings(sheet, row, observables[key[0]], names)
-            bindings.append(known[key])
+        sheet, column = table.sheet, table.sheet.columns["measurement"]
         values, below = sheet.table.numbers_or_limits(column)
         times = sheet.table.numbers(sheet.columns["time"])
         own = (
@@ -123,21 +100,4 @@ def read_measurements(
     none = np.zeros(len(time), int)
     return Measurements(
         np.array(labels, str), time, variable, none, value, none + 1.0, censored, none > 0, place
-    ), bindings
-
-
-def _bindings(sheet: Sheet, row: int, observable: Measurable, names: Names) -> dict[str, float | str]:
-    bindings = {}
-    for kind, count in zip(KINDS, observable.placeholders, strict=True):
-        column = f"{kind}Parameters"
-        values = sheet.parts(row, column)
-        if len(values) != count:
-            raise InputError(
-                f"{sheet.place(row, column)}: the observable has {count} placeholder{'s' * (count != 1)} for "
-                f"{column}, and this row gives {len(values)}"
-            )
-        for position, value in enumerate(values):
-            if isinstance(value, str) and value not in names.parameters:
-                raise unknown("parameter", value, names.parameters, sheet.place(row, column))
-            bindings[placeholder(kind, position)] = value
-    return bindings
+    )

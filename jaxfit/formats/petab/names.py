@@ -9,18 +9,24 @@ from jaxfit.formulas.tree import Formula, argument, names, substitute, symbol
 
 
 class Names:
-    """Attributes:
-    aliases: The model's id for each name of the mapping table.
-    extra: The names that only conditions set, for the formulas of observables.
+    """
+    Attributes:
+        aliases: The model's id for each name of the mapping table.
+        extra: The names that only conditions set, for the formulas of observables.
+        read, targets: All that the formulas so far have named, and all that the tables have set.
     """
 
     def __init__(self, network: Network, parameters: Collection[str], mappings: Sequence[Sheet] = ()) -> None:
         self.network, self.parameters, self._settable = network, parameters, set(network.settable)
         self.aliases: dict[str, str] = {}
         self.extra: dict[str, str] = {}  # each with the place that sets it
+        self.read, self.targets = set[str](), set[str]()
         for name, (sheet, row) in named_rows(mappings, "petabEntityId").items():
             if own := sheet.texts("modelEntityId")[row]:
                 self.aliases[name] = own
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.parameters or name in self.extra or bool(self.in_model(str(name)))
 
     def in_model(self, name: str) -> str | None:
         own = self.aliases.get(name, name)
@@ -35,6 +41,7 @@ class Names:
             )
         if own is None and name not in self.parameters:
             self.extra.setdefault(name, where)
+        self.targets.add(own or name)
         return own or name
 
     def meant(self, formula: Formula, where: str, local: Mapping[str, Formula] | None = None) -> Formula:
@@ -47,16 +54,17 @@ class Names:
                 return symbol(own)
             if name in self.parameters or name in self.extra:
                 return argument(name)
-            raise unknown(
-                "identifier",
-                name,
-                [*self.network.ids, *self.parameters, *self.aliases, *(local or ())],
-                where,
-            )
+            if name.lower() in ("t", "time"):
+                raise InputError(f"{where}: unknown identifier {name!r}. The time is written 'time'.")
+            known = [*self.network.ids, *self.parameters, *self.aliases, *self.extra, *(local or ())]
+            raise unknown("identifier", name, known, where)
 
+        self.read.update(names("symbol", formula))
         return substitute(formula, {symbol(name): meaning(name) for name in names("symbol", formula)})
 
     def value(self, formula: Formula, where: str) -> Formula:
         """As `meant`, for what a condition assigns. There a name of the parameter table is that parameter."""
         given = {name: argument(name) for name in names("symbol", formula) if name in self.parameters}
+        for name in self.extra.keys() & names("symbol", formula):
+            raise InputError(f"{where}: {name!r} is neither in the model nor a parameter, so it has no value")
         return self.meant(formula, where, given)

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxfit.core.errors import InputError
 from jaxfit.formats.petab.names import Names
+from jaxfit.formats.petab.placeholders import KINDS, Measurable, placeholder
 from jaxfit.formats.petab.sheet import Sheet, named_rows
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, argument
 from jaxfit.objective.observables import Observable
 
-KINDS = ("observable", "noise")  # of placeholders
 _OPTIONAL = (
     "observableName",
     "observableTransformation",
@@ -27,20 +27,6 @@ _DISTRIBUTIONS = {
 }
 
 
-class Measurable(NamedTuple):
-    observable: Observable  # whose formulas have the model's ids as symbols
-    placeholders: tuple[int, int]  # how many of each of `KINDS`
-
-
-def placeholder(kind: str, position: int) -> str:
-    """A name that no file can have."""
-    return f"{kind} parameter {position + 1}"
-
-
-def is_placeholder(name: str) -> bool:
-    return re.fullmatch(r"\w+ parameter \d+", name) is not None
-
-
 def observable_rows(sources: Sequence[Any]) -> dict[str, tuple[Sheet, int]]:
     required = ["observableId", "observableFormula", "noiseFormula"]
     return named_rows(
@@ -51,7 +37,7 @@ def observable_rows(sources: Sequence[Any]) -> dict[str, tuple[Sheet, int]]:
 def read_observable(name: str, sheet: Sheet, row: int, names: Names) -> Measurable:
     formulas = []
     for kind in KINDS:
-        if (formula := sheet.formula(row, f"{kind}Formula")) is None:
+        if (formula := sheet.formula(row, f"{kind}Formula", names)) is None:
             raise InputError(f"{sheet.place(row, f'{kind}Formula')}: it is empty")
         formulas.append(formula)
     declared = [_placeholders(kind, name, sheet, row, formulas) for kind in KINDS]

@@ -50,11 +50,9 @@ def parameter_sheet(source: Any, version: int) -> Sheet:
         *_PRIORS[version],
     ]
     sheet = Sheet(source, ["parameterId", "estimate"], optional).refuse_misspelt()
-    for column in _PRIORS[3 - version][::2]:
-        if column in sheet.others and any(sheet.texts(column)):
-            raise InputError(
-                f"{sheet.table.source}: PEtab {version} has {_PRIORS[version][0]!r}, and not {column!r}"
-            )
+    own, other = _PRIORS[version][0], _PRIORS[3 - version][0]
+    if any(sheet.texts(other)):  # to pass over it would change the value
+        raise InputError(f"{sheet.table.source}: PEtab {version} has {own!r}, and not {other!r}")
     return sheet
 
 
@@ -86,6 +84,8 @@ def _parameter(sheet: Sheet, row: int, version: int) -> Parameter:
     for bound, name in ((lower, "lowerBound"), (upper, "upperBound")):
         if math.isnan(bound):
             raise InputError(f"{sheet.place(row, name)}: a parameter that is estimated needs both bounds")
+    if lower == upper:  # no prior has any weight on one point
+        return Parameter(lower, upper, scale="log" if base and lower > 0 else "linear")
     # A bound of 0 is allowed on log scale, but no search could reach it there.
     scale = default_scale(lower, upper) if base is None else "log" if base and lower != 0 else "linear"
     priors = [

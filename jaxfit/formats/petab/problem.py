@@ -12,15 +12,11 @@ from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, with_co
 from jaxfit.formats.petab import experiments, measurements
 from jaxfit.formats.petab.files import ModelFiles, read_files
 from jaxfit.formats.petab.names import Names
-from jaxfit.formats.petab.observables import (
-    KINDS,
-    is_placeholder,
-    observable_rows,
-    placeholder,
-    read_observable,
-)
+from jaxfit.formats.petab.observables import observable_rows, read_observable
 from jaxfit.formats.petab.parameters import parameter_sheet, read_parameters
-from jaxfit.formats.petab.sheet import Sheet, named_rows
+from jaxfit.formats.petab.placeholders import KINDS, bind, is_placeholder
+from jaxfit.formats.petab.sheet import Rows, Sheet, named_rows
+from jaxfit.formats.petab.strays import report_strays, require_targets
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
@@ -40,23 +36,21 @@ class Source(NamedTuple):
     neighbours: list[str]  # the models that share its tables
     network: Network
     parameter_sheets: list[Sheet]
+    mappings: list[Sheet]
 
 
 class Read(NamedTuple):
     """The measurements, in the place of a `Problem`'s data."""
 
-    tables: list[measurements.Rows]
+    tables: list[Rows]
     measurements: Measurements
     bindings: Bindings
 
 
 class PetabProblem(NetworkProblem):
-    def __init__(
-        self, source: Source, data: Sequence[Any], parameters: Mapping[str, Parameter], **options: Any
-    ) -> None:
-        self._petab, self._warns_of_unread = source, options.pop("alone")
-        model, read = _model_and_data(source, data, parameters)
-        super().__init__(model, data=read, parameters=parameters, **options)
+    def __init__(self, source: Source, model: NetworkModel, warns_of_unread: bool, **arguments: Any) -> None:
+        self._petab, self._warns_of_unread = source, warns_of_unread
+        super().__init__(model, **arguments)
 
     def _read(self, data: Read) -> tuple[Measurements, Bindings]:
         return data.measurements, data.bindings
@@ -107,24 +101,9 @@ class PetabProblem(NetworkProblem):
         }
 
     def _measurement_columns(self) -> dict[str, list]:
-        tables: list[measurements.Rows] = self._arguments["data"].tables if self._bindings else []
-        headings = [{column: name for name, column in sheet.columns.items()} for sheet, _ in tables]
-        names = dict.fromkeys(
-            own.get(column, column)
-            for (sheet, _), own in zip(tables, headings, strict=True)
-            for column in sheet.table.columns
-        )
-        columns: dict[str, list] = {
-            name: [cell for table in tables for cell in table.texts(name)] for name in names
-        }
-        for kind in KINDS:  # with a decimal point, whatever the file had
-            if f"{kind}Parameters" in columns:
-                columns[f"{kind}Parameters"] = [
-                    ";".join(
-                        str(own[key]) for place in range(len(own)) if (key := placeholder(kind, place)) in own
-                    )
-                    for own in self._bindings or ()
-                ]
+        tables: list[Rows] = self._arguments["data"].tables if self._bindings else []
+        headings = dict.fromkeys(name for table in tables for name in table.sheet.all_headings)
+        columns = {name: [cell for table in tables for cell in table.cells(name)] for name in headings}
         return columns | {
             "time": self._measurements.time.tolist(),
             "measurement": self._measurements.value.tolist(),
@@ -141,23 +120,36 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
         raise InputError(
             f"{path}: its models each have their own measurements, so one table cannot replace them"
         )
-    problems, alone = dict[str, Problem](), len(files.models) == 1
+    if len(networks) > 1 and options.get("constraints"):
+        raise InputError(f"{path}: constraints belong to one model, and this problem has several")
+    parts = {}
     for own, network in zip(files.models, networks, strict=True):
         neighbours = [other.name for other in files.models if other.measurements == own.measurements]
-        source = Source(files.version, own, neighbours if files.version == 2 else [own.name], network, sheets)
-        # Priors count once.
-        theirs = {name: replace(one, prior=None) if problems else one for name, one in parameters.items()}
-        given = own.measurements if data is None else [data]
-        problems[own.name] = PetabProblem(source, given, theirs, alone=alone, **options)
-    return next(iter(problems.values())) if alone else Joint(problems, parameters)
+        mappings = [Sheet(file, ["petabEntityId"], ["modelEntityId"]) for file in own.mappings]
+        require_targets(mappings, networks)
+        source = Source(
+            files.version, own, neighbours if files.version == 2 else [own.name], network, sheets, mappings
+        )
+        parts[own.name] = (
+            source,
+            *_model_and_data(source, own.measurements if data is None else [data], parameters),
+        )
+    # Other measurements may well leave some parameters unused.
+    strays = data is None and report_strays(sheets, [model.names for _, model, _ in parts.values()])
+    problems = {
+        name: PetabProblem(
+            source, model, len(parts) == 1 and not strays, data=read, parameters=parameters, **options
+        )
+        for name, (source, model, read) in parts.items()
+    }
+    return Joint(problems, parameters) if len(problems) > 1 else next(iter(problems.values()))
 
 
 def _model_and_data(
     source: Source, data: Sequence[Any], parameters: Mapping[str, Parameter]
 ) -> tuple[NetworkModel, Read]:
-    version, files = source.version, source.files
-    mappings = [Sheet(file, ["petabEntityId"], ["modelEntityId"]) for file in files.mappings]
-    names = Names(source.network, parameters, mappings)
+    version, files, shares_tables = source.version, source.files, len(source.neighbours) > 1
+    names = Names(source.network, parameters, source.mappings)
     for name, (sheet, row) in named_rows(source.parameter_sheets, "parameterId").items():
         names.target(name, sheet.place(row, "parameterId"))
     sheets = [measurements.measurement_sheet(file, version) for file in data]
@@ -170,9 +162,8 @@ def _model_and_data(
         wide = [Sheet(file, ["conditionId"], ["conditionName"]) for file in files.conditions]
         planned, labels = measurements.paired_conditions(tables, experiments.wide_conditions(wide, names))
     else:
-        stated = experiments.read_experiments(
-            files.experiments, experiments.long_conditions(files.conditions, names)
-        )
+        only = {name for table in tables for name in table.texts("experimentId")} if shares_tables else None
+        stated = experiments.read_experiments(files.experiments, files.conditions, names, only)
         planned, labels = measurements.named_experiments(tables, stated)
     rows, used = observable_rows(files.observables), set()
     for table in tables:
@@ -180,22 +171,9 @@ def _model_and_data(
         for row, name in zip(table.rows, table.texts("observableId"), strict=True):
             if name not in rows:
                 raise unknown("observable", name, rows, table.sheet.place(row, "observableId"))
-    if len(source.neighbours) > 1:  # the rest belongs to other models
-        rows, planned = (
-            {name: rows[name] for name in rows if name in used},
-            {name: planned[name] for name in dict.fromkeys(labels)},
-        )
-        names.extra = {
-            name: where
-            for name, where in names.extra.items()
-            if any(
-                name in changes
-                for own in planned.values()
-                for changes in (own.before or {}, *dict(own.periods).values())
-            )
-        }
+    if shares_tables:  # the rest belongs to other models
+        rows = {name: rows[name] for name in rows if name in used}
     measurable = {name: read_observable(name, *place, names) for name, place in rows.items()}
-    read = Read(tables, *measurements.read_measurements(tables, labels, planned, measurable, names))
-    return NetworkModel(
-        names, planned, {name: own.observable for name, own in measurable.items()}, version
-    ), read
+    observables, bindings = bind(tables, measurable, names)
+    read = Read(tables, measurements.read_measurements(tables, labels, planned), bindings)
+    return NetworkModel(names, planned, observables, version), read

@@ -2,17 +2,18 @@
 
 import difflib
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Container, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formulas.parse import parse
-from jaxfit.formulas.tree import Formula, number
+from jaxfit.formulas.tree import Formula, number, symbol
 from jaxfit.tables.read import read_table
 from jaxfit.tables.table import Table, plain
 
 T = TypeVar("T")
 _EMPTY = ("", "nan")
+_LABELS = ("parameterName", "observableName", "datasetId", "replicateId")  # which change no number
 
 
 class Sheet:
@@ -28,11 +29,12 @@ class Sheet:
                 close = difflib.get_close_matches(name, self.others, n=1)
                 hint = f". Is it {close[0]!r}?" if close else f" among {', '.join(self.table.columns[:12])}"
                 raise InputError(f"{self.table.source}: there is no column {name!r}{hint}")
+        self._all = {column: column for column in self.others} | self.columns
         self._texts: dict[str, list[str]] = {}
         self._numbers: dict[str, list[float]] = {}
 
     def refuse_misspelt(self) -> "Sheet":
-        absent = {plain(name): name for name in self.headings if name not in self.columns}
+        absent = {plain(name): name for name in self.headings if name not in (*self.columns, *_LABELS)}
         for column in self.others:
             if close := difflib.get_close_matches(plain(column), absent, n=1, cutoff=0.9):
                 raise InputError(
@@ -44,7 +46,20 @@ class Sheet:
         return iter(range(len(self.table)))
 
     def column(self, name: str) -> str | None:
-        return self.columns.get(name) or (name if name in self.others else None)
+        return self._all.get(name)
+
+    @property
+    def all_headings(self) -> list[str]:
+        """In the file's order, and spelt as in the standard."""
+        standard = {column: name for name, column in self.columns.items()}
+        return [standard.get(column, column) for column in self.table.columns]
+
+    def cell(self, row: int, name: str) -> float | str:
+        """To be written again: bounds and lists have a decimal point, whatever the file had."""
+        if name not in self.columns or not name.endswith(("Bound", "Parameters")):
+            return self.texts(name)[row]
+        parts = self.parts(row, name)
+        return parts[0] if len(parts) == 1 else ";".join(map(str, parts))
 
     def place(self, row: int, name: str = "") -> str:
         return self.table.place(row, self.column(name))
@@ -77,11 +92,14 @@ class Sheet:
             raise InputError(f"{self.place(row, name)}: an entry of {text!r} is missing")
         return parts
 
-    def formula(self, row: int, name: str) -> Formula | None:
-        cell = self.table.number_or_text(self.texts(name)[row], row, self.column(name) or "")
+    def formula(self, row: int, name: str, known: Container[str] = ()) -> Formula | None:
+        """A `known` name is that name, even if it reads as a number or as a missing one, as Inf and NA do."""
+        if (text := self.texts(name)[row]) in known and text != "time":
+            return symbol(text)
+        cell = self.table.number_or_text(text, row, self.column(name) or "")
         if isinstance(cell, float):
             return None if math.isnan(cell) else number(cell)
-        return parse(cell, self.place(row, name))
+        return parse(cell, self.place(row, name), known)
 
     def choice(self, row: int, name: str, meanings: Mapping[str, T], default: T) -> T:
         if not (text := self.texts(name)[row]):
@@ -90,6 +108,20 @@ class Sheet:
             if word.lower() == text.lower():
                 return meaning
         raise unknown("entry", text, meanings, self.place(row, name))
+
+
+class Rows(NamedTuple):
+    """Some of a sheet's rows."""
+
+    sheet: Sheet
+    rows: list[int]
+
+    def texts(self, column: str) -> list[str]:
+        texts = self.sheet.texts(column)
+        return [texts[row] for row in self.rows]
+
+    def cells(self, column: str) -> list[float | str]:
+        return [self.sheet.cell(row, column) for row in self.rows]
 
 
 def named_rows(sheets: Sequence[Sheet], column: str) -> dict[str, tuple[Sheet, int]]:
