@@ -61,7 +61,13 @@ def simulate(
 
     with output.users_output_aside():
         table = load()._time_courses(points, times, condition, _names(variables), _names(amounts))
-    output.show(format_table(table.columns, (list(map(output.number_or_none, row)) for row in table.rows)))
+    # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.
+    has_gaps = [bool(table.failures) or "[" in column for column in table.columns]
+    rows = (
+        [None if gaps and cell != cell else cell for cell, gaps in zip(row, has_gaps, strict=True)]
+        for row in table.rows
+    )
+    output.show(format_table(table.columns, rows))
     for failure in table.failures:
         output.say(f"The simulation failed for {failure}")
     return output.ALL_FAILED if len(table.failures) == table.simulations else 0
