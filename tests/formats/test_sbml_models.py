@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfit
+from jaxfit.cli import main
 
 T = np.array([0, 0.5, 1, 2, 3.25])
 
@@ -116,6 +117,17 @@ MODELS = {
             "next": [np.inf, 2, 2, -np.inf, -np.inf],
         },
     ),
+    "undefined and narrow triggers": (
+        """
+        x = 0; x' = 1; none = NaN
+        a = 0; at x > none, t0=false: a = 1
+        b = 0; at time < none || time > none, t0=false: b = 1
+        c = 0; at sqrt(x - 1.2) < 1: c = time
+        d = 0; at abs(time - 2.2) < 1e-5: d = time
+        e = 0; at 1e-5 < abs(x - 1.7): e = time
+        """,
+        {"a": 0 * T, "b": 0 * T, "c": 1.2 * (T > 1.2), "d": 2.19999 * (T > 2.2), "e": 1.70001 * (T > 1.7)},
+    ),
     "thousands of events": (
         """
         n = 0; last = 0; at time - last >= 0.001: n = n + 1, last = time
@@ -143,6 +155,22 @@ def test_exact_solutions(tmp_path, name):
 def test_amounts(tmp_path):
     text = "compartment c = 2; species A in c = 3; substanceOnly species B in c = 5"
     assert simulate(tmp_path, text, "AB", [0], "AB").tolist() == [[6], [5]]
+
+
+def test_rounding_does_not_decide_an_output_at_a_jump(tmp_path):
+    text = """
+        a := piecewise(1, time > 0.3, 0); b := ceil(10 * time); x = 0; x' = 1; c := floor(10 * x)
+        k = 1000; d := floor(log10(k)); e := ceil(log(5, k / 8))
+    """
+    steps = np.arange(11)
+    found = simulate(tmp_path, text, "abcde", np.linspace(0, 1, 11))
+    np.testing.assert_array_equal(found, np.broadcast_arrays(steps > 3, steps, steps, 3, 3))
+
+
+def test_the_command_prints_values_that_are_not_finite(tmp_path, capsys):
+    (path := tmp_path / "model.ant").write_text("a = inf; b = -inf; c = NaN")
+    assert main(["simulate", str(path), "--times", "0:0:1", "--variables", "a,b,c", "--amounts", ""]) == 0
+    assert capsys.readouterr().out == "time\ta\tb\tc\n0.0\tinf\t-inf\tnan\n"
 
 
 def test_what_waits_for_an_event_is_not_steady(tmp_path):

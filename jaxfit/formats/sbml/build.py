@@ -12,7 +12,7 @@ from jax import Array
 from jaxfit.formats.sbml.algebra import solved
 from jaxfit.formats.sbml.equations import OWN, Equations, Overrides
 from jaxfit.formats.sbml.firing import Firing
-from jaxfit.formats.sbml.jumps import is_finite
+from jaxfit.formats.sbml.jumps import Jumps, is_finite
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.unbounded import Unbounded
 from jaxfit.formulas.evaluate import evaluate
@@ -29,10 +29,13 @@ class Built:
 
     def __init__(self, equations: Equations) -> None:
         self._equations, self._unbounded = equations, Unbounded(equations)
+        self._jumps = Jumps({*equations.rates, *equations.guesses})
         self.model = _model(equations, self._unbounded)
 
     def resolved(self, formula: Formula) -> Formula:
-        return self._unbounded.read([self._equations.resolved(formula)])[0]
+        # At the instant of a jump, an output is on the side that the events see, whatever the rounding.
+        [latched] = self._jumps.latched([self._equations.resolved(formula)])
+        return self._unbounded.read([self._jumps.fresh(latched)])[0]
 
     def amount(self, species: str) -> Formula:
         equations, own = self._equations, symbol(species)

@@ -11,7 +11,6 @@ from jaxfit.formats.sbml.equations import Equations
 from jaxfit.formats.sbml.jumps import NEVER, Jumps, has_come, is_finite, snapped, stop_for
 from jaxfit.formats.sbml.network import NetworkEvent
 from jaxfit.formats.sbml.pending import Queue
-from jaxfit.formulas.expansion import Expansion
 from jaxfit.formulas.tree import (
     ONE,
     TIME,
@@ -47,7 +46,7 @@ class Firing:
         self.switch_times = jumps.switch_times
         events = equations.network.events
         triggers = jumps.latched(apply("ne", resolved(event.trigger), 0) for event in events)
-        self._fresh = Expansion(lambda leaf: jumps.latches[leaf].fresh if leaf in jumps.latches else None, "")
+        self._fresh = jumps.fresh
         self.watched: list[Formula] = []
         self._instants: list[Formula] = []
         self._changed = [self._states_changed_by(event) for event in events]

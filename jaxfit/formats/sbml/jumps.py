@@ -15,6 +15,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from jaxfit.formulas.calculus import as_line, truncated
+from jaxfit.formulas.expansion import Expansion
 from jaxfit.formulas.operations import COMPARISONS, LOGIC, TRUTHS
 from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, names, number, rewrite, substitute, symbol, walk
 
@@ -87,6 +88,8 @@ class Jumps:
         self.latches: dict[Formula, Latch] = {}  # by their symbols, inner ones first
         self.switch_times: list[Formula] = []
         self._made: dict[tuple, Formula] = {}
+        # Gives a formula with the up-to-date value in the place of each latch.
+        self.fresh = Expansion(lambda leaf: self.latches[leaf].fresh if leaf in self.latches else None, "")
 
     def latched(self, roots: Iterable[Formula], in_rates: bool = False) -> list[Formula]:
         """The formulas, with symbols of latches in the place of what jumps."""
@@ -128,26 +131,40 @@ class Jumps:
         if op in ("floor", "ceil"):
             return self._floor(a) if op == "floor" else -self._floor(-a)
         if op in ("le", "lt"):
-            return self._at_most(a, b) if op == "le" else apply("not", self._at_most(b, a))
+            return self._order(op, a, b)
         equal = apply("and", self._at_most(a, b), self._at_most(b, a))
         return equal if op == "eq" else apply("not", equal)
 
-    def _symbol(self, *key: Formula) -> Formula:
+    def _order(self, op: str, a: Formula, b: Formula) -> Formula:
+        # Each side of `abs` is watched by itself, or a narrow window could lie between two samples of a step.
+        if a.op == "abs" and self._moves(a):
+            return apply("and", self._order(op, a.args[0], b), self._order(op, -a.args[0], b))
+        if b.op == "abs" and self._moves(b):
+            return apply("or", self._order(op, a, b.args[0]), self._order(op, a, -b.args[0]))
+        return self._at_most(a, b) if op == "le" else apply("not", self._at_most(b, a, or_undefined=True))
+
+    def _symbol(self, *key: object) -> Formula:
         return self._made.setdefault(key, symbol(f"latch {len(self._made) + 1}"))
 
-    def _at_most(self, a: Formula, b: Formula) -> Formula:
-        held, line = self._symbol(a, b), _in_time(b - a)
+    def _at_most(self, a: Formula, b: Formula, or_undefined: bool = False) -> Formula:
+        """With `or_undefined` it holds for NaN too, so that its negation is `b < a`."""
+
+        def at_most(x: Formula, y: Formula) -> Formula:
+            return apply("not", apply("lt", y, x)) if or_undefined else apply("le", x, y)
+
+        held, line = self._symbol(a, b, or_undefined), _in_time(b - a)
         if line and not names("symbol", *line):
             slope, time = line
             rises, falls = apply("lt", 0, slope), apply("lt", slope, 0)
-            until = apply("if", falls, apply("le", TIME, _moved(time, _EDGE)), apply("le", a, b))
+            until = apply("if", falls, at_most(TIME, _moved(time, _EDGE)), at_most(a, b))
             stop = apply("if", rises, stop_for(time), _moved(time, _LATE))
-            self.latches[held] = Latch(apply("if", rises, has_come(time), until), (), stop, time)
+            since = at_most(_moved(time, -_EDGE), TIME)
+            self.latches[held] = Latch(apply("if", rises, since, until), (), stop, time)
             return held
         unit = _unit(a, b)
         watched = apply("if", held, a - b - _LATE * unit, b - a + _EARLY * unit)
         instant = line[1] if line and not self._moves(*line) else None
-        self.latches[held] = Latch(apply("le", a, b + _EDGE * unit), (watched,), None, instant)
+        self.latches[held] = Latch(at_most(a, b + _EDGE * unit), (watched,), None, instant)
         return held
 
     def _floor(self, x: Formula) -> Formula:

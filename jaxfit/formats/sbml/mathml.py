@@ -50,6 +50,13 @@ def _root(*args: Formula) -> Formula:
     return apply("if", is_odd, apply("sign", x) * of_size, power)
 
 
+def _whole(op: str, x: Formula) -> Formula:
+    """`floor` or `ceil`. A logarithm is a quotient, which rounding can leave just beside a whole number."""
+    if x.op == "div" and x.args[0].op == "log":
+        x = x * (1 + (1 if op == "floor" else -1) * 2.0**-50 * apply("sign", x))
+    return apply(op, x)
+
+
 def _piecewise(*args: Formula) -> Formula:
     return piecewise(zip(args[::2], args[1::2], strict=False), args[-1] if len(args) % 2 else NAN)
 
@@ -73,7 +80,8 @@ _OPERATORS: dict[str, tuple[Callable[..., Formula], Collection[int]]] = {
     "LOGICAL_XOR": (functools.partial(_logic, "xor", ZERO), _ANY),
     "LOGICAL_NOT": (functools.partial(apply, "not"), [1]),
     "LOGICAL_IMPLIES": (lambda a, b: apply("or", apply("not", a), b), [2]),
-    "FUNCTION_CEILING": (UNARY["ceil"], [1]),
+    "FUNCTION_FLOOR": (functools.partial(_whole, "floor"), [1]),
+    "FUNCTION_CEILING": (functools.partial(_whole, "ceil"), [1]),
     "FUNCTION_LOG": (lambda *args: logarithm(args[-1], args[0] if len(args) == 2 else 10), [1, 2]),
     "FUNCTION_ROOT": (_root, [1, 2]),
     "FUNCTION_PIECEWISE": (_piecewise, _ANY),
