@@ -15,6 +15,7 @@ from jaxfit.algorithms import pool
 from jaxfit.algorithms.cmaes import CMAES
 from jaxfit.algorithms.descent import TRIALS, Descent
 from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request, only_if
+from jaxfit.compose import epochs
 from jaxfit.compose.start_points import draw_candidates
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
@@ -25,6 +26,7 @@ _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
 _HORIZON = 20  # iterations in which a search must be able to reach the best value, at its present pace
 _ROUGH_ERROR = 1e-3
+_IMPATIENCE = 2
 _UNLIMITED = 2**31 - 1
 
 
@@ -33,6 +35,7 @@ class AutoState(NamedTuple):
     pool: pool.Pool
     explorer: Any
     best: Outcome  # of the local searches
+    epoch: epochs.Epoch
     handed_over: Array  # the explorer's best value when a local search last began there
     settled: Array  # the best value with which a search has ended
     rough_record: Array  # the best with which one has gone on to the tight tolerance
@@ -69,6 +72,7 @@ class Auto:
             pool=searches,
             explorer=_EXPLORER.init(other, space),
             best=jax.tree.map(lambda column: column[0], searches.table),
+            epoch=epochs.first_epoch(space.dimension),
             handed_over=nothing,
             settled=nothing,
             rough_record=nothing,
@@ -97,7 +101,7 @@ class Auto:
     def _launch(self, state: AutoState, space: Space) -> tuple[pool.Pool, Array]:
         slots, begun, found = len(state.pool.numbers), state.pool.begun, state.explorer.outcome
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
-        candidates = draw_candidates(key, slots, TRIALS, state.best, space)
+        candidates = draw_candidates(key, slots, TRIALS, state.epoch, space)
         # The first empty slot takes the user's start, or later the explorer's find, as its only candidate.
         given = (begun == 0) & ~jnp.isnan(space.start).all()
         hands_over = (found.value < state.handed_over) & (found.value <= state.best.value)
@@ -127,21 +131,24 @@ class Auto:
         searches = pool.advance(_DESCENT, state.pool, reply.values[:local], reply.slopes, space, worth)
         promoted = jnp.where(searches.searches.exact & ~own.exact, searches.searches.outcome.value, jnp.inf)
         state = state._replace(
-            pool=_without_laggards(searches, state.best.value, self.starts is None),
+            pool=_without_laggards(searches, state.epoch.value, self.starts is None),
             explorer=explorer,
             rough_record=jnp.minimum(state.rough_record, promoted.min()),
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
         )
         state = _take_stock(state, running)
-        state = state._replace(closing=self._has_had_enough(state, space, reply.slopes.curvature is not None))
+        # A cost without residuals is more often rugged, and its searches are cheaper.
+        patience = (100 + 10 * space.dimension) * (4 if reply.slopes.curvature is None else 1)
+        state = state._replace(
+            closing=self._has_had_enough(state, patience), epoch=_next_epoch(state, patience)
+        )
         ending = self._ending(state)
         return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
 
-    def _has_had_enough(self, state: AutoState, space: Space, has_residuals: bool) -> Array:
+    def _has_had_enough(self, state: AutoState, patience: int) -> Array:
         """No more are begun then: where rough values err downwards, every search looks promising."""
-        # A cost without residuals is more often rugged, and its searches are cheaper.
-        patience = (100 + 10 * space.dimension) * (1 if has_residuals else 4) + state.begun_then // 2
-        spent = (state.pool.begun - state.begun_then >= patience) & jnp.isfinite(self.outcome(state).value)
+        spent = state.pool.begun - state.begun_then >= patience + state.begun_then // 2
+        spent &= jnp.isfinite(self.outcome(state).value)
         return spent & ~state.patient & (self.starts is None)
 
     def _ending(self, state: AutoState) -> Array:
@@ -165,6 +172,13 @@ class Auto:
         found, best = state.explorer.outcome, state.best
         end = jnp.where(found.value < best.value, found.end, best.end)
         return best._replace(end=end, value=jnp.minimum(found.value, best.value))
+
+
+def _next_epoch(state: AutoState, patience: int) -> epochs.Epoch:
+    """Only a run that does not stop by itself has more than one."""
+    ends = state.patient & epochs.has_stalled(state.epoch, state.pool.begun, patience // _IMPATIENCE)
+    following = epochs.following(state.epoch, state.best.end, state.best.value, state.pool.begun)
+    return jax.tree.map(lambda new, old: jnp.where(ends, new, old), following, state.epoch)
 
 
 def _without_laggards(searches: pool.Pool, record: Array, exact_too: bool) -> pool.Pool:
@@ -194,6 +208,7 @@ def _take_stock(state: AutoState, running: Array) -> AutoState:
     return state._replace(
         pool=pool.retire(searches),
         best=best,
+        epoch=epochs.noted(state.epoch, now.end, values, searches.numbers, searches.begun, state.first_value),
         settled=jnp.minimum(settled, state.settled),
         begun_then=jnp.where(clear, searches.begun, state.begun_then),
     )

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import Outcome
+from jaxfit.compose.epochs import Epoch
 from jaxfit.core.space import Space
 
-_FRESH_SHARE = 0.35
+_FRESH_SHARE, _CROSSED_SHARE = 0.35, 0.5
 _SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`
 
 
-def draw_candidates(key: Array, slots: int, count: int, best: Outcome, space: Space) -> Array:
+def draw_candidates(key: Array, slots: int, count: int, best: Epoch, space: Space) -> Array:
     """Points [slot, candidate, parameter]. Those of one slot are all of one kind."""
     n = space.dimension
     draws = jax.random.uniform(key, (slots * count * (2 * n + 3),)).reshape(slots, count, -1)
@@ -23,5 +23,7 @@ def draw_candidates(key: Array, slots: int, count: int, best: Outcome, space: Sp
     moves = (picks <= n**-breadth) | (picks == picks.min(axis=2, keepdims=True))
     length = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** reach * n ** (breadth / 2)
     noise = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * shares - 1, -0.9999, 0.9999))
-    hops = space.reflect(best.end + moves * jnp.minimum(length, 0.6) * space.size * noise)
-    return jnp.where((kind < _FRESH_SHARE) | jnp.isinf(best.value), space.at_shares(shares), hops)
+    hops = space.reflect(best.x + moves * jnp.minimum(length, 0.6) * space.size * noise)
+    own = jnp.where((kind < _FRESH_SHARE) | jnp.isinf(best.value), space.at_shares(shares), hops)
+    crossed = jnp.where(picks < 0.1 + 0.8 * breadth, best.partner, best.x)
+    return jnp.where((kind < _CROSSED_SHARE) & ~best.is_fresh, crossed, own)
