@@ -12,6 +12,8 @@ import numpy as np
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 MOST_NODES = 600_000  # beyond this, generating code takes longer than it can save
+# A model that is written in scalars takes XLA longer still, so each of its equations allows more.
+_NODES_FOR_EQUATION, _MOST_NODES_EVER = 40, 5_000_000
 
 
 class Unsupported(Exception):
@@ -124,6 +126,7 @@ _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or", "xor"})
 class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple, Node] = {}
+        self.equations: set[int] = set()  # the ids of those that it was made from
 
     def node(
         self, op: str, args: tuple, dtype: np.dtype, detail: Any = None, level: int | None = None
@@ -132,11 +135,16 @@ class Graph:
         found = self.nodes.get(key)
         if found is None:
             if len(self.nodes) >= MOST_NODES:
-                raise Unsupported(f"it has over {MOST_NODES} scalar operations")
+                self._check_size()
             if level is None:
                 level = max([Level.JOB, *[arg.level for arg in args]])
             found = self.nodes[key] = Node(self, op, args, dtype, level, detail)
         return found
+
+    def _check_size(self) -> None:
+        most = min(max(MOST_NODES, _NODES_FOR_EQUATION * len(self.equations)), _MOST_NODES_EVER)
+        if len(self.nodes) >= most:
+            raise Unsupported(f"it has over {most} scalar operations")
 
     def constant(self, value: Any, dtype: np.dtype = FLOAT) -> Node:
         value = dtype.type(value)

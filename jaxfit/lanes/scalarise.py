@@ -78,6 +78,7 @@ class Scalariser:
         for equation in _needed(jaxpr):
             if any(variable.aval.size > MOST_NODES for variable in equation.outvars):
                 raise Unsupported("its arrays are too large")
+            self.graph.equations.add(id(equation))
             results = self._apply(equation, [read(atom) for atom in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]

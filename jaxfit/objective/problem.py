@@ -320,6 +320,7 @@ class Problem:
                 *self._shown(
                     *([one] if isinstance(one, str) else list(one or ()) for one in (variables, amounts))
                 ),
+                adapts_atol=self._arguments["atol"] is None,
             )
 
     def _default_times(self, condition: Any) -> np.ndarray:

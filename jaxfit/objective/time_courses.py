@@ -1,8 +1,9 @@
 """Time courses of a problem's variables, as a table."""
 
+import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from jaxfit.objective.readout import Probes, Readout, join
 from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.settings import Settings
+
+_RESOLVED, _FINEST = 1e6, 1e-20  # times `atol`
 
 
 class TimeCourses(NamedTuple):
@@ -49,6 +52,7 @@ def time_courses(
     times: np.ndarray,
     labels: Sequence[str],
     observables: Mapping[str, Observable],
+    adapts_atol: bool,
 ) -> TimeCourses:
     (point_names, theta), system = points, conditions.system
     shapes = variable_shapes(system, observables)
@@ -74,7 +78,7 @@ def time_courses(
     if starts.min() > (first := times.min()):
         name = chosen[int(starts.argmin()) % len(chosen)]
         raise InputError(f"the time {first:g} is before the start of {name!r}, at {starts.min():g}")
-    numbers, codes = _simulate(readout, observer, args, tolerances, not readout.simulator.defers_stiff_solver)
+    numbers, codes = _Simulation(readout, observer, args).run(tolerances, adapts_atol)
     tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
     rows, failures = [], []
     for job, (point, condition) in enumerate(itertools.product(point_names, chosen)):
@@ -91,21 +95,46 @@ def time_courses(
     return TimeCourses(header, rows, failures, len(args))
 
 
-def _simulate(
-    readout: Readout, observer: Observer, args: np.ndarray, tolerances: Tolerances, stiff: bool
-) -> tuple[Any, Any]:
-    def block(args: Any, active: Any) -> Any:
-        numbers, failure = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
-        return jax.vmap(observer.values)(args, numbers), failure
+class _Simulation:
+    def __init__(self, readout: Readout, observer: Observer, args: np.ndarray) -> None:
+        self._readout, self._observer, self._args = readout, observer, args
+        self._stiff = not readout.simulator.defers_stiff_solver
+        self._programs: dict[bool, Callable[..., Any]] = {}
 
-    def run(*rows: Any) -> Any:
+    def run(self, tolerances: Tolerances, adapts_atol: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The values [job, probe] and the failures.
+
+        A state that begins at 0 has had no say in the default `atol`. If it stays tiny, it gets one now.
+        """
+        values, simulated, codes = self._at(tolerances)
+        variables, sound = self._observer.probes.variable, abs(simulated[codes == Failure.NONE, :])
+        peaks = [sound[:, : len(variables)][:, variables == name].max(initial=0) for name in set(variables)]
+        least = min((peak for peak in peaks if peak > 0), default=math.inf)
+        if not adapts_atol or least >= _RESOLVED * tolerances.atol:
+            return values, codes
+        finer = max(least / _RESOLVED / 100, _FINEST * tolerances.atol)
+        better, _, failed = self._at(tolerances._replace(atol=finer))
+        takes = (failed == Failure.NONE) & (codes == Failure.NONE)
+        return np.where(takes[:, None], better, values), codes
+
+    def _at(self, tolerances: Tolerances) -> Any:
+        operands = jax.tree.map(np.asarray, tolerances), self._args, np.ones(len(self._args), bool)
+        if self._stiff not in self._programs:
+            self._programs[self._stiff] = compiled(functools.partial(self._program, self._stiff), *operands)
+        found = jax.device_get(self._programs[self._stiff](*operands))
+        if Failure.NEEDS_STIFF_SOLVER not in found[-1]:
+            return found
+        self._stiff = True
+        return self._at(tolerances)
+
+    def _program(self, stiff: bool, tolerances: Tolerances, *rows: Any) -> Any:
+        readout = self._readout
+
+        def block(args: Any, active: Any) -> Any:
+            numbers, failure = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
+            return jax.vmap(self._observer.values)(args, numbers), numbers, failure
+
         return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
-
-    operands = args, np.ones(len(args), bool)
-    numbers, codes = jax.device_get(compiled(run, *operands)(*operands))
-    if Failure.NEEDS_STIFF_SOLVER in codes:
-        return _simulate(readout, observer, args, tolerances, stiff=True)
-    return numbers, codes
 
 
 def _columns(label: str, courses: Courses, parameters: Sequence[str]) -> list[tuple[str, Any]]:

@@ -158,3 +158,10 @@ def test_names_that_mean_something_elsewhere():
     model = jaxfit.ODE(lambda t, y, p: [p["lambda"], p["t"], p["time"]], dict.fromkeys(["t", "NA", "I"], 0))
     data = {"time": [2], "t": [0], "NA": [0], "I": [0]}
     assert jaxfit.Problem(model, data, {"lambda": 1, "t": 2, "time": 3}).evaluate().value == close(56)
+
+
+def test_a_course_that_stays_tiny_is_resolved():
+    model = jaxfit.ODE(lambda t, y, p: 1e-15 * jnp.cos(3 * t) + 0 * y, initial={"trace": 0.0})
+    times = np.linspace(1, 9, 5)
+    found = jaxfit.Problem(model).simulate(times=times)["trace"]
+    np.testing.assert_allclose(found, 1e-15 * np.sin(3 * times) / 3, rtol=1e-5)
