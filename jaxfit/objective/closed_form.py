@@ -67,7 +67,7 @@ class ClosedForm:
         start = self._observer.values(origin, simulated)[:count]
         # A step as long as the bounds keeps a small factor's effect from being lost beside an offset.
         reach = abs(data.limits).max(axis=0)
-        reach = jnp.where((reach > 0) & (reach < jnp.inf), reach, 1)
+        reach = jnp.where((reach > 0) & (reach < jnp.inf), jnp.minimum(reach, 1e30), 1)
 
         def slopes(positions: np.ndarray, moved: np.ndarray) -> Array:
             own = np.zeros(count, int)
@@ -76,13 +76,17 @@ class ClosedForm:
             far = origin.at[positions[moved]].set(reach[positions[moved]])
             return (self._observer.values(far, simulated)[:count] - start) / take(reach, own)
 
+        limits, signs, positive = data.limits[:, ones], jnp.ones(len(blocks)), start
+        if logged.any():  # there the factor has the sign of what it multiplies
+            positive = jnp.where(noise.unit > 0, abs(start), start)
+            signs = jnp.where(self._sums(blocks, (start < 0) & (data.weights > 0)) > 0, -1.0, 1.0)
+            sizes = jnp.where(signs < 0, -limits[::-1], limits)
+            limits = jnp.where(logged, jnp.log(jnp.maximum(sizes, 1e-300)), limits)
         first = jnp.asarray(1 / np.where(noise.unit > 0, noise.unit, 1))
         if not logged.all():
             first = jnp.where(noise.unit > 0, first, slopes(ones, ~logged))
-        first, base = first * precisions, noise.deviations(start, data.measured, data.weights) * precisions
+        first, base = first * precisions, noise.deviations(positive, data.measured, data.weights) * precisions
         first = jnp.where(data.weights == 0, 0, first)
-        limits = data.limits[:, ones]
-        limits = jnp.where(logged, jnp.log(jnp.maximum(limits, 1e-300)), limits)
         uu, ub = self._sums(blocks, first**2), self._sums(blocks, first * base)
         u = _along(uu, ub, limits)
         if paired.any():
@@ -90,7 +94,7 @@ class ClosedForm:
             uv, vv, vb = (self._sums(blocks, second * other) for other in (first, second, base))
             both = _in_box((uu, uv, vv), (ub, vb), limits, data.limits[:, twos])
             u, theta = jnp.where(paired, both[0], u), theta.at[twos[paired]].set(both[1][paired])
-        best = jnp.where(logged, jnp.exp(jnp.where(logged, u, 0)), u)
+        best = jnp.where(logged, signs * jnp.exp(jnp.where(logged, u, 0)), u)
         return theta.at[ones].set(jnp.clip(best, *data.limits[:, ones]))
 
 

@@ -86,7 +86,7 @@ class PointEvaluator:
         objective = self.objective
         args = (
             data or objective.data,
-            np.pad(theta, ((0, size - count), (0, 0)), "edge"),
+            np.pad(theta, ((0, size - count), (0, 0)), "edge") if count else np.ones((size, theta.shape[1])),
             np.arange(size) < count,
         )
         wishes: dict[str, Any] = {"details": details, "gradient": gradient, "stiff": self._stiff}

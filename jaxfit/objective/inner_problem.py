@@ -1,6 +1,7 @@
 """Takes the parameters that have a closed form out of a search, and puts their values into its result."""
 
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.result import Result
-from jaxfit.objective.evaluation import PointEvaluator
+from jaxfit.objective.evaluation import Evaluation, PointEvaluator
 
 
 class InnerProblem:
@@ -22,11 +23,25 @@ class InnerProblem:
         self.searched = dict(parameters)
         for name in self.objective.solved:
             self.searched[name] = Parameter(*[nominal_value(parameters[name])] * 2)
+        began = time.perf_counter()
+        # Compiled now: after the search it would overshoot a time limit, and delay Ctrl-C.
+        if self.objective.solved:
+            self._solved(np.zeros((0, len(parameters))))
+        self._compile_seconds = time.perf_counter() - began
+
+    def _solved(self, theta: np.ndarray) -> Evaluation:
+        """For one point at most, so that one program serves."""
+        return self._points([""] * len(theta), theta, details=True, data=self.data, batch=1)
+
+    def _completed_point(self, point: Mapping[str, float]) -> dict[str, float] | None:
+        found = self._solved(np.array([list(point.values())]))
+        return None if found.failure[0] else dict(zip(point, found._details.theta[0].tolist(), strict=True))
 
     def completed(self, result: Result, with_starts: bool) -> Result:
         """Where no values are solved for, as at the beginning of a search, they are NaN."""
         if not self.objective.solved:
             return result
+        result = replace(result, compile_seconds=result.compile_seconds + self._compile_seconds)
         unknown = dict.fromkeys(self.objective.solved, math.nan)
         starts = [
             start._replace(begin=start.begin | unknown, end=start.end | unknown) for start in result._starts
@@ -34,12 +49,13 @@ class InnerProblem:
         if math.isnan(result.best_value):
             return replace(result, _starts=tuple(starts))
         rows = [row for row, start in enumerate(starts) if with_starts and not math.isnan(start.value)]
-        points = [result.best_parameters, *(result._starts[row].end for row in rows)]
-        theta = np.array([list(point.values()) for point in points])
-        found = self._points([""] * len(theta), theta, details=True, gradient=False, data=self.data)
-        best, *ends = (dict(zip(self.searched, own, strict=True)) for own in found._details.theta.tolist())
-        for row, end, failure in zip(rows, ends, found.failure[1:], strict=True):
-            starts[row] = starts[row] if failure else starts[row]._replace(end=end)
+        for row in rows:
+            starts[row] = starts[row]._replace(
+                end=self._completed_point(result._starts[row].end) or starts[row].end
+            )
         return replace(
-            result, best_parameters=best, evaluations=result.evaluations + len(theta), _starts=tuple(starts)
+            result,
+            best_parameters=self._completed_point(result.best_parameters) or result.best_parameters | unknown,
+            evaluations=result.evaluations + 1 + len(rows),
+            _starts=tuple(starts),
         )

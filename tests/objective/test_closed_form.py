@@ -72,6 +72,20 @@ def test_the_solution_is_the_optimum_within_any_bounds(problem, k, a, b, s):
     assert found.value[0] == pytest.approx(nllh(**expected), rel=1e-6)
 
 
+def test_a_factor_on_log_scale_may_be_negative():
+    problem = jaxfit.Problem(
+        MODEL,
+        {"time": TIMES, "x": 3 * SIGNAL, "y": 3 * SIGNAL},
+        {"k": (0.1, 1), "a": (-9, 9), "b": (-2, -1)},
+        observables={"x": Observable("-a * A", transform="log"), "y": Observable("-b * A", transform="log")},
+    )
+    points = problem._points.solving(["a", "b"])
+    with jax.enable_x64(True):
+        data = points.objective.within(problem.parameters)
+        found = points([""], np.array([[0.5, 1, 1]]), details=True, data=data)
+    assert found._details.theta[0] == pytest.approx([0.5, -3, -2], rel=1e-6)
+
+
 @pytest.mark.slow
 def test_a_fit_searches_one_parameter_and_reports_all(problem):
     best = optimize.minimize_scalar(lambda k: nllh(**best_at(k)), bounds=(0.3, 0.7), options={"xatol": 1e-9})
