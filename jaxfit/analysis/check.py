@@ -1,5 +1,6 @@
 """Why a fit may go badly: failures across the bounds, idle parameters, the gradient, and the cost's parts."""
 
+import itertools
 import time
 from collections import Counter, defaultdict
 from typing import Any, NamedTuple
@@ -150,28 +151,28 @@ class _Probe:
             theta[:, position] = start_quantiles(self.parameters[position], shares)
         return theta
 
-    def _moved(self, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """[free parameter and variant, parameter], for their `values` [free parameter, variant]."""
+    def _moved(self, theta: np.ndarray, positions: Any, values: np.ndarray) -> np.ndarray:
+        """[position and variant, parameter], for the `values` [position, variant]."""
         moved = np.tile(theta, (*values.shape, 1))
-        moved[np.arange(len(self.free)), :, self.free] = values
+        moved[np.arange(len(positions)), :, positions] = values
         return moved.reshape(-1, len(theta))
 
     def without_effect(self, points: np.ndarray) -> list[str]:
         """Those that change no prediction and no cost, from one end of their range to the other."""
-        if not self.free:
-            return []
-        ends = np.array([start_quantiles(self.parameters[at], np.array([0.1, 0.9])) for at in self.free])
-        idle = np.ones(len(self.free), bool)
-        has_priors = np.repeat([self.parameters[at].prior is not None for at in self.free], 2)
+        idle = self.free
         for theta in points:
-            own, moved = self.evaluate(theta[None]), self.evaluate(self._moved(theta, ends))
+            if not idle:
+                break
+            ends = np.array([start_quantiles(self.parameters[at], np.array([0.1, 0.9])) for at in idle])
+            own, moved = self.evaluate(theta[None]), self.evaluate(self._moved(theta, idle, ends))
             # The value stands for penalties and the user's own terms; a prior alone is no effect.
+            has_priors = np.repeat([self.parameters[at].prior is not None for at in idle], 2)
             same = has_priors | _alike(moved.value[:, None], own.value, abs(own.costs).sum())
             same &= _alike(moved.predicted, own.predicted, 0) & _alike(moved.costs, own.costs, 1)
-            idle &= (same & np.isfinite(moved.value)).reshape(-1, 2).all(axis=1)
-            if not idle.any():
-                break
-        return [self.names[at] for at, flag in zip(self.free, idle, strict=True) if flag]
+            idle = list(
+                itertools.compress(idle, (same & np.isfinite(moved.value)).reshape(-1, 2).all(axis=1))
+            )
+        return [self.names[at] for at in idle]
 
     def gradient_check(self, theta: np.ndarray, seed: int) -> GradientCheck | str:
         """At an optimum the gradient is lost in the differences' error, so a point beside it stands in."""
@@ -206,7 +207,7 @@ class _Probe:
         exact = np.array([found.gradient[name][0] for name in names]) * sizes
         shifted = values[:, None] + sizes[:, None] * np.r_[_STEPS, -_STEPS]
         up, down = np.split(
-            self.evaluate(self._moved(theta, shifted)).value.reshape(len(names), -1), 2, axis=1
+            self.evaluate(self._moved(theta, self.free, shifted)).value.reshape(len(names), -1), 2, axis=1
         )
         one_sided = np.where(np.isnan(up), found.value - down, up - found.value)
         differences = np.where(np.isnan(up - down), one_sided, (up - down) / 2) / _STEPS
