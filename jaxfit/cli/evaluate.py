@@ -54,6 +54,7 @@ def evaluate(
     with output.users_output_aside():
         problem = load()
         given = read_points(points, problem.parameters)
+        prepare_export(problem, export)
         found = problem._evaluate(given, details=simulations is not None, gradient=gradient)
         if export is not None:
             jaxfit.export(problem, given, export)

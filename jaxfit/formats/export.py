@@ -111,9 +111,16 @@ def _parameter_table(problem: Problem, values: Mapping[str, float]) -> Table:
     rows = [
         _parameter_row(stated.get(name, {"parameterId": name}), parameter, values[name], version)
         for name, parameter in problem.parameters.items()
+        if name in stated or not (parameter.fixed and _belongs_in_model(first, name))
     ]
     columns = list(dict.fromkeys(column for row in rows for column in row)) or ["parameterId"]
     return columns, [list(map(row.get, columns)) for row in rows]
+
+
+def _belongs_in_model(problem: Problem, name: str) -> bool:
+    """PEtab's table takes no species, size or local parameter. The SBML gets their values."""
+    known = problem._source.network.quantities.get(name) if isinstance(problem, PetabProblem) else None
+    return known is not None and known.kind != "parameter"
 
 
 def _parameter_row(

@@ -3,14 +3,15 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.core.parameters import Parameter
+from jaxfit.core.parameters import Parameter, revise
+from jaxfit.formats.parameter_table import default_scale
 from jaxfit.formats.petab.experiments import Experiment
 from jaxfit.formats.petab.jobs import Jobs
 from jaxfit.formats.petab.names import Names
@@ -96,16 +97,20 @@ class NetworkProblem(Problem):
         return shown, observables
 
 
-def with_constants(
-    parameters: Mapping[str, Parameter], networks: Sequence[Network], names: Iterable[str]
+def revised(
+    parameters: Mapping[str, Parameter], networks: Sequence[Network], fix: Any, bounds: Any
 ) -> dict[str, Parameter]:
-    """Those of `names` that only a model has become parameters too, fixed at its values."""
-    more = dict(parameters)
-    for network in networks:
-        for name in set(network.settable).intersection(names):
-            value = declared_values(network).get(name, 1.0)
-            more.setdefault(name, Parameter(value, value))
-    return {name: more[name] for name in (*parameters, *sorted(more.keys() - parameters.keys()))}
+    """As `revise`. Names that only a model has become parameters too, as if a table had listed them."""
+    values = {
+        name: declared_values(network).get(name)
+        for network in reversed(networks)
+        for name in set(network.settable).intersection([*(fix or ()), *(bounds or ())]) - parameters.keys()
+    }
+    found = revise({**parameters, **dict.fromkeys(sorted(values), Parameter(1, 1))}, fix, bounds)
+    for name, value in values.items():
+        if not (own := found[name]).fixed:
+            found[name] = replace(own, scale=default_scale(own.lower, own.upper), nominal=value)
+    return found
 
 
 @functools.lru_cache(1)

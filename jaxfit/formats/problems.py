@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxfit.core.errors import InputError, as_number, unknown
-from jaxfit.core.parameters import Parameter, declare, revise
-from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, declared_values, with_constants
+from jaxfit.core.parameters import Parameter, declare
+from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, declared_values, revised
 from jaxfit.formats.observable_table import read_observables
 from jaxfit.formats.parameter_table import read_parameters
-from jaxfit.formats.petab.experiments import AS_IT_IS, Changes, Experiment, wide_conditions
+from jaxfit.formats.petab.experiments import AS_IT_IS, Changes, Experiment, target_columns, wide_conditions
 from jaxfit.formats.petab.names import Names
 from jaxfit.formats.petab.problem import read_petab
 from jaxfit.formats.petab.sheet import Sheet
@@ -87,16 +87,16 @@ def _from_tables(
         declared = {
             name: Parameter(value, value)
             for name, value in declared_values(network).items()
-            if name in network.constants
+            if name in network.constants and name not in (bounds or ())
         }
     elif isinstance(parameters, Mapping):
         declared = declare(parameters)
     else:
         formulas = [part for one, _ in own.values() for part in (one.formula, one.noise) if part]
-        formulas += _formulas(sheet) if sheet else []
+        formulas += _formulas(sheet, network) if sheet else []
         read = [name for name in tree.names("symbol", *formulas) if name not in network.quantities]
         declared = read_parameters(parameters, [*network.settable, *read], declared_values(network))
-    declared = revise(with_constants(declared, [network], [*(fix or ()), *(bounds or ())]), fix, bounds)
+    declared = revised(declared, [network], fix, bounds)
     names = Names(network, declared)
     for name in declared:
         names.target(name, "parameters")
@@ -130,11 +130,12 @@ def _condition_sheet(source: Any) -> Sheet:
     headings = ("condition", "conditionId", "name", "id")
     table = read_table(source, headings)
     key = next(filter(None, (table.find_one([heading]) for heading in headings)), "condition")
-    return Sheet(table, [key], [_BEFORE, "conditionName", "notes", "note", "comment"])
+    return Sheet(table, [key], [_BEFORE, "conditionName"])
 
 
-def _formulas(sheet: Sheet) -> list[Formula]:
-    return [formula for row in sheet for column in sheet.others if (formula := sheet.formula(row, column))]
+def _formulas(sheet: Sheet, network: Network) -> list[Formula]:
+    columns = target_columns(sheet, network.quantities)
+    return [formula for row in sheet for column in columns if (formula := sheet.formula(row, column))]
 
 
 def _experiments(sheet: Sheet | None, given: Any, names: Names) -> dict[str, Experiment]:

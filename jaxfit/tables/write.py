@@ -9,8 +9,8 @@ from jaxfit.tables.cells import guard
 
 # Besides tabs, line ends and quotes: other separators, padding, and what would begin a comment.
 _NEEDS_QUOTES = re.compile(r'[\t\r\n",;\xa0]|^[\s#\ufeff]|[\s\x1a]\Z')
-# PEtab's lists of numbers and names, which other tools would not read with a guard. They hold no operation.
-_LIST = re.compile(r"-[\d.]+(e[-+]?\d+)?(;(-?[\d.]+(e[-+]?\d+)?|\w+))+")
+# Numbers and PEtab's lists, which other tools would not read with a guard. They hold no operation.
+_LIST = re.compile(r"-[\d.]+([eE][-+]?\d+)?( *; *(-?[\d.]+([eE][-+]?\d+)?|\w+))*")
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

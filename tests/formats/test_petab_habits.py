@@ -63,12 +63,13 @@ def test_a_placeholder_may_stand_for_what_a_condition_sets(tmp_path):
         conditions=lambda text: "conditionId|v|A|gain\nfed|supply||3\nstarved|0||4\nspiked|0.5|9.5|5\n",
         measurements=lambda text: text.replace("1;0.5", "-1;v").replace("inf|gamma", "inf|gain"),
     )
-    problem, fall = jaxfit.read_problem(path), np.exp(-0.5)
+    problem, fall = jaxfit.read_problem(path, bounds={"cell": (3, 3)}), np.exp(-0.5)
     expected = [2.5 * fall, 15 * fall, 0.5 - (2 + 7.5 * fall), 18]
     assert predictions(problem) == pytest.approx(expected, rel=1e-7)
     jaxfit.export(problem, None, tmp_path / "out")
     table = pandas.read_csv(tmp_path / "out" / "simulations.tsv", sep="\t")
-    assert list(table["observableParameters"][2:]) == ["-1.0;v", "gain;0.0"]
+    assert list(table["observableParameters"][2:]) == ["-1;v", "gain;0"]
+    assert "cell" not in (tmp_path / "out" / "parameters.tsv").read_text()
 
 
 def test_what_changes_no_number_is_passed_over(tmp_path):
@@ -77,7 +78,7 @@ def test_what_changes_no_number_is_passed_over(tmp_path):
         FIRST,
         problem=lambda text: text + "  simulation_files: [absent.tsv]\nauthor: somebody\n",
         measurements=("noiseParameters", "noiseParameters|replicate"),
-        conditions=("|A\n", "|A|turnover\n"),
+        conditions=lambda text: text.replace("|A\n", "|A|Remarks|turnover\n").replace("9.5", "9.5|as in May"),
     )
     assert repr(jaxfit.read_problem(path)) == "<Problem: 3 free parameters, 4 measurements>"
 
@@ -124,3 +125,14 @@ def test_values_without_effect_are_reported(tmp_path):
         jaxfit.read_problem(write(tmp_path, FIRST, parameters=lambda text: text + "spare|lin|||1|0||\n"))
     with pytest.raises(InputError, match="'k' and 'lambda' both stand for"):
         jaxfit.read_problem(write(tmp_path, SECOND), fix={"lambda": 2})
+
+
+def test_bounds_alone_choose_the_scale_as_a_table_does(tmp_path):
+    (tmp_path / "model.xml").write_text(WITH_CONSTANTS)
+    bounds = {"lambda": (1e-3, 10), "v": (1e-3, 1), "Inf": (4, 6)}
+    found = jaxfit.read_problem(tmp_path / "model.xml", bounds=bounds).parameters
+    assert [(found[name].scale, found[name].nominal) for name in bounds] == [
+        ("log", 0.5),
+        ("log", 0),
+        ("linear", None),
+    ]

@@ -19,9 +19,13 @@ def test_numbers_are_written_in_their_shortest_form():
 
 
 def test_text_stays_text():
-    row = ["=A1", "-1", "'@x", "a\tb", 'a "b"', "high dose"]
+    row = ["=A1", "-1+A1", "'@x", "a\tb", 'a "b"', "high dose"]
     written = format_table(list("abcdef"), [row]).splitlines()[1]
-    assert written == '\'=A1\t\'-1\t\'\'@x\t"a\tb"\t"a ""b"""\thigh dose'
+    assert written == '\'=A1\t\'-1+A1\t\'\'@x\t"a\tb"\t"a ""b"""\thigh dose'
+
+
+def test_numbers_and_lists_of_them_get_no_guard():
+    assert format_table(list("ab"), [["-1E-3", "-1;gain"]]) == 'a\tb\n-1E-3\t"-1;gain"\n'
 
 
 def test_a_row_of_the_wrong_length():

@@ -8,6 +8,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.formats.petab.names import Names
 from jaxfit.formats.petab.sheet import Sheet, named_rows
 from jaxfit.formulas.tree import Formula
+from jaxfit.tables.table import is_remark
 
 Changes = Mapping[str, Formula]
 
@@ -20,10 +21,17 @@ class Experiment(NamedTuple):
 AS_IT_IS = Experiment(None, [(0.0, {})])
 
 
+def target_columns(sheet: Sheet, known: Container[str]) -> list[str]:
+    """Of a wide table: all but those that are empty, or meant for people."""
+    return [
+        name for name in sheet.others if any(sheet.texts(name)) and (name in known or not is_remark(name))
+    ]
+
+
 def wide_conditions(sheets: Sequence[Sheet], names: Names, key: str = "conditionId") -> dict[str, Changes]:
     """Version 1: a row for each condition, and a column for each target."""
     rows = named_rows(sheets, key)
-    columns = [(sheet, column) for sheet in sheets for column in sheet.others if any(sheet.texts(column))]
+    columns = [(sheet, column) for sheet in sheets for column in target_columns(sheet, names)]
     targets = [names.target(column, f"{sheet.table.source}, column {column!r}") for sheet, column in columns]
     conditions: dict[str, dict[str, Formula]] = {name: {} for name in rows}
     for (sheet, column), target in zip(columns, targets, strict=True):

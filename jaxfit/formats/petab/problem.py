@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.core.parameters import Parameter, revise
-from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, with_constants
+from jaxfit.core.parameters import Parameter
+from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, revised
 from jaxfit.formats.petab import experiments, measurements
 from jaxfit.formats.petab.files import ModelFiles, read_files
 from jaxfit.formats.petab.names import Names
@@ -114,8 +114,7 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
     files = read_files(path)
     sheets = [parameter_sheet(file, files.version) for file in files.parameters]
     networks = [read_network(own.model) for own in files.models]
-    parameters = read_parameters(sheets, files.version)
-    parameters = revise(with_constants(parameters, networks, [*(fix or ()), *(bounds or ())]), fix, bounds)
+    parameters = revised(read_parameters(sheets, files.version), networks, fix, bounds)
     if data is not None and len({tuple(own.measurements) for own in files.models}) > 1:
         raise InputError(
             f"{path}: its models each have their own measurements, so one table cannot replace them"

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ from jaxfit.tables.table import Table, plain
 T = TypeVar("T")
 _EMPTY = ("", "nan")
 _LABELS = ("parameterName", "observableName", "datasetId", "replicateId")  # which change no number
+_IS_PLAIN = re.compile(r"(?:[-+.\w]| *; *)*+", re.ASCII).fullmatch
 
 
 class Sheet:
@@ -54,12 +56,12 @@ class Sheet:
         standard = {column: name for name, column in self.columns.items()}
         return [standard.get(column, column) for column in self.table.columns]
 
-    def cell(self, row: int, name: str) -> float | str:
-        """To be written again: bounds and lists have a decimal point, whatever the file had."""
-        if name not in self.columns or not name.endswith(("Bound", "Parameters")):
-            return self.texts(name)[row]
-        parts = self.parts(row, name)
-        return parts[0] if len(parts) == 1 else ";".join(map(str, parts))
+    def cell(self, row: int, name: str) -> str:
+        """To be written again. Other tools match rows by their text, so only odd numbers are respelt."""
+        text = self.texts(name)[row]
+        if name not in self.columns or not name.endswith(("Bound", "Parameters")) or _IS_PLAIN(text):
+            return text
+        return ";".join(map(str, self.parts(row, name)))
 
     def place(self, row: int, name: str = "") -> str:
         return self.table.place(row, self.column(name))
@@ -120,7 +122,7 @@ class Rows(NamedTuple):
         texts = self.sheet.texts(column)
         return [texts[row] for row in self.rows]
 
-    def cells(self, column: str) -> list[float | str]:
+    def cells(self, column: str) -> list[str]:
         return [self.sheet.cell(row, column) for row in self.rows]
 
 
