@@ -272,3 +272,12 @@ def test_a_gradient_near_an_optimum_is_computed_more_tightly():
     assert problem.evaluate({"k": k}, gradient=True).gradient["k"] == pytest.approx(expected, rel=1e-3)
     as_told = problem.replace(rtol=1e-8).evaluate({"k": k}, gradient=True).gradient["k"]
     assert as_told != pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_fast_state_that_stays_at_zero_leaves_the_gradient_alone():
+    model = jaxfit.ODE(
+        lambda t, y, p: [-p["k"] * y[0] * (1 + y[1]), -1e9 * y[1]], initial={"level": 1.0, "absent": 0.0}
+    )
+    found = jaxfit.Problem(model, {"time": [9], "level": [0]}, {"k": 0.5}).evaluate(gradient=True)
+    assert found.gradient["k"] == pytest.approx(-18 * np.exp(-9), rel=1e-6)
