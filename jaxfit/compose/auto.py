@@ -2,6 +2,7 @@
 
 A local search begins at the best of a few random points, at a perturbed copy of the best point so far
 (basin hopping), or where the explorer has found something better. One that cannot catch up is dropped.
+With a budget or a target, "the best" is that of the present epoch.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,6 @@ _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
 _HORIZON = 20  # iterations in which a search must be able to reach the best value, at its present pace
 _ROUGH_ERROR = 1e-3
-_IMPATIENCE = 2
 _UNLIMITED = 2**31 - 1
 
 
@@ -176,7 +176,7 @@ class Auto:
 
 def _next_epoch(state: AutoState, patience: int) -> epochs.Epoch:
     """Only a run that does not stop by itself has more than one."""
-    ends = state.patient & epochs.has_stalled(state.epoch, state.pool.begun, patience // _IMPATIENCE)
+    ends = state.patient & epochs.has_stalled(state.epoch, state.pool.begun, patience // 2)
     following = epochs.following(state.epoch, state.best.end, state.best.value, state.pool.begun)
     return jax.tree.map(lambda new, old: jnp.where(ends, new, old), following, state.epoch)
 

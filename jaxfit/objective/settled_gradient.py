@@ -33,7 +33,8 @@ def settled(points: PointEvaluator, theta: np.ndarray, found: Evaluation, detail
 
     def differ(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
         sizes = np.where(theta[rows] == 0, 1, abs(theta[rows]))
-        error, norm = np.linalg.norm([sizes * (other - best[rows]), sizes * best[rows]], axis=2)
+        with np.errstate(over="ignore", invalid="ignore"):
+            error, norm = np.linalg.norm([sizes * (other - best[rows]), sizes * best[rows]], axis=2)
         return ~(error <= _AGREEMENT * norm)
 
     best = _matrix(found)
