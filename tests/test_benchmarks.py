@@ -19,6 +19,9 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
         ("scaling", [], "| 256 |"),
         ("time_to_target", [], "| 1 of 1 |"),
         ("long_fits", ["--max-time", "5"], "of 1 seeds beat 94161"),
+        ("reference_values", [], "2 of 2 problems agree"),
+        ("published_fits", [], "1 of 1 runs reach"),
+        ("table_length", [], "| 2714 |"),
         ("relay_fits", [], "1 of 1 seeds get below"),
     ],
 )

@@ -1,7 +1,6 @@
 """Takes the parameters that have a closed form out of a search, and puts their values into its result."""
 
 import math
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -23,11 +22,9 @@ class InnerProblem:
         self.searched = dict(parameters)
         for name in self.objective.solved:
             self.searched[name] = Parameter(*[nominal_value(parameters[name])] * 2)
-        began = time.perf_counter()
         # Compiled now: after the search it would overshoot a time limit, and delay Ctrl-C.
         if self.objective.solved:
             self._solved(np.zeros((0, len(parameters))))
-        self._compile_seconds = time.perf_counter() - began
 
     def _solved(self, theta: np.ndarray) -> Evaluation:
         """For one point at most, so that one program serves."""
@@ -41,7 +38,6 @@ class InnerProblem:
         """Where no values are solved for, as at the beginning of a search, they are NaN."""
         if not self.objective.solved:
             return result
-        result = replace(result, compile_seconds=result.compile_seconds + self._compile_seconds)
         unknown = dict.fromkeys(self.objective.solved, math.nan)
         starts = [
             start._replace(begin=start.begin | unknown, end=start.end | unknown) for start in result._starts

@@ -29,6 +29,10 @@ from jaxfit.simulate.system import System
 KEY_KIND = "threefry2x32"
 
 
+def as_key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl=KEY_KIND)
+
+
 def unevenly(sizes: Array) -> Array:
     """A direction of about those sizes, in which no two states cancel."""
     return sizes * (1.25 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2)
@@ -98,7 +102,7 @@ class Dynamics:
     def _draws(self, key: Array) -> Array:
         if not self.clocks:
             return jnp.zeros(0)
-        return -jax.random.exponential(jax.random.wrap_key_data(key, impl=KEY_KIND), (len(self.clocks),))
+        return -jax.random.exponential(as_key(key), (len(self.clocks),))
 
     def _of_event(self, number: int, role: str, t: Array, u: Array, piece: Array, args: Array) -> Array:
         what, p = f"the {role} of event {number + 1}", self.system.named(args, self.phase, t, piece)
@@ -133,11 +137,7 @@ class Dynamics:
         for number, event in enumerate(self.events):
             what, keys = f"the change of event {number + 1}", []
             if event._takes_key:  # the first numbers of the key's stream go to the draws
-                keys = [
-                    jax.random.fold_in(
-                        jax.random.wrap_key_data(key, impl=KEY_KIND), len(self.clocks) + number
-                    )
-                ]
+                keys = [jax.random.fold_in(as_key(key), len(self.clocks) + number)]
             y = jnp.where(
                 due[number], self._changed(what, y, call_user(what, event.change, t, y, p, *keys)), y
             )

@@ -15,15 +15,11 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import as_array, call_for_array, call_user
 from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Plan, Program, Row
 from jaxfit.lanes.run import run_jobs
-from jaxfit.simulate.dynamics import KEY_KIND
+from jaxfit.simulate.dynamics import as_key
 from jaxfit.simulate.jobs import Jobs, Solved
 from jaxfit.simulate.lane_engine import row_shape
 from jaxfit.simulate.settings import Settings
 from jaxfit.simulate.system import System
-
-
-def _key(data: Array) -> Array:
-    return jax.random.wrap_key_data(data, impl=KEY_KIND)
 
 
 class Gillespie:
@@ -59,7 +55,7 @@ class Gillespie:
         """Rounded at random, which keeps the mean of a count that is estimated."""
         if np.any(self.model._changes % 1):  # type: ignore[attr-defined]
             return counts
-        luck = jax.random.uniform(jax.random.fold_in(_key(key), 2**31 - 1))  # beyond any step's number
+        luck = jax.random.uniform(jax.random.fold_in(as_key(key), 2**31 - 1))  # beyond any step's number
         return jnp.floor(counts) + (luck < counts - jnp.floor(counts))
 
     def _done(self, lane: Lane) -> Array:
@@ -70,7 +66,7 @@ class Gillespie:
         rates = propensities(self.system, lane.y, lane.args)
         sums = jnp.cumsum(rates)
         # One block of the generator holds two 32-bit numbers; the half keeps them off 0 and 1.
-        words = jax.random.key_data(jax.random.fold_in(_key(lane.key), lane.steps))
+        words = jax.random.key_data(jax.random.fold_in(as_key(lane.key), lane.steps))
         wait, pick = (words.astype(float) + 0.5) / 2.0**32
         passed = sums > pick * sums[-1]
         chosen = passed & ~jnp.append(False, passed[:-1])
@@ -145,7 +141,7 @@ def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Arra
         noises = jax.eval_shape(lambda: diffusion(system, model.t0, job.y0, job.args)).shape[-1:]
         area = getattr(settings.solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
         area = getattr(diffrax, area.__name__.removeprefix("Abstract"))
-        path = diffrax.UnsafeBrownianPath(noises, _key(job.key), levy_area=area)
+        path = diffrax.UnsafeBrownianPath(noises, as_key(job.key), levy_area=area)
         terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(noise, path))
         solution = diffrax.diffeqsolve(
             terms,
@@ -169,7 +165,7 @@ def solve_sde(system: System, settings: Settings, grid: np.ndarray, active: Arra
 def one_run(system: System, times: np.ndarray, args: Array, key: Array) -> Array:
     """Of a user's simulator: [time, variable]."""
     model: Any = system.model
-    values = call_user("the simulator", model.function, times, system.named(args), _key(key))
+    values = call_user("the simulator", model.function, times, system.named(args), as_key(key))
     if not isinstance(values, Mapping) or not set(values) >= set(system.states):
         raise InputError(f"the simulator must return a dictionary with {', '.join(system.states)}")
     columns = [as_array(f"the simulator's {name!r}", values[name]) for name in system.states]

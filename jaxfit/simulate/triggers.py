@@ -19,7 +19,7 @@ from jax.lax import stop_gradient
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane
 from jaxfit.simulate.crossings import SHARES, arm, first_rise, highest, unseen
-from jaxfit.simulate.dynamics import KEY_KIND, unevenly
+from jaxfit.simulate.dynamics import as_key, unevenly
 from jaxfit.simulate.integrate import Integration
 
 _FINEST_STEP = 1e-4  # to which a condition alone cuts steps down, as a share of the whole span
@@ -74,7 +74,7 @@ class Triggers:
         return {"due": lane.due | due, "changed": True}
 
     def fire(self, lane: Lane) -> Changes:
-        key = jax.random.fold_in(jax.random.wrap_key_data(lane.key, impl=KEY_KIND), lane.firings + 2**20)
+        key = jax.random.fold_in(as_key(lane.key), lane.firings + 2**20)
         # The change is told the event's own time, and not one that is moved into the next stretch.
         t = jnp.where(lane.frozen, lane.start, lane.t)
         y = self.dynamics.fire(t, lane.y, lane.piece, lane.args, lane.due, jax.random.key_data(key))

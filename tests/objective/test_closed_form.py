@@ -95,6 +95,7 @@ def test_a_fit_searches_one_parameter_and_reports_all(problem):
     assert problem.evaluate(result).value == pytest.approx(result.best_value, abs=1e-8)
     assert result.starts["end_a"][0] == pytest.approx(best_at(best.x)["a"], rel=1e-3)
     assert result.starts["begin_a"].isna().all()
+    assert result.compile_seconds <= result.seconds
 
 
 @pytest.mark.parametrize(
