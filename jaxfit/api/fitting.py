@@ -134,7 +134,7 @@ def _search(
             f"{name!r} needs a sum of squares or a likelihood, and this objective is a plain cost; use 'auto'"
         )
     if all(parameter.fixed for parameter in parameters.values()):
-        raise InputError("there is no free parameter to fit")
+        raise InputError("there is no free parameter to fit; give bounds to those that are to be estimated")
     seed = as_count(seed, "seed", 0)
     space, layout = search_space(parameters)
     setting = Setting(space, layout, data)

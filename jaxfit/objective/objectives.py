@@ -21,6 +21,12 @@ OBJECTIVES = {
 }
 LIKELIHOODS = ("posterior", "nllh")
 WITHOUT_NOISE = ("sos", "sod", "norm_sos", "ave_norm_sos")  # on linear scale, whatever the SDs
+_COUNTS = "the distribution negative_binomial and its dispersion as their noise"
+_NOISE_MODELS = {
+    "neg_bin": _COUNTS,
+    "neg_bin_dynamic": _COUNTS,
+    "chi_sq_dynamic": "a parameter as their noise",
+}
 
 
 class Goal(NamedTuple):
@@ -33,6 +39,11 @@ class Goal(NamedTuple):
 
 
 def checked_goal(goal: Goal) -> Goal:
+    if isinstance(goal.objective, str) and goal.objective in _NOISE_MODELS:
+        raise InputError(
+            f"{goal.objective!r} is a noise model here: give the observables {_NOISE_MODELS[goal.objective]}, "
+            "in a table of observables or as an Observable, and minimise nllh"
+        )
     if not isinstance(goal.objective, str) or goal.objective not in OBJECTIVES:
         raise unknown("objective", goal.objective, OBJECTIVES)
     for name, function in list(goal._asdict().items())[1:]:

@@ -3,6 +3,7 @@
 import json
 import re
 
+import jax
 import numpy as np
 import pandas
 import pytest
@@ -66,6 +67,16 @@ def test_the_gradient_passes_through_periods(tmp_path):
     assert list(found.values()) == pytest.approx(
         [(cost(x + h) - cost(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)], rel=1e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("files", [FIRST, SECOND], ids=["1", "2"])
+def test_a_problem_lowers_for_cuda_with_nothing_left_on_the_host(tmp_path, files, float64):
+    problem = jaxfit.read_problem(write(tmp_path, files))
+    program, points = jax.jit(jax.vmap(problem.value)), np.ones((8, len(problem.parameters)))
+    module = jax.export.export(program, platforms=["cuda"])(points).mlir_module()
+    assert "stablehlo.while" in module
+    assert not any(word in module for word in ("callback", "lapack", "@jaxfit"))
 
 
 def test_courses_of_any_id(first):

@@ -122,6 +122,7 @@ def test_a_log_of_zero_fails_by_name():
         ([1, 2], {"observables": {"A": Observable(noise=0)}}, "noise level must be above 0"),
         ([1, 2], {"observables": {"A": "kk * A"}}, "Did you mean 'k'"),
         ([1, 2], {"observables": {"B": Observable(noise=1)}}, "give it a formula"),
+        ([1, 2], {"objective": "neg_bin"}, "distribution negative_binomial"),
         ([1, 2], {"objective": "chisq"}, "Did you mean 'chi_sq'"),
     ],
 )
