@@ -39,7 +39,7 @@ def main() -> int:
             report.row({"problem": name, "error": errors[-1]})
     passed = sum(error <= TOLERANCE for error in errors)
     report.say(f"{passed} of {len(errors)} problems agree to {TOLERANCE:g}.")
-    return passed < len(errors)
+    return int(passed < len(errors))
 
 
 if __name__ == "__main__":

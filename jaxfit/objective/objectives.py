@@ -41,7 +41,7 @@ class Goal(NamedTuple):
 def checked_goal(goal: Goal) -> Goal:
     if isinstance(goal.objective, str) and goal.objective in _NOISE_MODELS:
         raise InputError(
-            f"{goal.objective!r} is a noise model here: give the observables {_NOISE_MODELS[goal.objective]}, "
+            f"{goal.objective!r} is a noise model here: give observables {_NOISE_MODELS[goal.objective]}, "
             "in a table of observables or as an Observable, and minimise nllh"
         )
     if not isinstance(goal.objective, str) or goal.objective not in OBJECTIVES:
