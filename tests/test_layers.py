@@ -10,7 +10,8 @@ import pytest
 import jaxfit
 
 ROOT = Path(__file__).parents[1]
-LAYERS = "core formulas lanes simulate tables objective algorithms compose runtime formats analysis api models cli".split()
+LAYERS = """core formulas lanes simulate tables objective algorithms compose runtime formats analysis api
+models cli""".split()
 # What a layer must not know, though it comes before.
 HIDDEN = {
     "tables": {"lanes", "simulate"},
