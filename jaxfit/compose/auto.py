@@ -203,8 +203,7 @@ def _take_stock(state: AutoState, running: Array) -> AutoState:
         iterations=best.iterations + running,
     )
     settled = jnp.where(searches.searches.running, jnp.inf, values).min()
-    # Measured against the whole descent too, a gain stays clear whatever constant is added to the cost.
-    clear = state.settled - settled > 1e-4 * jnp.minimum(abs(settled), abs(state.first_value - settled))
+    clear = epochs.is_clear_gain(state.settled, settled, state.first_value)
     return state._replace(
         pool=pool.retire(searches),
         best=best,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_CLEAR_GAIN = 1e-4  # of the whole descent
+_CLEAR_GAIN = 1e-4
 
 
 class Epoch(NamedTuple):
@@ -30,12 +30,17 @@ def first_epoch(dimension: int) -> Epoch:
     return Epoch(nowhere, nothing, nowhere, zero, zero, nothing)
 
 
+def is_clear_gain(old: Array, new: Array, first_value: Array) -> Array:
+    """Measured against the whole descent too, a gain stays clear whatever constant is added to the cost."""
+    return old - new > _CLEAR_GAIN * jnp.minimum(abs(new), abs(first_value - new))
+
+
 def noted(epoch: Epoch, x: Array, values: Array, numbers: Array, begun: Array, first_value: Array) -> Epoch:
     """With the present points of the searches."""
     values = jnp.where(numbers >= epoch.first, values, jnp.inf)
     row = jnp.argmin(values)
     value = jnp.minimum(values[row], epoch.value)
-    clear = epoch.value_then - value > _CLEAR_GAIN * jnp.minimum(abs(value), abs(first_value - value))
+    clear = is_clear_gain(epoch.value_then, value, first_value)
     return epoch._replace(
         x=jnp.where(values[row] < epoch.value, x[row], epoch.x),
         value=value,

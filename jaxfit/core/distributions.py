@@ -58,11 +58,16 @@ Distribution = Uniform | LogUniform | Normal
 _TAIL = 1e-3
 
 
+def without_tails(shares: np.ndarray, first: float, last: float) -> np.ndarray:
+    """The shares, spread from nearly `first` to nearly `last`."""
+    return first + (last - first) * (_TAIL + (1 - 2 * _TAIL) * shares)
+
+
 def _truncated_normal(shares: np.ndarray, low: float, high: float) -> np.ndarray:
     if low > 0:  # the cumulative distribution keeps its precision only in the left tail
         return -_truncated_normal(1 - shares, -high, -low)
     first, last = (0.5 * math.erfc(-z / math.sqrt(2)) for z in (low, high))
     if last <= first:  # so far out that all the mass lies at the nearer bound
         return high - (1 - shares) * min(high - low, 1.0)
-    inner = first + (last - first) * (_TAIL + (1 - 2 * _TAIL) * shares)
+    inner = without_tails(shares, first, last)
     return np.array([NormalDist().inv_cdf(share) for share in inner])

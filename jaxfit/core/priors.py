@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfit.core.distributions import without_tails
 from jaxfit.core.errors import InputError, as_number, as_positive, unknown
-
-_TAIL = 1e-3  # the share that is left out of each tail, so that every quantile is finite
 
 
 class _Kind(NamedTuple):
@@ -133,4 +132,4 @@ class Prior:
 
     def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         first, last, inverse = self._shares(lower, upper)
-        return self._outer(inverse(first + (last - first) * (_TAIL + (1 - 2 * _TAIL) * shares)))
+        return self._outer(inverse(without_tails(shares, first, last)))

@@ -19,7 +19,7 @@ from jaxfit.formats.sbml.build import build_model
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, argument, substitute, symbol
-from jaxfit.objective.observables import Observable
+from jaxfit.objective.observables import Observable, formulas_of
 from jaxfit.objective.problem import Problem
 
 
@@ -30,7 +30,7 @@ class NetworkModel:
         self, names: Names, experiments: Mapping[str, Experiment], own: Mapping[str, Observable], version: int
     ) -> None:
         self.names, self.network, self.own = names, names.network, own
-        formulas = [part for one in own.values() for part in (one.formula, one.noise) if part]
+        formulas = formulas_of(own.values())
         read = {name for name in tree.names("argument", *formulas) if name.isidentifier()}
         for name, where in names.extra.items():
             if name not in read:
@@ -83,11 +83,8 @@ class NetworkProblem(Problem):
         for name in amounts:
             if name not in source.network.ids:
                 raise unknown("species", name, source.network.species, "amounts")
-        shown = variables or [
-            name
-            for name in dict.fromkeys([*(self.model._shown or ()), *source.own])
-            if name in self._variables
-        ]
+        usual, known = dict.fromkeys([*(self.model._shown or ()), *source.own]), set(self._variables)
+        shown = variables or [name for name in usual if name in known]
         for name in set(source.network.species).intersection(shown) - source.own.keys():
             observables[name] = Observable(
                 (source.built.amount if name in amounts else source.built.concentration)(name)

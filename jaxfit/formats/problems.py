@@ -20,7 +20,7 @@ from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, number, symbol
-from jaxfit.objective.observables import Observable, parsed
+from jaxfit.objective.observables import Observable, formulas_of, parsed
 from jaxfit.objective.problem import Problem
 from jaxfit.tables.read import read_table
 
@@ -92,7 +92,7 @@ def _from_tables(
     elif isinstance(parameters, Mapping):
         declared = declare(parameters)
     else:
-        formulas = [part for one, _ in own.values() for part in (one.formula, one.noise) if part]
+        formulas = formulas_of(one for one, _ in own.values())
         formulas += _formulas(sheet, network) if sheet else []
         read = [name for name in tree.names("symbol", *formulas) if name not in network.quantities]
         declared = read_parameters(parameters, [*network.settable, *read], declared_values(network))

@@ -71,7 +71,9 @@ class PointEvaluator:
     def solving(self, candidates: Collection[str]) -> "PointEvaluator":
         """As `DetailedObjective.solving`."""
         variant = self.objective.solving(candidates)
-        return self._variants.setdefault(variant, PointEvaluator(variant))
+        if variant not in self._variants:
+            self._variants[variant] = PointEvaluator(variant)
+        return self._variants[variant]
 
     def __call__(
         self,

@@ -13,7 +13,7 @@ from jaxfit.objective.evaluation import PointEvaluator
 from jaxfit.objective.joint_objective import JointObjective
 from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.time_courses import TimeCourses
+from jaxfit.objective.time_courses import TimeCourses, as_names
 
 _OF_ONE_PROBLEM = (
     "model data conditions preequilibrate observables constraints residuals cost times penalty".split()
@@ -104,7 +104,7 @@ class Joint(Problem):
         }
         if not chosen:
             raise unknown("condition", condition, filter(None, [*self._problems, *self._condition_names]))
-        wanted, amounts = ([one] if isinstance(one, str) else list(one or ()) for one in (variables, amounts))
+        wanted, amounts = as_names(variables), as_names(amounts)
         for name in (*wanted, *amounts):
             if not any(problem._knows(name) for problem in chosen.values()):
                 raise unknown(

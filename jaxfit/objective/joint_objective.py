@@ -50,7 +50,9 @@ class JointObjective(DetailedObjective):
         parts = tuple(
             part.solving([name for name in candidates if readers[name] == 1]) for part in self.parts
         )
-        return self._variants.setdefault(parts, JointObjective(parts, self.names))
+        if parts not in self._variants:
+            self._variants[parts] = JointObjective(parts, self.names)
+        return self._variants[parts]
 
     def within(self, parameters: Mapping[str, Parameter]) -> tuple:
         return tuple(part.within(parameters) for part in self.parts)

@@ -1,6 +1,6 @@
 """What is measured: a formula of the model's variables, and its noise."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -60,6 +60,11 @@ def parsed(given: Any, variables: tuple[str, ...]) -> dict[str, Observable]:
             noise = substitute(noise, {symbol(name): formula})
         found[name] = replace(own, formula=formula, noise=noise)
     return found
+
+
+def formulas_of(observables: Iterable[Observable]) -> list[Formula]:
+    """Of those that are `parsed`, with the formulas of their noise."""
+    return [part for own in observables for part in (own.formula, own.noise) if part]
 
 
 def _formula(spec: Any, where: str, known: Container[str]) -> Formula:

@@ -10,7 +10,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.formulas.tree import TIME, Formula, symbol
 from jaxfit.objective.conditions import Setup
 from jaxfit.objective.observables import Observable
-from jaxfit.objective.readout import Probes
+from jaxfit.objective.readout import Probes, join
 from jaxfit.objective.row_formulas import (
     CONSTANT,
     PARAMETER,
@@ -22,10 +22,10 @@ from jaxfit.objective.row_formulas import (
     slot,
     template_of,
 )
+from jaxfit.simulate.simulator import STEADY_TIME
 from jaxfit.simulate.system import System
 
 Bindings = Sequence[Mapping[str, float | str]]  # for each measurement, its placeholders' values
-_STEADY_TIME = 1e30  # a time that a formula can compute with
 
 
 def variable_shapes(
@@ -107,7 +107,7 @@ class Observer:
         """The kinds and the positions of a leaf's values."""
         asked, name, bindings = self._asked, leaf.detail, self._bindings
         if leaf is TIME:
-            return self._given(np.minimum(asked.time[rows], _STEADY_TIME).tolist(), where)
+            return self._given(np.minimum(asked.time[rows], STEADY_TIME).tolist(), where)
         if bindings and rows[0] < len(bindings) and name in bindings[rows[0]]:
             return self._given([bindings[row][name] for row in rows.tolist()], where)
         if leaf.op == "symbol" and name in self._system.variables:
@@ -140,7 +140,7 @@ class Observer:
             if condition not in seen:
                 row, state = rows[np.argmin(asked.time[rows])], self._system.states[0]
                 anchors.append(Probes(*map(np.atleast_1d, (condition, asked.time[row], state, 0))))
-        everything = Probes(*map(np.concatenate, zip(*self._wanted, *anchors, strict=True)))
+        everything = join([*self._wanted, *anchors])
         key = np.zeros(len(everything.time), int)
         for column in everything:
             kinds, codes = np.unique(column, return_inverse=True)

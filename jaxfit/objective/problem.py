@@ -27,12 +27,12 @@ from jaxfit.objective.measurements import (
 )
 from jaxfit.objective.numerics import settings_for, smallest_size, tolerances_for
 from jaxfit.objective.objectives import Goal, checked_goal
-from jaxfit.objective.observables import Observable, parsed
+from jaxfit.objective.observables import Observable, formulas_of, parsed
 from jaxfit.objective.observer import Bindings, variable_shapes
 from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.settled_gradient import settled
 from jaxfit.objective.simulated import Evidence, SimulatedObjective
-from jaxfit.objective.time_courses import TimeCourses, as_times, time_courses
+from jaxfit.objective.time_courses import TimeCourses, as_names, as_times, time_courses
 from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.model import Model
 
@@ -118,9 +118,7 @@ class Problem:
         # A file is read once, so that `replace` works wherever it has gone since.
         self._arguments["constraints"] = None if constraints is None else read_constraints(constraints)
         with computing_on(self._device):
-            formulas = [
-                part for own in self._observables.values() for part in (own.formula, own.noise) if part
-            ]
+            formulas = formulas_of(self._observables.values())
             observed = {node.detail for node in walk(*formulas)} if self._reads_every_setting else None
             self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate, observed)
             self._shapes = variable_shapes(self._conditions.system, self._observables)
@@ -317,9 +315,7 @@ class Problem:
                 (given.names, as_matrix(given, self.parameters)),
                 self._condition_names if condition is None else [str(condition)],
                 times,
-                *self._shown(
-                    *([one] if isinstance(one, str) else list(one or ()) for one in (variables, amounts))
-                ),
+                *self._shown(as_names(variables), as_names(amounts)),
                 adapts_atol=self._arguments["atol"] is None,
             )
 

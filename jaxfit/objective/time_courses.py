@@ -31,6 +31,10 @@ class TimeCourses(NamedTuple):
     simulations: int
 
 
+def as_names(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
 def as_times(times: Any, start: float) -> np.ndarray:
     try:
         array = np.atleast_1d(np.array(times, float))

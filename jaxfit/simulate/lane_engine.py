@@ -73,9 +73,8 @@ class LaneEngine:
                 return first | {"stiff": known}
             # Whatever ends an explicit job, such as an adjoint's full tape, may not end a stiff one.
             again = known | (first["failure"] != Failure.NONE)
-            if (
-                derivative == "reverse"
-            ):  # a fast state that stays at 0 limits no step, and its adjoint overflows
+            if derivative == "reverse":
+                # A fast state that stays at 0 limits no step, and its adjoint overflows.
                 again |= ~jnp.isfinite(first["bar_y"]).all(axis=1)
             again &= active
             second = self._run((derivative, True, single), again, inputs, tables, slots)

@@ -23,6 +23,7 @@ from jaxfit.simulate.stock import solve_with_diffrax
 from jaxfit.simulate.system import System
 
 _MANY_STATES = 30
+STEADY_TIME = 1e30  # what an observable is given in the steady state, as a time that it can compute with
 _STEADY_STATE = np.array([[np.inf, np.nan]])  # as a grid
 
 
@@ -202,8 +203,7 @@ class Simulator:
             values = self.system.observe(stage, self._observed, t, y, args)
             return jnp.concatenate([y.ravel(), *(value.ravel() for value in values)])
 
-        # An observable is given a time that it can compute with, even in the steady state.
-        times = np.nan_to_num(self.grids[stage][:, :-1], nan=self.system.starts[stage], posinf=1e30)
+        times = np.nan_to_num(self.grids[stage][:, :-1], nan=self.system.starts[stage], posinf=STEADY_TIME)
         at_times = jax.vmap(safely(observe) if mode.derivative else observe, (0, 0, None))
         return jax.vmap(at_times)(jnp.asarray(times)[batch.condition], ys, batch.args)
 

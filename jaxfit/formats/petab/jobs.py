@@ -8,11 +8,10 @@ from jaxfit.core.errors import InputError
 from jaxfit.formats.petab.experiments import Changes, Experiment
 from jaxfit.formats.petab.names import Names
 from jaxfit.formats.sbml.equations import OWN, Overrides
+from jaxfit.formats.sbml.jumps import NEVER
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, apply, argument, number, piecewise, substitute, symbol
 from jaxfit.objective.conditions import Setup
-
-_NEVER = 1e300
 
 
 class Job(NamedTuple):
@@ -101,7 +100,7 @@ class Jobs:
             periods = {job: own.periods[count] for job, own in self._main.items() if count < len(own.periods)}
             times = {job: number(time) for job, (time, _) in periods.items()}
             changes = {job: own for job, (_, own) in periods.items()}
-            time = self._value(f"time of period {count}", times, number(_NEVER))
+            time = self._value(f"time of period {count}", times, number(NEVER))
             later.append((time, self._chosen(f"in period {count}", changes)))
         return later
 
