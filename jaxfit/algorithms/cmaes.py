@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxfit.algorithms.cmaes_bounds import bend, fold, unbend
 from jaxfit.algorithms.cmaes_stop import Progress, collapsed, degenerate, track
-from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 
@@ -95,7 +95,7 @@ class CMAES:
     largest_population: int = 8192
     tolerance: float = 1e-8
 
-    needs_residuals: ClassVar[bool] = False
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         if self.population is not None:

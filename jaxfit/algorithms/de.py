@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive, unknown
 from jaxfit.core.space import Space
 
@@ -50,7 +50,7 @@ class DifferentialEvolution:
     inherit: str = "target"
     tolerance: float = 1e-8
 
-    needs_residuals: ClassVar[bool] = False
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         if self.strategy not in STRATEGIES:

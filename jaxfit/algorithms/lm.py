@@ -1,6 +1,6 @@
 """Levenberg-Marquardt within bounds (Moré 1978), from one start or from many side by side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfit.algorithms import pool
 from jaxfit.algorithms.descent import TRIALS, Descent
-from jaxfit.algorithms.protocol import Outcome, Reply, Request
+from jaxfit.algorithms.protocol import Abilities, Outcome, Reply, Request, Task
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 
@@ -34,12 +34,15 @@ class LevenbergMarquardt:
     max_iterations: int = 500
     _weight: int = 1
 
-    needs_residuals: ClassVar[bool] = True
+    abilities: ClassVar[Abilities] = Abilities(needs="residuals")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
         for name in ("starts", "max_iterations"):
             object.__setattr__(self, name, as_count(getattr(self, name), name))
+
+    def suited_to(self, task: Task) -> "LevenbergMarquardt":
+        return replace(self, _weight=task.weight)
 
     @property
     def _descent(self) -> Descent:

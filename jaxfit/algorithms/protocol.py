@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from jaxfit.core.space import Space
 
+INFEASIBLE = 1e120  # every value from here on is a penalty
+
 
 class Batch(NamedTuple):
     """Points of the search space. Active rows lie within the bounds."""
@@ -31,13 +33,22 @@ class Batch(NamedTuple):
         return cls(*map(jnp.concatenate, zip(*batches, strict=True)))
 
 
+class Sampling(NamedTuple):
+    """The random numbers of a noisy objective, which all rows share. Without it, they never change."""
+
+    draw: Any  # an int64 that names them; 0 stands for the problem's own
+    count: Any  # each row is the mean of so many evaluations, with the draws from `draw` on
+
+
 class Request(NamedTuple):
     values: Batch
     slopes: Batch | None = None
+    sampling: Sampling | None = None
 
     def only_if(self, condition: Array) -> "Request":
-        batches: Any = (batch and batch._replace(active=batch.active & condition) for batch in self)
-        return Request(*batches)
+        values: Any
+        values, slopes = (batch and batch._replace(active=batch.active & condition) for batch in self[:2])
+        return self._replace(values=values, slopes=slopes)
 
 
 class Slopes(NamedTuple):
@@ -51,8 +62,19 @@ class Slopes(NamedTuple):
 class Reply(NamedTuple):
     """Row for row with the request. A failed or idle row has the value +inf, and never NaN."""
 
-    values: Array
+    values: Array  # a row that breaks a constraint has its `penalty`
     slopes: Slopes | None = None
+    unpenalised: Array | None = None  # given constraints: the values, whether those are kept or not
+    # Only for an asynchronous method: rows that are still being evaluated. Ask for them again, unchanged.
+    pending: Array | None = None
+
+
+def penalty(violation: Any) -> Any:
+    """Ranks behind every feasible value, and in the order of the violations (Holck 2018, section 2.6).
+
+    A violation is a sum of squares. Added to a large number, as in the thesis, a small one would be lost.
+    """
+    return 1e205 * violation**0.25
 
 
 class Ending(IntEnum):
@@ -70,7 +92,7 @@ class Outcome(NamedTuple):
     """Where a search stands. In a table of starts, each field has a leading axis."""
 
     begin: Array  # the point at which it began
-    end: Array  # the best point that it found
+    end: Array  # the best point that it found; with `Sampling`, the one that it recommends
     value: Array  # at `end`; +inf while there is none
     iterations: Array
     ending: Array  # an `Ending`
@@ -83,11 +105,40 @@ def only_if(condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
     )[1]
 
 
+class Task(NamedTuple):
+    """What a method may know of a problem before it starts."""
+
+    weight: int = 1  # a member costs as much as so many ordinary ones
+    has_slopes: bool = True  # if only from finite differences
+    has_gradients: bool = True
+    has_residuals: bool = False
+    has_integers: bool = False
+    has_constraints: bool = False
+    is_noisy: bool = False
+    workers: int = 0  # processes that evaluate one row each; 0 for compiled code
+
+
+class Abilities(NamedTuple):
+    """What a method needs and supports. The errors, the listing and the contract tests read this."""
+
+    needs: str = "values"  # or "slopes", "gradients" or "residuals", as in `Task`
+    integers: bool = False  # the evaluator rounds them
+    constraints: bool = False
+    noise: bool = False  # it chooses a `Sampling`
+    asynchronous: bool = False
+
+
 class Algorithm(Protocol):
-    """A frozen dataclass of settings, which checks them in `__post_init__`."""
+    """A frozen dataclass of settings, which checks them in `__post_init__`. Users see none named `_...`.
+
+    It may also have:
+        suited_to(task): Itself with the `_...` settings that follow from a `Task`, or another method.
+        with_budget(state, has_budget): For a method that goes on for as long as it may.
+        starts, table(state): For a method that runs several searches itself.
+    """
 
     @property
-    def needs_residuals(self) -> bool: ...
+    def abilities(self) -> Abilities: ...
 
     def init(self, key: Array, space: Space) -> Any: ...
 

@@ -1,54 +1,134 @@
 """The algorithms by name, and their settings."""
 
 import dataclasses
+import importlib
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfit.algorithms.cmaes import CMAES
-from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.algorithms.lm import LevenbergMarquardt
-from jaxfit.algorithms.protocol import Algorithm
-from jaxfit.compose.auto import Auto
+from jaxfit.algorithms.protocol import Abilities, Algorithm, Task
 from jaxfit.compose.multistart import Multistart
 from jaxfit.core.errors import InputError, as_count, unknown
 
-ALGORITHMS: dict[str, Any] = {
-    "auto": Auto,
-    "de": DifferentialEvolution,
-    "cmaes": CMAES,
-    "lm": LevenbergMarquardt,
+# Each is imported when it is named, so that a fit does not wait for the others' libraries.
+ALGORITHMS = {
+    "auto": "compose.auto:Auto",
+    "de": "algorithms.de:DifferentialEvolution",
+    "ade": "algorithms.ade:AsynchronousDE",
+    "de-ls": "compose.de_ls:DEWithLocalSearch",
+    "cmaes": "algorithms.cmaes:CMAES",
+    "es": "algorithms.es:EvolutionStrategy",
+    "ss": "algorithms.ss:ScatterSearch",
+    "ess": "compose.ess:EnhancedScatterSearch",
+    "pso": "algorithms.pso:ParticleSwarm",
+    "sa": "algorithms.sa:SimulatedAnnealing",
+    "lam": "algorithms.lam:LamAnnealing",
+    "ar-anneal": "algorithms.ar_anneal:RatioAnnealing",
+    "ar-exchange": "algorithms.ar_exchange:RatioExchange",
+    "simplex": "algorithms.simplex:Simplex",
+    "lm": "algorithms.lm:LevenbergMarquardt",
+    "adam": "algorithms.adam:Adam",
+    "lbfgs": "algorithms.lbfgs:LBFGS",
 }
-_ORDINARY_JOBS = 16  # a member with more conditions and replicates makes for smaller batches
+_USERS_OPTAX = "algorithms.optax_search:OptaxSearch"
+_REFINE = "refine."
 _MOST_ROWS = 10**6  # of a population or a table of starts, which are kept in memory
 
 
+def _imported(home: str) -> Any:
+    module, _, name = home.partition(":")
+    return getattr(importlib.import_module(f"jaxfit.{module}"), name)
+
+
+def _defaults(kind: Any) -> dict[str, Any]:
+    fields = dataclasses.fields(kind)
+    return {own.name: own.default for own in fields if own.name != "starts" and own.name[0] != "_"}
+
+
 def default_settings(name: str) -> dict[str, Any]:
-    fields = dataclasses.fields(ALGORITHMS[name])
-    return {field.name: field.default for field in fields if field.name not in ("starts", "_weight")}
+    return _defaults(_imported(ALGORITHMS[name]))
 
 
 def summary(name: str) -> str:
-    return (inspect.getdoc(ALGORITHMS[name]) or "").splitlines()[0]
+    return (inspect.getdoc(_imported(ALGORITHMS[name])) or "").splitlines()[0]
 
 
-def build_algorithm(name: Any, settings: Any, starts: int | None, member_jobs: int = 1) -> Algorithm:
-    if not isinstance(name, str) or name not in ALGORITHMS:
-        raise unknown("algorithm", name, ALGORITHMS)
+def explanations(name: str) -> dict[str, str]:
+    """Of each setting, from the `Attributes` in the docstrings of the method and of what it extends."""
+    found: dict[str, str] = {}
+    for kind in reversed(_imported(ALGORITHMS[name]).__mro__):
+        keys: list[str] = []
+        for line in inspect.cleandoc(kind.__doc__ or "").partition("Attributes:\n")[2].splitlines():
+            if not line.startswith(" " * 5) and ":" in line:
+                names, _, line = line.partition(":")
+                keys = [key.strip() for key in names.split(",")]
+                found |= dict.fromkeys(keys, "")
+            found |= {key: f"{found[key]} {line.strip()}".strip() for key in keys}
+    return {key: found.get(key, "") for key in default_settings(name)}
+
+
+def abilities(name: str) -> Abilities:
+    return _imported(ALGORITHMS[name])().abilities
+
+
+def name_of(algorithm: Any) -> str:
+    if callable(getattr(algorithm, "init", None)) and callable(getattr(algorithm, "update", None)):
+        return "optax"
+    if not isinstance(algorithm, str) or algorithm not in ALGORITHMS:
+        raise unknown("algorithm", algorithm, ALGORITHMS)
+    return algorithm
+
+
+def build_stages(algorithm: Any, settings: Any, starts: Any, refine: Any, task: Task) -> list[Algorithm]:
+    """The search, and the simplex that refines its result if that is wanted."""
+    settings = {} if settings is None else settings
     if not isinstance(settings, Mapping):
         raise InputError(f"settings must map names to values, as in {{'population': 50}}, not {settings!r}")
+    if not isinstance(refine, bool):
+        raise InputError(f"refine must be True or False, not {refine!r}")
+    later = {key: value for key, value in settings.items() if str(key).startswith(_REFINE)}
+    first = build_algorithm(
+        algorithm, {key: settings[key] for key in settings if key not in later}, starts, task
+    )
+    if not refine:
+        for key in later:
+            raise InputError(f"the setting {key!r} has no effect without refine")
+        return [first]
+    own = {key.removeprefix(_REFINE): value for key, value in later.items()}
+    # The simplex leaves integers as it finds them, which will do after another search.
+    return [first, build_algorithm("simplex", own, None, task._replace(has_integers=False))]
+
+
+def build_algorithm(algorithm: Any, settings: Mapping[str, Any], starts: Any, task: Task) -> Algorithm:
+    name = name_of(algorithm)
+    kind = _imported(ALGORITHMS.get(name, _USERS_OPTAX))
     for key, value in settings.items():
-        if key not in default_settings(name):
-            raise unknown("setting", key, default_settings(name), f"algorithm {name!r}")
+        if key not in _defaults(kind):
+            raise unknown("setting", key, _defaults(kind), f"algorithm {name!r}")
         if key.endswith("population") and isinstance(value, int | float) and value > _MOST_ROWS:
             raise InputError(f"{key} must be at most {_MOST_ROWS}, not {value!r}")
-    kind = ALGORITHMS[name]
-    if hasattr(kind, "_weight"):
-        settings = {**settings, "_weight": -(-member_jobs // _ORDINARY_JOBS)}
-    if starts is None:
-        return kind(**settings)
-    if as_count(starts, "starts") > _MOST_ROWS:
+    own = dict(settings) | ({} if name in ALGORITHMS else {"_optimiser": algorithm})
+    if starts is not None and as_count(starts, "starts") > _MOST_ROWS:
         raise InputError(f"starts must be at most {_MOST_ROWS}; to search for longer, give 'auto' a budget")
-    return (
-        kind(**settings, starts=starts) if hasattr(kind, "starts") else Multistart(kind(**settings), starts)
-    )
+    method = kind(**own, starts=starts) if starts is not None and hasattr(kind, "starts") else kind(**own)
+    method = method.suited_to(task) if hasattr(method, "suited_to") else method
+    if obstacle := _obstacle(method.abilities, task):
+        able = [other for other in ALGORITHMS if not _obstacle(abilities(other), task)]
+        raise InputError(f"{name!r} {obstacle}; use {able[0]!r}, or one of {', '.join(able[1:])}")
+    return method if starts is None or hasattr(method, "starts") else Multistart(method, starts)
+
+
+def _obstacle(able: Abilities, task: Task) -> str | None:
+    if able.needs != "values" and not task.has_slopes:
+        return "needs derivatives, and a function or command on the host has none"
+    if able.needs == "gradients" and not task.has_gradients:
+        return (
+            "needs gradients, and this objective has none: it is stochastic, or JAX cannot differentiate it"
+        )
+    if able.needs == "residuals" and not task.has_residuals:
+        return "needs a sum of squares or a likelihood, and this objective is a plain cost"
+    if task.has_integers and not able.integers:
+        return "cannot search integer parameters"
+    if task.has_constraints and not able.constraints:
+        return "cannot keep the constraints of subject_to"
+    return None

@@ -1,6 +1,5 @@
 """`fit` and `minimize`."""
 
-import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,28 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.algorithms.protocol import Ending, Outcome
-from jaxfit.api.algorithms import build_algorithm
+from jaxfit.api.host import Host
+from jaxfit.api.search import Options, budget_of, search_compiled, search_on_host
 from jaxfit.core.devices import computing_on
-from jaxfit.core.errors import Failure, InputError, as_count, as_number, as_positive
+from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
-from jaxfit.core.result import Result, Start
-from jaxfit.core.space import Layout, search_space
+from jaxfit.core.result import Result
 from jaxfit.objective.function import FunctionObjective
 from jaxfit.objective.inner_problem import InnerProblem
 from jaxfit.objective.points import start_values
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.protocol import Objective
-from jaxfit.runtime.compiled import Setting
-from jaxfit.runtime.loop import Budget, run
 
 
 def fit(
-    problem: Problem,
-    algorithm: str = "auto",
+    problem: Problem | Host,
+    algorithm: Any = "auto",
     *,
     settings: Mapping[str, Any] | None = None,
     starts: int | None = None,
+    refine: bool = False,
     start: Any = None,
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -42,38 +38,44 @@ def fit(
     """Search for the parameters with the lowest value. Ctrl-C returns the best so far.
 
     Args:
-        algorithm: `"auto"`, `"de"`, `"cmaes"` or `"lm"`.
-        settings: Of the algorithm; `jaxfit list algorithms` shows them.
+        algorithm: A name from `jaxfit list algorithms`, or an optimiser of optax.
+        settings: Of the algorithm; that list shows them.
         starts: The number of searches, each with a row in `Result.starts`.
+        refine: Whether the simplex method goes on from the result. It gets a tenth of a budget.
         start: Earlier values to begin at, matched by name: a result, a mapping or a file.
         fix, bounds: Values and new bounds for some parameters, for this fit.
         max_evals, max_time, target: The run ends when one is met. Time is in seconds, compiling included.
         progress: Whether to show a progress bar. By default, on a terminal.
     """
     began = time.perf_counter()
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Problem | Host):
         raise InputError(
             f"fit takes a jaxfit.Problem, not {type(problem).__name__}; for a function, use minimize"
         )
     parameters = revise(problem.parameters, fix, bounds)
     parameters = with_start(parameters, start_values(start, parameters))
-    budget = _budget(max_evals, max_time, target)
+    budget = budget_of(max_evals, max_time, target)
+    options = Options(algorithm, settings, starts, refine, seed, budget, progress, began)
+    if isinstance(problem, Host):
+        return _on_host(problem, parameters, options)
     with computing_on(problem._device):
         inner = InnerProblem(problem._points, parameters, problem._closed_form)
-        options = algorithm, settings, starts, seed, budget, began, progress
-        result = _search(inner.objective, inner.data, inner.searched, *options)
+        result = search_compiled(inner.objective, inner.data, inner.searched, options)
         result = inner.completed(result, with_starts=starts is not None)
     return replace(result, seconds=time.perf_counter() - began)
 
 
 def minimize(
-    cost: Callable[[Any], Any],
+    cost: Callable[..., Any],
     bounds: Sequence[Any],
-    algorithm: str = "auto",
+    algorithm: Any = "auto",
     *,
     x0: Any = None,
+    subject_to: Callable[..., Any] | None = None,
+    workers: int | None = None,
     settings: Mapping[str, Any] | None = None,
     starts: int | None = None,
+    refine: bool = False,
     seed: int = 0,
     max_evals: int | None = None,
     max_time: float | None = None,
@@ -83,8 +85,12 @@ def minimize(
     """Minimise a JAX function of one vector. The result has SciPy's `x`, `fun`, `nfev` and `success`.
 
     Args:
+        cost: If its second argument is named `key`, it is noisy, and gets a JAX random key there.
         bounds: For each element a pair, a distribution or a `Parameter`.
-        x0: Where to begin. The other arguments are those of `fit`.
+        x0: Where to begin.
+        subject_to: A function of the vector. The search keeps all its numbers at or below 0.
+        workers: For a `cost` that JAX cannot trace: it runs in so many processes, as in a `Host`. The other
+            arguments are those of `fit`.
     """
     began = time.perf_counter()
     if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__") or not any(map(_is_range, bounds)):
@@ -94,82 +100,19 @@ def minimize(
         if np.shape(x0) != (len(parameters),):
             raise InputError(f"x0 must have one number for each of the {len(parameters)} bounds")
         parameters = with_start(parameters, dict(zip(parameters, x0, strict=True)))
-    budget = _budget(max_evals, max_time, target)
+    budget = budget_of(max_evals, max_time, target)
+    options = Options(algorithm, settings, starts, refine, seed, budget, progress, began)
+    if workers is not None:
+        return _on_host(Host._of_vector(cost, parameters, subject_to, workers), parameters, options)
     with computing_on(None):
-        objective = FunctionObjective(cost, len(parameters))
-        return _search(
-            objective, None, parameters, algorithm, settings, starts, seed, budget, began, progress
-        )
+        objective = FunctionObjective(cost, len(parameters), subject_to)
+        return search_compiled(objective, objective.data, parameters, options)
+
+
+def _on_host(host: Host, parameters: Mapping[str, Parameter], options: Options) -> Result:
+    with host._running() as pool, computing_on("cpu"):
+        return search_on_host(pool, host._traits, parameters, options)
 
 
 def _is_range(spec: Any) -> bool:
     return isinstance(spec, tuple | list) or np.ndim(spec) > 0 or hasattr(spec, "lower")
-
-
-def _budget(max_evals: Any, max_time: Any, target: Any) -> Budget:
-    return Budget(
-        math.inf if max_evals is None else as_count(max_evals, "max_evals"),
-        math.inf if max_time is None else as_positive(max_time, "max_time"),
-        -math.inf if target is None else as_number(target, "target"),
-    )
-
-
-def _search(
-    objective: Objective,
-    data: Any,
-    parameters: Mapping[str, Parameter],
-    name: str,
-    settings: Mapping[str, Any] | None,
-    starts: int | None,
-    seed: int,
-    budget: Budget,
-    began: float,
-    progress: bool | None,
-) -> Result:
-    algorithm = build_algorithm(
-        name, {} if settings is None else settings, starts, objective.traits.member_jobs
-    )
-    if algorithm.needs_residuals and not objective.traits.has_residuals:
-        raise InputError(
-            f"{name!r} needs a sum of squares or a likelihood, and this objective is a plain cost; use 'auto'"
-        )
-    if all(parameter.fixed for parameter in parameters.values()):
-        raise InputError("there is no free parameter to fit; give bounds to those that are to be estimated")
-    seed = as_count(seed, "seed", 0)
-    space, layout = search_space(parameters)
-    setting = Setting(space, layout, data)
-    status, table, reason, compile_seconds = run(
-        objective, algorithm, setting, seed % 2**63, budget, began, progress
-    )
-    found = status is not None and math.isfinite(status.best.value)
-    tally = [0] if status is None else status.tally.tolist()
-    best = layout.on_host(status.best.x).tolist() if status and found else [math.nan] * len(parameters)
-    return Result(
-        best_value=float(status.best.value) if status and found else math.nan,
-        best_parameters=dict(zip(parameters, best, strict=True)),
-        evaluations=sum(tally),
-        sensitivities=0 if status is None else int(status.sensitivities),
-        failures={Failure(code).cause: count for code, count in enumerate(tally) if code and count},
-        seconds=time.perf_counter() - began,
-        compile_seconds=compile_seconds,
-        stop_reason=reason,
-        algorithm=name,
-        seed=seed,
-        _starts=() if table is None else _starts(table, layout, list(parameters)),
-    )
-
-
-def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ...]:
-    begun = np.isfinite(table.value) | (table.ending != Ending.RUNNING)
-    begin, end, *rest = (np.asarray(column)[begun] for column in table)
-    rows = zip(layout.on_host(begin).tolist(), layout.on_host(end).tolist(), *rest, strict=True)
-    return tuple(
-        Start(
-            dict(zip(names, begin, strict=True)),
-            dict(zip(names, end, strict=True)),
-            float(value) if math.isfinite(value) else math.nan,
-            int(iterations),
-            "unfinished" if ending == Ending.RUNNING else Ending(ending).name.lower(),
-        )
-        for begin, end, value, iterations, ending in rows
-    )

@@ -32,6 +32,7 @@ def _setting(text: str) -> Any:
 @click.option(
     "--start", metavar="FILE", help="Begin at a points file's first row, or at the output of fit --json."
 )
+@click.option("--refine", is_flag=True, help="Go on from the result with the simplex method.")
 @click.option("--seed", type=int, default=0, metavar="N", help="By default 0.")
 @click.option("--max-evals", type=float, metavar="N", help="Stop after this many evaluations.")
 @click.option(
@@ -71,6 +72,7 @@ def _as_json(result: Any, found: bool, listed: bool) -> dict[str, Any]:
     keys = "evaluations failed_evaluations failures sensitivities seconds compile_seconds stop_reason"
     return {
         "best_value": result.best_value,
+        **({} if result.standard_error is None else {"standard_error": result.standard_error}),
         "best_parameters": result.best_parameters if found else None,
         **({} if found else {"failure": result.message}),
         **{key: getattr(result, key) for key in (*keys.split(), "algorithm", "seed")},

@@ -1,5 +1,6 @@
 """`jaxfit list`."""
 
+import textwrap
 from typing import Any
 
 import click
@@ -13,10 +14,18 @@ def _problems() -> list[dict[str, Any]]:
 
 
 def _algorithms() -> list[dict[str, Any]]:
-    from jaxfit.api.algorithms import ALGORITHMS, default_settings, summary
+    from jaxfit.api.algorithms import ALGORITHMS, abilities, default_settings, explanations, summary
 
     return [
-        {"name": name, "summary": summary(name), "settings": default_settings(name)} for name in ALGORITHMS
+        {
+            "name": name,
+            "summary": summary(name),
+            "settings": default_settings(name),
+            "meanings": explanations(name),
+            "needs": abilities(name).needs,
+            "supports": [what for what, has in abilities(name)._asdict().items() if has is True],
+        }
+        for name in ALGORITHMS
     ]
 
 
@@ -50,8 +59,19 @@ def _described(entries: list[dict[str, Any]]) -> str:
     width, lines = max(len(entry["name"]) for entry in entries), []
     for entry in entries:
         lines.append(f"  {entry['name']:{width}}  {entry['summary']}")
-        if entry.get("settings"):
-            lines.append(
-                " " * (width + 6) + " ".join(f"{key}={value}" for key, value in entry["settings"].items())
-            )
-    return "\n".join(lines)
+        lines += _particulars(entry, " " * (width + 4)) if "needs" in entry else []
+    return "\n".join(lines).rstrip()
+
+
+def _particulars(algorithm: dict[str, Any], indent: str) -> list[str]:
+    supports = f"; supports {', '.join(algorithm['supports'])}" if algorithm["supports"] else ""
+    settings = [
+        textwrap.fill(
+            f"{key}={value}: {algorithm['meanings'][key]}",
+            110,
+            initial_indent=indent,
+            subsequent_indent=indent + "    ",
+        )
+        for key, value in algorithm["settings"].items()
+    ]
+    return [f"{indent}Needs {algorithm['needs']}{supports}.", *settings, ""]

@@ -5,7 +5,7 @@ A local search begins at the best of a few random points, at a perturbed copy of
 With a budget or a target, "the best" is that of the present epoch.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -15,8 +15,19 @@ from jax import Array
 from jaxfit.algorithms import pool
 from jaxfit.algorithms.cmaes import CMAES
 from jaxfit.algorithms.descent import TRIALS, Descent
-from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request, only_if
+from jaxfit.algorithms.protocol import (
+    Abilities,
+    Algorithm,
+    Batch,
+    Ending,
+    Outcome,
+    Reply,
+    Request,
+    Task,
+    only_if,
+)
 from jaxfit.compose import epochs
+from jaxfit.compose.multistart import Multistart
 from jaxfit.compose.start_points import draw_candidates
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
@@ -56,11 +67,16 @@ class Auto:
     starts: int | None = None
     _weight: int = 1
 
-    needs_residuals: ClassVar[bool] = False
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         if self.starts is not None:
             object.__setattr__(self, "starts", as_count(self.starts, "starts"))
+
+    def suited_to(self, task: Task) -> Algorithm:
+        if task.has_slopes and not (task.has_integers or task.has_constraints):
+            return replace(self, _weight=task.weight)
+        return CMAES() if self.starts is None else Multistart(CMAES(restarts=0), self.starts)
 
     def init(self, key: Array, space: Space) -> AutoState:
         key, other = jax.random.split(key)
@@ -92,8 +108,8 @@ class Auto:
         searches, handed_over = only_if(
             due, lambda old: self._launch(state._replace(pool=old[0]), space), (state.pool, state.handed_over)
         )
-        trials, slopes = pool.request(searches)
-        explorer, (wide, _) = _EXPLORER.ask(state.explorer, space)
+        trials, slopes, _ = pool.request(searches)
+        explorer, (wide, *_) = _EXPLORER.ask(state.explorer, space)
         wide = Batch(wide.x, wide.active & searches.wants_trials, jnp.ones_like(wide.rough))
         request = Request(Batch.joined(trials, wide), slopes).only_if(running)
         return state._replace(pool=searches, explorer=explorer, handed_over=handed_over), request

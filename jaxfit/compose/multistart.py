@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.protocol import Abilities, Algorithm, Ending, Outcome, Reply, Request
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 
@@ -30,8 +30,8 @@ class Multistart:
         object.__setattr__(self, "starts", as_count(self.starts, "starts"))
 
     @property
-    def needs_residuals(self) -> bool:
-        return self.method.needs_residuals
+    def abilities(self) -> Abilities:
+        return self.method.abilities
 
     def init(self, key: Array, space: Space) -> MultistartState:
         key, first = jax.random.split(key)

@@ -31,9 +31,14 @@ class Failure(IntEnum):
     NO_GRADIENT = 12
     NOT_POSITIVE = 13
     TOO_MANY_PENDING = 14
+    BROKEN_CONSTRAINT = 15
+    RAISED = 16
+    CRASHED = 17
+    TIMED_OUT = 18
+    NO_NUMBER = 19
     # These two are never reported: they ask for a part of the program that has not been compiled yet.
-    NEEDS_STIFF_SOLVER = 15
-    NEEDS_SENSITIVITIES = 16
+    NEEDS_STIFF_SOLVER = 20
+    NEEDS_SENSITIVITIES = 21
 
     @property
     def cause(self) -> str:
@@ -56,6 +61,11 @@ _CAUSES = {
     Failure.NO_GRADIENT: "the gradient could not be computed",
     Failure.NOT_POSITIVE: "a noise level, or an observable on log scale, is not above 0",
     Failure.TOO_MANY_PENDING: "too many executions of one event are pending at once",
+    Failure.BROKEN_CONSTRAINT: "a constraint of subject_to is broken",
+    Failure.RAISED: "the function raised an error",
+    Failure.CRASHED: "the program crashed or exited with an error",
+    Failure.TIMED_OUT: "the evaluation ran past its timeout",
+    Failure.NO_NUMBER: "the result was not a number",
     Failure.NEEDS_STIFF_SOLVER: "the model is stiff",
     Failure.NEEDS_SENSITIVITIES: "sensitivities are needed",
 }

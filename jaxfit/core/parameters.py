@@ -28,6 +28,7 @@ class Parameter:
         typical: The size of a large change (in decades on log scale). By default, the width of the
             start distribution.
         prior: A `Prior`, which the objective `"posterior"` adds to the negative log-likelihood.
+        integer: Whether a search tries whole numbers only. With the bounds 0 and 1, it is a switch.
     """
 
     lower: float = -math.inf
@@ -39,6 +40,7 @@ class Parameter:
     distribution: Distribution | Prior | None = None
     typical: float | None = None
     prior: Prior | None = None
+    integer: bool = False
 
     @property
     def fixed(self) -> bool:
@@ -61,7 +63,10 @@ def nominal_value(parameter: Parameter) -> float:
     if parameter.fixed:
         return parameter.lower
     given = parameter.start if parameter.nominal is None else parameter.nominal
-    return float(start_quantiles(parameter, np.array([0.5]))[0]) if given is None else given
+    if given is not None:
+        return given
+    median = float(start_quantiles(parameter, np.array([0.5]))[0])
+    return float(round(median)) if parameter.integer else median
 
 
 def declare(specs: Mapping[str, ParameterSpec]) -> dict[str, Parameter]:
@@ -92,7 +97,7 @@ def revise(
         value = as_number(given, f"the fixed value of {name!r}")
         prior = parameters[name].prior
         kept = None if prior is None or prior._follows_bounds else prior
-        revised[name] = _checked(name, Parameter(value, value, prior=kept))
+        revised[name] = _checked(name, Parameter(value, value, prior=kept, integer=parameters[name].integer))
     return revised
 
 
@@ -103,7 +108,7 @@ def with_start(parameters: Mapping[str, Parameter], values: Mapping[str, float])
     for name, value in values.items():
         old = parameters[name]
         inside = min(max(as_number(value, f"the start value of {name!r}"), old.lower), old.upper)
-        started[name] = replace(old, start=inside)
+        started[name] = replace(old, start=float(round(inside)) if old.integer else inside)
     return started
 
 
@@ -166,6 +171,10 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
         if max(lower, prior.lower) > min(upper, prior.upper):
             raise InputError(f"{where}: {prior} has nothing within the bounds {lower:g} to {upper:g}")
         lower, upper = max(lower, prior.lower), min(upper, prior.upper)
+    if not isinstance(parameter.integer, bool):
+        raise InputError(f"{where}: integer must be True or False, not {parameter.integer!r}")
+    if parameter.integer:
+        lower, upper = _whole_bounds(where, parameter, lower, upper)
     if parameter.scale not in SCALES:
         raise unknown("scale", parameter.scale, SCALES, where)
     if parameter.scale == "log" and lower <= 0:
@@ -187,6 +196,17 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
         nominal=None if nominal is None else as_number(nominal, f"{where}: nominal"),
         typical=None if typical is None else as_positive(typical, f"{where}: typical"),
     )
+
+
+def _whole_bounds(where: str, parameter: Parameter, lower: float, upper: float) -> tuple[float, float]:
+    if parameter.scale == "log":
+        raise InputError(f"{where}: an integer is searched on linear scale")
+    if parameter.start is not None and as_number(parameter.start, f"{where}: start") % 1:
+        raise InputError(f"{where}: the start value of an integer must be whole, not {parameter.start:g}")
+    if np.ceil(lower) > np.floor(upper):
+        within = f"{lower:g} is not one" if lower == upper else f"there is none from {lower:g} to {upper:g}"
+        raise InputError(f"{where} is an integer, and {within}")
+    return float(np.ceil(lower)) + 0.0, float(np.floor(upper))
 
 
 def _check_distribution(where: str, distribution: Any, lower: float, upper: float) -> None:

@@ -23,7 +23,9 @@ class Result:
     """The outcome of `fit` or `minimize`.
 
     Attributes:
-        best_value: At the problem's own tolerance; NaN if no evaluation succeeded.
+        best_value: At the problem's own tolerance; NaN if no evaluation succeeded. For a noisy objective,
+            the mean of fresh evaluations at the best parameters.
+        standard_error: Of that mean; None where there is no noise.
         best_parameters: All parameters by name, the fixed ones too, on linear scale.
         evaluations: Parameter vectors simulated, those in finite differences too.
         failures: How many of them failed, for each cause.
@@ -42,6 +44,7 @@ class Result:
     stop_reason: str
     algorithm: str
     seed: int
+    standard_error: float | None = None
     _starts: tuple[Start, ...] = field(default=(), repr=False)
 
     @property
@@ -81,10 +84,14 @@ class Result:
         causes = "; ".join(f"in {count}, {cause}" for cause, count in self.failures.items())
         return f"no evaluation gave a value: {causes}" if causes else "it stopped before the first evaluation"
 
+    @property
+    def _spread(self) -> str:
+        return "" if self.standard_error is None else f", with a standard error of {self.standard_error:.2g}"
+
     def __str__(self) -> str:
         found = not math.isnan(self.best_value)
         lines = [
-            f"best value   {f'{self.best_value:.10g}' if found else 'none'}",
+            f"best value   {f'{self.best_value:.10g}' if found else 'none'}{self._spread}",
             f"stopped      {self.message}",
             f"evaluations  {self.evaluations}, of which {self.failed_evaluations} failed",
             *(f"             {count}: {cause}" for cause, count in self.failures.items() if found),

@@ -1,6 +1,7 @@
 """The space that an algorithm searches: the free parameters, each on its own scale."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxfit.core.parameters import Parameter, nominal_value, start_quantiles
 
+_HALF_CELL = 0.5 - 2**-20  # an integer on a bound gets as much room as the others
 _SHARES = np.linspace(0, 1, 257)
 
 
@@ -22,6 +24,7 @@ class Space(NamedTuple):
     floor: Array  # near zero, the scale of fine detail; see `resolution`
     quantiles: Array  # [parameter, share]: the start distribution
     start: Array  # NaN where the user gave none
+    integer: Array  # whether the evaluator rounds it
 
     @property
     def dimension(self) -> int:
@@ -50,6 +53,10 @@ class Space(NamedTuple):
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper)
 
+    def snap(self, x: Array) -> Array:
+        """The point that is evaluated for `x`."""
+        return jnp.where(self.integer, jnp.round(x), x)
+
     def reflect(self, x: Array) -> Array:
         """Mirror `x` into the bounds, as often as it takes. Unlike `clip`, it piles nothing on them."""
         width = self.upper - self.lower
@@ -75,9 +82,11 @@ class Layout(NamedTuple):
     lower: Array
     upper: Array
     nominal: Array  # the full vector
+    integer: Array
 
     def expand(self, x: Array) -> Array:
         # The clip undoes the rounding of 10**x, which could otherwise leave the bounds.
+        x = jnp.where(self.integer, jnp.round(x), x)
         linear = jnp.clip(jnp.where(self.is_log, 10.0**x, x), self.lower, self.upper)
         full = jnp.broadcast_to(self.nominal, (*x.shape[:-1], len(self.nominal)))
         return full.at[..., self.free].set(linear)
@@ -87,7 +96,7 @@ class Layout(NamedTuple):
         return jnp.zeros((*x.shape[:-1], len(self.nominal))).at[..., self.free].set(change * self._slope(x))
 
     def _slope(self, x: Array) -> Array:
-        return jnp.where(self.is_log, np.log(10) * 10.0**x, 1)
+        return jnp.where(self.is_log, np.log(10) * 10.0**x, ~self.integer)
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """A gradient by all parameters on linear scale, as one by `x`."""
@@ -95,7 +104,8 @@ class Layout(NamedTuple):
 
     def on_host(self, x: np.ndarray | Array) -> np.ndarray:
         """As `expand`, with nothing to compile."""
-        free, is_log, lower, upper, nominal = jax.device_get(self)
+        free, is_log, lower, upper, nominal, integer = jax.device_get(self)
+        x = np.where(integer, np.round(x) + 0.0, x)  # the sum turns -0 into 0
         full = np.tile(nominal, (*x.shape[:-1], 1))
         full[..., free] = np.clip(np.where(is_log, 10.0 ** np.where(is_log, x, 0), x), lower, upper)
         return full
@@ -112,12 +122,17 @@ def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
         np.array([parameter.lower for parameter in searched]),
         np.array([parameter.upper for parameter in searched]),
         np.array([nominal_value(parameter) for parameter in everything]),
+        np.array([parameter.integer for parameter in searched]),
     )
     return Space(*jax.device_put([np.array(column) for column in columns])), Layout(*jax.device_put(layout))
 
 
 def _axis(parameter: Parameter) -> tuple:
     """One parameter's entries in a `Space`."""
+    if parameter.integer:
+        wider = replace(parameter, lower=parameter.lower - _HALF_CELL, upper=parameter.upper + _HALF_CELL)
+        lower, upper, size, _, quantiles, start, _ = _axis(replace(wider, integer=False))
+        return lower, upper, max(size, 1.0), 1.0, quantiles, start, True
     scaled = np.log10 if parameter.scale == "log" else np.asarray
     lower, upper = scaled([parameter.lower, parameter.upper])
     quantiles = np.clip(scaled(start_quantiles(parameter, _SHARES)), lower, upper)
@@ -129,4 +144,4 @@ def _axis(parameter: Parameter) -> tuple:
     else:
         floor = 0.1 * size if parameter.typical else min(0.1 * size, 1.0)
     start = np.nan if parameter.start is None else np.clip(scaled(parameter.start), lower, upper)
-    return lower, upper, size, floor, quantiles, start
+    return lower, upper, size, floor, quantiles, start, False

@@ -30,7 +30,6 @@ class DetailedObjective(ABC):
     traits: Traits
     count: int  # of measurements
     has_likelihood: bool
-    is_random: bool
     read: set[str]  # the parameters that the value depends on
     solved: Sequence[str] = ()  # those whose given values are replaced by their best ones
 
@@ -43,6 +42,9 @@ class DetailedObjective(ABC):
 
     @abstractmethod
     def local_model(self, data: Any, features: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def redrawn(self, data: Any, draw: Array, count: Array) -> Any: ...
 
     @abstractmethod
     def solving(self, candidates: Collection[str]) -> "DetailedObjective":

@@ -116,7 +116,7 @@ class PointEvaluator:
         stiff: bool = True,
     ) -> tuple:
         objective = self.objective
-        if gradient and objective.is_random:
+        if gradient and objective.traits.is_noisy:
             raise InputError("a stochastic model has no gradient")
 
         def block(theta: Array, active: Array) -> tuple:
@@ -125,7 +125,7 @@ class PointEvaluator:
                 found, slopes = objective.details_with_gradients(data, members, stiff)
             else:
                 found = objective.details(data, members, Mode(None, stiff))
-            value, failure, _ = found.values
+            value, failure = found.values.value, found.values.verdict
             value = jnp.where(failure == Failure.NONE, value, jnp.nan)
             if slopes is not None:
                 failure = jnp.where(

@@ -1,11 +1,13 @@
 """A user's plain function of one vector, as an objective."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.safe_derivatives import safely
@@ -14,38 +16,80 @@ from jaxfit.objective.protocol import Members, Traits, Values
 
 
 class FunctionObjective:
-    data = None
+    """A function that takes a `key` too is noisy. Its data is then the first draw and their number."""
 
-    def __init__(self, function: Callable[[Array], Any], dimension: int) -> None:
+    def __init__(
+        self, function: Callable[..., Any], dimension: int, subject_to: Callable[..., Any] | None = None
+    ) -> None:
         if not callable(function):
             raise InputError(f"the cost must be a function of one vector, not {function!r}")
-        self.function, example = function, jax.ShapeDtypeStruct((dimension,), float)
-        jax.eval_shape(self._value, example)
+        if subject_to is not None and not callable(subject_to):
+            raise InputError(f"subject_to must be a function of one vector, not {subject_to!r}")
+        self.function, self.subject_to, is_noisy = function, subject_to, requires(function, "key")
+        self.data = (np.int64(0), np.int32(1)) if is_noisy else None
+        example = jax.ShapeDtypeStruct((dimension,), float)
+        jax.eval_shape(lambda data, x: (self._value(data, x), self._violation(x)), self.data, example)
         try:
-            has_derivatives = jax.eval_shape(jax.grad(safely(self._value)), example) is not None
+            gradient = jax.grad(safely(self._value), 1)
+            has_derivatives = not is_noisy and jax.eval_shape(gradient, None, example) is not None
         except (ValueError, TypeError, NotImplementedError):  # such as a `while_loop` in reverse
             has_derivatives = False
-        self.traits = Traits(has_residuals=False, has_derivatives=has_derivatives, member_bytes=8 * dimension)
+        self.traits = Traits(
+            has_residuals=False,
+            has_derivatives=has_derivatives,
+            member_bytes=8 * dimension,
+            has_constraints=subject_to is not None,
+            is_noisy=is_noisy,
+        )
 
-    def _value(self, x: Array) -> Array:
-        return as_scalar("the cost function", call_for_array("the cost function", self.function, x))
+    def _value(self, data: Any, x: Array) -> Array:
+        def once(*key: Array) -> Array:
+            return as_scalar("the cost function", call_for_array("the cost function", self.function, x, *key))
 
-    def values(self, data: None, members: Members, stiff: bool) -> Values:
-        return _judged(jax.vmap(self._value)(members.theta))
+        if data is None:
+            return once()
+        first, count = data
+        return (
+            lax.fori_loop(0, count, lambda at, total: total + once(jax.random.key(first + at)), 0.0) / count
+        )
 
-    def gradients(self, data: None, members: Members, stiff: bool) -> tuple[Values, Array]:
-        value, gradient = jax.vmap(jax.value_and_grad(safely(self._value)))(members.theta)
-        return _judged(value), gradient
+    def _violation(self, x: Array) -> Array | None:
+        return self.subject_to and violation(call_for_array("subject_to", self.subject_to, x))
 
-    def tangents(self, data: None, members: Members, direction: Array, stiff: bool) -> Values:
+    def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
+        return draw, count
+
+    def values(self, data: Any, members: Members, stiff: bool) -> Values:
+        return self._judged(jax.vmap(self._value, (None, 0))(data, members.theta), members)
+
+    def gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Values, Array]:
+        value, gradient = jax.vmap(jax.value_and_grad(safely(self._value), 1), (None, 0))(data, members.theta)
+        return self._judged(value, members), gradient
+
+    def tangents(self, data: Any, members: Members, direction: Array, stiff: bool) -> Values:
         raise TypeError("a plain cost has no residuals")
 
-    def local_model(self, data: None, features: Array) -> tuple[Array, Array]:
+    def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
         raise TypeError("a plain cost has no residuals")
 
+    def _judged(self, value: Array, members: Members) -> Values:
+        failure = jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE)
+        return Values(value, failure, violation=jax.vmap(self._violation)(members.theta))
 
-def _judged(value: Array) -> Values:
-    return Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE))
+
+def requires(function: Callable[..., Any], name: str) -> bool:
+    """Whether its second argument has that name, and no default."""
+    try:
+        second = list(inspect.signature(function).parameters.values())[1]
+    except (IndexError, TypeError, ValueError):
+        return False
+    return second.name == name and second.default is second.empty
+
+
+def violation(constraints: Array) -> Array:
+    """The sum of squares of those above 0 (Holck 2018, 2.6). One that is too small to square still counts."""
+    broken = jnp.maximum(constraints, 0)
+    return jnp.maximum(jnp.sum(broken**2), jnp.any(broken > 0) * 1e-300)
 
 
 def as_scalar(what: str, value: Array) -> Array:

@@ -14,7 +14,9 @@ from jaxfit.objective.evaluation import Evaluation, PointEvaluator
 class InnerProblem:
     def __init__(self, points: PointEvaluator, parameters: Mapping[str, Parameter], solves: bool) -> None:
         free = [name for name, parameter in parameters.items() if not parameter.fixed]
-        self._points = points.solving(free) if solves else points
+        self._points = (
+            points.solving([name for name in free if not parameters[name].integer]) if solves else points
+        )
         if len(self._points.objective.solved) == len(free):  # something must be left to search
             self._points = points
         self.objective = self._points.objective

@@ -15,9 +15,8 @@ from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.problem import Problem
 from jaxfit.objective.time_courses import TimeCourses, as_names
 
-_OF_ONE_PROBLEM = (
-    "model data conditions preequilibrate observables constraints residuals cost times penalty".split()
-)
+_OF_ONE_PROBLEM = """model data conditions preequilibrate observables constraints residuals cost subject_to
+times penalty""".split()
 
 
 class Joint(Problem):

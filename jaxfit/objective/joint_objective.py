@@ -28,7 +28,6 @@ class JointObjective(DetailedObjective):
         self.has_likelihood = all(part.has_likelihood or not part.count for part in parts) and bool(
             self.count
         )
-        self.is_random = any(part.is_random for part in parts)
         self.read = {name for part in parts for name in part.read}
         self.solved = [name for part in parts for name in part.solved]
         own = Traits(*zip(*(part.traits for part in parts), strict=True))._asdict()  # type: ignore[arg-type]
@@ -37,6 +36,8 @@ class JointObjective(DetailedObjective):
             "member_bytes": sum,
             "member_jobs": sum,
             "defers_stiff_solver": any,
+            "has_constraints": any,
+            "is_noisy": any,
         }
         self.traits = Traits(**{name: ways.get(name, all)(values) for name, values in own.items()})
         self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
@@ -57,6 +58,9 @@ class JointObjective(DetailedObjective):
     def within(self, parameters: Mapping[str, Parameter]) -> tuple:
         return tuple(part.within(parameters) for part in self.parts)
 
+    def redrawn(self, data: tuple, draw: Array, count: Array) -> tuple:
+        return tuple(part.redrawn(own, draw, count) for part, own in zip(self.parts, data, strict=True))
+
     def details(self, data: tuple, members: Members, mode: Mode) -> Details:
         theta, found = members.theta, []
         for part, own, positions in zip(self.parts, data, self._positions, strict=True):
@@ -64,10 +68,13 @@ class JointObjective(DetailedObjective):
             solved = np.array([part.names.index(name) for name in part.solved], int)
             theta = theta.at[:, positions[solved]].set(found[-1].theta[:, solved])
         values, simulated, chi2, nllh, predicted, costs, _ = zip(*found, strict=True)
-        value, failure, features = zip(*values, strict=True)
+        value, failure, features, violations = zip(*values, strict=True)
+        violation = (
+            _total([own for own in violations if own is not None]) if self.traits.has_constraints else None
+        )
         joined = jnp.concatenate(features, axis=1) if self.traits.has_residuals else None
         return Details(
-            Values(_total(value), jnp.stack(failure).max(axis=0), joined),
+            Values(_total(value), jnp.stack(failure).max(axis=0), joined, violation),
             jnp.stack(simulated).all(axis=0),
             _total(chi2),
             _total(nllh),

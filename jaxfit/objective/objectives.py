@@ -36,6 +36,7 @@ class Goal(NamedTuple):
     residuals: Callable[..., Any] | None
     cost: Callable[..., Any] | None
     penalty: Callable[..., Any] | None
+    subject_to: Callable[..., Any] | None = None
 
 
 def checked_goal(goal: Goal) -> Goal:

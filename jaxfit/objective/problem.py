@@ -54,6 +54,7 @@ class Problem:
         constraints: Statements such as `"A < B until 5"`, or `.prop` files of them, which add penalties.
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
         cost: A function of `(simulation, p)` that gives the value itself.
+        subject_to: A function of `(simulation, p)`. A fit keeps all its numbers at or below 0.
         times: The times of `simulation`. By default, those of the data.
         penalty: A function of `p` that is added. It must not be negative, except beside `cost`.
         objective: `"chi2"`, `"rmsd"`, `"nllh"`, `"posterior"` (nllh plus the priors), or one of PyBNF's. By
@@ -86,6 +87,7 @@ class Problem:
         constraints: Any = None,
         residuals: Callable[..., Any] | None = None,
         cost: Callable[..., Any] | None = None,
+        subject_to: Callable[..., Any] | None = None,
         times: Any = None,
         penalty: Callable[..., Any] | None = None,
         objective: str | None = None,
@@ -127,7 +129,7 @@ class Problem:
             )
             plain = "chi2" if residuals or cost or not self._has_noise_model else "posterior"
             self._objective = plain if objective is None else objective
-            goal = checked_goal(Goal(self._objective, residuals, cost, penalty))
+            goal = checked_goal(Goal(self._objective, residuals, cost, penalty, subject_to))
             self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
             asked = np.r_[
                 self._times, self._measurements.time, stated_times(self._arguments["constraints"] or ())
@@ -176,12 +178,13 @@ class Problem:
         system, names = self._conditions.system, self._condition_names
         if constraints := self._arguments["constraints"]:
             penalties = Penalties(constraints, self._constrainable(), names, self._times, self.model.t0)
-        if goal.residuals or goal.cost:
-            if not self._times.size:
-                raise InputError("a residual or cost function needs `data`, or the `times` to simulate")
-            courses = Courses(system, self._shapes, self._variables, names, self._times)
-        elif not self._measurements.time.size and not penalties:
+        if not (goal.residuals or goal.cost or self._measurements.time.size or penalties):
             return None
+        if goal.residuals or goal.cost or goal.subject_to:
+            if not self._times.size:
+                what = "a residual or cost function" if goal.residuals or goal.cost else "subject_to"
+                raise InputError(f"{what} needs `data`, or the `times` to simulate")
+            courses = Courses(system, self._shapes, self._variables, names, self._times)
         evidence = Evidence(self._measurements, self._bindings, self._observables, courses, penalties)
         return SimulatedObjective(
             self._conditions, self._settings, self._tolerances, evidence, goal, self.parameters

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
+
+from jaxfit.core.errors import Failure
 
 
 class Values(NamedTuple):
@@ -11,6 +14,15 @@ class Values(NamedTuple):
     value: Array
     failure: Array  # a `Failure`
     residuals: Array | None = None  # [member, feature]: or whatever else the value is a simple function of
+    violation: Array | None = None  # given hard constraints: the sum of squares of those that are broken
+
+    @property
+    def verdict(self) -> Array:
+        """`failure`, with the broken constraints too."""
+        if self.violation is None:
+            return self.failure
+        broken = jnp.where(jnp.isfinite(self.violation), Failure.BROKEN_CONSTRAINT, Failure.BAD_VALUE)
+        return jnp.where((self.failure == Failure.NONE) & (self.violation != 0), broken, self.failure)
 
 
 class Members(NamedTuple):
@@ -29,6 +41,8 @@ class Traits(NamedTuple):
     member_jobs: int = 1
     defers_stiff_solver: bool = False  # it takes long to compile, so only once a member needs it
     always_rough: bool = False  # for methods that do not say when they need the problem's tolerance
+    has_constraints: bool = False
+    is_noisy: bool = False
 
 
 class Objective(Protocol):
@@ -36,6 +50,9 @@ class Objective(Protocol):
 
     data: Any  # what may change without compiling again; the functions are handed it back
     traits: Traits
+
+    def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
+        """`data` for a noisy objective that averages `count` draws of random numbers, from `draw` on."""
 
     def values(self, data: Any, members: Members, stiff: bool) -> Values: ...
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
@@ -19,7 +19,7 @@ from jaxfit.objective.closed_form import ClosedForm
 from jaxfit.objective.closed_form_search import find_blocks
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.detailed import DetailedObjective, Details
-from jaxfit.objective.function import as_scalar
+from jaxfit.objective.function import as_scalar, violation
 from jaxfit.objective.measurements import Measurements
 from jaxfit.objective.noise import Noise
 from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
@@ -82,9 +82,8 @@ class SimulatedObjective(DetailedObjective):
             jax.tree.map(np.asarray, tolerances),
         )
         self.readout = Readout(conditions, settings, observer.probes)
-        self.is_random = conditions.system.model._is_random
         self.has_likelihood = bool(self.count) and (goal.objective in LIKELIHOODS or bool(observables))
-        self.traits = self._traits(settings)
+        self.traits = self._traits(settings, conditions.system.model._is_random)
         self._priors = terms.prior_terms(
             [p.prior for p in parameters.values() if goal.objective == "posterior"]
         )
@@ -111,17 +110,19 @@ class SimulatedObjective(DetailedObjective):
         numbers = np.zeros(len(self.observer.probes.time))
         jax.eval_shape(self._compare, self.data, numbers, np.zeros(len(self.names)))
 
-    def _traits(self, settings: Settings) -> Traits:
+    def _traits(self, settings: Settings, is_random: bool) -> Traits:
         traits = Traits(
             has_residuals=self.goal.cost is None,
-            has_derivatives=settings.engine == "lanes" and not self.is_random,
+            has_derivatives=settings.engine == "lanes" and not is_random,
             differences_if_rough=not settings.single,
             member_bytes=self.readout.member_bytes + 8 * len(self.observer.values),
             member_jobs=self.readout.member_jobs,
             defers_stiff_solver=self.readout.simulator.defers_stiff_solver,
             always_rough=settings.single,
+            has_constraints=self.goal.subject_to is not None,
+            is_noisy=is_random,
         )
-        return traits._replace(difference=_RANDOM_DIFFERENCE) if self.is_random else traits
+        return traits._replace(difference=_RANDOM_DIFFERENCE) if is_random else traits
 
     @property
     def feature_count(self) -> int:
@@ -150,13 +151,34 @@ class SimulatedObjective(DetailedObjective):
         limits = np.array([(parameters[name].lower, parameters[name].upper) for name in self.names]).T
         return self.data._replace(limits=limits) if self.solved else self.data
 
-    def details(self, data: Data, members: Members, mode: Mode) -> Details:
+    def redrawn(self, data: Data, draw: Array, count: Array) -> Data:
+        if not self.traits.is_noisy:
+            return data
+        return data._replace(
+            tolerances=data.tolerances._replace(seed=data.tolerances.seed + draw), draws=count
+        )
+
+    def _simulated(self, data: Data, members: Members, mode: Mode) -> tuple[Array, Array]:
         (theta, active, rough), own = members, data.tolerances
         slack = jnp.where(rough, jnp.maximum(_ROUGH_RTOL / own.rtol, 1), 1)
         tolerances = own._replace(rtol=slack * own.rtol, atol=slack * own.atol, rough=rough)
-        numbers, failure = self.readout.run(theta, active, tolerances, mode)
+        if data.draws is None:
+            return self.readout.run(theta, active, tolerances, mode)
+
+        # The outputs are averaged, and not the values: that is as good as more replicates.
+        def add(draw: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            numbers, failure = self.readout.run(
+                theta, active, tolerances._replace(seed=own.seed + draw), mode
+            )
+            return so_far[0] + numbers / data.draws, jnp.maximum(so_far[1], failure).astype(jnp.int32)
+
+        nothing = jnp.zeros((len(theta), len(self.observer.probes.time))), jnp.zeros(len(theta), jnp.int32)
+        return lax.fori_loop(0, data.draws, add, nothing)
+
+    def details(self, data: Data, members: Members, mode: Mode) -> Details:
+        numbers, failure = self._simulated(data, members, mode)
         compare = safely(self._compare) if mode.derivative else self._compare
-        details = jax.vmap(compare, (None, 0, 0))(data, numbers, theta)
+        details = jax.vmap(compare, (None, 0, 0))(data, numbers, members.theta)
         simulated = failure == Failure.NONE
         values = details.values._replace(failure=jnp.where(simulated, details.values.failure, failure))
         return details._replace(values=values, simulated=simulated)
@@ -211,7 +233,8 @@ class SimulatedObjective(DetailedObjective):
         failure = jnp.where(
             noise.is_defined(predicted, spreads, data.weights), Failure.BAD_VALUE, Failure.NOT_POSITIVE
         )
-        values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, failure), features)
+        broken = goal.subject_to and violation(call_for_array("subject_to", goal.subject_to, simulation, p))
+        values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, failure), features, broken)
         return Details(
             values, jnp.array(True), jnp.sum(residuals**2), likelihoods.sum(), predicted, costs, theta
         )

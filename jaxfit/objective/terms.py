@@ -25,6 +25,7 @@ class Data(NamedTuple):
     own_weights: Any  # those of an objective that does not use the noise
     tolerances: Tolerances
     limits: Any = None  # [2, parameter]: the bounds of the parameters that have a closed form
+    draws: Any = None  # of a stochastic model: how many sets of replicates are averaged
 
 
 class Term(Protocol):

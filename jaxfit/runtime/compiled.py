@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import Batch, Reply, Request, Slopes
+from jaxfit.algorithms.protocol import Batch, Reply, Request, Slopes, penalty
 from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.protocol import Members, Objective, Values
 from jaxfit.runtime.generations import Answer
+
+_Ranked = tuple[Array, Array, Array | None]  # values with +inf where there is none, failures, residuals
 
 
 class Setting(NamedTuple):
@@ -30,29 +32,37 @@ class Setting(NamedTuple):
 
 
 class Compiled:
-    def __init__(self, objective: Objective, stiff: bool) -> None:
+    def __init__(self, objective: Objective, stiff: bool, only_gradients: bool = False) -> None:
         self.objective, self.traits, self.stiff = objective, objective.traits, stiff
+        plain = not (self.traits.differences_if_rough or self.traits.has_residuals)
+        self._always_adjoint = only_gradients or (plain and self.traits.has_derivatives)
 
     def answer(self, setting: Setting, request: Request) -> Answer:
         """Where it takes `refine` to complete the answer, the tally says so."""
-        values, tally = self._over(lambda batch: self._values(setting, batch)[:2], request.values, 1)
+        if request.sampling is None:
+            return self._answer(setting, request)
+        answer = self._answer(
+            setting._replace(data=self.objective.redrawn(setting.data, *request.sampling)), request
+        )
+        return answer._replace(tally=answer.tally * request.sampling.count)
+
+    def _answer(self, setting: Setting, request: Request) -> Answer:
+        reply, tally = self._over(lambda batch: self._reply(setting, batch), request.values, 1)
         batch, none = request.slopes, jnp.zeros((), int)
         if batch is None:
-            return Answer(Reply(values), tally, none)
-        if (
-            not self.traits.differences_if_rough
-            and self.traits.has_derivatives
-            and not self.traits.has_residuals
-        ):
+            return Answer(reply, tally, none)
+        if self._always_adjoint:
             slopes, more = self._over(lambda batch: self._by_adjoint(setting, batch), batch, 1)
-            return Answer(Reply(values, slopes), tally + more, batch.active.sum())
+            return Answer(reply._replace(slopes=slopes), tally + more, batch.active.sum())
         refined = self._to_refine(setting, batch)
         batch = batch._replace(active=batch.active & ~refined)
         slopes, more = self._over(
             lambda batch: self._by_differences(setting, batch), batch, batch.x.shape[1] + 1
         )
         return Answer(
-            Reply(values, slopes), (tally + more).at[Failure.NEEDS_SENSITIVITIES].set(refined.sum()), none
+            reply._replace(slopes=slopes),
+            (tally + more).at[Failure.NEEDS_SENSITIVITIES].set(refined.sum()),
+            none,
         )
 
     def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
@@ -99,7 +109,16 @@ class Compiled:
 
         return lax.cond(batch.active.any(), evaluate, idle)
 
-    def _values(self, setting: Setting, batch: Batch) -> Values:
+    def _reply(self, setting: Setting, batch: Batch) -> tuple[Reply, Array]:
+        found = self.objective.values(setting.data, _members(setting, batch), self.stiff)
+        value, failure, _ = _ranked(found, batch)
+        if found.violation is None:
+            return Reply(value), failure
+        broken = batch.active & (failure == Failure.BROKEN_CONSTRAINT)
+        ranked = jnp.where(broken, penalty(found.violation), value)
+        return Reply(ranked, unpenalised=jnp.where(broken, found.value, value)), failure
+
+    def _values(self, setting: Setting, batch: Batch) -> _Ranked:
         return _ranked(self.objective.values(setting.data, _members(setting, batch), self.stiff), batch)
 
     def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
@@ -118,7 +137,7 @@ class Compiled:
             *(jnp.repeat(column, n, axis=0) for column in batch._replace(active=jnp.isfinite(value)))
         )
         direction = setting.layout.push_forward(spread.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
-        _, failures, changes = self.objective.tangents(
+        _, failures, changes, _ = self.objective.tangents(
             setting.data, _members(setting, spread), direction, self.stiff
         )
         assert residuals is not None and changes is not None
@@ -169,7 +188,10 @@ def _members(setting: Setting, batch: Batch) -> Members:
     return Members(setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle)), *batch[1:])
 
 
-def _ranked(values: Values, batch: Batch) -> Values:
-    return values._replace(
-        value=jnp.where(batch.active & (values.failure == Failure.NONE), values.value, jnp.inf)
+def _ranked(values: Values, batch: Batch) -> _Ranked:
+    failure = values.verdict
+    return (
+        jnp.where(batch.active & (failure == Failure.NONE), values.value, jnp.inf),
+        failure,
+        values.residuals,
     )

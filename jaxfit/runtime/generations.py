@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.protocol import Algorithm, Batch, Ending, Reply, Request, only_if
+from jaxfit.algorithms.protocol import INFEASIBLE, Algorithm, Batch, Ending, Reply, Request, only_if
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Space
 
@@ -24,8 +24,8 @@ _CHECK_EVERY = 64  # generations; a candidate that meets the target is checked a
 
 
 class Point(NamedTuple):
-    x: Array
-    value: Array
+    x: Any
+    value: Any
 
 
 class Status(NamedTuple):
@@ -33,7 +33,7 @@ class Status(NamedTuple):
 
     best: Point
     candidate: Point
-    tally: Array  # of evaluations, by `Failure`
+    tally: Any  # of evaluations, by `Failure`
     sensitivities: Array
     lacks: Array  # the `Failure` that asks for a part which is not compiled yet, or `NONE`
     generation: Array
@@ -49,8 +49,9 @@ class Run(NamedTuple):
 
 class Answer(NamedTuple):
     reply: Reply
-    tally: Array
-    sensitivities: Array
+    tally: Any
+    sensitivities: Any
+    whole: Any = None  # False where a budget has cut it short; None if that cannot happen
 
 
 class Orders(NamedTuple):
@@ -84,34 +85,41 @@ def step(
     lacks = jnp.select(needs, _NEEDS, Failure.NONE).astype(int)
     # A run that is over has no use for slopes.
     stalled = needs[0] | (needs[1] & ~orders.halt)
-    told, reply = run.waiting & (lacks == Failure.NONE), answer.reply._replace(values=answer.reply.values[1:])
+    cut = False if answer.whole is None else ~answer.whole
+    told = run.waiting & (lacks == Failure.NONE) & ~jnp.asarray(cut)
+    rows = jax.tree.map(lambda column: column[1:], answer.reply._replace(slopes=None))
+    reply = rows._replace(slopes=answer.reply.slopes)
     search = only_if(told, lambda search: algorithm.tell(search, space, run.request, reply), run.search)
     answer = answer._replace(tally=answer.tally.at[jnp.array(_NEEDS)].set(0))
     status = jax.tree.map(
         functools.partial(jnp.where, stalled), run.status, _account(run.status, posted, answer)
     )
+    outcome = algorithm.outcome(search)
+    if posted.sampling is not None:  # the lowest value is only the luckiest
+        own, chosen = Point(outcome.end, outcome.value), outcome.value < INFEASIBLE
+        status = status._replace(best=jax.tree.map(functools.partial(jnp.where, chosen), own, status.best))
     status = status._replace(
         lacks=jnp.where(stalled, lacks, Failure.NONE),
         generation=status.generation + told,
-        ending=algorithm.outcome(search).ending,
+        ending=outcome.ending,
     )
     unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals)
-    asks = unmet & ~orders.halt & ~stalled & (status.ending == Ending.RUNNING)
+    asks = unmet & ~orders.halt & ~(stalled | cut) & (status.ending == Ending.RUNNING)
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
-    run = Run(status, search, request, asks | (stalled & run.waiting))
+    run = Run(status, search, request, asks | ((stalled | cut) & run.waiting))
     due = ~run.waiting | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
     return run, _posted(run, due & (status.candidate.value < status.best.value), orders.always_rough)
 
 
 def _posted(run: Run, checks: Array, always_rough: Array) -> Request:
-    values, slopes = run.request.only_if(run.waiting)
+    values, slopes, sampling = run.request.only_if(run.waiting)
     if slopes is None:
         values = values._replace(rough=values.rough | always_rough)
-    return Request(Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values), slopes)
+    return Request(Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values), slopes, sampling)
 
 
 def _account(status: Status, posted: Request, answer: Answer) -> Status:
-    batch, (values, slopes) = posted.values, answer.reply
+    batch, (values, slopes, *_) = posted.values, answer.reply
     candidate = status.candidate._replace(value=jnp.where(batch.active[0], jnp.inf, status.candidate.value))
     best = _lowest(status.best, batch.x, values, ~batch.rough)
     if posted.slopes and slopes:
@@ -126,6 +134,6 @@ def _account(status: Status, posted: Request, answer: Answer) -> Status:
 
 
 def _lowest(old: Point, x: Array, values: Array, counts: Array) -> Point:
-    values = jnp.where(counts, values, jnp.inf)
+    values = jnp.where(counts & (values < INFEASIBLE), values, jnp.inf)
     row = jnp.argmin(values)
     return Point(jnp.where(values[row] < old.value, x[row], old.x), jnp.minimum(values[row], old.value))

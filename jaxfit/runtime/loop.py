@@ -3,6 +3,7 @@
 import math
 import threading
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,15 +11,17 @@ import numpy as np
 
 from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome
 from jaxfit.core.errors import Failure
-from jaxfit.objective.protocol import Objective
-from jaxfit.runtime.compiled import Setting
-from jaxfit.runtime.generations import Orders, Status
+from jaxfit.core.space import Space
+from jaxfit.runtime import fresh_estimate
+from jaxfit.runtime.evaluator import Evaluator
+from jaxfit.runtime.fresh_estimate import Estimate
+from jaxfit.runtime.generations import Orders, Point, Status
 from jaxfit.runtime.interrupts import interruption
-from jaxfit.runtime.programs import Programs
+from jaxfit.runtime.programs import Programs, programs_for
 from jaxfit.runtime.progress import Show, progress_bar
 
 _LOOK_EVERY = 0.02  # seconds
-_WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
+_FOR_REFINING = 0.1  # of a budget
 
 
 class Budget(NamedTuple):
@@ -27,85 +30,184 @@ class Budget(NamedTuple):
     target: float = -math.inf
 
 
+class Stage(NamedTuple):
+    algorithm: Algorithm
+    evaluator: Evaluator
+
+
 class Ended(NamedTuple):
     status: Status | None  # None if it was interrupted while compiling
     table: Outcome | None  # of starts
     stop_reason: str
     compile_seconds: float
+    standard_error: float | None = None
+
+
+class _Clock(NamedTuple):
+    began: float
+    whole: Budget  # of the run
+    show: Show
+    interrupted: threading.Event
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def report(self, evaluations: int, best: float) -> None:
+        share = max(evaluations / self.whole.max_evals, self.seconds / self.whole.max_time)
+        self.show(share or None, best, evaluations)
 
 
 def run(
-    objective: Objective,
-    algorithm: Algorithm,
-    setting: Setting,
-    seed: int,
-    budget: Budget,
-    began: float,
-    progress: bool | None,
+    stages: Sequence[Stage], space: Space, seed: int, budget: Budget, began: float, progress: bool | None
 ) -> Ended:
-    """`began` is the `time.perf_counter` from which the budget counts."""
+    """A later stage begins at the best point so far. The budget counts from the `perf_counter` `began`."""
+    evaluator = stages[0].evaluator
     orders = Orders(
-        np.float64(budget.max_evals),
-        np.float64(budget.target),
-        np.bool(budget != Budget()),
-        np.bool(objective.traits.always_rough),
-        np.False_,
+        np.float64(0), np.float64(0), np.bool(budget != Budget()), np.bool(evaluator.always_rough), np.False_
     )
-    setting = jax.device_put(setting)
     with progress_bar(progress) as show:
         try:
-            programs = Programs(objective, algorithm, setting, orders)
+            programs = [programs_for(*stage, space, orders) for stage in stages]
         except KeyboardInterrupt:
             return Ended(None, None, "interrupted", time.perf_counter() - began)
-        first_compile = time.perf_counter() - began
-        search = _Search(programs, setting, seed)
+        compile_seconds = time.perf_counter() - began
         with interruption() as interrupted:
-            reason = _until_stopped(search, orders, budget, began, show, interrupted)
-            # One step takes the last answer, and one more that to the check of the candidate.
-            while (status := search.advance(orders._replace(halt=np.True_), steps=2)).lacks:
-                programs.add(Failure(int(status.lacks)))
-            table = jax.device_get(programs.table(search.run.search))
+            clock, own = _Clock(began, budget, show, interrupted), budget
+            if evaluator.is_noisy:
+                own = Budget(*fresh_estimate.rest_of(*budget[:2]), budget.target)
+            search = _Search(programs[0], evaluator, space, seed, orders, clock)
+            reason = search.until_stopped(own if len(stages) == 1 else _before_refining(own, clock.seconds))
+            table = jax.device_get(programs[0].table(search.run.search))
+            if len(stages) > 1 and reason not in ("target", "interrupted") and search.has_value:
+                search = search.followed_by(programs[1], stages[1].evaluator)
+                reason = search.until_stopped(own)
+            status, error = search.concluded()
     if reason != "interrupted" and not budget.target < status.best.value < math.inf:
         reason = "target" if math.isfinite(status.best.value) else "failed"
-    return Ended(status, table, reason, first_compile + programs.later_seconds)
+    compile_seconds += sum(stage.evaluator.later_seconds for stage in stages)
+    return Ended(status, table, reason, compile_seconds, error)
+
+
+def _before_refining(budget: Budget, seconds: float) -> Budget:
+    share = 1 - _FOR_REFINING
+    return Budget(
+        np.ceil(share * budget.max_evals), seconds + share * (budget.max_time - seconds), budget.target
+    )
 
 
 class _Search:
-    def __init__(self, programs: Programs, setting: Setting, seed: int) -> None:
-        self.programs, self.setting = programs, setting
-        self.run, self.posted = programs.begin(np.int64(seed), setting.space)
+    def __init__(
+        self, programs: Programs, evaluator: Evaluator, space: Space, seed: int, orders: Orders, clock: _Clock
+    ) -> None:
+        self.programs, self.evaluator, self.space = programs, evaluator, space
+        self.seed, self.orders, self.clock = seed, orders, clock
+        self.run, self.posted = programs.begin(np.int64(seed), space)
+        self.status: Status = jax.tree.map(np.array, self.run.status)
+        self.estimate: Estimate | None = None
 
-    def advance(self, orders: Orders, steps: int) -> Status:
-        """Nothing returns to the host before the last step."""
-        orders, programs = jax.device_put(orders), self.programs
+    @property
+    def has_value(self) -> bool:
+        return math.isfinite(self.status.best.value)
+
+    @property
+    def evaluations(self) -> int:
+        return int(self.status.tally.sum())
+
+    def followed_by(self, programs: Programs, evaluator: Evaluator) -> "_Search":
+        space = self.space._replace(start=jax.device_put(self.status.best.x))
+        later = _Search(programs, evaluator, space, self.seed, self.orders, self.clock)
+        # Under noise the later search meets other random numbers, so the earlier value is no yardstick.
+        best = self.status.best._replace(value=np.float64(np.inf)) if evaluator.is_noisy else self.status.best
+        later._take(
+            later.status._replace(best=best, tally=self.status.tally, sensitivities=self.status.sensitivities)
+        )
+        return later
+
+    def _take(self, status: Status) -> None:
+        self.status, self.run = (
+            status,
+            self.run._replace(status=jax.device_put(jax.tree.map(np.array, status))),
+        )
+
+    def _advance(self, budget: Budget, steps: int, halt: bool = False) -> None:
+        """With compiled code, nothing returns to the host before the last step."""
+
+        def allowance(more: int, lowest: float) -> float:
+            status = self.run.status
+            evaluations, lowest = (
+                int(np.sum(np.array(status.tally))) + more,
+                min(lowest, float(status.best.value)),
+            )
+            self.clock.report(evaluations, lowest)
+            met = lowest <= budget.target and not self.evaluator.is_noisy
+            over = halt or met or self.clock.interrupted.is_set() or self.clock.seconds >= budget.max_time
+            return 0 if over else budget.max_evals - evaluations
+
+        orders = jax.device_put(
+            self.orders._replace(
+                max_evals=np.float64(budget.max_evals), target=np.float64(budget.target), halt=np.bool(halt)
+            )
+        )
         for _ in range(steps):
-            answer = programs.answer(self.posted)
-            self.run, self.posted = programs.step(self.run, self.posted, answer, self.setting.space, orders)
-        return jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
+            answer = self.evaluator.answer(self.posted, allowance)
+            self.run, self.posted = self.programs.step(self.run, self.posted, answer, self.space, orders)
+        self.status = jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
 
+    def until_stopped(self, budget: Budget) -> str:
+        """A noisy objective meets a target only by a fresh estimate. After a miss, the search goes on."""
+        reason = self._search(budget)
+        while reason == "target" and self.evaluator.is_noisy:
+            if self._estimated().meets(budget.target):
+                break
+            pause = min(fresh_estimate.next_check(self.evaluations), budget.max_evals)
+            reason = self._search(Budget(pause, budget.max_time))
+            if reason == "max_evals" and pause < budget.max_evals:
+                reason = self._search(budget)
+        # One step takes the last answer, and one more that to the check of the candidate.
+        self._advance(budget, 2, halt=True)
+        while self.status.lacks:
+            self.evaluator.supply(Failure(int(self.status.lacks)), math.inf)
+            self._advance(budget, 2, halt=True)
+        return reason
 
-def _until_stopped(
-    search: _Search, orders: Orders, budget: Budget, began: float, show: Show, interrupted: threading.Event
-) -> str:
-    """How many steps pass between two looks at the clock has no effect on the search."""
-    steps = 1
-    while True:
-        before = time.perf_counter()
-        status = search.advance(orders, steps)
-        now, evaluations = time.perf_counter(), int(status.tally.sum())
-        share = max(evaluations / budget.max_evals, (now - began) / budget.max_time)
-        show(share or None, float(min(status.best.value, status.candidate.value)), evaluations)
-        if reason := "interrupted" if interrupted.is_set() else _reason(status, budget, now - began):
-            return reason
-        if status.lacks == Failure.NEEDS_SENSITIVITIES and budget.max_time - (now - began) < _WORTH_COMPILING:
-            search.programs.do_without_sensitivities()
-        elif status.lacks:
-            try:
-                search.programs.add(Failure(int(status.lacks)))
-            except KeyboardInterrupt:
-                return "interrupted"
-        seconds = min(_LOOK_EVERY, (budget.max_time - (now - began)) / 2)
-        steps = max(int(steps * min(seconds / (now - before), 2)), 1)
+    def _search(self, budget: Budget) -> str:
+        """How many steps pass between two looks at the clock has no effect on the search."""
+        steps, clock = 1, self.clock
+        while True:
+            before = clock.seconds
+            self._advance(budget, steps)
+            now, status = clock.seconds, self.status
+            clock.report(self.evaluations, float(min(status.best.value, status.candidate.value)))
+            if reason := "interrupted" if clock.interrupted.is_set() else _reason(status, budget, now):
+                return reason
+            if status.lacks:
+                try:
+                    self.evaluator.supply(Failure(int(status.lacks)), budget.max_time - now)
+                except KeyboardInterrupt:
+                    return "interrupted"
+            seconds = min(_LOOK_EVERY, (budget.max_time - now) / 2)
+            steps = max(int(steps * min(seconds / (now - before), 2)), 1)
+
+    def _estimated(self) -> Estimate:
+        x, clock = self.status.best.x, self.clock
+        if self.estimate is None or not np.array_equal(self.estimate.x, x):
+
+            def is_late() -> bool:
+                return clock.interrupted.is_set() or clock.seconds >= clock.whole.max_time
+
+            spent = self.evaluations
+            self.estimate = fresh_estimate.of(
+                self.evaluator, x, (self.seed, spent), clock.whole.max_evals - spent, is_late
+            )
+            self._take(self.status._replace(tally=self.status.tally + self.estimate.tally))
+        return self.estimate
+
+    def concluded(self) -> tuple[Status, float | None]:
+        if not (self.evaluator.is_noisy and self.has_value):
+            return self.status, None
+        estimate = self._estimated()
+        return self.status._replace(best=Point(estimate.x, estimate.mean)), estimate.error
 
 
 def _reason(status: Status, budget: Budget, seconds: float) -> str | None:

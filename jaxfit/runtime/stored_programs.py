@@ -28,7 +28,7 @@ _SOURCES = ("algorithms", "compose", "core", "runtime")
 
 
 def load(description: str) -> list[Any] | None:
-    stored = cache.read(_name(description)) if _applies() else None
+    stored = cache.read(_name(description)) if _applies(description) else None
     if stored is None:
         return None
     # Lowering a factorisation is what makes JAX load LAPACK, which the stored programs call.
@@ -45,7 +45,7 @@ def load(description: str) -> list[Any] | None:
 
 
 def store(description: str, programs: list[Any]) -> None:
-    if _applies():
+    if _applies(description):
         with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):  # not every program can be stored
             cache.write(_name(description), pickle.dumps(list(map(serialize_executable.serialize, programs))))
 
@@ -60,8 +60,9 @@ def fresh(function: Callable[..., Any]) -> Callable[..., Any]:
     return renamed
 
 
-def _applies() -> bool:
-    return [device.platform for device in current_devices()] == ["cpu"]
+def _applies(description: str = "") -> bool:
+    """An address stands for a user's own code, which the next process may find changed."""
+    return " at 0x" not in description and [device.platform for device in current_devices()] == ["cpu"]
 
 
 def _name(description: str) -> str:

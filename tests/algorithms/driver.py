@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.protocol import Ending, Outcome, Reply, Slopes
+from jaxfit.algorithms.protocol import Ending, Outcome, Reply, Slopes, Task, penalty
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 
@@ -22,6 +22,24 @@ class Problem(NamedTuple):
     scale: float = 1.0
     offset: float = 0.0
     rough_error: float = 0.0  # what a loose solver tolerance adds
+    least_sum: float | None = None  # a constraint: the parameters add up to at least this
+    noise: float = 0.0  # the standard deviation of one draw, for a method that chooses its `Sampling`
+    delay: int = 1  # an asynchronous method hears of about one row in so many
+
+
+class Case(NamedTuple):
+    """A method for the contract tests, and what its nature allows them to ask of it."""
+
+    method: Any
+    accuracy: float = 1e-6  # of its end point, in a box that is 10 wide
+    steps: int = 5000  # within which it ends
+    endings: tuple[Ending, ...] = (Ending.CONVERGED,)
+    adapts_its_steps: bool = True  # else it resolves only a share of the bounds' width, whatever the value
+    is_scale_free: bool = True  # else a temperature or a step has the objective's units
+
+    def suited_to(self, **traits):
+        suit = getattr(self.method, "suited_to", None)
+        return self._replace(method=suit(Task(**traits))) if suit else self
 
 
 class Record(NamedTuple):
@@ -62,23 +80,42 @@ def bowl(centre, unit=1.0, *, works=(-np.inf, np.inf), scale=1.0, offset=0.0):
     return Problem(Partial(_bowl, *arrays), scale, offset)
 
 
-def answer(problem, request, curvature=False):
+def answer(method, problem, request, space, curvature=False):
+    """`curvature` offers it even to a method that does not need residuals."""
+    curvature = method.abilities.needs == "residuals" or (curvature and method.abilities.needs != "gradients")
+
     def value(x):
         return problem.scale * jnp.sum(problem.residuals(x) ** 2) + problem.offset
 
     def values(batch):
-        raw = jax.vmap(value)(batch.x) + problem.rough_error * batch.rough
+        raw = jax.vmap(value)(space.snap(batch.x)) + problem.rough_error * batch.rough
+        if request.sampling is not None:
+            key, count = jax.random.key(request.sampling.draw), request.sampling.count
+            raw += problem.noise * jax.random.normal(key, raw.shape) / jnp.sqrt(count)
         return jnp.where(batch.active & jnp.isfinite(raw), raw, jnp.inf)
 
+    reply = Reply(values(request.values))
+    if problem.least_sum is not None:
+        lack = problem.least_sum - space.snap(request.values.x).sum(axis=1)
+        broken = (lack > 0) & jnp.isfinite(reply.values)
+        reply = Reply(jnp.where(broken, penalty(lack**2), reply.values), unpenalised=reply.values)
+    if method.abilities.asynchronous:
+        # Any pattern will do that changes from step to step, and that hears at least one row.
+        turns = (1e4 * abs(request.values.x).sum()).astype(int) + jnp.arange(len(reply.values))
+        late = request.values.active & (turns % problem.delay > 0)
+        late &= (late != request.values.active).any()
+        reply = reply._replace(values=jnp.where(late, jnp.inf, reply.values), pending=late)
     if request.slopes is None:
-        return Reply(values(request.values))
+        return reply
+    sloped = space.snap(request.slopes.x)
     at_slopes = values(request.slopes)
     good = jnp.isfinite(at_slopes)
-    residuals = jnp.where(good[:, None], jax.vmap(problem.residuals)(request.slopes.x), 0)
-    jacobians = jnp.where(good[:, None, None], jax.vmap(jax.jacfwd(problem.residuals))(request.slopes.x), 0)
+    residuals = jnp.where(good[:, None], jax.vmap(problem.residuals)(sloped), 0)
+    jacobians = jnp.where(good[:, None, None], jax.vmap(jax.jacfwd(problem.residuals))(sloped), 0)
+    jacobians = jnp.where(space.integer, 0, jacobians)
     gradients = 2 * problem.scale * jnp.einsum("brp,br->bp", jacobians, residuals)
     curvatures = 2 * problem.scale * jacobians.mT @ jacobians if curvature else None
-    return Reply(values(request.values), Slopes(at_slopes, gradients, curvatures))
+    return reply._replace(slopes=Slopes(at_slopes, gradients, curvatures))
 
 
 @partial(jax.jit, static_argnames="method")
@@ -92,12 +129,13 @@ def begin(method, space, seed=0):
 
 @partial(jax.jit, static_argnames=("method", "curvature"))
 def advance(method, state, space, problem, curvature=False):
-    """Take `STEPS` steps. `curvature` offers it even to a method that does not need residuals."""
+    """Take `STEPS` steps."""
 
     def step(state, _):
         state, request = method.ask(state, space)
-        reply = answer(problem, request, curvature or method.needs_residuals)
-        record = Record(request.values.x, request.values.active, reply.values)
+        reply = answer(method, problem, request, space, curvature)
+        heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        record = Record(request.values.x, heard, reply.values)
         if request.slopes is not None:
             more = Record(request.slopes.x, request.slopes.active, reply.slopes.value)
             record = jax.tree.map(lambda *parts: jnp.concatenate(parts), record, more)
@@ -113,7 +151,7 @@ def search(method, space, problem, seed=0, *, state=None, steps=5000, curvature=
     problem, records = jax.device_put(problem), []
     for _ in range(0, steps, STEPS):
         state, outcome, record = advance(method, state, space, problem, curvature)
-        records.append(record)
+        records.append(jax.device_get(record))
         if int(outcome.ending) != Ending.RUNNING:
             break
     record = Record(*map(np.concatenate, zip(*records, strict=True)))

@@ -1,98 +1,113 @@
-"""What every search method promises. To cover a new method, add it to `METHODS`."""
+"""What every search method promises. To cover a new method, add it to a file `cases_*.py`."""
 
 import jax
 import numpy as np
 import pytest
+from cases import CASES, EVERYDAY
 from driver import advance, answer, assert_same, begin, bowl, search, space_of
 
-from jaxfit.algorithms.cmaes import CMAES
-from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.algorithms.lm import LevenbergMarquardt
-from jaxfit.algorithms.protocol import Ending
-from jaxfit.compose.auto import Auto
-from jaxfit.compose.multistart import Multistart
+from jaxfit.algorithms.protocol import INFEASIBLE, Ending
 from jaxfit.core.distributions import Normal, Uniform
 from jaxfit.core.parameters import Parameter
 
-METHODS = {
-    "de": DifferentialEvolution(),
-    "cmaes": CMAES(restarts=2),
-    "multistart-de": Multistart(DifferentialEvolution(), 3),
-    "lm": LevenbergMarquardt(starts=3),
-    "auto": Auto(),
-}
-
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.parametrize("name", METHODS)]
+pytestmark = pytest.mark.usefixtures("float64")
 
 # Nearly every problem has three parameters, so that one compiled program serves them all.
 BOX = [(-5, 5)] * 3
 CENTRE = [1.0, -2.0, 3.0]
 
 
+def named(holds=lambda abilities: True, slow=False):
+    """A method's tests stay in one worker, which compiles it once."""
+    return [
+        pytest.param(
+            case,
+            id=name,
+            marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (slow or name not in EVERYDAY)],
+        )
+        for name, case in CASES.items()
+        if holds(case.method.abilities)
+    ]
+
+
+@pytest.fixture(params=named())
+def case(request):
+    return request.param
+
+
 @pytest.fixture
-def method(name):
-    return METHODS[name]
+def method(case):
+    return case.method
 
 
-def assert_solves(method, space, problem, expected, *, atol=1e-6, rtol=0.0):
+def ended(case, space, problem, **options):
+    return search(case.method, space, problem, steps=case.steps, **options)
+
+
+def assert_solves(case, space, problem, expected, *, atol=1e-6, rtol=0.0):
     """The search ends by itself at `expected`, keeps the bounds, and reports the best that it saw."""
-    found = search(method, space, problem)
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED)
+    found = ended(case, space, problem)
+    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
     assert ((found.points >= np.asarray(space.lower)) & (found.points <= np.asarray(space.upper))).all()
-    np.testing.assert_allclose(found.outcome.end, expected, atol=atol, rtol=rtol)
+    np.testing.assert_allclose(
+        found.outcome.end,
+        expected,
+        atol=atol and np.maximum(atol, case.accuracy),
+        rtol=rtol and max(rtol, case.accuracy),
+    )
     assert found.outcome.value == found.values.min()
     assert found.outcome.value in found.values[(found.points == found.outcome.end).all(axis=1)]
     return found
 
 
-def test_converges_within_the_bounds(method):
-    found = assert_solves(method, space_of(*BOX), bowl(CENTRE), CENTRE)
-    assert found.outcome.ending == Ending.CONVERGED
+def test_converges_within_the_bounds(case, method):
+    found = assert_solves(case, space_of(*BOX), bowl(CENTRE), CENTRE)
+    assert found.outcome.ending in case.endings
 
 
-def test_a_seed_repeats_and_another_differs(method):
+def test_a_seed_repeats_and_another_differs(case, method):
     first, again, other = (search(method, space_of(*BOX), bowl(CENTRE), seed, steps=20) for seed in (1, 1, 2))
     assert_same(first, again)
     assert (first.points[0] != other.points[0]).all()
 
 
-def test_once_ended_it_asks_for_nothing_and_stays(method):
-    ended = search(method, space_of(*BOX), bowl(CENTRE))
-    later = search(method, space_of(*BOX), bowl([0, 0, 0]), state=ended.state)
+def test_once_ended_it_asks_for_nothing_and_stays(case, method):
+    first = ended(case, space_of(*BOX), bowl(CENTRE))
+    later = search(method, space_of(*BOX), bowl([0, 0, 0]), state=first.state)
     assert not later.record.active.any()
-    assert_same(later.outcome, ended.outcome)
+    assert_same(later.outcome, first.outcome)
 
 
-def test_failed_points_rank_last_and_leave_no_trace(method):
+def test_failed_points_rank_last_and_leave_no_trace(case, method):
     space = space_of(Parameter(-5, 5, start=-4), *BOX[1:])
-    found = assert_solves(method, space, bowl(CENTRE, works=([0, -5, -5], 5)), CENTRE)
+    found = assert_solves(case, space, bowl(CENTRE, works=([0, -5, -5], 5)), CENTRE)
     assert np.isinf(found.values).any()
     assert np.isfinite(found.values[-10:]).all()
     assert not np.isnan(found.outcome.begin).any()
 
 
-def test_ends_as_failed_when_everything_fails(method):
+def test_ends_as_failed_when_everything_fails(case, method):
     found = search(method, space_of(*BOX), bowl(CENTRE, works=(6, 7)), steps=500)
     assert found.outcome.ending == Ending.FAILED
     assert found.outcome.value == np.inf
     assert (abs(found.points) <= 5).all()
 
 
-def test_the_state_continues_identically_from_a_file(method, tmp_path):
+def test_the_state_continues_identically_from_a_file(case, method, tmp_path):
     space, problem = space_of(*BOX), bowl(CENTRE)
     state = search(method, space, problem, steps=5).state
     leaves, structure = jax.tree.flatten(state)
     np.savez(tmp_path / "state.npz", *leaves)
     with np.load(tmp_path / "state.npz") as saved:
         loaded = jax.tree.unflatten(structure, [saved[f"arr_{index}"] for index in range(len(leaves))])
-    assert_same(search(method, space, problem, state=loaded), search(method, space, problem, state=state))
+    assert_same(*(search(method, space, problem, state=one) for one in (loaded, state)))
 
 
-def test_the_state_keeps_its_types_and_can_be_donated(method):
+def test_the_state_keeps_its_types_and_can_be_donated(case, method):
     def stages(key, space):
         first = method.init(key, space)
         asked, request = method.ask(first, space)
-        reply = answer(bowl(CENTRE), request, method.needs_residuals)
+        reply = answer(method, bowl(CENTRE), request, space)
         return first, asked, method.tell(asked, space, request, reply)
 
     program = jax.make_jaxpr(stages)(jax.random.PRNGKey(0), space_of(*BOX))
@@ -106,63 +121,69 @@ def test_the_state_keeps_its_types_and_can_be_donated(method):
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
-def test_scaling_the_objective_changes_little(method, scale):
-    plain = search(method, space_of(*BOX), bowl(CENTRE))
-    scaled = assert_solves(method, space_of(*BOX), bowl(CENTRE, scale=scale), CENTRE)
+def test_scaling_the_objective_changes_little(case, scale):
+    plain = ended(case, space_of(*BOX), bowl(CENTRE))
+    if not case.is_scale_free:  # its path changes, but no stop rule may take that for the end
+        scaled = ended(case, space_of(*BOX), bowl(CENTRE, scale=scale))
+        assert len(scaled.points) >= 0.7 * len(plain.points)
+        return
+    scaled = assert_solves(case, space_of(*BOX), bowl(CENTRE, scale=scale), CENTRE)
     assert scaled.outcome.ending == plain.outcome.ending
     assert len(scaled.points) == pytest.approx(len(plain.points), rel=0.3)
 
 
-def test_shifting_the_objective_costs_only_its_rounding(method):
+def test_shifting_the_objective_costs_only_its_rounding(case, method):
     # Values near 1e9 are 1.2e-7 apart, which hides any distance below 3.5e-4.
-    assert_solves(method, space_of(*BOX), bowl(CENTRE, offset=1e9), CENTRE, atol=1e-3)
+    assert_solves(case, space_of(*BOX), bowl(CENTRE, offset=1e9), CENTRE, atol=1e-3)
 
 
 @pytest.mark.parametrize("error", [-1e-3, 1e-3])
-def test_it_ends_whichever_way_rough_values_err(method, error):
-    found = search(method, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(rough_error=error))
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED)
-    np.testing.assert_allclose(found.outcome.end, CENTRE, atol=1e-3)
+def test_it_ends_whichever_way_rough_values_err(case, error):
+    found = ended(case, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(rough_error=error))
+    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    np.testing.assert_allclose(found.outcome.end, CENTRE, atol=max(1e-3, case.accuracy))
 
 
-def test_an_optimum_on_the_bounds(method):
-    found = assert_solves(method, space_of(*BOX), bowl([-6, 7, 1]), [-5, 5, 1])
-    assert found.outcome.value == pytest.approx(5, abs=1e-6)
+def test_an_optimum_on_the_bounds(case, method):
+    found = assert_solves(case, space_of(*BOX), bowl([-6, 7, 1]), [-5, 5, 1])
+    assert found.outcome.value == pytest.approx(5, abs=1e-6 if case.accuracy <= 1e-6 else 6 * case.accuracy)
 
 
-def test_nothing_piles_on_a_bound(method):
-    found = assert_solves(method, space_of(*BOX), bowl([4.9, -4.9, 4.9]), [4.9, -4.9, 4.9])
+def test_nothing_piles_on_a_bound(case, method):
+    found = assert_solves(case, space_of(*BOX), bowl([4.9, -4.9, 4.9]), [4.9, -4.9, 4.9])
     assert (abs(found.points[:100]) == 5).mean() < 0.05
 
 
 @pytest.mark.slow
-def test_one_parameter(method):
-    assert_solves(method, space_of((-5, 5)), bowl([2.0]), [2.0])
+def test_one_parameter(case, method):
+    assert_solves(case, space_of((-5, 5)), bowl([2.0]), [2.0])
 
 
-def test_a_parameter_without_effect_does_not_keep_it_running(method):
-    found = search(method, space_of(*BOX), bowl(CENTRE, [1, 1, np.inf], offset=1.0))
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED)
-    np.testing.assert_allclose(found.outcome.end[:2], CENTRE[:2], atol=1e-6)
+def test_a_parameter_without_effect_does_not_keep_it_running(case, method):
+    found = ended(case, space_of(*BOX), bowl(CENTRE, [1, 1, np.inf], offset=1.0))
+    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    np.testing.assert_allclose(found.outcome.end[:2], CENTRE[:2], atol=case.accuracy)
 
 
-def test_eighteen_decades_on_log_scale(method):
+def test_eighteen_decades_on_log_scale(case, method):
     space = space_of(*[Parameter(1e-9, 1e9, scale="log")] * 3)
-    assert_solves(method, space, bowl([-8.5, 0, 7]), [-8.5, 0, 7])
+    assert_solves(case, space, bowl([-8.5, 0, 7]), [-8.5, 0, 7])
 
 
 @pytest.mark.parametrize("bounds", [(1e-9, 1e9), (-1e9, 1e9)])
 @pytest.mark.parametrize("centre", [[1e-3, 1.0, 1e6], [1e-3, 1e-2, 1.0]])
-def test_eighteen_decades_on_linear_scale(method, bounds, centre):
-    assert_solves(method, space_of(*[bounds] * 3), bowl(centre, centre), centre, atol=0, rtol=1e-4)
+def test_eighteen_decades_on_linear_scale(case, bounds, centre):
+    tolerance = {"atol": 0, "rtol": 1e-4} if case.adapts_its_steps else {"atol": 2e8 * case.accuracy}
+    problem = bowl(centre, centre if case.adapts_its_steps else 2e8)
+    assert_solves(case, space_of(*[bounds] * 3), problem, centre, **tolerance)
 
 
-def test_infinite_bounds(method):
+def test_infinite_bounds(case, method):
     half_open = Parameter(0, distribution=Normal(1, 2)), Parameter(upper=0, distribution=Normal(0, 2))
-    assert_solves(method, space_of(Normal(0, 2), *half_open), bowl([7, -1, -3]), [7, 0, -3])
+    assert_solves(case, space_of(Normal(0, 2), *half_open), bowl([7, -1, -3]), [7, 0, -3])
 
 
-def test_start_values_are_evaluated(method):
+def test_start_values_are_evaluated(case, method):
     space = space_of(Parameter(-5, 5, start=4.99), Parameter(-5, 5, start=-5), (-5, 5))
     begins = []
     for seed in (0, 1):
@@ -181,31 +202,64 @@ def first_points(method, space):
     return np.concatenate([record.x[0][record.active[0]] for record in records])
 
 
-def test_the_start_distribution_is_used(method):
+def test_the_start_distribution_is_used(case, method):
     narrow = Parameter(-1000, 1000, distribution=Uniform(100, 101))
     points = first_points(method, space_of(narrow, Normal(-50, 0.1), (-1000, 1000)))
     assert abs(points[:, :2] - [100.5, -50]).max() < 2
     assert points[:, 2].std() > 100
 
 
-def test_the_typical_size_is_used(method):
+def test_the_typical_size_is_used(case, method):
     # Beside a typical size of 1, which bounds this wide imply, all of this bowl is within the tolerance.
     centre = 1e-10 * np.array(CENTRE)
     space = space_of(*[Parameter(-1, 1, typical=1e-9)] * 3)
-    assert_solves(method, space, bowl(centre, 1e-10), centre, atol=0, rtol=1e-5)
+    assert_solves(case, space, bowl(centre, 1e-10), centre, atol=0, rtol=1e-5)
 
 
 @pytest.mark.slow
-def test_runs_under_vmap(method):
+def test_runs_under_vmap(case, method):
     space, problem = space_of(*BOX), bowl(CENTRE)
     states = jax.jit(jax.vmap(lambda seed: begin(method, space, seed)))(np.arange(3))
     step = jax.jit(jax.vmap(lambda state: advance(method, state, space, problem)))
     states, outcomes, _ = step(states)
     alone = search(method, space, problem, seed=2, steps=1).outcome
     np.testing.assert_allclose(outcomes.end[2], alone.end, atol=1e-9)
-    for _ in range(1000):
+    for _ in range(case.steps // 5):
         if (np.asarray(outcomes.ending) != Ending.RUNNING).all():
             break
         states, outcomes, _ = step(states)
-    assert outcomes.ending.tolist() == [Ending.CONVERGED] * 3
-    np.testing.assert_allclose(outcomes.end, [CENTRE] * 3, atol=1e-6)
+    assert set(outcomes.ending.tolist()) <= set(case.endings)
+    np.testing.assert_allclose(outcomes.end, [CENTRE] * 3, atol=case.accuracy)
+
+
+@pytest.mark.parametrize("case", named(lambda able: able.integers, slow=True))
+def test_integers_beside_a_real_number(case):
+    case, whole = case.suited_to(has_integers=True), Parameter(-5, 5, integer=True)
+    space = space_of(whole, whole, (-5, 5))
+    found = ended(case, space, bowl([1.4, -7, 2.5]))
+    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    np.testing.assert_allclose(space.snap(found.outcome.end), [1, -5, 2.5], atol=case.accuracy)
+    assert (abs(np.asarray(space.snap(found.points))) <= 5).all()
+
+
+@pytest.mark.parametrize("case", named(lambda able: able.constraints, slow=True))
+def test_it_finds_a_small_feasible_corner_and_the_optimum_on_its_edge(case):
+    # A five-thousandth of the box is feasible.
+    found = ended(
+        case.suited_to(has_constraints=True), space_of(*BOX), bowl([1, 1, 1])._replace(least_sum=13.95)
+    )
+    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    assert found.outcome.value < INFEASIBLE <= np.median(found.values[:10])
+    assert found.outcome.end.sum() >= 13.95
+    assert found.outcome.value == pytest.approx(3 * 3.65**2, abs=max(0.05, 20 * case.accuracy))
+
+
+@pytest.mark.parametrize("case", named(lambda able: able.asynchronous))
+def test_replies_may_come_out_of_order(case):
+    found = assert_solves(
+        case._replace(steps=4 * case.steps), space_of(*BOX), bowl(CENTRE)._replace(delay=4), CENTRE
+    )
+    x, heard = found.record.x[:40], found.record.active[:40]
+    assert 0.1 < heard.mean() < 0.6
+    assert (x[1:] == x[:-1])[~heard[:-1]].all()
+    assert (x[1:] != x[:-1]).any(axis=2)[heard[:-1]].mean() > 0.9

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from driver import assert_same, bowl, search, space_of
 
-from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Request
+from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Request
 from jaxfit.compose.multistart import Multistart
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 class Descent:
     """Three half Newton steps, so that every row of the table is known in advance."""
 
-    needs_residuals = True
+    abilities = Abilities(needs="residuals")
 
     def init(self, key, space):
         x = space.with_start(space.sample(key, 1)[0])

@@ -1,0 +1,109 @@
+"""Compiles the functions of `Compiled` as a run needs them, and keeps them for later runs in this process.
+
+Sensitivities, and the stiff solver of a large model, are compiled only once a batch needs them.
+"""
+
+import time
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.algorithms.protocol import Abilities, Request, Sampling
+from jaxfit.core.compilation import compiled
+from jaxfit.core.devices import current_devices
+from jaxfit.core.errors import Failure
+from jaxfit.objective.protocol import Objective
+from jaxfit.runtime.compiled import Compiled, Setting
+from jaxfit.runtime.evaluator import Allowance
+from jaxfit.runtime.generations import Answer
+from jaxfit.runtime.programs import shapes_of
+
+_WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
+_OWN_NUMBERS = Sampling(np.int64(0), np.int32(1))
+
+
+@dataclass
+class _Parts:
+    """For one objective and one shape of request."""
+
+    posted: Request
+    answer: Answer
+    stiff: bool
+    evaluate: Any = None
+    refine: Any = None
+
+
+_of_objectives: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Parts]]" = weakref.WeakKeyDictionary()
+
+
+class CompiledEvaluator:
+    def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
+        self._objective, self._setting, traits = objective, jax.device_put(setting), objective.traits
+        self._curvature = traits.has_residuals and abilities.needs != "gradients"
+        self._only_gradients = abilities.needs == "gradients"
+        self.kind = self._curvature, traits.has_constraints
+        self.is_noisy, self.always_rough, self.later_seconds = traits.is_noisy, traits.always_rough, 0.0
+        self._compiling: Future | None = None
+
+    def _functions(self, stiff: bool) -> Compiled:
+        return Compiled(self._objective, stiff, self._only_gradients)
+
+    def _sampled(self, posted: Request) -> Request:
+        """With a `Sampling` in any case, the same program also gives the fresh estimate."""
+        return posted._replace(sampling=posted.sampling or _OWN_NUMBERS) if self.is_noisy else posted
+
+    def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
+        posted, known = shapes_of(self._sampled(posted)), _of_objectives.setdefault(self._objective, {})
+        key = posted, self._only_gradients, current_devices()
+        if key not in known or known[key].evaluate is None:
+            stiff = not self._objective.traits.defers_stiff_solver
+            traced = jax.jit(self._functions(stiff).answer).trace(self._setting, posted)
+            known[key], self._compiling = _Parts(posted, traced.out_info, stiff), start(traced)
+        self._parts = known[key]
+        return self._parts.answer
+
+    def finish_preparing(self) -> None:
+        if self._compiling:
+            self._parts.evaluate = self._compiling.result()
+
+    def answer(self, posted: Request, allowance: Allowance) -> Answer:
+        parts, posted = self._parts, self._sampled(posted)
+        answer = parts.evaluate(self._setting, posted)
+        return parts.refine(self._setting, posted, answer) if parts.refine else answer
+
+    def supply(self, need: Failure, seconds_left: float) -> None:
+        if need == Failure.NEEDS_SENSITIVITIES and seconds_left < _WORTH_COMPILING:
+            self._setting = self._setting._replace(refines=np.False_)
+            return
+        began, parts = time.perf_counter(), self._parts
+        stiff, evaluate, refine = (
+            parts.stiff or need == Failure.NEEDS_STIFF_SOLVER,
+            parts.evaluate,
+            parts.refine,
+        )
+        if need == Failure.NEEDS_STIFF_SOLVER:
+            evaluate = compiled(self._functions(stiff).answer, self._setting, parts.posted)
+        if need == Failure.NEEDS_SENSITIVITIES or refine:
+            refine = compiled(self._functions(stiff).refine, self._setting, parts.posted, parts.answer)
+        parts.stiff, parts.evaluate, parts.refine = stiff, evaluate, refine  # all at once, in case of Ctrl-C
+        self.later_seconds += time.perf_counter() - began
+
+    def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
+        posted = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self._parts.posted)
+        posted.values.x[0], posted.values.active[0] = x, True
+        values: list[float] = []
+        tally = np.zeros(len(Failure), int)
+        while len(values) < len(draws) and allowance(len(values), np.inf) > 0:
+            sampling = Sampling(np.int64(draws[len(values)]), np.int32(1))
+            answer = jax.device_get(self.answer(posted._replace(sampling=sampling), allowance))
+            if answer.tally[Failure.NEEDS_STIFF_SOLVER]:
+                self.supply(Failure.NEEDS_STIFF_SOLVER, np.inf)
+            else:
+                values.append(answer.reply.values[0])
+                tally += answer.tally
+        return np.array(values), tally

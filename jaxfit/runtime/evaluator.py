@@ -1,0 +1,36 @@
+"""What the run loop needs of whatever computes the values. Algorithms do not know which they have."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxfit.algorithms.protocol import Request
+from jaxfit.core.errors import Failure
+from jaxfit.runtime.generations import Answer
+
+# Is told the evaluations of an answer so far, and their lowest value. It says how many more may be made.
+Allowance = Callable[[int, float], float]
+
+
+class Evaluator(Protocol):
+    """It serves one algorithm in one run."""
+
+    kind: tuple  # all that the form of its answers depends on
+    is_noisy: bool
+    always_rough: bool
+    later_seconds: float  # of compiling, after `prepare`
+
+    def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
+        """The shapes of its answer to a request of these shapes. `start` compiles beside this thread."""
+
+    def finish_preparing(self) -> None: ...
+
+    def answer(self, posted: Request, allowance: Allowance) -> Answer: ...
+
+    def supply(self, need: Failure, seconds_left: float) -> None:
+        """Add the part that an answer has asked for."""
+
+    def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
+        """The values of a noisy objective at `x`, +inf for a failure, and their tally."""
