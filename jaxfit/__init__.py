@@ -4,8 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxfit.api.annealing import anneal
     from jaxfit.api.fitting import fit, minimize
-    from jaxfit.core.distributions import LogUniform, Normal, Uniform
+    from jaxfit.api.host import Host
+    from jaxfit.core.distributions import LogNormal, LogUniform, Normal, Uniform
     from jaxfit.core.errors import InputError
     from jaxfit.core.parameters import Parameter
     from jaxfit.core.priors import Prior
@@ -27,9 +29,11 @@ __all__ = [
     "ODE",
     "SDE",
     "Event",
+    "Host",
     "Input",
     "InputError",
     "Joint",
+    "LogNormal",
     "LogUniform",
     "Normal",
     "Observable",
@@ -43,6 +47,7 @@ __all__ = [
     "Stage",
     "Stochastic",
     "Uniform",
+    "anneal",
     "export",
     "fit",
     "minimize",
@@ -51,8 +56,10 @@ __all__ = [
 
 # A name's module is imported when the name is first used, so that `jaxfit --help` does not wait for JAX.
 _HOMES = {
+    "api.annealing": ("anneal",),
     "api.fitting": ("fit", "minimize"),
-    "core.distributions": ("LogUniform", "Normal", "Uniform"),
+    "api.host": ("Host",),
+    "core.distributions": ("LogNormal", "LogUniform", "Normal", "Uniform"),
     "core.errors": ("InputError",),
     "core.parameters": ("Parameter",),
     "core.priors": ("Prior",),

@@ -1,4 +1,4 @@
-"""Distributions of one parameter, all stated on linear scale."""
+"""Distributions of one parameter. Their quantiles are on linear scale."""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from statistics import NormalDist
 from typing import ClassVar
 
 import numpy as np
+
+MOST_DECADES = 300  # on log scale, where no bound comes sooner: a value must not round to 0 or overflow
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,24 @@ class Normal:
         return self.mean + self.sd * _truncated_normal(shares, low, high)
 
 
-Distribution = Uniform | LogUniform | Normal
+@dataclass(frozen=True)
+class LogNormal:
+    """The decadic logarithm is normal, with this `mean` and `sd`. A parameter's bounds cut it off."""
+
+    mean: float
+    sd: float
+
+    scale: ClassVar[str] = "log"
+    lower: ClassVar[float] = 0.0
+    upper: ClassVar[float] = math.inf
+
+    def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+        low = math.log10(lower) if lower > 0 else -math.inf
+        decades = Normal(self.mean, self.sd)._quantiles(shares, low, math.log10(upper))
+        return 10.0 ** np.clip(decades, -MOST_DECADES, MOST_DECADES)
+
+
+Distribution = Uniform | LogUniform | Normal | LogNormal
 
 # The share that is left out of each tail, so that every quantile is finite.
 _TAIL = 1e-3

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.core.distributions import Distribution, LogUniform, Normal, Uniform
+from jaxfit.core.distributions import MOST_DECADES, Distribution, LogNormal, LogUniform, Normal, Uniform
 from jaxfit.core.errors import InputError, as_number, as_positive, unknown
 from jaxfit.core.priors import Prior
 
@@ -20,7 +20,8 @@ class Parameter:
 
     Attributes:
         lower, upper: Bounds that no search leaves. Equal bounds fix the parameter.
-        scale: `"linear"`, or `"log"` to search in its decadic logarithm.
+        scale: `"linear"`, or `"log"` to search in its decadic logarithm. Given a `distribution`, the
+            lower bound may then be 0, which is never reached.
         start: Where the first search begins. Without it, searches begin at random.
         nominal: The value for `evaluate` and `simulate` where none is given. By default it is
             `start`, or else the median of the start distribution.
@@ -108,7 +109,8 @@ def with_start(parameters: Mapping[str, Parameter], values: Mapping[str, float])
     for name, value in values.items():
         old = parameters[name]
         inside = min(max(as_number(value, f"the start value of {name!r}"), old.lower), old.upper)
-        started[name] = replace(old, start=float(round(inside)) if old.integer else inside)
+        if inside != 0 or old.scale != "log":  # 0 has no logarithm to begin at
+            started[name] = replace(old, start=float(round(inside)) if old.integer else inside)
     return started
 
 
@@ -148,8 +150,8 @@ def _pair(name: str, pair: Any) -> tuple[float, float]:
 def _expand(name: str, spec: Any) -> Parameter:
     if isinstance(spec, Parameter):
         return spec
-    if isinstance(spec, Normal):
-        return Parameter(distribution=spec)
+    if isinstance(spec, Normal | LogNormal):
+        return Parameter(spec.lower, spec.upper, scale=spec.scale, distribution=spec)
     if isinstance(spec, Prior):
         return Parameter(spec.lower, spec.upper, distribution=spec, prior=spec)
     if isinstance(spec, Uniform | LogUniform):
@@ -171,14 +173,16 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
         if max(lower, prior.lower) > min(upper, prior.upper):
             raise InputError(f"{where}: {prior} has nothing within the bounds {lower:g} to {upper:g}")
         lower, upper = max(lower, prior.lower), min(upper, prior.upper)
-    if not isinstance(parameter.integer, bool):
+    if not isinstance(parameter.integer, bool | np.bool):
         raise InputError(f"{where}: integer must be True or False, not {parameter.integer!r}")
     if parameter.integer:
         lower, upper = _whole_bounds(where, parameter, lower, upper)
     if parameter.scale not in SCALES:
         raise unknown("scale", parameter.scale, SCALES, where)
     if parameter.scale == "log" and lower <= 0:
-        raise InputError(f"{where}: on log scale the lower bound must be above 0, not {lower:g}")
+        if parameter.distribution is None or lower not in (0, -math.inf) or upper <= 0:
+            raise InputError(f"{where}: on log scale the lower bound must be above 0, not {lower:g}")
+        lower = 0.0
     if lower == upper:
         as_number(lower, f"{where}: the fixed value")
     elif parameter.distribution is not None:
@@ -188,10 +192,16 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
     start, nominal, typical = parameter.start, parameter.nominal, parameter.typical
     if start is not None and not lower <= (start := as_number(start, f"{where}: start")) <= upper:
         raise InputError(f"{where}: the start value {start:g} is outside the bounds {lower:g} to {upper:g}")
+    if parameter.scale == "log" and lower == 0:
+        if start == 0:
+            raise InputError(f"{where}: on log scale the start value must be above 0")
+        if isinstance(parameter.distribution, Uniform) and parameter.distribution.lower <= 0:
+            raise InputError(f"{where}: on log scale the lower bound or the distribution must begin above 0")
     return replace(
         parameter,
         lower=lower,
         upper=upper,
+        integer=bool(parameter.integer),
         start=start,
         nominal=None if nominal is None else as_number(nominal, f"{where}: nominal"),
         typical=None if typical is None else as_positive(typical, f"{where}: typical"),
@@ -201,23 +211,27 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
 def _whole_bounds(where: str, parameter: Parameter, lower: float, upper: float) -> tuple[float, float]:
     if parameter.scale == "log":
         raise InputError(f"{where}: an integer is searched on linear scale")
-    if parameter.start is not None and as_number(parameter.start, f"{where}: start") % 1:
-        raise InputError(f"{where}: the start value of an integer must be whole, not {parameter.start:g}")
+    for what, given in (("start", parameter.start), ("nominal", parameter.nominal)):
+        if given is not None and as_number(given, f"{where}: {what}") % 1:
+            raise InputError(f"{where}: the {what} value of an integer must be whole, not {given}")
     if np.ceil(lower) > np.floor(upper):
         within = f"{lower:g} is not one" if lower == upper else f"there is none from {lower:g} to {upper:g}"
         raise InputError(f"{where} is an integer, and {within}")
-    return float(np.ceil(lower)) + 0.0, float(np.floor(upper))
+    return float(np.ceil(lower)) + 0.0, float(np.floor(upper)) + 0.0  # the sums turn -0 into 0
 
 
 def _check_distribution(where: str, distribution: Any, lower: float, upper: float) -> None:
-    if isinstance(distribution, Normal):
-        as_number(distribution.mean, f"{where}: the distribution's mean")
-        as_positive(distribution.sd, f"{where}: the distribution's sd")
-        return
-    if not isinstance(distribution, Uniform | LogUniform | Prior):
-        raise InputError(f"{where}: distribution must be a Uniform, LogUniform, Normal or Prior of jaxfit")
+    if not isinstance(distribution, Distribution | Prior):
+        raise InputError(
+            f"{where}: distribution must be a Uniform, LogUniform, Normal, LogNormal or Prior of jaxfit"
+        )
     low, high = distribution.lower, distribution.upper
-    if not isinstance(distribution, Prior):
+    if isinstance(distribution, Normal | LogNormal):
+        mean = as_number(distribution.mean, f"{where}: the distribution's mean")
+        as_positive(distribution.sd, f"{where}: the distribution's sd")
+        if isinstance(distribution, LogNormal) and abs(mean) >= MOST_DECADES:
+            raise InputError(f"{where}: the mean of a LogNormal is a decadic logarithm, so not {mean:g}")
+    elif not isinstance(distribution, Prior):
         check = as_positive if isinstance(distribution, LogUniform) else as_number
         low, high = (check(end, f"{where}: an end of the distribution") for end in (low, high))
     if not max(low, lower) < min(high, upper):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfit.core.distributions import MOST_DECADES, Uniform
 from jaxfit.core.parameters import Parameter, nominal_value, start_quantiles
 
 _HALF_CELL = 0.5 - 2**-20  # an integer on a bound gets as much room as the others
@@ -87,7 +88,7 @@ class Layout(NamedTuple):
     def expand(self, x: Array) -> Array:
         # The clip undoes the rounding of 10**x, which could otherwise leave the bounds.
         x = jnp.where(self.integer, jnp.round(x), x)
-        linear = jnp.clip(jnp.where(self.is_log, 10.0**x, x), self.lower, self.upper)
+        linear = jnp.clip(jnp.where(self.is_log, self._power(x), x), self.lower, self.upper)
         full = jnp.broadcast_to(self.nominal, (*x.shape[:-1], len(self.nominal)))
         return full.at[..., self.free].set(linear)
 
@@ -95,8 +96,13 @@ class Layout(NamedTuple):
         """A small change of `x`, as one of all parameters on linear scale."""
         return jnp.zeros((*x.shape[:-1], len(self.nominal))).at[..., self.free].set(change * self._slope(x))
 
+    def _power(self, x: Array) -> Array:
+        return 10.0 ** jnp.where(
+            self.is_log, x, 0
+        )  # an overflow that is left unused still spoils derivatives
+
     def _slope(self, x: Array) -> Array:
-        return jnp.where(self.is_log, np.log(10) * 10.0**x, ~self.integer)
+        return jnp.where(self.is_log, np.log(10) * self._power(x), ~self.integer)
 
     def pull_back(self, x: Array, gradient: Array) -> Array:
         """A gradient by all parameters on linear scale, as one by `x`."""
@@ -130,11 +136,13 @@ def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
 def _axis(parameter: Parameter) -> tuple:
     """One parameter's entries in a `Space`."""
     if parameter.integer:
-        wider = replace(parameter, lower=parameter.lower - _HALF_CELL, upper=parameter.upper + _HALF_CELL)
-        lower, upper, size, _, quantiles, start, _ = _axis(replace(wider, integer=False))
+        lower, upper, size, _, quantiles, start, _ = _axis(_relaxed(parameter))
         return lower, upper, max(size, 1.0), 1.0, quantiles, start, True
     scaled = np.log10 if parameter.scale == "log" else np.asarray
-    lower, upper = scaled([parameter.lower, parameter.upper])
+    lower, upper = parameter.lower, parameter.upper
+    if parameter.scale == "log":
+        lower, upper = lower or 10.0**-MOST_DECADES, 10.0**MOST_DECADES if upper == np.inf else upper
+    lower, upper = scaled([lower, upper])
     quantiles = np.clip(scaled(start_quantiles(parameter, _SHARES)), lower, upper)
     size = min(parameter.typical or quantiles[-1] - quantiles[0], upper - lower)
     if parameter.scale == "log":
@@ -145,3 +153,16 @@ def _axis(parameter: Parameter) -> tuple:
         floor = 0.1 * size if parameter.typical else min(0.1 * size, 1.0)
     start = np.nan if parameter.start is None else np.clip(scaled(parameter.start), lower, upper)
     return lower, upper, size, floor, quantiles, start, False
+
+
+def _relaxed(whole: Parameter) -> Parameter:
+    """The real parameter that rounds to an integer one."""
+
+    def cells(lower: float, upper: float) -> tuple[float, float]:
+        return np.ceil(lower) - _HALF_CELL, np.floor(upper) + _HALF_CELL
+
+    spread = whole.distribution
+    if isinstance(spread, Uniform) and np.ceil(spread.lower) <= spread.upper:
+        spread = Uniform(*cells(spread.lower, spread.upper))
+    lower, upper = cells(whole.lower, whole.upper)
+    return replace(whole, lower=lower, upper=upper, distribution=spread, integer=False)
