@@ -1,0 +1,138 @@
+"""The temperature control unit of Optimus (Johnson and Sahakyan 2018, "Adaptive Thermoregulation").
+
+It takes NumPy's arrays as well as JAX's, so that chains of Python objects obey the same code as compiled
+ones. Checkpoints hold the fields of `Control` under their names.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfit.core.errors import InputError, as_count, as_number, as_positive
+
+# Without `temperature_step`, the steps are those of the temperature's logarithm.
+_FIRST_LOG_STEP, _LARGEST_LOG_STEP = 0.2, math.log(100)
+_LARGEST_STEP = 1e100
+
+
+class Control(NamedTuple):
+    """Each field has an entry for each replica, but for `step` and `history`."""
+
+    step: Any  # moves that each replica has tried
+    target: Any  # the acceptance ratio that this window aims at
+    temperature: Any  # 0 until a move has shown the objective's scale
+    accepted: Any  # moves in this window
+    climbed: Any  # whether one of those went uphill
+    refused: Any  # whether an uphill move was rejected
+    streak: Any  # windows in a row that were too cold, or, if negative, too hot
+    on_target: Any  # whether the ratio has met or crossed its target in this cycle
+    opening: Any  # the temperature at which it did so; the next cycle opens with it
+    history: Any  # [window, (target, observed, temperature), replica], the latest last
+
+
+def library_of(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def as_ratio(value: Any, what: str) -> float:
+    ratio = as_number(value, what)
+    if not 0 < ratio < 1:
+        raise InputError(f"{what} must lie between 0 and 1, as in 0.9 for 90%, not {ratio:g}")
+    return ratio
+
+
+@dataclass(frozen=True)
+class Thermostat:
+    """Steers each replica's temperature so that it accepts the share of moves that it should.
+
+    Attributes:
+        window: The moves between two adjustments of the temperature (STATWINDOW).
+        ratio_tolerance: An acceptance ratio this close to its target needs no adjustment (T.DELTA).
+        temperature: The first one (T.INI). By default it follows from the first window's moves.
+        temperature_step: What an adjustment adds or subtracts, in the objective's units (T.ADJSTEP).
+            By default it multiplies or divides by 1.22 instead, which suits any scale.
+        lowest_temperature: No adjustment goes below it (T.MIN). By default `temperature_step`, or 0.
+        patience: After so many windows on one side of the target, the step begins to grow (TSCLnum).
+        step_growth: Its factor for each further window (T.SCALING).
+    """
+
+    window: int = 70
+    ratio_tolerance: float = 0.02
+    temperature: float | None = None
+    temperature_step: float | None = None
+    lowest_temperature: float | None = None
+    patience: int = 2
+    step_growth: float = 3.0
+
+    def __post_init__(self) -> None:
+        self._check(self._as_steps, "window", "patience")
+        self._check(as_number, "ratio_tolerance")
+        self._check(self._as_growth, "step_growth")
+        self._check_given(as_positive, "temperature", "temperature_step", "lowest_temperature")
+        if not 0 <= self.ratio_tolerance < 1:
+            raise InputError(
+                f"ratio_tolerance must be from 0 to below 1, as in 0.02 for 2%, not {self.ratio_tolerance:g}"
+            )
+
+    def _check(self, convert: Any, *names: str) -> None:
+        for name in names:
+            object.__setattr__(self, name, convert(getattr(self, name), name))
+
+    def _check_given(self, convert: Any, *names: str) -> None:
+        self._check(convert, *(name for name in names if getattr(self, name) is not None))
+
+    @staticmethod
+    def _as_steps(value: Any, what: str, most: int = 10**15) -> int:
+        if as_count(value, what) > most:
+            raise InputError(f"{what} must be at most {most}, not {value!r}")
+        return int(value)
+
+    @staticmethod
+    def _as_growth(value: Any, what: str) -> float:
+        if as_number(value, what) < 1:
+            raise InputError(f"{what} must be at least 1, not {value!r}")
+        return float(value)
+
+    def first_temperature(self, control: Control, change: Any) -> Any:
+        """The manual's 1e-5 suits one scale. Ours is the first window's largest change, times the target."""
+        if self.temperature is not None:
+            return control.temperature
+        xp = library_of(change)
+        unsettled = (control.step < self.window) | (control.temperature == 0)
+        return xp.maximum(control.temperature, abs(change) * control.target * unsettled)
+
+    def adjusted(self, control: Control) -> Control:
+        """At the end of a window."""
+        xp, before = library_of(control.temperature), control.temperature
+        observed = control.accepted / self.window
+        # Failures can keep a ratio below its target, and plateaus above it, at any temperature. The
+        # manual's steps would then grow without end, so we adjust only if that could alter a decision.
+        too_cold = (observed < control.target - self.ratio_tolerance) & control.refused
+        too_hot = observed > control.target + self.ratio_tolerance
+        if self.temperature_step is None:
+            too_hot = too_hot & control.climbed
+        side = too_cold.astype(int) - too_hot.astype(int)
+        streak = xp.where(side * control.streak > 0, control.streak + side, side)
+        growth = xp.maximum(abs(streak) - self.patience, 0) * math.log(self.step_growth)
+        growth = xp.exp(xp.minimum(growth, math.log(_LARGEST_STEP)))
+        if self.temperature_step is None:
+            after = before * xp.exp(side * xp.minimum(_FIRST_LOG_STEP * growth, _LARGEST_LOG_STEP))
+        else:
+            after = before + side * self.temperature_step * growth
+        lowest = self.lowest_temperature or self.temperature_step or 0.0
+        meets = ((side == 0) | (side * control.streak < 0)) & (before > 0)
+        reading = xp.stack([control.target, observed, before])
+        return control._replace(
+            temperature=xp.where(side == 0, before, xp.maximum(after, lowest)),
+            accepted=xp.zeros_like(control.accepted),
+            climbed=xp.zeros_like(control.climbed),
+            refused=xp.zeros_like(control.refused),
+            streak=streak,
+            on_target=control.on_target | meets,
+            opening=xp.where((meets & ~control.on_target) | (control.opening == 0), before, control.opening),
+            history=xp.concatenate([control.history[1:], reading[None]]),
+        )
