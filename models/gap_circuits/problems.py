@@ -23,30 +23,35 @@ _BENCHMARK_BOUNDS = {"R": (10.0, 30.0), "T": (-2.0, 2.0), "E": (-2.0, 2.0), "hal
 _USUAL_INPUT, _LARGE_INPUT = 3.0, 10.0
 
 
-def gap_gene(data: str | os.PathLike[str] | None = None, *, limits: str = "benchmark") -> jaxfit.Problem:
+def gap_gene(
+    data: str | os.PathLike[str] | None = None, *, limits: str = "benchmark", penalty: str = "cost"
+) -> jaxfit.Problem:
     """A gap-gene circuit of the Drosophila embryo, from a laboratory's circuit file or on synthetic data.
 
     Args:
         data: The circuit file. Without it, four genes in 53 nuclei are fitted to synthetic data.
         limits: `"benchmark"` for the bounds of BioPreDyn-bench, or `"file"` for the file's own.
+        penalty: `"cost"` adds the penalty on large weights to the value. `"constraint"` allows only circuits
+            without a penalty, which is how the evolution strategy of Jostins (2008) treats it.
     """
     if limits not in ("benchmark", "file"):
         raise jaxfit.InputError(f"limits must be 'benchmark' or 'file', not {limits!r}")
     bounds = _BENCHMARK_BOUNDS if limits == "benchmark" else {}
     if data is None:
-        return _synthetic(four_genes(), bounds)
+        return _synthetic(four_genes(), bounds, penalty)
     circuit = read_circuit(data)
     _refuse_clashes(circuit, os.fsdecode(data))
-    return _measured(circuit, bounds)
+    return _measured(circuit, bounds, penalty)
 
 
-def gap_gene_6(data: str | os.PathLike[str] | None = None) -> jaxfit.Problem:
+def gap_gene_6(data: str | os.PathLike[str] | None = None, *, penalty: str = "cost") -> jaxfit.Problem:
     """The circuit of Jostins (2008), with 6 genes, 58 nuclei and 66 parameters, on synthetic data.
 
     Args:
         data: A table of levels to fit instead, with the columns `time`, `hb[0]`, `hb[1]` and so on.
+        penalty: As in `gap_gene`.
     """
-    return _synthetic(six_genes(), {}) if data is None else _problem(six_genes(), {}, data)
+    return _synthetic(six_genes(), {}, penalty) if data is None else _problem(six_genes(), {}, data, penalty)
 
 
 def _refuse_clashes(circuit: Circuit, path: str) -> None:
@@ -58,7 +63,7 @@ def _refuse_clashes(circuit: Circuit, path: str) -> None:
             raise jaxfit.InputError(f"{path}: {name!r} would mean two things. Name the genes without '_'.")
 
 
-def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> jaxfit.Problem:
+def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], penalty: str) -> jaxfit.Problem:
     def padded(arrays: tuple[np.ndarray, ...], gene: int) -> np.ndarray:
         rows = [array[gene] for array in arrays]
         return np.array(
@@ -68,18 +73,22 @@ def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> ja
     data = {"time": circuit.times}
     for row, gene in enumerate(circuit.genes):
         data |= {gene: padded(circuit.levels, row), f"{gene}_weight": padded(circuit.weights, row)}
-    return _problem(circuit, bounds, data)
+    return _problem(circuit, bounds, data, penalty)
 
 
-def _synthetic(circuit: Circuit, bounds: Mapping[str, tuple[float, float]]) -> jaxfit.Problem:
-    problem = _problem(circuit, bounds, None)
+def _synthetic(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], penalty: str) -> jaxfit.Problem:
+    problem = _problem(circuit, bounds, None, penalty)
     table = problem.simulate(times=circuit.times)
     table.iloc[:, 1:] += np.random.default_rng(0).normal(0, NOISE, table.iloc[:, 1:].shape)
     note = f"The data are synthetic: an invented circuit at its nominal values, plus noise of SD {NOISE:g}."
     return problem.replace(data=table, note=note)
 
 
-def _problem(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], data: Any) -> jaxfit.Problem:
+def _problem(
+    circuit: Circuit, bounds: Mapping[str, tuple[float, float]], data: Any, penalty: str
+) -> jaxfit.Problem:
+    if penalty not in ("cost", "constraint"):
+        raise jaxfit.InputError(f"penalty must be 'cost' or 'constraint', not {penalty!r}")
     genes = len(circuit.genes)
     highest: dict[str, Any] = {
         "T": circuit.max_level[:genes],
@@ -89,11 +98,18 @@ def _problem(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], data: 
     }
     names = parameter_names(circuit)
 
-    def penalty(p: Mapping[str, Any]) -> jax.Array:
+    def exponent(p: Mapping[str, Any]) -> jax.Array:
         size = sum(
             jnp.sum((gather(circuit, p, kind) * highest[kind]) ** 2) for kind in highest if kind in names
         )
-        return jnp.maximum(jnp.exp(circuit.penalty_weight * size) - math.e, 0)
+        return jnp.asarray(circuit.penalty_weight * size)
+
+    # Jostins's (8) ranks circuits as the penalty (7) does, and cannot overflow.
+    restriction: dict[str, Any] = (
+        {"penalty": lambda p: jnp.maximum(jnp.exp(exponent(p)) - math.e, 0)}
+        if penalty == "cost"
+        else {"subject_to": lambda simulation, p: exponent(p) - 1}
+    )
 
     parameters = {}
     for kind, own in names.items():
@@ -109,4 +125,4 @@ def _problem(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], data: 
                 spread = {"distribution": jaxfit.Normal(circuit.values[kind][index], 1)}
             nominal = circuit.values[kind][index]
             parameters[str(own[index])] = jaxfit.Parameter(lower, upper, nominal=nominal, **spread)
-    return jaxfit.Problem(build_model(circuit), data, parameters, penalty=penalty, rtol=1e-8, atol=1e-8)
+    return jaxfit.Problem(build_model(circuit), data, parameters, rtol=1e-8, atol=1e-8, **restriction)
