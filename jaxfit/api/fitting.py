@@ -13,7 +13,7 @@ from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
 from jaxfit.core.result import Result
-from jaxfit.objective.function import FunctionObjective
+from jaxfit.objective.function import objective_for
 from jaxfit.objective.inner_problem import InnerProblem
 from jaxfit.objective.points import start_values
 from jaxfit.objective.problem import Problem
@@ -105,7 +105,7 @@ def minimize(
     if workers is not None:
         return _on_host(Host._of_vector(cost, parameters, subject_to, workers), parameters, options)
     with computing_on(None):
-        objective = FunctionObjective(cost, len(parameters), subject_to)
+        objective = objective_for(cost, len(parameters), subject_to)
         return search_compiled(objective, objective.data, parameters, options)
 
 

@@ -17,10 +17,10 @@ def float64() -> contextlib.AbstractContextManager:
     return jax.enable_x64(True)
 
 
-def compiled(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *args: Any, quick: bool = False) -> Callable[..., Any]:
     """`function`, compiled for arguments like `args`, or loaded from an earlier run."""
     with compiling() as start:
-        return start(jax.jit(function).trace(*args)).result()
+        return start(jax.jit(function).trace(*args), quick).result()
 
 
 @contextlib.contextmanager

@@ -63,7 +63,7 @@ class Space(NamedTuple):
         width = self.upper - self.lower
         below, above = x < self.lower, x > self.upper
         excess = jnp.where(below, self.lower - x, x - self.upper)
-        turn = jnp.mod(excess, 2 * width)
+        turn = excess - 2 * width * jnp.floor(excess / (2 * width))  # `mod` takes ten times as long
         inward = jnp.where(jnp.isfinite(width), jnp.minimum(turn, 2 * width - turn), excess)
         return self.clip(jnp.where(below, self.lower + inward, jnp.where(above, self.upper - inward, x)))
 

@@ -1,5 +1,7 @@
 """A user's plain function of one vector, as an objective."""
 
+import functools
+import hashlib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +30,8 @@ class FunctionObjective:
         self.function, self.subject_to, is_noisy = function, subject_to, requires(function, "key")
         self.data = (np.int64(0), np.int32(1)) if is_noisy else None
         example = jax.ShapeDtypeStruct((dimension,), float)
-        jax.eval_shape(lambda data, x: (self._value(data, x), self._violation(x)), self.data, example)
+        both = jax.jit(lambda data, x: (self._value(data, x), self._violation(x)))
+        self.fingerprint = _fingerprint(both.trace(self.data, example))
         try:
             gradient = jax.grad(safely(self._value), 1)
             has_derivatives = not is_noisy and jax.eval_shape(gradient, None, example) is not None
@@ -40,6 +43,7 @@ class FunctionObjective:
             member_bytes=8 * dimension,
             has_constraints=subject_to is not None,
             is_noisy=is_noisy,
+            is_plain=True,
         )
 
     def _value(self, data: Any, x: Array) -> Array:
@@ -75,6 +79,23 @@ class FunctionObjective:
     def _judged(self, value: Array, members: Members) -> Values:
         failure = jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE)
         return Values(value, failure, violation=jax.vmap(self._violation)(members.theta))
+
+
+def objective_for(function: Any, dimension: int, subject_to: Any) -> FunctionObjective:
+    """That of an earlier call, with its compiled programs, if the same functions still compute the same."""
+    new = FunctionObjective(function, dimension, subject_to)
+    return _recent(id(function), id(subject_to), new.fingerprint).setdefault("objective", new)
+
+
+@functools.lru_cache(maxsize=8)
+def _recent(*key: Any) -> dict[str, FunctionObjective]:
+    return {}
+
+
+def _fingerprint(traced: Any) -> object:
+    """Unlike its jaxpr, the lowered program holds every number that a function has captured."""
+    text = traced.lower().as_text()
+    return object() if "callback" in text else hashlib.sha256(text.encode()).digest()
 
 
 def requires(function: Callable[..., Any], name: str) -> bool:

@@ -43,6 +43,7 @@ class Traits(NamedTuple):
     always_rough: bool = False  # for methods that do not say when they need the problem's tolerance
     has_constraints: bool = False
     is_noisy: bool = False
+    is_plain: bool = False  # a function with no simulation in it
 
 
 class Objective(Protocol):

@@ -3,27 +3,31 @@
 Sensitivities, and the stiff solver of a large model, are compiled only once a batch needs them.
 """
 
+import functools
+import math
 import time
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfit.algorithms.protocol import Abilities, Request, Sampling
+from jaxfit.algorithms.protocol import Abilities, Algorithm, Request, Sampling
 from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import current_devices
 from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.compiled import Compiled, Setting
 from jaxfit.runtime.evaluator import Allowance
-from jaxfit.runtime.generations import Answer
+from jaxfit.runtime.generations import Answer, Orders, Run, steps
 from jaxfit.runtime.programs import shapes_of
 
 _WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
+# Two calls for each generation take 0.2 ms, and a joint program takes some seconds to compile.
+_FUSES_AT, _LONG_RUN = 5000, 1000  # generations
 _OWN_NUMBERS = Sampling(np.int64(0), np.int32(1))
 
 
@@ -36,6 +40,7 @@ class _Parts:
     stiff: bool
     evaluate: Any = None
     refine: Any = None
+    fused: dict[Algorithm, Any] = field(default_factory=dict)
 
 
 _of_objectives: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Parts]]" = weakref.WeakKeyDictionary()
@@ -58,6 +63,7 @@ class CompiledEvaluator:
         return posted._replace(sampling=posted.sampling or _OWN_NUMBERS) if self.is_noisy else posted
 
     def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
+        self._posted = posted
         posted, known = shapes_of(self._sampled(posted)), _of_objectives.setdefault(self._objective, {})
         key = posted, self._only_gradients, current_devices()
         if key not in known or known[key].evaluate is None:
@@ -76,6 +82,28 @@ class CompiledEvaluator:
         answer = parts.evaluate(self._setting, posted)
         return parts.refine(self._setting, posted, answer) if parts.refine else answer
 
+    def fuses_at(self, max_evals: float, max_time: float) -> float:
+        if self._posted.slopes is not None and not self._only_gradients:
+            return math.inf  # such a generation is long beside a call, and its program is large
+        rows = sum(batch.x.shape[0] for batch in self._posted[:2] if batch)
+        is_long = _LONG_RUN * rows <= max_evals if max_evals < math.inf else _WORTH_COMPILING <= max_time < math.inf
+        return 0 if is_long and self._objective.traits.is_plain else _FUSES_AT
+
+    def fused(self, algorithm: Algorithm, run: Run, orders: Orders) -> Callable[..., tuple[Run, Request]]:
+        began, parts = time.perf_counter(), self._parts
+
+        def generations(setting: Setting, run: Run, posted: Request, orders: Orders, count: Any) -> Any:
+            def evaluate(posted: Request) -> Answer:
+                return self._functions(parts.stiff).answer(setting, self._sampled(posted))
+
+            return steps(algorithm, evaluate, run, posted, setting.space, orders, count)
+
+        if algorithm not in parts.fused:
+            examples = self._setting, run, self._posted, orders, np.int64(0)
+            parts.fused[algorithm] = compiled(generations, *examples, quick=True)
+            self.later_seconds += time.perf_counter() - began
+        return functools.partial(parts.fused[algorithm], self._setting)
+
     def supply(self, need: Failure, seconds_left: float) -> None:
         if need == Failure.NEEDS_SENSITIVITIES and seconds_left < _WORTH_COMPILING:
             self._setting = self._setting._replace(refines=np.False_)
@@ -90,7 +118,8 @@ class CompiledEvaluator:
             evaluate = compiled(self._functions(stiff).answer, self._setting, parts.posted)
         if need == Failure.NEEDS_SENSITIVITIES or refine:
             refine = compiled(self._functions(stiff).refine, self._setting, parts.posted, parts.answer)
-        parts.stiff, parts.evaluate, parts.refine = stiff, evaluate, refine  # all at once, in case of Ctrl-C
+        # All at once, in case of Ctrl-C.
+        parts.stiff, parts.evaluate, parts.refine, parts.fused = stiff, evaluate, refine, {}
         self.later_seconds += time.perf_counter() - began
 
     def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:

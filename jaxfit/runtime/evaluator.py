@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jaxfit.algorithms.protocol import Request
+from jaxfit.algorithms.protocol import Algorithm, Request
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.generations import Answer
+from jaxfit.runtime.generations import Answer, Orders, Run
 
 # Is told the evaluations of an answer so far, and their lowest value. It says how many more may be made.
 Allowance = Callable[[int, float], float]
@@ -34,3 +34,14 @@ class Evaluator(Protocol):
 
     def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
         """The values of a noisy objective at `x`, +inf for a failure, and their tally."""
+
+
+@runtime_checkable
+class Fusing(Protocol):
+    """An evaluator that can share one program with the algorithm, for many generations in a call."""
+
+    def fuses_at(self, max_evals: float, max_time: float) -> float:
+        """The generation from which `fused` pays. As the two may round differently, no clock decides it."""
+
+    def fused(self, algorithm: Algorithm, run: Run, orders: Orders) -> Callable[..., tuple[Run, Request]]:
+        """A function of the run, its posted batch, the orders and a number of generations."""

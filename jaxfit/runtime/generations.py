@@ -9,11 +9,12 @@ candidate, and is computed again in the first row of a later batch.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfit.algorithms.protocol import INFEASIBLE, Algorithm, Batch, Ending, Reply, Request, only_if
 from jaxfit.core.errors import Failure
@@ -109,6 +110,28 @@ def step(
     run = Run(status, search, request, asks | ((stalled | cut) & run.waiting))
     due = ~run.waiting | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
     return run, _posted(run, due & (status.candidate.value < status.best.value), orders.always_rough)
+
+
+def steps(
+    algorithm: Algorithm,
+    evaluate: Callable[[Request], Answer],
+    run: Run,
+    posted: Request,
+    space: Space,
+    orders: Orders,
+    count: Array,
+) -> tuple[Run, Request]:
+    """`count` steps, or fewer if the run comes to rest."""
+
+    def goes_on(carry: tuple) -> Array:
+        taken, run, posted = carry
+        return (taken < count) & ((taken == 0) | run.waiting | posted.values.active[0])
+
+    def once(carry: tuple) -> tuple:
+        taken, run, posted = carry
+        return taken + 1, *step(algorithm, run, posted, evaluate(posted), space, orders)
+
+    return lax.while_loop(goes_on, once, (0, run, posted))[1:]
 
 
 def _posted(run: Run, checks: Array, always_rough: Array) -> Request:

@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Space
 from jaxfit.runtime import fresh_estimate
-from jaxfit.runtime.evaluator import Evaluator
+from jaxfit.runtime.evaluator import Evaluator, Fusing
 from jaxfit.runtime.fresh_estimate import Estimate
 from jaxfit.runtime.generations import Orders, Point, Status
 from jaxfit.runtime.interrupts import interruption
@@ -21,6 +21,7 @@ from jaxfit.runtime.programs import Programs, programs_for
 from jaxfit.runtime.progress import Show, progress_bar
 
 _LOOK_EVERY = 0.02  # seconds
+_WORTH_FUSING = 3  # seconds that must be left
 _FOR_REFINING = 0.1  # of a budget
 
 
@@ -76,11 +77,11 @@ def run(
             clock, own = _Clock(began, budget, show, interrupted), budget
             if evaluator.is_noisy:
                 own = Budget(*fresh_estimate.rest_of(*budget[:2]), budget.target)
-            search = _Search(programs[0], evaluator, space, seed, orders, clock)
+            search = _Search(programs[0], stages[0], space, seed, orders, clock)
             reason = search.until_stopped(own if len(stages) == 1 else _before_refining(own, clock.seconds))
             table = jax.device_get(programs[0].table(search.run.search))
             if len(stages) > 1 and reason not in ("target", "interrupted") and search.has_value:
-                search = search.followed_by(programs[1], stages[1].evaluator)
+                search = search.followed_by(programs[1], stages[1])
                 reason = search.until_stopped(own)
             status, error = search.concluded()
     if reason != "interrupted" and not budget.target < status.best.value < math.inf:
@@ -98,13 +99,15 @@ def _before_refining(budget: Budget, seconds: float) -> Budget:
 
 class _Search:
     def __init__(
-        self, programs: Programs, evaluator: Evaluator, space: Space, seed: int, orders: Orders, clock: _Clock
+        self, programs: Programs, stage: Stage, space: Space, seed: int, orders: Orders, clock: _Clock
     ) -> None:
-        self.programs, self.evaluator, self.space = programs, evaluator, space
+        self.programs, (self.algorithm, self.evaluator), self.space = programs, stage, space
         self.seed, self.orders, self.clock = seed, orders, clock
         self.run, self.posted = programs.begin(np.int64(seed), space)
         self.status: Status = jax.tree.map(np.array, self.run.status)
         self.estimate: Estimate | None = None
+        self._fuses_at = self.evaluator.fuses_at(*clock.whole[:2]) if isinstance(self.evaluator, Fusing) else math.inf
+        self._fused: Any = None
 
     @property
     def has_value(self) -> bool:
@@ -114,11 +117,11 @@ class _Search:
     def evaluations(self) -> int:
         return int(self.status.tally.sum())
 
-    def followed_by(self, programs: Programs, evaluator: Evaluator) -> "_Search":
+    def followed_by(self, programs: Programs, stage: Stage) -> "_Search":
         space = self.space._replace(start=jax.device_put(self.status.best.x))
-        later = _Search(programs, evaluator, space, self.seed, self.orders, self.clock)
+        later = _Search(programs, stage, space, self.seed, self.orders, self.clock)
         # Under noise the later search meets other random numbers, so the earlier value is no yardstick.
-        best = self.status.best._replace(value=np.float64(np.inf)) if evaluator.is_noisy else self.status.best
+        best = self.status.best._replace(value=np.float64(np.inf)) if self.evaluator.is_noisy else self.status.best
         later._take(
             later.status._replace(best=best, tally=self.status.tally, sensitivities=self.status.sensitivities)
         )
@@ -149,9 +152,12 @@ class _Search:
                 max_evals=np.float64(budget.max_evals), target=np.float64(budget.target), halt=np.bool(halt)
             )
         )
-        for _ in range(steps):
-            answer = self.evaluator.answer(self.posted, allowance)
-            self.run, self.posted = self.programs.step(self.run, self.posted, answer, self.space, orders)
+        if self._fused:
+            self.run, self.posted = self._fused(self.run, self.posted, orders, np.int64(steps))
+        else:
+            for _ in range(steps):
+                answer = self.evaluator.answer(self.posted, allowance)
+                self.run, self.posted = self.programs.step(self.run, self.posted, answer, self.space, orders)
         self.status = jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
 
     def until_stopped(self, budget: Budget) -> str:
@@ -167,7 +173,7 @@ class _Search:
         # One step takes the last answer, and one more that to the check of the candidate.
         self._advance(budget, 2, halt=True)
         while self.status.lacks:
-            self.evaluator.supply(Failure(int(self.status.lacks)), math.inf)
+            self._supply(math.inf)
             self._advance(budget, 2, halt=True)
         return reason
 
@@ -175,19 +181,29 @@ class _Search:
         """How many steps pass between two looks at the clock has no effect on the search."""
         steps, clock = 1, self.clock
         while True:
-            before = clock.seconds
-            self._advance(budget, steps)
+            try:
+                self._supply(budget.max_time - clock.seconds)
+                self._fuse_if_due(budget.max_time - clock.seconds)
+            except KeyboardInterrupt:
+                return "interrupted"
+            before, to_fusing = clock.seconds, self._fuses_at - int(self.status.generation)
+            self._advance(budget, int(min(steps, to_fusing)) if to_fusing > 0 else steps)
             now, status = clock.seconds, self.status
             clock.report(self.evaluations, float(min(status.best.value, status.candidate.value)))
             if reason := "interrupted" if clock.interrupted.is_set() else _reason(status, budget, now):
                 return reason
-            if status.lacks:
-                try:
-                    self.evaluator.supply(Failure(int(status.lacks)), budget.max_time - now)
-                except KeyboardInterrupt:
-                    return "interrupted"
             seconds = min(_LOOK_EVERY, (budget.max_time - now) / 2)
-            steps = max(int(steps * min(seconds / (now - before), 2)), 1)
+            steps = max(int(steps * min(seconds / (now - before), 8)), 1)
+
+    def _supply(self, seconds_left: float) -> None:
+        if self.status.lacks:
+            self.evaluator.supply(Failure(int(self.status.lacks)), seconds_left)
+            self._fused = None
+
+    def _fuse_if_due(self, seconds_left: float) -> None:
+        if not self._fused and self.status.generation >= self._fuses_at and seconds_left > _WORTH_FUSING:
+            assert isinstance(self.evaluator, Fusing)
+            self._fused = self.evaluator.fused(self.algorithm, self.run, self.orders)
 
     def _estimated(self) -> Estimate:
         x, clock = self.status.best.x, self.clock
