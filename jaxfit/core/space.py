@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfit.core.distributions import MOST_DECADES, Uniform
 from jaxfit.core.parameters import Parameter, nominal_value, start_quantiles
@@ -88,7 +88,10 @@ class Layout(NamedTuple):
     def expand(self, x: Array) -> Array:
         # The clip undoes the rounding of 10**x, which could otherwise leave the bounds.
         x = jnp.where(self.integer, jnp.round(x), x)
-        linear = jnp.clip(jnp.where(self.is_log, self._power(x), x), self.lower, self.upper)
+        linear = lax.cond(self.is_log.any(), lambda: jnp.where(self.is_log, self._power(x), x), lambda: x)
+        linear = jnp.clip(linear, self.lower, self.upper)
+        if len(self.free) == len(self.nominal):
+            return linear
         full = jnp.broadcast_to(self.nominal, (*x.shape[:-1], len(self.nominal)))
         return full.at[..., self.free].set(linear)
 

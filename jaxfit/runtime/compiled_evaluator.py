@@ -86,7 +86,9 @@ class CompiledEvaluator:
         if self._posted.slopes is not None and not self._only_gradients:
             return math.inf  # such a generation is long beside a call, and its program is large
         rows = sum(batch.x.shape[0] for batch in self._posted[:2] if batch)
-        is_long = _LONG_RUN * rows <= max_evals if max_evals < math.inf else _WORTH_COMPILING <= max_time < math.inf
+        is_long = (
+            _LONG_RUN * rows <= max_evals if max_evals < math.inf else _WORTH_COMPILING <= max_time < math.inf
+        )
         return 0 if is_long and self._objective.traits.is_plain else _FUSES_AT
 
     def fused(self, algorithm: Algorithm, run: Run, orders: Orders) -> Callable[..., tuple[Run, Request]]:

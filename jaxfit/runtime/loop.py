@@ -106,7 +106,9 @@ class _Search:
         self.run, self.posted = programs.begin(np.int64(seed), space)
         self.status: Status = jax.tree.map(np.array, self.run.status)
         self.estimate: Estimate | None = None
-        self._fuses_at = self.evaluator.fuses_at(*clock.whole[:2]) if isinstance(self.evaluator, Fusing) else math.inf
+        self._fuses_at = (
+            self.evaluator.fuses_at(*clock.whole[:2]) if isinstance(self.evaluator, Fusing) else math.inf
+        )
         self._fused: Any = None
 
     @property
@@ -121,7 +123,11 @@ class _Search:
         space = self.space._replace(start=jax.device_put(self.status.best.x))
         later = _Search(programs, stage, space, self.seed, self.orders, self.clock)
         # Under noise the later search meets other random numbers, so the earlier value is no yardstick.
-        best = self.status.best._replace(value=np.float64(np.inf)) if self.evaluator.is_noisy else self.status.best
+        best = (
+            self.status.best._replace(value=np.float64(np.inf))
+            if self.evaluator.is_noisy
+            else self.status.best
+        )
         later._take(
             later.status._replace(best=best, tally=self.status.tally, sensitivities=self.status.sensitivities)
         )
