@@ -7,7 +7,7 @@ import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.problems import takes_problem
+from jaxfit.cli.problems import refuse_host, takes_problem
 
 _MANY_FAILURES = 0.2
 _LISTED = 15
@@ -40,6 +40,7 @@ def check(
 
     with output.users_output_aside():
         problem = load()
+        refuse_host(problem, "check")
         found = diagnose(problem, points, samples, seed, max_time)
     if as_json:
         output.show_json(_as_json(found) | ({"note": problem.note} if problem.note else {}))

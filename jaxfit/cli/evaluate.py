@@ -8,7 +8,7 @@ import click
 
 import jaxfit
 from jaxfit.cli import output
-from jaxfit.cli.problems import takes_problem
+from jaxfit.cli.problems import is_host, refuse_host, takes_problem
 
 points_option = click.option(
     "--points",
@@ -27,6 +27,7 @@ def prepare_export(problem: Any, folder: str | None) -> None:
     from jaxfit.formats.export import prepare
 
     if folder is not None:
+        refuse_host(problem, "--export")
         prepare(problem, folder)
 
 
@@ -55,7 +56,10 @@ def evaluate(
         problem = load()
         given = read_points(points, problem.parameters)
         prepare_export(problem, export)
-        found = problem._evaluate(given, details=simulations is not None, gradient=gradient)
+        if gradient or simulations is not None:
+            refuse_host(problem, "--gradient" if gradient else "--simulations")
+        wishes = {} if is_host(problem) else {"details": simulations is not None, "gradient": gradient}
+        found = problem._evaluate(given, **wishes)
         if export is not None:
             jaxfit.export(problem, given, export)
     if simulations is not None:

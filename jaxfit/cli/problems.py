@@ -17,6 +17,7 @@ from jaxfit.core import machine
 from jaxfit.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
+    from jaxfit.api.host import Host
     from jaxfit.objective.problem import Problem
 
 
@@ -134,7 +135,7 @@ def takes_problem(command: Callable[..., int]) -> Any:
     return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_problem)
 
 
-def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem":
+def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Host":
     if name.lower().endswith(_SUFFIXES):
         return jaxfit.read_problem(name, data, **changes)
     for table in changes.keys() & set(_TABLES):
@@ -144,12 +145,29 @@ def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem":
     else:
         problem = _from_file(name)
         changes = changes if data is None else changes | {"data": data}
+    if is_host(problem):
+        for flag in sorted(changes.keys() - {"fix", "bounds", "cores"}):
+            refuse_host(problem, f"--{flag.replace('_', '-')}")
+        changes = {"workers" if key == "cores" else key: value for key, value in changes.items()}
     if problem.note:
         click.echo(problem.note, err=True)
     return problem.replace(**changes) if changes else problem
 
 
-def _from_file(reference: str) -> "Problem":
+def is_host(problem: Any) -> bool:
+    from jaxfit.api.host import Host
+
+    return isinstance(problem, Host)
+
+
+def refuse_host(problem: Any, what: str) -> None:
+    if is_host(problem):
+        raise InputError(
+            f"{what} does not apply to a Host, of which jaxfit knows only the parameters and the value"
+        )
+
+
+def _from_file(reference: str) -> "Problem | Host":
     file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(
@@ -168,12 +186,12 @@ def _from_file(reference: str) -> "Problem":
         known = [
             key
             for key, value in vars(module).items()
-            if isinstance(value, jaxfit.Problem) or inspect.isfunction(value)
+            if isinstance(value, jaxfit.Problem) or is_host(value) or inspect.isfunction(value)
         ]
         raise InputError(f"{unknown('name', name, known, file)} Name the problem as in {file}:NAME.")
     found = getattr(module, name)
     problem = _run_users_code(path, found) if callable(found) else found
-    if not isinstance(problem, jaxfit.Problem):
+    if not (isinstance(problem, jaxfit.Problem) or is_host(problem)):
         raise InputError(
             f"{file}: {name!r} must be a jaxfit.Problem or return one, not {type(problem).__name__}"
         )

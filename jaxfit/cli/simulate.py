@@ -9,7 +9,7 @@ import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.problems import takes_problem
+from jaxfit.cli.problems import refuse_host, takes_problem
 
 _MOST_TIMES = 10**6
 
@@ -60,7 +60,9 @@ def simulate(
     from jaxfit.tables.write import format_table
 
     with output.users_output_aside():
-        table = load()._time_courses(points, times, condition, _names(variables), _names(amounts))
+        problem = load()
+        refuse_host(problem, "simulate")
+        table = problem._time_courses(points, times, condition, _names(variables), _names(amounts))
     # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.
     has_gaps = [bool(table.failures) or "[" in column for column in table.columns]
     rows = (

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxfit.algorithms.protocol import Abilities, Reply, Request, penalty
+from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout
 from jaxfit.objective.protocol import Traits
@@ -18,6 +18,14 @@ from jaxfit.runtime.generations import Answer
 from jaxfit.runtime.programs import shapes_of
 
 _LOOK_EVERY = 0.05  # seconds
+# Failures from the start on that end a run. NaN may be a model's way to rule out most of the space.
+_PATIENCE = {
+    Failure.RAISED: 100,
+    Failure.CRASHED: 100,
+    Failure.NO_NUMBER: 100,
+    Failure.TIMED_OUT: 30,
+    Failure.BAD_VALUE: 1000,
+}
 
 
 class Finished(NamedTuple):
@@ -25,6 +33,7 @@ class Finished(NamedTuple):
     value: float  # meaningless after a failure
     failure: Failure = Failure.NONE
     violation: float = 0.0  # the sum of squares of the constraints that are above 0
+    cause: str = ""  # of a failure, in more detail
 
 
 class Pool(Protocol):
@@ -40,6 +49,12 @@ class Pool(Protocol):
         """End those that are under way; they are never collected."""
 
 
+class _Row(NamedTuple):
+    number: int
+    x: np.ndarray
+    samples: list[Finished]  # so far
+
+
 class HostEvaluator:
     always_rough, later_seconds = False, 0.0
 
@@ -47,12 +62,20 @@ class HostEvaluator:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
         self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
         self.kind = "host", self._has_constraints
-        self._waiting: collections.deque[tuple[int, np.ndarray, int]] = collections.deque()
-        self._open: dict[int, list[Finished]] = {}  # by row, its samples so far
+        self._waiting: collections.deque[tuple[_Row | None, list[float], int]] = collections.deque()
+        self._open: dict[int, _Row] = {}
         self._under_way = 0
+        self._candidate = math.inf  # the lowest value of a rough row since the last check
+        self._tally = np.zeros(len(Failure), int)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether so many evaluations have failed, and none has worked, that the run should end."""
+        worked = self._tally[Failure.NONE] or self._tally[Failure.BROKEN_CONSTRAINT]
+        return not worked and any(self._tally[failure] >= most for failure, most in _PATIENCE.items())
 
     def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
-        return shapes_of(self._answer(len(posted.values.x), {}, np.zeros(len(Failure), int)))
+        return shapes_of(self._answer(posted.values.x.shape[0], {}, np.zeros(len(Failure), int)))
 
     def finish_preparing(self) -> None:
         pass
@@ -61,38 +84,59 @@ class HostEvaluator:
         raise AssertionError("a host objective is whole from the start")
 
     def answer(self, posted: Request, allowance: Allowance) -> Answer:
-        batch, sampling = jax.device_get((posted.values, posted.sampling))
-        first, count = map(int, sampling or (0, 1))
-        rows = [row for row in np.flatnonzero(batch.active).tolist() if row not in self._open]
-        for row, theta in zip(rows, self._layout.on_host(batch.x[rows]), strict=True):
-            self._open[row] = []
-            self._waiting.extend((row, theta, draw) for draw in range(first, first + count))
+        x, active, rough = map(np.array, posted.values)
+        first, count = map(int, posted.sampling or (0, 1))
+        # The first row asks for the best rough point again. Here every value is exact, so it is known.
+        checked, self._candidate = (self._candidate, math.inf) if active[0] else (math.inf, self._candidate)
+        active[0] = False
+        self._queue(x, active, range(first, first + count))
         done: dict[int, list[Finished]] = {}
-        tally = np.zeros(len(Failure), int)
-        for ended in self._results(allowance) if batch.active.any() else ():
+        before = self._tally.copy()
+        for ended in self._results(allowance, checked) if active.any() else ():
             for one in ended:
-                tally[one.failure] += 1
-                self._open[one.ticket].append(one)
-                if len(self._open[one.ticket]) == count:
-                    done[one.ticket] = self._open.pop(one.ticket)
+                row = one.ticket
+                row.samples.append(one._replace(ticket=None))
+                if len(row.samples) == count and self._open.get(row.number) is row:
+                    done[row.number] = self._open.pop(row.number).samples
             if self._asynchronous and done:
                 break
-        answer = self._answer(len(batch.x), done, tally)
-        pending = batch.active & ~np.isin(np.arange(len(batch.x)), list(done))
+        answer = self._answer(len(x), done, self._tally - before)
+        values: Any = answer.reply.values
+        self._candidate = float(values[rough & (values < INFEASIBLE)].min(initial=self._candidate))
+        values[0] = checked
+        active[list(done)] = False
         if self._asynchronous:
-            return answer._replace(reply=answer.reply._replace(pending=pending))
-        return answer._replace(whole=np.bool(not pending.any()))
+            return answer._replace(reply=answer.reply._replace(pending=active))  # type: ignore[arg-type]
+        return answer._replace(whole=np.bool(not active.any()))
+
+    def _queue(self, x: np.ndarray, active: np.ndarray, draws: range) -> None:
+        """Rows that are under way go on, if they are asked for again."""
+        if not active.any():
+            return self._abandon()
+        self._open = {
+            number: row
+            for number, row in self._open.items()
+            if active[number] and row.x.tobytes() == x[number].tobytes()
+        }
+        self._waiting = collections.deque(
+            job for job in self._waiting if job[0] and self._open.get(job[0].number) is job[0]
+        )
+        new = [number for number in np.flatnonzero(active).tolist() if number not in self._open]
+        for number, theta in zip(new, self._layout.on_host(x[new]).tolist(), strict=True):
+            row = self._open[number] = _Row(number, x[number], [])
+            self._waiting.extend((row, theta, draw) for draw in draws)
 
     def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
         self._abandon()
-        self._waiting.extend((0, self._layout.on_host(x), draw) for draw in draws)
+        theta, before = self._layout.on_host(x).tolist(), self._tally.copy()
+        self._waiting.extend((None, theta, draw) for draw in draws)
         ended = [one for some in self._results(allowance) for one in some]
         values = [one.value if one.failure == Failure.NONE else math.inf for one in ended]
-        return np.sort(values), np.bincount([one.failure for one in ended], minlength=len(Failure))
+        return np.sort(values), self._tally - before
 
-    def _results(self, allowance: Allowance) -> Iterator[list[Finished]]:
+    def _results(self, allowance: Allowance, lowest: float = math.inf) -> Iterator[list[Finished]]:
         """Until nothing is left, or the budget is met. Workers get new jobs before their results go on."""
-        count, lowest = 0, math.inf
+        count = 0
         ended: list[Finished] = []
         while True:
             room = allowance(count, lowest)
@@ -103,7 +147,9 @@ class HostEvaluator:
                 yield ended
             if room <= 0 or not self._under_way:
                 return self._abandon()
-            ended = [_judged(one) for one in self._pool.collect(_LOOK_EVERY)]
+            ended = [judged(one) for one in self._pool.collect(_LOOK_EVERY)]
+            for one in ended:
+                self._tally[one.failure] += 1
             count, self._under_way = count + len(ended), self._under_way - len(ended)
             lowest = min([lowest, *(one.value for one in ended if one.failure == Failure.NONE)])
 
@@ -128,7 +174,7 @@ class HostEvaluator:
         return Answer(reply, tally, np.int64(0), np.True_)
 
 
-def _judged(one: Finished) -> Finished:
+def judged(one: Finished) -> Finished:
     if one.failure != Failure.NONE:
         return one
     if not (math.isfinite(one.value) and math.isfinite(one.violation)):

@@ -1,0 +1,153 @@
+"""From the command and the files that a user names for a `Host` to what its workers get, checked."""
+
+import os
+import shutil
+import warnings
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from numbers import Real
+from pathlib import Path, PurePath
+from typing import Any
+
+from jaxfit.core.errors import InputError
+from jaxfit.runtime.host_calls import Command, Inputs
+from jaxfit.runtime.placeholders import Text, parse
+
+Find = Callable[[str], str]  # a path, made absolute
+_SCRIPTS = tuple(".py .sh .bash .r .jl .m .pl .rb .js .jar .lua .tcl .awk .wls".split())
+_SHELL_WORDS = {"|", "<", ">", ">>", "2>", "2>&1", "&&"}
+
+
+def inputs_of(
+    files: Any, templates: Any, parameter_file: Any, examples: Mapping[str, float], find: Find
+) -> Inputs:
+    copies = {name: find(path) for name, path in _by_name(files, "files").items()}
+    for path in copies.values():
+        if not os.access(path, os.R_OK):
+            raise InputError(
+                f"files: {path} {'cannot be read' if os.path.exists(path) else 'does not exist'}"
+            )
+    texts = {
+        name: parse(given if "\n" in given else _text_of(find(given)), examples, f"the template {name}")
+        for name, given in _by_name(templates, "templates").items()
+    }
+    inputs = Inputs(
+        copies, texts, None if parameter_file is None else _inside(parameter_file, "parameter_file")
+    )
+    _require_distinct(inputs.names)
+    return inputs
+
+
+def as_path(given: Any, what: str) -> str:
+    if not isinstance(given, str | os.PathLike) or not os.fspath(given) or "\0" in os.fsdecode(given):
+        raise InputError(f"{what} must be a path, not {given!r}")
+    return os.fsdecode(given)
+
+
+def _by_name(given: Any, what: str) -> dict[str, str]:
+    """A listed file keeps a relative path that leads downwards, and else only its name."""
+    if isinstance(given, Mapping):
+        return {_inside(name, what): as_path(path, f"each of {what}") for name, path in given.items()}
+    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    paths = [as_path(path, f"each of {what}") for path in listed]
+    if any("\n" in path for path in paths):
+        raise InputError(f"{what}: a text needs the name of its file, as in {{'input.txt': text}}")
+    names = [_inside(path if _leads_down(path) else PurePath(path).name, what) for path in paths]
+    _require_distinct(names)
+    return dict(zip(names, paths, strict=True))
+
+
+def _leads_down(path: str) -> bool:
+    return not os.path.isabs(path) and ".." not in PurePath(path).parts and bool(PurePath(path).parts)
+
+
+def _inside(name: Any, what: str) -> str:
+    if not _leads_down(path := as_path(name or ".", what)):
+        raise InputError(f"{what}: {path!r} must name a file within the evaluation's folder")
+    return os.path.normpath(path)
+
+
+def _require_distinct(names: list[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"two files would have the name {name!r} in the evaluation's folder")
+
+
+def _text_of(path: str) -> str:
+    try:
+        return Path(path).read_bytes().decode(errors="surrogateescape")
+    except OSError as error:
+        raise InputError(f"templates: {path} cannot be read ({error.strerror})") from None
+
+
+def command_of(given: Any, read: Any, inputs: Inputs, examples: Mapping[str, float], find: Find) -> Command:
+    if isinstance(given, str | bytes | os.PathLike):
+        raise InputError(
+            f"a command is a list of words, as in ['./simulate', '--rate', '{{k}}'], not {given!r}. "
+            "No shell reads it; put pipes and redirections into a script"
+        )
+    if not isinstance(given, Sequence) or not given:
+        raise InputError(f"a Host takes a function, or a command as a list of words, not {given!r}")
+    plain = [_word(word) for word in given]
+    words, absent = [Text((_program(plain[0], inputs, find),))], []
+    for own, word in zip(given[1:], plain[1:], strict=True):
+        is_file = not _is_given(word, inputs) and os.path.isfile(find(word))
+        # Any other file may be one that the program writes, and the user's own must not be overwritten.
+        if is_file and _is_script(find(word)):
+            words.append(Text((find(word),)))
+        elif isinstance(own, os.PathLike) or (is_file and os.path.isabs(word)):
+            words.append(Text((word,)))
+        else:
+            words.append(parse(word, examples, "the command"))
+        if is_file and not os.path.isabs(words[-1].filled(examples)):
+            absent.append(word)
+    advice = f" (if it reads {', '.join(absent)}, list that in files=)" if absent else ""
+    if shell_words := [word for word in plain if word in _SHELL_WORDS]:
+        advice += f" (no shell reads the command, so {shell_words[0]} is an argument like any other)"
+    return Command(words, read, advice)
+
+
+def _word(word: Any) -> str:
+    if isinstance(word, Real) and not isinstance(word, bool):
+        return str(word)
+    if not isinstance(word, str | os.PathLike) or "\0" in os.fsdecode(word):
+        raise InputError(f"each word of a command must be text, not {word!r}")
+    return os.fsdecode(word)
+
+
+def _is_given(path: str, inputs: Inputs) -> bool:
+    return any(PurePath(path).is_relative_to(name) for name in inputs.names)
+
+
+def _is_script(path: str) -> bool:
+    if path.lower().endswith(_SCRIPTS):
+        return True
+    try:
+        with open(path, "rb") as file:
+            return file.read(2) == b"#!"
+    except OSError:
+        return False
+
+
+def _program(word: str, inputs: Inputs, find: Find) -> str:
+    if _is_given(word, inputs):
+        return os.path.join(".", word)
+    if os.sep not in word and (on_path := shutil.which(word)):
+        return os.path.abspath(on_path)
+    if not os.path.isfile(path := find(word)):
+        advice = "; give each word as an element of its own" if " " in word else ""
+        raise InputError(f"there is no program {word!r}{advice}")
+    if not os.access(path, os.X_OK):
+        raise InputError(f"{word} is not executable; use chmod +x, or put its interpreter before it")
+    return path
+
+
+def require_used(free: Collection[str], used: Collection[str]) -> None:
+    unused = [name for name in free if name not in used]
+    if unused and not used:
+        raise InputError(
+            f"no value reaches the command. Write {{{unused[0]}}} in one of its words or in templates=, or "
+            "give parameter_file="
+        )
+    if unused:
+        warnings.warn(f"the command has no placeholder for {', '.join(unused)}", stacklevel=3)

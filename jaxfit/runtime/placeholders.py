@@ -1,0 +1,58 @@
+"""Text with `{name}` where a value goes. Unlike in `str.format`, any name will do, and other braces stay."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from jaxfit.core.errors import InputError, unknown
+
+_FORMAT = r"[<>]?[-+ ]?#?\d*(?:\.\d+)?[deEfgG]"
+_NAME = r"[^\W\d][\w.\[\]]*"
+
+
+class Slot(NamedTuple):
+    name: str
+    form: str  # as in `format`; without one, a number has all its digits
+
+
+class Text(NamedTuple):
+    pieces: tuple[str | Slot, ...]
+
+    @property
+    def names(self) -> set[str]:
+        return {piece.name for piece in self.pieces if isinstance(piece, Slot)}
+
+    def filled(self, values: Mapping[str, float]) -> str:
+        return "".join(
+            piece if isinstance(piece, str) else format(values[piece.name], piece.form)
+            for piece in self.pieces
+        )
+
+
+def parse(text: str, examples: Mapping[str, float], where: str) -> Text:
+    """`examples` has a value of the right type for each name."""
+    pieces: list[str | Slot] = []
+    position = 0
+    for match in _pattern(examples).finditer(text):
+        name, form = match["name"], match["form"] or ""
+        pieces.append(text[position : match.start()])
+        position = match.end()
+        if match["escaped"]:
+            pieces.append(match["escaped"])
+        elif name in examples:
+            if form.endswith("d") and not isinstance(examples[name], int):
+                raise InputError(f"{where}: {match[0]} is a format for integers, and {name!r} is not one")
+            pieces.append(Slot(name, form))
+        elif text.endswith("$", 0, match.start()):  # a variable of a script
+            pieces.append(match[0])
+        else:
+            raise InputError(
+                f"{unknown('placeholder', name, examples, where)} For the text itself, write {{{match[0]}}}."
+            )
+    return Text((*pieces, text[position:]))
+
+
+def _pattern(names: Collection[str]) -> re.Pattern[str]:
+    name = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), _NAME])
+    escaped = rf"\{{(?P<escaped>\{{(?:{name})(?::{_FORMAT})?\}})\}}"
+    return re.compile(rf"{escaped}|\{{(?P<name>{name})(?::(?P<form>{_FORMAT}))?\}}")

@@ -1,0 +1,110 @@
+"""The folder of one run on the host: where its evaluations work, and what is kept of them."""
+
+import collections
+import contextlib
+import os
+import sys
+import tempfile
+import time
+import traceback
+import warnings
+from pathlib import Path
+from typing import BinaryIO
+
+from jaxfit.core.errors import Failure, InputError
+from jaxfit.runtime.worker_process import Report, remove
+
+KEEP = ("failed", "all", "none")
+_MOST_KEPT = 10  # for each kind of failure
+_MOST_BYTES = 50 * 2**20  # of the files of a failed evaluation
+_END_OF_OUTPUT = 2**19  # bytes, that are kept of its beginning and of its end
+
+
+class RunFolder:
+    """It is new, so nothing of the user's is in it. It goes again if nothing was kept."""
+
+    def __init__(self, within: str | None, keep: str) -> None:
+        self.keep, self._failures = keep, collections.Counter[Failure]()
+        try:
+            if within is not None:
+                os.makedirs(within, exist_ok=True)
+            name = time.strftime("jaxfit-%Y%m%d-%H%M%S-")
+            self.path = Path(tempfile.mkdtemp(prefix=name, dir=within)).absolute()
+            self.scratch = self.path / "running"
+            self.scratch.mkdir()
+        except OSError as error:
+            raise InputError(
+                f"{within or tempfile.gettempdir()}: no folder can be made there ({error.strerror})"
+            ) from None
+
+    def close(self) -> None:
+        remove(str(self.scratch))
+        with contextlib.suppress(OSError):
+            self.path.rmdir()
+
+    def settle(self, folder: str, values: str, report: Report, output: tuple[BinaryIO, ...]) -> None:
+        """Keep an evaluation's folder or remove it, and warn of the first failure of each kind."""
+        self._failures[report.failure] += 1
+        count, where = self._failures[report.failure], ""
+        if self.keep == "all" or (self.keep == "failed" and count <= _MOST_KEPT):
+            kept = self.path / f"{'failed' if report.failure else 'done'}-{os.path.basename(folder)}"
+            try:
+                self._keep(Path(folder), kept, values, report, output)
+                where = f" Its values and output are in {kept}"
+            except OSError as error:
+                where = f" Its folder could not be kept ({error.strerror})."
+        remove(folder)
+        if report.failure and count == 1:
+            warnings.warn(
+                f"an evaluation failed: {report.cause.rstrip('.')}.{where}", stacklevel=_users_level()
+            )
+
+    def _keep(
+        self, folder: Path, kept: Path, values: str, report: Report, output: tuple[BinaryIO, ...]
+    ) -> None:
+        if folder.is_dir() and not folder.is_symlink():
+            folder.rename(kept)
+        kept.mkdir(exist_ok=True)
+        lines = [report.cause or f"the value is {report.value!r}"]
+        if self.keep != "all":
+            lines += [f"{name} was too large to keep" for name in _thin_out(kept)]
+        notes = {"values.json": values, "cause.txt" if report.failure else "value.txt": "\n".join(lines)}
+        contents = {name: f"{text}\n".encode(errors="replace") for name, text in notes.items()}
+        contents |= zip(("stdout.txt", "stderr.txt"), map(_both_ends, output), strict=True)
+        for name, content in contents.items():
+            while os.path.lexists(kept / name) and not _holds(kept / name, content):  # the program's own
+                name = f"jaxfit-{name}"
+            if not os.path.lexists(kept / name):
+                (kept / name).write_bytes(content)
+
+
+def _users_level() -> int:
+    """The `stacklevel` of the first caller outside jaxfit."""
+    package = f"{Path(__file__).parents[1]}{os.sep}"
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((level for level, file in enumerate(files, 1) if not file.startswith(package)), 1)
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
+
+
+def _thin_out(folder: Path) -> list[str]:
+    """Delete the largest files until the rest is small enough, and name them."""
+    paths = [Path(parent, name) for parent, _, names in os.walk(folder) for name in names]
+    total, deleted = 0, []
+    for size, path in sorted((path.lstat().st_size, path) for path in paths):
+        total += size
+        if total > _MOST_BYTES:
+            path.unlink()
+            deleted.append(str(path.relative_to(folder)))
+    return deleted
+
+
+def _both_ends(file: BinaryIO) -> bytes:
+    number = file.fileno()
+    size = os.fstat(number).st_size
+    if size <= 2 * _END_OF_OUTPUT:
+        return os.pread(number, size, 0)
+    gap = f"\n[{size - 2 * _END_OF_OUTPUT} bytes are left out]\n".encode()
+    return os.pread(number, _END_OF_OUTPUT, 0) + gap + os.pread(number, _END_OF_OUTPUT, size - _END_OF_OUTPUT)

@@ -1,0 +1,182 @@
+"""What runs in a worker. It imports neither JAX nor the user's script.
+
+A worker is two processes. The runner calls the user's function, and so may crash or hang. Its parent, the
+keeper, runs no code of the user's: it ends all that is below it once the runner or the pool is gone.
+"""
+
+import contextlib
+import faulthandler
+import math
+import os
+import pickle
+import select
+import shutil
+import signal
+import socket
+import sys
+import traceback
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NamedTuple, NoReturn
+
+from jaxfit.core.errors import Failure
+from jaxfit.runtime import descendants
+
+KILLED = 128  # the keeper's exit status is the runner's, or this plus the signal that ended it
+is_loading = False
+
+
+class Constrained(NamedTuple):
+    """What a function returns in place of a value, if there are constraints."""
+
+    value: Any
+    violation: float
+
+
+class Failed(Exception):
+    """What a function raises to name its `Failure`."""
+
+    def __init__(self, failure: Failure, cause: str) -> None:
+        super().__init__(cause)
+        self.failure = failure
+
+
+class Report(NamedTuple):
+    value: float = math.nan
+    violation: float = 0.0
+    failure: Failure = Failure.NONE
+    cause: str = ""
+
+
+def how_it_ended(status: int) -> str:
+    """`status` is as in `subprocess`."""
+    if status >= 0:
+        return f"exited with status {status}"
+    names = {one.value: one.name for one in signal.Signals}
+    return f"was ended by the signal {names.get(-status, -status)}"
+
+
+def main(channel: str, pool: str, function_file: str, scratch: str) -> NoReturn:
+    """The keeper. Its standard input is a pipe that the pool holds open for as long as it lives."""
+    descendants.adopt_orphans()
+    heard, wakeup = os.pipe()
+    os.set_blocking(wakeup, False)
+    signal.set_wakeup_fd(wakeup)
+    watched = signal.SIGCHLD, signal.SIGTERM, signal.SIGHUP
+    for number in watched:
+        signal.signal(number, lambda *_: None)
+    if not (runner := os.fork()):
+        try:
+            signal.set_wakeup_fd(-1)
+            for number in watched:
+                signal.signal(number, signal.SIG_DFL)
+            _serve(int(channel), function_file)
+        finally:
+            os._exit(1)
+    with contextlib.suppress(OSError):
+        os.setpgid(runner, runner)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    ready: list[int] = []
+    # A fork of the pool's process holds the pipe too, so that its end alone is not enough.
+    while not ready and os.getppid() == int(pool):
+        ready = select.select([0, heard], [], [], 0.5)[0]
+    for kill in (os.killpg, os.kill):
+        with contextlib.suppress(OSError):
+            kill(runner, signal.SIGKILL)
+    status = os.waitstatus_to_exitcode(os.waitpid(runner, 0)[1])
+    descendants.end_children()
+    if 0 in ready or os.getppid() != int(pool):
+        shutil.rmtree(scratch, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            os.rmdir(os.path.dirname(scratch))
+    os._exit(status if status >= 0 else KILLED - status)
+
+
+def _serve(channel: int, function_file: str) -> None:
+    """The runner. Its first report says whether it has loaded the function."""
+    global is_loading
+    os.setpgid(0, 0)
+    descendants.adopt_orphans()
+    descendants.die_with_parent()
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.set_inheritable(channel, False)
+    faulthandler.enable()
+    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    connection, own = socket.socket(fileno=channel), os.getpid()
+    try:
+        is_loading = True
+        with open(function_file, "rb") as file:
+            function, removes, is_stateless = pickle.load(file)
+        is_loading = False
+    except BaseException as error:
+        return connection.sendall(pickle.dumps(Report(failure=Failure.RAISED, cause=_described(error))))
+    jobs, report, home = connection.makefile("rb"), Report(), os.path.dirname(function_file)
+    spared: set[int] | None = set() if is_stateless else None
+    while True:
+        connection.sendall(pickle.dumps(report))
+        folder, job = pickle.load(jobs)
+        os.mkdir(folder)
+        os.chdir(folder)
+        os.environ["PWD"] = folder
+        report = _called(function, job)
+        if os.getpid() != own:  # the function has forked, and returned twice
+            return None
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(Exception):
+                stream.flush()
+        # A function may start an engine at its first call, and use it in the later ones.
+        spared = descendants.children() if spared is None else spared
+        descendants.end_children(spared)
+        os.chdir(home)
+        if removes and not report.failure:
+            remove(folder)
+
+
+def _called(function: Callable[[Any, int], Any], job: bytes) -> Report:
+    try:
+        found = function(*pickle.loads(job))
+        value, violation = found if isinstance(found, Constrained) else (found, 0.0)
+        value = _as_float(value)
+    except Failed as error:
+        return Report(failure=error.failure, cause=str(error))
+    except BaseException as error:
+        show_traceback()
+        return Report(failure=Failure.RAISED, cause=f"the function raised {_described(error)}")
+    if not (math.isfinite(value) and math.isfinite(violation)):
+        cause = "a constraint is NaN or infinite" if math.isfinite(value) else f"the value is {value}"
+        return Report(failure=Failure.BAD_VALUE, cause=cause)
+    return Report(value, float(violation))
+
+
+def _as_float(value: Any) -> float:
+    with contextlib.suppress(Exception):  # an array of one element counts
+        value = value.item()
+    if not isinstance(value, Real) and type(value).__name__ != "Decimal":
+        raise Failed(Failure.NO_NUMBER, f"the function returned {repr(value)[:80]}, and not one number")
+    return float(value)
+
+
+def show_traceback() -> None:
+    with contextlib.suppress(Exception):
+        traceback.print_exc()
+
+
+def _described(error: BaseException) -> str:
+    text = f"{type(error).__name__}: {str(error).strip()[:300]}".removesuffix(": ")
+    if isinstance(error, FileNotFoundError) and not is_loading:
+        text += " (it runs in a folder of its own: use an absolute path, or the files= of a Host)"
+    return text
+
+
+def remove(folder: str) -> None:
+    try:
+        os.rmdir(folder)
+    except OSError:
+        shutil.rmtree(folder, ignore_errors=True)
+    if os.path.isdir(folder) and not os.path.islink(folder):  # a folder in it is read-only
+        with contextlib.suppress(OSError):
+            os.chmod(folder, 0o700)
+            for entry in list(os.scandir(folder)):
+                if entry.is_dir(follow_symlinks=False):
+                    remove(entry.path)
+        shutil.rmtree(folder, ignore_errors=True)

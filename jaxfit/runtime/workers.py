@@ -1,0 +1,234 @@
+"""A pool of processes that call one function, each time in a fresh folder.
+
+Workers are new interpreters: a fork of this process would inherit JAX's locks without its threads.
+"""
+
+import collections
+import contextlib
+import itertools
+import math
+import os
+import pickle
+import selectors
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import cloudpickle
+
+from jaxfit.core.errors import Failure, InputError
+from jaxfit.runtime import worker_process
+from jaxfit.runtime.host_evaluator import Finished
+from jaxfit.runtime.run_folder import RunFolder
+from jaxfit.runtime.worker_process import KILLED, Report, how_it_ended
+from jaxfit.runtime.worker_setup import environment_for, packed
+
+_START = (
+    "import sys; sys.path[:], own = sys.argv[5:], sys.argv[1:5]; del sys.argv[1:]; "
+    "from jaxfit.runtime.worker_process import main; main(*own)"
+)
+_MOST_OUTPUT = 2**28  # bytes; an evaluation that prints more is taken to print without end
+_LOOK_EVERY = 0.05  # seconds
+_TIME_TO_END = 10  # seconds
+
+
+class _Job(NamedTuple):
+    ticket: Any
+    argument: Any
+    draw: int
+    folder: str
+
+
+class _Worker:
+    def __init__(self, arguments: list[str], environment: Mapping[str, str], scratch: str) -> None:
+        self.is_ready, self.began = False, math.inf
+        self.job: _Job | None = None
+        self.output = tuple(tempfile.TemporaryFile("a+b", 0, dir=scratch) for _ in range(2))  # noqa: SIM115
+        self.connection, theirs = socket.socketpair()
+        self.connection.setblocking(True)
+        self.reports = self.connection.makefile("rb")
+        with theirs:
+            # In a session of its own, it does not hear the terminal's Ctrl-C.
+            self.keeper = subprocess.Popen(
+                [sys.executable, "-c", _START, str(theirs.fileno()), *arguments],
+                stdin=subprocess.PIPE,
+                stdout=self.output[0],
+                stderr=self.output[1],
+                env=environment,
+                pass_fds=[theirs.fileno()],
+                start_new_session=True,
+            )
+
+    def begin(self, job: _Job) -> None:
+        message = pickle.dumps((job.folder, cloudpickle.dumps((job.argument, job.draw))))
+        for file in self.output:
+            file.seek(0)
+            file.truncate()
+        self.job, self.began = job, time.monotonic()
+        with contextlib.suppress(OSError):  # its death shows when its report is read
+            self.connection.sendall(message)
+
+    def end(self) -> int:
+        """Returns when all its processes are gone, with the runner's exit status."""
+        self.keeper.terminate()
+        try:
+            status = self.keeper.wait(_TIME_TO_END)
+        except subprocess.TimeoutExpired:
+            self.keeper.kill()
+            status = self.keeper.wait()
+        return KILLED - status if KILLED < status < KILLED + 32 else status
+
+    def close(self) -> None:
+        for file in (self.reports, self.connection, self.keeper.stdin, *self.output):
+            if file is not None:
+                file.close()
+
+
+class Workers:
+    """A context manager, and within it a `Pool` that calls `function(argument, draw)`.
+
+    Args:
+        function: It returns a number or a `Constrained`, and may raise `Failed`.
+        timeout: For one call, in seconds.
+        folder, keep: As in `Host`.
+        describe: The argument and the draw as JSON, for the folders that are kept.
+        runs_command: If so, no process outlives a call, and the function does not use JAX.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, int], Any],
+        size: int,
+        timeout: float | None = None,
+        *,
+        folder: str | None = None,
+        keep: str = "failed",
+        describe: Callable[[Any, int], str] = lambda argument, draw: repr(argument),
+        runs_command: bool = False,
+    ) -> None:
+        if os.name != "posix":
+            raise InputError("worker processes need Linux or macOS; on Windows, use WSL")
+        if worker_process.is_loading:
+            raise InputError("its module starts a fit on import; put that under `if __name__ == '__main__':`")
+        self.size, self._timeout, self._describe = size, timeout or math.inf, describe
+        self._place, self._environment = (folder, keep), environment_for(size, uses_jax=not runs_command)
+        self._function = packed((function, keep != "all", runs_command))
+        self._workers: list[_Worker] = []
+        self._queue: collections.deque[_Job] = collections.deque()
+        self._numbers, self._has_loaded = itertools.count(1), False
+
+    def __enter__(self) -> Self:
+        self._folder, self._selector = RunFolder(*self._place), selectors.DefaultSelector()
+        try:
+            self._scratch, file = str(self._folder.scratch), self._folder.scratch / "function"
+            file.write_bytes(self._function)
+            path = [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
+            self._arguments = [str(os.getpid()), str(file), self._scratch, *path]
+            for _ in range(self.size):
+                self._add_worker()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self._retire(self._workers)
+        finally:
+            self._selector.close()
+            self._folder.close()
+
+    def submit(self, ticket: Any, argument: Any, draw: int) -> None:
+        folder = os.path.join(self._scratch, f"{next(self._numbers):06}")
+        self._queue.append(_Job(ticket, argument, draw, folder))
+        self._hand_out()
+
+    def collect(self, seconds: float) -> list[Finished]:
+        ended: list[Finished] = []
+        until = time.monotonic() + seconds
+        while True:
+            self._hand_out()
+            due = min([until, *(worker.began + self._timeout for worker in self._workers)])
+            wait = max(min(due - time.monotonic(), _LOOK_EVERY), 0)
+            for key, _ in self._selector.select(wait):
+                ended += self._hear(key.data)
+            now = time.monotonic()
+            for worker in [worker for worker in self._workers if worker.job]:
+                if report := self._overrun(worker, now):
+                    ended += self._lose(worker, report)
+            if ended or now >= until:
+                return ended
+
+    def cancel(self) -> None:
+        self._queue.clear()
+        self._retire([worker for worker in self._workers if worker.job])
+
+    def _add_worker(self) -> None:
+        try:
+            worker = _Worker(self._arguments, self._environment, self._scratch)
+        except OSError as error:
+            raise InputError(f"{self.size} workers cannot be started ({error.strerror})") from None
+        self._workers.append(worker)
+        self._selector.register(worker.connection, selectors.EVENT_READ, worker)
+
+    def _hand_out(self) -> None:
+        """A job waits for a worker that has started, so that its timeout counts the call alone."""
+        for worker in self._workers:
+            if self._queue and worker.is_ready and not worker.job:
+                worker.begin(self._queue.popleft())
+        while self._queue and len(self._workers) < self.size:
+            self._add_worker()
+
+    def _hear(self, worker: _Worker) -> list[Finished]:
+        try:
+            report = pickle.load(worker.reports)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            cause = f"the worker {how_it_ended(worker.end())}"
+            return self._lose(worker, Report(failure=Failure.CRASHED, cause=cause))
+        if worker.job:
+            return [self._finish(worker, worker.job, report)]
+        if report.failure:
+            return self._lose(worker, report)
+        worker.is_ready = self._has_loaded = True
+        return []
+
+    def _overrun(self, worker: _Worker, now: float) -> Report | None:
+        if now - worker.began >= self._timeout:
+            return Report(failure=Failure.TIMED_OUT, cause=f"it ran past its timeout of {self._timeout:g} s")
+        if now - worker.began > _LOOK_EVERY and any(
+            os.fstat(file.fileno()).st_size > _MOST_OUTPUT for file in worker.output
+        ):
+            return Report(failure=Failure.NO_NUMBER, cause=f"it printed more than {_MOST_OUTPUT >> 20} MB")
+        return None
+
+    def _lose(self, worker: _Worker, report: Report) -> list[Finished]:
+        try:
+            worker.end()
+            if not self._has_loaded:
+                raise InputError(f"a worker process cannot load the function: {report.cause}")
+            # A failed start costs an evaluation too; else workers might be started for ever.
+            job = worker.job or (self._queue.popleft() if self._queue and not worker.is_ready else None)
+            return [self._finish(worker, job, report)] if job else []
+        finally:
+            self._retire([worker])
+
+    def _finish(self, worker: _Worker, job: _Job, report: Report) -> Finished:
+        worker.job, worker.began = None, math.inf
+        if report.failure or self._folder.keep == "all":
+            self._folder.settle(job.folder, self._describe(job.argument, job.draw), report, worker.output)
+        return Finished(job.ticket, report.value, report.failure, report.violation, report.cause)
+
+    def _retire(self, workers: list[_Worker]) -> None:
+        for worker in workers:
+            worker.keeper.terminate()
+        for worker in list(workers):
+            worker.end()
+            self._workers.remove(worker)
+            self._selector.unregister(worker.connection)
+            worker.close()
+            if worker.job:
+                worker_process.remove(worker.job.folder)
