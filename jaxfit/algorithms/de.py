@@ -1,13 +1,14 @@
 """Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF."""
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.populations import agree, default_population
+from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive, unknown
 from jaxfit.core.space import Space
 
@@ -35,7 +36,7 @@ class DifferentialEvolution:
     Attributes:
         strategy: The base vector, then the number of differences. The base is a random member
             (`rand`), the best member (`best`) or the target itself (`all`).
-        population: By default ten for each parameter, but from 30 to 200.
+        population: By default ten for each parameter, but from 30 to 200, and enough to fill all workers.
         mutation_factor: What the differences are multiplied by.
         crossover_rate: The chance that a component is mutated. One always is.
         inherit: Where the other components come from: `target` as in the classic method, or `base`
@@ -49,6 +50,7 @@ class DifferentialEvolution:
     crossover_rate: float = 0.9
     inherit: str = "target"
     tolerance: float = 1e-8
+    _workers: int = 0
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
 
@@ -72,9 +74,13 @@ class DifferentialEvolution:
     def _partners(self) -> int:
         return 2 * int(self.strategy[-1]) + self.strategy.startswith("rand")
 
+    def suited_to(self, task: Task) -> Self:
+        return replace(self, _workers=task.workers)
+
     def init(self, key: Array, space: Space) -> DEState:
         key, draw = jax.random.split(key)
-        members = space.sample(draw, self.population or min(max(10 * space.dimension, 30), 200))
+        usual = default_population(space, self._workers, self.abilities.asynchronous)
+        members = space.sample(draw, self.population or usual)
         begin = space.with_start(members[0])
         return DEState(
             key=jax.random.key_data(key),
@@ -132,7 +138,7 @@ class DifferentialEvolution:
 
     def _ending(self, state: DEState, space: Space) -> Array:
         best = self.outcome(state)
-        collapsed = (abs(state.members - best.end) <= self.tolerance * space.resolution(best.end)).all()
+        collapsed = agree(state.members, best.end, space, self.tolerance).all()
         # Members stay apart for ever along a direction in which the objective cannot tell them apart.
         level = (state.quiet >= _PATIENCE) & (state.values == best.value).all()
         # On a rugged objective, successes grow rarer with age long before the search is over.

@@ -1,6 +1,28 @@
 from driver import Case
 
+from jaxfit.algorithms.ade import AsynchronousDE
 from jaxfit.algorithms.de import DifferentialEvolution
+from jaxfit.algorithms.protocol import Ending
+from jaxfit.algorithms.pso import ParticleSwarm
+from jaxfit.algorithms.sa import SimulatedAnnealing
+from jaxfit.algorithms.simplex import Simplex
+from jaxfit.algorithms.ss import ScatterSearch
 from jaxfit.compose.multistart import Multistart
 
-CASES = {"de": Case(DifferentialEvolution()), "multistart-de": Case(Multistart(DifferentialEvolution(), 3))}
+CASES = {
+    "de": Case(DifferentialEvolution()),
+    "multistart-de": Case(Multistart(DifferentialEvolution(), 3)),
+    "ade": Case(AsynchronousDE()),
+    # It replaces members that have converged, so it ends only for want of progress.
+    "ss": Case(ScatterSearch(), endings=(Ending.STALLED,)),
+    "pso": Case(ParticleSwarm()),
+    # It ends warm, and one step length serves all axes.
+    "sa": Case(
+        SimulatedAnnealing(max_iterations=3000),
+        accuracy=0.1,
+        endings=(Ending.MAX_ITERATIONS,),
+        adapts_its_steps=False,
+        is_scale_free=False,
+    ),
+    "simplex": Case(Simplex()),
+}

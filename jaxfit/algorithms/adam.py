@@ -1,0 +1,43 @@
+"""Adam (Kingma and Ba 2015) from optax, from many starts side by side."""
+
+from dataclasses import dataclass
+
+import optax
+
+from jaxfit.algorithms.gradient_starts import GradientStarts, Rule
+from jaxfit.algorithms.optax_steps import PlainSteps
+from jaxfit.core.errors import InputError, as_number, as_positive
+
+_EPSILON = 1e-100  # the usual 1e-8 would slow the search on an objective that is small
+
+
+@dataclass(frozen=True)
+class Adam(GradientStarts):
+    """Local searches that follow the running mean of the gradient, divided by its running size.
+
+    Attributes:
+        learning_rate: About the length of a step, as a share of each parameter's range.
+        adapt: Whether the rate halves after 20 steps without a new best value, and doubles after 20 with one.
+        b1, b2: The share that each step keeps of the mean gradient, and of its mean square.
+    """
+
+    learning_rate: float = 0.01
+    adapt: bool = True
+    b1: float = 0.9
+    b2: float = 0.999
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "learning_rate", as_positive(self.learning_rate, "learning_rate"))
+        if not isinstance(self.adapt, bool):
+            raise InputError(f"adapt must be true or false, not {self.adapt!r}")
+        for name in ("b1", "b2"):
+            object.__setattr__(self, name, share := as_number(getattr(self, name), name))
+            if not 0 <= share < 1:
+                raise InputError(f"{name} must be at least 0 and below 1, not {share:g}")
+
+    @property
+    def _rule(self) -> Rule:
+        return PlainSteps(
+            optax.adam(self.learning_rate, self.b1, self.b2, _EPSILON), self.tolerance, self.adapt
+        )

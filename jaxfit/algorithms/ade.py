@@ -1,0 +1,74 @@
+"""Asynchronous differential evolution, as in PyBNF (Mitra et al. 2019)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.de import DifferentialEvolution
+from jaxfit.algorithms.populations import uniform_rows
+from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Reply, Request
+from jaxfit.core.space import Space
+
+
+class ADEState(NamedTuple):
+    """It begins as a `DEState` does. A generation is as many replies as there are members."""
+
+    key: Array
+    members: Array
+    values: Array
+    begin: Array
+    generation: Array
+    quiet: Array
+    ending: Array
+    trials: Array  # [member, parameter]
+    pending: Array  # [member]: its trial awaits a value
+    replies: Array  # since the generation began
+    turn: Array
+
+
+@dataclass(frozen=True)
+class AsynchronousDE(DifferentialEvolution):
+    """Differential evolution in which a member breeds again as soon as its last trial has a value.
+
+    Attributes:
+        population: By default ten for each parameter, but from 30 to 200, and at least twice the workers.
+    """
+
+    mutation_factor: float = 0.5
+    crossover_rate: float = 0.5
+    inherit: str = "base"
+
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, asynchronous=True)
+
+    def init(self, key: Array, space: Space) -> Any:
+        first, zero = super().init(key, space), jnp.zeros((), jnp.int32)
+        return ADEState(*first, first.members, jnp.ones(len(first.members), bool), zero, zero)
+
+    def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
+        count, dimension = state.members.shape
+        draws = uniform_rows(state.key, state.turn, count, dimension + 1 + self._partners)
+        bred = jnp.where(
+            jnp.isfinite(state.values).any(),
+            self._trials(state, space, draws),
+            space.at_shares(draws[:, :dimension]),
+        )
+        trials = jnp.where(state.pending[:, None], state.trials, bred)
+        state = state._replace(trials=trials, pending=jnp.ones(count, bool), turn=state.turn + 1)
+        return state, Request(Batch.exact(trials, state.ending == Ending.RUNNING))
+
+    def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
+        heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        wins = heard & (reply.values <= state.values)
+        values = jnp.where(wins, reply.values, state.values)
+        generations, replies = jnp.divmod(state.replies + heard.sum(dtype=jnp.int32), len(values))
+        state = state._replace(
+            members=jnp.where(wins[:, None], state.trials, state.members),
+            values=values,
+            generation=state.generation + generations,
+            quiet=jnp.where((values < state.values).any(), 0, state.quiet + generations),
+            pending=~heard,
+            replies=replies,
+        )
+        return state._replace(ending=jnp.where(heard.any(), self._ending(state, space), state.ending))

@@ -1,0 +1,34 @@
+"""L-BFGS (Liu and Nocedal 1989) from optax, within bounds and from many starts side by side."""
+
+from dataclasses import dataclass
+
+import optax
+
+from jaxfit.algorithms.gradient_starts import GradientStarts, Rule
+from jaxfit.algorithms.optax_lines import LineSteps
+from jaxfit.core.errors import InputError, as_count
+
+_MOST_MEMORY = 1000
+
+
+@dataclass(frozen=True)
+class LBFGS(GradientStarts):
+    """Local quasi-Newton searches, which learn the curvature from the last few gradients.
+
+    Attributes:
+        memory: The number of steps that it learns from.
+    """
+
+    starts: int = 16
+    max_iterations: int = 2000
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "memory", as_count(self.memory, "memory"))
+        if self.memory > _MOST_MEMORY:
+            raise InputError(f"memory must be at most {_MOST_MEMORY}, not {self.memory}")
+
+    @property
+    def _rule(self) -> Rule:
+        return LineSteps(optax.lbfgs(memory_size=self.memory, linesearch=None), self.tolerance)

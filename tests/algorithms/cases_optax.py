@@ -1,0 +1,12 @@
+import optax
+from driver import Case
+
+from jaxfit.algorithms.adam import Adam
+from jaxfit.algorithms.lbfgs import LBFGS
+from jaxfit.algorithms.optax_search import OptaxSearch
+
+CASES = {
+    "adam": Case(Adam(starts=3)),
+    "lbfgs": Case(LBFGS(starts=3)),
+    "optax": Case(OptaxSearch(starts=3, _optimiser=optax.lbfgs())),
+}
