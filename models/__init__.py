@@ -8,6 +8,7 @@ from .nfkb import nfkb
 from .relay import phosphorelay
 from .rnap import rnap
 from .robertson import robertson
+from .signalling import signalling
 from .three_step import three_step
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "phosphorelay",
     "rnap",
     "robertson",
+    "signalling",
     "three_step",
 ]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 import jaxfit
 
+from .selection import SWITCH, NetworkSelection, switch_name
 from .sif import Gate, Network, parse_network, read_network
 from .synthetic import with_synthetic_data
 
@@ -52,6 +53,7 @@ def logic_ode(
     data: Any = None,
     *,
     conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
+    select: bool = False,
 ) -> jaxfit.Problem:
     """The problem of fitting a logic network, in which each node's activity x lies between 0 and 1.
 
@@ -67,8 +69,13 @@ def logic_ode(
         conditions: For each condition, the initial activity of any node, which is otherwise 0. A node without
             regulators keeps it, and so is a stimulus. `<node>_inhibition`, from 0 to 1, is the share of
             that node's B that an inhibitor takes away.
+        select: Whether a fit also chooses among the edges and AND gates. Each then has a switch, such as
+            `w_a_and_not_b_c`, and the value is the AIC with the parameters that are in use. The problem's
+            `selected_gates(result)` and `selected_sif(result)` give the chosen network.
     """
-    return _problem(read_network(network), os.fspath(network), data, conditions)
+    if not isinstance(select, bool):
+        raise jaxfit.InputError(f"select must be True or False, not {select!r:.60}")
+    return logic_problem(read_network(network), os.fspath(network), data, conditions, select)
 
 
 def logic(data: Any = None) -> jaxfit.Problem:
@@ -78,7 +85,7 @@ def logic(data: Any = None) -> jaxfit.Problem:
         data: A table of the nodes' activities under those conditions. By default, synthetic data.
     """
     network = parse_network(_INVENTED_NETWORK, "logic")
-    problem = _problem(network, "logic", data, _INVENTED_CONDITIONS)
+    problem = logic_problem(network, "logic", data, _INVENTED_CONDITIONS)
     values = {kind: iter(own) for kind, own in _INVENTED_VALUES.items()}
     problem = problem.replace(
         parameters={
@@ -90,7 +97,9 @@ def logic(data: Any = None) -> jaxfit.Problem:
     return with_synthetic_data(problem, _TIMES, regulated) if data is None else problem
 
 
-def _problem(network: Network, origin: str, data: Any, conditions: Any) -> jaxfit.Problem:
+def logic_problem(
+    network: Network, origin: str, data: Any, conditions: Any, select: bool = False
+) -> jaxfit.Problem:
     regulators = {
         node: sorted({source for gate in gates for source, _ in gate})
         for node, gates in network.items()
@@ -101,6 +110,10 @@ def _problem(network: Network, origin: str, data: Any, conditions: Any) -> jaxfi
         parameters.append((f"tau_{node}", _LIFETIME))
         for source in sources:
             parameters += [(f"k_{source}_{node}", _THRESHOLD), (f"n_{source}_{node}", _STEEPNESS)]
+    switches = {
+        node: {switch_name(gate, node): gate for gate in gates if select} for node, gates in network.items()
+    }
+    parameters += [(switch_name(gate, node), SWITCH) for node in network for gate in network[node] if select]
     uninhibited = {f"{node}_inhibition": 0.0 for node in regulators}
     for name, count in collections.Counter(
         [*network, *uninhibited, *(name for name, _ in parameters)]
@@ -121,11 +134,16 @@ def _problem(network: Network, origin: str, data: Any, conditions: Any) -> jaxfi
                 for source in regulators[node]
             }
             free = 1 - p[f"{node}_inhibition"] if conditions else 1
-            return (free * _interpolate(network[node], signals) - levels[node]) / p[f"tau_{node}"]
+            # A switch is one more input of its gate.
+            signals |= {name: p[name] for name in switches[node]}
+            gates = [gate | {(name, True)} for name, gate in switches[node].items()] or network[node]
+            return (free * _interpolate(gates, signals) - levels[node]) / p[f"tau_{node}"]
 
         return [rate(node) if node in regulators else 0.0 for node in network]
 
     model = jaxfit.ODE(rhs, dict.fromkeys(network, 0.0))
+    if select:
+        return NetworkSelection(network, model, data, dict(parameters), conditions)
     return jaxfit.Problem(model, data, dict(parameters), conditions=conditions)
 
 

@@ -51,6 +51,10 @@ BUILT_IN = {
         "rnap", "RNA polymerase, a stochastic hybrid DAE: 5 parameters; stand-in energies, synthetic data"
     ),
     "logic": BuiltIn("logic", "Logic-based ODEs of an invented network: 19 parameters; synthetic data"),
+    "signalling": BuiltIn(
+        "signalling",
+        "Choose a logic network by AIC: 26 states, 86 real and 34 binary unknowns; synthetic data",
+    ),
     "robertson": BuiltIn("robertson", "Robertson's stiff reactions as a DAE: 3 parameters; synthetic data"),
     "phosphorelay": BuiltIn("phosphorelay", "Four rate constants, from the Optimus manual"),
 }

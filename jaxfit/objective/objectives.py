@@ -13,6 +13,8 @@ OBJECTIVES = {
     "nllh": "The negative log-likelihood",
     "chi2": "The sum of ((model - data) / SD)^2",
     "rmsd": "The root of the mean of those squares",
+    "aic": "Akaike's criterion n ln(chi2 / n) + 2k, for k free parameters; a penalty replaces 2k",
+    "aic_2n": "The same with 2n ln(chi2 / n), as in Penas's thesis",
     "chi_sq": "Half of chi2, as in PyBNF",
     "sos": "The sum of (model - data)^2",
     "sod": "The sum of |model - data|",
@@ -20,6 +22,7 @@ OBJECTIVES = {
     "ave_norm_sos": "The sum of ((model - data) / the mean of that variable's data)^2",
 }
 LIKELIHOODS = ("posterior", "nllh")
+CRITERIA = {"aic": 1.0, "aic_2n": 2.0}  # with the factor of n ln(MSE)
 WITHOUT_NOISE = ("sos", "sod", "norm_sos", "ave_norm_sos")  # on linear scale, whatever the SDs
 _COUNTS = "the distribution negative_binomial and its dispersion as their noise"
 _NOISE_MODELS = {
@@ -52,7 +55,7 @@ def checked_goal(goal: Goal) -> Goal:
             raise InputError(f"{name} must be a function, not {function!r}")
     if goal.cost and (goal.residuals or goal.objective != "chi2"):
         raise InputError("`cost` gives the value itself, so it goes with neither `residuals` nor `objective`")
-    if goal.residuals and goal.objective not in ("chi2", "rmsd", "chi_sq", "sos", "sod"):
+    if goal.residuals and goal.objective not in ("chi2", "rmsd", "chi_sq", "sos", "sod", *CRITERIA):
         raise InputError(f"the objective {goal.objective!r} compares with data, and takes no `residuals`")
     return goal
 

@@ -22,7 +22,7 @@ from jaxfit.objective.detailed import DetailedObjective, Details
 from jaxfit.objective.function import as_scalar, violation
 from jaxfit.objective.measurements import Measurements
 from jaxfit.objective.noise import Noise
-from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
+from jaxfit.objective.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
 from jaxfit.objective.observables import Observable
 from jaxfit.objective.observer import Bindings, Observer
 from jaxfit.objective.protocol import Members, Traits, Values
@@ -87,6 +87,7 @@ class SimulatedObjective(DetailedObjective):
         self._priors = terms.prior_terms(
             [p.prior for p in parameters.values() if goal.objective == "posterior"]
         )
+        self._free_count = sum(not parameter.fixed for parameter in parameters.values())
         self._closed_form: ClosedForm | None = None
         self._variants: dict[tuple[int, ...], SimulatedObjective] = {}
         self._by_users: set[str] = set()  # the parameters that the user's functions read
@@ -247,6 +248,10 @@ class SimulatedObjective(DetailedObjective):
         term: Term = (
             terms.Absolute() if objective == "sod" else terms.Squares(0.5 if objective == "chi_sq" else 1)
         )
+        if objective in CRITERIA:
+            term = terms.LogMeanSquare(CRITERIA[objective], not self.goal.residuals)
+            if not roots:
+                return [(term, features), (terms.Constant(2.0 * self._free_count), features[:0])]
         if objective in LIKELIHOODS:
             nothing = np.zeros(len(self.observer.spreads), bool)
             term = terms.Likelihood(

@@ -55,6 +55,35 @@ class RootMeanSquare(NamedTuple):
         return 1 / ((len(features) - self.uncounted) * self.cost(data, features))
 
 
+class LogMeanSquare(NamedTuple):
+    """The first term of Akaike's criterion, n ln(MSE), times `factor`."""
+
+    factor: float
+    of_data: bool  # then a measurement without weight does not count
+
+    def _count_and_sum(self, data: Data, features: Array) -> tuple[Any, Array]:
+        count = jnp.sum(data.weights != 0) if self.of_data else len(features)
+        return count, jnp.maximum(jnp.sum(features**2), 1e-200)  # a perfect fit has a value too
+
+    def cost(self, data: Data, features: Array) -> Array:
+        count, squares = self._count_and_sum(data, features)
+        return self.factor * count * jnp.log(squares / count)
+
+    def bends(self, data: Data, features: Array) -> Any:
+        count, squares = self._count_and_sum(data, features)
+        return 2 * self.factor * count / squares
+
+
+class Constant(NamedTuple):
+    amount: float
+
+    def cost(self, data: Data, features: Array) -> Array:
+        return jnp.asarray(self.amount)
+
+    def bends(self, data: Data, features: Array) -> Any:
+        return 0.0
+
+
 class Absolute(NamedTuple):
     """Its curvature is that of the parabola that touches each |x| (reweighted least squares)."""
 

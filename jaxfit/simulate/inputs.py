@@ -1,5 +1,6 @@
 """Inputs: functions of time that are given as a table."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,11 +15,15 @@ START, END, JUMPS = range(3)  # the first columns of `Pieces.rows`
 
 
 class Input:
-    """A known function of time. The model reads its current value as `p[name]`.
+    """A function of time. Given in a model's `inputs`, its current value is `p[name]`.
+
+    Times and values may also name parameters, which makes it a control that a fit can shape. The model then
+    calls it, as in `feed(t, p)`, and has `switch_times=feed.switch_times`.
 
     Args:
-        times: Increasing times. No step of the solver crosses one.
-        values: One number or array for each time. The first and the last hold beyond the table.
+        times: Increasing times. No step of the solver crosses one. A named time that lies before an
+            earlier entry is put off until then.
+        values: One number, array or name for each time. The first and the last hold beyond the table.
         interpolation: `"linear"`, or `"constant"` to hold each value until the next time.
     """
 
@@ -26,18 +31,59 @@ class Input:
         if interpolation not in INTERPOLATIONS:
             raise unknown("interpolation", interpolation, INTERPOLATIONS, "Input")
         try:
-            self.times, self.values = np.array(times, float), np.array(values, float)
+            (self.times, self._time_names), (self.values, self._value_names) = map(_numbers, (times, values))
         except (TypeError, ValueError) as error:
-            raise InputError(f"Input: times and values must be arrays of numbers ({error})") from None
+            raise InputError(
+                f"Input: times and values must be arrays of numbers, or lists with names ({error})"
+            ) from None
         if self.times.ndim != 1 or self.times.size == 0 or self.values.shape[:1] != self.times.shape:
             raise InputError(
                 f"Input: give one value for each time, not shapes {self.times.shape} and {self.values.shape}"
             )
         if not (np.isfinite(self.times).all() and np.isfinite(self.values).all()):
             raise InputError("Input: times and values must be finite")
-        if np.any(np.diff(self.times) <= 0):
+        if np.any(np.diff(np.delete(self.times, list(self._time_names))) <= 0):
             raise InputError("Input: the times must increase")
         self.interpolation = interpolation
+
+    @property
+    def switch_times(self) -> list[float | str]:
+        """Its times, for the argument of that name of a model that calls it."""
+        return [self._time_names.get(row, time) for row, time in enumerate(self.times.tolist())]
+
+    def __call__(self, t: Any, p: Mapping[str, Any]) -> Array:
+        """The value at the time `t`, for the parameters `p`."""
+        times = list(itertools.accumulate(_resolved(self.times, self._time_names, p), jnp.maximum))
+        values = _resolved(self.values, self._value_names, p)
+        value = values[0]
+        for row, (start, level) in enumerate(zip(times, values, strict=True)):
+            if self.interpolation == "linear" and row + 1 < len(times):
+                length = times[row + 1] - start
+                level = level + (values[row + 1] - level) * (t - start) / jnp.where(length > 0, length, 1)
+            value = jnp.where(t >= start, level, value)
+        return value
+
+
+def _numbers(entries: Any) -> tuple[np.ndarray, dict[int, str]]:
+    """With 0 in the place of each name, and the names by position."""
+    listed = entries if isinstance(entries, list | tuple) else ()
+    names = {
+        row: entry for row, entry in enumerate(listed) if isinstance(entry, str) and not _is_number(entry)
+    }
+    numbers = [0 if row in names else entry for row, entry in enumerate(listed)] if names else entries
+    return np.array(numbers, float), names
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _resolved(numbers: np.ndarray, names: Mapping[int, str], p: Mapping[str, Any]) -> list[Any]:
+    return [p[names[row]] if row in names else number for row, number in enumerate(numbers)]
 
 
 class Pieces:
@@ -48,6 +94,12 @@ class Pieces:
 
     def __init__(self, inputs: Mapping[str, Input], start: float, end: float) -> None:
         self.inputs = inputs
+        for name, table in inputs.items():
+            if named := [*table._time_names.values(), *table._value_names.values()]:
+                raise InputError(
+                    f"the input {name!r} has the name {named[0]!r} in place of a number, so it cannot be in "
+                    f"`inputs`. Call it in the model as {name}(t, p), with switch_times={name}.switch_times"
+                )
         knots = np.unique(np.concatenate([[], *(table.times for table in inputs.values())]))
         self.knots = knots[(knots > start) & (knots < end)]
         starts, ends = np.r_[start, self.knots], np.r_[self.knots, np.inf]
