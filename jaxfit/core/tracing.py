@@ -16,8 +16,6 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-# Only `minimize` calls a function by these names, and it can run that outside JAX.
-_MAY_RUN_ON_HOST = ("the cost function", "subject_to")
 
 
 class Named(dict):
@@ -84,7 +82,7 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
         raise InputError(
             f"{what}{failing_line(error, function)} cannot be traced by JAX: "
             f"{str(error).splitlines()[0].rstrip('.')}. Use jax.numpy in place of numpy and math, "
-            f"and jnp.where in place of an `if` on a value{_way_out(what)}"
+            f"and jnp.where in place of an `if` on a value{_way_out(what, args)}"
         ) from error
     except Exception as error:
         cause = (str(error).splitlines() or [""])[0]
@@ -92,12 +90,15 @@ def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
         is_tracing = any(word in str(error) for word in ("Tracer", "JAX arrays"))
         raise InputError(
             f"{what}{failing_line(error, function)} raised {type(error).__name__}: {cause}"
-            f"{_way_out(what) if is_tracing else ''}"
+            f"{_way_out(what, args) if is_tracing else ''}"
         ) from error
 
 
-def _way_out(what: str) -> str:
-    return "; or give minimize workers=N, which runs any Python function" if what in _MAY_RUN_ON_HOST else ""
+def _way_out(what: str, args: tuple) -> str:
+    """For the functions of `minimize`. Those of a `Problem` have the same names, but get a dictionary."""
+    if what in ("the cost function", "subject_to") and not any(isinstance(arg, Mapping) for arg in args):
+        return "; or give minimize workers=N, which runs any Python function"
+    return ""
 
 
 def failing_line(error: BaseException, function: Callable[..., Any]) -> str:

@@ -27,6 +27,11 @@ def _prctl(option: int, value: int) -> None:
         ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
 
 
+def has_ended(child: int) -> bool:
+    """After a SIGCHLD, which also comes when a job is suspended. The child is not waited for."""
+    return sys.platform != "linux" or bool(os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT))
+
+
 def children() -> set[int]:
     """Empty where the system does not tell."""
     if sys.platform != "linux":

@@ -53,6 +53,7 @@ def parse(text: str, examples: Mapping[str, float], where: str) -> Text:
 
 
 def _pattern(names: Collection[str]) -> re.Pattern[str]:
-    name = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), _NAME])
-    escaped = rf"\{{(?P<escaped>\{{(?:{name})(?::{_FORMAT})?\}})\}}"
+    known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    name = f"{known}|{_NAME}"
+    escaped = rf"(?!\{{(?:{known})\}})\{{(?P<escaped>\{{(?:{name})(?::{_FORMAT})?\}})\}}"
     return re.compile(rf"{escaped}|\{{(?P<name>{name})(?::(?P<form>{_FORMAT}))?\}}")

@@ -76,20 +76,26 @@ def main(channel: str, pool: str, function_file: str, scratch: str) -> NoReturn:
     with contextlib.suppress(OSError):
         os.setpgid(runner, runner)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    ready: list[int] = []
-    # A fork of the pool's process holds the pipe too, so that its end alone is not enough.
-    while not ready and os.getppid() == int(pool):
-        ready = select.select([0, heard], [], [], 0.5)[0]
+    is_orphan = _watch(runner, int(pool), heard)
     for kill in (os.killpg, os.kill):
         with contextlib.suppress(OSError):
             kill(runner, signal.SIGKILL)
     status = os.waitstatus_to_exitcode(os.waitpid(runner, 0)[1])
     descendants.end_children()
-    if 0 in ready or os.getppid() != int(pool):
+    if is_orphan:
         shutil.rmtree(scratch, ignore_errors=True)
         with contextlib.suppress(OSError):
             os.rmdir(os.path.dirname(scratch))
     os._exit(status if status >= 0 else KILLED - status)
+
+
+def _watch(runner: int, pool: int, heard: int) -> bool:
+    """Until the runner or the pool has ended, or a signal asks for the end. True if it was the pool."""
+    # A fork of the pool's process holds the pipe too, so that its end alone is not enough.
+    while os.getppid() == pool and 0 not in (ready := select.select([0, heard], [], [], 0.5)[0]):
+        if ready and (set(os.read(heard, 64)) != {signal.SIGCHLD} or descendants.has_ended(runner)):
+            return False
+    return True
 
 
 def _serve(channel: int, function_file: str) -> None:

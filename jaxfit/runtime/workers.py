@@ -6,6 +6,7 @@ Workers are new interpreters: a fork of this process would inherit JAX's locks w
 import collections
 import contextlib
 import itertools
+import json
 import math
 import os
 import pickle
@@ -107,7 +108,7 @@ class Workers:
         *,
         folder: str | None = None,
         keep: str = "failed",
-        describe: Callable[[Any, int], str] = lambda argument, draw: repr(argument),
+        describe: Callable[[Any, int], str] = lambda argument, draw: json.dumps(repr(argument)),
         runs_command: bool = False,
     ) -> None:
         if os.name != "posix":
