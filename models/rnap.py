@@ -85,13 +85,18 @@ def _backtrack(t: Any, y: Any, p: Any) -> dict[str, Any]:
     return _AT_REST | {"backtracked": 1.0, "clock": -_LEAST_DELAY}
 
 
-def rnap(data: Any = None) -> jaxfit.Problem:
+def rnap(data: Any = None, *, sequences: int = len(SEQUENCES)) -> jaxfit.Problem:
     """The share of transcripts that reach full length: 5 parameters, and 30 sequences of 100 runs each.
 
     Args:
         data: A table of `productive_yield` under the conditions `seq1` to `seq30`, at the time 3020, when
             all runs are over. By default, synthetic data.
+        sequences: Use only the first so many.
     """
+    if isinstance(sequences, bool) or sequences not in range(1, len(SEQUENCES) + 1):
+        raise jaxfit.InputError(
+            f"sequences must be a whole number from 1 to {len(SEQUENCES)}, not {sequences!r}"
+        )
     events = [
         jaxfit.Event(_begin_move, condition=lambda t, y, p: _by_name(y).clock, direction=1),
         jaxfit.Event(_end_move, condition=lambda t, y, p: _by_name(y).x - 1, direction=1),
@@ -101,7 +106,7 @@ def rnap(data: Any = None) -> jaxfit.Problem:
         jaxfit.DAE(_rhs, _DIFFERENTIAL, algebraic=_ALGEBRAIC, constraints=_forces, events=events),
         data,
         {name: jaxfit.Parameter(0, 3, nominal=value) for name, value in _NOMINAL.items()},
-        conditions={f"seq{index + 1}": {"sequence": index} for index in range(len(SEQUENCES))},
+        conditions={f"seq{index + 1}": {"sequence": index} for index in range(int(sequences))},
         replicates=100,
         rtol=1e-4,  # far below the sampling error of a yield
         atol=1e-4,

@@ -21,23 +21,33 @@ class MultistartState(NamedTuple):
 
 @dataclass(frozen=True)
 class Multistart:
-    """Run `method` to its end `starts` times. Only the first search uses the user's start values."""
+    """Run `method` to its end `starts` times. Only the first search uses the user's start values.
+
+    A method that chooses where each search begins has `init_numbered(key, space, number)`. If `starts` is
+    None, its `own_starts(dimension)` says how many there are.
+    """
 
     method: Algorithm
-    starts: int
+    starts: int | None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "starts", as_count(self.starts, "starts"))
+        if self.starts is not None or not hasattr(self.method, "own_starts"):
+            object.__setattr__(self, "starts", as_count(self.starts, "starts"))
 
     @property
     def abilities(self) -> Abilities:
         return self.method.abilities
 
+    def _begun(self, key: Array, space: Space, number: Array | int) -> Any:
+        numbered = getattr(self.method, "init_numbered", None)
+        return numbered(key, space, number) if numbered else self.method.init(key, space)
+
     def init(self, key: Array, space: Space) -> MultistartState:
         key, first = jax.random.split(key)
-        search = self.method.init(first, space)
+        search = self._begun(first, space, 0)
+        starts = self.starts or self.method.own_starts(space.dimension)  # type: ignore[attr-defined]
         fields = zip(self.method.outcome(search), (jnp.nan, jnp.nan, jnp.inf, 0, Ending.RUNNING), strict=True)
-        empty = Outcome(*(jnp.full((self.starts, *like.shape), fill, like.dtype) for like, fill in fields))
+        empty = Outcome(*(jnp.full((starts, *like.shape), fill, like.dtype) for like, fill in fields))
         return MultistartState(jax.random.key_data(key), search, jnp.zeros((), jnp.int32), empty)
 
     def ask(self, state: MultistartState, space: Space) -> tuple[MultistartState, Request]:
@@ -47,11 +57,11 @@ class Multistart:
     def tell(self, state: MultistartState, space: Space, request: Request, reply: Reply) -> MultistartState:
         def is_due(state: MultistartState) -> Array:
             ended = self.method.outcome(state.search).ending != Ending.RUNNING
-            return ended & (state.row + 1 < self.starts)
+            return ended & (state.row + 1 < len(state.earlier.value))
 
         def begin_next(state: MultistartState) -> MultistartState:
             key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.row)
-            search = self.method.init(key, space.without_start())
+            search = self._begun(key, space.without_start(), state.row + 1)
             return MultistartState(state.key, search, state.row + 1, self.table(state))
 
         # Unlike a `cond`, a loop that is not entered copies no state, and under `vmap` runs no `init`.

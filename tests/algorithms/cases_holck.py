@@ -2,4 +2,7 @@ from driver import Case
 
 from jaxfit.algorithms.cmaes import CMAES
 
-CASES = {"cmaes": Case(CMAES(restarts=2))}
+CASES = {
+    "cmaes": Case(CMAES(restarts=2)),
+    "cmaes-thesis": Case(CMAES(restarts=1, boundary="penalty", active_mean=True)),
+}

@@ -5,9 +5,10 @@ import pytest
 from driver import Problem, begin, bowl, search, space_of
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.cmaes import CMAES, Rates, _confine, _rates, _select
-from jaxfit.algorithms.cmaes_bounds import bend, unbend
+from jaxfit.algorithms.cmaes import CMAES
+from jaxfit.algorithms.cmaes_bounds import Bend
 from jaxfit.algorithms.cmaes_stop import degenerate
+from jaxfit.algorithms.cmaes_update import Rates, Run, default_rates, select
 from jaxfit.algorithms.protocol import Ending
 from jaxfit.core.distributions import Normal
 from jaxfit.core.errors import InputError
@@ -16,6 +17,7 @@ from jaxfit.core.parameters import Parameter
 pytestmark = pytest.mark.usefixtures("float64")
 
 SMALL = CMAES(restarts=2)
+bend, unbend = Bend().point, Bend().sample
 BOX = [(-5, 5)] * 3
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 ELLIPSOID = np.logspace(0, 3, 6)[:, None] * ROTATION
@@ -77,12 +79,12 @@ def test_many_restarts_need_no_more_memory():
 
 
 def test_ranking_across_batches_agrees_with_a_sort():
-    rng, select = np.random.default_rng(0), jax.jit(_select)
+    rng = np.random.default_rng(0)
     normals, values = rng.normal(size=(32, 5, 3)), rng.integers(0, 30, (32, 5)).astype(float)
     for batches in 1, 2, 16:
         count = 5 * batches
-        rates = Rates(*np.array(_rates(count, 3)))
-        selection = select(normals, values, np.int32(batches), rates)
+        rates = Rates(*np.array(default_rates(count, 3)))
+        selection = jax.jit(select)(normals, values, np.int32(batches), rates)
         order = np.argsort(values[:batches].ravel(), kind="stable")
         weights = np.log((count + 1) / 2 / np.arange(1, count // 2 + 1))
         expected = weights / weights.sum() @ normals.reshape(-1, 3)[order[: count // 2]]
@@ -93,8 +95,8 @@ def test_ranking_across_batches_agrees_with_a_sort():
 def test_failed_points_do_not_attract_the_mean():
     normals, values = np.random.default_rng(0).normal(size=(32, 5, 3)), np.full((32, 5), np.inf)
     values[0, 3] = 1.0
-    rates = Rates(*np.array(_rates(5, 3)))
-    step = jax.jit(_select)(normals, values, np.int32(1), rates).step
+    rates = Rates(*np.array(default_rates(5, 3)))
+    step = jax.jit(select)(normals, values, np.int32(1), rates).step
     np.testing.assert_allclose(step, rates.positive * np.log(3) * normals[0, 3])
 
 
@@ -137,7 +139,7 @@ def test_the_bend_is_smooth_and_can_be_undone():
 
 
 def test_a_distribution_is_folded_back_unchanged_and_kept_narrower_than_the_bounds():
-    space, confine = space_of(*BOX), jax.jit(_confine)
+    space, confine = space_of(*BOX), jax.jit(Bend().confine)
     run = begin(SMALL, space).run._replace(mean=np.array([7.0, -18.0, 1.0]))
     folded, z = confine(run, space), np.random.default_rng(0).normal(size=(20, 3))
     assert (abs(folded.mean) < 5).all()
@@ -152,12 +154,24 @@ def test_a_distribution_is_folded_back_unchanged_and_kept_narrower_than_the_boun
 )
 def test_a_degenerate_distribution_is_noticed(pivot, deviation, expected):
     factor = np.array([[1e-20, 0, 0], [0, 1, 0], [0, 1, pivot]])
-    assert jax.jit(degenerate)(factor @ factor.T, factor, np.full(3, deviation), space_of(*BOX)) == expected
+    run = Run.around(np.zeros(3), deviation, np.ones(3))._replace(covariance=factor @ factor.T, factor=factor)
+    assert jax.jit(degenerate)(run, space_of(*BOX)) == expected
 
 
 @pytest.mark.parametrize(
     "settings",
-    [{"population": 3}, {"population": "big"}, {"sigma": 0}, {"restarts": -1}, {"tolerance": True}],
+    [
+        {"population": 3},
+        {"population": "big"},
+        {"sigma": 0},
+        {"restarts": -1},
+        {"tolerance": True},
+        {"value_tolerance": 0},
+        {"active_mean": 1},
+        {"corners": "yes"},
+        {"boundary": "clip"},
+        {"most_samples": 1e12},
+    ],
 )
 def test_bad_settings(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
