@@ -7,6 +7,7 @@ line of a `console` block is a command. Blocks of `sh` install or measure, and a
 import logging
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+SLOW = """annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
+scatter-search""".split()
 
 
 def text_of(page):
@@ -35,12 +38,17 @@ def run_command(line, capsys):
         Path(destination).write_text(printed.out, encoding="utf-8")
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES],
+)
 def test_examples_run(page, tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
     caplog.set_level(logging.WARNING, "jaxfit")  # and so restored, whatever an example sets
     names = {}
     for language, title, code in BLOCK.findall(text_of(page)):
+        if '"mopac"' in code and not shutil.which("mopac"):
+            pytest.skip("the rest of the page needs the program mopac: install the package of that name")
         if title:
             Path(title).write_text(code, encoding="utf-8")
         elif language == "python":

@@ -1,7 +1,7 @@
 """What the two methods of Optimus share: Metropolis chains under a thermostat, one for each replica.
 
-`first_control`, `judge` and `ending` never see a state, so they serve `anneal` too. The rest applies them to
-parameter vectors, for which the manual leaves the move rule to the user.
+`first_control`, `judge` and `has_ended` never see a state, so they serve `anneal` too. The rest applies them
+to parameter vectors.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfit.algorithms import ratio_moves
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, only_if
 from jaxfit.algorithms.thermostat import Control, Thermostat, library_of
 from jaxfit.core.errors import as_positive
@@ -20,13 +21,13 @@ from jaxfit.core.space import Space
 MOST_REPLICAS = 10**4
 
 _TRIES = 250  # steps in which every evaluation may fail
-_FINEST = 1e-8  # move, beside a parameter's resolution
 
 
 class RatioState(NamedTuple):
     key: Array
     members: Array  # [replica, parameter]
     values: Array  # [replica]: +inf until it has one
+    reach: ratio_moves.Reach
     control: Control
     chances: Array  # for `judge`, drawn with the moves
     begin: Array
@@ -41,7 +42,7 @@ class RatioSearch(Thermostat):
     Attributes:
         steps: The moves that each replica tries in all (NUMITER).
         move_size: One parameter moves up or down by just so much, on its own scale, as in the manual's
-            tutorials. By default sizes are drawn from its whole range down to its eighth digit.
+            tutorials. By default, half of the sizes adapt, and half are drawn over ten decades or more.
     """
 
     steps: int = 1_000_000
@@ -121,6 +122,7 @@ class RatioSearch(Thermostat):
             key=jax.random.key_data(key),
             members=members,
             values=jnp.full(count, jnp.inf, float),
+            reach=ratio_moves.first_reach(space, count),
             control=control,
             chances=jnp.zeros(count + 1, float),
             begin=members[0],
@@ -135,34 +137,23 @@ class RatioSearch(Thermostat):
         chances, shares = draws[: count + 1], draws[count + 1 :].reshape(count, -1)
         # A replica without a value has nothing to move from, and tries a new start.
         fresh = jnp.where(step == 0, state.members, space.at_shares(shares[:, 3:]))
-        moved = self._moved(state.members, space, shares[:, :1], shares[:, 1:2], shares[:, 2:3])
+        moved, reach = ratio_moves.moved(state.members, state.reach, space, shares[:, :3], self.move_size)
         x = jnp.where(jnp.isfinite(state.values)[:, None], moved, fresh)
-        return state._replace(chances=chances), Request(
-            Batch.exact(x, ~self.has_ended(step, state.best_value))
-        )
-
-    def _moved(self, x: Array, space: Space, which: Array, way: Array, depth: Array) -> Array:
-        if self.move_size is None:
-            # The ratio is then about the share of sizes that the temperature allows, so a falling target
-            # works down through the decades. The square gives half of the moves to the top quarter of those.
-            finest = jnp.where(space.integer, 0.5, _FINEST * space.resolution(x))
-            size = space.size * (finest / space.size) ** (depth**2)
-        else:
-            size = jnp.full_like(x, self.move_size)
-        change = jnp.where(way < 0.5, -1, 1) * jnp.where(space.integer, jnp.maximum(jnp.round(size), 1), size)
-        # A mirror would send an integer on a bound back to where it is.
-        change = jnp.where(space.integer & (space.clip(x + change) != x + change), -change, change)
-        chosen = jnp.arange(space.dimension) == (which * space.dimension).astype(int)
-        return jnp.where(chosen, space.reflect(x + change), x)
+        batch = Batch.exact(x, ~self.has_ended(step, state.best_value))
+        return state._replace(reach=reach, chances=chances), Request(batch)
 
     def tell(self, state: RatioState, space: Space, request: Request, reply: Reply) -> RatioState:
         x, lowest = request.values.x, jnp.argmin(reply.values)
         control, accepted, order = self.judge(state.control, state.values, reply.values, state.chances)
         members = jnp.where(accepted[:, None], x, state.members)
         values = jnp.where(accepted, reply.values, state.values)
+        reach = ratio_moves.learnt(state.reach, accepted)
+        if order is not None:
+            members, values, reach = jax.tree.map(lambda rows: rows[order], (members, values, reach))
         told = state._replace(
-            members=members if order is None else members[order],
-            values=values if order is None else values[order],
+            members=members,
+            values=values,
+            reach=reach,
             control=control,
             best=jnp.where(reply.values[lowest] < state.best_value, x[lowest], state.best),
             best_value=jnp.minimum(reply.values[lowest], state.best_value),

@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 
-# Without `temperature_step`, the steps are those of the temperature's logarithm.
-_FIRST_LOG_STEP, _LARGEST_LOG_STEP = 0.2, math.log(100)
+# Without `temperature_step`, the temperature's logarithm moves, in proportion to the miss.
+_GAIN, _LARGEST_LOG_STEP = 4.0, math.log(100)
 _LARGEST_STEP = 1e100
 
 
@@ -54,7 +54,7 @@ class Thermostat:
         ratio_tolerance: An acceptance ratio this close to its target needs no adjustment (T.DELTA).
         temperature: The first one (T.INI). By default it follows from the first window's moves.
         temperature_step: What an adjustment adds or subtracts, in the objective's units (T.ADJSTEP).
-            By default it multiplies or divides by 1.22 instead, which suits any scale.
+            By default the temperature's logarithm moves instead, which suits any scale.
         lowest_temperature: No adjustment goes below it (T.MIN). By default `temperature_step`, or 0.
         patience: After so many windows on one side of the target, the step begins to grow (TSCLnum).
         step_growth: Its factor for each further window (T.SCALING).
@@ -120,7 +120,8 @@ class Thermostat:
         growth = xp.maximum(abs(streak) - self.patience, 0) * math.log(self.step_growth)
         growth = xp.exp(xp.minimum(growth, math.log(_LARGEST_STEP)))
         if self.temperature_step is None:
-            after = before * xp.exp(side * xp.minimum(_FIRST_LOG_STEP * growth, _LARGEST_LOG_STEP))
+            step = _GAIN * abs(observed - control.target) * growth
+            after = before * xp.exp(side * xp.minimum(step, _LARGEST_LOG_STEP))
         else:
             after = before + side * self.temperature_step * growth
         lowest = self.lowest_temperature or self.temperature_step or 0.0

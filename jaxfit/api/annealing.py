@@ -1,10 +1,181 @@
-"""`anneal`: acceptance-ratio annealing of any state, with the user's own move rule."""
+"""`anneal`: the methods of Optimus on any state, with the user's own move rule."""
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+import functools
+import inspect
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.algorithms.protocol import Task
+from jaxfit.api.algorithms import build_stages
+from jaxfit.api.annealing_result import AnnealResult
+from jaxfit.api.host_inputs import as_path
+from jaxfit.api.search import budget_of
+from jaxfit.core.compilation import float64
+from jaxfit.core.errors import Failure, InputError, as_count, as_positive, unknown
+from jaxfit.objective.function import requires
+from jaxfit.runtime.chain_checkpoint import Checkpoint, Identity
+from jaxfit.runtime.chains import Chains, Walker, unstarted, walk
+from jaxfit.runtime.compiled_walker import CompiledWalker, holds_only_numbers
+from jaxfit.runtime.progress import progress_bar
+from jaxfit.runtime.python_walker import OwnEnergies, PythonWalker, pooled_energies
+from jaxfit.runtime.state_codec import StateCodec
+from jaxfit.runtime.workers import Workers
+
+_METHODS = ("ar-anneal", "ar-exchange")
+_WINDOWS = 300  # of the history; part of the checkpoint's format
+_MOST_WORKERS = 1024
 
 
 def anneal(
-    energy: Callable[..., Any], state: Any, move: Callable[..., Any], algorithm: str = "ar-anneal"
-) -> Any:
-    raise NotImplementedError
+    energy: Callable[[Any], Any],
+    state: Any,
+    move: Callable[[Any, Any], Any],
+    algorithm: str = "ar-anneal",
+    *,
+    workers: int | None = None,
+    timeout: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    save: Callable[[Any], bytes] | None = None,
+    load: Callable[[bytes], Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    progress: bool | None = None,
+) -> AnnealResult:
+    """Search for the state with the lowest energy. Ctrl-C returns the best so far.
+
+    Args:
+        energy: Of a state, which it must not change. If it raises or is NaN, that move is rejected.
+        state: Any object. Every replica begins there.
+        move: Returns a random neighbour of a state. `move(state, rng)` gets a copy and a NumPy generator.
+            If its second argument is named `key`, it gets a JAX key, and a pytree's run is compiled.
+        algorithm: `"ar-anneal"` or `"ar-exchange"`.
+        workers, timeout: Energies are computed in so many processes, each within so many seconds.
+        checkpoint: A file to save the run in. If it exists, the run goes on from it; budgets are totals.
+        save, load: From a state to bytes and back, for a checkpoint of what is no pytree of numbers. The
+            other arguments are those of `fit`.
+    """
+    began = time.perf_counter()
+    _require_function(energy, "the energy", "state")
+    _require_function(move, "the move", "state", "rng")
+    workers, timeout = _pool_options(workers, timeout)
+    method, seed = _method(algorithm, settings, workers), as_count(seed, "seed", 0)
+    budget, file = budget_of(max_evals, max_time, target), _file(checkpoint, save, load)
+    codec, control = StateCodec(state, save, load), method.first_control(_WINDOWS)
+    result = functools.partial(_result, algorithm=algorithm, seed=seed, window=method.window)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(float64())
+        show = stack.enter_context(progress_bar(progress))
+        if file:
+            codec.require_round_trip()
+        try:
+            walker = None if workers else _compiled(energy, state, move, method, control, seed % 2**63)
+            compile_seconds = time.perf_counter() - began if walker else 0.0
+            if walker is None:
+                energies: Any = OwnEnergies(energy)
+                if workers:
+                    pool = stack.enter_context(Workers(lambda state, draw: energy(state), workers, timeout))
+                    energies = functools.partial(pooled_energies, pool)
+                walker = PythonWalker(energies, state, move, method, seed)
+            chains, keep = unstarted(walker, control), lambda chains: None
+            if file:
+                own = {
+                    name: value for name, value in dataclasses.asdict(method).items() if name != "move_size"
+                }
+                kept = Checkpoint(file, Identity(algorithm, own, seed, walker.kind), walker, codec, began)
+                chains, keep, began = kept.opened(chains), kept.offer, kept.began
+                stack.callback(kept.flush)
+        except KeyboardInterrupt:
+            nothing = Chains(None, None, None, math.inf, control, np.zeros(1, int))
+            return result(nothing, None, "interrupted", began, compile_seconds=0.0)
+        chains, reason = walk(method, walker, chains, budget, began, show, keep)
+        best = walker.shown(chains.best)
+        if requires(move, "key") and holds_only_numbers(best):
+            best = jax.device_get(best)  # under the user's settings, JAX's arrays would lose their precision
+        return result(chains, best, reason, began, compile_seconds=compile_seconds)
+
+
+def _require_function(function: Any, what: str, *arguments: str) -> None:
+    expected = f"{what} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{expected}, not {function!r}")
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError as error:
+        raise InputError(f"{expected}: {error}") from None
+    except ValueError:  # a built-in function need not tell
+        pass
+
+
+def _pool_options(workers: Any, timeout: Any) -> tuple[int, float | None]:
+    if workers is None:
+        if timeout is not None:
+            raise InputError("timeout needs workers, as only another process can be ended; give workers=1")
+        return 0, None
+    if as_count(workers, "workers") > _MOST_WORKERS:
+        raise InputError(f"workers must be at most {_MOST_WORKERS}, not {workers}")
+    return int(workers), None if timeout is None else as_positive(timeout, "timeout")
+
+
+def _method(algorithm: Any, settings: Any, workers: int) -> Any:
+    if not isinstance(algorithm, str) or algorithm not in _METHODS:
+        raise unknown("algorithm", algorithm, _METHODS, "anneal")
+    method: Any = build_stages(algorithm, settings, None, False, Task(workers=workers))[0]
+    if method.move_size is not None:
+        raise InputError("the setting 'move_size' has no effect in anneal, where the move is your own")
+    return method
+
+
+def _file(checkpoint: Any, save: Any, load: Any) -> Path | None:
+    if save is not None or load is not None:
+        if checkpoint is None:
+            raise InputError("save and load have no effect without checkpoint, the name of a file")
+        _require_function(save, "save", "state")
+        _require_function(load, "load", "bytes")
+    # Absolute, as an energy may change the working directory.
+    return None if checkpoint is None else Path(as_path(checkpoint, "checkpoint")).expanduser().absolute()
+
+
+def _compiled(energy: Any, state: Any, move: Any, method: Any, control: Any, seed: int) -> Walker | None:
+    if not (requires(move, "key") and holds_only_numbers(state)):
+        return None
+    try:
+        return CompiledWalker(energy, state, move, method, control, seed)
+    except InputError as error:
+        if not isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raise
+        warnings.warn(f"anneal runs in Python, which is much slower, as {error}", stacklevel=3)
+        return None
+
+
+def _result(
+    chains: Chains, best: Any, reason: str, began: float, *, window: int, **known: Any
+) -> AnnealResult:
+    value, tally = float(chains.best_value), np.asarray(chains.tally).tolist()
+    windows = int(chains.control.step) // window
+    kept = min(windows, _WINDOWS)
+    return AnnealResult(
+        best_value=value if value < math.inf else math.nan,
+        best_state=best if value < math.inf else None,
+        best_parameters={},
+        evaluations=sum(tally),
+        failures={Failure(code).cause: count for code, count in enumerate(tally) if code and count},
+        sensitivities=0,
+        seconds=time.perf_counter() - began,
+        stop_reason=reason,
+        _steps=window * np.arange(windows - kept + 1, windows + 1),
+        _history=np.array(chains.control.history)[_WINDOWS - kept :],
+        **known,
+    )

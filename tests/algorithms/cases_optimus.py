@@ -4,9 +4,11 @@ from jaxfit.algorithms.ar_anneal import RatioAnnealing
 from jaxfit.algorithms.ar_exchange import RatioExchange
 from jaxfit.algorithms.protocol import Ending
 
-# Both run for as many steps as they are given, so the cases are given few.
+# Both take all the steps that they are given. These are few, so the annealing spends few of them hot.
 ENDINGS = (Ending.MAX_ITERATIONS,)
 CASES = {
-    "ar-anneal": Case(RatioAnnealing(steps=3000, cycles=2, window=30), endings=ENDINGS),
-    "ar-exchange": Case(RatioExchange(steps=3000, exchange_every=200, window=30), endings=ENDINGS),
+    "ar-anneal": Case(
+        RatioAnnealing(steps=3200, cycles=2, cycle_growth=10, first_ratio=0.2), endings=ENDINGS
+    ),
+    "ar-exchange": Case(RatioExchange(steps=2750, exchange_every=500), endings=ENDINGS),
 }

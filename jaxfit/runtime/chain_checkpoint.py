@@ -1,0 +1,144 @@
+"""The checkpoint of `anneal`. docs/annealing.md describes its format, which every later release must read."""
+
+import math
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfit.core.errors import Failure, InputError
+from jaxfit.runtime.archive import Archive, Format, damaged, read_archive, write_archive
+from jaxfit.runtime.chains import Chains, Walker
+from jaxfit.runtime.state_codec import StateCodec
+
+FORMAT = Format("checkpoint of jaxfit.anneal", 1)
+
+_SAVE_EVERY = 5  # seconds
+_SHARE_FOR_SAVING = 0.02  # of the time, at most
+
+
+class Identity(NamedTuple):
+    """What a run must share with the one that it continues."""
+
+    algorithm: str
+    settings: Mapping[str, Any]
+    seed: int
+    moves: str
+
+
+class Checkpoint:
+    def __init__(
+        self, path: Path, identity: Identity, walker: Walker, codec: StateCodec, began: float
+    ) -> None:
+        self._path, self._identity, self._walker, self._codec = path, identity, walker, codec
+        self.began = began  # earlier by the time of the runs that it continues
+        self._due, self._unsaved = math.inf, list[Chains]()
+
+    def opened(self, blank: Chains) -> Chains:
+        """The chains to go on with. A file that is not of this very run raises, and stays as it is."""
+        chains = self._read(blank) if os.path.exists(self._path) else blank
+        if chains is blank:
+            try:
+                self._write(blank)
+            except OSError as error:
+                raise InputError(f"the checkpoint {self._path} cannot be written: {error.strerror}") from None
+        self._due = time.perf_counter() + _SAVE_EVERY
+        return chains
+
+    def offer(self, chains: Chains) -> None:
+        self._unsaved = [chains]
+        if time.perf_counter() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        """A full disk does not end the run."""
+        before = time.perf_counter()
+        try:
+            if self._unsaved:
+                self._write(self._unsaved.pop())
+        except OSError as error:
+            message = (
+                f"the checkpoint {self._path} cannot be written ({error.strerror}); it keeps an earlier step"
+            )
+            warnings.warn(message, stacklevel=2)
+        now = time.perf_counter()
+        self._due = now + max(_SAVE_EVERY, (now - before) / _SHARE_FOR_SAVING)
+
+    def _write(self, chains: Chains) -> None:
+        arrays = {name: np.asarray(array) for name, array in _numbers(chains).items()}
+        states, tally = self._walker.unpacked(chains.states), np.asarray(chains.tally).tolist()
+        manifest = self._identity._asdict() | {
+            "seconds": time.perf_counter() - self.began,
+            "evaluations": sum(tally),
+            "failures": {
+                Failure(code).name.lower(): count for code, count in enumerate(tally) if code and count
+            },
+            "generator": chains.generator,
+            "best": self._codec.outline(self._walker.shown(chains.best), "best", arrays),
+            "replicas": [self._codec.outline(one, f"replica{row}", arrays) for row, one in enumerate(states)],
+        }
+        write_archive(self._path, FORMAT, Archive(manifest, arrays))
+
+    def _read(self, blank: Chains) -> Chains:
+        archive = read_archive(self._path, FORMAT)
+        try:
+            self._check_identity(archive.manifest)
+            chains = self._chains(archive, blank)
+            if chains.best_value == np.inf:  # nothing is lost, and the energy may have been mended
+                return blank
+            seconds = float(archive.manifest["seconds"])
+            self._check_energy(chains)
+        except InputError as error:
+            raise InputError(f"the checkpoint {self._path} cannot be continued: {error}") from error.__cause__
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise damaged(self._path, FORMAT) from None
+        self.began -= seconds
+        return chains
+
+    def _check_identity(self, manifest: Mapping[str, Any]) -> None:
+        algorithm, settings, seed, moves = self._identity
+        theirs = {"algorithm": manifest["algorithm"], "seed": manifest["seed"], "moves": manifest["moves"]}
+        for name, ours in ({"algorithm": algorithm, "seed": seed, "moves": moves} | dict(settings)).items():
+            saved = theirs[name] if name in theirs else manifest["settings"][name]
+            if saved != (list(ours) if isinstance(ours, tuple) else ours):
+                raise InputError(
+                    f"it has {name}={saved!r}, not {ours!r}. Give the same, or name another file"
+                )
+
+    def _chains(self, archive: Archive, blank: Chains) -> Chains:
+        manifest, arrays = archive
+        numbers = {
+            name: arrays[name].astype(like.dtype).reshape(like.shape)
+            for name, like in _numbers(blank).items()
+        }
+        control = blank.control._make(numbers[f"control.{name}"] for name in blank.control._fields)
+        tally = np.zeros_like(blank.tally)
+        for name, count in manifest["failures"].items():
+            tally[Failure[name.upper()]] = count
+        tally[Failure.NONE] = manifest["evaluations"] - tally.sum()
+        states = self._walker.packed([self._codec.state(one, arrays) for one in manifest["replicas"]])
+        best = self._codec.state(manifest["best"], arrays)
+        return Chains(
+            states, numbers["values"], best, numbers["best_value"], control, tally, manifest["generator"]
+        )
+
+    def _check_energy(self, chains: Chains) -> None:
+        """Old and new values must not mix after the user's model or data have changed."""
+        energy = self._walker.energy(chains.best, lambda: False)
+        now, saved = energy.value if energy else math.inf, float(chains.best_value)
+        rounding = 1e-12 * abs(chains.values[np.isfinite(chains.values)]).max(initial=0)  # for a best near 0
+        if not math.isclose(now, saved, rel_tol=1e-6, abs_tol=rounding):
+            found = f"is now {now:.10g}" if now < math.inf else "now fails"
+            raise InputError(
+                f"the energy of its best state was {saved:.10g}, and {found}. If the energy or its data "
+                "have changed, name another file"
+            )
+
+
+def _numbers(chains: Chains) -> dict[str, Any]:
+    control = {f"control.{name}": array for name, array in chains.control._asdict().items()}
+    return {"values": chains.values, "best_value": chains.best_value} | control

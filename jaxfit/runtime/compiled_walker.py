@@ -1,0 +1,149 @@
+"""Chains of pytrees, whose move and energy are JAX functions. One call takes many steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfit.core.compilation import compiled
+from jaxfit.core.errors import Failure, InputError
+from jaxfit.core.tracing import call_for_array, call_user
+from jaxfit.objective.function import as_scalar
+from jaxfit.runtime.chains import Chains, Energy, IsLate, Rules, unstarted
+
+
+def holds_only_numbers(state: Any) -> bool:
+    def is_numeric(leaf: Any) -> bool:
+        dtype = (
+            getattr(leaf, "dtype", None) if isinstance(leaf, np.ndarray | np.generic | jax.Array) else None
+        )
+        return type(leaf) in (bool, int, float, complex) or (
+            isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+        )
+
+    leaves = jax.tree.leaves(state)
+    return bool(leaves) and all(map(is_numeric, leaves))
+
+
+class CompiledWalker:
+    kind = "compiled"
+
+    def __init__(
+        self,
+        energy: Callable[..., Any],
+        state: Any,
+        move: Callable[..., Any],
+        rules: Rules,
+        control: Any,
+        seed: int,
+    ) -> None:
+        self._energy, self._move, self._rules, self._given = energy, move, rules, state
+        self._key = np.array(divmod(seed, 2**32), np.uint32)
+        self.first = jax.tree.map(_in_double_precision, state)
+        # A state written as [1, 1] is meant as real numbers if the move makes it so.
+        moved = jax.eval_shape(lambda state: self._moved(state, jax.random.key(0)), self.first)
+        self.first = jax.tree.map(
+            lambda old, new: (
+                old if old.dtype.kind == new.dtype.kind else old.astype(np.result_type(old, new.dtype))
+            ),
+            self.first,
+            moved,
+        )
+        self._blank = unstarted(self, control)
+        self._program = compiled(self._steps, self._blank, self._key, np.int64(0), np.float64(0), np.True_)
+
+    def packed(self, states: list[Any]) -> Any:
+        def outline(state: Any) -> Any:
+            return jax.tree.structure(state), [np.shape(leaf) for leaf in jax.tree.leaves(state)]
+
+        if any(outline(state) != outline(self.first) for state in states):
+            raise InputError("its states have another structure or shape than this one")
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._typed, states))
+
+    def _typed(self, state: Any) -> Any:
+        return jax.tree.map(lambda like, leaf: np.asarray(leaf, like.dtype), self.first, state)
+
+    def unpacked(self, states: Any) -> list[Any]:
+        leaves, structure = jax.tree.flatten(jax.device_get(states))
+        return [self.shown(structure.unflatten(own)) for own in zip(*leaves, strict=True)]
+
+    def shown(self, state: Any) -> Any:
+        """With Python's numbers where the user gave those."""
+        return jax.tree.map(
+            lambda given, leaf: np.array(leaf) if hasattr(given, "shape") else np.asarray(leaf).item(),
+            self._given,
+            state,
+        )
+
+    def energy(self, state: Any, is_late: IsLate) -> Energy:
+        """By a step without a move, so that the energy is compiled only once."""
+        chains = self._blank._replace(states=self.packed([state] * len(self._blank.values)))
+        value = float(
+            self._program(chains, self._key, np.int64(1), np.float64(-np.inf), np.False_).best_value
+        )
+        return Energy(value, Failure.NONE if value < np.inf else Failure.BAD_VALUE)
+
+    def advance(self, chains: Chains, steps: int, target: float, is_late: IsLate) -> Chains:
+        until = np.int64(int(chains.control.step) + steps)
+        if not isinstance(chains.best_value, jax.Array):  # it comes from a file
+            chains = chains._replace(best=self._typed(chains.best))
+        return jax.block_until_ready(self._program(chains, self._key, until, np.float64(target), np.True_))
+
+    def _moved(self, state: Any, key: Array) -> Any:
+        structure, shapes = jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]
+        moved = call_user("the move", self._move, state, key)
+        if jax.tree.structure(moved) != structure or list(map(jnp.shape, jax.tree.leaves(moved))) != shapes:
+            raise InputError(
+                "a move that takes a `key` must return a state of the structure and shapes that it got, "
+                f"{jax.tree.map(jnp.shape, self.first)}, not {jax.tree.map(jnp.shape, moved)}"
+            )
+        return jax.tree.map(jnp.asarray, moved)
+
+    def _value(self, state: Any) -> Array:
+        value = as_scalar("the energy", call_for_array("the energy", self._energy, state))
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    def _steps(self, chains: Chains, key: Array, until: Array, target: Array, moves: Array) -> Chains:
+        def goes_on(chains: Chains) -> Array:
+            step, best = chains.control.step, chains.best_value
+            return (step < until) & (best > target) & ~self._rules.has_ended(step, best)
+
+        return lax.while_loop(goes_on, lambda chains: self._step(chains, key, moves), chains)
+
+    def _step(self, chains: Chains, key: Array, moves: Array) -> Chains:
+        count = len(chains.values)
+        key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), chains.control.step)
+        keys = jax.random.split(key, count + 1)
+        trials = _chosen(
+            jnp.full(count, moves), jax.vmap(self._moved)(chains.states, keys[1:]), chains.states
+        )
+        proposed = jax.vmap(self._value)(trials)
+        chances = jax.random.uniform(keys[0], (count + 1,))
+        control, accepted, order = self._rules.judge(chains.control, chains.values, proposed, chances)
+        kept = _chosen(accepted, (trials, proposed), (chains.states, chains.values))
+        states, values = kept if order is None else jax.tree.map(lambda leaf: leaf[order], kept)
+        lowest, failed = jnp.argmin(proposed), jnp.isinf(proposed).sum()
+        best, best_value = _chosen(
+            proposed[lowest] < chains.best_value,
+            jax.tree.map(lambda leaf: leaf[lowest], (trials, proposed)),
+            (chains.best, chains.best_value),
+        )
+        tally = chains.tally.at[Failure.NONE].add(count - failed).at[Failure.BAD_VALUE].add(failed)
+        return Chains(states, values, best, best_value, control, tally)
+
+
+def _in_double_precision(leaf: Any) -> np.ndarray:
+    array = np.array(leaf)
+    return array.astype({"f": np.float64, "c": np.complex128}.get(array.dtype.kind, array.dtype))
+
+
+def _chosen(takes: Array, new: Any, old: Any) -> Any:
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(
+            takes.reshape(takes.shape + (1,) * (old.ndim - takes.ndim)), new.astype(old.dtype), old
+        )
+
+    return jax.tree.map(choose, new, old)
