@@ -106,7 +106,7 @@ class EvolutionStrategy:
             members=members.at[0].set(begin),
             values=jnp.full(self._count, jnp.inf, float),
             unpenalised=jnp.full(self._count, jnp.inf, float),
-            steps=jnp.broadcast_to(_largest_steps(space), members.shape),
+            steps=jnp.broadcast_to(space.size / math.sqrt(space.dimension), members.shape),
             offspring_steps=jnp.zeros_like(members),
             begin=begin,
             best=jnp.copy(begin),
@@ -212,8 +212,10 @@ class EvolutionStrategy:
 
 
 def _largest_steps(space: Space) -> Array:
-    """Also the first ones, as in Runarsson and Yao."""
-    return space.size / math.sqrt(space.dimension)
+    """As in Runarsson and Yao, with the range of the starts for that of the bounds, which may be infinite."""
+    return jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0]) / math.sqrt(
+        space.dimension
+    )
 
 
 def _normal_within(space: Space, centre: Array, deviation: Array, shares: Array) -> Array:

@@ -9,7 +9,7 @@ from jaxfit.core.space import Space
 
 BEST_ACCEPTANCE = 0.44  # where the schedule cools fastest
 _RARE = 0.1  # below this acceptance ratio, moves are too long to tell whether shorter ones would gain
-_LONGEST = 10  # typical sizes; without bounds, nothing else checks a parameter that has no effect
+_LONGEST = 10  # ranges of the starts; without bounds, nothing else checks a parameter that has no effect
 
 
 class Moves(NamedTuple):
@@ -36,7 +36,8 @@ class Moves(NamedTuple):
     def steered(self, space: Space, tries: int, gain: float) -> "Moves":
         """Equation (15), at the end of a round."""
         sizes = self.sizes * jnp.exp(gain * (self.accepted / tries - BEST_ACCEPTANCE))
-        return Moves.of(jnp.clip(sizes, 1e-300, _LONGEST * space.size))
+        span = jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0])
+        return Moves.of(jnp.clip(sizes, 1e-300, _LONGEST * span))
 
     def are_frozen(self, tries: int, small: Array) -> Array:
         """Whether only moves below `small` have changed the energy in this round."""
