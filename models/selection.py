@@ -9,7 +9,8 @@ import jaxfit
 
 from .sif import Gate, Network
 
-SWITCH = jaxfit.Parameter(0, 1, integer=True, nominal=1)
+# Nine in ten begin on. At even odds hardly any long path would be whole, and a broken one gives no hint.
+SWITCH = jaxfit.Parameter(0, 1, integer=True, nominal=1, distribution=jaxfit.Normal(1, 0.38))
 
 
 def switch_name(gate: Gate, node: str) -> str:

@@ -126,7 +126,7 @@ class EnhancedScatterSearch(ESSSettings):
         return state._replace(best=best, progress=progress, closing=closing)
 
     def _search_is_due(self, state: ESSState) -> Array:
-        """Algorithm 7, lines 1 to 11. The last round refines the best point, as MEIGO's `local.finish` does."""
+        """Algorithm 7, lines 1 to 11. A last round refines the best point, like MEIGO's `local.finish`."""
         since = state.best.iterations - state.searched_at
         due = since >= jnp.where(state.rounds == 0, self.local_first, state.strategy.local_every)
         if self.local_best_only:
@@ -241,7 +241,7 @@ def _go_beyond(state: ESSState, key: Array, space: Space) -> ESSState:
 
 
 def _take_leaps(state: ESSState, space: Space) -> ESSState:
-    """A point that gains also takes the place of the child that it came from, as a start for local searches."""
+    """As a start for local searches, a point that gains takes the place of the child that it came from."""
     count, gains = len(state.values), state.leaps.gains
     x, values = state.queue.x[:count], state.queue.values[:count]
     wins = values < state.values

@@ -46,7 +46,9 @@ class LocalChoice(NamedTuple):
             return None
         own: LocalSearches
         if self.kind == "descent":
-            own = Descents(min(wanted, most) if wanted else pool.slots_for(space, most, self.weight))
+            slots = min(wanted, most) if wanted else pool.slots_for(space, most, self.weight)
+            # After a walk, the next is likelier to gain than a long search of the real parameters.
+            own = Descents(slots, hurried=self.integers)
         else:
             own = Climbs(min(wanted or -(-self.workers // hill_climb.TRIALS) or 2, most))
         return MixedIntegerSearch(own, max(own.rows, self.rows)) if self.integers else own

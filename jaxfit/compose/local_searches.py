@@ -65,6 +65,7 @@ def _without_laggards(outcome: Outcome, lags: Array) -> Outcome:
 class DescentsState(NamedTuple):
     pool: pool.Pool
     aim: Aim
+    exact_steps: Array  # in this round
     rough_record: Array  # the best value with which a search has gone on to the tight tolerance
 
 
@@ -73,6 +74,7 @@ class Descents:
     """Levenberg-Marquardt, or a quasi-Newton method for a plain cost."""
 
     slots: int
+    hurried: bool = False  # then a usual search has few iterations, and very few at the tight tolerance
     rough: ClassVar[bool] = True
     _USUAL: ClassVar[descent.Descent] = descent.Descent(tolerance=1e-9, max_iterations=300)
     _HORIZON: ClassVar[int] = 20  # iterations in which a search must be able to catch up, at its pace
@@ -83,7 +85,7 @@ class Descents:
 
     def idle(self, key: Array, space: Space) -> DescentsState:
         empty = pool.empty_pool(self._USUAL, space, self.slots, 1)
-        return DescentsState(empty, Aim.of(Effort.USUAL), jnp.full((), jnp.inf, float))
+        return DescentsState(empty, Aim.of(Effort.USUAL), jnp.int32(0), jnp.full((), jnp.inf, float))
 
     def launch(self, state: DescentsState, starts: Array, aim: Aim, space: Space) -> DescentsState:
         candidates = jnp.where(jnp.arange(descent.TRIALS)[:, None] == 0, starts[:, None], jnp.nan)
@@ -92,7 +94,7 @@ class Descents:
             numbers=jnp.zeros_like(state.pool.numbers),
             wants_trials=jnp.ones((), bool),
         )
-        return state._replace(pool=launched, aim=aim)
+        return state._replace(pool=launched, aim=aim, exact_steps=jnp.int32(0))
 
     def request(self, state: DescentsState, space: Space) -> Request:
         return pool.request(state.pool)
@@ -101,7 +103,10 @@ class Descents:
         assert reply.slopes is not None
         effort, usual = state.aim.effort, self._USUAL
         judges, brief = effort == Effort.JUDGE, 100 if reply.slopes.curvature is None else 25
-        limits: Any = jnp.where(judges, 1e-4, usual.tolerance), jnp.where(judges, brief, usual.max_iterations)
+        most = jnp.array(
+            [brief, 2 * brief if self.hurried else usual.max_iterations, usual.max_iterations], jnp.int32
+        )[effort]
+        limits: Any = jnp.where(judges, 1e-4, usual.tolerance), most
         worth = jnp.select([judges, effort == Effort.FINAL], [-jnp.inf, jnp.inf], state.rough_record)
         moved = pool.advance(descent.Descent(*limits), state.pool, reply.values, reply.slopes, space, worth)
         own, values = moved.searches, moved.searches.outcome.value
@@ -110,9 +115,16 @@ class Descents:
         record = jnp.where(
             own.exact, jnp.where(own.exact, values, jnp.inf).min(), jnp.fmin(values.min(), state.aim.to_beat)
         )
-        lags = (own.outcome.iterations >= 3) & (values - record > self._HORIZON * own.pace)
+        # Beside a point that has been searched already, one Gauss-Newton step shows what there is to gain.
+        is_neighbour = judges & jnp.isfinite(state.aim.to_beat) & (reply.slopes.curvature is not None)
+        has_pace = (own.outcome.iterations >= jnp.where(is_neighbour, 1, 3)) & (own.misses == 0)
+        lags = has_pace & (values - record > self._HORIZON * own.pace)
+        steps = state.exact_steps + own.exact.any()
+        lags |= self.hurried & (effort == Effort.USUAL) & (steps > 6)
         own = own._replace(outcome=_without_laggards(own.outcome, lags))
-        return DescentsState(moved._replace(searches=own), state.aim, jnp.fmin(state.rough_record, promoted))
+        return DescentsState(
+            moved._replace(searches=own), state.aim, steps, jnp.fmin(state.rough_record, promoted)
+        )
 
     def outcomes(self, state: DescentsState) -> Outcome:
         return state.pool.searches.outcome

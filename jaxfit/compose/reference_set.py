@@ -50,7 +50,7 @@ def beyond(members: Array, leaps: Leaps, shares: Array) -> Array:
 
 
 def placed(x: Array, shares: Array, space: Space) -> Array:
-    """Within the bounds. An integer is rounded up with the chance of its fraction, so short moves count too."""
+    """Within the bounds. An integer is rounded up with the chance of its fraction, so short moves count."""
     x = space.reflect(x)
     return space.snap(space.clip(jnp.where(space.integer, jnp.floor(x + shares), x)))
 

@@ -5,8 +5,11 @@ from driver import Case
 from jaxfit.compose.de_ls import DEWithLocalSearch
 from jaxfit.compose.ess import EnhancedScatterSearch
 
+# A local search may step onto a bound. The first 100 points, in which the contract looks for a pile there,
+# are to be those of the global search.
+BRIEF = {"patience": 30, "local_first": 3}
 CASES = {
-    "ess": Case(EnhancedScatterSearch(patience=30)).suited_to(),
-    "ess-hill": Case(EnhancedScatterSearch(local="hill", patience=30)),
+    "ess": Case(EnhancedScatterSearch(**BRIEF)).suited_to(),
+    "ess-hill": Case(EnhancedScatterSearch(local="hill", **BRIEF)),
     "de-ls": Case(DEWithLocalSearch()).suited_to(),
 }

@@ -1,0 +1,76 @@
+"""The methods of Penas (2017) from random starts, on two published problems and a synthetic network."""
+
+from typing import Any
+
+import harness
+import jaxfit
+from report import Report
+
+TARGET = 1e-5  # of chi2, as in the thesis
+MOST_SECONDS = 900  # of one fit
+RUNS = {
+    "circadian": ("ess", "de-ls"),
+    "three_step_pathway": ("ess", "de-ls"),
+    "signalling": ("ess",),
+}
+
+
+def main() -> None:
+    parser = harness.arguments(__doc__, cap=4 * 3600)
+    parser.add_argument("names", nargs="*", help=f"by default, all of {', '.join(RUNS)}")
+    parser.add_argument("--seeds", type=int, default=1, help="how many")
+    options = harness.start(parser)
+    for name in set(options.names) - set(RUNS):
+        parser.error(f"{name!r} is none of {', '.join(RUNS)}")
+    report, results = Report("-".join(["penas_fits", *options.names]), options.quick), []
+    for name in options.names or list(RUNS)[: 1 if options.quick else None]:
+        if name == "signalling":
+            problem = jaxfit.models.signalling()
+            target = problem.evaluate().value
+        else:
+            problem = jaxfit.read_problem(harness.SHARED / "problems" / name / "problem.yaml")
+            problem, target = problem.replace(objective="chi2"), TARGET
+        for algorithm in RUNS[name][: 1 if options.quick else None]:
+            for seed in range(options.seeds):
+                seconds = 10 if options.quick else MOST_SECONDS
+                result = jaxfit.fit(
+                    problem, algorithm, seed=seed, target=target, max_time=seconds, progress=False
+                )
+                results.append((name, result))
+                row = {"problem": name, "method": algorithm, "seed": seed, "target": f"{target:.6g}"}
+                row |= {"best value": f"{result.best_value:.6g}", "evaluations": result.evaluations}
+                report.row(row | {"seconds": result.seconds, "compile s": result.compile_seconds})
+    hits = sum(result.stop_reason == "target" for _, result in results)
+    report.say(f"{hits} of {len(results)} runs reach their target.")
+    if networks := [result for name, result in results if name == "signalling"]:
+        compare_networks(report, networks)
+
+
+def compare_networks(report: Report, results: list[jaxfit.Result]) -> None:
+    """Each network, the true one too, gets its real parameters refitted from where they are."""
+    problem = jaxfit.models.signalling()
+    truth = {name: parameter.nominal for name, parameter in problem.parameters.items()}
+    true_gates = set(problem.selected_gates())
+
+    def refitted(point: dict[str, Any]) -> float:
+        switches = {name: point[name] for name, own in problem.parameters.items() if own.integer}
+        reals = {name: value for name, value in point.items() if name not in switches}
+        settings = {"max_iterations": 100}
+        return jaxfit.fit(
+            problem, "lm", fix=switches, start=reals, settings=settings, progress=False
+        ).best_value
+
+    report.say(
+        f"The signalling data are synthetic. The true network has {len(true_gates)} gates and an AIC of "
+        f"{problem.evaluate().value:.1f}, or {refitted(truth):.1f} once it is refitted."
+    )
+    for result in results:
+        gates = set(problem.selected_gates(result))
+        row = {"seed": result.seed, "AIC": f"{result.best_value:.1f}"}
+        row |= {"refitted": f"{refitted(result.best_parameters):.1f}", "true gates": len(gates & true_gates)}
+        wrong = {"false": gates - true_gates, "missing": true_gates - gates}
+        report.row(row | {kind: ", ".join(sorted(own)) or "none" for kind, own in wrong.items()})
+
+
+if __name__ == "__main__":
+    main()
