@@ -38,7 +38,7 @@ class AsynchronousDE(DifferentialEvolution):
 
     mutation_factor: float = 0.5
     crossover_rate: float = 0.5
-    inherit: str = "base"
+    # `inherit` stays "target": with PyBNF's "base", an axis can lose its spread far from any minimum.
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, asynchronous=True)
 

@@ -89,7 +89,8 @@ class GradientStarts(ABC):
             trials = jnp.full((self._rule.trials, len(x)), jnp.nan, x.dtype)
             return Walk(outcome, x, trials, zero, self._rule.begin(x, space))
 
-        return jax.vmap(walk)(points)
+        # optax leaves some types weak, which would change with the first step.
+        return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), jax.vmap(walk)(points))
 
     def init(self, key: Array, space: Space) -> StartsState:
         key, draw = jax.random.split(key)

@@ -22,7 +22,9 @@ class _Steps(NamedTuple):
     optimiser: Any
     x: Array  # the last point with a value
     rate: Array  # multiplies the optimiser's steps
-    gains: Array  # in this window
+    value: Array  # at `x`
+    earlier: Array  # the value when this window began
+    descents: Array  # in this window
     steepest: Array
     quiet: Array
     retreats: Array
@@ -35,8 +37,8 @@ class PlainSteps(Rule):
     adapts: bool = False
 
     def begin(self, x: Array, space: Space) -> _Steps:
-        zero, count = jnp.zeros(()), jnp.zeros((), jnp.int32)
-        return _Steps(self.optimiser.init(x / space.size), x, zero + 1, count, zero, count, count)
+        zero, none, count = jnp.zeros(()), jnp.full((), jnp.inf), jnp.zeros((), jnp.int32)
+        return _Steps(self.optimiser.init(x / space.size), x, zero + 1, none, none, count, zero, count, count)
 
     def advance(self, walk: Walk, gained: Array, value: Array, gradient: Array, space: Space) -> Walk:
         own, x, iterations = walk.own, walk.probe, walk.outcome.iterations + 1
@@ -44,14 +46,17 @@ class PlainSteps(Rule):
         updates, optimiser = optax.with_extra_args_support(self.optimiser).update(
             slope, own.optimiser, x / space.size, value=value, grad=slope
         )
-        gains, judged = own.gains + gained, self.adapts & (iterations % _WINDOW == 0)
-        rate = own.rate * jnp.where(judged & (gains == 0), 0.5, jnp.where(judged & (gains == _WINDOW), 2, 1))
+        descents, judged = own.descents + (value < own.value), self.adapts & (iterations % _WINDOW == 0)
+        factor = jnp.where(value >= own.earlier, 0.5, jnp.where(descents == _WINDOW, 2.0, 1.0))
+        rate = jnp.where(judged, factor * own.rate, own.rate)
         least = self.tolerance * space.resolution(x)
         probe = _short_of_bounds(x, x + rate * updates * space.size, least, space)
         quiet = jnp.where((abs(probe - x) <= least).all(), own.quiet + 1, 0)
         steepness = abs(slope).max()
         steepest = jnp.maximum(own.steepest, steepness)
-        stepped = _Steps(optimiser, x, rate, gains, steepest, quiet, jnp.zeros_like(quiet))
+        stepped = _Steps(
+            optimiser, x, rate, value, own.earlier, descents, steepest, quiet, jnp.zeros_like(quiet)
+        )
 
         failed = jnp.isinf(value)
         own = either(failed, own._replace(retreats=own.retreats + 1), stepped)
@@ -71,7 +76,7 @@ class PlainSteps(Rule):
         return walk._replace(
             outcome=walk.outcome._replace(iterations=iterations, ending=ending.astype(jnp.int32)),
             probe=probe,
-            own=own._replace(gains=jnp.where(judged, 0, own.gains)),
+            own=either(judged, own._replace(earlier=own.value, descents=jnp.zeros_like(descents)), own),
         )
 
 

@@ -13,13 +13,14 @@ from jax import Array, lax
 
 from jaxfit.algorithms.cmaes_bounds import Bend
 from jaxfit.algorithms.populations import Best, agree, uniform_rows
-from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.core.errors import InputError, as_count, as_positive
 from jaxfit.core.space import Space
 
 _DRAWS = 50  # simplices that may fail as a whole
-_CHECK = 1e-2  # the size of a simplex that checks a collapse, beside the first one
+_CHECKS_AT_A_WALL = 8  # along a constraint few directions lead down, and one simplex often misses them
 _ITERATIONS = 2000  # for each parameter
+_LIFETIME = 5  # moves of a vertex, for each parameter, after which the simplex is built anew
 
 
 class _Phase(IntEnum):
@@ -41,6 +42,10 @@ class SimplexState(NamedTuple):
     begin: Array
     best: Best
     checked: Array  # where the last collapse was; NaN before the first
+    checks: Array  # simplices in a row that have collapsed there
+    at_wall: Array  # whether this simplex has met a point that failed or broke a constraint
+    corner: Array  # where this simplex was built
+    age: Array  # vertices that it has reflected
     builds: Array
     iteration: Array
     ending: Array
@@ -102,6 +107,10 @@ class Simplex:
             begin=begin,
             best=Best.at(begin),
             checked=jnp.full_like(begin, jnp.nan),
+            checks=zero,
+            at_wall=jnp.zeros((), bool),
+            corner=begin,
+            age=zero,
             builds=zero,
             iteration=zero,
             ending=jnp.full((), Ending.RUNNING, jnp.int32),
@@ -157,47 +166,65 @@ class Simplex:
             tried=jnp.where(shrinks, _used(space).at[0].set(False), expands | hopeless),
             phase=jnp.where(shrinks, _Phase.VERTICES, _Phase.SECOND_POINTS).astype(int),
             hopeless=hopeless,
+            at_wall=state.at_wall | (state.tried & (found >= INFEASIBLE)).any(),
             builds=jnp.maximum(state.builds, 1),
         )
 
     def _next_iteration(self, state: SimplexState, space: Space) -> SimplexState:
-        order, best, used = jnp.argsort(state.values, stable=True), state.best, _used(space)
-        vertices, values = state.vertices[order], state.values[order]
+        order = jnp.argsort(state.values, stable=True)
+        vertices, moving = state.vertices[order], self._moving(space)[0]
         centre = self._centre(vertices, space)
-        x = jnp.where(space.integer, best.x, Bend().point(vertices, space))
-        rounding = (abs(vertices - vertices[0]) <= 1e-15 * abs(vertices[0])).all(axis=1)
-        collapsed = (agree(x, best.x, space, self.tolerance) | rounding | ~used).all()
-        # A simplex can collapse where there is no minimum. It counts once a new one has ended there too.
-        confirmed = collapsed & (agree(state.checked, best.x, space, 10 * self.tolerance) | ~used[1])
-        lost = jnp.isinf(best.value)
-        shares = uniform_rows(state.key, state.builds, 1, space.dimension)[0]
-        corner = jnp.where(lost, space.at_shares(shares), best.x)
-        edges = (
-            self.step * space.resolution(corner) * jnp.where(lost, 1, jnp.where(shares < 0.5, -1, 1) * _CHECK)
-        )
-        anew = lost | collapsed
-        ending = jnp.select(
-            [lost, confirmed, state.iteration >= (self.max_iterations or _ITERATIONS * space.dimension)],
-            [
-                jnp.where((state.builds >= _DRAWS) | ~used[1], Ending.FAILED, Ending.RUNNING),
-                Ending.CONVERGED,
-                Ending.MAX_ITERATIONS,
-            ],
-            Ending.RUNNING,
-        )
-        return state._replace(
+        state = state._replace(
             vertices=vertices,
-            values=values,
-            trials=jnp.where(
-                anew, _around(corner, edges, space), centre + self.reflection * (centre - vertices)
-            ),
-            tried=jnp.where(anew, used.at[0].set(lost), self._moving(space)[0]),
-            phase=jnp.where(anew, _Phase.VERTICES, _Phase.REFLECTIONS).astype(int),
-            checked=jnp.where(collapsed & ~lost, best.x, state.checked),
-            builds=state.builds + anew,
-            iteration=state.iteration + (ending == Ending.RUNNING),
-            ending=ending.astype(jnp.int32),
+            values=state.values[order],
+            trials=centre + self.reflection * (centre - vertices),
+            tried=moving,
+            phase=jnp.full_like(state.phase, _Phase.REFLECTIONS),
+            age=state.age + moving.sum(),
         )
+        state = self._reviewed(state, space)
+        spent = state.iteration >= (self.max_iterations or _ITERATIONS * space.dimension)
+        ending = jnp.where(spent & (state.ending == Ending.RUNNING), Ending.MAX_ITERATIONS, state.ending)
+        return state._replace(
+            iteration=state.iteration + (ending == Ending.RUNNING), ending=ending.astype(jnp.int32)
+        )
+
+    def _reviewed(self, state: SimplexState, space: Space) -> SimplexState:
+        """End the search, or build a new simplex, where that is due."""
+        vertices, best, used = state.vertices, state.best, _used(space)
+        x = jnp.where(space.integer | ~used[:, None], best.x, Bend().point(vertices, space))
+        rounding = (abs(vertices - vertices[0]) <= 1e-15 * abs(vertices[0])).all(axis=1)
+        lost = jnp.isinf(best.value)
+        collapsed = ~lost & (agree(x, best.x, space, self.tolerance) | rounding).all()
+        # A simplex can collapse where there is no minimum. It counts once a new one has ended there too.
+        again = agree(state.checked, best.x, space, 10 * self.tolerance)
+        checks = jnp.where(collapsed, (state.checks + 1) * again, state.checks)
+        confirmed = collapsed & ((checks >= jnp.where(state.at_wall, _CHECKS_AT_A_WALL, 1)) | ~used[1])
+        failed = lost & ((state.builds >= _DRAWS) | ~used[1])
+        # In many dimensions a simplex grows flat with age, and then crawls.
+        worn = state.age >= _LIFETIME * jnp.maximum(used.sum(), 10) ** 2
+
+        shares, signs = uniform_rows(state.key, state.builds, 2, space.dimension)
+        corner = jnp.where(lost, space.at_shares(shares), best.x)
+        first = self.step * space.resolution(corner)
+        edges = jnp.select(
+            [lost, collapsed],
+            [first, first * 0.1 ** (1 + shares) * jnp.where(signs < 0.5, -1, 1)],
+            jnp.maximum(abs(x - best.x).max(axis=0), 0.1 * abs(best.x - state.corner)),
+        )
+        built = state._replace(
+            trials=_around(corner, edges, space),
+            tried=used.at[0].set(lost),
+            phase=jnp.full_like(state.phase, _Phase.VERTICES),
+            checked=jnp.where(collapsed, best.x, state.checked),
+            checks=checks,
+            at_wall=jnp.zeros((), bool),
+            corner=corner,
+            age=jnp.zeros_like(state.age),
+            builds=state.builds + 1,
+            ending=jnp.select([failed, confirmed], [Ending.FAILED, Ending.CONVERGED], state.ending),
+        )
+        return jax.tree.map(lambda new, old: jnp.where(lost | collapsed | worn, new, old), built, state)
 
     def outcome(self, state: SimplexState) -> Outcome:
         return Outcome(state.begin, *state.best, state.iteration, state.ending)

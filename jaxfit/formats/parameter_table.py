@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from jaxfit.core.distributions import Uniform
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, declare
 from jaxfit.core.priors import KINDS, Prior
@@ -21,6 +22,9 @@ _HEADINGS = {
     "fixed": ("fixed", "fix"),
     "prior": ("prior", "priorDistribution"),
     "prior_parameters": ("prior_parameters",),
+    "start_distribution": ("start_distribution",),
+    "start_parameters": ("start_parameters",),
+    "integer": ("integer",),
 }
 _SCALES = {"linear": "linear", "lin": "linear", "log": "log", "log10": "log", "ln": "log"}
 _FLAGS = dict.fromkeys(("1", "true", "yes", "y", "1.0", "1,0"), True) | dict.fromkeys(
@@ -40,7 +44,7 @@ def read_parameters(
                 f"{rows.table.source}: the column {column!r} is not supported. State a prior, on linear "
                 "scale, in the columns 'prior' and 'prior_parameters'."
             )
-    if not rows.columns.keys() & {"lower", "upper", "prior"}:
+    if not rows.columns.keys() & {"lower", "upper", "prior", "start_distribution"}:
         rows.refuse_other_numbers()  # they may be bounds, and then everything would be fixed in silence
     parameters: dict[str, Parameter] = {}
     for row, name in enumerate(rows.names):
@@ -62,7 +66,9 @@ def default_scale(lower: float, upper: float) -> str:
 def _parameter(rows: NamedRows, row: int, own: float | None) -> Parameter:
     where = f"{rows.place(row)}: parameter {rows.names[row]!r}"
     lower, upper, start, nominal = (rows.number(row, role) for role in ("lower", "upper", "start", "nominal"))
-    scale, prior = rows.choice(row, "scale", _SCALES), _prior(rows, row)
+    scale, prior = rows.choice(row, "scale", _SCALES), _density(rows, row, "prior", "prior_parameters")
+    spread = _density(rows, row, "start_distribution", "start_parameters")
+    integer, has_density = bool(rows.choice(row, "integer", _FLAGS)), prior is not None or spread is not None
     estimate, fixed = (rows.choice(row, role, _FLAGS) for role in ("estimate", "fixed"))
     if fixed is not None:
         if estimate == fixed:
@@ -73,43 +79,49 @@ def _parameter(rows: NamedRows, row: int, own: float | None) -> Parameter:
         if value not in (None, lower):
             raise InputError(f"{where}: its equal bounds fix it at {lower:g}, but its value is {value:g}")
         value, estimate = lower, False
-    if estimate is False or (estimate is None and lower is None and upper is None and prior is None):
+    if estimate is False or (estimate is None and lower is None and upper is None and not has_density):
         value = own if value is None else value
         if value is None:
             raise InputError(
                 f"{where} is fixed, but has no value here or in the model. Give a value or bounds."
             )
-        return Parameter(value, value, prior=prior)
+        return Parameter(value, value, prior=prior, integer=integer)
     if prior is not None:
         lower, upper = prior.lower if lower is None else lower, prior.upper if upper is None else upper
-    if lower is None or upper is None or (prior is None and math.isinf(upper - lower)):
+    if spread is not None:
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        scale = scale or ("log" if spread.kind.startswith("log-") and not integer else None)
+    if lower is None or upper is None or (not has_density and math.isinf(upper - lower)):
         raise InputError(f"{where}: to estimate it, give a finite lower and upper bound")
+    if integer and own is not None:
+        own = float(round(own))
+    evenly = Uniform(*spread.parameters) if spread is not None and spread.kind == "uniform" else None
     return Parameter(
         lower,
         upper,
-        scale=scale or default_scale(lower, upper),
+        scale=scale or ("linear" if integer else default_scale(lower, upper)),
         start=start,
         nominal=own if value is None else nominal,
-        distribution=prior if math.isinf(upper - lower) else None,
+        distribution=evenly or spread or (prior if math.isinf(upper - lower) else None),
         prior=prior,
+        integer=integer,
     )
 
 
-def _prior(rows: NamedRows, row: int) -> Prior | None:
-    kind, text = rows.choice(row, "prior", {kind: kind for kind in KINDS}), rows.text(row, "prior_parameters")
+def _density(rows: NamedRows, row: int, role: str, arguments: str) -> Prior | None:
+    """From the columns of its kind and of its arguments."""
+    kind, text = rows.choice(row, role, {kind: kind for kind in KINDS}), rows.text(row, arguments)
     if kind is None:
         if text:
             raise InputError(
-                f"{rows.place(row, 'prior_parameters')}: the column 'prior' must name their prior"
+                f"{rows.place(row, arguments)}: the column {role!r} must name their {role.split('_')[-1]}"
             )
         return None
     # A comma alone is a decimal mark.
     parts = text.split(";") if ";" in text else re.split(r",?\s+", text) if text else []
-    numbers: list[Any] = [
-        rows.table.number_or_text(part, row, rows.columns["prior_parameters"]) for part in parts
-    ]
+    numbers: list[Any] = [rows.table.number_or_text(part, row, rows.columns[arguments]) for part in parts]
     try:
         return Prior(kind, *numbers)
     except InputError as error:
-        place = rows.place(row, "prior_parameters")
-        raise InputError(f"{place}: {error}. Write prior_parameters as in 0;1.5") from None
+        place = rows.place(row, arguments)
+        raise InputError(f"{place}: {error}. Write {arguments} as in 0;1.5") from None
