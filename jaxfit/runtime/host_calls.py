@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,7 +56,8 @@ class Inputs(NamedTuple):
                 os.chmod(name, 0o755)
 
 
-class Command(NamedTuple):
+@dataclass(frozen=True)
+class Command:
     words: Sequence[Text]
     read: Callable[[Path], Any] | None
     advice: str  # to go with a failure
@@ -95,7 +97,8 @@ def _last_line(output: int) -> str:
     return b"".join(tail.strip().splitlines()[-1:]).strip().decode(errors="replace")
 
 
-class Call(NamedTuple):
+@dataclass(frozen=True)
+class Call:
     objective: Callable[..., Any]
     subject_to: Callable[..., Any] | None
     is_integer: Mapping[str, bool]  # of each parameter, in order

@@ -51,7 +51,6 @@ class Pool(Protocol):
 
 class _Row(NamedTuple):
     number: int
-    x: np.ndarray
     samples: list[Finished]  # so far
 
 
@@ -62,8 +61,9 @@ class HostEvaluator:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
         self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
         self.kind = "host", self._has_constraints
-        self._waiting: collections.deque[tuple[_Row | None, list[float], int]] = collections.deque()
+        self._waiting: collections.deque[tuple[_Row, list[float], int]] = collections.deque()
         self._open: dict[int, _Row] = {}
+        self._asked = np.zeros(())  # the last batch
         self._under_way = 0
         self._candidate = math.inf  # the lowest value of a rough row since the last check
         self._tally = np.zeros(len(Failure), int)
@@ -86,15 +86,17 @@ class HostEvaluator:
     def answer(self, posted: Request, allowance: Allowance) -> Answer:
         x, active, rough = map(np.array, posted.values)
         first, count = map(int, posted.sampling or (0, 1))
-        # The first row asks for the best rough point again. Here every value is exact, so it is known.
-        checked, self._candidate = (self._candidate, math.inf) if active[0] else (math.inf, self._candidate)
+        # The first row is the best rough point. Here every value is exact, so its own is given at no cost,
+        # and even unasked: a run whose last batch is cut short would never ask.
+        checked = self._candidate
+        self._candidate = math.inf if active[0] else checked
         active[0] = False
         self._queue(x, active, range(first, first + count))
         done: dict[int, list[Finished]] = {}
         before = self._tally.copy()
         for ended in self._results(allowance, checked) if active.any() else ():
             for one in ended:
-                row = one.ticket
+                row: _Row = one.ticket
                 row.samples.append(one._replace(ticket=None))
                 if len(row.samples) == count and self._open.get(row.number) is row:
                     done[row.number] = self._open.pop(row.number).samples
@@ -113,23 +115,19 @@ class HostEvaluator:
         """Rows that are under way go on, if they are asked for again."""
         if not active.any():
             return self._abandon()
-        self._open = {
-            number: row
-            for number, row in self._open.items()
-            if active[number] and row.x.tobytes() == x[number].tobytes()
-        }
-        self._waiting = collections.deque(
-            job for job in self._waiting if job[0] and self._open.get(job[0].number) is job[0]
-        )
+        changed = np.flatnonzero(~active | (x != self._asked).any(axis=1)).tolist()
+        self._asked = x
+        if stale := {number for number in changed if self._open.pop(number, None)}:
+            self._waiting = collections.deque(job for job in self._waiting if job[0].number not in stale)
         new = [number for number in np.flatnonzero(active).tolist() if number not in self._open]
         for number, theta in zip(new, self._layout.on_host(x[new]).tolist(), strict=True):
-            row = self._open[number] = _Row(number, x[number], [])
+            row = self._open[number] = _Row(number, [])
             self._waiting.extend((row, theta, draw) for draw in draws)
 
     def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
         self._abandon()
         theta, before = self._layout.on_host(x).tolist(), self._tally.copy()
-        self._waiting.extend((None, theta, draw) for draw in draws)
+        self._waiting.extend((_Row(0, []), theta, draw) for draw in draws)
         ended = [one for some in self._results(allowance) for one in some]
         values = [one.value if one.failure == Failure.NONE else math.inf for one in ended]
         return np.sort(values), self._tally - before
