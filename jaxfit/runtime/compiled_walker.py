@@ -56,10 +56,7 @@ class CompiledWalker:
         self._program = compiled(self._steps, self._blank, self._key, np.int64(0), np.float64(0), np.True_)
 
     def packed(self, states: list[Any]) -> Any:
-        def outline(state: Any) -> Any:
-            return jax.tree.structure(state), [np.shape(leaf) for leaf in jax.tree.leaves(state)]
-
-        if any(outline(state) != outline(self.first) for state in states):
+        if any(_shapes(state) != _shapes(self.first) for state in states):
             raise InputError("its states have another structure or shape than this one")
         return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._typed, states))
 
@@ -68,7 +65,7 @@ class CompiledWalker:
 
     def unpacked(self, states: Any) -> list[Any]:
         leaves, structure = jax.tree.flatten(jax.device_get(states))
-        return [self.shown(structure.unflatten(own)) for own in zip(*leaves, strict=True)]
+        return [self.shown(jax.tree.unflatten(structure, own)) for own in zip(*leaves, strict=True)]
 
     def shown(self, state: Any) -> Any:
         """With Python's numbers where the user gave those."""
@@ -93,9 +90,8 @@ class CompiledWalker:
         return jax.block_until_ready(self._program(chains, self._key, until, np.float64(target), np.True_))
 
     def _moved(self, state: Any, key: Array) -> Any:
-        structure, shapes = jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]
         moved = call_user("the move", self._move, state, key)
-        if jax.tree.structure(moved) != structure or list(map(jnp.shape, jax.tree.leaves(moved))) != shapes:
+        if _shapes(moved) != _shapes(self.first):
             raise InputError(
                 "a move that takes a `key` must return a state of the structure and shapes that it got, "
                 f"{jax.tree.map(jnp.shape, self.first)}, not {jax.tree.map(jnp.shape, moved)}"
@@ -133,6 +129,10 @@ class CompiledWalker:
         )
         tally = chains.tally.at[Failure.NONE].add(count - failed).at[Failure.BAD_VALUE].add(failed)
         return Chains(states, values, best, best_value, control, tally)
+
+
+def _shapes(state: Any) -> tuple:
+    return jax.tree.structure(state), [np.shape(leaf) for leaf in jax.tree.leaves(state)]
 
 
 def _in_double_precision(leaf: Any) -> np.ndarray:

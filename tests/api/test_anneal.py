@@ -158,6 +158,23 @@ def test_a_compiled_nan_is_counted_and_never_accepted():
     assert (result.best_state, result.evaluations) == (0, 1001) and result.failed_evaluations > 0
 
 
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda n, rng: n + rng.choice([-1, 1]),
+        pytest.param(lambda n, key: n + jax.random.rademacher(key, ()), marks=pytest.mark.slow),
+    ],
+)
+def test_a_swap_gives_the_cold_replica_another_state(move):
+    # Alone, it would stay in the pit, from which no move is accepted. From 1 or -1, half of them are.
+    def observed(exchange_every):
+        settings = {"ratios": [0.9, 0.01], "window": 10, "exchange_every": exchange_every}
+        history = jaxfit.anneal(abs, 0, move, "ar-exchange", settings=settings, max_evals=1000).history
+        return history.query("replica == 1")["observed_ratio"].mean()
+
+    assert observed(10**6) < 0.05 and observed(10) > 0.1
+
+
 def test_a_first_state_may_fail_but_not_all():
     assert jaxfit.anneal(math.sqrt, -0.5, nudge, max_evals=200).best_value < 1
     result = jaxfit.anneal(math.sqrt, -100.0, nudge)
