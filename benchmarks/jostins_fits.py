@@ -13,7 +13,7 @@ SOLVING: dict[str, Any] = {"solver": "bosh3", "search_dtype": "float32"}
 # All that differs from the defaults.
 METHODS: dict[str, dict[str, Any]] = {
     "es": {"settings": {}},
-    "lam": {"settings": {"quality": 4e-5, "chains": 8, "start_temperature": 1e5}},
+    "lam": {"settings": {"quality": 1.2e-4, "chains": 8, "start_temperature": 1e5}},
 }
 
 
