@@ -136,6 +136,7 @@ class DEWithLocalSearch(DifferentialEvolution):
         return state._replace(best=state.best._replace(iterations=state.rest.generation, ending=ending))
 
     def outcome(self, state: Any) -> Outcome:
+        # The inherited stop rule asks with the inner state.
         return state.best if isinstance(state, DELSState) else super().outcome(state)
 
     def _launched(self, state: DELSState, space: Space) -> DELSState:
@@ -148,7 +149,7 @@ class DEWithLocalSearch(DifferentialEvolution):
         rows = jnp.where(last, -1, rows)
         rows = rows.at[0].set(jnp.where(rows[0] < 0, jnp.argmin(state.values), rows[0]).astype(rows.dtype))
         starts = jnp.where(rows[:, None] >= 0, members[rows], jnp.nan)
-        aim = Aim.of(jnp.where(last, Effort.FINAL, Effort.USUAL), jnp.where(last, jnp.inf, state.best.value))
+        aim = Aim.of(jnp.where(last, Effort.FINAL, Effort.USUAL))
         return state._replace(
             local=local.launch(state.local, starts, aim, space),
             searching=jnp.ones((), bool),
@@ -165,9 +166,8 @@ def free_members(members: Array, values: Array, tabu: Array, distance: float, co
 
     def pick(values: Array, _: None) -> tuple[Array, Array]:
         row = jnp.argmin(values)
-        return jnp.where(are_near(members[row][None]), jnp.inf, values), jnp.where(
-            values[row] < jnp.inf, row, -1
-        )
+        others = jnp.where(are_near(members[row][None]), jnp.inf, values)
+        return others, jnp.where(values[row] < jnp.inf, row, -1)
 
     return lax.scan(pick, jnp.where(are_near(tabu), jnp.inf, values), length=count)[1]
 

@@ -122,8 +122,8 @@ class EnhancedScatterSearch(ESSSettings):
         progress = jax.tree.map(
             lambda a, b: jnp.where(gains, a, b), new, old._replace(first_value=first_value)
         )
-        closing = (best.iterations - progress.iteration >= self.patience) & ~state.patient
-        return state._replace(best=best, progress=progress, closing=closing)
+        spent = best.iterations - progress.iteration >= self.patience + progress.iteration // 2
+        return state._replace(best=best, progress=progress, closing=spent & ~state.patient)
 
     def _search_is_due(self, state: ESSState) -> Array:
         """Algorithm 7, lines 1 to 11. A last round refines the best point, like MEIGO's `local.finish`."""
@@ -165,10 +165,7 @@ class EnhancedScatterSearch(ESSSettings):
         parents = parents.at[0].set(
             jnp.where(from_best, jnp.argmin(state.values), parents[0]).astype(jnp.int32)
         )
-        aim = Aim.of(
-            jnp.where(state.closing, Effort.FINAL, Effort.USUAL),
-            jnp.where(alone, jnp.inf, state.searched_value),
-        )
+        aim = Aim.of(jnp.where(state.closing, Effort.FINAL, Effort.USUAL))
         return state._replace(local=local.launch(state.local, starts, aim, space), parents=parents)
 
     def _take_optima(self, state: ESSState, space: Space) -> ESSState:

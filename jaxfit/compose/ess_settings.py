@@ -35,7 +35,8 @@ class ESSSettings:
             farthest from the optima found so far.
         duplicate_distance: A member this close to a better one, in relative terms, is drawn anew.
         stuck_after: A member is drawn anew after more than so many iterations without a gain (`nchange`).
-        patience: The search ends after so many iterations without a clear gain.
+        patience: The search ends after so many iterations without a clear gain, plus half of those before
+            the last one.
     """
 
     population: int | None = None
@@ -48,7 +49,7 @@ class ESSSettings:
     balance: float = 0.5
     duplicate_distance: float = 1e-3
     stuck_after: int = 20
-    patience: int = 100
+    patience: int = 300
     _suited: LocalChoice | None = None
     _patient: bool = False  # whether it goes on for as long as a budget or a target allows
 

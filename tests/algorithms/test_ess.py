@@ -168,8 +168,15 @@ def test_local_searches_keep_their_schedule_and_their_balance():
             np.testing.assert_array_equal(state.local.pool.searches.trials[0, 0], children[chosen])
 
 
+def test_local_best_only_searches_when_the_best_point_has_improved():
+    method, state = EnhancedScatterSearch(local_best_only=True), begin(GLOBAL, space_of(*BOX))
+    state = state._replace(rounds=1, best=state.best._replace(value=1.0, iterations=50))
+    assert method._search_is_due(state._replace(searched_value=2.0, searched_at=49))
+    assert not method._search_is_due(state._replace(searched_value=1.0, searched_at=1))
+
+
 def test_the_best_members_that_are_not_tabu_are_chosen():
-    members, values = np.array([[0.0], [0.05], [1.0], [1.05], [2.0]]), np.array([1.0, 2, 4, 3, 5])
+    members, values = jnp.array([[0.0], [0.05], [1.0], [1.05], [2.0]]), np.array([1.0, 2, 4, 3, 5])
     assert free_members(members, values, np.array([[0.01], [np.nan]]), 0.1, 3).tolist() == [3, 4, -1]
 
 

@@ -28,6 +28,7 @@ def choice(tmp_path_factory):
     return logic_ode(folder / "prior.sif", data, conditions=CONDITIONS, select=True), noise
 
 
+@pytest.mark.slow
 def test_the_criterion_counts_the_measurements_and_the_free_parameters():
     model = jaxfit.ODE(lambda t, y, p: [p["slope"]], {"y": "level"})
     data = {"time": [1, 2, 3, 4], "y": [2, 2, 6, 99], "y_weight": [1, 1, 1, 0]}
