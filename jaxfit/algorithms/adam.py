@@ -17,7 +17,7 @@ class Adam(GradientStarts):
 
     Attributes:
         learning_rate: About the length of a step, as a share of each parameter's range.
-        adapt: Whether the rate halves after 20 steps that end no lower, and doubles if all 20 descend.
+        adapt: Whether the rate halves after 50 steps that end no lower, and doubles if all 50 descend.
         b1, b2: The share that each step keeps of the mean gradient, and of its mean square.
     """
 

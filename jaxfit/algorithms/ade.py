@@ -11,6 +11,8 @@ from jaxfit.algorithms.populations import uniform_rows
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Reply, Request
 from jaxfit.core.space import Space
 
+_OVERDUE = 50  # generations after which the end no longer waits for a member
+
 
 class ADEState(NamedTuple):
     """It begins as a `DEState` does. A generation is as many replies as there are members."""
@@ -24,6 +26,7 @@ class ADEState(NamedTuple):
     ending: Array
     trials: Array  # [member, parameter]
     pending: Array  # [member]: its trial awaits a value
+    heard_at: Array  # [member]: the generation of its last reply
     replies: Array  # since the generation began
     turn: Array
 
@@ -44,7 +47,8 @@ class AsynchronousDE(DifferentialEvolution):
 
     def init(self, key: Array, space: Space) -> Any:
         first, zero = super().init(key, space), jnp.zeros((), jnp.int32)
-        return ADEState(*first, first.members, jnp.ones(len(first.members), bool), zero, zero)
+        pending = jnp.ones(len(first.members), bool)
+        return ADEState(*first, first.members, pending, jnp.zeros(len(pending), jnp.int32), zero, zero)
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         count, dimension = state.members.shape
@@ -69,6 +73,10 @@ class AsynchronousDE(DifferentialEvolution):
             generation=state.generation + generations,
             quiet=jnp.where((values < state.values).any(), 0, state.quiet + generations),
             pending=~heard,
+            heard_at=jnp.where(heard, state.generation, state.heard_at),
             replies=replies,
         )
-        return state._replace(ending=jnp.where(heard.any(), self._ending(state, space), state.ending))
+        overdue = state.generation - state.heard_at > _OVERDUE
+        members = jnp.where(overdue[:, None], self.outcome(state).end, state.members)
+        ending = self._ending(state._replace(members=members), space)
+        return state._replace(ending=jnp.where(heard.any(), ending, state.ending))

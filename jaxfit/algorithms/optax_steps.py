@@ -11,7 +11,7 @@ from jaxfit.algorithms.gradient_starts import Rule, Walk, either, free_axes
 from jaxfit.algorithms.protocol import Ending
 from jaxfit.core.space import Space
 
-_WINDOW = 20  # steps by which the rate is judged
+_WINDOW = 50  # steps by which the rate is judged
 _PATIENCE = 20  # steps in a row that are below the tolerance
 _RETREATS = 30  # halvings of a step that has failed
 _APPROACH = 0.9  # of the way to a bound, where a model often breaks down

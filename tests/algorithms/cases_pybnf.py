@@ -24,5 +24,6 @@ CASES = {
         adapts_its_steps=False,
         is_scale_free=False,
     ),
-    "simplex": Case(Simplex()),
+    # A step is about one evaluation, and along a constraint it takes many new simplices.
+    "simplex": Case(Simplex(), steps=20000),
 }
