@@ -50,6 +50,7 @@ def plain_loop(optimiser, steps):
     return jax.lax.scan(step, (START / 10, optimiser.init(jnp.asarray(START / 10))), length=steps)[1]
 
 
+@pytest.mark.slow
 def test_without_adapting_adam_is_the_plain_loop_of_optax():
     found = from_start(Adam(1, learning_rate=0.003, b1=0.8, adapt=False), steps=60)
     np.testing.assert_allclose(found.points, plain_loop(optax.adam(0.003, b1=0.8), 60), atol=1e-8)

@@ -46,6 +46,7 @@ def test_a_batch_fills_the_workers(kind, rows):
     assert len(request.values.x) == rows
 
 
+@pytest.mark.slow
 def test_de_ends_as_soon_as_its_members_round_to_one_point():
     space = space_of(*[Parameter(-5, 5, integer=True)] * 3)
     found = search(DifferentialEvolution(), space, bowl([1, 2, 3]))
