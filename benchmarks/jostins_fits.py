@@ -11,9 +11,10 @@ TARGET = 108330
 MOST_SECONDS = 900  # of one fit
 SOLVING: dict[str, Any] = {"solver": "bosh3", "search_dtype": "float32"}
 # All that differs from the defaults.
-METHODS: dict[str, dict[str, Any]] = {
-    "es": {"settings": {}},
-    "lam": {"settings": {"quality": 1.2e-4, "chains": 8, "start_temperature": 1e5}},
+METHODS: dict[str, tuple[str, str, dict[str, Any]]] = {  # algorithm, the problem's `penalty`, settings
+    "es": ("es", "cost", {"population": 500, "parents": 70}),
+    "es-constrained": ("es", "constraint", {}),
+    "lam": ("lam", "cost", {"quality": 1.2e-4, "chains": 8, "start_temperature": 1e5}),
 }
 
 
@@ -24,17 +25,16 @@ def main() -> None:
     parser.add_argument("--max-time", type=float, default=MOST_SECONDS, help="of each fit")
     options = harness.start(parser)
     report = Report("jostins_fits", options.quick)
-    problem = jaxfit.models.gap_gene(harness.CIRCUIT_FILE)
-    if not options.quick:  # a second precision takes longer to compile than a quick run lasts
-        problem = problem.replace(**SOLVING)
-        report.say(f"The problem has {SOLVING}.")
     budget = {"target": TARGET, "max_time": options.max_time, "max_evals": 1000 if options.quick else None}
-    for method in options.methods:
-        report.say(f"`{method}` with {METHODS[method]}:")
+    solving = {} if options.quick else SOLVING  # a second precision takes long to compile
+    for method in options.methods[-1:] if options.quick else options.methods:
+        algorithm, penalty, settings = METHODS[method]
+        problem = jaxfit.models.gap_gene(harness.CIRCUIT_FILE, penalty=penalty).replace(**solving)
+        report.say(f"`{algorithm}` with {settings}, on the problem with { {'penalty': penalty} | solving }:")
         values = []
         for seed in range(options.seeds):
             began = time.process_time()
-            result = jaxfit.fit(problem, method, seed=seed, progress=False, **budget, **METHODS[method])
+            result = jaxfit.fit(problem, algorithm, settings=settings, seed=seed, progress=False, **budget)
             values.append(result.best_value)
             row = {"seed": seed, "stopped": result.stop_reason, "value": result.best_value}
             times = {"seconds": result.seconds, "CPU s": time.process_time() - began}
