@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfit.algorithms import cmaes_noise, cmaes_stop
-from jaxfit.algorithms.cmaes_bounds import BOUNDARIES, Bend, Penalty, keep_integers_moving
+from jaxfit.algorithms.cmaes_bounds import Alternating, Bend, Boundary, Penalty, keep_integers_moving
 from jaxfit.algorithms.cmaes_corners import MOST_CORNERS, corner_shares
 from jaxfit.algorithms.cmaes_noise import Noise
 from jaxfit.algorithms.cmaes_settings import Settings
@@ -35,7 +35,7 @@ _DRAWS = 50  # generations that may fail before any point has a value
 
 class CMAESState(NamedTuple):
     key: Array  # its turns go to samples, to new means and to the draws of noise, in rotation
-    turn: Array  # batches so far
+    turn: Array  # counts the batches
     run: Run
     progress: Progress
     history: Array | None  # the run's best value in each of its last generations, if a rule reads that
@@ -55,9 +55,10 @@ class CMAES(Settings):
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, noise=True)
 
-    @property
-    def _boundary(self) -> Bend | Penalty:
-        return BOUNDARIES[self.boundary]
+    def _boundary(self, restarts: Array) -> Boundary:
+        if self.boundary == "alternate" and (self._restarts or self._patient):
+            return Alternating(restarts % 2 == 0)
+        return Penalty() if self.boundary == "penalty" else Bend()
 
     def own_starts(self, dimension: int) -> int:
         """How many searches `Multistart` runs if the user does not say."""
@@ -77,8 +78,8 @@ class CMAES(Settings):
         running = jnp.full((), Ending.RUNNING, jnp.int32)
         return CMAESState(
             key=key,
-            turn=jnp.zeros((), int),
-            run=self._new_run(begin, space),
+            turn=jnp.ones((), int),  # the key 0 gives the number 0 in turn 0
+            run=self._new_run(begin, restarts, space),
             progress=Progress.none(),
             history=jnp.full(cmaes_noise.window(populations[0], n), jnp.inf, float) if remembers else None,
             noise=Noise.first(begin) if self._noisy else None,
@@ -94,22 +95,23 @@ class CMAES(Settings):
     def with_budget(self, state: CMAESState, has_budget: Array) -> CMAESState:
         return state._replace(patient=has_budget) if self._patient else state
 
-    def _new_run(self, x: Array, space: Space) -> Run:
-        return Run.around(self._boundary.sample(x, space), self._first_sigma, space.size)
+    def _new_run(self, x: Array, restarts: Array, space: Space) -> Run:
+        return Run.around(self._boundary(restarts).sample(x, space), self._first_sigma, space.size)
 
     def ask(self, state: CMAESState, space: Space) -> tuple[CMAESState, Request]:
         run, outcome, (_, rows, n) = state.run, state.outcome, state.normals.shape
+        boundary = self._boundary(state.restarts)
         z = draws.normal(state.key, 3 * state.turn, rows, n)
         # The user's start is evaluated too, so that the result is never worse than it.
         given = (outcome.iterations == 0) & ~jnp.isnan(space.start).all() & (not self._noisy)
         is_start = given & (jnp.arange(rows) == 0)[:, None]
         z = jnp.where(is_start, 0, z)
-        x = self._boundary.point(run.mean + run.sigma * run.scale * (z @ run.factor.T), space)  # (2.2), (2.3)
+        x = boundary.point(run.mean + run.sigma * run.scale * (z @ run.factor.T), space)  # (2.2), (2.3)
         x = jnp.where(is_start, outcome.begin, x)
-        batch, sampling = Batch.exact(x, self._boundary.admits(x, space)), None
+        batch, sampling = Batch.exact(x, boundary.admits(x, space)), None
         if state.noise is not None:
-            mean = space.clip(self._boundary.point(run.mean, space))
-            batch = Batch.joined(batch, Batch.exact(mean[None], state.batch == 0))
+            probe = space.clip(cmaes_noise.probe(state.noise, boundary.point(run.mean, space)))
+            batch = Batch.joined(batch, Batch.exact(probe[None], state.batch == 0))
             draw = draws.uniform(state.key, 3 * outcome.iterations.astype(int) + 2)  # one for a generation
             sampling = Sampling(1 + (2.0**60 * draw).astype(int), state.noise.count)
         normals = lax.dynamic_update_index_in_dim(state.normals, z, state.batch, 0)
@@ -122,9 +124,13 @@ class CMAES(Settings):
             end=jnp.where(reply.values[row] < outcome.value, x[row], outcome.end),
             value=jnp.minimum(reply.values[row], outcome.value),
         )
-        ranked = self._boundary.ranked(x, reply.values, space)[: state.values.shape[1]]
+        ranked = self._boundary(state.restarts).ranked(x, reply.values, space)[: state.values.shape[1]]
         values = lax.dynamic_update_index_in_dim(state.values, ranked, state.batch, 0)
-        noise = state.noise and cmaes_noise.observed(state.noise, x[-1], reply.values[-1])
+        noise = state.noise
+        if noise is not None:
+            noise = either(
+                request.values.active[-1], cmaes_noise.observed(noise, x[-1], reply.values[-1]), noise
+            )
         doublings = jnp.minimum(state.restarts, len(self._populations(space.dimension)) - 1)
         running = outcome.ending == Ending.RUNNING
         batch = (state.batch + running) % (1 << doublings)
@@ -147,12 +153,14 @@ class CMAES(Settings):
         table = np.array([default_rates(population, n, *active) for population in self._populations(n)])
         rates, outcome = Rates(*jnp.asarray(table)[doublings]), state.outcome
         selection = select(state.normals, state.values, 1 << doublings, rates)
-        state = state._replace(run=self._moved(state.run, selection, rates, outcome, space))
+        state = state._replace(run=self._moved(state, selection, rates, space))
         state, over = self._judged(state, selection, rates.population.astype(jnp.int32), space)
         lost = jnp.isinf(outcome.value) & jnp.isinf(selection.worst)
         over &= ~lost
 
-        elsewhere = self._new_run(space.at_shares(draws.uniform(state.key, 3 * state.turn + 1, n)), space)
+        elsewhere = self._new_run(
+            space.at_shares(draws.uniform(state.key, 3 * state.turn + 1, n)), state.restarts + over, space
+        )
         # A run that begins on a plateau looks for its edge all over the space.
         on_plateau = state.progress.blind & (selection.best <= jnp.maximum(outcome.value, INFEASIBLE))
         anew = over | lost
@@ -169,14 +177,13 @@ class CMAES(Settings):
             outcome=outcome._replace(iterations=outcome.iterations + 1, ending=ending.astype(jnp.int32)),
         )
 
-    def _moved(self, run: Run, selection: Selection, rates: Rates, lowest: Outcome, space: Space) -> Run:
-        moved = self._boundary.confine(adapt(run, selection, rates), space)
+    def _moved(self, state: CMAESState, selection: Selection, rates: Rates, space: Space) -> Run:
+        run, lowest, boundary = state.run, state.outcome, self._boundary(state.restarts)
+        moved = boundary.confine(adapt(run, selection, rates), space)
         moved = keep_integers_moving(moved, space) if self._integers else moved
         # Where all points fail, or are equally infeasible, look closer around the best point.
         pointless = (selection.best >= INFEASIBLE) & (selection.best == selection.worst)
-        closer = run._replace(
-            mean=self._boundary.sample(lowest.end, space), sigma=run.sigma / 2, age=moved.age
-        )
+        closer = run._replace(mean=boundary.sample(lowest.end, space), sigma=run.sigma / 2, age=moved.age)
         return either(pointless & (lowest.value < selection.best), closer, moved)
 
     def _judged(
@@ -186,7 +193,8 @@ class CMAES(Settings):
         run, history, noise, n = state.run, state.history, state.noise, space.dimension
         progress, over, stagnant = cmaes_stop.track(state.progress, selection, run.age, population, n)
         stagnant |= cmaes_stop.outclassed(selection, state.outcome.value)
-        points = self._boundary.point(run.mean + jnp.array([[0], [-1], [1]]) * run.deviation, space)
+        samples = run.mean + jnp.array([[0], [-1], [1]]) * run.deviation
+        points = self._boundary(state.restarts).point(samples, space)
         over |= cmaes_stop.collapsed(points, selection, progress, space, self.tolerance)
         over |= cmaes_stop.degenerate(run, space)
         if history is not None:
@@ -196,8 +204,9 @@ class CMAES(Settings):
                 over |= cmaes_stop.settled(history, length, selection.worst, self.value_tolerance)
             if noise is not None:
                 length = jnp.asarray(cmaes_noise.window(population, n))
-                noise, grown, stagnant = cmaes_noise.intensified(noise, history, length, self.most_samples)
-                run = run._replace(sigma=jnp.where(grown, cmaes_noise.WIDENING, 1) * run.sigma)
+                noise, stagnant = cmaes_noise.intensified(noise, history, length, self.most_samples)
+                noise, widening = cmaes_noise.widening(noise, state.values, population)
+                run = run._replace(sigma=widening * run.sigma)
         return state._replace(run=run, progress=progress, history=history, noise=noise), over | stagnant
 
     def outcome(self, state: CMAESState) -> Outcome:

@@ -1,11 +1,12 @@
 """How CMA-ES, which samples an unbounded space, keeps to bounds and to whole numbers."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.cmaes_update import Run
+from jaxfit.algorithms.cmaes_update import Run, either
 from jaxfit.algorithms.protocol import penalty
 from jaxfit.core.space import Space
 
@@ -81,7 +82,31 @@ class Penalty:
         return run
 
 
-BOUNDARIES: dict[str, Bend | Penalty] = {"bend": Bend(), "penalty": Penalty()}
+class Alternating(NamedTuple):
+    """One or the other, as they lead to different minima: mirrors double the basins that touch a bound."""
+
+    bends: Array
+
+    def point(self, sample: Array, space: Space) -> Array:
+        return jnp.where(self.bends, Bend().point(sample, space), sample)
+
+    def sample(self, x: Array, space: Space) -> Array:
+        return jnp.where(self.bends, Bend().sample(x, space), x)
+
+    def admits(self, x: Array, space: Space) -> Array | bool:
+        return self.bends | Penalty().admits(x, space)
+
+    def ranked(self, x: Array, values: Array, space: Space) -> Array:
+        return jnp.where(self.bends, values, Penalty().ranked(x, values, space))
+
+    def confine(self, run: Run, space: Space) -> Run:
+        bent = Bend().confine(run, space)
+        mean, scale = either(self.bends, (bent.mean, bent.scale), (run.mean, run.scale))
+        return run._replace(mean=mean, scale=scale)
+
+
+Boundary = Bend | Penalty | Alternating
+BOUNDARIES = ("alternate", "bend", "penalty")
 
 
 def keep_integers_moving(run: Run, space: Space) -> Run:

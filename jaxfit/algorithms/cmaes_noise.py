@@ -1,6 +1,7 @@
 """CMA-ES on a noisy objective: more samples of each point once the values cease to fall (Holck 2018, 5.3).
 
-The lowest value is only the luckiest, so a run recommends its mean, which each generation evaluates too.
+The lowest value is only the luckiest. A run recommends its mean instead, and once the values have ceased to
+fall, an average of its means. Each generation evaluates that point too, as the probe.
 """
 
 from typing import NamedTuple
@@ -12,12 +13,14 @@ from jaxfit.algorithms.cmaes_stop import history_length, recent
 from jaxfit.algorithms.cmaes_update import either
 from jaxfit.algorithms.protocol import INFEASIBLE, Outcome
 
-WIDENING = 2.0  # of sigma when the count grows: a distribution that noise has shrunk sees no slope
+_AVERAGING = 0.1  # the share of the way to the mean that the probe goes in a generation
+_BEATEN = 0.2  # if a larger share of the samples beats the probe, sigma grows
+_WIDENING = 0.5  # and its logarithm by so much of the excess
 _SHORT_MEMORY, _LONG_MEMORY = 2, 20  # generations, before and after the values first cease to fall
 
 
 class Estimate(NamedTuple):
-    """The latest mean that was feasible, and a running average of the means' values."""
+    """The latest probe that was feasible, and a running average of the probes' values."""
 
     x: Array
     value: Array
@@ -32,25 +35,45 @@ class Estimate(NamedTuple):
 class Noise(NamedTuple):
     count: Array  # of samples for each point
     age: Array  # generations with this count
+    probed: Array  # the last probe's value
+    beaten: Array  # the share of recent samples that were better than their probe
     current: Estimate  # of this run
     champion: Estimate  # of the runs that have ended
 
     @classmethod
     def first(cls, x: Array) -> "Noise":
-        return cls(jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32), Estimate.none(x), Estimate.none(x))
+        count, age, probed = jnp.ones((), jnp.int32), jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float)
+        return cls(count, age, probed, jnp.zeros(()), Estimate.none(x), Estimate.none(x))
 
 
 def window(population: Array | int, dimension: int) -> Array | int:
     return 3 * history_length(population, dimension) // 2
 
 
-def observed(noise: Noise, mean: Array, value: Array) -> Noise:
+def probe(noise: Noise, mean: Array) -> Array:
+    averages = (noise.count > 1) & (noise.probed < INFEASIBLE)
+    return jnp.where(averages, noise.current.x + _AVERAGING * (mean - noise.current.x), mean)
+
+
+def observed(noise: Noise, x: Array, value: Array) -> Noise:
     old = noise.current
     memory = jnp.minimum(old.memory + 1, jnp.where(noise.count > 1, _LONG_MEMORY, _SHORT_MEMORY))
     before = jnp.where(old.memory > 0, old.value, value)
     variance = old.variance + ((value - before) ** 2 - old.variance) / memory
-    new = Estimate(mean, before + (value - before) / memory, variance, memory.astype(jnp.int32))
-    return noise._replace(current=either(value < INFEASIBLE, new, old))
+    new = Estimate(x, before + (value - before) / memory, variance, memory.astype(jnp.int32))
+    return noise._replace(probed=value, current=either(value < INFEASIBLE, new, old))
+
+
+def widening(noise: Noise, values: Array, population: Array) -> tuple[Noise, Array]:
+    """A factor for sigma. Ranks that are mostly noise let it drift down, until no slope can be seen.
+
+    Half of the samples then beat the probe. Few do where the distribution is wide enough to show a minimum.
+    """
+    better = (values.ravel() < noise.probed) & (jnp.arange(values.size) < population)
+    share = jnp.where(noise.probed < INFEASIBLE, better.sum() / population, 0)
+    beaten = noise.beaten + (share - noise.beaten) / 5
+    factor = jnp.exp(_WIDENING * jnp.maximum(beaten - _BEATEN, 0) * (noise.count > 1))
+    return noise._replace(beaten=beaten), factor
 
 
 def falls(history: Array, length: Array) -> Array:
@@ -67,19 +90,15 @@ def falls(history: Array, length: Array) -> Array:
     return (product < 0) & (freedom * product**2 > critical**2 * ((rank @ rank) * (time @ time) - product**2))
 
 
-def intensified(noise: Noise, history: Array, length: Array, most_samples: int) -> tuple[Noise, Array, Array]:
-    """After a generation. Says too whether the count has grown, and whether it would have to but cannot."""
+def intensified(noise: Noise, history: Array, length: Array, most_samples: int) -> tuple[Noise, Array]:
+    """After a generation. Says too whether the count would have to grow, but cannot."""
     count, age = noise.count, noise.age + 1
     stagnant = (age >= length) & ~falls(history, length)
     grows = stagnant & (count < most_samples)
     count = jnp.where(grows, jnp.minimum(2 * count, most_samples), count)
     # Values change with the count where it is a model's outputs that are averaged.
     current = noise.current._replace(memory=jnp.minimum(noise.current.memory, jnp.where(grows, 1, 2**30)))
-    return (
-        Noise(count, jnp.where(grows, 0, age), current, noise.champion),
-        grows,
-        stagnant & ~grows,
-    )
+    return noise._replace(count=count, age=jnp.where(grows, 0, age), current=current), stagnant & ~grows
 
 
 def after_run(noise: Noise, over: Array) -> Noise:
@@ -88,16 +107,12 @@ def after_run(noise: Noise, over: Array) -> Noise:
     error = jnp.sqrt(sum(one.variance / jnp.maximum(one.memory, 1) for one in (current, champion)))
     # A run that ended while its values were still falling has a variance that means nothing.
     error = jnp.minimum(error, jnp.sqrt(2 * champion.variance / jnp.maximum(champion.memory, 1)))
-    return Noise(
-        jnp.where(over, 1, noise.count),
-        jnp.where(over, 0, noise.age),
-        either(over, Estimate.none(current.x), current),
-        either(over & (current.value - 2 * error < champion.value), current, champion),
-    )
+    champion = either(current.value - 2 * error < champion.value, current, champion)
+    return either(over, Noise.first(current.x)._replace(champion=champion), noise)
 
 
 def recommended(noise: Noise, luckiest: Outcome) -> Outcome:
-    """An unfinished run has to be clearly better. The best sample stands in while no mean has a value."""
+    """An unfinished run has to be clearly better. The best sample stands in while no probe has a value."""
     current = noise.current
     leads = (current.value + 2 * jnp.sqrt(current.variance) < noise.champion.value) & (
         (current.memory > 1) | jnp.isinf(noise.champion.value)

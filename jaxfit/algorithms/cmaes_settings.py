@@ -29,7 +29,7 @@ class Settings:
         active_covariance: Whether the distribution narrows in the directions of the worst samples.
         active_mean: Whether the mean also steps away from the worst samples, as in Holck's thesis.
         boundary: `bend` maps every sample into the bounds. With `penalty`, one outside them is not
-            evaluated, and ranks last by its distance.
+            evaluated, and ranks last by its distance. `alternate` bends in the first run and every second.
         corners: Whether the searches begin at the points that have each parameter at 1/4 or 3/4 of
             its range: at all of them, up to 1024, or at `starts` of them.
         most_samples: Under noise, a point is averaged over more samples whenever the values cease to
@@ -44,7 +44,7 @@ class Settings:
     value_tolerance: float | None = None
     active_covariance: bool = True
     active_mean: bool = False
-    boundary: str = "bend"
+    boundary: str = "alternate"
     corners: bool = False
     most_samples: int = 16
     _patient: bool = False  # given a budget or a target, the restarts never run out
@@ -67,7 +67,7 @@ class Settings:
         for name in ("active_covariance", "active_mean", "corners"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
-        if not isinstance(self.boundary, str) or self.boundary not in BOUNDARIES:
+        if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)
 
     def suited_to(self, task: Task) -> Self:
@@ -84,7 +84,7 @@ class Settings:
         return 0 if self.corners else 2 if self._noisy else 7
 
     def _populations(self, dimension: int) -> list[int]:
-        """Those that the runs can have. Under noise, the mean takes a worker too."""
+        """Those that the runs can have. Under noise, the probe takes a worker too."""
         rows = 4 + int(3 * math.log(dimension)) + self._noisy  # (3.1)
         first = self.population or math.ceil(rows / self._workers) * self._workers - self._noisy  # (3.2)
         doublings = max(int(math.log2(self.largest_population / first)), 0)

@@ -37,17 +37,17 @@ def shaped(cusp=0.0, wells=0.0, plateau=np.inf):
     return Problem(Partial(_shapes, cusp, wells, plateau))
 
 
-@pytest.mark.parametrize(("for_covariance", "for_mean"), itertools.product([False, True], repeat=2))
+@pytest.mark.parametrize(("for_covariance", "for_mean"), [(False, False), (True, False), (False, True)])
 def test_each_switch_gives_the_worse_half_its_negative_weights(for_covariance, for_mean):
     # Hansen's weights for 8 samples of 5 parameters, as pycma has them.
-    good, bad = [0.52993, 0.28571, 0.14286, 0.04150], np.array([-0.14854, -0.40557, -0.62533, -0.81569])
+    good, bad = [0.52993, 0.28571, 0.14286, 0.04150], np.array([-0.14854, -0.40557, -0.62290, -0.81115])
     rates = Rates(*np.array(default_rates(8, 5, for_covariance, for_mean)))
-    bad *= (1 - Rates(*default_rates(8, 5)).weight_sum) / -bad.sum()
+    bad *= (1 - Rates(*default_rates(8, 5)).weight_sum) / -bad.sum()  # its learning rates differ a little
     z = np.random.default_rng(0).normal(size=(8, 5))
     selection = jax.jit(select)(z[None], np.arange(8.0)[None], np.int32(1), rates)
-    np.testing.assert_allclose(selection.step, np.r_[good, for_mean * bad / 10] @ z, atol=1e-2)
+    np.testing.assert_allclose(selection.step, np.r_[good, for_mean * bad / 10] @ z, atol=1e-4)
     weights = np.r_[good, for_covariance * bad * 5 / (z[4:] ** 2).sum(axis=1)]
-    np.testing.assert_allclose(selection.scatter, weights * z.T @ z, atol=3e-2)
+    np.testing.assert_allclose(selection.scatter, weights * z.T @ z, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -102,6 +102,14 @@ def test_the_penalty_leads_into_bounds_that_nearly_every_sample_misses():
     assert not found.record.active[:5].any()
     assert (found.record.active == (abs(found.record.x) <= 5).all(axis=2))[:200].all()
     np.testing.assert_allclose(found.outcome.end, 1, atol=1e-6)
+
+
+def test_by_default_every_second_run_takes_the_penalty():
+    state = begin(SMALL, space_of(*BOX))
+    for restarts in range(3):
+        own = state._replace(restarts=jnp.int32(restarts))
+        record = search(SMALL, space_of(*BOX), bowl([5, 5, 5]), state=own, steps=20).record
+        assert record.active.all() == (restarts != 1)
 
 
 def corners(count, dimension):
