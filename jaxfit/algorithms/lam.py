@@ -80,7 +80,7 @@ class LamAnnealing:
         needed = dict.fromkeys(("quality", "gain", "tolerance"), as_positive) | {"mixing_interval": as_count}
         for name, check in (optional | needed).items():
             if name in needed or getattr(self, name) is not None:
-                object.__setattr__(self, name, number := check(getattr(self, name), name))  # type: ignore[operator]
+                object.__setattr__(self, name, number := check(getattr(self, name), name))
                 if number > _MOST.get(name, math.inf):
                     raise InputError(f"{name} must be at most {_MOST[name]:g}, not {number!r}")
 
