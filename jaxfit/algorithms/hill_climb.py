@@ -17,7 +17,7 @@ from jaxfit.core.space import Space
 PAIRS = 3
 _STRIDES = (1.0, 3.0)  # of the trials that follow the recent moves
 TRIALS = 2 * PAIRS + len(_STRIDES)
-_FIRST_REACH = 0.05
+_FIRST_REACH, _LONGEST_REACH = 0.05, 1e12  # a start may be very many typical sizes from the optimum
 _SUCCESS_RATE = 0.2
 
 
@@ -58,7 +58,7 @@ def take_values(climb: Climb, values: Array, space: Space, tolerance: Array, mos
     gain = jnp.where(better & (outcome.value < INFEASIBLE), outcome.value - value, 0)
     return climb._replace(
         outcome=Outcome(outcome.begin, x, value, iterations, ending.astype(jnp.int32)),
-        shape=shape / jnp.maximum(reach, 1),
+        shape=shape / jnp.maximum(reach / _LONGEST_REACH, 1),
         path=path,
         wall=wall,
         pace=jnp.maximum(gain, 0.85 * climb.pace),

@@ -48,6 +48,8 @@ class DEWithLocalSearch(DifferentialEvolution):
         local_every: The generations between local searches (L).
         local_searches: How many run side by side, at most one for each member. By default, enough to fill
             the lanes or the workers; the thesis has 1.
+        hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
+            random. The thesis has none, and nor has a search with integers.
         tabu_distance: A member is tabu if it is this close to where a local search began or ended, with each
             parameter's range counted as 1.
     """
@@ -56,6 +58,7 @@ class DEWithLocalSearch(DifferentialEvolution):
     local: str = "auto"
     local_every: int = 6
     local_searches: int | None = None
+    hops: bool = True
     tabu_distance: float = 0.01
     _suited: LocalChoice | None = None
 
@@ -67,6 +70,8 @@ class DEWithLocalSearch(DifferentialEvolution):
         if self.local_searches is not None:
             object.__setattr__(self, "local_searches", as_count(self.local_searches, "local_searches"))
         object.__setattr__(self, "tabu_distance", as_number(self.tabu_distance, "tabu_distance"))
+        if not isinstance(self.hops, bool):
+            raise InputError(f"hops must be true or false, not {self.hops!r}")
         if self.tabu_distance < 0:
             raise InputError(f"tabu_distance must not be negative, and is {self.tabu_distance:g}")
 
@@ -83,7 +88,7 @@ class DEWithLocalSearch(DifferentialEvolution):
 
     def _searches(self, space: Space, population: int) -> LocalSearches:
         most = population if self.local_searches else max(population // 8, 1)
-        local = self._choice.searches(space, self.local_searches, most)
+        local = self._choice.searches(space, self.local_searches, most, self.hops)
         assert local is not None
         return local
 
@@ -146,14 +151,15 @@ class DEWithLocalSearch(DifferentialEvolution):
             members / space.size, state.values, state.tabu / space.size, self.tabu_distance, local.slots
         )
         # Line 5: if all are tabu, the search begins at the best member.
-        rows = jnp.where(last, -1, rows)
+        rows = jnp.where(last | (jnp.arange(local.slots) >= local.slots - local.hops), -1, rows)
         rows = rows.at[0].set(jnp.where(rows[0] < 0, jnp.argmin(state.values), rows[0]).astype(rows.dtype))
         starts = jnp.where(rows[:, None] >= 0, members[rows], jnp.nan)
         aim = Aim.of(jnp.where(last, Effort.FINAL, Effort.USUAL))
+        aim = aim._replace(around=jnp.where(last, jnp.nan, state.best.end))
         return state._replace(
             local=local.launch(state.local, starts, aim, space),
             searching=jnp.ones((), bool),
-            start_values=state.values[rows],
+            start_values=jnp.where(rows >= 0, state.values[rows], state.values.min()),
             tabu=_pushed(state.tabu, starts),
         )
 

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.protocol import INFEASIBLE, Batch, Ending, Outcome, Reply, Request, only_if
+from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request, only_if
 from jaxfit.compose import reference_set
-from jaxfit.compose.epochs import is_clear_gain
 from jaxfit.compose.ess_settings import ESSSettings
 from jaxfit.compose.ess_state import ESSState, Phase, Progress, Queue, Strategy
 from jaxfit.compose.local_choice import with_lowest
@@ -56,6 +55,7 @@ class EnhancedScatterSearch(ESSSettings):
             best=Outcome(begin, begin, nothing, zero, zero + Ending.RUNNING),
             progress=Progress(begin, nothing, zero, nothing),
             patient=no,
+            again=no,
             closing=no,
         )
 
@@ -97,7 +97,7 @@ class EnhancedScatterSearch(ESSSettings):
         after = state.phase
         bred = ((after == Phase.COMBINE) | (after == Phase.BEYOND)) & ~(state.leaps.gains > 0).any()
         state = only_if(bred, lambda state: self._counted(state, space), state)
-        searches = bred & self._search_is_due(state)
+        searches = (bred & self._search_is_due(state)) | state.again
         phase = jnp.select(
             [searches, bred | (after == Phase.LOCAL) | (after == Phase.DIVERSE), after != Phase.RENEW],
             [Phase.LOCAL, Phase.RENEW, Phase.BEYOND],
@@ -114,14 +114,8 @@ class EnhancedScatterSearch(ESSSettings):
 
     def _counted(self, state: ESSState, space: Space) -> ESSState:
         """At the end of an iteration's global part."""
-        best, old = state.best._replace(iterations=state.best.iterations + 1), state.progress
-        first_value = jnp.where(old.first_value < INFEASIBLE, old.first_value, best.value)
-        moved = (abs(best.end - old.x) > 1e-8 * space.resolution(old.x)).any() | jnp.isinf(old.value)
-        gains = moved & is_clear_gain(old.value, best.value, first_value)
-        new = Progress(best.end, best.value, best.iterations, first_value)
-        progress = jax.tree.map(
-            lambda a, b: jnp.where(gains, a, b), new, old._replace(first_value=first_value)
-        )
+        best = state.best._replace(iterations=state.best.iterations + 1)
+        progress = state.progress.noting(best, space)
         spent = best.iterations - progress.iteration >= self.patience + progress.iteration // 2
         return state._replace(best=best, progress=progress, closing=spent & ~state.patient)
 
@@ -134,10 +128,10 @@ class EnhancedScatterSearch(ESSSettings):
         return (due | state.closing) & (self._choice.kind != "none")
 
     def _renew(self, state: ESSState, key: Array, space: Space) -> ESSState:
-        """Algorithm 5, lines 8 to 12 and 30 to 34. Failed members are drawn anew too."""
+        """Algorithm 5, lines 8 to 12 and 30 to 34. Failed members go too, and the best never does."""
         state, rank = _sorted(state), jnp.arange(len(state.values))
         spent = reference_set.duplicates(state.members, self.duplicate_distance, space)
-        spent |= (state.stuck > self.stuck_after) | jnp.isinf(state.values)
+        spent |= ((state.stuck > self.stuck_after) & (rank > 0)) | jnp.isinf(state.values)
         if self._choice.integers:  # section 4.3: all but two members go when the search stagnates
             quiet = state.best.iterations - state.progress.iteration
             spent |= (rank >= 2) & (quiet > 0) & (quiet % self.stuck_after == 0)
@@ -158,7 +152,7 @@ class EnhancedScatterSearch(ESSSettings):
         scores = scores.reshape(state.child_values.shape)
         parents = jnp.argsort(scores.min(axis=1))[: local.slots].astype(jnp.int32)
         starts = state.children[parents, jnp.argmin(scores, axis=1)[parents]]
-        alone = state.closing | self.local_best_only
+        alone = state.closing | state.again | self.local_best_only
         starts = jnp.where(alone | jnp.isinf(scores.min(axis=1)[parents, None]), jnp.nan, starts)
         from_best = alone | (state.rounds == 0)
         starts = starts.at[0].set(jnp.where(from_best, state.best.end, starts[0]))
@@ -166,6 +160,7 @@ class EnhancedScatterSearch(ESSSettings):
             jnp.where(from_best, jnp.argmin(state.values), parents[0]).astype(jnp.int32)
         )
         aim = Aim.of(jnp.where(state.closing, Effort.FINAL, Effort.USUAL))
+        aim = aim._replace(around=jnp.where(alone, jnp.nan, state.best.end))
         return state._replace(local=local.launch(state.local, starts, aim, space), parents=parents)
 
     def _take_optima(self, state: ESSState, space: Space) -> ESSState:
@@ -174,7 +169,13 @@ class EnhancedScatterSearch(ESSSettings):
         found, rows = local.outcomes(state.local), state.rounds * local.slots + jnp.arange(local.slots)
         offers = jnp.where(state.parents == jnp.arange(len(state.values))[:, None], found.value, jnp.inf)
         state = _replaced(state, found.end[jnp.argmin(offers, axis=1)], offers.min(axis=1))
+        progress = state.progress.noting(state.best, space)
+        gains = progress.value < state.progress.value
         return state._replace(
+            progress=progress,
+            # On a plateau, a search that has ended often gains again with a fresh damping.
+            again=gains & (not self._choice.integers),
+            closing=state.closing & ~gains,
             optima=state.optima.at[rows % len(state.optima)].set(found.end),
             rounds=state.rounds + 1,
             searched_at=state.best.iterations,

@@ -31,6 +31,8 @@ class ESSSettings:
             the lanes or the workers; the thesis has 1.
         local_best_only: Whether to search from the best point whenever that has improved, and from no other
             (`best_sol`).
+        hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
+            random. The thesis has none, and nor has a search with integers.
         balance: From 0, where local searches begin at the best children, to 1, where they begin at those
             farthest from the optima found so far.
         duplicate_distance: A member this close to a better one, in relative terms, is drawn anew.
@@ -46,6 +48,7 @@ class ESSSettings:
     local_every: int = 10
     local_searches: int | None = None
     local_best_only: bool = False
+    hops: bool = True
     balance: float = 0.5
     duplicate_distance: float = 1e-3
     stuck_after: int = 20
@@ -72,8 +75,9 @@ class ESSSettings:
             object.__setattr__(self, name, as_number(getattr(self, name), name))
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(f"{name} must be from 0 to 1, not {getattr(self, name):g}")
-        if not isinstance(self.local_best_only, bool):
-            raise InputError(f"local_best_only must be true or false, not {self.local_best_only!r}")
+        for name in ("local_best_only", "hops"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
 
     def suited_to(self, task: Task) -> Self:
         return replace(self, _suited=LocalChoice.of(self.local, task))
@@ -92,7 +96,9 @@ class ESSSettings:
 
     def _searches(self, space: Space) -> LocalSearches | None:
         size = self._size(space)
-        return self._choice.searches(space, self.local_searches, size if self.local_searches else size // 2)
+        return self._choice.searches(
+            space, self.local_searches, size if self.local_searches else size // 2, self.hops
+        )
 
     def _rows(self, space: Space) -> int:
         local = self._searches(space)

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.protocol import Outcome
+from jaxfit.algorithms.protocol import INFEASIBLE, Outcome
+from jaxfit.compose.epochs import is_clear_gain
 from jaxfit.compose.reference_set import Leaps
+from jaxfit.core.space import Space
 
 
 class Phase(IntEnum):
@@ -50,6 +52,14 @@ class Progress(NamedTuple):
     iteration: Array
     first_value: Array
 
+    def noting(self, best: Outcome, space: Space) -> "Progress":
+        first_value = jnp.where(self.first_value < INFEASIBLE, self.first_value, best.value)
+        moved = (abs(best.end - self.x) > 1e-8 * space.resolution(self.x)).any() | jnp.isinf(self.value)
+        gains = moved & is_clear_gain(self.value, best.value, first_value)
+        pairs = (best.end, self.x), (best.value, self.value), (best.iterations, self.iteration)
+        x, value, iteration = (jnp.where(gains, *pair) for pair in pairs)
+        return Progress(x, value, iteration, first_value)
+
 
 class ESSState(NamedTuple):
     key: Array
@@ -72,4 +82,5 @@ class ESSState(NamedTuple):
     best: Outcome
     progress: Progress
     patient: Array  # whether it goes on for ever
+    again: Array  # whether a round of local searches is followed at once by one from the best point
     closing: Array  # whether this round of local searches is the last

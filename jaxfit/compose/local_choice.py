@@ -40,15 +40,16 @@ class LocalChoice(NamedTuple):
         """Whole turns of the workers."""
         return -(-_ROWS // max(self.workers, 1)) * max(self.workers, 1)
 
-    def searches(self, space: Space, wanted: int | None, most: int) -> LocalSearches | None:
+    def searches(self, space: Space, wanted: int | None, most: int, hops: bool) -> LocalSearches | None:
         """`wanted` searches side by side; by default, enough to fill the lanes or the workers."""
         if self.kind == "none":
             return None
         own: LocalSearches
         if self.kind == "descent":
-            slots = min(wanted, most) if wanted else pool.slots_for(space, most, self.weight)
+            hops = hops and not self.integers
+            slots = min(wanted or (1 + hops) * pool.slots_for(space, most, self.weight), most)
             # After a walk, the next is likelier to gain than a long search of the real parameters.
-            own = Descents(slots, hurried=self.integers)
+            own = Descents(slots, hurried=self.integers, hops=hops * (slots // 2))
         else:
             own = Climbs(min(wanted or -(-self.workers // hill_climb.TRIALS) or 2, most))
         return MixedIntegerSearch(own, max(own.rows, self.rows)) if self.integers else own

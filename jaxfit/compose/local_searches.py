@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxfit.algorithms import descent, hill_climb, pool
 from jaxfit.algorithms.protocol import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
+from jaxfit.compose.epochs import first_epoch
+from jaxfit.compose.start_points import draw_candidates
 from jaxfit.core.space import Space
 
 
@@ -22,6 +24,7 @@ class Effort(IntEnum):
 class Aim(NamedTuple):
     effort: Any
     to_beat: Any  # a search that cannot reach this value, or that of another in its round, is dropped
+    around: Any = None  # the best point, for hops; NaN where this round is to have none
 
     @classmethod
     def of(cls, effort: Any, to_beat: Any = jnp.inf) -> "Aim":
@@ -31,6 +34,10 @@ class Aim(NamedTuple):
 class LocalSearches(Protocol):
     @property
     def slots(self) -> int: ...
+
+    @property
+    def hops(self) -> int:
+        """The last slots, which choose their own starts."""
 
     @property
     def rows(self) -> int:
@@ -63,6 +70,7 @@ def _without_laggards(outcome: Outcome, lags: Array) -> Outcome:
 
 
 class DescentsState(NamedTuple):
+    key: Array
     pool: pool.Pool
     aim: Aim
     exact_steps: Array  # in this round
@@ -75,6 +83,7 @@ class Descents:
 
     slots: int
     hurried: bool = False  # then a usual search has few iterations, and very few at the tight tolerance
+    hops: int = 0  # the last slots, which begin as those of `auto` do and not at the given starts
     rough: ClassVar[bool] = True
     _USUAL: ClassVar[descent.Descent] = descent.Descent(tolerance=1e-9, max_iterations=300)
     _HORIZON: ClassVar[int] = 20  # iterations in which a search must be able to catch up, at its pace
@@ -85,16 +94,24 @@ class Descents:
 
     def idle(self, key: Array, space: Space) -> DescentsState:
         empty = pool.empty_pool(self._USUAL, space, self.slots, 1)
-        return DescentsState(empty, Aim.of(Effort.USUAL), jnp.int32(0), jnp.full((), jnp.inf, float))
+        return DescentsState(
+            jax.random.key_data(key), empty, Aim.of(Effort.USUAL), jnp.int32(0), jnp.full((), jnp.inf, float)
+        )
 
     def launch(self, state: DescentsState, starts: Array, aim: Aim, space: Space) -> DescentsState:
         candidates = jnp.where(jnp.arange(descent.TRIALS)[:, None] == 0, starts[:, None], jnp.nan)
+        if self.hops and aim.around is not None:
+            key, draw = jax.random.split(jax.random.wrap_key_data(state.key))
+            best = first_epoch(space.dimension)._replace(x=aim.around, value=jnp.zeros(()))
+            drawn = draw_candidates(draw, self.hops, descent.TRIALS, best, space)
+            candidates = candidates.at[-self.hops :].set(jnp.where(jnp.isnan(aim.around), jnp.nan, drawn))
+            state = state._replace(key=jax.random.key_data(key))
         launched = state.pool._replace(
             searches=jax.vmap(self._USUAL.begin)(candidates),
             numbers=jnp.zeros_like(state.pool.numbers),
             wants_trials=jnp.ones((), bool),
         )
-        return state._replace(pool=launched, aim=aim, exact_steps=jnp.int32(0))
+        return state._replace(pool=launched, aim=aim._replace(around=None), exact_steps=jnp.int32(0))
 
     def request(self, state: DescentsState, space: Space) -> Request:
         return pool.request(state.pool)
@@ -112,9 +129,10 @@ class Descents:
         own, values = moved.searches, moved.searches.outcome.value
         promoted = jnp.where(own.exact & ~state.pool.searches.exact, values, jnp.inf).min()
         # An exact search is measured only against its like, as a rough value may err downwards.
-        record = jnp.where(
-            own.exact, jnp.where(own.exact, values, jnp.inf).min(), jnp.fmin(values.min(), state.aim.to_beat)
-        )
+        # So is a hop, which begins far ahead of the others.
+        kind = jnp.where(own.exact, 2, jnp.arange(self.slots) >= self.slots - self.hops)
+        record = jnp.where(kind[:, None] == kind, values, jnp.inf).min(axis=1)
+        record = jnp.where(own.exact, record, jnp.fmin(record, state.aim.to_beat))
         # Beside a point that has been searched already, one Gauss-Newton step shows what there is to gain.
         is_neighbour = judges & jnp.isfinite(state.aim.to_beat) & (reply.slopes.curvature is not None)
         has_pace = (own.outcome.iterations >= jnp.where(is_neighbour, 1, 3)) & (own.misses == 0)
@@ -123,7 +141,7 @@ class Descents:
         lags |= self.hurried & (effort == Effort.USUAL) & (steps > 6)
         own = own._replace(outcome=_without_laggards(own.outcome, lags))
         return DescentsState(
-            moved._replace(searches=own), state.aim, steps, jnp.fmin(state.rough_record, promoted)
+            state.key, moved._replace(searches=own), state.aim, steps, jnp.fmin(state.rough_record, promoted)
         )
 
     def outcomes(self, state: DescentsState) -> Outcome:
@@ -143,6 +161,7 @@ class Climbs:
     """Hill climbing, which needs no slopes and keeps constraints."""
 
     slots: int
+    hops: ClassVar[int] = 0
     rough: ClassVar[bool] = False
     _HORIZON: ClassVar[int] = 100
 
@@ -159,7 +178,9 @@ class Climbs:
         return ClimbsState(jax.random.key_data(key), climbs, Aim.of(Effort.USUAL), steps, nothing)
 
     def launch(self, state: ClimbsState, starts: Array, aim: Aim, space: Space) -> ClimbsState:
-        return state._replace(climbs=jax.vmap(hill_climb.begin, (0, None))(starts, space), aim=aim)
+        return state._replace(
+            climbs=jax.vmap(hill_climb.begin, (0, None))(starts, space), aim=aim._replace(around=None)
+        )
 
     def request(self, state: ClimbsState, space: Space) -> Request:
         trials, running = state.climbs.trials, state.climbs.outcome.ending == Ending.RUNNING

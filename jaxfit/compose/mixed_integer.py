@@ -8,7 +8,7 @@ point. If none does, that point is searched to full precision.
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,7 @@ class Walk(NamedTuple):
 class MixedIntegerSearch:
     inner: LocalSearches
     rows: int  # at least those of `inner`
+    hops: ClassVar[int] = 0
 
     @property
     def slots(self) -> int:
@@ -100,7 +101,7 @@ class MixedIntegerSearch:
         return walk._replace(
             inner=inner,
             phase=jnp.int32(Phase.FIRST),
-            aim=aim,
+            aim=aim._replace(around=None),
             found=self.inner.outcomes(inner),
             first_value=jnp.full((), jnp.inf, float),
             refused=jnp.zeros_like(walk.refused),

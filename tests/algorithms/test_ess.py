@@ -18,6 +18,7 @@ from jaxfit.compose import reference_set
 from jaxfit.compose.de_ls import DEWithLocalSearch, free_members
 from jaxfit.compose.ess import EnhancedScatterSearch
 from jaxfit.compose.ess_state import Phase
+from jaxfit.compose.local_searches import Aim, Descents, Effort
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -104,10 +105,11 @@ def test_go_beyond_follows_a_slope_with_growing_steps():
         assert ((shares >= 0) & (shares <= 2.0 ** (state.leaps.gains[goes, None] // 2))).all()
 
 
-def test_stuck_members_are_drawn_anew():
+def test_stuck_members_are_drawn_anew_but_for_the_best():
     run = states(GLOBAL, space_of(*BOX), bowl([0, 0, 0], np.inf), 22)
-    renewals = [state for state in run if state.phase == Phase.RENEW and np.isinf(state.values).all()]
+    renewals = [state for state in run if state.phase == Phase.RENEW and np.isinf(state.values[1:]).all()]
     assert [int(state.best.iterations) for state in renewals] == [5, 10]
+    assert np.isfinite(renewals[0].values[0])
 
 
 def test_of_two_close_members_the_worse_is_drawn_anew():
@@ -166,6 +168,21 @@ def test_local_searches_keep_their_schedule_and_their_balance():
             distances = np.nanmin(np.linalg.norm(children[:, None] - state.optima, axis=2), axis=1)
             chosen = distances.argmax() if balance else state.child_values.argmin()
             np.testing.assert_array_equal(state.local.pool.searches.trials[0, 0], children[chosen])
+
+
+def test_hops_begin_around_the_best_point_and_the_other_searches_at_their_starts():
+    local, space, best = Descents(20, hops=19), space_of(*[(-5, 5)] * 6), np.arange(6) / 2
+
+    @jax.jit
+    def candidates(around):
+        aim = Aim.of(Effort.USUAL)._replace(around=around)
+        idle = local.idle(jax.random.key(0), space)
+        return local.launch(idle, jnp.full((20, 6), -4.0), aim, space).pool.searches.trials
+
+    first, *hops = np.asarray(candidates(best))
+    assert (first[0] == -4).all()
+    assert (np.array(hops) == best).mean() > 0.1  # a hop changes only some parameters
+    assert np.isnan(np.asarray(candidates(best * np.nan))[1:]).all()
 
 
 def test_local_best_only_searches_when_the_best_point_has_improved():
