@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxfit.objective.joint import Joint
     from jaxfit.objective.observables import Observable
     from jaxfit.objective.problem import Problem
+    from jaxfit.runtime.store.results import load
     from jaxfit.simulate.events import Event
     from jaxfit.simulate.inputs import Input
     from jaxfit.simulate.model import DAE, ODE, Stage
@@ -50,6 +51,7 @@ __all__ = [
     "anneal",
     "export",
     "fit",
+    "load",
     "minimize",
     "read_problem",
 ]
@@ -69,6 +71,7 @@ _HOMES = {
     "objective.joint": ("Joint",),
     "objective.observables": ("Observable",),
     "objective.problem": ("Problem",),
+    "runtime.store.results": ("load",),
     "simulate.inputs": ("Input",),
     "simulate.events": ("Event",),
     "simulate.model": ("DAE", "ODE", "Stage"),

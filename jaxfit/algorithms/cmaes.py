@@ -211,3 +211,18 @@ class CMAES(Settings):
 
     def outcome(self, state: CMAESState) -> Outcome:
         return state.outcome if state.noise is None else cmaes_noise.recommended(state.noise, state.outcome)
+
+    def residents(self, state: CMAESState) -> tuple[Array, Array]:
+        best = self.outcome(state)
+        return best.end[None], best.value[None]
+
+    def with_migrants(
+        self, state: CMAESState, space: Space, new: Array, x: Array, values: Array
+    ) -> CMAESState:
+        """The distribution moves to a better point, with its size and shape."""
+        moved = (
+            state.run._replace(mean=self._boundary.sample(x[0], space)),
+            state.outcome._replace(end=x[0], value=values[0]),
+        )
+        run, outcome = either(new[0], moved, (state.run, state.outcome))
+        return state._replace(run=run, outcome=outcome)

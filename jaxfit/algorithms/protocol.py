@@ -134,6 +134,7 @@ class Algorithm(Protocol):
     It may also have:
         suited_to(task): Itself with the `_...` settings that follow from a `Task`, or another method.
         with_budget(state, has_budget): For a method that goes on for as long as it may.
+        residents(state), with_migrants(state, space, new, x, values): See `population_of`.
         starts, table(state): For a method that runs several searches itself.
     """
 
@@ -147,3 +148,60 @@ class Algorithm(Protocol):
     def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any: ...
 
     def outcome(self, state: Any) -> Outcome: ...
+
+
+def population_of(method: Algorithm, state: Any, quick: bool = False) -> tuple[Array, Array] | None:
+    """What islands exchange: the state's `members` and `values`, or the method's `residents`.
+
+    With `quick`, only where that takes no computing.
+    """
+    if hasattr(state, "members"):
+        return state.members, state.values
+    return method.residents(state) if hasattr(method, "residents") and not quick else None
+
+
+class Seat(NamedTuple):
+    """An island's own part of the migration."""
+
+    number: Array
+    key: Array  # the same on all islands
+    round: Array
+    taken: Array  # migrants so far
+    memory: Any  # the policy's
+
+
+class Letter(NamedTuple):
+    """What an island sends. Where several are read, each field has a leading axis for the sender."""
+
+    x: Array  # [migrant, parameter]
+    values: Array
+    notes: Array  # a vector, with whatever else the policy has to say
+    is_news: Array  # else it is not sent
+
+
+class Policy(Protocol):
+    """How islands cooperate. A frozen dataclass, whose functions are pure."""
+
+    @property
+    def islands(self) -> int: ...
+
+    @property
+    def interval(self) -> int:
+        """Batches between two migrations."""
+
+    @property
+    def asynchronous(self) -> bool: ...
+
+    def links(self, sender: Array, receiver: Array, seat: Seat) -> Array:
+        """Whether a letter of this round goes that way."""
+
+    def settle(self, method: Algorithm, search: Any, space: Space, seat: Seat) -> tuple[Any, Any]:
+        """The island's first state, and its memory."""
+
+    def write(
+        self, method: Algorithm, search: Any, seat: Seat, evaluations: Array
+    ) -> tuple[Seat, Letter]: ...
+
+    def read(
+        self, method: Algorithm, search: Any, space: Space, seat: Seat, letters: Letter, evaluations: Array
+    ) -> tuple[Any, Seat]: ...

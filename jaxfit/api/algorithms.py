@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxfit.algorithms.protocol import Abilities, Algorithm, Task
+from jaxfit.api.parallel import PARALLEL
 from jaxfit.compose.multistart import Multistart
 from jaxfit.core.errors import InputError, as_count, unknown
 
@@ -31,32 +32,31 @@ ALGORITHMS = {
     "lbfgs": "algorithms.lbfgs:LBFGS",
 }
 _USERS_OPTAX = "algorithms.optax_search:OptaxSearch"
-_REFINE = "refine."
 _MOST_ROWS = 10**6  # of a population or a table of starts, which are kept in memory
 
 
-def _imported(home: str) -> Any:
+def imported(home: str) -> Any:
     module, _, name = home.partition(":")
     return getattr(importlib.import_module(f"jaxfit.{module}"), name)
 
 
-def _defaults(kind: Any) -> dict[str, Any]:
+def defaults_of(kind: Any) -> dict[str, Any]:
     fields = dataclasses.fields(kind)
     return {own.name: own.default for own in fields if own.name != "starts" and own.name[0] != "_"}
 
 
 def default_settings(name: str) -> dict[str, Any]:
-    return _defaults(_imported(ALGORITHMS[name]))
+    return defaults_of(imported(ALGORITHMS[name]))
 
 
 def summary(name: str) -> str:
-    return (inspect.getdoc(_imported(ALGORITHMS[name])) or "").splitlines()[0]
+    return (inspect.getdoc(imported(ALGORITHMS[name])) or "").splitlines()[0]
 
 
-def explanations(name: str) -> dict[str, str]:
+def explanations(home: str) -> dict[str, str]:
     """Of each setting, from the `Attributes` in the docstrings of the method and of what it extends."""
     found: dict[str, str] = {}
-    for kind in reversed(_imported(ALGORITHMS[name]).__mro__):
+    for kind in reversed(imported(home).__mro__):
         keys: list[str] = []
         for line in inspect.cleandoc(kind.__doc__ or "").partition("Attributes:\n")[2].splitlines():
             if not line.startswith(" " * 5) and ":" in line:
@@ -64,47 +64,27 @@ def explanations(name: str) -> dict[str, str]:
                 keys = [key.strip() for key in names.split(",")]
                 found |= dict.fromkeys(keys, "")
             found |= {key: f"{found[key]} {line.strip()}".strip() for key in keys}
-    return {key: found.get(key, "") for key in default_settings(name)}
+    return {key: found.get(key, "") for key in defaults_of(imported(home))}
 
 
 def abilities(name: str) -> Abilities:
-    return _imported(ALGORITHMS[name])().abilities
+    return imported(ALGORITHMS[name])().abilities
 
 
 def name_of(algorithm: Any) -> str:
     if callable(getattr(algorithm, "init", None)) and callable(getattr(algorithm, "update", None)):
         return "optax"
-    if not isinstance(algorithm, str) or algorithm not in ALGORITHMS:
-        raise unknown("algorithm", algorithm, ALGORITHMS)
+    if not isinstance(algorithm, str) or algorithm not in (*ALGORITHMS, *PARALLEL):
+        raise unknown("algorithm", algorithm, [*ALGORITHMS, *PARALLEL])
     return algorithm
-
-
-def build_stages(algorithm: Any, settings: Any, starts: Any, refine: Any, task: Task) -> list[Algorithm]:
-    """The search, and the simplex that refines its result if that is wanted."""
-    settings = {} if settings is None else settings
-    if not isinstance(settings, Mapping):
-        raise InputError(f"settings must map names to values, as in {{'population': 50}}, not {settings!r}")
-    if not isinstance(refine, bool):
-        raise InputError(f"refine must be True or False, not {refine!r}")
-    later = {key: value for key, value in settings.items() if str(key).startswith(_REFINE)}
-    first = build_algorithm(
-        algorithm, {key: settings[key] for key in settings if key not in later}, starts, task
-    )
-    if not refine:
-        for key in later:
-            raise InputError(f"the setting {key!r} has no effect without refine")
-        return [first]
-    own = {key.removeprefix(_REFINE): value for key, value in later.items()}
-    # The simplex leaves integers as it finds them, which will do after another search.
-    return [first, build_algorithm("simplex", own, None, task._replace(has_integers=False))]
 
 
 def build_algorithm(algorithm: Any, settings: Mapping[str, Any], starts: Any, task: Task) -> Algorithm:
     name = name_of(algorithm)
-    kind = _imported(ALGORITHMS.get(name, _USERS_OPTAX))
+    kind = imported(ALGORITHMS.get(name, _USERS_OPTAX))
     for key, value in settings.items():
-        if key not in _defaults(kind):
-            raise unknown("setting", key, _defaults(kind), f"algorithm {name!r}")
+        if key not in defaults_of(kind):
+            raise unknown("setting", key, defaults_of(kind), f"algorithm {name!r}")
         if key.endswith("population") and isinstance(value, int | float) and value > _MOST_ROWS:
             raise InputError(f"{key} must be at most {_MOST_ROWS}, not {value!r}")
     own = dict(settings) | ({} if name in ALGORITHMS else {"_optimiser": algorithm})

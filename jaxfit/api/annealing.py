@@ -16,10 +16,11 @@ import jax
 import numpy as np
 
 from jaxfit.algorithms.protocol import Task
-from jaxfit.api.algorithms import build_stages
+from jaxfit.api.algorithms import build_algorithm
 from jaxfit.api.annealing_result import AnnealResult
 from jaxfit.api.host_inputs import as_path
 from jaxfit.api.search import budget_of
+from jaxfit.api.stages import Choice, checked
 from jaxfit.core.compilation import float64
 from jaxfit.core.errors import Failure, InputError, as_count, as_positive, unknown
 from jaxfit.objective.function import requires
@@ -132,7 +133,12 @@ def _pool_options(workers: Any, timeout: Any) -> tuple[int, float | None]:
 def _method(algorithm: Any, settings: Any, workers: int) -> Any:
     if not isinstance(algorithm, str) or algorithm not in _METHODS:
         raise unknown("algorithm", algorithm, _METHODS, "anneal")
-    method: Any = build_stages(algorithm, settings, None, False, Task(workers=workers))[0]
+    method: Any = build_algorithm(
+        algorithm,
+        checked(Choice(algorithm, settings, None, False, None)).settings,
+        None,
+        Task(workers=workers),
+    )
     if method.move_size is not None:
         raise InputError("the setting 'move_size' has no effect in anneal, where the move is your own")
     return method

@@ -1,14 +1,19 @@
 """`fit` and `minimize`."""
 
+import contextlib
+import functools
+import os
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxfit.api import sameness
 from jaxfit.api.host import Host
-from jaxfit.api.search import Options, budget_of, search_compiled, search_on_host
+from jaxfit.api.search import Options, Subject, budget_of, compiled_subject, host_subject, search
+from jaxfit.api.stages import Choice
+from jaxfit.api.storing import Storage
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
@@ -17,6 +22,8 @@ from jaxfit.objective.function import objective_for
 from jaxfit.objective.inner_problem import InnerProblem
 from jaxfit.objective.points import start_values
 from jaxfit.objective.problem import Problem
+from jaxfit.runtime.store.results import load
+from jaxfit.runtime.world import current_world
 
 
 def fit(
@@ -26,6 +33,7 @@ def fit(
     settings: Mapping[str, Any] | None = None,
     starts: int | None = None,
     refine: bool = False,
+    islands: int | None = None,
     start: Any = None,
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -33,36 +41,52 @@ def fit(
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     progress: bool | None = None,
 ) -> Result:
     """Search for the parameters with the lowest value. Ctrl-C returns the best so far.
+
+    Under `mpirun`, all ranks make the call, search together, and get the same result.
 
     Args:
         algorithm: A name from `jaxfit list algorithms`, or an optimiser of optax.
         settings: Of the algorithm; that list shows them.
         starts: The number of searches, each with a row in `Result.starts`.
         refine: Whether the simplex method goes on from the result. It gets a tenth of a budget.
-        start: Earlier values to begin at, matched by name: a result, a mapping or a file.
+        islands: The number of populations that cooperate. By default, one for each rank.
+        start: Earlier values to begin at, matched by name: a result, a mapping, a file or a run's folder.
         fix, bounds: Values and new bounds for some parameters, for this fit.
         max_evals, max_time, target: The run ends when one is met. Time is in seconds, compiling included.
+        out: A folder in which the run is kept as it goes.
+        resume: Whether to go on with the run in that folder, if it holds one. Budgets are totals.
         progress: Whether to show a progress bar. By default, on a terminal.
     """
-    began = time.perf_counter()
+    arguments = dict(locals())
+    return fit_since(time.perf_counter(), None, **arguments)
+
+
+def fit_since(
+    began: float,
+    source: Any,
+    problem: Any,
+    start: Any = None,
+    fix: Any = None,
+    bounds: Any = None,
+    **given: Any,
+) -> Result:
+    """As `fit`, for the command line, which has spent time on making the problem from `source`."""
     if not isinstance(problem, Problem | Host):
         raise InputError(
             f"fit takes a jaxfit.Problem, not {type(problem).__name__}; for a function, use minimize"
         )
-    parameters = revise(problem.parameters, fix, bounds)
+    world, parameters = current_world(), revise(problem.parameters, fix, bounds)
+    if isinstance(start, str | os.PathLike) and os.path.isdir(start):
+        start = world.from_first(functools.partial(load, start))
     parameters = with_start(parameters, start_values(start, parameters))
-    budget = budget_of(max_evals, max_time, target)
-    options = Options(algorithm, settings, starts, refine, seed, budget, progress, began)
-    if isinstance(problem, Host):
-        return _on_host(problem, parameters, options)
-    with computing_on(problem._device):
-        inner = InnerProblem(problem._points, parameters, problem._closed_form)
-        result = search_compiled(inner.objective, inner.data, inner.searched, options)
-        result = inner.completed(result, with_starts=starts is not None)
-    return replace(result, seconds=time.perf_counter() - began)
+    options = _options(began, lambda: _described(problem, parameters), source, **given)
+    with _subject(problem, parameters, given["starts"] is not None) as subject:
+        return search(subject, options)
 
 
 def minimize(
@@ -76,22 +100,28 @@ def minimize(
     settings: Mapping[str, Any] | None = None,
     starts: int | None = None,
     refine: bool = False,
+    islands: int | None = None,
     seed: int = 0,
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
     progress: bool | None = None,
 ) -> Result:
-    """Minimise a JAX function of one vector. The result has SciPy's `x`, `fun`, `nfev` and `success`.
+    """Minimise a function of one vector. The result has SciPy's `x`, `fun`, `nfev` and `success`.
 
     Args:
-        cost: If its second argument is named `key`, it is noisy, and gets a JAX random key there.
+        cost: A JAX function. If its second argument is named `key`, it is noisy, and gets a random key there.
         bounds: For each element a pair, a distribution or a `Parameter`.
         x0: Where to begin.
         subject_to: A function of the vector. The search keeps all its numbers at or below 0.
         workers: For a `cost` that JAX cannot trace: it runs in so many processes, as in a `Host`. The other
             arguments are those of `fit`.
     """
+    given = {
+        name: own for name, own in locals().items() if name not in "cost bounds x0 subject_to workers".split()
+    }
     began = time.perf_counter()
     if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__") or not any(map(_is_range, bounds)):
         raise InputError(f"bounds must be a list of pairs, as in [(0, 1), (-5, 5)], not {bounds!r}")
@@ -100,19 +130,42 @@ def minimize(
         if np.shape(x0) != (len(parameters),):
             raise InputError(f"x0 must have one number for each of the {len(parameters)} bounds")
         parameters = with_start(parameters, dict(zip(parameters, x0, strict=True)))
-    budget = budget_of(max_evals, max_time, target)
-    options = Options(algorithm, settings, starts, refine, seed, budget, progress, began)
     if workers is not None:
-        return _on_host(Host._of_vector(cost, parameters, subject_to, workers), parameters, options)
+        return fit_since(began, None, Host._of_vector(cost, parameters, subject_to, workers), **given)
+    options = _options(began, lambda: sameness.described(parameters), None, **given)
     with computing_on(None):
         objective = objective_for(cost, len(parameters), subject_to)
-        return search_compiled(objective, objective.data, parameters, options)
-
-
-def _on_host(host: Host, parameters: Mapping[str, Parameter], options: Options) -> Result:
-    with host._running() as pool, computing_on("cpu"):
-        return search_on_host(pool, host._traits, parameters, options)
+        return search(compiled_subject(objective, objective.data, parameters), options)
 
 
 def _is_range(spec: Any) -> bool:
     return isinstance(spec, tuple | list) or np.ndim(spec) > 0 or hasattr(spec, "lower")
+
+
+def _options(began: float, described: Callable[[], dict[str, Any]], source: Any, **given: Any) -> Options:
+    budget = budget_of(given["max_evals"], given["max_time"], given["target"])
+    storage = Storage(given["out"], given.get("resume", False), described, source)
+    choice = Choice(*(given[name] for name in Choice._fields))
+    return Options(choice, given["seed"], budget, given.get("progress"), began, storage, current_world())
+
+
+@contextlib.contextmanager
+def _subject(
+    problem: Problem | Host, parameters: Mapping[str, Parameter], with_starts: bool
+) -> Iterator[Subject]:
+    if isinstance(problem, Host):
+        with problem._running() as pool, computing_on("cpu"):
+            yield host_subject(pool, problem._traits, parameters)
+        return
+    with computing_on(problem._device):
+        inner = InnerProblem(problem._points, parameters, problem._closed_form)
+        subject = compiled_subject(inner.objective, inner.data, inner.searched)
+        yield subject._replace(
+            completed=lambda result, is_final: inner.completed(result, with_starts and is_final)
+        )
+
+
+def _described(problem: Problem | Host, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+    if isinstance(problem, Host):
+        return sameness.described(parameters)
+    return sameness.described(parameters, data=sameness.digest(problem._measurement_columns()))

@@ -9,16 +9,19 @@ import click
 
 import jaxfit
 from jaxfit.cli.check import check
+from jaxfit.cli.doctor import doctor
 from jaxfit.cli.evaluate import evaluate
 from jaxfit.cli.fit import fit
 from jaxfit.cli.listing import list_command
 from jaxfit.cli.output import BAD_INPUT, INTERRUPTED, say
+from jaxfit.cli.resume import resume
 from jaxfit.cli.simulate import simulate
 from jaxfit.core.errors import InputError
+from jaxfit.core.launch import launch
 
 
 @click.group(
-    commands=[fit, evaluate, simulate, check, list_command],
+    commands=[fit, resume, evaluate, simulate, check, list_command, doctor],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(jaxfit.__version__, prog_name="jaxfit")
@@ -26,7 +29,7 @@ def commands() -> None:
     """Fit dynamic models to data by global optimisation.
 
     PROBLEM is a built-in name (see `jaxfit list problems`), a PEtab .yaml file, a model in SBML or
-    Antimony, or file.py[:name].
+    Antimony, file.py[:name], or the folder of a run.
     """
 
 
@@ -38,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
             return commands.main(arguments, "jaxfit", standalone_mode=False) or 0
     except click.ClickException as error:
-        error.show()
+        if not launch().rank:
+            error.show()
         return BAD_INPUT
     except InputError as error:
         say(f"Error: {error}")

@@ -1,13 +1,12 @@
 """`jaxfit check`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.problems import refuse_host, takes_problem
+from jaxfit.cli.problems import Loader, points_of, refuse_host, takes_problem
 
 _MANY_FAILURES = 0.2
 _LISTED = 15
@@ -32,16 +31,14 @@ _LISTED = 15
     help="For the samples; by default 60.",
 )
 @output.json_option
-def check(
-    load: Callable[[], Any], points: str | None, samples: int, seed: int, max_time: float, as_json: bool
-) -> int:
+def check(load: Loader, points: str | None, samples: int, seed: int, max_time: float, as_json: bool) -> int:
     """Tell why a fit may go badly."""
     from jaxfit.analysis.check import diagnose
 
     with output.users_output_aside():
         problem = load()
         refuse_host(problem, "check")
-        found = diagnose(problem, points, samples, seed, max_time)
+        found = diagnose(problem, points_of(points, load), samples, seed, max_time)
     if as_json:
         output.show_json(_as_json(found) | ({"note": problem.note} if problem.note else {}))
     else:

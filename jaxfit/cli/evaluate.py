@@ -1,19 +1,18 @@
 """`jaxfit evaluate`."""
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 import jaxfit
 from jaxfit.cli import output
-from jaxfit.cli.problems import is_host, refuse_host, takes_problem
+from jaxfit.cli.problems import Loader, is_host, points_of, refuse_host, takes_problem
 
 points_option = click.option(
     "--points",
-    metavar="FILE",
-    help="A table with a column for each parameter; by default the nominal values.",
+    metavar="FILE|DIR",
+    help="A table with a column for each parameter, or a run's folder; by default the nominal values.",
 )
 export_option = click.option(
     "--export",
@@ -39,7 +38,7 @@ def prepare_export(problem: Any, folder: str | None) -> None:
 @export_option
 @output.json_option
 def evaluate(
-    load: Callable[[], Any],
+    load: Loader,
     points: str | None,
     gradient: bool,
     simulations: str | None,
@@ -54,7 +53,7 @@ def evaluate(
     began = time.perf_counter()
     with output.users_output_aside():
         problem = load()
-        given = read_points(points, problem.parameters)
+        given = read_points(points_of(points, load), problem.parameters)
         prepare_export(problem, export)
         if gradient or simulations is not None:
             refuse_host(problem, "--gradient" if gradient else "--simulations")

@@ -2,9 +2,10 @@
 
 import contextlib
 import math
+import os
+import signal
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import click
@@ -12,7 +13,11 @@ import click
 import jaxfit
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import export_option, prepare_export
-from jaxfit.cli.problems import assignments, takes_problem
+from jaxfit.cli.problems import Loader, assignments, takes_problem
+from jaxfit.cli.ranks import together
+from jaxfit.core.launch import launch
+
+_BUDGET = ("max_evals", "max_time", "target")
 
 
 def _setting(text: str) -> Any:
@@ -20,6 +25,17 @@ def _setting(text: str) -> Any:
         with contextlib.suppress(ValueError):
             return kind(text)
     return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def budget_options(command: Callable[..., int]) -> Callable[..., int]:
+    seconds = click.FloatRange(0, min_open=True)
+    for option in (
+        click.option("--target", type=float, metavar="VALUE", help="Stop at this value or below."),
+        click.option("--max-time", type=seconds, metavar="SECONDS", help="Stop after this time."),
+        click.option("--max-evals", type=float, metavar="N", help="Stop after this many evaluations."),
+    ):
+        command = option(command)
+    return command
 
 
 @click.command()
@@ -30,30 +46,64 @@ def _setting(text: str) -> Any:
 @assignments("--set", "KEY=VALUE", _setting, "A setting of the algorithm.", "settings")
 @click.option("--starts", type=int, metavar="N", help="Run this many searches, and list how each went.")
 @click.option(
-    "--start", metavar="FILE", help="Begin at a points file's first row, or at the output of fit --json."
+    "--start",
+    metavar="FILE|DIR",
+    help="Begin at a points file's first row, the output of fit --json, or a run's best.",
+)
+@click.option(
+    "--islands", type=int, metavar="N", help="Populations that cooperate; by default one for each rank."
 )
 @click.option("--refine", is_flag=True, help="Go on from the result with the simplex method.")
 @click.option("--seed", type=int, default=0, metavar="N", help="By default 0.")
-@click.option("--max-evals", type=float, metavar="N", help="Stop after this many evaluations.")
-@click.option(
-    "--max-time", type=click.FloatRange(0, min_open=True), metavar="SECONDS", help="Stop after this time."
-)
-@click.option("--target", type=float, metavar="VALUE", help="Stop at this value or below.")
+@budget_options
+@click.option("--out", metavar="DIR", help="Keep the run here as it goes, for `jaxfit resume`.")
 @export_option
 @output.json_option
-def fit(
-    load: Callable[[], Any], as_json: bool, max_time: float | None, export: str | None, **options: Any
-) -> int:
+def fit(load: Loader, as_json: bool, export: str | None, **options: Any) -> int:
     """Search for the best parameters. Ctrl-C prints the best so far."""
     began = time.perf_counter()
+    with _planned(load, options), together():
+        return run_and_show(load, options, as_json, began, export)
+
+
+@contextlib.contextmanager
+def _planned(load: Loader, options: dict[str, Any]) -> Iterator[None]:
+    """Written before the slow imports, so that a run can be resumed however early it is killed."""
+    if options["out"] is None or launch().rank:
+        yield
+        return
+    from jaxfit.runtime.store.folder import Folder
+
+    folder, start = Folder(options["out"]), options["start"]
+    plan = {
+        "options": {
+            name: options[name] for name in ("algorithm", "settings", "starts", "refine", "islands", "seed")
+        },
+        "start": start and os.path.abspath(start),
+        "budget": {name: options[name] for name in _BUDGET},
+        "source": load.stored(options["out"]),
+    }
+    with folder.planning(plan):
+        yield
+
+
+def run_and_show(
+    load: Loader, options: dict[str, Any], as_json: bool, began: float, export: str | None = None
+) -> int:
+    from jaxfit.api.fitting import fit_since
+    from jaxfit.api.search import Terminated
+
+    status = 0
     with output.users_output_aside():
-        problem = load()
+        problem = load(watched=options["out"] is not None)
         prepare_export(problem, export)
-        search, loading = jaxfit.fit, time.perf_counter() - began
-        result = search(problem, max_time=max_time and max(max_time - loading, 1e-9), **options)
-    result = replace(
-        result, seconds=result.seconds + loading, compile_seconds=result.compile_seconds + loading
-    )
+        source = options["out"] and load.stored(options["out"])
+        try:
+            result = fit_since(began, source, problem, **options)
+        except Terminated as ending:
+            result, status = ending.result, 128 + signal.SIGTERM
+    if launch().rank:
+        return 0
     found, listed = not math.isnan(result.best_value), options["starts"] is not None
     if as_json:
         output.show_json(_as_json(result, found, listed) | ({"note": problem.note} if problem.note else {}))
@@ -61,8 +111,8 @@ def fit(
         output.show(f"{result}\n\n{_table_of_starts(result)}" if listed else str(result))
     if export is not None and found:
         jaxfit.export(problem, result, export)
-    if result.stop_reason == "interrupted":
-        return output.INTERRUPTED
+    if status or result.stop_reason == "interrupted":
+        return status or output.INTERRUPTED
     if not found:
         output.say(f"Error: {result.message}")
     return 0 if found else output.ALL_FAILED
@@ -75,7 +125,7 @@ def _as_json(result: Any, found: bool, listed: bool) -> dict[str, Any]:
         **({} if result.standard_error is None else {"standard_error": result.standard_error}),
         "best_parameters": result.best_parameters if found else None,
         **({} if found else {"failure": result.message}),
-        **{key: getattr(result, key) for key in (*keys.split(), "algorithm", "seed")},
+        **{key: getattr(result, key) for key in (*keys.split(), "algorithm", "seed", "islands")},
         **({"starts": [start._asdict() for start in result._starts]} if listed else {}),
     }
 

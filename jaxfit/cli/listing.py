@@ -14,19 +14,28 @@ def _problems() -> list[dict[str, Any]]:
 
 
 def _algorithms() -> list[dict[str, Any]]:
-    from jaxfit.api.algorithms import ALGORITHMS, abilities, default_settings, explanations, summary
+    from jaxfit.api import algorithms
+    from jaxfit.api.parallel import PARALLEL
 
-    return [
-        {
+    entries: dict[str, Any] = {
+        name: {
             "name": name,
-            "summary": summary(name),
-            "settings": default_settings(name),
-            "meanings": explanations(name),
-            "needs": abilities(name).needs,
-            "supports": [what for what, has in abilities(name)._asdict().items() if has is True],
+            "summary": algorithms.summary(name),
+            "settings": algorithms.default_settings(name),
+            "meanings": algorithms.explanations(home),
+            "needs": algorithms.abilities(name).needs,
+            "supports": [what for what, has in algorithms.abilities(name)._asdict().items() if has is True],
         }
-        for name in ALGORITHMS
-    ]
+        for name, home in algorithms.ALGORITHMS.items()
+    }
+    for name, (summary, method, policy, settings, of_policy) in PARALLEL.items():
+        own = entries[method] | {"name": name, "summary": summary, "method": method}
+        defaults = {**algorithms.defaults_of(algorithms.imported(policy)), **of_policy} if policy else {}
+        meanings = algorithms.explanations(policy) if policy else {}
+        for part, common, more in (("settings", settings, defaults), ("meanings", {}, meanings)):
+            own[part] = {**own[part], **common, **{f"islands.{key}": value for key, value in more.items()}}
+        entries[name] = own | {"own_settings": [*settings, *(f"islands.{key}" for key in defaults)]}
+    return list(entries.values())
 
 
 def _solvers() -> list[dict[str, Any]]:
@@ -73,5 +82,7 @@ def _particulars(algorithm: dict[str, Any], indent: str) -> list[str]:
             subsequent_indent=indent + "    ",
         )
         for key, value in algorithm["settings"].items()
+        if key in algorithm.get("own_settings", [key])
     ]
-    return [f"{indent}Needs {algorithm['needs']}{supports}.", *settings, ""]
+    base = f" It also has the settings of {algorithm['method']}." if "method" in algorithm else ""
+    return [f"{indent}Needs {algorithm['needs']}{supports}.{base}", *settings, ""]

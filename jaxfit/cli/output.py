@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from jaxfit.core.errors import InputError
+from jaxfit.core.launch import launch
 
 ALL_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -24,8 +25,10 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
-def say(text: str) -> None:
-    click.echo(printable(text), err=True)
+def say(text: str, any_rank: bool = False) -> None:
+    """Under `mpirun`, the first rank speaks for all."""
+    if any_rank or not launch().rank:
+        click.echo(printable(text), err=True)
 
 
 def show(text: str) -> None:
@@ -37,6 +40,8 @@ def show_json(content: Any) -> None:
 
 
 def _write(text: str) -> None:
+    if launch().rank:
+        return
     try:
         click.echo(text if _can_encode(text) else text.encode(errors="replace"))
     except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes at exit

@@ -1,10 +1,13 @@
 """From PROBLEM and its options to a `Problem`."""
 
+import contextlib
 import functools
 import inspect
+import json
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -13,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 import jaxfit
+from jaxfit.cli import output, sources
 from jaxfit.core import machine
 from jaxfit.core.errors import InputError, unknown
 
@@ -120,23 +124,103 @@ _OPTIONS = (
 _MODULE = "jaxfit_problem_file"
 _TABLES = ("parameters", "observables", "conditions")
 _CHANGES = (*_TABLES, *"constraints objective fix bounds solver rtol atol max_steps cores device".split())
+_OF_THE_MACHINE = ("cores", "device")
 _SUFFIXES = (".yaml", ".yml", ".xml", ".sbml", ".ant", ".antimony", ".txt", ".bngl")
 
 
+class Loader:
+    """Builds the problem when it is called."""
+
+    def __init__(self, problem: str, data: str | None, changes: dict[str, Any]) -> None:
+        self._changes, self._directory, self._folder, self._is_strict = changes, Path(), "", False
+        kept = {name: own for name, own in changes.items() if name not in _OF_THE_MACHINE}
+        self.source: dict[str, Any] = {"problem": problem, "data": data, "changes": kept}
+
+    @classmethod
+    def of_run(
+        cls, folder: str, manifest: dict, changes: dict[str, Any], advice: str, strict: bool
+    ) -> "Loader":
+        """If `strict`, files that have changed since the run are refused."""
+        source = sources.source_of(folder, manifest, advice)
+        stored = {name: _unstored(name, own) for name, own in source["changes"].items()}
+        merged = {
+            name: stored[name] | changes[name] for name in {"fix", "bounds"} & stored.keys() & changes.keys()
+        }
+        loader = cls(source["problem"], source["data"], stored | changes | merged)
+        loader.source["files"] = source.get("files", {})
+        loader._directory, loader._folder, loader._is_strict = (
+            sources.directory_of(folder, source),
+            folder,
+            strict,
+        )
+        return loader
+
+    @property
+    def run(self) -> str | None:
+        """The folder that the problem was named by."""
+        return self._folder or None
+
+    def stored(self, folder: str) -> dict[str, Any]:
+        changes = json.loads(
+            json.dumps(self.source["changes"]), parse_constant=str
+        )  # a bound may be infinite
+        return self.source | {"changes": changes} | sources.place_of(folder, self._directory.absolute())
+
+    def __call__(self, watched: bool = False) -> Any:
+        with contextlib.chdir(self._directory), contextlib.ExitStack() as stack:
+            if changed := sources.changed_files(self.source):
+                if self._is_strict:
+                    from jaxfit.api.sameness import refuse
+
+                    refuse(self._folder, changed)
+                warnings.warn(f"since the run in {self._folder}, {'; '.join(changed)}", stacklevel=1)
+            self.source["files"] = stack.enter_context(sources.files_read()) if watched else {}
+            return _load(self.source["problem"], self.source["data"], self._changes)
+
+
+def _unstored(name: str, change: Any) -> Any:
+    if name == "bounds":
+        return {key: tuple(map(float, pair)) for key, pair in change.items()}
+    return change
+
+
+def machine_options(command: Callable[..., int]) -> Any:
+    return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS[-2:]), command)
+
+
+def prepare_machine(changes: dict[str, Any]) -> None:
+    if "jax" not in sys.modules:
+        machine.limit_libraries(changes.get("cores") or machine.available_cores())
+        machine.share_the_gpu()
+        if changes.get("device") == "cpu":
+            os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
 def takes_problem(command: Callable[..., int]) -> Any:
-    """The command gets `load`, a function that builds the problem."""
+    """The command gets `load`, a `Loader`."""
 
     @functools.wraps(command)
     def with_problem(problem: str, data: str | None, **options: Any) -> int:
         changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {}, ())}
-        if "jax" not in sys.modules:
-            machine.limit_libraries(changes.get("cores") or machine.available_cores())
-            machine.share_the_gpu()
-            if changes.get("device") == "cpu":
-                os.environ.setdefault("JAX_PLATFORMS", "cpu")
-        return command(functools.partial(_load, problem, data, changes), **options)
+        prepare_machine(changes)
+        if problem in BUILT_IN or not os.path.isdir(problem):
+            return command(Loader(problem, data, changes), **options)
+        from jaxfit.runtime.store.folder import Folder
+
+        for flag in sorted({*(["data"] if data else []), *changes} & {"data", "constraints", *_TABLES}):
+            raise InputError(f"--{flag} does not go with a run's folder; name the problem itself")
+        advice = f"Name the problem, with --points {problem} or --start {problem}"
+        return command(
+            Loader.of_run(problem, Folder(problem).read().manifest, changes, advice, False), **options
+        )
 
     return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_problem)
+
+
+def points_of(points: str | None, load: Loader) -> Any:
+    """A run's folder stands for its best values."""
+    points = load.run if points is None else points
+    return jaxfit.load(points) if points is not None and os.path.isdir(points) else points
 
 
 def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Host":
@@ -154,7 +238,7 @@ def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Ho
             refuse_host(problem, f"--{flag.replace('_', '-')}")
         changes = {"workers" if key == "cores" else key: value for key, value in changes.items()}
     if problem.note:
-        click.echo(problem.note, err=True)
+        output.say(problem.note)
     return problem.replace(**changes) if changes else problem
 
 

@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.problems import refuse_host, takes_problem
+from jaxfit.cli.problems import Loader, points_of, refuse_host, takes_problem
 
 _MOST_TIMES = 10**6
 
@@ -49,7 +48,7 @@ def _names(text: str | None) -> list[str]:
 )
 @click.option("--amounts", metavar="A,B", help="The species of an SBML model to give as amounts.")
 def simulate(
-    load: Callable[[], Any],
+    load: Loader,
     points: str | None,
     condition: str | None,
     times: Any,
@@ -62,7 +61,9 @@ def simulate(
     with output.users_output_aside():
         problem = load()
         refuse_host(problem, "simulate")
-        table = problem._time_courses(points, times, condition, _names(variables), _names(amounts))
+        table = problem._time_courses(
+            points_of(points, load), times, condition, _names(variables), _names(amounts)
+        )
     # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.
     has_gaps = [bool(table.failures) or "[" in column for column in table.columns]
     rows = (

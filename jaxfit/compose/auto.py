@@ -181,6 +181,22 @@ class Auto:
         )
         return ending.astype(jnp.int32)
 
+    def residents(self, state: AutoState) -> tuple[Array, Array]:
+        best = self.outcome(state)
+        return best.end[None], best.value[None]
+
+    def with_migrants(self, state: AutoState, space: Space, new: Array, x: Array, values: Array) -> AutoState:
+        """Hops go on from a better point, unless this epoch has begun afresh on purpose."""
+        epoch, value = state.epoch, jnp.where(new[0], values[0], jnp.inf)
+        hops = epochs.noted(epoch, x, value[None], epoch.first[None], state.pool.begun, state.first_value)
+        follows = (epoch.first == 0) | ~epoch.is_fresh
+        return state._replace(
+            best=state.best._replace(
+                end=jnp.where(new[0], x[0], state.best.end), value=jnp.minimum(value, state.best.value)
+            ),
+            epoch=jax.tree.map(lambda new, old: jnp.where(follows, new, old), hops, epoch),
+        )
+
     def table(self, state: AutoState) -> Outcome:
         return pool.table(state.pool)
 

@@ -19,6 +19,7 @@ from jaxfit.core.space import Space
 
 _OPTIMA = 128  # the latest local optima that starts keep away from
 _DRAWS = 100  # reference sets that may fail as a whole
+_COOPERATIVE_PATIENCE = 5  # times that of the other members (section 3.3.2)
 _LONGEST_LEAP = 60  # gains in a row, by which the box has grown a billionfold
 
 
@@ -39,6 +40,7 @@ class EnhancedScatterSearch(ESSSettings):
             members=diverse[:count],
             values=jnp.full(count, nothing),
             stuck=jnp.full(count, zero),
+            cooperative=jnp.zeros(count, bool),
             strategy=Strategy(zero + count, jnp.full((), self.balance, float), zero + self.local_every),
             phase=zero + Phase.DIVERSE,
             turns=zero,
@@ -90,6 +92,9 @@ class EnhancedScatterSearch(ESSSettings):
     def outcome(self, state: ESSState) -> Outcome:
         return state.best
 
+    def with_migrants(self, state: ESSState, space: Space, new: Array, x: Array, values: Array) -> ESSState:
+        return state._replace(members=x, values=values, stuck=jnp.where(new, 0, state.stuck))
+
     def _next(self, state: ESSState, space: Space) -> ESSState:
         """Take in the results of one phase, and set up the next."""
         takers = [_take_diverse, _take_renewed, _take_children, _take_leaps, self._take_optima]
@@ -131,7 +136,8 @@ class EnhancedScatterSearch(ESSSettings):
         """Algorithm 5, lines 8 to 12 and 30 to 34. Failed members go too, and the best never does."""
         state, rank = _sorted(state), jnp.arange(len(state.values))
         spent = reference_set.duplicates(state.members, self.duplicate_distance, space)
-        spent |= ((state.stuck > self.stuck_after) & (rank > 0)) | jnp.isinf(state.values)
+        stuck = state.stuck // jnp.where(state.cooperative, _COOPERATIVE_PATIENCE, 1) > self.stuck_after
+        spent |= (stuck & (rank > 0)) | jnp.isinf(state.values)
         if self._choice.integers:  # section 4.3: all but two members go when the search stagnates
             quiet = state.best.iterations - state.progress.iteration
             spent |= (rank >= 2) & (quiet > 0) & (quiet % self.stuck_after == 0)
@@ -189,7 +195,9 @@ def _shares(key: Array, shape: tuple[int, ...]) -> Array:
 
 def _sorted(state: ESSState) -> ESSState:
     order = jnp.argsort(state.values)
-    return state._replace(members=state.members[order], values=state.values[order], stuck=state.stuck[order])
+    return state._replace(
+        **{name: getattr(state, name)[order] for name in ("members", "values", "stuck", "cooperative")}
+    )
 
 
 def _replaced(state: ESSState, x: Array, values: Array) -> ESSState:

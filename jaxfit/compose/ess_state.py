@@ -66,6 +66,7 @@ class ESSState(NamedTuple):
     members: Array  # [member, parameter]: the reference set
     values: Array  # [member]: +inf where a member is to be drawn anew, or lies beyond the strategy's size
     stuck: Array  # [member]: iterations without a gain
+    cooperative: Array  # [member]: the one that another island's point may replace
     strategy: Strategy
     phase: Array
     turns: Array  # phases so far

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.launch import launch
 from jaxfit.core.machine import DEVICES, share_the_gpu
 
 # The working memory of one block of members. On a CPU, a small block stays in cache.
@@ -22,16 +23,17 @@ _devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
 
 
 def find_devices(kind: str | None) -> tuple[Any, ...]:
-    """All of that kind; by default, of the kind that JAX prefers."""
+    """All of that kind, or this rank's share of them; by default, of the kind that JAX prefers."""
     if kind is not None and kind not in DEVICES:
         raise unknown("device", kind, DEVICES)
     share_the_gpu()
     try:
-        return tuple(jax.local_devices(backend=kind))
+        devices, ranks = tuple(jax.local_devices(backend=kind)), launch()
     except RuntimeError:
         raise InputError(
             f"JAX finds no {kind}. For an NVIDIA GPU, install the extra: pip install '.[cuda]'"
         ) from None
+    return devices[ranks.local_rank % len(devices) :: ranks.local_size]
 
 
 @contextlib.contextmanager

@@ -6,15 +6,19 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from jaxfit.core.launch import cores_of_node, launch
+
 DEVICES = ("cpu", "gpu")
 
 
 def available_cores(root: Path = Path("/")) -> int:
-    """The least of what the affinity mask, Slurm and the control groups allow."""
+    """The least of what the affinity mask, Slurm and the control groups allow. Ranks share a node."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    slurm = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    limits = [allowed, *([int(slurm)] if slurm.isdecimal() else []), *map(math.ceil, _quotas(root))]
-    return max(min(limits), 1)
+    own, of_node = (os.environ.get(f"SLURM_CPUS_{name}", "") for name in ("PER_TASK", "ON_NODE"))
+    ranks, limits = launch().local_size, [allowed, *([int(own)] if own.isdecimal() else [])]
+    shared = [*([int(of_node)] if of_node.isdecimal() and not own else []), *map(math.ceil, _quotas(root))]
+    shared += [cores_of_node()] if ranks > 1 else []
+    return max(min([*limits, *(cores // ranks for cores in shared)]), 1)
 
 
 def _quotas(root: Path) -> Iterator[float]:

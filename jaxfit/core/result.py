@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+HISTORY_COLUMNS = ("island", "seconds", "evaluations", "best_value", "migrants_taken")
+
 
 class Start(NamedTuple):
     """One search of a multistart. Parameters are on linear scale; `value` is NaN if it found none."""
@@ -31,7 +33,8 @@ class Result:
         failures: How many of them failed, for each cause.
         sensitivities: The Jacobians and gradients that were computed beside those.
         seconds: The whole run, of which `compile_seconds` went into compiling.
-        stop_reason: `target`, `max_evals`, `max_time`, `converged`, `interrupted` or `failed`.
+        stop_reason: `target`, `max_evals`, `max_time`, `converged`, `interrupted` or `failed`; or
+            `running`, for a stored run that has not ended.
     """
 
     best_value: float
@@ -45,7 +48,28 @@ class Result:
     algorithm: str
     seed: int
     standard_error: float | None = None
+    islands: int = 1
     _starts: tuple[Start, ...] = field(default=(), repr=False)
+    _history: np.ndarray = field(default_factory=lambda: np.zeros((0, 5)), repr=False, compare=False)
+    _best_sets: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)), repr=False, compare=False)
+
+    @functools.cached_property
+    def history(self) -> Any:
+        """A DataFrame of moments at which an island's best value fell, thinned to some hundreds for each."""
+        import pandas
+
+        counts = dict.fromkeys(["island", "evaluations", "migrants_taken"], int)
+        return pandas.DataFrame(self._history, columns=HISTORY_COLUMNS).astype(counts)
+
+    @functools.cached_property
+    def best_sets(self) -> Any:
+        """A DataFrame of good parameter sets, indexed by their values, the best first."""
+        import pandas
+
+        rows = self._best_sets.reshape(-1, 1 + len(self.best_parameters))
+        return pandas.DataFrame(
+            rows[:, 1:], pandas.Index(rows[:, 0], name="value"), list(self.best_parameters)
+        )
 
     @property
     def failed_evaluations(self) -> int:
@@ -108,4 +132,23 @@ _MESSAGES = {
     "max_time": "it used up its time",
     "converged": "it converged",
     "interrupted": "it was interrupted",
+    "running": "it has not ended",
 }
+
+
+def blank_result(names: list[str], algorithm: str, seed: int, islands: int, stop_reason: str) -> Result:
+    """Of a run without evaluations."""
+    nothing: dict[str, Any] = {
+        "evaluations": 0,
+        "failures": {},
+        "sensitivities": 0,
+        "seconds": 0.0,
+        "compile_seconds": 0.0,
+    }
+    known: dict[str, Any] = {
+        "algorithm": algorithm,
+        "seed": seed,
+        "islands": islands,
+        "stop_reason": stop_reason,
+    }
+    return Result(best_value=math.nan, best_parameters=dict.fromkeys(names, math.nan), **nothing, **known)

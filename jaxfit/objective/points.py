@@ -17,6 +17,7 @@ from jaxfit.tables.decode import as_text
 from jaxfit.tables.read import file_table, read_file, read_table
 from jaxfit.tables.table import Table, is_remark
 
+_VALUES = ("value", "objective value")  # the column beside the points in a run's best sets
 _BEFORE_TEXT = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # blanks and byte-order marks, in any encoding
 
 
@@ -85,7 +86,7 @@ def _sorted_out(
     names: Collection[str], label: str | None, parameters: Mapping[str, Parameter]
 ) -> tuple[list[str], list[str]]:
     """The names of parameters, and those that have no meaning."""
-    others = [str(name) for name in names if name not in parameters and name != label]
+    others = [str(name) for name in names if name not in parameters and name not in (label, *_VALUES)]
     return [name for name in names if name in parameters], [name for name in others if not is_remark(name)]
 
 

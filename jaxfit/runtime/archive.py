@@ -6,9 +6,9 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -31,15 +31,21 @@ class Archive(NamedTuple):
 def write_archive(path: Path, form: Format, archive: Archive) -> None:
     """If it raises, or the process is killed, the earlier file stays whole."""
     manifest = {"format": form.name, "version": form.version} | archive.manifest
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as zipped:
+        zipped.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for name, array in archive.arrays.items():
+            with zipped.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file, which takes the place of `path` once it is whole and on the disk."""
     path = Path(os.path.realpath(path))  # a link stays one
     temporary = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with temporary.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as zipped:
-                zipped.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
-                for name, array in archive.arrays.items():
-                    with zipped.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, path)
@@ -63,7 +69,7 @@ def read_archive(path: Path, form: Format) -> Archive:
         with file, zipfile.ZipFile(file) as zipped:
             names = zipped.namelist()
             manifest = json.loads(zipped.read(_MANIFEST)) if _MANIFEST in names else None
-            _check(path, form, manifest)
+            check_manifest(path, form, manifest)
             if zipped.testzip() is not None:
                 raise zipfile.BadZipFile
             arrays = {
@@ -82,7 +88,7 @@ def damaged(path: Path, form: Format) -> InputError:
     return InputError(f"{path} is cut off or damaged, or is no {form.name}; remove it, or name another file")
 
 
-def _check(path: Path, form: Format, manifest: Any) -> None:
+def check_manifest(path: Path, form: Format, manifest: Any) -> None:
     if not isinstance(manifest, dict) or manifest.get("format") != form.name:
         raise InputError(f"{path} is no {form.name}; name another file")
     version = manifest.get("version")

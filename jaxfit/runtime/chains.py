@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.interrupts import interruption
-from jaxfit.runtime.loop import Budget
+from jaxfit.runtime.clock import Budget
+from jaxfit.runtime.interrupts import hearing
 from jaxfit.runtime.progress import Show
 
 _LOOK_EVERY = 0.02  # seconds
@@ -80,16 +80,16 @@ def walk(
     keep: Callable[[Chains], None],
 ) -> tuple[Chains, str]:
     """Until a reason to stop, which it returns. `keep` is offered the chains at each pause."""
-    with interruption() as interrupted:
+    with hearing() as signals:
 
         def seconds() -> float:
             return time.perf_counter() - began
 
         def is_late() -> bool:
-            return interrupted.is_set() or seconds() >= budget.max_time
+            return bool(signals.stop) or seconds() >= budget.max_time
 
         steps = 1
-        while not (reason := _reason(rules, chains, budget, seconds(), interrupted.is_set())):
+        while not (reason := _reason(rules, chains, budget, seconds(), bool(signals.stop))):
             before, spent = seconds(), int(np.sum(np.asarray(chains.tally)))
             share = max(spent / budget.max_evals, before / budget.max_time)
             show(share or None, float(chains.best_value), spent)

@@ -32,7 +32,16 @@ class Setting(NamedTuple):
 
 
 class Compiled:
-    def __init__(self, objective: Objective, stiff: bool, only_gradients: bool = False) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        stiff: bool,
+        only_gradients: bool = False,
+        owners_of_values: Any = None,
+        owners_of_slopes: Any = None,
+    ) -> None:
+        """Given owners, as masks [island, row], its tallies have a row for each island."""
+        self._of_values, self._of_slopes = owners_of_values, owners_of_slopes
         self.objective, self.traits, self.stiff = objective, objective.traits, stiff
         plain = not (self.traits.differences_if_rough or self.traits.has_residuals)
         self._always_adjoint = only_gradients or (plain and self.traits.has_derivatives)
@@ -47,21 +56,27 @@ class Compiled:
         return answer._replace(tally=answer.tally * request.sampling.count)
 
     def _answer(self, setting: Setting, request: Request) -> Answer:
-        reply, tally = self._over(lambda batch: self._reply(setting, batch), request.values, 1)
-        batch, none = request.slopes, jnp.zeros((), int)
+        reply, tally = self._over(
+            lambda batch: self._reply(setting, batch), request.values, 1, self._of_values
+        )
+        batch, none = request.slopes, jnp.zeros(tally.shape[:-1], int)
         if batch is None:
             return Answer(reply, tally, none)
         if self._always_adjoint:
-            slopes, more = self._over(lambda batch: self._by_adjoint(setting, batch), batch, 1)
-            return Answer(reply._replace(slopes=slopes), tally + more, batch.active.sum())
+            slopes, more = self._over(
+                lambda batch: self._by_adjoint(setting, batch), batch, 1, self._of_slopes
+            )
+            return Answer(
+                reply._replace(slopes=slopes), tally + more, _counted(batch.active, self._of_slopes)
+            )
         refined = self._to_refine(setting, batch)
         batch = batch._replace(active=batch.active & ~refined)
         slopes, more = self._over(
-            lambda batch: self._by_differences(setting, batch), batch, batch.x.shape[1] + 1
+            lambda batch: self._by_differences(setting, batch), batch, batch.x.shape[1] + 1, self._of_slopes
         )
         return Answer(
             reply._replace(slopes=slopes),
-            (tally + more).at[Failure.NEEDS_SENSITIVITIES].set(refined.sum()),
+            (tally + more).at[..., Failure.NEEDS_SENSITIVITIES].set(_counted(refined, self._of_slopes)),
             none,
         )
 
@@ -71,12 +86,12 @@ class Compiled:
         method, members = (
             (self._by_tangents, batch.x.shape[1] + 1) if self.traits.has_residuals else (self._by_adjoint, 1)
         )
-        exact, tally = self._over(lambda batch: method(setting, batch), batch, members)
+        exact, tally = self._over(lambda batch: method(setting, batch), batch, members, self._of_slopes)
         slopes = jax.tree.map(
             lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.slopes
         )
-        tally = (answer.tally + tally).at[Failure.NEEDS_SENSITIVITIES].set(0)
-        return Answer(answer.reply._replace(slopes=slopes), tally, batch.active.sum())
+        tally = (answer.tally + tally).at[..., Failure.NEEDS_SENSITIVITIES].set(0)
+        return Answer(answer.reply._replace(slopes=slopes), tally, _counted(batch.active, self._of_slopes))
 
     def _to_refine(self, setting: Setting, batch: Batch) -> Array:
         return (
@@ -87,7 +102,7 @@ class Compiled:
         )
 
     def _over(
-        self, function: Callable[[Batch], tuple[Any, Array]], batch: Batch, members: int
+        self, function: Callable[[Batch], tuple[Any, Array]], batch: Batch, members: int, owners: Any
     ) -> tuple[Any, Array]:
         """`function` gives results and failures. Those are tallied, and an idle batch costs nothing."""
 
@@ -99,7 +114,7 @@ class Compiled:
             }
             results, failure = in_blocks(lambda *rows: function(Batch(*rows)), *batch, **sizes)  # type: ignore[arg-type]
             hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
-            return results, (hits & batch.active[:, None, None]).sum(axis=(0, 1))
+            return results, _counted((hits & batch.active[:, None, None]).sum(axis=1), owners)
 
         like, tally = jax.eval_shape(evaluate)
 
@@ -180,6 +195,12 @@ class Compiled:
         products = jnp.einsum("bir,bjr->bij", stacked, jacobian)
         products = jnp.where(jnp.isfinite(products), products, 0)
         return Slopes(value, products[:, 0], products[:, 1:])
+
+
+def _counted(rows: Array, owners: np.ndarray | None) -> Array:
+    if owners is None:
+        return rows.sum(axis=0)
+    return jax.ops.segment_sum(rows.astype(int), owners.argmax(axis=0), len(owners), indices_are_sorted=True)
 
 
 def _members(setting: Setting, batch: Batch) -> Members:

@@ -22,8 +22,9 @@ from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.compiled import Compiled, Setting
 from jaxfit.runtime.evaluator import Allowance
-from jaxfit.runtime.generations import Answer, Orders, Run, steps
+from jaxfit.runtime.generations import Answer, Orders, Roughness, Run, steps
 from jaxfit.runtime.programs import shapes_of
+from jaxfit.runtime.together import Together
 
 _WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
 # Two calls for each generation take 0.2 ms, and a joint program takes some seconds to compile.
@@ -47,22 +48,30 @@ _of_objectives: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Parts]]" = we
 
 
 class CompiledEvaluator:
+    is_hopeless = False
+
     def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
         self._objective, self._setting, traits = objective, jax.device_put(setting), objective.traits
         self._curvature = traits.has_residuals and abilities.needs != "gradients"
         self._only_gradients = abilities.needs == "gradients"
         self.kind = self._curvature, traits.has_constraints
-        self.is_noisy, self.always_rough, self.later_seconds = traits.is_noisy, traits.always_rough, 0.0
+        self.is_noisy, self.later_seconds = traits.is_noisy, 0.0
+        self.roughness = Roughness.ALL if traits.always_rough else Roughness.AS_ASKED
         self._compiling: Future | None = None
 
-    def _functions(self, stiff: bool) -> Compiled:
-        return Compiled(self._objective, stiff, self._only_gradients)
+    def _functions(self, stiff: bool) -> Any:
+        options = self._objective, stiff, self._only_gradients
+        return Compiled(*options) if isinstance(self._posted, Request) else Together(*options, self._posted)
 
-    def _sampled(self, posted: Request) -> Request:
+    def _sampled(self, posted: Any, sampling: Sampling = _OWN_NUMBERS) -> Any:
         """With a `Sampling` in any case, the same program also gives the fresh estimate."""
-        return posted._replace(sampling=posted.sampling or _OWN_NUMBERS) if self.is_noisy else posted
+        if not self.is_noisy:
+            return posted
+        if isinstance(posted, Request):
+            return posted._replace(sampling=posted.sampling or sampling)
+        return tuple(self._sampled(own, sampling) for own in posted)
 
-    def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
+    def prepare(self, posted: Any, start: Callable[..., Future]) -> Any:
         self._posted = posted
         posted, known = shapes_of(self._sampled(posted)), _of_objectives.setdefault(self._objective, {})
         key = posted, self._only_gradients, current_devices()
@@ -77,7 +86,7 @@ class CompiledEvaluator:
         if self._compiling:
             self._parts.evaluate = self._compiling.result()
 
-    def answer(self, posted: Request, allowance: Allowance) -> Answer:
+    def answer(self, posted: Any, allowance: Allowance) -> Any:
         parts, posted = self._parts, self._sampled(posted)
         answer = parts.evaluate(self._setting, posted)
         return parts.refine(self._setting, posted, answer) if parts.refine else answer
@@ -125,13 +134,17 @@ class CompiledEvaluator:
         self.later_seconds += time.perf_counter() - began
 
     def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
-        posted = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self._parts.posted)
-        posted.values.x[0], posted.values.active[0] = x, True
+        posted = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self._posted)
+        is_alone = isinstance(posted, Request)
+        requests = [own._replace(sampling=None) for own in ([posted] if is_alone else posted)]
+        requests[0].values.x[0], requests[0].values.active[0] = x, True
         values: list[float] = []
         tally = np.zeros(len(Failure), int)
         while len(values) < len(draws) and allowance(len(values), np.inf) > 0:
             sampling = Sampling(np.int64(draws[len(values)]), np.int32(1))
-            answer = jax.device_get(self.answer(posted._replace(sampling=sampling), allowance))
+            posted = self._sampled(requests[0] if is_alone else tuple(requests), sampling)
+            answer = jax.device_get(self.answer(posted, allowance))
+            answer = answer if is_alone else answer[0]
             if answer.tally[Failure.NEEDS_STIFF_SOLVER]:
                 self.supply(Failure.NEEDS_STIFF_SOLVER, np.inf)
             else:

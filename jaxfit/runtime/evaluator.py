@@ -8,26 +8,33 @@ import numpy as np
 
 from jaxfit.algorithms.protocol import Algorithm, Request
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.generations import Answer, Orders, Run
+from jaxfit.runtime.generations import Orders, Roughness, Run
 
 # Is told the evaluations of an answer so far, and their lowest value. It says how many more may be made.
 Allowance = Callable[[int, float], float]
 
 
 class Evaluator(Protocol):
-    """It serves one algorithm in one run."""
+    """It serves one run. Given a tuple of requests from several islands, it gives a tuple of answers."""
 
     kind: tuple  # all that the form of its answers depends on
     is_noisy: bool
-    always_rough: bool
-    later_seconds: float  # of compiling, after `prepare`
+    roughness: Roughness
 
-    def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
+    @property
+    def later_seconds(self) -> float:
+        """Of compiling, after `prepare`."""
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether its evaluations cost so much, and fail so surely, that the run should end."""
+
+    def prepare(self, posted: Any, start: Callable[..., Future]) -> Any:
         """The shapes of its answer to a request of these shapes. `start` compiles beside this thread."""
 
     def finish_preparing(self) -> None: ...
 
-    def answer(self, posted: Request, allowance: Allowance) -> Answer: ...
+    def answer(self, posted: Any, allowance: Allowance) -> Any: ...
 
     def supply(self, need: Failure, seconds_left: float) -> None:
         """Add the part that an answer has asked for."""

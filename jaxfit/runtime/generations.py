@@ -10,10 +10,12 @@ candidate, and is computed again in the first row of a later batch.
 
 import functools
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfit.algorithms.protocol import INFEASIBLE, Algorithm, Batch, Ending, Reply, Request, only_if
@@ -36,9 +38,10 @@ class Status(NamedTuple):
     candidate: Point
     tally: Any  # of evaluations, by `Failure`
     sensitivities: Array
-    lacks: Array  # the `Failure` that asks for a part which is not compiled yet, or `NONE`
+    lacks: Any  # the `Failure` that asks for a part which is not compiled yet, or `NONE`
     generation: Array
     ending: Array
+    busy: Array  # whether another step would do anything
 
 
 class Run(NamedTuple):
@@ -55,12 +58,21 @@ class Answer(NamedTuple):
     whole: Any = None  # False where a budget has cut it short; None if that cannot happen
 
 
+class Roughness(IntEnum):
+    """Which rows get the loose tolerance."""
+
+    AS_ASKED = 0
+    ALL = 1  # for a method without slopes
+    NONE = 2
+
+
 class Orders(NamedTuple):
-    max_evals: Any
-    target: Any
-    has_budget: Any
-    always_rough: Any
-    halt: Any
+    max_evals: Any = np.float64(np.inf)
+    pause: Any = np.float64(np.inf)  # the generation after which it asks no more
+    target: Any = np.float64(-np.inf)
+    has_budget: Any = np.False_
+    roughness: Any = np.int32(Roughness.AS_ASKED)
+    halt: Any = np.False_
 
 
 def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request]:
@@ -70,11 +82,9 @@ def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request
     search = algorithm.init(jax.random.key(seed, impl="threefry2x32"), space)
     shapes = jax.eval_shape(algorithm.ask, search, space)[1]
     request = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    zero = jnp.zeros((), int)
-    run = Run(
-        Status(nothing, nothing, tally, zero, zero, zero, running), search, request, jnp.zeros((), bool)
-    )
-    return run, _posted(run, run.waiting, run.waiting)
+    zero, no = jnp.zeros((), int), jnp.zeros((), bool)
+    run = Run(Status(nothing, nothing, tally, zero, zero, zero, running, no), search, request, no)
+    return run, _posted(run, no, Roughness.AS_ASKED)
 
 
 def step(
@@ -104,12 +114,14 @@ def step(
         generation=status.generation + told,
         ending=outcome.ending,
     )
-    unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals)
-    asks = unmet & ~orders.halt & ~(stalled | cut) & (status.ending == Ending.RUNNING)
+    unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals) & ~orders.halt
+    asks = unmet & (status.generation < orders.pause) & ~(stalled | cut) & (status.ending == Ending.RUNNING)
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
     run = Run(status, search, request, asks | ((stalled | cut) & run.waiting))
     due = ~run.waiting | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
-    return run, _posted(run, due & (status.candidate.value < status.best.value), orders.always_rough)
+    checks = due & (status.candidate.value < status.best.value)
+    run = run._replace(status=status._replace(busy=asks | stalled | (cut & unmet) | checks))
+    return run, _posted(run, checks, orders.roughness)
 
 
 def steps(
@@ -124,8 +136,8 @@ def steps(
     """`count` steps, or fewer if the run comes to rest."""
 
     def goes_on(carry: tuple) -> Array:
-        taken, run, posted = carry
-        return (taken < count) & ((taken == 0) | run.waiting | posted.values.active[0])
+        taken, run, _ = carry
+        return (taken < count) & ((taken == 0) | run.status.busy)
 
     def once(carry: tuple) -> tuple:
         taken, run, posted = carry
@@ -134,10 +146,10 @@ def steps(
     return lax.while_loop(goes_on, once, (0, run, posted))[1:]
 
 
-def _posted(run: Run, checks: Array, always_rough: Array) -> Request:
+def _posted(run: Run, checks: Array, roughness: Any) -> Request:
     values, slopes, sampling = run.request.only_if(run.waiting)
-    if slopes is None:
-        values = values._replace(rough=values.rough | always_rough)
+    rough = values.rough | ((roughness == Roughness.ALL) & (slopes is None))
+    values = values._replace(rough=rough & (roughness != Roughness.NONE))
     return Request(Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values), slopes, sampling)
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Reply, Request, penalty
+from jaxfit.algorithms.protocol import Abilities, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout
 from jaxfit.objective.protocol import Traits
 from jaxfit.runtime.evaluator import Allowance
-from jaxfit.runtime.generations import Answer
+from jaxfit.runtime.generations import Answer, Roughness
 from jaxfit.runtime.programs import shapes_of
 
 _LOOK_EVERY = 0.05  # seconds
@@ -55,7 +55,7 @@ class _Row(NamedTuple):
 
 
 class HostEvaluator:
-    always_rough, later_seconds = False, 0.0
+    roughness, later_seconds = Roughness.NONE, 0.0
 
     def __init__(self, pool: Pool, traits: Traits, layout: Layout, abilities: Abilities) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
@@ -65,7 +65,6 @@ class HostEvaluator:
         self._open: dict[int, _Row] = {}
         self._asked = np.zeros(())  # the last batch
         self._under_way = 0
-        self._candidate = math.inf  # the lowest value of a rough row since the last check
         self._tally = np.zeros(len(Failure), int)
 
     @property
@@ -84,17 +83,12 @@ class HostEvaluator:
         raise AssertionError("a host objective is whole from the start")
 
     def answer(self, posted: Request, allowance: Allowance) -> Answer:
-        x, active, rough = map(np.array, posted.values)
+        x, active, _ = map(np.array, posted.values)
         first, count = map(int, posted.sampling or (0, 1))
-        # The first row is the best rough point. Here every value is exact, so its own is given at no cost,
-        # and even unasked: a run whose last batch is cut short would never ask.
-        checked = self._candidate
-        self._candidate = math.inf if active[0] else checked
-        active[0] = False
         self._queue(x, active, range(first, first + count))
         done: dict[int, list[Finished]] = {}
         before = self._tally.copy()
-        for ended in self._results(allowance, checked) if active.any() else ():
+        for ended in self._results(allowance) if active.any() else ():
             for one in ended:
                 row: _Row = one.ticket
                 row.samples.append(one._replace(ticket=None))
@@ -103,9 +97,6 @@ class HostEvaluator:
             if self._asynchronous and done:
                 break
         answer = self._answer(len(x), done, self._tally - before)
-        values: Any = answer.reply.values
-        self._candidate = float(values[rough & (values < INFEASIBLE)].min(initial=self._candidate))
-        values[0] = checked
         active[list(done)] = False
         if self._asynchronous:
             return answer._replace(reply=answer.reply._replace(pending=active))  # type: ignore[arg-type]
@@ -132,9 +123,9 @@ class HostEvaluator:
         values = [one.value if one.failure == Failure.NONE else math.inf for one in ended]
         return np.sort(values), self._tally - before
 
-    def _results(self, allowance: Allowance, lowest: float = math.inf) -> Iterator[list[Finished]]:
+    def _results(self, allowance: Allowance) -> Iterator[list[Finished]]:
         """Until nothing is left, or the budget is met. Workers get new jobs before their results go on."""
-        count = 0
+        count, lowest = 0, math.inf
         ended: list[Finished] = []
         while True:
             room = allowance(count, lowest)

@@ -1,242 +1,161 @@
-"""The run loop, on the host. Now and then it reads the clock and shows progress."""
+"""A whole run, on the host: its stages in turn, and the fresh estimate of a noisy objective."""
 
 import math
-import threading
-import time
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome
-from jaxfit.core.errors import Failure
 from jaxfit.core.space import Space
 from jaxfit.runtime import fresh_estimate
-from jaxfit.runtime.evaluator import Evaluator, Fusing
+from jaxfit.runtime.clock import Budget, Clock
+from jaxfit.runtime.evaluator import Evaluator
+from jaxfit.runtime.fleet import Evaluators
 from jaxfit.runtime.fresh_estimate import Estimate
-from jaxfit.runtime.generations import Orders, Point, Status
-from jaxfit.runtime.interrupts import interruption
-from jaxfit.runtime.programs import Programs, programs_for
-from jaxfit.runtime.progress import Show, progress_bar
+from jaxfit.runtime.interrupts import hearing
+from jaxfit.runtime.island import Island
+from jaxfit.runtime.ledger import Ledger
+from jaxfit.runtime.progress import progress_bar
+from jaxfit.runtime.rounds import Rounds, Stage
+from jaxfit.runtime.world import World
 
-_LOOK_EVERY = 0.02  # seconds
-_WORTH_FUSING = 3  # seconds that must be left
 _FOR_REFINING = 0.1  # of a budget
 
 
-class Budget(NamedTuple):
-    max_evals: float = math.inf
-    max_time: float = math.inf
-    target: float = -math.inf
-
-
-class Stage(NamedTuple):
-    algorithm: Algorithm
-    evaluator: Evaluator
+class Job(NamedTuple):
+    stages: Sequence[Stage]  # the search, and perhaps one that refines its best point
+    evaluators: Evaluators
+    space: Space
+    seed: int
+    budget: Budget
+    began: float  # the `time.perf_counter` from which the budget counts
+    earlier_seconds: float  # of those, before the run was resumed
+    progress: bool | None
+    world: World
 
 
 class Ended(NamedTuple):
-    status: Status | None  # None if it was interrupted while compiling
-    table: Outcome | None  # of starts
     stop_reason: str
-    compile_seconds: float
-    standard_error: float | None = None
+    signal: int = 0
 
 
-class _Clock(NamedTuple):
-    began: float
-    whole: Budget  # of the run
-    show: Show
-    interrupted: threading.Event
-
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.began
-
-    def report(self, evaluations: int, best: float) -> None:
-        share = max(evaluations / self.whole.max_evals, self.seconds / self.whole.max_time)
-        self.show(share or None, best, evaluations)
-
-
-def run(
-    stages: Sequence[Stage], space: Space, seed: int, budget: Budget, began: float, progress: bool | None
-) -> Ended:
-    """A later stage begins at the best point so far. The budget counts from the `perf_counter` `began`."""
-    evaluator = stages[0].evaluator
-    orders = Orders(
-        np.float64(0), np.float64(0), np.bool(budget != Budget()), np.bool(evaluator.always_rough), np.False_
-    )
-    with progress_bar(progress) as show:
+def run(job: Job, ledger: Ledger, when_ready: Callable[[Evaluator], None]) -> Ended:
+    """It goes on from what the ledger holds, and leaves there what it finds."""
+    world = job.world
+    with (
+        progress_bar(job.progress if world.rank == 0 else False) as show,
+        hearing(ledger.saves, world.size == 1) as signals,
+    ):
+        clock = Clock(job.began, job.budget, show, signals)
         try:
-            programs = [programs_for(*stage, space, orders) for stage in stages]
+            with signals.at_once(world.size == 1):
+                stages = [Rounds(stage, job.evaluators, job.space, job.seed, world) for stage in job.stages]
+                when_ready(stages[0].fleet.evaluator)
         except KeyboardInterrupt:
-            return Ended(None, None, "interrupted", time.perf_counter() - began)
-        compile_seconds = time.perf_counter() - began
-        with interruption() as interrupted:
-            clock, own = _Clock(began, budget, show, interrupted), budget
-            if evaluator.is_noisy:
-                own = Budget(*fresh_estimate.rest_of(*budget[:2]), budget.target)
-            search = _Search(programs[0], stages[0], space, seed, orders, clock)
-            reason = search.until_stopped(own if len(stages) == 1 else _before_refining(own, clock.seconds))
-            table = jax.device_get(programs[0].table(search.run.search))
-            if len(stages) > 1 and reason not in ("target", "interrupted") and search.has_value:
-                search = search.followed_by(programs[1], stages[1])
-                reason = search.until_stopped(own)
-            status, error = search.concluded()
-    if reason != "interrupted" and not budget.target < status.best.value < math.inf:
-        reason = "target" if math.isfinite(status.best.value) else "failed"
-    compile_seconds += sum(stage.evaluator.later_seconds for stage in stages)
-    return Ended(status, table, reason, compile_seconds, error)
+            return Ended("interrupted", signals.stop)
+        finally:
+            ledger.compile_seconds = clock.seconds - job.earlier_seconds
+        reason = _Run(job, ledger, clock, stages).to_the_end()
+    signal = int(world.numbers([signals.stop]).max())
+    ledger.compile_seconds += sum(stage.fleet.later_seconds for stage in stages)
+    return Ended(reason, signal)
 
 
-def _before_refining(budget: Budget, seconds: float) -> Budget:
-    share = 1 - _FOR_REFINING
-    return Budget(
-        np.ceil(share * budget.max_evals), seconds + share * (budget.max_time - seconds), budget.target
-    )
+class _Run:
+    def __init__(self, job: Job, ledger: Ledger, clock: Clock, stages: list[Rounds]) -> None:
+        self.job, self.ledger, self.clock, self.stages = job, ledger, clock, stages
+        self.is_noisy = stages[0].fleet.evaluator.is_noisy
 
-
-class _Search:
-    def __init__(
-        self, programs: Programs, stage: Stage, space: Space, seed: int, orders: Orders, clock: _Clock
-    ) -> None:
-        self.programs, (self.algorithm, self.evaluator), self.space = programs, stage, space
-        self.seed, self.orders, self.clock = seed, orders, clock
-        self.run, self.posted = programs.begin(np.int64(seed), space)
-        self.status: Status = jax.tree.map(np.array, self.run.status)
-        self.estimate: Estimate | None = None
-        self._fuses_at = (
-            self.evaluator.fuses_at(*clock.whole[:2]) if isinstance(self.evaluator, Fusing) else math.inf
+    def to_the_end(self) -> str:
+        ledger, whole, (first, *later) = self.ledger, self.job.budget, self.stages
+        budget = Budget(*fresh_estimate.rest_of(*whole[:2]), whole.target) if self.is_noisy else whole
+        share = 1 - _FOR_REFINING if later else 1
+        self._restore(first)
+        reason = self._stage(
+            first, Budget(np.ceil(share * budget.max_evals), share * budget.max_time, budget.target)
         )
-        self._fused: Any = None
-
-    @property
-    def has_value(self) -> bool:
-        return math.isfinite(self.status.best.value)
-
-    @property
-    def evaluations(self) -> int:
-        return int(self.status.tally.sum())
-
-    def followed_by(self, programs: Programs, stage: Stage) -> "_Search":
-        space = self.space._replace(start=jax.device_put(self.status.best.x))
-        later = _Search(programs, stage, space, self.seed, self.orders, self.clock)
-        # Under noise the later search meets other random numbers, so the earlier value is no yardstick.
-        best = (
-            self.status.best._replace(value=np.float64(np.inf))
-            if self.evaluator.is_noisy
-            else self.status.best
-        )
-        later._take(
-            later.status._replace(best=best, tally=self.status.tally, sensitivities=self.status.sensitivities)
-        )
-        return later
-
-    def _take(self, status: Status) -> None:
-        self.status, self.run = (
-            status,
-            self.run._replace(status=jax.device_put(jax.tree.map(np.array, status))),
-        )
-
-    def _advance(self, budget: Budget, steps: int, halt: bool = False) -> None:
-        """With compiled code, nothing returns to the host before the last step."""
-
-        def allowance(more: int, lowest: float) -> float:
-            status = self.run.status
-            evaluations, lowest = (
-                int(np.sum(np.array(status.tally))) + more,
-                min(lowest, float(status.best.value)),
-            )
-            self.clock.report(evaluations, lowest)
-            met = lowest <= budget.target and not self.evaluator.is_noisy
-            over = halt or met or self.clock.interrupted.is_set() or self.clock.seconds >= budget.max_time
-            return 0 if over else budget.max_evals - evaluations
-
-        orders = jax.device_put(
-            self.orders._replace(
-                max_evals=np.float64(budget.max_evals), target=np.float64(budget.target), halt=np.bool(halt)
-            )
-        )
-        if self._fused:
-            self.run, self.posted = self._fused(self.run, self.posted, orders, np.int64(steps))
-        else:
-            for _ in range(steps):
-                answer = self.evaluator.answer(self.posted, allowance)
-                self.run, self.posted = self.programs.step(self.run, self.posted, answer, self.space, orders)
-        self.status = jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
-
-    def until_stopped(self, budget: Budget) -> str:
-        """A noisy objective meets a target only by a fresh estimate. After a miss, the search goes on."""
-        reason = self._search(budget)
-        while reason == "target" and self.evaluator.is_noisy:
-            if self._estimated().meets(budget.target):
-                break
-            pause = min(fresh_estimate.next_check(self.evaluations), budget.max_evals)
-            reason = self._search(Budget(pause, budget.max_time))
-            if reason == "max_evals" and pause < budget.max_evals:
-                reason = self._search(budget)
-        # One step takes the last answer, and one more that to the check of the candidate.
-        self._advance(budget, 2, halt=True)
-        while self.status.lacks:
-            self._supply(math.inf)
-            self._advance(budget, 2, halt=True)
+        best = ledger.best(self.is_noisy, stage=0)
+        if later and best and reason not in ("target", "interrupted"):
+            self._begin_at(later[0], best.x)
+            spent = self.clock.earlier_evaluations = int(ledger.tally(but_stage=later[0].number).sum())
+            reason = self._stage(later[0], budget._replace(max_evals=budget.max_evals - spent))
+        best = ledger.best(self.is_noisy)
+        value = math.inf if not best else self._estimated(best.x).mean if self.is_noisy else best.value
+        if reason != "interrupted" and not whole.target < value < math.inf:
+            return "target" if math.isfinite(value) else "failed"
         return reason
 
-    def _search(self, budget: Budget) -> str:
-        """How many steps pass between two looks at the clock has no effect on the search."""
-        steps, clock = 1, self.clock
-        while True:
-            try:
-                self._supply(budget.max_time - clock.seconds)
-                self._fuse_if_due(budget.max_time - clock.seconds)
-            except KeyboardInterrupt:
-                return "interrupted"
-            before, to_fusing = clock.seconds, self._fuses_at - int(self.status.generation)
-            self._advance(budget, int(min(steps, to_fusing)) if to_fusing > 0 else steps)
-            now, status = clock.seconds, self.status
-            clock.report(self.evaluations, float(min(status.best.value, status.candidate.value)))
-            if reason := "interrupted" if clock.interrupted.is_set() else _reason(status, budget, now):
-                return reason
-            seconds = min(_LOOK_EVERY, (budget.max_time - now) / 2)
-            steps = max(int(steps * min(seconds / (now - before), 8)), 1)
-
-    def _supply(self, seconds_left: float) -> None:
-        if self.status.lacks:
-            self.evaluator.supply(Failure(int(self.status.lacks)), seconds_left)
-            self._fused = None
-
-    def _fuse_if_due(self, seconds_left: float) -> None:
-        if not self._fused and self.status.generation >= self._fuses_at and seconds_left > _WORTH_FUSING:
-            assert isinstance(self.evaluator, Fusing)
-            self._fused = self.evaluator.fused(self.algorithm, self.run, self.orders)
-
-    def _estimated(self) -> Estimate:
-        x, clock = self.status.best.x, self.clock
-        if self.estimate is None or not np.array_equal(self.estimate.x, x):
-
-            def is_late() -> bool:
-                return clock.interrupted.is_set() or clock.seconds >= clock.whole.max_time
-
-            spent = self.evaluations
-            self.estimate = fresh_estimate.of(
-                self.evaluator, x, (self.seed, spent), clock.whole.max_evals - spent, is_late
+    def _restore(self, rounds: Rounds) -> None:
+        stored = [
+            (own, self.ledger.snapshots.get((rounds.number, own.number))) for own in rounds.fleet.islands
+        ]
+        fitted = [island.restore(snapshot) for island, snapshot in stored if snapshot]
+        if not all(fitted) and self.job.world.rank == 0:
+            warnings.warn(
+                "the stored state is of another release or device; the method begins anew at its best point",
+                stacklevel=2,
             )
-            self._take(self.status._replace(tally=self.status.tally + self.estimate.tally))
-        return self.estimate
 
-    def concluded(self) -> tuple[Status, float | None]:
-        if not (self.evaluator.is_noisy and self.has_value):
-            return self.status, None
-        estimate = self._estimated()
-        return self.status._replace(best=Point(estimate.x, estimate.mean)), estimate.error
+    def _begin_at(self, rounds: Rounds, x: np.ndarray) -> None:
+        """A stored refinement goes on, unless the search before it has found a new point since."""
+        old, last = rounds.fleet.islands[0], max(stage for stage, _ in self.ledger.accounts)
+        stored = self.ledger.snapshots.get((last, 0))
+        goes_on = last > 0 and stored and np.array_equal(stored.state.get("start", []), x)
+        rounds.number = self.job.world.from_first(lambda: last if goes_on else last + 1)
+        space = self.job.space._replace(start=jax.device_put(x))
+        rounds.fleet.replace(Island(0, old.algorithm, old.programs, space, self.job.seed))
+        self._restore(rounds)
 
+    def _stage(self, rounds: Rounds, budget: Budget) -> str:
+        world, ledger, clock = self.job.world, self.ledger, self.clock
+        reason = self._with_checks(rounds, budget) if self.is_noisy else rounds.search(budget, clock, ledger)
+        if ledger.saves:  # before the conclusion, which a run that was not stopped would not have drawn
+            ledger.save(world.to_first(rounds.snapshots(clock, True)), clock)
+        rounds.conclude(budget, clock)
+        self._note_accounts(rounds)
+        return reason
 
-def _reason(status: Status, budget: Budget, seconds: float) -> str | None:
-    reasons = {
-        "target": status.best.value <= budget.target,
-        "converged": status.ending != Ending.RUNNING,
-        "max_evals": status.tally.sum() >= budget.max_evals,
-        "max_time": seconds >= budget.max_time,
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+    def _note_accounts(self, rounds: Rounds) -> None:
+        for snapshots in self.job.world.from_each(rounds.snapshots(self.clock, False)):
+            self.ledger.concluded |= {key: own.account for key, own in snapshots.items()}
+
+    def _with_checks(self, rounds: Rounds, budget: Budget) -> str:
+        """A noisy objective meets a target only by a fresh estimate. After a miss, the search goes on."""
+        ledger, islands, checked = (
+            self.ledger,
+            rounds.fleet.islands,
+            self.ledger.checks.sum() * bool(rounds.number),
+        )
+        while True:
+            left, pause = budget.max_evals - (ledger.checks.sum() - checked), islands[0].course.next_check
+            own = Budget(min(pause, left), budget.max_time) if pause else budget._replace(max_evals=left)
+            reason = rounds.search(own, self.clock, ledger)
+            if reason == "target":
+                self._note_accounts(rounds)
+                best = ledger.best(True, rounds.number)
+                if best and self._estimated(best.x).meets(budget.target):
+                    return reason
+                pause = fresh_estimate.next_check(int(ledger.tally().sum()) - self.clock.earlier_evaluations)
+            elif reason == "max_evals" and 0 < pause < left:
+                pause = 0
+            else:
+                return reason
+            for island in islands:
+                island.course = island.course._replace(next_check=float(pause))
+
+    def _estimated(self, x: np.ndarray) -> Estimate:
+        ledger, clock, spent = self.ledger, self.clock, int(self.ledger.tally().sum())
+
+        def estimate() -> Estimate:
+            def is_late() -> bool:
+                return bool(clock.signals.stop) or clock.seconds >= clock.whole.max_time
+
+            evaluator, room = self.stages[0].fleet.evaluator, clock.whole.max_evals - spent
+            return fresh_estimate.of(evaluator, x, (self.job.seed, spent), room, is_late)
+
+        if ledger.estimate is None or not np.array_equal(ledger.estimate.x, x):
+            ledger.estimate = new = self.job.world.from_first(estimate)
+            ledger.checks = ledger.checks + new.tally
+        return ledger.estimate

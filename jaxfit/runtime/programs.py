@@ -1,7 +1,7 @@
 """Compiles an algorithm's side of a run, and keeps it for later runs."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,36 +22,54 @@ class Programs(NamedTuple):
 
 
 _known: dict[tuple, Programs] = {}
+_SEED = np.int64(0)
 
 
-def programs_for(
-    algorithm: Algorithm, evaluator: Evaluator, space: Space, orders: generations.Orders
-) -> Programs:
-    """It prepares the evaluator too, so that both compile side by side."""
-    key, seed = (algorithm, space.dimension, evaluator.kind, current_devices()), np.int64(0)
-    begin, step = (
-        stored_programs.fresh(functools.partial(function, algorithm))
-        for function in (generations.begin, generations.step)
-    )
-    table = stored_programs.fresh(getattr(algorithm, "table", lambda search: None))
-    if key not in _known and (stored := stored_programs.load(repr(key))):
-        _known[key] = Programs(*stored)
-    known = _known.get(key)
-    run, posted = shapes_of(known.begin(seed, space)) if known else jax.eval_shape(begin, seed, space)
+def programs_for(algorithms: Sequence[Algorithm], evaluator: Evaluator, space: Space) -> list[Programs]:
+    """It prepares the evaluator for their requests too, so that all compile side by side."""
+    keys = {own: (own, space.dimension, evaluator.kind, current_devices()) for own in algorithms}
+    for key in keys.values():
+        if key not in _known and (stored := stored_programs.load(repr(key))):
+            _known[key] = Programs(*stored)
+    new = {own: _functions(own) for own, key in keys.items() if key not in _known}
+    shapes = {
+        own: jax.eval_shape(new[own].begin, _SEED, space)
+        if own in new
+        else shapes_of(_known[key].begin(_SEED, space))
+        for own, key in keys.items()
+    }
+    posted, alone = tuple(shapes[own][1] for own in algorithms), len(algorithms) == 1
     with compiling() as start:
         # The evaluator is traced first, so that a mistake in the user's model shows at once.
-        answer = evaluator.prepare(posted, start)
-        if not known:
-            traced = (
-                jax.jit(step, donate_argnums=0).trace(run, posted, answer, space, orders),
-                jax.jit(begin).trace(seed, space),
-                jax.jit(table).trace(run.search),
-            )
-            _known[key] = Programs(*(own.result() for own in [start(one, quick=True) for one in traced]))
+        answers = [evaluator.prepare(posted[0], start)] if alone else evaluator.prepare(posted, start)
+        started = {
+            own: [
+                start(one, quick=True)
+                for one in _traced(new[own], shapes[own], answers[algorithms.index(own)], space)
+            ]
+            for own in new
+        }
+        _known.update({keys[own]: Programs(*(one.result() for one in started[own])) for own in new})
         evaluator.finish_preparing()
-    if not known:
-        stored_programs.store(repr(key), list(_known[key]))
-    return _known[key]
+    for own in new:
+        stored_programs.store(repr(keys[own]), list(_known[keys[own]]))
+    return [_known[keys[own]] for own in algorithms]
+
+
+def _functions(algorithm: Algorithm) -> Programs:
+    step, begin = (functools.partial(own, algorithm) for own in (generations.step, generations.begin))
+    return Programs(
+        *map(stored_programs.fresh, (step, begin, getattr(algorithm, "table", lambda search: None)))
+    )
+
+
+def _traced(functions: Programs, shapes: Any, answer: Any, space: Space) -> tuple:
+    run, posted = shapes
+    return (
+        jax.jit(functions.step, donate_argnums=0).trace(run, posted, answer, space, generations.Orders()),
+        jax.jit(functions.begin).trace(_SEED, space),
+        jax.jit(functions.table).trace(run.search),
+    )
 
 
 def shapes_of(arrays: Any) -> Any:

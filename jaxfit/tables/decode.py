@@ -47,7 +47,7 @@ def too_many_cells(source: str) -> InputError:
 
 def locate(path: str) -> str:
     beside = os.path.join(_other_folder.get(), path)
-    return beside if not os.path.exists(path) and os.path.isfile(beside) else path
+    return beside if not os.path.exists(path) and os.path.exists(beside) else path
 
 
 def read_text(path: str) -> str:

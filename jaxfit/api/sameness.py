@@ -1,0 +1,111 @@
+"""Whether a stored run is one of this problem. Old and new values must never be mixed.
+
+No text of a model is stable between releases of JAX. So a model is known by its values at a few points.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxfit.core.errors import InputError
+from jaxfit.core.parameters import Parameter
+from jaxfit.core.space import Space
+from jaxfit.runtime.evaluator import Evaluator
+from jaxfit.runtime.generations import Point
+
+_AT_PROBES, _AT_BEST = 1e-6, 1e-4  # by which another machine or release may differ
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def described(parameters: Mapping[str, Parameter], **parts: Any) -> dict[str, Any]:
+    """`parts` are whatever else can be named when it changes."""
+
+    def declaration(own: Parameter) -> str:
+        if own.fixed:
+            return f"fixed at {own.lower!r}"
+        return (
+            f"from {own.lower!r} to {own.upper!r}"
+            + " on log scale" * (own.scale == "log")
+            + ", integer" * own.integer
+        )
+
+    return {"parameters": {name: declaration(own) for name, own in parameters.items()}, **parts}
+
+
+def digest(columns: Mapping[str, list]) -> str:
+    return hashlib.sha256(repr(list(columns.values())).encode()).hexdigest()
+
+
+def require_same(folder: str, old: dict[str, Any], new: dict[str, Any]) -> None:
+    options = [{**own["options"], **own["options"]["settings"], "settings": None} for own in (old, new)]
+    options[0]["islands"] = old["decided"]["islands"]
+    options[1]["islands"] = options[1]["islands"] or options[0]["islands"]
+    if changes := _changes(*options):
+        raise InputError(f"{folder} holds a run with other options: {'; '.join(changes)}")
+    before, now = old["problem"], new["problem"]
+    changes = [f"the parameter {one}" for one in _changes(before["parameters"], now["parameters"])]
+    if not changes and list(before["parameters"]) != list(now["parameters"]):
+        changes = ["the parameters have another order"]
+    # What only one of two releases describes is no change.
+    changes += [
+        f"the {part} changed"
+        for part in before.keys() & now.keys() - {"parameters"}
+        if before[part] != now[part]
+    ]
+    if changes:
+        refuse(folder, changes)
+
+
+def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    def shown(own: Mapping[str, Any], name: str) -> str:
+        return "not given" if own.get(name) is None else str(own[name])
+
+    names = [name for name in {**old, **new} if old.get(name) != new.get(name)]
+    return [f"{name!r} was {shown(old, name)}, and is {shown(new, name)}" for name in names]
+
+
+def refuse(folder: str, changes: list[str]) -> NoReturn:
+    listed = "; ".join(sorted(changes)[:5]) + (f"; and {len(changes) - 5} more" if changes[5:] else "")
+    raise InputError(
+        f"{folder} cannot go on, as its problem has changed: {listed}. Undo that, or begin a new run at its "
+        "best values with --start or start="
+    )
+
+
+def probes(evaluator: Evaluator, space: Space, count: int) -> list[dict[str, Any]]:
+    """Points in the middle half of the start distribution, where a model is most likely to have a value."""
+    quantiles = np.asarray(space.quantiles)
+    shares = (
+        0.25
+        + (_GOLDEN * np.arange(1, 1 + count * len(quantiles)) ** 2 % 1).reshape(count, len(quantiles)) / 2
+    )
+    points = quantiles[np.arange(len(quantiles)), (shares * quantiles.shape[1]).astype(int)]
+    return [{"x": x.tolist(), "value": _value(evaluator, x)} for x in points]
+
+
+def _value(evaluator: Evaluator, x: Any) -> float | None:
+    value = float(evaluator.redrawn(np.array(x), range(1), lambda done, _: 1 - done)[0][0])
+    return value if math.isfinite(value) else None
+
+
+def require_same_values(
+    folder: str, stored: dict[str, Any], best: Point | None, evaluator: Evaluator
+) -> None:
+    def differ(old: float | None, new: float | None, tolerance: float, floor: float = 0) -> bool:
+        return (old is None) != (new is None) or not math.isclose(
+            old or 0, new or 0, rel_tol=tolerance, abs_tol=floor
+        )
+
+    pairs = [(own["value"], _value(evaluator, own["x"])) for own in stored["probes"]]
+    sizes = [abs(old) for old, _ in pairs if old is not None]
+    changed = [("a test point", *pair) for pair in pairs if differ(*pair, _AT_PROBES)]
+    changed = changed if 2 * len(changed) >= len(sizes) else []  # one of several may be chaotic
+    if best:
+        pair = float(best.value), _value(evaluator, best.x)
+        changed += [("the best point", *pair)] * differ(*pair, _AT_BEST, 1e-9 * min(sizes, default=0))
+    for where, *values in changed[-1:]:
+        old, new = ("none" if value is None else f"{value:.10g}" for value in values)
+        refuse(folder, [f"the model or the objective gave {old} at {where}, and now gives {new}"])

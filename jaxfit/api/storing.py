@@ -1,0 +1,180 @@
+"""Keeps a run in a folder, and goes on from there if it is still the same run of the same problem."""
+
+import contextlib
+import functools
+import json
+import platform
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfit.algorithms.protocol import Task
+from jaxfit.api import sameness
+from jaxfit.api.algorithms import name_of
+from jaxfit.api.stages import Choice
+from jaxfit.core.devices import platform as device
+from jaxfit.core.errors import InputError
+from jaxfit.core.parameters import Parameter
+from jaxfit.core.result import Result
+from jaxfit.core.space import Space
+from jaxfit.runtime.archive import Archive, damaged
+from jaxfit.runtime.clock import Budget
+from jaxfit.runtime.evaluator import Evaluator
+from jaxfit.runtime.ledger import Ledger
+from jaxfit.runtime.store import results, states
+from jaxfit.runtime.store.folder import CHECKPOINT, FORMAT, Folder
+from jaxfit.runtime.world import World
+
+_LIBRARIES = ("jaxfit", "jax", "jaxlib", "numpy", "diffrax", "llvmlite", "optax", "mpi4jax")
+
+
+class Storage(NamedTuple):
+    out: Any
+    resume: bool
+    problem: Callable[[], dict[str, Any]]  # what tells it from another; see `sameness`
+    source: dict[str, Any] | None = None  # how the command line has made it
+
+
+class Keeper:
+    """Without a folder it keeps nothing. Only the first rank touches the files."""
+
+    def __init__(
+        self,
+        storage: Storage,
+        choice: Choice,
+        seed: int,
+        budget: Budget,
+        searched: Mapping[str, Parameter],
+        world: World,
+    ) -> None:
+        if not isinstance(storage.resume, bool):
+            raise InputError(f"resume must be True or False, not {storage.resume!r}")
+        if storage.resume and storage.out is None:
+            raise InputError("resume goes on from a folder; name that as out")
+        self._storage, self._world, self.budget = storage, world, budget
+        self._folder = None if storage.out is None else Folder(storage.out)
+        options = choice._asdict() | {"algorithm": name_of(choice.algorithm), "seed": seed}
+        self._manifest: dict[str, Any] = {
+            "options": json.loads(json.dumps(options, default=_plain), parse_constant=str),
+            "start": {name: own.start for name, own in searched.items() if own.start is not None},
+        }
+        self._stack, self._ledger, self._has_warned = contextlib.ExitStack(), Ledger(), False
+        self._stored: dict[str, Any] = {}
+        self._free = [name for name, own in searched.items() if not own.fixed]
+        self.seconds = self.compile_seconds = 0.0
+
+    def __enter__(self) -> "Keeper":
+        with contextlib.ExitStack() as stack:
+            stack.push(self._stack)
+            calls = self._world.from_each(
+                repr((self._manifest["options"], self.budget, self._free, bool(self._folder)))
+            )
+            if len(set(calls)) > 1:
+                raise InputError(
+                    "the ranks make one fit together, but their parameters, options or seeds differ. For "
+                    "separate runs, set JAXFIT_MPI=0"
+                )
+            if self._folder:
+                self._manifest |= {"source": self._storage.source, "problem": self._storage.problem()}
+                self._stored, self._ledger = self._world.from_first(self._opened)
+            if self._stored:
+                self._go_on(self._stored)
+            stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.close()
+
+    def _opened(self) -> tuple[dict[str, Any], Ledger]:
+        folder = self._folder
+        assert folder
+        self._stack.enter_context(folder.writable())
+        if not (self._storage.resume and folder.has_checkpoint):
+            folder.require_unused()
+            return {}, Ledger()
+        archive = folder.read()
+        try:
+            sameness.require_same(folder.name, archive.manifest, self._manifest)
+            return archive.manifest, states.stored_ledger(archive)
+        except (KeyError, TypeError):
+            raise damaged(folder.path / CHECKPOINT, FORMAT) from None
+
+    def _go_on(self, stored: dict[str, Any]) -> None:
+        result = stored["result"]
+        self.seconds, self.compile_seconds = result["seconds"], result["compile_seconds"]
+        self._manifest |= {name: stored[name] for name in ("options", "start", "decided", "probes")}
+        self._manifest["source"] = self._manifest["source"] or stored["source"]
+        limits = zip(Budget._fields, self.budget, Budget(), strict=True)
+        given = {name: new for name, new, none in limits if new != none}
+        # A limit that has ended the run would end it again at once.
+        kept = {name: own for name, own in stored["budget"].items() if own is not None}
+        self.budget = Budget(
+            **{name: kept[name] for name in kept if not given or name != result["stop_reason"]} | given
+        )
+
+    def decided(self, decide: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        return self._manifest.setdefault("decided", self._world.from_first(decide))
+
+    def with_stored_start(self, parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
+        return {
+            name: replace(own, start=self._manifest["start"].get(name)) for name, own in parameters.items()
+        }
+
+    def ledger(self, result_so_far: Callable[[Ledger], Result]) -> Ledger:
+        self._ledger.saves = bool(self._folder)
+        if self._folder and self._world.rank == 0:
+            self._ledger.write = lambda ledger: self._write(ledger, result_so_far(ledger))
+        return self._ledger
+
+    def check_model(self, evaluator: Evaluator, space: Space, task: Task) -> None:
+        def check() -> None:
+            assert self._folder
+            if self._stored:
+                best = None if task.is_noisy else self._ledger.best(False)
+                sameness.require_same_values(self._folder.name, self._stored, best, evaluator)
+            else:  # on the host, an evaluation may take hours
+                self._manifest["probes"] = sameness.probes(evaluator, space, 0 if task.workers else 4)
+
+        if self._folder:
+            self._world.from_first(check)
+
+    def finish(self, ledger: Ledger, result: Result) -> Result:
+        if self._folder and ledger.concluded:  # else it was stopped while it compiled
+            self._has_warned = False
+            self._write(ledger, result)
+        return result
+
+    def _write(self, ledger: Ledger, result: Result) -> None:
+        assert self._folder
+        shown, own = results.as_stored(result), states.as_stored(ledger)
+        budget = {name: results.finite_or_none(limit) for name, limit in self.budget._asdict().items()}
+        machine = {"ranks": self._world.size, "device": device(), "machine": platform.machine()}
+        manifest = shown.manifest | self._manifest | {"budget": budget, "versions": versions()} | machine
+        try:
+            self._folder.write_checkpoint(Archive(manifest | own.manifest, {**shown.arrays, **own.arrays}))
+            self._folder.write_plan(manifest)
+            results.write_tables(self._folder, result)
+        except OSError as error:
+            if not self._has_warned:
+                warnings.warn(
+                    f"{self._folder.name}: a checkpoint could not be saved ({error.strerror})",
+                    stacklevel=2,
+                )
+            self._has_warned = True
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        with contextlib.suppress(PackageNotFoundError):
+            found[library] = version(library)
+    return found
+
+
+def _plain(value: Any) -> Any:
+    return np.asarray(value).tolist() if hasattr(value, "shape") or isinstance(value, range) else repr(value)

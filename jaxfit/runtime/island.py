@@ -1,0 +1,143 @@
+"""One search as the host holds it: its state on the device, how far it may go, and what it has found."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome, population_of
+from jaxfit.core.space import Space
+from jaxfit.runtime.generations import Orders, Point, Status
+from jaxfit.runtime.programs import Programs
+
+_MOST_MOMENTS, _MOST_POINTS = 400, 20
+
+
+class Account(NamedTuple):
+    """What a result needs of one island. Unlike the state, it has the same form for every method."""
+
+    best: Point
+    tally: np.ndarray  # of evaluations, by `Failure`
+    sensitivities: int
+    history: np.ndarray  # [moment, (seconds, evaluations, best value, migrants taken)]
+    others: Point  # [point]: earlier bests and the best members
+    table: Outcome | None  # of starts
+
+
+class Snapshot(NamedTuple):
+    account: Account
+    state: dict[str, np.ndarray]  # by the names of its fields
+
+
+class Course(NamedTuple):
+    """The part of an island's state that the host steers."""
+
+    pause: Any = np.inf  # the generation at which it waits for migrants
+    limit: Any = 0.0  # of its evaluations in this round
+    dealt_from: Any = np.nan  # the budget of which that is a share
+    next_check: Any = 0.0  # evaluations before a noisy objective's target is checked again
+
+
+class Island:
+    def __init__(
+        self, number: int, algorithm: Algorithm, programs: Programs, space: Space, seed: int
+    ) -> None:
+        self.number, self.algorithm, self.programs = number, algorithm, programs
+        # Random numbers follow from the island's number, and never from the rank.
+        own = np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0] >> 1 if number else seed
+        self.space = (
+            space._replace(start=jax.device_put(np.full(space.dimension, np.nan))) if number else space
+        )
+        self.run, self.posted = programs.begin(np.int64(own), self.space)
+        self.seat: Any = None  # its part of the migration
+        self.course = Course()
+        self._history: list[Any] = []
+        self._bests: list[Point] = []
+        self.status: Status = jax.tree.map(np.array, self.run.status)
+
+    @property
+    def evaluations(self) -> int:
+        return int(self.status.tally.sum())
+
+    @property
+    def is_running(self) -> bool:
+        return bool(self.status.ending == Ending.RUNNING)
+
+    @property
+    def to_pause(self) -> float:
+        return self.course.pause - int(self.status.generation) if self.is_running else 0
+
+    def orders(self, common: Orders) -> Orders:
+        return common._replace(max_evals=np.float64(self.course.limit), pause=np.float64(self.course.pause))
+
+    def look(self, seconds: float) -> None:
+        before = self.status.best.value
+        self.status = jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
+        if self.status.best.value != before and math.isfinite(self.status.best.value):
+            self._bests = [*self._bests[-_MOST_POINTS:], self.status.best]
+            if len(self._history) >= _MOST_MOMENTS:
+                self._history = self._history[::2]
+            self._history.append(self._moment(seconds))
+
+    def _moment(self, seconds: float) -> tuple[float, ...]:
+        taken = 0 if self.seat is None else int(np.asarray(self.seat.taken))
+        return seconds, self.evaluations, float(self.status.best.value), taken
+
+    def account(self, seconds: float) -> Account:
+        status, population = self.status, population_of(self.algorithm, self.run.search, quick=True)
+        points = [*self._bests, *(zip(*map(np.array, population), strict=True) if population else ())]
+        points = sorted(points, key=lambda point: float(point[1]))[: 3 * _MOST_POINTS]
+        x, values = np.array([own[0] for own in points]), np.array([own[1] for own in points], float)
+        return Account(
+            status.best,
+            status.tally,
+            int(status.sensitivities),
+            np.array([*self._history, self._moment(seconds)], float),
+            Point(x.reshape(-1, self.space.dimension), values),
+            jax.tree.map(np.array, self.programs.table(self.run.search)),
+        )
+
+    def _state(self) -> dict[str, Any]:
+        # The account has the tally, whose codes may change.
+        run = self.run._replace(status=self.run.status._replace(tally=None, lacks=None))
+        return {
+            "run": run,
+            "posted": self.posted,
+            "seat": self.seat,
+            "course": Course(*map(float, self.course)),
+            "start": self.space.start,
+        }
+
+    def state(self) -> dict[str, np.ndarray]:
+        leaves = jax.tree.leaves_with_path(self._state())
+        return {
+            jax.tree_util.keystr(path, simple=True, separator="."): np.array(leaf) for path, leaf in leaves
+        }
+
+    def restore(self, snapshot: Snapshot) -> bool:
+        """False if the state has another form, as that of another release may. The account is kept."""
+        account, own, stored = snapshot.account, self.state(), snapshot.state
+        forms = [{name: (array.shape, array.dtype) for name, array in one.items()} for one in (own, stored)]
+        if fits := forms[0] == forms[1]:
+            state = jax.tree.unflatten(jax.tree.structure(self._state()), [stored[name] for name in own])
+            self.course = Course(*map(float, state.pop("course")))
+            lacks, state = self.run.status.lacks, jax.device_put(state)
+            self.run, self.posted, self.seat = state["run"], state["posted"], state["seat"]
+            self.run = self.run._replace(status=self.run.status._replace(lacks=lacks))
+            self.space = self.space._replace(start=state["start"])
+        elif math.isfinite(account.best.value):
+            self.space = self.space._replace(start=jax.device_put(account.best.x))
+            self.run, self.posted = self.programs.begin(np.int64(account.tally.sum()), self.space)
+        kept = {
+            "best": account.best,
+            "tally": account.tally,
+            "sensitivities": np.int64(account.sensitivities),
+        }
+        self.run = self.run._replace(
+            status=self.run.status._replace(**jax.device_put(jax.tree.map(np.array, kept)))
+        )
+        self.status = jax.tree.map(np.array, self.run.status)
+        self._history = [moment for moment in account.history[:-1].tolist() if math.isfinite(moment[2])]
+        self._bests = [Point(*point) for point in zip(*account.others, strict=True)][:_MOST_POINTS][::-1]
+        return fits

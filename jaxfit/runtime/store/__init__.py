@@ -1,0 +1,1 @@
+"""A run as a folder. But for `states`, it loads no JAX."""

@@ -1,0 +1,153 @@
+"""The files of a run's folder. Each is replaced atomically, so a reader never meets half of one."""
+
+import contextlib
+import json
+import os
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxfit.core.errors import InputError
+from jaxfit.runtime.archive import Archive, Format, check_manifest, read_archive, replacing, write_archive
+
+FORMAT = Format("jaxfit run", 1)
+PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY = (
+    "run.json checkpoint.npz previous.npz best.tsv history.tsv".split()
+)
+_LOCK = ".lock"
+_LAST_WORDS = 3  # seconds for which the ranks of a job that was killed may linger
+
+
+class Folder:
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise InputError(f"a run's folder must be given as a path, not {path!r}")
+        self.name, self.path = os.fsdecode(path), Path(os.fsdecode(path)).absolute()
+        self._is_sound = False  # the checkpoint: only then may it take the place of the previous one
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return (self.path / CHECKPOINT).exists() or (self.path / PREVIOUS).exists()
+
+    def read(self) -> Archive:
+        """The last checkpoint that is whole. Before the first, only the plan."""
+        if not self.has_checkpoint:
+            return Archive(self._plan(), {})
+        try:
+            archive = read_archive(self.path / CHECKPOINT, FORMAT)
+        except InputError as error:
+            if "upgrade" in str(error) or not (self.path / PREVIOUS).exists():
+                raise
+            archive = read_archive(self.path / PREVIOUS, FORMAT)
+            warnings.warn(f"{self.name}: {CHECKPOINT} is damaged, so the one before it is used", stacklevel=2)
+        else:
+            self._is_sound = True
+        return archive
+
+    def _plan(self) -> dict[str, Any]:
+        path = self.path / PLAN
+        if not path.is_file():
+            raise InputError(
+                f"{self.name}: {'it holds no run' if self.path.is_dir() else 'there is no such folder'}"
+            )
+        try:
+            plan = json.loads(path.read_bytes())
+        except (OSError, ValueError):
+            plan = None
+        check_manifest(path, FORMAT, plan)
+        if "result" in plan:
+            raise InputError(f"{self.name}: its {CHECKPOINT} is missing")
+        return plan
+
+    def require_unused(self) -> None:
+        """A plan alone does not count, as nothing is lost with it."""
+        if self.has_checkpoint:
+            raise InputError(
+                f"{self.name} holds a run. Go on with `jaxfit resume` or resume=True, or name another folder"
+            )
+        with contextlib.suppress(InputError):
+            if self._plan():
+                return
+        for name in filter(lambda name: os.path.lexists(self.path / name), (PLAN, BEST, HISTORY)):
+            raise InputError(
+                f"{self.name} holds a file {name}, which the run would replace; name another folder"
+            )
+
+    @contextlib.contextmanager
+    def writable(self) -> Iterator[None]:
+        """It is made if need be, and goes again if it stays empty."""
+        is_new = not self.path.exists()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = (self.path / _LOCK).open("w")
+        except OSError as error:
+            raise InputError(f"{self.name}: no run can be stored there ({error.strerror})") from None
+        with lock:
+            self._lock(lock)
+            for name in (PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY):
+                for leftover in self.path.glob(f".{name}.*.tmp"):
+                    leftover.unlink()
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):
+                    if not self.has_checkpoint and not (self.path / PLAN).exists():
+                        (self.path / _LOCK).unlink()
+                        if is_new:
+                            self.path.rmdir()
+
+    @contextlib.contextmanager
+    def planning(self, plan: dict[str, Any]) -> Iterator[None]:
+        """Leave a plan in a folder that has none, and take it away again after bad input."""
+        is_new, is_ours = (
+            not self.path.exists(),
+            not os.path.lexists(self.path / PLAN) and not self.has_checkpoint,
+        )
+        if is_ours:
+            with contextlib.suppress(OSError, ValueError):  # the run itself will say what is wrong
+                self.path.mkdir(parents=True, exist_ok=True)
+                self.write_plan(plan)
+        try:
+            yield
+        except InputError:
+            if is_ours and not self.has_checkpoint:
+                with contextlib.suppress(OSError):
+                    for name in (_LOCK, PLAN):
+                        (self.path / name).unlink(missing_ok=True)
+                    if is_new:
+                        self.path.rmdir()
+            raise
+
+    def _lock(self, file: Any) -> None:
+        deadline = time.monotonic() + _LAST_WORDS
+        while True:
+            try:
+                import fcntl
+
+                return fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise InputError(f"{self.name}: another process is writing its run there") from None
+                time.sleep(0.05)
+            except (ImportError, OSError):  # not every system has locks
+                return None
+
+    def write_plan(self, manifest: dict[str, Any]) -> None:
+        content = {"format": FORMAT.name, "version": FORMAT.version} | manifest
+        self.write_text(PLAN, json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+    def write_text(self, name: str, text: str) -> None:
+        with replacing(self.path / name) as file:
+            file.write(text.encode(errors="replace"))
+
+    def write_checkpoint(self, archive: Archive) -> None:
+        if self._is_sound:
+            with contextlib.suppress(OSError):  # not every system has links
+                link = self.path / f".{PREVIOUS}.link.tmp"
+                link.unlink(missing_ok=True)
+                os.link(self.path / CHECKPOINT, link)
+                link.replace(self.path / PREVIOUS)
+        write_archive(self.path / CHECKPOINT, FORMAT, archive)
+        self._is_sound = True

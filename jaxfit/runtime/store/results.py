@@ -1,0 +1,84 @@
+"""A `Result` in a run's folder. It opens without the problem, and whatever becomes of the methods' states."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxfit.core.result import HISTORY_COLUMNS, Result, Start, blank_result
+from jaxfit.runtime.archive import Archive, damaged
+from jaxfit.runtime.store.folder import BEST, CHECKPOINT, FORMAT, HISTORY, Folder
+from jaxfit.tables.write import format_table
+
+_PLAIN = (
+    "evaluations failures sensitivities seconds compile_seconds stop_reason algorithm seed islands".split()
+)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """The result of the run in a folder. If that has not ended, its `stop_reason` is `running`."""
+    own = Folder(folder)
+    return stored_result(own, own.read())
+
+
+def stored_result(folder: Folder, archive: Archive) -> Result:
+    manifest, arrays = archive
+    try:
+        if "result" not in manifest:
+            options = manifest["options"]
+            return blank_result([], options["algorithm"], options["seed"], options["islands"] or 1, "running")
+        stored = manifest["result"]
+        names, error = list(stored["best_parameters"]), stored["standard_error"]
+        columns = (arrays[f"result/starts/{field}"].tolist() for field in Start._fields)
+        return Result(
+            best_value=_number(stored["best_value"]),
+            best_parameters={name: _number(value) for name, value in stored["best_parameters"].items()},
+            standard_error=error,
+            **{name: stored[name] for name in _PLAIN},
+            _starts=tuple(
+                Start(dict(zip(names, begin, strict=True)), dict(zip(names, end, strict=True)), *rest)
+                for begin, end, *rest in zip(*columns, strict=True)
+            ),
+            _history=arrays["result/history"],
+            _best_sets=arrays["result/best_sets"],
+        )
+    except (KeyError, TypeError, ValueError):
+        raise damaged(folder.path / CHECKPOINT, FORMAT) from None
+
+
+def as_stored(result: Result) -> Archive:
+    summary = {
+        "best_value": finite_or_none(result.best_value),
+        "standard_error": finite_or_none(result.standard_error),
+        "best_parameters": {name: finite_or_none(value) for name, value in result.best_parameters.items()},
+    }
+    arrays = {"result/history": result._history, "result/best_sets": result._best_sets}
+    rows = [(list(own.begin.values()), list(own.end.values()), *own[2:]) for own in result._starts]
+    for at, field in enumerate(Start._fields):
+        arrays[f"result/starts/{field}"] = np.array([row[at] for row in rows])
+    return Archive({"result": summary | {name: getattr(result, name) for name in _PLAIN}}, arrays)
+
+
+def write_tables(folder: Folder, result: Result) -> None:
+    """The best sets are a points file too."""
+    names = list(result.best_parameters)
+    sets = [[rank, *map(finite_or_none, row)] for rank, row in enumerate(result._best_sets.tolist(), 1)]
+    columns, first = (
+        ["point", "objective value" if "value" in names else "value", *names],
+        int("point" in names),
+    )
+    folder.write_text(BEST, format_table(columns[first:], [row[first:] for row in sets]))
+    moments = [
+        [int(own), seconds, int(count), value, int(taken)]
+        for own, seconds, count, value, taken in result._history
+    ]
+    folder.write_text(HISTORY, format_table(HISTORY_COLUMNS, moments))
+
+
+def finite_or_none(value: Any) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
+
+
+def _number(stored: float | None) -> float:
+    return math.nan if stored is None else stored
