@@ -43,7 +43,10 @@ def _read(
     ]
     parts = jnp.split(mail, np.cumsum([part.size for part in like])[:-1], axis=1)
     letters = Letter(
-        *(own.reshape(len(mail), *part.shape).astype(part.dtype) for own, part in zip(parts, like, strict=True))
+        *(
+            own.reshape(len(mail), *part.shape).astype(part.dtype)
+            for own, part in zip(parts, like, strict=True)
+        )
     )
     came = policy.links(jnp.arange(policy.islands), seat.number, seat) if came is None else came
     letters = letters._replace(is_news=letters.is_news & came)

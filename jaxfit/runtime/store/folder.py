@@ -149,5 +149,6 @@ class Folder:
                 link.unlink(missing_ok=True)
                 os.link(self.path / CHECKPOINT, link)
                 link.replace(self.path / PREVIOUS)
+                link.unlink(missing_ok=True)  # it stays where both were one file already
         write_archive(self.path / CHECKPOINT, FORMAT, archive)
         self._is_sound = True

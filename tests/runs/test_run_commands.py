@@ -1,0 +1,92 @@
+"""`fit --out`, `resume`, and a run's folder in the other commands."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxfit
+from jaxfit.cli import main
+
+pytestmark = pytest.mark.slow
+PROBLEM = """import jaxfit
+from decay_rates import rhs
+
+parameters = {"k": (0.1, 5), "value": (0.1, 5)}
+problem = jaxfit.Problem(jaxfit.ODE(rhs, {"y": "value"}), "decay.csv", parameters)
+"""
+FIT = "fit decay.py --algorithm de --bounds k=0.2:4 --max-evals"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    project = tmp_path / "project"
+    project.mkdir()
+    (project / "decay.py").write_text(PROBLEM)
+    (project / "decay_rates.py").write_text('def rhs(t, y, p):\n    return -p["k"] * y\n')
+    (project / "decay.csv").write_text("time,y\n1,0.74\n2,0.27\n3,0.1\n")
+    monkeypatch.chdir(project)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+
+    def command(line, status=0):
+        sys.modules.pop("decay_rates", None)
+        assert main(line.split()) == status, capsys.readouterr().err
+        out, err = capsys.readouterr()
+        return err if status else json.loads(out) if "--json" in line else out
+
+    return command
+
+
+def test_a_run_goes_on_from_anywhere_and_serves_the_other_commands(run, tmp_path, monkeypatch):
+    whole = run(f"{FIT} 1200 --json")
+    run(f"{FIT} 300 --out first")
+    assert "holds a run" in run(f"{FIT} 300 --out first", 2)
+    monkeypatch.chdir(tmp_path)
+    shutil.move("project", "moved")
+    resumed = run("resume moved/first --max-evals 1200 --json")
+    assert all(resumed[key] == whole[key] for key in ("best_parameters", "best_value", "evaluations"))
+    course = run("simulate moved/first --times 0:0:1 --variables y")
+    assert float(course.split()[-1]) == whole["best_parameters"]["value"]
+    sets = run("evaluate moved/first --points moved/first/best.tsv --json")["points"]
+    assert [own["value"] for own in sets] == pytest.approx(
+        jaxfit.load("moved/first").best_sets.index, rel=1e-6
+    )
+    monkeypatch.chdir("moved")
+    assert run(f"{FIT} 30 --start first --seed 1 --json")["best_value"] <= whole["best_value"]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"), [("decay.csv", "0.27", "0.28"), ("decay_rates.py", "* y", "* y**2")]
+)
+def test_a_changed_file_is_named(run, name, old, new):
+    run(f"{FIT} 300 --out first")
+    Path(name).write_text(Path(name).read_text().replace(old, new))
+    assert f"has changed: the file {name} has changed." in run("resume first --max-evals 600", 2)
+    assert jaxfit.load("first").nfev == 300
+
+
+def test_a_run_that_was_killed_before_its_first_checkpoint_begins_again(run, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr("jaxfit.cli.fit.run_and_show", lambda *_: (_ for _ in ()).throw(MemoryError))
+        run(f"{FIT} 300 --seed 3 --out first")
+    assert jaxfit.load("first").stop_reason == "running"
+    assert run("resume first --json")["best_value"] == run(f"{FIT} 300 --seed 3 --json")["best_value"]
+
+
+def test_bad_input_leaves_no_folder_and_names_its_cause(run):
+    assert "unknown algorithm" in run("fit decay.py --algorithm dee --out first", 2)
+    assert "first: there is no such folder" in run("resume first", 2)
+    jaxfit.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, "de", max_evals=30, out="first")
+    assert "made from Python" in run("resume first", 2)
+
+
+def test_changed_data_are_refused_from_python_too(tmp_path):
+    model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 1.0})
+    problem = jaxfit.Problem(model, {"time": [1.0, 2.0], "y": [0.4, 0.1]}, {"k": (0.1, 5)})
+    options = {"out": tmp_path, "resume": True, "max_evals": 60}
+    jaxfit.fit(problem, "de", **options)
+    with pytest.raises(jaxfit.InputError, match="the data changed"):
+        jaxfit.fit(problem.replace(data={"time": [1.0, 2.0], "y": [0.4, 0.1000001]}), "de", **options)
