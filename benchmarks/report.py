@@ -11,13 +11,13 @@ RESULTS = Path(os.environ.get("JAXFIT_RESULTS", Path(__file__).resolve().parent 
 
 
 class Report:
-    def __init__(self, name: str, quick: bool) -> None:
+    def __init__(self, name: str, quick: bool, cores: str = "One core") -> None:
         RESULTS.mkdir(parents=True, exist_ok=True)
         self._path = RESULTS / f"{name}{'-quick' if quick else ''}.md"
         self._path.write_text("")
         self._columns: list[str] = []
         versions = ", ".join(f"{package} {version(package)}" for package in ("jaxfit", "jax", "diffrax"))
-        self._write(f"One core of {_processor()}; Python {platform.python_version()}, {versions}.")
+        self._write(f"{cores} of {_processor()}; Python {platform.python_version()}, {versions}.")
 
     def row(self, cells: dict[str, Any]) -> None:
         """Other columns than before begin a new table."""

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxfit.core import launch as _launch
+
 if TYPE_CHECKING:
     from jaxfit.api.annealing import anneal
     from jaxfit.api.fitting import fit, minimize
@@ -78,6 +80,7 @@ _HOMES = {
     "simulate.rosenbrock_solvers": ("Rodas4", "Rodas5P"),
     "simulate.stochastic_models": ("SDE", "Reactions", "Stochastic"),
 }
+_launch.end_job_on_error()
 
 
 def __getattr__(name: str) -> Any:

@@ -74,6 +74,8 @@ def abilities(name: str) -> Abilities:
 def name_of(algorithm: Any) -> str:
     if callable(getattr(algorithm, "init", None)) and callable(getattr(algorithm, "update", None)):
         return "optax"
+    if callable(algorithm):
+        raise InputError("an optimiser of optax must be made first, as in optax.adam(0.01)")
     if not isinstance(algorithm, str) or algorithm not in (*ALGORITHMS, *PARALLEL):
         raise unknown("algorithm", algorithm, [*ALGORITHMS, *PARALLEL])
     return algorithm

@@ -2,10 +2,14 @@
 
 import contextlib
 import functools
+import math
 import os
 import re
+import signal
+import sys
+import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # The rank and the size, as Open MPI, MPICH and Intel MPI, MVAPICH and Slurm give them; then on this node.
 _WORLD = (
@@ -40,6 +44,22 @@ def launch() -> Launch:
 
 def claim_rank() -> None:
     os.environ[_JOINED] = str(os.getpid())
+
+
+def end_job_on_error() -> None:
+    """A rank that raises before it has joined MPI would leave the others waiting, under some launchers."""
+    show, rank = sys.excepthook, launch().rank
+
+    @functools.wraps(show)
+    def show_and_die(*error: Any) -> None:
+        # Often all ranks meet the same fault. The first to die takes the others along before they speak.
+        time.sleep(min(rank, 1) + math.log2(rank + 1) / 2)
+        show(*error)
+        sys.stderr.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    if launch().size > 1:
+        sys.excepthook = show_and_die
 
 
 def _first_given(pairs: tuple[tuple[str, str], ...]) -> tuple[int, int]:

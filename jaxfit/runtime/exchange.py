@@ -65,7 +65,7 @@ class Exchange:
             island.run, island.seat = self._programs(island, numbers)[0](island.run, island.space, *numbers)
             island.course = island.course._replace(pause=float(policy.interval))
         self._of_islands = [self._programs(island, numbers)[1:] for island in islands]
-        self.gather: Any = None
+        self.gather = None if self.post_office else self._gatherer()
 
     def _programs(self, island: Island, numbers: tuple) -> tuple:
         by_post, space = self.post_office is not None, island.space
@@ -89,11 +89,12 @@ class Exchange:
         return _known[key]
 
     def migrate(self) -> None:
-        written = [
-            write(own.run, own.seat) for own, (write, _) in zip(self._islands, self._of_islands, strict=True)
-        ]
-        seats, letters, receivers = zip(*written, strict=True)
-        deliveries = self._by_post(letters, receivers) if self.post_office else self._all_at_once(letters)
+        seats, letters, receivers = self._written()
+        deliveries = (
+            [(self.gather(letters), None)] * len(letters)
+            if self.gather
+            else self._by_post(letters, receivers)
+        )
         for island, (_, read), seat, delivery in zip(
             self._islands, self._of_islands, seats, deliveries, strict=True
         ):
@@ -102,20 +103,24 @@ class Exchange:
                 pause=float(island.status.generation + self.policy.interval)
             )
 
-    def _all_at_once(self, letters: tuple[Array, ...]) -> list[tuple]:
+    def _gatherer(self) -> Any:
         """One collective in compiled code. The letters stay on the device."""
-        if self.gather is None:
-            placement = Placement(self.policy.islands, self._world.size)
-            room = -(-placement.islands // placement.ranks)
-            homes = [placement.home(island) for island in range(placement.islands)]
-            rows = np.array([room * home + at - placement.of_rank(home)[0] for at, home in enumerate(homes)])
+        placement = Placement(self.policy.islands, self._world.size)
+        room = -(-placement.islands // placement.ranks)
+        homes = [placement.home(island) for island in range(placement.islands)]
+        rows = np.array([room * home + at - placement.of_rank(home)[0] for at, home in enumerate(homes)])
 
-            def gathered(own: tuple[Array, ...]) -> Array:
-                padded = jnp.pad(jnp.stack(own), [(0, room - len(own)), (0, 0)])
-                return self._world.on_device(padded).reshape(-1, padded.shape[1])[rows]
+        @jax.jit
+        def gather(own: tuple[Array, ...]) -> Array:
+            padded = jnp.pad(jnp.stack(own), [(0, room - len(own)), (0, 0)])
+            return self._world.on_device(padded).reshape(-1, padded.shape[1])[rows]
 
-            self.gather = jax.jit(gathered)
-        return [(self.gather(letters), None)] * len(letters)
+        gather(self._written()[1])  # the first call compiles, and puts JAX's token on the device
+        return gather
+
+    def _written(self) -> tuple:
+        pairs = zip(self._islands, self._of_islands, strict=True)
+        return tuple(zip(*(write(own.run, own.seat) for own, (write, _) in pairs), strict=True))
 
     def _by_post(self, letters: tuple[Array, ...], receivers: tuple[Array, ...]) -> list[tuple]:
         def exchanged() -> dict[tuple[int, int], np.ndarray]:

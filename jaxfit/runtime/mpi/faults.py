@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -21,7 +22,7 @@ def _claims() -> Any:
 def prepare() -> None:
     """From now on, an error that nobody catches ends the job."""
     _claims()
-    show = sys.excepthook
+    show = inspect.unwrap(sys.excepthook)
     sys.excepthook = lambda *error: abort(lambda: show(*error), 1)
 
 

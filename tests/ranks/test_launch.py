@@ -1,0 +1,74 @@
+"""What a rank makes of its launcher's variables. None of this needs MPI."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+import jaxfit
+from jaxfit.cli import main
+from jaxfit.core import machine
+from jaxfit.core.launch import Launch, claim_rank, launch
+
+LAUNCHERS = {
+    "Open MPI": " OMPI_COMM_WORLD_".join(["", "RANK=5", "SIZE=8", "LOCAL_RANK=1", "LOCAL_SIZE=4"]),
+    "MPICH": "PMI_RANK=5 PMI_SIZE=8 MPI_LOCALRANKID=1 MPI_LOCALNRANKS=4",
+    "srun": "SLURM_PROCID=5 SLURM_STEP_NUM_TASKS=8 SLURM_LOCALID=1 SLURM_STEP_TASKS_PER_NODE=4(x2)",
+}
+
+
+@pytest.fixture
+def given(monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    return lambda text: os.environ.update(word.split("=") for word in text.split())
+
+
+@pytest.mark.parametrize("launcher", LAUNCHERS)
+def test_each_launcher_is_known(given, launcher):
+    given(LAUNCHERS[launcher])
+    claim_rank()
+    assert launch() == Launch(5, 8, 1, 4)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        "SLURM_PROCID=0 SLURM_NTASKS=8",
+        f"{LAUNCHERS['MPICH']} JAXFIT_MPI=0",
+        f"{LAUNCHERS['MPICH']} JAXFIT_RANK_PROCESS=1",
+    ],
+    ids=["a batch script", "separate runs", "a child of a rank"],
+)
+def test_what_is_no_rank(given, variables):
+    given(variables)
+    assert launch() == Launch()
+
+
+@pytest.mark.parametrize(("own", "share"), [(16, 4), (8, 4), (1, 1)])
+def test_ranks_share_the_cores_of_their_node(given, monkeypatch, tmp_path, own, share):
+    given(LAUNCHERS["MPICH"])
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(own))
+    monkeypatch.setattr(machine, "cores_of_node", lambda: 16)
+    assert machine.available_cores(tmp_path) == share
+
+
+@pytest.mark.slow
+def test_each_rank_takes_its_own_devices(given):
+    code = """import os
+from jaxfit.core.devices import find_devices
+for rank, size in ((1, 4), (1, 2), (5, 8)):
+    os.environ |= {"MPI_LOCALRANKID": str(rank), "MPI_LOCALNRANKS": str(size)}
+    print([device.id for device in find_devices(None)])"""
+    given(f"{LAUNCHERS['MPICH']} JAX_NUM_CPU_DEVICES=4")
+    shown = subprocess.check_output([sys.executable, "-c", code], env=os.environ, text=True, timeout=300)
+    assert shown.splitlines() == ["[1]", "[1, 3]", "[1]"]
+
+
+def test_a_launch_without_the_extra_is_an_error_and_no_run(given, monkeypatch, capsys, tmp_path):
+    given("PMI_RANK=0 PMI_SIZE=2")
+    monkeypatch.setitem(sys.modules, "jaxfit.runtime.mpi.ranks", None)
+    with pytest.raises(jaxfit.InputError, match=r"one of 2 MPI ranks.*install_mpi"):
+        jaxfit.minimize(lambda x: x[0], [(0, 1)])
+    assert main(["fit", "phosphorelay", "--out", str(tmp_path / "run")]) == 2
+    assert "install_mpi" in capsys.readouterr().err and not (tmp_path / "run").exists()
