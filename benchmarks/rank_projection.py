@@ -66,7 +66,7 @@ def main() -> None:
         ).values()
     per_byte = (long - short) / (SIZES[1] - SIZES[0])
     report.say(
-        f"A message takes {1e6 * short:.0f} µs, and {1e9 * per_byte:.2f} ns for each byte. Projected from that:"
+        f"A message takes {1e6 * short:.0f} µs, and {1e9 * per_byte:.2f} ns a byte. Projected from that:"
     )
     with jax.enable_x64(True):
         space = search_space(jaxfit.models.gap_gene(harness.CIRCUIT_FILE).parameters)[0]
@@ -92,7 +92,7 @@ def main() -> None:
             report.row(row)
     counts = " and ".join(str(sum(len(rank["rounds"]) for rank in own)) for own in recorded.values())
     report.say(
-        f"No round can be slower here than the slowest of the {counts} recorded, so the synchronous figures are upper bounds."
+        f"No round is slower than the slowest of the {counts} recorded, so synchronous figures are upper bounds."
     )
 
 
