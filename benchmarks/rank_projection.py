@@ -92,7 +92,7 @@ def main() -> None:
             report.row(row)
     counts = " and ".join(str(sum(len(rank["rounds"]) for rank in own)) for own in recorded.values())
     report.say(
-        f"No round is slower than the slowest of the {counts} recorded, so synchronous figures are upper bounds."
+        f"No round is slower than the slowest of the {counts} recorded, so synchronous figures are bounds."
     )
 
 
