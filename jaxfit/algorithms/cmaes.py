@@ -221,7 +221,7 @@ class CMAES(Settings):
     ) -> CMAESState:
         """The distribution moves to a better point, with its size and shape."""
         moved = (
-            state.run._replace(mean=self._boundary.sample(x[0], space)),
+            state.run._replace(mean=self._boundary(state.restarts).sample(x[0], space)),
             state.outcome._replace(end=x[0], value=values[0]),
         )
         run, outcome = either(new[0], moved, (state.run, state.outcome))
