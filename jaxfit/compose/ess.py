@@ -81,7 +81,7 @@ class EnhancedScatterSearch(ESSSettings):
             values=values, cursor=jnp.minimum(queue.cursor + len(reply.values), len(values))
         )
         state = state._replace(queue=queue, best=with_lowest(state.best, request, reply))
-        done = queue.cursor >= queue.count
+        done = queue.cursor >= queue.length
         if local:
             heard, is_local = Reply(reply.values[: local.rows], reply.slopes), state.phase == Phase.LOCAL
             searches = only_if(running & is_local, lambda own: local.tell(own, heard, space), state.local)

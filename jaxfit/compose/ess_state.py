@@ -35,13 +35,13 @@ class Queue(NamedTuple):
 
     x: Array  # [row, parameter]; NaN in idle rows
     values: Array
-    count: Array  # all later rows are idle
+    length: Array  # all later rows are idle
     cursor: Array
 
-    def holding(self, x: Array, count: Any) -> "Queue":
+    def holding(self, x: Array, length: Any) -> "Queue":
         padded = jnp.pad(x, ((0, len(self.x) - len(x)), (0, 0)), constant_values=jnp.nan)
         nothing = jnp.full_like(self.values, jnp.inf)
-        return Queue(padded, nothing, jnp.asarray(count).astype(jnp.int32), jnp.zeros_like(self.cursor))
+        return Queue(padded, nothing, jnp.asarray(length).astype(jnp.int32), jnp.zeros_like(self.cursor))
 
 
 class Progress(NamedTuple):

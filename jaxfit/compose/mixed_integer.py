@@ -36,7 +36,7 @@ class Neighbours(NamedTuple):
     moves: Array  # [neighbour, 2]: the single moves come first
     values: Array  # [neighbour]: before any search
     singles: Array
-    count: Array  # of those that are to be screened, and later of those that are to be judged
+    length: Array  # of those that are to be screened, and later of those that are to be judged
     cursor: Array
 
 
@@ -111,7 +111,7 @@ class MixedIntegerSearch:
     def request(self, walk: Walk, space: Space) -> Request:
         own, screens = walk.neighbours, walk.phase == Phase.SCREEN
         points = _moved(walk, lax.dynamic_slice_in_dim(own.moves, own.cursor, self.rows), space)
-        due = (own.cursor + jnp.arange(self.rows) < own.count) & ~jnp.isnan(points[:, 0])
+        due = (own.cursor + jnp.arange(self.rows) < own.length) & ~jnp.isnan(points[:, 0])
         inner = self.inner.request(walk.inner, space).only_if(~screens)
         return overlaid(screens, Batch(points, due, jnp.full(self.rows, self.rough)), inner)
 
@@ -125,7 +125,9 @@ class MixedIntegerSearch:
             cursor=jnp.where(screens, own.cursor + self.rows, own.cursor),
         )
         # The pairs are many, and are spared where a single move gains already.
-        screened = (own.cursor >= own.count) | ((own.cursor >= own.singles) & (own.values.min() < walk.value))
+        screened = (own.cursor >= own.length) | (
+            (own.cursor >= own.singles) & (own.values.min() < walk.value)
+        )
         first_value = jnp.where(walk.first_value < INFEASIBLE, walk.first_value, reply.values.min())
         walk = walk._replace(inner=inner, neighbours=own, first_value=first_value)
         due = jnp.where(screens, screened, ~is_running(self.inner.outcomes(inner)))
@@ -156,7 +158,7 @@ class MixedIntegerSearch:
         screens = (first | wins) & (walk.steps_left > 0)
         own = only_if(screens, lambda _: _listed(walk, space), walk.neighbours)
         own = only_if(phase == Phase.SCREEN, lambda _: _ranked(walk, space), own)
-        judges = ~(first | wins) & (own.cursor < own.count)
+        judges = ~(first | wins) & (own.cursor < own.length)
         following = jnp.select([over, screens, judges], [Phase.OVER, Phase.SCREEN, Phase.JUDGE], Phase.POLISH)
         walk = walk._replace(phase=following.astype(jnp.int32), neighbours=own)
         return self._with_searches(walk, space)
@@ -164,7 +166,7 @@ class MixedIntegerSearch:
     def _with_searches(self, walk: Walk, space: Space) -> Walk:
         own, judges, slot = walk.neighbours, walk.phase == Phase.JUDGE, jnp.arange(self.slots)
         rows = own.cursor + slot
-        due = judges & (rows < own.count) & ((slot == 0) | (own.values[0] >= walk.value))
+        due = judges & (rows < own.length) & ((slot == 0) | (own.values[0] >= walk.value))
         starts = jnp.where(due[:, None], _moved(walk, own.moves[rows], space), jnp.nan)
         starts = jnp.where(((walk.phase == Phase.POLISH) & (slot == 0))[:, None], walk.x, starts)
         aim = Aim.of(
