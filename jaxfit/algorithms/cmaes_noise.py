@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
 
 
 class Noise(NamedTuple):
-    count: Array  # of samples for each point
+    count: Array  # type: ignore[assignment]  # of samples for each point
     age: Array  # generations with this count
     probed: Array  # the last probe's value
     beaten: Array  # the share of recent samples that were better than their probe
