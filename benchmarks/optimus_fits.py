@@ -78,8 +78,7 @@ def main() -> None:
     for problem in options.problems[:1] if options.quick else options.problems:
         target, search = searches[problem]
         for method in options.methods:
-            equal_cycles = {"cycle_growth": 1} if method == "ar-anneal" else {}
-            settings, results = MANUAL | equal_cycles if options.manual else {}, []
+            settings, results = MANUAL if options.manual else {}, []
             for seed in range(1 if options.quick else options.seeds):
                 began = time.process_time()
                 result = search(

@@ -23,6 +23,9 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
         ("published_fits", [], "1 of 1 runs reach"),
         ("table_length", [], "| 2714 |"),
         ("relay_fits", [], "1 of 1 seeds get below"),
+        ("optimus_fits", [], "1 of 1 seeds reach 0.0011"),
+        ("jostins_fits", [], "of 1 seeds reach 108330"),
+        ("worker_use", [], "| ade | 8 |"),
     ],
 )
 def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, name, options, expected):

@@ -19,7 +19,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SLOW = """annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
+SLOW = """islands runs
+annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
 scatter-search""".split()
 
 

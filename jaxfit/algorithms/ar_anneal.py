@@ -22,14 +22,14 @@ class RatioAnnealing(RatioSearch):
     Attributes:
         replicas: Independent chains (NCPU). By default 4, or one for each worker if there are more.
         cycles: How often the target ratio falls from the first to the last (CYCLES).
-        cycle_growth: Each cycle is so many times as long as the one before, so that a run which is cut
-            short has been cold too. The manual's cycles are equal: 1.
+        cycle_growth: Each cycle is so many times as long as the one before. With 2, a run that a budget
+            cuts short has been cold too.
         first_ratio, last_ratio: The target ratios at the two ends of a cycle (ACCRATIO.IN, ACCRATIO.FIN).
     """
 
     replicas: int | None = None
     cycles: int = 10
-    cycle_growth: float = 2.0
+    cycle_growth: float = 1.0
     first_ratio: float = 0.9
     last_ratio: float = 0.005
 

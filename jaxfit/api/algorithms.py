@@ -97,7 +97,8 @@ def build_algorithm(algorithm: Any, settings: Mapping[str, Any], starts: Any, ta
     if obstacle := _obstacle(method.abilities, task):
         able = [other for other in ALGORITHMS if not _obstacle(abilities(other), task)]
         raise InputError(f"{name!r} {obstacle}; use {able[0]!r}, or one of {', '.join(able[1:])}")
-    return method if starts is None or hasattr(method, "starts") else Multistart(method, starts)
+    runs_once = starts is None and not getattr(method, "corners", False)
+    return method if runs_once or hasattr(method, "starts") else Multistart(method, starts)
 
 
 def _obstacle(able: Abilities, task: Task) -> str | None:

@@ -27,6 +27,7 @@ from jaxfit.algorithms.protocol import (
     only_if,
 )
 from jaxfit.compose import epochs
+from jaxfit.compose.ess import EnhancedScatterSearch
 from jaxfit.compose.multistart import Multistart
 from jaxfit.compose.start_points import draw_candidates
 from jaxfit.core.errors import as_count
@@ -74,9 +75,13 @@ class Auto:
             object.__setattr__(self, "starts", as_count(self.starts, "starts"))
 
     def suited_to(self, task: Task) -> Algorithm:
+        """Its local searches need slopes, and know neither integers nor constraints."""
         if task.has_slopes and not (task.has_integers or task.has_constraints):
             return replace(self, _weight=task.weight)
-        return CMAES() if self.starts is None else Multistart(CMAES(restarts=0), self.starts)
+        alone = self.starts is None
+        explorer = CMAES(restarts=None if alone else 0, _patient=alone)
+        method = (EnhancedScatterSearch(_patient=alone) if task.has_integers else explorer).suited_to(task)
+        return method if alone else Multistart(method, self.starts)
 
     def init(self, key: Array, space: Space) -> AutoState:
         key, other = jax.random.split(key)

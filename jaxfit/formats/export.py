@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxfit.core.distributions import MOST_DECADES
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.formats.network_problem import NetworkProblem
@@ -130,6 +131,9 @@ def _parameter_row(
     if version == 1:
         row.setdefault("parameterScale", "log10" if parameter.scale == "log" else "lin")
     if "lowerBound" not in row or not parameter.fixed:
-        row |= {"lowerBound": parameter.lower, "upperBound": parameter.upper}
+        lower, upper = parameter.lower, parameter.upper
+        if parameter.scale == "log":  # the search's own limits, as PEtab has no log scale without bounds
+            lower, upper = lower or 10.0**-MOST_DECADES, min(upper, 10.0**MOST_DECADES)
+        row |= {"lowerBound": lower, "upperBound": upper} | ({"integer": 1} if parameter.integer else {})
     flag = int(not parameter.fixed) if version == 1 else str(not parameter.fixed).lower()
     return row | {"nominalValue": value, "estimate": flag}
