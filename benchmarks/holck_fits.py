@@ -10,12 +10,17 @@ from report import Report
 
 MOST_SECONDS = 900  # of one fit
 SEQUENCES, DRAWS = 10, 32
+POPULATION = 32  # for rnap, as in the thesis
 
 
-def fit_seeds(report: Report, name: str, problem: Any, target: float, seeds: int, seconds: float) -> None:
+def fit_seeds(
+    report: Report, name: str, problem: Any, target: float, seeds: int, seconds: float, **settings: Any
+) -> None:
     results = []
     for seed in range(seeds):
-        result = jaxfit.fit(problem, "cmaes", seed=seed, target=target, max_time=seconds, progress=False)
+        result = jaxfit.fit(
+            problem, "cmaes", settings=settings, seed=seed, target=target, max_time=seconds, progress=False
+        )
         results.append(result)
         row = {"problem": name, "seed": seed, "value": result.best_value, "±": result.standard_error}
         report.row(row | {"evaluations": result.evaluations, "seconds": result.seconds})
@@ -31,6 +36,7 @@ def main() -> None:
     parser = harness.arguments(__doc__, cap=4 * 3600)
     parser.add_argument("--problem", choices=["feedback", "rnap"], help="by default, both")
     parser.add_argument("--seeds", type=int, help="by default 100 for feedback, and 5 for rnap")
+    parser.add_argument("--max-time", type=float, default=MOST_SECONDS, help="of each fit of rnap")
     options = harness.start(parser)
     report, quick = Report("holck_fits", options.quick), options.quick
     if options.problem != "rnap":
@@ -42,7 +48,15 @@ def main() -> None:
         mean, noise = statistics.mean(costs), statistics.stdev(costs)
         report.say(f"{problem.note} The true parameters cost {mean:.3g}, with a noise (SD) of {noise:.2g}.")
         seeds = options.seeds or (1 if quick else 5)
-        fit_seeds(report, "rnap", problem, mean + noise, seeds, 5 if quick else MOST_SECONDS)
+        fit_seeds(
+            report,
+            "rnap",
+            problem,
+            mean + noise,
+            seeds,
+            5 if quick else options.max_time,
+            population=POPULATION,
+        )
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.algorithms.populations import uniform_rows
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Reply, Request
+from jaxfit.core.draws import uniform
 from jaxfit.core.space import Space
 
 _OVERDUE = 50  # generations after which the end no longer waits for a member
@@ -52,7 +52,7 @@ class AsynchronousDE(DifferentialEvolution):
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         count, dimension = state.members.shape
-        draws = uniform_rows(state.key, state.turn, count, dimension + 1 + self._partners)
+        draws = uniform(state.key, state.turn, count, dimension + 1 + self._partners)
         bred = jnp.where(
             jnp.isfinite(state.values).any(),
             self._trials(state, space, draws),

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxfit.algorithms.populations import agree, default_population
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive, unknown
 from jaxfit.core.space import Space
 
@@ -94,9 +95,7 @@ class DifferentialEvolution:
 
     def ask(self, state: DEState, space: Space) -> tuple[DEState, Request]:
         count, dimension = state.members.shape
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.generation)
-        # One flat draw compiles several times faster than one with the final shape.
-        draws = jax.random.uniform(key, (count * (dimension + 1 + self._partners),)).reshape(count, -1)
+        draws = uniform(state.key, state.generation, count, dimension + 1 + self._partners)
 
         def unbred() -> Array:
             return jnp.where(state.generation == 0, state.members, space.at_shares(draws[:, :dimension]))

@@ -10,8 +10,8 @@ import optax
 from jax import Array
 
 from jaxfit.algorithms import pool
-from jaxfit.algorithms.populations import uniform_rows
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.draws import uniform
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 
@@ -114,7 +114,7 @@ class GradientStarts(ABC):
     def tell(self, state: StartsState, space: Space, request: Request, reply: Reply) -> StartsState:
         assert reply.slopes is not None
         walks = state.pool.searches
-        spare = space.at_shares(uniform_rows(state.key, state.turn, *walks.probe.shape))
+        spare = space.at_shares(uniform(state.key, state.turn, *walks.probe.shape))
         walks = jax.vmap(self._advance, (0, 0, 0, 0, 0, None))(
             walks, reply.values.reshape(walks.trials.shape[:2]), *reply.slopes[:2], spare, space
         )

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,12 +13,6 @@ def default_population(space: Space, workers: int, asynchronous: bool) -> int:
     if asynchronous:  # a worker that finishes finds a trial waiting
         return max(count, 2 * workers)
     return count + -count % max(workers, 1)
-
-
-def uniform_rows(key: Array, turn: Array, rows: int, columns: int) -> Array:
-    """The draws of one `turn`, from raw key data. A flat draw compiles several times faster."""
-    own = jax.random.fold_in(jax.random.wrap_key_data(key), turn)
-    return jax.random.uniform(own, (rows * columns,)).reshape(rows, columns)
 
 
 def agree(points: Array, x: Array, space: Space, tolerance: float) -> Array:

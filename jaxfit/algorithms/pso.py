@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.populations import Best, agree, default_population, uniform_rows
+from jaxfit.algorithms.populations import Best, agree, default_population
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 from jaxfit.core.space import Space
 
@@ -112,7 +113,7 @@ class ParticleSwarm:
 
     def ask(self, state: SwarmState, space: Space) -> tuple[SwarmState, Request]:
         x, best = state.positions, self.outcome(state)
-        own, common = jnp.split(uniform_rows(state.key, state.turn, len(x), 2 * space.dimension), 2, axis=1)
+        own, common = jnp.split(uniform(state.key, state.turn, len(x), 2 * space.dimension), 2, axis=1)
         velocities = (
             self._inertia(state.unproductive) * state.velocities
             + self.cognitive * own * (state.members - x)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.populations import Best, uniform_rows
+from jaxfit.algorithms.populations import Best
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 from jaxfit.core.space import Space
 
@@ -97,7 +98,7 @@ class SimulatedAnnealing:
         return betas < (self.max_beta or jnp.inf)
 
     def ask(self, state: ChainsState, space: Space) -> tuple[ChainsState, Request]:
-        draws = uniform_rows(state.key, state.iteration, len(state.members), 2 * space.dimension + 1)
+        draws = uniform(state.key, state.iteration, len(state.members), 2 * space.dimension + 1)
         shares, jumps = jnp.split(draws[:, 1:], 2, axis=1)
         direction = jax.scipy.special.ndtri(jnp.maximum(shares, 1e-300))
         direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.cmaes_bounds import Bend
-from jaxfit.algorithms.populations import Best, agree, uniform_rows
+from jaxfit.algorithms.populations import Best, agree
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_positive
 from jaxfit.core.space import Space
 
@@ -94,7 +95,7 @@ class Simplex:
 
     def init(self, key: Array, space: Space) -> SimplexState:
         key, rows, zero = jax.random.key_data(key), space.dimension + 1, jnp.zeros((), int)
-        begin = space.with_start(space.at_shares(uniform_rows(key, zero, 1, space.dimension)[0]))
+        begin = space.with_start(space.at_shares(uniform(key, zero, 1, space.dimension)[0]))
         vertices = _around(begin, self.step * space.resolution(begin), space)
         return SimplexState(
             key=key,
@@ -204,7 +205,7 @@ class Simplex:
         # In many dimensions a simplex grows flat with age, and then crawls.
         worn = state.age >= _LIFETIME * jnp.maximum(used.sum(), 10) ** 2
 
-        shares, signs = uniform_rows(state.key, state.builds, 2, space.dimension)
+        shares, signs = uniform(state.key, state.builds, 2, space.dimension)
         corner = jnp.where(lost, space.at_shares(shares), best.x)
         first = self.step * space.resolution(corner)
         edges = jnp.select(

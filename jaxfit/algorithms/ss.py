@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.populations import Best, agree, uniform_rows
+from jaxfit.algorithms.populations import Best, agree
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_positive
 from jaxfit.core.space import Space
 
@@ -92,7 +93,7 @@ class ScatterSearch:
 
     def ask(self, state: ScatterState, space: Space) -> tuple[ScatterState, Request]:
         count, order = len(state.members), jnp.argsort(state.values)
-        draws = uniform_rows(state.key, state.iteration, count * count, space.dimension)
+        draws = uniform(state.key, state.iteration, count * count, space.dimension)
         # A member that is stuck has lost its value, and so ranks last, as does its replacement.
         due = state.stuck[order] >= self.patience
         place = state.taken + jnp.cumsum(due, dtype=jnp.int32) - 1

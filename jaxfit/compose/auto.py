@@ -34,7 +34,7 @@ from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 
 _DESCENT = Descent(tolerance=1e-9, max_iterations=300)
-_EXPLORER = CMAES(restarts=2**30, largest_population=256)
+_EXPLORER = CMAES(restarts=2**30, largest_population=256, boundary="bend")
 _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
 _HORIZON = 20  # iterations in which a search must be able to reach the best value, at its present pace
@@ -79,7 +79,7 @@ class Auto:
         if task.has_slopes and not (task.has_integers or task.has_constraints):
             return replace(self, _weight=task.weight)
         alone = self.starts is None
-        explorer = CMAES(restarts=None if alone else 0, _patient=alone)
+        explorer = CMAES(restarts=None if alone else 0, largest_population=256, _patient=alone)
         method = (EnhancedScatterSearch(_patient=alone) if task.has_integers else explorer).suited_to(task)
         return method if alone else Multistart(method, self.starts)
 

@@ -24,6 +24,7 @@ def uniform(key: Array, turn: Any, *shape: int) -> Array:
     """Strictly between 0 and 1. `key` is a JAX key's data, and each integer `turn` gives other numbers."""
     halves = key.astype(jnp.uint64)
     origin = _mixed((halves[0] << 32 | halves[1]) + _STRIDE * jnp.asarray(turn).astype(jnp.uint64))
+    origin |= origin == 0  # which mixing leaves as it is, and which the seed 0 gives
     bits = _mixed(origin + _STRIDE * jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape))
     from_one_to_two = lax.bitcast_convert_type(bits >> 12 | np.uint64(0x3FF << 52), jnp.float64)
     return lax.optimization_barrier(from_one_to_two - (1 - 2.0**-53))  # or each reader computes them anew

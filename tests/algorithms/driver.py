@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxfit.algorithms.protocol import Ending, Outcome, Reply, Slopes, Task, penalty
+from jaxfit.core.compilation import _quick_options
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 
@@ -118,17 +119,30 @@ def answer(method, problem, request, space, curvature=False):
     return reply._replace(slopes=Slopes(at_slopes, gradients, curvatures))
 
 
-@partial(jax.jit, static_argnames="method")
+def quickly(function, *static):
+    """Compiled as in a run, which takes a third of the time. A nested `jit` takes no options."""
+    nested = jax.jit(function, static_argnames=static)
+    alone = jax.jit(function, static_argnames=static, compiler_options=_quick_options())
+
+    def call(*arguments):
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        return (nested if is_traced else alone)(*arguments)
+
+    return call
+
+
 def _init(method, key, space):
     return method.init(key, space)
+
+
+_init = quickly(_init, "method")
 
 
 def begin(method, space, seed=0):
     return _init(method, jax.random.key(seed), space)
 
 
-@partial(jax.jit, static_argnames=("method", "curvature"))
-def advance(method, state, space, problem, curvature=False):
+def _advance(method, state, space, problem, curvature=False):
     """Take `STEPS` steps."""
 
     def step(state, _):
@@ -143,6 +157,9 @@ def advance(method, state, space, problem, curvature=False):
 
     state, record = jax.lax.scan(step, state, length=STEPS)
     return state, method.outcome(state), record
+
+
+advance = quickly(_advance, "method", "curvature")
 
 
 def search(method, space, problem, seed=0, *, state=None, steps=5000, curvature=False):
