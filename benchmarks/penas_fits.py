@@ -32,10 +32,8 @@ def main() -> None:
             problem, target = problem.replace(objective="chi2"), TARGET
         for algorithm in RUNS[name][: 1 if options.quick else None]:
             for seed in range(options.seeds):
-                seconds = 10 if options.quick else MOST_SECONDS
-                result = jaxfit.fit(
-                    problem, algorithm, seed=seed, target=target, max_time=seconds, progress=False
-                )
+                budget = {"max_evals": 20_000} if options.quick else {"max_time": MOST_SECONDS}
+                result = jaxfit.fit(problem, algorithm, seed=seed, target=target, progress=False, **budget)
                 results.append((name, result))
                 row = {"problem": name, "method": algorithm, "seed": seed, "target": f"{target:.6g}"}
                 row |= {"best value": f"{result.best_value:.6g}", "evaluations": result.evaluations}
