@@ -46,7 +46,7 @@ JOSTINS = {
 EXPERIMENTS = {
     "circadian": Experiment(300_000, 1e-5, PENAS),
     "biopredyn_b2": Experiment(100_000, 250, PENAS),
-    "gap-gene": Experiment(150_000, 108330, JOSTINS),
+    "gap-gene": Experiment(120_000, 108330, JOSTINS),
 }
 
 

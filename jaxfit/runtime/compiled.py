@@ -19,6 +19,7 @@ from jaxfit.core.space import Layout, Space
 from jaxfit.objective.protocol import Members, Objective, Values
 from jaxfit.runtime.generations import Answer
 
+_UNCOUNTED = -1  # in place of a `Failure`
 _Ranked = tuple[Array, Array, Array | None]  # values with +inf where there is none, failures, residuals
 
 
@@ -171,12 +172,13 @@ class Compiled:
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
         shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))
         points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
-        values = self._values(
-            setting, Batch(points.reshape(-1, n), *(jnp.repeat(flag, n + 1) for flag in batch[1:]))
-        )
+        needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
+        active = (batch.active[:, None] & needed).ravel()
+        values = self._values(setting, Batch(points.reshape(-1, n), active, jnp.repeat(batch.rough, n + 1)))
         value, failure, residuals = jax.tree.map(
             lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
         )
+        failure = jnp.where(needed, failure, _UNCOUNTED)
         usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
         if residuals is None:
             gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
