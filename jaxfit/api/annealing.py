@@ -27,10 +27,10 @@ from jaxfit.objective.function import requires
 from jaxfit.runtime.chain_checkpoint import Checkpoint, Identity
 from jaxfit.runtime.chains import Chains, Walker, unstarted, walk
 from jaxfit.runtime.compiled_walker import CompiledWalker, holds_only_numbers
+from jaxfit.runtime.host.workers import Workers
 from jaxfit.runtime.progress import progress_bar
 from jaxfit.runtime.python_walker import OwnEnergies, PythonWalker, pooled_energies
 from jaxfit.runtime.state_codec import StateCodec
-from jaxfit.runtime.workers import Workers
 
 _METHODS = ("ar-anneal", "ar-exchange")
 _WINDOWS = 300  # of the history; part of the checkpoint's format

@@ -20,10 +20,10 @@ from jaxfit.objective.evaluation import Evaluation
 from jaxfit.objective.function import requires
 from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.protocol import Traits
-from jaxfit.runtime.host_calls import SEED, Call
+from jaxfit.runtime.host.calls import SEED, Call
+from jaxfit.runtime.host.run_folder import KEEP
+from jaxfit.runtime.host.workers import Workers
 from jaxfit.runtime.host_evaluator import Finished, judged
-from jaxfit.runtime.run_folder import KEEP
-from jaxfit.runtime.workers import Workers
 from jaxfit.tables.decode import locate
 
 _MOST_WORKERS = 1024

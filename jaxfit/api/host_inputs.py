@@ -10,8 +10,8 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from jaxfit.core.errors import InputError
-from jaxfit.runtime.host_calls import Command, Inputs
-from jaxfit.runtime.placeholders import Text, parse
+from jaxfit.runtime.host.calls import Command, Inputs
+from jaxfit.runtime.host.placeholders import Text, parse
 
 Find = Callable[[str], str]  # a path, made absolute
 _SCRIPTS = tuple(".py .sh .bash .r .jl .m .pl .rb .js .jar .lua .tcl .awk .wls".split())

@@ -78,7 +78,7 @@ def test_a_bad_function(misdeed, failure, cause, runs):
     ],
 )
 def test_a_bad_program(misdeed, failure, cause, runs, monkeypatch):
-    monkeypatch.setattr("jaxfit.runtime.workers._MOST_OUTPUT", 2**22)
+    monkeypatch.setattr("jaxfit.runtime.host.workers._MOST_OUTPUT", 2**22)
     Path("run.sh").write_text(f"echo at $1\nif [ $1 = 1.0 ]; then {misdeed}\nelse {STRAYS} echo $1; fi")
     problem = Host(["sh", "run.sh", "{a}"], A, workers=1, timeout=1 if failure == Failure.TIMED_OUT else None)
     check_one_failure(problem, runs, failure, cause)

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import jaxfit
 from jaxfit import Host, InputError, Parameter
-from jaxfit.runtime.host_calls import seed_of
-from jaxfit.runtime.placeholders import parse
+from jaxfit.runtime.host.calls import seed_of
+from jaxfit.runtime.host.placeholders import parse
 
 A = {"a": (0, 1)}
 
@@ -43,7 +43,7 @@ def test_a_function_gets_values_by_name_in_an_empty_folder_and_without_jax(runs)
 
 def test_workers_persist_and_share_the_cores(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "4096")
-    monkeypatch.setattr("jaxfit.runtime.worker_setup.available_cores", lambda: 6)
+    monkeypatch.setattr("jaxfit.runtime.host.worker_setup.available_cores", lambda: 6)
     points = {"a": np.zeros(20)}
     assert len(set(Host(lambda p: os.getpid(), A, workers=2).evaluate(points).value)) <= 2
     threads = Host(lambda p: int(os.environ["OPENBLAS_NUM_THREADS"]), A, workers=2)

@@ -20,7 +20,7 @@ from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
 from jaxfit.core.errors import Failure
-from jaxfit.runtime import descendants
+from jaxfit.runtime.host import descendants
 
 KILLED = 128  # the keeper's exit status is the runner's, or this plus the signal that ended it
 is_loading = False

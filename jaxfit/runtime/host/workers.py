@@ -22,15 +22,15 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 
 from jaxfit.core.errors import Failure, InputError
-from jaxfit.runtime import worker_process
+from jaxfit.runtime.host import worker_process
+from jaxfit.runtime.host.run_folder import RunFolder
+from jaxfit.runtime.host.worker_process import KILLED, Report, how_it_ended
+from jaxfit.runtime.host.worker_setup import environment_for, packed
 from jaxfit.runtime.host_evaluator import Finished
-from jaxfit.runtime.run_folder import RunFolder
-from jaxfit.runtime.worker_process import KILLED, Report, how_it_ended
-from jaxfit.runtime.worker_setup import environment_for, packed
 
 _START = (
     "import sys; sys.path[:], own = sys.argv[5:], sys.argv[1:5]; del sys.argv[1:]; "
-    "from jaxfit.runtime.worker_process import main; main(*own)"
+    "from jaxfit.runtime.host.worker_process import main; main(*own)"
 )
 _MOST_OUTPUT = 2**28  # bytes; an evaluation that prints more is taken to print without end
 _LOOK_EVERY = 0.05  # seconds

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfit.core.errors import Failure
-from jaxfit.runtime import descendants
-from jaxfit.runtime.placeholders import Text
-from jaxfit.runtime.worker_process import Constrained, Failed, how_it_ended, show_traceback
+from jaxfit.runtime.host import descendants
+from jaxfit.runtime.host.placeholders import Text
+from jaxfit.runtime.host.worker_process import Constrained, Failed, how_it_ended, show_traceback
 
 SEED = "seed"
 _SEEDS = 2**31 - 2

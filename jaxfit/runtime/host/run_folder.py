@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from jaxfit.core.errors import Failure, InputError
-from jaxfit.runtime.worker_process import Report, remove
+from jaxfit.runtime.host.worker_process import Report, remove
 
 KEEP = ("failed", "all", "none")
 _MOST_KEPT = 10  # for each kind of failure
@@ -80,7 +80,7 @@ class RunFolder:
 
 def _users_level() -> int:
     """The `stacklevel` of the first caller outside jaxfit."""
-    package = f"{Path(__file__).parents[1]}{os.sep}"
+    package = f"{Path(__file__).parents[2]}{os.sep}"
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
     return next((level for level, file in enumerate(files, 1) if not file.startswith(package)), 1)
 

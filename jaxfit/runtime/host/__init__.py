@@ -1,0 +1,1 @@
+"""The worker processes: they evaluate what JAX cannot trace."""
