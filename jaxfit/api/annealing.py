@@ -24,13 +24,13 @@ from jaxfit.api.stages import Choice, checked
 from jaxfit.core.compilation import float64
 from jaxfit.core.errors import Failure, InputError, as_count, as_positive, unknown
 from jaxfit.objective.function import requires
-from jaxfit.runtime.chain_checkpoint import Checkpoint, Identity
-from jaxfit.runtime.chains import Chains, Walker, unstarted, walk
-from jaxfit.runtime.compiled_walker import CompiledWalker, holds_only_numbers
+from jaxfit.runtime.chains.checkpoint import Checkpoint, Identity
+from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
+from jaxfit.runtime.chains.loop import Chains, Walker, unstarted, walk
+from jaxfit.runtime.chains.python_walker import OwnEnergies, PythonWalker, pooled_energies
+from jaxfit.runtime.chains.state_codec import StateCodec
 from jaxfit.runtime.host.workers import Workers
 from jaxfit.runtime.progress import progress_bar
-from jaxfit.runtime.python_walker import OwnEnergies, PythonWalker, pooled_energies
-from jaxfit.runtime.state_codec import StateCodec
 
 _METHODS = ("ar-anneal", "ar-exchange")
 _WINDOWS = 300  # of the history; part of the checkpoint's format

@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfit
-from jaxfit.runtime import chain_checkpoint
-from jaxfit.runtime.state_codec import StateCodec
+from jaxfit.runtime.chains import checkpoint as chain_checkpoint
+from jaxfit.runtime.chains.state_codec import StateCodec
 
 pytestmark = pytest.mark.filterwarnings("ignore:an evaluation failed")
 VERSION_1 = Path(__file__).with_name("anneal_checkpoint_v1.npz")  # never to be written anew

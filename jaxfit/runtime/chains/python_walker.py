@@ -15,7 +15,7 @@ import numpy as np
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import failing_line
 from jaxfit.objective.function import requires
-from jaxfit.runtime.chains import Chains, Energy, IsLate, Rules
+from jaxfit.runtime.chains.loop import Chains, Energy, IsLate, Rules
 from jaxfit.runtime.host_evaluator import Pool
 
 Energies = Callable[[list[Any], IsLate], list[Energy] | None]  # None if they were given up

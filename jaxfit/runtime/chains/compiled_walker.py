@@ -12,7 +12,7 @@ from jaxfit.core.compilation import compiled
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import call_for_array, call_user
 from jaxfit.objective.function import as_scalar
-from jaxfit.runtime.chains import Chains, Energy, IsLate, Rules, unstarted
+from jaxfit.runtime.chains.loop import Chains, Energy, IsLate, Rules, unstarted
 
 
 def holds_only_numbers(state: Any) -> bool:

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.runtime.archive import Archive, Format, damaged, read_archive, write_archive
-from jaxfit.runtime.chains import Chains, Walker
-from jaxfit.runtime.state_codec import StateCodec
+from jaxfit.runtime.chains.loop import Chains, Walker
+from jaxfit.runtime.chains.state_codec import StateCodec
 
 FORMAT = Format("checkpoint of jaxfit.anneal", 1)
 

@@ -1,0 +1,1 @@
+"""The chains of `anneal`: their states are the user's own objects."""
