@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import optax
 
+from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.gradient_starts import GradientStarts, Rule
 from jaxfit.algorithms.optax_steps import PlainSteps
 from jaxfit.core.errors import InputError, as_number, as_positive
@@ -29,8 +30,7 @@ class Adam(GradientStarts):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "learning_rate", as_positive(self.learning_rate, "learning_rate"))
-        if not isinstance(self.adapt, bool):
-            raise InputError(f"adapt must be true or false, not {self.adapt!r}")
+        require_flags(self, "adapt")
         for name in ("b1", "b2"):
             object.__setattr__(self, name, share := as_number(getattr(self, name), name))
             if not 0 <= share < 1:

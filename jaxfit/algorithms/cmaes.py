@@ -12,20 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfit.algorithms import cmaes_noise, cmaes_stop
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.cmaes_bounds import Alternating, Bend, Boundary, Penalty, keep_integers_moving
 from jaxfit.algorithms.cmaes_corners import MOST_CORNERS, corner_shares
 from jaxfit.algorithms.cmaes_noise import Noise
 from jaxfit.algorithms.cmaes_settings import Settings
 from jaxfit.algorithms.cmaes_stop import Progress
-from jaxfit.algorithms.cmaes_update import (
-    Rates,
-    Run,
-    Selection,
-    adapt,
-    default_rates,
-    either,
-    select,
-)
+from jaxfit.algorithms.cmaes_update import Rates, Run, Selection, adapt, default_rates, select
+from jaxfit.algorithms.populations import lowered
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Sampling
 from jaxfit.core import draws
 from jaxfit.core.space import Space
@@ -119,11 +113,8 @@ class CMAES(Settings):
         return state._replace(turn=state.turn + 1, normals=normals), request
 
     def tell(self, state: CMAESState, space: Space, request: Request, reply: Reply) -> CMAESState:
-        x, outcome, row = request.values.x, state.outcome, jnp.argmin(reply.values)
-        outcome = outcome._replace(
-            end=jnp.where(reply.values[row] < outcome.value, x[row], outcome.end),
-            value=jnp.minimum(reply.values[row], outcome.value),
-        )
+        x = request.values.x
+        outcome = lowered(state.outcome, x, reply.values)
         ranked = self._boundary(state.restarts).ranked(x, reply.values, space)[: state.values.shape[1]]
         values = lax.dynamic_update_index_in_dim(state.values, ranked, state.batch, 0)
         noise = state.noise

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.cmaes_update import Run, either
+from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.cmaes_update import Run
 from jaxfit.algorithms.protocol import penalty
 from jaxfit.core.space import Space
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.cmaes_stop import history_length, recent
-from jaxfit.algorithms.cmaes_update import either
 from jaxfit.algorithms.protocol import INFEASIBLE, Outcome
 
 _AVERAGING = 0.1  # the share of the way to the mean that the probe goes in a generation

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.cmaes_bounds import BOUNDARIES
 from jaxfit.algorithms.protocol import Task
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
@@ -64,9 +65,7 @@ class Settings:
         object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
         if self.most_samples > _MOST_SAMPLES:
             raise InputError(f"most_samples must be at most {_MOST_SAMPLES}, not {self.most_samples}")
-        for name in ("active_covariance", "active_mean", "corners"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        require_flags(self, "active_covariance", "active_mean", "corners")
         if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)
 

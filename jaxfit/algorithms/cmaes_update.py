@@ -5,9 +5,8 @@ to renew in every generation.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -66,11 +65,6 @@ class Selection(NamedTuple):
     best: Array
     median: Array
     worst: Array
-
-
-def either(condition: Array, first: Any, second: Any) -> Any:
-    """For small arrays, this is quicker than a `cond`."""
-    return jax.tree.map(lambda *pair: jnp.where(condition, *pair), first, second)
 
 
 def _product(left: Array, right: Array) -> Array:

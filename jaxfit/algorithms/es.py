@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import either, flat_uniform, widest_move
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.algorithms.stochastic_ranking import stochastic_ranking
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
@@ -121,9 +122,8 @@ class EvolutionStrategy:
 
     def ask(self, state: ESState, space: Space) -> tuple[ESState, Request]:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.generation)
-        # One flat draw compiles several times faster than one with the final shape.
         width = 2 * space.dimension + 1 + self._count * self._constrained
-        draws = jax.random.uniform(key, (self._count * width,)).reshape(self._count, -1)
+        draws = flat_uniform(key, self._count, width)
         shares, mutations, coins = jnp.split(draws, [space.dimension, 2 * space.dimension + 1], axis=1)
 
         def unbred() -> tuple[Array, Array]:
@@ -159,7 +159,8 @@ class EvolutionStrategy:
         x, steps = state.members[order[rank]], state.steps[order[rank]]
         normal = math.sqrt(2) * _inverse_erf(2 * mutations - 1)
         exponent = normal[:, :1] / math.sqrt(2 * n) + normal[:, 1:] / math.sqrt(2 * math.sqrt(n))
-        tried = jnp.minimum(steps * jnp.exp(self.learning_rate * exponent), _largest_steps(space))  # (10)
+        largest = widest_move(space) / math.sqrt(n)  # as in Runarsson and Yao
+        tried = jnp.minimum(steps * jnp.exp(self.learning_rate * exponent), largest)  # (10)
         mutants = _normal_within(space, x, tried, shares)  # (11)
         smoothed = steps + self.smoothing * (tried - steps)  # (12)
         # (9), with the sign of Runarsson and Yao; the thesis's leads away from the best.
@@ -193,7 +194,7 @@ class EvolutionStrategy:
         told = told._replace(
             rough=state.rough & ~sharpens, rechecks=sharpens, ending=jnp.where(sharpens, state.ending, ending)
         )
-        return jax.tree.map(lambda new, old: jnp.where(state.ending == Ending.RUNNING, new, old), told, state)
+        return either(state.ending == Ending.RUNNING, told, state)
 
     def _ending(self, state: ESState, space: Space, cut: Array) -> Array:
         """The thesis runs a fixed number of generations."""
@@ -209,13 +210,6 @@ class EvolutionStrategy:
 
     def outcome(self, state: ESState) -> Outcome:
         return Outcome(state.begin, state.best, state.best_value, state.generation, state.ending)
-
-
-def _largest_steps(space: Space) -> Array:
-    """As in Runarsson and Yao, with the range of the starts for that of the bounds, which may be infinite."""
-    return jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0]) / math.sqrt(
-        space.dimension
-    )
 
 
 def _normal_within(space: Space, centre: Array, deviation: Array, shares: Array) -> Array:

@@ -10,6 +10,8 @@ import optax
 from jax import Array
 
 from jaxfit.algorithms import pool
+from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.populations import lowered
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import as_count, as_positive
@@ -124,7 +126,7 @@ class GradientStarts(ABC):
         new = empty & (numbers < self.starts)
         fresh = self._walks(state.begins[jnp.minimum(numbers, self.starts - 1)], space)
         searches = searches._replace(
-            searches=pool.choose(new, fresh, walks),
+            searches=either(new, fresh, walks),
             numbers=jnp.where(new, numbers, searches.numbers),
             begun=searches.begun + new.sum(dtype=jnp.int32),
         )
@@ -134,11 +136,8 @@ class GradientStarts(ABC):
         self, walk: Walk, values: Array, value: Array, gradient: Array, spare: Array, space: Space
     ) -> Walk:
         points, values = jnp.concatenate([walk.probe[None], walk.trials]), jnp.append(value, values)
-        old, row = walk.outcome, jnp.argmin(values)
-        gained = values[row] < old.value
-        outcome = old._replace(
-            end=jnp.where(gained, points[row], old.end), value=jnp.minimum(values[row], old.value)
-        )
+        old, outcome = walk.outcome, lowered(walk.outcome, points, values)
+        gained = outcome.value < old.value
         moved = self._rule.advance(walk._replace(outcome=outcome), gained, value, gradient, space)
         spent = moved.running & (moved.outcome.iterations >= self.max_iterations)
         ending = jnp.where(spent, Ending.MAX_ITERATIONS, moved.outcome.ending).astype(jnp.int32)
@@ -157,10 +156,6 @@ class GradientStarts(ABC):
 
     def outcome(self, state: StartsState) -> Outcome:
         return pool.best_of(self.table(state), (state.pool.numbers < 0).all())
-
-
-def either(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
 def free_axes(x: Array, gradient: Array, space: Space) -> Array:

@@ -7,12 +7,13 @@ which the move sizes are steered.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import either, flat_uniform
 from jaxfit.algorithms.lam_moves import Moves
 from jaxfit.algorithms.lam_schedule import Schedule
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task, only_if
@@ -114,7 +115,7 @@ class LamAnnealing:
 
     def ask(self, state: LamState, space: Space) -> tuple[LamState, Request]:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
-        draws = jax.random.uniform(key, (4 * len(state.values),)).reshape(4, -1)
+        draws = flat_uniform(key, 4, len(state.values))
         x = state.moves.proposed(state.members, _moved(state), draws[0], draws[1])
         x = only_if(state.schedule.s == 0, lambda _: _surveyed(state, space, jax.random.fold_in(key, 1)), x)
         x = jnp.where((state.step == 0) | state.rechecks, state.members, x)
@@ -166,11 +167,9 @@ class LamAnnealing:
         moves, block = state.energies.size, state.block + 1
         initial = self.initial_moves or max(min(1 / self.quality, 1e10), 2 * _BLOCK * space.dimension)
         burn = math.ceil(round(initial) / moves)
-        schedule = _chosen(
-            block > burn, state.schedule.observed(state.energies, self.quality), state.schedule
-        )
+        schedule = either(block > burn, state.schedule.observed(state.energies, self.quality), state.schedule)
         cools = block >= 2 * burn
-        schedule = _chosen(cools, schedule.cooled(state.accepted / moves, moves, self.quality), schedule)
+        schedule = either(cools, schedule.cooled(state.accepted / moves, moves, self.quality), schedule)
         mixes = (block >= burn) & ((block - burn) % self.mixing_interval == 0)
         sources = jnp.where(
             mixes, mixed(state.values, schedule.s, state.chances[1]), jnp.arange(len(state.values))
@@ -182,7 +181,7 @@ class LamAnnealing:
             accepted=jnp.zeros((), jnp.int32),
             block=block,
         )
-        return _chosen(block % space.dimension == 0, self._after_round(state, space, cools), state)
+        return either(block % space.dimension == 0, self._after_round(state, space, cools), state)
 
     def _after_round(self, state: LamState, space: Space, cools: Array) -> LamState:
         """The thesis's freeze condition, a relative change of the energy, depends on the objective's zero."""
@@ -222,10 +221,6 @@ def _moved(state: LamState) -> Array:
 
 def _surveyed(state: LamState, space: Space, key: Array) -> Array:
     """Random points. Where nearly all fail, every other step closes in on one that did not."""
-    x = space.at_shares(jax.random.uniform(key, (state.members.size,)).reshape(state.members.shape))
+    x = space.at_shares(flat_uniform(key, *state.members.shape))
     nearer = state.best + (x - state.best) * 0.5 ** (state.step // len(state.energies))
     return jnp.where(jnp.isfinite(state.best_value) & (state.step % 2 == 1), space.clip(nearer), x)
-
-
-def _chosen(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)

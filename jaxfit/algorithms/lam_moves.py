@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import widest_move
 from jaxfit.core.space import Space
 
 BEST_ACCEPTANCE = 0.44  # where the schedule cools fastest
@@ -36,8 +37,7 @@ class Moves(NamedTuple):
     def steered(self, space: Space, tries: int, gain: float) -> "Moves":
         """Equation (15), at the end of a round."""
         sizes = self.sizes * jnp.exp(gain * (self.accepted / tries - BEST_ACCEPTANCE))
-        span = jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0])
-        return Moves.of(jnp.clip(sizes, 1e-300, _LONGEST * span))
+        return Moves.of(jnp.clip(sizes, 1e-300, _LONGEST * widest_move(space)))
 
     def are_frozen(self, tries: int, small: Array) -> Array:
         """Whether only moves below `small` have changed the energy in this round."""

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.protocol import INFEASIBLE
 
 # Memories, in moves times the quality factor. At 1e-5 they are the thesis's weights of 0.995 and 0.99999.
@@ -33,7 +33,7 @@ class Line(NamedTuple):
         lever = dx * (1 - 1 / weight)
         sums = decay * self.xx + lever * dx, decay * self.xy + lever * dy
         line = Line(weight, self.x + dx / weight, self.y + dy / weight, *sums)
-        return jax.tree.map(lambda new, old: jnp.where(counts, new, old), line, self)
+        return either(counts, line, self)
 
     def at(self, x: Array) -> Array:
         return self.y + jnp.where(self.xx > 0, self.xy * ((x - self.x) / self.xx), 0)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import optax
 
+from jaxfit.algorithms.checks import as_count_up_to
 from jaxfit.algorithms.gradient_starts import GradientStarts, Rule
 from jaxfit.algorithms.optax_lines import LineSteps
-from jaxfit.core.errors import InputError, as_count
 
 _MOST_MEMORY = 1000
 
@@ -25,9 +25,7 @@ class LBFGS(GradientStarts):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "memory", as_count(self.memory, "memory"))
-        if self.memory > _MOST_MEMORY:
-            raise InputError(f"memory must be at most {_MOST_MEMORY}, not {self.memory}")
+        object.__setattr__(self, "memory", as_count_up_to(self.memory, "memory", _MOST_MEMORY))
 
     @property
     def _rule(self) -> Rule:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms import pool
+from jaxfit.algorithms.arrays import flat_uniform
 from jaxfit.algorithms.descent import TRIALS, Descent
 from jaxfit.algorithms.protocol import Abilities, Outcome, Reply, Request, Task
 from jaxfit.core.errors import as_count, as_positive
@@ -55,8 +56,7 @@ class LevenbergMarquardt:
     def ask(self, state: LMState, space: Space) -> tuple[LMState, Request]:
         slots, begun = len(state.pool.numbers), state.pool.begun
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
-        shares = jax.random.uniform(key, (slots * TRIALS * space.dimension,))
-        candidates = space.at_shares(shares.reshape(slots, TRIALS, -1))
+        candidates = space.at_shares(flat_uniform(key, slots, TRIALS, space.dimension))
         candidates = candidates.at[0, 0].set(
             jnp.where(begun == 0, space.with_start(candidates[0, 0]), candidates[0, 0])
         )

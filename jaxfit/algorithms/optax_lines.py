@@ -13,7 +13,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxfit.algorithms.gradient_starts import Rule, Walk, either, free_axes
+from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.gradient_starts import Rule, Walk, free_axes
 from jaxfit.algorithms.protocol import Ending
 from jaxfit.core.space import Space
 

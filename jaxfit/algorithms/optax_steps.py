@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfit.algorithms.gradient_starts import Rule, Walk, either, free_axes
+from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.gradient_starts import Rule, Walk, free_axes
 from jaxfit.algorithms.protocol import Ending
 from jaxfit.core.space import Space
 

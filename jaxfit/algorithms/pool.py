@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.descent import TRIALS, Descent, Search
 from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Request, Slopes
 from jaxfit.core.devices import platform
@@ -29,11 +30,6 @@ def slots_for(space: Space, starts: int, weight: int) -> int:
     return min(max(min(rows // (space.dimension + 1), rows // 6), 2), starts)
 
 
-def choose(mask: Array, yes: Any, no: Any) -> Any:
-    """Slot by slot."""
-    return jax.tree.map(lambda a, b: jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), yes, no)
-
-
 def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> Pool:
     searches = jax.vmap(descent.begin)(jnp.full((slots, TRIALS, space.dimension), jnp.nan, float))
     table = jax.tree.map(lambda column: jnp.repeat(column[:1], rows, axis=0), searches.outcome)
@@ -46,7 +42,7 @@ def launch(descent: Descent, pool: Pool, candidates: Array, limit: Any) -> Pool:
     numbers = pool.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
     new = empty & (numbers < limit)
     return pool._replace(
-        searches=choose(new, jax.vmap(descent.begin)(candidates), pool.searches),
+        searches=either(new, jax.vmap(descent.begin)(candidates), pool.searches),
         numbers=jnp.where(new, numbers, pool.numbers),
         begun=pool.begun + new.sum(dtype=jnp.int32),
     )
@@ -73,7 +69,7 @@ def advance(
         return jax.vmap(descent.take_slopes, (0, 0, None))(searches, slopes, space)
 
     moved = lax.cond(pool.wants_trials, after_trials, after_slopes, pool.searches)
-    searches = choose((pool.numbers >= 0) & pool.searches.running, moved, pool.searches)
+    searches = either((pool.numbers >= 0) & pool.searches.running, moved, pool.searches)
     return pool._replace(searches=searches, wants_trials=~pool.wants_trials)
 
 

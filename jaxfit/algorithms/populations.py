@@ -1,10 +1,11 @@
-"""What PyBNF's population methods share: their size, their random numbers and their best point."""
+"""What population methods share: their size, their spread and their best point."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.protocol import Outcome
 from jaxfit.core.space import Space
 
 
@@ -34,3 +35,9 @@ class Best(NamedTuple):
         return Best(
             jnp.where(values[row] < self.value, points[row], self.x), jnp.minimum(values[row], self.value)
         )
+
+
+def lowered(outcome: Outcome, points: Array, values: Array) -> Outcome:
+    """With the best of `points` as its end, if that is better."""
+    end, value = Best(outcome.end, outcome.value).after(points, values)
+    return outcome._replace(end=end, value=value)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.populations import Best, agree, default_population
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.core.draws import uniform
@@ -145,7 +146,7 @@ class ParticleSwarm:
             replies=replies % len(heard),
         )
         closed = self._close_iteration(state, space)
-        return jax.tree.map(lambda new, old: jnp.where(replies >= len(heard), new, old), closed, state)
+        return either(replies >= len(heard), closed, state)
 
     def _close_iteration(self, state: SwarmState, space: Space) -> SwarmState:
         best, earlier = self.outcome(state), state.earlier

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import widest_move
 from jaxfit.core.space import Space
 
 _FINEST = 1e-10  # beside a parameter's resolution
@@ -34,7 +35,7 @@ def moved(x: Array, reach: Reach, space: Space, shares: Array, fixed: float | No
     chosen = jnp.arange(space.dimension) == (which * space.dimension).astype(int)
     if fixed is None:
         finest = jnp.where(space.integer, 0.5, _FINEST * space.resolution(x))
-        largest = jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0])
+        largest = widest_move(space)
         reach = Reach(jnp.clip(reach.size, finest, largest), chosen & (depth < 0.5))
         # The square favours the large sizes, which cross barriers.
         drawn = largest * (finest / largest) ** ((2 * depth - 1) ** 2)

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxfit.algorithms import ratio_moves
+from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.populations import Best
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, only_if
 from jaxfit.algorithms.thermostat import Control, Thermostat, library_of
 from jaxfit.core.errors import as_positive
@@ -143,7 +145,8 @@ class RatioSearch(Thermostat):
         return state._replace(reach=reach, chances=chances), Request(batch)
 
     def tell(self, state: RatioState, space: Space, request: Request, reply: Reply) -> RatioState:
-        x, lowest = request.values.x, jnp.argmin(reply.values)
+        x = request.values.x
+        best, best_value = Best(state.best, state.best_value).after(x, reply.values)
         control, accepted, order = self.judge(state.control, state.values, reply.values, state.chances)
         members = jnp.where(accepted[:, None], x, state.members)
         values = jnp.where(accepted, reply.values, state.values)
@@ -155,11 +158,11 @@ class RatioSearch(Thermostat):
             values=values,
             reach=reach,
             control=control,
-            best=jnp.where(reply.values[lowest] < state.best_value, x[lowest], state.best),
-            best_value=jnp.minimum(reply.values[lowest], state.best_value),
+            best=best,
+            best_value=best_value,
         )
         ended = self.has_ended(state.control.step, state.best_value)
-        return jax.tree.map(lambda old, new: jnp.where(ended, old, new), state, told)
+        return either(ended, state, told)
 
     def outcome(self, state: RatioState) -> Outcome:
         step, value = state.control.step, state.best_value

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.populations import Best
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.core.draws import uniform
@@ -63,8 +64,7 @@ class SimulatedAnnealing:
         object.__setattr__(self, "max_iterations", as_count(self.max_iterations, "max_iterations"))
         for name in ("step", "beta", "cooling"):
             object.__setattr__(self, name, as_positive(getattr(self, name), name))
-        if not isinstance(self.adapt, bool):
-            raise InputError(f"adapt must be true or false, not {self.adapt!r}")
+        require_flags(self, "adapt")
         if self.max_beta is not None:
             object.__setattr__(self, "max_beta", as_number(self.max_beta, "max_beta"))
             if self.max_beta <= self.beta:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.cmaes_bounds import Bend
 from jaxfit.algorithms.populations import Best, agree
 from jaxfit.algorithms.protocol import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
@@ -225,7 +226,7 @@ class Simplex:
             builds=state.builds + 1,
             ending=jnp.select([failed, confirmed], [Ending.FAILED, Ending.CONVERGED], state.ending),
         )
-        return jax.tree.map(lambda new, old: jnp.where(lost | collapsed | worn, new, old), built, state)
+        return either(lost | collapsed | worn, built, state)
 
     def outcome(self, state: SimplexState) -> Outcome:
         return Outcome(state.begin, *state.best, state.iteration, state.ending)

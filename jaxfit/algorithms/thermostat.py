@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfit.core.errors import InputError, as_count, as_number, as_positive
+from jaxfit.algorithms.checks import as_count_up_to
+from jaxfit.core.errors import InputError, as_number, as_positive
 
 # Without `temperature_step`, the temperature's logarithm moves, in proportion to the miss.
 _GAIN, _LARGEST_LOG_STEP = 4.0, math.log(100)
@@ -87,9 +88,7 @@ class Thermostat:
 
     @staticmethod
     def _as_steps(value: Any, what: str, most: int = 10**15) -> int:
-        if as_count(value, what) > most:
-            raise InputError(f"{what} must be at most {most}, not {value!r}")
-        return int(value)
+        return as_count_up_to(value, what, most)
 
     @staticmethod
     def _as_growth(value: Any, what: str) -> float:

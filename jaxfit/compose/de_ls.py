@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.de import DifferentialEvolution
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task, only_if
 from jaxfit.compose.local_choice import LocalChoice, checked_local, with_lowest
@@ -70,8 +71,7 @@ class DEWithLocalSearch(DifferentialEvolution):
         if self.local_searches is not None:
             object.__setattr__(self, "local_searches", as_count(self.local_searches, "local_searches"))
         object.__setattr__(self, "tabu_distance", as_number(self.tabu_distance, "tabu_distance"))
-        if not isinstance(self.hops, bool):
-            raise InputError(f"hops must be true or false, not {self.hops!r}")
+        require_flags(self, "hops")
         if self.tabu_distance < 0:
             raise InputError(f"tabu_distance must not be negative, and is {self.tabu_distance:g}")
 

@@ -1,12 +1,12 @@
 """Enhanced scatter search (Egea et al. 2009), as in Penas (2017, algorithms 5 to 7, and section 4.3)."""
 
-import math
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import flat_uniform
 from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Reply, Request, only_if
 from jaxfit.compose import reference_set
 from jaxfit.compose.ess_settings import ESSSettings
@@ -142,7 +142,7 @@ class EnhancedScatterSearch(ESSSettings):
             quiet = state.best.iterations - state.progress.iteration
             spent |= (rank >= 2) & (quiet > 0) & (quiet % self.stuck_after == 0)
         unused = rank >= state.strategy.size
-        drawn = space.snap(space.at_shares(_shares(key, state.members.shape)))
+        drawn = space.snap(space.at_shares(flat_uniform(key, *state.members.shape)))
         return state._replace(
             values=jnp.where(spent | unused, jnp.inf, state.values),
             queue=state.queue.holding(jnp.where((spent & ~unused)[:, None], drawn, jnp.nan), len(rank)),
@@ -189,10 +189,6 @@ class EnhancedScatterSearch(ESSSettings):
         )
 
 
-def _shares(key: Array, shape: tuple[int, ...]) -> Array:
-    return jax.random.uniform(key, (math.prod(shape),)).reshape(shape)  # a flat draw compiles faster
-
-
 def _sorted(state: ESSState) -> ESSState:
     order = jnp.argsort(state.values)
     return state._replace(
@@ -221,7 +217,7 @@ def _take_renewed(state: ESSState, space: Space) -> ESSState:
 
 def _combine(state: ESSState, key: Array, space: Space) -> ESSState:
     state, size, count = _sorted(state), state.strategy.size, len(state.values)
-    shares, roundings = _shares(key, (2, *state.children.shape))
+    shares, roundings = flat_uniform(key, 2, *state.children.shape)
     children = reference_set.placed(reference_set.combined(state.members, size, shares), roundings, space)
     paired = (jnp.arange(count)[:, None] < size) & (reference_set.helpers(count) < size)
     is_new = (children != state.members[:, None]).any(axis=2)
@@ -240,7 +236,7 @@ def _take_children(state: ESSState, space: Space) -> ESSState:
 
 
 def _go_beyond(state: ESSState, key: Array, space: Space) -> ESSState:
-    shares, roundings = _shares(key, (2, *state.members.shape))
+    shares, roundings = flat_uniform(key, 2, *state.members.shape)
     x = reference_set.placed(reference_set.beyond(state.members, state.leaps, shares), roundings, space)
     goes = (state.leaps.gains > 0) & (x != state.members).any(axis=1)
     return state._replace(queue=state.queue.holding(jnp.where(goes[:, None], x, jnp.nan), len(x)))

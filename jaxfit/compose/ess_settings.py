@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.protocol import Abilities, Task
 from jaxfit.compose.local_choice import LocalChoice, checked_local
 from jaxfit.compose.local_searches import LocalSearches
@@ -75,9 +76,7 @@ class ESSSettings:
             object.__setattr__(self, name, as_number(getattr(self, name), name))
             if not 0 <= getattr(self, name) <= 1:
                 raise InputError(f"{name} must be from 0 to 1, not {getattr(self, name):g}")
-        for name in ("local_best_only", "hops"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        require_flags(self, "local_best_only", "hops")
 
     def suited_to(self, task: Task) -> Self:
         return replace(self, _suited=LocalChoice.of(self.local, task))

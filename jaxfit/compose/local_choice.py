@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms import hill_climb, pool
+from jaxfit.algorithms.populations import lowered
 from jaxfit.algorithms.protocol import Abilities, Outcome, Reply, Request, Task
 from jaxfit.compose.local_searches import Climbs, Descents, LocalSearches
 from jaxfit.compose.mixed_integer import MixedIntegerSearch
@@ -68,7 +68,5 @@ def with_lowest(best: Outcome, request: Request, reply: Reply) -> Outcome:
     if request.slopes and reply.slopes:
         batches.append((request.slopes.x, reply.slopes.value))
     for x, values in batches:
-        row = jnp.argmin(values)
-        end = jnp.where(values[row] < best.value, x[row], best.end)
-        best = best._replace(end=end, value=jnp.minimum(values[row], best.value))
+        best = lowered(best, x, values)
     return best

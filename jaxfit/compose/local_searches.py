@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms import descent, hill_climb, pool
+from jaxfit.algorithms.arrays import either, flat_uniform
 from jaxfit.algorithms.protocol import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.compose.epochs import first_epoch
 from jaxfit.compose.start_points import draw_candidates
@@ -195,9 +196,9 @@ class Climbs:
         values = reply.values.reshape(self.slots, -1)
         new = jax.vmap(hill_climb.take_values, (0, 0, None, 0, 0))(old, values, space, tolerance, most)
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.steps)
-        shares = jax.random.uniform(key, (self.slots * 2 * hill_climb.PAIRS * n,)).reshape(self.slots, -1, n)
+        shares = flat_uniform(key, self.slots, 2 * hill_climb.PAIRS, n)
         new = jax.vmap(hill_climb.with_trials, (0, 0, None))(new, shares, space)
-        new = pool.choose(old.outcome.ending == Ending.RUNNING, new, old)
+        new = either(old.outcome.ending == Ending.RUNNING, new, old)
         values = new.outcome.value
         behind = values - jnp.fmin(values.min(), state.aim.to_beat) > self._HORIZON * new.pace
         # Without a pace, it is still looking for its step length, or for a feasible point.

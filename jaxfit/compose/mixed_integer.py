@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.protocol import INFEASIBLE, Batch, Ending, Outcome, Reply, Request, only_if
 from jaxfit.compose.epochs import is_clear_gain
 from jaxfit.compose.local_searches import Aim, Effort, LocalSearches, is_running
@@ -148,7 +149,7 @@ class MixedIntegerSearch:
         )
         move = jnp.where(space.integer & wins, x - walk.x, 0)
         walk = walk._replace(
-            found=jax.tree.map(lambda new, old: jnp.where(first, new, old), ended, found),
+            found=either(first, ended, found),
             leader=jnp.where(first, best, walk.leader),
             last_move=jnp.where(first | wins, move, walk.last_move),
             steps=walk.steps + (first | wins),

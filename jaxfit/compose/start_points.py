@@ -2,10 +2,10 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import flat_uniform
 from jaxfit.compose.epochs import Epoch
 from jaxfit.core.space import Space
 
@@ -16,7 +16,7 @@ _SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`
 def draw_candidates(key: Array, slots: int, count: int, best: Epoch, space: Space) -> Array:
     """Points [slot, candidate, parameter]. Those of one slot are all of one kind."""
     n = space.dimension
-    draws = jax.random.uniform(key, (slots * count * (2 * n + 3),)).reshape(slots, count, -1)
+    draws = flat_uniform(key, slots, count, 2 * n + 3)
     shares, picks = draws[..., :n], draws[..., n : 2 * n]
     kind, reach, breadth = (draws[:, :1, column, None] for column in (-3, -2, -1))
     # Hops vary in length and in how many parameters they change, as what helps differs between problems.
