@@ -20,14 +20,14 @@ class RatioAnnealing(RatioSearch):
     """Annealing of the share of moves that are accepted, with a temperature that adjusts itself.
 
     Attributes:
-        replicas: Independent chains (NCPU). By default 4, or one for each worker if there are more.
+        chains: The replicas, which are independent (NCPU). By default 4, or one for each worker if there are more.
         cycles: How often the target ratio falls from the first to the last (CYCLES).
         cycle_growth: Each cycle is so many times as long as the one before. With 2, a run that a budget
             cuts short has been cold too.
         first_ratio, last_ratio: The target ratios at the two ends of a cycle (ACCRATIO.IN, ACCRATIO.FIN).
     """
 
-    replicas: int | None = None
+    chains: int | None = None
     cycles: int = 10
     cycle_growth: float = 1.0
     first_ratio: float = 0.9
@@ -35,7 +35,7 @@ class RatioAnnealing(RatioSearch):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_given(functools.partial(self._as_steps, most=MOST_REPLICAS), "replicas")
+        self._check_given(functools.partial(self._as_steps, most=MOST_REPLICAS), "chains")
         self._check(functools.partial(self._as_steps, most=_MOST_CYCLES), "cycles")
         self._check(self._as_growth, "cycle_growth")
         self._check(as_ratio, "first_ratio", "last_ratio")
@@ -45,7 +45,7 @@ class RatioAnnealing(RatioSearch):
             )
 
     def suited_to(self, task: Task) -> "RatioAnnealing":
-        return replace(self, replicas=self.replicas or max(_REPLICAS, task.workers))
+        return replace(self, chains=self.chains or max(_REPLICAS, task.workers))
 
     @functools.cached_property
     def _borders(self) -> np.ndarray:
@@ -62,7 +62,7 @@ class RatioAnnealing(RatioSearch):
         return cycle, self.first_ratio + done * (self.last_ratio - self.first_ratio)
 
     def first_targets(self) -> np.ndarray:
-        return np.full(self.replicas or _REPLICAS, self._place(0)[1])
+        return np.full(self.chains or _REPLICAS, self._place(0)[1])
 
     def next_window(self, control: Control) -> Control:
         xp = library_of(control.temperature)

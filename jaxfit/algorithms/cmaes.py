@@ -195,7 +195,7 @@ class CMAES(Settings):
                 over |= cmaes_stop.settled(history, length, selection.worst, self.value_tolerance)
             if noise is not None:
                 length = jnp.asarray(cmaes_noise.window(population, n))
-                noise, stagnant = cmaes_noise.intensified(noise, history, length, self.most_samples)
+                noise, stagnant = cmaes_noise.intensified(noise, history, length, self.max_samples)
                 noise, widening = cmaes_noise.widening(noise, state.values, population)
                 run = run._replace(sigma=widening * run.sigma)
         return state._replace(run=run, progress=progress, history=history, noise=noise), over | stagnant

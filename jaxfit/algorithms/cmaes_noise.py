@@ -90,12 +90,12 @@ def falls(history: Array, length: Array) -> Array:
     return (product < 0) & (freedom * product**2 > critical**2 * ((rank @ rank) * (time @ time) - product**2))
 
 
-def intensified(noise: Noise, history: Array, length: Array, most_samples: int) -> tuple[Noise, Array]:
+def intensified(noise: Noise, history: Array, length: Array, max_samples: int) -> tuple[Noise, Array]:
     """After a generation. Says too whether the count would have to grow, but cannot."""
     count, age = noise.count, noise.age + 1
     stagnant = (age >= length) & ~falls(history, length)
-    grows = stagnant & (count < most_samples)
-    count = jnp.where(grows, jnp.minimum(2 * count, most_samples), count)
+    grows = stagnant & (count < max_samples)
+    count = jnp.where(grows, jnp.minimum(2 * count, max_samples), count)
     # Values change with the count where it is a model's outputs that are averaged.
     current = noise.current._replace(memory=jnp.minimum(noise.current.memory, jnp.where(grows, 1, 2**30)))
     return noise._replace(count=count, age=jnp.where(grows, 0, age), current=current), stagnant & ~grows

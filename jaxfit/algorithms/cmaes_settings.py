@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxfit.algorithms.checks import require_flags
+from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.cmaes_bounds import BOUNDARIES
 from jaxfit.algorithms.protocol import Task
-from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.errors import as_count, as_positive, unknown
 
 _MOST_SAMPLES = 10**6
 
@@ -33,7 +33,7 @@ class Settings:
             evaluated, and ranks last by its distance. `alternate` bends in the first run and every second.
         corners: Whether the searches begin at the points that have each parameter at 1/4 or 3/4 of
             its range: at all of them, up to 1024, or at `starts` of them.
-        most_samples: Under noise, a point is averaged over more samples whenever the values cease to
+        max_samples: Under noise, a point is averaged over more samples whenever the values cease to
             fall, up to this many.
     """
 
@@ -47,7 +47,7 @@ class Settings:
     active_mean: bool = False
     boundary: str = "alternate"
     corners: bool = False
-    most_samples: int = 16
+    max_samples: int = 16
     _patient: bool = False  # given a budget or a target, the restarts never run out
     _noisy: bool = False
     _integers: bool = False
@@ -60,11 +60,13 @@ class Settings:
         for name in ("sigma", "value_tolerance"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_positive(getattr(self, name), name))
-        for name in ("largest_population", "most_samples"):
-            object.__setattr__(self, name, as_count(getattr(self, name), name))
+        object.__setattr__(
+            self, "largest_population", as_count(self.largest_population, "largest_population")
+        )
+        object.__setattr__(
+            self, "max_samples", as_count_up_to(self.max_samples, "max_samples", _MOST_SAMPLES)
+        )
         object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
-        if self.most_samples > _MOST_SAMPLES:
-            raise InputError(f"most_samples must be at most {_MOST_SAMPLES}, not {self.most_samples}")
         require_flags(self, "active_covariance", "active_mean", "corners")
         if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)

@@ -25,7 +25,7 @@ _BLOCK = 100  # moves
 _FROZEN_ROUNDS = 5
 _SURVEYS = 20  # blocks of random points that may fail to give a temperature
 _ROUGH_TOLERANCE = 1e-3
-_MOST = {"quality": 1, "chains": 10**6, "mixing_interval": 10**9, "initial_moves": 10**10, "gain": 10}
+_MOST = {"quality": 1, "chains": 10**6, "mix_every": 10**9, "initial_moves": 10**10, "gain": 10}
 
 
 class LamState(NamedTuple):
@@ -57,7 +57,7 @@ class LamAnnealing:
             thorough, and 1e-3 suits a first try.
         chains: They pool their statistics, and so share the work. By default 10, rounded up to fill the
             workers. With 1 it is the serial method.
-        mixing_interval: After so many hundred moves, each chain takes over the state of one that is drawn by
+        mix_every: After so many hundred moves, each chain takes over the state of one that is drawn by
             its Boltzmann weight (m).
         start_temperature: By default, how far the median of 100 random points lies above the lowest.
         initial_moves: Of all chains together, to forget the start. As many again gather statistics before it
@@ -68,7 +68,7 @@ class LamAnnealing:
 
     quality: float = 1e-5
     chains: int | None = None
-    mixing_interval: int = 13
+    mix_every: int = 13
     start_temperature: float | None = None
     initial_moves: int | None = None
     gain: float = 3.0
@@ -78,7 +78,7 @@ class LamAnnealing:
 
     def __post_init__(self) -> None:
         optional = {"chains": as_count, "start_temperature": as_positive, "initial_moves": as_count}
-        needed = dict.fromkeys(("quality", "gain", "tolerance"), as_positive) | {"mixing_interval": as_count}
+        needed = dict.fromkeys(("quality", "gain", "tolerance"), as_positive) | {"mix_every": as_count}
         for name, check in (optional | needed).items():
             if name in needed or getattr(self, name) is not None:
                 object.__setattr__(self, name, number := check(getattr(self, name), name))
@@ -170,7 +170,7 @@ class LamAnnealing:
         schedule = either(block > burn, state.schedule.observed(state.energies, self.quality), state.schedule)
         cools = block >= 2 * burn
         schedule = either(cools, schedule.cooled(state.accepted / moves, moves, self.quality), schedule)
-        mixes = (block >= burn) & ((block - burn) % self.mixing_interval == 0)
+        mixes = (block >= burn) & ((block - burn) % self.mix_every == 0)
         sources = jnp.where(
             mixes, mixed(state.values, schedule.s, state.chances[1]), jnp.arange(len(state.values))
         )

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.checks import require_flags
+from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.populations import Best
 from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Reply, Request, Task
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 from jaxfit.core.space import Space
 
+_MOST_CHAINS = 10**6
 _WINDOW = 25  # moves by which a chain's step is judged
 _DRAWS = 100  # for each chain, which may all fail
 
@@ -38,7 +39,7 @@ class SimulatedAnnealing:
     """Chains of random steps, which accept a rise with the chance exp(-beta * rise), while beta grows.
 
     Attributes:
-        population: The number of chains. By default 8, or one for each worker.
+        chains: How many there are (PyBNF's `population_size`). By default 8, or one for each worker.
         step: The length of a move, as a share of the parameters' ranges (PyBNF's `step_size`).
         adapt: Whether a chain that no longer moves halves its step, and one that only descends doubles it.
         beta: The inverse temperature at the start, in inverse units of the objective.
@@ -47,7 +48,7 @@ class SimulatedAnnealing:
         max_iterations: The moves that each chain tries.
     """
 
-    population: int | None = None
+    chains: int | None = None
     step: float = 0.02
     adapt: bool = True
     beta: float = 1.0
@@ -59,8 +60,8 @@ class SimulatedAnnealing:
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        if self.population is not None:
-            object.__setattr__(self, "population", as_count(self.population, "population"))
+        if self.chains is not None:
+            object.__setattr__(self, "chains", as_count_up_to(self.chains, "chains", _MOST_CHAINS))
         object.__setattr__(self, "max_iterations", as_count(self.max_iterations, "max_iterations"))
         for name in ("step", "beta", "cooling"):
             object.__setattr__(self, name, as_positive(getattr(self, name), name))
@@ -77,7 +78,7 @@ class SimulatedAnnealing:
 
     def init(self, key: Array, space: Space) -> ChainsState:
         key, draw = jax.random.split(key)
-        members = space.sample(draw, self.population or self._workers or 8)
+        members = space.sample(draw, self.chains or self._workers or 8)
         begin, zeros = space.with_start(members[0]), jnp.zeros(len(members))
         return ChainsState(
             key=jax.random.key_data(key),

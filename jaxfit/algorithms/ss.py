@@ -42,14 +42,14 @@ class ScatterSearch:
         population: Of the reference set. By default 12, or as many as it takes to fill all workers.
         initial_population: The points from which the first set is chosen (PyBNF's `init_size`). By
             default ten for each parameter.
-        patience: A member that has not moved for so many iterations is replaced (`local_min_limit`).
+        stuck_after: A member that has not moved for so many iterations is replaced (`local_min_limit`).
         reserve: The size of the Latin hypercube that replacements come from. After it, they are random.
         tolerance: A move by less than this relative distance does not count as one.
     """
 
     population: int | None = None
     initial_population: int | None = None
-    patience: int = 5
+    stuck_after: int = 5
     reserve: int = 200
     tolerance: float = 1e-8
     _workers: int = 0
@@ -61,7 +61,7 @@ class ScatterSearch:
             if getattr(self, name) is not None:
                 least = 3 if name == "population" else self.population or 3
                 object.__setattr__(self, name, as_count(getattr(self, name), name, least))
-        object.__setattr__(self, "patience", as_count(self.patience, "patience"))
+        object.__setattr__(self, "stuck_after", as_count(self.stuck_after, "stuck_after"))
         object.__setattr__(self, "reserve", as_count(self.reserve, "reserve", 0))
         object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
         for name, most in (("population", _MOST_MEMBERS), ("reserve", _MOST_IN_RESERVE)):
@@ -95,7 +95,7 @@ class ScatterSearch:
         count, order = len(state.members), jnp.argsort(state.values)
         draws = uniform(state.key, state.iteration, count * count, space.dimension)
         # A member that is stuck has lost its value, and so ranks last, as does its replacement.
-        due = state.stuck[order] >= self.patience
+        due = state.stuck[order] >= self.stuck_after
         place = state.taken + jnp.cumsum(due, dtype=jnp.int32) - 1
         spare = state.reserve[jnp.clip(place, 0, len(state.reserve) - 1)]
         spare = jnp.where((place < self.reserve)[:, None], spare, space.at_shares(draws[-count:]))
@@ -137,7 +137,7 @@ class ScatterSearch:
         wins = values[rows] < state.values
         members = jnp.where(wins[:, None], x[rows], state.members)
         stuck = jnp.where(agree(members, state.members, space, self.tolerance), state.stuck + 1, 0)
-        values = jnp.where(stuck >= self.patience, jnp.inf, jnp.minimum(values[rows], state.values))
+        values = jnp.where(stuck >= self.stuck_after, jnp.inf, jnp.minimum(values[rows], state.values))
         return state._replace(members=members, values=values, stuck=stuck)
 
     def outcome(self, state: ScatterState) -> Outcome:

@@ -56,8 +56,8 @@ class Thermostat:
         temperature: The first one (T.INI). By default it follows from the first window's moves.
         temperature_step: What an adjustment adds or subtracts, in the objective's units (T.ADJSTEP).
             By default the temperature's logarithm moves instead, which suits any scale.
-        lowest_temperature: No adjustment goes below it (T.MIN). By default `temperature_step`, or 0.
-        patience: After so many windows on one side of the target, the step begins to grow (TSCLnum).
+        min_temperature: No adjustment goes below it (T.MIN). By default `temperature_step`, or 0.
+        grow_after: After so many windows on one side of the target, the step begins to grow (TSCLnum).
         step_growth: Its factor for each further window (T.SCALING).
     """
 
@@ -65,15 +65,15 @@ class Thermostat:
     ratio_tolerance: float = 0.02
     temperature: float | None = None
     temperature_step: float | None = None
-    lowest_temperature: float | None = None
-    patience: int = 2
+    min_temperature: float | None = None
+    grow_after: int = 2
     step_growth: float = 3.0
 
     def __post_init__(self) -> None:
-        self._check(self._as_steps, "window", "patience")
+        self._check(self._as_steps, "window", "grow_after")
         self._check(as_number, "ratio_tolerance")
         self._check(self._as_growth, "step_growth")
-        self._check_given(as_positive, "temperature", "temperature_step", "lowest_temperature")
+        self._check_given(as_positive, "temperature", "temperature_step", "min_temperature")
         if not 0 <= self.ratio_tolerance < 1:
             raise InputError(
                 f"ratio_tolerance must be from 0 to below 1, as in 0.02 for 2%, not {self.ratio_tolerance:g}"
@@ -116,14 +116,14 @@ class Thermostat:
             too_hot = too_hot & control.climbed
         side = too_cold.astype(int) - too_hot.astype(int)
         streak = xp.where(side * control.streak > 0, control.streak + side, side)
-        growth = xp.maximum(abs(streak) - self.patience, 0) * math.log(self.step_growth)
+        growth = xp.maximum(abs(streak) - self.grow_after, 0) * math.log(self.step_growth)
         growth = xp.exp(xp.minimum(growth, math.log(_LARGEST_STEP)))
         if self.temperature_step is None:
             step = _GAIN * abs(observed - control.target) * growth
             after = before * xp.exp(side * xp.minimum(step, _LARGEST_LOG_STEP))
         else:
             after = before + side * self.temperature_step * growth
-        lowest = self.lowest_temperature or self.temperature_step or 0.0
+        lowest = self.min_temperature or self.temperature_step or 0.0
         meets = ((side == 0) | (side * control.streak < 0)) & (before > 0)
         reading = xp.stack([control.target, observed, before])
         return control._replace(

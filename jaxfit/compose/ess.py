@@ -30,7 +30,7 @@ class EnhancedScatterSearch(ESSSettings):
     def init(self, key: Array, space: Space) -> ESSState:
         (key, draw, other), n = jax.random.split(key, 3), space.dimension
         count, local, rows = self._size(space), self._searches(space), self._rows(space)
-        diverse = space.snap(space.sample(draw, max(self.first_population or 10 * n, count)))
+        diverse = space.snap(space.sample(draw, max(self.initial_population or 10 * n, count)))
         begin = space.snap(space.with_start(diverse[0]))
         room = -(-max(len(diverse), count * (count - 1)) // rows) * rows
         zero, nothing, no = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float), jnp.zeros((), bool)

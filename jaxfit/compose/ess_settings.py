@@ -22,7 +22,7 @@ class ESSSettings:
     Attributes:
         population: The size of the reference set (`dim_refset`). By default, the least even number that
             gives ten children for each parameter.
-        first_population: The random points from which it is chosen (`ndiverse`); by default ten for each
+        initial_population: The random points from which it is chosen (`ndiverse`); by default ten for each
             parameter.
         local: The local search: `descent` uses slopes, `hill` only compares values, and `none` is none.
             `auto` is `descent`, but `hill` on the host and under constraints.
@@ -43,7 +43,7 @@ class ESSSettings:
     """
 
     population: int | None = None
-    first_population: int | None = None
+    initial_population: int | None = None
     local: str = "auto"
     local_first: int = 1
     local_every: int = 10
@@ -61,7 +61,7 @@ class ESSSettings:
         object.__setattr__(self, "local", checked_local(self.local))
         for name, least in (
             ("population", 3),
-            ("first_population", self.population or 3),
+            ("initial_population", self.population or 3),
             ("local_searches", 1),
         ):
             if getattr(self, name) is not None:

@@ -170,7 +170,7 @@ def test_a_degenerate_distribution_is_noticed(pivot, deviation, expected):
         {"active_mean": 1},
         {"corners": "yes"},
         {"boundary": "clip"},
-        {"most_samples": 1e12},
+        {"max_samples": 1e12},
     ],
 )
 def test_bad_settings(settings):

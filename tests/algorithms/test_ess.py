@@ -233,7 +233,7 @@ def test_without_usable_slopes_none_are_asked_for(kind, task):
     [
         ("ess", {"population": 2}, "population must be a whole number of at least 3"),
         ("ess", {"population": 301}, "population must be at most 300"),
-        ("ess", {"population": 10, "first_population": 9}, "first_population must be .* at least 10"),
+        ("ess", {"population": 10, "initial_population": 9}, "initial_population must be .* at least 10"),
         ("ess", {"local": "hil"}, "Did you mean 'hill'"),
         ("ess", {"balance": 1.5}, "balance must be from 0 to 1"),
         ("ess", {"local_every": 0}, "local_every must be a whole number"),

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 BOX, CENTRE, UNITS = [(-5, 5)] * 3, [1.0, -2.0, 3.0], np.array([1, 0.1, 0.01])
 QUALITY = 1e-3
-PARALLEL = LamAnnealing(quality=QUALITY, chains=10, mixing_interval=50)
+PARALLEL = LamAnnealing(quality=QUALITY, chains=10, mix_every=50)
 SERIAL = LamAnnealing(quality=10 * QUALITY, chains=1, start_temperature=5, initial_moves=1000)
 
 
@@ -162,7 +162,7 @@ def test_chains_fill_the_workers():
         {"quality": None},
         {"chains": 0},
         {"chains": 10**7},
-        {"mixing_interval": 1.5},
+        {"mix_every": 1.5},
         {"start_temperature": -1},
         {"initial_moves": "many"},
     ],

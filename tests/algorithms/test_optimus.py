@@ -42,7 +42,7 @@ def test_the_manuals_rule_by_hand():
     cold, hot, near = 0.3, 0.7, 0.51
     found = temperatures([cold] * 4 + [near, cold] + [hot] * 6, temperature=10, temperature_step=1)
     assert found == pytest.approx([11, 12, 15, 24, 24, 25, 24, 23, 20, 11, 1, 1])
-    other = {"patience": 1, "step_growth": 2, "lowest_temperature": 0.25, "ratio_tolerance": 0}
+    other = {"grow_after": 1, "step_growth": 2, "min_temperature": 0.25, "ratio_tolerance": 0}
     assert temperatures([near] * 4, temperature=10, temperature_step=1, **other) == pytest.approx(
         [9, 7, 3, 0.25]
     )
@@ -54,7 +54,7 @@ def test_relative_steps_by_hand():
 
 
 def test_moves_are_accepted_as_metropolis_says():
-    method = RatioAnnealing(replicas=10_000, temperature=2.0)
+    method = RatioAnnealing(chains=10_000, temperature=2.0)
     changes = np.repeat([-1.0, 1.0, 4.0, np.inf, INFEASIBLE], 2000)
     shares = after(method, changes[None]).accepted.reshape(5, -1).mean(axis=1)
     np.testing.assert_allclose(shares, [1, np.exp(-0.5), np.exp(-2), 0, 0], atol=0.025)
@@ -64,7 +64,7 @@ def test_moves_are_accepted_as_metropolis_says():
     ("scale", "settings"), [(1e-30, {}), (1e30, {}), (1e-5, {"temperature": 1e-5, "temperature_step": 1e-6})]
 )
 def test_the_ratio_follows_its_schedule(scale, settings):
-    method = RatioAnnealing(steps=7000, cycles=1, replicas=20, first_ratio=0.6, **settings)
+    method = RatioAnnealing(steps=7000, cycles=1, chains=20, first_ratio=0.6, **settings)
     changes = scale * np.random.default_rng(1).exponential(size=(7000, 20))
     target, observed, temperature = after(method, changes).history.transpose(1, 0, 2)
     np.testing.assert_allclose(target[:, 0], 0.6 - 0.595 * (np.arange(100) + 0.5) / 100)
@@ -75,9 +75,7 @@ def test_the_ratio_follows_its_schedule(scale, settings):
 
 @pytest.mark.parametrize(("growth", "openings"), [(1, [0, 28, 56]), (2, [0, 12, 36])])
 def test_a_cycle_opens_at_the_temperature_that_met_the_first_ratio(growth, openings):
-    method = RatioAnnealing(
-        steps=4200, window=50, cycles=3, cycle_growth=growth, replicas=20, temperature=0.01
-    )
+    method = RatioAnnealing(steps=4200, window=50, cycles=3, cycle_growth=growth, chains=20, temperature=0.01)
     changes = np.random.default_rng(1).exponential(size=(4200, 20))
     target, observed, _ = after(method, changes).history.mean(axis=2).T
     assert np.flatnonzero(np.diff(target, prepend=0) > 0).tolist() == openings

@@ -122,7 +122,7 @@ def test_children_fill_the_box_that_leans_to_the_better_member():
 
 
 def test_the_first_set_is_half_the_best_and_stuck_members_come_from_the_reserve():
-    method, space = ScatterSearch(4, 12, patience=2, reserve=8), space_of(*BOX)
+    method, space = ScatterSearch(4, 12, stuck_after=2, reserve=8), space_of(*BOX)
     state, request = ask(method, begin(method, space), space)
     state = tell(method, state, space, request, np.arange(12)[::-1])
     assert state.values.tolist() == [0, 1, 11, 10]

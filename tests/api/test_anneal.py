@@ -81,7 +81,7 @@ def test_a_rejected_change_in_place_leaves_no_trace(state, read, change):
         change(state, rng)
         return state
 
-    settings = {"replicas": 1, "temperature": 1e-9, "steps": 60}
+    settings = {"chains": 1, "temperature": 1e-9, "steps": 60}
     result = jaxfit.anneal(energy, state, move, settings=settings)
     assert read(result.best_state) == 0 and read(state) == 9
     assert set(seen[seen.index(0) + 1 :]) == {-1, 1}

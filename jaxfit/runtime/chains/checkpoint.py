@@ -103,8 +103,9 @@ class Checkpoint:
         algorithm, settings, seed, moves = self._identity
         theirs = {"algorithm": manifest["algorithm"], "seed": manifest["seed"], "moves": manifest["moves"]}
         for name, ours in ({"algorithm": algorithm, "seed": seed, "moves": moves} | dict(settings)).items():
-            saved = theirs[name] if name in theirs else manifest["settings"][name]
-            if saved != (list(ours) if isinstance(ours, tuple) else ours):
+            ours = list(ours) if isinstance(ours, tuple) else ours
+            # The file may be older than a setting.
+            if (saved := theirs[name] if name in theirs else manifest["settings"].get(name, ours)) != ours:
                 raise InputError(
                     f"it has {name}={saved!r}, not {ours!r}. Give the same, or name another file"
                 )
