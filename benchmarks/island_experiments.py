@@ -44,7 +44,7 @@ JOSTINS = {
     for count in (1, 4, 10)
 }
 EXPERIMENTS = {
-    "circadian": Experiment(300_000, 1e-5, PENAS),
+    "circadian": Experiment(100_000, 1e-5, PENAS),
     "biopredyn_b2": Experiment(100_000, 250, PENAS),
     "gap-gene": Experiment(120_000, 108330, JOSTINS),
 }
