@@ -22,8 +22,11 @@ from jaxfit.objective.function import objective_for
 from jaxfit.objective.inner_problem import InnerProblem
 from jaxfit.objective.points import start_values
 from jaxfit.objective.problem import Problem
+from jaxfit.runtime.interrupts import outliving_sigusr1
 from jaxfit.runtime.store.results import load
 from jaxfit.runtime.world import current_world
+
+_SECONDS_FOR_SETS = (0.5, 5)  # the range of the time that may go into the closed forms of a stored table
 
 
 def fit(
@@ -85,7 +88,8 @@ def fit_since(
         start = world.from_first(functools.partial(load, start))
     parameters = with_start(parameters, start_values(start, parameters))
     options = _options(began, lambda: _described(problem, parameters), source, **given)
-    with _subject(problem, parameters, given["starts"] is not None) as subject:
+    with_starts, saves = given["starts"] is not None, given["out"] is not None
+    with outliving_sigusr1(saves), _subject(problem, parameters, with_starts, saves) as subject:
         return search(subject, options)
 
 
@@ -151,7 +155,7 @@ def _options(began: float, described: Callable[[], dict[str, Any]], source: Any,
 
 @contextlib.contextmanager
 def _subject(
-    problem: Problem | Host, parameters: Mapping[str, Parameter], with_starts: bool
+    problem: Problem | Host, parameters: Mapping[str, Parameter], with_starts: bool, saves: bool
 ) -> Iterator[Subject]:
     if isinstance(problem, Host):
         with problem._running() as pool, computing_on("cpu"):
@@ -159,13 +163,15 @@ def _subject(
         return
     with computing_on(problem._device):
         inner = InnerProblem(problem._points, parameters, problem._closed_form)
-        subject = compiled_subject(inner.objective, inner.data, inner.searched)
-        yield subject._replace(
-            completed=lambda result, is_final: inner.completed(result, with_starts and is_final)
-        )
+
+        def completed(result: Result, is_final: bool) -> Result:
+            for_sets = float(np.clip(result.seconds / 100, *_SECONDS_FOR_SETS)) if saves and is_final else 0
+            return inner.completed(result, with_starts and is_final, for_sets)
+
+        yield compiled_subject(inner.objective, inner.data, inner.searched)._replace(completed=completed)
 
 
 def _described(problem: Problem | Host, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     if isinstance(problem, Host):
-        return sameness.described(parameters)
+        return sameness.described(parameters, **sameness.host_parts(problem._call))
     return sameness.described(parameters, data=sameness.digest(problem._measurement_columns()))

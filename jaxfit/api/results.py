@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxfit.algorithms.protocol import INFEASIBLE, Ending, Outcome
 from jaxfit.core.errors import Failure
-from jaxfit.core.result import Result, Start
+from jaxfit.core.result import Result, Rows, Start, as_rows
 from jaxfit.core.space import Layout
+from jaxfit.runtime.fresh_estimate import Estimate
 from jaxfit.runtime.generations import Point
 from jaxfit.runtime.island import Account
 from jaxfit.runtime.ledger import Ledger
@@ -19,9 +20,6 @@ _BEST_SETS = 50
 def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> Result:
     """`blank` has all that the ledger does not tell."""
     accounts, names, tally = ledger.accounts, list(blank.best_parameters), ledger.tally().tolist()
-    best, error = ledger.best(is_noisy), None
-    if best and ledger.estimate and np.array_equal(ledger.estimate.x, best.x):
-        best, error = Point(best.x, ledger.estimate.mean), ledger.estimate.error
     result = replace(
         blank,
         evaluations=sum(tally),
@@ -30,16 +28,29 @@ def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> 
         _starts=tuple(
             row for own in accounts.values() if own.table for row in _starts(own.table, layout, names)
         ),
-        _history=_history(accounts),
+        _moments=as_rows(_history(accounts)),
     )
-    if not best or math.isinf(best.value):
+    if not (best := ledger.best(is_noisy)):
         return result
-    return replace(
+    result = replace(
         result,
         best_value=float(best.value),
         best_parameters=dict(zip(names, layout.on_host(best.x).tolist(), strict=True)),
-        standard_error=error,
         _best_sets=_best_sets(best, list(accounts.values()), layout),
+    )
+    return _estimated(result, ledger.estimate_at(best.x)) if is_noisy else result
+
+
+def _estimated(result: Result, estimate: Estimate | None) -> Result:
+    """The search's own values are its luckiest draws, so none of them stands as a set's value."""
+    value, error = (estimate.mean, estimate.error) if estimate else (math.inf, math.nan)
+    value, (best, *others) = float(value) if math.isfinite(value) else math.nan, result._best_sets
+    return replace(
+        result,
+        best_value=value,
+        standard_error=None if math.isnan(value) else error,
+        _draws=estimate.draws if estimate else (0, 0),
+        _best_sets=((value, *best[1:]), *((math.nan, *row[1:]) for row in others)),
     )
 
 
@@ -70,7 +81,7 @@ def _history(accounts: dict[tuple[int, int], Account]) -> np.ndarray:
     return rows[np.argsort(rows[:, 1], kind="stable")]
 
 
-def _best_sets(best: Point, accounts: list[Account], layout: Layout) -> np.ndarray:
+def _best_sets(best: Point, accounts: list[Account], layout: Layout) -> Rows:
     """Rows of a value and all parameters. A value below the best one is the luck of a loose tolerance."""
     points = [Point(best.x[None], [best.value]), *(own.others for own in accounts)]
     points += [Point(own.table.end, own.table.value) for own in accounts if own.table]
@@ -79,4 +90,4 @@ def _best_sets(best: Point, accounts: list[Account], layout: Layout) -> np.ndarr
     order = order[(values[order] >= best.value) & (values[order] < INFEASIBLE)][: 20 * _BEST_SETS]
     theta = layout.on_host(x[order])
     distinct = np.sort(np.unique(theta, axis=0, return_index=True)[1])[:_BEST_SETS]
-    return np.c_[values[order], theta][distinct]
+    return as_rows(np.c_[values[order], theta][distinct])

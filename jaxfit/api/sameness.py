@@ -5,6 +5,7 @@ No text of a model is stable between releases of JAX. So a model is known by its
 
 import hashlib
 import math
+import os
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -15,6 +16,8 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.space import Space
 from jaxfit.runtime.evaluator import Evaluator
 from jaxfit.runtime.generations import Point
+from jaxfit.runtime.host.calls import Call
+from jaxfit.runtime.host.placeholders import Text
 
 _AT_PROBES, _AT_BEST = 1e-6, 1e-4  # by which another machine or release may differ
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -39,6 +42,21 @@ def digest(columns: Mapping[str, list]) -> str:
     return hashlib.sha256(repr(list(columns.values())).encode()).hexdigest()
 
 
+def host_parts(call: Call) -> dict[str, str]:
+    """Without what may differ from one machine to the next: the program, and where its files lie."""
+
+    def filled(text: Text) -> str:
+        return text.filled(dict.fromkeys(text.names, 1))
+
+    parts = {f"template {name}": digest({name: [filled(own)]}) for name, own in call.inputs.templates.items()}
+    for name, path in call.inputs.copies.items():
+        if os.path.isfile(path):  # a folder may also hold logs
+            with open(path, "rb") as file:
+                parts[f"file {name}"] = hashlib.file_digest(file, "sha256").hexdigest()
+    words = getattr(call.objective, "words", ())
+    return parts | {"command": digest({"": [os.path.basename(filled(word)) for word in words[1:]]})}
+
+
 def require_same(folder: str, old: dict[str, Any], new: dict[str, Any]) -> None:
     options = [{**own["options"], **own["options"]["settings"], "settings": None} for own in (old, new)]
     options[0]["islands"] = old["decided"]["islands"]
@@ -52,9 +70,11 @@ def require_same(folder: str, old: dict[str, Any], new: dict[str, Any]) -> None:
     # What only one of two releases describes is no change.
     changes += [
         f"the {part} changed"
-        for part in before.keys() & now.keys() - {"parameters"}
+        for part in before.keys() & now.keys() - {"parameters", "searched"}
         if before[part] != now[part]
     ]
+    if not changes and (names := set(before["searched"]) ^ set(now["searched"])):
+        changes = [f"{name!r} has a closed form in only one of the two" for name in names]
     if changes:
         refuse(folder, changes)
 

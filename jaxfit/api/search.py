@@ -4,6 +4,7 @@ import contextlib
 import math
 import signal
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jaxfit.runtime.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.evaluator import Evaluator
 from jaxfit.runtime.fleet import Evaluators
 from jaxfit.runtime.host_evaluator import HostEvaluator, Pool
+from jaxfit.runtime.interrupts import outliving_sigusr1
 from jaxfit.runtime.ledger import Ledger
 from jaxfit.runtime.loop import Job, run
 from jaxfit.runtime.world import World
@@ -97,6 +99,7 @@ def search(subject: Subject, options: Options) -> Result:
         raise InputError("there is no free parameter to fit; give bounds to those that are to be estimated")
     choice, seed, world = checked(options.choice), as_count(options.seed, "seed", 0), options.world
     with contextlib.ExitStack() as stack:
+        stack.enter_context(outliving_sigusr1(options.storage.out is not None))
         keeper = stack.enter_context(
             Keeper(options.storage, choice, seed, options.budget, subject.parameters, world)
         )
@@ -121,7 +124,8 @@ def search(subject: Subject, options: Options) -> Result:
             blank = blank_result(
                 list(subject.parameters), name_of(choice.algorithm), seed, decided["islands"], reason
             )
-            found = subject.completed(result_of(ledger, blank, layout, task.is_noisy), is_final)
+            found = result_of(ledger, blank, layout, task.is_noisy)
+            found = subject.completed(replace(found, seconds=time.perf_counter() - began), is_final)
             return replace(
                 found, seconds=time.perf_counter() - began, compile_seconds=earlier + ledger.compile_seconds
             )
@@ -132,6 +136,8 @@ def search(subject: Subject, options: Options) -> Result:
         final = world.from_first(lambda: keeper.finish(ledger, result(ledger, ended.stop_reason, True)))
     if ended.signal == signal.SIGTERM:
         raise Terminated(final)
+    if final._failed_draws and not math.isnan(final.best_value) and world.rank == 0:
+        warnings.warn(f"{final._failed_draws}; the best value is the mean of the others", stacklevel=3)
     return final
 
 

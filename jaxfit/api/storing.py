@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import platform
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -79,7 +80,8 @@ class Keeper:
                     "separate runs, set JAXFIT_MPI=0"
                 )
             if self._folder:
-                self._manifest |= {"source": self._storage.source, "problem": self._storage.problem()}
+                problem = self._storage.problem() | {"searched": self._free}
+                self._manifest |= {"source": self._storage.source, "problem": problem}
                 self._stored, self._ledger = self._world.from_first(self._opened)
             if self._stored:
                 self._go_on(self._stored)
@@ -160,10 +162,9 @@ class Keeper:
             results.write_tables(self._folder, result)
         except OSError as error:
             if not self._has_warned:
-                warnings.warn(
-                    f"{self._folder.name}: a checkpoint could not be saved ({error.strerror})",
-                    stacklevel=2,
-                )
+                what = "a checkpoint" if result.stop_reason == "running" else "the result"
+                message = f"{self._folder.name}: {what} could not be saved ({error.strerror})"
+                warnings.warn(message, stacklevel=2)
             self._has_warned = True
 
 
@@ -177,4 +178,6 @@ def versions() -> dict[str, str]:
 
 
 def _plain(value: Any) -> Any:
-    return np.asarray(value).tolist() if hasattr(value, "shape") or isinstance(value, range) else repr(value)
+    if hasattr(value, "shape") or isinstance(value, range):
+        return np.asarray(value).tolist()
+    return re.sub(r" at 0x\w+", "", repr(value))  # a function's address differs in each process

@@ -6,7 +6,9 @@ import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.problems import Loader, points_of, refuse_host, takes_problem
+from jaxfit.cli.loader import Loader
+from jaxfit.cli.options import takes_problem
+from jaxfit.cli.problems import refuse_host
 
 _MANY_FAILURES = 0.2
 _LISTED = 15
@@ -38,7 +40,7 @@ def check(load: Loader, points: str | None, samples: int, seed: int, max_time: f
     with output.users_output_aside():
         problem = load()
         refuse_host(problem, "check")
-        found = diagnose(problem, points_of(points, load), samples, seed, max_time)
+        found = diagnose(problem, load.points(points), samples, seed, max_time)
     if as_json:
         output.show_json(_as_json(found) | ({"note": problem.note} if problem.note else {}))
     else:

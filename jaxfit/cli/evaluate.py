@@ -7,7 +7,9 @@ import click
 
 import jaxfit
 from jaxfit.cli import output
-from jaxfit.cli.problems import Loader, is_host, points_of, refuse_host, takes_problem
+from jaxfit.cli.loader import Loader
+from jaxfit.cli.options import takes_problem
+from jaxfit.cli.problems import is_host, refuse_host
 
 points_option = click.option(
     "--points",
@@ -53,7 +55,7 @@ def evaluate(
     began = time.perf_counter()
     with output.users_output_aside():
         problem = load()
-        given = read_points(points_of(points, load), problem.parameters)
+        given = read_points(load.points(points), problem.parameters)
         prepare_export(problem, export)
         if gradient or simulations is not None:
             refuse_host(problem, "--gradient" if gradient else "--simulations")

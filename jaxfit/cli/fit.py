@@ -11,11 +11,13 @@ from typing import Any
 import click
 
 import jaxfit
-from jaxfit.cli import output
+from jaxfit.cli import output, sources
 from jaxfit.cli.evaluate import export_option, prepare_export
-from jaxfit.cli.problems import Loader, assignments, takes_problem
+from jaxfit.cli.loader import Loader
+from jaxfit.cli.options import assignments, takes_problem
 from jaxfit.cli.ranks import together
 from jaxfit.core.launch import launch
+from jaxfit.runtime.interrupts import outliving_sigusr1
 
 _BUDGET = ("max_evals", "max_time", "target")
 
@@ -62,7 +64,7 @@ def budget_options(command: Callable[..., int]) -> Callable[..., int]:
 def fit(load: Loader, as_json: bool, export: str | None, **options: Any) -> int:
     """Search for the best parameters. Ctrl-C prints the best so far."""
     began = time.perf_counter()
-    with _planned(load, options), together():
+    with outliving_sigusr1(options["out"] is not None), _planned(load, options), together():
         return run_and_show(load, options, as_json, began, export)
 
 
@@ -83,7 +85,7 @@ def _planned(load: Loader, options: dict[str, Any]) -> Iterator[None]:
         "budget": {name: options[name] for name in _BUDGET},
         "source": load.stored(options["out"]),
     }
-    with folder.planning(plan):
+    with folder.planning(sources.as_stored(plan)):
         yield
 
 
@@ -126,7 +128,7 @@ def _as_json(result: Any, found: bool, listed: bool) -> dict[str, Any]:
     return {
         "best_value": result.best_value,
         **({} if result.standard_error is None else {"standard_error": result.standard_error}),
-        "best_parameters": result.best_parameters if found else None,
+        "best_parameters": result.best_parameters if result._has_point else None,
         **({} if found else {"failure": result.message}),
         **{key: getattr(result, key) for key in (*keys.split(), "algorithm", "seed", "islands")},
         **({"starts": [start._asdict() for start in result._starts]} if listed else {}),

@@ -1,28 +1,26 @@
-"""From PROBLEM and its options to a `Problem`."""
+"""Makes what PROBLEM names: a built-in problem, one in a model's file, or one in a user's Python file."""
 
-import contextlib
-import functools
 import inspect
-import json
 import os
 import sys
 import traceback
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import click
-
 import jaxfit
-from jaxfit.cli import output, sources
+from jaxfit.cli import output
 from jaxfit.core import machine
 from jaxfit.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from jaxfit.api.host import Host
     from jaxfit.objective.problem import Problem
+
+TABLES = ("parameters", "observables", "conditions")
+_MODULE = "jaxfit_problem_file"
+_SUFFIXES = (".yaml", ".yml", ".xml", ".sbml", ".ant", ".antimony", ".txt", ".bngl")
 
 
 class BuiltIn(NamedTuple):
@@ -64,130 +62,6 @@ BUILT_IN = {
 }
 
 
-class Assignment(click.ParamType):
-    """NAME=VALUE."""
-
-    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
-        self.name, self.parse = name, parse
-
-    def convert(self, value: str, param: Any, ctx: Any) -> tuple[str, Any]:
-        key, _, text = value.rpartition("=")
-        try:
-            if key.strip():
-                return key.strip(), self.parse(text.strip())
-        except ValueError:
-            pass
-        self.fail(f"{value!r} is not of the form {self.name}", param, ctx)
-
-
-def assignments(flag: str, form: str, parse: Callable[[str], Any], text: str, name: str | None = None) -> Any:
-    def as_dictionary(context: Any, option: Any, pairs: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
-        for key, value in pairs:
-            if dict(pairs)[key] != value and value == value:
-                raise click.BadParameter(f"{key!r} is given twice")
-        return dict(pairs)
-
-    names = [flag, name] if name else [flag]
-    return click.option(
-        *names, type=Assignment(form, parse), multiple=True, callback=as_dictionary, help=text
-    )
-
-
-def _interval(text: str) -> tuple[float, float]:
-    low, high = map(float, text.split(":"))
-    return low, high
-
-
-_OPTIONS = (
-    click.argument("problem"),
-    click.option("--data", metavar="FILE", help="Measurements that replace the problem's own."),
-    click.option("--parameters", metavar="FILE", help="For an SBML model: what to estimate, and its bounds."),
-    click.option("--observables", metavar="FILE", help="For an SBML model: formulas, and their noise."),
-    click.option("--conditions", metavar="FILE", help="For an SBML model: what each condition sets."),
-    click.option(
-        "--constraints", metavar="FILE", multiple=True, help="Qualitative constraints, as a .prop file."
-    ),
-    click.option("--objective", metavar="NAME", help="Such as chi2 or nllh; see `jaxfit list objectives`."),
-    assignments("--fix", "NAME=VALUE", float, "Fix a parameter."),
-    assignments("--bounds", "NAME=LOW:HIGH", _interval, "Give a parameter new bounds."),
-    click.option("--solver", metavar="NAME", help="See `jaxfit list solvers`."),
-    click.option("--rtol", type=float, metavar="X", help="The relative tolerance of reported values."),
-    click.option("--atol", type=float, metavar="X", help="The absolute tolerance of reported values."),
-    click.option(
-        "--max-steps", type=float, metavar="N", help="A simulation that needs more steps has failed."
-    ),
-    click.option("--cores", type=click.IntRange(1), metavar="N", help="By default, all that are allowed."),
-    click.option(
-        "--device", type=click.Choice(machine.DEVICES), help="By default, all GPUs if there are any."
-    ),
-)
-_MODULE = "jaxfit_problem_file"
-_TABLES = ("parameters", "observables", "conditions")
-_CHANGES = (*_TABLES, *"constraints objective fix bounds solver rtol atol max_steps cores device".split())
-_OF_THE_MACHINE = ("cores", "device")
-_SUFFIXES = (".yaml", ".yml", ".xml", ".sbml", ".ant", ".antimony", ".txt", ".bngl")
-
-
-class Loader:
-    """Builds the problem when it is called."""
-
-    def __init__(self, problem: str, data: str | None, changes: dict[str, Any]) -> None:
-        self._changes, self._directory, self._folder, self._is_strict = changes, Path(), "", False
-        kept = {name: own for name, own in changes.items() if name not in _OF_THE_MACHINE}
-        self.source: dict[str, Any] = {"problem": problem, "data": data, "changes": kept}
-
-    @classmethod
-    def of_run(
-        cls, folder: str, manifest: dict, changes: dict[str, Any], advice: str, strict: bool
-    ) -> "Loader":
-        """If `strict`, files that have changed since the run are refused."""
-        source = sources.source_of(folder, manifest, advice)
-        stored = {name: _unstored(name, own) for name, own in source["changes"].items()}
-        merged = {
-            name: stored[name] | changes[name] for name in {"fix", "bounds"} & stored.keys() & changes.keys()
-        }
-        loader = cls(source["problem"], source["data"], stored | changes | merged)
-        loader.source["files"] = source.get("files", {})
-        loader._directory, loader._folder, loader._is_strict = (
-            sources.directory_of(folder, source),
-            folder,
-            strict,
-        )
-        return loader
-
-    @property
-    def run(self) -> str | None:
-        """The folder that the problem was named by."""
-        return self._folder or None
-
-    def stored(self, folder: str) -> dict[str, Any]:
-        changes = json.loads(
-            json.dumps(self.source["changes"]), parse_constant=str
-        )  # a bound may be infinite
-        return self.source | {"changes": changes} | sources.place_of(folder, self._directory.absolute())
-
-    def __call__(self, watched: bool = False) -> Any:
-        with contextlib.chdir(self._directory), contextlib.ExitStack() as stack:
-            if changed := sources.changed_files(self.source):
-                if self._is_strict:
-                    from jaxfit.api.sameness import refuse
-
-                    refuse(self._folder, changed)
-                warnings.warn(f"since the run in {self._folder}, {'; '.join(changed)}", stacklevel=1)
-            self.source["files"] = stack.enter_context(sources.files_read()) if watched else {}
-            return _load(self.source["problem"], self.source["data"], self._changes)
-
-
-def _unstored(name: str, change: Any) -> Any:
-    if name == "bounds":
-        return {key: tuple(map(float, pair)) for key, pair in change.items()}
-    return change
-
-
-def machine_options(command: Callable[..., int]) -> Any:
-    return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS[-2:]), command)
-
-
 def prepare_machine(changes: dict[str, Any]) -> None:
     if "jax" not in sys.modules:
         machine.limit_libraries(changes.get("cores") or machine.available_cores())
@@ -196,37 +70,10 @@ def prepare_machine(changes: dict[str, Any]) -> None:
             os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 
-def takes_problem(command: Callable[..., int]) -> Any:
-    """The command gets `load`, a `Loader`."""
-
-    @functools.wraps(command)
-    def with_problem(problem: str, data: str | None, **options: Any) -> int:
-        changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {}, ())}
-        prepare_machine(changes)
-        if problem in BUILT_IN or not os.path.isdir(problem):
-            return command(Loader(problem, data, changes), **options)
-        from jaxfit.runtime.store.folder import Folder
-
-        for flag in sorted({*(["data"] if data else []), *changes} & {"data", "constraints", *_TABLES}):
-            raise InputError(f"--{flag} does not go with a run's folder; name the problem itself")
-        advice = f"Name the problem, with --points {problem} or --start {problem}"
-        return command(
-            Loader.of_run(problem, Folder(problem).read().manifest, changes, advice, False), **options
-        )
-
-    return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_problem)
-
-
-def points_of(points: str | None, load: Loader) -> Any:
-    """A run's folder stands for its best values."""
-    points = load.run if points is None else points
-    return jaxfit.load(points) if points is not None and os.path.isdir(points) else points
-
-
-def _load(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Host":
+def make_problem(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Host":
     if name.lower().endswith(_SUFFIXES):
         return jaxfit.read_problem(name, data, **changes)
-    for table in changes.keys() & set(_TABLES):
+    for table in changes.keys() & set(TABLES):
         raise InputError(f"--{table} goes with a model in SBML or Antimony; {name} declares its own")
     if name in BUILT_IN:
         problem = getattr(jaxfit.models, BUILT_IN[name].function)(data, **dict(BUILT_IN[name].arguments))

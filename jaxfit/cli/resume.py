@@ -5,10 +5,13 @@ from typing import Any
 
 import click
 
-from jaxfit.cli import output
+from jaxfit.cli import output, sources
 from jaxfit.cli.fit import budget_options, run_and_show
-from jaxfit.cli.problems import Loader, machine_options, prepare_machine
+from jaxfit.cli.loader import Loader
+from jaxfit.cli.options import machine_options
+from jaxfit.cli.problems import prepare_machine
 from jaxfit.cli.ranks import together
+from jaxfit.runtime.interrupts import outliving_sigusr1
 
 
 @click.command()
@@ -21,13 +24,14 @@ def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **
     began = time.perf_counter()
     machine = {name: own for name, own in (("cores", cores), ("device", device)) if own}
     prepare_machine(machine)
-    with together() as world:
+    with outliving_sigusr1(True), together() as world:
         from jaxfit.runtime.store.folder import Folder
 
         manifest = world.from_first(lambda: Folder(folder).read().manifest)
         load = Loader.of_run(folder, manifest, machine, "Call fit there again, with resume=True", strict=True)
-        options = manifest["options"] | {"out": folder, "resume": True}
+        settings = sources.with_infinities(manifest["options"]["settings"])
+        options = manifest["options"] | {"settings": settings, "out": folder, "resume": True}
         if "result" not in manifest:  # it was stopped before its first checkpoint
             given = {name: limit for name, limit in budget.items() if limit is not None}
-            options, budget = options | {"start": manifest["start"]}, manifest["budget"] | given
+            options["start"], budget = manifest["start"], sources.with_infinities(manifest["budget"]) | given
         return run_and_show(load, options | budget, as_json, began)

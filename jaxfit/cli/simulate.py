@@ -8,7 +8,9 @@ import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.problems import Loader, points_of, refuse_host, takes_problem
+from jaxfit.cli.loader import Loader
+from jaxfit.cli.options import takes_problem
+from jaxfit.cli.problems import refuse_host
 
 _MOST_TIMES = 10**6
 
@@ -62,7 +64,7 @@ def simulate(
         problem = load()
         refuse_host(problem, "simulate")
         table = problem._time_courses(
-            points_of(points, load), times, condition, _names(variables), _names(amounts)
+            load.points(points), times, condition, _names(variables), _names(amounts)
         )
     # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.
     has_gaps = [bool(table.failures) or "[" in column for column in table.columns]

@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import hashlib
+import json
 import os
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxfit.core import cache
 from jaxfit.core.errors import InputError
 
 _SYSTEM = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib")
-_watchers: list[set[str]] = []
+_watchers: list[set[tuple[str, str, bool]]] = []  # as it was named, its path, and whether only to be read
 
 
 @functools.cache
@@ -25,29 +26,36 @@ def _watch() -> None:
     def note(event: str, arguments: tuple) -> None:
         if _watchers and event == "open" and isinstance(arguments[0], str | bytes | os.PathLike):
             is_read = not arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            _watchers[-1].add(("r" if is_read else "w") + os.path.abspath(os.fsdecode(arguments[0])))
+            _watchers[-1].add(
+                (os.fsdecode(arguments[0]), os.path.abspath(os.fsdecode(arguments[0])), is_read)
+            )
 
     sys.addaudithook(note)
 
 
 @contextlib.contextmanager
-def files_read() -> Iterator[dict[str, str]]:
-    """Afterwards it holds a hash of each file of the user's that was read or imported, and not written."""
+def files_read(named: Iterable[str]) -> Iterator[dict[str, str]]:
+    """Afterwards it holds a hash of each file of the user's that was read or imported, and not written.
+
+    A file has a relative name if it would move with the working directory, or with one of those `named`.
+    """
     _watch()
     hashes: dict[str, str] = {}
-    modules, opened = set(sys.modules), set[str]()
+    modules, opened = set(sys.modules), set[tuple[str, str, bool]]()
     _watchers.append(opened)
     try:
         yield hashes
     finally:
         _watchers.pop()
-    imported = (
-        vars(module).get("__file__") for name, module in sys.modules.copy().items() if name not in modules
-    )
-    paths = {own[1:] for own in opened if f"w{own[1:]}" not in opened} | set(filter(None, imported))
+    new = (module for name, module in sys.modules.copy().items() if name not in modules)
+    imported = filter(None, (getattr(module, "__dict__", {}).get("__file__") for module in new))
+    written = {path for _, path, is_read in opened if not is_read}
+    paths = {path for _, path, _ in opened} - written | set(map(os.path.abspath, imported))
+    moving = [os.getcwd(), *(path for name, path, _ in opened if not os.path.isabs(name))]
+    moving += [os.path.abspath(os.path.dirname(name)) for name in named if not os.path.isabs(name)]
     for path in sorted(map(Path, paths)):
         if _is_users(path) and (digest := _digest(path)):
-            hashes[str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)] = digest
+            hashes[os.path.relpath(path) if any(map(path.is_relative_to, moving)) else str(path)] = digest
 
 
 def _is_users(path: Path) -> bool:
@@ -82,6 +90,15 @@ def _digest(path: Path) -> str | None:
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
     return None
+
+
+def as_stored(content: dict[str, Any]) -> dict[str, Any]:
+    """Strict JSON has no infinity, so that becomes a word."""
+    return json.loads(json.dumps(content), parse_constant=str)
+
+
+def with_infinities(stored: dict[str, Any]) -> dict[str, Any]:
+    return {name: float(own) if own in ("Infinity", "-Infinity") else own for name, own in stored.items()}
 
 
 def place_of(folder: str, directory: Path) -> dict[str, str]:

@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 HISTORY_COLUMNS = ("island", "seconds", "evaluations", "best_value", "migrants_taken")
+Rows = tuple[tuple[float, ...], ...]
+
+
+def as_rows(table: np.ndarray) -> Rows:
+    return tuple(map(tuple, table.tolist()))
 
 
 class Start(NamedTuple):
@@ -26,7 +31,7 @@ class Result:
 
     Attributes:
         best_value: At the problem's own tolerance; NaN if no evaluation succeeded. For a noisy objective,
-            the mean of fresh evaluations at the best parameters.
+            the mean of fresh evaluations at the best parameters, and NaN until there are some.
         standard_error: Of that mean; None where there is no noise.
         best_parameters: All parameters by name, the fixed ones too, on linear scale.
         evaluations: Parameter vectors simulated, those in finite differences too.
@@ -50,8 +55,10 @@ class Result:
     standard_error: float | None = None
     islands: int = 1
     _starts: tuple[Start, ...] = field(default=(), repr=False)
-    _history: np.ndarray = field(default_factory=lambda: np.zeros((0, 5)), repr=False, compare=False)
-    _best_sets: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)), repr=False, compare=False)
+    # Plain values with plain defaults, so that `asdict` gives JSON and an earlier release's pickle opens.
+    _draws: tuple[int, int] = field(default=(0, 0), repr=False)  # for `best_value`: made, and failed
+    _moments: Rows = field(default=(), repr=False, compare=False)
+    _best_sets: Rows = field(default=(), repr=False, compare=False)  # a value, and all parameters
 
     @functools.cached_property
     def history(self) -> Any:
@@ -59,14 +66,15 @@ class Result:
         import pandas
 
         counts = dict.fromkeys(["island", "evaluations", "migrants_taken"], int)
-        return pandas.DataFrame(self._history, columns=HISTORY_COLUMNS).astype(counts)
+        rows = np.reshape(self._moments, (-1, len(HISTORY_COLUMNS)))
+        return pandas.DataFrame(rows, columns=HISTORY_COLUMNS).astype(counts)
 
     @functools.cached_property
     def best_sets(self) -> Any:
         """A DataFrame of good parameter sets, indexed by their values, the best first."""
         import pandas
 
-        rows = self._best_sets.reshape(-1, 1 + len(self.best_parameters))
+        rows = np.reshape(self._best_sets, (-1, 1 + len(self.best_parameters)))
         return pandas.DataFrame(
             rows[:, 1:], pandas.Index(rows[:, 0], name="value"), list(self.best_parameters)
         )
@@ -105,8 +113,22 @@ class Result:
     def message(self) -> str:
         if not math.isnan(self.best_value):
             return _MESSAGES[self.stop_reason]
+        if self._has_point:
+            return self._failed_draws or "its best parameters have no fresh estimate of their value yet"
+        if self.stop_reason == "running":
+            return "it has not ended, and has no value yet"
         causes = "; ".join(f"in {count}, {cause}" for cause, count in self.failures.items())
         return f"no evaluation gave a value: {causes}" if causes else "it stopped before the first evaluation"
+
+    @property
+    def _has_point(self) -> bool:
+        """Under noise, it may have one without a value."""
+        return not all(map(math.isnan, (self.best_value, *self.best_parameters.values())))
+
+    @property
+    def _failed_draws(self) -> str:
+        made, failed = self._draws
+        return f"{failed} of {made} fresh evaluations at the best parameters failed" if failed else ""
 
     @property
     def _spread(self) -> str:
@@ -116,6 +138,7 @@ class Result:
         found = not math.isnan(self.best_value)
         lines = [
             f"best value   {f'{self.best_value:.10g}' if found else 'none'}{self._spread}",
+            *[f"             {self._failed_draws}"] * bool(found and self._failed_draws),
             f"stopped      {self.message}",
             f"evaluations  {self.evaluations}, of which {self.failed_evaluations} failed",
             *(f"             {count}: {cause}" for cause, count in self.failures.items() if found),
@@ -123,7 +146,7 @@ class Result:
         ]
         width = max(map(len, self.best_parameters), default=0)
         values = [f"{name:{width}}  {value:.8g}" for name, value in self.best_parameters.items()]
-        return "\n".join([*lines, "", *values] if found else lines)
+        return "\n".join([*lines, "", *values] if self._has_point else lines)
 
 
 _MESSAGES = {

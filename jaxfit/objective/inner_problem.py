@@ -1,13 +1,14 @@
 """Takes the parameters that have a closed form out of a search, and puts their values into its result."""
 
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from jaxfit.core.parameters import Parameter, nominal_value
-from jaxfit.core.result import Result
+from jaxfit.core.result import Result, Rows
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
 
 
@@ -36,7 +37,7 @@ class InnerProblem:
         found = self._solved(np.array([list(point.values())]))
         return None if found.failure[0] else dict(zip(point, found._details.theta[0].tolist(), strict=True))
 
-    def completed(self, result: Result, with_starts: bool) -> Result:
+    def completed(self, result: Result, with_starts: bool, seconds_for_sets: float) -> Result:
         """Where no values are solved for, as at the beginning of a search, they are NaN."""
         if not self.objective.solved:
             return result
@@ -44,16 +45,27 @@ class InnerProblem:
         starts = [
             start._replace(begin=start.begin | unknown, end=start.end | unknown) for start in result._starts
         ]
-        if math.isnan(result.best_value):
+        if not result._has_point:
             return replace(result, _starts=tuple(starts))
         rows = [row for row, start in enumerate(starts) if with_starts and not math.isnan(start.value)]
         for row in rows:
             starts[row] = starts[row]._replace(
                 end=self._completed_point(result._starts[row].end) or starts[row].end
             )
+        best = self._completed_point(result.best_parameters) or result.best_parameters | unknown
         return replace(
             result,
-            best_parameters=self._completed_point(result.best_parameters) or result.best_parameters | unknown,
+            best_parameters=best,
             evaluations=result.evaluations + 1 + len(rows),
             _starts=tuple(starts),
+            _best_sets=((result.best_value, *best.values()), *self._other_sets(result, seconds_for_sets)),
         )
+
+    def _other_sets(self, result: Result, seconds: float) -> Rows:
+        """Their simulations are not counted, so that a run has the same count with and without a folder."""
+        deadline, rows = time.perf_counter() + seconds, []
+        for value, *theta in result._best_sets[1:]:
+            point = dict(zip(result.best_parameters, theta, strict=True))
+            whole = self._completed_point(point) if time.perf_counter() < deadline else None
+            rows.append((value, *(whole or point | dict.fromkeys(self.objective.solved, math.nan)).values()))
+        return tuple(rows)

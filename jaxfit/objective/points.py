@@ -1,7 +1,6 @@
 """Parameter vectors that a user names: a mapping, a result, or a table with one column for each."""
 
 import json
-import math
 import os
 import warnings
 from collections import Counter
@@ -42,7 +41,7 @@ def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
             return _from_table(file_table(raw, path, sheet, expected), parameters)
         return _single(_from_json(as_text(raw, path), where), parameters, where)
     if isinstance(source, Result):
-        if math.isnan(source.best_value):
+        if not source._has_point:
             raise InputError(f"that result holds no best parameters, as {source.message}")
         return _single(source.best_parameters, parameters, where)
     if isinstance(source, Mapping) and not any(map(_is_column, source.values())):
@@ -69,7 +68,7 @@ def _single(values: Mapping[str, Any], parameters: Mapping[str, Parameter], wher
 
 
 def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
-    label = None if "point" in parameters else table.find("point")
+    label = None if (found := table.find("point")) in parameters else found
     known, others = _sorted_out(table.columns, label, parameters)
     columns = {name: table.numbers(name) for name in known}
     for name, values in columns.items():
@@ -86,8 +85,9 @@ def _sorted_out(
     names: Collection[str], label: str | None, parameters: Mapping[str, Parameter]
 ) -> tuple[list[str], list[str]]:
     """The names of parameters, and those that have no meaning."""
-    others = [str(name) for name in names if name not in parameters and name not in (label, *_VALUES)]
-    return [name for name in names if name in parameters], [name for name in others if not is_remark(name)]
+    known = [name for name in names if name in parameters]
+    others = [str(name) for name in names if name not in parameters and name != label]
+    return known, [name for name in others if not (is_remark(name) or (known and name in _VALUES))]
 
 
 def _from_json(text: str, path: str) -> Mapping[str, Any]:

@@ -19,6 +19,11 @@ class Estimate(NamedTuple):
     error: float  # the standard error of that
     tally: np.ndarray
 
+    @property
+    def draws(self) -> tuple[int, int]:
+        """How many were made, and how many of those failed."""
+        return int(self.tally.sum()), int(self.tally[1:].sum())
+
     def meets(self, target: float) -> bool:
         """With a margin, as a search that is checked again and again would else pass by luck."""
         return self.mean + 2 * self.error <= target

@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 
@@ -39,7 +39,21 @@ def hearing(saves: bool = False, impatient: bool = True) -> Iterator[Signals]:
         if heard.raises or (again and number == signal.SIGINT and impatient):
             raise KeyboardInterrupt
 
-    names = ("SIGINT", "SIGTERM", "SIGUSR1")[: 3 if saves else 1]
+    with _handling(("SIGINT", "SIGTERM", "SIGUSR1")[: 3 if saves else 1], hear):
+        yield heard
+
+
+def outliving_sigusr1(saves: bool) -> contextlib.AbstractContextManager:
+    """Before and after the search there is nothing to save, and by default the signal would kill."""
+    return _handling(("SIGUSR1",) if saves else (), _pass_over)
+
+
+def _pass_over(number: int, _: object) -> None:
+    """Unlike `SIG_IGN`, it is not handed down to a user's programs."""
+
+
+@contextlib.contextmanager
+def _handling(names: tuple[str, ...], hear: Callable[[int, object], None]) -> Iterator[None]:
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     theirs = {number: signal.getsignal(number) for number in numbers}
     is_main = threading.current_thread() is threading.main_thread()
@@ -47,7 +61,7 @@ def hearing(saves: bool = False, impatient: bool = True) -> Iterator[Signals]:
     for number in theirs:
         signal.signal(number, hear)
     try:
-        yield heard
+        yield
     finally:
         for number, handler in theirs.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -55,6 +69,6 @@ def hearing(saves: bool = False, impatient: bool = True) -> Iterator[Signals]:
 
 def _may_replace(number: int, handler: object) -> bool:
     # A handler that is not Python's is a library's; MPICH sets one for SIGUSR1.
-    return handler in (signal.default_int_handler, None) or (
+    return handler in (signal.default_int_handler, _pass_over, None) or (
         handler is signal.SIG_DFL and number != signal.SIGINT
     )

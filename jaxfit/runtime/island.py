@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfit.algorithms.protocol import Algorithm, Ending, Outcome, population_of
 from jaxfit.core.space import Space
-from jaxfit.runtime.generations import Orders, Point, Status
+from jaxfit.runtime.generations import Orders, Point, Run, Status
 from jaxfit.runtime.programs import Programs
 
 _MOST_MOMENTS, _MOST_POINTS = 400, 20
@@ -115,12 +115,21 @@ class Island:
             jax.tree_util.keystr(path, simple=True, separator="."): np.array(leaf) for path, leaf in leaves
         }
 
-    def restore(self, snapshot: Snapshot) -> bool:
+    def _ended_for_lack_of_budget(self, run: Run) -> bool:
+        method: Any = self.algorithm
+        if run.status.ending == Ending.RUNNING or getattr(method, "starts", None):
+            return False
+        patient = method.with_budget(run.search, np.True_) if hasattr(method, "with_budget") else run.search
+        pairs = zip(jax.tree.leaves(patient), jax.tree.leaves(run.search), strict=True)
+        return any(new is not old and not np.array_equal(new, old) for new, old in pairs)
+
+    def restore(self, snapshot: Snapshot, has_budget: bool) -> bool:
         """False if the state has another form, as that of another release may. The account is kept."""
         account, own, stored = snapshot.account, self.state(), snapshot.state
         forms = [{name: (array.shape, array.dtype) for name, array in one.items()} for one in (own, stored)]
-        if fits := forms[0] == forms[1]:
-            state = jax.tree.unflatten(jax.tree.structure(self._state()), [stored[name] for name in own])
+        fits, structure = forms[0] == forms[1], jax.tree.structure(self._state())
+        state = jax.tree.unflatten(structure, [stored[name] for name in own]) if fits else None
+        if state and not (has_budget and self._ended_for_lack_of_budget(state["run"])):
             self.course = Course(*map(float, state.pop("course")))
             lacks, state = self.run.status.lacks, jax.device_put(state)
             self.run, self.posted, self.seat = state["run"], state["posted"], state["seat"]

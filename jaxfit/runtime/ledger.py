@@ -26,6 +26,7 @@ class Ledger:
     concluded: dict[Key, Account] = field(default_factory=dict)  # with the evaluations after a snapshot
     checks: np.ndarray = field(default_factory=lambda: np.zeros(len(Failure), int))  # of fresh estimates
     estimate: Estimate | None = None
+    parting: Estimate | None = None  # after an interruption. Like `concluded`, it is for the result alone
     compile_seconds: float = 0.0  # in this process
     saves: bool = False
     write: Callable[["Ledger"], None] | None = None
@@ -38,7 +39,11 @@ class Ledger:
         )
 
     def tally(self, but_stage: int | None = None) -> np.ndarray:
-        return sum((own.tally for key, own in self.accounts.items() if key[0] != but_stage), self.checks)
+        checks = self.checks + (self.parting.tally if self.parting else 0)
+        return sum((own.tally for key, own in self.accounts.items() if key[0] != but_stage), checks)
+
+    def estimate_at(self, x: np.ndarray) -> Estimate | None:
+        return next((own for own in (self.estimate, self.parting) if own and np.array_equal(own.x, x)), None)
 
     def best(self, is_noisy: bool, stage: int | None = None) -> Point | None:
         """Under noise, a later stage has met other random numbers, so its values stand alone."""

@@ -72,26 +72,36 @@ class _Run:
         ledger, whole, (first, *later) = self.ledger, self.job.budget, self.stages
         budget = Budget(*fresh_estimate.rest_of(*whole[:2]), whole.target) if self.is_noisy else whole
         share = 1 - _FOR_REFINING if later else 1
+        refining = sum(int(own.tally.sum()) for (stage, _), own in ledger.accounts.items() if stage)
+        evaluations = min(np.ceil(share * budget.max_evals), budget.max_evals - refining)
         self._restore(first)
-        reason = self._stage(
-            first, Budget(np.ceil(share * budget.max_evals), share * budget.max_time, budget.target)
-        )
+        reason = self._stage(first, Budget(evaluations, share * budget.max_time, budget.target))
         best = ledger.best(self.is_noisy, stage=0)
         if later and best and reason not in ("target", "interrupted"):
             self._begin_at(later[0], best.x)
             spent = self.clock.earlier_evaluations = int(ledger.tally(but_stage=later[0].number).sum())
             reason = self._stage(later[0], budget._replace(max_evals=budget.max_evals - spent))
-        best = ledger.best(self.is_noisy)
-        value = math.inf if not best else self._estimated(best.x).mean if self.is_noisy else best.value
-        if reason != "interrupted" and not whole.target < value < math.inf:
-            return "target" if math.isfinite(value) else "failed"
-        return reason
+        return self._verdict(reason)
+
+    def _verdict(self, reason: str) -> str:
+        """By the value that is reported, which the search may not have seen."""
+        best, target = self.ledger.best(self.is_noisy), self.job.budget.target
+        value, is_met = (best.value, best.value <= target) if best else (math.inf, False)
+        if best and self.is_noisy:
+            estimate = self._estimated(best.x, is_parting=reason == "interrupted")
+            value, is_met = estimate.mean, estimate.meets(target)
+        if reason == "interrupted":
+            return reason
+        if is_met or math.isinf(value):
+            return "target" if is_met else "failed"
+        return "max_time" if reason == "target" else reason  # only a batch that was under way can undo one
 
     def _restore(self, rounds: Rounds) -> None:
         stored = [
             (own, self.ledger.snapshots.get((rounds.number, own.number))) for own in rounds.fleet.islands
         ]
-        fitted = [island.restore(snapshot) for island, snapshot in stored if snapshot]
+        has_budget = self.job.budget != Budget()
+        fitted = [island.restore(snapshot, has_budget) for island, snapshot in stored if snapshot]
         if not all(fitted) and self.job.world.rank == 0:
             warnings.warn(
                 "the stored state is of another release or device; the method begins anew at its best point",
@@ -145,7 +155,7 @@ class _Run:
             for island in islands:
                 island.course = island.course._replace(next_check=float(pause))
 
-    def _estimated(self, x: np.ndarray) -> Estimate:
+    def _estimated(self, x: np.ndarray, is_parting: bool = False) -> Estimate:
         ledger, clock, spent = self.ledger, self.clock, int(self.ledger.tally().sum())
 
         def estimate() -> Estimate:
@@ -155,7 +165,11 @@ class _Run:
             evaluator, room = self.stages[0].fleet.evaluator, clock.whole.max_evals - spent
             return fresh_estimate.of(evaluator, x, (self.job.seed, spent), room, is_late)
 
-        if ledger.estimate is None or not np.array_equal(ledger.estimate.x, x):
-            ledger.estimate = new = self.job.world.from_first(estimate)
-            ledger.checks = ledger.checks + new.tally
-        return ledger.estimate
+        if known := ledger.estimate_at(x):
+            return known
+        new = self.job.world.from_first(estimate)
+        if is_parting:
+            ledger.parting = new
+        else:
+            ledger.estimate, ledger.checks = new, ledger.checks + new.tally
+        return new

@@ -4,9 +4,8 @@ import dataclasses
 import errno
 import json
 import os
-import shutil
+import pickle
 import signal
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +14,20 @@ import pandas as pd
 import pytest
 
 import jaxfit
+import jaxfit.api.search
 from jaxfit.runtime import archive
 from jaxfit.runtime.fleet import Fleet
 from jaxfit.runtime.store.folder import FORMAT, Folder
 
 BOX = [(-5, 5)] * 3
-VERSION_1 = Path(__file__).with_name("version_1")
 
 
 def valley(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def noisy(x, key):
+    return valley(x) + jax.random.normal(key)
 
 
 def search(cost=valley, bounds=BOX, **options):
@@ -115,9 +118,6 @@ def test_a_refinement_and_a_noisy_run_go_on(tmp_path):
     resumed, whole = search(out=tmp_path / "refined", refine=True, resume=True), search(refine=True)
     assert resumed.fun <= 10 * whole.fun + 1e-9 and resumed.nfev <= 3010
     assert essence(search(out=tmp_path / "refined", refine=True, resume=True)) == essence(resumed)
-
-    def noisy(x, key):
-        return valley(x) + jax.random.normal(key)
 
     first = search(noisy, out=tmp_path / "noisy")
     assert jaxfit.load(tmp_path / "noisy").standard_error == first.standard_error > 0
@@ -223,13 +223,85 @@ def test_the_history_does_not_grow_without_limit(monkeypatch):
     assert 5 < len(result.history) <= 11 and result.history.evaluations[0] == 30
 
 
-@pytest.mark.filterwarnings("ignore:the stored state")
-def test_a_run_of_format_version_1_opens_and_goes_on(tmp_path):
-    stored = jaxfit.load(VERSION_1)
-    shown = json.loads((VERSION_1 / "run.json").read_text())["result"]
-    assert {name: value for name, value in dataclasses.asdict(stored).items() if name[0] != "_"} == shown
-    assert stored.fun == pytest.approx(float(valley(stored.x)), rel=1e-4) == stored.best_sets.index[0]
-    assert set(stored.history.island) == {0, 1} and len(stored.starts) == 2
-    shutil.copytree(VERSION_1, tmp_path / "run")
-    resumed = search(out=tmp_path / "run", resume=True, starts=2)
-    assert resumed.nfev == 3000 and resumed.fun < stored.fun
+def test_a_result_is_plain_data_and_an_earlier_releases_pickle_opens():
+    result = search()
+    assert json.loads(json.dumps(dataclasses.asdict(result)))["best_value"] == result.fun
+    for name in ("standard_error", "islands", "_draws", "_moments", "_best_sets"):
+        del vars(result)[name]
+    old = pickle.loads(pickle.dumps(result))
+    assert dataclasses.replace(old) == result and old.history.empty and old.best_sets.empty
+
+
+@pytest.mark.slow
+def test_under_noise_only_a_fresh_estimate_is_a_value(tmp_path, at_third_look):
+    whole, seen = search(noisy), []
+
+    def look_and_interrupt():
+        if seen:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    with pytest.MonkeyPatch.context() as patch:
+        write = Folder.write_checkpoint
+        patch.setattr("jaxfit.runtime.ledger.Ledger.is_due", lambda *_: True)
+        patch.setattr(
+            Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load(tmp_path)))
+        )
+        at_third_look(look_and_interrupt)
+        stopped = search(noisy, out=tmp_path)
+    running = [own for own in seen if own.stop_reason == "running"][-1]
+    assert np.isnan(running.fun) and np.isfinite(running.x).all() and "no fresh estimate" in str(running)
+    assert running.best_sets.index.isna().all() and len(running.best_sets) > 1
+    assert stopped.stop_reason == "interrupted" and stopped.standard_error > 0
+    assert essence(search(noisy, out=tmp_path, resume=True)) == essence(whole)
+    assert whole.best_sets.index[0] == whole.fun and whole.best_sets.index[1:].isna().all()
+    # The mean is below this target, but by less than its error.
+    assert (
+        search(noisy, out=tmp_path, resume=True, max_evals=3000, target=whole.fun + 1e-3).nfev == whole.nfev
+    )
+    assert jaxfit.load(tmp_path).stop_reason == "max_evals"
+
+
+@pytest.mark.slow
+def test_fresh_draws_that_fail_are_told(tmp_path):
+    def fragile(x, key):
+        return jnp.where(jax.random.uniform(key) < 0.3, jnp.nan, valley(x))
+
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=r"\d+ of 30 fresh evaluations at the best parameters failed"):
+            result = search(fragile, out=tmp_path, resume=True)
+    assert f"{result.failed_evaluations} of 30" in str(jaxfit.load(tmp_path))
+
+
+@pytest.mark.slow
+def test_auto_goes_on_to_the_same_end_and_past_its_own_if_given_a_budget(tmp_path, at_third_look):
+    def auto(**options):
+        return jaxfit.minimize(valley, BOX, **options)
+
+    whole = auto()
+    at_third_look(lambda: os.kill(os.getpid(), signal.SIGINT))
+    assert auto(out=tmp_path).stop_reason == "interrupted"
+    for _ in range(2):
+        assert essence(auto(out=tmp_path, resume=True)) == essence(whole)
+    further = auto(out=tmp_path, resume=True, max_evals=whole.nfev + 2000)
+    assert (whole.stop_reason, further.stop_reason) == ("converged", "max_evals")
+    assert further.fun <= whole.fun and further.nfev >= whole.nfev + 2000
+
+
+def test_a_run_in_which_all_fails_is_stored_as_such(tmp_path):
+    for _ in range(2):
+        result = search(bounds=[(1e200, 2e200)] * 3, max_evals=90, out=tmp_path, resume=True)
+    stored = jaxfit.load(tmp_path)
+    assert (stored.stop_reason, stored.nfev, stored.failures) == ("failed", 90, result.failures)
+    assert np.isnan(stored.fun) and stored.best_sets.empty and stored.history.empty
+
+
+def test_sigusr1_before_the_search_does_not_kill(tmp_path, monkeypatch):
+    space = jaxfit.api.search.search_space
+
+    def signalled(parameters):
+        assert signal.getsignal(signal.SIGUSR1) is not signal.SIG_DFL
+        os.kill(os.getpid(), signal.SIGUSR1)
+        return space(parameters)
+
+    monkeypatch.setattr(jaxfit.api.search, "search_space", signalled)
+    assert search(out=tmp_path).nfev == 3000 and signal.getsignal(signal.SIGUSR1) is signal.SIG_DFL

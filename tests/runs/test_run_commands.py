@@ -4,7 +4,9 @@ import json
 import shutil
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 import jaxfit
@@ -50,6 +52,7 @@ def test_a_run_goes_on_from_anywhere_and_serves_the_other_commands(run, tmp_path
     assert all(resumed[key] == whole[key] for key in ("best_parameters", "best_value", "evaluations"))
     course = run("simulate moved/first --times 0:0:1 --variables y")
     assert float(course.split()[-1]) == whole["best_parameters"]["value"]
+    assert float(run("simulate moved/first --times 1:1:1 --variables k --fix k=7").split()[-1]) == 7
     sets = run("evaluate moved/first --points moved/first/best.tsv --json")["points"]
     assert [own["value"] for own in sets] == pytest.approx(
         jaxfit.load("moved/first").best_sets.index, rel=1e-6
@@ -70,7 +73,9 @@ def test_a_changed_file_is_named(run, name, old, new):
 
 def test_a_run_that_was_killed_before_its_first_checkpoint_begins_again(run, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr("jaxfit.cli.fit.run_and_show", lambda *_: (_ for _ in ()).throw(MemoryError))
+        patch.setattr("jaxfit.cli.loader.make_problem", Mock(side_effect=MemoryError))
+        with pytest.raises(MemoryError):
+            run(f"{FIT} 60 --seed 2 --out first")
         run(f"{FIT} 300 --seed 3 --out first")
     assert jaxfit.load("first").stop_reason == "running"
     assert run("resume first --json")["best_value"] == run(f"{FIT} 300 --seed 3 --json")["best_value"]
@@ -79,8 +84,50 @@ def test_a_run_that_was_killed_before_its_first_checkpoint_begins_again(run, mon
 def test_bad_input_leaves_no_folder_and_names_its_cause(run):
     assert "unknown algorithm" in run("fit decay.py --algorithm dee --out first", 2)
     assert "first: there is no such folder" in run("resume first", 2)
+    Path("best.tsv").write_text("mine")
+    assert "holds a file best.tsv" in run(f"{FIT} 30 --out .", 2) and Path("best.tsv").read_text() == "mine"
     jaxfit.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, "de", max_evals=30, out="first")
     assert "made from Python" in run("resume first", 2)
+
+
+def test_files_above_the_working_directory_move_with_it(run, tmp_path, monkeypatch):
+    Path("work").mkdir()
+    monkeypatch.chdir("work")
+    run("fit ../decay.py --algorithm de --max-evals 60 --out first")
+    monkeypatch.chdir(tmp_path)
+    shutil.move("project", "moved")
+    assert run("resume moved/work/first --max-evals 120 --json")["evaluations"] >= 120
+
+
+def test_the_stored_sets_have_their_closed_forms(tmp_path):
+    model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 1.0})
+    data = {"time": [1.0, 2.0, 3.0], "seen": [7.4, 2.7, 1.1]}
+    problem = jaxfit.Problem(model, data, {"k": (0.1, 5), "s": (0.1, 900)}, observables={"seen": "s * y"})
+    result, alone = (jaxfit.fit(problem, "de", max_evals=200, out=out) for out in (tmp_path, None))
+    assert result.nfev == alone.nfev == jaxfit.fit(problem, "de", out=tmp_path, resume=True).nfev
+    assert alone.best_sets.iloc[0].to_dict() == alone.best_parameters and alone.best_sets.s[1:].isna().all()
+    sets = jaxfit.load(tmp_path).best_sets.dropna()
+    decay = np.exp(-np.outer(sets.k, data["time"]))
+    assert len(sets) > 1 and sets.s.to_numpy() == pytest.approx(
+        decay @ data["seen"] / (decay**2).sum(1), 1e-5
+    )
+    assert problem.evaluate(tmp_path / "best.tsv").value[0] == pytest.approx(result.fun)
+    with pytest.raises(jaxfit.InputError, match="'s' has a closed form in only one"):
+        jaxfit.fit(problem.replace(closed_form=False), "de", out=tmp_path, resume=True)
+
+
+def test_a_noisy_programs_inputs_are_compared(tmp_path):
+    def fit(word="1", template="{a}\n2\n"):
+        command = ["sh", "-c", "head -1 in", word, "{seed}"]
+        inputs = {"files": [tmp_path / "data"], "templates": {"in": template}}
+        host = jaxfit.Host(command, {"a": (0, 1)}, workers=1, **inputs)
+        return jaxfit.fit(host, "de", max_evals=20, out=tmp_path / "run", resume=True)
+
+    (tmp_path / "data").write_text("1")
+    assert fit().fun == fit().fun
+    (tmp_path / "data").write_text("2")
+    with pytest.raises(jaxfit.InputError, match="command changed; the file data changed; the template in ch"):
+        fit("2", "{a}\n3\n")
 
 
 def test_changed_data_are_refused_from_python_too(tmp_path):

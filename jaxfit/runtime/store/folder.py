@@ -38,7 +38,7 @@ class Folder:
         try:
             archive = read_archive(self.path / CHECKPOINT, FORMAT)
         except InputError as error:
-            if "upgrade" in str(error) or not (self.path / PREVIOUS).exists():
+            if str(error).endswith("upgrade jaxfit") or not (self.path / PREVIOUS).exists():
                 raise
             archive = read_archive(self.path / PREVIOUS, FORMAT)
             warnings.warn(f"{self.name}: {CHECKPOINT} is damaged, so the one before it is used", stacklevel=2)
@@ -67,10 +67,11 @@ class Folder:
             raise InputError(
                 f"{self.name} holds a run. Go on with `jaxfit resume` or resume=True, or name another folder"
             )
+        names = [PLAN, BEST, HISTORY]
         with contextlib.suppress(InputError):
-            if self._plan():
-                return
-        for name in filter(lambda name: os.path.lexists(self.path / name), (PLAN, BEST, HISTORY)):
+            self._plan()
+            names.remove(PLAN)
+        for name in filter(lambda name: os.path.lexists(self.path / name), names):
             raise InputError(
                 f"{self.name} holds a file {name}, which the run would replace; name another folder"
             )
@@ -100,22 +101,20 @@ class Folder:
 
     @contextlib.contextmanager
     def planning(self, plan: dict[str, Any]) -> Iterator[None]:
-        """Leave a plan in a folder that has none, and take it away again after bad input."""
-        is_new, is_ours = (
-            not self.path.exists(),
-            not os.path.lexists(self.path / PLAN) and not self.has_checkpoint,
-        )
-        if is_ours:
-            with contextlib.suppress(OSError, ValueError):  # the run itself will say what is wrong
-                self.path.mkdir(parents=True, exist_ok=True)
-                self.write_plan(plan)
+        """Leave a plan in a folder that is unused, and take it away again after bad input."""
+        is_new, is_ours = not self.path.exists(), False
+        # The run itself will say what is wrong.
+        with contextlib.suppress(InputError, OSError), self.writable():
+            self.require_unused()
+            self.write_plan(plan)
+            is_ours = True
         try:
             yield
         except InputError:
             if is_ours and not self.has_checkpoint:
-                with contextlib.suppress(OSError):
-                    for name in (_LOCK, PLAN):
-                        (self.path / name).unlink(missing_ok=True)
+                with contextlib.suppress(InputError, OSError):
+                    with self.writable():
+                        (self.path / PLAN).unlink()
                     if is_new:
                         self.path.rmdir()
             raise

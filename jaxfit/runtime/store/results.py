@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.core.result import HISTORY_COLUMNS, Result, Start, blank_result
+from jaxfit.core.result import HISTORY_COLUMNS, Result, Start, as_rows, blank_result
 from jaxfit.runtime.archive import Archive, damaged
 from jaxfit.runtime.store.folder import BEST, CHECKPOINT, FORMAT, HISTORY, Folder
 from jaxfit.tables.write import format_table
@@ -40,8 +40,9 @@ def stored_result(folder: Folder, archive: Archive) -> Result:
                 Start(dict(zip(names, begin, strict=True)), dict(zip(names, end, strict=True)), *rest)
                 for begin, end, *rest in zip(*columns, strict=True)
             ),
-            _history=arrays["result/history"],
-            _best_sets=arrays["result/best_sets"],
+            _draws=(stored["draws"], stored["failed_draws"]),
+            _moments=as_rows(arrays["result/history"]),
+            _best_sets=as_rows(arrays["result/best_sets"]),
         )
     except (KeyError, TypeError, ValueError):
         raise damaged(folder.path / CHECKPOINT, FORMAT) from None
@@ -51,9 +52,14 @@ def as_stored(result: Result) -> Archive:
     summary = {
         "best_value": finite_or_none(result.best_value),
         "standard_error": finite_or_none(result.standard_error),
+        "draws": result._draws[0],
+        "failed_draws": result._draws[1],
         "best_parameters": {name: finite_or_none(value) for name, value in result.best_parameters.items()},
     }
-    arrays = {"result/history": result._history, "result/best_sets": result._best_sets}
+    arrays = {
+        "result/history": np.reshape(result._moments, (-1, len(HISTORY_COLUMNS))),
+        "result/best_sets": np.reshape(result._best_sets, (-1, 1 + len(result.best_parameters))),
+    }
     rows = [(list(own.begin.values()), list(own.end.values()), *own[2:]) for own in result._starts]
     for at, field in enumerate(Start._fields):
         arrays[f"result/starts/{field}"] = np.array([row[at] for row in rows])
@@ -61,9 +67,10 @@ def as_stored(result: Result) -> Archive:
 
 
 def write_tables(folder: Folder, result: Result) -> None:
-    """The best sets are a points file too."""
+    """The best sets are a points file too, so one that lacks a parameter is left out."""
     names = list(result.best_parameters)
-    sets = [[rank, *map(finite_or_none, row)] for rank, row in enumerate(result._best_sets.tolist(), 1)]
+    whole = (row for row in result._best_sets if not any(map(math.isnan, row[1:])))
+    sets = [[rank, *map(finite_or_none, row)] for rank, row in enumerate(whole, 1)]
     columns, first = (
         ["point", "objective value" if "value" in names else "value", *names],
         int("point" in names),
@@ -71,7 +78,7 @@ def write_tables(folder: Folder, result: Result) -> None:
     folder.write_text(BEST, format_table(columns[first:], [row[first:] for row in sets]))
     moments = [
         [int(own), seconds, int(count), value, int(taken)]
-        for own, seconds, count, value, taken in result._history
+        for own, seconds, count, value, taken in result._moments
     ]
     folder.write_text(HISTORY, format_table(HISTORY_COLUMNS, moments))
 

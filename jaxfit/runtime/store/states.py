@@ -29,9 +29,11 @@ def as_stored(ledger: Ledger) -> Archive:
         }
         own |= {"history": account.history} | {f"state/{name}": array for name, array in state.items()}
         arrays |= {f"islands/{stage}-{number}/{name}": array for name, array in own.items()}
+    manifest: dict[str, Any] = {"islands": islands, "fresh_evaluations": _by_name(ledger.checks)}
     if estimate := ledger.estimate:
+        manifest["estimate_evaluations"] = _by_name(estimate.tally)
         arrays |= {"estimate/x": estimate.x, "estimate/value": np.array([estimate.mean, estimate.error])}
-    return Archive({"islands": islands, "fresh_evaluations": _by_name(ledger.checks)}, arrays)
+    return Archive(manifest, arrays)
 
 
 def stored_ledger(archive: Archive) -> Ledger:
@@ -50,7 +52,8 @@ def stored_ledger(archive: Archive) -> Ledger:
         ledger.snapshots[key] = Snapshot(account, own["state"])
     if "estimate/x" in archive.arrays:
         mean, error = archive.arrays["estimate/value"].tolist()
-        ledger.estimate = Estimate(archive.arrays["estimate/x"], mean, error, 0 * ledger.checks)
+        tally = _tally(archive.manifest["estimate_evaluations"])
+        ledger.estimate = Estimate(archive.arrays["estimate/x"], mean, error, tally)
     return ledger
 
 
