@@ -15,6 +15,7 @@ OPEN_MPI = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
 }
+_SLOW_LINK = Path(__file__).with_name("slow_link.py")
 # MPICH would otherwise see one host, and use its memory.
 _OVER_TCP = {
     "MPIR_CVAR_NOLOCAL": "1",
@@ -64,29 +65,45 @@ class Hosts:
         settings = [f"{name}={value}" for name, value in _OVER_TCP.items()]
         self.prefixes = [["ip", "netns", "exec", name, "env", *settings] for name in self.names]
 
-    def delay(self, milliseconds: float) -> None:
-        """In each direction."""
-        for name in self.names:
-            _run(f"tc -n {name} qdisc replace dev cable root netem delay {milliseconds}ms limit 100000")
+    def each_with(self, prefixes: Sequence[Sequence[Any]]) -> list[list[Any]]:
+        return [[*host, *own] for host, own in zip(self.prefixes, prefixes, strict=True)]
 
-    def bytes_sent(self) -> int:
-        return json.loads(_run(f"ip -n {self.names[0]} -s -j link show dev cable"))[0]["stats64"]["tx"][
-            "bytes"
-        ]
+    def traffic(self) -> str:
+        """An idle cable carries nothing, so this fails if MPI has found another way."""
+        links = [json.loads(_run(f"ip -n {name} -s -j link show dev cable"))[0] for name in self.names]
+        sent = [link["stats64"]["tx"]["bytes"] for link in links]
+        if not all(sent):
+            sys.exit("MPI has not used the cable between the namespaces")
+        return "The cable has carried {} bytes one way, and {} the other.".format(*sent)
 
 
 @contextlib.contextmanager
-def two_hosts() -> Iterator[Hosts]:
-    hosts = Hosts()
+def two_hosts(delay: float = 0) -> Iterator[Hosts]:
+    """The `delay` is in milliseconds, for each direction."""
+    hosts, middle = Hosts(), f"jaxfit-{os.getpid()}-link"
     with contextlib.ExitStack() as stack:
-        for name in hosts.names:
+
+        def plug(name: str, device: str) -> None:
+            _run(f"ip -n {name} link set dev {device} addrgenmode none")  # IPv6 would chatter
+            _run(f"ip -n {name} link set dev {device} up")
+
+        for name in [*hosts.names, middle][: 3 if delay else 2]:
             _run(f"ip netns add {name}")
             stack.callback(_run, f"ip netns delete {name}")
-        _run("ip link add name cable netns {} type veth peer name cable netns {}".format(*hosts.names))
+        if delay:
+            for name, side in zip(hosts.names, "ab", strict=True):
+                _run(f"ip link add name cable netns {name} type veth peer name {side} netns {middle}")
+                plug(middle, side)
+            link = ["ip", "netns", "exec", middle, sys.executable, _SLOW_LINK, str(delay)]
+            relay = stack.enter_context(subprocess.Popen(link, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+            if not relay.stdout.readline():
+                sys.exit("the slow link has not started")
+        else:
+            _run("ip link add name cable netns {} type veth peer name cable netns {}".format(*hosts.names))
         for number, name in enumerate(hosts.names, 1):
             _run(f"ip -n {name} address add 192.0.2.{number}/24 dev cable")
-            for device in ("cable", "lo"):
-                _run(f"ip -n {name} link set dev {device} up")
+            _run(f"ip -n {name} link set dev lo up")
+            plug(name, "cable")
         yield hosts
 
 

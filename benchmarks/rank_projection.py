@@ -1,19 +1,22 @@
 """A projection, and no measurement, of the efficiency of one island on each of up to 1,024 ranks.
 
 Measured here: the time of each round in a gap-gene run, an all-gather between two ranks, and the time and
-memory that one island needs to read the letters of that many. Assumed: ranks of equal speed, whose rounds
-are drawn independently from the recorded ones; an all-gather by recursive doubling; no congestion.
+memory that one island needs to read the letters of that many. Assumed: ranks of equal speed, whose times
+for a round are independent and log-normal, with the spread between the two recorded ranks; an all-gather by
+recursive doubling; no congestion.
 """
 
 import contextlib
 import functools
 import json
 import math
+import sys
 import time
 from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 import harness
 import jaxfit
@@ -44,26 +47,37 @@ def reading(islands: int, space: Space) -> tuple[float, int, int]:
     return min(times), memory.temp_size_in_bytes + memory.argument_size_in_bytes, 8 * width
 
 
+def slowest_of(ranks: int, rounds: np.ndarray) -> float:
+    """The expected time of the slowest rank, as a multiple of the mean. `rounds` is [rank, round]."""
+    spread = math.sqrt(np.mean(np.log(rounds[0] / rounds[1]) ** 2) / 2)
+    shares = (np.arange(10_000) + 0.5) / 10_000
+    return float(np.exp(spread * ndtri(shares ** (1 / ranks)) - spread**2 / 2).mean())
+
+
+def recorded_rounds(ranks: list[dict]) -> np.ndarray:
+    count = min(len(rank["rounds"]) for rank in ranks)
+    if not count:
+        sys.exit("the time was too short for a whole round: give more --seconds")
+    return np.array([rank["rounds"][:count] for rank in ranks])
+
+
 def main() -> None:
     parser = harness.arguments(__doc__)
     parser.add_argument(
         "--namespaces", action="store_true", help="time messages over TCP; as root, with MPICH"
     )
+    parser.add_argument("--seconds", type=float, default=10, help="of each recorded run")
     options = parser.parse_args()
     report, cores = Report("rank_projection", options.quick, cores="Two cores"), on_ranks.pinned(2)
-    # Asynchronous ranks do not wait, so their rounds are pure work.
-    free = {"settings": {"islands.asynchronous": True}}
+    settings = {"islands.asynchronous": True} | ({"islands.interval": 1} if options.quick else {})
+    free = {"settings": settings, "max_time": 2 if options.quick else options.seconds}
     variants = {"de": free | {"algorithm": "de"}} | ({} if options.quick else {"auto": free})
-    recorded = on_ranks.printed(
-        on_ranks.started(cores, WORKER, "fits", json.dumps([2 if options.quick else 10, variants]))
-    )
+    recorded = on_ranks.printed(on_ranks.started(cores, WORKER, "fits", json.dumps(variants)))
     with on_ranks.two_hosts() if options.namespaces else contextlib.nullcontext() as hosts:
-        prefixes = (
-            [[*host, *core] for host, core in zip(hosts.prefixes, cores, strict=True)] if hosts else cores
-        )
-        short, long = on_ranks.printed(
-            on_ranks.started(prefixes, WORKER, "messages", json.dumps([SIZES]))
-        ).values()
+        job = on_ranks.started(hosts.each_with(cores) if hosts else cores, WORKER, "messages", SIZES)
+        short, long = on_ranks.printed(job).values()
+        if hosts:
+            report.say(hosts.traffic())
     per_byte = (long - short) / (SIZES[1] - SIZES[0])
     report.say(
         f"A message takes {1e6 * short:.0f} µs, and {1e9 * per_byte:.2f} ns a byte. Projected from that:"
@@ -82,18 +96,15 @@ def main() -> None:
                 "all-gathers, ms": 1e3 * gathers,
             }
             for name, own in recorded.items():
-                rounds = np.sort([one for rank in own for one in rank["rounds"]])
-                slowest = rounds @ np.diff(
-                    np.linspace(0, 1, len(rounds) + 1) ** ranks
-                )  # the expected maximum
+                rounds = recorded_rounds(own)
+                slowest = rounds.mean() * slowest_of(ranks, rounds)
                 exchanging = np.median([one for rank in own for one in rank["migrations"]]) + seconds
                 row[f"{name}, synchronous"] = f"{rounds.mean() / (slowest + exchanging + gathers):.0%}"
                 row[f"{name}, asynchronous ring"] = f"{rounds.mean() / (rounds.mean() + exchanging):.0%}"
             report.row(row)
-    counts = " and ".join(str(sum(len(rank["rounds"]) for rank in own)) for own in recorded.values())
-    report.say(
-        f"No round is slower than the slowest of the {counts} recorded, so synchronous figures are bounds."
-    )
+    for name, own in recorded.items():
+        rounds = recorded_rounds(own)
+        report.say(f"{name}: {rounds.shape[1]} rounds of {rounds.mean():.2f} s were recorded on each rank.")
 
 
 if __name__ == "__main__":

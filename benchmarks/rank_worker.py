@@ -1,8 +1,13 @@
 """What each rank runs for the benchmarks of ranks. The first prints the figures as JSON."""
 
+import contextlib
 import json
+import math
+import subprocess
 import sys
 import time
+import timeit
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,37 +16,81 @@ import numpy as np
 
 import harness
 import jaxfit
+from jaxfit.core.errors import Failure
 from jaxfit.runtime.exchange import Exchange
+from jaxfit.runtime.fleet import Fleet
 from jaxfit.runtime.rounds import Rounds
 from jaxfit.runtime.world import current_world
 
 
-def fits(seconds: float, variants: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """For each variant of a gap-gene fit and each rank: evaluations a second, and the time of each round."""
-    problem, world, found = jaxfit.models.gap_gene(harness.CIRCUIT_FILE), current_world(), {}
-    search, migrate, own = Rounds.search, Exchange.migrate, {}
+@contextlib.contextmanager
+def slowed(times: int) -> Iterator[None]:
+    """Busy processes share this rank's core, for as long as it lives."""
+    command = ["sh", "-c", "while kill -0 $PPID; do :; done"]
+    crowd = [subprocess.Popen(command, start_new_session=True) for _ in range(times - 1)]
+    try:
+        yield
+    finally:
+        for process in crowd:
+            process.kill()
+            process.wait()
 
-    def timed_search(rounds: Rounds, *arguments: Any) -> str:
-        world.numbers([0])
-        own.update(rounds=[], migrations=[], last=time.perf_counter())
-        began, reason = own["last"], search(rounds, *arguments)
-        own["rate"] = sum(island.evaluations for island in rounds.fleet.islands) / (
-            time.perf_counter() - began
-        )
+
+class Stopwatch:
+    """Times one rank's search from its first batch, with all compiling done before."""
+
+    def __init__(self) -> None:
+        self.variant: dict[str, Any] = {}
+        self.figures: dict[str, Any] = {}
+        for owner, name in ((Rounds, "_until_stopped"), (Fleet, "advance"), (Exchange, "migrate")):
+            setattr(owner, name, self._around(getattr(self, name), getattr(owner, name)))
+
+    @staticmethod
+    def _around(timed: Callable, plain: Callable) -> Callable:
+        return lambda *arguments, **options: timed(plain, *arguments, **options)
+
+    def _until_stopped(
+        self, plain: Callable, rounds: Rounds, world: Any, standing: Any, budget: Any, clock: Any, ledger: Any
+    ) -> str:
+        fleet, everyone = rounds.fleet, current_world()
+        if fleet.islands[0].posted.slopes is not None and not fleet.evaluator._parts.refine:
+            fleet.evaluator.supply(Failure.NEEDS_SENSITIVITIES, math.inf)
+        everyone.numbers([0])
+        meeting = timeit.timeit(lambda: everyone.numbers([0]), number=4) / 4
+        self.figures = {"rounds": [0.0], "migrations": [], "meeting": meeting}
+        with slowed(self.variant.get("slowing", 1) if everyone.rank else 1):
+            began = clock.seconds
+            budget = budget._replace(max_time=began + self.variant.get("max_time", math.inf))
+            reason = plain(rounds, world, standing, budget, clock, ledger)
+            seconds = clock.seconds - began
+        self.figures["rate"] = sum(island.evaluations for island in fleet.islands) / seconds
+        self.figures["working"] = sum(self.figures["rounds"]) / seconds
+        self.figures["rounds"].pop()  # the budget has cut it short
         return reason
 
-    def timed_migration(exchange: Exchange) -> None:
-        own["rounds"].append((began := time.perf_counter()) - own["last"])
-        migrate(exchange)
-        jax.block_until_ready(exchange._islands[0].seat)
-        own["last"] = time.perf_counter()
-        own["migrations"].append(own["last"] - began)
+    def advance(self, plain: Callable, *arguments: Any, halt: bool = False) -> None:
+        began = time.perf_counter()
+        plain(*arguments, halt=halt)
+        if not halt:
+            self.figures["rounds"][-1] += time.perf_counter() - began
 
-    Rounds.search, Exchange.migrate = timed_search, timed_migration
-    for name, options in variants.items():
-        jaxfit.fit(problem, **options, max_evals=25_000, progress=False)  # so that all is compiled
-        jaxfit.fit(problem, **options, max_time=seconds, progress=False)
-        found[name] = world.from_each(dict(own))
+    def migrate(self, plain: Callable, exchange: Exchange) -> None:
+        began = time.perf_counter()
+        plain(exchange)
+        jax.block_until_ready(exchange._islands[0].seat)
+        self.figures["migrations"].append(time.perf_counter() - began)
+        self.figures["rounds"].append(0.0)
+
+
+def fits(variants: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Each rank's figures for each gap-gene fit. A variant has `fit`'s options, and a `slowing` of rank 1."""
+    problem, watch, found = jaxfit.models.gap_gene(harness.CIRCUIT_FILE), Stopwatch(), {}
+    for name, watch.variant in variants.items():
+        options = {key: own for key, own in watch.variant.items() if key != "slowing"}
+        if "max_time" in options:  # the stopwatch counts it, from the first batch
+            options["max_time"] = 1e6
+        jaxfit.fit(problem, **options, progress=False)
+        found[name] = current_world().from_each(watch.figures)
     return found
 
 
@@ -59,6 +108,6 @@ def messages(sizes: list[int]) -> dict[int, float]:
 
 
 if __name__ == "__main__":
-    figures = {"fits": fits, "messages": messages}[sys.argv[1]](*json.loads(sys.argv[2]))
+    figures = {"fits": fits, "messages": messages}[sys.argv[1]](json.loads(sys.argv[2]))
     if current_world().rank == 0:
         print(json.dumps(figures))
