@@ -17,8 +17,8 @@ START, END, JUMPS = range(3)  # the first columns of `Pieces.rows`
 class Input:
     """A function of time. Given in a model's `inputs`, its current value is `p[name]`.
 
-    Times and values may also name parameters, which makes it a control that a fit can shape. The model then
-    calls it, as in `feed(t, p)`, and has `switch_times=feed.switch_times`.
+    In an `ODE` or a `DAE`, times and values may also name parameters, which makes it a control that a fit
+    can shape. A model may also call one, as in `feed(t, p)`, and then has `switch_times=feed.switch_times`.
 
     Args:
         times: Increasing times. No step of the solver crosses one. A named time that lies before an
@@ -45,6 +45,10 @@ class Input:
         if np.any(np.diff(np.delete(self.times, list(self._time_names))) <= 0):
             raise InputError("Input: the times must increase")
         self.interpolation = interpolation
+
+    @property
+    def _names(self) -> list[str]:
+        return [*self._time_names.values(), *self._value_names.values()]
 
     @property
     def switch_times(self) -> list[float | str]:
@@ -87,19 +91,13 @@ def _resolved(numbers: np.ndarray, names: Mapping[int, str], p: Mapping[str, Any
 
 
 class Pieces:
-    """Inputs between the knots of them all, from `start` to `end`, with one row for each piece.
+    """Inputs without names, between the knots of them all, from `start` to `end`: a row for each piece.
 
     A row holds the piece's start, its end, whether an input jumps there, all levels and all slopes.
     """
 
     def __init__(self, inputs: Mapping[str, Input], start: float, end: float) -> None:
         self.inputs = inputs
-        for name, table in inputs.items():
-            if named := [*table._time_names.values(), *table._value_names.values()]:
-                raise InputError(
-                    f"the input {name!r} has the name {named[0]!r} in place of a number, so it cannot be in "
-                    f"`inputs`. Call it in the model as {name}(t, p), with switch_times={name}.switch_times"
-                )
         knots = np.unique(np.concatenate([[], *(table.times for table in inputs.values())]))
         self.knots = knots[(knots > start) & (knots < end)]
         starts, ends = np.r_[start, self.knots], np.r_[self.knots, np.inf]

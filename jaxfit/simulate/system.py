@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.tracing import Named, as_array, call_for_array, call_user
-from jaxfit.simulate.inputs import Pieces
-from jaxfit.simulate.model import DAE, Model, ModelFunction
+from jaxfit.simulate.inputs import Input, Pieces
+from jaxfit.simulate.model import DAE, ODE, Model, ModelFunction
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,17 @@ class Phase:
     rhs: Any
     enter: ModelFunction | None
     pieces: Pieces
+    controls: Mapping[str, Input]  # the inputs that name parameters
+
+    @classmethod
+    def of(cls, start: float, end: float, rhs: Any, enter: Any, inputs: Mapping[str, Input]) -> "Phase":
+        controls = {name: table for name, table in inputs.items() if table._names}
+        tables = {name: table for name, table in inputs.items() if name not in controls}
+        return cls(start, rhs, enter, Pieces(tables, start, end), controls)
+
+    @property
+    def inputs(self) -> dict[str, Input]:
+        return {**self.pieces.inputs, **self.controls}
 
 
 class System:
@@ -37,19 +48,32 @@ class System:
         self.variables = (*self.states, *model.observables)
         self.read: set[str] = set()  # the names that the model's functions ask for
         ends = [*(float(stage.start) for stage in model.stages), np.inf]
-        self.phases = [Phase(model.t0, model.rhs, None, Pieces(model.inputs, model.t0, ends[0]))]
+        self.phases = [Phase.of(model.t0, ends[0], model.rhs, None, model.inputs)]
         for stage, start, end in zip(model.stages, ends, ends[1:], strict=False):
             last = self.phases[-1]
-            pieces = Pieces({**last.pieces.inputs, **(stage.inputs or {})}, start, end)
-            self.phases.append(Phase(start, stage.rhs or last.rhs, stage.enter, pieces))
-        for name in self.phases[-1].pieces.inputs:
-            if name in self.names:
-                raise InputError(f"{name!r} is both an input of the model and a parameter")
+            inputs = {**last.inputs, **(stage.inputs or {})}
+            self.phases.append(Phase.of(start, end, stage.rhs or last.rhs, stage.enter, inputs))
+        self._check_inputs()
+        controls = dict.fromkeys(table for phase in self.phases for table in phase.controls.values())
+        self._stated_times = [*model.switch_times, *(at for table in controls for at in table.switch_times)]
         self.starts = np.array([phase.start for phase in self.phases])
         self.args = jax.ShapeDtypeStruct((len(self.names) + len(self.settable),), float)
         self.state_shapes: list[tuple[int, ...]] = []
         self.variable_shapes: list[dict[str, tuple[int, ...]]] = []
         jax.eval_shape(self._try_everything, self.args)
+
+    def _check_inputs(self) -> None:
+        for name, table in (pair for phase in self.phases for pair in phase.inputs.items()):
+            if name in self.names:
+                raise InputError(f"{name!r} is both an input of the model and a parameter")
+            for own in table._names:
+                if not isinstance(self.model, ODE):
+                    raise InputError(
+                        f"the input {name!r} has the name {own!r} in place of a number, which only an ODE or "
+                        "a DAE allows"
+                    )
+                if own not in self.names:
+                    raise unknown("parameter", own, self.names, f"the input {name!r}")
 
     def stage_of(self, times: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.starts, times, side="right") - 1
@@ -138,7 +162,7 @@ class System:
         return jnp.concatenate([jnp.zeros(0), *(times for _, times in self._switches(args))])
 
     def _switches(self, args: Array) -> list[tuple[int, Array]]:
-        specs = [(-1, "a switch time", spec) for spec in self.model.switch_times]
+        specs = [(-1, "a switch time", spec) for spec in self._stated_times]
         for number, event in enumerate(self.model.events):
             specs += [(number, f"the time of event {number + 1}", spec) for spec in event._times]
         return [(number, self._resolve(what, spec, args).ravel()) for number, what, spec in specs]
@@ -146,7 +170,7 @@ class System:
     @property
     def has_moving_times(self) -> bool:
         """Whether the time of a switch or an event can depend on the parameters."""
-        specs = [*self.model.switch_times, *(spec for event in self.model.events for spec in event._times)]
+        specs = [*self._stated_times, *(spec for event in self.model.events for spec in event._times)]
         by_name = any(isinstance(spec, str) or callable(spec) for spec in specs)
         return by_name or any(event.time is None for event in self.model.events)
 
@@ -157,6 +181,8 @@ class System:
 
     def named(self, args: Array, phase: Phase | None = None, t: Any = None, piece: Any = None) -> Named:
         values = dict(zip(self.names, jnp.unstack(args) if args.size else (), strict=False))
+        if phase and phase.controls:
+            values |= {name: table(t, Named(values, self.read)) for name, table in phase.controls.items()}
         if phase and phase.pieces.inputs:
             values |= phase.pieces.values(phase.pieces.row_at(t) if piece is None else piece, t)
         return Named(values, self.read)

@@ -7,7 +7,8 @@ import pytest
 import jaxfit
 
 
-def test_named_times_and_levels_give_the_integral_and_its_gradient():
+@pytest.mark.parametrize("is_listed", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_named_times_and_levels_give_the_integral_and_its_gradient(is_listed):
     step = jaxfit.Input([0, "on", "off"], [0, "high", 1], "constant")
     ramp = jaxfit.Input([1, "off"], ["high", 0])
     model = jaxfit.ODE(
@@ -15,6 +16,9 @@ def test_named_times_and_levels_give_the_integral_and_its_gradient():
         {"a": 0.0, "b": 0.0},
         switch_times=step.switch_times + ramp.switch_times,
     )
+    if is_listed:
+        inputs = {"step": step, "ramp": ramp, "one": jaxfit.Input([0, 4], [1, 1])}
+        model = jaxfit.ODE(lambda t, y, p: [p["step"], p["ramp"] * p["one"]], model.initial, inputs=inputs)
     parameters = dict.fromkeys(["on", "off", "high"], (0, 9))
     problem = jaxfit.Problem(model, None, parameters, cost=lambda s, p: s["a"][0] + 10 * s["b"][0], times=[5])
     # a = high (off - on) + 5 - off, and b = high (1 + off) / 2.
@@ -25,10 +29,28 @@ def test_named_times_and_levels_give_the_integral_and_its_gradient():
     assert problem.evaluate({"on": 3, "off": 2, "high": 3}).value == pytest.approx(2 + 15 * 3, rel=1e-9)
 
 
-def test_a_named_input_is_refused_among_the_tables():
+@pytest.mark.slow
+def test_a_stage_replaces_a_table_by_a_control_that_conditions_set():
+    model = jaxfit.ODE(
+        lambda t, y, p: [p["u"]],
+        {"a": 0.0},
+        observables={"level": lambda t, y, p: p["u"]},
+        inputs={"u": jaxfit.Input([0], [1])},
+        stages=[jaxfit.Stage(2, inputs={"u": jaxfit.Input([0, "on", 3.001], [0, "dose", 0], "constant")})],
+    )
+    problem = jaxfit.Problem(model, parameters={"on": 3}, conditions={"high": {"dose": 5000}})
+    found = problem.simulate(times=[1, 3.0005, 9], condition="high")
+    np.testing.assert_allclose(found["a"], [1, 4.5, 7], rtol=1e-8)
+    np.testing.assert_allclose(found["level"], [1, 5000, 0])
+
+
+def test_bad_controls():
     model = jaxfit.ODE(lambda t, y, p: [p["u"]], {"a": 0.0}, inputs={"u": jaxfit.Input([0, 1], ["u0", 0])})
-    with pytest.raises(jaxfit.InputError, match=r"Call it in the model as u\(t, p\)"):
-        jaxfit.Problem(model, parameters={"u0": (0, 1)})
+    with pytest.raises(jaxfit.InputError, match="the input 'u': unknown parameter 'u0'"):
+        jaxfit.Problem(model, parameters={"u1": (0, 1)})
+    noisy = jaxfit.SDE(model.rhs, lambda t, y, p: [1.0], model.initial, inputs=model.inputs, dt=0.1)
+    with pytest.raises(jaxfit.InputError, match="only an ODE or a DAE"):
+        jaxfit.Problem(noisy, parameters={"u0": (0, 1)})
     with pytest.raises(jaxfit.InputError, match="the times must increase"):
         jaxfit.Input([2, "t", 1], [0, 1, 0])
 
