@@ -14,12 +14,13 @@ _EPSILON = 1e-100  # the usual 1e-8 would slow the search on an objective that i
 
 @dataclass(frozen=True)
 class Adam(GradientStarts):
-    """Local searches that follow the running mean of the gradient, divided by its running size.
+    """Adam from many starts: it follows the gradient's running mean, divided by its running size.
 
     Attributes:
         learning_rate: About the length of a step, as a share of each parameter's range.
         adapt: Whether the rate halves after 50 steps that end no lower, and doubles if all 50 descend.
-        b1, b2: The share that each step keeps of the mean gradient, and of its mean square.
+        b1: The share of the mean gradient that each step keeps.
+        b2: The share of its mean square that each step keeps.
     """
 
     learning_rate: float = 0.01

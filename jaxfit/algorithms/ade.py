@@ -33,7 +33,7 @@ class ADEState(NamedTuple):
 
 @dataclass(frozen=True)
 class AsynchronousDE(DifferentialEvolution):
-    """Differential evolution in which a member breeds again as soon as its last trial has a value.
+    """Asynchronous differential evolution: a member breeds again as soon as it has a value.
 
     Attributes:
         population: By default ten for each parameter, but from 30 to 200, and at least twice the workers.

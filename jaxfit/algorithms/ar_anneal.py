@@ -17,14 +17,16 @@ _MOST_CYCLES = 10**4
 
 @dataclass(frozen=True)
 class RatioAnnealing(RatioSearch):
-    """Annealing of the share of moves that are accepted, with a temperature that adjusts itself.
+    """Acceptance-ratio annealing: the share of accepted moves falls, and the temperature follows.
 
     Attributes:
-        chains: The replicas, which are independent (NCPU). By default 4, or one for each worker if there are more.
+        chains: The replicas, which are independent (NCPU). By default 4, or one for each worker if that
+            is more.
         cycles: How often the target ratio falls from the first to the last (CYCLES).
         cycle_growth: Each cycle is so many times as long as the one before. With 2, a run that a budget
             cuts short has been cold too.
-        first_ratio, last_ratio: The target ratios at the two ends of a cycle (ACCRATIO.IN, ACCRATIO.FIN).
+        first_ratio: The target ratio at the beginning of a cycle (ACCRATIO.IN).
+        last_ratio: The target ratio at its end (ACCRATIO.FIN).
     """
 
     chains: int | None = None

@@ -16,7 +16,7 @@ _LADDER = (0.9, 0.02)  # the ends of the tutorials' evenly spaced ratios
 
 @dataclass(frozen=True)
 class RatioExchange(RatioSearch):
-    """Replicas that each accept a fixed share of their moves, and trade states with their neighbours.
+    """Acceptance-ratio replica exchange: each replica accepts a fixed share, and neighbours swap.
 
     Attributes:
         ratios: The target ratio of each replica (ACCRATIO). By default 0.9,0.5,0.05,0.01; with more than

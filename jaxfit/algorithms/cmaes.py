@@ -45,7 +45,7 @@ class CMAESState(NamedTuple):
 
 @dataclass(frozen=True)
 class CMAES(Settings):
-    """A normal distribution that learns its mean, size and shape from the ranks of its samples."""
+    """Active CMA-ES: a normal distribution learns its mean, size and shape from ranked samples."""
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, noise=True)
 

@@ -32,7 +32,7 @@ class DEState(NamedTuple):
 
 @dataclass(frozen=True)
 class DifferentialEvolution:
-    """Each member, the target, competes with a base vector plus differences of other members.
+    """Differential evolution: each member, the target, meets a base plus differences of others.
 
     Attributes:
         strategy: The base vector, then the number of differences. The base is a random member

@@ -42,7 +42,7 @@ class ESState(NamedTuple):
 
 @dataclass(frozen=True)
 class EvolutionStrategy:
-    """The best offspring become the parents, and pass on their step sizes; constraints are ranked apart.
+    """The (mu, lambda) evolution strategy, with stochastic ranking for constraints.
 
     Attributes:
         population: The offspring of a generation (lambda). By default 125, rounded up to fill the workers.

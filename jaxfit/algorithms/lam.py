@@ -50,7 +50,7 @@ class LamState(NamedTuple):
 
 @dataclass(frozen=True)
 class LamAnnealing:
-    """Annealing that cools as fast as the energy's spread allows, and steers each parameter's move size.
+    """Lam's annealing: it cools as fast as the energy's spread allows, and steers its move sizes.
 
     Attributes:
         quality: How fast it cools (lambda). A run takes about 1/quality times as long; the default is very

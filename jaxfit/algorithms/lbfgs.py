@@ -13,7 +13,7 @@ _MOST_MEMORY = 1000
 
 @dataclass(frozen=True)
 class LBFGS(GradientStarts):
-    """Local quasi-Newton searches, which learn the curvature from the last few gradients.
+    """L-BFGS from many starts: it learns the curvature from the last few gradients.
 
     Attributes:
         memory: The number of steps that it learns from.

@@ -22,7 +22,7 @@ class LMState(NamedTuple):
 
 @dataclass(frozen=True)
 class LevenbergMarquardt:
-    """A local search for sums of squares. Its Jacobian is one batch, and eight dampings are another.
+    """Levenberg-Marquardt: a local search for sums of squares, from one start or from many.
 
     Attributes:
         starts: The number of searches. The first begins at the start values, the others at random.

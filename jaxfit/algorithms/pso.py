@@ -39,7 +39,7 @@ class SwarmState(NamedTuple):
 
 @dataclass(frozen=True)
 class ParticleSwarm:
-    """Each particle is drawn to its own best point and the swarm's, and moves on as soon as it has a value.
+    """Asynchronous particle swarm: each particle is drawn to its own best point and the swarm's.
 
     Attributes:
         population: By default ten for each parameter, but from 30 to 200, and at least twice the workers.
@@ -48,8 +48,8 @@ class ParticleSwarm:
         inertia: The share of its velocity that a particle keeps (PyBNF's `particle_weight`).
         final_inertia: If given, the inertia moves towards it with each unproductive iteration.
         halfway: After so many unproductive iterations it is halfway there (`adaptive_n_max`).
-        absolute_gain, relative_gain: An iteration is unproductive if it gains no more than the first plus
-            the second times the size of the best value (`adaptive_abs_tol`, `adaptive_rel_tol`).
+        absolute_gain: An iteration is unproductive if it gains no more than this (`adaptive_abs_tol`).
+        relative_gain: This share of the best value's size is added to that limit (`adaptive_rel_tol`).
         max_unproductive: If given, the search ends after so many of them (`adaptive_n_stop`).
         tolerance: The search has converged when the particles' best points agree to this relative distance.
     """

@@ -36,7 +36,7 @@ class ChainsState(NamedTuple):
 
 @dataclass(frozen=True)
 class SimulatedAnnealing:
-    """Chains of random steps, which accept a rise with the chance exp(-beta * rise), while beta grows.
+    """Simulated annealing: chains accept a rise with the chance exp(-beta * rise), as beta grows.
 
     Attributes:
         chains: How many there are (PyBNF's `population_size`). By default 8, or one for each worker.

@@ -55,7 +55,7 @@ class SimplexState(NamedTuple):
 
 @dataclass(frozen=True)
 class Simplex:
-    """A local search without derivatives, which reflects the worst vertices of a simplex through the rest.
+    """The parallel simplex of Nelder and Mead: a local search without derivatives.
 
     Attributes:
         step: The edges of the first simplex, as a share of each value (of at least a decade on log scale).

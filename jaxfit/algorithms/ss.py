@@ -36,7 +36,7 @@ class ScatterState(NamedTuple):
 
 @dataclass(frozen=True)
 class ScatterSearch:
-    """Every member of a small reference set has a child with every other, and gives way to its best one.
+    """PyBNF's scatter search: each member of a small set has a child with every other.
 
     Attributes:
         population: Of the reference set. By default 12, or as many as it takes to fill all workers.

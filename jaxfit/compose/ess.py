@@ -25,7 +25,7 @@ _LONGEST_LEAP = 60  # gains in a row, by which the box has grown a billionfold
 
 @dataclass(frozen=True)
 class EnhancedScatterSearch(ESSSettings):
-    """Enhanced scatter search (eSS): a small set of points is combined in pairs, with local searches."""
+    """Enhanced scatter search (eSS): a small set is combined in pairs, with local searches."""
 
     def init(self, key: Array, space: Space) -> ESSState:
         (key, draw, other), n = jax.random.split(key, 3), space.dimension
