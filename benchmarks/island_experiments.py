@@ -13,7 +13,7 @@ from jaxfit.core.launch import launch
 from report import Report
 
 ISLANDS, MEMBERS = 10, 30
-LAM = {"quality": 1e-3, "start_temperature": 1e5}  # so that it has cooled when the budget ends
+LAM = {"quality": 2e-3, "start_temperature": 1e5}  # so that it has cooled when the budget ends
 
 
 class Experiment(NamedTuple):
@@ -32,7 +32,6 @@ PENAS = {
         "islands": 1,
         "settings": {"population": ISLANDS * MEMBERS},
     },
-    "one de population": {"algorithm": "de", "islands": 1, "settings": {"population": ISLANDS * MEMBERS}},
 }
 JOSTINS = {
     f"{name}, {count}": {
@@ -46,13 +45,13 @@ JOSTINS = {
 EXPERIMENTS = {
     "circadian": Experiment(100_000, 1e-5, PENAS),
     "biopredyn_b2": Experiment(100_000, 250, PENAS),
-    "gap-gene": Experiment(120_000, 108330, JOSTINS),
+    "gap-gene": Experiment(80_000, 108330, JOSTINS),
 }
 
 
 def problem_of(name: str) -> Any:
     if name == "gap-gene":
-        return jaxfit.models.gap_gene(harness.CIRCUIT_FILE).replace(solver="bosh3")
+        return jaxfit.models.gap_gene(harness.CIRCUIT_FILE).replace(solver="bosh3", search_dtype="float32")
     return jaxfit.read_problem(next((harness.SHARED / "problems" / name).glob("*.yaml")), objective="chi2")
 
 
