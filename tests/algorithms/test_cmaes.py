@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from driver import Problem, begin, bowl, search, space_of
 from jax.tree_util import Partial
+from scipy import stats
 
 from jaxfit.algorithms.cmaes import CMAES
 from jaxfit.algorithms.cmaes_bounds import Bend
 from jaxfit.algorithms.cmaes_stop import degenerate
-from jaxfit.algorithms.cmaes_update import Rates, Run, default_rates, select
+from jaxfit.algorithms.cmaes_update import Rates, Run, adapt, default_rates, select
 from jaxfit.algorithms.protocol import Ending
 from jaxfit.core.distributions import Normal
 from jaxfit.core.errors import InputError
@@ -48,6 +49,31 @@ def test_negative_weights_speed_up_a_discus():
     needed = [np.argmax(explore(discus, seed=seed, steps=500).values < 1e-8) for seed in range(7)]
     assert min(needed) > 0
     assert np.median(needed) < 2300
+
+
+@pytest.mark.parametrize(("stride", "is_steady"), [(0.3, True), (9.0, False)])
+def test_one_generation_follows_hansens_equations(stride, is_steady):
+    rng, rates, n = np.random.default_rng(0), Rates(*np.array(default_rates(8, 3))), 3
+    factor, z = np.tril(rng.random((n, n))) + np.eye(n), rng.normal(size=(8, n))
+    paths = {"sigma_path": np.full(n, stride), "covariance_path": rng.normal(size=n)}
+    run = Run.around(np.ones(n), 0.5, np.ones(n))._replace(
+        covariance=factor @ factor.T, factor=factor, **paths
+    )
+    selection = jax.jit(select)(z[None], np.arange(8.0)[None], np.int32(1), rates)
+    found = jax.jit(adapt)(run, selection, rates)
+
+    weights = np.log(4.5 / np.arange(1, 9)) * np.repeat([rates.positive, rates.negative], 4)
+    y, (*_, mu_eff, c_s, d_s, c_c, c_1, c_mu) = z @ factor.T, rates
+    step = weights[:4] @ y[:4]
+    p_s = (1 - c_s) * run.sigma_path + np.sqrt(c_s * (2 - c_s) * mu_eff) * np.linalg.solve(factor, step)
+    p_c = (1 - c_c) * run.covariance_path + is_steady * np.sqrt(c_c * (2 - c_c) * mu_eff) * step
+    kept = 1 + c_1 * (not is_steady) * c_c * (2 - c_c) - c_1 - c_mu * weights.sum()
+    weights[4:] *= n / (z[4:] ** 2).sum(axis=1)
+    covariance = kept * run.covariance + c_1 * np.outer(p_c, p_c) + c_mu * weights * y.T @ y
+    np.testing.assert_allclose(found.covariance, covariance)
+    np.testing.assert_allclose(found.mean, 1 + 0.5 * step)
+    growth = np.exp(c_s / d_s * (np.linalg.norm(p_s) / stats.chi(n).mean() - 1))
+    assert found.sigma == pytest.approx(0.5 * growth, rel=2e-3)
 
 
 def test_restarts_escape_local_minima():
