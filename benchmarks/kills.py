@@ -1,8 +1,10 @@
 """A synchronous run is killed with SIGKILL at random moments, and resumed on 1 or 2 ranks each time.
 
-A quarter of the moments fall while the job starts, and the others while it searches and saves.
+A quarter of the moments fall while the job starts, and the others while it searches. SIGUSR1 then keeps
+it saving, so that many kills hit a checkpoint.
 """
 
+import contextlib
 import os
 import random
 import signal
@@ -20,7 +22,7 @@ from report import Report
 
 FIT = ["-m", "jaxfit", "fit", "phosphorelay", "--islands", 4, "--json", "--algorithm", "de"]
 FIT += ["--set", "strategy=rand2", "--set", "mutation_factor=1.5"]  # so that it does not converge
-_SEARCHES_FOR = 2.5  # seconds at most; a young run saves once a second
+_SEARCHES_FOR, _SAVES_EVERY = 1.5, 0.05  # seconds
 
 
 def ranks_of(process: int) -> list[int]:
@@ -38,9 +40,11 @@ def lives_until(job: subprocess.Popen, checkpoint: Path, latest: float, after_sa
 
     before, deadline = stamp(), time.perf_counter() + latest
     while job.poll() is None and time.perf_counter() < deadline:
-        time.sleep(0.005)
         if stamp() != before:
             deadline = min(deadline, time.perf_counter() + after_saving)
+            with contextlib.suppress(OSError):  # it may have ended
+                os.kill(ranks_of(job.pid)[-1], signal.SIGUSR1)
+        time.sleep(min(_SAVES_EVERY, max(deadline - time.perf_counter(), 0)))
     return job.poll() is None
 
 
@@ -48,10 +52,10 @@ def main() -> None:
     parser = harness.arguments(__doc__)
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0, help="of the moments")
-    parser.add_argument("--max-evals", type=int, default=600_000, help="of the run")
+    parser.add_argument("--max-evals", type=int, default=80_000, help="of the run")
     options = parser.parse_args()
     report, chance = Report("kills", options.quick, cores="All cores"), random.Random(options.seed)
-    wanted, evaluations = (1, options.max_evals // 8) if options.quick else (options.kills, options.max_evals)
+    wanted, evaluations = (1, options.max_evals // 6) if options.quick else (options.kills, options.max_evals)
     fit, began = [*FIT, "--max-evals", evaluations], time.perf_counter()
     whole = on_ranks.printed(on_ranks.started([[]], *fit))
     start = time.perf_counter() - began - whole["seconds"] + whole["compile_seconds"]
@@ -78,8 +82,12 @@ def main() -> None:
                 row["job ends in s"] = time.perf_counter() - killed
                 saved = jaxfit.load(folder).evaluations if (folder / CHECKPOINT).exists() else None
                 report.row(row | {"evaluations saved": saved})
-            result = on_ranks.printed(job)
-        same += all(result[key] == whole[key] for key in ("best_parameters", "best_value", "evaluations"))
+            # A job that has ended its search no longer expects SIGUSR1, so the folder is asked.
+            job.communicate(timeout=options.cap)
+            result = jaxfit.load(folder)
+        same += all(
+            getattr(result, key) == whole[key] for key in ("best_parameters", "best_value", "evaluations")
+        )
     report.say(f"After {kills} kills, {same} of {runs} runs end exactly as the one that was never stopped.")
     sys.exit(same != runs)
 

@@ -1,6 +1,7 @@
 """From the accounts of all islands to a `Result`."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,8 @@ def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> 
         ),
         _moments=as_rows(_history(accounts)),
     )
-    if not (best := ledger.best(is_noisy)):
+    exact = ledger.best(is_noisy)
+    if not (best := exact or (_rough_best(accounts.values()) if blank.stop_reason == "running" else None)):
         return result
     result = replace(
         result,
@@ -38,11 +40,17 @@ def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> 
         best_parameters=dict(zip(names, layout.on_host(best.x).tolist(), strict=True)),
         _best_sets=_best_sets(best, list(accounts.values()), layout),
     )
-    return _estimated(result, ledger.estimate_at(best.x)) if is_noisy else result
+    return _estimated(result, ledger.estimate_at(best.x)) if is_noisy or not exact else result
+
+
+def _rough_best(accounts: Iterable[Account]) -> Point | None:
+    """A slow model may search for long before the first point is computed at its own tolerance."""
+    points = (Point(*point) for own in accounts for point in zip(*own.others, strict=True))
+    return min((own for own in points if own.value < INFEASIBLE), key=lambda own: own.value, default=None)
 
 
 def _estimated(result: Result, estimate: Estimate | None) -> Result:
-    """The search's own values are its luckiest draws, so none of them stands as a set's value."""
+    """The search's own values are its luckiest draws, or rough, so none stands as a set's value."""
     value, error = (estimate.mean, estimate.error) if estimate else (math.inf, math.nan)
     value, (best, *others) = float(value) if math.isfinite(value) else math.nan, result._best_sets
     return replace(

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.launch import launch
-from jaxfit.core.machine import DEVICES, share_the_gpu
+from jaxfit.core.machine import DEVICES, share_the_cores, share_the_gpu
 
 # The working memory of one block of members. On a CPU, a small block stays in cache.
 _BLOCK_BYTES = {"cpu": 2**22}
@@ -27,6 +27,7 @@ def find_devices(kind: str | None) -> tuple[Any, ...]:
     if kind is not None and kind not in DEVICES:
         raise unknown("device", kind, DEVICES)
     share_the_gpu()
+    share_the_cores()
     try:
         devices, ranks = tuple(jax.local_devices(backend=kind)), launch()
     except RuntimeError:

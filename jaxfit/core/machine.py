@@ -48,6 +48,12 @@ def share_the_gpu() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
+def share_the_cores() -> None:
+    """Each rank's JAX would start threads for the whole node. If it has started, this has no effect."""
+    if launch().local_size > 1:
+        os.environ.setdefault("PJRT_NPROC", str(available_cores()))
+
+
 def limit_libraries(cores: int) -> None:
     """Size the thread pools of XLA and of the linear algebra. For a process of our own, before they load."""
     for name in ("PJRT_NPROC", "NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):

@@ -114,7 +114,7 @@ class Result:
         if not math.isnan(self.best_value):
             return _MESSAGES[self.stop_reason]
         if self._has_point:
-            return self._failed_draws or "its best parameters have no fresh estimate of their value yet"
+            return self._failed_draws or "the value of its best parameters is not confirmed yet"
         if self.stop_reason == "running":
             return "it has not ended, and has no value yet"
         causes = "; ".join(f"in {count}, {cause}" for cause, count in self.failures.items())
@@ -122,7 +122,7 @@ class Result:
 
     @property
     def _has_point(self) -> bool:
-        """Under noise, it may have one without a value."""
+        """Before its end, or under noise, a run may have one without a value."""
         return not all(map(math.isnan, (self.best_value, *self.best_parameters.values())))
 
     @property

@@ -115,7 +115,9 @@ class Exchange:
             padded = jnp.pad(jnp.stack(own), [(0, room - len(own)), (0, 0)])
             return self._world.on_device(padded).reshape(-1, padded.shape[1])[rows]
 
-        gather(self._written()[1])  # the first call compiles, and puts JAX's token on the device
+        self._world.numbers([0])  # a rank would wait in `gather` with a busy core, for one that compiles
+        # The first call compiles, and puts JAX's token on the device.
+        gather(self._written()[1]).block_until_ready()
         return gather
 
     def _written(self) -> tuple:

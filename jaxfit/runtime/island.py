@@ -21,7 +21,7 @@ class Account(NamedTuple):
     tally: np.ndarray  # of evaluations, by `Failure`
     sensitivities: int
     history: np.ndarray  # [moment, (seconds, evaluations, best value, migrants taken)]
-    others: Point  # [point]: earlier bests and the best members
+    others: Point  # [point]: earlier bests, the rough candidate and the best members
     table: Outcome | None  # of starts
 
 
@@ -87,6 +87,7 @@ class Island:
     def account(self, seconds: float) -> Account:
         status, population = self.status, population_of(self.algorithm, self.run.search, quick=True)
         points = [*self._bests, *(zip(*map(np.array, population), strict=True) if population else ())]
+        points += [status.candidate] * math.isfinite(status.candidate.value)
         points = sorted(points, key=lambda point: float(point[1]))[: 3 * _MOST_POINTS]
         x, values = np.array([own[0] for own in points]), np.array([own[1] for own in points], float)
         return Account(

@@ -45,7 +45,10 @@ class SplitEvaluator:
             room = allowance(0, math.inf)
             return np.ceil(room / size) - done if room > 0 else 0
 
-        return self._join(self._inner.answer(self._take(posted), own_allowance))
+        own = self._inner.answer(self._take(posted), own_allowance)
+        if own.whole is not None:  # on the host a share may take hours, and `_join` waits with a busy core
+            self._group.numbers([0])
+        return self._join(own)
 
     def supply(self, need: Failure, seconds_left: float) -> None:
         self._inner.supply(need, seconds_left)

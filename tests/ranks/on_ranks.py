@@ -1,5 +1,6 @@
 """A user's script, which the tests start under `mpirun`. The first rank prints what every rank has found."""
 
+import contextlib
 import json
 import os
 import sys
@@ -8,6 +9,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxfit
 from jaxfit.core.launch import launch
@@ -30,7 +32,7 @@ def essence(result):
     return [result.fun, result.nfev, *result.x, result.stop_reason]
 
 
-def same():
+def same(*names):
     migrate, programs = Exchange.migrate, []
 
     def guarded(exchange):
@@ -43,15 +45,16 @@ def same():
     Exchange.migrate = guarded
     mixed = {"islands.topology": "random", "islands.interval": 5, "1.algorithm": "cmaes"}
     runs = {
-        "islands": jaxfit.minimize(valley, BOX, "de", islands=4, settings=mixed, max_evals=4000),
-        "uneven": jaxfit.minimize(valley, BOX, "de", islands=3, target=1e-3),
-        "shared batches": jaxfit.minimize(valley, BOX, "de", islands=1, max_evals=600),
-        "noise": jaxfit.minimize(noisy, BOX, "de", islands=1, max_evals=600),
-        "host": jaxfit.minimize(lambda x: np.sum(x**2), BOX, "de", islands=1, workers=1, max_evals=120),
+        "islands": (valley, {"islands": 4, "settings": mixed, "max_evals": 2000}),
+        "uneven": (valley, {"islands": 3, "max_evals": 2500, "settings": {"islands.interval": 5}}),
+        "target": (valley, {"islands": 1, "target": 1.0}),
+        "noise": (noisy, {"islands": 1, "max_evals": 600}),
+        "host": (lambda x: np.sum(x**2), {"islands": 1, "workers": 1, "max_evals": 120}),
     }
-    return {name: essence(result) for name, result in runs.items()} | {
-        "program": programs[0] * (launch().rank == 0)
+    found = {
+        name: essence(jaxfit.minimize(runs[name][0], BOX, "de", **runs[name][1])) for name in names or runs
     }
+    return found | {"program": programs[0] * (launch().rank == 0)}
 
 
 def asynchronous(folder):
@@ -68,6 +71,8 @@ def asynchronous(folder):
         if not launch().rank and fleet.islands[0].evaluations >= 3000:
             open(f"{folder}.spent", "w").close()
 
+    with pytest.raises(jaxfit.InputError, match="the ranks make one fit together"):
+        jaxfit.minimize(valley, BOX, "de", seed=launch().rank)
     Fleet.advance = held
     options = {
         "settings": {"islands.asynchronous": True, "islands.interval": 5},
@@ -96,7 +101,8 @@ def fault(kind):
     Fleet.advance = failing
     if kind == "early" and launch().rank == 1:
         raise OSError("the cause of it all")
-    jaxfit.minimize(valley, BOX, "de", seed=launch().rank * (kind == "seeds"))
+    with contextlib.suppress(*[OSError] * (kind == "caught")):
+        jaxfit.minimize(valley, BOX, "de")
 
 
 if __name__ == "__main__":

@@ -51,6 +51,10 @@ def test_ranks_share_the_cores_of_their_node(given, monkeypatch, tmp_path, own, 
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(own))
     monkeypatch.setattr(machine, "cores_of_node", lambda: 16)
     assert machine.available_cores(tmp_path) == share
+    os.environ.pop("PJRT_NPROC", None)
+    monkeypatch.setattr(machine, "_quotas", lambda _: [])
+    machine.share_the_cores()
+    assert os.environ["PJRT_NPROC"] == str(share)
 
 
 @pytest.mark.slow

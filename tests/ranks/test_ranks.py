@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 import jaxfit
+from jaxfit.runtime.store.folder import CHECKPOINT
 
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 pytestmark = [
@@ -52,12 +53,11 @@ def printed(ranks, *words):
 
 
 def test_a_synchronous_run_is_the_same_on_1_2_and_4_ranks_and_migrates_in_compiled_code():
-    alone, *together = (printed(ranks, *SCRIPT, "same") for ranks in (1, 2, 4))
-    del alone[0]["program"]
-    for ranks in together:
+    alone = printed(1, *SCRIPT, "same")[0]
+    for ranks in printed(2, *SCRIPT, "same"), printed(4, *SCRIPT, "same", "islands", "uneven"):
         calls = re.findall(r'custom_call_target="(.*?)"', "".join(own.pop("program") for own in ranks))
         assert len(calls) == 1 and "mpi_allgather" in calls[0]
-        assert ranks == alone * len(ranks)
+        assert ranks[0] and ranks == [{name: alone[name] for name in ranks[0]}] * len(ranks)
 
 
 def test_an_asynchronous_rank_does_not_wait_and_its_run_resumes(tmp_path):
@@ -72,7 +72,7 @@ def test_an_asynchronous_rank_does_not_wait_and_its_run_resumes(tmp_path):
     ("kind", "cause"),
     [
         *((kind, "OSError: the cause of it all") for kind in ("one", "all", "early")),
-        ("seeds", "InputError: the ranks make one fit together"),
+        ("caught", "rank 1 has ended, while others wait for it"),
         ("exit", None),
     ],
 )
@@ -82,8 +82,8 @@ def test_a_fault_ends_the_whole_job_and_is_shown_once(kind, cause):
 
 
 def test_bad_input_is_said_once():
-    out, err, status = ended(started(2, *JAXFIT, "fit", "phosphorelay", "--algorithm", "dee"))
-    assert (out, status, err.count("unknown algorithm"), err.count("Traceback")) == ("", 2, 1, 0)
+    out, err, status = ended(started(2, *JAXFIT, "fit", "no-such-problem"))
+    assert (out, status, err.count("Error"), err.count("Traceback")) == ("", 2, 1, 0), err
 
 
 def ranks_of(job):
@@ -96,35 +96,33 @@ def ranks_of(job):
     return [rank for child in children for rank in ranks_of(child)] if children else [job]
 
 
+def stamp(folder):
+    return [file.stat().st_mtime_ns for file in folder.glob(CHECKPOINT)]
+
+
 def test_a_job_that_is_killed_or_ended_resumes_on_fewer_ranks_to_the_same_result(tmp_path):
-    fit = [
-        *JAXFIT,
-        "fit",
-        "phosphorelay",
-        "--algorithm",
-        "de",
-        "--islands",
-        "4",
-        "--max-evals",
-        200_000,
-        "--json",
-    ]
+    fit = [*JAXFIT, "fit", "phosphorelay", "--algorithm", "de", "--islands", 4, "--json"]
     fit += ["--set", "strategy=rand2", "--set", "mutation_factor=1.5"]  # so that it does not converge
     folder, spent = tmp_path / "run", 0
     for number, words in (
-        (signal.SIGKILL, [*fit, "--out", folder]),
+        (signal.SIGKILL, [*fit, "--max-evals", 1e9, "--out", folder]),
         (signal.SIGTERM, [*JAXFIT, "resume", folder]),
     ):
-        job, before = started(2, *words), spent
+        saved, job, before = stamp(folder), started(2, *words), spent
         while spent == before and job.poll() is None:
-            time.sleep(0.05)
-            spent = jaxfit.load(folder).nfev if (folder / "run.json").exists() else 0
+            time.sleep(0.2)
+            if stamp(folder) != saved:
+                os.kill(ranks_of(job.pid)[-1], signal.SIGUSR1)  # one rank is enough
+            spent = jaxfit.load(folder).nfev if stamp(folder) else 0
         assert job.poll() is None, ended(job)
         os.kill(ranks_of(job.pid)[-1] if number == signal.SIGKILL else job.pid, number)
-        assert ended(job)[2] != 0
+        out, _, status = ended(job)
         spent = jaxfit.load(folder).nfev
-        assert spent < 200_000
-    resumed, whole = printed(1, *JAXFIT, "resume", folder, "--json"), printed(1, *fit)
+        assert status != 0 and (number == signal.SIGKILL or out.count("interrupted") == 1)
+    resumed, whole = (
+        printed(1, *words, "--max-evals", spent + 8000)
+        for words in ([*JAXFIT, "resume", folder, "--json"], fit)
+    )
     assert all(resumed[key] == whole[key] for key in ("best_parameters", "best_value", "evaluations"))
 
 

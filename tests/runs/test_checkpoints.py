@@ -249,7 +249,7 @@ def test_under_noise_only_a_fresh_estimate_is_a_value(tmp_path, at_third_look):
         at_third_look(look_and_interrupt)
         stopped = search(noisy, out=tmp_path)
     running = [own for own in seen if own.stop_reason == "running"][-1]
-    assert np.isnan(running.fun) and np.isfinite(running.x).all() and "no fresh estimate" in str(running)
+    assert np.isnan(running.fun) and np.isfinite(running.x).all() and "not confirmed" in str(running)
     assert running.best_sets.index.isna().all() and len(running.best_sets) > 1
     assert stopped.stop_reason == "interrupted" and stopped.standard_error > 0
     assert essence(search(noisy, out=tmp_path, resume=True)) == essence(whole)

@@ -11,6 +11,7 @@ import pytest
 
 import jaxfit
 from jaxfit.cli import main
+from jaxfit.runtime.store.folder import Folder
 
 pytestmark = pytest.mark.slow
 PROBLEM = """import jaxfit
@@ -88,6 +89,16 @@ def test_bad_input_leaves_no_folder_and_names_its_cause(run):
     assert "holds a file best.tsv" in run(f"{FIT} 30 --out .", 2) and Path("best.tsv").read_text() == "mine"
     jaxfit.minimize(lambda x: (x**2).sum(), [(-5, 5)] * 3, "de", max_evals=30, out="first")
     assert "made from Python" in run("resume first", 2)
+
+
+def test_a_running_run_has_parameters_before_any_has_an_exact_value(run, monkeypatch):
+    write, seen = Folder.write_checkpoint, []
+    monkeypatch.setattr("jaxfit.runtime.ledger.Ledger.is_due", lambda *_: True)
+    monkeypatch.setattr(Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load("a"))))
+    Path("decay.py").write_text(PROBLEM.replace("parameters)", 'parameters, search_dtype="float32")'))
+    run(f"{FIT} 200 --out a")
+    early = next(own for own in seen if own.nfev)
+    assert np.isnan(early.fun) and np.isfinite(early.x).all() and np.isfinite(seen[-1].fun)
 
 
 def test_files_above_the_working_directory_move_with_it(run, tmp_path, monkeypatch):

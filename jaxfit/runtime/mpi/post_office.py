@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from jaxfit.runtime.mpi import faults
 from jaxfit.runtime.world import Placement
 
 _MOST_UNDER_WAY = 8  # letters to one rank. Beyond that only the newest waits, as a slow rank reads no other
@@ -105,12 +106,13 @@ class PostOffice:
 
     def close(self, meanwhile: Callable[[], None]) -> None:
         """Wait until all ranks have closed, and all that was sent has arrived (Hoefler et al. 2010)."""
-        barrier, self._held = None, {}
+        barrier, self._held, began = None, {}, time.perf_counter()
         while barrier is None or not barrier.Test() or self._receipts:
             self.poll()
             if barrier is None and all(map(MPI.Request.Testall, self._sends.values())):
                 barrier = self._comm.Ibarrier()
             meanwhile()
+            faults.require_neighbour(time.perf_counter() - began)
             time.sleep(0.002)
         self._sends.clear()
         self._letters.clear()

@@ -23,6 +23,7 @@ _EAGER, _LONGEST_NAP = 0.002, 0.02  # seconds
 class Ranks(World):
     def __init__(self, comm: Any) -> None:
         self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+        self._of_arrays = comm.Dup()  # compiled code may run beside this thread, and so in another order
         self._groups: dict[int, World] = {}
 
     def numbers(self, own: Any) -> np.ndarray:
@@ -51,7 +52,7 @@ class Ranks(World):
         return found
 
     def on_device(self, own: Any) -> Any:
-        return mpi4jax.allgather(own, comm=self.comm)
+        return mpi4jax.allgather(own, comm=self._of_arrays)
 
     def divided(self, parts: int) -> World:
         if parts >= self.size:
@@ -76,6 +77,7 @@ def _wait(request: Any) -> None:
         if waited < _EAGER:
             os.sched_yield()
         else:
+            faults.require_neighbour(waited)
             time.sleep(min(waited / 50, _LONGEST_NAP))
 
 
