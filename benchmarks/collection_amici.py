@@ -28,7 +28,7 @@ class Answer(NamedTuple):
 class Amici:
     """The worker inherits this process's core, and computes only while this process waits."""
 
-    def __init__(self, problem: Published, models: Path = MODELS) -> None:
+    def __init__(self, problem: Published, models: Path = MODELS, worker: str = "petab_worker.py") -> None:
         programs = Path(os.environ.get("JAXFIT_PEERS", PEERS / ".venv"), "bin").absolute()
         if not (programs / "python").exists():
             raise SystemExit(
@@ -36,7 +36,7 @@ class Amici:
             )
         self._problem, self._models = problem, models
         self._worker = subprocess.Popen(
-            [programs / "python", PEERS / "petab_worker.py"],
+            [programs / "python", PEERS / worker],
             env=os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"},  # for CMake and SWIG
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -53,11 +53,11 @@ class Amici:
 
     def load(self, timeout: float | None = None) -> dict[str, Any]:
         """Imports the model, unless it is kept. The reply has `states`, and the CPU `seconds` so far."""
-        return self._ask({}, timeout)
+        return self.ask({}, timeout)
 
     def __call__(self, vectors: np.ndarray, mode: str = "value", **settings: Any) -> Answer:
         points = {name: values.tolist() for name, values in self._problem.points(vectors).items()}
-        reply = self._ask({"points": points, "mode": mode} | settings)
+        reply = self.ask({"points": points, "mode": mode} | settings)
         return Answer(np.array(reply["nllh"]), np.array(reply["gradient"]), reply["seconds"])
 
     def solvable(self, draws: int) -> Iterator[np.ndarray]:
@@ -66,7 +66,7 @@ class Amici:
             if np.isfinite(self(vector, rtol=1e-8, atol=1e-8, max_steps=USUAL_MAX_STEPS).nllh[0]):
                 yield vector
 
-    def _ask(self, request: dict[str, Any], timeout: float | None = None) -> dict[str, Any]:
+    def ask(self, request: dict[str, Any], timeout: float | None = None) -> dict[str, Any]:
         request = {"problem": str(self._problem.yaml), "models": str(self._models)} | request
         print(json.dumps(request), file=self._worker.stdin, flush=True)
         if not select.select([self._worker.stdout], [], [], timeout)[0]:

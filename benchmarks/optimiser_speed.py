@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from bbob_sides import peer
 from scipy.optimize import differential_evolution
 
 import harness
 import jaxfit
+from bbob_sides import peer
 from report import Report
 
 BOUND, MUTATION, CROSSOVER = 5.0, 0.6, 0.9

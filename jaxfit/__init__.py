@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING, Any
 from jaxfit.core import launch as _launch
 
 if TYPE_CHECKING:
+    from jaxfit.analysis.bootstrap import Bootstrap
+    from jaxfit.analysis.fisher import Fisher
+    from jaxfit.analysis.profiles import Profiles
+    from jaxfit.analysis.sampling.samples import Samples
     from jaxfit.api.annealing import anneal
     from jaxfit.api.fitting import fit, minimize
     from jaxfit.api.host import Host
@@ -19,19 +23,24 @@ if TYPE_CHECKING:
     from jaxfit.objective.joint import Joint
     from jaxfit.objective.observables import Observable
     from jaxfit.objective.problem import Problem
+    from jaxfit.page.report import report
     from jaxfit.runtime.store.results import load
     from jaxfit.simulate.events import Event
     from jaxfit.simulate.inputs import Input
     from jaxfit.simulate.model import DAE, ODE, Stage
     from jaxfit.simulate.rosenbrock_solvers import Rodas4, Rodas5P
     from jaxfit.simulate.stochastic_models import SDE, Reactions, Stochastic
+    from jaxfit.study.judging import compare, predict, sensitivities, synthetic, validate
+    from jaxfit.study.uncertainty import bootstrap, fisher, profile, sample
 
 __version__ = "0.1.0"
 __all__ = [
     "DAE",
     "ODE",
     "SDE",
+    "Bootstrap",
     "Event",
+    "Fisher",
     "Host",
     "Input",
     "InputError",
@@ -43,23 +52,39 @@ __all__ = [
     "Parameter",
     "Prior",
     "Problem",
+    "Profiles",
     "Reactions",
     "Result",
     "Rodas4",
     "Rodas5P",
+    "Samples",
     "Stage",
     "Stochastic",
     "Uniform",
     "anneal",
+    "bootstrap",
+    "compare",
     "export",
+    "fisher",
     "fit",
     "load",
     "minimize",
+    "predict",
+    "profile",
     "read_problem",
+    "report",
+    "sample",
+    "sensitivities",
+    "synthetic",
+    "validate",
 ]
 
 # A name's module is imported when the name is first used, so that `jaxfit --help` does not wait for JAX.
 _HOMES = {
+    "analysis.bootstrap": ("Bootstrap",),
+    "analysis.fisher": ("Fisher",),
+    "analysis.profiles": ("Profiles",),
+    "analysis.sampling.samples": ("Samples",),
     "api.annealing": ("anneal",),
     "api.fitting": ("fit", "minimize"),
     "api.host": ("Host",),
@@ -73,19 +98,22 @@ _HOMES = {
     "objective.joint": ("Joint",),
     "objective.observables": ("Observable",),
     "objective.problem": ("Problem",),
+    "page.report": ("report",),
     "runtime.store.results": ("load",),
     "simulate.inputs": ("Input",),
     "simulate.events": ("Event",),
     "simulate.model": ("DAE", "ODE", "Stage"),
     "simulate.rosenbrock_solvers": ("Rodas4", "Rodas5P"),
     "simulate.stochastic_models": ("SDE", "Reactions", "Stochastic"),
+    "study.judging": ("compare", "predict", "sensitivities", "synthetic", "validate"),
+    "study.uncertainty": ("bootstrap", "fisher", "profile", "sample"),
 }
 _launch.end_job_on_error()
 
 
 def __getattr__(name: str) -> Any:
-    if name == "models":
-        return importlib.import_module("jaxfit.models")
+    if name in ("models", "plot"):
+        return importlib.import_module(f"jaxfit.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxfit.{module}"), name)
@@ -93,4 +121,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "models"]
+    return [*__all__, "models", "plot"]

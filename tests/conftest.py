@@ -31,6 +31,15 @@ def shared():
 
 
 @pytest.fixture
+def own_core():
+    """A benchmark keeps to the first core that it may use, and two workers would crowd onto that."""
+    allowed, worker = os.sched_getaffinity(0), int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+    os.sched_setaffinity(0, {sorted(allowed)[worker % len(allowed)]})
+    yield
+    os.sched_setaffinity(0, allowed)
+
+
+@pytest.fixture
 def float64():
     """For tests that call the inner layers; the public calls switch to float64 themselves."""
     import jax

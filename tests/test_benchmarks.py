@@ -26,9 +26,10 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
         ("optimus_fits", [], "1 of 1 seeds reach 0.0011"),
         ("jostins_fits", [], "of 1 seeds reach 108330"),
         ("worker_use", [], "| ade | 8 |"),
+        ("interval_coverage", ["--methods", "fisher", "profile"], "| profile |"),
     ],
 )
-def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, name, options, expected):
+def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, own_core, name, options, expected):
     before = set(shared.glob("prototypes/**/*"))
     environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)

@@ -13,13 +13,13 @@ from pathlib import Path
 import pytest
 
 from jaxfit.cli import commands, main
-from jaxfit.cli.problems import BUILT_IN
+from jaxfit.study.problems import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SLOW = """islands runs
+SLOW = """islands runs report sampling uncertainty
 annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
 scatter-search""".split()
 

@@ -11,7 +11,7 @@ import jaxfit
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """core formulas lanes simulate tables objective algorithms compose runtime formats analysis api
-models cli""".split()
+models study plot page cli""".split()
 # What a layer must not know, though it comes before.
 HIDDEN = {
     "tables": {"lanes", "simulate"},
@@ -53,7 +53,7 @@ def test_every_package_has_its_place():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_before_it(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - HIDDEN.get(layer, set())
-    public = {*jaxfit.__all__, "__version__"} if layer in ("models", "cli") else set()
+    public = {*jaxfit.__all__, "__version__"} if layer in ("models", "study", "cli") else set()
     assert used_by(layer) <= allowed | public
 
 

@@ -22,18 +22,11 @@ EXPECTED = {
 }
 
 
-@pytest.fixture
-def cores():
-    allowed = os.sched_getaffinity(0)
-    yield allowed
-    os.sched_setaffinity(0, allowed)
-
-
 @pytest.mark.parametrize("name", EXPECTED)
-def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, cores, name):
+def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, request, name):
     if name != "two_cores":
-        os.sched_setaffinity(0, {max(cores)})  # spares the script a second start, on one core
-    elif len(cores) < 2:
+        request.getfixturevalue("own_core")
+    elif len(os.sched_getaffinity(0)) < 2:
         pytest.skip("there is only one core")
     environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
     command = [sys.executable, BENCHMARKS / f"{name}.py", "--quick"]

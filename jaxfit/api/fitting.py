@@ -17,7 +17,7 @@ from jaxfit.api.storing import Storage
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
-from jaxfit.core.result import Result
+from jaxfit.core.result import Origin, Result
 from jaxfit.objective.function import objective_for
 from jaxfit.objective.inner_problem import InnerProblem
 from jaxfit.objective.points import start_values
@@ -89,8 +89,9 @@ def fit_since(
     parameters = with_start(parameters, start_values(start, parameters))
     options = _options(began, lambda: _described(problem, parameters), source, **given)
     with_starts, saves = given["starts"] is not None, given["out"] is not None
+    origin = Origin(problem, parameters, _absolute(given["out"]))
     with outliving_sigusr1(saves), _subject(problem, parameters, with_starts, saves) as subject:
-        return search(subject, options)
+        return search(subject, options)._of(origin)
 
 
 def minimize(
@@ -139,7 +140,12 @@ def minimize(
     options = _options(began, lambda: sameness.described(parameters), None, **given)
     with computing_on(None):
         objective = objective_for(cost, len(parameters), subject_to)
-        return search(compiled_subject(objective, objective.data, parameters), options)
+        result = search(compiled_subject(objective, objective.data, parameters), options)
+    return result._of(Origin(objective, parameters, _absolute(out)))
+
+
+def _absolute(folder: Any) -> str | None:
+    return os.path.abspath(folder) if isinstance(folder, str | os.PathLike) else None
 
 
 def _is_range(spec: Any) -> bool:

@@ -6,6 +6,7 @@ No text of a model is stable between releases of JAX. So a model is known by its
 import hashlib
 import math
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -36,6 +37,17 @@ def described(parameters: Mapping[str, Parameter], **parts: Any) -> dict[str, An
         )
 
     return {"parameters": {name: declaration(own) for name, own in parameters.items()}, **parts}
+
+
+def as_declared(described: Mapping[str, Any]) -> dict[str, Parameter]:
+    """The bounds, scales and integers that `described` tells of."""
+
+    def parameter(text: str) -> Parameter:
+        numbers = [float(word) for word in re.findall(r"(?:at|from|to) ([^ ,]+)", text)]
+        scale = "log" if " on log scale" in text else "linear"
+        return Parameter(numbers[0], numbers[-1], scale=scale, integer=text.endswith("integer"))
+
+    return {name: parameter(text) for name, text in described["parameters"].items()}
 
 
 def digest(columns: Mapping[str, list]) -> str:

@@ -56,7 +56,7 @@ class Subject(NamedTuple):
 class Terminated(SystemExit):
     """SIGTERM asks a process to end. It does, once its run is saved."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(128 + signal.SIGTERM)
         self.result = result
 

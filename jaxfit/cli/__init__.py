@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import click
 
 import jaxfit
+from jaxfit.cli.analyses import bootstrap, compare, profile, report, sample
 from jaxfit.cli.check import check
 from jaxfit.cli.doctor import doctor
 from jaxfit.cli.evaluate import evaluate
@@ -21,7 +22,20 @@ from jaxfit.core.launch import launch
 
 
 @click.group(
-    commands=[fit, resume, evaluate, simulate, check, list_command, doctor],
+    commands=[
+        fit,
+        resume,
+        evaluate,
+        simulate,
+        check,
+        sample,
+        profile,
+        bootstrap,
+        compare,
+        report,
+        list_command,
+        doctor,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(jaxfit.__version__, prog_name="jaxfit")

@@ -6,9 +6,9 @@ import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.loader import Loader
 from jaxfit.cli.options import takes_problem
-from jaxfit.cli.problems import refuse_host
+from jaxfit.study.loader import Loader
+from jaxfit.study.problems import refuse_host
 
 _MANY_FAILURES = 0.2
 _LISTED = 15

@@ -3,7 +3,7 @@
 import click
 
 from jaxfit.cli import output
-from jaxfit.cli.problems import prepare_machine
+from jaxfit.study.problems import prepare_machine
 
 
 @click.command()

@@ -7,9 +7,9 @@ import click
 
 import jaxfit
 from jaxfit.cli import output
-from jaxfit.cli.loader import Loader
 from jaxfit.cli.options import takes_problem
-from jaxfit.cli.problems import is_host, refuse_host
+from jaxfit.study.loader import Loader
+from jaxfit.study.problems import is_host, refuse_host
 
 points_option = click.option(
     "--points",

@@ -11,18 +11,19 @@ from typing import Any
 import click
 
 import jaxfit
-from jaxfit.cli import output, sources
+from jaxfit.cli import output
 from jaxfit.cli.evaluate import export_option, prepare_export
-from jaxfit.cli.loader import Loader
 from jaxfit.cli.options import assignments, takes_problem
 from jaxfit.cli.ranks import together
 from jaxfit.core.launch import launch
 from jaxfit.runtime.interrupts import outliving_sigusr1
+from jaxfit.study import sources
+from jaxfit.study.loader import Loader
 
 _BUDGET = ("max_evals", "max_time", "target")
 
 
-def _setting(text: str) -> Any:
+def setting(text: str) -> Any:
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
@@ -45,7 +46,7 @@ def budget_options(command: Callable[..., int]) -> Callable[..., int]:
 @click.option(
     "--algorithm", default="auto", metavar="NAME", help="See `jaxfit list algorithms`; by default auto."
 )
-@assignments("--set", "KEY=VALUE", _setting, "A setting of the algorithm.", "settings")
+@assignments("--set", "KEY=VALUE", setting, "A setting of the algorithm.", "settings")
 @click.option("--starts", type=int, metavar="N", help="Run this many searches, and list how each went.")
 @click.option(
     "--start",

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxfit.cli import output
-from jaxfit.cli.problems import BUILT_IN
+from jaxfit.study.problems import BUILT_IN
 
 
 def _problems() -> list[dict[str, Any]]:

@@ -7,10 +7,11 @@ from typing import Any
 
 import click
 
-from jaxfit.cli.loader import Loader
-from jaxfit.cli.problems import BUILT_IN, TABLES, prepare_machine
+from jaxfit.cli import output
 from jaxfit.core import machine
 from jaxfit.core.errors import InputError
+from jaxfit.study.loader import Loader
+from jaxfit.study.problems import BUILT_IN, TABLES, prepare_machine
 
 
 class Assignment(click.ParamType):
@@ -56,6 +57,7 @@ _OPTIONS = (
     click.option(
         "--constraints", metavar="FILE", multiple=True, help="Qualitative constraints, as a .prop file."
     ),
+    click.option("--hold-out", metavar="ID", multiple=True, help="A condition whose data do not count."),
     click.option("--objective", metavar="NAME", help="Such as chi2 or nllh; see `jaxfit list objectives`."),
     assignments("--fix", "NAME=VALUE", float, "Fix a parameter."),
     assignments("--bounds", "NAME=LOW:HIGH", _interval, "Give a parameter new bounds."),
@@ -70,11 +72,20 @@ _OPTIONS = (
         "--device", type=click.Choice(machine.DEVICES), help="By default, all GPUs if there are any."
     ),
 )
-_CHANGES = (*TABLES, *"constraints objective fix bounds solver rtol atol max_steps cores device".split())
+_CHANGES = (
+    *TABLES,
+    *"constraints hold_out objective fix bounds solver rtol atol max_steps cores device".split(),
+)
 
 
 def machine_options(command: Callable[..., int]) -> Any:
     return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS[-2:]), command)
+
+
+def speaking(load: Loader) -> Loader:
+    """It shows the problem's note."""
+    load.say = output.say
+    return load
 
 
 def takes_problem(command: Callable[..., int]) -> Any:
@@ -85,14 +96,14 @@ def takes_problem(command: Callable[..., int]) -> Any:
         changes = {name: value for name in _CHANGES if (value := options.pop(name)) not in (None, {}, ())}
         prepare_machine(changes)
         if problem in BUILT_IN or not os.path.isdir(problem):
-            return command(Loader(problem, data, changes), **options)
+            return command(speaking(Loader(problem, data, changes)), **options)
         from jaxfit.runtime.store.folder import Folder
 
         for flag in sorted({*(["data"] if data else []), *changes} & {"data", "constraints", *TABLES}):
             raise InputError(f"--{flag} does not go with a run's folder; name the problem itself")
-        advice = f"Name the problem, with --points {problem} or --start {problem}"
-        return command(
-            Loader.of_run(problem, Folder(problem).read().manifest, changes, advice, False), **options
-        )
+        flag = "--points" if "points" in options else "--start" if "start" in options else "--out"
+        advice = f"Name the problem, with {flag} {problem}"
+        load = Loader.of_run(problem, Folder(problem).read().manifest, changes, advice, strict=False)
+        return command(speaking(load), **options)
 
     return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_problem)

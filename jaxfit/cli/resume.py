@@ -5,13 +5,16 @@ from typing import Any
 
 import click
 
-from jaxfit.cli import output, sources
+import jaxfit
+from jaxfit.cli import output
+from jaxfit.cli.analyses import show_analysis
 from jaxfit.cli.fit import budget_options, run_and_show
-from jaxfit.cli.loader import Loader
-from jaxfit.cli.options import machine_options
-from jaxfit.cli.problems import prepare_machine
+from jaxfit.cli.options import machine_options, speaking
 from jaxfit.cli.ranks import together
 from jaxfit.runtime.interrupts import outliving_sigusr1
+from jaxfit.study import sources
+from jaxfit.study.loader import Loader
+from jaxfit.study.problems import prepare_machine
 
 
 @click.command()
@@ -20,7 +23,10 @@ from jaxfit.runtime.interrupts import outliving_sigusr1
 @machine_options
 @output.json_option
 def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **budget: Any) -> int:
-    """Go on with the run in DIR, on any number of ranks. Budgets are totals."""
+    """Go on with the run in DIR, on any number of ranks. Budgets are totals.
+
+    Without a budget, if the fit has ended and its sampling has not, that goes on.
+    """
     began = time.perf_counter()
     machine = {name: own for name, own in (("cores", cores), ("device", device)) if own}
     prepare_machine(machine)
@@ -29,9 +35,23 @@ def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **
 
         manifest = world.from_first(lambda: Folder(folder).read().manifest)
         load = Loader.of_run(folder, manifest, machine, "Call fit there again, with resume=True", strict=True)
+        if not any(own is not None for own in budget.values()) and (
+            plan := world.from_first(lambda: _unfinished_sampling(folder, manifest))
+        ):
+            return show_analysis(
+                lambda: jaxfit.sample(jaxfit.load(folder, speaking(load)()), **plan), as_json
+            )
         settings = sources.with_infinities(manifest["options"]["settings"])
         options = manifest["options"] | {"settings": settings, "out": folder, "resume": True}
         if "result" not in manifest:  # it was stopped before its first checkpoint
             given = {name: limit for name, limit in budget.items() if limit is not None}
             options["start"], budget = manifest["start"], sources.with_infinities(manifest["budget"]) | given
-        return run_and_show(load, options | budget, as_json, began)
+        return run_and_show(speaking(load), options | budget, as_json, began)
+
+
+def _unfinished_sampling(folder: str, manifest: dict[str, Any]) -> dict[str, Any] | None:
+    if manifest.get("result", {}).get("stop_reason", "running") == "running":
+        return None
+    from jaxfit.study import shelf
+
+    return shelf.unfinished_sampling(folder)

@@ -8,9 +8,9 @@ import click
 
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.loader import Loader
 from jaxfit.cli.options import takes_problem
-from jaxfit.cli.problems import refuse_host
+from jaxfit.study.loader import Loader
+from jaxfit.study.problems import refuse_host
 
 _MOST_TIMES = 10**6
 

@@ -3,9 +3,11 @@
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+
+from jaxfit.core import display
 
 HISTORY_COLUMNS = ("island", "seconds", "evaluations", "best_value", "migrants_taken")
 Rows = tuple[tuple[float, ...], ...]
@@ -23,6 +25,14 @@ class Start(NamedTuple):
     value: float
     iterations: int
     stop_reason: str
+
+
+class Origin(NamedTuple):
+    """What the analyses need beside a result. Any of it may be unknown."""
+
+    subject: Any = None  # a `Problem`, a `Host`, or the objective of `minimize`
+    parameters: Any = None  # as the fit had them
+    folder: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +69,24 @@ class Result:
     _draws: tuple[int, int] = field(default=(0, 0), repr=False)  # for `best_value`: made, and failed
     _moments: Rows = field(default=(), repr=False, compare=False)
     _best_sets: Rows = field(default=(), repr=False, compare=False)  # a value, and all parameters
+    _origin: ClassVar[Origin] = Origin()  # no field, and not pickled, as a model seldom can be
+
+    def _of(self, origin: Origin) -> "Result":
+        object.__setattr__(self, "_origin", origin)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name != "_origin"}
+
+    def to_frame(self) -> Any:
+        """A DataFrame of the best parameters."""
+        return display.frame(self._columns())
+
+    def _columns(self) -> dict[str, list]:
+        return {"parameter": list(self.best_parameters), "value": list(self.best_parameters.values())}
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._summary(), self._columns())
 
     @functools.cached_property
     def history(self) -> Any:
@@ -134,9 +162,9 @@ class Result:
     def _spread(self) -> str:
         return "" if self.standard_error is None else f", with a standard error of {self.standard_error:.2g}"
 
-    def __str__(self) -> str:
+    def _summary(self) -> list[str]:
         found = not math.isnan(self.best_value)
-        lines = [
+        return [
             f"best value   {f'{self.best_value:.10g}' if found else 'none'}{self._spread}",
             *[f"             {self._failed_draws}"] * bool(found and self._failed_draws),
             f"stopped      {self.message}",
@@ -144,7 +172,9 @@ class Result:
             *(f"             {count}: {cause}" for cause, count in self.failures.items() if found),
             f"seconds      {self.seconds:.2f}, of which {self.compile_seconds:.2f} to compile",
         ]
-        width = max(map(len, self.best_parameters), default=0)
+
+    def __str__(self) -> str:
+        lines, width = self._summary(), max(map(len, self.best_parameters), default=0)
         values = [f"{name:{width}}  {value:.8g}" for name, value in self.best_parameters.items()]
         return "\n".join([*lines, "", *values] if self._has_point else lines)
 

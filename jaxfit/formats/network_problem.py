@@ -1,6 +1,7 @@
 """A problem whose model comes from a file."""
 
 import contextlib
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -30,6 +31,7 @@ class NetworkModel:
         self, names: Names, experiments: Mapping[str, Experiment], own: Mapping[str, Observable], version: int
     ) -> None:
         self.names, self.network, self.own = names, names.network, own
+        self._experiments, self._version = experiments, version
         formulas = formulas_of(own.values())
         read = {name for name in tree.names("argument", *formulas) if name.isidentifier()}
         for name, where in names.extra.items():
@@ -39,6 +41,21 @@ class NetworkModel:
         self._jobs = Jobs(experiments, names, version)
         self.built = build_model(self.network, self._jobs.overrides)
         self._extra = {argument(name): value for name, value in self._jobs.extra.items()}
+
+    def changed(self, changes: Mapping[str, float]) -> "NetworkModel":
+        """As `Conditions.changed`."""
+        names = copy.copy(self.names)
+        names.extra = dict(names.extra)
+        new = {names.target(name, "changes"): tree.number(value) for name, value in changes.items()}
+        stated = {name for own in self._experiments.values() for name in own.periods[0][1]}
+        lasting = {name: new[name] for name in new.keys() - stated - set(self.network.species)}
+        experiments = {
+            name: Experiment(
+                None if before is None else {**before, **lasting}, [(start, {**first, **new}), *later]
+            )
+            for name, (before, ((start, first), *later)) in self._experiments.items()
+        }
+        return NetworkModel(names, experiments, self.own, self._version)
 
     def resolved(self, formula: Formula) -> Formula:
         return self.built.resolved(substitute(formula, self._extra))
@@ -72,6 +89,11 @@ class NetworkProblem(Problem):
     @property
     def _variables(self) -> list[str]:
         return list(self._observables)
+
+    def _changed(self, changes: Mapping[str, float]) -> Problem:
+        changed = copy.copy(self)
+        changed._source = self._source.changed(changes)
+        return Problem.replace(changed, **changed._source.arguments())
 
     def _default_times(self, condition: Any) -> np.ndarray:
         """Without those of other conditions that begin earlier."""

@@ -22,6 +22,8 @@ class Details(NamedTuple):
     predicted: Array  # [member, measurement]
     costs: Array  # [member, measurement]: its part of the value; for a root or the user's own, of chi2
     theta: Array  # with the values that have been solved for
+    residuals: Array  # [member, measurement]: in units of the noise
+    precisions: Array  # [member, measurement]: the reciprocal of its noise level
 
 
 class DetailedObjective(ABC):
@@ -42,6 +44,10 @@ class DetailedObjective(ABC):
 
     @abstractmethod
     def local_model(self, data: Any, features: Array) -> tuple[Array, Array]: ...
+
+    @abstractmethod
+    def information(self, data: Any, features: Array) -> Array:
+        """Fisher's, by each feature."""
 
     @abstractmethod
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any: ...

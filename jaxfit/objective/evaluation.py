@@ -1,5 +1,6 @@
 """The value of a problem at given points."""
 
+import copy
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.objective.detailed import DetailedObjective
 from jaxfit.objective.protocol import Members
+from jaxfit.objective.terms import with_measurements
 from jaxfit.objective.traceable import traceable
 from jaxfit.simulate.jobs import Mode
 
@@ -50,6 +52,8 @@ class Particulars(NamedTuple):
     predicted: Any  # [point, measurement]
     costs: Any  # [point, measurement]
     theta: Any  # [point, parameter], with the values that have been solved for
+    residuals: Any  # [point, measurement], in units of the noise
+    precisions: Any  # [point, measurement]
 
 
 def padded_size(count: int) -> int:
@@ -62,7 +66,7 @@ class PointEvaluator:
     """Keeps its compiled programs. A population is one call."""
 
     def __init__(self, objective: DetailedObjective) -> None:
-        self.objective = objective
+        self.objective, self.data = objective, objective.data
         self._programs: dict[tuple, Callable[..., Any]] = {}
         self._stiff = not objective.traits.defers_stiff_solver
         self.value = traceable(self._traced)
@@ -73,7 +77,14 @@ class PointEvaluator:
         variant = self.objective.solving(candidates)
         if variant not in self._variants:
             self._variants[variant] = PointEvaluator(variant)
-        return self._variants[variant]
+        return self._variants[variant].measuring(self.data)
+
+    def measuring(self, data: Any) -> "PointEvaluator":
+        """The same programs, for the measured values and weights of `data`."""
+        other = copy.copy(self)
+        other.data = with_measurements(self.data, data)
+        other.value = traceable(other._traced)
+        return other
 
     def __call__(
         self,
@@ -87,7 +98,7 @@ class PointEvaluator:
         count, size = len(theta), max(padded_size(len(theta)), batch)
         objective = self.objective
         args = (
-            data or objective.data,
+            data or self.data,
             np.pad(theta, ((0, size - count), (0, 0)), "edge") if count else np.ones((size, theta.shape[1])),
             np.arange(size) < count,
         )
@@ -138,14 +149,15 @@ class PointEvaluator:
                 jnp.where(found.simulated & jnp.isfinite(total), total, jnp.nan)
                 for total in (found.chi2, found.nllh)
             )
-            predicted, costs = (
-                jnp.where(found.simulated[:, None], own, jnp.nan) for own in (found.predicted, found.costs)
+            predicted, costs, *scatter = (
+                jnp.where(found.simulated[:, None], own, jnp.nan)
+                for own in (found.predicted, found.costs, found.residuals, found.precisions)
             )
             return (
                 value,
                 *totals,
                 failure,
-                Particulars(predicted, costs, found.theta) if details else None,
+                Particulars(predicted, costs, found.theta, *scatter) if details else None,
                 slopes,
             )
 
@@ -158,7 +170,5 @@ class PointEvaluator:
         )
 
     def _traced(self, theta: Array, gradient: bool) -> tuple[Array, ...]:
-        value, *_, slopes = self.program(
-            self.objective.data, theta, jnp.ones(len(theta), bool), gradient=gradient
-        )
+        value, *_, slopes = self.program(self.data, theta, jnp.ones(len(theta), bool), gradient=gradient)
         return (value, slopes) if gradient else (value,)

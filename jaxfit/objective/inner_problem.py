@@ -10,6 +10,7 @@ import numpy as np
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.result import Result, Rows
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
+from jaxfit.objective.terms import with_measurements
 
 
 class InnerProblem:
@@ -21,7 +22,7 @@ class InnerProblem:
         if len(self._points.objective.solved) == len(free):  # something must be left to search
             self._points = points
         self.objective = self._points.objective
-        self.data = self.objective.within(parameters)
+        self.data = with_measurements(self.objective.within(parameters), points.data)
         self.searched = dict(parameters)
         for name in self.objective.solved:
             self.searched[name] = Parameter(*[nominal_value(parameters[name])] * 2)

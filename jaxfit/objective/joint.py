@@ -7,10 +7,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, require_known, revise
 from jaxfit.objective.evaluation import PointEvaluator
 from jaxfit.objective.joint_objective import JointObjective
+from jaxfit.objective.measurements import condition_names
 from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.problem import Problem
 from jaxfit.objective.time_courses import TimeCourses, as_names
@@ -45,7 +48,7 @@ class Joint(Problem):
                 counted.update(own)
                 if any(own[name].prior != problem.parameters[name].prior for name in own):
                     kept = {} if isinstance(problem, Joint) else {"objective": "posterior"}
-                    problem = _quietly(problem, parameters=own, **kept)
+                    problem = quietly(problem, parameters=own, **kept)
             self._problems[str(label)] = problem
         parts = list(self._problems.values())
         self.note = " ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
@@ -53,7 +56,7 @@ class Joint(Problem):
         self._settles_gradients = all(part._settles_gradients for part in parts)
         self._evaluator = PointEvaluator(
             JointObjective([part._points.objective for part in parts], list(self._parameters))
-        )
+        ).measuring(tuple(part._points.data for part in parts))
 
     def replace(
         self,
@@ -66,12 +69,49 @@ class Joint(Problem):
         for name in changes.keys() & set(_OF_ONE_PROBLEM):
             raise InputError(f"{name} belongs to one of a joint problem's problems; replace it there")
         parameters = revise(self._parameters | declare(changes.pop("parameters", None) or {}), fix, bounds)
+        for name in set(condition_names(changes.get("hold_out"))) - set(self._condition_names):
+            raise unknown("condition", name, filter(None, self._condition_names), "hold_out")
         problems = {
-            label: _quietly(own, **changes) if changes else own for label, own in self._problems.items()
+            label: quietly(own, **_applying_to(own, changes)) if changes else own
+            for label, own in self._problems.items()
         }
         changed = copy.copy(self)
         Joint.__init__(changed, problems, parameters)
         return changed
+
+    @property
+    def _parts(self) -> dict[str, Problem]:
+        return {
+            f"{label}: {inner}" if inner else label: part
+            for label, problem in self._problems.items()
+            for inner, part in problem._parts.items()
+        }
+
+    def _remeasured(self, values: np.ndarray) -> "Joint":
+        ends = np.cumsum([own._points.objective.count for own in self._problems.values()])
+        changed = copy.copy(self)
+        changed._problems = {
+            label: own._remeasured(some)
+            for (label, own), some in zip(self._problems.items(), np.split(values, ends[:-1]), strict=True)
+        }
+        changed._evaluator = self._points.measuring(
+            tuple(own._points.data for own in changed._problems.values())
+        )
+        return changed
+
+    def _changed(self, changes: Mapping[str, float]) -> "Joint":
+        def applying(problem: Problem) -> dict[str, float]:
+            return {name: value for name, value in changes.items() if problem._knows(name)}
+
+        for name in changes:
+            if not self._knows(name):
+                raise unknown("name", name, [*self.parameters, *self._variables], "changes")
+        changed = copy.copy(self)
+        changed._problems = {label: own._changed(applying(own)) for label, own in self._problems.items()}
+        return changed
+
+    def _data_columns(self) -> dict[str, Any]:
+        return self._measurement_columns()
 
     def _measurement_columns(self) -> dict[str, list]:
         tables = {label: problem._measurement_columns() for label, problem in self._problems.items()}
@@ -139,7 +179,12 @@ class Joint(Problem):
         return f"<Joint: {len(self._problems)} problems, {free} free parameters>"
 
 
-def _quietly(problem: Problem, **changes: Any) -> Problem:
+def _applying_to(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
+    held = [name for name in condition_names(changes.get("hold_out")) if name in problem._condition_names]
+    return changes | {"hold_out": held} if "hold_out" in changes else changes
+
+
+def quietly(problem: Problem, **changes: Any) -> Problem:
     """It has given its warnings already."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ class JointObjective(DetailedObjective):
             found.append(part.details(own, members._replace(theta=take(members.theta, positions)), mode))
             solved = np.array([part.names.index(name) for name in part.solved], int)
             theta = theta.at[:, positions[solved]].set(found[-1].theta[:, solved])
-        values, simulated, chi2, nllh, predicted, costs, _ = zip(*found, strict=True)
+        values, simulated, chi2, nllh, predicted, costs, _, residuals, precisions = zip(*found, strict=True)
         value, failure, features, violations = zip(*values, strict=True)
         violation = (
             _total([own for own in violations if own is not None]) if self.traits.has_constraints else None
@@ -81,10 +81,18 @@ class JointObjective(DetailedObjective):
             jnp.concatenate(predicted, axis=1),
             jnp.concatenate(costs, axis=1),
             theta,
+            jnp.concatenate(residuals, axis=1),
+            jnp.concatenate(precisions, axis=1),
         )
 
-    def local_model(self, data: tuple, features: Array) -> tuple[Array, Array]:
+    def _shared_out(self, data: tuple, features: Array) -> Iterator[tuple[DetailedObjective, Any, Array]]:
         ends = list(itertools.accumulate(part.feature_count for part in self.parts))
-        triples = zip(self.parts, data, jnp.split(features, ends[:-1]), strict=True)
+        return zip(self.parts, data, jnp.split(features, ends[:-1]), strict=True)
+
+    def information(self, data: tuple, features: Array) -> Array:
+        return jnp.concatenate([part.information(*own) for part, *own in self._shared_out(data, features)])
+
+    def local_model(self, data: tuple, features: Array) -> tuple[Array, Array]:
+        triples = self._shared_out(data, features)
         slopes, bends = zip(*(part.local_model(own, some) for part, own, some in triples), strict=True)
         return jnp.concatenate(slopes), jnp.concatenate(bends)

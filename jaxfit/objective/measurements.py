@@ -36,6 +36,31 @@ class Measurements(NamedTuple):
     def none(cls) -> "Measurements":
         return cls(*(np.zeros(0, kind) for kind in (str, float, str, int, float, float, bool, bool, object)))
 
+    def without(self, conditions: Any) -> "Measurements":
+        """Their measurements stay, with the weight 0."""
+        if not (names := condition_names(conditions)):
+            return self
+        known = dict.fromkeys(self.condition.tolist())
+        for name in names:
+            if name not in known:
+                raise unknown("condition", name, filter(None, known), "hold_out")
+        return self._replace(weight=np.where(np.isin(self.condition, names), 0, self.weight))
+
+    def noise_columns(self) -> dict[str, np.ndarray]:
+        """Of a long table that reads back the same."""
+        columns = {"lod": np.where(self.censored, self.value, np.nan)} if self.censored.any() else {}
+        if not self.weight.all():
+            return columns | {"weight": self.weight}
+        return columns | ({"sd": np.where(self.has_sd, 1 / self.weight, np.nan)} if self.has_sd.any() else {})
+
+
+def condition_names(given: Any) -> list[str]:
+    return (
+        []
+        if given is None
+        else list(map(str, given if np.iterable(given) and not isinstance(given, str) else [given]))
+    )
+
 
 def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
     return f"{variable}[{','.join(map(str, np.unravel_index(element, shape)))}]" if shape else variable

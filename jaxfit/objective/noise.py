@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,6 +25,7 @@ class _Law(NamedTuple):
 
     cost: Callable[..., Array]
     bends: Callable[..., tuple[Any, Any]]  # the curvatures by d and by s, never negative
+    information: Callable[..., tuple[Any, Any]]  # Fisher's, by d and by s
 
 
 def _below_normal(d: Array, s: Array, w: Array, y: Array) -> tuple[Array, Array]:
@@ -36,6 +38,10 @@ def _below_normal(d: Array, s: Array, w: Array, y: Array) -> tuple[Array, Array]
 def _below_laplace(d: Array, s: Array, w: Array, y: Array) -> Array:
     z = d * w
     return jnp.where(z > 0, z + math.log(2), -jnp.log1p(-0.5 * jnp.exp(jnp.minimum(z, 0))))
+
+
+def _bends_below_laplace(d: Array, s: Array, w: Array, y: Array) -> tuple[Array, Array]:
+    return jnp.exp(jnp.minimum(d * w, 0)) * w**2 / (1 + abs(d * w)), 0.5 + jnp.maximum(d * w, 0)
 
 
 def _counts(d: Array, s: Array, w: Array, y: Array) -> Array:
@@ -51,26 +57,28 @@ def _of_counts(d: Array, s: Array, w: Array, y: Array) -> tuple[Array, Array]:
     return jnp.maximum(y, mean) * (1 - share), share * (1 + jnp.minimum(pearson, y + 1 / w)) / 4
 
 
+def _information_of_counts(d: Array, s: Array, w: Array, y: Array) -> tuple[Array, Array]:
+    """That of the dispersion has no closed form, so the square of its score estimates it."""
+    score = jax.grad(lambda s: _counts(d, s, jnp.exp(-s), y).sum())(s)
+    return jnp.exp(d) * (1 - lax.logistic(d - s)), score**2
+
+
 # By the noise level, each is the Fisher information where the residual is typical, and keeps a step within
 # a factor of about e where it is not. Absolute values are reweighted squares.
 _LAWS = {
     ("normal", False): _Law(
         lambda d, s, w, y: 0.5 * (d * w) ** 2 + s + _HALF_LOG_TWO_PI,
         lambda d, s, w, y: (w**2, 1 + (d * w) ** 2),
+        lambda d, s, w, y: (w**2, jnp.full_like(w, 2)),
     ),
     ("laplace", False): _Law(
         lambda d, s, w, y: abs(d * w) + s + math.log(2),
         lambda d, s, w, y: (w**2 / jnp.maximum(abs(d * w), _KINK), (1 + abs(d * w)) / 2),
+        lambda d, s, w, y: (w**2, jnp.ones_like(w)),
     ),
-    ("normal", True): _Law(lambda d, s, w, y: -log_ndtr(-d * w), _below_normal),
-    ("laplace", True): _Law(
-        _below_laplace,
-        lambda d, s, w, y: (
-            jnp.exp(jnp.minimum(d * w, 0)) * w**2 / (1 + abs(d * w)),
-            0.5 + jnp.maximum(d * w, 0),
-        ),
-    ),
-    ("negative_binomial", False): _Law(_counts, _of_counts),
+    ("normal", True): _Law(lambda d, s, w, y: -log_ndtr(-d * w), _below_normal, _below_normal),
+    ("laplace", True): _Law(_below_laplace, _bends_below_laplace, _bends_below_laplace),
+    ("negative_binomial", False): _Law(_counts, _of_counts, _information_of_counts),
 }
 
 
@@ -169,9 +177,20 @@ class Noise:
             return costs
         return costs + jnp.log(jnp.where(stretched & (weights > 0), measured * self.unit, 1))
 
-    def bends(self, deviations: Array, log_spreads: Array, measured: Array, weights: Array) -> Array:
+    def bends(
+        self,
+        deviations: Array,
+        log_spreads: Array,
+        measured: Array,
+        weights: Array,
+        counts: Any,
+        expected: bool,
+    ) -> Array:
         """The curvature by each deviation, and then by the logarithm of each noise level."""
-        own, by_spread = self._by_law("bends", deviations, log_spreads, measured, weights)
+        both = self._by_law(
+            "information" if expected else "bends", deviations, log_spreads, measured, weights
+        )
+        own, by_spread = both if counts is None else counts * both
         count = len(log_spreads)
         return jnp.append(own, jnp.zeros(count + 1).at[self.spread_of % (count + 1)].add(by_spread)[:count])
 

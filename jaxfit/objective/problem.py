@@ -70,6 +70,7 @@ class Problem:
         search_dtype: `"float32"` speeds up a search. Reported values are computed in float64 all the same.
         cores, device: How many cores to use, and `"cpu"` or `"gpu"`. By default, all that are allowed.
         note: Shown beside every result of the command line, as for synthetic data.
+        hold_out: Conditions whose measurements do not count, so that `validate` can test a fit on them.
     """
 
     # In files, conditions may set what nothing reads, and several models may share one parameter table.
@@ -105,6 +106,7 @@ class Problem:
         cores: int | None = None,
         device: str | None = None,
         note: str = "",
+        hold_out: Sequence[str] | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         if not isinstance(model, Model):
@@ -124,9 +126,8 @@ class Problem:
             observed = {node.detail for node in walk(*formulas)} if self._reads_every_setting else None
             self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate, observed)
             self._shapes = variable_shapes(self._conditions.system, self._observables)
-            self._measurements, self._bindings = (
-                (Measurements.none(), None) if data is None else self._read(data)
-            )
+            self._given, self._bindings = (Measurements.none(), None) if data is None else self._read(data)
+            self._measurements = self._given.without(hold_out)
             plain = "chi2" if residuals or cost or not self._has_noise_model else "posterior"
             self._objective = plain if objective is None else objective
             goal = checked_goal(Goal(self._objective, residuals, cost, penalty, subject_to))
@@ -147,9 +148,34 @@ class Problem:
             warn_of_unread(built.read, free if self._warns_of_unread else [], model.initial)
 
     def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
+        if isinstance(data, Measurements):
+            return data, None
         table = self._arguments["data"] = data_table(data, self._shapes[0])
         known = list(self._conditions.settings) or None
         return read_measurements(table, self._conditions.system.starts, self._shapes, known), None
+
+    def _as_data(self, measurements: Measurements) -> Any:
+        """The argument from which `_read` gives these."""
+        return measurements
+
+    @property
+    def _parts(self) -> dict[str, "Problem"]:
+        """Those of one model each, by their labels."""
+        return {"": self}
+
+    def _remeasured(self, values: np.ndarray) -> "Problem":
+        """With other measured values. It shares the compiled programs."""
+        changed = copy.copy(self)
+        changed._given = self._given._replace(value=values)
+        changed._measurements = self._measurements._replace(value=values)
+        changed._arguments = self._arguments | {"data": self._as_data(changed._given)}
+        objective: Any = self._points.objective
+        changed._evaluator = self._points.measuring(objective.data_for(changed._measurements))
+        return changed
+
+    def _changed(self, changes: Mapping[str, float]) -> "Problem":
+        """With more settings in each condition."""
+        return self.replace(**self._conditions.changed(changes, self._condition_names))
 
     @property
     def _has_noise_model(self) -> bool:
@@ -164,6 +190,18 @@ class Problem:
     @property
     def parameters(self) -> Mapping[str, Parameter]:
         return MappingProxyType(self._parameters)
+
+    @property
+    def measurements(self) -> Any:
+        """A DataFrame with a row for each measured number, which serves as `data` again."""
+        import pandas
+
+        return pandas.DataFrame(self._data_columns())
+
+    def _data_columns(self) -> dict[str, Any]:
+        return {name: own for name, own in self._measurement_columns().items() if name != "weight"} | (
+            self._given.noise_columns()
+        )
 
     def __deepcopy__(self, memo: dict) -> "Problem":
         return self.replace()

@@ -25,7 +25,7 @@ def settled(points: PointEvaluator, theta: np.ndarray, found: Evaluation, detail
             is_tolerance = isinstance(own, Tolerances)
             return own._replace(rtol=factor * own.rtol, atol=factor * own.atol) if is_tolerance else own
 
-        data = jax.tree.map(scaled, points.objective.data, is_leaf=lambda own: isinstance(own, Tolerances))
+        data = jax.tree.map(scaled, points.data, is_leaf=lambda own: isinstance(own, Tolerances))
         # The same batch and wishes, so that the same program serves.
         return _matrix(
             points([""] * len(rows), theta[rows], details, True, data, batch=padded_size(len(theta)))

@@ -72,15 +72,10 @@ class SimulatedObjective(DetailedObjective):
             ~measurements.has_sd,
         )
         self.noise = Noise(measurements, observables, observer.spread_of[: self.count])
-        fixed_spreads = observer.fixed_spreads[: self.count]
+        self._fixed_spreads = fixed_spreads = observer.fixed_spreads[: self.count]
         for row in np.flatnonzero(~(np.isfinite(fixed_spreads) & (fixed_spreads > 0))).tolist():
             raise InputError(f"{measurements.place[row]}: the noise level must be above 0 and finite")
-        self.data = Data(
-            measurements.value,
-            measurements.weight / fixed_spreads,
-            own_weights(goal.objective, measurements) if goal.objective in WITHOUT_NOISE else None,
-            jax.tree.map(np.asarray, tolerances),
-        )
+        self.data = Data(*self._columns(measurements), jax.tree.map(np.asarray, tolerances))
         self.readout = Readout(conditions, settings, observer.probes)
         self.has_likelihood = bool(self.count) and (goal.objective in LIKELIHOODS or bool(observables))
         self.traits = self._traits(settings, conditions.system.model._is_random)
@@ -106,6 +101,15 @@ class SimulatedObjective(DetailedObjective):
         self.read = self._outside_formulas | in_values | in_noise
         self.only_in_noise = in_noise - in_values - self._outside_formulas
 
+    def _columns(self, measurements: Measurements) -> tuple[Any, Any, Any]:
+        objective = self.goal.objective
+        own = own_weights(objective, measurements) if objective in WITHOUT_NOISE else None
+        return measurements.value, measurements.weight / self._fixed_spreads, own
+
+    def data_for(self, measurements: Measurements) -> Data:
+        """They may differ from its own in their values and weights."""
+        return Data(*self._columns(measurements), self.data.tolerances)
+
     def _try(self) -> None:
         """This checks the user's functions, and notes the terms."""
         numbers = np.zeros(len(self.observer.probes.time))
@@ -128,6 +132,11 @@ class SimulatedObjective(DetailedObjective):
     @property
     def feature_count(self) -> int:
         return sum(size for _, size in self._layout)
+
+    @property
+    def residual_count(self) -> int:
+        """Of the user's own residual function."""
+        return self._layout[0][1]
 
     def solving(self, candidates: Collection[str]) -> "SimulatedObjective":
         objective = self.goal.objective
@@ -179,14 +188,25 @@ class SimulatedObjective(DetailedObjective):
     def details(self, data: Data, members: Members, mode: Mode) -> Details:
         numbers, failure = self._simulated(data, members, mode)
         compare = safely(self._compare) if mode.derivative else self._compare
-        details = jax.vmap(compare, (None, 0, 0))(data, numbers, members.theta)
+        own = {name: column for name, column in data.columns.items() if np.ndim(column) == 2}
+        axes = Data(None, None, None, None)._replace(**dict.fromkeys(own, 0)) if own else None  # type: ignore[arg-type]
+        details = jax.vmap(compare, (axes, 0, 0))(data, numbers, members.theta)
         simulated = failure == Failure.NONE
         values = details.values._replace(failure=jnp.where(simulated, details.values.failure, failure))
         return details._replace(values=values, simulated=simulated)
 
-    def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
+    def _by_term(self, features: Array) -> list[tuple[Term, Array]]:
         parts = jnp.split(features, np.cumsum([size for _, size in self._layout])[:-1])
-        pairs = [(term, part) for (term, _), part in zip(self._layout, parts, strict=True)]
+        return [(term, part) for (term, _), part in zip(self._layout, parts, strict=True)]
+
+    def information(self, data: Data, features: Array) -> Array:
+        pairs = self._by_term(features)
+        return jnp.concatenate(
+            [jnp.broadcast_to(terms.information(term, data, own), own.shape) for term, own in pairs]
+        )
+
+    def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
+        pairs = self._by_term(features)
         slopes = [jax.grad(safely(functools.partial(term.cost, data)))(part) for term, part in pairs]
         bends = [jnp.broadcast_to(term.bends(data, part), part.shape) for term, part in pairs]
         return jnp.concatenate(slopes), jnp.concatenate(bends)
@@ -201,10 +221,11 @@ class SimulatedObjective(DetailedObjective):
         columns = deviations, jnp.log(spreads), data.measured, data.weights
         residuals = noise.residuals(*columns)
         likelihoods = noise.costs(*columns) if self.has_likelihood else jnp.full_like(residuals, jnp.nan)
-        costs, own = residuals**2, residuals
+        costs, own, precisions = residuals**2, residuals, noise.precisions(columns[1], data.weights)
         if goal.objective in WITHOUT_NOISE:
             own = jnp.where(data.own_weights == 0, 0, data.own_weights * (predicted - data.measured))
-            own = jnp.where(noise.censored, jnp.maximum(own, 0), own)
+            own, precisions = jnp.where(noise.censored, jnp.maximum(own, 0), own), data.own_weights
+        scatter = own, precisions
         p = Named(dict(zip(self.names, theta, strict=True)) if any(goal[1:]) else {}, self._by_users)
         simulation = self.courses and Trajectory(
             self.courses, courses, predicted, data.measured, data.weights
@@ -237,7 +258,14 @@ class SimulatedObjective(DetailedObjective):
         broken = goal.subject_to and violation(call_for_array("subject_to", goal.subject_to, simulation, p))
         values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, failure), features, broken)
         return Details(
-            values, jnp.array(True), jnp.sum(residuals**2), likelihoods.sum(), predicted, costs, theta
+            values,
+            jnp.array(True),
+            jnp.sum(residuals**2),
+            likelihoods.sum(),
+            predicted,
+            costs,
+            theta,
+            *scatter,
         )
 
     def _first_terms(self, features: Array, penalty: Any) -> list[tuple[Term, Array]]:

@@ -5,9 +5,10 @@ by them, so the features' Jacobian gives a local search the curvature of the who
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,6 +27,21 @@ class Data(NamedTuple):
     tolerances: Tolerances
     limits: Any = None  # [2, parameter]: the bounds of the parameters that have a closed form
     draws: Any = None  # of a stochastic model: how many sets of replicates are averaged
+    counts: Any = None  # how often a resample holds each measurement, for a likelihood
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Those with an entry for each measurement. Each may also have a row for each member."""
+        return {name: getattr(self, name) for name in ("measured", "weights", "own_weights", "counts")}
+
+
+def for_each_model(change: Callable[..., Data], data: Any, *others: Any) -> Any:
+    """A joint objective's data hold a `Data` for each of its models."""
+    return jax.tree.map(change, data, *others, is_leaf=lambda own: isinstance(own, Data))
+
+
+def with_measurements(data: Any, source: Any) -> Any:
+    return for_each_model(lambda own, other: own._replace(**other.columns), data, source)
 
 
 class Term(Protocol):
@@ -105,10 +121,11 @@ class Likelihood(NamedTuple):
         return *jnp.split(features, [len(data.measured)]), data.measured, data.weights
 
     def cost(self, data: Data, features: Array) -> Array:
-        return self.noise.costs(*self._arguments(data, features)).sum()
+        costs = self.noise.costs(*self._arguments(data, features))
+        return (costs if data.counts is None else data.counts * costs).sum()
 
-    def bends(self, data: Data, features: Array) -> Any:
-        bends = self.noise.bends(*self._arguments(data, features))
+    def bends(self, data: Data, features: Array, expected: bool = False) -> Any:
+        bends = self.noise.bends(*self._arguments(data, features), data.counts, expected)
         return jnp.where(np.r_[np.zeros(len(data.measured), bool), self.solved], 0, bends)
 
 
@@ -151,8 +168,15 @@ class Priors:
     def cost(self, data: Data, features: Array) -> Array:
         return jnp.sum(self._parts(features)[0] + self._stretched * features) + self._constant
 
-    def bends(self, data: Data, features: Array) -> Any:
-        return self._parts(features)[1] / self._scale**2
+    def bends(self, data: Data, features: Array, expected: bool = False) -> Any:
+        return (1 if expected and self._family == "laplace" else self._parts(features)[1]) / self._scale**2
+
+
+def information(term: Term, data: Data, features: Array) -> Any:
+    """As `Term.bends`, without the stand-ins that only steer a search."""
+    if isinstance(term, Likelihood | Priors):
+        return term.bends(data, features, expected=True)
+    return 0.0 if isinstance(term, Absolute) else term.bends(data, features)
 
 
 def prior_terms(priors: Sequence[Prior | None]) -> list[tuple[Priors, np.ndarray]]:

@@ -56,25 +56,29 @@ class Compiled:
         )
         return answer._replace(tally=answer.tally * request.sampling.count)
 
+    def values(self, setting: Setting, batch: Batch) -> tuple[Reply, Array]:
+        """With the tally of their failures."""
+        return self._over(lambda batch: self._reply(setting, batch), batch, 1, self._of_values)
+
+    def slopes(self, setting: Setting, batch: Batch, exact: bool) -> tuple[Slopes, Array]:
+        """From derivatives if `exact`, and else from finite differences."""
+        method, members = self._by_tangents if exact else self._by_differences, batch.x.shape[1] + 1
+        if exact and (self._always_adjoint or not self.traits.has_residuals):
+            method, members = self._by_adjoint, 1
+        return self._over(lambda batch: method(setting, batch), batch, members, self._of_slopes)
+
     def _answer(self, setting: Setting, request: Request) -> Answer:
-        reply, tally = self._over(
-            lambda batch: self._reply(setting, batch), request.values, 1, self._of_values
-        )
+        reply, tally = self.values(setting, request.values)
         batch, none = request.slopes, jnp.zeros(tally.shape[:-1], int)
         if batch is None:
             return Answer(reply, tally, none)
         if self._always_adjoint:
-            slopes, more = self._over(
-                lambda batch: self._by_adjoint(setting, batch), batch, 1, self._of_slopes
-            )
+            slopes, more = self.slopes(setting, batch, exact=True)
             return Answer(
                 reply._replace(slopes=slopes), tally + more, _counted(batch.active, self._of_slopes)
             )
         refined = self._to_refine(setting, batch)
-        batch = batch._replace(active=batch.active & ~refined)
-        slopes, more = self._over(
-            lambda batch: self._by_differences(setting, batch), batch, batch.x.shape[1] + 1, self._of_slopes
-        )
+        slopes, more = self.slopes(setting, batch._replace(active=batch.active & ~refined), exact=False)
         return Answer(
             reply._replace(slopes=slopes),
             (tally + more).at[..., Failure.NEEDS_SENSITIVITIES].set(_counted(refined, self._of_slopes)),
@@ -84,10 +88,7 @@ class Compiled:
     def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
         assert request.slopes is not None
         batch = request.slopes._replace(active=self._to_refine(setting, request.slopes))
-        method, members = (
-            (self._by_tangents, batch.x.shape[1] + 1) if self.traits.has_residuals else (self._by_adjoint, 1)
-        )
-        exact, tally = self._over(lambda batch: method(setting, batch), batch, members, self._of_slopes)
+        exact, tally = self.slopes(setting, batch, exact=True)
         slopes = jax.tree.map(
             lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.slopes
         )

@@ -80,10 +80,15 @@ class Rounds:
         }
 
     def search(self, budget: Budget, clock: Clock, ledger: Ledger) -> str:
-        everyone = self._meeting(self._world, budget, clock, ledger)
+        def opening(world: World) -> Standing:
+            """A run whose time went into compiling still gets one batch, and so a value."""
+            standing = self._meeting(world, budget, clock, ledger)
+            return standing if standing.evaluations or self.number else standing._replace(late=0)
+
+        everyone = opening(self._world)
         if not self._post:
             return self._until_stopped(self._world, everyone, budget, clock, ledger)
-        own = self._meeting(self._group, budget, clock, ledger)
+        own = opening(self._group)
         share = own.evaluations + self._share * (budget.max_evals - everyone.evaluations)
         self._others = everyone.evaluations - own.evaluations / self._share
         reason = everyone.reason(budget) or self._until_stopped(

@@ -57,6 +57,19 @@ def same(*names):
     return found | {"program": programs[0] * (launch().rank == 0)}
 
 
+def sampled(folder=None, draws=30):
+    """Five chains, and a bootstrap."""
+    model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"y": "first"})
+    data = {"time": [1, 2, 3], "y": [1.2, 0.7, 0.5], "y_SD": [0.1] * 3}
+    problem = jaxfit.Problem(model, data, {"k": (0.1, 2), "first": (1, 4)})
+    result = jaxfit.fit(problem, "de", islands=1, max_evals=600, out=folder, resume=bool(folder))
+    samples = jaxfit.sample(result, chains=5, warmup=40, draws=int(draws))
+    return [
+        samples.draws.to_numpy().tolist(),
+        jaxfit.bootstrap(result, replicates=5).sets.to_numpy().tolist(),
+    ]
+
+
 def asynchronous(folder):
     """Rank 1 stands still until rank 0 has spent its whole share."""
     advance, spent = Fleet.advance, []

@@ -11,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxfit
@@ -130,3 +131,11 @@ def test_doctor_tries_an_exchange():
     checks = {own["subject"]: own for own in printed(1, *JAXFIT, "doctor", "--json")["checks"]}
     assert [checks[subject]["status"] for subject in ("devices", "mpi", "cuda", "exchange")] == ["ok"] * 4
     assert checks["exchange"]["found"].startswith("2 ranks")
+
+
+def test_chains_and_replicates_are_the_same_on_any_number_of_ranks(tmp_path):
+    (alone,), shared = printed(1, *SCRIPT, "sampled"), printed(2, *SCRIPT, "sampled", tmp_path, 10)
+    assert shared[0] == shared[1] and len(shared[0][0]) == 50
+    (resumed,) = printed(1, *SCRIPT, "sampled", tmp_path)
+    np.testing.assert_allclose(resumed[0], alone[0], rtol=1e-7)
+    np.testing.assert_allclose(shared[0][1], alone[1], rtol=1e-5)

@@ -74,7 +74,7 @@ def test_a_changed_file_is_named(run, name, old, new):
 
 def test_a_run_that_was_killed_before_its_first_checkpoint_begins_again(run, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr("jaxfit.cli.loader.make_problem", Mock(side_effect=MemoryError))
+        patch.setattr("jaxfit.study.loader.make_problem", Mock(side_effect=MemoryError))
         with pytest.raises(MemoryError):
             run(f"{FIT} 60 --seed 2 --out first")
         run(f"{FIT} 300 --seed 3 --out first")

@@ -84,7 +84,7 @@ def test_a_wrong_model(model, message):
         (([0, 1], [1]), "one value for each time"),
         (([1, 1], [1, 2]), "times must increase"),
         (([0, 1], [1, math.nan]), "must be finite"),
-        (([0, 1], ["a", "b"]), "arrays of numbers"),
+        (([0, 1], [[1], [1, 2]]), "arrays of numbers"),
         (([0, 1], [1, 2], "cubic"), "unknown interpolation 'cubic'"),
     ],
 )

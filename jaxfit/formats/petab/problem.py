@@ -55,8 +55,14 @@ class PetabProblem(NetworkProblem):
     def _read(self, data: Read) -> tuple[Measurements, Bindings]:
         return data.measurements, data.bindings
 
+    def _as_data(self, measurements: Measurements) -> Read:
+        return self._arguments["data"]._replace(measurements=measurements)
+
+    def _data_columns(self) -> dict[str, Any]:
+        return self._measurement_columns()
+
     def replace(self, **changes: Any) -> Problem:
-        if "data" not in changes or changes["data"] is None:
+        if changes.get("data") is None or isinstance(changes["data"], Read):
             return super().replace(**changes)
         changed = copy.copy(self)  # other measurements may pair the conditions otherwise
         changed._source, read = _model_and_data(self._petab, [changes["data"]], self.parameters)
@@ -135,6 +141,8 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
         )
     # Other measurements may well leave some parameters unused.
     strays = data is None and report_strays(sheets, [model.names for _, model, _ in parts.values()])
+    if len(parts) > 1 and (held := options.get("hold_out")):  # each model has only some of the conditions
+        return read_petab(path, data, fix, bounds, options | {"hold_out": None}).replace(hold_out=held)
     problems = {
         name: PetabProblem(
             source, model, len(parts) == 1 and not strays, data=read, parameters=parameters, **options

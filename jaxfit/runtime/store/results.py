@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.core.result import HISTORY_COLUMNS, Result, Start, as_rows, blank_result
+from jaxfit.core.result import HISTORY_COLUMNS, Origin, Result, Start, as_rows, blank_result
 from jaxfit.runtime.archive import Archive, damaged
 from jaxfit.runtime.store.folder import BEST, CHECKPOINT, FORMAT, HISTORY, Folder
 from jaxfit.tables.write import format_table
@@ -16,10 +16,14 @@ _PLAIN = (
 )
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """The result of the run in a folder. If that has not ended, its `stop_reason` is `running`."""
+def load(folder: str | os.PathLike[str], problem: Any = None) -> Result:
+    """The result of the run in a folder. If that has not ended, its `stop_reason` is `running`.
+
+    Args:
+        problem: For analyses of a run that was made from Python, whose folder names no file of it.
+    """
     own = Folder(folder)
-    return stored_result(own, own.read())
+    return stored_result(own, own.read())._of(Origin(problem, None, str(own.path)))
 
 
 def stored_result(folder: Folder, archive: Archive) -> Result:

@@ -3,12 +3,13 @@
 import contextlib
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jaxfit
-from jaxfit.cli import sources
-from jaxfit.cli.problems import TABLES, make_problem
+from jaxfit.study import sources
+from jaxfit.study.problems import TABLES, make_problem
 
 _OF_THE_MACHINE = ("cores", "device")
 
@@ -17,7 +18,9 @@ class Loader:
     """Builds the problem when it is called."""
 
     def __init__(self, problem: str, data: str | None, changes: dict[str, Any]) -> None:
-        self._changes, self._directory, self._folder, self._is_strict = changes, Path(), "", False
+        self._changes, self._directory, self.folder, self._is_strict = changes, Path(), "", False
+        self.is_revised = False  # whether options change the problem of a run's folder
+        self.say: Callable[[str], None] = lambda note: None
         self._newly_fixed: dict[str, float] = {}
         kept = {name: own for name, own in changes.items() if name not in _OF_THE_MACHINE}
         self.source: dict[str, Any] = {"problem": problem, "data": data, "changes": kept}
@@ -30,8 +33,9 @@ class Loader:
         source = sources.source_of(folder, manifest, advice)
         loader = cls(source["problem"], source["data"], _revised(source["changes"], changes))
         loader.source["files"], loader._newly_fixed = source.get("files", {}), changes.get("fix", {})
+        loader.is_revised = bool(changes.keys() - set(_OF_THE_MACHINE))
         loader._directory = sources.directory_of(folder, source)
-        loader._folder, loader._is_strict = folder, strict
+        loader.folder, loader._is_strict = folder, strict
         return loader
 
     def stored(self, folder: str) -> dict[str, Any]:
@@ -44,19 +48,22 @@ class Loader:
                 if self._is_strict:
                     from jaxfit.api.sameness import refuse
 
-                    refuse(self._folder, changed)
-                warnings.warn(f"since the run in {self._folder}, {'; '.join(changed)}", stacklevel=1)
+                    refuse(self.folder, changed)
+                warnings.warn(f"since the run in {self.folder}, {'; '.join(changed)}", stacklevel=1)
             named = filter(None, [problem, data, *map(changes.get, TABLES), *changes.get("constraints", ())])
             self.source["files"] = stack.enter_context(sources.files_read(named)) if watched else {}
-            return make_problem(problem, data, changes)
+            made = make_problem(problem, data, changes)
+        if made.note:
+            self.say(made.note)
+        return made
 
     def points(self, given: str | None) -> Any:
         """A run's folder stands for its best values."""
         if given is not None:
             return jaxfit.load(given) if os.path.isdir(given) else given
-        if not self._folder:
+        if not self.folder:
             return None
-        result = jaxfit.load(self._folder)
+        result = jaxfit.load(self.folder)
         return result.best_parameters | self._newly_fixed if result._has_point else result
 
 

@@ -10,7 +10,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jaxfit
-from jaxfit.cli import output
 from jaxfit.core import machine
 from jaxfit.core.errors import InputError, unknown
 
@@ -84,8 +83,6 @@ def make_problem(name: str, data: str | None, changes: dict[str, Any]) -> "Probl
         for flag in sorted(changes.keys() - {"fix", "bounds", "cores"}):
             refuse_host(problem, f"--{flag.replace('_', '-')}")
         changes = {"workers" if key == "cores" else key: value for key, value in changes.items()}
-    if problem.note:
-        output.say(problem.note)
     return problem.replace(**changes) if changes else problem
 
 

@@ -1,0 +1,124 @@
+"""What should worry the user about a fit."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfit.analysis.comparison import validation
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.likelihood import as_likelihood
+from jaxfit.core.display import listed
+from jaxfit.core.errors import InputError
+from jaxfit.core.parameters import Parameter
+from jaxfit.core.result import Result
+
+_ON_BOUND = 1e-3  # in decades on log scale; else a share of the range, or of the bound's own size
+_MANY_FAILED = 0.1
+_SAME_NLLH, _SAME_SHARE = 0.1, 1e-3  # by which two searches at one optimum may differ
+_POOR_PREDICTION = 3.0
+
+
+class Concern(NamedTuple):
+    title: str
+    text: str
+
+
+def bound_of(parameter: Parameter, value: float) -> str:
+    """`lower`, `upper` or nothing."""
+    if parameter.fixed or parameter.integer:
+        return ""
+    for side, bound in (("lower", parameter.lower), ("upper", parameter.upper)):
+        size = (
+            math.log(10) * value
+            if parameter.scale == "log"
+            else min(parameter.upper - parameter.lower, abs(bound) or 1e-3)
+        )
+        if abs(value - bound) <= _ON_BOUND * size < math.inf:
+            return side
+    return ""
+
+
+def same_optimum(fitted: Fitted) -> float:
+    """The highest value that counts as the best one found again."""
+    best = fitted.result.best_value
+    with contextlib.suppress(InputError):
+        likelihood = as_likelihood(fitted, "")[1]
+        if not likelihood.is_scaled:
+            return best + max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(best))
+    # Where the best value is next to 0, the loose tolerance of the searches is what tells them apart.
+    first = np.reshape(fitted.result._moments, (-1, 5))[:, 3].max(initial=best)
+    return best + _SAME_SHARE * abs(best) + 1e-6 * (first - best)
+
+
+def of_fit(fitted: Fitted) -> list[Concern]:
+    result = fitted.result
+    return [
+        *_of_ending(result),
+        *_of_bounds(fitted),
+        *_of_searches(fitted),
+        *_of_failures(result),
+        *_of_held_out(fitted),
+    ]
+
+
+def _of_ending(result: Result) -> list[Concern]:
+    if result.success:
+        return []
+    title = "The run has not ended" if result.stop_reason == "running" else "The search was cut short"
+    moments = np.reshape(result._moments, (-1, 5))
+    if result.stop_reason in ("max_evals", "max_time") and len(moments):
+        total = moments[:, 2].max()
+        halfway = moments[moments[:, 2] <= total / 2, 3].min(initial=math.inf)
+        if halfway - result.best_value <= 1e-4 * abs(result.best_value):
+            return []
+    return [Concern(title, f"{result.message.capitalize()}, and a longer search may find a better fit.")]
+
+
+def _of_bounds(fitted: Fitted) -> list[Concern]:
+    best = fitted.result.best_parameters
+    held = [
+        f"{name} ({side}, {getattr(own, side):g})"
+        for name, own in fitted.parameters.items()
+        if (side := bound_of(own, best[name]))
+    ]
+    title = "A parameter is on a bound" if len(held) == 1 else f"{len(held)} parameters are on a bound"
+    advice = "The data may prefer a value beyond it, or not determine it. Widen the bound, unless it is a physical one."
+    return [Concern(title, f"{listed(held)}. {advice}")] if held else []
+
+
+def _of_searches(fitted: Fitted) -> list[Concern]:
+    values, highest = [own.value for own in fitted.result._starts], same_optimum(fitted)
+    if sum(value <= highest for value in values) > 1:
+        return []
+    told = (
+        f"None of the other {len(values) - 1} searches ended at this value"
+        if values[1:]
+        else "The run records only one search"
+    )
+    advice = "so a better optimum may exist. Fit again with more starts, or with another seed."
+    return [Concern("The optimum was found only once", f"{told}, {advice}")]
+
+
+def _of_failures(result: Result) -> list[Concern]:
+    failed, causes = result.failed_evaluations, result.failures
+    if failed <= _MANY_FAILED * result.evaluations:
+        return []
+    text = (
+        f"{failed} of {result.evaluations} ({failed / result.evaluations:.0%}); most often, {max(causes, key=causes.__getitem__)}. "
+        "The search could not see those regions. `jaxfit check` shows where they are."
+    )
+    return [Concern("Many simulations failed", text)]
+
+
+def _of_held_out(fitted: Fitted) -> list[Concern]:
+    parts = fitted.problem._parts.values() if fitted.problem else ()
+    if not any(part._arguments["hold_out"] for part in parts):
+        return []
+    table = {name: np.array(column) for name, column in validation(fitted).items()}
+    used = ~table["held_out"]
+    usual = table["chi2"][used].sum() / max(table["measurements"][used].sum(), 1)
+    poor = table["condition"][~used & (table["chi2_per_measurement"] > _POOR_PREDICTION * usual)].tolist()
+    text = f"In {listed(poor)}, chi2 for each measurement is over {_POOR_PREDICTION:g} times that of the fitted conditions."
+    return [Concern("Conditions that were held out are predicted poorly", text)] if poor else []

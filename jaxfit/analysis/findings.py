@@ -1,0 +1,112 @@
+"""What the analyses have in common: an interval for each parameter, warnings, and how they are shown."""
+
+import time
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.landscape import Landscape
+from jaxfit.core import display
+from jaxfit.runtime.archive import Archive
+
+_MANY_FAILED = 0.1
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Findings:
+    """
+    Attributes:
+        level: Of the intervals, such as 0.95.
+        warnings: What should make you doubt them. Each was also given as a Python warning.
+        evaluations, failures, seconds: As in a `Result`.
+        stop_reason: `finished`, `max_time` or `interrupted`.
+    """
+
+    _TITLE: ClassVar[str]
+
+    level: float
+    warnings: list[str]
+    evaluations: int
+    failures: dict[str, int]
+    seconds: float
+    stop_reason: str
+    _names: list[str]  # of the free parameters
+    _is_log: np.ndarray
+    _best: np.ndarray
+    _fit_value: float  # tells whether the fit has gone on since
+    _fitted: Fitted | None = field(default=None)
+
+    def to_frame(self) -> Any:
+        """A DataFrame with a row for each free parameter. Values are on linear scale."""
+        return display.frame(self._columns())
+
+    def _own_columns(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _columns(self) -> dict[str, list]:
+        columns = {"parameter": self._names, "best": self._best} | self._own_columns()
+        return {name: own.tolist() if isinstance(own, np.ndarray) else own for name, own in columns.items()}
+
+    def _facts(self) -> dict[str, Any]:
+        """Those of one kind of analysis, for its summary and for JSON."""
+        return {}
+
+    def _summary(self) -> list[str]:
+        facts = {name.replace("_", " "): display.cell(own) for name, own in self._facts().items()}
+        facts |= {"stopped": self.stop_reason} if self.stop_reason != "finished" else {}
+        facts |= {"evaluations": f"{self.evaluations}, of which {sum(self.failures.values())} failed"}
+        lines = [f"{name:14} {text}" for name, text in (facts | {"seconds": f"{self.seconds:.2f}"}).items()]
+        return [f"{self._TITLE}, with {100 * self.level:g}% intervals", *lines]
+
+    def _with_warnings(self) -> list[str]:
+        return [*self._summary(), *(f"Warning: {text}" for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        return display.as_text(self._with_warnings(), self._columns())
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._with_warnings(), self._columns())
+
+    def _as_stored(self) -> Archive:
+        parts = {
+            own.name.lstrip("_"): getattr(self, own.name) for own in fields(self) if own.name != "_fitted"
+        }
+        arrays = {name: own for name, own in parts.items() if isinstance(own, np.ndarray)}
+        return Archive({name: own for name, own in parts.items() if name not in arrays}, arrays)
+
+    @classmethod
+    def _from_stored(cls, archive: Archive) -> Self:
+        parts = archive.manifest | dict(archive.arrays)
+        return cls(**{own.name: parts[own.name.lstrip("_")] for own in fields(cls) if own.name != "_fitted"})
+
+
+def common(landscape: Landscape, level: float, warnings: list[str], began: float, stop_reason: str) -> Any:
+    """The arguments of any `Findings`. `began` is a `time.perf_counter`."""
+    fitted, evaluations, failures = landscape.fitted, int(landscape.tally.sum()), landscape.failures
+    warnings = list(warnings)
+    if integers := [name for name, own in fitted.parameters.items() if own.integer and not own.fixed]:
+        warnings.append(f"The integers {display.listed(integers)} are held at their best values.")
+    if landscape.objective.traits.is_noisy:
+        warnings.append(
+            "The model is stochastic, and one fixed set of its random numbers was used. The intervals hold only "
+            "if more replicates would change little."
+        )
+    if sum(failures.values()) > _MANY_FAILED * evaluations:
+        warnings.append(
+            f"{sum(failures.values())} of {evaluations} simulations failed, and their parameters count as "
+            f"impossible. Most often, {max(failures, key=failures.__getitem__)}."
+        )
+    return {
+        "level": level,
+        "warnings": warnings,
+        "evaluations": evaluations,
+        "failures": failures,
+        "seconds": time.perf_counter() - began,
+        "stop_reason": stop_reason,
+        "_names": landscape.names,
+        "_is_log": landscape.layout.is_log,
+        "_best": fitted.theta[landscape.layout.free],
+        "_fit_value": float(np.nan_to_num(fitted.result.best_value)),
+    }

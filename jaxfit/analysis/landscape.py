@@ -1,0 +1,156 @@
+"""A fitted objective over its free parameters, each on its own scale, and the programs that explore it."""
+
+import functools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfit.algorithms.protocol import Batch
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.core.compilation import compiled
+from jaxfit.core.devices import current_devices
+from jaxfit.core.errors import Failure, InputError
+from jaxfit.core.parameters import Parameter
+from jaxfit.core.space import search_space
+from jaxfit.runtime.compiled import Compiled, Setting
+
+_DIFFERENCE = 1e-4  # between the gradients that give the curvature of a plain cost, as a share of resolution
+_ON_BOUND = 1e-3  # of the resolution
+_programs: "weakref.WeakKeyDictionary[Any, dict[Hashable, Any]]" = weakref.WeakKeyDictionary()
+
+
+class Local(NamedTuple):
+    """The objective about one point."""
+
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+class Landscape:
+    """It counts the simulations that are made through it. Use it within `Fitted.computing`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        if not fitted.free:
+            raise InputError("there is no free parameter to analyse; integers are held at their best values")
+        self.fitted, self.objective, self.names = fitted, fitted.objective, fitted.free
+        self.parameters = {
+            name: own if name in self.names else Parameter(value, value, prior=own.prior)
+            for (name, own), value in zip(fitted.parameters.items(), fitted.theta.tolist(), strict=True)
+        }
+        self.setting = Setting(*search_space(self.parameters), jax.device_put(fitted.data))
+        self.space, self.layout = jax.device_get(self.setting[:2])
+        self.best = self.scaled(fitted.theta)
+        self.tally = np.zeros(len(Failure), int)
+        self._stiff = not self.objective.traits.defers_stiff_solver
+
+    def scaled(self, theta: np.ndarray) -> np.ndarray:
+        """From all parameters on linear scale."""
+        free, is_log = theta[..., self.layout.free], self.layout.is_log
+        x = np.where(is_log, np.log10(np.where(is_log, np.maximum(free, 1e-300), 1)), free)
+        return np.clip(x, self.space.lower, self.space.upper)
+
+    def linear(self, x: np.ndarray) -> np.ndarray:
+        """Of the free parameters, even beyond their bounds."""
+        with np.errstate(over="ignore"):
+            return np.where(self.layout.is_log, 10.0 ** np.where(self.layout.is_log, x, 0), x)
+
+    def resolution(self, x: np.ndarray) -> np.ndarray:
+        return np.minimum(self.space.size, np.maximum(abs(x), self.space.floor))
+
+    def sides(self, x: np.ndarray) -> np.ndarray:
+        """-1 on the lower bound, 1 on the upper one, and else 0."""
+        near = _ON_BOUND * self.resolution(x)
+        return (self.space.upper - x <= near).astype(int) - (x - self.space.lower <= near)
+
+    def other_points(self) -> np.ndarray:
+        """The fit's other good parameter sets."""
+        result, theta = self.fitted.result, self.fitted.theta
+        rows = np.reshape(result._best_sets, (-1, 1 + len(theta)))[1:, 1:]
+        rows = np.where(np.isnan(rows), theta, rows)
+        held = np.setdiff1d(np.arange(len(theta)), self.layout.free)
+        return self.scaled(rows[(rows[:, held] == theta[held]).all(axis=1)])
+
+    def run(self, function: Callable[..., tuple[Any, Array]], *args: Any) -> Any:
+        """Compiled, `function(objective, stiff, *args)` gives a result and the tally of its simulations."""
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
+        known, key = (
+            _programs.setdefault(self.objective, {}),
+            (function, structure, shapes, current_devices()),
+        )
+        stiff = self._stiff or (key, True) in known
+        if (key, stiff) not in known:
+            known[key, stiff] = compiled(
+                functools.partial(function, weakref.proxy(self.objective), stiff), *args, quick=True
+            )
+        found, tally = known[key, stiff](*args)
+        if (tally := np.asarray(tally))[Failure.NEEDS_STIFF_SOLVER] and not stiff:
+            self._stiff = True
+            return self.run(function, *args)
+        self.tally += tally
+        return found
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """Infinite where there is none."""
+        size = 1 << max(len(x) - 1, 63).bit_length()
+        rows = np.r_[x, np.tile(self.best, (size - len(x), 1))]
+        return np.asarray(self.run(_values, self.setting, rows, np.arange(size) < len(x)))[: len(x)]
+
+    def local(self, x: np.ndarray, exact: bool = False) -> Local:
+        """The curvature is Fisher's information or, for a plain cost, the Hessian. `exact` takes derivatives."""
+        traits = self.objective.traits
+        slopes = _exact_slopes if traits.has_derivatives and (exact or traits.is_plain) else _slopes
+        if traits.has_residuals:
+            value, gradient, curvature = (
+                own[0] for own in jax.device_get(self.run(slopes, self.setting, x[None]))
+            )
+            return Local(x, float(value), gradient, curvature)
+        steps = np.diag(_DIFFERENCE * self.resolution(x))
+        above, below = (np.clip(x + own, self.space.lower, self.space.upper) for own in (steps, -steps))
+        values, gradients, _ = jax.device_get(self.run(slopes, self.setting, np.r_[x[None], above, below]))
+        hessian = np.subtract(*np.split(gradients[1:], 2)) / np.diag(above - below)[:, None]
+        return Local(x, float(values[0]), gradients[0], (hessian + hessian.T) / 2)
+
+    @property
+    def failures(self) -> dict[str, int]:
+        return {
+            Failure(code).cause: count for code, count in enumerate(self.tally.tolist()) if code and count
+        }
+
+    def with_one_more(self, parameter: Parameter) -> Setting:
+        """The setting of a search that has a last coordinate for another purpose."""
+        return Setting(*search_space({**self.parameters, "": parameter}), self.setting.data)
+
+
+def _values(objective: Any, stiff: bool, setting: Setting, x: Array, active: Array) -> tuple[Array, Array]:
+    reply, tally = Compiled(objective, stiff).values(setting, Batch.exact(x, active))
+    return reply.values, tally
+
+
+class _Informed:
+    """The objective, with Fisher's information in place of the curvature that steers a search."""
+
+    def __init__(self, objective: Any) -> None:
+        self._objective = objective
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._objective, name)
+
+    def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
+        return self._objective.local_model(data, features)[0], self._objective.information(data, features)
+
+
+def _slopes(
+    objective: Any, stiff: bool, setting: Setting, x: Array, exact: bool = False
+) -> tuple[Any, Array]:
+    informed: Any = _Informed(objective)
+    return Compiled(informed, stiff).slopes(setting, Batch.exact(x), exact)
+
+
+_exact_slopes = functools.partial(_slopes, exact=True)

@@ -1,0 +1,55 @@
+"""Whether the residuals bear out the noise that the intervals rest on."""
+
+import numpy as np
+
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.likelihood import Likelihood, without_noise
+from jaxfit.analysis.observations import observed
+from jaxfit.core.display import listed
+from jaxfit.objective.objectives import LIKELIHOODS
+
+_UNLIKELY = 1e-3
+_SOLVER_NOISE = 1e-11  # in the variance of a residual, as a share of what the parameters can change
+
+
+def least_squares(landscape: Landscape, at: Local) -> float:
+    """The value, or for exact data the least that the solver can tell from 0."""
+    return max(
+        at.value, _SOLVER_NOISE * float(np.diag(at.curvature) @ landscape.resolution(at.x) ** 2), 1e-300
+    )
+
+
+def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> list[str]:
+    if likelihood.is_scaled:
+        return [
+            "No noise level is given, so one is estimated from the residuals. It takes the noise to be normal, "
+            "and alike for all measurements as they are weighted."
+        ]
+    parts = fitted.problem._parts.values() if fitted.problem else ()
+    lacking = [name for part in parts if part._objective in LIKELIHOODS for name in without_noise(part)]
+    found = [f"No noise level is given for {listed(lacking)}, so it is taken to be 1."] if lacking else []
+    return found + misfit(fitted, likelihood)
+
+
+def misfit(fitted: Fitted, likelihood: Likelihood) -> list[str]:
+    """The test of chi2, for normal noise of a given size."""
+    from scipy import special
+
+    problem, degrees = fitted.problem, likelihood.degrees
+    if problem is None or likelihood.estimates_noise or not degrees > 0:
+        return []
+    if any(part._arguments["residuals"] for part in problem._parts.values()):
+        return []
+    own = observed(problem, fitted.theta)
+    if (own.distribution != "normal").any() or own.censored.any():
+        return []
+    chi2 = float(np.sum(own.residuals[own.counts] ** 2))
+    stated = f"chi2 is {chi2:.4g} for {degrees:.0f} degrees of freedom."
+    if special.chdtrc(degrees, chi2) < _UNLIKELY:
+        return [
+            f"{stated} The model misses the data by more than their stated noise, so intervals are too narrow."
+        ]
+    if special.chdtr(degrees, chi2) < _UNLIKELY:
+        return [f"{stated} The data scatter less than their stated noise, so intervals may be too wide."]
+    return []

@@ -1,0 +1,159 @@
+"""One parameter's profile in one direction, up to where it crosses the threshold or meets its bound.
+
+Heights are roots of twice the rise of the negative log-likelihood, in which a profile is nearly straight. A
+search that misses its optimum makes a profile too steep. So every search begins at the last point below the
+threshold, and a point above it counts only once the way there is close to known.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfit.analysis.fisher import covariance_within
+from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.searches import Optimum, Task, Wish
+
+_POINTS = 8  # up to the threshold, on a straight profile
+_ACCURACY = 1e-3  # of the height at a crossing
+_NARROWEST = 1e-4  # a gap, as a share of the way so far
+_MOST_SEARCHES = 250
+_FARTHEST, _MOST_DECADES = 1e4, 15  # without a bound: in sizes of the parameter, and on log scale
+
+
+class Ground(NamedTuple):
+    """What all branches share."""
+
+    landscape: Landscape
+    optimum: Local
+    factor: float  # from the value to the negative log-likelihood
+    threshold: float  # a height
+    note: Callable[[int, Local], None]  # takes each point, with the number of its parameter
+
+    def height(self, point: Local) -> float:
+        return math.sqrt(2 * self.factor * max(point.value - self.optimum.value, 0))
+
+
+class Branch:
+    """
+    Attributes:
+        ending: `crossed`, `bound`, `failed` where the model has no value further on, or `unfinished`.
+        inner: The farthest point below the threshold, or at it.
+        end: The position of the crossing.
+    """
+
+    def __init__(self, ground: Ground, index: int, direction: int, start: Local) -> None:
+        self._ground, self.index, self.direction = ground, index, direction
+        self.inner, self.end, self.ending, self.is_sound = start, math.nan, "unfinished", True
+        self._before: Local | None = None
+        self._outer: Local | None = None  # the nearest point above the threshold
+        self._misled = 0  # points in a row that were much lower than `_outer` led us to expect
+        landscape, origin = ground.landscape, ground.optimum.x[index]
+        own, size = landscape.parameters[landscape.names[index]], landscape.space.size[index]
+        is_bounded = (
+            own.upper < math.inf if direction > 0 else own.lower > (0 if own.scale == "log" else -math.inf)
+        )
+        reach = _MOST_DECADES if own.scale == "log" else _FARTHEST * max(size, abs(origin))
+        bound = (landscape.space.upper if direction > 0 else landscape.space.lower)[index]
+        self._limit = bound if is_bounded else origin + direction * min(reach, abs(bound - origin))
+        self._longest = (
+            max(size, abs(self._limit - origin)) / 16 if is_bounded or own.scale == "log" else math.inf
+        )
+        self._rise = ground.threshold / _POINTS
+
+    def distance(self, point: Local) -> float:
+        return self.direction * (point.x[self.index] - self._ground.optimum.x[self.index])
+
+    def walk(self) -> Task:
+        ground = self._ground
+        step = self._rise * math.sqrt(self._covariance()[self.index, self.index])
+        for _ in range(_MOST_SEARCHES):
+            if self.direction * (self._limit - self.inner.x[self.index]) <= 0:
+                self.ending = "bound"
+                return
+            found = self._noted((yield self._wish(step)))
+            if abs(ground.height(found) - ground.threshold) <= _ACCURACY:
+                self._cross_at(found)
+                beyond = self._noted((yield self._wish(self._step_beyond())))
+                if ground.height(beyond) >= ground.threshold - _ACCURACY:
+                    self.ending = "crossed"
+                    return
+                found, self._outer = beyond, None
+            was_short = step <= self._narrowest
+            if ground.height(found) < ground.threshold:
+                self._advance(found)
+            elif was_short:  # it jumps
+                self.end, self.ending = (
+                    self.inner.x[self.index],
+                    "crossed" if found.value < math.inf else "failed",
+                )
+                return
+            else:
+                self._outer, self._misled = found, min(self._misled, 1)
+            step = self._next_step()
+
+    @property
+    def _narrowest(self) -> float:
+        resolution = self._ground.landscape.resolution(self.inner.x)[self.index]
+        return max(_NARROWEST * self.distance(self.inner), 1e-11 * resolution)
+
+    def _noted(self, optimum: Optimum) -> Local:
+        if math.isfinite(optimum.local.value):
+            self._ground.note(self.index, optimum.local)
+        self._converged = optimum.converged
+        return optimum.local
+
+    def _covariance(self) -> np.ndarray:
+        return covariance_within(
+            self._ground.factor * self.inner.curvature, self._ground.landscape.space.size
+        )
+
+    def _wish(self, step: float) -> Wish:
+        x, index = self.inner.x, self.index
+        position = x[index] + self.direction * min(step, self._longest)
+        position = self._limit if self.direction * (position - self._limit) > 0 else position
+        ways = [self._covariance()[index], *([x - self._before.x] if self._before else [])]
+        moves = [
+            share * (position - x[index]) * way / way[index]
+            for way in ways
+            if way[index]
+            for share in (1, 0.5)
+        ]
+        return Wish([np.where(np.arange(len(x)) == index, position, x + move) for move in (0, *moves)], index)
+
+    def _advance(self, found: Local) -> None:
+        if self._outer and self.distance(found) >= self.distance(self._outer) - 1e-3 * self._narrowest:
+            self._outer, self._misled = None, 0
+        if self._outer:
+            height = self._ground.height
+            share = (self.distance(found) - self.distance(self.inner)) / self._gap(self._outer)
+            expected = share * (height(self._outer) - height(self.inner))
+            self._misled = self._misled + 1 if height(found) - height(self.inner) < expected / 2 else 0
+        self._before, self.inner = self.inner, found
+
+    def _gap(self, point: Local) -> float:
+        return abs(self.distance(point) - self.distance(self.inner))
+
+    def _next_step(self) -> float:
+        height = self._ground.height
+        wanted = min(self._rise, self._ground.threshold - height(self.inner))
+        if self._outer:
+            share = wanted / (height(self._outer) - height(self.inner))
+            least = {0: 0.5 if share == 0 else 0.02, 1: 0.5, 2: 0.5}.get(self._misled, 1)
+            return max(share, least) * self._gap(self._outer)
+        assert self._before
+        risen = height(self.inner) - height(self._before)
+        return self._gap(self._before) * (min(wanted / risen, 3) if risen > 0 else 3)
+
+    def _cross_at(self, found: Local) -> None:
+        height, index = self._ground.height, self.index
+        risen, lacking = height(found) - height(self.inner), self._ground.threshold - height(found)
+        self.end = found.x[index] + (found.x[index] - self.inner.x[index]) * lacking / max(
+            risen, 2 * _ACCURACY
+        )
+        self._before, self.inner, self.is_sound = self.inner, found, self._converged
+
+    def _step_beyond(self) -> float:
+        """It shows that the profile goes on rising."""
+        return max(self.distance(self.inner) / _POINTS, self._narrowest)

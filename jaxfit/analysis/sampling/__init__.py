@@ -1,0 +1,1 @@
+"""Markov chains in lanes: the posterior, the kernels, their tuning, and the diagnostics."""

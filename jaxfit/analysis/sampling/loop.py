@@ -1,0 +1,182 @@
+"""Runs the chains until they have converged or must stop, and saves them as it goes."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfit.analysis.findings import common
+from jaxfit.analysis.fisher import spread, undetermined_warning
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.landscape import Landscape
+from jaxfit.analysis.likelihood import as_likelihood
+from jaxfit.analysis.noise_checks import noise_warnings
+from jaxfit.analysis.sampling.chains import Chains, State
+from jaxfit.analysis.sampling.diagnostics import FEWEST_EFFECTIVE, HIGHEST_R_HAT, Diagnosis, diagnose
+from jaxfit.analysis.sampling.options import Options
+from jaxfit.analysis.sampling.posterior import described
+from jaxfit.analysis.sampling.samples import Samples
+from jaxfit.analysis.watch import Watch
+from jaxfit.core.display import listed
+from jaxfit.core.errors import InputError
+from jaxfit.runtime.archive import Archive
+from jaxfit.runtime.world import World
+
+_CHECKS = (250, 500, 1000, 2000, 4000)  # draws of each chain, at which convergence ends a run without a count
+_BLOCK_SECONDS = 0.5
+_SAVES_AFTER = (1.0, 60.0)  # seconds, and within them a tenth of the time so far
+_BETTER = 1.0  # a gain of the negative log-likelihood that priors and chance do not explain
+
+
+class Goal(NamedTuple):
+    draws: int | None
+    level: float
+    max_time: float | None
+
+
+class Keeping(NamedTuple):
+    stored: Archive | None = None
+    save: Callable[[Archive], None] | None = None  # for the first rank to call
+
+
+class Sampling:
+    def __init__(
+        self, fitted: Fitted, options: Options, goal: Goal, keeping: Keeping, watch: Watch, world: World
+    ) -> None:
+        fitted, likelihood = as_likelihood(fitted, "sampling", options.value_is, needs_noise=True)
+        self._options, self._goal, self._save, self._watch, self._world = (
+            options,
+            goal,
+            keeping.save,
+            watch,
+            world,
+        )
+        self._landscape = landscape = Landscape(fitted)
+        self._factor, self._of_noise = likelihood.factor, noise_warnings(fitted, likelihood)
+        if options.method == "nuts" and (
+            landscape.objective.traits.is_noisy or landscape.objective.traits.has_constraints
+        ):
+            raise InputError(
+                "nuts needs a smooth posterior, without random events or subject_to; use am or pt"
+            )
+        self._chains = chains = Chains(landscape, self._factor, options, world)
+        if stored := keeping.stored:
+            chains.restore(
+                State.from_arrays(stored.arrays), stored.arrays["state/x"], stored.arrays["energy"]
+            )
+            landscape.tally = np.array(chains.state.sums.tally)
+            watch.began -= stored.manifest["seconds"]
+            return
+        local = landscape.local(landscape.best)
+        if not math.isfinite(local.value):
+            raise InputError("the problem has no value at the best parameters of the fit")
+        chains.begin(local, np.isfinite(spread(landscape, self._factor * local.curvature)[1]))
+
+    def run(self) -> Samples:
+        chains, watch, most, saved_at = self._chains, self._watch, 1, self._watch.seconds
+        if self._save:  # from now on, `jaxfit resume` knows of it
+            self._saved("running")
+        while (left := self._left()) > 0:
+            state = chains.state
+            watch.stops(state.made / (state.made + left), self._landscape)
+            stop, is_late, is_due, most = self._agreed(most, saved_at)
+            if stop or is_late:
+                watch.signals.stop = int(stop)
+                return self._saved("interrupted" if stop else "max_time")
+            if is_due:
+                self._saved("running")
+                watch.signals.save, saved_at = False, watch.seconds
+            before = watch.seconds
+            count = chains.advance(min(most, left))
+            most = int(np.clip(count * _BLOCK_SECONDS / (watch.seconds - before), 1, 8 * most))
+        return self._saved("finished")
+
+    def _agreed(self, most: int, saved_at: float) -> tuple[float, float, float, int]:
+        watch = self._watch
+        is_due = watch.signals.save or watch.seconds - saved_at > np.clip(watch.seconds / 10, *_SAVES_AFTER)
+        own = watch.signals.stop, watch.seconds >= watch.max_time, bool(self._save) and is_due, -most
+        stop, is_late, saves, fewest = self._world.numbers(own).max(axis=0)
+        return stop, is_late, saves, int(-fewest)
+
+    def _left(self) -> int:
+        """The draws up to the end, or to the next look at convergence."""
+        chains, wanted = self._chains, self._goal.draws
+        if wanted is None:
+            is_done = chains.kept in _CHECKS and diagnose(chains.draws()[0]).converged.all()
+            wanted = 0 if is_done else min((check for check in _CHECKS if check > chains.kept), default=0)
+        return int(chains.state.warmup + wanted - chains.state.made)
+
+    def _saved(self, reason: str) -> Samples:
+        samples, chains = self._samples(reason), self._chains
+        if self._save and self._world.rank == 0:
+            state = chains.state._replace(sums=chains.state.sums._replace(tally=self._landscape.tally))
+            manifest, arrays = samples._as_stored()
+            plan = {"options": self._options._asdict(), "goal": self._goal._asdict()}
+            self._save(Archive(manifest | plan, {**arrays, **state.arrays(), "state/x": chains.draws()[0]}))
+        return samples
+
+    def _samples(self, reason: str) -> Samples:
+        landscape, state, (x, energy) = self._landscape, self._chains.state, self._chains.draws()
+        diagnosis, steps = diagnose(x), self._chains.kept * int(state.thin)
+        warnings = _of_convergence(landscape.names, diagnosis, self._chains.kept) + self._of_moves(steps)
+        consequence = " Their intervals come from the priors and the bounds."
+        warnings += undetermined_warning(landscape, np.where(state.is_determined, 0, np.inf), consequence)
+        return Samples(
+            **common(
+                landscape,
+                self._goal.level,
+                warnings + self._of_fit(energy) + self._of_noise,
+                self._watch.began,
+                reason,
+            ),
+            method=self._options.method,
+            seed=self._options.seed,
+            acceptance=float(state.sums.acceptance[:, 0].mean() / steps) if steps else None,
+            divergences=int(state.sums.divergences.sum()),
+            _draws=landscape.linear(x),
+            _energy=energy,
+            _diagnosis=np.array(diagnosis),
+            _priors=[described(landscape.parameters[name]) for name in landscape.names],
+        )
+
+    def _of_moves(self, steps: int) -> list[str]:
+        sums, warnings = self._chains.state.sums, []
+        if count := int(sums.divergences.sum()):
+            warnings.append(
+                f"{count} trajectories diverged, so a part of the posterior may be missing. Set acceptance higher."
+            )
+        tries = steps / 2 / self._options.settings.get("exchange_every", 1)
+        if tries > 100 and sums.swaps[:, :-1].mean(axis=0).min(initial=tries) < 0.02 * tries:
+            warnings.append(
+                "Two neighbouring temperatures hardly ever swap, so modes may be missed. Use more temperatures."
+            )
+        return warnings
+
+    def _of_fit(self, energy: np.ndarray) -> list[str]:
+        """Where the objective holds priors, its value and the energies differ by more than a constant."""
+        fitted = self._landscape.fitted
+        has_priors = (
+            fitted.problem
+            and fitted.problem._counts_priors
+            and any(own.prior for own in fitted.parameters.values())
+        )
+        if has_priors or not energy.size or not energy.min() < self._factor * fitted.value - _BETTER:
+            return []
+        return [
+            f"A chain found a better optimum than the fit: {energy.min() / self._factor:.10g}, against {fitted.value:.10g}."
+        ]
+
+
+def _of_convergence(names: list[str], diagnosis: Diagnosis, kept: int) -> list[str]:
+    if not kept:
+        return ["The chains have not converged: they stopped in their warm-up, and have no draws yet."]
+    if diagnosis.converged.all():
+        return []
+    lagging = [name for name, is_done in zip(names, diagnosis.converged, strict=True) if not is_done]
+    return [
+        f"The chains have not converged, so do not trust the intervals. R-hat is up to {diagnosis.r_hat.max():.3f} "
+        f"(at most {HIGHEST_R_HAT} is wanted), and the effective sample size down to "
+        f"{np.minimum(*diagnosis[1:]).min():.0f} (at least {FEWEST_EFFECTIVE}); see {listed(lagging)}. Ask for more "
+        "draws, or use pt if there may be several modes."
+    ]

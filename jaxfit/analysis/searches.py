@@ -1,0 +1,146 @@
+"""Many local searches at once, each in a lane of its own.
+
+A task is a generator. It yields a wish for one search, and is sent where that has ended. So it reads as if it
+ran alone, while all lanes take each iteration in one compiled call.
+"""
+
+import collections
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.algorithms.descent import TRIALS, Descent, Search
+from jaxfit.algorithms.protocol import Batch, Ending
+from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.core.devices import platform
+from jaxfit.core.errors import InputError
+from jaxfit.runtime.compiled import Compiled, Setting
+
+MOST_ITERATIONS = 300
+_ACCURACY = 1e-5  # of a negative log-likelihood
+_MOST_LANES = {"cpu": 32}
+_ROOM = 2**24  # numbers in the curvatures of all lanes
+
+
+class Wish(NamedTuple):
+    candidates: list[np.ndarray]  # it begins at the best of them
+    pinned: int | None = None  # the coordinate that stays, which is the same in all of them
+
+
+class Optimum(NamedTuple):
+    local: Local  # its value is infinite if no candidate had one
+    converged: bool
+
+
+Task = Generator[Wish, Optimum, None]
+
+
+class Searches:
+    def __init__(self, landscape: Landscape, lanes: int, iterate: Any = None, setting: Any = None) -> None:
+        """`iterate` and `setting` are for an objective that is made from the landscape's."""
+        self._landscape, self._iterate = landscape, iterate or iteration
+        self._setting = landscape.setting if setting is None else setting
+        self._lower, self._upper = jax.device_get(self._setting.space[:2])
+        size = len(self._lower)
+        self._lanes = max(min(lanes, _MOST_LANES.get(platform(), lanes), _ROOM // size**2), 1)
+        self._candidates = np.tile(np.clip(0, self._lower, self._upper), (self._lanes, TRIALS, 1))
+        like = jax.eval_shape(jax.vmap(Descent(0, 0).begin), self._candidates)
+        self._searches = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
+        self._tolerance = np.float64(1e-10)
+
+    def aim_at(self, nllh: float) -> None:
+        """A search's tolerance is a share of its value, and that stands for about this much."""
+        self._tolerance = np.clip(_ACCURACY / max(abs(nllh), 1), 1e-12, 1e-6)
+
+    def work(self, tasks: Iterable[Task], stops: Callable[[], bool] = lambda: False) -> bool:
+        """Whether all have ended. `stops` is asked after each iteration."""
+        waiting, lanes = collections.deque(tasks), dict[int, Task]()
+        pinned, fresh = np.zeros(self._candidates.shape[::2], bool), np.zeros(self._lanes, bool)
+
+        def go_on(lane: int, task: Task, found: Any) -> None:
+            try:
+                wish = task.send(found)
+            except StopIteration:
+                lanes.pop(lane, None)
+                return
+            lanes[lane], fresh[lane], pinned[lane] = task, True, np.arange(pinned.shape[1]) == wish.pinned
+            self._candidates[lane] = np.nan
+            self._candidates[lane, : len(wish.candidates)] = np.clip(
+                wish.candidates, self._lower, self._upper
+            )
+
+        while True:
+            for lane in range(self._lanes):
+                while waiting and lane not in lanes:
+                    go_on(lane, waiting.popleft(), None)
+            if not lanes or stops():
+                return not lanes
+            plan = Plan(self._candidates, fresh, np.isin(np.arange(self._lanes), list(lanes)), pinned)
+            self._searches = self._landscape.run(
+                self._iterate, self._setting, self._searches, plan, self._tolerance
+            )
+            fresh[:] = False
+            ending = np.asarray(self._searches.outcome.ending)
+            for lane in [lane for lane in lanes if ending[lane] != Ending.RUNNING]:
+                go_on(lane, lanes[lane], self._optimum(lane, ending[lane]))
+
+    def _optimum(self, lane: int, ending: int) -> Optimum:
+        own = self._searches
+        arrays = own.outcome.end, own.outcome.value, own.gradient, own.curvature
+        x, value, gradient, curvature = (np.array(np.asarray(array)[lane]) for array in arrays)
+        return Optimum(Local(x, float(value), gradient, curvature), ending != Ending.MAX_ITERATIONS)
+
+    def descend(self, x: np.ndarray, pinned: int | None = None) -> Local:
+        found = []
+
+        def task() -> Task:
+            found.append((yield Wish([x], pinned)))
+
+        self.work([task()])
+        if not np.isfinite(found[0].local.value):
+            raise InputError("the problem has no value at the best parameters of the fit")
+        return found[0].local
+
+
+class Plan(NamedTuple):
+    """A row for each lane."""
+
+    candidates: Any
+    fresh: Any  # whether a search begins
+    active: Any
+    pinned: Any
+
+
+def iteration(
+    objective: Any, stiff: bool, setting: Setting, searches: Search, plan: Plan, tolerance: Any
+) -> Any:
+    descent, evaluator, space = Descent(tolerance, MOST_ITERATIONS), Compiled(objective, stiff), setting.space
+    new = jax.vmap(descent.begin)(plan.candidates)._replace(exact=plan.fresh)
+    searches = jax.tree.map(lambda one, old: jnp.where(plan.fresh, one.T, old.T).T, new, searches)
+    x, traits = searches.outcome.end, objective.traits
+    bounds = jnp.where(plan.pinned, x, space.lower), jnp.where(plan.pinned, x, space.upper)
+
+    def take_slopes(search: Search, slopes: Any, lower: Array, upper: Array) -> Search:
+        return descent.take_slopes(search, slopes, space._replace(lower=lower, upper=upper))
+
+    wanted = Batch.exact(x, plan.active & searches.wants_slopes)
+    slopes, tally = evaluator.slopes(setting, wanted, exact=traits.is_plain and traits.has_derivatives)
+    searches = jax.vmap(take_slopes)(searches, slopes, *bounds)
+    tried = plan.active[:, None] & ~jnp.isnan(searches.trials).any(axis=2)
+    reply, more = evaluator.values(
+        setting, Batch.exact(searches.trials.reshape(-1, x.shape[1]), tried.ravel())
+    )
+    take_values = jax.vmap(descent.take_values, (0, 0, None, None))
+    return take_values(searches, reply.values.reshape(tried.shape), space, -jnp.inf), tally + more
+
+
+def require_searchable(landscape: Landscape, purpose: str) -> None:
+    if landscape.objective.traits.has_constraints:
+        raise InputError(
+            f"{purpose} takes local searches, which cannot follow the constraints of subject_to. "
+            "Sample the problem, or state them as a penalty"
+        )

@@ -1,0 +1,106 @@
+"""From whatever stands for a fit (a result, a run's folder or a problem) to what its analyses need."""
+
+import math
+import os
+from dataclasses import replace
+from typing import Any
+
+from jaxfit.analysis.findings import Findings
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.api import sameness
+from jaxfit.api.fitting import fit
+from jaxfit.api.host import Host
+from jaxfit.core.errors import InputError
+from jaxfit.core.parameters import Parameter, revise
+from jaxfit.core.result import Origin, Result
+from jaxfit.objective.problem import Problem
+from jaxfit.runtime.store.folder import Folder
+from jaxfit.runtime.store.results import load
+from jaxfit.study.loader import Loader
+
+_OF_A_HOST = "this needs a Problem; of a Host, jaxfit knows only the parameters and the value"
+_SAME = 1e-4  # by which another machine or release may differ in a value
+
+
+def as_result(run: Any) -> Result:
+    if isinstance(run, Fitted | Findings):
+        return opened(run).result
+    if isinstance(run, str | os.PathLike):
+        return load(run)
+    if isinstance(run, Problem):
+        return fit(run)
+    if not isinstance(run, Result):
+        raise InputError(
+            f"a fit is given as its result, its folder or its Problem, not as {type(run).__name__}"
+        )
+    return run
+
+
+def opened(run: Any) -> Fitted:
+    """Where the problem cannot be had, `Fitted.lack` says why, and using it raises."""
+    if isinstance(run, Fitted):
+        return run
+    if isinstance(run, Findings):
+        assert run._fitted
+        return run._fitted
+    result = as_result(run)
+    if not result._has_point or any(map(math.isnan, result.best_parameters.values())):
+        raise InputError(f"the fit has no best parameters to analyse, as {result.message}")
+    subject, parameters, folder = result._origin
+    if parameters is None and folder:
+        return _of_folder(result, subject, folder)
+    if parameters is None:
+        lack = "this result is a copy, and has lost its problem. Use the original, or jaxfit.load(folder, problem)"
+        return Fitted(result, dict.fromkeys(result.best_parameters, Parameter()), None, lack=lack)
+    if isinstance(subject, Problem):
+        return Fitted(result, parameters, subject, folder=folder)
+    return Fitted(result, parameters, None, subject, _OF_A_HOST * isinstance(subject, Host), folder)
+
+
+def _of_folder(result: Result, problem: Any, folder: str) -> Fitted:
+    manifest = Folder(folder).read().manifest
+    declared = sameness.as_declared(manifest["problem"])
+    try:
+        if problem is None:
+            advice = f"Give the problem too, as in jaxfit.load({folder!r}, problem), or name it with --out {folder}"
+            problem = Loader.of_run(folder, manifest, {}, advice, strict=False)()
+    except InputError as error:
+        return Fitted(result, declared, None, lack=str(error), folder=folder)
+    if isinstance(problem, Host):
+        return Fitted(result, declared, None, lack=_OF_A_HOST, folder=folder)
+    if not isinstance(problem, Problem):
+        raise InputError(f"the problem of a run is a jaxfit.Problem, not {type(problem).__name__}")
+    _require_same(folder, manifest["problem"], problem, result)
+    parameters = _as_in_run(problem, declared)
+    return Fitted(result._of(Origin(problem, parameters, folder)), parameters, problem, folder=folder)
+
+
+def _as_in_run(problem: Problem, declared: dict[str, Parameter]) -> dict[str, Parameter]:
+    """A call of `fit` may have fixed or re-bounded some."""
+    now = problem.parameters
+    other = {
+        name: own
+        for name, own in declared.items()
+        if (own.lower, own.upper) != (now[name].lower, now[name].upper)
+    }
+    fix = {name: own.lower for name, own in other.items() if own.fixed}
+    bounds = {name: (own.lower, own.upper) for name, own in other.items() if not own.fixed}
+    return {name: replace(own, start=None) for name, own in revise(now, fix, bounds).items()}
+
+
+def _require_same(folder: str, stored: dict[str, Any], problem: Problem, result: Result) -> None:
+    def refuse(change: str) -> InputError:
+        return InputError(
+            f"{folder} holds the fit of another problem: {change}. Fit again, with --start or start="
+        )
+
+    if list(stored["parameters"]) != list(problem.parameters):
+        raise refuse("the parameters differ")
+    if stored.get("data") != sameness.digest(problem._measurement_columns()):
+        raise refuse("the data changed")
+    if math.isnan(result.best_value) or problem._points.objective.traits.is_noisy:
+        return
+    value = problem._evaluate(result.best_parameters, details=True).value[0]
+    sizes = [abs(row[3]) for row in result._moments]
+    if not math.isclose(value, result.best_value, rel_tol=_SAME, abs_tol=1e-9 * max(sizes, default=0)):
+        raise refuse(f"the value at its best point was {result.best_value:.10g}, and is {value:.10g} now")

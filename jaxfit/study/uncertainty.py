@@ -1,0 +1,152 @@
+"""`sample`, `profile`, `bootstrap` and `fisher`.
+
+Each takes a fit as its `Result`, as its folder, or as a `Problem`, which is then fitted first. What is found
+for a run with a folder is kept there.
+"""
+
+import functools
+import signal
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from jaxfit.analysis import bootstrap as bootstraps
+from jaxfit.analysis import fisher as information
+from jaxfit.analysis import profiles
+from jaxfit.analysis.bootstrap import METHODS, Bootstrap
+from jaxfit.analysis.findings import Findings
+from jaxfit.analysis.fisher import Fisher
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.likelihood import as_level
+from jaxfit.analysis.profiles import Profiles
+from jaxfit.analysis.sampling.loop import Goal, Keeping, Sampling
+from jaxfit.analysis.sampling.options import checked
+from jaxfit.analysis.sampling.samples import Samples
+from jaxfit.analysis.watch import watching
+from jaxfit.api.search import Terminated
+from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.objective.time_courses import as_names
+from jaxfit.runtime.world import current_world
+from jaxfit.study import shelf
+from jaxfit.study.opening import opened
+
+_Found = TypeVar("_Found", bound=Findings)
+
+
+def sample(
+    run: Any,
+    method: str = "am",
+    *,
+    draws: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    level: float = 0.95,
+    value_is: str | None = None,
+    max_time: float | None = None,
+    progress: bool | None = None,
+) -> Samples:
+    """Draw from the posterior, with chains that begin about the best fit. Under `mpirun`, ranks share them.
+
+    In a run's folder the chains are saved as they go, and the same call goes on with them.
+
+    Args:
+        method: `"am"` (adaptive Metropolis), `"mh"` (Metropolis-Hastings), `"pt"` (parallel tempering) or `"nuts"`.
+        draws: Of each chain, after its `warmup` draws. By default until the chains have converged, at most 4000.
+        value_is: For an objective of your own: `"nllh"` or `"chi2"`.
+        max_time: In seconds. Like `draws`, it is a total over all calls.
+    """
+    options = checked(method, chains, warmup, seed, value_is, settings)
+    max_time = None if max_time is None else as_positive(max_time, "max_time")
+    goal = Goal(None if draws is None else as_count(draws, "draws"), as_level(level), max_time)
+    fitted, world, name, keeping = opened(run), current_world(), shelf.name_for(Samples, options), Keeping()
+    if len(set(world.from_each((name, goal, *fitted.free)))) > 1:
+        raise InputError(
+            "the ranks sample together, but their options differ. For separate runs, set JAXFIT_MPI=0"
+        )
+    if folder := fitted.folder:
+        stored = world.from_first(lambda: shelf.read(folder, Samples, name))
+        keeping = Keeping(stored, functools.partial(shelf.write, folder, Samples, name))
+    with fitted.computing(), watching(max_time, progress, world, bool(folder)) as watch, world.all_or_none():
+        with watch.signals.at_once(world.size == 1):
+            sampling = Sampling(fitted, options, goal, keeping, watch, world)
+        found = sampling.run()
+    found = _handed_over(found, fitted, name, is_saved=True)
+    if watch.signals.stop == signal.SIGTERM:
+        raise Terminated(found)
+    return found
+
+
+def profile(
+    run: Any,
+    parameters: Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    value_is: str | None = None,
+    max_time: float | None = None,
+    progress: bool | None = None,
+) -> Profiles:
+    """Profile likelihoods, with a confidence interval and a verdict for each parameter.
+
+    Args:
+        parameters: By default, all that are free.
+        value_is: For an objective of your own: `"nllh"` or `"chi2"`.
+    """
+    level, fitted, world = as_level(level), opened(run), current_world()
+    names = list(dict.fromkeys(as_names(parameters))) or fitted.free
+    for name in names:
+        if name not in fitted.free:
+            raise unknown("free parameter", name, fitted.free, "profile")
+    with fitted.computing(), watching(max_time, progress, world) as watch, world.all_or_none():
+        found = world.from_first(lambda: profiles.profile(fitted, names, level, value_is, watch))
+    return _handed_over(found, fitted, shelf.name_for(Profiles, [names, level, value_is]))
+
+
+def bootstrap(
+    run: Any,
+    method: str = "parametric",
+    *,
+    replicates: int = 500,
+    seed: int = 0,
+    level: float = 0.95,
+    max_time: float | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Fit many other data sets, each from the best fit. Under `mpirun`, ranks share them.
+
+    Args:
+        method: `"parametric"` draws them from the fitted model and its noise. `"resample"` draws the
+            measurements with replacement.
+    """
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS, "bootstrap")
+    options = method, as_count(replicates, "replicates", 2), as_count(seed, "seed", 0), as_level(level)
+    fitted, world = opened(run), current_world()
+    with fitted.computing(), watching(max_time, progress, world) as watch, world.all_or_none():
+        found = bootstraps.bootstrap(fitted, *options, watch, world)
+    return _handed_over(found, fitted, shelf.name_for(Bootstrap, options))
+
+
+def fisher(run: Any, *, level: float = 0.95, value_is: str | None = None) -> Fisher:
+    """Standard errors, intervals and correlations from the curvature at the best fit."""
+    level, fitted = as_level(level), opened(run)
+    with fitted.computing():
+        return _handed_over(information.fisher(fitted, level, value_is), fitted)
+
+
+def _handed_over(found: _Found, fitted: Fitted, name: str = "", is_saved: bool = False) -> _Found:
+    if current_world().rank == 0:
+        # One that was cut short must not take the place of a whole one.
+        if (
+            name
+            and fitted.folder
+            and (is_saved or found.stop_reason == "finished" or not shelf.holds(fitted.folder, name))
+        ):
+            if not is_saved:
+                shelf.write(fitted.folder, type(found), name, found._as_stored())
+            shelf.write_tables(fitted.folder, name, found)
+        for text in found.warnings:
+            warnings.warn(text, stacklevel=3)
+    return replace(found, _fitted=fitted)
