@@ -70,7 +70,8 @@ def bootstrap(
     for part in fitted.measured_problem("the bootstrap")._parts.values():
         if part._arguments["residuals"] or part._arguments["cost"]:
             raise InputError(
-                "the bootstrap draws new measurements, so it needs an objective of jaxfit, and no function of your own"
+                "the bootstrap draws new measurements, so it needs an objective of jaxfit, and no "
+                "function of your own"
             )
     fitted, likelihood = as_likelihood(fitted, "the bootstrap")
     landscape, problem = Landscape(fitted), fitted.measured_problem("the bootstrap")
@@ -87,7 +88,8 @@ def bootstrap(
         else []
     )
     shares = world.from_each((found, landscape.tally, watch.reason))
-    found, landscape.tally = [one for some, *_ in shares for one in some], sum(own[1] for own in shares)
+    found = [one for some, *_ in shares for one in some]
+    landscape.tally = np.sum([tally for _, tally, _ in shares], axis=0)
     sets = [one.local.x[:-1] for one in found if math.isfinite(one.local.value)]
     x = np.reshape(sets, (-1, len(landscape.names)))
     errors = spread(landscape, factor * local.curvature)[1]

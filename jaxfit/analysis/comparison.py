@@ -27,7 +27,8 @@ def ranking(fits: Mapping[str, Fitted]) -> dict[str, list]:
         first, size = next(iter(data)), len(data[label])
         if size != len(data[first]) or not np.allclose(data[label], data[first], rtol=1e-9, atol=0):
             raise InputError(
-                f"{first} and {label} were fitted to different measurements, so AIC and BIC cannot compare them"
+                f"{first} and {label} were fitted to different measurements, so AIC and BIC cannot "
+                "compare them"
             )
         rows.append((label, count, size, nllh, 2 * nllh + 2 * count, 2 * nllh + count * math.log(size)))
     labels, counts, sizes, nllhs, aic, bic = map(
@@ -48,11 +49,12 @@ def ranking(fits: Mapping[str, Fitted]) -> dict[str, list]:
 
 
 def _evidence(fitted: Fitted) -> tuple[np.ndarray, float, int]:
-    """The sorted measurements, the negative log-likelihood with all its constants, and the parameters' number."""
+    """The sorted measurements, the whole negative log-likelihood, and the number of parameters."""
     parts = fitted.measured_problem("a comparison")._parts.values()
     if any(part._arguments["residuals"] or part._arguments["cost"] for part in parts):
         raise InputError(
-            "a comparison needs the likelihood of the measurements, which a function of your own does not give"
+            "a comparison needs the likelihood of the measurements, which a function of your own does "
+            "not give"
         )
     fitted, likelihood = as_likelihood(fitted, "a comparison")
     own = observed(fitted.measured_problem("a comparison"), fitted.theta)

@@ -12,11 +12,12 @@ from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
-from jaxfit.core.result import Result
+from jaxfit.core.result import Result, Start
 
 _ON_BOUND = 1e-3  # in decades on log scale; else a share of the range, or of the bound's own size
 _MANY_FAILED = 0.1
 _SAME_NLLH, _SAME_SHARE = 0.1, 1e-3  # by which two searches at one optimum may differ
+_HOP = 0.05  # of the range, in half of the parameters
 _POOR_PREDICTION = 3.0
 
 
@@ -84,18 +85,42 @@ def _of_bounds(fitted: Fitted) -> list[Concern]:
         if (side := bound_of(own, best[name]))
     ]
     title = "A parameter is on a bound" if len(held) == 1 else f"{len(held)} parameters are on a bound"
-    advice = "The data may prefer a value beyond it, or not determine it. Widen the bound, unless it is a physical one."
+    advice = (
+        "The data may prefer a value beyond it, or not determine it. Widen the bound, unless it is a "
+        "physical one."
+    )
     return [Concern(title, f"{listed(held)}. {advice}")] if held else []
 
 
+def finds(fitted: Fitted) -> tuple[int, int]:
+    """How many independent searches have ended at the best value, and how many there were."""
+    starts, highest = fitted.result._starts, same_optimum(fitted)
+    if fitted.result.algorithm == "auto":
+        starts = tuple(own for own in starts if not _is_hop(fitted, own))
+    return max(sum(own.value <= highest for own in starts), 1), max(len(starts), 1)
+
+
+def _is_hop(fitted: Fitted, start: Start) -> bool:
+    """`auto` also begins searches beside the best point, and their return confirms nothing."""
+    shares = []
+    for name in fitted.free:
+        own, best = fitted.parameters[name], fitted.result.best_parameters[name]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            numbers = own.lower, own.upper, best, start.begin[name]
+            lower, upper, best, begin = np.log(numbers) if own.scale == "log" else numbers
+            shares.append(abs(begin - best) / (upper - lower if upper - lower < math.inf else abs(best) or 1))
+    known = [share for share in shares if not math.isnan(share)]  # one with a closed form has no beginning
+    return bool(known) and bool(np.median(known) < _HOP)
+
+
 def _of_searches(fitted: Fitted) -> list[Concern]:
-    values, highest = [own.value for own in fitted.result._starts], same_optimum(fitted)
-    if sum(value <= highest for value in values) > 1:
+    found, searches = finds(fitted)
+    if found > 1:
         return []
     told = (
-        f"None of the other {len(values) - 1} searches ended at this value"
-        if values[1:]
-        else "The run records only one search"
+        f"None of {searches - 1} other independent searches ended at this value"
+        if searches > 1
+        else "The run records only one independent search"
     )
     advice = "so a better optimum may exist. Fit again with more starts, or with another seed."
     return [Concern("The optimum was found only once", f"{told}, {advice}")]
@@ -106,7 +131,8 @@ def _of_failures(result: Result) -> list[Concern]:
     if failed <= _MANY_FAILED * result.evaluations:
         return []
     text = (
-        f"{failed} of {result.evaluations} ({failed / result.evaluations:.0%}); most often, {max(causes, key=causes.__getitem__)}. "
+        f"{failed} of {result.evaluations} ({failed / result.evaluations:.0%}); most often, "
+        f"{max(causes, key=causes.__getitem__)}. "
         "The search could not see those regions. `jaxfit check` shows where they are."
     )
     return [Concern("Many simulations failed", text)]
@@ -120,5 +146,8 @@ def _of_held_out(fitted: Fitted) -> list[Concern]:
     used = ~table["held_out"]
     usual = table["chi2"][used].sum() / max(table["measurements"][used].sum(), 1)
     poor = table["condition"][~used & (table["chi2_per_measurement"] > _POOR_PREDICTION * usual)].tolist()
-    text = f"In {listed(poor)}, chi2 for each measurement is over {_POOR_PREDICTION:g} times that of the fitted conditions."
+    text = (
+        f"In {listed(poor)}, chi2 for each measurement is over {_POOR_PREDICTION:g} times that of the "
+        "fitted conditions."
+    )
     return [Concern("Conditions that were held out are predicted poorly", text)] if poor else []

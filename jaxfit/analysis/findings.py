@@ -46,7 +46,7 @@ class Findings:
         raise NotImplementedError
 
     def _columns(self) -> dict[str, list]:
-        columns = {"parameter": self._names, "best": self._best} | self._own_columns()
+        columns: dict[str, Any] = {"parameter": self._names, "best": self._best} | self._own_columns()
         return {name: own.tolist() if isinstance(own, np.ndarray) else own for name, own in columns.items()}
 
     def _facts(self) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Findings:
 
     @classmethod
     def _from_stored(cls, archive: Archive) -> Self:
-        parts = archive.manifest | dict(archive.arrays)
+        parts: dict[str, Any] = archive.manifest | dict(archive.arrays)
         return cls(**{own.name: parts[own.name.lstrip("_")] for own in fields(cls) if own.name != "_fitted"})
 
 
@@ -90,7 +90,8 @@ def common(landscape: Landscape, level: float, warnings: list[str], began: float
         warnings.append(f"The integers {display.listed(integers)} are held at their best values.")
     if landscape.objective.traits.is_noisy:
         warnings.append(
-            "The model is stochastic, and one fixed set of its random numbers was used. The intervals hold only "
+            "The model is stochastic, and one fixed set of its random numbers was used. The intervals "
+            "hold only "
             "if more replicates would change little."
         )
     if sum(failures.values()) > _MANY_FAILED * evaluations:

@@ -65,13 +65,14 @@ def fisher(fitted: Fitted, level: float, value_is: str | None) -> Fisher:
         warnings.append(
             "The fit has not reached an optimum, and standard errors hold only there. Fit for longer."
         )
-    ends = (
+    lower, upper = (
         np.where(np.isinf(errors), side * np.inf, landscape.linear(local.x + side * reach))
         for side in (-1, 1)
     )
     return Fisher(
         **common(landscape, level, warnings, began, "finished"),
-        **dict(zip(("_lower", "_upper"), ends, strict=True)),
+        _lower=lower,
+        _upper=upper,
         _errors=errors,
         _covariance=covariance,
     )
@@ -88,6 +89,11 @@ def spread(landscape: Landscape, information: np.ndarray) -> tuple[np.ndarray, n
     errors = np.sqrt(np.diag(covariance))
     is_free = (np.sum(vectors[:, ~kept] ** 2, axis=1) > _INVOLVED) | (errors > _WIDEST * size)
     return covariance, np.where(is_free, np.inf, errors)
+
+
+def firmness(landscape: Landscape, local: Local, factor: float = 1.0) -> np.ndarray:
+    """The information. On a bound, the slope holds a parameter as curvature does elsewhere."""
+    return factor * local.curvature + np.diag((landscape.sides(local.x) * factor * local.gradient) ** 2)
 
 
 def covariance_within(information: np.ndarray, widths: np.ndarray) -> np.ndarray:

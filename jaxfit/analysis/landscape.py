@@ -103,7 +103,10 @@ class Landscape:
         return np.asarray(self.run(_values, self.setting, rows, np.arange(size) < len(x)))[: len(x)]
 
     def local(self, x: np.ndarray, exact: bool = False) -> Local:
-        """The curvature is Fisher's information or, for a plain cost, the Hessian. `exact` takes derivatives."""
+        """The curvature is Fisher's information or, for a plain cost, the Hessian.
+
+        `exact` takes derivatives.
+        """
         traits = self.objective.traits
         slopes = _exact_slopes if traits.has_derivatives and (exact or traits.is_plain) else _slopes
         if traits.has_residuals:

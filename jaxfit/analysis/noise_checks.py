@@ -23,7 +23,8 @@ def least_squares(landscape: Landscape, at: Local) -> float:
 def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> list[str]:
     if likelihood.is_scaled:
         return [
-            "No noise level is given, so one is estimated from the residuals. It takes the noise to be normal, "
+            "No noise level is given, so one is estimated from the residuals. It takes the noise to be "
+            "normal, "
             "and alike for all measurements as they are weighted."
         ]
     parts = fitted.problem._parts.values() if fitted.problem else ()
@@ -48,7 +49,8 @@ def misfit(fitted: Fitted, likelihood: Likelihood) -> list[str]:
     stated = f"chi2 is {chi2:.4g} for {degrees:.0f} degrees of freedom."
     if special.chdtrc(degrees, chi2) < _UNLIKELY:
         return [
-            f"{stated} The model misses the data by more than their stated noise, so intervals are too narrow."
+            f"{stated} The model misses the data by more than their stated noise, so intervals are too "
+            "narrow."
         ]
     if special.chdtr(degrees, chi2) < _UNLIKELY:
         return [f"{stated} The data scatter less than their stated noise, so intervals may be too wide."]

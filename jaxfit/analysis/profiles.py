@@ -48,7 +48,7 @@ class Profiles(Findings):
 
     @property
     def curves(self) -> Any:
-        """A DataFrame of all free parameters at each point, indexed by the `parameter` held and the `rise`."""
+        """A DataFrame of the free parameters at each point, by the `parameter` held and the `rise`."""
         import pandas
 
         index = [np.array(self._names, object)[self._owners], self._rises]
@@ -90,12 +90,14 @@ def profile(
     if gain > _BETTER:
         warnings.insert(
             0,
-            f"The profiles found a better optimum than the fit: {lowest.value:.10g}, against {survey.fit_value:.10g}. "
+            f"The profiles found a better optimum than the fit: {lowest.value:.10g}, against "
+            f"{survey.fit_value:.10g}. "
             "The intervals are about the better one. Fit again from there.",
         )
     if unsound := [landscape.names[own.index] for own in survey.branches if not own.is_sound]:
         warnings.append(
-            f"Searches did not converge, so these intervals may be too narrow: {listed(sorted(set(unsound)))}."
+            "Searches did not converge, so these intervals may be too narrow: "
+            f"{listed(sorted(set(unsound)))}."
         )
     if np.isnan(ends).any():
         warnings.append(f"{np.isnan(ends).any(axis=1).sum()} of {len(ends)} profiles were not finished.")
@@ -207,7 +209,10 @@ class _Survey:
         return np.where(beyond == 0, ends, beyond).reshape(-1, 2), joined
 
     def _holders(self, branch: Branch) -> list[str]:
-        """The parameters that would make up for this one if their bounds let them. Then it is not the data."""
+        """The parameters that would make up for this one if their bounds let them.
+
+        Then it is not the data.
+        """
         landscape, point, factor, index = self._landscape, branch.inner, self.ground.factor, branch.index
         others = np.arange(len(point.x)) != index
         pull = -landscape.sides(point.x) * factor * point.gradient * landscape.resolution(point.x)

@@ -59,7 +59,7 @@ class Searches:
     def work(self, tasks: Iterable[Task], stops: Callable[[], bool] = lambda: False) -> bool:
         """Whether all have ended. `stops` is asked after each iteration."""
         waiting, lanes = collections.deque(tasks), dict[int, Task]()
-        pinned, fresh = np.zeros(self._candidates.shape[::2], bool), np.zeros(self._lanes, bool)
+        pinned, fresh = np.zeros((self._lanes, len(self._lower)), bool), np.zeros(self._lanes, bool)
 
         def go_on(lane: int, task: Task, found: Any) -> None:
             try:
@@ -135,7 +135,7 @@ def iteration(
         setting, Batch.exact(searches.trials.reshape(-1, x.shape[1]), tried.ravel())
     )
     take_values = jax.vmap(descent.take_values, (0, 0, None, None))
-    return take_values(searches, reply.values.reshape(tried.shape), space, -jnp.inf), tally + more
+    return take_values(searches, reply.values.reshape(tried.shape), space, jnp.array(-jnp.inf)), tally + more
 
 
 def require_searchable(landscape: Landscape, purpose: str) -> None:

@@ -117,8 +117,9 @@ class Likelihood(NamedTuple):
     noise: Noise
     solved: np.ndarray  # the noise levels that are at their optimum already, and so add no curvature
 
-    def _arguments(self, data: Data, features: Array) -> tuple:
-        return *jnp.split(features, [len(data.measured)]), data.measured, data.weights
+    def _arguments(self, data: Data, features: Array) -> tuple[Array, Array, Any, Any]:
+        deviations, log_spreads = jnp.split(features, [len(data.measured)])
+        return deviations, log_spreads, data.measured, data.weights
 
     def cost(self, data: Data, features: Array) -> Array:
         costs = self.noise.costs(*self._arguments(data, features))

@@ -13,6 +13,7 @@ from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profiles import VERDICTS, Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.display import listed
+from jaxfit.core.parameters import Parameter
 
 NAMES: dict[type, str] = {
     Profiles: "Profiles",
@@ -20,6 +21,7 @@ NAMES: dict[type, str] = {
     Bootstrap: "Bootstrap",
     Fisher: "Standard errors",
 }
+_INTERVALS = {Profiles: "profile", Samples: "credible", Bootstrap: "bootstrap", Fisher: "Fisher"}
 
 
 class Cell(NamedTuple):
@@ -53,11 +55,8 @@ def answer(fitted: Fitted) -> dict[str, str]:
         count := sum(int((part._measurements.weight > 0).sum()) for part in problem._parts.values())
     ):
         facts["measurements"] = f"{count:,}"
-    if values := [own.value for own in result._starts]:
-        highest = concerns.same_optimum(fitted)
-        facts["searches that found it"] = (
-            f"{max(sum(value <= highest for value in values), 1)} of {len(values)}"
-        )
+    if result._starts:
+        facts["independent searches that found it"] = "{} of {}".format(*concerns.finds(fitted))
     return facts | {"evaluations": f"{result.evaluations:,}", "seconds": f"{result.seconds:.1f}"}
 
 
@@ -78,7 +77,7 @@ def worries(fitted: Fitted, found: Mapping[type, Any]) -> list[Concern]:
                 listed_concerns.append(Concern(title, f"{listed(names)}, by the profiles."))
     texts: dict[str, str] = {}
     for kind, own in found.items():
-        # Profiles know better than the curvature which parameters are determined, and bounds have their entry.
+        # Profiles know better which parameters are determined, and bounds have their own entry.
         superseded = ("On a bound", *(("The data do not determine", "Bounds, and not") if profiles else ()))
         texts = {text: NAMES[kind] for text in own.warnings if not text.startswith(superseded)} | texts
         if math.isfinite(fitted.value) and not math.isclose(own._fit_value, fitted.value, rel_tol=1e-4):
@@ -91,62 +90,49 @@ def worries(fitted: Fitted, found: Mapping[type, Any]) -> list[Concern]:
 
 
 def parameters(fitted: Fitted, found: Mapping[type, Any]) -> Table:
-    tables = {
-        kind: {row[0]: dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)}
-        for kind, own in found.items()
-        for columns in [own._columns()]
-    }
-    headings = [Cell("parameter"), Cell("best", "number"), Cell("bounds", "number")]
-    headings += [Cell("standard error", "number")] * (Fisher in found)
+    tables = {kind: own.to_frame().to_dict("index") for kind, own in found.items()}
     kinds = [kind for kind in found if kind is not Fisher] or list(found)
-    sources = {Profiles: "profile", Samples: "credible", Bootstrap: "bootstrap", Fisher: "Fisher"}
-    headings += [Cell(f"{100 * found[kind].level:g}% {sources[kind]}", "number") for kind in kinds]
+    headings = ["best", "bounds", *["standard error"] * (Fisher in found)]
+    headings += [f"{100 * found[kind].level:g}% {_INTERVALS[kind]}" for kind in kinds]
     rows = []
     for name, own in fitted.parameters.items():
-        if own.fixed:
-            continue
-        best, mine = (
-            fitted.result.best_parameters[name],
-            {kind: table.get(name, {}) for kind, table in tables.items()},
-        )
-        side, verdict = bound_of(own, best), mine.get(Profiles, {}).get("verdict", "")
-        error = mine.get(Fisher, {}).get("standard_error")
-        verdict = verdict or "not determined" * (error == math.inf)
-        remarks = [
-            verdict,
-            side and f"on its {side} bound",
-            mine.get(Profiles, {}).get("note"),
-            "integer" * own.integer,
-        ]
-        row = [
-            Cell(name, "name"),
-            Cell(number(best, 5), "number"),
-            Cell(_interval(vars(own)), "number faint"),
-        ]
-        row += [Cell(number(error, 2), "number")] * (Fisher in found) + [
-            Cell(_interval(mine[kind]), "number") for kind in kinds
-        ]
-        rows.append(
-            [
-                *row,
-                Cell(
-                    "; ".join(filter(None, remarks)),
-                    "alert" * bool(side or verdict not in ("", "determined")),
-                ),
-            ]
-        )
-    return Table([*headings, Cell("verdict")], rows)
+        if not own.fixed:
+            best = fitted.result.best_parameters[name]
+            mine = {kind: tables.get(kind, {}).get(name, {}) for kind in NAMES}
+            texts = [number(mine[Fisher].get("standard_error"), 2)] * (Fisher in found)
+            texts += [_interval(mine[kind]) for kind in kinds]
+            first = (
+                Cell(name, "name"),
+                Cell(number(best, 5), "number"),
+                Cell(_interval(vars(own)), "number faint"),
+            )
+            rows.append([*first, *(Cell(text, "number") for text in texts), _verdict(own, best, mine)])
+    return Table([Cell("parameter"), *(Cell(text, "number") for text in headings), Cell("verdict")], rows)
 
 
-def _interval(row: Mapping[str, Any], digits: int = 3) -> str:
+def _verdict(parameter: Parameter, best: float, rows: Mapping[type, Any]) -> Cell:
+    side, is_free = bound_of(parameter, best), rows[Fisher].get("standard_error") == math.inf
+    verdict = rows[Profiles].get("verdict", "not determined" * is_free)
+    remarks = (
+        verdict,
+        side and f"on its {side} bound",
+        rows[Profiles].get("note"),
+        "integer" * parameter.integer,
+    )
+    return Cell("; ".join(filter(None, remarks)), "alert" * bool(side or verdict not in ("", "determined")))
+
+
+def _interval(row: Mapping[str, Any]) -> str:
     """With as many digits as tell the ends apart."""
-    lower, upper = row.get("lower", math.nan), row.get("upper", math.nan)
+    lower, upper, digits = row.get("lower", math.nan), row.get("upper", math.nan), 3
     if 0 < upper - lower < math.inf:
-        digits = min(
-            max(digits, 2 + math.ceil(math.log10(max(abs(lower), abs(upper)) / (upper - lower)))), 10
-        )
-    ends = number(lower, digits), number(upper, digits)
-    return f"{ends[0] or '?'} to {ends[1] or '?'}" if any(ends) else ""
+        digits = min(max(3, 2 + math.ceil(math.log10(max(abs(lower), abs(upper)) / (upper - lower)))), 10)
+    first, last = number(lower, digits), number(upper, digits)
+    if not (first or last):
+        return ""
+    if math.isinf(lower):
+        return "any" if math.isinf(upper) else f"below {last or '?'}"
+    return f"above {first or '?'}" if math.isinf(upper) else f"{first or '?'} to {last or '?'}"
 
 
 def conditions(fitted: Fitted) -> Table | None:

@@ -31,7 +31,8 @@ def report(run: Any, *analyses: Findings, file: str | os.PathLike[str] | None = 
     for own in analyses:
         if not isinstance(own, Findings):
             raise InputError(
-                f"report takes the outcomes of analyses after the fit, not {type(own).__name__}; a path is file="
+                f"report takes the outcomes of analyses after the fit, not {type(own).__name__}; a path "
+                "is file="
             )
     fitted = opened(run)
     path = Path(fitted.folder or "", _FILE) if file is None else Path(file)
@@ -99,6 +100,7 @@ def _findings(fitted: Fitted, analyses: Any) -> tuple[dict[type, Any], list[str]
             lacks.append(f"{what} left out: {error}.")
     if not any(found.get(kind) for kind in shelf.STEMS) and not lacks:
         lacks.append(
-            "The intervals rest on the curvature at the best fit alone. Run jaxfit profile for ones that follow the model."
+            "The intervals rest on the curvature at the best fit alone. Run jaxfit profile for ones that "
+            "follow the model."
         )
     return {kind: found[kind] for kind in content.NAMES if found.get(kind)}, lacks

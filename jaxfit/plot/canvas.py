@@ -45,7 +45,10 @@ def single(ax: Any, width: float = 6.4, height: float = 3.6) -> Any:
 
 
 def grid(count: int, figure: Any, columns: int = 4, legend: float = 0) -> np.ndarray:
-    """With fixed gaps, since an automatic layout of many panels takes long. `legend` is inches at the right."""
+    """With fixed gaps, since an automatic layout of many panels takes long.
+
+    `legend` is inches at the right.
+    """
     if not count:
         raise InputError("there is nothing to plot")
     figure = _pyplot().figure() if figure is None else figure

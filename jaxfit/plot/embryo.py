@@ -13,7 +13,7 @@ from jaxfit.study.opening import opened
 
 
 def expression(run: Any, *, figure: Any = None) -> np.ndarray:
-    """A panel for each time, with every array variable along its positions: the fit as lines, the data as points."""
+    """A panel for each time, with the data and the fit of every array variable along its positions."""
     fitted = opened(run)
     own = observed(fitted.measured_problem("this plot"), fitted.theta)
     own = own.only((own.element >= 0) & (own.counts | own.held_out))
@@ -56,9 +56,12 @@ def draw_along_array(ax: Any, own: Observations, is_named: bool) -> None:
 
 
 def weights_of(fitted: Fitted) -> dict[tuple[str, str], float]:
-    """By target and regulator. `T_a_b` and `E_a_b` are the effect of b on the state a, and `m_a` the maternal one."""
+    """By target and regulator.
+
+    `T_a_b` and `E_a_b` are the effect of b on the state a, and `m_a` the maternal one.
+    """
     genes = getattr(getattr(fitted.problem, "model", None), "initial", ())
-    best, weights = fitted.result.best_parameters, {}
+    best, weights = fitted.result.best_parameters, dict[tuple[str, str], float]()
     for kind in "TE":
         for gene in genes:
             weights |= {

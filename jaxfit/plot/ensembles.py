@@ -42,7 +42,10 @@ def _histogram(ax: Any, values: np.ndarray, is_log: bool, **style: Any) -> None:
 
 
 def marginals(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = None) -> np.ndarray:
-    """A histogram for each parameter, with the best fit and the interval. It takes what `jaxfit.predict` does."""
+    """A histogram for each parameter, with the best fit and the interval.
+
+    It takes what `jaxfit.predict` does.
+    """
     found = _ensemble(run)
     names, table = canvas.chosen(parameters, found._names, "parameter"), found._columns()
     axes = canvas.grid(len(names), figure)
@@ -119,7 +122,10 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = N
 
 
 def bands(run: Any, *, figure: Any = None, **options: Any) -> np.ndarray:
-    """A panel for each variable, up to 24. It takes the table of `jaxfit.predict`, or that call's arguments."""
+    """A panel for each variable, up to 24.
+
+    It takes the table of `jaxfit.predict`, or that call's arguments.
+    """
     table = run if hasattr(run, "columns") else judging.predict(run, **options)
     tags = [name for name in ("problem", "condition") if name in table]
     conditions = table[tags].agg(": ".join, axis=1) if tags else table["variable"].map(lambda _: "")

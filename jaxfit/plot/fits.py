@@ -34,7 +34,7 @@ def fit(
     variables: Sequence[str] | None = None,
     figure: Any = None,
 ) -> np.ndarray:
-    """Data against the fit: a panel for each variable and condition, or with many of those, a colour for each condition.
+    """Data against the fit: a panel for each variable and condition, or a colour for each of many.
 
     Bars are one noise level. A hollow point was held out, and a triangle lies below its detection limit.
     """
@@ -76,7 +76,7 @@ def fit(
             canvas.label(ax, x="time")
         else:
             _draw_by_condition(ax, some, _has_bars(fitted, some))
-        shown = some.condition[0] if each is not None else ""
+        shown = some.condition[0] if each is not None and (conditions or len(set(condition)) > 1) else ""
         ax.set_title(
             ", ".join(canvas.short(text, 18 if shown else 28) for text in (name, shown) if text),
             size=9,

@@ -15,7 +15,10 @@ _MOST_CORRELATED, _MOST_SENSITIVE = 40, 40
 
 
 def profiles(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = None) -> np.ndarray:
-    """A panel for each parameter, with its threshold and its interval. A fit stands for its stored profiles, or new ones."""
+    """A panel for each parameter, with its threshold and its interval.
+
+    A fit stands for its stored profiles, or new ones.
+    """
     if not isinstance(run, Profiles):
         fitted = opened(run)
         run = shelf.stored(fitted, Profiles) or uncertainty.profile(fitted, parameters)
@@ -45,7 +48,10 @@ def profiles(run: Any, *, parameters: Sequence[str] | None = None, figure: Any =
 
 
 def correlations(run: Any, *, parameters: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """From the Fisher information. By default, of the 40 parameters with the strongest; grey is not determined."""
+    """From the Fisher information.
+
+    By default, of the 40 parameters with the strongest; grey is not determined.
+    """
     found = run if isinstance(run, Fisher) else uncertainty.fisher(run)
     matrix = found.correlation
     strongest = np.nan_to_num(abs(matrix.to_numpy() - np.eye(len(matrix)))).max(axis=1)

@@ -131,7 +131,10 @@ def spread(run: Any, *, parameters: Sequence[str] | None = None, ax: Any = None)
 
 
 def islands(run: Any, *, ax: Any = None) -> Any:
-    """Each island's best value in time, as a colour. A triangle shows that it has taken migrants since the mark before."""
+    """Each island's best value in time, as a colour.
+
+    A triangle shows that it has taken migrants since the mark before.
+    """
     result = as_result(run)
     histories = _islands(result)
     values = np.unique(np.concatenate([own["best_value"] for own in histories.values()]))

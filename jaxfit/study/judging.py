@@ -37,8 +37,8 @@ def predict(
     They show the uncertainty of the parameters, without the noise of a new measurement.
 
     Args:
-        ensemble: The outcome of `sample`, `bootstrap`, `profile` or `fisher`. A fit stands for its stored samples
-            or bootstrap, or else for a new bootstrap.
+        ensemble: The outcome of `sample`, `bootstrap`, `profile` or `fisher`. A fit stands for its stored
+            samples or bootstrap, or else for a new bootstrap.
         sets: A table of parameter sets of your own. `ensemble` is then a fit or a `Problem`.
         changes: New values of parameters, of what conditions set, or of initial states: a dose, a knock-out.
         level: By default that of the ensemble, or 0.95.

@@ -50,7 +50,10 @@ def opened(run: Any) -> Fitted:
     if parameters is None and folder:
         return _of_folder(result, subject, folder)
     if parameters is None:
-        lack = "this result is a copy, and has lost its problem. Use the original, or jaxfit.load(folder, problem)"
+        lack = (
+            "this result is a copy, and has lost its problem. Use the original, or jaxfit.load(folder, "
+            "problem)"
+        )
         return Fitted(result, dict.fromkeys(result.best_parameters, Parameter()), None, lack=lack)
     if isinstance(subject, Problem):
         return Fitted(result, parameters, subject, folder=folder)
@@ -62,7 +65,10 @@ def _of_folder(result: Result, problem: Any, folder: str) -> Fitted:
     declared = sameness.as_declared(manifest["problem"])
     try:
         if problem is None:
-            advice = f"Give the problem too, as in jaxfit.load({folder!r}, problem), or name it with --out {folder}"
+            advice = (
+                f"Give the problem too, as in jaxfit.load({folder!r}, problem), or name it with --out "
+                f"{folder}"
+            )
             problem = Loader.of_run(folder, manifest, {}, advice, strict=False)()
     except InputError as error:
         return Fitted(result, declared, None, lack=str(error), folder=folder)

@@ -53,8 +53,9 @@ def sample(
     In a run's folder the chains are saved as they go, and the same call goes on with them.
 
     Args:
-        method: `"am"` (adaptive Metropolis), `"mh"` (Metropolis-Hastings), `"pt"` (parallel tempering) or `"nuts"`.
-        draws: Of each chain, after its `warmup` draws. By default until the chains have converged, at most 4000.
+        method: `"am"` (adaptive Metropolis), `"mh"` (Metropolis-Hastings), `"pt"` (parallel tempering) or
+            `"nuts"`.
+        draws: Of each chain, after its `warmup` draws. By default until convergence, at most 4000.
         value_is: For an objective of your own: `"nllh"` or `"chi2"`.
         max_time: In seconds. Like `draws`, it is a total over all calls.
     """

@@ -102,7 +102,10 @@ def test_where_only_a_product_matters_both_factors_have_no_ends(analyse):
 
 
 def two_valleys(x):
-    """Along x1, a level that is flat above 3. Along x0, optima at -2 (0) and at 2 (-1), with a wall between."""
+    """Along x1, a level that is flat above 3.
+
+    Along x0, optima at -2 (0) and at 2 (-1), with a wall between.
+    """
     return (
         jnp.minimum(8 * (x[0] + 2) ** 2, 0.5 * (x[0] - 2) ** 2 + 6 * jnp.maximum(1 - x[0], 0) - 1)
         + jnp.minimum(x[1] - 3, 0) ** 2

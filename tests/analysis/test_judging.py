@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from known_problems import DESIGN, MEASURED, SD, TIMES, fit, least_squares, linear, linear_fit, quietly
 from scipy import stats
@@ -83,7 +84,9 @@ def test_a_knock_out_lasts_through_a_preequilibration_and_a_dose_does_not(from_f
             "species y = 0; v = 2; k = 0.5; dose = 1; -> y; v * dose; y -> ; k * y"
         )
         table = {"condition": ["rest", "on"], "dose": [1, 3], "preequilibrate": ["", "rest"]}
-        problem = jaxfit.read_problem(tmp_path / "model.ant", data, parameters, conditions=table)
+        problem = jaxfit.read_problem(
+            tmp_path / "model.ant", data, parameters, conditions=pd.DataFrame(table)
+        )
     else:
         conditions = {"rest": {"dose": 1}, "on": {"dose": 3}}
         problem = jaxfit.Problem(

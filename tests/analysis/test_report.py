@@ -1,4 +1,7 @@
-"""The commands, the plots and the page. The parameters' names are what a page, a plot or a sheet might obey."""
+"""The commands, the plots and the page.
+
+The parameters' names are what a page, a plot or a sheet might obey.
+"""
 
 import contextlib
 import importlib.util
@@ -36,7 +39,8 @@ import jaxfit
 
 rate, supply, first = {NAMES!r}
 model = jaxfit.ODE(
-    lambda t, y, p: jnp.where(p[rate] > 1.5, jnp.nan, p[supply] * p["dose"] - p[rate] * y), initial={{"$y_$": first}}
+    lambda t, y, p: jnp.where(p[rate] > 1.5, jnp.nan, p[supply] * p["dose"] - p[rate] * y),
+    initial={{"$y_$": first}}
 )
 data = {{
     "condition": ["_<b>"] * 4 + ["$a_$"] * 4 + ["high"] * 2,
@@ -45,7 +49,8 @@ data = {{
     "$y_$_SD": [0.1] * 10,
 }}
 conditions = {{"_<b>": {{"dose": 1}}, "$a_$": {{"dose": 2}}, "high": {{"dose": 4}}}}
-problem = jaxfit.Problem(model, data, {{rate: (0.1, 3), supply: (0.1, 9), first: (0, 5)}}, conditions=conditions)
+bounds = {{rate: (0.1, 3), supply: (0.1, 9), first: (0, 5)}}
+problem = jaxfit.Problem(model, data, bounds, conditions=conditions)
 """
 
 

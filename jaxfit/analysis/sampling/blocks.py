@@ -77,8 +77,8 @@ class Advance:
             z, x, energy = (rows.at[:, row].set(own) for rows, own in zip(block[2:5], new, strict=True))
             return Block(walkers, log_scales, z, x, energy, sums)
 
-        rows = (jnp.zeros((chains, BLOCK, *shape)) for shape in ((temperatures, size), (size,), ()))
+        z, x, energy = (jnp.zeros((chains, BLOCK, *shape)) for shape in ((temperatures, size), (size,), ()))
         nothing = jnp.zeros((chains, temperatures))
         sums = Outcome(nothing, nothing, nothing[:, 0], jnp.zeros(len(Failure), int))
-        block = lax.fori_loop(0, orders.count, draw, Block(walkers, moves.log_scales, *rows, sums))  # type: ignore[call-arg]
+        block = lax.fori_loop(0, orders.count, draw, Block(walkers, moves.log_scales, z, x, energy, sums))
         return block._replace(sums=block.sums._replace(tally=None)), block.sums.tally

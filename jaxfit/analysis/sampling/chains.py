@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.analysis.landscape import Landscape
+from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.sampling import tuning
 from jaxfit.analysis.sampling.blocks import BLOCK, Advance, Block, Orders, Place
 from jaxfit.analysis.sampling.kernels import Moves, Nuts, Outcome, RandomWalk, Walkers
+from jaxfit.analysis.sampling.mode import Energy
 from jaxfit.analysis.sampling.options import Options
 from jaxfit.analysis.sampling.posterior import Energies, Target, posterior_of
 from jaxfit.core.devices import platform
@@ -66,7 +67,7 @@ class Chains:
         self._acceptance = settings.get("acceptance", 0.8 if method == "nuts" else 0.234 + 0.206 / size)
         self._x, self._energy = list[np.ndarray](), list[np.ndarray]()
 
-    def begin(self, local: Any, is_determined: np.ndarray) -> None:
+    def begin(self, local: Local, is_determined: np.ndarray) -> None:
         landscape, (method, chains, warmup, seed, _, settings) = self._landscape, self._options
         posterior, factor, size = self._kernel.posterior, float(self._target.factor), len(landscape.names)
         betas = (
@@ -74,8 +75,10 @@ class Chains:
         )
         usual = _CHAINS.get(platform(), _CHAINS_ELSEWHERE) // (2 if method == "pt" else 1)
         shape = chains or usual * self._world.size, len(betas)
-        first = tuning.guess(landscape, posterior, local, factor)
-        walkers = tuning.starts(landscape, posterior, first, factor, shape, seed, self._placed)
+        energy = Energy(landscape, posterior, self._target)
+        first = tuning.guess(landscape, posterior, mode := energy.mode(local))
+        rivals = tuning.rivals_of(landscape, energy, mode, first)
+        walkers = tuning.starts(landscape, posterior, first, rivals, shape, seed, self._placed)
         length = size**-0.25 / 2 if method == "nuts" else 2.38 / math.sqrt(size)
         roots = np.array([first.root / math.sqrt(max(beta, 1e-4)) for beta in betas])
         if self._is_fixed:
@@ -96,7 +99,8 @@ class Chains:
         before, now = (own.likelihood[:, 0] + own.rest[:, 0] for own in (old, new))
         if np.isclose(before, now, rtol=1e-5, atol=1e-3).mean() < 0.5:
             raise InputError(
-                "the stored chains are of another posterior, as the model, the data or a prior has changed; sample with another seed"
+                "the stored chains are of another posterior, as the model, the data or a prior has "
+                "changed; sample with another seed"
             )
         self.state, self._x, self._energy = state, [x], [energy]
 
@@ -156,9 +160,7 @@ class Chains:
             return count
         self._x.append(block.x[:, :count])
         self._energy.append(block.energy[:, :count])
-        self.state = state._replace(
-            sums=Outcome(*map(np.add, state.sums[:3], block.sums[:3]), state.sums.tally)
-        )  # type: ignore[call-arg]
+        self.state = state._replace(sums=jax.tree.map(np.add, state.sums, block.sums._replace(tally=0)))
         return count
 
     def _tuned(self, state: State, z: np.ndarray, since: int, ends_window: bool) -> State:

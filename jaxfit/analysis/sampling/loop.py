@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.analysis.findings import common
-from jaxfit.analysis.fisher import spread, undetermined_warning
+from jaxfit.analysis.fisher import firmness, spread, undetermined_warning
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
@@ -71,7 +71,7 @@ class Sampling:
         local = landscape.local(landscape.best)
         if not math.isfinite(local.value):
             raise InputError("the problem has no value at the best parameters of the fit")
-        chains.begin(local, np.isfinite(spread(landscape, self._factor * local.curvature)[1]))
+        chains.begin(local, np.isfinite(spread(landscape, firmness(landscape, local, self._factor))[1]))
 
     def run(self) -> Samples:
         chains, watch, most, saved_at = self._chains, self._watch, 1, self._watch.seconds
@@ -144,12 +144,14 @@ class Sampling:
         sums, warnings = self._chains.state.sums, []
         if count := int(sums.divergences.sum()):
             warnings.append(
-                f"{count} trajectories diverged, so a part of the posterior may be missing. Set acceptance higher."
+                f"{count} trajectories diverged, so a part of the posterior may be missing. Set "
+                "acceptance higher."
             )
         tries = steps / 2 / self._options.settings.get("exchange_every", 1)
         if tries > 100 and sums.swaps[:, :-1].mean(axis=0).min(initial=tries) < 0.02 * tries:
             warnings.append(
-                "Two neighbouring temperatures hardly ever swap, so modes may be missed. Use more temperatures."
+                "Two neighbouring temperatures hardly ever swap, so modes may be missed. Use more "
+                "temperatures."
             )
         return warnings
 
@@ -164,7 +166,8 @@ class Sampling:
         if has_priors or not energy.size or not energy.min() < self._factor * fitted.value - _BETTER:
             return []
         return [
-            f"A chain found a better optimum than the fit: {energy.min() / self._factor:.10g}, against {fitted.value:.10g}."
+            f"A chain found a better optimum than the fit: {energy.min() / self._factor:.10g}, against "
+            f"{fitted.value:.10g}."
         ]
 
 
@@ -175,8 +178,10 @@ def _of_convergence(names: list[str], diagnosis: Diagnosis, kept: int) -> list[s
         return []
     lagging = [name for name, is_done in zip(names, diagnosis.converged, strict=True) if not is_done]
     return [
-        f"The chains have not converged, so do not trust the intervals. R-hat is up to {diagnosis.r_hat.max():.3f} "
+        "The chains have not converged, so do not trust the intervals. R-hat is up to "
+        f"{diagnosis.r_hat.max():.3f} "
         f"(at most {HIGHEST_R_HAT} is wanted), and the effective sample size down to "
-        f"{np.minimum(*diagnosis[1:]).min():.0f} (at least {FEWEST_EFFECTIVE}); see {listed(lagging)}. Ask for more "
+        f"{np.minimum(*diagnosis[1:]).min():.0f} (at least {FEWEST_EFFECTIVE}); see {listed(lagging)}. "
+        "Ask for more "
         "draws, or use pt if there may be several modes."
     ]

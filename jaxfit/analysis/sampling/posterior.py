@@ -122,7 +122,10 @@ def posterior_of(landscape: Landscape, is_open: bool) -> Posterior:
 
 
 def prior_of(parameter: Parameter) -> Prior | None:
-    """None is flat on the parameter's scale. As in PyBNF, a normal variable without bounds is its own prior."""
+    """None is flat on the parameter's scale.
+
+    As in PyBNF, a normal variable without bounds is its own prior.
+    """
     spread = parameter.distribution
     if parameter.prior or (
         parameter.upper < math.inf and parameter.lower > (0 if parameter.scale == "log" else -math.inf)

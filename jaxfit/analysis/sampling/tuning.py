@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.analysis.fisher import covariance_within
+from jaxfit.analysis.fisher import covariance_within, firmness
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.sampling.kernels import Walkers
+from jaxfit.analysis.sampling.mode import Energy
 from jaxfit.analysis.sampling.posterior import Posterior
 from jaxfit.core.errors import InputError
 
@@ -54,17 +55,16 @@ def reshaped(roots: np.ndarray, window: Window, count: int, independent: float) 
 
 
 class Guess(NamedTuple):
-    """The posterior about the best fit, as the Fisher information has it."""
+    """The posterior about its mode, as the Fisher information has it."""
 
     z: np.ndarray
     root: np.ndarray
     margin: np.ndarray  # by which a start keeps off the bounds
 
 
-def guess(landscape: Landscape, posterior: Posterior, local: Local, factor: float) -> Guess:
-    space, sides = landscape.space, landscape.sides(local.x)
-    # On a bound, the slope holds a parameter as curvature does elsewhere.
-    information = factor * local.curvature + np.diag((sides * factor * local.gradient) ** 2)
+def guess(landscape: Landscape, posterior: Posterior, local: Local) -> Guess:
+    """`local` is of the energy, at its mode."""
+    space, information = landscape.space, firmness(landscape, local)
     own = (abs(np.diag(information)) + 12 / space.size**2) ** -0.5  # each one's SD, given the others
     margin = np.minimum(own, (space.upper - space.lower) / 4) / 2
     z, slope = posterior.coordinates(landscape, np.clip(local.x, space.lower + margin, space.upper - margin))
@@ -99,15 +99,15 @@ def starts(
     landscape: Landscape,
     posterior: Posterior,
     first: Guess,
-    factor: float,
+    others: np.ndarray,
     shape: tuple[int, int],
     seed: int,
     place: Callable[[np.ndarray], Walkers],
 ) -> Walkers:
-    """Spread about the best fit. Every other chain begins at one of the fit's other good sets, if it has any."""
+    """Spread about the mode. Every second chain begins at one of the `others`, if there are any."""
     space, size, random = landscape.space, len(first.z), np.random.default_rng(seed)
     centres = np.tile(first.z, (*shape, 1))
-    rivals = _rivals(landscape, first, factor)[: shape[0] // 2]
+    rivals = others[: shape[0] // 2]
     if len(rivals):
         z = posterior.coordinates(
             landscape, np.clip(rivals, space.lower + first.margin, space.upper - first.margin)
@@ -121,23 +121,22 @@ def starts(
         raise InputError(
             "the posterior has no density at the best parameters of the fit, so no chain can begin there"
         )
-    highest = found.at.likelihood + 5 + _DISPERSION**2 * size
+    highest = found.at.likelihood + found.at.rest + 5 + _DISPERSION**2 * size
     is_placed = np.zeros(shape, bool)
     for halvings in range(12):
         z = centres + offsets / 2**halvings
         tried = place(z if posterior.is_open else np.clip(z, space.lower, space.upper))
-        takes = ~is_placed & (tried.at.likelihood < highest)
+        takes = ~is_placed & (tried.at.likelihood + tried.at.rest < highest)
         found = jax.tree.map(lambda new, old, takes=takes: np.where(takes.T, new.T, old.T).T, tried, found)
         if (is_placed := is_placed | takes).all():
             break
     return found
 
 
-def _rivals(landscape: Landscape, first: Guess, factor: float) -> np.ndarray:
-    """Good sets that lie well apart from the best one and from each other."""
-    points = np.r_[landscape.best[None], landscape.other_points()]
-    rises, kept = factor * (values := landscape.values(points)) - factor * values[0], [points[0]]
-    for x in points[rises < _RIVAL]:
+def rivals_of(landscape: Landscape, energy: Energy, mode: Local, first: Guess) -> np.ndarray:
+    """The fit's good sets that lie well apart from the mode and from each other."""
+    points, kept = np.r_[landscape.best[None], landscape.other_points()], [mode.x]
+    for x in points[energy.values(points) < mode.value + _RIVAL]:
         if all((abs(x - other) > 10 * first.margin).any() for other in kept):
             kept.append(x)
     return np.reshape(kept[1:], (-1, points.shape[1]))
