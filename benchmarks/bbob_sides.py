@@ -104,7 +104,7 @@ def our_cmaes(trial: Trial, seed: int, **settings: Any) -> None:
 def our_de(trial: Trial, seed: int) -> None:
     population = MEMBERS_PER_PARAMETER * trial.dimension
     settings = {"population": population, "mutation_factor": MUTATION, "crossover_rate": CROSSOVER}
-    _ask_and_tell("de", {"strategy": "rand1"} | settings, trial, seed)
+    _ask_and_tell("de", {"strategy": "rand1", "boundary": "redraw"} | settings, trial, seed)
 
 
 def _ask_and_tell(name: str, settings: dict[str, Any], trial: Trial, seed: int) -> None:

@@ -17,6 +17,8 @@ def pytest_configure(config):
         return
     folder, patch = tempfile.TemporaryDirectory(prefix="jaxfit-cache-"), pytest.MonkeyPatch()
     patch.setenv("JAXFIT_CACHE", folder.name)
+    # Most of the tests' time goes into compiling, and this saves a third. The benchmarks' samples go without.
+    patch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
     config.add_cleanup(folder.cleanup)
     config.add_cleanup(patch.undo)
 
@@ -31,8 +33,9 @@ def shared():
 
 
 @pytest.fixture
-def own_core():
+def own_core(monkeypatch):
     """A benchmark keeps to the first core that it may use, and two workers would crowd onto that."""
+    monkeypatch.delenv("XLA_FLAGS")
     allowed, worker = os.sched_getaffinity(0), int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
     os.sched_setaffinity(0, {sorted(allowed)[worker % len(allowed)]})
     yield

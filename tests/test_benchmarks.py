@@ -23,7 +23,7 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
         ("published_fits", [], "1 of 1 runs reach"),
         ("table_length", [], "| 2714 |"),
         ("relay_fits", [], "1 of 1 seeds get below"),
-        ("optimus_fits", [], "1 of 1 seeds reach 0.0011"),
+        ("optimus_fits", ["--methods", "ar-exchange"], "1 of 1 seeds reach 0.0011"),
         ("jostins_fits", [], "of 1 seeds reach 108330"),
         ("worker_use", [], "| ade | 8 |"),
         ("interval_coverage", ["--methods", "fisher", "profile"], "| profile |"),

@@ -17,6 +17,7 @@ STRATEGIES = ("rand1", "rand2", "best1", "best2", "all1", "all2")
 PARENTS = ("target", "base")
 
 _PATIENCE = 50  # generations in which no member improves
+BOUNDARIES = ("reflect", "redraw")
 _DRAWS = 20  # populations that may fail as a whole
 
 
@@ -43,6 +44,8 @@ class DifferentialEvolution:
         inherit: Where the other components come from: `target` as in the classic method, or `base`
             as in PyBNF.
         tolerance: The search has converged when the members agree to this relative distance.
+        boundary: A component that leaves its bounds is mirrored back with `reflect`, as in PyBNF. With `redraw`
+            it is drawn anew from the start distribution, as in SciPy, which explores more.
     """
 
     strategy: str = "rand1"
@@ -51,6 +54,7 @@ class DifferentialEvolution:
     crossover_rate: float = 0.9
     inherit: str = "target"
     tolerance: float = 1e-8
+    boundary: str = "reflect"
     _workers: int = 0
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
@@ -60,6 +64,8 @@ class DifferentialEvolution:
             raise unknown("strategy", self.strategy, STRATEGIES)
         if self.inherit not in PARENTS:
             raise unknown("parent", self.inherit, PARENTS, "inherit")
+        if self.boundary not in BOUNDARIES:
+            raise unknown("boundary", self.boundary, BOUNDARIES)
         if self.population is not None:
             count = as_count(self.population, f"the population of {self.strategy}", self._partners + 1)
             object.__setattr__(self, "population", count)
@@ -120,7 +126,11 @@ class DifferentialEvolution:
         trials = jnp.where(mutated, mutants, targets if self.inherit == "target" else base)
         # Where most of the space fails, so do most mutants. A failed member closes in on the best instead.
         rescues = best + (2 * shares - 1) * (targets - best)
-        trials = space.reflect(jnp.where(jnp.isfinite(state.values)[:, None], trials, rescues))
+        trials = jnp.where(jnp.isfinite(state.values)[:, None], trials, rescues)
+        if self.boundary == "redraw":
+            late_digits = 2.0**20 * shares - jnp.floor(2.0**20 * shares)  # which the crossover has not seen
+            trials = jnp.where(trials == space.clip(trials), trials, space.at_shares(late_digits))
+        trials = space.reflect(trials)
         return jnp.where(jnp.isfinite(trials), trials, targets)  # without bounds, a mutant can overflow
 
     def tell(self, state: DEState, space: Space, request: Request, reply: Reply) -> DEState:

@@ -22,6 +22,7 @@ NAMES: dict[type, str] = {
     Fisher: "Standard errors",
 }
 _INTERVALS = {Profiles: "profile", Samples: "credible", Bootstrap: "bootstrap", Fisher: "Fisher"}
+LONG = 20  # rows of a table
 
 
 class Cell(NamedTuple):
@@ -107,6 +108,8 @@ def parameters(fitted: Fitted, found: Mapping[type, Any]) -> Table:
                 Cell(_interval(vars(own)), "number faint"),
             )
             rows.append([*first, *(Cell(text, "number") for text in texts), _verdict(own, best, mine)])
+    if len(rows) > LONG:
+        rows.sort(key=lambda row: row[-1].style != "alert")
     return Table([Cell("parameter"), *(Cell(text, "number") for text in headings), Cell("verdict")], rows)
 
 

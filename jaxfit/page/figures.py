@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import matplotlib.style
+import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfit import plot
@@ -105,7 +106,10 @@ def _of_profiles(found: Profiles | None) -> Iterator[Picture]:
         caption = (
             "The best fit with one parameter held. Its interval is where the curve is below the dashed line."
         )
-        yield from _in_parts(caption, plot.profiles, found, found._columns()["parameter"], _PANELS)
+        table, points = found._columns(), np.bincount(found._owners)[found._profiled]
+        verdicts = [(own == "determined", at) for at, own in enumerate(table["verdict"]) if points[at] > 1]
+        names = [table["parameter"][at] for _, at in (sorted(verdicts) if verdicts[_PANELS:] else verdicts)]
+        yield from _in_parts(caption, plot.profiles, found, names, _PANELS)
 
 
 def _of_ensemble(found: Samples | Bootstrap | None) -> Iterator[Picture]:

@@ -67,6 +67,7 @@ def _page(fitted: Fitted, analyses: Any) -> str:
         worries=content.worries(fitted, found),
         lacks=lacks,
         parameters=content.parameters(fitted, found),
+        long=content.LONG,
         fixed={name: content.number(own.lower, 6) for name, own in fitted.parameters.items() if own.fixed},
         conditions=content.conditions(fitted),
         sections=figures.sections(fitted, found),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jaxfit
+from jaxfit.core.errors import InputError
 from jaxfit.study import sources
 from jaxfit.study.problems import TABLES, make_problem
 
@@ -20,6 +21,7 @@ class Loader:
     def __init__(self, problem: str, data: str | None, changes: dict[str, Any]) -> None:
         self._changes, self._directory, self.folder, self._is_strict = changes, Path(), "", False
         self.is_revised = False  # whether options change the problem of a run's folder
+        self._lack = ""  # why it cannot build it
         self.say: Callable[[str], None] = lambda note: None
         self._newly_fixed: dict[str, float] = {}
         kept = {name: own for name, own in changes.items() if name not in _OF_THE_MACHINE}
@@ -30,7 +32,11 @@ class Loader:
         cls, folder: str, manifest: dict, changes: dict[str, Any], advice: str, strict: bool
     ) -> "Loader":
         """If `strict`, files that have changed since the run are refused."""
-        source = sources.source_of(folder, manifest, advice)
+        if not (source := manifest.get("source")):
+            loader = cls("", None, changes)
+            loader.folder, loader.is_revised = folder, bool(changes.keys() - set(_OF_THE_MACHINE))
+            loader._lack = f"{folder}: its run was made from Python, so its problem has no file. {advice}"
+            return loader
         loader = cls(source["problem"], source["data"], _revised(source["changes"], changes))
         loader.source["files"], loader._newly_fixed = source.get("files", {}), changes.get("fix", {})
         loader.is_revised = bool(changes.keys() - set(_OF_THE_MACHINE))
@@ -42,6 +48,8 @@ class Loader:
         return sources.as_stored(self.source) | sources.place_of(folder, self._directory.absolute())
 
     def __call__(self, watched: bool = False) -> Any:
+        if self._lack:
+            raise InputError(self._lack)
         problem, data, changes = self.source["problem"], self.source["data"], self._changes
         with contextlib.chdir(self._directory), contextlib.ExitStack() as stack:
             if changed := sources.changed_files(self.source):

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from jaxfit.core import cache
-from jaxfit.core.errors import InputError
 
 _SYSTEM = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib")
 _watchers: list[set[tuple[str, str, bool]]] = []  # as it was named, its path, and whether only to be read
@@ -125,9 +124,3 @@ def changed_files(source: dict[str, Any]) -> list[str]:
         for name, digest in found.items()
         if digest != source["files"][name]
     ]
-
-
-def source_of(folder: str, manifest: dict[str, Any], advice: str) -> dict[str, Any]:
-    if not manifest.get("source"):
-        raise InputError(f"{folder}: its run was made from Python, so its problem has no file. {advice}")
-    return manifest["source"]

@@ -245,10 +245,10 @@ def test_integers_beside_a_real_number(case):
 @pytest.mark.parametrize("case", named(lambda able: able.constraints, slow=True))
 def test_it_finds_a_small_feasible_corner_and_the_optimum_on_its_edge(case):
     # A five-thousandth of the box is feasible.
-    found = ended(
-        case.suited_to(has_constraints=True), space_of(*BOX), bowl([1, 1, 1])._replace(least_sum=13.95)
-    )
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    # Along the edge, some methods go on gaining next to nothing, so it need not have ended.
+    case = case.suited_to(has_constraints=True)
+    found = ended(case, space_of(*BOX), bowl([1, 1, 1])._replace(least_sum=13.95))
+    assert found.outcome.ending != Ending.FAILED
     assert found.outcome.value < INFEASIBLE <= np.median(found.values[:10])
     assert found.outcome.end.sum() >= 13.95
     assert found.outcome.value == pytest.approx(3 * 3.65**2, abs=max(0.05, 20 * case.accuracy))

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from driver import begin, bowl, search, space_of
+from scipy import stats
 
 from jaxfit.algorithms.de import STRATEGIES, DifferentialEvolution, distinct_partners
 from jaxfit.algorithms.protocol import Ending
@@ -118,3 +119,15 @@ def test_bad_settings(settings, message):
 def test_a_population_may_be_written_as_a_float():
     state = jax.eval_shape(DifferentialEvolution(population=1e2).init, jax.random.key(0), space_of(*BOX))
     assert state.members.shape == (100, 3)
+
+
+def test_a_component_that_leaves_its_bounds_is_mirrored_or_drawn_anew():
+    space, members = space_of(*BOX), np.random.default_rng(0).uniform(4.8, 5, (400, 3))
+    state = begin(DEFAULT, space)._replace(members=members, values=np.ones(400), generation=np.int32(1))
+    mirrored, redrawn = (
+        np.asarray(jax.jit(DifferentialEvolution(boundary=name).ask)(state, space)[1].values.x)
+        for name in ("reflect", "redraw")
+    )
+    new = redrawn[redrawn != mirrored]
+    assert mirrored.min() > 4.6 and 50 < len(new) < 300
+    assert stats.kstest(new, stats.uniform(-5, 10).cdf).pvalue > 0.01

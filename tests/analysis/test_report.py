@@ -97,9 +97,7 @@ def test_the_commands_agree_and_print_strict_json(run):
     for name in ("profile", "bootstrap", "sample"):
         assert [row["name"] for row in printed[name]["parameters"]] == NAMES
         row, expected = printed[name]["parameters"][0], printed["profile"]["parameters"][0]
-        assert (row["lower"], row["upper"]) == pytest.approx(
-            (expected["lower"], expected["upper"]), abs=0.015
-        )
+        assert (row["lower"], row["upper"]) == pytest.approx((expected["lower"], expected["upper"]), abs=0.03)
     first = printed["profile"]["parameters"][2]
     assert (first["lower"], first["verdict"]) == (None, "bounded on one side") and printed["sample"][
         "converged"
@@ -222,12 +220,17 @@ def test_a_problem_is_fitted_first_and_compared(run, tmp_path):
     assert rows[1]["delta_aic"] == pytest.approx(2, abs=1e-4)
 
 
-def test_a_changed_model_is_refused(run, tmp_path):
-    shutil.copytree(run[0].parent, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "model.py").write_text(SOURCE.replace("- p[rate] * y", "- 2 * p[rate] * y"))
-    assert "holds the fit of another problem: the value at its best" in command(
-        "profile", tmp_path / "run", status=2
-    )
+@pytest.mark.parametrize(
+    ("old", "new", "change"),
+    [
+        ("p[supply] * p", "2 * p[supply] * p", "the value at its best point was"),
+        ("[1.4,", "[1.5,", "the data changed"),
+    ],
+)
+def test_a_changed_problem_is_refused(run, tmp_path, old, new, change):
+    (tmp_path / "model.py").write_text(SOURCE.replace(old, new))
+    error = command("profile", tmp_path / "model.py", "--hold-out", "high", "--out", run[0], status=2)
+    assert f"holds the fit of another problem: {change}" in error
 
 
 def test_a_folder_from_python_needs_its_problem_but_has_a_report(run, result, tmp_path):

@@ -91,8 +91,10 @@ def test_islands_may_differ_in_method_and_settings():
         bowl, BOX, "de", islands=4, settings=settings | {"islands.interval": 1}, max_evals=8000
     )
     assert (last_moments(result).evaluations[:3] % [20, 50, 7] == 0).all()
-    # Alone, DE needs far more evaluations to come this close.
-    assert (last_moments(result).best_value < 1e-6).all() and result.fun < 1e-20
+    alone = jaxfit.minimize(
+        bowl, BOX, "de", settings={"population": 20}, max_evals=last_moments(result).evaluations[0]
+    )
+    assert (last_moments(result).best_value < alone.fun / 100).all() and result.fun < 1e-20
 
 
 @pytest.mark.slow
