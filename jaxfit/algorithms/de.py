@@ -44,8 +44,8 @@ class DifferentialEvolution:
         inherit: Where the other components come from: `target` as in the classic method, or `base`
             as in PyBNF.
         tolerance: The search has converged when the members agree to this relative distance.
-        boundary: A component that leaves its bounds is mirrored back with `reflect`, as in PyBNF. With `redraw`
-            it is drawn anew from the start distribution, as in SciPy, which explores more.
+        boundary: A component that leaves its bounds is mirrored back with `reflect`, as in PyBNF. With
+            `redraw` it is drawn anew from the start distribution, as in SciPy, which explores more.
     """
 
     strategy: str = "rand1"
