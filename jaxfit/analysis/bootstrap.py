@@ -22,6 +22,7 @@ from jaxfit.analysis.watch import Watch
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
+from jaxfit.objective.joint import quietly
 from jaxfit.objective.objectives import LIKELIHOODS
 from jaxfit.objective.problem import Problem
 from jaxfit.objective.protocol import Members, Values
@@ -73,6 +74,7 @@ def bootstrap(
                 "the bootstrap draws new measurements, so it needs an objective of jaxfit, and no "
                 "function of your own"
             )
+    fitted.require_smooth("the bootstrap")
     fitted, likelihood = as_likelihood(fitted, "the bootstrap")
     landscape, problem = Landscape(fitted), fitted.measured_problem("the bootstrap")
     require_searchable(landscape, "the bootstrap")
@@ -92,8 +94,16 @@ def bootstrap(
     landscape.tally = np.sum([tally for _, tally, _ in shares], axis=0)
     sets = [one.local.x[:-1] for one in found if math.isfinite(one.local.value)]
     x = np.reshape(sets, (-1, len(landscape.names)))
+    warnings = noise_warnings(fitted, likelihood)
+    if fitted.counts_priors:
+        warnings.insert(
+            0,
+            "The priors pull every replicate to the same place, so intervals are too narrow where they "
+            "matter. Use sample.",
+        )
+        local = Landscape(fitted._replace(problem=quietly(problem, objective="nllh"))).local(landscape.best)
     errors = spread(landscape, factor * local.curvature)[1]
-    warnings = noise_warnings(fitted, likelihood) + undetermined_warning(landscape, errors)
+    warnings += undetermined_warning(landscape, errors)
     warnings += _warnings(landscape, found, x, (1 - level) / 2)
     return Bootstrap(
         **common(

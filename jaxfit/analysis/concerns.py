@@ -8,17 +8,17 @@ import numpy as np
 
 from jaxfit.analysis.comparison import validation
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.likelihood import as_likelihood
+from jaxfit.analysis.likelihood import as_likelihood, without_noise
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import Result, Start
+from jaxfit.objective.objectives import WITHOUT_NOISE
 
 _ON_BOUND = 1e-3  # in decades on log scale; else a share of the range, or of the bound's own size
 _MANY_FAILED = 0.1
 _SAME_NLLH, _SAME_SHARE = 0.1, 1e-3  # by which two searches at one optimum may differ
 _HOP = 0.05  # of the range, in half of the parameters
-_POOR_PREDICTION = 3.0
 
 
 class Concern(NamedTuple):
@@ -44,13 +44,14 @@ def bound_of(parameter: Parameter, value: float) -> str:
 def same_optimum(fitted: Fitted) -> float:
     """The highest value that counts as the best one found again."""
     best = fitted.result.best_value
-    with contextlib.suppress(InputError):
-        likelihood = as_likelihood(fitted, "")[1]
-        if not likelihood.is_scaled:
-            return best + max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(best))
-    # Where the best value is next to 0, the loose tolerance of the searches is what tells them apart.
     first = np.reshape(fitted.result._moments, (-1, 5))[:, 3].max(initial=best)
-    return best + _SAME_SHARE * abs(best) + 1e-6 * (first - best)
+    # Where the best value is next to 0, the loose tolerance of the searches is what tells them apart.
+    tolerance = _SAME_SHARE * abs(best) + min(1e-6 * (first - best), _SAME_SHARE * max(abs(best), 1))
+    with contextlib.suppress(InputError):
+        read, likelihood = as_likelihood(fitted, "")
+        if read.problem is fitted.problem and not likelihood.is_scaled:  # else the value has another unit
+            tolerance = max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(best))
+    return best + tolerance
 
 
 def of_fit(fitted: Fitted) -> list[Concern]:
@@ -139,15 +140,21 @@ def _of_failures(result: Result) -> list[Concern]:
 
 
 def _of_held_out(fitted: Fitted) -> list[Concern]:
+    from scipy import special
+
     parts = fitted.problem._parts.values() if fitted.problem else ()
     if not any(part._arguments["hold_out"] for part in parts):
         return []
     table = {name: np.array(column) for name, column in validation(fitted).items()}
     used = ~table["held_out"]
-    usual = table["chi2"][used].sum() / max(table["measurements"][used].sum(), 1)
-    poor = table["condition"][~used & (table["chi2_per_measurement"] > _POOR_PREDICTION * usual)].tolist()
+    degrees = max(table["measurements"][used].sum() - len(fitted.free), 1)
+    usual = table["chi2"][used].sum() / degrees
+    if usual < 1 and not any(without_noise(part) or part._objective in WITHOUT_NOISE for part in parts):
+        usual, degrees = 1, 1e6  # the noise is stated
+    # Twice the quantile of F, as a prediction also errs by what the parameters do.
+    highest = 2 * usual * special.fdtri(table["measurements"], degrees, 0.99)
+    poor = table["condition"][~used & (table["chi2_per_measurement"] > highest)].tolist()
     text = (
-        f"In {listed(poor)}, chi2 for each measurement is over {_POOR_PREDICTION:g} times that of the "
-        "fitted conditions."
+        f"In {listed(poor)}, the residuals are far larger than the noise of the fitted conditions explains."
     )
     return [Concern("Conditions that were held out are predicted poorly", text)] if poor else []

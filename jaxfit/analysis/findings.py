@@ -1,5 +1,6 @@
 """What the analyses have in common: an interval for each parameter, warnings, and how they are shown."""
 
+import math
 import time
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, Self
@@ -37,6 +38,13 @@ class Findings:
     _best: np.ndarray
     _fit_value: float  # tells whether the fit has gone on since
     _fitted: Fitted | None = field(default=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fitted": None}  # a model can seldom be pickled
+
+    def _is_stale(self, fitted: Fitted) -> bool:
+        """Whether the fit has gone on since."""
+        return math.isfinite(fitted.value) and not math.isclose(self._fit_value, fitted.value, rel_tol=1e-4)
 
     def to_frame(self) -> Any:
         """A DataFrame with a row for each free parameter. Values are on linear scale."""

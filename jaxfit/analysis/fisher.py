@@ -18,6 +18,7 @@ from jaxfit.core.errors import InputError
 _SINGULAR = 1e-10  # an eigenvalue, where the diagonal is 1; differences are good to about its root
 _INVOLVED = 1e-6  # a parameter's share in the directions without information
 _WIDEST = 100.0  # a standard error, in ranges of its parameter
+_MOST_DECADES = 30
 _CLOSE = 0.99
 
 
@@ -46,6 +47,7 @@ class Fisher(Findings):
 
 def fisher(fitted: Fitted, level: float, value_is: str | None) -> Fisher:
     began = time.perf_counter()
+    fitted.require_smooth("the Fisher information")
     fitted, likelihood = as_likelihood(fitted, "the Fisher information", value_is)
     landscape = Landscape(fitted)
     local = landscape.local(landscape.best, exact=True)
@@ -80,7 +82,7 @@ def fisher(fitted: Fitted, level: float, value_is: str | None) -> Fisher:
 
 def spread(landscape: Landscape, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The covariance within the directions that have information, and the standard errors."""
-    diagonal, size = np.diag(information), landscape.space.size
+    diagonal, size = np.diag(information), _ranges(landscape)
     has_effect = diagonal * (_WIDEST * size) ** 2 > 1
     scale = np.where(has_effect, np.where(has_effect, diagonal, 1) ** -0.5, 0)
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
@@ -89,6 +91,17 @@ def spread(landscape: Landscape, information: np.ndarray) -> tuple[np.ndarray, n
     errors = np.sqrt(np.diag(covariance))
     is_free = (np.sum(vectors[:, ~kept] ** 2, axis=1) > _INVOLVED) | (errors > _WIDEST * size)
     return covariance, np.where(is_free, np.inf, errors)
+
+
+def _ranges(landscape: Landscape) -> np.ndarray:
+    """Without bounds, nothing tells a parameter's size, so that is taken generously."""
+    space = landscape.space
+    width = np.where(
+        np.isfinite(space.upper - space.lower),
+        space.upper - space.lower,
+        1e4 * np.maximum(space.size, abs(landscape.best)),
+    )
+    return np.where(landscape.layout.is_log, np.minimum(width, _MOST_DECADES), width)
 
 
 def firmness(landscape: Landscape, local: Local, factor: float = 1.0) -> np.ndarray:

@@ -44,6 +44,21 @@ class Fitted(NamedTuple):
     def data(self) -> Any:
         return self.problem._points.data if self.problem else self.objective.data
 
+    @property
+    def counts_priors(self) -> bool:
+        """Whether the objective holds one that is not flat."""
+        priors = (own.prior for own in self.parameters.values() if own.prior and not own.fixed)
+        return bool(self.problem and self.problem._counts_priors) and any(
+            own.kind != "uniform" for own in priors
+        )
+
+    def require_smooth(self, purpose: str) -> None:
+        if self.objective.traits.is_noisy:
+            raise InputError(
+                f"{purpose} needs slopes, and those of a stochastic model would make intervals too "
+                "narrow; use profile or sample"
+            )
+
     def computing(self) -> contextlib.AbstractContextManager:
         return computing_on(self.problem._device if self.problem else None)
 

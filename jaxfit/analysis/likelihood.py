@@ -19,7 +19,9 @@ _NOISE_MODEL = (
     "Observable(noise='sd') with a parameter 'sd', and use the objective nllh"
 )
 _OWN = (
-    "If its value is a negative log-likelihood or a chi2, say so with value_is or --value-is (nllh or chi2)"
+    "If its value is a negative log-likelihood or a chi2, tell profile, sample or fisher so, with "
+    "value_is or "
+    "--value-is (nllh or chi2)"
 )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fisher import Fisher
+from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
@@ -25,16 +26,16 @@ class Ensemble(NamedTuple):
     is_region: bool = False  # its members outline a confidence region, so a band is their envelope
 
 
-def ensemble_of(findings: Findings, count: int) -> Ensemble:
-    assert findings._fitted
-    fitted, random = findings._fitted, np.random.default_rng(0)
+def ensemble_of(findings: Findings, fitted: Fitted, count: int) -> Ensemble:
+    random = np.random.default_rng(0)
+    if isinstance(findings, Fisher | Bootstrap) and np.isinf(findings._columns()["upper"]).any():
+        message = "The bands leave out what the data do not determine, and may be too narrow. Use samples."
+        warnings.warn(message, stacklevel=3)
     with fitted.computing():
         landscape = Landscape(fitted)
     if isinstance(findings, Fisher):
         values, vectors = np.linalg.eigh(findings._covariance)
         offsets = random.standard_normal((count, len(values))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        if np.isinf(findings._errors).any():
-            warnings.warn("the bands leave out the directions that the data do not determine", stacklevel=3)
         return Ensemble(
             landscape.layout.on_host(
                 np.clip(landscape.best + offsets, landscape.space.lower, landscape.space.upper)
@@ -62,15 +63,18 @@ def dense_times(problem: Problem) -> np.ndarray | None:
     )
 
 
-def changed(problem: Problem, changes: Any) -> Problem:
-    if changes is None:
-        return problem
-    if not isinstance(changes, Mapping):
+def changed(problem: Problem, ensemble: Ensemble, changes: Any) -> tuple[Problem, Ensemble]:
+    """A parameter that no condition sets changes in the ensemble, and so wherever it is read."""
+    if not isinstance(changes or {}, Mapping):
         raise InputError(f"changes must map names to values, as in {{'dose': 5}}, not {changes!r}")
-    numbers = {str(name): as_number(value, f"changes: {name!r}") for name, value in changes.items()}
+    numbers = {str(name): as_number(value, f"changes: {name!r}") for name, value in (changes or {}).items()}
+    theta, parts = ensemble.theta.copy(), problem._parts.values()
+    for place, name in enumerate(problem.parameters):
+        if name in numbers and not any(part._conditions_set(name) for part in parts):
+            theta[:, place] = numbers.pop(name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # that a parameter is no longer read
-        return problem._changed(numbers)
+        return problem._changed(numbers) if numbers else problem, ensemble._replace(theta=theta)
 
 
 def bands(

@@ -56,6 +56,10 @@ class Profiles(Findings):
             self._points, pandas.MultiIndex.from_arrays(index, names=["parameter", "rise"]), self._names
         )
 
+    @property
+    def _finished(self) -> int:
+        return int(np.sum(~np.isnan(self._ends).any(axis=1)))
+
     def _columns(self) -> dict[str, list]:
         return {
             "parameter": [self._names[index] for index in self._profiled],

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfit.analysis.likelihood import without_noise
 from jaxfit.analysis.observations import observed
 from jaxfit.core.errors import InputError
-from jaxfit.objective.joint import quietly
+from jaxfit.objective.joint import Joint, quietly
 from jaxfit.objective.objectives import WITHOUT_NOISE
 from jaxfit.objective.problem import Problem
 
@@ -30,32 +30,45 @@ def with_design(problem: Problem, theta: np.ndarray, times: Any, variables: Any)
     )
 
 
-def with_sd(problem: Problem, sd: float) -> Problem:
-    if len(problem._parts) > 1:
-        raise InputError("noise goes with a problem of one model; make the data of each before you join them")
+def _with_sd(problem: Problem, sd: float) -> Problem:
+    if len(problem._parts) > 1 or problem._bindings:
+        raise InputError("noise goes with a problem of one model and plain tables; this one keeps its own")
     given = problem._given
     stated = given._replace(weight=(given.weight > 0) / sd, has_sd=np.ones(len(given.time), bool))
     return quietly(problem, data=problem._as_data(stated))
 
 
-def synthetic(problem: Problem, theta: np.ndarray, seed: int, is_exact: bool, is_fit: bool) -> Problem:
+def synthetic(problem: Problem, theta: np.ndarray, seed: int, sd: float | None, is_at_fit: bool) -> Problem:
     """Where no noise is stated, a fit's residuals give its level."""
     if not problem._evaluator or not problem._evaluator.objective.count:
         raise InputError(
             "the problem has no data whose design could be repeated, so give the times to measure at"
         )
-    own, noise = observed(problem, theta), 1.0
-    if not is_exact and any(
-        without_noise(part) or part._objective in WITHOUT_NOISE for part in problem._parts.values()
-    ):
-        if not is_fit:
+    problem = _with_sd(problem, sd) if sd else problem
+    own, noise, parts = observed(problem, theta), 1.0, problem._parts.values()
+    if sd:
+        own = own._replace(precisions=np.where(own.precisions > 0, 1 / sd, 0))
+    elif sd is None and any(without_noise(part) or part._objective in WITHOUT_NOISE for part in parts):
+        if not is_at_fit:
             raise InputError("the problem states no noise level; give one as noise=, or 0 for exact data")
         noise = math.sqrt(np.mean(own.residuals[own.counts] ** 2))
-    exact = np.where(own.censored, own.measured, own.predicted)
-    made = problem._remeasured(exact if is_exact else own.redrawn(np.random.default_rng(seed), noise))
-    note = _NOTE.replace("plus", "without") if is_exact else _NOTE
-    for part in (made, *made._parts.values()):
-        part.note = note
+    uncensored = own._replace(censored=np.zeros_like(own.censored))
+    values = own.predicted if sd == 0 else uncensored.redrawn(np.random.default_rng(seed), noise)
+    stays_below = own.censored & (values <= own.measured)
+    made = problem._remeasured(np.where(stays_below, own.measured, values))
+    note = _NOTE.replace("plus", "without") if sd == 0 else _NOTE
     for part in made._parts.values():
-        part._arguments["note"] = note
-    return made
+        part._arguments["note"] = part.note = note
+    made.note = note
+    return made if np.array_equal(stays_below, own.censored) else _censored(made, stays_below)
+
+
+def _censored(problem: Problem, flags: np.ndarray) -> Problem:
+    if not isinstance(problem, Joint):
+        return quietly(problem, data=problem._as_data(problem._given._replace(censored=flags)))
+    ends = np.cumsum([own._points.objective.count for own in problem._problems.values()])
+    pairs = zip(problem._problems.items(), np.split(flags, ends[:-1]), strict=True)
+    return Joint(
+        {label: _censored(own, some) if len(some) else own for (label, own), some in pairs},
+        problem.parameters,
+    )

@@ -50,7 +50,7 @@ def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **
 
 
 def _unfinished_sampling(folder: str, manifest: dict[str, Any]) -> dict[str, Any] | None:
-    if manifest.get("result", {}).get("stop_reason", "running") == "running":
+    if manifest.get("result", {}).get("stop_reason", "running") in ("running", "interrupted"):
         return None
     from jaxfit.study import shelf
 

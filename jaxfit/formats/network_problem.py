@@ -42,13 +42,19 @@ class NetworkModel:
         self.built = build_model(self.network, self._jobs.overrides)
         self._extra = {argument(name): value for name, value in self._jobs.extra.items()}
 
+    def sets(self, name: str) -> bool:
+        """As `Conditions.sets`."""
+        name = self.names.in_model(name) or name
+        return name in self.network.species or any(
+            name in own.periods[0][1] for own in self._experiments.values()
+        )
+
     def changed(self, changes: Mapping[str, float]) -> "NetworkModel":
-        """As `Conditions.changed`."""
+        """A constant that no experiment sets changes in a pre-equilibration too."""
         names = copy.copy(self.names)
         names.extra = dict(names.extra)
         new = {names.target(name, "changes"): tree.number(value) for name, value in changes.items()}
-        stated = {name for own in self._experiments.values() for name in own.periods[0][1]}
-        lasting = {name: new[name] for name in new.keys() - stated - set(self.network.species)}
+        lasting = {name: value for name, value in new.items() if not self.sets(name)}
         experiments = {
             name: Experiment(
                 None if before is None else {**before, **lasting}, [(start, {**first, **new}), *later]
@@ -89,6 +95,9 @@ class NetworkProblem(Problem):
     @property
     def _variables(self) -> list[str]:
         return list(self._observables)
+
+    def _conditions_set(self, name: str) -> bool:
+        return self._source.sets(name)
 
     def _changed(self, changes: Mapping[str, float]) -> Problem:
         changed = copy.copy(self)

@@ -98,21 +98,17 @@ class Conditions:
         names: list[str | None] = [*self.settings] or [None]
         return dict.fromkeys(names, resolved(given))
 
+    def sets(self, name: str) -> bool:
+        """Whether it is a state, or something that a condition sets."""
+        is_state = _sets_state(self.system.model, name, self.parameters)
+        return is_state or any(name in own for own in self.settings.values())
+
     def changed(self, changes: Mapping[str, float], names: Sequence[str]) -> dict[str, Any]:
-        """Arguments of `Problem`. A parameter that no condition sets changes in a pre-equilibration too."""
-        stated = {key for own in self.settings.values() for key in own}
-        lasting = {
-            key: value
-            for key, value in changes.items()
-            if key in self._known
-            and key not in stated
-            and not _sets_state(self.system.model, key, self.parameters)
-        }
+        """Arguments of `Problem`. A pre-equilibration stays as it is."""
         before = {name: self.before.get(name, self.before.get(None)) for name in names}
         return {
             "conditions": {name: self.settings.get(name, {}) | dict(changes) for name in names},
-            "preequilibrate": {name: own | lasting for name, own in before.items() if own is not None}
-            or None,
+            "preequilibrate": {name: own for name, own in before.items() if own is not None} or None,
         }
 
     def arguments(self, theta: Array, names: Sequence[str]) -> Array:

@@ -131,6 +131,10 @@ class Problem:
             plain = "chi2" if residuals or cost or not self._has_noise_model else "posterior"
             self._objective = plain if objective is None else objective
             goal = checked_goal(Goal(self._objective, residuals, cost, penalty, subject_to))
+            if (residuals or cost) and not np.array_equal(self._given.weight, self._measurements.weight):
+                raise InputError(
+                    "hold_out cannot hide measurements from a function of your own; take them out of the data"
+                )
             self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
             asked = np.r_[
                 self._times, self._measurements.time, stated_times(self._arguments["constraints"] or ())
@@ -172,6 +176,9 @@ class Problem:
         objective: Any = self._points.objective
         changed._evaluator = self._points.measuring(objective.data_for(changed._measurements))
         return changed
+
+    def _conditions_set(self, name: str) -> bool:
+        return self._conditions.sets(name)
 
     def _changed(self, changes: Mapping[str, float]) -> "Problem":
         """With more settings in each condition."""

@@ -1,7 +1,7 @@
 """What the report says: the answer, the concerns and the tables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxfit.analysis import concerns
@@ -63,31 +63,30 @@ def answer(fitted: Fitted) -> dict[str, str]:
 
 def worries(fitted: Fitted, found: Mapping[type, Any]) -> list[Concern]:
     """A warning that several analyses share stands once."""
-    profiles, listed_concerns = found.get(Profiles), concerns.of_fit(fitted)
-    if profiles:
-        table = profiles._columns()
-        for verdict in VERDICTS[:2]:
-            if names := [
-                name for name, own in zip(table["parameter"], table["verdict"], strict=True) if own == verdict
-            ]:
-                title = (
-                    f"A parameter is {verdict}"
-                    if len(names) == 1
-                    else f"{len(names)} parameters are {verdict}"
-                )
-                listed_concerns.append(Concern(title, f"{listed(names)}, by the profiles."))
-    texts: dict[str, str] = {}
+    profiles, titles = found.get(Profiles), dict[str, str]()
+    # Bounds have their own entry, and whole profiles know best which parameters are determined.
+    is_profiled = profiles and profiles._finished == len(fitted.free)
+    superseded = ("On a bound", *(("The data do not determine", "Bounds, and not") if is_profiled else ()))
     for kind, own in found.items():
-        # Profiles know better which parameters are determined, and bounds have their own entry.
-        superseded = ("On a bound", *(("The data do not determine", "Bounds, and not") if profiles else ()))
-        texts = {text: NAMES[kind] for text in own.warnings if not text.startswith(superseded)} | texts
-        if math.isfinite(fitted.value) and not math.isclose(own._fit_value, fitted.value, rel_tol=1e-4):
-            texts[
-                f"The fit has gone on since this was made, at the value {own._fit_value:.8g}. Repeat it."
-            ] = NAMES[kind]
-    others = [Concern(title, text) for text, title in texts.items()]
-    is_grave = ("The profiles found a better", "A chain found a better", "The chains have not")
-    return sorted(listed_concerns + others, key=lambda own: not own.text.startswith(is_grave))
+        stale = f"The fit has gone on since this was made, at the value {own._fit_value:.8g}. Repeat it."
+        for text in [stale] * own._is_stale(fitted) + own.warnings:
+            if not text.startswith(superseded):
+                titles.setdefault(text, NAMES[kind])
+    everything = [
+        *concerns.of_fit(fitted),
+        *_of_verdicts(profiles),
+        *(Concern(title, text) for text, title in titles.items()),
+    ]
+    grave = ("The profiles found a better", "A chain found a better", "The chains have not")
+    return sorted(everything, key=lambda own: not own.text.startswith(grave))
+
+
+def _of_verdicts(profiles: Profiles | None) -> Iterator[Concern]:
+    verdicts = profiles.to_frame().verdict.to_dict() if profiles else {}
+    for verdict in VERDICTS[:2]:
+        if names := [name for name, own in verdicts.items() if own == verdict]:
+            subject = "A parameter is" if len(names) == 1 else f"{len(names)} parameters are"
+            yield Concern(f"{subject} {verdict}", f"{listed(names)}, by the profiles.")
 
 
 def parameters(fitted: Fitted, found: Mapping[type, Any]) -> Table:

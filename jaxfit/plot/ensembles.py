@@ -102,7 +102,7 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = N
     """The draws of up to eight chains. By default, of the twelve parameters with the highest R-hat."""
     if not isinstance(run, Samples):
         fitted = opened(run)
-        run = shelf.stored(fitted, Samples) or uncertainty.sample(fitted)
+        run = shelf.current(fitted, Samples) or uncertainty.sample(fitted)
     found = _ensemble(run)
     r_hat = np.nan_to_num(found._diagnosis[0], nan=np.inf)
     usual = [found._names[index] for index in sorted(np.argsort(-r_hat, kind="stable")[:_MOST_TRACED])]

@@ -21,7 +21,7 @@ def profiles(run: Any, *, parameters: Sequence[str] | None = None, figure: Any =
     """
     if not isinstance(run, Profiles):
         fitted = opened(run)
-        run = shelf.stored(fitted, Profiles) or uncertainty.profile(fitted, parameters)
+        run = shelf.current(fitted, Profiles) or uncertainty.profile(fitted, parameters)
     table = run._columns()
     names = canvas.chosen(parameters, table["parameter"], "profiled parameter")
     axes = canvas.grid(len(names), figure)

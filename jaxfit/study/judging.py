@@ -18,7 +18,7 @@ from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.problem import Problem
 from jaxfit.study import shelf
 from jaxfit.study.opening import opened
-from jaxfit.study.uncertainty import bootstrap
+from jaxfit.study.uncertainty import bootstrap, sample
 
 
 def predict(
@@ -38,7 +38,7 @@ def predict(
 
     Args:
         ensemble: The outcome of `sample`, `bootstrap`, `profile` or `fisher`. A fit stands for its stored
-            samples or bootstrap, or else for a new bootstrap.
+            samples or bootstrap, or else for a new one; with priors or random events, for new samples.
         sets: A table of parameter sets of your own. `ensemble` is then a fit or a `Problem`.
         changes: New values of parameters, of what conditions set, or of initial states: a dose, a knock-out.
         level: By default that of the ensemble, or 0.95.
@@ -49,17 +49,20 @@ def predict(
         problem, own = _own_ensemble(ensemble, sets)
     else:
         found = ensemble if isinstance(ensemble, Findings) else default_ensemble(opened(ensemble))
-        problem, own = _problem_of(opened(found)), prediction.ensemble_of(found, members)
+        fitted = opened(found)
+        problem, own = _problem_of(fitted), prediction.ensemble_of(found, fitted, members)
         if own.is_region and level not in (None, found.level):
             raise InputError("the band of profiles has their level; profile again with that one")
         level = found.level if level is None else level
     level = as_level(0.95 if level is None else level)
-    return prediction.bands(prediction.changed(problem, changes), own, level, times, condition, variables)
+    return prediction.bands(*prediction.changed(problem, own, changes), level, times, condition, variables)
 
 
 def default_ensemble(fitted: Fitted) -> Findings:
-    stored = (shelf.stored(fitted, kind) for kind in (Samples, Bootstrap))
-    return next((own for own in stored if own and len(own._sets)), None) or bootstrap(fitted)
+    for kind in (Samples, Bootstrap):
+        if (found := shelf.current(fitted, kind)) and len(found._sets):
+            return found
+    return sample(fitted) if fitted.counts_priors or fitted.objective.traits.is_noisy else bootstrap(fitted)
 
 
 def _problem_of(fitted: Fitted) -> Problem:
@@ -139,7 +142,5 @@ def synthetic(
         raise InputError(f"noise must be 0 or more, not {noise!r}")
     if times is not None or variables is not None:
         own = synthesis.with_design(own, theta[0], times, variables)
-    own = synthesis.with_sd(own, noise) if noise else own
-    return synthesis.synthetic(
-        own, theta[0], seed, noise == 0, is_fit and point is None and times is None and not variables
-    )
+    is_at_fit = is_fit and point is None and times is None and not variables
+    return synthesis.synthetic(own, theta[0], seed, noise, is_at_fit)

@@ -41,7 +41,10 @@ def opened(run: Any) -> Fitted:
     if isinstance(run, Fitted):
         return run
     if isinstance(run, Findings):
-        assert run._fitted
+        if run._fitted is None:
+            raise InputError(
+                "this outcome is a copy, and has lost its fit. Use the original, or the run's folder"
+            )
         return run._fitted
     result = as_result(run)
     if not result._has_point or any(map(math.isnan, result.best_parameters.values())):

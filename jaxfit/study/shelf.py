@@ -11,7 +11,6 @@ from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profiles import Profiles
-from jaxfit.analysis.sampling.options import Options
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.errors import InputError
 from jaxfit.runtime.archive import Archive, Format, damaged, read_archive, write_archive
@@ -26,9 +25,8 @@ def _format(kind: type) -> Format:
     return Format(f"jaxfit {STEMS[kind]}", 1)
 
 
-def name_for(kind: type, options: Any) -> str:
+def name_for(kind: type, options: Any, method: str = "") -> str:
     """Other options have another file, so that nothing is lost."""
-    method = options.method if isinstance(options, Options) else None
     digest = hashlib.sha256(json.dumps(options, sort_keys=True).encode()).hexdigest()[:8]
     return "-".join(filter(None, [STEMS[kind], method, digest]))
 
@@ -41,15 +39,30 @@ def read(folder: str, kind: type, name: str) -> Archive | None:
     return read_archive(Path(folder, f"{name}.npz"), _format(kind)) if holds(folder, name) else None
 
 
-def newest(folder: str | None, kind: type) -> Path | None:
+def _newest_first(folder: str | None, kind: type) -> list[Path]:
     paths = Path(folder).glob(f"{STEMS[kind]}-*.npz") if folder else ()
-    return max(paths, key=lambda path: path.stat().st_mtime_ns, default=None)
+    return sorted(paths, key=lambda path: -path.stat().st_mtime_ns)
 
 
-def stored(fitted: Fitted, kind: Any) -> Any:
-    """The newest analysis of that kind, or None."""
-    if not (path := newest(fitted.folder, kind)):
+def stored(fitted: Fitted, kind: type) -> Any:
+    """The newest analysis of that kind, or None. Of profiles, the one that has finished the most."""
+    paths = _newest_first(fitted.folder, kind)[: None if kind is Profiles else 1]
+    found = [_opened(path, kind, fitted) for path in paths]
+    if kind is Profiles:
+        found.sort(key=lambda own: (own._is_stale(fitted), -own._finished))
+    return found[0] if found else None
+
+
+def current(fitted: Fitted, kind: type) -> Any:
+    """As `stored`, unless the fit has gone on since. It gives its warnings again."""
+    if not (found := stored(fitted, kind)) or found._is_stale(fitted):
         return None
+    for text in found.warnings:
+        warnings.warn(text, stacklevel=3)
+    return found
+
+
+def _opened(path: Path, kind: Any, fitted: Fitted) -> Any:
     try:
         found = kind._from_stored(read_archive(path, _format(kind)))
     except KeyError:
@@ -61,8 +74,8 @@ def stored(fitted: Fitted, kind: Any) -> Any:
 
 def unfinished_sampling(folder: str) -> dict[str, Any] | None:
     """The arguments with which the newest goes on, if a signal or a crash has stopped it."""
-    path = newest(folder, Samples)
-    manifest = read_archive(path, _format(Samples)).manifest if path else {}
+    paths = _newest_first(folder, Samples)
+    manifest = read_archive(paths[0], _format(Samples)).manifest if paths else {}
     if manifest.get("stop_reason") not in ("running", "interrupted"):
         return None
     return manifest["options"] | manifest["goal"]

@@ -62,7 +62,9 @@ def sample(
     options = checked(method, chains, warmup, seed, value_is, settings)
     max_time = None if max_time is None else as_positive(max_time, "max_time")
     goal = Goal(None if draws is None else as_count(draws, "draws"), as_level(level), max_time)
-    fitted, world, name, keeping = opened(run), current_world(), shelf.name_for(Samples, options), Keeping()
+    fitted, world, keeping = opened(run), current_world(), Keeping()
+    # If the fit has gone on, the old chains may be in another mode.
+    name = shelf.name_for(Samples, [options, fitted.theta.tolist()], method)
     if len(set(world.from_each((name, goal, *fitted.free)))) > 1:
         raise InputError(
             "the ranks sample together, but their options differ. For separate runs, set JAXFIT_MPI=0"

@@ -189,3 +189,31 @@ def test_noise_that_the_residuals_belie_is_told():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call(linear_fit())
+
+
+def test_an_outcome_can_be_pickled_without_its_model():
+    found = jaxfit.fisher(linear_fit())
+    copied = pickle.loads(pickle.dumps(found))
+    assert copied.to_frame().equals(found.to_frame())
+    with pytest.raises(InputError, match="lost its fit"):
+        jaxfit.predict(copied)
+
+
+@pytest.mark.slow
+def test_a_prior_does_not_pass_for_data_in_a_bootstrap():
+    problem = product_fit()._origin.subject
+    known = jaxfit.Parameter(0.1, 10, prior=jaxfit.Prior("normal", 1, 0.2))
+    result = fit(problem.replace(parameters={**problem.parameters, "b": known}))
+    found = quietly(jaxfit.bootstrap, result, replicates=20)
+    assert "priors pull" in found.warnings[0] and np.isinf(found.to_frame().upper).tolist() == [
+        True,
+        True,
+        False,
+    ]
+
+
+@pytest.mark.slow
+def test_a_narrow_start_distribution_does_not_make_a_parameter_undetermined():
+    unbounded = jaxfit.Parameter(distribution=jaxfit.Uniform(0, 1))
+    result = jaxfit.minimize(lambda x: ((x[0] - 1e4) / 300) ** 2, [unbounded], "lbfgs", starts=1, x0=[1e4])
+    assert jaxfit.fisher(result, value_is="chi2").to_frame().standard_error["x0"] == pytest.approx(300)

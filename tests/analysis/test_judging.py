@@ -11,6 +11,8 @@ from scipy import stats
 
 import jaxfit
 from jaxfit import InputError, Observable
+from jaxfit.analysis.concerns import of_fit
+from jaxfit.study.opening import opened
 
 pytestmark = pytest.mark.xdist_group("intervals")
 DOSES = {"low": 1.0, "mid": 2.0, "high": 4.0}
@@ -192,3 +194,37 @@ def test_joint_problems_are_analysed_as_their_data_together():
         np.testing.assert_allclose(*tables, atol=1e-3)
     made = (jaxfit.synthetic(run).evaluate(joint).value for run in (joint, linear_fit()))
     assert next(made) == pytest.approx(next(made), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_knock_out_reaches_the_conditions_that_name_the_parameter():
+    problem = jaxfit.Problem(
+        UPTAKE, parameters={"v": 2, "own": 0.5}, conditions={"a": {"k": "own", "dose": 1}}
+    )
+    assert jaxfit.predict(problem, {}, changes={"own": 0}, times=[3])["median"][0] == pytest.approx(6)
+
+
+@pytest.mark.slow
+def test_synthetic_data_are_censored_anew_and_take_a_given_noise_whatever_the_objective():
+    data, parameters = {"time": [1, 9], "y": ["<5", "<5"], "y_SD": [0.1] * 2}, {"v": 1, "k": 0, "dose": 1}
+    table = jaxfit.synthetic(jaxfit.Problem(UPTAKE, data, parameters), noise=0).measurements
+    np.testing.assert_allclose(table[["measurement", "lod"]], [[5, 5], [9, np.nan]])
+    problem = jaxfit.Problem(UPTAKE, {"time": [1] * 500, "y": [1] * 500}, parameters, objective="sos")
+    assert jaxfit.synthetic(problem, noise=0.2).measurements.measurement.std() == pytest.approx(0.2, rel=0.1)
+
+
+def test_a_function_of_the_users_would_see_what_is_held_out():
+    data = {"condition": ["a", "b"], "time": [1, 1], "y": [1, 2]}
+    with pytest.raises(InputError, match="hold_out cannot hide"):
+        jaxfit.Problem(
+            UPTAKE, data, {"v": 1, "k": 0, "dose": 1}, hold_out="b", residuals=lambda run, p: run.predicted
+        )
+
+
+@pytest.mark.slow
+def test_a_model_that_is_right_is_seldom_said_to_predict_poorly():
+    alarms = [
+        any("predicted poorly" in own.title for own in of_fit(opened(run)))
+        for run in [held_out_fit(), *(fit(jaxfit.synthetic(held_out_fit(), seed=seed)) for seed in range(20))]
+    ]
+    assert alarms[0] and sum(alarms[1:]) <= 2

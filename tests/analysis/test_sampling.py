@@ -226,3 +226,23 @@ def test_arviz_gets_the_draws_and_agrees_with_our_diagnostics():
         assert table.ess_tail[name] == pytest.approx(
             float(arviz.ess(exported, method="tail")[name]), rel=0.03
         )
+
+
+@SLOW
+def test_chains_begin_in_a_corner_of_a_bound_and_a_constraint():
+    result = jaxfit.minimize(
+        lambda x: 3 * (x[1] - x[0]), [(0, 2)] * 2, "de", subject_to=lambda x: x.sum() - 1
+    )
+    draws = quietly(jaxfit.sample, result, value_is="nllh", draws=1000).draws
+    a, b = np.random.default_rng(0).random((2, 10**6))
+    weights = (a + b <= 1) * np.exp(3 * (a - b))
+    assert draws.sum(axis=1).max() <= 1
+    np.testing.assert_allclose(draws.mean(), [np.average(own, weights=weights) for own in (a, b)], atol=0.015)
+
+
+def test_chains_begin_anew_once_the_fit_has_gone_on(tmp_path):
+    problem = linear_fit()._origin.subject
+    for budget in (300, 3000):
+        result = jaxfit.fit(problem, "lm", starts=4, max_evals=budget // 10, out=tmp_path, resume=True)
+        quietly(jaxfit.sample, result, draws=5, warmup=5)
+    assert len(list(tmp_path.glob("samples-*.npz"))) == 2

@@ -177,11 +177,14 @@ def _of_convergence(names: list[str], diagnosis: Diagnosis, kept: int) -> list[s
     if diagnosis.converged.all():
         return []
     lagging = [name for name, is_done in zip(names, diagnosis.converged, strict=True) if not is_done]
+    figures = (
+        f"R-hat is up to {diagnosis.r_hat.max():.3f} (at most {HIGHEST_R_HAT} is wanted), and the effective "
+        f"sample size down to {np.minimum(*diagnosis[1:]).min():.0f} (at least {FEWEST_EFFECTIVE})"
+        if np.isfinite(diagnosis).all()
+        else "They are too short to judge, or have hardly moved"
+    )
+    advice = "Ask for more draws, or use pt if there may be several modes."
     return [
-        "The chains have not converged, so do not trust the intervals. R-hat is up to "
-        f"{diagnosis.r_hat.max():.3f} "
-        f"(at most {HIGHEST_R_HAT} is wanted), and the effective sample size down to "
-        f"{np.minimum(*diagnosis[1:]).min():.0f} (at least {FEWEST_EFFECTIVE}); see {listed(lagging)}. "
-        "Ask for more "
-        "draws, or use pt if there may be several modes."
+        f"The chains have not converged, so do not trust the intervals. {figures}; see {listed(lagging)}. "
+        f"{advice}"
     ]

@@ -18,6 +18,7 @@ from jaxfit.core.errors import InputError
 _WINDOWS = (0.03, 0.07, 0.14, 0.25, 0.45, 0.85)
 _DISPERSION = 2.0  # of the starts, in standard errors; R-hat needs them wider than the posterior
 _RIVAL = 6.0  # the negative log-likelihood by which another optimum may be worse and still get chains
+_ATTEMPTS = 24  # to place a chain, each closer to its centre
 _MOST_TEMPERATURES = 24
 _FLAT = math.pi / math.sqrt(3)  # the SD of a flat density between two bounds, in open coordinates
 
@@ -113,24 +114,26 @@ def starts(
             landscape, np.clip(rivals, space.lower + first.margin, space.upper - first.margin)
         )[0]
         centres[1::2] = z[np.arange(shape[0] // 2) % len(z), None]
-    offsets = _DISPERSION * random.standard_normal(centres.shape) @ first.root.T
     found = place(centres)
-    centres = np.where(np.isfinite(found.at.likelihood)[..., None], centres, first.z)
-    found = place(centres)
-    if not np.isfinite(found.at.likelihood).all():
-        raise InputError(
-            "the posterior has no density at the best parameters of the fit, so no chain can begin there"
-        )
     highest = found.at.likelihood + found.at.rest + 5 + _DISPERSION**2 * size
     is_placed = np.zeros(shape, bool)
-    for halvings in range(12):
-        z = centres + offsets / 2**halvings
+    for attempt in range(_ATTEMPTS):
+        z = centres + _DISPERSION * 0.7**attempt * random.standard_normal(centres.shape) @ first.root.T
         tried = place(z if posterior.is_open else np.clip(z, space.lower, space.upper))
         takes = ~is_placed & (tried.at.likelihood + tried.at.rest < highest)
         found = jax.tree.map(lambda new, old, takes=takes: np.where(takes.T, new.T, old.T).T, tried, found)
         if (is_placed := is_placed | takes).all():
             break
-    return found
+    # A centre that has been moved off a bound may break a constraint, so such a chain joins another.
+    is_sound = np.isfinite(found.at.likelihood).ravel()
+    if not is_sound.any():
+        raise InputError(
+            "the posterior has no density about the best parameters of the fit, so no chain can begin"
+        )
+    rows = np.where(is_sound, np.arange(is_sound.size), np.resize(np.flatnonzero(is_sound), is_sound.size))
+    return jax.tree.map(
+        lambda own: own.reshape(is_sound.size, *own.shape[2:])[rows].reshape(own.shape), found
+    )
 
 
 def rivals_of(landscape: Landscape, energy: Energy, mode: Local, first: Guess) -> np.ndarray:
