@@ -154,7 +154,5 @@ def _of_held_out(fitted: Fitted) -> list[Concern]:
     # Twice the quantile of F, as a prediction also errs by what the parameters do.
     highest = 2 * usual * special.fdtri(table["measurements"], degrees, 0.99)
     poor = table["condition"][~used & (table["chi2_per_measurement"] > highest)].tolist()
-    text = (
-        f"In {listed(poor)}, the residuals are far larger than the noise of the fitted conditions explains."
-    )
+    text = f"In {listed(poor)}, the residuals are far larger than their noise explains."
     return [Concern("Conditions that were held out are predicted poorly", text)] if poor else []

@@ -99,8 +99,7 @@ def common(landscape: Landscape, level: float, warnings: list[str], began: float
     if landscape.objective.traits.is_noisy:
         warnings.append(
             "The model is stochastic, and one fixed set of its random numbers was used. The intervals "
-            "hold only "
-            "if more replicates would change little."
+            "hold only if more replicates would change little."
         )
     if sum(failures.values()) > _MANY_FAILED * evaluations:
         warnings.append(

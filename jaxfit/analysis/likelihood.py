@@ -20,8 +20,7 @@ _NOISE_MODEL = (
 )
 _OWN = (
     "If its value is a negative log-likelihood or a chi2, tell profile, sample or fisher so, with "
-    "value_is or "
-    "--value-is (nllh or chi2)"
+    "value_is or --value-is (nllh or chi2)"
 )
 
 
@@ -66,18 +65,12 @@ def as_likelihood(
         raise InputError(f"{purpose} needs a likelihood, and the cost is your own function. {_OWN}")
     parts = list(problem._parts.values())
     factors = [_factor(part, fitted, purpose, needs_noise) for part in parts]
-    if (
-        len({1.0 if math.isnan(own) else own for own in factors}) > 1
-        or len(set(map(math.isnan, factors))) > 1
-    ):
-        if (
-            not all(part._objective not in LIKELIHOODS for part in parts)
-            or len({own._objective for own in parts}) > 1
-        ):
+    if len(np.unique(factors)) > 1:
+        if len({part._objective for part in parts}) > 1:
             raise InputError(
                 f"{purpose} needs a likelihood, and the joint problems have unlike objectives. {_NOISE_MODEL}"
             )
-        factors = [math.nan]
+        factors = [math.nan]  # only some of them have SDs
     if any(part._objective in ("rmsd", *CRITERIA) for part in parts):
         if len(parts) > 1:
             raise InputError(

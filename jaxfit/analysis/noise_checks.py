@@ -24,8 +24,7 @@ def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> list[str]:
     if likelihood.is_scaled:
         return [
             "No noise level is given, so one is estimated from the residuals. It takes the noise to be "
-            "normal, "
-            "and alike for all measurements as they are weighted."
+            "normal, and alike for all measurements as they are weighted."
         ]
     parts = fitted.problem._parts.values() if fitted.problem else ()
     lacking = [name for part in parts if part._objective in LIKELIHOODS for name in without_noise(part)]

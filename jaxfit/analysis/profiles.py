@@ -95,8 +95,7 @@ def profile(
         warnings.insert(
             0,
             f"The profiles found a better optimum than the fit: {lowest.value:.10g}, against "
-            f"{survey.fit_value:.10g}. "
-            "The intervals are about the better one. Fit again from there.",
+            f"{survey.fit_value:.10g}. The intervals are about the better one. Fit again from there.",
         )
     if unsound := [landscape.names[own.index] for own in survey.branches if not own.is_sound]:
         warnings.append(

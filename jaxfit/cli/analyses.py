@@ -154,7 +154,7 @@ def _write_arviz(path: str, samples: Any) -> None:
         samples.to_arviz().to_netcdf(path)
     except InputError:
         raise
-    except (OSError, ValueError) as error:
+    except (ImportError, OSError, ValueError) as error:
         raise InputError(f"{path}: it cannot be written ({error})") from None
 
 
@@ -197,7 +197,10 @@ def compare(folders: tuple[str, ...], as_json: bool, **machine: Any) -> int:
     prepare_machine(machine)
     with output.users_output_aside():
         table = jaxfit.compare(list(folders)).reset_index().to_dict("list")
-    output.show_json({"runs": _rows(table)}) if as_json else output.show(display.as_text([], table))
+    if as_json:
+        output.show_json({"runs": _rows(table)})
+    else:
+        output.show(display.as_text([], table))
     return 0
 
 
@@ -211,5 +214,8 @@ def report(load: Loader, out: str | None, as_json: bool) -> int:
         raise InputError("a report goes into a run's folder; name that, or one for a new fit with --out")
     with together(), output.users_output_aside():
         path = jaxfit.report(_fit_of(load, out, is_needed=False) if out else load.folder)
-    output.show_json({"report": str(path)}) if as_json else output.show(str(path))
+    if as_json:
+        output.show_json({"report": str(path)})
+    else:
+        output.show(str(path))
     return 0

@@ -3,13 +3,14 @@
 import os
 import warnings
 from dataclasses import replace
-from importlib import metadata, resources
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
+from jaxfit.api.storing import versions
 from jaxfit.core.errors import InputError
 from jaxfit.page import content
 from jaxfit.runtime.archive import replacing
@@ -72,7 +73,7 @@ def _page(fitted: Fitted, analyses: Any) -> str:
         conditions=content.conditions(fitted),
         sections=figures.sections(fitted, found),
         summaries=["\n".join(own._summary()) for own in (fitted.result, *found.values())],
-        version=metadata.version("jaxfit"),
+        version=versions().get("jaxfit", ""),
     )
 
 

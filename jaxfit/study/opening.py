@@ -53,10 +53,7 @@ def opened(run: Any) -> Fitted:
     if parameters is None and folder:
         return _of_folder(result, subject, folder)
     if parameters is None:
-        lack = (
-            "this result is a copy, and has lost its problem. Use the original, or jaxfit.load(folder, "
-            "problem)"
-        )
+        lack = "this result is a copy, and has lost its problem. Use the original, or its folder"
         return Fitted(result, dict.fromkeys(result.best_parameters, Parameter()), None, lack=lack)
     if isinstance(subject, Problem):
         return Fitted(result, parameters, subject, folder=folder)
@@ -68,10 +65,7 @@ def _of_folder(result: Result, problem: Any, folder: str) -> Fitted:
     declared = sameness.as_declared(manifest["problem"])
     try:
         if problem is None:
-            advice = (
-                f"Give the problem too, as in jaxfit.load({folder!r}, problem), or name it with --out "
-                f"{folder}"
-            )
+            advice = f"Give the problem too: jaxfit.load({folder!r}, problem), or PROBLEM --out {folder}"
             problem = Loader.of_run(folder, manifest, {}, advice, strict=False)()
     except InputError as error:
         return Fitted(result, declared, None, lack=str(error), folder=folder)
@@ -110,6 +104,6 @@ def _require_same(folder: str, stored: dict[str, Any], problem: Problem, result:
     if math.isnan(result.best_value) or problem._points.objective.traits.is_noisy:
         return
     value = problem._evaluate(result.best_parameters, details=True).value[0]
-    sizes = [abs(row[3]) for row in result._moments]
-    if not math.isclose(value, result.best_value, rel_tol=_SAME, abs_tol=1e-9 * max(sizes, default=0)):
+    next_to_nothing = min(1e-9 * max((abs(row[3]) for row in result._moments), default=0), _SAME)
+    if not math.isclose(value, result.best_value, rel_tol=_SAME, abs_tol=next_to_nothing):
         raise refuse(f"the value at its best point was {result.best_value:.10g}, and is {value:.10g} now")

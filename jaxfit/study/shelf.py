@@ -31,12 +31,12 @@ def name_for(kind: type, options: Any, method: str = "") -> str:
     return "-".join(filter(None, [STEMS[kind], method, digest]))
 
 
-def holds(folder: str, name: str) -> bool:
+def _holds(folder: str, name: str) -> bool:
     return Path(folder, f"{name}.npz").exists()
 
 
 def read(folder: str, kind: type, name: str) -> Archive | None:
-    return read_archive(Path(folder, f"{name}.npz"), _format(kind)) if holds(folder, name) else None
+    return read_archive(Path(folder, f"{name}.npz"), _format(kind)) if _holds(folder, name) else None
 
 
 def _newest_first(folder: str | None, kind: type) -> list[Path]:
@@ -87,6 +87,13 @@ def write(folder: str, kind: type, name: str, archive: Archive) -> None:
         write_archive(Path(folder, f"{name}.npz"), _format(kind), archive)
     except OSError as error:
         warnings.warn(f"{folder}: the {STEMS[kind]} could not be saved ({error.strerror})", stacklevel=2)
+
+
+def keep(folder: str, name: str, findings: Findings) -> None:
+    """One that was cut short does not take the place of an earlier one."""
+    if findings.stop_reason == "finished" or not _holds(folder, name):
+        write(folder, type(findings), name, findings._as_stored())
+        write_tables(folder, name, findings)
 
 
 def write_tables(folder: str, name: str, findings: Findings) -> None:

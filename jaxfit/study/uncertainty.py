@@ -76,7 +76,9 @@ def sample(
         with watch.signals.at_once(world.size == 1):
             sampling = Sampling(fitted, options, goal, keeping, watch, world)
         found = sampling.run()
-    found = _handed_over(found, fitted, name, is_saved=True)
+    if folder and world.rank == 0:
+        shelf.write_tables(folder, name, found)
+    found = _handed_over(found, fitted)
     if watch.signals.stop == signal.SIGTERM:
         raise Terminated(found)
     return found
@@ -139,17 +141,11 @@ def fisher(run: Any, *, level: float = 0.95, value_is: str | None = None) -> Fis
         return _handed_over(information.fisher(fitted, level, value_is), fitted)
 
 
-def _handed_over(found: _Found, fitted: Fitted, name: str = "", is_saved: bool = False) -> _Found:
+def _handed_over(found: _Found, fitted: Fitted, name: str = "") -> _Found:
+    """With a `name`, it is kept in the run's folder."""
     if current_world().rank == 0:
-        # One that was cut short must not take the place of a whole one.
-        if (
-            name
-            and fitted.folder
-            and (is_saved or found.stop_reason == "finished" or not shelf.holds(fitted.folder, name))
-        ):
-            if not is_saved:
-                shelf.write(fitted.folder, type(found), name, found._as_stored())
-            shelf.write_tables(fitted.folder, name, found)
+        if name and fitted.folder:
+            shelf.keep(fitted.folder, name, found)
         for text in found.warnings:
             warnings.warn(text, stacklevel=3)
     return replace(found, _fitted=fitted)

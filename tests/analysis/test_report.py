@@ -257,3 +257,15 @@ def test_the_analyses_of_format_version_1_open_whole_and_the_chains_go_on(tmp_pa
     assert command("resume", tmp_path / "run", "--json")["draws"] == 40 > len(before.loc[0]) > 0
     after = quietly(shelf.stored, fitted, jaxfit.Samples).draws
     assert after.loc[before.index].equals(before)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("arviz"), reason="the extra 'sampling' is absent")
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_draws_are_written_for_arviz(tmp_path):
+    import arviz
+
+    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
+    options = "--chains", 2, "--warmup", 20, "--draws", 10, "--arviz", tmp_path / "draws.nc", "--json"
+    printed = command("sample", tmp_path / "run", *options)["parameters"][0]
+    draws = arviz.from_netcdf(tmp_path / "draws.nc").posterior["k"]
+    assert draws.shape == (2, 10) and float(draws.mean()) == pytest.approx(printed["mean"])

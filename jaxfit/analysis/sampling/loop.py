@@ -45,18 +45,12 @@ class Sampling:
         self, fitted: Fitted, options: Options, goal: Goal, keeping: Keeping, watch: Watch, world: World
     ) -> None:
         fitted, likelihood = as_likelihood(fitted, "sampling", options.value_is, needs_noise=True)
-        self._options, self._goal, self._save, self._watch, self._world = (
-            options,
-            goal,
-            keeping.save,
-            watch,
-            world,
-        )
+        self._options, self._goal, self._save = options, goal, keeping.save
+        self._watch, self._world = watch, world
         self._landscape = landscape = Landscape(fitted)
         self._factor, self._of_noise = likelihood.factor, noise_warnings(fitted, likelihood)
-        if options.method == "nuts" and (
-            landscape.objective.traits.is_noisy or landscape.objective.traits.has_constraints
-        ):
+        traits = landscape.objective.traits
+        if options.method == "nuts" and (traits.is_noisy or traits.has_constraints):
             raise InputError(
                 "nuts needs a smooth posterior, without random events or subject_to; use am or pt"
             )
@@ -156,14 +150,11 @@ class Sampling:
         return warnings
 
     def _of_fit(self, energy: np.ndarray) -> list[str]:
-        """Where the objective holds priors, its value and the energies differ by more than a constant."""
-        fitted = self._landscape.fitted
-        has_priors = (
-            fitted.problem
-            and fitted.problem._counts_priors
-            and any(own.prior for own in fitted.parameters.values())
-        )
-        if has_priors or not energy.size or not energy.min() < self._factor * fitted.value - _BETTER:
+        fitted, problem = self._landscape.fitted, self._landscape.fitted.problem
+        if problem and problem._counts_priors and any(own.prior for own in fitted.parameters.values()):
+            return []  # then the value is no likelihood alone
+        is_noisy = fitted.objective.traits.is_noisy
+        if is_noisy or not energy.min(initial=math.inf) < self._factor * fitted.value - _BETTER:
             return []
         return [
             f"A chain found a better optimum than the fit: {energy.min() / self._factor:.10g}, against "
