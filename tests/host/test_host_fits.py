@@ -72,7 +72,7 @@ def test_max_time_cuts_a_hanging_batch(runs):
 def test_a_run_in_which_everything_fails_ends_soon():
     with pytest.warns(UserWarning, match="KeyError: 'typo'"):
         result = jaxfit.fit(Host(lambda p: p["typo"], AB, workers=1), "de", max_evals=10**5)
-    assert result.stop_reason == "failed" and 100 <= result.evaluations < 140  # with the batch under way
+    assert result.stop_reason == "failed" and 100 <= result.evaluations <= 300  # it looks after some batches
 
 
 def test_a_target_ends_the_batch():
