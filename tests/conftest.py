@@ -1,5 +1,7 @@
+import gc
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -11,14 +13,22 @@ settings.load_profile("quick")
 ROOT = Path(__file__).parents[1]
 
 
+def quick_compiling():
+    """Most of the tests' time goes into compiling, and this halves it. The benchmarks' samples go without."""
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    if version("jaxlib").startswith("0.10."):  # an unknown flag would abort
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    return {"XLA_FLAGS": flags, "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
+
+
 def pytest_configure(config):
     """One empty compilation cache serves the whole run, its workers and its subprocesses."""
+    gc.set_threshold(200_000, 20, 100)
     if hasattr(config, "workerinput"):
         return
     folder, patch = tempfile.TemporaryDirectory(prefix="jaxfit-cache-"), pytest.MonkeyPatch()
-    patch.setenv("JAXFIT_CACHE", folder.name)
-    # Most of the tests' time goes into compiling, and this saves a third. The benchmarks' samples go without.
-    patch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    for name, value in (quick_compiling() | {"JAXFIT_CACHE": folder.name}).items():
+        patch.setenv(name, value)
     config.add_cleanup(folder.cleanup)
     config.add_cleanup(patch.undo)
 
