@@ -24,17 +24,23 @@ def arguments(description: str | None, cap: float = 900) -> argparse.ArgumentPar
 
 
 def start(parser: argparse.ArgumentParser, **environment: str) -> argparse.Namespace:
-    """Parse the options, and go on with one core and with these environment variables."""
+    """Parse the options, and go on with these environment variables, on one core or on `--cores`."""
     options = parser.parse_args()
     if not SHARED.is_dir():
         parser.error(f"the reference files are not in {SHARED}: set JAXFIT_SHARED to their folder")
-    cores = os.sched_getaffinity(0)
-    if len(cores) > 1 or not environment.items() <= os.environ.items():
+    cores, wanted = sorted(os.sched_getaffinity(0)), getattr(options, "cores", 1)
+    if not 1 <= wanted <= len(cores):
+        parser.error(f"--cores must be from 1 to {len(cores)}")
+    if len(cores) > wanted or not environment.items() <= os.environ.items():
         # Libraries start their threads and read their settings on import, so the script begins anew.
-        os.sched_setaffinity(0, {min(cores)})
+        os.sched_setaffinity(0, cores[:wanted])
         os.execve(sys.executable, sys.orig_argv, os.environ | environment)
-    faulthandler.dump_traceback_later(options.cap, exit=True)  # unlike a signal, it ends compiled code too
+    give_up_after(options.cap)
     return options
+
+
+def give_up_after(seconds: float) -> None:
+    faulthandler.dump_traceback_later(seconds, exit=True)  # unlike a signal, it ends compiled code too
 
 
 def prototype(name: str) -> Any:

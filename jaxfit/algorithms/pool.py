@@ -12,8 +12,11 @@ from jax import Array, lax
 from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.descent import TRIALS, Descent, Search
 from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Request, Slopes
-from jaxfit.core.devices import platform
+from jaxfit.core.devices import current_devices, device_memory, platform
 from jaxfit.core.space import Space
+
+_CPU_ROWS = 192
+_BYTES_FOR_ROW, _MOST_ROWS = 2**20, 2**15  # on each other device
 
 
 class Pool(NamedTuple):
@@ -26,7 +29,8 @@ class Pool(NamedTuple):
 
 def slots_for(space: Space, starts: int, weight: int) -> int:
     """Enough to fill the lanes, where a member counts as `weight` ordinary ones."""
-    rows = (192 if platform() == "cpu" else 8192) // weight
+    elsewhere = min(device_memory() // _BYTES_FOR_ROW, _MOST_ROWS) * max(len(current_devices()), 1)
+    rows = (_CPU_ROWS if platform() == "cpu" else elsewhere) // weight
     return min(max(min(rows // (space.dimension + 1), rows // 6), 2), starts)
 
 

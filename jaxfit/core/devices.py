@@ -14,9 +14,9 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.launch import launch
 from jaxfit.core.machine import DEVICES, share_the_cores, share_the_gpu
 
-# The working memory of one block of members. On a CPU, a small block stays in cache.
-_BLOCK_BYTES = {"cpu": 2**22}
-_BLOCK_BYTES_ELSEWHERE = 2**29
+_CPU_BLOCK_BYTES = 2**22  # so that a block of members stays in cache
+_BLOCKS_IN_MEMORY = 16  # elsewhere, as a block's size is only an estimate
+_ASSUMED_MEMORY = 2**33  # of a device that does not tell, as a CPU
 _FEWEST_JOBS_IN_BLOCK = 256  # so that the lanes stay full
 _AXIS = "members"
 _devices: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
@@ -55,7 +55,13 @@ def current_devices() -> tuple[Any, ...]:
 
 
 def platform() -> str:
-    return _devices.get()[0].platform if _devices.get() else jax.default_backend()
+    return current_devices()[0].platform if current_devices() else jax.default_backend()
+
+
+def device_memory() -> int:
+    """In bytes, of the smallest device. Rounded down to a power of two, so that like ones compile alike."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in current_devices()]
+    return 1 << min(filter(None, limits), default=_ASSUMED_MEMORY).bit_length() - 1
 
 
 def in_blocks(
@@ -73,9 +79,10 @@ def in_blocks(
         results = jax.shard_map(on_one, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(*padded)
         results = lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
         return jax.tree.map(lambda array: array[:count], results)
-    room = _BLOCK_BYTES.get(platform(), _BLOCK_BYTES_ELSEWHERE) // row_bytes
+    largest = device_memory() // _BLOCKS_IN_MEMORY
+    room = (_CPU_BLOCK_BYTES if platform() == "cpu" else largest) // row_bytes
     # Lanes are filled only as far as that takes no more than a GPU's block.
-    fewest = min(-(-_FEWEST_JOBS_IN_BLOCK // jobs_in_row), _BLOCK_BYTES_ELSEWHERE // 8 // row_bytes)
+    fewest = min(-(-_FEWEST_JOBS_IN_BLOCK // jobs_in_row), largest // 8 // row_bytes)
     blocks = -(-count // max(room, fewest, 1))
     if blocks <= 1:
         return function(*rows)

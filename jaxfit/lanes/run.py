@@ -12,13 +12,14 @@ from jax import Array, ShapeDtypeStruct
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jaxfit.core.devices import device_memory
 from jaxfit.lanes.graph import Unsupported
 from jaxfit.lanes.native import Kernel, compile_plan
 from jaxfit.lanes.portable import run_portably
 from jaxfit.lanes.program import Plan
 
 _PORTABLE_CPU_WIDTH = 16  # few enough lanes to stay in cache
-_PRIVATE_BYTES = 2**30  # for the records that each lane keeps to itself
+_PRIVATE_SHARE = 8  # this part of the memory is for the records that each lane keeps to itself
 _logger = logging.getLogger("jaxfit")
 _kernels: "weakref.WeakKeyDictionary[Plan, dict[int | None, Kernel | None]]" = weakref.WeakKeyDictionary()
 
@@ -64,7 +65,8 @@ def _portable(
 ) -> list:
     inputs = dict(zip(plan.inputs, operands, strict=False))
     tables = dict(zip(plan.tables, operands[len(inputs) :], strict=True))
-    room = _PRIVATE_BYTES // (1 + sum(8 * _shape(plan, name, (), rows).size for name in plan.private))
+    lane_bytes = 1 + sum(8 * _shape(plan, name, (), rows).size for name in plan.private)
+    room = device_memory() // _PRIVATE_SHARE // lane_bytes
     width = options.width or min(len(active), most or len(active), max(room, 1))
     outputs = run_portably(plan, width, active, inputs, tables, dict(rows))
     return [outputs[name] for name in plan.outputs]

@@ -29,7 +29,6 @@ from jaxfit.runtime.together import Together
 _WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
 # Two calls for each generation take 0.2 ms, and a joint program takes some seconds to compile.
 _FUSES_AT, _LONG_RUN = 5000, 1000  # generations
-_OWN_NUMBERS = Sampling(np.int64(0), np.int32(1))
 
 
 @dataclass
@@ -58,17 +57,18 @@ class CompiledEvaluator:
         self.is_noisy, self.later_seconds = traits.is_noisy, 0.0
         self.roughness = Roughness.ALL if traits.always_rough else Roughness.AS_ASKED
         self._compiling: Future | None = None
+        self._own_numbers = jax.device_put(Sampling(np.int64(0), np.int32(1)))
 
     def _functions(self, stiff: bool) -> Any:
         options = self._objective, stiff, self._only_gradients
         return Compiled(*options) if isinstance(self._posted, Request) else Together(*options, self._posted)
 
-    def _sampled(self, posted: Any, sampling: Sampling = _OWN_NUMBERS) -> Any:
+    def _sampled(self, posted: Any, sampling: Sampling | None = None) -> Any:
         """With a `Sampling` in any case, the same program also gives the fresh estimate."""
         if not self.is_noisy:
             return posted
         if isinstance(posted, Request):
-            return posted._replace(sampling=posted.sampling or sampling)
+            return posted._replace(sampling=posted.sampling or sampling or self._own_numbers)
         return tuple(self._sampled(own, sampling) for own in posted)
 
     def prepare(self, posted: Any, start: Callable[..., Future]) -> Any:
@@ -117,7 +117,7 @@ class CompiledEvaluator:
 
     def supply(self, need: Failure, seconds_left: float) -> None:
         if need == Failure.NEEDS_SENSITIVITIES and seconds_left < _WORTH_COMPILING:
-            self._setting = self._setting._replace(refines=np.False_)
+            self._setting = self._setting._replace(refines=jax.device_put(np.False_))
             return
         began, parts = time.perf_counter(), self._parts
         stiff, evaluate, refine = (

@@ -108,8 +108,8 @@ class Fleet:
         )
         orders = {island.number: jax.device_put(island.orders(common)) for island in self.islands}
         if self._fused:
-            island = self.islands[0]
-            island.run, island.posted = self._fused(island.run, island.posted, orders[0], np.int64(steps))
+            island, count = self.islands[0], jax.device_put(np.int64(steps))
+            island.run, island.posted = self._fused(island.run, island.posted, orders[0], count)
         for _ in range(0 if self._fused else steps):
             for evaluator, islands in self._crews:
                 allowance = functools.partial(self._allowance, islands[0], budget, clock, halt)
