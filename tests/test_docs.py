@@ -12,6 +12,9 @@ from pathlib import Path
 
 import pytest
 
+import jaxfit
+from jaxfit.api.algorithms import ALGORITHMS
+from jaxfit.api.parallel import PARALLEL
 from jaxfit.cli import commands, main
 from jaxfit.study.problems import BUILT_IN
 
@@ -19,7 +22,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SLOW = """islands runs report sampling uncertainty
+SLOW = """islands runs report sampling uncertainty quick-start from-other-tools
 annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
 scatter-search""".split()
 
@@ -50,6 +53,8 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys, caplog):
     for language, title, code in BLOCK.findall(text_of(page)):
         if '"mopac"' in code and not shutil.which("mopac"):
             pytest.skip("the rest of the page needs the program mopac: install the package of that name")
+        if "import pypesto" in code:
+            pytest.importorskip("pypesto")
         if title:
             Path(title).write_text(code, encoding="utf-8")
         elif language == "python":
@@ -84,6 +89,15 @@ def test_every_option_is_described():
     described = set(re.findall(r"--[\w-]+", text_of(ROOT / "docs" / "command-line.md")))
     flags = {flag for command in commands.commands.values() for one in command.params for flag in one.opts}
     assert {flag for flag in flags if flag.startswith("--")} <= described
+
+
+def test_every_public_name_is_listed():
+    assert [name for name in jaxfit.__all__ if f"`{name}`" not in text_of(ROOT / "docs" / "api.md")] == []
+
+
+def test_every_method_of_the_papers_is_mapped():
+    named = set(re.findall(r"`([\w-]+)`", text_of(ROOT / "docs" / "papers.md")))
+    assert {*ALGORITHMS, *PARALLEL} - named == {"auto", "lm", "adam", "lbfgs"}
 
 
 def test_every_built_in_problem_is_described():
