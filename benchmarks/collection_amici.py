@@ -11,11 +11,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+import peer_environment
 from collection import Published
-from report import RESULTS
+from peer_environment import MODELS
 
-PEERS = Path(__file__).resolve().parent / "peers"
-MODELS = RESULTS.absolute() / "amici_models"
 USUAL_MAX_STEPS = 10_000  # AMICI's default
 
 
@@ -29,20 +28,8 @@ class Amici:
     """The worker inherits this process's core, and computes only while this process waits."""
 
     def __init__(self, problem: Published, models: Path = MODELS, worker: str = "petab_worker.py") -> None:
-        programs = Path(os.environ.get("JAXFIT_PEERS", PEERS / ".venv"), "bin").absolute()
-        if not (programs / "python").exists():
-            raise SystemExit(
-                f"AMICI is not in {programs.parent}: run {PEERS / 'install'}, or set JAXFIT_PEERS."
-            )
         self._problem, self._models = problem, models
-        self._worker = subprocess.Popen(
-            [programs / "python", PEERS / worker],
-            env=os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"},  # for CMake and SWIG
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            process_group=0,  # so that its build can be ended with it
-        )
+        self._worker = peer_environment.start(worker, stdin=subprocess.PIPE, text=True)
 
     def __enter__(self) -> Self:
         return self

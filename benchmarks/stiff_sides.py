@@ -3,20 +3,18 @@
 import contextlib
 import json
 import math
-import os
 import subprocess
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxfit
+import peer_environment
 from stiff_cases import Case, Points
 
 MAX_STEPS = 100_000  # jaxfit's default
-PEERS = Path(__file__).resolve().parent / "peers"
 
 
 class Answer(NamedTuple):
@@ -29,16 +27,7 @@ class Answer(NamedTuple):
 @contextlib.contextmanager
 def amici_worker() -> Iterator[subprocess.Popen]:
     """The worker inherits this process's core, and computes only while this process waits."""
-    programs = Path(os.environ.get("JAXFIT_PEERS", PEERS / ".venv"), "bin").absolute()
-    if not (programs / "python").exists():
-        raise SystemExit(f"AMICI is not in {programs.parent}: run {PEERS / 'install'}, or set JAXFIT_PEERS.")
-    with subprocess.Popen(
-        [programs / "python", PEERS / "amici_worker.py"],
-        env=os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"},  # for CMake and SWIG
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    ) as worker:
+    with peer_environment.start("amici_worker.py", stdin=subprocess.PIPE, text=True) as worker:
         try:
             yield worker
         finally:

@@ -1,0 +1,94 @@
+"""One search by a peer, which goes on until it is ended. It runs in the peers' environment.
+
+It prints a line of JSON as the search begins, and one for each value that is its process's best so far.
+"""
+
+import argparse
+import json
+import logging
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pypesto
+import pyscat
+from pypesto import optimize
+from pypesto_worker import imported
+
+_FOR_EVER = 1e6  # seconds
+
+
+def multistart(problem: pypesto.Problem, cores: int, seed: int) -> None:
+    process = next((number for number in range(1, cores) if not os.fork()), 0)
+    np.random.seed([seed, process])
+    while True:
+        optimize.minimize(problem, optimize.FidesOptimizer(verbose=0), n_starts=100, progress_bar=False)
+
+
+def ess(problem: pypesto.Problem, cores: int, seed: int) -> None:
+    # The size of the reference set is that of Egea et al. (2010).
+    size = 2 * math.ceil((1 + math.sqrt(1 + 40 * problem.dim)) / 4)
+    pyscat.ESSOptimizer(
+        dim_refset=size,
+        local_optimizer=pyscat.SacessFidesFactory(fides_kwargs={"verbose": 0}),
+        n_threads=cores if cores > 1 else None,
+        max_walltime_s=_FOR_EVER,
+    ).minimize(problem)
+
+
+def sacess(problem: pypesto.Problem, cores: int, seed: int) -> None:
+    """It needs two workers, which share one core if they must. They seed themselves."""
+    search = pyscat.SacessOptimizer(problem, max(cores, 2), max_walltime_s=_FOR_EVER, mp_start_method="fork")
+    search.set_local_optimizer(pyscat.SacessFidesFactory(fides_kwargs={"verbose": 0}))
+    search.minimize()
+
+
+SEARCHES = {"fides": multistart, "ess": ess, "sacess": sacess}
+
+
+def watch(objective: Any, tell: Callable[[float], None]) -> None:
+    """The searches copy their objective, so its class is what reports."""
+    plain, best = type(objective).call_unprocessed, math.inf
+
+    def call_unprocessed(self: Any, *arguments: Any, return_dict: bool, **options: Any) -> Any:
+        nonlocal best
+        result = plain(self, *arguments, return_dict=return_dict, **options)
+        if -math.inf < result.get("fval", math.inf) < best:
+            best = float(result["fval"])
+            tell(best)
+        return result
+
+    type(objective).call_unprocessed = call_unprocessed
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problem")
+    parser.add_argument("models", help="the folder that keeps compiled models")
+    parser.add_argument("--search", choices=SEARCHES, help="without one, it only imports the problem")
+    parser.add_argument("--cores", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    logging.disable()
+    warnings.simplefilter("ignore")
+    lines = os.dup(sys.stdout.fileno())
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the compiler writes there too
+    problem, began = imported(options.problem, options.models), time.perf_counter()
+
+    def tell(value: float) -> None:
+        os.write(lines, (json.dumps([time.perf_counter() - began, value]) + "\n").encode())
+
+    tell(math.inf)
+    if options.search:
+        watch(problem.objective, tell)
+        np.random.seed(options.seed)
+        SEARCHES[options.search](problem, options.cores, options.seed)
+
+
+if __name__ == "__main__":
+    main()
