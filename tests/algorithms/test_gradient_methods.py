@@ -69,7 +69,8 @@ def test_without_adapting_adam_is_the_plain_loop_of_optax():
 )
 def test_a_users_optimiser_takes_the_steps_of_a_plain_loop(optimiser):
     found = from_start(OptaxSearch(1, _optimiser=optimiser), steps=20)
-    np.testing.assert_allclose(found.points, plain_loop(optimiser, 20), atol=1e-8)
+    # optax computes a schedule in float32.
+    np.testing.assert_allclose(found.points, plain_loop(optimiser, 20), atol=1e-6)
 
 
 @pytest.mark.slow

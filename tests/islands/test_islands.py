@@ -94,7 +94,8 @@ def test_islands_may_differ_in_method_and_settings():
     alone = jaxfit.minimize(
         bowl, BOX, "de", settings={"population": 20}, max_evals=last_moments(result).evaluations[0]
     )
-    assert (last_moments(result).best_value < alone.fun / 100).all() and result.fun < 1e-20
+    # Island 0 gains from `auto`, which comes before it on the ring.
+    assert last_moments(result).best_value[0] < alone.fun / 100 and result.fun < 1e-20
 
 
 @pytest.mark.slow
