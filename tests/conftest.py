@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def quick_compiling():
-    """Most of the tests' time goes into compiling, and this halves it. The benchmarks' samples go without."""
+    """Most of the tests' time goes into compiling, and this halves it."""
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if version("jaxlib").startswith("0.10."):  # an unknown flag would abort
         flags += " --xla_cpu_use_fusion_emitters=false"
@@ -43,9 +43,8 @@ def shared():
 
 
 @pytest.fixture
-def own_core(monkeypatch):
+def own_core():
     """A benchmark keeps to the first core that it may use, and two workers would crowd onto that."""
-    monkeypatch.delenv("XLA_FLAGS")
     allowed, worker = os.sched_getaffinity(0), int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
     os.sched_setaffinity(0, {sorted(allowed)[worker % len(allowed)]})
     yield

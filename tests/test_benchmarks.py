@@ -9,6 +9,7 @@ import pytest
 
 pytestmark = pytest.mark.slow
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
+AS_USERS_COMPILE = {"correctness", "race", "long_fits"}
 
 
 @pytest.mark.parametrize(
@@ -35,6 +36,8 @@ def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, own_core, nam
     before = set(shared.glob("prototypes/**/*"))
     environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    if name in AS_USERS_COMPILE:
+        del environment["XLA_FLAGS"]
     command = [sys.executable, BENCHMARKS / f"{name}.py", "--quick", *options]
     done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 # Nearly every problem has three parameters, so that one compiled program serves them all.
 BOX = [(-5, 5)] * 3
 CENTRE = [1.0, -2.0, 3.0]
+VARIANTS = {"ess-hill", "cmaes-thesis"}  # other settings of a method that has its own case
 
 
 def named(holds=lambda abilities: True, slow=False):
@@ -216,7 +217,7 @@ def test_the_typical_size_is_used(case, method):
     assert_solves(case, space, bowl(centre, 1e-10), centre, atol=0, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("case", [own for own in named(slow=True) if own.id not in VARIANTS])
 def test_runs_under_vmap(case, method):
     space, problem = space_of(*BOX), bowl(CENTRE)
     states = jax.jit(jax.vmap(lambda seed: begin(method, space, seed)))(np.arange(3))
