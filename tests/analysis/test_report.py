@@ -256,7 +256,8 @@ def test_the_analyses_of_format_version_1_open_whole_and_the_chains_go_on(tmp_pa
     before = shelf.stored(fitted, jaxfit.Samples).draws
     assert command("resume", tmp_path / "run", "--json")["draws"] == 40 > len(before.loc[0]) > 0
     after = quietly(shelf.stored, fitted, jaxfit.Samples).draws
-    assert after.loc[before.index].equals(before)
+    # Draws return to linear scale anew, and another processor may round that otherwise.
+    np.testing.assert_array_max_ulp(after.loc[before.index].to_numpy(), before.to_numpy(), 2)
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("arviz"), reason="the extra 'sampling' is absent")
