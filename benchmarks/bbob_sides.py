@@ -22,6 +22,7 @@ PEERS = Path(__file__).resolve().parent / "peers" / "optimisers"
 TARGETS = 10.0 ** np.arange(1, -9, -1)  # above the optimum
 BOUND, SIGMA, RESTARTS = 5.0, 0.2, 9  # as in the published runs of IPOP-CMA-ES; sigma is a share of the box
 MEMBERS_PER_PARAMETER, MUTATION, CROSSOVER = 10, 0.6, 0.9
+LEVEL = TARGETS[-1] / 100  # on both sides, DE begins anew when its values have this SD
 
 
 def peer(name: str) -> Any:
@@ -89,7 +90,7 @@ def scipy_de(trial: Trial, seed: int) -> None:
         recombination=CROSSOVER,
         maxiter=10**9,
         tol=0,  # its default is relative to the offset, and ends a run far from the targets
-        atol=TARGETS[-1] / 100,
+        atol=LEVEL,
         polish=False,
         updating="deferred",
         vectorized=True,
@@ -104,10 +105,11 @@ def our_cmaes(trial: Trial, seed: int, **settings: Any) -> None:
 def our_de(trial: Trial, seed: int) -> None:
     population = MEMBERS_PER_PARAMETER * trial.dimension
     settings = {"population": population, "mutation_factor": MUTATION, "crossover_rate": CROSSOVER}
-    _ask_and_tell("de", {"strategy": "rand1", "boundary": "redraw"} | settings, trial, seed)
+    settings |= {"strategy": "rand1", "boundary": "redraw", "tolerance": 1e-16}
+    _ask_and_tell("de", settings, trial, seed, until=lambda state: np.std(np.array(state.values)) <= LEVEL)
 
 
-def _ask_and_tell(name: str, settings: dict[str, Any], trial: Trial, seed: int) -> None:
+def _ask_and_tell(name: str, settings: dict[str, Any], trial: Trial, seed: int, until: Any = None) -> None:
     with jax.enable_x64(True):
         begin, step = _programs(build_algorithm(name, settings, None, Task()), trial.dimension)
         state, request = begin(seed)
@@ -118,6 +120,8 @@ def _ask_and_tell(name: str, settings: dict[str, Any], trial: Trial, seed: int) 
             if active.any():
                 values[active] = trial(x[active])
             state, request, ending = step(state, request, values)
+            if until and until(state):
+                return
 
 
 @functools.cache
