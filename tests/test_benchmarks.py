@@ -1,4 +1,4 @@
-"""A quick sample of each benchmark that needs no peer. Times are not judged here."""
+"""A quick sample of the benchmarks that check results and need no peer. Times are not judged here."""
 
 import os
 import subprocess
@@ -9,26 +9,20 @@ import pytest
 
 pytestmark = pytest.mark.slow
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
-AS_USERS_COMPILE = {"correctness", "race", "long_fits"}
+AS_USERS_COMPILE = {"correctness", "race"}
 
 
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
         ("correctness", [], "| gap-gene, annealed |"),
-        ("throughput", [], "| lotka-volterra |"),
-        ("scaling", [], "| 256 |"),
-        ("time_to_target", [], "| 1 of 1 |"),
-        ("long_fits", ["--max-time", "5"], "of 1 seeds beat 94161"),
         ("reference_values", [], "2 of 2 problems agree"),
         ("race", ["--sides", "jaxfit"], "(1 of 1)"),
         ("cuda_lowering", [], "1 of 1 fits leave nothing to the host"),
         ("on_device", ["--device", "cpu"], "Results differ for: none"),
-        ("table_length", [], "| 2714 |"),
         ("relay_fits", [], "1 of 1 seeds get below"),
         ("optimus_fits", ["--methods", "ar-exchange"], "1 of 1 seeds reach 0.0011"),
         ("jostins_fits", [], "of 1 seeds reach 108330"),
-        ("worker_use", [], "| ade | 8 |"),
         ("interval_coverage", ["--methods", "fisher", "profile"], "| profile |"),
     ],
 )

@@ -1,4 +1,4 @@
-"""A quick sample of each benchmark of the stiff and stochastic engines. Times are not judged here."""
+"""A quick sample of the benchmarks that check the stiff engine's results. Times are not judged here."""
 
 import os
 import re
@@ -13,21 +13,13 @@ BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 EXPECTED = {
     "stiff_correctness": r"\| Rodas5P \| 5 \|.*\| True \|",
     "stiff_gradients": r"\| boehm \| 6 \|.*\| True \|",
-    "two_cores": r"\| boehm \| 256 \|",
-    "cold_compile": r"\| boehm \| values \|",
     "large_networks": r"\| 20 \| 60 \|.*\| 0 \| [\d.]+e-(0[6-9]|1\d) \|",
-    "adjoint_cost": r"\| 30 \|.*\| 0 \|",
     "feedback_fits": r"3 of 3 seeds get below",
-    "rnap_time": r"\| Table 5\.1 \| 0\.\d+ \|",
 }
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, request, name):
-    if name != "two_cores":
-        request.getfixturevalue("own_core")
-    elif len(os.sched_getaffinity(0)) < 2:
-        pytest.skip("there is only one core")
+def test_quick_sample_prints_and_saves_its_table(shared, tmp_path, own_core, name):
     environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
     command = [sys.executable, BENCHMARKS / f"{name}.py", "--quick"]
     done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300)

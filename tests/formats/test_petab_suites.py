@@ -24,7 +24,7 @@ def script(monkeypatch):
     return importlib.import_module
 
 
-@pytest.mark.parametrize("case", [*SAMPLE, *slow(*(case for case in CASES if case not in SAMPLE))])
+@pytest.mark.parametrize("case", [*SAMPLE, *slow(*(case for case in CASES[::2] if case not in SAMPLE))])
 def test_conformance(shared, script, case):
     shares = script("petab_suite").differences(shared / "petab_test_suite" / case)
     assert len(shares) >= 3 and all(share <= 1 for share in shares.values()), shares

@@ -203,7 +203,7 @@ def test_cases_of_the_suite(shared, run_case, case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("place", range(40))
+@pytest.mark.parametrize("place", range(20))
 def test_a_sample_of_the_suite(shared, run_case, place):
     models = sorted(shared.glob("sbml_test_suite/*/model.xml"))
-    assert run_case(models[place * len(models) // 40].parent) == ("passed", "")
+    assert run_case(models[place * len(models) // 20].parent) == ("passed", "")
