@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -104,7 +105,18 @@ def two_hosts(delay: float = 0) -> Iterator[Hosts]:
             _run(f"ip -n {name} address add 192.0.2.{number}/24 dev cable")
             _run(f"ip -n {name} link set dev lo up")
             plug(name, "cable")
+        for name in hosts.names:
+            _await_cable(name)
         yield hosts
+
+
+def _await_cable(name: str) -> None:
+    """The kernel may take a second to call it up, and until then MPI passes it over."""
+    for _ in range(50):
+        if "state UP" in _run(f"ip -n {name} link show dev cable"):
+            return
+        time.sleep(0.1)
+    sys.exit(f"the cable of {name} has not come up")
 
 
 def _run(command: str) -> str:
