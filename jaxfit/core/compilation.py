@@ -12,6 +12,12 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxfit.core import cache
 
+# XLA hands only large sums to YNNPACK, which adds in another order. A member's value would then depend on
+# the size of its batch, and a run on the number of its ranks.
+_ONE_ORDER_OF_SUMS = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+# XLA's older code generator compiles many small operations a third sooner.
+_OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
+
 
 def float64() -> contextlib.AbstractContextManager:
     return jax.enable_x64(True)
@@ -28,7 +34,8 @@ def compiling() -> Iterator[Callable[..., Future]]:
     """Gives a function that begins to compile a traced program, beside the work of this thread."""
 
     def start(traced: Any, quick: bool = False) -> Future:
-        return pool.submit(compile_lowered, traced.lower(), _quick_options() if quick else {})
+        wanted = [_ONE_ORDER_OF_SUMS, _OLDER_GENERATOR] if quick else [_ONE_ORDER_OF_SUMS]
+        return pool.submit(compile_lowered, traced.lower(), dict(filter(_is_known, wanted)))
 
     def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
         with float64():
@@ -47,14 +54,12 @@ def compiling() -> Iterator[Callable[..., Future]]:
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older code generator, where it exists, compiles many small operations a third sooner."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(options)
+        jax.jit(lambda: ()).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 @contextlib.contextmanager

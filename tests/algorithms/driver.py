@@ -9,7 +9,6 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxfit.algorithms.protocol import Ending, Outcome, Reply, Slopes, Task, penalty
-from jaxfit.core.compilation import _quick_options
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 
@@ -119,23 +118,11 @@ def answer(method, problem, request, space, curvature=False):
     return reply._replace(slopes=Slopes(at_slopes, gradients, curvatures))
 
 
-def quickly(function, *static):
-    """Compiled as in a run, which takes a third of the time. A nested `jit` takes no options."""
-    nested = jax.jit(function, static_argnames=static)
-    alone = jax.jit(function, static_argnames=static, compiler_options=_quick_options())
-
-    def call(*arguments):
-        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        return (nested if is_traced else alone)(*arguments)
-
-    return call
-
-
 def _init(method, key, space):
     return method.init(key, space)
 
 
-_init = quickly(_init, "method")
+_init = jax.jit(_init, static_argnames="method")
 
 
 def begin(method, space, seed=0):
@@ -159,7 +146,7 @@ def _advance(method, state, space, problem, curvature=False):
     return state, method.outcome(state), record
 
 
-advance = quickly(_advance, "method", "curvature")
+advance = jax.jit(_advance, static_argnames=("method", "curvature"))
 
 
 def search(method, space, problem, seed=0, *, state=None, steps=5000, curvature=False):
