@@ -24,7 +24,7 @@ BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | r
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 SLOW = """islands runs report sampling uncertainty quick-start from-other-tools
 annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
-scatter-search""".split()
+scatter-search files command-line""".split()
 
 
 def text_of(page):

@@ -116,6 +116,7 @@ def test_it_searches_roughly_and_ends_exactly():
     assert states.best_value.min() < 0 <= states.best_value[-1] < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "ending"), [(bowl(CENTRE, np.inf), "STALLED"), (bowl(CENTRE, works=(6, 7)), "FAILED")]
 )

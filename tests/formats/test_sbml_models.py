@@ -145,6 +145,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_exact_solutions(tmp_path, name):
     text, expected = MODELS[name]

@@ -67,6 +67,7 @@ def test_conditions_keep_their_own_times_and_initial_counts():
     assert_mean(problem._evaluate(None, details=True)._details.predicted[0], mean, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", diffrax.Heun(), diffrax.ShARK(), diffrax.ItoMilstein()], ids=str)
 def test_an_ornstein_uhlenbeck_process_has_its_variance(solver):
     times = np.array([0, 0.013, 0.5, 2])
