@@ -17,10 +17,9 @@ from jaxfit.core.space import Space
 
 TRIALS = 8
 _RATIO = 4.0  # between the dampings of neighbouring trials
-_LADDER = _RATIO ** (np.arange(TRIALS) - TRIALS // 2)
 _FIRST_DAMPING = 1e-2  # of the mean curvature
 _ROUGH_TOLERANCE, _LEADING_TOLERANCE = 1e-5, 1e-8
-_MISSES = 3  # batches of trials in a row without a better point
+_MISSES = 24  # trials in a row without a better point
 
 
 class Search(NamedTuple):
@@ -51,6 +50,13 @@ class Search(NamedTuple):
 class Descent:
     tolerance: float
     max_iterations: int
+    trials: int = TRIALS
+    # Long steps on log scale end on plateaus, where a parameter has no effect and no slope leads back.
+    cautious: bool = False
+
+    @property
+    def _ladder(self) -> np.ndarray:
+        return _RATIO ** (np.arange(self.trials) - self.trials // 2)
 
     def begin(self, candidates: Array) -> Search:
         """A candidate that is NaN is not tried."""
@@ -80,9 +86,10 @@ class Descent:
             (_FIRST_DAMPING if slopes.curvature is not None else 10) * jnp.diag(bend).mean(),
             search.damping,
         )
-        steps = damped_steps(
-            slope, bend, damping * _LADDER, (space.lower - x) / scale, (space.upper - x) / scale
-        )
+        below, above = space.lower - x, space.upper - x
+        if self.cautious:
+            below, above = jnp.maximum(below, -space.stride), jnp.minimum(above, space.stride)
+        steps = damped_steps(slope, bend, damping * self._ladder, below / scale, above / scale)
         gains = -jnp.sum(steps * (slope + steps @ bend / 2), axis=1)
         trials = space.clip(x + steps * scale)
         ending = jnp.where(search.wants_slopes & ~fresh, Ending.FAILED, outcome.ending).astype(jnp.int32)
@@ -125,7 +132,7 @@ class Descent:
         converged = (quiet >= 2) | ((misses == 1) & settled)
         iterations = outcome.iterations + ~search.is_new
         ending = jnp.select(
-            [search.is_new, converged, misses >= _MISSES, iterations >= self.max_iterations],
+            [search.is_new, converged, misses * self.trials >= _MISSES, iterations >= self.max_iterations],
             [
                 jnp.where(better, Ending.RUNNING, Ending.FAILED),
                 Ending.CONVERGED,
@@ -135,9 +142,9 @@ class Descent:
             Ending.RUNNING,
         )
         refines = (ending != Ending.RUNNING) & ~search.exact & (value < worth_refining)
-        moved = search.damping * jnp.where(better, jnp.asarray(_LADDER)[best], _RATIO**TRIALS)
+        moved = search.damping * jnp.where(better, jnp.asarray(self._ladder)[best], _RATIO**self.trials)
         # The misses that ended the rough search have raised the damping far too high.
-        damping = jnp.where(refines, search.damping / _RATIO ** (TRIALS * search.misses), moved)
+        damping = jnp.where(refines, search.damping / _RATIO ** (self.trials * search.misses), moved)
         return search._replace(
             outcome=Outcome(
                 jnp.where(search.is_new, x, outcome.begin),

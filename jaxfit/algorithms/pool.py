@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.descent import TRIALS, Descent, Search
+from jaxfit.algorithms.descent import Descent, Search
 from jaxfit.algorithms.protocol import Batch, Ending, Outcome, Request, Slopes
 from jaxfit.core.devices import current_devices, device_memory, platform
 from jaxfit.core.space import Space
@@ -35,7 +35,7 @@ def slots_for(space: Space, starts: int, weight: int) -> int:
 
 
 def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> Pool:
-    searches = jax.vmap(descent.begin)(jnp.full((slots, TRIALS, space.dimension), jnp.nan, float))
+    searches = jax.vmap(descent.begin)(jnp.full((slots, descent.trials, space.dimension), jnp.nan, float))
     table = jax.tree.map(lambda column: jnp.repeat(column[:1], rows, axis=0), searches.outcome)
     return Pool(searches, jnp.full(slots, -1, jnp.int32), jnp.zeros((), jnp.int32), table, jnp.ones((), bool))
 
@@ -56,7 +56,7 @@ def request(pool: Pool) -> Request:
     searches, busy = pool.searches, (pool.numbers >= 0) & pool.searches.running
     tried = (busy & pool.wants_trials)[:, None] & jnp.isfinite(searches.trials).all(axis=2)
     trials = Batch(
-        searches.trials.reshape(tried.size, -1), tried.ravel(), jnp.repeat(~searches.exact, TRIALS)
+        searches.trials.reshape(tried.size, -1), tried.ravel(), jnp.repeat(~searches.exact, tried.shape[1])
     )
     sloped = busy & searches.wants_slopes & ~pool.wants_trials
     return Request(trials, Batch(searches.outcome.end, sloped, ~searches.exact))
@@ -67,7 +67,7 @@ def advance(
 ) -> Pool:
     def after_trials(searches: Search) -> Search:
         take = jax.vmap(descent.take_values, (0, 0, None, None))
-        return take(searches, values.reshape(-1, TRIALS), space, worth_refining)
+        return take(searches, values.reshape(-1, descent.trials), space, worth_refining)
 
     def after_slopes(searches: Search) -> Search:
         return jax.vmap(descent.take_slopes, (0, 0, None))(searches, slopes, space)

@@ -44,6 +44,7 @@ class Request(NamedTuple):
     values: Batch
     slopes: Batch | None = None
     sampling: Sampling | None = None
+    most_steps: Array | None = None  # [row of values]: of the solver, after which a rough row is given up
 
     def only_if(self, condition: Array) -> "Request":
         values: Any
@@ -67,6 +68,7 @@ class Reply(NamedTuple):
     unpenalised: Array | None = None  # given constraints: the values, whether those are kept or not
     # Only for an asynchronous method: rows that are still being evaluated. Ask for them again, unchanged.
     pending: Array | None = None
+    steps: Array | None = None  # given `most_steps`: those of each row's longest simulation
 
 
 def penalty(violation: Any) -> Any:
@@ -126,6 +128,7 @@ class Abilities(NamedTuple):
     constraints: bool = False
     noise: bool = False  # it chooses a `Sampling`
     asynchronous: bool = False
+    slopes_from: str = "derivatives"  # or "differences", which spares a model the compiling of those
 
 
 class Algorithm(Protocol):

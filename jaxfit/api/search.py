@@ -72,7 +72,9 @@ def budget_of(max_evals: Any, max_time: Any, target: Any) -> Budget:
 def compiled_subject(objective: Objective, data: Any, parameters: Mapping[str, Parameter]) -> Subject:
     def kind_of(method: Algorithm) -> tuple | None:
         chooses_draws = objective.traits.is_noisy and method.abilities.noise
-        return None if chooses_draws else (method.abilities.needs == "gradients",)
+        return (
+            None if chooses_draws else (method.abilities.needs == "gradients", method.abilities.slopes_from)
+        )
 
     def evaluators(space: Space, layout: Layout) -> Evaluators:
         def make(method: Algorithm, is_alone: bool) -> Evaluator:

@@ -1,8 +1,8 @@
 """The default search: many local searches side by side, beside one run of CMA-ES (the explorer).
 
-A local search begins at the best of a few random points, at a perturbed copy of the best point so far
+A local search begins at the best of a few random points, a move away from one of the best points so far
 (basin hopping), or where the explorer has found something better. One that cannot catch up is dropped.
-With a budget or a target, "the best" is that of the present epoch.
+With a budget or a target, "the best" are those of the present epoch.
 """
 
 from dataclasses import dataclass, replace
@@ -26,18 +26,16 @@ from jaxfit.algorithms.protocol import (
     Task,
     only_if,
 )
-from jaxfit.compose import epochs
+from jaxfit.compose import epochs, launcher
 from jaxfit.compose.ess import EnhancedScatterSearch
 from jaxfit.compose.multistart import Multistart
-from jaxfit.compose.start_points import draw_candidates
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 
-_DESCENT = Descent(tolerance=1e-9, max_iterations=300)
 _EXPLORER = CMAES(restarts=2**30, largest_population=256, boundary="bend")
 _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
-_HORIZON = 20  # iterations in which a search must be able to reach the best value, at its present pace
+_HORIZON = 10  # iterations in which a search must be able to reach the best value, at its present pace
 _ROUGH_ERROR = 1e-3
 _UNLIMITED = 2**31 - 1
 
@@ -45,6 +43,7 @@ _UNLIMITED = 2**31 - 1
 class AutoState(NamedTuple):
     key: Array
     pool: pool.Pool
+    launcher: launcher.Launcher
     explorer: Any
     best: Outcome  # of the local searches
     epoch: epochs.Epoch
@@ -67,8 +66,9 @@ class Auto:
 
     starts: int | None = None
     _weight: int = 1
+    _trials: int = TRIALS
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, slopes_from="differences")
 
     def __post_init__(self) -> None:
         if self.starts is not None:
@@ -77,23 +77,28 @@ class Auto:
     def suited_to(self, task: Task) -> Algorithm:
         """Its local searches need slopes, and know neither integers nor constraints."""
         if task.has_slopes and not (task.has_integers or task.has_constraints):
-            return replace(self, _weight=task.weight)
+            return replace(self, _weight=task.weight, _trials=TRIALS // 2 if task.has_residuals else TRIALS)
         alone = self.starts is None
         explorer = CMAES(restarts=None if alone else 0, largest_population=256, _patient=alone)
         method = (EnhancedScatterSearch(_patient=alone) if task.has_integers else explorer).suited_to(task)
         return method if alone else Multistart(method, self.starts)
 
+    @property
+    def _descent(self) -> Descent:
+        return Descent(tolerance=1e-9, max_iterations=300, trials=self._trials, cautious=True)
+
     def init(self, key: Array, space: Space) -> AutoState:
         key, other = jax.random.split(key)
         rows = self.starts or _TABLE_ROWS
-        searches = pool.empty_pool(_DESCENT, space, pool.slots_for(space, rows, self._weight), rows)
+        searches = pool.empty_pool(self._descent, space, pool.slots_for(space, rows, self._weight), rows)
         nothing = jnp.full((), jnp.inf, float)
         return AutoState(
             key=jax.random.key_data(key),
             pool=searches,
+            launcher=launcher.idle_launcher(len(searches.numbers), space.dimension),
             explorer=_EXPLORER.init(other, space),
             best=jax.tree.map(lambda column: column[0], searches.table),
-            epoch=epochs.first_epoch(space.dimension),
+            epoch=epochs.first_epoch(),
             handed_over=nothing,
             settled=nothing,
             rough_record=nothing,
@@ -110,32 +115,37 @@ class Auto:
     def ask(self, state: AutoState, space: Space) -> tuple[AutoState, Request]:
         running = state.best.ending == Ending.RUNNING
         due = running & ~state.closing & state.pool.wants_trials & (state.pool.numbers < 0).any()
-        searches, handed_over = only_if(
-            due, lambda old: self._launch(state._replace(pool=old[0]), space), (state.pool, state.handed_over)
-        )
-        trials, slopes, _ = pool.request(searches)
+        state = only_if(due, lambda state: self._launch(state, space), state)
+        trials, slopes, *_ = pool.request(state.pool)
         explorer, (wide, *_) = _EXPLORER.ask(state.explorer, space)
-        wide = Batch(wide.x, wide.active & searches.wants_trials, jnp.ones_like(wide.rough))
-        request = Request(Batch.joined(trials, wide), slopes).only_if(running)
-        return state._replace(pool=searches, explorer=explorer, handed_over=handed_over), request
+        wide = Batch(wide.x, wide.active & state.pool.wants_trials, jnp.ones_like(wide.rough))
+        limits = state.launcher.most_steps
+        most_steps = jnp.append(jnp.repeat(limits, self._trials), jnp.full(len(wide.x), jnp.median(limits)))
+        request = Request(Batch.joined(trials, wide), slopes, most_steps=most_steps)
+        return state._replace(explorer=explorer), request.only_if(running)
 
-    def _launch(self, state: AutoState, space: Space) -> tuple[pool.Pool, Array]:
+    def _launch(self, state: AutoState, space: Space) -> AutoState:
         slots, begun, found = len(state.pool.numbers), state.pool.begun, state.explorer.outcome
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
-        candidates = draw_candidates(key, slots, TRIALS, state.epoch, space)
+        own, candidates = launcher.propose(
+            state.launcher, key, state.pool, state.epoch, state.first_value, space
+        )
         # The first empty slot takes the user's start, or later the explorer's find, as its only candidate.
         given = (begun == 0) & ~jnp.isnan(space.start).all()
         hands_over = (found.value < state.handed_over) & (found.value <= state.best.value)
         special = jnp.where(given, space.with_start(candidates[0, 0]), found.end)
-        alone = jnp.where(jnp.arange(TRIALS)[:, None] == 0, special, jnp.nan)
+        alone = jnp.where(jnp.arange(self._trials)[:, None] == 0, special, jnp.nan)
         takes = (given | hands_over) & (jnp.arange(slots) == jnp.argmax(state.pool.numbers < 0))
         candidates = jnp.where(takes[:, None, None], alone, candidates)
-        searches = pool.launch(_DESCENT, state.pool, candidates, self.starts or _UNLIMITED)
-        return searches, jnp.where(hands_over, found.value, state.handed_over)
+        return state._replace(
+            pool=pool.launch(self._descent, state.pool, candidates, self.starts or _UNLIMITED),
+            launcher=launcher.exempting(own, takes),
+            handed_over=jnp.where(hands_over, found.value, state.handed_over),
+        )
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
         assert reply.slopes is not None
-        local, running = len(state.pool.numbers) * TRIALS, state.best.ending == Ending.RUNNING
+        local, running = len(state.pool.numbers) * self._trials, state.best.ending == Ending.RUNNING
         wide = Request(Batch(*(column[local:] for column in request.values)))
         explorer = only_if(
             wide.values.active.any(),
@@ -147,12 +157,17 @@ class Auto:
         own = state.pool.searches
         refined = jnp.minimum(jnp.where(own.exact, own.outcome.value, jnp.inf).min(), state.settled)
         worth = jnp.fmax(state.rough_record, refined - _ROUGH_ERROR * abs(refined))
+        if reply.steps is not None:
+            rows = (column[:local].reshape(-1, self._trials) for column in (reply.values, reply.steps))
+            state = state._replace(launcher=launcher.with_steps(state.launcher, own, *rows))
         if self.starts is not None:  # a user who counts the searches also compares them
             worth = jnp.full_like(worth, jnp.inf)
-        searches = pool.advance(_DESCENT, state.pool, reply.values[:local], reply.slopes, space, worth)
+        searches = pool.advance(self._descent, state.pool, reply.values[:local], reply.slopes, space, worth)
         promoted = jnp.where(searches.searches.exact & ~own.exact, searches.searches.outcome.value, jnp.inf)
         state = state._replace(
-            pool=_without_laggards(searches, state.epoch.value, self.starts is None),
+            pool=_without_laggards(
+                _from_origins(searches, state.launcher.origins), state.epoch.value, self.starts is None
+            ),
             explorer=explorer,
             rough_record=jnp.minimum(state.rough_record, promoted.min()),
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
@@ -160,9 +175,7 @@ class Auto:
         state = _take_stock(state, running)
         # A cost without residuals is more often rugged, and its searches are cheaper.
         patience = (100 + 10 * space.dimension) * (4 if reply.slopes.curvature is None else 1)
-        state = state._replace(
-            closing=self._has_had_enough(state, patience), epoch=_next_epoch(state, patience)
-        )
+        state = _in_next_epoch(state._replace(closing=self._has_had_enough(state, patience)), patience)
         ending = self._ending(state)
         return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
 
@@ -191,15 +204,16 @@ class Auto:
         return best.end[None], best.value[None]
 
     def with_migrants(self, state: AutoState, space: Space, new: Array, x: Array, values: Array) -> AutoState:
-        """Hops go on from a better point, unless this epoch has begun afresh on purpose."""
+        """Moves go on from a better point, unless this epoch has begun afresh on purpose."""
         epoch, value = state.epoch, jnp.where(new[0], values[0], jnp.inf)
-        hops = epochs.noted(epoch, x, value[None], epoch.first[None], state.pool.begun, state.first_value)
+        hops = epochs.noted(epoch, value[None], epoch.first[None], state.pool.begun, state.first_value)
         follows = (epoch.first == 0) | ~epoch.is_fresh
         return state._replace(
             best=state.best._replace(
                 end=jnp.where(new[0], x[0], state.best.end), value=jnp.minimum(value, state.best.value)
             ),
             epoch=jax.tree.map(lambda new, old: jnp.where(follows, new, old), hops, epoch),
+            launcher=launcher.with_migrant(state.launcher, x[0], value, follows),
         )
 
     def table(self, state: AutoState) -> Outcome:
@@ -211,17 +225,30 @@ class Auto:
         return best._replace(end=end, value=jnp.minimum(found.value, best.value))
 
 
-def _next_epoch(state: AutoState, patience: int) -> epochs.Epoch:
+def _in_next_epoch(state: AutoState, patience: int) -> AutoState:
     """Only a run that does not stop by itself has more than one."""
     ends = state.patient & epochs.has_stalled(state.epoch, state.pool.begun, patience // 2)
-    following = epochs.following(state.epoch, state.best.end, state.best.value, state.pool.begun)
-    return jax.tree.map(lambda new, old: jnp.where(ends, new, old), following, state.epoch)
+
+    def following(old: tuple) -> tuple:
+        epoch = epochs.following(old[0], state.best.value, state.pool.begun)
+        return epoch, launcher.for_epoch(old[1], epoch)
+
+    epoch, own = only_if(ends, following, (state.epoch, state.launcher))
+    return state._replace(epoch=epoch, launcher=own)
+
+
+def _from_origins(searches: pool.Pool, origins: Array) -> pool.Pool:
+    """A move counts as a search's first step, so the table shows which searches are not independent."""
+    outcome = searches.searches.outcome
+    outcome = outcome._replace(begin=jnp.where(jnp.isnan(origins), outcome.begin, origins))
+    return searches._replace(searches=searches.searches._replace(outcome=outcome))
 
 
 def _without_laggards(searches: pool.Pool, record: Array, exact_too: bool) -> pool.Pool:
     own, outcome = searches.searches, searches.searches.outcome
-    # An exact search is measured only against its like, as a rough value may err downwards.
-    record = jnp.where(own.exact, jnp.where(own.exact & own.running, outcome.value, jnp.inf).min(), record)
+    # A rough value may err downwards. So only a search that may yet be refined can displace an exact one.
+    rivals = outcome.value + jnp.where(own.exact, 0, _ROUGH_ERROR * abs(outcome.value))
+    record = jnp.where(own.exact, jnp.where(own.running, rivals, jnp.inf).min(), record)
     lags = own.running & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * own.pace)
     ending = jnp.where(lags & (exact_too | ~own.exact), Ending.DROPPED, outcome.ending).astype(jnp.int32)
     return searches._replace(searches=own._replace(outcome=outcome._replace(ending=ending)))
@@ -244,7 +271,7 @@ def _take_stock(state: AutoState, running: Array) -> AutoState:
     return state._replace(
         pool=pool.retire(searches),
         best=best,
-        epoch=epochs.noted(state.epoch, now.end, values, searches.numbers, searches.begun, state.first_value),
+        epoch=epochs.noted(state.epoch, values, searches.numbers, searches.begun, state.first_value),
         settled=jnp.minimum(settled, state.settled),
         begun_then=jnp.where(clear, searches.begun, state.begun_then),
     )

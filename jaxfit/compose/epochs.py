@@ -1,7 +1,7 @@
-"""Hops from the best point stay within its funnel. So a long run of `auto` begins afresh when they stall.
+"""Moves from good points stay within their funnel. So a long run of `auto` begins afresh when they stall.
 
-Epochs take turns. A fresh one knows nothing of the earlier ones, and hops from its own best point. The next
-returns to the best point of all, and also crosses it with what the fresh one has found.
+Epochs take turns. A fresh one knows nothing of the earlier ones, and moves on from its own best points. The
+next returns to the best points of all, and joins them with what the fresh one has found.
 """
 
 from typing import NamedTuple
@@ -13,21 +13,16 @@ _CLEAR_GAIN = 1e-4
 
 
 class Epoch(NamedTuple):
-    x: Array  # its best point
-    value: Array
-    partner: Array  # the best point of the epoch before; NaN in a fresh one
+    value: Array  # its best
+    is_fresh: Array
     first: Array  # the number of its first search
     gained_at: Array  # the searches begun when its value last fell clearly
     value_then: Array
 
-    @property
-    def is_fresh(self) -> Array:
-        return jnp.isnan(self.partner[0])
 
-
-def first_epoch(dimension: int) -> Epoch:
-    nowhere, nothing, zero = jnp.full(dimension, jnp.nan, float), jnp.full((), jnp.inf, float), jnp.int32(0)
-    return Epoch(nowhere, nothing, nowhere, zero, zero, nothing)
+def first_epoch() -> Epoch:
+    nothing, zero = jnp.full((), jnp.inf, float), jnp.int32(0)
+    return Epoch(nothing, jnp.ones((), bool), zero, zero, nothing)
 
 
 def is_clear_gain(old: Array, new: Array, first_value: Array) -> Array:
@@ -35,14 +30,11 @@ def is_clear_gain(old: Array, new: Array, first_value: Array) -> Array:
     return old - new > _CLEAR_GAIN * jnp.minimum(abs(new), abs(first_value - new))
 
 
-def noted(epoch: Epoch, x: Array, values: Array, numbers: Array, begun: Array, first_value: Array) -> Epoch:
-    """With the present points of the searches."""
-    values = jnp.where(numbers >= epoch.first, values, jnp.inf)
-    row = jnp.argmin(values)
-    value = jnp.minimum(values[row], epoch.value)
+def noted(epoch: Epoch, values: Array, numbers: Array, begun: Array, first_value: Array) -> Epoch:
+    """With the present values of the searches."""
+    value = jnp.minimum(jnp.where(numbers >= epoch.first, values, jnp.inf).min(), epoch.value)
     clear = is_clear_gain(epoch.value_then, value, first_value)
     return epoch._replace(
-        x=jnp.where(values[row] < epoch.value, x[row], epoch.x),
         value=value,
         gained_at=jnp.where(clear, begun, epoch.gained_at),
         value_then=jnp.where(clear, value, epoch.value_then),
@@ -55,7 +47,7 @@ def has_stalled(epoch: Epoch, begun: Array, patience: int) -> Array:
     )
 
 
-def following(epoch: Epoch, best_x: Array, best_value: Array, begun: Array) -> Epoch:
+def following(epoch: Epoch, best_value: Array, begun: Array) -> Epoch:
     returns = epoch.is_fresh & (epoch.value > best_value)
     value = jnp.where(returns, best_value, jnp.inf)
-    return Epoch(best_x, value, jnp.where(returns, epoch.x, jnp.nan), begun, begun, value)
+    return Epoch(value, ~returns, begun, begun, value)

@@ -11,8 +11,7 @@ from jax import Array
 from jaxfit.algorithms import descent, hill_climb, pool
 from jaxfit.algorithms.arrays import either, flat_uniform
 from jaxfit.algorithms.protocol import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
-from jaxfit.compose.epochs import first_epoch
-from jaxfit.compose.start_points import draw_candidates
+from jaxfit.compose.start_points import hops_or_fresh
 from jaxfit.core.space import Space
 
 
@@ -84,7 +83,7 @@ class Descents:
 
     slots: int
     hurried: bool = False  # then a usual search has few iterations, and very few at the tight tolerance
-    hops: int = 0  # the last slots, which begin as those of `auto` do and not at the given starts
+    hops: int = 0  # the last slots, which begin at hops or at random and not at the given starts
     rough: ClassVar[bool] = True
     _USUAL: ClassVar[descent.Descent] = descent.Descent(tolerance=1e-9, max_iterations=300)
     _HORIZON: ClassVar[int] = 20  # iterations in which a search must be able to catch up, at its pace
@@ -103,8 +102,7 @@ class Descents:
         candidates = jnp.where(jnp.arange(descent.TRIALS)[:, None] == 0, starts[:, None], jnp.nan)
         if self.hops and aim.around is not None:
             key, draw = jax.random.split(jax.random.wrap_key_data(state.key))
-            best = first_epoch(space.dimension)._replace(x=aim.around, value=jnp.zeros(()))
-            drawn = draw_candidates(draw, self.hops, descent.TRIALS, best, space)
+            drawn = hops_or_fresh(draw, self.hops, descent.TRIALS, aim.around, space)
             candidates = candidates.at[-self.hops :].set(jnp.where(jnp.isnan(aim.around), jnp.nan, drawn))
             state = state._replace(key=jax.random.key_data(key))
         launched = state.pool._replace(

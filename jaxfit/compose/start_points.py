@@ -1,29 +1,105 @@
-"""Where `auto` begins its local searches: at random, or a hop away from the best point so far."""
+"""Where local searches begin: at random, or a move away from a good point.
+
+Each slot gets a few candidates of one kind. Moves vary in length and in how many parameters they change, as
+what helps differs between problems.
+"""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxfit.algorithms.arrays import flat_uniform
-from jaxfit.compose.epochs import Epoch
+from jaxfit.compose.elites import Elites
 from jaxfit.core.space import Space
 
-_FRESH_SHARE, _CROSSED_SHARE = 0.35, 0.5
+_SHARES = {"fresh": 0.25, "hop": 0.2, "cross": 0.1, "slide": 0.28, "redraw": 0.17}
+_FRESH_BESIDE_HOPS = 0.35
 _SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`
+# Wide bounds have plateaus at their ends, so most fresh points come from about the middle.
+_NARROWEST = 0.2  # of the start distribution
+_LEAST_GIVE, _MOST_GIVE = 1e-5, 3e-2  # of the mean curvature: a flatter direction is drawn anew
 
 
-def draw_candidates(key: Array, slots: int, count: int, best: Epoch, space: Space) -> Array:
-    """Points [slot, candidate, parameter]. Those of one slot are all of one kind."""
+class Starts(NamedTuple):
+    candidates: Array  # [slot, candidate, parameter]
+    origins: Array  # [slot, parameter]: the point that was moved, or NaN
+
+
+class _Draws(NamedTuple):
+    """Uniform numbers [slot, candidate, parameter]. The candidates of a slot share all but the first two."""
+
+    shares: Array
+    picks: Array
+    kind: Array
+    reach: Array
+    breadth: Array
+
+
+def hops_or_fresh(key: Array, slots: int, count: int, best: Array, space: Space) -> Array:
+    """Candidates, for a method that knows only its best point."""
+    draws, _ = _drawn(key, slots, count, space.dimension, 0)
+    return jnp.where(
+        draws.kind < _FRESH_BESIDE_HOPS, space.at_shares(draws.shares), _hops(best, draws, space)
+    )
+
+
+def draw_starts(key: Array, slots: int, count: int, elites: Elites, may_move: Array, space: Space) -> Starts:
+    """`elites` are in order. Slots that may not move get fresh points."""
+    draws, (width, *choices) = _drawn(key, slots, count, space.dimension, 3)
+    known = jnp.isfinite(elites.value).sum()
+    parent, partner = ((known * own[:, 0, 0]).astype(int) for own in (choices[0] ** 2, choices[1]))
+    crosses = _is(draws.kind[:, 0, 0], "cross")
+    parent, partner = jnp.where(crosses, jnp.minimum(parent, partner), parent), jnp.maximum(parent, partner)
+    x, other = elites.x[parent][:, None], elites.x[partner][:, None]
+    fresh = space.at_shares(0.5 + (draws.shares - 0.5) * _NARROWEST**width)
+    curvature = elites.curvature[parent] * jnp.outer(space.size, space.size)
+    bends = jnp.diagonal(curvature, axis1=1, axis2=2)[:, None]
+    give = _LEAST_GIVE * (_MOST_GIVE / _LEAST_GIVE) ** draws.reach * bends.mean(axis=2, keepdims=True)
+    moves = {
+        "hop": _hops(x, draws, space),
+        "cross": jnp.where(draws.picks < 0.1 + 0.8 * draws.breadth, other, x),
+        "slide": space.clip(x + space.size * _along_valley((fresh - x) / space.size, curvature, give)),
+        "redraw": jnp.where(
+            _some(draws.picks[:, :1], (0.3 + draws.breadth) * give / (give + bends)), fresh, x
+        ),
+    }
+    kind = jnp.where(may_move[:, None, None] & (known > 0), draws.kind, 0)
+    # A point crossed with itself, or moved within no curvature, is no use.
+    futile = (crosses & (parent == partner))[:, None, None] | (_is(kind, "slide") & ~(give > 0))
+    kind = jnp.where(futile & ~_is(kind, "fresh"), _SHARES["fresh"], kind)
+    candidates = jnp.select([_is(kind, name) for name in moves], list(moves.values()), fresh)
+    return Starts(candidates, jnp.where(_is(kind, "fresh"), jnp.nan, x)[:, 0])
+
+
+def _drawn(key: Array, slots: int, count: int, dimension: int, more: int) -> tuple[_Draws, list[Array]]:
+    numbers = flat_uniform(key, slots, count, 2 * dimension + 3 + more)
+    common = [numbers[:, :1, 2 * dimension + column, None] for column in range(3 + more)]
+    return _Draws(numbers[..., :dimension], numbers[..., dimension : 2 * dimension], *common[:3]), common[3:]
+
+
+def _is(kind: Array, name: str) -> Array:
+    edges, number = np.cumsum([0, *_SHARES.values()]), list(_SHARES).index(name)
+    return (edges[number] <= kind) & (kind < edges[number + 1])
+
+
+def _some(picks: Array, chance: Array) -> Array:
+    """At least one of the parameters."""
+    return (picks <= chance) | (picks == picks.min(axis=2, keepdims=True))
+
+
+def _hops(x: Array, draws: _Draws, space: Space) -> Array:
     n = space.dimension
-    draws = flat_uniform(key, slots, count, 2 * n + 3)
-    shares, picks = draws[..., :n], draws[..., n : 2 * n]
-    kind, reach, breadth = (draws[:, :1, column, None] for column in (-3, -2, -1))
-    # Hops vary in length and in how many parameters they change, as what helps differs between problems.
-    moves = (picks <= n**-breadth) | (picks == picks.min(axis=2, keepdims=True))
-    length = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** reach * n ** (breadth / 2)
-    noise = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * shares - 1, -0.9999, 0.9999))
-    hops = space.reflect(best.x + moves * jnp.minimum(length, 0.6) * space.size * noise)
-    own = jnp.where((kind < _FRESH_SHARE) | jnp.isinf(best.value), space.at_shares(shares), hops)
-    crossed = jnp.where(picks < 0.1 + 0.8 * breadth, best.partner, best.x)
-    return jnp.where((kind < _CROSSED_SHARE) & ~best.is_fresh, crossed, own)
+    length = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** draws.reach * n ** (draws.breadth / 2)
+    noise = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * draws.shares - 1, -0.9999, 0.9999))
+    moves = _some(draws.picks, n**-draws.breadth)
+    return space.reflect(x + moves * jnp.minimum(length, 0.6) * space.size * noise)
+
+
+def _along_valley(ways: Array, curvature: Array, give: Array) -> Array:
+    """Of each way, the part that hardly spoils the fit: it minimises s'Cs + give |s - way|^2."""
+    factor = lax.linalg.cholesky(curvature + give * jnp.eye(ways.shape[2]), symmetrize_input=False)
+    return cho_solve((factor, True), (give * ways).mT).mT

@@ -68,7 +68,7 @@ def in_blocks(
     function: Callable[..., Any], *rows: Any, row_bytes: int, jobs_in_row: int = 1, spread: bool = True
 ) -> Any:
     """`function(*rows)`, on all devices, in blocks that bound the memory. Padding is zero, or False."""
-    count, devices = len(rows[0]), _devices.get() if spread else ()
+    count, devices = len(jax.tree.leaves(rows)[0]), _devices.get() if spread else ()
     if len(devices) > 1:
         mesh, split = Mesh(devices, _AXIS), PartitionSpec(_AXIS)
 

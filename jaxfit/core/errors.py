@@ -36,9 +36,10 @@ class Failure(IntEnum):
     CRASHED = 17
     TIMED_OUT = 18
     NO_NUMBER = 19
+    GIVEN_UP = 20
     # These two are never reported: they ask for a part of the program that has not been compiled yet.
-    NEEDS_STIFF_SOLVER = 20
-    NEEDS_SENSITIVITIES = 21
+    NEEDS_STIFF_SOLVER = 21
+    NEEDS_SENSITIVITIES = 22
 
     @property
     def cause(self) -> str:
@@ -66,6 +67,7 @@ _CAUSES = {
     Failure.CRASHED: "the program crashed or exited with an error",
     Failure.TIMED_OUT: "the evaluation ran past its timeout",
     Failure.NO_NUMBER: "the result was not a number",
+    Failure.GIVEN_UP: "the search gave the point up, as it took far more solver steps than the others",
     Failure.NEEDS_STIFF_SOLVER: "the model is stiff",
     Failure.NEEDS_SENSITIVITIES: "sensitivities are needed",
 }

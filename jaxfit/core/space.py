@@ -26,6 +26,9 @@ class Space(NamedTuple):
     quantiles: Array  # [parameter, share]: the start distribution
     start: Array  # NaN where the user gave none
     integer: Array  # whether the evaluator rounds it
+    stride: (
+        Array  # the longest step for which a linear model may be trusted: a decade, or on linear scale any
+    )
 
     @property
     def dimension(self) -> int:
@@ -139,8 +142,8 @@ def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
 def _axis(parameter: Parameter) -> tuple:
     """One parameter's entries in a `Space`."""
     if parameter.integer:
-        lower, upper, size, _, quantiles, start, _ = _axis(_relaxed(parameter))
-        return lower, upper, max(size, 1.0), 1.0, quantiles, start, True
+        lower, upper, size, _, quantiles, start, *_ = _axis(_relaxed(parameter))
+        return lower, upper, max(size, 1.0), 1.0, quantiles, start, True, np.inf
     scaled = np.log10 if parameter.scale == "log" else np.asarray
     lower, upper = parameter.lower, parameter.upper
     if parameter.scale == "log":
@@ -155,7 +158,7 @@ def _axis(parameter: Parameter) -> tuple:
     else:
         floor = 0.1 * size if parameter.typical else min(0.1 * size, 1.0)
     start = np.nan if parameter.start is None else np.clip(scaled(parameter.start), lower, upper)
-    return lower, upper, size, floor, quantiles, start, False
+    return lower, upper, size, floor, quantiles, start, False, 1.0 if parameter.scale == "log" else np.inf
 
 
 def _relaxed(whole: Parameter) -> Parameter:

@@ -68,13 +68,15 @@ class JointObjective(DetailedObjective):
             solved = np.array([part.names.index(name) for name in part.solved], int)
             theta = theta.at[:, positions[solved]].set(found[-1].theta[:, solved])
         values, simulated, chi2, nllh, predicted, costs, _, residuals, precisions = zip(*found, strict=True)
-        value, failure, features, violations = zip(*values, strict=True)
+        value, failure, features, violations, steps = zip(*values, strict=True)
         violation = (
             _total([own for own in violations if own is not None]) if self.traits.has_constraints else None
         )
         joined = jnp.concatenate(features, axis=1) if self.traits.has_residuals else None
+        counted = [own for own in steps if own is not None]
+        longest = jnp.stack(counted).max(axis=0) if counted else None
         return Details(
-            Values(_total(value), jnp.stack(failure).max(axis=0), joined, violation),
+            Values(_total(value), jnp.stack(failure).max(axis=0), joined, violation, longest),
             jnp.stack(simulated).all(axis=0),
             _total(chi2),
             _total(nllh),

@@ -15,6 +15,7 @@ class Values(NamedTuple):
     failure: Array  # a `Failure`
     residuals: Array | None = None  # [member, feature]: or whatever else the value is a simple function of
     violation: Array | None = None  # given hard constraints: the sum of squares of those that are broken
+    steps: Array | None = None  # given `Members.most_steps`: those of its longest simulation
 
     @property
     def verdict(self) -> Array:
@@ -29,6 +30,7 @@ class Members(NamedTuple):
     theta: Array  # [member, parameter]: all parameters, on linear scale
     active: Array
     rough: Array  # a loose tolerance will do
+    most_steps: Array | None = None  # of the solver, after which a rough member is given up
 
 
 class Traits(NamedTuple):

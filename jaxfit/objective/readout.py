@@ -12,7 +12,7 @@ from jaxfit.core.errors import Failure
 from jaxfit.objective.conditions import Conditions
 from jaxfit.objective.row_formulas import take
 from jaxfit.simulate.dynamics import KEY_KIND
-from jaxfit.simulate.jobs import Mode, Tolerances
+from jaxfit.simulate.jobs import Mode, Solved, Tolerances
 from jaxfit.simulate.settings import Settings
 from jaxfit.simulate.simulator import Batch, Simulator
 
@@ -26,6 +26,12 @@ class Probes(NamedTuple):
     time: np.ndarray
     variable: np.ndarray
     element: np.ndarray
+
+
+class Reading(NamedTuple):
+    numbers: Array  # [member, probe]
+    failure: Array
+    steps: Array  # of each member's longest simulation
 
 
 class Readout:
@@ -54,20 +60,20 @@ class Readout:
         arguments = self.member_jobs * (conditions.system.args.size + 12)
         self.member_bytes = 8 * (sum(sizes) * self.replicates + len(probes.time) + arguments)
 
-    def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode) -> tuple[Array, Array]:
-        """The numbers [member, probe] and each member's failure."""
+    def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode) -> Reading:
         return self.run_with(self.conditions.arguments(theta, self.names), active, tolerances, mode)
 
     def run_with(
         self, args: Array, active: Array, tolerances: Tolerances, mode: Mode = _VALUES_ONLY
-    ) -> tuple[Array, Array]:
+    ) -> Reading:
         """As `run`, for the result of `Conditions.arguments`."""
         members, size = len(args), self.conditions.system.args.size
         active = jnp.broadcast_to(active[:, None], args.shape[:2])
         inherited, failed_before = None, jnp.zeros(args.shape[:2], jnp.int32)
+        steps_before = failed_before
         if self.conditions.before:
             inherits = args[..., -1] != 0
-            y, failed_before = self._equilibrate(args, active & inherits, tolerances, mode)
+            y, failed_before, steps_before = self._equilibrate(args, active & inherits, tolerances, mode)
             inherited = self._for_jobs(inherits), y
         batch = self._batch(args, np.s_[:, :size], active & (failed_before == Failure.NONE), tolerances)
         simulated = self.simulator.run(batch, mode, inherited)
@@ -76,20 +82,21 @@ class Readout:
             if self.replicates > 1:
                 outputs = outputs.reshape(-1, self.replicates, *outputs.shape[1:]).mean(axis=1)
             parts.append(take(outputs.reshape(members, -1), positions))
-        failure = jnp.maximum(simulated.failure.reshape(members, -1).max(axis=1), failed_before.max(axis=1))
-        return take(jnp.concatenate(parts, axis=1), self._order), failure
+        failure, steps = (
+            jnp.maximum(own.reshape(members, -1).max(axis=1), before.max(axis=1))
+            for own, before in ((simulated.failure, failed_before), (simulated.steps, steps_before))
+        )
+        return Reading(take(jnp.concatenate(parts, axis=1), self._order), failure, steps)
 
-    def _equilibrate(
-        self, args: Array, active: Array, tolerances: Tolerances, mode: Mode
-    ) -> tuple[Array, Array]:
+    def _equilibrate(self, args: Array, active: Array, tolerances: Tolerances, mode: Mode) -> Solved:
         """Conditions that begin at the same steady state share its simulation. The states are [job, ...]."""
         labels = [repr(self.conditions.before.get(name)) for name in self.names]
         _, first, shared = np.unique(labels, return_index=True, return_inverse=True)
         own = np.s_[first, self.conditions.system.args.size : -1]
         solved = self.simulator.equilibrate(self._batch(args, own, active[:, first], tolerances), mode)
         leading = len(args), len(first), self.replicates
-        y, failure = (array.reshape(*leading, *array.shape[1:])[:, shared] for array in solved)
-        return y.reshape(-1, *y.shape[3:]), failure.max(axis=2)
+        y, failure, steps = (array.reshape(*leading, *array.shape[1:])[:, shared] for array in solved)
+        return Solved(y.reshape(-1, *y.shape[3:]), failure.max(axis=2), steps.max(axis=2))
 
     def _for_jobs(self, array: Array) -> Array:
         """From [member, condition, ...]."""

@@ -26,7 +26,7 @@ from jaxfit.objective.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, Go
 from jaxfit.objective.observables import Observable
 from jaxfit.objective.observer import Bindings, Observer
 from jaxfit.objective.protocol import Members, Traits, Values
-from jaxfit.objective.readout import Probes, Readout, join
+from jaxfit.objective.readout import Probes, Reading, Readout, join
 from jaxfit.objective.row_formulas import PARAMETER
 from jaxfit.objective.terms import Data, Term
 from jaxfit.objective.trajectory import Courses, Trajectory
@@ -168,31 +168,47 @@ class SimulatedObjective(DetailedObjective):
             tolerances=data.tolerances._replace(seed=data.tolerances.seed + draw), draws=count
         )
 
-    def _simulated(self, data: Data, members: Members, mode: Mode) -> tuple[Array, Array]:
-        (theta, active, rough), own = members, data.tolerances
+    def _simulated(self, data: Data, members: Members, mode: Mode) -> Reading:
+        (theta, active, rough, most_steps), own = members, data.tolerances
         slack = jnp.where(rough, jnp.maximum(_ROUGH_RTOL / own.rtol, 1), 1)
-        tolerances = own._replace(rtol=slack * own.rtol, atol=slack * own.atol, rough=rough)
-        if data.draws is None:
+        # A search would fit the errors of a loose `atol`, through a tiny state with a huge scale factor.
+        atol = slack * own.atol if self.traits.always_rough else own.atol
+        tolerances = own._replace(rtol=slack * own.rtol, atol=atol, rough=rough)
+        if data.draws is not None:
+            return self._averaged(data.draws, members, tolerances, mode)
+        if most_steps is None or not self.traits.has_derivatives:  # which only the lane engine has
             return self.readout.run(theta, active, tolerances, mode)
+        hurried = rough & (most_steps < own.max_steps)
+        limit = jnp.where(hurried, most_steps, own.max_steps).astype(jnp.int32)
+        numbers, failure, steps = self.readout.run(theta, active, tolerances._replace(max_steps=limit), mode)
+        failed = (failure != Failure.NONE) & (failure != Failure.NEEDS_STIFF_SOLVER)
+        return Reading(
+            numbers, jnp.where(hurried & failed & (steps >= limit), Failure.GIVEN_UP, failure), steps
+        )
 
-        # The outputs are averaged, and not the values: that is as good as more replicates.
-        def add(draw: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-            numbers, failure = self.readout.run(
-                theta, active, tolerances._replace(seed=own.seed + draw), mode
-            )
-            return so_far[0] + numbers / data.draws, jnp.maximum(so_far[1], failure).astype(jnp.int32)
+    def _averaged(self, draws: Array, members: Members, tolerances: Tolerances, mode: Mode) -> Reading:
+        """The outputs are averaged, and not the values: that is as good as more replicates."""
 
-        nothing = jnp.zeros((len(theta), len(self.observer.probes.time))), jnp.zeros(len(theta), jnp.int32)
-        return lax.fori_loop(0, data.draws, add, nothing)
+        def add(draw: Array, so_far: Reading) -> Reading:
+            new = self.readout.run(*members[:2], tolerances._replace(seed=tolerances.seed + draw), mode)
+            failure = jnp.maximum(so_far.failure, new.failure).astype(jnp.int32)
+            return so_far._replace(numbers=so_far.numbers + new.numbers / draws, failure=failure)
+
+        none = jnp.zeros(len(members.theta), jnp.int32)
+        nothing = Reading(jnp.zeros((len(none), len(self.observer.probes.time))), none, none)
+        return lax.fori_loop(0, draws, add, nothing)
 
     def details(self, data: Data, members: Members, mode: Mode) -> Details:
-        numbers, failure = self._simulated(data, members, mode)
+        numbers, failure, steps = self._simulated(data, members, mode)
         compare = safely(self._compare) if mode.derivative else self._compare
         own = {name: column for name, column in data.columns.items() if np.ndim(column) == 2}
         axes = Data(None, None, None, None)._replace(**dict.fromkeys(own, 0)) if own else None  # type: ignore[arg-type]
         details = jax.vmap(compare, (axes, 0, 0))(data, numbers, members.theta)
         simulated = failure == Failure.NONE
-        values = details.values._replace(failure=jnp.where(simulated, details.values.failure, failure))
+        values = details.values._replace(
+            failure=jnp.where(simulated, details.values.failure, failure),
+            steps=None if members.most_steps is None else steps,
+        )
         return details._replace(values=values, simulated=simulated)
 
     def _by_term(self, features: Array) -> list[tuple[Term, Array]]:

@@ -135,7 +135,7 @@ class _Simulation:
         readout = self._readout
 
         def block(args: Any, active: Any) -> Any:
-            numbers, failure = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
+            numbers, failure, _ = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
             return jax.vmap(self._observer.values)(args, numbers), numbers, failure
 
         return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)

@@ -4,6 +4,7 @@ Slopes come from derivatives with error control: forward sensitivities for resid
 plain cost. Rough points, and objectives without derivatives, get finite differences.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -56,19 +57,19 @@ class Compiled:
         )
         return answer._replace(tally=answer.tally * request.sampling.count)
 
-    def values(self, setting: Setting, batch: Batch) -> tuple[Reply, Array]:
+    def values(self, setting: Setting, batch: Batch, most_steps: Array | None = None) -> tuple[Reply, Array]:
         """With the tally of their failures."""
-        return self._over(lambda batch: self._reply(setting, batch), batch, 1, self._of_values)
+        return self._over(functools.partial(self._reply, setting), (batch, most_steps), 1, self._of_values)
 
     def slopes(self, setting: Setting, batch: Batch, exact: bool) -> tuple[Slopes, Array]:
         """From derivatives if `exact`, and else from finite differences."""
         method, members = self._by_tangents if exact else self._by_differences, batch.x.shape[1] + 1
         if exact and (self._always_adjoint or not self.traits.has_residuals):
             method, members = self._by_adjoint, 1
-        return self._over(lambda batch: method(setting, batch), batch, members, self._of_slopes)
+        return self._over(functools.partial(method, setting), (batch,), members, self._of_slopes)
 
     def _answer(self, setting: Setting, request: Request) -> Answer:
-        reply, tally = self.values(setting, request.values)
+        reply, tally = self.values(setting, request.values, request.most_steps)
         batch, none = request.slopes, jnp.zeros(tally.shape[:-1], int)
         if batch is None:
             return Answer(reply, tally, none)
@@ -104,9 +105,10 @@ class Compiled:
         )
 
     def _over(
-        self, function: Callable[[Batch], tuple[Any, Array]], batch: Batch, members: int, owners: Any
+        self, function: Callable[..., tuple[Any, Array]], rows: tuple, members: int, owners: Any
     ) -> tuple[Any, Array]:
         """`function` gives results and failures. Those are tallied, and an idle batch costs nothing."""
+        batch = rows[0]
 
         @jax.jit  # so that it is traced once
         def evaluate() -> tuple[Any, Array]:
@@ -114,7 +116,7 @@ class Compiled:
                 "row_bytes": members * self.traits.member_bytes,
                 "jobs_in_row": members * self.traits.member_jobs,
             }
-            results, failure = in_blocks(lambda *rows: function(Batch(*rows)), *batch, **sizes)  # type: ignore[arg-type]
+            results, failure = in_blocks(function, *rows, **sizes)  # type: ignore[arg-type]
             hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
             return results, _counted((hits & batch.active[:, None, None]).sum(axis=1), owners)
 
@@ -126,14 +128,17 @@ class Compiled:
 
         return lax.cond(batch.active.any(), evaluate, idle)
 
-    def _reply(self, setting: Setting, batch: Batch) -> tuple[Reply, Array]:
-        found = self.objective.values(setting.data, _members(setting, batch), self.stiff)
-        value, failure, _ = _ranked(found, batch)
+    def _reply(self, setting: Setting, batch: Batch, most_steps: Array | None) -> tuple[Reply, Array]:
+        members = _members(setting, batch)._replace(most_steps=most_steps)
+        found = self.objective.values(setting.data, members, self.stiff)
+        (value, failure, _), steps = _ranked(found, batch), None
+        if most_steps is not None:
+            steps = jnp.zeros_like(value) if found.steps is None else found.steps.astype(float)
         if found.violation is None:
-            return Reply(value), failure
+            return Reply(value, steps=steps), failure
         broken = batch.active & (failure == Failure.BROKEN_CONSTRAINT)
         ranked = jnp.where(broken, penalty(found.violation), value)
-        return Reply(ranked, unpenalised=jnp.where(broken, found.value, value)), failure
+        return Reply(ranked, unpenalised=jnp.where(broken, found.value, value), steps=steps), failure
 
     def _values(self, setting: Setting, batch: Batch) -> _Ranked:
         return _ranked(self.objective.values(setting.data, _members(setting, batch), self.stiff), batch)

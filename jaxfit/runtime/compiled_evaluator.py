@@ -50,7 +50,9 @@ class CompiledEvaluator:
     is_hopeless = False
 
     def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
-        self._objective, self._setting, traits = objective, jax.device_put(setting), objective.traits
+        self._objective, traits = objective, objective.traits
+        by_differences = abilities.slopes_from == "differences" and traits.differences_if_rough
+        self._setting = jax.device_put(setting._replace(refines=np.bool(not by_differences)))
         self._curvature = traits.has_residuals and abilities.needs != "gradients"
         self._only_gradients = abilities.needs == "gradients"
         self.kind = self._curvature, traits.has_constraints

@@ -147,10 +147,11 @@ def steps(
 
 
 def _posted(run: Run, checks: Array, roughness: Any) -> Request:
-    values, slopes, sampling = run.request.only_if(run.waiting)
+    values, slopes, sampling, most_steps = run.request.only_if(run.waiting)
     rough = values.rough | ((roughness == Roughness.ALL) & (slopes is None))
     values = values._replace(rough=rough & (roughness != Roughness.NONE))
-    return Request(Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values), slopes, sampling)
+    values = Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values)
+    return Request(values, slopes, sampling, None if most_steps is None else jnp.pad(most_steps, (1, 0)))
 
 
 def _account(status: Status, posted: Request, answer: Answer) -> Status:

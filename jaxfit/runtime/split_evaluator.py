@@ -63,9 +63,7 @@ class SplitEvaluator:
         def dealt(column: Array) -> Array:
             return jnp.pad(column, [(0, -len(column) % size)] + [(0, 0)] * (column.ndim - 1))[rank::size]
 
-        return posted._replace(
-            values=jax.tree.map(dealt, posted.values), slopes=jax.tree.map(dealt, posted.slopes)
-        )
+        return jax.tree.map(dealt, posted._replace(sampling=None))._replace(sampling=posted.sampling)
 
     def _joined(self, own: Answer) -> Answer:
         leaves, structure = jax.tree.flatten(own)

@@ -41,6 +41,7 @@ class Batch(NamedTuple):
 class Simulated(NamedTuple):
     outputs: list[Array]  # for each stage [job, slot, column]; `Simulator.columns` names the columns
     failure: Array  # [job]
+    steps: Array  # [job]
 
 
 class Simulator:
@@ -88,13 +89,13 @@ class Simulator:
         slots = max(map(len, rows)) + 1
         return np.array([np.pad(row, (0, slots - len(row)), constant_values=np.nan) for row in rows])
 
-    def equilibrate(self, batch: Batch, mode: Mode) -> tuple[Array, Array]:
-        """The steady state that each job reaches before its own simulation, and its failure."""
+    def equilibrate(self, batch: Batch, mode: Mode) -> Solved:
+        """The steady state that each job reaches before its own simulation."""
         y = _mapped(self.system.initial_state, mode)(batch.args)
         batch = batch._replace(condition=jnp.zeros_like(batch.condition))
         steps, frozen = jnp.zeros_like(batch.condition), self.system.model._freezes_time
         solved = self._stage(0, _STEADY_STATE, batch, y, steps, mode, frozen)
-        return solved.ys[:, 0], solved.failure
+        return solved._replace(ys=solved.ys[:, 0])
 
     def run(self, batch: Batch, mode: Mode, inherited: tuple[Array, Array] | None = None) -> Simulated:
         """`inherited` has a flag and a state for each job; where the flag is set, the job begins there."""
@@ -118,7 +119,7 @@ class Simulator:
                 jnp.arange(len(y)),
                 jnp.asarray(np.maximum((~np.isnan(grid)).sum(axis=1) - 1, 0))[batch.condition],
             ]
-        return Simulated(outputs, failure)
+        return Simulated(outputs, failure, steps)
 
     def _stage(
         self,

@@ -1,0 +1,96 @@
+"""Fills the empty slots of `auto`: where each search begins, and how many solver steps a point may take."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.arrays import either, flat_uniform
+from jaxfit.algorithms.descent import Search
+from jaxfit.algorithms.pool import Pool
+from jaxfit.compose.elites import Elites, halves, led_by, merged, no_elites
+from jaxfit.compose.epochs import Epoch
+from jaxfit.compose.start_points import draw_starts
+from jaxfit.core.space import Space
+
+_FRESH_AT_FIRST = 24  # searches of a fresh epoch
+# One point in a hundred can take a thousand times the usual steps, and so nearly all of the time.
+_STEPS_TO_SPARE, _FEWEST_FOR_TRIAL, _FEWEST_FOR_START = 4, 200, 1000
+
+
+class Launcher(NamedTuple):
+    elites: Elites  # of this epoch
+    shelved: Elites  # of the earlier ones, during a fresh one
+    # For each slot:
+    sources: Array  # the number of its last search, which may have ended
+    origins: Array
+    steps: Array  # that its point takes
+    most_steps: Array  # for its next batch
+
+
+def idle_launcher(slots: int, dimension: int) -> Launcher:
+    nobody, none = jnp.full(slots, -1, jnp.int32), jnp.zeros(slots)
+    origins = jnp.full((slots, dimension), jnp.nan, float)
+    return Launcher(no_elites(dimension), no_elites(dimension), nobody, origins, none, none)
+
+
+def propose(
+    launcher: Launcher, key: Array, pool: Pool, epoch: Epoch, first_value: Array, space: Space
+) -> tuple[Launcher, Array]:
+    """With the candidates [slot, candidate, parameter], of which the empty slots are to take theirs."""
+    searches, empty, (slots, count, _) = pool.searches, pool.numbers < 0, pool.searches.trials.shape
+    values = jnp.where(launcher.sources >= epoch.first, searches.outcome.value, jnp.inf)
+    present = Elites(searches.outcome.end, values, searches.curvature, launcher.steps, launcher.sources)
+    elites = merged(launcher.elites, present, first_value)
+    numbers = pool.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
+    may_move = ~epoch.is_fresh | (numbers - epoch.first >= _FRESH_AT_FIRST)
+    key, other = jax.random.split(key)
+    starts = draw_starts(key, slots, count, elites, may_move, space)
+    known = jnp.isfinite(elites.value)
+    usual = jnp.maximum(_STEPS_TO_SPARE * jnp.where(known, elites.steps, 0).max(), _FEWEST_FOR_START)
+    usual *= jnp.where(known[0], 1, _STEPS_TO_SPARE ** jnp.minimum((pool.begun - epoch.first) / slots, 20))
+    # One start in k gets k times as many, so that a costly optimum can still be found.
+    most_steps = usual / (1 - flat_uniform(other, slots))
+    new, old = (
+        (numbers, starts.origins, most_steps),
+        (launcher.sources, launcher.origins, launcher.most_steps),
+    )
+    sources, origins, most_steps = either(empty, new, old)
+    return Launcher(elites, launcher.shelved, sources, origins, launcher.steps, most_steps), starts.candidates
+
+
+def exempting(launcher: Launcher, slots: Array) -> Launcher:
+    """For slots that begin at a given point."""
+    return launcher._replace(
+        origins=jnp.where(slots[:, None], jnp.nan, launcher.origins),
+        most_steps=jnp.where(slots, jnp.inf, launcher.most_steps),
+    )
+
+
+def with_steps(launcher: Launcher, searches: Search, values: Array, steps: Array) -> Launcher:
+    """From the trials [slot, trial] of searches that have yet to move to the best of them."""
+    moves = values.min(axis=1) < searches.outcome.value
+    best = jnp.where(values == values.min(axis=1, keepdims=True), steps, 0).max(axis=1)
+    return launcher._replace(
+        steps=jnp.where(moves, best, launcher.steps),
+        most_steps=jnp.where(moves, _STEPS_TO_SPARE * best + _FEWEST_FOR_TRIAL, launcher.most_steps),
+    )
+
+
+def for_epoch(launcher: Launcher, epoch: Epoch) -> Launcher:
+    """Only an epoch that holds the best point of all is followed by a fresh one."""
+    afresh = no_elites(launcher.origins.shape[1])
+    return launcher._replace(
+        elites=either(epoch.is_fresh, afresh, halves(launcher.shelved, launcher.elites)),
+        shelved=launcher.elites,
+    )
+
+
+def with_migrant(launcher: Launcher, x: Array, value: Array, follows: Array) -> Launcher:
+    """Unless the search `follows` it now, it waits for the next epoch."""
+    elites, shelved = (
+        either(here & (value < own.value.min()), led_by(own, x, value), own)
+        for own, here in ((launcher.elites, follows), (launcher.shelved, ~follows))
+    )
+    return launcher._replace(elites=elites, shelved=shelved)
