@@ -129,7 +129,7 @@ class Descent:
         misses = jnp.where(better, 0, search.misses + 1)
         reach = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max()
         settled = (search.promise <= 1e3 * negligible) | (reach <= 1e-7)
-        converged = (quiet >= 2) | ((misses == 1) & settled)
+        converged = (quiet >= 2) | ((misses * self.trials == TRIALS) & settled)
         iterations = outcome.iterations + ~search.is_new
         ending = jnp.select(
             [search.is_new, converged, misses * self.trials >= _MISSES, iterations >= self.max_iterations],

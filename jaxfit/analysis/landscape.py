@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxfit.algorithms.protocol import Batch
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.core.compilation import compiled
+from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import current_devices
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
@@ -87,7 +87,9 @@ class Landscape:
         stiff = self._stiff or (key, True) in known
         if (key, stiff) not in known:
             known[key, stiff] = compiled(
-                functools.partial(function, weakref.proxy(self.objective), stiff), *args, quick=True
+                functools.partial(function, weakref.proxy(self.objective), stiff),
+                *args,
+                use=Use.OFTEN,
             )
         found, tally = known[key, stiff](*args)
         if (tally := np.asarray(tally))[Failure.NEEDS_STIFF_SOLVER] and not stiff:

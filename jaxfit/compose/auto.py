@@ -67,6 +67,7 @@ class Auto:
     starts: int | None = None
     _weight: int = 1
     _trials: int = TRIALS
+    _explores: bool = True
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, slopes_from="differences")
 
@@ -77,7 +78,10 @@ class Auto:
     def suited_to(self, task: Task) -> Algorithm:
         """Its local searches need slopes, and know neither integers nor constraints."""
         if task.has_slopes and not (task.has_integers or task.has_constraints):
-            return replace(self, _weight=task.weight, _trials=TRIALS // 2 if task.has_residuals else TRIALS)
+            # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
+            is_smooth = task.has_residuals and task.has_gradients
+            trials = TRIALS // 2 if is_smooth else TRIALS
+            return replace(self, _weight=task.weight, _trials=trials, _explores=not is_smooth)
         alone = self.starts is None
         explorer = CMAES(restarts=None if alone else 0, largest_population=256, _patient=alone)
         method = (EnhancedScatterSearch(_patient=alone) if task.has_integers else explorer).suited_to(task)
@@ -96,7 +100,7 @@ class Auto:
             key=jax.random.key_data(key),
             pool=searches,
             launcher=launcher.idle_launcher(len(searches.numbers), space.dimension),
-            explorer=_EXPLORER.init(other, space),
+            explorer=_EXPLORER.init(other, space) if self._explores else None,
             best=jax.tree.map(lambda column: column[0], searches.table),
             epoch=epochs.first_epoch(),
             handed_over=nothing,
@@ -117,15 +121,16 @@ class Auto:
         due = running & ~state.closing & state.pool.wants_trials & (state.pool.numbers < 0).any()
         state = only_if(due, lambda state: self._launch(state, space), state)
         trials, slopes, *_ = pool.request(state.pool)
-        explorer, (wide, *_) = _EXPLORER.ask(state.explorer, space)
-        wide = Batch(wide.x, wide.active & state.pool.wants_trials, jnp.ones_like(wide.rough))
-        limits = state.launcher.most_steps
-        most_steps = jnp.append(jnp.repeat(limits, self._trials), jnp.full(len(wide.x), jnp.median(limits)))
-        request = Request(Batch.joined(trials, wide), slopes, most_steps=most_steps)
-        return state._replace(explorer=explorer), request.only_if(running)
+        most_steps = jnp.repeat(state.launcher.most_steps, self._trials)
+        if self._explores:
+            explorer, (wide, *_) = _EXPLORER.ask(state.explorer, space)
+            wide = Batch(wide.x, wide.active & state.pool.wants_trials, jnp.ones_like(wide.rough))
+            state, trials = state._replace(explorer=explorer), Batch.joined(trials, wide)
+            most_steps = jnp.append(most_steps, jnp.full(len(wide.x), jnp.inf))
+        return state, Request(trials, slopes, most_steps=most_steps).only_if(running)
 
     def _launch(self, state: AutoState, space: Space) -> AutoState:
-        slots, begun, found = len(state.pool.numbers), state.pool.begun, state.explorer.outcome
+        slots, begun, found = len(state.pool.numbers), state.pool.begun, _explored(state)
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
         own, candidates = launcher.propose(
             state.launcher, key, state.pool, state.epoch, state.first_value, space
@@ -147,7 +152,7 @@ class Auto:
         assert reply.slopes is not None
         local, running = len(state.pool.numbers) * self._trials, state.best.ending == Ending.RUNNING
         wide = Request(Batch(*(column[local:] for column in request.values)))
-        explorer = only_if(
+        explorer = state.explorer and only_if(
             wide.values.active.any(),
             lambda explorer: _EXPLORER.tell(explorer, space, wide, Reply(reply.values[local:])),
             state.explorer,
@@ -220,9 +225,13 @@ class Auto:
         return pool.table(state.pool)
 
     def outcome(self, state: AutoState) -> Outcome:
-        found, best = state.explorer.outcome, state.best
+        found, best = _explored(state), state.best
         end = jnp.where(found.value < best.value, found.end, best.end)
         return best._replace(end=end, value=jnp.minimum(found.value, best.value))
+
+
+def _explored(state: AutoState) -> Outcome:
+    return state.explorer.outcome if state.explorer else state.best._replace(value=jnp.inf + state.best.value)
 
 
 def _in_next_epoch(state: AutoState, patience: int) -> AutoState:

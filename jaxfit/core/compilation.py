@@ -3,39 +3,59 @@
 import contextlib
 import functools
 import gc
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from enum import Enum, auto
 from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxfit.core import cache
+from jaxfit.core.devices import platform
 
 # XLA hands only large sums to YNNPACK, which adds in another order. A member's value would then depend on
 # the size of its batch, and a run on the number of its ranks.
 _ONE_ORDER_OF_SUMS = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 # XLA's older code generator compiles many small operations a third sooner.
 _OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
+_LEVEL = "xla_backend_optimization_level"
+
+
+class Use(Enum):
+    """How much a program will run, and so how long it may take to compile."""
+
+    MOST = auto()
+    OFTEN = auto()  # for many small operations
+    BESIDE_A_MODEL = auto()  # a third sooner again
+    SELDOM = auto()  # four times sooner, for half the speed
+
+
+def _options(use: Use) -> dict[str, Any]:
+    wanted: list[Any] = [_ONE_ORDER_OF_SUMS] + [_OLDER_GENERATOR] * (use != Use.MOST)
+    level = {Use.BESIDE_A_MODEL: 1, Use.SELDOM: 0}.get(use)
+    if level is not None and platform() == "cpu" and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+        wanted.append((_LEVEL, level))
+    return dict(filter(_is_known, wanted))
 
 
 def float64() -> contextlib.AbstractContextManager:
     return jax.enable_x64(True)
 
 
-def compiled(function: Callable[..., Any], *args: Any, quick: bool = False) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *args: Any, use: Use = Use.MOST) -> Callable[..., Any]:
     """`function`, compiled for arguments like `args`, or loaded from an earlier run."""
     with compiling() as start:
-        return start(jax.jit(function).trace(*args), quick).result()
+        return start(jax.jit(function).trace(*args), use).result()
 
 
 @contextlib.contextmanager
 def compiling() -> Iterator[Callable[..., Future]]:
     """Gives a function that begins to compile a traced program, beside the work of this thread."""
 
-    def start(traced: Any, quick: bool = False) -> Future:
-        wanted = [_ONE_ORDER_OF_SUMS, _OLDER_GENERATOR] if quick else [_ONE_ORDER_OF_SUMS]
-        return pool.submit(compile_lowered, traced.lower(), dict(filter(_is_known, wanted)))
+    def start(traced: Any, use: Use = Use.MOST) -> Future:
+        return pool.submit(compile_lowered, traced.lower(), _options(use))
 
     def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
         with float64():

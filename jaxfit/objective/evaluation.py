@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.core.compilation import compiled
+from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.objective.detailed import DetailedObjective
@@ -94,6 +94,7 @@ class PointEvaluator:
         gradient: bool = False,
         data: Any = None,
         batch: int = 0,
+        use: Use = Use.MOST,
     ) -> Evaluation:
         count, size = len(theta), max(padded_size(len(theta)), batch)
         objective = self.objective
@@ -103,15 +104,15 @@ class PointEvaluator:
             np.arange(size) < count,
         )
         wishes: dict[str, Any] = {"details": details, "gradient": gradient, "stiff": self._stiff}
-        key = size, *wishes.values()
+        key = size, use, *wishes.values()
         if key not in self._programs:
-            self._programs[key] = compiled(functools.partial(self.program, **wishes), *args)
+            self._programs[key] = compiled(functools.partial(self.program, **wishes), *args, use=use)
         value, chi2, nllh, codes, particulars, slopes = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[key](*args)
         )
         if not self._stiff and np.isin(codes, (Failure.NEEDS_STIFF_SOLVER, Failure.NO_GRADIENT)).any():
             self._stiff = True
-            return self(names, theta, details, gradient, data, batch)
+            return self(names, theta, details, gradient, data, batch, use)
         causes = np.array([failure.cause or None for failure in Failure], object)[codes].tolist()
         by_name = dict(zip(self.objective.names, slopes.T, strict=True)) if gradient else None
         chi2, nllh = chi2 if objective.count else None, nllh if objective.has_likelihood else None

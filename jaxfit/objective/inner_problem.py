@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxfit.core.compilation import Use
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.result import Result, Rows
 from jaxfit.objective.evaluation import Evaluation, PointEvaluator
@@ -32,7 +33,7 @@ class InnerProblem:
 
     def _solved(self, theta: np.ndarray) -> Evaluation:
         """For one point at most, so that one program serves."""
-        return self._points([""] * len(theta), theta, details=True, data=self.data, batch=1)
+        return self._points([""] * len(theta), theta, details=True, data=self.data, batch=1, use=Use.SELDOM)
 
     def _completed_point(self, point: Mapping[str, float]) -> dict[str, float] | None:
         found = self._solved(np.array([list(point.values())]))

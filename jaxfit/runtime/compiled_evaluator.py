@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxfit.algorithms.protocol import Abilities, Algorithm, Request, Sampling
-from jaxfit.core.compilation import compiled
+from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import current_devices
 from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Objective
@@ -113,7 +113,7 @@ class CompiledEvaluator:
 
         if algorithm not in parts.fused:
             examples = self._setting, run, self._posted, orders, np.int64(0)
-            parts.fused[algorithm] = compiled(generations, *examples, quick=True)
+            parts.fused[algorithm] = compiled(generations, *examples, use=Use.OFTEN)
             self.later_seconds += time.perf_counter() - began
         return functools.partial(parts.fused[algorithm], self._setting)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.algorithms.protocol import Algorithm, Letter, Policy, Seat
-from jaxfit.core.compilation import compiled
+from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import current_devices
 from jaxfit.core.space import Space
 from jaxfit.runtime.generations import Run
@@ -82,9 +82,9 @@ class Exchange:
             run, seat = jax.eval_shape(settle, island.run, space, *numbers)
             mail = np.zeros((self.policy.islands, jax.eval_shape(write, run, seat)[1].size))
             _known[key] = (
-                compiled(settle, run, space, *numbers, quick=True),
-                compiled(write, run, seat, quick=True),
-                compiled(read, run, seat, space, mail, mail[:, 0] > 0 if by_post else None, quick=True),
+                compiled(settle, run, space, *numbers, use=Use.OFTEN),
+                compiled(write, run, seat, use=Use.OFTEN),
+                compiled(read, run, seat, space, mail, mail[:, 0] > 0 if by_post else None, use=Use.OFTEN),
             )
         return _known[key]
 

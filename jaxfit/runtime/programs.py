@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxfit.algorithms.protocol import Algorithm
-from jaxfit.core.compilation import compiling
+from jaxfit.core.compilation import Use, compiling
 from jaxfit.core.devices import current_devices
 from jaxfit.core.space import Space
 from jaxfit.runtime import generations, stored_programs
@@ -44,8 +44,7 @@ def programs_for(algorithms: Sequence[Algorithm], evaluator: Evaluator, space: S
         answers = [evaluator.prepare(posted[0], start)] if alone else evaluator.prepare(posted, start)
         started = {
             own: [
-                start(one, quick=True)
-                for one in _traced(new[own], shapes[own], answers[algorithms.index(own)], space)
+                start(*one) for one in _traced(new[own], shapes[own], answers[algorithms.index(own)], space)
             ]
             for own in new
         }
@@ -65,10 +64,11 @@ def _functions(algorithm: Algorithm) -> Programs:
 
 def _traced(functions: Programs, shapes: Any, answer: Any, space: Space) -> tuple:
     run, posted = shapes
+    step = jax.jit(functions.step, donate_argnums=0).trace(run, posted, answer, space, generations.Orders())
     return (
-        jax.jit(functions.step, donate_argnums=0).trace(run, posted, answer, space, generations.Orders()),
-        jax.jit(functions.begin).trace(_SEED, space),
-        jax.jit(functions.table).trace(run.search),
+        (step, Use.BESIDE_A_MODEL if posted.slopes else Use.OFTEN),
+        (jax.jit(functions.begin).trace(_SEED, space), Use.SELDOM),
+        (jax.jit(functions.table).trace(run.search), Use.SELDOM),
     )
 
 
