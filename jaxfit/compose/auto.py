@@ -35,7 +35,7 @@ from jaxfit.core.space import Space
 _EXPLORER = CMAES(restarts=2**30, largest_population=256, boundary="bend")
 _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
-_HORIZON = 10  # iterations in which a search must be able to reach the best value, at its present pace
+_HORIZON = 100  # iterations in which a search must be able to reach the best value, at its present pace
 _ROUGH_ERROR = 1e-3
 _UNLIMITED = 2**31 - 1
 

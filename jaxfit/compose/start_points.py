@@ -16,11 +16,11 @@ from jaxfit.algorithms.arrays import flat_uniform
 from jaxfit.compose.elites import Elites
 from jaxfit.core.space import Space
 
-_SHARES = {"fresh": 0.25, "hop": 0.2, "cross": 0.1, "slide": 0.28, "redraw": 0.17}
+_SHARES = {"fresh": 0.3, "hop": 0.14, "cross": 0.08, "slide": 0.24, "redraw": 0.12, "blend": 0.12}
 _FRESH_BESIDE_HOPS = 0.35
 _SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`
 # Wide bounds have plateaus at their ends, so most fresh points come from about the middle.
-_NARROWEST = 0.2  # of the start distribution
+_NARROWEST = 0.15  # of the start distribution
 _LEAST_GIVE, _MOST_GIVE = 1e-5, 3e-2  # of the mean curvature: a flatter direction is drawn anew
 
 
@@ -66,6 +66,7 @@ def draw_starts(key: Array, slots: int, count: int, elites: Elites, may_move: Ar
         "redraw": jnp.where(
             _some(draws.picks[:, :1], (0.3 + draws.breadth) * give / (give + bends)), fresh, x
         ),
+        "blend": x + (0.1 + 0.5 * draws.reach) * (fresh - x),
     }
     kind = jnp.where(may_move[:, None, None] & (known > 0), draws.kind, 0)
     # A point crossed with itself, or moved within no curvature, is no use.
