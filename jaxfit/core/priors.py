@@ -55,12 +55,10 @@ class Prior:
         if len(parameters) != len(own.arguments):
             raise InputError(f"{where} takes {' and '.join(own.arguments)}, not {len(parameters)} numbers")
         signed = ("mean", "location", *(own.arguments if kind == "uniform" else ()))
-        self.kind, self.parameters = (
-            kind,
-            tuple(
-                (as_number if name in signed else as_positive)(value, f"{where}: {name}")
-                for name, value in zip(own.arguments, parameters, strict=True)
-            ),
+        self.kind = kind
+        self.parameters = tuple(
+            (as_number if name in signed else as_positive)(value, f"{where}: {name}")
+            for name, value in zip(own.arguments, parameters, strict=True)
         )
         self._family, self._options = own.family, own.options(*self.parameters)
         if self._options["scale"] <= 0:

@@ -191,17 +191,16 @@ _MESSAGES = {
 
 def blank_result(names: list[str], algorithm: str, seed: int, islands: int, stop_reason: str) -> Result:
     """Of a run without evaluations."""
-    nothing: dict[str, Any] = {
-        "evaluations": 0,
-        "failures": {},
-        "sensitivities": 0,
-        "seconds": 0.0,
-        "compile_seconds": 0.0,
-    }
-    known: dict[str, Any] = {
-        "algorithm": algorithm,
-        "seed": seed,
-        "islands": islands,
-        "stop_reason": stop_reason,
-    }
-    return Result(best_value=math.nan, best_parameters=dict.fromkeys(names, math.nan), **nothing, **known)
+    return Result(
+        best_value=math.nan,
+        best_parameters=dict.fromkeys(names, math.nan),
+        evaluations=0,
+        failures={},
+        sensitivities=0,
+        seconds=0.0,
+        compile_seconds=0.0,
+        stop_reason=stop_reason,
+        algorithm=algorithm,
+        seed=seed,
+        islands=islands,
+    )

@@ -114,7 +114,10 @@ class _Function:
 
     def write(self, stores: Sequence[Store]) -> str:
         for block in self._survey([store.node for store in stores]):
-            self._call(block) if block.op == "call" else self._fill(self.module.results_of(block), block.args)
+            if block.op == "call":
+                self._call(block)
+            else:
+                self._fill(self.module.results_of(block), block.args)
         self._store_all([store for store in stores if store.place != self.module.place_of(store.node)])
         return self._finish()
 

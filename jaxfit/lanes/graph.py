@@ -148,9 +148,8 @@ class Graph:
 
     def constant(self, value: Any, dtype: np.dtype = FLOAT) -> Node:
         value = dtype.type(value)
-        node = self.node(
-            "constant", (), dtype, value.tobytes(), Level.NEVER
-        )  # bytes tell NaNs and zeros apart
+        # Bytes tell NaNs and zeros apart.
+        node = self.node("constant", (), dtype, value.tobytes(), Level.NEVER)
         node.detail = value
         return node
 

@@ -29,7 +29,7 @@ class Instructions:
 
     def __init__(self, width: int, estimates_roots: bool, emit: Callable[[str], str]) -> None:
         self.width, self.emit = width, emit
-        self._estimates_roots = estimates_roots and width % 8 == 0
+        self._estimates_roots = estimates_roots and width == 8  # one vector of AVX-512
         self.globals: dict[Any, str] = {}
         self._types: dict[np.dtype, str] = {}
 
@@ -148,7 +148,7 @@ class Instructions:
         def float_op(op: str, a: str, b: str) -> str:
             return self.emit(f"f{op} contract {kind} {a}, {b}")
 
-        if not (self._estimates_roots and node.dtype == FLOAT and self.width == 8):
+        if not (self._estimates_roots and node.dtype == FLOAT):
             return float_op("div", number(1), self._intrinsic("sqrt", node.dtype, x))
         # AVX-512 gives 14 bits at once. With e = 1 - x r², the root is r (1 - e)^(-1/2), a short series.
         rough = self._call("llvm.x86.avx512.rsqrt14.pd.512", kind, (kind, x), (kind, x), ("i8", "-1"))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Sequence
 
+from jaxfit.core.display import listed
 from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE
 from jaxfit.objective.simulated import SimulatedObjective
 
@@ -27,5 +28,4 @@ def warn_of_unread(read: Collection[str], free: Sequence[str], states: Collectio
 
 
 def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(map(repr, names[:_LISTED])) + more
+    return listed(list(map(repr, names)), _LISTED)

@@ -12,9 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.objective.constraints_language import TIME, Moment, Operand
-from jaxfit.objective.constraints_language import Constraint as Constraint
-from jaxfit.objective.constraints_language import read_constraints as read_constraints
+from jaxfit.objective.constraints_language import TIME, Constraint, Moment, Operand
 from jaxfit.objective.constraints_margins import Courses, Form, penalty
 from jaxfit.objective.readout import Probes
 
@@ -41,7 +39,6 @@ class Penalties:
     Attributes:
         probes: What a simulation has to give.
         labels: The text of each term.
-        is_likelihood: Whether every term is a negative log-probability.
     """
 
     def __init__(
@@ -54,7 +51,6 @@ class Penalties:
     ) -> None:
         self._variables, self._conditions = variables, list(conditions)
         self._grids = _Grids(constraints, np.asarray(times, float), start)
-        self.is_likelihood = all(constraint.cost.kind != "weight" for constraint in constraints)
         self.labels: list[str] = []
         terms = []
         for constraint in constraints:

@@ -33,6 +33,7 @@ class Joint(Problem):
     def __init__(
         self, problems: Mapping[str, Problem], parameters: Mapping[str, ParameterSpec] | None = None
     ) -> None:
+        # `Problem.__init__` is for one model. This sets what `BaseProblem` lists; `_parts` have the rest.
         if (
             not isinstance(problems, Mapping)
             or not problems
@@ -155,7 +156,7 @@ class Joint(Problem):
             if own or not wanted:
                 point = given._replace(columns={name: theta[name] for name in problem.parameters})
                 tables[label] = problem._time_courses(
-                    point, times, None if condition == label else condition, own, counted
+                    point, times, None if str(condition) == label else condition, own, counted
                 )
         return _stacked(tables)
 

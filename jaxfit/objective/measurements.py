@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.objective.measurement_layout import HEADINGS, Columns, Names, find_layout
-from jaxfit.objective.measurement_layout import split_element as split_element
 from jaxfit.tables.read import read_table
 from jaxfit.tables.table import Table, places, without_collection
 

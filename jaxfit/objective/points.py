@@ -46,7 +46,7 @@ def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
         return _single(source.best_parameters, parameters, where)
     if isinstance(source, Mapping) and not any(map(_is_column, source.values())):
         return _single(source, parameters, where)
-    if hasattr(source, "to_dict") and source.ndim == 1:  # a row of a DataFrame
+    if hasattr(source, "to_dict") and getattr(source, "ndim", 0) == 1:  # a row of a DataFrame
         return _single(source.to_dict(), parameters, where)
     if isinstance(source, Sequence) or (isinstance(source, np.ndarray) and not source.dtype.names):
         raise InputError(

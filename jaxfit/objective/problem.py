@@ -1,43 +1,35 @@
-"""A fitting problem: a model, its parameters, and what it is compared with."""
+"""Puts a fitting problem together: a model, its parameters, and what it is compared with."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from types import MappingProxyType
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.core.parameters import Parameter, ParameterSpec, declare, nominal_value, require_known, revise
+from jaxfit.core.parameters import ParameterSpec, declare, revise
 from jaxfit.formulas.tree import walk
 from jaxfit.objective.advice import warn_of_growing_noise, warn_of_unread
+from jaxfit.objective.base_problem import BaseProblem
 from jaxfit.objective.conditions import Conditions
-from jaxfit.objective.constraints import Penalties, read_constraints, stated_times
-from jaxfit.objective.evaluation import Evaluation, PointEvaluator
-from jaxfit.objective.measurements import (
-    Measurements,
-    data_table,
-    element_label,
-    read_measurements,
-    split_element,
-)
+from jaxfit.objective.constraints import Penalties, stated_times
+from jaxfit.objective.constraints_language import read_constraints
+from jaxfit.objective.evaluation import PointEvaluator
+from jaxfit.objective.measurement_layout import split_element
+from jaxfit.objective.measurements import Measurements, data_table, element_label, read_measurements
 from jaxfit.objective.numerics import settings_for, smallest_size, tolerances_for
 from jaxfit.objective.objectives import Goal, checked_goal
 from jaxfit.objective.observables import Observable, formulas_of, parsed
 from jaxfit.objective.observer import Bindings, variable_shapes
 from jaxfit.objective.points import as_matrix, read_points
-from jaxfit.objective.settled_gradient import settled
 from jaxfit.objective.simulated import Evidence, SimulatedObjective
 from jaxfit.objective.time_courses import TimeCourses, as_names, as_times, time_courses
 from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.model import Model
 
 
-class Problem:
+class Problem(BaseProblem):
     """What `fit` minimises: chi2, the sum of ((model - data) / SD)², or a likelihood.
 
     Args:
@@ -194,17 +186,6 @@ class Problem:
     def _counts_priors(self) -> bool:
         return self._objective == "posterior"
 
-    @property
-    def parameters(self) -> Mapping[str, Parameter]:
-        return MappingProxyType(self._parameters)
-
-    @property
-    def measurements(self) -> Any:
-        """A DataFrame with a row for each measured number, which serves as `data` again."""
-        import pandas
-
-        return pandas.DataFrame(self._data_columns())
-
     def _data_columns(self) -> dict[str, Any]:
         return {name: own for name, own in self._measurement_columns().items() if name != "weight"} | (
             self._given.noise_columns()
@@ -248,12 +229,6 @@ class Problem:
     def _constrainable(self) -> list[str]:
         return [name for name in self._variables if all(np.prod(own[name]) == 1 for own in self._shapes)]
 
-    @property
-    def _points(self) -> PointEvaluator:
-        if self._evaluator is None:
-            raise InputError("the problem has no data, and no residual or cost function, so it has no value")
-        return self._evaluator
-
     def replace(
         self,
         *,
@@ -271,43 +246,6 @@ class Problem:
         Problem.__init__(changed, **arguments)
         return changed
 
-    def evaluate(self, points: Any = None, *, gradient: bool = False) -> Evaluation:
-        """The value at one point (a mapping or a result) or at many (a table), even outside the bounds.
-
-        A parameter that is not given takes its nominal value.
-        """
-        given = read_points(points, self.parameters)
-        found = self._evaluate(given, gradient=gradient)
-        return found._first() if given.single else found
-
-    def value(self, point: Any) -> jax.Array:
-        """The value as a JAX function, for use under `jax.jit`, `jax.vmap` and `jax.grad`. NaN if it fails.
-
-        Args:
-            point: A mapping from names to values, or a vector of all parameters in their order.
-        """
-        if isinstance(point, Mapping):
-            require_known(point, self.parameters, "value")
-            point = [point.get(name, nominal_value(parameter)) for name, parameter in self.parameters.items()]
-        theta = jnp.asarray(point, float)
-        if theta.shape != (len(self.parameters),):
-            raise InputError(
-                f"value takes {len(self.parameters)} numbers, one for each parameter, not {theta.shape}"
-            )
-        return self._points.value(theta)
-
-    def _evaluate(self, points: Any, details: bool = False, gradient: bool = False) -> Evaluation:
-        given = read_points(points, self.parameters)
-        theta = as_matrix(given, self.parameters)
-        return self._evaluate_matrix(given.names, theta, details=details, gradient=gradient)
-
-    def _evaluate_matrix(self, names: list[str], theta: np.ndarray, **wishes: Any) -> Evaluation:
-        with computing_on(self._device):
-            found = self._points(names, theta, **wishes)
-            if found.gradient and self._settles_gradients and self._points.objective.traits.has_derivatives:
-                return settled(self._points, theta, found, wishes.get("details", False))
-            return found
-
     def _measurement_columns(self) -> dict[str, list]:
         system, data = self._conditions.system, self._measurements
         entries = zip(data.variable.tolist(), system.stage_of(data.time), data.element, strict=True)
@@ -324,27 +262,6 @@ class Problem:
         return list(
             zip(self._measurements.variable.tolist(), self._measurements.condition.tolist(), strict=True)
         )
-
-    def simulate(
-        self,
-        points: Any = None,
-        *,
-        times: Any = None,
-        condition: str | None = None,
-        variables: Sequence[str] | None = None,
-        amounts: Sequence[str] = (),
-    ) -> Any:
-        """A DataFrame with `time`, the variables, and `point` and `condition` where there are several.
-
-        By default it has the problem's times, all conditions, and all states and observables. A simulation
-        that fails gives a warning, and NaN. An SBML model's species are concentrations, but for `amounts`.
-        """
-        import pandas
-
-        table = self._time_courses(points, times, condition, variables, amounts)
-        for failure in table.failures:
-            warnings.warn(f"the simulation failed for {failure}", stacklevel=2)
-        return pandas.DataFrame(table.rows, columns=table.columns)
 
     def _time_courses(
         self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()

@@ -13,7 +13,8 @@ from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError, unknown
 from jaxfit.objective.conditions import Conditions
-from jaxfit.objective.measurements import element_label, split_element
+from jaxfit.objective.measurement_layout import split_element
+from jaxfit.objective.measurements import element_label
 from jaxfit.objective.observables import Observable
 from jaxfit.objective.observer import Observer, variable_shapes
 from jaxfit.objective.readout import Probes, Readout, join
@@ -90,8 +91,8 @@ def time_courses(
         table = [
             np.full(len(times), args[job, at]) if isinstance(at, int) else values[at] for _, at in columns
         ]
-        labels = list(itertools.compress((point, condition), tags.values()))
-        rows += [[*row, *labels] for row in np.column_stack([times, *table])[times >= starts[job]].tolist()]
+        tagged = list(itertools.compress((point, condition), tags.values()))
+        rows += [[*row, *tagged] for row in np.column_stack([times, *table])[times >= starts[job]].tolist()]
         if codes[job] != Failure.NONE:
             where = f"point {point!r}" + (f", condition {condition!r}" if condition else "")
             failures.append(f"{where}: {Failure(codes[job]).cause}")

@@ -50,10 +50,8 @@ class Consistency:
     def _is_singular(self, matrix: Array, sizes: Array) -> Array:
         """By how much terms cancel. Unlike a condition number, the second round is free of units."""
         for _ in range(2):
-            before, sizes = (
-                sizes,
-                self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, unevenly(sizes)))),
-            )
+            before = sizes
+            sizes = self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, unevenly(sizes))))
         return jnp.any(sizes > _WORST_CONDITION * before)
 
     def iterate(self, lane: Lane) -> Changes:

@@ -141,10 +141,8 @@ class DAE(ODE):
     ) -> None:
         if not (mass is None) == (algebraic is not None) == (constraints is not None):
             raise InputError("DAE: give either `mass`, or both `algebraic` and `constraints`")
-        initial, self.algebraic = (
-            named("DAE: initial", initial, object),
-            named("DAE: algebraic", algebraic or {}, object),
-        )
+        initial = named("DAE: initial", initial, object)
+        self.algebraic = named("DAE: algebraic", algebraic or {}, object)
         if mass is None and not self.algebraic:
             raise InputError("DAE: algebraic must name at least one state; without any, use an ODE")
         for name in initial.keys() & self.algebraic.keys():

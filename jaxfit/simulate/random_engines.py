@@ -1,6 +1,5 @@
 """Runs the replicates of models that are not ODEs: reaction networks, SDEs and users' own simulators."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,6 +18,7 @@ from jaxfit.simulate.dynamics import as_key
 from jaxfit.simulate.jobs import Jobs, Solved
 from jaxfit.simulate.lane_engine import row_shape
 from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.stochastic_models import Reactions
 from jaxfit.simulate.system import System
 
 
@@ -26,6 +26,7 @@ class Gillespie:
     """The direct method (Gillespie 1977), on lanes."""
 
     def __init__(self, system: System, settings: Settings) -> None:
+        assert isinstance(system.model, Reactions)
         self.system, self.settings, self.model = system, settings, system.model
         self._plan: Plan | None = None
 
@@ -53,7 +54,7 @@ class Gillespie:
 
     def _whole(self, counts: Array, key: Array) -> Array:
         """Rounded at random, which keeps the mean of a count that is estimated."""
-        if np.any(self.model._changes % 1):  # type: ignore[attr-defined]
+        if np.any(self.model._changes % 1):
             return counts
         luck = jax.random.uniform(jax.random.fold_in(as_key(key), 2**31 - 1))  # beyond any step's number
         return jnp.floor(counts) + (luck < counts - jnp.floor(counts))
@@ -77,7 +78,7 @@ class Gillespie:
         )
         return {
             "t": t,
-            "change": chosen.astype(float) @ self.model._changes,  # type: ignore[attr-defined]
+            "change": chosen.astype(float) @ self.model._changes,
             "steps": lane.steps + 1,
             "failure": jnp.where(sound, worn_out, Failure.BAD_PROPENSITY),
         }
@@ -170,9 +171,7 @@ def one_run(system: System, times: np.ndarray, args: Array, key: Array) -> Array
         raise InputError(f"the simulator must return a dictionary with {', '.join(system.states)}")
     columns = [as_array(f"the simulator's {name!r}", values[name]) for name in system.states]
     if any(column.shape != times.shape for column in columns):
-        raise InputError(
-            f"the simulator must return one number for each of the {math.prod(times.shape)} times"
-        )
+        raise InputError(f"the simulator must return one number for each of the {times.size} times")
     return jnp.stack(columns, axis=1)
 
 

@@ -81,7 +81,8 @@ class System:
     def _try_everything(self, args: Array) -> None:
         """Call each of the user's functions once, which checks it and finds the shapes."""
         y = self.initial_state(args)
-        self.initial_state(args, y), self.start_time(0, args)
+        self.initial_state(args, y)
+        self.start_time(0, args)
         self.switch_events = np.array([event for event, times in self._switches(args) for _ in times], int)
         for index, phase in enumerate(self.phases):
             t = jnp.asarray(phase.start) + 0 * args.sum()

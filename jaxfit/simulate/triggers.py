@@ -217,10 +217,8 @@ class Triggers:
     def _at_root(self, lane: Lane, first: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
         """The time and the state at which the expressions that are flagged as `first` cross."""
         # The implicit function theorem: this is zero, but has the derivative of the crossing's place.
-        value, slope = (
-            jnp.sum(jnp.where(first, values, 0)),
-            stop_gradient(jnp.sum(jnp.where(first, slopes, 0))),
-        )
+        value = jnp.sum(jnp.where(first, values, 0))
+        slope = stop_gradient(jnp.sum(jnp.where(first, slopes, 0)))
         shift = (stop_gradient(value) - value) * jnp.where(slope > 1e-300, 1 / slope, 0)
         share = lane.high + shift
         return lane.t + share * lane.h_taken, self.integration.interpolated(lane, share)

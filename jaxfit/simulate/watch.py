@@ -16,9 +16,8 @@ from jaxfit.simulate.integrate import Integration
 from jaxfit.simulate.triggers import Triggers
 
 _MOST_AT_ONE_INSTANT = 10_000
-_SAME_INSTANT = (
-    1e-11  # as a share of the time so far: two crossings this close are one, seen through rounding
-)
+# As a share of the time so far: two crossings this close are one, seen through rounding.
+_SAME_INSTANT = 1e-11
 
 
 class Watch(Triggers):

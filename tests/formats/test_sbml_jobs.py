@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfit
-from jaxfit.formats.sbml.build import OWN, Overrides, build_model
+from jaxfit.formats.sbml.build import build_model
+from jaxfit.formats.sbml.equations import OWN, Overrides
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas.tree import argument, number, symbol
 from jaxfit.objective.protocol import Members

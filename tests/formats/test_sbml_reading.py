@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from jaxfit import InputError
 from jaxfit.formats.sbml import text as limits
-from jaxfit.formats.sbml.build import OWN, Overrides, build_model
+from jaxfit.formats.sbml.build import build_model
+from jaxfit.formats.sbml.equations import OWN, Overrides
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formats.sbml.write import with_values
 from jaxfit.formulas.calculus import as_line, derivative
@@ -210,10 +211,10 @@ def test_stoichiometry_math_local_parameters_and_fast_reactions(read):
     local = reaction.getKineticLaw().createParameter()
     local.setId("k"), local.setValue(7)
     network = read(libsbml.writeSBMLToString(parsed))
-    assert (network.constants, network.local_constants) == ({"c": 2, "k": 0.5}, {"R.k": 7})
+    assert (network.constants, network.quantities["R.k"].value) == ({"c": 2, "k": 0.5}, 7)
     rhs = build_model(network, Overrides({"R.k": argument("a")})).model.rhs
     np.testing.assert_allclose(rhs(1.0, np.array([3.0, 0.0]), {"a": 10.0}), [-30, 45])
-    assert read(with_values(network, {"R.k": 9})).local_constants == {"R.k": 9}
+    assert read(with_values(network, {"R.k": 9})).quantities["R.k"].value == 9
     reaction.setFast(True)
     with pytest.raises(InputError, match="reaction 'R': fast reactions"):
         read(libsbml.writeSBMLToString(parsed))

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from jaxfit.core.errors import InputError
-from jaxfit.objective.constraints import Penalties, read_constraints
+from jaxfit.objective.constraints import Penalties
+from jaxfit.objective.constraints_language import read_constraints
 
 COURSES = {
     "A": lambda t: t,
@@ -124,12 +125,6 @@ def test_which_conditions_a_constraint_holds_in(tmp_path):
     assert values(given, conditions) == [3, 3, 7, 1, 4, 0, 6]
     labels = prepare(given, conditions)[0].labels
     assert labels[-3:] == ["A < wt.A at 4 [high dose]", "A < wt.A at 4 [0.5]", given[-1]]
-
-
-def test_only_probabilities_make_a_likelihood():
-    likely = ["A < 1 once confidence 0.9", "A < 1 once logit scale 1"]
-    assert prepare(likely)[0].is_likelihood
-    assert not prepare([*likely, "A < 1 once"])[0].is_likelihood
 
 
 def test_what_was_read_can_be_given_again():

@@ -58,6 +58,11 @@ def test_courses_name_their_problem(joint):
     assert [table["A"][0], table["B"][1]] == pytest.approx([1 / np.e, 6 * (1 - 1 / np.e)])
 
 
+def test_a_number_chooses_the_problem_of_that_name(joint):
+    numbered = Joint({1: joint._problems["decay"]})
+    assert list(numbered.simulate(times=[2], condition=1)["problem"]) == ["1"]
+
+
 def test_declarations_that_disagree_are_refused(joint):
     problems = dict(joint._problems, other=joint._problems["decay"].replace(bounds={"a": (1, 2)}))
     with pytest.raises(InputError, match="'a' differently"):

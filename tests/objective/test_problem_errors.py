@@ -1,5 +1,7 @@
 """A mistake in the data or in a problem's arguments gives one error that says where it is."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -90,6 +92,7 @@ def test_a_name_that_only_some_conditions_set():
         (lambda: problem().evaluate({"rate": [1, np.nan]}), "row 1, column 'rate': the value is missing"),
         (lambda: problem().evaluate({"rate": []}), "no rows"),
         (lambda: problem().evaluate([0.5]), "a point is a mapping"),
+        (lambda: problem().evaluate(SimpleNamespace(to_dict=dict)), "a table must be"),
         (lambda: problem().simulate(times=[-1]), "before the model's start"),
         (lambda: problem().simulate(variables=["pray"]), "Did you mean 'prey'"),
         (lambda: problem().simulate(variables=["prey[1]"]), r"there is no prey\[1\]"),

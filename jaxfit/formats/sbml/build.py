@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.formats.sbml.algebra import solved
-from jaxfit.formats.sbml.equations import OWN, Equations, Overrides
+from jaxfit.formats.sbml.equations import Equations, Overrides
 from jaxfit.formats.sbml.firing import Firing
 from jaxfit.formats.sbml.jumps import Jumps, is_finite
 from jaxfit.formats.sbml.network import Network
@@ -20,8 +20,6 @@ from jaxfit.formulas.expansion import CircularDefinition
 from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, argument, names, symbol
 from jaxfit.simulate.events import Automaton
 from jaxfit.simulate.model import DAE, ODE, ModelFunction
-
-__all__ = ["OWN", "Built", "Overrides", "build_model"]
 
 
 class Built:

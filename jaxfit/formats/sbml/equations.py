@@ -182,10 +182,8 @@ class Equations:
         return substitute(given, {OWN: value}) if given else value
 
     def _declared(self, name: str, as_amount: bool) -> Formula:
-        value, species = (
-            number(self.network.quantities[name].value or 0),
-            self.network.species_details.get(name),
-        )
+        value = number(self.network.quantities[name].value or 0)
+        species = self.network.species_details.get(name)
         if species is None or species.declares_amount == as_amount or value.equals(0):
             return value
         return apply("mul" if as_amount else "div", value, self.volume(name))

@@ -103,16 +103,9 @@ class Network:
     @functools.cached_property
     def constants(self) -> dict[str, float]:
         """Global parameters and compartments that nothing in the model sets. NaN if there is no value."""
-        return self._plain("parameter", "compartment")
-
-    @functools.cached_property
-    def local_constants(self) -> dict[str, float]:
-        return self._plain("local parameter")
-
-    def _plain(self, *kinds: str) -> dict[str, float]:
         assigned = {*self.initial_assignments, *self.rate_rules, *self.event_targets}
         return {
             name: math.nan if known.value is None else known.value
             for name in self.settable
-            if (known := self.quantities[name]).kind in kinds and name not in assigned
+            if (known := self.quantities[name]).kind in ("parameter", "compartment") and name not in assigned
         }

@@ -6,8 +6,6 @@ from pathlib import Path
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.text import sbml_text
 
-__all__ = ["Network", "read_network"]
-
 
 def read_network(path: str | os.PathLike[str]) -> Network:
     """Of a file in SBML or Antimony."""

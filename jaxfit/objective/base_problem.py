@@ -1,0 +1,113 @@
+"""What a user does with any problem, of one model or of several: evaluate it, and simulate it."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfit.core.devices import computing_on
+from jaxfit.core.errors import InputError
+from jaxfit.core.parameters import Parameter, nominal_value, require_known
+from jaxfit.objective.evaluation import Evaluation, PointEvaluator
+from jaxfit.objective.points import as_matrix, read_points
+from jaxfit.objective.settled_gradient import settled
+from jaxfit.objective.time_courses import TimeCourses
+
+
+class BaseProblem(ABC):
+    """A subclass sets these attributes."""
+
+    note: str
+    _parameters: dict[str, Parameter]
+    _evaluator: PointEvaluator | None  # None where there is nothing to compare a simulation with
+    _device: str | None
+    _closed_form: bool
+    _settles_gradients: bool
+
+    @abstractmethod
+    def _data_columns(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _time_courses(
+        self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
+    ) -> TimeCourses: ...
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return MappingProxyType(self._parameters)
+
+    @property
+    def measurements(self) -> Any:
+        """A DataFrame with a row for each measured number, which serves as `data` again."""
+        import pandas
+
+        return pandas.DataFrame(self._data_columns())
+
+    @property
+    def _points(self) -> PointEvaluator:
+        if self._evaluator is None:
+            raise InputError("the problem has no data, and no residual or cost function, so it has no value")
+        return self._evaluator
+
+    def evaluate(self, points: Any = None, *, gradient: bool = False) -> Evaluation:
+        """The value at one point (a mapping or a result) or at many (a table), even outside the bounds.
+
+        A parameter that is not given takes its nominal value.
+        """
+        given = read_points(points, self.parameters)
+        found = self._evaluate(given, gradient=gradient)
+        return found._first() if given.single else found
+
+    def value(self, point: Any) -> jax.Array:
+        """The value as a JAX function, for use under `jax.jit`, `jax.vmap` and `jax.grad`. NaN if it fails.
+
+        Args:
+            point: A mapping from names to values, or a vector of all parameters in their order.
+        """
+        if isinstance(point, Mapping):
+            require_known(point, self.parameters, "value")
+            point = [point.get(name, nominal_value(parameter)) for name, parameter in self.parameters.items()]
+        theta = jnp.asarray(point, float)
+        if theta.shape != (len(self.parameters),):
+            raise InputError(
+                f"value takes {len(self.parameters)} numbers, one for each parameter, not {theta.shape}"
+            )
+        return self._points.value(theta)
+
+    def _evaluate(self, points: Any, details: bool = False, gradient: bool = False) -> Evaluation:
+        given = read_points(points, self.parameters)
+        theta = as_matrix(given, self.parameters)
+        return self._evaluate_matrix(given.names, theta, details=details, gradient=gradient)
+
+    def _evaluate_matrix(self, names: list[str], theta: np.ndarray, **wishes: Any) -> Evaluation:
+        with computing_on(self._device):
+            found = self._points(names, theta, **wishes)
+            if found.gradient and self._settles_gradients and self._points.objective.traits.has_derivatives:
+                return settled(self._points, theta, found, wishes.get("details", False))
+            return found
+
+    def simulate(
+        self,
+        points: Any = None,
+        *,
+        times: Any = None,
+        condition: str | None = None,
+        variables: Sequence[str] | None = None,
+        amounts: Sequence[str] = (),
+    ) -> Any:
+        """A DataFrame with `time`, the variables, and `point` and `condition` where there are several.
+
+        By default it has the problem's times, all conditions, and all states and observables. A simulation
+        that fails gives a warning, and NaN. An SBML model's species are concentrations, but for `amounts`.
+        """
+        import pandas
+
+        table = self._time_courses(points, times, condition, variables, amounts)
+        for failure in table.failures:
+            warnings.warn(f"the simulation failed for {failure}", stacklevel=2)
+        return pandas.DataFrame(table.rows, columns=table.columns)
