@@ -18,6 +18,7 @@ from jaxfit.analysis.likelihood import Likelihood, as_likelihood
 from jaxfit.analysis.noise_checks import least_squares, noise_warnings
 from jaxfit.analysis.observations import Observations, observed
 from jaxfit.analysis.searches import Optimum, Searches, Task, Wish, iteration, require_searchable
+from jaxfit.analysis.topics import Topic
 from jaxfit.analysis.watch import Watch
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
@@ -105,14 +106,9 @@ def bootstrap(
     errors = spread(landscape, factor * local.curvature)[1]
     warnings += undetermined_warning(landscape, errors)
     warnings += _warnings(landscape, found, x, (1 - level) / 2)
+    stop_reason = min((reason for *_, reason in shares if reason), default="finished")
     return Bootstrap(
-        **common(
-            landscape,
-            level,
-            warnings,
-            began,
-            min(filter(None, (own[2] for own in shares)), default="finished"),
-        ),
+        **common(landscape, level, warnings, began, stop_reason),
         method=method,
         seed=seed,
         _sets=landscape.linear(x),
@@ -141,7 +137,7 @@ def _warnings(landscape: Landscape, found: list[Optimum], x: np.ndarray, tail: f
         warnings.append(f"{len(x)} replicates are too few for the ends of an interval.")
     on_bound = abs(landscape.sides(x)).sum(axis=0) > tail * len(x)
     if names := [name for name, is_held in zip(landscape.names, on_bound, strict=True) if is_held]:
-        warnings.append(f"Bounds, and not the data, end the intervals of {listed(names)}.")
+        warnings.append(f"{Topic.ENDED_BY_BOUNDS} end the intervals of {listed(names)}.")
     return warnings
 
 

@@ -12,6 +12,7 @@ from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.analysis.noise_checks import least_squares, noise_warnings
+from jaxfit.analysis.topics import Topic
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 
@@ -58,7 +59,7 @@ def fisher(fitted: Fitted, level: float, value_is: str | None) -> Fisher:
     reach, sides = likelihood.quantile(level) * errors, landscape.sides(local.x)
     warnings = noise_warnings(fitted, likelihood) + undetermined_warning(landscape, errors)
     if on_bound := [name for name, side in zip(landscape.names, sides, strict=True) if side]:
-        warnings.append(f"On a bound, a standard error means little: {listed(on_bound)}.")
+        warnings.append(f"{Topic.ON_A_BOUND}, a standard error means little: {listed(on_bound)}.")
     if pairs := _close_pairs(landscape.names, _correlation(covariance, errors)):
         warnings.append(
             f"These pairs have a correlation beyond {_CLOSE}, and so trade off: {listed(pairs, 5)}."
@@ -118,7 +119,7 @@ def covariance_within(information: np.ndarray, widths: np.ndarray) -> np.ndarray
 def undetermined_warning(landscape: Landscape, errors: np.ndarray, consequence: str = "") -> list[str]:
     names = [name for name, error in zip(landscape.names, errors, strict=True) if math.isinf(error)]
     cause = "near the best fit, each has no effect or others make up for it"
-    return [f"The data do not determine {listed(names)}: {cause}.{consequence}"] if names else []
+    return [f"{Topic.UNDETERMINED} {listed(names)}: {cause}.{consequence}"] if names else []
 
 
 def _correlation(covariance: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxfit.analysis.likelihood import Likelihood, as_likelihood
 from jaxfit.analysis.noise_checks import least_squares, noise_warnings
 from jaxfit.analysis.profile_branch import Branch, Ground
 from jaxfit.analysis.searches import Searches, require_searchable
+from jaxfit.analysis.topics import Topic
 from jaxfit.analysis.watch import Watch
 from jaxfit.core.display import listed
 
@@ -94,7 +95,7 @@ def profile(
     if gain > _BETTER:
         warnings.insert(
             0,
-            f"The profiles found a better optimum than the fit: {lowest.value:.10g}, against "
+            f"{Topic.BETTER_IN_PROFILES} than the fit: {lowest.value:.10g}, against "
             f"{survey.fit_value:.10g}. The intervals are about the better one. Fit again from there.",
         )
     if unsound := [landscape.names[own.index] for own in survey.branches if not own.is_sound]:

@@ -12,6 +12,7 @@ from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profiles import VERDICTS, Profiles
 from jaxfit.analysis.sampling.samples import Samples
+from jaxfit.analysis.topics import Topic
 from jaxfit.core.display import listed
 from jaxfit.core.parameters import Parameter
 
@@ -22,6 +23,7 @@ NAMES: dict[type, str] = {
     Fisher: "Standard errors",
 }
 _INTERVALS = {Profiles: "profile", Samples: "credible", Bootstrap: "bootstrap", Fisher: "Fisher"}
+_GRAVE = {Topic.BETTER_IN_PROFILES, Topic.BETTER_IN_CHAINS, Topic.UNCONVERGED}
 LONG = 20  # rows of a table
 
 
@@ -65,20 +67,20 @@ def worries(fitted: Fitted, found: Mapping[type, Any]) -> list[Concern]:
     """A warning that several analyses share stands once."""
     profiles, titles = found.get(Profiles), dict[str, str]()
     # Bounds have their own entry, and whole profiles know best which parameters are determined.
-    is_profiled = profiles and profiles._finished == len(fitted.free)
-    superseded = ("On a bound", *(("The data do not determine", "Bounds, and not") if is_profiled else ()))
+    superseded = {Topic.ON_A_BOUND}
+    if profiles and profiles._finished == len(fitted.free):
+        superseded |= {Topic.UNDETERMINED, Topic.ENDED_BY_BOUNDS}
     for kind, own in found.items():
         stale = f"The fit has gone on since this was made, at the value {own._fit_value:.8g}. Repeat it."
         for text in [stale] * own._is_stale(fitted) + own.warnings:
-            if not text.startswith(superseded):
+            if Topic.of(text) not in superseded:
                 titles.setdefault(text, NAMES[kind])
     everything = [
         *concerns.of_fit(fitted),
         *_of_verdicts(profiles),
         *(Concern(title, text) for text, title in titles.items()),
     ]
-    grave = ("The profiles found a better", "A chain found a better", "The chains have not")
-    return sorted(everything, key=lambda own: not own.text.startswith(grave))
+    return sorted(everything, key=lambda own: Topic.of(own.text) not in _GRAVE)
 
 
 def _of_verdicts(profiles: Profiles | None) -> Iterator[Concern]:

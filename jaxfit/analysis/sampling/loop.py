@@ -17,6 +17,7 @@ from jaxfit.analysis.sampling.diagnostics import FEWEST_EFFECTIVE, HIGHEST_R_HAT
 from jaxfit.analysis.sampling.options import Options
 from jaxfit.analysis.sampling.posterior import described
 from jaxfit.analysis.sampling.samples import Samples
+from jaxfit.analysis.topics import Topic
 from jaxfit.analysis.watch import Watch
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
@@ -59,7 +60,8 @@ class Sampling:
             chains.restore(
                 State.from_arrays(stored.arrays), stored.arrays["state/x"], stored.arrays["energy"]
             )
-            landscape.tally = np.array(chains.state.sums.tally)
+            tally = chains.state.sums.tally  # an earlier release knew fewer kinds of `Failure`
+            landscape.tally = np.pad(tally, (0, len(landscape.tally) - len(tally)))
             watch.began -= stored.manifest["seconds"]
             return
         local = landscape.local(landscape.best)
@@ -157,14 +159,14 @@ class Sampling:
         if is_noisy or not energy.min(initial=math.inf) < self._factor * fitted.value - _BETTER:
             return []
         return [
-            f"A chain found a better optimum than the fit: {energy.min() / self._factor:.10g}, against "
+            f"{Topic.BETTER_IN_CHAINS} than the fit: {energy.min() / self._factor:.10g}, against "
             f"{fitted.value:.10g}."
         ]
 
 
 def _of_convergence(names: list[str], diagnosis: Diagnosis, kept: int) -> list[str]:
     if not kept:
-        return ["The chains have not converged: they stopped in their warm-up, and have no draws yet."]
+        return [f"{Topic.UNCONVERGED}: they stopped in their warm-up, and have no draws yet."]
     if diagnosis.converged.all():
         return []
     lagging = [name for name, is_done in zip(names, diagnosis.converged, strict=True) if not is_done]
@@ -175,7 +177,4 @@ def _of_convergence(names: list[str], diagnosis: Diagnosis, kept: int) -> list[s
         else "They are too short to judge, or have hardly moved"
     )
     advice = "Ask for more draws, or use pt if there may be several modes."
-    return [
-        f"The chains have not converged, so do not trust the intervals. {figures}; see {listed(lagging)}. "
-        f"{advice}"
-    ]
+    return [f"{Topic.UNCONVERGED}, so do not trust the intervals. {figures}; see {listed(lagging)}. {advice}"]
