@@ -16,13 +16,8 @@ import jaxfit
 from .rnap_energies import SEQUENCES, coefficients
 from .synthetic import with_synthetic_data
 
-_NOMINAL = {
-    "k_TL_A": 0.9514,
-    "k_TL_omega": 0.1077,
-    "k_DNA": 2.7543,
-    "k_C": 2.0898,
-    "k_S": 0.8757,
-}  # Table 5.1
+# Table 5.1
+_NOMINAL = {"k_TL_A": 0.9514, "k_TL_omega": 0.1077, "k_DNA": 2.7543, "k_C": 2.0898, "k_S": 0.8757}
 _CATALYSIS_DECAY, _PATIENCE = 20.0, 150.0
 _LEAST_DELAY, _DELAY_SD = 0.05, 0.05
 _COEFFICIENTS = np.array([coefficients(sequence) for sequence in SEQUENCES])  # [sequence, move, force]

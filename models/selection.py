@@ -49,9 +49,8 @@ class NetworkSelection(jaxfit.Problem):
             raise jaxfit.InputError(f"give a result, or a mapping of parameters, not {point!r:.60}")
         for name in given.keys() - self.parameters.keys():
             raise jaxfit.InputError(f"{name!r} is no parameter of this problem")
-        p = {name: own.lower if own.fixed else own.nominal for name, own in self.parameters.items()} | {
-            **given
-        }
+        p = {name: own.lower if own.fixed else own.nominal for name, own in self.parameters.items()}
+        p.update(given)
         for node, gates in self._network.items():
             for name in (switch_name(gate, node) for gate in gates):
                 if p[name] not in (0, 1):

@@ -15,9 +15,9 @@ from jaxfit.core.space import Space
 
 STRATEGIES = ("rand1", "rand2", "best1", "best2", "all1", "all2")
 PARENTS = ("target", "base")
+BOUNDARIES = ("reflect", "redraw")
 
 _PATIENCE = 50  # generations in which no member improves
-BOUNDARIES = ("reflect", "redraw")
 _DRAWS = 20  # populations that may fail as a whole
 
 

@@ -142,10 +142,8 @@ class _Probe:
 
     def draw(self, count: int, seed: int) -> np.ndarray:
         """A Latin hypercube from the start distribution."""
-        random, theta = (
-            np.random.default_rng(seed),
-            np.tile([one.lower for one in self.parameters], (count, 1)),
-        )
+        random = np.random.default_rng(seed)
+        theta = np.tile([one.lower for one in self.parameters], (count, 1))
         for position in self.free:
             shares = (random.permutation(count) + random.random(count)) / count
             theta[:, position] = start_quantiles(self.parameters[position], shares)

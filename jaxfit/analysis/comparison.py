@@ -87,9 +87,8 @@ def validation(fitted: Fitted) -> dict[str, list]:
 
 def sensitivity(fitted: Fitted, change: float) -> dict[str, Any]:
     """The rise of the value as each parameter alone changes by that share (Holck 2018, section 4.3)."""
-    unbounded = {
-        name: Parameter(-1e300, 1e300) for name in fitted.free
-    }  # as `evaluate`, it may leave the bounds
+    # As in `evaluate`, a point may leave the bounds.
+    unbounded = {name: Parameter(-1e300, 1e300) for name in fitted.free}
     landscape = Landscape(fitted._replace(parameters={**fitted.parameters, **unbounded}))
     best, steps = landscape.best, np.diag(change * landscape.best)
     values = landscape.values(np.r_[best[None], best - steps, best + steps])

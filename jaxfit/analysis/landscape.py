@@ -80,10 +80,8 @@ class Landscape:
         """Compiled, `function(objective, stiff, *args)` gives a result and the tally of its simulations."""
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        known, key = (
-            _programs.setdefault(self.objective, {}),
-            (function, structure, shapes, current_devices()),
-        )
+        known = _programs.setdefault(self.objective, {})
+        key = (function, structure, shapes, current_devices())
         stiff = self._stiff or (key, True) in known
         if (key, stiff) not in known:
             known[key, stiff] = compiled(

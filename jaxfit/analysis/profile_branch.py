@@ -84,10 +84,8 @@ class Branch:
             if ground.height(found) < ground.threshold:
                 self._advance(found)
             elif was_short:  # it jumps
-                self.end, self.ending = (
-                    self.inner.x[self.index],
-                    "crossed" if found.value < math.inf else "failed",
-                )
+                self.end = self.inner.x[self.index]
+                self.ending = "crossed" if found.value < math.inf else "failed"
                 return
             else:
                 self._outer, self._misled = found, min(self._misled, 1)

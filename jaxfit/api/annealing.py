@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import inspect
 import math
 import time
 import warnings
@@ -18,7 +17,7 @@ import numpy as np
 from jaxfit.algorithms.protocol import Task
 from jaxfit.api.algorithms import build_algorithm
 from jaxfit.api.annealing_result import AnnealResult
-from jaxfit.api.host_inputs import as_path
+from jaxfit.api.host_inputs import as_path, as_workers, require_function
 from jaxfit.api.search import budget_of
 from jaxfit.api.stages import Choice, checked
 from jaxfit.core.compilation import float64
@@ -34,7 +33,6 @@ from jaxfit.runtime.progress import progress_bar
 
 _METHODS = ("ar-anneal", "ar-exchange")
 _WINDOWS = 300  # of the history; part of the checkpoint's format
-_MOST_WORKERS = 1024
 
 
 def anneal(
@@ -69,8 +67,8 @@ def anneal(
             other arguments are those of `fit`.
     """
     began = time.perf_counter()
-    _require_function(energy, "the energy", "state")
-    _require_function(move, "the move", "state", "rng")
+    require_function(energy, "the energy", "(state)")
+    require_function(move, "the move", "(state, rng)", 2)
     workers, timeout = _pool_options(workers, timeout)
     method, seed = _method(algorithm, settings, workers), as_count(seed, "seed", 0)
     budget, file = budget_of(max_evals, max_time, target), _file(checkpoint, save, load)
@@ -108,26 +106,12 @@ def anneal(
         return result(chains, best, reason, began, compile_seconds=compile_seconds)
 
 
-def _require_function(function: Any, what: str, *arguments: str) -> None:
-    expected = f"{what} must be a function of ({', '.join(arguments)})"
-    if not callable(function):
-        raise InputError(f"{expected}, not {function!r}")
-    try:
-        inspect.signature(function, follow_wrapped=False).bind(*arguments)
-    except TypeError as error:
-        raise InputError(f"{expected}: {error}") from None
-    except ValueError:  # a built-in function need not tell
-        pass
-
-
 def _pool_options(workers: Any, timeout: Any) -> tuple[int, float | None]:
     if workers is None:
         if timeout is not None:
             raise InputError("timeout needs workers, as only another process can be ended; give workers=1")
         return 0, None
-    if as_count(workers, "workers") > _MOST_WORKERS:
-        raise InputError(f"workers must be at most {_MOST_WORKERS}, not {workers}")
-    return int(workers), None if timeout is None else as_positive(timeout, "timeout")
+    return as_workers(workers), None if timeout is None else as_positive(timeout, "timeout")
 
 
 def _method(algorithm: Any, settings: Any, workers: int) -> Any:
@@ -148,8 +132,8 @@ def _file(checkpoint: Any, save: Any, load: Any) -> Path | None:
     if save is not None or load is not None:
         if checkpoint is None:
             raise InputError("save and load have no effect without checkpoint, the name of a file")
-        _require_function(save, "save", "state")
-        _require_function(load, "load", "bytes")
+        require_function(save, "save", "(state)")
+        require_function(load, "load", "(bytes)")
     # Absolute, as an energy may change the working directory.
     return None if checkpoint is None else Path(as_path(checkpoint, "checkpoint")).expanduser().absolute()
 

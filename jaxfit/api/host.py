@@ -1,7 +1,6 @@
 """A problem whose value comes from a Python function or an external command."""
 
 import copy
-import inspect
 import math
 import os
 import tempfile
@@ -12,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.api.host_inputs import as_path, command_of, inputs_of, require_used
-from jaxfit.core.errors import Failure, InputError, as_count, as_positive, unknown
+from jaxfit.api.host_inputs import as_path, as_workers, command_of, inputs_of, require_function, require_used
+from jaxfit.core.errors import Failure, InputError, as_positive, unknown
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, revise
 from jaxfit.objective.evaluation import Evaluation
@@ -25,8 +24,6 @@ from jaxfit.runtime.host.run_folder import KEEP
 from jaxfit.runtime.host.workers import Workers
 from jaxfit.runtime.host_evaluator import Finished, judged
 from jaxfit.tables.decode import locate
-
-_MOST_WORKERS = 1024
 
 
 class Host:
@@ -74,7 +71,7 @@ class Host:
         self._found: dict[str, str] = dict(getattr(self, "_found", {}))
         self.parameters: Mapping[str, Parameter] = MappingProxyType(declare(parameters))
         self.note = note
-        self._workers = None if workers is None else as_count(workers, "workers")
+        self._workers = None if workers is None else as_workers(workers)
         self._timeout = None if timeout is None else as_positive(timeout, "timeout")
         self._folder = None if folder is None else self._find(as_path(folder, "folder"))
         self._check(objective, read, subject_to, noisy, keep)
@@ -95,8 +92,6 @@ class Host:
     def _check(self, objective: Any, read: Any, subject_to: Any, noisy: Any, keep: Any) -> None:
         if not self.parameters:
             raise InputError("a Host needs parameters, as in {'k': (0.1, 10)}")
-        if (self._workers or 1) > _MOST_WORKERS:
-            raise InputError(f"workers must be at most {_MOST_WORKERS}, not {self._workers}")
         if not isinstance(noisy, bool):
             raise InputError(f"noisy must be True or False, not {noisy!r}")
         if keep not in KEEP:
@@ -106,10 +101,10 @@ class Host:
             if read is not None:
                 raise InputError("read goes with a command; a function returns its value")
             seed = {SEED: 1} if requires(objective, SEED) else {}
-            _require_function(objective, "the objective", f"{point}, and perhaps of a `seed`", **seed)
+            require_function(objective, "the objective", f"{point}, and perhaps of a `seed`", **seed)
         for what, function, of in (("read", read, "a folder"), ("subject_to", subject_to, point)):
             if function is not None:
-                _require_function(function, what, of)
+                require_function(function, what, of)
 
     def _find(self, path: str) -> str:
         return self._found.setdefault(path, os.path.abspath(locate(os.path.expanduser(path))))
@@ -163,27 +158,17 @@ class Host:
         causes = [one.cause or Failure(one.failure).cause or None for one in ended]
         return Evaluation(given.names, values, None, causes)
 
-    def _running(self, most: int = _MOST_WORKERS) -> Workers:
+    def _running(self, most: int | None = None) -> Workers:
         for original in self._call.inputs.copies.values():
             if Path(self._folder or tempfile.gettempdir()).resolve().is_relative_to(Path(original).resolve()):
                 raise InputError(f"files: {original} holds the evaluations' folders; give another folder=")
+        size = self._workers or available_cores()
         return Workers(
             self._call,
-            min(self._workers or available_cores(), most),
+            min(size, most or size),
             self._timeout,
             folder=self._folder,
             keep=self._arguments["keep"],
             describe=self._call.described,
             runs_command=not callable(self._arguments["objective"]),
         )
-
-
-def _require_function(function: Any, what: str, of: str, **more: Any) -> None:
-    if not callable(function):
-        raise InputError(f"{what} must be a function of {of}, not {function!r}")
-    try:
-        inspect.signature(function, follow_wrapped=False).bind(None, **more)
-    except TypeError as error:
-        raise InputError(f"{what} must be a function of {of} ({error})") from None
-    except ValueError:  # a built-in function need not tell
-        pass

@@ -1,5 +1,6 @@
-"""From the command and the files that a user names for a `Host` to what its workers get, checked."""
+"""From the functions, the command and the files that a user names to what workers get, checked."""
 
+import inspect
 import os
 import shutil
 import warnings
@@ -9,12 +10,13 @@ from numbers import Real
 from pathlib import Path, PurePath
 from typing import Any
 
-from jaxfit.core.errors import InputError
+from jaxfit.core.errors import InputError, as_count
 from jaxfit.runtime.host.calls import Command, Inputs
 from jaxfit.runtime.host.placeholders import Text, parse
 
 Find = Callable[[str], str]  # a path, made absolute
 _SCRIPTS = tuple(".py .sh .bash .r .jl .m .pl .rb .js .jar .lua .tcl .awk .wls".split())
+_MOST_WORKERS = 1024
 _SHELL_WORDS = {"|", "<", ">", ">>", "2>", "2>&1", "&&"}
 
 
@@ -42,6 +44,24 @@ def as_path(given: Any, what: str) -> str:
     if not isinstance(given, str | os.PathLike) or not os.fspath(given) or "\0" in os.fsdecode(given):
         raise InputError(f"{what} must be a path, not {given!r}")
     return os.fsdecode(given)
+
+
+def as_workers(given: Any) -> int:
+    if (count := as_count(given, "workers")) > _MOST_WORKERS:
+        raise InputError(f"workers must be at most {_MOST_WORKERS}, not {count}")
+    return count
+
+
+def require_function(function: Any, what: str, of: str, count: int = 1, **named: Any) -> None:
+    """It must take `count` arguments and the `named` ones, which `of` puts into words."""
+    if not callable(function):
+        raise InputError(f"{what} must be a function of {of}, not {function!r}")
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*[None] * count, **named)
+    except TypeError as error:
+        raise InputError(f"{what} must be a function of {of}: {error}") from None
+    except ValueError:  # a built-in function need not tell
+        pass
 
 
 def _by_name(given: Any, what: str) -> dict[str, str]:

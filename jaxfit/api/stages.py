@@ -33,10 +33,8 @@ def checked(choice: Choice) -> Choice:
     if not isinstance(choice.refine, bool):
         raise InputError(f"refine must be True or False, not {choice.refine!r}")
     name_of(choice.algorithm)
-    starts, islands = (
-        None if own is None else as_count(own, what)
-        for own, what in zip(choice[2::2], ("starts", "islands"), strict=True)
-    )
+    starts = None if choice.starts is None else as_count(choice.starts, "starts")
+    islands = None if choice.islands is None else as_count(choice.islands, "islands")
     if (islands or 1) > _MOST_ISLANDS:
         raise InputError(f"islands must be at most {_MOST_ISLANDS}, not {islands}")
     return Choice(
@@ -65,14 +63,10 @@ def build_stages(choice: Choice, count: int, task: Task, space: Space, is_asynch
         shared = "the corners" if groups[""].get("corners") else f"{choice.starts} starts"
         raise InputError(f"{count} islands cannot share {shared}")
     methods = _methods(choice, parallel, groups, count, task)
-    stages = [
-        Stage(
-            methods,
-            _policy(choice, parallel, groups["islands"], methods, space, is_asynchronous)
-            if count > 1
-            else None,
-        )
-    ]
+    policy = (
+        _policy(choice, parallel, groups["islands"], methods, space, is_asynchronous) if count > 1 else None
+    )
+    stages = [Stage(methods, policy)]
     if choice.refine:  # the simplex leaves integers as it finds them, which will do after another search
         stages.append(
             Stage([build_algorithm("simplex", groups["refine"], None, task._replace(has_integers=False))])

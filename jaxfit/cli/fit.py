@@ -107,10 +107,8 @@ def run_and_show(
             result, status = ending.result, 128 + signal.SIGTERM
     if launch().rank:
         return 0
-    found, listed = (
-        not math.isnan(result.best_value),
-        options["starts"] is not None or bool(options["settings"].get("corners")),
-    )
+    found = not math.isnan(result.best_value)
+    listed = options["starts"] is not None or bool(options["settings"].get("corners"))
     if as_json:
         output.show_json(_as_json(result, found, listed) | ({"note": problem.note} if problem.note else {}))
     else:

@@ -18,9 +18,8 @@ def together() -> Iterator[Any]:
     try:
         world = current_world()
     except InputError:
-        time.sleep(
-            5 if launch().rank else 0
-        )  # or the launcher would end the first rank before it has said why
+        if launch().rank:  # or the launcher would end the first rank before it has said why
+            time.sleep(5)
         raise
     if world.size == 1:
         yield world

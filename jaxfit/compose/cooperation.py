@@ -7,10 +7,10 @@ the number of rounds, which a resumed run and a run without MPI also have.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.protocol import INFEASIBLE, Algorithm, Letter, Seat
 from jaxfit.compose.ess_state import ESSState, Strategy
 from jaxfit.compose.migration import Links, Migration, welcomed
@@ -69,10 +69,6 @@ def _improves(new: Array, old: Array, threshold: Any) -> Array:
     return (new < INFEASIBLE) & ((old >= INFEASIBLE) | (old - new > threshold * abs(old)))
 
 
-def _either(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
-
-
 @dataclass(frozen=True)
 class CeSS(Migration):
     """At fixed intervals, all islands exchange the best of their reference sets."""
@@ -97,9 +93,8 @@ class ACeSS(Links):
         zero, unknown = jnp.zeros((), int), jnp.full(3, jnp.nan, float)
         threshold = jnp.full((), getattr(self, "threshold", 0), float)
         master = Master(nothing, threshold, zero, jnp.zeros(self._count, int), zero, unknown, no)
-        return varied(search, seat.number, self._count), Memory(
-            nothing, no, zero, zero, zero, unknown, zero, master
-        )
+        memory = Memory(nothing, no, zero, zero, zero, unknown, zero, master)
+        return varied(search, seat.number, self._count), memory
 
     def _offer(self, search: ESSState, memory: Memory, evaluations: Array) -> tuple[Memory, Letter]:
         """Algorithm 10, lines 24 to 32."""
@@ -108,7 +103,7 @@ class ACeSS(Links):
         sent = memory._replace(
             known=own, sent=memory.sent + 1, received=0 * memory.sent, cooperated_at=evaluations
         )
-        memory = _either(sends, sent, memory)
+        memory = either(sends, sent, memory)
         settings = jnp.stack([setting.astype(float) for setting in search.strategy])
         return memory, Letter(memory.known.x[None], memory.known.value[None], settings, sends)
 
@@ -130,7 +125,7 @@ def _received(
     """Algorithm 10, lines 13 to 23. Only the cooperative member gives way; at first, that is the worst."""
     memory = seat.memory
     is_news = offer.value < memory.known.value
-    memory = _either(
+    memory = either(
         is_news, memory._replace(known=offer, received=memory.received + 1, passes_on=True), memory
     )
     row = jnp.where(search.cooperative.any(), jnp.argmax(search.cooperative), jnp.argmax(search.values))
@@ -152,10 +147,8 @@ class SaCeSS(ACeSS):
     topology: str = "star"
     threshold: float = 0.1
     stall_evaluations: float = 5000
-    _imbalance: tuple[int, int] = (
-        10,
-        20,
-    )  # so is one that has received over a times what it has sent, plus b
+    # (a, b): an island that has received over a times what it has sent, plus b, is reconfigured too.
+    _imbalance: tuple[int, int] = (10, 20)
     _renews: bool = False
 
     def __post_init__(self) -> None:
@@ -168,7 +161,7 @@ class SaCeSS(ACeSS):
         master = self._judged(memory.master, offer, 0, seat)
         word = Letter(master.best.x[None], master.best.value[None], master.top_settings, master.has_news)
         memory = memory._replace(master=master._replace(has_news=jnp.zeros((), bool)))
-        return seat._replace(memory=memory), _either(seat.number == 0, word, offer)
+        return seat._replace(memory=memory), either(seat.number == 0, word, offer)
 
     def _judged(self, master: Master, offer: Letter, sender: Any, seat: Seat) -> Master:
         """Algorithm 9, lines 17 to 34."""
@@ -176,11 +169,9 @@ class SaCeSS(ACeSS):
         accepted = master.accepted.at[sender].add(accepts)
         score, refused = accepted[sender] * (seat.round + 1), master.refused + (offer.is_news & ~accepts)
         leads, halves = accepts & (score >= master.top_score), refused > self._count
-        top_score, top_settings = _either(
-            leads, (score, offer.notes), (master.top_score, master.top_settings)
-        )
+        top_score, top_settings = either(leads, (score, offer.notes), (master.top_score, master.top_settings))
         return Master(
-            _either(accepts, Known(offer.x[0], offer.values[0]), master.best),
+            either(accepts, Known(offer.x[0], offer.values[0]), master.best),
             jnp.where(halves, master.threshold / 2, master.threshold),
             jnp.where(halves, 0, refused),
             accepted,
@@ -199,7 +190,7 @@ class SaCeSS(ACeSS):
         master = lax.fori_loop(1, jnp.where(is_master, self._count, 1), judge, memory.master)
         word = Known(letters.x[0, 0], jnp.where(letters.is_news[0], letters.values[0, 0], jnp.inf))
         settings = jnp.where(letters.is_news[0], letters.notes[0], memory.settings)
-        word, settings = _either(is_master, (master.best, master.top_settings), (word, settings))
+        word, settings = either(is_master, (master.best, master.top_settings), (word, settings))
         seat = seat._replace(memory=memory._replace(master=master, settings=settings))
         return self._adapted(*_received(method, search, space, seat, word), space, evaluations)
 
@@ -212,13 +203,12 @@ class SaCeSS(ACeSS):
         if self._renews:  # section 4.3. A member without a value is drawn anew.
             stays = (jnp.arange(len(search.values)) == jnp.argmin(search.values)) | search.cooperative
             anew = anew._replace(values=jnp.where(stays, search.values, jnp.inf))
-        strategy, values = _either(stalls, (anew.strategy, anew.values), (search.strategy, search.values))
+        strategy, values = either(stalls, (anew.strategy, anew.values), (search.strategy, search.values))
         reset = memory._replace(
             received=0, cooperated_at=evaluations, reconfigurations=memory.reconfigurations + 1
         )
-        return search._replace(strategy=strategy, values=values), seat._replace(
-            memory=_either(stalls, reset, memory)
-        )
+        seat = seat._replace(memory=either(stalls, reset, memory))
+        return search._replace(strategy=strategy, values=values), seat
 
 
 @dataclass(frozen=True)

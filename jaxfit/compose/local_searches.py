@@ -173,7 +173,7 @@ class Climbs:
             jnp.full((self.slots, space.dimension), jnp.nan), space
         )
         steps, nothing = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float)
-        climbs = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), climbs)
+        climbs = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), climbs)  # no type stays weak
         return ClimbsState(jax.random.key_data(key), climbs, Aim.of(Effort.USUAL), steps, nothing)
 
     def launch(self, state: ClimbsState, starts: Array, aim: Aim, space: Space) -> ClimbsState:

@@ -98,10 +98,8 @@ class Migration(Links):
         x, values = residents(method, search)
         rows = self._leaving(values, seat)
         spare = self.migrants - len(rows)
-        x, values = (
-            jnp.pad(x[rows], [(0, spare), (0, 0)]),
-            jnp.pad(values[rows], (0, spare), constant_values=jnp.inf),
-        )
+        x = jnp.pad(x[rows], [(0, spare), (0, 0)])
+        values = jnp.pad(values[rows], (0, spare), constant_values=jnp.inf)
         return seat, Letter(x, values, jnp.zeros(0), jnp.isfinite(values).any())
 
     def read(
@@ -119,9 +117,8 @@ class Migration(Links):
             rows = self._leaving(own, seat) if self.replace == "sent" else jnp.argsort(own)[::-1]
         # A method that follows one point gives it up only for a better one.
         takes = values < (own[rows[:count]] if self.replace == "worst" or len(own) == 1 else jnp.inf)
-        return welcomed(method, search, space, rows[:count], takes, x, values), seat._replace(
-            taken=seat.taken + takes.sum(dtype=jnp.int32)
-        )
+        seat = seat._replace(taken=seat.taken + takes.sum(dtype=jnp.int32))
+        return welcomed(method, search, space, rows[:count], takes, x, values), seat
 
 
 def residents(method: Algorithm, search: Any) -> tuple[Array, Array]:

@@ -13,11 +13,8 @@ from jaxfit.objective.time_courses import as_names
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MAIN, ALERT, FAINT = "#1f6fb2", "#c8401e", "#9aa3ab"
-_PANEL, _GAPS, _MARGINS = (
-    (2.0, 1.4),
-    (0.65, 0.7),
-    (0.8, 0.25, 0.55, 0.35),
-)  # inches; left, right, below, above
+_PANEL, _GAPS = (2.0, 1.4), (0.65, 0.7)  # inches
+_MARGINS = (0.8, 0.25, 0.55, 0.35)  # inches: left, right, below, above
 _LONGEST = 28  # characters of a label
 
 

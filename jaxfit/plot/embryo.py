@@ -90,10 +90,8 @@ def regulation(run: Any, *, ax: Any = None) -> Any:
     matrix = np.array(
         [[weights.get((target, regulator), np.nan) for regulator in regulators] for target in targets]
     )
-    ax, reach = (
-        canvas.single(ax, 2 + 0.7 * len(regulators), 1 + 0.5 * len(targets)),
-        np.nanquantile(abs(matrix), 0.9) or 1,
-    )
+    ax = canvas.single(ax, 2 + 0.7 * len(regulators), 1 + 0.5 * len(targets))
+    reach = np.nanquantile(abs(matrix), 0.9) or 1
     ax.imshow(matrix, cmap="RdBu_r", vmin=-1.3 * reach, vmax=1.3 * reach, aspect="auto")
     for (row, column), value in np.ndenumerate(matrix):
         if np.isfinite(value):

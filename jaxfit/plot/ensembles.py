@@ -107,10 +107,8 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = N
     r_hat = np.nan_to_num(found._diagnosis[0], nan=np.inf)
     usual = [found._names[index] for index in sorted(np.argsort(-r_hat, kind="stable")[:_MOST_TRACED])]
     names = canvas.chosen(parameters or usual, found._names, "parameter")
-    axes, shown = (
-        canvas.grid(len(names), figure, columns=3),
-        np.arange(0, found._draws.shape[1], 1 + found._draws.shape[1] // _LONGEST_TRACE),
-    )
+    axes = canvas.grid(len(names), figure, columns=3)
+    shown = np.arange(0, found._draws.shape[1], 1 + found._draws.shape[1] // _LONGEST_TRACE)
     for ax, name in zip(axes, names, strict=True):
         index = found._names.index(name)
         draws = found._draws[:_MOST_CHAINS, shown, index]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from jaxfit.algorithms.protocol import INFEASIBLE
 from jaxfit.analysis.concerns import bound_of, same_optimum
 from jaxfit.core.errors import InputError
 from jaxfit.core.result import HISTORY_COLUMNS, Result
@@ -17,7 +18,7 @@ from jaxfit.study.opening import as_result, opened
 
 def _islands(result: Result) -> dict[int, dict[str, np.ndarray]]:
     rows = np.reshape(result._moments, (-1, len(HISTORY_COLUMNS)))
-    rows = rows[rows[:, 3] < 1e100]  # without the penalties of broken constraints
+    rows = rows[rows[:, 3] < INFEASIBLE]  # without the penalties of broken constraints
     if not len(rows):
         raise InputError(f"the run has no history, as {result.message}")
     return {
@@ -96,10 +97,8 @@ def spread(run: Any, *, parameters: Sequence[str] | None = None, ax: Any = None)
         parameters, [name for name, own in fitted.parameters.items() if not own.fixed], "parameter"
     )
     sets = np.array(result._best_sets or [(result.best_value, *fitted.theta)])
-    is_best, places = (
-        sets[:, 0] <= same_optimum(fitted),
-        {name: 1 + place for place, name in enumerate(result.best_parameters)},
-    )
+    is_best = sets[:, 0] <= same_optimum(fitted)
+    places = {name: 1 + place for place, name in enumerate(result.best_parameters)}
     ax = canvas.single(ax, 4.8, 0.9 + 0.19 * max(len(names), 6))
     for row, name in enumerate(names):
         own, values = fitted.parameters[name], sets[:, places[name]]
@@ -138,10 +137,8 @@ def islands(run: Any, *, ax: Any = None) -> Any:
     result = as_result(run)
     histories = _islands(result)
     values = np.unique(np.concatenate([own["best_value"] for own in histories.values()]))
-    ax, end = (
-        canvas.single(ax, 9.5, 1.4 + 0.25 * min(len(histories), 24)),
-        max(own["seconds"][-1] for own in histories.values()),
-    )
+    ax = canvas.single(ax, 9.5, 1.4 + 0.25 * min(len(histories), 24))
+    end = max(own["seconds"][-1] for own in histories.values())
     for number, own in histories.items():
         ranks = np.searchsorted(values, own["best_value"])
         edges = np.append(own["seconds"], max(end, own["seconds"][0] + 1e-3))

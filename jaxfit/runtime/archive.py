@@ -18,6 +18,10 @@ _MANIFEST = "manifest.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, MemoryError, OSError)
 
 
+class NewerFormat(InputError):
+    """A file is sound, but a later release has written it."""
+
+
 class Format(NamedTuple):
     name: str  # as the manifest and the errors give it
     version: int  # the newest that this release knows
@@ -95,6 +99,6 @@ def check_manifest(path: Path, form: Format, manifest: Any) -> None:
     if not isinstance(version, int) or version < 1:
         raise damaged(path, form)
     if version > form.version:
-        raise InputError(
+        raise NewerFormat(
             f"{path} has format version {version}, and this jaxfit reads up to {form.version}; upgrade jaxfit"
         )

@@ -38,9 +38,9 @@ def _read(
     policy: Policy, method: Algorithm, run: Run, seat: Seat, space: Space, mail: Array, came: Any
 ) -> tuple:
     """`mail` has a row for each island. Without a mask of those that `came`, all are here."""
-    like = jax.eval_shape(functools.partial(policy.write, method), run.search, seat, run.status.tally.sum())[
-        1
-    ]
+    _, like = jax.eval_shape(
+        functools.partial(policy.write, method), run.search, seat, run.status.tally.sum()
+    )
     parts = jnp.split(mail, np.cumsum([part.size for part in like])[:-1], axis=1)
     letters = Letter(
         *(

@@ -24,9 +24,7 @@ _WORTH_FUSING = 3  # seconds that must be left
 
 class Evaluators(NamedTuple):
     make: Callable[[Algorithm, bool], Evaluator]  # and whether it may answer out of order
-    kind_of: Callable[
-        [Algorithm], Any
-    ]  # methods of one kind can share an evaluation; None for one that cannot
+    kind_of: Callable[[Algorithm], Any]  # methods of one kind share an evaluation; None for one that cannot
 
 
 class _Crew(NamedTuple):
@@ -126,14 +124,10 @@ class Fleet:
         self, island: Island, budget: Budget, clock: Clock, halt: bool, more: int, lowest: float
     ) -> float:
         status = island.run.status
-        spent, lowest = (
-            int(np.array(status.tally).sum()) + more,
-            min(lowest, float(np.array(status.best.value))),
-        )
+        spent = int(np.array(status.tally).sum()) + more
+        lowest = min(lowest, float(np.array(status.best.value)))
         clock.report_more(spent - island.evaluations, lowest)
         met = lowest <= budget.target and not self.evaluator.is_noisy
-        return (
-            0
-            if halt or met or clock.signals.stop or clock.seconds >= budget.max_time
-            else island.course.limit - spent
-        )
+        if halt or met or clock.signals.stop or clock.seconds >= budget.max_time:
+            return 0
+        return island.course.limit - spent

@@ -43,10 +43,8 @@ def next_check(evaluations: int) -> float:
 def of(
     evaluator: Evaluator, x: np.ndarray, seeds: tuple[int, ...], room: float, is_late: Callable[[], bool]
 ) -> Estimate:
-    first, count = (
-        int(np.random.default_rng(seeds).integers(2**61, 2**62)),
-        min(_DRAWS, max(room, _FEWEST_DRAWS)),
-    )
+    first = int(np.random.default_rng(seeds).integers(2**61, 2**62))
+    count = min(_DRAWS, max(room, _FEWEST_DRAWS))
 
     def allowance(done: int, lowest: float) -> float:
         return (_FEWEST_DRAWS if is_late() else count) - done

@@ -133,11 +133,9 @@ class _Run:
 
     def _with_checks(self, rounds: Rounds, budget: Budget) -> str:
         """A noisy objective meets a target only by a fresh estimate. After a miss, the search goes on."""
-        ledger, islands, checked = (
-            self.ledger,
-            rounds.fleet.islands,
-            self.ledger.checks.sum() * bool(rounds.number),
-        )
+        ledger = self.ledger
+        islands = rounds.fleet.islands
+        checked = self.ledger.checks.sum() * bool(rounds.number)
         while True:
             left, pause = budget.max_evals - (ledger.checks.sum() - checked), islands[0].course.next_check
             own = Budget(min(pause, left), budget.max_time) if pause else budget._replace(max_evals=left)

@@ -32,16 +32,14 @@ class Loader:
         cls, folder: str, manifest: dict, changes: dict[str, Any], advice: str, strict: bool
     ) -> "Loader":
         """If `strict`, files that have changed since the run are refused."""
-        if not (source := manifest.get("source")):
+        if source := manifest.get("source"):
+            loader = cls(source["problem"], source["data"], _revised(source["changes"], changes))
+            loader.source["files"], loader._newly_fixed = source.get("files", {}), changes.get("fix", {})
+            loader._directory, loader._is_strict = sources.directory_of(folder, source), strict
+        else:
             loader = cls("", None, changes)
-            loader.folder, loader.is_revised = folder, bool(changes.keys() - set(_OF_THE_MACHINE))
             loader._lack = f"{folder}: its run was made from Python, so its problem has no file. {advice}"
-            return loader
-        loader = cls(source["problem"], source["data"], _revised(source["changes"], changes))
-        loader.source["files"], loader._newly_fixed = source.get("files", {}), changes.get("fix", {})
-        loader.is_revised = bool(changes.keys() - set(_OF_THE_MACHINE))
-        loader._directory = sources.directory_of(folder, source)
-        loader.folder, loader._is_strict = folder, strict
+        loader.folder, loader.is_revised = folder, bool(changes.keys() - set(_OF_THE_MACHINE))
         return loader
 
     def stored(self, folder: str) -> dict[str, Any]:

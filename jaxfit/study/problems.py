@@ -130,13 +130,13 @@ def _from_file(reference: str) -> "Problem | Host":
     return problem
 
 
-def _run_users_code(path: Path, function: Callable[..., Any], *args: Any) -> Any:
+def _run_users_code(path: Path, function: Callable[[], Any]) -> Any:
     from jaxfit.core.compilation import float64
     from jaxfit.tables.decode import also_in
 
     try:
         with float64(), also_in(path.parent):
-            return function(*args)
+            return function()
     except SyntaxError as error:
         raise InputError(f"{error.filename or path}, line {error.lineno}: {error.msg}") from None
     except (Exception, SystemExit) as error:

@@ -107,10 +107,8 @@ class Chains:
     def _shared(self, program: Any, shared: Any, own: Any) -> Any:
         """`program(shared(rows), own[rows])` for this rank's rows of the chains, joined with the others'."""
         landscape, count = self._landscape, len(jax.tree.leaves(own)[0])
-        rows, before = (
-            np.array_split(np.arange(count), self._world.size)[self._world.rank],
-            landscape.tally.copy(),
-        )
+        rows = np.array_split(np.arange(count), self._world.size)[self._world.rank]
+        before = landscape.tally.copy()
         found = None
         if len(rows):
             found = jax.device_get(
@@ -139,10 +137,8 @@ class Chains:
         state, seed = self.state, self._options.seed
         made, warmup = int(state.made), int(state.warmup)
         ends = [0, *tuning.window_ends(warmup), warmup]
-        since, until = (
-            max(end for end in ends if end <= made),
-            min((end for end in ends if end > made), default=math.inf),
-        )
+        since = max(end for end in ends if end <= made)
+        until = min((end for end in ends if end > made), default=math.inf)
         count, is_warming = int(min(most, BLOCK, until - made)), made < warmup
         tuned_since = since if is_warming and not self._is_fixed else -1
         orders = Orders(*np.array([made, count, state.thin, tuned_since]), np.float64(self._acceptance))  # type: ignore[call-arg]

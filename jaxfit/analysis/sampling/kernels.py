@@ -1,4 +1,7 @@
-"""One step of all chains: a random walk with tempering, or the No-U-Turn sampler. The functions are pure."""
+"""One step of all chains: a random walk with tempering, or the No-U-Turn sampler (Hoffman and Gelman 2014).
+
+The functions are pure.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -45,9 +48,8 @@ class RandomWalk:
 
     def at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
         found, tally = self.posterior.energies(evaluator, target, z.reshape(-1, z.shape[-1]))
-        return Walkers(
-            z, jax.tree.map(lambda own: own.reshape(*z.shape[:2], *own.shape[1:]), found), z[..., :0]
-        ), tally
+        at = jax.tree.map(lambda own: own.reshape(*z.shape[:2], *own.shape[1:]), found)
+        return Walkers(z, at, z[..., :0]), tally
 
     def step(
         self, evaluator: Compiled, target: Target, moves: Moves, old: Walkers, keys: Array, turn: Array
@@ -77,9 +79,8 @@ class RandomWalk:
         number, phase = jnp.divmod(turn, self.exchange_every)
         swaps = (luck < odds) & (phase == 0) & ((place + number) % 2 == 0) & (place < len(betas) - 1)
         partner = place + swaps - jnp.roll(swaps, 1, axis=1)
-        return jax.tree.map(
-            lambda own: jax.vmap(lambda rows, order: rows[order])(own, partner), walkers
-        ), swaps
+        reordered = jax.vmap(lambda rows, order: rows[order])
+        return jax.tree.map(lambda own: reordered(own, partner), walkers), swaps
 
 
 @dataclass(frozen=True)

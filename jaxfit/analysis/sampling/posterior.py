@@ -49,10 +49,8 @@ class Posterior:
         if not self.is_open:
             return z, jnp.zeros(z.shape[:-1])
         has_lower, has_upper = jnp.isfinite(setting.space.lower), jnp.isfinite(setting.space.upper)
-        lower, upper = (
-            jnp.where(has_lower, setting.space.lower, 0),
-            jnp.where(has_upper, setting.space.upper, 0),
-        )
+        lower = jnp.where(has_lower, setting.space.lower, 0)
+        upper = jnp.where(has_upper, setting.space.upper, 0)
         both, one = has_lower & has_upper, has_lower ^ has_upper
         from_bound = jnp.where(
             both, (upper - lower) * jax.nn.sigmoid(jnp.where(z > 0, -z, z)), jnp.exp(jnp.where(one, z, 0))

@@ -139,9 +139,8 @@ class OwnEnergies:
             with contextlib.suppress(AttributeError, TypeError, ValueError):  # an array of one element counts
                 value = value.item()
             if not isinstance(value, Real | Decimal):
-                return Energy(
-                    math.inf, Failure.NO_NUMBER
-                ), f" returned {repr(value)[:80]}, and not one number"
+                cause = f" returned {repr(value)[:80]}, and not one number"
+                return Energy(math.inf, Failure.NO_NUMBER), cause
         with contextlib.suppress(OverflowError):
             if math.isfinite(value):
                 return Energy(float(value)), ""

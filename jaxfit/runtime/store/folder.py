@@ -10,7 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxfit.core.errors import InputError
-from jaxfit.runtime.archive import Archive, Format, check_manifest, read_archive, replacing, write_archive
+from jaxfit.runtime.archive import (
+    Archive,
+    Format,
+    NewerFormat,
+    check_manifest,
+    read_archive,
+    replacing,
+    write_archive,
+)
 
 FORMAT = Format("jaxfit run", 1)
 PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY = (
@@ -38,7 +46,7 @@ class Folder:
         try:
             archive = read_archive(self.path / CHECKPOINT, FORMAT)
         except InputError as error:
-            if str(error).endswith("upgrade jaxfit") or not (self.path / PREVIOUS).exists():
+            if isinstance(error, NewerFormat) or not (self.path / PREVIOUS).exists():
                 raise
             archive = read_archive(self.path / PREVIOUS, FORMAT)
             warnings.warn(f"{self.name}: {CHECKPOINT} is damaged, so the one before it is used", stacklevel=2)

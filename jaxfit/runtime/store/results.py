@@ -75,10 +75,8 @@ def write_tables(folder: Folder, result: Result) -> None:
     names = list(result.best_parameters)
     whole = (row for row in result._best_sets if not any(map(math.isnan, row[1:])))
     sets = [[rank, *map(finite_or_none, row)] for rank, row in enumerate(whole, 1)]
-    columns, first = (
-        ["point", "objective value" if "value" in names else "value", *names],
-        int("point" in names),
-    )
+    columns = ["point", "objective value" if "value" in names else "value", *names]
+    first = int("point" in names)
     folder.write_text(BEST, format_table(columns[first:], [row[first:] for row in sets]))
     moments = [
         [int(own), seconds, int(count), value, int(taken)]
