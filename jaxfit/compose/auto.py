@@ -37,6 +37,7 @@ _TABLE_ROWS = 1024
 _HOPELESS = 500  # searches that may fail to begin before any point has a value
 _HORIZON = 100  # iterations in which a search must be able to reach the best value, at its present pace
 _ROUGH_ERROR = 1e-3
+_EXACT_SHARE = 0.02  # of the iterations: one costs ten times a rough one, and seldom gains anything
 _UNLIMITED = 2**31 - 1
 
 
@@ -50,6 +51,7 @@ class AutoState(NamedTuple):
     handed_over: Array  # the explorer's best value when a local search last began there
     settled: Array  # the best value with which a search has ended
     rough_record: Array  # the best with which one has gone on to the tight tolerance
+    credit: Array  # the exact iterations that may be taken now
     begun_then: Array  # the searches begun when that last fell clearly
     first_value: Array
     patient: Array  # whether it goes on for ever
@@ -106,6 +108,7 @@ class Auto:
             handed_over=nothing,
             settled=nothing,
             rough_record=nothing,
+            credit=jnp.ones(()),
             begun_then=searches.begun,
             first_value=nothing,
             patient=jnp.zeros((), bool),
@@ -120,7 +123,7 @@ class Auto:
         running = state.best.ending == Ending.RUNNING
         due = running & ~state.closing & state.pool.wants_trials & (state.pool.numbers < 0).any()
         state = only_if(due, lambda state: self._launch(state, space), state)
-        trials, slopes, *_ = pool.request(state.pool)
+        trials, slopes, *_ = pool.request(self._at_work(state))
         most_steps = jnp.repeat(state.launcher.most_steps, self._trials)
         if self._explores:
             explorer, (wide, *_) = _EXPLORER.ask(state.explorer, space)
@@ -128,6 +131,13 @@ class Auto:
             state, trials = state._replace(explorer=explorer), Batch.joined(trials, wide)
             most_steps = jnp.append(most_steps, jnp.full(len(wide.x), jnp.inf))
         return state, Request(trials, slopes, most_steps=most_steps).only_if(running)
+
+    def _at_work(self, state: AutoState) -> pool.Pool:
+        """While other searches go on, an exact one waits for credit before it takes its slopes."""
+        searches, own = state.pool, state.pool.searches
+        must_wait = (state.credit < 1) & ~state.closing & (self.starts is None)
+        waits = own.exact & own.wants_slopes & (must_wait | searches.wants_trials)
+        return searches._replace(numbers=jnp.where(waits, -1, searches.numbers))
 
     def _launch(self, state: AutoState, space: Space) -> AutoState:
         slots, begun, found = len(state.pool.numbers), state.pool.begun, _explored(state)
@@ -149,7 +159,7 @@ class Auto:
         )
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
-        assert reply.slopes is not None
+        assert reply.slopes is not None and request.slopes is not None
         local, running = len(state.pool.numbers) * self._trials, state.best.ending == Ending.RUNNING
         wide = Request(Batch(*(column[local:] for column in request.values)))
         explorer = state.explorer and only_if(
@@ -167,13 +177,17 @@ class Auto:
             state = state._replace(launcher=launcher.with_steps(state.launcher, own, *rows))
         if self.starts is not None:  # a user who counts the searches also compares them
             worth = jnp.full_like(worth, jnp.inf)
-        searches = pool.advance(self._descent, state.pool, reply.values[:local], reply.slopes, space, worth)
+        searches = pool.advance(
+            self._descent, self._at_work(state), reply.values[:local], reply.slopes, space, worth
+        )._replace(numbers=state.pool.numbers)
+        sloped = request.slopes.active
         promoted = jnp.where(searches.searches.exact & ~own.exact, searches.searches.outcome.value, jnp.inf)
         state = state._replace(
             pool=_without_laggards(
                 _from_origins(searches, state.launcher.origins), state.epoch.value, self.starts is None
             ),
             explorer=explorer,
+            credit=state.credit + jnp.where(sloped, jnp.where(own.exact, -1, _EXACT_SHARE), 0).sum(),
             rough_record=jnp.minimum(state.rough_record, promoted.min()),
             first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
         )

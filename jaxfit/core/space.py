@@ -26,9 +26,7 @@ class Space(NamedTuple):
     quantiles: Array  # [parameter, share]: the start distribution
     start: Array  # NaN where the user gave none
     integer: Array  # whether the evaluator rounds it
-    stride: (
-        Array  # the longest step for which a linear model may be trusted: a decade, or on linear scale any
-    )
+    stride: Array  # the longest step for which to trust a slope: a decade, or any on linear scale
 
     @property
     def dimension(self) -> int:
@@ -103,9 +101,8 @@ class Layout(NamedTuple):
         return jnp.zeros((*x.shape[:-1], len(self.nominal))).at[..., self.free].set(change * self._slope(x))
 
     def _power(self, x: Array) -> Array:
-        return 10.0 ** jnp.where(
-            self.is_log, x, 0
-        )  # an overflow that is left unused still spoils derivatives
+        # An overflow that is left unused still spoils derivatives.
+        return 10.0 ** jnp.where(self.is_log, x, 0)
 
     def _slope(self, x: Array) -> Array:
         return jnp.where(self.is_log, np.log(10) * self._power(x), ~self.integer)

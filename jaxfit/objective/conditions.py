@@ -131,6 +131,12 @@ class Conditions:
             len(names), -1
         )
 
+    @property
+    def simulated(self) -> np.ndarray:
+        """[argument]: which of the `arguments` a simulation depends on."""
+        own = [name in self.system.read for name in self.system.names] + [True] * len(self.system.settable)
+        return np.array([*own, *own, True] if self.before else own, bool)
+
     def _values(self, names: Sequence[str]) -> list[float | str]:
         keys, states = self.system.names, self.system.settable
 

@@ -31,6 +31,7 @@ class Members(NamedTuple):
     active: Array
     rough: Array  # a loose tolerance will do
     most_steps: Array | None = None  # of the solver, after which a rough member is given up
+    group: int = 1  # so many in a row differ little from the first, and are active and rough only if that is
 
 
 class Traits(NamedTuple):

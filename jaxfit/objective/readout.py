@@ -54,21 +54,35 @@ class Readout:
                 slot[own == number] = np.searchsorted(row, here.time[own == number])
             column = np.array([simulator.columns[stage][name] for name in here.variable], int) + here.element
             self._positions.append((own * (grid.shape[1] - 1) + slot) * simulator.widths[stage] + column)
+        self._job_of = job
         self._order = np.argsort(np.argsort(stages, kind="stable"))
         sizes = (grid.size * width for grid, width in zip(simulator.grids, simulator.widths, strict=True))
         self.member_jobs = len(self.names) * self.replicates
         arguments = self.member_jobs * (conditions.system.args.size + 12)
         self.member_bytes = 8 * (sum(sizes) * self.replicates + len(probes.time) + arguments)
 
-    def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode) -> Reading:
-        return self.run_with(self.conditions.arguments(theta, self.names), active, tolerances, mode)
+    def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode, group: int = 1) -> Reading:
+        """In a `group` of members, a job that is the same as the first member's is not run again."""
+        args = self.conditions.arguments(theta, self.names)
+        if group == 1:
+            return self.run_with(args, active, tolerances, mode)
+
+        def of_first(array: Array) -> Array:
+            return jnp.repeat(array[::group], group, axis=0)
+
+        own = args[..., self.conditions.simulated]
+        repeats = ((own == of_first(own)) | (jnp.isnan(own) & jnp.isnan(of_first(own)))).all(axis=2)
+        repeats &= (np.arange(len(args)) % group > 0)[:, None]
+        numbers, failure, steps = self.run_with(args, active[:, None] & ~repeats, tolerances, mode)
+        numbers = jnp.where(take(repeats, self._job_of), of_first(numbers), numbers)
+        return Reading(numbers, jnp.maximum(failure, repeats.any(axis=1) * of_first(failure)), steps)
 
     def run_with(
         self, args: Array, active: Array, tolerances: Tolerances, mode: Mode = _VALUES_ONLY
     ) -> Reading:
-        """As `run`, for the result of `Conditions.arguments`."""
+        """As `run`, for the result of `Conditions.arguments`. `active` may have a column for each condition."""
         members, size = len(args), self.conditions.system.args.size
-        active = jnp.broadcast_to(active[:, None], args.shape[:2])
+        active = jnp.broadcast_to(active.reshape(members, -1), args.shape[:2])
         inherited, failed_before = None, jnp.zeros(args.shape[:2], jnp.int32)
         steps_before = failed_before
         if self.conditions.before:
@@ -93,7 +107,8 @@ class Readout:
         labels = [repr(self.conditions.before.get(name)) for name in self.names]
         _, first, shared = np.unique(labels, return_index=True, return_inverse=True)
         own = np.s_[first, self.conditions.system.args.size : -1]
-        solved = self.simulator.equilibrate(self._batch(args, own, active[:, first], tolerances), mode)
+        needed = (active[:, None] & (shared == np.arange(len(first))[:, None])).any(axis=2)
+        solved = self.simulator.equilibrate(self._batch(args, own, needed, tolerances), mode)
         leading = len(args), len(first), self.replicates
         y, failure, steps = (array.reshape(*leading, *array.shape[1:])[:, shared] for array in solved)
         return Solved(y.reshape(-1, *y.shape[3:]), failure.max(axis=2), steps.max(axis=2))

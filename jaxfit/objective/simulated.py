@@ -169,7 +169,7 @@ class SimulatedObjective(DetailedObjective):
         )
 
     def _simulated(self, data: Data, members: Members, mode: Mode) -> Reading:
-        (theta, active, rough, most_steps), own = members, data.tolerances
+        (theta, active, rough, most_steps, group), own = members, data.tolerances
         slack = jnp.where(rough, jnp.maximum(_ROUGH_RTOL / own.rtol, 1), 1)
         # A search would fit the errors of a loose `atol`, through a tiny state with a huge scale factor.
         atol = slack * own.atol if self.traits.always_rough else own.atol
@@ -177,7 +177,7 @@ class SimulatedObjective(DetailedObjective):
         if data.draws is not None:
             return self._averaged(data.draws, members, tolerances, mode)
         if most_steps is None or not self.traits.has_derivatives:  # which only the lane engine has
-            return self.readout.run(theta, active, tolerances, mode)
+            return self.readout.run(theta, active, tolerances, mode, group)
         hurried = rough & (most_steps < own.max_steps)
         limit = jnp.where(hurried, most_steps, own.max_steps).astype(jnp.int32)
         numbers, failure, steps = self.readout.run(theta, active, tolerances._replace(max_steps=limit), mode)

@@ -140,8 +140,9 @@ class Compiled:
         ranked = jnp.where(broken, penalty(found.violation), value)
         return Reply(ranked, unpenalised=jnp.where(broken, found.value, value), steps=steps), failure
 
-    def _values(self, setting: Setting, batch: Batch) -> _Ranked:
-        return _ranked(self.objective.values(setting.data, _members(setting, batch), self.stiff), batch)
+    def _values(self, setting: Setting, batch: Batch, group: int = 1) -> _Ranked:
+        members = _members(setting, batch)._replace(group=group)
+        return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
 
     def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
         values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
@@ -159,11 +160,9 @@ class Compiled:
             *(jnp.repeat(column, n, axis=0) for column in batch._replace(active=jnp.isfinite(value)))
         )
         direction = setting.layout.push_forward(spread.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
-        _, failures, changes, _ = self.objective.tangents(
-            setting.data, _members(setting, spread), direction, self.stiff
-        )
-        assert residuals is not None and changes is not None
-        failures = failures.reshape(rows, n)
+        along = self.objective.tangents(setting.data, _members(setting, spread), direction, self.stiff)
+        assert residuals is not None and along.residuals is not None
+        failures, changes = along.failure.reshape(rows, n), along.residuals
         usable = (failures == Failure.NONE) & jnp.isfinite(value)[:, None]
         failure = jnp.where(
             (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1), Failure.NEEDS_STIFF_SOLVER, failure
@@ -180,7 +179,8 @@ class Compiled:
         points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
         needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
         active = (batch.active[:, None] & needed).ravel()
-        values = self._values(setting, Batch(points.reshape(-1, n), active, jnp.repeat(batch.rough, n + 1)))
+        spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.rough, n + 1))
+        values = self._values(setting, spread, group=n + 1)
         value, failure, residuals = jax.tree.map(
             lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
         )
