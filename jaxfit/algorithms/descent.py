@@ -1,7 +1,8 @@
-"""One local search. Each iteration asks for the slopes at its point, and then for a batch of trial steps.
+"""One local search, after Levenberg and Marquardt (Moré 1978), that tries several dampings at once.
 
-It begins with a batch of candidate points in place of the trials. It searches at the rough tolerance
-until that has nothing more to give, and then at the problem's own.
+Each iteration asks for the slopes at its point, and then for a batch of trial steps. It begins with a batch
+of candidate points in place of the trials. It searches at the rough tolerance until that has nothing more to
+give, and then at the problem's own.
 """
 
 from dataclasses import dataclass
@@ -129,7 +130,7 @@ class Descent:
         misses = jnp.where(better, 0, search.misses + 1)
         reach = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max()
         settled = (search.promise <= 1e3 * negligible) | (reach <= 1e-7)
-        converged = (quiet >= 2) | ((misses * self.trials == TRIALS) & settled)
+        converged = (quiet >= 2) | ((misses == -(-TRIALS // self.trials)) & settled)
         iterations = outcome.iterations + ~search.is_new
         ending = jnp.select(
             [search.is_new, converged, misses * self.trials >= _MISSES, iterations >= self.max_iterations],

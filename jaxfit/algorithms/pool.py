@@ -40,11 +40,24 @@ def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> Pool:
     return Pool(searches, jnp.full(slots, -1, jnp.int32), jnp.zeros((), jnp.int32), table, jnp.ones((), bool))
 
 
+def after(pool: Pool, table: Outcome) -> Pool:
+    """An empty pool, in which the searches that have ended in `table` count as its own."""
+    ended, rows = table.ending != Ending.RUNNING, len(pool.table.value)
+    row = jnp.where(ended, jnp.cumsum(ended) - 1, rows)
+    kept = jax.tree.map(lambda column, old: column.at[row].set(old, mode="drop"), pool.table, table)
+    return pool._replace(table=kept, begun=jnp.minimum(ended.sum(dtype=jnp.int32), rows))
+
+
+def next_numbers(pool: Pool) -> Array:
+    """Those that the searches in the empty slots will get."""
+    empty = pool.numbers < 0
+    return pool.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
+
+
 def launch(descent: Descent, pool: Pool, candidates: Array, limit: Any) -> Pool:
     """Begin a search in each empty slot, until `limit` have begun in all."""
-    empty = pool.numbers < 0
-    numbers = pool.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
-    new = empty & (numbers < limit)
+    numbers = next_numbers(pool)
+    new = (pool.numbers < 0) & (numbers < limit)
     return pool._replace(
         searches=either(new, jax.vmap(descent.begin)(candidates), pool.searches),
         numbers=jnp.where(new, numbers, pool.numbers),

@@ -139,6 +139,7 @@ class Algorithm(Protocol):
         with_budget(state, has_budget): For a method that goes on for as long as it may.
         residents(state), with_migrants(state, space, new, x, values): See `population_of`.
         starts, table(state): For a method that runs several searches itself.
+        with_table(state, space, table): For one that keeps them where a stored state has another form.
     """
 
     @property

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,9 @@ from jaxfit.analysis.comparison import validation
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_likelihood, without_noise
 from jaxfit.core.display import listed
-from jaxfit.core.errors import InputError
+from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
-from jaxfit.core.result import Result, Start
+from jaxfit.core.result import HISTORY_COLUMNS, Result, Start
 from jaxfit.objective.objectives import WITHOUT_NOISE
 
 _ON_BOUND = 1e-3  # in decades on log scale; else a share of the range, or of the bound's own size
@@ -44,7 +46,7 @@ def bound_of(parameter: Parameter, value: float) -> str:
 def same_optimum(fitted: Fitted) -> float:
     """The highest value that counts as the best one found again."""
     best = fitted.result.best_value
-    first = np.reshape(fitted.result._moments, (-1, 5))[:, 3].max(initial=best)
+    first = np.reshape(fitted.result._moments, (-1, len(HISTORY_COLUMNS)))[:, 3].max(initial=best)
     # Where the best value is next to 0, the loose tolerance of the searches is what tells them apart.
     tolerance = _SAME_SHARE * abs(best) + min(1e-6 * (first - best), _SAME_SHARE * max(abs(best), 1))
     with contextlib.suppress(InputError):
@@ -69,7 +71,7 @@ def _of_ending(result: Result) -> list[Concern]:
     if result.success:
         return []
     title = "The run has not ended" if result.stop_reason == "running" else "The search was cut short"
-    moments = np.reshape(result._moments, (-1, 5))
+    moments = np.reshape(result._moments, (-1, len(HISTORY_COLUMNS)))
     if result.stop_reason in ("max_evals", "max_time") and len(moments):
         total = moments[:, 2].max()
         halfway = moments[moments[:, 2] <= total / 2, 3].min(initial=math.inf)
@@ -97,8 +99,19 @@ def finds(fitted: Fitted) -> tuple[int, int]:
     """How many independent searches have ended at the best value, and how many there were."""
     starts, highest = fitted.result._starts, same_optimum(fitted)
     if fitted.result.algorithm == "auto":
-        starts = tuple(own for own in starts if not _is_hop(fitted, own))
+        starts = tuple(own for own in _without_moves(starts) if not _is_hop(fitted, own))
     return max(sum(own.value <= highest for own in starts), 1), max(len(starts), 1)
+
+
+def _without_moves(starts: Sequence[Start]) -> list[Start]:
+    """A search of `auto` that began with a move has the point that was moved as its beginning."""
+    searched = [name for own in starts[:1] for name, value in own.begin.items() if not math.isnan(value)]
+    begins = [tuple(own.begin[name] for name in searched) for own in starts]
+    ends = [tuple(own.end[name] for name in searched) for own in starts]
+    uses = Counter([*begins, *ends])
+    return [
+        own for own, begin, end in zip(starts, begins, ends, strict=True) if uses[begin] == 1 + (begin == end)
+    ]
 
 
 def _is_hop(fitted: Fitted, start: Start) -> bool:
@@ -128,7 +141,8 @@ def _of_searches(fitted: Fitted) -> list[Concern]:
 
 
 def _of_failures(result: Result) -> list[Concern]:
-    failed, causes = result.failed_evaluations, result.failures
+    causes = {cause: count for cause, count in result.failures.items() if cause != Failure.GIVEN_UP.cause}
+    failed = sum(causes.values())
     if failed <= _MANY_FAILED * result.evaluations:
         return []
     text = (

@@ -17,7 +17,7 @@ _NOTE = "The data are synthetic: the model's own values, plus noise."
 
 def with_design(problem: Problem, theta: np.ndarray, times: Any, variables: Any) -> Problem:
     """It measures those variables at those times, in every condition."""
-    if len(problem._parts) > 1 or problem._bindings:
+    if isinstance(problem, Joint) or problem._bindings:
         raise InputError(
             "times go with a problem of one model and plain tables; this one keeps the design of its data"
         )
@@ -31,7 +31,7 @@ def with_design(problem: Problem, theta: np.ndarray, times: Any, variables: Any)
 
 
 def _with_sd(problem: Problem, sd: float) -> Problem:
-    if len(problem._parts) > 1 or problem._bindings:
+    if isinstance(problem, Joint) or problem._bindings:
         raise InputError("noise goes with a problem of one model and plain tables; this one keeps its own")
     given = problem._given
     stated = given._replace(weight=(given.weight > 0) / sd, has_sd=np.ones(len(given.time), bool))

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -48,9 +49,22 @@ def _interval(text: str) -> tuple[float, float]:
     return low, high
 
 
+def _last_file(context: click.Context, option: click.Parameter, files: tuple[str, ...]) -> str | None:
+    if files[1:]:
+        advice = "To use all, join them in one table with a column `condition`."
+        warnings.warn(f"--data takes one file, so only {files[-1]} counts. {advice}", stacklevel=1)
+    return files[-1] if files else None
+
+
 _OPTIONS = (
     click.argument("problem"),
-    click.option("--data", metavar="FILE", help="Measurements that replace the problem's own."),
+    click.option(
+        "--data",
+        metavar="FILE",
+        multiple=True,
+        callback=_last_file,
+        help="Measurements that replace the problem's own.",
+    ),
     click.option("--parameters", metavar="FILE", help="For an SBML model: what to estimate, and its bounds."),
     click.option("--observables", metavar="FILE", help="For an SBML model: formulas, and their noise."),
     click.option("--conditions", metavar="FILE", help="For an SBML model: what each condition sets."),

@@ -1,8 +1,8 @@
-"""The default search: many local searches side by side, beside one run of CMA-ES (the explorer).
+"""The default search: many local searches side by side, as in basin hopping (Wales and Doye 1997).
 
-A local search begins at the best of a few random points, a move away from one of the best points so far
-(basin hopping), or where the explorer has found something better. One that cannot catch up is dropped.
-With a budget or a target, "the best" are those of the present epoch.
+A search begins at the best of a few random points, or a move away from one of the best points so far. Unless
+the objective is a smooth sum of squares, CMA-ES (the explorer) runs beside them, and a search also begins
+where that has found something better. With a budget or a target, "the best" are those of the present epoch.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms import pool
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.cmaes import CMAES
 from jaxfit.algorithms.descent import TRIALS, Descent
 from jaxfit.algorithms.protocol import (
@@ -26,7 +27,7 @@ from jaxfit.algorithms.protocol import (
     Task,
     only_if,
 )
-from jaxfit.compose import epochs, launcher
+from jaxfit.compose import epochs, launcher, triage
 from jaxfit.compose.ess import EnhancedScatterSearch
 from jaxfit.compose.multistart import Multistart
 from jaxfit.core.errors import as_count
@@ -34,10 +35,7 @@ from jaxfit.core.space import Space
 
 _EXPLORER = CMAES(restarts=2**30, largest_population=256, boundary="bend")
 _TABLE_ROWS = 1024
-_HOPELESS = 500  # searches that may fail to begin before any point has a value
-_HORIZON = 100  # iterations in which a search must be able to reach the best value, at its present pace
-_ROUGH_ERROR = 1e-3
-_EXACT_SHARE = 0.02  # of the iterations: one costs ten times a rough one, and seldom gains anything
+_HOPELESS = 4000  # candidates that may fail before any point has a value
 _UNLIMITED = 2**31 - 1
 
 
@@ -45,13 +43,12 @@ class AutoState(NamedTuple):
     key: Array
     pool: pool.Pool
     launcher: launcher.Launcher
-    explorer: Any
+    triage: triage.Triage
+    explorer: Any  # or None
     best: Outcome  # of the local searches
     epoch: epochs.Epoch
     handed_over: Array  # the explorer's best value when a local search last began there
     settled: Array  # the best value with which a search has ended
-    rough_record: Array  # the best with which one has gone on to the tight tolerance
-    credit: Array  # the exact iterations that may be taken now
     begun_then: Array  # the searches begun when that last fell clearly
     first_value: Array
     patient: Array  # whether it goes on for ever
@@ -60,7 +57,7 @@ class AutoState(NamedTuple):
 
 @dataclass(frozen=True)
 class Auto:
-    """Local searches from fresh and from perturbed points, beside CMA-ES. It needs no settings.
+    """Many local searches, from fresh points and from the best so far. It needs no settings.
 
     Attributes:
         starts: Stop after this many local searches.
@@ -102,13 +99,12 @@ class Auto:
             key=jax.random.key_data(key),
             pool=searches,
             launcher=launcher.idle_launcher(len(searches.numbers), space.dimension),
+            triage=triage.first_triage(),
             explorer=_EXPLORER.init(other, space) if self._explores else None,
             best=jax.tree.map(lambda column: column[0], searches.table),
             epoch=epochs.first_epoch(),
             handed_over=nothing,
             settled=nothing,
-            rough_record=nothing,
-            credit=jnp.ones(()),
             begun_then=searches.begun,
             first_value=nothing,
             patient=jnp.zeros((), bool),
@@ -132,15 +128,15 @@ class Auto:
             most_steps = jnp.append(most_steps, jnp.full(len(wide.x), jnp.inf))
         return state, Request(trials, slopes, most_steps=most_steps).only_if(running)
 
+    def _explored(self, state: AutoState) -> Outcome:
+        nothing = state.best._replace(value=jnp.full_like(state.best.value, jnp.inf))
+        return state.explorer.outcome if self._explores else nothing
+
     def _at_work(self, state: AutoState) -> pool.Pool:
-        """While other searches go on, an exact one waits for credit before it takes its slopes."""
-        searches, own = state.pool, state.pool.searches
-        must_wait = (state.credit < 1) & ~state.closing & (self.starts is None)
-        waits = own.exact & own.wants_slopes & (must_wait | searches.wants_trials)
-        return searches._replace(numbers=jnp.where(waits, -1, searches.numbers))
+        return triage.at_work(state.triage, state.pool, ~state.closing & (self.starts is None))
 
     def _launch(self, state: AutoState, space: Space) -> AutoState:
-        slots, begun, found = len(state.pool.numbers), state.pool.begun, _explored(state)
+        slots, begun, found = len(state.pool.numbers), state.pool.begun, self._explored(state)
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
         own, candidates = launcher.propose(
             state.launcher, key, state.pool, state.epoch, state.first_value, space
@@ -159,44 +155,42 @@ class Auto:
         )
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
-        assert reply.slopes is not None and request.slopes is not None
+        assert reply.slopes is not None
         local, running = len(state.pool.numbers) * self._trials, state.best.ending == Ending.RUNNING
-        wide = Request(Batch(*(column[local:] for column in request.values)))
-        explorer = state.explorer and only_if(
-            wide.values.active.any(),
-            lambda explorer: _EXPLORER.tell(explorer, space, wide, Reply(reply.values[local:])),
-            state.explorer,
+        if self._explores:
+            wide = Request(Batch(*(column[local:] for column in request.values)))
+            explorer = only_if(
+                wide.values.active.any(),
+                lambda explorer: _EXPLORER.tell(explorer, space, wide, Reply(reply.values[local:])),
+                state.explorer,
+            )
+            state = state._replace(explorer=explorer)
+        first_value = jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value)
+        state = _take_stock(
+            self._advance(state, space, request, reply)._replace(first_value=first_value), running
         )
-        # The tight tolerance is for a search that beats all earlier ones at the rough tolerance, or the
-        # refined ones by more than that tolerance explains.
-        own = state.pool.searches
-        refined = jnp.minimum(jnp.where(own.exact, own.outcome.value, jnp.inf).min(), state.settled)
-        worth = jnp.fmax(state.rough_record, refined - _ROUGH_ERROR * abs(refined))
-        if reply.steps is not None:
-            rows = (column[:local].reshape(-1, self._trials) for column in (reply.values, reply.steps))
-            state = state._replace(launcher=launcher.with_steps(state.launcher, own, *rows))
-        if self.starts is not None:  # a user who counts the searches also compares them
-            worth = jnp.full_like(worth, jnp.inf)
-        searches = pool.advance(
-            self._descent, self._at_work(state), reply.values[:local], reply.slopes, space, worth
-        )._replace(numbers=state.pool.numbers)
-        sloped = request.slopes.active
-        promoted = jnp.where(searches.searches.exact & ~own.exact, searches.searches.outcome.value, jnp.inf)
-        state = state._replace(
-            pool=_without_laggards(
-                _from_origins(searches, state.launcher.origins), state.epoch.value, self.starts is None
-            ),
-            explorer=explorer,
-            credit=state.credit + jnp.where(sloped, jnp.where(own.exact, -1, _EXACT_SHARE), 0).sum(),
-            rough_record=jnp.minimum(state.rough_record, promoted.min()),
-            first_value=jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value),
-        )
-        state = _take_stock(state, running)
         # A cost without residuals is more often rugged, and its searches are cheaper.
         patience = (100 + 10 * space.dimension) * (4 if reply.slopes.curvature is None else 1)
         state = _in_next_epoch(state._replace(closing=self._has_had_enough(state, patience)), patience)
         ending = self._ending(state)
         return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
+
+    def _advance(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
+        assert reply.slopes is not None and request.slopes is not None
+        before, local = state.pool.searches, len(state.pool.numbers) * self._trials
+        values, own = reply.values[:local].reshape(-1, self._trials), state.launcher
+        if reply.steps is not None:
+            own = launcher.with_steps(own, before, values, reply.steps[:local].reshape(values.shape))
+        refines_all = self.starts is not None  # a user who counts the searches also compares them
+        worth = jnp.where(refines_all, jnp.inf, triage.worth_refining(state.triage, before, state.settled))
+        moved = pool.advance(self._descent, self._at_work(state), values, reply.slopes, space, worth)
+        after = launcher.from_origins(own, moved.searches)
+        kept = triage.without_laggards(after, state.epoch.value, exact_too=not refines_all)
+        return state._replace(
+            pool=moved._replace(searches=kept, numbers=state.pool.numbers),
+            launcher=own,
+            triage=triage.noted(state.triage, before, after, request.slopes.active),
+        )
 
     def _has_had_enough(self, state: AutoState, patience: int) -> Array:
         """No more are begun then: where rough values err downwards, every search looks promising."""
@@ -209,7 +203,7 @@ class Auto:
         if self.starts is None:
             promising = searches.searches.exact | (searches.searches.outcome.value < state.settled)
             over = state.closing & ~(busy & promising).any()
-            hopeless = searches.begun >= _HOPELESS
+            hopeless = searches.begun >= _HOPELESS // self._trials
         else:
             over = hopeless = (searches.begun >= self.starts) & ~busy.any()
         found = jnp.isfinite(self.outcome(state).value)
@@ -225,27 +219,32 @@ class Auto:
     def with_migrants(self, state: AutoState, space: Space, new: Array, x: Array, values: Array) -> AutoState:
         """Moves go on from a better point, unless this epoch has begun afresh on purpose."""
         epoch, value = state.epoch, jnp.where(new[0], values[0], jnp.inf)
-        hops = epochs.noted(epoch, value[None], epoch.first[None], state.pool.begun, state.first_value)
+        noted = epochs.noted(epoch, value[None], epoch.first[None], state.pool.begun, state.first_value)
         follows = (epoch.first == 0) | ~epoch.is_fresh
         return state._replace(
             best=state.best._replace(
                 end=jnp.where(new[0], x[0], state.best.end), value=jnp.minimum(value, state.best.value)
             ),
-            epoch=jax.tree.map(lambda new, old: jnp.where(follows, new, old), hops, epoch),
+            epoch=either(follows, noted, epoch),
             launcher=launcher.with_migrant(state.launcher, x[0], value, follows),
+        )
+
+    def with_table(self, state: AutoState, space: Space, table: Outcome) -> AutoState:
+        """A new state that goes on after the searches that have ended in `table`."""
+        searches = pool.after(state.pool, table)
+        best = jnp.argmin(table.value)[None]
+        state = state._replace(pool=searches, begun_then=searches.begun)
+        return self.with_migrants(
+            state, space, jnp.isfinite(table.value[best]), table.end[best], table.value[best]
         )
 
     def table(self, state: AutoState) -> Outcome:
         return pool.table(state.pool)
 
     def outcome(self, state: AutoState) -> Outcome:
-        found, best = _explored(state), state.best
+        found, best = self._explored(state), state.best
         end = jnp.where(found.value < best.value, found.end, best.end)
         return best._replace(end=end, value=jnp.minimum(found.value, best.value))
-
-
-def _explored(state: AutoState) -> Outcome:
-    return state.explorer.outcome if state.explorer else state.best._replace(value=jnp.inf + state.best.value)
 
 
 def _in_next_epoch(state: AutoState, patience: int) -> AutoState:
@@ -254,27 +253,10 @@ def _in_next_epoch(state: AutoState, patience: int) -> AutoState:
 
     def following(old: tuple) -> tuple:
         epoch = epochs.following(old[0], state.best.value, state.pool.begun)
-        return epoch, launcher.for_epoch(old[1], epoch)
+        return epoch, launcher.for_epoch(old[1], epoch, state.best)
 
     epoch, own = only_if(ends, following, (state.epoch, state.launcher))
     return state._replace(epoch=epoch, launcher=own)
-
-
-def _from_origins(searches: pool.Pool, origins: Array) -> pool.Pool:
-    """A move counts as a search's first step, so the table shows which searches are not independent."""
-    outcome = searches.searches.outcome
-    outcome = outcome._replace(begin=jnp.where(jnp.isnan(origins), outcome.begin, origins))
-    return searches._replace(searches=searches.searches._replace(outcome=outcome))
-
-
-def _without_laggards(searches: pool.Pool, record: Array, exact_too: bool) -> pool.Pool:
-    own, outcome = searches.searches, searches.searches.outcome
-    # A rough value may err downwards. So only a search that may yet be refined can displace an exact one.
-    rivals = outcome.value + jnp.where(own.exact, 0, _ROUGH_ERROR * abs(outcome.value))
-    record = jnp.where(own.exact, jnp.where(own.running, rivals, jnp.inf).min(), record)
-    lags = own.running & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * own.pace)
-    ending = jnp.where(lags & (exact_too | ~own.exact), Ending.DROPPED, outcome.ending).astype(jnp.int32)
-    return searches._replace(searches=own._replace(outcome=outcome._replace(ending=ending)))
 
 
 def _take_stock(state: AutoState, running: Array) -> AutoState:

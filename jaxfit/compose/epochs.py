@@ -1,7 +1,7 @@
 """Moves from good points stay within their funnel. So a long run of `auto` begins afresh when they stall.
 
-Epochs take turns. A fresh one knows nothing of the earlier ones, and moves on from its own best points. The
-next returns to the best points of all, and joins them with what the fresh one has found.
+A fresh epoch knows nothing of the earlier ones, and moves on from its own best points. Unless it
+finds the best point of all, the next returns to the earlier points, and joins them with the fresh one's.
 """
 
 from typing import NamedTuple

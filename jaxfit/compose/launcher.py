@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxfit.algorithms.arrays import either, flat_uniform
 from jaxfit.algorithms.descent import Search
-from jaxfit.algorithms.pool import Pool
+from jaxfit.algorithms.pool import Pool, next_numbers
+from jaxfit.algorithms.protocol import Outcome
 from jaxfit.compose.elites import Elites, halves, led_by, merged, no_elites
 from jaxfit.compose.epochs import Epoch
 from jaxfit.compose.start_points import draw_starts
@@ -40,10 +41,11 @@ def propose(
 ) -> tuple[Launcher, Array]:
     """With the candidates [slot, candidate, parameter], of which the empty slots are to take theirs."""
     searches, empty, (slots, count, _) = pool.searches, pool.numbers < 0, pool.searches.trials.shape
-    values = jnp.where(launcher.sources >= epoch.first, searches.outcome.value, jnp.inf)
-    present = Elites(searches.outcome.end, values, searches.curvature, launcher.steps, launcher.sources)
+    sources = jnp.where(launcher.sources >= epoch.first, launcher.sources, -1)
+    values = jnp.where(sources >= 0, searches.outcome.value, jnp.inf)
+    present = Elites(searches.outcome.end, values, searches.curvature, launcher.steps, sources)
     elites = merged(launcher.elites, present, first_value)
-    numbers = pool.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
+    numbers = next_numbers(pool)
     may_move = ~epoch.is_fresh | (numbers - epoch.first >= _FRESH_AT_FIRST)
     key, other = jax.random.split(key)
     starts = draw_starts(key, slots, count, elites, may_move, space)
@@ -78,13 +80,19 @@ def with_steps(launcher: Launcher, searches: Search, values: Array, steps: Array
     )
 
 
-def for_epoch(launcher: Launcher, epoch: Epoch) -> Launcher:
+def from_origins(launcher: Launcher, searches: Search) -> Search:
+    """A move counts as a search's first step, so the table shows which searches are not independent."""
+    begin = jnp.where(jnp.isnan(launcher.origins), searches.outcome.begin, launcher.origins)
+    return searches._replace(outcome=searches.outcome._replace(begin=begin))
+
+
+def for_epoch(launcher: Launcher, epoch: Epoch, best: Outcome) -> Launcher:
     """Only an epoch that holds the best point of all is followed by a fresh one."""
     afresh = no_elites(launcher.origins.shape[1])
-    return launcher._replace(
-        elites=either(epoch.is_fresh, afresh, halves(launcher.shelved, launcher.elites)),
-        shelved=launcher.elites,
-    )
+    elites = either(epoch.is_fresh, afresh, halves(launcher.shelved, launcher.elites))
+    # A search that outlived its epoch may have found that point.
+    turned = launcher._replace(elites=elites, shelved=launcher.elites)
+    return with_migrant(turned, best.end, best.value, ~epoch.is_fresh)
 
 
 def with_migrant(launcher: Launcher, x: Array, value: Array, follows: Array) -> Launcher:

@@ -4,6 +4,7 @@ Each slot gets a few candidates of one kind. Moves vary in length and in how man
 what helps differs between problems.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxfit.compose.elites import Elites
 from jaxfit.core.space import Space
 
 _SHARES = {"fresh": 0.3, "hop": 0.14, "cross": 0.08, "slide": 0.24, "redraw": 0.12, "blend": 0.12}
+_EDGES = dict(zip(_SHARES, itertools.pairwise(np.cumsum([0, *_SHARES.values()])), strict=True))
 _FRESH_BESIDE_HOPS = 0.35
 _SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`
 # Wide bounds have plateaus at their ends, so most fresh points come from about the middle.
@@ -49,19 +51,24 @@ def hops_or_fresh(key: Array, slots: int, count: int, best: Array, space: Space)
 
 def draw_starts(key: Array, slots: int, count: int, elites: Elites, may_move: Array, space: Space) -> Starts:
     """`elites` are in order. Slots that may not move get fresh points."""
-    draws, (width, *choices) = _drawn(key, slots, count, space.dimension, 3)
+    draws, (narrowing, *choices) = _drawn(key, slots, count, space.dimension, 3)
     known = jnp.isfinite(elites.value).sum()
     parent, partner = ((known * own[:, 0, 0]).astype(int) for own in (choices[0] ** 2, choices[1]))
     crosses = _is(draws.kind[:, 0, 0], "cross")
     parent, partner = jnp.where(crosses, jnp.minimum(parent, partner), parent), jnp.maximum(parent, partner)
     x, other = elites.x[parent][:, None], elites.x[partner][:, None]
-    fresh = space.at_shares(0.5 + (draws.shares - 0.5) * _NARROWEST**width)
+    # Where no point has had a value yet, those that do may lie at the very ends.
+    width = jnp.where(may_move[:, None, None] & (known == 0), 1, _NARROWEST**narrowing)
+    fresh = space.at_shares(0.5 + (draws.shares - 0.5) * width)
+    crossed = _some(draws.picks, 0.1 + 0.8 * draws.breadth) & (
+        draws.picks < draws.picks.max(2, keepdims=True)
+    )
     curvature = elites.curvature[parent] * jnp.outer(space.size, space.size)
     bends = jnp.diagonal(curvature, axis1=1, axis2=2)[:, None]
     give = _LEAST_GIVE * (_MOST_GIVE / _LEAST_GIVE) ** draws.reach * bends.mean(axis=2, keepdims=True)
     moves = {
         "hop": _hops(x, draws, space),
-        "cross": jnp.where(draws.picks < 0.1 + 0.8 * draws.breadth, other, x),
+        "cross": jnp.where(crossed, other, x),
         "slide": space.clip(x + space.size * _along_valley((fresh - x) / space.size, curvature, give)),
         "redraw": jnp.where(
             _some(draws.picks[:, :1], (0.3 + draws.breadth) * give / (give + bends)), fresh, x
@@ -71,7 +78,7 @@ def draw_starts(key: Array, slots: int, count: int, elites: Elites, may_move: Ar
     kind = jnp.where(may_move[:, None, None] & (known > 0), draws.kind, 0)
     # A point crossed with itself, or moved within no curvature, is no use.
     futile = (crosses & (parent == partner))[:, None, None] | (_is(kind, "slide") & ~(give > 0))
-    kind = jnp.where(futile & ~_is(kind, "fresh"), _SHARES["fresh"], kind)
+    kind = jnp.where(futile & ~_is(kind, "fresh"), _EDGES["hop"][0], kind)
     candidates = jnp.select([_is(kind, name) for name in moves], list(moves.values()), fresh)
     return Starts(candidates, jnp.where(_is(kind, "fresh"), jnp.nan, x)[:, 0])
 
@@ -83,8 +90,7 @@ def _drawn(key: Array, slots: int, count: int, dimension: int, more: int) -> tup
 
 
 def _is(kind: Array, name: str) -> Array:
-    edges, number = np.cumsum([0, *_SHARES.values()]), list(_SHARES).index(name)
-    return (edges[number] <= kind) & (kind < edges[number + 1])
+    return (_EDGES[name][0] <= kind) & (kind < _EDGES[name][1])
 
 
 def _some(picks: Array, chance: Array) -> Array:

@@ -80,7 +80,7 @@ class Readout:
     def run_with(
         self, args: Array, active: Array, tolerances: Tolerances, mode: Mode = _VALUES_ONLY
     ) -> Reading:
-        """As `run`, for the result of `Conditions.arguments`. `active` may have a column for each condition."""
+        """As `run`, for the result of `Conditions.arguments`. `active` may be [member, condition]."""
         members, size = len(args), self.conditions.system.args.size
         active = jnp.broadcast_to(active.reshape(members, -1), args.shape[:2])
         inherited, failed_before = None, jnp.zeros(args.shape[:2], jnp.int32)

@@ -118,7 +118,9 @@ def step(
     asks = unmet & (status.generation < orders.pause) & ~(stalled | cut) & (status.ending == Ending.RUNNING)
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
     run = Run(status, search, request, asks | ((stalled | cut) & run.waiting))
-    due = ~run.waiting | (status.candidate.value <= orders.target) | (status.generation % _CHECK_EVERY == 0)
+    # The early checks give a short run a history.
+    in_turn = (status.generation % _CHECK_EVERY == 0) | (status.generation & (status.generation - 1) == 0)
+    due = ~run.waiting | (status.candidate.value <= orders.target) | in_turn
     checks = due & (status.candidate.value < status.best.value)
     run = run._replace(status=status._replace(busy=asks | stalled | (cut & unmet) | checks))
     return run, _posted(run, checks, orders.roughness)
@@ -151,7 +153,8 @@ def _posted(run: Run, checks: Array, roughness: Any) -> Request:
     rough = values.rough | ((roughness == Roughness.ALL) & (slopes is None))
     values = values._replace(rough=rough & (roughness != Roughness.NONE))
     values = Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values)
-    return Request(values, slopes, sampling, None if most_steps is None else jnp.pad(most_steps, (1, 0)))
+    limits = None if most_steps is None else jnp.append(jnp.inf, most_steps)
+    return Request(values, slopes, sampling, limits)
 
 
 def _account(status: Status, posted: Request, answer: Answer) -> Status:

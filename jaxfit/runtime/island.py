@@ -39,17 +39,21 @@ class Course(NamedTuple):
     next_check: Any = 0.0  # evaluations before a noisy objective's target is checked again
 
 
+def _own_seed(seed: int, number: int) -> np.int64:
+    """Random numbers follow from the island's number, and never from the rank."""
+    mixed = np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0] >> 1
+    return np.int64(mixed if number else seed)
+
+
 class Island:
     def __init__(
         self, number: int, algorithm: Algorithm, programs: Programs, space: Space, seed: int
     ) -> None:
         self.number, self.algorithm, self.programs = number, algorithm, programs
-        # Random numbers follow from the island's number, and never from the rank.
-        own = np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0] >> 1 if number else seed
         self.space = (
             space._replace(start=jax.device_put(np.full(space.dimension, np.nan))) if number else space
         )
-        self.run, self.posted = programs.begin(np.int64(own), self.space)
+        self.run, self.posted = programs.begin(_own_seed(seed, number), self.space)
         self.seat: Any = None  # its part of the migration
         self.course = Course()
         self._history: list[Any] = []
@@ -138,7 +142,11 @@ class Island:
             self.space = self.space._replace(start=state["start"])
         elif math.isfinite(account.best.value):
             self.space = self.space._replace(start=jax.device_put(account.best.x))
-            self.run, self.posted = self.programs.begin(np.int64(account.tally.sum()), self.space)
+            seed = _own_seed(int(account.tally.sum()), self.number)
+            self.run, self.posted = self.programs.begin(seed, self.space)
+            if not fits and account.table and hasattr(self.algorithm, "with_table"):
+                search = jax.jit(self.algorithm.with_table)(self.run.search, self.space, account.table)
+                self.run = self.run._replace(search=search)
         kept = {
             "best": account.best,
             "tally": account.tally,

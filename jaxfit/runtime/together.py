@@ -61,6 +61,7 @@ class Together:
 def _joined(requests: Sequence[Request]) -> Request:
     slopes = [own.slopes for own in requests if own.slopes]
     values = Batch.joined(*(own.values for own in requests))
-    limits = [own.most_steps for own in requests if own.most_steps is not None]  # of all, or of none
+    # Only methods of one kind share an evaluation, and of those all or none give limits.
+    limits = [own.most_steps for own in requests if own.most_steps is not None]
     most_steps = jnp.concatenate(limits) if limits else None
     return Request(values, Batch.joined(*slopes) if slopes else None, requests[0].sampling, most_steps)

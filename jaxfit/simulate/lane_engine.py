@@ -69,10 +69,11 @@ class LaneEngine:
 
         def run(active: Array, single: bool) -> Arrays:
             first = self._run((derivative, False, single), active & ~known, inputs, tables, slots)
-            # A search has no time for a second attempt at a job that has used all its steps.
-            spent = rough & (first["failure"] != Failure.NONE) & (first["steps"] >= inputs["max_steps"])
-            spent &= ~known & self.settings.switches
-            first["failure"] = jnp.where(spent, Failure.TOO_MANY_STEPS, first["failure"]).astype(jnp.int32)
+            spent = jnp.zeros_like(active)
+            if self.settings.switches and derivative is None:
+                # A search has no time for a second attempt at a job that has used all its steps.
+                spent = rough & (first["failure"] != Failure.NONE) & (first["steps"] >= inputs["max_steps"])
+                first["failure"] = jnp.where(spent, Failure.TOO_MANY_STEPS.value, first["failure"])
             if not (self.settings.switches and stiff):
                 return first | {"stiff": known}
             # Whatever ends an explicit job, such as an adjoint's full tape, may not end a stiff one.

@@ -194,6 +194,8 @@ def test_joint_problems_are_analysed_as_their_data_together():
         np.testing.assert_allclose(*tables, atol=1e-3)
     made = (jaxfit.synthetic(run).evaluate(joint).value for run in (joint, linear_fit()))
     assert next(made) == pytest.approx(next(made), rel=1e-4)
+    with pytest.raises(jaxfit.InputError, match="one model"):
+        jaxfit.synthetic(jaxfit.Joint({"early": halves["early"]}), noise=0.1)
 
 
 @pytest.mark.slow

@@ -55,6 +55,11 @@ def test_fit_prints_one_json_object_that_other_commands_read(jaxfit):
     assert point["value"] == pytest.approx(result["best_value"], rel=1e-6)
 
 
+def test_a_second_data_file_is_not_dropped_in_silence(jaxfit):
+    done = jaxfit("evaluate lv.py --data counts.csv --data absent.csv")
+    assert "only absent.csv counts" in done.err and done.status == 2
+
+
 def test_a_missed_target_is_a_result_and_options_reach_the_fit(jaxfit):
     fitted = jaxfit("fit lv.py --target -1 --max-evals 1e0 --start points.tsv --bounds a=1.11:1.111")
     assert fitted.status == 0

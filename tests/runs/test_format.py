@@ -25,7 +25,7 @@ def fragile(x, key):
     return jnp.where(jax.random.uniform(key) < 0.2, jnp.nan, jnp.sum(x**2) + jax.random.normal(key))
 
 
-@pytest.mark.parametrize("name", ["from_files", "noisy"])
+@pytest.mark.parametrize("name", ["auto_starts", "from_files", "noisy"])
 def test_it_opens_whole(name):
     folder = VERSION_1 / name
     stored, shown = jaxfit.load(folder), json.loads((folder / "run.json").read_text())["result"]
@@ -50,6 +50,19 @@ def test_one_from_the_command_line_goes_on(tmp_path, capsys, monkeypatch):
     assert main(["resume", str(tmp_path / "from_files"), "--max-evals", "1000", "--json"]) == 0
     resumed, stored = json.loads(capsys.readouterr().out), jaxfit.load(VERSION_1 / "from_files")
     assert resumed["evaluations"] >= 900 and resumed["best_value"] < stored.fun
+
+
+@pytest.mark.slow
+def test_auto_keeps_the_searches_that_have_ended(tmp_path):
+    def wells(x):
+        return jnp.sum(x**2 + 3 * jnp.sin(3 * x) ** 2)
+
+    shutil.copytree(VERSION_1 / "auto_starts", tmp_path, dirs_exist_ok=True)
+    ended = jaxfit.load(tmp_path).starts.query("stop_reason != 'unfinished'")
+    resumed = jaxfit.minimize(wells, [(-5, 5)] * 2, starts=60, max_evals=10**6, out=tmp_path, resume=True)
+    assert 0 < len(ended) < len(resumed.starts) == 60
+    assert len(resumed.starts.merge(ended)) == len(ended)
+    assert resumed.stop_reason == "converged" and resumed.fun < 1e-12
 
 
 @pytest.mark.slow
