@@ -17,7 +17,7 @@ from jaxfit.algorithms.arrays import flat_uniform
 from jaxfit.compose.elites import Elites
 from jaxfit.core.space import Space
 
-_SHARES = {"fresh": 0.3, "hop": 0.14, "cross": 0.08, "slide": 0.24, "redraw": 0.12, "blend": 0.12}
+_SHARES = {"fresh": 0.3, "hop": 0.14, "cross": 0.08, "slide": 0.2, "redraw": 0.2, "blend": 0.08}
 _EDGES = dict(zip(_SHARES, itertools.pairwise(np.cumsum([0, *_SHARES.values()])), strict=True))
 _FRESH_BESIDE_HOPS = 0.35
 _SHORTEST_HOP, _LONGEST_HOP = 0.03, 0.5  # of `Space.size`

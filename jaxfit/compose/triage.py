@@ -34,6 +34,8 @@ def worth_refining(triage: Triage, searches: Search, settled: Array) -> Array:
 def at_work(triage: Triage, pool: Pool, rationed: Array) -> Pool:
     """Without the exact searches that wait for credit before they take their slopes."""
     own = pool.searches
+    # Credit comes from rough searches, and they need slots.
+    rationed &= 2 * jnp.sum(own.exact & (pool.numbers >= 0)) <= len(pool.numbers)
     waits = own.exact & own.wants_slopes & ((rationed & (triage.credit < 1)) | pool.wants_trials)
     return pool._replace(numbers=jnp.where(waits, -1, pool.numbers))
 
@@ -41,7 +43,7 @@ def at_work(triage: Triage, pool: Pool, rationed: Array) -> Pool:
 def noted(triage: Triage, before: Search, after: Search, took_slopes: Array) -> Triage:
     promoted = jnp.where(after.exact & ~before.exact, after.outcome.value, jnp.inf).min()
     earned = jnp.where(took_slopes, jnp.where(before.exact, -1, _EXACT_SHARE), 0).sum()
-    return Triage(jnp.minimum(triage.rough_record, promoted), triage.credit + earned)
+    return Triage(jnp.minimum(triage.rough_record, promoted), jnp.maximum(triage.credit + earned, 0))
 
 
 def without_laggards(searches: Search, record: Array, exact_too: bool) -> Search:

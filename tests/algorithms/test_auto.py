@@ -116,3 +116,5 @@ def test_an_exact_search_waits_for_the_credit_that_rough_ones_earn():
         exact_turns += int(works)
     assert exact_turns == 3
     assert (triage.at_work(state, busy, False).numbers >= 0).all()
+    only_exact = busy._replace(searches=own._replace(exact=jnp.ones(2, bool)))
+    assert (triage.at_work(state, only_exact, True).numbers >= 0).all()
