@@ -24,6 +24,7 @@ from jaxfit.core.space import Space
 
 _NEEDS = [Failure.NEEDS_STIFF_SOLVER, Failure.NEEDS_SENSITIVITIES]
 _CHECK_EVERY = 64  # generations; a candidate that meets the target is checked at once
+_EARLY_CHECKS = np.array([4, 8, 16, 32])  # which give a short run a history
 
 
 class Point(NamedTuple):
@@ -118,8 +119,7 @@ def step(
     asks = unmet & (status.generation < orders.pause) & ~(stalled | cut) & (status.ending == Ending.RUNNING)
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
     run = Run(status, search, request, asks | ((stalled | cut) & run.waiting))
-    # The early checks give a short run a history.
-    in_turn = (status.generation % _CHECK_EVERY == 0) | (status.generation & (status.generation - 1) == 0)
+    in_turn = (status.generation % _CHECK_EVERY == 0) | jnp.isin(status.generation, _EARLY_CHECKS)
     due = ~run.waiting | (status.candidate.value <= orders.target) | in_turn
     checks = due & (status.candidate.value < status.best.value)
     run = run._replace(status=status._replace(busy=asks | stalled | (cut & unmet) | checks))

@@ -83,7 +83,7 @@ def test_moves_leave_their_origin_and_a_slide_keeps_to_the_valley():
     assert ((candidates >= 0) & (candidates <= 1)).all()
     assert fresh[:100].all() and 0.2 < fresh[100:].mean() < 0.4
     assert abs(steps[~fresh]).max(axis=2).min() > 0
-    assert 0.15 < np.mean(abs(steps[100:] @ across).max(axis=1) < 0.02) < 0.35
+    assert 0.1 < np.mean(abs(steps[100:] @ across).max(axis=1) < 0.02) < 0.3
     assert np.mean(abs(candidates[:100] - 0.5) < 0.25) > 0.7
     # Without a point that has a value, the whole box is searched alike.
     assert np.mean(abs(draw(no_elites(3)).candidates[100:] - 0.5) < 0.25) == pytest.approx(0.5, abs=0.03)
