@@ -1,4 +1,4 @@
-"""The race to the best fit: `jaxfit fit` against pyPESTO with AMICI, by multistart fides, eSS and saCeSS.
+"""The race to the best fit: jaxfit's default against pyPESTO with AMICI, by multistart fides, eSS and saCeSS.
 
 It installs the peers if they are missing. Each run is saved as it ends, and is not made again.
 """

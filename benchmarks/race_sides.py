@@ -7,13 +7,13 @@ import os
 import select
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import harness
 import peer_environment
 from peer_environment import MODELS
 
@@ -44,12 +44,22 @@ def run(heat: Heat, path: Path, cold: bool) -> Finish:
 
 
 def _ours(heat: Heat, path: Path, cold: bool) -> Finish:
-    """`--max-time` includes compiling, so jaxfit searches for less than the limit."""
-    words = "fit", path, "--target", heat.target, "--max-time", heat.limit, "--seed", heat.seed
+    words = (
+        sys.executable,
+        Path(__file__).with_name("race_entry.py"),
+        path,
+        heat.target,
+        heat.limit,
+        heat.seed,
+    )
     with tempfile.TemporaryDirectory() as empty:
-        found = harness.run_jaxfit(*words, cache=empty if cold else None, timeout=heat.limit + _LOADING)
-    search, best = found["seconds"] - found["compile_seconds"], found["best_value"]
-    return Finish(math.inf if best is None else best, search, found["command_seconds"] - search)
+        environment, began = os.environ | ({"JAXFIT_CACHE": empty} if cold else {}), time.perf_counter()
+        printed = subprocess.check_output(
+            list(map(str, words)), env=environment, timeout=heat.limit + _LOADING
+        )
+        seconds = time.perf_counter() - began
+    best, search = json.loads(printed)
+    return Finish(math.inf if math.isnan(best) else best, search, seconds - search)
 
 
 def _peer(heat: Heat, path: Path) -> Finish:
