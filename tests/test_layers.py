@@ -79,7 +79,8 @@ import jaxfit.cli
 assert "jax" not in sys.modules, "the command line's help would wait for JAX"
 import jax
 jax.numpy.ones(1)
-before = dict(jax.config.values), dict(os.environ)
+os.environ.pop("XLA_PYTHON_CLIENT_PREALLOCATE", None)  # the one exception, which an earlier test may have set
+before = dict(jax.config.values), dict(os.environ, XLA_PYTHON_CLIENT_PREALLOCATE="false")
 from jaxfit import *
 value = jaxfit.models.phosphorelay().evaluate().value
 assert {name: jax.config.values[name] for name in before[0]} == before[0]
