@@ -65,8 +65,8 @@ class Auto:
 
     starts: int | None = None
     _weight: int = 1
-    _trials: int = TRIALS
-    _explores: bool = True
+    # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
+    _is_smooth: bool = False
 
     abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, slopes_from="differences")
 
@@ -77,14 +77,19 @@ class Auto:
     def suited_to(self, task: Task) -> Algorithm:
         """Its local searches need slopes, and know neither integers nor constraints."""
         if task.has_slopes and not (task.has_integers or task.has_constraints):
-            # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
-            is_smooth = task.has_residuals and task.has_gradients
-            trials = TRIALS // 2 if is_smooth else TRIALS
-            return replace(self, _weight=task.weight, _trials=trials, _explores=not is_smooth)
+            return replace(self, _weight=task.weight, _is_smooth=task.has_residuals and task.has_gradients)
         alone = self.starts is None
         explorer = CMAES(restarts=None if alone else 0, largest_population=256, _patient=alone)
         method = (EnhancedScatterSearch(_patient=alone) if task.has_integers else explorer).suited_to(task)
         return method if alone else Multistart(method, self.starts)
+
+    @property
+    def _trials(self) -> int:
+        return TRIALS // 2 if self._is_smooth else TRIALS
+
+    @property
+    def _explores(self) -> bool:
+        return not self._is_smooth
 
     @property
     def _descent(self) -> Descent:
