@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import either, flat_uniform
+from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.descent import Search
 from jaxfit.algorithms.pool import Pool, next_numbers
 from jaxfit.algorithms.protocol import Outcome
@@ -47,13 +46,12 @@ def propose(
     elites = merged(launcher.elites, present, first_value)
     numbers = next_numbers(pool)
     may_move = ~epoch.is_fresh | (numbers - epoch.first >= _FRESH_AT_FIRST)
-    key, other = jax.random.split(key)
     starts = draw_starts(key, slots, count, elites, may_move, space)
     known = jnp.isfinite(elites.value)
     usual = jnp.maximum(_STEPS_TO_SPARE * jnp.where(known, elites.steps, 0).max(), _FEWEST_FOR_START)
     usual *= jnp.where(known[0], 1, _STEPS_TO_SPARE ** jnp.minimum((pool.begun - epoch.first) / slots, 20))
     # One start in k gets k times as many, so that a costly optimum can still be found.
-    most_steps = usual / (1 - flat_uniform(other, slots))
+    most_steps = usual / (1 - starts.luck)
     new, old = (
         (numbers, starts.origins, most_steps),
         (launcher.sources, launcher.origins, launcher.most_steps),

@@ -5,7 +5,6 @@ what helps differs between problems.
 """
 
 import itertools
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,6 +28,7 @@ _LEAST_GIVE, _MOST_GIVE = 1e-5, 3e-2  # of the mean curvature: a flatter directi
 class Starts(NamedTuple):
     candidates: Array  # [slot, candidate, parameter]
     origins: Array  # [slot, parameter]: the point that was moved, or NaN
+    luck: Array  # [slot]: a spare uniform number, as each draw takes long to compile
 
 
 class _Draws(NamedTuple):
@@ -51,7 +51,7 @@ def hops_or_fresh(key: Array, slots: int, count: int, best: Array, space: Space)
 
 def draw_starts(key: Array, slots: int, count: int, elites: Elites, may_move: Array, space: Space) -> Starts:
     """`elites` are in order. Slots that may not move get fresh points."""
-    draws, (narrowing, *choices) = _drawn(key, slots, count, space.dimension, 3)
+    draws, (narrowing, luck, *choices) = _drawn(key, slots, count, space.dimension, 4)
     known = jnp.isfinite(elites.value).sum()
     parent, partner = ((known * own[:, 0, 0]).astype(int) for own in (choices[0] ** 2, choices[1]))
     crosses = _is(draws.kind[:, 0, 0], "cross")
@@ -80,7 +80,7 @@ def draw_starts(key: Array, slots: int, count: int, elites: Elites, may_move: Ar
     futile = (crosses & (parent == partner))[:, None, None] | (_is(kind, "slide") & ~(give > 0))
     kind = jnp.where(futile & ~_is(kind, "fresh"), _EDGES["hop"][0], kind)
     candidates = jnp.select([_is(kind, name) for name in moves], list(moves.values()), fresh)
-    return Starts(candidates, jnp.where(_is(kind, "fresh"), jnp.nan, x)[:, 0])
+    return Starts(candidates, jnp.where(_is(kind, "fresh"), jnp.nan, x)[:, 0], luck.ravel())
 
 
 def _drawn(key: Array, slots: int, count: int, dimension: int, more: int) -> tuple[_Draws, list[Array]]:
@@ -101,7 +101,8 @@ def _some(picks: Array, chance: Array) -> Array:
 def _hops(x: Array, draws: _Draws, space: Space) -> Array:
     n = space.dimension
     length = _SHORTEST_HOP * (_LONGEST_HOP / _SHORTEST_HOP) ** draws.reach * n ** (draws.breadth / 2)
-    noise = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * draws.shares - 1, -0.9999, 0.9999))
+    shares = jnp.clip(draws.shares, 1e-3, 1 - 1e-3)
+    noise = jnp.log(shares / (1 - shares)) / 1.7  # nearly normal, for a twentieth of the code
     moves = _some(draws.picks, n**-draws.breadth)
     return space.reflect(x + moves * jnp.minimum(length, 0.6) * space.size * noise)
 

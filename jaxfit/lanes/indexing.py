@@ -26,11 +26,11 @@ def read_window(operand: np.ndarray, starts: Sequence[Node], sizes: Sequence[int
     """As in XLA, a start is moved as far as it takes for the window to fit."""
     for axis in sorted(range(operand.ndim), key=lambda axis: not starts[axis].constant):
         room = operand.shape[axis] - sizes[axis]
-        start = clamp(_widened(starts[axis]), 0, room)
-        if start.constant or room == 0:
-            first = int(start.detail) if room else 0
+        if starts[axis].constant or room == 0:
+            first = min(max(int(starts[axis].detail), 0), room) if room else 0
             operand = operand[(slice(None),) * axis + (slice(first, first + sizes[axis]),)]
         else:
+            start = clamp(_widened(starts[axis]), 0, room)
             options = np.lib.stride_tricks.sliding_window_view(operand, room + 1, axis)
             chosen = [start.graph.choose(start, list(row)) for row in options.reshape(-1, room + 1)]
             operand = node_array(chosen, options.shape[:-1])

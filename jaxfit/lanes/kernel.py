@@ -59,7 +59,7 @@ class _Writer:
         self.plan, self.width = plan, width
         self.memory = Memory(Graph())
         self.module = Module(self.memory, width, estimates_roots)
-        self.scalariser = Scalariser(self.memory)
+        self.scalariser = Scalariser(self.memory, compact=plan.compact)
         self.memory.allocate(driver.HEAD_SLOTS)
         self.first_row = self.memory.allocate()  # it stays zero
         self.lines: list[str] = []

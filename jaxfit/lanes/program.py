@@ -53,6 +53,7 @@ class Program(NamedTuple):
     done: Callable[[Lane], Any]
     results: Sequence[str]  # the fields that a job hands in
     private: Sequence[str] = ()  # the records that it does not; these need room only for each lane
+    compact: bool = False  # short code matters more than quick code, as a job has only one round
 
 
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,7 +99,7 @@ class Plan:
         self, program: Program, inputs: Mapping[str, ShapeDtypeStruct], tables: Mapping[str, ShapeDtypeStruct]
     ) -> None:
         self.inputs, self.tables, self.results = dict(inputs), dict(tables), tuple(program.results)
-        self.private = tuple(program.private)
+        self.private, self.compact = tuple(program.private), program.compact
         self.fields: dict[str, ShapeDtypeStruct] = {}
         self.notes: dict[str, ShapeDtypeStruct] = {}
         self.records: dict[str, ShapeDtypeStruct] = {}  # the shape of a row

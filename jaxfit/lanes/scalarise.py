@@ -39,6 +39,8 @@ _CALLS = {
 _SMALL_ROUTINE = 60  # operations; below this, a call costs more than repeating them
 # Loops cannot share values, so what these read is put into memory first, where it is long.
 _READ_OUT_OF_STEP = frozenset({"dot_general", "gather", "reduce_max", "reduce_min", "reduce_sum"})
+_LONG_FUNCTIONS = frozenset({"exp", "log", "log1p"})
+_CHUNK, _FEWEST_IN_CHUNK = 32, 4
 _LONG_ARRAY = 24
 _LONGEST_LOOP = 10_000
 
@@ -58,10 +60,10 @@ class Routine:
 
 
 class Scalariser:
-    """A `transparent` one leaves no calls and no kept arrays in the graph."""
+    """A `transparent` one leaves no calls and no kept arrays in the graph; a `compact` one makes more calls."""
 
-    def __init__(self, memory: Memory, transparent: bool = False) -> None:
-        self.memory, self.transparent = memory, transparent
+    def __init__(self, memory: Memory, transparent: bool = False, compact: bool = False) -> None:
+        self.memory, self.transparent, self.compact = memory, transparent, compact
         self.graph: Graph = memory.graph
         self._routines: dict[tuple, Routine] = {}
         self._eliminations: dict[tuple, tuple[Schedule, np.ndarray]] = {}
@@ -98,6 +100,8 @@ class Scalariser:
             args = [self._kept(arg) for arg in args]
         if name == "guarded":
             equation = equation.replace(primitive=params["operation"], params=dict(params["settings"]))
+        if self.compact and name in _LONG_FUNCTIONS:
+            return [self._in_chunks(name, args[0])]
         if rule := rule_for(equation) or _RANDOM_RULES.get(name):
             result = rule(self.graph, equation, *args)
             return result if equation.primitive.multiple_results else [result]
@@ -117,6 +121,19 @@ class Scalariser:
         if all(isinstance(node, Node) and node.constant for arg in args for node in arg.flat):
             return self._fold(equation, args)
         raise Unsupported(f"it uses the primitive {name!r}")
+
+    def _in_chunks(self, name: str, array: np.ndarray) -> np.ndarray:
+        """A function of each element, by calls of one loop."""
+        body = functools.partial(RULES[name], self.graph, None)
+        varying = list(dict.fromkeys(node for node in array.flat if node.level == Level.ALWAYS))
+        done: dict[Node, Node] = {}
+        for first in range(0, len(varying) - _FEWEST_IN_CHUNK + 1, _CHUNK):
+            chunk = (varying[first : first + _CHUNK] + varying[-1:] * _CHUNK)[:_CHUNK]
+            [results] = self._call(
+                (name, chunk[0].dtype), lambda args: [body(*args)], [node_array(chunk, (_CHUNK,))]
+            )
+            done.update(zip(chunk, results, strict=True))
+        return each(lambda node: done.get(node) or body(node).item(), array)
 
     def _kept(self, array: np.ndarray) -> np.ndarray:
         varying = [node for node in array.flat if node.level == Level.ALWAYS]

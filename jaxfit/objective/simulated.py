@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfit.core.devices import platform
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named, call_for_array
+from jaxfit.lanes.mapping import Mapped
 from jaxfit.objective import terms
 from jaxfit.objective.closed_form import ClosedForm
 from jaxfit.objective.closed_form_search import find_blocks
@@ -36,6 +38,7 @@ from jaxfit.simulate.settings import Settings
 _ROUGH_RTOL = 1e-4
 # A stochastic objective is flat between the jumps of single replicates, so a difference has to span many.
 _RANDOM_DIFFERENCE = 0.03
+_MOST_ROWS_ON_LANES = 700  # the code grows with them, and beyond this XLA compiles sooner
 
 
 class Evidence(NamedTuple):
@@ -114,6 +117,7 @@ class SimulatedObjective(DetailedObjective):
         """This checks the user's functions, and notes the terms."""
         numbers = np.zeros(len(self.observer.probes.time))
         jax.eval_shape(self._compare, self.data, numbers, np.zeros(len(self.names)))
+        self._on_lanes = Mapped(lambda data, own: self._compare(data, *own))
 
     def _traits(self, settings: Settings, is_random: bool) -> Traits:
         traits = Traits(
@@ -200,16 +204,28 @@ class SimulatedObjective(DetailedObjective):
 
     def details(self, data: Data, members: Members, mode: Mode) -> Details:
         numbers, failure, steps = self._simulated(data, members, mode)
-        compare = safely(self._compare) if mode.derivative else self._compare
-        own = {name: column for name, column in data.columns.items() if np.ndim(column) == 2}
-        axes = Data(None, None, None, None)._replace(**dict.fromkeys(own, 0)) if own else None  # type: ignore[arg-type]
-        details = jax.vmap(compare, (axes, 0, 0))(data, numbers, members.theta)
-        simulated = failure == Failure.NONE
+        details = self._compared(data, numbers, members, mode)
+        simulated = members.active & (failure == Failure.NONE)
         values = details.values._replace(
             failure=jnp.where(simulated, details.values.failure, failure),
             steps=None if members.most_steps is None else steps,
         )
         return details._replace(values=values, simulated=simulated)
+
+    def _compared(self, data: Data, numbers: Array, members: Members, mode: Mode) -> Details:
+        by_member = [name for name, column in data.columns.items() if np.ndim(column) == 2]
+        if self._suits_lanes and platform() == "cpu" and not (mode.derivative or by_member):
+            shared, own = data._replace(tolerances=None), (numbers, members.theta)  # type: ignore[arg-type]
+            if (details := self._on_lanes(shared, own, members.active)) is not None:
+                return details
+        compare = safely(self._compare) if mode.derivative else self._compare
+        axes = Data(None, None, None, None)._replace(**dict.fromkeys(by_member, 0)) if by_member else None  # type: ignore[arg-type]
+        return jax.vmap(compare, (axes, 0, 0))(data, numbers, members.theta)
+
+    @property
+    def _suits_lanes(self) -> bool:
+        is_built_in = not (any(self.goal[1:]) or self.constraints)
+        return is_built_in and self.traits.has_derivatives and self.count <= _MOST_ROWS_ON_LANES
 
     def _by_term(self, features: Array) -> list[tuple[Term, Array]]:
         parts = jnp.split(features, np.cumsum([size for _, size in self._layout])[:-1])
