@@ -178,11 +178,12 @@ class _Survey:
             return self._watch.stops(done, self._landscape) or (may_begin_again and self._has_gained)
 
         going = self.branches
-        for _ in range(_MOST_EXTENSIONS):
+        for extension in range(_MOST_EXTENSIONS + 1):
             if not self._searches.work([own.walk() for own in going], stops):
+                self._extended()  # an end that is refuted is unfinished
                 return
-            going = self._extended()
-        self._searches.work([own.walk() for own in going], stops)
+            if extension < _MOST_EXTENSIONS:
+                going = self._extended()
 
     def _extended(self) -> list[Branch]:
         """Any good point beyond an interval's end, from the fit or another profile, refutes that end."""

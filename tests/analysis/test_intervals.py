@@ -22,6 +22,7 @@ from scipy import optimize, stats
 
 import jaxfit
 from jaxfit import InputError, Observable
+from jaxfit.analysis.searches import Searches
 
 pytestmark = pytest.mark.xdist_group("intervals")
 ENDS = ["lower", "upper"]
@@ -145,6 +146,19 @@ def test_another_optimum_of_the_fit_widens_the_interval():
     result = jaxfit.minimize(two_valleys, [(-9, 9), (0, 9)], "lbfgs", starts=20)
     table = quietly(jaxfit.profile, result, ["x0"], value_is="nllh").to_frame()
     assert table.lower["x0"] == pytest.approx(-2 - math.sqrt(0.92073 / 8), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_an_end_that_is_refuted_when_time_runs_out_is_unfinished(monkeypatch):
+    work = Searches.work
+
+    def late_after_the_first_walk(self, tasks, *stops):
+        return work(self, tasks, *stops) and not stops
+
+    monkeypatch.setattr(Searches, "work", late_after_the_first_walk)
+    result = jaxfit.minimize(two_valleys, [(-9, 9), (0, 9)], "lbfgs", starts=20)
+    table = quietly(jaxfit.profile, result, ["x0"], value_is="nllh").to_frame()
+    assert np.isnan(table.lower["x0"]) and table.upper["x0"] > 2 and table.verdict["x0"] == "unfinished"
 
 
 @pytest.mark.slow
