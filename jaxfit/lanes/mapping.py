@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
+from jaxfit.core import devices
 from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Plan, Program
 from jaxfit.lanes.run import kernel_for, run_jobs
 
@@ -28,6 +29,8 @@ class Mapped:
 
         The results of idle jobs hold no meaning.
         """
+        if devices.platform() != "cpu":
+            return None
         rows = jax.tree.map(lambda array: jnp.asarray(array)[None], shared), own
         tables, structure = _named("table", rows), jax.tree.structure(rows)
         shapes = {name: ShapeDtypeStruct(table.shape[1:], table.dtype) for name, table in tables.items()}
@@ -46,7 +49,7 @@ class Mapped:
         results = _named("result", shapes)
 
         def begin(lane: Lane) -> Changes:
-            # As inputs, the job's own arrays would have all that follows from them computed ahead, and stored.
+            # All that follows from an input alone would be computed ahead and stored, so they are tables.
             fetched = {name: Fetch(name, 0 if at < shared else lane.job) for at, name in enumerate(tables)}
             return fetched | {name: jnp.zeros(like.shape, like.dtype) for name, like in results.items()}
 

@@ -60,7 +60,7 @@ class Routine:
 
 
 class Scalariser:
-    """A `transparent` one leaves no calls and no kept arrays in the graph; a `compact` one makes more calls."""
+    """A `transparent` one leaves no calls and no kept arrays in the graph. For `compact`, see `Program`."""
 
     def __init__(self, memory: Memory, transparent: bool = False, compact: bool = False) -> None:
         self.memory, self.transparent, self.compact = memory, transparent, compact

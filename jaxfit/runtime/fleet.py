@@ -104,7 +104,7 @@ class Fleet:
             roughness=np.int32(self.evaluator.roughness),
             halt=np.bool(halt),
         )
-        orders = {island.number: jax.device_put(island.orders(common)) for island in self.islands}
+        orders = {island.number: island.orders(common) for island in self.islands}
         if self._fused:
             island, count = self.islands[0], jax.device_put(np.int64(steps))
             island.run, island.posted = self._fused(island.run, island.posted, orders[0], count)

@@ -56,6 +56,7 @@ class Island:
         self.run, self.posted = programs.begin(_own_seed(seed, number), self.space)
         self.seat: Any = None  # its part of the migration
         self.course = Course()
+        self._orders: tuple[Any, Any] = None, None
         self._history: list[Any] = []
         self._bests: list[Point] = []
         self.status: Status = jax.tree.map(np.array, self.run.status)
@@ -73,7 +74,11 @@ class Island:
         return self.course.pause - int(self.status.generation) if self.is_running else 0
 
     def orders(self, common: Orders) -> Orders:
-        return common._replace(max_evals=np.float64(self.course.limit), pause=np.float64(self.course.pause))
+        """On the device. They seldom change, and sending them takes half a millisecond."""
+        own = common._replace(max_evals=np.float64(self.course.limit), pause=np.float64(self.course.pause))
+        if own != self._orders[0]:
+            self._orders = own, jax.device_put(own)
+        return self._orders[1]
 
     def look(self, seconds: float) -> None:
         before = self.status.best.value
