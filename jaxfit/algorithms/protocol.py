@@ -45,6 +45,7 @@ class Request(NamedTuple):
     slopes: Batch | None = None
     sampling: Sampling | None = None
     most_steps: Array | None = None  # [row of values]: of the solver, after which a rough row is given up
+    most_steps_of_slopes: Array | None = None  # the same, for each of their finite differences
 
     def only_if(self, condition: Array) -> "Request":
         values: Any

@@ -131,7 +131,7 @@ class Auto:
             wide = Batch(wide.x, wide.active & state.pool.wants_trials, jnp.ones_like(wide.rough))
             state, trials = state._replace(explorer=explorer), Batch.joined(trials, wide)
             most_steps = jnp.append(most_steps, jnp.full(len(wide.x), jnp.inf))
-        return state, Request(trials, slopes, most_steps=most_steps).only_if(running)
+        return state, Request(trials, slopes, None, most_steps, state.launcher.most_steps).only_if(running)
 
     def _explored(self, state: AutoState) -> Outcome:
         nothing = state.best._replace(value=jnp.full_like(state.best.value, jnp.inf))

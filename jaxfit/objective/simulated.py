@@ -165,7 +165,8 @@ class SimulatedObjective(DetailedObjective):
             return self.readout.run(theta, active, tolerances, mode, group)
         hurried = rough & (most_steps < own.max_steps)
         limit = jnp.where(hurried, most_steps, own.max_steps).astype(jnp.int32)
-        numbers, failure, steps = self.readout.run(theta, active, tolerances._replace(max_steps=limit), mode)
+        limited = tolerances._replace(max_steps=limit)
+        numbers, failure, steps = self.readout.run(theta, active, limited, mode, group)
         failed = (failure != Failure.NONE) & (failure != Failure.NEEDS_STIFF_SOLVER)
         return Reading(
             numbers, jnp.where(hurried & failed & (steps >= limit), Failure.GIVEN_UP, failure), steps

@@ -61,12 +61,15 @@ class Compiled:
         """With the tally of their failures."""
         return self._over(functools.partial(self._reply, setting), (batch, most_steps), 1, self._of_values)
 
-    def slopes(self, setting: Setting, batch: Batch, exact: bool) -> tuple[Slopes, Array]:
+    def slopes(
+        self, setting: Setting, batch: Batch, exact: bool, most_steps: Array | None = None
+    ) -> tuple[Slopes, Array]:
         """From derivatives if `exact`, and else from finite differences."""
-        method, members = self._by_tangents if exact else self._by_differences, batch.x.shape[1] + 1
+        method: Any = self._by_tangents if exact else self._by_differences
+        rows, members = (batch,) if exact else (batch, most_steps), batch.x.shape[1] + 1
         if exact and (self._always_adjoint or not self.traits.has_residuals):
             method, members = self._by_adjoint, 1
-        return self._over(functools.partial(method, setting), (batch,), members, self._of_slopes)
+        return self._over(functools.partial(method, setting), rows, members, self._of_slopes)
 
     def _answer(self, setting: Setting, request: Request) -> Answer:
         reply, tally = self.values(setting, request.values, request.most_steps)
@@ -79,7 +82,8 @@ class Compiled:
                 reply._replace(slopes=slopes), tally + more, _counted(batch.active, self._of_slopes)
             )
         refined = self._to_refine(setting, batch)
-        slopes, more = self.slopes(setting, batch._replace(active=batch.active & ~refined), exact=False)
+        rest = batch._replace(active=batch.active & ~refined)
+        slopes, more = self.slopes(setting, rest, exact=False, most_steps=request.most_steps_of_slopes)
         return Answer(
             reply._replace(slopes=slopes),
             (tally + more).at[..., Failure.NEEDS_SENSITIVITIES].set(_counted(refined, self._of_slopes)),
@@ -140,8 +144,8 @@ class Compiled:
         ranked = jnp.where(broken, penalty(found.violation), value)
         return Reply(ranked, unpenalised=jnp.where(broken, found.value, value), steps=steps), failure
 
-    def _values(self, setting: Setting, batch: Batch, group: int = 1) -> _Ranked:
-        members = _members(setting, batch)._replace(group=group)
+    def _values(self, setting: Setting, batch: Batch, **more: Any) -> _Ranked:
+        members = _members(setting, batch)._replace(**more)
         return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
 
     def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
@@ -171,7 +175,9 @@ class Compiled:
             setting, value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
         ), failure
 
-    def _by_differences(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+    def _by_differences(
+        self, setting: Setting, batch: Batch, most_steps: Array | None
+    ) -> tuple[Slopes, Array]:
         """So short a difference seldom alters the solver's steps, and is better than its tolerance."""
         space, (rows, n) = setting.space, batch.x.shape
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
@@ -180,7 +186,8 @@ class Compiled:
         needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
         active = (batch.active[:, None] & needed).ravel()
         spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.rough, n + 1))
-        values = self._values(setting, spread, group=n + 1)
+        limits = None if most_steps is None else jnp.repeat(most_steps, n + 1)
+        values = self._values(setting, spread, group=n + 1, most_steps=limits)
         value, failure, residuals = jax.tree.map(
             lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
         )

@@ -149,12 +149,12 @@ def steps(
 
 
 def _posted(run: Run, checks: Array, roughness: Any) -> Request:
-    values, slopes, sampling, most_steps = run.request.only_if(run.waiting)
+    values, slopes, sampling, most_steps, of_slopes = run.request.only_if(run.waiting)
     rough = values.rough | ((roughness == Roughness.ALL) & (slopes is None))
     values = values._replace(rough=rough & (roughness != Roughness.NONE))
     values = Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values)
     limits = None if most_steps is None else jnp.append(jnp.inf, most_steps)
-    return Request(values, slopes, sampling, limits)
+    return Request(values, slopes, sampling, limits, of_slopes)
 
 
 def _account(status: Status, posted: Request, answer: Answer) -> Status:

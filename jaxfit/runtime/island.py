@@ -12,6 +12,7 @@ from jaxfit.runtime.generations import Orders, Point, Run, Status
 from jaxfit.runtime.programs import Programs
 
 _MOST_MOMENTS, _MOST_POINTS = 400, 20
+_LATER_LIMITS = "run.request.most_steps_of_slopes", "posted.most_steps_of_slopes"  # an older state lacks them
 
 
 class Account(NamedTuple):
@@ -135,7 +136,10 @@ class Island:
 
     def restore(self, snapshot: Snapshot, has_budget: bool) -> bool:
         """False if the state has another form, as that of another release may. The account is kept."""
-        account, own, stored = snapshot.account, self.state(), snapshot.state
+        account, own = snapshot.account, self.state()
+        stored = {
+            name: np.full_like(own[name], np.inf) for name in _LATER_LIMITS if name in own
+        } | snapshot.state
         forms = [{name: (array.shape, array.dtype) for name, array in one.items()} for one in (own, stored)]
         fits, structure = forms[0] == forms[1], jax.tree.structure(self._state())
         state = jax.tree.unflatten(structure, [stored[name] for name in own]) if fits else None

@@ -62,6 +62,6 @@ def _joined(requests: Sequence[Request]) -> Request:
     slopes = [own.slopes for own in requests if own.slopes]
     values = Batch.joined(*(own.values for own in requests))
     # Only methods of one kind share an evaluation, and of those all or none give limits.
-    limits = [own.most_steps for own in requests if own.most_steps is not None]
-    most_steps = jnp.concatenate(limits) if limits else None
-    return Request(values, Batch.joined(*slopes) if slopes else None, requests[0].sampling, most_steps)
+    given = ([own for own in limits if own is not None] for limits in list(zip(*requests, strict=True))[3:])
+    limits = [jnp.concatenate(own) if own else None for own in given]
+    return Request(values, Batch.joined(*slopes) if slopes else None, requests[0].sampling, *limits)

@@ -1,13 +1,18 @@
 """What a search may ask of an objective to save work, and that the values stay right."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfit
+from jaxfit.algorithms.protocol import Batch
 from jaxfit.core.errors import Failure
+from jaxfit.core.space import search_space
 from jaxfit.objective.protocol import Members
+from jaxfit.runtime.compiled import Compiled, Setting
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -31,6 +36,21 @@ def test_only_a_rough_member_is_given_up_and_it_says_so():
     found = values_of(spring(np.array([10.0])), [[0.1], [40], [40]], [True, True, False], np.full(3, 100.0))
     assert found.failure.tolist() == [Failure.NONE, Failure.GIVEN_UP, Failure.NONE]
     assert found.steps[0] < found.steps[1] == 100 < found.steps[2]
+
+
+def test_a_costly_difference_is_given_up_and_leaves_no_slope():
+    problem = jaxfit.Problem(
+        jaxfit.ODE(lambda t, y, p: jnp.where(p["a"] > 1, jnp.cos(500 * t), p["b"]), {"y": 0.0}),
+        {"time": [10], "y": [10]},
+        {"a": jaxfit.Parameter(0, 2), "b": jaxfit.Parameter(0, 4)},
+    )
+    objective, flag = problem._points.objective, np.ones(1, bool)
+    setting = Setting(*search_space(problem.parameters), objective.data)
+    differences = functools.partial(
+        Compiled(objective, True).slopes, exact=False, most_steps=np.full(1, 99.0)
+    )
+    slopes, tally = jax.jit(differences)(setting, Batch(np.array([[1.0, 2]]), flag, flag))
+    assert tally[Failure.GIVEN_UP] == 1 and slopes.gradient[0].tolist() == pytest.approx([0, 200], rel=1e-5)
 
 
 @pytest.mark.slow

@@ -25,7 +25,11 @@ def fragile(x, key):
     return jnp.where(jax.random.uniform(key) < 0.2, jnp.nan, jnp.sum(x**2) + jax.random.normal(key))
 
 
-@pytest.mark.parametrize("name", ["auto_starts", "from_files", "noisy"])
+def wells(x):
+    return jnp.sum(x**2 + 3 * jnp.sin(3 * x) ** 2)
+
+
+@pytest.mark.parametrize("name", ["auto_starts", "auto_under_way", "from_files", "noisy"])
 def test_it_opens_whole(name):
     folder = VERSION_1 / name
     stored, shown = jaxfit.load(folder), json.loads((folder / "run.json").read_text())["result"]
@@ -54,15 +58,22 @@ def test_one_from_the_command_line_goes_on(tmp_path, capsys, monkeypatch):
 
 @pytest.mark.slow
 def test_auto_keeps_the_searches_that_have_ended(tmp_path):
-    def wells(x):
-        return jnp.sum(x**2 + 3 * jnp.sin(3 * x) ** 2)
-
     shutil.copytree(VERSION_1 / "auto_starts", tmp_path, dirs_exist_ok=True)
     ended = jaxfit.load(tmp_path).starts.query("stop_reason != 'unfinished'")
     resumed = jaxfit.minimize(wells, [(-5, 5)] * 2, starts=60, max_evals=10**6, out=tmp_path, resume=True)
     assert 0 < len(ended) < len(resumed.starts) == 60
     assert len(resumed.starts.merge(ended)) == len(ended)
     assert resumed.stop_reason == "converged" and resumed.fun < 1e-12
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:the stored state")
+def test_auto_goes_on_from_a_state_without_limits_for_its_slopes(tmp_path):
+    shutil.copytree(VERSION_1 / "auto_under_way", tmp_path, dirs_exist_ok=True)
+    under_way = jaxfit.load(tmp_path).starts.query("stop_reason == 'unfinished'")
+    resumed = jaxfit.minimize(wells, [(-5, 5)] * 2, starts=6, max_evals=10**6, out=tmp_path, resume=True)
+    assert len(under_way) == len(resumed.starts) == 6 and resumed.stop_reason == "converged"
+    assert (np.sort(resumed.starts.value) <= np.sort(under_way.value)).all()
 
 
 @pytest.mark.slow
