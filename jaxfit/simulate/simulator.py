@@ -14,6 +14,7 @@ from jaxfit.core.errors import Failure
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.simulate import random_engines
 from jaxfit.simulate.dynamics import Dynamics
+from jaxfit.simulate.integrate import MANY_STATES
 from jaxfit.simulate.jobs import Jobs, Mode, Solved, Tolerances
 from jaxfit.simulate.lane_engine import LaneEngine, for_jobs
 from jaxfit.simulate.model import ODE
@@ -22,7 +23,6 @@ from jaxfit.simulate.stochastic_models import SDE, Reactions
 from jaxfit.simulate.stock import solve_with_diffrax
 from jaxfit.simulate.system import System
 
-_MANY_STATES = 30
 STEADY_TIME = 1e30  # what an observable is given in the steady state, as a time that it can compute with
 _STEADY_STATE = np.array([[np.inf, np.nan]])  # as a grid
 
@@ -68,7 +68,7 @@ class Simulator:
             self.widths.append(edges[-1])
         # The stiff solver of a large model takes long to compile, so that waits until a job needs it.
         self.defers_stiff_solver = (
-            settings.switches and max(map(math.prod, system.state_shapes)) > _MANY_STATES
+            settings.switches and max(map(math.prod, system.state_shapes)) > MANY_STATES
         )
         self._engines: list[Any] = []
         if settings.engine == "lanes":

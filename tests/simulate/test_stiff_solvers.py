@@ -54,19 +54,21 @@ def test_van_der_pol_agrees_with_scipy(options):
 
 
 @functools.cache
-def follower(solver):
+def follower(solver, **options):
     """Prothero and Robinson's equation, whose solution is sin(t) + exp(-kt)."""
     model = jaxfit.ODE(lambda t, y, p: jnp.cos(t) - p["k"] * (y - jnp.sin(t)), {"x": 1})
-    return jaxfit.Problem(model, {"time": TIMES, "x": 0 * TIMES}, {"k": 1}, solver=solver)
+    return jaxfit.Problem(model, {"time": TIMES, "x": 0 * TIMES}, {"k": 1}, solver=solver, **options)
 
 
 RATES = np.geomspace(1e-2, 1e12, 16)
 
 
-@pytest.mark.parametrize("solver", ["auto", "rodas4"])
-def test_a_population_may_be_stiff_in_part(solver):
+@pytest.mark.parametrize(
+    ("solver", "options", "error"), [("auto", {}, 1e-6), ("rodas4", {}, 1e-6), ("auto", {"rtol": 1e-4}, 1e-3)]
+)
+def test_a_population_may_be_stiff_in_part(solver, options, error):
     expected = np.sum((np.sin(TIMES) + np.exp(-RATES[:, None] * TIMES)) ** 2, axis=1)
-    np.testing.assert_allclose(follower(solver).evaluate({"k": RATES}).value, expected, rtol=1e-6)
+    np.testing.assert_allclose(follower(solver, **options).evaluate({"k": RATES}).value, expected, rtol=error)
 
 
 @given(st.lists(st.integers(0, 15), min_size=16, max_size=16))
