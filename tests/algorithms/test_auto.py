@@ -78,7 +78,7 @@ def test_moves_leave_their_origin_and_a_slide_keeps_to_the_valley():
     draw = jax.jit(
         lambda elites: draw_starts(jax.random.key(0), 600, 4, elites, np.arange(600) >= 100, space)
     )
-    candidates, origins = map(np.array, draw(elites))
+    candidates, origins, _ = map(np.array, draw(elites))
     fresh, steps = np.isnan(origins[:, 0]), candidates - origins[:, None]
     assert ((candidates >= 0) & (candidates <= 1)).all()
     assert fresh[:100].all() and 0.2 < fresh[100:].mean() < 0.4

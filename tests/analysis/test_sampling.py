@@ -4,6 +4,7 @@ import copy
 import functools
 import importlib.util
 import math
+import shutil
 import signal
 
 import jax.numpy as jnp
@@ -142,8 +143,13 @@ def stored_arrays(folder):
     return read_archive(path, Format("jaxfit samples", 1)).arrays
 
 
-def test_stopped_chains_go_on_as_if_they_had_not_and_adapt_no_more(stored_fit, tmp_path, monkeypatch):
-    whole, advance = quietly(jaxfit.sample, linear_fit(), draws=60), Chains.advance
+def test_stopped_chains_go_on_as_if_they_had_not_and_adapt_no_more(
+    stored_fit, tmp_path, tmp_path_factory, monkeypatch
+):
+    # Sampling tries the fit's other good sets, and a second fit may have kept others.
+    twin = shutil.copytree(tmp_path, tmp_path_factory.mktemp("twin") / "run")
+    whole = quietly(jaxfit.sample, jaxfit.load(twin, stored_fit._origin.subject), draws=60)
+    advance = Chains.advance
 
     def interrupted(chains, most):
         if chains.state.made > 90:

@@ -140,7 +140,7 @@ def test_a_search_in_float32_reports_its_value_in_float64(decay):
     assert result.best_value == pytest.approx(decay.evaluate(result).value, rel=1e-6, abs=1e-20)
 
 
-def test_thirty_conditions_compile_one_kernel(monkeypatch):
+def test_thirty_conditions_compile_one_kernel_to_simulate_and_one_to_compare(monkeypatch):
     plans, compile_plan = [], run.compile_plan
     monkeypatch.setattr(
         run, "compile_plan", lambda plan, *rest: plans.append(plan) or compile_plan(plan, *rest)
@@ -153,4 +153,4 @@ def test_thirty_conditions_compile_one_kernel(monkeypatch):
         solver="tsit5",
     )
     assert problem.evaluate().value == pytest.approx(np.sum((doses * (1 - np.exp(-doses / 10))) ** 2))
-    assert len(plans) == 1
+    assert len(plans) == 2

@@ -87,15 +87,19 @@ def test_a_mistake_is_named(options, message):
 @pytest.mark.slow
 def test_islands_may_differ_in_method_and_settings():
     settings = {"population": 20, "1.population": 50, "2.algorithm": "cmaes", "3.algorithm": "auto"}
-    result = jaxfit.minimize(
-        bowl, BOX, "de", islands=4, settings=settings | {"islands.interval": 1}, max_evals=8000
-    )
-    assert (last_moments(result).evaluations[:3] % [20, 50, 7] == 0).all()
-    alone = jaxfit.minimize(
-        bowl, BOX, "de", settings={"population": 20}, max_evals=last_moments(result).evaluations[0]
-    )
-    # Island 0 gains from `auto`, which comes before it on the ring.
-    assert last_moments(result).best_value[0] < alone.fun / 100 and result.fun < 1e-20
+    shares = []
+    for seed in range(5):
+        result = jaxfit.minimize(
+            bowl, BOX, "de", islands=4, settings=settings | {"islands.interval": 1}, max_evals=8000, seed=seed
+        )
+        last = last_moments(result)
+        assert (last.evaluations[:3] % [20, 50, 7] == 0).all() and result.fun < 1e-20
+        alone = jaxfit.minimize(
+            bowl, BOX, "de", settings={"population": 20}, max_evals=last.evaluations[0], seed=seed
+        )
+        shares.append(last.best_value[0] / alone.fun)
+    # Island 0 gains from `auto`, which comes before it on the ring. How much depends on its own draws.
+    assert np.median(shares) < 0.01
 
 
 @pytest.mark.slow
