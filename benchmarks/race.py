@@ -95,7 +95,9 @@ def main() -> None:
         save(journal, saved)
         cells = {"problem": heat.problem, "side": heat.side, "seed": heat.seed}
         report.row(cells | finish._asdict() | {"best": f"{finish.best:.6g}"})
-    finishes = {heat: (saved | stored)[heat] for heat in heats if heat in due or heat in stored}
+    finishes = {
+        heat: (saved if heat in due else stored)[heat] for heat in heats if heat in due or heat in stored
+    }
     if options.stored or options.warm:
         report.say(
             "These figures are for tuning: the peers' runs are stored ones, or jaxfit's cache is warm."
