@@ -49,6 +49,19 @@ def lead(sides: Mapping[str, Score], time: str) -> float | None:
     return min(theirs) / getattr(sides[OURS], time) if theirs and OURS in sides else None
 
 
+def strict_leads(finishes: Finishes, with_setup: bool) -> list[float]:
+    """The fastest peer of each problem and seed over us, where a miss counts as the limit alone."""
+    rounds: dict[tuple[str, int], dict[str, float]] = {}
+    for heat, finish in finishes.items():
+        seconds = min(counted(heat, finish), heat.limit) + with_setup * finish.setup
+        rounds.setdefault((heat.problem, heat.seed), {})[heat.side] = seconds
+    return [
+        min(seconds for side, seconds in sides.items() if side != OURS) / sides[OURS]
+        for sides in rounds.values()
+        if OURS in sides and len(sides) > 1
+    ]
+
+
 def tabulate(finishes: Finishes, report: Report) -> None:
     table = scores(finishes)
     for time, title in (("search", "without"), ("whole", "with")):
@@ -61,6 +74,8 @@ def tabulate(finishes: Finishes, report: Report) -> None:
             report.row({"problem": problem} | cells | {"best peer over jaxfit": lead(sides, time)})
         if leads := [ratio for sides in table.values() if (ratio := lead(sides, time))]:
             report.say(f"The geometric mean over {len(leads)} is {statistics.geometric_mean(leads):.3g}.")
+            strict = statistics.geometric_mean(strict_leads(finishes, with_setup=time == "whole"))
+            report.say(f"Against each seed's fastest peer, with no penalty for a miss, it is {strict:.3g}.")
     behind = [
         problem
         for problem, sides in table.items()
@@ -81,8 +96,9 @@ def draw(finishes: Finishes, path: Path) -> None:
                 [problems.index(heat.problem) + 0.18 * (number - 1.5) for heat, _ in runs],
                 facecolors=[f"C{number}" if has_hit(*run) else "none" for run in runs],
                 edgecolors=f"C{number}",
-                label=None if with_setup or not runs else PEERS.get(side, side),
             )
+            if runs and not with_setup:  # the legend would copy the first run, which may be hollow
+                axes.scatter([], [], color=f"C{number}", label=PEERS.get(side, side))
         axes.set(
             xscale="log", xlabel="seconds to the target; a miss is hollow", ylim=(len(problems) - 0.5, -0.5)
         )
