@@ -43,10 +43,14 @@ def scores(finishes: Finishes) -> dict[str, dict[str, Score]]:
     return {name: {side: score(heats) for side, heats in sides.items()} for name, sides in runs.items()}
 
 
+def fastest_peer_over_ours(seconds: Mapping[str, float]) -> float | None:
+    theirs = [own for side, own in seconds.items() if side != OURS]
+    return min(theirs) / seconds[OURS] if theirs and OURS in seconds else None
+
+
 def lead(sides: Mapping[str, Score], time: str) -> float | None:
     """The time of the peer that is best on this problem, over ours."""
-    theirs = [getattr(score, time) for side, score in sides.items() if side != OURS]
-    return min(theirs) / getattr(sides[OURS], time) if theirs and OURS in sides else None
+    return fastest_peer_over_ours({side: getattr(score, time) for side, score in sides.items()})
 
 
 def strict_leads(finishes: Finishes, with_setup: bool) -> list[float]:
@@ -55,11 +59,7 @@ def strict_leads(finishes: Finishes, with_setup: bool) -> list[float]:
     for heat, finish in finishes.items():
         seconds = min(counted(heat, finish), heat.limit) + with_setup * finish.setup
         rounds.setdefault((heat.problem, heat.seed), {})[heat.side] = seconds
-    return [
-        min(seconds for side, seconds in sides.items() if side != OURS) / sides[OURS]
-        for sides in rounds.values()
-        if OURS in sides and len(sides) > 1
-    ]
+    return [ratio for ratio in map(fastest_peer_over_ours, rounds.values()) if ratio is not None]
 
 
 def tabulate(finishes: Finishes, report: Report) -> None:
