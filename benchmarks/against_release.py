@@ -35,7 +35,7 @@ def serve(name: str) -> None:
     """Answers each line of input with some times. Both commits must be able to run this."""
     import jaxfit
     from jaxfit.core.parameters import nominal_value
-    from jaxfit.study.problems import BUILT_IN, make_problem
+    from jaxfit.sources.problems import BUILT_IN, make_problem
 
     source = name if name in BUILT_IN else next(harness.SHARED.glob(f"petab_collection/{name}_*/*.yaml"))
     problem = make_problem(str(source), str(harness.CIRCUIT_FILE) if name == "gap-gene" else None, {})

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from jaxfit.algorithms.protocol import Ending, Reply, Task
-from jaxfit.api.algorithms import build_algorithm
+from jaxfit.algorithms.base import Ending, Reply, Task
+from jaxfit.algorithms.registry import build_algorithm
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 

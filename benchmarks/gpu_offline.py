@@ -19,7 +19,7 @@ from gpu.generation import programs_of_a_generation
 from gpu.stand_in import H100, RTX_4090, standing_in_for
 from jaxfit.core.devices import computing_on
 from jaxfit.core.topics import Caveat
-from jaxfit.study.problems import BUILT_IN
+from jaxfit.sources.problems import BUILT_IN
 from report import Report
 
 CARDS = {"H100": H100, "RTX-4090": RTX_4090}

@@ -21,11 +21,11 @@ from scipy.special import ndtri
 import harness
 import jaxfit
 import on_ranks
-from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.compose.migration import Migration
+from jaxfit.algorithms.islands.migration import Migration
+from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.core.space import Space, search_space
-from jaxfit.runtime import exchange, generations
-from jaxfit.runtime.rounds import Standing
+from jaxfit.runtime.search import exchange, generations
+from jaxfit.runtime.search.rounds import Standing
 from report import Report
 
 WORKER, SIZES = Path(__file__).with_name("rank_worker.py"), [64, 2**20]

@@ -17,10 +17,10 @@ import numpy as np
 import harness
 import jaxfit
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.exchange import Exchange
-from jaxfit.runtime.fleet import Fleet
-from jaxfit.runtime.rounds import Rounds
-from jaxfit.runtime.world import current_world
+from jaxfit.runtime.mpi.world import current_world
+from jaxfit.runtime.search.exchange import Exchange
+from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.rounds import Rounds
 
 
 @contextlib.contextmanager

@@ -9,30 +9,30 @@ from jaxfit.core import launch as _launch
 if TYPE_CHECKING:
     from jaxfit.analysis.bootstrap import Bootstrap
     from jaxfit.analysis.fisher import Fisher
-    from jaxfit.analysis.profiles import Profiles
+    from jaxfit.analysis.profile.profiles import Profiles
     from jaxfit.analysis.sampling.samples import Samples
     from jaxfit.api.annealing import anneal
+    from jaxfit.api.assessment import compare, predict, sensitivities, synthetic, validate
     from jaxfit.api.fitting import fit, minimize
-    from jaxfit.api.host import Host
+    from jaxfit.api.uncertainty import bootstrap, fisher, optima, profile, sample
     from jaxfit.core.distributions import LogNormal, LogUniform, Normal, Uniform
     from jaxfit.core.errors import InputError, NotSaved
     from jaxfit.core.parameters import Parameter
     from jaxfit.core.priors import Prior
     from jaxfit.core.result import Result
+    from jaxfit.fitting.host.problem import Host
     from jaxfit.formats.export import export
     from jaxfit.formats.problems import read_problem
+    from jaxfit.objective.data.observables import Observable
     from jaxfit.objective.joint import Joint
-    from jaxfit.objective.observables import Observable
     from jaxfit.objective.problem import Problem
-    from jaxfit.page.report import report
+    from jaxfit.reporting.report import report
     from jaxfit.runtime.store.results import load
-    from jaxfit.simulate.events import Event
-    from jaxfit.simulate.inputs import Input
-    from jaxfit.simulate.model import DAE, ODE, Stage
-    from jaxfit.simulate.rosenbrock_solvers import Rodas4, Rodas5P
-    from jaxfit.simulate.stochastic_models import SDE, Reactions, Stochastic
-    from jaxfit.study.judging import compare, predict, sensitivities, synthetic, validate
-    from jaxfit.study.uncertainty import bootstrap, fisher, optima, profile, sample
+    from jaxfit.simulate.models.deterministic import DAE, ODE, Stage
+    from jaxfit.simulate.models.events import Event
+    from jaxfit.simulate.models.inputs import Input
+    from jaxfit.simulate.models.stochastic import SDE, Reactions, Stochastic
+    from jaxfit.simulate.solvers.rosenbrock_solvers import Rodas4, Rodas5P
 
 __version__ = "0.1.0"
 __all__ = [
@@ -86,11 +86,11 @@ __all__ = [
 _HOMES = {
     "analysis.bootstrap": ("Bootstrap",),
     "analysis.fisher": ("Fisher",),
-    "analysis.profiles": ("Profiles",),
+    "analysis.profile.profiles": ("Profiles",),
     "analysis.sampling.samples": ("Samples",),
     "api.annealing": ("anneal",),
     "api.fitting": ("fit", "minimize"),
-    "api.host": ("Host",),
+    "fitting.host.problem": ("Host",),
     "core.distributions": ("LogNormal", "LogUniform", "Normal", "Uniform"),
     "core.errors": ("InputError", "NotSaved"),
     "core.parameters": ("Parameter",),
@@ -99,17 +99,17 @@ _HOMES = {
     "formats.export": ("export",),
     "formats.problems": ("read_problem",),
     "objective.joint": ("Joint",),
-    "objective.observables": ("Observable",),
+    "objective.data.observables": ("Observable",),
     "objective.problem": ("Problem",),
-    "page.report": ("report",),
+    "reporting.report": ("report",),
     "runtime.store.results": ("load",),
-    "simulate.inputs": ("Input",),
-    "simulate.events": ("Event",),
-    "simulate.model": ("DAE", "ODE", "Stage"),
-    "simulate.rosenbrock_solvers": ("Rodas4", "Rodas5P"),
-    "simulate.stochastic_models": ("SDE", "Reactions", "Stochastic"),
-    "study.judging": ("compare", "predict", "sensitivities", "synthetic", "validate"),
-    "study.uncertainty": ("bootstrap", "fisher", "optima", "profile", "sample"),
+    "simulate.models.inputs": ("Input",),
+    "simulate.models.events": ("Event",),
+    "simulate.models.deterministic": ("DAE", "ODE", "Stage"),
+    "simulate.solvers.rosenbrock_solvers": ("Rodas4", "Rodas5P"),
+    "simulate.models.stochastic": ("SDE", "Reactions", "Stochastic"),
+    "api.assessment": ("compare", "predict", "sensitivities", "synthetic", "validate"),
+    "api.uncertainty": ("bootstrap", "fisher", "optima", "profile", "sample"),
 }
 _launch.end_job_on_error()
 _forks.watch()

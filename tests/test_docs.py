@@ -13,10 +13,10 @@ from pathlib import Path
 import pytest
 
 import jaxfit
-from jaxfit.api.algorithms import ALGORITHMS
-from jaxfit.api.parallel import PARALLEL
+from jaxfit.algorithms.parallel_methods import PARALLEL
+from jaxfit.algorithms.registry import ALGORITHMS
 from jaxfit.cli import commands, main
-from jaxfit.study.problems import BUILT_IN
+from jaxfit.sources.problems import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

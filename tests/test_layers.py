@@ -10,15 +10,13 @@ import pytest
 import jaxfit
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """core formulas lanes simulate tables objective algorithms compose runtime formats analysis api
-models study plot page cli""".split()
+LAYERS = """core formulas lanes simulate tables objective algorithms runtime formats analysis fitting
+models sources api plot reporting cli""".split()
 # What a layer must not know, though it comes before.
 HIDDEN = {
     "tables": {"lanes", "simulate"},
     "algorithms": {"lanes", "simulate", "tables", "objective"},
-    "compose": {"lanes", "simulate", "tables", "objective"},
-    "runtime": {"compose"},
-    "formats": {"algorithms", "compose", "runtime"},
+    "formats": {"algorithms", "runtime"},
 }
 
 
@@ -53,7 +51,7 @@ def test_every_package_has_its_place():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_before_it(layer):
     allowed = set(LAYERS[: LAYERS.index(layer) + 1]) - HIDDEN.get(layer, set())
-    public = {*jaxfit.__all__, "__version__"} if layer in ("models", "study", "cli") else set()
+    public = {*jaxfit.__all__, "__version__"} if layer in ("models", "sources", "api", "cli") else set()
     assert used_by(layer) <= allowed | public
 
 
@@ -64,13 +62,12 @@ def test_the_models_use_only_the_public_names():
     assert {ast.unparse(node.value) for node in private} <= {"self"}
 
 
-@pytest.mark.parametrize("layer", ["algorithms", "compose"])
-def test_algorithms_know_no_files_and_no_clocks(layer):
-    assert not {name[0] for name in imports(layer)} & {"os", "pathlib", "time", "datetime", "mpi4py"}
+def test_algorithms_know_no_files_and_no_clocks():
+    assert not {name[0] for name in imports("algorithms")} & {"os", "pathlib", "time", "datetime", "mpi4py"}
 
 
 def test_the_run_loop_knows_no_one_algorithm():
-    assert {name[2] for name in imports("runtime") if name[:2] == ["jaxfit", "algorithms"]} == {"protocol"}
+    assert {name[2] for name in imports("runtime") if name[:2] == ["jaxfit", "algorithms"]} == {"base"}
 
 
 UNCHANGED = """

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import computing_on
-from jaxfit.objective.gpu_trial import outcome
+from jaxfit.objective.evaluation.gpu_trial import outcome
 from jaxfit.simulate.jobs import Mode
 
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import jaxfit
-from jaxfit.api import search
-from jaxfit.runtime import generations
-from jaxfit.runtime.programs import shapes_of
+from jaxfit.fitting import search
+from jaxfit.runtime.search import generations
+from jaxfit.runtime.search.programs import shapes_of
 
 
 class Program(NamedTuple):

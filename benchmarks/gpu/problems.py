@@ -7,7 +7,7 @@ import harness
 from jaxfit.core.devices import computing_on
 from jaxfit.core.parameters import nominal_value
 from jaxfit.core.space import search_space
-from jaxfit.study.problems import BUILT_IN, make_problem
+from jaxfit.sources.problems import BUILT_IN, make_problem
 
 
 def load(name, **options):

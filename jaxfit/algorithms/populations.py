@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.protocol import Outcome
+from jaxfit.algorithms.base import Outcome
 from jaxfit.core.space import Space
 
 

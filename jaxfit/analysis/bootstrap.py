@@ -18,8 +18,8 @@ from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.likelihood import Likelihood, as_likelihood
 from jaxfit.analysis.noise_checks import least_squares, noise_warnings
 from jaxfit.analysis.observations import Observations, observed
-from jaxfit.analysis.optima import QUICK, optima_of
 from jaxfit.analysis.premises import require_optimum, require_settled_integers
+from jaxfit.analysis.profile.optima import QUICK, optima_of
 from jaxfit.analysis.searches import (
     Searches,
     Task,
@@ -35,11 +35,11 @@ from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.objective.objectives import LIKELIHOODS
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS
+from jaxfit.objective.likelihood.terms import Data, for_each_model
 from jaxfit.objective.problem import Problem
 from jaxfit.objective.protocol import Members, Values
-from jaxfit.objective.terms import Data, for_each_model
-from jaxfit.runtime.world import World
+from jaxfit.runtime.mpi.world import World
 
 METHODS = ("parametric", "resample")
 _FEWEST = 100  # replicates, for the ends of an interval

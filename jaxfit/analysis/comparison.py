@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.algorithms.protocol import INFEASIBLE
+from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.analysis.observations import observed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
-from jaxfit.objective.objectives import LIKELIHOODS
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
 
 def ranking(fits: Mapping[str, Fitted]) -> dict[str, list]:

@@ -16,7 +16,7 @@ from jaxfit.core.display import listed
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import HISTORY_COLUMNS, Result, Start
-from jaxfit.objective.objectives import WITHOUT_NOISE
+from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 
 _ON_BOUND = 1e-3  # in decades on log scale; else a share of the range, or of the bound's own size
 _MANY_FAILED = 0.1

@@ -12,7 +12,7 @@ from jaxfit.analysis.landscape import Landscape
 from jaxfit.core import display
 from jaxfit.core.stored_keys import by_field, by_key
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.runtime.archive import Archive
+from jaxfit.runtime.store.archive import Archive
 
 _MANY_FAILED = 0.1
 

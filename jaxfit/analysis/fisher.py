@@ -13,8 +13,8 @@ from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.analysis.noise_checks import least_squares, noise_warnings
-from jaxfit.analysis.optima import QUICK, Optima, optima_of
 from jaxfit.analysis.premises import require_optimum, require_settled_integers
+from jaxfit.analysis.profile.optima import QUICK, Optima, optima_of
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic

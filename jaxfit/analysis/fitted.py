@@ -13,9 +13,9 @@ from jaxfit.core.gpu_failures import require_on_all, with_fallback
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import Result
-from jaxfit.objective.gpu_trial import try_gpu
+from jaxfit.objective.evaluation.gpu_trial import try_gpu
 from jaxfit.objective.problem import Problem
-from jaxfit.runtime.world import World, current_world
+from jaxfit.runtime.mpi.world import World, current_world
 from jaxfit.simulate.jobs import Mode
 
 

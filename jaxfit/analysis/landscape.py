@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.protocol import Batch
+from jaxfit.algorithms.base import Batch
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import placement
@@ -17,8 +17,8 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.space import search_space
-from jaxfit.objective.inner_problem import InnerProblem
-from jaxfit.runtime.compiled import Compiled, Setting
+from jaxfit.objective.evaluation.inner_problem import InnerProblem
+from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
 _DIFFERENCE = 1e-4  # between the gradients that give the curvature of a plain cost, as a share of resolution
 _ON_BOUND = 1e-3  # of the resolution

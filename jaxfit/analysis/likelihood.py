@@ -8,12 +8,12 @@ import numpy as np
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, as_number, unknown
+from jaxfit.objective.data.row_formulas import PARAMETER, SIMULATED
 from jaxfit.objective.fittable import require_fittable
 from jaxfit.objective.joint import quietly
-from jaxfit.objective.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE
+from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE
+from jaxfit.objective.likelihood.stated_noise import lacks_noise
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.row_formulas import PARAMETER, SIMULATED
-from jaxfit.objective.stated_noise import lacks_noise
 
 _FACTORS = {"nllh": 1.0, "chi2": 0.5}
 _NOISE_MODEL = (

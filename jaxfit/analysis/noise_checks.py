@@ -8,7 +8,7 @@ from jaxfit.analysis.likelihood import Likelihood, without_noise
 from jaxfit.analysis.observations import observed
 from jaxfit.core.display import listed
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.objective.objectives import LIKELIHOODS
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
 _UNLIKELY = 1e-3
 _SOLVER_NOISE = 1e-11  # in the variance of a residual, as a share of what the parameters can change

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.errors import InputError
-from jaxfit.objective.objectives import WITHOUT_NOISE
+from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
+from jaxfit.objective.likelihood.terms import for_each_model
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.terms import for_each_model
 
 
 class Observations(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import without_noise
 from jaxfit.analysis.observations import Observations, observed
-from jaxfit.objective.objectives import WITHOUT_NOISE
+from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 
 _FALSE_ALARMS = 0.01  # the share of right models of which any experiment is named
 _FEWEST, _LEAST_SHARE = 3, 0.75  # measurements in an experiment, and those of them on one side

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.descent import TRIALS, Descent, Search
-from jaxfit.algorithms.protocol import Batch, Ending
+from jaxfit.algorithms.base import Batch, Ending
+from jaxfit.algorithms.local.descent import TRIALS, Descent, Search
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.core import device_rule
@@ -22,7 +22,7 @@ from jaxfit.core.cards import UNKNOWN_CARD
 from jaxfit.core.devices import Placement, placement
 from jaxfit.core.errors import InputError
 from jaxfit.objective.protocol import Traits
-from jaxfit.runtime.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
 MOST_ITERATIONS = 300
 _MOST_RETRIES = 3

@@ -8,9 +8,9 @@ from typing import Any
 
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.core.errors import as_positive
-from jaxfit.runtime.interrupts import Signals, hearing
-from jaxfit.runtime.progress import Show, progress_bar
-from jaxfit.runtime.world import World
+from jaxfit.runtime.driver.interrupts import Signals, hearing
+from jaxfit.runtime.driver.progress import Show, progress_bar
+from jaxfit.runtime.mpi.world import World
 
 
 class Watch:

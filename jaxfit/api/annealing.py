@@ -14,26 +14,26 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfit.algorithms.protocol import Task
-from jaxfit.api.algorithms import build_algorithm
+from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.registry import build_algorithm
 from jaxfit.api.annealing_result import AnnealResult
-from jaxfit.api.host_inputs import as_path, as_workers, require_function
-from jaxfit.api.search import Terminated, budget_of
-from jaxfit.api.stages import Choice, checked
 from jaxfit.core.compilation import float64
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import Failure, InputError, NotSaved, as_count, as_positive, unknown
 from jaxfit.core.recording import as_fields, recording, so_far
 from jaxfit.core.topics import Caveat, Topic
+from jaxfit.fitting.host.inputs import as_path, as_workers, require_function
+from jaxfit.fitting.search import Terminated, budget_of
+from jaxfit.fitting.stages import Choice, checked
 from jaxfit.objective.function import requires
 from jaxfit.runtime.chains.checkpoint import Checkpoint, Identity
 from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
 from jaxfit.runtime.chains.loop import Chains, Walker, unstarted, walk
 from jaxfit.runtime.chains.python_walker import OwnEnergies, PythonWalker, pooled_energies
 from jaxfit.runtime.chains.state_codec import StateCodec
+from jaxfit.runtime.driver.interrupts import hearing
+from jaxfit.runtime.driver.progress import progress_bar
 from jaxfit.runtime.host.workers import Workers
-from jaxfit.runtime.interrupts import hearing
-from jaxfit.runtime.progress import progress_bar
 
 _METHODS = ("ar-anneal", "ar-exchange")
 _WINDOWS = 300  # of the history; part of the checkpoint's format

@@ -9,27 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.api import corrections, host_files, sameness
-from jaxfit.api.checking import Check
-from jaxfit.api.host import Host
-from jaxfit.api.search import Options, Subject, budget_of, compiled_subject, host_subject, search
-from jaxfit.api.stages import Choice
-from jaxfit.api.storing import Storage
 from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.machine import DEVICES, available_cores
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
 from jaxfit.core.recording import note, recording
 from jaxfit.core.result import Origin, Result
+from jaxfit.fitting import corrections, fingerprint
+from jaxfit.fitting.checking import Check
+from jaxfit.fitting.host import file_hashes
+from jaxfit.fitting.host.problem import Host
+from jaxfit.fitting.search import Options, Subject, budget_of, compiled_subject, host_subject, search
+from jaxfit.fitting.stages import Choice
+from jaxfit.fitting.storing import Storage
+from jaxfit.objective.data.points import start_values
+from jaxfit.objective.evaluation.inner_problem import InnerProblem
+from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.fittable import require_fittable
 from jaxfit.objective.function import objective_for
-from jaxfit.objective.inner_problem import InnerProblem
-from jaxfit.objective.points import start_values
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.settling import Accuracy
-from jaxfit.runtime.interrupts import outliving_sigusr1
+from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.runtime.mpi.world import current_world
 from jaxfit.runtime.store.results import load
-from jaxfit.runtime.world import current_world
 
 _SECONDS_FOR_SETS = (0.5, 5)  # the range of the time that may go into the closed forms of a stored table
 
@@ -154,7 +155,7 @@ def minimize(
                 "workers run the cost on the CPU; for a GPU, write it in JAX and leave workers out"
             )
         return fit_since(began, None, Host._of_vector(cost, parameters, subject_to, workers), **given)
-    options = _options(began, lambda: sameness.described(parameters), None, **given)
+    options = _options(began, lambda: fingerprint.described(parameters), None, **given)
     with computing_on(cpu_if_any()):
         objective = objective_for(cost, len(parameters), subject_to)
         subject = compiled_subject(objective, objective.data, parameters)
@@ -213,6 +214,6 @@ def _check(problem: Problem, parameters: Mapping[str, Parameter]) -> Check:
 
 def _described(problem: Problem | Host, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     if isinstance(problem, Host):
-        files = host_files.digests(problem._call)
-        return sameness.described(parameters, **sameness.host_parts(problem._call), host_files=files)
-    return sameness.described(parameters, **corrections.data_digests(problem))
+        files = file_hashes.digests(problem._call)
+        return fingerprint.described(parameters, **fingerprint.host_parts(problem._call), host_files=files)
+    return fingerprint.described(parameters, **corrections.data_digests(problem))

@@ -17,10 +17,10 @@ from jaxfit.cli.ranks import together
 from jaxfit.core import display
 from jaxfit.core.errors import InputError, NotSaved
 from jaxfit.core.launch import launch
-from jaxfit.runtime.interrupts import outliving_sigusr1
-from jaxfit.runtime.outputs import DRAWS, require_replaceable
-from jaxfit.study.loader import Loader
-from jaxfit.study.problems import prepare_machine, refuse_host
+from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.runtime.store.outputs import DRAWS, require_replaceable
+from jaxfit.sources.loader import Loader
+from jaxfit.sources.problems import prepare_machine, refuse_host
 
 _out = click.option(
     "--out", metavar="DIR", help="The folder of this problem's fit. Without a run there, it is fitted first."
@@ -92,7 +92,7 @@ def _fit_of(load: Loader, out: str | None, is_needed: bool = True) -> Any:
 def show_analysis(
     analyse: Callable[[], Any], as_json: bool, afterwards: Callable[[Any], None] | None = None
 ) -> int:
-    from jaxfit.api.search import Terminated
+    from jaxfit.fitting.search import Terminated
 
     status, unsaved = 0, None
     with output.users_output_aside():
@@ -205,7 +205,7 @@ def profile(load: Loader, out: str | None, as_json: bool, names: tuple[str, ...]
 
 
 def _point_to_better(profiles: Any) -> None:
-    from jaxfit.study.shelf import BETTER
+    from jaxfit.analysis.store.analysis_store import BETTER
 
     if profiles.better_parameters and (folder := profiles._fitted.folder):
         output.say(f"The better optimum is in {os.path.join(folder, BETTER)}, for fit --start.")
@@ -244,7 +244,7 @@ def compare(folders: tuple[str, ...], as_json: bool, **machine: Any) -> int:
 @output.json_option
 def report(load: Loader, out: str | None, as_json: bool) -> int:
     """Write report.html in a run's folder: one page, with all that has been found for it."""
-    from jaxfit.api.search import Terminated
+    from jaxfit.fitting.search import Terminated
 
     if out is None and (load.is_revised or not load.folder):
         raise InputError("a report goes into a run's folder; name that, or one for a new fit with --out")

@@ -7,8 +7,8 @@ import click
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
 from jaxfit.cli.options import takes_problem
-from jaxfit.study.loader import Loader
-from jaxfit.study.problems import refuse_host
+from jaxfit.sources.loader import Loader
+from jaxfit.sources.problems import refuse_host
 
 _MANY_FAILURES = 0.2
 _LISTED = 15
@@ -35,7 +35,7 @@ _LISTED = 15
 @output.json_option
 def check(load: Loader, points: str | None, samples: int, seed: int, max_time: float, as_json: bool) -> int:
     """Tell why a fit may go badly."""
-    from jaxfit.analysis.check import diagnose
+    from jaxfit.analysis.diagnostics.check import diagnose
 
     with output.users_output_aside():
         problem = load()

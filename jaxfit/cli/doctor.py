@@ -3,7 +3,7 @@
 import click
 
 from jaxfit.cli import output
-from jaxfit.study.problems import prepare_machine
+from jaxfit.sources.problems import prepare_machine
 
 
 @click.command()
@@ -11,7 +11,7 @@ from jaxfit.study.problems import prepare_machine
 def doctor(as_json: bool) -> int:
     """Check the devices and MPI, and say how to mend what is wrong. Run it under mpirun too."""
     prepare_machine({})
-    from jaxfit.analysis.doctor import examine
+    from jaxfit.analysis.diagnostics.doctor import examine
 
     findings = examine()
     if as_json:

@@ -9,9 +9,9 @@ import jaxfit
 from jaxfit.cli import output
 from jaxfit.cli.options import takes_problem
 from jaxfit.core.errors import InputError
-from jaxfit.study.loader import Loader
-from jaxfit.study.problems import is_host, refuse_host
-from jaxfit.study.sources import is_same_file
+from jaxfit.sources.loader import Loader
+from jaxfit.sources.problems import is_host, refuse_host
+from jaxfit.sources.provenance import is_same_file
 from jaxfit.tables.write import format_table
 
 points_option = click.option(
@@ -52,8 +52,8 @@ def evaluate(
 ) -> int:
     """Compute the value at given points, even outside the bounds."""
     from jaxfit.formats.export import require_one_point, simulation_table
-    from jaxfit.objective.points import read_points
-    from jaxfit.runtime.outputs import SIMULATIONS, require_replaceable
+    from jaxfit.objective.data.points import read_points
+    from jaxfit.runtime.store.outputs import SIMULATIONS, require_replaceable
 
     began = time.perf_counter()
     with output.users_output_aside():

@@ -17,9 +17,9 @@ from jaxfit.cli.options import assignments, takes_problem
 from jaxfit.cli.ranks import together
 from jaxfit.core.errors import NotSaved
 from jaxfit.core.launch import launch
-from jaxfit.runtime.interrupts import outliving_sigusr1
-from jaxfit.study import sources
-from jaxfit.study.loader import Loader
+from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.sources import provenance
+from jaxfit.sources.loader import Loader
 
 _BUDGET = ("max_evals", "max_time", "target")
 
@@ -87,7 +87,7 @@ def _planned(load: Loader, options: dict[str, Any]) -> Iterator[None]:
         "budget": {name: options[name] for name in _BUDGET},
         "source": load.stored(options["out"]),
     }
-    with folder.planning(sources.as_stored(plan)):
+    with folder.planning(provenance.as_stored(plan)):
         yield
 
 
@@ -96,7 +96,7 @@ def run_and_show(
 ) -> int:
     from jaxfit.analysis.concerns import other_answer
     from jaxfit.api.fitting import fit_since
-    from jaxfit.api.search import Terminated
+    from jaxfit.fitting.search import Terminated
 
     status, unsaved = 0, None
     with output.users_output_aside():

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxfit.cli import output
-from jaxfit.study.problems import BUILT_IN
+from jaxfit.sources.problems import BUILT_IN
 
 
 def _problems() -> list[dict[str, Any]]:
@@ -14,24 +14,24 @@ def _problems() -> list[dict[str, Any]]:
 
 
 def _algorithms() -> list[dict[str, Any]]:
-    from jaxfit.api import algorithms
-    from jaxfit.api.parallel import PARALLEL
+    from jaxfit.algorithms import registry
+    from jaxfit.algorithms.parallel_methods import PARALLEL
 
     entries: dict[str, Any] = {
         name: {
             "name": name,
-            "summary": algorithms.summary(name),
-            "settings": algorithms.default_settings(name),
-            "meanings": algorithms.explanations(home),
-            "needs": algorithms.abilities(name).needs,
-            "supports": [what for what, has in algorithms.abilities(name)._asdict().items() if has is True],
+            "summary": registry.summary(name),
+            "settings": registry.default_settings(name),
+            "meanings": registry.explanations(home),
+            "needs": registry.abilities(name).needs,
+            "supports": [what for what, has in registry.abilities(name)._asdict().items() if has is True],
         }
-        for name, home in algorithms.ALGORITHMS.items()
+        for name, home in registry.ALGORITHMS.items()
     }
     for name, (summary, method, policy, settings, of_policy) in PARALLEL.items():
         own = entries[method] | {"name": name, "summary": summary, "method": method}
-        defaults = {**algorithms.defaults_of(algorithms.imported(policy)), **of_policy} if policy else {}
-        meanings = algorithms.explanations(policy) if policy else {}
+        defaults = {**registry.defaults_of(registry.imported(policy)), **of_policy} if policy else {}
+        meanings = registry.explanations(policy) if policy else {}
         for part, common, more in (("settings", settings, defaults), ("meanings", {}, meanings)):
             own[part] = {**own[part], **common, **{f"islands.{key}": value for key, value in more.items()}}
         entries[name] = own | {"own_settings": [*settings, *(f"islands.{key}" for key in defaults)]}
@@ -45,7 +45,7 @@ def _solvers() -> list[dict[str, Any]]:
 
 
 def _objectives() -> list[dict[str, Any]]:
-    from jaxfit.objective.objectives import OBJECTIVES
+    from jaxfit.objective.likelihood.objectives import OBJECTIVES
 
     return [{"name": name, "summary": summary} for name, summary in OBJECTIVES.items()]
 

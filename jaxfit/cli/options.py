@@ -10,8 +10,8 @@ import click
 from jaxfit.cli import output
 from jaxfit.core import machine
 from jaxfit.core.errors import InputError
-from jaxfit.study.loader import Loader
-from jaxfit.study.problems import BUILT_IN, TABLES, prepare_machine
+from jaxfit.sources.loader import Loader
+from jaxfit.sources.problems import BUILT_IN, TABLES, prepare_machine
 
 
 class Assignment(click.ParamType):

@@ -13,7 +13,7 @@ from jaxfit.core.launch import launch
 
 @contextlib.contextmanager
 def together() -> Iterator[Any]:
-    from jaxfit.runtime.world import current_world
+    from jaxfit.runtime.mpi.world import current_world
 
     try:
         world = current_world()

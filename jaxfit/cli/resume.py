@@ -11,10 +11,10 @@ from jaxfit.cli.analyses import show_analysis
 from jaxfit.cli.fit import budget_options, run_and_show
 from jaxfit.cli.options import machine_options, speaking
 from jaxfit.cli.ranks import together
-from jaxfit.runtime.interrupts import outliving_sigusr1
-from jaxfit.study import sources
-from jaxfit.study.loader import Loader
-from jaxfit.study.problems import prepare_machine
+from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.sources import provenance
+from jaxfit.sources.loader import Loader
+from jaxfit.sources.problems import prepare_machine
 
 
 @click.command()
@@ -42,17 +42,20 @@ def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **
             return show_analysis(
                 lambda: jaxfit.sample(load.result_in(folder, speaking(load)()), **plan), as_json
             )
-        settings = sources.with_infinities(manifest["options"]["settings"])
+        settings = provenance.with_infinities(manifest["options"]["settings"])
         options = manifest["options"] | {"settings": settings, "out": folder, "resume": True}
         if "result" not in manifest:  # it was stopped before its first checkpoint
             given = {name: limit for name, limit in budget.items() if limit is not None}
-            options["start"], budget = manifest["start"], sources.with_infinities(manifest["budget"]) | given
+            options["start"], budget = (
+                manifest["start"],
+                provenance.with_infinities(manifest["budget"]) | given,
+            )
         return run_and_show(speaking(load), options | budget, as_json, began)
 
 
 def _unfinished_sampling(folder: str, manifest: dict[str, Any]) -> dict[str, Any] | None:
     if manifest.get("result", {}).get("stop_reason", "running") in ("running", "interrupted"):
         return None
-    from jaxfit.study import shelf
+    from jaxfit.analysis.store import analysis_store
 
-    return shelf.unfinished_sampling(folder)
+    return analysis_store.unfinished_sampling(folder)

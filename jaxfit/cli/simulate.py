@@ -9,8 +9,8 @@ import click
 from jaxfit.cli import output
 from jaxfit.cli.evaluate import points_option
 from jaxfit.cli.options import takes_problem
-from jaxfit.study.loader import Loader
-from jaxfit.study.problems import refuse_host
+from jaxfit.sources.loader import Loader
+from jaxfit.sources.problems import refuse_host
 
 _MOST_TIMES = 10**6
 
@@ -58,7 +58,7 @@ def simulate(
     amounts: str | None,
 ) -> int:
     """Write time courses as a tab-separated table."""
-    from jaxfit.study.opening import opened
+    from jaxfit.api.opening import opened
     from jaxfit.tables.write import format_table
 
     with output.users_output_aside():

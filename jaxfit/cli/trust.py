@@ -3,7 +3,7 @@
 import click
 
 from jaxfit.cli import output
-from jaxfit.study.loader import Loader
+from jaxfit.sources.loader import Loader
 
 
 @click.command()

@@ -13,9 +13,9 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.formats.network_problem import NetworkProblem
 from jaxfit.formats.petab.problem import PetabProblem
 from jaxfit.formats.sbml.write import with_values
-from jaxfit.objective.evaluation import Evaluation
+from jaxfit.objective.data.points import Points, as_matrix, read_points
+from jaxfit.objective.evaluation.evaluate import Evaluation
 from jaxfit.objective.joint import Joint
-from jaxfit.objective.points import Points, as_matrix, read_points
 from jaxfit.objective.problem import Problem
 from jaxfit.tables.write import encoded_table, format_table
 

@@ -10,8 +10,8 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.formats.sbml.build import Built
 from jaxfit.formats.sbml.dependencies import changed_ids
 from jaxfit.formulas.tree import TIME, Formula, argument, names, number, substitute, symbol
-from jaxfit.objective.conditions import Setup
-from jaxfit.objective.measurements import Measurements
+from jaxfit.objective.data.conditions import Setup
+from jaxfit.objective.data.measurements import Measurements
 
 _DIGITS = 1e-5  # to which a table may have rounded the model's value
 

@@ -22,10 +22,10 @@ from jaxfit.formats.sbml.build import build_model
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, argument, substitute, symbol
-from jaxfit.objective.measurements import Measurements
-from jaxfit.objective.observables import Observable, formulas_of
-from jaxfit.objective.observer import Bindings
+from jaxfit.objective.data.measurements import Measurements
+from jaxfit.objective.data.observables import Observable, formulas_of
 from jaxfit.objective.problem import Problem
+from jaxfit.objective.readout.observer import Bindings
 
 # With one of these arguments of a `Problem`, its objective may read any id of the model.
 _SEEING_ALL = ("residuals", "cost", "subject_to", "penalty", "constraints")

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxfit.core.errors import InputError
 from jaxfit.formulas.parse import parse
-from jaxfit.objective.observables import Observable
+from jaxfit.objective.data.observables import Observable
 from jaxfit.tables.named_rows import NamedRows
 from jaxfit.tables.unread import filled_cells, is_for_people
 

@@ -23,7 +23,7 @@ from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, number, symbol
-from jaxfit.objective.observables import Observable, formulas_of, parsed
+from jaxfit.objective.data.observables import Observable, formulas_of, parsed
 from jaxfit.objective.problem import Problem
 from jaxfit.tables.read import read_table
 

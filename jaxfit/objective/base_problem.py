@@ -19,16 +19,16 @@ from jaxfit.core.gpu_failures import with_fallback
 from jaxfit.core.parameters import Parameter, nominal_value, require_known
 from jaxfit.core.recording import Record, as_fields, recording
 from jaxfit.core.result import Result
-from jaxfit.objective import settled_values
-from jaxfit.objective.coincidences import separated
-from jaxfit.objective.evaluation import Evaluation, PointEvaluator
-from jaxfit.objective.points import as_matrix, read_points
-from jaxfit.objective.settled_gradient import settled
-from jaxfit.objective.settling import Accuracy
-from jaxfit.objective.time_courses import TimeCourses
+from jaxfit.objective.data.points import as_matrix, read_points
+from jaxfit.objective.evaluation import settled_values
+from jaxfit.objective.evaluation.coincidences import separated
+from jaxfit.objective.evaluation.evaluate import Evaluation, PointEvaluator
+from jaxfit.objective.evaluation.settled_gradient import settled
+from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.objective.evaluation.time_courses import TimeCourses
 from jaxfit.simulate.dynamics import reads_time
-from jaxfit.simulate.model import ODE
-from jaxfit.simulate.random_engines import may_overdraw
+from jaxfit.simulate.engines.random_engines import may_overdraw
+from jaxfit.simulate.models.deterministic import ODE
 
 
 class BaseProblem(ABC):
@@ -92,7 +92,7 @@ class BaseProblem(ABC):
             return self.replace(engine="auto", solver="auto", controller=None, dt0=None)
 
     def _may_be_corrected(self) -> bool:
-        """See `api.corrections.explain`."""
+        """See `fitting.corrections.explain`."""
         systems = (part._conditions.system for part in self._parts.values())
         return any(reads_time(system) or may_overdraw(system) for system in systems)
 

@@ -14,17 +14,17 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named, call_for_array
 from jaxfit.lanes.mapping import Mapped
-from jaxfit.objective import terms
-from jaxfit.objective.closed_form import ClosedForm
+from jaxfit.objective.closed_form.solution import ClosedForm
 from jaxfit.objective.detailed import Details
 from jaxfit.objective.function import as_scalar, violation
-from jaxfit.objective.noise import Noise
-from jaxfit.objective.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, Goal
-from jaxfit.objective.observer import Observer
-from jaxfit.objective.penalty import Penalty
+from jaxfit.objective.likelihood import terms
+from jaxfit.objective.likelihood.noise import Noise
+from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, Goal
+from jaxfit.objective.likelihood.penalty import Penalty
+from jaxfit.objective.likelihood.terms import Data, Term
+from jaxfit.objective.likelihood.trajectory import Courses, Trajectory
 from jaxfit.objective.protocol import Members, Values
-from jaxfit.objective.terms import Data, Term
-from jaxfit.objective.trajectory import Courses, Trajectory
+from jaxfit.objective.readout.observer import Observer
 
 _MOST_ROWS_ON_LANES = 700  # the code grows with them, and beyond this XLA compiles sooner
 _Part = tuple[Term, Array]  # with its features

@@ -6,9 +6,9 @@ from typing import Any
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
-from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE
+from jaxfit.objective.likelihood.stated_noise import REMEDY, lacks_noise, pulled_by_priors, states_noise
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.stated_noise import REMEDY, lacks_noise, pulled_by_priors, states_noise
 
 
 def require_fittable(problem: Problem, parameters: Mapping[str, Parameter]) -> None:

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, require_known, revise
-from jaxfit.objective.evaluation import PointEvaluator
+from jaxfit.objective.data.measurements import condition_names
+from jaxfit.objective.data.points import as_matrix, read_points
+from jaxfit.objective.evaluation.evaluate import PointEvaluator
+from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names
 from jaxfit.objective.joint_objective import JointObjective
-from jaxfit.objective.measurements import condition_names
-from jaxfit.objective.points import as_matrix, read_points
 from jaxfit.objective.problem import Problem
-from jaxfit.objective.settling import Accuracy
-from jaxfit.objective.time_courses import TimeCourses, as_names
 
 _OF_ONE_PROBLEM = """model data conditions preequilibrate observables constraints residuals cost subject_to
 times penalty""".split()

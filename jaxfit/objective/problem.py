@@ -14,25 +14,25 @@ from jaxfit.core.recording import keeps_warnings
 from jaxfit.formulas.tree import walk
 from jaxfit.objective.advice import warn_of_unread
 from jaxfit.objective.base_problem import BaseProblem
-from jaxfit.objective.conditions import Conditions
-from jaxfit.objective.constraints import Penalties, stated_times
-from jaxfit.objective.constraints_language import read_constraints
-from jaxfit.objective.evaluation import PointEvaluator
-from jaxfit.objective.gpu_trial import try_gpu
-from jaxfit.objective.measurement_layout import split_element
-from jaxfit.objective.measurements import Measurements, data_table, element_label, read_measurements
-from jaxfit.objective.numerics import settings_for, smallest_size, tolerances_for
-from jaxfit.objective.objectives import Goal, checked_goal
-from jaxfit.objective.observables import Observable, formulas_of, parsed
-from jaxfit.objective.observer import Bindings, variable_shapes
-from jaxfit.objective.points import as_matrix, read_points
-from jaxfit.objective.settling import Accuracy
+from jaxfit.objective.constraints.language import read_constraints
+from jaxfit.objective.constraints.penalties import Penalties, stated_times
+from jaxfit.objective.data.conditions import Conditions
+from jaxfit.objective.data.measurement_layout import split_element
+from jaxfit.objective.data.measurements import Measurements, data_table, element_label, read_measurements
+from jaxfit.objective.data.observables import Observable, formulas_of, parsed
+from jaxfit.objective.data.points import as_matrix, read_points
+from jaxfit.objective.evaluation.evaluate import PointEvaluator
+from jaxfit.objective.evaluation.gpu_trial import try_gpu
+from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names, as_times, time_courses
+from jaxfit.objective.likelihood.objectives import Goal, checked_goal
+from jaxfit.objective.likelihood.stated_noise import default_objective, lacks_noise, require_noise
+from jaxfit.objective.likelihood.trajectory import Courses
+from jaxfit.objective.readout.numerics import settings_for, smallest_size, tolerances_for
+from jaxfit.objective.readout.observer import Bindings, variable_shapes
 from jaxfit.objective.simulated import Evidence, SimulatedObjective
-from jaxfit.objective.stated_noise import default_objective, lacks_noise, require_noise
-from jaxfit.objective.time_courses import TimeCourses, as_names, as_times, time_courses
-from jaxfit.objective.trajectory import Courses
 from jaxfit.simulate.jobs import Mode
-from jaxfit.simulate.model import Model
+from jaxfit.simulate.models.deterministic import Model
 
 
 class Problem(BaseProblem):

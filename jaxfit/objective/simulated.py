@@ -12,23 +12,23 @@ from jax import Array, lax
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter, nominal_value
-from jaxfit.objective import relative_variables
-from jaxfit.objective.closed_form import ClosedForm
-from jaxfit.objective.closed_form_search import find_blocks
+from jaxfit.objective.closed_form.search import find_blocks
+from jaxfit.objective.closed_form.solution import ClosedForm
 from jaxfit.objective.comparison import Comparison, Rules
-from jaxfit.objective.conditions import Conditions
+from jaxfit.objective.data.conditions import Conditions
+from jaxfit.objective.data.measurements import Measurements
+from jaxfit.objective.data.observables import Observable
+from jaxfit.objective.data.row_formulas import PARAMETER
 from jaxfit.objective.detailed import DetailedObjective, Details
-from jaxfit.objective.measurements import Measurements
-from jaxfit.objective.noise import Noise
-from jaxfit.objective.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
-from jaxfit.objective.observables import Observable
-from jaxfit.objective.observer import Bindings, Observer
+from jaxfit.objective.likelihood.noise import Noise
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
+from jaxfit.objective.likelihood.stated_noise import lacks_noise
+from jaxfit.objective.likelihood.terms import Data
+from jaxfit.objective.likelihood.trajectory import Courses
 from jaxfit.objective.protocol import Members, Traits
-from jaxfit.objective.readout import Probes, Reading, Readout, join
-from jaxfit.objective.row_formulas import PARAMETER
-from jaxfit.objective.stated_noise import lacks_noise
-from jaxfit.objective.terms import Data
-from jaxfit.objective.trajectory import Courses
+from jaxfit.objective.readout import relative_variables
+from jaxfit.objective.readout.observer import Bindings, Observer
+from jaxfit.objective.readout.readout import Probes, Reading, Readout, join
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import Settings

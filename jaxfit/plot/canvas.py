@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import ticker
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.objective.time_courses import as_names
+from jaxfit.objective.evaluation.time_courses import as_names
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 MAIN, ALERT, FAINT = "#1f6fb2", "#c8401e", "#9aa3ab"

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.observations import Observations, observed
+from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
 from jaxfit.plot import canvas
-from jaxfit.study.opening import opened
 
 
 def expression(run: Any, *, figure: Any = None) -> np.ndarray:

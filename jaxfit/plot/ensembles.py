@@ -7,17 +7,18 @@ import numpy as np
 
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.sampling.samples import Samples
+from jaxfit.analysis.store import analysis_store
+from jaxfit.api import assessment, uncertainty
+from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
 from jaxfit.plot import canvas
-from jaxfit.study import judging, shelf, uncertainty
-from jaxfit.study.opening import opened
 
 _MOST_PAIRED, _MOST_TRACED, _MOST_PANELS = 5, 12, 24
 _MOST_POINTS, _MOST_CHAINS, _LONGEST_TRACE = 3000, 8, 400
 
 
 def _ensemble(run: Any) -> Any:
-    found: Any = run if isinstance(run, Samples | Bootstrap) else judging.default_ensemble(opened(run))
+    found: Any = run if isinstance(run, Samples | Bootstrap) else assessment.default_ensemble(opened(run))
     if not len(found._sets):
         raise InputError("there is nothing to plot, as it stopped before its first parameter set")
     return found
@@ -102,7 +103,7 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = N
     """The draws of up to eight chains. By default, of the twelve parameters with the highest R-hat."""
     if not isinstance(run, Samples):
         fitted = opened(run)
-        run = shelf.current(fitted, Samples) or uncertainty.sample(fitted)
+        run = analysis_store.current(fitted, Samples) or uncertainty.sample(fitted)
     found = _ensemble(run)
     r_hat = np.nan_to_num(found._diagnosis[0], nan=np.inf)
     usual = [found._names[index] for index in sorted(np.argsort(-r_hat, kind="stable")[:_MOST_TRACED])]
@@ -124,7 +125,7 @@ def bands(run: Any, *, figure: Any = None, **options: Any) -> np.ndarray:
 
     It takes the table of `jaxfit.predict`, or that call's arguments.
     """
-    table = run if hasattr(run, "columns") else judging.predict(run, **options)
+    table = run if hasattr(run, "columns") else assessment.predict(run, **options)
     tags = [name for name in ("problem", "condition") if name in table]
     conditions = table[tags].agg(": ".join, axis=1) if tags else table["variable"].map(lambda _: "")
     names, variables = list(dict.fromkeys(conditions)), list(dict.fromkeys(table["variable"]))[:_MOST_PANELS]

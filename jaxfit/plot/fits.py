@@ -10,13 +10,13 @@ from matplotlib.lines import Line2D
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import without_noise
 from jaxfit.analysis.observations import Observations, observed
-from jaxfit.analysis.prediction import dense_times
+from jaxfit.analysis.predictions.bands import dense_times
 from jaxfit.analysis.residuals import estimated_noise
+from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
-from jaxfit.objective.objectives import WITHOUT_NOISE
+from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 from jaxfit.plot import canvas
 from jaxfit.plot.embryo import draw_along_array
-from jaxfit.study.opening import opened
 
 _MOST_APART = 16  # panels, if each condition has its own
 _MOST_NAMED = 16  # conditions in a legend

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxfit.analysis.fisher import Fisher
-from jaxfit.analysis.profiles import Profiles
+from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.store import analysis_store
+from jaxfit.api import assessment, uncertainty
+from jaxfit.api.opening import opened
 from jaxfit.plot import canvas
-from jaxfit.study import judging, shelf, uncertainty
-from jaxfit.study.opening import opened
 
 _MOST_CORRELATED, _MOST_SENSITIVE = 40, 40
 
@@ -22,7 +23,7 @@ def profiles(run: Any, *, parameters: Sequence[str] | None = None, figure: Any =
     """
     if not isinstance(run, Profiles):
         fitted = opened(run)
-        run = shelf.current(fitted, Profiles) or uncertainty.profile(fitted, parameters)
+        run = analysis_store.current(fitted, Profiles) or uncertainty.profile(fitted, parameters)
     table, intervals = run._columns(), run.intervals
     names = canvas.chosen(parameters, table["parameter"], "profiled parameter")
     axes = canvas.grid(len(names), figure)
@@ -97,7 +98,7 @@ def sensitivities(
     run: Any, *, change: float = 0.1, parameters: Sequence[str] | None = None, ax: Any = None
 ) -> Any:
     """The value's rise as each parameter alone changes by that share. By default, the 40 largest."""
-    table = judging.sensitivities(run, change)
+    table = assessment.sensitivities(run, change)
     ranked = table[["down", "up"]].abs().max(axis=1).sort_values(ascending=False, kind="stable")
     table = table.loc[
         canvas.chosen(parameters or list(ranked.index[:_MOST_SENSITIVE]), list(table.index), "parameter")

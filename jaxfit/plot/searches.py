@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from jaxfit.algorithms.protocol import INFEASIBLE
+from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.analysis.concerns import bound_of, same_optimum
+from jaxfit.api.assessment import labelled
+from jaxfit.api.opening import as_result, opened
 from jaxfit.core.errors import InputError
 from jaxfit.core.result import HISTORY_COLUMNS, Result
 from jaxfit.plot import canvas
-from jaxfit.study.judging import labelled
-from jaxfit.study.opening import as_result, opened
 
 
 def _islands(result: Result) -> dict[int, dict[str, np.ndarray]]:

@@ -22,14 +22,14 @@ from jaxfit.core.tracing import as_array, call_for_array, call_user
 from jaxfit.lanes.dependence import dependence
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import routine
-from jaxfit.simulate.comparisons import Comparisons
-from jaxfit.simulate.events import Automaton
-from jaxfit.simulate.instants import despite_rounding
-from jaxfit.simulate.jacobian import linearisation
-from jaxfit.simulate.mass import semi_explicit
-from jaxfit.simulate.model import DAE, ODE
+from jaxfit.simulate.discontinuities.comparisons import Comparisons
+from jaxfit.simulate.discontinuities.instants import despite_rounding
+from jaxfit.simulate.models.deterministic import DAE, ODE
+from jaxfit.simulate.models.events import Automaton
+from jaxfit.simulate.models.mass import semi_explicit
+from jaxfit.simulate.models.system import System
 from jaxfit.simulate.relative_reads import Group, traced_groups
-from jaxfit.simulate.system import System
+from jaxfit.simulate.solvers.jacobian import linearisation
 
 KEY_KIND = "threefry2x32"
 

@@ -7,9 +7,9 @@ import diffrax
 
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.lanes.run import Options
-from jaxfit.simulate.model import DAE, ODE, Model
-from jaxfit.simulate.rosenbrock_solvers import AbstractRosenbrock, Rodas4, Rodas5P
-from jaxfit.simulate.stochastic_models import SDE, Reactions
+from jaxfit.simulate.models.deterministic import DAE, ODE, Model
+from jaxfit.simulate.models.stochastic import SDE, Reactions
+from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas4, Rodas5P
 
 ENGINES = ("auto", "lanes", "diffrax")
 

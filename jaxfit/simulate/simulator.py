@@ -13,18 +13,18 @@ from jax import Array
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.formulas.instants import ROUNDING
-from jaxfit.simulate import random_engines
+from jaxfit.simulate.discontinuities.instants import despite_rounding, raised, snapped
 from jaxfit.simulate.dynamics import Dynamics
-from jaxfit.simulate.instants import despite_rounding, raised, snapped
-from jaxfit.simulate.integrate import MANY_STATES
+from jaxfit.simulate.engines import random_engines
+from jaxfit.simulate.engines.diffrax_engine import solve_with_diffrax
+from jaxfit.simulate.engines.lane_engine import LaneEngine, for_jobs
+from jaxfit.simulate.integrator.integrate import MANY_STATES
 from jaxfit.simulate.jobs import Jobs, Mode, Solved, Tolerances
-from jaxfit.simulate.lane_engine import LaneEngine, for_jobs
-from jaxfit.simulate.model import DAE, ODE
+from jaxfit.simulate.models.deterministic import DAE, ODE
+from jaxfit.simulate.models.stochastic import SDE, Reactions
+from jaxfit.simulate.models.system import System
 from jaxfit.simulate.relative_reads import ALWAYS, Group, RelativeReads, all_of
 from jaxfit.simulate.settings import Settings
-from jaxfit.simulate.stochastic_models import SDE, Reactions
-from jaxfit.simulate.stock import solve_with_diffrax
-from jaxfit.simulate.system import System
 
 STEADY_TIME = 1e30  # what an observable is given in the steady state, as a time that it can compute with
 _STEADY_STATE = np.array([[np.inf, np.nan]])  # as a grid

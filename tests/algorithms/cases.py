@@ -5,8 +5,8 @@ from pathlib import Path
 
 from driver import Case
 
-from jaxfit.algorithms.lm import LevenbergMarquardt
-from jaxfit.compose.auto import Auto
+from jaxfit.algorithms.hybrid.auto import Auto
+from jaxfit.algorithms.local.lm import LevenbergMarquardt
 
 CASES = {"lm": Case(LevenbergMarquardt(starts=3)), "auto": Case(Auto())}
 for path in sorted(Path(__file__).parent.glob("cases_*.py")):

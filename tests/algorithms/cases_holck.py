@@ -1,6 +1,6 @@
 from driver import Case
 
-from jaxfit.algorithms.cmaes import CMAES
+from jaxfit.algorithms.cmaes.search import CMAES
 
 CASES = {
     "cmaes": Case(CMAES(restarts=2)),

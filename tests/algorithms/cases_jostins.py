@@ -1,7 +1,7 @@
 from driver import Case
 
-from jaxfit.algorithms.es import EvolutionStrategy
-from jaxfit.algorithms.lam import LamAnnealing
+from jaxfit.algorithms.annealing.lam import LamAnnealing
+from jaxfit.algorithms.population.es import EvolutionStrategy
 
 # At the thesis's quality of 1e-5, annealing takes a thousand times as many steps.
 CASES = {

@@ -1,9 +1,9 @@
 import optax
 from driver import Case
 
-from jaxfit.algorithms.adam import Adam
-from jaxfit.algorithms.lbfgs import LBFGS
-from jaxfit.algorithms.optax_search import OptaxSearch
+from jaxfit.algorithms.local.adam import Adam
+from jaxfit.algorithms.local.lbfgs import LBFGS
+from jaxfit.algorithms.local.optax_search import OptaxSearch
 
 CASES = {
     # Its steps along all axes are the same share of their ranges.

@@ -1,8 +1,8 @@
 from driver import Case
 
-from jaxfit.algorithms.ar_anneal import RatioAnnealing
-from jaxfit.algorithms.ar_exchange import RatioExchange
-from jaxfit.algorithms.protocol import Ending
+from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
+from jaxfit.algorithms.annealing.ar_exchange import RatioExchange
+from jaxfit.algorithms.base import Ending
 
 # Both take all the steps that they are given. These are few, so the annealing spends few of them hot.
 ENDINGS = (Ending.MAX_ITERATIONS,)

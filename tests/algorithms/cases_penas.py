@@ -2,8 +2,8 @@
 
 from driver import Case
 
-from jaxfit.compose.de_ls import DEWithLocalSearch
-from jaxfit.compose.ess import EnhancedScatterSearch
+from jaxfit.algorithms.hybrid.de_ls import DEWithLocalSearch
+from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
 
 # A local search may step onto a bound. The first 100 points, in which the contract looks for a pile there,
 # are to be those of the global search.

@@ -1,13 +1,13 @@
 from driver import Case
 
-from jaxfit.algorithms.ade import AsynchronousDE
-from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.algorithms.protocol import Ending
-from jaxfit.algorithms.pso import ParticleSwarm
-from jaxfit.algorithms.sa import SimulatedAnnealing
-from jaxfit.algorithms.simplex import Simplex
-from jaxfit.algorithms.ss import ScatterSearch
-from jaxfit.compose.multistart import Multistart
+from jaxfit.algorithms.annealing.sa import SimulatedAnnealing
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.hybrid.multistart import Multistart
+from jaxfit.algorithms.local.simplex import Simplex
+from jaxfit.algorithms.population.ade import AsynchronousDE
+from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.algorithms.population.pso import ParticleSwarm
+from jaxfit.algorithms.population.ss import ScatterSearch
 
 CASES = {
     "de": Case(DifferentialEvolution()),

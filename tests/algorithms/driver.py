@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.protocol import Ending, Outcome, Reply, Slopes, Task, penalty
+from jaxfit.algorithms.base import Ending, Outcome, Reply, Slopes, Task, penalty
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 

@@ -8,12 +8,12 @@ from driver import space_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfit.algorithms import pool
-from jaxfit.algorithms.descent import Descent
-from jaxfit.algorithms.protocol import Outcome, Slopes
-from jaxfit.compose import epochs, launcher, triage
-from jaxfit.compose.elites import Elites, merged, no_elites
-from jaxfit.compose.start_points import draw_starts
+from jaxfit.algorithms.base import Outcome, Slopes
+from jaxfit.algorithms.hybrid import epochs, launcher, triage
+from jaxfit.algorithms.hybrid.elites import Elites, merged, no_elites
+from jaxfit.algorithms.hybrid.start_points import draw_starts
+from jaxfit.algorithms.local import pool
+from jaxfit.algorithms.local.descent import Descent
 from jaxfit.core.distributions import LogUniform
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -6,11 +6,11 @@ from driver import Problem, begin, bowl, search, space_of
 from jax.tree_util import Partial
 from scipy import stats
 
-from jaxfit.algorithms.cmaes import CMAES
-from jaxfit.algorithms.cmaes_bounds import Bend
-from jaxfit.algorithms.cmaes_stop import degenerate
-from jaxfit.algorithms.cmaes_update import Rates, Run, adapt, default_rates, select
-from jaxfit.algorithms.protocol import Ending
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.cmaes.bounds import Bend
+from jaxfit.algorithms.cmaes.search import CMAES
+from jaxfit.algorithms.cmaes.stop_rules import degenerate
+from jaxfit.algorithms.cmaes.update import Rates, Run, adapt, default_rates, select
 from jaxfit.core.distributions import Normal
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxfit
-from jaxfit.algorithms.cmaes import CMAES
-from jaxfit.algorithms.cmaes_noise import Estimate, Noise, after_run, falls, recommended
-from jaxfit.algorithms.protocol import Ending, Outcome, Task
+from jaxfit.algorithms.base import Ending, Outcome, Task
+from jaxfit.algorithms.cmaes.noise import Estimate, Noise, after_run, falls, recommended
+from jaxfit.algorithms.cmaes.search import CMAES
 
 pytestmark = pytest.mark.usefixtures("float64")
 

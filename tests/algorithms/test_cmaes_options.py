@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxfit
-from jaxfit.algorithms.cmaes import CMAES
-from jaxfit.algorithms.cmaes_bounds import Penalty
-from jaxfit.algorithms.cmaes_corners import corner_shares
-from jaxfit.algorithms.cmaes_update import Rates, default_rates, select
-from jaxfit.algorithms.protocol import Ending, Task, penalty
-from jaxfit.compose.multistart import Multistart
+from jaxfit.algorithms.base import Ending, Task, penalty
+from jaxfit.algorithms.cmaes.bounds import Penalty
+from jaxfit.algorithms.cmaes.corners import corner_shares
+from jaxfit.algorithms.cmaes.search import CMAES
+from jaxfit.algorithms.cmaes.update import Rates, default_rates, select
+from jaxfit.algorithms.hybrid.multistart import Multistart
 from jaxfit.core.parameters import Parameter
 
 pytestmark = pytest.mark.usefixtures("float64")

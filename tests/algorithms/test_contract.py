@@ -6,7 +6,7 @@ import pytest
 from cases import CASES, EVERYDAY
 from driver import advance, answer, assert_same, begin, bowl, search, space_of
 
-from jaxfit.algorithms.protocol import INFEASIBLE, Ending
+from jaxfit.algorithms.base import INFEASIBLE, Ending
 from jaxfit.core.distributions import Normal, Uniform
 from jaxfit.core.parameters import Parameter
 

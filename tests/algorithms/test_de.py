@@ -6,8 +6,8 @@ import pytest
 from driver import begin, bowl, search, space_of
 from scipy import stats
 
-from jaxfit.algorithms.de import STRATEGIES, DifferentialEvolution, distinct_partners
-from jaxfit.algorithms.protocol import Ending
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.population.de import STRATEGIES, DifferentialEvolution, distinct_partners
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxfit.algorithms.es import EvolutionStrategy
-from jaxfit.algorithms.protocol import Reply, Task, penalty
-from jaxfit.algorithms.stochastic_ranking import stochastic_ranking
+from jaxfit.algorithms.base import Reply, Task, penalty
+from jaxfit.algorithms.population.es import EvolutionStrategy
+from jaxfit.algorithms.population.stochastic_ranking import stochastic_ranking
 from jaxfit.core.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxfit
-from jaxfit.algorithms.protocol import Ending, Task
-from jaxfit.compose import reference_set
-from jaxfit.compose.de_ls import DEWithLocalSearch, free_members
-from jaxfit.compose.ess import EnhancedScatterSearch
-from jaxfit.compose.ess_state import Phase
-from jaxfit.compose.local_searches import Aim, Descents, Effort
+from jaxfit.algorithms.base import Ending, Task
+from jaxfit.algorithms.hybrid import reference_set
+from jaxfit.algorithms.hybrid.de_ls import DEWithLocalSearch, free_members
+from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
+from jaxfit.algorithms.hybrid.ess_state import Phase
+from jaxfit.algorithms.hybrid.local_searches import Aim, Descents, Effort
 
 pytestmark = pytest.mark.usefixtures("float64")
 

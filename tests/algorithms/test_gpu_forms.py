@@ -11,16 +11,16 @@ from driver import Problem, bowl, space_of
 from jax.tree_util import Partial
 
 from gpu.stand_in import SMALL, standing_in_for
-from jaxfit.algorithms import pool, step_limits
-from jaxfit.algorithms.cmaes import CMAES
-from jaxfit.algorithms.cmaes_update import Rates, default_rates, select
-from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.algorithms.descent import Descent
-from jaxfit.algorithms.es import EvolutionStrategy
-from jaxfit.algorithms.protocol import Ending, Task, penalty
-from jaxfit.compose.auto import Auto
-from jaxfit.compose.multistart import Multistart
-from jaxfit.compose.side_by_side import SideBySide
+from jaxfit.algorithms.base import Ending, Task, penalty
+from jaxfit.algorithms.cmaes.search import CMAES
+from jaxfit.algorithms.cmaes.update import Rates, default_rates, select
+from jaxfit.algorithms.hybrid.auto import Auto
+from jaxfit.algorithms.hybrid.multistart import Multistart
+from jaxfit.algorithms.hybrid.side_by_side import SideBySide
+from jaxfit.algorithms.local import pool, step_limits
+from jaxfit.algorithms.local.descent import Descent
+from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.algorithms.population.es import EvolutionStrategy
 from jaxfit.core.devices import computing_on
 from jaxfit.core.parameters import Parameter
 

@@ -13,10 +13,10 @@ from scipy import optimize
 
 import jaxfit
 from jaxfit import InputError, Parameter
-from jaxfit.algorithms.adam import Adam
-from jaxfit.algorithms.lbfgs import LBFGS
-from jaxfit.algorithms.optax_search import OptaxSearch
-from jaxfit.algorithms.protocol import Ending
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.local.adam import Adam
+from jaxfit.algorithms.local.lbfgs import LBFGS
+from jaxfit.algorithms.local.optax_search import OptaxSearch
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.lam import LamAnnealing, mixed
-from jaxfit.algorithms.lam_schedule import Line, Schedule
-from jaxfit.algorithms.protocol import Ending, Task
+from jaxfit.algorithms.annealing.lam import LamAnnealing, mixed
+from jaxfit.algorithms.annealing.lam_schedule import Line, Schedule
+from jaxfit.algorithms.base import Ending, Task
 from jaxfit.core.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("float64")

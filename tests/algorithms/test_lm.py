@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 from scipy.optimize import least_squares, lsq_linear
 
-from jaxfit.algorithms.lm import LevenbergMarquardt
-from jaxfit.algorithms.protocol import Ending
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.local.lm import LevenbergMarquardt
 from jaxfit.core.parameters import Parameter
 
 pytestmark = pytest.mark.usefixtures("float64")

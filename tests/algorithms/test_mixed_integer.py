@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from scipy.optimize import lsq_linear
 
 import jaxfit
-from jaxfit.algorithms.protocol import Abilities
-from jaxfit.compose.local_searches import Aim, Descents, Effort
-from jaxfit.compose.mixed_integer import MixedIntegerSearch
+from jaxfit.algorithms.base import Abilities
+from jaxfit.algorithms.hybrid.local_searches import Aim, Descents, Effort
+from jaxfit.algorithms.hybrid.mixed_integer import MixedIntegerSearch
 
 SWITCH = jaxfit.Parameter(0, 1, integer=True)
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from driver import assert_same, bowl, search, space_of
 
-from jaxfit.algorithms.protocol import Abilities, Batch, Ending, Outcome, Request
-from jaxfit.compose.multistart import Multistart
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Request
+from jaxfit.algorithms.hybrid.multistart import Multistart
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 

@@ -8,10 +8,10 @@ from driver import bowl, search, space_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfit.algorithms import ratio_moves
-from jaxfit.algorithms.ar_anneal import RatioAnnealing
-from jaxfit.algorithms.ar_exchange import RatioExchange
-from jaxfit.algorithms.protocol import INFEASIBLE, Task
+from jaxfit.algorithms.annealing import ratio_moves
+from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
+from jaxfit.algorithms.annealing.ar_exchange import RatioExchange
+from jaxfit.algorithms.base import INFEASIBLE, Task
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 

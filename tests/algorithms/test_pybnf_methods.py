@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxfit import InputError, Parameter
-from jaxfit.algorithms.ade import AsynchronousDE
-from jaxfit.algorithms.de import DifferentialEvolution
-from jaxfit.algorithms.protocol import Ending, Reply, Task
-from jaxfit.algorithms.pso import ParticleSwarm
-from jaxfit.algorithms.sa import SimulatedAnnealing
-from jaxfit.algorithms.ss import ScatterSearch
+from jaxfit.algorithms.annealing.sa import SimulatedAnnealing
+from jaxfit.algorithms.base import Ending, Reply, Task
+from jaxfit.algorithms.population.ade import AsynchronousDE
+from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.algorithms.population.pso import ParticleSwarm
+from jaxfit.algorithms.population.ss import ScatterSearch
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 from scipy import optimize
 
 from jaxfit import InputError, Parameter, minimize
-from jaxfit.algorithms.protocol import Ending
-from jaxfit.algorithms.simplex import Simplex
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.local.simplex import Simplex
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxfit
 from jaxfit import InputError, Observable
 from jaxfit.analysis.concerns import of_fit
-from jaxfit.study.opening import opened
+from jaxfit.api.opening import opened
 
 pytestmark = pytest.mark.xdist_group("intervals")
 DOSES = {"low": 1.0, "mid": 2.0, "high": 4.0}

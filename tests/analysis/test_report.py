@@ -19,9 +19,9 @@ from matplotlib import pyplot
 from matplotlib.text import Text
 
 import jaxfit
+from jaxfit.analysis.store import analysis_store
+from jaxfit.api.opening import opened
 from jaxfit.cli import main
-from jaxfit.study import shelf
-from jaxfit.study.opening import opened
 
 matplotlib.use("agg")
 pytestmark = [
@@ -110,7 +110,7 @@ def test_names_stay_text_in_the_tables(run):
         cells = pd.read_csv(path, sep="\t", header=None, dtype=str).fillna("").to_numpy().ravel()
         assert any(own.endswith("=1+1") for own in cells) and not any(own.startswith("=") for own in cells)
     fitted = opened(run[0])
-    for shown in (fitted.result, *(shelf.stored(fitted, kind) for kind in shelf.STEMS)):
+    for shown in (fitted.result, *(analysis_store.stored(fitted, kind) for kind in analysis_store.STEMS)):
         assert "&lt;script&gt;" in shown._repr_html_() and "<script" not in shown._repr_html_()
         assert shown.to_frame().index.tolist() == NAMES
 

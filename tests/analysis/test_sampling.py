@@ -20,7 +20,7 @@ import jaxfit
 from jaxfit import InputError, Parameter, Prior
 from jaxfit.analysis.sampling.chains import Chains
 from jaxfit.analysis.sampling.diagnostics import diagnose, effective_size
-from jaxfit.runtime.archive import Format, read_archive
+from jaxfit.runtime.store.archive import Format, read_archive
 
 pytestmark = pytest.mark.xdist_group("sampling")
 SLOW = pytest.mark.slow

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxfit
-from jaxfit.algorithms.protocol import INFEASIBLE, penalty
+from jaxfit.algorithms.base import INFEASIBLE, penalty
 from jaxfit.core import draws
 from jaxfit.objective.function import violation
 

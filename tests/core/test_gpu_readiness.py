@@ -9,8 +9,8 @@ import pytest
 
 import jaxfit
 from jaxfit.core import devices
-from jaxfit.runtime.fleet import Fleet
-from jaxfit.runtime.island import Island
+from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.island import Island
 
 GB = 2**30
 

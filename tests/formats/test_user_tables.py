@@ -8,7 +8,7 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.priors import Prior
 from jaxfit.formats.observable_table import read_observables
 from jaxfit.formats.parameter_table import read_parameters
-from jaxfit.objective.observables import Observable
+from jaxfit.objective.data.observables import Observable
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxfit.study.problems import BUILT_IN
+from jaxfit.sources.problems import BUILT_IN
 
 pytestmark = pytest.mark.slow
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "gpu_offline.py"

@@ -11,7 +11,7 @@ from gpu import agreement, problems
 from gpu.emulator import Way, emulating
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.lanes.backends.cuda.layouts import Layout
-from jaxfit.study.problems import BUILT_IN
+from jaxfit.sources.problems import BUILT_IN
 
 pytestmark = pytest.mark.slow
 

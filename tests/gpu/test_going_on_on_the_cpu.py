@@ -14,11 +14,11 @@ from jax.scipy.special import gammaln
 import jaxfit
 from gpu.emulator import Emulator, emulating
 from gpu.stand_in import SMALL
-from jaxfit.analysis.kernel_check import kernel_failure
-from jaxfit.api.workload import Workload
+from jaxfit.analysis.diagnostics.kernel_check import kernel_failure
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on, platform
-from jaxfit.runtime.fleet import Fleet
+from jaxfit.fitting.workload import Workload
+from jaxfit.runtime.search.fleet import Fleet
 
 pytestmark = pytest.mark.slow
 BEST = {"k": np.log(2), "x0": 3}

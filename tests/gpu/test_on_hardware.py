@@ -10,7 +10,7 @@ import pytest
 import jaxfit
 from gpu import agreement, problems
 from jaxfit.core.device_rule import find_gpus
-from jaxfit.study.problems import BUILT_IN
+from jaxfit.sources.problems import BUILT_IN
 
 pytestmark = [pytest.mark.slow, pytest.mark.hardware]
 

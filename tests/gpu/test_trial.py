@@ -7,7 +7,7 @@ import jaxfit
 from gpu.stand_in import SMALL, standing_in_for
 from jaxfit.core import cards
 from jaxfit.core.devices import computing_on
-from jaxfit.objective import gpu_trial
+from jaxfit.objective.evaluation import gpu_trial
 from jaxfit.simulate.jobs import Mode
 
 pytestmark = pytest.mark.slow

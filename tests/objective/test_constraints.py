@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from jaxfit.core.errors import InputError
-from jaxfit.objective.constraints import Penalties
-from jaxfit.objective.constraints_language import read_constraints
+from jaxfit.objective.constraints.language import read_constraints
+from jaxfit.objective.constraints.penalties import Penalties
 
 COURSES = {
     "A": lambda t: t,

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import jaxfit
 from jaxfit import InputError, Observable, Parameter, Prior
-from jaxfit.objective.terms import prior_terms
+from jaxfit.objective.likelihood.terms import prior_terms
 
 TIMES = np.array([0.5, 1, 2, 3, 5, 8])
 DATA = np.array([17.0, 15, 9, 9, 3, 1])

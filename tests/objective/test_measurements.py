@@ -5,7 +5,7 @@ import pandas
 import pytest
 
 from jaxfit.core.errors import InputError
-from jaxfit.objective.measurements import data_table, read_measurements
+from jaxfit.objective.data.measurements import data_table, read_measurements
 
 WIDE = "time,prey,prey_SD,hb[1]\n0,10.5,2,\n1,<0.05,,3\n"
 LONG = "time,observable,value,sd\n0,prey,10.5,2\n0,hb[1],,\n1,prey,<0.05,\n1,hb[1],3,\n"

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jaxfit
-from jaxfit.algorithms.protocol import Batch
+from jaxfit.algorithms.base import Batch
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import search_space
 from jaxfit.objective.protocol import Members
-from jaxfit.runtime.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 import optax
 
-from jaxfit.algorithms.protocol import Task
-from jaxfit.api.algorithms import ALGORITHMS
-from jaxfit.api.parallel import PARALLEL
-from jaxfit.api.stages import Choice, build_stages
+from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.parallel_methods import PARALLEL
+from jaxfit.algorithms.registry import ALGORITHMS
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
-from jaxfit.runtime import exchange, generations
-from jaxfit.runtime.island import Island
-from jaxfit.runtime.programs import Programs
+from jaxfit.fitting.stages import Choice, build_stages
+from jaxfit.runtime.search import exchange, generations
+from jaxfit.runtime.search.island import Island
+from jaxfit.runtime.search.programs import Programs
 
 SQUARES, INTEGERS = Task(has_residuals=True), Task(has_integers=True)
 NOISY, CONSTRAINED = Task(is_noisy=True, has_gradients=False), Task(has_constraints=True)

@@ -16,15 +16,15 @@ import released_runs
 from released_runs import SPENT, STORED, UNDER_WAY, copy_of_decay_run
 
 import jaxfit
-from jaxfit.algorithms.ar_anneal import RatioAnnealing
+from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
 from jaxfit.analysis.sampling import tuning
 from jaxfit.analysis.sampling.chains import State
+from jaxfit.analysis.store import analysis_store
+from jaxfit.analysis.store.migrations import upgraded
 from jaxfit.cli import main
-from jaxfit.runtime.archive import Archive
 from jaxfit.runtime.store import results, states
+from jaxfit.runtime.store.archive import Archive
 from jaxfit.runtime.store.folder import Folder
-from jaxfit.study import shelf
-from jaxfit.study.migrations import upgraded
 
 pytestmark = pytest.mark.filterwarnings(
     "error::UserWarning",
@@ -137,7 +137,7 @@ def test_no_stored_file_names_a_folder_of_the_machine_that_wrote_it():
     ],
 )
 def test_an_analysis_opens_whole(kind, name, stop_reason, codes):
-    analysis = kind._from_stored(shelf.read(DECAY_RUN, kind, name))
+    analysis = kind._from_stored(analysis_store.read(DECAY_RUN, kind, name))
     table = pd.read_csv(DECAY_RUN / f"{name}.tsv", sep="\t", index_col=0)
     numbers = table.drop(columns=["verdict", "note", "prior"], errors="ignore")
     np.testing.assert_allclose(analysis.to_frame()[numbers.columns], numbers)
@@ -151,7 +151,7 @@ def test_an_analysis_opens_whole(kind, name, stop_reason, codes):
 
 def test_the_state_of_chains_opens_whole():
     """All samplers have the one kind of state."""
-    manifest, arrays = shelf.read(DECAY_RUN, jaxfit.Samples, SAMPLES)
+    manifest, arrays = analysis_store.read(DECAY_RUN, jaxfit.Samples, SAMPLES)
     assert manifest["evaluation_counts"] == {"none": 4526 - 185, "not_finite": 185}
     state = {key: array for key, array in arrays.items() if key.startswith("state/") and key != "state/x"}
     assert_holds(Archive({}, State.blank().with_arrays(arrays).arrays()), {}, state)
@@ -223,9 +223,11 @@ def test_the_warnings_that_no_stored_analysis_has_get_their_codes_too():
 
 
 def test_a_stored_code_is_not_guessed_from_its_text(tmp_path):
-    analysis = jaxfit.Bootstrap._from_stored(shelf.read(DECAY_RUN, jaxfit.Bootstrap, "bootstrap-d25c380d"))
-    shelf.keep(tmp_path, "reworded", dataclasses.replace(analysis, warnings=["Few.", "Bounded."]))
-    manifest, _ = shelf.read(tmp_path, jaxfit.Bootstrap, "reworded")
+    analysis = jaxfit.Bootstrap._from_stored(
+        analysis_store.read(DECAY_RUN, jaxfit.Bootstrap, "bootstrap-d25c380d")
+    )
+    analysis_store.keep(tmp_path, "reworded", dataclasses.replace(analysis, warnings=["Few.", "Bounded."]))
+    manifest, _ = analysis_store.read(tmp_path, jaxfit.Bootstrap, "reworded")
     assert manifest["warning_codes"] == ["few_replicates", "ended_by_bounds"]
 
 
@@ -256,7 +258,7 @@ def test_annealing_goes_on_if_a_setting_that_was_added_since_has_its_default(tmp
         reheats: int = 0
 
     file = shutil.copy(STORED / "ar-anneal.npz", tmp_path)
-    monkeypatch.setattr("jaxfit.algorithms.ar_anneal.RatioAnnealing", Extended)
+    monkeypatch.setattr("jaxfit.algorithms.annealing.ar_anneal.RatioAnnealing", Extended)
     assert released_runs.anneal("ar-anneal", file, 1).evaluations == 201
     with pytest.raises(jaxfit.InputError, match="reheats=0, not 2"):
         released_runs.anneal("ar-anneal", file, 1, reheats=2)

@@ -21,8 +21,8 @@ import jaxfit
 from jaxfit.analysis.sampling.chains import Chains
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on
-from jaxfit.runtime.fleet import Fleet
-from jaxfit.runtime.ledger import Ledger
+from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.ledger import Ledger
 from jaxfit.runtime.store import results
 
 BATCHES = 25  # before a run is killed
@@ -75,7 +75,9 @@ def fit_decay(options):
     for name in ("decay.py", "decay.csv"):
         shutil.copy(STORED / name, name)
     # A run records its working directory, which says nothing on another machine.
-    with patch("jaxfit.study.sources.place_of", return_value={"directory": "/project", "from_folder": ".."}):
+    with patch(
+        "jaxfit.sources.provenance.place_of", return_value={"directory": "/project", "from_folder": ".."}
+    ):
         assert main(["fit", "decay.py", *options.split()]) == 0
 
 

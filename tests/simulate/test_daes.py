@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxfit
-from jaxfit.simulate.mass import semi_explicit
+from jaxfit.simulate.models.mass import semi_explicit
 
 TIMES = np.array([0, 0.3, 1, 2.5])
 

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxfit
-from jaxfit.simulate import lane_engine
+from jaxfit.simulate.engines import lane_engine
 
 TIMES = np.array([0, 1e-4, 0.3, 1, 4])
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxfit.analysis.sampling.kernels import Moves, Nuts, Outcome, RandomWalk, Walkers
 from jaxfit.analysis.sampling.posterior import Target
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.compiled import Compiled
+from jaxfit.runtime.evaluators.compiled import Compiled
 
 BLOCK = 50  # draws, at most
 _GAIN_STEPS, _GAIN_POWER = 5, 0.7

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxfit.analysis.concerns import finds
 from jaxfit.analysis.landscape import Landscape, Local
-from jaxfit.analysis.optima import QUICK, good_points, optima_of
+from jaxfit.analysis.profile.optima import QUICK, good_points, optima_of
 from jaxfit.analysis.sampling import tuning
 from jaxfit.analysis.sampling.blocks import BLOCK, Advance, Block, Orders, Place
 from jaxfit.analysis.sampling.kernels import Moves, Nuts, Outcome, RandomWalk, Walkers
@@ -24,7 +24,7 @@ from jaxfit.analysis.sampling.width import WARMUP, default_chains, thinning
 from jaxfit.core.devices import placement
 from jaxfit.core.errors import InputError
 from jaxfit.core.stored_keys import restored_tree, tree_by_key
-from jaxfit.runtime.world import World
+from jaxfit.runtime.mpi.world import World
 
 
 class State(NamedTuple):

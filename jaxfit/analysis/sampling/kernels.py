@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.protocol import Batch
+from jaxfit.algorithms.base import Batch
 from jaxfit.analysis.sampling.posterior import Energies, Posterior, Target
 from jaxfit.core import draws
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.compiled import Compiled
+from jaxfit.runtime.evaluators.compiled import Compiled
 
 _FEW_PARAMETERS = 6  # an adjoint costs as much as their finite differences
 _FAILED = -1e300  # times a `Failure`, in place of a log-density: nothing else comes out of a trajectory

@@ -25,9 +25,9 @@ from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.stored_keys import by_key
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.runtime.archive import Archive
+from jaxfit.runtime.mpi.world import World
+from jaxfit.runtime.store.archive import Archive
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
-from jaxfit.runtime.world import World
 
 _BLOCK_SECONDS = 0.5
 _SAVES_AFTER = (1.0, 60.0)  # seconds, and within them a tenth of the time so far

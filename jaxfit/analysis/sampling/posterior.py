@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.protocol import INFEASIBLE, Batch
+from jaxfit.algorithms.base import INFEASIBLE, Batch
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.core.distributions import LogNormal, Normal
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.priors import Prior
-from jaxfit.objective.terms import prior_terms
-from jaxfit.runtime.compiled import Compiled, Setting
+from jaxfit.objective.likelihood.terms import prior_terms
+from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
 _LN10 = math.log(10)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.observations import observed
 from jaxfit.core.errors import InputError
-from jaxfit.objective.objectives import LIKELIHOODS
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
 _INSTALL = "In jaxfit's clone, run: pip install '.[sampling]'"
 _BATCH = 512  # draws that are simulated at once

@@ -11,7 +11,7 @@ from jaxfit.formats.sbml.equations import OWN, Overrides
 from jaxfit.formats.sbml.jumps import NEVER
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, apply, argument, number, piecewise, substitute, symbol
-from jaxfit.objective.conditions import Setup
+from jaxfit.objective.data.conditions import Setup
 
 
 class Job(NamedTuple):

@@ -10,7 +10,7 @@ from jaxfit.formats.petab.placeholders import KINDS, Measurable, placeholder
 from jaxfit.formats.petab.sheet import Rows, Sheet, named_rows
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, argument
-from jaxfit.objective.observables import Observable
+from jaxfit.objective.data.observables import Observable
 
 _OPTIONAL = (
     "observableName",

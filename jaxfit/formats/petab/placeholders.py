@@ -9,8 +9,8 @@ from jaxfit.core.errors import InputError
 from jaxfit.formats.petab.names import Names
 from jaxfit.formats.petab.sheet import Rows, Sheet
 from jaxfit.formulas.tree import Formula, apply, argument, piecewise, substitute, symbol
-from jaxfit.objective.observables import Observable
-from jaxfit.objective.observer import Bindings
+from jaxfit.objective.data.observables import Observable
+from jaxfit.objective.readout.observer import Bindings
 
 KINDS = ("observable", "noise")
 

@@ -16,16 +16,16 @@ from jaxfit.formats.petab.observables import observable_rows, read_observable, r
 from jaxfit.formats.petab.parameters import parameter_sheet, read_parameters
 from jaxfit.formats.petab.placeholders import KINDS, bind, is_placeholder
 from jaxfit.formats.petab.sheet import Rows, Sheet, named_rows
-from jaxfit.formats.petab.strays import report_strays, require_targets
+from jaxfit.formats.petab.unused_ids import report_strays, require_targets
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import argument, number, substitute
+from jaxfit.objective.data.measurements import Measurements
+from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.joint import Joint
-from jaxfit.objective.measurements import Measurements
-from jaxfit.objective.observables import Observable
-from jaxfit.objective.observer import Bindings
 from jaxfit.objective.problem import Problem
+from jaxfit.objective.readout.observer import Bindings
 
 
 class Source(NamedTuple):

@@ -18,8 +18,8 @@ from jaxfit.formats.sbml.unbounded import Unbounded
 from jaxfit.formulas.evaluate import evaluate
 from jaxfit.formulas.expansion import CircularDefinition
 from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, argument, names, symbol
-from jaxfit.simulate.events import Automaton
-from jaxfit.simulate.model import DAE, ODE, ModelFunction
+from jaxfit.simulate.models.deterministic import DAE, ODE, ModelFunction
+from jaxfit.simulate.models.events import Automaton
 
 
 class Built:

@@ -14,9 +14,9 @@ import numpy as np
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.stored_keys import by_key, restored_tree, stored_keys, tree_by_key
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.runtime.archive import Archive, Format, damaged, read_archive, write_archive
 from jaxfit.runtime.chains.loop import Chains, Walker
 from jaxfit.runtime.chains.state_codec import StateCodec
+from jaxfit.runtime.store.archive import Archive, Format, damaged, read_archive, write_archive
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 
 FORMAT = Format("checkpoint of jaxfit.anneal", 1)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxfit.core.errors import Failure
-from jaxfit.runtime.clock import Budget
-from jaxfit.runtime.interrupts import Signals
-from jaxfit.runtime.progress import Show
+from jaxfit.runtime.driver.clock import Budget
+from jaxfit.runtime.driver.interrupts import Signals
+from jaxfit.runtime.driver.progress import Show
 
 _LOOK_EVERY = 0.02  # seconds
 

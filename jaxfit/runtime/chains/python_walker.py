@@ -17,7 +17,7 @@ from jaxfit.core.topics import Caveat, Topic
 from jaxfit.core.tracing import failing_line
 from jaxfit.objective.function import requires
 from jaxfit.runtime.chains.loop import Chains, Energy, IsLate, Rules
-from jaxfit.runtime.host_evaluator import Pool
+from jaxfit.runtime.evaluators.host_evaluator import Pool
 
 Energies = Callable[[list[Any], IsLate], list[Energy] | None]  # None if they were given up
 

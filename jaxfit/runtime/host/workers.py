@@ -22,11 +22,11 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 
 from jaxfit.core.errors import Failure, InputError
+from jaxfit.runtime.evaluators.host_evaluator import Finished
 from jaxfit.runtime.host import worker_process
 from jaxfit.runtime.host.run_folder import RunFolder
 from jaxfit.runtime.host.worker_process import KILLED, Report, how_it_ended
 from jaxfit.runtime.host.worker_setup import environment_for, packed
-from jaxfit.runtime.host_evaluator import Finished
 
 _START = (
     "import sys; sys.path[:], own = sys.argv[5:], sys.argv[1:5]; del sys.argv[1:]; "

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from jaxfit.runtime.mpi import faults
-from jaxfit.runtime.world import Placement
+from jaxfit.runtime.mpi.world import Placement
 
 _MOST_UNDER_WAY = 8  # letters to one rank. Beyond that only the newest waits, as a slow rank reads no other
 

@@ -15,7 +15,7 @@ from jaxfit.core.errors import InputError
 from jaxfit.core.launch import claim_rank, launch
 from jaxfit.runtime.mpi import faults, library
 from jaxfit.runtime.mpi.post_office import PostOffice
-from jaxfit.runtime.world import World
+from jaxfit.runtime.mpi.world import World
 
 _EAGER, _LONGEST_NAP = 0.002, 0.02  # seconds
 

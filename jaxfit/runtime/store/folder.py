@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.runtime.archive import (
+from jaxfit.runtime.store.archive import (
     Archive,
     Format,
     NewerFormat,

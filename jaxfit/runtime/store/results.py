@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfit.core.result import HISTORY_COLUMNS, Origin, Result, Start, as_rows, blank_result
 from jaxfit.core.stored_keys import by_field, stored_keys
-from jaxfit.runtime.archive import Archive, damaged
+from jaxfit.runtime.store.archive import Archive, damaged
 from jaxfit.runtime.store.folder import BEST, CHECKPOINT, FORMAT, HISTORY, Folder
 from jaxfit.tables.write import format_table
 

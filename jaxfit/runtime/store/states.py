@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.algorithms.protocol import Outcome
+from jaxfit.algorithms.base import Outcome
 from jaxfit.core.stored_keys import by_field, by_key
-from jaxfit.runtime.archive import Archive
-from jaxfit.runtime.fresh_estimate import Estimate
-from jaxfit.runtime.generations import Point
-from jaxfit.runtime.island import Account, Snapshot
-from jaxfit.runtime.ledger import Ledger
+from jaxfit.runtime.search.fresh_estimate import Estimate
+from jaxfit.runtime.search.generations import Point
+from jaxfit.runtime.search.island import Account, Snapshot
+from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.store.archive import Archive
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 
 

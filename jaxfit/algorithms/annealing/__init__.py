@@ -1,0 +1,1 @@
+"""Simulated annealing and replica exchange."""

@@ -1,0 +1,78 @@
+"""Acceptance-ratio annealing: Johnson and Sahakyan (2018), Optimus User Manual."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxfit.algorithms.annealing.ratio_search import MOST_REPLICAS, RatioSearch
+from jaxfit.algorithms.annealing.thermostat import Control, as_ratio, library_of
+from jaxfit.algorithms.base import Task
+from jaxfit.core.errors import InputError
+
+_REPLICAS = 4
+_MOST_CYCLES = 10**4
+
+
+@dataclass(frozen=True)
+class RatioAnnealing(RatioSearch):
+    """Acceptance-ratio annealing: the share of accepted moves falls, and the temperature follows.
+
+    Attributes:
+        chains: The replicas, which are independent (NCPU). By default 4, or one for each worker if that
+            is more.
+        cycles: How often the target ratio falls from the first to the last (CYCLES).
+        cycle_growth: Each cycle is so many times as long as the one before. With 2, a run that a budget
+            cuts short has been cold too.
+        first_ratio: The target ratio at the beginning of a cycle (ACCRATIO.IN).
+        last_ratio: The target ratio at its end (ACCRATIO.FIN).
+    """
+
+    chains: int | None = None
+    cycles: int = 10
+    cycle_growth: float = 1.0
+    first_ratio: float = 0.9
+    last_ratio: float = 0.005
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_given(functools.partial(self._as_steps, most=MOST_REPLICAS), "chains")
+        self._check(functools.partial(self._as_steps, most=_MOST_CYCLES), "cycles")
+        self._check(self._as_growth, "cycle_growth")
+        self._check(as_ratio, "first_ratio", "last_ratio")
+        if self.last_ratio > self.first_ratio:
+            raise InputError(
+                f"last_ratio must be at most first_ratio, {self.first_ratio:g}, not {self.last_ratio:g}"
+            )
+
+    def suited_to(self, task: Task) -> "RatioAnnealing":
+        return replace(self, chains=self.chains or max(_REPLICAS, task.workers))
+
+    @functools.cached_property
+    def _borders(self) -> np.ndarray:
+        """The steps at which the cycles begin, and the last ends."""
+        ends = np.cumsum(self.cycle_growth ** np.arange(1.0 - self.cycles, 1))
+        return np.append(0.0, ends / ends[-1] * self.steps)
+
+    def _place(self, step: Any) -> tuple[Any, Any]:
+        """The cycle and the target ratio at the middle of the window that begins at `step`."""
+        xp = library_of(step)
+        borders, middle = xp.asarray(self._borders), xp.clip(step + self.window / 2, 0.5, self.steps - 0.5)
+        cycle = (borders[1:] <= middle).sum()
+        done = (middle - borders[cycle]) / (borders[cycle + 1] - borders[cycle])
+        return cycle, self.first_ratio + done * (self.last_ratio - self.first_ratio)
+
+    def first_targets(self) -> np.ndarray:
+        return np.full(self.chains or _REPLICAS, self._place(0)[1])
+
+    def next_window(self, control: Control) -> Control:
+        xp = library_of(control.temperature)
+        cycle, target = self._place(control.step)
+        opens = cycle > self._place(control.step - self.window)[0]
+        return control._replace(
+            target=xp.full_like(control.target, target),
+            temperature=xp.where(opens, control.opening, control.temperature),
+            streak=xp.where(opens, 0, control.streak),
+            on_target=control.on_target & ~opens,
+        )

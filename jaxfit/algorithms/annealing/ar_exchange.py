@@ -1,0 +1,62 @@
+"""Acceptance-ratio replica exchange: Johnson and Sahakyan (2018), Optimus User Manual."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxfit.algorithms.annealing.ratio_search import MOST_REPLICAS, RatioSearch
+from jaxfit.algorithms.annealing.thermostat import as_ratio, library_of
+from jaxfit.algorithms.base import Task
+from jaxfit.core.errors import InputError
+
+_RATIOS = (0.9, 0.5, 0.05, 0.01)
+_LADDER = (0.9, 0.02)  # the ends of the tutorials' evenly spaced ratios
+
+
+@dataclass(frozen=True)
+class RatioExchange(RatioSearch):
+    """Acceptance-ratio replica exchange: each replica accepts a fixed share, and neighbours swap.
+
+    Attributes:
+        ratios: The target ratio of each replica (ACCRATIO). By default 0.9,0.5,0.05,0.01; with more than
+            four workers, one for each, evenly from 0.9 to 0.02.
+        exchange_every: After so many steps, one random pair of neighbours swaps states (EXCHANGE.FREQ).
+    """
+
+    ratios: tuple[float, ...] | None = None
+    exchange_every: int = 1000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_given(_as_ratios, "ratios")
+        self._check(self._as_steps, "exchange_every")
+
+    def suited_to(self, task: Task) -> "RatioExchange":
+        default = tuple(np.linspace(*_LADDER, task.workers)) if task.workers > len(_RATIOS) else _RATIOS
+        return replace(self, ratios=self.ratios or default)
+
+    def first_targets(self) -> np.ndarray:
+        return np.array(self.ratios or _RATIOS)
+
+    def order(self, step: Any, chance: Any) -> Any:
+        """The pair always swaps, as no equilibrium is sought. Temperatures stay with their ratios."""
+        xp, count = library_of(chance), len(self.ratios or _RATIOS)
+        due = step % self.exchange_every == 0
+        if xp is np and not due:
+            return None
+        rows, first = xp.arange(count), (chance * (count - 1)).astype(int)
+        return rows + (due & (rows == first)) - (due & (rows == first + 1))
+
+
+def _as_ratios(value: Any, what: str) -> tuple[float, ...]:
+    try:
+        listed = [float(word) for word in value.split(",")] if isinstance(value, str) else list(value)
+    except (TypeError, ValueError):
+        listed = []
+    if not 2 <= len(listed) <= MOST_REPLICAS:
+        raise InputError(f"{what} must be 2 to {MOST_REPLICAS} numbers, as in 0.9,0.5,0.05, not {value!r}")
+    ratios = tuple(as_ratio(one, f"each of {what}") for one in listed)
+    if sorted(ratios) not in (list(ratios), list(reversed(ratios))):
+        raise InputError(f"{what} must be in order, as neighbours swap their states, not {value!r}")
+    return ratios

@@ -1,0 +1,227 @@
+"""Lam's adaptive annealing, in the parallel form of Chu et al. (1999), after Jostins (2008, section 3.1.3).
+
+A step moves each chain once. A block is the steps that make about 100 moves in all (tau), after which the
+chains pool their statistics and the temperature falls. A round has a block for each parameter (v), after
+which the move sizes are steered.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.annealing.lam_moves import Moves
+from jaxfit.algorithms.annealing.lam_schedule import Schedule
+from jaxfit.algorithms.arrays import either, flat_uniform
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.core.branching import branch, only_if
+from jaxfit.core.errors import InputError, as_count, as_positive
+from jaxfit.core.space import Space
+
+_CHAINS = 10
+_BLOCK = 100  # moves
+_FROZEN_ROUNDS = 5
+_SURVEYS = 20  # blocks of random points that may fail to give a temperature
+_ROUGH_TOLERANCE = 1e-3
+_MOST = {"quality": 1, "chains": 10**6, "mix_every": 10**9, "initial_moves": 10**10, "gain": 10}
+
+
+class LamState(NamedTuple):
+    key: Array
+    members: Array  # [chain, parameter]
+    values: Array  # [chain]
+    begin: Array
+    best: Array
+    best_value: Array
+    schedule: Schedule  # its s is 0 while random points are surveyed for a start temperature
+    moves: Moves
+    energies: Array  # [step, chain]: of this block
+    accepted: Array  # moves of this block
+    chances: Array  # [2, chain]: uniform numbers for accepting and for mixing, from `ask` to `tell`
+    step: Array
+    block: Array  # since the survey
+    frozen: Array  # rounds in a row
+    rough: Array
+    rechecks: Array  # whether the values are rough, while the next ones are not
+    ending: Array
+
+
+@dataclass(frozen=True)
+class LamAnnealing:
+    """Lam's annealing: it cools as fast as the energy's spread allows, and steers its move sizes.
+
+    Attributes:
+        quality: How fast it cools (lambda). A run takes about 1/quality times as long; the default is very
+            thorough, and 1e-3 suits a first try.
+        chains: They pool their statistics, and so share the work. By default 10, rounded up to fill the
+            workers. With 1 it is the serial method.
+        mix_every: After so many hundred moves, each chain takes over the state of one that is drawn by
+            its Boltzmann weight (m).
+        start_temperature: By default, how far the median of 100 random points lies above the lowest.
+        initial_moves: Of all chains together, to forget the start. As many again gather statistics before it
+            cools. By default 1/quality, but at least 200 for each parameter.
+        gain: How strongly move sizes are steered to an acceptance ratio of 0.44.
+        tolerance: It has frozen when only moves below this relative distance still change the value.
+    """
+
+    quality: float = 1e-5
+    chains: int | None = None
+    mix_every: int = 13
+    start_temperature: float | None = None
+    initial_moves: int | None = None
+    gain: float = 3.0
+    tolerance: float = 1e-4
+
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+
+    def __post_init__(self) -> None:
+        optional = {"chains": as_count, "start_temperature": as_positive, "initial_moves": as_count}
+        needed = dict.fromkeys(("quality", "gain", "tolerance"), as_positive) | {"mix_every": as_count}
+        for name, check in (optional | needed).items():
+            if name in needed or getattr(self, name) is not None:
+                object.__setattr__(self, name, number := check(getattr(self, name), name))
+                if number > _MOST.get(name, math.inf):
+                    raise InputError(f"{name} must be at most {_MOST[name]:g}, not {number!r}")
+
+    def suited_to(self, task: Task) -> "LamAnnealing":
+        return replace(self, chains=self.chains or _CHAINS + -_CHAINS % max(task.workers, 1))
+
+    def init(self, key: Array, space: Space) -> LamState:
+        key, draw = jax.random.split(key)
+        chains = self.chains or _CHAINS
+        members = space.sample(draw, chains)
+        begin = space.with_start(members[0])
+        return LamState(
+            key=jax.random.key_data(key),
+            members=members.at[0].set(begin),
+            values=jnp.full(chains, jnp.inf, float),
+            begin=begin,
+            best=jnp.copy(begin),
+            best_value=jnp.full((), jnp.inf, float),
+            schedule=Schedule.unknown(),
+            moves=Moves.of(space.size / 4),
+            energies=jnp.full((math.ceil(_BLOCK / chains), chains), jnp.inf, float),
+            accepted=jnp.zeros((), jnp.int32),
+            chances=jnp.zeros((2, chains), float),
+            step=jnp.zeros((), jnp.int32),
+            block=jnp.zeros((), jnp.int32),
+            frozen=jnp.zeros((), jnp.int32),
+            rough=jnp.ones((), bool),
+            rechecks=jnp.zeros((), bool),
+            ending=jnp.full((), Ending.RUNNING, jnp.int32),
+        )
+
+    def ask(self, state: LamState, space: Space) -> tuple[LamState, Request]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
+        draws = flat_uniform(key, 4, len(state.values))
+        x = state.moves.proposed(state.members, _moved(state), draws[0], draws[1])
+        x = only_if(state.schedule.s == 0, lambda _: _surveyed(state, space, jax.random.fold_in(key, 1)), x)
+        x = jnp.where((state.step == 0) | state.rechecks, state.members, x)
+        # A move out of the bounds is rejected unseen.
+        inside = ((space.lower <= x) & (x <= space.upper) & jnp.isfinite(x)).all(axis=1)
+        batch = Batch(x, inside & (state.ending == Ending.RUNNING), jnp.full(len(x), state.rough))
+        return state._replace(chances=draws[2:]), Request(batch)
+
+    def tell(self, state: LamState, space: Space, request: Request, reply: Reply) -> LamState:
+        x, new, old = request.values.x, reply.values, state.values
+        running, surveys = state.ending == Ending.RUNNING, state.schedule.s == 0
+        # The thesis lacks the minus sign of exp(-dE/T). A tie lets a failed chain walk on.
+        metropolis = (new <= old) | (state.chances[0] < jnp.exp(-state.schedule.s * (new - old)))
+        takes = jnp.where(surveys, jnp.isinf(old), metropolis | state.rechecks) & request.values.active
+        values, row, counts = jnp.where(takes, new, old), jnp.argmin(new), takes & ~surveys
+        better = (new[row] < state.best_value) | (state.rechecks & jnp.isfinite(new[row]))
+        seen = jnp.where(surveys, new if reply.unpenalised is None else reply.unpenalised, values)
+        state = state._replace(
+            members=jnp.where(takes[:, None], x, state.members),
+            values=values,
+            best=jnp.where(better, x[row], state.best),
+            best_value=jnp.where(better, new[row], state.best_value),
+            moves=state.moves.counted(_moved(state), x - state.members, counts, new != old),
+            energies=state.energies.at[state.step % len(state.energies)].set(seen),
+            accepted=state.accepted + counts.sum(dtype=jnp.int32),
+            step=state.step + running,
+            rechecks=jnp.zeros((), bool),
+        )
+
+        def after_block(state: LamState) -> LamState:
+            return branch(surveys, self._after_survey, lambda state: self._after_block(state, space), state)
+
+        return only_if(running & (state.step % len(state.energies) == 0), after_block, state)
+
+    def _after_survey(self, state: LamState) -> LamState:
+        """The thesis begins at 1e6, which suits only its own objective."""
+        energies = jnp.sort(state.energies.ravel())
+        above = jnp.isfinite(energies) & (energies > energies[0])
+        # The median, as the mean of a fit's random values is that of a few absurd ones.
+        spread = energies[jnp.argmax(above) + above.sum() // 2] - energies[0]
+        found = jnp.isfinite(state.best_value)
+        ready = found if self.start_temperature else above.any()
+        s = jnp.where(ready, 1 / (self.start_temperature or spread), 0)
+        gives_up = ~ready & (state.step >= _SURVEYS * len(state.energies))
+        ending = jnp.where(gives_up, jnp.where(found, Ending.STALLED, Ending.FAILED), Ending.RUNNING)
+        return state._replace(schedule=state.schedule._replace(s=s), ending=ending.astype(jnp.int32))
+
+    def _after_block(self, state: LamState, space: Space) -> LamState:
+        moves, block = state.energies.size, state.block + 1
+        initial = self.initial_moves or max(min(1 / self.quality, 1e10), 2 * _BLOCK * space.dimension)
+        burn = math.ceil(round(initial) / moves)
+        schedule = either(block > burn, state.schedule.observed(state.energies, self.quality), state.schedule)
+        cools = block >= 2 * burn
+        schedule = either(cools, schedule.cooled(state.accepted / moves, moves, self.quality), schedule)
+        mixes = (block >= burn) & ((block - burn) % self.mix_every == 0)
+        sources = jnp.where(
+            mixes, mixed(state.values, schedule.s, state.chances[1]), jnp.arange(len(state.values))
+        )
+        state = state._replace(
+            members=state.members[sources],
+            values=state.values[sources],
+            schedule=schedule,
+            accepted=jnp.zeros((), jnp.int32),
+            block=block,
+        )
+        return either(block % space.dimension == 0, self._after_round(state, space, cools), state)
+
+    def _after_round(self, state: LamState, space: Space, cools: Array) -> LamState:
+        """The thesis's freeze condition, a relative change of the energy, depends on the objective's zero."""
+        tries = state.energies.size
+        tolerance = jnp.where(state.rough, max(self.tolerance, _ROUGH_TOLERANCE), self.tolerance)
+        still = cools & state.moves.are_frozen(tries, tolerance * space.resolution(state.members[0]))
+        frozen = jnp.where(still, state.frozen + 1, 0)
+        # Frozen on rough values, it goes on with exact ones, and one chain does so from the best point.
+        sharpens, ends = state.rough & still, frozen >= _FROZEN_ROUNDS
+        returns = sharpens & (jnp.arange(len(state.values)) == jnp.argmax(state.values))
+        return state._replace(
+            members=jnp.where(returns[:, None], state.best, state.members),
+            values=jnp.where(returns, state.best_value, state.values),
+            moves=state.moves.steered(space, tries, self.gain),
+            frozen=jnp.where(sharpens, 0, frozen),
+            rough=state.rough & ~sharpens,
+            rechecks=sharpens,
+            ending=jnp.where(ends, Ending.CONVERGED, Ending.RUNNING).astype(jnp.int32),
+        )
+
+    def outcome(self, state: LamState) -> Outcome:
+        return Outcome(state.begin, state.best, state.best_value, state.step, state.ending)
+
+
+def mixed(energies: Array, s: Array, shares: Array) -> Array:
+    """For each uniform share, a chain drawn with the weight exp(-E/T); the thesis lacks the minus sign."""
+    lowest = energies.min()
+    totals = jnp.cumsum(jnp.where(energies == lowest, 1, jnp.exp(-s * (energies - lowest))))
+    return jnp.minimum(jnp.searchsorted(totals, shares * totals[-1], side="right"), len(energies) - 1)
+
+
+def _moved(state: LamState) -> Array:
+    """[chain, parameter]: one in turn. The thesis says all, but then their sizes could not be steered."""
+    chains, dimension = state.members.shape
+    return (state.step + jnp.arange(chains))[:, None] % dimension == jnp.arange(dimension)
+
+
+def _surveyed(state: LamState, space: Space, key: Array) -> Array:
+    """Random points. Where nearly all fail, every other step closes in on one that did not."""
+    x = space.at_shares(flat_uniform(key, *state.members.shape))
+    nearer = state.best + (x - state.best) * 0.5 ** (state.step // len(state.energies))
+    return jnp.where(jnp.isfinite(state.best_value) & (state.step % 2 == 1), space.clip(nearer), x)

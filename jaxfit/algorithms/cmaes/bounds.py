@@ -1,0 +1,127 @@
+"""How CMA-ES, which samples an unbounded space, keeps to bounds and to whole numbers."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.base import penalty
+from jaxfit.algorithms.cmaes.update import Run
+from jaxfit.core.space import Space
+
+_MARGIN = 0.02  # of `Space.size`; a wider one curves straight valleys, which slows the search
+_INTEGER_MARGIN = 0.25  # so that the bend stays within the outermost cell
+_BEHIND_CONSTRAINTS = 1e80
+_INTEGER_CHANGES = 0.3  # in each sample, if all parameters were integers
+
+
+class Bend:
+    """A smooth map takes every sample into the bounds.
+
+    It is the identity but for a margin at each bound, where it is a parabola whose vertex touches the
+    bound. Beyond the vertex it repeats as a mirror image. No stretch of it is flat, so nothing piles up,
+    and an optimum on a bound looks like any other smooth minimum.
+    """
+
+    def point(self, sample: Array, space: Space) -> Array:
+        margin, mirrors = _margin(space), _mirrors(space)
+        sample = mirrors.reflect(sample)
+        low, high = sample - mirrors.lower, mirrors.upper - sample
+        depth = jnp.minimum(low, high)
+        rise = depth * (depth / (4 * margin))
+        bent = jnp.where(low < high, space.lower + rise, space.upper - rise)
+        return space.clip(jnp.where(depth < 2 * margin, bent, sample))
+
+    def sample(self, x: Array, space: Space) -> Array:
+        """The one between the mirrors whose `point` is `x`."""
+        margin, mirrors = _margin(space), _mirrors(space)
+        low, high = x - space.lower, space.upper - x
+        rise = jnp.minimum(low, high)
+        depth = 2 * margin * jnp.sqrt(rise / margin)
+        return jnp.where(
+            rise < margin, jnp.where(low < high, mirrors.lower + depth, mirrors.upper - depth), x
+        )
+
+    def admits(self, x: Array, space: Space) -> Array | bool:
+        return True
+
+    def ranked(self, x: Array, values: Array, space: Space) -> Array:
+        return values
+
+    def confine(self, run: Run, space: Space) -> Run:
+        """Keep the distribution on one image of the bounded space."""
+        # A far image has fewer digits to spare, and a distribution that covers several sees only noise.
+        mirrors = _mirrors(space)
+        width = mirrors.upper - mirrors.lower
+        excess = jnp.maximum(mirrors.lower - run.mean, run.mean - mirrors.upper)
+        reversed_ = (excess > 0) & (2 * jnp.floor(excess / (2 * width)) == jnp.floor(excess / width))
+        shrink = jnp.minimum(1, (space.upper - space.lower) / (3 * run.deviation))
+        scale = jnp.where(reversed_, -shrink, shrink) * run.scale
+        return run._replace(mean=mirrors.reflect(run.mean), scale=scale)
+
+
+class Penalty:
+    """A sample outside the bounds is not evaluated, and ranks by its distance (Holck 2018, section 2.6)."""
+
+    def point(self, sample: Array, space: Space) -> Array:
+        return sample
+
+    def sample(self, x: Array, space: Space) -> Array:
+        return x
+
+    def admits(self, x: Array, space: Space) -> Array | bool:
+        return (x == space.clip(x)).all(axis=-1)
+
+    def ranked(self, x: Array, values: Array, space: Space) -> Array:
+        distance = (((x - space.clip(x)) / space.size) ** 2).sum(axis=-1)
+        outside = _BEHIND_CONSTRAINTS * penalty(jnp.maximum(distance, 1e-300))
+        return jnp.where(self.admits(x, space), values, outside)
+
+    def confine(self, run: Run, space: Space) -> Run:
+        return run
+
+
+class Alternating(NamedTuple):
+    """One or the other, as they lead to different minima: mirrors double the basins that touch a bound."""
+
+    bends: Array
+
+    def point(self, sample: Array, space: Space) -> Array:
+        return jnp.where(self.bends, Bend().point(sample, space), sample)
+
+    def sample(self, x: Array, space: Space) -> Array:
+        return jnp.where(self.bends, Bend().sample(x, space), x)
+
+    def admits(self, x: Array, space: Space) -> Array | bool:
+        return self.bends | Penalty().admits(x, space)
+
+    def ranked(self, x: Array, values: Array, space: Space) -> Array:
+        return jnp.where(self.bends, values, Penalty().ranked(x, values, space))
+
+    def confine(self, run: Run, space: Space) -> Run:
+        bent = Bend().confine(run, space)
+        mean, scale = either(self.bends, (bent.mean, bent.scale), (run.mean, run.scale))
+        return run._replace(mean=mean, scale=scale)
+
+
+Boundary = Bend | Penalty | Alternating
+BOUNDARIES = ("alternate", "bend", "penalty")
+
+
+def keep_integers_moving(run: Run, space: Space) -> Run:
+    """A distribution that fits into one whole number's cell sees no reason ever to leave it."""
+    least = 0.5 / NormalDist().inv_cdf(1 - _INTEGER_CHANGES / (2 * space.dimension))
+    # Beyond the outermost whole numbers, the mean would be too far from their neighbours.
+    mean = jnp.clip(run.mean, space.lower + 0.5, space.upper - 0.5)
+    widening = jnp.where(space.integer, jnp.maximum(1, least / run.deviation), 1)
+    return run._replace(mean=jnp.where(space.integer, mean, run.mean), scale=widening * run.scale)
+
+
+def _margin(space: Space) -> Array:
+    return jnp.minimum(_MARGIN * space.size, jnp.where(space.integer, _INTEGER_MARGIN, jnp.inf))
+
+
+def _mirrors(space: Space) -> Space:
+    return space._replace(lower=space.lower - _margin(space), upper=space.upper + _margin(space))

@@ -1,0 +1,180 @@
+"""One generation of active CMA-ES (Hansen 2016). Equation numbers are those of Holck (2018).
+
+A Cholesky factor of C stands in for its symmetric root: it whitens the steps as well, and is cheap enough
+to renew in every generation.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfit.algorithms.base import INFEASIBLE
+from jaxfit.core.branching import branches_are_cheap
+
+_BLOCK = 32  # values that are ranked against at a time; XLA splits a longer sum into several operations
+_SMALL = 16  # up to this length, a loop is quicker than a call to a library
+_MEAN_SHARE = 0.1  # of the negative weights, in the mean's step (appendix D.1)
+
+
+class Run(NamedTuple):
+    """The distribution mean + sigma * scale * N(0, covariance), which a restart replaces."""
+
+    mean: Array
+    sigma: Array
+    scale: Array  # [parameter]: at first `Space.size`
+    covariance: Array
+    factor: Array
+    sigma_path: Array
+    covariance_path: Array
+    age: Array
+
+    @classmethod
+    def around(cls, mean: Array, sigma: float, scale: Array) -> "Run":
+        n = len(mean)
+        spread = jnp.full((), sigma, float), jnp.copy(scale), jnp.eye(n), jnp.eye(n)
+        return cls(mean, *spread, jnp.zeros(n), jnp.zeros(n), jnp.zeros((), jnp.int32))
+
+    @property
+    def deviation(self) -> Array:
+        return self.sigma * abs(self.scale) * jnp.sqrt(diagonal(self.covariance))
+
+
+class Rates(NamedTuple):
+    """The strategy's constants for one population size."""
+
+    population: Array
+    positive: Array  # these three turn the logarithm of a rank into a weight
+    negative: Array
+    negative_for_mean: Array
+    weight_sum: Array
+    mu_eff: Array
+    c_sigma: Array
+    d_sigma: Array
+    c_c: Array
+    c_1: Array
+    c_mu: Array
+
+
+class Selection(NamedTuple):
+    """What the update needs of a ranked generation, in terms of z."""
+
+    step: Array
+    scatter: Array
+    best: Array
+    median: Array
+    worst: Array
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Of two matrices."""
+    return (
+        (left[:, :, None] * right).sum(axis=1) if max(*left.shape, *right.shape) <= _SMALL else left @ right
+    )
+
+
+def diagonal(matrix: Array) -> Array:
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def default_rates(
+    population: int, n: int, active_covariance: bool = True, active_mean: bool = False
+) -> tuple[float, ...]:
+    """Hansen's constants, in the order of `Rates`."""
+    preference = math.log((population + 1) / 2) - np.log(np.arange(population) + 1)
+    good, bad = preference[: population // 2], preference[population // 2 :]
+    mu_eff, mu_eff_bad = (part.sum() ** 2 / (part**2).sum() for part in (good, bad))
+    c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+    d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1)
+    c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
+    c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+    c_mu = min(1 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
+    # The negative weights' total; the last limit keeps the covariance positive definite.
+    against = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_bad / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
+    negative = -against / bad.sum()
+    weights = 1 / good.sum(), active_covariance * negative, active_mean * _MEAN_SHARE * negative
+    return population, *weights, 1 - active_covariance * against, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu
+
+
+def select(normals: Array, values: Array, batches: Array, rates: Rates) -> Selection:
+    """Rank and weigh the first `batches` batches. On a CPU, the padding after them costs nothing."""
+    room, rows, n = normals.shape
+    population = batches * rows
+
+    def weigh(z: Array, own: Array, rank: Array, beats_some: Array) -> Selection:
+        preference = jnp.log((rates.population + 1) / (2 * (rank + 1)))
+        # A point that has failed, or is as infeasible as any, attracts nothing even from the better half.
+        good = rates.positive * jnp.maximum(preference, 0) * (beats_some | (own < INFEASIBLE))
+        bad = jnp.minimum(preference, 0)
+        shaping = good + rates.negative * bad * n / ((z**2).sum(1) + 1e-30)  # (2.13)
+        return Selection(
+            step=(good + rates.negative_for_mean * bad) @ z,  # (2.4), (2.12)
+            scatter=_product(shaping * z.T, z),
+            best=own.min(),
+            median=jnp.where(rank == population // 2, own, jnp.inf).min(),
+            worst=own.max(),
+        )
+
+    def compare(own: Array, first: Array | int, others: Array, other_first: Array | int) -> tuple:
+        """For each of `own`, how many of `others` rank before it, and whether any is worse."""
+        places = first + jnp.arange(len(own), dtype=jnp.int32)
+        other_places = other_first + jnp.arange(len(others), dtype=jnp.int32)[:, None]
+        others, counts = others[:, None], other_places < population
+        better = (others < own) | ((others == own) & (other_places < places))
+        return (better & counts).sum(0, dtype=jnp.int32), ((others > own) & counts).any(0)
+
+    if not branches_are_cheap():  # one sort, in which the padding comes last, in place of the loops below
+        rank = jnp.arange(room * rows)
+        counts = rank < population
+        own, order = lax.sort_key_val(jnp.where(counts, values.ravel(), jnp.inf), rank)
+        worst = own[population - 1]
+        z = jnp.where(counts[:, None], normals.reshape(-1, n)[order], 0)
+        return weigh(z, own, rank, own < worst)._replace(worst=worst)
+    if room == 1:
+        return weigh(normals[0], values[0], *compare(values[0], 0, values[0], 0))
+    blocks = values.reshape(-1, min(room, 1 << max((_BLOCK // rows).bit_length() - 1, 0)) * rows)
+    width = blocks.shape[1]
+
+    def add(batch: Array, total: Selection) -> Selection:
+        def against(block: Array, so_far: tuple) -> tuple:
+            rank, beats_some = compare(values[batch], batch * rows, blocks[block], block * width)
+            return so_far[0] + rank, so_far[1] | beats_some
+
+        none = jnp.zeros(rows, jnp.int32), jnp.zeros(rows, bool)
+        ranked = lax.fori_loop(jnp.int32(0), (population - 1) // width + 1, against, none)
+        part = weigh(normals[batch], values[batch], *ranked)
+        merges = jnp.add, jnp.add, jnp.minimum, jnp.minimum, jnp.maximum
+        return Selection(*(merge(*pair) for merge, *pair in zip(merges, total, part, strict=True)))
+
+    top = jnp.full((), jnp.inf, float)
+    return lax.fori_loop(
+        jnp.int32(0), batches, add, Selection(jnp.zeros(n), jnp.zeros((n, n)), top, top, -top)
+    )
+
+
+def adapt(run: Run, selection: Selection, rates: Rates) -> Run:
+    n, age = len(run.mean), run.age + 1
+    c_sigma, c_c, c_1, c_mu = rates.c_sigma, rates.c_c, rates.c_1, rates.c_mu
+    y = run.factor @ selection.step
+
+    def cumulate(path: Array, rate: Array, step: Array) -> Array:
+        return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * rates.mu_eff) * step
+
+    sigma_path = cumulate(run.sigma_path, c_sigma, selection.step)  # (2.6)
+    length = jnp.linalg.norm(sigma_path) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
+    steady = length < (1.4 + 2 / (n + 1)) * jnp.sqrt(1 - (1 - c_sigma) ** (2.0 * age))  # (2.8)
+    path = cumulate(run.covariance_path, c_c, steady * y)  # (2.7)
+    kept = 1 - c_1 * (1 - ~steady * c_c * (2 - c_c)) - c_mu * rates.weight_sum  # (2.10)
+    scatter = _product(_product(run.factor, selection.scatter), run.factor.T)
+    covariance = kept * run.covariance + c_1 * jnp.outer(path, path) + c_mu * scatter  # (2.9)
+    return run._replace(
+        mean=run.mean + run.sigma * run.scale * y,  # (2.5)
+        sigma=run.sigma * jnp.exp(c_sigma / rates.d_sigma * (length - 1)),  # (2.11)
+        covariance=covariance,
+        factor=jnp.linalg.cholesky(covariance.T, symmetrize_input=False),
+        sigma_path=sigma_path,
+        covariance_path=path,
+        age=age,
+    )

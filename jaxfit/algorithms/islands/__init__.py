@@ -1,0 +1,1 @@
+"""What islands send to each other, and what they do with it."""

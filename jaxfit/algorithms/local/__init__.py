@@ -1,0 +1,1 @@
+"""Methods that descend from a starting point."""

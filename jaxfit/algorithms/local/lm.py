@@ -1,0 +1,107 @@
+"""Levenberg-Marquardt within bounds (Moré 1978), from one start or from many side by side."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.arrays import flat_uniform
+from jaxfit.algorithms.base import Abilities, Outcome, Reply, Request, Task
+from jaxfit.algorithms.local import pool, step_limits
+from jaxfit.algorithms.local.descent import TRIALS, Descent
+from jaxfit.core.errors import as_count, as_positive
+from jaxfit.core.space import Space
+
+
+class LMState(NamedTuple):
+    key: Array
+    pool: pool.Pool
+    steps: Array | None = None  # [slot]: of the solver at each search's point, in a wide pool
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt:
+    """Levenberg-Marquardt: a local search for sums of squares, from one start or from many.
+
+    Attributes:
+        starts: The number of searches. The first begins at the start values, the others at random.
+        tolerance: A search has converged when its gains are this small beside its value.
+        max_iterations: Of each search.
+    """
+
+    starts: int = 1
+    tolerance: float = 1e-9
+    max_iterations: int = 500
+    _weight: int = 1
+    _width: int = 0
+
+    abilities: ClassVar[Abilities] = Abilities(needs="residuals")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
+        for name in ("starts", "max_iterations"):
+            object.__setattr__(self, name, as_count(getattr(self, name), name))
+
+    def suited_to(self, task: Task) -> "LevenbergMarquardt":
+        return replace(self, _weight=task.weight, _width=task.width)
+
+    @property
+    def _descent(self) -> Descent:
+        return Descent(self.tolerance, self.max_iterations)
+
+    def init(self, key: Array, space: Space) -> LMState:
+        slots = pool.slots_for(space, self.starts, self._weight, self._width)
+        searches = pool.empty_pool(self._descent, space, slots, self.starts)
+        is_wide = slots > pool.slots_for(space, self.starts, self._weight, 0)
+        return LMState(jax.random.key_data(key), searches, jnp.zeros(slots) if is_wide else None)
+
+    def ask(self, state: LMState, space: Space) -> tuple[LMState, Request]:
+        slots, begun = len(state.pool.numbers), state.pool.begun
+        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
+        candidates = space.at_shares(flat_uniform(key, slots, TRIALS, space.dimension))
+        candidates = candidates.at[0, 0].set(
+            jnp.where(begun == 0, space.with_start(candidates[0, 0]), candidates[0, 0])
+        )
+        searches = pool.launch(self._descent, state.pool, candidates, self.starts)
+        request = pool.request(searches)
+        if state.steps is not None:
+            usual = step_limits.usual_limit(searches, state.steps)
+            limits = step_limits.limits_of_slots(searches, state.steps, usual)
+            # The first search is the user's own, and is never given up.
+            limits = jnp.where(searches.numbers == 0, jnp.inf, limits)
+            request = request._replace(most_steps=jnp.repeat(limits, TRIALS))
+        return state._replace(pool=searches), request
+
+    def tell(self, state: LMState, space: Space, request: Request, reply: Reply) -> LMState:
+        assert reply.slopes is not None
+        # A search begins at its first candidate that has a value; the best would bias the starts.
+        values = reply.values.reshape(-1, TRIALS)
+        if state.steps is not None and reply.steps is not None:
+            values = _without_costly_candidates(state.pool, values, reply.steps.reshape(values.shape))
+        spare = jnp.arange(TRIALS) > jnp.argmax(jnp.isfinite(values), axis=1)[:, None]
+        values = jnp.where(state.pool.searches.is_new[:, None] & spare, jnp.inf, values)
+        if state.steps is not None and reply.steps is not None:
+            taken = reply.steps.reshape(values.shape)
+            state = state._replace(
+                steps=step_limits.steps_after_trials(state.pool, state.steps, values, taken)
+            )
+        moved = pool.advance(self._descent, state.pool, values, reply.slopes, space, jnp.asarray(jnp.inf))
+        return state._replace(pool=pool.retire(moved))
+
+    def table(self, state: LMState) -> Outcome:
+        return pool.table(state.pool)
+
+    def outcome(self, state: LMState) -> Outcome:
+        return pool.best_of(
+            self.table(state), (state.pool.begun == self.starts) & (state.pool.numbers < 0).all()
+        )
+
+
+def _without_costly_candidates(searches: pool.Pool, values: Array, steps: Array) -> Array:
+    """The first batch has no limit on steps, and a search from a costly point would slow all others."""
+    works = jnp.isfinite(values)
+    costly = steps > step_limits.limit_from(steps, works)
+    has_other = searches.searches.is_new & (searches.numbers > 0) & (works & ~costly).any(axis=1)
+    return jnp.where(has_other[:, None] & costly, jnp.inf, values)

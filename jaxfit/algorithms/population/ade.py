@@ -1,0 +1,82 @@
+"""Asynchronous differential evolution, as in PyBNF (Mitra et al. 2019)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Reply, Request
+from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.core.draws import uniform
+from jaxfit.core.space import Space
+
+_OVERDUE = 50  # generations after which the end no longer waits for a member
+
+
+class ADEState(NamedTuple):
+    """It begins as a `DEState` does. A generation is as many replies as there are members."""
+
+    key: Array
+    members: Array
+    values: Array
+    begin: Array
+    generation: Array
+    quiet: Array
+    ending: Array
+    trials: Array  # [member, parameter]
+    pending: Array  # [member]: its trial awaits a value
+    heard_at: Array  # [member]: the generation of its last reply
+    replies: Array  # since the generation began
+    turn: Array
+
+
+@dataclass(frozen=True)
+class AsynchronousDE(DifferentialEvolution):
+    """Asynchronous differential evolution: a member breeds again as soon as it has a value.
+
+    Attributes:
+        population: By default ten for each parameter, but from 30 to 200, and at least twice the workers.
+    """
+
+    mutation_factor: float = 0.5
+    crossover_rate: float = 0.5
+    # `inherit` stays "target": with PyBNF's "base", an axis can lose its spread far from any minimum.
+
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, asynchronous=True)
+
+    def init(self, key: Array, space: Space) -> Any:
+        first, zero = super().init(key, space), jnp.zeros((), jnp.int32)
+        pending = jnp.ones(len(first.members), bool)
+        return ADEState(*first, first.members, pending, jnp.zeros(len(pending), jnp.int32), zero, zero)
+
+    def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
+        count, dimension = state.members.shape
+        draws = uniform(state.key, state.turn, count, dimension + 1 + self._partners)
+        bred = jnp.where(
+            jnp.isfinite(state.values).any(),
+            self._trials(state, space, draws),
+            space.at_shares(draws[:, :dimension]),
+        )
+        trials = jnp.where(state.pending[:, None], state.trials, bred)
+        state = state._replace(trials=trials, pending=jnp.ones(count, bool), turn=state.turn + 1)
+        return state, Request(Batch.exact(trials, state.ending == Ending.RUNNING))
+
+    def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
+        heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        wins = heard & (reply.values <= state.values)
+        values = jnp.where(wins, reply.values, state.values)
+        generations, replies = jnp.divmod(state.replies + heard.sum(dtype=jnp.int32), len(values))
+        state = state._replace(
+            members=jnp.where(wins[:, None], state.trials, state.members),
+            values=values,
+            generation=state.generation + generations,
+            quiet=jnp.where((values < state.values).any(), 0, state.quiet + generations),
+            pending=~heard,
+            heard_at=jnp.where(heard, state.generation, state.heard_at),
+            replies=replies,
+        )
+        overdue = state.generation - state.heard_at > _OVERDUE
+        members = jnp.where(overdue[:, None], self.outcome(state).end, state.members)
+        ending = self._ending(state._replace(members=members), space)
+        return state._replace(ending=jnp.where(heard.any(), ending, state.ending))

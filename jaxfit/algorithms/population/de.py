@@ -1,0 +1,182 @@
+"""Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.populations import agree, default_population
+from jaxfit.core.branching import branch
+from jaxfit.core.draws import uniform
+from jaxfit.core.errors import InputError, as_count, as_number, as_positive, unknown
+from jaxfit.core.space import Space
+
+STRATEGIES = ("rand1", "rand2", "best1", "best2", "all1", "all2")
+PARENTS = ("target", "base")
+BOUNDARIES = ("reflect", "redraw")
+
+_PATIENCE = 50  # generations in which no member improves
+_DRAWS = 20  # populations that may fail as a whole
+
+
+class DEState(NamedTuple):
+    key: Array
+    members: Array  # [member, parameter]
+    values: Array  # [member]: +inf where a member has failed or is yet to be evaluated
+    begin: Array
+    generation: Array
+    quiet: Array  # generations since any member improved
+    ending: Array
+
+
+@dataclass(frozen=True)
+class DifferentialEvolution:
+    """Differential evolution: each member, the target, meets a base plus differences of others.
+
+    Attributes:
+        strategy: The base vector, then the number of differences. The base is a random member
+            (`rand`), the best member (`best`) or the target itself (`all`).
+        population: By default ten for each parameter, but from 30 to 200, and enough to fill all workers.
+        mutation_factor: What the differences are multiplied by.
+        crossover_rate: The chance that a component is mutated. One always is.
+        inherit: Where the other components come from: `target` as in the classic method, or `base`
+            as in PyBNF.
+        tolerance: The search has converged when the members agree to this relative distance.
+        boundary: A component that leaves its bounds is mirrored back with `reflect`, as in PyBNF. With
+            `redraw` it is drawn anew from the start distribution, as in SciPy, which explores more.
+    """
+
+    strategy: str = "rand1"
+    population: int | None = None
+    mutation_factor: float = 0.6
+    crossover_rate: float = 0.9
+    inherit: str = "target"
+    tolerance: float = 1e-8
+    boundary: str = "reflect"
+    _workers: int = 0
+
+    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+
+    def __post_init__(self) -> None:
+        if self.strategy not in STRATEGIES:
+            raise unknown("strategy", self.strategy, STRATEGIES)
+        if self.inherit not in PARENTS:
+            raise unknown("parent", self.inherit, PARENTS, "inherit")
+        if self.boundary not in BOUNDARIES:
+            raise unknown("boundary", self.boundary, BOUNDARIES)
+        if self.population is not None:
+            count = as_count(self.population, f"the population of {self.strategy}", self._partners + 1)
+            object.__setattr__(self, "population", count)
+        for name in ("mutation_factor", "tolerance"):
+            object.__setattr__(self, name, as_positive(getattr(self, name), name))
+        object.__setattr__(self, "crossover_rate", as_number(self.crossover_rate, "crossover_rate"))
+        if self.mutation_factor > 2:
+            raise InputError(f"mutation_factor must be at most 2, not {self.mutation_factor:g}")
+        if not 0 <= self.crossover_rate <= 1:
+            raise InputError(f"crossover_rate must be from 0 to 1, not {self.crossover_rate:g}")
+
+    @property
+    def _partners(self) -> int:
+        return 2 * int(self.strategy[-1]) + self.strategy.startswith("rand")
+
+    def suited_to(self, task: Task) -> Self:
+        return replace(self, _workers=task.workers)
+
+    def init(self, key: Array, space: Space) -> DEState:
+        key, draw = jax.random.split(key)
+        usual = default_population(space, self._workers, self.abilities.asynchronous)
+        members = space.sample(draw, self.population or usual)
+        begin = space.with_start(members[0])
+        return DEState(
+            key=jax.random.key_data(key),
+            members=members.at[0].set(begin),
+            values=jnp.full(len(members), jnp.inf, members.dtype),
+            begin=begin,
+            generation=jnp.zeros((), jnp.int32),
+            quiet=jnp.zeros((), jnp.int32),
+            ending=jnp.full((), Ending.RUNNING, jnp.int32),
+        )
+
+    def ask(self, state: DEState, space: Space) -> tuple[DEState, Request]:
+        count, dimension = state.members.shape
+        draws = uniform(state.key, state.generation, count, dimension + 1 + self._partners)
+
+        def unbred() -> Array:
+            return jnp.where(state.generation == 0, state.members, space.at_shares(draws[:, :dimension]))
+
+        # Until some member has a value there is nothing to breed from, so each population is a new draw.
+        x = branch(jnp.isfinite(state.values).any(), lambda: self._trials(state, space, draws), unbred)
+        return state, Request(Batch.exact(x, state.ending == Ending.RUNNING))
+
+    def _trials(self, state: DEState, space: Space, draws: Array) -> Array:
+        targets, dimension = state.members, space.dimension
+        shares, forced, picks = draws[:, :dimension], draws[:, dimension], draws[:, dimension + 1 :]
+        best = targets[jnp.argmin(state.values)]
+        partners = [targets[rows] for rows in distinct_partners(picks)]
+        if self.strategy.startswith("rand"):
+            base = partners.pop()
+        else:
+            base = best if self.strategy.startswith("best") else targets
+        difference = sum(plus - minus for plus, minus in zip(partners[::2], partners[1::2], strict=True))
+        mutants = base + self.mutation_factor * difference  # Penas (2.1) to (2.4)
+        always = jnp.arange(dimension) == _index(forced, dimension)[:, None]
+        mutated = (shares < self.crossover_rate) | always
+        trials = jnp.where(mutated, mutants, targets if self.inherit == "target" else base)
+        # Where most of the space fails, so do most mutants. A failed member closes in on the best instead.
+        rescues = best + (2 * shares - 1) * (targets - best)
+        trials = jnp.where(jnp.isfinite(state.values)[:, None], trials, rescues)
+        if self.boundary == "redraw":
+            late_digits = 2.0**20 * shares - jnp.floor(2.0**20 * shares)  # which the crossover has not seen
+            trials = jnp.where(trials == space.clip(trials), trials, space.at_shares(late_digits))
+        trials = space.reflect(trials)
+        return jnp.where(jnp.isfinite(trials), trials, targets)  # without bounds, a mutant can overflow
+
+    def tell(self, state: DEState, space: Space, request: Request, reply: Reply) -> DEState:
+        running = state.ending == Ending.RUNNING
+        # A tie goes to the trial, so that members cross plateaus and failed ones keep moving.
+        wins = running & (reply.values <= state.values)
+        members = jnp.where(wins[:, None], request.values.x, state.members)
+        values = jnp.where(wins, reply.values, state.values)
+        quiet = jnp.where((values < state.values).any(), 0, state.quiet + running)
+        state = state._replace(
+            members=members, values=values, generation=state.generation + running, quiet=quiet
+        )
+        return state._replace(ending=jnp.where(running, self._ending(state, space), state.ending))
+
+    def _ending(self, state: DEState, space: Space) -> Array:
+        best = self.outcome(state)
+        collapsed = agree(state.members, best.end, space, self.tolerance).all()
+        # Members stay apart for ever along a direction in which the objective cannot tell them apart.
+        level = (state.quiet >= _PATIENCE) & (state.values == best.value).all()
+        # On a rugged objective, successes grow rarer with age long before the search is over.
+        stuck = state.quiet >= _PATIENCE + state.generation // 4
+        ending = jnp.where(
+            collapsed | level, Ending.CONVERGED, jnp.where(stuck, Ending.STALLED, Ending.RUNNING)
+        )
+        without_value = jnp.where(state.generation >= _DRAWS, Ending.FAILED, Ending.RUNNING)
+        return jnp.where(jnp.isfinite(best.value), ending, without_value).astype(jnp.int32)
+
+    def outcome(self, state: DEState) -> Outcome:
+        best = jnp.argmin(state.values)
+        return Outcome(state.begin, state.members[best], state.values[best], state.generation, state.ending)
+
+
+def distinct_partners(shares: Array) -> list[Array]:
+    """For uniform `shares` [member, partner], rows that differ from each other and from the member's own.
+
+    Each pick counts among the rows that earlier picks leave, and then steps over those. It needs no sort.
+    """
+    count, partners = shares.shape
+    rows = [jnp.arange(count, dtype=jnp.int32)]
+    rows += [_index(shares[:, pick], count - 1 - pick) for pick in range(partners)]
+    for earlier in reversed(range(partners)):
+        for later in range(earlier + 1, partners + 1):
+            rows[later] = rows[later] + (rows[later] >= rows[earlier])
+    return rows[1:]
+
+
+def _index(share: Array, count: int) -> Array:
+    return jnp.minimum((share * count).astype(jnp.int32), count - 1)

@@ -1,0 +1,1 @@
+"""What `jaxfit check` and `jaxfit doctor` find out."""

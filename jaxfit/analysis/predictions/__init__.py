@@ -1,0 +1,1 @@
+"""What a fitted model predicts: bands about its time courses, and synthetic data."""

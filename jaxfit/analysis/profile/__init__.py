@@ -1,0 +1,1 @@
+"""Profile likelihoods, and the distinct optima that they must cover."""

@@ -1,0 +1,1 @@
+"""The analyses in a run's folder."""

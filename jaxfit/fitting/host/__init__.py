@@ -1,0 +1,1 @@
+"""Problems whose value comes from a Python function or an external command."""

@@ -1,0 +1,1 @@
+"""Scale factors, offsets and noise levels whose best values need no search."""

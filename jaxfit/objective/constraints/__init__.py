@@ -1,0 +1,1 @@
+"""Qualitative constraints on a trajectory, as penalties."""

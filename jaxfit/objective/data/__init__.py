@@ -1,0 +1,1 @@
+"""What a user states about experiments: measurements, conditions, observables and points."""

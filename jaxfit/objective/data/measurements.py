@@ -1,0 +1,266 @@
+"""A user's data table, as one entry for each measured number."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfit.core.display import listed
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.objective.data.measurement_layout import HEADINGS, Columns, Names, find_layout
+from jaxfit.tables.read import read_table
+from jaxfit.tables.simulations import without_simulations
+from jaxfit.tables.table import Table, places, without_collection
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+Shapes = Mapping[str, tuple[int, ...]]  # of the model's variables
+
+
+class Measurements(NamedTuple):
+    """In the order of the table: row by row, and from left to right."""
+
+    condition: np.ndarray  # of names; "" where the table has no such column
+    time: np.ndarray
+    variable: np.ndarray  # of names
+    element: np.ndarray  # the position in the flattened variable
+    value: np.ndarray
+    weight: np.ndarray  # 1 / SD
+    censored: np.ndarray  # whether all that is known is that the value lies below `value`
+    has_sd: np.ndarray  # whether the table gave an SD or a weight
+    weighted: np.ndarray  # whether it gave a weight, which is relative to the 1 of the other measurements
+    place: np.ndarray  # of objects whose `str` names the cell
+
+    @classmethod
+    def none(cls) -> "Measurements":
+        kinds = str, float, str, int, float, float, bool, bool, bool, object
+        return cls(*(np.zeros(0, kind) for kind in kinds))
+
+    def only(self, rows: np.ndarray) -> "Measurements":
+        return Measurements(*(column[rows] for column in self))
+
+    def without(self, conditions: Any) -> "Measurements":
+        """Their measurements stay, with the weight 0."""
+        if not (names := condition_names(conditions)):
+            return self
+        known = dict.fromkeys(self.condition.tolist())
+        for name in names:
+            if name not in known:
+                raise unknown("condition", name, filter(None, known), "hold_out")
+        return self._replace(weight=np.where(np.isin(self.condition, names), 0, self.weight))
+
+    def noise_columns(self, lacks_noise: bool) -> dict[str, np.ndarray]:
+        """Of a long table that reads back the same. `lacks_noise` tells if a row has no noise level."""
+        columns = {"lod": np.where(self.censored, self.value, np.nan)} if self.censored.any() else {}
+        if not self.weight.all() or (lacks_noise and self.has_sd.any()):
+            return columns | {"weight": self.weight}
+        return columns | ({"sd": np.where(self.has_sd, 1 / self.weight, np.nan)} if self.has_sd.any() else {})
+
+
+def condition_names(given: Any) -> list[str]:
+    return (
+        []
+        if given is None
+        else list(map(str, given if np.iterable(given) and not isinstance(given, str) else [given]))
+    )
+
+
+def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
+    return f"{variable}[{','.join(map(str, np.unravel_index(element, shape)))}]" if shape else variable
+
+
+def data_table(source: Any, variables: Collection[str]) -> Table:
+    table = source if isinstance(source, Table) else read_table(source, [*HEADINGS, *variables])
+    return without_simulations(table)
+
+
+@without_collection()
+def read_measurements(
+    table: Table,
+    starts: np.ndarray,
+    shapes: list[dict[str, tuple[int, ...]]],
+    conditions: Collection[str] | None,
+) -> Measurements:
+    """`starts` and `shapes` have an entry for each stage of the model."""
+    variables = Names(list(shapes[0]))
+    layout = find_layout(table, variables)
+    columns = [_Column(table, one) for one in layout.measured]
+    wanted = np.any([column.present.reshape(len(table), -1).any(axis=1) for column in columns], axis=0)
+    if not any(column.weights[column.present].any() for column in columns):
+        raise InputError(f"{table.source}: every measurement is missing or has the weight 0")
+    times = _times(table, layout.time, wanted, starts[0])
+    names = _conditions(table, layout.condition, wanted, conditions)
+    for column in columns if len(columns) > 1 else ():
+        column.refuse_levels(names, times)
+    stages = np.searchsorted(starts, times, side="right") - 1
+    if layout.label is None:
+        groups = [(column, column.name, np.flatnonzero(wanted)) for column in columns]
+    else:
+        groups = [(columns[0], *group) for group in _rows_by_label(table, layout.label, wanted).items()]
+    parts = []
+    for column, label, rows in groups:
+        found = variables.find(label)
+        if found is None:
+            raise unknown("variable", label, variables.variables, table.place(rows[0], layout.label))
+        parts.append(column.entries(*found, rows, stages, shapes))
+    row, *rest = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(row, kind="stable")
+    return Measurements(names[row[order]], times[row[order]], *(column[order] for column in rest))
+
+
+def _rows_by_label(table: Table, column: str, wanted: np.ndarray) -> dict[str, np.ndarray]:
+    labels, rows = table.texts(column), defaultdict(list)
+    for row in np.flatnonzero(wanted).tolist():
+        rows[labels[row].strip()].append(row)
+    if "" in rows:
+        raise InputError(f"{table.place(rows[''][0], column)}: the name of what was measured is missing")
+    return {label: np.array(own) for label, own in rows.items()}
+
+
+def _times(table: Table, column: str, wanted: np.ndarray, start: float) -> np.ndarray:
+    times = table.numbers(column)
+    if times.ndim != 1:
+        raise InputError(f"{table.source}: the column {column!r} must hold one number in each row")
+    for row in np.flatnonzero(wanted & ~(times >= start)).tolist():
+        cause = "is missing"
+        if not math.isnan(times[row]):
+            cause = f"{times[row]:g} is before the model's start, t0 = {start:g}"
+        raise InputError(f"{table.place(row, column)}: the time {cause}")
+    return times
+
+
+def _conditions(
+    table: Table, column: str | None, wanted: np.ndarray, known: Collection[str] | None
+) -> np.ndarray:
+    if column is None:
+        if known is not None and len(known) > 1:
+            raise InputError(
+                f"{table.source}: the problem has several conditions, so add a column 'condition'"
+            )
+        return np.full(len(table), next(iter(known or [""])))
+    names = list(table.texts(column))
+    # A condition that is named by a dose may be written as 1 in one place and as 1.0 in another.
+    by_number = {float(name): name for name in known or () if _is_number(name)}
+    by_name = Names(known or ())
+    for row in np.flatnonzero(wanted).tolist():
+        name = names[row]
+        if not name:
+            raise InputError(f"{table.place(row, column)}: the condition is missing")
+        if known is not None and name not in by_name.variables:
+            found = by_number.get(float(name)) if _is_number(name) else by_name.in_any_case(name)
+            if found is None:
+                raise unknown("condition", name, known, table.place(row, column))
+            names[row] = found
+    labels = dict.fromkeys(names[row] for row in np.flatnonzero(wanted).tolist())
+    if known is None and len(labels) > 1:
+        raise InputError(
+            f"{table.source}, column {column!r}: nothing says how the conditions {listed(list(labels))} "
+            "differ, so they would be fitted as one. Give what each sets, with --conditions or "
+            "`conditions=`. If they repeat one experiment, name the column 'replicate'."
+        )
+    return np.array(names)
+
+
+def _is_number(name: str) -> bool:
+    return _NUMBER.fullmatch(name) is not None
+
+
+class _Column:
+    def __init__(self, table: Table, columns: Columns) -> None:
+        self.table, self.name = table, columns.value
+        self.values, self.censored = table.numbers_or_limits(self.name)
+        self.present = ~np.isnan(self.values) | self.censored
+        self._refuse(np.isinf(self.values), self.name, "a measurement must be finite")
+        if columns.limit:
+            limits = self._beside(columns.limit)
+            self._refuse(limits == np.inf, columns.limit, "a detection limit must be finite")
+            below = np.where(self.censored, np.isnan(self.values), self.values <= limits)
+            self.values, self.censored = np.where(below, limits, self.values), self.censored | below
+        self._refuse(
+            np.isnan(self.values),
+            self.name,
+            "this value was not detected, but no detection limit is given. Write the limit, as in <0.05 or "
+            "in a column <name>_LOD (in a long table, lod). Leave the cell empty if nothing was measured.",
+        )
+        self.weights, self.has_sd = self._weights(columns.sd, columns.weight)
+        self.weighted = self.has_sd & bool(columns.weight)
+
+    def _refuse(self, wrong: np.ndarray, column: str, cause: str) -> None:
+        if (wrong & self.present).any():
+            raise InputError(
+                f"{self.table.place(int(np.argwhere(wrong & self.present)[0, 0]), column)}: {cause}"
+            )
+
+    def refuse_levels(self, conditions: np.ndarray, times: np.ndarray) -> None:
+        """A column whose values each come with one and the same course of times holds doses, and no data."""
+        if self.values.ndim > 1 or self.has_sd.any() or self.censored.any():
+            return
+        courses: dict[str, dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))
+        rows = (column[self.present].tolist() for column in (conditions, self.values, times))
+        for condition, value, time in zip(*rows, strict=True):
+            courses[condition][value].append(time)
+        for levels in courses.values():
+            first, *others = map(sorted, levels.values())
+            if others and first[0] < first[-1] and all(course == first for course in others):
+                raise InputError(
+                    f"{self.table.source}, column {self.name!r}: each of its values comes with a whole time "
+                    "course, as a dose does, and a column of the data sets nothing in the model. Give each "
+                    "value a row in a table of conditions (--conditions), and the data a column 'condition' "
+                    f"in its place. If it was measured, give it a column {self.name}_SD."
+                )
+
+    def _beside(self, column: str) -> np.ndarray:
+        given = self.table.numbers(column)
+        if given.ndim > 1 and given.shape != self.values.shape:
+            raise InputError(
+                f"{self.table.source}: {column!r} has shape {given.shape}, not {self.values.shape}"
+            )
+        return np.broadcast_to(given.T, self.values.T.shape).T
+
+    def _weights(self, sd: str | None, weight: str | None) -> tuple[np.ndarray, np.ndarray]:
+        if sd and weight:
+            raise InputError(f"{self.table.source}: give either {sd!r} or {weight!r}, not both")
+        column = sd or weight
+        if column is None:
+            return np.ones_like(self.values), np.zeros_like(self.present)
+        given = self._beside(column)
+        stated = ~np.isnan(given)
+        if weight:
+            self._refuse(~(np.isfinite(given) & (given >= 0)), weight, "a weight must be a number, 0 or more")
+            # Weights of 0 and 1 alone choose the rows, and say nothing of their noise.
+            return given, stated & ~np.isin(given[self.present], (0, 1)).all()
+        given = np.where(stated & self.present, given, 1.0)
+        self._refuse(~(np.isfinite(given) & (given > 0)), column, "an SD must be above 0 and finite")
+        return 1 / given, stated
+
+    def entries(
+        self,
+        variable: str,
+        fixed: tuple[int, ...],
+        rows: np.ndarray,
+        stages: np.ndarray,
+        shapes: list[dict[str, tuple[int, ...]]],
+    ) -> tuple[np.ndarray, ...]:
+        """The row of each number in `rows`, and the fields of `Measurements` from `variable` on."""
+        chosen, *inner = np.nonzero(self.present[rows])
+        row = rows[chosen]
+        index = np.array([*(np.full_like(row, one) for one in fixed), *inner], int).reshape(-1, len(row) or 1)
+        element = np.zeros_like(row)
+        for stage in np.unique(stages[row]):
+            shape, here = shapes[stage][variable], stages[row] == stage
+            if not len(index) and math.prod(shape) == 1:  # such as `2 * y` of a model with one state
+                continue
+            fits = len(index) == len(shape) and (shape > index.T).all(axis=1)
+            if not np.all(fits | ~here):
+                place = self.table.place(row[np.argmax(here & np.logical_not(fits))], self.name)
+                label = element_label(variable, shape, 0)
+                raise InputError(
+                    f"{place}: {variable!r} has shape {shape} at that time; a column is like {label}"
+                )
+            element[here] = np.ravel_multi_index(tuple(index[:, here]), shape) if shape else 0
+        columns = self.values, self.weights, self.censored, self.has_sd, self.weighted
+        fields = (field[row, *inner] for field in columns)
+        return row, np.full(len(row), variable), element, *fields, places(self.table, row.tolist(), self.name)

@@ -1,0 +1,131 @@
+"""Parameter vectors that a user names: a mapping, a result, or a table with one column for each."""
+
+import json
+import os
+import warnings
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfit.core.errors import InputError, as_number, unknown
+from jaxfit.core.parameters import Parameter, nominal_value
+from jaxfit.core.result import Result
+from jaxfit.core.topics import Caveat, Topic
+from jaxfit.objective.data.output_tables import BESIDE_POINTS, as_table_of_points
+from jaxfit.tables.decode import as_text
+from jaxfit.tables.read import file_table, read_file, read_table
+from jaxfit.tables.table import Table, is_remark
+from jaxfit.tables.workbook import is_workbook
+
+
+class Points(NamedTuple):
+    names: list[str]
+    columns: dict[str, np.ndarray]  # of the parameters that are given
+    others: list[str]  # the names that match no parameter
+    source: str
+    single: bool  # one point, that was not given as a table
+
+
+def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
+    if isinstance(source, Points):
+        return source
+    if source is None:
+        return Points(["nominal"], {}, [], "", single=True)
+    where, expected = "the point", ["point", *parameters]
+    if isinstance(source, str | os.PathLike):
+        where = os.fsdecode(source)
+        raw, path, sheet = read_file(where)  # once only, as it may be a pipe
+        if is_workbook(raw) or not as_text(raw, path).lstrip().startswith("{"):
+            return _from_table(file_table(raw, path, sheet, expected), parameters)
+        return _single(_from_json(as_text(raw, path), where), parameters, where)
+    if isinstance(source, Result):
+        if not source._has_point:
+            raise InputError(f"that result holds no best parameters, as {source.message}")
+        return _single(source.best_parameters, parameters, where)
+    if isinstance(source, Mapping) and not any(map(_is_column, source.values())):
+        return _single(source, parameters, where)
+    if hasattr(source, "to_dict") and getattr(source, "ndim", 0) == 1:  # a row of a DataFrame
+        return _single(source.to_dict(), parameters, where)
+    if isinstance(source, Sequence) or (isinstance(source, np.ndarray) and not source.dtype.names):
+        raise InputError(
+            "a point is a mapping from names to values, as in {'k': 1.5}; several are a table, as in "
+            "{'k': [1.5, 2]}"
+        )
+    return _from_table(read_table(source, expected), parameters)
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
+def _single(values: Mapping[str, Any], parameters: Mapping[str, Parameter], where: str) -> Points:
+    label = None if "point" in parameters else "point"
+    known, others = _sorted_out(values, label, parameters)
+    columns = {name: np.array([as_number(values[name], f"{where}: {name!r}")]) for name in known}
+    return Points([str(values.get(label or "", 1))], columns, others, where, single=True)
+
+
+def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
+    table = as_table_of_points(table, parameters)
+    label = None if (found := table.find("point")) in parameters else found
+    known, others = _sorted_out(table.columns, label, parameters)
+    columns = {name: table.numbers(name) for name in known}
+    for name, values in columns.items():
+        if values.ndim != 1:
+            raise InputError(f"{table.source}: the column {name!r} must hold one number in each row")
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            raise InputError(f"{table.place(row, name)}: the value is missing or infinite")
+    labels = table.texts(label) if label else [""] * len(table)
+    names = [text or str(row) for row, text in enumerate(labels, 1)]
+    return Points(names, columns, others, table.source, single=False)
+
+
+def _sorted_out(
+    names: Collection[str], label: str | None, parameters: Mapping[str, Parameter]
+) -> tuple[list[str], list[str]]:
+    """The names of parameters, and those that have no meaning."""
+    known = [name for name in names if name in parameters]
+    others = [str(name) for name in names if name not in parameters and name != label]
+    return known, [name for name in others if not (is_remark(name) or (known and name in BESIDE_POINTS))]
+
+
+def _from_json(text: str, path: str) -> Mapping[str, Any]:
+    """What `fit --json` printed, or a plain object of names and values."""
+
+    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        for name, count in Counter(name for name, _ in pairs).items():
+            if count > 1:
+                raise InputError(f"{path}: {name!r} is given twice")
+        return dict(pairs)
+
+    try:
+        content = json.loads(text, object_pairs_hook=distinct, parse_int=float)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: it is not valid JSON ({error.msg})") from None
+    values = content.get("best_parameters", content)
+    if not isinstance(values, Mapping):
+        raise InputError(f"{path}: it holds no best parameters")
+    return values
+
+
+def as_matrix(points: Points, parameters: Mapping[str, Parameter]) -> np.ndarray:
+    """[point, parameter]. A parameter without a column takes its nominal value."""
+    if points.others:
+        raise unknown("parameter", points.others[0], parameters, points.source)
+    matrix = np.empty((len(points.names), len(parameters)))
+    for position, (name, parameter) in enumerate(parameters.items()):
+        matrix[:, position] = points.columns[name] if name in points.columns else nominal_value(parameter)
+    return matrix
+
+
+def start_values(source: Any, parameters: Mapping[str, Parameter]) -> dict[str, float]:
+    """The first point's values. It may come from another version of the model, with other parameters."""
+    points = read_points(source, parameters)
+    if points.others and not points.columns:
+        raise unknown("parameter", points.others[0], parameters, f"start: {points.source}")
+    if points.others:
+        text = f"the start values of {', '.join(points.others)} match no parameter"
+        warnings.warn(Caveat(Topic.UNKNOWN_START, text), stacklevel=3)
+    return {name: float(values[0]) for name, values in points.columns.items()}

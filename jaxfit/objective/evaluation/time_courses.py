@@ -1,0 +1,148 @@
+"""Time courses of a problem's variables, as a table."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfit.core.compilation import compiled
+from jaxfit.core.devices import in_blocks
+from jaxfit.core.errors import Failure, InputError, unknown
+from jaxfit.objective.data.conditions import Conditions
+from jaxfit.objective.data.measurement_layout import split_element
+from jaxfit.objective.data.measurements import element_label
+from jaxfit.objective.data.observables import Observable
+from jaxfit.objective.likelihood.trajectory import Courses
+from jaxfit.objective.readout import relative_variables
+from jaxfit.objective.readout.observer import Observer, variable_shapes
+from jaxfit.objective.readout.readout import Probes, Readout, join
+from jaxfit.simulate.jobs import Mode, Tolerances
+from jaxfit.simulate.relative_reads import RelativeReads
+from jaxfit.simulate.settings import Settings
+
+
+class TimeCourses(NamedTuple):
+    columns: list[str]
+    rows: list[list[Any]]  # NaN where a simulation failed, or an element does not exist in that stage
+    failures: list[str]
+    simulations: int
+
+
+def as_names(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
+def as_times(times: Any, start: float) -> np.ndarray:
+    try:
+        array = np.atleast_1d(np.array(times, float))
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim != 1 or not array.size or np.isnan(array).any():
+        raise InputError(f"times must be a list of numbers, not {times!r}")
+    if array.min() < start:
+        raise InputError(f"the time {array.min():g} is before the model's start, t0 = {start:g}")
+    return array
+
+
+def time_courses(
+    conditions: Conditions,
+    settings: Settings,
+    tolerances: Tolerances,
+    points: tuple[list[str], np.ndarray],
+    chosen: Sequence[str],
+    times: np.ndarray,
+    labels: Sequence[str],
+    observables: Mapping[str, Observable],
+) -> TimeCourses:
+    (point_names, theta), system = points, conditions.system
+    shapes = variable_shapes(system, observables)
+    known = (*shapes[0], *system.names)
+    variables = [split_element(label, known)[0] for label in labels]
+    for label, variable in zip(labels, variables, strict=True):
+        if variable not in shapes[0] and label not in system.names:
+            raise unknown("variable", label, known)
+    variables = [name for name in dict.fromkeys(variables) if name in shapes[0]] or [system.states[0]]
+    courses = Courses(system, shapes, variables, chosen[:1], times)
+    columns = [column for label in labels for column in _columns(label, courses, system.names)]
+    observer = Observer(system, observables, courses.probes, system.names, {})
+    # Each time is simulated, whatever the formulas read, so that a failure shows.
+    anchor = Probes(*map(np.atleast_1d, (chosen[0], times.max(), system.states[0], 0)))
+    groups = relative_variables.of_courses(observer, courses.probes.variable, observables)
+    # With `deepens` all states count as seen, and a plain problem's kernel serves here too.
+    relative = RelativeReads(groups, scaled=())
+    readout = Readout(conditions, settings, join([observer.probes, anchor]), lambda: relative)
+    # Each condition is a member here, so that a failure takes no other condition with it.
+    args = np.asarray(conditions.arguments(jax.numpy.asarray(theta), chosen)).reshape(
+        len(theta) * len(chosen), -1
+    )
+
+    starts = np.asarray(jax.vmap(lambda own: system.start_time(0, own))(args[:, : system.args.size]))
+    # Conditions may begin at different times, and each has rows from its own start on.
+    if starts.min() > (first := times.min()):
+        name = chosen[int(starts.argmin()) % len(chosen)]
+        raise InputError(f"the time {first:g} is before the start of {name!r}, at {starts.min():g}")
+    numbers, codes = _Simulation(readout, observer, args).run(tolerances._replace(deepens=True))
+    tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
+    rows, failures = [], []
+    for job, (point, condition) in enumerate(itertools.product(point_names, chosen)):
+        values = np.append(np.where(codes[job] == Failure.NONE, numbers[job], np.nan), np.nan)
+        table = [
+            np.full(len(times), args[job, at]) if isinstance(at, int) else values[at] for _, at in columns
+        ]
+        tagged = list(itertools.compress((point, condition), tags.values()))
+        rows += [[*row, *tagged] for row in np.column_stack([times, *table])[times >= starts[job]].tolist()]
+        if codes[job] != Failure.NONE:
+            where = f"point {point!r}" + (f", condition {condition!r}" if condition else "")
+            failures.append(f"{where}: {Failure(codes[job]).cause}")
+    header = ["time", *(label for label, _ in columns), *itertools.compress(tags, tags.values())]
+    return TimeCourses(header, rows, failures, len(args))
+
+
+class _Simulation:
+    def __init__(self, readout: Readout, observer: Observer, args: np.ndarray) -> None:
+        self._readout, self._observer, self._args = readout, observer, args
+        self._stiff = not readout.simulator.defers_stiff_solver
+        self._programs: dict[bool, Callable[..., Any]] = {}
+
+    def run(self, tolerances: Tolerances) -> tuple[np.ndarray, np.ndarray]:
+        """The values [job, probe] and the failures."""
+        operands = jax.tree.map(np.asarray, tolerances), self._args, np.ones(len(self._args), bool)
+        if self._stiff not in self._programs:
+            self._programs[self._stiff] = compiled(functools.partial(self._program, self._stiff), *operands)
+        found = jax.device_get(self._programs[self._stiff](*operands))
+        if Failure.NEEDS_STIFF_SOLVER not in found[-1]:
+            return found
+        self._stiff = True
+        return self.run(tolerances)
+
+    def _program(self, stiff: bool, tolerances: Tolerances, *rows: Any) -> Any:
+        readout = self._readout
+
+        def block(args: Any, active: Any) -> Any:
+            numbers, failure, _ = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
+            return jax.vmap(self._observer.values)(args, numbers), failure
+
+        return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
+
+
+def _columns(label: str, courses: Courses, parameters: Sequence[str]) -> list[tuple[str, Any]]:
+    """Each column's name, with its probe at each time (-1 for none), or with a parameter's position."""
+    variable, index = split_element(label, (*courses.variables, *parameters))
+    if variable not in courses.variables:
+        return [(label, parameters.index(label))]
+    shapes = [shapes[variable] for shapes in courses.shapes]
+    sizes = np.array([math.prod(shape) for shape in shapes])
+    firsts = courses.spans[variable, courses.conditions[0]].start + np.cumsum(sizes) - sizes
+    columns: dict[tuple[int, ...], tuple[str, np.ndarray]] = {}
+    for shape in dict.fromkeys(shapes):
+        rows = np.array([other == shape for other in shapes])
+        for element, position in enumerate(np.ndindex(shape)):
+            empty = element_label(variable, shape, element), np.full(len(shapes), -1)
+            columns.setdefault(position, empty)[1][rows] = firsts[rows] + element
+    if index and index not in columns:
+        raise InputError(f"there is no {label}: {variable!r} has shape {shapes[-1]}")
+    return [columns[index]] if index else [columns[position] for position in sorted(columns)]

@@ -1,0 +1,1 @@
+"""Noise models, objectives, and the terms that add up to a value."""

@@ -1,0 +1,61 @@
+"""The user's own penalty, as a term of the value."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.parameters import Parameter
+from jaxfit.core.safe_derivatives import safely
+from jaxfit.core.tracing import Named, call_for_array
+from jaxfit.objective.function import as_scalar
+from jaxfit.objective.likelihood.terms import Data
+
+_LONGEST_PROBE = 0.25  # as a share of the parameters' sizes
+_LEAST_SIZE = 0.01  # of a parameter on linear scale, as a share of its range
+
+
+class Penalty:
+    """Its features are the penalty, of either sign, and then all parameters, which only `bends` reads."""
+
+    def __init__(
+        self, function: Callable[..., Any], parameters: Mapping[str, Parameter], read: set[str]
+    ) -> None:
+        self._function, self._names, self._read = function, list(parameters), read
+        self._least_sizes = np.array([_least_size(parameter) for parameter in parameters.values()])
+
+    def at(self, theta: Array) -> Array:
+        p = Named(dict(zip(self._names, theta, strict=True)), self._read)
+        return as_scalar("the penalty", call_for_array("the penalty", self._function, p))
+
+    def features(self, theta: Array) -> Array:
+        return jnp.append(self.at(theta), theta)
+
+    def cost(self, data: Data, features: Array) -> Array:
+        return features[0]
+
+    def bends(self, data: Data, features: Array) -> Array:
+        """The curvature of a parabola through a second point down the slope.
+
+        That point lies where a square of this value and slope would vanish. So a square, or a penalty that
+        ends at 0 with a kink, bends as one more residual does. One that passes through 0 meets no wall there.
+        """
+        penalty, theta = features[0], features[1:]
+        sizes = jnp.maximum(abs(theta), self._least_sizes)
+        slope = sizes * jax.jacfwd(safely(self.at))(theta)
+        steepness = jnp.linalg.norm(slope)
+        fall = jnp.minimum(2 * abs(penalty), _LONGEST_PROBE * steepness)  # as the slope alone predicts it
+        probe = self.at(theta - sizes * (slope / steepness) * (fall / steepness))
+        bend = 2 * abs(probe - penalty + fall) / fall**2
+        return jnp.append(jnp.where(jnp.isfinite(bend), bend, 0), jnp.zeros_like(theta))
+
+
+def _least_size(parameter: Parameter) -> float:
+    if parameter.scale == "log":
+        return 0.0
+    width = parameter.upper - parameter.lower
+    return _LEAST_SIZE * (width if width < math.inf else 1)

@@ -1,0 +1,96 @@
+"""From a problem's arguments to how it is simulated: the settings and the tolerances."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.machine import available_cores
+from jaxfit.core.parameters import Parameter, nominal_value
+from jaxfit.lanes.run import Options
+from jaxfit.objective.data.conditions import Conditions
+from jaxfit.objective.data.measurements import Measurements
+from jaxfit.objective.data.observables import Observable
+from jaxfit.simulate.integrator.refinement import MOST_RESTARTS
+from jaxfit.simulate.jobs import Tolerances
+from jaxfit.simulate.settings import Settings, choose_settings, with_max_step_size
+from jaxfit.simulate.solvers.control import ATOL_SHARE
+
+_RTOL, _LEAST_RTOL = 1e-8, 1e-14
+_DTYPES = ("float64", "float32")
+_REPLICATES = 100
+_BELOW_LARGE_STATES = 1e-3
+_OF_THE_SOLVER = ("engine", "solver", "max_steps", "controller", "dt0")
+
+
+def settings_for(given: Mapping[str, Any], conditions: Conditions, times: np.ndarray) -> Settings:
+    model = conditions.system.model
+    steady = bool(conditions.before) or bool(np.isinf(times).any())
+    settings = choose_settings(model, steady, *(given[name] for name in _OF_THE_SOLVER))
+    if given["search_dtype"] not in _DTYPES:
+        raise unknown("search_dtype", given["search_dtype"], _DTYPES)
+    single = given["search_dtype"] == "float32"
+    if single and (settings.engine != "lanes" or model._is_random):
+        raise InputError("a search in float32 needs an ODE or DAE without random events, on the lane engine")
+    replicates = _REPLICATES if model._is_random else 1
+    if given["replicates"] is not None:
+        if not model._is_random:
+            raise InputError("replicates are for stochastic models, and nothing in this one is random")
+        replicates = as_count(given["replicates"], "replicates")
+    cores = available_cores() if given["cores"] is None else as_count(given["cores"], "cores")
+    if given["max_step_size"] is not None:
+        settings = with_max_step_size(settings, model, given["max_step_size"])
+    follows_sizes = given["atol"] is None and settings.controller is None
+    return settings._replace(
+        single=single, replicates=replicates, lanes=Options(threads=cores), follows_sizes=follows_sizes
+    )
+
+
+def tolerances_for(given: Mapping[str, Any], settings: Settings, size: Callable[[], float]) -> Tolerances:
+    """`size` is called only if no `atol` is given."""
+    rtol = _RTOL if given["rtol"] is None else as_positive(given["rtol"], "rtol")
+    if not _LEAST_RTOL <= rtol < 1:
+        raise InputError(f"rtol must be from {_LEAST_RTOL:g} to below 1, not {rtol:g}")
+    # Each job refines the default where it has to, and a good first guess spares it that.
+    atol = ATOL_SHARE * rtol * size() if given["atol"] is None else as_positive(given["atol"], "atol")
+    seed = np.int64(as_count(given["seed"], "seed", 0) % 2**63)
+    return Tolerances(rtol, atol, np.int32(settings.max_steps), seed, most_restarts=np.int32(MOST_RESTARTS))
+
+
+def smallest_size(
+    measured: Measurements,
+    conditions: Conditions,
+    names: Sequence[str],
+    parameters: Mapping[str, Parameter],
+    observables: Mapping[str, Observable],
+) -> float:
+    """Of a measured variable or of a nominal initial state that is not zero.
+
+    It is at most 1, unless all states are so large that their rounding would exceed the tolerance.
+    """
+    system = conditions.system
+
+    def initial(theta: Any) -> Any:
+        return jax.vmap(system.initial_state)(conditions.arguments(theta, names)[0, :, : system.args.size])
+
+    nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
+    states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
+    of_data = {name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)}
+    # A first guess says nothing about a size.
+    guessed = {*getattr(system.model, "algebraic", ()), *system.model._hidden}
+    of_states = [
+        state.max() for name, state in zip(system.states, states, strict=True) if name not in guessed
+    ]
+    all_sizes = [size for size in (*of_data.values(), *of_states) if 0 < size < np.inf]
+    # An observable may have another unit than the states, and then tells nothing of their rounding.
+    of_states += [
+        size
+        for name, size in of_data.items()
+        if (observables[name].formula.detail if name in observables else name) in system.states
+    ]
+    least = _BELOW_LARGE_STATES * min(
+        [size for size in of_states if 0 < size < np.inf] or all_sizes, default=0
+    )
+    return float(least if least > 1 else min([1.0, *all_sizes]))

@@ -1,0 +1,1 @@
+"""What every long computation shares: its budget, signals, progress and saving."""

@@ -1,0 +1,1 @@
+"""What computes the values of a batch: compiled code, worker processes or several ranks."""

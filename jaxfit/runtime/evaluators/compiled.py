@@ -1,0 +1,282 @@
+"""The evaluator for objectives that JAX can trace. Its functions are pure.
+
+Slopes come from derivatives with error control: forward sensitivities for residuals, and an adjoint for a
+plain cost. Rough points, and objectives without derivatives, get finite differences.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfit.algorithms.base import Batch, Reply, Request, Slopes, penalty
+from jaxfit.core.branching import branches_are_cheap
+from jaxfit.core.devices import current_card, in_blocks, platform
+from jaxfit.core.errors import Failure
+from jaxfit.core.space import Layout, Space, middling_points
+from jaxfit.objective.evaluation import gpu_trial
+from jaxfit.objective.protocol import Members, Objective, Values
+from jaxfit.runtime.search.generations import Answer
+from jaxfit.simulate.jobs import Mode
+
+_UNCOUNTED = -1  # in place of a `Failure`
+_Ranked = tuple[Array, Array, Array | None]  # values with +inf where there is none, failures, residuals
+
+
+class Setting(NamedTuple):
+    """What a compiled run is handed, and so may differ between runs of one program."""
+
+    space: Space
+    layout: Layout
+    data: Any
+    refines: Any = np.True_  # else finite differences stand in for sensitivities
+
+
+class Compiled:
+    def __init__(
+        self,
+        objective: Objective,
+        stiff: bool,
+        only_gradients: bool = False,
+        owners_of_values: Any = None,
+        owners_of_slopes: Any = None,
+    ) -> None:
+        """Given owners, as masks [island, row], its tallies have a row for each island."""
+        self._of_values, self._of_slopes = owners_of_values, owners_of_slopes
+        self.objective, self.traits, self.stiff = objective, objective.traits, stiff
+        plain = not (self.traits.differences_if_rough or self.traits.has_residuals)
+        self.always_adjoint = only_gradients or (plain and self.traits.has_derivatives)
+
+    @property
+    def derivative(self) -> str:
+        """The mode of differentiation that gives exact slopes."""
+        return "reverse" if self.always_adjoint or not self.traits.has_residuals else "forward"
+
+    def try_gpu(self, setting: Setting, with_derivative: bool = False) -> None:
+        """As `gpu_trial.try_gpu`. Elsewhere it costs nothing."""
+        if current_card() and not self.traits.is_plain:
+            theta = setting.layout.expand(jnp.asarray(middling_points(setting.space, gpu_trial.POINTS)))
+            mode = Mode(self.derivative if with_derivative else None, self.stiff)
+            gpu_trial.try_gpu(self.objective, setting.data, theta, mode)
+
+    def answer(self, setting: Setting, request: Request) -> Answer:
+        """Where it takes `refine` to complete the answer, the tally says so."""
+        if request.sampling is None:
+            return self._answer(setting, request)
+        count: Any = 1 if request.sampling.count is None else request.sampling.count
+        data = self.objective.redrawn(setting.data, request.sampling.draw, count)
+        answer = self._answer(setting._replace(data=data), request)
+        return answer._replace(tally=answer.tally * count)
+
+    def values(self, setting: Setting, batch: Batch, most_steps: Array | None = None) -> tuple[Reply, Array]:
+        """With the tally of their failures."""
+        return self._over(functools.partial(self._reply, setting), (batch, most_steps), 1, self._of_values)
+
+    def slopes(
+        self, setting: Setting, batch: Batch, exact: bool, most_steps: Array | None = None
+    ) -> tuple[Slopes, Array]:
+        """From derivatives if `exact` or if the model may jump, and else from finite differences."""
+        exact = exact or (self.traits.may_jump and self.traits.has_derivatives)
+        return self._slopes(setting, batch, exact, most_steps)
+
+    def lacks_derivatives(self, setting: Setting, batch: Batch) -> Array:
+        """For each point, whether a jump leaves it without derivatives, so that differences stand in."""
+        by_tangents = self.derivative == "forward" and self.traits.has_derivatives
+        method = self._by_tangents if by_tangents else self._by_adjoint
+        return method(setting, batch)[1] == Failure.NO_GRADIENT
+
+    def _slopes(
+        self, setting: Setting, batch: Batch, exact: bool, most_steps: Array | None
+    ) -> tuple[Slopes, Array]:
+        method: Any = self._by_tangents if exact else self._by_differences
+        rows, members = (batch,) if exact else (batch, most_steps), batch.x.shape[1] + 1
+        if exact and self.derivative == "reverse":
+            method, members = self._by_adjoint, 1
+        if exact and self.traits.may_jump:
+            method, members = functools.partial(self._or_by_differences, method), batch.x.shape[1] + 1
+        return self._over(functools.partial(method, setting), rows, members, self._of_slopes)
+
+    def _answer(self, setting: Setting, request: Request) -> Answer:
+        reply, tally = self.values(setting, request.values, request.most_steps)
+        batch, none = request.slopes, jnp.zeros(tally.shape[:-1], int)
+        if batch is None:
+            return Answer(reply, tally, none)
+        if self.always_adjoint:
+            slopes, more = self.slopes(setting, batch, exact=True)
+            return Answer(
+                reply._replace(slopes=slopes), tally + more, _counted(batch.active, self._of_slopes)
+            )
+        refined = self._to_refine(setting, batch)
+        rest = batch._replace(active=batch.active & ~refined)
+        slopes, more = self._slopes(setting, rest, exact=False, most_steps=request.most_steps_of_slopes)
+        return Answer(
+            reply._replace(slopes=slopes),
+            (tally + more).at[..., Failure.NEEDS_SENSITIVITIES].set(_counted(refined, self._of_slopes)),
+            none,
+        )
+
+    def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
+        assert request.slopes is not None
+        batch = request.slopes._replace(active=self._to_refine(setting, request.slopes))
+        exact, tally = self.slopes(setting, batch, exact=True)
+        slopes = jax.tree.map(
+            lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.slopes
+        )
+        tally = (answer.tally + tally).at[..., Failure.NEEDS_SENSITIVITIES].set(0)
+        return Answer(answer.reply._replace(slopes=slopes), tally, _counted(batch.active, self._of_slopes))
+
+    def _to_refine(self, setting: Setting, batch: Batch) -> Array:
+        return (
+            batch.active
+            & setting.refines
+            & self.traits.has_derivatives
+            & ~(batch.rough & self.traits.differences_if_rough)
+        )
+
+    def _over(
+        self, function: Callable[..., tuple[Any, Array]], rows: tuple, members: int, owners: Any
+    ) -> tuple[Any, Array]:
+        """`function` gives results and failures. Those are tallied, and an idle batch costs nothing."""
+        batch = rows[0]
+
+        @jax.jit  # so that it is traced once
+        def evaluate() -> tuple[Any, Array]:
+            sizes = {
+                "row_bytes": members * self.traits.member_bytes,
+                "jobs_in_row": members * self.traits.member_jobs,
+            }
+            results, failure = in_blocks(function, *rows, **sizes)  # type: ignore[arg-type]
+            hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
+            return results, _counted((hits & batch.active[:, None, None]).sum(axis=1), owners)
+
+        if not branches_are_cheap():  # a kernel skips its idle jobs itself
+            return evaluate()
+        like, tally = jax.eval_shape(evaluate)
+
+        def idle() -> tuple[Any, Array]:
+            blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.inf, shape.dtype), like)
+            return blank, jnp.zeros(tally.shape, tally.dtype)
+
+        return lax.cond(batch.active.any(), evaluate, idle)
+
+    def _reply(self, setting: Setting, batch: Batch, most_steps: Array | None) -> tuple[Reply, Array]:
+        members = _members(setting, batch)._replace(most_steps=most_steps)
+        found = self.objective.values(setting.data, members, self.stiff)
+        (value, failure, _), steps = _ranked(found, batch), None
+        if most_steps is not None:
+            steps = jnp.zeros_like(value) if found.steps is None else found.steps.astype(float)
+        if found.violation is None:
+            return Reply(value, steps=steps), failure
+        broken = batch.active & (failure == Failure.BROKEN_CONSTRAINT)
+        ranked = jnp.where(broken, penalty(found.violation), value)
+        return Reply(ranked, unpenalised=jnp.where(broken, found.value, value), steps=steps), failure
+
+    def _values(self, setting: Setting, batch: Batch, **more: Any) -> _Ranked:
+        members = _members(setting, batch)._replace(**more)
+        return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
+
+    def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+        values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
+        gradient, (value, failure, _) = setting.layout.pull_back(batch.x, gradient), _ranked(values, batch)
+        lacks = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
+        if not self.stiff:  # only the adjoint may have turned out stiff
+            failure = jnp.where(lacks, Failure.NEEDS_STIFF_SOLVER, failure)
+        elif self.traits.may_jump:
+            failure = jnp.where(lacks, Failure.NO_GRADIENT, failure)
+        return Slopes(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
+
+    def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+        """One job for each parameter. Each direction has the size that the error control should assume."""
+        (rows, n), lengths = batch.x.shape, setting.space.resolution(batch.x)
+        value, failure, residuals = self._values(setting, batch)
+        spread = Batch(
+            *(jnp.repeat(column, n, axis=0) for column in batch._replace(active=jnp.isfinite(value)))
+        )
+        direction = setting.layout.push_forward(spread.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
+        along = self.objective.tangents(setting.data, _members(setting, spread), direction, self.stiff)
+        assert residuals is not None and along.residuals is not None
+        failures, changes = along.failure.reshape(rows, n), along.residuals
+        usable = (failures == Failure.NONE) & jnp.isfinite(value)[:, None]
+        failure = jnp.where(
+            (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1), Failure.NEEDS_STIFF_SOLVER, failure
+        )
+        lacks = (failure == Failure.NONE) & (failures == Failure.NO_GRADIENT).any(axis=1)
+        failure = jnp.where(lacks, Failure.NO_GRADIENT, failure)
+        return self._gauss_newton(
+            setting, value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
+        ), failure
+
+    def _or_by_differences(
+        self, method: Callable[..., tuple[Slopes, Array]], setting: Setting, batch: Batch
+    ) -> tuple[Slopes, Array]:
+        """The slopes from `method`, with finite differences for the points at which it has no derivative."""
+        exact, failure = method(setting, batch)
+        lacks = batch.active & (failure == Failure.NO_GRADIENT)
+        spare, failures = self._by_differences(setting, Batch.exact(batch.x, lacks), None)
+        spare = spare._replace(curvature=None) if exact.curvature is None else spare
+        slopes = jax.tree.map(lambda new, old: jnp.where(lacks, new.T, old.T).T, spare, exact)
+        return slopes, jnp.where(lacks, failures[:, 0], failure)
+
+    def _by_differences(
+        self, setting: Setting, batch: Batch, most_steps: Array | None
+    ) -> tuple[Slopes, Array]:
+        """So short a difference seldom alters the solver's steps, and is better than its tolerance."""
+        space, (rows, n) = setting.space, batch.x.shape
+        length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
+        shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))
+        points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
+        needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
+        active = (batch.active[:, None] & needed).ravel()
+        spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.rough, n + 1))
+        limits = None if most_steps is None else jnp.repeat(most_steps, n + 1)
+        values = self._values(setting, spread, group=n + 1, most_steps=limits)
+        value, failure, residuals = jax.tree.map(
+            lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
+        )
+        failure = jnp.where(needed, failure, _UNCOUNTED)
+        usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
+        if residuals is None:
+            gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
+            return Slopes(value[:, 0], gradient, None), failure
+        changes = (residuals[:, 1:] - residuals[:, :1]) * (1 / (shifted - batch.x))[..., None]
+        return self._gauss_newton(setting, value[:, 0], residuals[:, 0], changes, usable), failure
+
+    def _gauss_newton(
+        self, setting: Setting, value: Array, residuals: Array, jacobian: Array, usable: Array
+    ) -> Slopes:
+        """A parameter whose derivative has failed gets no slope, and so stays where it is."""
+        slopes, bends = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
+        jacobian = jnp.where(usable[..., None], jacobian, 0)
+        # With the slopes as one more row, one product gives the gradient and the curvature.
+        stacked = jnp.concatenate([slopes[:, None], bends[:, None] * jacobian], axis=1)
+        if platform() == "cpu":
+            products = jnp.einsum("bir,bjr->bij", stacked, jacobian)
+        else:  # one fused reduction, where a matrix product would call cuBLAS
+            products = (stacked[:, :, None] * jacobian[:, None]).sum(axis=3)
+        products = jnp.where(jnp.isfinite(products), products, 0)
+        return Slopes(value, products[:, 0], products[:, 1:])
+
+
+def _counted(rows: Array, owners: np.ndarray | None) -> Array:
+    if owners is None:
+        return rows.sum(axis=0)
+    return jax.ops.segment_sum(rows.astype(int), owners.argmax(axis=0), len(owners), indices_are_sorted=True)
+
+
+def _members(setting: Setting, batch: Batch) -> Members:
+    """Idle rows may hold anything, but a user's function sees only points within the bounds."""
+    middle = setting.space.quantiles[:, setting.space.quantiles.shape[1] // 2]
+    return Members(setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle)), *batch[1:])
+
+
+def _ranked(values: Values, batch: Batch) -> _Ranked:
+    failure = values.verdict
+    return (
+        jnp.where(batch.active & (failure == Failure.NONE), values.value, jnp.inf),
+        failure,
+        values.residuals,
+    )

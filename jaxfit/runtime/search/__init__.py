@@ -1,0 +1,1 @@
+"""The loop of a search: its islands, their generations and their migration."""

@@ -1,0 +1,81 @@
+"""Keeps an algorithm's compiled programs on disk, under a name that is known without tracing them.
+
+JAX's own cache finds a program by its text, and to make that takes longer than all else in a short fit.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import uuid
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxfit.core import cache
+from jaxfit.core.devices import current_devices
+from jaxfit.lanes.backends.cpu.native import processor_description
+
+# Everything that an algorithm's programs are made from.
+_SOURCES = ("algorithms", "core", "lanes", "runtime")
+_PACKAGE = Path(__file__).parents[2]
+
+
+def load(description: str) -> list[Any] | None:
+    stored = cache.read(_name(description)) if _applies(description) else None
+    if stored is None:
+        return None
+    # Lowering a factorisation is what makes JAX load LAPACK, which the stored programs call.
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
+    try:
+        return [
+            serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=current_devices()
+            )
+            for code, inputs, outputs in pickle.loads(stored)
+        ]
+    except jax.errors.JaxRuntimeError:
+        return None
+
+
+def store(description: str, programs: list[Any]) -> None:
+    if _applies(description):
+        with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):  # not every program can be stored
+            cache.write(_name(description), pickle.dumps(list(map(serialize_executable.serialize, programs))))
+
+
+def fresh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under a name that JAX's cache has never seen, as a program loaded from there cannot be stored again."""
+
+    def renamed(*args: Any) -> Any:
+        return function(*args)
+
+    renamed.__name__ = f"search_{uuid.uuid4().hex}" if _applies() else "search"
+    return renamed
+
+
+def _applies(description: str = "") -> bool:
+    """An address stands for a user's own code, which the next process may find changed."""
+    return " at 0x" not in description and [device.platform for device in current_devices()] == ["cpu"]
+
+
+def _name(description: str) -> str:
+    settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+    identity = description, _build(), processor_description(), os.environ.get("XLA_FLAGS"), settings
+    return f"search_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
+
+
+@functools.cache
+def _build() -> tuple[str, ...]:
+    files = sorted(file for layer in _SOURCES for file in (_PACKAGE / layer).rglob("*.py"))
+    source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    # From the metadata, as importing optax would slow every fit that does not use it.
+    return source, jax.__version__, jaxlib.__version__, version("optax"), platform.python_version()

@@ -1,0 +1,88 @@
+"""Tells a guard, such as `where(x > 0, x**n, 0)`, from a comparison at which a function may jump.
+
+A guard chooses between two branches that meet at its threshold. That is read from their form, which takes an
+exponent to be positive and the `K` of `x / (K + x)` not to be zero. So it only chooses how a search gets its
+slopes, and how short the first steps are. Derivatives watch guards too.
+"""
+
+from collections.abc import Collection, Hashable, Sequence
+
+import numpy as np
+
+from jaxfit.simulate.discontinuities.time_graph import Operation, TimeGraph, Value
+
+_COPIES = frozenset("broadcast_in_dim convert_element_type copy".split())
+# These are zero where their first operand is.
+_KEEP_ZERO = frozenset("abs cbrt div expm1 integer_pow log1p neg pow sin sqrt square tanh".split())
+_DEEPEST = 10  # operations between a threshold and its branch
+
+
+def are_guards(graph: TimeGraph, comparisons: Collection[Operation]) -> bool:
+    """Whether the graph's results are continuous at all of those comparisons."""
+    forms, wanted = _Forms(), set(comparisons)
+    by_form: dict[int, Operation] = {}
+    jumps_at: dict[Value, set[int]] = {}
+    for operation in graph.needed_for(graph.results):
+        forms.add(operation)
+        jumps = set().union(*(jumps_at.get(value, ()) for value in operation.inputs))
+        if operation in wanted:
+            by_form[forms[operation.outputs[0]]] = operation
+            jumps.add(forms[operation.outputs[0]])
+        elif operation.name == "select_n" and (choice := forms[operation.inputs[0]]) in by_form:
+            jumps -= {choice} if _branches_meet(forms, by_form[choice], operation.inputs[1:]) else set()
+        jumps_at |= dict.fromkeys(operation.outputs, jumps)
+    return not any(jumps_at.get(result) for result in graph.results)
+
+
+class _Forms(dict[Value, int]):
+    """Gives one number to all values that are computed in the same way."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}
+        self.zero = self._number(0.0)
+
+    def _number(self, form: Hashable) -> int:
+        return self._numbers.setdefault(form, len(self._numbers))
+
+    def __missing__(self, value: Value) -> int:
+        is_number = value.constant is not None and np.ndim(value.constant) == 0
+        return self._number(float(value.constant) if is_number else value)
+
+    def add(self, operation: Operation) -> None:
+        operands = tuple(self[value] for value in operation.inputs)
+        for place, value in enumerate(operation.outputs):
+            form = operation.name, str(operation.equation.params), operands, place
+            self[value] = operands[0] if operation.name in _COPIES else self._number(form)
+
+
+def _branches_meet(forms: _Forms, comparison: Operation, branches: list[Value]) -> bool:
+    if comparison.name == "floor":
+        return False
+    operands = {forms[value] for value in comparison.inputs}
+
+    def vanishes(value: Value, outcome: int, depth: int = 0) -> bool:
+        """At the threshold, on the side of that outcome."""
+        if forms[value] == forms.zero or {forms[value], forms.zero} == operands:
+            return True
+        if value.operation is None or depth > _DEEPEST:
+            return False
+        name, inputs = value.operation.name, value.operation.inputs
+        zeros = (vanishes(operand, outcome, depth + 1) for operand in inputs)
+        if name == "select_n" and forms[inputs[0]] == forms[comparison.outputs[0]]:
+            return vanishes(inputs[1 + outcome], outcome, depth + 1)
+        if name == "sub" and {forms[operand] for operand in inputs} == operands:
+            return True
+        if name == "exp":  # a power that is written as `exp(n * log(x))`
+            bases = (base for factor in _operands(inputs[0], "mul") for base in _operands(factor, "log"))
+            return any(vanishes(base, outcome, depth + 1) for base in bases)
+        if name in _KEEP_ZERO or name in _COPIES:
+            return next(zeros) and not any(zeros) and value.operation.equation.params.get("y", 1) > 0
+        return any(zeros) if name == "mul" else name in ("add", "sub", "max", "min") and all(zeros)
+
+    is_extreme = {forms[branch] for branch in branches} == operands
+    return is_extreme or all(vanishes(branch, outcome) for outcome, branch in enumerate(branches))
+
+
+def _operands(value: Value, name: str) -> Sequence[Value]:
+    """Those of the operation that gives `value`, if it has that name."""
+    return value.operation.inputs if value.operation and value.operation.name == name else ()

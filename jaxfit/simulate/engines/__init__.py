@@ -1,0 +1,1 @@
+"""What runs the jobs of each type of model."""

@@ -1,0 +1,1 @@
+"""The types of model, as a user states them."""

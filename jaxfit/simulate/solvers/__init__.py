@@ -1,0 +1,1 @@
+"""One step of an explicit or a Rosenbrock method, and the control of its size."""

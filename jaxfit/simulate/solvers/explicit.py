@@ -1,0 +1,47 @@
+"""One step of any of diffrax's explicit Runge-Kutta pairs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.lanes.program import kept
+from jaxfit.simulate.solvers.stepper import Attempt, Field, combine, scaled
+
+
+class ExplicitStepper:
+    """Applies a solver's tableau, in a form in which the last stage is the rate at the step's end."""
+
+    implicit = False
+
+    def __init__(self, solver: Any, measures_stiffness: bool = False) -> None:
+        self.measures_stiffness = measures_stiffness
+        self.solver, self.tableau = solver, solver.tableau
+        self.rows, self.nodes = list(self.tableau.a_lower), list(self.tableau.c)
+        if not self.tableau.fsal:  # the next step starts from this stage, so it costs nothing
+            self.rows.append(self.tableau.b_sol)
+            self.nodes.append(1.0)
+        self.stage_count = len(self.rows)
+        self.error_order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
+
+    def attempt(self, field: Field, t: Array, h: Array, y: Array, rate: Array) -> Attempt:
+        rates, points = [rate], [y]
+        for row, node in zip(self.rows, self.nodes, strict=True):
+            ahead = combine([1, *scaled(row, h)], [y, *rates])
+            points.append(kept(ahead) if len(rates) >= len(self.rows) - self.measures_stiffness else ahead)
+            rates.append(field.rate(t + float(node) * h, points[-1]))
+        attempt = Attempt(points[-1], combine(scaled(self.tableau.b_error, h), rates), rates[1:])
+        if not self.measures_stiffness:
+            return attempt
+        # The last two stages lie at one time, so they show the fastest rate (Hairer and Wanner, IV.2).
+        change, distance = (jnp.sum((pair[-1] - pair[-2]) ** 2) for pair in (rates, points))
+        return attempt._replace(fastest=jnp.sqrt(change / distance))
+
+    def interpolate(self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
+        # Interpolating unit stages gives each stage's weight, whatever the solver.
+        count = self.tableau.num_stages
+        unit = {"y0": jnp.zeros(count), "y1": jnp.asarray(self.tableau.b_sol, y.dtype), "k": jnp.eye(count)}
+        weights = self.solver.interpolation_cls(t0=0.0, t1=1.0, **unit).evaluate(share)
+        return combine([1, *(h * weights)], [y, rate, *stages])

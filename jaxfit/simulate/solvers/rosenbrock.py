@@ -1,0 +1,60 @@
+"""One step of a Rosenbrock method, for M dy/dt = f with a diagonal M of ones and zeros."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxfit.lanes.linear import Pattern
+from jaxfit.lanes.program import kept
+from jaxfit.simulate.solvers.rosenbrock_tableaus import Tableau
+from jaxfit.simulate.solvers.stepper import Attempt, Field, combine, scaled
+
+
+class RosenbrockStepper:
+    """The equations that `pattern` pivots are the algebraic ones."""
+
+    implicit = True
+
+    def __init__(self, tableau: Tableau, pattern: Pattern) -> None:
+        self.tableau, self.pattern = tableau, pattern
+        self.error_order, self.stage_count = tableau.order, len(tableau.c)
+        self._mass = (~pattern.pivoted).astype(np.float32)  # exact, and promotes no other type
+        self._diagonal = self._mass[pattern.rows] * (pattern.rows == pattern.columns)
+
+    def attempt(self, field: Field, t: Array, h: Array, y: Array, rate: Any = None) -> Attempt:
+        tableau = self.tableau
+        linearised = rate, jacobian, drift = field.linearised(t, y)
+        matrix = self._diagonal * (1 / (tableau.gamma * h)) - jacobian
+        stages = [self.pattern.solve(matrix, rate + (tableau.d[0] * h) * drift)]
+        for a, g, c, d in zip(tableau.a, tableau.g, tableau.c[1:], tableau.d[1:], strict=True):
+            right = field.rate(t + c * h, combine([1, *a], [y, *stages]))
+            right += self._mass * combine(scaled(g, 1 / h), stages)
+            stages.append(self.pattern.solve(matrix, right + (d * h) * drift if d else right))
+        # A step can be exact at its end and still wrong in between, where a fast or algebraic state follows
+        # a slow one. The defect there, filtered like a stage, shows that.
+        share = tableau.worst_share
+        between = combine([1, *dense_weights(tableau, share)], [y, *stages])
+        slope = combine(scaled(_dense_slopes(tableau, share), 1 / h), stages)
+        defect = self.pattern.solve(matrix, field.rate(t + share * h, between) - self._mass * slope)
+        end = kept(combine([1, *tableau.a[-1], 1], [y, *stages]))
+        return Attempt(end, stages[-1], stages, dense_error=defect, linearised=linearised)
+
+    def interpolate(self, share: Array, h: Array, y: Array, rate: Any, stages: Sequence[Array]) -> Array:
+        return combine([1, *dense_weights(self.tableau, share)], [y, *stages])
+
+
+def dense_weights(tableau: Tableau, share: Any) -> list[Any]:
+    weights = []
+    for end, *bends in zip((*tableau.a[-1], 1), *tableau.dense, strict=True):
+        bend = 0.0
+        for coefficient in reversed(bends):
+            bend = bend * share + coefficient
+        weights.append(share * (end + (1 - share) * bend))
+    return weights
+
+
+def _dense_slopes(tableau: Tableau, share: float) -> list[float]:
+    polynomials = dense_weights(tableau, np.polynomial.Polynomial([0, 1]))
+    return [float(polynomial.deriv()(share)) for polynomial in polynomials]

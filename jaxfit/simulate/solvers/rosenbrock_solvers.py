@@ -1,0 +1,92 @@
+"""The Rosenbrock methods as diffrax solvers. In `diffrax.diffeqsolve` their Jacobian is dense."""
+
+import functools
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxfit.lanes.linear import Pattern
+from jaxfit.simulate.solvers.rosenbrock import RosenbrockStepper, dense_weights
+from jaxfit.simulate.solvers.rosenbrock_tableaus import RODAS4, RODAS5P, Tableau
+from jaxfit.simulate.solvers.stepper import Field, combine
+
+
+class _Interpolation(diffrax.AbstractLocalInterpolation):
+    tableau: ClassVar[Tableau]
+
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
+    y0: Any
+    k: Array  # [stage, element]
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        y0, unravel = ravel_pytree(self.y0)
+        share = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        return unravel(combine([1, *dense_weights(self.tableau, share)], [y0, *self.k]).astype(y0.dtype))
+
+
+class _Rodas4Interpolation(_Interpolation):
+    tableau = RODAS4
+
+
+class _Rodas5PInterpolation(_Interpolation):
+    tableau = RODAS5P
+
+
+class AbstractRosenbrock(diffrax.AbstractAdaptiveSolver):
+    term_structure: ClassVar = diffrax.ODETerm
+    tableau: ClassVar[Tableau]
+
+    def order(self, terms: Any) -> int:
+        return self.tableau.order
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+    ) -> Any:
+        flat, unravel = ravel_pytree(y0)
+        unit = terms.contr(0.0, 1.0)  # -1 where diffrax runs backwards in time
+
+        def rate(t: Array, y: Array) -> Array:
+            return ravel_pytree(terms.vf_prod(t, unravel(y), args, unit))[0].astype(flat.dtype)
+
+        def linearised(t: Array, y: Array) -> tuple[Array, Array, Array]:
+            drift, jacobian = jax.jacfwd(rate, (0, 1))(t, y)
+            return rate(t, y), jacobian.ravel(), drift
+
+        t, h = jnp.asarray(t0, flat.dtype), jnp.asarray(t1 - t0, flat.dtype)
+        attempt = _dense_stepper(self.tableau, flat.size).attempt(Field(rate, linearised), t, h, flat)
+        dense = {"y0": y0, "k": jnp.stack(attempt.stages)}
+        error = jnp.maximum(abs(attempt.error), abs(jnp.asarray(attempt.dense_error)))
+        return unravel(attempt.y), unravel(error), dense, None, diffrax.RESULTS.successful
+
+
+class Rodas4(AbstractRosenbrock):
+    """Hairer and Wanner's Rosenbrock method of order 4, with dense output of order 3. L-stable."""
+
+    tableau = RODAS4
+    interpolation_cls: ClassVar = _Rodas4Interpolation
+
+
+class Rodas5P(AbstractRosenbrock):
+    """Steinebach's Rosenbrock method of order 5, with dense output of order 4. L-stable."""
+
+    tableau = RODAS5P
+    interpolation_cls: ClassVar = _Rodas5PInterpolation
+
+
+@functools.cache
+def _dense_stepper(tableau: Tableau, size: int) -> RosenbrockStepper:
+    return RosenbrockStepper(tableau, Pattern(np.ones((size, size), bool), np.zeros(size, bool)))
