@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from jaxfit.algorithms.base import Ending, Reply, Task
+from jaxfit.algorithms.base import Ending, ProblemTraits, Reply
 from jaxfit.algorithms.registry import build_algorithm
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
@@ -111,7 +111,7 @@ def our_de(trial: Trial, seed: int) -> None:
 
 def _ask_and_tell(name: str, settings: dict[str, Any], trial: Trial, seed: int, until: Any = None) -> None:
     with jax.enable_x64(True):
-        begin, step = _programs(build_algorithm(name, settings, None, Task()), trial.dimension)
+        begin, step = _programs(build_algorithm(name, settings, None, ProblemTraits()), trial.dimension)
         state, request = begin(seed)
         ending = Ending.RUNNING
         while int(ending) == Ending.RUNNING:

@@ -25,7 +25,7 @@ from jaxfit.algorithms.islands.migration import Migration
 from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.core.space import Space, search_space
 from jaxfit.runtime.search import exchange, generations
-from jaxfit.runtime.search.rounds import Standing
+from jaxfit.runtime.search.rounds import GlobalStatus
 from report import Report
 
 WORKER, SIZES = Path(__file__).with_name("rank_worker.py"), [64, 2**20]
@@ -87,7 +87,8 @@ def main() -> None:
         for ranks in (2, 1024) if options.quick else (2, 16, 128, 1024):
             seconds, memory, letter = reading(ranks, space)
             gathers = (
-                2 * short * math.log2(ranks) + (ranks - 1) * (letter + 8 * len(Standing._fields)) * per_byte
+                2 * short * math.log2(ranks)
+                + (ranks - 1) * (letter + 8 * len(GlobalStatus._fields)) * per_byte
             )
             row = {
                 "ranks": ranks,

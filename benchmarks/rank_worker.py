@@ -19,7 +19,7 @@ import jaxfit
 from jaxfit.core.errors import Failure
 from jaxfit.runtime.mpi.world import current_world
 from jaxfit.runtime.search.exchange import Exchange
-from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.fleet import LocalIslands
 from jaxfit.runtime.search.rounds import Rounds
 
 
@@ -42,7 +42,7 @@ class Stopwatch:
     def __init__(self) -> None:
         self.variant: dict[str, Any] = {}
         self.figures: dict[str, Any] = {}
-        for owner, name in ((Rounds, "_until_stopped"), (Fleet, "advance"), (Exchange, "migrate")):
+        for owner, name in ((Rounds, "_until_stopped"), (LocalIslands, "advance"), (Exchange, "migrate")):
             setattr(owner, name, self._around(getattr(self, name), getattr(owner, name)))
 
     @staticmethod
@@ -53,7 +53,7 @@ class Stopwatch:
         self, plain: Callable, rounds: Rounds, world: Any, standing: Any, budget: Any, clock: Any, ledger: Any
     ) -> str:
         fleet, everyone = rounds.fleet, current_world()
-        if fleet.islands[0].posted.slopes is not None and not fleet.evaluator._parts.refine:
+        if fleet.islands[0].posted.derivatives is not None and not fleet.evaluator._parts.refine:
             fleet.evaluator.supply(Failure.NEEDS_SENSITIVITIES, math.inf)
         everyone.numbers([0])
         meeting = timeit.timeit(lambda: everyone.numbers([0]), number=4) / 4
@@ -90,7 +90,7 @@ def fits(variants: dict[str, dict[str, Any]]) -> dict[str, Any]:
         if "max_time" in options:  # the stopwatch counts it, from the first batch
             options["max_time"] = 1e6
         jaxfit.fit(problem, **options, progress=False)
-        found[name] = current_world().from_each(watch.figures)
+        found[name] = current_world().allgather(watch.figures)
     return found
 
 

@@ -45,8 +45,8 @@ def rosenbrock(x):
 
 
 def outcome(result: jaxfit.Result) -> list:
-    history = result.history[["evaluations", "best_value"]].to_numpy().tolist()
-    return [result.best_value, result.best_parameters, result.evaluations, result.stop_reason, history]
+    """Without the history, whose rows are taken by the clock."""
+    return [result.best_value, result.best_parameters, result.evaluations, result.stop_reason]
 
 
 def fit(algorithm, max_evals: int = 1500, **options) -> list:

@@ -64,7 +64,7 @@ def _programs(job, stiff):
     answer = jax.eval_shape(functions.answer, *arguments)
     programs = {"evaluation": Program(functions.answer, arguments)}
     by_adjoint = (functions if is_alone else functions._compiled).always_adjoint
-    if posted.slopes and traits.has_derivatives and evaluator._setting.refines and not by_adjoint:
+    if posted.derivatives and traits.has_derivatives and evaluator._setting.refines and not by_adjoint:
         programs["refinement"] = Program(functions.refine, (*arguments, answer))
-    arguments = run, posted, answer if is_alone else answer[0], space, shapes_of(generations.Orders())
+    arguments = run, posted, answer if is_alone else answer[0], space, shapes_of(generations.StepControl())
     return programs | {"step": Program(functools.partial(generations.step, first), arguments)}

@@ -6,13 +6,14 @@ functions are pure, and a state is a pytree of plain arrays (random keys as raw 
 """
 
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 INFEASIBLE = 1e120  # every value from here on is a penalty
 
@@ -22,10 +23,10 @@ class Batch(NamedTuple):
 
     x: Array  # [row, parameter]
     active: Array  # [row]
-    rough: Array  # [row]: a loose solver tolerance will do
+    loose: Annotated[Array, StoredAs("rough")]  # [row]: a loose solver tolerance will do
 
     @classmethod
-    def exact(cls, x: Array, active: Array | bool = True) -> "Batch":
+    def tight(cls, x: Array, active: Array | bool = True) -> "Batch":
         return cls(x, jnp.broadcast_to(active, x.shape[:1]), jnp.zeros(x.shape[:1], bool))
 
     @classmethod
@@ -43,18 +44,24 @@ class Sampling(NamedTuple):
 
 class Request(NamedTuple):
     values: Batch
-    slopes: Batch | None = None
+    derivatives: Annotated[Batch | None, StoredAs("slopes")] = None
     sampling: Sampling | None = None
-    most_steps: Array | None = None  # [row of values]: of the solver, after which a rough row is given up
-    most_steps_of_slopes: Array | None = None  # the same, for each of their finite differences
+    step_budget: Annotated[Array | None, StoredAs("most_steps")] = (
+        None  # [row of values]: of the solver, after which a loose row is given up
+    )
+    step_budget_of_differences: Annotated[Array | None, StoredAs("most_steps_of_slopes")] = (
+        None  # the same, for each of their finite differences
+    )
 
     def only_if(self, condition: Array) -> "Request":
         values: Any
-        values, slopes = (batch and batch._replace(active=batch.active & condition) for batch in self[:2])
-        return self._replace(values=values, slopes=slopes)
+        values, derivatives = (
+            batch and batch._replace(active=batch.active & condition) for batch in self[:2]
+        )
+        return self._replace(values=values, derivatives=derivatives)
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """The objective's local model at each row."""
 
     value: Array  # [row]
@@ -66,11 +73,11 @@ class Reply(NamedTuple):
     """Row for row with the request. A failed or idle row has the value +inf, and never NaN."""
 
     values: Array  # a row that breaks a constraint has its `penalty`
-    slopes: Slopes | None = None
+    derivatives: Derivatives | None = None
     unpenalised: Array | None = None  # given constraints: the values, whether those are kept or not
     # Only for an asynchronous method: rows that are still being evaluated. Ask for them again, unchanged.
     pending: Array | None = None
-    steps: Array | None = None  # given `most_steps`: those of each row's longest simulation
+    steps: Array | None = None  # given `step_budget`: those of each row's longest simulation
 
 
 def penalty(violation: Any) -> Any:
@@ -102,11 +109,11 @@ class Outcome(NamedTuple):
     ending: Array  # an `Ending`
 
 
-class Task(NamedTuple):
+class ProblemTraits(NamedTuple):
     """What a method may know of a problem before it starts."""
 
     weight: int = 1  # a member costs as much as so many ordinary ones
-    has_slopes: bool = True  # if only from finite differences
+    has_derivatives: bool = True  # if only from finite differences
     has_gradients: bool = True
     has_residuals: bool = False
     has_integers: bool = False
@@ -120,19 +127,19 @@ class Task(NamedTuple):
 class Abilities(NamedTuple):
     """What a method needs and supports. The errors, the listing and the contract tests read this."""
 
-    needs: str = "values"  # or "slopes", "gradients" or "residuals", as in `Task`
+    needs: str = "values"  # or "slopes", "gradients" or "residuals", as in `ProblemTraits`
     integers: bool = False  # the evaluator rounds them
     constraints: bool = False
     noise: bool = False  # it chooses a `Sampling`
     asynchronous: bool = False
-    slopes_from: str = "derivatives"  # or "differences", which spares a model the compiling of those
+    derivatives_from: str = "derivatives"  # or "differences", which spares a model the compiling of those
 
 
 class Algorithm(Protocol):
     """A frozen dataclass of settings, which checks them in `__post_init__`. Users see none named `_...`.
 
     It may also have:
-        suited_to(task): Itself with the `_...` settings that follow from a `Task`, or another method.
+        suited_to(task): Itself with the `_...` settings that follow from the problem, or another method.
         with_budget(state, has_budget): For a method that goes on for as long as it may.
         residents(state), with_migrants(state, space, new, x, values): See `population_of`.
         starts, table(state): For a method that runs several searches itself.
@@ -165,7 +172,7 @@ def population_of(method: Algorithm, state: Any, quick: bool = False) -> tuple[A
     return method.residents(state) if hasattr(method, "residents") and not quick else None
 
 
-class Seat(NamedTuple):
+class MigrationState(NamedTuple):
     """An island's own part of the migration."""
 
     number: Array
@@ -175,7 +182,7 @@ class Seat(NamedTuple):
     memory: Any  # the policy's
 
 
-class Letter(NamedTuple):
+class MigrationMessage(NamedTuple):
     """What an island sends. Where several are read, each field has a leading axis for the sender."""
 
     x: Array  # [migrant, parameter]
@@ -197,16 +204,22 @@ class Policy(Protocol):
     @property
     def asynchronous(self) -> bool: ...
 
-    def links(self, sender: Array, receiver: Array, seat: Seat) -> Array:
+    def links(self, sender: Array, receiver: Array, seat: MigrationState) -> Array:
         """Whether a letter of this round goes that way."""
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: Seat) -> tuple[Any, Any]:
+    def settle(self, method: Algorithm, search: Any, space: Space, seat: MigrationState) -> tuple[Any, Any]:
         """The island's first state, and its memory."""
 
     def write(
-        self, method: Algorithm, search: Any, seat: Seat, evaluations: Array
-    ) -> tuple[Seat, Letter]: ...
+        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    ) -> tuple[MigrationState, MigrationMessage]: ...
 
     def read(
-        self, method: Algorithm, search: Any, space: Space, seat: Seat, letters: Letter, evaluations: Array
-    ) -> tuple[Any, Seat]: ...
+        self,
+        method: Algorithm,
+        search: Any,
+        space: Space,
+        seat: MigrationState,
+        letters: MigrationMessage,
+        evaluations: Array,
+    ) -> tuple[Any, MigrationState]: ...

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from jaxfit.algorithms.base import Abilities, Algorithm, Task
+from jaxfit.algorithms.base import Abilities, Algorithm, ProblemTraits
 from jaxfit.algorithms.hybrid.side_by_side import multistart
 from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.core.errors import InputError, as_count, unknown
@@ -81,7 +81,9 @@ def name_of(algorithm: Any) -> str:
     return algorithm
 
 
-def build_algorithm(algorithm: Any, settings: Mapping[str, Any], starts: Any, task: Task) -> Algorithm:
+def build_algorithm(
+    algorithm: Any, settings: Mapping[str, Any], starts: Any, task: ProblemTraits
+) -> Algorithm:
     name = name_of(algorithm)
     kind = imported(ALGORITHMS.get(name, _USERS_OPTAX))
     for key, value in settings.items():
@@ -101,8 +103,8 @@ def build_algorithm(algorithm: Any, settings: Mapping[str, Any], starts: Any, ta
     return method if runs_once or hasattr(method, "starts") else multistart(method, starts, task.width)
 
 
-def _obstacle(able: Abilities, task: Task) -> str | None:
-    if able.needs != "values" and not task.has_slopes:
+def _obstacle(able: Abilities, task: ProblemTraits) -> str | None:
+    if able.needs != "values" and not task.has_derivatives:
         return "needs derivatives, and a function or command on the host has none"
     if able.needs == "gradients" and not task.has_gradients:
         return (

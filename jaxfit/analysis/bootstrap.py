@@ -21,9 +21,9 @@ from jaxfit.analysis.observations import Observations, observed
 from jaxfit.analysis.premises import require_optimum, require_settled_integers
 from jaxfit.analysis.profile.optima import QUICK, optima_of
 from jaxfit.analysis.searches import (
+    ProblemTraits,
     Searches,
-    Task,
-    Wish,
+    SearchRequest,
     iteration,
     persistently,
     require_searchable,
@@ -148,8 +148,8 @@ def bootstrap(
             problem, own, method, noise, (np.random.default_rng([seed, number]) for number in numbers)
         )
         found = _refit(landscape, data, numbers, local, factor, watch)
-    shares = world.from_each((found, landscape.tally, watch.reason, watch.signals.stop))
-    landscape.tally = np.sum([tally for _, tally, _, _ in shares], axis=0)
+    shares = world.allgather((found, landscape.evaluation_counts, watch.reason, watch.signals.stop))
+    landscape.evaluation_counts = np.sum([evaluation_counts for _, evaluation_counts, _, _ in shares], axis=0)
     watch.signals.stop = max(stop for *_, stop in shares)
     if stopped and len(refits):
         landscape.count_too(stopped.evaluations, stopped.failures)
@@ -286,8 +286,8 @@ def _refit(
     searches, rows = Searches(landscape, len(numbers), _iteration, setting), []
     searches.aim_at(factor * best.value)
 
-    def refit(row: int) -> Task:
-        found = yield from persistently(Wish([np.append(best.x, row)], pinned=len(best.x)))
+    def refit(row: int) -> ProblemTraits:
+        found = yield from persistently(SearchRequest([np.append(best.x, row)], pinned=len(best.x)))
         rows.append(np.r_[numbers[row], found.local.value, found.converged, found.local.x[:-1]])
 
     searches.work(map(refit, range(len(numbers))), lambda: watch.stops(len(rows) / len(numbers), landscape))
@@ -306,8 +306,8 @@ class _Replicated:
         return found._replace(residuals=jnp.concatenate([found.residuals, number], axis=1))
 
     def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
-        slopes, bends = self._objective.local_model(_chosen(data, features[-1]), features[:-1])
-        return jnp.append(slopes, 0), jnp.append(bends, 0)
+        derivatives, bends = self._objective.local_model(_chosen(data, features[-1]), features[:-1])
+        return jnp.append(derivatives, 0), jnp.append(bends, 0)
 
 
 def _chosen(data: Any, number: Array) -> Any:

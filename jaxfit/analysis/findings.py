@@ -106,7 +106,11 @@ class Findings:
 
 def common(landscape: Landscape, level: float, warnings: list[Caveat], began: float, stop_reason: str) -> Any:
     """The arguments of any `Findings`. `began` is a `time.perf_counter`."""
-    fitted, evaluations, failures = landscape.fitted, int(landscape.tally.sum()), landscape.failures
+    fitted, evaluations, failures = (
+        landscape.fitted,
+        int(landscape.evaluation_counts.sum()),
+        landscape.failures,
+    )
     warnings = list(warnings)
     if integers := [name for name, own in fitted.parameters.items() if own.integer and not own.fixed]:
         text = f"The integers {display.listed(integers)} are held at their best values."

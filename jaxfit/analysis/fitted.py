@@ -80,10 +80,10 @@ class Fitted(NamedTuple):
         """
         device = self.problem._device if self.problem else None
         is_required = device is not None or cpu_if_any() == "gpu"
-        from_each = current_world().from_each if work else World().from_each
+        allgather = current_world().allgather if work else World().allgather
         if device is None and work is not None:
             # Ranks share one analysis, so a GPU is used only if it suits them all.
-            device = "cpu" if "cpu" in from_each(device_for(work, self._cores)) else "gpu"
+            device = "cpu" if "cpu" in allgather(device_for(work, self._cores)) else "gpu"
 
         def try_kernels() -> None:
             for mode in {Mode(None), Mode(derivative)}:
@@ -91,7 +91,7 @@ class Fitted(NamedTuple):
 
         def working_device() -> str:
             if platform() == "gpu":
-                require_on_all(from_each, try_kernels)
+                require_on_all(allgather, try_kernels)
             return platform()
 
         with computing_on(with_fallback(device or cpu_if_any(), is_required, working_device)):

@@ -51,7 +51,7 @@ class Landscape:
         self._on_host = jax.device_get(self.setting)  # for programs on another device than the analysis
         self.space, self.layout = self._on_host[:2]
         self.best = self.scaled(fitted.theta)
-        self.tally = np.zeros(len(Failure), int)
+        self.evaluation_counts = np.zeros(len(Failure), int)
         self._stiff = not self.objective.traits.defers_stiff_solver
 
     def scaled(self, theta: np.ndarray) -> np.ndarray:
@@ -120,11 +120,11 @@ class Landscape:
                 *args,
                 use=Use.OFTEN,
             )
-        found, tally = known[key, stiff](*args)
-        if (tally := np.asarray(tally))[Failure.NEEDS_STIFF_SOLVER] and not stiff:
+        found, evaluation_counts = known[key, stiff](*args)
+        if (evaluation_counts := np.asarray(evaluation_counts))[Failure.NEEDS_STIFF_SOLVER] and not stiff:
             self._stiff = True
             return self.run(function, *args)
-        self.tally += tally
+        self.evaluation_counts += evaluation_counts
         return found
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -156,9 +156,9 @@ class Landscape:
         return Local(x, float(values[0]), gradients[0], (hessian + hessian.T) / 2)
 
     def lacks_derivatives(self, x: np.ndarray) -> bool:
-        """Whether the rate jumps in such a way that `local` has only rough slopes."""
+        """Whether the rate jumps in such a way that `local` has only loose slopes."""
         if not self.objective.traits.may_jump:  # so nothing has stood in for a derivative that failed
-            return bool(self.tally[Failure.NO_GRADIENT])
+            return bool(self.evaluation_counts[Failure.NO_GRADIENT])
         with self.fitted.computing():
             return bool(self.run(_lacks_derivatives, self._on_host, x[None]))
 
@@ -194,12 +194,14 @@ class Landscape:
         """Adds the simulations of an earlier call. `failures` are by their causes."""
         counts = np.array([failures.get(failure.cause, 0) for failure in Failure])
         counts[Failure.NONE] = evaluations - counts.sum()
-        self.tally += counts
+        self.evaluation_counts += counts
 
     @property
     def failures(self) -> dict[str, int]:
         return {
-            Failure(code).cause: count for code, count in enumerate(self.tally.tolist()) if code and count
+            Failure(code).cause: count
+            for code, count in enumerate(self.evaluation_counts.tolist())
+            if code and count
         }
 
     def with_one_more(self, parameter: Parameter) -> Setting:
@@ -208,8 +210,8 @@ class Landscape:
 
 
 def _values(objective: Any, stiff: bool, setting: Setting, x: Array, active: Array) -> tuple[Array, Array]:
-    reply, tally = Compiled(objective, stiff).values(setting, Batch.exact(x, active))
-    return reply.values, tally
+    reply, evaluation_counts = Compiled(objective, stiff).values(setting, Batch.tight(x, active))
+    return reply.values, evaluation_counts
 
 
 class _Informed:
@@ -229,12 +231,12 @@ def _slopes(
     objective: Any, stiff: bool, setting: Setting, x: Array, exact: bool = False
 ) -> tuple[Any, Array]:
     informed: Any = _Informed(objective)
-    return Compiled(informed, stiff).slopes(setting, Batch.exact(x), exact)
+    return Compiled(informed, stiff).derivatives(setting, Batch.tight(x), exact)
 
 
 _exact_slopes = functools.partial(_slopes, exact=True)
 
 
 def _lacks_derivatives(objective: Any, stiff: bool, setting: Setting, x: Array) -> tuple[Array, Any]:
-    lacks = Compiled(objective, stiff).lacks_derivatives(setting, Batch.exact(x))
+    lacks = Compiled(objective, stiff).lacks_derivatives(setting, Batch.tight(x))
     return lacks.any(), np.zeros(len(Failure), int)

@@ -21,7 +21,7 @@ from jaxfit.core import device_rule
 from jaxfit.core.cards import UNKNOWN_CARD
 from jaxfit.core.devices import Placement, placement
 from jaxfit.core.errors import InputError
-from jaxfit.objective.protocol import Traits
+from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
 MOST_ITERATIONS = 300
@@ -35,7 +35,7 @@ _CPU_ROOM = 2**24  # numbers in the curvatures of all lanes
 _BYTES_FOR_NUMBER = 8 * TRIALS * 4 * 4
 
 
-class Wish(NamedTuple):
+class SearchRequest(NamedTuple):
     candidates: list[np.ndarray]  # it begins at the best of them
     pinned: int | None = None  # the coordinate that stays, which is the same in all of them
 
@@ -45,20 +45,20 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-Task = Generator[Wish, Optimum, None]
+ProblemTraits = Generator[SearchRequest, Optimum, None]
 
 
-def persistently(wish: Wish, highest: float = -np.inf) -> Generator[Wish, Optimum, Optimum]:
+def persistently(wish: SearchRequest, highest: float = -np.inf) -> Generator[SearchRequest, Optimum, Optimum]:
     """A search that goes on a few times if it runs out of iterations above the value `highest`."""
     found = yield wish
     for _ in range(_MOST_RETRIES):
         if found.converged or found.local.value < highest:
             break
-        found = yield Wish([found.local.x], wish.pinned)
+        found = yield SearchRequest([found.local.x], wish.pinned)
     return found
 
 
-def lanes_for(where: Placement, traits: Traits, searches: int, size: int) -> int:
+def lanes_for(where: Placement, traits: ObjectiveTraits, searches: int, size: int) -> int:
     """How many of so many `searches`, in `size` dimensions, run side by side."""
     most, room = _CPU_LANES, _CPU_ROOM
     if where.kind != "cpu":
@@ -96,12 +96,12 @@ class Searches:
         """A search's tolerance is a share of its value, and that stands for about this much."""
         self._tolerance = np.clip(_ACCURACY / max(abs(nllh), 1), 1e-12, 1e-6)
 
-    def work(self, tasks: Iterable[Task], stops: Callable[[], bool] = lambda: False) -> bool:
+    def work(self, tasks: Iterable[ProblemTraits], stops: Callable[[], bool] = lambda: False) -> bool:
         """Whether all have ended. `stops` is asked after each iteration."""
-        waiting, lanes = collections.deque(tasks), dict[int, Task]()
+        waiting, lanes = collections.deque(tasks), dict[int, ProblemTraits]()
         pinned, fresh = np.zeros((self._lanes, len(self._lower)), bool), np.zeros(self._lanes, bool)
 
-        def go_on(lane: int, task: Task, found: Any) -> None:
+        def go_on(lane: int, task: ProblemTraits, found: Any) -> None:
             try:
                 wish = task.send(found)
             except StopIteration:
@@ -137,8 +137,8 @@ class Searches:
     def descend(self, x: np.ndarray, pinned: int | None = None) -> Local:
         found = []
 
-        def task() -> Task:
-            found.append((yield Wish([x], pinned)))
+        def task() -> ProblemTraits:
+            found.append((yield SearchRequest([x], pinned)))
 
         self.work([task()])
         if not np.isfinite(found[0].local.value):
@@ -164,18 +164,22 @@ def iteration(
     x, traits = searches.outcome.end, objective.traits
     bounds = jnp.where(plan.pinned, x, space.lower), jnp.where(plan.pinned, x, space.upper)
 
-    def take_slopes(search: Search, slopes: Any, lower: Array, upper: Array) -> Search:
-        return descent.take_slopes(search, slopes, space._replace(lower=lower, upper=upper))
+    def take_derivatives(search: Search, derivatives: Any, lower: Array, upper: Array) -> Search:
+        return descent.take_derivatives(search, derivatives, space._replace(lower=lower, upper=upper))
 
-    wanted = Batch.exact(x, plan.active & searches.wants_slopes)
-    slopes, tally = evaluator.slopes(setting, wanted, exact=traits.is_plain and traits.has_derivatives)
-    searches = jax.vmap(take_slopes)(searches, slopes, *bounds)
+    wanted = Batch.tight(x, plan.active & searches.wants_derivatives)
+    derivatives, evaluation_counts = evaluator.derivatives(
+        setting, wanted, exact=traits.is_plain and traits.has_derivatives
+    )
+    searches = jax.vmap(take_derivatives)(searches, derivatives, *bounds)
     tried = plan.active[:, None] & ~jnp.isnan(searches.trials).any(axis=2)
     reply, more = evaluator.values(
-        setting, Batch.exact(searches.trials.reshape(-1, x.shape[1]), tried.ravel())
+        setting, Batch.tight(searches.trials.reshape(-1, x.shape[1]), tried.ravel())
     )
     take_values = jax.vmap(descent.take_values, (0, 0, None, None))
-    return take_values(searches, reply.values.reshape(tried.shape), space, jnp.array(-jnp.inf)), tally + more
+    return take_values(
+        searches, reply.values.reshape(tried.shape), space, jnp.array(-jnp.inf)
+    ), evaluation_counts + more
 
 
 def require_searchable(landscape: Landscape, purpose: str) -> None:

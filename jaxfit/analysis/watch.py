@@ -25,7 +25,7 @@ class Watch:
     def stops(self, share: float, landscape: Landscape) -> bool:
         """`share` is how much is done."""
         best = landscape.fitted.result.best_value
-        self._show(max(share, self.seconds / self.max_time), best, int(landscape.tally.sum()))
+        self._show(max(share, self.seconds / self.max_time), best, int(landscape.evaluation_counts.sum()))
         self.reason = "interrupted" if self.signals.stop else "max_time" * (self.seconds >= self.max_time)
         return bool(self.reason)
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.algorithms.registry import build_algorithm
 from jaxfit.api.annealing_result import AnnealResult
 from jaxfit.core.compilation import float64
@@ -24,7 +24,7 @@ from jaxfit.core.recording import as_fields, recording, so_far
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting.host.inputs import as_path, as_workers, require_function
 from jaxfit.fitting.search import Terminated, budget_of
-from jaxfit.fitting.stages import Choice, checked
+from jaxfit.fitting.stages import AlgorithmSpec, checked
 from jaxfit.objective.function import requires
 from jaxfit.runtime.chains.checkpoint import Checkpoint, Identity
 from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
@@ -135,9 +135,9 @@ def _method(algorithm: Any, settings: Any, workers: int) -> Any:
         raise unknown("algorithm", algorithm, _METHODS, "anneal")
     method: Any = build_algorithm(
         algorithm,
-        checked(Choice(algorithm, settings, None, False, None)).settings,
+        checked(AlgorithmSpec(algorithm, settings, None, False, None)).settings,
         None,
-        Task(workers=workers),
+        ProblemTraits(workers=workers),
     )
     if method.move_size is not None:
         raise InputError("the setting 'move_size' has no effect in anneal, where the move is your own")
@@ -168,15 +168,17 @@ def _compiled(energy: Any, state: Any, move: Any, method: Any, control: Any, see
 def _result(
     chains: Chains, best: Any, reason: str, began: float, *, window: int, **known: Any
 ) -> AnnealResult:
-    value, tally = float(chains.best_value), np.asarray(chains.tally).tolist()
+    value, evaluation_counts = float(chains.best_value), np.asarray(chains.evaluation_counts).tolist()
     windows = int(chains.control.step) // window
     kept = min(windows, _WINDOWS)
     return AnnealResult(
         best_value=value if value < math.inf else math.nan,
         best_state=best if value < math.inf else None,
         best_parameters={},
-        evaluations=sum(tally),
-        failures={Failure(code).cause: count for code, count in enumerate(tally) if code and count},
+        evaluations=sum(evaluation_counts),
+        failures={
+            Failure(code).cause: count for code, count in enumerate(evaluation_counts) if code and count
+        },
         sensitivities=0,
         seconds=time.perf_counter() - began,
         stop_reason=reason,

@@ -19,8 +19,8 @@ from jaxfit.fitting import corrections, fingerprint
 from jaxfit.fitting.checking import Check
 from jaxfit.fitting.host import file_hashes
 from jaxfit.fitting.host.problem import Host
-from jaxfit.fitting.search import Options, Subject, budget_of, compiled_subject, host_subject, search
-from jaxfit.fitting.stages import Choice
+from jaxfit.fitting.search import Options, SearchTarget, budget_of, compiled_subject, host_subject, search
+from jaxfit.fitting.stages import AlgorithmSpec
 from jaxfit.fitting.storing import Storage
 from jaxfit.objective.data.points import start_values
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
@@ -95,7 +95,7 @@ def fit_since(
     if isinstance(problem, Problem):
         require_fittable(problem, parameters)
     if isinstance(start, str | os.PathLike) and os.path.isdir(start):
-        start = world.from_first(functools.partial(load, start))
+        start = world.broadcast(functools.partial(load, start))
     parameters = with_start(parameters, start_values(start, parameters))
     options = _options(began, lambda: _described(problem, parameters), source, **given)
     with_starts, saves = given["starts"] is not None, given["out"] is not None
@@ -174,14 +174,14 @@ def _is_range(spec: Any) -> bool:
 def _options(began: float, described: Callable[[], dict[str, Any]], source: Any, **given: Any) -> Options:
     budget = budget_of(given["max_evals"], given["max_time"], given["target"])
     storage = Storage(given["out"], given.get("resume", False), described, source)
-    choice = Choice(*(given[name] for name in Choice._fields))
+    choice = AlgorithmSpec(*(given[name] for name in AlgorithmSpec._fields))
     return Options(choice, given["seed"], budget, given.get("progress"), began, storage, current_world())
 
 
 @contextlib.contextmanager
 def _subject(
     problem: Problem | Host, parameters: Mapping[str, Parameter], with_starts: bool, saves: bool
-) -> Iterator[Subject]:
+) -> Iterator[SearchTarget]:
     if isinstance(problem, Host):
         with problem._running() as pool, computing_on("cpu"):
             yield host_subject(pool, problem._traits, parameters)

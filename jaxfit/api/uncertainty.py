@@ -72,12 +72,12 @@ def sample(
     require_room(options, goal.draws, max_time, len(fitted.free))
     # If the fit has gone on, the old chains may be in another mode.
     name = analysis_store.name_for(Samples, [options, fitted.theta.tolist()], method)
-    if len(set(world.from_each((name, goal, *fitted.free)))) > 1:
+    if len(set(world.allgather((name, goal, *fitted.free)))) > 1:
         raise InputError(
             "the ranks sample together, but their options differ. For separate runs, set JAXFIT_MPI=0"
         )
     if folder := fitted.folder:
-        stored = world.from_first(lambda: analysis_store.read(folder, Samples, name))
+        stored = world.broadcast(lambda: analysis_store.read(folder, Samples, name))
         keeping = Keeping(stored, functools.partial(analysis_store.write, folder, Samples, name))
     work = _until(max_time, work_of_sampling(fitted, options, goal.draws, keeping.chains, world.size))
     with (
@@ -124,7 +124,7 @@ def profile(
     stopped = _stopped(fitted, Profiles, name)
     with fitted.computing(work), watching(max_time, progress, world, bool(fitted.folder)) as watch:
         with world.all_or_none():
-            found, stop = world.from_first(
+            found, stop = world.broadcast(
                 lambda: (profiles.profile(fitted, names, level, value_is, watch, stopped), watch.signals.stop)
             )
         found = _handed_over(found, fitted, name)
@@ -191,7 +191,7 @@ def optima(run: Any, *, value_is: str | None = None) -> Any:
 def _stopped(fitted: Fitted, kind: type[_Found], name: str) -> _Found | None:
     """What the same call has saved for this very fit, if it did not finish."""
     folder = fitted.folder
-    archive = current_world().from_first(lambda: analysis_store.read(folder, kind, name)) if folder else None
+    archive = current_world().broadcast(lambda: analysis_store.read(folder, kind, name)) if folder else None
     if archive is None or archive.manifest["stop_reason"] == "finished":
         return None
     found = kind._from_stored(archive)

@@ -105,8 +105,8 @@ def _entry(found: Any, row: int) -> dict[str, Any]:
     if found.value_range and found.value_range[row]:
         entry["value_range"] = found.value_range[row]
     if found.gradient is not None:
-        slopes = {name: float(column[row]) for name, column in found.gradient.items()}
-        entry["gradient"] = None if found.failure[row] else slopes
+        derivatives = {name: float(column[row]) for name, column in found.gradient.items()}
+        entry["gradient"] = None if found.failure[row] else derivatives
     return entry | ({"failure": found.failure[row]} if found.failure[row] else {})
 
 

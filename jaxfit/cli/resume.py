@@ -33,11 +33,11 @@ def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **
     with outliving_sigusr1(True), together() as world:
         from jaxfit.runtime.store.folder import Folder
 
-        manifest = world.from_first(lambda: Folder(folder).read().manifest)
+        manifest = world.broadcast(lambda: Folder(folder).read().manifest)
         advice = "Call fit there again, with resume=True"
         load = Loader.of_run(folder, manifest, machine, advice, resumes=True)
         if not any(own is not None for own in budget.values()) and (
-            plan := world.from_first(lambda: _unfinished_sampling(folder, manifest))
+            plan := world.broadcast(lambda: _unfinished_sampling(folder, manifest))
         ):
             return show_analysis(
                 lambda: jaxfit.sample(load.result_in(folder, speaking(load)()), **plan), as_json

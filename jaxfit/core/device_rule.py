@@ -14,7 +14,7 @@ from jaxfit.core.launch import launch
 _UNITS_IN_CORE = 16
 # A thread waits some cycles for each result, so it takes this many to keep one unit busy.
 _THREADS_FOR_UNIT = 8
-_LEAST_GAIN = 2  # the rule's figures are rough, so a narrow lead counts for nothing
+_LEAST_GAIN = 2  # the rule's figures are loose, so a narrow lead counts for nothing
 _CORE_OPERATIONS_A_SECOND = 1e10
 _WORTH_COMPILING = 30  # the CPU's seconds of work that repay compiling for the card and trying it
 _LAUNCH_SECONDS = 3e-4  # that the launches of one batch take, however little they compute
@@ -29,7 +29,7 @@ _MEMORY_OF_OTHER_GPUS = 2**32
 class Work(NamedTuple):
     jobs_at_once: int  # the simulations in a batch, if the card is used
     jobs_in_all: float
-    job_operations: int  # as in `Traits`
+    job_operations: int  # as in `ObjectiveTraits`
     job_threads: int = 1
     seconds: float = math.inf  # after which the work ends in any case
     in_float32: bool = False

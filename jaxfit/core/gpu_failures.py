@@ -44,9 +44,9 @@ def failure_of(work: Callable[[], object]) -> str | None:
     return None
 
 
-def require_on_all(from_each: Callable[[str | None], list[str | None]], work: Callable[[], object]) -> None:
+def require_on_all(allgather: Callable[[str | None], list[str | None]], work: Callable[[], object]) -> None:
     """Raises `GPUFailure` on all ranks if the device of one cannot do the work."""
-    cause = next(filter(None, from_each(failure_of(work))), None)
+    cause = next(filter(None, allgather(failure_of(work))), None)
     if cause:
         raise GPUFailure(cause)
 

@@ -12,7 +12,7 @@ from jaxfit.core.result import Result
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, settle
 from jaxfit.runtime.evaluators.base import Evaluator
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.search.revaluation import value_of
 
 
@@ -23,7 +23,9 @@ class Check(NamedTuple):
     # The value at all parameters by another solver, where the search's own programs hold none.
     by_other_solver: Callable[[np.ndarray, Accuracy], float] | None
 
-    def verdict(self, ledger: Ledger, evaluator: Evaluator, space: Space, layout: Layout) -> Verdict | None:
+    def verdict(
+        self, ledger: RunRecord, evaluator: Evaluator, space: Space, layout: Layout
+    ) -> Verdict | None:
         """None if the run has no value."""
         if not (best := ledger.best(False)):
             return None

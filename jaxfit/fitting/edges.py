@@ -7,7 +7,7 @@ from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.evaluation.settling import harmless_move
 from jaxfit.runtime.evaluators.base import Evaluator
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.search.revaluation import outcome_of, value_of
 
 # Other failures say that the model has no solution there, so that the edge bounds the fit by right.
@@ -16,11 +16,11 @@ _STEP = 0.01  # of a parameter
 
 
 def refusal(
-    ledger: Ledger, evaluator: Evaluator, space: Space, layout: Layout, all_names: list[str]
+    ledger: RunRecord, evaluator: Evaluator, space: Space, layout: Layout, all_names: list[str]
 ) -> str | None:
     """The message, if the value still falls where simulations begin to fail."""
     best = ledger.best(False)
-    if not (best and ledger.tally()[list(_LIMITS_OF_THE_SOLVER)].any()):
+    if not (best and ledger.evaluation_counts()[list(_LIMITS_OF_THE_SOLVER)].any()):
         return None
     x, lower, upper = (np.asarray(part) for part in (best.x, space.lower, space.upper))
     lengths = _STEP * np.where(layout.is_log, 1 / np.log(10), space.resolution(jnp.asarray(x)))

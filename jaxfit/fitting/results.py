@@ -12,20 +12,26 @@ from jaxfit.core.result import Result, Rows, Start, as_rows
 from jaxfit.core.space import Layout
 from jaxfit.runtime.search.fresh_estimate import Estimate
 from jaxfit.runtime.search.generations import Point
-from jaxfit.runtime.search.island import Account
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.island import IslandSummary
+from jaxfit.runtime.search.ledger import RunRecord
 
 _BEST_SETS = 50
 
 
-def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> Result:
+def result_of(ledger: RunRecord, blank: Result, layout: Layout, is_noisy: bool) -> Result:
     """`blank` has all that the ledger does not tell."""
-    accounts, names, tally = ledger.accounts, list(blank.best_parameters), ledger.tally().tolist()
+    accounts, names, evaluation_counts = (
+        ledger.accounts,
+        list(blank.best_parameters),
+        ledger.evaluation_counts().tolist(),
+    )
     result = replace(
         blank,
-        evaluations=sum(tally),
+        evaluations=sum(evaluation_counts),
         sensitivities=sum(own.sensitivities for own in accounts.values()),
-        failures={Failure(code).cause: count for code, count in enumerate(tally) if code and count},
+        failures={
+            Failure(code).cause: count for code, count in enumerate(evaluation_counts) if code and count
+        },
         _starts=tuple(
             row for own in accounts.values() if own.table for row in _starts(own.table, layout, names)
         ),
@@ -33,7 +39,7 @@ def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> 
         _tightenings=ledger.tightenings,
     )
     exact = ledger.best(is_noisy)
-    if not (best := exact or (_rough_best(accounts.values()) if blank.stop_reason == "running" else None)):
+    if not (best := exact or (_loose_best(accounts.values()) if blank.stop_reason == "running" else None)):
         return result
     result = replace(
         result,
@@ -44,14 +50,14 @@ def result_of(ledger: Ledger, blank: Result, layout: Layout, is_noisy: bool) -> 
     return _estimated(result, ledger.estimate_at(best.x)) if is_noisy or not exact else result
 
 
-def _rough_best(accounts: Iterable[Account]) -> Point | None:
+def _loose_best(accounts: Iterable[IslandSummary]) -> Point | None:
     """A slow model may search for long before the first point is computed at its own tolerance."""
     points = (Point(*point) for own in accounts for point in zip(*own.others, strict=True))
     return min((own for own in points if own.value < INFEASIBLE), key=lambda own: own.value, default=None)
 
 
 def _estimated(result: Result, estimate: Estimate | None) -> Result:
-    """The search's own values are its luckiest draws, or rough, so none stands as a set's value."""
+    """The search's own values are its luckiest draws, or loose, so none stands as a set's value."""
     value, error = (estimate.mean, estimate.error) if estimate else (math.inf, math.nan)
     value, (best, *others) = float(value) if math.isfinite(value) else math.nan, result._best_sets
     return replace(
@@ -79,7 +85,7 @@ def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ..
     )
 
 
-def _history(accounts: dict[tuple[int, int], Account]) -> np.ndarray:
+def _history(accounts: dict[tuple[int, int], IslandSummary]) -> np.ndarray:
     """A refinement counts as more of island 0."""
     parts, before = [np.zeros((0, 5))], np.zeros(4)
     for (stage, island), account in accounts.items():
@@ -90,7 +96,7 @@ def _history(accounts: dict[tuple[int, int], Account]) -> np.ndarray:
     return rows[np.argsort(rows[:, 1], kind="stable")]
 
 
-def _best_sets(best: Point, accounts: list[Account], layout: Layout) -> Rows:
+def _best_sets(best: Point, accounts: list[IslandSummary], layout: Layout) -> Rows:
     """Rows of a value and all parameters. A value below the best one is the luck of a loose tolerance."""
     points = [Point(best.x[None], [best.value]), *(own.others for own in accounts)]
     points += [Point(own.table.end, own.table.value) for own in accounts if own.table]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from jaxfit.algorithms.base import Algorithm, Task
+from jaxfit.algorithms.base import Algorithm, ProblemTraits
 from jaxfit.algorithms.registry import name_of
 from jaxfit.core import device_rule
 from jaxfit.core.devices import computing_on, cpu_if_any, placement
@@ -22,11 +22,11 @@ from jaxfit.core.space import Layout, Space, search_space
 from jaxfit.fitting import edges
 from jaxfit.fitting.checking import Check, with_verdict
 from jaxfit.fitting.results import result_of
-from jaxfit.fitting.stages import Choice, build_stages, checked, island_count
-from jaxfit.fitting.storing import Keeper, Storage
+from jaxfit.fitting.stages import AlgorithmSpec, build_stages, checked, island_count
+from jaxfit.fitting.storing import Checkpointer, Storage
 from jaxfit.fitting.workload import Plan, Workload
 from jaxfit.objective.evaluation.settling import Accuracy, Verdict
-from jaxfit.objective.protocol import Objective, Traits
+from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.driver.clock import Budget
 from jaxfit.runtime.driver.interrupts import hearing, outliving_sigusr1
 from jaxfit.runtime.evaluators.base import Evaluator
@@ -35,7 +35,7 @@ from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.evaluators.host_evaluator import HostEvaluator, Pool
 from jaxfit.runtime.mpi.world import World
 from jaxfit.runtime.search.fleet import Evaluators
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.search.loop import Ended, Job, run
 from jaxfit.runtime.search.revaluation import evaluate_again
 
@@ -44,7 +44,7 @@ _WITH_BUDGET_LEFT = ("converged", "target")
 
 
 class Options(NamedTuple):
-    choice: Choice
+    choice: AlgorithmSpec
     seed: int
     budget: Budget
     progress: bool | None
@@ -53,11 +53,11 @@ class Options(NamedTuple):
     world: World
 
 
-class Subject(NamedTuple):
+class SearchTarget(NamedTuple):
     """What is searched, whichever evaluator it has."""
 
     evaluators: Callable[[Space, Layout, Accuracy], Evaluators]
-    traits: Traits
+    traits: ObjectiveTraits
     parameters: Mapping[str, Parameter]  # without those that have a closed form
     workers: int = 0
     completed: Callable[[Result, bool], Result] = lambda result, is_final: result  # with those
@@ -66,7 +66,7 @@ class Subject(NamedTuple):
     try_gpu: Callable[[Space, Layout], None] = lambda space, layout: None  # on the first kernels
     check: Check | None = None  # of the best value
     may_be_corrected: Callable[[], bool] = lambda: False  # see `corrections.explain`
-    has_moving_times: bool = False  # as in a `Task`
+    has_moving_times: bool = False  # as in a `ProblemTraits`
 
 
 class Terminated(SystemExit):
@@ -85,11 +85,13 @@ def budget_of(max_evals: Any, max_time: Any, target: Any) -> Budget:
     )
 
 
-def compiled_subject(objective: Objective, data: Any, parameters: Mapping[str, Parameter]) -> Subject:
+def compiled_subject(objective: Objective, data: Any, parameters: Mapping[str, Parameter]) -> SearchTarget:
     def kind_of(method: Algorithm) -> tuple | None:
         chooses_draws = objective.traits.is_noisy and method.abilities.noise
         return (
-            None if chooses_draws else (method.abilities.needs == "gradients", method.abilities.slopes_from)
+            None
+            if chooses_draws
+            else (method.abilities.needs == "gradients", method.abilities.derivatives_from)
         )
 
     def evaluators(space: Space, layout: Layout, accuracy: Accuracy) -> Evaluators:
@@ -101,10 +103,10 @@ def compiled_subject(objective: Objective, data: Any, parameters: Mapping[str, P
     def try_gpu(space: Space, layout: Layout) -> None:
         Compiled(objective, not objective.traits.defers_stiff_solver).try_gpu(Setting(space, layout, data))
 
-    return Subject(evaluators, objective.traits, parameters, try_gpu=try_gpu)
+    return SearchTarget(evaluators, objective.traits, parameters, try_gpu=try_gpu)
 
 
-def host_subject(pool: Pool, traits: Traits, parameters: Mapping[str, Parameter]) -> Subject:
+def host_subject(pool: Pool, traits: ObjectiveTraits, parameters: Mapping[str, Parameter]) -> SearchTarget:
     def evaluators(space: Space, layout: Layout, accuracy: Accuracy) -> Evaluators:
         def make(method: Algorithm, is_alone: bool) -> Evaluator:
             abilities = method.abilities._replace(asynchronous=method.abilities.asynchronous and is_alone)
@@ -112,10 +114,10 @@ def host_subject(pool: Pool, traits: Traits, parameters: Mapping[str, Parameter]
 
         return Evaluators(make, lambda method: None)
 
-    return Subject(evaluators, traits, parameters, pool.size, device="cpu")
+    return SearchTarget(evaluators, traits, parameters, pool.size, device="cpu")
 
 
-def search(subject: Subject, options: Options) -> Result:
+def search(subject: SearchTarget, options: Options) -> Result:
     """Call it where the subject was made. The search moves to its own device, and `completed` does not."""
     if all(parameter.fixed for parameter in subject.parameters.values()):
         raise InputError("there is no free parameter to fit; give bounds to those that are to be estimated")
@@ -123,7 +125,7 @@ def search(subject: Subject, options: Options) -> Result:
     choice, seed, world = options.choice, options.seed, options.world
     with (
         outliving_sigusr1(options.storage.out is not None),
-        Keeper(options.storage, choice, seed, options.budget, subject.parameters, world) as keeper,
+        Checkpointer(options.storage, choice, seed, options.budget, subject.parameters, world) as keeper,
     ):
         required, may_choose_gpu = _choice_of_devices(subject.device, world)
         decided = keeper.decided(lambda: _decisions(subject, options, required, may_choose_gpu))
@@ -144,14 +146,14 @@ def search(subject: Subject, options: Options) -> Result:
 
 
 def _search_here(
-    subject: Subject, options: Options, keeper: Keeper, decided: Mapping[str, Any], outer: str
+    subject: SearchTarget, options: Options, keeper: Checkpointer, decided: Mapping[str, Any], outer: str
 ) -> tuple[Result, Ended]:
     """It makes all that belongs to the current device, and goes on from the keeper's ledger."""
     choice, seed, world, place = options.choice, options.seed, options.world, placement()
     began, earlier = options.began - keeper.seconds, keeper.compile_seconds
     space, layout = search_space(keeper.with_stored_start(subject.parameters))
     if place.kind == "gpu":
-        require_on_all(world.from_each, lambda: subject.try_gpu(space, layout))
+        require_on_all(world.allgather, lambda: subject.try_gpu(space, layout))
     task = _task(subject, decided["workers"])._replace(width=decided.get("width", 0))
     job = Job(
         build_stages(choice, decided["islands"], task, space, decided["asynchronous"]),
@@ -165,7 +167,7 @@ def _search_here(
         world,
     )
 
-    def result(ledger: Ledger, reason: str, is_final: bool, verdict: Verdict | None = None) -> Result:
+    def result(ledger: RunRecord, reason: str, is_final: bool, verdict: Verdict | None = None) -> Result:
         blank = blank_result(
             list(subject.parameters), name_of(choice.algorithm), seed, decided["islands"], reason
         )
@@ -183,14 +185,18 @@ def _search_here(
             keeper.check_model, space=space, task=task, may_be_corrected=subject.may_be_corrected
         )
         ended, verdict = _run_until_settled(subject, job, ledger, layout, check_model)
-        final = world.from_first(
+        final = world.broadcast(
             lambda: keeper.finish(ledger, result(ledger, ended.stop_reason, True, verdict))
         )
     return final, ended
 
 
 def _run_until_settled(
-    subject: Subject, job: Job, ledger: Ledger, layout: Layout, when_ready: Callable[[Evaluator], None]
+    subject: SearchTarget,
+    job: Job,
+    ledger: RunRecord,
+    layout: Layout,
+    when_ready: Callable[[Evaluator], None],
 ) -> tuple[Ended, Verdict | None]:
     """A search whose best value moves at tighter tolerances goes on at those, if it has any budget left."""
     evaluators: list[Evaluator] = []
@@ -205,7 +211,7 @@ def _run_until_settled(
         if not (check and evaluators):
             return ended, None
         with hearing(ledger.saves, job.world.size == 1) as signals:
-            verdict = job.world.from_first(
+            verdict = job.world.broadcast(
                 functools.partial(check.verdict, ledger, evaluators[-1], job.space, layout)
             )
         if stop := int(job.world.numbers([signals.stop]).max()):
@@ -224,9 +230,7 @@ def _run_until_settled(
         )
     if ended.stop_reason == "converged":
         names = list(subject.parameters)
-        refusal = job.world.from_first(
-            lambda: edges.refusal(ledger, evaluators[-1], job.space, layout, names)
-        )
+        refusal = job.world.broadcast(lambda: edges.refusal(ledger, evaluators[-1], job.space, layout, names))
         if refusal:
             raise InputError(refusal)
     if verdict and (verdict.value_range or verdict.tightenings) and job.world.rank == 0:
@@ -248,11 +252,11 @@ def _ending_all_ranks(world: World) -> Iterator[None]:
 def _choice_of_devices(named: str | None, world: World) -> tuple[str | None, bool]:
     """The device that must be used, if there is no choice; and whether all ranks have a GPU to choose."""
     required = named or ("gpu" if cpu_if_any() == "gpu" else None)
-    return required, all(world.from_each(required is None and device_rule.find_gpus() is not None))
+    return required, all(world.allgather(required is None and device_rule.find_gpus() is not None))
 
 
 def _decisions(
-    subject: Subject, options: Options, required: str | None, may_choose_gpu: bool
+    subject: SearchTarget, options: Options, required: str | None, may_choose_gpu: bool
 ) -> dict[str, Any]:
     """What follows from the machine. A resumed run keeps it, wherever it goes on."""
     choice, budget, ranks = options.choice, options.budget, options.world.size
@@ -274,11 +278,11 @@ def _decisions(
     }
 
 
-def _task(subject: Subject, workers: int) -> Task:
+def _task(subject: SearchTarget, workers: int) -> ProblemTraits:
     traits = subject.traits
-    return Task(
+    return ProblemTraits(
         weight=-(-traits.member_jobs // _ORDINARY_JOBS),
-        has_slopes=not workers,
+        has_derivatives=not workers,
         has_gradients=traits.has_derivatives,
         has_residuals=traits.has_residuals,
         has_integers=any(own.integer and not own.fixed for own in subject.parameters.values()),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxfit.algorithms.base import Algorithm, Task, population_of
+from jaxfit.algorithms.base import Algorithm, ProblemTraits, population_of
 from jaxfit.algorithms.parallel_methods import PARALLEL, Parallel
 from jaxfit.algorithms.registry import build_algorithm, defaults_of, imported, name_of
 from jaxfit.core.errors import InputError, as_count, unknown
@@ -18,7 +18,7 @@ _MOST_ISLANDS = 2**16
 _ONE_SEARCH = ("ar-exchange", "lam", "simplex")  # their rows belong together, so ranks share the batches
 
 
-class Choice(NamedTuple):
+class AlgorithmSpec(NamedTuple):
     algorithm: Any
     settings: Mapping[str, Any]
     starts: int | None
@@ -26,7 +26,7 @@ class Choice(NamedTuple):
     islands: int | None
 
 
-def checked(choice: Choice) -> Choice:
+def checked(choice: AlgorithmSpec) -> AlgorithmSpec:
     settings = {} if choice.settings is None else choice.settings
     if not isinstance(settings, Mapping):
         raise InputError(f"settings must map names to values, as in {{'population': 50}}, not {settings!r}")
@@ -37,12 +37,12 @@ def checked(choice: Choice) -> Choice:
     islands = None if choice.islands is None else as_count(choice.islands, "islands")
     if (islands or 1) > _MOST_ISLANDS:
         raise InputError(f"islands must be at most {_MOST_ISLANDS}, not {islands}")
-    return Choice(
+    return AlgorithmSpec(
         choice.algorithm, {str(key): value for key, value in settings.items()}, starts, choice.refine, islands
     )
 
 
-def island_count(choice: Choice, ranks: int) -> int:
+def island_count(choice: AlgorithmSpec, ranks: int) -> int:
     name = name_of(choice.algorithm)
     if choice.islands is not None:
         return choice.islands
@@ -51,7 +51,9 @@ def island_count(choice: Choice, ranks: int) -> int:
     return min(max(ranks, _FEWEST_ISLANDS if name in PARALLEL else 1), choice.starts or _MOST_ISLANDS)
 
 
-def build_stages(choice: Choice, count: int, task: Task, space: Space, is_asynchronous: bool) -> list[Stage]:
+def build_stages(
+    choice: AlgorithmSpec, count: int, task: ProblemTraits, space: Space, is_asynchronous: bool
+) -> list[Stage]:
     """The search, and the simplex that refines its result if that is wanted."""
     groups = _grouped(choice, count)
     parallel = PARALLEL.get(name_of(choice.algorithm))
@@ -74,7 +76,7 @@ def build_stages(choice: Choice, count: int, task: Task, space: Space, is_asynch
     return stages
 
 
-def _grouped(choice: Choice, count: int) -> dict[str, dict[str, Any]]:
+def _grouped(choice: AlgorithmSpec, count: int) -> dict[str, dict[str, Any]]:
     """By what stands before the dot: nothing, `refine`, `islands` or an island's number."""
     groups: dict[str, dict[str, Any]] = {"": {}, "refine": {}, "islands": {}}
     for key, value in choice.settings.items():
@@ -90,7 +92,11 @@ def _grouped(choice: Choice, count: int) -> dict[str, dict[str, Any]]:
 
 
 def _methods(
-    choice: Choice, parallel: Parallel | None, groups: dict[str, dict[str, Any]], count: int, task: Task
+    choice: AlgorithmSpec,
+    parallel: Parallel | None,
+    groups: dict[str, dict[str, Any]],
+    count: int,
+    task: ProblemTraits,
 ) -> list[Algorithm]:
     usual = parallel.method if parallel else choice.algorithm
     common = {**(parallel.settings if parallel else {}), **groups[""]}
@@ -116,7 +122,7 @@ def _methods(
 
 
 def _policy(
-    choice: Choice,
+    choice: AlgorithmSpec,
     parallel: Parallel | None,
     settings: dict[str, Any],
     methods: list[Algorithm],

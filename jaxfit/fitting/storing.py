@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.algorithms.registry import name_of
 from jaxfit.core.errors import InputError, NotSaved
 from jaxfit.core.parameters import Parameter
@@ -25,12 +25,12 @@ from jaxfit.core.stored_keys import by_field, by_key
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting import corrections, fingerprint
 from jaxfit.fitting.host import file_hashes
-from jaxfit.fitting.stages import Choice
+from jaxfit.fitting.stages import AlgorithmSpec
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.runtime.driver.clock import Budget
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.mpi.world import World
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.search.revaluation import evaluate_again
 from jaxfit.runtime.store import results, states
 from jaxfit.runtime.store.archive import REMEDY, Archive, damaged
@@ -48,13 +48,13 @@ class Storage(NamedTuple):
     source: dict[str, Any] | None = None  # how the command line has made it
 
 
-class Keeper:
+class Checkpointer:
     """Without a folder it keeps nothing. Only the first rank touches the files."""
 
     def __init__(
         self,
         storage: Storage,
-        choice: Choice,
+        choice: AlgorithmSpec,
         seed: int,
         budget: Budget,
         searched: Mapping[str, Parameter],
@@ -71,7 +71,7 @@ class Keeper:
             "options": json.loads(json.dumps(options, default=_plain), parse_constant=str),
             "start": {name: own.start for name, own in searched.items() if own.start is not None},
         }
-        self._stack, self._ledger, self._has_warned = contextlib.ExitStack(), Ledger(), False
+        self._stack, self._ledger, self._has_warned = contextlib.ExitStack(), RunRecord(), False
         self._searched = searched
         self._stored: dict[str, Any] = {}
         self._digests: dict[str, Any] = {}
@@ -79,10 +79,10 @@ class Keeper:
         self.seconds = self.compile_seconds = 0.0
         self._unsaved = ""  # why the result could not be saved
 
-    def __enter__(self) -> "Keeper":
+    def __enter__(self) -> "Checkpointer":
         with contextlib.ExitStack() as stack:
             stack.push(self._stack)
-            calls = self._world.from_each(
+            calls = self._world.allgather(
                 repr((self._manifest["options"], self.budget, self._free, bool(self._folder)))
             )
             if len(set(calls)) > 1:
@@ -96,7 +96,7 @@ class Keeper:
                 self._digests = {"data": problem.get("data")}
                 self._digests[corrections.EARLIER_DATA] = problem.pop(corrections.EARLIER_DATA, None)
                 self._manifest |= {"source": self._storage.source, "problem": problem} | files
-                self._stored, self._ledger = self._world.from_first(self._opened)
+                self._stored, self._ledger = self._world.broadcast(self._opened)
             if self._stored:
                 self._go_on(self._stored)
             stack.pop_all()
@@ -105,13 +105,13 @@ class Keeper:
     def __exit__(self, *error: Any) -> None:
         self._stack.close()
 
-    def _opened(self) -> tuple[dict[str, Any], Ledger]:
+    def _opened(self) -> tuple[dict[str, Any], RunRecord]:
         folder = self._folder
         assert folder
         self._stack.enter_context(folder.writable())
         if not (self._storage.resume and folder.has_checkpoint):
             folder.require_unused()
-            return {}, Ledger()
+            return {}, RunRecord()
         archive = folder.read()
         try:
             stored = corrections.with_data_read_anew(archive.manifest, self._digests)
@@ -147,12 +147,12 @@ class Keeper:
         self.budget = Budget(**by_field(Budget, unlimited | kept | given))
 
     def decided(self, decide: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        return self._manifest.setdefault("decided", self._world.from_first(decide))
+        return self._manifest.setdefault("decided", self._world.broadcast(decide))
 
     def move_to_cpu(self, for_the_cpu: dict[str, Any]) -> None:
         """After its GPU has failed. A run that has begun keeps its islands."""
         decided = self._manifest["decided"]
-        has_begun = self._world.from_first(lambda: bool(self._ledger.snapshots))
+        has_begun = self._world.broadcast(lambda: bool(self._ledger.snapshots))
         decided |= for_the_cpu | ({"islands": decided["islands"]} if has_begun else {})
 
     def with_stored_start(self, parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
@@ -160,7 +160,7 @@ class Keeper:
             name: replace(own, start=self._manifest["start"].get(name)) for name, own in parameters.items()
         }
 
-    def ledger(self, result_so_far: Callable[[Ledger], Result]) -> Ledger:
+    def ledger(self, result_so_far: Callable[[RunRecord], Result]) -> RunRecord:
         self._ledger.saves = bool(self._folder)
         if self._folder and self._world.rank == 0:
             self._ledger.write = lambda ledger: self._checkpoint(ledger, result_so_far(ledger))
@@ -171,14 +171,14 @@ class Keeper:
         return self._ledger.tightenings
 
     def check_model(
-        self, evaluator: Evaluator, space: Space, task: Task, may_be_corrected: Callable[[], bool]
+        self, evaluator: Evaluator, space: Space, task: ProblemTraits, may_be_corrected: Callable[[], bool]
     ) -> None:
         """All ranks call it. A stored run whose values a correction has moved is evaluated again."""
         if not self._folder:
             return
         is_new = not self._stored
         if not is_new and (
-            change := self._world.from_first(lambda: self._correction(evaluator, task, may_be_corrected))
+            change := self._world.broadcast(lambda: self._correction(evaluator, task, may_be_corrected))
         ):
             convert = corrections.conversion(self._stored, self._searched)
             evaluate_again(self._ledger, evaluator, self._world, convert)
@@ -188,12 +188,14 @@ class Keeper:
             is_new = True
         if is_new:  # on the host, an evaluation may take hours
             count = 0 if task.workers else 4
-            self._manifest["probes"] = self._world.from_first(
+            self._manifest["probes"] = self._world.broadcast(
                 lambda: fingerprint.probes(evaluator, space, count)
             )
         self._manifest["numerics"] = corrections.NUMERICS
 
-    def _correction(self, evaluator: Evaluator, task: Task, may_be_corrected: Callable[[], bool]) -> str:
+    def _correction(
+        self, evaluator: Evaluator, task: ProblemTraits, may_be_corrected: Callable[[], bool]
+    ) -> str:
         """What a correction has changed in the stored run, if anything. Any other change is refused."""
         assert self._folder
         stored, best = self._stored, None if task.is_noisy else self._ledger.best(False)
@@ -216,7 +218,7 @@ class Keeper:
             fingerprint.refuse(self._folder.name, [str(moved[-1])])
         return str(moved[-1])
 
-    def finish(self, ledger: Ledger, result: Result) -> Result:
+    def finish(self, ledger: RunRecord, result: Result) -> Result:
         """The result as the user gets it: with the warnings of the whole run, and saved if that can be."""
         if result._failed_draws and not math.isnan(result.best_value):
             text = f"{result._failed_draws}; the best value is the mean of the others"
@@ -231,7 +233,7 @@ class Keeper:
 
     def require_saved(self, result: Result) -> None:
         """All ranks call it, after `finish`."""
-        if self._folder and (cause := self._world.from_first(lambda: self._unsaved)):
+        if self._folder and (cause := self._world.broadcast(lambda: self._unsaved)):
             raise NotSaved(f"{self._folder.name}: the result could not be saved ({cause}). {REMEDY}", result)
 
     def _earlier_warnings(self) -> Record:
@@ -250,7 +252,7 @@ class Keeper:
         moments = tuple((row[0], min(row[1], self.seconds), *row[2:]) for row in result._moments)
         return replace(result, seconds=self.seconds, compile_seconds=self.compile_seconds, _moments=moments)
 
-    def _checkpoint(self, ledger: Ledger, result: Result) -> None:
+    def _checkpoint(self, ledger: RunRecord, result: Result) -> None:
         """A full disk does not end the run, as it may have room again at the end."""
         assert self._folder
         if (cause := self._write(ledger, self._of_whole_run(result))) and not self._has_warned:
@@ -258,7 +260,7 @@ class Keeper:
             warnings.warn(Caveat(Topic.CHECKPOINT_NOT_SAVED, text), stacklevel=2)
             self._has_warned = True
 
-    def _write(self, ledger: Ledger, result: Result) -> str:
+    def _write(self, ledger: RunRecord, result: Result) -> str:
         """Returns why it has failed, or an empty text."""
         assert self._folder
         shown, own = results.as_stored(result), states.as_stored(ledger)

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxfit.algorithms.base import Algorithm, Task, request_shapes
+from jaxfit.algorithms.base import Algorithm, ProblemTraits, request_shapes
 from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.algorithms.registry import name_of
 from jaxfit.core import device_rule
 from jaxfit.core.device_rule import Work
 from jaxfit.core.devices import Placement
 from jaxfit.core.space import Space
-from jaxfit.fitting.stages import Choice, build_stages, island_count
-from jaxfit.objective.protocol import Traits
+from jaxfit.fitting.stages import AlgorithmSpec, build_stages, island_count
+from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.driver.clock import Budget
 
 _MOST_ISLANDS = 64  # by default, as each has a step of its own
@@ -26,14 +26,20 @@ _RUNS_WITH_RESTARTS = 50  # CMA-ES's populations double, and its later runs take
 class Plan(NamedTuple):
     device: str
     islands: int
-    width: int = 0  # of each island, as in `Task`
+    width: int = 0  # of each island, as in `ProblemTraits`
 
 
 class Workload:
     """A search that has yet to be given a device. `task` has no width."""
 
     def __init__(
-        self, choice: Choice, budget: Budget, traits: Traits, task: Task, space: Space, ranks: int
+        self,
+        choice: AlgorithmSpec,
+        budget: Budget,
+        traits: ObjectiveTraits,
+        task: ProblemTraits,
+        space: Space,
+        ranks: int,
     ) -> None:
         self._choice, self._budget, self._traits = choice, budget, traits
         self._task, self._space, self._ranks = task, space, ranks
@@ -49,7 +55,7 @@ class Workload:
             job_operations=traits.job_operations,
             job_threads=traits.job_threads,
             seconds=self._budget.max_time,
-            in_float32=traits.always_rough,
+            in_float32=traits.always_loose,
         )
         if not device_rule.is_long(work, cores):  # a short fit is spared the tracing of a wide one
             return self._on_cpu
@@ -60,7 +66,7 @@ class Workload:
     def plan_for(self, gpus: Placement) -> Plan:
         traits, choice, islands = self._traits, self._choice, self._on_cpu.islands
         filling = device_rule.members_to_fill(
-            gpus, traits.member_jobs * traits.job_threads, traits.member_bytes, traits.always_rough
+            gpus, traits.member_jobs * traits.job_threads, traits.member_bytes, traits.always_loose
         )
         batches = _BATCHES_OF_LOCAL_SEARCHES if self._is_local else 2 * self._generations
         width = int(min(filling * self._ranks, self._budget.max_evals / batches))
@@ -92,7 +98,7 @@ class Workload:
         return 200 + 50 * self._space.dimension
 
     def _evaluations(self) -> float:
-        """The least of the budget and a rough guess at where the method stops by itself on a CPU."""
+        """The least of the budget and a loose guess at where the method stops by itself on a CPU."""
         budget, starts, dimension = self._budget, self._choice.starts, self._space.dimension
         uses_a_budget = self._name == "auto" or getattr(self._method, "_patient", False)
         has_only_a_budget = budget != Budget() and budget.target == -math.inf and starts is None
@@ -119,7 +125,7 @@ class Workload:
 def _members_in_batch(method: Algorithm, space: Space) -> int:
     request = request_shapes(method, jax.eval_shape(lambda: method.init(jax.random.key(0), space)), space)
     values = request.values.x.shape[0]
-    if request.slopes is None:
+    if request.derivatives is None:
         return values
     members_in_slope = 1 if method.abilities.needs == "gradients" else space.dimension + 1
-    return -(-(values + request.slopes.x.shape[0] * members_in_slope) // 2)  # the two take turns
+    return -(-(values + request.derivatives.x.shape[0] * members_in_slope) // 2)  # the two take turns

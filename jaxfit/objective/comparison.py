@@ -19,7 +19,7 @@ from jaxfit.objective.detailed import Details
 from jaxfit.objective.function import as_scalar, violation
 from jaxfit.objective.likelihood import terms
 from jaxfit.objective.likelihood.noise import Noise
-from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, Goal
+from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec
 from jaxfit.objective.likelihood.penalty import Penalty
 from jaxfit.objective.likelihood.terms import Data, Term
 from jaxfit.objective.likelihood.trajectory import Courses, Trajectory
@@ -31,7 +31,7 @@ _Part = tuple[Term, Array]  # with its features
 
 
 class Rules(NamedTuple):
-    goal: Goal
+    goal: ObjectiveSpec
     observer: Observer
     noise: Noise
     parameters: Mapping[str, Parameter]  # in the order of a member's values

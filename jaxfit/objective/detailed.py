@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxfit.core.parameters import Parameter
-from jaxfit.objective.protocol import Members, Traits, Values
+from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
 from jaxfit.simulate.jobs import Mode
 
 
@@ -29,7 +29,7 @@ class Details(NamedTuple):
 class DetailedObjective(ABC):
     names: Sequence[str]
     data: Any
-    traits: Traits
+    traits: ObjectiveTraits
     count: int  # of measurements
     has_likelihood: bool
     read: set[str]  # the parameters that the value depends on

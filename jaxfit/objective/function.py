@@ -15,7 +15,7 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import call_for_array
 from jaxfit.objective.operation_count import count_operations
-from jaxfit.objective.protocol import Members, Traits, Values
+from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
 
 
 class FunctionObjective:
@@ -39,7 +39,7 @@ class FunctionObjective:
             has_derivatives = not is_noisy and jax.eval_shape(gradient, None, example) is not None
         except (ValueError, TypeError, NotImplementedError):  # such as a `while_loop` in reverse
             has_derivatives = False
-        self.traits = Traits(
+        self.traits = ObjectiveTraits(
             has_residuals=False,
             has_derivatives=has_derivatives,
             member_bytes=8 * dimension,

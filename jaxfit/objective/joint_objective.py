@@ -12,7 +12,7 @@ from jax import Array
 from jaxfit.core.parameters import Parameter
 from jaxfit.objective.detailed import DetailedObjective, Details
 from jaxfit.objective.picking import take
-from jaxfit.objective.protocol import Members, Traits, Values
+from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
 from jaxfit.simulate.jobs import Mode
 
 
@@ -30,7 +30,7 @@ class JointObjective(DetailedObjective):
         )
         self.read = {name for part in parts for name in part.read}
         self.solved = [name for part in parts for name in part.solved]
-        own = Traits(*zip(*(part.traits for part in parts), strict=True))._asdict()  # type: ignore[arg-type]
+        own = ObjectiveTraits(*zip(*(part.traits for part in parts), strict=True))._asdict()  # type: ignore[arg-type]
         ways: dict[str, Any] = {
             "difference": max,
             "member_bytes": sum,
@@ -42,7 +42,7 @@ class JointObjective(DetailedObjective):
             "is_noisy": any,
             "may_jump": any,
         }
-        self.traits = Traits(**{name: ways.get(name, all)(values) for name, values in own.items()})
+        self.traits = ObjectiveTraits(**{name: ways.get(name, all)(values) for name, values in own.items()})
         self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
 
     @property

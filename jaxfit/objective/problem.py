@@ -25,12 +25,12 @@ from jaxfit.objective.evaluation.evaluate import PointEvaluator
 from jaxfit.objective.evaluation.gpu_trial import try_gpu
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names, as_times, time_courses
-from jaxfit.objective.likelihood.objectives import Goal, checked_goal
+from jaxfit.objective.likelihood.objectives import ObjectiveSpec, checked_goal
 from jaxfit.objective.likelihood.stated_noise import default_objective, lacks_noise, require_noise
 from jaxfit.objective.likelihood.trajectory import Courses
 from jaxfit.objective.readout.numerics import settings_for, smallest_size, tolerances_for
 from jaxfit.objective.readout.observer import Bindings, variable_shapes
-from jaxfit.objective.simulated import Evidence, SimulatedObjective
+from jaxfit.objective.simulated import ObservedData, SimulatedObjective
 from jaxfit.simulate.jobs import Mode
 from jaxfit.simulate.models.deterministic import Model
 
@@ -135,7 +135,7 @@ class Problem(BaseProblem):
             stated = self._measurements, self._observables, self.parameters
             plain = "chi2" if residuals or cost else default_objective(*stated)
             self._objective = plain if objective is None else objective
-            goal = checked_goal(Goal(self._objective, residuals, cost, penalty, subject_to))
+            goal = checked_goal(ObjectiveSpec(self._objective, residuals, cost, penalty, subject_to))
             if (residuals or cost) and not np.array_equal(self._given.weight, self._measurements.weight):
                 raise InputError(
                     "hold_out cannot hide measurements from a function of your own; take them out of the data"
@@ -219,7 +219,7 @@ class Problem(BaseProblem):
         in_data = dict.fromkeys(self._measurements.condition.tolist())
         return list(self._conditions.settings) or list(in_data) or [""]
 
-    def _build(self, goal: Goal) -> SimulatedObjective | None:
+    def _build(self, goal: ObjectiveSpec) -> SimulatedObjective | None:
         courses = penalties = None
         system, names = self._conditions.system, self._condition_names
         if constraints := self._arguments["constraints"]:
@@ -231,7 +231,7 @@ class Problem(BaseProblem):
                 what = "a residual or cost function" if goal.residuals or goal.cost else "subject_to"
                 raise InputError(f"{what} needs `data`, or the `times` to simulate")
             courses = Courses(system, self._shapes, self._variables, names, self._times)
-        evidence = Evidence(self._measurements, self._bindings, self._observables, courses, penalties)
+        evidence = ObservedData(self._measurements, self._bindings, self._observables, courses, penalties)
         return SimulatedObjective(
             self._conditions, self._settings, self._tolerances, evidence, goal, self.parameters
         )

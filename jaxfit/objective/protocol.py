@@ -15,7 +15,7 @@ class Values(NamedTuple):
     failure: Array  # a `Failure`
     residuals: Array | None = None  # [member, feature]: or whatever else the value is a simple function of
     violation: Array | None = None  # given hard constraints: the sum of squares of those that are broken
-    steps: Array | None = None  # given `Members.most_steps`: those of its longest simulation
+    steps: Array | None = None  # given `Members.step_budget`: those of its longest simulation
 
     @property
     def verdict(self) -> Array:
@@ -29,22 +29,22 @@ class Values(NamedTuple):
 class Members(NamedTuple):
     theta: Array  # [member, parameter]: all parameters, on linear scale
     active: Array
-    rough: Array  # a loose tolerance will do
-    most_steps: Array | None = None  # of the solver, after which a member is given up
-    group: int = 1  # so many in a row differ little from the first, and are active and rough only if that is
+    loose: Array  # a loose tolerance will do
+    step_budget: Array | None = None  # of the solver, after which a member is given up
+    group: int = 1  # so many in a row differ little from the first, and are active and loose only if that is
     stiff: Array | None = None  # as in `Tolerances`
 
 
-class Traits(NamedTuple):
+class ObjectiveTraits(NamedTuple):
     has_residuals: bool
     has_derivatives: bool
-    # Whether a rough point is better served by finite differences, which cost a third as much.
-    differences_if_rough: bool = False
+    # Whether a loose point is better served by finite differences, which cost a third as much.
+    differences_if_loose: bool = False
     difference: float = 1e-7  # their length, as a share of `Space.resolution`
     member_bytes: int = 1  # of working memory
     member_jobs: int = 1
     defers_stiff_solver: bool = False  # it takes long to compile, so only once a member needs it
-    always_rough: bool = False  # for methods that do not say when they need the problem's tolerance
+    always_loose: bool = False  # for methods that do not say when they need the problem's tolerance
     has_constraints: bool = False
     is_noisy: bool = False
     # The rate may jump at a comparison of a state, whose movement a short difference would miss.
@@ -59,7 +59,7 @@ class Objective(Protocol):
     """Its functions are pure. Without `stiff`, a member that needs the stiff solver fails and says so."""
 
     data: Any  # what may change without compiling again; the functions are handed it back
-    traits: Traits
+    traits: ObjectiveTraits
 
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
         """`data` for a noisy objective that averages `count` draws of random numbers, from `draw` on."""

@@ -21,11 +21,11 @@ from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.data.row_formulas import PARAMETER
 from jaxfit.objective.detailed import DetailedObjective, Details
 from jaxfit.objective.likelihood.noise import Noise
-from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE, Goal, own_weights
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec, own_weights
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
 from jaxfit.objective.likelihood.terms import Data
 from jaxfit.objective.likelihood.trajectory import Courses
-from jaxfit.objective.protocol import Members, Traits
+from jaxfit.objective.protocol import Members, ObjectiveTraits
 from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Bindings, Observer
 from jaxfit.objective.readout.readout import Probes, Reading, Readout, join
@@ -38,7 +38,7 @@ _RANDOM_DIFFERENCE = 0.03
 _JUMP_DIFFERENCE = 1e-4  # far longer than the step in which a solver crosses a jump of the rate
 
 
-class Evidence(NamedTuple):
+class ObservedData(NamedTuple):
     """What a simulation is compared with."""
 
     measurements: Measurements
@@ -54,8 +54,8 @@ class SimulatedObjective(DetailedObjective):
         conditions: Conditions,
         settings: Settings,
         tolerances: Tolerances,
-        evidence: Evidence,
-        goal: Goal,
+        evidence: ObservedData,
+        goal: ObjectiveSpec,
         parameters: Mapping[str, Parameter],
     ) -> None:
         measurements, bindings, observables, self.courses, self.constraints = evidence
@@ -121,24 +121,24 @@ class SimulatedObjective(DetailedObjective):
         """They may differ from its own in their values and weights."""
         return Data(*self._columns(measurements), self.data.tolerances)
 
-    def _traits(self, settings: Settings, is_random: bool) -> Traits:
-        traits = Traits(
+    def _traits(self, settings: Settings, is_random: bool) -> ObjectiveTraits:
+        traits = ObjectiveTraits(
             has_residuals=self.goal.cost is None,
             has_derivatives=settings.engine == "lanes" and not is_random,
-            differences_if_rough=not settings.single,
+            differences_if_loose=not settings.single,
             member_bytes=self.readout.member_bytes + 8 * len(self.observer.values),
             member_jobs=self.readout.member_jobs,
             job_operations=self.readout.simulator.job_operations,
             job_threads=self.readout.simulator.job_threads,
             defers_stiff_solver=self.readout.simulator.defers_stiff_solver,
-            always_rough=settings.single,
+            always_loose=settings.single,
             has_constraints=self.goal.subject_to is not None,
             is_noisy=is_random,
         )
         if is_random:
             return traits._replace(difference=_RANDOM_DIFFERENCE)
         if self.readout.simulator.may_jump:
-            return traits._replace(may_jump=True, differences_if_rough=False, difference=_JUMP_DIFFERENCE)
+            return traits._replace(may_jump=True, differences_if_loose=False, difference=_JUMP_DIFFERENCE)
         return traits
 
     @property
@@ -182,17 +182,17 @@ class SimulatedObjective(DetailedObjective):
         )
 
     def _simulated(self, data: Data, members: Members, mode: Mode) -> Reading:
-        (theta, active, rough, most_steps, group, stiff), own = members, data.tolerances
-        slack = jnp.where(rough, jnp.maximum(own.rough_rtol / own.rtol, 1), 1)
+        (theta, active, loose, step_budget, group, stiff), own = members, data.tolerances
+        slack = jnp.where(loose, jnp.maximum(own.loose_rtol / own.rtol, 1), 1)
         # A search would fit the errors of a loose `atol`, through a tiny state with a huge scale factor.
-        atol = slack * own.atol if self.traits.always_rough else own.atol
-        tolerances = own._replace(rtol=slack * own.rtol, atol=atol, rough=rough, stiff=stiff)
+        atol = slack * own.atol if self.traits.always_loose else own.atol
+        tolerances = own._replace(rtol=slack * own.rtol, atol=atol, loose=loose, stiff=stiff)
         if data.draws is not None:
             return self._averaged(data.draws, members, tolerances, mode)
-        if most_steps is None or not self.traits.has_derivatives:  # which only the lane engine has
+        if step_budget is None or not self.traits.has_derivatives:  # which only the lane engine has
             return self.readout.run(theta, active, tolerances, mode, group)
-        hurried = most_steps < own.max_steps
-        limit = jnp.where(hurried, most_steps, own.max_steps).astype(jnp.int32)
+        hurried = step_budget < own.max_steps
+        limit = jnp.where(hurried, step_budget, own.max_steps).astype(jnp.int32)
         limited = tolerances._replace(max_steps=limit)
         numbers, failure, steps = self.readout.run(theta, active, limited, mode, group)
         failed = (failure != Failure.NONE) & (failure != Failure.NEEDS_STIFF_SOLVER)
@@ -218,7 +218,7 @@ class SimulatedObjective(DetailedObjective):
         simulated = members.active & (failure == Failure.NONE)
         values = details.values._replace(
             failure=jnp.where(simulated, details.values.failure, failure),
-            steps=None if members.most_steps is None else steps,
+            steps=None if members.step_budget is None else steps,
         )
         return details._replace(values=values, simulated=simulated)
 

@@ -40,11 +40,11 @@ def report(run: Any, *analyses: Findings, file: str | os.PathLike[str] | None = 
     fitted = opened(run)
     path = Path(fitted.folder or "", _FILE) if file is None else Path(file)
     given = [run, *analyses] if isinstance(run, Findings) else analyses
-    current_world().from_first(lambda: require_replaceable(path, REPORT))
+    current_world().broadcast(lambda: require_replaceable(path, REPORT))
     # Only a link that the user has named is followed.
     target = path if file is None else Path(os.path.realpath(path))
     with hearing(saves=True) as signals:
-        current_world().from_first(lambda: _write(target, _page(fitted, given, lambda: bool(signals.stop))))
+        current_world().broadcast(lambda: _write(target, _page(fitted, given, lambda: bool(signals.stop))))
     if signals.stop == signal.SIGTERM:
         raise Terminated(path)
     if signals.stop:

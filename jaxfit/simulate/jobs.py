@@ -12,12 +12,12 @@ class Tolerances(NamedTuple):
     atol: Any
     max_steps: Any
     seed: Any = 0  # of a stochastic model's replicates
-    rough: Any = False  # float32 will do
+    loose: Any = False  # float32 will do
     stiff: Any = None  # if given: whether the solver `auto` goes straight to its stiff method
     most_restarts: Any = 0  # with absolute tolerances that suit the states better than `atol`
     deepens: Any = False  # whether all states are followed far below their peaks, if they can be
     other_method: Any = False  # whether another method checks what the problem's solver gives
-    rough_rtol: Any = 1e-4  # of a search
+    loose_rtol: Any = 1e-4  # of a search
 
 
 class Mode(NamedTuple):

@@ -48,7 +48,7 @@ class Settings(NamedTuple):
     max_steps: int
     controller: diffrax.AbstractStepSizeController | None
     dt0: float | None
-    single: bool = False  # whether rough jobs run in float32
+    single: bool = False  # whether loose jobs run in float32
     replicates: int = 1
     lanes: Options = Options()
     max_step_size: float = math.inf

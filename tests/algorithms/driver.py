@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.base import Ending, Outcome, Reply, Slopes, Task, penalty
+from jaxfit.algorithms.base import Derivatives, Ending, Outcome, ProblemTraits, Reply, penalty
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 
@@ -21,7 +21,7 @@ class Problem(NamedTuple):
     residuals: Partial
     scale: float = 1.0
     offset: float = 0.0
-    rough_error: float = 0.0  # what a loose solver tolerance adds
+    loose_error: float = 0.0  # what a loose solver tolerance adds
     least_sum: float | None = None  # a constraint: the parameters add up to at least this
     noise: float = 0.0  # the standard deviation of one draw, for a method that chooses its `Sampling`
     delay: int = 1  # an asynchronous method hears of about one row in so many
@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
     def suited_to(self, **traits):
         suit = getattr(self.method, "suited_to", None)
-        return self._replace(method=suit(Task(**traits))) if suit else self
+        return self._replace(method=suit(ProblemTraits(**traits))) if suit else self
 
 
 class Record(NamedTuple):
@@ -88,7 +88,7 @@ def answer(method, problem, request, space, curvature=False):
         return problem.scale * jnp.sum(problem.residuals(x) ** 2) + problem.offset
 
     def values(batch):
-        raw = jax.vmap(value)(space.snap(batch.x)) + problem.rough_error * batch.rough
+        raw = jax.vmap(value)(space.snap(batch.x)) + problem.loose_error * batch.loose
         if request.sampling is not None:
             key, count = jax.random.key(request.sampling.draw), request.sampling.count
             raw += problem.noise * jax.random.normal(key, raw.shape) / jnp.sqrt(count)
@@ -105,17 +105,17 @@ def answer(method, problem, request, space, curvature=False):
         late = request.values.active & (turns % problem.delay > 0)
         late &= (late != request.values.active).any()
         reply = reply._replace(values=jnp.where(late, jnp.inf, reply.values), pending=late)
-    if request.slopes is None:
+    if request.derivatives is None:
         return reply
-    sloped = space.snap(request.slopes.x)
-    at_slopes = values(request.slopes)
+    sloped = space.snap(request.derivatives.x)
+    at_slopes = values(request.derivatives)
     good = jnp.isfinite(at_slopes)
     residuals = jnp.where(good[:, None], jax.vmap(problem.residuals)(sloped), 0)
     jacobians = jnp.where(good[:, None, None], jax.vmap(jax.jacfwd(problem.residuals))(sloped), 0)
     jacobians = jnp.where(space.integer, 0, jacobians)
     gradients = 2 * problem.scale * jnp.einsum("brp,br->bp", jacobians, residuals)
     curvatures = 2 * problem.scale * jacobians.mT @ jacobians if curvature else None
-    return reply._replace(slopes=Slopes(at_slopes, gradients, curvatures))
+    return reply._replace(derivatives=Derivatives(at_slopes, gradients, curvatures))
 
 
 def _init(method, key, space):
@@ -137,8 +137,8 @@ def _advance(method, state, space, problem, curvature=False):
         reply = answer(method, problem, request, space, curvature)
         heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
         record = Record(request.values.x, heard, reply.values)
-        if request.slopes is not None:
-            more = Record(request.slopes.x, request.slopes.active, reply.slopes.value)
+        if request.derivatives is not None:
+            more = Record(request.derivatives.x, request.derivatives.active, reply.derivatives.value)
             record = jax.tree.map(lambda *parts: jnp.concatenate(parts), record, more)
         return method.tell(state, space, request, reply), record
 

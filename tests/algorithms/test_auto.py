@@ -8,7 +8,7 @@ from driver import space_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfit.algorithms.base import Outcome, Slopes
+from jaxfit.algorithms.base import Derivatives, Outcome
 from jaxfit.algorithms.hybrid import epochs, launcher, triage
 from jaxfit.algorithms.hybrid.elites import Elites, merged, no_elites
 from jaxfit.algorithms.hybrid.start_points import draw_starts
@@ -93,16 +93,16 @@ def test_a_cautious_step_is_a_decade_at_most_on_log_scale_alone():
     space, descent = space_of(LogUniform(1e-9, 1e9), (1, 19)), Descent(1e-9, 10, cautious=True)
     search = descent.begin(jnp.full((8, 2), 2.0))
     search = search._replace(
-        outcome=search.outcome._replace(value=jnp.ones(())), wants_slopes=jnp.array(True)
+        outcome=search.outcome._replace(value=jnp.ones(())), wants_derivatives=jnp.array(True)
     )
-    slopes = Slopes(jnp.ones(()), jnp.full(2, -6.0), jnp.eye(2))
-    trials = jax.jit(descent.take_slopes)(search, slopes, space).trials
+    derivatives = Derivatives(jnp.ones(()), jnp.full(2, -6.0), jnp.eye(2))
+    trials = jax.jit(descent.take_derivatives)(search, derivatives, space).trials
     np.testing.assert_allclose(trials.max(axis=0), [3, 8], rtol=1e-3)
 
 
-def test_an_exact_search_waits_for_the_credit_that_rough_ones_earn():
+def test_an_exact_search_waits_for_the_credit_that_loose_ones_earn():
     idle = pool.empty_pool(Descent(1e-9, 10), space_of((0, 1)), 2, 2)
-    own = idle.searches._replace(exact=jnp.array([True, False]), wants_slopes=jnp.ones(2, bool))
+    own = idle.searches._replace(exact=jnp.array([True, False]), wants_derivatives=jnp.ones(2, bool))
     busy = idle._replace(searches=own, numbers=jnp.arange(2), wants_trials=jnp.array(False))
     state, exact_turns = triage.first_triage(), 0
 

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxfit
-from jaxfit.algorithms.base import Ending, Outcome, Task
+from jaxfit.algorithms.base import Ending, Outcome, ProblemTraits
 from jaxfit.algorithms.cmaes.noise import Estimate, Noise, after_run, falls, recommended
 from jaxfit.algorithms.cmaes.search import CMAES
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 BOX, CENTRE = [(-5, 5)] * 3, np.array([1.0, -2.0, 3.0])
-ONE_RUN = CMAES(restarts=0).suited_to(Task(is_noisy=True))
+ONE_RUN = CMAES(restarts=0).suited_to(ProblemTraits(is_noisy=True))
 NOISY: Problem = bowl(CENTRE)._replace(noise=1.0)
 
 

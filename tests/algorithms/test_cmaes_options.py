@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxfit
-from jaxfit.algorithms.base import Ending, Task, penalty
+from jaxfit.algorithms.base import Ending, ProblemTraits, penalty
 from jaxfit.algorithms.cmaes.bounds import Penalty
 from jaxfit.algorithms.cmaes.corners import corner_shares
 from jaxfit.algorithms.cmaes.search import CMAES
@@ -152,15 +152,15 @@ def test_without_starts_every_corner_has_a_row_and_a_quarter_of_the_range():
 @given(st.integers(1, 300), st.integers(1, 100), st.booleans())
 @settings(max_examples=50, deadline=None)
 def test_the_default_batch_is_the_least_that_fills_the_workers(dimension, workers, noisy):
-    population = CMAES().suited_to(Task(workers=workers, is_noisy=noisy))._populations(dimension)[0]
+    population = CMAES().suited_to(ProblemTraits(workers=workers, is_noisy=noisy))._populations(dimension)[0]
     assert (population + noisy) % workers == 0
     assert 0 <= population - (4 + int(3 * np.log(dimension))) < workers
-    assert CMAES(population=5).suited_to(Task(workers=workers))._populations(dimension)[0] == 5
+    assert CMAES(population=5).suited_to(ProblemTraits(workers=workers))._populations(dimension)[0] == 5
 
 
 @pytest.mark.slow
 def test_integers_that_matter_little_stay_in_motion_until_the_rest_has_converged():
-    method = CMAES(restarts=0).suited_to(Task(has_integers=True))
+    method = CMAES(restarts=0).suited_to(ProblemTraits(has_integers=True))
     space = space_of(*[Parameter(-5, 5, integer=True)] * 3, *[Parameter(0, 1, integer=True)] * 3, *BOX)
     centre = [2, -5, 1, 0, 1, 1, *CENTRE]
     for seed in range(10):

@@ -140,8 +140,8 @@ def test_shifting_the_objective_costs_only_its_rounding(case, method):
 
 
 @pytest.mark.parametrize("error", [-1e-3, 1e-3])
-def test_it_ends_whichever_way_rough_values_err(case, error):
-    found = ended(case, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(rough_error=error))
+def test_it_ends_whichever_way_loose_values_err(case, error):
+    found = ended(case, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(loose_error=error))
     assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
     np.testing.assert_allclose(found.outcome.end, CENTRE, atol=max(1e-3, case.accuracy))
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxfit.algorithms.base import Reply, Task, penalty
+from jaxfit.algorithms.base import ProblemTraits, Reply, penalty
 from jaxfit.algorithms.population.es import EvolutionStrategy
 from jaxfit.algorithms.population.stochastic_ranking import stochastic_ranking
 from jaxfit.core.errors import InputError
@@ -66,7 +66,7 @@ def test_ranking_is_that_of_the_plain_bubble_sort(count, seed, chance):
 def test_a_good_point_that_breaks_a_constraint_can_breed():
     def share_of_infeasible(chance):
         method = EvolutionStrategy(population=100, objective_chance=chance).suited_to(
-            Task(has_constraints=True)
+            ProblemTraits(has_constraints=True)
         )
         rng = np.random.default_rng(0)
         broken, own = np.arange(100) % 2 == 1, rng.random(100)
@@ -124,13 +124,13 @@ def test_no_parent_survives_unless_all_offspring_fail():
 
 def test_it_searches_roughly_and_ends_exactly():
     method, space = EvolutionStrategy(), space_of(*BOX)
-    problem = bowl([1, 2, 3])._replace(rough_error=-1.0)
+    problem = bowl([1, 2, 3])._replace(loose_error=-1.0)
     found = search(method, space, problem, state=begin(method, space))
     assert found.values.min() < 0 <= found.outcome.value < 1e-14
 
 
 def test_defaults_are_the_thesis_and_fill_the_workers():
-    assert [EvolutionStrategy().suited_to(Task(workers=n)).population for n in (0, 8)] == [125, 128]
+    assert [EvolutionStrategy().suited_to(ProblemTraits(workers=n)).population for n in (0, 8)] == [125, 128]
     assert EvolutionStrategy()._parents == 25
 
 
@@ -154,4 +154,4 @@ def test_a_bad_setting_is_named(settings):
 
 def test_a_population_too_large_to_rank_is_refused():
     with pytest.raises(InputError, match="with constraints"):
-        EvolutionStrategy(population=10**5).suited_to(Task(has_constraints=True))
+        EvolutionStrategy(population=10**5).suited_to(ProblemTraits(has_constraints=True))

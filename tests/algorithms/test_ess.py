@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxfit
-from jaxfit.algorithms.base import Ending, Task
+from jaxfit.algorithms.base import Ending, ProblemTraits
 from jaxfit.algorithms.hybrid import reference_set
 from jaxfit.algorithms.hybrid.de_ls import DEWithLocalSearch, free_members
 from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
@@ -144,7 +144,7 @@ def test_it_ends_by_itself_unless_it_is_patient_and_has_a_budget():
 
 
 def test_with_integers_all_but_two_members_go_when_the_search_stagnates():
-    method = GLOBAL.suited_to(Task(has_integers=True))
+    method = GLOBAL.suited_to(ProblemTraits(has_integers=True))
     run = states(method, space_of(*BOX), bowl([0, 0, 0], np.inf), 2)
     late = run[-1]._replace(best=run[-1].best._replace(iterations=np.int32(3)))
     late = late._replace(progress=late.progress._replace(value=np.float64(0), first_value=np.float64(0)))
@@ -154,7 +154,7 @@ def test_with_integers_all_but_two_members_go_when_the_search_stagnates():
 
 @pytest.mark.slow
 def test_local_searches_keep_their_schedule_and_their_balance():
-    method = EnhancedScatterSearch(local_first=2, local_every=3, local_searches=1).suited_to(Task())
+    method = EnhancedScatterSearch(local_first=2, local_every=3, local_searches=1).suited_to(ProblemTraits())
     space, problem = space_of(*BOX), Problem(Partial(rugged))
     for balance in (0.0, 1.0):
         state = begin(method, space)
@@ -199,7 +199,7 @@ def test_the_best_members_that_are_not_tabu_are_chosen():
 
 @pytest.mark.slow
 def test_de_searches_from_new_places_and_puts_the_result_in_place_of_its_worst_member():
-    method = DEWithLocalSearch(local_every=2, local_searches=1).suited_to(Task())
+    method = DEWithLocalSearch(local_every=2, local_searches=1).suited_to(ProblemTraits())
     pairs = list(itertools.pairwise(states(method, space_of(*BOX), Problem(Partial(rugged)), 150)))
     launches = [new for old, new in pairs if new.searching and not old.searching]
     assert [int(state.rest.generation) for state in launches[:4]] == [3, 5, 7, 9]
@@ -220,7 +220,9 @@ def test_hill_climbing_learns_a_narrow_valley():
 
 
 @pytest.mark.parametrize("kind", [EnhancedScatterSearch, DEWithLocalSearch])
-@pytest.mark.parametrize("task", [Task(has_slopes=False, workers=3), Task(has_constraints=True)])
+@pytest.mark.parametrize(
+    "task", [ProblemTraits(has_derivatives=False, workers=3), ProblemTraits(has_constraints=True)]
+)
 def test_without_usable_slopes_none_are_asked_for(kind, task):
     method = kind().suited_to(task)
     assert kind().abilities.needs == method.abilities.needs == "values"

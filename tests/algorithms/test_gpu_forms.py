@@ -11,7 +11,7 @@ from driver import Problem, bowl, space_of
 from jax.tree_util import Partial
 
 from gpu.stand_in import SMALL, standing_in_for
-from jaxfit.algorithms.base import Ending, Task, penalty
+from jaxfit.algorithms.base import Ending, ProblemTraits, penalty
 from jaxfit.algorithms.cmaes.search import CMAES
 from jaxfit.algorithms.cmaes.update import Rates, default_rates, select
 from jaxfit.algorithms.hybrid.auto import Auto
@@ -133,7 +133,7 @@ def test_the_limit_on_steps_follows_the_usual_point_and_not_the_costliest(begun,
 
 @slow
 def test_a_wide_pool_begins_afresh_in_every_slot_and_counts_beyond_32_bits():
-    method, space = Auto().suited_to(Task(width=900, has_residuals=True)), space_of(*[(-5, 5)] * 3)
+    method, space = Auto().suited_to(ProblemTraits(width=900, has_residuals=True)), space_of(*[(-5, 5)] * 3)
     state = driver.begin(method, space)
     later = state._replace(pool=state.pool._replace(begun=state.pool.begun + 2**31 - 50))
     problem = Problem(Partial(valley))

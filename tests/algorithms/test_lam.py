@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxfit.algorithms.annealing.lam import LamAnnealing, mixed
 from jaxfit.algorithms.annealing.lam_schedule import Line, Schedule
-from jaxfit.algorithms.base import Ending, Task
+from jaxfit.algorithms.base import Ending, ProblemTraits
 from jaxfit.core.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -49,7 +49,7 @@ def annealed():
 
 def settled(states):
     """The steps at which the bounds no longer matter, and the bowl is a quadratic in three dimensions."""
-    return (states.schedule.s > 10) & (states.ending == Ending.RUNNING) & states.rough
+    return (states.schedule.s > 10) & (states.ending == Ending.RUNNING) & states.loose
 
 
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_negative_energies_of_another_scale_give_the_same_search(annealed):
 
 
 def test_it_searches_roughly_and_ends_exactly():
-    states, _ = history(bowl(CENTRE)._replace(rough_error=-1.0))
+    states, _ = history(bowl(CENTRE)._replace(loose_error=-1.0))
     assert states.best_value.min() < 0 <= states.best_value[-1] < 1e-7
 
 
@@ -154,7 +154,7 @@ def test_the_memories_are_those_of_the_thesis():
 
 
 def test_chains_fill_the_workers():
-    assert [LamAnnealing().suited_to(Task(workers=n)).chains for n in (0, 4, 32)] == [10, 12, 32]
+    assert [LamAnnealing().suited_to(ProblemTraits(workers=n)).chains for n in (0, 4, 32)] == [10, 12, 32]
 
 
 @pytest.mark.parametrize(

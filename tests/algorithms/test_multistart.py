@@ -26,11 +26,11 @@ class Descent:
 
     def ask(self, state, space):
         x, outcome = state
-        return state, Request(Batch.exact(x[None], False), Batch.exact(x[None], outcome.ending == 0))
+        return state, Request(Batch.tight(x[None], False), Batch.tight(x[None], outcome.ending == 0))
 
     def tell(self, state, space, request, reply):
         x, outcome = state
-        value, gradient, curvature = (field[0] for field in reply.slopes)
+        value, gradient, curvature = (field[0] for field in reply.derivatives)
         ending = jnp.where(outcome.iterations == 2, Ending.MAX_ITERATIONS, Ending.RUNNING)
         ending = jnp.where(jnp.isinf(value), Ending.FAILED, ending).astype(jnp.int32)
         moved = x - gradient / jnp.diag(curvature) / 2

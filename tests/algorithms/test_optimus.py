@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from jaxfit.algorithms.annealing import ratio_moves
 from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
 from jaxfit.algorithms.annealing.ar_exchange import RatioExchange
-from jaxfit.algorithms.base import INFEASIBLE, Task
+from jaxfit.algorithms.base import INFEASIBLE, ProblemTraits
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 
@@ -123,10 +123,14 @@ def test_adapted_sizes_descend_quickly():
 
 def test_defaults_fill_the_workers():
     for kind in (RatioAnnealing, RatioExchange):
-        assert [len(kind().suited_to(Task(workers=n)).first_targets()) for n in (0, 2, 12)] == [4, 4, 12]
-    ladder = RatioExchange().suited_to(Task(workers=12)).ratios
+        assert [len(kind().suited_to(ProblemTraits(workers=n)).first_targets()) for n in (0, 2, 12)] == [
+            4,
+            4,
+            12,
+        ]
+    ladder = RatioExchange().suited_to(ProblemTraits(workers=12)).ratios
     assert np.round(100 * np.array(ladder)).tolist() == list(range(90, 0, -8))  # as in the tutorials
-    assert RatioExchange(ratios="0.8, 0.1").suited_to(Task(workers=12)).ratios == (0.8, 0.1)
+    assert RatioExchange(ratios="0.8, 0.1").suited_to(ProblemTraits(workers=12)).ratios == (0.8, 0.1)
 
 
 @pytest.mark.parametrize(

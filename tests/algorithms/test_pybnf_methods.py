@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxfit import InputError, Parameter
 from jaxfit.algorithms.annealing.sa import SimulatedAnnealing
-from jaxfit.algorithms.base import Ending, Reply, Task
+from jaxfit.algorithms.base import Ending, ProblemTraits, Reply
 from jaxfit.algorithms.population.ade import AsynchronousDE
 from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.algorithms.population.pso import ParticleSwarm
@@ -41,7 +41,7 @@ def tell(method, state, space, request, values, pending=None):
     ],
 )
 def test_a_batch_fills_the_workers(kind, rows):
-    method, space = kind().suited_to(Task(workers=200)), space_of(*BOX)
+    method, space = kind().suited_to(ProblemTraits(workers=200)), space_of(*BOX)
     request = jax.eval_shape(lambda key: method.ask(method.init(key, space), space)[1], jax.random.key(0))
     assert len(request.values.x) == rows
 

@@ -83,7 +83,7 @@ def test_it_does_not_wear_out_in_twenty_dimensions():
 
 
 @pytest.mark.slow
-def test_refine_finishes_a_rough_search_within_the_budget():
+def test_refine_finishes_a_loose_search_within_the_budget():
     alone, refined = (
         minimize(rosenbrock, BOX, "de", max_evals=3000, refine=refine) for refine in (False, True)
     )

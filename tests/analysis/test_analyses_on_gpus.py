@@ -21,11 +21,11 @@ from jaxfit.analysis.sampling.width import default_chains
 from jaxfit.analysis.searches import Plan, lanes_for
 from jaxfit.core.device_rule import Work
 from jaxfit.core.devices import Placement, placement, platform
-from jaxfit.objective.protocol import Traits
+from jaxfit.objective.protocol import ObjectiveTraits
 
 pytestmark = pytest.mark.xdist_group("analyses on gpus")
 SLOW = pytest.mark.slow
-CPU, TRAITS = Placement("cpu", (0,)), Traits(True, True)
+CPU, TRAITS = Placement("cpu", (0,)), ObjectiveTraits(True, True)
 COSTLY = 10**10  # operations of a job: a second of one core
 
 
@@ -130,7 +130,7 @@ def test_a_device_that_is_named_is_used(device_of, device, operations):
 @pytest.mark.parametrize("other", ["cpu", "gpu"])
 def test_ranks_use_gpus_only_if_all_would(other, monkeypatch):
     # The ranks gather their choices, and then the failures of their kernels, which are None.
-    world = SimpleNamespace(from_each=lambda said: [said, said and other])
+    world = SimpleNamespace(allgather=lambda said: [said, said and other])
     monkeypatch.setattr(fitted_module, "current_world", lambda: world)
     with standing_in_for(H100), unfitted(linear(cores=1)).computing(Work(10**4, 10**6, COSTLY)):
         assert platform() == other

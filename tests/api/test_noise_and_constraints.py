@@ -21,7 +21,7 @@ def bowl(x):
     return jnp.sum((x - CENTRE) ** 2)
 
 
-def rough_bowl(x, key):
+def loose_bowl(x, key):
     """Every point has its own noise, so that a search with fixed random numbers finds a lucky one."""
     bits = jax.lax.bitcast_convert_type(x.sum(), jnp.uint64).astype(jnp.uint32)
     return bowl(x) + jax.random.normal(jax.random.fold_in(key, bits))
@@ -29,7 +29,7 @@ def rough_bowl(x, key):
 
 @pytest.mark.slow
 def test_a_noisy_run_reports_a_fresh_estimate_and_not_its_luckiest_draw():
-    results = [jaxfit.minimize(rough_bowl, BOX, "de", seed=seed, max_evals=3000) for seed in range(20)]
+    results = [jaxfit.minimize(loose_bowl, BOX, "de", seed=seed, max_evals=3000) for seed in range(20)]
     scores = np.array([(result.fun - float(bowl(result.x))) / result.standard_error for result in results])
     # The luckiest of 3000 draws lies some 15 standard errors too low.
     assert abs(scores.mean()) < 0.7 and 0.6 < scores.std() < 1.5
@@ -39,9 +39,9 @@ def test_a_noisy_run_reports_a_fresh_estimate_and_not_its_luckiest_draw():
 
 
 def test_luck_meets_no_target():
-    missed = jaxfit.minimize(rough_bowl, BOX, "de", target=-1, max_evals=3000)
+    missed = jaxfit.minimize(loose_bowl, BOX, "de", target=-1, max_evals=3000)
     assert missed.stop_reason != "target" and missed.fun > -1 and missed.nfev > 2900
-    met = jaxfit.minimize(rough_bowl, BOX, "de", target=3, max_evals=3000)
+    met = jaxfit.minimize(loose_bowl, BOX, "de", target=3, max_evals=3000)
     assert met.stop_reason == "target" and bowl(met.x) < 3 and met.nfev < 2000
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxfit
 from jaxfit.core import devices
-from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.fleet import LocalIslands
 from jaxfit.runtime.search.island import Island
 
 GB = 2**30
@@ -45,7 +45,7 @@ def decay():
     ids=["model", "fused", "noisy"],
 )
 def test_generations_make_no_transfer(fit, monkeypatch):
-    advance, look, generations_between_reads = Fleet.advance, Island.look, []
+    advance, look, generations_between_reads = LocalIslands.advance, Island.look, []
 
     def guarded(fleet, *arguments, **options):
         before = int(fleet.islands[0].status.generation)
@@ -53,7 +53,7 @@ def test_generations_make_no_transfer(fit, monkeypatch):
             advance(fleet, *arguments, **options)
         generations_between_reads.append(int(fleet.islands[0].status.generation) - before)
 
-    monkeypatch.setattr(Fleet, "advance", guarded)
+    monkeypatch.setattr(LocalIslands, "advance", guarded)
     monkeypatch.setattr(Island, "look", jax.transfer_guard("allow")(look))
     assert fit().evaluations > 500
     assert max(generations_between_reads) > 1

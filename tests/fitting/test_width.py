@@ -32,7 +32,7 @@ from jaxfit.fitting import search
 from jaxfit.objective.function import FunctionObjective
 from jaxfit.runtime.evaluators.compiled import Compiled
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
-from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.fleet import LocalIslands
 from jaxfit.runtime.store.folder import Folder
 
 slow = pytest.mark.slow
@@ -90,10 +90,10 @@ def test_the_gauss_newton_product_needs_no_library(float64):
     residuals, jacobian = random.normal(size=(2, 7)), random.normal(size=(2, 3, 7))
     arguments = mock.Mock(data=None), np.zeros(2), residuals, jacobian, np.ones((2, 3), bool)
     with standing_in_for(H100), computing_on("gpu"):
-        slopes = jax.jit(lambda: Compiled(objective, False)._gauss_newton(*arguments))
-        assert "dot_general" not in primitives(slopes.trace().jaxpr.jaxpr)
-        np.testing.assert_allclose(slopes().gradient, 2 * (jacobian @ residuals[..., None])[..., 0])
-        np.testing.assert_allclose(slopes().curvature, 2 * jacobian @ jacobian.mT)
+        derivatives = jax.jit(lambda: Compiled(objective, False)._gauss_newton(*arguments))
+        assert "dot_general" not in primitives(derivatives.trace().jaxpr.jaxpr)
+        np.testing.assert_allclose(derivatives().gradient, 2 * (jacobian @ residuals[..., None])[..., 0])
+        np.testing.assert_allclose(derivatives().curvature, 2 * jacobian @ jacobian.mT)
 
 
 class Decided(Exception):
@@ -173,7 +173,7 @@ def test_the_work_chooses_the_device(card, algorithm, options, expected):
         (H100, "auto", {"traits": {"job_threads": 32, "member_jobs": 2}}, 1, 132 * 4),
         (H100, "auto", {"traits": {"member_bytes": 2**20}}, 1, 1024),
         (RTX_4090, "auto", {}, 1, 8192),  # its few float64 units are full sooner
-        (RTX_4090, "auto", {"traits": {"always_rough": True}}, 1, 128 * 256),
+        (RTX_4090, "auto", {"traits": {"always_loose": True}}, 1, 128 * 256),
         (H100, "island-de", {}, 64, 528),
         (SMALL, "island-de", {}, 5, 102),
         (H100, "island-de", {"max_evals": 600_000}, 5, 92),
@@ -199,11 +199,11 @@ def test_a_card_that_is_too_old_for_the_kernels_is_not_chosen():
 
 
 def test_a_gpu_is_chosen_only_if_every_rank_has_one():
-    def from_each(world, own):
+    def allgather(world, own):
         """The second rank makes the same call, and finds no GPU."""
         return [own, False if own is True else own]
 
-    with mock.patch.object(search.World, "from_each", from_each):
+    with mock.patch.object(search.World, "from_each", allgather):
         assert decided(H100, "de", settings={"population": 20_000})[0] == "cpu"
 
 
@@ -262,7 +262,7 @@ def test_a_wide_run_goes_on_without_its_gpu_as_it_would_have_with_it(tmp_path, m
         )
         return result, Folder(tmp_path / folder).read().manifest
 
-    advance, calls = Fleet.advance, []
+    advance, calls = LocalIslands.advance, []
 
     def interrupted(fleet, steps, *arguments, **options):
         calls.append(advance(fleet, min(steps, 5), *arguments, **options))
@@ -272,7 +272,7 @@ def test_a_wide_run_goes_on_without_its_gpu_as_it_would_have_with_it(tmp_path, m
     with standing_in_for(SMALL):
         whole, _ = run("whole", 10**6, device="gpu")
         with monkeypatch.context() as patch:
-            patch.setattr(Fleet, "advance", interrupted)
+            patch.setattr(LocalIslands, "advance", interrupted)
             first, _ = run("parts", 10**6, device="gpu")
             second, stored = run("parts", 10**6, resume=True)
     assert 0 < first.evaluations < second.evaluations < whole.evaluations and stored["device"] == SMALL.name
@@ -314,8 +314,8 @@ def test_costly_members_do_not_hold_up_a_wide_batch_and_a_costly_optimum_is_foun
 
     def recorded(evaluator, posted, allowance):
         found = answer(evaluator, posted, allowance)
-        if (rough := np.array(posted.values.active & posted.values.rough)).any():
-            steps.append(np.array(found.reply.steps)[rough])
+        if (loose := np.array(posted.values.active & posted.values.loose)).any():
+            steps.append(np.array(found.reply.steps)[loose])
         return found
 
     monkeypatch.setattr(CompiledEvaluator, "answer", recorded)

@@ -18,7 +18,7 @@ from jaxfit.analysis.diagnostics.kernel_check import kernel_failure
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on, platform
 from jaxfit.fitting.workload import Workload
-from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.fleet import LocalIslands
 
 pytestmark = pytest.mark.slow
 BEST = {"k": np.log(2), "x0": 3}
@@ -86,7 +86,7 @@ def test_the_doctors_kernels_work_in_both_layouts(emulator):
 
 
 def test_a_fit_that_runs_out_of_memory_keeps_what_it_has_found(emulator, monkeypatch, tmp_path):
-    advance, calls = Fleet.advance, []
+    advance, calls = LocalIslands.advance, []
 
     def failing_in_the_fourth_call(fleet, steps, *arguments, **options):
         calls.append(platform())
@@ -94,7 +94,7 @@ def test_a_fit_that_runs_out_of_memory_keeps_what_it_has_found(emulator, monkeyp
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return advance(fleet, min(steps, 3), *arguments, **options)
 
-    monkeypatch.setattr(Fleet, "advance", failing_in_the_fourth_call)
+    monkeypatch.setattr(LocalIslands, "advance", failing_in_the_fourth_call)
     with pytest.warns(UserWarning, match="goes on on the CPU: it ran out of memory"):
         result = fit(decay(), out=tmp_path / "run")
     assert calls[-1] == "cpu" == result.device == jaxfit.load(tmp_path / "run").device

@@ -17,12 +17,12 @@ from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def values_of(problem, theta, rough, most_steps=None, group=1):
+def values_of(problem, theta, loose, step_budget=None, group=1):
     objective, count = problem._points.objective, len(theta)
-    flags = np.ones(count, bool), np.broadcast_to(rough, count)
+    flags = np.ones(count, bool), np.broadcast_to(loose, count)
 
     def values(theta):
-        return objective.values(objective.data, Members(theta, *flags, most_steps, group), True)
+        return objective.values(objective.data, Members(theta, *flags, step_budget, group), True)
 
     return jax.device_get(jax.jit(values)(np.array(theta, float)))
 
@@ -48,10 +48,12 @@ def test_a_costly_difference_is_given_up_and_leaves_no_slope():
     objective, flag = problem._points.objective, np.ones(1, bool)
     setting = Setting(*search_space(problem.parameters), objective.data)
     differences = functools.partial(
-        Compiled(objective, True).slopes, exact=False, most_steps=np.full(1, 99.0)
+        Compiled(objective, True).derivatives, exact=False, step_budget=np.full(1, 99.0)
     )
-    slopes, tally = jax.jit(differences)(setting, Batch(np.array([[1.0, 2]]), flag, flag))
-    assert tally[Failure.GIVEN_UP] == 1 and slopes.gradient[0].tolist() == pytest.approx([0, 200], rel=1e-5)
+    slopes, evaluation_counts = jax.jit(differences)(setting, Batch(np.array([[1.0, 2]]), flag, flag))
+    assert evaluation_counts[Failure.GIVEN_UP] == 1 and slopes.gradient[0].tolist() == pytest.approx(
+        [0, 200], rel=1e-5
+    )
 
 
 @pytest.mark.slow
@@ -61,7 +63,7 @@ def test_auto_fits_a_model_whose_every_point_takes_many_steps():
     assert 0 < result.failures[Failure.GIVEN_UP.cause] < result.evaluations / 2
 
 
-def test_a_rough_simulation_resolves_a_tiny_state():
+def test_a_loose_simulation_resolves_a_tiny_state():
     model = jaxfit.ODE(
         lambda t, y, p: -3 * y, {"y": "y0"}, observables={"seen": lambda t, y, p: y[0] / p["y0"]}
     )

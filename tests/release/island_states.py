@@ -6,29 +6,29 @@ import jax
 import numpy as np
 import optax
 
-from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.algorithms.registry import ALGORITHMS
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
-from jaxfit.fitting.stages import Choice, build_stages
+from jaxfit.fitting.stages import AlgorithmSpec, build_stages
 from jaxfit.runtime.search import exchange, generations
 from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.programs import Programs
 
-SQUARES, INTEGERS = Task(has_residuals=True), Task(has_integers=True)
-NOISY, CONSTRAINED = Task(is_noisy=True, has_gradients=False), Task(has_constraints=True)
-ON_HOST = Task(has_slopes=False, has_gradients=False, workers=2)
+SQUARES, INTEGERS = ProblemTraits(has_residuals=True), ProblemTraits(has_integers=True)
+NOISY, CONSTRAINED = ProblemTraits(is_noisy=True, has_gradients=False), ProblemTraits(has_constraints=True)
+ON_HOST = ProblemTraits(has_derivatives=False, has_gradients=False, workers=2)
 
 
 def case(algorithm, task=SQUARES, starts=None, refine=False, islands=1, **settings):
-    return Choice(algorithm, settings, starts, refine, islands), task
+    return AlgorithmSpec(algorithm, settings, starts, refine, islands), task
 
 
 CASES = {
     **{name: case(name) for name in ALGORITHMS},
     **{name: case(name, islands=2) for name in PARALLEL},
-    "auto-plain-cost": case("auto", Task()),
+    "auto-plain-cost": case("auto", ProblemTraits()),
     "auto-starts": case("auto", starts=3),
     "auto-integers": case("auto", INTEGERS),
     "auto-host": case("auto", ON_HOST),

@@ -76,7 +76,7 @@ def test_a_run_opens_whole(name):
     np.testing.assert_allclose(result.best_sets.reset_index(), best.drop(columns="point"))
 
     ledger = states.stored_ledger(Folder(folder).read())
-    assert ledger.tally().sum() == result.evaluations > result.failed_evaluations > 0
+    assert ledger.evaluation_counts().sum() == result.evaluations > result.failed_evaluations > 0
     shown, kept = results.as_stored(result), states.as_stored(ledger)
     again = Archive(shown.manifest | kept.manifest, {**shown.arrays, **kept.arrays})
     assert_holds(again, {key: manifest[key] for key in ("islands", "fresh_evaluations")}, arrays)

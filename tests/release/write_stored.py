@@ -21,8 +21,8 @@ import jaxfit
 from jaxfit.analysis.sampling.chains import Chains
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on
-from jaxfit.runtime.search.fleet import Fleet
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.fleet import LocalIslands
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.store import results
 
 BATCHES = 25  # before a run is killed
@@ -40,7 +40,7 @@ def keep(folder, name):
 @contextlib.contextmanager
 def killed_under_way():
     """The run saves after every batch, and ends without saving again."""
-    advance, write_tables, batches = Fleet.advance, results.write_tables, 0
+    advance, write_tables, batches = LocalIslands.advance, results.write_tables, 0
 
     def advance_by_one(fleet, steps, *arguments, **options):
         nonlocal batches
@@ -53,8 +53,8 @@ def killed_under_way():
             raise Killed
 
     with (
-        patch.object(Fleet, "advance", advance_by_one),
-        patch.object(Ledger, "is_due", return_value=True),
+        patch.object(LocalIslands, "advance", advance_by_one),
+        patch.object(RunRecord, "is_due", return_value=True),
         patch.object(results, "write_tables", write_and_die),
         contextlib.suppress(Killed),
     ):

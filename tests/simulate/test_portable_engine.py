@@ -42,7 +42,7 @@ def gradients(problem):
     return problem.evaluate(POINTS, gradient=True).gradient["k"]
 
 
-def rough_values(problem):
+def loose_values(problem):
     objective, everyone = problem._points.objective, np.ones(20, bool)
     with jax.enable_x64(True):
         members = Members(jnp.asarray(POINTS["k"])[:, None], everyone, everyone)
@@ -56,7 +56,7 @@ def rough_values(problem):
         (stiff, values, 1e-7),
         (network, values, 0),
         pytest.param(
-            lambda: stiff(solver="rodas4", search_dtype="float32"), rough_values, 1e-3, marks=pytest.mark.slow
+            lambda: stiff(solver="rodas4", search_dtype="float32"), loose_values, 1e-3, marks=pytest.mark.slow
         ),
         pytest.param(hybrid, values, 1e-7, marks=pytest.mark.slow),
         pytest.param(hybrid, gradients, 1e-6, marks=pytest.mark.slow),

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfit.algorithms.annealing.ratio_search import MOST_REPLICAS, RatioSearch
 from jaxfit.algorithms.annealing.thermostat import Control, as_ratio, library_of
-from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.core.errors import InputError
 
 _REPLICAS = 4
@@ -46,7 +46,7 @@ class RatioAnnealing(RatioSearch):
                 f"last_ratio must be at most first_ratio, {self.first_ratio:g}, not {self.last_ratio:g}"
             )
 
-    def suited_to(self, task: Task) -> "RatioAnnealing":
+    def suited_to(self, task: ProblemTraits) -> "RatioAnnealing":
         return replace(self, chains=self.chains or max(_REPLICAS, task.workers))
 
     @functools.cached_property

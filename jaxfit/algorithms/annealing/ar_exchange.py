@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfit.algorithms.annealing.ratio_search import MOST_REPLICAS, RatioSearch
 from jaxfit.algorithms.annealing.thermostat import as_ratio, library_of
-from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.core.errors import InputError
 
 _RATIOS = (0.9, 0.5, 0.05, 0.01)
@@ -32,7 +32,7 @@ class RatioExchange(RatioSearch):
         self._check_given(_as_ratios, "ratios")
         self._check(self._as_steps, "exchange_every")
 
-    def suited_to(self, task: Task) -> "RatioExchange":
+    def suited_to(self, task: ProblemTraits) -> "RatioExchange":
         default = tuple(np.linspace(*_LADDER, task.workers)) if task.workers > len(_RATIOS) else _RATIOS
         return replace(self, ratios=self.ratios or default)
 

@@ -7,7 +7,7 @@ which the move sizes are steered.
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,17 @@ from jax import Array
 from jaxfit.algorithms.annealing.lam_moves import Moves
 from jaxfit.algorithms.annealing.lam_schedule import Schedule
 from jaxfit.algorithms.arrays import either, flat_uniform
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.core.branching import branch, only_if
 from jaxfit.core.errors import InputError, as_count, as_positive
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 _CHAINS = 10
 _BLOCK = 100  # moves
 _FROZEN_ROUNDS = 5
 _SURVEYS = 20  # blocks of random points that may fail to give a temperature
-_ROUGH_TOLERANCE = 1e-3
+_LOOSE_TOLERANCE = 1e-3
 _MOST = {"quality": 1, "chains": 10**6, "mix_every": 10**9, "initial_moves": 10**10, "gain": 10}
 
 
@@ -44,8 +45,8 @@ class LamState(NamedTuple):
     step: Array
     block: Array  # since the survey
     frozen: Array  # rounds in a row
-    rough: Array
-    rechecks: Array  # whether the values are rough, while the next ones are not
+    loose: Annotated[Array, StoredAs("rough")]
+    rechecks: Array  # whether the values are loose, while the next ones are not
     ending: Array
 
 
@@ -86,7 +87,7 @@ class LamAnnealing:
                 if number > _MOST.get(name, math.inf):
                     raise InputError(f"{name} must be at most {_MOST[name]:g}, not {number!r}")
 
-    def suited_to(self, task: Task) -> "LamAnnealing":
+    def suited_to(self, task: ProblemTraits) -> "LamAnnealing":
         return replace(self, chains=self.chains or _CHAINS + -_CHAINS % max(task.workers, 1))
 
     def init(self, key: Array, space: Space) -> LamState:
@@ -109,7 +110,7 @@ class LamAnnealing:
             step=jnp.zeros((), jnp.int32),
             block=jnp.zeros((), jnp.int32),
             frozen=jnp.zeros((), jnp.int32),
-            rough=jnp.ones((), bool),
+            loose=jnp.ones((), bool),
             rechecks=jnp.zeros((), bool),
             ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
@@ -122,7 +123,7 @@ class LamAnnealing:
         x = jnp.where((state.step == 0) | state.rechecks, state.members, x)
         # A move out of the bounds is rejected unseen.
         inside = ((space.lower <= x) & (x <= space.upper) & jnp.isfinite(x)).all(axis=1)
-        batch = Batch(x, inside & (state.ending == Ending.RUNNING), jnp.full(len(x), state.rough))
+        batch = Batch(x, inside & (state.ending == Ending.RUNNING), jnp.full(len(x), state.loose))
         return state._replace(chances=draws[2:]), Request(batch)
 
     def tell(self, state: LamState, space: Space, request: Request, reply: Reply) -> LamState:
@@ -187,18 +188,18 @@ class LamAnnealing:
     def _after_round(self, state: LamState, space: Space, cools: Array) -> LamState:
         """The thesis's freeze condition, a relative change of the energy, depends on the objective's zero."""
         tries = state.energies.size
-        tolerance = jnp.where(state.rough, max(self.tolerance, _ROUGH_TOLERANCE), self.tolerance)
+        tolerance = jnp.where(state.loose, max(self.tolerance, _LOOSE_TOLERANCE), self.tolerance)
         still = cools & state.moves.are_frozen(tries, tolerance * space.resolution(state.members[0]))
         frozen = jnp.where(still, state.frozen + 1, 0)
-        # Frozen on rough values, it goes on with exact ones, and one chain does so from the best point.
-        sharpens, ends = state.rough & still, frozen >= _FROZEN_ROUNDS
+        # Frozen on loose values, it goes on with exact ones, and one chain does so from the best point.
+        sharpens, ends = state.loose & still, frozen >= _FROZEN_ROUNDS
         returns = sharpens & (jnp.arange(len(state.values)) == jnp.argmax(state.values))
         return state._replace(
             members=jnp.where(returns[:, None], state.best, state.members),
             values=jnp.where(returns, state.best_value, state.values),
             moves=state.moves.steered(space, tries, self.gain),
             frozen=jnp.where(sharpens, 0, frozen),
-            rough=state.rough & ~sharpens,
+            loose=state.loose & ~sharpens,
             rechecks=sharpens,
             ending=jnp.where(ends, Ending.CONVERGED, Ending.RUNNING).astype(jnp.int32),
         )

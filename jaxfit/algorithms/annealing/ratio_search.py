@@ -142,7 +142,7 @@ class RatioSearch(Thermostat):
         fresh = jnp.where(step == 0, state.members, space.at_shares(shares[:, 3:]))
         moved, reach = ratio_moves.moved(state.members, state.reach, space, shares[:, :3], self.move_size)
         x = jnp.where(jnp.isfinite(state.values)[:, None], moved, fresh)
-        batch = Batch.exact(x, ~self.has_ended(step, state.best_value))
+        batch = Batch.tight(x, ~self.has_ended(step, state.best_value))
         return state._replace(reach=reach, chances=chances), Request(batch)
 
     def tell(self, state: RatioState, space: Space, request: Request, reply: Reply) -> RatioState:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.populations import Best
 from jaxfit.core.draws import uniform
@@ -73,7 +73,7 @@ class SimulatedAnnealing:
                     f"max_beta must be above beta, which is {self.beta:g}, not {self.max_beta:g}"
                 )
 
-    def suited_to(self, task: Task) -> "SimulatedAnnealing":
+    def suited_to(self, task: ProblemTraits) -> "SimulatedAnnealing":
         return replace(self, _workers=task.workers)
 
     def init(self, key: Array, space: Space) -> ChainsState:
@@ -110,7 +110,7 @@ class SimulatedAnnealing:
         fresh = jnp.where(state.iteration == 0, state.members, space.at_shares(shares))
         x = jnp.where(jnp.isfinite(state.values)[:, None] & jnp.isfinite(x), x, fresh)
         active = self._warm(state.betas) & (state.ending == Ending.RUNNING)
-        return state._replace(chances=draws[:, 0]), Request(Batch.exact(x, active))
+        return state._replace(chances=draws[:, 0]), Request(Batch.tight(x, active))
 
     def tell(self, state: ChainsState, space: Space, request: Request, reply: Reply) -> ChainsState:
         x, running = request.values.x, state.ending == Ending.RUNNING

@@ -104,10 +104,10 @@ class CMAES(Settings):
         z = jnp.where(is_start, 0, z)
         x = boundary.point(run.mean + run.sigma * run.scale * (z @ run.factor.T), space)  # (2.2), (2.3)
         x = jnp.where(is_start, outcome.begin, x)
-        batch, sampling = Batch.exact(x, boundary.admits(x, space)), None
+        batch, sampling = Batch.tight(x, boundary.admits(x, space)), None
         if state.noise is not None:
             probe = space.clip(cmaes_noise.probe(state.noise, boundary.point(run.mean, space)))
-            batch = Batch.joined(batch, Batch.exact(probe[None], state.batch == 0))
+            batch = Batch.joined(batch, Batch.tight(probe[None], state.batch == 0))
             draw = draws.uniform(state.key, 3 * outcome.iterations.astype(int) + 2)  # one for a generation
             sampling = Sampling(1 + (2.0**60 * draw).astype(int), state.noise.count)
         normals = lax.dynamic_update_index_in_dim(state.normals, z, state.batch, 0)

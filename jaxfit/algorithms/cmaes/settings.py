@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxfit.algorithms.base import Task
+from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.cmaes.bounds import BOUNDARIES
 from jaxfit.core.errors import as_count, as_positive, unknown
@@ -71,7 +71,7 @@ class Settings:
         if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)
 
-    def suited_to(self, task: Task) -> Self:
+    def suited_to(self, task: ProblemTraits) -> Self:
         return replace(self, _noisy=task.is_noisy, _integers=task.has_integers, _workers=task.workers or 1)
 
     @property

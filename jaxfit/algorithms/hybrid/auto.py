@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.cmaes.search import CMAES
 from jaxfit.algorithms.hybrid import epochs, launcher, triage
 from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
@@ -63,15 +63,17 @@ class Auto:
     # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
     _is_smooth: bool = False
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, slopes_from="differences")
+    abilities: ClassVar[Abilities] = Abilities(
+        integers=True, constraints=True, derivatives_from="differences"
+    )
 
     def __post_init__(self) -> None:
         if self.starts is not None:
             object.__setattr__(self, "starts", as_count(self.starts, "starts"))
 
-    def suited_to(self, task: Task) -> Algorithm:
+    def suited_to(self, task: ProblemTraits) -> Algorithm:
         """Its local searches need slopes, and know neither integers nor constraints."""
-        if task.has_slopes and not (task.has_integers or task.has_constraints):
+        if task.has_derivatives and not (task.has_integers or task.has_constraints):
             is_smooth = task.has_residuals and task.has_gradients
             return replace(self, _weight=task.weight, _width=task.width, _is_smooth=is_smooth)
         alone = self.starts is None
@@ -139,17 +141,17 @@ class Auto:
         running = state.best.ending == Ending.RUNNING
         due = running & ~state.closing & state.pool.wants_trials & (state.pool.numbers < 0).any()
         state = only_if(due, lambda state: self._launch(state, space), state)
-        trials, slopes, *_ = pool.request(self._at_work(state))
-        limits, of_explorer = state.launcher.most_steps, jnp.asarray(jnp.inf)
+        trials, derivatives, *_ = pool.request(self._at_work(state))
+        limits, of_explorer = state.launcher.step_budget, jnp.asarray(jnp.inf)
         if self._is_wide(space):
             limits, of_explorer = launcher.wide_limits(state.launcher, state.pool)
-        most_steps = jnp.repeat(limits, self._trials)
+        step_budget = jnp.repeat(limits, self._trials)
         if self._explores:
             explorer, (wide, *_) = self._explorer(space).ask(state.explorer, space)
-            wide = Batch(wide.x, wide.active & state.pool.wants_trials, jnp.ones_like(wide.rough))
+            wide = Batch(wide.x, wide.active & state.pool.wants_trials, jnp.ones_like(wide.loose))
             state, trials = state._replace(explorer=explorer), Batch.joined(trials, wide)
-            most_steps = jnp.append(most_steps, jnp.full(len(wide.x), of_explorer))
-        return state, Request(trials, slopes, None, most_steps, limits).only_if(running)
+            step_budget = jnp.append(step_budget, jnp.full(len(wide.x), of_explorer))
+        return state, Request(trials, derivatives, None, step_budget, limits).only_if(running)
 
     def _explored(self, state: AutoState) -> Outcome:
         nothing = state.best._replace(value=jnp.full_like(state.best.value, jnp.inf))
@@ -180,7 +182,7 @@ class Auto:
         )
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
-        assert reply.slopes is not None
+        assert reply.derivatives is not None
         local, running = len(state.pool.numbers) * self._trials, state.best.ending == Ending.RUNNING
         if self._explores:
             wide = Request(Batch(*(column[local:] for column in request.values)))
@@ -197,14 +199,14 @@ class Auto:
             self._advance(state, space, request, reply)._replace(first_value=first_value), running
         )
         # A cost without residuals is more often rugged, and its searches are cheaper.
-        patience = (100 + 10 * space.dimension) * (4 if reply.slopes.curvature is None else 1)
+        patience = (100 + 10 * space.dimension) * (4 if reply.derivatives.curvature is None else 1)
         patience = self._enough_searches(patience, space)
         state = _in_next_epoch(state._replace(closing=self._has_had_enough(state, patience)), patience)
         ending = self._ending(state, space)
         return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
 
     def _advance(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
-        assert reply.slopes is not None and request.slopes is not None
+        assert reply.derivatives is not None and request.derivatives is not None
         before, local = state.pool.searches, len(state.pool.numbers) * self._trials
         values, own = reply.values[:local].reshape(-1, self._trials), state.launcher
         if reply.steps is not None:
@@ -216,17 +218,17 @@ class Auto:
                 )
         refines_all = self.starts is not None  # a user who counts the searches also compares them
         worth = jnp.where(refines_all, jnp.inf, triage.worth_refining(state.triage, before, state.settled))
-        moved = pool.advance(self._descent, self._at_work(state), values, reply.slopes, space, worth)
+        moved = pool.advance(self._descent, self._at_work(state), values, reply.derivatives, space, worth)
         after = launcher.from_origins(own, moved.searches)
         kept = triage.without_laggards(after, state.epoch.value, exact_too=not refines_all)
         return state._replace(
             pool=moved._replace(searches=kept, numbers=state.pool.numbers),
             launcher=own,
-            triage=triage.noted(state.triage, before, after, request.slopes.active),
+            triage=triage.noted(state.triage, before, after, request.derivatives.active),
         )
 
     def _has_had_enough(self, state: AutoState, patience: int) -> Array:
-        """No more are begun then: where rough values err downwards, every search looks promising."""
+        """No more are begun then: where loose values err downwards, every search looks promising."""
         spent = state.pool.begun - state.begun_then >= patience + state.begun_then // 2
         spent &= jnp.isfinite(self.outcome(state).value)
         return spent & ~state.patient & (self.starts is None)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.hybrid.local_choice import LocalChoice, checked_local, with_lowest
 from jaxfit.algorithms.hybrid.local_searches import Aim, Effort, LocalSearches, is_running
@@ -76,12 +76,12 @@ class DEWithLocalSearch(DifferentialEvolution):
         if self.tabu_distance < 0:
             raise InputError(f"tabu_distance must not be negative, and is {self.tabu_distance:g}")
 
-    def suited_to(self, task: Task) -> Self:
+    def suited_to(self, task: ProblemTraits) -> Self:
         return replace(super().suited_to(task), _suited=LocalChoice.of(self.local, task))
 
     @property
     def _choice(self) -> LocalChoice:
-        return self._suited or LocalChoice.of(self.local, Task(has_slopes=False))
+        return self._suited or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
 
     @property
     def abilities(self) -> Abilities:  # type: ignore[override]
@@ -105,7 +105,7 @@ class DEWithLocalSearch(DifferentialEvolution):
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         local = self._searches(space, len(state.values))
         evolution, (trials, *_) = super().ask(state.evolution, space)
-        trials = Batch(trials.x, trials.active, jnp.full_like(trials.rough, local.rough))
+        trials = Batch(trials.x, trials.active, jnp.full_like(trials.loose, local.loose))
         request = local.request(state.local, space).only_if(state.searching)
         if len(trials.x) >= local.rows:
             request = overlaid(~state.searching, trials, request)
@@ -127,7 +127,7 @@ class DEWithLocalSearch(DifferentialEvolution):
             return only_if(due, lambda state: self._launched(state, space), state.with_evolution(evolution))
 
         def after_search(state: DELSState) -> DELSState:
-            searches = local.tell(state.local, Reply(reply.values[: local.rows], reply.slopes), space)
+            searches = local.tell(state.local, Reply(reply.values[: local.rows], reply.derivatives), space)
             found = local.outcomes(searches)
             return only_if(
                 ~is_running(found), lambda state: _joined(state, found), state._replace(local=searches)

@@ -68,7 +68,7 @@ class EnhancedScatterSearch(ESSSettings):
     def ask(self, state: ESSState, space: Space) -> tuple[ESSState, Request]:
         local, rows, is_global = self._searches(space), self._rows(space), state.phase != Phase.LOCAL
         x = lax.dynamic_slice_in_dim(state.queue.x, state.queue.cursor, rows)
-        request = Request(Batch(x, jnp.isfinite(x).all(axis=1), jnp.full(rows, bool(local and local.rough))))
+        request = Request(Batch(x, jnp.isfinite(x).all(axis=1), jnp.full(rows, bool(local and local.loose))))
         if local:
             request = overlaid(
                 is_global, request.values, local.request(state.local, space).only_if(~is_global)
@@ -84,7 +84,7 @@ class EnhancedScatterSearch(ESSSettings):
         state = state._replace(queue=queue, best=with_lowest(state.best, request, reply))
         done = queue.cursor >= queue.length
         if local:
-            heard, is_local = Reply(reply.values[: local.rows], reply.slopes), state.phase == Phase.LOCAL
+            heard, is_local = Reply(reply.values[: local.rows], reply.derivatives), state.phase == Phase.LOCAL
             searches = only_if(running & is_local, lambda own: local.tell(own, heard, space), state.local)
             state = state._replace(local=searches)
             done = jnp.where(is_local, ~is_running(local.outcomes(searches)), done)

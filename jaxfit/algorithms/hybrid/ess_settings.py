@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxfit.algorithms.base import Abilities, Task
+from jaxfit.algorithms.base import Abilities, ProblemTraits
 from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.hybrid.local_choice import LocalChoice, checked_local
 from jaxfit.algorithms.hybrid.local_searches import LocalSearches
@@ -78,13 +78,13 @@ class ESSSettings:
                 raise InputError(f"{name} must be from 0 to 1, not {getattr(self, name):g}")
         require_flags(self, "local_best_only", "hops")
 
-    def suited_to(self, task: Task) -> Self:
+    def suited_to(self, task: ProblemTraits) -> Self:
         return replace(self, _suited=LocalChoice.of(self.local, task))
 
     @property
     def _choice(self) -> LocalChoice:
         """Until it knows the task, it assumes no slopes."""
-        return self._suited or LocalChoice.of(self.local, Task(has_slopes=False))
+        return self._suited or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
 
     @property
     def abilities(self) -> Abilities:

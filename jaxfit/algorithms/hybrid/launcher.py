@@ -1,6 +1,6 @@
 """Fills the empty slots of `auto`: where each search begins, and how many solver steps a point may take."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +14,7 @@ from jaxfit.algorithms.local import step_limits
 from jaxfit.algorithms.local.descent import Search
 from jaxfit.algorithms.local.pool import Pool, next_numbers
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 _FRESH_AT_FIRST = 24  # searches of a fresh epoch
 # One point in a hundred can take a thousand times the usual steps, and so nearly all of the time.
@@ -27,7 +28,7 @@ class Launcher(NamedTuple):
     sources: Array  # the number of its last search, which may have ended
     origins: Array
     steps: Array  # that its point takes
-    most_steps: Array  # for its next batch
+    step_budget: Annotated[Array, StoredAs("most_steps")]  # for its next batch
 
 
 def idle_launcher(slots: int, dimension: int) -> Launcher:
@@ -54,13 +55,15 @@ def propose(
     usual *= jnp.where(known[0], 1, _STEPS_TO_SPARE ** jnp.minimum((pool.begun - epoch.first) / slots, 20))
     # One start in k gets k times as many, so that a costly optimum can still be found.
     # In a wide pool every batch would hold such a start, so `wide_limits` gives that luck to whole batches.
-    most_steps = jnp.full(slots, usual) if is_wide else usual / (1 - starts.luck)
+    step_budget = jnp.full(slots, usual) if is_wide else usual / (1 - starts.luck)
     new, old = (
-        (numbers, starts.origins, most_steps),
-        (launcher.sources, launcher.origins, launcher.most_steps),
+        (numbers, starts.origins, step_budget),
+        (launcher.sources, launcher.origins, launcher.step_budget),
     )
-    sources, origins, most_steps = either(empty, new, old)
-    return Launcher(elites, launcher.shelved, sources, origins, launcher.steps, most_steps), starts.candidates
+    sources, origins, step_budget = either(empty, new, old)
+    return Launcher(
+        elites, launcher.shelved, sources, origins, launcher.steps, step_budget
+    ), starts.candidates
 
 
 def wide_limits(launcher: Launcher, pool: Pool) -> tuple[Array, Array]:
@@ -68,7 +71,7 @@ def wide_limits(launcher: Launcher, pool: Pool) -> tuple[Array, Array]:
 
     They always leave room for the best points so far, however costly those are.
     """
-    own, elites = launcher.most_steps, launcher.elites
+    own, elites = launcher.step_budget, launcher.elites
     of_elites = jnp.where(jnp.isfinite(elites.value), elites.steps, 0).max()
     usual = step_limits.usual_limit(pool, launcher.steps, of_elites)
     # Until some point has a value, the limits of the starts grow instead.
@@ -82,7 +85,7 @@ def exempting(launcher: Launcher, slots: Array) -> Launcher:
     """For slots that begin at a given point."""
     return launcher._replace(
         origins=jnp.where(slots[:, None], jnp.nan, launcher.origins),
-        most_steps=jnp.where(slots, jnp.inf, launcher.most_steps),
+        step_budget=jnp.where(slots, jnp.inf, launcher.step_budget),
     )
 
 
@@ -92,7 +95,7 @@ def with_steps(launcher: Launcher, searches: Search, values: Array, steps: Array
     best = jnp.where(values == values.min(axis=1, keepdims=True), steps, 0).max(axis=1)
     return launcher._replace(
         steps=jnp.where(moves, best, launcher.steps),
-        most_steps=jnp.where(moves, _STEPS_TO_SPARE * best + _FEWEST_FOR_TRIAL, launcher.most_steps),
+        step_budget=jnp.where(moves, _STEPS_TO_SPARE * best + _FEWEST_FOR_TRIAL, launcher.step_budget),
     )
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.hybrid.local_searches import Climbs, Descents, LocalSearches
 from jaxfit.algorithms.hybrid.mixed_integer import MixedIntegerSearch
 from jaxfit.algorithms.local import hill_climb, pool
@@ -17,7 +17,7 @@ _ROWS = 64  # of a batch, at least
 
 
 class LocalChoice(NamedTuple):
-    """The setting `local`, and what of a `Task` bears on it."""
+    """The setting `local`, and what of a `ProblemTraits` bears on it."""
 
     kind: str
     integers: bool = False
@@ -26,8 +26,8 @@ class LocalChoice(NamedTuple):
     width: int = 0
 
     @classmethod
-    def of(cls, local: str, task: Task) -> "LocalChoice":
-        smooth = task.has_slopes and not task.has_constraints
+    def of(cls, local: str, task: ProblemTraits) -> "LocalChoice":
+        smooth = task.has_derivatives and not task.has_constraints
         kind = local if local != "auto" else "descent" if smooth else "hill"
         return cls(kind, task.has_integers, task.weight, task.workers, task.width)
 
@@ -67,8 +67,8 @@ def checked_local(local: object) -> str:
 
 def with_lowest(best: Outcome, request: Request, reply: Reply) -> Outcome:
     batches: list[tuple[Array, Array]] = [(request.values.x, reply.values)]
-    if request.slopes and reply.slopes:
-        batches.append((request.slopes.x, reply.slopes.value))
+    if request.derivatives and reply.derivatives:
+        batches.append((request.derivatives.x, reply.derivatives.value))
     for x, values in batches:
         best = lowered(best, x, values)
     return best

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Re
 from jaxfit.algorithms.hybrid.start_points import hops_or_fresh
 from jaxfit.algorithms.local import descent, hill_climb, pool
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 
 class Effort(IntEnum):
@@ -44,8 +45,8 @@ class LocalSearches(Protocol):
         """Of a batch of values."""
 
     @property
-    def rough(self) -> bool:
-        """Whether they begin at the rough tolerance and go on to the tight one by themselves."""
+    def loose(self) -> bool:
+        """Whether they begin at the loose tolerance and go on to the tight one by themselves."""
 
     def idle(self, key: Array, space: Space) -> Any: ...
 
@@ -74,7 +75,9 @@ class DescentsState(NamedTuple):
     pool: pool.Pool
     aim: Aim
     exact_steps: Array  # in this round
-    rough_record: Array  # the best value with which a search has gone on to the tight tolerance
+    loose_record: Annotated[
+        Array, StoredAs("rough_record")
+    ]  # the best value with which a search has gone on to the tight tolerance
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ class Descents:
     slots: int
     hurried: bool = False  # then a usual search has few iterations, and very few at the tight tolerance
     hops: int = 0  # the last slots, which begin at hops or at random and not at the given starts
-    rough: ClassVar[bool] = True
+    loose: ClassVar[bool] = True
     _USUAL: ClassVar[descent.Descent] = descent.Descent(tolerance=1e-9, max_iterations=300)
     _HORIZON: ClassVar[int] = 20  # iterations in which a search must be able to catch up, at its pace
 
@@ -116,31 +119,33 @@ class Descents:
         return pool.request(state.pool)
 
     def tell(self, state: DescentsState, reply: Reply, space: Space) -> DescentsState:
-        assert reply.slopes is not None
+        assert reply.derivatives is not None
         effort, usual = state.aim.effort, self._USUAL
-        judges, brief = effort == Effort.JUDGE, 100 if reply.slopes.curvature is None else 25
+        judges, brief = effort == Effort.JUDGE, 100 if reply.derivatives.curvature is None else 25
         most = jnp.array(
             [brief, 2 * brief if self.hurried else usual.max_iterations, usual.max_iterations], jnp.int32
         )[effort]
         limits: Any = jnp.where(judges, 1e-4, usual.tolerance), most
-        worth = jnp.select([judges, effort == Effort.FINAL], [-jnp.inf, jnp.inf], state.rough_record)
-        moved = pool.advance(descent.Descent(*limits), state.pool, reply.values, reply.slopes, space, worth)
+        worth = jnp.select([judges, effort == Effort.FINAL], [-jnp.inf, jnp.inf], state.loose_record)
+        moved = pool.advance(
+            descent.Descent(*limits), state.pool, reply.values, reply.derivatives, space, worth
+        )
         own, values = moved.searches, moved.searches.outcome.value
         promoted = jnp.where(own.exact & ~state.pool.searches.exact, values, jnp.inf).min()
-        # An exact search is measured only against its like, as a rough value may err downwards.
+        # An exact search is measured only against its like, as a loose value may err downwards.
         # So is a hop, which begins far ahead of the others.
         kind = jnp.where(own.exact, 2, jnp.arange(self.slots) >= self.slots - self.hops)
         record = jnp.where(kind[:, None] == kind, values, jnp.inf).min(axis=1)
         record = jnp.where(own.exact, record, jnp.fmin(record, state.aim.to_beat))
         # Beside a point that has been searched already, one Gauss-Newton step shows what there is to gain.
-        is_neighbour = judges & jnp.isfinite(state.aim.to_beat) & (reply.slopes.curvature is not None)
+        is_neighbour = judges & jnp.isfinite(state.aim.to_beat) & (reply.derivatives.curvature is not None)
         has_pace = (own.outcome.iterations >= jnp.where(is_neighbour, 1, 3)) & (own.misses == 0)
         lags = has_pace & (values - record > self._HORIZON * own.pace)
         steps = state.exact_steps + own.exact.any()
         lags |= self.hurried & (effort == Effort.USUAL) & (steps > 6)
         own = own._replace(outcome=_without_laggards(own.outcome, lags))
         return DescentsState(
-            state.key, moved._replace(searches=own), state.aim, steps, jnp.fmin(state.rough_record, promoted)
+            state.key, moved._replace(searches=own), state.aim, steps, jnp.fmin(state.loose_record, promoted)
         )
 
     def outcomes(self, state: DescentsState) -> Outcome:
@@ -161,7 +166,7 @@ class Climbs:
 
     slots: int
     hops: ClassVar[int] = 0
-    rough: ClassVar[bool] = False
+    loose: ClassVar[bool] = False
     _HORIZON: ClassVar[int] = 100
 
     @property
@@ -184,7 +189,7 @@ class Climbs:
     def request(self, state: ClimbsState, space: Space) -> Request:
         trials, running = state.climbs.trials, state.climbs.outcome.ending == Ending.RUNNING
         active = running[:, None] & jnp.isfinite(trials).all(axis=2)
-        return Request(Batch.exact(trials.reshape(self.rows, -1), active.ravel()))
+        return Request(Batch.tight(trials.reshape(self.rows, -1), active.ravel()))
 
     def tell(self, state: ClimbsState, reply: Reply, space: Space) -> ClimbsState:
         old, n, effort = state.climbs, space.dimension, state.aim.effort

@@ -76,8 +76,8 @@ class MixedIntegerSearch:
         return self.inner.slots
 
     @property
-    def rough(self) -> bool:
-        return self.inner.rough
+    def loose(self) -> bool:
+        return self.inner.loose
 
     def idle(self, key: Array, space: Space) -> Walk:
         (key, other), n, zero = jax.random.split(key), space.dimension, jnp.zeros((), jnp.int32)
@@ -115,11 +115,11 @@ class MixedIntegerSearch:
         points = _moved(walk, lax.dynamic_slice_in_dim(own.moves, own.cursor, self.rows), space)
         due = (own.cursor + jnp.arange(self.rows) < own.length) & ~jnp.isnan(points[:, 0])
         inner = self.inner.request(walk.inner, space).only_if(~screens)
-        return overlaid(screens, Batch(points, due, jnp.full(self.rows, self.rough)), inner)
+        return overlaid(screens, Batch(points, due, jnp.full(self.rows, self.loose)), inner)
 
     def tell(self, walk: Walk, reply: Reply, space: Space) -> Walk:
         own, screens = walk.neighbours, walk.phase == Phase.SCREEN
-        heard = Reply(reply.values[: self.inner.rows], reply.slopes)
+        heard = Reply(reply.values[: self.inner.rows], reply.derivatives)
         inner = only_if(~screens, lambda inner: self.inner.tell(inner, heard, space), walk.inner)
         values = lax.dynamic_update_slice_in_dim(own.values, reply.values, own.cursor, 0)
         own = own._replace(

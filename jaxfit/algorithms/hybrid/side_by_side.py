@@ -25,7 +25,7 @@ class SideBySideState(NamedTuple):
 
 
 def multistart(method: Algorithm, starts: int | None, width: int) -> Algorithm:
-    """With `width` as in `Task`."""
+    """With `width` as in `ProblemTraits`."""
     return SideBySide(method, starts, width) if width else Multistart(method, starts)
 
 
@@ -39,9 +39,9 @@ class SideBySide(Multistart):
         request = request_shapes(self.method, search, space)
         if request.sampling is not None:  # each search chooses its random numbers, and a batch has one set
             return 1
-        slopes = request.slopes.x.shape[0] * (space.dimension + 1) if request.slopes else 0
+        derivatives = request.derivatives.x.shape[0] * (space.dimension + 1) if request.derivatives else 0
         state_bytes = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(search))
-        room = min(self.width // max(request.values.x.shape[0], slopes), _MOST_BYTES // state_bytes)
+        room = min(self.width // max(request.values.x.shape[0], derivatives), _MOST_BYTES // state_bytes)
         return min(max(room, 1), starts)
 
     def _later_searches(self, key: Array, space: Space, rows: Array) -> Any:

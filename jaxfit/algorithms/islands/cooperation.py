@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import INFEASIBLE, Algorithm, Letter, Seat
+from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState
 from jaxfit.algorithms.hybrid.ess_state import ESSState, Strategy
 from jaxfit.algorithms.islands.migration import Links, Migration, welcomed
 from jaxfit.core.errors import as_positive
@@ -77,7 +77,7 @@ class CeSS(Migration):
     interval: int = 500
     migrants: int = 5
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: Seat) -> tuple[Any, None]:
+    def settle(self, method: Algorithm, search: Any, space: Space, seat: MigrationState) -> tuple[Any, None]:
         return varied(search, seat.number, self._count), None
 
 
@@ -88,7 +88,9 @@ class ACeSS(Links):
     topology: str = "double-ring"
     asynchronous: bool = True
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: Seat) -> tuple[Any, Memory]:
+    def settle(
+        self, method: Algorithm, search: Any, space: Space, seat: MigrationState
+    ) -> tuple[Any, Memory]:
         nothing, no = Known(space.quantiles[:, 0], jnp.full((), jnp.inf, float)), jnp.zeros((), bool)
         zero, unknown = jnp.zeros((), int), jnp.full(3, jnp.nan, float)
         threshold = jnp.full((), getattr(self, "threshold", 0), float)
@@ -96,7 +98,7 @@ class ACeSS(Links):
         memory = Memory(nothing, no, zero, zero, zero, unknown, zero, master)
         return varied(search, seat.number, self._count), memory
 
-    def _offer(self, search: ESSState, memory: Memory, evaluations: Array) -> tuple[Memory, Letter]:
+    def _offer(self, search: ESSState, memory: Memory, evaluations: Array) -> tuple[Memory, MigrationMessage]:
         """Algorithm 10, lines 24 to 32."""
         own = Known(search.best.end, search.best.value)
         sends = _improves(own.value, memory.known.value, _WORTH_SENDING)
@@ -105,23 +107,31 @@ class ACeSS(Links):
         )
         memory = either(sends, sent, memory)
         settings = jnp.stack([setting.astype(float) for setting in search.strategy])
-        return memory, Letter(memory.known.x[None], memory.known.value[None], settings, sends)
+        return memory, MigrationMessage(memory.known.x[None], memory.known.value[None], settings, sends)
 
-    def write(self, method: Algorithm, search: Any, seat: Seat, evaluations: Array) -> tuple[Seat, Letter]:
+    def write(
+        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    ) -> tuple[MigrationState, MigrationMessage]:
         memory, letter = self._offer(search, seat.memory, evaluations)
         letter = letter._replace(is_news=letter.is_news | memory.passes_on)
         return seat._replace(memory=memory._replace(passes_on=jnp.zeros((), bool))), letter
 
     def read(
-        self, method: Algorithm, search: Any, space: Space, seat: Seat, letters: Letter, evaluations: Array
-    ) -> tuple[Any, Seat]:
+        self,
+        method: Algorithm,
+        search: Any,
+        space: Space,
+        seat: MigrationState,
+        letters: MigrationMessage,
+        evaluations: Array,
+    ) -> tuple[Any, MigrationState]:
         values = jnp.where(letters.is_news, letters.values[:, 0], jnp.inf)
         return _received(method, search, space, seat, Known(letters.x[jnp.argmin(values), 0], values.min()))
 
 
 def _received(
-    method: Algorithm, search: ESSState, space: Space, seat: Seat, offer: Known
-) -> tuple[Any, Seat]:
+    method: Algorithm, search: ESSState, space: Space, seat: MigrationState, offer: Known
+) -> tuple[Any, MigrationState]:
     """Algorithm 10, lines 13 to 23. Only the cooperative member gives way; at first, that is the worst."""
     memory = seat.memory
     is_news = offer.value < memory.known.value
@@ -156,14 +166,18 @@ class SaCeSS(ACeSS):
         for name in ("threshold", "stall_evaluations"):
             object.__setattr__(self, name, as_positive(getattr(self, name), f"islands.{name}"))
 
-    def write(self, method: Algorithm, search: Any, seat: Seat, evaluations: Array) -> tuple[Seat, Letter]:
+    def write(
+        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    ) -> tuple[MigrationState, MigrationMessage]:
         memory, offer = self._offer(search, seat.memory, evaluations)
         master = self._judged(memory.master, offer, 0, seat)
-        word = Letter(master.best.x[None], master.best.value[None], master.top_settings, master.has_news)
+        word = MigrationMessage(
+            master.best.x[None], master.best.value[None], master.top_settings, master.has_news
+        )
         memory = memory._replace(master=master._replace(has_news=jnp.zeros((), bool)))
         return seat._replace(memory=memory), either(seat.number == 0, word, offer)
 
-    def _judged(self, master: Master, offer: Letter, sender: Any, seat: Seat) -> Master:
+    def _judged(self, master: Master, offer: MigrationMessage, sender: Any, seat: MigrationState) -> Master:
         """Algorithm 9, lines 17 to 34."""
         accepts = offer.is_news & _improves(offer.values[0], master.best.value, master.threshold)
         accepted = master.accepted.at[sender].add(accepts)
@@ -181,10 +195,16 @@ class SaCeSS(ACeSS):
         )
 
     def read(
-        self, method: Algorithm, search: Any, space: Space, seat: Seat, letters: Letter, evaluations: Array
-    ) -> tuple[Any, Seat]:
+        self,
+        method: Algorithm,
+        search: Any,
+        space: Space,
+        seat: MigrationState,
+        letters: MigrationMessage,
+        evaluations: Array,
+    ) -> tuple[Any, MigrationState]:
         def judge(sender: Array, master: Master) -> Master:
-            return self._judged(master, Letter(*(part[sender] for part in letters)), sender, seat)
+            return self._judged(master, MigrationMessage(*(part[sender] for part in letters)), sender, seat)
 
         memory, is_master = seat.memory, seat.number == 0
         master = lax.fori_loop(1, jnp.where(is_master, self._count, 1), judge, memory.master)
@@ -194,7 +214,9 @@ class SaCeSS(ACeSS):
         seat = seat._replace(memory=memory._replace(master=master, settings=settings))
         return self._adapted(*_received(method, search, space, seat, word), space, evaluations)
 
-    def _adapted(self, search: ESSState, seat: Seat, space: Space, evaluations: Array) -> tuple[Any, Seat]:
+    def _adapted(
+        self, search: ESSState, seat: MigrationState, space: Space, evaluations: Array
+    ) -> tuple[Any, MigrationState]:
         """Algorithm 10, lines 33 to 37. The settings have come with the master's last word."""
         memory, (times, spare) = seat.memory, self._imbalance
         stalls = evaluations - memory.cooperated_at > self.stall_evaluations * space.dimension

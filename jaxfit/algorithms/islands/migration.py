@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Algorithm, Letter, Seat, population_of
+from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, population_of
 from jaxfit.core import draws
 from jaxfit.core.errors import InputError, as_count, unknown
 from jaxfit.core.space import Space
@@ -43,7 +43,7 @@ class Links:
     def islands(self) -> int:
         return self._count
 
-    def links(self, sender: Array, receiver: Array, seat: Seat) -> Array:
+    def links(self, sender: Array, receiver: Array, seat: MigrationState) -> Array:
         if self.topology == "random":
             place = jnp.argsort(self._shares(seat, self._count, self._count))
             sender, receiver = place[sender], place[receiver]
@@ -56,7 +56,7 @@ class Links:
         }
         return (ahead > 0) & unlike_a_ring.get(self.topology, ahead == 1)
 
-    def _shares(self, seat: Seat, owner: Any, count: int) -> Array:
+    def _shares(self, seat: MigrationState, owner: Any, count: int) -> Array:
         """Of this round. The `owner` is an island, or the number of islands for what all have in common."""
         return draws.uniform(seat.key, seat.round.astype(int) * (self._count + 1) + owner, count)
 
@@ -85,26 +85,34 @@ class Migration(Links):
             if getattr(self, name) not in known:
                 raise unknown("choice", getattr(self, name), known, f"islands.{name}")
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: Seat) -> tuple[Any, None]:
+    def settle(self, method: Algorithm, search: Any, space: Space, seat: MigrationState) -> tuple[Any, None]:
         return search, None
 
-    def _leaving(self, values: Array, seat: Seat) -> Array:
+    def _leaving(self, values: Array, seat: MigrationState) -> Array:
         order = values if self.send == "best" else self._shares(seat, seat.number, len(values))
         return jnp.argsort(order)[: self.migrants]
 
-    def write(self, method: Algorithm, search: Any, seat: Seat, evaluations: Array) -> tuple[Seat, Letter]:
+    def write(
+        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    ) -> tuple[MigrationState, MigrationMessage]:
         if self.topology == "none":
-            return seat, Letter(jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.zeros((), bool))
+            return seat, MigrationMessage(jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.zeros((), bool))
         x, values = residents(method, search)
         rows = self._leaving(values, seat)
         spare = self.migrants - len(rows)
         x = jnp.pad(x[rows], [(0, spare), (0, 0)])
         values = jnp.pad(values[rows], (0, spare), constant_values=jnp.inf)
-        return seat, Letter(x, values, jnp.zeros(0), jnp.isfinite(values).any())
+        return seat, MigrationMessage(x, values, jnp.zeros(0), jnp.isfinite(values).any())
 
     def read(
-        self, method: Algorithm, search: Any, space: Space, seat: Seat, letters: Letter, evaluations: Array
-    ) -> tuple[Any, Seat]:
+        self,
+        method: Algorithm,
+        search: Any,
+        space: Space,
+        seat: MigrationState,
+        letters: MigrationMessage,
+        evaluations: Array,
+    ) -> tuple[Any, MigrationState]:
         if self.topology == "none":
             return search, seat
         members, own = residents(method, search)

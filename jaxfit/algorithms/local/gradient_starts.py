@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.populations import lowered
 from jaxfit.core.draws import uniform
@@ -84,7 +84,7 @@ class GradientStarts(ABC):
     @abstractmethod
     def _rule(self) -> Rule: ...
 
-    def suited_to(self, task: Task) -> Self:
+    def suited_to(self, task: ProblemTraits) -> Self:
         return replace(self, _weight=task.weight, _width=task.width, _keeps_off_zero=task.has_moving_times)
 
     def _walks(self, points: Array, space: Space) -> Walk:
@@ -116,16 +116,16 @@ class GradientStarts(ABC):
         if self._keeps_off_zero:  # a lag of 0 lies on the start, where a gradient does not see it grow
             probe = jnp.where((probe == 0) & (space.lower == 0), _HAIR * space.floor, probe)
         return state, Request(
-            Batch.exact(walks.trials.reshape(tried.size, space.dimension), tried.ravel()),
-            Batch.exact(probe, busy & jnp.isfinite(probe).all(axis=1)),
+            Batch.tight(walks.trials.reshape(tried.size, space.dimension), tried.ravel()),
+            Batch.tight(probe, busy & jnp.isfinite(probe).all(axis=1)),
         )
 
     def tell(self, state: StartsState, space: Space, request: Request, reply: Reply) -> StartsState:
-        assert reply.slopes is not None
+        assert reply.derivatives is not None
         walks = state.pool.searches
         spare = space.at_shares(uniform(state.key, state.turn, *walks.probe.shape))
         walks = jax.vmap(self._advance, (0, 0, 0, 0, 0, None))(
-            walks, reply.values.reshape(walks.trials.shape[:2]), *reply.slopes[:2], spare, space
+            walks, reply.values.reshape(walks.trials.shape[:2]), *reply.derivatives[:2], spare, space
         )
         searches: Any = pool.retire(state.pool._replace(searches=walks))
         empty = searches.numbers < 0

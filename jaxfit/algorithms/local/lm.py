@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import flat_uniform
-from jaxfit.algorithms.base import Abilities, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool, step_limits
 from jaxfit.algorithms.local.descent import TRIALS, Descent
 from jaxfit.core.errors import as_count, as_positive
@@ -44,7 +44,7 @@ class LevenbergMarquardt:
         for name in ("starts", "max_iterations"):
             object.__setattr__(self, name, as_count(getattr(self, name), name))
 
-    def suited_to(self, task: Task) -> "LevenbergMarquardt":
+    def suited_to(self, task: ProblemTraits) -> "LevenbergMarquardt":
         return replace(self, _weight=task.weight, _width=task.width)
 
     @property
@@ -71,11 +71,11 @@ class LevenbergMarquardt:
             limits = step_limits.limits_of_slots(searches, state.steps, usual)
             # The first search is the user's own, and is never given up.
             limits = jnp.where(searches.numbers == 0, jnp.inf, limits)
-            request = request._replace(most_steps=jnp.repeat(limits, TRIALS))
+            request = request._replace(step_budget=jnp.repeat(limits, TRIALS))
         return state._replace(pool=searches), request
 
     def tell(self, state: LMState, space: Space, request: Request, reply: Reply) -> LMState:
-        assert reply.slopes is not None
+        assert reply.derivatives is not None
         # A search begins at its first candidate that has a value; the best would bias the starts.
         values = reply.values.reshape(-1, TRIALS)
         if state.steps is not None and reply.steps is not None:
@@ -87,7 +87,9 @@ class LevenbergMarquardt:
             state = state._replace(
                 steps=step_limits.steps_after_trials(state.pool, state.steps, values, taken)
             )
-        moved = pool.advance(self._descent, state.pool, values, reply.slopes, space, jnp.asarray(jnp.inf))
+        moved = pool.advance(
+            self._descent, state.pool, values, reply.derivatives, space, jnp.asarray(jnp.inf)
+        )
         return state._replace(pool=pool.retire(moved))
 
     def table(self, state: LMState) -> Outcome:

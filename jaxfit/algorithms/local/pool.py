@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import Batch, Ending, Outcome, Request, Slopes
+from jaxfit.algorithms.base import Batch, Derivatives, Ending, Outcome, Request
 from jaxfit.algorithms.local.descent import TRIALS, Descent, Search
 from jaxfit.core.branching import branch
 from jaxfit.core.space import Space
@@ -29,7 +29,7 @@ class Pool(NamedTuple):
 
 
 def slots_for(space: Space, starts: int, weight: int, width: int) -> int:
-    """Enough to fill a CPU's lanes, or a batch of `width` members. `weight` and `width` are as in `Task`."""
+    """Enough to fill a CPU's lanes, or a batch of `width` members. See `ProblemTraits`."""
     rows, n = _CPU_ROWS // weight, space.dimension
     on_cpu = max(rows // max(n + 1, 6), 2)
     wide = min(width // max(n + 1, TRIALS + 1), _MOST_SLOTS, _MOST_MATRIX_ENTRIES // (TRIALS * n**2))
@@ -73,21 +73,21 @@ def request(pool: Pool) -> Request:
     trials = Batch(
         searches.trials.reshape(tried.size, -1), tried.ravel(), jnp.repeat(~searches.exact, tried.shape[1])
     )
-    sloped = busy & searches.wants_slopes & ~pool.wants_trials
+    sloped = busy & searches.wants_derivatives & ~pool.wants_trials
     return Request(trials, Batch(searches.outcome.end, sloped, ~searches.exact))
 
 
 def advance(
-    descent: Descent, pool: Pool, values: Array, slopes: Slopes, space: Space, worth_refining: Array
+    descent: Descent, pool: Pool, values: Array, derivatives: Derivatives, space: Space, worth_refining: Array
 ) -> Pool:
     def after_trials(searches: Search) -> Search:
         take = jax.vmap(descent.take_values, (0, 0, None, None))
         return take(searches, values.reshape(-1, descent.trials), space, worth_refining)
 
-    def after_slopes(searches: Search) -> Search:
-        return jax.vmap(descent.take_slopes, (0, 0, None))(searches, slopes, space)
+    def after_derivatives(searches: Search) -> Search:
+        return jax.vmap(descent.take_derivatives, (0, 0, None))(searches, derivatives, space)
 
-    moved = branch(pool.wants_trials, after_trials, after_slopes, pool.searches)
+    moved = branch(pool.wants_trials, after_trials, after_derivatives, pool.searches)
     searches = either((pool.numbers >= 0) & pool.searches.running, moved, pool.searches)
     return pool._replace(searches=searches, wants_trials=~pool.wants_trials)
 

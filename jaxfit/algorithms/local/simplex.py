@@ -12,7 +12,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import (
+    INFEASIBLE,
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.cmaes.bounds import Bend
 from jaxfit.algorithms.populations import Best, agree
 from jaxfit.core.branching import branch
@@ -92,7 +101,7 @@ class Simplex:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_count(getattr(self, name), name))
 
-    def suited_to(self, task: Task) -> "Simplex":
+    def suited_to(self, task: ProblemTraits) -> "Simplex":
         return replace(self, _workers=task.workers)
 
     def init(self, key: Array, space: Space) -> SimplexState:
@@ -124,7 +133,7 @@ class Simplex:
         # The way there and back would round the start.
         x = x.at[0].set(jnp.where(state.builds == 0, state.begin, x[0]))
         x = jnp.where(jnp.isfinite(x), x, state.best.x)  # an overflow, without bounds
-        return state, Request(Batch.exact(x, state.tried & (state.ending == Ending.RUNNING)))
+        return state, Request(Batch.tight(x, state.tried & (state.ending == Ending.RUNNING)))
 
     def tell(self, state: SimplexState, space: Space, request: Request, reply: Reply) -> SimplexState:
         def advance() -> SimplexState:

@@ -39,7 +39,7 @@ def limits_of_slots(pool: Pool, steps: Array, usual: Array) -> Array:
 def steps_after_trials(pool: Pool, steps: Array, values: Array, trial_steps: Array) -> Array:
     """Those of each search's point, once it has moved to the best of its trials [slot, trial].
 
-    Only rough points have a limit, so the many steps at the problem's own tolerance do not count.
+    Only loose points have a limit, so the many steps at the problem's own tolerance do not count.
     """
     lowest, searches = values.min(axis=1), pool.searches
     of_best = jnp.where(values == lowest[:, None], trial_steps, 0).max(axis=1)

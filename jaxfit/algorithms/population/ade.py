@@ -60,7 +60,7 @@ class AsynchronousDE(DifferentialEvolution):
         )
         trials = jnp.where(state.pending[:, None], state.trials, bred)
         state = state._replace(trials=trials, pending=jnp.ones(count, bool), turn=state.turn + 1)
-        return state, Request(Batch.exact(trials, state.ending == Ending.RUNNING))
+        return state, Request(Batch.tight(trials, state.ending == Ending.RUNNING))
 
     def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
         heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending

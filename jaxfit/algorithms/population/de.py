@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.populations import agree, default_population
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
@@ -82,7 +82,7 @@ class DifferentialEvolution:
     def _partners(self) -> int:
         return 2 * int(self.strategy[-1]) + self.strategy.startswith("rand")
 
-    def suited_to(self, task: Task) -> Self:
+    def suited_to(self, task: ProblemTraits) -> Self:
         return replace(self, _workers=task.workers)
 
     def init(self, key: Array, space: Space) -> DEState:
@@ -109,7 +109,7 @@ class DifferentialEvolution:
 
         # Until some member has a value there is nothing to breed from, so each population is a new draw.
         x = branch(jnp.isfinite(state.values).any(), lambda: self._trials(state, space, draws), unbred)
-        return state, Request(Batch.exact(x, state.ending == Ending.RUNNING))
+        return state, Request(Batch.tight(x, state.ending == Ending.RUNNING))
 
     def _trials(self, state: DEState, space: Space, draws: Array) -> Array:
         targets, dimension = state.members, space.dimension

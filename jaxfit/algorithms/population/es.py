@@ -2,24 +2,34 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.arrays import either, flat_uniform, widest_move
-from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import (
+    INFEASIBLE,
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.population.stochastic_ranking import stochastic_ranking
 from jaxfit.core.branching import branch
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 _POPULATION = 125
 _MOST_RANKED = 5000  # stochastic ranking tosses population**2 coins
 _PATIENCE = 100  # generations without a record
 _DRAWS = 20  # populations that may fail as a whole
-_ROUGH_TOLERANCE = 1e-3
+_LOOSE_TOLERANCE = 1e-3
 _INSIDE_ONE = 1 - 2**-53
 
 
@@ -36,8 +46,8 @@ class ESState(NamedTuple):
     lowest_cut: Array  # the record of the value that it takes to be a parent
     generation: Array
     quiet: Array  # generations since either record fell
-    rough: Array
-    rechecks: Array  # whether `best_value` is rough, while the next generation is not
+    loose: Annotated[Array, StoredAs("rough")]
+    rechecks: Array  # whether `best_value` is loose, while the next generation is not
     ending: Array
 
 
@@ -87,7 +97,7 @@ class EvolutionStrategy:
             if not 0 <= number <= most:
                 raise InputError(f"{name} must be from 0 to {most}, not {number:g}")
 
-    def suited_to(self, task: Task) -> "EvolutionStrategy":
+    def suited_to(self, task: ProblemTraits) -> "EvolutionStrategy":
         filled = _POPULATION + -_POPULATION % max(task.workers, 1)
         return replace(self, population=self.population or filled, _constrained=task.has_constraints)
 
@@ -116,7 +126,7 @@ class EvolutionStrategy:
             lowest_cut=jnp.full((), jnp.inf, float),
             generation=jnp.zeros((), jnp.int32),
             quiet=jnp.zeros((), jnp.int32),
-            rough=jnp.ones((), bool),
+            loose=jnp.ones((), bool),
             rechecks=jnp.zeros((), bool),
             ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
@@ -135,7 +145,7 @@ class EvolutionStrategy:
 
         x, steps = branch(jnp.isfinite(state.values).any(), bred, unbred)
         x = x.at[0].set(jnp.where(state.rechecks, state.best, x[0]))
-        flags = (jnp.full(self._count, flag) for flag in (state.ending == Ending.RUNNING, state.rough))
+        flags = (jnp.full(self._count, flag) for flag in (state.ending == Ending.RUNNING, state.loose))
         return state._replace(offspring_steps=steps), Request(Batch(x, *flags))
 
     def _ranking(self, state: ESState, coins: Array) -> Array:
@@ -190,17 +200,17 @@ class EvolutionStrategy:
             generation=state.generation + 1,
             quiet=jnp.where(better | (cut < state.lowest_cut), 0, state.quiet + 1),
         )
-        # Where the search would end on rough values, it goes on with exact ones.
+        # Where the search would end on loose values, it goes on with exact ones.
         ending = self._ending(told, space, cut)
-        sharpens = state.rough & (ending != Ending.RUNNING) & (ending != Ending.FAILED)
+        sharpens = state.loose & (ending != Ending.RUNNING) & (ending != Ending.FAILED)
         told = told._replace(
-            rough=state.rough & ~sharpens, rechecks=sharpens, ending=jnp.where(sharpens, state.ending, ending)
+            loose=state.loose & ~sharpens, rechecks=sharpens, ending=jnp.where(sharpens, state.ending, ending)
         )
         return either(state.ending == Ending.RUNNING, told, state)
 
     def _ending(self, state: ESState, space: Space, cut: Array) -> Array:
         """The thesis runs a fixed number of generations."""
-        tolerance = jnp.where(state.rough, max(self.tolerance, _ROUGH_TOLERANCE), self.tolerance)
+        tolerance = jnp.where(state.loose, max(self.tolerance, _LOOSE_TOLERANCE), self.tolerance)
         spread = jnp.ptp(space.snap(state.members), axis=0)
         collapsed = (spread <= tolerance * space.resolution(state.members[0])).all()
         # Members stay apart for ever along a direction in which the objective cannot tell them apart.

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import (
+    INFEASIBLE,
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.populations import Best, agree, default_population
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
@@ -80,7 +89,7 @@ class ParticleSwarm:
             if number < 0:
                 raise InputError(f"{name} must be at least 0, not {number:g}")
 
-    def suited_to(self, task: Task) -> "ParticleSwarm":
+    def suited_to(self, task: ProblemTraits) -> "ParticleSwarm":
         return replace(self, _workers=task.workers)
 
     def init(self, key: Array, space: Space) -> SwarmState:
@@ -132,7 +141,7 @@ class ParticleSwarm:
             pending=jnp.ones(len(x), bool),
             turn=state.turn + 1,
         )
-        return state, Request(Batch.exact(state.positions, state.ending == Ending.RUNNING))
+        return state, Request(Batch.tight(state.positions, state.ending == Ending.RUNNING))
 
     def tell(self, state: SwarmState, space: Space, request: Request, reply: Reply) -> SwarmState:
         heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request, Task
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.populations import Best, agree
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
@@ -69,7 +69,7 @@ class ScatterSearch:
             if (getattr(self, name) or 0) > most:
                 raise InputError(f"{name} must be at most {most}, not {getattr(self, name)}")
 
-    def suited_to(self, task: Task) -> "ScatterSearch":
+    def suited_to(self, task: ProblemTraits) -> "ScatterSearch":
         return replace(self, _workers=task.workers)
 
     def init(self, key: Array, space: Space) -> ScatterState:
@@ -112,7 +112,7 @@ class ScatterSearch:
         first, later = (jnp.pad(x, ((0, rows - len(x)), (0, 0))) for x in (state.first, children))
         active = jnp.arange(rows) < jnp.where(is_first, len(state.first), len(children))
         return state, Request(
-            Batch.exact(jnp.where(is_first, first, later), active & (state.ending == Ending.RUNNING))
+            Batch.tight(jnp.where(is_first, first, later), active & (state.ending == Ending.RUNNING))
         )
 
     def tell(self, state: ScatterState, space: Space, request: Request, reply: Reply) -> ScatterState:

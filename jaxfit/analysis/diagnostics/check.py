@@ -18,7 +18,7 @@ _EXAMPLES = 3
 _PROBED_POINTS = 3
 _NOTICEABLE = 1e-5  # a relative change that is no mere error of the solver, at the default tolerance
 _STEPS = np.array([1e-3, 1e-4, 1e-5])  # of central differences, relative to a parameter's size
-_AGREEMENT, _TOO_ROUGH = 1e-3, 0.05
+_AGREEMENT, _TOO_LOOSE = 1e-3, 0.05
 _BESIDE = 0.02
 
 
@@ -185,7 +185,7 @@ class _Probe:
             other = self._gradient_at(beside)
             if isinstance(other, GradientCheck) and other.uncertainty < found.uncertainty:
                 found = other._replace(beside=True)
-        if isinstance(found, GradientCheck) and found.uncertainty > _TOO_ROUGH:
+        if isinstance(found, GradientCheck) and found.uncertainty > _TOO_LOOSE:
             return "the value is too rough for differences; try a tighter --rtol"
         return found
 

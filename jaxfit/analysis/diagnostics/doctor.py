@@ -109,7 +109,7 @@ def _library() -> Iterator[Finding]:
 
 
 def _ranks(world: World) -> Iterator[Finding]:
-    ranks = world.from_each((socket.gethostname(), available_cores(), jax.__version__, launch().local_size))
+    ranks = world.allgather((socket.gethostname(), available_cores(), jax.__version__, launch().local_size))
     hosts, cores, versions, neighbours = zip(*ranks, strict=True)
     each = f"{min(cores)}" + (f" to {max(cores)}" if min(cores) < max(cores) else "")
     yield Finding("ranks", "ok", f"{world.size} on {len(set(hosts))} hosts, with {each} cores each")
@@ -131,7 +131,7 @@ def _exchange(world: World) -> Finding:
         began = time.perf_counter()
         gathered = np.asarray(gather(own))
         times.append(time.perf_counter() - began)
-    if not all(world.from_each((gathered == np.arange(world.size)[:, None]).all())):
+    if not all(world.allgather((gathered == np.arange(world.size)[:, None]).all())):
         return Finding("exchange", "problem", "the numbers that arrived are wrong", INSTALL)
     return Finding(
         "exchange", "ok", f"{world.size} ranks, in compiled code, in {1e6 * min(times):.0f} microseconds"

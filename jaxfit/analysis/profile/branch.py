@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxfit.analysis.covariance import covariance_within
 from jaxfit.analysis.landscape import Landscape, Local
-from jaxfit.analysis.searches import Optimum, Task, Wish, persistently
+from jaxfit.analysis.searches import Optimum, ProblemTraits, SearchRequest, persistently
 
 ENDINGS = ("unfinished", "crossed", "bound", "failed", "unconverged")  # archives hold their positions
 CLEARLY = 0.02  # a height by which a point is clearly below the threshold, or above it
@@ -94,10 +94,10 @@ class Branch:
     def distance(self, point: Local) -> float:
         return self.direction * (point.x[self.index] - self.origin)
 
-    def walk(self) -> Task:
+    def walk(self) -> ProblemTraits:
         ground = self._ground
         if not self.inner.curvature.size:
-            self.inner = yield from self._search(Wish([self.inner.x], self.index))
+            self.inner = yield from self._search(SearchRequest([self.inner.x], self.index))
         step = self._rise * math.sqrt(self._covariance()[self.index, self.index])
         for _ in range(_MOST_SEARCHES):
             if self.direction * (self._limit - self.inner.x[self.index]) <= 0:
@@ -126,7 +126,7 @@ class Branch:
                 self._outer, self._misled = found, min(self._misled, 1)
             step = self._next_step()
 
-    def _step(self, step: float) -> Generator[Wish, Optimum, Local]:
+    def _step(self, step: float) -> Generator[SearchRequest, Optimum, Local]:
         """Where the profile has fallen, the step may have passed a ridge. Then that is what it finds."""
         ground = self._ground
         found = yield from self._search(self._wish(step))
@@ -141,7 +141,7 @@ class Branch:
         resolution = self._ground.landscape.resolution(self.inner.x)[self.index]
         return max(_NARROWEST * self.distance(self.inner), 1e-11 * resolution)
 
-    def _search(self, wish: Wish) -> Generator[Wish, Optimum, Local]:
+    def _search(self, wish: SearchRequest) -> Generator[SearchRequest, Optimum, Local]:
         found, self._converged = yield from persistently(
             wish, self._ground.value_at(self._ground.threshold - CLEARLY)
         )
@@ -154,7 +154,7 @@ class Branch:
             self._ground.factor * self.inner.curvature, self._ground.landscape.space.size
         )
 
-    def _wish(self, step: float) -> Wish:
+    def _wish(self, step: float) -> SearchRequest:
         x, index = self.inner.x, self.index
         position = x[index] + self.direction * min(step, self._longest)
         position = self._limit if self.direction * (position - self._limit) > 0 else position
@@ -165,7 +165,9 @@ class Branch:
             if way[index]
             for share in (1, 0.5)
         ]
-        return Wish([np.where(np.arange(len(x)) == index, position, x + move) for move in (0, *moves)], index)
+        return SearchRequest(
+            [np.where(np.arange(len(x)) == index, position, x + move) for move in (0, *moves)], index
+        )
 
     def _advance(self, found: Local) -> None:
         if self._outer and self.distance(found) >= self.distance(self._outer) - 1e-3 * self._narrowest:

@@ -16,7 +16,7 @@ from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.analysis.noise_checks import least_squares
 from jaxfit.analysis.profile.ridges import barrier_between
-from jaxfit.analysis.searches import Searches, Task, Wish
+from jaxfit.analysis.searches import ProblemTraits, Searches, SearchRequest
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
@@ -232,8 +232,8 @@ def _fresh_starts(landscape: Landscape) -> np.ndarray:
 def _descended(searches: Searches, starts: list[np.ndarray], stops: Callable[[], bool]) -> list[Local]:
     bottoms = []
 
-    def descend(x: np.ndarray) -> Task:
-        bottoms.append((yield Wish([x])).local)
+    def descend(x: np.ndarray) -> ProblemTraits:
+        bottoms.append((yield SearchRequest([x])).local)
 
     searches.work(map(descend, starts), stops)
     return sorted(bottoms, key=lambda point: point.value)
@@ -264,7 +264,7 @@ def _parted_from(
     """Those `others` that a ridge parts from `bottom`, the lowest first. Each keeps its first ridge."""
     parted = []
 
-    def cross(other: Valley) -> Task:
+    def cross(other: Valley) -> ProblemTraits:
         ends = bottom, other.bottom
         errors = np.minimum(*(_errors(landscape, end, factor) for end in ends))
         highest = max(end.value for end in ends) + _LEAST_BARRIER / (2 * factor)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.analysis.landscape import Local
-from jaxfit.analysis.searches import Optimum, Wish
+from jaxfit.analysis.searches import Optimum, SearchRequest
 
 _POINTS, _REFINEMENTS = 10, 4  # across a ridge, and the halvings of the steps beside its top
 _SHORTEST = 1 / 12  # a stretch of a path, in the units of the caller
@@ -26,15 +26,15 @@ class Ridge(NamedTuple):
         return max(self.points, key=lambda point: point.value)
 
 
-def _held_at(position: float, index: int, *starts: np.ndarray) -> Wish:
-    return Wish([np.where(np.arange(len(x)) == index, position, x) for x in starts], index)
+def _held_at(position: float, index: int, *starts: np.ndarray) -> SearchRequest:
+    return SearchRequest([np.where(np.arange(len(x)) == index, position, x) for x in starts], index)
 
 
 def _lower(*points: Local) -> Local:
     return min(points, key=lambda point: point.value)
 
 
-def _climb(start: Local, goal: Local, index: int) -> Generator[Wish, Optimum, list[Local]]:
+def _climb(start: Local, goal: Local, index: int) -> Generator[SearchRequest, Optimum, list[Local]]:
     """Follows the valley of `start` towards `goal`, each search from the end of the one before."""
     points, before, last = [], start.x, start.x
     for line in np.linspace(start.x, goal.x, _POINTS + 2)[1:-1]:
@@ -45,7 +45,7 @@ def _climb(start: Local, goal: Local, index: int) -> Generator[Wish, Optimum, li
     return points
 
 
-def ridge_between(first: Local, second: Local, index: int) -> Generator[Wish, Optimum, Ridge]:
+def ridge_between(first: Local, second: Local, index: int) -> Generator[SearchRequest, Optimum, Ridge]:
     """The profile of one parameter between the two. It is climbed from both sides, and the lower counts."""
     forth = yield from _climb(first, second, index)
     back = yield from _climb(second, first, index)
@@ -66,7 +66,7 @@ def ridge_between(first: Local, second: Local, index: int) -> Generator[Wish, Op
 
 def barrier_between(
     first: Local, second: Local, highest: float, units: np.ndarray
-) -> Generator[Wish, Optimum, Ridge | None]:
+) -> Generator[SearchRequest, Optimum, Ridge | None]:
     """A ridge above the value `highest` that parts the two, or None if a path stays below that.
 
     The longest stretch of the path is halved again and again, as measured in `units` of each parameter.

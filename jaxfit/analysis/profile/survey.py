@@ -17,7 +17,7 @@ from jaxfit.analysis.noise_checks import least_squares
 from jaxfit.analysis.profile.branch import CLEARLY, Branch, Ground
 from jaxfit.analysis.profile.optima import THOROUGH, Valley, distinct_valleys, good_points
 from jaxfit.analysis.profile.ridges import Ridge, ridge_between
-from jaxfit.analysis.searches import Searches, Task
+from jaxfit.analysis.searches import ProblemTraits, Searches
 from jaxfit.analysis.watch import Watch
 
 _BEGIN_AGAIN = 0.05  # a gain of the negative log-likelihood
@@ -152,8 +152,8 @@ class Survey:
             if not has_ended or not (tasks or going):
                 return
 
-    def _climbs(self) -> list[Task]:
-        def climb(below: Branch, above: Branch) -> Task:
+    def _climbs(self) -> list[ProblemTraits]:
+        def climb(below: Branch, above: Branch) -> ProblemTraits:
             self._ridges[below, above] = yield from ridge_between(below.inner, above.inner, below.index)
 
         return [

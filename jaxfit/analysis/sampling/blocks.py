@@ -85,4 +85,4 @@ class Advance:
         sums = Outcome(nothing, nothing, nothing[:, 0], jnp.zeros(len(Failure), int))
         blank = Block(walkers, moves.log_scales, z, x, energy, jnp.zeros((chains, BLOCK), bool), sums)
         block = lax.fori_loop(0, orders.count, draw, blank)
-        return block._replace(sums=block.sums._replace(tally=None)), block.sums.tally
+        return block._replace(sums=block.sums._replace(evaluation_counts=None)), block.sums.evaluation_counts

@@ -81,7 +81,7 @@ class Chains:
         if chains is None:
             traits, ranks = landscape.objective.traits, self._world.size
             suited = default_chains(placement(), traits, method, len(betas), size, draws, ranks)
-            chains = ranks * min(self._world.from_each(suited))  # their cards may differ
+            chains = ranks * min(self._world.allgather(suited))  # their cards may differ
         shape = chains, len(betas)
         energy = Energy(landscape, posterior, self._target)
         first = tuning.guess(landscape, posterior, mode := energy.mode(local))
@@ -125,14 +125,16 @@ class Chains:
         """`program(shared(rows), own[rows])` for this rank's rows of the chains, joined with the others'."""
         landscape, count = self._landscape, len(jax.tree.leaves(own)[0])
         rows = np.array_split(np.arange(count), self._world.size)[self._world.rank]
-        before = landscape.tally.copy()
+        before = landscape.evaluation_counts.copy()
         found = None
         if len(rows):
             found = jax.device_get(
                 landscape.run(program, self._target, *shared(jax.tree.map(lambda one: one[rows], own)))
             )
-        parts, tallies = zip(*self._world.from_each((found, landscape.tally - before)), strict=True)
-        landscape.tally = before + sum(tallies)
+        parts, tallies = zip(
+            *self._world.allgather((found, landscape.evaluation_counts - before)), strict=True
+        )
+        landscape.evaluation_counts = before + sum(tallies)
         return jax.tree.map(lambda *some: np.concatenate(some), *(part for part in parts if part is not None))
 
     def _placed(self, z: np.ndarray) -> Walkers:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
-_HIGHEST_ROUGH_R_HAT, _FEWEST_ROUGH = 1.05, 100
+_HIGHEST_LOOSE_R_HAT, _FEWEST_LOOSE = 1.05, 100
 
 
 class Diagnosis(NamedTuple):
@@ -23,7 +23,7 @@ class Diagnosis(NamedTuple):
     @property
     def is_roughly_right(self) -> np.ndarray:
         """Whether the chains agree so far that only chance is left, which moves an end by a part of an SD."""
-        return (self.r_hat <= _HIGHEST_ROUGH_R_HAT) & (np.minimum(self.ess, self.ess_tail) >= _FEWEST_ROUGH)
+        return (self.r_hat <= _HIGHEST_LOOSE_R_HAT) & (np.minimum(self.ess, self.ess_tail) >= _FEWEST_LOOSE)
 
 
 def diagnose(draws: np.ndarray) -> Diagnosis:

@@ -4,7 +4,7 @@ The functions are pure.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxfit.algorithms.base import Batch
 from jaxfit.analysis.sampling.posterior import Energies, Posterior, Target
 from jaxfit.core import draws
 from jaxfit.core.errors import Failure
+from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.evaluators.compiled import Compiled
 
 _FEW_PARAMETERS = 6  # an adjoint costs as much as their finite differences
@@ -38,7 +39,7 @@ class Outcome(NamedTuple):
     acceptance: Any  # [chain, temperature]: the probability
     swaps: Any  # [chain, temperature]: whether it has swapped with the next one
     divergences: Any  # [chain]
-    tally: Any
+    evaluation_counts: Annotated[Any, StoredAs("tally")]
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,9 @@ class RandomWalk:
     exchange_every: int = 1
 
     def at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
-        found, tally = self.posterior.energies(evaluator, target, z.reshape(-1, z.shape[-1]))
+        found, evaluation_counts = self.posterior.energies(evaluator, target, z.reshape(-1, z.shape[-1]))
         at = jax.tree.map(lambda own: own.reshape(*z.shape[:2], *own.shape[1:]), found)
-        return Walkers(z, at, z[..., :0]), tally
+        return Walkers(z, at, z[..., :0]), evaluation_counts
 
     def step(
         self, evaluator: Compiled, target: Target, moves: Moves, old: Walkers, keys: Array, turn: Array
@@ -59,7 +60,7 @@ class RandomWalk:
         luck = jax.vmap(lambda key: jnp.log(draws.uniform(key, 2 * turn + 1, temperatures, 2)))(keys)
         z = old.z + jnp.exp(moves.log_scales)[..., None] * jnp.einsum("tij,ctj->cti", moves.roots, normal)
         # A mirrored step stays symmetric only if its coordinates are independent, as they are in that case.
-        new, tally = self.at(
+        new, evaluation_counts = self.at(
             evaluator, target, z if self.posterior.is_open else target.setting.space.reflect(z)
         )
         odds = moves.betas * (old.at.likelihood - new.at.likelihood) + old.at.rest - new.at.rest
@@ -70,7 +71,9 @@ class RandomWalk:
         swaps = jnp.zeros(odds.shape, bool)
         if temperatures > 1:
             walkers, swaps = self._exchanged(walkers, moves.betas, luck[..., 1], turn)
-        return walkers, Outcome(jnp.exp(jnp.minimum(odds, 0)), swaps, jnp.zeros(len(z), bool), tally)
+        return walkers, Outcome(
+            jnp.exp(jnp.minimum(odds, 0)), swaps, jnp.zeros(len(z), bool), evaluation_counts
+        )
 
     def _exchanged(self, walkers: Walkers, betas: Array, luck: Array, turn: Array) -> tuple[Walkers, Array]:
         """Even and odd pairs of neighbours take turns."""
@@ -93,7 +96,9 @@ class Nuts:
         traits, x = evaluator.traits, self.posterior.point(target.setting, z)[0]
         exact = traits.has_derivatives and (traits.is_plain or z.shape[1] > _FEW_PARAMETERS)
         by_adjoint = Compiled(evaluator.objective, evaluator.stiff, only_gradients=True)
-        slopes, tally = by_adjoint.slopes(target.setting, Batch.exact(x, jnp.isfinite(x).all(axis=1)), exact)
+        slopes, evaluation_counts = by_adjoint.derivatives(
+            target.setting, Batch.tight(x, jnp.isfinite(x).all(axis=1)), exact
+        )
         has_value = jnp.isfinite(slopes.value)
 
         def total(z: Array) -> tuple[Array, Energies]:
@@ -107,17 +112,21 @@ class Nuts:
 
         gradient, found = jax.grad(total, has_aux=True)(z)
         cause = jnp.where(
-            tally[Failure.NEEDS_STIFF_SOLVER] > 0, Failure.NEEDS_STIFF_SOLVER, jnp.argmax(tally[1:]) + 1
+            evaluation_counts[Failure.NEEDS_STIFF_SOLVER] > 0,
+            Failure.NEEDS_STIFF_SOLVER,
+            jnp.argmax(evaluation_counts[1:]) + 1,
         )
         has_value = jnp.isfinite(found.likelihood) & jnp.isfinite(gradient).all(axis=1)
         density = jnp.where(
-            has_value, -found.likelihood - found.rest, _FAILED * jnp.where(tally[1:].any(), cause, 0.1)
+            has_value,
+            -found.likelihood - found.rest,
+            _FAILED * jnp.where(evaluation_counts[1:].any(), cause, 0.1),
         )
-        return density, jnp.where(has_value[:, None], gradient, 0), found, tally
+        return density, jnp.where(has_value[:, None], gradient, 0), found, evaluation_counts
 
     def at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
-        _, gradient, found, tally = self._slopes(evaluator, target, z[:, 0])
-        return jax.tree.map(lambda own: own[:, None], Walkers(z[:, 0], found, gradient)), tally
+        _, gradient, found, evaluation_counts = self._slopes(evaluator, target, z[:, 0])
+        return jax.tree.map(lambda own: own[:, None], Walkers(z[:, 0], found, gradient)), evaluation_counts
 
     def _log_density(self, evaluator: Compiled, target: Target) -> Any:
         """Of one chain, as blackjax wants it. Under `vmap`, all chains fill the lanes of one call."""
@@ -154,12 +163,15 @@ class Nuts:
             info.trajectory_leftmost_state.logdensity, info.trajectory_rightmost_state.logdensity
         )
         causes = jnp.round(last / _FAILED).astype(int)
-        tally = (
+        evaluation_counts = (
             jnp.zeros(len(Failure), int).at[causes].add(1).at[0].add((info.num_integration_steps - 1).sum())
         )
         x, rest = self.posterior.split(target, new.position, jnp.zeros(len(last)))[::2]
         found = Walkers(new.position, Energies(x, -new.logdensity - rest, rest), new.logdensity_grad)
         outcome = Outcome(
-            info.acceptance_rate[:, None], jnp.zeros((len(last), 1), bool), info.is_divergent, tally
+            info.acceptance_rate[:, None],
+            jnp.zeros((len(last), 1), bool),
+            info.is_divergent,
+            evaluation_counts,
         )
         return jax.tree.map(lambda own: own[:, None], found), outcome

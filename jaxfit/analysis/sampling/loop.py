@@ -88,7 +88,7 @@ class Sampling:
             initial = self._chains.state
         diverging = arrays.get("diverging", np.zeros(arrays["energy"].shape, bool))
         self._chains.restore(initial.with_arrays(arrays), arrays["state/x"], arrays["energy"], diverging)
-        self._landscape.tally = counts_by_code(manifest["evaluation_counts"])
+        self._landscape.evaluation_counts = counts_by_code(manifest["evaluation_counts"])
         self._watch.began -= manifest["seconds"]
 
     def run(self) -> Samples:
@@ -130,7 +130,7 @@ class Sampling:
         if self._save and self._world.rank == 0:
             manifest, arrays = samples._as_stored()
             manifest |= {"options": by_key(self._options), "goal": by_key(self._goal)}
-            manifest["evaluation_counts"] = counts_by_name(self._landscape.tally)
+            manifest["evaluation_counts"] = counts_by_name(self._landscape.evaluation_counts)
             self._save(Archive(manifest, {**arrays, **chains.state.arrays(), "state/x": chains.draws()[0]}))
         return samples
 

@@ -50,8 +50,8 @@ class Energy:
     def _local(self, of_objective: Local) -> Local:
         x, *parts = of_objective
         value, gradient, curvature = (self._target.factor * own for own in parts)
-        more, slopes, bends = (np.nan_to_num(own[0]) for own in self._added(x[None]))
-        return Local(x, value + more, gradient + slopes, curvature + np.diag(np.maximum(bends, 0)))
+        more, derivatives, bends = (np.nan_to_num(own[0]) for own in self._added(x[None]))
+        return Local(x, value + more, gradient + derivatives, curvature + np.diag(np.maximum(bends, 0)))
 
     def mode(self, best: Local) -> Local:
         """By damped steps of Newton's from the best fit. It need only be near."""

@@ -94,8 +94,10 @@ class Posterior:
     def energies(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Energies, Array]:
         """With the tally."""
         x = self.point(target.setting, z)[0]
-        reply, tally = evaluator.values(target.setting, Batch.exact(x, jnp.isfinite(x).all(axis=1)))
-        return self.split(target, z, reply.values), tally
+        reply, evaluation_counts = evaluator.values(
+            target.setting, Batch.tight(x, jnp.isfinite(x).all(axis=1))
+        )
+        return self.split(target, z, reply.values), evaluation_counts
 
 
 def posterior_of(landscape: Landscape, is_open: bool) -> Posterior:

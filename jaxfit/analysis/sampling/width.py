@@ -7,7 +7,7 @@ from jaxfit.core.cards import UNKNOWN_CARD
 from jaxfit.core.device_rule import Work
 from jaxfit.core.devices import Placement
 from jaxfit.core.errors import InputError
-from jaxfit.objective.protocol import Traits
+from jaxfit.objective.protocol import ObjectiveTraits
 
 WARMUP = 250
 CHECKS = (250, 500, 1000, 2000, 4000)  # draws of each chain, at which convergence ends a run without a count
@@ -51,7 +51,13 @@ def chains_on_cpu(method: str) -> int:
 
 
 def default_chains(
-    where: Placement, traits: Traits, method: str, temperatures: int, size: int, draws: int | None, ranks: int
+    where: Placement,
+    traits: ObjectiveTraits,
+    method: str,
+    temperatures: int,
+    size: int,
+    draws: int | None,
+    ranks: int,
 ) -> int:
     """For each rank. GPUs get as many as they advance at once, as far as all draws can be stored.
 

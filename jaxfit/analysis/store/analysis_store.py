@@ -107,7 +107,7 @@ def must_save(analyse: _Analysis) -> _Analysis:
         failures: dict[Path, str] = {}
 
         def require_saved(findings: Findings) -> None:
-            if failure := current_world().from_first(lambda: next(iter(failures.values()), "")):
+            if failure := current_world().broadcast(lambda: next(iter(failures.values()), "")):
                 raise NotSaved(f"{failure}. {REMEDY}", findings)
 
         token = _failures.set(failures)

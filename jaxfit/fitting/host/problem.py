@@ -29,7 +29,7 @@ from jaxfit.fitting.host.inputs import (
 from jaxfit.objective.data.points import as_matrix, read_points
 from jaxfit.objective.evaluation.evaluate import Evaluation
 from jaxfit.objective.function import requires
-from jaxfit.objective.protocol import Traits
+from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.host_evaluator import Finished, judged
 from jaxfit.runtime.host.calls import SEED, Call
 from jaxfit.runtime.host.run_folder import KEEP
@@ -100,7 +100,7 @@ class Host:
             require_used([name for name, own in self.parameters.items() if not own.fixed], used)
         noisy = noisy or takes_seed or SEED in used - set(self.parameters)
         self._call = Call(objective, subject_to, is_integer, inputs, noisy, takes_seed, self._takes_vector)
-        self._traits = Traits(False, False, has_constraints=subject_to is not None, is_noisy=noisy)
+        self._traits = ObjectiveTraits(False, False, has_constraints=subject_to is not None, is_noisy=noisy)
 
     def _check(self, objective: Any, read: Any, subject_to: Any, noisy: Any, keep: Any) -> None:
         if not self.parameters:

@@ -47,7 +47,7 @@ class Evaluation:
     nllh: Any = None
     device: str = "cpu"
     value_range: Any = None
-    _details: Any = field(default=None, repr=False)  # `Particulars`, if they were asked for
+    _details: Any = field(default=None, repr=False)  # `PointDetails`, if they were asked for
     warnings: list[str] = field(default_factory=list)
     _warning_codes: list[str] = field(default_factory=list, repr=False)  # the `Topic` of each warning
 
@@ -67,7 +67,7 @@ class Evaluation:
         )
 
 
-class Particulars(NamedTuple):
+class PointDetails(NamedTuple):
     predicted: Any  # [point, measurement]
     costs: Any  # [point, measurement]
     theta: Any  # [point, parameter], with the values that have been solved for
@@ -185,7 +185,7 @@ class PointEvaluator:
                 value,
                 *totals,
                 failure,
-                Particulars(predicted, costs, found.theta, *scatter) if details else None,
+                PointDetails(predicted, costs, found.theta, *scatter) if details else None,
                 slopes,
             )
 

@@ -65,11 +65,11 @@ def try_gpu(objective: Objective, data: Any, theta: Any, mode: Mode, remembers: 
 def outcome(objective: Objective, mode: Mode, data: Any, theta: Array) -> Outcome:
     """Each point is run with each solver and in each precision, so that every kernel gets jobs."""
     ways = [
-        (rough, stiff) for rough in {False, objective.traits.always_rough} for stiff in {False, mode.stiff}
+        (loose, stiff) for loose in {False, objective.traits.always_loose} for stiff in {False, mode.stiff}
     ]
-    rough, stiff = np.repeat(ways, len(theta), axis=0).T
+    loose, stiff = np.repeat(ways, len(theta), axis=0).T
     theta = jnp.tile(theta, (len(ways), 1))
-    members = Members(theta, jnp.ones(len(theta), bool), jnp.asarray(rough), stiff=jnp.asarray(stiff))
+    members = Members(theta, jnp.ones(len(theta), bool), jnp.asarray(loose), stiff=jnp.asarray(stiff))
     derivative: Any = jnp.zeros((len(theta), 0))
     if mode.derivative == "reverse":
         values, gradient = objective.gradients(data, members, mode.stiff)

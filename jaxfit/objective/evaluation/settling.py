@@ -34,7 +34,7 @@ class Accuracy(NamedTuple):
         changes = {
             "rtol": max(factor * tolerances.rtol, LEAST_RTOL),
             "atol": _ATOL_STEP**self.tightenings * tolerances.atol,
-            "rough_rtol": factor * tolerances.rough_rtol,
+            "loose_rtol": factor * tolerances.loose_rtol,
             "max_steps": min(_STEPS_STEP**self.tightenings * int(tolerances.max_steps), 2**30),
             "most_restarts": tolerances.most_restarts if self.refines else 0,
             "deepens": self.tightenings > 0,

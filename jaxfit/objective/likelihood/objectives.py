@@ -32,7 +32,7 @@ _NOISE_MODELS = {
 }
 
 
-class Goal(NamedTuple):
+class ObjectiveSpec(NamedTuple):
     """How a simulation becomes a value."""
 
     objective: str
@@ -42,7 +42,7 @@ class Goal(NamedTuple):
     subject_to: Callable[..., Any] | None = None
 
 
-def checked_goal(goal: Goal) -> Goal:
+def checked_goal(goal: ObjectiveSpec) -> ObjectiveSpec:
     if isinstance(goal.objective, str) and goal.objective in _NOISE_MODELS:
         raise InputError(
             f"{goal.objective!r} is a noise model here: give observables {_NOISE_MODELS[goal.objective]}, "

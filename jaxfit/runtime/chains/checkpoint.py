@@ -76,7 +76,10 @@ class Checkpoint:
 
     def _write(self, chains: Chains) -> None:
         arrays = tree_by_key(_numbers(chains), ".")
-        states, counts = self._walker.unpacked(chains.states), counts_by_name(np.asarray(chains.tally))
+        states, counts = (
+            self._walker.unpacked(chains.states),
+            counts_by_name(np.asarray(chains.evaluation_counts)),
+        )
         algorithm, method, seed, moves = self._identity
         manifest = {
             "algorithm": algorithm,
@@ -126,12 +129,14 @@ class Checkpoint:
         numbers = jax.tree.map(
             lambda array, like: array.astype(like.dtype).reshape(like.shape), stored, _numbers(blank)
         )
-        tally = counts_by_code(manifest["failures"])
-        tally[Failure.NONE] = manifest["evaluations"] - tally.sum()
+        evaluation_counts = counts_by_code(manifest["failures"])
+        evaluation_counts[Failure.NONE] = manifest["evaluations"] - evaluation_counts.sum()
         states = self._walker.packed([self._codec.state(one, arrays) for one in manifest["replicas"]])
         best = self._codec.state(manifest["best"], arrays)
         values, best_value = numbers["values"], numbers["best_value"]
-        return Chains(states, values, best, best_value, numbers["control"], tally, manifest["generator"])
+        return Chains(
+            states, values, best, best_value, numbers["control"], evaluation_counts, manifest["generator"]
+        )
 
     def _check_energy(self, chains: Chains) -> None:
         """Old and new values must not mix after the user's model or data have changed."""

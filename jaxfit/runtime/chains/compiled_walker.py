@@ -127,8 +127,10 @@ class CompiledWalker:
             jax.tree.map(lambda leaf: leaf[lowest], (trials, proposed)),
             (chains.best, chains.best_value),
         )
-        tally = chains.tally.at[Failure.NONE].add(count - failed).at[Failure.BAD_VALUE].add(failed)
-        return Chains(states, values, best, best_value, control, tally)
+        evaluation_counts = (
+            chains.evaluation_counts.at[Failure.NONE].add(count - failed).at[Failure.BAD_VALUE].add(failed)
+        )
+        return Chains(states, values, best, best_value, control, evaluation_counts)
 
 
 def _shapes(state: Any) -> tuple:

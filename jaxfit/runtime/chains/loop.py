@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxfit.core.errors import Failure
+from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.driver.clock import Budget
 from jaxfit.runtime.driver.interrupts import Signals
 from jaxfit.runtime.driver.progress import Show
@@ -35,7 +36,7 @@ class Chains(NamedTuple):
     best: Any
     best_value: Any
     control: Any  # the method's
-    tally: Any  # of evaluations, by `Failure`
+    evaluation_counts: Annotated[Any, StoredAs("tally")]  # of evaluations, by `Failure`
     generator: Any = None  # the state of NumPy's, for moves in Python
 
 
@@ -66,8 +67,10 @@ class Walker(Protocol):
 
 def unstarted(walker: Walker, control: Any) -> Chains:
     count = len(control.temperature)
-    states, tally = walker.packed([walker.first] * count), np.zeros(len(Failure), int)
-    return Chains(states, np.full(count, np.inf), walker.first, np.float64(np.inf), control, tally)
+    states, evaluation_counts = walker.packed([walker.first] * count), np.zeros(len(Failure), int)
+    return Chains(
+        states, np.full(count, np.inf), walker.first, np.float64(np.inf), control, evaluation_counts
+    )
 
 
 def walk(
@@ -90,7 +93,7 @@ def walk(
 
     steps = 1
     while not (reason := _reason(rules, chains, budget, seconds(), bool(signals.stop))):
-        before, spent = seconds(), int(np.sum(np.asarray(chains.tally)))
+        before, spent = seconds(), int(np.sum(np.asarray(chains.evaluation_counts)))
         share = max(spent / budget.max_evals, before / budget.max_time)
         show(share or None, float(chains.best_value), spent)
         if spent:
@@ -101,7 +104,7 @@ def walk(
             chains = chains._replace(
                 values=np.full(len(chains.values), first.value),
                 best_value=np.float64(first.value),
-                tally=np.bincount([first.failure], minlength=len(Failure)),
+                evaluation_counts=np.bincount([first.failure], minlength=len(Failure)),
             )
         keep(chains)
     return chains, reason
@@ -113,7 +116,7 @@ def _reason(rules: Rules, chains: Chains, budget: Budget, seconds: float, interr
         "interrupted": interrupted,
         "target": best <= budget.target,
         "converged": rules.has_ended(int(chains.control.step), best),
-        "max_evals": np.sum(np.asarray(chains.tally)) >= budget.max_evals,
+        "max_evals": np.sum(np.asarray(chains.evaluation_counts)) >= budget.max_evals,
         "max_time": seconds >= budget.max_time,
     }
     reason = next((reason for reason, holds in reasons.items() if holds), None)

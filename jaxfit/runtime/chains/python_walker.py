@@ -93,9 +93,12 @@ class PythonWalker:
         return moved
 
     def _judged(self, chains: Chains, trials: list[Any], energies: list[Energy]) -> Chains:
-        proposed, tally = np.array([energy.value for energy in energies]), chains.tally.copy()
+        proposed, evaluation_counts = (
+            np.array([energy.value for energy in energies]),
+            chains.evaluation_counts.copy(),
+        )
         for energy in energies:
-            tally[energy.failure] += 1
+            evaluation_counts[energy.failure] += 1
         chances = self._rng.random(len(trials) + 1)
         control, accepted, order = self._rules.judge(chains.control, chains.values, proposed, chances)
         states = [
@@ -107,7 +110,7 @@ class PythonWalker:
         lowest, best = proposed.argmin(), (chains.best, chains.best_value)
         if proposed[lowest] < chains.best_value:
             best = trials[lowest], proposed[lowest]
-        return Chains(states, values, *best, control, tally, self._rng.bit_generator.state)
+        return Chains(states, values, *best, control, evaluation_counts, self._rng.bit_generator.state)
 
 
 class OwnEnergies:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfit.algorithms.base import Algorithm, Request
 from jaxfit.core.errors import Failure
 from jaxfit.objective.evaluation.settling import Accuracy
-from jaxfit.runtime.search.generations import Orders, Roughness, Run
+from jaxfit.runtime.search.generations import Looseness, Run, StepControl
 
 # Is told the evaluations of an answer so far, and their lowest value. It says how many more may be made.
 Allowance = Callable[[int, float], float]
@@ -20,7 +20,7 @@ class Evaluator(Protocol):
 
     kind: tuple  # all that the form of its answers depends on
     is_noisy: bool
-    roughness: Roughness
+    looseness: Looseness
 
     @property
     def later_seconds(self) -> float:
@@ -54,5 +54,7 @@ class Fusing(Protocol):
     def fuses_at(self, max_evals: float, max_time: float) -> float:
         """The generation from which `fused` pays. As the two may round differently, no clock decides it."""
 
-    def fused(self, algorithm: Algorithm, run: Run, orders: Orders) -> Callable[..., tuple[Run, Request]]:
+    def fused(
+        self, algorithm: Algorithm, run: Run, orders: StepControl
+    ) -> Callable[..., tuple[Run, Request]]:
         """A function of the run, its posted batch, the orders and a number of generations."""

@@ -13,7 +13,7 @@ from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 from jaxfit.runtime.search.generations import Answer
 
 
-class Together:
+class BatchedIslandEvaluator:
     """As `Compiled`, for a tuple of requests of these shapes. All meet the same random numbers."""
 
     def __init__(
@@ -35,8 +35,10 @@ class Together:
             return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
 
         replies, tallies, sensitivities, _ = zip(*answers, strict=True)
-        reply = concatenated([own._replace(slopes=None) for own in replies])
-        reply = reply._replace(slopes=concatenated([own.slopes for own in replies if own.slopes]))  # type: ignore[arg-type]
+        reply = concatenated([own._replace(derivatives=None) for own in replies])
+        reply = reply._replace(
+            derivatives=concatenated([own.derivatives for own in replies if own.derivatives])  # type: ignore[arg-type]
+        )
         answer = Answer(reply, jnp.stack(tallies), jnp.stack(sensitivities))
         return self._apart(self._compiled.refine(setting, _joined(requests), answer))
 
@@ -47,11 +49,13 @@ class Together:
 
             return jax.tree.map(cut, columns if rows[island] else None)
 
-        (values, slopes), reply = self._rows, answer.reply
+        (values, derivatives), reply = self._rows, answer.reply
         return tuple(
             Answer(
-                own(reply._replace(slopes=None), values, at)._replace(slopes=own(reply.slopes, slopes, at)),  # type: ignore[arg-type]
-                answer.tally[at],
+                own(reply._replace(derivatives=None), values, at)._replace(
+                    derivatives=own(reply.derivatives, derivatives, at)  # type: ignore[arg-type]
+                ),
+                answer.evaluation_counts[at],
                 answer.sensitivities[at],
             )
             for at in range(len(values))
@@ -59,12 +63,18 @@ class Together:
 
 
 def _joined(requests: Sequence[Request]) -> Request:
-    slopes = [own.slopes for own in requests if own.slopes]
+    derivatives = [own.derivatives for own in requests if own.derivatives]
     values = Batch.joined(*(own.values for own in requests))
-    of_values = _joined_limits([(request.values, request.most_steps) for request in requests])
-    of_slopes = _joined_limits([(request.slopes, request.most_steps_of_slopes) for request in requests])
+    of_values = _joined_limits([(request.values, request.step_budget) for request in requests])
+    of_derivatives = _joined_limits(
+        [(request.derivatives, request.step_budget_of_differences) for request in requests]
+    )
     return Request(
-        values, Batch.joined(*slopes) if slopes else None, requests[0].sampling, of_values, of_slopes
+        values,
+        Batch.joined(*derivatives) if derivatives else None,
+        requests[0].sampling,
+        of_values,
+        of_derivatives,
     )
 
 

@@ -1,7 +1,7 @@
 """The evaluator for objectives that JAX can trace. Its functions are pure.
 
 Slopes come from derivatives with error control: forward sensitivities for residuals, and an adjoint for a
-plain cost. Rough points, and objectives without derivatives, get finite differences.
+plain cost. Loose points, and objectives without derivatives, get finite differences.
 """
 
 import functools
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Batch, Reply, Request, Slopes, penalty
+from jaxfit.algorithms.base import Batch, Derivatives, Reply, Request, penalty
 from jaxfit.core.branching import branches_are_cheap
 from jaxfit.core.devices import current_card, in_blocks, platform
 from jaxfit.core.errors import Failure
@@ -43,12 +43,12 @@ class Compiled:
         stiff: bool,
         only_gradients: bool = False,
         owners_of_values: Any = None,
-        owners_of_slopes: Any = None,
+        owners_of_derivatives: Any = None,
     ) -> None:
         """Given owners, as masks [island, row], its tallies have a row for each island."""
-        self._of_values, self._of_slopes = owners_of_values, owners_of_slopes
+        self._of_values, self._of_derivatives = owners_of_values, owners_of_derivatives
         self.objective, self.traits, self.stiff = objective, objective.traits, stiff
-        plain = not (self.traits.differences_if_rough or self.traits.has_residuals)
+        plain = not (self.traits.differences_if_loose or self.traits.has_residuals)
         self.always_adjoint = only_gradients or (plain and self.traits.has_derivatives)
 
     @property
@@ -70,18 +70,18 @@ class Compiled:
         count: Any = 1 if request.sampling.count is None else request.sampling.count
         data = self.objective.redrawn(setting.data, request.sampling.draw, count)
         answer = self._answer(setting._replace(data=data), request)
-        return answer._replace(tally=answer.tally * count)
+        return answer._replace(evaluation_counts=answer.evaluation_counts * count)
 
-    def values(self, setting: Setting, batch: Batch, most_steps: Array | None = None) -> tuple[Reply, Array]:
+    def values(self, setting: Setting, batch: Batch, step_budget: Array | None = None) -> tuple[Reply, Array]:
         """With the tally of their failures."""
-        return self._over(functools.partial(self._reply, setting), (batch, most_steps), 1, self._of_values)
+        return self._over(functools.partial(self._reply, setting), (batch, step_budget), 1, self._of_values)
 
-    def slopes(
-        self, setting: Setting, batch: Batch, exact: bool, most_steps: Array | None = None
-    ) -> tuple[Slopes, Array]:
+    def derivatives(
+        self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None = None
+    ) -> tuple[Derivatives, Array]:
         """From derivatives if `exact` or if the model may jump, and else from finite differences."""
         exact = exact or (self.traits.may_jump and self.traits.has_derivatives)
-        return self._slopes(setting, batch, exact, most_steps)
+        return self._derivatives(setting, batch, exact, step_budget)
 
     def lacks_derivatives(self, setting: Setting, batch: Batch) -> Array:
         """For each point, whether a jump leaves it without derivatives, so that differences stand in."""
@@ -89,52 +89,64 @@ class Compiled:
         method = self._by_tangents if by_tangents else self._by_adjoint
         return method(setting, batch)[1] == Failure.NO_GRADIENT
 
-    def _slopes(
-        self, setting: Setting, batch: Batch, exact: bool, most_steps: Array | None
-    ) -> tuple[Slopes, Array]:
+    def _derivatives(
+        self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None
+    ) -> tuple[Derivatives, Array]:
         method: Any = self._by_tangents if exact else self._by_differences
-        rows, members = (batch,) if exact else (batch, most_steps), batch.x.shape[1] + 1
+        rows, members = (batch,) if exact else (batch, step_budget), batch.x.shape[1] + 1
         if exact and self.derivative == "reverse":
             method, members = self._by_adjoint, 1
         if exact and self.traits.may_jump:
             method, members = functools.partial(self._or_by_differences, method), batch.x.shape[1] + 1
-        return self._over(functools.partial(method, setting), rows, members, self._of_slopes)
+        return self._over(functools.partial(method, setting), rows, members, self._of_derivatives)
 
     def _answer(self, setting: Setting, request: Request) -> Answer:
-        reply, tally = self.values(setting, request.values, request.most_steps)
-        batch, none = request.slopes, jnp.zeros(tally.shape[:-1], int)
+        reply, evaluation_counts = self.values(setting, request.values, request.step_budget)
+        batch, none = request.derivatives, jnp.zeros(evaluation_counts.shape[:-1], int)
         if batch is None:
-            return Answer(reply, tally, none)
+            return Answer(reply, evaluation_counts, none)
         if self.always_adjoint:
-            slopes, more = self.slopes(setting, batch, exact=True)
+            derivatives, more = self.derivatives(setting, batch, exact=True)
             return Answer(
-                reply._replace(slopes=slopes), tally + more, _counted(batch.active, self._of_slopes)
+                reply._replace(derivatives=derivatives),
+                evaluation_counts + more,
+                _counted(batch.active, self._of_derivatives),
             )
         refined = self._to_refine(setting, batch)
         rest = batch._replace(active=batch.active & ~refined)
-        slopes, more = self._slopes(setting, rest, exact=False, most_steps=request.most_steps_of_slopes)
+        derivatives, more = self._derivatives(
+            setting, rest, exact=False, step_budget=request.step_budget_of_differences
+        )
         return Answer(
-            reply._replace(slopes=slopes),
-            (tally + more).at[..., Failure.NEEDS_SENSITIVITIES].set(_counted(refined, self._of_slopes)),
+            reply._replace(derivatives=derivatives),
+            (evaluation_counts + more)
+            .at[..., Failure.NEEDS_SENSITIVITIES]
+            .set(_counted(refined, self._of_derivatives)),
             none,
         )
 
     def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
-        assert request.slopes is not None
-        batch = request.slopes._replace(active=self._to_refine(setting, request.slopes))
-        exact, tally = self.slopes(setting, batch, exact=True)
-        slopes = jax.tree.map(
-            lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.slopes
+        assert request.derivatives is not None
+        batch = request.derivatives._replace(active=self._to_refine(setting, request.derivatives))
+        exact, evaluation_counts = self.derivatives(setting, batch, exact=True)
+        derivatives = jax.tree.map(
+            lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.derivatives
         )
-        tally = (answer.tally + tally).at[..., Failure.NEEDS_SENSITIVITIES].set(0)
-        return Answer(answer.reply._replace(slopes=slopes), tally, _counted(batch.active, self._of_slopes))
+        evaluation_counts = (
+            (answer.evaluation_counts + evaluation_counts).at[..., Failure.NEEDS_SENSITIVITIES].set(0)
+        )
+        return Answer(
+            answer.reply._replace(derivatives=derivatives),
+            evaluation_counts,
+            _counted(batch.active, self._of_derivatives),
+        )
 
     def _to_refine(self, setting: Setting, batch: Batch) -> Array:
         return (
             batch.active
             & setting.refines
             & self.traits.has_derivatives
-            & ~(batch.rough & self.traits.differences_if_rough)
+            & ~(batch.loose & self.traits.differences_if_loose)
         )
 
     def _over(
@@ -155,19 +167,19 @@ class Compiled:
 
         if not branches_are_cheap():  # a kernel skips its idle jobs itself
             return evaluate()
-        like, tally = jax.eval_shape(evaluate)
+        like, evaluation_counts = jax.eval_shape(evaluate)
 
         def idle() -> tuple[Any, Array]:
             blank = jax.tree.map(lambda shape: jnp.full(shape.shape, jnp.inf, shape.dtype), like)
-            return blank, jnp.zeros(tally.shape, tally.dtype)
+            return blank, jnp.zeros(evaluation_counts.shape, evaluation_counts.dtype)
 
         return lax.cond(batch.active.any(), evaluate, idle)
 
-    def _reply(self, setting: Setting, batch: Batch, most_steps: Array | None) -> tuple[Reply, Array]:
-        members = _members(setting, batch)._replace(most_steps=most_steps)
+    def _reply(self, setting: Setting, batch: Batch, step_budget: Array | None) -> tuple[Reply, Array]:
+        members = _members(setting, batch)._replace(step_budget=step_budget)
         found = self.objective.values(setting.data, members, self.stiff)
         (value, failure, _), steps = _ranked(found, batch), None
-        if most_steps is not None:
+        if step_budget is not None:
             steps = jnp.zeros_like(value) if found.steps is None else found.steps.astype(float)
         if found.violation is None:
             return Reply(value, steps=steps), failure
@@ -179,7 +191,7 @@ class Compiled:
         members = _members(setting, batch)._replace(**more)
         return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
 
-    def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+    def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
         values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
         gradient, (value, failure, _) = setting.layout.pull_back(batch.x, gradient), _ranked(values, batch)
         lacks = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
@@ -187,9 +199,9 @@ class Compiled:
             failure = jnp.where(lacks, Failure.NEEDS_STIFF_SOLVER, failure)
         elif self.traits.may_jump:
             failure = jnp.where(lacks, Failure.NO_GRADIENT, failure)
-        return Slopes(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
+        return Derivatives(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
 
-    def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Slopes, Array]:
+    def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
         """One job for each parameter. Each direction has the size that the error control should assume."""
         (rows, n), lengths = batch.x.shape, setting.space.resolution(batch.x)
         value, failure, residuals = self._values(setting, batch)
@@ -211,19 +223,19 @@ class Compiled:
         ), failure
 
     def _or_by_differences(
-        self, method: Callable[..., tuple[Slopes, Array]], setting: Setting, batch: Batch
-    ) -> tuple[Slopes, Array]:
+        self, method: Callable[..., tuple[Derivatives, Array]], setting: Setting, batch: Batch
+    ) -> tuple[Derivatives, Array]:
         """The slopes from `method`, with finite differences for the points at which it has no derivative."""
         exact, failure = method(setting, batch)
         lacks = batch.active & (failure == Failure.NO_GRADIENT)
-        spare, failures = self._by_differences(setting, Batch.exact(batch.x, lacks), None)
+        spare, failures = self._by_differences(setting, Batch.tight(batch.x, lacks), None)
         spare = spare._replace(curvature=None) if exact.curvature is None else spare
-        slopes = jax.tree.map(lambda new, old: jnp.where(lacks, new.T, old.T).T, spare, exact)
-        return slopes, jnp.where(lacks, failures[:, 0], failure)
+        derivatives = jax.tree.map(lambda new, old: jnp.where(lacks, new.T, old.T).T, spare, exact)
+        return derivatives, jnp.where(lacks, failures[:, 0], failure)
 
     def _by_differences(
-        self, setting: Setting, batch: Batch, most_steps: Array | None
-    ) -> tuple[Slopes, Array]:
+        self, setting: Setting, batch: Batch, step_budget: Array | None
+    ) -> tuple[Derivatives, Array]:
         """So short a difference seldom alters the solver's steps, and is better than its tolerance."""
         space, (rows, n) = setting.space, batch.x.shape
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
@@ -231,9 +243,9 @@ class Compiled:
         points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
         needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
         active = (batch.active[:, None] & needed).ravel()
-        spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.rough, n + 1))
-        limits = None if most_steps is None else jnp.repeat(most_steps, n + 1)
-        values = self._values(setting, spread, group=n + 1, most_steps=limits)
+        spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, n + 1))
+        limits = None if step_budget is None else jnp.repeat(step_budget, n + 1)
+        values = self._values(setting, spread, group=n + 1, step_budget=limits)
         value, failure, residuals = jax.tree.map(
             lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
         )
@@ -241,24 +253,24 @@ class Compiled:
         usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
         if residuals is None:
             gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
-            return Slopes(value[:, 0], gradient, None), failure
+            return Derivatives(value[:, 0], gradient, None), failure
         changes = (residuals[:, 1:] - residuals[:, :1]) * (1 / (shifted - batch.x))[..., None]
         return self._gauss_newton(setting, value[:, 0], residuals[:, 0], changes, usable), failure
 
     def _gauss_newton(
         self, setting: Setting, value: Array, residuals: Array, jacobian: Array, usable: Array
-    ) -> Slopes:
+    ) -> Derivatives:
         """A parameter whose derivative has failed gets no slope, and so stays where it is."""
-        slopes, bends = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
+        derivatives, bends = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
         jacobian = jnp.where(usable[..., None], jacobian, 0)
         # With the slopes as one more row, one product gives the gradient and the curvature.
-        stacked = jnp.concatenate([slopes[:, None], bends[:, None] * jacobian], axis=1)
+        stacked = jnp.concatenate([derivatives[:, None], bends[:, None] * jacobian], axis=1)
         if platform() == "cpu":
             products = jnp.einsum("bir,bjr->bij", stacked, jacobian)
         else:  # one fused reduction, where a matrix product would call cuBLAS
             products = (stacked[:, :, None] * jacobian[:, None]).sum(axis=3)
         products = jnp.where(jnp.isfinite(products), products, 0)
-        return Slopes(value, products[:, 0], products[:, 1:])
+        return Derivatives(value, products[:, 0], products[:, 1:])
 
 
 def _counted(rows: Array, owners: np.ndarray | None) -> Array:

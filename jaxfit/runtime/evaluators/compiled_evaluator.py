@@ -24,9 +24,9 @@ from jaxfit.core.errors import Failure
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.evaluators.base import Allowance
-from jaxfit.runtime.evaluators.batched_islands import Together
+from jaxfit.runtime.evaluators.batched_islands import BatchedIslandEvaluator
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
-from jaxfit.runtime.search.generations import Answer, Orders, Roughness, Run, steps
+from jaxfit.runtime.search.generations import Answer, Looseness, Run, StepControl, steps
 from jaxfit.runtime.search.programs import shapes_of
 
 _WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
@@ -54,14 +54,14 @@ class CompiledEvaluator:
 
     def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
         self._objective, traits = objective, objective.traits
-        by_differences = abilities.slopes_from == "differences" and traits.differences_if_rough
+        by_differences = abilities.derivatives_from == "differences" and traits.differences_if_loose
         self._setting = jax.device_put(setting._replace(refines=np.bool(not by_differences)))
         self._data = setting.data
         self._curvature = traits.has_residuals and abilities.needs != "gradients"
         self._only_gradients = abilities.needs == "gradients"
         self.kind = self._curvature, traits.has_constraints
         self.is_noisy, self.later_seconds = traits.is_noisy, 0.0
-        self.roughness = Roughness.ALL if traits.always_rough else Roughness.AS_ASKED
+        self.looseness = Looseness.ALL if traits.always_loose else Looseness.AS_ASKED
         self._compiling: Future | None = None
         count = np.int32(1) if abilities.noise or branches_are_cheap() else None
         self._own_numbers = jax.device_put(Sampling(np.int64(0), count))
@@ -73,7 +73,11 @@ class CompiledEvaluator:
 
     def _functions(self, stiff: bool) -> Any:
         options = self._objective, stiff, self._only_gradients
-        return Compiled(*options) if isinstance(self._posted, Request) else Together(*options, self._posted)
+        return (
+            Compiled(*options)
+            if isinstance(self._posted, Request)
+            else BatchedIslandEvaluator(*options, self._posted)
+        )
 
     def _try_gpu(self, stiff: bool, refines: bool) -> None:
         """For the parts that are about to be compiled."""
@@ -114,7 +118,7 @@ class CompiledEvaluator:
     def fuses_at(self, max_evals: float, max_time: float) -> float:
         if not branches_are_cheap():
             return math.inf  # the host would wait in each turn of the loop, while calls are only queued
-        if self._posted.slopes is not None and not self._only_gradients:
+        if self._posted.derivatives is not None and not self._only_gradients:
             return math.inf  # such a generation is long beside a call, and its program is large
         rows = sum(batch.x.shape[0] for batch in self._posted[:2] if batch)
         is_long = (
@@ -122,10 +126,12 @@ class CompiledEvaluator:
         )
         return 0 if is_long and self._objective.traits.is_plain else _FUSES_AT
 
-    def fused(self, algorithm: Algorithm, run: Run, orders: Orders) -> Callable[..., tuple[Run, Request]]:
+    def fused(
+        self, algorithm: Algorithm, run: Run, orders: StepControl
+    ) -> Callable[..., tuple[Run, Request]]:
         began, parts = time.perf_counter(), self._parts
 
-        def generations(setting: Setting, run: Run, posted: Request, orders: Orders, count: Any) -> Any:
+        def generations(setting: Setting, run: Run, posted: Request, orders: StepControl, count: Any) -> Any:
             def evaluate(posted: Request) -> Answer:
                 return self._functions(parts.stiff).answer(setting, self._sampled(posted))
 
@@ -161,18 +167,18 @@ class CompiledEvaluator:
         is_alone = isinstance(posted, Request)
         requests = [own._replace(sampling=None) for own in ([posted] if is_alone else posted)]
         requests[0].values.x[0], requests[0].values.active[0] = x, True
-        if requests[0].most_steps is not None:
-            requests[0].most_steps[0] = np.inf
+        if requests[0].step_budget is not None:
+            requests[0].step_budget[0] = np.inf
         values: list[float] = []
-        tally = np.zeros(len(Failure), int)
+        evaluation_counts = np.zeros(len(Failure), int)
         while len(values) < len(draws) and allowance(len(values), np.inf) > 0:
             sampling = self._own_numbers._replace(draw=np.int64(draws[len(values)]))
             posted = self._sampled(requests[0] if is_alone else tuple(requests), sampling)
             answer = jax.device_get(self.answer(posted, allowance))
             answer = answer if is_alone else answer[0]
-            if answer.tally[Failure.NEEDS_STIFF_SOLVER]:
+            if answer.evaluation_counts[Failure.NEEDS_STIFF_SOLVER]:
                 self.supply(Failure.NEEDS_STIFF_SOLVER, np.inf)
             else:
                 values.append(answer.reply.values[0])
-                tally += answer.tally
-        return np.array(values), tally
+                evaluation_counts += answer.evaluation_counts
+        return np.array(values), evaluation_counts

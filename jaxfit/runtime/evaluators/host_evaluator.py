@@ -13,9 +13,9 @@ from jaxfit.algorithms.base import Abilities, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout
 from jaxfit.objective.evaluation.settling import Accuracy
-from jaxfit.objective.protocol import Traits
+from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.base import Allowance
-from jaxfit.runtime.search.generations import Answer, Roughness
+from jaxfit.runtime.search.generations import Answer, Looseness
 from jaxfit.runtime.search.programs import shapes_of
 
 _LOOK_EVERY = 0.05  # seconds
@@ -56,9 +56,9 @@ class _Row(NamedTuple):
 
 
 class HostEvaluator:
-    roughness, later_seconds = Roughness.NONE, 0.0
+    looseness, later_seconds = Looseness.NONE, 0.0
 
-    def __init__(self, pool: Pool, traits: Traits, layout: Layout, abilities: Abilities) -> None:
+    def __init__(self, pool: Pool, traits: ObjectiveTraits, layout: Layout, abilities: Abilities) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
         self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
         self.kind = "host", self._has_constraints
@@ -66,13 +66,15 @@ class HostEvaluator:
         self._open: dict[int, _Row] = {}
         self._asked = np.zeros(())  # the last batch
         self._under_way = 0
-        self._tally = np.zeros(len(Failure), int)
+        self._evaluation_counts = np.zeros(len(Failure), int)
 
     @property
     def is_hopeless(self) -> bool:
         """Whether so many evaluations have failed, and none has worked, that the run should end."""
-        worked = self._tally[Failure.NONE] or self._tally[Failure.BROKEN_CONSTRAINT]
-        return not worked and any(self._tally[failure] >= most for failure, most in _PATIENCE.items())
+        worked = self._evaluation_counts[Failure.NONE] or self._evaluation_counts[Failure.BROKEN_CONSTRAINT]
+        return not worked and any(
+            self._evaluation_counts[failure] >= most for failure, most in _PATIENCE.items()
+        )
 
     def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
         return shapes_of(self._answer(posted.values.x.shape[0], {}, np.zeros(len(Failure), int)))
@@ -88,7 +90,7 @@ class HostEvaluator:
         first, count = map(int, posted.sampling or (0, 1))
         self._queue(x, active, range(first, first + count))
         done: dict[int, list[Finished]] = {}
-        before = self._tally.copy()
+        before = self._evaluation_counts.copy()
         for ended in self._results(allowance) if active.any() else ():
             for one in ended:
                 row: _Row = one.ticket
@@ -97,7 +99,7 @@ class HostEvaluator:
                     done[row.number] = self._open.pop(row.number).samples
             if self._asynchronous and done:
                 break
-        answer = self._answer(len(x), done, self._tally - before)
+        answer = self._answer(len(x), done, self._evaluation_counts - before)
         active[list(done)] = False
         if self._asynchronous:
             return answer._replace(reply=answer.reply._replace(pending=active))  # type: ignore[arg-type]
@@ -121,11 +123,11 @@ class HostEvaluator:
 
     def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
         self._abandon()
-        theta, before = self._layout.on_host(x).tolist(), self._tally.copy()
+        theta, before = self._layout.on_host(x).tolist(), self._evaluation_counts.copy()
         self._waiting.extend((_Row(0, []), theta, draw) for draw in draws)
         ended = [one for some in self._results(allowance) for one in some]
         values = [one.value if one.failure == Failure.NONE else math.inf for one in ended]
-        return np.sort(values), self._tally - before
+        return np.sort(values), self._evaluation_counts - before
 
     def _results(self, allowance: Allowance) -> Iterator[list[Finished]]:
         """Until nothing is left, or the budget is met. Workers get new jobs before their results go on."""
@@ -142,7 +144,7 @@ class HostEvaluator:
                 return self._abandon()
             ended = [judged(one) for one in self._pool.collect(_LOOK_EVERY)]
             for one in ended:
-                self._tally[one.failure] += 1
+                self._evaluation_counts[one.failure] += 1
             count, self._under_way = count + len(ended), self._under_way - len(ended)
             lowest = min([lowest, *(one.value for one in ended if one.failure == Failure.NONE)])
 
@@ -153,7 +155,7 @@ class HostEvaluator:
         self._open.clear()
         self._under_way = 0
 
-    def _answer(self, rows: int, done: dict[int, list[Finished]], tally: np.ndarray) -> Answer:
+    def _answer(self, rows: int, done: dict[int, list[Finished]], evaluation_counts: np.ndarray) -> Answer:
         values, violations = np.full(rows, np.inf), np.zeros(rows)
         for row, samples in done.items():
             if all(one.failure in (Failure.NONE, Failure.BROKEN_CONSTRAINT) for one in samples):
@@ -164,7 +166,7 @@ class HostEvaluator:
             unpenalised=values if self._has_constraints else None,  # type: ignore[arg-type]
             pending=np.zeros(rows, bool) if self._asynchronous else None,  # type: ignore[arg-type]
         )
-        return Answer(reply, tally, np.int64(0), np.True_)
+        return Answer(reply, evaluation_counts, np.int64(0), np.True_)
 
 
 def judged(one: Finished) -> Finished:

@@ -22,7 +22,7 @@ from jaxfit.runtime.search.generations import Answer
 class SplitEvaluator:
     def __init__(self, inner: Evaluator, group: World) -> None:
         self._inner, self._group = inner, group
-        self.kind, self.is_noisy, self.roughness = inner.kind, inner.is_noisy, inner.roughness
+        self.kind, self.is_noisy, self.looseness = inner.kind, inner.is_noisy, inner.looseness
 
     @property
     def later_seconds(self) -> float:
@@ -84,10 +84,10 @@ class SplitEvaluator:
         def in_order(columns: Any, rows: int | None) -> Any:
             return jax.tree.map(lambda own: own.swapaxes(0, 1).reshape(-1, *own.shape[2:])[:rows], columns)
 
-        reply: Reply = in_order(each.reply._replace(slopes=None), self._rows[0])
+        reply: Reply = in_order(each.reply._replace(derivatives=None), self._rows[0])
         return Answer(
-            reply._replace(slopes=in_order(each.reply.slopes, self._rows[1])),
-            each.tally.sum(axis=0),
+            reply._replace(derivatives=in_order(each.reply.derivatives, self._rows[1])),
+            each.evaluation_counts.sum(axis=0),
             each.sensitivities.sum(),
             None if own.whole is None else each.whole.all(),
         )

@@ -22,7 +22,7 @@ class _Kind(IntEnum):
     SNAPSHOT = 3
 
 
-class PostOffice:
+class AsyncTransport:
     def __init__(self, world: Any, islands: int) -> None:
         self._comm, self._placement = world.comm, Placement(islands, world.size)
         self._sends: dict[tuple[int, _Kind], list[Any]] = collections.defaultdict(list)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from jaxfit.core.errors import InputError
 from jaxfit.core.launch import claim_rank, launch
 from jaxfit.runtime.mpi import faults, library
-from jaxfit.runtime.mpi.post_office import PostOffice
+from jaxfit.runtime.mpi.post_office import AsyncTransport
 from jaxfit.runtime.mpi.world import World
 
 _EAGER, _LONGEST_NAP = 0.002, 0.02  # seconds
@@ -32,15 +32,15 @@ class Ranks(World):
         _wait(self.comm.Iallgather(sent, received))
         return received
 
-    def from_each(self, own: Any) -> list[Any]:
+    def allgather(self, own: Any) -> list[Any]:
         _wait(self.comm.Ibarrier())
         return self.comm.allgather(own)
 
-    def to_first(self, own: Any) -> list[Any]:
+    def gather(self, own: Any) -> list[Any]:
         _wait(self.comm.Ibarrier())
         return self.comm.gather(own) or []
 
-    def from_first(self, compute: Callable[[], Any]) -> Any:
+    def broadcast(self, compute: Callable[[], Any]) -> Any:
         try:
             found = compute() if self.rank == 0 else None
         except InputError as error:
@@ -65,8 +65,8 @@ class Ranks(World):
     def all_or_none(self) -> contextlib.AbstractContextManager:
         return faults.all_or_none()
 
-    def post_office(self, islands: int) -> PostOffice:
-        return PostOffice(self, islands)
+    def post_office(self, islands: int) -> AsyncTransport:
+        return AsyncTransport(self, islands)
 
 
 def _wait(request: Any) -> None:

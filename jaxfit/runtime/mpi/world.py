@@ -21,14 +21,14 @@ class World:
         """A vector from each rank, as [rank, entry]."""
         return np.array([own], float)
 
-    def from_each(self, own: Any) -> list[Any]:
+    def allgather(self, own: Any) -> list[Any]:
         return [own]
 
-    def to_first(self, own: Any) -> list[Any]:
+    def gather(self, own: Any) -> list[Any]:
         """Empty on the other ranks."""
         return [own]
 
-    def from_first(self, compute: Callable[[], Any]) -> Any:
+    def broadcast(self, compute: Callable[[], Any]) -> Any:
         """It is called on the first rank alone. Bad input raises on all."""
         return compute()
 

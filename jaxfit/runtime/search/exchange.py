@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.base import Algorithm, Letter, Policy, Seat
+from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, Policy
 from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import placement
 from jaxfit.core.space import Space
@@ -22,27 +22,31 @@ _known: dict[tuple, tuple] = {}
 
 def _settle(policy: Policy, method: Algorithm, run: Run, space: Space, seed: Array, number: Array) -> tuple:
     zero = jnp.zeros((), jnp.int32)
-    seat = Seat(number, jax.random.key_data(jax.random.key(seed, impl="threefry2x32")), zero, zero, None)
+    seat = MigrationState(
+        number, jax.random.key_data(jax.random.key(seed, impl="threefry2x32")), zero, zero, None
+    )
     search, memory = policy.settle(method, run.search, space, seat)
     return run._replace(search=search), seat._replace(memory=memory)
 
 
-def _write(policy: Policy, method: Algorithm, run: Run, seat: Seat) -> tuple[Seat, Array, Array]:
+def _write(
+    policy: Policy, method: Algorithm, run: Run, seat: MigrationState
+) -> tuple[MigrationState, Array, Array]:
     """The letter as one vector, and who gets it."""
-    seat, letter = policy.write(method, run.search, seat, run.status.tally.sum())
+    seat, letter = policy.write(method, run.search, seat, run.status.evaluation_counts.sum())
     receivers = policy.links(seat.number, jnp.arange(policy.islands), seat) & letter.is_news
     return seat, jnp.concatenate([jnp.ravel(part).astype(float) for part in letter]), receivers
 
 
 def _read(
-    policy: Policy, method: Algorithm, run: Run, seat: Seat, space: Space, mail: Array, came: Any
+    policy: Policy, method: Algorithm, run: Run, seat: MigrationState, space: Space, mail: Array, came: Any
 ) -> tuple:
     """`mail` has a row for each island. Without a mask of those that `came`, all are here."""
     _, like = jax.eval_shape(
-        functools.partial(policy.write, method), run.search, seat, run.status.tally.sum()
+        functools.partial(policy.write, method), run.search, seat, run.status.evaluation_counts.sum()
     )
     parts = jnp.split(mail, np.cumsum([part.size for part in like])[:-1], axis=1)
-    letters = Letter(
+    letters = MigrationMessage(
         *(
             own.reshape(len(mail), *part.shape).astype(part.dtype)
             for own, part in zip(parts, like, strict=True)
@@ -50,7 +54,7 @@ def _read(
     )
     came = policy.links(jnp.arange(policy.islands), seat.number, seat) if came is None else came
     letters = letters._replace(is_news=letters.is_news & came)
-    search, seat = policy.read(method, run.search, space, seat, letters, run.status.tally.sum())
+    search, seat = policy.read(method, run.search, space, seat, letters, run.status.evaluation_counts.sum())
     return run._replace(search=search), seat._replace(round=seat.round + 1)
 
 
@@ -132,7 +136,7 @@ class Exchange:
 
         count, first = self.policy.islands, self._islands[0].number
         deliveries = [(np.zeros((count, letters[0].size)), np.zeros(count, bool)) for _ in letters]
-        for (sender, receiver), letter in self._group.from_first(exchanged).items():
+        for (sender, receiver), letter in self._group.broadcast(exchanged).items():
             mail, came = deliveries[receiver - first]
             mail[sender], came[sender] = letter, True
         return deliveries

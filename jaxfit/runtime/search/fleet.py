@@ -16,7 +16,7 @@ from jaxfit.runtime.driver.clock import Budget, Clock
 from jaxfit.runtime.evaluators.base import Evaluator, Fusing
 from jaxfit.runtime.evaluators.split_evaluator import SplitEvaluator
 from jaxfit.runtime.mpi.world import World
-from jaxfit.runtime.search.generations import Orders
+from jaxfit.runtime.search.generations import StepControl
 from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.programs import programs_for
 
@@ -28,12 +28,12 @@ class Evaluators(NamedTuple):
     kind_of: Callable[[Algorithm], Any]  # methods of one kind share an evaluation; None for one that cannot
 
 
-class _Crew(NamedTuple):
+class EvaluatorGroup(NamedTuple):
     evaluator: Evaluator
     islands: list[Island]
 
 
-class Fleet:
+class LocalIslands:
     def __init__(
         self,
         algorithms: Sequence[Algorithm],
@@ -58,7 +58,7 @@ class Fleet:
             islands = [
                 Island(at, algorithms[at], own, space, seed) for at, own in zip(some, programs, strict=True)
             ]
-            self._crews.append(_Crew(evaluator, islands))
+            self._crews.append(EvaluatorGroup(evaluator, islands))
         self.islands = sorted(
             (own for crew in self._crews for own in crew.islands), key=lambda own: own.number
         )
@@ -87,22 +87,22 @@ class Fleet:
                 evaluator.supply(Failure(need), seconds_left)
                 self._fused = None
 
-    def most_steps(self, clock: Clock) -> float:
+    def step_budget(self, clock: Clock) -> float:
         """Until the next migration, or until the generations are fused. It fuses them when that is due."""
         island, evaluator = self.islands[0], self.evaluator
         if not self._may_fuse or not isinstance(evaluator, Fusing):
             return max(own.to_pause for own in self.islands) + 2  # one to ask, and one to check the candidate
         left = evaluator.fuses_at(*clock.whole[:2]) - int(island.status.generation)
         if left <= 0 and not self._fused and clock.whole.max_time - clock.seconds > _WORTH_FUSING:
-            self._fused = evaluator.fused(island.algorithm, island.run, Orders())
+            self._fused = evaluator.fused(island.algorithm, island.run, StepControl())
         return left if left > 0 else math.inf
 
     def advance(self, steps: int, budget: Budget, clock: Clock, halt: bool = False) -> None:
         """With compiled code, nothing returns to the host before the last step."""
-        common = Orders(
+        common = StepControl(
             target=np.float64(budget.target),
             has_budget=np.bool(clock.whole != Budget()),
-            roughness=np.int32(self.evaluator.roughness),
+            looseness=np.int32(self.evaluator.looseness),
             halt=np.bool(halt),
         )
         orders = {island.number: island.orders(common) for island in self.islands}
@@ -127,7 +127,7 @@ class Fleet:
         self, island: Island, budget: Budget, clock: Clock, halt: bool, more: int, lowest: float
     ) -> float:
         status = island.run.status
-        spent = int(np.array(status.tally).sum()) + more
+        spent = int(np.array(status.evaluation_counts).sum()) + more
         lowest = min(lowest, float(np.array(status.best.value)))
         clock.report_more(spent - island.evaluations, lowest)
         met = lowest <= budget.target and not self.evaluator.is_noisy

@@ -17,12 +17,12 @@ class Estimate(NamedTuple):
     x: np.ndarray
     mean: float  # of the draws that have a value; +inf if none has
     error: float  # the standard error of that
-    tally: np.ndarray
+    evaluation_counts: np.ndarray
 
     @property
     def draws(self) -> tuple[int, int]:
         """How many were made, and how many of those failed."""
-        return int(self.tally.sum()), int(self.tally[1:].sum())
+        return int(self.evaluation_counts.sum()), int(self.evaluation_counts[1:].sum())
 
     def meets(self, target: float) -> bool:
         """With a margin, as a search that is checked again and again would else pass by luck."""
@@ -49,7 +49,7 @@ def of(
     def allowance(done: int, lowest: float) -> float:
         return (_FEWEST_DRAWS if is_late() else count) - done
 
-    values, tally = evaluator.redrawn(x, range(first, first + int(count)), allowance)
+    values, evaluation_counts = evaluator.redrawn(x, range(first, first + int(count)), allowance)
     values = values[values < INFEASIBLE]
     error = values.std(ddof=1) / math.sqrt(len(values)) if len(values) > 1 else math.nan
-    return Estimate(x, values.mean() if len(values) else math.inf, float(error), tally)
+    return Estimate(x, values.mean() if len(values) else math.inf, float(error), evaluation_counts)

@@ -4,14 +4,14 @@ It knows the objective only by the shape of its answers, so one compiled program
 that dimension. Once a budget is met it posts idle batches, and the host need not watch every step. While the
 evaluator lacks a part that a batch needs, it posts that batch again.
 
-Only a value at the problem's own tolerance can become the best. The lowest rough one waits as a
+Only a value at the problem's own tolerance can become the best. The lowest loose one waits as a
 candidate, and is computed again in the first row of a later batch.
 """
 
 import functools
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxfit.core.branching import only_if
 from jaxfit.core.devices import platform
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 _NEEDS = [Failure.NEEDS_STIFF_SOLVER, Failure.NEEDS_SENSITIVITIES]
 _CHECK_EVERY = 64  # generations; a candidate that meets the target is checked at once
@@ -40,7 +41,7 @@ class Status(NamedTuple):
 
     best: Point
     candidate: Point
-    tally: Any  # of evaluations, by `Failure`
+    evaluation_counts: Annotated[Any, StoredAs("tally")]  # of evaluations, by `Failure`
     sensitivities: Array
     lacks: Any  # the `Failure` that asks for a part which is not compiled yet, or `NONE`
     generation: Array
@@ -58,12 +59,12 @@ class Run(NamedTuple):
 
 class Answer(NamedTuple):
     reply: Reply
-    tally: Any
+    evaluation_counts: Any
     sensitivities: Any
     whole: Any = None  # False where a budget has cut it short; None if that cannot happen
 
 
-class Roughness(IntEnum):
+class Looseness(IntEnum):
     """Which rows get the loose tolerance."""
 
     AS_ASKED = 0
@@ -71,45 +72,49 @@ class Roughness(IntEnum):
     NONE = 2
 
 
-class Orders(NamedTuple):
+class StepControl(NamedTuple):
     max_evals: Any = np.float64(np.inf)
     pause: Any = np.float64(np.inf)  # the generation after which it asks no more
     target: Any = np.float64(-np.inf)
     has_budget: Any = np.False_
-    roughness: Any = np.int32(Roughness.AS_ASKED)
+    looseness: Any = np.int32(Looseness.AS_ASKED)
     halt: Any = np.False_
 
 
 def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request]:
     """The run, and an idle batch."""
     nothing = Point(jnp.full_like(space.lower, jnp.nan), jnp.full((), jnp.inf, float))
-    tally, running = jnp.zeros(len(Failure), int), jnp.full((), Ending.RUNNING, jnp.int32)
+    evaluation_counts, running = jnp.zeros(len(Failure), int), jnp.full((), Ending.RUNNING, jnp.int32)
     search = algorithm.init(jax.random.key(seed, impl="threefry2x32"), space)
     shapes = request_shapes(algorithm, search, space)
     request = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     zero, no = jnp.zeros((), int), jnp.zeros((), bool)
     run = Run(
-        Status(nothing, nothing, tally, zero, zero, zero, running, no), search, request, no, nothing.value
+        Status(nothing, nothing, evaluation_counts, zero, zero, zero, running, no),
+        search,
+        request,
+        no,
+        nothing.value,
     )
-    return run, _posted(run, no, Roughness.AS_ASKED)
+    return run, _posted(run, no, Looseness.AS_ASKED)
 
 
 def step(
-    algorithm: Algorithm, run: Run, posted: Request, answer: Answer, space: Space, orders: Orders
+    algorithm: Algorithm, run: Run, posted: Request, answer: Answer, space: Space, orders: StepControl
 ) -> tuple[Run, Request]:
     if hasattr(algorithm, "with_budget"):
         run = run._replace(search=algorithm.with_budget(run.search, orders.has_budget))
-    needs = [answer.tally[failure] > 0 for failure in _NEEDS]
+    needs = [answer.evaluation_counts[failure] > 0 for failure in _NEEDS]
     lacks = jnp.select(needs, _NEEDS, Failure.NONE).astype(int)
     # A run that is over has no use for slopes.
     stalled = needs[0] | (needs[1] & ~orders.halt)
     cut = False if answer.whole is None else ~answer.whole
     told = run.waiting & (lacks == Failure.NONE) & ~jnp.asarray(cut)
-    rows = jax.tree.map(lambda column: column[1:], answer.reply._replace(slopes=None))
-    reply = rows._replace(slopes=answer.reply.slopes)
+    rows = jax.tree.map(lambda column: column[1:], answer.reply._replace(derivatives=None))
+    reply = rows._replace(derivatives=answer.reply.derivatives)
     search = only_if(told, lambda search: algorithm.tell(search, space, run.request, reply), run.search)
     step_limit = jnp.where(told, _step_limit(run, reply), run.step_limit)
-    answer = answer._replace(tally=answer.tally.at[jnp.array(_NEEDS)].set(0))
+    answer = answer._replace(evaluation_counts=answer.evaluation_counts.at[jnp.array(_NEEDS)].set(0))
     status = jax.tree.map(
         functools.partial(jnp.where, stalled), run.status, _account(run.status, posted, answer)
     )
@@ -122,7 +127,11 @@ def step(
         generation=status.generation + told,
         ending=outcome.ending,
     )
-    unmet = (status.best.value > orders.target) & (status.tally.sum() < orders.max_evals) & ~orders.halt
+    unmet = (
+        (status.best.value > orders.target)
+        & (status.evaluation_counts.sum() < orders.max_evals)
+        & ~orders.halt
+    )
     asks = unmet & (status.generation < orders.pause) & ~(stalled | cut) & (status.ending == Ending.RUNNING)
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
     run = Run(status, search, request, asks | ((stalled | cut) & run.waiting), step_limit)
@@ -130,7 +139,7 @@ def step(
     due = ~run.waiting | (status.candidate.value <= orders.target) | in_turn
     checks = due & (status.candidate.value < status.best.value)
     run = run._replace(status=status._replace(busy=asks | stalled | (cut & unmet) | checks))
-    return run, _posted(run, checks, orders.roughness)
+    return run, _posted(run, checks, orders.looseness)
 
 
 def steps(
@@ -139,7 +148,7 @@ def steps(
     run: Run,
     posted: Request,
     space: Space,
-    orders: Orders,
+    orders: StepControl,
     count: Array,
 ) -> tuple[Run, Request]:
     """`count` steps, or fewer if the run comes to rest."""
@@ -155,24 +164,24 @@ def steps(
     return lax.while_loop(goes_on, once, (0, run, posted))[1:]
 
 
-def _posted(run: Run, checks: Array, roughness: Any) -> Request:
-    values, slopes, sampling, most_steps, of_slopes = run.request.only_if(run.waiting)
-    rough = values.rough | ((roughness == Roughness.ALL) & (slopes is None))
-    values = values._replace(rough=rough & (roughness != Roughness.NONE))
-    values = Batch.joined(Batch.exact(run.status.candidate.x[None], checks), values)
-    if most_steps is not None:
-        most_steps = jnp.where(values.rough, jnp.append(jnp.inf, most_steps), jnp.inf)
+def _posted(run: Run, checks: Array, looseness: Any) -> Request:
+    values, derivatives, sampling, step_budget, of_derivatives = run.request.only_if(run.waiting)
+    loose = values.loose | ((looseness == Looseness.ALL) & (derivatives is None))
+    values = values._replace(loose=loose & (looseness != Looseness.NONE))
+    values = Batch.joined(Batch.tight(run.status.candidate.x[None], checks), values)
+    if step_budget is not None:
+        step_budget = jnp.where(values.loose, jnp.append(jnp.inf, step_budget), jnp.inf)
     elif _gets_step_limit(run.request):
-        limit = jnp.where(roughness == Roughness.NONE, jnp.inf, run.step_limit)
-        most_steps = jnp.full(len(values.x), limit).at[0].set(jnp.inf)
-    if slopes is not None and of_slopes is not None:
-        of_slopes = jnp.where(slopes.rough, of_slopes, jnp.inf)
-    return Request(values, slopes, sampling, most_steps, of_slopes)
+        limit = jnp.where(looseness == Looseness.NONE, jnp.inf, run.step_limit)
+        step_budget = jnp.full(len(values.x), limit).at[0].set(jnp.inf)
+    if derivatives is not None and of_derivatives is not None:
+        of_derivatives = jnp.where(derivatives.loose, of_derivatives, jnp.inf)
+    return Request(values, derivatives, sampling, step_budget, of_derivatives)
 
 
 def _gets_step_limit(request: Request) -> bool:
     """On a GPU, a population's batch would last as long as one slow thread needs for its costliest member."""
-    return platform() == "gpu" and request.slopes is None and request.most_steps is None
+    return platform() == "gpu" and request.derivatives is None and request.step_budget is None
 
 
 def _step_limit(run: Run, reply: Reply) -> Array:
@@ -187,16 +196,16 @@ def _step_limit(run: Run, reply: Reply) -> Array:
 
 
 def _account(status: Status, posted: Request, answer: Answer) -> Status:
-    batch, (values, slopes, *_) = posted.values, answer.reply
+    batch, (values, derivatives, *_) = posted.values, answer.reply
     candidate = status.candidate._replace(value=jnp.where(batch.active[0], jnp.inf, status.candidate.value))
-    best = _lowest(status.best, batch.x, values, ~batch.rough)
-    if posted.slopes and slopes:
-        best = _lowest(best, posted.slopes.x, slopes.value, ~posted.slopes.rough)
-    candidate = _lowest(candidate, batch.x, values, batch.rough)
+    best = _lowest(status.best, batch.x, values, ~batch.loose)
+    if posted.derivatives and derivatives:
+        best = _lowest(best, posted.derivatives.x, derivatives.value, ~posted.derivatives.loose)
+    candidate = _lowest(candidate, batch.x, values, batch.loose)
     return status._replace(
         best=best,
         candidate=candidate,
-        tally=status.tally + answer.tally,
+        evaluation_counts=status.evaluation_counts + answer.evaluation_counts,
         sensitivities=status.sensitivities + answer.sensitivities,
     )
 

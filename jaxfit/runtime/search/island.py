@@ -9,29 +9,29 @@ import numpy as np
 from jaxfit.algorithms.base import Algorithm, Ending, Outcome, population_of
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import restored_tree, tree_by_key
-from jaxfit.runtime.search.generations import Orders, Point, Run, Status
+from jaxfit.runtime.search.generations import Point, Run, Status, StepControl
 from jaxfit.runtime.search.programs import Programs
 
 _MOST_MOMENTS, _MOST_POINTS = 400, 20
 
 
-class Account(NamedTuple):
+class IslandSummary(NamedTuple):
     """What a result needs of one island. Unlike the state, it has the same form for every method."""
 
     best: Point
-    tally: np.ndarray  # of evaluations, by `Failure`
+    evaluation_counts: np.ndarray  # of evaluations, by `Failure`
     sensitivities: int
     history: np.ndarray  # [moment, (seconds, evaluations, best value, migrants taken)]
-    others: Point  # [point]: earlier bests, the rough candidate and the best members
+    others: Point  # [point]: earlier bests, the loose candidate and the best members
     table: Outcome | None  # of starts
 
 
 class Snapshot(NamedTuple):
-    account: Account
+    account: IslandSummary
     state: dict[str, np.ndarray]  # by the stored keys of its fields
 
 
-class Course(NamedTuple):
+class IslandLimits(NamedTuple):
     """The part of an island's state that the host steers."""
 
     pause: Any = np.inf  # the generation at which it waits for migrants
@@ -56,7 +56,7 @@ class Island:
         )
         self.run, self.posted = programs.begin(_own_seed(seed, number), self.space)
         self.seat: Any = None  # its part of the migration
-        self.course = Course()
+        self.course = IslandLimits()
         self._orders: tuple[Any, Any] = None, None
         self._history: list[Any] = []
         self._bests: list[Point] = []
@@ -64,7 +64,7 @@ class Island:
 
     @property
     def evaluations(self) -> int:
-        return int(self.status.tally.sum())
+        return int(self.status.evaluation_counts.sum())
 
     @property
     def is_running(self) -> bool:
@@ -74,7 +74,7 @@ class Island:
     def to_pause(self) -> float:
         return self.course.pause - int(self.status.generation) if self.is_running else 0
 
-    def orders(self, common: Orders) -> Orders:
+    def orders(self, common: StepControl) -> StepControl:
         """On the device. They seldom change, and sending them takes half a millisecond."""
         own = common._replace(max_evals=np.float64(self.course.limit), pause=np.float64(self.course.pause))
         if own != self._orders[0]:
@@ -94,25 +94,25 @@ class Island:
         taken = 0 if self.seat is None else int(np.asarray(self.seat.taken))
         return seconds, self.evaluations, float(self.status.best.value), taken
 
-    def account(self, seconds: float) -> Account:
+    def account(self, seconds: float) -> IslandSummary:
         population = population_of(self.algorithm, self.run.search, quick=True)
         table = jax.tree.map(np.array, self.programs.table(self.run.search))
         return self._account(self._moment(seconds), population, table)
 
-    def known_account(self, seconds: float, table: Outcome | None) -> Account:
+    def known_account(self, seconds: float, table: Outcome | None) -> IslandSummary:
         """As far as the host knows it, for when the device has failed."""
         taken = self._history[-1][-1] if self._history else 0
         return self._account((seconds, self.evaluations, float(self.status.best.value), taken), None, table)
 
-    def _account(self, moment: tuple[float, ...], population: Any, table: Outcome | None) -> Account:
+    def _account(self, moment: tuple[float, ...], population: Any, table: Outcome | None) -> IslandSummary:
         status = self.status
         points = [*self._bests, *(zip(*map(np.array, population), strict=True) if population else ())]
         points += [status.candidate] * math.isfinite(status.candidate.value)
         points = sorted(points, key=lambda point: float(point[1]))[: 3 * _MOST_POINTS]
         x, values = np.array([own[0] for own in points]), np.array([own[1] for own in points], float)
-        return Account(
+        return IslandSummary(
             status.best,
-            status.tally,
+            status.evaluation_counts,
             int(status.sensitivities),
             np.array([*self._history, moment], float),
             Point(x.reshape(-1, self.space.dimension), values),
@@ -121,12 +121,12 @@ class Island:
 
     def _state(self) -> dict[str, Any]:
         # The account has the tally, whose codes may change.
-        run = self.run._replace(status=self.run.status._replace(tally=None, lacks=None))
+        run = self.run._replace(status=self.run.status._replace(evaluation_counts=None, lacks=None))
         return {
             "run": run,
             "posted": self.posted,
             "seat": self.seat,
-            "course": Course(*map(float, self.course)),
+            "course": IslandLimits(*map(float, self.course)),
             "start": self.space.start,
         }
 
@@ -139,7 +139,7 @@ class Island:
         A field that is newer than the checkpoint keeps its initial value.
         """
         forms = {key: (array.shape, array.dtype) for key, array in self.state().items()}
-        if self.posted.most_steps is None:  # only on a GPU does a population's batch have step limits
+        if self.posted.step_budget is None:  # only on a GPU does a population's batch have step limits
             stored = {key: array for key, array in stored.items() if key != "posted.most_steps"}
         if not stored or any(forms.get(key) != (array.shape, array.dtype) for key, array in stored.items()):
             return None
@@ -158,21 +158,21 @@ class Island:
         account, state = snapshot.account, self._stored_state(snapshot.state)
         fits = state is not None
         if state and not (has_budget and self._ended_for_lack_of_budget(state["run"])):
-            self.course = Course(*map(float, state.pop("course")))
+            self.course = IslandLimits(*map(float, state.pop("course")))
             lacks, state = self.run.status.lacks, jax.device_put(state)
             self.run, self.posted, self.seat = state["run"], state["posted"], state["seat"]
             self.run = self.run._replace(status=self.run.status._replace(lacks=lacks))
             self.space = self.space._replace(start=state["start"])
         elif math.isfinite(account.best.value):
             self.space = self.space._replace(start=jax.device_put(account.best.x))
-            seed = _own_seed(int(account.tally.sum()), self.number)
+            seed = _own_seed(int(account.evaluation_counts.sum()), self.number)
             self.run, self.posted = self.programs.begin(seed, self.space)
             if not fits and account.table and hasattr(self.algorithm, "with_table"):
                 search = jax.jit(self.algorithm.with_table)(self.run.search, self.space, account.table)
                 self.run = self.run._replace(search=search)
         kept = {
             "best": account.best,
-            "tally": account.tally,
+            "evaluation_counts": account.evaluation_counts,
             "sensitivities": np.int64(account.sensitivities),
         }
         self.run = self.run._replace(

@@ -11,7 +11,7 @@ from jaxfit.core.errors import Failure
 from jaxfit.runtime.driver.clock import Clock
 from jaxfit.runtime.search.fresh_estimate import Estimate
 from jaxfit.runtime.search.generations import Point
-from jaxfit.runtime.search.island import Account, Snapshot
+from jaxfit.runtime.search.island import IslandSummary, Snapshot
 
 Key = tuple[int, int]  # the stage and the island
 _SHORTEST_GAP, _LONGEST_GAP = 1, 60  # seconds between checkpoints; between those, a tenth of the run so far
@@ -19,11 +19,11 @@ _WORK_FOR_A_SAVE = 50  # times as long as it took
 
 
 @dataclass
-class Ledger:
+class RunRecord:
     """Only the first rank holds the states, and writes."""
 
     snapshots: dict[Key, Snapshot] = field(default_factory=dict)
-    concluded: dict[Key, Account] = field(default_factory=dict)  # with the evaluations after a snapshot
+    concluded: dict[Key, IslandSummary] = field(default_factory=dict)  # with the evaluations after a snapshot
     checks: np.ndarray = field(default_factory=lambda: np.zeros(len(Failure), int))  # of fresh estimates
     estimate: Estimate | None = None
     parting: Estimate | None = None  # after an interruption. Like `concluded`, it is for the result alone
@@ -31,18 +31,20 @@ class Ledger:
     tightenings: int = 0  # of the problem's tolerances, at which all its values hold
     is_evaluated_again: bool = False  # then its methods are meant to begin anew
     saves: bool = False
-    write: Callable[["Ledger"], None] | None = None
+    write: Callable[["RunRecord"], None] | None = None
     _due: float = -math.inf
 
     @property
-    def accounts(self) -> dict[Key, Account]:
+    def accounts(self) -> dict[Key, IslandSummary]:
         return dict(
             sorted(({key: own.account for key, own in self.snapshots.items()} | self.concluded).items())
         )
 
-    def tally(self, but_stage: int | None = None) -> np.ndarray:
-        checks = self.checks + (self.parting.tally if self.parting else 0)
-        return sum((own.tally for key, own in self.accounts.items() if key[0] != but_stage), checks)
+    def evaluation_counts(self, but_stage: int | None = None) -> np.ndarray:
+        checks = self.checks + (self.parting.evaluation_counts if self.parting else 0)
+        return sum(
+            (own.evaluation_counts for key, own in self.accounts.items() if key[0] != but_stage), checks
+        )
 
     def estimate_at(self, x: np.ndarray) -> Estimate | None:
         return next((own for own in (self.estimate, self.parting) if own and np.array_equal(own.x, x)), None)

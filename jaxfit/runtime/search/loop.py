@@ -21,7 +21,7 @@ from jaxfit.runtime.search import fresh_estimate
 from jaxfit.runtime.search.fleet import Evaluators
 from jaxfit.runtime.search.fresh_estimate import Estimate
 from jaxfit.runtime.search.island import Island
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.search.rounds import Rounds, Stage
 
 _FOR_REFINING = 0.1  # of a budget
@@ -44,7 +44,7 @@ class Ended(NamedTuple):
     signal: int = 0
 
 
-def run(job: Job, ledger: Ledger, when_ready: Callable[[Evaluator], None]) -> Ended:
+def run(job: Job, ledger: RunRecord, when_ready: Callable[[Evaluator], None]) -> Ended:
     """It goes on from what the ledger holds, and leaves there what it finds."""
     world = job.world
     with (
@@ -67,7 +67,7 @@ def run(job: Job, ledger: Ledger, when_ready: Callable[[Evaluator], None]) -> En
 
 
 class _Run:
-    def __init__(self, job: Job, ledger: Ledger, clock: Clock, stages: list[Rounds]) -> None:
+    def __init__(self, job: Job, ledger: RunRecord, clock: Clock, stages: list[Rounds]) -> None:
         self.job, self.ledger, self.clock, self.stages = job, ledger, clock, stages
         self.is_noisy = stages[0].fleet.evaluator.is_noisy
 
@@ -75,14 +75,18 @@ class _Run:
         ledger, whole, (first, *later) = self.ledger, self.job.budget, self.stages
         budget = Budget(*fresh_estimate.rest_of(*whole[:2]), whole.target) if self.is_noisy else whole
         share = 1 - _FOR_REFINING if later else 1
-        refining = sum(int(own.tally.sum()) for (stage, _), own in ledger.accounts.items() if stage)
+        refining = sum(
+            int(own.evaluation_counts.sum()) for (stage, _), own in ledger.accounts.items() if stage
+        )
         evaluations = min(np.ceil(share * budget.max_evals), budget.max_evals - refining)
         self._restore(first)
         reason = self._stage(first, Budget(evaluations, share * budget.max_time, budget.target))
         best = ledger.best(self.is_noisy, stage=0)
         if later and best and reason not in ("target", "interrupted"):
             self._begin_at(later[0], best.x)
-            spent = self.clock.earlier_evaluations = int(ledger.tally(but_stage=later[0].number).sum())
+            spent = self.clock.earlier_evaluations = int(
+                ledger.evaluation_counts(but_stage=later[0].number).sum()
+            )
             reason = self._stage(later[0], budget._replace(max_evals=budget.max_evals - spent))
         return self._verdict(reason)
 
@@ -116,7 +120,7 @@ class _Run:
         old, last = rounds.fleet.islands[0], max(stage for stage, _ in self.ledger.accounts)
         stored = self.ledger.snapshots.get((last, 0))
         goes_on = last > 0 and stored and np.array_equal(stored.state.get("start", []), x)
-        rounds.number = self.job.world.from_first(lambda: last if goes_on else last + 1)
+        rounds.number = self.job.world.broadcast(lambda: last if goes_on else last + 1)
         space = self.job.space._replace(start=jax.device_put(x))
         rounds.fleet.replace(Island(0, old.algorithm, old.programs, space, self.job.seed))
         self._restore(rounds)
@@ -129,7 +133,7 @@ class _Run:
             else:
                 reason = rounds.search(budget, clock, ledger)
             if ledger.saves:  # before the conclusion, which a run that was not stopped would not have drawn
-                ledger.save(world.to_first(rounds.snapshots(clock, True)), clock)
+                ledger.save(world.gather(rounds.snapshots(clock, True)), clock)
             rounds.conclude(budget, clock)
         except Exception as error:
             if platform() != "cpu" and world.size == 1 and cause_of(error):
@@ -139,7 +143,7 @@ class _Run:
         return reason
 
     def _note_accounts(self, rounds: Rounds) -> None:
-        for snapshots in self.job.world.from_each(rounds.snapshots(self.clock, False)):
+        for snapshots in self.job.world.allgather(rounds.snapshots(self.clock, False)):
             self.ledger.concluded |= {key: own.account for key, own in snapshots.items()}
 
     def _with_checks(self, rounds: Rounds, budget: Budget) -> str:
@@ -156,7 +160,9 @@ class _Run:
                 best = ledger.best(True, rounds.number)
                 if best and self._estimated(best.x).meets(budget.target):
                     return reason
-                pause = fresh_estimate.next_check(int(ledger.tally().sum()) - self.clock.earlier_evaluations)
+                pause = fresh_estimate.next_check(
+                    int(ledger.evaluation_counts().sum()) - self.clock.earlier_evaluations
+                )
             elif reason == "max_evals" and 0 < pause < left:
                 pause = 0
             else:
@@ -165,7 +171,7 @@ class _Run:
                 island.course = island.course._replace(next_check=float(pause))
 
     def _estimated(self, x: np.ndarray, is_parting: bool = False) -> Estimate:
-        ledger, clock, spent = self.ledger, self.clock, int(self.ledger.tally().sum())
+        ledger, clock, spent = self.ledger, self.clock, int(self.ledger.evaluation_counts().sum())
 
         def estimate() -> Estimate:
             def is_late() -> bool:
@@ -176,9 +182,9 @@ class _Run:
 
         if known := ledger.estimate_at(x):
             return known
-        new = self.job.world.from_first(estimate)
+        new = self.job.world.broadcast(estimate)
         if is_parting:
             ledger.parting = new
         else:
-            ledger.estimate, ledger.checks = new, ledger.checks + new.tally
+            ledger.estimate, ledger.checks = new, ledger.checks + new.evaluation_counts
         return new

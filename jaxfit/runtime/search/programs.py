@@ -64,9 +64,11 @@ def _functions(algorithm: Algorithm) -> Programs:
 
 def _traced(functions: Programs, shapes: Any, answer: Any, space: Space) -> tuple:
     run, posted = shapes
-    step = jax.jit(functions.step, donate_argnums=0).trace(run, posted, answer, space, generations.Orders())
+    step = jax.jit(functions.step, donate_argnums=0).trace(
+        run, posted, answer, space, generations.StepControl()
+    )
     return (
-        (step, Use.BESIDE_A_MODEL if posted.slopes else Use.OFTEN),
+        (step, Use.BESIDE_A_MODEL if posted.derivatives else Use.OFTEN),
         (jax.jit(functions.begin).trace(_SEED, space), Use.SELDOM),
         (jax.jit(functions.table).trace(run.search), Use.SELDOM),
     )

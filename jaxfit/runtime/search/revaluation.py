@@ -10,34 +10,36 @@ from jaxfit.core.errors import Failure
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.mpi.world import World
 from jaxfit.runtime.search.generations import Point
-from jaxfit.runtime.search.island import Account, Snapshot
-from jaxfit.runtime.search.ledger import Key, Ledger
+from jaxfit.runtime.search.island import IslandSummary, Snapshot
+from jaxfit.runtime.search.ledger import Key, RunRecord
 
 Convert = Callable[[np.ndarray], np.ndarray]  # points, from the space in which they were stored
 
 
 def outcome_of(evaluator: Evaluator, x: np.ndarray) -> tuple[float, Failure]:
     """At the problem's own tolerance; the value is infinite for a failure. It is not counted."""
-    values, tally = evaluator.redrawn(np.array(x), range(1), lambda done, _: 1 - done)
-    return float(values[0]), Failure(int(tally.argmax()))
+    values, evaluation_counts = evaluator.redrawn(np.array(x), range(1), lambda done, _: 1 - done)
+    return float(values[0]), Failure(int(evaluation_counts.argmax()))
 
 
 def value_of(evaluator: Evaluator, x: np.ndarray) -> float:
     return outcome_of(evaluator, x)[0]
 
 
-def evaluate_again(ledger: Ledger, evaluator: Evaluator, world: World, convert: Convert = np.array) -> None:
+def evaluate_again(
+    ledger: RunRecord, evaluator: Evaluator, world: World, convert: Convert = np.array
+) -> None:
     """All ranks call it. The methods' states hold old values, so each begins anew at its best point."""
 
     def snapshots() -> dict[Key, Snapshot]:
         accounts = ledger.accounts.items()
         return {key: Snapshot(_evaluated(account, evaluator, convert), {}) for key, account in accounts}
 
-    ledger.snapshots, ledger.concluded = world.from_first(snapshots), {}
+    ledger.snapshots, ledger.concluded = world.broadcast(snapshots), {}
     ledger.estimate, ledger.is_evaluated_again = None, True
 
 
-def _evaluated(account: Account, evaluator: Evaluator, convert: Convert) -> Account:
+def _evaluated(account: IslandSummary, evaluator: Evaluator, convert: Convert) -> IslandSummary:
     def values(points: np.ndarray, has_begun: np.ndarray) -> np.ndarray:
         is_point = has_begun & np.isfinite(points).all(axis=1)
         return np.array([value_of(evaluator, x) if is_point[row] else np.inf for row, x in enumerate(points)])

@@ -16,9 +16,9 @@ from jaxfit.core.space import Space
 from jaxfit.runtime.driver.clock import Budget, Clock
 from jaxfit.runtime.mpi.world import Placement, World
 from jaxfit.runtime.search.exchange import Exchange
-from jaxfit.runtime.search.fleet import Evaluators, Fleet
+from jaxfit.runtime.search.fleet import Evaluators, LocalIslands
 from jaxfit.runtime.search.island import Snapshot
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.ledger import RunRecord
 
 _LOOK_EVERY = 0.02  # seconds
 _LONGEST_APART = 60  # seconds, after which ranks meet in the middle of a round, to save and to report
@@ -29,11 +29,11 @@ class Stage(NamedTuple):
     policy: Policy | None = None
 
 
-class Standing(NamedTuple):
+class GlobalStatus(NamedTuple):
     """Of a rank, or of all. The first two are minima, and the others sums."""
 
     best: float
-    lowest: float  # with the rough candidates
+    lowest: float  # with the loose candidates
     evaluations: float
     running: float
     busy: float
@@ -44,7 +44,7 @@ class Standing(NamedTuple):
     hopeless: float
 
     @classmethod
-    def of_all(cls, rows: np.ndarray) -> "Standing":
+    def of_all(cls, rows: np.ndarray) -> "GlobalStatus":
         return cls(*rows[:, :2].min(axis=0).tolist(), *rows[:, 2:].sum(axis=0).tolist())
 
     def reason(self, budget: Budget) -> str | None:
@@ -65,7 +65,7 @@ class Rounds:
         placement, self._world, self._group = Placement(count, world.size), world, world.divided(count)
         keeps_step = policy is not None and not policy.asynchronous
         numbers = placement.of_rank(world.rank)
-        self.fleet = Fleet(stage.algorithms, numbers, evaluators, self._group, space, seed, keeps_step)
+        self.fleet = LocalIslands(stage.algorithms, numbers, evaluators, self._group, space, seed, keeps_step)
         self.exchange = policy and Exchange(policy, self.fleet.islands, seed, world, self._group)
         self._post = self.exchange and self.exchange.post_office
         self._meets_rarely = keeps_step and world.size > 1
@@ -80,7 +80,7 @@ class Rounds:
             for one in own
         }
 
-    def rescue(self, clock: Clock, ledger: Ledger) -> None:
+    def rescue(self, clock: Clock, ledger: RunRecord) -> None:
         """After an error of the device, leave in the ledger as much as can still be read."""
 
         def note_states() -> None:
@@ -95,8 +95,8 @@ class Rounds:
                 ledger.note([{key: Snapshot(island.known_account(clock.seconds, table), {})}])
         failure_of(lambda: ledger.save([{}], clock))
 
-    def search(self, budget: Budget, clock: Clock, ledger: Ledger) -> str:
-        def opening(world: World) -> Standing:
+    def search(self, budget: Budget, clock: Clock, ledger: RunRecord) -> str:
+        def opening(world: World) -> GlobalStatus:
             """A run whose time went into compiling still gets one batch, and so a value."""
             standing = self._meeting(world, budget, clock, ledger)
             return standing if standing.evaluations or self.number else standing._replace(late=0)
@@ -121,7 +121,7 @@ class Rounds:
         )
 
     def _until_stopped(
-        self, world: World, standing: Standing, budget: Budget, clock: Clock, ledger: Ledger
+        self, world: World, standing: GlobalStatus, budget: Budget, clock: Clock, ledger: RunRecord
     ) -> str:
         while True:
             # Asynchronous ranks know only their own count, and take the others to be as quick.
@@ -142,10 +142,10 @@ class Rounds:
             self._work(budget, clock)
             standing = self._meeting(world, budget, clock, ledger)
 
-    def _meeting(self, world: World, budget: Budget, clock: Clock, ledger: Ledger) -> Standing:
+    def _meeting(self, world: World, budget: Budget, clock: Clock, ledger: RunRecord) -> GlobalStatus:
         islands = self.fleet.islands if self._group.rank == 0 else []
         statuses, is_told = [island.status for island in islands], self._post and self._post.is_stopped
-        own = Standing(
+        own = GlobalStatus(
             min((float(status.best.value) for status in statuses), default=math.inf),
             min((float(min(own.best.value, own.candidate.value)) for own in statuses), default=math.inf),
             sum(island.evaluations for island in islands),
@@ -157,9 +157,9 @@ class Rounds:
             ledger.is_due(clock),
             self.fleet.evaluator.is_hopeless,
         )
-        return Standing.of_all(world.numbers(own))
+        return GlobalStatus.of_all(world.numbers(own))
 
-    def _deal(self, max_evals: float, standing: Standing) -> None:
+    def _deal(self, max_evals: float, standing: GlobalStatus) -> None:
         share = np.ceil((max_evals - standing.evaluations) / max(standing.running, 1))
         for island in self.fleet.islands:
             island.course = island.course._replace(limit=island.evaluations + share, dealt_from=max_evals)
@@ -171,7 +171,7 @@ class Rounds:
             try:
                 with clock.signals.at_once(self._world.size == 1):
                     fleet.supply(budget.max_time - clock.seconds)
-                    steps = int(min(self._steps, fleet.most_steps(clock)))
+                    steps = int(min(self._steps, fleet.step_budget(clock)))
             except KeyboardInterrupt:  # while compiling
                 return
             before = clock.seconds
@@ -193,13 +193,13 @@ class Rounds:
             if not (self._meets_rarely and fleet.is_busy and agreed[1]):
                 return
 
-    def _save(self, clock: Clock, ledger: Ledger) -> None:
+    def _save(self, clock: Clock, ledger: RunRecord) -> None:
         snapshots = self.snapshots(clock, True)
         if self._post:
             self._post.send_snapshots(snapshots, is_final=False)
-        ledger.save([] if self._post else self._world.to_first(snapshots), clock)
+        ledger.save([] if self._post else self._world.gather(snapshots), clock)
 
-    def _hear_others(self, clock: Clock, ledger: Ledger) -> None:
+    def _hear_others(self, clock: Clock, ledger: RunRecord) -> None:
         assert self._post
         if arrived := self._post.take_snapshots():
             ledger.save(arrived, clock)

@@ -7,9 +7,11 @@ import numpy as np
 from jaxfit.core.errors import Failure
 
 
-def counts_by_name(tally: np.ndarray) -> dict[str, int]:
+def counts_by_name(evaluation_counts: np.ndarray) -> dict[str, int]:
     """Those that succeeded are under `none`."""
-    return {Failure(code).name.lower(): count for code, count in enumerate(tally.tolist()) if count}
+    return {
+        Failure(code).name.lower(): count for code, count in enumerate(evaluation_counts.tolist()) if count
+    }
 
 
 def counts_by_code(by_name: Mapping[str, int]) -> np.ndarray:

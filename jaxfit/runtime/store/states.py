@@ -9,17 +9,20 @@ from jaxfit.algorithms.base import Outcome
 from jaxfit.core.stored_keys import by_field, by_key
 from jaxfit.runtime.search.fresh_estimate import Estimate
 from jaxfit.runtime.search.generations import Point
-from jaxfit.runtime.search.island import Account, Snapshot
-from jaxfit.runtime.search.ledger import Ledger
+from jaxfit.runtime.search.island import IslandSummary, Snapshot
+from jaxfit.runtime.search.ledger import RunRecord
 from jaxfit.runtime.store.archive import Archive
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 
 
-def as_stored(ledger: Ledger) -> Archive:
+def as_stored(ledger: RunRecord) -> Archive:
     islands = []
     arrays: dict[str, Any] = {}
     for (stage, number), (account, state) in sorted(ledger.snapshots.items()):
-        counts = {"evaluations": counts_by_name(account.tally), "sensitivities": account.sensitivities}
+        counts = {
+            "evaluations": counts_by_name(account.evaluation_counts),
+            "sensitivities": account.sensitivities,
+        }
         islands.append({"stage": stage, "number": number, **counts})
         parts: dict[str, Any] = {"best": account.best, "others": account.others, "table": account.table}
         own = {
@@ -34,13 +37,13 @@ def as_stored(ledger: Ledger) -> Archive:
     if ledger.tightenings:
         manifest["tightenings"] = ledger.tightenings
     if estimate := ledger.estimate:
-        manifest["estimate_evaluations"] = counts_by_name(estimate.tally)
+        manifest["estimate_evaluations"] = counts_by_name(estimate.evaluation_counts)
         arrays |= {"estimate/x": estimate.x, "estimate/value": np.array([estimate.mean, estimate.error])}
     return Archive(manifest, arrays)
 
 
-def stored_ledger(archive: Archive) -> Ledger:
-    ledger = Ledger(checks=counts_by_code(archive.manifest["fresh_evaluations"]))
+def stored_ledger(archive: Archive) -> RunRecord:
+    ledger = RunRecord(checks=counts_by_code(archive.manifest["fresh_evaluations"]))
     ledger.tightenings = archive.manifest.get("tightenings", 0)
     parts: dict[str, Any] = collections.defaultdict(lambda: collections.defaultdict(dict))
     for name, array in archive.arrays.items():
@@ -53,10 +56,10 @@ def stored_ledger(archive: Archive) -> Ledger:
         counts = counts_by_code(stored["evaluations"]), stored["sensitivities"]
         best, others = (Point(**by_field(Point, own[part])) for part in ("best", "others"))
         table = Outcome(**by_field(Outcome, own["table"])) if own["table"] else None
-        account = Account(best, *counts, own["history"][""], others, table)
+        account = IslandSummary(best, *counts, own["history"][""], others, table)
         ledger.snapshots[key] = Snapshot(account, own["state"])
     if "estimate/x" in archive.arrays:
         mean, error = archive.arrays["estimate/value"].tolist()
-        tally = counts_by_code(archive.manifest["estimate_evaluations"])
-        ledger.estimate = Estimate(archive.arrays["estimate/x"], mean, error, tally)
+        evaluation_counts = counts_by_code(archive.manifest["estimate_evaluations"])
+        ledger.estimate = Estimate(archive.arrays["estimate/x"], mean, error, evaluation_counts)
     return ledger

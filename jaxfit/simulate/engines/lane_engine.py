@@ -61,7 +61,7 @@ class LaneEngine:
             given, everything = dict(inputs), tables | (more_tables or {})
             return self._in_both_precisions(derivative, mode.stiff, given, everything, slots)
 
-        inputs |= {"active": active, "rough": tolerances.rough}
+        inputs |= {"active": active, "loose": tolerances.loose}
         if self.settings.switches and mode.stiff:
             inputs["stiff"] = tolerances.other_method | (
                 False if tolerances.stiff is None else tolerances.stiff
@@ -78,7 +78,7 @@ class LaneEngine:
         self, derivative: str | None, stiff: bool, inputs: Arrays, tables: dict, slots: int
     ) -> Arrays:
         """The input and the result `stiff` mark the jobs that are known to need the stiff solver."""
-        active, rough = inputs.pop("active"), inputs.pop("rough")
+        active, loose = inputs.pop("active"), inputs.pop("loose")
         known = inputs.pop("stiff", jnp.zeros_like(active))
 
         def run(active: Array, single: bool) -> Arrays:
@@ -86,7 +86,7 @@ class LaneEngine:
             spent = jnp.zeros_like(active)
             if self.settings.switches and derivative is None:
                 # A search has no time for a second attempt at a job that has used all its steps.
-                spent = rough & (first["failure"] != Failure.NONE) & (first["steps"] >= inputs["max_steps"])
+                spent = loose & (first["failure"] != Failure.NONE) & (first["steps"] >= inputs["max_steps"])
                 first["failure"] = jnp.where(spent, Failure.TOO_MANY_STEPS.value, first["failure"])
             if not (self.settings.switches and stiff):
                 return first | {"stiff": known}
@@ -101,7 +101,7 @@ class LaneEngine:
 
         if not self.settings.single or derivative == "reverse":
             return run(active, single=False)
-        return _merged(rough, run(active & rough, single=True), run(active & ~rough, single=False))
+        return _merged(loose, run(active & loose, single=True), run(active & ~loose, single=False))
 
     def _run(
         self, variant: tuple[str | None, bool, bool], active: Array, inputs: Arrays, tables: dict, slots: int

@@ -15,7 +15,7 @@ import jaxfit
 from jaxfit.core.launch import launch
 from jaxfit.runtime.mpi.world import current_world
 from jaxfit.runtime.search.exchange import Exchange
-from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.fleet import LocalIslands
 
 BOX = [(-5, 5)] * 3
 
@@ -72,7 +72,7 @@ def sampled(folder=None, draws=30):
 
 def asynchronous(folder):
     """Rank 1 stands still until rank 0 has spent its whole share."""
-    advance, spent = Fleet.advance, []
+    advance, spent = LocalIslands.advance, []
 
     def held(fleet, *arguments, **options):
         deadline = time.monotonic() + 200
@@ -86,7 +86,7 @@ def asynchronous(folder):
 
     with pytest.raises(jaxfit.InputError, match="the ranks make one fit together"):
         jaxfit.minimize(valley, BOX, "de", seed=launch().rank)
-    Fleet.advance = held
+    LocalIslands.advance = held
     options = {
         "settings": {"islands.asynchronous": True, "islands.interval": 5},
         "out": folder,
@@ -104,14 +104,14 @@ def asynchronous(folder):
 
 
 def fault(kind):
-    advance = Fleet.advance
+    advance = LocalIslands.advance
 
     def failing(fleet, *arguments, **options):
         advance(fleet, *arguments, **options)
         if fleet.islands[0].evaluations > 300 and (kind == "all" or launch().rank == 1):
             raise SystemExit(3) if kind == "exit" else OSError("the cause of it all")
 
-    Fleet.advance = failing
+    LocalIslands.advance = failing
     if kind == "early" and launch().rank == 1:
         raise OSError("the cause of it all")
     with contextlib.suppress(*[OSError] * (kind == "caught")):
@@ -120,7 +120,7 @@ def fault(kind):
 
 if __name__ == "__main__":
     found = (
-        current_world().from_each(globals()[sys.argv[1]](*sys.argv[2:]))
+        current_world().allgather(globals()[sys.argv[1]](*sys.argv[2:]))
         if sys.argv[1] != "fault"
         else fault(sys.argv[2])
     )

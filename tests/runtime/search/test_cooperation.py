@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfit.algorithms.base import Letter, Seat
+from jaxfit.algorithms.base import MigrationMessage, MigrationState
 from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
 from jaxfit.algorithms.islands.cooperation import ACeSS, SaCeSS, SaCeSS2
 from jaxfit.core.parameters import declare
@@ -22,7 +22,7 @@ def programs(policy):
     space = search_space(declare({"a": (0, 1), "b": (0, 1)}))[0]
 
     def settle(number):
-        seat = Seat(number, jnp.zeros(2, jnp.uint32), jnp.int32(0), jnp.int32(0), None)
+        seat = MigrationState(number, jnp.zeros(2, jnp.uint32), jnp.int32(0), jnp.int32(0), None)
         search = METHOD.init(jax.random.key(0), space)._replace(values=1000.0 + jnp.arange(10))
         search, memory = policy.settle(METHOD, search, space, seat)
         return search, seat._replace(memory=memory)
@@ -32,7 +32,9 @@ def programs(policy):
 
         def read(search, seat):
             heard = letters.is_news & policy.links(jnp.arange(policy.islands), seat.number, seat)
-            return policy.read(METHOD, search, space, seat, Letter(*letters[:3], heard), evaluations)
+            return policy.read(
+                METHOD, search, space, seat, MigrationMessage(*letters[:3], heard), evaluations
+            )
 
         searches, seats = jax.vmap(read)(searches, seats)
         return searches, seats._replace(round=seats.round + 1)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfit.algorithms.base import Letter, Seat
+from jaxfit.algorithms.base import MigrationMessage, MigrationState
 from jaxfit.algorithms.islands.migration import Migration
 from jaxfit.runtime.mpi.world import Placement
 
@@ -27,7 +27,9 @@ def population(*values):
 
 
 def seat(number=0, turn=0):
-    return Seat(jnp.int32(number), jnp.array([1, 2], jnp.uint32), jnp.int32(turn), jnp.int32(0), None)
+    return MigrationState(
+        jnp.int32(number), jnp.array([1, 2], jnp.uint32), jnp.int32(turn), jnp.int32(0), None
+    )
 
 
 def links(topology, turn=0, count=5):
@@ -37,7 +39,7 @@ def links(topology, turn=0, count=5):
 
 def after_reading(policy, own, *offers, turn=0):
     letters = [policy.write(None, population(*values), seat(1), 0)[1] for values in offers]
-    letters = Letter(*map(jnp.stack, zip(*letters, strict=True)))
+    letters = MigrationMessage(*map(jnp.stack, zip(*letters, strict=True)))
     state, taken = policy.read(None, population(*own), None, seat(turn=turn), letters, 0)
     np.testing.assert_array_equal(state.members[:, 0], 10 * state.values)
     return state.values.tolist(), int(taken.taken)

@@ -15,7 +15,7 @@ import pytest
 
 import jaxfit
 import jaxfit.fitting.search
-from jaxfit.runtime.search.fleet import Fleet
+from jaxfit.runtime.search.fleet import LocalIslands
 from jaxfit.runtime.store import archive
 from jaxfit.runtime.store.folder import FORMAT, Folder
 
@@ -47,14 +47,14 @@ def at_third_look(monkeypatch):
     """Arranges for something to happen in the middle of the next run."""
 
     def arrange(action):
-        advance, looks = Fleet.advance, iter(range(10**9))
+        advance, looks = LocalIslands.advance, iter(range(10**9))
 
         def advanced(fleet, steps, *more, **options):
             advance(fleet, min(steps, 7), *more, **options)
             if next(looks) == 2:
                 action()
 
-        monkeypatch.setattr(Fleet, "advance", advanced)
+        monkeypatch.setattr(LocalIslands, "advance", advanced)
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield arrange
@@ -241,9 +241,9 @@ def test_auto_keeps_the_searches_that_have_ended_if_its_state_has_another_form(t
 
 
 def test_the_history_does_not_grow_without_limit(monkeypatch):
-    advance = Fleet.advance
+    advance = LocalIslands.advance
     monkeypatch.setattr(
-        Fleet,
+        LocalIslands,
         "advance",
         lambda fleet, steps, *more, **own: advance(fleet, 1 + own.get("halt", 0), *more, **own),
     )

@@ -89,8 +89,8 @@ class VectorInstructions(Instructions):
         if not (self._estimates_roots and node.dtype == FLOAT):
             return super()._rsqrt(node, kind, x)
         # AVX-512 gives 14 bits at once. With e = 1 - x r², the root is r (1 - e)^(-1/2), a short series.
-        rough = self.call("llvm.x86.avx512.rsqrt14.pd.512", kind, (kind, x), (kind, x), ("i8", "-1"))
-        e = times_plus(self._neg(node, kind, times(x, rough)), rough, number(1))
+        loose = self.call("llvm.x86.avx512.rsqrt14.pd.512", kind, (kind, x), (kind, x), ("i8", "-1"))
+        e = times_plus(self._neg(node, kind, times(x, loose)), loose, number(1))
         series = times_plus(times_plus(number(5 / 16), e, number(3 / 8)), e, number(1 / 2))
-        fine = times_plus(times(rough, e), series, rough)
-        return self._select(node, kind, self.emit(f"fcmp ord {kind} {e}, {e}"), fine, rough)
+        fine = times_plus(times(loose, e), series, loose)
+        return self._select(node, kind, self.emit(f"fcmp ord {kind} {e}, {e}"), fine, loose)
