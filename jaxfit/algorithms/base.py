@@ -1,12 +1,14 @@
-"""What every search method has in common. Private: it will change as methods are added.
+"""The interfaces of search algorithms and of island policies, and the records that they exchange with a run.
 
-A method never calls the objective. `ask` returns batches of a fixed shape, with the rows that it does
-not need marked idle; those cost nothing and are not counted. `tell` takes the reply. All three
-functions are pure, and a state is a pytree of plain arrays (random keys as raw `uint32` data).
+An algorithm never calls the objective. The run calls `ask` for a `Request`, evaluates it, and passes the
+`Reply` to `tell`. That is why each algorithm works with every evaluator, on islands and from a checkpoint.
 """
 
+import difflib
+import inspect
+from abc import ABC, abstractmethod
 from enum import IntEnum
-from typing import Annotated, Any, NamedTuple, Protocol
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +17,15 @@ from jax import Array
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
-INFEASIBLE = 1e120  # every value from here on is a penalty
+INFEASIBLE = 1e120  # a value this large is the `penalty` of a point that breaks a constraint
 
 
 class Batch(NamedTuple):
-    """Points of the search space. Active rows lie within the bounds."""
+    """Points of the search space to be evaluated together.
+
+    A batch has a fixed shape, so that it is compiled once. Rows that are not needed are marked inactive; they
+    cost nothing and are not counted. Active rows must lie within the bounds.
+    """
 
     x: Array  # [row, parameter]
     active: Array  # [row]
@@ -27,37 +33,43 @@ class Batch(NamedTuple):
 
     @classmethod
     def tight(cls, x: Array, active: Array | bool = True) -> "Batch":
+        """Make a batch whose points are all evaluated at the problem's own solver tolerance."""
         return cls(x, jnp.broadcast_to(active, x.shape[:1]), jnp.zeros(x.shape[:1], bool))
+
+    def take(self, rows: slice) -> "Batch":
+        """Return the batch with only these rows."""
+        return Batch(self.x[rows], self.active[rows], self.loose[rows])
 
     @classmethod
     def joined(cls, *batches: "Batch") -> "Batch":
+        """Make one batch with the rows of all `batches`."""
         return cls(*map(jnp.concatenate, zip(*batches, strict=True)))
 
 
 class Sampling(NamedTuple):
-    """The random numbers of a noisy objective, which all rows share. Without it, they never change."""
+    """The random numbers that a noisy objective uses for all rows of a request."""
 
-    draw: Any  # an int64 that names them; 0 stands for the problem's own
-    # Each row is the mean of so many evaluations, with the draws from `draw` on. None is one, with no loop.
+    draw: Any  # an int64 that selects them; 0 selects those that the problem uses by default
+    # Each value is the mean of this many evaluations, with consecutive draws. None compiles to a single one.
     count: Any
 
 
 class Request(NamedTuple):
-    values: Batch
-    derivatives: Annotated[Batch | None, StoredAs("slopes")] = None
-    sampling: Sampling | None = None
-    step_budget: Annotated[Array | None, StoredAs("most_steps")] = (
-        None  # [row of values]: of the solver, after which a loose row is given up
-    )
-    step_budget_of_differences: Annotated[Array | None, StoredAs("most_steps_of_slopes")] = (
-        None  # the same, for each of their finite differences
-    )
+    """What an algorithm wants to have evaluated next."""
+
+    values: Batch  # where it needs the objective's value
+    derivatives: Annotated[Batch | None, StoredAs("slopes")] = None  # where it needs `Derivatives`
+    sampling: Sampling | None = None  # without it, a noisy objective always uses the same random numbers
+    # [row of `values`]: the solver steps after which a loose evaluation is given up
+    step_budget: Annotated[Array | None, StoredAs("most_steps")] = None
+    # [row of `derivatives`]: the same limit for each finite difference
+    step_budget_of_differences: Annotated[Array | None, StoredAs("most_steps_of_slopes")] = None
 
     def only_if(self, condition: Array) -> "Request":
-        values: Any
-        values, derivatives = (
-            batch and batch._replace(active=batch.active & condition) for batch in self[:2]
-        )
+        """Return the request with all rows inactive unless `condition` holds."""
+        values, derivatives = self.values._replace(active=self.values.active & condition), self.derivatives
+        if derivatives is not None:
+            derivatives = derivatives._replace(active=derivatives.active & condition)
         return self._replace(values=values, derivatives=derivatives)
 
 
@@ -70,33 +82,34 @@ class Derivatives(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """Row for row with the request. A failed or idle row has the value +inf, and never NaN."""
+    """The results for a `Request`, row for row. A failed or inactive row has the value +inf, never NaN."""
 
     values: Array  # a row that breaks a constraint has its `penalty`
     derivatives: Derivatives | None = None
-    unpenalised: Array | None = None  # given constraints: the values, whether those are kept or not
+    unpenalised: Array | None = None  # under constraints: the objective, also where a row breaks them
     # Only for an asynchronous method: rows that are still being evaluated. Ask for them again, unchanged.
     pending: Array | None = None
-    steps: Array | None = None  # given `step_budget`: those of each row's longest simulation
+    steps: Array | None = None  # given a `step_budget`: the solver steps of each row's longest simulation
 
 
 def penalty(violation: Any) -> Any:
-    """Ranks behind every feasible value, and in the order of the violations (Holck 2018, section 2.6).
+    """Return a value that ranks behind every feasible one, in the order of the violations.
 
-    A violation is a sum of squares. Added to a large number, as in the thesis, a small one would be lost.
+    A violation is a sum of squares. Holck (2018, section 2.6) adds it to a large number, but there a small
+    violation would be lost to rounding.
     """
     return 1e205 * violation**0.25
 
 
 class Ending(IntEnum):
-    """Why one search stopped."""
+    """Why one search stopped. The numbers are stored in checkpoints."""
 
     RUNNING = 0
     CONVERGED = 1
-    STALLED = 2
+    STALLED = 2  # it has ceased to improve without meeting its test of convergence
     MAX_ITERATIONS = 3
-    FAILED = 4
-    DROPPED = 5
+    FAILED = 4  # it found no point at which the objective can be evaluated
+    DROPPED = 5  # it lagged too far behind the other searches
 
 
 class Outcome(NamedTuple):
@@ -112,10 +125,10 @@ class Outcome(NamedTuple):
 class ProblemTraits(NamedTuple):
     """What a method may know of a problem before it starts."""
 
-    weight: int = 1  # a member costs as much as so many ordinary ones
-    has_derivatives: bool = True  # if only from finite differences
-    has_gradients: bool = True
-    has_residuals: bool = False
+    weight: int = 1  # the cost of evaluating one member, as a multiple of an ordinary one
+    has_derivatives: bool = True  # derivatives can be requested, even if they are finite differences
+    has_gradients: bool = True  # JAX can differentiate the objective
+    has_residuals: bool = False  # it is a sum of squares or a likelihood, so it has a Gauss-Newton curvature
     has_integers: bool = False
     has_constraints: bool = False
     is_noisy: bool = False
@@ -125,101 +138,307 @@ class ProblemTraits(NamedTuple):
 
 
 class Abilities(NamedTuple):
-    """What a method needs and supports. The errors, the listing and the contract tests read this."""
+    """What an algorithm needs and supports. Error messages, `jaxfit list` and the contract tests read it."""
 
-    needs: str = "values"  # or "slopes", "gradients" or "residuals", as in `ProblemTraits`
-    integers: bool = False  # the evaluator rounds them
-    constraints: bool = False
+    # "values"; "slopes" for derivatives of any origin; "gradients" for those of JAX; or "residuals" for a
+    # Gauss-Newton curvature as well. See `ProblemTraits`.
+    needs: str = "values"
+    integers: bool = False  # it can search integer parameters, which the evaluator rounds
+    constraints: bool = False  # it copes with `penalty` values
     noise: bool = False  # it chooses a `Sampling`
-    asynchronous: bool = False
-    derivatives_from: str = "derivatives"  # or "differences", which spares a model the compiling of those
+    asynchronous: bool = False  # it copes with `Reply.pending`
+    derivatives_from: str = "derivatives"  # or "differences", which saves compiling a model's derivatives
 
 
-class Algorithm(Protocol):
-    """A frozen dataclass of settings, which checks them in `__post_init__`. Users see none named `_...`.
+def _refuse_misspelt_hooks(subclass: type, interface: type) -> None:
+    """Raise a TypeError for a name that is nearly that of a hook, as the hook's default would run instead."""
+    hooks = [name for name in vars(interface) if not name.startswith("_")]
+    settings = inspect.get_annotations(subclass)
+    for name in vars(subclass):
+        if name.startswith("_") or name in hooks or name in settings:
+            continue
+        if similar := difflib.get_close_matches(name, hooks, n=1, cutoff=0.8):
+            raise TypeError(
+                f"{subclass.__name__}.{name} overrides nothing in {interface.__name__}. "
+                f"Did you mean {similar[0]!r}? If not, choose a name that is less like it"
+            )
 
-    It may also have:
-        suited_to(task): Itself with the `_...` settings that follow from the problem, or another method.
-        with_budget(state, has_budget): For a method that goes on for as long as it may.
-        residents(state), with_migrants(state, space, new, x, values): See `population_of`.
-        starts, table(state): For a method that runs several searches itself.
-        with_table(state, space, table): For one that keeps them where a stored state has another form.
+
+class Algorithm(ABC):
+    """A search algorithm. Subclasses implement `init`, `ask`, `tell` and `outcome`; the rest is optional.
+
+    A subclass is a frozen dataclass whose fields are its settings. It checks them in `__post_init__`, and
+    explains them under `Attributes` in its docstring, which `jaxfit list` prints. Fields whose names begin
+    with an underscore are hidden from users, and are set by `suited_to`.
+
+    All that changes during a search is in the state, a NamedTuple of arrays that keep their shapes and types
+    (a random key is kept as `jax.random.key_data`). A checkpoint stores the state under the names of its
+    fields. Methods that take a state are compiled by JAX, so they must be pure.
     """
 
+    # An algorithm that runs several searches by itself declares this as a field, and implements `table`.
+    # Any other is wrapped in `Multistart` if the user asks for several starts.
+    starts: int | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _refuse_misspelt_hooks(cls, Algorithm)
+
+    @abstractmethod
+    def init(self, key: Array, space: Space) -> Any:
+        """Return the first state.
+
+        Args:
+            key: The JAX random key from which all randomness of the search derives.
+            space: The bounds, start values and start distribution, each parameter on its search scale. The
+                search must evaluate the user's start values: see `Space.with_start`.
+        """
+
+    @abstractmethod
+    def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
+        """Return the next state, and the points to evaluate. Once the search has ended, none is active.
+
+        Args:
+            state: The result of `init` or of the last `tell`.
+            space: As in `init`.
+        """
+
+    @abstractmethod
+    def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
+        """Return the state that has learnt from a reply. Once the search has ended, its outcome stays.
+
+        Args:
+            state: The state that `ask` returned.
+            space: As in `init`.
+            request: The request that `ask` returned.
+            reply: The results, row for row.
+        """
+
+    @abstractmethod
+    def outcome(self, state: Any) -> Outcome:
+        """Return the best point of `state`, and whether the search has ended."""
+
+    # Adapting to the problem and the budget.
+
     @property
-    def abilities(self) -> Abilities: ...
+    def abilities(self) -> Abilities:
+        """What the algorithm needs and supports. By default, values of real, unconstrained parameters."""
+        return Abilities()
 
-    def init(self, key: Array, space: Space) -> Any: ...
+    def suited_to(self, traits: ProblemTraits) -> "Algorithm":
+        """Return the algorithm for a problem with these `traits`, such as a copy with hidden fields."""
+        return self
 
-    def ask(self, state: Any, space: Space) -> tuple[Any, Request]: ...
+    @property
+    def uses_whole_budget(self) -> bool:
+        """Whether it goes on until the budget is spent or the target is reached, if the run has either."""
+        return False
 
-    def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any: ...
+    def using_whole_budget(self) -> Self:
+        """Return a copy that `uses_whole_budget`, if the algorithm can. Parallel methods ask for it."""
+        return self
 
-    def outcome(self, state: Any) -> Outcome: ...
+    def with_budget(self, state: Any, has_budget: Array) -> Any:
+        """Return `state`, having noted whether the run has a budget or a target. A resume may change that."""
+        return state
+
+    @property
+    def planned_restarts(self) -> int:
+        """How often it restarts with twice the population. It enters the estimate of a fit's work."""
+        return 0
+
+    # Islands.
+
+    def members(self, state: Any) -> tuple[Array, Array] | None:
+        """Return the points [member, parameter] and values [member] of a population that `state` holds.
+
+        This is also called outside compiled code, so it should compute nothing.
+        """
+        return None
+
+    def island_members(self, state: Any) -> tuple[Array, Array]:
+        """Return the points and values that may migrate or be replaced: `members`, or else the best point."""
+        if (members := self.members(state)) is not None:
+            return members
+        best = self.outcome(state)
+        return best.end[None], best.value[None]
+
+    def with_migrants(self, state: Any, space: Space, is_migrant: Array, x: Array, values: Array) -> Any:
+        """Return the state that has taken in migrants. Without this method, islands search independently.
+
+        Args:
+            state: The state after a `tell`.
+            space: As in `init`.
+            is_migrant: [member]: which of the `island_members` have been replaced, if any.
+            x: [member, parameter]: the `island_members` with the migrants in their places.
+            values: [member]: the values at `x`.
+        """
+        return state
+
+    @property
+    def takes_migrants(self) -> bool:
+        """Whether the class implements `with_migrants`."""
+        return type(self).with_migrants is not Algorithm.with_migrants
+
+    # Several starts.
+
+    def table(self, state: Any) -> Outcome | None:
+        """Return an `Outcome` with a row for each start, if the algorithm runs several searches by itself."""
+        return None
+
+    def with_table(self, state: Any, space: Space, table: Outcome) -> Any:
+        """Return a first `state` that goes on after the searches in a stored `table`.
+
+        A resume calls this if the stored state does not fit, as that of another device may not.
+        """
+        return state
+
+    @property
+    def needs_multistart(self) -> bool:
+        """Whether its settings call for several searches even if the user gives no number of starts."""
+        return False
+
+    def default_starts(self, dimension: int) -> int:
+        """Return the number of those searches, for `dimension` parameters."""
+        return 1
+
+    def init_numbered(self, key: Array, space: Space, number: Array | int) -> Any:
+        """Do as `init`, for the search with this `number` (from 0) among those of `Multistart`."""
+        return self.init(key, space)
+
+
+class PopulationAlgorithm(Algorithm):
+    """An algorithm whose state has the fields `members` [member, parameter] and `values` [member].
+
+    Its islands exchange members with no further code.
+    """
+
+    def members(self, state: Any) -> tuple[Array, Array]:
+        return state.members, state.values
+
+    def with_migrants(self, state: Any, space: Space, is_migrant: Array, x: Array, values: Array) -> Any:
+        return state._replace(members=x, values=values)
 
 
 def request_shapes(method: Algorithm, state: Any, space: Space) -> Request:
+    """Return the shapes and types of the algorithm's requests, without computing one."""
     return jax.eval_shape(method.ask, state, space)[1]
 
 
-def population_of(method: Algorithm, state: Any, quick: bool = False) -> tuple[Array, Array] | None:
-    """What islands exchange: the state's `members` and `values`, or the method's `residents`.
-
-    With `quick`, only where that takes no computing.
-    """
-    if hasattr(state, "members"):
-        return state.members, state.values
-    return method.residents(state) if hasattr(method, "residents") and not quick else None
+def population_of(
+    method: Algorithm, state: Any, quick: bool = False
+) -> tuple[Array, Array] | None:  # HANDOVER
+    return method.island_members(state) if method.takes_migrants and not quick else method.members(state)
 
 
 class MigrationState(NamedTuple):
-    """An island's own part of the migration."""
+    """What one island keeps from one round of migration to the next."""
 
-    number: Array
-    key: Array  # the same on all islands
-    round: Array
-    taken: Array  # migrants so far
-    memory: Any  # the policy's
+    number: Array  # of the island, from 0
+    key: Array  # random key data, the same on all islands
+    round: Array  # the rounds of migration so far
+    taken: Array  # the migrants that the island has accepted so far
+    memory: Any  # whatever `Policy.prepare_island` returned for the policy's own use
 
 
 class MigrationMessage(NamedTuple):
     """What an island sends. Where several are read, each field has a leading axis for the sender."""
 
     x: Array  # [migrant, parameter]
-    values: Array
-    notes: Array  # a vector, with whatever else the policy has to say
-    is_news: Array  # else it is not sent
+    values: Array  # [migrant]
+    notes: Array  # a vector with anything else that the policy sends
+    is_news: Array  # if false, the message is not sent, or has not arrived
 
 
-class Policy(Protocol):
-    """How islands cooperate. A frozen dataclass, whose functions are pure."""
+class Policy(ABC):
+    """How islands cooperate. A subclass is a frozen dataclass of settings, and its methods are pure.
+
+    In each round of migration, every island composes one message. The run delivers it to the islands that
+    are linked to the sender, and then every island receives its messages.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _refuse_misspelt_hooks(cls, Policy)
 
     @property
-    def islands(self) -> int: ...
+    @abstractmethod
+    def islands(self) -> int:
+        """The number of islands."""
 
     @property
+    @abstractmethod
     def interval(self) -> int:
-        """Batches between two migrations."""
+        """The number of batches between two rounds of migration."""
 
     @property
-    def asynchronous(self) -> bool: ...
+    def asynchronous(self) -> bool:
+        """Whether an island goes on without waiting for the messages of the others."""
+        return False
 
-    def links(self, sender: Array, receiver: Array, seat: MigrationState) -> Array:
-        """Whether a letter of this round goes that way."""
+    @abstractmethod
+    def are_linked(self, sender: Array, receiver: Array, migration: MigrationState) -> Array:
+        """Return whether this round's message of `sender` goes to `receiver`. The two numbers broadcast."""
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: MigrationState) -> tuple[Any, Any]:
-        """The island's first state, and its memory."""
+    def prepare_island(
+        self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
+    ) -> tuple[Any, Any]:
+        """Return the island's first state, and the first `MigrationState.memory`.
 
-    def write(
-        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
-    ) -> tuple[MigrationState, MigrationMessage]: ...
+        Args:
+            algorithm: The island's algorithm.
+            state: The state from its `init`.
+            space: The search space.
+            migration: The island's migration state, as yet without a memory.
+        """
+        return state, None
 
-    def read(
+    @abstractmethod
+    def compose_message(
+        self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
+    ) -> tuple[MigrationState, MigrationMessage]:
+        """Return the island's next migration state, and its message of this round.
+
+        Args:
+            algorithm: The island's algorithm.
+            state: The state of that algorithm.
+            migration: The island's migration state.
+            evaluations: How many evaluations the island has made.
+        """
+
+    @abstractmethod
+    def receive_messages(
         self,
-        method: Algorithm,
-        search: Any,
+        algorithm: Algorithm,
+        state: Any,
         space: Space,
-        seat: MigrationState,
-        letters: MigrationMessage,
+        migration: MigrationState,
+        messages: MigrationMessage,
         evaluations: Array,
-    ) -> tuple[Any, MigrationState]: ...
+    ) -> tuple[Any, MigrationState]:
+        """Return the algorithm's state and the migration state after this round's messages.
+
+        Args:
+            algorithm: The island's algorithm.
+            state: The state of that algorithm.
+            space: The search space.
+            migration: The island's migration state.
+            messages: A row for each island. Only those with `is_news` have arrived.
+            evaluations: How many evaluations the island has made.
+        """
+
+    def links(self, *arguments: Any) -> Array:  # HANDOVER
+        return self.are_linked(*arguments)
+
+    def settle(self, *arguments: Any) -> tuple[Any, Any]:  # HANDOVER
+        return self.prepare_island(*arguments)
+
+    def write(self, method: Any, *arguments: Any) -> tuple[MigrationState, MigrationMessage]:  # HANDOVER
+        return self.compose_message(method or _stand_in(), *arguments)
+
+    def read(self, method: Any, *arguments: Any) -> tuple[Any, MigrationState]:  # HANDOVER
+        return self.receive_messages(method or _stand_in(), *arguments)
+
+
+def _stand_in() -> Any:  # HANDOVER
+    return type("StandIn", (PopulationAlgorithm,), dict.fromkeys(("init", "ask", "tell", "outcome")))()

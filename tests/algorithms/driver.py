@@ -38,8 +38,7 @@ class Case(NamedTuple):
     is_scale_free: bool = True  # else a temperature or a step has the objective's units
 
     def suited_to(self, **traits):
-        suit = getattr(self.method, "suited_to", None)
-        return self._replace(method=suit(ProblemTraits(**traits))) if suit else self
+        return self._replace(method=self.method.suited_to(ProblemTraits(**traits)))
 
 
 class Record(NamedTuple):

@@ -190,9 +190,8 @@ def test_start_values_are_evaluated(case, method):
     begins = []
     for seed in (0, 1):
         found = search(method, space, bowl(CENTRE), seed, steps=1)
-        begin = np.asarray(
-            method.table(found.state).begin[0] if hasattr(method, "table") else found.outcome.begin
-        )
+        table = method.table(found.state)
+        begin = np.asarray(found.outcome.begin if table is None else table.begin[0])
         assert begin[:2].tolist() == [4.99, -5]
         assert (found.points == begin).all(axis=1).any()
         begins.append(begin)

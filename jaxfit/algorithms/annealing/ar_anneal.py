@@ -46,8 +46,8 @@ class RatioAnnealing(RatioSearch):
                 f"last_ratio must be at most first_ratio, {self.first_ratio:g}, not {self.last_ratio:g}"
             )
 
-    def suited_to(self, task: ProblemTraits) -> "RatioAnnealing":
-        return replace(self, chains=self.chains or max(_REPLICAS, task.workers))
+    def suited_to(self, traits: ProblemTraits) -> "RatioAnnealing":
+        return replace(self, chains=self.chains or max(_REPLICAS, traits.workers))
 
     @functools.cached_property
     def _borders(self) -> np.ndarray:

@@ -32,8 +32,8 @@ class RatioExchange(RatioSearch):
         self._check_given(_as_ratios, "ratios")
         self._check(self._as_steps, "exchange_every")
 
-    def suited_to(self, task: ProblemTraits) -> "RatioExchange":
-        default = tuple(np.linspace(*_LADDER, task.workers)) if task.workers > len(_RATIOS) else _RATIOS
+    def suited_to(self, traits: ProblemTraits) -> "RatioExchange":
+        default = tuple(np.linspace(*_LADDER, traits.workers)) if traits.workers > len(_RATIOS) else _RATIOS
         return replace(self, ratios=self.ratios or default)
 
     def first_targets(self) -> np.ndarray:

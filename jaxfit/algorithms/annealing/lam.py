@@ -7,7 +7,7 @@ which the move sizes are steered.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,16 @@ from jax import Array
 from jaxfit.algorithms.annealing.lam_moves import Moves
 from jaxfit.algorithms.annealing.lam_schedule import Schedule
 from jaxfit.algorithms.arrays import either, flat_uniform
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.base import (
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    PopulationAlgorithm,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.core.branching import branch, only_if
 from jaxfit.core.errors import InputError, as_count, as_positive
 from jaxfit.core.space import Space
@@ -51,7 +60,7 @@ class LamState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LamAnnealing:
+class LamAnnealing(PopulationAlgorithm):
     """Lam's annealing: it cools as fast as the energy's spread allows, and steers its move sizes.
 
     Attributes:
@@ -76,7 +85,7 @@ class LamAnnealing:
     gain: float = 3.0
     tolerance: float = 1e-4
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         optional = {"chains": as_count, "start_temperature": as_positive, "initial_moves": as_count}
@@ -87,8 +96,8 @@ class LamAnnealing:
                 if number > _MOST.get(name, math.inf):
                     raise InputError(f"{name} must be at most {_MOST[name]:g}, not {number!r}")
 
-    def suited_to(self, task: ProblemTraits) -> "LamAnnealing":
-        return replace(self, chains=self.chains or _CHAINS + -_CHAINS % max(task.workers, 1))
+    def suited_to(self, traits: ProblemTraits) -> "LamAnnealing":
+        return replace(self, chains=self.chains or _CHAINS + -_CHAINS % max(traits.workers, 1))
 
     def init(self, key: Array, space: Space) -> LamState:
         key, draw = jax.random.split(key)

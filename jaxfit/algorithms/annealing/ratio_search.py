@@ -5,7 +5,7 @@ to parameter vectors.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,16 @@ from jax import Array
 from jaxfit.algorithms.annealing import ratio_moves
 from jaxfit.algorithms.annealing.thermostat import Control, Thermostat, library_of
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.base import (
+    INFEASIBLE,
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    PopulationAlgorithm,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.populations import Best
 from jaxfit.core.branching import only_if
 from jaxfit.core.errors import as_positive
@@ -39,7 +48,7 @@ class RatioState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RatioSearch(Thermostat):
+class RatioSearch(Thermostat, PopulationAlgorithm):
     """Replicas that each try one move a step.
 
     Attributes:
@@ -51,7 +60,7 @@ class RatioSearch(Thermostat):
     steps: int = 1_000_000
     move_size: float | None = None
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,13 +1,22 @@
 """Simulated annealing in independent Metropolis chains, as in PyBNF (Mitra et al. 2019)."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.base import (
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    PopulationAlgorithm,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.populations import Best
 from jaxfit.core.draws import uniform
@@ -35,7 +44,7 @@ class ChainsState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SimulatedAnnealing:
+class SimulatedAnnealing(PopulationAlgorithm):
     """Simulated annealing: chains accept a rise with the chance exp(-beta * rise), as beta grows.
 
     Attributes:
@@ -57,7 +66,7 @@ class SimulatedAnnealing:
     max_iterations: int = 10000
     _workers: int = 0
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         if self.chains is not None:
@@ -73,8 +82,8 @@ class SimulatedAnnealing:
                     f"max_beta must be above beta, which is {self.beta:g}, not {self.max_beta:g}"
                 )
 
-    def suited_to(self, task: ProblemTraits) -> "SimulatedAnnealing":
-        return replace(self, _workers=task.workers)
+    def suited_to(self, traits: ProblemTraits) -> "SimulatedAnnealing":
+        return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> ChainsState:
         key, draw = jax.random.split(key)

@@ -4,7 +4,7 @@ A batch has the size of the first population. After a restart, a generation take
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +49,14 @@ class CMAESState(NamedTuple):
 class CMAES(Settings):
     """Active CMA-ES: a normal distribution learns its mean, size and shape from ranked samples."""
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, noise=True)
+    abilities = Abilities(integers=True, constraints=True, noise=True)
 
     def _boundary(self, restarts: Array) -> Boundary:
-        if self.boundary == "alternate" and (self._restarts or self._patient):
+        if self.boundary == "alternate" and (self.planned_restarts or self._patient):
             return Alternating(restarts % 2 == 0)
         return Penalty() if self.boundary == "penalty" else Bend()
 
-    def own_starts(self, dimension: int) -> int:
+    def default_starts(self, dimension: int) -> int:
         """How many searches `Multistart` runs if the user does not say."""
         return min(2**dimension, MOST_CORNERS) if self.corners else 1
 
@@ -157,7 +157,7 @@ class CMAES(Settings):
         # A run that begins on a plateau looks for its edge all over the space.
         on_plateau = state.progress.blind & (selection.best <= jnp.maximum(outcome.value, INFEASIBLE))
         anew = over | lost
-        done = over & (state.restarts >= self._restarts) & ~state.patient
+        done = over & (state.restarts >= self.planned_restarts) & ~state.patient
         failed = lost & (state.failures + 1 >= _DRAWS)
         ending = jnp.where(done, Ending.CONVERGED, jnp.where(failed, Ending.FAILED, Ending.RUNNING))
         return state._replace(
@@ -205,17 +205,13 @@ class CMAES(Settings):
     def outcome(self, state: CMAESState) -> Outcome:
         return state.outcome if state.noise is None else cmaes_noise.recommended(state.noise, state.outcome)
 
-    def residents(self, state: CMAESState) -> tuple[Array, Array]:
-        best = self.outcome(state)
-        return best.end[None], best.value[None]
-
     def with_migrants(
-        self, state: CMAESState, space: Space, new: Array, x: Array, values: Array
+        self, state: CMAESState, space: Space, is_migrant: Array, x: Array, values: Array
     ) -> CMAESState:
         """The distribution moves to a better point, with its size and shape."""
         moved = (
             state.run._replace(mean=self._boundary(state.restarts).sample(x[0], space)),
             state.outcome._replace(end=x[0], value=values[0]),
         )
-        run, outcome = either(new[0], moved, (state.run, state.outcome))
+        run, outcome = either(is_migrant[0], moved, (state.run, state.outcome))
         return state._replace(run=run, outcome=outcome)

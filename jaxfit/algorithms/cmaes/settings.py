@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxfit.algorithms.base import ProblemTraits
+from jaxfit.algorithms.base import Algorithm, ProblemTraits
 from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.cmaes.bounds import BOUNDARIES
 from jaxfit.core.errors import as_count, as_positive, unknown
@@ -13,7 +13,7 @@ _MOST_SAMPLES = 10**6
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(Algorithm):
     """The defaults are those of Hansen (2016), and for corners those of Holck (2018).
 
     Attributes:
@@ -71,15 +71,29 @@ class Settings:
         if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)
 
-    def suited_to(self, task: ProblemTraits) -> Self:
-        return replace(self, _noisy=task.is_noisy, _integers=task.has_integers, _workers=task.workers or 1)
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(
+            self, _noisy=traits.is_noisy, _integers=traits.has_integers, _workers=traits.workers or 1
+        )
 
     @property
     def _first_sigma(self) -> float:
         return self.sigma or (0.25 if self.corners else 0.3)
 
     @property
-    def _restarts(self) -> int:
+    def uses_whole_budget(self) -> bool:
+        return self._patient
+
+    @property
+    def needs_multistart(self) -> bool:
+        return self.corners
+
+    @property
+    def _restarts(self) -> int:  # HANDOVER
+        return self.planned_restarts
+
+    @property
+    def planned_restarts(self) -> int:
         if self.restarts is not None:
             return min(self.restarts, 2**31 - 1)
         return 0 if self.corners else 2 if self._noisy else 7
@@ -90,5 +104,5 @@ class Settings:
         first = self.population or math.ceil(rows / self._workers) * self._workers - self._noisy  # (3.2)
         doublings = max(int(math.log2(self.largest_population / first)), 0)
         if not self._patient:
-            doublings = min(doublings, self._restarts)
+            doublings = min(doublings, self.planned_restarts)
         return [first << doubling for doubling in range(doublings + 1)]

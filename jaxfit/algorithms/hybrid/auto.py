@@ -6,7 +6,7 @@ where that has found something better. With a budget or a target, "the best" are
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class AutoState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Auto:
+class Auto(Algorithm):
     """Many local searches, from fresh points and from the best so far. It needs no settings.
 
     Attributes:
@@ -63,24 +63,24 @@ class Auto:
     # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
     _is_smooth: bool = False
 
-    abilities: ClassVar[Abilities] = Abilities(
-        integers=True, constraints=True, derivatives_from="differences"
-    )
+    abilities = Abilities(integers=True, constraints=True, derivatives_from="differences")
 
     def __post_init__(self) -> None:
         if self.starts is not None:
             object.__setattr__(self, "starts", as_count(self.starts, "starts"))
 
-    def suited_to(self, task: ProblemTraits) -> Algorithm:
+    def suited_to(self, traits: ProblemTraits) -> Algorithm:
         """Its local searches need slopes, and know neither integers nor constraints."""
-        if task.has_derivatives and not (task.has_integers or task.has_constraints):
-            is_smooth = task.has_residuals and task.has_gradients
-            return replace(self, _weight=task.weight, _width=task.width, _is_smooth=is_smooth)
+        if traits.has_derivatives and not (traits.has_integers or traits.has_constraints):
+            is_smooth = traits.has_residuals and traits.has_gradients
+            return replace(self, _weight=traits.weight, _width=traits.width, _is_smooth=is_smooth)
         alone = self.starts is None
         explorer = CMAES(restarts=None if alone else 0, largest_population=256, _patient=alone)
-        explorer = _widened(explorer, task.width) if alone else explorer
-        method = (EnhancedScatterSearch(_patient=alone) if task.has_integers else explorer).suited_to(task)
-        return method if alone else multistart(method, self.starts, task.width)
+        explorer = _widened(explorer, traits.width) if alone else explorer
+        method = (EnhancedScatterSearch(_patient=alone) if traits.has_integers else explorer).suited_to(
+            traits
+        )
+        return method if alone else multistart(method, self.starts, traits.width)
 
     @property
     def _trials(self) -> int:
@@ -132,6 +132,10 @@ class Auto:
             closing=jnp.zeros((), bool),
         )
         return _with_long_counters(state) if self._is_wide(space) else state
+
+    @property
+    def uses_whole_budget(self) -> bool:
+        return True
 
     def with_budget(self, state: AutoState, has_budget: Array) -> AutoState:
         """Given a budget or a target, it does not stop by itself."""
@@ -247,18 +251,16 @@ class Auto:
         )
         return ending.astype(jnp.int32)
 
-    def residents(self, state: AutoState) -> tuple[Array, Array]:
-        best = self.outcome(state)
-        return best.end[None], best.value[None]
-
-    def with_migrants(self, state: AutoState, space: Space, new: Array, x: Array, values: Array) -> AutoState:
+    def with_migrants(
+        self, state: AutoState, space: Space, is_migrant: Array, x: Array, values: Array
+    ) -> AutoState:
         """Moves go on from a better point, unless this epoch has begun afresh on purpose."""
-        epoch, value = state.epoch, jnp.where(new[0], values[0], jnp.inf)
+        epoch, value = state.epoch, jnp.where(is_migrant[0], values[0], jnp.inf)
         noted = epochs.noted(epoch, value[None], epoch.first[None], state.pool.begun, state.first_value)
         follows = (epoch.first == 0) | ~epoch.is_fresh
         return state._replace(
             best=state.best._replace(
-                end=jnp.where(new[0], x[0], state.best.end), value=jnp.minimum(value, state.best.value)
+                end=jnp.where(is_migrant[0], x[0], state.best.end), value=jnp.minimum(value, state.best.value)
             ),
             epoch=either(follows, noted, epoch),
             launcher=launcher.with_migrant(state.launcher, x[0], value, follows),

@@ -76,8 +76,8 @@ class DEWithLocalSearch(DifferentialEvolution):
         if self.tabu_distance < 0:
             raise InputError(f"tabu_distance must not be negative, and is {self.tabu_distance:g}")
 
-    def suited_to(self, task: ProblemTraits) -> Self:
-        return replace(super().suited_to(task), _suited=LocalChoice.of(self.local, task))
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(super().suited_to(traits), _suited=LocalChoice.of(self.local, traits))
 
     @property
     def _choice(self) -> LocalChoice:

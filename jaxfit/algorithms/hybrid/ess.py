@@ -93,8 +93,10 @@ class EnhancedScatterSearch(ESSSettings):
     def outcome(self, state: ESSState) -> Outcome:
         return state.best
 
-    def with_migrants(self, state: ESSState, space: Space, new: Array, x: Array, values: Array) -> ESSState:
-        return state._replace(members=x, values=values, stuck=jnp.where(new, 0, state.stuck))
+    def with_migrants(
+        self, state: ESSState, space: Space, is_migrant: Array, x: Array, values: Array
+    ) -> ESSState:
+        return state._replace(members=x, values=values, stuck=jnp.where(is_migrant, 0, state.stuck))
 
     def _next(self, state: ESSState, space: Space) -> ESSState:
         """Take in the results of one phase, and set up the next."""

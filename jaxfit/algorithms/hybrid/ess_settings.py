@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxfit.algorithms.base import Abilities, ProblemTraits
+from jaxfit.algorithms.base import Abilities, PopulationAlgorithm, ProblemTraits
 from jaxfit.algorithms.checks import require_flags
 from jaxfit.algorithms.hybrid.local_choice import LocalChoice, checked_local
 from jaxfit.algorithms.hybrid.local_searches import LocalSearches
@@ -16,7 +16,7 @@ _LONGEST = 10**9  # iterations are counted in 32 bits
 
 
 @dataclass(frozen=True)
-class ESSSettings:
+class ESSSettings(PopulationAlgorithm):
     """What `EnhancedScatterSearch` can be told.
 
     Attributes:
@@ -78,8 +78,15 @@ class ESSSettings:
                 raise InputError(f"{name} must be from 0 to 1, not {getattr(self, name):g}")
         require_flags(self, "local_best_only", "hops")
 
-    def suited_to(self, task: ProblemTraits) -> Self:
-        return replace(self, _suited=LocalChoice.of(self.local, task))
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(self, _suited=LocalChoice.of(self.local, traits))
+
+    @property
+    def uses_whole_budget(self) -> bool:
+        return self._patient
+
+    def using_whole_budget(self) -> Self:
+        return replace(self, _patient=True)
 
     @property
     def _choice(self) -> LocalChoice:

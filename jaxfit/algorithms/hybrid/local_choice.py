@@ -26,10 +26,10 @@ class LocalChoice(NamedTuple):
     width: int = 0
 
     @classmethod
-    def of(cls, local: str, task: ProblemTraits) -> "LocalChoice":
-        smooth = task.has_derivatives and not task.has_constraints
+    def of(cls, local: str, traits: ProblemTraits) -> "LocalChoice":
+        smooth = traits.has_derivatives and not traits.has_constraints
         kind = local if local != "auto" else "descent" if smooth else "hill"
-        return cls(kind, task.has_integers, task.weight, task.workers, task.width)
+        return cls(kind, traits.has_integers, traits.weight, traits.workers, traits.width)
 
     @property
     def abilities(self) -> Abilities:

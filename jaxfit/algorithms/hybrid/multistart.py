@@ -20,37 +20,36 @@ class MultistartState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Multistart:
-    """Run `method` to its end `starts` times. Only the first search uses the user's start values.
+class Multistart(Algorithm):
+    """Runs `method` to its end `starts` times. Only the first search uses the user's start values.
 
-    A method that chooses where each search begins has `init_numbered(key, space, number)`. If `starts` is
-    None, its `own_starts(dimension)` says how many there are.
+    If `starts` is None, the method's `default_starts` says how many searches there are.
     """
 
     method: Algorithm
-    starts: int | None
+    starts: int | None = None
 
     def __post_init__(self) -> None:
-        if self.starts is not None or not hasattr(self.method, "own_starts"):
+        if self.starts is not None or not self.method.needs_multistart:
             object.__setattr__(self, "starts", as_count(self.starts, "starts"))
 
     @property
     def abilities(self) -> Abilities:
         return self.method.abilities
 
-    def _begun(self, key: Array, space: Space, number: Array | int) -> Any:
-        numbered = getattr(self.method, "init_numbered", None)
-        return numbered(key, space, number) if numbered else self.method.init(key, space)
+    @property
+    def planned_restarts(self) -> int:
+        return self.method.planned_restarts
 
     def _later_search(self, key: Array, space: Space, row: Array) -> Any:
         """Its random numbers follow from its row, whenever it begins."""
         folded = jax.random.fold_in(jax.random.wrap_key_data(key), row - 1)
-        return self._begun(folded, space.without_start(), row)
+        return self.method.init_numbered(folded, space.without_start(), row)
 
     def init(self, key: Array, space: Space) -> MultistartState:
         key, first = jax.random.split(key)
-        search = self._begun(first, space, 0)
-        starts = self.starts or self.method.own_starts(space.dimension)  # type: ignore[attr-defined]
+        search = self.method.init_numbered(first, space, 0)
+        starts = self.starts or self.method.default_starts(space.dimension)
         fields = zip(self.method.outcome(search), (jnp.nan, jnp.nan, jnp.inf, 0, Ending.RUNNING), strict=True)
         empty = Outcome(*(jnp.full((starts, *like.shape), fill, like.dtype) for like, fill in fields))
         return MultistartState(jax.random.key_data(key), search, jnp.zeros((), jnp.int32), empty)

@@ -33,7 +33,7 @@ def multistart(method: Algorithm, starts: int | None, width: int) -> Algorithm:
 class SideBySide(Multistart):
     """The very searches of `Multistart`, with as many at once as fit into a batch of `width` members."""
 
-    width: int
+    width: int = 0
 
     def _slots(self, search: Any, space: Space, starts: int) -> int:
         request = request_shapes(self.method, search, space)

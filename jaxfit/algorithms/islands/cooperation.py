@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState
 from jaxfit.algorithms.hybrid.ess_state import ESSState, Strategy
-from jaxfit.algorithms.islands.migration import Links, Migration, welcomed
+from jaxfit.algorithms.islands.migration import Migration, TopologyPolicy, welcomed
 from jaxfit.core.errors import as_positive
 from jaxfit.core.space import Space
 
@@ -46,21 +46,21 @@ class Memory(NamedTuple):
     master: Master  # only that of island 0 counts
 
 
-def varied(search: ESSState, number: Array, count: int) -> ESSState:
+def varied(state: ESSState, number: Array, count: int) -> ESSState:
     """From aggressive, with a small set and frequent local searches, to conservative."""
-    own, caution = search.strategy, number / (count - 1)
+    own, caution = state.strategy, number / (count - 1)
     settings = (
-        len(search.values) * (0.4 + 0.6 * caution),
+        len(state.values) * (0.4 + 0.6 * caution),
         1.5 * own.balance * caution,
         (2 * own.local_every) ** caution,
     )
-    return _configured(search, jnp.stack(settings))
+    return _configured(state, jnp.stack(settings))
 
 
-def _configured(search: ESSState, settings: Array) -> ESSState:
+def _configured(state: ESSState, settings: Array) -> ESSState:
     size, every = (jnp.round(settings[at]).astype(jnp.int32) for at in (0, 2))
-    return search._replace(
-        strategy=Strategy(jnp.clip(size, 3, len(search.values)), jnp.minimum(settings[1], 1), every)
+    return state._replace(
+        strategy=Strategy(jnp.clip(size, 3, len(state.values)), jnp.minimum(settings[1], 1), every)
     )
 
 
@@ -77,72 +77,76 @@ class CeSS(Migration):
     interval: int = 500
     migrants: int = 5
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: MigrationState) -> tuple[Any, None]:
-        return varied(search, seat.number, self._count), None
+    def prepare_island(
+        self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
+    ) -> tuple[Any, None]:
+        return varied(state, migration.number, self._count), None
 
 
 @dataclass(frozen=True)
-class ACeSS(Links):
+class ACeSS(TopologyPolicy):
     """An island tells its neighbours of a clear gain, and they pass it on."""
 
     topology: str = "double-ring"
     asynchronous: bool = True
 
-    def settle(
-        self, method: Algorithm, search: Any, space: Space, seat: MigrationState
+    def prepare_island(
+        self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
     ) -> tuple[Any, Memory]:
         nothing, no = Known(space.quantiles[:, 0], jnp.full((), jnp.inf, float)), jnp.zeros((), bool)
         zero, unknown = jnp.zeros((), int), jnp.full(3, jnp.nan, float)
         threshold = jnp.full((), getattr(self, "threshold", 0), float)
         master = Master(nothing, threshold, zero, jnp.zeros(self._count, int), zero, unknown, no)
         memory = Memory(nothing, no, zero, zero, zero, unknown, zero, master)
-        return varied(search, seat.number, self._count), memory
+        return varied(state, migration.number, self._count), memory
 
-    def _offer(self, search: ESSState, memory: Memory, evaluations: Array) -> tuple[Memory, MigrationMessage]:
+    def _offer(self, state: ESSState, memory: Memory, evaluations: Array) -> tuple[Memory, MigrationMessage]:
         """Algorithm 10, lines 24 to 32."""
-        own = Known(search.best.end, search.best.value)
+        own = Known(state.best.end, state.best.value)
         sends = _improves(own.value, memory.known.value, _WORTH_SENDING)
         sent = memory._replace(
             known=own, sent=memory.sent + 1, received=0 * memory.sent, cooperated_at=evaluations
         )
         memory = either(sends, sent, memory)
-        settings = jnp.stack([setting.astype(float) for setting in search.strategy])
+        settings = jnp.stack([setting.astype(float) for setting in state.strategy])
         return memory, MigrationMessage(memory.known.x[None], memory.known.value[None], settings, sends)
 
-    def write(
-        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    def compose_message(
+        self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
-        memory, letter = self._offer(search, seat.memory, evaluations)
-        letter = letter._replace(is_news=letter.is_news | memory.passes_on)
-        return seat._replace(memory=memory._replace(passes_on=jnp.zeros((), bool))), letter
+        memory, message = self._offer(state, migration.memory, evaluations)
+        message = message._replace(is_news=message.is_news | memory.passes_on)
+        return migration._replace(memory=memory._replace(passes_on=jnp.zeros((), bool))), message
 
-    def read(
+    def receive_messages(
         self,
-        method: Algorithm,
-        search: Any,
+        algorithm: Algorithm,
+        state: Any,
         space: Space,
-        seat: MigrationState,
-        letters: MigrationMessage,
+        migration: MigrationState,
+        messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
-        values = jnp.where(letters.is_news, letters.values[:, 0], jnp.inf)
-        return _received(method, search, space, seat, Known(letters.x[jnp.argmin(values), 0], values.min()))
+        values = jnp.where(messages.is_news, messages.values[:, 0], jnp.inf)
+        return _received(
+            algorithm, state, space, migration, Known(messages.x[jnp.argmin(values), 0], values.min())
+        )
 
 
 def _received(
-    method: Algorithm, search: ESSState, space: Space, seat: MigrationState, offer: Known
+    algorithm: Algorithm, state: ESSState, space: Space, migration: MigrationState, offer: Known
 ) -> tuple[Any, MigrationState]:
     """Algorithm 10, lines 13 to 23. Only the cooperative member gives way; at first, that is the worst."""
-    memory = seat.memory
+    memory = migration.memory
     is_news = offer.value < memory.known.value
     memory = either(
         is_news, memory._replace(known=offer, received=memory.received + 1, passes_on=True), memory
     )
-    row = jnp.where(search.cooperative.any(), jnp.argmax(search.cooperative), jnp.argmax(search.values))
-    takes = is_news & (offer.value < search.values[row])
-    search = welcomed(method, search, space, row[None], takes[None], offer.x[None], offer.value[None])
-    search = search._replace(cooperative=search.cooperative.at[row].max(takes))
-    return search, seat._replace(memory=memory, taken=seat.taken + takes)
+    row = jnp.where(state.cooperative.any(), jnp.argmax(state.cooperative), jnp.argmax(state.values))
+    takes = is_news & (offer.value < state.values[row])
+    state = welcomed(algorithm, state, space, row[None], takes[None], offer.x[None], offer.value[None])
+    state = state._replace(cooperative=state.cooperative.at[row].max(takes))
+    return state, migration._replace(memory=memory, taken=migration.taken + takes)
 
 
 @dataclass(frozen=True)
@@ -166,22 +170,24 @@ class SaCeSS(ACeSS):
         for name in ("threshold", "stall_evaluations"):
             object.__setattr__(self, name, as_positive(getattr(self, name), f"islands.{name}"))
 
-    def write(
-        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    def compose_message(
+        self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
-        memory, offer = self._offer(search, seat.memory, evaluations)
-        master = self._judged(memory.master, offer, 0, seat)
+        memory, offer = self._offer(state, migration.memory, evaluations)
+        master = self._judged(memory.master, offer, 0, migration)
         word = MigrationMessage(
             master.best.x[None], master.best.value[None], master.top_settings, master.has_news
         )
         memory = memory._replace(master=master._replace(has_news=jnp.zeros((), bool)))
-        return seat._replace(memory=memory), either(seat.number == 0, word, offer)
+        return migration._replace(memory=memory), either(migration.number == 0, word, offer)
 
-    def _judged(self, master: Master, offer: MigrationMessage, sender: Any, seat: MigrationState) -> Master:
+    def _judged(
+        self, master: Master, offer: MigrationMessage, sender: Any, migration: MigrationState
+    ) -> Master:
         """Algorithm 9, lines 17 to 34."""
         accepts = offer.is_news & _improves(offer.values[0], master.best.value, master.threshold)
         accepted = master.accepted.at[sender].add(accepts)
-        score, refused = accepted[sender] * (seat.round + 1), master.refused + (offer.is_news & ~accepts)
+        score, refused = accepted[sender] * (migration.round + 1), master.refused + (offer.is_news & ~accepts)
         leads, halves = accepts & (score >= master.top_score), refused > self._count
         top_score, top_settings = either(leads, (score, offer.notes), (master.top_score, master.top_settings))
         return Master(
@@ -194,43 +200,45 @@ class SaCeSS(ACeSS):
             master.has_news | accepts,
         )
 
-    def read(
+    def receive_messages(
         self,
-        method: Algorithm,
-        search: Any,
+        algorithm: Algorithm,
+        state: Any,
         space: Space,
-        seat: MigrationState,
-        letters: MigrationMessage,
+        migration: MigrationState,
+        messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
         def judge(sender: Array, master: Master) -> Master:
-            return self._judged(master, MigrationMessage(*(part[sender] for part in letters)), sender, seat)
+            return self._judged(
+                master, MigrationMessage(*(part[sender] for part in messages)), sender, migration
+            )
 
-        memory, is_master = seat.memory, seat.number == 0
+        memory, is_master = migration.memory, migration.number == 0
         master = lax.fori_loop(1, jnp.where(is_master, self._count, 1), judge, memory.master)
-        word = Known(letters.x[0, 0], jnp.where(letters.is_news[0], letters.values[0, 0], jnp.inf))
-        settings = jnp.where(letters.is_news[0], letters.notes[0], memory.settings)
+        word = Known(messages.x[0, 0], jnp.where(messages.is_news[0], messages.values[0, 0], jnp.inf))
+        settings = jnp.where(messages.is_news[0], messages.notes[0], memory.settings)
         word, settings = either(is_master, (master.best, master.top_settings), (word, settings))
-        seat = seat._replace(memory=memory._replace(master=master, settings=settings))
-        return self._adapted(*_received(method, search, space, seat, word), space, evaluations)
+        migration = migration._replace(memory=memory._replace(master=master, settings=settings))
+        return self._adapted(*_received(algorithm, state, space, migration, word), space, evaluations)
 
     def _adapted(
-        self, search: ESSState, seat: MigrationState, space: Space, evaluations: Array
+        self, state: ESSState, migration: MigrationState, space: Space, evaluations: Array
     ) -> tuple[Any, MigrationState]:
         """Algorithm 10, lines 33 to 37. The settings have come with the master's last word."""
-        memory, (times, spare) = seat.memory, self._imbalance
+        memory, (times, spare) = migration.memory, self._imbalance
         stalls = evaluations - memory.cooperated_at > self.stall_evaluations * space.dimension
         stalls = (stalls | (memory.received > times * memory.sent + spare)) & ~jnp.isnan(memory.settings[0])
-        anew = _configured(search, jnp.nan_to_num(memory.settings))
+        anew = _configured(state, jnp.nan_to_num(memory.settings))
         if self._renews:  # section 4.3. A member without a value is drawn anew.
-            stays = (jnp.arange(len(search.values)) == jnp.argmin(search.values)) | search.cooperative
-            anew = anew._replace(values=jnp.where(stays, search.values, jnp.inf))
-        strategy, values = either(stalls, (anew.strategy, anew.values), (search.strategy, search.values))
+            stays = (jnp.arange(len(state.values)) == jnp.argmin(state.values)) | state.cooperative
+            anew = anew._replace(values=jnp.where(stays, state.values, jnp.inf))
+        strategy, values = either(stalls, (anew.strategy, anew.values), (state.strategy, state.values))
         reset = memory._replace(
             received=0, cooperated_at=evaluations, reconfigurations=memory.reconfigurations + 1
         )
-        seat = seat._replace(memory=either(stalls, reset, memory))
-        return search._replace(strategy=strategy, values=values), seat
+        migration = migration._replace(memory=either(stalls, reset, memory))
+        return state._replace(strategy=strategy, values=values), migration
 
 
 @dataclass(frozen=True)

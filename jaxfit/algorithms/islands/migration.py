@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, population_of
+from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, Policy
 from jaxfit.core import draws
 from jaxfit.core.errors import InputError, as_count, unknown
 from jaxfit.core.space import Space
@@ -17,7 +17,7 @@ _MOST_MIGRANTS = 1000
 
 
 @dataclass(frozen=True)
-class Links:
+class TopologyPolicy(Policy):
     """Who writes to whom, and when.
 
     Attributes:
@@ -43,9 +43,9 @@ class Links:
     def islands(self) -> int:
         return self._count
 
-    def links(self, sender: Array, receiver: Array, seat: MigrationState) -> Array:
+    def are_linked(self, sender: Array, receiver: Array, migration: MigrationState) -> Array:
         if self.topology == "random":
-            place = jnp.argsort(self._shares(seat, self._count, self._count))
+            place = jnp.argsort(self._shares(migration, self._count, self._count))
             sender, receiver = place[sender], place[receiver]
         ahead = (receiver - sender) % self._count
         unlike_a_ring: dict[str, Any] = {
@@ -56,13 +56,13 @@ class Links:
         }
         return (ahead > 0) & unlike_a_ring.get(self.topology, ahead == 1)
 
-    def _shares(self, seat: MigrationState, owner: Any, count: int) -> Array:
+    def _shares(self, migration: MigrationState, owner: Any, count: int) -> Array:
         """Of this round. The `owner` is an island, or the number of islands for what all have in common."""
-        return draws.uniform(seat.key, seat.round.astype(int) * (self._count + 1) + owner, count)
+        return draws.uniform(migration.key, migration.round.astype(int) * (self._count + 1) + owner, count)
 
 
 @dataclass(frozen=True)
-class Migration(Links):
+class Migration(TopologyPolicy):
     """Members travel.
 
     Attributes:
@@ -85,54 +85,49 @@ class Migration(Links):
             if getattr(self, name) not in known:
                 raise unknown("choice", getattr(self, name), known, f"islands.{name}")
 
-    def settle(self, method: Algorithm, search: Any, space: Space, seat: MigrationState) -> tuple[Any, None]:
-        return search, None
-
-    def _leaving(self, values: Array, seat: MigrationState) -> Array:
-        order = values if self.send == "best" else self._shares(seat, seat.number, len(values))
+    def _leaving(self, values: Array, migration: MigrationState) -> Array:
+        order = values if self.send == "best" else self._shares(migration, migration.number, len(values))
         return jnp.argsort(order)[: self.migrants]
 
-    def write(
-        self, method: Algorithm, search: Any, seat: MigrationState, evaluations: Array
+    def compose_message(
+        self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
         if self.topology == "none":
-            return seat, MigrationMessage(jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.zeros((), bool))
-        x, values = residents(method, search)
-        rows = self._leaving(values, seat)
+            return migration, MigrationMessage(
+                jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.zeros((), bool)
+            )
+        x, values = algorithm.island_members(state)
+        rows = self._leaving(values, migration)
         spare = self.migrants - len(rows)
         x = jnp.pad(x[rows], [(0, spare), (0, 0)])
         values = jnp.pad(values[rows], (0, spare), constant_values=jnp.inf)
-        return seat, MigrationMessage(x, values, jnp.zeros(0), jnp.isfinite(values).any())
+        return migration, MigrationMessage(x, values, jnp.zeros(0), jnp.isfinite(values).any())
 
-    def read(
+    def receive_messages(
         self,
-        method: Algorithm,
-        search: Any,
+        algorithm: Algorithm,
+        state: Any,
         space: Space,
-        seat: MigrationState,
-        letters: MigrationMessage,
+        migration: MigrationState,
+        messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
         if self.topology == "none":
-            return search, seat
-        members, own = residents(method, search)
-        offers = jnp.where(letters.is_news[:, None], letters.values, jnp.inf).ravel()
+            return state, migration
+        members, own = algorithm.island_members(state)
+        offers = jnp.where(messages.is_news[:, None], messages.values, jnp.inf).ravel()
         count = min(self.migrants, max(len(own) // 2, 1))
-        x, values = best_new(letters.x.reshape(len(offers), -1), offers, members, count)
+        x, values = best_new(messages.x.reshape(len(offers), -1), offers, members, count)
         if self.replace == "random":
-            rows = jnp.argsort(self._shares(seat, seat.number, len(own)).at[jnp.argmin(own)].set(-1))[::-1]
+            rows = jnp.argsort(
+                self._shares(migration, migration.number, len(own)).at[jnp.argmin(own)].set(-1)
+            )[::-1]
         else:
-            rows = self._leaving(own, seat) if self.replace == "sent" else jnp.argsort(own)[::-1]
+            rows = self._leaving(own, migration) if self.replace == "sent" else jnp.argsort(own)[::-1]
         # A method that follows one point gives it up only for a better one.
         takes = values < (own[rows[:count]] if self.replace == "worst" or len(own) == 1 else jnp.inf)
-        seat = seat._replace(taken=seat.taken + takes.sum(dtype=jnp.int32))
-        return welcomed(method, search, space, rows[:count], takes, x, values), seat
-
-
-def residents(method: Algorithm, search: Any) -> tuple[Array, Array]:
-    population = population_of(method, search)
-    assert population is not None
-    return population
+        migration = migration._replace(taken=migration.taken + takes.sum(dtype=jnp.int32))
+        return welcomed(algorithm, state, space, rows[:count], takes, x, values), migration
 
 
 def best_new(x: Array, values: Array, members: Array, count: int) -> tuple[Array, Array]:
@@ -147,13 +142,11 @@ def best_new(x: Array, values: Array, members: Array, count: int) -> tuple[Array
 
 
 def welcomed(
-    method: Any, search: Any, space: Space, rows: Array, takes: Array, x: Array, values: Array
+    algorithm: Any, state: Any, space: Space, rows: Array, takes: Array, x: Array, values: Array
 ) -> Any:
     """The state with the migrants `x` in those `rows` that it `takes`."""
-    members, own = residents(method, search)
+    members, own = algorithm.island_members(state)
     rows = jnp.where(takes, rows, len(own))
     is_new = jnp.zeros(len(own), bool).at[rows].set(True, mode="drop")
     members, own = members.at[rows].set(x, mode="drop"), own.at[rows].set(values, mode="drop")
-    if hasattr(method, "with_migrants"):
-        return method.with_migrants(search, space, is_new, members, own)
-    return search._replace(members=members, values=own)
+    return algorithm.with_migrants(state, space, is_new, members, own)

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxfit.algorithms.arrays import either
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.populations import lowered
 from jaxfit.core.draws import uniform
@@ -56,7 +56,7 @@ class StartsState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GradientStarts(ABC):
+class GradientStarts(Algorithm):
     """What the methods from optax share.
 
     Attributes:
@@ -73,7 +73,7 @@ class GradientStarts(ABC):
     _keeps_off_zero: bool = False
     _version: str = optax.__version__  # stored programs are found by these fields
 
-    abilities: ClassVar[Abilities] = Abilities(needs="gradients")
+    abilities = Abilities(needs="gradients")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
@@ -84,8 +84,10 @@ class GradientStarts(ABC):
     @abstractmethod
     def _rule(self) -> Rule: ...
 
-    def suited_to(self, task: ProblemTraits) -> Self:
-        return replace(self, _weight=task.weight, _width=task.width, _keeps_off_zero=task.has_moving_times)
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(
+            self, _weight=traits.weight, _width=traits.width, _keeps_off_zero=traits.has_moving_times
+        )
 
     def _walks(self, points: Array, space: Space) -> Walk:
         def walk(x: Array) -> Walk:

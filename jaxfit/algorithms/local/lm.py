@@ -1,14 +1,14 @@
 """Levenberg-Marquardt within bounds (Moré 1978), from one start or from many side by side."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import flat_uniform
-from jaxfit.algorithms.base import Abilities, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.base import Abilities, Algorithm, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool, step_limits
 from jaxfit.algorithms.local.descent import TRIALS, Descent
 from jaxfit.core.errors import as_count, as_positive
@@ -22,7 +22,7 @@ class LMState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LevenbergMarquardt:
+class LevenbergMarquardt(Algorithm):
     """Levenberg-Marquardt: a local search for sums of squares, from one start or from many.
 
     Attributes:
@@ -37,15 +37,15 @@ class LevenbergMarquardt:
     _weight: int = 1
     _width: int = 0
 
-    abilities: ClassVar[Abilities] = Abilities(needs="residuals")
+    abilities = Abilities(needs="residuals")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
         for name in ("starts", "max_iterations"):
             object.__setattr__(self, name, as_count(getattr(self, name), name))
 
-    def suited_to(self, task: ProblemTraits) -> "LevenbergMarquardt":
-        return replace(self, _weight=task.weight, _width=task.width)
+    def suited_to(self, traits: ProblemTraits) -> "LevenbergMarquardt":
+        return replace(self, _weight=traits.weight, _width=traits.width)
 
     @property
     def _descent(self) -> Descent:

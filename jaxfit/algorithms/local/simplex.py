@@ -5,7 +5,7 @@ The vertices lie in an unbounded space that is bent into the bounds, so no bound
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxfit.algorithms.arrays import either
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
+    Algorithm,
     Batch,
     Ending,
     Outcome,
@@ -64,7 +65,7 @@ class SimplexState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Simplex:
+class Simplex(Algorithm):
     """The parallel simplex of Nelder and Mead: a local search without derivatives.
 
     Attributes:
@@ -89,7 +90,7 @@ class Simplex:
     max_iterations: int | None = None
     _workers: int = 0
 
-    abilities: ClassVar[Abilities] = Abilities(constraints=True)
+    abilities = Abilities(constraints=True)
 
     def __post_init__(self) -> None:
         for name in ("step", "reflection", "expansion", "contraction", "shrink", "tolerance"):
@@ -101,8 +102,8 @@ class Simplex:
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_count(getattr(self, name), name))
 
-    def suited_to(self, task: ProblemTraits) -> "Simplex":
-        return replace(self, _workers=task.workers)
+    def suited_to(self, traits: ProblemTraits) -> "Simplex":
+        return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SimplexState:
         key, rows, zero = jax.random.key_data(key), space.dimension + 1, jnp.zeros((), int)

@@ -1,7 +1,7 @@
 """Asynchronous differential evolution, as in PyBNF (Mitra et al. 2019)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,7 +43,7 @@ class AsynchronousDE(DifferentialEvolution):
     crossover_rate: float = 0.5
     # `inherit` stays "target": with PyBNF's "base", an axis can lose its spread far from any minimum.
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, asynchronous=True)
+    abilities = Abilities(integers=True, constraints=True, asynchronous=True)
 
     def init(self, key: Array, space: Space) -> Any:
         first, zero = super().init(key, space), jnp.zeros((), jnp.int32)

@@ -1,13 +1,22 @@
 """Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.base import (
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    PopulationAlgorithm,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.populations import agree, default_population
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
@@ -33,7 +42,7 @@ class DEState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DifferentialEvolution:
+class DifferentialEvolution(PopulationAlgorithm):
     """Differential evolution: each member, the target, meets a base plus differences of others.
 
     Attributes:
@@ -58,7 +67,7 @@ class DifferentialEvolution:
     boundary: str = "reflect"
     _workers: int = 0
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         if self.strategy not in STRATEGIES:
@@ -82,8 +91,8 @@ class DifferentialEvolution:
     def _partners(self) -> int:
         return 2 * int(self.strategy[-1]) + self.strategy.startswith("rand")
 
-    def suited_to(self, task: ProblemTraits) -> Self:
-        return replace(self, _workers=task.workers)
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> DEState:
         key, draw = jax.random.split(key)

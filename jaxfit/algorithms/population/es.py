@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxfit.algorithms.base import (
     Batch,
     Ending,
     Outcome,
+    PopulationAlgorithm,
     ProblemTraits,
     Reply,
     Request,
@@ -52,7 +53,7 @@ class ESState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EvolutionStrategy:
+class EvolutionStrategy(PopulationAlgorithm):
     """The (mu, lambda) evolution strategy, with stochastic ranking for constraints.
 
     Attributes:
@@ -76,7 +77,7 @@ class EvolutionStrategy:
     tolerance: float = 1e-8
     _constrained: bool = False
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         for name, least in ("population", 2), ("parents", 1):
@@ -97,9 +98,9 @@ class EvolutionStrategy:
             if not 0 <= number <= most:
                 raise InputError(f"{name} must be from 0 to {most}, not {number:g}")
 
-    def suited_to(self, task: ProblemTraits) -> "EvolutionStrategy":
-        filled = _POPULATION + -_POPULATION % max(task.workers, 1)
-        return replace(self, population=self.population or filled, _constrained=task.has_constraints)
+    def suited_to(self, traits: ProblemTraits) -> "EvolutionStrategy":
+        filled = _POPULATION + -_POPULATION % max(traits.workers, 1)
+        return replace(self, population=self.population or filled, _constrained=traits.has_constraints)
 
     @property
     def _count(self) -> int:

@@ -1,7 +1,7 @@
 """Asynchronous particle swarm with adaptive inertia (Moraes et al. 2015), as in PyBNF."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxfit.algorithms.base import (
     Batch,
     Ending,
     Outcome,
+    PopulationAlgorithm,
     ProblemTraits,
     Reply,
     Request,
@@ -47,7 +48,7 @@ class SwarmState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ParticleSwarm:
+class ParticleSwarm(PopulationAlgorithm):
     """Asynchronous particle swarm: each particle is drawn to its own best point and the swarm's.
 
     Attributes:
@@ -75,7 +76,7 @@ class ParticleSwarm:
     tolerance: float = 1e-8
     _workers: int = 0
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True, asynchronous=True)
+    abilities = Abilities(integers=True, constraints=True, asynchronous=True)
 
     def __post_init__(self) -> None:
         for name, least in (("population", 2), ("max_unproductive", 1)):
@@ -89,8 +90,8 @@ class ParticleSwarm:
             if number < 0:
                 raise InputError(f"{name} must be at least 0, not {number:g}")
 
-    def suited_to(self, task: ProblemTraits) -> "ParticleSwarm":
-        return replace(self, _workers=task.workers)
+    def suited_to(self, traits: ProblemTraits) -> "ParticleSwarm":
+        return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SwarmState:
         key, draw = jax.random.split(key)

@@ -2,14 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.base import (
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    PopulationAlgorithm,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.populations import Best, agree
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
@@ -36,7 +45,7 @@ class ScatterState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ScatterSearch:
+class ScatterSearch(PopulationAlgorithm):
     """PyBNF's scatter search: each member of a small set has a child with every other.
 
     Attributes:
@@ -55,7 +64,7 @@ class ScatterSearch:
     tolerance: float = 1e-8
     _workers: int = 0
 
-    abilities: ClassVar[Abilities] = Abilities(integers=True, constraints=True)
+    abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
         for name in ("population", "initial_population"):
@@ -69,8 +78,8 @@ class ScatterSearch:
             if (getattr(self, name) or 0) > most:
                 raise InputError(f"{name} must be at most {most}, not {getattr(self, name)}")
 
-    def suited_to(self, task: ProblemTraits) -> "ScatterSearch":
-        return replace(self, _workers=task.workers)
+    def suited_to(self, traits: ProblemTraits) -> "ScatterSearch":
+        return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> ScatterState:
         filling = math.ceil(0.5 + math.sqrt(0.25 + self._workers))
