@@ -1,42 +1,15 @@
-"""`anneal`: the methods of Optimus on any state, with the user's own move rule."""
+"""`anneal`: simulated annealing and replica exchange on any state, with the user's own move."""
 
-import contextlib
-import functools
-import math
-import signal
-import time
-import warnings
 from collections.abc import Callable, Mapping
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxfit.algorithms.base import ProblemTraits
-from jaxfit.algorithms.registry import build_algorithm
 from jaxfit.api.annealing_result import AnnealResult
-from jaxfit.core.compilation import float64
-from jaxfit.core.devices import computing_on
-from jaxfit.core.errors import Failure, InputError, NotSaved, as_count, as_positive, unknown
 from jaxfit.core.recording import as_fields, recording, so_far
-from jaxfit.core.topics import Caveat, Topic
-from jaxfit.fitting.host.inputs import as_path, as_workers, require_function
-from jaxfit.fitting.search import Terminated, budget_of
-from jaxfit.fitting.stages import AlgorithmSpec, checked
-from jaxfit.objective.function import requires
-from jaxfit.runtime.chains.checkpoint import Checkpoint, Identity
-from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
-from jaxfit.runtime.chains.loop import Chains, Walker, unstarted, walk
-from jaxfit.runtime.chains.python_walker import OwnEnergies, PythonWalker, pooled_energies
-from jaxfit.runtime.chains.state_codec import StateCodec
-from jaxfit.runtime.driver.interrupts import hearing
-from jaxfit.runtime.driver.progress import progress_bar
-from jaxfit.runtime.host.workers import Workers
-
-_METHODS = ("ar-anneal", "ar-exchange")
-_WINDOWS = 300  # of the history; part of the checkpoint's format
+from jaxfit.fitting.annealing import Annealing, AnnealOptions
+from jaxfit.runtime.driver.budget import Budget
+from jaxfit.runtime.driver.driver import RunDriver
+from jaxfit.runtime.store.counts import counts_by_cause
 
 
 @recording()
@@ -59,130 +32,73 @@ def anneal(
     target: float | None = None,
     progress: bool | None = None,
 ) -> AnnealResult:
-    """Search for the state with the lowest energy. Ctrl-C returns the best so far.
+    """Search for the state with the lowest energy, by random moves that you define.
+
+    Use it where the unknown is no vector of numbers, such as an ordering, a subset or a graph. Ctrl-C
+    returns the best state so far.
 
     Args:
-        energy: Of a state, which it must not change. If it raises or is NaN, that move is rejected.
-        state: Any object. Every replica begins there.
-        move: Returns a random neighbour of a state. `move(state, rng)` gets a copy and a NumPy generator.
-            If its second argument is named `key`, it gets a JAX key, and a pytree's run is compiled.
-        algorithm: `"ar-anneal"` or `"ar-exchange"`.
-        workers, timeout: Energies are computed in so many processes, each within so many seconds.
+        energy: A function from a state to the number to minimise. It must not change the state. If it raises
+            or gives NaN, the move to that state is rejected.
+        state: The state at which every replica begins. It may be any object that can be copied.
+        move: A function that returns a random neighbour of a state. `move(state, rng)` gets a copy of the
+            state and a NumPy generator. If its second argument is named `key`, it gets a JAX key there, and
+            the whole run is compiled, provided that the state is a pytree of numbers.
+        algorithm: `"ar-anneal"` for simulated annealing, or `"ar-exchange"` for replica exchange. Both set
+            their temperatures by the share of moves that are accepted.
+        workers: The number of processes that compute energies. By default, this process computes them.
+        timeout: The seconds after which a worker's evaluation is ended, and counts as failed.
         device: `"cpu"` or `"gpu"`, for what JAX computes in this process. A compiled run is on the CPU by
             default, as it has few chains, and a GPU would wait for the host at every step.
-        checkpoint: A file to save the run in. If it exists, the run goes on from it; budgets are totals.
-            SIGTERM saves the run before it ends the process.
-        save, load: From a state to bytes and back, for a checkpoint of what is no pytree of numbers. The
-            other arguments are those of `fit`.
+        checkpoint: A file in which the run is saved as it goes, and on SIGTERM. If the file exists, the run
+            goes on from it, and the budgets are totals over all calls.
+        save: A function from a state to bytes, for a checkpoint of a state that is no pytree of numbers.
+        load: The inverse of `save`.
+        settings: Options of the algorithm, such as `{"steps": 5000}`. `jaxfit list algorithms` shows them.
+        seed: The seed of all random numbers. The same seed repeats a run.
+        max_evals: Stop after this many evaluations of the energy.
+        max_time: Stop after this many seconds, compiling included.
+        target: Stop once an energy at or below this is found.
+        progress: Whether to show a progress bar. By default, one is shown on a terminal.
+
+    Returns:
+        The best state, its energy, and the history of the temperatures.
+
+    Raises:
+        InputError: An argument is wrong, the move raises, or the checkpoint is of another run.
+        NotSaved: The run has ended, but its checkpoint could not be written. The error holds the result.
+
+    Example:
+        Sort a list, by swaps that lower the distance of each item from its place.
+
+        >>> def disorder(items):
+        ...     return sum(abs(item - place) for place, item in enumerate(items))
+        >>> def swap(items, rng):
+        ...     i, j = rng.integers(len(items), size=2)
+        ...     items[i], items[j] = items[j], items[i]
+        ...     return items
+        >>> result = jaxfit.anneal(disorder, [3, 0, 4, 2, 1], swap, target=0)
+        >>> result.best_state, result.best_value
+        ([0, 1, 2, 3, 4], 0.0)
     """
-    began = time.perf_counter()
-    require_function(energy, "the energy", "(state)")
-    require_function(move, "the move", "(state, rng)", 2)
-    workers, timeout = _pool_options(workers, timeout)
-    method, seed = _method(algorithm, settings, workers), as_count(seed, "seed", 0)
-    budget, file = budget_of(max_evals, max_time, target), _file(checkpoint, save, load)
-    codec, control = StateCodec(state, save, load), method.first_control(_WINDOWS)
-    result = functools.partial(_result, algorithm=algorithm, seed=seed, window=method.window)
-    with contextlib.ExitStack() as stack:
-        compiles = not workers and requires(move, "key") and holds_only_numbers(state)
-        # An energy that runs in Python may choose a device of its own.
-        stack.enter_context(computing_on(device) if compiles or device is not None else float64())
-        show = stack.enter_context(progress_bar(progress))
-        if file:
-            codec.require_round_trip()
-        try:
-            walker = _compiled(energy, state, move, method, control, seed % 2**63) if compiles else None
-            compile_seconds = time.perf_counter() - began if walker else 0.0
-            if walker is None:
-                energies: Any = OwnEnergies(energy)
-                if workers:
-                    pool = stack.enter_context(Workers(lambda state, draw: energy(state), workers, timeout))
-                    energies = functools.partial(pooled_energies, pool)
-                walker = PythonWalker(energies, state, move, method, seed)
-            chains, keep = unstarted(walker, control), lambda chains: None
-            if file:
-                kept = Checkpoint(file, Identity(algorithm, method, seed, walker.kind), walker, codec, began)
-                chains, keep, began = kept.opened(chains), kept.offer, kept.began
-                stack.callback(kept.flush)
-        except KeyboardInterrupt:
-            nothing = Chains(None, None, None, math.inf, control, np.zeros(1, int))
-            return result(nothing, None, "interrupted", began, compile_seconds=0.0)
-        with hearing(saves=bool(file)) as signals:
-            chains, reason = walk(method, walker, chains, budget, began, show, keep, signals)
-            if file:
-                kept.flush()
-        best = walker.shown(chains.best)
-        if requires(move, "key") and holds_only_numbers(best):
-            best = jax.device_get(best)  # under the user's settings, JAX's arrays would lose their precision
-    found = result(chains, best, reason, began, compile_seconds=compile_seconds, **as_fields(so_far()))
-    if file and kept.failure:
-        raise NotSaved(kept.failure, found)
-    if signals.stop == signal.SIGTERM:
-        raise Terminated(found)
-    return found
-
-
-def _pool_options(workers: Any, timeout: Any) -> tuple[int, float | None]:
-    if workers is None:
-        if timeout is not None:
-            raise InputError("timeout needs workers, as only another process can be ended; give workers=1")
-        return 0, None
-    return as_workers(workers), None if timeout is None else as_positive(timeout, "timeout")
-
-
-def _method(algorithm: Any, settings: Any, workers: int) -> Any:
-    if not isinstance(algorithm, str) or algorithm not in _METHODS:
-        raise unknown("algorithm", algorithm, _METHODS, "anneal")
-    method: Any = build_algorithm(
-        algorithm,
-        checked(AlgorithmSpec(algorithm, settings, None, False, None)).settings,
-        None,
-        ProblemTraits(workers=workers),
-    )
-    if method.move_size is not None:
-        raise InputError("the setting 'move_size' has no effect in anneal, where the move is your own")
-    return method
-
-
-def _file(checkpoint: Any, save: Any, load: Any) -> Path | None:
-    if save is not None or load is not None:
-        if checkpoint is None:
-            raise InputError("save and load have no effect without checkpoint, the name of a file")
-        require_function(save, "save", "(state)")
-        require_function(load, "load", "(bytes)")
-    # Absolute, as an energy may change the working directory.
-    return None if checkpoint is None else Path(as_path(checkpoint, "checkpoint")).expanduser().absolute()
-
-
-def _compiled(energy: Any, state: Any, move: Any, method: Any, control: Any, seed: int) -> Walker | None:
-    try:
-        return CompiledWalker(energy, state, move, method, control, seed)
-    except InputError as error:
-        if not isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-            raise
-        text = f"anneal runs in Python, which is much slower, as {error}"
-        warnings.warn(Caveat(Topic.SLOW_MODEL, text), stacklevel=4)
-        return None
-
-
-def _result(
-    chains: Chains, best: Any, reason: str, began: float, *, window: int, **known: Any
-) -> AnnealResult:
-    value, evaluation_counts = float(chains.best_value), np.asarray(chains.evaluation_counts).tolist()
-    windows = int(chains.control.step) // window
-    kept = min(windows, _WINDOWS)
-    return AnnealResult(
-        best_value=value if value < math.inf else math.nan,
-        best_state=best if value < math.inf else None,
+    budget = Budget.checked(max_evals, max_time, target)
+    driver = RunDriver(budget, saves=checkpoint is not None, progress=progress)
+    options = AnnealOptions(algorithm, settings, seed, workers, timeout, device, checkpoint, save, load)
+    outcome = Annealing(energy, state, move, options, driver).run()
+    result = AnnealResult(
+        best_value=outcome.best_value,
+        best_state=outcome.best_state,
         best_parameters={},
-        evaluations=sum(evaluation_counts),
-        failures={
-            Failure(code).cause: count for code, count in enumerate(evaluation_counts) if code and count
-        },
+        algorithm=algorithm,
+        seed=outcome.seed,
+        stop_reason=outcome.stop_reason,
+        evaluations=int(outcome.evaluation_counts.sum()),
+        failures=counts_by_cause(outcome.evaluation_counts),
         sensitivities=0,
-        seconds=time.perf_counter() - began,
-        stop_reason=reason,
-        _steps=window * np.arange(windows - kept + 1, windows + 1),
-        _history=np.array(chains.control.history)[_WINDOWS - kept :],
-        **known,
+        seconds=driver.seconds,
+        compile_seconds=outcome.compile_seconds,
+        _steps=outcome.window_ends,
+        _history=outcome.history,
+        **as_fields(so_far()),
     )
+    return driver.finish(result)

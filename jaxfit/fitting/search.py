@@ -28,6 +28,7 @@ from jaxfit.fitting.workload import Plan, Workload
 from jaxfit.objective.evaluation.settling import Accuracy, Verdict
 from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.driver.clock import Budget
+from jaxfit.runtime.driver.driver import Terminated
 from jaxfit.runtime.driver.interrupts import hearing, outliving_sigusr1
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
@@ -67,14 +68,6 @@ class SearchTarget(NamedTuple):
     check: Check | None = None  # of the best value
     may_be_corrected: Callable[[], bool] = lambda: False  # see `corrections.explain`
     has_moving_times: bool = False  # as in a `ProblemTraits`
-
-
-class Terminated(SystemExit):
-    """SIGTERM asks a process to end. It does, once its run is saved."""
-
-    def __init__(self, result: Any) -> None:
-        super().__init__(128 + signal.SIGTERM)
-        self.result = result
 
 
 def budget_of(max_evals: Any, max_time: Any, target: Any) -> Budget:

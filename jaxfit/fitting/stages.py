@@ -26,10 +26,16 @@ class AlgorithmSpec(NamedTuple):
     islands: int | None
 
 
-def checked(choice: AlgorithmSpec) -> AlgorithmSpec:
-    settings = {} if choice.settings is None else choice.settings
+def checked_settings(settings: Any) -> dict[str, Any]:
+    if settings is None:
+        return {}
     if not isinstance(settings, Mapping):
         raise InputError(f"settings must map names to values, as in {{'population': 50}}, not {settings!r}")
+    return {str(key): value for key, value in settings.items()}
+
+
+def checked(choice: AlgorithmSpec) -> AlgorithmSpec:
+    settings = checked_settings(choice.settings)
     if not isinstance(choice.refine, bool):
         raise InputError(f"refine must be True or False, not {choice.refine!r}")
     name_of(choice.algorithm)
@@ -37,9 +43,7 @@ def checked(choice: AlgorithmSpec) -> AlgorithmSpec:
     islands = None if choice.islands is None else as_count(choice.islands, "islands")
     if (islands or 1) > _MOST_ISLANDS:
         raise InputError(f"islands must be at most {_MOST_ISLANDS}, not {islands}")
-    return AlgorithmSpec(
-        choice.algorithm, {str(key): value for key, value in settings.items()}, starts, choice.refine, islands
-    )
+    return AlgorithmSpec(choice.algorithm, settings, starts, choice.refine, islands)
 
 
 def island_count(choice: AlgorithmSpec, ranks: int) -> int:

@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfit
-from jaxfit.runtime.chains import checkpoint as chain_checkpoint
 from jaxfit.runtime.chains.state_codec import StateCodec
+from jaxfit.runtime.driver.driver import RunDriver
 
 pytestmark = pytest.mark.filterwarnings("ignore:an evaluation failed")
 SETTINGS = {
@@ -96,8 +96,7 @@ def test_ctrl_c_within_a_step_changes_nothing(file):
 
 
 def test_it_saves_on_the_way(file, tmp_path, monkeypatch):
-    monkeypatch.setattr(chain_checkpoint, "_SAVE_EVERY", 0)
-    monkeypatch.setattr(chain_checkpoint, "_SHARE_FOR_SAVING", 1e9)
+    monkeypatch.setattr(RunDriver, "is_save_due", True)
     calls, left = [], tmp_path / "as_a_kill_leaves_it.npz"
 
     def watched(state):

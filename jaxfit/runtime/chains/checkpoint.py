@@ -2,8 +2,6 @@
 
 import math
 import os
-import time
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,16 +11,13 @@ import numpy as np
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.stored_keys import by_key, restored_tree, stored_keys, tree_by_key
-from jaxfit.core.topics import Caveat, Topic
 from jaxfit.runtime.chains.loop import Chains, Walker
 from jaxfit.runtime.chains.state_codec import StateCodec
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.store.archive import Archive, Format, damaged, read_archive, write_archive
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 
 FORMAT = Format("checkpoint of jaxfit.anneal", 1)
-
-_SAVE_EVERY = 5  # seconds
-_SHARE_FOR_SAVING = 0.02  # of the time, at most
 
 
 class Identity(NamedTuple):
@@ -34,45 +29,32 @@ class Identity(NamedTuple):
     moves: str
 
 
-class Checkpoint:
+class ChainCheckpoint:
+    """The file in which a run of `anneal` is kept."""
+
     def __init__(
-        self, path: Path, identity: Identity, walker: Walker, codec: StateCodec, began: float
+        self, path: Path, identity: Identity, walker: Walker, codec: StateCodec, driver: RunDriver
     ) -> None:
         self._path, self._identity, self._walker, self._codec = path, identity, walker, codec
-        self.began = began  # earlier by the time of the runs that it continues
-        self._due, self._unsaved = math.inf, list[Chains]()
-        self.failure = ""  # why the last write has failed, if it has
+        self._driver = driver
 
-    def opened(self, blank: Chains) -> Chains:
+    def open(self, blank: Chains) -> Chains:
         """The chains to go on with. A file that is not of this very run raises, and stays as it is."""
         chains = self._read(blank) if os.path.exists(self._path) else blank
-        if chains is blank:
+        if chains is blank:  # so that a wrong path shows before any work is done
             try:
                 self._write(blank)
             except OSError as error:
                 raise InputError(f"the checkpoint {self._path} cannot be written: {error.strerror}") from None
-        self._due = time.perf_counter() + _SAVE_EVERY
         return chains
 
-    def offer(self, chains: Chains) -> None:
-        self._unsaved = [chains]
-        if time.perf_counter() >= self._due:
-            self.flush()
-
-    def flush(self) -> None:
-        """A full disk does not end the run."""
-        before = time.perf_counter()
-        try:
-            if self._unsaved:
-                self._write(self._unsaved.pop())
-                self.failure = ""
-        except OSError as error:
-            self.failure = (
-                f"the checkpoint {self._path} cannot be written ({error.strerror}); it keeps an earlier step"
-            )
-            warnings.warn(Caveat(Topic.CHECKPOINT_NOT_SAVED, self.failure), stacklevel=2)
-        now = time.perf_counter()
-        self._due = now + max(_SAVE_EVERY, (now - before) / _SHARE_FOR_SAVING)
+    def save(self, chains: Chains) -> bool:
+        """Returns whether it has worked. If not, the file keeps an earlier step."""
+        is_written = False
+        with self._driver.saving(self._path, f"the checkpoint {self._path}"):
+            self._write(chains)
+            is_written = True
+        return is_written
 
     def _write(self, chains: Chains) -> None:
         arrays = tree_by_key(_numbers(chains), ".")
@@ -86,7 +68,7 @@ class Checkpoint:
             "settings": _settings(method),
             "seed": seed,
             "moves": moves,
-            "seconds": time.perf_counter() - self.began,
+            "seconds": self._driver.seconds,
             "evaluations": sum(counts.values()),
             "failures": {name: count for name, count in counts.items() if name != "none"},
             "generator": chains.generator,
@@ -108,7 +90,7 @@ class Checkpoint:
             raise InputError(f"the checkpoint {self._path} cannot be continued: {error}") from error.__cause__
         except (AttributeError, KeyError, TypeError, ValueError):
             raise damaged(self._path, FORMAT) from None
-        self.began -= seconds
+        self._driver.resume(seconds)
         return chains
 
     def _check_identity(self, manifest: Mapping[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """The run loop for Metropolis chains whose states are the user's own objects."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, Protocol
 
@@ -9,13 +8,11 @@ import numpy as np
 
 from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
-from jaxfit.runtime.driver.clock import Budget
-from jaxfit.runtime.driver.interrupts import Signals
-from jaxfit.runtime.driver.progress import Show
+from jaxfit.runtime.driver.driver import RunDriver
 
-_LOOK_EVERY = 0.02  # seconds
+_LOOK_EVERY = 0.02  # seconds between two looks at the driver
 
-IsLate = Callable[[], bool]
+IsLate = Callable[[], bool]  # whether to give up the evaluations that are under way
 
 
 class Rules(Protocol):
@@ -65,59 +62,76 @@ class Walker(Protocol):
         """By whole steps, so that where a run pauses has no effect on its course."""
 
 
+class ChainStore(Protocol):
+    def save(self, chains: Chains) -> bool:
+        """Write a checkpoint, and return whether that has worked."""
+
+
 def unstarted(walker: Walker, control: Any) -> Chains:
-    count = len(control.temperature)
-    states, evaluation_counts = walker.packed([walker.first] * count), np.zeros(len(Failure), int)
+    """Chains whose replicas are all at the first state, which has not been evaluated yet."""
+    replicas = len(control.temperature)
     return Chains(
-        states, np.full(count, np.inf), walker.first, np.float64(np.inf), control, evaluation_counts
+        states=walker.packed([walker.first] * replicas),
+        values=np.full(replicas, np.inf),
+        best=walker.first,
+        best_value=np.float64(np.inf),
+        control=control,
+        evaluation_counts=np.zeros(len(Failure), int),
     )
 
 
 def walk(
-    rules: Rules,
-    walker: Walker,
-    chains: Chains,
-    budget: Budget,
-    began: float,
-    show: Show,
-    keep: Callable[[Chains], None],
-    signals: Signals,
+    rules: Rules, walker: Walker, chains: Chains, driver: RunDriver, checkpoint: ChainStore | None
 ) -> tuple[Chains, str]:
-    """Until a reason to stop, which it returns. `keep` is offered the chains at each pause."""
+    """Advance the chains until there is a reason to stop, and return them with that reason.
 
-    def seconds() -> float:
-        return time.perf_counter() - began
+    The walker takes as many steps at a time as fit between two looks at the driver.
+    """
 
     def is_late() -> bool:
-        return bool(signals.stop) or seconds() >= budget.max_time
+        return driver.stop_reason() is not None
 
-    steps = 1
-    while not (reason := _reason(rules, chains, budget, seconds(), bool(signals.stop))):
-        before, spent = seconds(), int(np.sum(np.asarray(chains.evaluation_counts)))
-        share = max(spent / budget.max_evals, before / budget.max_time)
-        show(share or None, float(chains.best_value), spent)
-        if spent:
-            steps = math.ceil(min(steps, (budget.max_evals - spent) / len(chains.values)))
-            chains = walker.advance(chains, steps, budget.target, is_late)
-            steps = max(int(steps * min(_LOOK_EVERY / max(seconds() - before, 1e-9), 2)), 1)
-        elif first := walker.energy(walker.first, is_late):
-            chains = chains._replace(
-                values=np.full(len(chains.values), first.value),
-                best_value=np.float64(first.value),
-                evaluation_counts=np.bincount([first.failure], minlength=len(Failure)),
-            )
-        keep(chains)
+    budget, steps, is_saved = driver.budget, 1, True
+    try:
+        while not (reason := _stop_reason(rules, chains, driver)):
+            started, spent = driver.seconds, _evaluations(chains)
+            driver.report(spent, float(chains.best_value))
+            if spent:
+                steps = math.ceil(min(steps, (budget.max_evals - spent) / len(chains.values)))
+                chains = walker.advance(chains, steps, budget.target, is_late)
+                elapsed = max(driver.seconds - started, 1e-9)
+                steps = max(int(steps * min(_LOOK_EVERY / elapsed, 2)), 1)
+            elif first := walker.energy(walker.first, is_late):
+                chains = chains._replace(
+                    values=np.full(len(chains.values), first.value),
+                    best_value=np.float64(first.value),
+                    evaluation_counts=np.bincount([first.failure], minlength=len(Failure)),
+                )
+            is_saved = False
+            if checkpoint and driver.is_save_due:
+                is_saved = checkpoint.save(chains)
+    finally:  # an error in the user's move must not lose the steps before it
+        if checkpoint and not is_saved:
+            checkpoint.save(chains)
     return chains, reason
 
 
-def _reason(rules: Rules, chains: Chains, budget: Budget, seconds: float, interrupted: bool) -> str | None:
-    best = float(chains.best_value)
-    reasons = {
-        "interrupted": interrupted,
-        "target": best <= budget.target,
-        "converged": rules.has_ended(int(chains.control.step), best),
-        "max_evals": np.sum(np.asarray(chains.evaluation_counts)) >= budget.max_evals,
-        "max_time": seconds >= budget.max_time,
-    }
-    reason = next((reason for reason, holds in reasons.items() if holds), None)
-    return "failed" if reason and not interrupted and best == math.inf else reason
+def _evaluations(chains: Chains) -> int:
+    return int(np.sum(np.asarray(chains.evaluation_counts)))
+
+
+def _stop_reason(rules: Rules, chains: Chains, driver: RunDriver) -> str | None:
+    best_value = float(chains.best_value)
+    if driver.is_interrupted:
+        return "interrupted"
+    if best_value <= driver.budget.target:
+        return "target"
+    if rules.has_ended(int(chains.control.step), best_value):
+        reason = "converged"
+    elif _evaluations(chains) >= driver.budget.max_evals:
+        reason = "max_evals"
+    elif driver.seconds_left <= 0:
+        reason = "max_time"
+    else:
+        return None
+    return "failed" if best_value == math.inf else reason

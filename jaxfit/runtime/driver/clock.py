@@ -2,16 +2,10 @@
 
 import math
 import time
-from typing import NamedTuple
 
+from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.interrupts import Signals
 from jaxfit.runtime.driver.progress import Show
-
-
-class Budget(NamedTuple):
-    max_evals: float = math.inf
-    max_time: float = math.inf
-    target: float = -math.inf
 
 
 class Clock:

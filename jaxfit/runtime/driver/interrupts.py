@@ -1,10 +1,13 @@
 """Hears signals, so that a run can save, or end between two batches with its best point."""
 
+# HANDOVER: this whole file goes once its users have a `RunDriver`.
+
 import contextlib
 import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+from jaxfit.runtime.driver.signals import SAVE_SIGNAL, handling, ignoring_sigusr1
 
 
 @dataclass
@@ -32,43 +35,16 @@ def hearing(saves: bool = False, impatient: bool = True) -> Iterator[Signals]:
     heard = Signals()
 
     def hear(number: int, _: object) -> None:
-        if number == getattr(signal, "SIGUSR1", None):
+        if number == SAVE_SIGNAL:
             heard.save = True
             return
         again, heard.stop = bool(heard.stop), max(heard.stop, number)
         if heard.raises or (again and number == signal.SIGINT and impatient):
             raise KeyboardInterrupt
 
-    with _handling(("SIGINT", "SIGTERM", "SIGUSR1")[: 3 if saves else 1], hear):
+    numbers = [signal.SIGINT, signal.SIGTERM, SAVE_SIGNAL] if saves else [signal.SIGINT]
+    with handling(numbers, hear):
         yield heard
 
 
-def outliving_sigusr1(saves: bool) -> contextlib.AbstractContextManager:
-    """Before and after the search there is nothing to save, and by default the signal would kill."""
-    return _handling(("SIGUSR1",) if saves else (), _pass_over)
-
-
-def _pass_over(number: int, _: object) -> None:
-    """Unlike `SIG_IGN`, it is not handed down to a user's programs."""
-
-
-@contextlib.contextmanager
-def _handling(names: tuple[str, ...], hear: Callable[[int, object], None]) -> Iterator[None]:
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    theirs = {number: signal.getsignal(number) for number in numbers}
-    is_main = threading.current_thread() is threading.main_thread()
-    theirs = {number: own for number, own in theirs.items() if is_main and _may_replace(number, own)}
-    for number in theirs:
-        signal.signal(number, hear)
-    try:
-        yield
-    finally:
-        for number, handler in theirs.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
-def _may_replace(number: int, handler: object) -> bool:
-    # A handler that is not Python's is a library's; MPICH sets one for SIGUSR1.
-    return handler in (signal.default_int_handler, _pass_over, None) or (
-        handler is signal.SIG_DFL and number != signal.SIGINT
-    )
+outliving_sigusr1 = ignoring_sigusr1

@@ -4,29 +4,55 @@ import contextlib
 import math
 import sys
 from collections.abc import Callable, Iterator
+from typing import Any
 
-Show = Callable[[float | None, float, int], None]  # the share of the budget, the best value, the evaluations
+
+class ProgressBar:
+    """It is visible only within `showing`. If `wanted` is None, it is shown on a terminal."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._wanted = is_terminal if wanted is None else wanted
+        self._display: Any = None
+
+    @contextlib.contextmanager
+    def showing(self) -> Iterator[None]:
+        if not self._wanted:
+            yield
+            return
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+        columns = BarColumn(bar_width=20), TimeElapsedColumn(), TextColumn("{task.description}")
+        console = Console(stderr=True)
+        with Progress(
+            *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=5
+        ) as display:
+            self._task = display.add_task("compiling", total=None)
+            self._display = display
+            try:
+                yield
+            finally:
+                self._display = None
+
+    def update(self, share: float | None, best_value: float, evaluations: int) -> None:
+        """`share` is the part of the run that is done, or None if that is not known."""
+        if self._display is None:
+            return
+        best = f"best {best_value:.8g}" if math.isfinite(best_value) else "no value yet"
+        self._display.update(
+            self._task,
+            description=f"{best}, {evaluations:,} evaluations",
+            completed=share or 0,
+            total=None if share is None else 1,
+        )
+
+
+Show = Callable[[float | None, float, int], None]  # HANDOVER
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None) -> Iterator[Show]:
-    """By default, only on a terminal."""
-    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
-        yield lambda *_: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    columns = BarColumn(bar_width=20), TimeElapsedColumn(), TextColumn("{task.description}")
-    console = Console(stderr=True)
-    with Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=5
-    ) as bar:
-        task = bar.add_task("compiling", total=None)
-
-        def show(share: float | None, best: float, evaluations: int) -> None:
-            found = f"best {best:.8g}" if math.isfinite(best) else "no value yet"
-            text = f"{found}, {evaluations:,} evaluations"
-            bar.update(task, description=text, completed=share or 0, total=None if share is None else 1)
-
-        yield show
+def progress_bar(wanted: bool | None) -> Iterator[Show]:  # HANDOVER
+    bar = ProgressBar(wanted)
+    with bar.showing():
+        yield bar.update

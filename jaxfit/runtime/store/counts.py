@@ -16,3 +16,9 @@ def counts_by_name(evaluation_counts: np.ndarray) -> dict[str, int]:
 
 def counts_by_code(by_name: Mapping[str, int]) -> np.ndarray:
     return np.array([by_name.get(failure.name.lower(), 0) for failure in Failure])
+
+
+def counts_by_cause(evaluation_counts: np.ndarray) -> dict[str, int]:
+    """The failures alone, under the sentences that a result shows for them."""
+    counts = zip(Failure, evaluation_counts.tolist(), strict=False)
+    return {failure.cause: count for failure, count in counts if failure != Failure.NONE and count}

@@ -1,0 +1,189 @@
+"""Puts a run of `anneal` together: its method, its walker and its checkpoint."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfit.algorithms.base import ProblemTraits
+from jaxfit.algorithms.registry import build_algorithm
+from jaxfit.core.compilation import float64
+from jaxfit.core.devices import computing_on
+from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.topics import Caveat, Topic
+from jaxfit.fitting.host.inputs import as_path, as_workers, require_function
+from jaxfit.fitting.stages import checked_settings
+from jaxfit.objective.function import requires
+from jaxfit.runtime.chains.checkpoint import ChainCheckpoint, Identity
+from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
+from jaxfit.runtime.chains.loop import Chains, Walker, unstarted, walk
+from jaxfit.runtime.chains.python_walker import OwnEnergies, PythonWalker, pooled_energies
+from jaxfit.runtime.chains.state_codec import StateCodec
+from jaxfit.runtime.driver.driver import RunDriver
+from jaxfit.runtime.host.workers import Workers
+
+_METHODS = ("ar-anneal", "ar-exchange")
+_WINDOWS = 300  # that the history keeps. This is part of the checkpoint's format
+
+
+class AnnealOptions(NamedTuple):
+    """The options of `anneal` as the user gave them, but for those that the driver takes."""
+
+    algorithm: str
+    settings: Mapping[str, Any] | None
+    seed: int
+    workers: int | None
+    timeout: float | None
+    device: str | None
+    checkpoint: str | PathLike[str] | None
+    save: Callable[[Any], bytes] | None
+    load: Callable[[bytes], Any] | None
+
+
+class AnnealOutcome(NamedTuple):
+    """Where a run has ended."""
+
+    best_state: Any  # None if no evaluation has succeeded
+    best_value: float  # NaN in that case
+    evaluation_counts: np.ndarray  # by `Failure`
+    stop_reason: str
+    seed: int
+    compile_seconds: float
+    window_ends: np.ndarray  # the step at which each of the last windows has ended
+    history: np.ndarray  # [window, (target ratio, observed ratio, temperature), replica]
+
+
+class Annealing:
+    """One call of `anneal`. The constructor checks the user's input."""
+
+    def __init__(
+        self,
+        energy: Callable[[Any], Any],
+        state: Any,
+        move: Callable[[Any, Any], Any],
+        options: AnnealOptions,
+        driver: RunDriver,
+    ) -> None:
+        require_function(energy, "the energy", "(state)")
+        require_function(move, "the move", "(state, rng)", 2)
+        self._energy, self._state, self._move = energy, state, move
+        self._options, self._driver = options, driver
+        self._workers, self._timeout = _checked_pool(options)
+        self._method = _build_method(options, self._workers)
+        self._seed = as_count(options.seed, "seed", 0)
+        self._path = _checkpoint_path(options)
+        self._codec = StateCodec(state, options.save, options.load)
+        self._first_control = self._method.first_control(_WINDOWS)
+        self._may_compile = not self._workers and requires(move, "key") and holds_only_numbers(state)
+        self._compile_seconds = 0.0
+
+    def run(self) -> AnnealOutcome:
+        driver, device = self._driver, self._options.device
+        with contextlib.ExitStack() as stack:
+            # An energy that runs in Python may choose a device of its own.
+            stack.enter_context(
+                computing_on(device) if self._may_compile or device is not None else float64()
+            )
+            stack.enter_context(driver.running())
+            if self._path:
+                self._codec.require_round_trip()
+            try:
+                with driver.interruptible():
+                    walker = self._compiled_walker() or self._python_walker(stack)
+                    chains, checkpoint = unstarted(walker, self._first_control), None
+                    if self._path:
+                        identity = Identity(self._options.algorithm, self._method, self._seed, walker.kind)
+                        checkpoint = ChainCheckpoint(self._path, identity, walker, self._codec, driver)
+                        chains = checkpoint.open(chains)
+            except KeyboardInterrupt:
+                nothing = Chains(None, None, None, math.inf, self._first_control, np.zeros(1, int))
+                return self._outcome(nothing, None, "interrupted")
+            chains, stop_reason = walk(self._method, walker, chains, driver, checkpoint)
+            best_state = walker.shown(chains.best)
+            if requires(self._move, "key") and holds_only_numbers(best_state):
+                # Under the user's settings, JAX's arrays would lose their precision.
+                best_state = jax.device_get(best_state)
+        return self._outcome(chains, best_state, stop_reason)
+
+    def _compiled_walker(self) -> Walker | None:
+        """None if the run must be made in Python."""
+        if not self._may_compile:
+            return None
+        try:
+            walker = CompiledWalker(
+                self._energy, self._state, self._move, self._method, self._first_control, self._seed % 2**63
+            )
+        except InputError as error:
+            if not isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+                raise
+            text = f"anneal runs in Python, which is much slower, as {error}"
+            warnings.warn(Caveat(Topic.SLOW_MODEL, text), stacklevel=5)
+            return None
+        self._compile_seconds = self._driver.seconds
+        return walker
+
+    def _python_walker(self, stack: contextlib.ExitStack) -> Walker:
+        """Its worker processes, if it has any, end when `stack` closes."""
+        energy = self._energy
+        energies: Any = OwnEnergies(energy)
+        if self._workers:
+            pool = Workers(lambda state, draw: energy(state), self._workers, self._timeout)
+            energies = functools.partial(pooled_energies, stack.enter_context(pool))
+        return PythonWalker(energies, self._state, self._move, self._method, self._seed)
+
+    def _outcome(self, chains: Chains, best_state: Any, stop_reason: str) -> AnnealOutcome:
+        has_value = float(chains.best_value) < math.inf
+        window = self._method.window
+        windows = int(chains.control.step) // window
+        kept = min(windows, _WINDOWS)
+        return AnnealOutcome(
+            best_state=best_state if has_value else None,
+            best_value=float(chains.best_value) if has_value else math.nan,
+            evaluation_counts=np.asarray(chains.evaluation_counts),
+            stop_reason=stop_reason,
+            seed=self._seed,
+            compile_seconds=self._compile_seconds,
+            window_ends=window * np.arange(windows - kept + 1, windows + 1),
+            history=np.array(chains.control.history)[_WINDOWS - kept :],
+        )
+
+
+def _checked_pool(options: AnnealOptions) -> tuple[int, float | None]:
+    """The number of worker processes, which is 0 for none, and the timeout of an evaluation."""
+    if options.workers is None:
+        if options.timeout is not None:
+            raise InputError("timeout needs workers, as only another process can be ended; give workers=1")
+        return 0, None
+    workers = as_workers(options.workers)
+    return workers, None if options.timeout is None else as_positive(options.timeout, "timeout")
+
+
+def _build_method(options: AnnealOptions, workers: int) -> Any:
+    name = options.algorithm
+    if not isinstance(name, str) or name not in _METHODS:
+        raise unknown("algorithm", name, _METHODS, "anneal")
+    method: Any = build_algorithm(
+        name, checked_settings(options.settings), None, ProblemTraits(workers=workers)
+    )
+    if method.move_size is not None:
+        raise InputError("the setting 'move_size' has no effect in anneal, where the move is your own")
+    return method
+
+
+def _checkpoint_path(options: AnnealOptions) -> Path | None:
+    if options.save is not None or options.load is not None:
+        if options.checkpoint is None:
+            raise InputError("save and load have no effect without checkpoint, the name of a file")
+        require_function(options.save, "save", "(state)")
+        require_function(options.load, "load", "(bytes)")
+    if options.checkpoint is None:
+        return None
+    # Absolute, as an energy may change the working directory.
+    return Path(as_path(options.checkpoint, "checkpoint")).expanduser().absolute()
