@@ -1,30 +1,95 @@
-"""Small operations on arrays that the methods share."""
+"""Operations on points, values and populations that several algorithms share."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.base import Outcome
 from jaxfit.core.space import Space
 
+_CLEAR_GAIN = 1e-4
 
-def either(condition: Any, yes: Any, no: Any) -> Any:
-    """Of two pytrees. A vector of conditions chooses row by row. For small arrays this beats a `cond`."""
 
-    def chosen(one: Any, other: Any) -> Array:
-        is_rows = jnp.ndim(condition) > 0
-        return jnp.where(condition.reshape(-1, *[1] * (one.ndim - 1)) if is_rows else condition, one, other)
+def tree_where(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Apply `jnp.where` to the leaves of two pytrees. A vector of conditions chooses row by row.
 
-    return jax.tree.map(chosen, yes, no)
+    For small arrays, this is faster than `lax.cond`.
+    """
+
+    def choose(true_leaf: Any, false_leaf: Any) -> Array:
+        if jnp.ndim(condition) == 0:
+            return jnp.where(condition, true_leaf, false_leaf)
+        return jnp.where(condition.reshape(-1, *[1] * (true_leaf.ndim - 1)), true_leaf, false_leaf)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def flat_uniform(key: Array, *shape: int) -> Array:
-    """From JAX's generator. One flat draw compiles several times faster than one with the final shape."""
+    """Draw uniform numbers. One flat draw compiles several times faster than one with the final shape."""
     return jax.random.uniform(key, (math.prod(shape),)).reshape(shape)
 
 
+def round_up(count: int, multiple: int) -> int:
+    """Round `count` up to a multiple, such as the number of workers. A `multiple` of 0 leaves it as it is."""
+    return count + -count % max(multiple, 1)
+
+
+def default_population(space: Space, workers: int, asynchronous: bool) -> int:
+    """Return ten members for each parameter, but from 30 to 200, and enough to keep all workers busy."""
+    count = min(max(10 * space.dimension, 30), 200)
+    if asynchronous:  # a worker that finishes should find a trial waiting
+        return max(count, 2 * workers)
+    return round_up(count, workers)
+
+
 def widest_move(space: Space) -> Array:
-    """The range of the starts stands in for that of the bounds, which may be infinite."""
+    """Return the longest useful move. The range of the starts stands in for bounds, which may be infinite."""
     return jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0])
+
+
+def step_scale(x: Array, space: Space) -> Array:
+    """Return the unit in which a local search at `x` measures its steps.
+
+    Where the bounds span many orders of magnitude, their width says nothing about a step.
+    """
+    return jnp.minimum(space.size, 10 * space.resolution(x))
+
+
+def are_close(points: Array, x: Array, space: Space, tolerance: float) -> Array:
+    """Return which of `points` [..., parameter] lie within a relative `tolerance` of `x`, once rounded."""
+    return (abs(space.snap(points) - space.snap(x)) <= tolerance * space.resolution(x)).all(axis=-1)
+
+
+def is_clear_gain(old: Array, new: Array, first_value: Array) -> Array:
+    """Return whether the value has fallen by more than a search's last digits.
+
+    The gain is also compared with the whole descent from the run's `first_value`, so that it stays clear
+    whatever constant is added to the objective.
+    """
+    return old - new > _CLEAR_GAIN * jnp.minimum(abs(new), abs(first_value - new))
+
+
+class BestPoint(NamedTuple):
+    """The best point so far, and its value."""
+
+    x: Array
+    value: Array
+
+    @classmethod
+    def unevaluated(cls, x: Array) -> "BestPoint":
+        return cls(x, jnp.full((), jnp.inf, x.dtype))
+
+    def updated(self, points: Array, values: Array) -> "BestPoint":
+        """Return the best of `points`, or this point if none is better."""
+        row = jnp.argmin(values)
+        x = jnp.where(values[row] < self.value, points[row], self.x)
+        return BestPoint(x, jnp.minimum(values[row], self.value))
+
+
+def with_best_of(outcome: Outcome, points: Array, values: Array) -> Outcome:
+    """Return `outcome` with the best of `points` as its end, if that is better."""
+    best = BestPoint(outcome.end, outcome.value).updated(points, values)
+    return outcome._replace(end=best.x, value=best.value)

@@ -1,4 +1,4 @@
-"""The papers' parallel methods by name: each is a method, and a way for its islands to cooperate."""
+"""The parallel methods of the literature by name. Each is an algorithm, and a policy for its islands."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,11 +7,13 @@ _MIGRATION = "algorithms.islands.migration:Migration"
 
 
 class Parallel(NamedTuple):
+    """The definition of one parallel method. Users may override its settings."""
+
     summary: str
-    method: str
-    policy: str | None = _MIGRATION  # without one, the islands are the chains of one search
-    settings: Mapping[str, Any] = {}
-    of_policy: Mapping[str, Any] = {}
+    method: str  # the name of the algorithm that each island runs
+    policy: str | None = _MIGRATION  # where its class is; without one, the islands are chains of one search
+    settings: Mapping[str, Any] = {}  # of the algorithm
+    of_policy: Mapping[str, Any] = {}  # the settings of the policy
 
 
 PARALLEL = {

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxfit.algorithms.base import Abilities, Algorithm, ProblemTraits
-from jaxfit.algorithms.hybrid.side_by_side import multistart
+from jaxfit.algorithms.hybrid.multistart import multistart
 from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.core.errors import InputError, as_count, unknown
 
 # "module:class", below `jaxfit`. Each is imported only when it is used, as some need slow imports (optax).
 ALGORITHMS = {
-    "auto": "algorithms.hybrid.auto:Auto",
+    "auto": "algorithms.hybrid.auto.search:Auto",
     "de": "algorithms.population.de:DifferentialEvolution",
     "ade": "algorithms.population.ade:AsynchronousDE",
     "de-ls": "algorithms.hybrid.de_ls:DEWithLocalSearch",

@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxfit.algorithms.base import Derivatives, Outcome
-from jaxfit.algorithms.hybrid import epochs, launcher, triage
-from jaxfit.algorithms.hybrid.elites import Elites, merged, no_elites
-from jaxfit.algorithms.hybrid.start_points import draw_starts
+from jaxfit.algorithms.hybrid.auto import epochs, launcher, triage
+from jaxfit.algorithms.hybrid.start_points import Elites, draw_starts, merge_elites, no_elites
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import Descent
 from jaxfit.core.distributions import LogUniform
@@ -20,21 +19,23 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 
 def seen(epoch, value, number, begun):
-    return epochs.noted(epoch, jnp.array([value]), jnp.array([number]), jnp.int32(begun), 100.0)
+    return epochs.updated(epoch, jnp.array([value]), jnp.array([number]), jnp.int32(begun), 100.0)
 
 
 def points(values, sources, x=None, curvature=1.0):
     count = len(values)
     x = np.repeat(np.array(values, float)[:, None], 3, axis=1) if x is None else x
-    bends = np.broadcast_to(curvature * np.eye(3), (count, 3, 3))
-    return Elites(np.array(x), np.array(values, float), bends, np.zeros(count), np.array(sources, np.int32))
+    curvatures = np.broadcast_to(curvature * np.eye(3), (count, 3, 3))
+    return Elites(
+        np.array(x), np.array(values, float), curvatures, np.zeros(count), np.array(sources, np.int32)
+    )
 
 
 def elites_of(*arguments, **options):
     return merge(no_elites(3), points(*arguments, **options), 1e6)
 
 
-merge = jax.jit(merged)
+merge = jax.jit(merge_elites)
 
 
 def test_a_fresh_epoch_that_loses_is_followed_by_a_return():
@@ -43,17 +44,17 @@ def test_a_fresh_epoch_that_loses_is_followed_by_a_return():
     assert not epochs.has_stalled(hardly_better, 64, patience=50)
     assert epochs.has_stalled(hardly_better, 65, patience=50)
 
-    fresh = epochs.following(first, first.value, jnp.int32(65))
+    fresh = epochs.next_epoch(first, first.value, jnp.int32(65))
     assert seen(fresh, 1.0, number=64, begun=70).value == np.inf  # a search of the epoch before
-    returned = epochs.following(seen(fresh, 2.0, number=65, begun=70), first.value, jnp.int32(200))
+    returned = epochs.next_epoch(seen(fresh, 2.0, number=65, begun=70), first.value, jnp.int32(200))
     assert fresh.is_fresh and not returned.is_fresh and returned.value == 1
-    assert epochs.following(returned, first.value, jnp.int32(300)).is_fresh
+    assert epochs.next_epoch(returned, first.value, jnp.int32(300)).is_fresh
 
-    own = launcher.idle_launcher(2, 3)._replace(elites=elites_of([1.0], [3]))
+    state = launcher.idle_launcher(2, 3)._replace(elites=elites_of([1.0], [3]))
     late = Outcome(None, jnp.full(3, 0.5), jnp.array(0.5), None, None)
-    own = launcher.for_epoch(own, fresh, late._replace(value=first.value))
-    assert np.isinf(own.elites.value).all()
-    values = launcher.for_epoch(own._replace(elites=elites_of([2.0], [65])), returned, late).elites.value
+    state = launcher.for_epoch(state, fresh, late._replace(value=first.value))
+    assert np.isinf(state.elites.value).all()
+    values = launcher.for_epoch(state._replace(elites=elites_of([2.0], [65])), returned, late).elites.value
     assert sorted(values[np.isfinite(values)]) == [0.5, 1, 2]
 
 
@@ -100,21 +101,21 @@ def test_a_cautious_step_is_a_decade_at_most_on_log_scale_alone():
     np.testing.assert_allclose(trials.max(axis=0), [3, 8], rtol=1e-3)
 
 
-def test_an_exact_search_waits_for_the_credit_that_loose_ones_earn():
+def test_a_tight_search_waits_for_the_credit_that_loose_ones_earn():
     idle = pool.empty_pool(Descent(1e-9, 10), space_of((0, 1)), 2, 2)
-    own = idle.searches._replace(exact=jnp.array([True, False]), wants_derivatives=jnp.ones(2, bool))
-    busy = idle._replace(searches=own, numbers=jnp.arange(2), wants_trials=jnp.array(False))
-    state, exact_turns = triage.first_triage(), 0
+    searches = idle.searches._replace(tight=jnp.array([True, False]), wants_derivatives=jnp.ones(2, bool))
+    busy = idle._replace(searches=searches, numbers=jnp.arange(2), wants_trials=jnp.array(False))
+    state, tight_turns = triage.first_triage(), 0
 
     @jax.jit
     def turn(state):
-        working = triage.at_work(state, busy, True).numbers >= 0
-        return triage.noted(state, own, own, working), working[0]
+        working = triage.working_pool(state, busy, True).numbers >= 0
+        return triage.updated(state, searches, searches, working), working[0]
 
     for _ in range(130):
         state, works = turn(state)
-        exact_turns += int(works)
-    assert exact_turns == 3
-    assert (triage.at_work(state, busy, False).numbers >= 0).all()
-    only_exact = busy._replace(searches=own._replace(exact=jnp.ones(2, bool)))
-    assert (triage.at_work(state, only_exact, True).numbers >= 0).all()
+        tight_turns += int(works)
+    assert tight_turns == 3
+    assert (triage.working_pool(state, busy, False).numbers >= 0).all()
+    only_tight = busy._replace(searches=searches._replace(tight=jnp.ones(2, bool)))
+    assert (triage.working_pool(state, only_tight, True).numbers >= 0).all()

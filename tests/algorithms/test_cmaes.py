@@ -7,10 +7,10 @@ from jax.tree_util import Partial
 from scipy import stats
 
 from jaxfit.algorithms.base import Ending
-from jaxfit.algorithms.cmaes.bounds import Bend
+from jaxfit.algorithms.cmaes.bounds import SmoothBoundary
 from jaxfit.algorithms.cmaes.search import CMAES
-from jaxfit.algorithms.cmaes.stop_rules import degenerate
-from jaxfit.algorithms.cmaes.update import Rates, Run, adapt, default_rates, select
+from jaxfit.algorithms.cmaes.stop_rules import is_degenerate
+from jaxfit.algorithms.cmaes.update import CMARates, CMARun, adapt, default_rates, select
 from jaxfit.core.distributions import Normal
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
@@ -18,7 +18,7 @@ from jaxfit.core.parameters import Parameter
 pytestmark = pytest.mark.usefixtures("float64")
 
 SMALL = CMAES(restarts=2)
-bend, unbend = Bend().point, Bend().sample
+bend, unbend = SmoothBoundary().point, SmoothBoundary().sample
 BOX = [(-5, 5)] * 3
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 ELLIPSOID = np.logspace(0, 3, 6)[:, None] * ROTATION
@@ -54,10 +54,10 @@ def test_negative_weights_speed_up_a_discus():
 
 @pytest.mark.parametrize(("stride", "is_steady"), [(0.3, True), (9.0, False)])
 def test_one_generation_follows_hansens_equations(stride, is_steady):
-    rng, rates, n = np.random.default_rng(0), Rates(*np.array(default_rates(8, 3))), 3
+    rng, rates, n = np.random.default_rng(0), CMARates(*np.array(default_rates(8, 3))), 3
     factor, z = np.tril(rng.random((n, n))) + np.eye(n), rng.normal(size=(8, n))
     paths = {"sigma_path": np.full(n, stride), "covariance_path": rng.normal(size=n)}
-    run = Run.around(np.ones(n), 0.5, np.ones(n))._replace(
+    run = CMARun.around(np.ones(n), 0.5, np.ones(n))._replace(
         covariance=factor @ factor.T, factor=factor, **paths
     )
     selection = jax.jit(select)(z[None], np.arange(8.0)[None], np.int32(1), rates)
@@ -110,7 +110,7 @@ def test_ranking_across_batches_agrees_with_a_sort():
     normals, values = rng.normal(size=(32, 5, 3)), rng.integers(0, 30, (32, 5)).astype(float)
     for batches in 1, 2, 16:
         count = 5 * batches
-        rates = Rates(*np.array(default_rates(count, 3)))
+        rates = CMARates(*np.array(default_rates(count, 3)))
         selection = jax.jit(select)(normals, values, np.int32(batches), rates)
         order = np.argsort(values[:batches].ravel(), kind="stable")
         weights = np.log((count + 1) / 2 / np.arange(1, count // 2 + 1))
@@ -122,7 +122,7 @@ def test_ranking_across_batches_agrees_with_a_sort():
 def test_failed_points_do_not_attract_the_mean():
     normals, values = np.random.default_rng(0).normal(size=(32, 5, 3)), np.full((32, 5), np.inf)
     values[0, 3] = 1.0
-    rates = Rates(*np.array(default_rates(5, 3)))
+    rates = CMARates(*np.array(default_rates(5, 3)))
     step = jax.jit(select)(normals, values, np.int32(1), rates).step
     np.testing.assert_allclose(step, rates.positive * np.log(3) * normals[0, 3])
 
@@ -166,7 +166,7 @@ def test_the_bend_is_smooth_and_can_be_undone():
 
 
 def test_a_distribution_is_folded_back_unchanged_and_kept_narrower_than_the_bounds():
-    space, confine = space_of(*BOX), jax.jit(Bend().confine)
+    space, confine = space_of(*BOX), jax.jit(SmoothBoundary().confine)
     run = begin(SMALL, space).run._replace(mean=np.array([7.0, -18.0, 1.0]))
     folded, z = confine(run, space), np.random.default_rng(0).normal(size=(20, 3))
     assert (abs(folded.mean) < 5).all()
@@ -181,8 +181,10 @@ def test_a_distribution_is_folded_back_unchanged_and_kept_narrower_than_the_boun
 )
 def test_a_degenerate_distribution_is_noticed(pivot, deviation, expected):
     factor = np.array([[1e-20, 0, 0], [0, 1, 0], [0, 1, pivot]])
-    run = Run.around(np.zeros(3), deviation, np.ones(3))._replace(covariance=factor @ factor.T, factor=factor)
-    assert jax.jit(degenerate)(run, space_of(*BOX)) == expected
+    run = CMARun.around(np.zeros(3), deviation, np.ones(3))._replace(
+        covariance=factor @ factor.T, factor=factor
+    )
+    assert jax.jit(is_degenerate)(run, space_of(*BOX)) == expected
 
 
 @pytest.mark.parametrize(

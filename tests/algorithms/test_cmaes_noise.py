@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxfit
 from jaxfit.algorithms.base import Ending, Outcome, ProblemTraits
-from jaxfit.algorithms.cmaes.noise import Estimate, Noise, after_run, falls, recommended
+from jaxfit.algorithms.cmaes.noise import NoiseState, ProbeEstimate, after_run, is_falling, recommended
 from jaxfit.algorithms.cmaes.search import CMAES
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -26,12 +26,12 @@ def test_the_t_test_agrees_with_scipy(seed, length, slope):
     chance = stats.spearmanr(np.arange(length), history[-length:], alternative="less").pvalue
     assume(abs(chance - 0.025) > 2e-4)
     with jax.enable_x64(True):
-        assert jax.jit(falls)(history, length) == (chance < 0.025)
+        assert jax.jit(is_falling)(history, length) == (chance < 0.025)
 
 
 def test_a_fall_by_many_decades_counts_and_a_level_does_not():
-    assert jax.jit(falls)(10.0 ** -np.arange(40), 40)
-    assert not jax.jit(falls)(np.ones(40), 40)
+    assert jax.jit(is_falling)(10.0 ** -np.arange(40), 40)
+    assert not jax.jit(is_falling)(np.ones(40), 40)
 
 
 def samplings(problem):
@@ -75,8 +75,10 @@ def test_what_it_recommends_is_feasible():
     ("value", "leads", "wins"), [(-2.0, True, True), (0.2, False, True), (2.0, False, False)]
 )
 def test_a_later_run_leads_if_clearly_better_and_wins_unless_clearly_worse(value, leads, wins):
-    later, earlier = (Estimate(*map(jnp.array, ([x], own, 0.5, 20))) for x, own in ((1.0, value), (0.0, 0.0)))
-    noise, luckiest = Noise(1, 0, 0.0, 0.0, later, earlier), Outcome(None, np.full(1, 9.0), -9.0, 0, 0)
+    later, earlier = (
+        ProbeEstimate(*map(jnp.array, ([x], own, 0.5, 20))) for x, own in ((1.0, value), (0.0, 0.0))
+    )
+    noise, luckiest = NoiseState(1, 0, 0.0, 0.0, later, earlier), Outcome(None, np.full(1, 9.0), -9.0, 0, 0)
     assert jax.jit(recommended)(noise, luckiest).end[0] == leads
     assert jax.jit(lambda noise: recommended(after_run(noise, True), luckiest))(noise).end[0] == wins
 

@@ -13,10 +13,10 @@ from jax.tree_util import Partial
 
 import jaxfit
 from jaxfit.algorithms.base import Ending, ProblemTraits, penalty
-from jaxfit.algorithms.cmaes.bounds import Penalty
-from jaxfit.algorithms.cmaes.corners import corner_shares
+from jaxfit.algorithms.cmaes.bounds import PenaltyBoundary
 from jaxfit.algorithms.cmaes.search import CMAES
-from jaxfit.algorithms.cmaes.update import Rates, default_rates, select
+from jaxfit.algorithms.cmaes.settings import corner_shares
+from jaxfit.algorithms.cmaes.update import CMARates, default_rates, select
 from jaxfit.algorithms.hybrid.multistart import Multistart
 from jaxfit.core.parameters import Parameter
 
@@ -41,8 +41,8 @@ def shaped(cusp=0.0, wells=0.0, plateau=np.inf):
 def test_each_switch_gives_the_worse_half_its_negative_weights(for_covariance, for_mean):
     # Hansen's weights for 8 samples of 5 parameters, as pycma has them.
     good, bad = [0.52993, 0.28571, 0.14286, 0.04150], np.array([-0.14854, -0.40557, -0.62290, -0.81115])
-    rates = Rates(*np.array(default_rates(8, 5, for_covariance, for_mean)))
-    bad *= (1 - Rates(*default_rates(8, 5)).weight_sum) / -bad.sum()  # its learning rates differ a little
+    rates = CMARates(*np.array(default_rates(8, 5, for_covariance, for_mean)))
+    bad *= (1 - CMARates(*default_rates(8, 5)).weight_sum) / -bad.sum()  # its learning rates differ a little
     z = np.random.default_rng(0).normal(size=(8, 5))
     selection = jax.jit(select)(z[None], np.arange(8.0)[None], np.int32(1), rates)
     np.testing.assert_allclose(selection.step, np.r_[good, for_mean * bad / 10] @ z, atol=1e-4)
@@ -91,7 +91,7 @@ def test_a_run_that_begins_on_a_plateau_looks_everywhere():
 def test_the_penalty_ranks_by_distance_behind_all_that_is_within_the_bounds():
     x = np.array([[0, 0, 5], [0, 0, 0], [0, 5 + 1e-12, 0], [-6, 0, 0], [-5.8, 5.8, 0], [0, 0, 1e9]])
     values = np.array([1e100, penalty(1e100), *[np.inf] * 4])
-    ranked = np.asarray(jax.jit(Penalty().ranked)(x, values, space_of(*BOX)))
+    ranked = np.asarray(jax.jit(PenaltyBoundary().ranked)(x, values, space_of(*BOX)))
     assert (np.diff(ranked) > 0).all() and np.isfinite(ranked).all()
 
 

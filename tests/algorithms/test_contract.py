@@ -1,9 +1,9 @@
-"""What every search method promises. To cover a new method, add it to a file `cases_*.py`."""
+"""What every algorithm promises. Each one in the registry is tested here: see `cases.py`."""
 
 import jax
 import numpy as np
 import pytest
-from cases import CASES, EVERYDAY
+from cases import CASES, EVERYDAY, VARIANTS
 from driver import advance, answer, assert_same, begin, bowl, search, space_of
 
 from jaxfit.algorithms.base import INFEASIBLE, Ending
@@ -15,7 +15,6 @@ pytestmark = pytest.mark.usefixtures("float64")
 # Nearly every problem has three parameters, so that one compiled program serves them all.
 BOX = [(-5, 5)] * 3
 CENTRE = [1.0, -2.0, 3.0]
-VARIANTS = {"ess-hill", "cmaes-thesis"}  # other settings of a method that has its own case
 
 
 def named(holds=lambda abilities: True, slow=False):

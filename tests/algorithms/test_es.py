@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxfit.algorithms.base import ProblemTraits, Reply, penalty
-from jaxfit.algorithms.population.es import EvolutionStrategy
-from jaxfit.algorithms.population.stochastic_ranking import stochastic_ranking
+from jaxfit.algorithms.population.es import EvolutionStrategy, stochastic_ranking
 from jaxfit.core.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -122,7 +121,7 @@ def test_no_parent_survives_unless_all_offspring_fail():
     assert (failed.steps < parents.steps).all()
 
 
-def test_it_searches_roughly_and_ends_exactly():
+def test_it_searches_loosely_and_ends_tightly():
     method, space = EvolutionStrategy(), space_of(*BOX)
     problem = bowl([1, 2, 3])._replace(loose_error=-1.0)
     found = search(method, space, problem, state=begin(method, space))
@@ -131,7 +130,7 @@ def test_it_searches_roughly_and_ends_exactly():
 
 def test_defaults_are_the_thesis_and_fill_the_workers():
     assert [EvolutionStrategy().suited_to(ProblemTraits(workers=n)).population for n in (0, 8)] == [125, 128]
-    assert EvolutionStrategy()._parents == 25
+    assert EvolutionStrategy()._parent_count == 25
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,9 @@ from jax.tree_util import Partial
 import jaxfit
 from jaxfit.algorithms.base import Ending, ProblemTraits
 from jaxfit.algorithms.hybrid import reference_set
-from jaxfit.algorithms.hybrid.de_ls import DEWithLocalSearch, free_members
-from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
-from jaxfit.algorithms.hybrid.ess_state import Phase
-from jaxfit.algorithms.hybrid.local_searches import Aim, Descents, Effort
+from jaxfit.algorithms.hybrid.de_ls import DEWithLocalSearch, best_non_tabu_rows
+from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch, ScatterPhase
+from jaxfit.algorithms.hybrid.local_searches import DescentRound, Effort, RoundGoal
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -46,7 +45,7 @@ def rugged(x):
 
 def test_children_span_the_boxes_of_the_formula():
     members = np.random.default_rng(0).normal(size=(5, 2))
-    ends = [np.asarray(reference_set.combined(members, 5, np.full((5, 4, 2), share))) for share in (0.0, 1.0)]
+    ends = [np.asarray(reference_set.combine(members, 5, np.full((5, 4, 2), share))) for share in (0.0, 1.0)]
     for parent, helper in itertools.permutations(range(5), 2):
         alpha, beta = 1 if helper > parent else -1, (abs(helper - parent) - 1) / 3
         d, child = (members[helper] - members[parent]) / 2, helper - (helper > parent)
@@ -79,14 +78,14 @@ def test_starts_are_scored_by_their_ranks_in_quality_and_in_distance(balance, se
 def test_integers_are_rounded_by_chance_and_without_bias():
     space = space_of(jaxfit.Parameter(0, 1, integer=True), (0, 1))
     shares = np.linspace(0.005, 0.995, 100)[:, None]
-    x = np.asarray(jax.jit(reference_set.placed)(np.full((100, 2), 0.2), shares, space))
+    x = np.asarray(jax.jit(reference_set.into_space)(np.full((100, 2), 0.2), shares, space))
     assert set(x[:, 0]) == {0, 1}
     np.testing.assert_allclose(x.mean(axis=0), 0.2)
 
 
 def test_a_member_gives_way_only_to_its_own_best_child():
     run = states(GLOBAL, space_of(*BOX), bowl([1, -2, 3]), 30)
-    pairs = [(old, new) for old, new in itertools.pairwise(run) if old.phase == Phase.COMBINE]
+    pairs = [(old, new) for old, new in itertools.pairwise(run) if old.phase == ScatterPhase.COMBINE]
     assert len(pairs) >= 3
     for old, new in pairs:
         for member, children, now in zip(old.members, old.children, new.members, strict=True):
@@ -99,15 +98,17 @@ def test_go_beyond_follows_a_slope_with_growing_steps():
     run = states(GLOBAL, space, bowl([1e4] * 3), 40)
     first = [state for state in run if state.best.iterations == 0]
     assert first[-1].members.max() > 1000  # a child is at most 1 from its parent
-    for state in (state for state in first if state.phase == Phase.BEYOND):
-        goes, moves = state.leaps.gains > 0, state.members - state.leaps.behind
+    for state in (state for state in first if state.phase == ScatterPhase.BEYOND):
+        goes, moves = state.go_beyond.gains > 0, state.members - state.go_beyond.behind
         shares = (state.queue.x[:6] - state.members)[goes] / moves[goes]
-        assert ((shares >= 0) & (shares <= 2.0 ** (state.leaps.gains[goes, None] // 2))).all()
+        assert ((shares >= 0) & (shares <= 2.0 ** (state.go_beyond.gains[goes, None] // 2))).all()
 
 
 def test_stuck_members_are_drawn_anew_but_for_the_best():
     run = states(GLOBAL, space_of(*BOX), bowl([0, 0, 0], np.inf), 22)
-    renewals = [state for state in run if state.phase == Phase.RENEW and np.isinf(state.values[1:]).all()]
+    renewals = [
+        state for state in run if state.phase == ScatterPhase.RENEW and np.isinf(state.values[1:]).all()
+    ]
     assert [int(state.best.iterations) for state in renewals] == [5, 10]
     assert np.isfinite(renewals[0].values[0])
 
@@ -127,7 +128,7 @@ def test_the_size_of_the_reference_set_can_change_during_a_run():
     for size in (4, 6):
         state = state._replace(strategy=state.strategy._replace(size=np.int32(size)))
         run = states(GLOBAL, space, problem, 20, state)
-        combining, state = [one for one in run if one.phase == Phase.COMBINE][-1], run[-1]
+        combining, state = [one for one in run if one.phase == ScatterPhase.COMBINE][-1], run[-1]
         assert np.isfinite(combining.values).sum() == size
         assert np.isfinite(combining.queue.x[:, 0]).sum() == size * (size - 1)
 
@@ -147,7 +148,7 @@ def test_with_integers_all_but_two_members_go_when_the_search_stagnates():
     method = GLOBAL.suited_to(ProblemTraits(has_integers=True))
     run = states(method, space_of(*BOX), bowl([0, 0, 0], np.inf), 2)
     late = run[-1]._replace(best=run[-1].best._replace(iterations=np.int32(3)))
-    late = late._replace(progress=late.progress._replace(value=np.float64(0), first_value=np.float64(0)))
+    late = late._replace(last_gain=late.last_gain._replace(value=np.float64(0), first_value=np.float64(0)))
     renewing = states(method, space_of(*BOX), bowl([0, 0, 0], np.inf), 1, late)[-1]
     assert np.isfinite(renewing.values).tolist() == [True, True, False, False, False, False]
 
@@ -160,7 +161,7 @@ def test_local_searches_keep_their_schedule_and_their_balance():
         state = begin(method, space)
         state = state._replace(strategy=state.strategy._replace(balance=np.float64(balance)))
         run = itertools.pairwise(states(method, space, problem, 200, state))
-        first, *later = [new for old, new in run if new.phase == Phase.LOCAL != old.phase]
+        first, *later = [new for old, new in run if new.phase == ScatterPhase.LOCAL != old.phase]
         assert [int(state.best.iterations) for state in (first, *later[:2])] == [2, 5, 8]
         np.testing.assert_array_equal(first.local.pool.searches.trials[0, 0], first.best.end)
         for state in later:
@@ -171,13 +172,13 @@ def test_local_searches_keep_their_schedule_and_their_balance():
 
 
 def test_hops_begin_around_the_best_point_and_the_other_searches_at_their_starts():
-    local, space, best = Descents(20, hops=19), space_of(*[(-5, 5)] * 6), np.arange(6) / 2
+    local, space, best = DescentRound(20, hops=19), space_of(*[(-5, 5)] * 6), np.arange(6) / 2
 
     @jax.jit
     def candidates(around):
-        aim = Aim.of(Effort.USUAL)._replace(around=around)
+        goal = RoundGoal.of(Effort.USUAL)._replace(around=around)
         idle = local.idle(jax.random.key(0), space)
-        return local.launch(idle, jnp.full((20, 6), -4.0), aim, space).pool.searches.trials
+        return local.launch(idle, jnp.full((20, 6), -4.0), goal, space).pool.searches.trials
 
     first, *hops = np.asarray(candidates(best))
     assert (first[0] == -4).all()
@@ -194,7 +195,7 @@ def test_local_best_only_searches_when_the_best_point_has_improved():
 
 def test_the_best_members_that_are_not_tabu_are_chosen():
     members, values = jnp.array([[0.0], [0.05], [1.0], [1.05], [2.0]]), np.array([1.0, 2, 4, 3, 5])
-    assert free_members(members, values, np.array([[0.01], [np.nan]]), 0.1, 3).tolist() == [3, 4, -1]
+    assert best_non_tabu_rows(members, values, np.array([[0.01], [np.nan]]), 0.1, 3).tolist() == [3, 4, -1]
 
 
 @pytest.mark.slow
@@ -202,7 +203,7 @@ def test_de_searches_from_new_places_and_puts_the_result_in_place_of_its_worst_m
     method = DEWithLocalSearch(local_every=2, local_searches=1).suited_to(ProblemTraits())
     pairs = list(itertools.pairwise(states(method, space_of(*BOX), Problem(Partial(rugged)), 150)))
     launches = [new for old, new in pairs if new.searching and not old.searching]
-    assert [int(state.rest.generation) for state in launches[:4]] == [3, 5, 7, 9]
+    assert [int(state.de_state.generation) for state in launches[:4]] == [3, 5, 7, 9]
     visited = launches[3].tabu
     for row in (0, 2, 4):  # starts and ends alternate
         assert np.nanmin(np.linalg.norm(visited[row + 1 :] - visited[row], axis=1)) > 0.1
@@ -226,7 +227,7 @@ def test_hill_climbing_learns_a_narrow_valley():
 def test_without_usable_slopes_none_are_asked_for(kind, task):
     method = kind().suited_to(task)
     assert kind().abilities.needs == method.abilities.needs == "values"
-    assert method._choice.kind == "hill"
+    assert method._local_choice.name == "hill"
     assert kind(local="descent").suited_to(task).abilities[:3] == ("slopes", True, False)
 
 

@@ -13,11 +13,10 @@ from jax.tree_util import Partial
 from gpu.stand_in import SMALL, standing_in_for
 from jaxfit.algorithms.base import Ending, ProblemTraits, penalty
 from jaxfit.algorithms.cmaes.search import CMAES
-from jaxfit.algorithms.cmaes.update import Rates, default_rates, select
-from jaxfit.algorithms.hybrid.auto import Auto
-from jaxfit.algorithms.hybrid.multistart import Multistart
-from jaxfit.algorithms.hybrid.side_by_side import SideBySide
-from jaxfit.algorithms.local import pool, step_limits
+from jaxfit.algorithms.cmaes.update import CMARates, default_rates, select
+from jaxfit.algorithms.hybrid.auto.search import Auto
+from jaxfit.algorithms.hybrid.multistart import Multistart, SideBySide
+from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import Descent
 from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.algorithms.population.es import EvolutionStrategy
@@ -72,7 +71,7 @@ def test_one_sort_ranks_a_generation_as_the_loops_do():
     random = np.random.default_rng(0)
     normals, values = random.normal(size=(4, 6, 3)), random.integers(0, 4, (4, 6)).astype(float)
     values[0], values[1, :2], values[2:] = penalty(1.0), penalty(1.0), -1  # the last two are padding
-    rates = Rates(*jnp.asarray(default_rates(12, 3, active_mean=True)))
+    rates = CMARates(*jnp.asarray(default_rates(12, 3, active_mean=True)))
 
     def selection(device):
         with on(device):
@@ -124,9 +123,7 @@ def test_the_limit_on_steps_follows_the_usual_point_and_not_the_costliest(begun,
         searches = pool.empty_pool(Descent(1e-9, 10), space_of((0, 1)), 8, 8)
         outcome = searches.searches.outcome._replace(value=values)
         searches = searches._replace(searches=searches.searches._replace(outcome=outcome), begun=begun)
-        return step_limits.limits_of_slots(
-            searches, steps, step_limits.usual_limit(searches, steps, of_elites)
-        )
+        return pool.step_limits_of_slots(searches, steps, pool.usual_step_limit(searches, steps, of_elites))
 
     assert limits().tolist() == [expected] * 2 + [11250] + [expected] * 5
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.annealing.lam import LamAnnealing, mixed
-from jaxfit.algorithms.annealing.lam_schedule import Line, Schedule
+from jaxfit.algorithms.annealing.lam import LamAnnealing, draw_by_boltzmann_weight
+from jaxfit.algorithms.annealing.lam_control import CoolingSchedule, RunningRegression
 from jaxfit.algorithms.base import Ending, ProblemTraits
 from jaxfit.core.errors import InputError
 
@@ -82,9 +82,11 @@ def test_it_cools_at_the_rate_of_the_schedule(annealed):
     s = annealed[0].schedule.s[settled(annealed[0])]
     per_move = np.log(s[-1] / s[0]) / (10 * len(s))
     assert per_move == pytest.approx(QUALITY * 4 * 0.44 * (0.56 / 1.56) ** 2 / 1.5**1.5, rel=0.4)
-    schedule = Schedule.unknown()._replace(s=2.0, sharpness=Line.empty().with_point(2.0, 1 / 3, 1))
+    schedule = CoolingSchedule.unknown()._replace(
+        s=2.0, inverse_deviation=RunningRegression.empty().with_point(2.0, 1 / 3, 1)
+    )
     expected = 2 + 100 * 1e-3 / 3 / (2 * 3) ** 2 * 4 * 0.3 * 0.7**2 / 1.7**2
-    assert schedule.cooled(0.3, 100, 1e-3).s == pytest.approx(expected, rel=1e-12)
+    assert schedule.cool(0.3, 100, 1e-3).s == pytest.approx(expected, rel=1e-12)
 
 
 def test_the_temperature_holds_during_the_initial_moves(annealed):
@@ -102,7 +104,7 @@ def test_mixing_copies_states_only_at_its_interval(annealed):
 def test_mixing_draws_by_boltzmann_weight():
     energies, shares = np.array([np.inf, -1e6 + 1, -1e6, 1e200, -1e6 + 2]), (np.arange(1000) + 0.5) / 1000
     weights = np.array([0, np.exp(-0.7), 1, 0, np.exp(-1.4)])
-    drawn = np.bincount(jax.jit(mixed)(energies, 0.7, shares), minlength=5) / 1000
+    drawn = np.bincount(jax.jit(draw_by_boltzmann_weight)(energies, 0.7, shares), minlength=5) / 1000
     np.testing.assert_allclose(drawn, weights / weights.sum(), atol=1e-3)
 
 
@@ -113,7 +115,7 @@ def test_negative_energies_of_another_scale_give_the_same_search(annealed):
     assert other.ending[-1] == plain.ending[-1] == Ending.CONVERGED
 
 
-def test_it_searches_roughly_and_ends_exactly():
+def test_it_searches_loosely_and_ends_tightly():
     states, _ = history(bowl(CENTRE)._replace(loose_error=-1.0))
     assert states.best_value.min() < 0 <= states.best_value[-1] < 1e-7
 
@@ -137,7 +139,9 @@ def test_one_chain_climbs_out_of_local_minima():
 
 @jax.jit
 def fitted(x, y, decay):
-    return jax.lax.scan(lambda line, point: (line.with_point(*point, decay), None), Line.empty(), (x, y))[0]
+    return jax.lax.scan(
+        lambda line, point: (line.with_point(*point, decay), None), RunningRegression.empty(), (x, y)
+    )[0]
 
 
 @given(seed=st.integers(0, 10**6), decay=st.floats(0.75, 1), far=st.sampled_from([0, 1e6]))
@@ -148,9 +152,11 @@ def test_the_line_is_that_of_weighted_least_squares(seed, decay, far):
 
 
 def test_the_memories_are_those_of_the_thesis():
-    observe = jax.jit(lambda schedule: schedule.observed(jnp.arange(100.0), LamAnnealing().quality))
-    twice = observe(observe(Schedule.unknown()))
-    np.testing.assert_allclose([twice.mean.weight, twice.sharpness.weight], [1.995, 1.99999], rtol=1e-12)
+    observe = jax.jit(lambda schedule: schedule.observe(jnp.arange(100.0), LamAnnealing().quality))
+    twice = observe(observe(CoolingSchedule.unknown()))
+    np.testing.assert_allclose(
+        [twice.mean.weight, twice.inverse_deviation.weight], [1.995, 1.99999], rtol=1e-12
+    )
 
 
 def test_chains_fill_the_workers():

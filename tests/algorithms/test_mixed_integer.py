@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 
 import jaxfit
 from jaxfit.algorithms.base import Abilities
-from jaxfit.algorithms.hybrid.local_searches import Aim, Descents, Effort
+from jaxfit.algorithms.hybrid.local_searches import DescentRound, Effort, RoundGoal
 from jaxfit.algorithms.hybrid.mixed_integer import MixedIntegerSearch
 
 SWITCH = jaxfit.Parameter(0, 1, integer=True)
@@ -23,11 +23,13 @@ SWITCH = jaxfit.Parameter(0, 1, integer=True)
 class OneWalk:
     """The local search alone, from the start values."""
 
-    local = MixedIntegerSearch(Descents(1), 8)
+    local = MixedIntegerSearch(DescentRound(1), 8)
     abilities = Abilities(needs="residuals")
 
     def init(self, key, space):
-        return self.local.launch(self.local.idle(key, space), space.start[None], Aim.of(Effort.FINAL), space)
+        return self.local.launch(
+            self.local.idle(key, space), space.start[None], RoundGoal.of(Effort.FINAL), space
+        )
 
     def ask(self, state, space):
         return state, self.local.request(state, space)

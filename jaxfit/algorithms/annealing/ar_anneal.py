@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.algorithms.annealing.ratio_search import MOST_REPLICAS, RatioSearch
-from jaxfit.algorithms.annealing.thermostat import Control, as_ratio, library_of
+from jaxfit.algorithms.annealing.ratio_search import MAX_REPLICAS, RatioSearch
+from jaxfit.algorithms.annealing.thermostat import ThermostatState, array_library, as_ratio
 from jaxfit.algorithms.base import ProblemTraits
+from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
 from jaxfit.core.errors import InputError
 
 _REPLICAS = 4
-_MOST_CYCLES = 10**4
+_MAX_CYCLES = 10**4
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,10 @@ class RatioAnnealing(RatioSearch):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_given(functools.partial(self._as_steps, most=MOST_REPLICAS), "chains")
-        self._check(functools.partial(self._as_steps, most=_MOST_CYCLES), "cycles")
-        self._check(self._as_growth, "cycle_growth")
-        self._check(as_ratio, "first_ratio", "last_ratio")
+        check_optional_settings(self, whole_number(1, MAX_REPLICAS), "chains")
+        check_settings(self, whole_number(1, _MAX_CYCLES), "cycles")
+        check_settings(self, number_within(1), "cycle_growth")
+        check_settings(self, as_ratio, "first_ratio", "last_ratio")
         if self.last_ratio > self.first_ratio:
             raise InputError(
                 f"last_ratio must be at most first_ratio, {self.first_ratio:g}, not {self.last_ratio:g}"
@@ -50,29 +51,32 @@ class RatioAnnealing(RatioSearch):
         return replace(self, chains=self.chains or max(_REPLICAS, traits.workers))
 
     @functools.cached_property
-    def _borders(self) -> np.ndarray:
-        """The steps at which the cycles begin, and the last ends."""
+    def _cycle_borders(self) -> np.ndarray:
+        """The steps at which the cycles begin, followed by the step at which the last one ends."""
         ends = np.cumsum(self.cycle_growth ** np.arange(1.0 - self.cycles, 1))
         return np.append(0.0, ends / ends[-1] * self.steps)
 
-    def _place(self, step: Any) -> tuple[Any, Any]:
+    def _cycle_and_target(self, step: Any) -> tuple[Any, Any]:
         """The cycle and the target ratio at the middle of the window that begins at `step`."""
-        xp = library_of(step)
-        borders, middle = xp.asarray(self._borders), xp.clip(step + self.window / 2, 0.5, self.steps - 0.5)
+        xp = array_library(step)
+        borders, middle = (
+            xp.asarray(self._cycle_borders),
+            xp.clip(step + self.window / 2, 0.5, self.steps - 0.5),
+        )
         cycle = (borders[1:] <= middle).sum()
-        done = (middle - borders[cycle]) / (borders[cycle + 1] - borders[cycle])
-        return cycle, self.first_ratio + done * (self.last_ratio - self.first_ratio)
+        progress = (middle - borders[cycle]) / (borders[cycle + 1] - borders[cycle])
+        return cycle, self.first_ratio + progress * (self.last_ratio - self.first_ratio)
 
     def first_targets(self) -> np.ndarray:
-        return np.full(self.chains or _REPLICAS, self._place(0)[1])
+        return np.full(self.chains or _REPLICAS, self._cycle_and_target(0)[1])
 
-    def next_window(self, control: Control) -> Control:
-        xp = library_of(control.temperature)
-        cycle, target = self._place(control.step)
-        opens = cycle > self._place(control.step - self.window)[0]
+    def next_window(self, control: ThermostatState) -> ThermostatState:
+        xp = array_library(control.temperature)
+        cycle, target = self._cycle_and_target(control.step)
+        opens_cycle = cycle > self._cycle_and_target(control.step - self.window)[0]
         return control._replace(
             target=xp.full_like(control.target, target),
-            temperature=xp.where(opens, control.opening, control.temperature),
-            streak=xp.where(opens, 0, control.streak),
-            on_target=control.on_target & ~opens,
+            temperature=xp.where(opens_cycle, control.opening, control.temperature),
+            streak=xp.where(opens_cycle, 0, control.streak),
+            on_target=control.on_target & ~opens_cycle,
         )

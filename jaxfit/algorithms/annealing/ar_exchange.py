@@ -5,13 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.algorithms.annealing.ratio_search import MOST_REPLICAS, RatioSearch
-from jaxfit.algorithms.annealing.thermostat import as_ratio, library_of
+from jaxfit.algorithms.annealing.ratio_search import MAX_REPLICAS, RatioSearch
+from jaxfit.algorithms.annealing.thermostat import array_library, as_ratio, as_steps
 from jaxfit.algorithms.base import ProblemTraits
+from jaxfit.algorithms.settings import (
+    check_optional_settings,
+    check_settings,
+)
 from jaxfit.core.errors import InputError
 
 _RATIOS = (0.9, 0.5, 0.05, 0.01)
-_LADDER = (0.9, 0.02)  # the ends of the tutorials' evenly spaced ratios
+_OUTERMOST_RATIOS = (0.9, 0.02)  # the ends of the tutorials' evenly spaced ratios
 
 
 @dataclass(frozen=True)
@@ -29,19 +33,26 @@ class RatioExchange(RatioSearch):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_given(_as_ratios, "ratios")
-        self._check(self._as_steps, "exchange_every")
+        check_optional_settings(self, _as_ratios, "ratios")
+        check_settings(self, as_steps, "exchange_every")
 
     def suited_to(self, traits: ProblemTraits) -> "RatioExchange":
-        default = tuple(np.linspace(*_LADDER, traits.workers)) if traits.workers > len(_RATIOS) else _RATIOS
+        default = (
+            tuple(np.linspace(*_OUTERMOST_RATIOS, traits.workers))
+            if traits.workers > len(_RATIOS)
+            else _RATIOS
+        )
         return replace(self, ratios=self.ratios or default)
 
     def first_targets(self) -> np.ndarray:
         return np.array(self.ratios or _RATIOS)
 
-    def order(self, step: Any, chance: Any) -> Any:
-        """The pair always swaps, as no equilibrium is sought. Temperatures stay with their ratios."""
-        xp, count = library_of(chance), len(self.ratios or _RATIOS)
+    def exchange_order(self, step: Any, chance: Any) -> Any:
+        """Swap one pair of neighbours when that is due. It always succeeds, as no equilibrium is sought.
+
+        Temperatures stay with their ratios.
+        """
+        xp, count = array_library(chance), len(self.ratios or _RATIOS)
         due = step % self.exchange_every == 0
         if xp is np and not due:
             return None
@@ -49,14 +60,14 @@ class RatioExchange(RatioSearch):
         return rows + (due & (rows == first)) - (due & (rows == first + 1))
 
 
-def _as_ratios(value: Any, what: str) -> tuple[float, ...]:
+def _as_ratios(value: Any, name: str) -> tuple[float, ...]:
     try:
         listed = [float(word) for word in value.split(",")] if isinstance(value, str) else list(value)
     except (TypeError, ValueError):
         listed = []
-    if not 2 <= len(listed) <= MOST_REPLICAS:
-        raise InputError(f"{what} must be 2 to {MOST_REPLICAS} numbers, as in 0.9,0.5,0.05, not {value!r}")
-    ratios = tuple(as_ratio(one, f"each of {what}") for one in listed)
+    if not 2 <= len(listed) <= MAX_REPLICAS:
+        raise InputError(f"{name} must be 2 to {MAX_REPLICAS} numbers, as in 0.9,0.5,0.05, not {value!r}")
+    ratios = tuple(as_ratio(ratio, f"each of {name}") for ratio in listed)
     if sorted(ratios) not in (list(ratios), list(reversed(ratios))):
-        raise InputError(f"{what} must be in order, as neighbours swap their states, not {value!r}")
+        raise InputError(f"{name} must be in order, as neighbours swap their states, not {value!r}")
     return ratios

@@ -3,6 +3,10 @@
 A step moves each chain once. A block is the steps that make about 100 moves in all (tau), after which the
 chains pool their statistics and the temperature falls. A round has a block for each parameter (v), after
 which the move sizes are steered.
+
+A run has four stages: a survey of random points gives the start temperature; the chains burn in; they gather
+statistics for as long again; and then they cool until they freeze, first at the loose solver tolerance and
+then at the tight one.
 """
 
 import math
@@ -13,9 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.annealing.lam_moves import Moves
-from jaxfit.algorithms.annealing.lam_schedule import Schedule
-from jaxfit.algorithms.arrays import either, flat_uniform
+from jaxfit.algorithms.annealing.lam_control import CoolingSchedule, MoveControl
+from jaxfit.algorithms.arrays import flat_uniform, round_up, tree_where
 from jaxfit.algorithms.base import (
     Abilities,
     Batch,
@@ -26,17 +29,17 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
+from jaxfit.algorithms.settings import check_optional_settings, check_settings, whole_number
 from jaxfit.core.branching import branch, only_if
-from jaxfit.core.errors import InputError, as_count, as_positive
+from jaxfit.core.errors import InputError, as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _CHAINS = 10
 _BLOCK = 100  # moves
 _FROZEN_ROUNDS = 5
-_SURVEYS = 20  # blocks of random points that may fail to give a temperature
+_MAX_SURVEY_BLOCKS = 20  # blocks of random points that may fail to give a temperature
 _LOOSE_TOLERANCE = 1e-3
-_MOST = {"quality": 1, "chains": 10**6, "mix_every": 10**9, "initial_moves": 10**10, "gain": 10}
 
 
 class LamState(NamedTuple):
@@ -46,16 +49,16 @@ class LamState(NamedTuple):
     begin: Array
     best: Array
     best_value: Array
-    schedule: Schedule  # its s is 0 while random points are surveyed for a start temperature
-    moves: Moves
+    schedule: CoolingSchedule  # its s is 0 while random points are surveyed for a start temperature
+    moves: MoveControl
     energies: Array  # [step, chain]: of this block
     accepted: Array  # moves of this block
     chances: Array  # [2, chain]: uniform numbers for accepting and for mixing, from `ask` to `tell`
     step: Array
     block: Array  # since the survey
-    frozen: Array  # rounds in a row
+    frozen: Array  # the rounds in a row in which the chains were frozen
     loose: Annotated[Array, StoredAs("rough")]
-    rechecks: Array  # whether the values are loose, while the next ones are not
+    reevaluates: Annotated[Array, StoredAs("rechecks")]  # whether the next step evaluates the members tightly
     ending: Array
 
 
@@ -88,21 +91,23 @@ class LamAnnealing(PopulationAlgorithm):
     abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        optional = {"chains": as_count, "start_temperature": as_positive, "initial_moves": as_count}
-        needed = dict.fromkeys(("quality", "gain", "tolerance"), as_positive) | {"mix_every": as_count}
-        for name, check in (optional | needed).items():
-            if name in needed or getattr(self, name) is not None:
-                object.__setattr__(self, name, number := check(getattr(self, name), name))
-                if number > _MOST.get(name, math.inf):
-                    raise InputError(f"{name} must be at most {_MOST[name]:g}, not {number!r}")
+        check_optional_settings(self, whole_number(1, 10**6), "chains")
+        check_optional_settings(self, whole_number(1, 10**10), "initial_moves")
+        check_settings(self, whole_number(1, 10**9), "mix_every")
+        check_optional_settings(self, as_positive, "start_temperature")
+        check_settings(self, as_positive, "quality", "gain", "tolerance")
+        if self.quality > 1:
+            raise InputError(f"quality must be at most 1, not {self.quality!r}")
+        if self.gain > 10:
+            raise InputError(f"gain must be at most 10, not {self.gain!r}")
 
     def suited_to(self, traits: ProblemTraits) -> "LamAnnealing":
-        return replace(self, chains=self.chains or _CHAINS + -_CHAINS % max(traits.workers, 1))
+        return replace(self, chains=self.chains or round_up(_CHAINS, traits.workers))
 
     def init(self, key: Array, space: Space) -> LamState:
-        key, draw = jax.random.split(key)
+        key, sample_key = jax.random.split(key)
         chains = self.chains or _CHAINS
-        members = space.sample(draw, chains)
+        members = space.sample(sample_key, chains)
         begin = space.with_start(members[0])
         return LamState(
             key=jax.random.key_data(key),
@@ -111,8 +116,8 @@ class LamAnnealing(PopulationAlgorithm):
             begin=begin,
             best=jnp.copy(begin),
             best_value=jnp.full((), jnp.inf, float),
-            schedule=Schedule.unknown(),
-            moves=Moves.of(space.size / 4),
+            schedule=CoolingSchedule.unknown(),
+            moves=MoveControl.with_sizes(space.size / 4),
             energies=jnp.full((math.ceil(_BLOCK / chains), chains), jnp.inf, float),
             accepted=jnp.zeros((), jnp.int32),
             chances=jnp.zeros((2, chains), float),
@@ -120,40 +125,52 @@ class LamAnnealing(PopulationAlgorithm):
             block=jnp.zeros((), jnp.int32),
             frozen=jnp.zeros((), jnp.int32),
             loose=jnp.ones((), bool),
-            rechecks=jnp.zeros((), bool),
+            reevaluates=jnp.zeros((), bool),
             ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
 
     def ask(self, state: LamState, space: Space) -> tuple[LamState, Request]:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
         draws = flat_uniform(key, 4, len(state.values))
-        x = state.moves.proposed(state.members, _moved(state), draws[0], draws[1])
-        x = only_if(state.schedule.s == 0, lambda _: _surveyed(state, space, jax.random.fold_in(key, 1)), x)
-        x = jnp.where((state.step == 0) | state.rechecks, state.members, x)
+        x = state.moves.propose(state.members, _moving_parameters(state), draws[0], draws[1])
+        x = only_if(
+            state.schedule.s == 0, lambda _: _survey_points(state, space, jax.random.fold_in(key, 1)), x
+        )
+        x = jnp.where((state.step == 0) | state.reevaluates, state.members, x)
         # A move out of the bounds is rejected unseen.
         inside = ((space.lower <= x) & (x <= space.upper) & jnp.isfinite(x)).all(axis=1)
         batch = Batch(x, inside & (state.ending == Ending.RUNNING), jnp.full(len(x), state.loose))
         return state._replace(chances=draws[2:]), Request(batch)
 
     def tell(self, state: LamState, space: Space, request: Request, reply: Reply) -> LamState:
-        x, new, old = request.values.x, reply.values, state.values
+        x, proposed, current = request.values.x, reply.values, state.values
         running, surveys = state.ending == Ending.RUNNING, state.schedule.s == 0
         # The thesis lacks the minus sign of exp(-dE/T). A tie lets a failed chain walk on.
-        metropolis = (new <= old) | (state.chances[0] < jnp.exp(-state.schedule.s * (new - old)))
-        takes = jnp.where(surveys, jnp.isinf(old), metropolis | state.rechecks) & request.values.active
-        values, row, counts = jnp.where(takes, new, old), jnp.argmin(new), takes & ~surveys
-        better = (new[row] < state.best_value) | (state.rechecks & jnp.isfinite(new[row]))
-        seen = jnp.where(surveys, new if reply.unpenalised is None else reply.unpenalised, values)
+        metropolis = (proposed <= current) | (
+            state.chances[0] < jnp.exp(-state.schedule.s * (proposed - current))
+        )
+        accepted = (
+            jnp.where(surveys, jnp.isinf(current), metropolis | state.reevaluates) & request.values.active
+        )
+        values, row, is_move = (
+            jnp.where(accepted, proposed, current),
+            jnp.argmin(proposed),
+            accepted & ~surveys,
+        )
+        better = (proposed[row] < state.best_value) | (state.reevaluates & jnp.isfinite(proposed[row]))
+        energies = jnp.where(surveys, proposed if reply.unpenalised is None else reply.unpenalised, values)
         state = state._replace(
-            members=jnp.where(takes[:, None], x, state.members),
+            members=jnp.where(accepted[:, None], x, state.members),
             values=values,
             best=jnp.where(better, x[row], state.best),
-            best_value=jnp.where(better, new[row], state.best_value),
-            moves=state.moves.counted(_moved(state), x - state.members, counts, new != old),
-            energies=state.energies.at[state.step % len(state.energies)].set(seen),
-            accepted=state.accepted + counts.sum(dtype=jnp.int32),
+            best_value=jnp.where(better, proposed[row], state.best_value),
+            moves=state.moves.record(
+                _moving_parameters(state), x - state.members, is_move, proposed != current
+            ),
+            energies=state.energies.at[state.step % len(state.energies)].set(energies),
+            accepted=state.accepted + is_move.sum(dtype=jnp.int32),
             step=state.step + running,
-            rechecks=jnp.zeros((), bool),
+            reevaluates=jnp.zeros((), bool),
         )
 
         def after_block(state: LamState) -> LamState:
@@ -162,28 +179,33 @@ class LamAnnealing(PopulationAlgorithm):
         return only_if(running & (state.step % len(state.energies) == 0), after_block, state)
 
     def _after_survey(self, state: LamState) -> LamState:
-        """The thesis begins at 1e6, which suits only its own objective."""
+        """Set the start temperature from the random points. Jostins's 1e6 suits only his own objective."""
         energies = jnp.sort(state.energies.ravel())
         above = jnp.isfinite(energies) & (energies > energies[0])
         # The median, as the mean of a fit's random values is that of a few absurd ones.
         spread = energies[jnp.argmax(above) + above.sum() // 2] - energies[0]
-        found = jnp.isfinite(state.best_value)
-        ready = found if self.start_temperature else above.any()
+        has_value = jnp.isfinite(state.best_value)
+        ready = has_value if self.start_temperature else above.any()
         s = jnp.where(ready, 1 / (self.start_temperature or spread), 0)
-        gives_up = ~ready & (state.step >= _SURVEYS * len(state.energies))
-        ending = jnp.where(gives_up, jnp.where(found, Ending.STALLED, Ending.FAILED), Ending.RUNNING)
+        gives_up = ~ready & (state.step >= _MAX_SURVEY_BLOCKS * len(state.energies))
+        ending = jnp.where(gives_up, jnp.where(has_value, Ending.STALLED, Ending.FAILED), Ending.RUNNING)
         return state._replace(schedule=state.schedule._replace(s=s), ending=ending.astype(jnp.int32))
 
     def _after_block(self, state: LamState, space: Space) -> LamState:
+        """Update the statistics, cool and mix the chains, as far as the stage of the run calls for each."""
         moves, block = state.energies.size, state.block + 1
-        initial = self.initial_moves or max(min(1 / self.quality, 1e10), 2 * _BLOCK * space.dimension)
-        burn = math.ceil(round(initial) / moves)
-        schedule = either(block > burn, state.schedule.observed(state.energies, self.quality), state.schedule)
-        cools = block >= 2 * burn
-        schedule = either(cools, schedule.cooled(state.accepted / moves, moves, self.quality), schedule)
-        mixes = (block >= burn) & ((block - burn) % self.mix_every == 0)
+        initial_moves = self.initial_moves or max(min(1 / self.quality, 1e10), 2 * _BLOCK * space.dimension)
+        burn_in_blocks = math.ceil(round(initial_moves) / moves)
+        schedule = tree_where(
+            block > burn_in_blocks, state.schedule.observe(state.energies, self.quality), state.schedule
+        )
+        cools = block >= 2 * burn_in_blocks
+        schedule = tree_where(cools, schedule.cool(state.accepted / moves, moves, self.quality), schedule)
+        mixes = (block >= burn_in_blocks) & ((block - burn_in_blocks) % self.mix_every == 0)
         sources = jnp.where(
-            mixes, mixed(state.values, schedule.s, state.chances[1]), jnp.arange(len(state.values))
+            mixes,
+            draw_by_boltzmann_weight(state.values, schedule.s, state.chances[1]),
+            jnp.arange(len(state.values)),
         )
         state = state._replace(
             members=state.members[sources],
@@ -192,24 +214,27 @@ class LamAnnealing(PopulationAlgorithm):
             accepted=jnp.zeros((), jnp.int32),
             block=block,
         )
-        return either(block % space.dimension == 0, self._after_round(state, space, cools), state)
+        return tree_where(block % space.dimension == 0, self._after_round(state, space, cools), state)
 
     def _after_round(self, state: LamState, space: Space, cools: Array) -> LamState:
-        """The thesis's freeze condition, a relative change of the energy, depends on the objective's zero."""
+        """Steer the move sizes, and test whether the chains have frozen.
+
+        Jostins's test, a relative change of the energy, would depend on the objective's zero.
+        """
         tries = state.energies.size
         tolerance = jnp.where(state.loose, max(self.tolerance, _LOOSE_TOLERANCE), self.tolerance)
-        still = cools & state.moves.are_frozen(tries, tolerance * space.resolution(state.members[0]))
-        frozen = jnp.where(still, state.frozen + 1, 0)
-        # Frozen on loose values, it goes on with exact ones, and one chain does so from the best point.
-        sharpens, ends = state.loose & still, frozen >= _FROZEN_ROUNDS
-        returns = sharpens & (jnp.arange(len(state.values)) == jnp.argmax(state.values))
+        is_frozen = cools & state.moves.is_frozen(tries, tolerance * space.resolution(state.members[0]))
+        frozen = jnp.where(is_frozen, state.frozen + 1, 0)
+        # Frozen on loose values, it goes on with tight ones, and one chain does so from the best point.
+        tightens, ends = state.loose & is_frozen, frozen >= _FROZEN_ROUNDS
+        restarts_at_best = tightens & (jnp.arange(len(state.values)) == jnp.argmax(state.values))
         return state._replace(
-            members=jnp.where(returns[:, None], state.best, state.members),
-            values=jnp.where(returns, state.best_value, state.values),
-            moves=state.moves.steered(space, tries, self.gain),
-            frozen=jnp.where(sharpens, 0, frozen),
-            loose=state.loose & ~sharpens,
-            rechecks=sharpens,
+            members=jnp.where(restarts_at_best[:, None], state.best, state.members),
+            values=jnp.where(restarts_at_best, state.best_value, state.values),
+            moves=state.moves.adapt_sizes(space, tries, self.gain),
+            frozen=jnp.where(tightens, 0, frozen),
+            loose=state.loose & ~tightens,
+            reevaluates=tightens,
             ending=jnp.where(ends, Ending.CONVERGED, Ending.RUNNING).astype(jnp.int32),
         )
 
@@ -217,21 +242,24 @@ class LamAnnealing(PopulationAlgorithm):
         return Outcome(state.begin, state.best, state.best_value, state.step, state.ending)
 
 
-def mixed(energies: Array, s: Array, shares: Array) -> Array:
-    """For each uniform share, a chain drawn with the weight exp(-E/T); the thesis lacks the minus sign."""
+def draw_by_boltzmann_weight(energies: Array, s: Array, shares: Array) -> Array:
+    """For each uniform share, draw a chain with the weight exp(-s E). Jostins lacks the minus sign."""
     lowest = energies.min()
     totals = jnp.cumsum(jnp.where(energies == lowest, 1, jnp.exp(-s * (energies - lowest))))
     return jnp.minimum(jnp.searchsorted(totals, shares * totals[-1], side="right"), len(energies) - 1)
 
 
-def _moved(state: LamState) -> Array:
-    """[chain, parameter]: one in turn. The thesis says all, but then their sizes could not be steered."""
+def _moving_parameters(state: LamState) -> Array:
+    """Return the mask [chain, parameter] of the one parameter that each chain moves in this step.
+
+    Jostins moves all at once, but then their sizes could not be steered separately.
+    """
     chains, dimension = state.members.shape
     return (state.step + jnp.arange(chains))[:, None] % dimension == jnp.arange(dimension)
 
 
-def _surveyed(state: LamState, space: Space, key: Array) -> Array:
-    """Random points. Where nearly all fail, every other step closes in on one that did not."""
+def _survey_points(state: LamState, space: Space, key: Array) -> Array:
+    """Draw random points. In case nearly all fail, every other step closes in on the best one."""
     x = space.at_shares(flat_uniform(key, *state.members.shape))
     nearer = state.best + (x - state.best) * 0.5 ** (state.step // len(state.energies))
     return jnp.where(jnp.isfinite(state.best_value) & (state.step % 2 == 1), space.clip(nearer), x)

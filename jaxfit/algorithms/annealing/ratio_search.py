@@ -1,11 +1,12 @@
 """What the two methods of Optimus share: Metropolis chains under a thermostat, one for each replica.
 
-`first_control`, `judge` and `has_ended` never see a state, so they serve `anneal` too. The rest applies them
-to parameter vectors.
+`first_control`, `judge` and `has_ended` see only energies and never a chain's point, so `jaxfit.anneal` uses
+them for arbitrary Python objects too. The other methods apply them to parameter vectors.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxfit.algorithms.annealing import ratio_moves
-from jaxfit.algorithms.annealing.thermostat import Control, Thermostat, library_of
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.annealing.thermostat import Thermostat, ThermostatState, array_library, as_steps
+from jaxfit.algorithms.arrays import BestPoint, tree_where
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -25,22 +26,26 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.populations import Best
+from jaxfit.algorithms.settings import (
+    check_optional_settings,
+    check_settings,
+)
 from jaxfit.core.branching import only_if
 from jaxfit.core.errors import as_positive
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-MOST_REPLICAS = 10**4
+MAX_REPLICAS = 10**4
 
-_TRIES = 250  # steps in which every evaluation may fail
+_MAX_FAILED_STEPS = 250  # steps in which every evaluation may fail
 
 
 class RatioState(NamedTuple):
     key: Array
     members: Array  # [replica, parameter]
     values: Array  # [replica]: +inf until it has one
-    reach: ratio_moves.Reach
-    control: Control
+    move_sizes: Annotated[ratio_moves.MoveSizes, StoredAs("reach")]
+    control: ThermostatState
     chances: Array  # for `judge`, drawn with the moves
     begin: Array
     best: Array
@@ -64,25 +69,26 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check(self._as_steps, "steps")
-        self._check_given(as_positive, "move_size")
+        check_settings(self, as_steps, "steps")
+        check_optional_settings(self, as_positive, "move_size")
 
+    @abstractmethod
     def first_targets(self) -> np.ndarray:
-        """Each replica's acceptance ratio for the first window."""
-        raise NotImplementedError
+        """Return each replica's target acceptance ratio for the first window."""
 
-    def next_window(self, control: Control) -> Control:
+    def next_window(self, control: ThermostatState) -> ThermostatState:
+        """Return the thermostat's state with the targets of the window that begins now."""
         return control
 
-    def order(self, step: Any, chance: Any) -> Any:
-        """The replica whose state each one takes after `step`, or None if they never trade."""
+    def exchange_order(self, step: Any, chance: Any) -> Any:
+        """Return the replica whose state each one takes after `step`, or None. `chance` is uniform."""
         return None
 
-    def first_control(self, windows: int = 1) -> Control:
-        """With a history of so many windows."""
+    def first_control(self, windows: int = 1) -> ThermostatState:
+        """Return the thermostat's first state, with room for a history of so many `windows`."""
         target = self.first_targets()
         count = len(target)
-        return Control(
+        return ThermostatState(
             step=np.zeros((), int),
             target=target,
             temperature=np.full(count, self.temperature or 0.0),
@@ -95,9 +101,21 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
             history=np.zeros((windows, 3, count)),
         )
 
-    def judge(self, control: Control, values: Any, proposed: Any, chances: Any) -> tuple[Control, Any, Any]:
-        """One step, given uniform `chances` [replica + 1]. Gives the accepted moves, and then the `order`."""
-        xp = library_of(proposed)
+    def judge(
+        self, control: ThermostatState, values: Any, proposed: Any, chances: Any
+    ) -> tuple[ThermostatState, Any, Any]:
+        """Decide on one move of each replica, and advance the thermostat.
+
+        Args:
+            control: The thermostat's state.
+            values: [replica]: the present energies.
+            proposed: [replica]: the energies after the moves.
+            chances: [1 + replica]: uniform numbers, the first for the exchange.
+
+        Returns:
+            The thermostat's next state, which moves are accepted, and the `exchange_order`.
+        """
+        xp = array_library(proposed)
         # Failures and penalties only have a rank: no temperature lets a chain climb into them.
         comparable = xp.maximum(values, proposed) < INFEASIBLE
         change = xp.where(comparable, proposed, 0.0) - xp.where(comparable, values, 0.0)
@@ -112,29 +130,32 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
             refused=control.refused | ~metropolis,
         )
 
-        def regulated(control: Control) -> Control:
-            return self.next_window(self.adjusted(control))
+        def end_window(control: ThermostatState) -> ThermostatState:
+            return self.next_window(self.adjust_temperatures(control))
 
-        due = control.step % self.window == 0
+        ends_window = control.step % self.window == 0
         if xp is jnp:
-            control = only_if(due, regulated, control)
-        elif due:
-            control = regulated(control)
-        return control, accepted, self.order(control.step, chances[0])
+            control = only_if(ends_window, end_window, control)
+        elif ends_window:
+            control = end_window(control)
+        return control, accepted, self.exchange_order(control.step, chances[0])
 
     def has_ended(self, step: Any, best_value: Any) -> Any:
-        return (step >= self.steps) | ((step >= _TRIES) & (best_value == np.inf))
+        """Return whether all steps are taken, or so many have failed that there is no hope of a value."""
+        return (step >= self.steps) | ((step >= _MAX_FAILED_STEPS) & (best_value == np.inf))
 
     def init(self, key: Array, space: Space) -> RatioState:
-        key, draw = jax.random.split(key)
+        key, sample_key = jax.random.split(key)
         control = jax.tree.map(jnp.array, self.first_control())
         count = len(control.target)
-        members = space.with_start(space.sample(draw, count))  # as in the manual, all share a given start
+        members = space.with_start(
+            space.sample(sample_key, count)
+        )  # as in the manual, all share a given start
         return RatioState(
             key=jax.random.key_data(key),
             members=members,
             values=jnp.full(count, jnp.inf, float),
-            reach=ratio_moves.first_reach(space, count),
+            move_sizes=ratio_moves.first_move_sizes(space, count),
             control=control,
             chances=jnp.zeros(count + 1, float),
             begin=members[0],
@@ -148,31 +169,35 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
         draws = jax.random.uniform(key, (count + 1 + count * (dimension + 3),))
         chances, shares = draws[: count + 1], draws[count + 1 :].reshape(count, -1)
         # A replica without a value has nothing to move from, and tries a new start.
-        fresh = jnp.where(step == 0, state.members, space.at_shares(shares[:, 3:]))
-        moved, reach = ratio_moves.moved(state.members, state.reach, space, shares[:, :3], self.move_size)
-        x = jnp.where(jnp.isfinite(state.values)[:, None], moved, fresh)
+        random_points = jnp.where(step == 0, state.members, space.at_shares(shares[:, 3:]))
+        moved, move_sizes = ratio_moves.propose(
+            state.members, state.move_sizes, space, shares[:, :3], self.move_size
+        )
+        x = jnp.where(jnp.isfinite(state.values)[:, None], moved, random_points)
         batch = Batch.tight(x, ~self.has_ended(step, state.best_value))
-        return state._replace(reach=reach, chances=chances), Request(batch)
+        return state._replace(move_sizes=move_sizes, chances=chances), Request(batch)
 
     def tell(self, state: RatioState, space: Space, request: Request, reply: Reply) -> RatioState:
         x = request.values.x
-        best, best_value = Best(state.best, state.best_value).after(x, reply.values)
+        best, best_value = BestPoint(state.best, state.best_value).updated(x, reply.values)
         control, accepted, order = self.judge(state.control, state.values, reply.values, state.chances)
         members = jnp.where(accepted[:, None], x, state.members)
         values = jnp.where(accepted, reply.values, state.values)
-        reach = ratio_moves.learnt(state.reach, accepted)
+        move_sizes = ratio_moves.adapt_sizes(state.move_sizes, accepted)
         if order is not None:
-            members, values, reach = jax.tree.map(lambda rows: rows[order], (members, values, reach))
-        told = state._replace(
+            members, values, move_sizes = jax.tree.map(
+                lambda rows: rows[order], (members, values, move_sizes)
+            )
+        updated = state._replace(
             members=members,
             values=values,
-            reach=reach,
+            move_sizes=move_sizes,
             control=control,
             best=best,
             best_value=best_value,
         )
         ended = self.has_ended(state.control.step, state.best_value)
-        return either(ended, state, told)
+        return tree_where(ended, state, updated)
 
     def outcome(self, state: RatioState) -> Outcome:
         step, value = state.control.step, state.best_value

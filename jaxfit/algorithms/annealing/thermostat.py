@@ -1,7 +1,7 @@
 """The temperature control unit of Optimus (Johnson and Sahakyan 2018, "Adaptive Thermoregulation").
 
 It takes NumPy's arrays as well as JAX's, so that chains of Python objects obey the same code as compiled
-ones. Checkpoints hold the fields of `Control` under their names.
+ones. Checkpoints hold the fields of `ThermostatState` under their names.
 """
 
 import math
@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfit.algorithms.checks import as_count_up_to
+from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
 from jaxfit.core.errors import InputError, as_number, as_positive
 
 # Without `temperature_step`, the temperature's logarithm moves, in proportion to the miss.
 _GAIN, _LARGEST_LOG_STEP = 4.0, math.log(100)
 _LARGEST_STEP = 1e100
 
+as_steps = whole_number(1, 10**15)
 
-class Control(NamedTuple):
-    """Each field has an entry for each replica, but for `step` and `history`."""
+
+class ThermostatState(NamedTuple):
+    """Each field has an entry for each replica, except `step` and `history`."""
 
     step: Any  # moves that each replica has tried
     target: Any  # the acceptance ratio that this window aims at
@@ -35,14 +37,15 @@ class Control(NamedTuple):
     history: Any  # [window, (target, observed, temperature), replica], the latest last
 
 
-def library_of(array: Any) -> Any:
+def array_library(array: Any) -> Any:
+    """Return `jax.numpy` or `numpy`, whichever the array belongs to."""
     return jnp if isinstance(array, jax.Array) else np
 
 
-def as_ratio(value: Any, what: str) -> float:
-    ratio = as_number(value, what)
+def as_ratio(value: Any, name: str) -> float:
+    ratio = as_number(value, name)
     if not 0 < ratio < 1:
-        raise InputError(f"{what} must lie between 0 and 1, as in 0.9 for 90%, not {ratio:g}")
+        raise InputError(f"{name} must lie between 0 and 1, as in 0.9 for 90%, not {ratio:g}")
     return ratio
 
 
@@ -70,43 +73,29 @@ class Thermostat:
     step_growth: float = 3.0
 
     def __post_init__(self) -> None:
-        self._check(self._as_steps, "window", "grow_after")
-        self._check(as_number, "ratio_tolerance")
-        self._check(self._as_growth, "step_growth")
-        self._check_given(as_positive, "temperature", "temperature_step", "min_temperature")
+        check_settings(self, as_steps, "window", "grow_after")
+        check_settings(self, as_number, "ratio_tolerance")
+        check_settings(self, number_within(1), "step_growth")
+        check_optional_settings(self, as_positive, "temperature", "temperature_step", "min_temperature")
         if not 0 <= self.ratio_tolerance < 1:
             raise InputError(
                 f"ratio_tolerance must be from 0 to below 1, as in 0.02 for 2%, not {self.ratio_tolerance:g}"
             )
 
-    def _check(self, convert: Any, *names: str) -> None:
-        for name in names:
-            object.__setattr__(self, name, convert(getattr(self, name), name))
+    def first_temperature(self, control: ThermostatState, change: Any) -> Any:
+        """Return the temperatures, raised during the first window to its largest `change` times the target.
 
-    def _check_given(self, convert: Any, *names: str) -> None:
-        self._check(convert, *(name for name in names if getattr(self, name) is not None))
-
-    @staticmethod
-    def _as_steps(value: Any, what: str, most: int = 10**15) -> int:
-        return as_count_up_to(value, what, most)
-
-    @staticmethod
-    def _as_growth(value: Any, what: str) -> float:
-        if as_number(value, what) < 1:
-            raise InputError(f"{what} must be at least 1, not {value!r}")
-        return float(value)
-
-    def first_temperature(self, control: Control, change: Any) -> Any:
-        """The manual's 1e-5 suits one scale. Ours is the first window's largest change, times the target."""
+        The manual begins at 1e-5, which suits only one scale of the objective.
+        """
         if self.temperature is not None:
             return control.temperature
-        xp = library_of(change)
+        xp = array_library(change)
         unsettled = (control.step < self.window) | (control.temperature == 0)
         return xp.maximum(control.temperature, abs(change) * control.target * unsettled)
 
-    def adjusted(self, control: Control) -> Control:
-        """At the end of a window."""
-        xp, before = library_of(control.temperature), control.temperature
+    def adjust_temperatures(self, control: ThermostatState) -> ThermostatState:
+        """At the end of a window, move each temperature so that its acceptance ratio nears the target."""
+        xp, before = array_library(control.temperature), control.temperature
         observed = control.accepted / self.window
         # Failures can keep a ratio below its target, and plateaus above it, at any temperature. The
         # manual's steps would then grow without end, so we adjust only if that could alter a decision.
@@ -124,15 +113,17 @@ class Thermostat:
         else:
             after = before + side * self.temperature_step * growth
         lowest = self.min_temperature or self.temperature_step or 0.0
-        meets = ((side == 0) | (side * control.streak < 0)) & (before > 0)
-        reading = xp.stack([control.target, observed, before])
+        meets_target = ((side == 0) | (side * control.streak < 0)) & (before > 0)
+        history_row = xp.stack([control.target, observed, before])
         return control._replace(
             temperature=xp.where(side == 0, before, xp.maximum(after, lowest)),
             accepted=xp.zeros_like(control.accepted),
             climbed=xp.zeros_like(control.climbed),
             refused=xp.zeros_like(control.refused),
             streak=streak,
-            on_target=control.on_target | meets,
-            opening=xp.where((meets & ~control.on_target) | (control.opening == 0), before, control.opening),
-            history=xp.concatenate([control.history[1:], reading[None]]),
+            on_target=control.on_target | meets_target,
+            opening=xp.where(
+                (meets_target & ~control.on_target) | (control.opening == 0), before, control.opening
+            ),
+            history=xp.concatenate([control.history[1:], history_row[None]]),
         )

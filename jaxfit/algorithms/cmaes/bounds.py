@@ -1,4 +1,9 @@
-"""How CMA-ES, which samples an unbounded space, keeps to bounds and to whole numbers."""
+"""How CMA-ES, which samples an unbounded space, keeps to bounds and to whole numbers.
+
+Each kind of boundary has the same methods. `point` maps a sample to the point that is evaluated, and `sample`
+is its inverse. `admits` says which points are evaluated, `ranked` gives the values by which they are ranked,
+and `confine` corrects the distribution after an update.
+"""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -6,18 +11,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import tree_where
 from jaxfit.algorithms.base import penalty
-from jaxfit.algorithms.cmaes.update import Run
+from jaxfit.algorithms.cmaes.update import CMARun
 from jaxfit.core.space import Space
 
 _MARGIN = 0.02  # of `Space.size`; a wider one curves straight valleys, which slows the search
-_INTEGER_MARGIN = 0.25  # so that the bend stays within the outermost cell
-_BEHIND_CONSTRAINTS = 1e80
-_INTEGER_CHANGES = 0.3  # in each sample, if all parameters were integers
+_INTEGER_MARGIN = 0.25  # so that the parabola stays within the cell of the outermost whole number
+_OUTSIDE_FACTOR = 1e80  # ranks a sample outside the bounds behind one that breaks a constraint
+_INTEGER_CHANGES = 0.3  # expected in each sample at least, if all parameters were integers
 
 
-class Bend:
+class SmoothBoundary:
     """A smooth map takes every sample into the bounds.
 
     It is the identity but for a margin at each bound, where it is a parabola whose vertex touches the
@@ -31,11 +36,11 @@ class Bend:
         low, high = sample - mirrors.lower, mirrors.upper - sample
         depth = jnp.minimum(low, high)
         rise = depth * (depth / (4 * margin))
-        bent = jnp.where(low < high, space.lower + rise, space.upper - rise)
-        return space.clip(jnp.where(depth < 2 * margin, bent, sample))
+        mapped = jnp.where(low < high, space.lower + rise, space.upper - rise)
+        return space.clip(jnp.where(depth < 2 * margin, mapped, sample))
 
     def sample(self, x: Array, space: Space) -> Array:
-        """The one between the mirrors whose `point` is `x`."""
+        """Return the sample between the mirrors whose `point` is `x`."""
         margin, mirrors = _margin(space), _mirrors(space)
         low, high = x - space.lower, space.upper - x
         rise = jnp.minimum(low, high)
@@ -50,19 +55,19 @@ class Bend:
     def ranked(self, x: Array, values: Array, space: Space) -> Array:
         return values
 
-    def confine(self, run: Run, space: Space) -> Run:
+    def confine(self, run: CMARun, space: Space) -> CMARun:
         """Keep the distribution on one image of the bounded space."""
         # A far image has fewer digits to spare, and a distribution that covers several sees only noise.
         mirrors = _mirrors(space)
         width = mirrors.upper - mirrors.lower
         excess = jnp.maximum(mirrors.lower - run.mean, run.mean - mirrors.upper)
-        reversed_ = (excess > 0) & (2 * jnp.floor(excess / (2 * width)) == jnp.floor(excess / width))
+        is_mirrored = (excess > 0) & (2 * jnp.floor(excess / (2 * width)) == jnp.floor(excess / width))
         shrink = jnp.minimum(1, (space.upper - space.lower) / (3 * run.deviation))
-        scale = jnp.where(reversed_, -shrink, shrink) * run.scale
+        scale = jnp.where(is_mirrored, -shrink, shrink) * run.scale
         return run._replace(mean=mirrors.reflect(run.mean), scale=scale)
 
 
-class Penalty:
+class PenaltyBoundary:
     """A sample outside the bounds is not evaluated, and ranks by its distance (Holck 2018, section 2.6)."""
 
     def point(self, sample: Array, space: Space) -> Array:
@@ -76,46 +81,46 @@ class Penalty:
 
     def ranked(self, x: Array, values: Array, space: Space) -> Array:
         distance = (((x - space.clip(x)) / space.size) ** 2).sum(axis=-1)
-        outside = _BEHIND_CONSTRAINTS * penalty(jnp.maximum(distance, 1e-300))
+        outside = _OUTSIDE_FACTOR * penalty(jnp.maximum(distance, 1e-300))
         return jnp.where(self.admits(x, space), values, outside)
 
-    def confine(self, run: Run, space: Space) -> Run:
+    def confine(self, run: CMARun, space: Space) -> CMARun:
         return run
 
 
-class Alternating(NamedTuple):
-    """One or the other, as they lead to different minima: mirrors double the basins that touch a bound."""
+class AlternatingBoundary(NamedTuple):
+    """Runs use the two boundaries in turn, as mirrors double the basins that touch a bound."""
 
-    bends: Array
+    is_smooth: Array
 
     def point(self, sample: Array, space: Space) -> Array:
-        return jnp.where(self.bends, Bend().point(sample, space), sample)
+        return jnp.where(self.is_smooth, SmoothBoundary().point(sample, space), sample)
 
     def sample(self, x: Array, space: Space) -> Array:
-        return jnp.where(self.bends, Bend().sample(x, space), x)
+        return jnp.where(self.is_smooth, SmoothBoundary().sample(x, space), x)
 
     def admits(self, x: Array, space: Space) -> Array | bool:
-        return self.bends | Penalty().admits(x, space)
+        return self.is_smooth | PenaltyBoundary().admits(x, space)
 
     def ranked(self, x: Array, values: Array, space: Space) -> Array:
-        return jnp.where(self.bends, values, Penalty().ranked(x, values, space))
+        return jnp.where(self.is_smooth, values, PenaltyBoundary().ranked(x, values, space))
 
-    def confine(self, run: Run, space: Space) -> Run:
-        bent = Bend().confine(run, space)
-        mean, scale = either(self.bends, (bent.mean, bent.scale), (run.mean, run.scale))
+    def confine(self, run: CMARun, space: Space) -> CMARun:
+        mapped = SmoothBoundary().confine(run, space)
+        mean, scale = tree_where(self.is_smooth, (mapped.mean, mapped.scale), (run.mean, run.scale))
         return run._replace(mean=mean, scale=scale)
 
 
-Boundary = Bend | Penalty | Alternating
+Boundary = SmoothBoundary | PenaltyBoundary | AlternatingBoundary
 BOUNDARIES = ("alternate", "bend", "penalty")
 
 
-def keep_integers_moving(run: Run, space: Space) -> Run:
-    """A distribution that fits into one whole number's cell sees no reason ever to leave it."""
-    least = 0.5 / NormalDist().inv_cdf(1 - _INTEGER_CHANGES / (2 * space.dimension))
+def keep_integers_moving(run: CMARun, space: Space) -> CMARun:
+    """Keep the distribution wide along integers, or it would never leave one whole number's cell."""
+    min_deviation = 0.5 / NormalDist().inv_cdf(1 - _INTEGER_CHANGES / (2 * space.dimension))
     # Beyond the outermost whole numbers, the mean would be too far from their neighbours.
     mean = jnp.clip(run.mean, space.lower + 0.5, space.upper - 0.5)
-    widening = jnp.where(space.integer, jnp.maximum(1, least / run.deviation), 1)
+    widening = jnp.where(space.integer, jnp.maximum(1, min_deviation / run.deviation), 1)
     return run._replace(mean=jnp.where(space.integer, mean, run.mean), scale=widening * run.scale)
 
 
@@ -124,4 +129,5 @@ def _margin(space: Space) -> Array:
 
 
 def _mirrors(space: Space) -> Space:
+    """Return the space whose bounds are the vertices of the parabolas."""
     return space._replace(lower=space.lower - _margin(space), upper=space.upper + _margin(space))

@@ -1,64 +1,71 @@
 """Active CMA-ES (Hansen 2016) with IPOP restarts (Auger and Hansen 2005), after Holck (2018).
 
-A batch has the size of the first population. After a restart, a generation takes several batches.
+A search is a series of runs. When a stop rule ends one, the next begins at a random point with twice the
+population. A batch always has the size of the first population, so after a restart a generation takes several
+batches.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import tree_where, with_best_of
 from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Sampling
 from jaxfit.algorithms.cmaes import noise as cmaes_noise
 from jaxfit.algorithms.cmaes import stop_rules
-from jaxfit.algorithms.cmaes.bounds import Alternating, Bend, Boundary, Penalty, keep_integers_moving
-from jaxfit.algorithms.cmaes.corners import MOST_CORNERS, corner_shares
-from jaxfit.algorithms.cmaes.noise import Noise
-from jaxfit.algorithms.cmaes.settings import Settings
-from jaxfit.algorithms.cmaes.stop_rules import Progress
-from jaxfit.algorithms.cmaes.update import Rates, Run, Selection, adapt, default_rates, select
-from jaxfit.algorithms.populations import lowered
+from jaxfit.algorithms.cmaes.bounds import (
+    AlternatingBoundary,
+    Boundary,
+    PenaltyBoundary,
+    SmoothBoundary,
+    keep_integers_moving,
+)
+from jaxfit.algorithms.cmaes.noise import NoiseState
+from jaxfit.algorithms.cmaes.settings import MAX_CORNERS, CMAESSettings, corner_shares
+from jaxfit.algorithms.cmaes.stop_rules import RunProgress
+from jaxfit.algorithms.cmaes.update import CMARates, CMARun, Selection, adapt, default_rates, select
 from jaxfit.core import draws
 from jaxfit.core.branching import branch
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_DRAWS = 50  # generations that may fail before any point has a value
+_MAX_FAILED_DRAWS = 50  # generations that may fail before any point has a value
 
 
 class CMAESState(NamedTuple):
-    key: Array  # its turns go to samples, to new means and to the draws of noise, in rotation
-    turn: Array  # counts the batches
-    run: Run
-    progress: Progress
+    key: Array  # draw 3k of it gives samples, 3k + 1 a new mean, and 3k + 2 the objective's noise
+    batches: Annotated[Array, StoredAs("turn")]  # so far, counted from 1
+    run: CMARun
+    progress: RunProgress
     history: Array | None  # the run's best value in each of its last generations, if a rule reads that
-    noise: Noise | None
+    noise: NoiseState | None
     normals: Array  # [batch, row, parameter]: this generation's z, with room for the largest population
     values: Array  # [batch, row]
     batch: Array  # the next one of this generation
     restarts: Array
     failures: Array  # generations that failed before any point had a value
-    patient: Array  # whether it restarts for ever
+    uses_budget: Annotated[Array, StoredAs("patient")]  # whether it restarts until the budget is spent
     outcome: Outcome  # with the lowest value seen
 
 
 @dataclass(frozen=True)
-class CMAES(Settings):
+class CMAES(CMAESSettings):
     """Active CMA-ES: a normal distribution learns its mean, size and shape from ranked samples."""
 
     abilities = Abilities(integers=True, constraints=True, noise=True)
 
     def _boundary(self, restarts: Array) -> Boundary:
         if self.boundary == "alternate" and (self.planned_restarts or self._patient):
-            return Alternating(restarts % 2 == 0)
-        return Penalty() if self.boundary == "penalty" else Bend()
+            return AlternatingBoundary(restarts % 2 == 0)
+        return PenaltyBoundary() if self.boundary == "penalty" else SmoothBoundary()
 
     def default_starts(self, dimension: int) -> int:
-        """How many searches `Multistart` runs if the user does not say."""
-        return min(2**dimension, MOST_CORNERS) if self.corners else 1
+        """Return the number of corners to search from."""
+        return min(2**dimension, MAX_CORNERS) if self.corners else 1
 
     def init(self, key: Array, space: Space) -> CMAESState:
         return self.init_numbered(key, space, 0)
@@ -69,60 +76,62 @@ class CMAES(Settings):
         begin = space.with_start(space.at_shares(shares))
         populations = self._populations(n)
         shape = (populations[-1] // populations[0], populations[0])
-        remembers = self._noisy or self.value_tolerance is not None
+        keeps_history = self._noisy or self.value_tolerance is not None
         batch, restarts, failures, generations = (jnp.zeros((), jnp.int32) for _ in range(4))
         running = jnp.full((), Ending.RUNNING, jnp.int32)
         return CMAESState(
             key=key,
-            turn=jnp.ones((), int),  # the key 0 gives the number 0 in turn 0
+            batches=jnp.ones((), int),  # draw 0 of the key 0 would be the number 0
             run=self._new_run(begin, restarts, space),
-            progress=Progress.none(),
-            history=jnp.full(cmaes_noise.window(populations[0], n), jnp.inf, float) if remembers else None,
-            noise=Noise.first(begin) if self._noisy else None,
+            progress=RunProgress.none(),
+            history=jnp.full(cmaes_noise.window_length(populations[0], n), jnp.inf, float)
+            if keeps_history
+            else None,
+            noise=NoiseState.first(begin) if self._noisy else None,
             normals=jnp.zeros((*shape, n)),
             values=jnp.full(shape, jnp.inf, float),
             batch=batch,
             restarts=restarts,
             failures=failures,
-            patient=jnp.zeros((), bool),
+            uses_budget=jnp.zeros((), bool),
             outcome=Outcome(begin, jnp.copy(begin), jnp.full((), jnp.inf, float), generations, running),
         )
 
     def with_budget(self, state: CMAESState, has_budget: Array) -> CMAESState:
-        return state._replace(patient=has_budget) if self._patient else state
+        return state._replace(uses_budget=has_budget) if self._patient else state
 
-    def _new_run(self, x: Array, restarts: Array, space: Space) -> Run:
-        return Run.around(self._boundary(restarts).sample(x, space), self._first_sigma, space.size)
+    def _new_run(self, x: Array, restarts: Array, space: Space) -> CMARun:
+        return CMARun.around(self._boundary(restarts).sample(x, space), self._first_sigma, space.size)
 
     def ask(self, state: CMAESState, space: Space) -> tuple[CMAESState, Request]:
         run, outcome, (_, rows, n) = state.run, state.outcome, state.normals.shape
         boundary = self._boundary(state.restarts)
-        z = draws.normal(state.key, 3 * state.turn, rows, n)
+        z = draws.normal(state.key, 3 * state.batches, rows, n)
         # The user's start is evaluated too, so that the result is never worse than it.
-        given = (outcome.iterations == 0) & ~jnp.isnan(space.start).all() & (not self._noisy)
-        is_start = given & (jnp.arange(rows) == 0)[:, None]
+        evaluates_start = (outcome.iterations == 0) & ~jnp.isnan(space.start).all() & (not self._noisy)
+        is_start = evaluates_start & (jnp.arange(rows) == 0)[:, None]
         z = jnp.where(is_start, 0, z)
         x = boundary.point(run.mean + run.sigma * run.scale * (z @ run.factor.T), space)  # (2.2), (2.3)
         x = jnp.where(is_start, outcome.begin, x)
         batch, sampling = Batch.tight(x, boundary.admits(x, space)), None
         if state.noise is not None:
-            probe = space.clip(cmaes_noise.probe(state.noise, boundary.point(run.mean, space)))
+            probe = space.clip(cmaes_noise.probe_point(state.noise, boundary.point(run.mean, space)))
             batch = Batch.joined(batch, Batch.tight(probe[None], state.batch == 0))
             draw = draws.uniform(state.key, 3 * outcome.iterations.astype(int) + 2)  # one for a generation
             sampling = Sampling(1 + (2.0**60 * draw).astype(int), state.noise.count)
         normals = lax.dynamic_update_index_in_dim(state.normals, z, state.batch, 0)
         request = Request(batch, sampling=sampling).only_if(outcome.ending == Ending.RUNNING)
-        return state._replace(turn=state.turn + 1, normals=normals), request
+        return state._replace(batches=state.batches + 1, normals=normals), request
 
     def tell(self, state: CMAESState, space: Space, request: Request, reply: Reply) -> CMAESState:
         x = request.values.x
-        outcome = lowered(state.outcome, x, reply.values)
+        outcome = with_best_of(state.outcome, x, reply.values)
         ranked = self._boundary(state.restarts).ranked(x, reply.values, space)[: state.values.shape[1]]
         values = lax.dynamic_update_index_in_dim(state.values, ranked, state.batch, 0)
         noise = state.noise
         if noise is not None:
-            noise = either(
-                request.values.active[-1], cmaes_noise.observed(noise, x[-1], reply.values[-1]), noise
+            noise = tree_where(
+                request.values.active[-1], cmaes_noise.observe_probe(noise, x[-1], reply.values[-1]), noise
             )
         doublings = jnp.minimum(state.restarts, len(self._populations(space.dimension)) - 1)
         running = outcome.ending == Ending.RUNNING
@@ -130,9 +139,9 @@ class CMAES(Settings):
         state = state._replace(values=values, outcome=outcome, noise=noise, batch=batch)
 
         def changing(state: CMAESState) -> dict:
-            """A `cond` would copy the rest, if it gave it back."""
+            """Return only the fields that a generation changes, as a `cond` copies all that it returns."""
             names = "run", "progress", "history", "noise", "restarts", "failures", "outcome"
-            return {name: getattr(state, name) for name in names}
+            return {name: field for name, field in state._asdict().items() if name in names}
 
         changed = branch(
             running & (batch == 0),
@@ -142,65 +151,70 @@ class CMAES(Settings):
         return state._replace(**changed)
 
     def _next_generation(self, state: CMAESState, space: Space, doublings: Array) -> CMAESState:
+        """Update the distribution from a complete generation, and restart or end if that is due."""
         n, active = space.dimension, (self.active_covariance, self.active_mean)
         table = np.array([default_rates(population, n, *active) for population in self._populations(n)])
-        rates, outcome = Rates(*jnp.asarray(table)[doublings]), state.outcome
+        rates, outcome = CMARates(*jnp.asarray(table)[doublings]), state.outcome
         selection = select(state.normals, state.values, 1 << doublings, rates)
-        state = state._replace(run=self._moved(state, selection, rates, space))
-        state, over = self._judged(state, selection, rates.population.astype(jnp.int32), space)
-        lost = jnp.isinf(outcome.value) & jnp.isinf(selection.worst)
-        over &= ~lost
+        state = state._replace(run=self._updated_run(state, selection, rates, space))
+        state, run_ends = self._apply_stop_rules(state, selection, rates.population.astype(jnp.int32), space)
+        has_no_value = jnp.isinf(outcome.value) & jnp.isinf(selection.worst)
+        run_ends &= ~has_no_value
 
-        elsewhere = self._new_run(
-            space.at_shares(draws.uniform(state.key, 3 * state.turn + 1, n)), state.restarts + over, space
+        random_run = self._new_run(
+            space.at_shares(draws.uniform(state.key, 3 * state.batches + 1, n)),
+            state.restarts + run_ends,
+            space,
         )
         # A run that begins on a plateau looks for its edge all over the space.
-        on_plateau = state.progress.blind & (selection.best <= jnp.maximum(outcome.value, INFEASIBLE))
-        anew = over | lost
-        done = over & (state.restarts >= self.planned_restarts) & ~state.patient
-        failed = lost & (state.failures + 1 >= _DRAWS)
-        ending = jnp.where(done, Ending.CONVERGED, jnp.where(failed, Ending.FAILED, Ending.RUNNING))
+        on_plateau = state.progress.all_equal & (selection.best <= jnp.maximum(outcome.value, INFEASIBLE))
+        begins_anew = run_ends | has_no_value
+        search_ends = run_ends & (state.restarts >= self.planned_restarts) & ~state.uses_budget
+        failed = has_no_value & (state.failures + 1 >= _MAX_FAILED_DRAWS)
+        ending = jnp.where(search_ends, Ending.CONVERGED, jnp.where(failed, Ending.FAILED, Ending.RUNNING))
         return state._replace(
-            run=either(anew | on_plateau, elsewhere, state.run),
-            progress=either(anew, Progress.none(), state.progress),
-            history=None if state.history is None else jnp.where(anew, jnp.inf, state.history),
-            noise=state.noise and cmaes_noise.after_run(state.noise, anew),
-            restarts=state.restarts + (over & ~done),
-            failures=state.failures + lost,
+            run=tree_where(begins_anew | on_plateau, random_run, state.run),
+            progress=tree_where(begins_anew, RunProgress.none(), state.progress),
+            history=None if state.history is None else jnp.where(begins_anew, jnp.inf, state.history),
+            noise=state.noise and cmaes_noise.after_run(state.noise, begins_anew),
+            restarts=state.restarts + (run_ends & ~search_ends),
+            failures=state.failures + has_no_value,
             outcome=outcome._replace(iterations=outcome.iterations + 1, ending=ending.astype(jnp.int32)),
         )
 
-    def _moved(self, state: CMAESState, selection: Selection, rates: Rates, space: Space) -> Run:
+    def _updated_run(self, state: CMAESState, selection: Selection, rates: CMARates, space: Space) -> CMARun:
         run, lowest, boundary = state.run, state.outcome, self._boundary(state.restarts)
-        moved = boundary.confine(adapt(run, selection, rates), space)
-        moved = keep_integers_moving(moved, space) if self._integers else moved
+        updated = boundary.confine(adapt(run, selection, rates), space)
+        updated = keep_integers_moving(updated, space) if self._integers else updated
         # Where all points fail, or are equally infeasible, look closer around the best point.
-        pointless = (selection.best >= INFEASIBLE) & (selection.best == selection.worst)
-        closer = run._replace(mean=boundary.sample(lowest.end, space), sigma=run.sigma / 2, age=moved.age)
-        return either(pointless & (lowest.value < selection.best), closer, moved)
+        is_uninformative = (selection.best >= INFEASIBLE) & (selection.best == selection.worst)
+        closer = run._replace(mean=boundary.sample(lowest.end, space), sigma=run.sigma / 2, age=updated.age)
+        return tree_where(is_uninformative & (lowest.value < selection.best), closer, updated)
 
-    def _judged(
+    def _apply_stop_rules(
         self, state: CMAESState, selection: Selection, population: Array, space: Space
     ) -> tuple[CMAESState, Array]:
         """Take in a generation's values, and say whether the run is over."""
         run, history, noise, n = state.run, state.history, state.noise, space.dimension
-        progress, over, stagnant = stop_rules.track(state.progress, selection, run.age, population, n)
-        stagnant |= stop_rules.outclassed(selection, state.outcome.value)
+        progress, run_ends, stagnant = stop_rules.track(state.progress, selection, run.age, population, n)
+        stagnant |= stop_rules.is_outclassed(selection, state.outcome.value)
         samples = run.mean + jnp.array([[0], [-1], [1]]) * run.deviation
         points = self._boundary(state.restarts).point(samples, space)
-        over |= stop_rules.collapsed(points, selection, progress, space, self.tolerance)
-        over |= stop_rules.degenerate(run, space)
+        run_ends |= stop_rules.has_collapsed(points, selection, progress, space, self.tolerance)
+        run_ends |= stop_rules.is_degenerate(run, space)
         if history is not None:
             history = jnp.append(history[1:], selection.best)
             if self.value_tolerance is not None:
                 length = stop_rules.history_length(population, n)
-                over |= stop_rules.settled(history, length, selection.worst, self.value_tolerance)
+                run_ends |= stop_rules.is_within_tolerance(
+                    history, length, selection.worst, self.value_tolerance
+                )
             if noise is not None:
-                length = jnp.asarray(cmaes_noise.window(population, n))
-                noise, stagnant = cmaes_noise.intensified(noise, history, length, self.max_samples)
-                noise, widening = cmaes_noise.widening(noise, state.values, population)
+                length = jnp.asarray(cmaes_noise.window_length(population, n))
+                noise, stagnant = cmaes_noise.increase_samples(noise, history, length, self.max_samples)
+                noise, widening = cmaes_noise.sigma_factor(noise, state.values, population)
                 run = run._replace(sigma=widening * run.sigma)
-        return state._replace(run=run, progress=progress, history=history, noise=noise), over | stagnant
+        return state._replace(run=run, progress=progress, history=history, noise=noise), run_ends | stagnant
 
     def outcome(self, state: CMAESState) -> Outcome:
         return state.outcome if state.noise is None else cmaes_noise.recommended(state.noise, state.outcome)
@@ -213,5 +227,5 @@ class CMAES(Settings):
             state.run._replace(mean=self._boundary(state.restarts).sample(x[0], space)),
             state.outcome._replace(end=x[0], value=values[0]),
         )
-        run, outcome = either(is_migrant[0], moved, (state.run, state.outcome))
+        run, outcome = tree_where(is_migrant[0], moved, (state.run, state.outcome))
         return state._replace(run=run, outcome=outcome)

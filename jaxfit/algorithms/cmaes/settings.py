@@ -1,19 +1,26 @@
-"""The settings of CMA-ES, and what follows from them for a task."""
+"""The settings of CMA-ES, and the populations and start points that follow from them."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Self
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfit.algorithms.arrays import round_up
 from jaxfit.algorithms.base import Algorithm, ProblemTraits
-from jaxfit.algorithms.checks import as_count_up_to, require_flags
 from jaxfit.algorithms.cmaes.bounds import BOUNDARIES
+from jaxfit.algorithms.settings import as_flag, check_optional_settings, check_settings, whole_number
 from jaxfit.core.errors import as_count, as_positive, unknown
 
-_MOST_SAMPLES = 10**6
+_MAX_SAMPLES = 10**6
+MAX_CORNERS = 1024  # unless the user asks for more
 
 
 @dataclass(frozen=True)
-class Settings(Algorithm):
+class CMAESSettings(Algorithm):
     """The defaults are those of Hansen (2016), and for corners those of Holck (2018).
 
     Attributes:
@@ -54,20 +61,13 @@ class Settings(Algorithm):
     _workers: int = 1
 
     def __post_init__(self) -> None:
-        for name, least in (("population", 4), ("restarts", 0)):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, as_count(getattr(self, name), name, least))
-        for name in ("sigma", "value_tolerance"):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, as_positive(getattr(self, name), name))
-        object.__setattr__(
-            self, "largest_population", as_count(self.largest_population, "largest_population")
-        )
-        object.__setattr__(
-            self, "max_samples", as_count_up_to(self.max_samples, "max_samples", _MOST_SAMPLES)
-        )
-        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
-        require_flags(self, "active_covariance", "active_mean", "corners")
+        check_optional_settings(self, whole_number(4), "population")
+        check_optional_settings(self, whole_number(0), "restarts")
+        check_optional_settings(self, as_positive, "sigma", "value_tolerance")
+        check_settings(self, as_count, "largest_population")
+        check_settings(self, whole_number(1, _MAX_SAMPLES), "max_samples")
+        check_settings(self, as_positive, "tolerance")
+        check_settings(self, as_flag, "active_covariance", "active_mean", "corners")
         if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)
 
@@ -96,13 +96,29 @@ class Settings(Algorithm):
     def planned_restarts(self) -> int:
         if self.restarts is not None:
             return min(self.restarts, 2**31 - 1)
-        return 0 if self.corners else 2 if self._noisy else 7
+        if self.corners:
+            return 0
+        return 2 if self._noisy else 7
 
     def _populations(self, dimension: int) -> list[int]:
-        """Those that the runs can have. Under noise, the probe takes a worker too."""
-        rows = 4 + int(3 * math.log(dimension)) + self._noisy  # (3.1)
-        first = self.population or math.ceil(rows / self._workers) * self._workers - self._noisy  # (3.2)
+        """Return the population sizes that the runs can have. Under noise, the probe takes a worker too."""
+        probes = 1 if self._noisy else 0
+        rows = 4 + int(3 * math.log(dimension)) + probes  # Holck (3.1)
+        first = self.population or round_up(rows, self._workers) - probes  # Holck (3.2)
         doublings = max(int(math.log2(self.largest_population / first)), 0)
         if not self._patient:
             doublings = min(doublings, self.planned_restarts)
         return [first << doubling for doubling in range(doublings + 1)]
+
+
+def corner_shares(number: Array | int, dimension: int) -> Array:
+    """Return the corner with this `number` (Holck 2018, section 5.4.3): 1/4 or 3/4 for each parameter.
+
+    Each coordinate is the parity of some bits of the number. So the first 2, 4, 8, ... corners form a
+    fractional factorial design, each corner is followed by its opposite, and the first 2^n are all there are.
+    """
+    spare_bits = itertools.count(1 + (dimension - 1).bit_length())
+    # The odd numbers alone span only the lowest bits; each that is a sum of others gets a bit of its own.
+    masks = [2 * axis + 1 | (1 << next(spare_bits) if axis & (axis - 1) else 0) for axis in range(dimension)]
+    bits = jnp.asarray(np.array([mask % 2**31 for mask in masks], np.int32)) & number
+    return 0.25 + 0.5 * (lax.population_count(bits) % 2).astype(float)

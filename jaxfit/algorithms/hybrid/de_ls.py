@@ -1,43 +1,49 @@
 """Differential evolution with local searches and a tabu list (Penas 2017, section 2.4 and algorithm 4)."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, ProblemTraits, Reply, Request
-from jaxfit.algorithms.checks import require_flags
-from jaxfit.algorithms.hybrid.local_choice import LocalChoice, checked_local, with_lowest
-from jaxfit.algorithms.hybrid.local_searches import Aim, Effort, LocalSearches, is_running
-from jaxfit.algorithms.hybrid.mixed_integer import overlaid
+from jaxfit.algorithms.base import Abilities, Ending, Outcome, ProblemTraits, Reply, Request
+from jaxfit.algorithms.hybrid.local_choice import LocalChoice, as_local_search, with_best_reply
+from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
 from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.algorithms.settings import (
+    as_flag,
+    as_iterations,
+    check_optional_settings,
+    check_settings,
+)
 from jaxfit.core.branching import only_if
 from jaxfit.core.errors import InputError, as_count, as_number
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 _TABU_ROWS = 256  # the latest points at which local searches began or ended
-_LONGEST = 10**9  # generations are counted in 32 bits
 
 
 class DELSState(NamedTuple):
+    """Generations and rounds of local searches take turns, as `searching` says."""
+
     members: Array
     values: Array
-    rest: Any  # of the state of differential evolution
+    de_state: Annotated[Any, StoredAs("rest")]  # the `DEState`, without the two fields above
     local: Any  # the state of the local searches
     searching: Array  # whether those are running, while the population waits
-    start_values: Array  # [slot]
+    start_values: Array  # [slot]: the values at which the local searches began
     tabu: Array  # [row, parameter], the latest first; NaN in unused rows
     best: Outcome
 
     @property
     def evolution(self) -> Any:
-        return self.rest._replace(members=self.members, values=self.values)
+        return self.de_state._replace(members=self.members, values=self.values)
 
     def with_evolution(self, evolution: Any) -> "DELSState":
-        rest = evolution._replace(members=None, values=None)
-        return self._replace(members=evolution.members, values=evolution.values, rest=rest)
+        de_state = evolution._replace(members=None, values=None)
+        return self._replace(members=evolution.members, values=evolution.values, de_state=de_state)
 
 
 @dataclass(frozen=True)
@@ -45,8 +51,8 @@ class DEWithLocalSearch(DifferentialEvolution):
     """Differential evolution with local searches from its best members that are not tabu.
 
     Attributes:
-        local: The local search: `descent` uses slopes, and `hill` only compares values. `auto` is `descent`,
-            but `hill` on the host and under constraints.
+        local: The local search: `descent` uses derivatives, and `hill` only compares values. `auto` is
+            `descent`, but `hill` on the host and under constraints.
         local_every: The generations between local searches (L).
         local_searches: How many run side by side, at most one for each member. By default, enough to fill
             the lanes or the workers; the thesis has 1.
@@ -62,111 +68,115 @@ class DEWithLocalSearch(DifferentialEvolution):
     local_searches: int | None = None
     hops: bool = True
     tabu_distance: float = 0.01
-    _suited: LocalChoice | None = None
+    _suited_choice: LocalChoice | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if checked_local(self.local) == "none":
+        if as_local_search(self.local, "local") == "none":
             raise InputError("without a local search, 'de-ls' is 'de'; use that")
-        object.__setattr__(self, "local_every", min(as_count(self.local_every, "local_every"), _LONGEST))
-        if self.local_searches is not None:
-            object.__setattr__(self, "local_searches", as_count(self.local_searches, "local_searches"))
-        object.__setattr__(self, "tabu_distance", as_number(self.tabu_distance, "tabu_distance"))
-        require_flags(self, "hops")
+        check_settings(self, as_iterations, "local_every")
+        check_optional_settings(self, as_count, "local_searches")
+        check_settings(self, as_number, "tabu_distance")
+        check_settings(self, as_flag, "hops")
         if self.tabu_distance < 0:
             raise InputError(f"tabu_distance must not be negative, and is {self.tabu_distance:g}")
 
     def suited_to(self, traits: ProblemTraits) -> Self:
-        return replace(super().suited_to(traits), _suited=LocalChoice.of(self.local, traits))
+        return replace(super().suited_to(traits), _suited_choice=LocalChoice.of(self.local, traits))
 
     @property
-    def _choice(self) -> LocalChoice:
-        return self._suited or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
+    def _local_choice(self) -> LocalChoice:
+        return self._suited_choice or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
 
     @property
     def abilities(self) -> Abilities:  # type: ignore[override]
-        return self._choice.abilities
+        return self._local_choice.abilities
 
-    def _searches(self, space: Space, population: int) -> LocalSearches:
-        most = population if self.local_searches else max(population // 8, 1)
-        local = self._choice.searches(space, self.local_searches, most, self.hops)
+    def _local_round(self, space: Space, population: int) -> LocalRound:
+        max_slots = population if self.local_searches else max(population // 8, 1)
+        local = self._local_choice.local_round(space, self.local_searches, max_slots, self.hops)
         assert local is not None
         return local
 
     def init(self, key: Array, space: Space) -> Any:
-        key, other = jax.random.split(key)
+        key, local_key = jax.random.split(key)
         evolution = super().init(key, space)
-        local = self._searches(space, len(evolution.values))
+        local = self._local_round(space, len(evolution.values))
         tabu = jnp.full((max(_TABU_ROWS, 2 * local.slots), space.dimension), jnp.nan, float)
-        idle = local.idle(other, space), jnp.zeros((), bool), jnp.zeros(local.slots)
+        idle = local.idle(local_key, space), jnp.zeros((), bool), jnp.zeros(local.slots)
         state = DELSState(evolution.members, evolution.values, None, *idle, tabu, super().outcome(evolution))
         return state.with_evolution(evolution)
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
-        local = self._searches(space, len(state.values))
-        evolution, (trials, *_) = super().ask(state.evolution, space)
-        trials = Batch(trials.x, trials.active, jnp.full_like(trials.loose, local.loose))
+        local = self._local_round(space, len(state.values))
+        evolution, de_request = super().ask(state.evolution, space)
+        trials = de_request.values._replace(loose=jnp.full_like(de_request.values.loose, local.loose))
         request = local.request(state.local, space).only_if(state.searching)
         if len(trials.x) >= local.rows:
-            request = overlaid(~state.searching, trials, request)
+            request = overlay(~state.searching, trials, request)
         else:
-            trials = overlaid(state.searching, request.values, Request(trials)).values
+            trials = overlay(state.searching, request.values, Request(trials)).values
             request = request._replace(values=trials)
         return state.with_evolution(evolution), request.only_if(state.best.ending == Ending.RUNNING)
 
     def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
         count, evolve = len(state.values), super().tell
-        local = self._searches(space, count)
+        local = self._local_round(space, count)
 
         def after_generation(state: DELSState) -> DELSState:
-            trials = Request(Batch(*(column[:count] for column in request.values)))
+            trials = Request(request.values.take(slice(count)))
             evolution = evolve(state.evolution, space, trials, Reply(reply.values[:count]))
             # The first generation is only drawn. After the last, the best point is refined.
             due = (evolution.generation > 1) & ((evolution.generation - 1) % self.local_every == 0)
             due = (due | (evolution.ending != Ending.RUNNING)) & jnp.isfinite(evolution.values).any()
-            return only_if(due, lambda state: self._launched(state, space), state.with_evolution(evolution))
+            return only_if(
+                due, lambda state: self._launch_round(state, space), state.with_evolution(evolution)
+            )
 
         def after_search(state: DELSState) -> DELSState:
             searches = local.tell(state.local, Reply(reply.values[: local.rows], reply.derivatives), space)
-            found = local.outcomes(searches)
+            outcomes = local.outcomes(searches)
             return only_if(
-                ~is_running(found), lambda state: _joined(state, found), state._replace(local=searches)
+                ~any_running(outcomes),
+                lambda state: _finish_round(state, outcomes),
+                state._replace(local=searches),
             )
 
         running, searching = state.best.ending == Ending.RUNNING, state.searching
-        state = state._replace(best=with_lowest(state.best, request, reply))
+        state = state._replace(best=with_best_reply(state.best, request, reply))
         state = only_if(
             running & searching, after_search, only_if(running & ~searching, after_generation, state)
         )
-        ending = jnp.where(state.searching, Ending.RUNNING, state.rest.ending).astype(jnp.int32)
-        return state._replace(best=state.best._replace(iterations=state.rest.generation, ending=ending))
+        ending = jnp.where(state.searching, Ending.RUNNING, state.de_state.ending).astype(jnp.int32)
+        return state._replace(best=state.best._replace(iterations=state.de_state.generation, ending=ending))
 
     def outcome(self, state: Any) -> Outcome:
         # The inherited stop rule asks with the inner state.
         return state.best if isinstance(state, DELSState) else super().outcome(state)
 
-    def _launched(self, state: DELSState, space: Space) -> DELSState:
-        local, last = self._searches(space, len(state.values)), state.rest.ending != Ending.RUNNING
+    def _launch_round(self, state: DELSState, space: Space) -> DELSState:
+        """Begin local searches at the best members that are not tabu; in the last round, only at the best."""
+        local, is_last = self._local_round(space, len(state.values)), state.de_state.ending != Ending.RUNNING
         members = space.snap(state.members)
-        rows = free_members(
+        rows = best_non_tabu_rows(
             members / space.size, state.values, state.tabu / space.size, self.tabu_distance, local.slots
         )
         # Line 5: if all are tabu, the search begins at the best member.
-        rows = jnp.where(last | (jnp.arange(local.slots) >= local.slots - local.hops), -1, rows)
+        rows = jnp.where(is_last | (jnp.arange(local.slots) >= local.slots - local.hops), -1, rows)
         rows = rows.at[0].set(jnp.where(rows[0] < 0, jnp.argmin(state.values), rows[0]).astype(rows.dtype))
         starts = jnp.where(rows[:, None] >= 0, members[rows], jnp.nan)
-        aim = Aim.of(jnp.where(last, Effort.FINAL, Effort.USUAL))
-        aim = aim._replace(around=jnp.where(last, jnp.nan, state.best.end))
+        goal = RoundGoal.of(jnp.where(is_last, Effort.FINAL, Effort.USUAL))
+        goal = goal._replace(around=jnp.where(is_last, jnp.nan, state.best.end))
         return state._replace(
-            local=local.launch(state.local, starts, aim, space),
+            local=local.launch(state.local, starts, goal, space),
             searching=jnp.ones((), bool),
             start_values=jnp.where(rows >= 0, state.values[rows], state.values.min()),
-            tabu=_pushed(state.tabu, starts),
+            tabu=_add_to_tabu(state.tabu, starts),
         )
 
 
-def free_members(members: Array, values: Array, tabu: Array, distance: float, count: int) -> Array:
-    """Lines 4 to 14, `count` times: the rows of the best members that are not tabu, or -1."""
+def best_non_tabu_rows(members: Array, values: Array, tabu: Array, distance: float, count: int) -> Array:
+    """Return the rows of the `count` best members that are not tabu, padded with -1 (lines 4 to 14)."""
 
     def are_near(points: Array) -> Array:
         return (jnp.sum((members[:, None] - points) ** 2, axis=2) <= distance**2).any(axis=1)
@@ -179,18 +189,21 @@ def free_members(members: Array, values: Array, tabu: Array, distance: float, co
     return lax.scan(pick, jnp.where(are_near(tabu), jnp.inf, values), length=count)[1]
 
 
-def _pushed(tabu: Array, points: Array) -> Array:
+def _add_to_tabu(tabu: Array, points: Array) -> Array:
     return jnp.concatenate([points, tabu[: -len(points)]])
 
 
-def _joined(state: DELSState, found: Outcome) -> DELSState:
-    """Lines 16 and 17, for the best search of a round. All of them would fill the population with copies."""
-    gains = jnp.where(found.value < state.start_values, found.value, jnp.inf)
+def _finish_round(state: DELSState, outcomes: Outcome) -> DELSState:
+    """Let the round's best result replace the worst member (lines 16 and 17).
+
+    If all results did, they would fill the population with copies.
+    """
+    gains = jnp.where(outcomes.value < state.start_values, outcomes.value, jnp.inf)
     best = jnp.argmin(gains)
     replaced = (jnp.arange(len(state.values)) == jnp.argmax(state.values)) & jnp.isfinite(gains[best])
     return state._replace(
-        members=jnp.where(replaced[:, None], found.end[best], state.members),
+        members=jnp.where(replaced[:, None], outcomes.end[best], state.members),
         values=jnp.where(replaced, gains[best], state.values),
         searching=jnp.zeros((), bool),
-        tabu=_pushed(state.tabu, found.end),
+        tabu=_add_to_tabu(state.tabu, outcomes.end),
     )

@@ -1,94 +1,293 @@
-"""Enhanced scatter search (Egea et al. 2009), as in Penas (2017, algorithms 5 to 7, and section 4.3)."""
+"""Enhanced scatter search (Egea et al. 2009), as in Penas (2017, algorithms 5 to 7, and section 4.3).
 
-from dataclasses import dataclass
+The search goes through the phases of `ScatterPhase`. Each global phase puts its points into a queue, which
+`ask` hands out a batch at a time. When the queue is done, `tell` takes in the results and sets up the next
+phase. The defaults are those of Penas and of MEIGO.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import flat_uniform
-from jaxfit.algorithms.base import Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.arrays import flat_uniform, is_clear_gain, round_up
+from jaxfit.algorithms.base import (
+    INFEASIBLE,
+    Abilities,
+    Batch,
+    Ending,
+    Outcome,
+    PopulationAlgorithm,
+    ProblemTraits,
+    Reply,
+    Request,
+)
 from jaxfit.algorithms.hybrid import reference_set
-from jaxfit.algorithms.hybrid.ess_settings import ESSSettings
-from jaxfit.algorithms.hybrid.ess_state import ESSState, Phase, Progress, Queue, Strategy
-from jaxfit.algorithms.hybrid.local_choice import with_lowest
-from jaxfit.algorithms.hybrid.local_searches import Aim, Effort, is_running
-from jaxfit.algorithms.hybrid.mixed_integer import overlaid
-from jaxfit.algorithms.hybrid.reference_set import Leaps
+from jaxfit.algorithms.hybrid.local_choice import LocalChoice, as_local_search, with_best_reply
+from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
+from jaxfit.algorithms.hybrid.reference_set import GoBeyond
+from jaxfit.algorithms.settings import (
+    as_flag,
+    as_iterations,
+    check_optional_settings,
+    check_settings,
+    number_within,
+    whole_number,
+)
 from jaxfit.core.branching import only_if
+from jaxfit.core.errors import InputError, as_count
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_OPTIMA = 128  # the latest local optima that starts keep away from
-_DRAWS = 100  # reference sets that may fail as a whole
+_MAX_POPULATION = 300  # the number of children is nearly its square
+
+_OPTIMA_KEPT = 128  # the latest local optima that starts keep away from
+_MAX_FAILED_PHASES = 100  # phases in which every evaluation may fail before the search gives up
 _COOPERATIVE_PATIENCE = 5  # times that of the other members (section 3.3.2)
-_LONGEST_LEAP = 60  # gains in a row, by which the box has grown a billionfold
+_MAX_BEYOND_GAINS = 60  # gains in a row, by which the box has grown a billionfold
+
+
+class ScatterPhase(IntEnum):
+    """What is being evaluated. An iteration runs from `RENEW` to `LOCAL`, and skips what it does not need."""
+
+    DIVERSE = 0  # the random points from which the first reference set is chosen
+    RENEW = 1  # random points in the place of members that are duplicates, stuck or failed
+    COMBINE = 2  # the children of all pairs of members
+    BEYOND = 3  # further points in the direction in which a member has just gained, while any gains
+    LOCAL = 4  # a round of local searches
+
+
+class Strategy(NamedTuple):
+    """The settings that may change during a run. A new size holds from the next iteration."""
+
+    size: Array  # of the reference set: from 3 to the rows of `members`
+    balance: Array
+    local_every: Array
+
+
+class PointQueue(NamedTuple):
+    """The points of one phase, which go out a batch at a time."""
+
+    x: Array  # [row, parameter]; NaN in idle rows
+    values: Array
+    length: Array  # all later rows are idle
+    cursor: Array  # the first row of the next batch
+
+    def filled_with(self, x: Array, length: Any) -> "PointQueue":
+        padded = jnp.pad(x, ((0, len(self.x) - len(x)), (0, 0)), constant_values=jnp.nan)
+        no_values = jnp.full_like(self.values, jnp.inf)
+        return PointQueue(
+            padded, no_values, jnp.asarray(length).astype(jnp.int32), jnp.zeros_like(self.cursor)
+        )
+
+
+class LastGain(NamedTuple):
+    """The best point when it last improved clearly, and the first feasible value of the search."""
+
+    x: Array
+    value: Array
+    iteration: Array
+    first_value: Array
+
+    def updated(self, best: Outcome, space: Space) -> "LastGain":
+        first_value = jnp.where(self.first_value < INFEASIBLE, self.first_value, best.value)
+        moved = (abs(best.end - self.x) > 1e-8 * space.resolution(self.x)).any() | jnp.isinf(self.value)
+        gains = moved & is_clear_gain(self.value, best.value, first_value)
+        pairs = (best.end, self.x), (best.value, self.value), (best.iterations, self.iteration)
+        x, value, iteration = (jnp.where(gains, *pair) for pair in pairs)
+        return LastGain(x, value, iteration, first_value)
+
+
+class ESSState(NamedTuple):
+    key: Array
+    members: Array  # [member, parameter]: the reference set
+    values: Array  # [member]: +inf where a member is to be drawn anew, or lies beyond the strategy's size
+    stuck: Array  # [member]: iterations without a gain
+    cooperative: Array  # [member]: marks the one that another island's point may replace
+    strategy: Strategy
+    phase: Array
+    phases: Annotated[Array, StoredAs("turns")]  # so far, which number the random draws
+    queue: PointQueue
+    children: Array  # [parent, child, parameter]
+    child_values: Array
+    go_beyond: Annotated[GoBeyond, StoredAs("leaps")]
+    local: Any  # the state of the local searches
+    parents: Array  # [slot]: the member that each local search may replace
+    optima: Array  # [row, parameter]: where the latest have ended
+    rounds: Array  # of local searches
+    searched_at: Array  # the iteration of the last round
+    searched_value: Array  # the best value after it
+    best: Outcome
+    last_gain: Annotated[LastGain, StoredAs("progress")]
+    uses_budget: Annotated[Array, StoredAs("patient")]  # whether it goes on until the budget is spent
+    # Whether a round of local searches is followed at once by one from the best point.
+    searches_again: Annotated[Array, StoredAs("again")]
+    closing: Array  # whether this round of local searches is the last
 
 
 @dataclass(frozen=True)
-class EnhancedScatterSearch(ESSSettings):
-    """Enhanced scatter search (eSS): a small set is combined in pairs, with local searches."""
+class EnhancedScatterSearch(PopulationAlgorithm):
+    """Enhanced scatter search (eSS): a small set is combined in pairs, with local searches.
+
+    Attributes:
+        population: The size of the reference set (`dim_refset`). By default, the least even number that
+            gives ten children for each parameter.
+        initial_population: The random points from which it is chosen (`ndiverse`); by default ten for each
+            parameter.
+        local: The local search: `descent` uses derivatives, `hill` only compares values, and `none` is none.
+            `auto` is `descent`, but `hill` on the host and under constraints.
+        local_first: The iterations before the first local search (`local.n1`).
+        local_every: The iterations between local searches (`local.n2`).
+        local_searches: How many run side by side, at most one for each member. By default, enough to fill
+            the lanes or the workers; the thesis has 1.
+        local_best_only: Whether to search from the best point whenever that has improved, and from no other
+            (`best_sol`).
+        hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
+            random. The thesis has none, and nor has a search with integers.
+        balance: From 0, where local searches begin at the best children, to 1, where they begin at those
+            farthest from the optima found so far.
+        duplicate_distance: A member this close to a better one, in relative terms, is drawn anew.
+        stuck_after: A member is drawn anew after more than so many iterations without a gain (`nchange`).
+        patience: The search ends after so many iterations without a clear gain, plus half of those before
+            the last one.
+    """
+
+    population: int | None = None
+    initial_population: int | None = None
+    local: str = "auto"
+    local_first: int = 1
+    local_every: int = 10
+    local_searches: int | None = None
+    local_best_only: bool = False
+    hops: bool = True
+    balance: float = 0.5
+    duplicate_distance: float = 1e-3
+    stuck_after: int = 20
+    patience: int = 300
+    _suited_choice: LocalChoice | None = None
+    _patient: bool = False  # whether it goes on for as long as a budget or a target allows
+
+    def __post_init__(self) -> None:
+        check_settings(self, as_local_search, "local")
+        check_optional_settings(self, whole_number(3), "population")
+        check_optional_settings(self, whole_number(self.population or 3), "initial_population")
+        check_optional_settings(self, as_count, "local_searches")
+        if (self.population or 0) > _MAX_POPULATION:
+            raise InputError(
+                f"population must be at most {_MAX_POPULATION}, as every pair of members has two children"
+            )
+        check_settings(self, as_iterations, "local_first", "local_every", "stuck_after", "patience")
+        check_settings(self, number_within(0, 1), "balance", "duplicate_distance")
+        check_settings(self, as_flag, "local_best_only", "hops")
+
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(self, _suited_choice=LocalChoice.of(self.local, traits))
+
+    @property
+    def uses_whole_budget(self) -> bool:
+        return self._patient
+
+    def using_whole_budget(self) -> Self:
+        return replace(self, _patient=True)
+
+    @property
+    def _local_choice(self) -> LocalChoice:
+        """Until `suited_to` has told it of the problem, it assumes that there are no derivatives."""
+        return self._suited_choice or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
+
+    @property
+    def abilities(self) -> Abilities:
+        return self._local_choice.abilities
+
+    def _set_size(self, space: Space) -> int:
+        return self.population or 2 * math.ceil((1 + math.sqrt(1 + 40 * space.dimension)) / 4)
+
+    def _local_round(self, space: Space) -> LocalRound | None:
+        size = self._set_size(space)
+        return self._local_choice.local_round(
+            space, self.local_searches, size if self.local_searches else size // 2, self.hops
+        )
+
+    def _batch_rows(self, space: Space) -> int:
+        local = self._local_round(space)
+        return max(self._local_choice.rows, local.rows if local else 0)
 
     def init(self, key: Array, space: Space) -> ESSState:
-        (key, draw, other), n = jax.random.split(key, 3), space.dimension
-        count, local, rows = self._size(space), self._searches(space), self._rows(space)
-        diverse = space.snap(space.sample(draw, max(self.initial_population or 10 * n, count)))
+        (key, sample_key, local_key), n = jax.random.split(key, 3), space.dimension
+        count, local, rows = self._set_size(space), self._local_round(space), self._batch_rows(space)
+        diverse = space.snap(space.sample(sample_key, max(self.initial_population or 10 * n, count)))
         begin = space.snap(space.with_start(diverse[0]))
-        room = -(-max(len(diverse), count * (count - 1)) // rows) * rows
-        zero, nothing, no = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float), jnp.zeros((), bool)
-        queue = Queue(jnp.zeros((room, n)), jnp.zeros(room), zero, zero)
+        capacity = round_up(max(len(diverse), count * (count - 1)), rows)
+        zero, infinity, false = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float), jnp.zeros((), bool)
+        queue = PointQueue(jnp.zeros((capacity, n)), jnp.zeros(capacity), zero, zero)
         return ESSState(
             key=jax.random.key_data(key),
             members=diverse[:count],
-            values=jnp.full(count, nothing),
+            values=jnp.full(count, infinity),
             stuck=jnp.full(count, zero),
             cooperative=jnp.zeros(count, bool),
             strategy=Strategy(zero + count, jnp.full((), self.balance, float), zero + self.local_every),
-            phase=zero + Phase.DIVERSE,
-            turns=zero,
-            queue=queue.holding(diverse.at[0].set(begin), len(diverse)),
+            phase=zero + ScatterPhase.DIVERSE,
+            phases=zero,
+            queue=queue.filled_with(diverse.at[0].set(begin), len(diverse)),
             children=jnp.zeros((count, count - 1, n)),
-            child_values=jnp.full((count, count - 1), nothing),
-            leaps=Leaps(diverse[:count], jnp.full(count, zero)),
-            local=local and local.idle(other, space),
+            child_values=jnp.full((count, count - 1), infinity),
+            go_beyond=GoBeyond(diverse[:count], jnp.full(count, zero)),
+            local=local and local.idle(local_key, space),
             parents=jnp.full(local.slots if local else 0, zero),
-            optima=jnp.full((max(_OPTIMA, count), n), jnp.nan, float),
+            optima=jnp.full((max(_OPTIMA_KEPT, count), n), jnp.nan, float),
             rounds=zero,
             searched_at=zero,
-            searched_value=nothing,
-            best=Outcome(begin, begin, nothing, zero, zero + Ending.RUNNING),
-            progress=Progress(begin, nothing, zero, nothing),
-            patient=no,
-            again=no,
-            closing=no,
+            searched_value=infinity,
+            best=Outcome(begin, begin, infinity, zero, zero + Ending.RUNNING),
+            last_gain=LastGain(begin, infinity, zero, infinity),
+            uses_budget=false,
+            searches_again=false,
+            closing=false,
         )
 
     def with_budget(self, state: ESSState, has_budget: Array) -> ESSState:
-        return state._replace(patient=jnp.logical_and(has_budget, self._patient))
+        return state._replace(uses_budget=jnp.logical_and(has_budget, self._patient))
 
     def ask(self, state: ESSState, space: Space) -> tuple[ESSState, Request]:
-        local, rows, is_global = self._searches(space), self._rows(space), state.phase != Phase.LOCAL
+        local, rows, is_global = (
+            self._local_round(space),
+            self._batch_rows(space),
+            state.phase != ScatterPhase.LOCAL,
+        )
         x = lax.dynamic_slice_in_dim(state.queue.x, state.queue.cursor, rows)
         request = Request(Batch(x, jnp.isfinite(x).all(axis=1), jnp.full(rows, bool(local and local.loose))))
         if local:
-            request = overlaid(
+            request = overlay(
                 is_global, request.values, local.request(state.local, space).only_if(~is_global)
             )
         return state, request.only_if(state.best.ending == Ending.RUNNING)
 
     def tell(self, state: ESSState, space: Space, request: Request, reply: Reply) -> ESSState:
-        local, queue, running = self._searches(space), state.queue, state.best.ending == Ending.RUNNING
+        local, queue, running = self._local_round(space), state.queue, state.best.ending == Ending.RUNNING
         values = lax.dynamic_update_slice_in_dim(queue.values, reply.values, queue.cursor, 0)
         queue = queue._replace(
             values=values, cursor=jnp.minimum(queue.cursor + len(reply.values), len(values))
         )
-        state = state._replace(queue=queue, best=with_lowest(state.best, request, reply))
+        state = state._replace(queue=queue, best=with_best_reply(state.best, request, reply))
         done = queue.cursor >= queue.length
         if local:
-            heard, is_local = Reply(reply.values[: local.rows], reply.derivatives), state.phase == Phase.LOCAL
-            searches = only_if(running & is_local, lambda own: local.tell(own, heard, space), state.local)
+            local_reply, is_local = (
+                Reply(reply.values[: local.rows], reply.derivatives),
+                state.phase == ScatterPhase.LOCAL,
+            )
+            searches = only_if(
+                running & is_local,
+                lambda local_state: local.tell(local_state, local_reply, space),
+                state.local,
+            )
             state = state._replace(local=searches)
-            done = jnp.where(is_local, ~is_running(local.outcomes(searches)), done)
-        return only_if(running & done, lambda state: self._next(state, space), state)
+            done = jnp.where(is_local, ~any_running(local.outcomes(searches)), done)
+        return only_if(running & done, lambda state: self._next_phase(state, space), state)
 
     def outcome(self, state: ESSState) -> Outcome:
         return state.best
@@ -98,34 +297,39 @@ class EnhancedScatterSearch(ESSSettings):
     ) -> ESSState:
         return state._replace(members=x, values=values, stuck=jnp.where(is_migrant, 0, state.stuck))
 
-    def _next(self, state: ESSState, space: Space) -> ESSState:
-        """Take in the results of one phase, and set up the next."""
-        takers = [_take_diverse, _take_renewed, _take_children, _take_leaps, self._take_optima]
-        state = lax.switch(state.phase, takers, state._replace(turns=state.turns + 1), space)
-        after = state.phase
-        bred = ((after == Phase.COMBINE) | (after == Phase.BEYOND)) & ~(state.leaps.gains > 0).any()
-        state = only_if(bred, lambda state: self._counted(state, space), state)
-        searches = (bred & self._search_is_due(state)) | state.again
+    def _next_phase(self, state: ESSState, space: Space) -> ESSState:
+        """Take in the results of the phase that is complete, and set up the next."""
+        finishers = [_take_diverse, _take_renewed, _take_children, _take_beyond, self._take_optima]
+        state = lax.switch(state.phase, finishers, state._replace(phases=state.phases + 1), space)
+        finished = state.phase
+        has_bred = (finished == ScatterPhase.COMBINE) | (finished == ScatterPhase.BEYOND)
+        ends_global_part = has_bred & ~(state.go_beyond.gains > 0).any()
+        state = only_if(ends_global_part, lambda state: self._count_iteration(state, space), state)
+
+        searches = (ends_global_part & self._search_is_due(state)) | state.searches_again
+        renews = ends_global_part | (finished == ScatterPhase.LOCAL) | (finished == ScatterPhase.DIVERSE)
         phase = jnp.select(
-            [searches, bred | (after == Phase.LOCAL) | (after == Phase.DIVERSE), after != Phase.RENEW],
-            [Phase.LOCAL, Phase.RENEW, Phase.BEYOND],
-            jnp.where(jnp.isfinite(state.values).any(), Phase.COMBINE, Phase.RENEW),
+            [searches, renews, finished != ScatterPhase.RENEW],
+            [ScatterPhase.LOCAL, ScatterPhase.RENEW, ScatterPhase.BEYOND],
+            jnp.where(jnp.isfinite(state.values).any(), ScatterPhase.COMBINE, ScatterPhase.RENEW),
         )
-        failed = jnp.isinf(state.best.value) & (state.turns > _DRAWS)
+        failed = jnp.isinf(state.best.value) & (state.phases > _MAX_FAILED_PHASES)
         ending = jnp.select(
             [failed, state.closing & ~searches], [Ending.FAILED, Ending.CONVERGED], Ending.RUNNING
         )
         best = state.best._replace(ending=ending.astype(jnp.int32))
         state = state._replace(phase=phase.astype(jnp.int32), best=best)
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.turns)
-        return lax.switch(phase - 1, [self._renew, _combine, _go_beyond, self._search], state, key, space)
 
-    def _counted(self, state: ESSState, space: Space) -> ESSState:
-        """At the end of an iteration's global part."""
+        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.phases)
+        starters = [self._renew, _combine, _continue_beyond, self._launch_searches]  # from `RENEW` on
+        return lax.switch(phase - 1, starters, state, key, space)
+
+    def _count_iteration(self, state: ESSState, space: Space) -> ESSState:
+        """Count an iteration whose global part is over, and decide whether it is the last."""
         best = state.best._replace(iterations=state.best.iterations + 1)
-        progress = state.progress.noting(best, space)
-        spent = best.iterations - progress.iteration >= self.patience + progress.iteration // 2
-        return state._replace(best=best, progress=progress, closing=spent & ~state.patient)
+        last_gain = state.last_gain.updated(best, space)
+        is_out_of_patience = best.iterations - last_gain.iteration >= self.patience + last_gain.iteration // 2
+        return state._replace(best=best, last_gain=last_gain, closing=is_out_of_patience & ~state.uses_budget)
 
     def _search_is_due(self, state: ESSState) -> Array:
         """Algorithm 7, lines 1 to 11. A last round refines the best point, like MEIGO's `local.finish`."""
@@ -133,27 +337,29 @@ class EnhancedScatterSearch(ESSSettings):
         due = since >= jnp.where(state.rounds == 0, self.local_first, state.strategy.local_every)
         if self.local_best_only:
             due = state.best.value < state.searched_value
-        return (due | state.closing) & (self._choice.kind != "none")
+        return (due | state.closing) & (self._local_choice.name != "none")
 
     def _renew(self, state: ESSState, key: Array, space: Space) -> ESSState:
-        """Algorithm 5, lines 8 to 12 and 30 to 34. Failed members go too, and the best never does."""
+        """Draw duplicate, stuck and failed members anew (algorithm 5, lines 8 to 12 and 30 to 34)."""
         state, rank = _sorted(state), jnp.arange(len(state.values))
-        spent = reference_set.duplicates(state.members, self.duplicate_distance, space)
+        is_redrawn = reference_set.duplicates(state.members, self.duplicate_distance, space)
         stuck = state.stuck // jnp.where(state.cooperative, _COOPERATIVE_PATIENCE, 1) > self.stuck_after
-        spent |= (stuck & (rank > 0)) | jnp.isinf(state.values)
-        if self._choice.integers:  # section 4.3: all but two members go when the search stagnates
-            quiet = state.best.iterations - state.progress.iteration
-            spent |= (rank >= 2) & (quiet > 0) & (quiet % self.stuck_after == 0)
+        is_redrawn |= (stuck & (rank > 0)) | jnp.isinf(state.values)
+        if self._local_choice.integers:  # section 4.3: all but two members go when the search stagnates
+            stagnation = state.best.iterations - state.last_gain.iteration
+            is_redrawn |= (rank >= 2) & (stagnation > 0) & (stagnation % self.stuck_after == 0)
         unused = rank >= state.strategy.size
         drawn = space.snap(space.at_shares(flat_uniform(key, *state.members.shape)))
         return state._replace(
-            values=jnp.where(spent | unused, jnp.inf, state.values),
-            queue=state.queue.holding(jnp.where((spent & ~unused)[:, None], drawn, jnp.nan), len(rank)),
+            values=jnp.where(is_redrawn | unused, jnp.inf, state.values),
+            queue=state.queue.filled_with(
+                jnp.where((is_redrawn & ~unused)[:, None], drawn, jnp.nan), len(rank)
+            ),
         )
 
-    def _search(self, state: ESSState, key: Array, space: Space) -> ESSState:
-        """Algorithm 7. Searches that run side by side begin at children of different parents."""
-        if not (local := self._searches(space)):
+    def _launch_searches(self, state: ESSState, key: Array, space: Space) -> ESSState:
+        """Begin a round of local searches, at children of different parents (algorithm 7)."""
+        if not (local := self._local_round(space)):
             return state
         points, values = state.children.reshape(-1, space.dimension), state.child_values.ravel()
         balance = jnp.where(state.rounds == 0, 0, state.strategy.balance)
@@ -161,31 +367,32 @@ class EnhancedScatterSearch(ESSSettings):
         scores = scores.reshape(state.child_values.shape)
         parents = jnp.argsort(scores.min(axis=1))[: local.slots].astype(jnp.int32)
         starts = state.children[parents, jnp.argmin(scores, axis=1)[parents]]
-        alone = state.closing | state.again | self.local_best_only
-        starts = jnp.where(alone | jnp.isinf(scores.min(axis=1)[parents, None]), jnp.nan, starts)
-        from_best = alone | (state.rounds == 0)
+        only_from_best = state.closing | state.searches_again | self.local_best_only
+        starts = jnp.where(only_from_best | jnp.isinf(scores.min(axis=1)[parents, None]), jnp.nan, starts)
+        from_best = only_from_best | (state.rounds == 0)
         starts = starts.at[0].set(jnp.where(from_best, state.best.end, starts[0]))
         parents = parents.at[0].set(
             jnp.where(from_best, jnp.argmin(state.values), parents[0]).astype(jnp.int32)
         )
-        aim = Aim.of(jnp.where(state.closing, Effort.FINAL, Effort.USUAL))
-        aim = aim._replace(around=jnp.where(alone, jnp.nan, state.best.end))
-        return state._replace(local=local.launch(state.local, starts, aim, space), parents=parents)
+        goal = RoundGoal.of(jnp.where(state.closing, Effort.FINAL, Effort.USUAL))
+        goal = goal._replace(around=jnp.where(only_from_best, jnp.nan, state.best.end))
+        return state._replace(local=local.launch(state.local, starts, goal, space), parents=parents)
 
     def _take_optima(self, state: ESSState, space: Space) -> ESSState:
-        if not (local := self._searches(space)):
+        """Let each local optimum replace the parent of its start, if it is better."""
+        if not (local := self._local_round(space)):
             return state
-        found, rows = local.outcomes(state.local), state.rounds * local.slots + jnp.arange(local.slots)
-        offers = jnp.where(state.parents == jnp.arange(len(state.values))[:, None], found.value, jnp.inf)
-        state = _replaced(state, found.end[jnp.argmin(offers, axis=1)], offers.min(axis=1))
-        progress = state.progress.noting(state.best, space)
-        gains = progress.value < state.progress.value
+        outcomes, rows = local.outcomes(state.local), state.rounds * local.slots + jnp.arange(local.slots)
+        offers = jnp.where(state.parents == jnp.arange(len(state.values))[:, None], outcomes.value, jnp.inf)
+        state = _replace_if_better(state, outcomes.end[jnp.argmin(offers, axis=1)], offers.min(axis=1))
+        last_gain = state.last_gain.updated(state.best, space)
+        gains = last_gain.value < state.last_gain.value
         return state._replace(
-            progress=progress,
+            last_gain=last_gain,
             # On a plateau, a search that has ended often gains again with a fresh damping.
-            again=gains & (not self._choice.integers),
+            searches_again=gains & (not self._local_choice.integers),
             closing=state.closing & ~gains,
-            optima=state.optima.at[rows % len(state.optima)].set(found.end),
+            optima=state.optima.at[rows % len(state.optima)].set(outcomes.end),
             rounds=state.rounds + 1,
             searched_at=state.best.iterations,
             searched_value=state.best.value,
@@ -195,12 +402,15 @@ class EnhancedScatterSearch(ESSSettings):
 def _sorted(state: ESSState) -> ESSState:
     order = jnp.argsort(state.values)
     return state._replace(
-        **{name: getattr(state, name)[order] for name in ("members", "values", "stuck", "cooperative")}
+        members=state.members[order],
+        values=state.values[order],
+        stuck=state.stuck[order],
+        cooperative=state.cooperative[order],
     )
 
 
-def _replaced(state: ESSState, x: Array, values: Array) -> ESSState:
-    """Each member meets one rival, which replaces it if it is better."""
+def _replace_if_better(state: ESSState, x: Array, values: Array) -> ESSState:
+    """Replace each member by its row of `x`, if that is better."""
     wins = values < state.values
     return state._replace(
         members=jnp.where(wins[:, None], x, state.members),
@@ -211,21 +421,24 @@ def _replaced(state: ESSState, x: Array, values: Array) -> ESSState:
 
 def _take_diverse(state: ESSState, space: Space) -> ESSState:
     rows = reference_set.first_members(state.queue.values, state.strategy.size, len(state.values))
-    return _replaced(state, state.queue.x[rows], state.queue.values[rows])
+    return _replace_if_better(state, state.queue.x[rows], state.queue.values[rows])
 
 
 def _take_renewed(state: ESSState, space: Space) -> ESSState:
-    return _replaced(state, state.queue.x[: len(state.values)], state.queue.values[: len(state.values)])
+    return _replace_if_better(
+        state, state.queue.x[: len(state.values)], state.queue.values[: len(state.values)]
+    )
 
 
 def _combine(state: ESSState, key: Array, space: Space) -> ESSState:
+    """Queue the children of all pairs of members."""
     state, size, count = _sorted(state), state.strategy.size, len(state.values)
     shares, roundings = flat_uniform(key, 2, *state.children.shape)
-    children = reference_set.placed(reference_set.combined(state.members, size, shares), roundings, space)
-    paired = (jnp.arange(count)[:, None] < size) & (reference_set.helpers(count) < size)
+    children = reference_set.into_space(reference_set.combine(state.members, size, shares), roundings, space)
+    paired = (jnp.arange(count)[:, None] < size) & (reference_set.helper_ranks(count) < size)
     is_new = (children != state.members[:, None]).any(axis=2)
     children = jnp.where((paired & is_new)[..., None], children, jnp.nan)
-    queue = state.queue.holding(children.reshape(-1, space.dimension), size * (count - 1))
+    queue = state.queue.filled_with(children.reshape(-1, space.dimension), size * (count - 1))
     return state._replace(children=children, queue=queue)
 
 
@@ -233,27 +446,30 @@ def _take_children(state: ESSState, space: Space) -> ESSState:
     """Only the best child of a parent can replace it."""
     values = state.queue.values[: state.child_values.size].reshape(state.child_values.shape)
     best = state.children[jnp.arange(len(values)), jnp.argmin(values, axis=1)]
-    leaps = Leaps(state.members, (values.min(axis=1) < state.values).astype(jnp.int32))
-    state = state._replace(child_values=values, leaps=leaps, stuck=state.stuck + 1)
-    return _replaced(state, best, values.min(axis=1))
+    go_beyond = GoBeyond(state.members, (values.min(axis=1) < state.values).astype(jnp.int32))
+    state = state._replace(child_values=values, go_beyond=go_beyond, stuck=state.stuck + 1)
+    return _replace_if_better(state, best, values.min(axis=1))
 
 
-def _go_beyond(state: ESSState, key: Array, space: Space) -> ESSState:
+def _continue_beyond(state: ESSState, key: Array, space: Space) -> ESSState:
+    """Queue a further point for each member that has just gained."""
     shares, roundings = flat_uniform(key, 2, *state.members.shape)
-    x = reference_set.placed(reference_set.beyond(state.members, state.leaps, shares), roundings, space)
-    goes = (state.leaps.gains > 0) & (x != state.members).any(axis=1)
-    return state._replace(queue=state.queue.holding(jnp.where(goes[:, None], x, jnp.nan), len(x)))
+    x = reference_set.into_space(
+        reference_set.points_beyond(state.members, state.go_beyond, shares), roundings, space
+    )
+    goes = (state.go_beyond.gains > 0) & (x != state.members).any(axis=1)
+    return state._replace(queue=state.queue.filled_with(jnp.where(goes[:, None], x, jnp.nan), len(x)))
 
 
-def _take_leaps(state: ESSState, space: Space) -> ESSState:
-    """As a start for local searches, a point that gains takes the place of the child that it came from."""
-    count, gains = len(state.values), state.leaps.gains
+def _take_beyond(state: ESSState, space: Space) -> ESSState:
+    """Take the points that gain. As a start for local searches, each replaces the child that it came from."""
+    count, gains = len(state.values), state.go_beyond.gains
     x, values = state.queue.x[:count], state.queue.values[:count]
     wins = values < state.values
-    heirs = wins[:, None] & (jnp.arange(count - 1) == jnp.argmin(state.child_values, axis=1)[:, None])
+    is_replaced = wins[:, None] & (jnp.arange(count - 1) == jnp.argmin(state.child_values, axis=1)[:, None])
     state = state._replace(
-        leaps=Leaps(state.members, jnp.where(wins & (gains < _LONGEST_LEAP), gains + 1, 0)),
-        children=jnp.where(heirs[..., None], x[:, None], state.children),
-        child_values=jnp.where(heirs, values[:, None], state.child_values),
+        go_beyond=GoBeyond(state.members, jnp.where(wins & (gains < _MAX_BEYOND_GAINS), gains + 1, 0)),
+        children=jnp.where(is_replaced[..., None], x[:, None], state.children),
+        child_values=jnp.where(is_replaced, values[:, None], state.child_values),
     )
-    return _replaced(state, x, values)
+    return _replace_if_better(state, x, values)

@@ -1,25 +1,24 @@
 """What `ess` and `de-ls` share: the choice of a local search, and the best point of all that they see."""
 
+import math
 from typing import NamedTuple
 
-from jax import Array
-
+from jaxfit.algorithms.arrays import round_up, with_best_of
 from jaxfit.algorithms.base import Abilities, Outcome, ProblemTraits, Reply, Request
-from jaxfit.algorithms.hybrid.local_searches import Climbs, Descents, LocalSearches
+from jaxfit.algorithms.hybrid.local_searches import ClimbRound, DescentRound, LocalRound
 from jaxfit.algorithms.hybrid.mixed_integer import MixedIntegerSearch
 from jaxfit.algorithms.local import hill_climb, pool
-from jaxfit.algorithms.populations import lowered
 from jaxfit.core.errors import unknown
 from jaxfit.core.space import Space
 
-LOCAL = ("auto", "descent", "hill", "none")
-_ROWS = 64  # of a batch, at least
+_LOCAL_SEARCHES = ("auto", "descent", "hill", "none")
+_MIN_ROWS = 64  # of a batch
 
 
 class LocalChoice(NamedTuple):
-    """The setting `local`, and what of a `ProblemTraits` bears on it."""
+    """The setting `local` with `auto` resolved, and those `ProblemTraits` that bear on the local search."""
 
-    kind: str
+    name: str
     integers: bool = False
     weight: int = 1
     workers: int = 0
@@ -27,48 +26,52 @@ class LocalChoice(NamedTuple):
 
     @classmethod
     def of(cls, local: str, traits: ProblemTraits) -> "LocalChoice":
-        smooth = traits.has_derivatives and not traits.has_constraints
-        kind = local if local != "auto" else "descent" if smooth else "hill"
-        return cls(kind, traits.has_integers, traits.weight, traits.workers, traits.width)
+        if local == "auto":
+            local = "descent" if traits.has_derivatives and not traits.has_constraints else "hill"
+        return cls(local, traits.has_integers, traits.weight, traits.workers, traits.width)
 
     @property
     def abilities(self) -> Abilities:
-        descends = self.kind == "descent"
+        descends = self.name == "descent"
         return Abilities("slopes" if descends else "values", integers=True, constraints=not descends)
 
     @property
     def rows(self) -> int:
-        """Whole turns of the workers."""
-        return -(-_ROWS // max(self.workers, 1)) * max(self.workers, 1)
+        """The rows of a batch, which give every worker equally many."""
+        return round_up(_MIN_ROWS, self.workers)
 
-    def searches(self, space: Space, wanted: int | None, most: int, hops: bool) -> LocalSearches | None:
-        """`wanted` searches side by side; by default, enough to fill the lanes or the workers."""
-        if self.kind == "none":
+    def local_round(self, space: Space, wanted: int | None, max_slots: int, hops: bool) -> LocalRound | None:
+        """Return a round of `wanted` searches, or by default of enough to fill the lanes or the workers.
+
+        With `hops`, half of the searches by `descent` choose their own starts.
+        """
+        if self.name == "none":
             return None
-        own: LocalSearches
-        if self.kind == "descent":
+        searches: LocalRound
+        if self.name == "descent":
             hops = hops and not self.integers
-            usual = pool.slots_for(space, most, self.weight, self.width // (1 + hops))
-            slots = min(wanted or (1 + hops) * usual, most)
-            # After a walk, the next is likelier to gain than a long search of the real parameters.
-            own = Descents(slots, hurried=self.integers, hops=hops * (slots // 2))
+            groups = 2 if hops else 1
+            default = groups * pool.slot_count(space, max_slots, self.weight, self.width // groups)
+            slots = min(wanted or default, max_slots)
+            # With integers, a further walk is likelier to gain than a long search of the real parameters.
+            searches = DescentRound(slots, is_brief=self.integers, hops=slots // 2 if hops else 0)
         else:
-            own = Climbs(min(wanted or -(-self.workers // hill_climb.TRIALS) or 2, most))
-        return MixedIntegerSearch(own, max(own.rows, self.rows)) if self.integers else own
+            default = math.ceil(self.workers / hill_climb.TRIALS) or 2
+            searches = ClimbRound(min(wanted or default, max_slots))
+        return MixedIntegerSearch(searches, max(searches.rows, self.rows)) if self.integers else searches
 
 
-def checked_local(local: object) -> str:
-    """On the command line, the word `none` arrives as None."""
-    local = "none" if local is None or local is False else local
-    if not isinstance(local, str) or local not in LOCAL:
-        raise unknown("local search", local, LOCAL, "local")
-    return local
+def as_local_search(value: object, name: str) -> str:
+    """Convert the setting `local`. From the command line, the word `none` arrives as None."""
+    value = "none" if value is None or value is False else value
+    if not isinstance(value, str) or value not in _LOCAL_SEARCHES:
+        raise unknown("local search", value, _LOCAL_SEARCHES, name)
+    return value
 
 
-def with_lowest(best: Outcome, request: Request, reply: Reply) -> Outcome:
-    batches: list[tuple[Array, Array]] = [(request.values.x, reply.values)]
+def with_best_reply(best: Outcome, request: Request, reply: Reply) -> Outcome:
+    """Return `best`, updated with every point that `reply` has a value for."""
+    best = with_best_of(best, request.values.x, reply.values)
     if request.derivatives and reply.derivatives:
-        batches.append((request.derivatives.x, reply.derivatives.value))
-    for x, values in batches:
-        best = lowered(best, x, values)
+        best = with_best_of(best, request.derivatives.x, reply.derivatives.value)
     return best

@@ -1,5 +1,9 @@
-"""Independent searches by one method, one after another, with a table of how each went."""
+"""Independent searches by one algorithm, with a table of how each went.
 
+`Multistart` runs them one after another. `SideBySide` runs the same searches many at once, to fill a GPU.
+"""
+
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,9 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Abilities, Algorithm, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.arrays import tree_where
+from jaxfit.algorithms.base import Abilities, Algorithm, Ending, Outcome, Reply, Request, request_shapes
+from jaxfit.algorithms.settings import check_settings
+from jaxfit.core.branching import only_if
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
+
+_MAX_STATE_BYTES = 2**27  # of all searches' states, as each step reads and writes them whole
 
 
 class MultistartState(NamedTuple):
@@ -31,7 +40,7 @@ class Multistart(Algorithm):
 
     def __post_init__(self) -> None:
         if self.starts is not None or not self.method.needs_multistart:
-            object.__setattr__(self, "starts", as_count(self.starts, "starts"))
+            check_settings(self, as_count, "starts")
 
     @property
     def abilities(self) -> Abilities:
@@ -42,7 +51,7 @@ class Multistart(Algorithm):
         return self.method.planned_restarts
 
     def _later_search(self, key: Array, space: Space, row: Array) -> Any:
-        """Its random numbers follow from its row, whenever it begins."""
+        """Return the first state of the search in `row`. Its random numbers follow from the row alone."""
         folded = jax.random.fold_in(jax.random.wrap_key_data(key), row - 1)
         return self.method.init_numbered(folded, space.without_start(), row)
 
@@ -72,12 +81,12 @@ class Multistart(Algorithm):
         return lax.while_loop(is_due, begin_next, state._replace(search=search))
 
     def table(self, state: MultistartState) -> Outcome:
-        """A row for each start, the running one too. Those not yet begun have no iterations."""
+        """Return a row for each start, the running one too. Those not yet begun have no iterations."""
         current = self.method.outcome(state.search)
         return jax.tree.map(lambda column, new: column.at[state.row].set(new), state.earlier, current)
 
     def outcome(self, state: MultistartState) -> Outcome:
-        """The best search, with the iterations of all. It has its own ending once all have ended."""
+        """Return the best search, with the iterations of all. It counts as running until all have ended."""
         table = self.table(state)
         winner = jnp.argmin(table.value)
         best = Outcome(*(column[winner] for column in table))
@@ -88,3 +97,86 @@ class Multistart(Algorithm):
 
     def _is_running(self, table: Outcome) -> Array:
         return table.ending[-1] == Ending.RUNNING
+
+
+class SideBySideState(NamedTuple):
+    key: Array
+    searches: Any  # [slot]: the method's states
+    rows: Array  # [slot]: of those searches in the table
+    earlier: Outcome  # [start]: filled in for the searches that have left their slots
+
+
+def multistart(method: Algorithm, starts: int | None, width: int) -> Algorithm:
+    """Return `method` with several starts, side by side if `ProblemTraits.width` is not 0."""
+    return SideBySide(method, starts, width) if width else Multistart(method, starts)
+
+
+@dataclass(frozen=True)
+class SideBySide(Multistart):
+    """The searches of `Multistart`, with as many at once as fit into a batch of `width` members."""
+
+    width: int = 0
+
+    def _slot_count(self, search: Any, space: Space, starts: int) -> int:
+        request = request_shapes(self.method, search, space)
+        if request.sampling is not None:  # each search chooses its random numbers, and a batch has one set
+            return 1
+        derivative_members = (
+            request.derivatives.x.shape[0] * (space.dimension + 1) if request.derivatives else 0
+        )
+        state_bytes = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(search))
+        fitting = min(
+            self.width // max(request.values.x.shape[0], derivative_members), _MAX_STATE_BYTES // state_bytes
+        )
+        return min(max(fitting, 1), starts)
+
+    def _later_searches(self, key: Array, space: Space, rows: Array) -> Any:
+        return jax.vmap(self._later_search, (None, None, 0))(key, space, rows)
+
+    def init(self, key: Array, space: Space) -> Any:
+        first = super().init(key, space)
+        rows = jnp.arange(self._slot_count(first.search, space, len(first.earlier.value)), dtype=jnp.int32)
+        searches = jax.tree.map(
+            lambda column, leaf: column.at[0].set(leaf),
+            self._later_searches(first.key, space, rows),
+            first.search,
+        )
+        return SideBySideState(first.key, searches, rows, first.earlier)
+
+    def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
+        searches, requests = jax.vmap(self.method.ask, (0, None))(state.searches, space)
+        sampling = jax.tree.map(lambda column: column[0], requests.sampling)
+        joined = jax.tree.map(lambda column: jax.lax.collapse(column, 0, 2), requests._replace(sampling=None))
+        return state._replace(searches=searches), joined._replace(sampling=sampling)
+
+    def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
+        slots, starts = len(state.rows), len(state.earlier.value)
+        requests, replies = jax.tree.map(
+            lambda column: column.reshape(slots, len(column) // slots, *column.shape[1:]),
+            (request._replace(sampling=None), reply),
+        )
+        requests = requests._replace(sampling=jax.tree.map(lambda leaf: leaf[None], request.sampling))
+        searches = jax.vmap(self.method.tell, (0, None, 0, 0))(state.searches, space, requests, replies)
+        state = state._replace(searches=searches)
+        if slots == starts:
+            return state
+        ended = jax.vmap(self.method.outcome)(searches).ending != Ending.RUNNING
+        rows = state.rows.max() + jnp.cumsum(ended, dtype=jnp.int32)
+        begins = ended & (rows < starts)
+
+        def begin_next(state: SideBySideState) -> SideBySideState:
+            searches = tree_where(begins, self._later_searches(state.key, space, rows), state.searches)
+            return SideBySideState(
+                state.key, searches, jnp.where(begins, rows, state.rows), self.table(state)
+            )
+
+        return only_if(begins.any(), begin_next, state)
+
+    def table(self, state: Any) -> Outcome:
+        current = jax.vmap(self.method.outcome)(state.searches)
+        return jax.tree.map(
+            lambda column, new: column.at[state.rows].set(new, unique_indices=True), state.earlier, current
+        )
+
+    def _is_running(self, table: Outcome) -> Array:
+        return (table.ending == Ending.RUNNING).any()

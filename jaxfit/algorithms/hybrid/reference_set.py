@@ -9,54 +9,61 @@ from jax import Array
 from jaxfit.core.space import Space
 
 
-class Leaps(NamedTuple):
-    """[member]: the state of go-beyond, which is always at its member's present point."""
+class GoBeyond(NamedTuple):
+    """The state of the go-beyond strategy, with a row for each member. It goes on from the member's point."""
 
     behind: Array  # the point that the member has left
     gains: Array  # in a row; 0 where the member has stopped
 
 
-def helpers(count: int) -> np.ndarray:
-    """[parent, child]: the rank of the other member that makes each child."""
+def helper_ranks(count: int) -> np.ndarray:
+    """Return [parent, child]: the rank of the other member that makes each child."""
     others = np.arange(count - 1)
     return others + (others >= np.arange(count)[:, None])
 
 
 def first_members(values: Array, size: Array, count: int) -> Array:
-    """Rows of the diverse set: the best for half of the members, and the others in their random order."""
+    """Return rows of the diverse set: the best for half of the members, and the others in random order."""
     rank = jnp.argsort(jnp.argsort(values))
     order = jnp.where(rank < (size + 1) // 2, rank - len(values), jnp.arange(len(values)))
     return jnp.argsort(jnp.where(jnp.isinf(values), len(values), order))[:count]
 
 
 def duplicates(members: Array, distance: float, space: Space) -> Array:
-    """Which of the sorted members lie close to a better one. The thesis has this test reversed."""
+    """Return which of the sorted members lie close to a better one. Penas has this test reversed."""
     close = (abs(members[:, None] - members) <= distance * space.resolution(members)).all(axis=2)
     return jnp.tril(close, -1).any(axis=1)
 
 
-def combined(members: Array, size: Array, shares: Array) -> Array:
-    """Children [parent, child, parameter] of the sorted members, after Egea et al. (2009)."""
-    helper = helpers(len(members))
+def combine(members: Array, size: Array, shares: Array) -> Array:
+    """Return the children [parent, child, parameter] of the sorted members, after Egea et al. (2009)."""
+    helper = helper_ranks(len(members))
     gap = (helper - np.arange(len(members))[:, None])[..., None]
     lean = np.sign(gap) * (abs(gap) - 1) / (size - 2)  # alpha times beta: towards the better of the two
     half = (members[helper] - members[:, None]) / 2
     return members[:, None] + half * (2 * shares - 1 - lean)
 
 
-def beyond(members: Array, leaps: Leaps, shares: Array) -> Array:
-    """Algorithm 6: a point in the box that continues the last move. The box doubles at every second gain."""
-    return members + shares * (members - leaps.behind) * 2.0 ** (leaps.gains[:, None] // 2)
+def points_beyond(members: Array, go_beyond: GoBeyond, shares: Array) -> Array:
+    """Draw a point in the box that continues the last move (algorithm 6). It doubles at every second gain."""
+    return members + shares * (members - go_beyond.behind) * 2.0 ** (go_beyond.gains[:, None] // 2)
 
 
-def placed(x: Array, shares: Array, space: Space) -> Array:
-    """Within the bounds. An integer is rounded up with the chance of its fraction, so short moves count."""
+def into_space(x: Array, shares: Array, space: Space) -> Array:
+    """Reflect `x` into the bounds. An integer is rounded up with the chance of its fraction.
+
+    So even short moves can change an integer.
+    """
     x = space.reflect(x)
     return space.snap(space.clip(jnp.where(space.integer, jnp.floor(x + shares), x)))
 
 
 def start_scores(points: Array, values: Array, optima: Array, balance: Array, space: Space) -> Array:
-    """Algorithm 7, lines 12 to 16. Rows of `optima` that are NaN do not count. The lowest score wins."""
+    """Score points as starts for local searches, the lowest best (algorithm 7, lines 12 to 16).
+
+    A score weighs the rank in value against the rank in distance from the `optima`, whose NaN rows do not
+    count.
+    """
     distances = jnp.sum(((points[:, None] - optima) / space.size) ** 2, axis=2)
     nearest = jnp.where(jnp.isnan(distances), jnp.inf, distances).min(axis=1)
     keys = jnp.where(jnp.isfinite(values), jnp.stack([values, -nearest]), jnp.inf)

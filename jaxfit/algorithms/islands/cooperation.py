@@ -5,67 +5,72 @@ the number of rounds, which a resumed run and a run without MPI also have.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import BestPoint, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState
-from jaxfit.algorithms.hybrid.ess_state import ESSState, Strategy
-from jaxfit.algorithms.islands.migration import Migration, TopologyPolicy, welcomed
+from jaxfit.algorithms.hybrid.ess import ESSState, Strategy
+from jaxfit.algorithms.islands.migration import Migration, TopologyPolicy, place_migrants
+from jaxfit.algorithms.settings import (
+    check_settings,
+)
 from jaxfit.core.errors import as_positive
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_WORTH_SENDING = 1e-3  # the islands' own, small threshold
-
-
-class Known(NamedTuple):
-    x: Array
-    value: Array
+_SEND_THRESHOLD = 1e-3  # the relative gain from which an island offers its best point
 
 
-class Master(NamedTuple):
-    best: Known
-    threshold: Array
-    refused: Array
-    accepted: Array  # [island]
+class MasterState(NamedTuple):
+    """What the master of saCeSS keeps. An island scores its accepted offers times the round of the last."""
+
+    best: BestPoint
+    threshold: Array  # the relative gain that an offer needs
+    refused: Array  # offers since the threshold last halved
+    accepted: Array  # [island]: offers
     top_score: Array
-    top_settings: Array  # of the island that leads the scoreboard; NaN until one has scored
-    has_news: Array
+    top_settings: Array  # the `Strategy` of the island with that score; NaN until one has scored
+    has_news: Array  # whether `best` has yet to be announced
 
 
-class Memory(NamedTuple):
-    known: Known  # the best point that the island has sent or received
-    passes_on: Array  # whether it has yet to tell its neighbours of that
-    sent: Array
-    received: Array
-    cooperated_at: Array  # its evaluations when it last sent
-    settings: Array  # the master's last word on the best ones
+class CooperationState(NamedTuple):
+    """The `MigrationState.memory` of aCeSS and saCeSS."""
+
+    known: BestPoint  # the best point that the island has sent or received
+    must_forward: Annotated[Array, StoredAs("passes_on")]  # whether it has yet to pass that on
+    sent: Array  # offers in all
+    received: Array  # better points since it last sent one
+    last_sent_at: Annotated[Array, StoredAs("cooperated_at")]  # its evaluations at that time
+    settings: Array  # the `Strategy` that the master last announced
     reconfigurations: Array
-    master: Master  # only that of island 0 counts
+    master: MasterState  # only that of island 0 counts
 
 
-def varied(state: ESSState, number: Array, count: int) -> ESSState:
-    """From aggressive, with a small set and frequent local searches, to conservative."""
-    own, caution = state.strategy, number / (count - 1)
-    settings = (
-        len(state.values) * (0.4 + 0.6 * caution),
-        1.5 * own.balance * caution,
-        (2 * own.local_every) ** caution,
+def _with_island_strategy(state: ESSState, number: Array, count: int) -> ESSState:
+    """Vary the islands from aggressive, with a small set and frequent local searches, to conservative."""
+    caution = number / (count - 1)
+    size = len(state.values) * (0.4 + 0.6 * caution)
+    balance = 1.5 * state.strategy.balance * caution
+    local_every = (2 * state.strategy.local_every) ** caution
+    return _with_strategy(state, jnp.stack([size, balance, local_every]))
+
+
+def _with_strategy(state: ESSState, settings: Array) -> ESSState:
+    """Set the `Strategy` from a vector of its fields, which is how a message carries it."""
+    size, balance, local_every = settings[0], settings[1], settings[2]
+    strategy = Strategy(
+        size=jnp.clip(jnp.round(size).astype(jnp.int32), 3, len(state.values)),
+        balance=jnp.minimum(balance, 1),
+        local_every=jnp.round(local_every).astype(jnp.int32),
     )
-    return _configured(state, jnp.stack(settings))
-
-
-def _configured(state: ESSState, settings: Array) -> ESSState:
-    size, every = (jnp.round(settings[at]).astype(jnp.int32) for at in (0, 2))
-    return state._replace(
-        strategy=Strategy(jnp.clip(size, 3, len(state.values)), jnp.minimum(settings[1], 1), every)
-    )
+    return state._replace(strategy=strategy)
 
 
 def _improves(new: Array, old: Array, threshold: Any) -> Array:
-    """The thesis has this test reversed, and divides by a value that may be negative or zero."""
+    """Test for a relative gain. Penas has this reversed, and divides by a value that may be 0 or negative."""
     return (new < INFEASIBLE) & ((old >= INFEASIBLE) | (old - new > threshold * abs(old)))
 
 
@@ -80,7 +85,7 @@ class CeSS(Migration):
     def prepare_island(
         self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
     ) -> tuple[Any, None]:
-        return varied(state, migration.number, self._count), None
+        return _with_island_strategy(state, migration.number, self._count), None
 
 
 @dataclass(frozen=True)
@@ -90,33 +95,40 @@ class ACeSS(TopologyPolicy):
     topology: str = "double-ring"
     asynchronous: bool = True
 
+    @property
+    def _first_threshold(self) -> float:
+        """The master's threshold. aCeSS has no master."""
+        return 0
+
     def prepare_island(
         self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
-    ) -> tuple[Any, Memory]:
-        nothing, no = Known(space.quantiles[:, 0], jnp.full((), jnp.inf, float)), jnp.zeros((), bool)
-        zero, unknown = jnp.zeros((), int), jnp.full(3, jnp.nan, float)
-        threshold = jnp.full((), getattr(self, "threshold", 0), float)
-        master = Master(nothing, threshold, zero, jnp.zeros(self._count, int), zero, unknown, no)
-        memory = Memory(nothing, no, zero, zero, zero, unknown, zero, master)
-        return varied(state, migration.number, self._count), memory
+    ) -> tuple[Any, CooperationState]:
+        no_point = BestPoint(space.quantiles[:, 0], jnp.full((), jnp.inf, float))
+        zero, false, no_settings = jnp.zeros((), int), jnp.zeros((), bool), jnp.full(3, jnp.nan, float)
+        threshold = jnp.full((), self._first_threshold, float)
+        master = MasterState(no_point, threshold, zero, jnp.zeros(self._count, int), zero, no_settings, false)
+        memory = CooperationState(no_point, false, zero, zero, zero, no_settings, zero, master)
+        return _with_island_strategy(state, migration.number, self._count), memory
 
-    def _offer(self, state: ESSState, memory: Memory, evaluations: Array) -> tuple[Memory, MigrationMessage]:
-        """Algorithm 10, lines 24 to 32."""
-        own = Known(state.best.end, state.best.value)
-        sends = _improves(own.value, memory.known.value, _WORTH_SENDING)
-        sent = memory._replace(
-            known=own, sent=memory.sent + 1, received=0 * memory.sent, cooperated_at=evaluations
+    def _offer_best_point(
+        self, state: ESSState, memory: CooperationState, evaluations: Array
+    ) -> tuple[CooperationState, MigrationMessage]:
+        """Offer the island's best point if it has clearly improved (algorithm 10, lines 24 to 32)."""
+        best = BestPoint(state.best.end, state.best.value)
+        sends = _improves(best.value, memory.known.value, _SEND_THRESHOLD)
+        after_sending = memory._replace(
+            known=best, sent=memory.sent + 1, received=0 * memory.sent, last_sent_at=evaluations
         )
-        memory = either(sends, sent, memory)
+        memory = tree_where(sends, after_sending, memory)
         settings = jnp.stack([setting.astype(float) for setting in state.strategy])
         return memory, MigrationMessage(memory.known.x[None], memory.known.value[None], settings, sends)
 
     def compose_message(
         self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
-        memory, message = self._offer(state, migration.memory, evaluations)
-        message = message._replace(is_news=message.is_news | memory.passes_on)
-        return migration._replace(memory=memory._replace(passes_on=jnp.zeros((), bool))), message
+        memory, message = self._offer_best_point(state, migration.memory, evaluations)
+        message = message._replace(is_news=message.is_news | memory.must_forward)
+        return migration._replace(memory=memory._replace(must_forward=jnp.zeros((), bool))), message
 
     def receive_messages(
         self,
@@ -128,25 +140,30 @@ class ACeSS(TopologyPolicy):
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
         values = jnp.where(messages.is_news, messages.values[:, 0], jnp.inf)
-        return _received(
-            algorithm, state, space, migration, Known(messages.x[jnp.argmin(values), 0], values.min())
+        return _receive_point(
+            algorithm, state, space, migration, BestPoint(messages.x[jnp.argmin(values), 0], values.min())
         )
 
 
-def _received(
-    algorithm: Algorithm, state: ESSState, space: Space, migration: MigrationState, offer: Known
+def _receive_point(
+    algorithm: Algorithm, state: ESSState, space: Space, migration: MigrationState, offer: BestPoint
 ) -> tuple[Any, MigrationState]:
-    """Algorithm 10, lines 13 to 23. Only the cooperative member gives way; at first, that is the worst."""
+    """Take in a point from another island (algorithm 10, lines 13 to 23).
+
+    It can replace only the cooperative member. At first, that is the worst.
+    """
     memory = migration.memory
     is_news = offer.value < memory.known.value
-    memory = either(
-        is_news, memory._replace(known=offer, received=memory.received + 1, passes_on=True), memory
+    memory = tree_where(
+        is_news, memory._replace(known=offer, received=memory.received + 1, must_forward=True), memory
     )
     row = jnp.where(state.cooperative.any(), jnp.argmax(state.cooperative), jnp.argmax(state.values))
-    takes = is_news & (offer.value < state.values[row])
-    state = welcomed(algorithm, state, space, row[None], takes[None], offer.x[None], offer.value[None])
-    state = state._replace(cooperative=state.cooperative.at[row].max(takes))
-    return state, migration._replace(memory=memory, taken=migration.taken + takes)
+    accepted = is_news & (offer.value < state.values[row])
+    state = place_migrants(
+        algorithm, state, space, row[None], accepted[None], offer.x[None], offer.value[None]
+    )
+    state = state._replace(cooperative=state.cooperative.at[row].max(accepted))
+    return state, migration._replace(memory=memory, taken=migration.taken + accepted)
 
 
 @dataclass(frozen=True)
@@ -161,37 +178,43 @@ class SaCeSS(ACeSS):
     topology: str = "star"
     threshold: float = 0.1
     stall_evaluations: float = 5000
-    # (a, b): an island that has received over a times what it has sent, plus b, is reconfigured too.
+    # (factor, margin): an island is also reconfigured once received > factor * sent + margin.
     _imbalance: tuple[int, int] = (10, 20)
-    _renews: bool = False
+    _redraws_members: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("threshold", "stall_evaluations"):
-            object.__setattr__(self, name, as_positive(getattr(self, name), f"islands.{name}"))
+        check_settings(self, as_positive, "threshold", "stall_evaluations", prefix="islands.")
+
+    @property
+    def _first_threshold(self) -> float:
+        return self.threshold
 
     def compose_message(
         self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
-        memory, offer = self._offer(state, migration.memory, evaluations)
-        master = self._judged(memory.master, offer, 0, migration)
-        word = MigrationMessage(
+        """Island 0 judges its own offer and sends the master's announcement. The others send their offers."""
+        memory, offer = self._offer_best_point(state, migration.memory, evaluations)
+        master = self._judge_offer(memory.master, offer, 0, migration)
+        announcement = MigrationMessage(
             master.best.x[None], master.best.value[None], master.top_settings, master.has_news
         )
         memory = memory._replace(master=master._replace(has_news=jnp.zeros((), bool)))
-        return migration._replace(memory=memory), either(migration.number == 0, word, offer)
+        return migration._replace(memory=memory), tree_where(migration.number == 0, announcement, offer)
 
-    def _judged(
-        self, master: Master, offer: MigrationMessage, sender: Any, migration: MigrationState
-    ) -> Master:
-        """Algorithm 9, lines 17 to 34."""
+    def _judge_offer(
+        self, master: MasterState, offer: MigrationMessage, sender: Any, migration: MigrationState
+    ) -> MasterState:
+        """Accept or refuse an island's offer, and keep the scores (algorithm 9, lines 17 to 34)."""
         accepts = offer.is_news & _improves(offer.values[0], master.best.value, master.threshold)
         accepted = master.accepted.at[sender].add(accepts)
         score, refused = accepted[sender] * (migration.round + 1), master.refused + (offer.is_news & ~accepts)
         leads, halves = accepts & (score >= master.top_score), refused > self._count
-        top_score, top_settings = either(leads, (score, offer.notes), (master.top_score, master.top_settings))
-        return Master(
-            either(accepts, Known(offer.x[0], offer.values[0]), master.best),
+        top_score, top_settings = tree_where(
+            leads, (score, offer.notes), (master.top_score, master.top_settings)
+        )
+        return MasterState(
+            tree_where(accepts, BestPoint(offer.x[0], offer.values[0]), master.best),
             jnp.where(halves, master.threshold / 2, master.threshold),
             jnp.where(halves, 0, refused),
             accepted,
@@ -209,35 +232,45 @@ class SaCeSS(ACeSS):
         messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
-        def judge(sender: Array, master: Master) -> Master:
-            return self._judged(
-                master, MigrationMessage(*(part[sender] for part in messages)), sender, migration
+        """Island 0 judges the others' offers. Then every island takes in the master's best point."""
+
+        def judge(sender: Array, master: MasterState) -> MasterState:
+            return self._judge_offer(
+                master, MigrationMessage(*(field[sender] for field in messages)), sender, migration
             )
 
         memory, is_master = migration.memory, migration.number == 0
         master = lax.fori_loop(1, jnp.where(is_master, self._count, 1), judge, memory.master)
-        word = Known(messages.x[0, 0], jnp.where(messages.is_news[0], messages.values[0, 0], jnp.inf))
+        announcement = BestPoint(
+            messages.x[0, 0], jnp.where(messages.is_news[0], messages.values[0, 0], jnp.inf)
+        )
         settings = jnp.where(messages.is_news[0], messages.notes[0], memory.settings)
-        word, settings = either(is_master, (master.best, master.top_settings), (word, settings))
+        announcement, settings = tree_where(
+            is_master, (master.best, master.top_settings), (announcement, settings)
+        )
         migration = migration._replace(memory=memory._replace(master=master, settings=settings))
-        return self._adapted(*_received(algorithm, state, space, migration, word), space, evaluations)
+        return self._reconfigure_if_stalled(
+            *_receive_point(algorithm, state, space, migration, announcement), space, evaluations
+        )
 
-    def _adapted(
+    def _reconfigure_if_stalled(
         self, state: ESSState, migration: MigrationState, space: Space, evaluations: Array
     ) -> tuple[Any, MigrationState]:
-        """Algorithm 10, lines 33 to 37. The settings have come with the master's last word."""
-        memory, (times, spare) = migration.memory, self._imbalance
-        stalls = evaluations - memory.cooperated_at > self.stall_evaluations * space.dimension
-        stalls = (stalls | (memory.received > times * memory.sent + spare)) & ~jnp.isnan(memory.settings[0])
-        anew = _configured(state, jnp.nan_to_num(memory.settings))
-        if self._renews:  # section 4.3. A member without a value is drawn anew.
+        """Give a stalled island the settings that the master announced (algorithm 10, lines 33 to 37)."""
+        memory, (factor, margin) = migration.memory, self._imbalance
+        stalls = evaluations - memory.last_sent_at > self.stall_evaluations * space.dimension
+        stalls = (stalls | (memory.received > factor * memory.sent + margin)) & ~jnp.isnan(memory.settings[0])
+        reconfigured = _with_strategy(state, jnp.nan_to_num(memory.settings))
+        if self._redraws_members:  # section 4.3. A member without a value is drawn anew.
             stays = (jnp.arange(len(state.values)) == jnp.argmin(state.values)) | state.cooperative
-            anew = anew._replace(values=jnp.where(stays, state.values, jnp.inf))
-        strategy, values = either(stalls, (anew.strategy, anew.values), (state.strategy, state.values))
-        reset = memory._replace(
-            received=0, cooperated_at=evaluations, reconfigurations=memory.reconfigurations + 1
+            reconfigured = reconfigured._replace(values=jnp.where(stays, state.values, jnp.inf))
+        strategy, values = tree_where(
+            stalls, (reconfigured.strategy, reconfigured.values), (state.strategy, state.values)
         )
-        migration = migration._replace(memory=either(stalls, reset, memory))
+        reset = memory._replace(
+            received=0, last_sent_at=evaluations, reconfigurations=memory.reconfigurations + 1
+        )
+        migration = migration._replace(memory=tree_where(stalls, reset, memory))
         return state._replace(strategy=strategy, values=values), migration
 
 
@@ -247,4 +280,4 @@ class SaCeSS2(SaCeSS):
 
     stall_evaluations: float = 500
     _imbalance: tuple[int, int] = (4, 10)
-    _renews: bool = True
+    _redraws_members: bool = True

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, Policy
+from jaxfit.algorithms.settings import as_flag, check_settings, whole_number
 from jaxfit.core import draws
-from jaxfit.core.errors import InputError, as_count, unknown
+from jaxfit.core.errors import as_count, unknown
 from jaxfit.core.space import Space
 
 TOPOLOGIES = ("ring", "double-ring", "star", "full", "random", "none")
-_SENT, _REPLACED = ("best", "random"), ("worst", "random", "sent")
-_MOST_MIGRANTS = 1000
+_SEND_CHOICES, _REPLACE_CHOICES = ("best", "random"), ("worst", "random", "sent")
+_MAX_MIGRANTS = 1000
 
 
 @dataclass(frozen=True)
 class TopologyPolicy(Policy):
-    """Who writes to whom, and when.
+    """The settings that all policies share: which islands are linked, and how often they migrate.
 
     Attributes:
         topology: `ring`, `double-ring`, `star` around island 0, `full`, `random` (a new ring in each round)
@@ -30,40 +31,45 @@ class TopologyPolicy(Policy):
     topology: str = "ring"
     interval: int = 20
     asynchronous: bool = False
-    _count: int = 1
+    _count: int = 1  # of islands
 
     def __post_init__(self) -> None:
         if self.topology not in TOPOLOGIES:
             raise unknown("topology", self.topology, TOPOLOGIES)
-        object.__setattr__(self, "interval", as_count(self.interval, "islands.interval"))
-        if not isinstance(self.asynchronous, bool):
-            raise InputError(f"islands.asynchronous must be true or false, not {self.asynchronous!r}")
+        check_settings(self, as_count, "interval", prefix="islands.")
+        check_settings(self, as_flag, "asynchronous", prefix="islands.")
 
     @property
     def islands(self) -> int:
         return self._count
 
     def are_linked(self, sender: Array, receiver: Array, migration: MigrationState) -> Array:
-        if self.topology == "random":
-            place = jnp.argsort(self._shares(migration, self._count, self._count))
+        if self.topology == "random":  # a ring, with the islands in a new order
+            place = jnp.argsort(self._uniform(migration, self._count, self._count))
             sender, receiver = place[sender], place[receiver]
-        ahead = (receiver - sender) % self._count
-        unlike_a_ring: dict[str, Any] = {
-            "double-ring": (ahead == 1) | (ahead == self._count - 1),
-            "star": (sender == 0) | (receiver == 0),
-            "full": True,
-            "none": False,
-        }
-        return (ahead > 0) & unlike_a_ring.get(self.topology, ahead == 1)
+        distance = (receiver - sender) % self._count  # along the ring
+        linked: Array | bool
+        if self.topology in ("ring", "random"):
+            linked = distance == 1
+        elif self.topology == "double-ring":
+            linked = (distance == 1) | (distance == self._count - 1)
+        elif self.topology == "star":
+            linked = (sender == 0) | (receiver == 0)
+        else:
+            linked = self.topology == "full"
+        return (distance > 0) & linked
 
-    def _shares(self, migration: MigrationState, owner: Any, count: int) -> Array:
-        """Of this round. The `owner` is an island, or the number of islands for what all have in common."""
+    def _uniform(self, migration: MigrationState, owner: Any, count: int) -> Array:
+        """Draw `count` uniform numbers for this round.
+
+        The `owner` is an island's number, or the number of islands for a draw that all have in common.
+        """
         return draws.uniform(migration.key, migration.round.astype(int) * (self._count + 1) + owner, count)
 
 
 @dataclass(frozen=True)
 class Migration(TopologyPolicy):
-    """Members travel.
+    """Each island sends copies of some members, which replace members of its neighbours.
 
     Attributes:
         migrants: How many an island sends, and how many it takes at most. Half of its members always stay.
@@ -78,15 +84,14 @@ class Migration(TopologyPolicy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "migrants", as_count(self.migrants, "islands.migrants"))
-        if self.migrants > _MOST_MIGRANTS:
-            raise InputError(f"islands.migrants must be at most {_MOST_MIGRANTS}, not {self.migrants}")
-        for name, known in (("send", _SENT), ("replace", _REPLACED)):
-            if getattr(self, name) not in known:
-                raise unknown("choice", getattr(self, name), known, f"islands.{name}")
+        check_settings(self, whole_number(1, _MAX_MIGRANTS), "migrants", prefix="islands.")
+        if self.send not in _SEND_CHOICES:
+            raise unknown("choice", self.send, _SEND_CHOICES, "islands.send")
+        if self.replace not in _REPLACE_CHOICES:
+            raise unknown("choice", self.replace, _REPLACE_CHOICES, "islands.replace")
 
-    def _leaving(self, values: Array, migration: MigrationState) -> Array:
-        order = values if self.send == "best" else self._shares(migration, migration.number, len(values))
+    def _emigrant_rows(self, values: Array, migration: MigrationState) -> Array:
+        order = values if self.send == "best" else self._uniform(migration, migration.number, len(values))
         return jnp.argsort(order)[: self.migrants]
 
     def compose_message(
@@ -97,10 +102,10 @@ class Migration(TopologyPolicy):
                 jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.zeros((), bool)
             )
         x, values = algorithm.island_members(state)
-        rows = self._leaving(values, migration)
-        spare = self.migrants - len(rows)
-        x = jnp.pad(x[rows], [(0, spare), (0, 0)])
-        values = jnp.pad(values[rows], (0, spare), constant_values=jnp.inf)
+        rows = self._emigrant_rows(values, migration)
+        padding = self.migrants - len(rows)  # all islands send messages of one size
+        x = jnp.pad(x[rows], [(0, padding), (0, 0)])
+        values = jnp.pad(values[rows], (0, padding), constant_values=jnp.inf)
         return migration, MigrationMessage(x, values, jnp.zeros(0), jnp.isfinite(values).any())
 
     def receive_messages(
@@ -112,26 +117,32 @@ class Migration(TopologyPolicy):
         messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
+        """Choose the best migrants, then the members that they would replace, and accept those that may."""
         if self.topology == "none":
             return state, migration
-        members, own = algorithm.island_members(state)
-        offers = jnp.where(messages.is_news[:, None], messages.values, jnp.inf).ravel()
-        count = min(self.migrants, max(len(own) // 2, 1))
-        x, values = best_new(messages.x.reshape(len(offers), -1), offers, members, count)
-        if self.replace == "random":
-            rows = jnp.argsort(
-                self._shares(migration, migration.number, len(own)).at[jnp.argmin(own)].set(-1)
-            )[::-1]
-        else:
-            rows = self._leaving(own, migration) if self.replace == "sent" else jnp.argsort(own)[::-1]
-        # A method that follows one point gives it up only for a better one.
-        takes = values < (own[rows[:count]] if self.replace == "worst" or len(own) == 1 else jnp.inf)
-        migration = migration._replace(taken=migration.taken + takes.sum(dtype=jnp.int32))
-        return welcomed(algorithm, state, space, rows[:count], takes, x, values), migration
+        members, member_values = algorithm.island_members(state)
+        offered_values = jnp.where(messages.is_news[:, None], messages.values, jnp.inf).ravel()
+        offered_points = messages.x.reshape(len(offered_values), -1)
+        count = min(self.migrants, max(len(members) // 2, 1))
+        x, values = _best_new_migrants(offered_points, offered_values, members, count)
+        rows = self._rows_to_replace(member_values, migration)[:count]
+        # An algorithm that follows a single point gives it up only for a better one.
+        must_improve = self.replace == "worst" or len(members) == 1
+        accepted = values < (member_values[rows] if must_improve else jnp.inf)
+        migration = migration._replace(taken=migration.taken + accepted.sum(dtype=jnp.int32))
+        return place_migrants(algorithm, state, space, rows, accepted, x, values), migration
+
+    def _rows_to_replace(self, values: Array, migration: MigrationState) -> Array:
+        if self.replace == "sent":
+            return self._emigrant_rows(values, migration)
+        if self.replace == "worst":
+            return jnp.argsort(values)[::-1]
+        priorities = self._uniform(migration, migration.number, len(values))
+        return jnp.argsort(priorities.at[jnp.argmin(values)].set(-1))[::-1]  # the best member comes last
 
 
-def best_new(x: Array, values: Array, members: Array, count: int) -> tuple[Array, Array]:
-    """The best offers that differ from each other and from the members, as copies would take over."""
+def _best_new_migrants(x: Array, values: Array, members: Array, count: int) -> tuple[Array, Array]:
+    """Return the best migrants that differ from each other and the members, as copies would take over."""
 
     def pick(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         row = jnp.argmin(values)
@@ -141,12 +152,15 @@ def best_new(x: Array, values: Array, members: Array, count: int) -> tuple[Array
     return lax.scan(pick, jnp.where(is_known, jnp.inf, values), length=count)[1]
 
 
-def welcomed(
-    algorithm: Any, state: Any, space: Space, rows: Array, takes: Array, x: Array, values: Array
+def place_migrants(
+    algorithm: Algorithm, state: Any, space: Space, rows: Array, accepted: Array, x: Array, values: Array
 ) -> Any:
-    """The state with the migrants `x` in those `rows` that it `takes`."""
-    members, own = algorithm.island_members(state)
-    rows = jnp.where(takes, rows, len(own))
-    is_new = jnp.zeros(len(own), bool).at[rows].set(True, mode="drop")
-    members, own = members.at[rows].set(x, mode="drop"), own.at[rows].set(values, mode="drop")
-    return algorithm.with_migrants(state, space, is_new, members, own)
+    """Return the state in which each `accepted` migrant in `x` has replaced the member in its row."""
+    members, member_values = algorithm.island_members(state)
+    rows = jnp.where(accepted, rows, len(member_values))  # a row beyond the end is dropped
+    is_migrant = jnp.zeros(len(member_values), bool).at[rows].set(True, mode="drop")
+    members, member_values = (
+        members.at[rows].set(x, mode="drop"),
+        member_values.at[rows].set(values, mode="drop"),
+    )
+    return algorithm.with_migrants(state, space, is_migrant, members, member_values)

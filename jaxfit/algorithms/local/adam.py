@@ -4,12 +4,19 @@ from dataclasses import dataclass
 
 import optax
 
-from jaxfit.algorithms.checks import require_flags
-from jaxfit.algorithms.local.gradient_starts import GradientStarts, Rule
+from jaxfit.algorithms.local.gradient_starts import GradientStarts, StepRule
 from jaxfit.algorithms.local.optax_steps import PlainSteps
+from jaxfit.algorithms.settings import as_flag, check_settings
 from jaxfit.core.errors import InputError, as_number, as_positive
 
 _EPSILON = 1e-100  # the usual 1e-8 would slow the search on an objective that is small
+
+
+def _as_decay_rate(value: object, name: str) -> float:
+    rate = as_number(value, name)
+    if not 0 <= rate < 1:
+        raise InputError(f"{name} must be at least 0 and below 1, not {rate:g}")
+    return rate
 
 
 @dataclass(frozen=True)
@@ -30,15 +37,12 @@ class Adam(GradientStarts):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "learning_rate", as_positive(self.learning_rate, "learning_rate"))
-        require_flags(self, "adapt")
-        for name in ("b1", "b2"):
-            object.__setattr__(self, name, share := as_number(getattr(self, name), name))
-            if not 0 <= share < 1:
-                raise InputError(f"{name} must be at least 0 and below 1, not {share:g}")
+        check_settings(self, as_positive, "learning_rate")
+        check_settings(self, as_flag, "adapt")
+        check_settings(self, _as_decay_rate, "b1", "b2")
 
     @property
-    def _rule(self) -> Rule:
+    def _step_rule(self) -> StepRule:
         return PlainSteps(
             optax.adam(self.learning_rate, self.b1, self.b2, _EPSILON), self.tolerance, self.adapt
         )

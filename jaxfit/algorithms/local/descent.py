@@ -1,41 +1,48 @@
 """One local search, after Levenberg and Marquardt (Moré 1978), that tries several dampings at once.
 
-Each iteration asks for the slopes at its point, and then for a batch of trial steps. It begins with a batch
-of candidate points in place of the trials. It searches at the loose tolerance until that has nothing more to
-give, and then at the problem's own.
+A search begins with a batch of candidate points, and takes the best. Then each iteration needs two batches:
+the derivatives at its point (`take_derivatives`), and the values of its trial steps (`take_values`). It works
+at the loose solver tolerance until that has nothing more to give. If it is among the best, it then goes on at
+the tight one. An objective without residuals gets its curvature from BFGS updates.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
+from jaxfit.algorithms.arrays import step_scale
 from jaxfit.algorithms.base import Derivatives, Ending, Outcome
-from jaxfit.algorithms.local.damped_steps import damped_steps, secant_update
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 TRIALS = 8
-_RATIO = 4.0  # between the dampings of neighbouring trials
+_DAMPING_RATIO = 4.0  # between the dampings of neighbouring trials
 _FIRST_DAMPING = 1e-2  # of the mean curvature
+# The relative gains at which the loose stage ends: of any search, and of one that will then be refined.
 _LOOSE_TOLERANCE, _LEADING_TOLERANCE = 1e-5, 1e-8
-_MISSES = 24  # trials in a row without a better point
+_MAX_FAILED_TRIALS = 24  # trials in a row without a better point
 
 
-class Search(NamedTuple):
+class DescentState(NamedTuple):
     outcome: Outcome  # `end` is the current point
-    trials: Array  # [trial, parameter]
+    trials: Array  # [trial, parameter]: the points to evaluate next; NaN where there is none
     gradient: Array
     curvature: Array
-    anchor: Array  # where those two hold
-    damping: Array
-    promise: Array  # the greatest gain that the model expects of a trial
+    anchor: Array  # the point at which those two were computed
+    damping: Array  # of the middle trial
+    predicted_gain: Annotated[
+        Array, StoredAs("promise")
+    ]  # the most that the quadratic model expects of a trial
     pace: Array  # the gain of recent iterations
-    misses: Array
-    quiet: Array  # iterations in a row with next to no gain
-    exact: Array  # whether it uses the problem's own tolerance
+    misses: Array  # batches of trials in a row without a better point
+    small_gains: Annotated[Array, StoredAs("quiet")]  # iterations in a row with next to no gain
+    tight: Annotated[Array, StoredAs("exact")]  # whether it uses the problem's own solver tolerance
     wants_derivatives: Annotated[Array, StoredAs("wants_slopes")]
 
     @property
@@ -44,57 +51,84 @@ class Search(NamedTuple):
 
     @property
     def is_new(self) -> Array:
-        """Whether its trials are candidates to begin at."""
+        """Whether it has no point yet, so that its trials are candidates to begin at."""
         return jnp.isinf(self.outcome.value)
+
+
+Search = DescentState  # HANDOVER
+_replace = DescentState._replace  # HANDOVER
+setattr(  # noqa: B010
+    DescentState,
+    "_replace",
+    lambda self, **new: _replace(self, **{k.replace("exact", "tight"): v for k, v in new.items()}),
+)  # HANDOVER
 
 
 @dataclass(frozen=True)
 class Descent:
+    """The settings and steps of one search. A `SearchPool` runs many side by side."""
+
     tolerance: float
     max_iterations: int
     trials: int = TRIALS
-    # Long steps on log scale end on plateaus, where a parameter has no effect and no slope leads back.
+    # Whether steps are limited to `Space.stride`. Long steps on log scale end on plateaus, where a
+    # parameter has no effect and no gradient leads back.
     cautious: bool = False
 
     @property
-    def _ladder(self) -> np.ndarray:
-        return _RATIO ** (np.arange(self.trials) - self.trials // 2)
+    def _damping_factors(self) -> np.ndarray:
+        return _DAMPING_RATIO ** (np.arange(self.trials) - self.trials // 2)
 
-    def begin(self, candidates: Array) -> Search:
-        """A candidate that is NaN is not tried."""
+    def begin(self, candidates: Array) -> DescentState:
+        """Return a search that will begin at the best of `candidates`. One that is NaN is not tried."""
         x, zero, count = candidates[0], jnp.zeros(()), jnp.zeros((), jnp.int32)
-        outcome = Outcome(x, x, zero + jnp.inf, count, count + Ending.RUNNING)
-        flat, no = jnp.zeros((len(x), len(x))), jnp.zeros((), bool)
-        return Search(outcome, candidates, flat[0], flat, x, zero, zero, zero, count, count, no, no)
+        curvature, false = jnp.zeros((len(x), len(x))), jnp.zeros((), bool)
+        return DescentState(
+            outcome=Outcome(x, x, zero + jnp.inf, count, count + Ending.RUNNING),
+            trials=candidates,
+            gradient=curvature[0],
+            curvature=curvature,
+            anchor=x,
+            damping=zero,
+            predicted_gain=zero,
+            pace=zero,
+            misses=count,
+            small_gains=count,
+            tight=false,
+            wants_derivatives=false,
+        )
 
-    def take_derivatives(self, search: Search, derivatives: Derivatives, space: Space) -> Search:
+    def take_derivatives(self, search: DescentState, derivatives: Derivatives, space: Space) -> DescentState:
         """Prepare the next trials. `derivatives` count only if the search wanted them."""
         outcome, x = search.outcome, search.outcome.end
-        # Where the bounds span many orders of magnitude, their width says nothing about a step.
-        scale = jnp.minimum(space.size, 10 * space.resolution(x))
-        area = jnp.outer(scale, scale)
-        curvature, first = derivatives.curvature, outcome.iterations == 0
+        scale = step_scale(x, space)
+        scale_products = jnp.outer(scale, scale)
+        curvature, is_first = derivatives.curvature, outcome.iterations == 0
         if curvature is None:
             step, change = (x - search.anchor) / scale, (derivatives.gradient - search.gradient) * scale
-            learnt = secant_update(search.curvature * area, step, change, outcome.iterations == 1)
-            guess = jnp.eye(len(x)) * jnp.linalg.norm(derivatives.gradient * scale)
-            curvature = jnp.where(first, guess, learnt) / area
-        fresh = search.wants_derivatives & jnp.isfinite(derivatives.value)
-        gradient = jnp.where(fresh, derivatives.gradient, search.gradient)
-        curvature = jnp.where(fresh, curvature, search.curvature)
-        slope, bend = gradient * scale, curvature * area
+            updated = _secant_update(search.curvature * scale_products, step, change, outcome.iterations == 1)
+            first_guess = jnp.eye(len(x)) * jnp.linalg.norm(derivatives.gradient * scale)
+            curvature = jnp.where(is_first, first_guess, updated) / scale_products
+        is_updated = search.wants_derivatives & jnp.isfinite(derivatives.value)
+        gradient = jnp.where(is_updated, derivatives.gradient, search.gradient)
+        curvature = jnp.where(is_updated, curvature, search.curvature)
+        scaled_gradient, scaled_curvature = gradient * scale, curvature * scale_products
         damping = jnp.where(
-            first & fresh,
-            (_FIRST_DAMPING if derivatives.curvature is not None else 10) * jnp.diag(bend).mean(),
+            is_first & is_updated,
+            (_FIRST_DAMPING if derivatives.curvature is not None else 10) * jnp.diag(scaled_curvature).mean(),
             search.damping,
         )
         below, above = space.lower - x, space.upper - x
         if self.cautious:
             below, above = jnp.maximum(below, -space.stride), jnp.minimum(above, space.stride)
-        steps = damped_steps(slope, bend, damping * self._ladder, below / scale, above / scale)
-        gains = -jnp.sum(steps * (slope + steps @ bend / 2), axis=1)
+        steps = _damped_steps(
+            scaled_gradient, scaled_curvature, damping * self._damping_factors, below / scale, above / scale
+        )
+        gains = -jnp.sum(steps * (scaled_gradient + steps @ scaled_curvature / 2), axis=1)
         trials = space.clip(x + steps * scale)
-        ending = jnp.where(search.wants_derivatives & ~fresh, Ending.FAILED, outcome.ending).astype(jnp.int32)
+        ending = jnp.where(search.wants_derivatives & ~is_updated, Ending.FAILED, outcome.ending).astype(
+            jnp.int32
+        )
         value = jnp.where(search.wants_derivatives, derivatives.value, outcome.value)
         return search._replace(
             outcome=outcome._replace(value=value, ending=ending),
@@ -105,12 +139,17 @@ class Descent:
             curvature=curvature,
             anchor=x,
             damping=damping,
-            promise=jnp.max(jnp.where(jnp.isfinite(gains), gains, 0)),
+            predicted_gain=jnp.max(jnp.where(jnp.isfinite(gains), gains, 0)),
             wants_derivatives=jnp.zeros((), bool),
         )
 
-    def take_values(self, search: Search, values: Array, space: Space, worth_refining: Array) -> Search:
-        """Move to the best trial. Below `worth_refining`, a loose search that has ended goes on exactly."""
+    def take_values(
+        self, search: DescentState, values: Array, space: Space, refine_below: Array
+    ) -> DescentState:
+        """Move to the best trial, if it is better, and decide whether the search is over.
+
+        A loose search that ends with a value under `refine_below` goes on at the tight tolerance.
+        """
         outcome, best = search.outcome, jnp.argmin(values)
         better = values[best] < outcome.value
         x = jnp.where(better, search.trials[best], outcome.end)
@@ -121,20 +160,26 @@ class Descent:
         # A gain is small beside the value and, as that may have an offset, beside the curvature too.
         resolution = space.resolution(x)
         size = jnp.minimum(abs(value), 1e-2 * jnp.sum(jnp.diag(search.curvature) * resolution**2))
-        # A loose iteration costs far less than an exact one, so one that is to be refined goes far first.
-        loose_tolerance = jnp.where(value < worth_refining, _LEADING_TOLERANCE, _LOOSE_TOLERANCE)
-        negligible = jnp.maximum(self.tolerance, jnp.where(search.exact, 0, loose_tolerance)) * size
-        least_move = jnp.where(search.exact, 1e-12, 1e-6) * resolution
-        quiet = jnp.where(
-            (gain <= negligible) | (abs(x - outcome.end) <= least_move).all(), search.quiet + better, 0
+        # A loose iteration costs far less than a tight one, so one that is to be refined goes far first.
+        loose_tolerance = jnp.where(value < refine_below, _LEADING_TOLERANCE, _LOOSE_TOLERANCE)
+        negligible = jnp.maximum(self.tolerance, jnp.where(search.tight, 0, loose_tolerance)) * size
+        min_move = jnp.where(search.tight, 1e-12, 1e-6) * resolution
+        small_gains = jnp.where(
+            (gain <= negligible) | (abs(x - outcome.end) <= min_move).all(), search.small_gains + better, 0
         )
         misses = jnp.where(better, 0, search.misses + 1)
-        reach = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max()
-        settled = (search.promise <= 1e3 * negligible) | (reach <= 1e-7)
-        converged = (quiet >= 2) | ((misses == -(-TRIALS // self.trials)) & settled)
+        longest_trial = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max()
+        has_nothing_left = (search.predicted_gain <= 1e3 * negligible) | (longest_trial <= 1e-7)
+        has_missed_with_all_dampings = misses == math.ceil(TRIALS / self.trials)
+        converged = (small_gains >= 2) | (has_missed_with_all_dampings & has_nothing_left)
         iterations = outcome.iterations + ~search.is_new
         ending = jnp.select(
-            [search.is_new, converged, misses * self.trials >= _MISSES, iterations >= self.max_iterations],
+            [
+                search.is_new,
+                converged,
+                misses * self.trials >= _MAX_FAILED_TRIALS,
+                iterations >= self.max_iterations,
+            ],
             [
                 jnp.where(better, Ending.RUNNING, Ending.FAILED),
                 Ending.CONVERGED,
@@ -143,22 +188,69 @@ class Descent:
             ],
             Ending.RUNNING,
         )
-        refines = (ending != Ending.RUNNING) & ~search.exact & (value < worth_refining)
-        moved = search.damping * jnp.where(better, jnp.asarray(self._ladder)[best], _RATIO**self.trials)
+        tightens = (ending != Ending.RUNNING) & ~search.tight & (value < refine_below)
+        next_damping = search.damping * jnp.where(
+            better, jnp.asarray(self._damping_factors)[best], _DAMPING_RATIO**self.trials
+        )
         # The misses that ended the loose search have raised the damping far too high.
-        damping = jnp.where(refines, search.damping / _RATIO ** (self.trials * search.misses), moved)
+        damping = jnp.where(
+            tightens, search.damping / _DAMPING_RATIO ** (self.trials * search.misses), next_damping
+        )
         return search._replace(
             outcome=Outcome(
                 jnp.where(search.is_new, x, outcome.begin),
                 x,
                 value,
                 iterations,
-                jnp.where(refines, Ending.RUNNING, ending).astype(jnp.int32),
+                jnp.where(tightens, Ending.RUNNING, ending).astype(jnp.int32),
             ),
             damping=damping,
             pace=jnp.where(search.is_new, 0, jnp.maximum(gain, search.pace / 2)),
-            misses=jnp.where(refines, 0, misses),
-            quiet=jnp.where(refines, 0, quiet),
-            exact=search.exact | refines,
-            wants_derivatives=better | refines,
+            misses=jnp.where(tightens, 0, misses),
+            small_gains=jnp.where(tightens, 0, small_gains),
+            tight=search.tight | tightens,
+            wants_derivatives=better | tightens,
         )
+
+
+def _damped_steps(gradient: Array, curvature: Array, dampings: Array, below: Array, above: Array) -> Array:
+    """For each damping, approximate the step that minimises the damped quadratic model within the bounds.
+
+    `below` and `above` are the signed distances to the bounds.
+    """
+    identity = jnp.eye(len(gradient))
+
+    def solve(damping: Array, pinned: Array, step: Array) -> Array:
+        """Solve for the other coordinates, given that the `pinned` ones take `step`."""
+        step = jnp.where(pinned, step, 0)
+        matrix = jnp.where(pinned[:, None] | pinned, identity, curvature + damping * identity)
+        right_side = jnp.where(pinned, step, -gradient - jnp.sum(curvature * step, axis=1))
+        return cho_solve((jax.lax.linalg.cholesky(matrix, symmetrize_input=False), True), right_side)
+
+    def step(damping: Array) -> Array:
+        at_bound = ((below >= 0) & (gradient > 0)) | ((above <= 0) & (gradient < 0))
+        unbounded = solve(damping, at_bound, jnp.zeros_like(gradient))
+        # A step that is merely clipped leaves the valley that it followed, so the rest is solved again.
+        clipped = jnp.clip(unbounded, below, above)
+        return jnp.clip(solve(damping, at_bound | (clipped != unbounded), clipped), below, above)
+
+    return jax.vmap(step)(dampings)
+
+
+def _secant_update(curvature: Array, step: Array, change: Array, is_first: Array) -> Array:
+    """Update by BFGS, with Powell's damping (Nocedal and Wright 2006, procedure 18.2).
+
+    `change` is that of the gradient over `step`. The damping keeps the curvature positive definite.
+    """
+    observed = step @ change
+    curvature = jnp.where(is_first & (observed > 0), jnp.eye(len(step)) * observed / (step @ step), curvature)
+    predicted_change = curvature @ step
+    predicted = step @ predicted_change
+    share = jnp.where(observed >= 0.2 * predicted, 1, 0.8 * predicted / (predicted - observed))
+    blend = share * change + (1 - share) * predicted_change
+    updated = (
+        curvature
+        - jnp.outer(predicted_change, predicted_change / predicted)
+        + jnp.outer(blend, blend / (step @ blend))
+    )
+    return jnp.where(jnp.isfinite(updated).all(), updated, curvature)

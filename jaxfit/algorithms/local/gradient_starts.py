@@ -2,57 +2,64 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import tree_where, with_best_of
 from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
-from jaxfit.algorithms.populations import lowered
+from jaxfit.algorithms.settings import check_settings
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_DRAWS = 20  # points that may fail before a search has begun
-_HAIR = 1e-15
+_MAX_FAILED_DRAWS = 20  # points that may fail before a search has begun
+_JUST_ABOVE_ZERO = 1e-15
 
 
-class Walk(NamedTuple):
-    """One search."""
+class GradientSearch(NamedTuple):
+    """The state of one search."""
 
     outcome: Outcome
-    probe: Array  # where it wants the gradient; NaN for nowhere
-    trials: Array  # [trial, parameter]: where it wants values; NaN for nowhere
-    failures: Array  # before its first value
-    own: Any  # the state of its `Rule`
+    probe: Array  # the point at which it wants the gradient, or NaN
+    trials: Array  # [trial, parameter]: the points at which it wants values, or NaN
+    failures: Array  # start points that have failed before its first value
+    rule_state: Annotated[Any, StoredAs("own")]  # the state of its `StepRule`
 
     @property
     def running(self) -> Array:
         return self.outcome.ending == Ending.RUNNING
 
 
-class Rule(ABC):
+class StepRule(ABC):
     """How one search moves."""
 
-    trials: ClassVar[int] = 0
+    trials: ClassVar[int] = 0  # the rows of `GradientSearch.trials`
 
     @abstractmethod
-    def begin(self, x: Array, space: Space) -> Any: ...
+    def begin(self, x: Array, space: Space) -> Any:
+        """Return the `rule_state` of a search that begins at `x`."""
 
     @abstractmethod
-    def advance(self, walk: Walk, gained: Array, value: Array, gradient: Array, space: Space) -> Walk:
-        """`value` and `gradient` are the probe's. If the reply has `gained`, the outcome shows it already."""
+    def advance(
+        self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
+    ) -> GradientSearch:
+        """Return the search with its next probe and trials, given the `value` and `gradient` at its probe.
+
+        `gained` says whether the last batch held a better point. `search.outcome` shows that point already.
+        """
 
 
-class StartsState(NamedTuple):
+class GradientStartsState(NamedTuple):
     key: Array
-    begins: Array  # [start, parameter]
-    pool: Any  # a `Pool` of `Walk`s
-    turn: Array
+    begins: Array  # [start, parameter]: the start points
+    pool: Any  # a `SearchPool` whose searches are `GradientSearch`es
+    batches: Annotated[Array, StoredAs("turn")]  # so far; they number the random draws
 
 
 @dataclass(frozen=True)
@@ -70,103 +77,113 @@ class GradientStarts(Algorithm):
     max_iterations: int = 5000
     _weight: int = 1
     _width: int = 0
-    _keeps_off_zero: bool = False
-    _version: str = optax.__version__  # stored programs are found by these fields
+    _avoids_zero: bool = False
+    _version: str = optax.__version__  # the key of a stored program is made from these fields
 
     abilities = Abilities(needs="gradients")
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
-        for name in ("starts", "max_iterations"):
-            object.__setattr__(self, name, as_count(getattr(self, name), name))
+        check_settings(self, as_positive, "tolerance")
+        check_settings(self, as_count, "starts", "max_iterations")
 
     @property
     @abstractmethod
-    def _rule(self) -> Rule: ...
+    def _step_rule(self) -> StepRule: ...
 
     def suited_to(self, traits: ProblemTraits) -> Self:
-        return replace(
-            self, _weight=traits.weight, _width=traits.width, _keeps_off_zero=traits.has_moving_times
-        )
+        return replace(self, _weight=traits.weight, _width=traits.width, _avoids_zero=traits.has_moving_times)
 
-    def _walks(self, points: Array, space: Space) -> Walk:
-        def walk(x: Array) -> Walk:
+    def _new_searches(self, points: Array, space: Space) -> GradientSearch:
+        def search(x: Array) -> GradientSearch:
             zero = jnp.zeros((), int)
             outcome = Outcome(x, x, jnp.full((), jnp.inf, x.dtype), zero, jnp.int32(Ending.RUNNING))
-            trials = jnp.full((self._rule.trials, len(x)), jnp.nan, x.dtype)
-            return Walk(outcome, x, trials, zero, self._rule.begin(x, space))
+            trials = jnp.full((self._step_rule.trials, len(x)), jnp.nan, x.dtype)
+            return GradientSearch(outcome, x, trials, zero, self._step_rule.begin(x, space))
 
         # optax leaves some types weak, which would change with the first step.
-        return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), jax.vmap(walk)(points))
+        return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), jax.vmap(search)(points))
 
-    def init(self, key: Array, space: Space) -> StartsState:
-        key, draw = jax.random.split(key)
-        begins = space.sample(draw, self.starts)
+    def init(self, key: Array, space: Space) -> GradientStartsState:
+        key, sample_key = jax.random.split(key)
+        begins = space.sample(sample_key, self.starts)
         begins = begins.at[0].set(space.with_start(begins[0]))
-        wide = min(self._width // max(self._rule.trials, 1), self.starts)  # a gradient takes one member
-        slots = max(pool.slots_for(space, self.starts, self._weight, 0), wide)
-        walks: Any = self._walks(begins[:slots], space)
-        table = jax.tree.map(lambda column: jnp.repeat(column[:1], self.starts, axis=0), walks.outcome)
+        # A gradient takes one member of a batch, so it is the trials that fill a GPU.
+        on_gpu = min(self._width // max(self._step_rule.trials, 1), self.starts)
+        slots = max(pool.slot_count(space, self.starts, self._weight, 0), on_gpu)
+        searches: Any = self._new_searches(begins[:slots], space)
+        table = jax.tree.map(lambda column: jnp.repeat(column[:1], self.starts, axis=0), searches.outcome)
         numbers = jnp.arange(slots, dtype=jnp.int32)
-        searches = pool.Pool(walks, numbers, jnp.int32(slots), table, jnp.zeros((), bool))
-        return StartsState(jax.random.key_data(key), begins, searches, jnp.zeros((), int))
+        full_pool = pool.SearchPool(searches, numbers, jnp.int32(slots), table, jnp.zeros((), bool))
+        return GradientStartsState(jax.random.key_data(key), begins, full_pool, jnp.zeros((), int))
 
-    def ask(self, state: StartsState, space: Space) -> tuple[StartsState, Request]:
-        walks, busy = state.pool.searches, state.pool.numbers >= 0
-        tried = busy[:, None] & jnp.isfinite(walks.trials).all(axis=2)
-        probe = walks.probe
-        if self._keeps_off_zero:  # a lag of 0 lies on the start, where a gradient does not see it grow
-            probe = jnp.where((probe == 0) & (space.lower == 0), _HAIR * space.floor, probe)
+    def ask(self, state: GradientStartsState, space: Space) -> tuple[GradientStartsState, Request]:
+        searches, busy = state.pool.searches, state.pool.numbers >= 0
+        tried = busy[:, None] & jnp.isfinite(searches.trials).all(axis=2)
+        probe = searches.probe
+        if self._avoids_zero:  # a switch at time 0 coincides with the start, where its gradient is lost
+            probe = jnp.where((probe == 0) & (space.lower == 0), _JUST_ABOVE_ZERO * space.floor, probe)
         return state, Request(
-            Batch.tight(walks.trials.reshape(tried.size, space.dimension), tried.ravel()),
+            Batch.tight(searches.trials.reshape(tried.size, space.dimension), tried.ravel()),
             Batch.tight(probe, busy & jnp.isfinite(probe).all(axis=1)),
         )
 
-    def tell(self, state: StartsState, space: Space, request: Request, reply: Reply) -> StartsState:
+    def tell(
+        self, state: GradientStartsState, space: Space, request: Request, reply: Reply
+    ) -> GradientStartsState:
+        """Advance all searches, and begin new ones in the slots of those that have ended."""
         assert reply.derivatives is not None
-        walks = state.pool.searches
-        spare = space.at_shares(uniform(state.key, state.turn, *walks.probe.shape))
-        walks = jax.vmap(self._advance, (0, 0, 0, 0, 0, None))(
-            walks, reply.values.reshape(walks.trials.shape[:2]), *reply.derivatives[:2], spare, space
+        searches = state.pool.searches
+        random_points = space.at_shares(uniform(state.key, state.batches, *searches.probe.shape))
+        values = reply.values.reshape(searches.trials.shape[:2])
+        searches = jax.vmap(self._advance, (0, 0, 0, 0, 0, None))(
+            searches, values, reply.derivatives.value, reply.derivatives.gradient, random_points, space
         )
-        searches: Any = pool.retire(state.pool._replace(searches=walks))
-        empty = searches.numbers < 0
-        numbers = searches.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
-        new = empty & (numbers < self.starts)
-        fresh = self._walks(state.begins[jnp.minimum(numbers, self.starts - 1)], space)
-        searches = searches._replace(
-            searches=either(new, fresh, walks),
-            numbers=jnp.where(new, numbers, searches.numbers),
-            begun=searches.begun + new.sum(dtype=jnp.int32),
+        retired: Any = pool.retire(state.pool._replace(searches=searches))
+        numbers = pool.next_numbers(retired)
+        begins = (retired.numbers < 0) & (numbers < self.starts)
+        new_searches = self._new_searches(state.begins[jnp.minimum(numbers, self.starts - 1)], space)
+        refilled = retired._replace(
+            searches=tree_where(begins, new_searches, searches),
+            numbers=jnp.where(begins, numbers, retired.numbers),
+            begun=retired.begun + begins.sum(dtype=jnp.int32),
         )
-        return state._replace(pool=searches, turn=state.turn + 1)
+        return state._replace(pool=refilled, batches=state.batches + 1)
 
     def _advance(
-        self, walk: Walk, values: Array, value: Array, gradient: Array, spare: Array, space: Space
-    ) -> Walk:
-        points, values = jnp.concatenate([walk.probe[None], walk.trials]), jnp.append(value, values)
-        old, outcome = walk.outcome, lowered(walk.outcome, points, values)
+        self,
+        search: GradientSearch,
+        values: Array,
+        value: Array,
+        gradient: Array,
+        random_point: Array,
+        space: Space,
+    ) -> GradientSearch:
+        """Advance one search, given its trials' `values`, and the `value` and `gradient` at its probe."""
+        points, values = jnp.concatenate([search.probe[None], search.trials]), jnp.append(value, values)
+        old, outcome = search.outcome, with_best_of(search.outcome, points, values)
         gained = outcome.value < old.value
-        moved = self._rule.advance(walk._replace(outcome=outcome), gained, value, gradient, space)
-        spent = moved.running & (moved.outcome.iterations >= self.max_iterations)
-        ending = jnp.where(spent, Ending.MAX_ITERATIONS, moved.outcome.ending).astype(jnp.int32)
+        moved = self._step_rule.advance(search._replace(outcome=outcome), gained, value, gradient, space)
+        out_of_iterations = moved.running & (moved.outcome.iterations >= self.max_iterations)
+        ending = jnp.where(out_of_iterations, Ending.MAX_ITERATIONS, moved.outcome.ending).astype(jnp.int32)
         moved = moved._replace(outcome=moved.outcome._replace(ending=ending))
         # A search that has no value yet begins somewhere else.
-        ending = jnp.where(walk.failures + 1 >= _DRAWS, Ending.FAILED, Ending.RUNNING).astype(jnp.int32)
-        again = walk._replace(
-            outcome=old._replace(begin=spare, end=spare, ending=ending),
-            probe=spare,
-            failures=walk.failures + 1,
+        ending = jnp.where(search.failures + 1 >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING).astype(
+            jnp.int32
         )
-        return either(jnp.isinf(outcome.value), again, moved)
+        restarted = search._replace(
+            outcome=old._replace(begin=random_point, end=random_point, ending=ending),
+            probe=random_point,
+            failures=search.failures + 1,
+        )
+        return tree_where(jnp.isinf(outcome.value), restarted, moved)
 
-    def table(self, state: StartsState) -> Outcome:
+    def table(self, state: GradientStartsState) -> Outcome:
         return pool.table(state.pool)
 
-    def outcome(self, state: StartsState) -> Outcome:
+    def outcome(self, state: GradientStartsState) -> Outcome:
         return pool.best_of(self.table(state), (state.pool.numbers < 0).all())
 
 
 def free_axes(x: Array, gradient: Array, space: Space) -> Array:
-    """All but those on which the gradient presses `x` against a bound."""
+    """Return a mask of all axes except those on which the gradient presses `x` against a bound."""
     return ~(((x <= space.lower) & (gradient > 0)) | ((x >= space.upper) & (gradient < 0)))

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import optax
 
-from jaxfit.algorithms.checks import as_count_up_to
-from jaxfit.algorithms.local.gradient_starts import GradientStarts, Rule
-from jaxfit.algorithms.local.optax_lines import LineSteps
+from jaxfit.algorithms.local.gradient_starts import GradientStarts, StepRule
+from jaxfit.algorithms.local.optax_lines import LineSearchSteps
+from jaxfit.algorithms.settings import check_settings, whole_number
 
-_MOST_MEMORY = 1000
+_MAX_MEMORY = 1000
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class LBFGS(GradientStarts):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "memory", as_count_up_to(self.memory, "memory", _MOST_MEMORY))
+        check_settings(self, whole_number(1, _MAX_MEMORY), "memory")
 
     @property
-    def _rule(self) -> Rule:
-        return LineSteps(optax.lbfgs(memory_size=self.memory, linesearch=None), self.tolerance)
+    def _step_rule(self) -> StepRule:
+        return LineSearchSteps(optax.lbfgs(memory_size=self.memory, linesearch=None), self.tolerance)

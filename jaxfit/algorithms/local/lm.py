@@ -9,15 +9,16 @@ from jax import Array
 
 from jaxfit.algorithms.arrays import flat_uniform
 from jaxfit.algorithms.base import Abilities, Algorithm, Outcome, ProblemTraits, Reply, Request
-from jaxfit.algorithms.local import pool, step_limits
+from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import TRIALS, Descent
+from jaxfit.algorithms.settings import check_settings
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 
 
 class LMState(NamedTuple):
     key: Array
-    pool: pool.Pool
+    pool: pool.SearchPool
     steps: Array | None = None  # [slot]: of the solver at each search's point, in a wide pool
 
 
@@ -40,9 +41,8 @@ class LevenbergMarquardt(Algorithm):
     abilities = Abilities(needs="residuals")
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
-        for name in ("starts", "max_iterations"):
-            object.__setattr__(self, name, as_count(getattr(self, name), name))
+        check_settings(self, as_positive, "tolerance")
+        check_settings(self, as_count, "starts", "max_iterations")
 
     def suited_to(self, traits: ProblemTraits) -> "LevenbergMarquardt":
         return replace(self, _weight=traits.weight, _width=traits.width)
@@ -52,9 +52,9 @@ class LevenbergMarquardt(Algorithm):
         return Descent(self.tolerance, self.max_iterations)
 
     def init(self, key: Array, space: Space) -> LMState:
-        slots = pool.slots_for(space, self.starts, self._weight, self._width)
+        slots = pool.slot_count(space, self.starts, self._weight, self._width)
         searches = pool.empty_pool(self._descent, space, slots, self.starts)
-        is_wide = slots > pool.slots_for(space, self.starts, self._weight, 0)
+        is_wide = slots > pool.slot_count(space, self.starts, self._weight, 0)
         return LMState(jax.random.key_data(key), searches, jnp.zeros(slots) if is_wide else None)
 
     def ask(self, state: LMState, space: Space) -> tuple[LMState, Request]:
@@ -67,8 +67,8 @@ class LevenbergMarquardt(Algorithm):
         searches = pool.launch(self._descent, state.pool, candidates, self.starts)
         request = pool.request(searches)
         if state.steps is not None:
-            usual = step_limits.usual_limit(searches, state.steps)
-            limits = step_limits.limits_of_slots(searches, state.steps, usual)
+            usual = pool.usual_step_limit(searches, state.steps)
+            limits = pool.step_limits_of_slots(searches, state.steps, usual)
             # The first search is the user's own, and is never given up.
             limits = jnp.where(searches.numbers == 0, jnp.inf, limits)
             request = request._replace(step_budget=jnp.repeat(limits, TRIALS))
@@ -80,12 +80,12 @@ class LevenbergMarquardt(Algorithm):
         values = reply.values.reshape(-1, TRIALS)
         if state.steps is not None and reply.steps is not None:
             values = _without_costly_candidates(state.pool, values, reply.steps.reshape(values.shape))
-        spare = jnp.arange(TRIALS) > jnp.argmax(jnp.isfinite(values), axis=1)[:, None]
-        values = jnp.where(state.pool.searches.is_new[:, None] & spare, jnp.inf, values)
+        is_after_first = jnp.arange(TRIALS) > jnp.argmax(jnp.isfinite(values), axis=1)[:, None]
+        values = jnp.where(state.pool.searches.is_new[:, None] & is_after_first, jnp.inf, values)
         if state.steps is not None and reply.steps is not None:
-            taken = reply.steps.reshape(values.shape)
+            trial_steps = reply.steps.reshape(values.shape)
             state = state._replace(
-                steps=step_limits.steps_after_trials(state.pool, state.steps, values, taken)
+                steps=pool.steps_after_trials(state.pool, state.steps, values, trial_steps)
             )
         moved = pool.advance(
             self._descent, state.pool, values, reply.derivatives, space, jnp.asarray(jnp.inf)
@@ -101,9 +101,12 @@ class LevenbergMarquardt(Algorithm):
         )
 
 
-def _without_costly_candidates(searches: pool.Pool, values: Array, steps: Array) -> Array:
-    """The first batch has no limit on steps, and a search from a costly point would slow all others."""
-    works = jnp.isfinite(values)
-    costly = steps > step_limits.limit_from(steps, works)
-    has_other = searches.searches.is_new & (searches.numbers > 0) & (works & ~costly).any(axis=1)
+def _without_costly_candidates(searches: pool.SearchPool, values: Array, steps: Array) -> Array:
+    """Discard a new search's candidates that take many solver steps, if it has another.
+
+    The first batch has no limit on steps, and a search from a costly point would slow all others.
+    """
+    has_value = jnp.isfinite(values)
+    costly = steps > pool.step_limit_from(steps, has_value)
+    has_other = searches.searches.is_new & (searches.numbers > 0) & (has_value & ~costly).any(axis=1)
     return jnp.where(has_other[:, None] & costly, jnp.inf, values)

@@ -1,11 +1,12 @@
 """A search along the directions of an optax optimiser, within bounds.
 
-It asks for the gradient at the full step, which mostly serves. Where that step is too long, fails or is too
-short (Wolfe's curvature condition), a batch of shorter or longer ones stands in for a line search.
+It asks for the gradient at the full step, and mostly accepts that step. If the step is too long, fails or is
+too short (Wolfe's curvature condition), a batch of shorter or longer steps stands in for a line search, and
+the next gradient is taken at the best of them.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,111 +14,121 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import step_scale, tree_where
 from jaxfit.algorithms.base import Ending
-from jaxfit.algorithms.local.gradient_starts import Rule, Walk, free_axes
+from jaxfit.algorithms.local.gradient_starts import GradientSearch, StepRule, free_axes
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_LADDER = 3.0 ** np.arange(1, 7)
+_STEP_FACTORS = 3.0 ** np.arange(1, 7)
 _FIRST_STEP = 0.1  # of the scale; a new optimiser knows nothing of lengths
 _CURVATURE, _FIRST_CURVATURE = 0.9, 0.999  # the share of the slope that may be left after a step
 _PATIENCE = 3  # steps in a row that are below the tolerance
 
 
-class _Line(NamedTuple):
-    optimiser: Any
+class _LineState(NamedTuple):
+    optimiser: Any  # the state of optax
     scale: Array  # of the optimiser's coordinates
-    origin: Array  # where the optimiser was new; NaN if it is to begin anew at the probe
+    origin: Array  # where the optimiser was last reset; NaN if it is to be reset at the probe
     x: Array  # where the line begins
-    gradient: Array  # there
-    step: Array  # the full one, or the shortest that has been tried before these trials
-    is_first: Array  # line of this optimiser
-    is_chosen: Array  # the probe, so that it needs no test
-    has_gained: Array  # on this line
-    quiet: Array
+    gradient: Array  # at `x`
+    step: Array  # the full one, or the shortest that was tried before the present trials
+    is_first: Array  # whether this is the first line since the reset
+    is_chosen: Array  # whether the probe is accepted without a test
+    has_gained: Array  # whether a point on this line was better
+    short_steps: Annotated[Array, StoredAs("quiet")]  # in a row that were below the tolerance
 
 
 @dataclass(frozen=True)
-class LineSteps(Rule):
+class LineSearchSteps(StepRule):
     optimiser: Any
     tolerance: float
 
-    trials: ClassVar[int] = len(_LADDER)
+    trials: ClassVar[int] = len(_STEP_FACTORS)
 
-    def begin(self, x: Array, space: Space) -> _Line:
-        zeros, yes, quiet = jnp.zeros_like(x), jnp.ones((), bool), jnp.zeros((), jnp.int32)
-        return _Line(
-            self.optimiser.init(x), zeros + 1, zeros + jnp.nan, x, zeros, zeros, yes, yes, yes, quiet
+    def begin(self, x: Array, space: Space) -> _LineState:
+        zeros, true, short_steps = jnp.zeros_like(x), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+        return _LineState(
+            self.optimiser.init(x), zeros + 1, zeros + jnp.nan, x, zeros, zeros, true, true, true, short_steps
         )
 
-    def advance(self, walk: Walk, gained: Array, value: Array, gradient: Array, space: Space) -> Walk:
-        line, best = walk.own._replace(has_gained=walk.own.has_gained | gained), walk.outcome.end
-        probed, least = jnp.isfinite(walk.probe).all(), self.tolerance * space.resolution(best)
-        move = walk.probe - line.x
-        share = jnp.where(line.is_first, _FIRST_CURVATURE, _CURVATURE)
-        is_long_enough = jnp.sum(gradient * move) >= share * jnp.sum(line.gradient * move)
+    def advance(
+        self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
+    ) -> GradientSearch:
+        line, best = (
+            search.rule_state._replace(has_gained=search.rule_state.has_gained | gained),
+            search.outcome.end,
+        )
+        probed, min_step = jnp.isfinite(search.probe).all(), self.tolerance * space.resolution(best)
+        move = search.probe - line.x
+        allowed_slope = jnp.where(line.is_first, _FIRST_CURVATURE, _CURVATURE)
+        is_long_enough = jnp.sum(gradient * move) >= allowed_slope * jnp.sum(line.gradient * move)
         accepted = jnp.isfinite(value) & (line.is_chosen | (gained & is_long_enough))
-        next_line, descends = self._next_line(line, walk.probe, value, gradient, least, space)
+        next_line, descends = self._next_line(line, search.probe, value, gradient, min_step, space)
 
-        lengthens, step = probed & gained, jnp.where(probed, line.step, line.step / _LADDER[-1])
-        trials = space.clip(line.x + jnp.where(lengthens, _LADDER, 1 / _LADDER)[:, None] * step)
+        lengthens, step = probed & gained, jnp.where(probed, line.step, line.step / _STEP_FACTORS[-1])
+        trials = space.clip(line.x + jnp.where(lengthens, _STEP_FACTORS, 1 / _STEP_FACTORS)[:, None] * step)
         # The bounds can make trials equal.
         previous = jnp.concatenate([space.clip(line.x + step)[None], trials[:-1]])
         trials = jnp.where((trials == previous).all(axis=1, keepdims=True), jnp.nan, trials)
-        chooses = ~probed & line.has_gained
-        exhausted = ~line.has_gained & (abs(step) <= least).all()
-        searched = line._replace(step=step, is_chosen=chooses)
+        picks_best_trial = ~probed & line.has_gained
+        exhausted = ~line.has_gained & (abs(step) <= min_step).all()
+        same_line = line._replace(step=step, is_chosen=picks_best_trial)
 
         # An optimiser's memory can mislead it. The search is over only when a new one gets nowhere either.
-        line = either(accepted, next_line, searched)
-        settled = jnp.where(accepted, ~descends | (line.quiet >= _PATIENCE), exhausted)
+        line = tree_where(accepted, next_line, same_line)
+        settled = jnp.where(accepted, ~descends | (line.short_steps >= _PATIENCE), exhausted)
         ending = jnp.select(
-            [probed & walk.own.is_chosen & ~accepted, settled & (abs(best - line.origin) <= least).all()],
+            [
+                probed & search.rule_state.is_chosen & ~accepted,
+                settled & (abs(best - line.origin) <= min_step).all(),
+            ],
             [Ending.STALLED, Ending.CONVERGED],
             Ending.RUNNING,
         )
         probe = jnp.where(accepted, space.clip(line.x + line.step), jnp.nan)
-        return walk._replace(
-            outcome=walk.outcome._replace(
-                iterations=walk.outcome.iterations + accepted, ending=ending.astype(jnp.int32)
+        return search._replace(
+            outcome=search.outcome._replace(
+                iterations=search.outcome.iterations + accepted, ending=ending.astype(jnp.int32)
             ),
-            probe=jnp.where(settled | chooses, best, probe),
-            trials=jnp.where(accepted | settled | chooses, jnp.nan, trials),
-            own=line._replace(
+            probe=jnp.where(settled | picks_best_trial, best, probe),
+            trials=jnp.where(accepted | settled | picks_best_trial, jnp.nan, trials),
+            rule_state=line._replace(
                 origin=jnp.where(settled, jnp.nan, line.origin), is_chosen=line.is_chosen | settled
             ),
         )
 
     def _next_line(
-        self, line: _Line, x: Array, value: Array, gradient: Array, least: Array, space: Space
-    ) -> tuple[_Line, Array]:
-        """From `x`, and whether it leads downhill."""
+        self, line: _LineState, x: Array, value: Array, gradient: Array, min_step: Array, space: Space
+    ) -> tuple[_LineState, Array]:
+        """Return the line from `x` in the optimiser's next direction, and whether it leads downhill."""
         is_new, free = jnp.isnan(line.origin).any(), free_axes(x, gradient, space)
-        # Where the bounds span many orders of magnitude, their width says nothing about a step.
-        scale = jnp.where(is_new, jnp.minimum(space.size, 10 * space.resolution(x)), line.scale)
-        point, slope = x / scale, jnp.where(free, gradient * scale, 0)
-        state = either(is_new, self.optimiser.init(point), _within(line.optimiser, free, point))
+        scale = jnp.where(is_new, step_scale(x, space), line.scale)
+        point, scaled_gradient = x / scale, jnp.where(free, gradient * scale, 0)
+        state = tree_where(is_new, self.optimiser.init(point), _restrict_memory(line.optimiser, free, point))
 
-        def promising(trial: Array) -> Array:
-            """Low and level, so that a line search of the optimiser's own is content with its first guess."""
-            return lax.stop_gradient(value - abs(value) - abs(slope @ (trial - point)))
+        def optimistic_value(trial: Array) -> Array:
+            """Pretend a low and level objective, so that optax's own line search takes its first guess."""
+            return lax.stop_gradient(value - abs(value) - abs(scaled_gradient @ (trial - point)))
 
         updates, state = optax.with_extra_args_support(self.optimiser).update(
-            slope, state, point, value=value, grad=slope, value_fn=promising
+            scaled_gradient, state, point, value=value, grad=scaled_gradient, value_fn=optimistic_value
         )
         updates = jnp.where(free, updates, 0)
         step = scale * jnp.where(is_new, _FIRST_STEP * updates / abs(updates).max(), updates)
-        quiet = jnp.where(~is_new & (abs(x - line.x) <= least).all(), line.quiet + 1, 0)
-        no, origin = jnp.zeros((), bool), jnp.where(is_new, x, line.origin)
+        short_steps = jnp.where(~is_new & (abs(x - line.x) <= min_step).all(), line.short_steps + 1, 0)
+        false, origin = jnp.zeros((), bool), jnp.where(is_new, x, line.origin)
         descends = jnp.isfinite(step).all() & (jnp.sum(gradient * step) < 0)
-        return _Line(state, scale, origin, x, gradient, step, is_new, no, no, quiet), descends
+        return _LineState(
+            state, scale, origin, x, gradient, step, is_new, false, false, short_steps
+        ), descends
 
 
-def _within(state: Any, free: Array, point: Array) -> Any:
-    """L-BFGS forgets the axes that a bound holds, and any step along which it saw no upward curvature."""
+def _restrict_memory(state: Any, free: Array, point: Array) -> Any:
+    """Make L-BFGS forget the axes that a bound holds, and any step along which it saw no upward curvature."""
 
-    def is_memory(part: Any) -> bool:
-        return isinstance(part, optax.ScaleByLBFGSState)
+    def is_memory(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByLBFGSState)
 
     def restricted(memory: Any) -> Any:
         steps, changes = memory.diff_params_memory * free, memory.diff_updates_memory * free
@@ -130,4 +141,4 @@ def _within(state: Any, free: Array, point: Array) -> Any:
             weights_memory=jnp.where(curvatures > 0, 1 / curvatures, 0),
         )
 
-    return jax.tree.map(lambda part: restricted(part) if is_memory(part) else part, state, is_leaf=is_memory)
+    return jax.tree.map(lambda node: restricted(node) if is_memory(node) else node, state, is_leaf=is_memory)

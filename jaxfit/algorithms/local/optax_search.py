@@ -11,8 +11,8 @@ import optax
 from jax import Array
 
 from jaxfit.algorithms.base import Reply, Request
-from jaxfit.algorithms.local.gradient_starts import GradientStarts, Rule, StartsState
-from jaxfit.algorithms.local.optax_lines import LineSteps
+from jaxfit.algorithms.local.gradient_starts import GradientStarts, GradientStartsState, StepRule
+from jaxfit.algorithms.local.optax_lines import LineSearchSteps
 from jaxfit.algorithms.local.optax_steps import PlainSteps
 from jaxfit.core.errors import InputError
 from jaxfit.core.space import Space
@@ -22,7 +22,7 @@ _LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLine
 
 @dataclass(frozen=True)
 class OptaxSearch(GradientStarts):
-    """The optimiser sees one vector: the free parameters, each on its scale and divided by its range."""
+    """Runs the user's optimiser on one vector: the free parameters, each on its scale, over its range."""
 
     _optimiser: Any = None
 
@@ -32,30 +32,32 @@ class OptaxSearch(GradientStarts):
             raise InputError("wrap this optimiser as in optax.GradientTransformation(its.init, its.update)")
 
     def __repr__(self) -> str:
-        """With an address, so that no program is stored for code that may change."""
+        """Include the object's address, so that no program is stored for user code that may change."""
         return object.__repr__(self)
 
     @property
-    def _rule(self) -> Rule:
-        def is_line_search(part: Any) -> bool:
-            return isinstance(part, _LINE_SEARCHES)
+    def _step_rule(self) -> StepRule:
+        def is_line_search(node: Any) -> bool:
+            return isinstance(node, _LINE_SEARCHES)
 
         state = jax.eval_shape(self._optimiser.init, jax.ShapeDtypeStruct((2,), jnp.result_type(float)))
         has_line_search = any(map(is_line_search, jax.tree.leaves(state, is_leaf=is_line_search)))
-        return (LineSteps if has_line_search else PlainSteps)(self._optimiser, self.tolerance)
+        return (LineSearchSteps if has_line_search else PlainSteps)(self._optimiser, self.tolerance)
 
-    def init(self, key: Array, space: Space) -> StartsState:
-        with _refusing():
+    def init(self, key: Array, space: Space) -> GradientStartsState:
+        with _explaining_errors():
             return super().init(key, space)
 
-    def tell(self, state: StartsState, space: Space, request: Request, reply: Reply) -> StartsState:
-        with _refusing():
+    def tell(
+        self, state: GradientStartsState, space: Space, request: Request, reply: Reply
+    ) -> GradientStartsState:
+        with _explaining_errors():
             return super().tell(state, space, request, reply)
 
 
 @contextlib.contextmanager
-def _refusing() -> Iterator[None]:
-    """The optimiser's code runs only while it is traced, which is before the first evaluation."""
+def _explaining_errors() -> Iterator[None]:
+    """Turn the optimiser's errors into an InputError. They occur in tracing, before the first evaluation."""
     try:
         yield
     except (TypeError, ValueError, AttributeError, KeyError) as error:

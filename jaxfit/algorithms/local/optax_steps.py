@@ -1,87 +1,107 @@
 """A search that takes an optax optimiser's steps as they come, and asks for the gradient after each."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import tree_where
 from jaxfit.algorithms.base import Ending
-from jaxfit.algorithms.local.gradient_starts import Rule, Walk, free_axes
+from jaxfit.algorithms.local.gradient_starts import GradientSearch, StepRule, free_axes
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_WINDOW = 50  # steps by which the rate is judged
+_WINDOW = 50  # steps between two adjustments of the rate
 _PATIENCE = 20  # steps in a row that are below the tolerance
-_RETREATS = 30  # halvings of a step that has failed
+_MAX_RETREATS = 30  # halvings of a step that has failed
 _APPROACH = 0.9  # of the way to a bound, where a model often breaks down
-_FLAT = 1e-3  # a gradient beside the steepest one
+_FLAT = 1e-3  # a gradient this small beside the search's steepest one counts as zero
 
 
-class _Steps(NamedTuple):
-    optimiser: Any
+class _PlainStepsState(NamedTuple):
+    optimiser: Any  # the state of optax
     x: Array  # the last point with a value
     rate: Array  # multiplies the optimiser's steps
     value: Array  # at `x`
-    earlier: Array  # the value when this window began
-    descents: Array  # in this window
-    steepest: Array
-    quiet: Array
-    retreats: Array
+    window_value: Annotated[Array, StoredAs("earlier")]  # the value when this window began
+    descents: Array  # steps of this window that lowered the value
+    steepest: Array  # the largest component of any gradient so far
+    short_steps: Annotated[Array, StoredAs("quiet")]  # in a row that were below the tolerance
+    retreats: Array  # halvings of the last step, which has failed
 
 
 @dataclass(frozen=True)
-class PlainSteps(Rule):
+class PlainSteps(StepRule):
     optimiser: Any
     tolerance: float
     adapts: bool = False
 
-    def begin(self, x: Array, space: Space) -> _Steps:
-        zero, none, count = jnp.zeros(()), jnp.full((), jnp.inf), jnp.zeros((), jnp.int32)
-        return _Steps(self.optimiser.init(x / space.size), x, zero + 1, none, none, count, zero, count, count)
-
-    def advance(self, walk: Walk, gained: Array, value: Array, gradient: Array, space: Space) -> Walk:
-        own, x, iterations = walk.own, walk.probe, walk.outcome.iterations + 1
-        slope = jnp.where(free_axes(x, gradient, space), gradient * space.size, 0)
-        updates, optimiser = optax.with_extra_args_support(self.optimiser).update(
-            slope, own.optimiser, x / space.size, value=value, grad=slope
+    def begin(self, x: Array, space: Space) -> _PlainStepsState:
+        zero, infinity, count = jnp.zeros(()), jnp.full((), jnp.inf), jnp.zeros((), jnp.int32)
+        return _PlainStepsState(
+            self.optimiser.init(x / space.size), x, zero + 1, infinity, infinity, count, zero, count, count
         )
-        descents, judged = own.descents + (value < own.value), self.adapts & (iterations % _WINDOW == 0)
-        factor = jnp.where(value >= own.earlier, 0.5, jnp.where(descents == _WINDOW, 2.0, 1.0))
-        rate = jnp.where(judged, factor * own.rate, own.rate)
-        least = self.tolerance * space.resolution(x)
-        probe = _short_of_bounds(x, x + rate * updates * space.size, least, space)
-        quiet = jnp.where((abs(probe - x) <= least).all(), own.quiet + 1, 0)
-        steepness = abs(slope).max()
-        steepest = jnp.maximum(own.steepest, steepness)
-        stepped = _Steps(
-            optimiser, x, rate, value, own.earlier, descents, steepest, quiet, jnp.zeros_like(quiet)
+
+    def advance(
+        self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
+    ) -> GradientSearch:
+        state, x, iterations = search.rule_state, search.probe, search.outcome.iterations + 1
+        scaled_gradient = jnp.where(free_axes(x, gradient, space), gradient * space.size, 0)
+        updates, optimiser = optax.with_extra_args_support(self.optimiser).update(
+            scaled_gradient, state.optimiser, x / space.size, value=value, grad=scaled_gradient
+        )
+        descents, ends_window = (
+            state.descents + (value < state.value),
+            self.adapts & (iterations % _WINDOW == 0),
+        )
+        factor = jnp.where(value >= state.window_value, 0.5, jnp.where(descents == _WINDOW, 2.0, 1.0))
+        rate = jnp.where(ends_window, factor * state.rate, state.rate)
+        min_step = self.tolerance * space.resolution(x)
+        probe = _short_of_bounds(x, x + rate * updates * space.size, min_step, space)
+        short_steps = jnp.where((abs(probe - x) <= min_step).all(), state.short_steps + 1, 0)
+        steepness = abs(scaled_gradient).max()
+        steepest = jnp.maximum(state.steepest, steepness)
+        stepped = _PlainStepsState(
+            optimiser,
+            x,
+            rate,
+            value,
+            state.window_value,
+            descents,
+            steepest,
+            short_steps,
+            jnp.zeros_like(short_steps),
         )
 
         failed = jnp.isinf(value)
-        own = either(failed, own._replace(retreats=own.retreats + 1), stepped)
-        probe = jnp.where(failed, (own.x + x) / 2, probe)
+        state = tree_where(failed, state._replace(retreats=state.retreats + 1), stepped)
+        probe = jnp.where(failed, (state.x + x) / 2, probe)
         # Short steps alone may only mean that the learning rate is small beside the objective's scale.
-        at_rest = own.quiet >= _PATIENCE
+        at_rest = state.short_steps >= _PATIENCE
         ending = jnp.select(
             [
                 at_rest & ~failed & (steepness <= _FLAT * steepest),
                 (at_rest & self.adapts & (rate < 1))
-                | (own.retreats > _RETREATS)
+                | (state.retreats > _MAX_RETREATS)
                 | ~jnp.isfinite(probe).all(),
             ],
             [Ending.CONVERGED, Ending.STALLED],
             Ending.RUNNING,
         )
-        return walk._replace(
-            outcome=walk.outcome._replace(iterations=iterations, ending=ending.astype(jnp.int32)),
+        return search._replace(
+            outcome=search.outcome._replace(iterations=iterations, ending=ending.astype(jnp.int32)),
             probe=probe,
-            own=either(judged, own._replace(earlier=own.value, descents=jnp.zeros_like(descents)), own),
+            rule_state=tree_where(
+                ends_window,
+                state._replace(window_value=state.value, descents=jnp.zeros_like(descents)),
+                state,
+            ),
         )
 
 
-def _short_of_bounds(x: Array, aim: Array, least: Array, space: Space) -> Array:
-    """A step across a bound goes most of the way there, and all of it once that is no more than `least`."""
-    inside = space.clip(aim)
-    return jnp.where((inside == aim) | (abs(inside - x) <= least), inside, x + _APPROACH * (inside - x))
+def _short_of_bounds(x: Array, target: Array, min_step: Array, space: Space) -> Array:
+    """Cut a step across a bound to most of the way there, or all of it once that is within `min_step`."""
+    inside = space.clip(target)
+    return jnp.where((inside == target) | (abs(inside - x) <= min_step), inside, x + _APPROACH * (inside - x))

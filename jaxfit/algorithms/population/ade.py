@@ -1,7 +1,7 @@
 """Asynchronous differential evolution, as in PyBNF (Mitra et al. 2019)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,25 +10,26 @@ from jaxfit.algorithms.base import Abilities, Batch, Ending, Reply, Request
 from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.core.draws import uniform
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
-_OVERDUE = 50  # generations after which the end no longer waits for a member
+_OVERDUE = 50  # generations without a reply, after which the test of convergence ignores a member
 
 
 class ADEState(NamedTuple):
-    """It begins as a `DEState` does. A generation is as many replies as there are members."""
+    """The fields of `DEState`, and then more. A generation is as many replies as there are members."""
 
     key: Array
     members: Array
     values: Array
     begin: Array
     generation: Array
-    quiet: Array
+    stagnation: Annotated[Array, StoredAs("quiet")]
     ending: Array
     trials: Array  # [member, parameter]
-    pending: Array  # [member]: its trial awaits a value
-    heard_at: Array  # [member]: the generation of its last reply
+    pending: Array  # [member]: whether its trial awaits a value
+    last_reply: Annotated[Array, StoredAs("heard_at")]  # [member]: the generation of its last reply
     replies: Array  # since the generation began
-    turn: Array
+    asks: Annotated[Array, StoredAs("turn")]  # calls of `ask`, which number the random draws
 
 
 @dataclass(frozen=True)
@@ -46,37 +47,37 @@ class AsynchronousDE(DifferentialEvolution):
     abilities = Abilities(integers=True, constraints=True, asynchronous=True)
 
     def init(self, key: Array, space: Space) -> Any:
-        first, zero = super().init(key, space), jnp.zeros((), jnp.int32)
-        pending = jnp.ones(len(first.members), bool)
-        return ADEState(*first, first.members, pending, jnp.zeros(len(pending), jnp.int32), zero, zero)
+        de_state, zero = super().init(key, space), jnp.zeros((), jnp.int32)
+        pending = jnp.ones(len(de_state.members), bool)
+        return ADEState(*de_state, de_state.members, pending, jnp.zeros(len(pending), jnp.int32), zero, zero)
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         count, dimension = state.members.shape
-        draws = uniform(state.key, state.turn, count, dimension + 1 + self._partners)
-        bred = jnp.where(
+        draws = uniform(state.key, state.asks, count, dimension + 1 + self._partner_count)
+        new_trials = jnp.where(
             jnp.isfinite(state.values).any(),
             self._trials(state, space, draws),
             space.at_shares(draws[:, :dimension]),
         )
-        trials = jnp.where(state.pending[:, None], state.trials, bred)
-        state = state._replace(trials=trials, pending=jnp.ones(count, bool), turn=state.turn + 1)
+        trials = jnp.where(state.pending[:, None], state.trials, new_trials)
+        state = state._replace(trials=trials, pending=jnp.ones(count, bool), asks=state.asks + 1)
         return state, Request(Batch.tight(trials, state.ending == Ending.RUNNING))
 
     def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
-        heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
-        wins = heard & (reply.values <= state.values)
+        answered = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        wins = answered & (reply.values <= state.values)
         values = jnp.where(wins, reply.values, state.values)
-        generations, replies = jnp.divmod(state.replies + heard.sum(dtype=jnp.int32), len(values))
+        generations, replies = jnp.divmod(state.replies + answered.sum(dtype=jnp.int32), len(values))
         state = state._replace(
             members=jnp.where(wins[:, None], state.trials, state.members),
             values=values,
             generation=state.generation + generations,
-            quiet=jnp.where((values < state.values).any(), 0, state.quiet + generations),
-            pending=~heard,
-            heard_at=jnp.where(heard, state.generation, state.heard_at),
+            stagnation=jnp.where((values < state.values).any(), 0, state.stagnation + generations),
+            pending=~answered,
+            last_reply=jnp.where(answered, state.generation, state.last_reply),
             replies=replies,
         )
-        overdue = state.generation - state.heard_at > _OVERDUE
+        overdue = state.generation - state.last_reply > _OVERDUE
         members = jnp.where(overdue[:, None], self.outcome(state).end, state.members)
         ending = self._ending(state._replace(members=members), space)
-        return state._replace(ending=jnp.where(heard.any(), ending, state.ending))
+        return state._replace(ending=jnp.where(answered.any(), ending, state.ending))

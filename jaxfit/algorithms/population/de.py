@@ -1,12 +1,13 @@
 """Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import are_close, default_population
 from jaxfit.algorithms.base import (
     Abilities,
     Batch,
@@ -17,27 +18,31 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.populations import agree, default_population
+from jaxfit.algorithms.settings import (
+    check_settings,
+    number_within,
+)
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import InputError, as_count, as_number, as_positive, unknown
+from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 STRATEGIES = ("rand1", "rand2", "best1", "best2", "all1", "all2")
 PARENTS = ("target", "base")
 BOUNDARIES = ("reflect", "redraw")
 
-_PATIENCE = 50  # generations in which no member improves
-_DRAWS = 20  # populations that may fail as a whole
+_PATIENCE = 50  # generations in which no member improves, before the search may end
+_MAX_FAILED_DRAWS = 20  # populations in which every evaluation may fail before the search gives up
 
 
 class DEState(NamedTuple):
     key: Array
     members: Array  # [member, parameter]
     values: Array  # [member]: +inf where a member has failed or is yet to be evaluated
-    begin: Array
+    begin: Array  # the start point
     generation: Array
-    quiet: Array  # generations since any member improved
+    stagnation: Annotated[Array, StoredAs("quiet")]  # generations since any member improved
     ending: Array
 
 
@@ -77,27 +82,26 @@ class DifferentialEvolution(PopulationAlgorithm):
         if self.boundary not in BOUNDARIES:
             raise unknown("boundary", self.boundary, BOUNDARIES)
         if self.population is not None:
-            count = as_count(self.population, f"the population of {self.strategy}", self._partners + 1)
+            count = as_count(self.population, f"the population of {self.strategy}", self._partner_count + 1)
             object.__setattr__(self, "population", count)
-        for name in ("mutation_factor", "tolerance"):
-            object.__setattr__(self, name, as_positive(getattr(self, name), name))
-        object.__setattr__(self, "crossover_rate", as_number(self.crossover_rate, "crossover_rate"))
+        check_settings(self, as_positive, "mutation_factor", "tolerance")
+        check_settings(self, number_within(0, 1), "crossover_rate")
         if self.mutation_factor > 2:
             raise InputError(f"mutation_factor must be at most 2, not {self.mutation_factor:g}")
-        if not 0 <= self.crossover_rate <= 1:
-            raise InputError(f"crossover_rate must be from 0 to 1, not {self.crossover_rate:g}")
 
     @property
-    def _partners(self) -> int:
-        return 2 * int(self.strategy[-1]) + self.strategy.startswith("rand")
+    def _partner_count(self) -> int:
+        """The other members that one mutant needs: two for each difference, and perhaps a random base."""
+        differences = int(self.strategy[-1])
+        return 2 * differences + (1 if self.strategy.startswith("rand") else 0)
 
     def suited_to(self, traits: ProblemTraits) -> Self:
         return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> DEState:
-        key, draw = jax.random.split(key)
-        usual = default_population(space, self._workers, self.abilities.asynchronous)
-        members = space.sample(draw, self.population or usual)
+        key, sample_key = jax.random.split(key)
+        default_size = default_population(space, self._workers, self.abilities.asynchronous)
+        members = space.sample(sample_key, self.population or default_size)
         begin = space.with_start(members[0])
         return DEState(
             key=jax.random.key_data(key),
@@ -105,40 +109,46 @@ class DifferentialEvolution(PopulationAlgorithm):
             values=jnp.full(len(members), jnp.inf, members.dtype),
             begin=begin,
             generation=jnp.zeros((), jnp.int32),
-            quiet=jnp.zeros((), jnp.int32),
+            stagnation=jnp.zeros((), jnp.int32),
             ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
 
     def ask(self, state: DEState, space: Space) -> tuple[DEState, Request]:
         count, dimension = state.members.shape
-        draws = uniform(state.key, state.generation, count, dimension + 1 + self._partners)
+        draws = uniform(state.key, state.generation, count, dimension + 1 + self._partner_count)
 
-        def unbred() -> Array:
+        def random_points() -> Array:
             return jnp.where(state.generation == 0, state.members, space.at_shares(draws[:, :dimension]))
 
         # Until some member has a value there is nothing to breed from, so each population is a new draw.
-        x = branch(jnp.isfinite(state.values).any(), lambda: self._trials(state, space, draws), unbred)
+        x = branch(jnp.isfinite(state.values).any(), lambda: self._trials(state, space, draws), random_points)
         return state, Request(Batch.tight(x, state.ending == Ending.RUNNING))
 
     def _trials(self, state: DEState, space: Space, draws: Array) -> Array:
+        """Return each member's trial point, by mutation and crossover. `draws` [member, ...] are uniform."""
         targets, dimension = state.members, space.dimension
-        shares, forced, picks = draws[:, :dimension], draws[:, dimension], draws[:, dimension + 1 :]
+        shares, forced_draws, partner_draws = (
+            draws[:, :dimension],
+            draws[:, dimension],
+            draws[:, dimension + 1 :],
+        )
         best = targets[jnp.argmin(state.values)]
-        partners = [targets[rows] for rows in distinct_partners(picks)]
+        partners = [targets[rows] for rows in distinct_partners(partner_draws)]
         if self.strategy.startswith("rand"):
             base = partners.pop()
         else:
             base = best if self.strategy.startswith("best") else targets
         difference = sum(plus - minus for plus, minus in zip(partners[::2], partners[1::2], strict=True))
         mutants = base + self.mutation_factor * difference  # Penas (2.1) to (2.4)
-        always = jnp.arange(dimension) == _index(forced, dimension)[:, None]
-        mutated = (shares < self.crossover_rate) | always
-        trials = jnp.where(mutated, mutants, targets if self.inherit == "target" else base)
+        is_forced = jnp.arange(dimension) == _to_index(forced_draws, dimension)[:, None]
+        is_mutated = (shares < self.crossover_rate) | is_forced
+        trials = jnp.where(is_mutated, mutants, targets if self.inherit == "target" else base)
         # Where most of the space fails, so do most mutants. A failed member closes in on the best instead.
         rescues = best + (2 * shares - 1) * (targets - best)
         trials = jnp.where(jnp.isfinite(state.values)[:, None], trials, rescues)
         if self.boundary == "redraw":
-            late_digits = 2.0**20 * shares - jnp.floor(2.0**20 * shares)  # which the crossover has not seen
+            # The crossover has used only the first digits of `shares`, so the later ones are a fresh draw.
+            late_digits = 2.0**20 * shares - jnp.floor(2.0**20 * shares)
             trials = jnp.where(trials == space.clip(trials), trials, space.at_shares(late_digits))
         trials = space.reflect(trials)
         return jnp.where(jnp.isfinite(trials), trials, targets)  # without bounds, a mutant can overflow
@@ -149,23 +159,23 @@ class DifferentialEvolution(PopulationAlgorithm):
         wins = running & (reply.values <= state.values)
         members = jnp.where(wins[:, None], request.values.x, state.members)
         values = jnp.where(wins, reply.values, state.values)
-        quiet = jnp.where((values < state.values).any(), 0, state.quiet + running)
+        stagnation = jnp.where((values < state.values).any(), 0, state.stagnation + running)
         state = state._replace(
-            members=members, values=values, generation=state.generation + running, quiet=quiet
+            members=members, values=values, generation=state.generation + running, stagnation=stagnation
         )
         return state._replace(ending=jnp.where(running, self._ending(state, space), state.ending))
 
     def _ending(self, state: DEState, space: Space) -> Array:
         best = self.outcome(state)
-        collapsed = agree(state.members, best.end, space, self.tolerance).all()
+        collapsed = are_close(state.members, best.end, space, self.tolerance).all()
         # Members stay apart for ever along a direction in which the objective cannot tell them apart.
-        level = (state.quiet >= _PATIENCE) & (state.values == best.value).all()
+        on_plateau = (state.stagnation >= _PATIENCE) & (state.values == best.value).all()
         # On a rugged objective, successes grow rarer with age long before the search is over.
-        stuck = state.quiet >= _PATIENCE + state.generation // 4
+        stalled = state.stagnation >= _PATIENCE + state.generation // 4
         ending = jnp.where(
-            collapsed | level, Ending.CONVERGED, jnp.where(stuck, Ending.STALLED, Ending.RUNNING)
+            collapsed | on_plateau, Ending.CONVERGED, jnp.where(stalled, Ending.STALLED, Ending.RUNNING)
         )
-        without_value = jnp.where(state.generation >= _DRAWS, Ending.FAILED, Ending.RUNNING)
+        without_value = jnp.where(state.generation >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING)
         return jnp.where(jnp.isfinite(best.value), ending, without_value).astype(jnp.int32)
 
     def outcome(self, state: DEState) -> Outcome:
@@ -174,18 +184,20 @@ class DifferentialEvolution(PopulationAlgorithm):
 
 
 def distinct_partners(shares: Array) -> list[Array]:
-    """For uniform `shares` [member, partner], rows that differ from each other and from the member's own.
+    """Turn uniform `shares` [member, partner] into rows that differ from each other and from the member's.
 
-    Each pick counts among the rows that earlier picks leave, and then steps over those. It needs no sort.
+    Each pick is an index among the rows that earlier picks leave, and then steps over those. This needs no
+    sort.
     """
     count, partners = shares.shape
     rows = [jnp.arange(count, dtype=jnp.int32)]
-    rows += [_index(shares[:, pick], count - 1 - pick) for pick in range(partners)]
+    rows += [_to_index(shares[:, pick], count - 1 - pick) for pick in range(partners)]
     for earlier in reversed(range(partners)):
         for later in range(earlier + 1, partners + 1):
             rows[later] = rows[later] + (rows[later] >= rows[earlier])
     return rows[1:]
 
 
-def _index(share: Array, count: int) -> Array:
+def _to_index(share: Array, count: int) -> Array:
+    """Turn a uniform number into an index below `count`."""
     return jnp.minimum((share * count).astype(jnp.int32), count - 1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import either, flat_uniform, widest_move
+from jaxfit.algorithms.arrays import flat_uniform, round_up, tree_where, widest_move
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -20,35 +20,37 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.population.stochastic_ranking import stochastic_ranking
+from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
 from jaxfit.core.branching import branch
-from jaxfit.core.errors import InputError, as_count, as_number, as_positive
+from jaxfit.core.errors import InputError, as_count, as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _POPULATION = 125
-_MOST_RANKED = 5000  # stochastic ranking tosses population**2 coins
-_PATIENCE = 100  # generations without a record
-_DRAWS = 20  # populations that may fail as a whole
+_MAX_RANKED = 5000  # stochastic ranking tosses population**2 coins
+_PATIENCE = 100  # generations without a new best value, before the search may end
+_MAX_FAILED_DRAWS = 20  # populations in which every evaluation may fail before the search gives up
 _LOOSE_TOLERANCE = 1e-3
-_INSIDE_ONE = 1 - 2**-53
+_JUST_BELOW_ONE = 1 - 2**-53
 
 
 class ESState(NamedTuple):
+    """The search runs at the loose solver tolerance until it would end, and then goes on at the tight one."""
+
     key: Array
     members: Array  # [member, parameter]: the last generation, unranked
     values: Array  # [member]
     unpenalised: Array  # [member]: read only where a constraint is broken
     steps: Array  # [member, parameter]: the step sizes
-    offspring_steps: Array  # from `ask` to `tell`
+    offspring_steps: Array  # those of the offspring, from `ask` to `tell`
     begin: Array
     best: Array  # no parent survives, so the best point is kept apart
     best_value: Array
-    lowest_cut: Array  # the record of the value that it takes to be a parent
+    best_cutoff: Annotated[Array, StoredAs("lowest_cut")]  # the lowest value that the worst parent has had
     generation: Array
-    quiet: Array  # generations since either record fell
+    stagnation: Annotated[Array, StoredAs("quiet")]  # generations since `best_value` or `best_cutoff` fell
     loose: Annotated[Array, StoredAs("rough")]
-    rechecks: Array  # whether `best_value` is loose, while the next generation is not
+    reevaluates: Annotated[Array, StoredAs("rechecks")]  # whether `best` is next evaluated again, tightly
     ending: Array
 
 
@@ -80,83 +82,79 @@ class EvolutionStrategy(PopulationAlgorithm):
     abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        for name, least in ("population", 2), ("parents", 1):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, as_count(getattr(self, name), name, least))
-        if self._parents >= self._count:
-            raise InputError(
-                f"parents must be fewer than the population of {self._count}, not {self.parents}"
-            )
-        if self._constrained and self._count > _MOST_RANKED:
-            raise InputError(
-                f"with constraints, population must be at most {_MOST_RANKED}, not {self._count}"
-            )
-        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
-        limits = {"differential_factor": 2, "learning_rate": 10, "smoothing": 1, "objective_chance": 1}
-        for name, most in limits.items():
-            object.__setattr__(self, name, number := as_number(getattr(self, name), name))
-            if not 0 <= number <= most:
-                raise InputError(f"{name} must be from 0 to {most}, not {number:g}")
+        check_optional_settings(self, whole_number(2), "population")
+        check_optional_settings(self, as_count, "parents")
+        count = self._offspring_count
+        if self._parent_count >= count:
+            raise InputError(f"parents must be fewer than the population of {count}, not {self.parents}")
+        if self._constrained and count > _MAX_RANKED:
+            raise InputError(f"with constraints, population must be at most {_MAX_RANKED}, not {count}")
+        check_settings(self, as_positive, "tolerance")
+        check_settings(self, number_within(0, 2), "differential_factor")
+        check_settings(self, number_within(0, 10), "learning_rate")
+        check_settings(self, number_within(0, 1), "smoothing", "objective_chance")
 
     def suited_to(self, traits: ProblemTraits) -> "EvolutionStrategy":
-        filled = _POPULATION + -_POPULATION % max(traits.workers, 1)
-        return replace(self, population=self.population or filled, _constrained=traits.has_constraints)
+        population = self.population or round_up(_POPULATION, traits.workers)
+        return replace(self, population=population, _constrained=traits.has_constraints)
 
     @property
-    def _count(self) -> int:
+    def _offspring_count(self) -> int:
         return self.population or _POPULATION
 
     @property
-    def _parents(self) -> int:
-        return self.parents or max(self._count // 5, 1)
+    def _parent_count(self) -> int:
+        return self.parents or max(self._offspring_count // 5, 1)
 
     def init(self, key: Array, space: Space) -> ESState:
-        key, draw = jax.random.split(key)
-        members = space.sample(draw, self._count)
+        key, sample_key = jax.random.split(key)
+        members = space.sample(sample_key, self._offspring_count)
         begin = space.with_start(members[0])
         return ESState(
             key=jax.random.key_data(key),
             members=members.at[0].set(begin),
-            values=jnp.full(self._count, jnp.inf, float),
-            unpenalised=jnp.full(self._count, jnp.inf, float),
+            values=jnp.full(self._offspring_count, jnp.inf, float),
+            unpenalised=jnp.full(self._offspring_count, jnp.inf, float),
             steps=jnp.broadcast_to(space.size / math.sqrt(space.dimension), members.shape),
             offspring_steps=jnp.zeros_like(members),
             begin=begin,
             best=jnp.copy(begin),
             best_value=jnp.full((), jnp.inf, float),
-            lowest_cut=jnp.full((), jnp.inf, float),
+            best_cutoff=jnp.full((), jnp.inf, float),
             generation=jnp.zeros((), jnp.int32),
-            quiet=jnp.zeros((), jnp.int32),
+            stagnation=jnp.zeros((), jnp.int32),
             loose=jnp.ones((), bool),
-            rechecks=jnp.zeros((), bool),
+            reevaluates=jnp.zeros((), bool),
             ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
 
     def ask(self, state: ESState, space: Space) -> tuple[ESState, Request]:
         key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.generation)
-        width = 2 * space.dimension + 1 + self._count * self._constrained
-        draws = flat_uniform(key, self._count, width)
-        shares, mutations, coins = jnp.split(draws, [space.dimension, 2 * space.dimension + 1], axis=1)
+        coin_count = self._offspring_count if self._constrained else 0
+        width = 2 * space.dimension + 1 + coin_count
+        uniforms = flat_uniform(key, self._offspring_count, width)
+        shares, mutations, coins = jnp.split(uniforms, [space.dimension, 2 * space.dimension + 1], axis=1)
 
-        def unbred() -> tuple[Array, Array]:
+        def random_points() -> tuple[Array, Array]:
             return jnp.where(state.generation == 0, state.members, space.at_shares(shares)), state.steps
 
-        def bred() -> tuple[Array, Array]:
+        def offspring() -> tuple[Array, Array]:
             return self._offspring(state, space, self._ranking(state, coins), shares, mutations)
 
-        x, steps = branch(jnp.isfinite(state.values).any(), bred, unbred)
-        x = x.at[0].set(jnp.where(state.rechecks, state.best, x[0]))
-        flags = (jnp.full(self._count, flag) for flag in (state.ending == Ending.RUNNING, state.loose))
-        return state._replace(offspring_steps=steps), Request(Batch(x, *flags))
+        x, steps = branch(jnp.isfinite(state.values).any(), offspring, random_points)
+        x = x.at[0].set(jnp.where(state.reevaluates, state.best, x[0]))
+        batch = Batch(x, jnp.full(len(x), state.ending == Ending.RUNNING), jnp.full(len(x), state.loose))
+        return state._replace(offspring_steps=steps), Request(batch)
 
     def _ranking(self, state: ESState, coins: Array) -> Array:
+        """Return the members' rows from best to worst. `coins` are uniform, for the stochastic ranking."""
         if not self._constrained:
             return jnp.argsort(state.values)
         broken = state.values >= INFEASIBLE
         penalised = broken & jnp.isfinite(state.values)
         objective = jnp.where(penalised, state.unpenalised, state.values)
         violation = jnp.where(broken, state.values, 0)
-        # A true branch on a GPU too, as the sweeps cost far more than one wait.
+        # `lax.cond` even on a GPU, where a branch waits for the host: the sweeps cost far more than that.
         return lax.cond(
             penalised.any(),
             lambda: stochastic_ranking(objective, violation, coins < self.objective_chance),
@@ -166,59 +164,64 @@ class EvolutionStrategy(PopulationAlgorithm):
     def _offspring(
         self, state: ESState, space: Space, order: Array, shares: Array, mutations: Array
     ) -> tuple[Array, Array]:
-        child, n = jnp.arange(self._count), space.dimension
+        """Return the next generation's points and step sizes. Equation numbers are those of Jostins."""
+        child, n = jnp.arange(self._offspring_count), space.dimension
         usable = jnp.maximum(jnp.isfinite(state.values).sum(), 1)  # a failed member never breeds
-        rank = child % jnp.minimum(self._parents, usable)
+        rank = child % jnp.minimum(self._parent_count, usable)
         x, steps = state.members[order[rank]], state.steps[order[rank]]
         normal = math.sqrt(2) * _inverse_erf(2 * mutations - 1)
         exponent = normal[:, :1] / math.sqrt(2 * n) + normal[:, 1:] / math.sqrt(2 * math.sqrt(n))
         largest = widest_move(space) / math.sqrt(n)  # as in Runarsson and Yao
-        tried = jnp.minimum(steps * jnp.exp(self.learning_rate * exponent), largest)  # (10)
-        mutants = _normal_within(space, x, tried, shares)  # (11)
-        smoothed = steps + self.smoothing * (tried - steps)  # (12)
+        mutated_steps = jnp.minimum(steps * jnp.exp(self.learning_rate * exponent), largest)  # (10)
+        mutants = _normal_within(space, x, mutated_steps, shares)  # (11)
+        smoothed = steps + self.smoothing * (mutated_steps - steps)  # (12)
         # (9), with the sign of Runarsson and Yao; the thesis's leads away from the best.
         stepped = x + self.differential_factor * (x[0] - state.members[order[rank + 1]])
-        differential = (child < jnp.minimum(self._parents, usable - 1))[:, None]
+        differential = (child < jnp.minimum(self._parent_count, usable - 1))[:, None]
         inside = (space.lower <= stepped) & (stepped <= space.upper) & jnp.isfinite(stepped)
         return jnp.where(differential & inside, stepped, mutants), jnp.where(differential, steps, smoothed)
 
     def tell(self, state: ESState, space: Space, request: Request, reply: Reply) -> ESState:
         x, values = request.values.x, reply.values
-        row, cut = jnp.argmin(values), jnp.sort(values)[self._parents - 1]
-        lost = jnp.isinf(values[row])  # then the parents breed again, closer to themselves
-        better = (values[row] < state.best_value) | (state.rechecks & ~lost)
+        row, cutoff = jnp.argmin(values), jnp.sort(values)[self._parent_count - 1]
+        all_failed = jnp.isinf(values[row])  # then the parents breed again, closer to themselves
+        better = (values[row] < state.best_value) | (state.reevaluates & ~all_failed)
         shrunk = jnp.where(jnp.isfinite(state.best_value), state.steps / 2, state.steps)
-        told = state._replace(
-            members=jnp.where(lost, state.members, x),
-            values=jnp.where(lost, state.values, values),
+        updated = state._replace(
+            members=jnp.where(all_failed, state.members, x),
+            values=jnp.where(all_failed, state.values, values),
             unpenalised=jnp.where(
-                lost, state.unpenalised, values if reply.unpenalised is None else reply.unpenalised
+                all_failed, state.unpenalised, values if reply.unpenalised is None else reply.unpenalised
             ),
-            steps=jnp.where(lost, shrunk, state.offspring_steps),
+            steps=jnp.where(all_failed, shrunk, state.offspring_steps),
             best=jnp.where(better, x[row], state.best),
             best_value=jnp.where(better, values[row], state.best_value),
-            lowest_cut=jnp.where(state.rechecks, cut, jnp.minimum(cut, state.lowest_cut)),
+            best_cutoff=jnp.where(state.reevaluates, cutoff, jnp.minimum(cutoff, state.best_cutoff)),
             generation=state.generation + 1,
-            quiet=jnp.where(better | (cut < state.lowest_cut), 0, state.quiet + 1),
+            stagnation=jnp.where(better | (cutoff < state.best_cutoff), 0, state.stagnation + 1),
         )
-        # Where the search would end on loose values, it goes on with exact ones.
-        ending = self._ending(told, space, cut)
-        sharpens = state.loose & (ending != Ending.RUNNING) & (ending != Ending.FAILED)
-        told = told._replace(
-            loose=state.loose & ~sharpens, rechecks=sharpens, ending=jnp.where(sharpens, state.ending, ending)
+        # Where the search would end on loose values, it goes on with tight ones.
+        ending = self._ending(updated, space, cutoff)
+        tightens = state.loose & (ending != Ending.RUNNING) & (ending != Ending.FAILED)
+        updated = updated._replace(
+            loose=state.loose & ~tightens,
+            reevaluates=tightens,
+            ending=jnp.where(tightens, state.ending, ending),
         )
-        return either(state.ending == Ending.RUNNING, told, state)
+        return tree_where(state.ending == Ending.RUNNING, updated, state)
 
-    def _ending(self, state: ESState, space: Space, cut: Array) -> Array:
-        """The thesis runs a fixed number of generations."""
+    def _ending(self, state: ESState, space: Space, cutoff: Array) -> Array:
+        """Return whether and why the search is over. Jostins runs a fixed number of generations instead."""
         tolerance = jnp.where(state.loose, max(self.tolerance, _LOOSE_TOLERANCE), self.tolerance)
         spread = jnp.ptp(space.snap(state.members), axis=0)
         collapsed = (spread <= tolerance * space.resolution(state.members[0])).all()
         # Members stay apart for ever along a direction in which the objective cannot tell them apart.
-        level = (state.quiet >= _PATIENCE) & (cut == state.best_value)
-        stuck = state.quiet >= _PATIENCE + state.generation // 4
-        ending = jnp.select([collapsed | level, stuck], [Ending.CONVERGED, Ending.STALLED], Ending.RUNNING)
-        without_value = jnp.where(state.generation >= _DRAWS, Ending.FAILED, Ending.RUNNING)
+        on_plateau = (state.stagnation >= _PATIENCE) & (cutoff == state.best_value)
+        stalled = state.stagnation >= _PATIENCE + state.generation // 4
+        ending = jnp.select(
+            [collapsed | on_plateau, stalled], [Ending.CONVERGED, Ending.STALLED], Ending.RUNNING
+        )
+        without_value = jnp.where(state.generation >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING)
         return jnp.where(jnp.isfinite(state.best_value), ending, without_value).astype(jnp.int32)
 
     def outcome(self, state: ESState) -> Outcome:
@@ -226,11 +229,40 @@ class EvolutionStrategy(PopulationAlgorithm):
 
 
 def _normal_within(space: Space, centre: Array, deviation: Array, shares: Array) -> Array:
-    """What retrying each normal draw until it lies within the bounds would give, from a single draw."""
+    """Draw from a normal distribution truncated to the bounds, by inverting it at uniform `shares`."""
     scale = jnp.maximum(math.sqrt(2) * deviation, 1e-300)
     low, high = (lax.erf((bound - centre) / scale) for bound in (space.lower, space.upper))
     return space.clip(centre + scale * _inverse_erf(low + shares * (high - low)))
 
 
 def _inverse_erf(level: Array) -> Array:
-    return lax.erf_inv(jnp.clip(level, -_INSIDE_ONE, _INSIDE_ONE))
+    return lax.erf_inv(jnp.clip(level, -_JUST_BELOW_ONE, _JUST_BELOW_ONE))
+
+
+def stochastic_ranking(objective: Array, violation: Array, by_objective: Array) -> Array:
+    """Return the order of the rows after a stochastic bubble sort with as many sweeps as there are rows.
+
+    Neighbours are compared by `objective` if neither has a `violation`, or if the coin for that sweep and
+    place says so; otherwise by violation. `by_objective` [count, count] holds the coins: sweep k takes row (k
+    + place // 2) % count.
+
+    A sweep needs only the two places ahead of it from the sweep before. So all sweeps run at once, two places
+    apart, and make the same comparisons as the plain loops in 3 * count vector steps.
+    """
+    count = len(objective)
+    place = jnp.arange(count)
+
+    def exchange(rows: Array, step: Array, parity: int) -> Array:
+        """Compare and swap at the even or the odd places. `rows` holds objective, violation and index."""
+        below, above = jnp.roll(rows, -1, axis=1), jnp.roll(rows, 1, axis=1)
+        sweep = step - place // 2
+        is_compared = (place % 2 == parity) & (sweep >= 0) & (sweep < count) & (place < count - 1)
+        uses_objective = by_objective[step % count] | ((rows[1] == 0) & (below[1] == 0))
+        sinks = is_compared & jnp.where(uses_objective, rows[0] > below[0], rows[1] > below[1])
+        return jnp.where(sinks, below, jnp.where(jnp.roll(sinks, 1), above, rows))
+
+    def exchange_even_and_odd(step: Array, rows: Array) -> Array:
+        return exchange(exchange(rows, step, 0), step, 1)
+
+    rows = jnp.stack([objective, violation, place.astype(objective.dtype)])
+    return lax.fori_loop(0, count + count // 2, exchange_even_and_odd, rows)[2].astype(int)

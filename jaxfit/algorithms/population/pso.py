@@ -1,13 +1,18 @@
 """Asynchronous particle swarm with adaptive inertia (Moraes et al. 2015), as in PyBNF."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import either
+from jaxfit.algorithms.arrays import (
+    BestPoint,
+    are_close,
+    default_population,
+    tree_where,
+)
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -19,13 +24,19 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.populations import Best, agree, default_population
+from jaxfit.algorithms.settings import (
+    check_optional_settings,
+    check_settings,
+    number_within,
+    whole_number,
+)
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import InputError, as_count, as_number, as_positive
+from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
+from jaxfit.core.stored_keys import StoredAs
 
 _PATIENCE = 100  # iterations in which the best point stays where it is
-_DRAWS = 20  # swarms that may fail as a whole
+_MAX_FAILED_DRAWS = 20  # swarms in which every evaluation may fail before the search gives up
 
 
 class SwarmState(NamedTuple):
@@ -33,17 +44,17 @@ class SwarmState(NamedTuple):
 
     key: Array
     members: Array  # [particle, parameter]: the best point of each
-    values: Array  # [particle]: at those
+    values: Array  # [particle]: the values at `members`
     positions: Array
     velocities: Array
-    pending: Array  # [particle]: its position awaits a value
+    pending: Array  # [particle]: whether its position awaits a value
     begin: Array
-    earlier: Best  # at the end of the last iteration
+    previous_best: Annotated[BestPoint, StoredAs("earlier")]  # at the end of the last iteration
     replies: Array  # since then
-    turn: Array
+    asks: Annotated[Array, StoredAs("turn")]  # calls of `ask`, which number the random draws
     iteration: Array
-    unproductive: Array  # iterations, in all
-    quiet: Array  # iterations since the best point moved
+    unproductive: Array  # the number of unproductive iterations so far
+    stagnation: Annotated[Array, StoredAs("quiet")]  # iterations since the best point moved
     ending: Array
 
 
@@ -79,24 +90,22 @@ class ParticleSwarm(PopulationAlgorithm):
     abilities = Abilities(integers=True, constraints=True, asynchronous=True)
 
     def __post_init__(self) -> None:
-        for name, least in (("population", 2), ("max_unproductive", 1)):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, as_count(getattr(self, name), name, least))
-        object.__setattr__(self, "halfway", as_count(self.halfway, "halfway"))
-        object.__setattr__(self, "tolerance", as_positive(self.tolerance, "tolerance"))
-        final = () if self.final_inertia is None else ("final_inertia",)
-        for name in ("cognitive", "social", "inertia", *final, "absolute_gain", "relative_gain"):
-            object.__setattr__(self, name, number := as_number(getattr(self, name), name))
-            if number < 0:
-                raise InputError(f"{name} must be at least 0, not {number:g}")
+        check_optional_settings(self, whole_number(2), "population")
+        check_optional_settings(self, as_count, "max_unproductive")
+        check_settings(self, as_count, "halfway")
+        check_settings(self, as_positive, "tolerance")
+        check_settings(
+            self, number_within(0), "cognitive", "social", "inertia", "absolute_gain", "relative_gain"
+        )
+        check_optional_settings(self, number_within(0), "final_inertia")
 
     def suited_to(self, traits: ProblemTraits) -> "ParticleSwarm":
         return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SwarmState:
-        key, draw = jax.random.split(key)
+        key, sample_key = jax.random.split(key)
         count = self.population or default_population(space, self._workers, asynchronous=True)
-        positions = space.sample(draw, count)
+        positions = space.sample(sample_key, count)
         begin, zero = space.with_start(positions[0]), jnp.zeros((), jnp.int32)
         positions = positions.at[0].set(begin)
         return SwarmState(
@@ -108,12 +117,12 @@ class ParticleSwarm(PopulationAlgorithm):
             velocities=(jnp.roll(positions, 1, axis=0) - positions) / 2,
             pending=jnp.ones(count, bool),
             begin=begin,
-            earlier=Best.at(begin),
+            previous_best=BestPoint.unevaluated(begin),
             replies=zero,
-            turn=zero,
+            asks=zero,
             iteration=zero,
             unproductive=zero,
-            quiet=zero,
+            stagnation=zero,
             ending=zero + Ending.RUNNING,
         )
 
@@ -124,67 +133,75 @@ class ParticleSwarm(PopulationAlgorithm):
 
     def ask(self, state: SwarmState, space: Space) -> tuple[SwarmState, Request]:
         x, best = state.positions, self.outcome(state)
-        own, common = jnp.split(uniform(state.key, state.turn, len(x), 2 * space.dimension), 2, axis=1)
+        cognitive_draws, social_draws = jnp.split(
+            uniform(state.key, state.asks, len(x), 2 * space.dimension), 2, axis=1
+        )
         velocities = (
             self._inertia(state.unproductive) * state.velocities
-            + self.cognitive * own * (state.members - x)
-            + self.social * common * (best.end - x)
+            + self.cognitive * cognitive_draws * (state.members - x)
+            + self.social * social_draws * (best.end - x)
         )
-        aim = x + velocities
-        moved = space.reflect(jnp.where(jnp.isfinite(aim), aim, x))  # without bounds, it can overflow
-        velocities = jnp.where(moved == aim, velocities, 0)  # or it would cross the same bound again
-        moved = jnp.where(jnp.isfinite(best.value), moved, space.at_shares(own))
+        unbounded = x + velocities
+        moved = space.reflect(
+            jnp.where(jnp.isfinite(unbounded), unbounded, x)
+        )  # without bounds, it can overflow
+        velocities = jnp.where(moved == unbounded, velocities, 0)  # or it would cross the same bound again
+        moved = jnp.where(jnp.isfinite(best.value), moved, space.at_shares(cognitive_draws))
         state = state._replace(
             positions=jnp.where(state.pending[:, None], x, moved),
             velocities=jnp.where(
                 state.pending[:, None] | jnp.isinf(best.value), state.velocities, velocities
             ),
             pending=jnp.ones(len(x), bool),
-            turn=state.turn + 1,
+            asks=state.asks + 1,
         )
         return state, Request(Batch.tight(state.positions, state.ending == Ending.RUNNING))
 
     def tell(self, state: SwarmState, space: Space, request: Request, reply: Reply) -> SwarmState:
-        heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        answered = request.values.active if reply.pending is None else request.values.active & ~reply.pending
         # A tie goes to the new point, so that a particle is not drawn back to where it failed.
-        wins = heard & (reply.values <= state.values)
-        replies = state.replies + heard.sum(dtype=jnp.int32)
+        wins = answered & (reply.values <= state.values)
+        replies = state.replies + answered.sum(dtype=jnp.int32)
         state = state._replace(
             members=jnp.where(wins[:, None], state.positions, state.members),
             values=jnp.where(wins, reply.values, state.values),
-            pending=~heard,
-            replies=replies % len(heard),
+            pending=~answered,
+            replies=replies % len(answered),
         )
-        closed = self._close_iteration(state, space)
-        return either(replies >= len(heard), closed, state)
+        return tree_where(replies >= len(answered), self._end_iteration(state, space), state)
 
-    def _close_iteration(self, state: SwarmState, space: Space) -> SwarmState:
-        best, earlier = self.outcome(state), state.earlier
-        gain = earlier.value - best.value
-        enough = self.absolute_gain + self.relative_gain * abs(best.value)
+    def _end_iteration(self, state: SwarmState, space: Space) -> SwarmState:
+        """Count the iteration, judge its gain, and decide whether the search is over."""
+        best, previous_best = self.outcome(state), state.previous_best
+        gain = previous_best.value - best.value
+        gain_threshold = self.absolute_gain + self.relative_gain * abs(best.value)
         # The size of a penalty means nothing.
-        unproductive = state.unproductive + (gain <= jnp.where(best.value < INFEASIBLE, enough, 0))
-        moved = (gain > 0) & ~agree(earlier.x, best.end, space, self.tolerance)
-        quiet, iteration = jnp.where(moved, 0, state.quiet + 1), state.iteration + 1
+        unproductive = state.unproductive + (gain <= jnp.where(best.value < INFEASIBLE, gain_threshold, 0))
+        moved = (gain > 0) & ~are_close(previous_best.x, best.end, space, self.tolerance)
+        stagnation, iteration = jnp.where(moved, 0, state.stagnation + 1), state.iteration + 1
         # Particles stay apart for ever along a direction in which the objective cannot tell them apart.
-        level = (quiet >= _PATIENCE) & (state.values == best.value).all()
-        stuck = quiet >= _PATIENCE + iteration // 4
+        on_plateau = (stagnation >= _PATIENCE) & (state.values == best.value).all()
+        stalled = stagnation >= _PATIENCE + iteration // 4
         if self.max_unproductive is not None:
-            stuck |= unproductive >= self.max_unproductive
+            stalled |= unproductive >= self.max_unproductive
         ending = jnp.select(
             [
                 jnp.isinf(best.value),
-                agree(state.members, best.end, space, self.tolerance).all() | level,
-                stuck,
+                are_close(state.members, best.end, space, self.tolerance).all() | on_plateau,
+                stalled,
             ],
-            [jnp.where(iteration >= _DRAWS, Ending.FAILED, Ending.RUNNING), Ending.CONVERGED, Ending.STALLED],
+            [
+                jnp.where(iteration >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING),
+                Ending.CONVERGED,
+                Ending.STALLED,
+            ],
             Ending.RUNNING,
         )
         return state._replace(
-            earlier=Best(best.end, best.value),
+            previous_best=BestPoint(best.end, best.value),
             iteration=iteration,
             unproductive=unproductive,
-            quiet=quiet,
+            stagnation=stagnation,
             ending=ending.astype(jnp.int32),
         )
 

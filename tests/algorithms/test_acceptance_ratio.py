@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from cases_optimus import CASES
+from cases import CASES
 from driver import bowl, search, space_of
 from hypothesis import given
 from hypothesis import strategies as st
@@ -31,7 +31,7 @@ def temperatures(ratios, **settings):
     method = RatioExchange(window=100, ratios=(0.5, 0.5), **settings)
     control, found, both = method.first_control(), [], np.ones(2, bool)
     for ratio in ratios:
-        control = method.adjusted(
+        control = method.adjust_temperatures(
             control._replace(accepted=round(100 * ratio) * both, climbed=both, refused=both)
         )
         found.append(control.temperature[0])
@@ -93,8 +93,8 @@ def test_one_pair_of_neighbours_swaps(count, chance):
     method = RatioExchange(ratios=np.linspace(0.9, 0.1, count), exchange_every=3)
     first, expected = int(chance * (count - 1)), list(range(count))
     expected[first : first + 2] = first + 1, first
-    assert method.order(6, np.float64(chance)).tolist() == expected
-    assert method.order(7, np.float64(chance)) is None
+    assert method.exchange_order(6, np.float64(chance)).tolist() == expected
+    assert method.exchange_order(7, np.float64(chance)) is None
 
 
 def test_vectors_move_by_the_fixed_step_and_pass_between_replicas():
@@ -108,7 +108,9 @@ def test_vectors_move_by_the_fixed_step_and_pass_between_replicas():
 def test_moves_span_the_decades_and_always_change_an_integer():
     space = space_of((-5, 5), Parameter(0, 1, integer=True))
     x, shares = np.ones((4000, 2)), np.random.default_rng(0).random((4000, 3))
-    move = jax.jit(lambda: ratio_moves.moved(x, ratio_moves.first_reach(space, 4000), space, shares, None)[0])
+    move = jax.jit(
+        lambda: ratio_moves.propose(x, ratio_moves.first_move_sizes(space, 4000), space, shares, None)[0]
+    )
     change = np.asarray(space.snap(move())) - x
     assert ((change != 0).sum(axis=1) == 1).all() and set(change[:, 1]) == {-1, 0}
     assert set(np.floor(np.log10(abs(change[change[:, 0] != 0, 0])))) >= set(range(-10, 1))

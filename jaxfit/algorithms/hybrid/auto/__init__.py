@@ -1,0 +1,1 @@
+"""The default algorithm: `search` runs it, `launcher` begins its local searches, and `triage` ends them."""

@@ -1,0 +1,68 @@
+"""Which searches of `auto` go on: which are dropped, and which get the tight tolerance, and when.
+
+Tight iterations are costly, so they are rationed: loose iterations earn credit, and tight ones spend it.
+"""
+
+from typing import Annotated, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfit.algorithms.base import Ending
+from jaxfit.algorithms.local.descent import DescentState
+from jaxfit.algorithms.local.pool import SearchPool
+from jaxfit.core.stored_keys import StoredAs
+
+# Iterations in which a search must be able to reach the best value, at its present pace. Many of the
+# searches that win cross a plateau first.
+_HORIZON = 100
+_LOOSE_ERROR = 1e-3  # the relative error that a loose value may have
+_TIGHT_SHARE = 0.02  # of the iterations: one costs ten times a loose one, and seldom gains anything
+
+
+class Triage(NamedTuple):
+    # The best value with which a search has gone on to the tight tolerance.
+    loose_record: Annotated[Array, StoredAs("rough_record")]
+    credit: Array  # the tight iterations that may be taken now
+
+
+def first_triage() -> Triage:
+    return Triage(jnp.full((), jnp.inf, float), jnp.ones(()))
+
+
+def refinement_threshold(triage: Triage, searches: DescentState, best_ended_value: Array) -> Array:
+    """Return the value below which a loose search goes on at the tight tolerance.
+
+    It must beat the loose values of those that did so before, or beat their tight values by more than the
+    loose tolerance explains.
+    """
+    refined = jnp.minimum(jnp.where(searches.tight, searches.outcome.value, jnp.inf).min(), best_ended_value)
+    return jnp.fmax(triage.loose_record, refined - _LOOSE_ERROR * abs(refined))
+
+
+def working_pool(triage: Triage, pool: SearchPool, is_rationed: Array) -> SearchPool:
+    """Return the pool without those tight searches that must wait for credit before their derivatives."""
+    searches = pool.searches
+    # Credit comes from loose searches, so rationing stops when tight ones hold most of the slots.
+    is_rationed &= 2 * jnp.sum(searches.tight & (pool.numbers >= 0)) <= len(pool.numbers)
+    lacks_credit = is_rationed & (triage.credit < 1)
+    waits = searches.tight & searches.wants_derivatives & (lacks_credit | pool.wants_trials)
+    return pool._replace(numbers=jnp.where(waits, -1, pool.numbers))
+
+
+def updated(triage: Triage, before: DescentState, after: DescentState, took_derivatives: Array) -> Triage:
+    """Account for one batch, which has taken the searches from `before` to `after`."""
+    promoted = jnp.where(after.tight & ~before.tight, after.outcome.value, jnp.inf).min()
+    earned = jnp.where(took_derivatives, jnp.where(before.tight, -1, _TIGHT_SHARE), 0).sum()
+    return Triage(jnp.minimum(triage.loose_record, promoted), jnp.maximum(triage.credit + earned, 0))
+
+
+def without_laggards(searches: DescentState, record: Array, drops_tight: bool) -> DescentState:
+    """Drop the searches that at their present pace cannot reach `record`, the best value of the epoch."""
+    outcome, tight, running = searches.outcome, searches.tight, searches.running
+    # A loose value may err downwards. So only a search that may yet be refined can displace a tight one.
+    rivals = outcome.value + jnp.where(tight, 0, _LOOSE_ERROR * abs(outcome.value))
+    record = jnp.where(tight, jnp.where(running, rivals, jnp.inf).min(), record)
+    lags = running & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * searches.pace)
+    ending = jnp.where(lags & (drops_tight | ~tight), Ending.DROPPED, outcome.ending).astype(jnp.int32)
+    return searches._replace(outcome=outcome._replace(ending=ending))
