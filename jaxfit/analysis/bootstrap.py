@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.analysis.covariance import covariance_within, spread, undetermined_warning
-from jaxfit.analysis.findings import Findings, common
+from jaxfit.analysis.findings import AnalysisDetails, Findings, common, common_details
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.likelihood import Likelihood, as_likelihood
@@ -35,9 +35,9 @@ from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.topics import Caveat, Topic
+from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 from jaxfit.objective.likelihood.terms import Data, for_each_model
-from jaxfit.objective.problem import Problem
 from jaxfit.objective.protocol import Members, Values
 from jaxfit.runtime.mpi.world import World
 
@@ -57,6 +57,26 @@ class Unsuited(InputError):
         self.sampler = sampler
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BootstrapDetails(AnalysisDetails):
+    """The arrays behind a `Bootstrap`.
+
+    Attributes:
+        sets: [replicate, free parameter], on linear scale.
+        tail: The share of the replicates beyond each end of an interval.
+        is_determined: Whether the data determine each parameter.
+        least_reach: With too few replicates to reach into a tail, the least distance of the ends from the
+            mean, in standard deviations.
+        refits: If it was stopped, a row for each refit that has ended: number, value, convergence and point.
+    """
+
+    sets: np.ndarray
+    tail: float
+    is_determined: np.ndarray
+    least_reach: float = 0.0
+    refits: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap(Findings):
     """The outcome of `bootstrap`. A parameter that the data do not determine has infinite ends."""
@@ -65,37 +85,34 @@ class Bootstrap(Findings):
 
     method: str
     seed: int
-    _sets: np.ndarray  # [replicate, free parameter]
-    _tail: float  # the share of them beyond each end
-    _is_determined: np.ndarray
-    # With too few replicates to reach into a tail: the least distance of the ends from the mean, in SDs.
-    _least_reach: float = 0.0
-    # If it was stopped: for each refit that has ended, its number, value, convergence and point.
-    _refits: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    details: BootstrapDetails
 
     @property
     def sets(self) -> Any:
         """A DataFrame of the free parameters that each replicate has led to."""
         import pandas
 
-        return pandas.DataFrame(self._sets, columns=self._names).rename_axis("replicate")
+        return pandas.DataFrame(self.details.sets, columns=self.details.names).rename_axis("replicate")
 
     def _own_columns(self) -> dict[str, Any]:
-        sets = self._sets if len(self._sets) > 1 else np.full((2, len(self._names)), np.nan)
-        lower, upper = np.quantile(sets, [self._tail, 1 - self._tail], axis=0, method="weibull")
-        if self._least_reach:
-            x = np.where(self._is_log, np.log(np.where(self._is_log, sets, 1)), sets)
-            ends = x.mean(axis=0) + np.outer([-1, 1], self._least_reach * x.std(axis=0, ddof=1))
+        sets = (
+            self.details.sets if len(self.details.sets) > 1 else np.full((2, len(self.details.names)), np.nan)
+        )
+        lower, upper = np.quantile(sets, [self.details.tail, 1 - self.details.tail], axis=0, method="weibull")
+        if self.details.least_reach:
+            x = np.where(self.details.is_log, np.log(np.where(self.details.is_log, sets, 1)), sets)
+            ends = x.mean(axis=0) + np.outer([-1, 1], self.details.least_reach * x.std(axis=0, ddof=1))
             with np.errstate(over="ignore"):
-                ends = np.where(self._is_log, np.exp(ends), ends)
+                ends = np.where(self.details.is_log, np.exp(ends), ends)
             lower, upper = np.minimum(lower, ends[0]), np.maximum(upper, ends[1])
         columns = {"standard_error": (sets.std(axis=0, ddof=1), 1), "lower": (lower, -1), "upper": (upper, 1)}
         return {
-            name: np.where(self._is_determined, own, side * np.inf) for name, (own, side) in columns.items()
+            name: np.where(self.details.is_determined, own, side * np.inf)
+            for name, (own, side) in columns.items()
         }
 
-    def _facts(self) -> dict[str, Any]:
-        return {"method": self.method, "replicates": len(self._sets), "seed": self.seed}
+    def facts(self) -> dict[str, Any]:
+        return {"method": self.method, "replicates": len(self.details.sets), "seed": self.seed}
 
 
 def work_of_bootstrap(fitted: Fitted, count: int, ranks: int) -> Work:
@@ -120,8 +137,8 @@ def bootstrap(
 ) -> Bootstrap:
     """It keeps the refits of a bootstrap of the same fit and options that was `stopped`."""
     began = time.perf_counter()
-    for part in fitted.measured_problem("the bootstrap")._parts.values():
-        if part._arguments["residuals"] or part._arguments["cost"]:
+    for part in fitted.measured_problem("the bootstrap").components.values():
+        if part.has_user_objective:
             raise InputError(
                 "the bootstrap draws new measurements, so it needs an objective of jaxfit, and no "
                 "function of your own"
@@ -140,7 +157,7 @@ def bootstrap(
     _require_suited(fitted, local, factor, likelihood.quantile(level))
     own = observed(problem, fitted.theta)
     noise = math.sqrt(np.mean(own.residuals[own.counts] ** 2)) if likelihood.is_scaled else 1.0
-    refits = np.reshape(stopped._refits if stopped else [], (-1, 3 + len(landscape.names)))
+    refits = np.reshape(stopped.details.refits if stopped else [], (-1, 3 + len(landscape.names)))
     numbers = np.setdiff1d(np.arange(count), refits[:, 0])[world.rank :: world.size]
     found = refits[:0]
     if len(numbers):
@@ -170,12 +187,15 @@ def bootstrap(
         **common(landscape, level, warnings, began, stop_reason),
         method=method,
         seed=seed,
-        _sets=landscape.linear(x),
-        _tail=tail,
-        _is_determined=np.isfinite(errors),
-        _withheld=is_unsound & np.isfinite(errors),
-        _least_reach=_least_reach(len(x), tail),
-        _refits=refits[:0] if stop_reason == "finished" else refits,
+        details=BootstrapDetails(
+            **common_details(landscape),
+            sets=landscape.linear(x),
+            tail=tail,
+            is_determined=np.isfinite(errors),
+            withheld=is_unsound & np.isfinite(errors),
+            least_reach=_least_reach(len(x), tail),
+            refits=refits[:0] if stop_reason == "finished" else refits,
+        ),
     )
 
 
@@ -249,7 +269,11 @@ def _of_ends(landscape: Landscape, x: np.ndarray, tail: float) -> list[Caveat]:
 
 
 def _drawn(
-    problem: Problem, own: Observations, method: str, noise: float, randoms: Iterable[np.random.Generator]
+    problem: ProblemDefinition,
+    own: Observations,
+    method: str,
+    noise: float,
+    randoms: Iterable[np.random.Generator],
 ) -> Any:
     """The problem's data, with a row of measurements for each replicate."""
     if method == "parametric":
@@ -258,15 +282,15 @@ def _drawn(
         rows = np.array(
             [random.multinomial(own.counts.sum(), own.counts / own.counts.sum()) for random in randoms]
         )
-    parts = list(problem._parts.values())
-    ends = np.cumsum([len(part._measurements.time) for part in parts])
+    parts = list(problem.components.values())
+    ends = np.cumsum([len(part.measurements.time) for part in parts])
     shares = zip(parts, np.split(rows.astype(float), ends[:-1], axis=1), strict=True)
 
     def replaced(data: Data) -> Data:
         part, some = next(shares)
         if method == "parametric":
             return data._replace(measured=some)
-        if part._objective in LIKELIHOODS:
+        if part.objective_name in LIKELIHOODS:
             return data._replace(counts=some)
         weights = {
             name: own * np.sqrt(some)
@@ -275,13 +299,13 @@ def _drawn(
         }
         return data._replace(**weights)
 
-    return for_each_model(replaced, problem._points.data)
+    return for_each_model(replaced, problem.evaluator.data)
 
 
 def _refit(
     landscape: Landscape, data: Any, numbers: np.ndarray, best: Local, factor: float, watch: Watch
 ) -> np.ndarray:
-    """The rows of `Bootstrap._refits`. `data` has a row for each of the replicates' `numbers`."""
+    """The rows of `BootstrapDetails.refits`. `data` has a row for each of the replicates' `numbers`."""
     setting = landscape.with_one_more(Parameter(0, 2**40, integer=True))._replace(data=jax.device_put(data))
     searches, rows = Searches(landscape, len(numbers), _iteration, setting), []
     searches.aim_at(factor * best.value)

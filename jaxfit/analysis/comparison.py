@@ -50,18 +50,18 @@ def ranking(fits: Mapping[str, Fitted]) -> dict[str, list]:
 
 def _evidence(fitted: Fitted) -> tuple[np.ndarray, float, int]:
     """The sorted measurements, the whole negative log-likelihood, and the number of parameters."""
-    parts = fitted.measured_problem("a comparison")._parts.values()
-    if any(part._arguments["residuals"] or part._arguments["cost"] for part in parts):
+    parts = fitted.measured_problem("a comparison").components.values()
+    if any(part.has_user_objective for part in parts):
         raise InputError(
             "a comparison needs the likelihood of the measurements, which a function of your own does "
             "not give"
         )
     fitted, likelihood = as_likelihood(fitted, "a comparison")
     problem = fitted.measured_problem("a comparison")  # whose objective may be another one now
-    parts, own = problem._parts.values(), observed(problem, fitted.theta)
-    if all(part._objective in LIKELIHOODS for part in parts):
+    parts, own = problem.components.values(), observed(problem, fitted.theta)
+    if all(part.objective_name in LIKELIHOODS for part in parts):
         nllh = float(own.costs[own.counts].sum())
-    elif own.censored.any() or any(part._objective in LIKELIHOODS for part in parts):
+    elif own.censored.any() or any(part.objective_name in LIKELIHOODS for part in parts):
         raise InputError("a comparison of these data needs the objective nllh")
     else:
         nllh = own.nllh_of_squares(likelihood.is_scaled)

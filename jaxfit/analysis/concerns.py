@@ -12,7 +12,7 @@ from jaxfit.analysis.comparison import validation
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_likelihood, without_noise
 from jaxfit.analysis.residuals import one_sided
-from jaxfit.core.display import listed
+from jaxfit.core.display import as_range, listed
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import HISTORY_COLUMNS, Result, Start
@@ -48,14 +48,14 @@ def bound_of(parameter: Parameter, value: float) -> str:
 def _tolerance(result: Result) -> float:
     """Within which two values are the same, where their unit is not known."""
     best = result.best_value
-    first = np.reshape(result._moments, (-1, len(HISTORY_COLUMNS)))[:, 3].max(initial=best)
+    first = np.reshape(result.details.history, (-1, len(HISTORY_COLUMNS)))[:, 3].max(initial=best)
     # Where the best value is next to 0, the loose tolerance of the searches is what tells them apart.
     return _SAME_SHARE * abs(best) + min(1e-6 * (first - best), _SAME_SHARE * max(abs(best), 1))
 
 
 def other_answer(result: Result) -> str:
     """A hint if a search has ended at the best value far from the best parameters. It simulates nothing."""
-    best, parameters = result.best_parameters, result._origin.parameters or {}
+    best, parameters = result.best_parameters, result.origin.parameters or {}
     highest = result.best_value + _tolerance(result)
 
     def is_far(name: str, value: float) -> bool:
@@ -64,7 +64,7 @@ def other_answer(result: Result) -> str:
         return abs(value - best[name]) > max(_FAR * max(abs(value), abs(best[name])), least)
 
     for start in sorted(
-        (start for start in result._starts if start.value <= highest), key=lambda start: start.value
+        (start for start in result.details.starts if start.value <= highest), key=lambda start: start.value
     ):
         if names := [name for name in parameters if is_far(name, start.end[name])]:
             texts = [f"{name} = {start.end[name]:.4g}" for name in names]
@@ -99,12 +99,12 @@ def of_fit(fitted: Fitted) -> list[Concern]:
 
 def _of_ending(result: Result) -> list[Concern]:
     if result.value_range:
-        text = f"As the tolerance varies, it is {result._range}. The model may be chaotic."
+        text = f"As the tolerance varies, it is {as_range(*result.value_range)}. The model may be chaotic."
         return [Concern("No tolerance settles the best value", text)]
     if result.success:
         return []
     title = "The run has not ended" if result.stop_reason == "running" else "The search was cut short"
-    moments = np.reshape(result._moments, (-1, len(HISTORY_COLUMNS)))
+    moments = np.reshape(result.details.history, (-1, len(HISTORY_COLUMNS)))
     if result.stop_reason in ("max_evals", "max_time") and len(moments):
         total = moments[:, 2].max()
         halfway = moments[moments[:, 2] <= total / 2, 3].min(initial=math.inf)
@@ -130,7 +130,7 @@ def _of_bounds(fitted: Fitted) -> list[Concern]:
 
 def finds(fitted: Fitted) -> tuple[int, int]:
     """How many independent searches have ended at the best value, and how many there were."""
-    starts, highest = fitted.result._starts, same_optimum(fitted)
+    starts, highest = fitted.result.details.starts, same_optimum(fitted)
     if fitted.result.algorithm == "auto":
         starts = tuple(own for own in _without_moves(starts) if not _is_hop(fitted, own))
     return max(sum(own.value <= highest for own in starts), 1), max(len(starts), 1)
@@ -205,14 +205,14 @@ def _of_one_sided(fitted: Fitted) -> list[Concern]:
 def _of_held_out(fitted: Fitted) -> list[Concern]:
     from scipy import special
 
-    parts = fitted.problem._parts.values() if fitted.problem else ()
-    if not any(part._arguments["hold_out"] for part in parts):
+    parts = fitted.problem.components.values() if fitted.problem else ()
+    if not any(part.arguments.hold_out for part in parts):
         return []
     table = {name: np.array(column) for name, column in validation(fitted).items()}
     used = ~table["held_out"]
     degrees = max(table["measurements"][used].sum() - len(fitted.free), 1)
     usual = table["chi2"][used].sum() / degrees
-    if usual < 1 and not any(without_noise(part) or part._objective in WITHOUT_NOISE for part in parts):
+    if usual < 1 and not any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts):
         usual, degrees = 1, 1e6  # the noise is stated
     # Twice the quantile of F, as a prediction also errs by what the parameters do.
     highest = 2 * usual * special.fdtri(table["measurements"], degrees, 0.99)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfit.analysis.covariance import spread, undetermined_warning
-from jaxfit.analysis.findings import Findings, common
+from jaxfit.analysis.findings import AnalysisDetails, Findings, common, common_details
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
@@ -22,27 +22,42 @@ from jaxfit.core.topics import Caveat, Topic
 _CLOSE = 0.99
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FisherDetails(AnalysisDetails):
+    """The arrays behind a `Fisher`.
+
+    Attributes:
+        errors: The standard errors, each on its parameter's own scale.
+        covariance: On those scales too, and only of the directions that the data determine.
+        lower, upper: The ends of the intervals, on linear scale.
+    """
+
+    errors: np.ndarray
+    covariance: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fisher(Findings):
     """The outcome of `fisher`. A parameter that the data do not determine has an infinite standard error."""
 
     _TITLE = "Standard errors from the Fisher information"
 
-    _errors: np.ndarray  # on each parameter's own scale, as is the next
-    _covariance: np.ndarray  # of the directions that the data determine
-    _lower: np.ndarray
-    _upper: np.ndarray
+    details: FisherDetails
 
     @property
     def correlation(self) -> Any:
         """A DataFrame, on the parameters' own scales. It has NaN for those that are not determined."""
         import pandas
 
-        return pandas.DataFrame(_correlation(self._covariance, self._errors), self._names, self._names)
+        return pandas.DataFrame(
+            _correlation(self.details.covariance, self.details.errors), self.details.names, self.details.names
+        )
 
     def _own_columns(self) -> dict[str, Any]:
-        errors = self._errors * np.where(self._is_log, math.log(10) * self._best, 1)
-        return {"standard_error": errors, "lower": self._lower, "upper": self._upper}
+        errors = self.details.errors * np.where(self.details.is_log, math.log(10) * self.details.best, 1)
+        return {"standard_error": errors, "lower": self.details.lower, "upper": self.details.upper}
 
 
 def fisher(fitted: Fitted, level: float, value_is: str | None, optima: Optima | None = None) -> Fisher:
@@ -88,11 +103,14 @@ def fisher(fitted: Fitted, level: float, value_is: str | None, optima: Optima | 
     )
     return Fisher(
         **common(landscape, level, warnings, began, "finished"),
-        _withheld=withheld,
-        _lower=lower,
-        _upper=upper,
-        _errors=errors,
-        _covariance=covariance,
+        details=FisherDetails(
+            **common_details(landscape),
+            withheld=withheld,
+            lower=lower,
+            upper=upper,
+            errors=errors,
+            covariance=covariance,
+        ),
     )
 
 

@@ -13,8 +13,8 @@ from jaxfit.core.gpu_failures import require_on_all, with_fallback
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import Result
+from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.gpu_trial import try_gpu
-from jaxfit.objective.problem import Problem
 from jaxfit.runtime.mpi.world import World, current_world
 from jaxfit.simulate.jobs import Mode
 
@@ -22,7 +22,7 @@ from jaxfit.simulate.jobs import Mode
 class Fitted(NamedTuple):
     result: Result
     parameters: Mapping[str, Parameter]  # as the fit had them
-    problem: Problem | None
+    problem: ProblemDefinition | None
     function: Any = None  # the objective of `minimize`, in place of a problem
     lack: str = ""  # why there is neither
     folder: str | None = None
@@ -44,17 +44,17 @@ class Fitted(NamedTuple):
     def objective(self) -> Any:
         if self.lack:
             raise InputError(self.lack)
-        return self.problem._points.objective if self.problem else self.function
+        return self.problem.evaluator.objective if self.problem else self.function
 
     @property
     def data(self) -> Any:
-        return self.problem._points.data if self.problem else self.objective.data
+        return self.problem.evaluator.data if self.problem else self.objective.data
 
     @property
     def counts_priors(self) -> bool:
         """Whether the objective holds one that is not flat."""
         priors = (own.prior for own in self.parameters.values() if own.prior and not own.fixed)
-        return bool(self.problem and self.problem._counts_priors) and any(
+        return bool(self.problem and self.problem.counts_priors) and any(
             own.kind != "uniform" for own in priors
         )
 
@@ -78,12 +78,12 @@ class Fitted(NamedTuple):
         Without `work` it is a small computation, which stays on the CPU even within an analysis on a GPU.
         With it, all ranks must call this together. A GPU is first tried on values and on that `derivative`.
         """
-        device = self.problem._device if self.problem else None
+        device = self.problem.device if self.problem else None
         is_required = device is not None or cpu_if_any() == "gpu"
         allgather = current_world().allgather if work else World().allgather
         if device is None and work is not None:
             # Ranks share one analysis, so a GPU is used only if it suits them all.
-            device = "cpu" if "cpu" in allgather(device_for(work, self._cores)) else "gpu"
+            device = "cpu" if "cpu" in allgather(device_for(work, self.cores)) else "gpu"
 
         def try_kernels() -> None:
             for mode in {Mode(None), Mode(derivative)}:
@@ -98,10 +98,10 @@ class Fitted(NamedTuple):
             yield
 
     @property
-    def _cores(self) -> int:
-        return self.problem._cores if self.problem else available_cores()
+    def cores(self) -> int:
+        return self.problem.cores if self.problem else available_cores()
 
-    def measured_problem(self, purpose: str) -> Problem:
+    def measured_problem(self, purpose: str) -> ProblemDefinition:
         if not (self.objective and self.problem and self.objective.count):
             raise InputError(f"{purpose} needs a Problem with measurements, and this fit had none")
         return self.problem

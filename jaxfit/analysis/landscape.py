@@ -3,7 +3,7 @@
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -82,10 +82,10 @@ class Landscape:
         result, theta = self.fitted.result, self.fitted.theta
         ends = [
             (start.value, *(start.end[name] for name in self.parameters))
-            for start in result._starts
+            for start in result.details.starts
             if np.isfinite(start.value)
         ]
-        rows = np.reshape([*result._best_sets[1:], *ends], (-1, 1 + len(theta)))
+        rows = np.reshape([*result.details.best_sets[1:], *ends], (-1, 1 + len(theta)))
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         rows = rows[~(rows[:, 0] > highest), 1:]
         is_unsolved, rows = np.isnan(rows).any(axis=1), np.where(np.isnan(rows), theta, rows)
@@ -102,9 +102,9 @@ class Landscape:
         if not (len(rows) and (problem := self.fitted.problem)):
             return
         with self.fitted.computing():
-            inner = InnerProblem(problem._points, self.fitted.parameters, problem._closed_form)
+            inner = InnerProblem(problem.evaluator, self.fitted.parameters, problem.closed_form)
             for row in rows:
-                if point := inner._completed_point(dict(zip(self.parameters, theta[row], strict=True))):
+                if point := inner.completed_point(dict(zip(self.parameters, theta[row], strict=True))):
                     theta[row] = list(point.values())
 
     def run(self, function: Callable[..., tuple[Any, Array]], *args: Any) -> Any:
@@ -167,8 +167,8 @@ class Landscape:
         names, size = list(self.parameters), len(x)
         penalties = [
             (penalty, np.array([names.index(name) for name in part.parameters]))
-            for part in (self.fitted.problem._parts.values() if self.fitted.problem else ())
-            if (penalty := cast(Any, part._points.objective)._comparison.penalty)
+            for part in (self.fitted.problem.components.values() if self.fitted.problem else ())
+            if (penalty := part.objective.comparison.penalty)
         ]
         if not penalties:
             return Local(x, 0.0, np.zeros(size), np.zeros((size, size)))

@@ -9,11 +9,10 @@ from jaxfit.analysis.fitted import Fitted
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, as_number, unknown
 from jaxfit.objective.data.row_formulas import PARAMETER, SIMULATED
+from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.fittable import require_fittable
-from jaxfit.objective.joint import quietly
 from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
-from jaxfit.objective.problem import Problem
 
 _FACTORS = {"nllh": 1.0, "chi2": 0.5}
 _NOISE_MODEL = (
@@ -66,25 +65,27 @@ def as_likelihood(
     if problem is None or not objective.traits.has_residuals:
         raise InputError(f"{purpose} needs a likelihood, and the cost is your own function. {_OWN}")
     require_fittable(problem, fitted.parameters)
-    if any(part._objective in LIKELIHOODS and without_noise(part) for part in problem._parts.values()):
+    if any(
+        part.objective_name in LIKELIHOODS and without_noise(part) for part in problem.components.values()
+    ):
         with fitted.computing():
             problem = _as_squares(problem, purpose)
         fitted = fitted._replace(problem=problem)
-    parts = list(problem._parts.values())
+    parts = list(problem.components.values())
     factors = [_factor(part, fitted, purpose, needs_noise) for part in parts]
     if len(np.unique(factors)) > 1:
-        if len({part._objective for part in parts}) > 1:
+        if len({part.objective_name for part in parts}) > 1:
             raise InputError(
                 f"{purpose} needs a likelihood, and the joint problems have unlike objectives. {_NOISE_MODEL}"
             )
         factors = [math.nan]  # only some of them have weights
-    if any(part._objective in ("rmsd", *CRITERIA) for part in parts):
+    if any(part.objective_name in ("rmsd", *CRITERIA) for part in parts):
         if len(parts) > 1:
             raise InputError(
                 f"{purpose} needs a likelihood, and this is a sum of roots or logarithms. {_NOISE_MODEL}"
             )
         with fitted.computing():
-            fitted = fitted._replace(problem=quietly(problem, objective="chi2"))
+            fitted = fitted._replace(problem=problem.replace_quietly(objective="chi2"))
     is_scaled = math.isnan(factors[0])
     found = Likelihood(factors[0], _degrees(fitted), is_scaled or any(_varies(own, fitted) for own in parts))
     if is_scaled and not found.degrees > 0:
@@ -95,19 +96,19 @@ def as_likelihood(
     return fitted, found
 
 
-def _as_squares(problem: Problem, purpose: str) -> Problem:
+def _as_squares(problem: ProblemDefinition, purpose: str) -> ProblemDefinition:
     """A likelihood without noise levels has the optimum of chi2, whose residuals give a common level."""
-    parts = problem._parts.values()
-    has_other_terms = any(part._arguments["penalty"] or part._arguments["constraints"] for part in parts)
-    if has_other_terms or any(part._objective not in LIKELIHOODS for part in parts):
+    parts = problem.components.values()
+    has_other_terms = any(part.arguments.penalty or part.arguments.constraints for part in parts)
+    if has_other_terms or any(part.objective_name not in LIKELIHOODS for part in parts):
         lacking = [name for part in parts for name in without_noise(part)]
         raise InputError(f"{purpose} needs the noise level of {listed(lacking)}. {_NOISE_MODEL}")
-    return quietly(problem, objective="chi2")
+    return problem.replace_quietly(objective="chi2")
 
 
-def _factor(part: Problem, fitted: Fitted, purpose: str, needs_noise: bool) -> float:
-    objective: Any = part._points.objective
-    name, goal, noise = part._objective, objective.goal, objective.noise
+def _factor(part: Component, fitted: Fitted, purpose: str, needs_noise: bool) -> float:
+    objective = part.objective
+    name, goal, noise = part.objective_name, objective.goal, objective.noise
 
     def refuse(cause: str, advice: str = _NOISE_MODEL) -> InputError:
         return InputError(f"{purpose} needs a likelihood, and {cause}. {advice}")
@@ -131,15 +132,15 @@ def _factor(part: Problem, fitted: Fitted, purpose: str, needs_noise: bool) -> f
     return 1.0 if name == "chi_sq" else 0.5
 
 
-def without_noise(part: Problem) -> list[str]:
+def without_noise(part: Component) -> list[str]:
     """The variables that have a measurement whose noise level nothing states."""
-    data = part._measurements
-    return list(dict.fromkeys(data.variable[lacks_noise(data, part._observables)].tolist()))
+    data = part.measurements
+    return list(dict.fromkeys(data.variable[lacks_noise(data, part.observables)].tolist()))
 
 
-def _varies(part: Problem, fitted: Fitted) -> bool:
+def _varies(part: Component, fitted: Fitted) -> bool:
     """Whether a noise level depends on what was fitted."""
-    objective: Any = part._points.objective
+    objective = part.objective
     is_free = np.array([not fitted.parameters[name].fixed for name in objective.names])
     return any(
         (group.kinds == SIMULATED).any() or is_free[group.positions[group.kinds == PARAMETER]].any()
@@ -149,11 +150,11 @@ def _varies(part: Problem, fitted: Fitted) -> bool:
 
 def _degrees(fitted: Fitted) -> float:
     count = 0
-    for part in fitted.problem._parts.values() if fitted.problem else ():
-        objective: Any = part._points.objective
+    for part in fitted.problem.components.values() if fitted.problem else ():
+        objective = part.objective
         if objective.goal.cost:
             return math.nan
         count += (
-            objective.residual_count if objective.goal.residuals else (part._measurements.weight > 0).sum()
+            objective.residual_count if objective.goal.residuals else (part.measurements.weight > 0).sum()
         )
     return float(count - len(fitted.free)) if count else math.nan

@@ -27,8 +27,8 @@ def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
             "normal, and alike for all measurements as they are weighted."
         )
         return [Caveat(Topic.NOISE_ESTIMATED, text)]
-    parts = fitted.problem._parts.values() if fitted.problem else ()
-    lacking = [name for part in parts if part._objective in LIKELIHOODS for name in without_noise(part)]
+    parts = fitted.problem.components.values() if fitted.problem else ()
+    lacking = [name for part in parts if part.objective_name in LIKELIHOODS for name in without_noise(part)]
     warnings = []
     if lacking:
         text = f"No noise level is given for {listed(lacking)}, so it is taken to be 1."
@@ -43,7 +43,7 @@ def misfit(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
     problem, degrees = fitted.problem, likelihood.degrees
     if problem is None or likelihood.estimates_noise or not degrees > 0:
         return []
-    if any(part._arguments["residuals"] for part in problem._parts.values()):
+    if any(part.arguments.residuals for part in problem.components.values()):
         return []
     own = observed(problem, fitted.theta)
     if (own.distribution != "normal").any() or own.censored.any():

@@ -1,15 +1,15 @@
 """Each measurement, beside what the model makes of it at one point."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.errors import InputError
+from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 from jaxfit.objective.likelihood.terms import for_each_model
-from jaxfit.objective.problem import Problem
 
 
 class Observations(NamedTuple):
@@ -67,14 +67,16 @@ class Observations(NamedTuple):
         return float(stretch + (scatter + count * math.log(2 * math.pi)) / 2)
 
 
-def observed(problem: Problem, theta: np.ndarray) -> Observations:
+def observed(problem: ProblemDefinition, theta: np.ndarray) -> Observations:
     """Measurements that are held out have their residuals too."""
-    parts = problem._parts
-    whole = iter([_objective(own).data_for(own._given) for own in parts.values()])
-    data = for_each_model(lambda data: next(whole)._replace(tolerances=data.tolerances), problem._points.data)
-    with computing_on(problem._device or cpu_if_any()):  # one point does not repay compiling for a GPU
-        found = problem._points([""], theta[None], details=True, data=data)
-    details = found._details
+    parts = problem.components
+    whole = iter([own.objective.data_for(own.all_measurements) for own in parts.values()])
+    data = for_each_model(
+        lambda data: next(whole)._replace(tolerances=data.tolerances), problem.evaluator.data
+    )
+    with computing_on(problem.device or cpu_if_any()):  # one point does not repay compiling for a GPU
+        found = problem.evaluator([""], theta[None], details=True, data=data)
+    details = found.details
     if not np.isfinite(details.residuals).all():
         raise InputError(
             f"the model has no value for every measurement at these parameters: {found.failure[0]}"
@@ -84,14 +86,10 @@ def observed(problem: Problem, theta: np.ndarray) -> Observations:
     return Observations(*stated, *(column[0] for column in computed))
 
 
-def _objective(part: Problem) -> Any:
-    return part._points.objective
-
-
-def _stated(label: str, part: Problem) -> tuple[np.ndarray, ...]:
-    data, noise = part._measurements, _objective(part).noise
-    arrays = [name for name in part._shapes[0] if any(math.prod(own[name]) > 1 for own in part._shapes)]
-    is_plain = part._objective in WITHOUT_NOISE
+def _stated(label: str, part: Component) -> tuple[np.ndarray, ...]:
+    data, noise = part.measurements, part.objective.noise
+    arrays = [name for name in part.shapes[0] if any(math.prod(own[name]) > 1 for own in part.shapes)]
+    is_plain = part.objective_name in WITHOUT_NOISE
     return (
         np.full(len(data.time), label),
         data.condition,
@@ -101,7 +99,7 @@ def _stated(label: str, part: Problem) -> tuple[np.ndarray, ...]:
         data.value,
         data.censored,
         data.weight > 0,
-        data.weight < part._given.weight,
+        data.weight < part.all_measurements.weight,
         np.where(is_plain, "normal", noise.distribution),
         np.where(is_plain, 0, noise.unit),
     )

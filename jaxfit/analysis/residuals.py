@@ -25,8 +25,8 @@ class OneSided(NamedTuple):
 
 def estimated_noise(fitted: Fitted, observations: Observations) -> float | None:
     """The common factor of all noise, from the residuals. It is None where the problem states the noise."""
-    parts = fitted.measured_problem("this")._parts.values()
-    if not any(without_noise(part) or part._objective in WITHOUT_NOISE for part in parts):
+    parts = fitted.measured_problem("this").components.values()
+    if not any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts):
         return None
     residuals = observations.residuals[observations.counts]
     return math.sqrt(np.sum(residuals**2) / max(len(residuals) - len(fitted.free), 1))
@@ -36,9 +36,7 @@ def one_sided(fitted: Fitted) -> list[OneSided]:
     """For the variables and conditions of a fit, as `one_sided_among` finds them."""
     if fitted.lack or not (fitted.problem and fitted.objective.count):
         return []
-    if any(
-        part._arguments["residuals"] or part._arguments["cost"] for part in fitted.problem._parts.values()
-    ):
+    if any(part.has_user_objective for part in fitted.problem.components.values()):
         return []  # such a function may compare the data in a way of its own
     observations = observed(fitted.problem, fitted.theta)
     is_stated = estimated_noise(fitted, observations) is None

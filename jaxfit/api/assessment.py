@@ -19,7 +19,9 @@ from jaxfit.api.uncertainty import bootstrap, sample
 from jaxfit.core import display
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 from jaxfit.objective.data.points import as_matrix, read_points
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.definition import ProblemDefinition
+from jaxfit.objective.joint import Joint
+from jaxfit.objective.problem import BaseProblem, Problem, with_definition
 
 _MOST_MEMBERS = 100_000
 
@@ -68,7 +70,7 @@ def default_ensemble(fitted: Fitted) -> Findings:
     for kind in (Samples, Bootstrap):
         if kind is Bootstrap and fitted.counts_priors:
             break
-        if (found := analysis_store.current(fitted, kind)) and len(found._sets):
+        if (found := analysis_store.current(fitted, kind)) and len(found.details.sets):
             return found
     if fitted.counts_priors or fitted.objective.traits.is_noisy:
         return sample(fitted)
@@ -80,7 +82,7 @@ def default_ensemble(fitted: Fitted) -> Findings:
 
 def _ensemble_for_bands(fitted: Fitted) -> Findings:
     found = default_ensemble(fitted)
-    if isinstance(found, Bootstrap) and not found._is_determined.all():
+    if isinstance(found, Bootstrap) and not found.details.is_determined.all():
         return _samples_instead(fitted, f"bands from the bootstrap would be wrong: {bands.objection(found)}")
     return found
 
@@ -92,16 +94,16 @@ def _samples_instead(fitted: Fitted, cause: str, method: str = "am") -> Samples:
         raise InputError(f"{cause}. But {error}") from None
 
 
-def _problem_of(fitted: Fitted) -> Problem:
+def _problem_of(fitted: Fitted) -> ProblemDefinition:
     if not (fitted.objective and fitted.problem):
         raise InputError("this needs the model of a Problem, and the fit was of a plain function")
     return fitted.problem
 
 
-def _own_ensemble(run: Any, sets: Any) -> tuple[Problem, bands.Ensemble]:
+def _own_ensemble(run: Any, sets: Any) -> tuple[ProblemDefinition, bands.Ensemble]:
     """What the sets leave out takes the fit's value, or the nominal one."""
-    fitted = None if isinstance(run, Problem) else opened(run)
-    problem = _problem_of(fitted) if fitted else run
+    fitted = None if isinstance(run, BaseProblem) else opened(run)
+    problem = _problem_of(fitted) if fitted else run.definition
     points = read_points(sets, problem.parameters)
     theta = as_matrix(points, problem.parameters)
     for place, name in enumerate(problem.parameters):
@@ -152,7 +154,7 @@ def synthetic(
     variables: Sequence[str] | None = None,
     noise: float | None = None,
     seed: int = 0,
-) -> Problem:
+) -> Problem | Joint:
     """A copy of a problem whose data are its own simulation, plus noise. `Problem.measurements` lists them.
 
     Args:
@@ -161,8 +163,9 @@ def synthetic(
         times, variables: What is measured, in every condition. By default, the same as in the problem's data.
         noise: The SD of every measurement, or 0. By default, the problem's own noise.
     """
-    seed, is_fit = as_count(seed, "seed", 0), not isinstance(problem, Problem)
-    own, (theta, _) = _own_ensemble(problem, {} if point is None else point)
+    seed, is_fit = as_count(seed, "seed", 0), not isinstance(problem, BaseProblem)
+    run = opened(problem) if is_fit else problem
+    own, (theta, _) = _own_ensemble(run, {} if point is None else point)
     if len(theta) != 1:
         raise InputError(f"synthetic data have one true point, and these are {len(theta)}")
     if noise is not None and not 0 <= as_number(noise, "noise") < math.inf:
@@ -170,4 +173,5 @@ def synthetic(
     if times is not None or variables is not None:
         own = synthesis.with_design(own, theta[0], times, variables, noise)
     is_at_fit = is_fit and point is None and times is None and not variables
-    return synthesis.synthetic(own, theta[0], seed, noise, is_at_fit)
+    original = run.result.origin.subject if is_fit else problem
+    return with_definition(original, synthesis.synthetic(own, theta[0], seed, noise, is_at_fit))

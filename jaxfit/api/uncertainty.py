@@ -9,13 +9,12 @@ import math
 import signal
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 from jaxfit.analysis import bootstrap as bootstraps
 from jaxfit.analysis import fisher as information
 from jaxfit.analysis.bootstrap import METHODS, Bootstrap
-from jaxfit.analysis.findings import Findings
+from jaxfit.analysis.findings import Findings, from_archive, with_fit
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_level
@@ -194,8 +193,8 @@ def _stopped(fitted: Fitted, kind: type[_Found], name: str) -> _Found | None:
     archive = current_world().broadcast(lambda: analysis_store.read(folder, kind, name)) if folder else None
     if archive is None or archive.manifest["stop_reason"] == "finished":
         return None
-    found = kind._from_stored(archive)
-    return found if found._names == fitted.free and found._fit_value == fitted.value else None
+    found = from_archive(kind, archive)
+    return found if found.details.names == fitted.free and found.details.fit_value == fitted.value else None
 
 
 def _until(max_time: float | None, work: Work) -> Work:
@@ -209,4 +208,4 @@ def _handed_over(found: _Found, fitted: Fitted, name: str = "") -> _Found:
             analysis_store.keep(fitted.folder, name, found)
         for text in found.warnings:
             warnings.warn(text, stacklevel=3)
-    return replace(found, _fitted=fitted)
+    return with_fit(found, fitted)

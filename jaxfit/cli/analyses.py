@@ -111,9 +111,11 @@ def show_analysis(
     if as_json:
         output.show_json(_as_json(found))
     else:
-        output.show(display.as_text(found._summary(), found._columns()))
-        if isinstance(found, jaxfit.Profiles) and found._distinct_optima.are_several:
-            output.show(display.as_text(["", "Distinct optima"], found._distinct_optima.side_by_side()))
+        output.show(display.as_text(found.summary_lines(), found.to_columns()))
+        if isinstance(found, jaxfit.Profiles) and found.details.distinct_optima.are_several:
+            output.show(
+                display.as_text(["", "Distinct optima"], found.details.distinct_optima.side_by_side())
+            )
     if unsaved:
         output.say(f"Error: {unsaved}")
     if afterwards:
@@ -132,10 +134,10 @@ def _rows(columns: Any) -> list[dict[str, Any]]:
 
 def _as_json(found: Any) -> dict[str, Any]:
     keys = "level warnings evaluations failures seconds stop_reason".split()
-    note = getattr(found._fitted.problem, "note", "")
+    note = getattr(found.details.fitted.problem, "note", "")
     content = {
-        "parameters": _rows(found._columns()),
-        **found._facts(),
+        "parameters": _rows(found.to_columns()),
+        **found.facts(),
         **{key: getattr(found, key) for key in keys},
     }
     if isinstance(found, jaxfit.Profiles):
@@ -147,9 +149,9 @@ def _as_json(found: Any) -> dict[str, Any]:
                 "value": value,
                 "rise": rise,
                 "ridge": ridge,
-                "parameters": dict(zip(found._names, point, strict=True)),
+                "parameters": dict(zip(found.details.names, point, strict=True)),
             }
-            for value, rise, ridge, *point in found._distinct_optima.table().tolist()
+            for value, rise, ridge, *point in found.details.distinct_optima.table().tolist()
         ]
     return content | ({"note": note} if note else {})
 
@@ -181,7 +183,7 @@ def sample(load: Loader, out: str | None, as_json: bool, arviz: str | None, **op
 
 
 def _write_arviz(path: str, samples: Any) -> None:
-    if not len(samples._sets):
+    if not len(samples.details.sets):
         output.say(f"There are no draws yet, so {path} is not written.")
         return
     try:
@@ -207,7 +209,7 @@ def profile(load: Loader, out: str | None, as_json: bool, names: tuple[str, ...]
 def _point_to_better(profiles: Any) -> None:
     from jaxfit.analysis.store.analysis_store import BETTER
 
-    if profiles.better_parameters and (folder := profiles._fitted.folder):
+    if profiles.better_parameters and (folder := profiles.details.fitted.folder):
         output.say(f"The better optimum is in {os.path.join(folder, BETTER)}, for fit --start.")
 
 

@@ -40,7 +40,7 @@ def check(load: Loader, points: str | None, samples: int, seed: int, max_time: f
     with output.users_output_aside():
         problem = load()
         refuse_host(problem, "check")
-        found = diagnose(problem, load.points(points), samples, seed, max_time)
+        found = diagnose(problem.definition, load.points(points), samples, seed, max_time)
     if as_json:
         output.show_json(_as_json(found) | ({"note": problem.note} if problem.note else {}))
     else:

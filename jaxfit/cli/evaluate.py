@@ -32,7 +32,7 @@ def prepare_export(problem: Any, folder: str | None) -> None:
 
     if folder is not None:
         refuse_host(problem, "--export")
-        prepare(problem, folder)
+        prepare(problem.definition, folder)
 
 
 @click.command()
@@ -70,16 +70,18 @@ def evaluate(
         prepare_export(problem, export)
         if gradient or simulations is not None:
             refuse_host(problem, "--gradient" if gradient else "--simulations")
-        wishes = {} if is_host(problem) else {"details": simulations is not None, "gradient": gradient}
-        wishes |= {"checks": True} if wishes else {}
-        found = problem._evaluate(given, **wishes)
+        if is_host(problem):
+            found = problem._evaluate(given)  # HANDOVER
+        else:
+            details = simulations is not None
+            found = problem.definition.evaluate_points(given, details=details, gradient=gradient, checks=True)
     try:
         if export is not None:
             with output.users_output_aside():
                 jaxfit.export(problem, given, export)
         if simulations is not None:
             require_replaceable(simulations, SIMULATIONS)  # the export may have taken its name
-            output.write_table(simulations, format_table(*simulation_table(problem, found)))
+            output.write_table(simulations, format_table(*simulation_table(problem.definition, found)))
     finally:  # the values are printed even if a file cannot be written
         _show(found, problem.note, time.perf_counter() - began, as_json)
     if all(found.failure):

@@ -140,11 +140,11 @@ def _as_json(result: Any, found: bool, listed: bool) -> dict[str, Any]:
         "best_value": result.best_value,
         **({} if result.standard_error is None else {"standard_error": result.standard_error}),
         **({"value_range": result.value_range} if result.value_range else {}),
-        "best_parameters": result.best_parameters if result._has_point else None,
+        "best_parameters": result.best_parameters if result.has_point else None,
         **({} if found else {"failure": result.message}),
         **{key: getattr(result, key) for key in (*keys.split(), "algorithm", "seed", "islands", "device")},
         "warnings": list(dict.fromkeys([*result.warnings, *output.warnings_so_far()])),
-        **({"starts": [start._asdict() for start in result._starts]} if listed else {}),
+        **({"starts": [start._asdict() for start in result.details.starts]} if listed else {}),
     }
 
 
@@ -152,6 +152,6 @@ def _table_of_starts(result: Any) -> str:
     rows = [
         f"{number:5}  {'' if math.isnan(start.value) else f'{start.value:.10g}':>16}  "
         f"{start.iterations:10}  {start.stop_reason}"
-        for number, start in enumerate(result._starts)
+        for number, start in enumerate(result.details.starts)
     ]
     return "\n".join([f"start  {'value':>16}  iterations  stopped", *rows])

@@ -66,7 +66,7 @@ def simulate(
         refuse_host(problem, "simulate")
         if load.folder and points is None and not load.is_revised:
             opened(load.result_in(load.folder, problem))  # refuses a model that has changed by other means
-        table = problem._time_courses(
+        table = problem.definition.time_courses(
             load.points(points), times, condition, _names(variables), _names(amounts)
         )
     # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.

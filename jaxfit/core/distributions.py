@@ -19,7 +19,7 @@ class Uniform:
 
     scale: ClassVar[str] = "linear"
 
-    def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         low, high = max(self.lower, lower), min(self.upper, upper)
         return (1 - shares) * low + shares * high
 
@@ -33,7 +33,7 @@ class LogUniform:
 
     scale: ClassVar[str] = "log"
 
-    def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         low, high = max(self.lower, lower), min(self.upper, upper)
         return np.exp((1 - shares) * math.log(low) + shares * math.log(high))
 
@@ -49,7 +49,7 @@ class Normal:
     lower: ClassVar[float] = -math.inf
     upper: ClassVar[float] = math.inf
 
-    def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         low, high = (lower - self.mean) / self.sd, (upper - self.mean) / self.sd
         return self.mean + self.sd * _truncated_normal(shares, low, high)
 
@@ -65,9 +65,9 @@ class LogNormal:
     lower: ClassVar[float] = 0.0
     upper: ClassVar[float] = math.inf
 
-    def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+    def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         low = math.log10(lower) if lower > 0 else -math.inf
-        decades = Normal(self.mean, self.sd)._quantiles(shares, low, math.log10(upper))
+        decades = Normal(self.mean, self.sd).quantiles(shares, low, math.log10(upper))
         return 10.0 ** np.clip(decades, -MOST_DECADES, MOST_DECADES)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfit.core.distributions import MOST_DECADES, Distribution, LogNormal, LogUniform, Normal, Uniform
 from jaxfit.core.errors import InputError, as_number, as_positive, unknown
-from jaxfit.core.priors import Prior
+from jaxfit.core.priors import Prior, implied_prior, truncated
 
 SCALES = ("linear", "log")
 
@@ -57,7 +57,7 @@ def start_quantiles(parameter: Parameter, shares: np.ndarray) -> np.ndarray:
     distribution = parameter.distribution
     if distribution is None:
         distribution = (LogUniform if parameter.scale == "log" else Uniform)(lower, upper)
-    return np.clip(distribution._quantiles(shares, lower, upper), lower, upper)
+    return np.clip(distribution.quantiles(shares, lower, upper), lower, upper)
 
 
 def nominal_value(parameter: Parameter) -> float:
@@ -97,7 +97,7 @@ def revise(
     for name, given in fix.items():
         value = as_number(given, f"the fixed value of {name!r}")
         prior = parameters[name].prior
-        kept = None if prior is None or prior._follows_bounds else prior
+        kept = None if prior is None or prior.density.follows_bounds else prior
         revised[name] = _checked(name, Parameter(value, value, prior=kept, integer=parameters[name].integer))
     return revised
 
@@ -133,10 +133,10 @@ def _rebounded(name: str, old: Parameter, lower: float, upper: float) -> Paramet
         spread = None
     nominal = old.lower if old.fixed else old.nominal
     revised = replace(old, lower=lower, upper=upper, start=start, nominal=nominal, distribution=spread)
-    if old.prior is not None and old.prior._follows_bounds and 0 < upper - lower < math.inf:
-        revised = replace(revised, prior=Prior._over_bounds(lower, upper))
-    elif old.prior is not None and old.prior._is_truncated and lower < upper:
-        revised = replace(revised, prior=old.prior._within(lower, upper))
+    if old.prior is not None and old.prior.density.follows_bounds and 0 < upper - lower < math.inf:
+        revised = replace(revised, prior=implied_prior(lower, upper))
+    elif old.prior is not None and old.prior.density.is_truncated and lower < upper:
+        revised = replace(revised, prior=truncated(old.prior, lower, upper))
     return _checked(name, revised)
 
 

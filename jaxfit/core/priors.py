@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,47 @@ KINDS = {
 }
 
 
+@dataclass(frozen=True, kw_only=True)
+class Density:
+    """A prior in the form in which it is computed.
+
+    Attributes:
+        family, options: The name of a distribution in `scipy.stats`, and its arguments.
+        log_unit: The family is the distribution of log(x) / `log_unit`, or of x itself where this is 0.
+        on_linear_scale: Whether it is a density of x. Otherwise it is one of that logarithm, as PEtab's
+            priors on a parameter's scale are, and lacks the Jacobian of the transformation.
+        is_truncated: Whether it is normalised to the parameter's bounds.
+        log_mass: The logarithm of the mass within those bounds, or 0 if it is not truncated.
+        follows_bounds: Whether the user has stated no prior, so that this uniform one moves with the bounds.
+    """
+
+    family: str
+    options: dict[str, float]
+    log_unit: float
+    on_linear_scale: bool = True
+    is_truncated: bool = False
+    log_mass: float = 0.0
+    follows_bounds: bool = False
+
+    def to_linear(self, inner: np.ndarray) -> np.ndarray:
+        """Turn values of the family's variable into values of the parameter."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.log_unit * inner) if self.log_unit else inner
+
+    def tail_shares(self, lower: float, upper: float) -> tuple[float, float, Any]:
+        """Return the cumulative probability at each bound, and the function that inverts it.
+
+        They count from the nearer tail, for precision.
+        """
+        from scipy import stats
+
+        family, ends = getattr(stats, self.family)(**self.options), np.array([lower, upper])
+        with np.errstate(divide="ignore"):
+            ends = np.log(np.maximum(ends, 0)) / self.log_unit if self.log_unit else ends
+        share, inverse = (family.sf, family.isf) if ends[0] > family.median() else (family.cdf, family.ppf)
+        return share(ends[0]), share(ends[1]), inverse
+
+
 class Prior:
     """A density of one parameter on linear scale, as in `Prior("log-normal", 0, 1.5)`.
 
@@ -46,6 +88,9 @@ class Prior:
         kind: `uniform` and `log-uniform` take two bounds. `normal`, `laplace` and `cauchy` take a location
             and a scale, and `log-normal` and `log-laplace` those of the natural logarithm. `gamma` takes a
             shape and a scale, `exponential` and `rayleigh` a scale, and `chisquare` its degrees of freedom.
+
+    Attributes:
+        density: The prior as jaxfit's own modules see it. It may change between releases.
     """
 
     def __init__(self, kind: str, *parameters: float) -> None:
@@ -60,20 +105,10 @@ class Prior:
             (as_number if name in signed else as_positive)(value, f"{where}: {name}")
             for name, value in zip(own.arguments, parameters, strict=True)
         )
-        self._family, self._options = own.family, own.options(*self.parameters)
-        if self._options["scale"] <= 0:
+        options = own.options(*self.parameters)
+        if options["scale"] <= 0:
             raise InputError(f"{where}: the lower bound must be below the upper one")
-        # The family is that of log(x) / `_unit`, or of x itself where that is 0.
-        self._unit, self._on_linear_scale = float(own.of_logarithm), True
-        self._log_mass = 0.0  # within the bounds, where it is normalised to them
-        self._follows_bounds = self._is_truncated = False
-
-    @classmethod
-    def _over_bounds(cls, lower: float, upper: float) -> "Prior":
-        """The uniform one that is implied where none is stated."""
-        prior = cls("uniform", lower, upper)
-        prior._follows_bounds = True
-        return prior
+        self.density = Density(family=own.family, options=options, log_unit=float(own.of_logarithm))
 
     def __repr__(self) -> str:
         return f"Prior({self.kind!r}, {', '.join(map(repr, self.parameters))})"
@@ -94,40 +129,38 @@ class Prior:
 
     @property
     def _support(self) -> tuple[float, float]:
-        if self._family == "uniform":
-            low, high = self.parameters if self._on_linear_scale else self._outer(np.array(self.parameters))
+        density = self.density
+        if density.family == "uniform":
+            bounds = np.array(self.parameters)
+            low, high = bounds if density.on_linear_scale else density.to_linear(bounds)
             return float(low), float(high)
-        return 0.0 if self._unit or "loc" not in self._options else -math.inf, math.inf
+        return 0.0 if density.log_unit or "loc" not in density.options else -math.inf, math.inf
 
-    def _of_logarithm(self, base: float) -> "Prior":
-        """The same density, but of the parameter's logarithm."""
-        changed = copy.copy(self)
-        changed._unit, changed._on_linear_scale = math.log(base), False
-        return changed
+    def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+        """Return quantiles within the bounds, without the outermost tails, for drawing starts."""
+        first, last, inverse = self.density.tail_shares(lower, upper)
+        return self.density.to_linear(inverse(without_tails(shares, first, last)))
 
-    def _within(self, lower: float, upper: float) -> "Prior":
-        """Normalised to these bounds."""
-        first, last, _ = self._shares(lower, upper)
-        if first == last:
-            raise InputError(f"{self} has nothing within the bounds {lower:g} to {upper:g}")
-        changed = copy.copy(self)
-        changed._log_mass, changed._is_truncated = math.log(abs(last - first)), True
-        return changed
 
-    def _outer(self, inner: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return np.exp(self._unit * inner) if self._unit else inner
+def implied_prior(lower: float, upper: float) -> Prior:
+    """Return the uniform prior that is implied where none is stated."""
+    return _with_density(Prior("uniform", lower, upper), follows_bounds=True)
 
-    def _shares(self, lower: float, upper: float) -> tuple[float, float, Any]:
-        """Of the bounds, with the inverse function. They count from the nearer tail, for precision."""
-        from scipy import stats
 
-        family, ends = getattr(stats, self._family)(**self._options), np.array([lower, upper])
-        with np.errstate(divide="ignore"):
-            ends = np.log(np.maximum(ends, 0)) / self._unit if self._unit else ends
-        share, inverse = (family.sf, family.isf) if ends[0] > family.median() else (family.cdf, family.ppf)
-        return share(ends[0]), share(ends[1]), inverse
+def of_logarithm(prior: Prior, base: float) -> Prior:
+    """Return the same density, but of the parameter's logarithm to that base."""
+    return _with_density(prior, log_unit=math.log(base), on_linear_scale=False)
 
-    def _quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
-        first, last, inverse = self._shares(lower, upper)
-        return self._outer(inverse(without_tails(shares, first, last)))
+
+def truncated(prior: Prior, lower: float, upper: float) -> Prior:
+    """Return the prior normalised to these bounds."""
+    first, last, _ = prior.density.tail_shares(lower, upper)
+    if first == last:
+        raise InputError(f"{prior} has nothing within the bounds {lower:g} to {upper:g}")
+    return _with_density(prior, log_mass=math.log(abs(last - first)), is_truncated=True)
+
+
+def _with_density(prior: Prior, **changes: Any) -> Prior:
+    changed = copy.copy(prior)
+    changed.density = replace(prior.density, **changes)
+    return changed

@@ -39,31 +39,16 @@ def so_far() -> Record:
 
 def as_fields(record: Mapping[str, str]) -> dict[str, Any]:
     """The arguments of a `Result` or an `Evaluation` that hold these warnings."""
-    return {"warnings": list(record), "_warning_codes": list(record.values())}
+    return {"warnings": list(record), "warning_codes": list(record.values())}
 
 
-def keeps_warnings(constructor: _Function) -> _Function:
+def keeps_warnings(constructor: _Function) -> _Function:  # HANDOVER: only `Host` uses it
     """For the `__init__` of a problem, whose `_warnings` then hold those that it gave."""
 
-    # `read_problem` takes its options from the defaults of the keywords.
-    @functools.wraps(constructor, (*functools.WRAPPER_ASSIGNMENTS, "__kwdefaults__"))
+    @functools.wraps(constructor)
     def recorded(problem: Any, *arguments: Any, **options: Any) -> None:
         with recording() as record:
             constructor(problem, *arguments, **options)
         problem._warnings = record
-
-    return cast(_Function, recorded)
-
-
-def keeps_warnings_of_files(read: _Function) -> _Function:
-    """For a function that reads a problem. The warnings about its files also hold for copies of it."""
-
-    @functools.wraps(read)
-    def recorded(*arguments: Any, **options: Any) -> Any:
-        with recording() as record:
-            problem = read(*arguments, **options)
-        known = problem._all_warnings()
-        problem._warnings_of_files = {text: code for text, code in record.items() if text not in known}
-        return problem
 
     return cast(_Function, recorded)

@@ -10,20 +10,21 @@ from typing import Any
 from jaxfit.core.distributions import MOST_DECADES
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
-from jaxfit.formats.network_problem import NetworkProblem
-from jaxfit.formats.petab.problem import PetabProblem
+from jaxfit.formats.network.component import NetworkComponent
+from jaxfit.formats.petab.problem import PetabComponent
 from jaxfit.formats.sbml.write import with_values
 from jaxfit.objective.data.points import Points, as_matrix, read_points
+from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.evaluate import Evaluation
-from jaxfit.objective.joint import Joint
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.joint import Joint, JointDefinition
+from jaxfit.objective.problem import BaseProblem, Problem
 from jaxfit.tables.write import encoded_table, format_table
 
 Table = tuple[list[str], list[list[Any]]]
 _PARAMETERS, _SIMULATIONS = "parameters.tsv", "simulations.tsv"
 
 
-def export(problem: Problem, point: Any, folder: str | os.PathLike[str]) -> None:
+def export(problem: Problem | Joint, point: Any, folder: str | os.PathLike[str]) -> None:
     """Write `parameters.tsv`, `simulations.tsv` and, for a model from a file, `model.xml`.
 
     No file is overwritten.
@@ -31,18 +32,19 @@ def export(problem: Problem, point: Any, folder: str | os.PathLike[str]) -> None
     Args:
         point: A result, a mapping, or a table of one point.
     """
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, BaseProblem):
         raise InputError(f"export takes a jaxfit.Problem, not {type(problem).__name__}")
+    definition = problem.definition
     given = read_points(point, problem.parameters)
     require_one_point(given)
     values = dict(zip(problem.parameters, as_matrix(given, problem.parameters)[0].tolist(), strict=True))
-    prepare(problem, folder)
-    _write(Path(folder, _PARAMETERS), format_table(*_parameter_table(problem, values)))
-    for name, own in _models(problem).items():
-        by_id = {own._source.names.in_model(key) or key: values[key] for key in own.parameters}
-        _write(Path(folder, name), with_values(own._source.network, by_id))
-    if problem._labels():
-        columns, rows = simulation_table(problem, problem._evaluate(given, details=True))
+    prepare(definition, folder)
+    _write(Path(folder, _PARAMETERS), format_table(*_parameter_table(definition, values)))
+    for name, own in _models(definition).items():
+        by_id = {own.network_model.names.in_model(key) or key: values[key] for key in own.parameters}
+        _write(Path(folder, name), with_values(own.network_model.network, by_id))
+    if definition.measurement_labels():
+        columns, rows = simulation_table(definition, definition.evaluate_points(given, details=True))
         kept = [place for place, name in enumerate(columns) if place and name != "measurement"]
         # PEtab has the simulation in the place of the measurement.
         kept.insert(columns.index("measurement") - 1, kept.pop())
@@ -55,7 +57,7 @@ def require_one_point(given: Points) -> None:
         raise InputError(f"{given.source}: one point can be exported, and these are {len(given.names)}")
 
 
-def prepare(problem: Problem, folder: str | os.PathLike[str]) -> None:
+def prepare(problem: ProblemDefinition, folder: str | os.PathLike[str]) -> None:
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -67,27 +69,27 @@ def prepare(problem: Problem, folder: str | os.PathLike[str]) -> None:
             raise InputError(f"{Path(folder, name)}: it exists already. Name another folder, or remove it.")
 
 
-def simulation_table(problem: Problem, found: Evaluation) -> Table:
+def simulation_table(problem: ProblemDefinition, found: Evaluation) -> Table:
     """A row for each point and measurement."""
     measurements = _with_detection_limits(problem)
     # A user's own column may have one of our names.
     names = [f"{name}_given" if name in ("point", "simulation") else name for name in measurements]
     rows = [
         [point, *measurement, value if math.isfinite(value) else None]
-        for point, predicted in zip(found.name, found._details.predicted.tolist(), strict=True)
+        for point, predicted in zip(found.name, found.details.predicted.tolist(), strict=True)
         for *measurement, value in zip(*measurements.values(), predicted, strict=True)
     ]
     return ["point", *names, "simulation"], rows
 
 
-def _with_detection_limits(problem: Problem) -> dict[str, list]:
+def _with_detection_limits(problem: ProblemDefinition) -> dict[str, list]:
     """Unmarked, a value below a limit would be read back as a measurement of that limit."""
-    columns, parts = problem._measurement_columns(), problem._parts.values()
-    censored = [is_below for part in parts for is_below in part._measurements.censored.tolist()]
+    columns, parts = problem.measurement_columns(), problem.components.values()
+    censored = [is_below for part in parts for is_below in part.measurements.censored.tolist()]
     if not any(censored):
         return columns
     pairs = zip(columns["measurement"], censored, strict=True)
-    if any(isinstance(part, PetabProblem) for part in parts):  # PEtab has no column for limits
+    if any(isinstance(part, PetabComponent) for part in parts):  # PEtab has no column for limits
         return columns | {"measurement": [f"<{value!r}" if is_below else value for value, is_below in pairs]}
     return columns | {"lod": [value if is_below else None for value, is_below in pairs]}
 
@@ -100,29 +102,32 @@ def _write(path: Path, text: str) -> None:
         raise InputError(f"{path}: it cannot be written ({error.strerror})") from None
 
 
-def _parts(problem: Problem) -> list[tuple[str, Problem]]:
-    if not isinstance(problem, Joint):
+def _file_labels(problem: ProblemDefinition) -> list[tuple[str, ProblemDefinition]]:
+    """Return each component with the suffix that its model's file gets."""
+    if not isinstance(problem, JointDefinition):
         return [("", problem)]
     return [
-        (f"_{label}{inner}", own) for label, part in problem._problems.items() for inner, own in _parts(part)
+        (f"_{label}{inner}", own)
+        for label, part in problem.members.items()
+        for inner, own in _file_labels(part)
     ]
 
 
-def _models(problem: Problem) -> dict[str, NetworkProblem]:
+def _models(problem: ProblemDefinition) -> dict[str, NetworkComponent]:
     """By the names of their files."""
-    models: dict[str, NetworkProblem] = {}
-    for label, own in _parts(problem):
-        if isinstance(own, NetworkProblem):
+    models: dict[str, NetworkComponent] = {}
+    for label, own in _file_labels(problem):
+        if isinstance(own, NetworkComponent):
             name = "model" + re.sub(r"[^\w-]", "_", label)
             models[f"{name}{len(models) if f'{name}.xml' in models else ''}.xml"] = own
     return models
 
 
-def _parameter_table(problem: Problem, values: Mapping[str, float]) -> Table:
+def _parameter_table(problem: ProblemDefinition, values: Mapping[str, float]) -> Table:
     """A PEtab problem's own table keeps its other columns."""
-    first, stated = _parts(problem)[0][1], dict[str, dict[str, Any]]()
-    version = first._petab.version if isinstance(first, PetabProblem) else 1
-    for sheet in first._petab.parameter_sheets if isinstance(first, PetabProblem) else ():
+    first, stated = _file_labels(problem)[0][1], dict[str, dict[str, Any]]()
+    version = first.petab.version if isinstance(first, PetabComponent) else 1
+    for sheet in first.petab.parameter_sheets if isinstance(first, PetabComponent) else ():
         for row, name in enumerate(sheet.texts("parameterId")):
             stated[name] = {heading: sheet.cell(row, heading) for heading in sheet.all_headings}
     rows = [
@@ -134,9 +139,11 @@ def _parameter_table(problem: Problem, values: Mapping[str, float]) -> Table:
     return columns, [list(map(row.get, columns)) for row in rows]
 
 
-def _belongs_in_model(problem: Problem, name: str) -> bool:
+def _belongs_in_model(problem: ProblemDefinition, name: str) -> bool:
     """PEtab's table takes no species, size or local parameter. The SBML gets their values."""
-    known = problem._source.network.quantities.get(name) if isinstance(problem, PetabProblem) else None
+    known = (
+        problem.network_model.network.quantities.get(name) if isinstance(problem, PetabComponent) else None
+    )
     return known is not None and known.kind != "parameter"
 
 

@@ -7,30 +7,33 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxfit.core.errors import InputError, as_number, unknown
+from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, declare
-from jaxfit.core.recording import keeps_warnings_of_files
+from jaxfit.core.recording import recording
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.formats.idle_settings import refuse_shadowed
-from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, declared_values, revised
-from jaxfit.formats.observable_table import read_observables
+from jaxfit.formats.network.arguments import condition_sheet, experiments_of, parsed_observables
+from jaxfit.formats.network.component import NetworkComponent
+from jaxfit.formats.network.experiments import target_columns
+from jaxfit.formats.network.idle_settings import refuse_shadowed
+from jaxfit.formats.network.model import NetworkModel, declared_values, revised
+from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.sheet import Sheet
 from jaxfit.formats.parameter_table import read_parameters
-from jaxfit.formats.petab.experiments import AS_IT_IS, Changes, Experiment, target_columns, wide_conditions
-from jaxfit.formats.petab.names import Names
 from jaxfit.formats.petab.problem import read_petab
-from jaxfit.formats.petab.sheet import Sheet
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
-from jaxfit.formulas.tree import Formula, number, symbol
-from jaxfit.objective.data.observables import Observable, formulas_of, parsed
+from jaxfit.formulas.tree import Formula
+from jaxfit.objective.arguments import ARGUMENT_NAMES
+from jaxfit.objective.data.observables import formulas_of
+from jaxfit.objective.definition import ProblemDefinition
+from jaxfit.objective.joint import Joint, as_problem
 from jaxfit.objective.problem import Problem
-from jaxfit.tables.read import read_table
 
-_BEFORE = "preequilibrate"
+# The tables that `read_problem` names take the place of the other arguments of `Problem`.
+_OPTIONS = set(ARGUMENT_NAMES) - {"model", "data", "parameters", "preequilibrate"}
 
 
-@keeps_warnings_of_files
 def read_problem(
     path: str | os.PathLike[str],
     data: Any = None,
@@ -41,7 +44,7 @@ def read_problem(
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     **options: Any,
-) -> Problem:
+) -> Problem | Joint:
     """The problem of a PEtab `.yaml` file, or of a model in SBML or Antimony and its tables.
 
     Args:
@@ -55,28 +58,34 @@ def read_problem(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_problem takes the name of a file, not {type(path).__name__}")
-    allowed = Problem.__init__.__kwdefaults__ or {}
-    for name in options.keys() - (allowed.keys() - {_BEFORE}):
-        raise unknown("argument", name, allowed.keys() - {_BEFORE}, "read_problem")
-    if Path(path).suffix.lower() in (".yaml", ".yml"):
-        tables = {"parameters": parameters, "observables": observables, "conditions": conditions}
-        for name in (name for name, given in tables.items() if given is not None):
-            raise InputError(f"{path}: a PEtab problem names its own table of {name}")
-        problem = read_petab(Path(path), data, fix, bounds, options)
-    else:
-        network = read_network(path)
-        problem = _from_tables(network, data, parameters, observables, conditions, fix, bounds, options)
-    if problem._evaluator:
-        _check_fixed(problem, fix or (), problem._evaluator.objective.read)
-    return problem
+    for name in options:
+        if name not in _OPTIONS:
+            raise unknown("argument", name, _OPTIONS, "read_problem")
+    with recording() as record:
+        if Path(path).suffix.lower() in (".yaml", ".yml"):
+            tables = {"parameters": parameters, "observables": observables, "conditions": conditions}
+            for name, table in tables.items():
+                if table is not None:
+                    raise InputError(f"{path}: a PEtab problem names its own table of {name}")
+            definition = read_petab(Path(path), data, fix, bounds, options)
+        else:
+            network = read_network(path)
+            definition = _from_tables(
+                network, data, parameters, observables, conditions, fix, bounds, options
+            )
+        if definition.optional_evaluator:
+            _check_fixed(definition, fix or (), definition.evaluator.objective.read)
+    known = definition.all_warnings()
+    definition.file_warnings = {text: code for text, code in record.items() if text not in known}
+    return as_problem(definition)
 
 
-def _check_fixed(problem: Problem, fixed: Iterable[str], read: Container[str]) -> None:
+def _check_fixed(problem: ProblemDefinition, fixed: Iterable[str], read: Container[str]) -> None:
     for name in (name for name in fixed if name not in read):
         if any(
-            part._source.is_always_set(name)
-            for part in problem._parts.values()
-            if isinstance(part, NetworkProblem)
+            part.network_model.is_always_set(name)
+            for part in problem.components.values()
+            if isinstance(part, NetworkComponent)
         ):
             raise InputError(
                 f"fixing {name!r} would change nothing, as every condition sets it. Change it in the table "
@@ -95,9 +104,9 @@ def _from_tables(
     fix: Any,
     bounds: Any,
     options: dict,
-) -> Problem:
-    own = _observables(observables, network)
-    sheet = None if conditions is None or isinstance(conditions, Mapping) else _condition_sheet(conditions)
+) -> NetworkComponent:
+    own = parsed_observables(observables, network)
+    sheet = None if conditions is None or isinstance(conditions, Mapping) else condition_sheet(conditions)
     if parameters is None:
         declared = {
             name: Parameter(value, value)
@@ -115,7 +124,7 @@ def _from_tables(
     names = Names(network, declared)
     for name in declared:
         names.target(name, "parameters")
-    experiments = _experiments(sheet, conditions, names)
+    experiments = experiments_of(sheet, conditions, names)
     meant = {
         name: replace(
             one, formula=names.meant(one.formula, where), noise=one.noise and names.meant(one.noise, where)
@@ -127,11 +136,11 @@ def _from_tables(
     for name in () if has_functions else declared:
         if name not in network.quantities and name not in names.read:
             raise unknown("parameter", name, network.settable, "parameters")
-    problem = NetworkProblem(model, data=data, parameters=declared, **options)
-    problem._require_effects()
-    if problem._evaluator:
+    problem = NetworkComponent(model, data=data, parameters=declared, **options)
+    problem.require_effects()
+    if problem.optional_evaluator:
         listed = [*(declared if parameters is not None else ()), *(fix or ()), *(bounds or ())]
-        refuse_shadowed(network, listed, problem._evaluator.objective.read)
+        refuse_shadowed(network, listed, problem.objective.read)
     return problem
 
 
@@ -148,53 +157,6 @@ def _with_nominal_values(
     return found
 
 
-def _observables(given: Any, network: Network) -> dict[str, tuple[Observable, str]]:
-    """Parsed, and each with its place."""
-    if given is None or isinstance(given, Mapping):
-        return {
-            name: (one, f"the observable {name!r}") for name, one in parsed(given or {}, network.ids).items()
-        }
-    found = {}
-    for name, (one, where) in read_observables(given, network.ids).items():
-        if one.formula is None and name not in network.ids:
-            raise InputError(f"{unknown('identifier', name, network.ids, where)} Or give it a formula.")
-        found[name] = parsed({name: one}, network.ids)[name], where
-    return found
-
-
-def _condition_sheet(source: Any) -> Sheet:
-    headings = ("condition", "conditionId", "name", "id")
-    table = read_table(source, headings)
-    key = next(filter(None, (table.find_one([heading]) for heading in headings)), "condition")
-    return Sheet(table, [key], [_BEFORE, "conditionName"])
-
-
 def _formulas(sheet: Sheet, network: Network) -> list[Formula]:
     columns = target_columns(sheet, network.quantities)
     return [formula for row in sheet for column in columns if (formula := sheet.formula(row, column))]
-
-
-def _experiments(sheet: Sheet | None, given: Any, names: Names) -> dict[str, Experiment]:
-    if sheet is None:
-        if not all(isinstance(own, Mapping) for own in (given or {}).values()):
-            raise InputError("conditions must map names to settings, as in {'low': {'dose': 1}}")
-        return {
-            str(name): Experiment(None, [(0.0, _changes(own, f"condition {name!r}", names))])
-            for name, own in (given or {}).items()
-        } or {"": AS_IT_IS}
-    conditions = wide_conditions([sheet], names, sheet.headings[0])
-    experiments = {}
-    for row, (name, before) in enumerate(zip(conditions, sheet.texts(_BEFORE), strict=True)):
-        if before and before not in conditions:
-            raise unknown("condition", before, conditions, sheet.place(row, _BEFORE))
-        experiments[name] = Experiment(conditions[before] if before else None, [(0.0, conditions[name])])
-    return experiments
-
-
-def _changes(given: Mapping[str, Any], where: str, names: Names) -> Changes:
-    return {
-        names.target(key, where): names.value(symbol(value), where)
-        if isinstance(value, str)
-        else number(as_number(value, f"{where}: {key!r}"))
-        for key, value in given.items()
-    }

@@ -22,9 +22,9 @@ from jaxfit.objective.likelihood.noise import Noise
 from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec
 from jaxfit.objective.likelihood.penalty import Penalty
 from jaxfit.objective.likelihood.terms import Data, Term
-from jaxfit.objective.likelihood.trajectory import Courses, Trajectory
 from jaxfit.objective.protocol import Members, Values
 from jaxfit.objective.readout.observer import Observer
+from jaxfit.objective.readout.trajectory import Courses, Trajectory
 
 _MOST_ROWS_ON_LANES = 700  # the code grows with them, and beyond this XLA compiles sooner
 _Part = tuple[Term, Array]  # with its features

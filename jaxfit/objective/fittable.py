@@ -1,57 +1,56 @@
 """Problems that have a value at every point, but whose minimum would be no estimate."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
+from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE
 from jaxfit.objective.likelihood.stated_noise import REMEDY, lacks_noise, pulled_by_priors, states_noise
-from jaxfit.objective.problem import Problem
 
 
-def require_fittable(problem: Problem, parameters: Mapping[str, Parameter]) -> None:
+def require_fittable(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
     """`parameters` are those of the fit, which may fix more than the problem does."""
+    problem = getattr(problem, "definition", problem)  # HANDOVER
     parts = {
         label: part
-        for label, part in problem._parts.items()
-        if not (part._arguments["residuals"] or part._arguments["cost"] or part._objective in WITHOUT_NOISE)
+        for label, part in problem.components.items()
+        if not (part.has_user_objective or part.objective_name in WITHOUT_NOISE)
     }
     _refuse_growing_noise(problem, parameters)
     _refuse_unused_priors(problem, parameters)
-    if len(problem._parts) > 1:
+    if len(problem.components) > 1:
         _require_like_noise(parts)
         _require_like_objectives(problem, parts, parameters)
 
 
-def _refuse_growing_noise(problem: Problem, parameters: Mapping[str, Parameter]) -> None:
-    for part in problem._parts.values():
-        objective: Any = part._points.objective
+def _refuse_growing_noise(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
+    for part in problem.components.values():
+        objective = part.objective
         levels = [
             name for name in parameters if name in objective.only_in_noise and not parameters[name].fixed
         ]
-        if levels and part._objective not in (*LIKELIHOODS, *WITHOUT_NOISE):
+        if levels and part.objective_name not in (*LIKELIHOODS, *WITHOUT_NOISE):
             raise InputError(
-                f"{part._objective} falls as the noise grows, so a fit would drive "
+                f"{part.objective_name} falls as the noise grows, so a fit would drive "
                 f"{listed(list(map(repr, levels)))} to the bounds. Fix them, or minimise nllh"
             )
 
 
-def _refuse_unused_priors(problem: Problem, parameters: Mapping[str, Parameter]) -> None:
-    for part in () if problem._counts_priors else problem._parts.values():
-        arguments = part._arguments
+def _refuse_unused_priors(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
+    for part in () if problem.counts_priors else problem.components.values():
         pulled = [name for name in pulled_by_priors(parameters) if name in part.parameters]
-        if pulled and arguments["objective"] is None and (arguments["residuals"] or arguments["cost"]):
+        if pulled and part.arguments.objective is None and part.has_user_objective:
             raise InputError(
                 f"a fit of your own function would ignore the prior of {pulled[0]!r}. Add it as a `penalty`, "
                 "or state objective='chi2' to fit without it and leave it to `sample`."
             )
 
 
-def _require_like_noise(parts: Mapping[str, Problem]) -> None:
+def _require_like_noise(parts: Mapping[str, Component]) -> None:
     lacking, stating = (
-        [label for label, part in parts.items() if rows(part._measurements, part._observables).any()]
+        [label for label, part in parts.items() if rows(part.measurements, part.observables).any()]
         for rows in (lacks_noise, states_noise)
     )
     if lacking and stating:
@@ -62,15 +61,15 @@ def _require_like_noise(parts: Mapping[str, Problem]) -> None:
 
 
 def _require_like_objectives(
-    problem: Problem, parts: Mapping[str, Problem], parameters: Mapping[str, Parameter]
+    problem: ProblemDefinition, parts: Mapping[str, Component], parameters: Mapping[str, Parameter]
 ) -> None:
     """A part takes chi2 by default without knowing of the other parts, or of the joint problem's priors."""
     by_default = [
         label
         for label, part in parts.items()
-        if part._arguments["objective"] is None and part._objective not in LIKELIHOODS
+        if part.arguments.objective is None and part.objective_name not in LIKELIHOODS
     ]
-    has_likelihood = any(part._objective in LIKELIHOODS for part in parts.values())
+    has_likelihood = any(part.objective_name in LIKELIHOODS for part in parts.values())
     new_priors = [
         name
         for label in by_default
@@ -78,10 +77,10 @@ def _require_like_objectives(
         if parameters[name].prior and not parameters[name].fixed and not parameter.prior
     ]
     remedy = "Give the problems one objective, as in joint.replace(objective='posterior')."
-    if has_likelihood and any(parts[label]._measurements.time.size for label in by_default):
+    if has_likelihood and any(parts[label].measurements.time.size for label in by_default):
         raise InputError(
             f"the problem {by_default[0]!r} has the objective chi2, which would count twice beside the "
             f"likelihood of another. {remedy}"
         )
-    if new_priors and not problem._counts_priors:
+    if new_priors and not problem.counts_priors:
         raise InputError(f"the objective chi2 would ignore the prior of {new_priors[0]!r}. {remedy}")

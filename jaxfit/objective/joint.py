@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -13,17 +12,18 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, require_known, revise
 from jaxfit.objective.data.measurements import condition_names
 from jaxfit.objective.data.points import as_matrix, read_points
+from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.evaluation.evaluate import PointEvaluator
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names
 from jaxfit.objective.joint_objective import JointObjective
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.problem import BaseProblem, Problem
 
 _OF_ONE_PROBLEM = """model data conditions preequilibrate observables constraints residuals cost subject_to
 times penalty""".split()
 
 
-class Joint(Problem):
+class Joint(BaseProblem):
     """The sum of several problems' values. Parameters of the same name are one parameter.
 
     Args:
@@ -31,99 +31,115 @@ class Joint(Problem):
         parameters: Declarations that go before the problems' own, as where those disagree.
     """
 
+    definition: "JointDefinition"
+
     def __init__(
-        self, problems: Mapping[str, Problem], parameters: Mapping[str, ParameterSpec] | None = None
+        self, problems: Mapping[str, "Problem | Joint"], parameters: Mapping[str, ParameterSpec] | None = None
     ) -> None:
-        # `Problem.__init__` is for one model. This sets what `BaseProblem` lists; `_parts` have the rest.
         if (
             not isinstance(problems, Mapping)
             or not problems
-            or not all(isinstance(p, Problem) for p in problems.values())
+            or not all(isinstance(problem, BaseProblem) for problem in problems.values())
         ):
             raise InputError("Joint takes problems by name, as in {'wild': problem, 'mutant': other}")
-        self._parameters = _shared(problems, declare({} if parameters is None else parameters))
-        self._problems, counted = {}, set[str]()
-        for label, problem in problems.items():
-            own = {name: self._parameters[name] for name in problem.parameters}
-            if problem._counts_priors:  # a prior counts once, in the first such problem with its parameter
-                own |= {name: dataclasses.replace(own[name], prior=None) for name in counted & own.keys()}
-                counted.update(own)
-                if any(own[name].prior != problem.parameters[name].prior for name in own):
-                    kept = {} if isinstance(problem, Joint) else {"objective": "posterior"}
-                    problem = quietly(problem, parameters=own, **kept)
-            self._problems[str(label)] = problem
-        parts = list(self._problems.values())
-        self.note = " ".join(dict.fromkeys(filter(None, (part.note for part in parts))))
-        self._device, self._closed_form = parts[0]._device, all(part._closed_form for part in parts)
-        self._settles_gradients = all(part._settles_gradients for part in parts)
-        self._evaluator = PointEvaluator(
-            JointObjective([part._points.objective for part in parts], list(self._parameters))
-        ).measuring(tuple(part._points.data for part in parts))
+        members = {label: problem.definition for label, problem in problems.items()}
+        self.definition = JointDefinition(members, parameters)
 
-    def replace(
-        self,
-        *,
-        fix: Mapping[str, float] | None = None,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
-        **changes: Any,
-    ) -> "Joint":
-        """A copy in which some parameters are fixed or re-bounded, or all problems take other options."""
-        for name in changes.keys() & set(_OF_ONE_PROBLEM):
-            raise InputError(f"{name} belongs to one of a joint problem's problems; replace it there")
-        parameters = revise(self._parameters | declare(changes.pop("parameters", None) or {}), fix, bounds)
-        for name in set(condition_names(changes.get("hold_out"))) - set(self._condition_names):
-            raise unknown("condition", name, filter(None, self._condition_names), "hold_out")
-        problems = {
-            label: quietly(own, **_applying_to(own, changes)) if changes else own
-            for label, own in self._problems.items()
+    def __repr__(self) -> str:
+        free = sum(not parameter.fixed for parameter in self.parameters.values())
+        return f"<Joint: {len(self.definition.members)} problems, {free} free parameters>"
+
+
+Problem.register(Joint)  # HANDOVER: for `isinstance(problem, Problem)` in api/fitting.py
+
+
+def as_problem(definition: ProblemDefinition) -> Problem | Joint:
+    """Put the facade that users hold around a definition."""
+    problem: Any = object.__new__(Joint if isinstance(definition, JointDefinition) else Problem)
+    problem.definition = definition
+    return problem
+
+
+class JointDefinition(ProblemDefinition):
+    """The sum of several problems.
+
+    Attributes:
+        members: The problems as they were named. One may be joint itself; `components` flattens that.
+    """
+
+    def __init__(
+        self, members: Mapping[str, ProblemDefinition], parameters: Mapping[str, ParameterSpec] | None
+    ) -> None:
+        self.parameters = _shared(members, declare({} if parameters is None else parameters))
+        self.members = _with_each_prior_once(members, self.parameters)
+        summed = list(self.members.values())
+        self.note = " ".join(dict.fromkeys(member.note for member in summed if member.note))
+        self.device = summed[0].device
+        self.closed_form = all(member.closed_form for member in summed)
+        self.settles_gradients = all(member.settles_gradients for member in summed)
+        objective = JointObjective([member.evaluator.objective for member in summed], list(self.parameters))
+        data = tuple(member.evaluator.data for member in summed)
+        self.optional_evaluator = PointEvaluator(objective).measuring(data)
+
+    def replace(self, *, fix: Any = None, bounds: Any = None, **changes: Any) -> Self:
+        for name in changes:
+            if name in _OF_ONE_PROBLEM:
+                raise InputError(f"{name} belongs to one of a joint problem's problems; replace it there")
+        declared = {**self.parameters, **declare(changes.pop("parameters", None) or {})}
+        parameters = revise(declared, fix, bounds)
+        for name in condition_names(changes.get("hold_out")):
+            if name not in self.condition_names:
+                raise unknown("condition", name, filter(None, self.condition_names), "hold_out")
+        members = {
+            label: member.replace_quietly(**_applying_to(member, changes)) if changes else member
+            for label, member in self.members.items()
         }
-        changed = copy.copy(self)
-        Joint.__init__(changed, problems, parameters)
+        changed = copy.copy(self)  # which keeps `tightenings` and `file_warnings`
+        JointDefinition.__init__(changed, members, parameters)
         return changed
 
     @property
-    def _parts(self) -> dict[str, Problem]:
+    def components(self) -> dict[str, Component]:
         return {
-            f"{label}: {inner}" if inner else label: part
-            for label, problem in self._problems.items()
-            for inner, part in problem._parts.items()
+            f"{label}: {inner}" if inner else label: component
+            for label, member in self.members.items()
+            for inner, component in member.components.items()
         }
 
-    def _remeasured(self, values: np.ndarray) -> "Joint":
-        ends = np.cumsum([own._points.objective.count for own in self._problems.values()])
+    def with_measured_values(self, values: np.ndarray) -> Self:
+        ends = np.cumsum([member.evaluator.objective.count for member in self.members.values()])
         changed = copy.copy(self)
-        changed._problems = {
-            label: own._remeasured(some)
-            for (label, own), some in zip(self._problems.items(), np.split(values, ends[:-1]), strict=True)
+        changed.members = {
+            label: member.with_measured_values(some)
+            for (label, member), some in zip(self.members.items(), np.split(values, ends[:-1]), strict=True)
         }
-        changed._evaluator = self._points.measuring(
-            tuple(own._points.data for own in changed._problems.values())
+        changed.optional_evaluator = self.evaluator.measuring(
+            tuple(member.evaluator.data for member in changed.members.values())
         )
         return changed
 
-    def _at(self, accuracy: Accuracy) -> Self:
+    def at_accuracy(self, accuracy: Accuracy) -> Self:
         changed = copy.copy(self)
-        changed._problems = {label: problem._at(accuracy) for label, problem in self._problems.items()}
-        changed._evaluator = self._points.at(accuracy)
-        changed._tightenings += accuracy.tightenings
+        changed.members = {label: member.at_accuracy(accuracy) for label, member in self.members.items()}
+        changed.optional_evaluator = self.evaluator.at(accuracy)
+        changed.tightenings += accuracy.tightenings
         return changed
 
-    def _changed(self, changes: Mapping[str, float]) -> "Joint":
-        def applying(problem: Problem) -> dict[str, float]:
-            return {name: value for name, value in changes.items() if problem._knows(name)}
+    def with_settings(self, changes: Mapping[str, float]) -> Self:
+        def applying(member: ProblemDefinition) -> dict[str, float]:
+            return {name: value for name, value in changes.items() if member.can_simulate(name)}
 
         for name in changes:
-            if not self._knows(name):
-                raise unknown("name", name, [*self.parameters, *self._variables], "changes")
+            if not self.can_simulate(name):
+                raise unknown("name", name, [*self.parameters, *self.variables], "changes")
         changed = copy.copy(self)
-        changed._problems = {label: own._changed(applying(own)) for label, own in self._problems.items()}
+        changed.members = {
+            label: member.with_settings(applying(member)) for label, member in self.members.items()
+        }
         return changed
 
-    def _data_columns(self) -> dict[str, Any]:
-        return self._measurement_columns()
-
-    def _measurement_columns(self) -> dict[str, list]:
-        tables = {label: problem._measurement_columns() for label, problem in self._problems.items()}
+    def measurement_columns(self) -> dict[str, list]:
+        tables = {label: member.measurement_columns() for label, member in self.members.items()}
         joined: dict[str, list] = {
             name: [] for table in [{"problem": []}, *tables.values()] for name in table
         }
@@ -133,74 +149,80 @@ class Joint(Problem):
                 column += table.get(name, [label if name == "problem" else None] * count)
         return joined
 
-    def _labels(self) -> list[tuple[str, str]]:
+    def measurement_labels(self) -> list[tuple[str, str]]:
         return [
             (f"{label}: {variable}", f"{label}: {condition}" if condition else label)
-            for label, problem in self._problems.items()
-            for variable, condition in problem._labels()
+            for label, member in self.members.items()
+            for variable, condition in member.measurement_labels()
         ]
 
-    def _time_courses(
+    def time_courses(
         self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
     ) -> TimeCourses:
         given = read_points(points, self.parameters)
         theta = dict(zip(self.parameters, as_matrix(given, self.parameters).T, strict=True))
         chosen = {
-            label: problem
-            for label, problem in self._problems.items()
-            if condition is None or str(condition) in (label, *problem._condition_names)
+            label: member
+            for label, member in self.members.items()
+            if condition is None or str(condition) in (label, *member.condition_names)
         }
         if not chosen:
-            raise unknown("condition", condition, filter(None, [*self._problems, *self._condition_names]))
+            raise unknown("condition", condition, filter(None, [*self.members, *self.condition_names]))
         wanted, amounts = as_names(variables), as_names(amounts)
         for name in (*wanted, *amounts):
-            if not any(problem._knows(name) for problem in chosen.values()):
+            if not any(member.can_simulate(name) for member in chosen.values()):
                 raise unknown(
-                    "variable", name, [one for problem in chosen.values() for one in problem._variables]
+                    "variable", name, [one for member in chosen.values() for one in member.variables]
                 )
         tables = {}
-        for label, problem in chosen.items():
-            own, counted = ([name for name in names if problem._knows(name)] for names in (wanted, amounts))
+        for label, member in chosen.items():
+            own, counted = (
+                [name for name in names if member.can_simulate(name)] for names in (wanted, amounts)
+            )
             if own or not wanted:
-                point = given._replace(columns={name: theta[name] for name in problem.parameters})
-                tables[label] = problem._time_courses(
+                point = given._replace(columns={name: theta[name] for name in member.parameters})
+                tables[label] = member.time_courses(
                     point, times, None if str(condition) == label else condition, own, counted
                 )
         return _stacked(tables)
 
     @property
-    def _counts_priors(self) -> bool:
-        return any(problem._counts_priors for problem in self._problems.values())
+    def condition_names(self) -> list[str]:
+        return [name for member in self.members.values() for name in member.condition_names]
 
     @property
-    def _condition_names(self) -> list[str]:
-        return [name for problem in self._problems.values() for name in problem._condition_names]
+    def variables(self) -> list[str]:
+        return [name for member in self.members.values() for name in member.variables]
 
-    @property
-    def _variables(self) -> list[str]:
-        return [name for problem in self._problems.values() for name in problem._variables]
-
-    def _knows(self, label: str) -> bool:
-        return any(problem._knows(label) for problem in self._problems.values())
-
-    def __repr__(self) -> str:
-        free = sum(not parameter.fixed for parameter in self.parameters.values())
-        return f"<Joint: {len(self._problems)} problems, {free} free parameters>"
+    def can_simulate(self, label: str) -> bool:
+        return any(member.can_simulate(label) for member in self.members.values())
 
 
-def _applying_to(problem: Problem, changes: dict[str, Any]) -> dict[str, Any]:
-    held = [name for name in condition_names(changes.get("hold_out")) if name in problem._condition_names]
+def _with_each_prior_once(
+    members: Mapping[str, ProblemDefinition], parameters: Mapping[str, Parameter]
+) -> dict[str, ProblemDefinition]:
+    """Leave each prior to the first member that counts priors and has its parameter."""
+    revised, counted = {}, set[str]()
+    for label, member in members.items():
+        if member.counts_priors:
+            declared = {name: parameters[name] for name in member.parameters}
+            for name in counted & declared.keys():
+                declared[name] = dataclasses.replace(declared[name], prior=None)
+            counted.update(declared)
+            if any(declared[name].prior != member.parameters[name].prior for name in declared):
+                # A component that loses its last prior would otherwise fall back to another objective.
+                objective = {"objective": "posterior"} if isinstance(member, Component) else {}
+                member = member.replace_quietly(parameters=declared, **objective)
+        revised[str(label)] = member
+    return revised
+
+
+def _applying_to(problem: ProblemDefinition, changes: dict[str, Any]) -> dict[str, Any]:
+    held = [name for name in condition_names(changes.get("hold_out")) if name in problem.condition_names]
     return changes | {"hold_out": held} if "hold_out" in changes else changes
 
 
-def quietly(problem: Problem, **changes: Any) -> Problem:
-    """It has given its warnings already."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return problem.replace(**changes)
-
-
-def _shared(problems: Mapping[str, Problem], given: dict[str, Parameter]) -> dict[str, Parameter]:
+def _shared(problems: Mapping[str, ProblemDefinition], given: dict[str, Parameter]) -> dict[str, Parameter]:
     found: dict[str, tuple[Parameter, str]] = {}
     for label, problem in problems.items():
         for name, parameter in problem.parameters.items():

@@ -1,38 +1,134 @@
-"""Puts a fitting problem together: a model, its parameters, and what it is compared with."""
+"""`Problem`, and what a user does with any problem: evaluate it, simulate it, and make changed copies."""
 
 import copy
+import dataclasses
+import warnings
+from abc import ABC
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from types import MappingProxyType
+from typing import Any, Self, TypeVar
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
-from jaxfit.core.devices import computing_on, cpu_if_any
-from jaxfit.core.errors import InputError, unknown
-from jaxfit.core.gpu_failures import with_fallback
-from jaxfit.core.parameters import ParameterSpec, declare, revise
-from jaxfit.core.recording import keeps_warnings
-from jaxfit.formulas.tree import walk
-from jaxfit.objective.advice import warn_of_unread
-from jaxfit.objective.base_problem import BaseProblem
-from jaxfit.objective.constraints.language import read_constraints
-from jaxfit.objective.constraints.penalties import Penalties, stated_times
-from jaxfit.objective.data.conditions import Conditions
-from jaxfit.objective.data.measurement_layout import split_element
-from jaxfit.objective.data.measurements import Measurements, data_table, element_label, read_measurements
-from jaxfit.objective.data.observables import Observable, formulas_of, parsed
-from jaxfit.objective.data.points import as_matrix, read_points
-from jaxfit.objective.evaluation.evaluate import PointEvaluator
-from jaxfit.objective.evaluation.gpu_trial import try_gpu
-from jaxfit.objective.evaluation.settling import Accuracy
-from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names, as_times, time_courses
-from jaxfit.objective.likelihood.objectives import ObjectiveSpec, checked_goal
-from jaxfit.objective.likelihood.stated_noise import default_objective, lacks_noise, require_noise
-from jaxfit.objective.likelihood.trajectory import Courses
-from jaxfit.objective.readout.numerics import settings_for, smallest_size, tolerances_for
-from jaxfit.objective.readout.observer import Bindings, variable_shapes
-from jaxfit.objective.simulated import ObservedData, SimulatedObjective
-from jaxfit.simulate.jobs import Mode
+from jaxfit.core.errors import InputError
+from jaxfit.core.forks import require_unforked
+from jaxfit.core.parameters import Parameter, ParameterSpec, nominal_value, require_known
+from jaxfit.core.recording import as_fields, recording
+from jaxfit.objective.arguments import ProblemArguments
+from jaxfit.objective.data.points import read_points
+from jaxfit.objective.definition import Component, ProblemDefinition
+from jaxfit.objective.evaluation.evaluate import Evaluation, first_point
+from jaxfit.objective.handover import OldNames
 from jaxfit.simulate.models.deterministic import Model
+
+
+class BaseProblem(OldNames, ABC):  # HANDOVER: it needs neither base
+    """The methods that `Problem` and `Joint` share.
+
+    Attributes:
+        definition: The problem as jaxfit's own modules see it. It may change between releases.
+    """
+
+    definition: ProblemDefinition
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """All parameters by name, the fixed ones too."""
+        return MappingProxyType(self.definition.parameters)
+
+    @property
+    def note(self) -> str:
+        """The remark that the command line shows beside every result."""
+        return self.definition.note
+
+    @property
+    def measurements(self) -> Any:
+        """A DataFrame with a row for each measured number, which serves as `data` again."""
+        import pandas
+
+        return pandas.DataFrame(self.definition.data_columns())
+
+    def evaluate(self, points: Any = None, *, gradient: bool = False) -> Evaluation:
+        """The value at one point (a mapping or a result) or at many (a table), even outside the bounds.
+
+        A parameter that is not given takes its nominal value.
+        """
+        definition = self.definition.tightened_for(points)
+        given = read_points(points, definition.parameters)
+        checks = given.single and definition.settles_gradients
+        with recording() as record:
+            evaluation = definition.evaluate_points(given, gradient=gradient, checks=checks)
+        if given.single:
+            evaluation = first_point(evaluation)
+        return dataclasses.replace(evaluation, **as_fields(definition.all_warnings() | record))
+
+    def value(self, point: Any) -> jax.Array:
+        """The value as a JAX function, for use under `jax.jit`, `jax.vmap` and `jax.grad`. NaN if it fails.
+
+        Args:
+            point: A mapping from names to values, or a vector of all parameters in their order.
+        """
+        require_unforked()
+        if isinstance(point, Mapping):
+            require_known(point, self.parameters, "value")
+            point = [point.get(name, nominal_value(parameter)) for name, parameter in self.parameters.items()]
+        theta = jnp.asarray(point, float)
+        if theta.shape != (len(self.parameters),):
+            raise InputError(
+                f"value takes {len(self.parameters)} numbers, one for each parameter, not {theta.shape}"
+            )
+        return self.definition.evaluator.value(theta)
+
+    def simulate(
+        self,
+        points: Any = None,
+        *,
+        times: Any = None,
+        condition: str | None = None,
+        variables: Sequence[str] | None = None,
+        amounts: Sequence[str] = (),
+    ) -> Any:
+        """A DataFrame with `time`, the variables, and `point` and `condition` where there are several.
+
+        By default it has the problem's times, all conditions, and all states and observables. A simulation
+        that fails gives a warning, and NaN. An SBML model's species are concentrations, but for `amounts`.
+        """
+        import pandas
+
+        table = self.definition.tightened_for(points).time_courses(
+            points, times, condition, variables, amounts
+        )
+        for failure in table.failures:
+            warnings.warn(f"the simulation failed for {failure}", stacklevel=2)
+        return pandas.DataFrame(table.rows, columns=table.columns)
+
+    def replace(
+        self,
+        *,
+        fix: Mapping[str, float] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        **changes: Any,
+    ) -> Self:
+        """A copy in which some parameters are fixed or re-bounded, or any argument is replaced.
+
+        A `Joint` passes options such as `rtol` on to all its problems. A problem from `read_problem` takes
+        conditions and observables as that function does.
+        """
+        return with_definition(self, self.definition.replace(fix=fix, bounds=bounds, **changes))
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self.replace()
+
+
+_AnyProblem = TypeVar("_AnyProblem", bound=BaseProblem)
+
+
+def with_definition(problem: _AnyProblem, definition: ProblemDefinition) -> _AnyProblem:
+    """Return a copy of the facade around another definition. It keeps its class, which may be a user's."""
+    changed = copy.copy(problem)
+    changed.definition = definition
+    return changed
 
 
 class Problem(BaseProblem):
@@ -75,10 +171,8 @@ class Problem(BaseProblem):
         hold_out: Conditions whose measurements do not count, so that `validate` can test a fit on them.
     """
 
-    # In files, conditions may set what nothing reads, and several models may share one parameter table.
-    _reads_every_setting = _warns_of_unread = True
+    definition: Component
 
-    @keeps_warnings
     def __init__(
         self,
         model: Model,
@@ -112,212 +206,44 @@ class Problem(BaseProblem):
         note: str = "",
         hold_out: Sequence[str] | None = None,
     ) -> None:
-        self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        if not isinstance(model, Model):
-            raise InputError(
-                f"the model must be a jaxfit.ODE or another model of jaxfit, not {type(model).__name__}"
-            )
-        self.model, self.note = model, note
-        self._parameters = declare({} if parameters is None else parameters)
-        self._device, self._closed_form, self._settles_gradients = device, closed_form, rtol is None
-        self._observables = parsed(
-            {} if observables is None else observables, (*model.initial, *model.observables)
+        arguments = ProblemArguments(
+            model=model,
+            data=data,
+            parameters=parameters,
+            conditions=conditions,
+            preequilibrate=preequilibrate,
+            observables=observables,
+            constraints=constraints,
+            residuals=residuals,
+            cost=cost,
+            subject_to=subject_to,
+            times=times,
+            penalty=penalty,
+            objective=objective,
+            closed_form=closed_form,
+            engine=engine,
+            solver=solver,
+            rtol=rtol,
+            atol=atol,
+            max_steps=max_steps,
+            max_step_size=max_step_size,
+            controller=controller,
+            dt0=dt0,
+            replicates=replicates,
+            seed=seed,
+            search_dtype=search_dtype,
+            cores=cores,
+            device=device,
+            note=note,
+            hold_out=hold_out,
         )
-        # A file is read once, so that `replace` works wherever it has gone since.
-        self._arguments["constraints"] = None if constraints is None else read_constraints(constraints)
-        with computing_on(self._device):
-            formulas = formulas_of(self._observables.values())
-            observed = {node.detail for node in walk(*formulas)} if self._reads_every_setting else None
-            self._conditions = Conditions(model, list(self.parameters), conditions, preequilibrate, observed)
-            self._shapes = variable_shapes(self._conditions.system, self._observables)
-            self._given, self._bindings = (Measurements.none(), None) if data is None else self._read(data)
-            self._measurements = self._given.without(hold_out)
-            stated = self._measurements, self._observables, self.parameters
-            plain = "chi2" if residuals or cost else default_objective(*stated)
-            self._objective = plain if objective is None else objective
-            goal = checked_goal(ObjectiveSpec(self._objective, residuals, cost, penalty, subject_to))
-            if (residuals or cost) and not np.array_equal(self._given.weight, self._measurements.weight):
-                raise InputError(
-                    "hold_out cannot hide measurements from a function of your own; take them out of the data"
-                )
-            self._times = np.unique(self._measurements.time) if times is None else as_times(times, model.t0)
-            asked = np.r_[
-                self._times, self._measurements.time, stated_times(self._arguments["constraints"] or ())
-            ]
-            self._settings = settings_for(self._arguments, self._conditions, asked)
-            sources = self._measurements, self._conditions, self._condition_names, self.parameters
-            self._tolerances = tolerances_for(
-                self._arguments, self._settings, lambda: smallest_size(*sources, self._observables)
-            )
-            built = self._build(goal)
-            require_noise(*stated, self._objective)
-        if self._reads_every_setting:
-            self._conditions.refuse_shadowed_states(built.read if built and any(goal[1:]) else ())
-        self._evaluator = PointEvaluator(built) if built else None
-        if built:
-            free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
-            warn_of_unread(built.read, free if self._warns_of_unread else [])
-
-    def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
-        if isinstance(data, Measurements):
-            return data, None
-        table = self._arguments["data"] = data_table(data, self._shapes[0])
-        known = list(self._conditions.settings) or None
-        return read_measurements(table, self._conditions.system.first_times, self._shapes, known), None
-
-    def _as_data(self, measurements: Measurements) -> Any:
-        """The argument from which `_read` gives these."""
-        return measurements
+        self.definition = Component(arguments)
 
     @property
-    def _parts(self) -> dict[str, "Problem"]:
-        """Those of one model each, by their labels."""
-        return {"": self}
-
-    def _remeasured(self, values: np.ndarray) -> "Problem":
-        """With other measured values. It shares the compiled programs."""
-        changed = copy.copy(self)
-        changed._given = self._given._replace(value=values)
-        changed._measurements = self._measurements._replace(value=values)
-        changed._arguments = self._arguments | {"data": self._as_data(changed._given)}
-        objective: Any = self._points.objective
-        data = objective.data_for(changed._measurements)._replace(tolerances=self._points.data.tolerances)
-        changed._evaluator = self._points.measuring(data)
-        return changed
-
-    def _at(self, accuracy: Accuracy) -> Self:
-        if accuracy == Accuracy():
-            return self
-        changed = copy.copy(self)
-        changed._tolerances = accuracy.of(self._tolerances)
-        changed._tightenings += accuracy.tightenings
-        changed._evaluator = self._evaluator and self._evaluator.at(accuracy)
-        changed._arguments = self._arguments | {"rtol": float(changed._tolerances.rtol)}  # for `replace`
-        return changed
-
-    def _conditions_set(self, name: str) -> bool:
-        return self._conditions.sets(name)
-
-    def _changed(self, changes: Mapping[str, float]) -> "Problem":
-        """With more settings in each condition."""
-        return self.replace(**self._conditions.changed(changes, self._condition_names))
-
-    @property
-    def _counts_priors(self) -> bool:
-        return self._objective == "posterior"
-
-    def _data_columns(self) -> dict[str, Any]:
-        return {name: own for name, own in self._measurement_columns().items() if name != "weight"} | (
-            self._given.noise_columns(bool(lacks_noise(self._given, self._observables).any()))
-        )
-
-    def __deepcopy__(self, memo: dict) -> "Problem":
-        return self.replace()
-
-    @property
-    def _condition_names(self) -> list[str]:
-        in_data = dict.fromkeys(self._measurements.condition.tolist())
-        return list(self._conditions.settings) or list(in_data) or [""]
-
-    def _build(self, goal: ObjectiveSpec) -> SimulatedObjective | None:
-        courses = penalties = None
-        system, names = self._conditions.system, self._condition_names
-        if constraints := self._arguments["constraints"]:
-            penalties = Penalties(constraints, self._constrainable(), names, self._times, self.model.t0)
-        if not (goal.residuals or goal.cost or self._measurements.time.size or penalties):
-            return None
-        if goal.residuals or goal.cost or goal.subject_to:
-            if not self._times.size:
-                what = "a residual or cost function" if goal.residuals or goal.cost else "subject_to"
-                raise InputError(f"{what} needs `data`, or the `times` to simulate")
-            courses = Courses(system, self._shapes, self._variables, names, self._times)
-        evidence = ObservedData(self._measurements, self._bindings, self._observables, courses, penalties)
-        return SimulatedObjective(
-            self._conditions, self._settings, self._tolerances, evidence, goal, self.parameters
-        )
-
-    @property
-    def _variables(self) -> list[str]:
-        """Those that have a course in time."""
-        return list(self._shapes[0])
-
-    def _knows(self, label: str) -> bool:
-        """Whether `simulate` can give it."""
-        known = (*self._variables, *self._conditions.system.names)
-        return split_element(label, known)[0] in known
-
-    def _constrainable(self) -> list[str]:
-        return [name for name in self._variables if all(np.prod(own[name]) == 1 for own in self._shapes)]
-
-    def replace(
-        self,
-        *,
-        fix: Mapping[str, float] | None = None,
-        bounds: Mapping[str, tuple[float, float]] | None = None,
-        **changes: Any,
-    ) -> "Problem":
-        """A copy in which some parameters are fixed or re-bounded, or any argument is replaced."""
-        for name in changes:
-            if name not in self._arguments:
-                raise unknown("argument", name, self._arguments, "Problem.replace")
-        arguments = self._arguments | changes
-        arguments["parameters"] = revise(declare(arguments["parameters"] or {}), fix, bounds)
-        changed = copy.copy(self)
-        Problem.__init__(changed, **arguments)
-        return changed
-
-    def _measurement_columns(self) -> dict[str, list]:
-        system, data = self._conditions.system, self._measurements
-        entries = zip(data.variable.tolist(), system.stage_of(data.time), data.element, strict=True)
-        return {
-            **({"condition": data.condition.tolist()} if any(data.condition) else {}),
-            "time": data.time.tolist(),
-            "variable": [element_label(name, self._shapes[stage][name], at) for name, stage, at in entries],
-            "measurement": data.value.tolist(),
-            "weight": data.weight.tolist(),
-        }
-
-    def _labels(self) -> list[tuple[str, str]]:
-        """The variable and the condition of each measurement."""
-        return list(
-            zip(self._measurements.variable.tolist(), self._measurements.condition.tolist(), strict=True)
-        )
-
-    def _time_courses(
-        self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
-    ) -> TimeCourses:
-        if times is None and not self._times.size:
-            raise InputError("the problem has no data, so give the times to simulate")
-        if condition is not None and str(condition) not in self._condition_names:
-            raise unknown("condition", condition, filter(None, self._condition_names))
-        given = read_points(points, self.parameters)
-        times = self._default_times(condition) if times is None else as_times(times, self.model.t0)
-        theta = as_matrix(given, self.parameters)
-
-        def simulated() -> TimeCourses:
-            if self._evaluator:
-                try_gpu(self._evaluator.objective, self._evaluator.data, theta, Mode())
-            return time_courses(
-                self._conditions,
-                settings_for(self._arguments, self._conditions, times),
-                self._tolerances,
-                (given.names, theta),
-                self._condition_names if condition is None else [str(condition)],
-                times,
-                *self._shown(as_names(variables), as_names(amounts)),
-            )
-
-        return with_fallback(self._device or cpu_if_any(), is_required=True, work=simulated)
-
-    def _default_times(self, condition: Any) -> np.ndarray:
-        return self._times
-
-    def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
-        """What `simulate` gives, and the formulas among that."""
-        if amounts:
-            raise InputError("amounts are for the species of an SBML model, and this model is none")
-        return variables or self._variables, self._observables
+    def model(self) -> Model:
+        """The model that is simulated."""
+        return self.definition.model
 
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
-        return f"<Problem: {free} free parameters, {len(self._measurements.time)} measurements>"
+        return f"<Problem: {free} free parameters, {len(self.definition.measurements.time)} measurements>"

@@ -24,11 +24,11 @@ from jaxfit.objective.likelihood.noise import Noise
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec, own_weights
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
 from jaxfit.objective.likelihood.terms import Data
-from jaxfit.objective.likelihood.trajectory import Courses
 from jaxfit.objective.protocol import Members, ObjectiveTraits
 from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Bindings, Observer
 from jaxfit.objective.readout.readout import Probes, Reading, Readout, join
+from jaxfit.objective.readout.trajectory import Courses
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import Settings
@@ -82,9 +82,9 @@ class SimulatedObjective(DetailedObjective):
         self.traits = self._traits(settings, conditions.system.model._is_random)
         self._on_lanes = settings.engine == "lanes" and settings.lanes.native
         rules = Rules(goal, observer, self.noise, dict(parameters), *evidence[3:], self.has_likelihood)
-        self._comparison = Comparison(rules, self.data)
+        self.comparison = Comparison(rules, self.data)
         self._variants: dict[tuple[int, ...], SimulatedObjective] = {}
-        self._outside_formulas = conditions.used | self._comparison.read
+        self._outside_formulas = conditions.used | self.comparison.read
         in_values, in_noise = (
             {
                 self.names[at]
@@ -109,7 +109,7 @@ class SimulatedObjective(DetailedObjective):
         zeros = {position for position, value in enumerate(nominal) if value == 0}
         groups = relative_variables.of_measurements(self.observer, self.noise, measurements, weights, zeros)
         if self.courses and self.readout.simulator.settings.follows_sizes:
-            value = functools.partial(self._comparison.value, data)
+            value = functools.partial(self.comparison.value, data)
             groups |= relative_variables.of_function(self.observer, value, np.array(nominal, float))
         is_tame = not self.courses and data.tolerances.atol <= data.tolerances.rtol
         is_tame = is_tame and relative_variables.is_tame(
@@ -143,12 +143,12 @@ class SimulatedObjective(DetailedObjective):
 
     @property
     def feature_count(self) -> int:
-        return sum(size for _, size in self._comparison.layout)
+        return sum(size for _, size in self.comparison.layout)
 
     @property
     def residual_count(self) -> int:
         """Of the user's own residual function."""
-        return self._comparison.layout[0][1]
+        return self.comparison.layout[0][1]
 
     def solving(self, candidates: Collection[str]) -> "SimulatedObjective":
         objective = self.goal.objective
@@ -166,8 +166,8 @@ class SimulatedObjective(DetailedObjective):
                 closed_form = ClosedForm(self.observer, self.noise, *blocks)
                 variant.solved = [self.names[position] for position in closed_form.positions]
                 variant.data = self.data._replace(limits=np.zeros((2, len(self.names))))
-                rules = self._comparison.rules._replace(closed_form=closed_form)
-                variant._comparison = Comparison(rules, variant.data)
+                rules = self.comparison.rules._replace(closed_form=closed_form)
+                variant.comparison = Comparison(rules, variant.data)
         return self._variants[free]
 
     def within(self, parameters: Mapping[str, Parameter]) -> Data:
@@ -214,7 +214,7 @@ class SimulatedObjective(DetailedObjective):
 
     def details(self, data: Data, members: Members, mode: Mode) -> Details:
         numbers, failure, steps = self._simulated(data, members, mode)
-        details = self._comparison(data, numbers, members, bool(mode.derivative), self._on_lanes)
+        details = self.comparison(data, numbers, members, bool(mode.derivative), self._on_lanes)
         simulated = members.active & (failure == Failure.NONE)
         values = details.values._replace(
             failure=jnp.where(simulated, details.values.failure, failure),
@@ -223,7 +223,7 @@ class SimulatedObjective(DetailedObjective):
         return details._replace(values=values, simulated=simulated)
 
     def information(self, data: Data, features: Array) -> Array:
-        return self._comparison.information(data, features)
+        return self.comparison.information(data, features)
 
     def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
-        return self._comparison.local_model(data, features)
+        return self.comparison.local_model(data, features)

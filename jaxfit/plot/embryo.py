@@ -9,6 +9,7 @@ from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.observations import Observations, observed
 from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
+from jaxfit.objective.definition import Component
 from jaxfit.plot import canvas
 
 
@@ -60,7 +61,7 @@ def weights_of(fitted: Fitted) -> dict[tuple[str, str], float]:
 
     `T_a_b` and `E_a_b` are the effect of b on the state a, and `m_a` the maternal one.
     """
-    genes = getattr(getattr(fitted.problem, "model", None), "initial", ())
+    genes = fitted.problem.model.initial if isinstance(fitted.problem, Component) else ()
     best, weights = fitted.result.best_parameters, dict[tuple[str, str], float]()
     for kind in "TE":
         for gene in genes:

@@ -19,7 +19,7 @@ _MOST_POINTS, _MOST_CHAINS, _LONGEST_TRACE = 3000, 8, 400
 
 def _ensemble(run: Any) -> Any:
     found: Any = run if isinstance(run, Samples | Bootstrap) else assessment.default_ensemble(opened(run))
-    if not len(found._sets):
+    if not len(found.details.sets):
         raise InputError("there is nothing to plot, as it stopped before its first parameter set")
     return found
 
@@ -48,11 +48,11 @@ def marginals(run: Any, *, parameters: Sequence[str] | None = None, figure: Any 
     It takes what `jaxfit.predict` does.
     """
     found = _ensemble(run)
-    names, table = canvas.chosen(parameters, found._names, "parameter"), found._columns()
+    names, table = canvas.chosen(parameters, found.details.names, "parameter"), found.to_columns()
     axes = canvas.grid(len(names), figure)
     for ax, name in zip(axes, names, strict=True):
-        index = found._names.index(name)
-        _histogram(ax, found._sets[:, index], found._is_log[index])
+        index = found.details.names.index(name)
+        _histogram(ax, found.details.sets[:, index], found.details.is_log[index])
         ax.axvline(table["best"][index], color="black", linewidth=1)
         for end in (table["lower"][index], table["upper"][index]):
             if np.isfinite(end):
@@ -64,19 +64,21 @@ def marginals(run: Any, *, parameters: Sequence[str] | None = None, figure: Any 
 def pairs(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = None) -> np.ndarray:
     """Each pair's scatter, as a square array of axes. By default, of the five most correlated parameters."""
     found = _ensemble(run)
-    sets = found._sets[:: 1 + len(found._sets) // _MOST_POINTS]
+    sets = found.details.sets[:: 1 + len(found.details.sets) // _MOST_POINTS]
     with np.errstate(invalid="ignore", divide="ignore"):
         ranks = np.argsort(np.argsort(sets, axis=0), axis=0)
         strength = np.nan_to_num(abs(np.atleast_2d(np.corrcoef(ranks.T)) - np.eye(sets.shape[1]))).max(axis=1)
-    usual = [found._names[index] for index in sorted(np.argsort(-strength, kind="stable")[:_MOST_PAIRED])]
-    names = canvas.chosen(parameters or usual, found._names, "parameter")
-    indices, count = [found._names.index(name) for name in names], len(names)
+    usual = [
+        found.details.names[index] for index in sorted(np.argsort(-strength, kind="stable")[:_MOST_PAIRED])
+    ]
+    names = canvas.chosen(parameters or usual, found.details.names, "parameter")
+    indices, count = [found.details.names.index(name) for name in names], len(names)
     axes = canvas.grid(count**2, figure, columns=count).reshape(count, count)
     for (row, column), ax in np.ndenumerate(axes):
         across, up = indices[column], indices[row]
         ax.set_visible(column <= row)
         if column == row:
-            _histogram(ax, found._sets[:, across], found._is_log[across])
+            _histogram(ax, found.details.sets[:, across], found.details.is_log[across])
         elif column < row:
             ax.plot(
                 sets[:, across],
@@ -87,9 +89,9 @@ def pairs(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = No
                 alpha=0.3,
                 markeredgewidth=0,
             )
-            ax.plot(found._best[across], found._best[up], "D", color="black", markersize=3.5)
+            ax.plot(found.details.best[across], found.details.best[up], "D", color="black", markersize=3.5)
             for axis, index in (("x", across), ("y", up)):
-                if canvas.is_wide(sets[:, index], found._is_log[index]):
+                if canvas.is_wide(sets[:, index], found.details.is_log[index]):
                     canvas.logarithmic(ax, axis)
         canvas.label(
             ax,
@@ -105,18 +107,18 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = N
         fitted = opened(run)
         run = analysis_store.current(fitted, Samples) or uncertainty.sample(fitted)
     found = _ensemble(run)
-    r_hat = np.nan_to_num(found._diagnosis[0], nan=np.inf)
-    usual = [found._names[index] for index in sorted(np.argsort(-r_hat, kind="stable")[:_MOST_TRACED])]
-    names = canvas.chosen(parameters or usual, found._names, "parameter")
+    r_hat = np.nan_to_num(found.details.diagnosis[0], nan=np.inf)
+    usual = [found.details.names[index] for index in sorted(np.argsort(-r_hat, kind="stable")[:_MOST_TRACED])]
+    names = canvas.chosen(parameters or usual, found.details.names, "parameter")
     axes = canvas.grid(len(names), figure, columns=3)
-    shown = np.arange(0, found._draws.shape[1], 1 + found._draws.shape[1] // _LONGEST_TRACE)
+    shown = np.arange(0, found.details.draws.shape[1], 1 + found.details.draws.shape[1] // _LONGEST_TRACE)
     for ax, name in zip(axes, names, strict=True):
-        index = found._names.index(name)
-        draws = found._draws[:_MOST_CHAINS, shown, index]
+        index = found.details.names.index(name)
+        draws = found.details.draws[:_MOST_CHAINS, shown, index]
         ax.plot(shown, draws.T, linewidth=0.5, alpha=0.7)
-        if canvas.is_wide(draws, found._is_log[index]):
+        if canvas.is_wide(draws, found.details.is_log[index]):
             canvas.logarithmic(ax, "y")
-        canvas.label(ax, name, x=f"draw; R-hat {found._diagnosis[0, index]:.3f}")
+        canvas.label(ax, name, x=f"draw; R-hat {found.details.diagnosis[0, index]:.3f}")
     return axes
 
 

@@ -103,9 +103,9 @@ def _is_course(own: Observations) -> bool:
 
 
 def _has_bars(fitted: Fitted, own: Observations) -> bool:
-    part = fitted.measured_problem("")._parts[own.part[0]]
+    part = fitted.measured_problem("").components[own.part[0]]
     return (
-        part._objective not in WITHOUT_NOISE
+        part.objective_name not in WITHOUT_NOISE
         and own.variable[0] not in without_noise(part)
         and own.distribution[0] != "negative_binomial"
     )
@@ -114,17 +114,17 @@ def _has_bars(fitted: Fitted, own: Observations) -> bool:
 def _curves(fitted: Fitted, own: Observations) -> Curves:
     """Between the measurements. A variable whose formula differs from one to the next has none."""
     curves: Curves = {}
-    for label, part in fitted.measured_problem("")._parts.items():
+    for label, part in fitted.measured_problem("").components.items():
         here = (own.part == label) & (own.element < 0) & np.isfinite(own.time)
-        names = [name for name in dict.fromkeys(own.variable[here].tolist()) if name in part._variables]
+        names = [name for name in dict.fromkeys(own.variable[here].tolist()) if name in part.variables]
         point = {name: fitted.result.best_parameters[name] for name in part.parameters}
         if not names or (times := dense_times(part)) is None:
             continue
         with contextlib.suppress(InputError):
-            table = part._time_courses(point, times, None, names)
+            table = part.time_courses(point, times, None, names)
             columns = [np.array(column) for column in zip(*table.rows, strict=True)]
-            for condition in part._condition_names:
-                rows = columns[-1] == condition if len(part._condition_names) > 1 else slice(None)
+            for condition in part.condition_names:
+                rows = columns[-1] == condition if len(part.condition_names) > 1 else slice(None)
                 curves |= {
                     (label, condition, name): (columns[0][rows], values[rows])
                     for name, values in zip(names, columns[1:], strict=False)

@@ -24,12 +24,15 @@ def profiles(run: Any, *, parameters: Sequence[str] | None = None, figure: Any =
     if not isinstance(run, Profiles):
         fitted = opened(run)
         run = analysis_store.current(fitted, Profiles) or uncertainty.profile(fitted, parameters)
-    table, intervals = run._columns(), run.intervals
+    table, intervals = run.to_columns(), run.intervals
     names = canvas.chosen(parameters, table["parameter"], "profiled parameter")
     axes = canvas.grid(len(names), figure)
     for ax, name in zip(axes, names, strict=True):
-        index, row = run._names.index(name), table["parameter"].index(name)
-        x, rises = run._points[run._owners == index, index], run._rises[run._owners == index]
+        index, row = run.details.names.index(name), table["parameter"].index(name)
+        x, rises = (
+            run.details.points[run.details.held == index, index],
+            run.details.rises[run.details.held == index],
+        )
         # A step far beyond the threshold would squeeze the interval into a corner.
         near = np.flatnonzero(rises <= 1.01 * run.threshold)
         x, rises = (own[max(near[0] - 1, 0) : near[-1] + 2] for own in (x, rises))
@@ -43,7 +46,7 @@ def profiles(run: Any, *, parameters: Sequence[str] | None = None, figure: Any =
                 ax.axvspan(*np.clip(piece, x.min(), x.max()), color=colour, alpha=0.08, linewidth=0)
         ax.plot(table["best"][row], 0, "D", color="black", markersize=3.5)
         ax.set_ylim(min(rises.min(), 0) - 0.08 * run.threshold, 1.5 * run.threshold)
-        if canvas.is_wide(x, run._is_log[index]):
+        if canvas.is_wide(x, run.details.is_log[index]):
             canvas.logarithmic(ax, "x")
         canvas.label(
             ax, name, x=table["verdict"][row], y="rise of -2 log L" * ax.get_subplotspec().is_first_col()
@@ -71,9 +74,10 @@ def correlations(run: Any, *, parameters: Sequence[str] | None = None, ax: Any =
     matrix = found.correlation
     strongest = np.nan_to_num(abs(matrix.to_numpy() - np.eye(len(matrix)))).max(axis=1)
     usual = [
-        found._names[index] for index in sorted(np.argsort(-strongest, kind="stable")[:_MOST_CORRELATED])
+        found.details.names[index]
+        for index in sorted(np.argsort(-strongest, kind="stable")[:_MOST_CORRELATED])
     ]
-    names = canvas.chosen(parameters or usual, found._names, "parameter")
+    names = canvas.chosen(parameters or usual, found.details.names, "parameter")
     side = min(2.2 + 0.2 * len(names) + 0.05 * max(len(canvas.short(name)) for name in names), 9)
     ax, shown = canvas.single(ax, side + 0.8, side), matrix.loc[names, names].to_numpy()
     ax.set_facecolor("#c9ced3")

@@ -17,7 +17,7 @@ from jaxfit.plot import canvas
 
 
 def _islands(result: Result) -> dict[int, dict[str, np.ndarray]]:
-    rows = np.reshape(result._moments, (-1, len(HISTORY_COLUMNS)))
+    rows = np.reshape(result.details.history, (-1, len(HISTORY_COLUMNS)))
     rows = rows[rows[:, 3] < INFEASIBLE]  # without the penalties of broken constraints
     if not len(rows):
         raise InputError(f"the run has no history, as {result.message}")
@@ -69,8 +69,8 @@ def waterfall(run: Any, *, ax: Any = None) -> Any:
     fitted = opened(run)
     result, ax = fitted.result, canvas.single(ax, 4.8)
     values = np.sort(
-        [own.value for own in result._starts if math.isfinite(own.value)]
-        or [row[0] for row in result._best_sets]
+        [own.value for own in result.details.starts if math.isfinite(own.value)]
+        or [row[0] for row in result.details.best_sets]
     )
     if not (values := values[np.isfinite(values)]).size:
         raise InputError(f"the run has no values to sort, as {result.message}")
@@ -84,7 +84,9 @@ def waterfall(run: Any, *, ax: Any = None) -> Any:
         zorder=3,
     )
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-    canvas.label(ax, x="searches, from the best" if result._starts else "best parameter sets of one search")
+    canvas.label(
+        ax, x="searches, from the best" if result.details.starts else "best parameter sets of one search"
+    )
     _above_best(ax, values, best)
     return ax
 
@@ -96,7 +98,7 @@ def spread(run: Any, *, parameters: Sequence[str] | None = None, ax: Any = None)
     names = canvas.chosen(
         parameters, [name for name, own in fitted.parameters.items() if not own.fixed], "parameter"
     )
-    sets = np.array(result._best_sets or [(result.best_value, *fitted.theta)])
+    sets = np.array(result.details.best_sets or [(result.best_value, *fitted.theta)])
     is_best = sets[:, 0] <= same_optimum(fitted)
     places = {name: 1 + place for place, name in enumerate(result.best_parameters)}
     ax = canvas.single(ax, 4.8, 0.9 + 0.19 * max(len(names), 6))

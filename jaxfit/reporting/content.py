@@ -13,11 +13,11 @@ from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profile.optima import Optima
 from jaxfit.analysis.profile.profiles import AMBIGUOUS, VERDICTS, Profiles
 from jaxfit.analysis.sampling.samples import Samples
-from jaxfit.core.display import listed
+from jaxfit.core.display import as_range, listed
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.topics import Topic
+from jaxfit.objective.definition import Component
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS
-from jaxfit.objective.problem import Problem
 
 NAMES: dict[type, str] = {
     Profiles: "Profiles",
@@ -47,28 +47,31 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:.{digits}g}".replace("inf", "∞").replace("e+0", "e").replace("e-0", "e-")
 
 
-def _name_of_value(part: Problem) -> str:
-    if part._arguments["cost"]:
+def _name_of_value(part: Component) -> str:
+    if part.arguments.cost:
         return "your own cost"
     has_prior = any(parameter.prior for parameter in part.parameters.values())
-    if part._objective == "posterior" and has_prior:
+    if part.objective_name == "posterior" and has_prior:
         return "negative log-posterior"
-    return "negative log-likelihood" if part._objective in LIKELIHOODS else part._objective
+    return "negative log-likelihood" if part.objective_name in LIKELIHOODS else part.objective_name
 
 
 def answer(fitted: Fitted) -> dict[str, str]:
     result, problem = fitted.result, fitted.problem
-    objectives = dict.fromkeys(_name_of_value(part) for part in (problem._parts.values() if problem else ()))
-    value = (result._range or number(result.best_value, 8) or "not confirmed yet") + (
+    objectives = dict.fromkeys(
+        _name_of_value(part) for part in (problem.components.values() if problem else ())
+    )
+    value_range = as_range(*result.value_range) if result.value_range else ""
+    value = (value_range or number(result.best_value, 8) or "not confirmed yet") + (
         f" ± {result.standard_error:.2g}" if result.standard_error else ""
     )
     facts = {"best value" + (f" ({', '.join(objectives)})" if objectives else ""): value}
     facts["free parameters"] = str(sum(not own.fixed for own in fitted.parameters.values()))
     if problem and (
-        count := sum(int((part._measurements.weight > 0).sum()) for part in problem._parts.values())
+        count := sum(int((part.measurements.weight > 0).sum()) for part in problem.components.values())
     ):
         facts["measurements"] = f"{count:,}"
-    if result._starts:
+    if result.details.starts:
         facts["independent searches that found it"] = "{} of {}".format(*concerns.finds(fitted))
     return facts | {"evaluations": f"{result.evaluations:,}", "seconds": f"{result.seconds:.1f}"}
 
@@ -94,14 +97,14 @@ def worries(fitted: Fitted, found: Mapping[type, Any], optima: Optima | None = N
     profiles, titles = found.get(Profiles), dict[str, str]()
     # Bounds and optima have their own entries, and whole profiles know best which parameters are determined.
     superseded = {Topic.ON_A_BOUND, Topic.SEVERAL_OPTIMA} if optima else {Topic.ON_A_BOUND}
-    if profiles and profiles._finished == len(fitted.free):
+    if profiles and profiles.details.finished == len(fitted.free):
         superseded |= {Topic.UNDETERMINED, Topic.ENDED_BY_BOUNDS}
     grave = set[str]()
     for kind, analysis in found.items():
-        if analysis._is_stale(fitted):
-            stale = f"The fit has gone on since this was made, at the value {analysis._fit_value:.8g}."
+        if analysis.details.is_stale(fitted):
+            stale = f"The fit has gone on since this was made, at the value {analysis.details.fit_value:.8g}."
             titles.setdefault(f"{stale} Repeat it.", NAMES[kind])
-        for code, text in zip(analysis._warning_codes, analysis.warnings, strict=True):
+        for code, text in zip(analysis.warning_codes, analysis.warnings, strict=True):
             if code not in superseded:
                 titles.setdefault(text, NAMES[kind])
             if code in _GRAVE:
@@ -214,7 +217,7 @@ def _interval(row: Mapping[str, Any]) -> str:
 
 def conditions(fitted: Fitted) -> Table | None:
     """Only where some were held out."""
-    if not (fitted.problem and any(part._arguments["hold_out"] for part in fitted.problem._parts.values())):
+    if not (fitted.problem and any(part.arguments.hold_out for part in fitted.problem.components.values())):
         return None
     rows = [
         [

@@ -117,18 +117,18 @@ def _of_profiles(found: Profiles | None) -> Iterator[Picture]:
         caption = (
             "The best fit with one parameter held. Its interval is where the curve is below the dashed line."
         )
-        table, points = found._columns(), np.bincount(found._owners)[found._profiled]
+        table, points = found.to_columns(), np.bincount(found.details.held)[found.details.profiled]
         verdicts = [(own == "determined", at) for at, own in enumerate(table["verdict"]) if points[at] > 1]
         names = [table["parameter"][at] for _, at in (sorted(verdicts) if verdicts[_PANELS:] else verdicts)]
         yield from _in_parts(caption, plot.profiles, found, names, _PANELS)
 
 
 def _of_ensemble(found: Samples | Bootstrap | None) -> Iterator[Picture]:
-    if not (found and len(found._sets)):
+    if not (found and len(found.details.sets)):
         return
     caption = "The solid line is the best fit, and the dashed ones end the interval."
-    yield from _in_parts(caption, plot.marginals, found, found._names, _PANELS)
-    if len(found._names) > 1:
+    yield from _in_parts(caption, plot.marginals, found, found.details.names, _PANELS)
+    if len(found.details.names) > 1:
         yield _picture("Pairs of the most correlated parameters.", plot.pairs, found)
     if isinstance(found, Samples):
         yield _picture(
@@ -139,13 +139,15 @@ def _of_ensemble(found: Samples | Bootstrap | None) -> Iterator[Picture]:
 
 
 def _of_predictions(fitted: Fitted, found: Mapping[type, Any]) -> Iterator[Picture]:
-    ensembles = [found[kind] for kind in (Samples, Bootstrap) if kind in found and len(found[kind]._sets)]
+    ensembles = [
+        found[kind] for kind in (Samples, Bootstrap) if kind in found and len(found[kind].details.sets)
+    ]
     ensemble = min(ensembles, key=lambda findings: bool(objection(findings)), default=None)
     if not (ensemble and fitted.problem and _has_data(fitted)):
         return
     own = observations_of(fitted)
     measured = own.only((own.element < 0) & (own.time < float("inf"))).variable.tolist()
-    if names := [name for name in dict.fromkeys(measured) if name in fitted.problem._variables][:_MOST_BANDS]:
+    if names := [name for name in dict.fromkeys(measured) if name in fitted.problem.variables][:_MOST_BANDS]:
         source = "samples" if isinstance(ensemble, Samples) else "bootstrap"
         caption = (
             f"{100 * ensemble.level:g}% bands from the {source}, without the noise of a new measurement."
@@ -162,7 +164,7 @@ def _of_neighbourhood(fitted: Fitted, found: Fisher | None) -> Iterator[Picture]
             fitted,
             "ax",
         )
-    if found and len(found._names) > 1:
+    if found and len(found.details.names) > 1:
         yield _picture(
             f"Correlations from the Fisher information; grey is not determined.{most}",
             plot.correlations,

@@ -1,12 +1,11 @@
 """Gathers the analyses for a report: those that are given, those that are stored, and the quick ones."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
 from jaxfit.analysis.bootstrap import Bootstrap
-from jaxfit.analysis.findings import Findings
+from jaxfit.analysis.findings import Findings, with_fit
 from jaxfit.analysis.fisher import Fisher, fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profile.optima import Optima, optima_of
@@ -23,10 +22,10 @@ def findings_for_page(
     fitted: Fitted, analyses: Sequence[Findings], stops: Callable[[], bool]
 ) -> tuple[dict[type, Any], Optima | None, list[str]]:
     """The analyses in the order of the page, the distinct optima, and what is missing and why."""
-    found: dict[type, Any] = {type(given): replace(given, _fitted=fitted) for given in analyses}
+    found: dict[type, Any] = {type(given): with_fit(given, fitted) for given in analyses}
     lacks = []
     for kind, given in found.items():
-        if given._names != fitted.free:
+        if given.details.names != fitted.free:
             raise InputError(f"that outcome of {NAMES[kind].lower()} is of a fit with other parameters")
     for kind in analysis_store.STEMS.keys() - found.keys():
         try:
@@ -44,7 +43,7 @@ def findings_for_page(
     if Fisher not in found and not stops():
         try:
             with fitted.computing():
-                found[Fisher] = replace(fisher(fitted, _LEVEL, None, optima), _fitted=fitted)
+                found[Fisher] = with_fit(fisher(fitted, _LEVEL, None, optima), fitted)
         except InputError as error:
             what = (
                 "The data, the fit's curves and standard errors are" if fitted.lack else "Standard errors are"
@@ -61,11 +60,11 @@ def findings_for_page(
 def _optima(fitted: Fitted, profiles: Profiles | None, stops: Callable[[], bool]) -> Optima | None:
     if (
         profiles
-        and profiles._optima.size
+        and profiles.details.optima.size
         and profiles.stop_reason == "finished"
-        and not profiles._is_stale(fitted)
+        and not profiles.details.is_stale(fitted)
     ):
-        return profiles._distinct_optima
+        return profiles.details.distinct_optima
     return None if fitted.lack or not fitted.free else optima_of(fitted, stops=stops)
 
 
@@ -73,9 +72,9 @@ def _outdated(found: dict[type, Any], optima: Optima | None) -> dict[type, str]:
     """Stored analyses whose intervals are known to be wrong, each with a sentence for the page."""
     causes: dict[type, str] = {}
     profiles, bootstrap = found.get(Profiles), found.get(Bootstrap)
-    if profiles and not profiles._optima.size and optima and optima.are_several:
+    if profiles and not profiles.details.optima.size and optima and optima.are_several:
         causes[Profiles] = "The profiles are left out, as they may join the optima. Run jaxfit profile again."
-    if bootstrap and bootstrap._warnings_about(Topic.PRIORS_IN_BOOTSTRAP):
+    if bootstrap and bootstrap.warnings_about(Topic.PRIORS_IN_BOOTSTRAP):
         causes[Bootstrap] = "The bootstrap is left out, as priors make its intervals too narrow. Use sample."
     elif (
         bootstrap

@@ -89,6 +89,6 @@ def _page(fitted: Fitted, analyses: Any, stops: Callable[[], bool]) -> str:
         fixed={name: content.number(own.lower, 6) for name, own in fitted.parameters.items() if own.fixed},
         conditions=content.conditions(fitted),
         sections=sections,
-        summaries=["\n".join(own._summary()) for own in (fitted.result, *found.values())],
+        summaries=["\n".join(own.summary_lines()) for own in (fitted.result, *found.values())],
         version=versions().get("jaxfit", ""),
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import jaxfit
 from jaxfit.core.errors import InputError
-from jaxfit.core.result import Result
+from jaxfit.core.result import Result, set_origin
 from jaxfit.sources import provenance, trust
 from jaxfit.sources.problems import TABLES, is_host, make_problem, python_file
 
@@ -79,7 +79,7 @@ class Loader:
             with self._importing_no_other_code():
                 made = make_problem(problem, data, changes)
             if watched and is_host(made):
-                cast("Host", made)._read_files()
+                cast("Host", made)._read_files()  # HANDOVER
         self.source["files"] = python_digest | files
         if watched and python_digest:
             self.source[trust.LISTED] = trust.remember(self.source)
@@ -90,7 +90,7 @@ class Loader:
     def result_in(self, folder: str, problem: Any) -> Result:
         """The run in a folder, with the problem that the last call has made."""
         result = jaxfit.load(folder, problem)
-        return result._of(result._origin._replace(source=self.stored(folder)))
+        return set_origin(result, result.origin._replace(source=self.stored(folder)))
 
     def has_read(self, file: str) -> bool:
         """Whether the last call, which must have been watched, has read that file."""
@@ -155,7 +155,7 @@ class Loader:
         if not self.folder:
             return None
         result = jaxfit.load(self.folder)
-        return result.best_parameters | self._newly_fixed if result._has_point else result
+        return result.best_parameters | self._newly_fixed if result.has_point else result
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from jaxfit.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from jaxfit.fitting.host.problem import Host
+    from jaxfit.objective.joint import Joint
     from jaxfit.objective.problem import Problem
 
 TABLES = ("parameters", "observables", "conditions")
@@ -69,7 +70,7 @@ def prepare_machine(changes: dict[str, Any]) -> None:
             os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 
-def make_problem(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Host":
+def make_problem(name: str, data: str | None, changes: dict[str, Any]) -> "Problem | Joint | Host":
     if name.lower().endswith(_SUFFIXES):
         return jaxfit.read_problem(name, data, **changes)
     for table in changes.keys() & set(TABLES):
@@ -105,7 +106,7 @@ def refuse_host(problem: Any, what: str) -> None:
         )
 
 
-def _from_file(reference: str) -> "Problem | Host":
+def _from_file(reference: str) -> "Problem | Joint | Host":
     file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
     if reference.lower().endswith(".conf"):
         raise InputError(
@@ -131,12 +132,12 @@ def _from_file(reference: str) -> "Problem | Host":
         known = [
             key
             for key, value in vars(module).items()
-            if isinstance(value, jaxfit.Problem) or is_host(value) or inspect.isfunction(value)
+            if isinstance(value, jaxfit.Problem | jaxfit.Joint) or is_host(value) or inspect.isfunction(value)
         ]
         raise InputError(f"{unknown('name', name, known, file)} Name the problem as in {file}:NAME.")
     found = getattr(module, name)
     problem = _run_users_code(path, found) if callable(found) else found
-    if not (isinstance(problem, jaxfit.Problem) or is_host(problem)):
+    if not (isinstance(problem, jaxfit.Problem | jaxfit.Joint) or is_host(problem)):
         raise InputError(
             f"{file}: {name!r} must be a jaxfit.Problem or return one, not {type(problem).__name__}"
         )

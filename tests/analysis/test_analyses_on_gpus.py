@@ -73,14 +73,14 @@ class BegunError(Exception):
 
 
 def costing(operations, problem, **traits):
-    objective = problem._points.objective
+    objective = problem.definition.evaluator.objective
     objective.traits = objective.traits._replace(job_operations=operations, **traits)
     return problem
 
 
 def unfitted(problem):
     result = SimpleNamespace(best_parameters=dict.fromkeys(problem.parameters, 1.0))
-    return Fitted(result, problem.parameters, problem)
+    return Fitted(result, problem.parameters, problem.definition)
 
 
 @pytest.fixture
@@ -168,9 +168,9 @@ def batches(monkeypatch):
 
 def make_costly(monkeypatch, result, **traits):
     """So that the rule prefers the card. The problem keeps its compiled programs."""
-    objective = result._origin[0]._points.objective
+    objective = result.origin[0].definition.evaluator.objective
     monkeypatch.setattr(objective, "traits", objective.traits._replace(job_operations=COSTLY, **traits))
-    monkeypatch.setattr(Fitted, "_cores", 1)
+    monkeypatch.setattr(Fitted, "cores", 1)
 
 
 @SLOW

@@ -23,6 +23,7 @@ from scipy import optimize, stats
 import jaxfit
 from jaxfit import InputError, Observable
 from jaxfit.analysis.searches import Searches
+from jaxfit.objective.problem import with_definition
 
 pytestmark = pytest.mark.xdist_group("intervals")
 ENDS = ["lower", "upper"]
@@ -181,9 +182,16 @@ def test_a_time_limit_leaves_profiles_unfinished_and_says_so():
 
 
 def test_noise_that_the_residuals_belie_is_told():
-    problem = linear_fit()._origin.subject
+    problem = linear_fit().origin.subject
     with pytest.warns(UserWarning, match="intervals are too narrow"):
-        jaxfit.fisher(fit(problem._remeasured(MEASURED + 5 * SD * (-1) ** np.arange(16))))
+        jaxfit.fisher(
+            fit(
+                with_definition(
+                    problem,
+                    problem.definition.with_measured_values(MEASURED + 5 * SD * (-1) ** np.arange(16)),
+                )
+            )
+        )
 
 
 @pytest.mark.parametrize(
@@ -216,7 +224,7 @@ def test_an_outcome_can_be_pickled_without_its_model():
 
 @pytest.mark.slow
 def test_a_bootstrap_refuses_a_prior():
-    problem = product_fit()._origin.subject
+    problem = product_fit().origin.subject
     known = jaxfit.Parameter(0.1, 10, prior=jaxfit.Prior("normal", 1, 0.2))
     result = fit(problem.replace(parameters={**problem.parameters, "b": known}))
     with pytest.raises(InputError, match=r"does not go with priors.*Use sample"):

@@ -59,7 +59,7 @@ def test_conditions_that_are_held_out_do_not_count_and_are_judged():
     assert table.held_out.to_dict() == {"low": False, "mid": False, "high": True}
     np.testing.assert_allclose(table.chi2, [0, 0, np.sum(uptake(4) ** 2)], rtol=1e-5, atol=1e-8)
     with pytest.raises(InputError, match=r"hold_out: unknown condition 'hihg'.*'high'"):
-        result._origin.subject.replace(hold_out="hihg")
+        result.origin.subject.replace(hold_out="hihg")
 
 
 @pytest.mark.slow
@@ -108,7 +108,7 @@ def test_sensitivities_are_the_rise_for_a_tenth():
 
 @pytest.mark.slow
 def test_models_are_ranked_by_their_likelihood_and_their_size():
-    line = fit(linear_fit()._origin.subject, fix={"b": 0})
+    line = fit(linear_fit().origin.subject, fix={"b": 0})
     table = jaxfit.compare({"line": line, "parabola": linear_fit()})
     for name, columns in (("line", [0, 2]), ("parabola", [0, 1, 2])):
         nllh = -stats.norm.logpdf(MEASURED, DESIGN[:, columns] @ least_squares(columns=columns)[0], SD).sum()
@@ -153,7 +153,7 @@ def test_synthetic_data_have_the_problems_own_noise(observable, expected):
 
 
 def test_synthetic_data_say_so_and_are_those_of_every_copy():
-    problem, truth = linear_fit()._origin.subject, {"a": 1, "b": 2, "c": 3}
+    problem, truth = linear_fit().origin.subject, {"a": 1, "b": 2, "c": 3}
     made = jaxfit.synthetic(problem, truth, seed=1)
     table = made.measurements
     chi2 = np.sum(((DESIGN @ [1, 2, 3] - table.measurement) / SD) ** 2)

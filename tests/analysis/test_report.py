@@ -156,7 +156,7 @@ def test_the_plots_of_a_gene_circuit():
     axes, ax = jaxfit.plot.expression(result), jaxfit.plot.regulation(result)
     targets, regulators = ([own.get_text() for own in axis.get_ticklabels()] for axis in (ax.yaxis, ax.xaxis))
     assert ax.images[0].get_array()[0, 1] == result.best_parameters[f"T_{targets[0]}_{regulators[1]}"]
-    assert len(axes) == result._origin.subject.measurements.time.nunique() and len(axes[0].lines) == 2 * len(
+    assert len(axes) == result.origin.subject.measurements.time.nunique() and len(axes[0].lines) == 2 * len(
         targets
     )
     pyplot.close("all")
@@ -233,7 +233,7 @@ def test_a_changed_problem_is_refused(run, tmp_path, old, new, change):
 
 
 def test_a_folder_from_python_needs_its_problem_but_has_a_report(run, result, tmp_path):
-    problem = result._origin.subject
+    problem = result.origin.subject
     jaxfit.fit(problem, "de", max_evals=3000, bounds={"=1+1": (0, 2)}, out=tmp_path)
     assert f"with --out {tmp_path}" in command("profile", tmp_path, status=2)
     command("report", tmp_path)

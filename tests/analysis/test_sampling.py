@@ -20,6 +20,7 @@ import jaxfit
 from jaxfit import InputError, Parameter, Prior
 from jaxfit.analysis.sampling.chains import Chains
 from jaxfit.analysis.sampling.diagnostics import diagnose, effective_size
+from jaxfit.core.result import set_origin
 from jaxfit.runtime.store.archive import Format, read_archive
 
 pytestmark = pytest.mark.xdist_group("sampling")
@@ -136,7 +137,7 @@ def test_a_prior_counts_once_whatever_the_objective(objective, method):
 
 @pytest.fixture
 def stored_fit(tmp_path):
-    return fit(linear_fit()._origin.subject, out=tmp_path)
+    return fit(linear_fit().origin.subject, out=tmp_path)
 
 
 def stored_arrays(folder):
@@ -149,7 +150,7 @@ def test_stopped_chains_go_on_as_if_they_had_not_and_adapt_no_more(
 ):
     # Sampling tries the fit's other good sets, and a second fit may have kept others.
     twin = shutil.copytree(tmp_path, tmp_path_factory.mktemp("twin") / "run")
-    whole = quietly(jaxfit.sample, jaxfit.load(twin, stored_fit._origin.subject), draws=60)
+    whole = quietly(jaxfit.sample, jaxfit.load(twin, stored_fit.origin.subject), draws=60)
     advance = Chains.advance
 
     def interrupted(chains, most):
@@ -189,7 +190,7 @@ def test_chains_of_another_posterior_do_not_go_on(stored_fit, tmp_path):
 def test_without_a_likelihood_it_says_what_noise_model_it_needs(problem, cause):
     result = copy.copy(linear_fit())
     with pytest.raises(InputError, match=f"{cause}.*_SD.*Observable\\(noise="):
-        jaxfit.sample(result._of(linear_fit()._origin._replace(subject=problem())))
+        jaxfit.sample(set_origin(result, linear_fit().origin._replace(subject=problem())))
 
 
 @pytest.mark.parametrize(
@@ -248,7 +249,7 @@ def test_chains_begin_in_a_corner_of_a_bound_and_a_constraint():
 
 
 def test_chains_begin_anew_once_the_fit_has_gone_on(tmp_path):
-    problem = linear_fit()._origin.subject
+    problem = linear_fit().origin.subject
     for budget in (300, 3000):
         result = jaxfit.fit(problem, "lm", starts=4, max_evals=budget // 10, out=tmp_path, resume=True)
         quietly(jaxfit.sample, result, draws=5, warmup=5)

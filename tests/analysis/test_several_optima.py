@@ -20,6 +20,7 @@ from jaxfit.analysis.store import analysis_store
 from jaxfit.analysis.watch import Watch
 from jaxfit.api.opening import opened
 from jaxfit.cli import analyses
+from jaxfit.core.result import set_origin, with_details
 from jaxfit.reporting import figures
 
 pytestmark = [
@@ -110,7 +111,9 @@ def test_both_optima_are_listed_and_stored(absorption, profiles):
 
 
 def test_an_optimum_that_the_fit_has_not_met_is_found(absorption):
-    alone = replace(absorption, _starts=(), _best_sets=())._of(absorption._origin._replace(folder=None))
+    alone = set_origin(
+        with_details(absorption, starts=(), best_sets=()), absorption.origin._replace(folder=None)
+    )
     assert len(jaxfit.optima(alone)) == 2 and len(jaxfit.profile(alone, ["V"]).intervals["V"]) == 2
 
 
@@ -125,7 +128,7 @@ def test_analyses_about_one_optimum_give_no_interval_for_what_differs(absorption
 
 def test_the_report_begins_with_the_optima(absorption, profiles, monkeypatch, tmp_path):
     monkeypatch.setattr(figures, "sections", lambda *_: {})
-    without_folder = replace(absorption)._of(absorption._origin._replace(folder=None))
+    without_folder = set_origin(replace(absorption), absorption.origin._replace(folder=None))
     for run in (without_folder, absorption):
         page = jaxfit.report(run, file=tmp_path / f"{id(run)}.html").read_text()
         top = page[page.index("one of several optima") : page.index("What should worry you")]
@@ -137,10 +140,8 @@ def test_the_report_begins_with_the_optima(absorption, profiles, monkeypatch, tm
 
 
 def test_profiles_are_saved_on_sigterm_and_go_on(absorption, profiles, monkeypatch, tmp_path):
-    run = jaxfit.load(
-        shutil.copytree(absorption._origin.folder, tmp_path / "run"), absorption._origin.subject
-    )
-    for path in Path(run._origin.folder).glob("profiles-*"):
+    run = jaxfit.load(shutil.copytree(absorption.origin.folder, tmp_path / "run"), absorption.origin.subject)
+    for path in Path(run.origin.folder).glob("profiles-*"):
         path.unlink()
     stops = Watch.stops
 

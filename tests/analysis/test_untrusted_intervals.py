@@ -18,6 +18,7 @@ from jaxfit.analysis.store import analysis_store
 from jaxfit.analysis.watch import Watch
 from jaxfit.api.opening import opened
 from jaxfit.cli import main
+from jaxfit.core.result import set_origin
 from jaxfit.reporting import content, figures
 
 pytestmark = [
@@ -119,13 +120,13 @@ def test_bands_refuse_what_an_analysis_has_left_out(result):
     with pytest.raises(InputError, match=r"do not determine c\. Use sample"):
         jaxfit.predict(replace(found, _is_determined=np.array([True, False])))
     with pytest.raises(InputError, match="priors have pulled"):
-        jaxfit.predict(replace(found, warnings=["The priors pull"], _warning_codes=["priors_in_bootstrap"]))
+        jaxfit.predict(replace(found, warnings=["The priors pull"], warning_codes=["priors_in_bootstrap"]))
     with pytest.raises(InputError, match="missing or unfinished"):
         jaxfit.predict(jaxfit.profile(result, max_time=1e-9))
 
 
 def test_standard_errors_need_an_optimum_off_the_bounds(line, result):
-    astray = replace(result, best_parameters=result.best_parameters | {"a": 1.3})._of(result._origin)
+    astray = set_origin(replace(result, best_parameters=result.best_parameters | {"a": 1.3}), result.origin)
     for analyse in (jaxfit.fisher, jaxfit.bootstrap):
         with pytest.raises(InputError, match="has not reached one"):
             analyse(astray)
@@ -135,7 +136,12 @@ def test_standard_errors_need_an_optimum_off_the_bounds(line, result):
 
 def test_a_standard_error_that_the_profile_refutes_is_not_shown(result):
     errors, profiles = jaxfit.fisher(result), jaxfit.profile(result)
-    found = {jaxfit.Profiles: profiles, jaxfit.Fisher: replace(errors, _errors=errors._errors * [8, 1])}
+    found = {
+        jaxfit.Profiles: profiles,
+        jaxfit.Fisher: replace(
+            errors, details=replace(errors.details, errors=errors.details.errors * [8, 1])
+        ),
+    }
     table = content.parameters(opened(result), found)
     assert table.headings[3].text == "standard error (linear scale)"
     assert [row[3].text for row in table.rows] == ["see the profile", "0.24"]
@@ -219,8 +225,8 @@ def test_arviz_gets_divergences_and_the_likelihood_of_each_measurement(short_cha
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_what_the_file_for_arviz_lacks_is_said_before_the_sampling(stored, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(jaxfit, "sample", lambda *_, **__: pytest.fail("it has sampled"), raising=False)
-    assert main(["sample", stored._origin.folder, "--arviz", str(tmp_path / "absent" / "draws.nc")]) == 2
+    assert main(["sample", stored.origin.folder, "--arviz", str(tmp_path / "absent" / "draws.nc")]) == 2
     assert "it cannot be written" in capsys.readouterr().err
     monkeypatch.setitem(sys.modules, "arviz", None)
-    assert main(["sample", stored._origin.folder, "--arviz", str(tmp_path / "draws.nc")]) == 2
+    assert main(["sample", stored.origin.folder, "--arviz", str(tmp_path / "draws.nc")]) == 2
     assert "pip install '.[sampling]'" in capsys.readouterr().err

@@ -16,7 +16,7 @@ from jaxfit.cli import main
 
 
 def predictions(problem, point=None):
-    return problem._evaluate(point, details=True)._details.predicted[0]
+    return problem.definition.evaluate_points(point, details=True).details.predicted[0]
 
 
 def first_by_hand(k=0.25, gamma=2.5):

@@ -89,7 +89,7 @@ def test_a_control_beside_settings_that_work_is_reported(read):
 def test_a_uniform_prior_without_parameters_is_flat_on_linear_scale(read):
     table = f"{PARAMETERS}|objectivePriorType|objectivePriorParameters\nk|log10|0.001|10|0.5|1|{{}}|\n"
     prior = read(parameters=table.format("uniform")).parameters["k"].prior
-    assert (repr(prior), prior._on_linear_scale) == (repr(Prior("uniform", 0.001, 10)), True)
+    assert (repr(prior), prior.density.on_linear_scale) == (repr(Prior("uniform", 0.001, 10)), True)
     assert read(parameters=table.format("parameterScaleUniform")).parameters["k"].prior is None
 
 

@@ -28,7 +28,7 @@ ONLY_SUPPLY = "parameterId|nominalValue|estimate\nsupply|1.5|0\n"
 
 
 def predictions(problem, point=None):
-    return problem._evaluate(point, details=True)._details.predicted[0]
+    return problem.definition.evaluate_points(point, details=True).details.predicted[0]
 
 
 def test_species_and_sizes_keep_what_the_pre_equilibration_gave_them(tmp_path):
@@ -113,7 +113,10 @@ def test_the_conditions_of_another_model_may_name_what_this_one_lacks(tmp_path):
             "observableId|experimentId|measurement|time|modelId\nlevel|doses|0|4|one\nsecond|rest|0|3|two\n"
         ),
     )
-    assert jaxfit.read_problem(path)._labels() == [("one: level", "one: doses"), ("two: second", "two: rest")]
+    assert jaxfit.read_problem(path).definition.measurement_labels() == [
+        ("one: level", "one: doses"),
+        ("two: second", "two: rest"),
+    ]
     with pytest.raises(InputError, match="constraints belong to one model"):
         jaxfit.read_problem(path, constraints=["A < 1 at 2"])
 

@@ -134,7 +134,7 @@ def test_the_gradient_agrees_with_differences(name):
 @pytest.mark.parametrize("name", HYBRID)
 def test_tangents_agree_with_differences(name, float64):
     problem, x, expected = differenced(name)
-    objective = problem._points.objective
+    objective = problem.definition.evaluator.objective
     members = Members(jnp.tile(x, (len(x), 1)), jnp.ones(len(x), bool), jnp.zeros(len(x), bool))
 
     @jax.jit

@@ -64,12 +64,12 @@ def nllh(k, b, a, c, s, t, u):
 @given(st.floats(0.05, 1.5), st.floats(1, 40), st.floats(-9, 9), st.floats(0.1, 5))
 def test_the_solution_is_the_optimum_within_any_bounds(problem, k, a, b, s):
     bounds = {"a": (a, 1.5 * a), "b": (b, b + 3), "s": (s, 2 * s)}
-    points = problem._points.solving(PARAMETERS)
+    points = problem.definition.evaluator.solving(PARAMETERS)
     with jax.enable_x64(True):
         data = points.objective.within(revise(problem.parameters, bounds=bounds))
         found = points([""], np.array([[k, *np.ones(6)]]), details=True, data=data)
     expected = best_at(k, *bounds.values())
-    assert found._details.theta[0] == pytest.approx(list(expected.values()), rel=1e-5, abs=1e-6)
+    assert found.details.theta[0] == pytest.approx(list(expected.values()), rel=1e-5, abs=1e-6)
     assert found.value[0] == pytest.approx(nllh(**expected), rel=1e-6)
 
 
@@ -80,11 +80,11 @@ def test_a_factor_on_log_scale_may_be_negative():
         {"k": (0.1, 1), "a": (-9, 9), "b": (-2, -1)},
         observables={"x": Observable("-a * A", transform="log"), "y": Observable("-b * A", transform="log")},
     )
-    points = problem._points.solving(["a", "b"])
+    points = problem.definition.evaluator.solving(["a", "b"])
     with jax.enable_x64(True):
         data = points.objective.within(problem.parameters)
         found = points([""], np.array([[0.5, 1, 1]]), details=True, data=data)
-    assert found._details.theta[0] == pytest.approx([0.5, -3, -2], rel=1e-6)
+    assert found.details.theta[0] == pytest.approx([0.5, -3, -2], rel=1e-6)
 
 
 @pytest.mark.slow
@@ -119,7 +119,7 @@ def test_a_fit_searches_one_parameter_and_reports_all(problem):
 def test_only_what_has_a_closed_form_is_solved_for(observables, solved):
     data = {"time": [1, 2]} | {name: [3, 4] for name in observables}
     problem = jaxfit.Problem(MODEL, data, dict.fromkeys("kabs", (0.1, 9)), observables=observables)
-    assert "".join(problem._points.solving(set("kabs")).objective.solved) == solved
+    assert "".join(problem.definition.evaluator.solving(set("kabs")).objective.solved) == solved
 
 
 def test_priors_penalties_and_limits_rule_a_closed_form_out():
@@ -129,7 +129,7 @@ def test_priors_penalties_and_limits_rule_a_closed_form_out():
         problem = jaxfit.Problem(
             MODEL, {"time": [1, 2], "x": data}, declared, observables=observables, **options
         )
-        return "".join(problem._points.solving(set("kas")).objective.solved)
+        return "".join(problem.definition.evaluator.solving(set("kas")).objective.solved)
 
     assert solved(parameters={"a": Parameter(0.1, 9, prior=Prior("normal", 1, 1))}) == "s"
     assert solved(penalty=lambda p: p["s"] ** 2) == "a"

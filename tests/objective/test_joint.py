@@ -4,6 +4,7 @@ from scipy import stats
 
 import jaxfit
 from jaxfit import InputError, Joint, Observable, Parameter, Prior
+from jaxfit.objective.joint import as_problem
 
 TIMES = np.array([1.0, 2, 3, 5])
 RATE = Parameter(0.01, 5, prior=Prior("normal", 0.5, 1))
@@ -41,7 +42,10 @@ def test_the_value_is_the_sum_with_each_prior_once(joint):
 
 @pytest.mark.slow
 def test_a_prior_counts_in_the_first_problem_that_takes_priors(joint):
-    decay, uptake = joint._problems["decay"], joint._problems["uptake"]
+    decay, uptake = (
+        as_problem(joint.definition.members["decay"]),
+        as_problem(joint.definition.members["uptake"]),
+    )
     squares = Joint({"decay": decay.replace(objective="sos")})
     both = Joint({"inner": squares, "uptake": uptake}, {"k": Parameter(0.01, 5, prior=Prior("normal", 1, 2))})
     # Both models meet their data there.
@@ -63,12 +67,15 @@ def test_courses_name_their_problem(joint):
 
 
 def test_a_number_chooses_the_problem_of_that_name(joint):
-    numbered = Joint({1: joint._problems["decay"]})
+    numbered = Joint({1: as_problem(joint.definition.members["decay"])})
     assert list(numbered.simulate(times=[2], condition=1)["problem"]) == ["1"]
 
 
 def test_declarations_that_disagree_are_refused(joint):
-    problems = dict(joint._problems, other=joint._problems["decay"].replace(bounds={"a": (1, 2)}))
+    problems = dict(
+        {label: as_problem(member) for label, member in joint.definition.members.items()},
+        other=as_problem(joint.definition.members["decay"]).replace(bounds={"a": (1, 2)}),
+    )
     with pytest.raises(InputError, match="'a' differently"):
         Joint(problems, {"k": RATE})
     with pytest.raises(InputError, match="replace it there"):

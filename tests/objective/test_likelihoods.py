@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import jaxfit
 from jaxfit import InputError, Observable, Parameter, Prior
+from jaxfit.core.priors import truncated
 from jaxfit.objective.likelihood.terms import prior_terms
 
 TIMES = np.array([0.5, 1, 2, 3, 5, 8])
@@ -162,8 +163,8 @@ def test_priors_are_scipys_densities(prior, density, float64):
 
     assert cost(prior) == pytest.approx(-density.logpdf(1.7), rel=1e-12)
     mass = density.cdf(4) - density.cdf(1)
-    assert cost(prior._within(1, 4)) == pytest.approx(-density.logpdf(1.7) + np.log(mass), rel=1e-12)
-    assert prior._quantiles(np.array([0.5]), -np.inf, np.inf) == pytest.approx(density.median())
+    assert cost(truncated(prior, 1, 4)) == pytest.approx(-density.logpdf(1.7) + np.log(mass), rel=1e-12)
+    assert prior.quantiles(np.array([0.5]), -np.inf, np.inf) == pytest.approx(density.median())
 
 
 def test_a_prior_counts_in_the_value_alone():

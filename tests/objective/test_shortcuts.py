@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 
 def values_of(problem, theta, loose, step_budget=None, group=1):
-    objective, count = problem._points.objective, len(theta)
+    objective, count = problem.definition.evaluator.objective, len(theta)
     flags = np.ones(count, bool), np.broadcast_to(loose, count)
 
     def values(theta):
@@ -45,7 +45,7 @@ def test_a_costly_difference_is_given_up_and_leaves_no_slope():
         {"time": [10], "y": [10]},
         {"a": jaxfit.Parameter(0, 2), "b": jaxfit.Parameter(0, 4)},
     )
-    objective, flag = problem._points.objective, np.ones(1, bool)
+    objective, flag = problem.definition.evaluator.objective, np.ones(1, bool)
     setting = Setting(*search_space(problem.parameters), objective.data)
     differences = functools.partial(
         Compiled(objective, True).derivatives, exact=False, step_budget=np.full(1, 99.0)

@@ -10,7 +10,7 @@ import jaxfit
 from jaxfit.analysis.concerns import finds
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened
-from jaxfit.core.result import Start
+from jaxfit.core.result import Start, with_details
 from jaxfit.reporting import content
 
 RELEASED = Path(__file__).parents[1] / "release" / "stored"
@@ -45,5 +45,5 @@ def test_a_search_that_began_with_a_move_confirms_no_optimum(fitted):
         Start(best, best, value, 9, "converged"),
     )
     for algorithm, expected in (("auto", (1, 2)), ("lm", (3, 4))):
-        result = replace(fitted.result, _starts=starts, algorithm=algorithm)
+        result = replace(with_details(fitted.result, starts=starts), algorithm=algorithm)
         assert finds(fitted._replace(result=result)) == expected

@@ -136,4 +136,4 @@ def test_a_column_that_repeats_a_constant_is_no_change_of_the_data():
 @pytest.mark.parametrize(("partners", "is_corrected"), [(lambda y: y[0], True), (lambda y: y[0] - 1, False)])
 def test_only_reactions_that_could_go_below_zero_count_as_corrected(partners, is_corrected):
     model = jaxfit.Reactions({"pairing": (lambda y, p: y[0] * partners(y), {"A": -2})}, {"A": 5})
-    assert jaxfit.Problem(model)._may_be_corrected() == is_corrected
+    assert jaxfit.Problem(model).definition.may_be_corrected() == is_corrected

@@ -10,8 +10,8 @@ import numpy as np
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import start_quantiles
 from jaxfit.objective.data.points import as_matrix, read_points
+from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.evaluate import Evaluation
-from jaxfit.objective.problem import Problem
 
 _BATCH = 64
 _EXAMPLES = 3
@@ -57,7 +57,7 @@ class Diagnosis(NamedTuple):
     by_condition: list[Share]
 
 
-def diagnose(problem: Problem, points: Any, samples: int, seed: int, max_time: float) -> Diagnosis:
+def diagnose(problem: ProblemDefinition, points: Any, samples: int, seed: int, max_time: float) -> Diagnosis:
     """Sampling ends after `max_time`."""
     given = read_points(points, problem.parameters)
     probe, label, theta = _Probe(problem), given.names[0], as_matrix(given, problem.parameters)[:1]
@@ -81,7 +81,7 @@ def diagnose(problem: Problem, points: Any, samples: int, seed: int, max_time: f
             len(drawn), causes, label, np.nan, own.failure[0], None, "no point has a value", [], []
         )
     at = probe.evaluate(sound[:1])
-    labels = problem._labels()
+    labels = problem.measurement_labels()
     return Diagnosis(
         len(drawn),
         causes,
@@ -117,7 +117,7 @@ class _Found(NamedTuple):
 
 
 class _Probe:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ProblemDefinition) -> None:
         self.problem, self.names = problem, list(problem.parameters)
         self.parameters = list(problem.parameters.values())
         self.free = [position for position, parameter in enumerate(self.parameters) if not parameter.fixed]
@@ -126,7 +126,7 @@ class _Probe:
         return dict(zip(self.names, theta.tolist(), strict=True))
 
     def _evaluation(self, theta: np.ndarray, **wishes: Any) -> Evaluation:
-        return self.problem._evaluate_matrix([""] * len(theta), theta, **wishes)
+        return self.problem.evaluate_matrix([""] * len(theta), theta, **wishes)
 
     def evaluate(self, theta: np.ndarray, deadline: float = np.inf) -> _Found:
         """In batches of one size, so that one program serves."""
@@ -134,7 +134,7 @@ class _Probe:
         for first in range(0, len(theta), _BATCH):
             found = self._evaluation(theta[first : first + _BATCH], details=True, batch=_BATCH)
             parts.append(
-                (found.value, np.array(found.failure, object), found._details.costs, found._details.predicted)
+                (found.value, np.array(found.failure, object), found.details.costs, found.details.predicted)
             )
             if time.perf_counter() > deadline:
                 break

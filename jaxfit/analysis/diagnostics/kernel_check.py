@@ -35,7 +35,7 @@ def _try_kernels() -> None:
     for cells in (1, _CELLS) if platform() == "gpu" else (1,):
         model = ODE(decay, {"x": np.ones(cells)}, observables={"mean": lambda t, y, p: y.mean()})
         problem = Problem(model, {"time": [1.0], "mean": [0.0]}, {"k": (0.1, 10)}, device=platform())
-        points = problem._points
+        points = problem.definition.evaluator
         try_gpu(points.objective, points.data, _RATES[:, None], Mode(), remembers=False)
         found = points([""] * len(_RATES), _RATES[:, None]).chi2
         if not np.allclose(found, np.exp(-2 * _RATES * np.sin(1)), rtol=1e-5, atol=0):

@@ -19,8 +19,8 @@ from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, as_number
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.objective.data.points import Points
+from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.time_courses import TimeCourses
-from jaxfit.objective.problem import Problem
 
 _TIMES = 81
 _TAGS = ("problem", "condition")
@@ -43,7 +43,7 @@ class Ensemble(NamedTuple):
 class Scenario(NamedTuple):
     """What is predicted."""
 
-    problem: Problem
+    problem: ProblemDefinition
     changes: dict[int, float]  # of parameters, by their positions
     times: Any
     condition: Any
@@ -55,7 +55,7 @@ class Scenario(NamedTuple):
         columns = dict(zip(problem.parameters, theta.T, strict=True))
         points = Points(list(map(str, range(len(theta)))), columns, [], "", False)
         times = dense_times(problem) if self.times is None else self.times
-        return problem._time_courses(points, times, self.condition, self.variables)
+        return problem.time_courses(points, times, self.condition, self.variables)
 
     def predictions(self, theta: np.ndarray) -> np.ndarray:
         """All numbers of the courses, with a row for each of several sets."""
@@ -70,23 +70,26 @@ class Scenario(NamedTuple):
 
 def objection(findings: Findings) -> str:
     """Why bands from that analysis would be wrong, with the remedy. It is empty if they are right."""
-    table = findings._columns()
+    table = findings.to_columns()
     ends = np.array([table["lower"], table["upper"]])
-    if findings._warnings_about(Topic.PRIORS_IN_BOOTSTRAP):
+    if findings.warnings_about(Topic.PRIORS_IN_BOOTSTRAP):
         return "priors have pulled every replicate of this bootstrap to the same place. Use sample"
     if isinstance(findings, Profiles):
-        if findings._finished < len(findings._names):
+        if findings.details.finished < len(findings.details.names):
             return "the profiles of some parameters are missing or unfinished. Profile them all"
         return ""
-    if isinstance(findings, Samples | Bootstrap) and (len(findings._sets) + 1) * (1 - findings.level) < 2:
-        return f"{len(findings._sets)} parameter sets are too few for their ends. Ask for more"
-    if names := list(itertools.compress(findings._names, np.isinf(ends).any(axis=0))):
+    if (
+        isinstance(findings, Samples | Bootstrap)
+        and (len(findings.details.sets) + 1) * (1 - findings.level) < 2
+    ):
+        return f"{len(findings.details.sets)} parameter sets are too few for their ends. Ask for more"
+    if names := list(itertools.compress(findings.details.names, np.isinf(ends).any(axis=0))):
         return (
             f"they would leave out the directions in which the data do not determine {listed(names)}. Use "
             "sample or profile, or fix what is not determined"
         )
-    if names := list(itertools.compress(findings._names, np.isnan(ends).any(axis=0))):
-        causes = " ".join(findings._warnings_about(*_WITHHOLDING)).removesuffix(".")
+    if names := list(itertools.compress(findings.details.names, np.isnan(ends).any(axis=0))):
+        causes = " ".join(findings.warnings_about(*_WITHHOLDING)).removesuffix(".")
         return f"it gives no interval for {listed(names)}. {causes}"
     return ""
 
@@ -98,7 +101,7 @@ def ensemble_of(findings: Findings, fitted: Fitted, count: int, scenario: Scenar
     with fitted.computing():
         landscape = Landscape(fitted)
     if isinstance(findings, Fisher):
-        values, vectors = np.linalg.eigh(findings._covariance)
+        values, vectors = np.linalg.eigh(findings.details.covariance)
         offsets = random.standard_normal((count, len(values))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
         return Ensemble(
             landscape.layout.on_host(
@@ -107,9 +110,9 @@ def ensemble_of(findings: Findings, fitted: Fitted, count: int, scenario: Scenar
         )
     assert isinstance(findings, Profiles | Samples | Bootstrap)
     if isinstance(findings, Profiles):
-        sets = findings._points[findings._rises <= 1.01 * findings.threshold]
+        sets = findings.details.points[findings.details.rises <= 1.01 * findings.threshold]
     else:
-        sets = findings._sets[np.sort(random.permutation(len(findings._sets))[:count])]
+        sets = findings.details.sets[np.sort(random.permutation(len(findings.details.sets))[:count])]
     theta = np.tile(fitted.theta, (len(sets), 1))
     theta[:, landscape.layout.free] = sets
     if isinstance(findings, Profiles):
@@ -119,10 +122,10 @@ def ensemble_of(findings: Findings, fitted: Fitted, count: int, scenario: Scenar
     return Ensemble(theta)
 
 
-def dense_times(problem: Problem) -> np.ndarray | None:
+def dense_times(problem: ProblemDefinition) -> np.ndarray | None:
     """From the start to the last measurement. None leaves the choice to the problem."""
-    parts = problem._parts.values()
-    times = np.concatenate([part._times[np.isfinite(part._times)] for part in parts])
+    parts = problem.components.values()
+    times = np.concatenate([part.times[np.isfinite(part.times)] for part in parts])
     first = max(part.model.t0 for part in parts)
     return (
         np.union1d(np.linspace(first, times.max(), _TIMES), times[times >= first][:500])
@@ -131,18 +134,20 @@ def dense_times(problem: Problem) -> np.ndarray | None:
     )
 
 
-def scenario_of(problem: Problem, changes: Any, times: Any, condition: Any, variables: Any) -> Scenario:
+def scenario_of(
+    problem: ProblemDefinition, changes: Any, times: Any, condition: Any, variables: Any
+) -> Scenario:
     """A parameter that no condition sets changes in the ensemble, and so wherever it is read."""
     if not isinstance(changes or {}, Mapping):
         raise InputError(f"changes must map names to values, as in {{'dose': 5}}, not {changes!r}")
     numbers = {str(name): as_number(value, f"changes: {name!r}") for name, value in (changes or {}).items()}
-    of_parameters, parts = {}, problem._parts.values()
+    of_parameters, parts = {}, problem.components.values()
     for place, name in enumerate(problem.parameters):
-        if name in numbers and not any(part._conditions_set(name) for part in parts):
+        if name in numbers and not any(part.conditions_set(name) for part in parts):
             of_parameters[place] = numbers.pop(name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # that a parameter is no longer read
-        problem = problem._changed(numbers) if numbers else problem
+        problem = problem.with_settings(numbers) if numbers else problem
     return Scenario(problem, of_parameters, times, condition, variables)
 
 

@@ -27,16 +27,18 @@ def extreme_sets(
     """About `most` rows of all parameters. `predictions` gives a row of numbers for each such row."""
     with contextlib.suppress(InputError):  # with `value_is`, the profiles are of the value as it stands
         fitted = as_likelihood(fitted, "")[0]
-    optima = profiles._distinct_optima
-    centres = optima.sets[optima.rises < profiles.threshold] if optima.are_several else profiles._best[None]
+    optima = profiles.details.distinct_optima
+    centres = (
+        optima.sets[optima.rises < profiles.threshold] if optima.are_several else profiles.details.best[None]
+    )
     with fitted.computing():
         landscape = Landscape(fitted)
         # The rises of the profiles' points say how the value becomes -log L.
-        known = [abs(profiles._rises - profiles.threshold).argmin(), profiles._rises.argmin()]
-        edge, least = landscape.values(landscape.from_linear(profiles._points[known]))
+        known = [abs(profiles.details.rises - profiles.threshold).argmin(), profiles.details.rises.argmin()]
+        edge, least = landscape.values(landscape.from_linear(profiles.details.points[known]))
         if not edge > least:
             return np.zeros((0, len(fitted.theta)))
-        factor = float(np.ptp(profiles._rises[known])) / (2 * (edge - least))
+        factor = float(np.ptp(profiles.details.rises[known])) / (2 * (edge - least))
         highest, rows = least + profiles.threshold / (2 * factor), []
         for centre in landscape.from_linear(centres):
             information = factor * landscape.local(centre).curvature

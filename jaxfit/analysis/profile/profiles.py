@@ -5,12 +5,12 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from jaxfit.analysis.covariance import covariance_within
-from jaxfit.analysis.findings import Findings, common
+from jaxfit.analysis.findings import AnalysisDetails, Findings, common, common_details
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
@@ -23,6 +23,7 @@ from jaxfit.analysis.searches import require_searchable, work_of_searches
 from jaxfit.analysis.watch import Watch
 from jaxfit.core.device_rule import Work
 from jaxfit.core.display import listed
+from jaxfit.core.stored_keys import StoredAs
 from jaxfit.core.topics import Caveat, Topic
 
 VERDICTS = ("not determined", "bounded on one side", "determined")  # by the number of ends
@@ -33,6 +34,52 @@ _USUAL_ITERATIONS = 50  # of all searches along one branch
 
 def _empty() -> np.ndarray:
     return np.zeros(0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProfileDetails(AnalysisDetails):
+    """The arrays behind `Profiles`.
+
+    Attributes:
+        profiled: The positions of the profiled parameters among the free ones.
+        ends: [profiled, side]: the outermost ends of each interval.
+        notes: A remark on each interval.
+        points: [point, free parameter]: the points of all profiles.
+        held: For each point, the position of the parameter that was held.
+        rises: For each point, the rise of -2 log L above the optimum.
+        gaps: A row for each gap within an interval: the parameter's position, and the gap's two ends.
+        optima: As `Optima.table` gives them. It is empty if none were looked for.
+        progress_optimum, progress_valleys, progress_branches, progress_points: The fields of a `Progress`,
+            from which stopped profiles go on.
+    """
+
+    profiled: np.ndarray
+    ends: np.ndarray
+    notes: list[str]
+    points: np.ndarray
+    held: Annotated[np.ndarray, StoredAs("owners")]
+    rises: np.ndarray
+    gaps: np.ndarray = field(default_factory=_empty)
+    optima: np.ndarray = field(default_factory=_empty)
+    progress_optimum: np.ndarray = field(default_factory=_empty)
+    progress_valleys: np.ndarray = field(default_factory=_empty)
+    progress_branches: np.ndarray = field(default_factory=_empty)
+    progress_points: np.ndarray = field(default_factory=_empty)
+
+    @property
+    def distinct_optima(self) -> Optima:
+        return Optima.from_table(self.names, self.optima)
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(
+            self.progress_optimum, self.progress_valleys, self.progress_branches, self.progress_points
+        )
+
+    @property
+    def finished(self) -> int:
+        """How many profiles have reached both ends."""
+        return int(np.sum(~np.isnan(self.ends).any(axis=1)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -52,69 +99,45 @@ class Profiles(Findings):
     threshold: float
     best_value: float
     better_parameters: dict[str, float] | None
-    _profiled: np.ndarray  # positions among the free parameters
-    _ends: np.ndarray  # [profiled, side]
-    _notes: list[str]
-    _owners: np.ndarray  # for each point, the parameter that was held
-    _points: np.ndarray  # [point, free parameter]
-    _rises: np.ndarray
-    _gaps: np.ndarray = field(default_factory=_empty)  # rows of the parameter, and the two ends of a gap
-    _optima: np.ndarray = field(default_factory=_empty)  # as in `Optima.table`; empty if none were looked for
-    # The parts of a `Progress`, if it was stopped.
-    _progress_optimum: np.ndarray = field(default_factory=_empty)
-    _progress_valleys: np.ndarray = field(default_factory=_empty)
-    _progress_branches: np.ndarray = field(default_factory=_empty)
-    _progress_points: np.ndarray = field(default_factory=_empty)
+    details: ProfileDetails
 
     @property
     def intervals(self) -> dict[str, list[tuple[float, float]]]:
         """For each parameter, the lower and upper end of every piece of its interval."""
-        gaps, intervals = np.reshape(self._gaps, (-1, 3)), {}
-        for index, (lower, upper) in zip(self._profiled, self._ends.tolist(), strict=True):
+        gaps, intervals = np.reshape(self.details.gaps, (-1, 3)), {}
+        for index, (lower, upper) in zip(self.details.profiled, self.details.ends.tolist(), strict=True):
             ends = [lower, *gaps[gaps[:, 0] == index, 1:].ravel().tolist(), upper]
-            intervals[self._names[index]] = list(zip(ends[::2], ends[1::2], strict=True))
+            intervals[self.details.names[index]] = list(zip(ends[::2], ends[1::2], strict=True))
         return intervals
 
     @property
     def optima(self) -> Any:
         """A DataFrame of the distinct optima, as `jaxfit.optima` gives it."""
-        return self._distinct_optima.to_frame()
-
-    @property
-    def _distinct_optima(self) -> Optima:
-        return Optima.from_table(self._names, self._optima)
-
-    @property
-    def _progress(self) -> Progress:
-        return Progress(
-            self._progress_optimum, self._progress_valleys, self._progress_branches, self._progress_points
-        )
+        return self.details.distinct_optima.to_frame()
 
     @property
     def curves(self) -> Any:
         """A DataFrame of the free parameters at each point, by the `parameter` held and the `rise`."""
         import pandas
 
-        index = [np.array(self._names, object)[self._owners], self._rises]
+        index = [np.array(self.details.names, object)[self.details.held], self.details.rises]
         return pandas.DataFrame(
-            self._points, pandas.MultiIndex.from_arrays(index, names=["parameter", "rise"]), self._names
+            self.details.points,
+            pandas.MultiIndex.from_arrays(index, names=["parameter", "rise"]),
+            self.details.names,
         )
 
-    @property
-    def _finished(self) -> int:
-        return int(np.sum(~np.isnan(self._ends).any(axis=1)))
-
-    def _columns(self) -> dict[str, list]:
+    def to_columns(self) -> dict[str, list]:
         return {
-            "parameter": [self._names[index] for index in self._profiled],
-            "best": self._best[self._profiled].tolist(),
-            "lower": self._ends[:, 0].tolist(),
-            "upper": self._ends[:, 1].tolist(),
+            "parameter": [self.details.names[index] for index in self.details.profiled],
+            "best": self.details.best[self.details.profiled].tolist(),
+            "lower": self.details.ends[:, 0].tolist(),
+            "upper": self.details.ends[:, 1].tolist(),
             "verdict": [_verdict(pieces) for pieces in self.intervals.values()],
-            "note": self._notes,
+            "note": self.details.notes,
         }
 
-    def _facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         return {"best_value": self.best_value, "threshold": self.threshold}
 
 
@@ -143,7 +166,7 @@ def profile(
     require_searchable(landscape, "a profile")
     survey = Survey(landscape, likelihood, level, [landscape.names.index(name) for name in names], watch)
     require_settled_integers(landscape, survey.ground.optimum, survey.ground.factor, survey.ground.threshold)
-    if stopped and survey.go_on_from(stopped._progress):
+    if stopped and survey.go_on_from(stopped.details.progress):
         landscape.count_too(stopped.evaluations, stopped.failures)
         began -= stopped.seconds
     else:
@@ -165,24 +188,33 @@ def profile(
         )
         warnings.insert(0, Caveat(Topic.BETTER_IN_PROFILES, text))
     points = [(index, point) for index in sorted(survey.indices) for point in survey.curve(index)]
-    shared = common(landscape, level, warnings, began, watch.reason or "finished")
+    shared = common_details(landscape)
     if is_better:
-        shared["_best"] = landscape.linear(ground.optimum.x)
+        shared["best"] = landscape.linear(ground.optimum.x)
     if watch.reason:
-        shared |= {f"_progress_{name}": part for name, part in survey.progress()._asdict().items()}
+        progress = survey.progress()
+        shared.update(
+            progress_optimum=progress.optimum,
+            progress_valleys=progress.valleys,
+            progress_branches=progress.branches,
+            progress_points=progress.points,
+        )
     return Profiles(
-        **shared,
+        **common(landscape, level, warnings, began, watch.reason or "finished"),
         threshold=ground.threshold**2,
         best_value=lowest.value,
         better_parameters=better if is_better else None,
-        _profiled=np.array(survey.indices),
-        _ends=ends,
-        _gaps=np.array([gap for interval in intervals for gap in interval.gaps]),
-        _optima=optima.table(),
-        _notes=[interval.note for interval in intervals],
-        _owners=np.array([index for index, _ in points]),
-        _points=landscape.linear(np.array([point.x for _, point in points])),
-        _rises=np.array([2 * ground.factor * (point.value - ground.optimum.value) for _, point in points]),
+        details=ProfileDetails(
+            **shared,
+            profiled=np.array(survey.indices),
+            ends=ends,
+            gaps=np.array([gap for interval in intervals for gap in interval.gaps]),
+            optima=optima.table(),
+            notes=[interval.note for interval in intervals],
+            held=np.array([index for index, _ in points]),
+            points=landscape.linear(np.array([point.x for _, point in points])),
+            rises=np.array([2 * ground.factor * (point.value - ground.optimum.value) for _, point in points]),
+        ),
     )
 
 

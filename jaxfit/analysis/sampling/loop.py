@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.analysis.covariance import firmness, spread, undetermined_warning
-from jaxfit.analysis.findings import common
+from jaxfit.analysis.findings import as_archive, common, common_details
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
@@ -18,7 +18,7 @@ from jaxfit.analysis.sampling.chains import Chains, State
 from jaxfit.analysis.sampling.diagnostics import FEWEST_EFFECTIVE, HIGHEST_R_HAT, Diagnosis, diagnose
 from jaxfit.analysis.sampling.options import Options
 from jaxfit.analysis.sampling.posterior import described
-from jaxfit.analysis.sampling.samples import Samples
+from jaxfit.analysis.sampling.samples import SampleDetails, Samples
 from jaxfit.analysis.sampling.width import CHECKS
 from jaxfit.analysis.watch import Watch
 from jaxfit.core.display import listed
@@ -128,7 +128,7 @@ class Sampling:
     def _saved(self, reason: str) -> Samples:
         samples, chains = self._samples(reason), self._chains
         if self._save and self._world.rank == 0:
-            manifest, arrays = samples._as_stored()
+            manifest, arrays = as_archive(samples)
             manifest |= {"options": by_key(self._options), "goal": by_key(self._goal)}
             manifest["evaluation_counts"] = counts_by_name(self._landscape.evaluation_counts)
             self._save(Archive(manifest, {**arrays, **chains.state.arrays(), "state/x": chains.draws()[0]}))
@@ -152,12 +152,15 @@ class Sampling:
             seed=self._options.seed,
             acceptance=float(state.sums.acceptance[:, 0].mean() / steps) if steps else None,
             divergences=int(state.sums.divergences.sum()),
-            _draws=landscape.linear(x),
-            _energy=energy,
-            _diverging=self._chains.diverging(),
-            _withheld=~diagnosis.is_roughly_right | self._diverges_often(steps),
-            _diagnosis=np.array(diagnosis),
-            _priors=[described(landscape.parameters[name]) for name in landscape.names],
+            details=SampleDetails(
+                **common_details(landscape),
+                draws=landscape.linear(x),
+                energy=energy,
+                diverging=self._chains.diverging(),
+                withheld=~diagnosis.is_roughly_right | self._diverges_often(steps),
+                diagnosis=np.array(diagnosis),
+                priors=[described(landscape.parameters[name]) for name in landscape.names],
+            ),
         )
 
     def _diverges_often(self, steps: int) -> bool:
@@ -183,7 +186,7 @@ class Sampling:
 
     def _of_fit(self, energy: np.ndarray) -> list[Caveat]:
         fitted, problem = self._landscape.fitted, self._landscape.fitted.problem
-        if problem and problem._counts_priors and any(own.prior for own in fitted.parameters.values()):
+        if problem and problem.counts_priors and any(own.prior for own in fitted.parameters.values()):
             return []  # then the value is no likelihood alone
         is_noisy = fitted.objective.traits.is_noisy
         if is_noisy or not energy.min(initial=math.inf) < self._factor * fitted.value - _BETTER:

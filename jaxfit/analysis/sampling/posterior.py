@@ -102,16 +102,16 @@ class Posterior:
 
 def posterior_of(landscape: Landscape, is_open: bool) -> Posterior:
     problem, free = landscape.fitted.problem, set(landscape.names)
-    parts = problem._parts.values() if problem else ()
+    parts = problem.components.values() if problem else ()
     counted = {
-        name for part in parts if part._counts_priors for name, own in part.parameters.items() if own.prior
+        name for part in parts if part.counts_priors for name, own in part.parameters.items() if own.prior
     }
     priors = {name: prior_of(own) if name in free else None for name, own in landscape.parameters.items()}
 
     def power(name: str) -> float:
         """A density of the parameter itself gains that factor as one of its logarithm, and the reverse."""
         prior, is_log = priors[name], landscape.parameters[name].scale == "log"
-        return 0.0 if prior is None else float(is_log) - (not prior._on_linear_scale)
+        return 0.0 if prior is None else float(is_log) - (not prior.density.on_linear_scale)
 
     return Posterior(
         tuple(priors.values()),
@@ -141,4 +141,4 @@ def described(parameter: Parameter) -> str:
     if prior is None:
         return "log-uniform" if parameter.scale == "log" else "uniform"
     numbers = ", ".join(f"{number:.4g}" for number in prior.parameters)
-    return f"{prior.kind}({numbers})" + ("" if prior._on_linear_scale else " of the logarithm")
+    return f"{prior.kind}({numbers})" + ("" if prior.density.on_linear_scale else " of the logarithm")

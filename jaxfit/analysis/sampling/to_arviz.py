@@ -53,10 +53,9 @@ def require_writable(path: str) -> None:
 
 
 def _has_pointwise_likelihood(fitted: Fitted) -> bool:
-    parts = fitted.problem._parts.values() if fitted.problem and fitted.objective.count else ()
+    parts = fitted.problem.components.values() if fitted.problem and fitted.objective.count else ()
     return bool(parts) and all(
-        part._objective in (*LIKELIHOODS, "chi2", "chi_sq")
-        and not (part._arguments["cost"] or part._arguments["residuals"])
+        part.objective_name in (*LIKELIHOODS, "chi2", "chi_sq") and not part.has_user_objective
         for part in parts
     )
 
@@ -66,7 +65,8 @@ def _log_likelihoods(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
     problem = fitted.measured_problem("the log-likelihood")
     at_fit = observed(problem, fitted.theta)
     is_squares = np.isin(
-        at_fit.part, [label for label, part in problem._parts.items() if part._objective not in LIKELIHOODS]
+        at_fit.part,
+        [label for label, part in problem.components.items() if part.objective_name not in LIKELIHOODS],
     )[at_fit.counts]
     used = at_fit.only(at_fit.counts)
     stretch = np.log(np.where(used.unit > 0, used.measured * used.unit, 1))
@@ -76,7 +76,7 @@ def _log_likelihoods(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
     with fitted.computing():
         for first in range(0, len(theta), _BATCH):
             rows = theta[first : first + _BATCH]
-            details = problem._points([""] * len(rows), rows, details=True, batch=_BATCH)._details
+            details = problem.evaluator([""] * len(rows), rows, details=True, batch=_BATCH).details
             residuals, precisions = details.residuals[:, at_fit.counts], details.precisions[:, at_fit.counts]
             normal = (residuals**2 + math.log(2 * math.pi)) / 2 - np.log(precisions) + stretch
             costs[first : first + _BATCH] = np.where(is_squares, normal, details.costs[:, at_fit.counts])

@@ -8,12 +8,11 @@ import json
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from jaxfit.analysis.bootstrap import Bootstrap
-from jaxfit.analysis.findings import Findings
+from jaxfit.analysis.findings import Findings, as_archive, from_archive, with_fit
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profile.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
@@ -67,13 +66,13 @@ def stored(fitted: Fitted, kind: type) -> Any:
     paths = _newest_first(fitted.folder, kind)[: None if kind is Profiles else 1]
     found = [_opened(path, kind, fitted) for path in paths]
     if kind is Profiles:
-        found.sort(key=lambda own: (own._is_stale(fitted), -own._finished))
+        found.sort(key=lambda own: (own.details.is_stale(fitted), -own.details.finished))
     return found[0] if found else None
 
 
 def current(fitted: Fitted, kind: type) -> Any:
     """As `stored`, unless the fit has gone on since. It gives its warnings again."""
-    if not (found := stored(fitted, kind)) or found._is_stale(fitted):
+    if not (found := stored(fitted, kind)) or found.details.is_stale(fitted):
         return None
     for text in found.warnings:
         warnings.warn(text, stacklevel=3)
@@ -82,12 +81,12 @@ def current(fitted: Fitted, kind: type) -> Any:
 
 def _opened(path: Path, kind: Any, fitted: Fitted) -> Any:
     try:
-        found = kind._from_stored(_read(path, kind))
+        found = from_archive(kind, _read(path, kind))
     except KeyError:
         raise damaged(path, _format(kind)) from None
-    if found._names != fitted.free:
+    if found.details.names != fitted.free:
         raise InputError(f"{path} is of other parameters than the run beside it; remove it")
-    return replace(found, _fitted=fitted)
+    return with_fit(found, fitted)
 
 
 def unfinished_sampling(folder: str) -> dict[str, Any] | None:
@@ -149,17 +148,17 @@ def keep(folder: str, name: str, findings: Findings) -> None:
     """One that was cut short does not take the place of one that was finished."""
     earlier = None if findings.stop_reason == "finished" else read(folder, type(findings), name)
     if earlier is None or earlier.manifest["stop_reason"] != "finished":
-        write(folder, type(findings), name, findings._as_stored())
+        write(folder, type(findings), name, as_archive(findings))
         write_tables(folder, name, findings)
 
 
 def write_tables(folder: str, name: str, findings: Findings) -> None:
-    columns = findings._columns()
+    columns = findings.to_columns()
     tables: dict[str, Any] = {f"{name}.tsv": (list(columns), zip(*columns.values(), strict=True))}
     if isinstance(findings, Bootstrap | Samples):
         tables[f"{name}-sets.tsv"] = (
-            findings._names,
-            findings._sets[:: 1 + len(findings._sets) // 10_001].tolist(),
+            findings.details.names,
+            findings.details.sets[:: 1 + len(findings.details.sets) // 10_001].tolist(),
         )
     if isinstance(findings, Profiles) and (better := findings.better_parameters):
         tables[BETTER] = list(better), [list(better.values())]

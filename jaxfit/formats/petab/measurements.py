@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formats.petab.experiments import AS_IT_IS, Changes, Experiment
-from jaxfit.formats.petab.sheet import Rows, Sheet
+from jaxfit.formats.network.experiments import AS_IT_IS, Changes, Experiment
+from jaxfit.formats.network.sheet import Rows, Sheet
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.tables.table import places, plain
 from jaxfit.tables.unread import is_yes_or_no

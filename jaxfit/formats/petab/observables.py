@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxfit.core.errors import InputError
-from jaxfit.formats.petab.names import Names
+from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.sheet import Rows, Sheet, named_rows
 from jaxfit.formats.petab.placeholders import KINDS, Measurable, placeholder
-from jaxfit.formats.petab.sheet import Rows, Sheet, named_rows
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, argument
 from jaxfit.objective.data.observables import Observable

@@ -7,9 +7,9 @@ from typing import Any
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter, declare
-from jaxfit.core.priors import KINDS, Prior
+from jaxfit.core.priors import KINDS, Prior, implied_prior, of_logarithm, truncated
+from jaxfit.formats.network.sheet import Sheet, named_rows
 from jaxfit.formats.parameter_table import default_scale
-from jaxfit.formats.petab.sheet import Sheet, named_rows
 from jaxfit.tables.table import plain
 
 _PRIORS = {
@@ -76,7 +76,7 @@ def read_parameters(sheets: Sequence[Sheet], version: int) -> dict[str, Paramete
     if version == 2 and any(parameter.prior for parameter in parameters.values()):
         for name, own in parameters.items():  # there, no prior is a uniform one
             if own.prior is None and 0 < own.upper - own.lower < math.inf:
-                parameters[name] = replace(own, prior=Prior._over_bounds(own.lower, own.upper))
+                parameters[name] = replace(own, prior=implied_prior(own.lower, own.upper))
     return parameters
 
 
@@ -131,11 +131,11 @@ def _prior(
     if kind == "uniform" and not numbers:
         # It is flat over the bounds. On the scale of the search, that is no more than they say.
         differs = not on_scale and searched.scale == "log" and bounds[0] < bounds[1] < math.inf
-        return Prior._over_bounds(*bounds) if differs else None
+        return implied_prior(*bounds) if differs else None
     try:
         prior = Prior(kind, *numbers)
         if version == 2:
-            return prior._within(*bounds)
-        return prior._of_logarithm(base) if on_scale and base else prior
+            return truncated(prior, *bounds)
+        return of_logarithm(prior, base) if on_scale and base else prior
     except InputError as error:
         raise InputError(f"{sheet.place(row, numbers_column)}: {error}") from None

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxfit.core.errors import InputError
-from jaxfit.formats.petab.names import Names
-from jaxfit.formats.petab.sheet import Rows, Sheet
+from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.sheet import Rows, Sheet
 from jaxfit.formulas.tree import Formula, apply, argument, piecewise, substitute, symbol
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.readout.observer import Bindings

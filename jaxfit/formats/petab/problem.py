@@ -1,21 +1,22 @@
 """Puts a PEtab problem together."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter
-from jaxfit.formats.network_problem import NetworkModel, NetworkProblem, revised
-from jaxfit.formats.petab import experiments, measurements
+from jaxfit.formats.network import experiments
+from jaxfit.formats.network.component import NetworkComponent
+from jaxfit.formats.network.model import NetworkModel, revised
+from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.sheet import Rows, Sheet, named_rows
+from jaxfit.formats.petab import measurements
 from jaxfit.formats.petab.files import ModelFiles, read_files
-from jaxfit.formats.petab.names import Names
 from jaxfit.formats.petab.observables import observable_rows, read_observable, require_same_noise
 from jaxfit.formats.petab.parameters import parameter_sheet, read_parameters
 from jaxfit.formats.petab.placeholders import KINDS, bind, is_placeholder
-from jaxfit.formats.petab.sheet import Rows, Sheet, named_rows
 from jaxfit.formats.petab.unused_ids import report_strays, require_targets
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.read import read_network
@@ -23,8 +24,8 @@ from jaxfit.formulas import tree
 from jaxfit.formulas.tree import argument, number, substitute
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
-from jaxfit.objective.joint import Joint
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.definition import ProblemDefinition
+from jaxfit.objective.joint import JointDefinition
 from jaxfit.objective.readout.observer import Bindings
 
 
@@ -47,60 +48,61 @@ class Read(NamedTuple):
     bindings: Bindings
 
 
-class PetabProblem(NetworkProblem):
+class PetabComponent(NetworkComponent):
+    """One model of a PEtab problem. Its attribute `petab` holds the tables other than the measurements."""
+
     def __init__(self, source: Source, model: NetworkModel, warns_of_unread: bool, **arguments: Any) -> None:
-        self._petab, self._warns_of_unread = source, warns_of_unread
+        self.petab, self._warns_of_unread = source, warns_of_unread
         super().__init__(model, **arguments)
 
     def _read(self, data: Read) -> tuple[Measurements, Bindings]:
         return data.measurements, data.bindings
 
-    def _as_data(self, measurements: Measurements) -> Read:
-        return self._arguments["data"]._replace(measurements=measurements)
+    def as_data(self, measurements: Measurements) -> Read:
+        return self.arguments.data._replace(measurements=measurements)
 
-    def _data_columns(self) -> dict[str, Any]:
-        return self._measurement_columns()
+    def data_columns(self) -> dict[str, Any]:
+        return self.measurement_columns()
 
-    def replace(self, **changes: Any) -> Problem:
-        if "conditions" in changes and changes.get("data", self._arguments["data"]) is not None:
+    def replace(self, **changes: Any) -> Self:
+        if "conditions" in changes and changes.get("data", self.arguments.data) is not None:
             raise InputError(
                 "the measurements of a PEtab problem go with its own conditions. Edit its tables, or give "
                 "data=None too"
             )
         if changes.get("data") is None or isinstance(changes["data"], Read):
             return super().replace(**changes)
-        changed = copy.copy(self)  # other measurements may pair the conditions otherwise
-        changed._source, read = _model_and_data(self._petab, [changes["data"]], self.parameters)
-        changed._arguments = self._arguments | changed._source.arguments()
-        return changed.replace(**changes | {"data": read})
+        # Other measurements may pair the conditions otherwise, so the model is built again.
+        network_model, read = _model_and_data(self.petab, [changes["data"]], self.parameters)
+        return self.with_network_model(network_model).replace(**changes | {"data": read})
 
     def _fixed_placeholders(self) -> dict[str, Observable]:
         """The observables that have one meaning, since all their measurements agree on it."""
         meanings: dict[str, set[tuple]] = {}
-        for name, bindings in zip(self._measurements.variable.tolist(), self._bindings or (), strict=True):
+        for name, bindings in zip(self.measurements.variable.tolist(), self.bindings or (), strict=True):
             meanings.setdefault(name, set()).add(
                 tuple(pair for pair in bindings.items() if pair[0].startswith(KINDS[0]))
             )
         known = {}
-        for name, own in self._observables.items():
+        for name, own in self.observables.items():
             pairs = next(iter(meanings[name])) if len(meanings.get(name, ())) == 1 else ()
             values = {
                 argument(key): argument(new) if isinstance(new, str) else number(new) for key, new in pairs
             }
             formula = substitute(own.formula, values) if pairs else own.formula
-            if name not in self._source.own or not any(
+            if name not in self.network_model.own or not any(
                 is_placeholder(one) for one in tree.names("argument", formula)
             ):
                 known[name] = replace(own, formula=formula)
         return known
 
     @property
-    def _variables(self) -> list[str]:
+    def variables(self) -> list[str]:
         return list(self._fixed_placeholders())
 
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
         known = self._fixed_placeholders()
-        for name in (self._source.own.keys() & set(variables)) - known.keys():
+        for name in (self.network_model.own.keys() & set(variables)) - known.keys():
             raise InputError(
                 f"the placeholders of {name!r} differ between its measurements, so it has no "
                 "single course. `evaluate --simulations` gives its value for each measurement"
@@ -108,20 +110,20 @@ class PetabProblem(NetworkProblem):
         shown, observables = super()._shown(variables, amounts)
         return shown, {
             **observables,
-            **{name: known[name] for name in known.keys() & self._source.own.keys()},
+            **{name: known[name] for name in known.keys() & self.network_model.own.keys()},
         }
 
-    def _measurement_columns(self) -> dict[str, list]:
-        tables: list[Rows] = self._arguments["data"].tables if self._bindings else []
+    def measurement_columns(self) -> dict[str, list]:
+        tables: list[Rows] = self.arguments.data.tables if self.bindings else []
         headings = dict.fromkeys(name for table in tables for name in table.sheet.all_headings)
         columns = {name: [cell for table in tables for cell in table.cells(name)] for name in headings}
         return columns | {
-            "time": self._measurements.time.tolist(),
-            "measurement": self._measurements.value.tolist(),
+            "time": self.measurements.time.tolist(),
+            "measurement": self.measurements.value.tolist(),
         }
 
 
-def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, Any]) -> Problem:
+def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, Any]) -> ProblemDefinition:
     files = read_files(path)
     sheets = [parameter_sheet(file, files.version) for file in files.parameters]
     networks = [read_network(own.model) for own in files.models]
@@ -151,12 +153,12 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
     if len(parts) > 1 and (held := options.get("hold_out")):  # each model has only some of the conditions
         return read_petab(path, data, fix, bounds, options | {"hold_out": None}).replace(hold_out=held)
     problems = {
-        name: PetabProblem(
+        name: PetabComponent(
             source, model, len(parts) == 1 and not strays, data=read, parameters=parameters, **options
         )
         for name, (source, model, read) in parts.items()
     }
-    return Joint(problems, parameters) if len(problems) > 1 else next(iter(problems.values()))
+    return JointDefinition(problems, parameters) if len(problems) > 1 else next(iter(problems.values()))
 
 
 def _model_and_data(

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.formats.petab.names import Names
-from jaxfit.formats.petab.sheet import Sheet, named_rows
+from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.sheet import Sheet, named_rows
 from jaxfit.formats.sbml.network import Network
 
 _LISTED = 12

@@ -41,7 +41,7 @@ def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
             return _from_table(file_table(raw, path, sheet, expected), parameters)
         return _single(_from_json(as_text(raw, path), where), parameters, where)
     if isinstance(source, Result):
-        if not source._has_point:
+        if not source.has_point:
             raise InputError(f"that result holds no best parameters, as {source.message}")
         return _single(source.best_parameters, parameters, where)
     if isinstance(source, Mapping) and not any(map(_is_column, source.values())):

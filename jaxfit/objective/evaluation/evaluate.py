@@ -37,6 +37,8 @@ class Evaluation:
         device: Where it was computed, `"cpu"` or the GPU's name.
         value_range: Where no tolerance settles the value, as in a chaotic model: its least and its greatest.
         warnings: All that were given while the problem was read, and by this call.
+        warning_codes: A short code for the topic of each warning.
+        details: The `PointDetails`, where jaxfit's own modules have asked for them.
     """
 
     name: Any
@@ -47,24 +49,35 @@ class Evaluation:
     nllh: Any = None
     device: str = "cpu"
     value_range: Any = None
-    _details: Any = field(default=None, repr=False)  # `PointDetails`, if they were asked for
+    details: Any = field(default=None, repr=False)
     warnings: list[str] = field(default_factory=list)
-    _warning_codes: list[str] = field(default_factory=list, repr=False)  # the `Topic` of each warning
+    warning_codes: list[str] = field(default_factory=list, repr=False)
 
-    def _first(self) -> "Evaluation":
-        chi2, nllh = (None if values is None else float(values[0]) for values in (self.chi2, self.nllh))
-        gradient = self.gradient and {name: float(slopes[0]) for name, slopes in self.gradient.items()}
-        value_range = self.value_range and self.value_range[0]
-        return Evaluation(
-            self.name[0],
-            float(self.value[0]),
-            chi2,
-            self.failure[0],
-            gradient,
-            nllh,
-            self.device,
-            value_range,
-        )
+    def _first(self) -> "Evaluation":  # HANDOVER
+        return first_point(self)
+
+    _details = property(lambda self: self.details)  # HANDOVER
+
+
+def first_point(evaluation: Evaluation) -> Evaluation:
+    """Return plain numbers in place of the arrays, for a user who has given one point."""
+    chi2, nllh = (
+        None if values is None else float(values[0]) for values in (evaluation.chi2, evaluation.nllh)
+    )
+    gradient = evaluation.gradient and {
+        name: float(slopes[0]) for name, slopes in evaluation.gradient.items()
+    }
+    value_range = evaluation.value_range and evaluation.value_range[0]
+    return Evaluation(
+        evaluation.name[0],
+        float(evaluation.value[0]),
+        chi2,
+        evaluation.failure[0],
+        gradient,
+        nllh,
+        evaluation.device,
+        value_range,
+    )
 
 
 class PointDetails(NamedTuple):
@@ -88,7 +101,7 @@ class PointEvaluator:
         self.objective, self.data = objective, objective.data
         self._programs: dict[tuple, Callable[..., Any]] = {}
         self._stiff = not objective.traits.defers_stiff_solver
-        self.value = traceable(self._traced)
+        self.value = traceable(functools.partial(self._traced, self.data))
         self._variants: dict[DetailedObjective, PointEvaluator] = {objective: self}
 
     def solving(self, candidates: Collection[str]) -> "PointEvaluator":
@@ -100,16 +113,16 @@ class PointEvaluator:
 
     def measuring(self, data: Any) -> "PointEvaluator":
         """The same programs, for the measured values, the weights and the tolerances of `data`."""
-        other = copy.copy(self)
-        other.data = with_measurements(self.data, data)
-        other.value = traceable(other._traced)
-        return other
+        return self._with_data(with_measurements(self.data, data))
 
     def at(self, accuracy: Accuracy) -> "PointEvaluator":
         """The same programs, with other tolerances."""
+        return self._with_data(accuracy.applied_to(self.data))
+
+    def _with_data(self, data: Any) -> "PointEvaluator":
         other = copy.copy(self)
-        other.data = accuracy.applied_to(self.data)
-        other.value = traceable(other._traced)
+        other.data = data
+        other.value = traceable(functools.partial(self._traced, data))
         return other
 
     def __call__(
@@ -143,7 +156,7 @@ class PointEvaluator:
         causes = np.array([failure.cause or None for failure in Failure], object)[codes].tolist()
         by_name = dict(zip(self.objective.names, slopes.T, strict=True)) if gradient else None
         chi2, nllh = chi2 if objective.count else None, nllh if objective.has_likelihood else None
-        return Evaluation(names, value, chi2, causes, by_name, nllh, placement().name, _details=particulars)
+        return Evaluation(names, value, chi2, causes, by_name, nllh, placement().name, details=particulars)
 
     def program(
         self,
@@ -197,6 +210,6 @@ class PointEvaluator:
             jobs_in_row=objective.traits.member_jobs,
         )
 
-    def _traced(self, theta: Array, gradient: bool) -> tuple[Array, ...]:
-        value, *_, slopes = self.program(self.data, theta, jnp.ones(len(theta), bool), gradient=gradient)
+    def _traced(self, data: Any, theta: Array, gradient: bool) -> tuple[Array, ...]:
+        value, *_, slopes = self.program(data, theta, jnp.ones(len(theta), bool), gradient=gradient)
         return (value, slopes) if gradient else (value,)

@@ -16,10 +16,10 @@ from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurement_layout import split_element
 from jaxfit.objective.data.measurements import element_label
 from jaxfit.objective.data.observables import Observable
-from jaxfit.objective.likelihood.trajectory import Courses
 from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Observer, variable_shapes
 from jaxfit.objective.readout.readout import Probes, Readout, join
+from jaxfit.objective.readout.trajectory import Courses
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import Settings

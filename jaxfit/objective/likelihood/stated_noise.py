@@ -83,7 +83,7 @@ def pulled_by_priors(parameters: Mapping[str, Parameter]) -> list[str]:
     return [
         name
         for name, prior in priors.items()
-        if prior and not (prior.kind == "uniform" and prior._on_linear_scale)
+        if prior and not (prior.kind == "uniform" and prior.density.on_linear_scale)
     ]
 
 

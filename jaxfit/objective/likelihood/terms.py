@@ -136,15 +136,15 @@ class Priors:
 
     def __init__(self, priors: Sequence[Prior]) -> None:
         first = priors[0]
-        self._family, self._unit = first._family, first._unit
-        self._stretched = bool(first._unit) and first._on_linear_scale
+        self._family, self._unit = first.density.family, first.density.log_unit
+        self._stretched = bool(first.density.log_unit) and first.density.on_linear_scale
         self._location, self._scale, self._shape = (
-            np.array([prior._options.get(key, default) for prior in priors], float)
+            np.array([prior.density.options.get(key, default) for prior in priors], float)
             for key, default in (("loc", 0), ("scale", 1), ("a", 1))
         )
         constant = {"norm": 0.5 * math.log(2 * math.pi), "laplace": math.log(2), "cauchy": math.log(math.pi)}
         self._constant = sum(
-            constant.get(self._family, 0) + math.log(scale) + math.lgamma(shape) + prior._log_mass
+            constant.get(self._family, 0) + math.log(scale) + math.lgamma(shape) + prior.density.log_mass
             for prior, scale, shape in zip(priors, self._scale, self._shape, strict=True)
         )
 
@@ -186,5 +186,7 @@ def prior_terms(priors: Sequence[Prior | None]) -> list[tuple[Priors, np.ndarray
     alike: dict[tuple, dict[int, Prior]] = {}
     for position, prior in enumerate(priors):
         if prior is not None:
-            alike.setdefault((prior._family, prior._unit, prior._on_linear_scale), {})[position] = prior
+            alike.setdefault(
+                (prior.density.family, prior.density.log_unit, prior.density.on_linear_scale), {}
+            )[position] = prior
     return [(Priors(list(same.values())), np.array(list(same))) for same in alike.values()]

@@ -10,6 +10,7 @@ from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.lanes.run import Options
+from jaxfit.objective.arguments import ProblemArguments
 from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
@@ -22,40 +23,47 @@ _RTOL, _LEAST_RTOL = 1e-8, 1e-14
 _DTYPES = ("float64", "float32")
 _REPLICATES = 100
 _BELOW_LARGE_STATES = 1e-3
-_OF_THE_SOLVER = ("engine", "solver", "max_steps", "controller", "dt0")
 
 
-def settings_for(given: Mapping[str, Any], conditions: Conditions, times: np.ndarray) -> Settings:
+def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.ndarray) -> Settings:
     model = conditions.system.model
     steady = bool(conditions.before) or bool(np.isinf(times).any())
-    settings = choose_settings(model, steady, *(given[name] for name in _OF_THE_SOLVER))
-    if given["search_dtype"] not in _DTYPES:
-        raise unknown("search_dtype", given["search_dtype"], _DTYPES)
-    single = given["search_dtype"] == "float32"
+    settings = choose_settings(
+        model,
+        steady,
+        arguments.engine,
+        arguments.solver,
+        arguments.max_steps,
+        arguments.controller,
+        arguments.dt0,
+    )
+    if arguments.search_dtype not in _DTYPES:
+        raise unknown("search_dtype", arguments.search_dtype, _DTYPES)
+    single = arguments.search_dtype == "float32"
     if single and (settings.engine != "lanes" or model._is_random):
         raise InputError("a search in float32 needs an ODE or DAE without random events, on the lane engine")
     replicates = _REPLICATES if model._is_random else 1
-    if given["replicates"] is not None:
+    if arguments.replicates is not None:
         if not model._is_random:
             raise InputError("replicates are for stochastic models, and nothing in this one is random")
-        replicates = as_count(given["replicates"], "replicates")
-    cores = available_cores() if given["cores"] is None else as_count(given["cores"], "cores")
-    if given["max_step_size"] is not None:
-        settings = with_max_step_size(settings, model, given["max_step_size"])
-    follows_sizes = given["atol"] is None and settings.controller is None
+        replicates = as_count(arguments.replicates, "replicates")
+    cores = available_cores() if arguments.cores is None else as_count(arguments.cores, "cores")
+    if arguments.max_step_size is not None:
+        settings = with_max_step_size(settings, model, arguments.max_step_size)
+    follows_sizes = arguments.atol is None and settings.controller is None
     return settings._replace(
         single=single, replicates=replicates, lanes=Options(threads=cores), follows_sizes=follows_sizes
     )
 
 
-def tolerances_for(given: Mapping[str, Any], settings: Settings, size: Callable[[], float]) -> Tolerances:
+def tolerances_for(arguments: ProblemArguments, settings: Settings, size: Callable[[], float]) -> Tolerances:
     """`size` is called only if no `atol` is given."""
-    rtol = _RTOL if given["rtol"] is None else as_positive(given["rtol"], "rtol")
+    rtol = _RTOL if arguments.rtol is None else as_positive(arguments.rtol, "rtol")
     if not _LEAST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {_LEAST_RTOL:g} to below 1, not {rtol:g}")
     # Each job refines the default where it has to, and a good first guess spares it that.
-    atol = ATOL_SHARE * rtol * size() if given["atol"] is None else as_positive(given["atol"], "atol")
-    seed = np.int64(as_count(given["seed"], "seed", 0) % 2**63)
+    atol = ATOL_SHARE * rtol * size() if arguments.atol is None else as_positive(arguments.atol, "atol")
+    seed = np.int64(as_count(arguments.seed, "seed", 0) % 2**63)
     return Tolerances(rtol, atol, np.int32(settings.max_steps), seed, most_restarts=np.int32(MOST_RESTARTS))
 
 

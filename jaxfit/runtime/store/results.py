@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.core.result import HISTORY_COLUMNS, Origin, Result, Start, as_rows, blank_result
+from jaxfit.core.result import (
+    HISTORY_COLUMNS,
+    FitDetails,
+    Origin,
+    Result,
+    Start,
+    as_rows,
+    blank_result,
+    set_origin,
+)
 from jaxfit.core.stored_keys import by_field, stored_keys
 from jaxfit.runtime.store.archive import Archive, damaged
 from jaxfit.runtime.store.folder import BEST, CHECKPOINT, FORMAT, HISTORY, Folder
@@ -15,7 +24,7 @@ from jaxfit.tables.write import format_table
 
 _STARTS = "result/starts/"
 # Fields of a `Result` that have a stored form of their own. The others go into the manifest as they are.
-_CONVERTED = "best_value best_parameters standard_error _starts _draws _moments _best_sets".split()
+_CONVERTED = "best_value best_parameters standard_error details".split()
 _PLAIN = {name: key.lstrip("_") for name, key in stored_keys(Result).items() if name not in _CONVERTED}
 
 
@@ -26,7 +35,7 @@ def load(folder: str | os.PathLike[str], problem: Any = None) -> Result:
         problem: For analyses of a run that was made from Python, whose folder names no file of it.
     """
     own = Folder(folder)
-    return stored_result(own, own.read())._of(Origin(problem, None, str(own.path)))
+    return set_origin(stored_result(own, own.read()), Origin(problem, None, str(own.path)))
 
 
 def stored_result(folder: Folder, archive: Archive) -> Result:
@@ -42,10 +51,13 @@ def stored_result(folder: Folder, archive: Archive) -> Result:
             best_parameters={name: _number(value) for name, value in stored["best_parameters"].items()},
             standard_error=error,
             **{name: stored[key] for name, key in _PLAIN.items() if key in stored},
-            _starts=_stored_starts(arrays, names),
-            _draws=(stored["draws"], stored["failed_draws"]),
-            _moments=as_rows(arrays["result/history"]),
-            _best_sets=as_rows(arrays["result/best_sets"]),
+            details=FitDetails(
+                starts=_stored_starts(arrays, names),
+                draws=(stored["draws"], stored["failed_draws"]),
+                tightenings=stored.get("tightenings", 0),
+                history=as_rows(arrays["result/history"]),
+                best_sets=as_rows(arrays["result/best_sets"]),
+            ),
         )
     except (KeyError, TypeError, ValueError):
         raise damaged(folder.path / CHECKPOINT, FORMAT) from None
@@ -65,16 +77,17 @@ def as_stored(result: Result) -> Archive:
     summary = {
         "best_value": finite_or_none(result.best_value),
         "standard_error": finite_or_none(result.standard_error),
-        "draws": result._draws[0],
-        "failed_draws": result._draws[1],
+        "draws": result.details.draws[0],
+        "failed_draws": result.details.draws[1],
+        "tightenings": result.details.tightenings,
         "best_parameters": {name: finite_or_none(value) for name, value in result.best_parameters.items()},
     }
     arrays = {
-        "result/history": np.reshape(result._moments, (-1, len(HISTORY_COLUMNS))),
-        "result/best_sets": np.reshape(result._best_sets, (-1, 1 + len(result.best_parameters))),
+        "result/history": np.reshape(result.details.history, (-1, len(HISTORY_COLUMNS))),
+        "result/best_sets": np.reshape(result.details.best_sets, (-1, 1 + len(result.best_parameters))),
     }
     for name, key in stored_keys(Start).items():
-        cells = [getattr(start, name) for start in result._starts]
+        cells = [getattr(start, name) for start in result.details.starts]
         column = [list(cell.values()) if isinstance(cell, dict) else cell for cell in cells]
         arrays[_STARTS + key] = np.array(column)
     summary |= {key: getattr(result, name) for name, key in _PLAIN.items()}
@@ -84,14 +97,14 @@ def as_stored(result: Result) -> Archive:
 def write_tables(folder: Folder, result: Result) -> None:
     """The best sets are a points file too, so one that lacks a parameter is left out."""
     names = list(result.best_parameters)
-    whole = (row for row in result._best_sets if not any(map(math.isnan, row[1:])))
+    whole = (row for row in result.details.best_sets if not any(map(math.isnan, row[1:])))
     sets = [[rank, *map(finite_or_none, row)] for rank, row in enumerate(whole, 1)]
     columns = ["point", "objective value" if "value" in names else "value", *names]
     first = int("point" in names)
     folder.write_text(BEST, format_table(columns[first:], [row[first:] for row in sets]))
     moments = [
         [int(own), seconds, int(count), value, int(taken)]
-        for own, seconds, count, value, taken in result._moments
+        for own, seconds, count, value, taken in result.details.history
     ]
     folder.write_text(HISTORY, format_table(HISTORY_COLUMNS, moments))
 

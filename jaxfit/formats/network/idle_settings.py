@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.formats.petab.experiments import Experiment
-from jaxfit.formats.petab.names import Names
+from jaxfit.formats.network.experiments import Experiment
+from jaxfit.formats.network.names import Names
 from jaxfit.formats.sbml.dependencies import changed_ids, dynamics, ids_read
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas.tree import Formula, argument, number, symbol

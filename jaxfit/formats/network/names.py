@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formats.petab.sheet import Sheet, named_rows
+from jaxfit.formats.network.sheet import Sheet, named_rows
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas.tree import Formula, argument, names, substitute, symbol
 

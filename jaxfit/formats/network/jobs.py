@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxfit.core.errors import InputError
-from jaxfit.formats.petab.experiments import Changes, Experiment
-from jaxfit.formats.petab.names import Names
+from jaxfit.formats.network.experiments import Changes, Experiment
+from jaxfit.formats.network.names import Names
 from jaxfit.formats.sbml.equations import OWN, Overrides
 from jaxfit.formats.sbml.jumps import NEVER
 from jaxfit.formulas import tree

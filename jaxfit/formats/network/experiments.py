@@ -5,8 +5,8 @@ from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formats.petab.names import Names
-from jaxfit.formats.petab.sheet import Sheet, named_rows
+from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.sheet import Sheet, named_rows
 from jaxfit.formulas.tree import Formula
 from jaxfit.tables.table import is_remark
 from jaxfit.tables.unread import refuse_values

@@ -1,4 +1,4 @@
-"""A problem whose model comes from a file."""
+"""A reaction network from a file, built into a model for its experiments."""
 
 import contextlib
 import copy
@@ -6,29 +6,20 @@ import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
-
-import numpy as np
+from typing import Any
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.core.parameters import Parameter, declare, revise
-from jaxfit.formats.idle_settings import refuse_idle_settings
-from jaxfit.formats.measured_constants import without_constants
+from jaxfit.core.parameters import Parameter, revise
+from jaxfit.formats.network.experiments import Experiment
+from jaxfit.formats.network.idle_settings import refuse_idle_settings
+from jaxfit.formats.network.jobs import Jobs
+from jaxfit.formats.network.names import Names
 from jaxfit.formats.parameter_table import default_scale
-from jaxfit.formats.petab.experiments import Experiment
-from jaxfit.formats.petab.jobs import Jobs
-from jaxfit.formats.petab.names import Names
 from jaxfit.formats.sbml.build import build_model
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, argument, substitute, symbol
-from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable, formulas_of
-from jaxfit.objective.problem import Problem
-from jaxfit.objective.readout.observer import Bindings
-
-# With one of these arguments of a `Problem`, its objective may read any id of the model.
-_SEEING_ALL = ("residuals", "cost", "subject_to", "penalty", "constraints")
 
 
 class NetworkModel:
@@ -38,7 +29,7 @@ class NetworkModel:
         self, names: Names, experiments: Mapping[str, Experiment], own: Mapping[str, Observable], version: int
     ) -> None:
         self.names, self.network, self.own = names, names.network, own
-        self._experiments, self._version = experiments, version
+        self.experiments, self.version = experiments, version
         formulas = formulas_of(own.values())
         read = {name for name in tree.names("argument", *formulas) if name.isidentifier()}
         for name, where in names.extra.items():
@@ -53,18 +44,18 @@ class NetworkModel:
         """As `Conditions.sets`."""
         name = self.names.in_model(name) or name
         return name in self.network.species or any(
-            name in own.periods[0][1] for own in self._experiments.values()
+            name in own.periods[0][1] for own in self.experiments.values()
         )
 
     def is_always_set(self, name: str) -> bool:
         name = self.names.in_model(name) or name
-        return all(name in experiment.periods[0][1] for experiment in self._experiments.values())
+        return all(name in experiment.periods[0][1] for experiment in self.experiments.values())
 
     def require_effects(self, measured: Iterable[str], allows_controls: bool = False) -> None:
         """Refuse the settings that change neither the dynamics, nor an observable, nor those ids."""
         ids = [name for name in map(self.names.in_model, measured) if name]
         observed = [*formulas_of(self.own.values()), *map(symbol, ids)]
-        refuse_idle_settings(self.names, self._experiments, observed, self._version, allows_controls)
+        refuse_idle_settings(self.names, self.experiments, observed, self.version, allows_controls)
 
     def changed(self, changes: Mapping[str, float]) -> "NetworkModel":
         """A constant that no experiment sets changes in a pre-equilibration too."""
@@ -76,9 +67,9 @@ class NetworkModel:
             name: Experiment(
                 None if before is None else {**before, **lasting}, [(start, {**first, **new}), *later]
             )
-            for name, (before, ((start, first), *later)) in self._experiments.items()
+            for name, (before, ((start, first), *later)) in self.experiments.items()
         }
-        return NetworkModel(names, experiments, self.own, self._version)
+        return NetworkModel(names, experiments, self.own, self.version)
 
     def resolved(self, formula: Formula) -> Formula:
         return self.built.resolved(substitute(formula, self._extra))
@@ -100,86 +91,6 @@ class NetworkModel:
             "conditions": None if is_plain else self._jobs.conditions,
             "preequilibrate": self._jobs.preequilibrate,
         }
-
-
-class NetworkProblem(Problem):
-    _reads_every_setting = False
-    _with_constants: Measurements | None = None
-
-    def __init__(self, source: NetworkModel, **arguments: Any) -> None:
-        self._source = source
-        super().__init__(**source.arguments() | arguments)
-
-    def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
-        measurements, bindings = super()._read(data)
-        if not isinstance(data, Measurements):
-            source, settings, self._with_constants = self._source, self._conditions.settings, measurements
-            measurements = without_constants(
-                measurements, source.built, source.own, settings, self.parameters
-            )
-        return measurements, bindings
-
-    def _with_measured_constants(self) -> Self:
-        if self._with_constants is None:
-            return self
-        changed = copy.copy(self)
-        changed._measurements = self._with_constants.without(self._arguments["hold_out"])
-        return changed
-
-    @property
-    def _variables(self) -> list[str]:
-        return list(self._observables)
-
-    def _conditions_set(self, name: str) -> bool:
-        return self._source.sets(name)
-
-    def _changed(self, changes: Mapping[str, float]) -> Problem:
-        changed = copy.copy(self)
-        changed._source = self._source.changed(changes)
-        return Problem.replace(changed, **changed._source.arguments())
-
-    def replace(self, *, fix: Any = None, bounds: Any = None, **changes: Any) -> Problem:
-        """As for any `Problem`, with conditions and observables as `read_problem` takes them."""
-        from jaxfit.formats.network_revision import BUILT_IN_ARGUMENTS, revised_model  # it imports this file
-
-        declared = declare(changes.get("parameters", self.parameters) or {})
-        parameters = revised(declared, [self._source.network], fix, bounds)
-        tables = {name: changes.pop(name) for name in BUILT_IN_ARGUMENTS if name in changes}
-        changed = copy.copy(self)
-        if tables or parameters.keys() != self.parameters.keys():
-            changed._source = revised_model(self._source, parameters, tables)
-            changes = changed._source.arguments() | changes
-        changes["parameters"] = parameters
-        problem = cast(NetworkProblem, Problem.replace(changed, **changes))
-        if "conditions" in tables or "preequilibrate" in tables:
-            problem._require_effects()
-        return problem
-
-    def _require_effects(self) -> None:
-        """Refuse a condition's setting that changes nothing which the objective can see."""
-        sees_all = self._arguments["data"] is None or any(self._arguments[name] for name in _SEEING_ALL)
-        source = self._source
-        source.require_effects(source.network.ids if sees_all else set(self._given.variable.tolist()))
-
-    def _default_times(self, condition: Any) -> np.ndarray:
-        """Without those of other conditions that begin earlier."""
-        later = self._times[self._times >= self._source.starts.get(str(condition), -math.inf)]
-        return later if later.size else self._times
-
-    def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
-        source, observables = self._source, dict(self._observables)
-        for name in amounts:
-            if name not in source.network.ids:
-                raise unknown("species", name, source.network.species, "amounts")
-        usual, known = dict.fromkeys([*(self.model._shown or ()), *source.own]), set(self._variables)
-        shown = variables or [name for name in usual if name in known]
-        for name in set(source.network.species).intersection(shown) - source.own.keys():
-            observables[name] = Observable(
-                (source.built.amount if name in amounts else source.built.concentration)(name)
-            )
-        for name in set(source.network.ids).intersection(shown) - observables.keys():
-            observables[name] = Observable(source.built.resolved(symbol(name)))
-        return shown, observables
 
 
 def revised(

@@ -1,0 +1,1 @@
+"""A reaction network from a file, built for its experiments: what PEtab and plain tables have in common."""

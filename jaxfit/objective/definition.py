@@ -1,0 +1,512 @@
+"""The internal interface of a problem.
+
+Users hold a `Problem` or a `Joint`. Each is a thin facade whose attribute `definition` is a
+`ProblemDefinition`, and that is what fits, analyses, plots and file formats work with.
+"""
+
+import copy
+import dataclasses
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self, cast
+
+import numpy as np
+
+from jaxfit.core.device_rule import Work, device_for
+from jaxfit.core.devices import computing_on, cpu_if_any
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.core.gpu_failures import with_fallback
+from jaxfit.core.parameters import Parameter, declare, revise
+from jaxfit.core.recording import Record, recording
+from jaxfit.core.result import Result
+from jaxfit.formulas.tree import walk
+from jaxfit.objective.advice import warn_of_unread
+from jaxfit.objective.arguments import ProblemArguments
+from jaxfit.objective.constraints.language import read_constraints
+from jaxfit.objective.constraints.penalties import Penalties, stated_times
+from jaxfit.objective.data.conditions import Conditions
+from jaxfit.objective.data.measurement_layout import split_element
+from jaxfit.objective.data.measurements import Measurements, data_table, element_label, read_measurements
+from jaxfit.objective.data.observables import Observable, formulas_of, parsed
+from jaxfit.objective.data.points import as_matrix, read_points
+from jaxfit.objective.evaluation import settled_values
+from jaxfit.objective.evaluation.coincidences import separated
+from jaxfit.objective.evaluation.evaluate import Evaluation, PointEvaluator
+from jaxfit.objective.evaluation.gpu_trial import try_gpu
+from jaxfit.objective.evaluation.settled_gradient import settled
+from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names, as_times, time_courses
+from jaxfit.objective.handover import OldNames
+from jaxfit.objective.likelihood.objectives import ObjectiveSpec, checked_goal
+from jaxfit.objective.likelihood.stated_noise import default_objective, lacks_noise, require_noise
+from jaxfit.objective.readout.numerics import settings_for, smallest_size, tolerances_for
+from jaxfit.objective.readout.observer import Bindings, variable_shapes
+from jaxfit.objective.readout.trajectory import Courses
+from jaxfit.objective.simulated import ObservedData, SimulatedObjective
+from jaxfit.simulate.dynamics import reads_time
+from jaxfit.simulate.engines.random_engines import may_overdraw
+from jaxfit.simulate.jobs import Mode
+from jaxfit.simulate.models.deterministic import ODE, Model
+
+
+class ProblemDefinition(OldNames, ABC):
+    """A problem after its arguments have been read and checked.
+
+    It is either one `Component`, which is a model with its data, or a `JointDefinition` of several. Code that
+    loops over `components` serves both. A definition is not changed once it is in use: methods return copies.
+
+    Attributes:
+        parameters: All parameters, in the order of the columns of a matrix `theta`.
+        note: A remark that is shown beside every result, as for synthetic data.
+        optional_evaluator: None if there is nothing to compare a simulation with. See `evaluator`.
+        device: The device that the user has named, or None to let the amount of work decide.
+        closed_form: Whether a fit solves for scale factors, offsets and noise levels where it can.
+        settles_gradients: Whether tolerances may be tightened until values and gradients stop changing,
+            which is so unless the user has given `rtol`.
+        tightenings: How often `at_accuracy` has tightened the tolerances.
+        warnings: The text and the code of each warning that was given while it was made.
+        file_warnings: The same for reading its files. Copies keep these, as they do not read the files again.
+    """
+
+    parameters: Mapping[str, Parameter]
+    note: str
+    optional_evaluator: PointEvaluator | None
+    device: str | None
+    closed_form: bool
+    settles_gradients: bool
+    tightenings: float = 0
+    warnings: Mapping[str, str] = MappingProxyType({})
+    file_warnings: Mapping[str, str] = MappingProxyType({})
+
+    # What it consists of.
+
+    @property
+    @abstractmethod
+    def components(self) -> Mapping[str, "Component"]:
+        """Each model with its data, by its label. The label is empty in a problem of one model."""
+
+    @property
+    @abstractmethod
+    def condition_names(self) -> list[str]:
+        """The names of the experimental conditions. A model without any has one with an empty name."""
+
+    @property
+    @abstractmethod
+    def variables(self) -> list[str]:
+        """The states and observables that have a time course."""
+
+    @abstractmethod
+    def can_simulate(self, label: str) -> bool:
+        """Whether `time_courses` can give this variable, or this element of one."""
+
+    @abstractmethod
+    def measurement_columns(self) -> dict[str, list]:
+        """Return a table with a row for each measurement. Stored runs recognise their data by its digest."""
+
+    def data_columns(self) -> dict[str, Any]:
+        """Return the table of measurements that users see, which serves as the argument `data` again."""
+        return self.measurement_columns()
+
+    @abstractmethod
+    def measurement_labels(self) -> list[tuple[str, str]]:
+        """Return the variable and the condition of each measurement."""
+
+    @property
+    def counts_priors(self) -> bool:
+        """Whether the value includes the priors."""
+        return any(component.objective_name == "posterior" for component in self.components.values())
+
+    def all_warnings(self) -> Record:
+        """Return every warning that was given while it and its components were read and made."""
+        record: Record = {}
+        for definition in (*self.components.values(), self):
+            record.update(definition.file_warnings)
+            record.update(definition.warnings)
+        return record
+
+    # How it is simulated.
+
+    @property
+    def cores(self) -> int:
+        return max(component.settings.lanes.threads for component in self.components.values())
+
+    @property
+    def rtol(self) -> float:
+        """The loosest relative tolerance among the components."""
+        return max(float(component.tolerances.rtol) for component in self.components.values())
+
+    @property
+    def has_other_method(self) -> bool:
+        """Whether its compiled programs hold a second solver, with which a value can be checked."""
+        return all(component.settings.has_other_method for component in self.components.values())
+
+    def may_be_corrected(self) -> bool:
+        """Whether an earlier release may have computed other values for it; see `fitting.corrections`."""
+        systems = (component.conditions.system for component in self.components.values())
+        return any(reads_time(system) or may_overdraw(system) for system in systems)
+
+    def has_moving_times(self) -> bool:
+        """Whether the time of an event or a switch depends on the parameters."""
+        systems = [component.conditions.system for component in self.components.values()]
+        return any(isinstance(system.model, ODE) and system.has_moving_times for system in systems)
+
+    # Changed copies.
+
+    @abstractmethod
+    def replace(self, *, fix: Any = None, bounds: Any = None, **changes: Any) -> Self:
+        """Make it again with other arguments, as `Problem.replace` and `Joint.replace` describe."""
+
+    def replace_quietly(self, **changes: Any) -> Self:
+        """Do as `replace`, without repeating the warnings that the user has seen for the original."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return self.replace(**changes)
+
+    def with_default_solver(self) -> Self:
+        return self.replace_quietly(engine="auto", solver="auto", controller=None, dt0=None)
+
+    @abstractmethod
+    def at_accuracy(self, accuracy: Accuracy) -> Self:
+        """Return a copy with tolerances changed in that way. It shares the compiled programs."""
+
+    def tightened_for(self, result: Any) -> Self:
+        """Return a copy with the tolerances that a fit has needed, or itself if `result` is no `Result`."""
+        missing = result.details.tightenings - self.tightenings if isinstance(result, Result) else 0
+        return self.at_accuracy(Accuracy(missing)) if missing > 0 else self
+
+    @abstractmethod
+    def with_measured_values(self, values: np.ndarray) -> Self:
+        """Return a copy with another value for each measurement. It shares the compiled programs."""
+
+    @abstractmethod
+    def with_settings(self, changes: Mapping[str, float]) -> Self:
+        """Return a copy, for simulations only, in which every condition also sets these values."""
+
+    def with_measured_constants(self) -> Self:
+        """Return a copy that also lists measurements which only repeat a constant. It cannot be evaluated."""
+        return self
+
+    # Simulation and evaluation.
+
+    @abstractmethod
+    def time_courses(
+        self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
+    ) -> TimeCourses:
+        """Simulate it. The arguments are those of `Problem.simulate`; failures are returned, not raised."""
+
+    @property
+    def evaluator(self) -> PointEvaluator:
+        """The compiled objective. A problem that can only be simulated raises `InputError`."""
+        if self.optional_evaluator is None:
+            raise InputError("the problem has no data, and no residual or cost function, so it has no value")
+        return self.optional_evaluator
+
+    def evaluate_points(
+        self, points: Any, details: bool = False, gradient: bool = False, checks: bool = False
+    ) -> Evaluation:
+        """Evaluate whatever `read_points` takes. The result has an entry for each point, even for one."""
+        given = read_points(points, self.parameters)
+        theta = as_matrix(given, self.parameters)
+        return self.evaluate_matrix(given.names, theta, checks, details=details, gradient=gradient)
+
+    def evaluate_matrix(
+        self, names: list[str], theta: np.ndarray, checks: bool = False, **wishes: Any
+    ) -> Evaluation:
+        """Evaluate each row of `theta`, on the device that suits the amount of work.
+
+        With `checks`, a few values are computed again at tighter tolerances. If they change, the tighter ones
+        are returned, or a warning is given where the user has chosen `rtol`.
+        """
+        traits = self.evaluator.objective.traits
+
+        def evaluated() -> Evaluation:
+            points = self.evaluator
+            found = points(names, theta, **wishes)
+            if checks and len(theta) <= settled_values.MOST_POINTS and not traits.is_noisy:
+                verdicts = settled_values.verdicts(points, self.parameters, self.rtol, theta, found, **wishes)
+                tightenings = max((verdict.tightenings for verdict in verdicts), default=0)
+                if tightenings and self.settles_gradients:
+                    points = points.at(Accuracy(tightenings))
+                    found = points(names, theta, **wishes)
+                elif tightenings:
+                    settled_values.warn_of_given_rtol(found, verdicts, self.rtol)
+                if any(ranges := [verdict.value_range for verdict in verdicts]):
+                    found = dataclasses.replace(found, value_range=ranges)
+            if found.gradient and traits.has_derivatives:
+                return self._with_sound_gradient(points, theta, found, wishes.get("details", False))
+            return found
+
+        jobs = len(theta) * traits.member_jobs
+        work = Work(jobs, jobs, traits.job_operations, traits.job_threads)
+        device = self.device or device_for(work, self.cores)
+        return with_fallback(device, is_required=device == (self.device or cpu_if_any()), work=evaluated)
+
+    def _with_sound_gradient(
+        self, points: PointEvaluator, theta: np.ndarray, found: Evaluation, details: bool
+    ) -> Evaluation:
+        sound, apart = found, theta
+        if len(theta) <= settled_values.MOST_POINTS and self.has_moving_times():
+            apart = separated(points, self.parameters, theta, found, details)
+            if not np.array_equal(apart, theta, equal_nan=True):
+                sound = points(found.name, apart, details, True)
+        if self.settles_gradients:
+            sound = settled(points, apart, sound, details)
+        return dataclasses.replace(found, gradient=sound.gradient)
+
+
+class Component(ProblemDefinition):
+    """One model with its data. Subclasses in `formats` adapt it to models that come from files.
+
+    Attributes:
+        arguments: What it was made from, with the files of data and constraints already read.
+        observables: The parsed formulas of the argument `observables`, with their noise.
+        conditions: The experimental conditions, and the model as a `System` that can be simulated.
+        shapes: For each stage of the model, the shape of each state and observable.
+        all_measurements: The data as they were given.
+        measurements: The same rows, with a weight of 0 for those that `hold_out` names.
+        bindings: For PEtab, the values that each measurement gives to its observable's placeholders.
+        objective_name: The objective that was stated or chosen, such as `"chi2"`.
+        times: The times that are simulated by default.
+        settings, tolerances: Which solver is used, and how accurately it works.
+    """
+
+    # In files, conditions may set what nothing reads, and several models may share one parameter table.
+    _reads_every_setting = _warns_of_unread = True
+
+    def __init__(self, arguments: ProblemArguments) -> None:
+        model = arguments.model
+        if not isinstance(model, Model):
+            raise InputError(
+                f"the model must be a jaxfit.ODE or another model of jaxfit, not {type(model).__name__}"
+            )
+        self.arguments, self.model, self.note = arguments, model, arguments.note
+        self.device, self.closed_form = arguments.device, arguments.closed_form
+        self.settles_gradients = arguments.rtol is None
+        with recording() as self.warnings:
+            self.parameters = declare({} if arguments.parameters is None else arguments.parameters)
+            self.observables = parsed(
+                {} if arguments.observables is None else arguments.observables,
+                (*model.initial, *model.observables),
+            )
+            if arguments.constraints is not None:
+                # A file is read once, so that `replace` works wherever it has gone since.
+                self.arguments = arguments.replace(constraints=read_constraints(arguments.constraints))
+            with computing_on(self.device):
+                self._set_conditions_and_data()
+                spec = self._choose_objective()
+                self._choose_solver()
+                objective = self._build_objective(spec)
+                require_noise(self.measurements, self.observables, self.parameters, self.objective_name)
+            if self._reads_every_setting:
+                has_functions = self.has_user_objective or arguments.penalty or arguments.subject_to
+                self.conditions.refuse_shadowed_states(objective.read if objective and has_functions else ())
+            self.optional_evaluator = PointEvaluator(objective) if objective else None
+            if objective:
+                free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
+                warn_of_unread(objective.read, free if self._warns_of_unread else [])
+
+    def _set_conditions_and_data(self) -> None:
+        arguments = self.arguments
+        formulas = formulas_of(self.observables.values())
+        observed = {node.detail for node in walk(*formulas)} if self._reads_every_setting else None
+        self.conditions = Conditions(
+            self.model, list(self.parameters), arguments.conditions, arguments.preequilibrate, observed
+        )
+        self.shapes = variable_shapes(self.conditions.system, self.observables)
+        self.all_measurements, self.bindings = (
+            (Measurements.none(), None) if arguments.data is None else self._read(arguments.data)
+        )
+        self.measurements = self.all_measurements.without(arguments.hold_out)
+
+    def _choose_objective(self) -> ObjectiveSpec:
+        arguments = self.arguments
+        if self.has_user_objective:
+            default = "chi2"
+        else:
+            default = default_objective(self.measurements, self.observables, self.parameters)
+        self.objective_name = default if arguments.objective is None else arguments.objective
+        spec = checked_goal(
+            ObjectiveSpec(
+                self.objective_name,
+                arguments.residuals,
+                arguments.cost,
+                arguments.penalty,
+                arguments.subject_to,
+            )
+        )
+        holds_out = not np.array_equal(self.all_measurements.weight, self.measurements.weight)
+        if self.has_user_objective and holds_out:
+            raise InputError(
+                "hold_out cannot hide measurements from a function of your own; take them out of the data"
+            )
+        return spec
+
+    def _choose_solver(self) -> None:
+        arguments, measurements = self.arguments, self.measurements
+        if arguments.times is None:
+            self.times = np.unique(measurements.time)
+        else:
+            self.times = as_times(arguments.times, self.model.t0)
+        all_times = np.r_[self.times, measurements.time, stated_times(arguments.constraints or ())]
+        self.settings = settings_for(arguments, self.conditions, all_times)
+
+        def size() -> float:
+            return smallest_size(
+                measurements, self.conditions, self.condition_names, self.parameters, self.observables
+            )
+
+        self.tolerances = tolerances_for(arguments, self.settings, size)
+
+    def _build_objective(self, goal: ObjectiveSpec) -> SimulatedObjective | None:
+        """Return None if there is nothing to compare a simulation with."""
+        courses = penalties = None
+        system, names = self.conditions.system, self.condition_names
+        if constraints := self.arguments.constraints:
+            penalties = Penalties(constraints, self._constrainable(), names, self.times, self.model.t0)
+        if not (goal.residuals or goal.cost or self.measurements.time.size or penalties):
+            return None
+        if goal.residuals or goal.cost or goal.subject_to:
+            if not self.times.size:
+                what = "a residual or cost function" if goal.residuals or goal.cost else "subject_to"
+                raise InputError(f"{what} needs `data`, or the `times` to simulate")
+            courses = Courses(system, self.shapes, self.variables, names, self.times)
+        evidence = ObservedData(self.measurements, self.bindings, self.observables, courses, penalties)
+        return SimulatedObjective(
+            self.conditions, self.settings, self.tolerances, evidence, goal, self.parameters
+        )
+
+    def _constrainable(self) -> list[str]:
+        return [name for name in self.variables if all(np.prod(own[name]) == 1 for own in self.shapes)]
+
+    def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
+        if isinstance(data, Measurements):
+            return data, None
+        table = data_table(data, self.shapes[0])
+        self.arguments = self.arguments.replace(data=table)
+        known = list(self.conditions.settings) or None
+        return read_measurements(table, self.conditions.system.first_times, self.shapes, known), None
+
+    def as_data(self, measurements: Measurements) -> Any:
+        """Return the argument `data` that stands for these measurements, for `replace`."""
+        return measurements
+
+    @property
+    def components(self) -> dict[str, "Component"]:
+        return {"": self}
+
+    @property
+    def objective(self) -> SimulatedObjective:
+        """The objective that `evaluator` has compiled."""
+        return cast(SimulatedObjective, self.evaluator.objective)
+
+    @property
+    def has_user_objective(self) -> bool:
+        """Whether the user's own function `residuals` or `cost` takes the place of the data's misfit."""
+        return bool(self.arguments.residuals or self.arguments.cost)
+
+    @property
+    def condition_names(self) -> list[str]:
+        in_data = dict.fromkeys(self.measurements.condition.tolist())
+        return list(self.conditions.settings) or list(in_data) or [""]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(self.shapes[0])
+
+    def can_simulate(self, label: str) -> bool:
+        known = (*self.variables, *self.conditions.system.names)
+        return split_element(label, known)[0] in known
+
+    def conditions_set(self, name: str) -> bool:
+        """Whether this name takes its value from the conditions; see `Conditions.sets`."""
+        return self.conditions.sets(name)
+
+    def measurement_columns(self) -> dict[str, list]:
+        system, data = self.conditions.system, self.measurements
+        entries = zip(data.variable.tolist(), system.stage_of(data.time), data.element, strict=True)
+        return {
+            **({"condition": data.condition.tolist()} if any(data.condition) else {}),
+            "time": data.time.tolist(),
+            "variable": [element_label(name, self.shapes[stage][name], at) for name, stage, at in entries],
+            "measurement": data.value.tolist(),
+            "weight": data.weight.tolist(),
+        }
+
+    def measurement_labels(self) -> list[tuple[str, str]]:
+        return list(
+            zip(self.measurements.variable.tolist(), self.measurements.condition.tolist(), strict=True)
+        )
+
+    def data_columns(self) -> dict[str, Any]:
+        columns = {name: column for name, column in self.measurement_columns().items() if name != "weight"}
+        some_lack_noise = bool(lacks_noise(self.all_measurements, self.observables).any())
+        return columns | self.all_measurements.noise_columns(some_lack_noise)
+
+    def replace(self, *, fix: Any = None, bounds: Any = None, **changes: Any) -> Self:
+        arguments = self.arguments.replace(**changes)
+        parameters = revise(declare(arguments.parameters or {}), fix, bounds)
+        # The copy keeps what no argument gives: `tightenings`, `file_warnings`, and a subclass's model file.
+        changed = copy.copy(self)
+        Component.__init__(changed, arguments.replace(parameters=parameters))
+        return changed
+
+    def at_accuracy(self, accuracy: Accuracy) -> Self:
+        if accuracy == Accuracy():
+            return self
+        changed = copy.copy(self)
+        changed.tolerances = accuracy.of(self.tolerances)
+        changed.tightenings += accuracy.tightenings
+        changed.optional_evaluator = self.optional_evaluator and self.optional_evaluator.at(accuracy)
+        changed.arguments = self.arguments.replace(rtol=float(changed.tolerances.rtol))
+        return changed
+
+    def with_measured_values(self, values: np.ndarray) -> Self:
+        changed = copy.copy(self)
+        changed.all_measurements = self.all_measurements._replace(value=values)
+        changed.measurements = self.measurements._replace(value=values)
+        changed.arguments = self.arguments.replace(data=self.as_data(changed.all_measurements))
+        data = self.objective.data_for(changed.measurements)._replace(
+            tolerances=self.evaluator.data.tolerances
+        )
+        changed.optional_evaluator = self.evaluator.measuring(data)
+        return changed
+
+    def with_settings(self, changes: Mapping[str, float]) -> Self:
+        return self.replace(**self.conditions.changed(changes, self.condition_names))
+
+    def time_courses(
+        self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
+    ) -> TimeCourses:
+        if times is None and not self.times.size:
+            raise InputError("the problem has no data, so give the times to simulate")
+        if condition is not None and str(condition) not in self.condition_names:
+            raise unknown("condition", condition, filter(None, self.condition_names))
+        given = read_points(points, self.parameters)
+        times = self._default_times(condition) if times is None else as_times(times, self.model.t0)
+        theta = as_matrix(given, self.parameters)
+
+        def simulated() -> TimeCourses:
+            if self.optional_evaluator:
+                try_gpu(self.optional_evaluator.objective, self.optional_evaluator.data, theta, Mode())
+            return time_courses(
+                self.conditions,
+                settings_for(self.arguments, self.conditions, times),
+                self.tolerances,
+                (given.names, theta),
+                self.condition_names if condition is None else [str(condition)],
+                times,
+                *self._shown(as_names(variables), as_names(amounts)),
+            )
+
+        return with_fallback(self.device or cpu_if_any(), is_required=True, work=simulated)
+
+    def _default_times(self, condition: Any) -> np.ndarray:
+        return self.times
+
+    def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
+        """What `simulate` gives, and the formulas among that."""
+        if amounts:
+            raise InputError("amounts are for the species of an SBML model, and this model is none")
+        return variables or self.variables, self.observables
