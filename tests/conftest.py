@@ -1,3 +1,9 @@
+"""Fixtures that all tests share, and the settings that keep a run short.
+
+Nearly all of the tests' time goes into tracing and compiling, and little into running what was compiled.
+"""
+
+import ctypes.util
 import gc
 import os
 import signal
@@ -6,35 +12,117 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from _pytest import runner
 from hypothesis import settings
+
+from jaxfit.core import cache
 
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=25)
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
+# The entries of tests/ that hold the longest files. They start first, so that no worker idles at the end.
+LONGEST_FIRST = "gpu test_benchmarks.py test_docs.py algorithms runtime simulate formats objective".split()
 
 
 def quick_compiling():
-    """Most of the tests' time goes into compiling, and this halves it."""
+    """The environment variables that halve XLA's time for compiling."""
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if version("jaxlib").startswith("0.10."):  # an unknown flag would abort
         flags += " --xla_cpu_use_fusion_emitters=false"
     return {"XLA_FLAGS": flags, "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
 
 
+def quick_allocating():
+    """The environment variables that start Python on jemalloc with huge pages, if that is installed."""
+    library = ctypes.util.find_library("jemalloc")
+    if not library:
+        return {}
+    options = "thp:always,metadata_thp:always,dirty_decay_ms:60000,narenas:1"
+    return {"LD_PRELOAD": library, "MALLOC_CONF": options, "PYTHONMALLOC": "malloc"}
+
+
 def pytest_configure(config):
-    """One empty compilation cache serves the whole run, its workers and its subprocesses."""
-    gc.set_threshold(200_000, 20, 100)
+    gc.set_threshold(200_000, 20, 100)  # tracing makes many objects, and few of them are garbage
     # A shell's background job ignores Ctrl-C, and would hand that down to every process that a test starts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    if hasattr(config, "workerinput"):
-        return
-    folder, patch = tempfile.TemporaryDirectory(prefix="jaxfit-cache-"), pytest.MonkeyPatch()
-    places = {"JAXFIT_CACHE": folder.name, "XDG_STATE_HOME": os.path.join(folder.name, "state")}
-    for name, value in (quick_compiling() | places).items():
-        patch.setenv(name, value)
-    config.add_cleanup(folder.cleanup)
+    patch = pytest.MonkeyPatch()
     config.add_cleanup(patch.undo)
+    is_worker = hasattr(config, "workerinput")
+    if not is_worker:
+        set_environment(config, patch)
+    elif os.environ.get("LD_PRELOAD") == quick_allocating().get("LD_PRELOAD"):
+        # The programs that tests start, such as a browser, keep their own allocators.
+        for name in quick_allocating():
+            patch.delenv(name, raising=False)
+    skip_pruning(Path(os.environ["JAXFIT_CACHE"]).resolve(), patch)
+
+
+def set_environment(config, patch):
+    """One compilation cache serves the whole run, its workers and its subprocesses.
+
+    It starts empty, unless JAXFIT_TEST_CACHE names a folder that several runs share.
+    """
+    scratch = tempfile.TemporaryDirectory(prefix="jaxfit-cache-")
+    config.add_cleanup(scratch.cleanup)
+    variables = quick_compiling() | {
+        "JAXFIT_CACHE": os.environ.get("JAXFIT_TEST_CACHE", scratch.name),
+        "XDG_STATE_HOME": os.path.join(scratch.name, "state"),
+    }
+    if config.getoption("numprocesses") and "LD_PRELOAD" not in os.environ:
+        variables |= quick_allocating()
+    for name, value in variables.items():
+        patch.setenv(name, value)
+
+
+def skip_pruning(run_cache, patch):
+    """Pruning looks at every entry after each write, and the run's cache gets thousands of them."""
+    prune = cache.prune
+
+    def prune_other_caches(folder):
+        if folder != run_cache:
+            prune(folder)
+
+    patch.setattr(cache, "prune", prune_other_caches)
+
+
+@pytest.hookimpl(tryfirst=True)  # older versions of xdist read the groups in this hook
+def pytest_collection_modifyitems(config, items):
+    """Keep each file on one worker, so that what its tests share is compiled once, and order the files."""
+    if not hasattr(config, "workerinput") or len({test.path for test in items}) == 1:
+        return
+    for test in items:
+        if not test.get_closest_marker("xdist_group"):
+            test.add_marker(pytest.mark.xdist_group(f"{test.path.parent.name}.{test.path.stem}"))
+
+    def position(test):
+        for number, entry in enumerate(LONGEST_FIRST):
+            if test.path.is_relative_to(ROOT / "tests" / entry):
+                return number
+        return len(LONGEST_FIRST)
+
+    items.sort(key=position)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # all that has been imported stays, so the collector need not search it again
+
+
+def pytest_runtest_protocol(item, nextitem):
+    return run_on_a_large_frame(item, nextitem)
+
+
+def run_on_a_large_frame(test, next_test):
+    """Run a test as pytest does, with a megabyte of room for the frames of its calls.
+
+    CPython keeps frames in blocks of 16 kB, and maps and unmaps one whenever the depth of calls crosses a
+    block's end. Tracing does that so often that it can take a quarter of a test's time. A frame that is
+    declared to need 1 MB gets a block of 2 MB, whose other half then holds all deeper frames.
+    """
+    return runner.pytest_runtest_protocol(test, next_test)
+
+
+run_on_a_large_frame.__code__ = run_on_a_large_frame.__code__.replace(co_stacksize=2**17)
 
 
 @pytest.fixture(scope="session")
@@ -81,6 +169,7 @@ def counts(tmp_path_factory):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
+    """CI installs all that the tests need, so a skip there is a failure, unless the test needs a GPU."""
     report = yield
     is_excused = hasattr(report, "wasxfail") or "hardware" in item.keywords
     if report.skipped and os.environ.get("CI") and not is_excused:
