@@ -1,21 +1,17 @@
-"""Which engine and solver run a model."""
+"""The solvers that have names, and the records of how a model is to be solved."""
 
 import math
 from typing import Any, NamedTuple
 
 import diffrax
 
-from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.errors import InputError, unknown
 from jaxfit.lanes.run import Options
-from jaxfit.simulate.models.deterministic import DAE, ODE, Model
-from jaxfit.simulate.models.stochastic import SDE, Reactions
 from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas4, Rodas5P
-
-ENGINES = ("auto", "lanes", "diffrax")
 
 
 class NamedSolver(NamedTuple):
-    kind: Any
+    solver_type: Any
     summary: str
 
 
@@ -38,112 +34,74 @@ SOLVERS = {
 }
 
 
-_MAX_STEPS, _MAX_REACTIONS = 100_000, 10**7
+class SolverRequest(NamedTuple):
+    """The arguments of `Problem` that choose a solver, after the checks that hold for all types of model."""
 
-
-class Settings(NamedTuple):
     engine: str
-    solver: diffrax.AbstractSolver
-    switches: bool  # whether stiff jobs go on to a Rosenbrock method
+    solver: Any  # None for `auto`
     max_steps: int
     controller: diffrax.AbstractStepSizeController | None
     dt0: float | None
-    single: bool = False  # whether loose jobs run in float32
+    steady: bool  # whether the problem needs a steady state
+
+
+class SolverSettings(NamedTuple):
+    """How a model is solved. Unlike `Tolerances`, these are compiled into its programs.
+
+    Attributes:
+        engine: "lanes" or "diffrax" for an ODE or a DAE, and "auto" for a model that has no such choice.
+        max_steps: The default of `Tolerances.max_steps`.
+        solver: A diffrax solver, if the engine uses one.
+        switches_to_stiff: Whether jobs that turn out to be stiff go on to a Rosenbrock method.
+        controller: The user's step-size controller, for the engine `diffrax`.
+        dt0: The user's first or fixed step size, for the engine `diffrax`.
+        single: Whether loose jobs run in float32.
+        replicates: The number of runs of a random model whose mean is taken.
+        lanes: Options for running lane programs.
+        max_step_size: The longest step that the solver may take.
+        follows_sizes: Whether `atol` is only a first guess, which each job adapts to the sizes of its states.
+    """
+
+    engine: str
+    max_steps: int
+    solver: Any = None
+    switches_to_stiff: bool = False
+    controller: diffrax.AbstractStepSizeController | None = None
+    dt0: float | None = None
+    single: bool = False
     replicates: int = 1
     lanes: Options = Options()
     max_step_size: float = math.inf
-    follows_sizes: bool = False  # whether `atol` is only a first guess, which each job refines
+    follows_sizes: bool = False
 
     @property
     def has_other_method(self) -> bool:
         """Whether its kernels hold a second method of high order: the stiff solver, or an embedded one."""
-        return self.engine == "lanes" and (self.switches or isinstance(self.solver, AbstractRosenbrock))
+        is_rosenbrock = isinstance(self.solver, AbstractRosenbrock)
+        return self.engine == "lanes" and (self.switches_to_stiff or is_rosenbrock)
 
 
-def choose_settings(
-    model: Model,
-    steady: bool,
-    engine: str,
-    solver: Any,
-    max_steps: int | None,
-    controller: Any,
-    dt0: float | None,
-) -> Settings:
-    if engine not in ENGINES:
-        raise unknown("engine", engine, ENGINES)
-    if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
-        raise InputError(f"controller must be a step-size controller of diffrax, not {controller!r}")
-    if max_steps is None:
-        max_steps = _MAX_REACTIONS if isinstance(model, Reactions) else _MAX_STEPS
-    limits = (
-        min(as_count(max_steps, "max_steps"), 2**30),
-        controller,
-        None if dt0 is None else as_positive(dt0, "dt0"),
-    )
-    automatic = isinstance(solver, str) and solver.lower() == "auto"
-    if isinstance(model, ODE):
-        return _for_equations(model, steady, engine, None if automatic else _solver(solver), *limits)
-    if steady:
-        raise InputError(f"a model of type {type(model).__name__} has no steady state")
-    takes_solver = isinstance(model, SDE) and isinstance(solver, diffrax.AbstractSolver)
-    if not (automatic or takes_solver) or engine != "auto" or controller or dt0:
-        raise InputError(
-            f"a model of type {type(model).__name__} takes no such engine, solver, controller or dt0"
-        )
-    if takes_solver and not isinstance(
-        solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver
-    ):
-        raise InputError(
-            f"{type(solver).__name__} cannot solve an SDE; use Euler, Heun or ShARK, for example"
-        )
-    return Settings("auto", solver if takes_solver else diffrax.Euler(), False, *limits)
-
-
-def with_max_step_size(settings: Settings, model: Model, given: Any) -> Settings:
-    size = as_positive(given, "max_step_size")
-    if not isinstance(model, ODE):
-        raise InputError("max_step_size is for an ODE or a DAE. The longest step of an SDE is its dt.")
-    if settings.controller is not None:
-        raise InputError(
-            "max_step_size does not go with a controller or fixed steps. Set dtmax or dt0 there."
-        )
-    return settings._replace(max_step_size=size)
-
-
-def _for_equations(
-    model: ODE, steady: bool, engine: str, solver: Any, max_steps: int, controller: Any, dt0: float | None
-) -> Settings:
-    implicit_for = "a DAE" if isinstance(model, DAE) else "a steady state" if steady else None
-    switches = solver is None and implicit_for is None
-    solver = solver or (diffrax.Tsit5() if switches else Rodas5P())
-    name = type(solver).__name__
-    if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and controller is None:
-        controller = diffrax.ConstantStepSize()
-    if isinstance(controller, diffrax.ConstantStepSize) and dt0 is None:
-        raise InputError(f"{name} takes steps of one size here: give that size as dt0")
-    on_lanes = (
-        isinstance(solver, diffrax.AbstractERK | AbstractRosenbrock) and controller is None and dt0 is None
-    )
-    if engine == "lanes" and not on_lanes:
-        raise InputError(
-            "the lane engine runs explicit Runge-Kutta pairs and Rosenbrock methods under its own step-size "
-            f"control; for {name} with these settings use engine='diffrax'"
-        )
-    on_lanes = on_lanes and engine != "diffrax"
-    if implicit_for and not (on_lanes and isinstance(solver, AbstractRosenbrock)):
-        raise InputError(f"{implicit_for} needs the lane engine, with the solver auto, rodas5p or rodas4")
-    if model.events and not on_lanes:
-        raise InputError("events need the lane engine, with an explicit or a Rosenbrock solver")
-    return Settings(
-        "lanes" if on_lanes else "diffrax", solver, switches and on_lanes, max_steps, controller, dt0
-    )
-
-
-def _solver(solver: Any) -> diffrax.AbstractSolver:
+def as_solver(solver: Any) -> diffrax.AbstractSolver:
+    """The diffrax solver for what a user gave, which is either such a solver or a name in `SOLVERS`."""
     if isinstance(solver, str):
         if solver.lower() not in SOLVERS:
             raise unknown("solver", solver, SOLVERS)
-        return SOLVERS[solver.lower()].kind()
+        return SOLVERS[solver.lower()].solver_type()
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a name, or a solver such as diffrax.Tsit5(), not {solver!r}")
     return solver
+
+
+Settings = SolverSettings  # HANDOVER
+
+
+def choose_settings(*args: Any) -> SolverSettings:  # HANDOVER
+    import importlib
+
+    return importlib.import_module("jaxfit.simulate.engines.registry").choose_settings(*args)
+
+
+def with_max_step_size(*args: Any) -> SolverSettings:  # HANDOVER
+    import importlib
+
+    return importlib.import_module("jaxfit.simulate.engines.registry").with_max_step_size(*args)

@@ -63,7 +63,7 @@ PULSES = {
 def area(pulse, w):
     """By the midpoint rule, between the switches that are found. It is exact only if all are."""
     system = System(jaxfit.ODE(lambda t, y, p: pulse(t, p["w"]) + 0 * y, {"x": 0}), ["w"])
-    [dependence], piece = system.time_dependence, system.phases[0].pieces.rows[0]
+    [dependence], piece = system.time_dependence, system.stages[0].pieces.rows[0]
     next_switch = jax.jit(lambda t: dependence.next_switch(t, END, END / 64, piece, jnp.array([w])))
     edges = [0.0]
     while edges[-1] < END:

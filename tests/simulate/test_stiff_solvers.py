@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxfit
-from jaxfit.simulate.engines import lane_engine
+from jaxfit.simulate.engines import ode_lanes
 
 TIMES = np.array([0, 1e-4, 0.3, 1, 4])
 
@@ -96,8 +96,8 @@ def heated_rod(size):
 @pytest.fixture
 def stiff_steppers(monkeypatch):
     """Those that have been made."""
-    made, make = [], lane_engine.RosenbrockStepper
-    monkeypatch.setattr(lane_engine, "RosenbrockStepper", lambda *args: made.append(args) or make(*args))
+    made, make = [], ode_lanes.RosenbrockStepper
+    monkeypatch.setattr(ode_lanes, "RosenbrockStepper", lambda *args: made.append(args) or make(*args))
     return made
 
 

@@ -1,4 +1,4 @@
-"""Makes an ODE or a DAE of a network."""
+"""Makes an ODE or a DAE of an SBML network."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,37 +18,49 @@ from jaxfit.formats.sbml.unbounded import Unbounded
 from jaxfit.formulas.evaluate import evaluate
 from jaxfit.formulas.expansion import CircularDefinition
 from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, argument, names, symbol
-from jaxfit.simulate.models.deterministic import DAE, ODE, ModelFunction
+from jaxfit.simulate.models.base import FileDetails, ModelFunction
+from jaxfit.simulate.models.deterministic import DAE, ODE
 from jaxfit.simulate.models.events import Automaton
 
 
-class Built:
-    """The model, and any formula of ids in terms of its states, its arguments and the time."""
+class BuiltModel:
+    """The model of a network, and the means to express any formula of the network's ids in its terms.
+
+    Attributes:
+        equations: The network's equations.
+        model: The ODE or DAE that solves them.
+    """
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self._unbounded = equations, Unbounded(equations)
+        self.equations = equations
+        self._unbounded = Unbounded(equations)
         self._jumps = Jumps({*equations.rates, *equations.guesses})
-        self.model = _model(equations, self._unbounded)
-
-    @property
-    def equations(self) -> Equations:
-        return self._equations
+        self.model = _make_model(equations, self._unbounded)
 
     def resolved(self, formula: Formula) -> Formula:
+        """The formula in terms of the model's states, its arguments and the time."""
         # At the instant of a jump, an output is on the side that the events see, whatever the rounding.
-        [latched] = self._jumps.latched([self._equations.resolved(formula)])
+        [latched] = self._jumps.latched([self.equations.resolved(formula)])
         return self._unbounded.read([self._jumps.fresh(latched)])[0]
 
     def amount(self, species: str) -> Formula:
-        equations, own = self._equations, symbol(species)
-        return self.resolved(own * equations.volume(species) if equations.is_concentration(species) else own)
+        """The resolved formula for the amount of a species."""
+        if self.equations.is_concentration(species):
+            return self.resolved(symbol(species) * self.equations.volume(species))
+        return self.resolved(symbol(species))
 
     def concentration(self, species: str) -> Formula:
-        equations, own = self._equations, symbol(species)
-        return self.resolved(own if equations.is_concentration(species) else own / equations.volume(species))
+        """The resolved formula for the concentration of a species."""
+        if self.equations.is_concentration(species):
+            return self.resolved(symbol(species))
+        return self.resolved(symbol(species) / self.equations.volume(species))
 
 
-def build_model(network: Network, overrides: Overrides = Overrides()) -> Built:  # noqa: B008
+Built = BuiltModel  # HANDOVER
+
+
+def build_model(network: Network, overrides: Overrides = Overrides()) -> BuiltModel:  # noqa: B008
+    """Make the model. Algebraic rules that can be solved in closed form are, so that it may be an ODE."""
     solutions = solved(network)
     try:
         equations = Equations(network, overrides, solutions)
@@ -57,35 +69,35 @@ def build_model(network: Network, overrides: Overrides = Overrides()) -> Built: 
     except CircularDefinition:
         if not solutions:
             raise
-        # A rule only seemed linear, as one for a compartment does that reads a concentration in it.
+        # A rule only seemed linear, like one for a compartment that reads a concentration within it.
         equations = Equations(network, overrides, {})
-    return Built(equations)
+    return BuiltModel(equations)
 
 
-def _model(equations: Equations, unbounded: Unbounded) -> ODE:
+def _make_model(equations: Equations, unbounded: Unbounded) -> ODE:
     firing, network, overrides = Firing(equations), equations.network, equations.overrides
-    initial = equations.initial | {state.detail: first for state, first in firing.initial.items()}
-    initial = initial or {"no state": ZERO}
+    initial = equations.initial | {state.detail: value for state, value in firing.initial.items()}
+    initial = initial or {"no state": ZERO}  # a model needs at least one
     states = [symbol(name) for name in (*initial, *equations.guesses)]
 
-    def function(roots: Iterable[Formula]) -> ModelFunction:
-        return _function(unbounded.read(roots), states)
+    def function(formulas: Iterable[Formula]) -> ModelFunction:
+        return _model_function(unbounded.read(formulas), states)
 
-    def next_state(new: Mapping[Formula, Formula], *more: Formula) -> ModelFunction:
-        return function([*(unbounded.held(state, new.get(state, state)) for state in states), *more])
+    def state_update(new_values: Mapping[Formula, Formula], *flags: Formula) -> ModelFunction:
+        return function([*(unbounded.held(state, new_values.get(state, state)) for state in states), *flags])
 
     options: dict[str, Any] = {"t0": overrides.t0, "switch_times": _switch_times(firing.switch_times)}
     if firing.new:
         options["events"] = [
             Automaton(
-                next_state(firing.new, firing.again, firing.overflows),
+                state_update(firing.new, firing.again, firing.overflows),
                 condition=function(firing.watched) if firing.watched else None,
                 time=None if firing.watched else (),
                 records=len(firing.initial),
             )
         ]
     rhs = function(firing.rates.get(name, ZERO) for name in initial)
-    specs = {name: _spec(unbounded.held(symbol(name), first)) for name, first in initial.items()}
+    specs = {name: _spec(unbounded.held(symbol(name), value)) for name, value in initial.items()}
     if equations.guesses:
         guesses = {name: _spec(guess) for name, guess in equations.guesses.items()}
         model: ODE = DAE(rhs, specs, algebraic=guesses, constraints=function(firing.constraints), **options)
@@ -94,40 +106,54 @@ def _model(equations: Equations, unbounded: Unbounded) -> ODE:
 
     assigned = equations.after(equations.own_values(overrides.resumed), keeps_amounts=False)
     resumed = {symbol(name): value for name, value in assigned.items()} | firing.resumed
-    model._resume = next_state(resumed) if resumed else None
-    model._start = None if overrides.start.equals(overrides.t0) else _spec(overrides.start)
-    model._freezes_time, model._states_its_jumps = False, True
-    model._hidden = frozenset(initial.keys() - equations.rates.keys() - set(network.species))
-    others = [name for name in network.ids if network.quantities[name].kind not in ("species", "reaction")]
-    model._shown = (*network.species, *filter(equations.changes_in_time, others)) or tuple(
-        name for name in others if not math.isnan(network.constants.get(name, 0))
+    model.file_details = FileDetails(
+        start=None if overrides.start.equals(overrides.t0) else _spec(overrides.start),
+        resume=state_update(resumed) if resumed else None,
+        lists_jumps=True,
+        freezes_time=False,
+        default_variables=_default_variables(equations),
+        bookkeeping_states=frozenset(initial.keys() - equations.rates.keys() - set(network.species)),
     )
     return model
 
 
-def _function(roots: Sequence[Formula], states: Sequence[Formula]) -> ModelFunction:
-    arguments = names("argument", *roots)
+def _default_variables(equations: Equations) -> tuple[str, ...]:
+    """The species and whatever else changes in time. If there is none of these, all that has a value."""
+    network = equations.network
+    others = [name for name in network.ids if network.quantities[name].kind not in ("species", "reaction")]
+    changing = (*network.species, *filter(equations.changes_in_time, others))
+    return changing or tuple(name for name in others if not math.isnan(network.constants.get(name, 0)))
+
+
+def _model_function(formulas: Sequence[Formula], states: Sequence[Formula]) -> ModelFunction:
+    """The function of `(t, y, p)` that gives the values of the formulas as one vector."""
+    argument_names = names("argument", *formulas)
 
     @jax.jit  # so that the formulas are gone through once, however often the model is traced
-    def values(t: Array, y: Array, given: list[Array]) -> Array:
+    def values(t: Array, y: Array, arguments: list[Array]) -> Array:
         leaves = dict(zip(states, jnp.unstack(y), strict=True))
-        leaves |= dict(zip(map(argument, arguments), given, strict=True)) | {TIME: t}
-        return jnp.stack(evaluate(roots, leaves.__getitem__))
+        leaves |= dict(zip(map(argument, argument_names), arguments, strict=True)) | {TIME: t}
+        return jnp.stack(evaluate(formulas, leaves.__getitem__))
 
-    return lambda t, y, p: values(t, y, [p[name] for name in arguments])
+    return lambda t, y, p: values(t, y, [p[name] for name in argument_names])
 
 
-def _of_arguments(roots: Sequence[Formula]) -> Callable[[Any], list[Array]]:
-    return lambda p: evaluate(roots, lambda leaf: p[leaf.detail])
+def _parameter_function(formulas: Sequence[Formula]) -> Callable[[Any], list[Array]]:
+    """The function of `p` that gives the values of formulas which read no state and no time."""
+    return lambda p: evaluate(formulas, lambda leaf: p[leaf.detail])
 
 
 def _spec(formula: Formula) -> Any:
-    """As a model takes an initial value: a number, a name or a function."""
-    return (lambda p: _of_arguments([formula])(p)[0]) if formula.args else formula.detail
+    """The formula in the form in which a model takes an initial value: a number, a name or a function."""
+    return (lambda p: _parameter_function([formula])(p)[0]) if formula.args else formula.detail
 
 
 def _switch_times(times: Iterable[Formula]) -> list[Any]:
+    """At most two entries: an array of the fixed times, and a function of `p` for the others."""
     distinct = dict.fromkeys(apply("if", is_finite(time), time, math.inf) for time in times)
-    fixed = sorted({time.detail for time in distinct if time.op == "number"} - {math.inf})
-    moving = [time for time in distinct if time.op != "number"]
-    return [np.array(fixed)] * bool(fixed) + [_of_arguments(moving)] * bool(moving)
+    entries: list[Any] = []
+    if fixed := sorted({time.detail for time in distinct if time.op == "number"} - {math.inf}):
+        entries.append(np.array(fixed))
+    if moving := [time for time in distinct if time.op != "number"]:
+        entries.append(_parameter_function(moving))
+    return entries

@@ -29,7 +29,7 @@ def snapped(times: Array, marks: Any, origin: Any) -> Array:
     return jnp.where((abs(mark - fixed) <= width) & jnp.isfinite(fixed), mark + (times - fixed), times)
 
 
-def raised(times: np.ndarray, marks: np.ndarray) -> np.ndarray:
+def snapped_up(times: np.ndarray, marks: np.ndarray) -> np.ndarray:
     """Each time, or the next of the sorted `marks` if that is the same time. The first mark is the origin."""
     mark = marks[np.minimum(np.searchsorted(marks, times), len(marks) - 1)]
     is_same = (times < mark) & (mark - times <= ROUNDING * np.maximum(abs(mark), abs(marks[0])))

@@ -67,7 +67,7 @@ class TimeDependence:
         loops = (
             op for op in found.graph.needed_for(found.graph.results) if op.name == "while" and op.varying
         )
-        self.out_of_reach = [jump for loop in loops for jump in found.graph.jumps_within(loop)]
+        self.hidden_switches = [jump for loop in loops for jump in found.graph.jumps_within(loop)]
 
     @property
     def _found(self) -> "_Switches":

@@ -12,15 +12,17 @@ from jax.lax import stop_gradient
 from jaxfit.simulate.discontinuities.chords import MOST_CHANGES, OfPoint, Point, jump_of_rate, next_change
 from jaxfit.simulate.discontinuities.comparisons import Comparisons
 from jaxfit.simulate.dynamics import Dynamics
-from jaxfit.simulate.jobs import Jobs
+from jaxfit.simulate.jobs import StageJobs
 
 
-def meets_jump(dynamics: Dynamics, comparisons: Comparisons, job: Jobs, first: Point, last: Point) -> Array:
+def meets_jump(
+    dynamics: Dynamics, comparisons: Comparisons, job: StageJobs, first: Point, last: Point
+) -> Array:
     """Whether the rate jumps within a step."""
     first, last = stop_gradient(((first[0], first[1].ravel()), (last[0], last[1].ravel())))
 
     def of_point(function: Callable[..., Array]) -> OfPoint:
-        return lambda t, y: function(t, y, dynamics.phase.pieces.row_at(t), job.args)
+        return lambda t, y: function(t, y, dynamics.pieces.row_at(t), job.args)
 
     sides_at, rate = of_point(comparisons.sides), of_point(dynamics.rate)
     sides = sides_at(*first)

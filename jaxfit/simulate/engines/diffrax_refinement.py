@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfit.core.errors import Failure
 from jaxfit.simulate.integrator.refinement import SLACK
-from jaxfit.simulate.jobs import Jobs, Solved
+from jaxfit.simulate.jobs import Solved, StageJobs
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.solvers.control import ATOL_SHARE
 
@@ -26,7 +26,11 @@ class _Pass(NamedTuple):
 
 
 def refined(
-    solve: Callable[[Array, Jobs], Solved], active: Array, job: Jobs, is_output: Array, reads: RelativeReads
+    solve: Callable[[Array, StageJobs], Solved],
+    active: Array,
+    job: StageJobs,
+    is_output: Array,
+    reads: RelativeReads,
 ) -> tuple[Solved, Array]:
     """One job's solution, and each state's absolute tolerance."""
 
@@ -50,7 +54,7 @@ def refined(
         is_limited = (solved.failure == Failure.TOO_MANY_STEPS) | (last.depth < 1)
         stands = succeeded | (last.number == 0) | ~is_limited
         kept, kept_atol = jax.tree.map(lambda new, old: jnp.where(stands, new, old), (solved, atol), last[:2])
-        goes_on &= last.number < job.most_restarts
+        goes_on &= last.number < job.max_restarts
         return _Pass(kept, kept_atol, jnp.where(is_finer, wanted, atol), depth, last.number + 1, goes_on)
 
     atol, zero = jnp.full_like(job.y0, job.atol), jnp.int32(0)

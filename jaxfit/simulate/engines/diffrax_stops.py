@@ -22,7 +22,7 @@ def next_stop(
     """The first switch, knot or `stated` time after `t`, with its derivative. At the end it is infinite."""
     dependence, span = system.time_dependence[stage], end - start
     after = stop_gradient(t + rounding(t, start))
-    piece = system.phases[stage].pieces.row_at(after)
+    piece = system.stages[stage].pieces.row_at(after)
     found = dependence.next_switch(after, span, span / SEARCHES, piece, stop_gradient(args))
     stop = jnp.minimum(
         jnp.minimum(found, piece[END]), jnp.where(stated > after, stated, jnp.inf).min(initial=jnp.inf)

@@ -141,7 +141,7 @@ class Adjoint(Forward):
         slot = lane.slot - 1
         return {
             "slot": slot,
-            "next_time": Fetch("times", lane.first_time + slot),
+            "next_time": Fetch("times", lane.times_offset + slot),
             "seed": Fetch("seeds", lane.first_seed + slot),
         }
 

@@ -7,7 +7,7 @@ from jax.lax import stop_gradient
 from jaxfit.core.errors import Failure
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.lanes.program import Changes, Lane
-from jaxfit.simulate.dynamics import unevenly
+from jaxfit.simulate.dynamics import uneven_direction
 from jaxfit.simulate.integrator.domain_check import margin_of
 from jaxfit.simulate.integrator.integrate import Integration
 
@@ -62,7 +62,7 @@ class Consistency:
         """By how much terms cancel. Unlike a condition number, the second round is free of units."""
         for _ in range(2):
             before = sizes
-            sizes = self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, unevenly(sizes))))
+            sizes = self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, uneven_direction(sizes))))
         return jnp.any(sizes > _WORST_CONDITION * before)
 
     def iterate(self, lane: Lane) -> Changes:
@@ -83,7 +83,7 @@ class Consistency:
         better = ((size <= lane.residual) & leads_on) | first | (lane.singular > 0)
         singular = jnp.where(better & ~leads_on, lane.singular + 1, 0)
         # A guess at which Newton's method cannot start is moved, differently for each state.
-        moved = lane.y + unevenly(abs(lane.y) + 1) / 2
+        moved = lane.y + uneven_direction(abs(lane.y) + 1) / 2
         guess = jnp.where(
             singular > 0, moved, jnp.where(better, y, lane.anchor + lane.share * (lane.y - lane.anchor))
         )

@@ -12,7 +12,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from jaxfit.lanes.program import Changes, Lane, Move
-from jaxfit.simulate.dynamics import unevenly
+from jaxfit.simulate.dynamics import uneven_direction
 from jaxfit.simulate.integrator.integrate import Integration
 from jaxfit.simulate.solvers.control import ATOL_SHARE
 
@@ -51,7 +51,7 @@ class DomainCheck:
 
 
 def margin_of(lane: Lane, y: Array) -> Array:
-    return unevenly(MARGIN * (_hair(lane) + lane.rtol * abs(y)))
+    return uneven_direction(MARGIN * (_hair(lane) + lane.rtol * abs(y)))
 
 
 def _hair(lane: Lane) -> Array:

@@ -193,7 +193,11 @@ class Forward:
             *(self.refinement.step_moves() if self.refinement else []),
             *([Move(triggers.is_narrowing, triggers.narrow, repeats=True)] if triggers else []),
             Move(passes_output, self.record(integration.at_next_time), repeats=True),
-            *([] if self.varied else [Move(lambda lane: lane.embedded & commits(lane), self._to_embedded)]),
+            *(
+                []
+                if self.varied
+                else [Move(lambda lane: lane.uses_embedded & commits(lane), self._to_embedded)]
+            ),
             Move(
                 commits,
                 self.transition(Transition.STEP, lambda lane: integration.commit(lane) | {"accepted": False}),

@@ -34,7 +34,7 @@ _ETERNITY = 1e30
 
 
 class Integration:
-    """The inputs are those of `Jobs`; the tables are `times` and `pieces`."""
+    """The inputs are those of `StageJobs`; the tables are `times` and `pieces`."""
 
     def __init__(self, dynamics: Dynamics, stepper: Stepper, steady: bool, max_step_size: float) -> None:
         self.stops = Stops(dynamics, max_step_size)
@@ -57,7 +57,7 @@ class Integration:
             "accepted": jnp.array(False),  # the last attempt, until it is committed
             "steps": job.earlier_steps,
             "piece": Fetch("pieces", 0),
-            "next_time": Fetch("times", job.first_time),
+            "next_time": Fetch("times", job.times_offset),
         }
 
     def span(self, lane: Lane) -> Array:
@@ -75,7 +75,7 @@ class Integration:
         return (lane.failure == Failure.NONE) & ~jnp.isnan(lane.next_time)
 
     def piece_end(self, lane: Lane) -> Array:
-        return jnp.where(lane.frozen, jnp.inf, lane.piece[END])
+        return jnp.where(lane.time_is_frozen, jnp.inf, lane.piece[END])
 
     def next_piece(self, lane: Lane) -> Changes:
         number = lane.piece_number + 1
@@ -94,8 +94,8 @@ class Integration:
         after, before = (self.stops.margin(lane, t, margin, near - lane.t) for t in (lane.t, near))
         return {
             "stop": edge,
-            "earliest": jnp.where(lane.frozen, lane.start, lane.t + after),
-            "latest": jnp.where(lane.frozen, lane.start, edge - before),
+            "earliest": jnp.where(lane.time_is_frozen, lane.start, lane.t + after),
+            "latest": jnp.where(lane.time_is_frozen, lane.start, edge - before),
             "stale": lane.stale | jnp.any(lane.switch_times == lane.t) | self.stops.finds_switches,
         } | self._short_start(lane)
 
@@ -108,14 +108,14 @@ class Integration:
 
     def model_time(self, lane: Lane, t: Array) -> Array:
         inside = jnp.where(t < lane.earliest, lane.earliest, jnp.where(t > lane.latest, lane.latest, t))
-        return stop_gradient(inside) + jnp.where(lane.frozen, 0, t - stop_gradient(t))
+        return stop_gradient(inside) + jnp.where(lane.time_is_frozen, 0, t - stop_gradient(t))
 
     def field(self, lane: Lane) -> Field:
         def linearised(t: Array, y: Array) -> tuple[Array, Array, Array]:
             rate, jacobian, drift = self.dynamics.linearised(
                 self.model_time(lane, t), y, lane.piece, lane.args
             )
-            return rate, jacobian, jnp.where(lane.frozen, 0, drift) if self.steady else drift
+            return rate, jacobian, jnp.where(lane.time_is_frozen, 0, drift) if self.steady else drift
 
         return Field(
             lambda t, y: self.dynamics.rate(self.model_time(lane, t), y, lane.piece, lane.args), linearised
@@ -271,7 +271,7 @@ class Integration:
 
     def record(self, lane: Lane, y: Array) -> Changes:
         slot = lane.slot + 1
-        return {"ys": Row(lane.slot, y), "slot": slot, "next_time": Fetch("times", lane.first_time + slot)}
+        return {"ys": Row(lane.slot, y), "slot": slot, "next_time": Fetch("times", lane.times_offset + slot)}
 
     def commit(self, lane: Lane) -> Changes:
         rate = {} if self.stepper.implicit else {"rate": getattr(lane, self.stage_names[-1])}

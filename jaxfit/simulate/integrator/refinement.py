@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane, Move
-from jaxfit.simulate.dynamics import unevenly
+from jaxfit.simulate.dynamics import uneven_direction
 from jaxfit.simulate.integrator.integrate import LOOSE, Integration
 from jaxfit.simulate.relative_reads import RelativeReads, any_group, members
 from jaxfit.simulate.solvers.control import ATOL_SHARE, larger, smaller
@@ -30,7 +30,8 @@ SLACK = 10  # times rtol: the relative error of one step that is still harmless
 _SLACK_OF_OUTPUTS, _SLACK_OF_TERMS, _SLACK_OF_EFFECTS = 100, 1e4, 1e3
 _GROSS = 0.03  # a relative error that is never harmless
 FIRST_DEPTH = 1e-30  # by which tolerances go below the peaks; each further depth is this times its square
-MOST_RESTARTS = 8
+MAX_RESTARTS = 8
+MOST_RESTARTS = MAX_RESTARTS  # HANDOVER
 _NOISE = 1000  # times the rounding of a state's fluxes; a state that stays below this is zero
 _NUDGE = 1e-3
 _SURGE = 8  # a state that grows faster than this power of the time since the last switch grows exponentially
@@ -119,7 +120,7 @@ class Refinement:
 
     def _is_lost(self, lane: Lane, size: Array) -> Array:
         """Whether the absolute tolerance has left each state too few digits, at that size."""
-        return self._is_large(lane, smaller(lane.slip, lane.atols), size) & self.dynamics.has_size
+        return self._is_large(lane, smaller(lane.slip, lane.atols), size) & self.dynamics.is_amount
 
     def moves(self) -> list[Move]:
         """They follow all other moves of a round. Each is rarer than the one before it."""
@@ -143,7 +144,7 @@ class Refinement:
         ran_away = self._has_failed_by(lane, _OF_LOST_STATES) & has_turned
         needs_depth = (succeeded & lane.needs_depth) | (is_shallow & ran_away)
         is_suspect = succeeded & jnp.any(self._is_lost(lane, lane.peak) | lane.has_surged)
-        may_refine = (lane.restarts < lane.most_restarts) & ~lane.is_last_pass
+        may_refine = (lane.restarts < lane.max_restarts) & ~lane.is_last_pass
         has_reason = needs_depth | self._wants_depth(lane) | is_suspect
         return {
             "is_checked": True,
@@ -153,11 +154,11 @@ class Refinement:
 
     def _wants_depth(self, lane: Lane) -> Array:
         is_first = (lane.failure == Failure.NONE) & (lane.depth_of_atols == 1)
-        return lane.deepens & is_first & jnp.any(self.dynamics.has_size & (lane.slip > 0))
+        return lane.deepens & is_first & jnp.any(self.dynamics.is_amount & (lane.slip > 0))
 
     def _has_regrown(self, lane: Lane) -> Array:
         """Whether the states that have surged are fed by no others, and so have grown from their errors."""
-        surged = lane.has_surged & self.dynamics.has_size & ~self.dynamics.algebraic
+        surged = lane.has_surged & self.dynamics.is_amount & ~self.dynamics.algebraic
         supply = self.integration.field(lane).rate(lane.t, jnp.where(surged, 0, lane.peak))
         return surged.any() & jnp.all(~surged | (supply == 0))
 
@@ -168,11 +169,11 @@ class Refinement:
         return (lane.allowance < jnp.inf) & is_stuck
 
     def _refine(self, lane: Lane) -> Changes:
-        epsilon, has_size = jnp.finfo(lane.y.dtype).eps, self.dynamics.has_size
+        epsilon, is_amount = jnp.finfo(lane.y.dtype).eps, self.dynamics.is_amount
         known = jnp.where(self._is_lost(lane, lane.y), 0, lane.y)
-        is_real = has_size & (lane.peak > _NOISE * epsilon * self._response(lane, lane.peak, lane.peak))
-        is_small = has_size & self._is_large(lane, lane.atols, lane.peak)
-        is_mixed = jnp.any(has_size & ~is_small)
+        is_real = is_amount & (lane.peak > _NOISE * epsilon * self._response(lane, lane.peak, lane.peak))
+        is_small = is_amount & self._is_large(lane, lane.atols, lane.peak)
+        is_mixed = jnp.any(is_amount & ~is_small)
         is_coarse = self._is_coarse(lane, is_real, is_small)
         deepens = lane.needs_depth | self._has_regrown(lane) | (self._wants_depth(lane) & ~is_coarse)
         depth = jnp.where(deepens, FIRST_DEPTH * lane.depth_of_atols**2, lane.depth_of_atols)
@@ -206,7 +207,7 @@ class Refinement:
         worst = jnp.max(jnp.where(is_real, shares, 0))
         # The small states may all feed each other, so each is taken to be as wrong as the worst.
         errors = jnp.where(is_small & is_real, smaller(worst * lane.peak, lane.atols), 0)
-        is_large = self.dynamics.has_size & ~is_small
+        is_large = self.dynamics.is_amount & ~is_small
 
         def exceed(errors: Array, slack: Any) -> Array:
             return errors > smaller(slack * lane.rtol, _GROSS) * lane.peak
@@ -231,7 +232,7 @@ class Refinement:
         if self.integration.stepper.implicit:
             gathered = self._gathered(field.linearised(lane.t, y)[1], changes, duration, are_lasting)
         else:  # the stiff solver's Jacobian may not be compiled
-            moved = field.rate(lane.t, y + _NUDGE * unevenly(changes))
+            moved = field.rate(lane.t, y + _NUDGE * uneven_direction(changes))
             gathered = abs(moved - field.rate(lane.t, y)) * (duration / _NUDGE)
         return jnp.where(gathered < jnp.inf, gathered, 0)
 
@@ -248,4 +249,4 @@ class Refinement:
             return gathered
         among_algebraic = algebraic[pattern.rows] & algebraic[pattern.columns]
         matrix = jnp.where(among_algebraic, jacobian, diagonal & ~algebraic[pattern.rows])
-        return jnp.where(algebraic, abs(pattern.solve(matrix, unevenly(fluxes))), gathered)
+        return jnp.where(algebraic, abs(pattern.solve(matrix, uneven_direction(fluxes))), gathered)

@@ -41,7 +41,7 @@ class Stops:
         after = lane.t + rounding(lane.t, lane.start)
         switch = self._dependence.next_switch(after, span, reach, lane.piece, lane.args)
         width = rounding(switch, lane.start)
-        comes = (switch + width < stated) & ~lane.frozen
+        comes = (switch + width < stated) & ~lane.time_is_frozen
         if self._dependence.searches:
             comes &= has_end | (elapsed < _LAST_SEARCH)
         # If the state can jump with the switch, an output at the same time must see that.

@@ -18,10 +18,11 @@ from jax.lax import stop_gradient
 
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane
-from jaxfit.simulate.dynamics import as_key, unevenly
+from jaxfit.simulate.dynamics import uneven_direction
 from jaxfit.simulate.integrator.crossings import SHARES, arm, first_rise, highest, unseen
 from jaxfit.simulate.integrator.integrate import Integration
 from jaxfit.simulate.integrator.stops import mean_motion
+from jaxfit.simulate.jobs import as_key
 
 _FINEST_STEP = 1e-4  # to which a condition alone cuts steps down, as a share of the whole span
 _ROOT_WIDTH = 64  # in units of the rounding error
@@ -89,7 +90,7 @@ class Triggers:
         system = self.dynamics.system
         key = jax.random.key_data(jax.random.fold_in(as_key(lane.key), lane.firings + 2**20))
         # The change is told the event's own time, and not one that is moved into the next stretch.
-        t = jnp.where(lane.frozen, lane.start, lane.t)
+        t = jnp.where(lane.time_is_frozen, lane.start, lane.t)
         if not (hasattr(lane, "d_y") and system.has_moving_times and self._of_switches.any()):
             acting = self._acting(lane, one_by_one=False)
             return self.dynamics.fire(t, lane.y, lane.piece, lane.args, acting, key), acting
@@ -153,7 +154,9 @@ class Triggers:
         rate = jnp.where(algebraic, 0, self.integration.field(lane).rate(lane.t, lane.y))
         slopes = self._change(lane, lane.t, lane.y, 1, rate)
         if algebraic.any():  # whose rates are unknown
-            slopes *= self._change(lane, lane.t, lane.y, 0, unevenly(algebraic.astype(rate.dtype))) == 0
+            slopes *= (
+                self._change(lane, lane.t, lane.y, 0, uneven_direction(algebraic.astype(rate.dtype))) == 0
+            )
         returns = jnp.any(self._of_watched & lane.touched & (values == 0) & (slopes > 0), axis=1)
         return changes | {
             "due": changes["due"] | returns,
@@ -172,7 +175,7 @@ class Triggers:
         errors += self.dynamics.algebraic * (
             _ALGEBRAIC_SLACK * (self.integration.atol(lane) + lane.rtol * abs(y))
         )
-        return abs(self._change(lane, t, y, 0, unevenly(errors)))
+        return abs(self._change(lane, t, y, 0, uneven_direction(errors)))
 
     def judge(self, lane: Lane, squared: Array) -> Changes:
         """`Integration.judge`, and the search for the first crossing in an accepted step."""

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.lanes.program import Changes, Lane
-from jaxfit.simulate.dynamics import unevenly
+from jaxfit.simulate.dynamics import uneven_direction
 from jaxfit.simulate.integrator.crossings import SHARES, first_rise, unseen
 from jaxfit.simulate.integrator.integrate import Integration
 from jaxfit.simulate.integrator.triggers import MOST_MISSES, MUCH_SHORTER, Triggers
@@ -73,7 +73,7 @@ class Watch(Triggers):
         values = self._values(lane, lane.t, lane.y)
         rate = jnp.where(self.dynamics.algebraic, 0, self.integration.field(lane).rate(lane.t, lane.y))
         slopes = self._change(lane, lane.t, lane.y, 1, rate)
-        terms = abs(self._change(lane, lane.t, lane.y, 0, unevenly(abs(lane.y))))
+        terms = abs(self._change(lane, lane.t, lane.y, 0, uneven_direction(abs(lane.y))))
         slack = jnp.where(
             lane.risen, _SAME_INSTANT * (terms + abs(slopes) * (lane.t - lane.start)), lane.slack
         )
@@ -81,7 +81,7 @@ class Watch(Triggers):
         return {"changed": False, "risen": False, "slack": slack, "rebounds": rebounds}
 
     def fire(self, lane: Lane) -> Changes:
-        result = self.dynamics.look(lane.t, lane.y, lane.piece, lane.args)
+        result = self.dynamics.run_automaton(lane.t, lane.y, lane.piece, lane.args)
         y, again, overflows = result[:-2], result[-2] != 0, result[-1] != 0
         endless = (lane.at_once >= _MOST_AT_ONE_INSTANT) | (lane.steps >= lane.max_steps)
         change, size = (abs(part[: self._own_states]) for part in (y - lane.y, y))

@@ -15,7 +15,7 @@ class Event:
     A measurement at the instant of an event sees the changed state. Events that fire together act in the
     order in which they are listed, each on the state that the one before has left.
 
-    Attributes:
+    Args:
         change: A function of `(t, y, p)` that gives the new state, or a dictionary of those states that
             change. If it has a fourth argument named `key`, it gets a fresh JAX random key.
         time: A number, a parameter's name or a function of `p`, or a list of these. A time that is listed
@@ -23,6 +23,18 @@ class Event:
         condition: A function of `(t, y, p)`. The event fires when it passes through zero.
         direction: 1 to fire as the condition rises, -1 as it falls, and 0 for both.
         rate: A function of `(t, y, p)`: the probability for each unit of time that the event fires.
+
+    Raises:
+        InputError: Unless exactly one of `time`, `condition` and `rate` is given, or if a `direction`
+            comes without a condition.
+
+    Example:
+        A dose at the time 2 adds 1 to a state that decays.
+
+        >>> dose = jaxfit.Event(lambda t, y, p: y + 1, time=2.0)
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 2.0}, events=[dose])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 2, 3])["y"].round(2)
+        array([1.21, 1.74, 1.05])
     """
 
     change: Callable[..., Any]
@@ -35,38 +47,42 @@ class Event:
     def __post_init__(self) -> None:
         if sum(trigger is not None for trigger in (self.time, self.condition, self.rate)) != 1:
             raise InputError("Event: give exactly one of `time`, `condition` and `rate`")
-        for name in ("change", "condition", "rate"):
-            function = getattr(self, name)
-            if not callable(function) and (function is not None or name == "change"):
+        for name, function in (("change", self.change), ("condition", self.condition), ("rate", self.rate)):
+            is_omitted = function is None and name != "change"
+            if not (is_omitted or callable(function)):
                 raise InputError(f"Event: {name} must be a function of (t, y, p), not {function!r}")
         if self.direction not in (-1, 0, 1) or (self.direction and self.condition is None):
             raise InputError("Event: direction is 1, -1 or 0, and goes with a condition")
 
     @property
-    def _times(self) -> tuple[Any, ...]:
+    def times(self) -> tuple[Any, ...]:
+        """The entries of `time`, as a tuple. It is empty for an event with a condition or a rate."""
         if self.time is None:
             return ()
         return tuple(self.time) if isinstance(self.time, list | tuple | range) else (self.time,)
 
     @property
-    def _takes_key(self) -> bool:
-        return "key" in list(inspect.signature(self.change).parameters)[3:4]
+    def takes_key(self) -> bool:
+        """Whether `change` has a fourth argument named `key`."""
+        arguments = list(inspect.signature(self.change).parameters)
+        return len(arguments) > 3 and arguments[3] == "key"
 
     @property
-    def _is_random(self) -> bool:
-        return self.rate is not None or self._takes_key
+    def is_random(self) -> bool:
+        """Whether its time or its change is drawn at random."""
+        return self.rate is not None or self.takes_key
 
 
 @dataclass(frozen=True, eq=False)
 class Automaton(Event):
-    """All the discrete logic of a model that was read from a file, as its only event.
+    """All the discrete logic of a model that was read from a file, as that model's only event.
 
     It acts at the start, at every switch time, and wherever an element of `condition`, a vector, rises to
-    zero; it then has to leave all of those negative. `change` gives the new state and two more numbers:
-    whether it is to act again at this instant, and whether it has run out of room for pending events.
+    zero. When it has acted, all those elements must be negative. `change` gives the new state and two more
+    numbers: whether it is to act again at this instant, and whether it has no room for more pending events.
 
     Attributes:
-        records: How many of the states are its own memory.
+        records: How many of the states are the automaton's memory. They are the last differential ones.
     """
 
     records: int = 0

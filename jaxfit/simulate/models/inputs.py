@@ -11,11 +11,11 @@ from jax import Array
 from jaxfit.core.errors import InputError, unknown
 
 INTERPOLATIONS = ("linear", "constant")
-START, END, JUMPS = range(3)  # the first columns of `Pieces.rows`
+START, END, JUMPS = range(3)  # the first columns of `PiecewiseInputs.rows`
 
 
 class Input:
-    """A function of time. Given in a model's `inputs`, its current value is `p[name]`.
+    """A function of time, given as a table. Listed in a model's `inputs`, its current value is `p[name]`.
 
     In an `ODE` or a `DAE`, times and values may also name parameters, which makes it a control that a fit
     can shape. A model may also call one, as in `feed(t, p)`.
@@ -25,13 +25,23 @@ class Input:
             earlier entry is put off until then.
         values: One number, array or name for each time. The first and the last hold beyond the table.
         interpolation: `"linear"`, or `"constant"` to hold each value until the next time.
+
+    Raises:
+        InputError: If the times do not increase, a number is not finite, or the lengths differ.
+
+    Example:
+        >>> feed = jaxfit.Input([0, 1, 3], [0, 2, 0], "constant")
+        >>> model = jaxfit.ODE(lambda t, y, p: p["k"] * p["feed"], {"y": 0.0}, inputs={"feed": feed})
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[2, 3, 4])["y"].round(2)
+        array([1., 2., 2.])
     """
 
     def __init__(self, times: Any, values: Any, interpolation: str = "linear") -> None:
         if interpolation not in INTERPOLATIONS:
             raise unknown("interpolation", interpolation, INTERPOLATIONS, "Input")
         try:
-            (self.times, self._time_names), (self.values, self._value_names) = map(_numbers, (times, values))
+            self.times, self._time_names = _numbers_and_names(times)
+            self.values, self._value_names = _numbers_and_names(values)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"Input: times and values must be arrays of numbers, or lists with names ({error})"
@@ -47,16 +57,29 @@ class Input:
         self.interpolation = interpolation
 
     @property
-    def _names(self) -> list[str]:
+    def parameter_names(self) -> list[str]:
+        """The parameters that stand in the place of its times and values."""
         return [*self._time_names.values(), *self._value_names.values()]
 
     @property
     def switch_times(self) -> list[float | str]:
-        """Its times, for the argument of that name of a model that calls it."""
+        """Its times. A model that calls the input passes them on as its own `switch_times`."""
         return [self._time_names.get(row, time) for row, time in enumerate(self.times.tolist())]
 
     def __call__(self, t: Any, p: Mapping[str, Any]) -> Array:
-        """The value at the time `t`, for the parameters `p`."""
+        """Compute the input, within a model's function or outside.
+
+        Args:
+            t: The time.
+            p: The values of the parameters that the table names.
+
+        Returns:
+            The value at that time.
+
+        Example:
+            >>> float(jaxfit.Input([0, 2], [0, "top"])(0.5, {"top": 4.0}))
+            1.0
+        """
         times = list(itertools.accumulate(_resolved(self.times, self._time_names, p), jnp.maximum))
         values = _resolved(self.values, self._value_names, p)
         value = values[0]
@@ -68,8 +91,8 @@ class Input:
         return value
 
 
-def _numbers(entries: Any) -> tuple[np.ndarray, dict[int, str]]:
-    """With 0 in the place of each name, and the names by position."""
+def _numbers_and_names(entries: Any) -> tuple[np.ndarray, dict[int, str]]:
+    """Split a column into its numbers, with 0 in the place of each name, and the names by row."""
     listed = entries if isinstance(entries, list | tuple) else ()
     names = {
         row: entry for row, entry in enumerate(listed) if isinstance(entry, str) and not _is_number(entry)
@@ -90,10 +113,16 @@ def _resolved(numbers: np.ndarray, names: Mapping[int, str], p: Mapping[str, Any
     return [p[names[row]] if row in names else number for row, number in enumerate(numbers)]
 
 
-class Pieces:
-    """Inputs without names, between the knots of them all, from `start` to `end`: a row for each piece.
+class PiecewiseInputs:
+    """Inputs that name no parameter, merged into one table for the period from `start` to `end`.
 
-    A row holds the piece's start, its end, whether an input jumps there, all levels and all slopes.
+    A piece is the time between two neighbouring knots of any of the inputs, so within it each input is a
+    straight line. A job carries only the row of its current piece, and never searches the table.
+
+    Attributes:
+        knots: The times at which one piece ends and the next begins.
+        rows: For each piece: its start, its end, whether an input jumps at that end, and then each input's
+            levels and, if it is linear, slopes.
     """
 
     def __init__(self, inputs: Mapping[str, Input], start: float, end: float) -> None:
@@ -101,36 +130,39 @@ class Pieces:
         knots = np.unique(np.concatenate([[], *(table.times for table in inputs.values())]))
         self.knots = knots[(knots > start) & (knots < end)]
         starts, ends = np.r_[start, self.knots], np.r_[self.knots, np.inf]
-        steps = [table.times for table in inputs.values() if table.interpolation == "constant"]
-        columns = [starts, ends, np.isin(ends, np.concatenate([[], *steps]))]
+        jump_times = [table.times for table in inputs.values() if table.interpolation == "constant"]
+        columns = [starts, ends, np.isin(ends, np.concatenate([[], *jump_times]))]
         for table in inputs.values():
             columns += _levels_and_slopes(table, starts)
         self.rows = np.column_stack(columns)
 
     def row_at(self, t: Any) -> Array:
-        # Unrolled, as a loop would have a GPU wait for the host.
-        piece = (
-            jnp.searchsorted(self.knots, t, side="right", method="scan_unrolled") if self.knots.size else 0
-        )
-        return jnp.asarray(self.rows)[piece]
+        """The row of the piece that holds at the time `t`."""
+        if not self.knots.size:
+            return jnp.asarray(self.rows)[0]
+        # The search is unrolled, because a loop would make a GPU wait for the host.
+        return jnp.asarray(self.rows)[jnp.searchsorted(self.knots, t, side="right", method="scan_unrolled")]
 
     def values(self, row: Array, t: Array) -> dict[str, Array]:
-        values, first = {}, JUMPS + 1
+        """The value of each input at the time `t`, within the piece of that `row`."""
+        values, column = {}, JUMPS + 1
         for name, table in self.inputs.items():
             shape, size = table.values.shape[1:], table.values[0].size
-            level = row[first : (first := first + size)]
+            level = row[column : column + size]
+            column += size
             if table.interpolation == "linear":
-                level += (t - row[START]) * row[first : (first := first + size)]
+                level += (t - row[START]) * row[column : column + size]
+                column += size
             values[name] = level.reshape(shape)
         return values
 
 
 def _levels_and_slopes(table: Input, times: np.ndarray) -> list[np.ndarray]:
-    """Each [time, element], just after `times`. A constant table has no slopes."""
+    """Arrays [time, element] that hold just after `times`. A constant table has no slopes."""
     values = table.values.reshape(len(table.times), -1)
-    passed = np.searchsorted(table.times, times, side="right")
-    last = np.maximum(passed - 1, 0)
+    knots_passed = np.searchsorted(table.times, times, side="right")
+    last = np.maximum(knots_passed - 1, 0)
     if table.interpolation == "constant":
         return [values[last]]
-    slopes = np.pad(np.diff(values, axis=0) / np.diff(table.times)[:, None], ((1, 1), (0, 0)))[passed]
+    slopes = np.pad(np.diff(values, axis=0) / np.diff(table.times)[:, None], ((1, 1), (0, 0)))[knots_passed]
     return [values[last] + (times - table.times[last])[:, None] * slopes, slopes]

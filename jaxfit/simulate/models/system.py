@@ -1,9 +1,8 @@
-"""A model bound to the names of its arguments: checked functions of plain arrays, for one job."""
+"""A model that is bound to the names of its arguments: checked functions of plain arrays, for one job."""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,95 +14,114 @@ from jaxfit.core.tracing import Named, as_array, call_for_array, call_user, user
 from jaxfit.formulas.instants import ROUNDING
 from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.discontinuities.time_dependence import TimeDependence
-from jaxfit.simulate.models.deterministic import DAE, ODE, Model, ModelFunction
-from jaxfit.simulate.models.inputs import Input, Pieces
+from jaxfit.simulate.models.base import Model, ModelFunction
+from jaxfit.simulate.models.inputs import Input, PiecewiseInputs
+
+NO_EVENT = -1  # in `System.switch_events`
 
 
-@dataclass(frozen=True)
-class Phase:
-    """The model from `start` until the next stage begins."""
+class ResolvedStage:
+    """The model from `start` to `end`, with all that the stage inherits from those before it.
 
-    start: float
-    rhs: Any
-    enter: ModelFunction | None
-    pieces: Pieces
-    controls: Mapping[str, Input]  # the inputs that name parameters
+    Attributes:
+        controls: The inputs that name parameters. Each job computes them for itself.
+        pieces: The other inputs, as one table that all jobs share.
+    """
 
-    @classmethod
-    def of(cls, start: float, end: float, rhs: Any, enter: Any, inputs: Mapping[str, Input]) -> "Phase":
-        controls = {name: table for name, table in inputs.items() if table._names}
-        tables = {name: table for name, table in inputs.items() if name not in controls}
-        return cls(start, rhs, enter, Pieces(tables, start, end), controls)
+    def __init__(
+        self, start: float, end: float, rhs: Any, enter: ModelFunction | None, inputs: Mapping[str, Input]
+    ) -> None:
+        self.start, self.rhs, self.enter = start, rhs, enter
+        self.controls = {name: table for name, table in inputs.items() if table.parameter_names}
+        fixed_inputs = {name: table for name, table in inputs.items() if name not in self.controls}
+        self.pieces = PiecewiseInputs(fixed_inputs, start, end)
+        self.inputs = fixed_inputs | self.controls
 
-    @property
-    def inputs(self) -> dict[str, Input]:
-        return {**self.pieces.inputs, **self.controls}
+
+class _SwitchEntry(NamedTuple):
+    """One entry of a model's `switch_times`, or of an event's `time`."""
+
+    event: int
+    times: Array
+    may_move: bool  # whether the times can depend on the parameters
 
 
 class System:
-    """A job's `args` hold the values of `names`, then initial values for the states in `settable`.
+    """A model's functions, as functions of a job's flat vector `args` in place of the dictionary `p`.
 
-    Such an initial value is NaN where the model's own holds.
+    `args` holds the values of `names`, and then an initial value for each state in `settable`. Such an
+    initial value is NaN where the model's own holds. Stages are numbered from 0, which is the model before
+    its first `Stage`.
+
+    Attributes:
+        read: The names that the model's functions have asked `p` for.
+        starts: The start time of each stage.
+        first_times: The earliest time that counts as within each stage: its start, less rounding.
+        args: The shape and type of a job's `args`.
+        state_shapes: The shape of `y` in each stage.
+        variable_shapes: The shape of each state and observable, in each stage.
+        switch_events: For each of `switch_times`, the number of the event that fires then, or `NO_EVENT`.
+        switch_moves: For each of `switch_times`, whether it can depend on the parameters.
     """
 
     def __init__(self, model: Model, names: Sequence[str], settable: Sequence[str] = ()) -> None:
         self.model, self.names, self.settable = model, tuple(names), tuple(settable)
         self.states = tuple(model.initial)
         self.variables = (*self.states, *model.observables)
-        self.read: set[str] = set()  # the names that the model's functions ask for
+        self.read: set[str] = set()
         ends = [*(float(stage.start) for stage in model.stages), np.inf]
-        self.phases = [Phase.of(model.t0, ends[0], model.rhs, None, model.inputs)]
+        self.stages = [ResolvedStage(model.t0, ends[0], model.rhs, None, model.inputs)]
         for stage, start, end in zip(model.stages, ends, ends[1:], strict=False):
-            last = self.phases[-1]
-            inputs = {**last.inputs, **(stage.inputs or {})}
-            self.phases.append(Phase.of(start, end, stage.rhs or last.rhs, stage.enter, inputs))
+            previous = self.stages[-1]
+            inputs = {**previous.inputs, **(stage.inputs or {})}
+            self.stages.append(ResolvedStage(start, end, stage.rhs or previous.rhs, stage.enter, inputs))
         self._check_inputs()
-        controls = dict.fromkeys(table for phase in self.phases for table in phase.controls.values())
+        controls = dict.fromkeys(table for stage in self.stages for table in stage.controls.values())
         self._stated_times = [*model.switch_times, *(at for table in controls for at in table.switch_times)]
-        self.starts = np.array([phase.start for phase in self.phases])
-        # A time just before the start of a stage is that start, seen through rounding.
+        self.starts = np.array([stage.start for stage in self.stages])
         self.first_times = self.starts - ROUNDING * np.maximum(abs(self.starts), abs(self.starts[0]))
         self.args = jax.ShapeDtypeStruct((len(self.names) + len(self.settable),), float)
         self.state_shapes: list[tuple[int, ...]] = []
         self.variable_shapes: list[dict[str, tuple[int, ...]]] = []
-        jax.eval_shape(self._try_everything, self.args)
+        jax.eval_shape(self._check_and_find_shapes, self.args)
 
     def _check_inputs(self) -> None:
-        for name, table in (pair for phase in self.phases for pair in phase.inputs.items()):
+        for name, table in (pair for stage in self.stages for pair in stage.inputs.items()):
             if name in self.names:
                 raise InputError(f"{name!r} is both an input of the model and a parameter")
-            for own in table._names:
-                if not isinstance(self.model, ODE):
+            for parameter in table.parameter_names:
+                if not self.model.has_moving_switches:
                     raise InputError(
-                        f"the input {name!r} has the name {own!r} in place of a number, which only an ODE or "
-                        "a DAE allows"
+                        f"the input {name!r} has the name {parameter!r} in place of a number, which only an "
+                        "ODE or a DAE allows"
                     )
-                if own not in self.names:
-                    raise unknown("parameter", own, self.names, f"the input {name!r}")
+                if parameter not in self.names:
+                    raise unknown("parameter", parameter, self.names, f"the input {name!r}")
 
-    def stage_of(self, times: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.first_times, times, side="right") - 1
-
-    def _try_everything(self, args: Array) -> None:
-        """Call each of the user's functions once, which checks it and finds the shapes."""
+    def _check_and_find_shapes(self, args: Array) -> None:
+        """Call once each of the functions that all types of model have."""
         y = self.initial_state(args)
         self.initial_state(args, y)
         self.start_time(0, args)
-        switches = self._switches(args)
-        self.switch_events = np.array([event for event, times, _ in switches for _ in times], int)
-        self.switch_moves = np.array([moves for _, times, moves in switches for _ in times], bool)
-        for index, phase in enumerate(self.phases):
-            t = jnp.asarray(phase.start) + 0 * args.sum()
-            y = self.enter(index, y, args)
-            if phase.rhs:
-                self.rate(index, t, y, phase.pieces.row_at(t), args)
+        entries = self._switch_entries(args)
+        self.switch_events = np.array([entry.event for entry in entries for _ in entry.times], int)
+        self.switch_moves = np.array([entry.may_move for entry in entries for _ in entry.times], bool)
+        for number, stage in enumerate(self.stages):
+            t = jnp.asarray(stage.start) + 0 * args.sum()  # a traced time, on which an `if` fails here
+            y = self.enter(number, y, args)
+            if stage.rhs:
+                self.rate(number, t, y, stage.pieces.row_at(t), args)
             self.state_shapes.append(y.shape)
-            observed = self.observe(index, self.model.observables, t, y, args)
+            observed = self.observe(number, self.model.observables, t, y, args)
             shapes = [y.shape[1:]] * len(y) + [value.shape for value in observed]
             self.variable_shapes.append(dict(zip(self.variables, shapes, strict=True)))
 
+    def stage_of(self, times: np.ndarray) -> np.ndarray:
+        """The number of the stage in which each time lies."""
+        return np.searchsorted(self.first_times, times, side="right") - 1
+
     def initial_state(self, args: Array, inherited: Array | None = None) -> Array:
-        """An `inherited` state takes the place of the model's own initial values."""
+        """A job's first state. One `inherited` from a pre-equilibration replaces the model's own values."""
         values = {
             state: self._resolve(f"the initial value of {state!r}", spec, args)
             for state, spec in self.model.initial.items()
@@ -112,106 +130,120 @@ class System:
         if len(shapes) > 1:
             raise InputError(f"the states must all have one shape, not {sorted(shapes)}")
         if inherited is not None:
-            if self.model._resume:
-                resumed = self.model._resume(self.start_time(0, args), inherited, self.named(args))
+            if resume := self.model.file_details.resume:
+                resumed = resume(self.start_time(0, args), inherited, self.named(args))
                 inherited = as_array("the resumed state", resumed)
             values = dict(zip(self.states, inherited, strict=True))
         for position, state in enumerate(self.settable, len(self.names)):
             values[state] = jnp.where(jnp.isnan(args[position]), values[state], args[position])
         return jnp.stack(jnp.broadcast_arrays(*values.values()))
 
-    def start_time(self, index: int, args: Array) -> Array:
-        own = None if index else self.model._start
-        return self._resolve("the start time", self.phases[index].start if own is None else own, args)
+    def start_time(self, stage: int, args: Array) -> Array:
+        """The time at which a job begins that stage. In a model from a file, the first may vary by job."""
+        start = self.model.file_details.start
+        if stage > 0 or start is None:
+            start = self.stages[stage].start
+        return self._resolve("the start time", start, args)
 
-    def enter(self, index: int, y: Array, args: Array) -> Array:
-        phase = self.phases[index]
-        if phase.enter is None:
+    def enter(self, stage: int, y: Array, args: Array) -> Array:
+        """The first state of a stage, from the last state of the one before."""
+        enter = self.stages[stage].enter
+        if enter is None:
             return y
-        what, t = f"`enter` of stage {index}", jnp.asarray(phase.start)
-        entered = call_for_array(what, phase.enter, t, y, self.named(args, phase, t))
+        label, t = f"`enter` of stage {stage}", jnp.asarray(self.stages[stage].start)
+        entered = call_for_array(label, enter, t, y, self.named(args, stage, t))
         if entered.shape[:1] != y.shape[:1]:
             raise InputError(
-                f"{what} returns shape {entered.shape}; its first axis holds the {len(y)} states"
+                f"{label} returns shape {entered.shape}; its first axis holds the {len(y)} states"
             )
         return entered
 
-    def rate(self, index: int, t: Any, y: Array, piece: Array, args: Array) -> Array:
-        """The right-hand side. `piece` is the row of the phase's inputs that holds at `t`."""
-        phase = self.phases[index]
-        what = "the right-hand side" + (f" of stage {index}" if index else "")
-        p = self.named(args, phase, t, piece)
-        if not isinstance(self.model, DAE) or self.model.constraints is None:
-            return self.like_states(what, phase.rhs, self.states, t, y, p)
+    def rate(self, stage: int, t: Any, y: Array, piece: Array, args: Array) -> Array:
+        """The right-hand side, followed by any constraints. `piece` is the row of the inputs at `t`."""
+        label = f"the right-hand side of stage {stage}" if stage else "the right-hand side"
+        rhs, constraints = self.stages[stage].rhs, self.model.constraints
+        p = self.named(args, stage, t, piece)
+        if constraints is None:
+            return call_for_states(label, rhs, self.states, t, y, p)
         algebraic = tuple(self.model.algebraic)
-        rates = self.like_states(what, phase.rhs, self.states[: -len(algebraic)], t, y, p)
-        return jnp.concatenate(
-            [rates, self.like_states("the constraints", self.model.constraints, algebraic, t, y, p)]
-        )
+        rates = call_for_states(label, rhs, self.states[: -len(algebraic)], t, y, p)
+        return jnp.concatenate([rates, call_for_states("the constraints", constraints, algebraic, t, y, p)])
 
-    def like_states(
-        self, what: str, function: ModelFunction, states: Sequence[str], t: Any, y: Array, p: Named
-    ) -> Array:
-        """Call a function that gives one value for each of `states`."""
-        values, shape = call_user(what, function, t, y, p), (len(states), *y.shape[1:])
-        if isinstance(values, Mapping) and set(values) == set(states):
-            values = [values[state] for state in states]
-        values = as_array(what, values)
-        if len(states) == 1 and values.shape == shape[1:]:
-            return values[None]
-        if values.shape != shape:
-            raise InputError(
-                f"{what} ({getattr(function, '__name__', 'rhs')}) returns shape {values.shape}, "
-                f"but the state has shape {shape}: {', '.join(states)}"
-            )
-        return values
+    def observe(self, stage: int, names: Iterable[str], t: Array, y: Array, args: Array) -> list[Array]:
+        """The values of those of the model's observables."""
+        p, functions = self.named(args, stage, t), self.model.observables
+        return [call_for_array(f"the observable {name!r}", functions[name], t, y, p) for name in names]
+
+    def named(self, args: Array, stage: int | None = None, t: Any = None, piece: Any = None) -> Named:
+        """The `p` that a user's function gets. With a `stage` and a time, it has that stage's inputs too."""
+        values = dict(zip(self.names, jnp.unstack(args) if args.size else (), strict=False))
+        if stage is not None:
+            controls, pieces = self.stages[stage].controls, self.stages[stage].pieces
+            values |= {name: table(t, Named(values, self.read)) for name, table in controls.items()}
+            if pieces.inputs:
+                row = pieces.row_at(t + rounding(t, self.model.t0)) if piece is None else piece
+                values |= pieces.values(row, t)
+        return Named(values, self.read)
+
+    def _resolve(self, label: str, spec: Any, args: Array) -> Array:
+        """The value of a `spec`, which is a number, a parameter's name or a function of `p`."""
+        if isinstance(spec, str):
+            if spec not in self.names:
+                raise unknown("parameter", spec, self.names, label)
+            self.read.add(spec)
+            return args[self.names.index(spec)]
+        return call_for_array(label, spec, self.named(args)) if callable(spec) else as_array(label, spec)
 
     def switch_times(self, args: Array) -> Array:
-        """Unsorted, and with the times of events. `switch_events` has the event of each, or -1."""
-        return jnp.concatenate([jnp.zeros(0), *(times for _, times, _ in self._switches(args))])
+        """The times that the model states for its switches, controls and events. They are not sorted."""
+        return jnp.concatenate([jnp.zeros(0), *(entry.times for entry in self._switch_entries(args))])
 
-    def _switches(self, args: Array) -> list[tuple[int, Array, bool]]:
-        """For each entry: its event, its times, and whether they can depend on the parameters."""
-        specs = [(-1, "a switch time", spec) for spec in self._stated_times]
+    def _switch_entries(self, args: Array) -> list[_SwitchEntry]:
+        specs = [(NO_EVENT, "a switch time", spec) for spec in self._stated_times]
         for number, event in enumerate(self.model.events):
-            specs += [(number, f"the time of event {number + 1}", spec) for spec in event._times]
+            specs += [(number, f"the time of event {number + 1}", spec) for spec in event.times]
         return [
-            (number, self._resolve(what, spec, args).ravel(), isinstance(spec, str) or callable(spec))
-            for number, what, spec in specs
+            _SwitchEntry(number, self._resolve(label, spec, args).ravel(), may_depend_on_parameters(spec))
+            for number, label, spec in specs
         ]
 
     @property
     def has_moving_times(self) -> bool:
         """Whether the time of a switch or an event can depend on the parameters."""
-        is_found = any(dependence.moves for dependence in self.time_dependence)
-        is_watched = any(event.time is None for event in self.model.events)
-        return is_found or is_watched or bool(self.switch_moves.any())
+        return self.model.has_moving_switches and (
+            any(dependence.moves for dependence in self.time_dependence)
+            or any(event.time is None for event in self.model.events)
+            or bool(self.switch_moves.any())
+        )
 
     @functools.cached_property
     def time_dependence(self) -> list[TimeDependence]:
-        """For each stage of a model with a right-hand side."""
-        found = [
+        """How each stage depends on the time. The list is empty for a model without a right-hand side."""
+        dependences = [
             TimeDependence(
-                functools.partial(self._rates_and_conditions, index),
-                [(), self.state_shapes[index], phase.pieces.rows.shape[1:], self.args.shape],
-                only_kinks=self.model._states_its_jumps,
+                functools.partial(self._rates_and_conditions, number),
+                [(), self.state_shapes[number], stage.pieces.rows.shape[1:], self.args.shape],
+                only_kinks=self.model.file_details.lists_jumps,
             )
-            for index, phase in enumerate(self.phases)
-            if phase.rhs
+            for number, stage in enumerate(self.stages)
+            if stage.rhs
         ]
-        out_of_reach = [switch for dependence in found for switch in dependence.out_of_reach]
-        if out_of_reach and isinstance(self.model, ODE) and not self.model.switch_times:
-            line = users_line(out_of_reach[0].equation)
+        hidden = [switch for dependence in dependences for switch in dependence.hidden_switches]
+        if hidden and self.model.has_moving_switches and not self.model.switch_times:
+            line = users_line(hidden[0].equation)
             raise InputError(
                 f"the model compares the time within a loop of unknown length{line}, so the solver cannot "
                 "know when it switches. Give the loop a fixed length, or list those times in switch_times."
             )
-        return found
+        return dependences
 
-    def _rates_and_conditions(self, index: int, t: Array, y: Array, piece: Array, args: Array) -> list[Array]:
-        """A condition comes with its sign, which is a switch if it depends on the time alone."""
-        p = self.named(args, self.phases[index], t, piece)
-        rates, conditions = [self.rate(index, t, y, piece, args).ravel()], []
+    def _rates_and_conditions(self, stage: int, t: Array, y: Array, piece: Array, args: Array) -> list[Array]:
+        """All rates as one vector, and then each condition of an event, with its sign.
+
+        The sign makes a condition that depends on the time alone show up as a switch.
+        """
+        p = self.named(args, stage, t, piece)
+        rates, conditions = [self.rate(stage, t, y, piece, args).ravel()], []
         for event in self.model.events:
             if event.rate:
                 rates.append(call_for_array("the rate of an event", event.rate, t, y, p).ravel())
@@ -220,25 +252,25 @@ class System:
                 conditions += [condition, condition > 0]
         return [jnp.concatenate(rates), *conditions]
 
-    def observe(self, index: int, names: Iterable[str], t: Array, y: Array, args: Array) -> list[Array]:
-        """Those of the model's observables."""
-        p, functions = self.named(args, self.phases[index], t), self.model.observables
-        return [call_for_array(f"the observable {name!r}", functions[name], t, y, p) for name in names]
 
-    def named(self, args: Array, phase: Phase | None = None, t: Any = None, piece: Any = None) -> Named:
-        values = dict(zip(self.names, jnp.unstack(args) if args.size else (), strict=False))
-        if phase and phase.controls:
-            values |= {name: table(t, Named(values, self.read)) for name, table in phase.controls.items()}
-        if phase and phase.pieces.inputs:
-            row = phase.pieces.row_at(t + rounding(t, self.model.t0)) if piece is None else piece
-            values |= phase.pieces.values(row, t)
-        return Named(values, self.read)
+def may_depend_on_parameters(spec: Any) -> bool:
+    """Whether a time or a value is given as a parameter's name or a function of `p`, and not as numbers."""
+    return isinstance(spec, str) or callable(spec)
 
-    def _resolve(self, what: str, spec: Any, args: Array) -> Array:
-        """The value of a number, of a parameter's name or of a function of `p`."""
-        if isinstance(spec, str):
-            if spec not in self.names:
-                raise unknown("parameter", spec, self.names, what)
-            self.read.add(spec)
-            return args[self.names.index(spec)]
-        return call_for_array(what, spec, self.named(args)) if callable(spec) else as_array(what, spec)
+
+def call_for_states(
+    label: str, function: ModelFunction, states: Sequence[str], t: Any, y: Array, p: Named
+) -> Array:
+    """Call a user's function that gives one value for each of `states`, as an array, list or dictionary."""
+    values, shape = call_user(label, function, t, y, p), (len(states), *y.shape[1:])
+    if isinstance(values, Mapping) and set(values) == set(states):
+        values = [values[state] for state in states]
+    values = as_array(label, values)
+    if len(states) == 1 and values.shape == shape[1:]:
+        return values[None]
+    if values.shape != shape:
+        raise InputError(
+            f"{label} ({getattr(function, '__name__', 'rhs')}) returns shape {values.shape}, "
+            f"but the state has shape {shape}: {', '.join(states)}"
+        )
+    return values

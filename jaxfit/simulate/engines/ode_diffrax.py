@@ -6,52 +6,50 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxfit.core.domains import Continued
 from jaxfit.core.errors import Failure
 from jaxfit.core.safe_derivatives import safely
-from jaxfit.simulate.dynamics import Dynamics, unevenly
+from jaxfit.simulate.dynamics import Dynamics, uneven_direction
 from jaxfit.simulate.engines.diffrax_jumps import meets_jump, watching, without_derivative
 from jaxfit.simulate.engines.diffrax_refinement import refined
 from jaxfit.simulate.engines.diffrax_stops import StoppingController, next_stop
 from jaxfit.simulate.integrator.domain_check import MARGIN
 from jaxfit.simulate.integrator.stops import FEWEST_STEPS
-from jaxfit.simulate.jobs import Jobs, Mode, Solved
-from jaxfit.simulate.models.deterministic import ODE
+from jaxfit.simulate.jobs import Solved, StageJobs, StageTask
 from jaxfit.simulate.models.system import System
 from jaxfit.simulate.relative_reads import RelativeReads
-from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.settings import SolverSettings
 
 
 def solve_with_diffrax(
-    system: System,
-    stage: int,
-    settings: Settings,
-    grid: np.ndarray,
-    active: Array,
-    jobs: Jobs,
-    reads: RelativeReads,
-    mode: Mode,
+    dynamics: Dynamics, settings: SolverSettings, reads: RelativeReads, task: StageTask
 ) -> Solved:
-    pieces = system.phases[stage].pieces
+    system, stage, grid, active, jobs, mode = (
+        dynamics.system,
+        task.stage,
+        task.grid,
+        task.active,
+        task.jobs,
+        task.mode,
+    )
+    pieces = system.stages[stage].pieces
     continued = Continued(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
-    dynamics = Dynamics(system, stage) if mode.derivative and isinstance(system.model, ODE) else None
-    comparisons = dynamics.comparisons() if dynamics else None
+    comparisons = dynamics.comparisons() if mode.derivative else None
 
-    def solve(active: Array, job: Jobs, is_final: bool = True) -> Solved:
+    def solve(active: Array, job: StageJobs, is_final: bool = True) -> Solved:
         # This engine has no hook between steps, so each stage of a step is held to the margin.
-        margin = unevenly(jnp.full(job.y0.size, MARGIN, float)).reshape(job.y0.shape) * job.atol
+        margin = uneven_direction(jnp.full(job.y0.size, MARGIN, float)).reshape(job.y0.shape) * job.atol
         rate = safely(functools.partial(continued.within, margin))
         start, end = job.start, jnp.where(active, job.end, job.start)
-        times = jnp.asarray(grid)[job.first_time // grid.shape[1]]
+        times = jnp.asarray(grid)[job.times_offset // grid.shape[1]]
         # As on lanes, the model is not asked at the very end, where it may jump.
         latest = end - 1e-15 * abs(end)
         term: Any = diffrax.ODETerm(lambda t, y, args: rate(jnp.where(t < latest, t, latest), y, args))
         controller = _controller(system, stage, settings, job._replace(end=end), times)
         watches = False
-        if is_final and dynamics and comparisons and comparisons.count:
+        if is_final and comparisons and comparisons.count:
             test = functools.partial(meets_jump, dynamics, comparisons, jax.lax.stop_gradient(job))
             controller, watches = watching(controller, lambda first, last: test(first, last)), True
         solution = diffrax.diffeqsolve(
@@ -86,8 +84,8 @@ def solve_with_diffrax(
             ys = without_derivative(jnp.asarray(has_jumped | comparisons.is_out_of_reach), ys, job.args)
         return Solved(ys[:-1], failure.astype(jnp.int32), steps.astype(jnp.int32))
 
-    def solve_and_refine(active: Array, job: Jobs) -> Solved:
-        is_output = ~jnp.isnan(jnp.asarray(grid)[job.first_time // grid.shape[1], :-1])
+    def solve_and_refine(active: Array, job: StageJobs) -> Solved:
+        is_output = ~jnp.isnan(jnp.asarray(grid)[job.times_offset // grid.shape[1], :-1])
         fixed = jax.lax.stop_gradient(job)
         solved, atol = refined(functools.partial(solve, is_final=False), active, fixed, is_output, reads)
         # No derivative passes through the loop that finds the tolerances.
@@ -96,11 +94,11 @@ def solve_with_diffrax(
     return jax.vmap(solve_and_refine if settings.follows_sizes else solve)(active, jobs)
 
 
-def _controller(system: System, stage: int, settings: Settings, job: Jobs, outputs: Array) -> Any:
+def _controller(system: System, stage: int, settings: SolverSettings, job: StageJobs, outputs: Array) -> Any:
     controller: Any = settings.controller
     dependence, span = system.time_dependence[stage], job.end - job.start
     longest: Any = settings.max_step_size
-    jumps = jnp.concatenate([job.switch_times, system.phases[stage].pieces.knots])
+    jumps = jnp.concatenate([job.switch_times, system.stages[stage].pieces.knots])
     if dependence.may_hide_pulse:
         longest = jnp.minimum(longest, span / FEWEST_STEPS)
         jumps = jnp.append(jumps, jnp.where(outputs > job.start, outputs, jnp.inf))

@@ -1,0 +1,140 @@
+"""Runs an ODE or a DAE: on lanes where it can, and otherwise with `diffrax.diffeqsolve`."""
+
+import functools
+import math
+from collections.abc import Collection
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfit.core.errors import InputError
+from jaxfit.core.safe_derivatives import safely
+from jaxfit.simulate.dynamics import Dynamics
+from jaxfit.simulate.engines.base import Engine, OutputUse
+from jaxfit.simulate.engines.ode_diffrax import solve_with_diffrax
+from jaxfit.simulate.engines.ode_lanes import Direction, LaneSolver
+from jaxfit.simulate.jobs import Solved, StageTask
+from jaxfit.simulate.models.base import Model
+from jaxfit.simulate.models.system import System
+from jaxfit.simulate.relative_reads import ALWAYS, Group, RelativeReads, all_of
+from jaxfit.simulate.settings import SolverRequest, SolverSettings, as_solver
+from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas5P
+
+
+class ODEEngine(Engine):
+    def __init__(self, system: System, settings: SolverSettings, use: OutputUse) -> None:
+        super().__init__(system, settings, use)
+        self.runs_on_lanes = settings.engine == "lanes"
+        self._dynamics = _dynamics_of_stages(system)
+        self._relative_reads = functools.cache(self._find_relative_reads)
+        self._lane_solvers = [
+            LaneSolver(dynamics, settings, use.steady, functools.partial(self._relative_reads, stage))
+            for stage, dynamics in enumerate(self._dynamics)
+        ]
+
+    @classmethod
+    def choose_settings(cls, model: Model, request: SolverRequest) -> SolverSettings:
+        controller, dt0 = request.controller, request.dt0
+        needs_rosenbrock = model.mass is not None or request.steady
+        switches_to_stiff = request.solver is None and not needs_rosenbrock
+        if request.solver is not None:
+            solver = as_solver(request.solver)
+        else:
+            solver = Rodas5P() if needs_rosenbrock else diffrax.Tsit5()
+        name = type(solver).__name__
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and controller is None:
+            controller = diffrax.ConstantStepSize()
+        if isinstance(controller, diffrax.ConstantStepSize) and dt0 is None:
+            raise InputError(f"{name} takes steps of one size here: give that size as dt0")
+        has_tableau = isinstance(solver, diffrax.AbstractERK | AbstractRosenbrock)
+        suits_lanes = has_tableau and controller is None and dt0 is None
+        if request.engine == "lanes" and not suits_lanes:
+            raise InputError(
+                "the lane engine runs explicit Runge-Kutta pairs and Rosenbrock methods under its own "
+                f"step-size control; for {name} with these settings use engine='diffrax'"
+            )
+        on_lanes = suits_lanes and request.engine != "diffrax"
+        if needs_rosenbrock and not (on_lanes and isinstance(solver, AbstractRosenbrock)):
+            reason = "a steady state" if model.mass is None else "a DAE"
+            raise InputError(f"{reason} needs the lane engine, with the solver auto, rodas5p or rodas4")
+        if model.events and not on_lanes:
+            raise InputError("events need the lane engine, with an explicit or a Rosenbrock solver")
+        if on_lanes:
+            return SolverSettings("lanes", request.max_steps, solver, switches_to_stiff)
+        return SolverSettings("diffrax", request.max_steps, solver, controller=controller, dt0=dt0)
+
+    @classmethod
+    def limit_step_size(cls, settings: SolverSettings, max_step_size: float) -> SolverSettings:
+        if settings.controller is not None:
+            raise InputError(
+                "max_step_size does not go with a controller or fixed steps. Set dtmax or dt0 there."
+            )
+        return settings._replace(max_step_size=max_step_size)
+
+    @classmethod
+    def check_functions(cls, system: System) -> None:
+        _dynamics_of_stages(system)  # each traces the functions of the events
+
+    @classmethod
+    def depends_on_version(cls, system: System) -> bool:
+        """Whether the model has events, or a rate that depends on the time other than through the state."""
+        return bool(system.model.events) or any(stage.reads_time() for stage in _dynamics_of_stages(system))
+
+    @property
+    def may_jump(self) -> bool:
+        return any(dynamics.may_jump for dynamics in self._dynamics)
+
+    def solve(self, task: StageTask) -> Solved:
+        if not self.runs_on_lanes:
+            reads = self._relative_reads(task.stage)
+            return solve_with_diffrax(self._dynamics[task.stage], self.settings, reads, task)
+        direction = self._test_direction(task) if task.mode.derivative == "reverse" else None
+        return self._lane_solvers[task.stage].solve(task, direction)
+
+    def _test_direction(self, task: StageTask) -> Direction:
+        """A direction in which every parameter and state changes by about its own size, and none cancel.
+
+        An adjoint has no error control of its own, so its forward pass controls the tangent along this.
+        """
+        system = self.system
+        args, y0 = jax.lax.stop_gradient((task.jobs.args, task.jobs.y0))
+        generator = np.random.default_rng(0)
+
+        def scrambled(sizes: Array) -> Array:
+            shape = sizes.shape[1:]
+            return sizes * generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
+
+        d_args = scrambled(jnp.where(task.varied, jnp.where(args == 0, 1, abs(args)), 0))
+        d_y0, d_switch_times = (
+            jax.jvp(jax.vmap(safely(function)), (args,), (d_args,))[1]
+            for function in (system.initial_state, system.switch_times)
+        )
+        # Where the state comes from an earlier stage or from a steady state, its true tangent is unknown.
+        if len(system.stages) > 1 or self.use.steady:
+            d_y0 = scrambled(abs(y0)) + (d_y0 if d_y0.shape == y0.shape else 0)
+        return Direction(d_y0, d_args, d_switch_times)
+
+    def _find_relative_reads(self, stage: int) -> RelativeReads:
+        """Translate the problem's `RelativeReads` from elements of variables to positions in the state."""
+        reads, columns, dynamics = self.use.relative_reads(), self.use.columns[stage], self._dynamics[stage]
+        zero_groups, singular_groups = dynamics.vanishing_groups(self.use.observables)
+        sizes = {name: math.prod(shape) for name, shape in self.system.variable_shapes[stage].items()}
+
+        def in_states(groups: Collection[Group]) -> set[Group]:
+            translated: set[Group] = set()
+            for group in groups:
+                if all(element < sizes[name] for name, element in group):  # a stage may lack an element
+                    translated |= all_of([zero_groups[columns[name] + element] for name, element in group])
+            return translated - ALWAYS
+
+        # The model's own observables, a mass matrix and a later stage may scale up any state.
+        may_scale_any = self.use.observables or dynamics.semi_explicit or len(self.system.stages) > 1
+        scaled = None if may_scale_any or reads.scaled is None else in_states(reads.scaled)
+        return reads._replace(groups=in_states(reads.groups) | (singular_groups - ALWAYS), scaled=scaled)
+
+
+def _dynamics_of_stages(system: System) -> list[Dynamics]:
+    return [Dynamics(system, stage) for stage in range(len(system.stages))]
