@@ -1,47 +1,7 @@
-"""Markdown tables, printed and saved line by line so that an interrupted run leaves what it had."""
+"""Forwards to the package."""  # HANDOVER
 
-import os
-import platform
-import re
-from importlib.metadata import version
+import sys
 from pathlib import Path
-from typing import Any
 
-RESULTS = Path(os.environ.get("JAXFIT_RESULTS", Path(__file__).resolve().parent / "results"))
-
-
-class Report:
-    def __init__(self, name: str, quick: bool, cores: str = "One core") -> None:
-        RESULTS.mkdir(parents=True, exist_ok=True)
-        self._path = RESULTS / f"{name}{'-quick' if quick else ''}.md"
-        self._path.write_text("")
-        self._columns: list[str] = []
-        versions = ", ".join(f"{package} {version(package)}" for package in ("jaxfit", "jax", "diffrax"))
-        self._write(f"{cores} of {_processor()}; Python {platform.python_version()}, {versions}.")
-
-    def row(self, cells: dict[str, Any]) -> None:
-        """Other columns than before begin a new table."""
-        if list(cells) != self._columns:
-            self._columns = list(cells)
-            self._write(f"\n| {' | '.join(cells)} |\n|{'---|' * len(cells)}")
-        self._write(f"| {' | '.join(map(_cell, cells.values()))} |")
-
-    def say(self, text: str) -> None:
-        self._columns = []
-        self._write(f"\n{text}")
-
-    def _write(self, line: str) -> None:
-        print(line, flush=True)
-        with self._path.open("a") as file:
-            print(line, file=file)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
-    return "" if value is None else str(value)
-
-
-def _processor() -> str:
-    named = re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
-    return named[1] if named else platform.machine()
+sys.path.append(str(Path(__file__).resolve().parents[1]))
+from benchmarks.common.report import *  # noqa: F403

@@ -65,7 +65,7 @@ class Objective:
         solver.set_absolute_tolerance_quadratures(atol)
         return solver
 
-    def at(self, point: dict[str, float], solver: Any) -> tuple[float, dict[str, float], float]:
+    def evaluate(self, point: dict[str, float], solver: Any) -> tuple[float, dict[str, float], float]:
         """Chi2, its gradient, and AMICI's own count of CPU seconds, which has no Python in it."""
         nominal = self.problem.parameter_df.nominalValue.to_dict()
         scaled = self.problem.scale_parameters(nominal | point)
@@ -99,7 +99,7 @@ def answer(
     rows = list(zip(*points.values(), strict=True))
     chi2, gradients, total = np.full(len(rows), np.nan), np.full((len(rows), len(points)), np.nan), 0.0
     for member, row in enumerate(rows):
-        chi2[member], gradient, seconds = objective.at(dict(zip(points, row, strict=True)), solver)
+        chi2[member], gradient, seconds = objective.evaluate(dict(zip(points, row, strict=True)), solver)
         gradients[member] = list(gradient.values())
         total += seconds
         if total > budget:

@@ -8,7 +8,6 @@ scale) for each point, NaN where AMICI failed, and the `seconds` of them all.
 
 import functools
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ NEWTON_STEPS = 20
 
 
 @functools.cache
-def imported(path: Path, models: Path) -> tuple[petab.Problem, Any]:
+def import_model(path: Path, models: Path) -> tuple[petab.Problem, Any]:
     problem = petab.Problem.from_yaml(path)
     folder = models / amici.__version__ / path.stem
     unfinished = not any(folder.glob(f"{path.stem}/*.so"))  # AMICI refuses what an interrupted import left
@@ -38,12 +37,12 @@ def imported(path: Path, models: Path) -> tuple[petab.Problem, Any]:
 
 class Likelihood:
     def __init__(self, path: Path, models: Path) -> None:
-        self.problem, self.model = imported(path, models)
+        self.problem, self.model = import_model(path, models)
         conditions = self.problem.get_simulation_conditions_from_measurement_df()
         self.mapping = create_parameter_mapping(self.problem, conditions, True, self.model)
         self.data = create_edatas(self.model, self.problem, conditions)
         self.nominal = dict(zip(self.problem.x_ids, self.problem.x_nominal_scaled, strict=True))
-        self.prepared = functools.lru_cache(512)(self.prepared)
+        self.conditions_at = functools.lru_cache(512)(self.conditions_at)
 
     def solver(
         self,
@@ -75,7 +74,7 @@ class Likelihood:
             self.model.set_steady_state_sensitivity_mode(sundials.SteadyStateSensitivityMode.integrationOnly)
         return solver
 
-    def prepared(self, point: tuple[tuple[str, float], ...], gradient: bool) -> list[Any]:
+    def conditions_at(self, point: tuple[tuple[str, float], ...], gradient: bool) -> list[Any]:
         """The conditions with this point filled in. That is slower than simulating, so they are kept."""
         conditions = [compiled.ExpData(data) for data in self.data]
         scaled = self.nominal | self.problem.scale_parameters(dict(point))
@@ -85,12 +84,14 @@ class Likelihood:
                 data.plist = [0]  # or every output time would allocate unused sensitivities
         return conditions
 
-    def at(self, point: dict[str, float], solver: Any) -> tuple[float, list[float], float]:
+    def evaluate(self, point: dict[str, float], solver: Any) -> tuple[float, list[float], float]:
         """The value, its gradient, and AMICI's own count of CPU seconds, which has no Python in it."""
-        wanted = solver.get_sensitivity_order() != sundials.SensitivityOrder.none
+        with_gradient = solver.get_sensitivity_order() != sundials.SensitivityOrder.none
         nllh, gradient, seconds = 0.0, dict.fromkeys(point, 0.0), 0.0
         names = self.model.get_free_parameter_ids()
-        for data, mapping in zip(self.prepared(tuple(point.items()), wanted), self.mapping, strict=True):
+        for data, mapping in zip(
+            self.conditions_at(tuple(point.items()), with_gradient), self.mapping, strict=True
+        ):
             result = compiled.run_simulation(solver.get(), data, self.model.get())
             seconds += result.cpu_time_total / 1000
             if result.status != sundials.AMICI_SUCCESS:
@@ -113,15 +114,17 @@ def answer(
     **settings: Any,
 ) -> dict[str, Any]:
     if points is None:
-        _, model = imported(Path(problem), Path(models))
-        return {"states": model.nx_rdata, "seconds": sum(os.times()[:4])}  # with those of the compiler
+        _, model = import_model(Path(problem), Path(models))
+        return {"states": model.nx_rdata}
     likelihood = load(Path(problem), Path(models))
     solver = likelihood.solver(**settings)
     solver.set_max_time(0 if math.isinf(budget) else budget)
     rows = list(zip(*points.values(), strict=True))
     nllh, gradients, total = np.full(len(rows), np.nan), np.full((len(rows), len(points)), np.nan), 0.0
     for member, row in enumerate(rows):
-        nllh[member], gradients[member], seconds = likelihood.at(dict(zip(points, row, strict=True)), solver)
+        nllh[member], gradients[member], seconds = likelihood.evaluate(
+            dict(zip(points, row, strict=True)), solver
+        )
         total += seconds
         if total > budget:
             break

@@ -20,7 +20,7 @@ OPTIMISERS = {"fides": lambda: optimize.FidesOptimizer(verbose=0), "L-BFGS-B": o
 
 
 @functools.cache
-def imported(path: str, models: str) -> pypesto.Problem:
+def import_problem(path: str, models: str) -> pypesto.Problem:
     folder = Path(models, amici.__version__, f"pypesto_{Path(path).stem}")
     return PetabImporter.from_yaml(
         path, output_folder=str(folder), model_name=Path(path).stem
@@ -35,25 +35,30 @@ def answer(
     samples: int = 0,
     seed: int = 0,
 ) -> dict[str, Any]:
-    own = imported(problem, models)
-    names = [own.x_names[index] for index in own.x_free_indices]
-    scaled = {"lin": float, "log": np.log, "log10": np.log10}
-    x = [scaled[own.x_scales[index]](best[own.x_names[index]]) for index in own.x_free_indices]
-    own.set_x_guesses(np.array([own.get_full_vector(np.clip(x, own.lb, own.ub))]))
-    result = optimize.minimize(own, OPTIMISERS[optimiser](), n_starts=1, progress_bar=False)
+    pypesto_problem = import_problem(problem, models)
+    names = [pypesto_problem.x_names[index] for index in pypesto_problem.x_free_indices]
+    to_scale = {"lin": float, "log": np.log, "log10": np.log10}
+    x = [
+        to_scale[pypesto_problem.x_scales[index]](best[pypesto_problem.x_names[index]])
+        for index in pypesto_problem.x_free_indices
+    ]
+    pypesto_problem.set_x_guesses(
+        np.array([pypesto_problem.get_full_vector(np.clip(x, pypesto_problem.lb, pypesto_problem.ub))])
+    )
+    result = optimize.minimize(pypesto_problem, OPTIMISERS[optimiser](), n_starts=1, progress_bar=False)
     reply, began = {"names": names, "value": result.optimize_result.fval[0]}, time.perf_counter()
     if samples:
         np.random.seed(seed)
         sampler = sample.AdaptiveMetropolisSampler({"show_progress": False})
-        drawn = sample.sample(own, samples, sampler, result=result).sample_result.trace_x[0]
-        return reply | {"seconds": time.perf_counter() - began, "draws": drawn.tolist()}
+        draws = sample.sample(pypesto_problem, samples, sampler, result=result).sample_result.trace_x[0]
+        return reply | {"seconds": time.perf_counter() - began, "draws": draws.tolist()}
     paths = profile.parameter_profile(
-        own, result, OPTIMISERS[optimiser](), progress_bar=False
+        pypesto_problem, result, OPTIMISERS[optimiser](), progress_bar=False
     ).profile_result.list[0]
     ratio = profile.chi2_quantile_to_ratio(0.95)
     ends = [
-        profile.calculate_approximate_ci(paths[at].x_path[at], paths[at].ratio_path, ratio)
-        for at in own.x_free_indices
+        profile.calculate_approximate_ci(paths[index].x_path[index], paths[index].ratio_path, ratio)
+        for index in pypesto_problem.x_free_indices
     ]
     return reply | {"seconds": time.perf_counter() - began, "ends": np.array(ends).tolist()}
 

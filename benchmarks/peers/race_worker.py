@@ -18,13 +18,17 @@ import numpy as np
 import pypesto
 import pyscat
 from pypesto import optimize
-from pypesto_worker import imported
+from pypesto_worker import import_problem
 
-_FOR_EVER = 1e6  # seconds
+_UNLIMITED_SECONDS = 1e6  # seconds
 
 
 def multistart(problem: pypesto.Problem, cores: int, seed: int) -> None:
-    process = next((number for number in range(1, cores) if not os.fork()), 0)
+    process = 0
+    for number in range(1, cores):
+        if os.fork() == 0:  # in the child
+            process = number
+            break
     np.random.seed([seed, process])
     while True:
         optimize.minimize(problem, optimize.FidesOptimizer(verbose=0), n_starts=100, progress_bar=False)
@@ -37,13 +41,15 @@ def ess(problem: pypesto.Problem, cores: int, seed: int) -> None:
         dim_refset=size,
         local_optimizer=pyscat.SacessFidesFactory(fides_kwargs={"verbose": 0}),
         n_threads=cores if cores > 1 else None,
-        max_walltime_s=_FOR_EVER,
+        max_walltime_s=_UNLIMITED_SECONDS,
     ).minimize(problem)
 
 
 def sacess(problem: pypesto.Problem, cores: int, seed: int) -> None:
     """It needs two workers, which share one core if they must. They seed themselves."""
-    search = pyscat.SacessOptimizer(problem, max(cores, 2), max_walltime_s=_FOR_EVER, mp_start_method="fork")
+    search = pyscat.SacessOptimizer(
+        problem, max(cores, 2), max_walltime_s=_UNLIMITED_SECONDS, mp_start_method="fork"
+    )
     search.set_local_optimizer(pyscat.SacessFidesFactory(fides_kwargs={"verbose": 0}))
     search.minimize()
 
@@ -51,16 +57,16 @@ def sacess(problem: pypesto.Problem, cores: int, seed: int) -> None:
 SEARCHES = {"fides": multistart, "ess": ess, "sacess": sacess}
 
 
-def watch(objective: Any, tell: Callable[[float], None]) -> None:
-    """The searches copy their objective, so its class is what reports."""
-    plain, best = type(objective).call_unprocessed, math.inf
+def report_improvements(objective: Any, report_value: Callable[[float], None]) -> None:
+    """Patches the objective's class and not the object, because the searches copy their objective."""
+    original, best = type(objective).call_unprocessed, math.inf
 
     def call_unprocessed(self: Any, *arguments: Any, return_dict: bool, **options: Any) -> Any:
         nonlocal best
-        result = plain(self, *arguments, return_dict=return_dict, **options)
+        result = original(self, *arguments, return_dict=return_dict, **options)
         if -math.inf < result.get("fval", math.inf) < best:
             best = float(result["fval"])
-            tell(best)
+            report_value(best)
         return result
 
     type(objective).call_unprocessed = call_unprocessed
@@ -76,16 +82,16 @@ def main() -> None:
     options = parser.parse_args()
     logging.disable()
     warnings.simplefilter("ignore")
-    lines = os.dup(sys.stdout.fileno())
+    output_descriptor = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the compiler writes there too
-    problem, began = imported(options.problem, options.models), time.perf_counter()
+    problem, began = import_problem(options.problem, options.models), time.perf_counter()
 
-    def tell(value: float) -> None:
-        os.write(lines, (json.dumps([time.perf_counter() - began, value]) + "\n").encode())
+    def report_value(value: float) -> None:
+        os.write(output_descriptor, (json.dumps([time.perf_counter() - began, value]) + "\n").encode())
 
-    tell(math.inf)
+    report_value(math.inf)
     if options.search:
-        watch(problem.objective, tell)
+        report_improvements(problem.objective, report_value)
         np.random.seed(options.seed)
         SEARCHES[options.search](problem, options.cores, options.seed)
 

@@ -1,0 +1,1 @@
+"""The benchmarks of jaxfit. `python -m benchmarks` lists them, and README.md describes them."""

@@ -1,0 +1,1 @@
+"""What several benchmarks share: options, timing, reports and test problems."""

@@ -1,0 +1,1 @@
+"""Fits on several MPI ranks: efficiency, reproducibility and recovery."""

@@ -1,0 +1,1 @@
+"""The optimisers against other libraries' implementations of the same methods."""

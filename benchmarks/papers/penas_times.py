@@ -1,0 +1,62 @@
+"""The time of the default fit to the targets of Penas (2017), from random starts."""
+
+from typing import Any, NamedTuple
+
+from benchmarks.common import harness
+from benchmarks.common.report import Report
+
+
+class ThesisResult(NamedTuple):
+    """A target, and the mean seconds to it on other hardware, from the thesis's tables 2.5 and 3.1."""
+
+    target: float
+    on_one_core: float | None
+    on_ten_cores: float
+
+
+PROBLEMS = {
+    "circadian": ThesisResult(1e-5, 6.46, 2.50),
+    "three_step_pathway": ThesisResult(1e-5, 202, 32.0),
+    "nfkb": ThesisResult(1e-2, 91.4, 6.55),
+    "biopredyn_b2": ThesisResult(250, 10344, 1694),
+    "biopredyn_b4": ThesisResult(55, 39257, 343),
+    "biopredyn_b5": ThesisResult(4200, 1874, 658),
+    "biopredyn_b6": ThesisResult(108330, 20436, 2177),
+    "biopredyn_b3": ThesisResult(0.37, None, 229888),
+}
+MAX_SECONDS = 1200  # for one fit
+
+
+def problem_arguments(name: str) -> tuple[Any, ...]:
+    if name == "biopredyn_b6":
+        return "gap-gene", "--data", harness.CIRCUIT_FILE
+    return harness.SHARED / "problems" / name / "problem.yaml", "--objective", "chi2"
+
+
+def main() -> None:
+    parser = harness.make_parser(__doc__, cap=3 * 3600)
+    parser.add_argument("names", nargs="*", help=f"by default, all of {', '.join(PROBLEMS)}")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    options = harness.start(parser)
+    names = options.names or (["circadian"] if options.quick else list(PROBLEMS))
+    if unknown := set(names) - set(PROBLEMS):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    report = Report("-".join(["penas_times", *options.names]), options.quick)
+    for name in names:
+        published = PROBLEMS[name]
+        for seed in options.seeds:
+            budget = "--target", published.target, "--max-time", MAX_SECONDS, "--seed", seed
+            result = harness.run_jaxfit("fit", *problem_arguments(name), *budget, timeout=MAX_SECONDS + 600)
+            cells = {
+                "problem": name,
+                "seed": seed,
+                "target": f"{published.target:g}",
+                "stopped": result["stop_reason"],
+                "best value": None if result["best_value"] is None else f"{result['best_value']:.6g}",
+                "evaluations": result["evaluations"],
+                "search s": result["seconds"] - result["compile_seconds"],
+                "command s": result["command_seconds"],
+                "thesis, one core": published.on_one_core,
+                "thesis, ten cores": published.on_ten_cores,
+            }
+            report.row(cells)

@@ -1,0 +1,1 @@
+"""The race to the best known fit of published problems, against pyPESTO."""

@@ -1,0 +1,1 @@
+"""Comparisons of the working tree with an earlier commit."""

@@ -1,0 +1,1 @@
+"""The speed, compile time and memory of simulations."""

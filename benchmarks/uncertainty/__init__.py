@@ -1,0 +1,1 @@
+"""The coverage and the speed of confidence intervals."""
