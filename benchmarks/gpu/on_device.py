@@ -1,8 +1,8 @@
 """A real GPU against the CPU: its results, its throughput, and the time to a fit.
 
-The problems share the seconds of `--cap`, and a cell whose measurement did not fit into its share stays empty.
-Name one problem to give it all the time. One core is measured while the GPU is, so leave the machine otherwise
-idle. The status is 1 if a result differs, or could not be compared.
+The problems share the seconds of `--cap`, and a measurement that does not fit into its share leaves its cell
+empty. Name one problem to give it all the time. One core is measured while the GPU is, so leave the machine
+otherwise idle. The status is 1 if a result differs, or could not be compared.
 """
 
 import json

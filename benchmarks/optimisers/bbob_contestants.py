@@ -33,9 +33,8 @@ def import_peer(name: str) -> Any:
         with warnings.catch_warnings(action="ignore"):
             return importlib.import_module(name)
     except ModuleNotFoundError:
-        sys.exit(
-            f"{name} is missing: {sys.executable} -m pip install --no-deps -t {PEER_PACKAGES} -r {PEER_PACKAGES}.txt"
-        )
+        install = f"{sys.executable} -m pip install --no-deps -t {PEER_PACKAGES} -r {PEER_PACKAGES}.txt"
+        sys.exit(f"{name} is missing: {install}")
 
 
 class RunFinished(Exception):

@@ -21,7 +21,7 @@ TARGET_SHARE = 0.9
 
 
 def busy_share(algorithm: str, workers: int, evaluations: int, seed: int) -> float:
-    """The share of the time in which workers evaluate, from the first evaluation's start to the last's end."""
+    """The share of the time that workers are busy, from the first evaluation's start to the last's end."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
 
@@ -66,7 +66,8 @@ def main() -> None:
                 lowest_ade_share = min(lowest_ade_share, *shares)
     report.say(
         f"Evaluations sleep for {MIN_SLEEP:g} to {10 * MIN_SLEEP:g} s, evenly on log scale, so the workers "
-        f"need no core each. ade keeps them at least {lowest_ade_share:.1%} busy; the target is {TARGET_SHARE:.0%}."
+        f"need no core each. "
+        f"ade keeps them at least {lowest_ade_share:.1%} busy; the target is {TARGET_SHARE:.0%}."
     )
     objectives = {"a Python function": lambda p: p["a"] ** 2, "echo, with a parameter file": ["echo", "{a}"]}
     for name, objective in objectives.items():

@@ -45,7 +45,7 @@ def main() -> None:
 
 
 def compare_networks(report: Report, results: list[jaxfit.Result]) -> None:
-    """Compares the chosen gates with the true ones, and the AICs after refitting the continuous parameters."""
+    """Compares the chosen gates with the true ones, and the AICs after refitting the real parameters."""
     problem = jaxfit.models.signalling()
     truth = {name: parameter.nominal for name, parameter in problem.parameters.items()}
     true_gates = set(problem.selected_gates())

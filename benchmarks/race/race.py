@@ -1,7 +1,7 @@
 """The time to the best known fit of published problems, against pyPESTO with AMICI.
 
 jaxfit's default method races pyPESTO's multistart fides, eSS and saCeSS, which are installed if they are
-missing. Each run is saved as it ends and is not made again, so the same command continues an interrupted race.
+missing. Each run is saved as it ends and is not made again, so the same command continues a stopped race.
 """
 
 import argparse

@@ -42,16 +42,15 @@ def main() -> bool:
     harness.give_up_after(options.cap)
     prefixes = tuple(options.prefixes or (QUICK_CASES if options.quick else [""]))
     same = 0
-    with installed(options.commit) as earlier_jaxfit:
-        with worker_pair("results_worker.py", earlier_jaxfit) as (earlier, current):
-            all_names = current.ask(task="list")
-            names = [name for name in all_names if name.startswith(prefixes)]
-            if not names:
-                parser.error(f"no case begins so; there are {', '.join(all_names)}")
-            report = Report("same_results", options.quick, "All cores")
-            for name in names:
-                verdict = compare_case(name, earlier, current)
-                same += verdict == "same"
-                report.row({"case": name, "verdict": verdict})
+    with installed(options.commit) as folder, worker_pair("results_worker.py", folder) as (earlier, current):
+        all_names = current.ask(task="list")
+        names = [name for name in all_names if name.startswith(prefixes)]
+        if not names:
+            parser.error(f"no case begins so; there are {', '.join(all_names)}")
+        report = Report("same_results", options.quick, "All cores")
+        for name in names:
+            verdict = compare_case(name, earlier, current)
+            same += verdict == "same"
+            report.row({"case": name, "verdict": verdict})
     report.say(f"{same} of {len(names)} cases are the same as in the commit {options.commit}.")
     return same < len(names)

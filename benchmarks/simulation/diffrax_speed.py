@@ -58,7 +58,7 @@ def _batches(population: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def loosest_tolerance(error_at: Callable[[float], float], fine: bool) -> tuple[float, float]:
-    """The loosest tolerance that is accurate enough, with its error: to a decade, or if `fine` to a quarter."""
+    """The loosest tolerance that is accurate enough, with its error: to a decade, or a quarter if `fine`."""
     error_at = functools.cache(error_at)
     decade = next((decade for decade in range(2, 10) if error_at(10.0**-decade) < MAX_ERROR), None)
     if decade is None:

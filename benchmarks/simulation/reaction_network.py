@@ -66,6 +66,6 @@ class ReactionNetwork:
         return jaxfit.Problem(model, data, dict.fromkeys(self.parameters, factor), rtol=1e-6, atol=1e-8)
 
     def population(self, members: int) -> dict[str, np.ndarray]:
-        """Random parameters. The first member has those that made the data, so its chi2 is the solver's error."""
+        """Random parameters. The first member's made the data, so its chi2 is the solver's error."""
         rng = np.random.default_rng(0)
         return {name: 10 ** np.r_[0, rng.normal(0, 0.3, members - 1)] for name in self.parameters}
