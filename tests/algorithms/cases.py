@@ -24,6 +24,8 @@ USES_ALL_ITS_STEPS = (Ending.MAX_ITERATIONS,)
 
 ADJUSTED = {
     "cmaes": Case(algorithm("cmaes", restarts=2)),
+    # Along a constraint it goes on gaining next to nothing, and its stochastic ranking is slow.
+    "es": Case(algorithm("es"), constrained_steps=400),
     # It replaces members that have converged, so it ends only for want of progress.
     "ss": Case(algorithm("ss"), endings=(Ending.STALLED,)),
     "ess": Case(algorithm("ess", **BRIEF_ESS)),

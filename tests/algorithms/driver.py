@@ -1,5 +1,6 @@
 """Drives any search method on a function of residuals, as the run loop would, and keeps a record."""
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ from jaxfit.algorithms.base import Derivatives, Ending, Outcome, ProblemTraits, 
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
 
-STEPS = 5  # of ask and tell in each compiled call
+STEPS = 5  # of ask and tell in a call of `advance`
+_CALLS = 40  # of `advance` that `search` makes at most without returning to Python
 
 
 class Problem(NamedTuple):
@@ -36,13 +38,14 @@ class Case(NamedTuple):
     endings: tuple[Ending, ...] = (Ending.CONVERGED,)
     adapts_its_steps: bool = True  # else it resolves only a share of the bounds' width, whatever the value
     is_scale_free: bool = True  # else a temperature or a step has the objective's units
+    constrained_steps: int | None = None  # within which it solves the constrained problem, if fewer
 
     def suited_to(self, **traits):
         return self._replace(method=self.method.suited_to(ProblemTraits(**traits)))
 
 
 class Record(NamedTuple):
-    """The rows of each request: [step, row], with those for slopes after those for values."""
+    """The rows of each request: [step, row], with those for derivatives after those for values."""
 
     x: np.ndarray
     active: np.ndarray
@@ -95,9 +98,9 @@ def answer(method, problem, request, space, curvature=False):
 
     reply = Reply(values(request.values))
     if problem.least_sum is not None:
-        lack = problem.least_sum - space.snap(request.values.x).sum(axis=1)
-        broken = (lack > 0) & jnp.isfinite(reply.values)
-        reply = Reply(jnp.where(broken, penalty(lack**2), reply.values), unpenalised=reply.values)
+        shortfall = problem.least_sum - space.snap(request.values.x).sum(axis=1)
+        broken = (shortfall > 0) & jnp.isfinite(reply.values)
+        reply = Reply(jnp.where(broken, penalty(shortfall**2), reply.values), unpenalised=reply.values)
     if method.abilities.asynchronous:
         # Any pattern will do that changes from step to step, and that hears at least one row.
         turns = (1e4 * abs(request.values.x).sum()).astype(int) + jnp.arange(len(reply.values))
@@ -106,15 +109,15 @@ def answer(method, problem, request, space, curvature=False):
         reply = reply._replace(values=jnp.where(late, jnp.inf, reply.values), pending=late)
     if request.derivatives is None:
         return reply
-    sloped = space.snap(request.derivatives.x)
-    at_slopes = values(request.derivatives)
-    good = jnp.isfinite(at_slopes)
-    residuals = jnp.where(good[:, None], jax.vmap(problem.residuals)(sloped), 0)
-    jacobians = jnp.where(good[:, None, None], jax.vmap(jax.jacfwd(problem.residuals))(sloped), 0)
+    derivative_points = space.snap(request.derivatives.x)
+    derivative_values = values(request.derivatives)
+    good = jnp.isfinite(derivative_values)
+    residuals = jnp.where(good[:, None], jax.vmap(problem.residuals)(derivative_points), 0)
+    jacobians = jnp.where(good[:, None, None], jax.vmap(jax.jacfwd(problem.residuals))(derivative_points), 0)
     jacobians = jnp.where(space.integer, 0, jacobians)
     gradients = 2 * problem.scale * jnp.einsum("brp,br->bp", jacobians, residuals)
     curvatures = 2 * problem.scale * jacobians.mT @ jacobians if curvature else None
-    return reply._replace(derivatives=Derivatives(at_slopes, gradients, curvatures))
+    return reply._replace(derivatives=Derivatives(derivative_values, gradients, curvatures))
 
 
 def _init(method, key, space):
@@ -128,14 +131,14 @@ def begin(method, space, seed=0):
     return _init(method, jax.random.key(seed), space)
 
 
-def _advance(method, state, space, problem, curvature=False):
+def uncompiled_advance(method, state, space, problem, curvature=False):
     """Take `STEPS` steps."""
 
     def step(state, _):
         state, request = method.ask(state, space)
         reply = answer(method, problem, request, space, curvature)
-        heard = request.values.active if reply.pending is None else request.values.active & ~reply.pending
-        record = Record(request.values.x, heard, reply.values)
+        answered = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        record = Record(request.values.x, answered, reply.values)
         if request.derivatives is not None:
             more = Record(request.derivatives.x, request.derivatives.active, reply.derivatives.value)
             record = jax.tree.map(lambda *parts: jnp.concatenate(parts), record, more)
@@ -145,16 +148,40 @@ def _advance(method, state, space, problem, curvature=False):
     return state, method.outcome(state), record
 
 
-advance = jax.jit(_advance, static_argnames=("method", "curvature"))
+advance = jax.jit(uncompiled_advance, static_argnames=("method", "curvature"))
+
+
+@partial(jax.jit, static_argnames=("method", "curvature"))
+def _advance_repeatedly(method, state, space, problem, curvature, calls):
+    """Call `advance` until the method ends, at most `calls` times. Also return how often that was."""
+
+    def goes_on(loop):
+        call, _, outcome, _ = loop
+        return (call < calls) & (outcome.ending == Ending.RUNNING)
+
+    def call_advance(loop):
+        call, state, _, records = loop
+        state, outcome, record = advance(method, state, space, problem, curvature)
+        records = jax.tree.map(
+            lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, call, 0), records, record
+        )
+        return call + 1, state, outcome, records
+
+    _, outcome, record = advance.eval_shape(method, state, space, problem, curvature)
+    running = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), outcome)
+    records = jax.tree.map(lambda like: jnp.zeros((_CALLS, *like.shape), like.dtype), record)
+    return jax.lax.while_loop(goes_on, call_advance, (0, state, running, records))
 
 
 def search(method, space, problem, seed=0, *, state=None, steps=5000, curvature=False):
     """Go on, from `state` if there is one, until the method ends or has taken about `steps` steps."""
     state = begin(method, space, seed) if state is None else state
-    problem, records = jax.device_put(problem), []
-    for _ in range(0, steps, STEPS):
-        state, outcome, record = advance(method, state, space, problem, curvature)
-        records.append(jax.device_get(record))
+    problem, records, wanted = jax.device_put(problem), [], math.ceil(steps / STEPS)
+    for done in range(0, wanted, _CALLS):
+        calls, state, outcome, record = _advance_repeatedly(
+            method, state, space, problem, curvature, min(wanted - done, _CALLS)
+        )
+        records.append([np.concatenate(np.asarray(column)[: int(calls)]) for column in record])
         if int(outcome.ending) != Ending.RUNNING:
             break
     record = Record(*map(np.concatenate, zip(*records, strict=True)))

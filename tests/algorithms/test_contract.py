@@ -1,12 +1,16 @@
 """What every algorithm promises. Each one in the registry is tested here: see `cases.py`."""
 
+import functools
+
+import driver
 import jax
 import numpy as np
 import pytest
 from cases import CASES, EVERYDAY, VARIANTS
-from driver import advance, answer, assert_same, begin, bowl, search, space_of
+from driver import advance, answer, assert_same, begin, search, space_of
 
-from jaxfit.algorithms.base import INFEASIBLE, Ending
+from jaxfit.algorithms.base import INFEASIBLE, Algorithm, Ending, Policy
+from jaxfit.algorithms.registry import ALGORITHMS, imported
 from jaxfit.core.distributions import Normal, Uniform
 from jaxfit.core.parameters import Parameter
 
@@ -17,17 +21,21 @@ BOX = [(-5, 5)] * 3
 CENTRE = [1.0, -2.0, 3.0]
 
 
+def bowl(*arguments, **options):
+    """Its constraint always holds, so that the test with a real one needs no other program."""
+    return driver.bowl(*arguments, **options)._replace(least_sum=-np.inf)
+
+
 def named(holds=lambda abilities: True, slow=False):
-    """A method's tests stay in one worker, which compiles it once."""
-    return [
-        pytest.param(
-            case,
-            id=name,
-            marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (slow or name not in EVERYDAY)],
-        )
-        for name, case in CASES.items()
-        if holds(case.method.abilities)
-    ]
+    """The cases whose abilities fit. A method's tests stay in one worker, which compiles it once."""
+    cases = []
+    for name, case in CASES.items():
+        marks = [pytest.mark.xdist_group(name)]
+        if slow or name not in EVERYDAY:
+            marks.append(pytest.mark.slow)
+        if holds(case.method.abilities):
+            cases.append(pytest.param(case, id=name, marks=marks))
+    return cases
 
 
 @pytest.fixture(params=named())
@@ -42,6 +50,12 @@ def method(case):
 
 def ended(case, space, problem, **options):
     return search(case.method, space, problem, steps=case.steps, **options)
+
+
+@functools.cache
+def plain_search(case):
+    """The search of the plain bowl, with which several tests compare theirs."""
+    return ended(case, space_of(*BOX), bowl(CENTRE))
 
 
 def assert_solves(case, space, problem, expected, *, atol=1e-6, rtol=0.0):
@@ -72,7 +86,7 @@ def test_a_seed_repeats_and_another_differs(case, method):
 
 
 def test_once_ended_it_asks_for_nothing_and_stays(case, method):
-    first = ended(case, space_of(*BOX), bowl(CENTRE))
+    first = plain_search(case)
     later = search(method, space_of(*BOX), bowl([0, 0, 0]), state=first.state)
     assert not later.record.active.any()
     assert_same(later.outcome, first.outcome)
@@ -123,7 +137,7 @@ def test_the_state_keeps_its_types_and_can_be_donated(case, method):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_scaling_the_objective_changes_little(case, scale):
-    plain = ended(case, space_of(*BOX), bowl(CENTRE))
+    plain = plain_search(case)
     if not case.is_scale_free:  # its path changes, but no stop rule may take that for the end
         scaled = ended(case, space_of(*BOX), bowl(CENTRE, scale=scale))
         assert len(scaled.points) >= 0.7 * len(plain.points)
@@ -189,7 +203,7 @@ def test_start_values_are_evaluated(case, method):
     begins = []
     for seed in (0, 1):
         found = search(method, space, bowl(CENTRE), seed, steps=1)
-        table = method.table(found.state)
+        table = jax.jit(method.table)(found.state)
         begin = np.asarray(found.outcome.begin if table is None else table.begin[0])
         assert begin[:2].tolist() == [4.99, -5]
         assert (found.points == begin).all(axis=1).any()
@@ -216,7 +230,7 @@ def test_the_typical_size_is_used(case, method):
     assert_solves(case, space, bowl(centre, 1e-10), centre, atol=0, rtol=1e-5)
 
 
-@pytest.mark.parametrize("case", [own for own in named(slow=True) if own.id not in VARIANTS])
+@pytest.mark.parametrize("case", [case for case in named(slow=True) if case.id not in VARIANTS])
 def test_runs_under_vmap(case, method):
     space, problem = space_of(*BOX), bowl(CENTRE)
     states = jax.jit(jax.vmap(lambda seed: begin(method, space, seed)))(np.arange(3))
@@ -232,7 +246,7 @@ def test_runs_under_vmap(case, method):
     np.testing.assert_allclose(outcomes.end, [CENTRE] * 3, atol=case.accuracy)
 
 
-@pytest.mark.parametrize("case", named(lambda able: able.integers, slow=True))
+@pytest.mark.parametrize("case", named(lambda abilities: abilities.integers, slow=True))
 def test_integers_beside_a_real_number(case):
     case, whole = case.suited_to(has_integers=True), Parameter(-5, 5, integer=True)
     space = space_of(whole, whole, (-5, 5))
@@ -242,11 +256,11 @@ def test_integers_beside_a_real_number(case):
     assert (abs(np.asarray(space.snap(found.points))) <= 5).all()
 
 
-@pytest.mark.parametrize("case", named(lambda able: able.constraints, slow=True))
+@pytest.mark.parametrize("case", named(lambda abilities: abilities.constraints, slow=True))
 def test_it_finds_a_small_feasible_corner_and_the_optimum_on_its_edge(case):
     # A five-thousandth of the box is feasible.
     # Along the edge, some methods go on gaining next to nothing, so it need not have ended.
-    case = case.suited_to(has_constraints=True)
+    case = case.suited_to(has_constraints=True)._replace(steps=case.constrained_steps or case.steps)
     found = ended(case, space_of(*BOX), bowl([1, 1, 1])._replace(least_sum=13.95))
     assert found.outcome.ending != Ending.FAILED
     assert found.outcome.value < INFEASIBLE <= np.median(found.values[:10])
@@ -254,7 +268,7 @@ def test_it_finds_a_small_feasible_corner_and_the_optimum_on_its_edge(case):
     assert found.outcome.value == pytest.approx(3 * 3.65**2, abs=max(0.05, 20 * case.accuracy))
 
 
-@pytest.mark.parametrize("case", named(lambda able: able.asynchronous))
+@pytest.mark.parametrize("case", named(lambda abilities: abilities.asynchronous))
 def test_replies_may_come_out_of_order(case):
     found = assert_solves(
         case._replace(steps=4 * case.steps), space_of(*BOX), bowl(CENTRE)._replace(delay=4), CENTRE
@@ -263,3 +277,14 @@ def test_replies_may_come_out_of_order(case):
     assert 0.1 < heard.mean() < 0.6
     assert (x[1:] == x[:-1])[~heard[:-1]].all()
     assert (x[1:] != x[:-1]).any(axis=2)[heard[:-1]].mean() > 0.9
+
+
+def test_every_registered_algorithm_has_a_case():
+    assert all(type(CASES[name].method) is imported(location) for name, location in ALGORITHMS.items())
+
+
+def test_a_misspelt_hook_is_refused():
+    with pytest.raises(TypeError, match="Did you mean 'with_migrants'"):
+        type("Misspelt", (Algorithm,), {"with_migrant": lambda self: None})
+    with pytest.raises(TypeError, match="Did you mean 'prepare_island'"):
+        type("Misspelt", (Policy,), {"prepare_islands": lambda self: None})

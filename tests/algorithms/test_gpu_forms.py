@@ -43,7 +43,7 @@ def searched(device, method, problem, steps):
     with on(device):
         space, records = space_of(*BOX), []
         state = driver.begin(method, space)
-        advance = jax.jit(lambda state: driver._advance(method, state, space, problem))
+        advance = jax.jit(lambda state: driver.uncompiled_advance(method, state, space, problem))
         for _ in range(steps // driver.STEPS):
             state, _, record = advance(state)
             records.append(record)
