@@ -32,6 +32,19 @@ def flat_uniform(key: Array, *shape: int) -> Array:
     return jax.random.uniform(key, (math.prod(shape),)).reshape(shape)
 
 
+def numbered_key(key_data: Array, number: Any) -> Array:
+    """Return the random key for one step of a search, from the key data in its state."""
+    return jax.random.fold_in(jax.random.wrap_key_data(key_data), number)
+
+
+def first_population(key: Array, space: Space, count: int) -> tuple[Array, Array, Array]:
+    """Return key data for the state, `count` random points, and the first of those, which is the start."""
+    key, sample_key = jax.random.split(key)
+    points = space.sample(sample_key, count)
+    start = space.with_start(points[0])
+    return jax.random.key_data(key), points.at[0].set(start), start
+
+
 def round_up(count: int, multiple: int) -> int:
     """Round `count` up to a multiple, such as the number of workers. A `multiple` of 0 leaves it as it is."""
     return count + -count % max(multiple, 1)

@@ -43,11 +43,8 @@ def imported(location: str) -> Any:
 
 def defaults_of(settings_class: Any) -> dict[str, Any]:
     """Return the defaults of the settings that users may give to an algorithm's or a policy's class."""
-    return {
-        field.name: field.default
-        for field in dataclasses.fields(settings_class)
-        if field.name != "starts" and not field.name.startswith("_")
-    }
+    fields = [field for field in dataclasses.fields(settings_class) if not field.name.startswith("_")]
+    return {field.name: field.default for field in fields if field.name != "starts"}
 
 
 def default_settings(name: str) -> dict[str, Any]:

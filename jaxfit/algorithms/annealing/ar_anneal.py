@@ -59,10 +59,8 @@ class RatioAnnealing(RatioSearch):
     def _cycle_and_target(self, step: Any) -> tuple[Any, Any]:
         """The cycle and the target ratio at the middle of the window that begins at `step`."""
         xp = array_library(step)
-        borders, middle = (
-            xp.asarray(self._cycle_borders),
-            xp.clip(step + self.window / 2, 0.5, self.steps - 0.5),
-        )
+        borders = xp.asarray(self._cycle_borders)
+        middle = xp.clip(step + self.window / 2, 0.5, self.steps - 0.5)
         cycle = (borders[1:] <= middle).sum()
         progress = (middle - borders[cycle]) / (borders[cycle + 1] - borders[cycle])
         return cycle, self.first_ratio + progress * (self.last_ratio - self.first_ratio)

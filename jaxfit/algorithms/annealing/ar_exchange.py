@@ -8,10 +8,7 @@ import numpy as np
 from jaxfit.algorithms.annealing.ratio_search import MAX_REPLICAS, RatioSearch
 from jaxfit.algorithms.annealing.thermostat import array_library, as_ratio, as_steps
 from jaxfit.algorithms.base import ProblemTraits
-from jaxfit.algorithms.settings import (
-    check_optional_settings,
-    check_settings,
-)
+from jaxfit.algorithms.settings import check_optional_settings, check_settings
 from jaxfit.core.errors import InputError
 
 _RATIOS = (0.9, 0.5, 0.05, 0.01)
@@ -37,12 +34,10 @@ class RatioExchange(RatioSearch):
         check_settings(self, as_steps, "exchange_every")
 
     def suited_to(self, traits: ProblemTraits) -> "RatioExchange":
-        default = (
-            tuple(np.linspace(*_OUTERMOST_RATIOS, traits.workers))
-            if traits.workers > len(_RATIOS)
-            else _RATIOS
+        one_for_each = tuple(np.linspace(*_OUTERMOST_RATIOS, traits.workers))
+        return replace(
+            self, ratios=self.ratios or (one_for_each if traits.workers > len(_RATIOS) else _RATIOS)
         )
-        return replace(self, ratios=self.ratios or default)
 
     def first_targets(self) -> np.ndarray:
         return np.array(self.ratios or _RATIOS)

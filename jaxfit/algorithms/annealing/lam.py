@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.annealing.lam_control import CoolingSchedule, MoveControl
-from jaxfit.algorithms.arrays import flat_uniform, round_up, tree_where
+from jaxfit.algorithms.arrays import first_population, flat_uniform, numbered_key, round_up, tree_where
 from jaxfit.algorithms.base import (
     Abilities,
     Batch,
@@ -105,13 +105,11 @@ class LamAnnealing(PopulationAlgorithm):
         return replace(self, chains=self.chains or round_up(_CHAINS, traits.workers))
 
     def init(self, key: Array, space: Space) -> LamState:
-        key, sample_key = jax.random.split(key)
         chains = self.chains or _CHAINS
-        members = space.sample(sample_key, chains)
-        begin = space.with_start(members[0])
+        key, members, begin = first_population(key, space, chains)
         return LamState(
-            key=jax.random.key_data(key),
-            members=members.at[0].set(begin),
+            key=key,
+            members=members,
             values=jnp.full(chains, jnp.inf, float),
             begin=begin,
             best=jnp.copy(begin),
@@ -130,12 +128,11 @@ class LamAnnealing(PopulationAlgorithm):
         )
 
     def ask(self, state: LamState, space: Space) -> tuple[LamState, Request]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.step)
+        key = numbered_key(state.key, state.step)
         draws = flat_uniform(key, 4, len(state.values))
         x = state.moves.propose(state.members, _moving_parameters(state), draws[0], draws[1])
-        x = only_if(
-            state.schedule.s == 0, lambda _: _survey_points(state, space, jax.random.fold_in(key, 1)), x
-        )
+        surveys = state.schedule.s == 0
+        x = only_if(surveys, lambda _: _survey_points(state, space, jax.random.fold_in(key, 1)), x)
         x = jnp.where((state.step == 0) | state.reevaluates, state.members, x)
         # A move out of the bounds is rejected unseen.
         inside = ((space.lower <= x) & (x <= space.upper) & jnp.isfinite(x)).all(axis=1)
@@ -145,18 +142,14 @@ class LamAnnealing(PopulationAlgorithm):
     def tell(self, state: LamState, space: Space, request: Request, reply: Reply) -> LamState:
         x, proposed, current = request.values.x, reply.values, state.values
         running, surveys = state.ending == Ending.RUNNING, state.schedule.s == 0
-        # The thesis lacks the minus sign of exp(-dE/T). A tie lets a failed chain walk on.
-        metropolis = (proposed <= current) | (
-            state.chances[0] < jnp.exp(-state.schedule.s * (proposed - current))
-        )
-        accepted = (
-            jnp.where(surveys, jnp.isinf(current), metropolis | state.reevaluates) & request.values.active
-        )
-        values, row, is_move = (
-            jnp.where(accepted, proposed, current),
-            jnp.argmin(proposed),
-            accepted & ~surveys,
-        )
+        # Jostins lacks the minus sign of exp(-dE/T). A tie lets a failed chain walk on.
+        boltzmann_factor = jnp.exp(-state.schedule.s * (proposed - current))
+        metropolis = (proposed <= current) | (state.chances[0] < boltzmann_factor)
+        accepted = jnp.where(surveys, jnp.isinf(current), metropolis | state.reevaluates)
+        accepted &= request.values.active
+        values = jnp.where(accepted, proposed, current)
+        row = jnp.argmin(proposed)
+        is_move = accepted & ~surveys
         better = (proposed[row] < state.best_value) | (state.reevaluates & jnp.isfinite(proposed[row]))
         energies = jnp.where(surveys, proposed if reply.unpenalised is None else reply.unpenalised, values)
         state = state._replace(
@@ -196,17 +189,13 @@ class LamAnnealing(PopulationAlgorithm):
         moves, block = state.energies.size, state.block + 1
         initial_moves = self.initial_moves or max(min(1 / self.quality, 1e10), 2 * _BLOCK * space.dimension)
         burn_in_blocks = math.ceil(round(initial_moves) / moves)
-        schedule = tree_where(
-            block > burn_in_blocks, state.schedule.observe(state.energies, self.quality), state.schedule
-        )
+        observed = state.schedule.observe(state.energies, self.quality)
+        schedule = tree_where(block > burn_in_blocks, observed, state.schedule)
         cools = block >= 2 * burn_in_blocks
         schedule = tree_where(cools, schedule.cool(state.accepted / moves, moves, self.quality), schedule)
         mixes = (block >= burn_in_blocks) & ((block - burn_in_blocks) % self.mix_every == 0)
-        sources = jnp.where(
-            mixes,
-            draw_by_boltzmann_weight(state.values, schedule.s, state.chances[1]),
-            jnp.arange(len(state.values)),
-        )
+        drawn = draw_by_boltzmann_weight(state.values, schedule.s, state.chances[1])
+        sources = jnp.where(mixes, drawn, jnp.arange(len(state.values)))
         state = state._replace(
             members=state.members[sources],
             values=state.values[sources],

@@ -82,10 +82,8 @@ class CoolingSchedule(NamedTuple):
         deviation = jnp.sqrt(jnp.mean((energies - zero - centre) ** 2, where=valid))
         inverse_deviation = jnp.minimum(1 / deviation, _OUTLIER / self.deviation)
         inverse_deviation = jnp.where(self.inverse_deviation.weight > 0, inverse_deviation, 1 / deviation)
-        mean_decay, deviation_decay = (
-            max(1 - energies.size * quality / memory, _MIN_DECAY)
-            for memory in (_MEAN_MEMORY, _DEVIATION_MEMORY)
-        )
+        mean_decay = max(1 - energies.size * quality / _MEAN_MEMORY, _MIN_DECAY)
+        deviation_decay = max(1 - energies.size * quality / _DEVIATION_MEMORY, _MIN_DECAY)
         return CoolingSchedule(
             self.s,
             zero,

@@ -45,9 +45,8 @@ def propose(
         size = jnp.where(size_draw < 0.5, move_sizes.size * (0.5 + 2 * size_draw), drawn)
     else:
         size = jnp.full_like(x, fixed_size)
-    change = jnp.where(sign_draw < 0.5, -1, 1) * jnp.where(
-        space.integer, jnp.maximum(jnp.round(size), 1), size
-    )
+    size = jnp.where(space.integer, jnp.maximum(jnp.round(size), 1), size)
+    change = jnp.where(sign_draw < 0.5, -1, 1) * size
     # A mirror would send an integer on a bound back to where it is.
     change = jnp.where(space.integer & (space.clip(x + change) != x + change), -change, change)
     return jnp.where(chosen, space.reflect(x + change), x), move_sizes

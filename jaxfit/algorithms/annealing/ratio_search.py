@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxfit.algorithms.annealing import ratio_moves
 from jaxfit.algorithms.annealing.thermostat import Thermostat, ThermostatState, array_library, as_steps
-from jaxfit.algorithms.arrays import BestPoint, tree_where
+from jaxfit.algorithms.arrays import BestPoint, numbered_key, tree_where
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -26,10 +26,7 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.settings import (
-    check_optional_settings,
-    check_settings,
-)
+from jaxfit.algorithms.settings import check_optional_settings, check_settings
 from jaxfit.core.branching import only_if
 from jaxfit.core.errors import as_positive
 from jaxfit.core.space import Space
@@ -148,9 +145,8 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
         key, sample_key = jax.random.split(key)
         control = jax.tree.map(jnp.array, self.first_control())
         count = len(control.target)
-        members = space.with_start(
-            space.sample(sample_key, count)
-        )  # as in the manual, all share a given start
+        # As in the manual, all replicas share the start values that the user gives.
+        members = space.with_start(space.sample(sample_key, count))
         return RatioState(
             key=jax.random.key_data(key),
             members=members,
@@ -165,7 +161,7 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
 
     def ask(self, state: RatioState, space: Space) -> tuple[RatioState, Request]:
         (count, dimension), step = state.members.shape, state.control.step
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), step)
+        key = numbered_key(state.key, step)
         draws = jax.random.uniform(key, (count + 1 + count * (dimension + 3),))
         chances, shares = draws[: count + 1], draws[count + 1 :].reshape(count, -1)
         # A replica without a value has nothing to move from, and tries a new start.
@@ -185,9 +181,8 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
         values = jnp.where(accepted, reply.values, state.values)
         move_sizes = ratio_moves.adapt_sizes(state.move_sizes, accepted)
         if order is not None:
-            members, values, move_sizes = jax.tree.map(
-                lambda rows: rows[order], (members, values, move_sizes)
-            )
+            members, values = members[order], values[order]
+            move_sizes = jax.tree.map(lambda rows: rows[order], move_sizes)
         updated = state._replace(
             members=members,
             values=values,

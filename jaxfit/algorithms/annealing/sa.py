@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import BestPoint
+from jaxfit.algorithms.arrays import BestPoint, first_population
 from jaxfit.algorithms.base import (
     Abilities,
     Batch,
@@ -81,12 +81,11 @@ class SimulatedAnnealing(PopulationAlgorithm):
         return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SAState:
-        key, sample_key = jax.random.split(key)
-        members = space.sample(sample_key, self.chains or self._workers or 8)
-        begin, zeros = space.with_start(members[0]), jnp.zeros(len(members))
+        key, members, begin = first_population(key, space, self.chains or self._workers or 8)
+        zeros = jnp.zeros(len(members))
         return SAState(
-            key=jax.random.key_data(key),
-            members=members.at[0].set(begin),
+            key=key,
+            members=members,
             values=zeros + jnp.inf,
             betas=zeros + self.beta,
             steps=zeros + self.step,
@@ -128,9 +127,8 @@ class SimulatedAnnealing(PopulationAlgorithm):
         # On a slope that is long beside the step, half of all moves descend.
         factor = jnp.where(downhill == 0, 0.5, jnp.where(downhill > _WINDOW / 3, 2.0, 1.0))
         resized = ends_window & (uphill == 0) & jnp.isfinite(state.values)
-        out_of_moves = (iteration >= self.max_iterations) | (
-            jnp.isinf(best.value) & (iteration >= _MAX_FAILED_DRAWS)
-        )
+        gives_up = jnp.isinf(best.value) & (iteration >= _MAX_FAILED_DRAWS)
+        out_of_moves = (iteration >= self.max_iterations) | gives_up
         ending = jnp.select(
             [out_of_moves & jnp.isinf(best.value), ~self._is_warm(betas).any(), out_of_moves],
             [Ending.FAILED, Ending.CONVERGED, Ending.MAX_ITERATIONS],

@@ -45,9 +45,8 @@ class SmoothBoundary:
         low, high = x - space.lower, space.upper - x
         rise = jnp.minimum(low, high)
         depth = 2 * margin * jnp.sqrt(rise / margin)
-        return jnp.where(
-            rise < margin, jnp.where(low < high, mirrors.lower + depth, mirrors.upper - depth), x
-        )
+        in_margin = jnp.where(low < high, mirrors.lower + depth, mirrors.upper - depth)
+        return jnp.where(rise < margin, in_margin, x)
 
     def admits(self, x: Array, space: Space) -> Array | bool:
         return True

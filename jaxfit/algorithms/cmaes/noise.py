@@ -44,11 +44,9 @@ class NoiseState(NamedTuple):
 
     @classmethod
     def first(cls, x: Array) -> "NoiseState":
-        count, age, probe_value = (
-            jnp.ones((), jnp.int32),
-            jnp.zeros((), jnp.int32),
-            jnp.full((), jnp.inf, float),
-        )
+        count = jnp.ones((), jnp.int32)
+        age = jnp.zeros((), jnp.int32)
+        probe_value = jnp.full((), jnp.inf, float)
         return cls(count, age, probe_value, jnp.zeros(()), ProbeEstimate.none(x), ProbeEstimate.none(x))
 
 
@@ -87,7 +85,7 @@ def sigma_factor(noise: NoiseState, values: Array, population: Array) -> tuple[N
 def is_falling(history: Array, length: Array) -> Array:
     """Whether the last `length` values have a negative slope, by a t-test at the level of 2.5%.
 
-    The thesis regresses the values. We regress their ranks, or a fall by many decades would not count.
+    Holck regresses the values. We regress their ranks, or a fall by many decades would not count.
     """
     is_recent, time = recent(history, length), jnp.arange(len(history))
     above = (history[:, None] > history).astype(float) - (history[:, None] < history)
@@ -114,9 +112,7 @@ def increase_samples(
 def after_run(noise: NoiseState, has_ended: Array) -> NoiseState:
     """Close a run if it `has_ended`. It has the larger population, so it wins unless it is clearly worse."""
     current, best_ended = noise.current, noise.best_ended
-    error = jnp.sqrt(
-        sum(estimate.variance / jnp.maximum(estimate.memory, 1) for estimate in (current, best_ended))
-    )
+    error = jnp.sqrt(sum(run.variance / jnp.maximum(run.memory, 1) for run in (current, best_ended)))
     # A run that ended while its values were still falling has a variance that means nothing.
     error = jnp.minimum(error, jnp.sqrt(2 * best_ended.variance / jnp.maximum(best_ended.memory, 1)))
     best_ended = tree_where(current.value - 2 * error < best_ended.value, current, best_ended)
@@ -129,11 +125,9 @@ def recommended(noise: NoiseState, luckiest: Outcome) -> Outcome:
     The best sample, `luckiest`, stands in while no probe has a value.
     """
     current = noise.current
-    leads = (current.value + 2 * jnp.sqrt(current.variance) < noise.best_ended.value) & (
-        (current.memory > 1) | jnp.isinf(noise.best_ended.value)
-    )
+    is_clearly_better = current.value + 2 * jnp.sqrt(current.variance) < noise.best_ended.value
+    leads = is_clearly_better & ((current.memory > 1) | jnp.isinf(noise.best_ended.value))
     best = tree_where(leads, current, noise.best_ended)
     known = jnp.isfinite(best.value)
-    return luckiest._replace(
-        end=jnp.where(known, best.x, luckiest.end), value=jnp.where(known, best.value, luckiest.value)
-    )
+    end, value = tree_where(known, (best.x, best.value), (luckiest.end, luckiest.value))
+    return luckiest._replace(end=end, value=value)

@@ -130,9 +130,8 @@ class CMAES(CMAESSettings):
         values = lax.dynamic_update_index_in_dim(state.values, ranked, state.batch, 0)
         noise = state.noise
         if noise is not None:
-            noise = tree_where(
-                request.values.active[-1], cmaes_noise.observe_probe(noise, x[-1], reply.values[-1]), noise
-            )
+            with_probe = cmaes_noise.observe_probe(noise, x[-1], reply.values[-1])  # it is the last row
+            noise = tree_where(request.values.active[-1], with_probe, noise)
         doublings = jnp.minimum(state.restarts, len(self._populations(space.dimension)) - 1)
         running = outcome.ending == Ending.RUNNING
         batch = (state.batch + running) % (1 << doublings)
@@ -161,11 +160,8 @@ class CMAES(CMAESSettings):
         has_no_value = jnp.isinf(outcome.value) & jnp.isinf(selection.worst)
         run_ends &= ~has_no_value
 
-        random_run = self._new_run(
-            space.at_shares(draws.uniform(state.key, 3 * state.batches + 1, n)),
-            state.restarts + run_ends,
-            space,
-        )
+        random_point = space.at_shares(draws.uniform(state.key, 3 * state.batches + 1, n))
+        random_run = self._new_run(random_point, state.restarts + run_ends, space)
         # A run that begins on a plateau looks for its edge all over the space.
         on_plateau = state.progress.all_equal & (selection.best <= jnp.maximum(outcome.value, INFEASIBLE))
         begins_anew = run_ends | has_no_value
@@ -223,9 +219,7 @@ class CMAES(CMAESSettings):
         self, state: CMAESState, space: Space, is_migrant: Array, x: Array, values: Array
     ) -> CMAESState:
         """The distribution moves to a better point, with its size and shape."""
-        moved = (
-            state.run._replace(mean=self._boundary(state.restarts).sample(x[0], space)),
-            state.outcome._replace(end=x[0], value=values[0]),
-        )
+        mean = self._boundary(state.restarts).sample(x[0], space)
+        moved = state.run._replace(mean=mean), state.outcome._replace(end=x[0], value=values[0])
         run, outcome = tree_where(is_migrant[0], moved, (state.run, state.outcome))
         return state._replace(run=run, outcome=outcome)

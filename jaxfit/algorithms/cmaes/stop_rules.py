@@ -57,9 +57,8 @@ def track(
     ends_window = age % (50 + round(50 * dimension**1.5) // population) == 0
     stagnant = ends_window & (record >= progress.old_record)
     records = jnp.where(ends_window, jnp.inf, record), jnp.where(ends_window, record, progress.old_record)
-    spread = jnp.where(
-        (progress.first_spread == 0) & (median < INFEASIBLE), median - best, progress.first_spread
-    )
+    is_first_spread = (progress.first_spread == 0) & (median < INFEASIBLE)
+    spread = jnp.where(is_first_spread, median - best, progress.first_spread)
     progress = RunProgress(best, ties, progress.all_equal & (best == selection.worst), spread, *records)
     return progress, ties >= history_length(population, dimension), stagnant
 
@@ -79,11 +78,8 @@ def is_within_tolerance(history: Array, length: Array, worst: Array, tolerance: 
 def is_outclassed(selection: Selection, lowest: Array) -> Array:
     """Whether the run has as good as converged to a value above the `lowest` of an earlier one."""
     best, worst = selection.best, selection.worst
-    return (
-        (best < selection.median)
-        & (worst - best < _OUTCLASSED_SPREAD * (best - lowest))
-        & (worst < INFEASIBLE)
-    )
+    is_narrow = worst - best < _OUTCLASSED_SPREAD * (best - lowest)
+    return (best < selection.median) & is_narrow & (worst < INFEASIBLE)
 
 
 def has_collapsed(

@@ -71,9 +71,8 @@ class Selection(NamedTuple):
 
 def _matrix_product(left: Array, right: Array) -> Array:
     """Multiply two matrices. Small ones are fused with the code around them."""
-    return (
-        (left[:, :, None] * right).sum(axis=1) if max(*left.shape, *right.shape) <= _SMALL else left @ right
-    )
+    is_small = max(*left.shape, *right.shape) <= _SMALL
+    return (left[:, :, None] * right).sum(axis=1) if is_small else left @ right
 
 
 def diagonal(matrix: Array) -> Array:
@@ -130,9 +129,8 @@ def select(normals: Array, values: Array, batches: Array, rates: CMARates) -> Se
         other_places = other_first + jnp.arange(len(others), dtype=jnp.int32)[:, None]
         others, is_in_population = others[:, None], other_places < population
         better = (others < row_values) | ((others == row_values) & (other_places < places))
-        return (better & is_in_population).sum(0, dtype=jnp.int32), (
-            (others > row_values) & is_in_population
-        ).any(0)
+        rank = (better & is_in_population).sum(0, dtype=jnp.int32)
+        return rank, ((others > row_values) & is_in_population).any(0)
 
     if not branches_are_cheap():  # on a GPU: one sort, with the padding last, in place of the loops below
         rank = jnp.arange(max_batches * rows)
@@ -153,9 +151,8 @@ def select(normals: Array, values: Array, batches: Array, rates: CMARates) -> Se
             return so_far[0] + rank, so_far[1] | beats_some
 
         initial = jnp.zeros(rows, jnp.int32), jnp.zeros(rows, bool)
-        rank, beats_some = lax.fori_loop(
-            jnp.int32(0), (population - 1) // width + 1, compare_with_block, initial
-        )
+        block_count = (population - 1) // width + 1
+        rank, beats_some = lax.fori_loop(jnp.int32(0), block_count, compare_with_block, initial)
         addition = weigh(normals[batch], values[batch], rank, beats_some)
         return Selection(
             step=total.step + addition.step,

@@ -11,12 +11,7 @@ from jaxfit.algorithms.base import Abilities, Ending, Outcome, ProblemTraits, Re
 from jaxfit.algorithms.hybrid.local_choice import LocalChoice, as_local_search, with_best_reply
 from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
 from jaxfit.algorithms.population.de import DifferentialEvolution
-from jaxfit.algorithms.settings import (
-    as_flag,
-    as_iterations,
-    check_optional_settings,
-    check_settings,
-)
+from jaxfit.algorithms.settings import as_flag, as_iterations, check_optional_settings, check_settings
 from jaxfit.core.branching import only_if
 from jaxfit.core.errors import InputError, as_count, as_number
 from jaxfit.core.space import Space
@@ -55,9 +50,9 @@ class DEWithLocalSearch(DifferentialEvolution):
             `descent`, but `hill` on the host and under constraints.
         local_every: The generations between local searches (L).
         local_searches: How many run side by side, at most one for each member. By default, enough to fill
-            the lanes or the workers; the thesis has 1.
+            the lanes or the workers; Penas has 1.
         hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
-            random. The thesis has none, and nor has a search with integers.
+            random. Penas has none, and nor has a search with integers.
         tabu_distance: A member is tabu if it is this close to where a local search began or ended, with each
             parameter's range counted as 1.
     """
@@ -129,24 +124,19 @@ class DEWithLocalSearch(DifferentialEvolution):
             # The first generation is only drawn. After the last, the best point is refined.
             due = (evolution.generation > 1) & ((evolution.generation - 1) % self.local_every == 0)
             due = (due | (evolution.ending != Ending.RUNNING)) & jnp.isfinite(evolution.values).any()
-            return only_if(
-                due, lambda state: self._launch_round(state, space), state.with_evolution(evolution)
-            )
+            state = state.with_evolution(evolution)
+            return only_if(due, lambda state: self._launch_round(state, space), state)
 
         def after_search(state: DELSState) -> DELSState:
             searches = local.tell(state.local, Reply(reply.values[: local.rows], reply.derivatives), space)
             outcomes = local.outcomes(searches)
-            return only_if(
-                ~any_running(outcomes),
-                lambda state: _finish_round(state, outcomes),
-                state._replace(local=searches),
-            )
+            state = state._replace(local=searches)
+            return only_if(~any_running(outcomes), lambda state: _finish_round(state, outcomes), state)
 
         running, searching = state.best.ending == Ending.RUNNING, state.searching
         state = state._replace(best=with_best_reply(state.best, request, reply))
-        state = only_if(
-            running & searching, after_search, only_if(running & ~searching, after_generation, state)
-        )
+        state = only_if(running & ~searching, after_generation, state)
+        state = only_if(running & searching, after_search, state)
         ending = jnp.where(state.searching, Ending.RUNNING, state.de_state.ending).astype(jnp.int32)
         return state._replace(best=state.best._replace(iterations=state.de_state.generation, ending=ending))
 
@@ -158,9 +148,8 @@ class DEWithLocalSearch(DifferentialEvolution):
         """Begin local searches at the best members that are not tabu; in the last round, only at the best."""
         local, is_last = self._local_round(space, len(state.values)), state.de_state.ending != Ending.RUNNING
         members = space.snap(state.members)
-        rows = best_non_tabu_rows(
-            members / space.size, state.values, state.tabu / space.size, self.tabu_distance, local.slots
-        )
+        scaled, scaled_tabu = members / space.size, state.tabu / space.size
+        rows = best_non_tabu_rows(scaled, state.values, scaled_tabu, self.tabu_distance, local.slots)
         # Line 5: if all are tabu, the search begins at the best member.
         rows = jnp.where(is_last | (jnp.arange(local.slots) >= local.slots - local.hops), -1, rows)
         rows = rows.at[0].set(jnp.where(rows[0] < 0, jnp.argmin(state.values), rows[0]).astype(rows.dtype))

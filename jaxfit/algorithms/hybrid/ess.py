@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import flat_uniform, is_clear_gain, round_up
+from jaxfit.algorithms.arrays import flat_uniform, is_clear_gain, numbered_key, round_up
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -44,7 +44,6 @@ from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _MAX_POPULATION = 300  # the number of children is nearly its square
-
 _OPTIMA_KEPT = 128  # the latest local optima that starts keep away from
 _MAX_FAILED_PHASES = 100  # phases in which every evaluation may fail before the search gives up
 _COOPERATIVE_PATIENCE = 5  # times that of the other members (section 3.3.2)
@@ -80,9 +79,8 @@ class PointQueue(NamedTuple):
     def filled_with(self, x: Array, length: Any) -> "PointQueue":
         padded = jnp.pad(x, ((0, len(self.x) - len(x)), (0, 0)), constant_values=jnp.nan)
         no_values = jnp.full_like(self.values, jnp.inf)
-        return PointQueue(
-            padded, no_values, jnp.asarray(length).astype(jnp.int32), jnp.zeros_like(self.cursor)
-        )
+        length = jnp.asarray(length).astype(jnp.int32)
+        return PointQueue(padded, no_values, length, jnp.zeros_like(self.cursor))
 
 
 class LastGain(NamedTuple):
@@ -143,11 +141,11 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         local_first: The iterations before the first local search (`local.n1`).
         local_every: The iterations between local searches (`local.n2`).
         local_searches: How many run side by side, at most one for each member. By default, enough to fill
-            the lanes or the workers; the thesis has 1.
+            the lanes or the workers; Penas has 1.
         local_best_only: Whether to search from the best point whenever that has improved, and from no other
             (`best_sol`).
         hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
-            random. The thesis has none, and nor has a search with integers.
+            random. Penas has none, and nor has a search with integers.
         balance: From 0, where local searches begin at the best children, to 1, where they begin at those
             farthest from the optima found so far.
         duplicate_distance: A member this close to a better one, in relative terms, is drawn anew.
@@ -208,9 +206,8 @@ class EnhancedScatterSearch(PopulationAlgorithm):
 
     def _local_round(self, space: Space) -> LocalRound | None:
         size = self._set_size(space)
-        return self._local_choice.local_round(
-            space, self.local_searches, size if self.local_searches else size // 2, self.hops
-        )
+        max_slots = size if self.local_searches else size // 2
+        return self._local_choice.local_round(space, self.local_searches, max_slots, self.hops)
 
     def _batch_rows(self, space: Space) -> int:
         local = self._local_round(space)
@@ -254,36 +251,28 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         return state._replace(uses_budget=jnp.logical_and(has_budget, self._patient))
 
     def ask(self, state: ESSState, space: Space) -> tuple[ESSState, Request]:
-        local, rows, is_global = (
-            self._local_round(space),
-            self._batch_rows(space),
-            state.phase != ScatterPhase.LOCAL,
-        )
+        local = self._local_round(space)
+        rows = self._batch_rows(space)
+        is_global = state.phase != ScatterPhase.LOCAL
         x = lax.dynamic_slice_in_dim(state.queue.x, state.queue.cursor, rows)
         request = Request(Batch(x, jnp.isfinite(x).all(axis=1), jnp.full(rows, bool(local and local.loose))))
         if local:
-            request = overlay(
-                is_global, request.values, local.request(state.local, space).only_if(~is_global)
-            )
+            local_request = local.request(state.local, space).only_if(~is_global)
+            request = overlay(is_global, request.values, local_request)
         return state, request.only_if(state.best.ending == Ending.RUNNING)
 
     def tell(self, state: ESSState, space: Space, request: Request, reply: Reply) -> ESSState:
         local, queue, running = self._local_round(space), state.queue, state.best.ending == Ending.RUNNING
         values = lax.dynamic_update_slice_in_dim(queue.values, reply.values, queue.cursor, 0)
-        queue = queue._replace(
-            values=values, cursor=jnp.minimum(queue.cursor + len(reply.values), len(values))
-        )
+        cursor = jnp.minimum(queue.cursor + len(reply.values), len(values))
+        queue = queue._replace(values=values, cursor=cursor)
         state = state._replace(queue=queue, best=with_best_reply(state.best, request, reply))
         done = queue.cursor >= queue.length
         if local:
-            local_reply, is_local = (
-                Reply(reply.values[: local.rows], reply.derivatives),
-                state.phase == ScatterPhase.LOCAL,
-            )
+            local_reply = Reply(reply.values[: local.rows], reply.derivatives)
+            is_local = state.phase == ScatterPhase.LOCAL
             searches = only_if(
-                running & is_local,
-                lambda local_state: local.tell(local_state, local_reply, space),
-                state.local,
+                running & is_local, lambda old: local.tell(old, local_reply, space), state.local
             )
             state = state._replace(local=searches)
             done = jnp.where(is_local, ~any_running(local.outcomes(searches)), done)
@@ -314,13 +303,12 @@ class EnhancedScatterSearch(PopulationAlgorithm):
             jnp.where(jnp.isfinite(state.values).any(), ScatterPhase.COMBINE, ScatterPhase.RENEW),
         )
         failed = jnp.isinf(state.best.value) & (state.phases > _MAX_FAILED_PHASES)
-        ending = jnp.select(
-            [failed, state.closing & ~searches], [Ending.FAILED, Ending.CONVERGED], Ending.RUNNING
-        )
+        converged = state.closing & ~searches
+        ending = jnp.select([failed, converged], [Ending.FAILED, Ending.CONVERGED], Ending.RUNNING)
         best = state.best._replace(ending=ending.astype(jnp.int32))
         state = state._replace(phase=phase.astype(jnp.int32), best=best)
 
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.phases)
+        key = numbered_key(state.key, state.phases)
         starters = [self._renew, _combine, _continue_beyond, self._launch_searches]  # from `RENEW` on
         return lax.switch(phase - 1, starters, state, key, space)
 
@@ -371,9 +359,8 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         starts = jnp.where(only_from_best | jnp.isinf(scores.min(axis=1)[parents, None]), jnp.nan, starts)
         from_best = only_from_best | (state.rounds == 0)
         starts = starts.at[0].set(jnp.where(from_best, state.best.end, starts[0]))
-        parents = parents.at[0].set(
-            jnp.where(from_best, jnp.argmin(state.values), parents[0]).astype(jnp.int32)
-        )
+        first_parent = jnp.where(from_best, jnp.argmin(state.values), parents[0])
+        parents = parents.at[0].set(first_parent.astype(jnp.int32))
         goal = RoundGoal.of(jnp.where(state.closing, Effort.FINAL, Effort.USUAL))
         goal = goal._replace(around=jnp.where(only_from_best, jnp.nan, state.best.end))
         return state._replace(local=local.launch(state.local, starts, goal, space), parents=parents)
@@ -425,9 +412,8 @@ def _take_diverse(state: ESSState, space: Space) -> ESSState:
 
 
 def _take_renewed(state: ESSState, space: Space) -> ESSState:
-    return _replace_if_better(
-        state, state.queue.x[: len(state.values)], state.queue.values[: len(state.values)]
-    )
+    count = len(state.values)
+    return _replace_if_better(state, state.queue.x[:count], state.queue.values[:count])
 
 
 def _combine(state: ESSState, key: Array, space: Space) -> ESSState:
@@ -454,9 +440,8 @@ def _take_children(state: ESSState, space: Space) -> ESSState:
 def _continue_beyond(state: ESSState, key: Array, space: Space) -> ESSState:
     """Queue a further point for each member that has just gained."""
     shares, roundings = flat_uniform(key, 2, *state.members.shape)
-    x = reference_set.into_space(
-        reference_set.points_beyond(state.members, state.go_beyond, shares), roundings, space
-    )
+    x = reference_set.points_beyond(state.members, state.go_beyond, shares)
+    x = reference_set.into_space(x, roundings, space)
     goes = (state.go_beyond.gains > 0) & (x != state.members).any(axis=1)
     return state._replace(queue=state.queue.filled_with(jnp.where(goes[:, None], x, jnp.nan), len(x)))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import flat_uniform, tree_where
+from jaxfit.algorithms.arrays import flat_uniform, numbered_key, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid.start_points import hops_or_fresh
 from jaxfit.algorithms.local import descent, hill_climb, pool
@@ -137,19 +137,11 @@ class DescentRound:
         """Advance the searches as far as the goal asks, and drop those that cannot catch up with the best."""
         assert reply.derivatives is not None
         effort, usual = state.goal.effort, self._USUAL
-        only_compares, few_iterations = (
-            effort == Effort.JUDGE,
-            100 if reply.derivatives.curvature is None else 25,
-        )
-        max_iterations = jnp.array(
-            [
-                few_iterations,
-                2 * few_iterations if self.is_brief else usual.max_iterations,
-                usual.max_iterations,
-            ],
-            jnp.int32,
-        )[effort]
-        limits: Any = jnp.where(only_compares, 1e-4, usual.tolerance), max_iterations
+        only_compares = effort == Effort.JUDGE
+        few_iterations = 100 if reply.derivatives.curvature is None else 25
+        usual_iterations = 2 * few_iterations if self.is_brief else usual.max_iterations
+        by_effort = jnp.array([few_iterations, usual_iterations, usual.max_iterations], jnp.int32)
+        limits: Any = jnp.where(only_compares, 1e-4, usual.tolerance), by_effort[effort]
         refine_below = jnp.select(
             [only_compares, effort == Effort.FINAL], [-jnp.inf, jnp.inf], state.loose_record
         )
@@ -164,9 +156,8 @@ class DescentRound:
         record = jnp.where(group[:, None] == group, values, jnp.inf).min(axis=1)
         record = jnp.where(searches.tight, record, jnp.fmin(record, state.goal.to_beat))
         # Beside a point that has been searched already, one Gauss-Newton step shows what there is to gain.
-        is_neighbour = (
-            only_compares & jnp.isfinite(state.goal.to_beat) & (reply.derivatives.curvature is not None)
-        )
+        is_neighbour = only_compares & jnp.isfinite(state.goal.to_beat)
+        is_neighbour &= reply.derivatives.curvature is not None
         has_pace = (searches.outcome.iterations >= jnp.where(is_neighbour, 1, 3)) & (searches.misses == 0)
         lags = has_pace & (values - record > self._HORIZON * searches.pace)
         tight_batches = state.tight_batches + searches.tight.any()
@@ -206,17 +197,15 @@ class ClimbRound:
         return self.slots * hill_climb.TRIALS
 
     def idle(self, key: Array, space: Space) -> ClimbRoundState:
-        climbs = jax.vmap(hill_climb.begin, (0, None))(
-            jnp.full((self.slots, space.dimension), jnp.nan), space
-        )
+        no_starts = jnp.full((self.slots, space.dimension), jnp.nan)
+        climbs = jax.vmap(hill_climb.begin, (0, None))(no_starts, space)
         steps, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float)
         climbs = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), climbs)  # no type stays weak
         return ClimbRoundState(jax.random.key_data(key), climbs, RoundGoal.of(Effort.USUAL), steps, infinity)
 
     def launch(self, state: ClimbRoundState, starts: Array, goal: RoundGoal, space: Space) -> ClimbRoundState:
-        return state._replace(
-            climbs=jax.vmap(hill_climb.begin, (0, None))(starts, space), goal=goal._replace(around=None)
-        )
+        climbs = jax.vmap(hill_climb.begin, (0, None))(starts, space)
+        return state._replace(climbs=climbs, goal=goal._replace(around=None))
 
     def request(self, state: ClimbRoundState, space: Space) -> Request:
         trials, running = state.climbs.trials, state.climbs.outcome.ending == Ending.RUNNING
@@ -230,10 +219,9 @@ class ClimbRound:
         precise = (effort == Effort.FINAL) | ((effort == Effort.USUAL) & leads)
         tolerance, max_iterations = jnp.where(precise, 1e-10, 1e-4), jnp.where(precise, 200, 20) * (n + 4)
         values = reply.values.reshape(self.slots, -1)
-        new = jax.vmap(hill_climb.take_values, (0, 0, None, 0, 0))(
-            old, values, space, tolerance, max_iterations
-        )
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.steps)
+        take_values = jax.vmap(hill_climb.take_values, (0, 0, None, 0, 0))
+        new = take_values(old, values, space, tolerance, max_iterations)
+        key = numbered_key(state.key, state.steps)
         shares = flat_uniform(key, self.slots, 2 * hill_climb.PAIRS, n)
         new = jax.vmap(hill_climb.with_trials, (0, 0, None))(new, shares, space)
         new = tree_where(old.outcome.ending == Ending.RUNNING, new, old)
@@ -243,9 +231,8 @@ class ClimbRound:
         lags = behind & (new.outcome.iterations >= 10 + n) & (new.pace > 0) & (values < INFEASIBLE)
         new = new._replace(outcome=_without_laggards(new.outcome, lags))
         converged_value = jnp.where(precise & (new.outcome.ending == Ending.CONVERGED), values, jnp.inf).min()
-        return ClimbRoundState(
-            state.key, new, state.goal, state.steps + 1, jnp.minimum(state.record, converged_value)
-        )
+        record = jnp.minimum(state.record, converged_value)
+        return state._replace(climbs=new, steps=state.steps + 1, record=record)
 
     def outcomes(self, state: ClimbRoundState) -> Outcome:
         return state.climbs.outcome
@@ -258,6 +245,4 @@ def overlay(condition: Array, batch: Batch, other: Request) -> Request:
     """
     missing = len(batch.x) - len(other.values.x)
     padded = (jnp.pad(column, [(0, missing)] + [(0, 0)] * (column.ndim - 1)) for column in other.values)
-    return other._replace(
-        values=Batch(*(jnp.where(condition, *pair) for pair in zip(batch, padded, strict=True)))
-    )
+    return other._replace(values=tree_where(condition, batch, Batch(*padded)))

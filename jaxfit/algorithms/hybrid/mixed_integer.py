@@ -1,4 +1,4 @@
-"""A local search for integer and real parameters together, in the place of the thesis's MISQP.
+"""A local search for integer and real parameters together, in the place of Penas's MISQP.
 
 It is not MISQP, and builds no model across integer values. It walks among integer neighbours: one parameter
 moves by 1, or two do (as in a swap), or the last move is made again twice as far. All are first evaluated as
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import is_clear_gain, round_up, tree_where
+from jaxfit.algorithms.arrays import is_clear_gain, numbered_key, round_up, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
 from jaxfit.core.branching import only_if
@@ -123,9 +123,8 @@ class MixedIntegerSearch:
 
     def request(self, walk: IntegerWalk, space: Space) -> Request:
         neighbours, screens = walk.neighbours, walk.phase == WalkPhase.SCREEN
-        points = _points_after(
-            walk, lax.dynamic_slice_in_dim(neighbours.moves, neighbours.cursor, self.rows), space
-        )
+        moves = lax.dynamic_slice_in_dim(neighbours.moves, neighbours.cursor, self.rows)
+        points = _points_after(walk, moves, space)
         is_due = (neighbours.cursor + jnp.arange(self.rows) < neighbours.length) & ~jnp.isnan(points[:, 0])
         inner = self.inner.request(walk.inner, space).only_if(~screens)
         return overlay(screens, Batch(points, is_due, jnp.full(self.rows, self.loose)), inner)
@@ -140,9 +139,8 @@ class MixedIntegerSearch:
             cursor=jnp.where(screens, neighbours.cursor + self.rows, neighbours.cursor),
         )
         # The pairs are many, and are skipped where a single move gains already.
-        screened = (neighbours.cursor >= neighbours.length) | (
-            (neighbours.cursor >= neighbours.singles) & (neighbours.values.min() < walk.value)
-        )
+        single_gains = (neighbours.cursor >= neighbours.singles) & (neighbours.values.min() < walk.value)
+        screened = (neighbours.cursor >= neighbours.length) | single_gains
         first_value = jnp.where(walk.first_value < INFEASIBLE, walk.first_value, reply.values.min())
         walk = walk._replace(inner=inner, neighbours=neighbours, first_value=first_value)
         is_due = jnp.where(screens, screened, ~any_running(self.inner.outcomes(inner)))
@@ -154,15 +152,11 @@ class MixedIntegerSearch:
         best = jnp.argmin(ended.value).astype(jnp.int32)
         x, value, is_first = ended.end[best], ended.value[best], phase == WalkPhase.FIRST
         # A slight gain may be no more than the further iterations that the neighbour has had.
-        is_clear = is_clear_gain(walk.value, value, walk.first_value) | (
-            walk.neighbours.values[0] < walk.value
-        )
+        gained_unsearched = walk.neighbours.values[0] < walk.value
+        is_clear = is_clear_gain(walk.value, value, walk.first_value) | gained_unsearched
         wins = (phase == WalkPhase.JUDGE) & (value < walk.value) & is_clear
-        is_updated = (
-            (wins | (phase == WalkPhase.POLISH))
-            & jnp.isfinite(value)
-            & (jnp.arange(self.slots) == walk.leader)
-        )
+        is_leader = jnp.arange(self.slots) == walk.leader
+        is_updated = (wins | (phase == WalkPhase.POLISH)) & jnp.isfinite(value) & is_leader
         outcomes = walk.outcomes._replace(
             end=jnp.where(is_updated[:, None], x, walk.outcomes.end),
             value=jnp.where(is_updated, value, walk.outcomes.value),
@@ -193,13 +187,10 @@ class MixedIntegerSearch:
         is_due = judges & (rows < neighbours.length) & ((slot == 0) | (neighbours.values[0] >= walk.value))
         starts = jnp.where(is_due[:, None], _points_after(walk, neighbours.moves[rows], space), jnp.nan)
         starts = jnp.where(((walk.phase == WalkPhase.POLISH) & (slot == 0))[:, None], walk.x, starts)
-        goal = RoundGoal.of(
-            jnp.where(judges, Effort.JUDGE, walk.goal.effort),
-            jnp.where(judges, walk.value, walk.goal.to_beat),
-        )
-        judged = jnp.where(
-            is_due & (neighbours.moves[rows, 1] == len(walk.refused) - 1), neighbours.moves[rows, 0], -1
-        )
+        effort = jnp.where(judges, Effort.JUDGE, walk.goal.effort)
+        goal = RoundGoal.of(effort, jnp.where(judges, walk.value, walk.goal.to_beat))
+        is_single = neighbours.moves[rows, 1] == len(walk.refused) - 1
+        judged = jnp.where(is_due & is_single, neighbours.moves[rows, 0], -1)
         return walk._replace(
             inner=self.inner.launch(walk.inner, starts, goal, space),
             refused=walk.refused.at[judged].set(True),
@@ -225,7 +216,7 @@ def _list_neighbours(walk: IntegerWalk, space: Space) -> Neighbours:
     """Return the neighbours to screen: the possible single moves in random order, and then their pairs."""
     no_move, capacity = 2 * space.dimension + 1, len(walk.neighbours.values)
     possible = ~jnp.isnan(_points_after(walk, jnp.arange(no_move)[:, None], space)[:, 0])
-    key = jax.random.fold_in(jax.random.wrap_key_data(walk.key), walk.steps)
+    key = numbered_key(walk.key, walk.steps)
     shuffled = jnp.argsort(jax.random.uniform(key, (no_move,)) - possible)
     singles = possible.sum(dtype=jnp.int32)
     # On a ring of the single moves, each is paired with the next, then with the next but one, and so on.
@@ -244,9 +235,8 @@ def _rank_neighbours(walk: IntegerWalk, space: Space) -> Neighbours:
     """
     neighbours, values = walk.neighbours, walk.neighbours.values
     is_single = jnp.arange(len(values)) < neighbours.singles
-    single_values = (
-        jnp.full(len(walk.refused), jnp.inf).at[jnp.where(is_single, neighbours.moves[:, 0], -1)].set(values)
-    )
+    single_moves = jnp.where(is_single, neighbours.moves[:, 0], -1)
+    single_values = jnp.full(len(walk.refused), jnp.inf).at[single_moves].set(values)
     # In a pair that has the value of one of its moves, the other does nothing.
     is_pair = ~is_single & (single_values[neighbours.moves] != values[:, None]).all(axis=1)
     searchable = jnp.isfinite(values) & ~space.integer.all()

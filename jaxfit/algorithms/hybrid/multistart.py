@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import tree_where
+from jaxfit.algorithms.arrays import numbered_key, tree_where
 from jaxfit.algorithms.base import Abilities, Algorithm, Ending, Outcome, Reply, Request, request_shapes
 from jaxfit.algorithms.settings import check_settings
 from jaxfit.core.branching import only_if
@@ -52,7 +52,7 @@ class Multistart(Algorithm):
 
     def _later_search(self, key: Array, space: Space, row: Array) -> Any:
         """Return the first state of the search in `row`. Its random numbers follow from the row alone."""
-        folded = jax.random.fold_in(jax.random.wrap_key_data(key), row - 1)
+        folded = numbered_key(key, row - 1)
         return self.method.init_numbered(folded, space.without_start(), row)
 
     def init(self, key: Array, space: Space) -> MultistartState:
@@ -121,13 +121,10 @@ class SideBySide(Multistart):
         request = request_shapes(self.method, search, space)
         if request.sampling is not None:  # each search chooses its random numbers, and a batch has one set
             return 1
-        derivative_members = (
-            request.derivatives.x.shape[0] * (space.dimension + 1) if request.derivatives else 0
-        )
+        derivative_rows = request.derivatives.x.shape[0] if request.derivatives else 0
+        members = max(request.values.x.shape[0], derivative_rows * (space.dimension + 1))
         state_bytes = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(search))
-        fitting = min(
-            self.width // max(request.values.x.shape[0], derivative_members), _MAX_STATE_BYTES // state_bytes
-        )
+        fitting = min(self.width // members, _MAX_STATE_BYTES // state_bytes)
         return min(max(fitting, 1), starts)
 
     def _later_searches(self, key: Array, space: Space, rows: Array) -> Any:
@@ -136,11 +133,8 @@ class SideBySide(Multistart):
     def init(self, key: Array, space: Space) -> Any:
         first = super().init(key, space)
         rows = jnp.arange(self._slot_count(first.search, space, len(first.earlier.value)), dtype=jnp.int32)
-        searches = jax.tree.map(
-            lambda column, leaf: column.at[0].set(leaf),
-            self._later_searches(first.key, space, rows),
-            first.search,
-        )
+        searches = self._later_searches(first.key, space, rows)
+        searches = jax.tree.map(lambda column, leaf: column.at[0].set(leaf), searches, first.search)
         return SideBySideState(first.key, searches, rows, first.earlier)
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
@@ -166,9 +160,8 @@ class SideBySide(Multistart):
 
         def begin_next(state: SideBySideState) -> SideBySideState:
             searches = tree_where(begins, self._later_searches(state.key, space, rows), state.searches)
-            return SideBySideState(
-                state.key, searches, jnp.where(begins, rows, state.rows), self.table(state)
-            )
+            new_rows = jnp.where(begins, rows, state.rows)
+            return SideBySideState(state.key, searches, new_rows, self.table(state))
 
         return only_if(begins.any(), begin_next, state)
 

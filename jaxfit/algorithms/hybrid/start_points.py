@@ -100,9 +100,8 @@ class _MoveDraws(NamedTuple):
 def hops_or_fresh(key: Array, slots: int, count: int, best: Array, space: Space) -> Array:
     """Return `count` candidates for each slot, for an algorithm that knows only its `best` point."""
     draws, _ = _draw(key, slots, count, space.dimension, 0)
-    return jnp.where(
-        draws.move < _FRESH_BESIDE_HOPS, space.at_shares(draws.shares), _hops(best, draws, space)
-    )
+    fresh = space.at_shares(draws.shares)
+    return jnp.where(draws.move < _FRESH_BESIDE_HOPS, fresh, _hops(best, draws, space))
 
 
 def draw_starts(
@@ -119,16 +118,12 @@ def draw_starts(
     # Where no point has had a value yet, those that do may lie at the very ends.
     width = jnp.where(may_move[:, None, None] & (elite_count == 0), 1, _NARROWEST**narrowing)
     fresh = space.at_shares(0.5 + (draws.shares - 0.5) * width)
-    crossed = _random_subset(draws.picks, 0.1 + 0.8 * draws.breadth) & (
-        draws.picks < draws.picks.max(2, keepdims=True)
-    )
+    crossed = _random_subset(draws.picks, 0.1 + 0.8 * draws.breadth)
+    crossed &= draws.picks < draws.picks.max(2, keepdims=True)  # at least one parameter stays
     curvature = elites.curvature[parent] * jnp.outer(space.size, space.size)
     axis_curvatures = jnp.diagonal(curvature, axis1=1, axis2=2)[:, None]
-    damping = (
-        _MIN_DAMPING
-        * (_MAX_DAMPING / _MIN_DAMPING) ** draws.length
-        * axis_curvatures.mean(axis=2, keepdims=True)
-    )
+    relative_damping = _MIN_DAMPING * (_MAX_DAMPING / _MIN_DAMPING) ** draws.length
+    damping = relative_damping * axis_curvatures.mean(axis=2, keepdims=True)
     moves = {
         "hop": _hops(x, draws, space),
         "cross": jnp.where(crossed, partner_x, x),
@@ -145,18 +140,16 @@ def draw_starts(
     is_useless = (crosses & (parent == partner))[:, None, None] | (_is_move(move, "slide") & ~(damping > 0))
     move = jnp.where(is_useless & ~_is_move(move, "fresh"), _MOVE_RANGES["hop"][0], move)
     candidates = jnp.select([_is_move(move, name) for name in moves], list(moves.values()), fresh)
-    return StartCandidates(
-        candidates, jnp.where(_is_move(move, "fresh"), jnp.nan, x)[:, 0], spare_draw.ravel()
-    )
+    origins = jnp.where(_is_move(move, "fresh"), jnp.nan, x)[:, 0]
+    return StartCandidates(candidates, origins, spare_draw.ravel())
 
 
 def _draw(key: Array, slots: int, count: int, dimension: int, extra: int) -> tuple[_MoveDraws, list[Array]]:
     """Return the numbers of `_MoveDraws`, and `extra` further ones for each slot."""
     numbers = flat_uniform(key, slots, count, 2 * dimension + 3 + extra)
     common = [numbers[:, :1, 2 * dimension + column, None] for column in range(3 + extra)]
-    return _MoveDraws(numbers[..., :dimension], numbers[..., dimension : 2 * dimension], *common[:3]), common[
-        3:
-    ]
+    shares, picks = numbers[..., :dimension], numbers[..., dimension : 2 * dimension]
+    return _MoveDraws(shares, picks, *common[:3]), common[3:]
 
 
 def _is_move(move: Array, name: str) -> Array:

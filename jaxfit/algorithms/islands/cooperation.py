@@ -7,6 +7,7 @@ the number of rounds, which a resumed run and a run without MPI also have.
 from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,9 +15,7 @@ from jaxfit.algorithms.arrays import BestPoint, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState
 from jaxfit.algorithms.hybrid.ess import ESSState, Strategy
 from jaxfit.algorithms.islands.migration import Migration, TopologyPolicy, place_migrants
-from jaxfit.algorithms.settings import (
-    check_settings,
-)
+from jaxfit.algorithms.settings import check_settings
 from jaxfit.core.errors import as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
@@ -140,9 +139,8 @@ class ACeSS(TopologyPolicy):
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
         values = jnp.where(messages.is_news, messages.values[:, 0], jnp.inf)
-        return _receive_point(
-            algorithm, state, space, migration, BestPoint(messages.x[jnp.argmin(values), 0], values.min())
-        )
+        offer = BestPoint(messages.x[jnp.argmin(values), 0], values.min())
+        return _receive_point(algorithm, state, space, migration, offer)
 
 
 def _receive_point(
@@ -154,9 +152,8 @@ def _receive_point(
     """
     memory = migration.memory
     is_news = offer.value < memory.known.value
-    memory = tree_where(
-        is_news, memory._replace(known=offer, received=memory.received + 1, must_forward=True), memory
-    )
+    after_news = memory._replace(known=offer, received=memory.received + 1, must_forward=True)
+    memory = tree_where(is_news, after_news, memory)
     row = jnp.where(state.cooperative.any(), jnp.argmax(state.cooperative), jnp.argmax(state.values))
     accepted = is_news & (offer.value < state.values[row])
     state = place_migrants(
@@ -210,9 +207,8 @@ class SaCeSS(ACeSS):
         accepted = master.accepted.at[sender].add(accepts)
         score, refused = accepted[sender] * (migration.round + 1), master.refused + (offer.is_news & ~accepts)
         leads, halves = accepts & (score >= master.top_score), refused > self._count
-        top_score, top_settings = tree_where(
-            leads, (score, offer.notes), (master.top_score, master.top_settings)
-        )
+        top_score = jnp.where(leads, score, master.top_score)
+        top_settings = jnp.where(leads, offer.notes, master.top_settings)
         return MasterState(
             tree_where(accepts, BestPoint(offer.x[0], offer.values[0]), master.best),
             jnp.where(halves, master.threshold / 2, master.threshold),
@@ -235,23 +231,19 @@ class SaCeSS(ACeSS):
         """Island 0 judges the others' offers. Then every island takes in the master's best point."""
 
         def judge(sender: Array, master: MasterState) -> MasterState:
-            return self._judge_offer(
-                master, MigrationMessage(*(field[sender] for field in messages)), sender, migration
-            )
+            offer = jax.tree.map(lambda field: field[sender], messages)
+            return self._judge_offer(master, offer, sender, migration)
 
         memory, is_master = migration.memory, migration.number == 0
         master = lax.fori_loop(1, jnp.where(is_master, self._count, 1), judge, memory.master)
-        announcement = BestPoint(
-            messages.x[0, 0], jnp.where(messages.is_news[0], messages.values[0, 0], jnp.inf)
-        )
+        announced_value = jnp.where(messages.is_news[0], messages.values[0, 0], jnp.inf)
+        announcement = BestPoint(messages.x[0, 0], announced_value)
         settings = jnp.where(messages.is_news[0], messages.notes[0], memory.settings)
-        announcement, settings = tree_where(
-            is_master, (master.best, master.top_settings), (announcement, settings)
-        )
+        announcement = tree_where(is_master, master.best, announcement)
+        settings = jnp.where(is_master, master.top_settings, settings)
         migration = migration._replace(memory=memory._replace(master=master, settings=settings))
-        return self._reconfigure_if_stalled(
-            *_receive_point(algorithm, state, space, migration, announcement), space, evaluations
-        )
+        state, migration = _receive_point(algorithm, state, space, migration, announcement)
+        return self._reconfigure_if_stalled(state, migration, space, evaluations)
 
     def _reconfigure_if_stalled(
         self, state: ESSState, migration: MigrationState, space: Space, evaluations: Array
@@ -264,9 +256,8 @@ class SaCeSS(ACeSS):
         if self._redraws_members:  # section 4.3. A member without a value is drawn anew.
             stays = (jnp.arange(len(state.values)) == jnp.argmin(state.values)) | state.cooperative
             reconfigured = reconfigured._replace(values=jnp.where(stays, state.values, jnp.inf))
-        strategy, values = tree_where(
-            stalls, (reconfigured.strategy, reconfigured.values), (state.strategy, state.values)
-        )
+        strategy = tree_where(stalls, reconfigured.strategy, state.strategy)
+        values = jnp.where(stalls, reconfigured.values, state.values)
         reset = memory._replace(
             received=0, last_sent_at=evaluations, reconfigurations=memory.reconfigurations + 1
         )

@@ -98,9 +98,8 @@ class Migration(TopologyPolicy):
         self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
         if self.topology == "none":
-            return migration, MigrationMessage(
-                jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0), jnp.zeros((), bool)
-            )
+            empty = jnp.zeros(0)
+            return migration, MigrationMessage(jnp.zeros((0, 0)), empty, empty, jnp.zeros((), bool))
         x, values = algorithm.island_members(state)
         rows = self._emigrant_rows(values, migration)
         padding = self.migrants - len(rows)  # all islands send messages of one size
@@ -159,8 +158,6 @@ def place_migrants(
     members, member_values = algorithm.island_members(state)
     rows = jnp.where(accepted, rows, len(member_values))  # a row beyond the end is dropped
     is_migrant = jnp.zeros(len(member_values), bool).at[rows].set(True, mode="drop")
-    members, member_values = (
-        members.at[rows].set(x, mode="drop"),
-        member_values.at[rows].set(values, mode="drop"),
-    )
+    members = members.at[rows].set(x, mode="drop")
+    member_values = member_values.at[rows].set(values, mode="drop")
     return algorithm.with_migrants(state, space, is_migrant, members, member_values)

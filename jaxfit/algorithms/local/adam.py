@@ -43,6 +43,5 @@ class Adam(GradientStarts):
 
     @property
     def _step_rule(self) -> StepRule:
-        return PlainSteps(
-            optax.adam(self.learning_rate, self.b1, self.b2, _EPSILON), self.tolerance, self.adapt
-        )
+        optimiser = optax.adam(self.learning_rate, self.b1, self.b2, _EPSILON)
+        return PlainSteps(optimiser, self.tolerance, self.adapt)

@@ -113,22 +113,17 @@ class Descent:
         gradient = jnp.where(is_updated, derivatives.gradient, search.gradient)
         curvature = jnp.where(is_updated, curvature, search.curvature)
         scaled_gradient, scaled_curvature = gradient * scale, curvature * scale_products
-        damping = jnp.where(
-            is_first & is_updated,
-            (_FIRST_DAMPING if derivatives.curvature is not None else 10) * jnp.diag(scaled_curvature).mean(),
-            search.damping,
-        )
+        share = _FIRST_DAMPING if derivatives.curvature is not None else 10  # a guessed curvature needs more
+        damping = jnp.where(is_first & is_updated, share * jnp.diag(scaled_curvature).mean(), search.damping)
         below, above = space.lower - x, space.upper - x
         if self.cautious:
             below, above = jnp.maximum(below, -space.stride), jnp.minimum(above, space.stride)
-        steps = _damped_steps(
-            scaled_gradient, scaled_curvature, damping * self._damping_factors, below / scale, above / scale
-        )
+        dampings = damping * self._damping_factors
+        steps = _damped_steps(scaled_gradient, scaled_curvature, dampings, below / scale, above / scale)
         gains = -jnp.sum(steps * (scaled_gradient + steps @ scaled_curvature / 2), axis=1)
         trials = space.clip(x + steps * scale)
-        ending = jnp.where(search.wants_derivatives & ~is_updated, Ending.FAILED, outcome.ending).astype(
-            jnp.int32
-        )
+        has_failed = search.wants_derivatives & ~is_updated
+        ending = jnp.where(has_failed, Ending.FAILED, outcome.ending).astype(jnp.int32)
         value = jnp.where(search.wants_derivatives, derivatives.value, outcome.value)
         return search._replace(
             outcome=outcome._replace(value=value, ending=ending),
@@ -153,10 +148,8 @@ class Descent:
         outcome, best = search.outcome, jnp.argmin(values)
         better = values[best] < outcome.value
         x = jnp.where(better, search.trials[best], outcome.end)
-        value, gain = (
-            jnp.minimum(values[best], outcome.value),
-            jnp.where(better, outcome.value - values[best], 0),
-        )
+        value = jnp.minimum(values[best], outcome.value)
+        gain = jnp.where(better, outcome.value - values[best], 0)
         # A gain is small beside the value and, as that may have an offset, beside the curvature too.
         resolution = space.resolution(x)
         size = jnp.minimum(abs(value), 1e-2 * jnp.sum(jnp.diag(search.curvature) * resolution**2))
@@ -164,9 +157,8 @@ class Descent:
         loose_tolerance = jnp.where(value < refine_below, _LEADING_TOLERANCE, _LOOSE_TOLERANCE)
         negligible = jnp.maximum(self.tolerance, jnp.where(search.tight, 0, loose_tolerance)) * size
         min_move = jnp.where(search.tight, 1e-12, 1e-6) * resolution
-        small_gains = jnp.where(
-            (gain <= negligible) | (abs(x - outcome.end) <= min_move).all(), search.small_gains + better, 0
-        )
+        is_small = (gain <= negligible) | (abs(x - outcome.end) <= min_move).all()
+        small_gains = jnp.where(is_small, search.small_gains + better, 0)
         misses = jnp.where(better, 0, search.misses + 1)
         longest_trial = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max()
         has_nothing_left = (search.predicted_gain <= 1e3 * negligible) | (longest_trial <= 1e-7)
@@ -189,13 +181,10 @@ class Descent:
             Ending.RUNNING,
         )
         tightens = (ending != Ending.RUNNING) & ~search.tight & (value < refine_below)
-        next_damping = search.damping * jnp.where(
-            better, jnp.asarray(self._damping_factors)[best], _DAMPING_RATIO**self.trials
-        )
+        factor = jnp.where(better, jnp.asarray(self._damping_factors)[best], _DAMPING_RATIO**self.trials)
         # The misses that ended the loose search have raised the damping far too high.
-        damping = jnp.where(
-            tightens, search.damping / _DAMPING_RATIO ** (self.trials * search.misses), next_damping
-        )
+        before_misses = search.damping / _DAMPING_RATIO ** (self.trials * search.misses)
+        damping = jnp.where(tightens, before_misses, search.damping * factor)
         return search._replace(
             outcome=Outcome(
                 jnp.where(search.is_new, x, outcome.begin),
@@ -248,9 +237,6 @@ def _secant_update(curvature: Array, step: Array, change: Array, is_first: Array
     predicted = step @ predicted_change
     share = jnp.where(observed >= 0.2 * predicted, 1, 0.8 * predicted / (predicted - observed))
     blend = share * change + (1 - share) * predicted_change
-    updated = (
-        curvature
-        - jnp.outer(predicted_change, predicted_change / predicted)
-        + jnp.outer(blend, blend / (step @ blend))
-    )
+    updated = curvature - jnp.outer(predicted_change, predicted_change / predicted)
+    updated += jnp.outer(blend, blend / (step @ blend))
     return jnp.where(jnp.isfinite(updated).all(), updated, curvature)

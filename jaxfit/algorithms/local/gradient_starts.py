@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfit.algorithms.arrays import tree_where, with_best_of
+from jaxfit.algorithms.arrays import first_population, tree_where, with_best_of
 from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.settings import check_settings
@@ -104,9 +104,7 @@ class GradientStarts(Algorithm):
         return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), jax.vmap(search)(points))
 
     def init(self, key: Array, space: Space) -> GradientStartsState:
-        key, sample_key = jax.random.split(key)
-        begins = space.sample(sample_key, self.starts)
-        begins = begins.at[0].set(space.with_start(begins[0]))
+        key, begins, _ = first_population(key, space, self.starts)
         # A gradient takes one member of a batch, so it is the trials that fill a GPU.
         on_gpu = min(self._width // max(self._step_rule.trials, 1), self.starts)
         slots = max(pool.slot_count(space, self.starts, self._weight, 0), on_gpu)
@@ -114,7 +112,7 @@ class GradientStarts(Algorithm):
         table = jax.tree.map(lambda column: jnp.repeat(column[:1], self.starts, axis=0), searches.outcome)
         numbers = jnp.arange(slots, dtype=jnp.int32)
         full_pool = pool.SearchPool(searches, numbers, jnp.int32(slots), table, jnp.zeros((), bool))
-        return GradientStartsState(jax.random.key_data(key), begins, full_pool, jnp.zeros((), int))
+        return GradientStartsState(key, begins, full_pool, jnp.zeros((), int))
 
     def ask(self, state: GradientStartsState, space: Space) -> tuple[GradientStartsState, Request]:
         searches, busy = state.pool.searches, state.pool.numbers >= 0
@@ -122,10 +120,8 @@ class GradientStarts(Algorithm):
         probe = searches.probe
         if self._avoids_zero:  # a switch at time 0 coincides with the start, where its gradient is lost
             probe = jnp.where((probe == 0) & (space.lower == 0), _JUST_ABOVE_ZERO * space.floor, probe)
-        return state, Request(
-            Batch.tight(searches.trials.reshape(tried.size, space.dimension), tried.ravel()),
-            Batch.tight(probe, busy & jnp.isfinite(probe).all(axis=1)),
-        )
+        trials = Batch.tight(searches.trials.reshape(tried.size, space.dimension), tried.ravel())
+        return state, Request(trials, Batch.tight(probe, busy & jnp.isfinite(probe).all(axis=1)))
 
     def tell(
         self, state: GradientStartsState, space: Space, request: Request, reply: Reply
@@ -167,14 +163,10 @@ class GradientStarts(Algorithm):
         ending = jnp.where(out_of_iterations, Ending.MAX_ITERATIONS, moved.outcome.ending).astype(jnp.int32)
         moved = moved._replace(outcome=moved.outcome._replace(ending=ending))
         # A search that has no value yet begins somewhere else.
-        ending = jnp.where(search.failures + 1 >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING).astype(
-            jnp.int32
-        )
-        restarted = search._replace(
-            outcome=old._replace(begin=random_point, end=random_point, ending=ending),
-            probe=random_point,
-            failures=search.failures + 1,
-        )
+        gives_up = search.failures + 1 >= _MAX_FAILED_DRAWS
+        ending = jnp.where(gives_up, Ending.FAILED, Ending.RUNNING).astype(jnp.int32)
+        at_new_point = old._replace(begin=random_point, end=random_point, ending=ending)
+        restarted = search._replace(outcome=at_new_point, probe=random_point, failures=search.failures + 1)
         return tree_where(jnp.isinf(outcome.value), restarted, moved)
 
     def table(self, state: GradientStartsState) -> Outcome:

@@ -79,22 +79,19 @@ def _adapted_shape(climb: ClimbState, values: Array) -> tuple[Array, Array, Arra
     direction = climb.directions[best]
     direction = direction / jnp.maximum(jnp.linalg.norm(direction) / (1.5 * math.sqrt(n)), 1)
     path_rate, shape_rate = 2 / (n + 2), 3 / (n**2 + 9)
-    path = jnp.where(
-        better, (1 - path_rate) * climb.path + math.sqrt(path_rate * (2 - path_rate)) * direction, climb.path
-    )
+    longer_path = (1 - path_rate) * climb.path + math.sqrt(path_rate * (2 - path_rate)) * direction
+    path = jnp.where(better, longer_path, climb.path)
     stretch = jnp.sqrt(1 + shape_rate / (1 - shape_rate) * (path @ path))
     shape = jnp.where(better, math.sqrt(1 - shape_rate) * _stretched(climb.shape, path, stretch), climb.shape)
 
     tried = jnp.isfinite(climb.trials[: 2 * PAIRS, 0])
     blocked = tried & (random_values >= INFEASIBLE) & (value < INFEASIBLE)
-    blocked_path = (1 - path_rate) * climb.blocked_path + path_rate * jnp.sum(
-        blocked[:, None] * climb.directions[: 2 * PAIRS], 0
-    )
+    blocked_direction = jnp.sum(blocked[:, None] * climb.directions[: 2 * PAIRS], 0)
+    blocked_path = (1 - path_rate) * climb.blocked_path + path_rate * blocked_direction
     shape = _stretched(shape, blocked_path, (1 - 0.2 / (n + 2)) ** blocked.sum())
     # A blocked trial says little about the length of the steps, unless all are.
-    excess_successes = jnp.sum(random_values < value) - _SUCCESS_RATE * (
-        2 * PAIRS - blocked.sum() * ~blocked.all()
-    )
+    informative_trials = 2 * PAIRS - blocked.sum() * ~blocked.all()
+    excess_successes = jnp.sum(random_values < value) - _SUCCESS_RATE * informative_trials
     return shape * jnp.exp(excess_successes / (PAIRS + n / 4)), path, blocked_path
 
 
@@ -111,9 +108,8 @@ def with_trials(climb: ClimbState, shares: Array, space: Space) -> ClimbState:
     directions = jnp.concatenate([normal, -normal, jnp.array(_STRIDES)[:, None] * climb.path])
     steps = (directions @ climb.shape.T) * step_scale(x, space)
     # Few trials may leave a bound. With many bounds reached, nearly all would otherwise fail.
-    leaves_bound = jnp.concatenate([shares[PAIRS:], shares[PAIRS:], shares[: len(_STRIDES)] + 1]) < 0.5 / len(
-        x
-    )
+    bound_draws = jnp.concatenate([shares[PAIRS:], shares[PAIRS:], shares[: len(_STRIDES)] + 1])
+    leaves_bound = bound_draws < 0.5 / len(x)
     trials = space.clip(x + jnp.where(((x == space.lower) | (x == space.upper)) & ~leaves_bound, 0, steps))
     has_moved = (trials != x).any(axis=1, keepdims=True)
     return climb._replace(trials=jnp.where(has_moved, trials, jnp.nan), directions=directions)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import flat_uniform
+from jaxfit.algorithms.arrays import flat_uniform, numbered_key
 from jaxfit.algorithms.base import Abilities, Algorithm, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import TRIALS, Descent
@@ -59,11 +59,10 @@ class LevenbergMarquardt(Algorithm):
 
     def ask(self, state: LMState, space: Space) -> tuple[LMState, Request]:
         slots, begun = len(state.pool.numbers), state.pool.begun
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
+        key = numbered_key(state.key, begun)
         candidates = space.at_shares(flat_uniform(key, slots, TRIALS, space.dimension))
-        candidates = candidates.at[0, 0].set(
-            jnp.where(begun == 0, space.with_start(candidates[0, 0]), candidates[0, 0])
-        )
+        first = jnp.where(begun == 0, space.with_start(candidates[0, 0]), candidates[0, 0])
+        candidates = candidates.at[0, 0].set(first)
         searches = pool.launch(self._descent, state.pool, candidates, self.starts)
         request = pool.request(searches)
         if state.steps is not None:
@@ -84,21 +83,18 @@ class LevenbergMarquardt(Algorithm):
         values = jnp.where(state.pool.searches.is_new[:, None] & is_after_first, jnp.inf, values)
         if state.steps is not None and reply.steps is not None:
             trial_steps = reply.steps.reshape(values.shape)
-            state = state._replace(
-                steps=pool.steps_after_trials(state.pool, state.steps, values, trial_steps)
-            )
-        moved = pool.advance(
-            self._descent, state.pool, values, reply.derivatives, space, jnp.asarray(jnp.inf)
-        )
+            steps = pool.steps_after_trials(state.pool, state.steps, values, trial_steps)
+            state = state._replace(steps=steps)
+        refine_below = jnp.asarray(jnp.inf)  # every search goes on at the tight tolerance
+        moved = pool.advance(self._descent, state.pool, values, reply.derivatives, space, refine_below)
         return state._replace(pool=pool.retire(moved))
 
     def table(self, state: LMState) -> Outcome:
         return pool.table(state.pool)
 
     def outcome(self, state: LMState) -> Outcome:
-        return pool.best_of(
-            self.table(state), (state.pool.begun == self.starts) & (state.pool.numbers < 0).all()
-        )
+        all_ended = (state.pool.begun == self.starts) & (state.pool.numbers < 0).all()
+        return pool.best_of(self.table(state), all_ended)
 
 
 def _without_costly_candidates(searches: pool.SearchPool, values: Array, steps: Array) -> Array:

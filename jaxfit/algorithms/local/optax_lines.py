@@ -55,10 +55,8 @@ class LineSearchSteps(StepRule):
     def advance(
         self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
     ) -> GradientSearch:
-        line, best = (
-            search.rule_state._replace(has_gained=search.rule_state.has_gained | gained),
-            search.outcome.end,
-        )
+        line = search.rule_state._replace(has_gained=search.rule_state.has_gained | gained)
+        best = search.outcome.end
         probed, min_step = jnp.isfinite(search.probe).all(), self.tolerance * space.resolution(best)
         move = search.probe - line.x
         allowed_slope = jnp.where(line.is_first, _FIRST_CURVATURE, _CURVATURE)
@@ -119,9 +117,8 @@ class LineSearchSteps(StepRule):
         short_steps = jnp.where(~is_new & (abs(x - line.x) <= min_step).all(), line.short_steps + 1, 0)
         false, origin = jnp.zeros((), bool), jnp.where(is_new, x, line.origin)
         descends = jnp.isfinite(step).all() & (jnp.sum(gradient * step) < 0)
-        return _LineState(
-            state, scale, origin, x, gradient, step, is_new, false, false, short_steps
-        ), descends
+        line = _LineState(state, scale, origin, x, gradient, step, is_new, false, false, short_steps)
+        return line, descends
 
 
 def _restrict_memory(state: Any, free: Array, point: Array) -> Any:

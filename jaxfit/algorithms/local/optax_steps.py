@@ -52,10 +52,8 @@ class PlainSteps(StepRule):
         updates, optimiser = optax.with_extra_args_support(self.optimiser).update(
             scaled_gradient, state.optimiser, x / space.size, value=value, grad=scaled_gradient
         )
-        descents, ends_window = (
-            state.descents + (value < state.value),
-            self.adapts & (iterations % _WINDOW == 0),
-        )
+        descents = state.descents + (value < state.value)
+        ends_window = self.adapts & (iterations % _WINDOW == 0)
         factor = jnp.where(value >= state.window_value, 0.5, jnp.where(descents == _WINDOW, 2.0, 1.0))
         rate = jnp.where(ends_window, factor * state.rate, state.rate)
         min_step = self.tolerance * space.resolution(x)

@@ -47,9 +47,8 @@ def slot_count(space: Space, starts: int, weight: int, width: int) -> int:
 def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> SearchPool:
     searches = jax.vmap(descent.begin)(jnp.full((slots, descent.trials, space.dimension), jnp.nan, float))
     table = jax.tree.map(lambda column: jnp.repeat(column[:1], rows, axis=0), searches.outcome)
-    return SearchPool(
-        searches, jnp.full(slots, -1, jnp.int32), jnp.zeros((), jnp.int32), table, jnp.ones((), bool)
-    )
+    numbers = jnp.full(slots, -1, jnp.int32)
+    return SearchPool(searches, numbers, jnp.zeros((), jnp.int32), table, jnp.ones((), bool))
 
 
 def with_ended_searches(pool: SearchPool, table: Outcome) -> SearchPool:
@@ -81,11 +80,8 @@ def request(pool: SearchPool) -> Request:
     """Ask for the trials of all running searches, or for their derivatives, whichever is due."""
     searches, busy = pool.searches, (pool.numbers >= 0) & pool.searches.running
     is_tried = (busy & pool.wants_trials)[:, None] & jnp.isfinite(searches.trials).all(axis=2)
-    trials = Batch(
-        searches.trials.reshape(is_tried.size, -1),
-        is_tried.ravel(),
-        jnp.repeat(~searches.tight, is_tried.shape[1]),
-    )
+    loose = jnp.repeat(~searches.tight, is_tried.shape[1])
+    trials = Batch(searches.trials.reshape(is_tried.size, -1), is_tried.ravel(), loose)
     wants_derivatives = busy & searches.wants_derivatives & ~pool.wants_trials
     return Request(trials, Batch(searches.outcome.end, wants_derivatives, ~searches.tight))
 
@@ -139,9 +135,8 @@ def _table_with(pool: SearchPool, is_entered: Array) -> Outcome:
     slots, rows, outcome = len(is_entered), len(pool.table.value), pool.searches.outcome
     values_by_slot = pool.table.value[: rows - rows % slots].reshape(-1, slots)
     worst = jnp.argmax(values_by_slot, axis=0) * slots + jnp.arange(slots)
-    row = jnp.where(
-        pool.numbers < rows, pool.numbers, jnp.where(outcome.value < values_by_slot.max(axis=0), worst, rows)
-    )
+    row_if_full = jnp.where(outcome.value < values_by_slot.max(axis=0), worst, rows)
+    row = jnp.where(pool.numbers < rows, pool.numbers, row_if_full)
     row = jnp.where(is_entered, row, rows)
     return jax.tree.map(lambda column, new: column.at[row].set(new, mode="drop"), pool.table, outcome)
 

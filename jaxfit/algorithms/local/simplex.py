@@ -167,16 +167,12 @@ class Simplex(Algorithm):
         """Make each vertex the best of its points so far, and set up any further trials of this iteration."""
         old_values, centre = state.values, self._centre(state.vertices, space)
         wins = state.tried & ((trial_values < old_values) | (state.phase == SimplexPhase.VERTICES))
-        vertices, values = (
-            jnp.where(wins[:, None], state.trials, state.vertices),
-            jnp.where(wins, trial_values, old_values),
-        )
+        vertices = jnp.where(wins[:, None], state.trials, state.vertices)
+        values = jnp.where(wins, trial_values, old_values)
 
         reflected = state.tried & (state.phase == SimplexPhase.REFLECTIONS)
-        expands, contracts = (
-            reflected & (trial_values < old_values[0]),
-            reflected & (trial_values >= jnp.roll(old_values, 1)),
-        )
+        expands = reflected & (trial_values < old_values[0])
+        contracts = reflected & (trial_values >= jnp.roll(old_values, 1))
         factor = jnp.where(expands, 1 + self.expansion, self.contraction)
         second_points = centre + factor[:, None] * (vertices - centre)
 
@@ -209,12 +205,10 @@ class Simplex(Algorithm):
         )
         state = self._rebuild_if_due(state, space)
         out_of_iterations = state.iteration >= (self.max_iterations or _ITERATIONS * space.dimension)
-        ending = jnp.where(
-            out_of_iterations & (state.ending == Ending.RUNNING), Ending.MAX_ITERATIONS, state.ending
-        )
-        return state._replace(
-            iteration=state.iteration + (ending == Ending.RUNNING), ending=ending.astype(jnp.int32)
-        )
+        stops = out_of_iterations & (state.ending == Ending.RUNNING)
+        ending = jnp.where(stops, Ending.MAX_ITERATIONS, state.ending)
+        iteration = state.iteration + (ending == Ending.RUNNING)
+        return state._replace(iteration=iteration, ending=ending.astype(jnp.int32))
 
     def _rebuild_if_due(self, state: SimplexState, space: Space) -> SimplexState:
         """End the search, or build a new simplex, where that is due."""
@@ -226,9 +220,8 @@ class Simplex(Algorithm):
         # A simplex can collapse where there is no minimum. It counts once a new one has ended there too.
         same_place = are_close(state.collapsed_at, best.x, space, 10 * self.tolerance)
         collapses = jnp.where(collapsed, (state.collapses + 1) * same_place, state.collapses)
-        confirmed = collapsed & (
-            (collapses >= jnp.where(state.has_met_infeasible, _COLLAPSES_AT_A_CONSTRAINT, 1)) | ~used[1]
-        )
+        needed = jnp.where(state.has_met_infeasible, _COLLAPSES_AT_A_CONSTRAINT, 1)
+        confirmed = collapsed & ((collapses >= needed) | ~used[1])  # without a real parameter, it cannot move
         failed = has_no_value & ((state.builds >= _MAX_FAILED_DRAWS) | ~used[1])
         # In many dimensions a simplex grows flat with age, and then crawls.
         is_too_old = state.age >= _LIFETIME * jnp.maximum(used.sum(), 10) ** 2
@@ -269,6 +262,5 @@ def _simplex_around(x: Array, edges: Array, space: Space) -> Array:
     inward = jnp.where(space.upper - x >= x - space.lower, abs(edges), -abs(edges))
     ends = space.clip(jnp.where(space.clip(x + edges) == x + edges, x + edges, x + inward))
     numbers = jnp.where(space.integer, -1, jnp.cumsum(~space.integer))
-    return SmoothBoundary().sample(
-        jnp.where(jnp.arange(space.dimension + 1)[:, None] == numbers, ends, x), space
-    )
+    vertices = jnp.where(jnp.arange(space.dimension + 1)[:, None] == numbers, ends, x)
+    return SmoothBoundary().sample(vertices, space)

@@ -54,11 +54,8 @@ class AsynchronousDE(DifferentialEvolution):
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         count, dimension = state.members.shape
         draws = uniform(state.key, state.asks, count, dimension + 1 + self._partner_count)
-        new_trials = jnp.where(
-            jnp.isfinite(state.values).any(),
-            self._trials(state, space, draws),
-            space.at_shares(draws[:, :dimension]),
-        )
+        offspring, random_points = self._trials(state, space, draws), space.at_shares(draws[:, :dimension])
+        new_trials = jnp.where(jnp.isfinite(state.values).any(), offspring, random_points)
         trials = jnp.where(state.pending[:, None], state.trials, new_trials)
         state = state._replace(trials=trials, pending=jnp.ones(count, bool), asks=state.asks + 1)
         return state, Request(Batch.tight(trials, state.ending == Ending.RUNNING))

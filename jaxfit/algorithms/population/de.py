@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import are_close, default_population
+from jaxfit.algorithms.arrays import are_close, default_population, first_population
 from jaxfit.algorithms.base import (
     Abilities,
     Batch,
@@ -18,10 +17,7 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.settings import (
-    check_settings,
-    number_within,
-)
+from jaxfit.algorithms.settings import check_settings, number_within
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
@@ -99,13 +95,11 @@ class DifferentialEvolution(PopulationAlgorithm):
         return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> DEState:
-        key, sample_key = jax.random.split(key)
         default_size = default_population(space, self._workers, self.abilities.asynchronous)
-        members = space.sample(sample_key, self.population or default_size)
-        begin = space.with_start(members[0])
+        key, members, begin = first_population(key, space, self.population or default_size)
         return DEState(
-            key=jax.random.key_data(key),
-            members=members.at[0].set(begin),
+            key=key,
+            members=members,
             values=jnp.full(len(members), jnp.inf, members.dtype),
             begin=begin,
             generation=jnp.zeros((), jnp.int32),
@@ -127,11 +121,9 @@ class DifferentialEvolution(PopulationAlgorithm):
     def _trials(self, state: DEState, space: Space, draws: Array) -> Array:
         """Return each member's trial point, by mutation and crossover. `draws` [member, ...] are uniform."""
         targets, dimension = state.members, space.dimension
-        shares, forced_draws, partner_draws = (
-            draws[:, :dimension],
-            draws[:, dimension],
-            draws[:, dimension + 1 :],
-        )
+        shares = draws[:, :dimension]
+        forced_draws = draws[:, dimension]
+        partner_draws = draws[:, dimension + 1 :]
         best = targets[jnp.argmin(state.values)]
         partners = [targets[rows] for rows in distinct_partners(partner_draws)]
         if self.strategy.startswith("rand"):
@@ -160,9 +152,8 @@ class DifferentialEvolution(PopulationAlgorithm):
         members = jnp.where(wins[:, None], request.values.x, state.members)
         values = jnp.where(wins, reply.values, state.values)
         stagnation = jnp.where((values < state.values).any(), 0, state.stagnation + running)
-        state = state._replace(
-            members=members, values=values, generation=state.generation + running, stagnation=stagnation
-        )
+        generation = state.generation + running
+        state = state._replace(members=members, values=values, generation=generation, stagnation=stagnation)
         return state._replace(ending=jnp.where(running, self._ending(state, space), state.ending))
 
     def _ending(self, state: DEState, space: Space) -> Array:
@@ -172,9 +163,8 @@ class DifferentialEvolution(PopulationAlgorithm):
         on_plateau = (state.stagnation >= _PATIENCE) & (state.values == best.value).all()
         # On a rugged objective, successes grow rarer with age long before the search is over.
         stalled = state.stagnation >= _PATIENCE + state.generation // 4
-        ending = jnp.where(
-            collapsed | on_plateau, Ending.CONVERGED, jnp.where(stalled, Ending.STALLED, Ending.RUNNING)
-        )
+        ending = jnp.where(stalled, Ending.STALLED, Ending.RUNNING)
+        ending = jnp.where(collapsed | on_plateau, Ending.CONVERGED, ending)
         without_value = jnp.where(state.generation >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING)
         return jnp.where(jnp.isfinite(best.value), ending, without_value).astype(jnp.int32)
 

@@ -4,11 +4,17 @@ import math
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import flat_uniform, round_up, tree_where, widest_move
+from jaxfit.algorithms.arrays import (
+    first_population,
+    flat_uniform,
+    numbered_key,
+    round_up,
+    tree_where,
+    widest_move,
+)
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -107,12 +113,10 @@ class EvolutionStrategy(PopulationAlgorithm):
         return self.parents or max(self._offspring_count // 5, 1)
 
     def init(self, key: Array, space: Space) -> ESState:
-        key, sample_key = jax.random.split(key)
-        members = space.sample(sample_key, self._offspring_count)
-        begin = space.with_start(members[0])
+        key, members, begin = first_population(key, space, self._offspring_count)
         return ESState(
-            key=jax.random.key_data(key),
-            members=members.at[0].set(begin),
+            key=key,
+            members=members,
             values=jnp.full(self._offspring_count, jnp.inf, float),
             unpenalised=jnp.full(self._offspring_count, jnp.inf, float),
             steps=jnp.broadcast_to(space.size / math.sqrt(space.dimension), members.shape),
@@ -129,7 +133,7 @@ class EvolutionStrategy(PopulationAlgorithm):
         )
 
     def ask(self, state: ESState, space: Space) -> tuple[ESState, Request]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), state.generation)
+        key = numbered_key(state.key, state.generation)
         coin_count = self._offspring_count if self._constrained else 0
         width = 2 * space.dimension + 1 + coin_count
         uniforms = flat_uniform(key, self._offspring_count, width)
@@ -175,7 +179,7 @@ class EvolutionStrategy(PopulationAlgorithm):
         mutated_steps = jnp.minimum(steps * jnp.exp(self.learning_rate * exponent), largest)  # (10)
         mutants = _normal_within(space, x, mutated_steps, shares)  # (11)
         smoothed = steps + self.smoothing * (mutated_steps - steps)  # (12)
-        # (9), with the sign of Runarsson and Yao; the thesis's leads away from the best.
+        # (9), with the sign of Runarsson and Yao; Jostins's leads away from the best.
         stepped = x + self.differential_factor * (x[0] - state.members[order[rank + 1]])
         differential = (child < jnp.minimum(self._parent_count, usable - 1))[:, None]
         inside = (space.lower <= stepped) & (stepped <= space.upper) & jnp.isfinite(stepped)
@@ -203,11 +207,8 @@ class EvolutionStrategy(PopulationAlgorithm):
         # Where the search would end on loose values, it goes on with tight ones.
         ending = self._ending(updated, space, cutoff)
         tightens = state.loose & (ending != Ending.RUNNING) & (ending != Ending.FAILED)
-        updated = updated._replace(
-            loose=state.loose & ~tightens,
-            reevaluates=tightens,
-            ending=jnp.where(tightens, state.ending, ending),
-        )
+        ending = jnp.where(tightens, state.ending, ending)
+        updated = updated._replace(loose=state.loose & ~tightens, reevaluates=tightens, ending=ending)
         return tree_where(state.ending == Ending.RUNNING, updated, state)
 
     def _ending(self, state: ESState, space: Space, cutoff: Array) -> Array:
@@ -218,9 +219,8 @@ class EvolutionStrategy(PopulationAlgorithm):
         # Members stay apart for ever along a direction in which the objective cannot tell them apart.
         on_plateau = (state.stagnation >= _PATIENCE) & (cutoff == state.best_value)
         stalled = state.stagnation >= _PATIENCE + state.generation // 4
-        ending = jnp.select(
-            [collapsed | on_plateau, stalled], [Ending.CONVERGED, Ending.STALLED], Ending.RUNNING
-        )
+        converged = collapsed | on_plateau
+        ending = jnp.select([converged, stalled], [Ending.CONVERGED, Ending.STALLED], Ending.RUNNING)
         without_value = jnp.where(state.generation >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING)
         return jnp.where(jnp.isfinite(state.best_value), ending, without_value).astype(jnp.int32)
 

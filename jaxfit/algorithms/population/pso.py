@@ -3,16 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import (
-    BestPoint,
-    are_close,
-    default_population,
-    tree_where,
-)
+from jaxfit.algorithms.arrays import BestPoint, are_close, default_population, first_population, tree_where
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -24,12 +18,7 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.settings import (
-    check_optional_settings,
-    check_settings,
-    number_within,
-    whole_number,
-)
+from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
@@ -103,13 +92,12 @@ class ParticleSwarm(PopulationAlgorithm):
         return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SwarmState:
-        key, sample_key = jax.random.split(key)
+
         count = self.population or default_population(space, self._workers, asynchronous=True)
-        positions = space.sample(sample_key, count)
-        begin, zero = space.with_start(positions[0]), jnp.zeros((), jnp.int32)
-        positions = positions.at[0].set(begin)
+        key, positions, begin = first_population(key, space, count)
+        zero = jnp.zeros((), jnp.int32)
         return SwarmState(
-            key=jax.random.key_data(key),
+            key=key,
             members=positions,
             values=jnp.full(count, jnp.inf, positions.dtype),
             positions=positions,
@@ -133,18 +121,15 @@ class ParticleSwarm(PopulationAlgorithm):
 
     def ask(self, state: SwarmState, space: Space) -> tuple[SwarmState, Request]:
         x, best = state.positions, self.outcome(state)
-        cognitive_draws, social_draws = jnp.split(
-            uniform(state.key, state.asks, len(x), 2 * space.dimension), 2, axis=1
-        )
+        draws = uniform(state.key, state.asks, len(x), 2 * space.dimension)
+        cognitive_draws, social_draws = jnp.split(draws, 2, axis=1)
         velocities = (
             self._inertia(state.unproductive) * state.velocities
             + self.cognitive * cognitive_draws * (state.members - x)
             + self.social * social_draws * (best.end - x)
         )
         unbounded = x + velocities
-        moved = space.reflect(
-            jnp.where(jnp.isfinite(unbounded), unbounded, x)
-        )  # without bounds, it can overflow
+        moved = space.reflect(jnp.where(jnp.isfinite(unbounded), unbounded, x))  # it can overflow
         velocities = jnp.where(moved == unbounded, velocities, 0)  # or it would cross the same bound again
         moved = jnp.where(jnp.isfinite(best.value), moved, space.at_shares(cognitive_draws))
         state = state._replace(

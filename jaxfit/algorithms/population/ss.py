@@ -20,11 +20,7 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.settings import (
-    check_optional_settings,
-    check_settings,
-    whole_number,
-)
+from jaxfit.algorithms.settings import check_optional_settings, check_settings, whole_number
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
 from jaxfit.core.errors import as_count, as_positive
@@ -89,9 +85,8 @@ class ScatterSearch(PopulationAlgorithm):
         size_for_workers = math.ceil(0.5 + math.sqrt(0.25 + self._workers))
         count = self.population or min(max(12, size_for_workers), self.initial_population or _MAX_MEMBERS)
         key, initial_key, reserve_key = jax.random.split(key, 3)
-        initial = space.sample(
-            initial_key, self.initial_population or max(10 * space.dimension, count, self._workers)
-        )
+        initial_count = self.initial_population or max(10 * space.dimension, count, self._workers)
+        initial = space.sample(initial_key, initial_count)
         initial, zero = initial.at[0].set(space.with_start(initial[0])), jnp.zeros((), jnp.int32)
         return ScatterState(
             key=jax.random.key_data(key),
@@ -114,9 +109,8 @@ class ScatterSearch(PopulationAlgorithm):
         is_stuck = state.stuck[order] >= self.stuck_after
         reserve_rows = state.reserve_used + jnp.cumsum(is_stuck, dtype=jnp.int32) - 1
         replacements = state.reserve[jnp.clip(reserve_rows, 0, len(state.reserve) - 1)]
-        replacements = jnp.where(
-            (reserve_rows < self.reserve)[:, None], replacements, space.at_shares(draws[-count:])
-        )
+        is_in_reserve = reserve_rows < self.reserve
+        replacements = jnp.where(is_in_reserve[:, None], replacements, space.at_shares(draws[-count:]))
         state = state._replace(
             members=jnp.where(is_stuck[:, None], replacements, state.members[order]),
             values=state.values[order],
@@ -128,11 +122,8 @@ class ScatterSearch(PopulationAlgorithm):
         rows, is_first = max(len(children), len(state.initial)), state.iteration == 0
         first, padded_children = (jnp.pad(x, ((0, rows - len(x)), (0, 0))) for x in (state.initial, children))
         active = jnp.arange(rows) < jnp.where(is_first, len(state.initial), len(children))
-        return state, Request(
-            Batch.tight(
-                jnp.where(is_first, first, padded_children), active & (state.ending == Ending.RUNNING)
-            )
-        )
+        x = jnp.where(is_first, first, padded_children)
+        return state, Request(Batch.tight(x, active & (state.ending == Ending.RUNNING)))
 
     def tell(self, state: ScatterState, space: Space, request: Request, reply: Reply) -> ScatterState:
         x, running = request.values.x, state.ending == Ending.RUNNING
@@ -142,9 +133,8 @@ class ScatterSearch(PopulationAlgorithm):
             lambda: self._next_set(state, space, x, reply.values),
         )
         best, iteration = state.best.updated(x, reply.values), state.iteration + running
-        stagnation = jnp.where(
-            are_close(state.best.x, best.x, space, self.tolerance), state.stagnation + running, 0
-        )
+        has_stayed = are_close(state.best.x, best.x, space, self.tolerance)
+        stagnation = jnp.where(has_stayed, state.stagnation + running, 0)
         ending = jnp.where(
             jnp.isfinite(best.value),
             jnp.where(stagnation >= _PATIENCE + iteration // 4, Ending.STALLED, Ending.RUNNING),

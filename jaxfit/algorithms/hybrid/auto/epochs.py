@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import is_clear_gain
+from jaxfit.algorithms.arrays import is_clear_gain, tree_where
 
 
 class Epoch(NamedTuple):
@@ -29,18 +29,14 @@ def updated(epoch: Epoch, values: Array, numbers: Array, begun: Array, first_val
     """Return the epoch, having seen the present `values` of the searches with these `numbers`."""
     value = jnp.minimum(jnp.where(numbers >= epoch.first, values, jnp.inf).min(), epoch.value)
     is_clear = is_clear_gain(epoch.value_then, value, first_value)
-    return epoch._replace(
-        value=value,
-        gained_at=jnp.where(is_clear, begun, epoch.gained_at),
-        value_then=jnp.where(is_clear, value, epoch.value_then),
-    )
+    gained_at, value_then = tree_where(is_clear, (begun, value), (epoch.gained_at, epoch.value_then))
+    return epoch._replace(value=value, gained_at=gained_at, value_then=value_then)
 
 
 def has_stalled(epoch: Epoch, begun: Array, patience: int) -> Array:
     """Return whether `patience` searches, plus half of those before the last clear gain, have begun since."""
-    return (begun - epoch.gained_at >= patience + (epoch.gained_at - epoch.first) // 2) & (
-        epoch.value < jnp.inf
-    )
+    allowed = patience + (epoch.gained_at - epoch.first) // 2
+    return (begun - epoch.gained_at >= allowed) & (epoch.value < jnp.inf)
 
 
 def next_epoch(epoch: Epoch, best_value: Array, begun: Array) -> Epoch:

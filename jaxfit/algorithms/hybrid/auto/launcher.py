@@ -93,20 +93,16 @@ def wide_step_limits(launcher: Launcher, pool: SearchPool) -> tuple[Array, Array
 
 def exempt(launcher: Launcher, slots: Array) -> Launcher:
     """Mark the `slots` that begin at a given point: they have no origin, and no limit on steps."""
-    return launcher._replace(
-        origins=jnp.where(slots[:, None], jnp.nan, launcher.origins),
-        step_budget=jnp.where(slots, jnp.inf, launcher.step_budget),
-    )
+    origins = jnp.where(slots[:, None], jnp.nan, launcher.origins)
+    return launcher._replace(origins=origins, step_budget=jnp.where(slots, jnp.inf, launcher.step_budget))
 
 
 def with_steps(launcher: Launcher, searches: DescentState, values: Array, steps: Array) -> Launcher:
     """Note the solver steps of the best of each search's trials [slot, trial], if it will move there."""
     moves = values.min(axis=1) < searches.outcome.value
     best = jnp.where(values == values.min(axis=1, keepdims=True), steps, 0).max(axis=1)
-    return launcher._replace(
-        steps=jnp.where(moves, best, launcher.steps),
-        step_budget=jnp.where(moves, _STEP_FACTOR * best + _EXTRA_TRIAL_STEPS, launcher.step_budget),
-    )
+    step_budget = jnp.where(moves, _STEP_FACTOR * best + _EXTRA_TRIAL_STEPS, launcher.step_budget)
+    return launcher._replace(steps=jnp.where(moves, best, launcher.steps), step_budget=step_budget)
 
 
 def with_origins(launcher: Launcher, searches: DescentState) -> DescentState:
@@ -130,6 +126,5 @@ def with_migrant(launcher: Launcher, x: Array, value: Array, follows: Array) -> 
     def add(elites: Elites, condition: Array) -> Elites:
         return tree_where(condition & (value < elites.value.min()), with_new_best(elites, x, value), elites)
 
-    return launcher._replace(
-        elites=add(launcher.elites, follows), earlier_elites=add(launcher.earlier_elites, ~follows)
-    )
+    elites, earlier_elites = add(launcher.elites, follows), add(launcher.earlier_elites, ~follows)
+    return launcher._replace(elites=elites, earlier_elites=earlier_elites)

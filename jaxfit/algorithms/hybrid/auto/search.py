@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import tree_where
+from jaxfit.algorithms.arrays import is_clear_gain, numbered_key, tree_where
 from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.cmaes.search import CMAES
 from jaxfit.algorithms.hybrid.auto import epochs, launcher, triage
@@ -26,9 +26,7 @@ from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
 from jaxfit.algorithms.hybrid.multistart import multistart
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import TRIALS, Descent
-from jaxfit.algorithms.settings import (
-    check_optional_settings,
-)
+from jaxfit.algorithms.settings import check_optional_settings
 from jaxfit.core.branching import only_if
 from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
@@ -86,9 +84,8 @@ class Auto(Algorithm):
         runs_once = self.starts is None
         explorer = CMAES(restarts=None if runs_once else 0, largest_population=256, _patient=runs_once)
         explorer = _with_population(explorer, traits.width) if runs_once else explorer
-        method = (EnhancedScatterSearch(_patient=runs_once) if traits.has_integers else explorer).suited_to(
-            traits
-        )
+        method: Algorithm = EnhancedScatterSearch(_patient=runs_once) if traits.has_integers else explorer
+        method = method.suited_to(traits)
         return method if runs_once else multistart(method, self.starts, traits.width)
 
     @property
@@ -115,11 +112,9 @@ class Auto(Algorithm):
 
     def _explorer(self, space: Space) -> CMAES:
         """Return CMA-ES. In a wide batch it gets the rows that the trials leave: one for each slot."""
-        return (
-            _with_population(_EXPLORER, self._slot_count(space, self._width))
-            if self._is_wide(space)
-            else _EXPLORER
-        )
+        if not self._is_wide(space):
+            return _EXPLORER
+        return _with_population(_EXPLORER, self._slot_count(space, self._width))
 
     def _enough_searches(self, on_cpu: int, space: Space) -> int:
         """Return the number of searches to wait for, which in a wide pool is at least a few for each slot."""
@@ -173,9 +168,7 @@ class Auto(Algorithm):
             samples = Batch(samples.x, samples.active & state.pool.wants_trials, jnp.ones_like(samples.loose))
             state, batch = state._replace(explorer=explorer), Batch.joined(batch, samples)
             step_budget = jnp.append(step_budget, jnp.full(len(samples.x), explorer_limit))
-        request = request._replace(
-            values=batch, step_budget=step_budget, step_budget_of_differences=slot_limits
-        )
+        request = Request(batch, request.derivatives, None, step_budget, slot_limits)
         return state, request.only_if(running)
 
     def _explorer_outcome(self, state: AutoState) -> Outcome:
@@ -188,7 +181,7 @@ class Auto(Algorithm):
     def _launch(self, state: AutoState, space: Space) -> AutoState:
         """Begin a new search in each empty slot."""
         slots, begun, explored = len(state.pool.numbers), state.pool.begun, self._explorer_outcome(state)
-        key = jax.random.fold_in(jax.random.wrap_key_data(state.key), begun)
+        key = numbered_key(state.key, begun)
         launcher_state, candidates = launcher.propose(
             state.launcher, key, state.pool, state.epoch, state.first_value, space, self._is_wide(space)
         )
@@ -221,15 +214,13 @@ class Auto(Algorithm):
             )
             state = state._replace(explorer=explorer)
         first_value = jnp.where(jnp.isinf(state.first_value), reply.values.min(), state.first_value)
-        state = _record_progress(
-            self._advance(state, space, request, reply)._replace(first_value=first_value), running
-        )
+        state = self._advance(state, space, request, reply)._replace(first_value=first_value)
+        state = _record_progress(state, running)
         # A cost without residuals is more often rugged, and its searches are cheaper.
         patience = (100 + 10 * space.dimension) * (4 if reply.derivatives.curvature is None else 1)
         patience = self._enough_searches(patience, space)
-        state = _next_epoch_if_stalled(
-            state._replace(closing=self._is_out_of_patience(state, patience)), patience
-        )
+        state = state._replace(closing=self._is_out_of_patience(state, patience))
+        state = _next_epoch_if_stalled(state, patience)
         ending = self._ending(state, space)
         return state._replace(best=state.best._replace(ending=jnp.where(running, ending, state.best.ending)))
 
@@ -242,16 +233,13 @@ class Auto(Algorithm):
             trial_steps = reply.steps[:local_rows].reshape(values.shape)
             launcher_state = launcher.with_steps(launcher_state, before, values, trial_steps)
             if self._is_wide(space):
-                launcher_state = launcher_state._replace(
-                    steps=pool.steps_after_trials(state.pool, state.launcher.steps, values, trial_steps)
-                )
+                steps = pool.steps_after_trials(state.pool, state.launcher.steps, values, trial_steps)
+                launcher_state = launcher_state._replace(steps=steps)
         refines_all = self.starts is not None  # a user who counts the searches also compares them
-        refine_below = jnp.where(
-            refines_all, jnp.inf, triage.refinement_threshold(state.triage, before, state.best_ended_value)
-        )
-        moved = pool.advance(
-            self._descent, self._working_pool(state), values, reply.derivatives, space, refine_below
-        )
+        threshold = triage.refinement_threshold(state.triage, before, state.best_ended_value)
+        refine_below = jnp.where(refines_all, jnp.inf, threshold)
+        working = self._working_pool(state)
+        moved = pool.advance(self._descent, working, values, reply.derivatives, space, refine_below)
         after = launcher.with_origins(launcher_state, moved.searches)
         kept = triage.without_laggards(after, state.epoch.value, drops_tight=not refines_all)
         return state._replace(
@@ -266,9 +254,9 @@ class Auto(Algorithm):
         Waiting for the promising ones alone would not end: where loose values err downwards, each new search
         looks promising.
         """
-        is_spent = state.pool.begun - state.begun_at_gain >= patience + state.begun_at_gain // 2
-        is_spent &= jnp.isfinite(self.outcome(state).value)
-        return is_spent & ~state.uses_budget & (self.starts is None)
+        is_out = state.pool.begun - state.begun_at_gain >= patience + state.begun_at_gain // 2
+        is_out &= jnp.isfinite(self.outcome(state).value)
+        return is_out & ~state.uses_budget & (self.starts is None)
 
     def _ending(self, state: AutoState, space: Space) -> Array:
         searches, busy = state.pool, state.pool.numbers >= 0
@@ -279,9 +267,8 @@ class Auto(Algorithm):
         else:
             is_over = gives_up = (searches.begun >= self.starts) & ~busy.any()
         has_value = jnp.isfinite(self.outcome(state).value)
-        ending = jnp.select(
-            [has_value & is_over, ~has_value & gives_up], [Ending.CONVERGED, Ending.FAILED], Ending.RUNNING
-        )
+        converged, failed = has_value & is_over, ~has_value & gives_up
+        ending = jnp.select([converged, failed], [Ending.CONVERGED, Ending.FAILED], Ending.RUNNING)
         return ending.astype(jnp.int32)
 
     def with_migrants(
@@ -306,9 +293,8 @@ class Auto(Algorithm):
         searches = pool.with_ended_searches(state.pool, table)
         best = jnp.argmin(table.value)[None]
         state = state._replace(pool=searches, begun_at_gain=searches.begun)
-        return self.with_migrants(
-            state, space, jnp.isfinite(table.value[best]), table.end[best], table.value[best]
-        )
+        has_value = jnp.isfinite(table.value[best])
+        return self.with_migrants(state, space, has_value, table.end[best], table.value[best])
 
     def table(self, state: AutoState) -> Outcome:
         return pool.table(state.pool)
@@ -368,7 +354,7 @@ def _record_progress(state: AutoState, running: Array) -> AutoState:
         iterations=best.iterations + running,
     )
     best_ended_value = jnp.where(searches.searches.running, jnp.inf, values).min()
-    is_clear = epochs.is_clear_gain(state.best_ended_value, best_ended_value, state.first_value)
+    is_clear = is_clear_gain(state.best_ended_value, best_ended_value, state.first_value)
     return state._replace(
         pool=pool.retire(searches),
         best=best,
