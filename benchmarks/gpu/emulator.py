@@ -64,10 +64,10 @@ class Way(enum.IntEnum):
 
 
 class Emulator:
-    """A warp that shares a job runs at least as coroutines, whatever `way` says."""
+    """Runs kernels in place of a GPU. `emulating` makes one, and explains the arguments."""
 
-    def __init__(self, layout=None, way=Way.IN_TURN):
-        self.layout, self.way = layout, way
+    def __init__(self, layout=None, way=Way.IN_TURN, optimise=False):
+        self.layout, self.way, self.optimise = layout, way, optimise
         self.launched = []  # the source of each launch so far
         self.edit = lambda text: text  # for tests of the emulator itself
         self._seeds = itertools.count()
@@ -79,7 +79,7 @@ class Emulator:
         return run.on_gpu(active, *operands, setup=setup._replace(options=options), launcher=self._traced)
 
     def _traced(self, source, blocks, shapes, operands):
-        kernel = _loaded(self.edit(source.text), len(operands) + len(shapes))
+        kernel = _loaded(self.edit(source.text), len(operands) + len(shapes), self.optimise)
         launch = functools.partial(self._launch, source, kernel, blocks, shapes)
         # As bytes, because XLA's threads would round a callback's float64 to float32.
         results = _call_back.bind(*operands, function=launch, sizes=tuple(map(_byte_count, shapes)))
@@ -114,9 +114,19 @@ class Emulator:
 
 
 @contextlib.contextmanager
-def emulating(card=SMALL, layout=None, way=Way.IN_TURN):
-    """Within this, `device="gpu"` runs the card's kernels on the CPU."""
-    emulator = Emulator(layout, way)
+def emulating(card=SMALL, layout=None, way=Way.IN_TURN, optimise=False):
+    """Within this context, `device="gpu"` runs the card's kernels on the CPU.
+
+    Args:
+        card: The card for which the work is sized.
+        layout: The layout of all kernels. By default each kernel's size decides, as on a card.
+        way: How a warp's threads run. Threads that share a job run at least as coroutines.
+        optimise: Whether LLVM optimises the machine code, which pays only if the kernels run for long.
+
+    Yields:
+        The `Emulator`.
+    """
+    emulator = Emulator(layout, way, optimise)
     run.lower_with(emulator.lower, "cpu")
     try:
         with standing_in_for(card):
@@ -182,12 +192,13 @@ def _for_the_cpu(text, parameters):
 
 
 @functools.cache
-def _loaded(text, parameters):
+def _loaded(text, parameters, optimise):
+    """The kernel as a library in this process, with the symbols `enter` and, if it has any, `shared`."""
     text = _for_the_cpu(text, parameters)
-    name = "emulated_" + hashlib.sha256((text + processor_description()).encode()).hexdigest()[:32]
-    builder = llvm.JITLibraryBuilder().add_object_img(
-        cache.remembered(f"{name}.o", lambda: _machine_code(text))
-    )
+    identity = f"{text} {processor_description()} {optimise}"
+    name = "emulated_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    machine_code = cache.remembered(f"{name}.o", lambda: _machine_code(text, optimise))
+    builder = llvm.JITLibraryBuilder().add_object_img(machine_code)
     for function in (*_IN_C.values(), "any_thread", "count_operations"):
         builder.import_symbol(function, ctypes.cast(getattr(_runtime(), function), ctypes.c_void_p).value)
     for symbol in ["enter", "shared"] if "\n@shared = " in f"\n{text}" else ["enter"]:
@@ -195,16 +206,17 @@ def _loaded(text, parameters):
     return builder.add_current_process().link(_linker(), name)
 
 
-def _machine_code(text):
+def _machine_code(text, optimise):
     target = llvm.Target.from_triple(llvm.get_process_triple())
     features = llvm.get_host_cpu_features().flatten()
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, 1, "pic", "small")
+    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, int(optimise), "pic", "small")
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     passes = llvm.create_new_module_pass_manager()
     passes.add_always_inliner_pass()
-    passes.add_sroa_pass()
+    if optimise:
+        passes.add_sroa_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1)))
     return machine.emit_object(module)
 

@@ -117,7 +117,7 @@ MEASUREMENTS = {
 
 if __name__ == "__main__":
     order = json.loads(sys.argv[1])
-    with emulating() if order["emulate"] else contextlib.nullcontext():
+    with emulating(optimise=True) if order["emulate"] else contextlib.nullcontext():
         measure = MEASUREMENTS[order["measurement"]]
         for found in measure(problems.load(order["problem"]), *order["arguments"]):
             print(json.dumps(found), flush=True)

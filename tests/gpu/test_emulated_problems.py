@@ -103,7 +103,7 @@ def test_a_sample_of_the_sbml_suite(shared, position):
 @pytest.mark.parametrize(("name", "target"), [("gap-gene", 108330), ("Boehm", 138.222 + 0.1)])
 def test_auto_fits_on_kernels_with_a_thread_for_each_job(shared, name, target):
     problem = problems.load(name)
-    with emulating(layout=Layout.MEMORY if name == "gap-gene" else None) as emulator:
+    with emulating(layout=Layout.MEMORY if name == "gap-gene" else None, optimise=True) as emulator:
         result = jaxfit.fit(problem.replace(device="gpu"), target=target, max_evals=10**6)
     assert result.stop_reason == "target" and result.device != "cpu"
     assert emulator.launched and all(source.jobs_in_block == 32 for source in emulator.launched)
