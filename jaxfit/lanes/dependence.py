@@ -1,4 +1,4 @@
-"""Which results of a function depend on which elements of an argument."""
+"""Finds which results of a function depend on which elements of an argument: its Jacobian's pattern."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,27 +6,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfit.lanes.frontend.scalarise import Scalariser
-from jaxfit.lanes.ir.graph import Graph, Level, Node, Unsupported
-from jaxfit.lanes.ir.memory import Memory
+from jaxfit.lanes.frontend.scalarise import scalar_graph
+from jaxfit.lanes.ir.graph import Node, Unsupported
 
 
 def dependence(function: Callable[..., Any], position: int, *examples: Any) -> np.ndarray:
-    """Flags [result, element], for a function that returns one vector. If in doubt, all are set."""
-    closed = jax.make_jaxpr(function)(*examples)
-    shape = closed.out_avals[0].size, closed.in_avals[position].size
-    memory = Memory(Graph())
-    args = [memory.loads(memory.allocate(like.size), like, Level.ALWAYS) for like in closed.in_avals]
+    """Return flags [result, element], which are set where the derivative may be nonzero.
+
+    Args:
+        function: A JAX function that returns one vector. If it cannot be analysed, all flags are set.
+        position: The number of the argument whose elements are meant.
+        *examples: Arguments with the right shapes and types.
+    """
+    jaxpr = jax.make_jaxpr(function)(*examples)
+    result_count, element_count = jaxpr.out_avals[0].size, jaxpr.in_avals[position].size
     try:
-        [results] = Scalariser(memory, transparent=True).evaluate(closed, args)
+        graph, args, [results] = scalar_graph(jaxpr)
     except Unsupported:
-        return np.ones(shape, bool)
-    reads: dict[Node, int] = {node: 1 << bit for bit, node in enumerate(args[position].flat)}
-    for node in memory.graph.nodes.values():  # in the order in which they were made
+        return np.ones((result_count, element_count), bool)
+    # For each node, the elements that it depends on, as the bits of an integer.
+    masks: dict[Node, int] = {node: 1 << bit for bit, node in enumerate(args[position].flat)}
+    for node in graph.nodes.values():  # each comes after its arguments
         if node.args and node.dtype.kind == "f":  # no derivative passes through a flag or an index
-            reads[node] = 0
+            masks[node] = 0
             for arg in node.args:
-                reads[node] |= reads.get(arg, 0)
-    rows = b"".join(reads.get(node, 0).to_bytes(shape[1] // 8 + 1, "little") for node in results.flat)
+                masks[node] |= masks.get(arg, 0)
+    rows = b"".join(masks.get(node, 0).to_bytes(element_count // 8 + 1, "little") for node in results.flat)
     flags = np.unpackbits(np.frombuffer(rows, np.uint8), bitorder="little")
-    return flags.reshape(shape[0], -1)[:, : shape[1]].astype(bool)
+    return flags.reshape(result_count, -1)[:, :element_count].astype(bool)

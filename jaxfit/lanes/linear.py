@@ -1,7 +1,7 @@
-"""Solving a sparse linear system within a move.
+"""A JAX primitive that solves a sparse linear system within a move.
 
-Generated code eliminates along the pattern (see `elimination`); XLA factorises the dense matrix. In both,
-solves with the same entries share one factorisation.
+Generated code eliminates only the entries that the pattern has (see `frontend.elimination`), while XLA
+factorises the dense matrix. In both, solves with the same entries share one factorisation.
 """
 
 import functools
@@ -21,10 +21,12 @@ sparse_solve = Primitive("sparse_solve")
 
 
 class Pattern:
-    """Where a square matrix may have entries.
+    """The sparsity pattern of a square matrix. A matrix is given as its entries at `rows` and `columns`.
 
-    Equations that are not `pivoted` are eliminated on the diagonal, which suits the matrix of an implicit
-    step. The others, such as the algebraic ones of a DAE, are then pivoted lane by lane.
+    Args:
+        present: Flags [row, column] of the entries that may be nonzero.
+        pivoted: Flags of the equations that need pivoting, such as the algebraic ones of a DAE. The others
+            are eliminated first, on the diagonal, which suits the matrix of an implicit step.
     """
 
     def __init__(self, present: np.ndarray, pivoted: np.ndarray) -> None:
@@ -39,26 +41,34 @@ class Pattern:
         return jnp.zeros_like(x).at[rows].add(entries * x[columns])
 
     def times(self, entries: Array, x: Array, transposed: bool = False) -> Array:
+        """Multiply the matrix, or its transpose, by the vector `x`."""
         return self._products[transposed](entries, x)
 
     def solve(self, entries: Array, right: Array, transposed: bool = False) -> Array:
+        """Solve the system with this matrix, or its transpose, for the right-hand side `right`."""
         return sparse_solve.bind(entries, right, pattern=self, transposed=transposed)
 
 
-def _dense(entries: Array, right: Array, *, pattern: Pattern, transposed: bool) -> Array:
+def _solve_densely(entries: Array, right: Array, *, pattern: Pattern, transposed: bool) -> Array:
     matrix = jnp.zeros((pattern.size,) * 2, entries.dtype).at[pattern.rows, pattern.columns].set(entries)
-    # Rows of like size make pivoting meaningful where the rates span many orders of magnitude.
-    sizes = abs(matrix).max(axis=1)
-    factors = lu_factor(matrix / sizes[:, None])
-    return lu_solve(factors, right, trans=1) / sizes if transposed else lu_solve(factors, right / sizes)
+    # Rows of similar size make pivoting meaningful where the rates span many orders of magnitude.
+    row_scales = abs(matrix).max(axis=1)
+    factors = lu_factor(matrix / row_scales[:, None])
+    return (
+        lu_solve(factors, right, trans=1) / row_scales
+        if transposed
+        else lu_solve(factors, right / row_scales)
+    )
 
 
 def _jvp(primals: tuple, tangents: tuple, *, pattern: Pattern, transposed: bool) -> tuple[Array, Array]:
-    x = pattern.solve(primals[0], primals[1], transposed)
-    right = ad.instantiate_zeros(tangents[1])
-    if not isinstance(tangents[0], ad.Zero):
-        right -= pattern.times(tangents[0], x, transposed)
-    return x, pattern.solve(primals[0], right, transposed)
+    """From A x = b follows A dx = db - dA x."""
+    (entries, right), (d_entries, d_right) = primals, tangents
+    x = pattern.solve(entries, right, transposed)
+    d_right = ad.instantiate_zeros(d_right)
+    if not isinstance(d_entries, ad.Zero):
+        d_right -= pattern.times(d_entries, x, transposed)
+    return x, pattern.solve(entries, d_right, transposed)
 
 
 def _transpose(cotangent: Any, entries: Array, right: Any, *, pattern: Pattern, transposed: bool) -> tuple:
@@ -66,14 +76,14 @@ def _transpose(cotangent: Any, entries: Array, right: Any, *, pattern: Pattern, 
 
 
 def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
-    return jax.vmap(functools.partial(_dense, **params), tuple(axes))(*args), 0
+    return jax.vmap(functools.partial(_solve_densely, **params), tuple(axes))(*args), 0
 
 
-sparse_solve.def_impl(_dense)
+sparse_solve.def_impl(_solve_densely)
 sparse_solve.def_abstract_eval(
     lambda entries, right, **params: jax.core.ShapedArray(right.shape, right.dtype)
 )
 ad.primitive_jvps[sparse_solve] = _jvp
 ad.primitive_transposes[sparse_solve] = _transpose
 batching.primitive_batchers[sparse_solve] = _batched
-mlir.register_lowering(sparse_solve, mlir.lower_fun(_dense, multiple_results=False))
+mlir.register_lowering(sparse_solve, mlir.lower_fun(_solve_densely, multiple_results=False))

@@ -1,8 +1,8 @@
-"""A function of one job, for many jobs, as a single kernel on a CPU.
+"""Applies a function of one job to many jobs, as `jax.vmap` does, but in a single kernel on a CPU.
 
 XLA compiles a function that picks from short arrays and adds them up into dozens of loops, each with a pass
 through memory. Here it is one stretch of vector code, in which picking costs nothing, and every program that
-calls it shares that code.
+calls the function shares that code.
 """
 
 from collections.abc import Callable
@@ -18,47 +18,57 @@ from jaxfit.lanes.run import cpu_kernel, run_jobs
 
 
 class Mapped:
-    """`function(shared, own)` takes and returns pytrees of arrays."""
+    """Wraps `function(shared, of_job)`, whose arguments and result are pytrees of arrays."""
 
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         self._function = function
         self._plans: dict[tuple, tuple[Plan, Any]] = {}
 
-    def __call__(self, shared: Any, own: Any, active: Array) -> Any:
-        """The job comes first in `own` and in the result, which is None where no kernel can be made.
+    def __call__(self, shared: Any, per_job: Any, active: Array) -> Any:
+        """Apply the function to each job.
 
-        The results of idle jobs hold no meaning.
+        Args:
+            shared: The first argument, which is the same for all jobs.
+            per_job: The second argument, with a leading axis of jobs.
+            active: For each job, whether its result is wanted. The others' results are undefined.
+
+        Returns:
+            The results, with a leading axis of jobs. None off the CPU, or if no code can be generated.
         """
         if devices.platform() != "cpu":
             return None
-        rows = jax.tree.map(lambda array: jnp.asarray(array)[None], shared), own
-        tables, structure = _named("table", rows), jax.tree.structure(rows)
-        shapes = {name: ShapeDtypeStruct(table.shape[1:], table.dtype) for name, table in tables.items()}
-        key = structure, *shapes.values()
+        arguments = jax.tree.map(lambda array: jnp.asarray(array)[None], shared), per_job
+        tables, argument_tree = _numbered_leaves("table", arguments), jax.tree.structure(arguments)
+        rows = {name: ShapeDtypeStruct(table.shape[1:], table.dtype) for name, table in tables.items()}
+        key = argument_tree, *rows.values()
         if key not in self._plans:
-            self._plans[key] = self._plan(structure, shapes, len(jax.tree.leaves(shared)))
-        plan, result = self._plans[key]
+            self._plans[key] = self._trace(argument_tree, rows, len(jax.tree.leaves(shared)))
+        plan, result_tree = self._plans[key]
         if isinstance(cpu_kernel(plan), str):
             return None
         inputs = {"job": jnp.arange(len(active), dtype=jnp.int32)}
-        return jax.tree.unflatten(result, run_jobs(plan, active, inputs, tables, {}).values())
+        return jax.tree.unflatten(result_tree, run_jobs(plan, active, inputs, tables, {}).values())
 
-    def _plan(self, structure: Any, tables: dict[str, Any], shared: int) -> tuple[Plan, Any]:
-        function = jax.jit(lambda *arrays: self._function(*jax.tree.unflatten(structure, arrays)))
+    def _trace(self, argument_tree: Any, tables: dict[str, Any], shared_count: int) -> tuple[Plan, Any]:
+        """Return a plan with one round, and the structure of its result. The shared tables come first."""
+        function = jax.jit(lambda *arrays: self._function(*jax.tree.unflatten(argument_tree, arrays)))
         shapes = function.eval_shape(*tables.values())
-        results = _named("result", shapes)
+        results = _numbered_leaves("result", shapes)
 
         def begin(lane: Lane) -> Changes:
-            # All that follows from an input alone would be computed ahead and stored, so they are tables.
-            fetched = {name: Fetch(name, 0 if at < shared else lane.job) for at, name in enumerate(tables)}
-            return fetched | {name: jnp.zeros(like.shape, like.dtype) for name, like in results.items()}
+            # The arguments are tables, as all that follows from inputs alone is computed ahead and stored.
+            fetched = {
+                name: Fetch(name, 0 if position < shared_count else lane.job)
+                for position, name in enumerate(tables)
+            }
+            return fetched | {name: jnp.zeros(spec.shape, spec.dtype) for name, spec in results.items()}
 
         def compute(lane: Lane) -> Changes:
-            return _named("result", function(*(getattr(lane, name) for name in tables)))
+            return _numbered_leaves("result", function(*(vars(lane)[name] for name in tables)))
 
         program = Program(begin, [Move(None, compute)], lambda lane: True, list(results), compact=True)
         return Plan(program, {"job": ShapeDtypeStruct((), jnp.int32)}, tables), jax.tree.structure(shapes)
 
 
-def _named(prefix: str, arrays: Any) -> dict[str, Any]:
-    return {f"{prefix}{number}": leaf for number, leaf in enumerate(jax.tree.leaves(arrays))}
+def _numbered_leaves(prefix: str, tree: Any) -> dict[str, Any]:
+    return {f"{prefix}{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}

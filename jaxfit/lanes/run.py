@@ -1,6 +1,10 @@
-"""The one operation that runs jobs: as vector code on a CPU, as a kernel on a GPU, or else through XLA."""
+"""The JAX primitive that runs jobs: as vector code on a CPU, as a kernel on a GPU, or else through XLA.
+
+Code is generated when the primitive is lowered, as only then is the platform known.
+"""
 
 import functools
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Mapping, Sequence
@@ -19,32 +23,41 @@ from jaxfit.core.topics import Caveat, Topic
 from jaxfit.lanes.backends.cpu.native import NativeKernel, compile_kernel
 from jaxfit.lanes.backends.cuda.launch import Launcher, launch_with_xla, run_kernel
 from jaxfit.lanes.backends.cuda.layouts import Layout
-from jaxfit.lanes.backends.cuda.printer import Source, print_kernel
+from jaxfit.lanes.backends.cuda.printer import CudaSource, print_kernel
 from jaxfit.lanes.backends.cuda.ptx import require_library
-from jaxfit.lanes.backends.xla import run_portably
+from jaxfit.lanes.backends.xla import run_with_xla
 from jaxfit.lanes.frontend.outline import outline
 from jaxfit.lanes.ir.graph import Unsupported
 from jaxfit.lanes.ir.kernel import Kernel
 from jaxfit.lanes.passes.arithmetic import settle_arithmetic
 from jaxfit.lanes.program import Plan
 
-_PORTABLE_CPU_WIDTH = 16  # few enough lanes to stay in cache
-_PRIVATE_SHARE = 8  # this part of the memory is for the records that each lane keeps to itself
-# For each plan and back end, the generated code or the reason why there is none.
-_generated: "weakref.WeakKeyDictionary[Plan, dict[tuple, Any]]" = weakref.WeakKeyDictionary()
-Generated = TypeVar("Generated")
+_MAX_XLA_LANES_ON_CPU = 16  # few enough to stay in cache
+_PRIVATE_MEMORY_DIVISOR = 8  # private records may take an eighth of the device's memory
+# For each plan and back end: the generated code, or the reason why there is none.
+_code_by_plan: "weakref.WeakKeyDictionary[Plan, dict[tuple, Any]]" = weakref.WeakKeyDictionary()
+_Code = TypeVar("_Code")
 
 
 class Options(NamedTuple):
-    """None of them changes a result by more than rounding."""
+    """How jobs are run. No option changes a result by more than rounding.
+
+    Attributes:
+        width: The number of lanes, on a CPU or through XLA. By default the plan's size decides.
+        native: Whether to generate code. If not, the plan runs through XLA.
+        threads: The most threads that a CPU may use.
+        layout: How a GPU's threads divide the jobs. By default the kernel's size decides.
+    """
 
     width: int | None = None
     native: bool = True
     threads: int = 1
-    layout: Layout | None = None  # on a GPU; by default the kernel's size decides
+    layout: Layout | None = None
 
 
-class Setup(NamedTuple):
+class RunSetup(NamedTuple):
+    """The static parameter of the primitive. It must be hashable, so `rows` is a tuple of pairs."""
+
     plan: Plan
     rows: tuple[tuple[str, int], ...]
     options: Options
@@ -59,45 +72,52 @@ def run_jobs(
     rows: Mapping[str, int],
     options: Options = Options(),  # noqa: B008
 ) -> dict[str, Array]:
-    """The results [job, ...] and the records [job, row, ...], each with as many `rows` as stated.
+    """Run each active job to its end.
 
-    Entries of idle jobs, and rows that a job did not write, hold no meaning.
+    Args:
+        plan: The traced program.
+        active: For each job, whether to run it.
+        inputs: For each input, an array [job, ...].
+        tables: For each table, an array [row, ...].
+        rows: The number of rows of each record.
+        options: How to run the jobs.
+
+    Returns:
+        The results [job, ...] and the public records [job, row, ...], by name. The entries of inactive
+        jobs, and rows that a job did not write, are undefined.
     """
-    operands = [
-        jax.numpy.asarray(arrays[name], like.dtype)
-        for arrays, shapes in ((inputs, plan.inputs), (tables, plan.tables))
-        for name, like in shapes.items()
-    ]
-    outputs = _run.bind(active, *operands, setup=Setup(plan, tuple(rows.items()), options, placement()))
-    return dict(zip(plan.outputs, outputs, strict=True))
+    operands = [jax.numpy.asarray(inputs[name], spec.dtype) for name, spec in plan.inputs.items()]
+    operands += [jax.numpy.asarray(tables[name], spec.dtype) for name, spec in plan.tables.items()]
+    setup = RunSetup(plan, tuple(rows.items()), options, placement())
+    return dict(zip(plan.outputs, _run_on_lanes.bind(active, *operands, setup=setup), strict=True))
 
 
 def cpu_kernel(plan: Plan, width: int | None = None) -> NativeKernel | str:
-    """Or the reason why the plan has to run through XLA."""
-    return _remembered(plan, ("cpu", width), lambda kernel: compile_kernel(kernel, width))
+    """Return the plan's machine code, or the reason why it has to run through XLA."""
+    return _generate_once(plan, ("cpu", width), lambda kernel: compile_kernel(kernel, width))
 
 
-def gpu_kernel(plan: Plan, layout: Layout | None = None) -> Source | str:
-    """Or the reason why the plan has to run through XLA."""
+def gpu_kernel(plan: Plan, layout: Layout | None = None) -> CudaSource | str:
+    """Return the source of the plan's GPU kernel, or the reason why it has to run through XLA."""
 
-    def generate(kernel: Kernel) -> Source:
+    def generate(kernel: Kernel) -> CudaSource:
         source = print_kernel(kernel, layout)
         require_library(source.text)
         return source
 
-    return _remembered(plan, ("gpu", layout), generate)
+    return _generate_once(plan, ("gpu", layout), generate)
 
 
-def _remembered(plan: Plan, key: tuple, generate: Callable[[Kernel], Generated]) -> Generated | str:
-    known = _generated.setdefault(plan, {})
-    if key not in known:
+def _generate_once(plan: Plan, key: tuple, backend: Callable[[Kernel], _Code]) -> _Code | str:
+    generated = _code_by_plan.setdefault(plan, {})
+    if key not in generated:
         try:
             kernel = outline(plan)
             settle_arithmetic(kernel)
-            known[key] = generate(kernel)
+            generated[key] = backend(kernel)
         except Unsupported as reason:
-            known[key] = f"{reason}{reason.line}"
-    return known[key]
+            generated[key] = f"{reason}{reason.line}"
+    return generated[key]
 
 
 def _warn_of_xla(reason: str) -> None:
@@ -105,14 +125,16 @@ def _warn_of_xla(reason: str) -> None:
     warnings.warn(Caveat(Topic.SLOW_MODEL, text), stacklevel=1)
 
 
-def on_cpu(active: Array, *operands: Array, setup: Setup) -> Sequence[Array]:
+def on_cpu(active: Array, *operands: Array, setup: RunSetup) -> Sequence[Array]:
+    """Lower the primitive for a CPU: to one custom call of machine code, if that can be generated."""
     plan, options, rows = setup.plan, setup.options, dict(setup.rows)
     kernel = cpu_kernel(plan, options.width) if options.native else None
+    if isinstance(kernel, str):
+        _warn_of_xla(kernel)
     if not isinstance(kernel, NativeKernel):
-        if kernel:
-            _warn_of_xla(kernel)
-        return _through_xla(active, *operands, setup=setup, most_lanes=_PORTABLE_CPU_WIDTH)
-    threads = min(options.threads, -(-len(active) // kernel.width))
+        return _through_xla(active, *operands, setup=setup, max_lanes=_MAX_XLA_LANES_ON_CPU)
+    threads = min(options.threads, math.ceil(len(active) / kernel.width))
+    # The kernel allocates nothing, so its scratch memory is declared as further results.
     shapes = [
         *(plan.shape_of(name, active.shape, rows) for name in plan.outputs),
         *(plan.shape_of(name, (threads, kernel.width), rows) for name in plan.private),
@@ -122,49 +144,56 @@ def on_cpu(active: Array, *operands: Array, setup: Setup) -> Sequence[Array]:
 
 
 def on_gpu(
-    active: Array, *operands: Array, setup: Setup, launcher: Launcher = launch_with_xla
+    active: Array, *operands: Array, setup: RunSetup, launcher: Launcher = launch_with_xla
 ) -> Sequence[Array]:
+    """Lower the primitive for an NVIDIA GPU. An emulator passes a `launcher` of its own.
+
+    Raises:
+        GPUFailure: The plan has no kernel and the user has not asked for the GPU, so the CPU is faster.
+    """
     source = gpu_kernel(setup.plan, setup.options.layout) if setup.options.native else None
-    if not isinstance(source, Source):
-        if source and not setup.placement.is_required:
+    if isinstance(source, str):
+        if not setup.placement.is_required:
             raise GPUFailure(f"the model has no kernel, as {source}")
-        if source:
-            _warn_of_xla(source)
+        _warn_of_xla(source)
+    if not isinstance(source, CudaSource):
         return _through_xla(active, *operands, setup=setup)
     card = setup.placement.card or UNKNOWN_CARD
     return run_kernel(source, setup.plan, card, active, operands, dict(setup.rows), launcher)
 
 
-def _through_xla(active: Array, *operands: Array, setup: Setup, most_lanes: int = 0) -> list[Array]:
+def _through_xla(
+    active: Array, *operands: Array, setup: RunSetup, max_lanes: int | None = None
+) -> list[Array]:
     plan, rows = setup.plan, dict(setup.rows)
     inputs = dict(zip(plan.inputs, operands, strict=False))
     tables = dict(zip(plan.tables, operands[len(inputs) :], strict=True))
     lane_bytes = 1 + sum(8 * plan.shape_of(name, (), rows).size for name in plan.private)
-    room = device_memory() // _PRIVATE_SHARE // lane_bytes
-    width = setup.options.width or min(len(active), most_lanes or len(active), max(room, 1))
-    outputs = run_portably(plan, width, active, inputs, tables, rows)
+    lanes_that_fit = max(device_memory() // _PRIVATE_MEMORY_DIVISOR // lane_bytes, 1)
+    width = setup.options.width or min(len(active), max_lanes or len(active), lanes_that_fit)
+    outputs = run_with_xla(plan, width, active, inputs, tables, rows)
     return [outputs[name] for name in plan.outputs]
 
 
-def _abstract(active: Any, *operands: Any, setup: Setup) -> list:
-    shapes = (setup.plan.shape_of(name, active.shape, dict(setup.rows)) for name in setup.plan.outputs)
-    return [jax.core.ShapedArray(like.shape, like.dtype) for like in shapes]
+def _output_types(active: Any, *operands: Any, setup: RunSetup) -> list:
+    specs = (setup.plan.shape_of(name, active.shape, dict(setup.rows)) for name in setup.plan.outputs)
+    return [jax.core.ShapedArray(spec.shape, spec.dtype) for spec in specs]
 
 
 @functools.partial(jax.jit, static_argnames="setup")
-def _eager(*operands: Array, setup: Setup) -> list:
-    return _run.bind(*operands, setup=setup)
+def _eager(*operands: Array, setup: RunSetup) -> list:
+    return _run_on_lanes.bind(*operands, setup=setup)
 
 
 def lower_with(function: Callable[..., Sequence[Array]], platform: str | None) -> None:
-    """Have `run_jobs` call this function on that platform, or on all others."""
-    mlir.register_lowering(_run, mlir.lower_fun(function, multiple_results=True), platform=platform)
+    """Have `run_jobs` call `function` on a platform. None stands for all that have no function yet."""
+    mlir.register_lowering(_run_on_lanes, mlir.lower_fun(function, multiple_results=True), platform=platform)
 
 
-_run = Primitive("run_on_lanes")
-_run.multiple_results = True
-_run.def_impl(_eager)
-_run.def_abstract_eval(_abstract)
+_run_on_lanes = Primitive("run_on_lanes")
+_run_on_lanes.multiple_results = True
+_run_on_lanes.def_impl(_eager)
+_run_on_lanes.def_abstract_eval(_output_types)
 lower_with(_through_xla, None)
 lower_with(on_cpu, "cpu")
 lower_with(on_gpu, "cuda")

@@ -8,25 +8,27 @@ from jaxfit.lanes.program import Changes, Lane, Row
 
 
 def with_tangents(do: Callable[[Lane], Changes], names: Collection[str]) -> Callable[[Lane], Changes]:
-    """The move that also sets the tangent of each of `names` that `do` sets."""
+    """Extend `do`, so that where it sets one of `names`, it also sets the tangent of that name."""
 
-    def both(lane: Lane) -> Changes:
+    def do_with_tangents(lane: Lane) -> Changes:
         values = vars(lane)
-        read = [name for name in names if f"d_{name}" in values]
+        varied_names = [name for name in names if f"d_{name}" in values]
 
-        def varied(*arrays: jax.Array) -> tuple[Changes, Changes]:
-            changes = do(Lane(**values | dict(zip(read, arrays, strict=True))))
-            own = {
-                name: new.value if isinstance(new, Row) else new
-                for name, new in changes.items()
+        def of_varied(*arrays: jax.Array) -> tuple[Changes, Changes]:
+            changes = do(Lane(**values | dict(zip(varied_names, arrays, strict=True))))
+            differentiated = {
+                name: change.value if isinstance(change, Row) else change
+                for name, change in changes.items()
                 if name in names
             }
-            return own, changes
+            return differentiated, changes
 
-        primals, tangents = ([values[prefix + name] for name in read] for prefix in ("", "d_"))
-        _, slopes, changes = jax.jvp(varied, primals, tangents, has_aux=True)
-        for name, slope in slopes.items():
-            changes[f"d_{name}"] = Row(changes[name].row, slope) if isinstance(changes[name], Row) else slope
+        primals = [values[name] for name in varied_names]
+        tangents = [values[f"d_{name}"] for name in varied_names]
+        _, new_tangents, changes = jax.jvp(of_varied, primals, tangents, has_aux=True)
+        for name, tangent in new_tangents.items():
+            change = changes[name]
+            changes[f"d_{name}"] = Row(change.row, tangent) if isinstance(change, Row) else tangent
         return changes
 
-    return both
+    return do_with_tangents

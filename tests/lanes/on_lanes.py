@@ -32,6 +32,8 @@ def device_for(options):
 
 
 def plan_of(program, inputs, tables=None):
+    """Trace a program for the shapes of these arrays."""
+
     def row(array):
         return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
 
@@ -39,9 +41,12 @@ def plan_of(program, inputs, tables=None):
 
 
 def run(program, inputs, options=NATIVE, *, tables=None, rows=None, active=None, generated=True):
-    """`generated` says whether the program must become machine code, or must fall back to XLA."""
+    """Run a program, and check that it becomes machine code or, if not `generated`, falls back to XLA.
+
+    Without that check, a test of generated code could be comparing XLA with XLA.
+    """
     plan = plan_of(program, inputs, tables)
-    if options.native:
+    if options.native and options.layout is None:  # for a layout, `device_for` checks what was launched
         assert isinstance(cpu_kernel(plan, options.width), str) != generated
     active = np.ones(len(next(iter(inputs.values()))), bool) if active is None else active
     with device_for(options):
@@ -63,24 +68,25 @@ def one_move(function, inputs):
 
 
 def mapped(function, *arrays, options=NATIVE, generated=True):
-    """As `jax.vmap(function)(*arrays)`."""
+    """Compute `jax.vmap(function)(*arrays)` on lanes."""
     inputs = {f"argument{number}": np.asarray(array) for number, array in enumerate(arrays)}
     return run(one_move(function, inputs), inputs, options, generated=generated)
 
 
 def by_jax(function, *arrays):
+    """Compute the reference for `mapped`, with JAX alone."""
     unoptimised = {"xla_backend_optimization_level": 0}  # it compiles sooner
     return jax.device_get(jax.jit(jax.vmap(function), compiler_options=unoptimised)(*arrays))
 
 
 def together(functions):
-    """One function for a dictionary of them, so that they are compiled once."""
+    """Join a dictionary of functions into one that returns a dictionary, so that it is compiled once."""
     return lambda *args: {name: jnp.asarray(function(*args)) for name, function in functions.items()}
 
 
-def assert_agrees(found, expected, rtol=1e-13, atol=1e-14):
-    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+def assert_agrees(actual, expected, rtol=1e-13, atol=1e-14):
+    assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
     if expected.dtype.kind == "f":
-        np.testing.assert_allclose(found, expected, rtol=rtol, atol=atol)
+        np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol)
     else:
-        np.testing.assert_array_equal(found, expected)
+        np.testing.assert_array_equal(actual, expected)

@@ -126,16 +126,16 @@ def expected():
 
 @pytest.mark.parametrize("name", CASES)
 def test_generated_code_agrees_with_jax(name):
-    found = mapped(together({name: CASES[name]}), *arguments())
-    assert_agrees(found[name], expected()[name], rtol=1e-11, atol=1e-12)
+    actual = mapped(together({name: CASES[name]}), *arguments())
+    assert_agrees(actual[name], expected()[name], rtol=1e-11, atol=1e-12)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [Options(4), Options(16), Options(native=False), *GPU_LAYOUTS], ids=str)
 def test_all_at_once_at_other_widths_through_xla_and_in_kernels_for_a_gpu(options):
-    found = mapped(together(CASES), *arguments(), options=options)
+    actual = mapped(together(CASES), *arguments(), options=options)
     for name in CASES:
-        assert_agrees(found[name], expected()[name], rtol=1e-11, atol=1e-12)
+        assert_agrees(actual[name], expected()[name], rtol=1e-11, atol=1e-12)
 
 
 WITHOUT_GENERATED_CODE = {
@@ -152,5 +152,5 @@ def test_what_has_no_rule_runs_through_xla_with_a_warning_that_names_it(name):
     function = together({name: WITHOUT_GENERATED_CODE[name]})
     line = WITHOUT_GENERATED_CODE[name].__code__.co_firstlineno
     with pytest.warns(UserWarning, match=rf'slower.*\(test_array_operations.py, line {line}: "{name}"'):
-        found = mapped(function, *arguments(), generated=False)
-    assert_agrees(found[name], by_jax(function, *arguments())[name], rtol=1e-10)
+        actual = mapped(function, *arguments(), generated=False)
+    assert_agrees(actual[name], by_jax(function, *arguments())[name], rtol=1e-10)

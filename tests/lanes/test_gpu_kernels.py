@@ -54,9 +54,9 @@ def test_a_job_that_overflows_its_tape_is_run_again_with_a_longer_one(layout):
 
 def test_tapes_keep_to_their_share_of_the_memory():
     plan = plan_of(SUM_OF_SQUARES, {"length": np.ones(1, np.int32)})
-    found = launches(gpu_kernel(plan), plan, H100, 10**6, {"tape": 2**21})
-    assert 32 * found[0].blocks == H100.resident_threads and found[-1].rows == {"tape": 2**21}
-    assert all(8 * 32 * launch.blocks * launch.rows["tape"] <= H100.memory / 8 for launch in found)
+    planned = launches(gpu_kernel(plan), plan, H100, 10**6, {"tape": 2**21})
+    assert 32 * planned[0].blocks == H100.resident_threads and planned[-1].rows == {"tape": 2**21}
+    assert all(8 * 32 * launch.blocks * launch.rows["tape"] <= H100.memory / 8 for launch in planned)
 
 
 def smoothed(u, xp=jnp):

@@ -79,11 +79,11 @@ def test_a_move_reads_the_old_values_of_all_fields(options, size):
 
     start, turns = np.random.default_rng(0).normal(size=(9, 3, size)), np.arange(9)
     program = repeating(lambda job: dict(zip("abc", job.start, strict=True)), swap, "abc")
-    found = run(program, {"start": start, "turns": turns}, options)
+    actual = run(program, {"start": start, "turns": turns}, options)
     for job, (a, b, c) in enumerate(start):
         for _ in range(job):
             a, b, c = b, np.roll(a, 1), c[::-1] + a
-        np.testing.assert_array_equal([found[name][job] for name in "abc"], [a, b, c])
+        np.testing.assert_array_equal([actual[name][job] for name in "abc"], [a, b, c])
 
 
 @everywhere
@@ -96,11 +96,11 @@ def test_a_long_field_is_updated_from_its_own_neighbours(options):
     program = repeating(
         lambda job: {"u": job.start}, lambda lane: {"u": diffuse(lane.u, lane.rate, jnp)}, "u"
     )
-    for job, found in enumerate(run(program, inputs, options)["u"]):
+    for job, actual in enumerate(run(program, inputs, options)["u"]):
         u = inputs["start"][job]
         for _ in range(job):
             u = diffuse(u, inputs["rate"][job], np)
-        np.testing.assert_allclose(found, u, atol=1e-12)
+        np.testing.assert_allclose(actual, u, atol=1e-12)
 
 
 @everywhere
@@ -136,11 +136,11 @@ def test_a_routine_is_called_several_times_in_one_move(options, size):
     program = repeating(
         lambda job: {"y": job.start}, lambda lane: {"y": two_stages(lane.y, lane.k, marked, kept)}, "y"
     )
-    for job, found in enumerate(run(program, inputs, options)["y"]):
+    for job, actual in enumerate(run(program, inputs, options)["y"]):
         y = inputs["start"][job]
         for _ in range(job):
             y = two_stages(y, inputs["k"][job], lambda y, k: field(y, k, np))
-        np.testing.assert_allclose(found, y, atol=1e-12)
+        np.testing.assert_allclose(actual, y, atol=1e-12)
 
 
 def output_of(script):

@@ -27,6 +27,6 @@ def draws(words):
 def test_draws_agree_with_jax(options, float64):
     words = np.random.default_rng(0).integers(2**32, size=(50, 2), dtype=np.uint32)
     words[:2] = [[0, 0], [2**32 - 1] * 2]
-    found = mapped(draws, words, options=options)
+    actual = mapped(draws, words, options=options)
     for name, expected in by_jax(draws, words).items():
-        assert_agrees(found[name], expected, rtol=1e-11)
+        assert_agrees(actual[name], expected, rtol=1e-11)

@@ -58,16 +58,16 @@ def at_the_edges():
 @pytest.mark.parametrize("name", CASES)
 def test_edge_values_agree_with_jax(name):
     x, y, expected = at_the_edges()
-    found = mapped(together({name: CASES[name]}), x, y)
-    assert_agrees(found[name], expected[name], rtol=1e-12, atol=1e-305)
+    actual = mapped(together({name: CASES[name]}), x, y)
+    assert_agrees(actual[name], expected[name], rtol=1e-12, atol=1e-305)
 
 
 @pytest.mark.parametrize("options", GPU_LAYOUTS[:1])
 def test_edge_values_in_a_kernel_for_a_gpu_agree_with_jax(options):
     x, y, expected = at_the_edges()
-    found = mapped(together(CASES), x, y, options=options)
+    actual = mapped(together(CASES), x, y, options=options)
     for name in CASES:
-        assert_agrees(found[name], expected[name], rtol=1e-12, atol=1e-305)
+        assert_agrees(actual[name], expected[name], rtol=1e-12, atol=1e-305)
 
 
 @pytest.mark.slow
@@ -81,9 +81,9 @@ def test_the_first_two_derivatives_of_every_function_have_generated_code():
 
         return {name: along_the_diagonal(along_the_diagonal(case))(x, y) for name, case in real.items()}
 
-    found, expected = mapped(second_derivatives, x, y), by_jax(second_derivatives, x, y)
+    actual, expected = mapped(second_derivatives, x, y), by_jax(second_derivatives, x, y)
     for name in real:
-        assert_agrees(found[name], expected[name], rtol=1e-9, atol=1e-12)
+        assert_agrees(actual[name], expected[name], rtol=1e-9, atol=1e-12)
 
 
 def test_digamma_and_polygamma_agree_with_scipy():
@@ -91,8 +91,8 @@ def test_digamma_and_polygamma_agree_with_scipy():
         return {"0": special.digamma(x)} | {str(order): special.polygamma(order, x) for order in (1, 2, 3)}
 
     x = np.r_[spread(1e-6, 1e9)[:500], -0.3, -4.5, -17.25]
-    for order, found in mapped(of_each_order, x).items():
-        np.testing.assert_allclose(found, scipy.special.polygamma(int(order), x), rtol=1e-11, atol=1e-14)
+    for order, actual in mapped(of_each_order, x).items():
+        np.testing.assert_allclose(actual, scipy.special.polygamma(int(order), x), rtol=1e-11, atol=1e-14)
 
 
 def spread(low, high, signed=False):
@@ -101,8 +101,8 @@ def spread(low, high, signed=False):
     return sizes * random.choice([-1, 1], len(sizes)) if signed else sizes
 
 
-def ulps(found, exact):
-    return float(np.max(abs(found - exact) / np.spacing(abs(exact).astype(float))))
+def ulps(actual, exact):
+    return float(np.max(abs(actual - exact) / np.spacing(abs(exact).astype(float))))
 
 
 @pytest.mark.parametrize(
@@ -119,12 +119,12 @@ def ulps(found, exact):
     ids="exp expm1 log log1p tanh rsqrt sigmoid".split(),
 )
 def test_functions_are_good_to_a_few_units_in_the_last_place(function, exact, x):
-    found = mapped(lambda x: {"value": function(x)}, x)["value"]
-    assert ulps(found, exact(x.astype(np.longdouble))) <= 5
+    actual = mapped(lambda x: {"value": function(x)}, x)["value"]
+    assert ulps(actual, exact(x.astype(np.longdouble))) <= 5
 
 
 def test_a_power_loses_no_more_than_the_rounding_of_its_logarithm():
     x, y = spread(1e-9, 1e9), np.random.default_rng(2).uniform(-8, 8, 20_000)
-    found = mapped(lambda x, y: {"value": x**y}, x, y)["value"]
-    error = abs(found / x.astype(np.longdouble) ** y - 1)
+    actual = mapped(lambda x, y: {"value": x**y}, x, y)["value"]
+    error = abs(actual / x.astype(np.longdouble) ** y - 1)
     assert (error <= 2.0**-51 * (2 + abs(y * np.log(x)))).all()

@@ -21,6 +21,8 @@ def test_systems_and_their_transposes_are_solved(size, pivoted, options, float64
     def solve(entries, right):
         return {"plain": pattern.solve(entries, right), "transposed": pattern.solve(entries, right, True)}
 
-    found = mapped(solve, matrices[:, pattern.rows, pattern.columns], right, options=options)
+    actual = mapped(solve, matrices[:, pattern.rows, pattern.columns], right, options=options)
     for name, systems in {"plain": matrices, "transposed": matrices.swapaxes(1, 2)}.items():
-        np.testing.assert_allclose(found[name], np.linalg.solve(systems, right[..., None])[..., 0], rtol=1e-8)
+        np.testing.assert_allclose(
+            actual[name], np.linalg.solve(systems, right[..., None])[..., 0], rtol=1e-8
+        )

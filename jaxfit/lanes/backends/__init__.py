@@ -1,1 +1,9 @@
-"""Print and launch a kernel, each for its device."""
+"""Turns a kernel into something that XLA can call, for each kind of device.
+
+- `cpu`: a `Kernel` goes in, and machine code comes out, registered as a custom call.
+- `cuda`: a `Kernel` goes in, and PTX comes out, with the launches that run it.
+- `xla`: a `Plan` goes in, and is run with JAX's own operations. It is the fallback for the other two.
+
+`instructions` prints the arithmetic in LLVM's language for both `cpu` and `cuda`. Each of the three has its
+own form of the loop that gives jobs to lanes and runs their rounds.
+"""

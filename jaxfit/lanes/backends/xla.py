@@ -1,25 +1,36 @@
-"""Runs a plan with XLA's own operations, on any device. The lane is the last axis of every array."""
+"""Runs a plan with XLA's own operations, on any device. It is slower than generated code, but takes any plan.
+
+All lanes advance together in one `lax.while_loop`, with the lane as the last axis of every value. A lane is
+*busy* if it has a job, and otherwise *free*. A round has three phases:
+
+1. Refill: the free lanes take the next jobs of the queue, and run `begin`.
+2. Moves: each move is computed for all lanes, and its changes are kept in the busy lanes whose guard holds.
+3. Hand in: the lanes that are done write their results, and become free.
+
+The loop ends when all lanes are free and the queue is empty. The number of jobs, which is one beyond the last
+index, stands for "no job". A write to that index is dropped, so it also serves to mask writes.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, ShapeDtypeStruct, lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxfit.lanes.program import Fetch, Plan, Row, Traced, TracedMove
 
 
-class _Carry(NamedTuple):
-    job: Array  # [lane]: the number of jobs where the lane has none
-    taken: Array  # from the queue
-    values: dict[str, Array]
-    records: dict[str, Array]  # [job, row, ...]
-    results: dict[str, Array]
+class _LaneStates(NamedTuple):
+    job: Array  # [lane]
+    taken: Array  # the number of jobs that have left the queue
+    values: dict[str, Array]  # [..., lane]: the inputs, fields and notes
+    records: dict[str, Array]  # [job, row, ...], or [lane, row, ...] for a private one
+    results: dict[str, Array]  # [job, ...]
 
 
-def run_portably(
+def run_with_xla(
     plan: Plan,
     width: int,
     active: Array,
@@ -27,8 +38,9 @@ def run_portably(
     tables: Mapping[str, Array],
     rows: Mapping[str, int],
 ) -> dict[str, Array]:
-    count = len(active)
-    queue = jnp.flatnonzero(active, size=count + 1, fill_value=count).astype(jnp.int32)
+    """Run the active jobs on `width` lanes, and return all results and records. See `run_jobs`."""
+    job_count = no_job = len(active)
+    queue = jnp.flatnonzero(active, size=job_count + 1, fill_value=no_job).astype(jnp.int32)
 
     def call(function: Traced, values: Mapping[str, Array]) -> Any:
         def on_lanes(jaxpr: Any, args: list) -> list:
@@ -36,80 +48,88 @@ def run_portably(
 
         return function.apply(on_lanes, values)
 
-    def change(function: Traced, mask: Array, carry: _Carry) -> _Carry:
-        values, records = dict(carry.values), dict(carry.records)
+    def apply_changes(function: Traced, mask: Array, state: _LaneStates) -> _LaneStates:
+        values, records = dict(state.values), dict(state.records)
 
         def owner(record: str) -> Array:
-            return jnp.where(mask, jnp.arange(width) if record in plan.private else carry.job, count + width)
+            """Each lane's first index into a record. It is out of range where the mask is not set."""
+            index = jnp.arange(width) if record in plan.private else state.job
+            return jnp.where(mask, index, job_count + width)
 
-        for name, new in call(function, carry.values).items():
-            if isinstance(new, Row):
-                records[name] = (
-                    records[name].at[owner(name), new.row].set(_lane_first(new.value), mode="drop")
-                )
+        for name, change in call(function, state.values).items():
+            if isinstance(change, Row):
+                target = records[name].at[owner(name), change.row]
+                records[name] = target.set(_lane_first(change.value), mode="drop")
                 continue
-            if isinstance(new, Fetch):
-                place = (
-                    tables[new.table].at[new.row]
-                    if new.table in tables
-                    else carry.records[new.table].at[owner(new.table), new.row]
-                )
-                new = _lane_last(place.get(mode="clip"))
-            values[name] = new if name in plan.notes else jnp.where(mask, new, values[name])
-        return carry._replace(values=values, records=records)
+            if isinstance(change, Fetch):
+                if change.table in tables:
+                    source = tables[change.table].at[change.row]
+                else:
+                    source = state.records[change.table].at[owner(change.table), change.row]
+                change = _lane_last(source.get(mode="clip"))
+            values[name] = change if name in plan.notes else jnp.where(mask, change, values[name])
+        return state._replace(values=values, records=records)
 
-    def offer(move: TracedMove, carry: _Carry) -> _Carry:
-        def mask(carry: _Carry) -> Array:
-            return (carry.job < count) & (True if move.when is None else call(move.when, carry.values))
+    def offer(move: TracedMove, state: _LaneStates) -> _LaneStates:
+        def mask(state: _LaneStates) -> Array:
+            return (state.job < no_job) & (True if move.when is None else call(move.when, state.values))
 
-        def make(carry: _Carry) -> _Carry:
-            return change(move.do, mask(carry), carry)
+        def make_move(state: _LaneStates) -> _LaneStates:
+            return apply_changes(move.do, mask(state), state)
 
         if move.when is None:
-            return make(carry)
+            return make_move(state)
         if move.repeats:
-            return lax.while_loop(lambda carry: mask(carry).any(), make, carry)
-        return lax.cond(mask(carry).any(), make, lambda carry: carry, carry)
+            return lax.while_loop(lambda state: mask(state).any(), make_move, state)
+        return lax.cond(mask(state).any(), make_move, lambda state: state, state)
 
-    def refill(carry: _Carry) -> _Carry:
-        free = carry.job == count
-        place = jnp.minimum(carry.taken + jnp.cumsum(free, dtype=jnp.int32) - free, count)
-        job = jnp.where(free, queue[place], carry.job)
-        taken = jnp.minimum(carry.taken + free.sum(dtype=jnp.int32), count)
-        fetched = {name: _lane_last(table.at[job].get(mode="clip")) for name, table in inputs.items()}
-        return change(plan.begin, free, carry._replace(job=job, taken=taken, values=carry.values | fetched))
+    def refill(state: _LaneStates) -> _LaneStates:
+        is_free = state.job == no_job
+        position = jnp.minimum(state.taken + jnp.cumsum(is_free, dtype=jnp.int32) - is_free, job_count)
+        job = jnp.where(is_free, queue[position], state.job)
+        taken = jnp.minimum(state.taken + is_free.sum(dtype=jnp.int32), job_count)
+        job_inputs = {name: _lane_last(array.at[job].get(mode="clip")) for name, array in inputs.items()}
+        state = state._replace(job=job, taken=taken, values=state.values | job_inputs)
+        return apply_changes(plan.begin, is_free, state)
 
-    def hand_in(carry: _Carry) -> _Carry:
-        done = call(plan.done, carry.values)
-        job = jnp.where(done, carry.job, count)
+    def hand_in(state: _LaneStates) -> _LaneStates:
+        is_done = call(plan.done, state.values)
+        finished_job = jnp.where(is_done, state.job, no_job)
         results = {
-            name: table.at[job].set(_lane_first(carry.values[name]), mode="drop")
-            for name, table in carry.results.items()
+            name: array.at[finished_job].set(_lane_first(state.values[name]), mode="drop")
+            for name, array in state.results.items()
         }
-        return carry._replace(job=jnp.where(done, count, carry.job), results=results)
+        return state._replace(job=jnp.where(is_done, no_job, state.job), results=results)
 
-    def one_round(carry: _Carry) -> _Carry:
-        can_refill = (carry.job == count).any() & (queue[carry.taken] < count)
-        carry = lax.cond(can_refill, refill, lambda carry: carry, carry)
+    def run_round(state: _LaneStates) -> _LaneStates:
+        can_refill = (state.job == no_job).any() & (queue[state.taken] < no_job)
+        state = lax.cond(can_refill, refill, lambda state: state, state)
         for move in plan.moves:
-            carry = offer(move, carry)
-        return hand_in(carry)
+            state = offer(move, state)
+        return hand_in(state)
 
-    def zeros(like: Any, before: tuple[int, ...], after: tuple[int, ...] = ()) -> Array:
-        return jnp.zeros((*before, *like.shape, *after), like.dtype)
+    def has_work(state: _LaneStates) -> Array:
+        return jnp.minimum(state.job.min(), queue[state.taken]) < no_job
 
-    first = _Carry(
-        jnp.full(width, count, jnp.int32),
-        jnp.int32(0),
-        {name: zeros(like, (), (width,)) for name, like in (plan.inputs | plan.fields | plan.notes).items()},
-        {
-            name: zeros(like, (width if name in plan.private else count, rows[name]))
-            for name, like in plan.records.items()
+    initial = _LaneStates(
+        job=jnp.full(width, no_job, jnp.int32),
+        taken=jnp.int32(0),
+        values={
+            name: _zeros(spec, (), (width,))
+            for name, spec in (plan.inputs | plan.fields | plan.notes).items()
         },
-        {name: zeros(plan.fields[name], (count,)) for name in plan.results},
+        records={
+            name: _zeros(spec, (width if name in plan.private else job_count, rows[name]))
+            for name, spec in plan.records.items()
+        },
+        results={name: _zeros(plan.fields[name], (job_count,)) for name in plan.results},
     )
-    last = lax.while_loop(lambda c: jnp.minimum(c.job.min(), queue[c.taken]) < count, one_round, first)
-    return last.results | last.records
+    final = lax.while_loop(has_work, run_round, initial)
+    return final.results | final.records
+
+
+def _zeros(spec: ShapeDtypeStruct, leading: tuple[int, ...], trailing: tuple[int, ...] = ()) -> Array:
+    return jnp.zeros((*leading, *spec.shape, *trailing), spec.dtype)
 
 
 def _lane_first(array: Array) -> Array:

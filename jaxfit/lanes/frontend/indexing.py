@@ -1,4 +1,8 @@
-"""JAX's indexing primitives on arrays of nodes. Constant indices cost nothing at run time."""
+"""JAX's indexing primitives on arrays of nodes.
+
+A constant index costs nothing at run time. An index that varies may differ from lane to lane, so it becomes
+a chain of `select` over all positions that it could have.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,9 +12,10 @@ import numpy as np
 from jax.lax import GatherScatterMode
 
 from jaxfit.lanes.frontend.functions import clamp
-from jaxfit.lanes.ir.graph import BOOL, Graph, Node, each, node_array
+from jaxfit.lanes.ir.graph import BOOL, Graph, Node, elementwise, node_array
 
-Combine = Callable[[Node, Node], Node]
+Combine = Callable[[Node, Node], Node]  # gives an element's new value, from its old one and the update
+_INT32 = np.dtype(np.int32)
 
 
 def replace(old: Node, new: Node) -> Node:
@@ -18,21 +23,22 @@ def replace(old: Node, new: Node) -> Node:
 
 
 def _widened(index: Node) -> Node:
-    """So that its type can hold the length of any array."""
-    return index.convert(np.int32) if index.dtype.itemsize < 4 else index
+    """Give an index a type that can hold the length of any array."""
+    return index.convert(_INT32) if index.dtype.itemsize < 4 else index
 
 
 def read_window(operand: np.ndarray, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
-    """As in XLA, a start is moved as far as it takes for the window to fit."""
-    for axis in sorted(range(operand.ndim), key=lambda axis: not starts[axis].constant):
-        room = operand.shape[axis] - sizes[axis]
-        if starts[axis].constant or room == 0:
-            first = min(max(int(starts[axis].detail), 0), room) if room else 0
+    """Return a slice. As in XLA, a start is moved as far as it takes for the slice to fit."""
+    # The constant starts come first, so that fewer elements are left to select from.
+    for axis in sorted(range(operand.ndim), key=lambda axis: not starts[axis].is_constant):
+        max_start = operand.shape[axis] - sizes[axis]
+        if starts[axis].is_constant or max_start == 0:
+            first = min(max(int(starts[axis].detail), 0), max_start) if max_start else 0
             operand = operand[(slice(None),) * axis + (slice(first, first + sizes[axis]),)]
         else:
-            start = clamp(_widened(starts[axis]), 0, room)
-            options = np.lib.stride_tricks.sliding_window_view(operand, room + 1, axis)
-            chosen = [start.graph.choose(start, list(row)) for row in options.reshape(-1, room + 1)]
+            start = clamp(_widened(starts[axis]), 0, max_start)
+            options = np.lib.stride_tricks.sliding_window_view(operand, max_start + 1, axis)
+            chosen = [start.graph.choose(start, list(row)) for row in options.reshape(-1, max_start + 1)]
             operand = node_array(chosen, options.shape[:-1])
     return operand
 
@@ -45,50 +51,52 @@ def write_window(
     combine: Combine,
     clip: bool,
 ) -> None:
-    """In place. Without `clip`, a window that does not fit is dropped."""
-    rooms, starts = np.subtract(operand.shape, update.shape), list(map(_widened, starts))
+    """Update a slice of `operand` in place. One that does not fit is moved if `clip`, and else dropped."""
+    max_starts, starts = np.subtract(operand.shape, update.shape), list(map(_widened, starts))
     if clip:
-        starts = [clamp(start, 0, room) for start, room in zip(starts, rooms, strict=True)]
-    places = [
-        [int(start.detail)] * bool(0 <= start.detail <= room) if start.constant else range(room + 1)
-        for start, room in zip(starts, rooms, strict=True)
-    ]
-    for place in itertools.product(*places):
-        hit = graph.constant(True, BOOL)
-        for start, first in zip(starts, place, strict=True):
-            hit &= start.apply("eq", first)
-        window: Any = (
-            *(slice(first, first + size) for first, size in zip(place, update.shape, strict=True)),
-            ...,
-        )
-        new = each(combine, operand[window], update)
-        operand[window] = each(hit.select, new, operand[window])
+        starts = [clamp(start, 0, max_start) for start, max_start in zip(starts, max_starts, strict=True)]
+    for corner in itertools.product(*map(_possible_values, starts, max_starts)):
+        is_here = graph.constant(True, BOOL)
+        for start, first in zip(starts, corner, strict=True):
+            is_here &= start.apply("eq", first)
+        slices = (slice(first, first + size) for first, size in zip(corner, update.shape, strict=True))
+        window: Any = (*slices, ...)  # with the ellipsis, even a window without axes is an array
+        updated = elementwise(combine, operand[window], update)
+        operand[window] = elementwise(is_here.select, updated, operand[window])
 
 
-def _starts(
-    graph: Graph, rank: int, indices: np.ndarray, position: tuple, mapped: Sequence[int], batching: Any
+def _possible_values(start: Node, max_start: int) -> Sequence[int]:
+    if not start.is_constant:
+        return range(max_start + 1)
+    return [int(start.detail)] if 0 <= start.detail <= max_start else []
+
+
+def _window_starts(
+    graph: Graph, rank: int, indices: np.ndarray, position: tuple, indexed_axes: Sequence[int], batching: Any
 ) -> list[Node]:
-    starts = [graph.constant(0, np.dtype(np.int32))] * rank
-    for axis, index in zip(mapped, indices[position], strict=True):
+    """Return, for each axis of the operand, where the window for one position in `indices` starts."""
+    starts = [graph.constant(0, _INT32)] * rank
+    for axis, index in zip(indexed_axes, indices[position], strict=True):
         starts[axis] = _widened(index)
     for axis, index_axis in batching:
-        starts[axis] = graph.constant(position[index_axis], np.dtype(np.int32))
+        starts[axis] = graph.constant(position[index_axis], _INT32)
     return starts
 
 
 def gather(graph: Graph, operand: np.ndarray, indices: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
-    batching = list(zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True))
+    """Carry out `jax.lax.gather`, one window at a time."""
+    axes, sizes = params["dimension_numbers"], params["slice_sizes"]
+    batching = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     result = np.empty(shape, object)
-    by_window = np.moveaxis(result, numbers.offset_dims, range(indices.ndim - 1, len(shape)))
+    by_window = np.moveaxis(result, axes.offset_dims, range(indices.ndim - 1, len(shape)))  # a view
     for position in np.ndindex(indices.shape[:-1]):
-        starts = _starts(graph, operand.ndim, indices, position, numbers.start_index_map, batching)
+        starts = _window_starts(graph, operand.ndim, indices, position, axes.start_index_map, batching)
         window = read_window(operand, starts, sizes)
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             fits = graph.constant(True, BOOL)
             for start, length, size in zip(starts, operand.shape, sizes, strict=True):
                 fits &= (start >= 0) & (start <= length - size)
-            window = each(fits.select, window, np.array(params["fill_value"], object))
+            window = elementwise(fits.select, window, np.array(params["fill_value"], object))
         by_window[(*position, ...)] = window.reshape(by_window.shape[len(position) :])
     return result
 
@@ -101,26 +109,28 @@ def scatter(
     params: dict,
     combine: Combine,
 ) -> np.ndarray:
-    numbers = params["dimension_numbers"]
-    batching = list(zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True))
+    """Carry out `jax.lax.scatter` or one of its variants, one window at a time."""
+    axes = params["dimension_numbers"]
+    batching = list(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
     result = operand.copy()
-    by_window = np.moveaxis(updates, numbers.update_window_dims, range(indices.ndim - 1, updates.ndim))
-    squeezed = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    by_window = np.moveaxis(updates, axes.update_window_dims, range(indices.ndim - 1, updates.ndim))
+    squeezed_axes = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     for position in np.ndindex(indices.shape[:-1]):
-        starts = _starts(
-            graph, operand.ndim, indices, position, numbers.scatter_dims_to_operand_dims, batching
+        starts = _window_starts(
+            graph, operand.ndim, indices, position, axes.scatter_dims_to_operand_dims, batching
         )
-        update = np.expand_dims(by_window[(*position, ...)], squeezed)
+        update = np.expand_dims(by_window[(*position, ...)], squeezed_axes)
         write_window(graph, result, starts, update, combine, params["mode"] == GatherScatterMode.CLIP)
     return result
 
 
 def pad(operand: np.ndarray, filler: np.ndarray, config: Sequence[tuple[int, int, int]]) -> np.ndarray:
-    for axis, (low, high, between) in enumerate(config):
-        places = low + (between + 1) * np.arange(operand.shape[axis])
-        length = low + high + max(len(places) * (between + 1) - between, 0)
-        kept = (places >= 0) & (places < length)
+    """Carry out `jax.lax.pad`. Negative padding at an end cuts elements off."""
+    for axis, (low, high, interior) in enumerate(config):
+        positions = low + (interior + 1) * np.arange(operand.shape[axis])
+        length = low + high + max(len(positions) * (interior + 1) - interior, 0)
+        is_inside = (positions >= 0) & (positions < length)
         padded = np.full((*operand.shape[:axis], length, *operand.shape[axis + 1 :]), filler[()], object)
-        padded.swapaxes(0, axis)[places[kept]] = operand.swapaxes(0, axis)[kept]
+        padded.swapaxes(0, axis)[positions[is_inside]] = operand.swapaxes(0, axis)[is_inside]
         operand = padded
     return operand

@@ -1,4 +1,4 @@
-"""Turns a plan's moves into the steps of a kernel."""
+"""Turns a plan's moves into the steps of a kernel, and gives each input, field and note its slots."""
 
 import math
 
@@ -6,12 +6,17 @@ import numpy as np
 
 from jaxfit.lanes.frontend.scalarise import Scalariser
 from jaxfit.lanes.ir.graph import Graph, Level, Node, node_array
-from jaxfit.lanes.ir.kernel import Assign, Copy, Guard, Guarded, Kernel, Step
-from jaxfit.lanes.ir.memory import Memory, Place, Store
+from jaxfit.lanes.ir.kernel import Assign, Guard, GuardedMove, Kernel, KernelStep, RowCopy
+from jaxfit.lanes.ir.memory import Location, Memory, Store, consecutive_stores
 from jaxfit.lanes.program import Fetch, Plan, Row, Traced
 
 
 def outline(plan: Plan) -> Kernel:
+    """Translate a plan into a kernel.
+
+    Raises:
+        Unsupported: The plan uses something that has no scalar form.
+    """
     return _Outliner(plan).kernel()
 
 
@@ -19,67 +24,88 @@ class _Outliner:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.memory = plan, Memory(Graph())
         self.scalariser = Scalariser(self.memory, compact=plan.compact)
-        self.places: dict[str, Place] = {}
-        self.values: dict[str, np.ndarray] = {}
-        for shapes, level in ((plan.inputs, Level.JOB), (plan.fields, Level.ALWAYS)):
-            for name, like in shapes.items():
-                self.places[name] = self.memory.allocate(math.prod(like.shape))
-                self.values[name] = self.memory.loads(self.places[name], like, level)
-        self.lasting_slots = self.memory.slots
+        self.locations: dict[str, Location] = {}  # of the inputs and the fields
+        self.values: dict[str, np.ndarray] = {}  # the nodes that a move gets when it reads a name
+        for specs, level in ((plan.inputs, Level.JOB), (plan.fields, Level.ALWAYS)):
+            for name, spec in specs.items():
+                self.locations[name] = self.memory.allocate(math.prod(spec.shape))
+                self.values[name] = self.memory.loads(self.locations[name], spec, level)
+        self.persistent_slots = self.memory.slots
 
     def kernel(self) -> Kernel:
-        plan, places = self.plan, self.places
-        begin, steps = self._change(plan.begin), list[Step]()
+        plan, locations = self.plan, self.locations
+        begin = self._steps(plan.begin)
+        steps: list[KernelStep] = []
         for move in plan.moves:
             if move.when is None:
-                steps += self._change(move.do)
+                steps += self._steps(move.do)
             else:
-                steps.append(Guarded(self._guard(move.when), self._change(move.do), move.repeats))
-        inputs = [Copy(places[name], like, name, None, inward=True) for name, like in plan.inputs.items()]
-        results = [Copy(places[name], plan.fields[name], name, None, inward=False) for name in plan.results]
+                steps.append(GuardedMove(self._guard(move.when), self._steps(move.do), move.repeats))
+        inputs = [
+            RowCopy(locations[name], spec, name, None, inward=True) for name, spec in plan.inputs.items()
+        ]
+        results = [
+            RowCopy(locations[name], plan.fields[name], name, None, inward=False) for name in plan.results
+        ]
         done = self._guard(plan.done)
-        return Kernel(plan, self.memory, self.lasting_slots, inputs, begin, steps, done, results)
+        return Kernel(plan, self.memory, self.persistent_slots, inputs, begin, steps, done, results)
 
     def _guard(self, guard: Traced) -> Guard:
         stores: list[Store] = []
-        flag = self._in_memory(guard.apply(self.scalariser.evaluate, self.values), stores, lasting=True)
+        flag = self._put_in_memory(
+            guard.apply(self.scalariser.evaluate, self.values), stores, may_be_field=True
+        )
         return Guard(Assign(stores), flag)
 
-    def _change(self, function: Traced) -> list[Assign | Copy]:
-        plan, stores, masked, copies = self.plan, list[Store](), list[Store](), []
-        for name, new in function.apply(self.scalariser.evaluate, self.values).items():
-            if isinstance(new, Row):
-                place, row = self._in_memory(new.value, stores), self._in_memory(new.row, stores)
-                copies.append(Copy(place, plan.records[name], name, row, inward=False))
-            elif isinstance(new, Fetch):
-                row = self._in_memory(new.row, stores)
-                copies.append(Copy(self.places[name], plan.fields[name], new.table, row, inward=True))
+    def _steps(self, function: Traced) -> list[Assign | RowCopy]:
+        """Translate a move's changes into one assignment, followed by a copy for each `Row` and `Fetch`."""
+        plan = self.plan
+        stores: list[Store] = []  # to temporary slots, which every lane may write
+        field_stores: list[Store] = []  # masked, as a lane that does not make the move must keep its fields
+        copies: list[RowCopy] = []
+        for name, change in function.apply(self.scalariser.evaluate, self.values).items():
+            if isinstance(change, Row):
+                location = self._put_in_memory(change.value, stores)
+                row = self._put_in_memory(change.row, stores)
+                copies.append(RowCopy(location, plan.records[name], name, row, inward=False))
+            elif isinstance(change, Fetch):
+                row = self._put_in_memory(change.row, stores)
+                copies.append(
+                    RowCopy(self.locations[name], plan.fields[name], change.table, row, inward=True)
+                )
             elif name in plan.fields:
-                pairs = zip(self.values[name].flat, new.flat, strict=True)
-                masked += [Store(old.detail, node, masked=True) for old, node in pairs if node is not old]
+                for old, new in zip(self.values[name].flat, change.flat, strict=True):
+                    if new is not old:
+                        field_stores.append(Store(old.detail, new, masked=True))
             else:
-                self.values[name] = self._note(new, stores)
-        return [Assign(stores + masked), *copies]
+                self.values[name] = self._note(change, stores)
+        return [Assign(stores + field_stores), *copies]
 
     def _note(self, array: np.ndarray, stores: list[Store]) -> np.ndarray:
-        """What holds for the whole job needs no place, so a note keeps its zeros."""
+        """Store a note, and return the nodes through which later moves read it.
+
+        Only the elements that vary get slots. So later moves still see a note's zeros, and can fold them.
+        """
         varying = [node for node in array.flat if node.level == Level.ALWAYS]
-        first = self._in_memory(node_array(varying, (len(varying),)), stores)
-        places = (first.shifted(index) for index in range(len(varying)))
+        first = self._put_in_memory(node_array(varying, (len(varying),)), stores)
+        locations = (first.shifted(index) for index in range(len(varying)))
 
-        def noted(node: Node) -> Node:
-            return self.memory.load(next(places), node.dtype) if node.level == Level.ALWAYS else node
+        def read_back(node: Node) -> Node:
+            return self.memory.load(next(locations), node.dtype) if node.level == Level.ALWAYS else node
 
-        return node_array([noted(node) for node in array.flat], array.shape)
+        return node_array([read_back(node) for node in array.flat], array.shape)
 
-    def _in_memory(self, array: np.ndarray, stores: list[Store], lasting: bool = False) -> Place:
-        """Where `array` lies after `stores`. Unless `lasting`, not in a field, which the move may change."""
+    def _put_in_memory(self, array: np.ndarray, stores: list[Store], may_be_field: bool = False) -> Location:
+        """Add to `stores` what it takes for `array` to lie in consecutive slots, and return the first.
+
+        A field's own slots serve only if `may_be_field`, because the same move may overwrite them.
+        """
         nodes = list(array.flat)
-        place = self.memory.place_of_all(nodes)
-        if place is not None and (lasting or place.slot >= self.lasting_slots):
+        location = self.memory.location_of_all(nodes)
+        if location is not None and (may_be_field or location.slot >= self.persistent_slots):
             if nodes[0].op == "result":
-                stores.append(Store(place, nodes[0]))  # stores nothing, but has the call made
-            return place
-        place = self.memory.allocate(len(nodes))
-        stores += [Store(place.shifted(index), node) for index, node in enumerate(nodes)]
-        return place
+                stores.append(Store(location, nodes[0]))  # this stores nothing, but has the call made
+            return location
+        location = self.memory.allocate(len(nodes))
+        stores += consecutive_stores(location, nodes)
+        return location

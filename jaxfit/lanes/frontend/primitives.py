@@ -1,4 +1,8 @@
-"""What each of JAX's primitives does to arrays of nodes."""
+"""What each of JAX's primitives does to arrays of nodes.
+
+A rule takes the graph, the jaxpr's equation and the arguments. It returns an array, or a list of arrays if
+the primitive has several results.
+"""
 
 import functools
 import itertools
@@ -10,75 +14,82 @@ from typing import Any
 import numpy as np
 from jax.lax import RoundingMethod
 
-from jaxfit.lanes.frontend import functions, indexing
-from jaxfit.lanes.ir.graph import Graph, Node, checked_dtype, each, node_array
+from jaxfit.lanes.frontend import functions, indexing, random_bits
+from jaxfit.lanes.ir.graph import Graph, Node, checked_dtype, elementwise, node_array
 
-# Of the graph, the equation and its arguments. It returns an array, or a list where there are several.
-Rule = Callable[..., Any]
-
-
-def _op(name: str) -> Callable[..., Node]:
-    return lambda first, *others: first.apply(name, *others)
+PrimitiveRule = Callable[..., Any]
+_Binary = Callable[[Node, Node], Node]
+_MAX_SORT_LENGTH = 32  # the number of swaps grows with the square of the length
+_MAX_CHAIN_LENGTH, _CHAIN_COUNT = 12, 4
 
 
-def _shift(name: str) -> Callable[[Node, Node], Node]:
-    def shift(x: Node, by: Node) -> Node:
-        last = 8 * x.dtype.itemsize - 1
-        within = (by >= 0) & (by <= last)
-        shifted = x.apply(name, within.select(by, last))
-        return shifted if name == "ashr" else within.select(shifted, 0)
+def _graph_operation(op: str) -> Callable[..., Node]:
+    return lambda first, second=None: first.apply(op, second)
+
+
+def _shift(op: str) -> _Binary:
+    """In LLVM, a shift by the type's width or more is undefined. In JAX, it shifts all bits out."""
+
+    def shift(x: Node, distance: Node) -> Node:
+        max_distance = 8 * x.dtype.itemsize - 1
+        is_in_range = (distance >= 0) & (distance <= max_distance)
+        shifted = x.apply(op, is_in_range.select(distance, max_distance))
+        return shifted if op == "ashr" else is_in_range.select(shifted, 0)
 
     return shift
 
 
-def _select(which: Node, *cases: Node) -> Node:
-    if which.dtype == bool:
-        return which.select(cases[-1], cases[0])
-    return cases[int(which.detail)] if which.constant else which.graph.choose(which, list(cases))
+def _select_n(index: Node, *cases: Node) -> Node:
+    if index.dtype.kind == "b":
+        return index.select(cases[-1], cases[0])
+    return cases[int(index.detail)] if index.is_constant else index.graph.choose(index, list(cases))
 
 
 def _remainder(x: Node, y: Node) -> Node:
     return functions.from_c_library("fmod", x, y) if x.dtype.kind == "f" else x.apply("rem", y)
 
 
-def _before(x: Node, y: Node) -> Node:
-    """`x < y` in the order of sorting, in which NaN comes last."""
+def _sorts_before(x: Node, y: Node) -> Node:
+    """Return `x < y` in the order of sorting, in which NaN comes last."""
     return (x < y) | (y.apply("ne", y) & x.apply("eq", x))
 
 
-_SAME_NAME = "add sub mul div neg lt le eq ne and or xor not sqrt floor ceil"
+def _horner(x: Node, *coefficients: Node) -> Node:
+    """Evaluate a polynomial whose constant term comes first."""
+    return functools.reduce(lambda high, low: high * x + low, coefficients[::-1])
+
+
+# The primitives that work element by element, each as a function of nodes.
 _ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{name: _op(name) for name in _SAME_NAME.split()},
     **{
-        name: getattr(functions, name)
-        for name in "erf_inv exp expm1 log log1p logistic polygamma rsqrt sign tanh".split()
+        op: _graph_operation(op)
+        for op in "add sub mul div neg lt le eq ne and or xor not sqrt floor ceil".split()
     },
     **{name: functools.partial(functions.from_c_library, name) for name in functions.FROM_C_LIBRARY},
+    **functions.BY_PRIMITIVE,
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else functions.maximum(x, -x),
     "add_any": operator.add,
     "clamp": lambda low, x, high: functions.clamp(x, low, high),
     "copy": lambda x: x,
-    "digamma": lambda x: functions.polygamma(x.like(0), x),
+    "digamma": lambda x: functions.polygamma(x.coerce(0), x),
     "exp2": lambda x: functions.exp(x * math.log(2)),
     "ge": operator.ge,
     "gt": operator.gt,
     "is_finite": lambda x: abs(x) < math.inf,
-    "le_to": lambda x, y: ~_before(y, x),
-    "lt_to": _before,
-    "max": functions.maximum,
-    "min": functions.minimum,
+    "le_to": lambda x, y: ~_sorts_before(y, x),
+    "lt_to": _sorts_before,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
-    "polynomial": lambda x, *rising: functools.reduce(lambda high, low: high * x + low, rising[::-1]),
-    "pow": functions.power,
+    "polynomial": _horner,
     "rem": _remainder,
-    "select_n": _select,
+    "select_n": _select_n,
     "shift_left": _shift("shl"),
     "shift_right_arithmetic": _shift("ashr"),
     "shift_right_logical": _shift("lshr"),
     "square": lambda x: x * x,
     "stop_gradient": lambda x: x,
 }
-_COMBINE: dict[str, Callable[[Node, Node], Node]] = {
+# By the word in a primitive's name, as in reduce_sum, cumprod or scatter-add.
+_COMBINE: dict[str, _Binary] = {
     "sum": operator.add,
     "add": operator.add,
     "sub": operator.sub,
@@ -91,146 +102,166 @@ _COMBINE: dict[str, Callable[[Node, Node], Node]] = {
 }
 
 
-def _result(equation: Any) -> Any:
+def _output(equation: Any) -> Any:
+    """Return the shape and type of the equation's first result."""
     return equation.outvars[0].aval
 
 
-def _identity(graph: Graph, kind: str, dtype: np.dtype) -> Node:
-    if kind in ("max", "min"):
-        return graph.constant(math.inf if kind == "min" else -math.inf, dtype)
-    return graph.constant(kind in ("prod", "and"), dtype)
+def _neutral_element(graph: Graph, reduction: str, dtype: np.dtype) -> Node:
+    neutral = {"sum": 0, "or": 0, "prod": 1, "and": 1, "max": -math.inf, "min": math.inf}
+    return graph.constant(neutral[reduction], dtype)
 
 
-def _fold(combine: Callable[[Node, Node], Node], terms: list[Node]) -> Node:
-    """Long chains are dealt out to four, so that no operation waits for the one before."""
+def _combine_all(combine: _Binary, terms: list[Node]) -> Node:
+    """Reduce terms to one. Many terms go into several chains, which a processor can run side by side."""
     terms = sorted(terms, key=lambda term: term.level)  # what changes seldom can then be computed ahead
-    chains = [terms[first::4] for first in range(4)] if len(terms) > 12 else [terms]
-    return functools.reduce(combine, [functools.reduce(combine, chain) for chain in chains])
+    count = _CHAIN_COUNT if len(terms) > _MAX_CHAIN_LENGTH else 1
+    return functools.reduce(
+        combine, [functools.reduce(combine, terms[first::count]) for first in range(count)]
+    )
 
 
 def _rows(array: np.ndarray, axes: Any) -> list[list[Node]]:
-    """For each position along the other axes, the elements along `axes`."""
+    """For each position along the other axes, list the elements along `axes`."""
     moved = np.moveaxis(array, axes, range(-len(axes), 0))
-    kept = array.ndim - len(axes)
-    return moved.reshape(math.prod(moved.shape[:kept]), math.prod(moved.shape[kept:])).tolist()
+    outer_rank = array.ndim - len(axes)
+    return moved.reshape(math.prod(moved.shape[:outer_rank]), math.prod(moved.shape[outer_rank:])).tolist()
 
 
-def _reduce(kind: str, graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    like = _result(equation)
-    rows = _rows(x, equation.params["axes"])
-    totals = [_fold(_COMBINE[kind], row) if row else _identity(graph, kind, like.dtype) for row in rows]
-    return node_array(totals, like.shape)
+def _reduce(reduction: str, graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    output = _output(equation)
+    totals = [
+        _combine_all(_COMBINE[reduction], row) if row else _neutral_element(graph, reduction, output.dtype)
+        for row in _rows(x, equation.params["axes"])
+    ]
+    return node_array(totals, output.shape)
 
 
-def _accumulate(kind: str, graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    axis, way = equation.params["axis"], -1 if equation.params["reverse"] else 1
-    rows = [list(itertools.accumulate(row[::way], _COMBINE[kind]))[::way] for row in _rows(x, [axis])]
+def _accumulate(reduction: str, graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    axis, step = equation.params["axis"], -1 if equation.params["reverse"] else 1
+    rows = [list(itertools.accumulate(row[::step], _COMBINE[reduction]))[::step] for row in _rows(x, [axis])]
     shape = np.moveaxis(x, axis, -1).shape
     return np.moveaxis(node_array(list(itertools.chain(*rows)), shape), -1, axis)
 
 
-def _position(beats: Callable[[Node, Node], Node], graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    like = _result(equation)
+def _arg_extreme(beats: _Binary, graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    """The rule for argmax and argmin. The first NaN beats every number."""
+    output = _output(equation)
 
-    def position(row: list[Node]) -> Node:
-        best, place = row[0], graph.constant(0, like.dtype)
+    def best_index_of(row: list[Node]) -> Node:
+        best, best_index = row[0], graph.constant(0, output.dtype)
         for index, other in enumerate(row[1:], 1):
             wins = beats(other, best) | (other.apply("ne", other) & best.apply("eq", best))
-            best, place = wins.select(other, best), wins.select(index, place)
-        return place
+            best, best_index = wins.select(other, best), wins.select(index, best_index)
+        return best_index
 
-    return node_array([position(row) for row in _rows(x, equation.params["axes"])], like.shape)
+    return node_array([best_index_of(row) for row in _rows(x, equation.params["axes"])], output.shape)
 
 
-def _dot(graph: Graph, equation: Any, *operands: np.ndarray) -> np.ndarray:
-    contracted, batch = equation.params["dimension_numbers"]
-    like = _result(equation)
-    batches = math.prod(like.shape[: len(batch[0])])
-    sides = []
-    for operand, summed, shared in zip(operands, contracted, batch, strict=True):
-        order = [*shared, *(axis for axis in range(operand.ndim) if axis not in (*summed, *shared)), *summed]
-        typed = each(lambda node: node.convert(like.dtype), operand).transpose(order)
-        rows = _rows(typed, range(operand.ndim - len(summed), operand.ndim))
-        # Zeros are dropped first, so that a sparse matrix costs what its entries do.
+def _dot(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    (left_summed, right_summed), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    output = _output(equation)
+    batch_count = math.prod(output.shape[: len(left_batch)])
+
+    def sparse_rows(operand: np.ndarray, summed: Any, batch: Any) -> list[list[dict[int, Node]]]:
+        """List the rows of each batch without their zeros, so that a matrix costs what its entries do."""
+        free = [axis for axis in range(operand.ndim) if axis not in (*summed, *batch)]
+        typed = elementwise(lambda node: node.convert(output.dtype), operand)
+        rows = _rows(
+            typed.transpose([*batch, *free, *summed]), range(operand.ndim - len(summed), operand.ndim)
+        )
         sparse = [{k: node for k, node in enumerate(row) if not node.equals(0)} for row in rows]
-        size = len(sparse) // max(batches, 1)
-        sides.append([sparse[number * size : (number + 1) * size] for number in range(batches)])
+        size = len(sparse) // max(batch_count, 1)
+        return [sparse[number * size : (number + 1) * size] for number in range(batch_count)]
 
-    def inner(left: dict[int, Node], right: dict[int, Node]) -> Node:
-        terms = [left[k] * right[k] for k in sorted(left.keys() & right.keys())]
-        return _fold(operator.add, terms) if terms else graph.constant(0, like.dtype)
+    def inner_product(a: dict[int, Node], b: dict[int, Node]) -> Node:
+        terms = [a[k] * b[k] for k in sorted(a.keys() & b.keys())]
+        return _combine_all(operator.add, terms) if terms else graph.constant(0, output.dtype)
 
-    pairs = (pair for lefts, rights in zip(*sides, strict=True) for pair in itertools.product(lefts, rights))
-    return node_array([inner(*pair) for pair in pairs], like.shape)
+    batches = zip(
+        sparse_rows(left, left_summed, left_batch), sparse_rows(right, right_summed, right_batch), strict=True
+    )
+    products = [
+        inner_product(a, b) for left_rows, right_rows in batches for a in left_rows for b in right_rows
+    ]
+    return node_array(products, output.shape)
 
 
 def _convolve(graph: Graph, equation: Any, signal: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    params, like = equation.params, _result(equation)
+    params, output = equation.params, _output(equation)
     signal_axes, kernel_axes, result_axes = params["dimension_numbers"]
-    # Each has the axes [batch or output feature, input feature, place...] from here on.
+    # From here on, each has the axes [batch or output feature, input feature, position...].
     signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
-    gaps = [(*ends, step - 1) for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)]
-    zero = graph.constants(np.zeros((), like.dtype))
-    signal = indexing.pad(signal, zero, [(0, 0, 0), (0, 0, 0), *gaps])
-    result = np.empty(like.shape, object)
-    ordered = result.transpose(result_axes)
-    for batch, feature, *place in np.ndindex(ordered.shape):
-        firsts = np.multiply(place, params["window_strides"])
-        window = (
-            slice(first, None, step) for first, step in zip(firsts, params["rhs_dilation"], strict=True)
+    padding = [
+        (*ends, step - 1) for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)
+    ]
+    zero = graph.constants(np.zeros((), output.dtype))
+    signal = indexing.pad(signal, zero, [(0, 0, 0), (0, 0, 0), *padding])
+    result = np.empty(output.shape, object)
+    result_view = result.transpose(result_axes)
+    for batch, feature, *position in np.ndindex(result_view.shape):
+        starts = np.multiply(position, params["window_strides"])
+        slices = (
+            slice(start, None, step) for start, step in zip(starts, params["rhs_dilation"], strict=True)
         )
-        seen = signal[batch, :, *window][tuple(map(slice, kernel.shape[1:]))]
-        terms = each(lambda a, b: a.convert(like.dtype) * b.convert(like.dtype), seen, kernel[feature])
-        ordered[batch, feature, *place] = _fold(operator.add, list(terms.flat))
+        window = signal[batch, :, *slices][tuple(map(slice, kernel.shape[1:]))]
+        terms = elementwise(
+            lambda a, b: a.convert(output.dtype) * b.convert(output.dtype), window, kernel[feature]
+        )
+        result_view[batch, feature, *position] = _combine_all(operator.add, list(terms.flat))
     return result
 
 
 def _sort(graph: Graph, equation: Any, *operands: np.ndarray) -> list[np.ndarray]:
-    """By swaps of neighbours, which keep equal keys in order."""
+    """Sort by the first operand, in an odd-even transposition sort, which keeps equal keys in order."""
     axis = equation.params["dimension"]
     arrays = [np.moveaxis(operand, axis, 0).copy() for operand in operands]
-    for turn in range(len(arrays[0])):
-        left, right = slice(turn % 2, -1, 2), slice(turn % 2 + 1, None, 2)
-        swaps = each(_before, arrays[0][right], arrays[0][left])
+    keys = arrays[0]
+    for sweep in range(len(keys)):
+        left, right = slice(sweep % 2, -1, 2), slice(sweep % 2 + 1, None, 2)
+        swaps = elementwise(_sorts_before, keys[right], keys[left])
         for array in arrays:
-            first = each(Node.select, swaps, array[right], array[left])
-            array[left], array[right] = first, each(Node.select, swaps, array[left], array[right])
+            lower = elementwise(Node.select, swaps, array[right], array[left])
+            upper = elementwise(Node.select, swaps, array[left], array[right])
+            array[left], array[right] = lower, upper
     return [np.moveaxis(array, 0, axis) for array in arrays]
 
 
-def _search(graph: Graph, equation: Any, ordered: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    """Newer versions of JAX keep `searchsorted`, and so `interp`, as one operation."""
-    entries, left = list(ordered), equation.params["_prim"].side == "left"
+def _search_sorted(graph: Graph, equation: Any, table: np.ndarray, queries: np.ndarray) -> list[np.ndarray]:
+    """A binary search. Newer versions of JAX keep `searchsorted`, and so `interp`, as one operation."""
+    entries, is_left = list(table), equation.params["_prim"].side == "left"
 
     def position(query: Node) -> Node:
-        passed = graph.constant(0, _result(equation).dtype)
+        count = graph.constant(0, _output(equation).dtype)  # of the entries known to come before the query
         for bit in reversed(range(len(entries).bit_length())):
-            probe = functions.minimum(passed + 2**bit, passed.like(len(entries)))
-            entry = _select(probe - 1, *entries)
-            passed = (_before(entry, query) if left else ~_before(query, entry)).select(probe, passed)
-        return passed
+            probe = functions.minimum(count + 2**bit, count.coerce(len(entries)))
+            entry = _select_n(probe - 1, *entries)
+            comes_before = _sorts_before(entry, query) if is_left else ~_sorts_before(query, entry)
+            count = comes_before.select(probe, count)
+        return count
 
-    return each(position, queries)
+    return [elementwise(position, queries)]
 
 
-def _is_search(equation: Any) -> bool:
-    kind = type(equation.params.get("_prim")).__name__
+def _is_plain_search(equation: Any) -> bool:
+    primitive = equation.params.get("_prim")
     return (
-        kind == "SearchSorted"
+        type(primitive).__name__ == "SearchSorted"
         and equation.invars[0].aval.ndim == 1
-        and not equation.params["_prim"].batch_dims
+        and not primitive.batch_dims
     )
 
 
 def _broadcast(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    shape, axes = _result(equation).shape, equation.params["broadcast_dimensions"]
-    spread = [x.shape[axes.index(axis)] if axis in axes else 1 for axis in range(len(shape))]
-    return np.broadcast_to(x.transpose(np.argsort(axes).astype(int)).reshape(spread), shape)
+    shape, axes = _output(equation).shape, equation.params["broadcast_dimensions"]
+    expanded = [x.shape[axes.index(axis)] if axis in axes else 1 for axis in range(len(shape))]
+    order = sorted(range(len(axes)), key=lambda position: axes[position])
+    return np.broadcast_to(x.transpose(order).reshape(expanded), shape)
 
 
 def _reshape(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
-    order = equation.params["dimensions"] if equation.primitive.name == "reshape" else None
-    return (x if order is None else x.transpose(order)).reshape(_result(equation).shape)
+    order = equation.params["dimensions"]
+    return (x if order is None else x.transpose(order)).reshape(_output(equation).shape)
 
 
 def _slice(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
@@ -240,14 +271,20 @@ def _slice(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     return x[window]
 
 
-def _update(
+def _dynamic_slice(graph: Graph, equation: Any, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    return indexing.read_window(x, [start.item() for start in starts], equation.params["slice_sizes"])
+
+
+def _dynamic_update_slice(
     graph: Graph, equation: Any, x: np.ndarray, update: np.ndarray, *starts: np.ndarray
 ) -> np.ndarray:
-    result = x.copy()
-    indexing.write_window(
-        graph, result, [start.item() for start in starts], update, indexing.replace, clip=True
-    )
+    result, corner = x.copy(), [start.item() for start in starts]
+    indexing.write_window(graph, result, corner, update, indexing.replace, clip=True)
     return result
+
+
+def _gather(graph: Graph, equation: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    return indexing.gather(graph, x, indices, equation.params, _output(equation).shape)
 
 
 def _scatter(combine: indexing.Combine, graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
@@ -257,62 +294,86 @@ def _scatter(combine: indexing.Combine, graph: Graph, equation: Any, *args: np.n
 
 def _round(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     to_even = equation.params["rounding_method"] == RoundingMethod.TO_NEAREST_EVEN
-    return each(_op("rint") if to_even else functions.round_away, x)
+    return elementwise(_graph_operation("rint") if to_even else functions.round_away, x)
 
 
-def _elementwise(function: Callable[..., Node], graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
-    return each(function, *args)
+def _cast(cast: Callable[[Node, np.dtype], Node], graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    return elementwise(lambda node: cast(node, checked_dtype(_output(equation).dtype)), x)
 
 
-RULES: dict[str, Rule] = {
-    **{name: functools.partial(_elementwise, function) for name, function in _ELEMENTWISE.items()},
-    **{f"reduce_{kind}": functools.partial(_reduce, kind) for kind in "sum prod max min and or".split()},
-    **{f"cum{kind}": functools.partial(_accumulate, kind) for kind in "sum prod max min".split()},
-    **{f"scatter-{k}": functools.partial(_scatter, _COMBINE[k]) for k in "add sub mul max min".split()},
-    "argmax": functools.partial(_position, operator.gt),
-    "argmin": functools.partial(_position, operator.lt),
-    "bitcast_convert_type": lambda g, e, x: each(lambda n: n.bitcast(checked_dtype(_result(e).dtype)), x),
+def _integer_power(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
+    return elementwise(lambda node: functions.integer_power(node, equation.params["y"]), x)
+
+
+def _iota(graph: Graph, equation: Any) -> np.ndarray:
+    output = _output(equation)
+    return graph.constants(np.indices(output.shape, output.dtype)[equation.params["dimension"]])
+
+
+def _unstack(graph: Graph, equation: Any, x: np.ndarray) -> list[np.ndarray]:
+    axis, shape = equation.params["axis"], _output(equation).shape
+    return [x.take([index], axis).reshape(shape) for index in range(len(equation.outvars))]
+
+
+def _of_elements(function: Callable[..., Node], graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
+    return elementwise(function, *args)
+
+
+RULES: dict[str, PrimitiveRule] = {
+    **{name: functools.partial(_of_elements, function) for name, function in _ELEMENTWISE.items()},
+    **{f"reduce_{name}": functools.partial(_reduce, name) for name in "sum prod max min and or".split()},
+    **{f"cum{name}": functools.partial(_accumulate, name) for name in "sum prod max min".split()},
+    **{f"scatter-{op}": functools.partial(_scatter, _COMBINE[op]) for op in "add sub mul max min".split()},
+    **random_bits.RULES,
+    "argmax": functools.partial(_arg_extreme, operator.gt),
+    "argmin": functools.partial(_arg_extreme, operator.lt),
+    "bitcast_convert_type": functools.partial(_cast, Node.bitcast),
     "broadcast_in_dim": _broadcast,
-    "call_hi_primitive": lambda *args: [_search(*args)],
-    "concatenate": lambda g, e, *parts: np.concatenate(parts, e.params["dimension"]),
+    "call_hi_primitive": _search_sorted,
+    "concatenate": lambda _, equation, *arrays: np.concatenate(arrays, equation.params["dimension"]),
     "conv_general_dilated": _convolve,
-    "convert_element_type": lambda g, e, x: each(lambda n: n.convert(checked_dtype(_result(e).dtype)), x),
+    "convert_element_type": functools.partial(_cast, Node.convert),
     "dot_general": _dot,
-    "dynamic_slice": lambda g, e, x, *at: indexing.read_window(
-        x, [i.item() for i in at], e.params["slice_sizes"]
-    ),
-    "dynamic_update_slice": _update,
-    "gather": lambda g, e, x, indices: indexing.gather(g, x, indices, e.params, _result(e).shape),
-    "integer_pow": lambda g, e, x: each(lambda n: functions.integer_power(n, e.params["y"]), x),
-    "iota": lambda g, e: g.constants(np.indices(_result(e).shape, _result(e).dtype)[e.params["dimension"]]),
-    "optimization_barrier": lambda g, e, *args: list(args),
-    "pad": lambda g, e, x, filler: indexing.pad(x, filler, e.params["padding_config"]),
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "integer_pow": _integer_power,
+    "iota": _iota,
+    "optimization_barrier": lambda _, equation, *arrays: list(arrays),
+    "pad": lambda _, equation, x, filler: indexing.pad(x, filler, equation.params["padding_config"]),
     "reshape": _reshape,
-    "rev": lambda g, e, x: np.flip(x, e.params["dimensions"]),
+    "rev": lambda _, equation, x: np.flip(x, equation.params["dimensions"]),
     "round": _round,
     "scatter": functools.partial(_scatter, indexing.replace),
     "slice": _slice,
     "sort": _sort,
-    "split": lambda g, e, x: np.split(x, np.cumsum(e.params["sizes"])[:-1], e.params["axis"]),
-    "squeeze": _reshape,
-    "stack": lambda g, e, *parts: np.stack(parts, e.params["axis"]),
-    "tile": lambda g, e, x: np.tile(x, e.params["reps"]),
-    "transpose": lambda g, e, x: x.transpose(e.params["permutation"]),
-    "unstack": lambda g, e, x: [
-        x.take([i], e.params["axis"]).reshape(v.aval.shape) for i, v in enumerate(e.outvars)
-    ],
-}
-_LONGEST_SORT = 32  # the swaps grow with the square of the length
-# The forms that a rule covers, where it does not cover all.
-_COVERS: dict[str, Callable[[Any], bool]] = {
-    "bitcast_convert_type": lambda e: e.invars[0].aval.shape == _result(e).shape,
-    "call_hi_primitive": _is_search,
-    "conv_general_dilated": lambda e: e.params["feature_group_count"] == e.params["batch_group_count"] == 1,
-    "scatter": lambda e: e.params.get("update_jaxpr") is None,  # `x.at[i].apply(f)` has a function
-    "sort": lambda e: e.params["num_keys"] == 1 and _result(e).shape[e.params["dimension"]] <= _LONGEST_SORT,
+    "split": lambda _, equation, x: np.split(
+        x, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"]
+    ),
+    "squeeze": lambda _, equation, x: x.reshape(_output(equation).shape),
+    "stack": lambda _, equation, *arrays: np.stack(arrays, equation.params["axis"]),
+    "tile": lambda _, equation, x: np.tile(x, equation.params["reps"]),
+    "transpose": lambda _, equation, x: x.transpose(equation.params["permutation"]),
+    "unstack": _unstack,
 }
 
 
-def rule_for(equation: Any) -> Rule | None:
-    name = equation.primitive.name
-    return RULES.get(name) if name not in _COVERS or _COVERS[name](equation) else None
+def rule_for(equation: Any) -> PrimitiveRule | None:
+    """Return the rule for an equation. Some rules cover only the usual forms of their primitive."""
+    name, params = equation.primitive.name, equation.params
+    match name:
+        case "bitcast_convert_type":
+            is_covered = equation.invars[0].aval.shape == _output(equation).shape
+        case "call_hi_primitive":
+            is_covered = _is_plain_search(equation)
+        case "conv_general_dilated":
+            is_covered = params["feature_group_count"] == params["batch_group_count"] == 1
+        case "scatter":
+            is_covered = params.get("update_jaxpr") is None  # `x.at[i].apply(f)` has such a function
+        case "sort":
+            is_covered = (
+                params["num_keys"] == 1 and _output(equation).shape[params["dimension"]] <= _MAX_SORT_LENGTH
+            )
+        case _:
+            is_covered = True
+    return RULES.get(name) if is_covered else None

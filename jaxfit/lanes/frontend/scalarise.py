@@ -1,6 +1,11 @@
-"""Turns a traced JAX function into a graph of scalars: each array becomes an array of nodes."""
+"""Turns a jaxpr into a graph of scalars, by interpreting it on NumPy arrays of nodes.
+
+Reshaping, slicing and indexing with constants only move nodes about, so they leave no trace in the graph.
+Loops are unrolled, and both branches of a `cond` are computed.
+"""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,26 +14,25 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxfit.core.tracing import users_line
-from jaxfit.lanes.frontend.elimination import Elimination, Schedule
+from jaxfit.lanes.frontend.elimination import Elimination, Substitution
 from jaxfit.lanes.frontend.primitives import RULES, rule_for
-from jaxfit.lanes.frontend.random_bits import RULES as _RANDOM_RULES
 from jaxfit.lanes.ir.graph import (
     BOOL,
-    MOST_NODES,
+    MAX_NODES,
     Graph,
     Level,
     Node,
     Unsupported,
     checked_dtype,
-    each,
+    elementwise,
     node_array,
 )
 from jaxfit.lanes.ir.kernel import Routine
-from jaxfit.lanes.ir.memory import Memory, Place
+from jaxfit.lanes.ir.memory import Location, Memory
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import KEPT, ROUTINE
 
-# The primitives that call a function, and the parameter that holds it.
+# The primitives that call a function, each with the parameter that holds it.
 _CALLS = {
     "jit": "jaxpr",
     "checkpoint": "jaxpr",
@@ -37,25 +41,51 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-_SMALL_ROUTINE = 60  # operations; below this, a call costs more than repeating them
-# Loops cannot share values, so what these read is put into memory first, where it is long.
-_READ_OUT_OF_STEP = frozenset({"dot_general", "gather", "reduce_max", "reduce_min", "reduce_sum"})
+_MIN_ROUTINE_OPERATIONS = 60  # below this, a call costs more than repeating the operations
+# These read their arguments in another order than that in which a loop computes them. Values pass between
+# loops only through memory, so a long argument is kept there first.
+_READ_OUT_OF_ORDER = frozenset({"dot_general", "gather", "reduce_max", "reduce_min", "reduce_sum"})
+_MIN_KEPT_SIZE = 24
+# These take dozens of instructions each. Compact code applies them to a chunk at a time, in one routine.
 _LONG_FUNCTIONS = frozenset({"exp", "log", "log1p"})
-_CHUNK, _FEWEST_IN_CHUNK = 32, 4
-_LONG_ARRAY = 24
-_LONGEST_LOOP = 10_000
+_CHUNK_SIZE, _MIN_CHUNK_SIZE = 32, 4
+_MAX_UNROLLED_ITERATIONS = 10_000
+
+_Body = Callable[[list[np.ndarray]], list[np.ndarray]]
+
+
+def scalar_graph(jaxpr: Any) -> tuple[Graph, list[np.ndarray], list[np.ndarray]]:
+    """Translate a closed jaxpr for analysis, so that the graph shows every operation.
+
+    Returns:
+        The graph, the arguments as arrays of its nodes, and likewise the results.
+
+    Raises:
+        Unsupported: The jaxpr uses something that has no scalar form.
+    """
+    memory = Memory(Graph())
+    args = [memory.loads(memory.allocate(aval.size), aval, Level.ALWAYS) for aval in jaxpr.in_avals]
+    return memory.graph, args, Scalariser(memory, transparent=True).evaluate(jaxpr, args)
 
 
 class Scalariser:
-    """A `transparent` one leaves no calls and no kept arrays in the graph. For `compact`, see `Program`."""
+    """The interpreter. It adds to the graph of `memory`.
+
+    Args:
+        memory: The workspace, from which routines read their arguments.
+        transparent: Whether to ignore the marks `routine` and `kept`, which hide what depends on what.
+        compact: Whether short code matters more than fast code.
+    """
 
     def __init__(self, memory: Memory, transparent: bool = False, compact: bool = False) -> None:
         self.memory, self.transparent, self.compact = memory, transparent, compact
         self.graph: Graph = memory.graph
         self._routines: dict[tuple, Routine] = {}
-        self._eliminations: dict[tuple, tuple[Schedule, np.ndarray]] = {}
+        self._factorisations: dict[tuple, tuple[Substitution, np.ndarray]] = {}
+        self._live_equations: dict[Any, list] = {}  # by jaxpr, as a loop's body is evaluated many times
 
     def evaluate(self, closed: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Return the results of a jaxpr for these arguments. One without constants need not be closed."""
         jaxpr = getattr(closed, "jaxpr", closed)
         values = dict(zip(jaxpr.invars, args, strict=True))
         for variable, constant in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -64,8 +94,10 @@ class Scalariser:
         def read(atom: Any) -> np.ndarray:
             return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
 
-        for equation in _needed(jaxpr):
-            if any(variable.aval.size > MOST_NODES for variable in equation.outvars):
+        if jaxpr not in self._live_equations:
+            self._live_equations[jaxpr] = _live_equations(jaxpr)
+        for equation in self._live_equations[jaxpr]:
+            if any(variable.aval.size > MAX_NODES for variable in equation.outvars):
                 raise Unsupported("its arrays are too large")
             self.graph.equations.add(id(equation))
             try:
@@ -84,16 +116,16 @@ class Scalariser:
     def _apply(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         name, params = equation.primitive.name, equation.params
         if name == "jit" and params["name"] == KEPT:
-            return [self._kept(array) for array in self.evaluate(params["jaxpr"], args)]
+            return [self._keep(array) for array in self.evaluate(params["jaxpr"], args)]
         if name == "sparse_solve":
             return self._solve(args[0], args[1], **params)
-        if name in _READ_OUT_OF_STEP:
-            args = [self._kept(arg) for arg in args]
-        if name == "guarded":
+        if name in _READ_OUT_OF_ORDER:
+            args = [self._keep(arg) for arg in args]
+        if name == "guarded":  # it wraps a primitive to make its derivative safe, and has the same value
             equation = equation.replace(primitive=params["operation"], params=dict(params["settings"]))
         if self.compact and name in _LONG_FUNCTIONS:
-            return [self._in_chunks(name, args[0])]
-        if rule := rule_for(equation) or _RANDOM_RULES.get(name):
+            return [self._apply_in_chunks(name, args[0])]
+        if rule := rule_for(equation):
             result = rule(self.graph, equation, *args)
             return result if equation.primitive.multiple_results else [result]
         if name == "jit" and params["name"] == ROUTINE and not self.transparent:
@@ -101,43 +133,50 @@ class Scalariser:
         if name in _CALLS:
             return self.evaluate(params[_CALLS[name]], args)
         if name == "cond":
-            branches = [self.evaluate(branch, args[1:]) for branch in params["branches"]]
+            index, *operands = args
+            branches = [self.evaluate(branch, operands) for branch in params["branches"]]
             return [
-                RULES["select_n"](self.graph, None, args[0], *cases) for cases in zip(*branches, strict=True)
+                RULES["select_n"](self.graph, None, index, *cases) for cases in zip(*branches, strict=True)
             ]
         if name == "scan":
             return self._unroll_scan(equation, args)
         if name == "while":
             return self._unroll_while(params, args)
-        if all(isinstance(node, Node) and node.constant for arg in args for node in arg.flat):
-            return self._fold(equation, args)
+        if all(isinstance(node, Node) and node.is_constant for arg in args for node in arg.flat):
+            return self._evaluate_with_jax(equation, args)
         raise Unsupported(f"it uses the operation {equation.primitive.name!r}")
 
-    def _in_chunks(self, name: str, array: np.ndarray) -> np.ndarray:
-        """A function of each element, by calls of one loop."""
-        body = functools.partial(RULES[name], self.graph, None)
+    def _apply_in_chunks(self, name: str, array: np.ndarray) -> np.ndarray:
+        """Apply an elementwise primitive by calls of one routine, which takes a chunk of elements."""
+        function = functools.partial(RULES[name], self.graph, None)
         varying = list(dict.fromkeys(node for node in array.flat if node.level == Level.ALWAYS))
-        done: dict[Node, Node] = {}
-        for first in range(0, len(varying) - _FEWEST_IN_CHUNK + 1, _CHUNK):
-            chunk = (varying[first : first + _CHUNK] + varying[-1:] * _CHUNK)[:_CHUNK]
-            [results] = self._call(
-                (name, chunk[0].dtype), lambda args: [body(*args)], [node_array(chunk, (_CHUNK,))]
+        results: dict[Node, Node] = {}
+        for start in range(0, len(varying) - _MIN_CHUNK_SIZE + 1, _CHUNK_SIZE):
+            chunk = varying[start : start + _CHUNK_SIZE]
+            chunk += [varying[-1]] * (_CHUNK_SIZE - len(chunk))
+            [chunk_results] = self._call(
+                (name, chunk[0].dtype), lambda args: [function(*args)], [node_array(chunk, (_CHUNK_SIZE,))]
             )
-            done.update(zip(chunk, results, strict=True))
-        return each(lambda node: done.get(node) or body(node).item(), array)
+            results.update(zip(chunk, chunk_results, strict=True))
+        return elementwise(lambda node: results.get(node) or function(node).item(), array)
 
-    def _kept(self, array: np.ndarray) -> np.ndarray:
+    def _keep(self, array: np.ndarray) -> np.ndarray:
+        """Return the same values, read back from memory if there are many that need computing."""
+        if self.transparent or array.size < _MIN_KEPT_SIZE:
+            return array
         varying = [node for node in array.flat if node.level == Level.ALWAYS]
         computed = tuple(dict.fromkeys(node for node in varying if node.op not in ("load", "result")))
-        if self.transparent or len(computed) < _LONG_ARRAY:
+        if len(computed) < _MIN_KEPT_SIZE:
             return array
-        block = self.graph.node("keep", computed, BOOL)
-        results = {
-            node: self.graph.node("result", (block,), node.dtype, i) for i, node in enumerate(computed)
-        }
-        return each(lambda node: results.get(node) or node, array)
+        read_back = dict(zip(computed, self._through_memory(computed), strict=True))
+        return elementwise(lambda node: read_back.get(node, node), array)
 
-    def _fold(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    def _through_memory(self, nodes: tuple[Node, ...]) -> list[Node]:
+        keep = self.graph.node("keep", nodes, BOOL, level=Level.ALWAYS)
+        return [self.graph.node("result", (keep,), node.dtype, index) for index, node in enumerate(nodes)]
+
+    def _evaluate_with_jax(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Compute a primitive that has no rule at once, which is possible as its arguments are constants."""
         arrays = [
             np.array([node.detail for node in arg.flat], atom.aval.dtype).reshape(arg.shape)
             for arg, atom in zip(args, equation.invars, strict=True)
@@ -149,113 +188,123 @@ class Scalariser:
 
     def _unroll_scan(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         body, length = equation.params["jaxpr"], equation.params["length"]
-        if length > _LONGEST_LOOP:
+        if length > _MAX_UNROLLED_ITERATIONS:
             raise Unsupported("it has a long loop")
-        # Scanned arguments and stacked results have one axis more than the body sees.
-        scanned = sum(arg.ndim > aval.ndim for arg, aval in zip(args, body.in_avals, strict=True))
-        carried = sum(
+        # The arguments are constants, the carry and the scanned arrays. The results are the carry and the
+        # stacked arrays. Scanned and stacked arrays are those with one axis more than the body sees.
+        scanned_count = sum(arg.ndim > aval.ndim for arg, aval in zip(args, body.in_avals, strict=True))
+        carry_count = sum(
             out.aval.ndim == aval.ndim for out, aval in zip(equation.outvars, body.out_avals, strict=True)
         )
-        first = len(args) - scanned - carried
-        carry = args[first : first + carried]
-        stacked = [np.empty(out.aval.shape, object) for out in equation.outvars[carried:]]
-        for index in range(length)[:: -1 if equation.params["reverse"] else 1]:
-            results = self.evaluate(
-                body, [*args[:first], *carry, *(x[index, ...] for x in args[first + carried :])]
-            )
-            carry = results[:carried]
-            for stack, result in zip(stacked, results[carried:], strict=True):
+        carry_end = len(args) - scanned_count
+        carry_start = carry_end - carry_count
+        constants, carry, scanned = args[:carry_start], args[carry_start:carry_end], args[carry_end:]
+        stacked = [np.empty(out.aval.shape, object) for out in equation.outvars[carry_count:]]
+        for index in reversed(range(length)) if equation.params["reverse"] else range(length):
+            results = self.evaluate(body, [*constants, *carry, *(array[index, ...] for array in scanned)])
+            carry = results[:carry_count]
+            for stack, result in zip(stacked, results[carry_count:], strict=True):
                 stack[index, ...] = result
         return [*carry, *stacked]
 
     def _unroll_while(self, params: dict, args: list[np.ndarray]) -> list[np.ndarray]:
-        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carry = args[fixed:]
-        for _ in range(_LONGEST_LOOP):
-            goes_on = self.evaluate(params["cond_jaxpr"], [*args[:tested], *carry])[0].item()
-            if not goes_on.constant:
+        """Unroll a loop whose condition folds to a constant in every iteration."""
+        body_start = params["cond_nconsts"]
+        carry_start = body_start + params["body_nconsts"]
+        condition_constants, body_constants = args[:body_start], args[body_start:carry_start]
+        carry = args[carry_start:]
+        for _ in range(_MAX_UNROLLED_ITERATIONS):
+            condition = self.evaluate(params["cond_jaxpr"], [*condition_constants, *carry])[0].item()
+            if not condition.is_constant:
                 break
-            if not goes_on.detail:
+            if not condition.detail:
                 return carry
-            carry = self.evaluate(params["body_jaxpr"], [*args[tested:fixed], *carry])
+            carry = self.evaluate(params["body_jaxpr"], [*body_constants, *carry])
         raise Unsupported("it has a loop of unknown length")
 
     def _solve(
         self, entries: np.ndarray, right: np.ndarray, pattern: Pattern, transposed: bool
     ) -> list[np.ndarray]:
+        """Factorise each matrix once, keep its factors in memory, and substitute in a routine."""
         key = (pattern, *entries)
-        if key not in self._eliminations:
+        if key not in self._factorisations:
             elimination = Elimination(pattern, entries.tolist())
-            block = self.graph.node("keep", tuple(elimination.factors), BOOL, level=Level.ALWAYS)
-            kept = [self.graph.node("result", (block,), node.dtype, i) for i, node in enumerate(block.args)]
-            self._eliminations[key] = elimination.schedule, node_array(kept, (len(kept),))
-        schedule, factors = self._eliminations[key]
+            stored = self._through_memory(tuple(elimination.factors))
+            self._factorisations[key] = elimination.substitution, node_array(stored, (len(stored),))
+        substitution, factors = self._factorisations[key]
 
-        def solve(args: list[np.ndarray]) -> list[np.ndarray]:
-            return [node_array(schedule.solve(args[0].tolist(), args[1].tolist(), transposed), right.shape)]
+        def substitute(args: list[np.ndarray]) -> list[np.ndarray]:
+            return [
+                node_array(substitution.solve(args[0].tolist(), args[1].tolist(), transposed), right.shape)
+            ]
 
-        return self._call((schedule, transposed), solve, [factors, right])
+        return self._call((substitution, transposed), substitute, [factors, right])
 
-    def _call(
-        self, name: Any, body: Callable[[list], list[np.ndarray]], args: list[np.ndarray]
-    ) -> list[np.ndarray]:
-        """Arguments that hold for the whole job are built into the routine."""
+    def _call(self, identity: Any, body: _Body, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Return `body(args)` as the results of a call. Calls with the same `identity` share one routine.
+
+        Arguments that stay the same throughout a job are built into the routine, and are not passed.
+        """
         varies = [any(node.level == Level.ALWAYS for node in arg.flat) for arg in args]
-        key = (name, *(None if varied else tuple(arg.flat) for arg, varied in zip(args, varies, strict=True)))
+        built_in = (
+            None if is_passed else tuple(arg.flat) for arg, is_passed in zip(args, varies, strict=True)
+        )
+        key = (identity, *built_in)
         if key not in self._routines:
             self._routines[key] = self._define(body, args, varies)
         routine = self._routines[key]
-        if routine.small:
+        if routine.is_inlined:
             return body(args)
-        passed = tuple(node for arg, varied in zip(args, varies, strict=True) if varied for node in arg.flat)
+        passed = tuple(node for arg in itertools.compress(args, varies) for node in arg.flat)
         call = self.graph.node("call", passed, BOOL, routine, Level.ALWAYS)
-        positions = iter(range(len(routine.computed)))
+        positions = itertools.count()
 
-        def result(node: Node) -> Node:
+        def as_result(node: Node) -> Node:
             if node.level < Level.ALWAYS:
                 return node
             return self.graph.node("result", (call,), node.dtype, next(positions))
 
-        return [each(result, array) for array in routine.results]
+        return [elementwise(as_result, array) for array in routine.results]
 
-    def _define(
-        self, body: Callable[[list], list[np.ndarray]], args: list[np.ndarray], varies: list[bool]
-    ) -> Routine:
+    def _define(self, body: _Body, args: list[np.ndarray], varies: list[bool]) -> Routine:
         sizes: list[int] = []
-        inner = []
-        for arg, varied in zip(args, varies, strict=True):
-            if varied:
-                like = jax.ShapeDtypeStruct(arg.shape, arg.flat[0].dtype)
-                inner.append(self.memory.loads(Place(f"%argument{len(sizes)}", 0), like, Level.ALWAYS))
+        parameters = []
+        for arg, is_passed in zip(args, varies, strict=True):
+            if is_passed:
+                spec = jax.ShapeDtypeStruct(arg.shape, arg.flat[0].dtype)
+                parameters.append(
+                    self.memory.loads(Location(f"%argument{len(sizes)}", 0), spec, Level.ALWAYS)
+                )
                 sizes.append(arg.size)
             else:
-                inner.append(arg)
-        results = body(inner)
-        return Routine(sizes, results, _operations(results) < _SMALL_ROUTINE)
+                parameters.append(arg)
+        results = body(parameters)
+        return Routine(sizes, results, is_inlined=_is_short(results))
 
 
-def _operations(results: list[np.ndarray]) -> int:
-    """How many varying operations the results need, counted only as far as it matters."""
+def _is_short(results: list[np.ndarray]) -> bool:
+    """Say whether the results need too few varying operations to be worth a call."""
     seen: set[Node] = set()
-    waiting = [node for array in results for node in array.flat]
-    while waiting and len(seen) < _SMALL_ROUTINE:
-        node = waiting.pop()
+    stack = [node for array in results for node in array.flat]
+    while stack and len(seen) < _MIN_ROUTINE_OPERATIONS:
+        node = stack.pop()
         if node.level == Level.ALWAYS and node.op != "load" and node not in seen:
             seen.add(node)
-            waiting.extend(node.operands)
-    return len(seen)
+            stack.extend(node.operands)
+    return len(seen) < _MIN_ROUTINE_OPERATIONS
 
 
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations that the results depend on, and those with an effect such as printing."""
+def _live_equations(jaxpr: Any) -> list[Any]:
+    """Return the equations that the results depend on. Raise `Unsupported` for an effect such as printing."""
     needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
-    kept = []
+    live = []
     for equation in reversed(jaxpr.eqns):
+        # A call or a loop with an effect is entered, so that the message names the operation inside it.
         if equation.effects and equation.primitive.name not in (*_CALLS, "cond", "scan", "while"):
             reason = Unsupported(f"it uses the operation {equation.primitive.name!r}")
             reason.line = users_line(equation)
             raise reason
         if equation.effects or needed.intersection(equation.outvars):
             needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-            kept.append(equation)
-    return kept[::-1]
+            live.append(equation)
+    return live[::-1]

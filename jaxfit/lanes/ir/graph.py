@@ -1,6 +1,20 @@
 """A graph of scalar operations, in which equal expressions are one node and constants are folded.
 
-Folding products with zero is what makes derivatives and matrices sparse without being told.
+Products with zero are folded too. That makes derivatives and matrices sparse without anyone stating their
+pattern. The operations, and what a node's `detail` holds for each, are:
+
+    constant        The value.
+    load            The `Location` that is read.
+    add, lt, ...    Nothing. These are the arithmetic, comparisons and bit operations of `_FOLDS`.
+    select          Nothing. The arguments are a condition and two values.
+    convert         Nothing. Like `bitcast`, it has the new type as its `dtype`.
+    lookup          The constant nodes among which the argument, an index, chooses.
+    library         The name of the C library's function that is called.
+    exp, log, ...   Nothing. The node has a `body` (see `frontend.functions`).
+    call            The `Routine` that is called. It leaves its results in memory, and has no value itself.
+    keep            Nothing. It puts its arguments into memory, and has no value itself.
+    result          Which of the values that its argument, a call or a keep, has left in memory.
+    fma             Which terms are negated (see `passes.arithmetic`).
 """
 
 import operator
@@ -11,19 +25,19 @@ from typing import Any
 import numpy as np
 
 BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
-MOST_NODES = 600_000  # beyond this, generating code takes longer than it can save
-# A model that is written in scalars takes XLA longer still, so each of its equations allows more.
-_NODES_FOR_EQUATION, _MOST_NODES_EVER = 40, 5_000_000
+MAX_NODES = 600_000  # beyond this, generating code takes longer than it can save
+# XLA takes longer still for a model that is written in scalars, so the limit grows with a jaxpr's length.
+_NODES_PER_EQUATION, _ABSOLUTE_MAX_NODES = 40, 5_000_000
 
 
 class Unsupported(Exception):
     """The program cannot be turned into scalar code, and has to run through XLA."""
 
-    line = ""  # of the user's code, once it is known
+    line = ""  # names the line of the user's code that is the cause, once that is known
 
 
 class Level(IntEnum):
-    """How often a value changes."""
+    """How often a value changes: never, from job to job, or at any time."""
 
     NEVER = 0
     JOB = 1
@@ -31,44 +45,56 @@ class Level(IntEnum):
 
 
 class Node:
-    """One scalar. `body`, where there is one, spells out the operation in simpler ones."""
+    """One scalar value. Python's operators on nodes add to the graph, so formulas can be written plainly.
 
-    __slots__ = ("args", "body", "detail", "dtype", "graph", "level", "number", "op")
+    Attributes:
+        op: The operation that gives the value.
+        args: The nodes that it is applied to.
+        detail: What else the operation needs; see the module's docstring.
+        level: How often the value changes.
+        number: Its position in the order of creation, so it is greater than those of its arguments.
+        body: For a function such as exp, the same value in basic arithmetic.
+    """
+
+    __slots__ = ("args", "body", "detail", "dtype", "graph", "is_constant", "level", "number", "op")
 
     def __init__(
         self, graph: "Graph", op: str, args: tuple, dtype: np.dtype, level: int, detail: Any
     ) -> None:
         self.graph, self.op, self.args, self.dtype = graph, op, args, dtype
         self.level, self.detail, self.number = level, detail, len(graph.nodes)
+        self.is_constant = op == "constant"
         self.body: Node | None = None
 
     @property
-    def constant(self) -> bool:
-        return self.op == "constant"
-
-    @property
     def operands(self) -> tuple["Node", ...]:
-        """What generated code computes it from."""
+        """The nodes from which generated code computes it."""
         return (self.body,) if self.body else self.args
 
     def equals(self, number: float) -> bool:
-        return self.op == "constant" and self.detail == number
+        """Say whether the node is this constant."""
+        return self.is_constant and self.detail == number
 
-    def like(self, other: Any) -> "Node":
+    def coerce(self, other: Any) -> "Node":
+        """Turn a number into a constant of this node's type. A node is returned as it is."""
         return other if isinstance(other, Node) else self.graph.constant(other, self.dtype)
 
-    def apply(self, op: str, *others: Any) -> "Node":
-        return self.graph.apply(op, self, *map(self.like, others))
+    def apply(self, op: str, other: Any = None) -> "Node":
+        """Apply a unary operation to this node, or a binary one to this node and `other`."""
+        return (
+            self.graph.unary(op, self) if other is None else self.graph.binary(op, self, self.coerce(other))
+        )
 
-    def select(self, yes: Any, no: Any) -> "Node":
-        typed = yes if isinstance(yes, Node) else no
-        return self.graph.select(self, typed.like(yes), typed.like(no))
+    def select(self, if_true: Any, if_false: Any) -> "Node":
+        """Choose by this condition between two values, of which at least one is a node."""
+        typed = if_true if isinstance(if_true, Node) else if_false
+        return self.graph.select(self, typed.coerce(if_true), typed.coerce(if_false))
 
     def convert(self, dtype: Any) -> "Node":
         return self.graph.convert(self, np.dtype(dtype))
 
     def bitcast(self, dtype: Any) -> "Node":
-        if self.constant:
+        if self.is_constant:
             return self.graph.constant(self.detail.view(dtype), np.dtype(dtype))
         return self if self.dtype == dtype else self.graph.node("bitcast", (self,), np.dtype(dtype))
 
@@ -76,15 +102,15 @@ class Node:
     def __add__(self, other: Any) -> "Node": return self.apply("add", other)
     def __radd__(self, other: Any) -> "Node": return self.apply("add", other)
     def __sub__(self, other: Any) -> "Node": return self.apply("sub", other)
-    def __rsub__(self, other: Any) -> "Node": return self.like(other).apply("sub", self)
+    def __rsub__(self, other: Any) -> "Node": return self.coerce(other).apply("sub", self)
     def __mul__(self, other: Any) -> "Node": return self.apply("mul", other)
     def __rmul__(self, other: Any) -> "Node": return self.apply("mul", other)
     def __truediv__(self, other: Any) -> "Node": return self.apply("div", other)
-    def __rtruediv__(self, other: Any) -> "Node": return self.like(other).apply("div", self)
+    def __rtruediv__(self, other: Any) -> "Node": return self.coerce(other).apply("div", self)
     def __lt__(self, other: Any) -> "Node": return self.apply("lt", other)
     def __le__(self, other: Any) -> "Node": return self.apply("le", other)
-    def __gt__(self, other: Any) -> "Node": return self.like(other).apply("lt", self)
-    def __ge__(self, other: Any) -> "Node": return self.like(other).apply("le", self)
+    def __gt__(self, other: Any) -> "Node": return self.coerce(other).apply("lt", self)
+    def __ge__(self, other: Any) -> "Node": return self.coerce(other).apply("le", self)
     def __and__(self, other: Any) -> "Node": return self.apply("and", other)
     def __or__(self, other: Any) -> "Node": return self.apply("or", other)
     def __neg__(self) -> "Node": return self.apply("neg")
@@ -94,6 +120,7 @@ class Node:
 
 
 def _divide(a: Any, b: Any) -> Any:
+    """Divide as XLA does, which rounds a quotient of integers towards zero."""
     if a.dtype.kind == "f":
         return a / b
     return (a - np.fmod(a, b)) // b
@@ -103,11 +130,9 @@ def _unsigned(a: Any) -> Any:
     return a.view(f"u{a.dtype.itemsize}")
 
 
+# How each operation is computed when its arguments are constants.
 _FOLDS: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(operator, name)
-        for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq", "ne", "xor")
-    },
+    **{name: getattr(operator, name) for name in "add sub mul neg abs lt le eq ne xor".split()},
     "and": operator.and_,
     "or": operator.or_,
     "not": operator.invert,
@@ -126,106 +151,140 @@ _COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or", "xor"})
 
 
 class Graph:
+    """Makes nodes, and returns the existing one where an expression has been made before.
+
+    Attributes:
+        nodes: All nodes in the order of their creation, by what identifies each.
+        equations: The ids of the jaxpr equations that it was made from. Their number sets its size limit.
+    """
+
     def __init__(self) -> None:
         self.nodes: dict[tuple, Node] = {}
-        self.equations: set[int] = set()  # the ids of those that it was made from
+        self.equations: set[int] = set()
 
     def node(
         self, op: str, args: tuple, dtype: np.dtype, detail: Any = None, level: int | None = None
     ) -> Node:
+        """Return the node as it is described, unsimplified. By default it varies as its arguments do."""
         key = (op, args, dtype, detail)
-        found = self.nodes.get(key)
-        if found is None:
-            if len(self.nodes) >= MOST_NODES:
+        node = self.nodes.get(key)
+        if node is None:
+            if len(self.nodes) >= MAX_NODES:
                 self._check_size()
             if level is None:
-                level = max([Level.JOB, *[arg.level for arg in args]])
-            found = self.nodes[key] = Node(self, op, args, dtype, level, detail)
-        return found
+                level = Level.JOB  # what has not been folded is computed at least once for each job
+                for arg in args:
+                    if arg.level > level:
+                        level = arg.level
+            node = self.nodes[key] = Node(self, op, args, dtype, level, detail)
+        return node
 
     def _check_size(self) -> None:
-        most = min(max(MOST_NODES, _NODES_FOR_EQUATION * len(self.equations)), _MOST_NODES_EVER)
-        if len(self.nodes) >= most:
-            raise Unsupported(f"it has over {most} scalar operations")
+        limit = min(max(MAX_NODES, _NODES_PER_EQUATION * len(self.equations)), _ABSOLUTE_MAX_NODES)
+        if len(self.nodes) >= limit:
+            raise Unsupported(f"it has over {limit} scalar operations")
 
     def constant(self, value: Any, dtype: np.dtype = FLOAT) -> Node:
         value = dtype.type(value)
-        # Bytes tell NaNs and zeros apart.
+        # The key has the value's bytes, because 0.0 equals -0.0 and NaN does not equal itself.
         node = self.node("constant", (), dtype, value.tobytes(), Level.NEVER)
         node.detail = value
         return node
 
-    def apply(self, op: str, *args: Node) -> Node:
-        dtype = BOOL if op in COMPARISONS else args[0].dtype
-        if args[0].constant and args[-1].constant:
-            with np.errstate(all="ignore"):
-                return self.constant(_FOLDS[op](*[arg.detail for arg in args]), dtype)
-        if op in _COMMUTATIVE and (args[0].level, args[0].number) < (args[1].level, args[1].number):
-            args = args[::-1]
-        return self._simplified(op, *args) or self.node(op, args, dtype)
+    def constants(self, values: Any) -> np.ndarray:
+        """Turn an array of numbers into an array of nodes."""
+        array = np.asarray(values)
+        return node_array(
+            [self.constant(value, checked_dtype(array.dtype)) for value in array.flat], array.shape
+        )
 
-    def _simplified(self, op: str, a: Node, b: Node | None = None) -> Node | None:
-        """Of commutative operations, a constant is the second argument."""
-        if b is None:
-            return a.args[0] if a.op == op and op in ("neg", "not") else None
-        if op == "div" and a.equals(0):
-            return a
-        if op == "div" and b.level < a.level and a.dtype.kind == "f":
-            return a * (1 / b)
-        if op == "sub" and a.equals(0):
-            return -b
-        if not b.constant:
-            return None
-        if b.detail == 0 and op in ("add", "sub", "or", "xor", "mul", "and"):
-            return b if op in ("mul", "and") else a
-        if b.detail == 1 and (op in ("mul", "div") or (a.dtype == BOOL and op in ("and", "or"))):
-            return b if op == "or" else a
-        return -a if op == "mul" and a.dtype.kind == "f" and b.detail == -1 else None
+    def unary(self, op: str, a: Node) -> Node:
+        if a.is_constant:
+            return self._folded(op, a.dtype, a.detail)
+        if a.op == op and op in ("neg", "not"):
+            return a.args[0]
+        return self.node(op, (a,), a.dtype)
 
-    def select(self, condition: Node, yes: Node, no: Node) -> Node:
-        if condition.constant or yes is no:
-            return yes if yes is no or condition.detail else no
-        return self.node("select", (condition, yes, no), yes.dtype)
+    def binary(self, op: str, a: Node, b: Node) -> Node:
+        dtype = BOOL if op in COMPARISONS else a.dtype
+        if a.is_constant and b.is_constant:
+            return self._folded(op, dtype, a.detail, b.detail)
+        # One order for both a + b and b + a makes them one node, and puts a constant second.
+        if op in _COMMUTATIVE and (a.level, a.number) < (b.level, b.number):
+            a, b = b, a
+        return _simplified(op, a, b) or self.node(op, (a, b), dtype)
+
+    def _folded(self, op: str, dtype: np.dtype, *values: Any) -> Node:
+        with np.errstate(all="ignore"):
+            return self.constant(_FOLDS[op](*values), dtype)
+
+    def select(self, condition: Node, if_true: Node, if_false: Node) -> Node:
+        if if_true is if_false:
+            return if_true
+        if condition.is_constant:
+            return if_true if condition.detail else if_false
+        return self.node("select", (condition, if_true, if_false), if_true.dtype)
 
     def convert(self, node: Node, dtype: np.dtype) -> Node:
         if node.dtype == dtype:
             return node
         if dtype == BOOL:
             return node.apply("ne", 0)
-        if node.constant:
+        if node.is_constant:
             with np.errstate(all="ignore"):
                 return self.constant(node.detail.astype(dtype), dtype)
         return self.node("convert", (node,), dtype)
 
     def choose(self, index: Node, options: list[Node]) -> Node:
-        """`options[index]`, for an index that is within their range."""
-        if len(options) > 2 and all(option.constant for option in options):
+        """Return `options[index]`, for an index that is within their range."""
+        if len(options) > 2 and all(option.is_constant for option in options):
             return self.node("lookup", (index.convert(INT),), options[0].dtype, tuple(options))
         chosen = options[0]
         for position, option in enumerate(options[1:], 1):
             chosen = self.select(index.apply("eq", position), option, chosen)
         return chosen
 
-    def constants(self, values: Any) -> np.ndarray:
-        array = np.asarray(values)
-        return node_array(
-            [self.constant(value, checked_dtype(array.dtype)) for value in array.flat], array.shape
-        )
+
+def _simplified(op: str, a: Node, b: Node) -> Node | None:
+    """Return a cheaper form of a binary operation, if there is one. If it commutes, a constant is `b`."""
+    if op == "div" and a.equals(0):
+        return a
+    if op == "div" and b.level < a.level and a.dtype.kind == "f":
+        return a * (1 / b)  # the slow division is then done less often than the product
+    if op == "sub" and a.equals(0):
+        return -b
+    if not b.is_constant:
+        return None
+    if b.detail == 0 and op in ("add", "sub", "or", "xor"):
+        return a
+    if b.detail == 0 and op in ("mul", "and"):
+        return b
+    if b.detail == 1 and op in ("mul", "div"):
+        return a
+    if b.detail == 1 and a.dtype == BOOL and op in ("and", "or"):
+        return a if op == "and" else b
+    if op == "mul" and a.dtype.kind == "f" and b.detail == -1:
+        return -a
+    return None
 
 
 def checked_dtype(dtype: Any) -> np.dtype:
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "bfiu" or dtype == np.float16:
+    """Return `dtype`, or raise `Unsupported` if generated code cannot compute with it."""
+    if (
+        not isinstance(dtype, np.dtype)
+        or dtype.kind not in "bfiu"
+        or (dtype.kind, dtype.itemsize) == ("f", 2)
+    ):
         raise Unsupported(f"it computes with {dtype}")
     return dtype
 
 
 def node_array(nodes: list[Node], shape: tuple[int, ...]) -> np.ndarray:
-    array = np.empty(len(nodes), object)
-    array[:] = nodes
-    return array.reshape(shape)
+    """Return the nodes as a NumPy array of objects, which can be sliced and reshaped like any other."""
+    return np.fromiter(nodes, object, len(nodes)).reshape(shape)
 
 
-def each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+def elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     """Apply `function` to the elements of arrays of nodes, with broadcasting."""
-    together = np.broadcast(*arrays)
-    return node_array([function(*elements) for elements in together], together.shape)
+    broadcast = np.broadcast(*arrays)
+    return node_array([function(*elements) for elements in broadcast], broadcast.shape)

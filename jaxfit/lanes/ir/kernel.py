@@ -2,7 +2,7 @@
 
 A back end puts the outline into its loop over rounds:
 
-    take a job; copy in `inputs`; compute what holds for the whole job; `begin`
+    take a job; copy in `inputs`; compute the values that stay the same throughout the job; run `begin`
     repeat `round` until `done`
     copy out `results`
 """
@@ -10,71 +10,93 @@ A back end puts the outline into its loop over rounds:
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import ShapeDtypeStruct
 
 from jaxfit.lanes.ir.graph import Level, Node
-from jaxfit.lanes.ir.memory import Memory, Place, Store
+from jaxfit.lanes.ir.memory import Location, Memory, Store
 from jaxfit.lanes.program import Plan
 
 
 @dataclass(eq=False)
 class Routine:
-    """A function whose code is generated once. It reads each varying argument through a pointer."""
+    """A function whose code is generated once. It reads each argument that varies through a pointer.
 
-    sizes: list[int]  # of the varying arguments
+    Attributes:
+        argument_sizes: The number of scalars in each argument that varies.
+        results: Arrays of nodes, in terms of loads through those pointers.
+        is_inlined: Whether it is so small that each caller repeats its operations instead.
+    """
+
+    argument_sizes: list[int]
     results: list[np.ndarray]
-    small: bool
+    is_inlined: bool
 
     @functools.cached_property
-    def computed(self) -> list[Node]:
-        """The results that vary, which a call leaves in memory."""
+    def varying_results(self) -> list[Node]:
+        """The results that a call leaves in memory. Callers know the others without a call."""
         return [node for array in self.results for node in array.flat if node.level == Level.ALWAYS]
 
 
 @dataclass(eq=False)
 class Assign:
-    """All its nodes are computed from the values that the fields had before it."""
+    """A simultaneous assignment: all its nodes are computed from the values that the fields had before."""
 
     stores: list[Store]
 
 
-class Copy(NamedTuple):
-    """Between slots and one row of an input, a table, a record or a result."""
+class RowCopy(NamedTuple):
+    """A copy between a job's slots and one row of a buffer: an input, a table, a record or a result.
 
-    place: Place
-    like: Any  # the row's shape and type
+    Attributes:
+        location: The first of the slots.
+        spec: The row's shape and type.
+        buffer: The buffer's name in the plan.
+        row: The slot that holds the row's number. None for an input or a result, where a job has one row.
+        inward: Whether it copies from the buffer to the slots.
+    """
+
+    location: Location
+    spec: ShapeDtypeStruct
     buffer: str
-    row: Place | None  # the slot with the row's number, where a job may use more than one
+    row: Location | None
     inward: bool
 
 
 class Guard(NamedTuple):
+    """A condition. Once `assign` has run, the slot `flag` says whether it holds."""
+
     assign: Assign
-    flag: Place
+    flag: Location
 
 
-class Guarded(NamedTuple):
+class GuardedMove(NamedTuple):
+    """Steps that run if the guard holds, or, if the move `repeats`, while it holds."""
+
     guard: Guard
-    body: list[Assign | Copy]
+    body: list[Assign | RowCopy]
     repeats: bool
 
 
-Step = Assign | Copy | Guarded
+KernelStep = Assign | RowCopy | GuardedMove
 
 
 class Kernel(NamedTuple):
+    """A plan in scalar operations. The module's docstring shows when each of its parts runs."""
+
     plan: Plan
     memory: Memory
-    lasting_slots: int  # the first slots hold the inputs and the fields
-    inputs: list[Copy]
-    begin: Sequence[Step]
-    round: Sequence[Step]
+    persistent_slots: int  # the first so many slots hold the inputs and the fields, which outlast a round
+    inputs: list[RowCopy]
+    begin: Sequence[KernelStep]
+    round: Sequence[KernelStep]
     done: Guard
-    results: list[Copy]
+    results: list[RowCopy]
 
     def assignments(self) -> Iterator[Assign]:
+        """Yield every assignment, including those of the guards."""
         for step in (*self.begin, *self.round, self.done.assign):
-            inner = [step.guard.assign, *step.body] if isinstance(step, Guarded) else [step]
-            yield from (part for part in inner if isinstance(part, Assign))
+            substeps = [step.guard.assign, *step.body] if isinstance(step, GuardedMove) else [step]
+            yield from (substep for substep in substeps if isinstance(substep, Assign))

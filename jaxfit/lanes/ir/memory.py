@@ -1,4 +1,4 @@
-"""Where a job keeps its values: one slot for each scalar. Each back end lays the slots out in its own way."""
+"""A job's workspace, which has one slot for each scalar. Each back end lays the slots out in its own way."""
 
 import math
 from collections.abc import Sequence
@@ -11,58 +11,71 @@ from jaxfit.lanes.ir.graph import Graph, Level, Node, checked_dtype, node_array
 WORKSPACE = "%workspace"
 
 
-class Place(NamedTuple):
-    base: str  # the name of a pointer in the generated code
+class Location(NamedTuple):
+    """A slot, counted from a pointer: the workspace, or an argument or the results of a routine."""
+
+    base: str  # the pointer's name in the generated code
     slot: int
 
-    def shifted(self, slots: int) -> "Place":
-        return Place(self.base, self.slot + slots)
+    def shifted(self, slots: int) -> "Location":
+        return Location(self.base, self.slot + slots)
 
 
 class Store(NamedTuple):
-    place: Place
+    """Puts a node's value into a slot. If `masked`, it does so only in the lanes that make the move."""
+
+    location: Location
     node: Node
-    masked: bool = False  # only in the lanes that make the move
+    masked: bool = False
+
+
+def consecutive_stores(first: Location, nodes: Sequence[Node]) -> list[Store]:
+    """Return the stores that put the nodes into the slots from `first` on."""
+    return [Store(first.shifted(index), node) for index, node in enumerate(nodes)]
 
 
 class Memory:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        self.slots = 0
-        self._results: dict[Node, Place] = {}
+    """Hands out the slots of the workspace, and makes the nodes that read them."""
+
+    def __init__(self, graph: Graph, slots: int = 0, results: dict[Node, Location] | None = None) -> None:
+        self.graph, self.slots = graph, slots
+        self._results = dict(results or {})
 
     def copy(self) -> "Memory":
-        other = Memory(self.graph)
-        other.slots, other._results = self.slots, dict(self._results)
-        return other
+        """Return a copy that can allocate further slots without changing this one."""
+        return Memory(self.graph, self.slots, self._results)
 
-    def allocate(self, slots: int = 1) -> Place:
+    def allocate(self, slots: int = 1) -> Location:
+        """Reserve so many consecutive slots, and return the first."""
         self.slots += slots
-        return Place(WORKSPACE, self.slots - slots)
+        return Location(WORKSPACE, self.slots - slots)
 
-    def load(self, place: Place, dtype: np.dtype, level: int = Level.ALWAYS) -> Node:
-        return self.graph.node("load", (), checked_dtype(dtype), place, level)
+    def load(self, location: Location, dtype: np.dtype, level: int = Level.ALWAYS) -> Node:
+        """Return the node that reads a slot."""
+        return self.graph.node("load", (), checked_dtype(dtype), location, level)
 
-    def loads(self, first: Place, like: Any, level: int) -> np.ndarray:
-        """An array with the shape and type of `like`, that lies in the slots from `first` on."""
-        nodes = [self.load(first.shifted(index), like.dtype, level) for index in range(math.prod(like.shape))]
-        return node_array(nodes, like.shape)
+    def loads(self, first: Location, spec: Any, level: int) -> np.ndarray:
+        """Return an array of nodes with the shape and type of `spec`, that read the slots from `first` on."""
+        nodes = [self.load(first.shifted(index), spec.dtype, level) for index in range(math.prod(spec.shape))]
+        return node_array(nodes, spec.shape)
 
-    def results_of(self, block: Node) -> Place:
-        """Of a call, or of an array that is kept in memory."""
-        if block not in self._results:
-            self._results[block] = self.allocate(len(block.detail.computed if block.detail else block.args))
-        return self._results[block]
+    def results_of(self, producer: Node) -> Location:
+        """Return where a "call" or "keep" node leaves its results. The slots are reserved on first use."""
+        if producer not in self._results:
+            results = producer.detail.varying_results if producer.op == "call" else producer.args
+            self._results[producer] = self.allocate(len(results))
+        return self._results[producer]
 
-    def place_of(self, node: Node) -> Place | None:
-        """Where a node lies without being computed."""
+    def location_of(self, node: Node) -> Location | None:
+        """Return where a node already lies in memory, or None if it has to be computed."""
         if node.op == "result":
             return self.results_of(node.args[0]).shifted(node.detail)
         return node.detail if node.op == "load" else None
 
-    def place_of_all(self, nodes: Sequence[Node]) -> Place | None:
-        """The first of their places, if they lie one after another."""
-        first = self.place_of(nodes[0]) if nodes else None
-        if first is None or any(node.args != nodes[0].args for node in nodes):  # of different calls
+    def location_of_all(self, nodes: Sequence[Node]) -> Location | None:
+        """Return the first of the nodes' slots, if they already lie in memory one after another."""
+        first = self.location_of(nodes[0]) if nodes else None
+        if first is None or any(node.args != nodes[0].args for node in nodes):  # results of different calls
             return None
-        return first if all(self.place_of(node) == first.shifted(i) for i, node in enumerate(nodes)) else None
+        is_consecutive = all(self.location_of(node) == first.shifted(i) for i, node in enumerate(nodes))
+        return first if is_consecutive else None

@@ -1,7 +1,8 @@
 """Puts the nodes of each assignment in order, as a function of blocks, loops and calls.
 
-A compiler's time grows faster than the length of a block, so long ones are cut. A value that a later block
-needs is stored where it was computed. Whatever holds for a whole job is computed once, when the job begins.
+A compiler's time grows faster than the length of a block, so long blocks are cut. A value that a later block
+needs is *spilled*: stored to a slot where it was computed. A value that stays the same throughout a job is
+*hoisted*: the preparation computes it once, when the job begins, and the other functions load it.
 """
 
 from collections import Counter, defaultdict
@@ -11,309 +12,328 @@ from typing import NamedTuple
 
 from jaxfit.lanes.ir.code import (
     Address,
-    Block,
-    Call,
-    Code,
+    BasicBlock,
     Compute,
-    Function,
+    CountedLoop,
+    FunctionCall,
     Instruction,
     Load,
-    Loop,
     Operand,
+    ScheduledCode,
+    ScheduledFunction,
     Write,
 )
 from jaxfit.lanes.ir.graph import Level, Node
 from jaxfit.lanes.ir.kernel import Kernel, Routine
-from jaxfit.lanes.ir.memory import Place, Store
-from jaxfit.lanes.passes.repetition import Leaf, Repetition
-from jaxfit.lanes.passes.rolling import LoopFinder
-from jaxfit.lanes.passes.sharing import LoopSharer
+from jaxfit.lanes.ir.memory import Location, Store, consecutive_stores
+from jaxfit.lanes.passes.loops import LoopInput, LoopRoller, LoopSharer, StoreLoop
 
 _RESULTS = "%results"
+_LEAF_OPS = frozenset({"constant", "load", "result"})
 
 
-class Loops(Enum):
+class LoopStyle(Enum):
+    """Which loops the scheduler looks for."""
+
     NONE = auto()
-    ROLLED = auto()  # to keep the code short; see `rolling`
-    SHARED = auto()  # for the threads of a warp; see `sharing`
+    ROLLED = auto()  # those that keep the code short; see `LoopRoller`
+    SHARED = auto()  # those that the threads of a warp can share; see `LoopSharer`
 
 
-class Style(NamedTuple):
-    loops: Loops
-    longest_block: float  # in instructions
-    reload_after: float  # a value that has lain unused for so many instructions is loaded anew
+class ScheduleStyle(NamedTuple):
+    """What suits a back end.
+
+    Attributes:
+        loops: Which loops to make.
+        max_block_length: A block is cut once it has more instructions than this.
+        reload_after: A loaded value that has lain unused for so many instructions is loaded again, so that
+            it holds no register in the meantime.
+    """
+
+    loops: LoopStyle
+    max_block_length: float
+    reload_after: float
 
 
-def schedule(kernel: Kernel, style: Style) -> Code:
-    module = _Module(kernel, style)
-    functions = {assign: _Scheduler(module, []).write(assign.stores) for assign in kernel.assignments()}
-    prepared = [
-        Store(first.shifted(index), node)
-        for row, first in module.hoisted_rows.items()
-        for index, node in enumerate(row)
-    ]
-    preparation = _Scheduler(module, [], hoists=False).write(prepared)
-    return Code(
-        functions, preparation, frozenset(store.place.slot for store in prepared), module.memory.slots
-    )
+def schedule(kernel: Kernel, style: ScheduleStyle) -> ScheduledCode:
+    """Return the code for all of the kernel's assignments. The kernel itself does not change."""
+    context = _KernelContext(kernel, style)
+    functions = {assign: _Scheduler(context, []).build(assign.stores) for assign in kernel.assignments()}
+    # Only now is it known which values have been hoisted.
+    prepared = [store for row, first in context.hoisted.items() for store in consecutive_stores(first, row)]
+    preparation = _Scheduler(context, [], can_hoist=False).build(prepared)
+    prepared_slots = frozenset(store.location.slot for store in prepared)
+    return ScheduledCode(functions, preparation, prepared_slots, context.memory.slots)
 
 
-class _Module:
-    """What the functions of one kernel share."""
+class _KernelContext:
+    """What the functions of one kernel share: the workspace, the hoisted values and the routines."""
 
-    def __init__(self, kernel: Kernel, style: Style) -> None:
+    def __init__(self, kernel: Kernel, style: ScheduleStyle) -> None:
         self.memory, self.style = kernel.memory.copy(), style
-        self.hoisted_rows: dict[tuple[Node, ...], Place] = {}
-        self._routines: dict[Routine, tuple[Function, list[Place]]] = {}
+        self.hoisted: dict[tuple[Node, ...], Location] = {}
+        self._routines: dict[Routine, tuple[ScheduledFunction, list[Location]]] = {}
 
-    def hoisted(self, *nodes: Node) -> Place:
-        """Where the preparation leaves these, one after another."""
-        if nodes not in self.hoisted_rows:
-            self.hoisted_rows[nodes] = self.memory.allocate(len(nodes))
-        return self.hoisted_rows[nodes]
+    def hoist(self, *nodes: Node) -> Location:
+        """Have the preparation leave these nodes in consecutive slots, and return the first."""
+        if nodes not in self.hoisted:
+            self.hoisted[nodes] = self.memory.allocate(len(nodes))
+        return self.hoisted[nodes]
 
-    def routine(self, routine: Routine) -> tuple[Function, list[Place]]:
-        """Its function, and where callers may put arguments that do not lie in memory yet."""
+    def routine(self, routine: Routine) -> tuple[ScheduledFunction, list[Location]]:
+        """Return a routine's function, and slots for arguments that do not lie in memory yet."""
         if routine not in self._routines:
-            pointers = [_RESULTS, *(f"%argument{index}" for index in range(len(routine.sizes)))]
-            stores = [Store(Place(_RESULTS, index), node) for index, node in enumerate(routine.computed)]
-            function = _Scheduler(self, pointers).write(stores)
-            self._routines[routine] = function, [self.memory.allocate(size) for size in routine.sizes]
+            sizes = routine.argument_sizes
+            pointers = [_RESULTS, *(f"%argument{index}" for index in range(len(sizes)))]
+            stores = consecutive_stores(Location(_RESULTS, 0), routine.varying_results)
+            function = _Scheduler(self, pointers).build(stores)
+            self._routines[routine] = function, [self.memory.allocate(size) for size in sizes]
         return self._routines[routine]
 
 
-class _Value(NamedTuple):
-    number: int
-    block: list[Instruction]
-    position: int  # of the instruction that last computed or read it
-
-
 class _Scheduler:
-    """Of one function. If it `hoists`, it leaves what holds for the whole job to the preparation."""
+    """Builds one function. All but the preparation itself `can_hoist`.
 
-    def __init__(self, module: _Module, pointers: list[str], hoists: bool = True) -> None:
-        self.module, self.memory, self.style, self.hoists = module, module.memory, module.style, hoists
-        self.function = Function(pointers)
-        self.block: list[Instruction] = []
-        self.values = 0
-        self.computed: dict[Node, _Value] = {}
-        self.loaded: dict[Node, _Value] = {}
-        self.spilled: dict[Node, Place] = {}
-        self.spills = defaultdict[int, list[Write]](list)  # by the number of the value that they follow
-        self.just_stored: dict[Node, Place] = {}  # by shared loops, or for them
-        self.readers: Counter[Node] = Counter()  # of each load, those that are yet to be scheduled
+    A node is in one of three states. A *leaf* is a constant or lies in memory. A *computed* node has an
+    instruction: its own block uses the value directly, and a later block has it spilled. Both are
+    *available*. Any other node is still to be computed, which happens when a store first needs it.
+    """
 
-    def write(self, stores: Sequence[Store]) -> Function:
-        for block in self._survey([store.node for store in stores]):
-            if block.op == "call":
-                self._call(block)
+    def __init__(self, context: _KernelContext, pointers: list[str], can_hoist: bool = True) -> None:
+        self.context, self.memory, self.style = context, context.memory, context.style
+        self.can_hoist = can_hoist
+        self.hoisted_level = Level.JOB if can_hoist else None
+        self.function = ScheduledFunction(pointers)
+        self.block: list[Instruction] = []  # the one that is being filled
+        self.value_count = 0
+        self.computed: dict[Node, tuple[int, list[Instruction]]] = {}  # the value's number, and its block
+        self.loaded: dict[Node, tuple[int, int]] = {}  # in this block: the number, and where it was last used
+        self.spill_locations: dict[Node, Location] = {}
+        self.spills = defaultdict[int, list[Write]](list)  # by the number of the value that they store
+        self.just_stored: dict[Node, Location] = {}  # by shared loops, or for them
+        self.pending_uses: Counter[Node] = Counter()  # how many uses of a node are yet to be scheduled
+
+    def build(self, stores: Sequence[Store]) -> ScheduledFunction:
+        """Schedule the calls and kept arrays that the stores need, and then the stores."""
+        for producer in self._count_uses([store.node for store in stores]):
+            if producer.op == "call":
+                self._call(producer)
             else:
-                self._fill(self.memory.results_of(block), block.args)
-        self._store_all([store for store in stores if store.place != self.memory.place_of(store.node)])
+                self._store_all(consecutive_stores(self.memory.results_of(producer), producer.args))
+        self._store_all([store for store in stores if store.location != self.memory.location_of(store.node)])
         self._end_block()
-        for part in self.function.parts:
-            if isinstance(part, Block):
-                part.instructions[:] = [new for old in part.instructions for new in self._with_spill(old)]
+        for segment in self.function.segments:
+            if isinstance(segment, BasicBlock):
+                self._insert_spills(segment)
         return self.function
 
-    def _with_spill(self, instruction: Instruction) -> list[Instruction]:
-        spills = self.spills.get(instruction.value, []) if isinstance(instruction, Compute) else []
-        return [instruction, *spills]
+    def _insert_spills(self, block: BasicBlock) -> None:
+        instructions: list[Instruction] = []
+        for instruction in block.instructions:
+            instructions.append(instruction)
+            if isinstance(instruction, Compute) and instruction.value in self.spills:
+                instructions += self.spills[instruction.value]
+        block.instructions[:] = instructions
 
     def _is_leaf(self, node: Node) -> bool:
-        is_hoisted = self.hoists and node.level == Level.JOB
-        return node.op in ("constant", "load", "result") or is_hoisted or node in self.just_stored
+        return node.op in _LEAF_OPS or node.level == self.hoisted_level or node in self.just_stored
 
-    def _is_known(self, node: Node) -> bool:
+    def _is_available(self, node: Node) -> bool:
         return node in self.computed or self._is_leaf(node)
 
-    def _survey(self, roots: list[Node]) -> list[Node]:
-        """Count the readers of each node, and list the calls and kept arrays in a workable order."""
-        self.readers.update(roots)
-        waiting, seen = list(roots), set()
-        while waiting:
-            node = waiting.pop()
+    def _count_uses(self, roots: list[Node]) -> list[Node]:
+        """Count the uses of each node. Return the "call" and "keep" nodes, each after those that it needs."""
+        uses, stack, seen = list(roots), list(roots), set()
+        while stack:
+            node = stack.pop()
             if node not in seen and (node.op == "result" or not self._is_leaf(node)):
                 seen.add(node)
-                self.readers.update(node.args)
-                waiting.extend(node.args)
-        return sorted((node for node in seen if node.op in ("call", "keep")), key=lambda call: call.number)
+                uses.extend(node.args)
+                stack.extend(node.args)
+        self.pending_uses.update(uses)
+        return sorted((node for node in seen if node.op in ("call", "keep")), key=lambda node: node.number)
 
     def _call(self, call: Node) -> None:
-        function, staging = self.module.routine(call.detail)
-        places, first = [self.memory.results_of(call)], 0
-        for size, spare in zip(call.detail.sizes, staging, strict=True):
-            nodes = call.args[first : (first := first + size)]
-            place = self.memory.place_of_all(nodes)
-            if place is None:
-                self._fill(spare, nodes)
-            places.append(place or spare)
+        """Pass each argument where it already lies, or else by way of the routine's own slots."""
+        function, staging_locations = self.context.routine(call.detail)
+        locations, start = [self.memory.results_of(call)], 0
+        for size, staging in zip(call.detail.argument_sizes, staging_locations, strict=True):
+            nodes = call.args[start : start + size]
+            start += size
+            location = self.memory.location_of_all(nodes)
+            if location is None:
+                self._store_all(consecutive_stores(staging, nodes))
+            locations.append(location or staging)
         self._end_block()
-        self.function.parts.append(Call(function, places))
-
-    def _fill(self, first: Place, nodes: Sequence[Node]) -> None:
-        self._store_all([Store(first.shifted(index), node) for index, node in enumerate(nodes)])
+        self.function.segments.append(FunctionCall(function, locations))
 
     def _store_all(self, stores: Sequence[Store]) -> None:
-        """A field that is yet to be read gets its new value late, by way of another slot."""
-        late: list[Store] = []
-        if self.style.loops == Loops.SHARED:
-            self._store_shared([self._postponed(store, late) for store in stores])
+        """Schedule stores. A field whose old value is still needed gets its new one at the end."""
+        deferred: list[Store] = []
+        if self.style.loops == LoopStyle.SHARED:
+            self._store_shared([self._defer_if_needed(store, deferred) for store in stores])
         else:
-            self._store_in_order(stores, late)
-        if late:
-            self.readers.clear()
-            self._store_all(late)
+            self._store_in_order(stores, deferred)
+        if deferred:
+            self.pending_uses.clear()
+            self._store_all(deferred)
 
-    def _is_still_read(self, store: Store) -> bool:
-        return store.masked and self.readers[self.memory.load(store.place, store.node.dtype)] > 0
+    def _overwrites_needed_field(self, store: Store) -> bool:
+        return store.masked and self.pending_uses[self.memory.load(store.location, store.node.dtype)] > 0
 
-    def _postponed(self, store: Store, late: list[Store]) -> Store:
-        if not self._is_still_read(store):
+    def _defer_if_needed(self, store: Store, deferred: list[Store]) -> Store:
+        """Return the store, or one to a temporary slot. In that case, the copy from there is `deferred`."""
+        if not self._overwrites_needed_field(store):
             return store
-        waiting = self.memory.allocate()
-        late.append(store._replace(node=self.memory.load(waiting, store.node.dtype)))
-        return Store(waiting, store.node)
+        temporary = self.memory.allocate()
+        deferred.append(store._replace(node=self.memory.load(temporary, store.node.dtype)))
+        return Store(temporary, store.node)
 
-    def _store_in_order(self, stores: Sequence[Store], late: list[Store]) -> None:
-        finder, position = LoopFinder(self._is_leaf, self.memory.place_of, self.computed, self.hoists), 0
+    def _store_in_order(self, stores: Sequence[Store], deferred: list[Store]) -> None:
+        roller = LoopRoller(self._is_leaf, self.memory.location_of, self.computed, self.can_hoist)
+        position = 0
         while position < len(stores):
             store = stores[position]
-            may_loop = self.style.loops == Loops.ROLLED and not self._is_still_read(store)
-            repetition = finder.find(stores, position) if may_loop else None
-            if repetition and not any(map(self._is_still_read, repetition.stores)):
-                self._loop(repetition)
-                position += len(repetition.stores)
+            may_loop = self.style.loops == LoopStyle.ROLLED and not self._overwrites_needed_field(store)
+            loop = roller.find(stores, position) if may_loop else None
+            if loop and not any(map(self._overwrites_needed_field, loop.stores)):
+                self._loop(loop)
+                position += len(loop.stores)
                 continue
-            operand = self._value(store.node)
-            self.readers[store.node] -= 1
-            self._store(self._postponed(store, late), operand)
+            operand = self._evaluate(store.node)
+            self.pending_uses[store.node] -= 1
+            self._write(self._defer_if_needed(store, deferred), operand)
             position += 1
 
     def _store_shared(self, stores: Sequence[Store]) -> None:
-        repetitions, single = LoopSharer(self._is_known, self.memory, self.hoists).split(stores)
-        pending = {store.node: store for store in reversed(single) if not self._is_known(store.node)}
-        made = set()
-        for repetition in repetitions:
-            # A loop's pointer counts on a stored value being read from where it is stored.
-            for node in (node for leaf in repetition.leaves for node in leaf.nodes):
+        loops, single_stores = LoopSharer(self._is_available, self.memory, self.can_hoist).split(stores)
+        pending = {
+            store.node: store for store in reversed(single_stores) if not self._is_available(store.node)
+        }
+        written = set()
+        for loop in loops:
+            # The loop was formed on the premise that a stored value is read from where it is stored.
+            for node in (node for loop_input in loop.inputs for node in loop_input.nodes):
                 if node in pending and node not in self.just_stored:
-                    self._store(pending[node], self._value(node))
-                    self.just_stored[node] = pending[node].place
-                    made.add(pending[node])
-            self._loop(repetition)
-            if not isinstance(repetition.terms[-1], Leaf):
-                self.just_stored.update((store.node, store.place) for store in repetition.stores)
-        for store in single:
-            if store not in made:
-                self._store(store, self._value(store.node))
-        self.just_stored.clear()  # the slots of a routine's arguments will be used again
+                    self._write(pending[node], self._evaluate(node))
+                    self.just_stored[node] = pending[node].location
+                    written.add(pending[node])
+            self._loop(loop)
+            if not isinstance(loop.terms[-1], LoopInput):
+                self.just_stored.update((store.node, store.location) for store in loop.stores)
+        for store in single_stores:
+            if store not in written:
+                self._write(store, self._evaluate(store.node))
+        self.just_stored.clear()  # the slots of a routine's arguments will be overwritten
 
-    def _loop(self, repetition: Repetition) -> None:
-        leaves = repetition.leaves
-        for leaf in leaves:
-            for node in leaf.nodes:
-                if not self._is_known(node):
-                    self._value(node)
+    def _loop(self, loop: StoreLoop) -> None:
+        inputs = loop.inputs
+        for loop_input in inputs:
+            for node in loop_input.nodes:
+                if not self._is_available(node):
+                    self._evaluate(node)
         self._end_block()
-        invariant = {leaf.nodes[0]: self._read(leaf.nodes[0]) for leaf in leaves if len(set(leaf.nodes)) == 1}
-        before, self.block = self.block, []
-        operands: list[Operand] = []
+        invariants = {term.nodes[0]: self._operand(term.nodes[0]) for term in inputs if term.is_invariant}
+        preheader, self.block = self.block, []
+        operands: list[Operand] = []  # one for each term
         loads: dict[Address, Operand] = {}
-        for term in repetition.terms:
-            if not isinstance(term, Leaf):
+        for term in loop.terms:
+            if not isinstance(term, LoopInput):
                 operands.append(self._compute(term.node, [operands[position] for position in term.operands]))
-            elif len(set(term.nodes)) == 1:
-                operands.append(invariant[term.nodes[0]])
+            elif term.is_invariant:
+                operands.append(invariants[term.nodes[0]])
             else:
-                address = self._address_in_turn(term.nodes)
+                address = self._address_in_loop(term.nodes)
                 if address not in loads:
                     loads[address] = self._load(address, term.nodes[0])
                 operands.append(loads[address])
-        first = repetition.stores[0]
-        address = _through([store.place for store in repetition.stores])
-        self.block.append(Write(operands[-1], address, first.node.dtype, first.masked))
-        self.function.parts.append(Loop(before, self.block, len(repetition.stores)))
+        first = loop.stores[0]
+        target = _address_through([store.location for store in loop.stores])
+        self.block.append(Write(operands[-1], target, first.node.dtype, first.masked))
+        self.function.segments.append(CountedLoop(preheader, self.block, len(loop.stores)))
         self.block = []
         self.loaded.clear()
 
-    def _address_in_turn(self, nodes: list[Node]) -> Address:
-        if self.style.loops == Loops.SHARED:  # a warp's memory is scarce, and a table of offsets is not
-            return _through([self._home(node) for node in nodes])
-        places = [place for node in nodes if (place := self.memory.place_of(node))]
-        if len(places) == len(nodes) and len({place.base for place in places}) == 1:
-            address = _through(places)
+    def _address_in_loop(self, nodes: list[Node]) -> Address:
+        """Return the address at which each iteration finds its own one of `nodes`."""
+        if self.style.loops == LoopStyle.SHARED:  # a warp's memory is scarce, and a table of offsets is not
+            return _address_through([self._location(node) for node in nodes])
+        locations = [location for node in nodes if (location := self.memory.location_of(node))]
+        if len(locations) == len(nodes) and len({location.base for location in locations}) == 1:
+            address = _address_through(locations)
             if address.stride:
                 return address
-        return Address(self.module.hoisted(*nodes), tuple(range(len(nodes))))
+        return Address(self.context.hoist(*nodes), tuple(range(len(nodes))))
 
-    def _value(self, root: Node) -> Operand:
-        """Schedule whatever `root` needs, depth first. A stack, as chains can be too long to recurse."""
-        waiting = [root]
-        while waiting:
-            node = waiting[-1]
-            if self._is_known(node):
-                waiting.pop()
-                continue
-            missing = [arg for arg in node.args if not self._is_known(arg)]
-            if missing:
-                waiting.extend(reversed(missing))
-                continue
-            self._make_room()
-            number = self._compute(node, [self._read(arg) for arg in node.args])
-            self.readers.subtract(node.args)
-            self.computed[node] = _Value(number, self.block, len(self.block))
-        self._make_room()
-        return self._read(root)
+    def _evaluate(self, root: Node) -> Operand:
+        """Schedule whatever `root` needs, depth first, and return its value."""
+        is_available = self._is_available
+        stack = [root]  # chains can be too long for recursion
+        while stack:
+            node = stack[-1]
+            if is_available(node):
+                stack.pop()
+            elif missing := [arg for arg in node.args if not is_available(arg)]:
+                stack.extend(reversed(missing))
+            else:
+                self._end_block_if_full()
+                number = self._compute(node, [self._operand(arg) for arg in node.args])
+                for arg in node.args:
+                    self.pending_uses[arg] -= 1
+                self.computed[stack.pop()] = number, self.block
+        self._end_block_if_full()
+        return self._operand(root)
 
-    def _make_room(self) -> None:
-        if len(self.block) > self.style.longest_block:
+    def _end_block_if_full(self) -> None:
+        if len(self.block) > self.style.max_block_length:
             self._end_block()
 
     def _end_block(self) -> None:
         if self.block:
-            self.function.parts.append(Block(self.block))
+            self.function.segments.append(BasicBlock(self.block))
         self.block = []
         self.loaded.clear()
 
-    def _read(self, node: Node) -> Operand:
-        if node.constant:
+    def _operand(self, node: Node) -> Operand:
+        """Return an available node as an operand of the current block, which may take a load."""
+        if node.is_constant:
             return node
-        value = self.computed.get(node)
-        if value is not None and value.block is self.block:
-            return value.number
-        loaded = self.loaded.get(node)
-        if loaded is None or len(self.block) - loaded.position > self.style.reload_after:
-            number = self._load(Address(self._home(node)), node)
-        else:
-            number = loaded.number
-        self.loaded[node] = _Value(number, self.block, len(self.block))
+        if node in self.computed:
+            number, block = self.computed[node]
+            if block is self.block:
+                return number
+        number, last_use = self.loaded.get(node, (0, None))
+        if last_use is None or len(self.block) - last_use > self.style.reload_after:
+            number = self._load(Address(self._location(node)), node)
+        self.loaded[node] = number, len(self.block)
         return number
 
-    def _home(self, node: Node) -> Place:
-        """Where a later block finds a node that is known."""
+    def _location(self, node: Node) -> Location:
+        """Return the slot of an available node. If it has none yet, it is spilled or hoisted."""
         if node in self.just_stored:
             return self.just_stored[node]
-        if node in self.computed:
-            if node not in self.spilled:
-                number, self.spilled[node] = self.computed[node].number, self.memory.allocate()
-                self.spills[number].append(Write(number, Address(self.spilled[node]), node.dtype))
-            return self.spilled[node]
-        return self.memory.place_of(node) or self.module.hoisted(node)
+        if node not in self.computed:
+            return self.memory.location_of(node) or self.context.hoist(node)
+        if node not in self.spill_locations:
+            number, _ = self.computed[node]
+            self.spill_locations[node] = self.memory.allocate()
+            self.spills[number].append(Write(number, Address(self.spill_locations[node]), node.dtype))
+        return self.spill_locations[node]
 
     def _load(self, address: Address, node: Node) -> int:
-        self.values += 1
-        self.block.append(Load(self.values, address, node.dtype))
-        return self.values
+        self.value_count += 1
+        self.block.append(Load(self.value_count, address, node.dtype))
+        return self.value_count
 
     def _compute(self, node: Node, operands: list[Operand]) -> int:
-        self.values += 1
-        self.block.append(Compute(self.values, node, operands))
-        return self.values
+        self.value_count += 1
+        self.block.append(Compute(self.value_count, node, operands))
+        return self.value_count
 
-    def _store(self, store: Store, operand: Operand) -> None:
-        self.block.append(Write(operand, Address(store.place), store.node.dtype, store.masked))
+    def _write(self, store: Store, operand: Operand) -> None:
+        self.block.append(Write(operand, Address(store.location), store.node.dtype, store.masked))
 
 
-def _through(places: list[Place]) -> Address:
-    return Address(places[0], tuple(place.slot - places[0].slot for place in places))
+def _address_through(locations: list[Location]) -> Address:
+    """Return the address that visits these locations, one in each iteration of a loop."""
+    return Address(locations[0], tuple(location.slot - locations[0].slot for location in locations))

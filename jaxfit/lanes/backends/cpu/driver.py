@@ -1,11 +1,14 @@
-"""The fixed parts of every kernel, in LLVM's language: the job queue, copies, and the entry from XLA."""
+"""The fixed parts of every kernel, in LLVM's language: the job queue, copies, threads and XLA's entry point.
+
+XLA calls `@handler`, which runs `@work` in the calling thread. `@work` holds the loop over rounds, whose
+states `printer` describes. The queue is one counter that all threads share: the number of the next job.
+"""
 
 ALIGNMENT = 128  # of a workspace, in bytes
 
-
-def take_jobs() -> str:
-    """Give each lane of `free` the next active job. It returns the mask of the lanes that got one."""
-    return """
+# Gives each lane of the mask %free the next active job, and writes its number to %jobs. It returns the mask
+# of the lanes that got one. %left has the lanes that still wait, and %next is the queue's counter.
+TAKE_JOBS = """
 define internal i64 @take_jobs(ptr %jobs, ptr %next, ptr %active, i64 %count, i64 %free) #0 {
 entry:
   br label %lane
@@ -39,12 +42,12 @@ exit:
 }"""
 
 
-def copy(width: int, bits: int, inward: bool) -> str:
-    """Copies between slots and an array [job, row, element], for the lanes of a mask.
+def copy_function(width: int, bits: int, inward: bool) -> str:
+    """Print a function that copies between slots and an array [owner, row, element], for a mask of lanes.
 
-    `%rows` is a slot of row numbers, which are kept below `%row_count`. `%per_job` is the number of
-    rows that each job has, or 0 in a table that all share. `%owners` holds each lane's job or, where
-    the array has room only for each lane, its number.
+    Its elements have so many `bits`. `%owners` holds each lane's job or, for a private record, the lane's
+    own number. `%rows` is the slot with each lane's row, which is clipped to below `%row_count`.
+    `%per_job` is the number of rows that each owner has, or 0 for a table that all share.
     """
     source, target = ("%in_array", "%in_slot") if inward else ("%in_slot", "%in_array")
     return f"""
@@ -87,18 +90,26 @@ exit:
 }}"""
 
 
-def work(body: str, position: int, size: int, rounds: int, threads: bool) -> str:
-    """One thread's loop around `body`, in its row of the kernel's return value at `position`.
+def thread_function(
+    rounds: str, workspace_position: int, workspace_bytes: int, rounds_alone: int, has_pthreads: bool
+) -> str:
+    """Print `@work`, which each thread runs: it finds and clears its workspace, and then runs rounds.
 
-    A thread that has made `rounds` rounds and still finds jobs waiting starts one more thread, or two if
-    there is room. So a short call never pays for threads, and a long one soon has them all.
+    If jobs are still waiting after its first rounds, thread n starts the threads 2n + 1 and 2n + 2, as far
+    as there are workspaces for them. So a short call never pays for threads, and a long one soon has all.
+
+    Args:
+        rounds: The code from the label `refill` on. It leaves by a branch to `next_round` or to `exit`.
+        workspace_position: Which of the kernel's return values has the workspaces, one row for each thread.
+        workspace_bytes: The size of one workspace.
+        rounds_alone: The number of rounds after which a thread starts others.
+        has_pthreads: Whether the system has POSIX threads. Without them, one thread does all the work.
     """
-    start = (
-        "call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %shared)"
-        if threads
-        else "add i32 1, 0"
-    )
-    join = "call i32 @pthread_join(i64 %identity, ptr null)" if threads else ""
+    if has_pthreads:
+        start = "call i32 @pthread_create(ptr %thread, ptr null, ptr @work, ptr %shared)"
+        join = "call i32 @pthread_join(i64 %identity, ptr null)"
+    else:
+        start, join = "add i32 1, 0", ""  # an error code, as if the thread had failed to start
     return f"""
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(i64, ptr)
@@ -143,20 +154,20 @@ define internal ptr @work(ptr %shared) #0 {{
   %number = atomicrmw add ptr %begun_at, i64 1 monotonic
   %active = call ptr @data(ptr %arguments, i64 0)
   %count = call i64 @length(ptr %arguments, i64 0, i64 0)
-  %workspaces = call ptr @data(ptr %returns, i64 {position})
-  %threads = call i64 @length(ptr %returns, i64 {position}, i64 0)
-  %unaligned = getelementptr [{size + ALIGNMENT} x i8], ptr %workspaces, i64 %number
+  %workspaces = call ptr @data(ptr %returns, i64 {workspace_position})
+  %threads = call i64 @length(ptr %returns, i64 {workspace_position}, i64 0)
+  %unaligned = getelementptr [{workspace_bytes + ALIGNMENT} x i8], ptr %workspaces, i64 %number
   %address = ptrtoint ptr %unaligned to i64
   %negated = sub i64 0, %address
   %gap = and i64 %negated, {ALIGNMENT - 1}
   %workspace = getelementptr i8, ptr %unaligned, i64 %gap
-  call void @llvm.memset.p0.i64(ptr %workspace, i8 0, i64 {size}, i1 false)
-{body}
+  call void @llvm.memset.p0.i64(ptr %workspace, i8 0, i64 {workspace_bytes}, i1 false)
+{rounds}
 next_round:
   %rounds = load i64, ptr %rounds_at
   %more_rounds = add i64 %rounds, 1
   store i64 %more_rounds, ptr %rounds_at
-  %is_time = icmp eq i64 %more_rounds, {rounds}
+  %is_time = icmp eq i64 %more_rounds, {rounds_alone}
   br i1 %is_time, label %look, label %refill
 look:
   %waiting = load atomic i64, ptr %shared monotonic, align 8
@@ -176,8 +187,12 @@ exit:
 }}"""
 
 
-def entry(minor_version: int) -> str:
-    """The handler that XLA calls, and access to its buffers. The layouts are those of xla/ffi/api/c_api.h."""
+def entry_point(minor_version: int) -> str:
+    """Print the handler that XLA calls, and the functions that read the pointers and shapes of its buffers.
+
+    XLA first calls the handler only to ask which version of the interface it speaks. The structures are
+    those of xla/ffi/api/c_api.h.
+    """
     return f"""
 ; What the threads share: the next job, the number of threads begun, and XLA's buffers.
 %Shared = type {{ i64, i64, ptr, ptr }}

@@ -19,18 +19,20 @@ from jaxfit.lanes.ir.graph import Unsupported
 from jaxfit.lanes.ir.kernel import Kernel
 from jaxfit.lanes.program import Plan
 
-_FEW_VALUES = 100
-_linking = threading.Lock()
+_MAX_STATE_FOR_TWO_VECTORS = 100  # scalars in a lane
+_link_lock = threading.Lock()
 _loaded: dict[str, Any] = {}  # machine code is unloaded when its handle is dropped
 
 
 class NativeKernel(NamedTuple):
-    target: str
-    width: int
-    workspace_bytes: int
+    """Machine code that has been loaded into this process."""
+
+    target: str  # the name under which XLA knows it
+    width: int  # the number of lanes
+    workspace_bytes: int  # of each thread
 
 
-class _Processor(NamedTuple):
+class _HostProcessor(NamedTuple):
     name: str
     features: str
     machine: Any
@@ -41,12 +43,17 @@ class _Processor(NamedTuple):
 
 
 def compile_kernel(kernel: Kernel, width: int | None = None) -> NativeKernel:
-    processor = _processor()
-    width = width or _width(kernel.plan, processor)
-    source = print_kernel(kernel, width, processor.has_avx512, _interface_version())
+    """Print a kernel and load its machine code, which is compiled only if the cache does not have it.
+
+    Raises:
+        Unsupported: Generated code cannot be linked on this system, or called from this version of XLA.
+    """
+    processor = _host_processor()
+    width = width or _default_width(kernel.plan, processor)
+    source = print_kernel(kernel, width, processor.has_avx512, _ffi_minor_version())
     identity = "\n".join([source.text, processor_description()])
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
-    with _linking:
+    with _link_lock:
         if target not in _loaded:
             _load(target, lambda: _machine_code(source.text, processor))
     return NativeKernel(target, width, source.workspace_bytes)
@@ -59,7 +66,7 @@ def _load(target: str, make_code: Callable[[], bytes]) -> None:
         library = builder.add_current_process().export_symbol("handler").link(linker, target)
         handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library["handler"])
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
-    except InputError:
+    except InputError:  # the cache's settings are wrong, which the user can mend
         raise
     except Exception as error:  # as on Windows, or where a system forbids new executable memory
         cause = " ".join(str(error).split()) or type(error).__name__
@@ -74,19 +81,18 @@ def _linker() -> Any:
 
 
 def processor_description() -> str:
-    """Machine code is fit only for where this is the same."""
-    return f"{_processor().name} {_processor().features} {llvm.llvm_version_info}"
+    """Describe the processor and the compiler. Machine code can be reused only where this is the same."""
+    return f"{_host_processor().name} {_host_processor().features} {llvm.llvm_version_info}"
 
 
-def _width(plan: Plan, processor: _Processor) -> int:
-    """Two vectors side by side hide the wait for each result, if the lanes' values still fit in cache."""
-    values = sum(like.size for like in (plan.fields | plan.notes).values())
-    widest = max(4, *(like.dtype.itemsize for like in plan.fields.values()))
-    vector = (64 if processor.has_avx512 else 32) // widest
-    return 2 * vector if values < _FEW_VALUES else vector
+def _default_width(plan: Plan, processor: _HostProcessor) -> int:
+    """Two vectors side by side hide the instructions' latency, if the lanes' values still fit in cache."""
+    element_bytes = max(4, *(spec.dtype.itemsize for spec in plan.fields.values()))
+    vector_lanes = (64 if processor.has_avx512 else 32) // element_bytes
+    return 2 * vector_lanes if plan.state_size < _MAX_STATE_FOR_TWO_VECTORS else vector_lanes
 
 
-def _machine_code(text: str, processor: _Processor) -> bytes:
+def _machine_code(text: str, processor: _HostProcessor) -> bytes:
     """The graph is already simplified, so LLVM only selects instructions and registers."""
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = processor.machine.triple, str(processor.machine.target_data)
@@ -95,18 +101,18 @@ def _machine_code(text: str, processor: _Processor) -> bytes:
 
 
 @functools.cache
-def _processor() -> _Processor:
+def _host_processor() -> _HostProcessor:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(name, features, opt=1, reloc="pic", codemodel="small")
-    return _Processor(name, features, machine)
+    return _HostProcessor(name, features, machine)
 
 
 @functools.cache
-def _interface_version() -> int:
-    """The minor version of XLA's interface. While the major one is 0, the layouts that we use stand."""
+def _ffi_minor_version() -> int:
+    """Read the minor version of XLA's interface. The structures in `driver` hold for the major version 0."""
     try:
         header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text(encoding="utf-8")
     except OSError:

@@ -1,7 +1,19 @@
-"""A kernel as one LLVM module: its assignments as vector code, and the loop that offers them to the lanes.
+"""Prints a kernel as one LLVM module: its assignments as vector code, and the loop that runs the rounds.
 
-The module's arguments are the flags of the active jobs, the inputs and the tables. It returns the
-results, the records and a workspace for each thread.
+Each thread has one vector of lanes. A set of lanes is a *mask*, an integer with one bit for each. A lane is
+*busy* if it has a job, and otherwise *free*. The thread goes through these states, which are the labels in
+the generated code:
+
+    refill      Each free lane takes the next active job, if one is left.
+    begin       Only if some have: these lanes copy in their inputs, and run `begin`.
+    begun       If no lane is busy, the queue is empty, and the thread exits.
+    round       Each move's guard is computed. If it holds in no busy lane, the move is skipped. Otherwise
+                the move is computed in all lanes, and changes the fields of those where the guard holds.
+    hand_in     Only if some lanes are done: they copy out their results, and become free.
+    next_round  The thread may start further threads (see `driver.thread_function`). Then it refills.
+
+The module's arguments are the flags of the active jobs, the inputs and the tables. It returns the results,
+the records, and a workspace for each thread.
 """
 
 import math
@@ -10,181 +22,204 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfit.lanes.backends.cpu import driver
-from jaxfit.lanes.backends.cpu.vectors import VectorInstructions
-from jaxfit.lanes.backends.instructions import function_of
-from jaxfit.lanes.ir.code import Address, Block, Call, Function, Loop
+from jaxfit.lanes.backends.cpu.vectors import VectorPrinter
+from jaxfit.lanes.backends.instructions import define_in_pieces
+from jaxfit.lanes.ir.code import Address, BasicBlock, CountedLoop, FunctionCall, ScheduledFunction
 from jaxfit.lanes.ir.graph import BOOL
-from jaxfit.lanes.ir.kernel import Assign, Copy, Guard, Guarded, Kernel, Step
-from jaxfit.lanes.ir.memory import WORKSPACE, Place
-from jaxfit.lanes.passes.schedule import Loops, Style, schedule
+from jaxfit.lanes.ir.kernel import Assign, Guard, GuardedMove, Kernel, KernelStep, RowCopy
+from jaxfit.lanes.ir.memory import WORKSPACE, Location
+from jaxfit.lanes.passes.schedule import LoopStyle, ScheduleStyle, schedule
 
-_STYLE = Style(Loops.ROLLED, longest_block=280, reload_after=56)
-_NODES_BEFORE_THREADS = 100_000  # about as many operations as starting a thread costs
+_STYLE = ScheduleStyle(LoopStyle.ROLLED, max_block_length=280, reload_after=56)
+_OPERATIONS_PER_THREAD_START = 100_000  # about as many as take the time of starting a thread
+_NO_LANES = "0"  # the mask for code that changes no field
 
 
-class Source(NamedTuple):
+class CpuSource(NamedTuple):
     text: str
-    workspace_bytes: int
+    workspace_bytes: int  # of each thread
 
 
-class _Array(NamedTuple):
-    """One of the kernel's buffers, as `driver.copy` needs it."""
+class _BufferAccess(NamedTuple):
+    """The values with which `driver.copy_function` finds a row in one of the kernel's buffers."""
 
     pointer: str
-    rows: str
-    per_job: str
+    row_count: str
+    rows_per_owner: str
     owners: str
 
 
-def print_kernel(kernel: Kernel, width: int, estimates_roots: bool, minor_version: int) -> Source:
-    printer, plan = _Printer(kernel, width, estimates_roots), kernel.plan
-    body = printer.body()
-    size = printer.slots * printer.slot_bytes
-    rounds = max(_NODES_BEFORE_THREADS // len(kernel.memory.graph.nodes), 1)
-    work = driver.work(body, len(plan.results) + len(plan.records), size, rounds, threads=os.name == "posix")
-    lanes = ", ".join(f"i64 {lane}" for lane in range(width))
-    parts = [
-        driver.entry(minor_version),
-        f"@lanes = private constant [{width} x i64] [{lanes}]",
-        driver.take_jobs(),
-        *(driver.copy(width, *kind) for kind in sorted(printer.copies)),
+def print_kernel(kernel: Kernel, width: int, has_avx512: bool, ffi_minor_version: int) -> CpuSource:
+    """Print the module for vectors of `width` lanes, and for that version of XLA's interface."""
+    printer, plan = _CpuPrinter(kernel, width, has_avx512), kernel.plan
+    thread_function = driver.thread_function(
+        printer.rounds(),
+        workspace_position=len(plan.results) + len(plan.records),
+        workspace_bytes=printer.workspace_bytes,
+        rounds_alone=max(_OPERATIONS_PER_THREAD_START // len(kernel.memory.graph.nodes), 1),
+        has_pthreads=os.name == "posix",
+    )
+    lane_numbers = ", ".join(f"i64 {lane}" for lane in range(width))
+    sections = [
+        driver.entry_point(ffi_minor_version),
+        f"@lanes = private constant [{width} x i64] [{lane_numbers}]",
+        driver.TAKE_JOBS,
+        *(driver.copy_function(width, bits, inward) for bits, inward in sorted(printer.copy_functions)),
         *printer.globals.values(),
         *printer.definitions,
-        work,
+        thread_function,
         'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }',
     ]
-    return Source("\n".join(parts), size + driver.ALIGNMENT)
+    return CpuSource("\n".join(sections), printer.workspace_bytes + driver.ALIGNMENT)
 
 
-class _Printer(VectorInstructions):
-    def __init__(self, kernel: Kernel, width: int, estimates_roots: bool) -> None:
-        super().__init__(width, estimates_roots)
+class _CpuPrinter(VectorPrinter):
+    def __init__(self, kernel: Kernel, width: int, has_avx512: bool) -> None:
+        super().__init__(width, has_avx512)
         self.kernel, self.code = kernel, schedule(kernel, _STYLE)
-        # After the kernel's own slots: each lane's job, the mask of the busy lanes, and zeros.
-        self.jobs, self.busy, self.first_row = (Place(WORKSPACE, self.code.slots + n) for n in range(3))
-        self.slots = self.code.slots + 3
+        # Three slots follow the kernel's own: each lane's job, the mask of the busy lanes, and zeros.
+        self.jobs, self.busy, self.zeros = (Location(WORKSPACE, self.code.slots + n) for n in range(3))
+        self.workspace_bytes = (self.code.slots + 3) * self.slot_bytes
         self.definitions: list[str] = []
-        self.copies: set[tuple[int, bool]] = set()
-        self._functions: dict[Function, str] = {}
+        self.copy_functions: set[tuple[int, bool]] = set()  # those that are called, by bits and direction
+        self._function_names: dict[ScheduledFunction, str] = {}
+        self._buffers: dict[str, _BufferAccess] = {}
 
-    def body(self) -> str:
+    def rounds(self) -> str:
+        """Print the states from `refill` to `hand_in`, which the module's docstring describes."""
         kernel, emit = self.kernel, self.emit
         jobs_at, busy_at = self._pointer_to(self.jobs), self._pointer_to(self.busy)
-        self.arrays = self._buffers(jobs_at)
+        self._find_buffers(jobs_at)
+
         self.lines += ["br label %refill", "refill:"]
-        old = emit(f"load i64, ptr {busy_at}")
-        free = emit(f"xor i64 {old}, {2**self.width - 1}")
+        was_busy = emit(f"load i64, ptr {busy_at}")
+        free = emit(f"xor i64 {was_busy}, {2**self.width - 1}")
         fresh = emit(f"call i64 @take_jobs(ptr {jobs_at}, ptr %shared, ptr %active, i64 %count, i64 {free})")
-        busy = emit(f"or i64 {old}, {fresh}")
+        busy = emit(f"or i64 {was_busy}, {fresh}")
         self.lines.append(f"store i64 {busy}, ptr {busy_at}")
+
         self._branch(fresh, "begin", "begun")
         self._steps(kernel.inputs, fresh)
-        self._invoke(self.code.preparation, [], "0")
+        # The lanes that were busy compute the same values again, so this needs no mask.
+        self._invoke(self.code.preparation, [], _NO_LANES)
         self._steps(kernel.begin, fresh)
         self.lines += ["br label %begun", "begun:"]
+
         self._branch(busy, "round", "exit")
         self._steps(kernel.round, busy)
         done = self._guard(kernel.done, busy)
+
         self._branch(done, "hand_in", "next_round")
         self._steps(kernel.results, done)
         still_busy = emit(f"xor i64 {busy}, {done}")
         self.lines += [f"store i64 {still_busy}, ptr {busy_at}", "br label %next_round"]
         return "\n".join(self.lines)
 
-    def _buffers(self, jobs_at: str) -> dict[str, _Array]:
-        plan, arrays = self.kernel.plan, {}
-        sides = (
-            ("%arguments", [*plan.inputs, *plan.tables], 1),
-            ("%returns", [*plan.outputs, *plan.private], 0),
-        )
-        for side, names, first in sides:
-            for position, name in enumerate(names, first):
-                pointer = self.emit(f"call ptr @data(ptr {side}, i64 {position})")
-                arrays[name] = _Array(pointer, "1", "1", jobs_at)
-                if name in plan.private:
-                    arrays[name] = self._private(name, pointer, position)
-                elif name in plan.tables or name in plan.records:
-                    axis = int(name in plan.records)
-                    rows = self.emit(f"call i64 @length(ptr {side}, i64 {position}, i64 {axis})")
-                    arrays[name] = _Array(pointer, rows, rows if axis else "0", jobs_at)
-        return arrays
+    def _find_buffers(self, jobs_at: str) -> None:
+        plan = self.kernel.plan
+        for position, name in enumerate([*plan.inputs, *plan.tables], 1):  # the first is `active`
+            self._buffers[name] = self._find_buffer(name, "%arguments", position, jobs_at)
+        for position, name in enumerate([*plan.outputs, *plan.private]):
+            self._buffers[name] = self._find_buffer(name, "%returns", position, jobs_at)
 
-    def _private(self, name: str, pointer: str, position: int) -> _Array:
-        """This thread's part of a buffer [thread, lane, row, ...]."""
-        like = self.kernel.plan.records[name]
-        rows = self.emit(f"call i64 @length(ptr %returns, i64 {position}, i64 2)")
-        row_of_all_lanes = f"[{self.width * math.prod(like.shape) * like.dtype.itemsize} x i8]"
-        earlier_rows = self.emit(f"mul i64 {rows}, %number")
-        first = self.emit(f"getelementptr {row_of_all_lanes}, ptr {pointer}, i64 {earlier_rows}")
-        return _Array(first, rows, rows, "@lanes")
+    def _find_buffer(self, name: str, buffers: str, position: int, jobs_at: str) -> _BufferAccess:
+        plan = self.kernel.plan
+        pointer = self.emit(f"call ptr @data(ptr {buffers}, i64 {position})")
 
-    def _pointer_to(self, place: Place) -> str:
-        return self.pointer(Address(place))
+        def length(axis: int) -> str:
+            return self.emit(f"call i64 @length(ptr {buffers}, i64 {position}, i64 {axis})")
+
+        if name in plan.private:  # [thread, lane, row, ...]
+            rows, spec = length(2), plan.records[name]
+            row_of_all_lanes = f"[{self.width * math.prod(spec.shape) * spec.dtype.itemsize} x i8]"
+            rows_of_earlier_threads = self.emit(f"mul i64 {rows}, %number")
+            first = self.emit(
+                f"getelementptr {row_of_all_lanes}, ptr {pointer}, i64 {rows_of_earlier_threads}"
+            )
+            return _BufferAccess(first, rows, rows, "@lanes")
+        if name in plan.records:  # [job, row, ...]
+            rows = length(1)
+            return _BufferAccess(pointer, rows, rows, jobs_at)
+        if name in plan.tables:  # [row, ...]
+            return _BufferAccess(pointer, length(0), "0", jobs_at)
+        return _BufferAccess(pointer, "1", "1", jobs_at)  # [job, ...]
+
+    def _pointer_to(self, location: Location) -> str:
+        return self.pointer(Address(location))
 
     def _branch(self, mask: str, if_any: str, if_none: str) -> None:
-        """Goes on in the block `if_any`."""
-        test = self.emit(f"icmp ne i64 {mask}, 0")
-        self.lines += [f"br i1 {test}, label %{if_any}, label %{if_none}", f"{if_any}:"]
+        """Branch on whether the mask has any lane, and go on printing at the label `if_any`."""
+        has_any = self.emit(f"icmp ne i64 {mask}, 0")
+        self.lines += [f"br i1 {has_any}, label %{if_any}, label %{if_none}", f"{if_any}:"]
 
-    def _steps(self, steps: Sequence[Step], mask: str) -> None:
+    def _steps(self, steps: Sequence[KernelStep], mask: str) -> None:
         for step in steps:
             if isinstance(step, Assign):
                 self._invoke(self.code.functions[step], [], mask)
-            elif isinstance(step, Copy):
+            elif isinstance(step, RowCopy):
                 self._copy(step, mask)
             else:
-                self._offer(step, mask)
+                self._guarded_move(step, mask)
 
-    def _offer(self, move: Guarded, busy: str) -> None:
-        label = self.name("move")
+    def _guarded_move(self, move: GuardedMove, busy: str) -> None:
+        label = self.fresh_name("move")
         self.lines += [f"br label %{label}", f"{label}:"]
         mask = self._guard(move.guard, busy)
         self._branch(mask, f"{label}_made", f"{label}_over")
         self._steps(move.body, mask)
-        self.lines += [f"br label %{label}{'' if move.repeats else '_over'}", f"{label}_over:"]
+        following = label if move.repeats else f"{label}_over"
+        self.lines += [f"br label %{following}", f"{label}_over:"]
 
     def _guard(self, guard: Guard, busy: str) -> str:
-        self._steps([guard.assign], "0")
+        """Return the mask of the busy lanes in which the guard holds."""
+        self._steps([guard.assign], _NO_LANES)
         holds = self.read(Address(guard.flag), BOOL)
         bits = self.emit(f"bitcast {self.type(BOOL)} {holds} to i{self.width}")
-        return self.emit(f"and i64 {self.emit(f'zext i{self.width} {bits} to i64')}, {busy}")
+        mask = self.emit(f"zext i{self.width} {bits} to i64")
+        return self.emit(f"and i64 {mask}, {busy}")
 
-    def _copy(self, copy: Copy, mask: str) -> None:
-        size, bits, array = math.prod(copy.like.shape), 8 * copy.like.dtype.itemsize, self.arrays[copy.buffer]
-        if size:
-            self.copies.add((bits, copy.inward))
-            slots, row = self._pointer_to(copy.place), self._pointer_to(copy.row or self.first_row)
-            self.lines.append(
-                f"call void @copy_{'in' if copy.inward else 'out'}{bits}(ptr {array.owners}, ptr {slots}, "
-                f"ptr {array.pointer}, i64 {size}, ptr {row}, i64 {array.rows}, "
-                f"i64 {array.per_job}, i64 {mask})"
-            )
+    def _copy(self, copy: RowCopy, mask: str) -> None:
+        size, bits = math.prod(copy.spec.shape), 8 * copy.spec.dtype.itemsize
+        if not size:
+            return
+        self.copy_functions.add((bits, copy.inward))
+        buffer = self._buffers[copy.buffer]
+        slots, row = self._pointer_to(copy.location), self._pointer_to(copy.row or self.zeros)
+        self.lines.append(
+            f"call void @copy_{'in' if copy.inward else 'out'}{bits}(ptr {buffer.owners}, ptr {slots}, "
+            f"ptr {buffer.pointer}, i64 {size}, ptr {row}, i64 {buffer.row_count}, "
+            f"i64 {buffer.rows_per_owner}, i64 {mask})"
+        )
 
-    def _invoke(self, function: Function, places: list[Place], mask: str) -> None:
-        if function.parts:
-            if function not in self._functions:
-                self._functions[function] = self._define(function)
-            pointers = "".join(f", ptr {self._pointer_to(place)}" for place in places)
-            self.lines.append(f"call void {self._functions[function]}(ptr {WORKSPACE}{pointers}, i64 {mask})")
+    def _invoke(self, function: ScheduledFunction, locations: list[Location], mask: str) -> None:
+        """Print a call of the function, and its definition if this is the first."""
+        if not function.segments:
+            return
+        if function not in self._function_names:
+            self._function_names[function] = self._define(function)
+        pointers = "".join(f", ptr {self._pointer_to(location)}" for location in locations)
+        self.lines.append(
+            f"call void {self._function_names[function]}(ptr {WORKSPACE}{pointers}, i64 {mask})"
+        )
 
-    def _define(self, function: Function) -> str:
+    def _define(self, function: ScheduledFunction) -> str:
         """LLVM is slow with long functions, so it gets one for each loop, and for each stretch between."""
         parameters = "".join(f"ptr {pointer}, " for pointer in (WORKSPACE, *function.pointers)) + "i64 %mask"
-        outer, bodies, size = self.lines, list[list[str]](), math.inf
-        for part in function.parts:
-            length = 1.0 if isinstance(part, Call) else len(part.instructions)
-            if isinstance(part, Loop):
-                length = math.inf
-            if size + length > _STYLE.longest_block:
+        callers_lines = self.lines
+        bodies: list[list[str]] = []
+        body_length = math.inf
+        for segment in function.segments:
+            length = _length(segment)
+            if body_length + length > _STYLE.max_block_length:
                 bodies.append([])
-                self.lines, size = bodies[-1], 0
-            size += length
-            self._part(part)
-        self.lines = outer
-        return function_of(bodies, parameters, self._definition)
+                self.lines, body_length = bodies[-1], 0
+            body_length += length
+            self._segment(segment)
+        self.lines = callers_lines
+        return define_in_pieces(bodies, parameters, self._add_definition)
 
-    def _definition(self, parameters: str, body: list[str]) -> str:
-        name, width = self.name("@part"), self.width
+    def _add_definition(self, parameters: str, body: list[str]) -> str:
+        name, width = self.fresh_name("@part"), self.width
         self.definitions += [
             f"define internal void {name}({parameters}) #0 {{\nentry:",
             f"%bits = trunc i64 %mask to i{width}\n%lanes = bitcast i{width} %bits to <{width} x i1>",
@@ -193,18 +228,26 @@ class _Printer(VectorInstructions):
         ]
         return name
 
-    def _part(self, part: Block | Loop | Call) -> None:
-        values: dict[int, str] = {}
-        if isinstance(part, Call):
-            self._invoke(part.function, part.places, "0")
-        elif isinstance(part, Block):
-            self.run(part.instructions, values)
+    def _segment(self, segment: BasicBlock | CountedLoop | FunctionCall) -> None:
+        if isinstance(segment, FunctionCall):
+            self._invoke(segment.function, segment.locations, _NO_LANES)
+        elif isinstance(segment, BasicBlock):
+            self.print_all(segment.instructions, {})
         else:
-            self.run(part.before, values)
+            names: dict[int, str] = {}
+            self.print_all(segment.preheader, names)
             self.lines += ["br label %loop", "loop:", "%turn = phi i64 [0, %entry], [%following, %loop]"]
-            self.run(part.instructions, values)
+            self.print_all(segment.instructions, names)
             self.lines += [
                 "%following = add i64 %turn, 1",
-                f"%goes_on = icmp ult i64 %following, {part.turns}",
+                f"%goes_on = icmp ult i64 %following, {segment.iterations}",
+                "br i1 %goes_on, label %loop, label %over",
+                "over:",
             ]
-            self.lines += ["br i1 %goes_on, label %loop, label %over", "over:"]
+
+
+def _length(segment: BasicBlock | CountedLoop | FunctionCall) -> float:
+    """Count a segment's instructions. A loop counts as endless, so that it gets a function to itself."""
+    if isinstance(segment, CountedLoop):
+        return math.inf
+    return 1 if isinstance(segment, FunctionCall) else len(segment.instructions)

@@ -1,22 +1,27 @@
-"""Instructions on vectors with one element for each lane. A slot holds the lanes side by side."""
+"""Instructions on vectors with one element for each lane. A slot holds the lanes' values side by side."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxfit.lanes.backends.instructions import Instructions, literal, scalar_suffix, scalar_type
+from jaxfit.lanes.backends.instructions import InstructionPrinter, literal, scalar_suffix, scalar_type
 from jaxfit.lanes.ir.code import Address
-from jaxfit.lanes.ir.graph import BOOL, FLOAT, Node
+from jaxfit.lanes.ir.graph import FLOAT, Node
 
 
-class VectorInstructions(Instructions):
-    """In a loop, `%turn` is the number of its turn. `%lanes` flags the lanes that make the move."""
+class VectorPrinter(InstructionPrinter):
+    """Prints for vectors of `width` lanes.
 
-    def __init__(self, width: int, estimates_roots: bool) -> None:
+    The enclosing function must define `%lanes`, which flags the lanes that make the move, and in a loop
+    `%turn`, the number of the iteration.
+    """
+
+    def __init__(self, width: int, has_avx512: bool) -> None:
         super().__init__()
         self.width, self.slot_bytes = width, 8 * width
-        self._estimates_roots = estimates_roots and width == 8  # one vector of AVX-512
+        self._alignment = min(self.slot_bytes, 64)
+        self._is_one_avx512_vector = has_avx512 and width == 8
         self._types: dict[np.dtype, str] = {}
 
     def type(self, dtype: np.dtype) -> str:
@@ -31,42 +36,38 @@ class VectorInstructions(Instructions):
         return f"v{self.width}{scalar_suffix(dtype)}"
 
     def pointer(self, address: Address) -> str:
-        base = address.place.base
+        """Compute a pointer to a slot. The offsets of a rolled loop are always evenly spaced."""
+        base = address.location.base
         if address.offsets:
             offset = self.emit(f"mul i64 %turn, {address.offsets[1] * self.slot_bytes}")
             base = self.emit(f"getelementptr i8, ptr {base}, i64 {offset}")
-        return self.emit(f"getelementptr i8, ptr {base}, i64 {address.place.slot * self.slot_bytes}")
+        return self.emit(f"getelementptr i8, ptr {base}, i64 {address.location.slot * self.slot_bytes}")
 
     def load(self, address: Address, dtype: np.dtype) -> str:
         return self.emit(f"load {self.type(dtype)}, ptr {self.pointer(address)}, align {self._alignment}")
 
     def store(self, value: str, address: Address, dtype: np.dtype, masked: bool) -> None:
-        kind = self.type(dtype)
         if masked:
-            old = self.load(address, dtype)
-            value = self.emit(f"select {self.type(BOOL)} %lanes, {kind} {value}, {kind} {old}")
+            value = self._select(self.type(dtype), "%lanes", value, self.load(address, dtype))
         pointer = self.pointer(address)
-        self.lines.append(f"store {kind} {value}, ptr {pointer}, align {self._alignment}")
+        self.lines.append(f"store {self.type(dtype)} {value}, ptr {pointer}, align {self._alignment}")
 
-    @property
-    def _alignment(self) -> int:
-        return min(self.slot_bytes, 64)
-
-    def _by_lane(self, dtype: np.dtype, compute: Callable[[int], str]) -> str:
+    def _lane_by_lane(self, dtype: np.dtype, compute: Callable[[int], str]) -> str:
+        """Build a vector from the scalar that `compute` prints for each lane."""
         vector = "zeroinitializer"
         for lane in range(self.width):
             element = f"{scalar_type(dtype)} {compute(lane)}"
             vector = self.emit(f"insertelement {self.type(dtype)} {vector}, {element}, i32 {lane}")
         return vector
 
-    def _library(self, node: Node, kind: str, *args: str) -> str:
+    def _call_library(self, node: Node, llvm_type: str, *args: str) -> str:
         def call(lane: int) -> str:
-            scalars = [("double", self.emit(f"extractelement {kind} {arg}, i32 {lane}")) for arg in args]
+            scalars = [("double", self.emit(f"extractelement {llvm_type} {arg}, i32 {lane}")) for arg in args]
             return self.call(node.detail, "double", *scalars)
 
-        return self._by_lane(FLOAT, call)
+        return self._lane_by_lane(FLOAT, call)
 
-    def _entry(self, table: str, dtype: np.dtype, index: str) -> str:
+    def _table_entry(self, table: str, dtype: np.dtype, index: str) -> str:
         element = scalar_type(dtype)
 
         def load(lane: int) -> str:
@@ -74,23 +75,27 @@ class VectorInstructions(Instructions):
             pointer = self.emit(f"getelementptr {element}, ptr {table}, i64 {position}")
             return self.emit(f"load {element}, ptr {pointer}")
 
-        return self._by_lane(dtype, load)
+        return self._lane_by_lane(dtype, load)
 
-    def _rsqrt(self, node: Node, kind: str, x: str) -> str:
+    def _rsqrt(self, dtype: np.dtype, x: str) -> str:
+        if not (self._is_one_avx512_vector and dtype == FLOAT):
+            return super()._rsqrt(dtype, x)
+        vector = self.type(dtype)
+
         def number(value: float) -> str:
-            return self.constant(node.dtype.type(value))
+            return self.constant(dtype.type(value))
 
-        def times(a: str, b: str) -> str:
-            return self.emit(f"fmul {kind} {a}, {b}")
+        def multiply(a: str, b: str) -> str:
+            return self.emit(f"fmul {vector} {a}, {b}")
 
-        def times_plus(a: str, b: str, c: str) -> str:
+        def multiply_add(a: str, b: str, c: str) -> str:
             return self._intrinsic("fmuladd", FLOAT, a, b, c)
 
-        if not (self._estimates_roots and node.dtype == FLOAT):
-            return super()._rsqrt(node, kind, x)
-        # AVX-512 gives 14 bits at once. With e = 1 - x r², the root is r (1 - e)^(-1/2), a short series.
-        loose = self.call("llvm.x86.avx512.rsqrt14.pd.512", kind, (kind, x), (kind, x), ("i8", "-1"))
-        e = times_plus(self._neg(node, kind, times(x, loose)), loose, number(1))
-        series = times_plus(times_plus(number(5 / 16), e, number(3 / 8)), e, number(1 / 2))
-        fine = times_plus(times(loose, e), series, loose)
-        return self._select(node, kind, self.emit(f"fcmp ord {kind} {e}, {e}"), fine, loose)
+        # AVX-512 gives an estimate r with 14 bits. With e = 1 - x r², the result is r (1 - e)^(-1/2), for
+        # which a short series will do.
+        r = self.call("llvm.x86.avx512.rsqrt14.pd.512", vector, (vector, x), (vector, x), ("i8", "-1"))
+        e = multiply_add(self._negate(dtype, multiply(x, r)), r, number(1))
+        series = multiply_add(multiply_add(number(5 / 16), e, number(3 / 8)), e, number(1 / 2))
+        refined = multiply_add(multiply(r, e), series, r)
+        # For an x of 0 or infinity, e is NaN, and the estimate is already right.
+        return self._select(vector, self.emit(f"fcmp ord {vector} {e}, {e}"), refined, r)

@@ -1,6 +1,12 @@
-"""Sizes a kernel's launch for a card, and hands its PTX to XLA's own launcher. No host code is involved."""
+"""Sizes a kernel's launches for a card, and hands its PTX to XLA's own launcher. No host code is involved.
+
+Each running job needs room for its private records, such as an adjoint's tape. Tapes of full length would
+leave room for few threads, and most jobs use only their beginning. So the first launch gives short tapes to
+many threads, and each further launch runs the jobs that overflowed again, with longer ones.
+"""
 
 import hashlib
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -12,28 +18,31 @@ from jax import Array, ShapeDtypeStruct
 
 from jaxfit.core.cards import WARP, Card
 from jaxfit.lanes.backends.cuda.layouts import Layout
-from jaxfit.lanes.backends.cuda.printer import Source
+from jaxfit.lanes.backends.cuda.printer import CudaSource
 from jaxfit.lanes.backends.cuda.ptx import ptx_of
 from jaxfit.lanes.program import Plan
 
-_MEMORY_SHARE = 8  # this part of the card's memory is for workspaces, and as much for private records
+_MEMORY_DIVISOR = 8  # workspaces may take an eighth of the card's memory, and private records another
 # A multiprocessor holds no more. Where registers allow fewer, the others begin late and find the queue empty.
-_MOST_BLOCKS = {Layout.REGISTERS: 32, Layout.MEMORY: 16, Layout.WARP: 32}
-_FEWEST_ROWS, _GROWTH = 256, 16  # of a private record, from one launch to the next
+_MAX_BLOCKS_PER_MULTIPROCESSOR = {Layout.REGISTERS: 32, Layout.MEMORY: 16, Layout.WARP: 32}
+_MIN_PRIVATE_ROWS = 256
+_ROW_GROWTH = 16  # the factor by which private records grow from one launch to the next
 
 
-class Launch(NamedTuple):
+class KernelLaunch(NamedTuple):
+    """The size of one launch."""
+
     blocks: int
-    rows: dict[str, int]  # of the records
-    is_short: bool  # whether private records have fewer rows than a job may need
+    rows: dict[str, int]  # of each record
+    may_overflow: bool  # whether private records have fewer rows than a job may need
 
 
-# Of the source, the number of blocks, the results' shapes and the operands.
-Launcher = Callable[[Source, int, Sequence[ShapeDtypeStruct], Sequence[Array]], Sequence[Array]]
+# Launches a kernel, given its source, the number of blocks, the shapes of its results, and its operands.
+Launcher = Callable[[CudaSource, int, Sequence[ShapeDtypeStruct], Sequence[Array]], Sequence[Array]]
 
 
 def run_kernel(
-    source: Source,
+    source: CudaSource,
     plan: Plan,
     card: Card,
     active: Array,
@@ -41,46 +50,59 @@ def run_kernel(
     rows: Mapping[str, int],
     launcher: Launcher,
 ) -> list[Array]:
-    """The plan's outputs. A job that overflows a short private record is run again by the next launch."""
+    """Run the active jobs, in as many launches as it may take, and return the plan's outputs."""
     outputs: list[Array] = []
     for launch in launches(source, plan, card, len(active), rows):
-        *results, overflowed = _launched(source, plan, launch, active, operands, launcher)
-        if outputs:
+        results, overflowed = _launch_once(source, plan, launch, active, operands, launcher)
+        if outputs:  # transposed, so that the flags broadcast along the axis of jobs
             results = [jnp.where(active, new.T, old.T).T for new, old in zip(results, outputs, strict=True)]
         outputs, active = results, active & overflowed
     return outputs
 
 
-def launches(source: Source, plan: Plan, card: Card, jobs: int, rows: Mapping[str, int]) -> list[Launch]:
-    """Tapes of full length would leave room for few threads, so the first launch has short ones for many."""
-    room = card.memory // _MEMORY_SHARE
+def launches(
+    source: CudaSource, plan: Plan, card: Card, jobs: int, rows: Mapping[str, int]
+) -> list[KernelLaunch]:
+    """Return the launches for so many jobs. The last one has records with all the `rows` asked for."""
+    budget_bytes = card.memory // _MEMORY_DIVISOR
     blocks = min(
-        -(-jobs // source.jobs_in_block),
-        _MOST_BLOCKS[source.layout] * card.multiprocessors,
-        room // max(source.workspace_bytes, 1),
+        math.ceil(jobs / source.jobs_in_block),
+        _MAX_BLOCKS_PER_MULTIPROCESSOR[source.layout] * card.multiprocessors,
+        budget_bytes // max(source.workspace_bytes, 1),
     )
     if not plan.private:
-        return [Launch(max(blocks, 1), dict(rows), False)]
+        return [KernelLaunch(max(blocks, 1), dict(rows), may_overflow=False)]
     blocks = max(min(blocks, card.resident_threads // WARP), 1)
     row_bytes = source.jobs_in_block * sum(8 * plan.records[name].size for name in plan.private)
-    longest = max(rows[name] for name in plan.private)
-    length, found = max(room // (blocks * row_bytes), _FEWEST_ROWS), []
+    full_length = max(rows[name] for name in plan.private)
+    length = max(budget_bytes // (blocks * row_bytes), _MIN_PRIVATE_ROWS)
+    planned = []
     while True:
-        length = min(length, longest)
-        shortened = {name: min(rows[name], length) for name in plan.private}
-        fitting = max(min(blocks, room // (length * row_bytes)), 1)
-        found.append(Launch(fitting, dict(rows) | shortened, length < longest))
-        if length == longest:
-            return found
-        length *= _GROWTH
+        length = min(length, full_length)
+        private_rows = {name: min(rows[name], length) for name in plan.private}
+        blocks_that_fit = max(min(blocks, budget_bytes // (length * row_bytes)), 1)
+        planned.append(KernelLaunch(blocks_that_fit, dict(rows) | private_rows, length < full_length))
+        if length == full_length:
+            return planned
+        length *= _ROW_GROWTH
 
 
-def _launched(
-    source: Source, plan: Plan, launch: Launch, active: Array, operands: Sequence[Array], launcher: Launcher
-) -> list[Array]:
-    """The outputs, and the flags of overflow. `printer` describes the parameters."""
+def _launch_once(
+    source: CudaSource,
+    plan: Plan,
+    launch: KernelLaunch,
+    active: Array,
+    operands: Sequence[Array],
+    launcher: Launcher,
+) -> tuple[list[Array], Array]:
+    """Return the outputs, and the flags of the jobs that overflowed. `printer` lists the parameters."""
     tables = operands[len(plan.inputs) :]
-    sizes = [len(active), launch.is_short, *map(len, tables), *(launch.rows[name] for name in plan.records)]
+    sizes = [
+        len(active),
+        launch.may_overflow,
+        *map(len, tables),
+        *(launch.rows[name] for name in plan.records),
+    ]
     private = [
         ShapeDtypeStruct(
             (launch.blocks, launch.rows[name], plan.records[name].size, source.jobs_in_block),
@@ -96,27 +118,28 @@ def _launched(
         ShapeDtypeStruct((1,), np.int32),
     ]
     arguments = [jnp.zeros(1, jnp.int32), jnp.array(sizes, jnp.int32), active, *operands]
-    results = launcher(source, launch.blocks, shapes, arguments)
-    return [*results[: len(plan.outputs)], results[-3]]
+    *results, overflowed, _workspaces, _queue = launcher(source, launch.blocks, shapes, arguments)
+    return results[: len(plan.outputs)], overflowed
 
 
 def launch_with_xla(
-    source: Source, blocks: int, shapes: Sequence[ShapeDtypeStruct], operands: Sequence[Array]
+    source: CudaSource, blocks: int, shapes: Sequence[ShapeDtypeStruct], operands: Sequence[Array]
 ) -> Sequence[Array]:
-    code = ptx_of(source.text)
-    name = f"jobs_{hashlib.sha256(code.encode()).hexdigest()[:16]}"  # XLA keeps kernels by their names
-    code = re.sub(r"\bjobs(?=\b|_param)", name, code)
-    quoted = re.sub(r'[\\"\n\t]', lambda found: f"\\{ord(found[0]):02X}", code)
-    settings = (
-        f'{{name = "{name}", kernel_type = "ptx", kernel_data = "{quoted}", '
+    """The `Launcher` for a real card: XLA's custom call that runs PTX."""
+    ptx = ptx_of(source.text)
+    name = f"jobs_{hashlib.sha256(ptx.encode()).hexdigest()[:16]}"  # XLA caches kernels by their names
+    ptx = re.sub(r"\bjobs(?=\b|_param)", name, ptx)
+    escaped = re.sub(r'[\\"\n\t]', lambda match: f"\\{ord(match[0]):02X}", ptx)  # as a string in MLIR
+    config = (
+        f'{{name = "{name}", kernel_type = "ptx", kernel_data = "{escaped}", '
         f"grid_x = {blocks}, grid_y = 1, grid_z = 1, block_x = {WARP}, block_y = 1, block_z = 1, "
         f"shared_mem_bytes = 0, output_indices = {list(range(len(operands), len(operands) + len(shapes)))}}}"
     )
     call = jax.ffi.ffi_call(
         "__gpu$xla.gpu.ptx",
         shapes,
-        input_output_aliases={0: len(shapes) - 1},
+        input_output_aliases={0: len(shapes) - 1},  # the queue's counter, which the kernel changes
         custom_call_api_version=2,
-        legacy_backend_config=settings,
+        legacy_backend_config=config,
     )
     return call(*operands)

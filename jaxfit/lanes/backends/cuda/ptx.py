@@ -17,30 +17,31 @@ from jaxfit.lanes.ir.graph import Unsupported
 _TARGET, _PTX_VERSION = "sm_70", "+ptx70"
 _LIBRARY_CALL = "@__nv_"
 _LIBDEVICE = "nvvm/libdevice/libdevice.10.bc"
-_compiling = threading.Lock()
+_compile_lock = threading.Lock()
 
 
 def require_library(text: str) -> bytes:
-    """libdevice, if the kernel calls it."""
+    """Return libdevice if the kernel calls it, and raise `Unsupported` if it is then not installed."""
     return _libdevice() if _LIBRARY_CALL in text else b""
 
 
 def ptx_of(text: str) -> str:
-    """Its entry is named `jobs`."""
+    """Compile a module in LLVM's language, or take its PTX from the cache. The entry is named `jobs`."""
     library = require_library(text)
     identity = f"{text} {_TARGET} {_PTX_VERSION} {llvm.llvm_version_info}".encode() + library
     name = f"jaxfit_cuda_{hashlib.sha256(identity).hexdigest()[:32]}.ptx"
-    with _compiling:
-        return cache.remembered(name, lambda: _compiled(text, library).encode()).decode()
+    with _compile_lock:
+        return cache.remembered(name, lambda: _compile(text, library).encode()).decode()
 
 
-@functools.lru_cache(maxsize=16)  # LLVM would number its calls anew, which makes two kernels of one
-def _compiled(text: str, library: bytes) -> str:
+# LLVM numbers calls anew each time, so without this cache one module would give two different kernels.
+@functools.lru_cache(maxsize=16)
+def _compile(text: str, library: bytes) -> str:
     """The graph is already simplified, so LLVM has little more to do than to give each slot a register."""
     machine, module = _machine(), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    if library:
+    if library:  # as internal functions, those that the kernel does not call are dropped
         functions = llvm.parse_bitcode(library)
         functions.triple, functions.data_layout = module.triple, module.data_layout
         module.link_in(functions)
@@ -65,18 +66,17 @@ def _machine() -> Any:
 
 
 def cuda_folders() -> list[Path]:
-    """Where JAX's extras for CUDA 13 and 12 put the toolkit's files, and then where a local toolkit is."""
+    """List where CUDA's toolkit may be: where JAX's extras for CUDA 13 and 12 put it, and then locally."""
     wheels = importlib.util.find_spec("nvidia")
     roots = (wheels and wheels.submodule_search_locations) or []
     local = [os.environ.get("CUDA_ROOT"), os.environ.get("CUDA_HOME"), "/usr/local/cuda"]
-    return [Path(root, name) for root in roots for name in ("cu13", "cuda_nvcc")] + [
-        Path(folder) for folder in local if folder
-    ]
+    of_extras = [Path(root, name) for root in roots for name in ("cu13", "cuda_nvcc")]
+    return of_extras + [Path(folder) for folder in local if folder]
 
 
 @functools.cache
 def _libdevice() -> bytes:
-    """NVIDIA's versions of the C library's functions."""
+    """Read the bitcode with NVIDIA's versions of the C library's mathematical functions."""
     for folder in cuda_folders():
         if (folder / _LIBDEVICE).is_file():
             return (folder / _LIBDEVICE).read_bytes()

@@ -1,4 +1,4 @@
-"""The code that one thread of a GPU runs for a kernel's assignments, in each layout."""
+"""Prints what one thread of a GPU runs for a kernel's assignments. There is a printer for each `Layout`."""
 
 import contextlib
 import math
@@ -9,60 +9,78 @@ from typing import Any
 import numpy as np
 
 from jaxfit.core.cards import WARP
-from jaxfit.lanes.backends.instructions import Instructions, function_of, literal, scalar_suffix, scalar_type
-from jaxfit.lanes.ir.code import Address, Block, Call, Code, Function, Instruction, Load, Loop, Write
+from jaxfit.lanes.backends.instructions import (
+    InstructionPrinter,
+    define_in_pieces,
+    literal,
+    scalar_suffix,
+    scalar_type,
+)
+from jaxfit.lanes.ir.code import (
+    Address,
+    BasicBlock,
+    CountedLoop,
+    FunctionCall,
+    Instruction,
+    Load,
+    ScheduledCode,
+    ScheduledFunction,
+    Write,
+)
 from jaxfit.lanes.ir.graph import FLOAT, Node
-from jaxfit.lanes.ir.memory import WORKSPACE, Place
+from jaxfit.lanes.ir.memory import WORKSPACE, Location
 
 GLOBAL, SHARED = "ptr addrspace(1)", "ptr addrspace(3)"
 LANE = "%lane = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()"
-_SHARED_BYTES = 48 * 1024  # what a block may have on every card
-_LONGEST_FUNCTION = 1500  # instructions, as the assembler is slow with longer ones
+_MAX_SHARED_BYTES = 48 * 1024  # the shared memory that a block may have on every card
+_MAX_FUNCTION_LENGTH = 1500  # instructions, as the assembler is slow with longer ones
 
-# Copies one element of a row. It gets the element's number, and the address of its slot.
+# Prints the copy of one element of a row. It gets the element's number, and the address of its slot.
 CopyElement = Callable[[int | str, Address], None]
 
 
-class Threads(Instructions):
-    """What all layouts share. A block is one warp."""
+class ThreadPrinter(InstructionPrinter):
+    """What all layouts have in common. Values are scalars, and a store needs no mask, as threads branch."""
 
     table_space = "addrspace(1)"
     jobs_in_block = WARP
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: ScheduledCode) -> None:
         super().__init__()
         self.code = code
         self.definitions: list[str] = []
 
     @property
     def workspace_bytes(self) -> int:
-        """What each block needs of the card's memory."""
+        """The bytes of the card's memory that each block needs."""
         return 0
 
     @abstractmethod
-    def opening(self) -> list[str]:
-        """The lines that find the workspace, given `%workspaces`, `%block` and `%lane`. Call this last."""
+    def prologue(self) -> list[str]:
+        """Return the lines that set up the workspace. Call this after all other code is printed."""
 
     @abstractmethod
-    def invoke(self, function: Function, places: list[Place]) -> None: ...
+    def invoke(self, function: ScheduledFunction, locations: list[Location]) -> None:
+        """Print a call of the function, with a location for each of its pointers."""
 
     @abstractmethod
-    def for_each_slot(self, first: Place, count: int, copy: CopyElement) -> None: ...
+    def for_each_slot(self, first: Location, count: int, copy: CopyElement) -> None:
+        """Print `copy` for `count` slots from `first` on, as a loop or written out."""
 
     @abstractmethod
     def _pointer(self, address: Address, dtype: np.dtype) -> str:
-        """With its type."""
+        """Return a pointer to a slot, preceded by the pointer's type."""
 
-    def begin_round(self, lasting_slots: int) -> list[str]:
-        """The lines that each round begins with. Call this last."""
+    def round_prologue(self, persistent_slots: int) -> list[str]:
+        """Return the lines that begin each round. Call this after all other code is printed."""
         return []
 
     def barrier(self) -> None:
-        """All threads of a job have read and written what they were to."""
+        """Have the threads that share a job wait for each other. A job with one thread needs nothing."""
 
     @contextlib.contextmanager
     def first_thread_only(self) -> Iterator[None]:
-        """Of those that share a job."""
+        """What is printed within this runs only in the first of the threads that share a job."""
         yield
 
     def type(self, dtype: np.dtype) -> str:
@@ -81,162 +99,180 @@ class Threads(Instructions):
         pointer = self._pointer(address, dtype)
         self.lines.append(f"store {self.type(dtype)} {value}, {pointer}")
 
-    def _library(self, node: Node, kind: str, *args: str) -> str:
+    def _call_library(self, node: Node, llvm_type: str, *args: str) -> str:
         return self.call(f"__nv_{node.detail}", "double", *(("double", arg) for arg in args))
 
-    def _entry(self, table: str, dtype: np.dtype, index: str, index_type: str = "i64") -> str:
+    def _table_entry(self, table: str, dtype: np.dtype, index: str, index_type: str = "i64") -> str:
         pointer = self.emit(f"getelementptr {self.type(dtype)}, {GLOBAL} {table}, {index_type} {index}")
         return self.emit(f"load {self.type(dtype)}, {GLOBAL} {pointer}, !invariant.load !{{}}")
 
-    def _rsqrt(self, node: Node, kind: str, x: str) -> str:
-        if node.dtype != FLOAT:
-            return super()._rsqrt(node, kind, x)
-        return self.call("llvm.nvvm.rsqrt.approx.d", kind, (kind, x))  # good to one unit in the last place
+    def _rsqrt(self, dtype: np.dtype, x: str) -> str:
+        if dtype != FLOAT:
+            return super()._rsqrt(dtype, x)
+        return self.call("llvm.nvvm.rsqrt.approx.d", "double", ("double", x))  # good to about one ulp
 
 
-class InRegisters(Threads):
-    """Each slot is a variable of its own, which LLVM turns into a register."""
+class RegisterPrinter(ThreadPrinter):
+    """Each slot is a variable of its own, which LLVM turns into a register. All calls are inlined."""
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: ScheduledCode) -> None:
         super().__init__(code)
         self._variables: dict[tuple[int, str], str] = {}
-        self._first_slots = {WORKSPACE: 0}  # of the pointers of the function that is being inlined
+        self._pointer_slots = {WORKSPACE: 0}  # where each pointer of the function being inlined points
 
-    def opening(self) -> list[str]:
-        return [f"{name} = alloca {kind}" for (_, kind), name in self._variables.items()]
+    def prologue(self) -> list[str]:
+        return [f"{name} = alloca {llvm_type}" for (_, llvm_type), name in self._variables.items()]
 
-    def begin_round(self, lasting_slots: int) -> list[str]:
-        """Otherwise a note would hold its register from one round to the next."""
+    def round_prologue(self, persistent_slots: int) -> list[str]:
+        """Clear the temporary slots, or a note would hold its register from one round to the next."""
         return [
-            f"store {kind} zeroinitializer, ptr {name}"
-            for (slot, kind), name in self._variables.items()
-            if slot >= lasting_slots and slot not in self.code.prepared_slots
+            f"store {llvm_type} zeroinitializer, ptr {name}"
+            for (slot, llvm_type), name in self._variables.items()
+            if slot >= persistent_slots and slot not in self.code.prepared_slots
         ]
 
-    def invoke(self, function: Function, places: list[Place]) -> None:
-        outer, slots = self._first_slots, [self._slot(place) for place in places]
-        self._first_slots = {WORKSPACE: 0} | dict(zip(function.pointers, slots, strict=True))
-        for part in function.parts:
-            if isinstance(part, Call):
-                self.invoke(part.function, part.places)
+    def invoke(self, function: ScheduledFunction, locations: list[Location]) -> None:
+        callers_pointer_slots = self._pointer_slots
+        slots = [self._slot(location) for location in locations]
+        self._pointer_slots = {WORKSPACE: 0} | dict(zip(function.pointers, slots, strict=True))
+        for segment in function.segments:
+            if isinstance(segment, FunctionCall):
+                self.invoke(segment.function, segment.locations)
             else:
-                self.run(part.instructions, {})
-        self._first_slots = outer
+                self.print_all(segment.instructions, {})
+        self._pointer_slots = callers_pointer_slots
 
-    def for_each_slot(self, first: Place, count: int, copy: CopyElement) -> None:
+    def for_each_slot(self, first: Location, count: int, copy: CopyElement) -> None:
         for index in range(count):
             copy(index, Address(first.shifted(index)))
 
-    def _slot(self, place: Place) -> int:
-        return self._first_slots[place.base] + place.slot
+    def _slot(self, location: Location) -> int:
+        return self._pointer_slots[location.base] + location.slot
 
     def _pointer(self, address: Address, dtype: np.dtype) -> str:
-        slot, kind = self._slot(address.place), self.type(dtype)
-        return f"ptr {self._variables.setdefault((slot, kind), f'%slot{slot}_{kind}')}"
+        slot, llvm_type = self._slot(address.location), self.type(dtype)
+        return f"ptr {self._variables.setdefault((slot, llvm_type), f'%slot{slot}_{llvm_type}')}"
 
 
-class InMemory(Threads):
-    """A slot holds the values of a warp's jobs side by side, so the warp reads it in one go."""
+class MemoryPrinter(ThreadPrinter):
+    """A slot holds the values of a warp's jobs side by side, so the warp reads it in one coalesced access."""
 
-    space, slot_bytes, first_turn, turn_step = GLOBAL, 8 * WARP, "0", 1
+    space = GLOBAL  # the type of a pointer into the workspace
+    slot_bytes = 8 * WARP
+    first_iteration, iteration_step = "0", 1  # each thread runs all iterations of a loop
 
-    def __init__(self, code: Code) -> None:
+    def __init__(self, code: ScheduledCode) -> None:
         super().__init__(code)
-        self._functions: dict[Function, str] = {}
-        self._turn = ""
+        self._function_names: dict[ScheduledFunction, str] = {}
+        self._counter = ""  # of the loop that is being printed
 
     @property
     def workspace_bytes(self) -> int:
         return self.code.slots * self.slot_bytes
 
-    def opening(self) -> list[str]:
+    def prologue(self) -> list[str]:
         return [
             f"%of_block = getelementptr [{self.workspace_bytes} x i8], {GLOBAL} %workspaces, i32 %block",
             f"{WORKSPACE} = getelementptr i64, {GLOBAL} %of_block, i32 %lane",
         ]
 
-    def invoke(self, function: Function, places: list[Place]) -> None:
-        if function.parts:
-            if function not in self._functions:
-                self._functions[function] = self._define(function)
-            pointers = [f"{self.space} {WORKSPACE}", *(self._pointer(Address(at), FLOAT) for at in places)]
-            self.lines.append(f"call void {self._functions[function]}({', '.join(pointers)})")
+    def invoke(self, function: ScheduledFunction, locations: list[Location]) -> None:
+        if function.segments:
+            if function not in self._function_names:
+                self._function_names[function] = self._define(function)
+            pointers = [
+                f"{self.space} {WORKSPACE}",
+                *(self._pointer(Address(location), FLOAT) for location in locations),
+            ]
+            self.lines.append(f"call void {self._function_names[function]}({', '.join(pointers)})")
 
-    def for_each_slot(self, first: Place, count: int, copy: CopyElement) -> None:
-        with self._turns(count):
-            copy(self._turn, Address(first, (0, 1)))
+    def for_each_slot(self, first: Location, count: int, copy: CopyElement) -> None:
+        with self._counted_loop(count):
+            copy(self._counter, Address(first, (0, 1)))
 
-    def _define(self, function: Function) -> str:
+    def _define(self, function: ScheduledFunction) -> str:
         parameters = ", ".join(f"{self.space} {pointer}" for pointer in (WORKSPACE, *function.pointers))
-        outer, bodies, size = self.lines, list[list[str]](), math.inf
-        for part in function.parts:
-            if size > _LONGEST_FUNCTION:
+        callers_lines = self.lines
+        bodies: list[list[str]] = []
+        body_length = math.inf
+        for segment in function.segments:
+            if body_length > _MAX_FUNCTION_LENGTH:
                 bodies.append([])
-                self.lines, size = bodies[-1], 0
-            size += 1 if isinstance(part, Call) else len(part.instructions)
-            if isinstance(part, Call):
-                self.invoke(part.function, part.places)
-            elif isinstance(part, Loop):
-                self._loop(part)
+                self.lines, body_length = bodies[-1], 0
+            body_length += 1 if isinstance(segment, FunctionCall) else len(segment.instructions)
+            if isinstance(segment, FunctionCall):
+                self.invoke(segment.function, segment.locations)
+            elif isinstance(segment, CountedLoop):
+                self._loop(segment)
             else:
-                self._block(part)
-        self.lines = outer
-        return function_of(bodies, parameters, self._definition)
+                self._block(segment)
+        self.lines = callers_lines
+        return define_in_pieces(bodies, parameters, self._add_definition)
 
-    def _definition(self, parameters: str, body: list[str]) -> str:
-        name = self.name("@part")
+    def _add_definition(self, parameters: str, body: list[str]) -> str:
+        name = self.fresh_name("@part")
         self.definitions += [f"define internal void {name}({parameters}) #0 {{", LANE, *body, "ret void\n}"]
         return name
 
-    def _block(self, block: Block) -> None:
-        self.run(_loads_first(block.instructions), {})
+    def _block(self, block: BasicBlock) -> None:
+        self.print_all(_loads_first(block.instructions), {})
 
-    def _loop(self, loop: Loop) -> None:
-        values: dict[int, str] = {}
-        self.run(loop.before, values)
-        with self._turns(loop.turns):
-            self.run(loop.instructions, values)
+    def _loop(self, loop: CountedLoop) -> None:
+        names: dict[int, str] = {}
+        self.print_all(loop.preheader, names)
+        with self._counted_loop(loop.iterations):
+            self.print_all(loop.instructions, names)
 
     @contextlib.contextmanager
-    def _turns(self, count: int) -> Iterator[None]:
-        label = self.name("loop")
-        self._turn = turn = f"%{label}_turn"
+    def _counted_loop(self, count: int) -> Iterator[None]:
+        """What is printed within this is the body of a loop with `count` iterations."""
+        label = self.fresh_name("loop")
+        self._counter = turn = f"%{label}_turn"
         self.lines += [f"br label %{label}", f"{label}:", f"br label %{label}_test", f"{label}_test:"]
-        self.lines.append(f"{turn} = phi i32 [{self.first_turn}, %{label}], [{turn}_next, %{label}_body]")
+        self.lines.append(
+            f"{turn} = phi i32 [{self.first_iteration}, %{label}], [{turn}_next, %{label}_body]"
+        )
         goes_on = self.emit(f"icmp ult i32 {turn}, {count}")
         self.lines += [f"br i1 {goes_on}, label %{label}_body, label %{label}_over", f"{label}_body:"]
         yield
-        self.lines.append(f"{turn}_next = add i32 {turn}, {self.turn_step}")
+        self.lines.append(f"{turn}_next = add i32 {turn}, {self.iteration_step}")
         self.lines += [f"br label %{label}_test, !llvm.loop !0", f"{label}_over:"]
         self.barrier()
 
     def _pointer(self, address: Address, dtype: np.dtype) -> str:
-        base, stride = address.place.base, address.stride
+        base, stride = address.location.base, address.stride
         if stride is None:
             table = self.table(np.array(address.offsets, np.int32))
-            offset = self._entry(table, np.dtype(np.int32), self._turn, "i32")
+            offset = self._table_entry(table, np.dtype(np.int32), self._counter, "i32")
         elif stride:
-            offset = self.emit(f"mul i32 {self._turn}, {stride}")
+            offset = self.emit(f"mul i32 {self._counter}, {stride}")
         if stride != 0:
             base = self.emit(f"getelementptr [{self.slot_bytes} x i8], {self.space} {base}, i32 {offset}")
-        shift = address.place.slot * self.slot_bytes
-        return f"{self.space} {self.emit(f'getelementptr i8, {self.space} {base}, i32 {shift}')}"
+        pointer = self.emit(
+            f"getelementptr i8, {self.space} {base}, i32 {address.location.slot * self.slot_bytes}"
+        )
+        return f"{self.space} {pointer}"
 
 
-class InWarp(InMemory):
-    """All threads share out each loop, and the first runs each block. A barrier follows both."""
+class WarpPrinter(MemoryPrinter):
+    """A warp runs one job. Its threads share out each loop, and the first alone runs each block.
 
-    slot_bytes, first_turn, turn_step, jobs_in_block = 8, "%lane", WARP, 1
+    A barrier follows both. The workspace lies in shared memory if it fits.
+    """
 
-    def __init__(self, code: Code) -> None:
+    jobs_in_block = 1
+    slot_bytes = 8
+    first_iteration, iteration_step = "%lane", WARP
+
+    def __init__(self, code: ScheduledCode) -> None:
         super().__init__(code)
-        self.space = SHARED if code.slots * self.slot_bytes <= _SHARED_BYTES else GLOBAL
+        self.space = SHARED if code.slots * self.slot_bytes <= _MAX_SHARED_BYTES else GLOBAL
 
     @property
     def workspace_bytes(self) -> int:
         return 0 if self.space == SHARED else super().workspace_bytes
 
-    def opening(self) -> list[str]:
+    def prologue(self) -> list[str]:
         if self.space == GLOBAL:
             return [
                 f"{WORKSPACE} = getelementptr [{self.code.slots} x i64], {GLOBAL} %workspaces, i32 %block"
@@ -250,18 +286,22 @@ class InWarp(InMemory):
 
     @contextlib.contextmanager
     def first_thread_only(self) -> Iterator[None]:
-        label, is_first = self.name("first"), self.emit("icmp eq i32 %lane, 0")
+        label, is_first = self.fresh_name("first"), self.emit("icmp eq i32 %lane, 0")
         self.lines += [f"br i1 {is_first}, label %{label}, label %{label}_over", f"{label}:"]
         yield
         self.lines += [f"br label %{label}_over", f"{label}_over:"]
 
-    def _block(self, block: Block) -> None:
+    def _block(self, block: BasicBlock) -> None:
         with self.first_thread_only():
             super()._block(block)
         self.barrier()
 
 
 def _loads_first(instructions: list[Instruction]) -> list[Instruction]:
-    """So that their waits overlap. The assembler cannot tell that they may pass the writes."""
-    written = {step.address for step in instructions if isinstance(step, Write)}
-    return sorted(instructions, key=lambda step: not isinstance(step, Load) or step.address in written)
+    """Move loads to the front, so that their waits overlap. The assembler cannot tell that this is safe."""
+    written = {instruction.address for instruction in instructions if isinstance(instruction, Write)}
+
+    def stays_in_order(instruction: Instruction) -> bool:
+        return not isinstance(instruction, Load) or instruction.address in written
+
+    return sorted(instructions, key=stays_in_order)
