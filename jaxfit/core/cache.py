@@ -1,4 +1,8 @@
-"""The folder in which compiled programs are kept between runs."""
+"""The folder in which compiled programs are kept between runs.
+
+It holds our own entries, each a checksum followed by its content, and those that JAX writes for XLA. As they
+are code that will be run, only what this user has written is trusted. No failure of the cache is an error.
+"""
 
 import contextlib
 import functools
@@ -15,15 +19,15 @@ from pathlib import Path
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
 
-_DIGEST = hashlib.sha256().digest_size
+_DIGEST_BYTES = hashlib.sha256().digest_size
 _DEFAULT_MEGABYTES = 1000
 # The names of our entries and of XLA's. Any other file in the folder is the user's, and is never deleted.
-_ENTRY = re.compile(r"(jaxfit|search|tried)_\w*[0-9a-f]{32}(\.\w+)?|.+-[0-9a-f]{64}-cache")
-_LAST_CHECK = ".checked"  # its time is that of the last check of XLA's entries
+_ENTRY_NAME = re.compile(r"(jaxfit|search|tried)_\w*[0-9a-f]{32}(\.\w+)?|.+-[0-9a-f]{64}-cache")
+_CHECK_MARKER = ".checked"  # its time is that of the last check of XLA's entries
 
 
 def folder() -> Path | None:
-    """None where the user has switched the cache off, it cannot be written, or others may write to it."""
+    """Return the cache's folder. None if it is switched off, cannot be written, or is open to other users."""
     chosen = os.environ.get("JAXFIT_CACHE")
     if chosen == "":
         return None
@@ -43,12 +47,12 @@ def folder() -> Path | None:
 
 
 def is_owned(status: os.stat_result) -> bool:
-    """Whether a file belongs to this user. On Windows the status does not tell, and all files count."""
+    """Say whether a file belongs to this user. On Windows the status does not tell, and all files count."""
     return not hasattr(os, "geteuid") or status.st_uid == os.geteuid()
 
 
 def is_private(status: os.stat_result) -> bool:
-    """Whether only this user may write to a folder."""
+    """Say whether only this user may write to a folder."""
     others_may_write = hasattr(os, "geteuid") and status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     return is_owned(status) and not others_may_write
 
@@ -63,72 +67,75 @@ def _warn_of_shared_folder(path: Path) -> None:
 
 
 def read(name: str) -> bytes | None:
-    """None if there is no such entry, it is damaged, or another user has put it there."""
-    if place := folder():
+    """Return an entry's content. None if it is missing or damaged, or another user has put it there."""
+    if directory := folder():
         with contextlib.suppress(OSError):
-            stored = (place / name).read_bytes() if is_owned((place / name).lstat()) else b""
-            if hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
-                # What was used last is pruned last, and not every system notes that by itself.
-                os.utime(place / name, ns=(time.time_ns(), (place / name).stat().st_mtime_ns))
-                return stored[_DIGEST:]
+            path = directory / name
+            stored = path.read_bytes() if is_owned(path.lstat()) else b""
+            digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if hashlib.sha256(content).digest() == digest:
+                # Pruning goes by the time of last access, which not every file system records by itself.
+                os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+                return content
     return None
 
 
 def write(name: str, content: bytes) -> None:
-    """Others never see half an entry, and a full disk does no harm."""
-    if place := folder():
-        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=place) as private:
-            Path(private, name).write_bytes(hashlib.sha256(content).digest() + content)
-            Path(private, name).replace(place / name)
-        prune(place)
+    """Store an entry atomically, so that other processes never see half of it. A full disk is ignored."""
+    if directory := folder():
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=directory) as temporary:
+            Path(temporary, name).write_bytes(hashlib.sha256(content).digest() + content)
+            Path(temporary, name).replace(directory / name)
+        prune(directory)
 
 
 def remembered(name: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` gave under this name before, or gives now."""
+    """Return the entry of this name. If there is none, call `make` and store what it returns."""
     content = read(name)
     if content is None:
-        write(name, content := make())
+        content = make()
+        write(name, content)
     return content
 
 
-def prune(place: Path) -> None:
-    """Delete the entries that have not been used for longest, until the rest keeps to the stated size."""
-    room, entries = _most_bytes(), _entries(place)
+def prune(directory: Path) -> None:
+    """Delete the least recently used entries, until the rest fit into the cache's size limit."""
+    bytes_left, entries = _max_bytes(), _entries(directory)
     for path in sorted(entries, key=lambda path: -max(entries[path].st_atime, entries[path].st_mtime)):
-        room -= entries[path].st_size
-        if room < 0:
+        bytes_left -= entries[path].st_size
+        if bytes_left < 0:
             with contextlib.suppress(OSError):
                 path.unlink()
 
 
-def remove_damaged(place: Path, is_whole: Callable[[bytes], bool]) -> None:
+def remove_damaged(directory: Path, is_intact: Callable[[bytes], bool]) -> None:
     """Delete those of XLA's entries that are damaged or another user's, as JAX never replaces one.
 
     Only those that were written or changed since the last call are read.
     """
     with contextlib.suppress(OSError):
-        mark = place / _LAST_CHECK
-        since = mark.stat().st_mtime_ns if mark.exists() and is_owned(mark.lstat()) else 0
-        with tempfile.TemporaryDirectory(dir=place) as private:
-            Path(private, _LAST_CHECK).touch()  # before the check, so that the next sees what comes meanwhile
-            for path, status in _entries(place).items():
-                if path.name.endswith("-cache") and max(status.st_mtime_ns, status.st_ctime_ns) >= since:
+        marker = directory / _CHECK_MARKER
+        last_check = marker.stat().st_mtime_ns if marker.exists() and is_owned(marker.lstat()) else 0
+        with tempfile.TemporaryDirectory(dir=directory) as temporary:
+            Path(temporary, _CHECK_MARKER).touch()  # first, so that the next check sees later changes
+            for path, status in _entries(directory).items():
+                if path.name.endswith("-cache") and max(status.st_mtime_ns, status.st_ctime_ns) >= last_check:
                     with contextlib.suppress(FileNotFoundError):
-                        if not (is_owned(status) and is_whole(path.read_bytes())):
+                        if not (is_owned(status) and is_intact(path.read_bytes())):
                             path.unlink()
-            Path(private, _LAST_CHECK).replace(mark)
+            Path(temporary, _CHECK_MARKER).replace(marker)
 
 
-def _entries(place: Path) -> dict[Path, os.stat_result]:
+def _entries(directory: Path) -> dict[Path, os.stat_result]:
     entries = {}
     with contextlib.suppress(OSError):
-        for name in filter(_ENTRY.fullmatch, os.listdir(place)):
+        for name in filter(_ENTRY_NAME.fullmatch, os.listdir(directory)):
             with contextlib.suppress(FileNotFoundError):  # another process has pruned it
-                entries[place / name] = (place / name).lstat()
+                entries[directory / name] = (directory / name).lstat()
     return entries
 
 
-def _most_bytes() -> int:
+def _max_bytes() -> int:
     megabytes = os.environ.get("JAXFIT_CACHE_MB") or str(_DEFAULT_MEGABYTES)
     if not re.fullmatch(r"\d+(\.\d+)?", megabytes):
         raise InputError(f"JAXFIT_CACHE_MB must be a number of megabytes, such as 500, not {megabytes!r}")

@@ -1,4 +1,4 @@
-"""What jaxfit needs to know of an NVIDIA GPU."""
+"""What jaxfit needs to know of an NVIDIA GPU, which is called a card for short."""
 
 import re
 from pathlib import Path
@@ -6,27 +6,29 @@ from typing import Any, NamedTuple
 
 WARP = 32  # the threads that a multiprocessor runs as one
 # A thread of a solver takes all the 255 registers that it may have, and a multiprocessor has 65,536.
-_RESIDENT_THREADS = 256
-# By compute capability. All other cards have 2 to 4, as they are made for float32.
+_RESIDENT_THREADS = 256  # of each multiprocessor
+# A multiprocessor's float64 units, by compute capability. Other cards are made for float32, and have 2 to 4.
 _FLOAT64_UNITS = {(6, 0): 32, (7, 0): 32, (8, 0): 32, (9, 0): 64, (10, 0): 64}
 _VOLTA = (7, 0)
 _DRIVER_FILE = Path("/proc/driver/nvidia/version")
 
 
 class Card(NamedTuple):
+    """The properties of one GPU."""
+
     name: str
-    capability: tuple[int, int]
+    capability: tuple[int, int]  # CUDA's compute capability
     multiprocessors: int
     memory: int  # in bytes
 
     @property
     def runs_kernels(self) -> bool:
-        """Older cards lack the barriers that ours use."""
+        """Whether generated kernels run on it. Cards before Volta lack the barriers that they use."""
         return self.capability >= _VOLTA
 
     @property
     def resident_threads(self) -> int:
-        """So many threads of a solver fill the card once."""
+        """The number of a solver's threads that the card can hold at once."""
         return _RESIDENT_THREADS * self.multiprocessors
 
     @property
@@ -35,12 +37,12 @@ class Card(NamedTuple):
         return _FLOAT64_UNITS.get(self.capability, 2) * self.multiprocessors
 
 
-# For a user's own JAX program, which may run on any card.
+# What is assumed within a user's own JAX program, which may run on any card.
 UNKNOWN_CARD = Card("a GPU", (7, 0), 128, 2**32)
 
 
 def card_of(device: Any, memory: int) -> Card | None:
-    """None for a CPU, and for the GPUs of other makers."""
+    """Describe a JAX device with so many bytes of memory. None for a CPU, or a GPU of another maker."""
     version = re.fullmatch(r"(\d+)\.(\d+)", str(getattr(device, "compute_capability", "")))
     if version is None:
         return None
@@ -48,7 +50,7 @@ def card_of(device: Any, memory: int) -> Card | None:
 
 
 def driver_description() -> str:
-    """Empty where the system does not tell. JAX knows only the CUDA that it was built with."""
+    """Return the driver's version, or "" if it is unknown. JAX knows only the CUDA that it was built with."""
     try:
         return _DRIVER_FILE.read_text(errors="replace")
     except OSError:

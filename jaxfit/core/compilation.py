@@ -18,59 +18,72 @@ from jaxfit.core.devices import platform
 
 # XLA hands only large sums to YNNPACK, which adds in another order. A member's value would then depend on
 # the size of its batch, and a run on the number of its ranks.
-_ONE_ORDER_OF_SUMS = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-# XLA's older code generator compiles many small operations a third sooner.
+_FIXED_SUM_ORDER = "xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+# XLA's older code generator compiles a program of many small operations in a third less time.
 _OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
-_ON_A_GPU = {
-    # Our products are small. In XLA's own loops they fuse with their neighbours, and no timing picks them.
+_GPU_OPTIONS = {
+    # Our matrix products are small. As XLA's own loops they fuse with their neighbours, and their algorithm
+    # is not chosen by timing, which would make results vary.
     "xla_gpu_gemm_rewrite_size_threshold": 2**40,
     "xla_gpu_enable_triton_gemm": False,
     "xla_gpu_autotune_level": 0,
 }
-_LEVEL = "xla_backend_optimization_level"
+_OPTIMISATION_LEVEL = "xla_backend_optimization_level"
 
 
 class Use(Enum):
     """How much a program will run, and so how long it may take to compile."""
 
-    MOST = auto()
-    OFTEN = auto()  # for many small operations
-    BESIDE_A_MODEL = auto()  # a third sooner again
-    SELDOM = auto()  # four times sooner, for half the speed
+    MOST = auto()  # it takes most of a run's time, and is fully optimised
+    OFTEN = auto()  # it has many small operations, and gets XLA's older code generator
+    BESIDE_A_MODEL = auto()  # a simulation takes most of its time; it compiles a third faster again
+    SELDOM = auto()  # it compiles four times as fast, and runs at half the speed
 
 
 def compiler_options(use: Use) -> dict[str, Any]:
-    wanted: list[Any] = [_ONE_ORDER_OF_SUMS] + [_OLDER_GENERATOR] * (use != Use.MOST)
+    """Return XLA's options for the current device, without those that this version does not know."""
+    options: list[tuple[str, Any]] = [_FIXED_SUM_ORDER]
+    if use != Use.MOST:
+        options.append(_OLDER_GENERATOR)
     level = {Use.BESIDE_A_MODEL: 1, Use.SELDOM: 0}.get(use)
-    if level is not None and platform() == "cpu" and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
-        wanted.append((_LEVEL, level))
+    if (
+        level is not None
+        and platform() == "cpu"
+        and _OPTIMISATION_LEVEL not in os.environ.get("XLA_FLAGS", "")
+    ):
+        options.append((_OPTIMISATION_LEVEL, level))
     if platform() == "gpu":
-        wanted += _ON_A_GPU.items()
-    return dict(filter(_is_known, wanted))
+        options += _GPU_OPTIONS.items()
+    return dict(filter(_is_known_option, options))
 
 
 def float64() -> contextlib.AbstractContextManager:
+    """Return a context within which JAX computes in float64."""
     return jax.enable_x64(True)
 
 
 def compiled(function: Callable[..., Any], *args: Any, use: Use = Use.MOST) -> Callable[..., Any]:
-    """`function`, compiled for arguments like `args`, or loaded from an earlier run."""
+    """Compile `function` for arguments like `args`, or load it from the cache."""
     with compiling() as start:
         return start(jax.jit(function).trace(*args), use).result()
 
 
 @contextlib.contextmanager
 def compiling() -> Iterator[Callable[..., Future]]:
-    """Gives a function that begins to compile a traced program, beside the work of this thread."""
+    """Compile in the background, so that this thread can trace the next program meanwhile.
+
+    Yields:
+        A function `start(traced, use)`, which returns the future of the compiled program.
+    """
 
     def start(traced: Any, use: Use = Use.MOST) -> Future:
         return pool.submit(compile_lowered, traced.lower(), compiler_options(use))
 
     def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
-        with float64():
+        with float64():  # the setting belongs to each thread
             return lowered.compile(options)
 
-    collects = gc.isenabled()
+    was_collecting = gc.isenabled()
     gc.disable()  # tracing makes many objects that last, and searching them for garbage slows it
     pool = ThreadPoolExecutor(4)
     try:
@@ -78,12 +91,12 @@ def compiling() -> Iterator[Callable[..., Future]]:
             yield start
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        if collects:
+        if was_collecting:
             gc.enable()
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _is_known_option(option: tuple[str, Any]) -> bool:
     try:
         jax.jit(lambda: ()).lower().compile(dict([option]))
     except jax.errors.JaxRuntimeError:
@@ -93,12 +106,16 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 @contextlib.contextmanager
 def _our_cache() -> Iterator[None]:
+    """Point JAX's compilation cache at our folder, unless the user has chosen one."""
     folder = cache.folder()
     if folder is None or jax.config.values["jax_compilation_cache_dir"]:
         yield
         return
-    ours = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.05}
-    theirs = {name: jax.config.values[name] for name in ours}
+    our_settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+    }
+    users_settings = {name: jax.config.values[name] for name in our_settings}
 
     def switch_to(settings: dict[str, Any]) -> None:
         for name, value in settings.items():
@@ -107,11 +124,11 @@ def _our_cache() -> Iterator[None]:
 
     _heal(folder)
     last_change = _last_change(folder)
-    switch_to(ours)
+    switch_to(our_settings)
     try:
         yield
     finally:
-        switch_to(theirs)
+        switch_to(users_settings)
     if _last_change(folder) != last_change:
         cache.prune(folder)
 
@@ -125,15 +142,16 @@ def _last_change(folder: Path) -> int | None:
 
 @functools.cache  # once in a process
 def _heal(folder: Path) -> None:
-    cache.remove_damaged(folder, _is_whole)
+    """Delete the cache's damaged entries, and those beyond its size limit."""
+    cache.remove_damaged(folder, _is_intact)
     cache.prune(folder)
 
 
-def _is_whole(entry: bytes) -> bool:
-    """JAX writes an entry in place, so a kill or a full disk cuts it off. Its compression shows that."""
+def _is_intact(entry: bytes) -> bool:
+    """JAX writes an entry in place, so a kill or a full disk can cut it off. Then it does not decompress."""
     try:
         from jax._src.compilation_cache import decompress_executable
 
         return bool(decompress_executable(entry))
-    except Exception:  # each library of compression has errors of its own
+    except Exception:  # each compression library has errors of its own
         return False

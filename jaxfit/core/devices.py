@@ -1,6 +1,11 @@
-"""Where a computation runs, and how a population is dealt out to devices and to blocks."""
+"""Where a computation runs, and how a population is split between devices and into blocks.
+
+`computing_on` sets the current `Placement`. All code within it asks `placement()`, and passes no devices.
+"""
 
 import contextlib
+import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -19,24 +24,32 @@ from jaxfit.core.machine import DEVICES, share_the_cores, share_the_gpu
 from jaxfit.core.topics import Caveat, Topic
 
 _CPU_BLOCK_BYTES = 2**22  # so that a block of members stays in cache
-_BLOCKS_IN_MEMORY = 16  # elsewhere, as a block's size is only an estimate
-_ASSUMED_MEMORY = 2**33  # of a device that does not tell, as a CPU
-_FEWEST_JOBS_IN_BLOCK = 256  # so that the lanes stay full
+_BLOCKS_IN_MEMORY = 16  # on a GPU; the margin is wide, as a block's size is only an estimate
+_ASSUMED_MEMORY = 2**33  # in bytes, of a device that does not report it, such as a CPU
+_MIN_JOBS_IN_BLOCK = 256  # so that the lanes stay full
 _AXIS = "members"
-_CUDA_FAILS = "Unable to initialize backend 'cuda'"  # JAX's words
+_CUDA_FAILS = "Unable to initialize backend 'cuda'"  # in JAX's error message
 
 
 class Placement(NamedTuple):
-    """Programs that were compiled for one placement do not serve another."""
+    """The devices on which to compute. A program that was compiled for one placement serves no other.
 
-    kind: str  # "cpu" or "gpu"
+    Attributes:
+        kind: "cpu" or "gpu".
+        devices: JAX's devices.
+        card: The one with the least memory, if they are NVIDIA GPUs.
+        is_required: Whether the user has asked for them. If not, a model that would be slow on a GPU
+            raises `GPUFailure`, and so goes to the CPU.
+    """
+
+    kind: str
     devices: tuple[Any, ...]
-    card: Card | None = None  # the smallest of the devices, if they are NVIDIA's
-    is_required: bool = True  # else a model that would be slow there is refused, and goes to the CPU
+    card: Card | None = None
+    is_required: bool = True
 
     @property
     def name(self) -> str:
-        """For results: "cpu", or the kind of GPU."""
+        """What a result reports as its device: "cpu", or the GPU's model."""
         if self.kind == "cpu":
             return "cpu"
         return self.card.name if self.card else self.devices[0].device_kind
@@ -46,7 +59,14 @@ _placement: ContextVar[Placement | None] = ContextVar("placement", default=None)
 
 
 def find_devices(kind: str | None) -> tuple[Any, ...]:
-    """All of that kind, or this rank's share of them; by default, of the kind that JAX prefers."""
+    """Start JAX if need be, and return this rank's share of the devices of one kind.
+
+    Args:
+        kind: "cpu", "gpu", or None for the kind that JAX prefers.
+
+    Raises:
+        InputError: JAX has no such device, or cannot start.
+    """
     if kind is not None and kind not in DEVICES:
         raise unknown("device", kind, DEVICES)
     require_unforked()
@@ -55,7 +75,7 @@ def find_devices(kind: str | None) -> tuple[Any, ...]:
     try:
         devices, ranks = _local_devices(kind), launch()
     except (RuntimeError, AssertionError) as error:  # JAX asserts that it has found some back end
-        raise _without_devices(kind, error) from error
+        raise _no_devices_error(kind, error) from error
     return devices[ranks.local_rank % len(devices) :: ranks.local_size]
 
 
@@ -73,7 +93,7 @@ def _local_devices(kind: str | None) -> tuple[Any, ...]:
     return tuple(devices)
 
 
-def _without_devices(kind: str | None, error: Exception) -> InputError:
+def _no_devices_error(kind: str | None, error: Exception) -> InputError:
     platforms = jax.config.values["jax_platforms"]
     cause = " ".join(str(error).split()).rstrip(".") or f"it has no back end for {platforms!r}"
     if kind == "gpu":
@@ -82,11 +102,12 @@ def _without_devices(kind: str | None, error: Exception) -> InputError:
         advice = "Add cpu to the variable JAX_PLATFORMS"
     else:
         advice = "To do without that back end, set the variable JAX_PLATFORMS to cpu"
-    return InputError(f"{f'JAX finds no {kind}' if kind else 'JAX cannot start'}: {cause}. {advice}")
+    problem = f"JAX finds no {kind}" if kind else "JAX cannot start"
+    return InputError(f"{problem}: {cause}. {advice}")
 
 
 def cpu_if_any() -> str:
-    """JAX has no CPU where the variable JAX_PLATFORMS names only a GPU."""
+    """Return "cpu", or "gpu" if JAX has no CPU because the variable JAX_PLATFORMS names only a GPU."""
     try:
         find_devices("cpu")
     except InputError:
@@ -96,6 +117,7 @@ def cpu_if_any() -> str:
 
 
 def find_placement(kind: str) -> Placement:
+    """Return the placement on this rank's devices of the kind "cpu" or "gpu"."""
     devices = find_devices(kind)
     cards = [card_of(device, _memory_of(device)) for device in devices]
     return Placement(kind, devices, min(filter(None, cards), key=lambda card: card.memory, default=None))
@@ -103,7 +125,12 @@ def find_placement(kind: str) -> Placement:
 
 @contextlib.contextmanager
 def computing_on(kind: str | None, is_required: bool = True) -> Iterator[None]:
-    """In float64, on all devices of that kind. By default where the caller computes, or else on the CPU."""
+    """Within this, JAX computes in float64, on all devices of one kind.
+
+    Args:
+        kind: "cpu" or "gpu". With None, an enclosing placement stays, and without one the CPU is used.
+        is_required: Whether the user has asked for this kind; see `Placement`.
+    """
     require_unforked()
     outer = _placement.get()
     if outer and kind is None:
@@ -114,7 +141,7 @@ def computing_on(kind: str | None, is_required: bool = True) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.callback(_placement.reset, _placement.set(inner))
         stack.enter_context(jax.enable_x64(True))
-        if inner.kind == "gpu":  # it would multiply float32 matrices with ten bits
+        if inner.kind == "gpu":  # by default, it multiplies float32 matrices with only ten bits
             stack.enter_context(jax.default_matmul_precision("highest"))
         if len(inner.devices) > 1:
             stack.enter_context(jax.set_mesh(Mesh(inner.devices, _AXIS)))
@@ -126,7 +153,7 @@ def computing_on(kind: str | None, is_required: bool = True) -> Iterator[None]:
 
 
 def placement() -> Placement:
-    """Outside `computing_on` it has no devices, as the user's own JAX program chooses them."""
+    """Return the current placement. Outside `computing_on`, JAX chooses the devices, and it lists none."""
     return _placement.get() or Placement(jax.default_backend(), ())
 
 
@@ -143,47 +170,64 @@ def platform() -> str:
 
 
 def device_memory() -> int:
-    """In bytes, of the smallest device."""
+    """Return the bytes of memory of the smallest current device."""
     card = current_card()
     return card.memory if card else min(map(_memory_of, current_devices()), default=_ASSUMED_MEMORY)
 
 
 def _memory_of(device: Any) -> int:
-    """Rounded down to a power of two, so that like devices compile alike."""
+    """Round a device's memory down to a power of two, so that similar devices get the same programs."""
     limit = (device.memory_stats() or {}).get("bytes_limit") or _ASSUMED_MEMORY
-    return 1 << limit.bit_length() - 1
+    return 2 ** (limit.bit_length() - 1)
 
 
 def in_blocks(
     function: Callable[..., Any], *rows: Any, row_bytes: int, jobs_in_row: int = 1, spread: bool = True
 ) -> Any:
-    """`function(*rows)`, on all devices, in blocks that bound the memory. Padding is zero, or False."""
-    count, devices = len(jax.tree.leaves(rows)[0]), current_devices() if spread else ()
-    if len(devices) > 1:
-        mesh, split = Mesh(devices, _AXIS), PartitionSpec(_AXIS)
+    """Return `function(*rows)`, computed on all devices, and in blocks that bound the memory it takes.
 
-        def on_one(*rows: Any) -> Any:
-            return in_blocks(function, *rows, row_bytes=row_bytes, jobs_in_row=jobs_in_row, spread=False)
-
-        # Else XLA would want a program's arguments split, and the program that makes them keeps them whole.
-        whole = NamedSharding(mesh, PartitionSpec())
-        padded = lax.with_sharding_constraint(_padded(rows, -(-count // len(devices)) * len(devices)), whole)
-        results = jax.shard_map(on_one, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(*padded)
-        results = lax.with_sharding_constraint(results, whole)
-        return jax.tree.map(lambda array: array[:count], results)
-    largest = device_memory() // _BLOCKS_IN_MEMORY
-    room = (_CPU_BLOCK_BYTES if platform() == "cpu" else largest) // row_bytes
-    # Lanes are filled only as far as that takes no more than a GPU's block.
-    fewest = min(-(-_FEWEST_JOBS_IN_BLOCK // jobs_in_row), largest // 8 // row_bytes)
-    blocks = -(-count // max(room, fewest, 1))
-    if blocks <= 1:
+    Args:
+        function: Treats each row on its own. It must accept rows of padding, which are zero or False.
+        *rows: Pytrees of arrays whose first axis is the row, as it is in the result.
+        row_bytes: An estimate of the memory that `function` needs for one row.
+        jobs_in_row: The number of simulations that one row needs.
+        spread: Whether to split the rows between the devices, if there are several.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    if spread and len(current_devices()) > 1:
+        on_one_device = functools.partial(
+            in_blocks, function, row_bytes=row_bytes, jobs_in_row=jobs_in_row, spread=False
+        )
+        return _across_devices(on_one_device, rows, count)
+    block_count = math.ceil(count / _max_rows_in_block(row_bytes, jobs_in_row))
+    if block_count <= 1:
         return function(*rows)
-    size = -(-count // blocks)
-    stacked = jax.tree.map(
-        lambda array: array.reshape(blocks, size, *array.shape[1:]), _padded(rows, blocks * size)
+    size = math.ceil(count / block_count)
+    blocks = jax.tree.map(
+        lambda array: array.reshape(block_count, size, *array.shape[1:]), _padded(rows, block_count * size)
     )
-    results = lax.map(lambda block: function(*block), stacked)
-    return jax.tree.map(lambda array: array.reshape(blocks * size, *array.shape[2:])[:count], results)
+    results = lax.map(lambda block: function(*block), blocks)
+    return jax.tree.map(lambda array: array.reshape(block_count * size, *array.shape[2:])[:count], results)
+
+
+def _across_devices(function: Callable[..., Any], rows: tuple, count: int) -> Any:
+    devices = current_devices()
+    mesh, split = Mesh(devices, _AXIS), PartitionSpec(_AXIS)
+    # Without these constraints, XLA would want the whole program's arguments split between the devices,
+    # whereas the program that makes them keeps a copy on each.
+    replicated = NamedSharding(mesh, PartitionSpec())
+    padded = _padded(rows, math.ceil(count / len(devices)) * len(devices))
+    sharded_function = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    results = sharded_function(*lax.with_sharding_constraint(padded, replicated))
+    return jax.tree.map(lambda array: array[:count], lax.with_sharding_constraint(results, replicated))
+
+
+def _max_rows_in_block(row_bytes: int, jobs_in_row: int) -> int:
+    max_block_bytes = device_memory() // _BLOCKS_IN_MEMORY
+    rows_that_fit = (_CPU_BLOCK_BYTES if platform() == "cpu" else max_block_bytes) // row_bytes
+    # A block may outgrow a CPU's cache in order to fill the lanes, but only within a bound on memory.
+    rows_to_fill_lanes = min(math.ceil(_MIN_JOBS_IN_BLOCK / jobs_in_row), max_block_bytes // 8 // row_bytes)
+    return max(rows_that_fit, rows_to_fill_lanes, 1)
 
 
 def _padded(rows: Any, count: int) -> Any:

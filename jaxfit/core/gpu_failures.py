@@ -11,30 +11,30 @@ from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
 
-# JAX's quick way of calling a program gives XLA's errors as a ValueError.
-_STATUS_OF_XLA = re.compile(r"(RESOURCE_EXHAUSTED|INTERNAL|UNKNOWN|FAILED_PRECONDITION): ")
-_LONGEST_CAUSE = 300  # characters
-Found = TypeVar("Found")
+# On its fast path for calling a compiled program, JAX raises XLA's errors as a ValueError with such a text.
+_XLA_STATUS = re.compile(r"(RESOURCE_EXHAUSTED|INTERNAL|UNKNOWN|FAILED_PRECONDITION): ")
+_MAX_CAUSE_LENGTH = 300  # characters
+_Result = TypeVar("_Result")
 
 
 class GPUFailure(Exception):
-    """Its kernels are wrong, or would be slower than the CPU."""
+    """The GPU should not be used: its kernels give wrong results, or would be slower than the CPU."""
 
 
 def cause_of(error: BaseException) -> str | None:
-    """None for an error that does not come from a device."""
-    text = (str(error).strip().splitlines() or [""])[0][:_LONGEST_CAUSE].rstrip(".")
+    """Describe a device's failure in one line. Return None for any other error."""
     if isinstance(error, GPUFailure):
         return str(error)
-    if isinstance(error, jax.errors.JaxRuntimeError) or (
-        type(error) is ValueError and _STATUS_OF_XLA.match(text)
-    ):
+    lines = str(error).strip().splitlines()
+    text = lines[0][:_MAX_CAUSE_LENGTH].rstrip(".") if lines else ""
+    has_xla_status = type(error) is ValueError and _XLA_STATUS.match(text)
+    if isinstance(error, jax.errors.JaxRuntimeError) or has_xla_status:
         return f"it ran out of memory ({text})" if "RESOURCE_EXHAUSTED" in text else text
     return None
 
 
 def failure_of(work: Callable[[], object]) -> str | None:
-    """Why the device could not do it, or None if it has."""
+    """Call `work`. Return why the device could not do it, or None if it could. Other errors are raised."""
     try:
         work()
     except Exception as error:
@@ -45,21 +45,22 @@ def failure_of(work: Callable[[], object]) -> str | None:
 
 
 def require_on_all(allgather: Callable[[str | None], list[str | None]], work: Callable[[], object]) -> None:
-    """Raises `GPUFailure` on all ranks if the device of one cannot do the work."""
+    """Call `work`, and raise `GPUFailure` on all ranks if the device of any rank could not do it."""
     cause = next(filter(None, allgather(failure_of(work))), None)
     if cause:
         raise GPUFailure(cause)
 
 
 def give_up_gpu(cause: str, is_required: bool) -> None:
+    """Warn that the work moves to the CPU, or raise `InputError` if the user has asked for the GPU."""
     if is_required:
         raise InputError(f"the GPU cannot do this work: {cause}. Use the device cpu, or name none") from None
     text = f"the GPU cannot do this work, so it goes on on the CPU: {cause}"
     warnings.warn(Caveat(Topic.GPU_FAILED, text), stacklevel=2)
 
 
-def with_fallback(device: str, is_required: bool, work: Callable[[], Found]) -> Found:
-    """What `work` gives on the device. If that is a GPU and fails, it is called again on the CPU."""
+def with_fallback(device: str, is_required: bool, work: Callable[[], _Result]) -> _Result:
+    """Return `work()`, computed on `device`. If that is a GPU and it fails, the CPU takes over."""
     try:
         with computing_on(device, is_required):
             return work()

@@ -1,4 +1,7 @@
-"""Whether this process is one of several that `mpirun` or `srun` started. It loads neither MPI nor JAX."""
+"""Finds out whether `mpirun` or `srun` has started this process as one rank of several.
+
+It reads only the launcher's environment variables, so it loads neither MPI nor JAX.
+"""
 
 import contextlib
 import functools
@@ -11,23 +14,27 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-# The rank and the size, as Open MPI, MPICH and Intel MPI, MVAPICH and Slurm give them; then on this node.
-_WORLD = (
+# The variables with the rank and the number of ranks, for Open MPI, MPICH and Intel MPI, MVAPICH, and Slurm.
+_WORLD_VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
-_NODE = (
+# The same, but counting only the ranks on this node.
+_NODE_VARIABLES = (
     ("OMPI_COMM_WORLD_LOCAL_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
     ("MPI_LOCALRANKID", "MPI_LOCALNRANKS"),
     ("MV2_COMM_WORLD_LOCAL_RANK", "MV2_COMM_WORLD_LOCAL_SIZE"),
     ("SLURM_LOCALID", "SLURM_STEP_TASKS_PER_NODE"),
 )
-_JOINED = "JAXFIT_RANK_PROCESS"  # a rank's children inherit the launcher's variables, and are no ranks
+# This holds the rank's process id. Its children inherit the launcher's variables, but are not ranks.
+_RANK_PROCESS = "JAXFIT_RANK_PROCESS"
 
 
 class Launch(NamedTuple):
+    """This process's position among all ranks, and among those on its node. By default it is alone."""
+
     rank: int = 0
     size: int = 1
     local_rank: int = 0
@@ -35,24 +42,30 @@ class Launch(NamedTuple):
 
 
 def launch() -> Launch:
-    own = str(os.getpid())
-    if os.environ.get("JAXFIT_MPI") == "0" or os.environ.get(_JOINED, own) != own:
+    """Return how this process was launched. With JAXFIT_MPI=0, a launcher is ignored."""
+    process_id = str(os.getpid())
+    if os.environ.get("JAXFIT_MPI") == "0" or os.environ.get(_RANK_PROCESS, process_id) != process_id:
         return Launch()
-    world = _first_given(_WORLD)
-    return Launch(*world, *_first_given(_NODE)) if world[1] > 1 else Launch()
+    rank, size = _rank_and_size(_WORLD_VARIABLES)
+    return Launch(rank, size, *_rank_and_size(_NODE_VARIABLES)) if size > 1 else Launch()
 
 
 def claim_rank() -> None:
-    os.environ[_JOINED] = str(os.getpid())
+    """Mark this process as the rank, so that its child processes do not take themselves for it."""
+    os.environ[_RANK_PROCESS] = str(os.getpid())
 
 
 def end_job_on_error() -> None:
-    """A rank that raises before it has joined MPI would leave the others waiting, under some launchers."""
+    """Have an uncaught exception kill this rank, which makes the launcher end all others.
+
+    Under some launchers, a rank that merely exits before it has joined MPI leaves the others waiting.
+    """
     show, rank = sys.excepthook, launch().rank
 
     @functools.wraps(show)
     def show_and_die(*error: Any) -> None:
-        # Often all ranks meet the same fault. The first to die takes the others along before they speak.
+        # Often all ranks meet the same error. The later ranks wait, so that the first can print it once
+        # and take them along when it dies.
         time.sleep(min(rank, 1) + math.log2(rank + 1) / 2)
         show(*error)
         sys.stderr.flush()
@@ -62,7 +75,8 @@ def end_job_on_error() -> None:
         sys.excepthook = show_and_die
 
 
-def _first_given(pairs: tuple[tuple[str, str], ...]) -> tuple[int, int]:
+def _rank_and_size(pairs: tuple[tuple[str, str], ...]) -> tuple[int, int]:
+    """Read the first pair of variables that is set."""
     for names in pairs:
         # Slurm lists the tasks of all nodes, as in "4(x2),3"; the first has the most.
         rank, size = (re.match(r"\d+", os.environ.get(name, "")) for name in names)
@@ -73,10 +87,25 @@ def _first_given(pairs: tuple[tuple[str, str], ...]) -> tuple[int, int]:
 
 @functools.cache
 def cores_of_node() -> int:
-    """Those that the launcher may use. A rank's own mask may be one of them, some, or all."""
-    process, marks = os.getpid(), [f"\0{rank}=".encode() for rank, _ in _WORLD]
-    with contextlib.suppress(OSError, AttributeError):
-        while process > 1 and any(map((b"\0" + Path(f"/proc/{process}/environ").read_bytes()).count, marks)):
-            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    """Count the cores that the ranks on this node have between them.
+
+    A rank's own affinity mask may have one of them, some, or all. So this reads the mask of the launcher,
+    which is the nearest ancestor that is not a rank.
+    """
+    process = os.getpid()
+    with contextlib.suppress(OSError, AttributeError):  # only Linux has these files and this function
+        while process > 1 and _has_rank_variable(process):
+            process = _parent_of(process)
         return len(os.sched_getaffinity(process))
     return os.cpu_count() or 1
+
+
+def _has_rank_variable(process: int) -> bool:
+    environment = b"\0" + Path(f"/proc/{process}/environ").read_bytes()
+    return any(f"\0{name}=".encode() in environment for name, _ in _WORLD_VARIABLES)
+
+
+def _parent_of(process: int) -> int:
+    _, _, after_name = Path(f"/proc/{process}/stat").read_text().rpartition(")")
+    _state, parent, *_ = after_name.split()
+    return int(parent)

@@ -12,17 +12,25 @@ DEVICES = ("cpu", "gpu")
 
 
 def available_cores(root: Path = Path("/")) -> int:
-    """The least of what the affinity mask, Slurm and the control groups allow. Ranks share a node."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    own, of_node = (os.environ.get(f"SLURM_CPUS_{name}", "") for name in ("PER_TASK", "ON_NODE"))
-    ranks, limits = launch().local_size, [allowed, *([int(own)] if own.isdecimal() else [])]
-    shared = [*([int(of_node)] if of_node.isdecimal() and not own else []), *map(math.ceil, _quotas(root))]
-    shared += [cores_of_node()] if ranks > 1 else []
-    return max(min([*limits, *(cores // ranks for cores in shared)]), 1)
+    """Count the cores for this process: the least that its affinity mask, Slurm and control groups allow.
+
+    A limit on the whole node is divided between the ranks there. `root` is the root of the file system.
+    """
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    node_limits = [math.ceil(quota) for quota in _quotas(root)]
+    per_task, on_node = os.environ.get("SLURM_CPUS_PER_TASK", ""), os.environ.get("SLURM_CPUS_ON_NODE", "")
+    if per_task.isdecimal():
+        limits.append(int(per_task))
+    elif not per_task and on_node.isdecimal():
+        node_limits.append(int(on_node))
+    ranks = launch().local_size
+    if ranks > 1:
+        node_limits.append(cores_of_node())
+    return max(min(limits + [cores // ranks for cores in node_limits]), 1)
 
 
 def _quotas(root: Path) -> Iterator[float]:
-    """In cores, of this process's control group and of those above it, under versions 2 and 1."""
+    """Yield the CPU quotas, in cores, of this process's control group and of the groups above it."""
     try:
         entries = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:
@@ -30,12 +38,13 @@ def _quotas(root: Path) -> Iterator[float]:
     for _, controllers, group in (entry for entry in entries if len(entry) == 3):
         if controllers and "cpu" not in controllers.split(","):
             continue
+        # Version 1 of control groups names its controllers, and version 2 does not.
         files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
         mount = root / "sys/fs/cgroup" / controllers
         if not mount.is_dir():  # some systems list the controllers in another order than the folder's name
             mount = root / "sys/fs/cgroup/cpu"
-        own = Path(group.lstrip("/"))
-        for level in (own, *own.parents):
+        group_path = Path(group.lstrip("/"))
+        for level in (group_path, *group_path.parents):
             with contextlib.suppress(OSError, ValueError, ZeroDivisionError):  # "max" means no limit
                 folder = mount / level
                 quota, period = " ".join((folder / name).read_text() for name in files).split()
@@ -44,17 +53,17 @@ def _quotas(root: Path) -> Iterator[float]:
 
 
 def share_the_gpu() -> None:
-    """JAX would take most of a GPU's memory as it starts. If it has started, this has no effect."""
+    """Keep JAX from taking most of a GPU's memory when it starts. Once it has started, this does nothing."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def share_the_cores() -> None:
-    """Each rank's JAX would start threads for the whole node. If it has started, this has no effect."""
+    """Keep each rank's JAX from starting threads for the whole node. This too must come before it starts."""
     if launch().local_size > 1:
         os.environ.setdefault("PJRT_NPROC", str(available_cores()))
 
 
 def limit_libraries(cores: int) -> None:
-    """Size the thread pools of XLA and of the linear algebra. For a process of our own, before they load."""
+    """Size the thread pools of XLA and BLAS. Call this before they load, and never in a user's process."""
     for name in ("PJRT_NPROC", "NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ[name] = str(cores)

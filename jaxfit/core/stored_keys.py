@@ -25,7 +25,7 @@ class StoredAs(NamedTuple):
 
 
 def stored_keys(record_type: Any) -> dict[str, str]:
-    """The key of each field, by its name, in the order of their declaration."""
+    """Map the name of each field to its key, in the order of their declaration."""
     annotations: dict[str, Any] = {}
     for base in reversed(record_type.__mro__):
         annotations |= inspect.get_annotations(base)
@@ -43,12 +43,12 @@ def stored_keys(record_type: Any) -> dict[str, str]:
 
 
 def by_key(record: Any) -> dict[str, Any]:
-    """The values of a record's fields, under their keys."""
+    """Return the values of a record's fields, under their keys."""
     return {key: getattr(record, name) for name, key in stored_keys(type(record)).items()}
 
 
 def by_field(record_type: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments that make the record again. A field that was not stored is left to its default.
+    """Return the keyword arguments that rebuild a record. A field that was not stored keeps its default.
 
     Raises:
         KeyError: A field without a default was not stored.
@@ -62,12 +62,12 @@ def by_field(record_type: Any, stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def tree_by_key(tree: Any, separator: str) -> dict[str, np.ndarray]:
-    """Copies of a pytree's leaves. The key of each is the keys on the path to it, joined by `separator`."""
+    """Copy a pytree's leaves. The key of each is made of the keys on its path, joined by `separator`."""
     return {separator.join(path): np.array(leaf) for path, leaf in _leaves(tree)}
 
 
 def restored_tree(initial: _Tree, stored: Mapping[str, np.ndarray], separator: str) -> _Tree:
-    """`initial`, with the stored arrays for its leaves. A leaf that was not stored stays as it is."""
+    """Return `initial` with the stored arrays as its leaves. A leaf that was not stored stays as it is."""
     import jax
 
     leaves = [stored.get(separator.join(path), leaf) for path, leaf in _leaves(initial)]
@@ -75,11 +75,12 @@ def restored_tree(initial: _Tree, stored: Mapping[str, np.ndarray], separator: s
 
 
 def _leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
-    """In JAX's order: the keys that lead to each leaf, and the leaf."""
+    """Yield the keys that lead to each leaf, and the leaf, in JAX's order."""
     import jax  # not at the top, as a stored result opens without it
 
     is_record = dataclasses.is_dataclass(tree) or hasattr(tree, "_fields")
     keys = stored_keys(type(tree)) if is_record else {}
+    # This flattens only one level. A leaf is its own only child, with an empty path.
     children, _ = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
     for steps, child in children:
         if steps:

@@ -1,12 +1,12 @@
-"""Derivatives of formulas, and their form as a straight line."""
+"""Symbolic derivatives of formulas, and their form as a straight line."""
 
 from collections.abc import Callable
 
 from jaxfit.formulas.operations import TRUTHS
 from jaxfit.formulas.tree import NAN, ONE, ZERO, Formula, apply, walk
 
-# Of the argument and the value.
-_SLOPES: dict[str, Callable[[Formula, Formula], Formula]] = {
+# The derivative of each function of one argument, given the argument x and the function's value f.
+_DERIVATIVES: dict[str, Callable[[Formula, Formula], Formula]] = {
     **dict.fromkeys(("sign", "floor", "ceil"), lambda x, f: ZERO),
     "neg": lambda x, f: -ONE,
     "abs": lambda x, f: apply("lt", 0, x) - apply("lt", x, 0),
@@ -29,62 +29,73 @@ _SLOPES: dict[str, Callable[[Formula, Formula], Formula]] = {
 }
 
 
-def product(a: Formula, b: Formula) -> Formula:
-    """Zero if a factor is, whatever the other."""
+def _product(a: Formula, b: Formula) -> Formula:
+    """Multiply, but return zero if one factor is zero, even though the other might be infinite."""
     return ZERO if a.equals(0) or b.equals(0) else a * b
 
 
 def truncated(x: Formula) -> Formula:
+    """Round towards zero."""
     return apply("if", apply("lt", x, 0), apply("ceil", x), apply("floor", x))
 
 
 def derivative(root: Formula, of_leaf: Callable[[Formula], Formula]) -> Formula:
-    """`of_leaf` gives the derivative of each leaf that is no number."""
-    found: dict[Formula, Formula] = {}
+    """Differentiate a formula. `of_leaf` gives the derivative of each leaf that is not a number."""
+    derivatives: dict[Formula, Formula] = {}
     for node in walk(root):
-        slopes = [found[arg] for arg in node.args]
+        of_args = [derivatives[arg] for arg in node.args]
         if not node.args and node.op != "number":
-            found[node] = of_leaf(node)
-        elif node.op in TRUTHS or all(slope.equals(0) for slope in slopes):
-            found[node] = ZERO
+            derivatives[node] = of_leaf(node)
+        elif node.op in TRUTHS or all(of_arg.equals(0) for of_arg in of_args):
+            derivatives[node] = ZERO
         else:
-            found[node] = _chained(node, slopes)
-    return found[root]
+            derivatives[node] = _chain_rule(node, of_args)
+    return derivatives[root]
 
 
-def _chained(node: Formula, slopes: list[Formula]) -> Formula:
-    op, a = node.op, node.args[0]
-    if op in _SLOPES:
-        return product(_SLOPES[op](a, node), slopes[0])
+def _chain_rule(node: Formula, of_args: list[Formula]) -> Formula:
+    """Return the derivative of an operation, given those of its arguments."""
+    op = node.op
+    if op in _DERIVATIVES:
+        return _product(_DERIVATIVES[op](node.args[0], node), of_args[0])
     if op == "if":
-        return apply("if", a, *slopes[1:])
-    b, (da, db) = node.args[1], slopes
+        return apply("if", node.args[0], *of_args[1:])
+    (a, b), (da, db) = node.args, of_args
     if op in ("add", "sub"):
         return apply(op, da, db)
     if op == "mul":
-        return product(da, b) + product(a, db)
+        return _product(da, b) + _product(a, db)
     if op == "div":
-        return (da - product(node, db)) / b
+        return (da - _product(node, db)) / b
     if op == "pow":
-        return product(b * apply("pow", a, b - 1), da) + product(node * apply("log", a), db)
+        return _product(b * apply("pow", a, b - 1), da) + _product(node * apply("log", a), db)
     if op == "rem":
-        return da - product(truncated(a / b), db)
-    return apply("if", apply("le", a, b), *((da, db) if op == "min" else (db, da)))
+        return da - _product(truncated(a / b), db)
+    if op == "min":
+        return apply("if", apply("le", a, b), da, db)
+    return apply("if", apply("le", a, b), db, da)  # only max is left
 
 
 def as_line(root: Formula, x: Formula) -> tuple[Formula, Formula] | None:
-    """The slope and offset, free of the leaf `x`, that make `root` slope * x + offset; if there are such."""
-    lines = {x: (ONE, ZERO)}
+    """Write a formula as `slope * x + offset`, where neither contains the leaf `x`.
+
+    Returns:
+        The slope and the offset, or None if the formula has no such form.
+    """
+    lines = {x: (ONE, ZERO)}  # for each subformula that contains x
     for node in walk(root):
         if not any(arg in lines for arg in node.args):
             continue
-        parts = [lines.get(arg, (ZERO, arg)) for arg in node.args]
+        arg_lines = [lines.get(arg, (ZERO, arg)) for arg in node.args]
         if node.op in ("add", "sub", "neg"):
-            slope, offset = (apply(node.op, *same) for same in zip(*parts, strict=True))
+            slopes, offsets = zip(*arg_lines, strict=True)
+            slope, offset = apply(node.op, *slopes), apply(node.op, *offsets)
         elif node.op in ("mul", "div") and node.args[1] not in lines:
-            slope, offset = (p if p.equals(0) else apply(node.op, p, node.args[1]) for p in parts[0])
+            slope, offset = (
+                term if term.equals(0) else apply(node.op, term, node.args[1]) for term in arg_lines[0]
+            )
         elif node.op == "mul" and node.args[0] not in lines:
-            slope, offset = (product(node.args[0], part) for part in parts[1])
+            slope, offset = (_product(node.args[0], term) for term in arg_lines[1])
         else:
             return None
         lines[node] = slope, offset

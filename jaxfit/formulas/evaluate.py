@@ -1,4 +1,4 @@
-"""The values of formulas, as JAX operations."""
+"""Computes the values of formulas, with JAX operations."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,18 +10,25 @@ from jax import Array, lax
 from jaxfit.formulas.operations import LOGIC, OPERATIONS
 from jaxfit.formulas.tree import Formula, walk
 
-_LARGEST_WHOLE_POWER = 64  # that is computed by products
+_MAX_WHOLE_EXPONENT = 64  # up to this, a power is computed by multiplication
 
 
 def evaluate(roots: Sequence[Formula], leaf: Callable[[Formula], Any]) -> list[Array]:
-    """`leaf` gives each `time`, `symbol` and `argument`, as a number or as arrays of one shape."""
-    dtype, values = jnp.result_type(float), dict[Formula, Any]()
+    """Return the value of each formula. What they have in common is computed once.
 
-    def real(node: Formula) -> Any:
+    Args:
+        roots: The formulas.
+        leaf: Returns the value of a `time`, `symbol` or `argument`: a number, or an array. All arrays must
+            have one shape.
+    """
+    dtype = jnp.result_type(float)
+    values: dict[Formula, Any] = {}  # floats or booleans, which are converted only where that is needed
+
+    def as_number(node: Formula) -> Any:
         value = values[node]
         return value if value.dtype == dtype else lax.convert_element_type(value, dtype)
 
-    def truth(node: Formula) -> Any:
+    def as_boolean(node: Formula) -> Any:
         return values[node] if values[node].dtype == bool else values[node] != 0
 
     for node in walk(*roots):
@@ -32,16 +39,19 @@ def evaluate(roots: Sequence[Formula], leaf: Callable[[Formula], Any]) -> list[A
             value = leaf(node)
             values[node] = value if hasattr(value, "dtype") else dtype.type(value)
         elif op == "pow" and args[1].op == "number":
-            values[node] = _fixed_power(real(args[0]), args[1].detail)
+            values[node] = _constant_power(as_number(args[0]), args[1].detail)
         elif op == "if":
-            parts = [truth(args[0]), real(args[1]), real(args[2])]
-            values[node] = lax.select(*(jnp.broadcast_arrays(*parts) if any(map(np.ndim, parts)) else parts))
+            operands = [as_boolean(args[0]), as_number(args[1]), as_number(args[2])]
+            if any(map(np.ndim, operands)):
+                operands = jnp.broadcast_arrays(*operands)
+            values[node] = lax.select(*operands)
         else:
-            values[node] = OPERATIONS[op].trace(*map(truth if op in LOGIC else real, args))
-    return [real(root) for root in roots]
+            convert = as_boolean if op in LOGIC else as_number
+            values[node] = OPERATIONS[op].trace(*map(convert, args))
+    return [as_number(root) for root in roots]
 
 
-def _fixed_power(base: Array, exponent: float) -> Array:
-    if exponent.is_integer() and abs(exponent) <= _LARGEST_WHOLE_POWER:
+def _constant_power(base: Array, exponent: float) -> Array:
+    if exponent.is_integer() and abs(exponent) <= _MAX_WHOLE_EXPONENT:
         return lax.integer_pow(base, int(exponent))
     return lax.sqrt(base) if exponent == 0.5 else lax.pow(base, base.dtype.type(exponent))

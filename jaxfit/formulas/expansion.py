@@ -1,46 +1,65 @@
-"""Replaces names by their definitions, which may hold further names."""
+"""Replaces names by their definitions, which may contain further names."""
 
 from collections.abc import Callable
 
 from jaxfit.core.errors import InputError
 from jaxfit.formulas.tree import Formula, apply
 
+_MAX_NAMES_SHOWN = 12
+
 
 class CircularDefinition(InputError):
-    pass
+    """Some names are defined in terms of each other."""
 
 
 class Expansion:
-    """`define` gives what a leaf stands for, or None if it stays. Each part is expanded only once."""
+    """A function that expands formulas. It remembers its results, so each subformula is expanded only once.
+
+    Args:
+        define: Returns the definition of a leaf, or None if the leaf stays as it is.
+        where: Names the source of the formulas, at the start of an error's message.
+    """
 
     def __init__(self, define: Callable[[Formula], Formula | None], where: str) -> None:
-        self._define, self._where, self._done = define, where, dict[Formula, Formula]()
+        self._define, self._where = define, where
+        self._expanded: dict[Formula, Formula] = {}
 
     def __call__(self, root: Formula) -> Formula:
-        done, waiting = self._done, [root]
-        begun: dict[Formula, tuple[Formula, ...]] = {}  # the path from the root, with each one's parts
-        while waiting:
-            node = waiting.pop()
-            if node in done:
+        """Return the formula with all definitions put in, or raise `CircularDefinition`."""
+        expanded, stack = self._expanded, [root]
+        path: dict[
+            Formula, tuple[Formula, ...]
+        ] = {}  # the nodes that wait for their children, from the root on
+        while stack:
+            node = stack.pop()
+            if node in expanded:
                 continue
-            parts = begun[node] if node in begun else self._parts(node)
-            missing = [part for part in parts if part not in done]
-            if missing and node in begun:
-                raise self._circular(list(begun)[list(begun).index(node) :])
+            children = path[node] if node in path else self._children(node)
+            missing = [child for child in children if child not in expanded]
+            if missing and node in path:  # it has come up again while its children were being expanded
+                raise self._circular(list(path)[list(path).index(node) :])
             if missing:
-                begun[node] = parts
-                waiting += [node, *missing]
+                path[node] = children
+                stack += [node, *missing]
                 continue
-            begun.pop(node, None)
-            new = tuple(done[part] for part in parts)
-            done[node] = node if new == node.args else apply(node.op, *new) if node.args else new[0]
-        return done[root]
+            path.pop(node, None)
+            new_children = tuple(expanded[child] for child in children)
+            if new_children == node.args:
+                expanded[node] = node
+            elif node.args:
+                expanded[node] = apply(node.op, *new_children)
+            else:
+                [expanded[node]] = new_children
+        return expanded[root]
 
-    def _parts(self, node: Formula) -> tuple[Formula, ...]:
+    def _children(self, node: Formula) -> tuple[Formula, ...]:
+        """Return an operation's arguments, or a leaf's definition if it has one."""
         definition = None if node.args or node.op == "number" else self._define(node)
         return node.args if definition is None else (definition,)
 
-    def _circular(self, path: list[Formula]) -> CircularDefinition:
-        names = [node.detail for node in path if node.op == "symbol"]
-        shown = " -> ".join([*names[:12], *["..."] * (len(names) > 12), *names[:1]])
+    def _circular(self, cycle: list[Formula]) -> CircularDefinition:
+        names = [node.detail for node in cycle if node.op == "symbol"]
+        if len(names) > _MAX_NAMES_SHOWN:
+            names[_MAX_NAMES_SHOWN:] = ["..."]
+        shown = " -> ".join(names + names[:1])
         return CircularDefinition(f"{self._where}: these are defined by each other, in a circle: {shown}")

@@ -1,4 +1,4 @@
-"""The functions that model files name, spelt out in the operations of a formula."""
+"""The functions that model files name, written in terms of a formula's basic operations."""
 
 import functools
 import math
@@ -17,6 +17,7 @@ def _of_reciprocal(op: str, x: Formula) -> Formula:
 
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 
+# The functions of one argument, under the names that PEtab and MathML give them.
 UNARY: dict[str, Callable[[Formula], Formula]] = {
     **{op: functools.partial(apply, op) for op in "abs sign sqrt exp floor ceil factorial".split()},
     **{op: functools.partial(apply, op) for op in _RECIPROCALS.values()},
@@ -30,6 +31,7 @@ UNARY: dict[str, Callable[[Formula], Formula]] = {
 
 
 def logarithm(x: Formula, base: Formula | float) -> Formula:
+    """Return the logarithm of `x` to a base."""
     base = base if isinstance(base, Formula) else number(base)
     if x.op == "number" and x.detail > 0 and base.equals(10):  # exact for whole powers
         return number(math.log10(x.detail))
@@ -37,6 +39,6 @@ def logarithm(x: Formula, base: Formula | float) -> Formula:
 
 
 def compare(relation: str, a: Formula, b: Formula) -> Formula:
-    """`relation` is lt, le, gt, ge, eq or ne."""
+    """Compare by "lt", "le", "gt", "ge", "eq" or "ne". For "gt" and "ge", the sides are swapped."""
     mirrored = {"gt": "lt", "ge": "le"}.get(relation)
     return apply(mirrored, b, a) if mirrored else apply(relation, a, b)

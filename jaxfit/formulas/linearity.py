@@ -1,4 +1,4 @@
-"""How a formula depends on some of its leaves."""
+"""Finds out whether a formula is linear in some of its leaves, and finds the linear sums within it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -7,57 +7,75 @@ from enum import IntEnum
 from jaxfit.formulas.tree import Formula, apply, chain, symbol, walk
 
 _SUMS = ("add", "sub")
+_Coefficients = dict[Formula, float]  # a linear combination of symbols
 
 
 class Dependence(IntEnum):
+    """How a formula depends on some leaves, from the simplest form to the most general."""
+
     NONE = 0
-    PROPORTIONAL = 1  # a sum of those leaves, each times something free of them
-    AFFINE = 2  # the same, plus something free of them
+    PROPORTIONAL = 1  # a sum of those leaves, each times something that is free of them
+    AFFINE = 2  # the same, plus something that is free of them
     OTHER = 3
 
 
 def dependence(root: Formula, leaves: Collection[Formula]) -> Dependence:
-    found: dict[Formula, Dependence] = {}
+    """Classify how a formula depends on `leaves`, by its form alone."""
+    dependences: dict[Formula, Dependence] = {}
     for node in walk(root):
-        parts = [found[arg] for arg in node.args]
-        if not any(parts):
-            found[node] = Dependence.PROPORTIONAL if node in leaves else Dependence.NONE
-        elif node.op in ("add", "sub") or (node.op == "if" and not parts[0]):
-            found[node] = max(part or Dependence.AFFINE for part in parts[-2:])
-        elif node.op == "neg" or (node.op == "mul" and not all(parts)) or (node.op == "div" and not parts[1]):
-            found[node] = max(parts)
+        of_args = [dependences[arg] for arg in node.args]
+        is_free = [of_arg == Dependence.NONE for of_arg in of_args]
+        if all(is_free):
+            dependences[node] = Dependence.PROPORTIONAL if node in leaves else Dependence.NONE
+        elif node.op in _SUMS or (node.op == "if" and is_free[0]):
+            # Of the two terms or branches, one that is free of the leaves acts as an offset.
+            dependences[node] = max(of_arg or Dependence.AFFINE for of_arg in of_args[-2:])
+        elif node.op == "neg" or (node.op == "mul" and any(is_free)) or (node.op == "div" and is_free[1]):
+            dependences[node] = max(of_args)
         else:
-            found[node] = Dependence.OTHER
-    return found[root]
+            dependences[node] = Dependence.OTHER
+    return dependences[root]
 
 
-def with_sums_apart(root: Formula, least: int) -> tuple[Formula, dict[Formula, dict[Formula, float]]]:
-    """A new symbol stands for each sum of at least so many symbols; with it go their factors."""
-    readers = Counter(arg for node in walk(root) for arg in node.args)
-    inner = {arg for node in walk(root) if node.op in _SUMS for arg in node.args if readers[arg] == 1}
-    new, sums = dict[Formula, Formula](), dict[Formula, dict[Formula, float]]()
+def with_sums_apart(root: Formula, min_symbols: int) -> tuple[Formula, dict[Formula, _Coefficients]]:
+    """Replace each linear combination of at least `min_symbols` symbols by a new symbol.
+
+    Returns:
+        The shortened formula, and for each new symbol the coefficients of those that it sums.
+    """
+    use_counts = Counter(arg for node in walk(root) for arg in node.args)
+    # A term that nothing else uses can be merged into the sum around it.
+    mergeable = {arg for node in walk(root) if node.op in _SUMS for arg in node.args if use_counts[arg] == 1}
+    rebuilt: dict[Formula, Formula] = {}
+    sums: dict[Formula, _Coefficients] = {}
     for node in walk(root):
-        new[node] = apply(node.op, *map(new.__getitem__, node.args)) if node.args else node
-        if node.op in _SUMS and node not in inner:
-            factors, others = _terms(node, inner)
-            if len(factors) >= least:
-                sums[name := symbol(f"sum {len(sums)}")] = factors
-                new[node] = chain("add", [name, *(sign * new[term] for sign, term in others)])
-    return new[root], sums
+        rebuilt[node] = apply(node.op, *(rebuilt[arg] for arg in node.args)) if node.args else node
+        if node.op in _SUMS and node not in mergeable:
+            coefficients, other_terms = _split_sum(node, mergeable)
+            if len(coefficients) >= min_symbols:
+                sum_symbol = symbol(f"sum {len(sums)}")  # with a space, it cannot clash with a user's name
+                sums[sum_symbol] = coefficients
+                rebuilt[node] = chain(
+                    "add", [sum_symbol, *(sign * rebuilt[term] for sign, term in other_terms)]
+                )
+    return rebuilt[root], sums
 
 
-def _terms(total: Formula, inner: set[Formula]) -> tuple[dict[Formula, float], list[tuple[float, Formula]]]:
-    """The symbols with their factors, and the other terms with their signs."""
-    factors, others, waiting = defaultdict[Formula, float](float), [], [(1.0, total)]
-    while waiting:
-        sign, node = waiting.pop()
-        parts = sorted(node.args, key=lambda arg: arg.op)
-        if node.op in _SUMS and (node is total or node in inner):
-            waiting += [(sign if node.op == "add" else -sign, node.args[1]), (sign, node.args[0])]
+def _split_sum(total: Formula, mergeable: set[Formula]) -> tuple[_Coefficients, list[tuple[float, Formula]]]:
+    """Return the coefficients of the symbols in a sum, and its other terms with their signs."""
+    coefficients = defaultdict[Formula, float](float)
+    other_terms = []
+    stack = [(1.0, total)]
+    while stack:
+        sign, node = stack.pop()
+        if node.op in _SUMS and (node is total or node in mergeable):
+            left, right = node.args
+            stack += [(sign if node.op == "add" else -sign, right), (sign, left)]
         elif node.op == "symbol":
-            factors[node] += sign
-        elif node.op == "mul" and [part.op for part in parts] == ["number", "symbol"]:
-            factors[parts[1]] += sign * parts[0].detail
+            coefficients[node] += sign
+        elif node.op == "mul" and {arg.op for arg in node.args} == {"number", "symbol"}:
+            factor, name = sorted(node.args, key=lambda arg: arg.op == "symbol")
+            coefficients[name] += sign * factor.detail
         else:
-            others.append((sign, node))
-    return factors, others
+            other_terms.append((sign, node))
+    return coefficients, other_terms

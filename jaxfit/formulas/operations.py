@@ -10,46 +10,51 @@ import numpy as np
 from jax import lax
 
 
-class Operation(NamedTuple):
-    fold: Callable[..., Any]
-    trace: Callable[..., Any]  # those of `lax` are traced several times sooner than those of `jnp`
+class FormulaOperation(NamedTuple):
+    """The two implementations of an operation."""
+
+    fold: Callable[..., Any]  # for NumPy scalars, when all arguments are numbers
+    trace: Callable[..., Any]  # for JAX; functions of `lax` trace several times faster than those of `jnp`
 
 
 def _factorial(x: float) -> float:
-    return math.gamma(x + 1) if -1 < x < 171 else math.inf if x >= 171 else math.nan
+    if x >= 171:  # math.gamma would raise on overflow
+        return math.inf
+    return math.gamma(x + 1) if x > -1 else math.nan
 
 
 def _traced_factorial(x: Any) -> Any:
     value = lax.exp(lax.lgamma(x + 1))
+    # Up to 15!, the error is below a half, so rounding gives the exact whole number.
     return jnp.where(x > -1, jnp.where((x == lax.floor(x)) & (x < 16), jnp.round(value), value), jnp.nan)
 
 
 OPERATIONS = {
-    "add": Operation(operator.add, lax.add),
-    "sub": Operation(operator.sub, lax.sub),
-    "mul": Operation(operator.mul, lax.mul),
-    "div": Operation(operator.truediv, lax.div),
-    "neg": Operation(operator.neg, lax.neg),
-    "pow": Operation(np.power, lax.pow),
-    "rem": Operation(np.fmod, lax.rem),  # it has the sign of the dividend
-    "min": Operation(np.minimum, lax.min),
-    "max": Operation(np.maximum, lax.max),
-    "factorial": Operation(_factorial, _traced_factorial),
+    "add": FormulaOperation(operator.add, lax.add),
+    "sub": FormulaOperation(operator.sub, lax.sub),
+    "mul": FormulaOperation(operator.mul, lax.mul),
+    "div": FormulaOperation(operator.truediv, lax.div),
+    "neg": FormulaOperation(operator.neg, lax.neg),
+    "pow": FormulaOperation(np.power, lax.pow),
+    "rem": FormulaOperation(np.fmod, lax.rem),  # it has the sign of the dividend
+    "min": FormulaOperation(np.minimum, lax.min),
+    "max": FormulaOperation(np.maximum, lax.max),
+    "factorial": FormulaOperation(_factorial, _traced_factorial),
     **{
-        name: Operation(getattr(np, name), getattr(lax, name))
+        name: FormulaOperation(getattr(np, name), getattr(lax, name))
         for name in "abs sign floor ceil sqrt exp log sin cos tan sinh cosh tanh".split()
     },
     **{
-        f"a{name}": Operation(getattr(np, f"arc{name}"), getattr(lax, f"a{name}"))
+        f"a{name}": FormulaOperation(getattr(np, f"arc{name}"), getattr(lax, f"a{name}"))
         for name in "sin cos tan sinh cosh tanh".split()
     },
-    **{name: Operation(getattr(operator, name), getattr(lax, name)) for name in "lt le eq ne".split()},
-    "and": Operation(np.logical_and, lax.bitwise_and),
-    "or": Operation(np.logical_or, lax.bitwise_or),
-    "xor": Operation(np.logical_xor, lax.bitwise_xor),
-    "not": Operation(np.logical_not, lax.bitwise_not),
-    "if": Operation(lambda condition, yes, no: yes if condition else no, lax.select),
+    **{name: FormulaOperation(getattr(operator, name), getattr(lax, name)) for name in "lt le eq ne".split()},
+    "and": FormulaOperation(np.logical_and, lax.bitwise_and),
+    "or": FormulaOperation(np.logical_or, lax.bitwise_or),
+    "xor": FormulaOperation(np.logical_xor, lax.bitwise_xor),
+    "not": FormulaOperation(np.logical_not, lax.bitwise_not),
+    "if": FormulaOperation(lambda condition, yes, no: yes if condition else no, lax.select),
 }
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 LOGIC = frozenset({"and", "or", "xor", "not"})
-TRUTHS = COMPARISONS | LOGIC
+TRUTHS = COMPARISONS | LOGIC  # the operations whose result is true or false

@@ -16,10 +16,12 @@ from jaxfit.formulas.operations import OPERATIONS, TRUTHS
 
 
 class Formula:
-    """`op` is one of `OPERATIONS`, or a leaf with a `detail`.
+    """An operation on other formulas, or a leaf. Make one with `apply`, `number`, `symbol` or `argument`.
 
-    The leaves are `number`, `time`, `symbol` (a name that its reader resolves) and `argument` (a name in a
-    model's `p`).
+    Attributes:
+        op: A key of `OPERATIONS`, or the type of a leaf: "number", "time", "symbol" or "argument".
+        args: The operation's arguments. A leaf has none.
+        detail: The value of a number, or the name of a symbol or an argument.
     """
 
     __slots__ = ("__weakref__", "args", "detail", "op")
@@ -28,6 +30,7 @@ class Formula:
         self.op, self.args, self.detail = op, args, detail
 
     def equals(self, value: float) -> bool:
+        """Say whether the formula is this number."""
         return self.op == "number" and self.detail == value
 
     def __repr__(self) -> str:
@@ -46,38 +49,42 @@ class Formula:
     # fmt: on
 
 
-_known: "weakref.WeakValueDictionary[tuple, Formula]" = weakref.WeakValueDictionary()
+_interned: "weakref.WeakValueDictionary[tuple, Formula]" = weakref.WeakValueDictionary()
 
 
-def _made(op: str, args: tuple[Formula, ...] = (), detail: Any = None) -> Formula:
-    key = op, args, detail.hex() if op == "number" else detail
-    found = _known.get(key)
-    if found is None:
-        found = _known[key] = Formula(op, args, detail)
-    return found
+def _intern(op: str, args: tuple[Formula, ...] = (), detail: Any = None) -> Formula:
+    """Return the one object for this expression, so that formulas can be compared by identity."""
+    key = op, args, detail.hex() if op == "number" else detail  # as floats, -0.0 == 0.0 and nan != nan
+    formula = _interned.get(key)
+    if formula is None:
+        formula = _interned[key] = Formula(op, args, detail)
+    return formula
 
 
 def number(value: float) -> Formula:
-    return _made("number", detail=float(value))
+    return _intern("number", detail=float(value))
 
 
 def symbol(name: str) -> Formula:
-    return _made("symbol", detail=name)
+    """Return a name from a file, which the file's reader has yet to resolve."""
+    return _intern("symbol", detail=name)
 
 
 def argument(name: str) -> Formula:
-    return _made("argument", detail=name)
+    """Return a name whose value is looked up in the `p` of a model's functions."""
+    return _intern("argument", detail=name)
 
 
-TIME, ZERO, ONE, NAN = _made("time"), number(0), number(1), number(math.nan)
+TIME, ZERO, ONE, NAN = _intern("time"), number(0), number(1), number(math.nan)
 
 
 def apply(op: str, *operands: Formula | float) -> Formula:
+    """Apply one of the `OPERATIONS`. Numbers are folded, and trivial cases such as `x + 0` are simplified."""
     args = tuple(operand if isinstance(operand, Formula) else number(operand) for operand in operands)
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op].fold(*(np.float64(arg.detail) for arg in args)))
-    return _simplified(op, *args) or _made(op, args)
+    return _simplified(op, *args) or _intern(op, args)
 
 
 def _simplified(op: str, a: Formula, b: Formula = NAN, c: Formula = NAN) -> Formula | None:
@@ -92,57 +99,64 @@ def _simplified(op: str, a: Formula, b: Formula = NAN, c: Formula = NAN) -> Form
     if op == "neg" and a.op == "neg":
         return a.args[0]
     if op in ("and", "or") and "number" in (a.op, b.op):
-        fixed, other = (a, b) if a.op == "number" else (b, a)
-        if fixed.equals(0) == (op == "and"):
-            return number(op == "or")
+        constant, other = (a, b) if a.op == "number" else (b, a)
+        if op == "and" and constant.equals(0):
+            return ZERO
+        if op == "or" and not constant.equals(0):
+            return ONE
         return other if other.op in TRUTHS else apply("ne", other, 0)
     return None
 
 
 def chain(op: str, operands: Iterable[Formula], empty: Formula = ZERO) -> Formula:
-    """A binary operation over any number of operands, from left to right."""
-    listed = list(operands)
-    return functools.reduce(functools.partial(apply, op), listed) if listed else empty
+    """Apply a binary operation to any number of operands, from left to right. For none, return `empty`."""
+    operand_list = list(operands)
+    return functools.reduce(functools.partial(apply, op), operand_list) if operand_list else empty
 
 
 def piecewise(pieces: Iterable[tuple[Formula, Formula]], otherwise: Formula = NAN) -> Formula:
-    """The value of the first pair (value, condition) whose condition holds."""
+    """Return the value of the first pair (value, condition) whose condition holds."""
     for value, condition in reversed(list(pieces)):
         otherwise = apply("if", condition, value, otherwise)
     return otherwise
 
 
 def walk(*roots: Formula) -> Iterator[Formula]:
-    """Each part once, after its own parts."""
+    """Yield each subformula once, after its arguments."""
     seen: set[Formula] = set()
-    waiting = [(root, False) for root in reversed(roots)]
-    while waiting:
-        node, ready = waiting.pop()
-        if ready:
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, is_expanded = stack.pop()
+        if is_expanded:
             yield node
         elif node not in seen:
             seen.add(node)
-            waiting += [(node, True), *((arg, False) for arg in reversed(node.args))]
+            stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
 
 
-def names(kind: str, *roots: Formula) -> list[str]:
-    """Of the leaves of that kind, `symbol` or `argument`, in the order in which they first appear."""
-    return [node.detail for node in walk(*roots) if node.op == kind]
+def names(op: str, *roots: Formula) -> list[str]:
+    """List the names of the leaves of one type, such as "symbol", in the order of their first appearance."""
+    return [node.detail for node in walk(*roots) if node.op == op]
 
 
 def rewrite(roots: Iterable[Formula], rule: Callable[[Formula], Formula | None]) -> list[Formula]:
-    """From the leaves up. `rule` sees each part with its own parts rewritten, and None keeps it."""
-    roots, new = list(roots), dict[Formula, Formula]()
+    """Rewrite formulas from the leaves up.
+
+    `rule` gets each subformula with its arguments already rewritten. It returns a replacement, or None.
+    """
+    roots = list(roots)
+    rewritten: dict[Formula, Formula] = {}
     for node in walk(*roots):
-        args = tuple(new[arg] for arg in node.args)
+        args = tuple(rewritten[arg] for arg in node.args)
         rebuilt = node if args == node.args else apply(node.op, *args)
-        new[node] = rule(rebuilt) or rebuilt
-    return [new[root] for root in roots]
+        rewritten[node] = rule(rebuilt) or rebuilt
+    return [rewritten[root] for root in roots]
 
 
 def substitute(root: Formula, leaves: Mapping[Formula, Formula]) -> Formula:
-    """All at once: what is put in is not searched again."""
-    new: dict[Formula, Formula] = {}
+    """Replace some leaves, all at once: what is put in is not searched again."""
+    rewritten: dict[Formula, Formula] = {}
     for node in walk(root):
-        new[node] = apply(node.op, *map(new.__getitem__, node.args)) if node.args else leaves.get(node, node)
-    return new[root]
+        args = [rewritten[arg] for arg in node.args]
+        rewritten[node] = apply(node.op, *args) if args else leaves.get(node, node)
+    return rewritten[root]

@@ -1,4 +1,7 @@
+"""The formula language: its values, its names and its errors."""
+
 import math
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +11,7 @@ from hypothesis import strategies as st
 
 from jaxfit import InputError
 from jaxfit.formulas.evaluate import evaluate
-from jaxfit.formulas.parse import MOST_CHARACTERS, MOST_DEPTH, parse
+from jaxfit.formulas.parse import MAX_CHARACTERS, MAX_DEPTH, parse
 from jaxfit.formulas.tree import names, rewrite, symbol
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -20,8 +23,6 @@ def value_of(text, **values):
 
 def test_the_math_cases_of_petab(shared):
     """Each is computed twice: folded by the parser, and through JAX with a name for each number."""
-    import re
-
     cases = yaml.safe_load((shared / "petab_test_suite/v2.0.0/math_tests.yaml").read_text())["cases"]
     assert len(cases) > 90
     for case in cases:
@@ -54,9 +55,9 @@ def test_words_of_python_and_sympy_are_plain_names(name):
         ("a < b < c", "&& or ||"),
         ("sqr(x)", "Did you mean 'sqrt'"),
         ("piecewise(1, a)", "piecewise takes"),
-        ("(" * (MOST_DEPTH + 1) + "x" + ")" * (MOST_DEPTH + 1), "nested at most"),
+        ("(" * (MAX_DEPTH + 1) + "x" + ")" * (MAX_DEPTH + 1), "nested at most"),
         ("-" * 10_000 + "x", "nested at most"),
-        ("x" * (MOST_CHARACTERS + 1), "at most"),
+        ("x" * (MAX_CHARACTERS + 1), "at most"),
     ],
     ids=lambda value: value[:20],
 )
@@ -75,5 +76,5 @@ def test_a_long_sum_needs_no_recursion():
 
 @given(*[st.floats(0.1, 3)] * 3)
 def test_precedence_is_that_of_arithmetic(a, b, c):
-    found = value_of("-a^2 + b / c * a - 2 ** -b + log(a, 2) - a - b", a=a, b=b, c=c)
-    assert np.isclose(found, -(a**2) + b / c * a - 2**-b + math.log2(a) - a - b, rtol=1e-12, atol=1e-12)
+    actual = value_of("-a^2 + b / c * a - 2 ** -b + log(a, 2) - a - b", a=a, b=b, c=c)
+    assert np.isclose(actual, -(a**2) + b / c * a - 2**-b + math.log2(a) - a - b, rtol=1e-12, atol=1e-12)
