@@ -1,38 +1,15 @@
 """`fit` and `minimize`."""
 
-import contextlib
-import functools
 import os
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from jaxfit.core.devices import computing_on, cpu_if_any
-from jaxfit.core.errors import InputError, unknown
-from jaxfit.core.machine import DEVICES, available_cores
-from jaxfit.core.parameters import Parameter, declare, revise, with_start
-from jaxfit.core.recording import note, recording
-from jaxfit.core.result import Origin, Result
-from jaxfit.fitting import corrections, fingerprint
-from jaxfit.fitting.checking import Check
-from jaxfit.fitting.host import file_hashes
+from jaxfit.core.recording import recording
+from jaxfit.core.result import Result
+from jaxfit.fitting.fits import fit_function, fit_problem, vector_parameters
 from jaxfit.fitting.host.problem import Host
-from jaxfit.fitting.search import Options, SearchTarget, budget_of, compiled_subject, host_subject, search
-from jaxfit.fitting.stages import AlgorithmSpec
-from jaxfit.fitting.storing import Storage
-from jaxfit.objective.data.points import start_values
-from jaxfit.objective.evaluation.inner_problem import InnerProblem
-from jaxfit.objective.evaluation.settling import Accuracy
-from jaxfit.objective.fittable import require_fittable
-from jaxfit.objective.function import objective_for
+from jaxfit.fitting.options import FitOptions
 from jaxfit.objective.problem import Problem
-from jaxfit.runtime.driver.interrupts import outliving_sigusr1
-from jaxfit.runtime.mpi.world import current_world
-from jaxfit.runtime.store.results import load
-
-_SECONDS_FOR_SETS = (0.5, 5)  # the range of the time that may go into the closed forms of a stored table
 
 
 def fit(
@@ -54,54 +31,74 @@ def fit(
     resume: bool = False,
     progress: bool | None = None,
 ) -> Result:
-    """Search for the parameters with the lowest value. Ctrl-C returns the best so far.
+    """Search for the parameters with which a model fits its data best.
 
-    Under `mpirun`, all ranks make the call, search together, and get the same result.
+    Without a budget or a target, the search ends when the algorithm has converged. Ctrl-C returns the best
+    point so far. Under `mpirun`, all ranks make the same call, search together, and get the same result.
 
     Args:
-        algorithm: A name from `jaxfit list algorithms`, or an optimiser of optax.
-        settings: Of the algorithm; that list shows them.
-        starts: The number of searches, each with a row in `Result.starts`.
-        refine: Whether the simplex method goes on from the result. It gets a tenth of a budget.
-        islands: The number of populations that cooperate. By default, one for each rank.
-        start: Earlier values to begin at, matched by name: a result, a mapping, a file or a run's folder.
-        fix, bounds: Values and new bounds for some parameters, for this fit.
-        max_evals, max_time, target: The run ends when one is met. Time is in seconds, compiling included.
-        out: A folder in which the run is kept as it goes.
-        resume: Whether to go on with the run in that folder, if it holds one. Budgets are totals.
-        progress: Whether to show a progress bar. By default, on a terminal.
+        problem: The model with its data and parameters: a `Problem`, a `Joint` or a `Host`.
+        algorithm: A name from `jaxfit list algorithms`, or an optimiser of optax. `"auto"` chooses a method
+            that suits the problem.
+        settings: Options of the algorithm, such as `{"population": 50}`. `jaxfit list algorithms` shows
+            them all.
+        starts: The number of separate searches. Each gets a row in `Result.starts`.
+        refine: Whether the simplex method goes on from the best point. It gets a tenth of a budget.
+        islands: The number of populations that search side by side and exchange members. By default there
+            is one for each MPI rank.
+        start: Values to begin at, matched by name: a mapping, an earlier result, a points file or a run's
+            folder.
+        fix: Values at which some parameters are held in this fit, such as `{"k": 0.5}`.
+        bounds: Other bounds for some parameters in this fit, such as `{"k": (0.1, 1)}`.
+        seed: The seed of the search's random numbers. The same seed repeats a run, unless time ends it.
+        max_evals: Stop after about this many evaluations. The batch that is under way is finished.
+        max_time: Stop after this many seconds, compiling included.
+        target: Stop once a value at or below this is found.
+        out: A folder in which the run is saved as it goes. `jaxfit.load` opens it.
+        resume: Whether to go on with the run in `out`, if that holds one. Budgets are then totals over all
+            calls.
+        progress: Whether to show a progress bar. By default, one is shown on a terminal.
+
+    Returns:
+        The best parameters and their value, why the search stopped, and what it cost.
+
+    Raises:
+        InputError: An argument is wrong, the algorithm does not suit the problem, `out` holds another run,
+            or the best fit lies at the edge of where the model can be simulated.
+        NotSaved: The fit has ended, but `out` could not be written. The error holds the result.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 2.0})
+        >>> data = {"time": [1, 2, 3, 4], "y": [1.22, 0.73, 0.45, 0.27], "y_SD": [0.02] * 4}
+        >>> problem = jaxfit.Problem(model, data, {"k": (0.01, 10)})
+        >>> result = jaxfit.fit(problem)
+        >>> round(result.best_parameters["k"], 2), result.stop_reason
+        (0.5, 'converged')
     """
-    arguments = dict(locals())
-    return fit_since(time.perf_counter(), None, **arguments)
+    options = FitOptions(
+        algorithm=algorithm,
+        settings=settings,
+        starts=starts,
+        refine=refine,
+        islands=islands,
+        start=start,
+        fix=fix,
+        bounds=bounds,
+        seed=seed,
+        max_evals=max_evals,
+        max_time=max_time,
+        target=target,
+        out=out,
+        resume=resume,
+        progress=progress,
+    )
+    return fit_problem(problem, options)
 
 
-@recording()
 def fit_since(
-    began: float,
-    source: Any,
-    problem: Any,
-    start: Any = None,
-    fix: Any = None,
-    bounds: Any = None,
-    **given: Any,
-) -> Result:
-    """As `fit`, for the command line, which has spent time on making the problem from `source`."""
-    if not isinstance(problem, Problem | Host):
-        raise InputError(
-            f"fit takes a jaxfit.Problem, not {type(problem).__name__}; for a function, use minimize"
-        )
-    note(problem._all_warnings())
-    world, parameters = current_world(), revise(problem.parameters, fix, bounds)
-    if isinstance(problem, Problem):
-        require_fittable(problem, parameters)
-    if isinstance(start, str | os.PathLike) and os.path.isdir(start):
-        start = world.broadcast(functools.partial(load, start))
-    parameters = with_start(parameters, start_values(start, parameters))
-    options = _options(began, lambda: _described(problem, parameters), source, **given)
-    with_starts, saves = given["starts"] is not None, given["out"] is not None
-    origin = Origin(problem, parameters, _absolute(given["out"]))
-    with outliving_sigusr1(saves), _subject(problem, parameters, with_starts, saves) as subject:
-        return search(subject, options)._of(origin)
+    began: float, source: Any, problem: Any, start: Any = None, **options: Any
+) -> Result:  # HANDOVER
+    return fit_problem(problem, FitOptions(start=start, **options), began, source)
 
 
 @recording()
@@ -126,94 +123,61 @@ def minimize(
     resume: bool = False,
     progress: bool | None = None,
 ) -> Result:
-    """Minimise a function of one vector. The result has SciPy's `x`, `fun`, `nfev` and `success`.
+    """Minimise any function of one vector within bounds, with the algorithms of `fit`.
 
     Args:
-        cost: A JAX function. If its second argument is named `key`, it is noisy, and gets a random key there.
-        bounds: For each element a pair, a distribution or a `Parameter`.
-        x0: Where to begin.
-        subject_to: A function of the vector. The search keeps all its numbers at or below 0.
-        workers: For a `cost` that JAX cannot trace: it runs in so many processes, as in a `Host`.
-        device: `cpu` or `gpu`. By default the amount of work decides. The other arguments are those of `fit`.
+        cost: A JAX function from the vector to one number. If it has a second argument named `key`, it is
+            noisy, and gets a JAX random key there.
+        bounds: For each element of the vector a pair `(lower, upper)`, a distribution or a `Parameter`.
+        algorithm: A name from `jaxfit list algorithms`, or an optimiser of optax. `"auto"` chooses a method
+            that suits the function.
+        x0: A vector to begin at.
+        subject_to: A function from the vector to one or more numbers, which the search keeps at or below 0.
+        workers: For a `cost` that JAX cannot trace: the number of processes that run it, as in a `Host`.
+        device: `"cpu"` or `"gpu"`. By default the amount of work decides.
+        settings: Options of the algorithm, such as `{"population": 50}`. `jaxfit list algorithms` shows
+            them all.
+        starts: The number of separate searches. Each gets a row in `Result.starts`.
+        refine: Whether the simplex method goes on from the best point. It gets a tenth of a budget.
+        islands: The number of populations that search side by side and exchange members. By default there
+            is one for each MPI rank.
+        seed: The seed of the search's random numbers. The same seed repeats a run, unless time ends it.
+        max_evals: Stop after about this many evaluations. The batch that is under way is finished.
+        max_time: Stop after this many seconds, compiling included.
+        target: Stop once a value at or below this is found.
+        out: A folder in which the run is saved as it goes. `jaxfit.load` opens it.
+        resume: Whether to go on with the run in `out`, if that holds one. Budgets are then totals over all
+            calls.
+        progress: Whether to show a progress bar. By default, one is shown on a terminal.
+
+    Returns:
+        A result that also has SciPy's `x`, `fun`, `nfev` and `success`. Its parameters are named `x0`, `x1`
+        and so on.
+
+    Raises:
+        InputError: An argument is wrong, JAX cannot trace `cost` and `workers` is not given, or `out` holds
+            another run.
+        NotSaved: The search has ended, but `out` could not be written. The error holds the result.
+
+    Example:
+        >>> def rosenbrock(x):
+        ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> result = jaxfit.minimize(rosenbrock, [(-5, 5), (-5, 5)], "de", target=1e-10)
+        >>> result.x.round(3), result.stop_reason
+        (array([1., 1.]), 'target')
     """
-    given = dict(locals())
-    for name in ("cost", "bounds", "x0", "subject_to", "workers", "device"):
-        del given[name]
-    began = time.perf_counter()
-    if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__") or not any(map(_is_range, bounds)):
-        raise InputError(f"bounds must be a list of pairs, as in [(0, 1), (-5, 5)], not {bounds!r}")
-    parameters = declare({f"x{index}": spec for index, spec in enumerate(bounds)})
-    if x0 is not None:
-        if np.shape(x0) != (len(parameters),):
-            raise InputError(f"x0 must have one number for each of the {len(parameters)} bounds")
-        parameters = with_start(parameters, dict(zip(parameters, x0, strict=True)))
-    if device is not None and device not in DEVICES:
-        raise unknown("device", device, DEVICES)
-    if workers is not None:
-        if device == "gpu":
-            raise InputError(
-                "workers run the cost on the CPU; for a GPU, write it in JAX and leave workers out"
-            )
-        return fit_since(began, None, Host._of_vector(cost, parameters, subject_to, workers), **given)
-    options = _options(began, lambda: fingerprint.described(parameters), None, **given)
-    with computing_on(cpu_if_any()):
-        objective = objective_for(cost, len(parameters), subject_to)
-        subject = compiled_subject(objective, objective.data, parameters)
-        result = search(subject._replace(device=device, cores=available_cores()), options)
-    return result._of(Origin(objective, parameters, _absolute(out)))
-
-
-def _absolute(folder: Any) -> str | None:
-    return os.path.abspath(folder) if isinstance(folder, str | os.PathLike) else None
-
-
-def _is_range(spec: Any) -> bool:
-    return isinstance(spec, tuple | list) or np.ndim(spec) > 0 or hasattr(spec, "lower")
-
-
-def _options(began: float, described: Callable[[], dict[str, Any]], source: Any, **given: Any) -> Options:
-    budget = budget_of(given["max_evals"], given["max_time"], given["target"])
-    storage = Storage(given["out"], given.get("resume", False), described, source)
-    choice = AlgorithmSpec(*(given[name] for name in AlgorithmSpec._fields))
-    return Options(choice, given["seed"], budget, given.get("progress"), began, storage, current_world())
-
-
-@contextlib.contextmanager
-def _subject(
-    problem: Problem | Host, parameters: Mapping[str, Parameter], with_starts: bool, saves: bool
-) -> Iterator[SearchTarget]:
-    if isinstance(problem, Host):
-        with problem._running() as pool, computing_on("cpu"):
-            yield host_subject(pool, problem._traits, parameters)
-        return
-    with computing_on(cpu_if_any()):  # closed forms are put in for one point at a time
-        inner = InnerProblem(problem._points, parameters, problem._closed_form)
-
-        def completed(result: Result, is_final: bool) -> Result:
-            for_sets = float(np.clip(result.seconds / 100, *_SECONDS_FOR_SETS)) if saves and is_final else 0
-            return inner.completed(result, with_starts and is_final, for_sets)
-
-        subject = compiled_subject(inner.objective, inner.data, inner.searched)
-        check = None if inner.objective.traits.is_noisy else _check(problem, parameters)
-        subject = subject._replace(check=check, may_be_corrected=problem._may_be_corrected)
-        subject = subject._replace(has_moving_times=problem._has_moving_times())
-        yield subject._replace(completed=completed, device=problem._device, cores=problem._cores)
-
-
-def _check(problem: Problem, parameters: Mapping[str, Parameter]) -> Check:
-    @functools.cache
-    def other() -> InnerProblem:
-        return InnerProblem(problem._with_default_solver()._points, parameters, problem._closed_form)
-
-    def by_other_solver(theta: np.ndarray, accuracy: Accuracy) -> float:
-        with computing_on(cpu_if_any()):
-            return other().value(theta, accuracy)
-
-    return Check(problem._rtol, None if problem._has_other_method else by_other_solver)
-
-
-def _described(problem: Problem | Host, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
-    if isinstance(problem, Host):
-        files = file_hashes.digests(problem._call)
-        return fingerprint.described(parameters, **fingerprint.host_parts(problem._call), host_files=files)
-    return fingerprint.described(parameters, **corrections.data_digests(problem))
+    options = FitOptions(
+        algorithm=algorithm,
+        settings=settings,
+        starts=starts,
+        refine=refine,
+        islands=islands,
+        seed=seed,
+        max_evals=max_evals,
+        max_time=max_time,
+        target=target,
+        out=out,
+        resume=resume,
+        progress=progress,
+    )
+    return fit_function(cost, subject_to, vector_parameters(bounds, x0), options, workers, device)

@@ -19,7 +19,7 @@ from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting.host.inputs import as_path, as_workers, require_function
-from jaxfit.fitting.stages import checked_settings
+from jaxfit.fitting.options import checked_settings
 from jaxfit.objective.function import requires
 from jaxfit.runtime.chains.checkpoint import ChainCheckpoint, Identity
 from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers

@@ -12,22 +12,28 @@ from jaxfit.core.result import Result
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, settle
 from jaxfit.runtime.evaluators.base import Evaluator
-from jaxfit.runtime.search.ledger import RunRecord
+from jaxfit.runtime.search.record import RunRecord
 from jaxfit.runtime.search.revaluation import value_of
 
 
-class Check(NamedTuple):
-    """What a deterministic model offers for that."""
+class BestValueCheck(NamedTuple):
+    """Computes the best value of a deterministic model again: more tightly, and by another solver.
+
+    Attributes:
+        rtol: The problem's own relative tolerance.
+        by_other_solver: Gives the value at a vector of all parameters. It is None if the programs of the
+            search hold a second solver themselves.
+    """
 
     rtol: float
-    # The value at all parameters by another solver, where the search's own programs hold none.
     by_other_solver: Callable[[np.ndarray, Accuracy], float] | None
 
     def verdict(
-        self, ledger: RunRecord, evaluator: Evaluator, space: Space, layout: Layout
+        self, record: RunRecord, evaluator: Evaluator, space: Space, layout: Layout
     ) -> Verdict | None:
-        """None if the run has no value."""
-        if not (best := ledger.best(False)):
+        """The value that holds, and the tolerances that it takes. None if the run has no value."""
+        best = record.best()
+        if best is None:
             return None
 
         def value_at(accuracy: Accuracy) -> float:
@@ -36,18 +42,19 @@ class Check(NamedTuple):
             return _if_feasible(value_of(evaluator.at(accuracy), best.x))
 
         def nudged_value() -> float:
-            lower, upper, size, floor = (
-                np.asarray(part) for part in (space.lower, space.upper, space.size, space.floor)
-            )
-            shift = NUDGE * np.minimum(size, np.maximum(abs(best.x), floor)) * ~np.asarray(space.integer)
-            shift *= np.where(layout.is_log, 0.4 / np.maximum(abs(best.x), 1), 1) * np.cos(
-                np.arange(len(shift))
-            )
-            is_inside = (lower <= best.x + shift) & (best.x + shift <= upper)
-            nudged = np.clip(np.where(is_inside, best.x + shift, best.x - shift), lower, upper)
-            return _if_feasible(value_of(evaluator, nudged))
+            return _if_feasible(value_of(evaluator, _nudged(best.x, space, layout)))
 
-        return settle(float(best.value), ledger.tightenings, self.rtol, value_at, nudged_value)
+        return settle(float(best.value), record.tightenings, self.rtol, value_at, nudged_value)
+
+
+def _nudged(x: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
+    """A point so near `x` that only a chaotic model has another value there. Integers stay."""
+    lower, upper, size, floor = map(np.asarray, (space.lower, space.upper, space.size, space.floor))
+    shift = np.where(space.integer, 0, NUDGE * np.minimum(size, np.maximum(abs(x), floor)))
+    # On log scale the shift is already relative. The cosine gives a direction in which nothing cancels.
+    shift *= np.where(layout.is_log, 0.4 / np.maximum(abs(x), 1), 1) * np.cos(np.arange(len(shift)))
+    is_inside = (lower <= x + shift) & (x + shift <= upper)
+    return np.clip(np.where(is_inside, x + shift, x - shift), lower, upper)
 
 
 def _if_feasible(value: float) -> float:
@@ -58,12 +65,12 @@ def with_verdict(result: Result, verdict: Verdict | None) -> Result:
     """The result with the value that holds. Sets whose values lie below that had the luck of an error."""
     if verdict is None or (verdict.value == result.best_value and not verdict.value_range):
         return result
-    best, *others = result._best_sets
+    (_, *best), *others = result._best_sets
     return replace(
         result,
         best_value=verdict.value,
         value_range=verdict.value_range and list(verdict.value_range),
         stop_reason="unsettled" if verdict.value_range and result.success else result.stop_reason,
         _tightenings=verdict.tightenings,
-        _best_sets=((verdict.value, *best[1:]), *(row for row in others if row[0] >= verdict.value)),
+        _best_sets=((verdict.value, *best), *(row for row in others if row[0] >= verdict.value)),
     )

@@ -14,7 +14,7 @@ from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting import fingerprint
 from jaxfit.objective.problem import Problem
-from jaxfit.runtime.search.revaluation import Convert
+from jaxfit.runtime.search.revaluation import ConvertPoints
 
 NUMERICS = 2
 EARLIER_DATA = "earlier_data"
@@ -38,7 +38,7 @@ def has_same_files(stored: Mapping[str, Any], source: Mapping[str, Any] | None) 
 
 
 def data_digests(problem: Problem) -> dict[str, str]:
-    """Of the measurements as they are read now, and as an earlier release read them."""
+    """The hashes of the measurements as they are read now, and as an earlier release read them."""
     readings = {"data": problem, EARLIER_DATA: problem._with_measured_constants()}
     return {key: fingerprint.digest(reading._measurement_columns()) for key, reading in readings.items()}
 
@@ -74,10 +74,11 @@ def was_likelihood(old: Sequence[float | None], new: Sequence[float | None]) -> 
     return now.size > 1 and any(np.ptp(before - share * now) < 1e-4 * np.ptp(now) for share in (0.5, 1))
 
 
-def conversion(stored: Mapping[str, Any], searched: Mapping[str, Parameter]) -> Convert:
+def conversion(stored: Mapping[str, Any], searched: Mapping[str, Parameter]) -> ConvertPoints:
     """From points of the stored run to points of the parameters that are searched now, matched by name."""
     declared, old_names = fingerprint.as_declared(stored["problem"]), stored["problem"]["searched"]
     best = stored["result"]["best_parameters"]
+    free = {name: parameter for name, parameter in searched.items() if not parameter.fixed}
 
     def column(x: np.ndarray, name: str, parameter: Parameter) -> np.ndarray:
         if name in old_names:
@@ -90,7 +91,7 @@ def conversion(stored: Mapping[str, Any], searched: Mapping[str, Parameter]) -> 
 
     def convert(x: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.stack([column(x, *pair) for pair in searched.items() if not pair[1].fixed], axis=1)
+            return np.stack([column(x, name, parameter) for name, parameter in free.items()], axis=1)
 
     return convert
 

@@ -3,37 +3,38 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfit.core.errors import Failure
+from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.evaluation.settling import harmless_move
 from jaxfit.runtime.evaluators.base import Evaluator
-from jaxfit.runtime.search.ledger import RunRecord
+from jaxfit.runtime.search.record import RunRecord
 from jaxfit.runtime.search.revaluation import outcome_of, value_of
 
 # Other failures say that the model has no solution there, so that the edge bounds the fit by right.
 _LIMITS_OF_THE_SOLVER = (Failure.TOO_MANY_STEPS, Failure.ENDLESS_EVENTS)
-_STEP = 0.01  # of a parameter
+_STEP = 0.01  # the relative change of a parameter that is tried
 
 
-def refusal(
-    ledger: RunRecord, evaluator: Evaluator, space: Space, layout: Layout, all_names: list[str]
-) -> str | None:
-    """The message, if the value still falls where simulations begin to fail."""
-    best = ledger.best(False)
-    if not (best and ledger.evaluation_counts()[list(_LIMITS_OF_THE_SOLVER)].any()):
-        return None
-    x, lower, upper = (np.asarray(part) for part in (best.x, space.lower, space.upper))
+def require_true_optimum(
+    record: RunRecord, evaluator: Evaluator, space: Space, layout: Layout, all_names: list[str]
+) -> None:
+    """Raise if the value still falls at the best point, towards where the solver gives up."""
+    best = record.best()
+    if not (best and record.evaluation_counts()[list(_LIMITS_OF_THE_SOLVER)].any()):
+        return
+    x, lower, upper = map(np.asarray, (best.x, space.lower, space.upper))
     lengths = _STEP * np.where(layout.is_log, 1 / np.log(10), space.resolution(jnp.asarray(x)))
     for position in np.flatnonzero(~np.asarray(space.integer)):
         for side, word in ((1, "above"), (-1, "below")):
-            step = side * lengths[position] * (np.arange(len(x)) == position)
+            step = np.zeros(len(x))
+            step[position] = side * lengths[position]
             if any(((point < lower) | (point > upper)).any() for point in (x + step, x - 2 * step)):
                 continue
-            failure = outcome_of(evaluator, x + step)[1]
+            _, failure = outcome_of(evaluator, x + step)
             if failure in _LIMITS_OF_THE_SOLVER and _falls_along(evaluator, x, step):
                 column = int(layout.free[position])
-                return _message(f"{word} {all_names[column]} = {layout.on_host(x)[column]:.4g}", failure)
-    return None
+                place = f"{word} {all_names[column]} = {layout.on_host(x)[column]:.4g}"
+                raise InputError(_message(place, failure))
 
 
 def _falls_along(evaluator: Evaluator, x: np.ndarray, step: np.ndarray) -> bool:

@@ -1,12 +1,12 @@
 """Whether a stored run is one of this problem. Old and new values must never be mixed.
 
-No text of a model is stable between releases of JAX. So a model is known by its values at a few points.
+Parameters, data and files are compared as they are, or by hashes. But no text of a model is stable between
+releases of JAX, so a model is known by its values at a few test points.
 """
 
 import hashlib
 import math
 import os
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple, NoReturn
 
@@ -20,33 +20,91 @@ from jaxfit.runtime.host.placeholders import Text
 from jaxfit.runtime.search.generations import Point
 from jaxfit.runtime.search.revaluation import value_of
 
-_AT_PROBES, _AT_BEST = 1e-6, 1e-4  # by which another machine or release may differ
+# The relative differences that another machine or release may make, at a test point and at the best point.
+_TOLERANCE_AT_PROBES, _TOLERANCE_AT_BEST = 1e-6, 1e-4
 
 
-def described(parameters: Mapping[str, Parameter], **parts: Any) -> dict[str, Any]:
-    """`parts` are whatever else can be named when it changes."""
+class Declaration(NamedTuple):
+    """What a stored run keeps of a parameter. A fixed one has equal bounds, and no scale of its own."""
 
-    def declaration(own: Parameter) -> str:
-        if own.fixed:
-            return f"fixed at {own.lower!r}"
-        return (
-            f"from {own.lower!r} to {own.upper!r}"
-            + " on log scale" * (own.scale == "log")
-            + ", integer" * own.integer
+    lower: float
+    upper: float
+    scale: str = "linear"
+    integer: bool = False
+
+    @classmethod
+    def of(cls, parameter: Parameter) -> "Declaration":
+        if parameter.fixed:
+            return cls(parameter.lower, parameter.upper)
+        return cls(
+            parameter.lower,
+            parameter.upper,
+            "log" if parameter.scale == "log" else "linear",
+            parameter.integer,
         )
 
-    return {"parameters": {name: declaration(own) for name, own in parameters.items()}, **parts}
+    def as_stored(self) -> dict[str, Any]:
+        """JSON has no infinity, so a missing bound is None."""
+        return {
+            "lower": None if self.lower == -math.inf else self.lower,
+            "upper": None if self.upper == math.inf else self.upper,
+            "scale": self.scale,
+            "integer": bool(self.integer),
+        }
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any] | str) -> "Declaration":
+        if isinstance(stored, str):
+            return cls._from_first_format(stored)
+        lower = -math.inf if stored["lower"] is None else stored["lower"]
+        upper = math.inf if stored["upper"] is None else stored["upper"]
+        return cls(lower, upper, stored["scale"], stored["integer"])
+
+    @classmethod
+    def _from_first_format(cls, text: str) -> "Declaration":
+        """The release 0.1.0 stored `fixed at X`, or `from X to Y[ on log scale][, integer]`."""
+        words = text.replace(",", "").split()
+        if words[0] == "fixed":
+            return cls(float(words[2]), float(words[2]))
+        return cls(
+            float(words[1]), float(words[3]), "log" if "log" in words else "linear", "integer" in words
+        )
+
+    def __str__(self) -> str:
+        if self.lower == self.upper:
+            return f"fixed at {self.lower!r}"
+        text = f"from {self.lower!r} to {self.upper!r}"
+        if self.scale == "log":
+            text += " on log scale"
+        return f"{text}, integer" if self.integer else text
 
 
-def as_declared(described: Mapping[str, Any]) -> dict[str, Parameter]:
-    """The bounds, scales and integers that `described` tells of."""
+class Fingerprint(NamedTuple):
+    """All that identifies a problem without evaluating it."""
 
-    def parameter(text: str) -> Parameter:
-        numbers = [float(word) for word in re.findall(r"(?:at|from|to) ([^ ,]+)", text)]
-        scale = "log" if " on log scale" in text else "linear"
-        return Parameter(numbers[0], numbers[-1], scale=scale, integer=text.endswith("integer"))
+    parameters: Mapping[str, Parameter]
+    parts: dict[str, str]  # hashes, under names that a message can use, such as "data" or "command"
+    host_files: dict[str, str]  # see `file_hashes.digests`
+    earlier_data: str | None = None  # the hash that an earlier release gave to the same data
 
-    return {name: parameter(text) for name, text in described["parameters"].items()}
+    def as_stored(self) -> dict[str, Any]:
+        """The `problem` of a run's manifest, but for the names of the parameters that are searched."""
+        parameters = {
+            name: Declaration.of(parameter).as_stored() for name, parameter in self.parameters.items()
+        }
+        return {"parameters": parameters, **self.parts}
+
+
+def _declarations(problem: Mapping[str, Any]) -> dict[str, Declaration]:
+    return {name: Declaration.from_stored(stored) for name, stored in problem["parameters"].items()}
+
+
+def as_declared(problem: Mapping[str, Any]) -> dict[str, Parameter]:
+    """The parameters of a manifest's `problem`, with their bounds, scales and whether they are integers."""
+    return {
+        name: Parameter(lower, upper, scale=scale, integer=integer)
+        for name, (lower, upper, scale, integer) in _declarations(problem).items()
+    }
 
 
 def digest(columns: Mapping[str, list]) -> str:
@@ -54,55 +112,62 @@ def digest(columns: Mapping[str, list]) -> str:
 
 
 def host_parts(call: Call) -> dict[str, str]:
-    """Without what may differ from one machine to the next: the program, and where its files lie."""
+    """The `parts` of a `Host`. They leave out its program and all folders, which differ between machines."""
 
     def filled(text: Text) -> str:
         return text.filled(dict.fromkeys(text.names, 1))
 
-    parts = {f"template {name}": digest({name: [filled(own)]}) for name, own in call.inputs.templates.items()}
+    parts = {
+        f"template {name}": digest({name: [filled(text)]}) for name, text in call.inputs.templates.items()
+    }
     for name, path in call.inputs.copies.items():
         if os.path.isfile(path):  # a folder may also hold logs
             with open(path, "rb") as file:
                 parts[f"file {name}"] = hashlib.file_digest(file, "sha256").hexdigest()
-    words = getattr(call.objective, "words", ())
-    return parts | {"command": digest({"": [os.path.basename(filled(word)) for word in words[1:]]})}
+    arguments = [os.path.basename(filled(word)) for word in call.command_words[1:]]
+    return parts | {"command": digest({"": arguments})}
 
 
-def require_same_options(folder: str, old: dict[str, Any], new: dict[str, Any]) -> None:
-    options = [{**own["options"], **own["options"]["settings"], "settings": None} for own in (old, new)]
-    options[0]["islands"] = old["decided"]["islands"]
-    options[1]["islands"] = options[1]["islands"] or options[0]["islands"]
-    if changes := _changes(*options):
+def require_same_options(folder: str, stored: dict[str, Any], manifest: dict[str, Any]) -> None:
+    def flattened(options: dict[str, Any]) -> dict[str, Any]:
+        return {**options, **options["settings"], "settings": None}
+
+    old, new = flattened(stored["options"]), flattened(manifest["options"])
+    old["islands"] = stored["decided"]["islands"]
+    new["islands"] = new["islands"] or old["islands"]  # a default gives way to the stored number
+    if changes := _changes(old, new):
         raise InputError(f"{folder} holds a run with other options: {'; '.join(changes)}")
 
 
-def changes_of_problem(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """Between two of what `described` gives."""
-    changes = [f"the parameter {one}" for one in _changes(before["parameters"], now["parameters"])]
-    if not changes and list(before["parameters"]) != list(now["parameters"]):
+def changes_of_problem(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The differences between the `problem` of two manifests, as phrases."""
+    changes = [f"the parameter {change}" for change in _changes(_declarations(old), _declarations(new))]
+    if not changes and list(old["parameters"]) != list(new["parameters"]):
         changes = ["the parameters have another order"]
     # A function has no command, whether it is compiled or runs in workers.
-    old_parts, new_parts = ({"command": digest({"": []})} | problem for problem in (before, now))
+    old_parts, new_parts = ({"command": digest({"": []})} | problem for problem in (old, new))
     changes += [
         f"the {part} changed"
         for part in (old_parts | new_parts).keys() - {"parameters", "searched"}
         if old_parts.get(part) != new_parts.get(part)
     ]
-    if not changes and (names := set(before["searched"]) ^ set(now["searched"])):
+    if not changes and (names := set(old["searched"]) ^ set(new["searched"])):
         changes = [f"{name!r} has a closed form in only one of the two" for name in names]
     return changes
 
 
 def _changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
-    def shown(own: Mapping[str, Any], name: str) -> str:
-        return "not given" if own.get(name) is None else str(own[name])
+    def shown(value: Any) -> str:
+        return "not given" if value is None else str(value)
 
     names = [name for name in {**old, **new} if old.get(name) != new.get(name)]
-    return [f"{name!r} was {shown(old, name)}, and is {shown(new, name)}" for name in names]
+    return [f"{name!r} was {shown(old.get(name))}, and is {shown(new.get(name))}" for name in names]
 
 
 def refuse(folder: str, changes: list[str]) -> NoReturn:
-    listed = "; ".join(sorted(changes)[:5]) + (f"; and {len(changes) - 5} more" if changes[5:] else "")
+    listed = "; ".join(sorted(changes)[:5])
+    if len(changes) > 5:
+        listed += f"; and {len(changes) - 5} more"
     raise InputError(
         f"{folder} cannot go on, as its problem has changed: {listed}. Undo that, or begin a new run at its "
         "best values with --start or start="
@@ -110,8 +175,9 @@ def refuse(folder: str, changes: list[str]) -> NoReturn:
 
 
 def probes(evaluator: Evaluator, space: Space, count: int) -> list[dict[str, Any]]:
-    as_given = evaluator.at(Accuracy())
-    return [{"x": x.tolist(), "value": _value(as_given, x)} for x in middling_points(space, count)]
+    """Test points with their values at the problem's own tolerances, as a manifest keeps them."""
+    untightened = evaluator.at(Accuracy())
+    return [{"x": x.tolist(), "value": _value(untightened, x)} for x in middling_points(space, count)]
 
 
 def _value(evaluator: Evaluator, x: Any) -> float | None:
@@ -119,8 +185,8 @@ def _value(evaluator: Evaluator, x: Any) -> float | None:
     return value if math.isfinite(value) else None
 
 
-class Moved(NamedTuple):
-    """A value that is no longer what the run has stored."""
+class RepeatedValue(NamedTuple):
+    """The value that a run has stored for a point, and the value that it has now. None is a failure."""
 
     where: str
     x: Any
@@ -131,26 +197,31 @@ class Moved(NamedTuple):
         old, new = ("none" if value is None else f"{value:.10g}" for value in (self.old, self.new))
         return f"the model or the objective gave {old} at {self.where}, and now gives {new}"
 
+    def has_moved(self, rel_tol: float, abs_tol: float = 0) -> bool:
+        if self.old is None or self.new is None:
+            return (self.old is None) != (self.new is None)
+        return not math.isclose(self.old, self.new, rel_tol=rel_tol, abs_tol=abs_tol)
+
     def value_with(self, evaluator: Evaluator) -> float | None:
         return _value(evaluator, self.x)
 
 
-def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluator) -> list[Moved]:
-    """`evaluator` has the tolerances at which the run goes on; the test points have the problem's own."""
+def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluator) -> list[RepeatedValue]:
+    """The test points and the best point, as far as their values are no longer the stored ones.
 
-    def differs(moved: Moved, tolerance: float, floor: float = 0) -> bool:
-        return (moved.old is None) != (moved.new is None) or not math.isclose(
-            moved.old or 0, moved.new or 0, rel_tol=tolerance, abs_tol=floor
-        )
-
-    as_given = evaluator.at(Accuracy())
+    `evaluator` has the tolerances at which the run goes on. The test points have the problem's own.
+    """
+    untightened = evaluator.at(Accuracy())
     tested = [
-        Moved("a test point", one["x"], one["value"], _value(as_given, one["x"])) for one in stored["probes"]
+        RepeatedValue("a test point", probe["x"], probe["value"], _value(untightened, probe["x"]))
+        for probe in stored["probes"]
     ]
     sizes = [abs(point.old) for point in tested if point.old is not None]
-    changed = [point for point in tested if differs(point, _AT_PROBES)]
-    changed = changed if 2 * len(changed) >= len(sizes) else []  # one of several may be chaotic
+    moved = [point for point in tested if point.has_moved(_TOLERANCE_AT_PROBES)]
+    if 2 * len(moved) < len(sizes):  # at one of several, the model may be chaotic
+        moved = []
     if best and not stored["result"].get("value_range"):
-        point = Moved("the best point", best.x, float(best.value), _value(evaluator, best.x))
-        changed += [point] if differs(point, _AT_BEST, 1e-9 * min(sizes, default=0)) else []
-    return changed
+        point = RepeatedValue("the best point", best.x, float(best.value), _value(evaluator, best.x))
+        if point.has_moved(_TOLERANCE_AT_BEST, abs_tol=1e-9 * min(sizes, default=0)):
+            moved.append(point)
+    return moved

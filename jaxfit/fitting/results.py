@@ -1,4 +1,4 @@
-"""From the accounts of all islands to a `Result`."""
+"""From the summaries of all islands to a `Result`."""
 
 import math
 from collections.abc import Iterable
@@ -7,100 +7,112 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfit.algorithms.base import INFEASIBLE, Ending, Outcome
-from jaxfit.core.errors import Failure
 from jaxfit.core.result import Result, Rows, Start, as_rows
 from jaxfit.core.space import Layout
-from jaxfit.runtime.search.fresh_estimate import Estimate
+from jaxfit.runtime.search.fresh_estimate import FreshEstimate
 from jaxfit.runtime.search.generations import Point
-from jaxfit.runtime.search.island import IslandSummary
-from jaxfit.runtime.search.ledger import RunRecord
+from jaxfit.runtime.search.island import BEST_VALUE, EVALUATIONS, MIGRANTS_TAKEN, SECONDS, IslandSummary
+from jaxfit.runtime.search.record import IslandKey, RunRecord
+from jaxfit.runtime.store.counts import counts_by_cause
 
 _BEST_SETS = 50
 
 
-def result_of(ledger: RunRecord, blank: Result, layout: Layout, is_noisy: bool) -> Result:
-    """`blank` has all that the ledger does not tell."""
-    accounts, names, evaluation_counts = (
-        ledger.accounts,
-        list(blank.best_parameters),
-        ledger.evaluation_counts().tolist(),
-    )
+def result_of(record: RunRecord, blank: Result, layout: Layout, is_noisy: bool) -> Result:
+    """`blank`, with all that the record tells."""
+    summaries, names = list(record.summaries.values()), list(blank.best_parameters)
+    evaluation_counts = record.evaluation_counts()
+    tables = [summary.table for summary in summaries if summary.table]
     result = replace(
         blank,
-        evaluations=sum(evaluation_counts),
-        sensitivities=sum(own.sensitivities for own in accounts.values()),
-        failures={
-            Failure(code).cause: count for code, count in enumerate(evaluation_counts) if code and count
-        },
-        _starts=tuple(
-            row for own in accounts.values() if own.table for row in _starts(own.table, layout, names)
-        ),
-        _moments=as_rows(_history(accounts)),
-        _tightenings=ledger.tightenings,
+        evaluations=int(evaluation_counts.sum()),
+        sensitivities=sum(summary.sensitivities for summary in summaries),
+        failures=counts_by_cause(evaluation_counts),
+        _starts=tuple(start for table in tables for start in _starts(table, layout, names)),
+        _moments=as_rows(_history(record.summaries)),
+        _tightenings=record.tightenings,
     )
-    exact = ledger.best(is_noisy)
-    if not (best := exact or (_loose_best(accounts.values()) if blank.stop_reason == "running" else None)):
+    best = tight_best = record.best(is_noisy)
+    if best is None and blank.stop_reason == "running":
+        best = _loose_best(summaries)
+    if best is None:
         return result
     result = replace(
         result,
         best_value=float(best.value),
         best_parameters=dict(zip(names, layout.on_host(best.x).tolist(), strict=True)),
-        _best_sets=_best_sets(best, list(accounts.values()), layout),
+        _best_sets=_best_sets(best, summaries, layout),
     )
-    return _estimated(result, ledger.estimate_at(best.x)) if is_noisy or not exact else result
+    if is_noisy or tight_best is None:
+        return _with_estimate(result, record.estimate_at(best.x))
+    return result
 
 
-def _loose_best(accounts: Iterable[IslandSummary]) -> Point | None:
-    """A slow model may search for long before the first point is computed at its own tolerance."""
-    points = (Point(*point) for own in accounts for point in zip(*own.others, strict=True))
-    return min((own for own in points if own.value < INFEASIBLE), key=lambda own: own.value, default=None)
+def _loose_best(summaries: Iterable[IslandSummary]) -> Point | None:
+    """A slow model may search for long before the first point is computed at the tight tolerance."""
+    points = [
+        point for summary in summaries for point in map(Point, *summary.others) if point.value < INFEASIBLE
+    ]
+    return min(points, key=lambda point: point.value, default=None)
 
 
-def _estimated(result: Result, estimate: Estimate | None) -> Result:
-    """The search's own values are its luckiest draws, or loose, so none stands as a set's value."""
-    value, error = (estimate.mean, estimate.error) if estimate else (math.inf, math.nan)
-    value, (best, *others) = float(value) if math.isfinite(value) else math.nan, result._best_sets
+def _with_estimate(result: Result, estimate: FreshEstimate | None) -> Result:
+    """The search's own values are its luckiest draws, or loose. So only a fresh estimate is reported."""
+    value, error = math.nan, None
+    if estimate and math.isfinite(estimate.mean):
+        value, error = float(estimate.mean), estimate.error
+    best, *others = (theta for _, *theta in result._best_sets)
     return replace(
         result,
         best_value=value,
-        standard_error=None if math.isnan(value) else error,
+        standard_error=error,
         _draws=estimate.draws if estimate else (0, 0),
-        _best_sets=((value, *best[1:]), *((math.nan, *row[1:]) for row in others)),
+        _best_sets=((value, *best), *((math.nan, *theta) for theta in others)),
     )
 
 
 def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ...]:
-    begun = np.isfinite(table.value) | (table.ending != Ending.RUNNING)
-    begin, end, *rest = (np.asarray(column)[begun] for column in table)
-    rows = zip(layout.on_host(begin).tolist(), layout.on_host(end).tolist(), *rest, strict=True)
+    """The searches of one island's table that have begun."""
+    has_begun = np.isfinite(table.value) | (table.ending != Ending.RUNNING)
+    begun = Outcome(*(np.asarray(column)[has_begun] for column in table))  # type: ignore[arg-type]
+    begins, ends = layout.on_host(begun.begin).tolist(), layout.on_host(begun.end).tolist()
+    rows = zip(begins, ends, begun.value, begun.iterations, begun.ending, strict=True)
     return tuple(
         Start(
             dict(zip(names, begin, strict=True)),
             dict(zip(names, end, strict=True)),
             float(value) if value < INFEASIBLE else math.nan,
             int(iterations),
-            "unfinished" if ending == Ending.RUNNING else Ending(ending).name.lower(),
+            "unfinished" if ending == Ending.RUNNING else Ending(int(ending)).name.lower(),
         )
         for begin, end, value, iterations, ending in rows
     )
 
 
-def _history(accounts: dict[tuple[int, int], IslandSummary]) -> np.ndarray:
-    """A refinement counts as more of island 0."""
-    parts, before = [np.zeros((0, 5))], np.zeros(4)
-    for (stage, island), account in accounts.items():
-        moments = account.history[np.isfinite(account.history[:, 2])] + (before if stage else 0)
-        before = before + np.where([False, True, False, True], account.history[-1], 0) * (island == 0)
-        parts.append(np.c_[np.full(len(moments), island), moments])
-    rows = np.concatenate(parts)
-    return rows[np.argsort(rows[:, 1], kind="stable")]
+def _history(summaries: dict[IslandKey, IslandSummary]) -> np.ndarray:
+    """The histories of all islands in the order of time, with the island's number as a first column.
+
+    A refinement counts as more of island 0, so its counts go on from those of that island.
+    """
+    tables, earlier_counts = [np.zeros((0, 5))], np.zeros(4)
+    for (stage, island), summary in summaries.items():
+        rows = summary.history[np.isfinite(summary.history[:, BEST_VALUE])]
+        if stage > 0:
+            rows = rows + earlier_counts
+        if island == 0:
+            earlier_counts[[EVALUATIONS, MIGRANTS_TAKEN]] += summary.history[
+                -1, [EVALUATIONS, MIGRANTS_TAKEN]
+            ]
+        tables.append(np.c_[np.full(len(rows), island), rows])
+    history = np.concatenate(tables)
+    return history[np.argsort(history[:, 1 + SECONDS], kind="stable")]
 
 
-def _best_sets(best: Point, accounts: list[IslandSummary], layout: Layout) -> Rows:
+def _best_sets(best: Point, summaries: list[IslandSummary], layout: Layout) -> Rows:
     """Rows of a value and all parameters. A value below the best one is the luck of a loose tolerance."""
-    points = [Point(best.x[None], [best.value]), *(own.others for own in accounts)]
-    points += [Point(own.table.end, own.table.value) for own in accounts if own.table]
-    x, values = (np.concatenate(parts) for parts in zip(*points, strict=True))
+    points = [Point(best.x[None], [best.value]), *(summary.others for summary in summaries)]
+    points += [Point(summary.table.end, summary.table.value) for summary in summaries if summary.table]
+    x, values = (np.concatenate(columns) for columns in zip(*points, strict=True))
     order = np.argsort(values, kind="stable")
     order = order[(values[order] >= best.value) & (values[order] < INFEASIBLE)][: 20 * _BEST_SETS]
     theta = layout.on_host(x[order])

@@ -1,153 +1,122 @@
-"""From an algorithm's name, its settings and a number of islands to the stages of a run."""
+"""From an algorithm's name, its settings and a number of islands to the stages of a search."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-
-from jaxfit.algorithms.base import Algorithm, ProblemTraits, population_of
+from jaxfit.algorithms.base import Algorithm, Policy, ProblemTraits
 from jaxfit.algorithms.parallel_methods import PARALLEL, Parallel
-from jaxfit.algorithms.registry import build_algorithm, defaults_of, imported, name_of
-from jaxfit.core.errors import InputError, as_count, unknown
-from jaxfit.core.space import Space
-from jaxfit.runtime.search.rounds import Stage
+from jaxfit.algorithms.registry import build_algorithm, defaults_of, imported
+from jaxfit.core.errors import InputError, unknown
+from jaxfit.fitting.options import MAX_ISLANDS, AlgorithmSpec
+from jaxfit.runtime.search.rounds import SearchStage
 
-_FEWEST_ISLANDS = 4  # of a parallel method, by default
-_MOST_ISLANDS = 2**16
+_MIN_PARALLEL_ISLANDS = 4  # of a parallel method, by default
 _ONE_SEARCH = ("ar-exchange", "lam", "simplex")  # their rows belong together, so ranks share the batches
 
-
-class AlgorithmSpec(NamedTuple):
-    algorithm: Any
-    settings: Mapping[str, Any]
-    starts: int | None
-    refine: bool
-    islands: int | None
+SettingGroups = dict[
+    str, dict[str, Any]
+]  # by what stands before the dot: "", "refine", "islands" or a number
 
 
-def checked_settings(settings: Any) -> dict[str, Any]:
-    if settings is None:
-        return {}
-    if not isinstance(settings, Mapping):
-        raise InputError(f"settings must map names to values, as in {{'population': 50}}, not {settings!r}")
-    return {str(key): value for key, value in settings.items()}
-
-
-def checked(choice: AlgorithmSpec) -> AlgorithmSpec:
-    settings = checked_settings(choice.settings)
-    if not isinstance(choice.refine, bool):
-        raise InputError(f"refine must be True or False, not {choice.refine!r}")
-    name_of(choice.algorithm)
-    starts = None if choice.starts is None else as_count(choice.starts, "starts")
-    islands = None if choice.islands is None else as_count(choice.islands, "islands")
-    if (islands or 1) > _MOST_ISLANDS:
-        raise InputError(f"islands must be at most {_MOST_ISLANDS}, not {islands}")
-    return AlgorithmSpec(choice.algorithm, settings, starts, choice.refine, islands)
-
-
-def island_count(choice: AlgorithmSpec, ranks: int) -> int:
-    name = name_of(choice.algorithm)
-    if choice.islands is not None:
-        return choice.islands
-    if name in _ONE_SEARCH or choice.settings.get("corners"):
+def island_count(spec: AlgorithmSpec, ranks: int) -> int:
+    """The user's number of islands, or else the default on a CPU."""
+    if spec.islands is not None:
+        return spec.islands
+    if spec.name in _ONE_SEARCH or spec.settings.get("corners"):
         return 1
-    return min(max(ranks, _FEWEST_ISLANDS if name in PARALLEL else 1), choice.starts or _MOST_ISLANDS)
+    wanted = max(ranks, _MIN_PARALLEL_ISLANDS if spec.name in PARALLEL else 1)
+    return min(wanted, spec.starts or MAX_ISLANDS)
 
 
 def build_stages(
-    choice: AlgorithmSpec, count: int, task: ProblemTraits, space: Space, is_asynchronous: bool
-) -> list[Stage]:
+    spec: AlgorithmSpec, islands: int, traits: ProblemTraits, is_asynchronous: bool
+) -> list[SearchStage]:
     """The search, and the simplex that refines its result if that is wanted."""
-    groups = _grouped(choice, count)
-    parallel = PARALLEL.get(name_of(choice.algorithm))
-    if parallel and not parallel.policy:
-        groups[""], count = {"chains": count} | groups[""], 1
-    for key in groups["islands"] if count == 1 else ():
-        raise InputError(f"the setting 'islands.{key}' has no effect without several islands")
-    if count > 1 and (count > (choice.starts or count) or groups[""].get("corners")):
-        shared = "the corners" if groups[""].get("corners") else f"{choice.starts} starts"
-        raise InputError(f"{count} islands cannot share {shared}")
-    methods = _methods(choice, parallel, groups, count, task)
-    policy = (
-        _policy(choice, parallel, groups["islands"], methods, space, is_asynchronous) if count > 1 else None
-    )
-    stages = [Stage(methods, policy)]
-    if choice.refine:  # the simplex leaves integers as it finds them, which will do after another search
-        stages.append(
-            Stage([build_algorithm("simplex", groups["refine"], None, task._replace(has_integers=False))])
+    groups = _grouped_settings(spec, islands)
+    parallel = PARALLEL.get(spec.name)
+    if parallel and not parallel.policy:  # its islands are the chains of one algorithm
+        groups[""] = {"chains": islands} | groups[""]
+        islands = 1
+    if islands == 1 and groups["islands"]:
+        raise InputError(
+            f"the setting 'islands.{next(iter(groups['islands']))}' has no effect without several islands"
         )
+    if islands > 1 and groups[""].get("corners"):
+        raise InputError(f"{islands} islands cannot share the corners")
+    if spec.starts is not None and islands > spec.starts:
+        raise InputError(f"{islands} islands cannot share {spec.starts} starts")
+
+    algorithms = _island_algorithms(spec, parallel, groups, islands, traits)
+    policy = _policy(spec, parallel, groups["islands"], algorithms, is_asynchronous) if islands > 1 else None
+    stages = [SearchStage(algorithms, policy)]
+    if spec.refine:  # the simplex leaves integers as it finds them, which will do after another search
+        simplex = build_algorithm("simplex", groups["refine"], None, traits._replace(has_integers=False))
+        stages.append(SearchStage([simplex]))
     return stages
 
 
-def _grouped(choice: AlgorithmSpec, count: int) -> dict[str, dict[str, Any]]:
-    """By what stands before the dot: nothing, `refine`, `islands` or an island's number."""
-    groups: dict[str, dict[str, Any]] = {"": {}, "refine": {}, "islands": {}}
-    for key, value in choice.settings.items():
+def _grouped_settings(spec: AlgorithmSpec, islands: int) -> SettingGroups:
+    groups: SettingGroups = {"": {}, "refine": {}, "islands": {}}
+    for key, value in spec.settings.items():
         group, _, name = key.rpartition(".")
-        if group.isdecimal() and int(group) >= count:
-            raise InputError(f"the setting {key!r} names no island: they are numbered from 0 to {count - 1}")
-        if group == "refine" and not choice.refine:
-            raise InputError(f"the setting {key!r} has no effect without refine")
-        if not group.isdecimal() and group not in groups:
+        if group.isdecimal():
+            if int(group) >= islands:
+                raise InputError(
+                    f"the setting {key!r} names no island: they are numbered from 0 to {islands - 1}"
+                )
+            group = str(int(group))
+        elif group not in groups:
             raise unknown("group of settings", group, ["islands", "refine"], f"the setting {key!r}")
-        groups.setdefault(str(int(group)) if group.isdecimal() else group, {})[name] = value
+        elif group == "refine" and not spec.refine:
+            raise InputError(f"the setting {key!r} has no effect without refine")
+        groups.setdefault(group, {})[name] = value
     return groups
 
 
-def _methods(
-    choice: AlgorithmSpec,
-    parallel: Parallel | None,
-    groups: dict[str, dict[str, Any]],
-    count: int,
-    task: ProblemTraits,
+def _island_algorithms(
+    spec: AlgorithmSpec, parallel: Parallel | None, groups: SettingGroups, islands: int, traits: ProblemTraits
 ) -> list[Algorithm]:
-    usual = parallel.method if parallel else choice.algorithm
-    common = {**(parallel.settings if parallel else {}), **groups[""]}
+    """Islands with the same settings get the same object, and so share their compiled programs."""
+    default_name = parallel.method if parallel else spec.algorithm
+    common_settings = {**(parallel.settings if parallel else {}), **groups[""]}
     built: dict[Any, Algorithm] = {}
-    methods = []
-    for number in range(count):
-        own = dict(groups.get(str(number), {}))
-        name = own.pop("algorithm", usual)
-        if name != usual and (parallel or name in PARALLEL):
+    algorithms = []
+    for number in range(islands):
+        settings = dict(groups.get(str(number), {}))
+        name = settings.pop("algorithm", default_name)
+        if name == default_name:
+            settings = common_settings | settings
+        elif parallel or name in PARALLEL:
             raise InputError(
                 f"a parallel method brings its own islands, so island {number} cannot run {name!r}"
             )
-        starts = choice.starts and (choice.starts + count - 1 - number) // count
+        starts = spec.starts and (spec.starts + islands - 1 - number) // islands  # its share of them
         key = starts, number if str(number) in groups else None
         if key not in built:
-            method: Any = build_algorithm(name, (common if name == usual else {}) | own, starts, task)
+            algorithm = build_algorithm(name, settings, starts, traits)
             # A cooperative search is worth its ranks only if it uses the budget.
-            built[key] = (
-                replace(method, _patient=True) if parallel and hasattr(method, "_patient") else method
-            )
-        methods.append(built[key])
-    return methods
+            built[key] = algorithm.using_whole_budget() if parallel else algorithm
+        algorithms.append(built[key])
+    return algorithms
 
 
 def _policy(
-    choice: AlgorithmSpec,
+    spec: AlgorithmSpec,
     parallel: Parallel | None,
     settings: dict[str, Any],
-    methods: list[Algorithm],
-    space: Space,
+    algorithms: list[Algorithm],
     is_asynchronous: bool,
-) -> Any:
+) -> Policy:
+    """How the islands cooperate. Those that cannot exchange members only meet, to share out the budget."""
     parallel = parallel or Parallel("", "", of_policy={"asynchronous": is_asynchronous})
-    kind = imported(str(parallel.policy))
-    for key in settings.keys() - defaults_of(kind).keys():
-        raise unknown("setting", f"islands.{key}", [f"islands.{own}" for own in defaults_of(kind)])
-    if choice.starts is None and all(_has_population(method, space) for method in set(methods)):
-        return kind(**{**parallel.of_policy, **settings}, _count=len(methods))
+    policy_class = imported(str(parallel.policy))
+    known = defaults_of(policy_class)
+    for key in settings:
+        if key not in known:
+            raise unknown("setting", f"islands.{key}", [f"islands.{name}" for name in known])
+    if spec.starts is None and all(algorithm.takes_migrants for algorithm in algorithms):
+        return policy_class(**{**parallel.of_policy, **settings}, _count=len(algorithms))
     if parallel.method or settings.get("topology", "none") != "none":
-        what = "a method without a population" if choice.starts is None else "a table of separate starts"
-        raise InputError(f"the islands of {what} cannot exchange members")
-    return kind(
-        **{**parallel.of_policy, "interval": 100, **settings, "topology": "none"}, _count=len(methods)
-    )
-
-
-def _has_population(method: Algorithm, space: Space) -> bool:
-    if hasattr(method, "residents"):
-        return True
-    return jax.eval_shape(lambda: population_of(method, method.init(jax.random.key(0), space))) is not None
+        subject = "a method without a population" if spec.starts is None else "a table of separate starts"
+        raise InputError(f"the islands of {subject} cannot exchange members")
+    isolated = {**parallel.of_policy, "interval": 100, **settings, "topology": "none"}
+    return policy_class(**isolated, _count=len(algorithms))

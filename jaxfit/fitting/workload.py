@@ -2,53 +2,73 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
-from jaxfit.algorithms.base import Algorithm, ProblemTraits, request_shapes
+from jaxfit.algorithms.base import Algorithm, request_shapes
 from jaxfit.algorithms.parallel_methods import PARALLEL
-from jaxfit.algorithms.registry import name_of
 from jaxfit.core import device_rule
 from jaxfit.core.device_rule import Work
-from jaxfit.core.devices import Placement
-from jaxfit.core.space import Space
-from jaxfit.fitting.stages import AlgorithmSpec, build_stages, island_count
-from jaxfit.objective.protocol import ObjectiveTraits
-from jaxfit.runtime.driver.clock import Budget
+from jaxfit.core.devices import Placement, computing_on, placement
+from jaxfit.core.space import Space, search_space
+from jaxfit.fitting.options import SearchOptions
+from jaxfit.fitting.stages import build_stages, island_count
+from jaxfit.fitting.targets import SearchTarget
 
-_MOST_ISLANDS = 64  # by default, as each has a step of its own
+_MAX_DEFAULT_ISLANDS = 64  # as each has a step of its own
 # A local search takes some 30 iterations. A budget must have room for a few of them in each slot.
 _ITERATIONS, _BATCHES_OF_LOCAL_SEARCHES = 30, 250
 _RUNS_WITH_RESTARTS = 50  # CMA-ES's populations double, and its later runs take fewer generations
 
 
-class Plan(NamedTuple):
-    device: str
+class MachinePlan(NamedTuple):
+    """What follows from the machine on which a run begins. It is stored, and holds wherever that goes on."""
+
     islands: int
+    workers: int  # processes that evaluate the rows of one island; 0 for compiled code
+    asynchronous: bool
+    device: str = "cpu"  # a run that was stored without a device has the sizes of a CPU
     width: int = 0  # of each island, as in `ProblemTraits`
 
 
+class _Sizes(NamedTuple):
+    device: str
+    islands: int
+    width: int = 0
+
+
+def plan_machine(target: SearchTarget, options: SearchOptions, ranks: int, device: str | None) -> MachinePlan:
+    """The plan for that `device`. With None, the amount of work chooses between the CPU and the GPU."""
+    sizes = _Sizes("cpu", island_count(options.spec, ranks))
+    if device != "cpu":
+        with computing_on("gpu"):
+            gpus = placement()
+        workload = Workload(target, options, ranks)
+        sizes = workload.plan_for(gpus) if device == "gpu" else workload.best_plan(gpus, target.cores)
+    # Where only the clock ends a run, no seed repeats it anyway, so its islands need not wait for each other.
+    is_timed = options.budget.max_evals == math.inf and options.budget.max_time < math.inf
+    return MachinePlan(
+        islands=sizes.islands,
+        workers=target.workers * max(ranks // sizes.islands, 1),
+        asynchronous=is_timed and options.spec.name == "auto",
+        device=sizes.device,
+        width=sizes.width,
+    )
+
+
 class Workload:
-    """A search that has yet to be given a device. `task` has no width."""
+    """Estimates the work of a search that has yet to be given a device."""
 
-    def __init__(
-        self,
-        choice: AlgorithmSpec,
-        budget: Budget,
-        traits: ObjectiveTraits,
-        task: ProblemTraits,
-        space: Space,
-        ranks: int,
-    ) -> None:
-        self._choice, self._budget, self._traits = choice, budget, traits
-        self._task, self._space, self._ranks = task, space, ranks
-        self._name = name_of(choice.algorithm)
-        self._on_cpu = Plan("cpu", island_count(choice, ranks))
+    def __init__(self, target: SearchTarget, options: SearchOptions, ranks: int) -> None:
+        self._spec, self._budget, self._ranks = options.spec, options.budget, ranks
+        self._objective_traits, self._problem_traits = target.traits, target.problem_traits()
+        self._space, _ = search_space(target.parameters)
+        self._on_cpu = _Sizes("cpu", island_count(options.spec, ranks))
 
-    def best_plan(self, gpus: Placement, cores: int) -> Plan:
-        """On the device that the rule chooses. `gpus` and `cores` are those of one rank."""
-        traits = self._traits
+    def best_plan(self, gpus: Placement, cores: int) -> _Sizes:
+        """The sizes on the device that the rule chooses. `gpus` and `cores` are those of one rank."""
+        traits = self._objective_traits
         work = Work(
             jobs_at_once=0,
             jobs_in_all=self._evaluations() * traits.member_jobs / self._ranks,
@@ -59,38 +79,38 @@ class Workload:
         )
         if not device_rule.is_long(work, cores):  # a short fit is spared the tracing of a wide one
             return self._on_cpu
-        plan = self.plan_for(gpus)
-        work = work._replace(jobs_at_once=self._members_at_once(plan) * traits.member_jobs // self._ranks)
-        return plan if device_rule.device_for(work, cores) == "gpu" else self._on_cpu
+        on_gpu = self.plan_for(gpus)
+        work = work._replace(jobs_at_once=self._members_at_once(on_gpu) * traits.member_jobs // self._ranks)
+        return on_gpu if device_rule.device_for(work, cores) == "gpu" else self._on_cpu
 
-    def plan_for(self, gpus: Placement) -> Plan:
-        traits, choice, islands = self._traits, self._choice, self._on_cpu.islands
+    def plan_for(self, gpus: Placement) -> _Sizes:
+        """As wide as fills the GPUs, if the budget then still allows enough batches to converge."""
+        traits, spec, islands = self._objective_traits, self._spec, self._on_cpu.islands
         filling = device_rule.members_to_fill(
             gpus, traits.member_jobs * traits.job_threads, traits.member_bytes, traits.always_loose
         )
         batches = _BATCHES_OF_LOCAL_SEARCHES if self._is_local else 2 * self._generations
         width = int(min(filling * self._ranks, self._budget.max_evals / batches))
-        if self._name in PARALLEL and choice.islands is None and choice.starts is None:
-            wanted = min(width * islands // self._members_at_once(self._on_cpu), _MOST_ISLANDS)
+        if spec.name in PARALLEL and spec.islands is None and spec.starts is None:  # it widens by islands
+            wanted = min(width * islands // self._members_at_once(self._on_cpu), _MAX_DEFAULT_ISLANDS)
             islands = max(wanted - wanted % self._ranks, islands)
-        return Plan("gpu", islands, max(width // islands, 1))
+        return _Sizes("gpu", islands, max(width // islands, 1))
 
     @functools.cached_property
-    def _method(self) -> Any:
-        """Of the first island, on a CPU."""
-        return self._methods(self._on_cpu)[0]
+    def _algorithm(self) -> Algorithm:
+        """That of the first island, on a CPU."""
+        return self._algorithms(self._on_cpu)[0]
 
-    def _methods(self, plan: Plan) -> list[Algorithm]:
-        task = self._task._replace(width=plan.width)
-        return list(build_stages(self._choice, plan.islands, task, self._space, False)[0].algorithms)
+    def _algorithms(self, sizes: _Sizes) -> list[Algorithm]:
+        traits = self._problem_traits._replace(width=sizes.width)
+        return list(build_stages(self._spec, sizes.islands, traits, is_asynchronous=False)[0].algorithms)
 
     @property
     def _is_local(self) -> bool:
-        """Whether the method is a pool of local searches."""
-        task = self._task
-        if self._name == "auto":
-            return not (task.has_integers or task.has_constraints)
-        return self._method.abilities.needs in ("gradients", "residuals")
+        """Whether the algorithm is a pool of local searches."""
+        if self._spec.name == "auto":
+            return not (self._problem_traits.has_integers or self._problem_traits.has_constraints)
+        return self._algorithm.abilities.needs in ("gradients", "residuals")
 
     @property
     def _generations(self) -> int:
@@ -98,34 +118,35 @@ class Workload:
         return 200 + 50 * self._space.dimension
 
     def _evaluations(self) -> float:
-        """The least of the budget and a loose guess at where the method stops by itself on a CPU."""
-        budget, starts, dimension = self._budget, self._choice.starts, self._space.dimension
-        uses_a_budget = self._name == "auto" or getattr(self._method, "_patient", False)
-        has_only_a_budget = budget != Budget() and budget.target == -math.inf and starts is None
-        if uses_a_budget and has_only_a_budget:
+        """The least of the budget and a guess at where the algorithm stops by itself on a CPU."""
+        budget, starts, dimension = self._budget, self._spec.starts, self._space.dimension
+        has_only_a_budget = budget.is_limited and budget.target == -math.inf and starts is None
+        if has_only_a_budget and (self._spec.name == "auto" or self._algorithm.uses_whole_budget):
             return budget.max_evals
+        total: float
         if self._is_local:
             # `auto` stops after a run of searches without a gain, which follows about as many with gains.
-            usual = self._method.starts or 2 * (100 + 10 * dimension)
-            # Its slopes take a member for each parameter, and a few trials follow them.
-            total = (starts or usual * self._on_cpu.islands) * _ITERATIONS * (dimension + 6)
+            starts_per_island = self._algorithm.starts or 2 * (100 + 10 * dimension)
+            # Its derivatives take a member for each parameter, and a few trial steps follow them.
+            total = (starts or starts_per_island * self._on_cpu.islands) * _ITERATIONS * (dimension + 6)
         else:
             members = self._members_at_once(self._on_cpu) / (self._on_cpu.islands if starts else 1)
-            restarts = getattr(getattr(self._method, "method", self._method), "_restarts", 0)
-            total = (starts or 1) * members * self._generations * min(2**restarts, _RUNS_WITH_RESTARTS)
+            runs = min(2**self._algorithm.planned_restarts, _RUNS_WITH_RESTARTS)
+            total = (starts or 1) * members * self._generations * runs
         return min(total, budget.max_evals)
 
-    def _members_at_once(self, plan: Plan) -> int:
+    def _members_at_once(self, sizes: _Sizes) -> int:
         """In the mean batch of all islands together."""
-        methods = self._methods(plan)
-        members = {method: _members_in_batch(method, self._space) for method in set(methods)}
-        return sum(members[method] for method in methods)
+        algorithms = self._algorithms(sizes)
+        members = {algorithm: _members_in_batch(algorithm, self._space) for algorithm in set(algorithms)}
+        return sum(members[algorithm] for algorithm in algorithms)
 
 
-def _members_in_batch(method: Algorithm, space: Space) -> int:
-    request = request_shapes(method, jax.eval_shape(lambda: method.init(jax.random.key(0), space)), space)
+def _members_in_batch(algorithm: Algorithm, space: Space) -> int:
+    state = jax.eval_shape(lambda: algorithm.init(jax.random.key(0), space))
+    request = request_shapes(algorithm, state, space)
     values = request.values.x.shape[0]
     if request.derivatives is None:
         return values
-    members_in_slope = 1 if method.abilities.needs == "gradients" else space.dimension + 1
-    return -(-(values + request.derivatives.x.shape[0] * members_in_slope) // 2)  # the two take turns
+    members_per_point = 1 if algorithm.abilities.needs == "gradients" else space.dimension + 1
+    return math.ceil((values + request.derivatives.x.shape[0] * members_per_point) / 2)  # the two take turns

@@ -22,17 +22,16 @@ from jax.extend.core import jaxprs_in_params
 import jaxfit
 from gpu.generation import programs_of_a_generation
 from gpu.stand_in import H100, RTX_4090, SMALL, standing_in_for
-from jaxfit.api import fitting
 from jaxfit.cli import main
 from jaxfit.core import device_rule
 from jaxfit.core.devices import computing_on, platform
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.launch import Launch
-from jaxfit.fitting import search
+from jaxfit.fitting import search, targets
 from jaxfit.objective.function import FunctionObjective
 from jaxfit.runtime.evaluators.compiled import Compiled
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
-from jaxfit.runtime.search.fleet import LocalIslands
+from jaxfit.runtime.search.local_islands import LocalIslands
 from jaxfit.runtime.store.folder import Folder
 
 slow = pytest.mark.slow
@@ -110,8 +109,8 @@ def with_traits(**traits):
         return objective
 
     with (
-        mock.patch.object(fitting, "objective_for", objective_for),
-        mock.patch.object(fitting, "available_cores", lambda: 8),
+        mock.patch.object(targets, "objective_for", objective_for),
+        mock.patch.object(targets, "available_cores", lambda: 8),
     ):
         yield
 
@@ -119,13 +118,13 @@ def with_traits(**traits):
 def decided(card, algorithm="auto", traits=None, **options):
     """The device, the islands and the width of a fit of nine parameters. A job takes a core 100 µs."""
 
-    def stop(subject, options, keeper, decisions, outer):
-        raise Decided(platform(), decisions["islands"], decisions["width"])
+    def stop(target, options, driver, checkpointer):
+        raise Decided(platform(), checkpointer.plan.islands, checkpointer.plan.width)
 
     with (
         standing_in_for(card),
         with_traits(**{"job_operations": 10**6} | (traits or {})),
-        mock.patch.object(search, "_search_here", stop),
+        mock.patch.object(search, "FitOnDevice", stop),
         pytest.raises(Decided) as raised,
     ):
         jaxfit.minimize(jnp.sum, [(0, 1)] * 9, algorithm, **options)
@@ -203,7 +202,7 @@ def test_a_gpu_is_chosen_only_if_every_rank_has_one():
         """The second rank makes the same call, and finds no GPU."""
         return [own, False if own is True else own]
 
-    with mock.patch.object(search.World, "from_each", allgather):
+    with mock.patch.object(search.World, "allgather", allgather):
         assert decided(H100, "de", settings={"population": 20_000})[0] == "cpu"
 
 
@@ -312,9 +311,9 @@ def test_costly_members_do_not_hold_up_a_wide_batch_and_a_costly_optimum_is_foun
 ):
     problem, answer, steps = with_costly_optimum(), CompiledEvaluator.answer, []
 
-    def recorded(evaluator, posted, allowance):
-        found = answer(evaluator, posted, allowance)
-        if (loose := np.array(posted.values.active & posted.values.loose)).any():
+    def recorded(evaluator, request, allowance):
+        found = answer(evaluator, request, allowance)
+        if (loose := np.array(request.values.active & request.values.loose)).any():
             steps.append(np.array(found.reply.steps)[loose])
         return found
 
@@ -346,9 +345,9 @@ import json, jax, jaxfit
 from gpu.stand_in import SMALL, standing_in_for
 from jaxfit.runtime.evaluators.compiled import Compiled
 
-def recorded(self, setting, batch, most_steps):
+def recorded(self, setting, batch, step_budget):
     rows.append(len(batch.x))
-    return reply(self, setting, batch, most_steps)
+    return reply(self, setting, batch, step_budget)
 
 rows, reply, Compiled._reply = [], Compiled._reply, recorded
 with standing_in_for(SMALL):

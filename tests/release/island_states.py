@@ -1,6 +1,7 @@
 """Islands with every form of state that a method can have. They are traced, but neither compiled nor run."""
 
 import functools
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,18 +12,19 @@ from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.algorithms.registry import ALGORITHMS
 from jaxfit.core.parameters import declare
 from jaxfit.core.space import search_space
-from jaxfit.fitting.stages import AlgorithmSpec, build_stages
-from jaxfit.runtime.search import exchange, generations
+from jaxfit.fitting.options import AlgorithmSpec
+from jaxfit.fitting.stages import build_stages
+from jaxfit.runtime.search import generations, migration
 from jaxfit.runtime.search.island import Island
-from jaxfit.runtime.search.programs import Programs
+from jaxfit.runtime.search.programs import SearchPrograms
 
 SQUARES, INTEGERS = ProblemTraits(has_residuals=True), ProblemTraits(has_integers=True)
 NOISY, CONSTRAINED = ProblemTraits(is_noisy=True, has_gradients=False), ProblemTraits(has_constraints=True)
 ON_HOST = ProblemTraits(has_derivatives=False, has_gradients=False, workers=2)
 
 
-def case(algorithm, task=SQUARES, starts=None, refine=False, islands=1, **settings):
-    return AlgorithmSpec(algorithm, settings, starts, refine, islands), task
+def case(algorithm, traits=SQUARES, starts=None, refine=False, islands=1, **settings):
+    return AlgorithmSpec(algorithm, settings, starts, refine, islands), traits
 
 
 CASES = {
@@ -49,15 +51,17 @@ CASES = {
 
 def blank_island(name):
     """Island 0 of the last stage, with zeros for its state. Call it under `computing_on("cpu")`."""
-    choice, task = CASES[name]
+    spec, traits = CASES[name]
     space, _ = search_space(declare({"a": (0, 1), "b": (0, 1)}))
-    stage = build_stages(choice, choice.islands, task, space, False)[-1]
-    method, seed = stage.algorithms[0], np.int64(0)
-    first = _zeros(functools.partial(generations.begin, method), seed, space)
-    island = Island(0, method, Programs(None, lambda *_: first, lambda search: None), space, seed)
+    stage = build_stages(spec, spec.islands, traits, is_asynchronous=False)[-1]
+    algorithm = stage.algorithms[0]
+    begin = functools.partial(_zeros, functools.partial(generations.begin, algorithm))
+    island = Island(0, algorithm, SearchPrograms(None, begin, lambda search: None), space, seed=0)
     if stage.policy:
-        settle = functools.partial(exchange._settle, stage.policy, method)
-        island.run, island.seat = _zeros(settle, island.run, space, seed, np.int32(0))
+        prepare = functools.partial(_zeros, functools.partial(migration.prepare, stage.policy, algorithm))
+        programs = migration.MigrationPrograms(prepare, None, None)
+        with mock.patch("jaxfit.runtime.search.island.migration_programs", return_value=programs):
+            island.join_migration(stage.policy, seed=0, has_arrival_mask=False)
     return island
 
 

@@ -22,7 +22,8 @@ from jaxfit.analysis.sampling.chains import State
 from jaxfit.analysis.store import analysis_store
 from jaxfit.analysis.store.migrations import upgraded
 from jaxfit.cli import main
-from jaxfit.runtime.store import results, states
+from jaxfit.runtime.search.stored_record import record_from_archive, record_to_archive
+from jaxfit.runtime.store import results
 from jaxfit.runtime.store.archive import Archive
 from jaxfit.runtime.store.folder import Folder
 
@@ -75,9 +76,9 @@ def test_a_run_opens_whole(name):
     pd.testing.assert_frame_equal(result.history[history.columns], history, check_dtype=False)
     np.testing.assert_allclose(result.best_sets.reset_index(), best.drop(columns="point"))
 
-    ledger = states.stored_ledger(Folder(folder).read())
-    assert ledger.evaluation_counts().sum() == result.evaluations > result.failed_evaluations > 0
-    shown, kept = results.as_stored(result), states.as_stored(ledger)
+    record = record_from_archive(Folder(folder).read())
+    assert record.evaluation_counts().sum() == result.evaluations > result.failed_evaluations > 0
+    shown, kept = results.as_stored(result), record_to_archive(record)
     again = Archive(shown.manifest | kept.manifest, {**shown.arrays, **kept.arrays})
     assert_holds(again, {key: manifest[key] for key in ("islands", "fresh_evaluations")}, arrays)
     assert manifest["result"].items() <= again.manifest["result"].items()

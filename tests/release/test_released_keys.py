@@ -13,7 +13,7 @@ from jaxfit.algorithms.local import simplex
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import Failure
 from jaxfit.core.topics import Topic
-from jaxfit.runtime.search.island import Snapshot
+from jaxfit.runtime.search.island import IslandSnapshot
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 
 ISLAND_KEYS = json.loads((STORED / "island_keys.json").read_text())
@@ -28,9 +28,9 @@ def test_an_island_takes_the_state_that_the_release_stores(name):
         state[key] = np.zeros([int(length) for length in shape], dtype)
     with computing_on("cpu"):
         island = island_states.blank_island(name)
-        forms = island_states.forms(island.state())
+        forms = island_states.forms(island.stored_state())
         assert {key: forms.get(key) for key in released} == released, "a renamed field needs StoredAs"
-        assert island.restore(Snapshot(island.account(0.0), state), has_budget=False)
+        assert island.restore(IslandSnapshot(island.summary(0.0), state), has_budget=False)
 
 
 @pytest.mark.parametrize(

@@ -21,8 +21,8 @@ import jaxfit
 from jaxfit.analysis.sampling.chains import Chains
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on
-from jaxfit.runtime.search.fleet import LocalIslands
-from jaxfit.runtime.search.ledger import RunRecord
+from jaxfit.runtime.driver.driver import RunDriver
+from jaxfit.runtime.search.local_islands import LocalIslands
 from jaxfit.runtime.store import results
 
 BATCHES = 25  # before a run is killed
@@ -54,7 +54,7 @@ def killed_under_way():
 
     with (
         patch.object(LocalIslands, "advance", advance_by_one),
-        patch.object(RunRecord, "is_due", return_value=True),
+        patch.object(RunDriver, "is_save_due", True),
         patch.object(results, "write_tables", write_and_die),
         contextlib.suppress(Killed),
     ):
@@ -118,7 +118,7 @@ def write_pickle():
 
 def write_island_keys():
     with computing_on("cpu"):
-        states = {name: island_states.blank_island(name).state() for name in island_states.CASES}
+        states = {name: island_states.blank_island(name).stored_state() for name in island_states.CASES}
     forms = {name: island_states.forms(state) for name, state in states.items()}
     (STORED / "island_keys.json").write_text(json.dumps(forms, indent=0) + "\n")
 

@@ -26,7 +26,7 @@ def digests(call: Call) -> dict[str, str]:
 
 def local_program(call: Call) -> Path | None:
     """The command's program, if it lies below the working directory and is no part of Python's."""
-    for word in getattr(call.objective, "words", ())[:1]:
+    for word in call.command_words[:1]:
         path = Path(word.filled({}))
         if path.is_relative_to(Path.cwd()) and not path.is_relative_to(sys.prefix):
             return path
@@ -45,7 +45,7 @@ def changes(stored: Mapping[str, str] | None, now: Mapping[str, str]) -> list[st
 
 
 def _scripts(call: Call) -> Iterator[str]:
-    words = (word.filled({}) for word in getattr(call.objective, "words", ()) if not word.names)
+    words = (word.filled({}) for word in call.command_words if not word.names)
     for place, word in enumerate(words):
         # An installed program may be a script too, and differs from one machine to the next.
         is_installed = place == 0 and os.path.dirname(word) in os.get_exec_path()

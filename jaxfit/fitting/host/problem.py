@@ -30,7 +30,7 @@ from jaxfit.objective.data.points import as_matrix, read_points
 from jaxfit.objective.evaluation.evaluate import Evaluation
 from jaxfit.objective.function import requires
 from jaxfit.objective.protocol import ObjectiveTraits
-from jaxfit.runtime.evaluators.host_evaluator import Finished, judged
+from jaxfit.runtime.evaluators.host_evaluator import JobResult
 from jaxfit.runtime.host.calls import SEED, Call
 from jaxfit.runtime.host.run_folder import KEEP
 from jaxfit.runtime.host.workers import Workers
@@ -173,12 +173,12 @@ class Host:
     def _evaluate(self, points: Any) -> Evaluation:
         given = read_points(points, self.parameters)
         rows = as_matrix(given, self.parameters).tolist()
-        ended: list[Finished] = []
+        ended: list[JobResult] = []
         with self._running(max(len(rows), 1)) as pool:
             for row, theta in enumerate(rows):
                 pool.submit(row, theta, 0)
             while len(ended) < len(rows):
-                ended += map(judged, pool.collect(math.inf))
+                ended += map(JobResult.classified, pool.collect(math.inf))
         ended.sort(key=lambda one: one.ticket)
         values = np.array([math.nan if one.failure else one.value for one in ended])
         causes = [one.cause or Failure(one.failure).cause or None for one in ended]

@@ -172,6 +172,19 @@ class RunDriver:
     def is_save_due(self) -> bool:
         return self.saves and self.seconds >= self._next_save
 
+    @property
+    def is_save_requested(self) -> bool:
+        """Whether a checkpoint is wanted at once, as after SIGUSR1, and not merely at the next chance."""
+        return self.saves and self._next_save == -math.inf
+
+    def schedule_next_save(self) -> None:
+        """In place of `saving`, for a rank that has sent its state to the one that writes."""
+        self._next_save = self._next_save_after(0.0)
+
+    def _next_save_after(self, seconds_of_write: float) -> float:
+        gap = min(max(self.seconds / 10, MIN_SAVE_GAP), MAX_SAVE_GAP)
+        return self.seconds + max(gap, WORK_PER_SAVE * seconds_of_write)
+
     @contextlib.contextmanager
     def saving(self, place: object, description: str = "", warns: bool = True) -> Iterator[None]:
         """Wrap each write in this. It schedules the next checkpoint, so ranks that do not write enter it too.
@@ -198,9 +211,8 @@ class RunDriver:
         else:
             self._failed_saves.pop(str(place), None)
         finally:
-            now = self.seconds
-            gap = max(min(max(now / 10, MIN_SAVE_GAP), MAX_SAVE_GAP), WORK_PER_SAVE * (now - started))
-            self._next_save = min(self._next_save, now + gap)  # SIGUSR1 may have come during the write
+            # SIGUSR1 may have come during the write.
+            self._next_save = min(self._next_save, self._next_save_after(self.seconds - started))
 
     def finish(self, outcome: _Outcome) -> _Outcome:
         """Hand the outcome back, after the last write. All ranks must call it together.

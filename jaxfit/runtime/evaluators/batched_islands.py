@@ -1,85 +1,95 @@
-"""The batches of several islands, evaluated as one."""
+"""Evaluates the batches of several islands as one, which fills a vector unit or a GPU better."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.base import Batch, Reply, Request
+from jaxfit.algorithms.base import Batch, Request
 from jaxfit.objective.protocol import Objective
+from jaxfit.runtime.evaluators.base import Answer
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
-from jaxfit.runtime.search.generations import Answer
 
 
 class BatchedIslandEvaluator:
-    """As `Compiled`, for a tuple of requests of these shapes. All meet the same random numbers."""
+    """As `Compiled`, for a tuple of requests with the shapes of `like`. All meet the same random numbers."""
 
     def __init__(
         self, objective: Objective, stiff: bool, only_gradients: bool, like: Sequence[Request]
     ) -> None:
-        self._rows = [
-            [batch.x.shape[0] if batch else 0 for batch in part] for part in list(zip(*like, strict=True))[:2]
+        self._value_rows = [request.values.x.shape[0] for request in like]
+        self._derivative_rows = [
+            request.derivatives.x.shape[0] if request.derivatives else 0 for request in like
         ]
-        owners = [np.repeat(np.eye(len(like), dtype=bool), rows, axis=1) for rows in self._rows]
+        islands = np.eye(len(like), dtype=bool)
+        owners = [np.repeat(islands, rows, axis=1) for rows in (self._value_rows, self._derivative_rows)]
         self._compiled = Compiled(objective, stiff, only_gradients, *owners)
 
     def answer(self, setting: Setting, requests: Sequence[Request]) -> tuple[Answer, ...]:
-        return self._apart(self._compiled.answer(setting, _joined(requests)))
+        return self._split(self._compiled.answer(setting, _joined_request(requests)))
 
     def refine(
         self, setting: Setting, requests: Sequence[Request], answers: Sequence[Answer]
     ) -> tuple[Answer, ...]:
-        def concatenated(parts: list) -> Reply:
-            return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts)
+        return self._split(self._compiled.refine(setting, _joined_request(requests), _joined_answer(answers)))
 
-        replies, tallies, sensitivities, _ = zip(*answers, strict=True)
-        reply = concatenated([own._replace(derivatives=None) for own in replies])
-        reply = reply._replace(
-            derivatives=concatenated([own.derivatives for own in replies if own.derivatives])  # type: ignore[arg-type]
-        )
-        answer = Answer(reply, jnp.stack(tallies), jnp.stack(sensitivities))
-        return self._apart(self._compiled.refine(setting, _joined(requests), answer))
+    def _split(self, answer: Answer) -> tuple[Answer, ...]:
+        """The answer of each island."""
 
-    def _apart(self, answer: Answer) -> tuple[Answer, ...]:
-        def own(columns: object, rows: list[int], island: int) -> Reply:
-            def cut(column: Array) -> Array:
-                return column[sum(rows[:island]) :][: rows[island]]
+        def rows_of(island: int, columns: Any, row_counts: list[int]) -> Any:
+            if not row_counts[island]:
+                return None
+            first = sum(row_counts[:island])
+            return jax.tree.map(lambda column: column[first : first + row_counts[island]], columns)
 
-            return jax.tree.map(cut, columns if rows[island] else None)
-
-        (values, derivatives), reply = self._rows, answer.reply
-        return tuple(
-            Answer(
-                own(reply._replace(derivatives=None), values, at)._replace(
-                    derivatives=own(reply.derivatives, derivatives, at)  # type: ignore[arg-type]
-                ),
-                answer.evaluation_counts[at],
-                answer.sensitivities[at],
+        answers = []
+        for island in range(len(self._value_rows)):
+            reply = rows_of(island, answer.reply._replace(derivatives=None), self._value_rows)
+            derivatives = rows_of(island, answer.reply.derivatives, self._derivative_rows)
+            answers.append(
+                Answer(
+                    reply._replace(derivatives=derivatives),
+                    answer.evaluation_counts[island],
+                    answer.sensitivities[island],
+                    answer.missing[island],
+                )
             )
-            for at in range(len(values))
-        )
+        return tuple(answers)
 
 
-def _joined(requests: Sequence[Request]) -> Request:
-    derivatives = [own.derivatives for own in requests if own.derivatives]
-    values = Batch.joined(*(own.values for own in requests))
-    of_values = _joined_limits([(request.values, request.step_budget) for request in requests])
-    of_derivatives = _joined_limits(
-        [(request.derivatives, request.step_budget_of_differences) for request in requests]
+def _joined_answer(answers: Sequence[Answer]) -> Answer:
+    def concatenated(trees: list) -> Any:
+        return jax.tree.map(lambda *columns: jnp.concatenate(columns), *trees)
+
+    replies = [answer.reply for answer in answers]
+    values = concatenated([reply._replace(derivatives=None) for reply in replies])
+    derivatives = concatenated([reply.derivatives for reply in replies if reply.derivatives])
+    return Answer(
+        values._replace(derivatives=derivatives),
+        jnp.stack([answer.evaluation_counts for answer in answers]),
+        jnp.stack([answer.sensitivities for answer in answers]),
+        jnp.stack([answer.missing for answer in answers]),
     )
+
+
+def _joined_request(requests: Sequence[Request]) -> Request:
+    derivatives = [request.derivatives for request in requests if request.derivatives]
     return Request(
-        values,
-        Batch.joined(*derivatives) if derivatives else None,
-        requests[0].sampling,
-        of_values,
-        of_derivatives,
+        values=Batch.joined(*(request.values for request in requests)),
+        derivatives=Batch.joined(*derivatives) if derivatives else None,
+        sampling=requests[0].sampling,
+        step_budget=_joined_limits([(request.values, request.step_budget) for request in requests]),
+        step_budget_of_differences=_joined_limits(
+            [(request.derivatives, request.step_budget_of_differences) for request in requests]
+        ),
     )
 
 
 def _joined_limits(batches: Sequence[tuple[Batch | None, Array | None]]) -> Array | None:
-    """Of each batch with its limits of steps, if it has any."""
+    """The limits of solver steps for the rows of all batches, or None if no batch has any."""
     if all(limits is None for _, limits in batches):
         return None
     return jnp.concatenate(

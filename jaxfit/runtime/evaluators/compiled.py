@@ -1,7 +1,7 @@
-"""The evaluator for objectives that JAX can trace. Its functions are pure.
+"""The pure functions that answer a request, for an objective that JAX can trace.
 
-Slopes come from derivatives with error control: forward sensitivities for residuals, and an adjoint for a
-plain cost. Loose points, and objectives without derivatives, get finite differences.
+Exact derivatives have error control: forward sensitivities for residuals, and an adjoint for a plain cost.
+Points at the loose tolerance, and objectives without derivatives, get finite differences.
 """
 
 import functools
@@ -20,15 +20,15 @@ from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout, Space, middling_points
 from jaxfit.objective.evaluation import gpu_trial
 from jaxfit.objective.protocol import Members, Objective, Values
-from jaxfit.runtime.search.generations import Answer
+from jaxfit.runtime.evaluators.base import Answer, MissingPart
 from jaxfit.simulate.jobs import Mode
 
-_UNCOUNTED = -1  # in place of a `Failure`
+_UNCOUNTED = -1  # in place of a `Failure`, for a row that is no evaluation
 _Ranked = tuple[Array, Array, Array | None]  # values with +inf where there is none, failures, residuals
 
 
 class Setting(NamedTuple):
-    """What a compiled run is handed, and so may differ between runs of one program."""
+    """The arguments of a compiled evaluation, which may differ between runs that share the program."""
 
     space: Space
     layout: Layout
@@ -37,6 +37,15 @@ class Setting(NamedTuple):
 
 
 class Compiled:
+    """Values and derivatives of batches, with the counts of their evaluations by `Failure`.
+
+    Args:
+        stiff: Whether the programs hold the stiff solver.
+        only_gradients: Whether the algorithm has no use for a Gauss-Newton curvature.
+        owners_of_values, owners_of_derivatives: For batches that are joined from several islands, masks
+            [island, row]. With them, all counts have a row for each island.
+    """
+
     def __init__(
         self,
         objective: Objective,
@@ -45,26 +54,25 @@ class Compiled:
         owners_of_values: Any = None,
         owners_of_derivatives: Any = None,
     ) -> None:
-        """Given owners, as masks [island, row], its tallies have a row for each island."""
-        self._of_values, self._of_derivatives = owners_of_values, owners_of_derivatives
+        self._value_owners, self._derivative_owners = owners_of_values, owners_of_derivatives
         self.objective, self.traits, self.stiff = objective, objective.traits, stiff
         plain = not (self.traits.differences_if_loose or self.traits.has_residuals)
         self.always_adjoint = only_gradients or (plain and self.traits.has_derivatives)
 
     @property
     def derivative(self) -> str:
-        """The mode of differentiation that gives exact slopes."""
+        """The mode of differentiation that gives exact derivatives."""
         return "reverse" if self.always_adjoint or not self.traits.has_residuals else "forward"
 
     def try_gpu(self, setting: Setting, with_derivative: bool = False) -> None:
-        """As `gpu_trial.try_gpu`. Elsewhere it costs nothing."""
+        """Raise `GPUFailure` if the GPU's kernels are wrong or slow. On a CPU it does nothing."""
         if current_card() and not self.traits.is_plain:
             theta = setting.layout.expand(jnp.asarray(middling_points(setting.space, gpu_trial.POINTS)))
             mode = Mode(self.derivative if with_derivative else None, self.stiff)
             gpu_trial.try_gpu(self.objective, setting.data, theta, mode)
 
     def answer(self, setting: Setting, request: Request) -> Answer:
-        """Where it takes `refine` to complete the answer, the tally says so."""
+        """All but the forward sensitivities. If a row needs those, they are `missing`: see `refine`."""
         if request.sampling is None:
             return self._answer(setting, request)
         count: Any = 1 if request.sampling.count is None else request.sampling.count
@@ -73,13 +81,15 @@ class Compiled:
         return answer._replace(evaluation_counts=answer.evaluation_counts * count)
 
     def values(self, setting: Setting, batch: Batch, step_budget: Array | None = None) -> tuple[Reply, Array]:
-        """With the tally of their failures."""
-        return self._over(functools.partial(self._reply, setting), (batch, step_budget), 1, self._of_values)
+        """The values of a batch, and the counts of its evaluations."""
+        return self._map_rows(
+            functools.partial(self._reply, setting), (batch, step_budget), 1, self._value_owners
+        )
 
     def derivatives(
         self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None = None
     ) -> tuple[Derivatives, Array]:
-        """From derivatives if `exact` or if the model may jump, and else from finite differences."""
+        """Exact derivatives if `exact` or if the model may jump, else finite differences; and the counts."""
         exact = exact or (self.traits.may_jump and self.traits.has_derivatives)
         return self._derivatives(setting, batch, exact, step_budget)
 
@@ -92,56 +102,51 @@ class Compiled:
     def _derivatives(
         self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
-        method: Any = self._by_tangents if exact else self._by_differences
-        rows, members = (batch,) if exact else (batch, step_budget), batch.x.shape[1] + 1
-        if exact and self.derivative == "reverse":
-            method, members = self._by_adjoint, 1
-        if exact and self.traits.may_jump:
-            method, members = functools.partial(self._or_by_differences, method), batch.x.shape[1] + 1
-        return self._over(functools.partial(method, setting), rows, members, self._of_derivatives)
+        members_per_row = batch.x.shape[1] + 1
+        if not exact:
+            function = functools.partial(self._by_differences, setting)
+            return self._map_rows(function, (batch, step_budget), members_per_row, self._derivative_owners)
+        method: Any = self._by_adjoint if self.derivative == "reverse" else self._by_tangents
+        if self.traits.may_jump:
+            method = functools.partial(self._or_by_differences, method)
+        elif self.derivative == "reverse":
+            members_per_row = 1
+        function = functools.partial(method, setting)
+        return self._map_rows(function, (batch,), members_per_row, self._derivative_owners)
 
     def _answer(self, setting: Setting, request: Request) -> Answer:
-        reply, evaluation_counts = self.values(setting, request.values, request.step_budget)
-        batch, none = request.derivatives, jnp.zeros(evaluation_counts.shape[:-1], int)
+        reply, value_counts = self.values(setting, request.values, request.step_budget)
+        batch, zero = request.derivatives, jnp.zeros(value_counts.shape[:-1], int)
         if batch is None:
-            return Answer(reply, evaluation_counts, none)
+            return _as_answer(reply, value_counts, sensitivities=zero, missing=zero)
         if self.always_adjoint:
-            derivatives, more = self.derivatives(setting, batch, exact=True)
-            return Answer(
-                reply._replace(derivatives=derivatives),
-                evaluation_counts + more,
-                _counted(batch.active, self._of_derivatives),
+            derivatives, derivative_counts = self.derivatives(setting, batch, exact=True)
+            sensitivities, missing = _counted(batch.active, self._derivative_owners), zero
+        else:
+            to_refine = self._to_refine(setting, batch)
+            by_differences = batch._replace(active=batch.active & ~to_refine)
+            derivatives, derivative_counts = self._derivatives(
+                setting, by_differences, exact=False, step_budget=request.step_budget_of_differences
             )
-        refined = self._to_refine(setting, batch)
-        rest = batch._replace(active=batch.active & ~refined)
-        derivatives, more = self._derivatives(
-            setting, rest, exact=False, step_budget=request.step_budget_of_differences
-        )
-        return Answer(
-            reply._replace(derivatives=derivatives),
-            (evaluation_counts + more)
-            .at[..., Failure.NEEDS_SENSITIVITIES]
-            .set(_counted(refined, self._of_derivatives)),
-            none,
-        )
+            is_unrefined = _counted(to_refine, self._derivative_owners) > 0
+            sensitivities, missing = zero, jnp.where(is_unrefined, int(MissingPart.SENSITIVITIES), zero)
+        reply = reply._replace(derivatives=derivatives)
+        return _as_answer(reply, value_counts + derivative_counts, sensitivities, missing)
 
     def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
+        """Complete an answer with the forward sensitivities that it is missing."""
         assert request.derivatives is not None
         batch = request.derivatives._replace(active=self._to_refine(setting, request.derivatives))
         exact, evaluation_counts = self.derivatives(setting, batch, exact=True)
-        derivatives = jax.tree.map(
-            lambda new, old: jnp.where(batch.active, new.T, old.T).T, exact, answer.reply.derivatives
-        )
-        evaluation_counts = (
-            (answer.evaluation_counts + evaluation_counts).at[..., Failure.NEEDS_SENSITIVITIES].set(0)
-        )
-        return Answer(
-            answer.reply._replace(derivatives=derivatives),
-            evaluation_counts,
-            _counted(batch.active, self._of_derivatives),
+        return _as_answer(
+            answer.reply._replace(derivatives=_where_rows(batch.active, exact, answer.reply.derivatives)),
+            answer.evaluation_counts + evaluation_counts,
+            sensitivities=_counted(batch.active, self._derivative_owners),
+            missing=jnp.where(answer.missing == MissingPart.SENSITIVITIES, 0, answer.missing),
         )
 
     def _to_refine(self, setting: Setting, batch: Batch) -> Array:
+        """The rows that get forward sensitivities."""
         return (
             batch.active
             & setting.refines
@@ -149,17 +154,20 @@ class Compiled:
             & ~(batch.loose & self.traits.differences_if_loose)
         )
 
-    def _over(
-        self, function: Callable[..., tuple[Any, Array]], rows: tuple, members: int, owners: Any
+    def _map_rows(
+        self, function: Callable[..., tuple[Any, Array]], rows: tuple, members_per_row: int, owners: Any
     ) -> tuple[Any, Array]:
-        """`function` gives results and failures. Those are tallied, and an idle batch costs nothing."""
+        """Apply `function`, which gives results and failures, in blocks of rows that fit into memory.
+
+        Returns the results, and the counts of the failures. An idle batch costs nothing.
+        """
         batch = rows[0]
 
         @jax.jit  # so that it is traced once
         def evaluate() -> tuple[Any, Array]:
             sizes = {
-                "row_bytes": members * self.traits.member_bytes,
-                "jobs_in_row": members * self.traits.member_jobs,
+                "row_bytes": members_per_row * self.traits.member_bytes,
+                "jobs_in_row": members_per_row * self.traits.member_jobs,
             }
             results, failure = in_blocks(function, *rows, **sizes)  # type: ignore[arg-type]
             hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
@@ -177,28 +185,30 @@ class Compiled:
 
     def _reply(self, setting: Setting, batch: Batch, step_budget: Array | None) -> tuple[Reply, Array]:
         members = _members(setting, batch)._replace(step_budget=step_budget)
-        found = self.objective.values(setting.data, members, self.stiff)
-        (value, failure, _), steps = _ranked(found, batch), None
+        values = self.objective.values(setting.data, members, self.stiff)
+        value, failure, _ = _ranked(values, batch)
+        steps = None
         if step_budget is not None:
-            steps = jnp.zeros_like(value) if found.steps is None else found.steps.astype(float)
-        if found.violation is None:
+            steps = jnp.zeros_like(value) if values.steps is None else values.steps.astype(float)
+        if values.violation is None:
             return Reply(value, steps=steps), failure
         broken = batch.active & (failure == Failure.BROKEN_CONSTRAINT)
-        ranked = jnp.where(broken, penalty(found.violation), value)
-        return Reply(ranked, unpenalised=jnp.where(broken, found.value, value), steps=steps), failure
+        ranked = jnp.where(broken, penalty(values.violation), value)
+        return Reply(ranked, unpenalised=jnp.where(broken, values.value, value), steps=steps), failure
 
-    def _values(self, setting: Setting, batch: Batch, **more: Any) -> _Ranked:
-        members = _members(setting, batch)._replace(**more)
+    def _values(self, setting: Setting, batch: Batch, **member_fields: Any) -> _Ranked:
+        members = _members(setting, batch)._replace(**member_fields)
         return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
 
     def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
         values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
-        gradient, (value, failure, _) = setting.layout.pull_back(batch.x, gradient), _ranked(values, batch)
-        lacks = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
+        gradient = setting.layout.pull_back(batch.x, gradient)
+        value, failure, _ = _ranked(values, batch)
+        has_no_gradient = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
         if not self.stiff:  # only the adjoint may have turned out stiff
-            failure = jnp.where(lacks, Failure.NEEDS_STIFF_SOLVER, failure)
+            failure = jnp.where(has_no_gradient, Failure.NEEDS_STIFF_SOLVER, failure)
         elif self.traits.may_jump:
-            failure = jnp.where(lacks, Failure.NO_GRADIENT, failure)
+            failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
         return Derivatives(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
 
     def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
@@ -216,8 +226,8 @@ class Compiled:
         failure = jnp.where(
             (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1), Failure.NEEDS_STIFF_SOLVER, failure
         )
-        lacks = (failure == Failure.NONE) & (failures == Failure.NO_GRADIENT).any(axis=1)
-        failure = jnp.where(lacks, Failure.NO_GRADIENT, failure)
+        has_no_gradient = (failure == Failure.NONE) & (failures == Failure.NO_GRADIENT).any(axis=1)
+        failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
         return self._gauss_newton(
             setting, value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
         ), failure
@@ -225,13 +235,14 @@ class Compiled:
     def _or_by_differences(
         self, method: Callable[..., tuple[Derivatives, Array]], setting: Setting, batch: Batch
     ) -> tuple[Derivatives, Array]:
-        """The slopes from `method`, with finite differences for the points at which it has no derivative."""
+        """The derivatives from `method`, with finite differences for the points at which it has none."""
         exact, failure = method(setting, batch)
-        lacks = batch.active & (failure == Failure.NO_GRADIENT)
-        spare, failures = self._by_differences(setting, Batch.tight(batch.x, lacks), None)
-        spare = spare._replace(curvature=None) if exact.curvature is None else spare
-        derivatives = jax.tree.map(lambda new, old: jnp.where(lacks, new.T, old.T).T, spare, exact)
-        return derivatives, jnp.where(lacks, failures[:, 0], failure)
+        has_no_gradient = batch.active & (failure == Failure.NO_GRADIENT)
+        differences, failures = self._by_differences(setting, Batch.tight(batch.x, has_no_gradient), None)
+        if exact.curvature is None:
+            differences = differences._replace(curvature=None)
+        derivatives = _where_rows(has_no_gradient, differences, exact)
+        return derivatives, jnp.where(has_no_gradient, failures[:, 0], failure)
 
     def _by_differences(
         self, setting: Setting, batch: Batch, step_budget: Array | None
@@ -261,10 +272,11 @@ class Compiled:
         self, setting: Setting, value: Array, residuals: Array, jacobian: Array, usable: Array
     ) -> Derivatives:
         """A parameter whose derivative has failed gets no slope, and so stays where it is."""
-        derivatives, bends = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
+        # The objective's first and second derivative by each residual.
+        first, second = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
         jacobian = jnp.where(usable[..., None], jacobian, 0)
-        # With the slopes as one more row, one product gives the gradient and the curvature.
-        stacked = jnp.concatenate([derivatives[:, None], bends[:, None] * jacobian], axis=1)
+        # With the first derivatives as one more row, one product gives the gradient and the curvature.
+        stacked = jnp.concatenate([first[:, None], second[:, None] * jacobian], axis=1)
         if platform() == "cpu":
             products = jnp.einsum("bir,bjr->bij", stacked, jacobian)
         else:  # one fused reduction, where a matrix product would call cuBLAS
@@ -273,7 +285,23 @@ class Compiled:
         return Derivatives(value, products[:, 0], products[:, 1:])
 
 
+def _as_answer(reply: Reply, evaluation_counts: Array, sensitivities: Array, missing: Array) -> Answer:
+    """The solver asks for the stiff method by a code of failure. Here that becomes a `MissingPart`."""
+    needs_stiff_solver = evaluation_counts[..., Failure.NEEDS_STIFF_SOLVER] > 0
+    return Answer(
+        reply,
+        evaluation_counts.at[..., Failure.NEEDS_STIFF_SOLVER].set(0),
+        sensitivities,
+        jnp.where(needs_stiff_solver, int(MissingPart.STIFF_SOLVER), missing),
+    )
+
+
+def _where_rows(takes_new: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda new, old: jnp.where(takes_new, new.T, old.T).T, new, old)
+
+
 def _counted(rows: Array, owners: np.ndarray | None) -> Array:
+    """The sum of the rows; given their owners, the sum for each island."""
     if owners is None:
         return rows.sum(axis=0)
     return jax.ops.segment_sum(rows.astype(int), owners.argmax(axis=0), len(owners), indices_are_sorted=True)
@@ -282,7 +310,8 @@ def _counted(rows: Array, owners: np.ndarray | None) -> Array:
 def _members(setting: Setting, batch: Batch) -> Members:
     """Idle rows may hold anything, but a user's function sees only points within the bounds."""
     middle = setting.space.quantiles[:, setting.space.quantiles.shape[1] // 2]
-    return Members(setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle)), *batch[1:])
+    theta = setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle))
+    return Members(theta, batch.active, batch.loose)
 
 
 def _ranked(values: Values, batch: Batch) -> _Ranked:

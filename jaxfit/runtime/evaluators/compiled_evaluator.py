@@ -8,10 +8,10 @@ import functools
 import math
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,11 +23,9 @@ from jaxfit.core.devices import placement
 from jaxfit.core.errors import Failure
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import Objective
-from jaxfit.runtime.evaluators.base import Allowance
+from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 from jaxfit.runtime.evaluators.batched_islands import BatchedIslandEvaluator
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
-from jaxfit.runtime.search.generations import Answer, Looseness, Run, StepControl, steps
-from jaxfit.runtime.search.programs import shapes_of
 
 _WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
 # Two calls for each generation take 0.2 ms, and a joint program takes some seconds to compile.
@@ -35,21 +33,23 @@ _FUSES_AT, _LONG_RUN = 5000, 1000  # generations
 
 
 @dataclass
-class _Parts:
-    """For one objective and one shape of request."""
+class _Programs:
+    """What has been compiled for one objective and one shape of request."""
 
-    posted: Request
-    answer: Answer
-    stiff: bool
+    request: Request  # its shapes
+    answer: Answer  # its shapes
+    stiff: bool  # whether the programs hold the stiff solver
     evaluate: Any = None
-    refine: Any = None
-    fused: dict[Algorithm, Any] = field(default_factory=dict)
+    refine: Any = None  # adds the sensitivities to an answer of `evaluate`
+    fused: dict[Hashable, Any] = field(default_factory=dict)
 
 
-_of_objectives: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Parts]]" = weakref.WeakKeyDictionary()
+_programs: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Programs]]" = weakref.WeakKeyDictionary()
 
 
 class CompiledEvaluator:
+    """The `Evaluator` of an objective that JAX can trace."""
+
     is_hopeless = False
 
     def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
@@ -57,128 +57,149 @@ class CompiledEvaluator:
         by_differences = abilities.derivatives_from == "differences" and traits.differences_if_loose
         self._setting = jax.device_put(setting._replace(refines=np.bool(not by_differences)))
         self._data = setting.data
-        self._curvature = traits.has_residuals and abilities.needs != "gradients"
         self._only_gradients = abilities.needs == "gradients"
-        self.kind = self._curvature, traits.has_constraints
-        self.is_noisy, self.later_seconds = traits.is_noisy, 0.0
+        has_curvature = traits.has_residuals and not self._only_gradients
+        self.answer_form = has_curvature, traits.has_constraints
+        self.is_noisy = traits.is_noisy
+        self.later_compile_seconds = 0.0
         self.looseness = Looseness.ALL if traits.always_loose else Looseness.AS_ASKED
         self._compiling: Future | None = None
         count = np.int32(1) if abilities.noise or branches_are_cheap() else None
-        self._own_numbers = jax.device_put(Sampling(np.int64(0), count))
+        self._default_sampling = jax.device_put(Sampling(np.int64(0), count))
+
+    _posted = property(
+        lambda self: self._request, lambda self, new: setattr(self, "_request", new)
+    )  # HANDOVER
 
     def at(self, accuracy: Accuracy) -> "CompiledEvaluator":
         other = copy.copy(self)
-        other._setting = self._setting._replace(data=jax.device_put(accuracy.applied_to(self._data)))
+        other.set_accuracy(accuracy)
         return other
 
+    def set_accuracy(self, accuracy: Accuracy) -> None:
+        self._setting = self._setting._replace(data=jax.device_put(accuracy.applied_to(self._data)))
+
     def _functions(self, stiff: bool) -> Any:
-        options = self._objective, stiff, self._only_gradients
-        return (
-            Compiled(*options)
-            if isinstance(self._posted, Request)
-            else BatchedIslandEvaluator(*options, self._posted)
-        )
+        """The pure functions `answer` and `refine`, for one request or for a tuple of them."""
+        if isinstance(self._request, Request):
+            return Compiled(self._objective, stiff, self._only_gradients)
+        return BatchedIslandEvaluator(self._objective, stiff, self._only_gradients, self._request)
 
     def _try_gpu(self, stiff: bool, refines: bool) -> None:
-        """For the parts that are about to be compiled."""
+        """Test the GPU's kernels for the parts that are about to be compiled."""
         functions = Compiled(self._objective, stiff, self._only_gradients)
         functions.try_gpu(self._setting)
         if refines or functions.always_adjoint:
             functions.try_gpu(self._setting, with_derivative=True)
 
-    def _sampled(self, posted: Any, sampling: Sampling | None = None) -> Any:
-        """With a `Sampling` in any case, the same program also gives the fresh estimate."""
+    def _sampled(self, request: Any, sampling: Sampling | None = None) -> Any:
+        """Under noise every request gets a `Sampling`, so that the same program gives the fresh estimate."""
         if not self.is_noisy:
-            return posted
-        if isinstance(posted, Request):
-            return posted._replace(sampling=posted.sampling or sampling or self._own_numbers)
-        return tuple(self._sampled(own, sampling) for own in posted)
+            return request
+        if isinstance(request, Request):
+            return request._replace(sampling=request.sampling or sampling or self._default_sampling)
+        return tuple(self._sampled(of_island, sampling) for of_island in request)
 
-    def prepare(self, posted: Any, start: Callable[..., Future]) -> Any:
-        self._posted = posted
-        posted, known = shapes_of(self._sampled(posted)), _of_objectives.setdefault(self._objective, {})
-        key = posted, self._only_gradients, placement()
+    def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
+        self._request = request
+        shapes, known = shapes_of(self._sampled(request)), _programs.setdefault(self._objective, {})
+        key = shapes, self._only_gradients, placement()
         if key not in known or known[key].evaluate is None:
             stiff = not self._objective.traits.defers_stiff_solver
             self._try_gpu(stiff, refines=False)
-            traced = jax.jit(self._functions(stiff).answer).trace(self._setting, posted)
-            known[key], self._compiling = _Parts(posted, traced.out_info, stiff), start(traced)
-        self._parts = known[key]
-        return self._parts.answer
+            traced = jax.jit(self._functions(stiff).answer).trace(self._setting, shapes)
+            known[key] = _Programs(shapes, traced.out_info, stiff)
+            self._compiling = start_compiling(traced)
+        self._programs = known[key]
+        return self._programs.answer
 
     def finish_preparing(self) -> None:
         if self._compiling:
-            self._parts.evaluate = self._compiling.result()
+            self._programs.evaluate = self._compiling.result()
 
-    def answer(self, posted: Any, allowance: Allowance) -> Any:
-        parts, posted = self._parts, self._sampled(posted)
-        answer = parts.evaluate(self._setting, posted)
-        return parts.refine(self._setting, posted, answer) if parts.refine else answer
+    def answer(self, request: Any, allowance: Allowance) -> Any:
+        programs, request = self._programs, self._sampled(request)
+        answer = programs.evaluate(self._setting, request)
+        return programs.refine(self._setting, request, answer) if programs.refine else answer
 
     def fuses_at(self, max_evals: float, max_time: float) -> float:
         if not branches_are_cheap():
             return math.inf  # the host would wait in each turn of the loop, while calls are only queued
-        if self._posted.derivatives is not None and not self._only_gradients:
+        values, derivatives = self._request.values, self._request.derivatives
+        if derivatives is not None and not self._only_gradients:
             return math.inf  # such a generation is long beside a call, and its program is large
-        rows = sum(batch.x.shape[0] for batch in self._posted[:2] if batch)
-        is_long = (
-            _LONG_RUN * rows <= max_evals if max_evals < math.inf else _WORTH_COMPILING <= max_time < math.inf
-        )
+        if max_evals < math.inf:
+            rows = values.x.shape[0] + (derivatives.x.shape[0] if derivatives else 0)
+            is_long = _LONG_RUN * rows <= max_evals
+        else:
+            is_long = _WORTH_COMPILING <= max_time < math.inf
         return 0 if is_long and self._objective.traits.is_plain else _FUSES_AT
 
-    def fused(
-        self, algorithm: Algorithm, run: Run, orders: StepControl
-    ) -> Callable[..., tuple[Run, Request]]:
-        began, parts = time.perf_counter(), self._parts
+    def fused(self, loop: Callable[..., Any], key: Hashable, *examples: Any) -> Callable[..., Any]:
+        began, programs = time.perf_counter(), self._programs
 
-        def generations(setting: Setting, run: Run, posted: Request, orders: StepControl, count: Any) -> Any:
-            def evaluate(posted: Request) -> Answer:
-                return self._functions(parts.stiff).answer(setting, self._sampled(posted))
+        def generations(setting: Setting, *arguments: Any) -> Any:
+            def evaluate(request: Request) -> Answer:
+                return self._functions(programs.stiff).answer(setting, self._sampled(request))
 
-            return steps(algorithm, evaluate, run, posted, setting.space, orders, count)
+            return loop(evaluate, setting.space, *arguments)
 
-        if algorithm not in parts.fused:
-            examples = self._setting, run, self._posted, orders, np.int64(0)
-            parts.fused[algorithm] = compiled(generations, *examples, use=Use.OFTEN)
-            self.later_seconds += time.perf_counter() - began
-        return functools.partial(parts.fused[algorithm], self._setting)
+        if key not in programs.fused:
+            programs.fused[key] = compiled(generations, self._setting, *examples, use=Use.OFTEN)
+            self.later_compile_seconds += time.perf_counter() - began
+        return functools.partial(programs.fused[key], self._setting)
 
-    def supply(self, need: Failure, seconds_left: float) -> None:
-        if need == Failure.NEEDS_SENSITIVITIES and seconds_left < _WORTH_COMPILING:
-            self._setting = self._setting._replace(refines=jax.device_put(np.False_))
+    def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
+        if part == MissingPart.SENSITIVITIES and seconds_left < _WORTH_COMPILING:
+            self._setting = self._setting._replace(refines=jax.device_put(np.False_))  # differences stand in
             return
-        began, parts = time.perf_counter(), self._parts
-        stiff, evaluate, refine = (
-            parts.stiff or need == Failure.NEEDS_STIFF_SOLVER,
-            parts.evaluate,
-            parts.refine,
-        )
-        self._try_gpu(stiff, refines=need == Failure.NEEDS_SENSITIVITIES or bool(refine))
-        if need == Failure.NEEDS_STIFF_SOLVER:
-            evaluate = compiled(self._functions(stiff).answer, self._setting, parts.posted)
-        if need == Failure.NEEDS_SENSITIVITIES or refine:
-            refine = compiled(self._functions(stiff).refine, self._setting, parts.posted, parts.answer)
-        # All at once, in case of Ctrl-C.
-        parts.stiff, parts.evaluate, parts.refine, parts.fused = stiff, evaluate, refine, {}
-        self.later_seconds += time.perf_counter() - began
+        began, programs = time.perf_counter(), self._programs
+        stiff = programs.stiff or part == MissingPart.STIFF_SOLVER
+        refines = part == MissingPart.SENSITIVITIES or programs.refine is not None
+        self._try_gpu(stiff, refines)
+        evaluate, refine = programs.evaluate, None
+        if part == MissingPart.STIFF_SOLVER:
+            evaluate = compiled(self._functions(stiff).answer, self._setting, programs.request)
+        if refines:
+            refine = compiled(self._functions(stiff).refine, self._setting, programs.request, programs.answer)
+        # All at once, so that Ctrl-C cannot leave programs that do not belong together.
+        programs.stiff, programs.evaluate, programs.refine, programs.fused = stiff, evaluate, refine, {}
+        self.later_compile_seconds += time.perf_counter() - began
 
-    def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
-        posted = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self._posted)
-        is_alone = isinstance(posted, Request)
-        requests = [own._replace(sampling=None) for own in ([posted] if is_alone else posted)]
-        requests[0].values.x[0], requests[0].values.active[0] = x, True
-        if requests[0].step_budget is not None:
-            requests[0].step_budget[0] = np.inf
+    def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
+        """The point goes into the first row of an idle batch, so that nothing new is compiled."""
+        idle = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self._request)
+        is_alone = isinstance(idle, Request)
+        requests = [request._replace(sampling=None) for request in ([idle] if is_alone else idle)]
+        first = requests[0]
+        first.values.x[0], first.values.active[0] = x, True
+        if first.step_budget is not None:
+            first.step_budget[0] = np.inf
         values: list[float] = []
         evaluation_counts = np.zeros(len(Failure), int)
         while len(values) < len(draws) and allowance(len(values), np.inf) > 0:
-            sampling = self._own_numbers._replace(draw=np.int64(draws[len(values)]))
-            posted = self._sampled(requests[0] if is_alone else tuple(requests), sampling)
-            answer = jax.device_get(self.answer(posted, allowance))
-            answer = answer if is_alone else answer[0]
-            if answer.evaluation_counts[Failure.NEEDS_STIFF_SOLVER]:
-                self.supply(Failure.NEEDS_STIFF_SOLVER, np.inf)
+            sampling = self._default_sampling._replace(draw=np.int64(draws[len(values)]))
+            request = self._sampled(first if is_alone else tuple(requests), sampling)
+            answers = jax.device_get(self.answer(request, allowance))
+            answer = answers if is_alone else answers[0]
+            if answer.missing == MissingPart.STIFF_SOLVER:
+                self.compile_missing(MissingPart.STIFF_SOLVER, np.inf)
             else:
                 values.append(answer.reply.values[0])
                 evaluation_counts += answer.evaluation_counts
         return np.array(values), evaluation_counts
+
+
+class CompiledEvaluatorFactory(NamedTuple):
+    objective: Objective
+    setting: Setting
+    accuracy: Accuracy
+
+    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
+        return CompiledEvaluator(self.objective, self.setting, algorithm.abilities).at(self.accuracy)
+
+    def sharing_key(self, algorithm: Algorithm) -> Hashable | None:
+        abilities = algorithm.abilities
+        if self.objective.traits.is_noisy and abilities.noise:
+            return None  # it chooses its own random numbers, and a batch has only one set of those
+        return abilities.needs == "gradients", abilities.derivatives_from

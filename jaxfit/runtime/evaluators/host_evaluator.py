@@ -9,17 +9,16 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Abilities, Reply, Request, penalty
+from jaxfit.algorithms.base import Abilities, Algorithm, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import ObjectiveTraits
-from jaxfit.runtime.evaluators.base import Allowance
-from jaxfit.runtime.search.generations import Answer, Looseness
-from jaxfit.runtime.search.programs import shapes_of
+from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 
-_LOOK_EVERY = 0.05  # seconds
-# Failures from the start on that end a run. NaN may be a model's way to rule out most of the space.
+_POLL_SECONDS = 0.05
+# A run ends after this many failures of one kind, if no evaluation has worked yet. It has more patience with
+# NaN, which may be a model's way to rule out most of the space.
 _PATIENCE = {
     Failure.RAISED: 100,
     Failure.CRASHED: 100,
@@ -29,12 +28,22 @@ _PATIENCE = {
 }
 
 
-class Finished(NamedTuple):
-    ticket: Any
+class JobResult(NamedTuple):
+    """The outcome of one evaluation in a `Pool`."""
+
+    ticket: Any  # what the job was submitted with
     value: float  # meaningless after a failure
     failure: Failure = Failure.NONE
     violation: float = 0.0  # the sum of squares of the constraints that are above 0
     cause: str = ""  # of a failure, in more detail
+
+    def classified(self) -> "JobResult":
+        """With a value that is not finite, and a broken constraint, marked as failures."""
+        if self.failure != Failure.NONE:
+            return self
+        if not (math.isfinite(self.value) and math.isfinite(self.violation)):
+            return self._replace(failure=Failure.BAD_VALUE)
+        return self._replace(failure=Failure.BROKEN_CONSTRAINT) if self.violation > 0 else self
 
 
 class Pool(Protocol):
@@ -43,135 +52,158 @@ class Pool(Protocol):
     def submit(self, ticket: Any, argument: Any, draw: int) -> None:
         """Begin an evaluation. No more than `size` are under way at a time."""
 
-    def collect(self, seconds: float) -> list[Finished]:
-        """Those that have ended. It waits so long for the first."""
+    def collect(self, seconds: float) -> list[JobResult]:
+        """The evaluations that have ended. It waits up to `seconds` for the first."""
 
     def cancel(self) -> None:
-        """End those that are under way; they are never collected."""
+        """End the evaluations that are under way. They are never collected."""
 
 
 class _Row(NamedTuple):
+    """A row of the batch. Under noise it takes several evaluations, whose mean is its value."""
+
     number: int
-    samples: list[Finished]  # so far
+    samples: list[JobResult]  # so far
+
+
+class _QueuedJob(NamedTuple):
+    row: _Row
+    theta: list[float]
+    draw: int
 
 
 class HostEvaluator:
-    looseness, later_seconds = Looseness.NONE, 0.0
+    """For an asynchronous algorithm it answers as soon as one row is done, and the others go on meanwhile."""
+
+    looseness, later_compile_seconds = Looseness.NONE, 0.0
 
     def __init__(self, pool: Pool, traits: ObjectiveTraits, layout: Layout, abilities: Abilities) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
         self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
-        self.kind = "host", self._has_constraints
-        self._waiting: collections.deque[tuple[_Row, list[float], int]] = collections.deque()
-        self._open: dict[int, _Row] = {}
-        self._asked = np.zeros(())  # the last batch
+        self.answer_form = "host", self._has_constraints
+        self._queue: collections.deque[_QueuedJob] = collections.deque()
+        self._open_rows: dict[int, _Row] = {}
+        self._last_x = np.zeros(())  # the points of the last request
         self._under_way = 0
         self._evaluation_counts = np.zeros(len(Failure), int)
 
     @property
     def is_hopeless(self) -> bool:
         """Whether so many evaluations have failed, and none has worked, that the run should end."""
-        worked = self._evaluation_counts[Failure.NONE] or self._evaluation_counts[Failure.BROKEN_CONSTRAINT]
-        return not worked and any(
-            self._evaluation_counts[failure] >= most for failure, most in _PATIENCE.items()
-        )
+        counts = self._evaluation_counts
+        if counts[Failure.NONE] or counts[Failure.BROKEN_CONSTRAINT]:
+            return False
+        return any(counts[failure] >= limit for failure, limit in _PATIENCE.items())
 
-    def prepare(self, posted: Request, start: Callable[..., Future]) -> Any:
-        return shapes_of(self._answer(posted.values.x.shape[0], {}, np.zeros(len(Failure), int)))
+    def prepare(self, request: Request, start_compiling: Callable[..., Future]) -> Any:
+        return shapes_of(self._answer(request.values.x.shape[0], {}, np.zeros(len(Failure), int)))
 
     def finish_preparing(self) -> None:
         pass
 
-    def supply(self, need: Failure, seconds_left: float) -> None:
+    def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
         raise AssertionError("a host objective is whole from the start")
-
-    def answer(self, posted: Request, allowance: Allowance) -> Answer:
-        x, active, _ = map(np.array, posted.values)
-        first, count = map(int, posted.sampling or (0, 1))
-        self._queue(x, active, range(first, first + count))
-        done: dict[int, list[Finished]] = {}
-        before = self._evaluation_counts.copy()
-        for ended in self._results(allowance) if active.any() else ():
-            for one in ended:
-                row: _Row = one.ticket
-                row.samples.append(one._replace(ticket=None))
-                if len(row.samples) == count and self._open.get(row.number) is row:
-                    done[row.number] = self._open.pop(row.number).samples
-            if self._asynchronous and done:
-                break
-        answer = self._answer(len(x), done, self._evaluation_counts - before)
-        active[list(done)] = False
-        if self._asynchronous:
-            return answer._replace(reply=answer.reply._replace(pending=active))  # type: ignore[arg-type]
-        return answer._replace(whole=np.bool(not active.any()))
-
-    def _queue(self, x: np.ndarray, active: np.ndarray, draws: range) -> None:
-        """Rows that are under way go on, if they are asked for again."""
-        if not active.any():
-            return self._abandon()
-        changed = np.flatnonzero(~active | (x != self._asked).any(axis=1)).tolist()
-        self._asked = x
-        if stale := {number for number in changed if self._open.pop(number, None)}:
-            self._waiting = collections.deque(job for job in self._waiting if job[0].number not in stale)
-        new = [number for number in np.flatnonzero(active).tolist() if number not in self._open]
-        for number, theta in zip(new, self._layout.on_host(x[new]).tolist(), strict=True):
-            row = self._open[number] = _Row(number, [])
-            self._waiting.extend((row, theta, draw) for draw in draws)
 
     def at(self, accuracy: Accuracy) -> "HostEvaluator":
         return self  # a user's program has no tolerances that jaxfit knows
 
-    def redrawn(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
-        self._abandon()
-        theta, before = self._layout.on_host(x).tolist(), self._evaluation_counts.copy()
-        self._waiting.extend((_Row(0, []), theta, draw) for draw in draws)
-        ended = [one for some in self._results(allowance) for one in some]
-        values = [one.value if one.failure == Failure.NONE else math.inf for one in ended]
-        return np.sort(values), self._evaluation_counts - before
+    def answer(self, request: Request, allowance: Allowance) -> Answer:
+        x, active = np.array(request.values.x), np.array(request.values.active)
+        first_draw, draws = map(int, request.sampling or (0, 1))
+        self._enqueue(x, active, range(first_draw, first_draw + draws))
+        done: dict[int, list[JobResult]] = {}
+        counts_before = self._evaluation_counts.copy()
+        for results in self._results(allowance) if active.any() else ():
+            for result in results:
+                row: _Row = result.ticket
+                row.samples.append(result._replace(ticket=None))
+                # The row may have been given another point while this job was under way.
+                if len(row.samples) == draws and self._open_rows.get(row.number) is row:
+                    done[row.number] = self._open_rows.pop(row.number).samples
+            if self._asynchronous and done:
+                break
+        answer = self._answer(len(x), done, self._evaluation_counts - counts_before)
+        active[list(done)] = False
+        if self._asynchronous:
+            return answer._replace(reply=answer.reply._replace(pending=active))  # type: ignore[arg-type]
+        return answer._replace(is_complete=np.bool(not active.any()))
 
-    def _results(self, allowance: Allowance) -> Iterator[list[Finished]]:
+    def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
+        self._abandon()
+        theta, counts_before = self._layout.on_host(x).tolist(), self._evaluation_counts.copy()
+        self._queue.extend(_QueuedJob(_Row(0, []), theta, draw) for draw in draws)
+        values = [
+            result.value if result.failure == Failure.NONE else math.inf
+            for results in self._results(allowance)
+            for result in results
+        ]
+        # Sorted, so that their mean does not depend on the order in which they end.
+        return np.sort(values), self._evaluation_counts - counts_before
+
+    def _enqueue(self, x: np.ndarray, active: np.ndarray, draws: range) -> None:
+        """Rows that are under way go on, if they are asked for again."""
+        if not active.any():
+            return self._abandon()
+        changed = np.flatnonzero(~active | (x != self._last_x).any(axis=1)).tolist()
+        self._last_x = x
+        if stale := {number for number in changed if self._open_rows.pop(number, None)}:
+            self._queue = collections.deque(job for job in self._queue if job.row.number not in stale)
+        new = [number for number in np.flatnonzero(active).tolist() if number not in self._open_rows]
+        for number, theta in zip(new, self._layout.on_host(x[new]).tolist(), strict=True):
+            row = self._open_rows[number] = _Row(number, [])
+            self._queue.extend(_QueuedJob(row, theta, draw) for draw in draws)
+
+    def _results(self, allowance: Allowance) -> Iterator[list[JobResult]]:
         """Until nothing is left, or the budget is met. Workers get new jobs before their results go on."""
         count, lowest = 0, math.inf
-        ended: list[Finished] = []
+        results: list[JobResult] = []
         while True:
             room = allowance(count, lowest)
-            while self._waiting and self._under_way < min(self._pool.size, room):
-                self._pool.submit(*self._waiting.popleft())
+            while self._queue and self._under_way < min(self._pool.size, room):
+                self._pool.submit(*self._queue.popleft())
                 self._under_way += 1
-            if ended:
-                yield ended
+            if results:
+                yield results
             if room <= 0 or not self._under_way:
                 return self._abandon()
-            ended = [judged(one) for one in self._pool.collect(_LOOK_EVERY)]
-            for one in ended:
-                self._evaluation_counts[one.failure] += 1
-            count, self._under_way = count + len(ended), self._under_way - len(ended)
-            lowest = min([lowest, *(one.value for one in ended if one.failure == Failure.NONE)])
+            results = [result.classified() for result in self._pool.collect(_POLL_SECONDS)]
+            for result in results:
+                self._evaluation_counts[result.failure] += 1
+                if result.failure == Failure.NONE:
+                    lowest = min(lowest, result.value)
+            count += len(results)
+            self._under_way -= len(results)
 
     def _abandon(self) -> None:
         if self._under_way:
             self._pool.cancel()
-        self._waiting.clear()
-        self._open.clear()
+        self._queue.clear()
+        self._open_rows.clear()
         self._under_way = 0
 
-    def _answer(self, rows: int, done: dict[int, list[Finished]], evaluation_counts: np.ndarray) -> Answer:
+    def _answer(self, rows: int, done: dict[int, list[JobResult]], evaluation_counts: np.ndarray) -> Answer:
         values, violations = np.full(rows, np.inf), np.zeros(rows)
         for row, samples in done.items():
-            if all(one.failure in (Failure.NONE, Failure.BROKEN_CONSTRAINT) for one in samples):
-                values[row] = math.fsum(one.value / len(samples) for one in samples)
-                violations[row] = max(one.violation for one in samples)
+            if all(sample.failure in (Failure.NONE, Failure.BROKEN_CONSTRAINT) for sample in samples):
+                values[row] = math.fsum(sample.value / len(samples) for sample in samples)
+                violations[row] = max(sample.violation for sample in samples)
         reply = Reply(
             np.where(violations > 0, penalty(violations), values),  # type: ignore[arg-type]
             unpenalised=values if self._has_constraints else None,  # type: ignore[arg-type]
             pending=np.zeros(rows, bool) if self._asynchronous else None,  # type: ignore[arg-type]
         )
-        return Answer(reply, evaluation_counts, np.int64(0), np.True_)
+        return Answer(reply, evaluation_counts, np.int64(0), np.int64(MissingPart.NONE), np.True_)
 
 
-def judged(one: Finished) -> Finished:
-    if one.failure != Failure.NONE:
-        return one
-    if not (math.isfinite(one.value) and math.isfinite(one.violation)):
-        return one._replace(failure=Failure.BAD_VALUE)
-    return one._replace(failure=Failure.BROKEN_CONSTRAINT) if one.violation > 0 else one
+class HostEvaluatorFactory(NamedTuple):
+    pool: Pool
+    traits: ObjectiveTraits
+    layout: Layout
+
+    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
+        asynchronous = algorithm.abilities.asynchronous and may_answer_out_of_order
+        abilities = algorithm.abilities._replace(asynchronous=asynchronous)
+        return HostEvaluator(self.pool, self.traits, self.layout, abilities)
+
+    def sharing_key(self, algorithm: Algorithm) -> None:
+        return None

@@ -107,6 +107,11 @@ class Call:
     takes_seed: bool
     takes_vector: bool
 
+    @property
+    def command_words(self) -> Sequence[Text]:
+        """Empty if the objective is a function."""
+        return self.objective.words if isinstance(self.objective, Command) else ()
+
     def named(self, theta: Sequence[float], draw: int | None = None) -> dict[str, float]:
         """Given a draw, with its seed."""
         values = {

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 
 from jaxfit.core.errors import Failure, InputError
-from jaxfit.runtime.evaluators.host_evaluator import Finished
+from jaxfit.runtime.evaluators.host_evaluator import JobResult
 from jaxfit.runtime.host import worker_process
 from jaxfit.runtime.host.run_folder import RunFolder
 from jaxfit.runtime.host.worker_process import KILLED, Report, how_it_ended
@@ -148,8 +148,8 @@ class Workers:
         self._queue.append(_Job(ticket, argument, draw, folder))
         self._hand_out()
 
-    def collect(self, seconds: float) -> list[Finished]:
-        ended: list[Finished] = []
+    def collect(self, seconds: float) -> list[JobResult]:
+        ended: list[JobResult] = []
         until = time.monotonic() + seconds
         while True:
             self._hand_out()
@@ -184,7 +184,7 @@ class Workers:
         while self._queue and len(self._workers) < self.size:
             self._add_worker()
 
-    def _hear(self, worker: _Worker) -> list[Finished]:
+    def _hear(self, worker: _Worker) -> list[JobResult]:
         try:
             report = pickle.load(worker.reports)
         except (EOFError, OSError, pickle.UnpicklingError):
@@ -206,7 +206,7 @@ class Workers:
             return Report(failure=Failure.NO_NUMBER, cause=f"it printed more than {_MOST_OUTPUT >> 20} MB")
         return None
 
-    def _lose(self, worker: _Worker, report: Report) -> list[Finished]:
+    def _lose(self, worker: _Worker, report: Report) -> list[JobResult]:
         try:
             worker.end()
             if not self._has_loaded:
@@ -217,11 +217,11 @@ class Workers:
         finally:
             self._retire([worker])
 
-    def _finish(self, worker: _Worker, job: _Job, report: Report) -> Finished:
+    def _finish(self, worker: _Worker, job: _Job, report: Report) -> JobResult:
         worker.job, worker.began = None, math.inf
         if report.failure or self._folder.keep == "all":
             self._folder.settle(job.folder, self._describe(job.argument, job.draw), report, worker.output)
-        return Finished(job.ticket, report.value, report.failure, report.violation, report.cause)
+        return JobResult(job.ticket, report.value, report.failure, report.violation, report.cause)
 
     def _retire(self, workers: list[_Worker]) -> None:
         for worker in workers:

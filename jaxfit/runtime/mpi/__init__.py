@@ -1,1 +1,1 @@
-"""The transports over MPI. Nothing else imports mpi4py or mpi4jax."""
+"""Several processes that make one run together. Nothing else imports mpi4py or mpi4jax."""

@@ -1,4 +1,4 @@
-"""A `World` of MPI ranks. Arrays in compiled code go through mpi4jax, and bookkeeping through mpi4py."""
+"""The `World` of MPI ranks. Arrays in compiled code go through mpi4jax, and bookkeeping through mpi4py."""
 
 import contextlib
 import functools
@@ -14,59 +14,62 @@ from mpi4py import MPI
 from jaxfit.core.errors import InputError
 from jaxfit.core.launch import claim_rank, launch
 from jaxfit.runtime.mpi import faults, library
-from jaxfit.runtime.mpi.post_office import AsyncTransport
-from jaxfit.runtime.mpi.world import World
+from jaxfit.runtime.mpi.async_transport import AsyncTransport
+from jaxfit.runtime.mpi.collectives import World
 
-_EAGER, _LONGEST_NAP = 0.002, 0.02  # seconds
+_SPIN_SECONDS = 0.002  # for which a waiting rank polls without sleeping
+_MAX_SLEEP_SECONDS = 0.02
 
 
-class Ranks(World):
+class MPIWorld(World):
+    """Each blocking collective follows a barrier that `_wait` can wait for, so that it returns at once."""
+
     def __init__(self, comm: Any) -> None:
-        self.comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
-        self._of_arrays = comm.Dup()  # compiled code may run beside this thread, and so in another order
+        self._comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
+        self._device_comm = comm.Dup()  # compiled code may run beside this thread, and so in another order
         self._groups: dict[int, World] = {}
 
-    def numbers(self, own: Any) -> np.ndarray:
-        sent = np.array(own, float)
+    def numbers(self, vector: Any) -> np.ndarray:
+        sent = np.array(vector, float)
         received = np.empty((self.size, len(sent)))
-        _wait(self.comm.Iallgather(sent, received))
+        _wait(self._comm.Iallgather(sent, received))
         return received
 
-    def allgather(self, own: Any) -> list[Any]:
-        _wait(self.comm.Ibarrier())
-        return self.comm.allgather(own)
+    def allgather(self, value: Any) -> list[Any]:
+        _wait(self._comm.Ibarrier())
+        return self._comm.allgather(value)
 
-    def gather(self, own: Any) -> list[Any]:
-        _wait(self.comm.Ibarrier())
-        return self.comm.gather(own) or []
+    def gather(self, value: Any) -> list[Any]:
+        _wait(self._comm.Ibarrier())
+        return self._comm.gather(value) or []
 
     def broadcast(self, compute: Callable[[], Any]) -> Any:
         try:
-            found = compute() if self.rank == 0 else None
+            result = compute() if self.rank == 0 else None
         except InputError as error:
-            found = error
-        _wait(self.comm.Ibarrier())
-        found = self.comm.bcast(found)
-        if isinstance(found, InputError):
-            raise found
-        return found
+            result = error
+        _wait(self._comm.Ibarrier())
+        result = self._comm.bcast(result)
+        if isinstance(result, InputError):
+            raise result
+        return result
 
-    def on_device(self, own: Any) -> Any:
-        return mpi4jax.allgather(own, comm=self._of_arrays)
+    def on_device(self, array: Any) -> Any:
+        return mpi4jax.allgather(array, comm=self._device_comm)
 
-    def divided(self, parts: int) -> World:
-        if parts >= self.size:
+    def divided(self, groups: int) -> World:
+        if groups >= self.size:
             return World()
-        if parts not in self._groups:
-            _wait(self.comm.Ibarrier())
-            self._groups[parts] = Ranks(self.comm.Split(self.rank * parts // self.size, self.rank))
-        return self._groups[parts] if self._groups[parts].size > 1 else World()
+        if groups not in self._groups:
+            _wait(self._comm.Ibarrier())
+            self._groups[groups] = MPIWorld(self._comm.Split(self.rank * groups // self.size, self.rank))
+        return self._groups[groups] if self._groups[groups].size > 1 else World()
 
     def all_or_none(self) -> contextlib.AbstractContextManager:
         return faults.all_or_none()
 
-    def post_office(self, islands: int) -> AsyncTransport:
-        return AsyncTransport(self, islands)
+    def async_transport(self, islands: int) -> AsyncTransport:
+        return AsyncTransport(self._comm, islands)
 
 
 def _wait(request: Any) -> None:
@@ -74,15 +77,15 @@ def _wait(request: Any) -> None:
     began = time.perf_counter()
     while not request.Test():
         waited = time.perf_counter() - began
-        if waited < _EAGER:
+        if waited < _SPIN_SECONDS:
             os.sched_yield()
         else:
             faults.require_neighbour(waited)
-            time.sleep(min(waited / 50, _LONGEST_NAP))
+            time.sleep(min(waited / 50, _MAX_SLEEP_SECONDS))
 
 
 @functools.cache
-def all_ranks() -> Ranks:
+def all_ranks() -> MPIWorld:
     if MPI.COMM_WORLD.Get_size() != launch().size:
         raise InputError(
             f"{launch().size} ranks were started, but {library.name()} sees {MPI.COMM_WORLD.Get_size()}: the "
@@ -90,4 +93,4 @@ def all_ranks() -> Ranks:
         )
     claim_rank()
     faults.prepare()
-    return Ranks(MPI.COMM_WORLD.Dup())  # a user's own messages never meet ours
+    return MPIWorld(MPI.COMM_WORLD.Dup())  # a user's own messages never meet ours

@@ -1,16 +1,14 @@
-"""The algorithm's side of a run: take the answer to one batch, and post the next.
+"""The algorithm's side of a search, as pure functions: take the answer to one batch, and ask for the next.
 
-It knows the objective only by the shape of its answers, so one compiled program serves every problem of
-that dimension. Once a budget is met it posts idle batches, and the host need not watch every step. While the
-evaluator lacks a part that a batch needs, it posts that batch again.
+They know the objective only by the shape of its answers, so one compiled program serves every problem of
+that dimension. They also watch the budget, so the host can queue many steps without reading anything back.
 
-Only a value at the problem's own tolerance can become the best. The lowest loose one waits as a
-candidate, and is computed again in the first row of a later batch.
+Only a value at the problem's own, tight tolerance can become the best. The lowest loose value waits as the
+candidate, and is computed again at the tight tolerance. Every batch has an extra first row for that.
 """
 
 import functools
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -24,159 +22,196 @@ from jaxfit.core.devices import platform
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
+from jaxfit.runtime.evaluators.base import Answer, Looseness, MissingPart
 
-_NEEDS = [Failure.NEEDS_STIFF_SOLVER, Failure.NEEDS_SENSITIVITIES]
-_CHECK_EVERY = 64  # generations; a candidate that meets the target is checked at once
-_EARLY_CHECKS = np.array([4, 8, 16, 32])  # which give a short run a history
-_TIMES_THE_MEAN, _FEWEST_STEPS = 8, 200  # of the solver, in a member that is not given up
+_CHECK_EVERY = 64  # generations between checks of the candidate. One that meets the target is checked at once
+_EARLY_CHECKS = np.array([4, 8, 16, 32])  # generations, which give a short run a history
+# On a GPU, a member is given up after this multiple of the mean solver steps in its batch, plus a margin.
+_STEP_LIMIT_FACTOR, _STEP_LIMIT_MARGIN = 8, 200
 
 
 class Point(NamedTuple):
+    """A point of the search space with its value, or several along a first axis."""
+
     x: Any
     value: Any
 
 
-class Status(NamedTuple):
-    """The little that the host reads."""
+class IslandStatus(NamedTuple):
+    """The part of a `SearchState` that the host reads back."""
 
-    best: Point
-    candidate: Point
-    evaluation_counts: Annotated[Any, StoredAs("tally")]  # of evaluations, by `Failure`
+    best: Point  # at the tight tolerance
+    candidate: Point  # the lowest value at the loose tolerance that has not been checked yet
+    evaluation_counts: Annotated[Any, StoredAs("tally")]  # by `Failure`
     sensitivities: Array
-    lacks: Any  # the `Failure` that asks for a part which is not compiled yet, or `NONE`
-    generation: Array
-    ending: Array
+    missing: Any  # the `MissingPart` for which the search waits
+    generation: Array  # the number of replies that the algorithm has been told
+    ending: Array  # the algorithm's `Ending`
     busy: Array  # whether another step would do anything
 
 
-class Run(NamedTuple):
-    status: Status
+class SearchState(NamedTuple):
+    """All that one island has on the device, but for its migration."""
+
+    status: IslandStatus
     search: Any  # the algorithm's state
-    request: Request  # its last
-    waiting: Array  # for the reply to that
-    step_limit: Array  # of the solver, on a GPU, for a method that gives none of its own
-
-
-class Answer(NamedTuple):
-    reply: Reply
-    evaluation_counts: Any
-    sensitivities: Any
-    whole: Any = None  # False where a budget has cut it short; None if that cannot happen
-
-
-class Looseness(IntEnum):
-    """Which rows get the loose tolerance."""
-
-    AS_ASKED = 0
-    ALL = 1  # for a method without slopes
-    NONE = 2
+    request: Request  # the algorithm's last
+    waiting: Array  # whether the algorithm waits for the reply to that
+    step_limit: Array  # of the solver, on a GPU, for an algorithm that gives none of its own
 
 
 class StepControl(NamedTuple):
-    max_evals: Any = np.float64(np.inf)
-    pause: Any = np.float64(np.inf)  # the generation after which it asks no more
+    """How the host steers the steps."""
+
+    max_evals: Any = np.float64(np.inf)  # of this island
+    pause: Any = np.float64(np.inf)  # the generation after which it asks for no more, and waits for migrants
     target: Any = np.float64(-np.inf)
-    has_budget: Any = np.False_
+    has_budget: Any = np.False_  # whether the whole run has any limit
     looseness: Any = np.int32(Looseness.AS_ASKED)
-    halt: Any = np.False_
+    halt: Any = np.False_  # the run is over: take the last answer and check the candidate, but ask no more
 
 
-def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[Run, Request]:
-    """The run, and an idle batch."""
-    nothing = Point(jnp.full_like(space.lower, jnp.nan), jnp.full((), jnp.inf, float))
-    evaluation_counts, running = jnp.zeros(len(Failure), int), jnp.full((), Ending.RUNNING, jnp.int32)
+def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[SearchState, Request]:
+    """The first state, and an idle request. The step that takes its answer asks for the first batch."""
+    nowhere = Point(jnp.full_like(space.lower, jnp.nan), jnp.full((), jnp.inf, float))
     search = algorithm.init(jax.random.key(seed, impl="threefry2x32"), space)
     shapes = request_shapes(algorithm, search, space)
     request = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    zero, no = jnp.zeros((), int), jnp.zeros((), bool)
-    run = Run(
-        Status(nothing, nothing, evaluation_counts, zero, zero, zero, running, no),
-        search,
-        request,
-        no,
-        nothing.value,
+    zero, false = jnp.zeros((), int), jnp.zeros((), bool)
+    status = IslandStatus(
+        best=nowhere,
+        candidate=nowhere,
+        evaluation_counts=jnp.zeros(len(Failure), int),
+        sensitivities=zero,
+        missing=zero,
+        generation=zero,
+        ending=jnp.full((), Ending.RUNNING, jnp.int32),
+        busy=false,
     )
-    return run, _posted(run, no, Looseness.AS_ASKED)
+    state = SearchState(status, search, request, waiting=false, step_limit=nowhere.value)
+    return state, _for_evaluator(state, false, Looseness.AS_ASKED)
 
 
 def step(
-    algorithm: Algorithm, run: Run, posted: Request, answer: Answer, space: Space, orders: StepControl
-) -> tuple[Run, Request]:
-    if hasattr(algorithm, "with_budget"):
-        run = run._replace(search=algorithm.with_budget(run.search, orders.has_budget))
-    needs = [answer.evaluation_counts[failure] > 0 for failure in _NEEDS]
-    lacks = jnp.select(needs, _NEEDS, Failure.NONE).astype(int)
-    # A run that is over has no use for slopes.
-    stalled = needs[0] | (needs[1] & ~orders.halt)
-    cut = False if answer.whole is None else ~answer.whole
-    told = run.waiting & (lacks == Failure.NONE) & ~jnp.asarray(cut)
-    rows = jax.tree.map(lambda column: column[1:], answer.reply._replace(derivatives=None))
-    reply = rows._replace(derivatives=answer.reply.derivatives)
-    search = only_if(told, lambda search: algorithm.tell(search, space, run.request, reply), run.search)
-    step_limit = jnp.where(told, _step_limit(run, reply), run.step_limit)
-    answer = answer._replace(evaluation_counts=answer.evaluation_counts.at[jnp.array(_NEEDS)].set(0))
-    status = jax.tree.map(
-        functools.partial(jnp.where, stalled), run.status, _account(run.status, posted, answer)
+    algorithm: Algorithm,
+    state: SearchState,
+    pending: Request,
+    answer: Answer,
+    space: Space,
+    control: StepControl,
+) -> tuple[SearchState, Request]:
+    """One generation: take the `answer` to the `pending` request, and return the next state and request.
+
+    The step is one compiled program, so its cases are masks. It leaves the island in one of these states:
+
+    - Searching: the algorithm was told its reply and has asked again. The next request holds the new batch.
+    - Stalled: the evaluator is missing a part. The answer is dropped uncounted, `status.missing` tells the
+      host what to compile, and the same batch is requested again.
+    - Cut short: a budget ended the batch in a pool of workers. The evaluations that were made count, but the
+      algorithm is not told. It keeps waiting, so a resumed run requests the same batch again.
+    - Checking: the algorithm does not ask, as it has ended, has met a limit or waits for migrants. Only the
+      first row of the next request is active, with the candidate.
+    - At rest: likewise, with no candidate to check. The request is idle, `status.busy` is false, and further
+      steps change nothing until the host raises a limit.
+    """
+    state = state._replace(search=algorithm.with_budget(state.search, control.has_budget))
+    # A run that is over has no use for sensitivities.
+    is_stalled = (answer.missing == MissingPart.STIFF_SOLVER) | (
+        (answer.missing == MissingPart.SENSITIVITIES) & ~control.halt
     )
+    is_cut_short = jnp.asarray(False if answer.is_complete is None else ~answer.is_complete)
+
+    # Tell the algorithm its rows of the reply.
+    tells = state.waiting & (answer.missing == MissingPart.NONE) & ~is_cut_short
+    reply = _without_first_row(answer.reply)
+    search = only_if(tells, lambda search: algorithm.tell(search, space, state.request, reply), state.search)
+    step_limit = jnp.where(tells, _next_step_limit(state, reply), state.step_limit)
+
+    # Note what the answer has found and cost.
+    status = _where(is_stalled, state.status, _with_answer(state.status, pending, answer))
     outcome = algorithm.outcome(search)
-    if posted.sampling is not None:  # the lowest value is only the luckiest
-        own, chosen = Point(outcome.end, outcome.value), outcome.value < INFEASIBLE
-        status = status._replace(best=jax.tree.map(functools.partial(jnp.where, chosen), own, status.best))
+    if pending.sampling is not None:  # the lowest value is only the luckiest, so the algorithm chooses
+        recommended = Point(outcome.end, outcome.value)
+        status = status._replace(best=_where(outcome.value < INFEASIBLE, recommended, status.best))
     status = status._replace(
-        lacks=jnp.where(stalled, lacks, Failure.NONE),
-        generation=status.generation + told,
+        missing=jnp.where(is_stalled, answer.missing, 0),
+        generation=status.generation + tells,
         ending=outcome.ending,
     )
-    unmet = (
-        (status.best.value > orders.target)
-        & (status.evaluation_counts.sum() < orders.max_evals)
-        & ~orders.halt
+
+    # Ask for the next batch, if the limits allow.
+    is_within_limits = (
+        (status.best.value > control.target)
+        & (status.evaluation_counts.sum() < control.max_evals)
+        & ~control.halt
     )
-    asks = unmet & (status.generation < orders.pause) & ~(stalled | cut) & (status.ending == Ending.RUNNING)
-    search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, run.request))
-    run = Run(status, search, request, asks | ((stalled | cut) & run.waiting), step_limit)
-    in_turn = (status.generation % _CHECK_EVERY == 0) | jnp.isin(status.generation, _EARLY_CHECKS)
-    due = ~run.waiting | (status.candidate.value <= orders.target) | in_turn
-    checks = due & (status.candidate.value < status.best.value)
-    run = run._replace(status=status._replace(busy=asks | stalled | (cut & unmet) | checks))
-    return run, _posted(run, checks, orders.looseness)
+    repeats = is_stalled | is_cut_short
+    asks = (
+        is_within_limits & (status.generation < control.pause) & ~repeats & (status.ending == Ending.RUNNING)
+    )
+    search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, state.request))
+    waiting = asks | (repeats & state.waiting)
+
+    # Decide whether the first row checks the candidate.
+    is_scheduled = (status.generation % _CHECK_EVERY == 0) | jnp.isin(status.generation, _EARLY_CHECKS)
+    is_due = ~waiting | (status.candidate.value <= control.target) | is_scheduled
+    checks = is_due & (status.candidate.value < status.best.value)
+
+    status = status._replace(busy=asks | is_stalled | (is_cut_short & is_within_limits) | checks)
+    state = SearchState(status, search, request, waiting, step_limit)
+    return state, _for_evaluator(state, checks, control.looseness)
 
 
 def steps(
     algorithm: Algorithm,
     evaluate: Callable[[Request], Answer],
-    run: Run,
-    posted: Request,
     space: Space,
-    orders: StepControl,
+    state: SearchState,
+    pending: Request,
+    control: StepControl,
     count: Array,
-) -> tuple[Run, Request]:
-    """`count` steps, or fewer if the run comes to rest."""
+) -> tuple[SearchState, Request]:
+    """`count` evaluations and steps in one loop, or fewer if the island comes to rest."""
 
     def goes_on(carry: tuple) -> Array:
-        taken, run, _ = carry
-        return (taken < count) & ((taken == 0) | run.status.busy)
+        taken, state, _ = carry
+        return (taken < count) & ((taken == 0) | state.status.busy)
 
-    def once(carry: tuple) -> tuple:
-        taken, run, posted = carry
-        return taken + 1, *step(algorithm, run, posted, evaluate(posted), space, orders)
+    def take_step(carry: tuple) -> tuple:
+        taken, state, pending = carry
+        return taken + 1, *step(algorithm, state, pending, evaluate(pending), space, control)
 
-    return lax.while_loop(goes_on, once, (0, run, posted))[1:]
+    _, state, pending = lax.while_loop(goes_on, take_step, (0, state, pending))
+    return state, pending
 
 
-def _posted(run: Run, checks: Array, looseness: Any) -> Request:
-    values, derivatives, sampling, step_budget, of_derivatives = run.request.only_if(run.waiting)
-    loose = values.loose | ((looseness == Looseness.ALL) & (derivatives is None))
-    values = values._replace(loose=loose & (looseness != Looseness.NONE))
-    values = Batch.joined(Batch.tight(run.status.candidate.x[None], checks), values)
-    if step_budget is not None:
+def _where(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def _without_first_row(reply: Reply) -> Reply:
+    rows = jax.tree.map(lambda column: column[1:], reply._replace(derivatives=None))
+    return rows._replace(derivatives=reply.derivatives)
+
+
+def _for_evaluator(state: SearchState, checks_candidate: Array, looseness: Any) -> Request:
+    """The algorithm's request, idle unless it waits, with the candidate's row and the limits of steps."""
+    request = state.request.only_if(state.waiting)
+    derivatives = request.derivatives
+    loose = request.values.loose | ((looseness == Looseness.ALL) & (derivatives is None))
+    values = request.values._replace(loose=loose & (looseness != Looseness.NONE))
+    values = Batch.joined(Batch.tight(state.status.candidate.x[None], checks_candidate), values)
+
+    step_budget = request.step_budget
+    if step_budget is not None:  # the algorithm's limits hold for loose rows only
         step_budget = jnp.where(values.loose, jnp.append(jnp.inf, step_budget), jnp.inf)
-    elif _gets_step_limit(run.request):
-        limit = jnp.where(looseness == Looseness.NONE, jnp.inf, run.step_limit)
+    elif _gets_step_limit(state.request):
+        limit = jnp.where(looseness == Looseness.NONE, jnp.inf, state.step_limit)
         step_budget = jnp.full(len(values.x), limit).at[0].set(jnp.inf)
-    if derivatives is not None and of_derivatives is not None:
-        of_derivatives = jnp.where(derivatives.loose, of_derivatives, jnp.inf)
-    return Request(values, derivatives, sampling, step_budget, of_derivatives)
+    of_differences = request.step_budget_of_differences
+    if derivatives is not None and of_differences is not None:
+        of_differences = jnp.where(derivatives.loose, of_differences, jnp.inf)
+    return request._replace(values=values, step_budget=step_budget, step_budget_of_differences=of_differences)
 
 
 def _gets_step_limit(request: Request) -> bool:
@@ -184,33 +219,34 @@ def _gets_step_limit(request: Request) -> bool:
     return platform() == "gpu" and request.derivatives is None and request.step_budget is None
 
 
-def _step_limit(run: Run, reply: Reply) -> Array:
+def _next_step_limit(state: SearchState, reply: Reply) -> Array:
     """A member that was given up counts with the limit, so the limit rises if over one in eight were."""
-    if reply.steps is None or not _gets_step_limit(run.request):
-        return run.step_limit
-    active = run.request.values.active
-    mean = jnp.where(active, reply.steps, 0).sum() / jnp.maximum(active.sum(), 1)
-    of_the_best = reply.steps[jnp.argmin(reply.values)]
-    limit = jnp.maximum(_TIMES_THE_MEAN * mean, 2 * of_the_best) + _FEWEST_STEPS
+    if reply.steps is None or not _gets_step_limit(state.request):
+        return state.step_limit
+    active = state.request.values.active
+    mean_steps = jnp.where(active, reply.steps, 0).sum() / jnp.maximum(active.sum(), 1)
+    steps_of_best = reply.steps[jnp.argmin(reply.values)]
+    limit = jnp.maximum(_STEP_LIMIT_FACTOR * mean_steps, 2 * steps_of_best) + _STEP_LIMIT_MARGIN
     return jnp.where(jnp.isfinite(reply.values).any(), limit, jnp.inf)
 
 
-def _account(status: Status, posted: Request, answer: Answer) -> Status:
-    batch, (values, derivatives, *_) = posted.values, answer.reply
-    candidate = status.candidate._replace(value=jnp.where(batch.active[0], jnp.inf, status.candidate.value))
-    best = _lowest(status.best, batch.x, values, ~batch.loose)
-    if posted.derivatives and derivatives:
-        best = _lowest(best, posted.derivatives.x, derivatives.value, ~posted.derivatives.loose)
-    candidate = _lowest(candidate, batch.x, values, batch.loose)
+def _with_answer(status: IslandStatus, request: Request, answer: Answer) -> IslandStatus:
+    """The status with the answer's lowest tight value, its lowest loose value, and its counts."""
+    batch, reply = request.values, answer.reply
+    best = _lowest(status.best, batch.x, reply.values, ~batch.loose)
+    if request.derivatives and reply.derivatives:
+        best = _lowest(best, request.derivatives.x, reply.derivatives.value, ~request.derivatives.loose)
+    was_checked = batch.active[0]
+    candidate = status.candidate._replace(value=jnp.where(was_checked, jnp.inf, status.candidate.value))
     return status._replace(
         best=best,
-        candidate=candidate,
+        candidate=_lowest(candidate, batch.x, reply.values, batch.loose),
         evaluation_counts=status.evaluation_counts + answer.evaluation_counts,
         sensitivities=status.sensitivities + answer.sensitivities,
     )
 
 
-def _lowest(old: Point, x: Array, values: Array, counts: Array) -> Point:
-    values = jnp.where(counts & (values < INFEASIBLE), values, jnp.inf)
+def _lowest(old: Point, x: Array, values: Array, is_eligible: Array) -> Point:
+    values = jnp.where(is_eligible & (values < INFEASIBLE), values, jnp.inf)
     row = jnp.argmin(values)
     return Point(jnp.where(values[row] < old.value, x[row], old.x), jnp.minimum(values[row], old.value))

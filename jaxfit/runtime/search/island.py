@@ -1,66 +1,94 @@
 """One search as the host holds it: its state on the device, how far it may go, and what it has found."""
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm, Ending, Outcome, population_of
+from jaxfit.algorithms.base import Algorithm, Ending, Outcome, Policy
 from jaxfit.core.space import Space
-from jaxfit.core.stored_keys import restored_tree, tree_by_key
-from jaxfit.runtime.search.generations import Point, Run, Status, StepControl
-from jaxfit.runtime.search.programs import Programs
+from jaxfit.core.stored_keys import StoredAs, restored_tree, tree_by_key
+from jaxfit.runtime.evaluators.base import Answer, Fusing
+from jaxfit.runtime.search import generations
+from jaxfit.runtime.search.generations import IslandStatus, Point, SearchState, StepControl
+from jaxfit.runtime.search.migration import OutgoingMessage, migration_programs
+from jaxfit.runtime.search.programs import SearchPrograms
 
-_MOST_MOMENTS, _MOST_POINTS = 400, 20
+_MAX_HISTORY = 400  # rows. A longer history is thinned out
+_MAX_EARLIER_BESTS = 20
+_MAX_OTHER_POINTS = 60  # in a summary
+
+# The columns of an island's history.
+SECONDS, EVALUATIONS, BEST_VALUE, MIGRANTS_TAKEN = range(4)
 
 
 class IslandSummary(NamedTuple):
-    """What a result needs of one island. Unlike the state, it has the same form for every method."""
+    """What a result needs of one island. Unlike the state, it has the same form for every algorithm."""
 
     best: Point
-    evaluation_counts: np.ndarray  # of evaluations, by `Failure`
+    evaluation_counts: np.ndarray  # by `Failure`
     sensitivities: int
-    history: np.ndarray  # [moment, (seconds, evaluations, best value, migrants taken)]
-    others: Point  # [point]: earlier bests, the loose candidate and the best members
-    table: Outcome | None  # of starts
+    history: np.ndarray  # a row for each improvement, and a last row for the time of the summary
+    others: Point  # further good points: earlier bests, the candidate and the best members
+    table: Outcome | None  # a row for each start, if the algorithm runs several
 
 
-class Snapshot(NamedTuple):
-    account: IslandSummary
-    state: dict[str, np.ndarray]  # by the stored keys of its fields
+class IslandSnapshot(NamedTuple):
+    """What a checkpoint holds of one island."""
+
+    summary: IslandSummary
+    state: dict[str, np.ndarray]  # by the stored keys of its fields. If it is empty, the search begins anew
 
 
 class IslandLimits(NamedTuple):
-    """The part of an island's state that the host steers."""
+    """How far an island may go before the host looks at it again. It is part of the stored state."""
 
     pause: Any = np.inf  # the generation at which it waits for migrants
-    limit: Any = 0.0  # of its evaluations in this round
-    dealt_from: Any = np.nan  # the budget of which that is a share
-    next_check: Any = 0.0  # evaluations before a noisy objective's target is checked again
+    max_evals: Annotated[Any, StoredAs("limit")] = 0.0  # its evaluations at the end of this round
+    shared_budget: Annotated[Any, StoredAs("dealt_from")] = np.nan  # of which that limit is a share
+    next_check: Any = 0.0  # the evaluations at which a noisy objective's target is checked again; 0 for now
 
 
-def _own_seed(seed: int, number: int) -> np.int64:
+def _island_seed(seed: int, number: int) -> np.int64:
     """Random numbers follow from the island's number, and never from the rank."""
-    mixed = np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0] >> 1
-    return np.int64(mixed if number else seed)
+    if number == 0:
+        return np.int64(seed)
+    return np.int64(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0] >> 1)
 
 
 class Island:
+    """Only its own methods change an island.
+
+    Attributes:
+        pending_request: What the evaluator is to answer next.
+        status: The host's copy of the status on the device, as of the last `look`.
+    """
+
     def __init__(
-        self, number: int, algorithm: Algorithm, programs: Programs, space: Space, seed: int
+        self, number: int, algorithm: Algorithm, programs: SearchPrograms, space: Space, seed: int
     ) -> None:
-        self.number, self.algorithm, self.programs = number, algorithm, programs
-        self.space = (
-            space._replace(start=jax.device_put(np.full(space.dimension, np.nan))) if number else space
-        )
-        self.run, self.posted = programs.begin(_own_seed(seed, number), self.space)
-        self.seat: Any = None  # its part of the migration
-        self.course = IslandLimits()
-        self._orders: tuple[Any, Any] = None, None
+        self.number, self.algorithm = number, algorithm
+        self._programs, self._space, self._seed = programs, space, _island_seed(seed, number)
+        if number > 0:  # only the first island begins at the user's start values
+            self._space = space._replace(start=jax.device_put(np.full(space.dimension, np.nan)))
+        self._state, self.pending_request = programs.begin(self._seed, self._space)
+        self._migration: Any = None  # a `MigrationState`, once it has joined a migration
+        self.limits = IslandLimits()
+        self._control_on_host: StepControl | None = None
+        self._control_on_device: Any = None
         self._history: list[Any] = []
-        self._bests: list[Point] = []
-        self.status: Status = jax.tree.map(np.array, self.run.status)
+        self._earlier_bests: list[Point] = []
+        self.status = self._copy_of_status()
+
+    def begin_at(self, x: np.ndarray, seed: np.int64 | None = None) -> None:
+        """Let the algorithm begin anew, with `x` for its start values."""
+        self._space = self._space._replace(start=jax.device_put(x))
+        self._state, self.pending_request = self._programs.begin(
+            self._seed if seed is None else seed, self._space
+        )
 
     @property
     def evaluations(self) -> int:
@@ -71,114 +99,189 @@ class Island:
         return bool(self.status.ending == Ending.RUNNING)
 
     @property
-    def to_pause(self) -> float:
-        return self.course.pause - int(self.status.generation) if self.is_running else 0
+    def generations_to_pause(self) -> float:
+        return self.limits.pause - int(self.status.generation) if self.is_running else 0
 
-    def orders(self, common: StepControl) -> StepControl:
-        """On the device. They seldom change, and sending them takes half a millisecond."""
-        own = common._replace(max_evals=np.float64(self.course.limit), pause=np.float64(self.course.pause))
-        if own != self._orders[0]:
-            self._orders = own, jax.device_put(own)
-        return self._orders[1]
+    # Steps.
 
-    def look(self, seconds: float) -> None:
-        before = self.status.best.value
-        self.status = jax.tree.map(np.array, self.run.status)  # a copy, as the next step reuses the memory
-        if self.status.best.value != before and math.isfinite(self.status.best.value):
-            self._bests = [*self._bests[-_MOST_POINTS:], self.status.best]
-            if len(self._history) >= _MOST_MOMENTS:
-                self._history = self._history[::2]
-            self._history.append(self._moment(seconds))
-
-    def _moment(self, seconds: float) -> tuple[float, ...]:
-        taken = 0 if self.seat is None else int(np.asarray(self.seat.taken))
-        return seconds, self.evaluations, float(self.status.best.value), taken
-
-    def account(self, seconds: float) -> IslandSummary:
-        population = population_of(self.algorithm, self.run.search, quick=True)
-        table = jax.tree.map(np.array, self.programs.table(self.run.search))
-        return self._account(self._moment(seconds), population, table)
-
-    def known_account(self, seconds: float, table: Outcome | None) -> IslandSummary:
-        """As far as the host knows it, for when the device has failed."""
-        taken = self._history[-1][-1] if self._history else 0
-        return self._account((seconds, self.evaluations, float(self.status.best.value), taken), None, table)
-
-    def _account(self, moment: tuple[float, ...], population: Any, table: Outcome | None) -> IslandSummary:
-        status = self.status
-        points = [*self._bests, *(zip(*map(np.array, population), strict=True) if population else ())]
-        points += [status.candidate] * math.isfinite(status.candidate.value)
-        points = sorted(points, key=lambda point: float(point[1]))[: 3 * _MOST_POINTS]
-        x, values = np.array([own[0] for own in points]), np.array([own[1] for own in points], float)
-        return IslandSummary(
-            status.best,
-            status.evaluation_counts,
-            int(status.sensitivities),
-            np.array([*self._history, moment], float),
-            Point(x.reshape(-1, self.space.dimension), values),
-            table,
+    def grant(self, evaluations: float, shared_budget: float) -> None:
+        """Allow it that many more evaluations, as its share of what is left of a budget."""
+        self.limits = self.limits._replace(
+            max_evals=self.evaluations + evaluations, shared_budget=shared_budget
         )
 
-    def _state(self) -> dict[str, Any]:
-        # The account has the tally, whose codes may change.
-        run = self.run._replace(status=self.run.status._replace(evaluation_counts=None, lacks=None))
+    def set_next_check(self, evaluations: float) -> None:
+        self.limits = self.limits._replace(next_check=float(evaluations))
+
+    def set_control(self, common: StepControl) -> None:
+        """Set the control of the next steps: the one that all islands share, with this island's limits."""
+        limits = self.limits
+        control = common._replace(max_evals=np.float64(limits.max_evals), pause=np.float64(limits.pause))
+        if control != self._control_on_host:  # it seldom changes, and sending it takes half a millisecond
+            self._control_on_host, self._control_on_device = control, jax.device_put(control)
+
+    def step(self, answer: Answer) -> None:
+        """Take the answer to the pending request. The step is only queued, so nothing waits for it."""
+        self._state, self.pending_request = self._programs.step(
+            self._state, self.pending_request, answer, self._space, self._control_on_device
+        )
+
+    def fused_with(self, evaluator: Fusing) -> Callable[..., Any]:
+        """One program for many evaluations and steps, which `fused_steps` takes."""
+        loop = functools.partial(generations.steps, self.algorithm)
+        return evaluator.fused(
+            loop, self.algorithm, self._state, self.pending_request, StepControl(), np.int64(0)
+        )
+
+    def fused_steps(self, program: Callable[..., Any], count: int) -> None:
+        self._state, self.pending_request = program(
+            self._state, self.pending_request, self._control_on_device, jax.device_put(np.int64(count))
+        )
+
+    # Reading from the device.
+
+    @property
+    def status_on_device(self) -> IslandStatus:
+        return self._state.status
+
+    def _copy_of_status(self) -> IslandStatus:
+        """A copy, as the next step reuses the memory."""
+        return jax.tree.map(np.array, self._state.status)
+
+    def look(self, seconds: float) -> None:
+        """Wait for the queued steps, read the status, and note in the history if the best value has moved."""
+        previous_value = self.status.best.value
+        self.status = self._copy_of_status()
+        if self.status.best.value != previous_value and math.isfinite(self.status.best.value):
+            self._earlier_bests = [*self._earlier_bests[-_MAX_EARLIER_BESTS:], self.status.best]
+            if len(self._history) >= _MAX_HISTORY:
+                self._history = self._history[::2]
+            self._history.append(self._history_row(seconds, self._migrants_taken()))
+
+    def _migrants_taken(self) -> int:
+        return 0 if self._migration is None else int(np.asarray(self._migration.taken))
+
+    def _history_row(self, seconds: float, migrants_taken: int) -> tuple[float, ...]:
+        return seconds, self.evaluations, float(self.status.best.value), migrants_taken
+
+    # Migration.
+
+    def join_migration(self, policy: Policy, seed: int, has_arrival_mask: bool) -> None:
+        programs = migration_programs(policy, self.algorithm, self._state, self._space, has_arrival_mask)
+        self._migration_programs, self._interval = programs, policy.interval
+        self._state, self._migration = programs.prepare(
+            self._state, self._space, np.int64(seed), np.int32(self.number)
+        )
+        self.limits = self.limits._replace(pause=float(policy.interval))
+
+    def compose_message(self) -> OutgoingMessage:
+        """This round's message. The island does not change until `receive_messages` gets it back."""
+        return self._migration_programs.compose(self._state, self._migration)
+
+    def receive_messages(self, sent: OutgoingMessage, inbox: Any, has_arrived: Any) -> None:
+        self._state, self._migration = self._migration_programs.receive(
+            self._state, sent.migration, self._space, inbox, has_arrived
+        )
+        self.limits = self.limits._replace(pause=float(self.status.generation + self._interval))
+
+    # Summaries and checkpoints.
+
+    def summary(self, seconds: float) -> IslandSummary:
+        members = self.algorithm.members(self._state.search)
+        table = jax.tree.map(np.array, self._programs.table(self._state.search))
+        return self._summary(self._history_row(seconds, self._migrants_taken()), members, table)
+
+    def summary_without_device(self, seconds: float, table: Outcome | None) -> IslandSummary:
+        """From what the host already knows, for when the device has failed."""
+        migrants_taken = self._history[-1][MIGRANTS_TAKEN] if self._history else 0
+        return self._summary(self._history_row(seconds, migrants_taken), None, table)
+
+    def _summary(self, last_row: tuple[float, ...], members: Any, table: Outcome | None) -> IslandSummary:
+        points = list(self._earlier_bests)
+        if members:
+            points += map(Point, *map(np.array, members))
+        if math.isfinite(self.status.candidate.value):
+            points.append(self.status.candidate)
+        points = sorted(points, key=lambda point: float(point.value))[:_MAX_OTHER_POINTS]
+        return IslandSummary(
+            best=self.status.best,
+            evaluation_counts=self.status.evaluation_counts,
+            sensitivities=int(self.status.sensitivities),
+            history=np.array([*self._history, last_row], float),
+            others=Point(
+                np.array([point.x for point in points]).reshape(-1, self._space.dimension),
+                np.array([point.value for point in points], float),
+            ),
+            table=table,
+        )
+
+    def stored_state(self) -> dict[str, np.ndarray]:
+        return tree_by_key(self._state_to_store(), ".")
+
+    def _state_to_store(self) -> dict[str, Any]:
+        """The keys are part of the format of checkpoints."""
+        # The summary has the counts, by name. What is missing depends on what this process has compiled.
+        status = self._state.status._replace(evaluation_counts=None, missing=None)
         return {
-            "run": run,
-            "posted": self.posted,
-            "seat": self.seat,
-            "course": IslandLimits(*map(float, self.course)),
-            "start": self.space.start,
+            "run": self._state._replace(status=status),
+            "posted": self.pending_request,
+            "seat": self._migration,
+            "course": IslandLimits(*map(float, self.limits)),
+            "start": self._space.start,
         }
 
-    def state(self) -> dict[str, np.ndarray]:
-        return tree_by_key(self._state(), ".")
-
-    def _stored_state(self, stored: dict[str, np.ndarray]) -> dict[str, Any] | None:
-        """This island's state with the stored arrays, or None if one of them has no place in it.
+    def _read_state(self, stored: dict[str, np.ndarray]) -> dict[str, Any] | None:
+        """`_state_to_store` with the stored arrays, or None if one of them has no place in it.
 
         A field that is newer than the checkpoint keeps its initial value.
         """
-        forms = {key: (array.shape, array.dtype) for key, array in self.state().items()}
-        if self.posted.step_budget is None:  # only on a GPU does a population's batch have step limits
+        forms = {key: (array.shape, array.dtype) for key, array in self.stored_state().items()}
+        if self.pending_request.step_budget is None:  # only on a GPU does a population's batch have limits
             stored = {key: array for key, array in stored.items() if key != "posted.most_steps"}
         if not stored or any(forms.get(key) != (array.shape, array.dtype) for key, array in stored.items()):
             return None
-        return restored_tree(self._state(), stored, ".")
+        return restored_tree(self._state_to_store(), stored, ".")
 
-    def _ended_for_lack_of_budget(self, run: Run) -> bool:
-        method: Any = self.algorithm
-        if run.status.ending == Ending.RUNNING or getattr(method, "starts", None):
+    def _would_go_on_with_budget(self, state: SearchState) -> bool:
+        """Whether the algorithm has ended by a rule that it applies only in a run without a budget."""
+        if state.status.ending == Ending.RUNNING or self.algorithm.starts:
             return False
-        patient = method.with_budget(run.search, np.True_) if hasattr(method, "with_budget") else run.search
-        pairs = zip(jax.tree.leaves(patient), jax.tree.leaves(run.search), strict=True)
+        with_budget = self.algorithm.with_budget(state.search, np.True_)  # type: ignore[arg-type]
+        pairs = zip(jax.tree.leaves(with_budget), jax.tree.leaves(state.search), strict=True)
         return any(new is not old and not np.array_equal(new, old) for new, old in pairs)
 
-    def restore(self, snapshot: Snapshot, has_budget: bool) -> bool:
-        """False if the state has another form, as that of another release may. The account is kept."""
-        account, state = snapshot.account, self._stored_state(snapshot.state)
-        fits = state is not None
-        if state and not (has_budget and self._ended_for_lack_of_budget(state["run"])):
-            self.course = IslandLimits(*map(float, state.pop("course")))
-            lacks, state = self.run.status.lacks, jax.device_put(state)
-            self.run, self.posted, self.seat = state["run"], state["posted"], state["seat"]
-            self.run = self.run._replace(status=self.run.status._replace(lacks=lacks))
-            self.space = self.space._replace(start=state["start"])
-        elif math.isfinite(account.best.value):
-            self.space = self.space._replace(start=jax.device_put(account.best.x))
-            seed = _own_seed(int(account.evaluation_counts.sum()), self.number)
-            self.run, self.posted = self.programs.begin(seed, self.space)
-            if not fits and account.table and hasattr(self.algorithm, "with_table"):
-                search = jax.jit(self.algorithm.with_table)(self.run.search, self.space, account.table)
-                self.run = self.run._replace(search=search)
-        kept = {
-            "best": account.best,
-            "evaluation_counts": account.evaluation_counts,
-            "sensitivities": np.int64(account.sensitivities),
-        }
-        self.run = self.run._replace(
-            status=self.run.status._replace(**jax.device_put(jax.tree.map(np.array, kept)))
+    def restore(self, snapshot: IslandSnapshot, has_budget: bool) -> bool:
+        """Go on from a snapshot. Returns whether its state has the form that this island needs.
+
+        If it has not, as after a change of release or device, the algorithm begins anew at its best point.
+        It also does so if it had ended for lack of a budget, and has one now. In every case the best point,
+        the counts and the history are kept.
+        """
+        summary, stored = snapshot.summary, self._read_state(snapshot.state)
+        has_same_form = stored is not None
+        missing = self._state.status.missing
+        if stored and not (has_budget and self._would_go_on_with_budget(stored["run"])):
+            self.limits = IslandLimits(*map(float, stored.pop("course")))
+            stored = jax.device_put(stored)
+            self._state, self.pending_request, self._migration = (
+                stored["run"],
+                stored["posted"],
+                stored["seat"],
+            )
+            self._space = self._space._replace(start=stored["start"])
+        elif math.isfinite(summary.best.value):
+            # The first seed would only repeat the random numbers that the search has used.
+            self.begin_at(summary.best.x, _island_seed(int(summary.evaluation_counts.sum()), self.number))
+            if not has_same_form and summary.table:
+                search = jax.jit(self.algorithm.with_table)(self._state.search, self._space, summary.table)
+                self._state = self._state._replace(search=search)
+        kept = summary.best, summary.evaluation_counts, np.int64(summary.sensitivities)
+        best, evaluation_counts, sensitivities = jax.device_put(jax.tree.map(np.array, kept))
+        status = self._state.status._replace(
+            best=best, evaluation_counts=evaluation_counts, sensitivities=sensitivities, missing=missing
         )
-        self.status = jax.tree.map(np.array, self.run.status)
-        self._history = [moment for moment in account.history[:-1].tolist() if math.isfinite(moment[2])]
-        self._bests = [Point(*point) for point in zip(*account.others, strict=True)][:_MOST_POINTS][::-1]
-        return fits
+        self._state = self._state._replace(status=status)
+        self.status = self._copy_of_status()
+        self._history = [row for row in summary.history[:-1].tolist() if math.isfinite(row[BEST_VALUE])]
+        self._earlier_bests = list(map(Point, *summary.others))[:_MAX_EARLIER_BESTS][::-1]
+        return has_same_form

@@ -1,4 +1,4 @@
-"""Compiles an algorithm's side of a run, and keeps it for later runs."""
+"""Compiles the functions of `generations` for each algorithm, and keeps the programs for later runs."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -11,68 +11,74 @@ from jaxfit.algorithms.base import Algorithm
 from jaxfit.core.compilation import Use, compiling
 from jaxfit.core.devices import placement
 from jaxfit.core.space import Space
-from jaxfit.runtime.evaluators.base import Evaluator
+from jaxfit.runtime.evaluators.base import Evaluator, shapes_of
 from jaxfit.runtime.search import generations, stored_programs
 
 
-class Programs(NamedTuple):
-    step: Callable[..., Any]
-    begin: Callable[..., Any]
-    table: Callable[..., Any]
+class SearchPrograms(NamedTuple):
+    step: Callable[..., Any]  # `generations.step`
+    begin: Callable[..., Any]  # `generations.begin`
+    table: Callable[..., Any]  # `Algorithm.table`
 
 
-_known: dict[tuple, Programs] = {}
-_SEED = np.int64(0)
+_compiled: dict[tuple, SearchPrograms] = {}
+_EXAMPLE_SEED = np.int64(0)
 
 
-def programs_for(algorithms: Sequence[Algorithm], evaluator: Evaluator, space: Space) -> list[Programs]:
-    """It prepares the evaluator for their requests too, so that all compile side by side."""
-    keys = {own: (own, space.dimension, evaluator.kind, placement()) for own in algorithms}
-    for key in keys.values():
-        if key not in _known and (stored := stored_programs.load(repr(key))):
-            _known[key] = Programs(*stored)
-    new = {own: _functions(own) for own, key in keys.items() if key not in _known}
-    shapes = {
-        own: jax.eval_shape(new[own].begin, _SEED, space)
-        if own in new
-        else shapes_of(_known[key].begin(_SEED, space))
-        for own, key in keys.items()
+def programs_for(algorithms: Sequence[Algorithm], evaluator: Evaluator, space: Space) -> list[SearchPrograms]:
+    """The programs of islands that share an evaluator. That is prepared too, so all compile side by side."""
+    keys = {
+        algorithm: (algorithm, space.dimension, evaluator.answer_form, placement())
+        for algorithm in algorithms
     }
-    posted, alone = tuple(shapes[own][1] for own in algorithms), len(algorithms) == 1
+    uncompiled, shapes = {}, {}  # by algorithm: its functions, and the shapes of its state and its request
+    for algorithm, key in keys.items():
+        if key not in _compiled and (stored := stored_programs.load(repr(key))):
+            _compiled[key] = SearchPrograms(*stored)
+        if key in _compiled:
+            shapes[algorithm] = shapes_of(_compiled[key].begin(_EXAMPLE_SEED, space))
+        else:
+            uncompiled[algorithm] = _functions(algorithm)
+            shapes[algorithm] = jax.eval_shape(uncompiled[algorithm].begin, _EXAMPLE_SEED, space)
+    requests = tuple(shapes[algorithm][1] for algorithm in algorithms)
+
     with compiling() as start:
         # The evaluator is traced first, so that a mistake in the user's model shows at once.
-        answers = [evaluator.prepare(posted[0], start)] if alone else evaluator.prepare(posted, start)
-        started = {
-            own: [
-                start(*one) for one in _traced(new[own], shapes[own], answers[algorithms.index(own)], space)
-            ]
-            for own in new
-        }
-        _known.update({keys[own]: Programs(*(one.result() for one in started[own])) for own in new})
+        answers = (
+            [evaluator.prepare(requests[0], start)]
+            if len(requests) == 1
+            else evaluator.prepare(requests, start)
+        )
+        futures = {}
+        for algorithm, functions in uncompiled.items():
+            state, request = shapes[algorithm]
+            traced = _traced(functions, state, request, answers[algorithms.index(algorithm)], space)
+            futures[algorithm] = [start(program, use) for program, use in traced]
+        for algorithm in uncompiled:
+            _compiled[keys[algorithm]] = SearchPrograms(*(future.result() for future in futures[algorithm]))
         evaluator.finish_preparing()
-    for own in new:
-        stored_programs.store(repr(keys[own]), list(_known[keys[own]]))
-    return [_known[keys[own]] for own in algorithms]
+
+    for algorithm in uncompiled:
+        stored_programs.store(repr(keys[algorithm]), list(_compiled[keys[algorithm]]))
+    return [_compiled[keys[algorithm]] for algorithm in algorithms]
 
 
-def _functions(algorithm: Algorithm) -> Programs:
-    step, begin = (functools.partial(own, algorithm) for own in (generations.step, generations.begin))
-    return Programs(
-        *map(stored_programs.fresh, (step, begin, getattr(algorithm, "table", lambda search: None)))
+def _functions(algorithm: Algorithm) -> SearchPrograms:
+    return SearchPrograms(
+        step=stored_programs.renamed(functools.partial(generations.step, algorithm)),
+        begin=stored_programs.renamed(functools.partial(generations.begin, algorithm)),
+        table=stored_programs.renamed(algorithm.table),
     )
 
 
-def _traced(functions: Programs, shapes: Any, answer: Any, space: Space) -> tuple:
-    run, posted = shapes
-    step = jax.jit(functions.step, donate_argnums=0).trace(
-        run, posted, answer, space, generations.StepControl()
-    )
+def _traced(functions: SearchPrograms, state: Any, request: Any, answer: Any, space: Space) -> tuple:
+    """Each function as it is traced for these shapes, with the `Use` that says how much to optimise it."""
+    step = jax.jit(functions.step, donate_argnums=0)
     return (
-        (step, Use.BESIDE_A_MODEL if posted.derivatives else Use.OFTEN),
-        (jax.jit(functions.begin).trace(_SEED, space), Use.SELDOM),
-        (jax.jit(functions.table).trace(run.search), Use.SELDOM),
+        (
+            step.trace(state, request, answer, space, generations.StepControl()),
+            Use.BESIDE_A_MODEL if request.derivatives else Use.OFTEN,
+        ),
+        (jax.jit(functions.begin).trace(_EXAMPLE_SEED, space), Use.SELDOM),
+        (jax.jit(functions.table).trace(state.search), Use.SELDOM),
     )
-
-
-def shapes_of(arrays: Any) -> Any:
-    return jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), arrays)

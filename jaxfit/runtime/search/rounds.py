@@ -1,10 +1,11 @@
-"""One stage of a run: its islands search, meet and migrate, until a budget is met.
+"""One stage of a run: its islands work, meet and migrate, until there is a reason to stop.
 
 A round is a number of generations, and each island gets its share of the evaluations that are left. So
 nothing that a synchronous search does depends on a clock, or on which rank holds which island.
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,200 +14,304 @@ import numpy as np
 from jaxfit.algorithms.base import Algorithm, Policy
 from jaxfit.core.gpu_failures import failure_of
 from jaxfit.core.space import Space
-from jaxfit.runtime.driver.clock import Budget, Clock
-from jaxfit.runtime.mpi.world import Placement, World
+from jaxfit.core.topics import Caveat, Topic
+from jaxfit.runtime.driver.budget import Budget
+from jaxfit.runtime.driver.driver import RunDriver
+from jaxfit.runtime.evaluators.base import EvaluatorFactory
+from jaxfit.runtime.mpi.collectives import IslandPlacement, World
 from jaxfit.runtime.search.exchange import Exchange
-from jaxfit.runtime.search.fleet import Evaluators, LocalIslands
-from jaxfit.runtime.search.island import Snapshot
-from jaxfit.runtime.search.ledger import RunRecord
+from jaxfit.runtime.search.island import Island, IslandSnapshot
+from jaxfit.runtime.search.local_islands import LocalIslands
+from jaxfit.runtime.search.record import IslandKey, RecordWriter, RunRecord
 
-_LOOK_EVERY = 0.02  # seconds
-_LONGEST_APART = 60  # seconds, after which ranks meet in the middle of a round, to save and to report
+_LOOK_EVERY = 0.02  # seconds between two looks of the host at the islands
+_MAX_SECONDS_APART = 60  # after which ranks meet in the middle of a round, to save and to report
 
 
-class Stage(NamedTuple):
+class SearchStage(NamedTuple):
     algorithms: Sequence[Algorithm]  # one for each island
-    policy: Policy | None = None
+    policy: Policy | None = None  # of their migration
+
+
+class SearchPlan(NamedTuple):
+    """All that defines a search, but for its budget."""
+
+    stages: Sequence[SearchStage]  # the search, and perhaps a second that refines its best point
+    evaluators: EvaluatorFactory
+    space: Space
+    seed: int
 
 
 class GlobalStatus(NamedTuple):
-    """Of a rank, or of all. The first two are minima, and the others sums."""
+    """What ranks tell each other when they meet. Over ranks, the two values are minima and the rest sums."""
 
-    best: float
-    lowest: float  # with the loose candidates
+    best_value: float
+    lowest_value: float  # with the candidates, which are at the loose tolerance
     evaluations: float
-    running: float
-    busy: float
-    before_pause: float
-    interrupted: float
-    late: float
-    saves: float
-    hopeless: float
+    running: float  # islands whose algorithm has not ended
+    busy: float  # islands for which another step would do something
+    before_pause: float  # islands that have generations left before the next migration
+    interrupted: float  # ranks that a signal has asked to stop
+    late: float  # ranks that are out of time, or have been told to stop by an asynchronous one
+    save_due: float  # ranks that want a checkpoint
+    hopeless: float  # ranks whose evaluations all fail
 
     @classmethod
-    def of_all(cls, rows: np.ndarray) -> "GlobalStatus":
-        return cls(*rows[:, :2].min(axis=0).tolist(), *rows[:, 2:].sum(axis=0).tolist())
+    def combined(cls, by_rank: np.ndarray) -> "GlobalStatus":
+        minima, sums = cls(*by_rank.min(axis=0).tolist()), cls(*by_rank.sum(axis=0).tolist())
+        return sums._replace(best_value=minima.best_value, lowest_value=minima.lowest_value)
 
-    def reason(self, budget: Budget) -> str | None:
-        reasons = {
-            "interrupted": self.interrupted,
-            "target": self.best <= budget.target and (self.late or not self.busy),
-            "converged": not self.running and not self.busy,
-            "max_evals": self.evaluations >= budget.max_evals and not self.busy,
-            "max_time": self.late,
-            "failed": self.hopeless and math.isinf(self.best),
-        }
-        return next((reason for reason, holds in reasons.items() if holds), None)
+    def stop_reason(self, budget: Budget) -> str | None:
+        """Only a signal or the clock stops busy islands, so that any other end is the same in every run."""
+        if self.interrupted:
+            return "interrupted"
+        if self.best_value <= budget.target and (self.late or not self.busy):
+            return "target"
+        if not self.running and not self.busy:
+            return "converged"
+        if self.evaluations >= budget.max_evals and not self.busy:
+            return "max_evals"
+        if self.late:
+            return "max_time"
+        return "failed" if self.hopeless and math.isinf(self.best_value) else None
 
 
 class Rounds:
-    def __init__(self, stage: Stage, evaluators: Evaluators, space: Space, seed: int, world: World) -> None:
+    """One stage on this rank. The constructor compiles it.
+
+    Attributes:
+        number: 0 for the search, and from 1 for each refinement that has begun at a new point.
+        earlier_evaluations: Those of the other stages.
+    """
+
+    def __init__(
+        self, stage: SearchStage, plan: SearchPlan, driver: RunDriver, record: RunRecord, writer: RecordWriter
+    ) -> None:
+        self._driver, self._record, self._writer = driver, record, writer
+        self._world = world = driver.world
         count, policy = len(stage.algorithms), stage.policy
-        placement, self._world, self._group = Placement(count, world.size), world, world.divided(count)
-        keeps_step = policy is not None and not policy.asynchronous
-        numbers = placement.of_rank(world.rank)
-        self.fleet = LocalIslands(stage.algorithms, numbers, evaluators, self._group, space, seed, keeps_step)
-        self.exchange = policy and Exchange(policy, self.fleet.islands, seed, world, self._group)
-        self._post = self.exchange and self.exchange.post_office
-        self._meets_rarely = keeps_step and world.size > 1
-        self._share, self._steps = len(numbers) / count, 1
-        self._others = 0.0  # evaluations that the estimate from this rank's own leaves out
-        self.number = 0  # of the stage
-
-    def snapshots(self, clock: Clock, states: bool) -> dict[tuple[int, int], Snapshot]:
-        own = self.fleet.islands if self._group.rank == 0 else []
-        return {
-            (self.number, one.number): Snapshot(one.account(clock.seconds), one.state() if states else {})
-            for one in own
-        }
-
-    def rescue(self, clock: Clock, ledger: RunRecord) -> None:
-        """After an error of the device, leave in the ledger as much as can still be read."""
-
-        def note_states() -> None:
-            for island in self.fleet.islands:
-                island.look(clock.seconds)
-            ledger.note([self.snapshots(clock, True)])
-
-        if failure_of(note_states):
-            for island in self.fleet.islands:
-                key = self.number, island.number
-                table = ledger.accounts[key].table if key in ledger.accounts else None
-                ledger.note([{key: Snapshot(island.known_account(clock.seconds, table), {})}])
-        failure_of(lambda: ledger.save([{}], clock))
-
-    def search(self, budget: Budget, clock: Clock, ledger: RunRecord) -> str:
-        def opening(world: World) -> GlobalStatus:
-            """A run whose time went into compiling still gets one batch, and so a value."""
-            standing = self._meeting(world, budget, clock, ledger)
-            return standing if standing.evaluations or self.number else standing._replace(late=0)
-
-        everyone = opening(self._world)
-        if not self._post:
-            return self._until_stopped(self._world, everyone, budget, clock, ledger)
-        own = opening(self._group)
-        share = own.evaluations + self._share * (budget.max_evals - everyone.evaluations)
-        self._others = everyone.evaluations - own.evaluations / self._share
-        reason = everyone.reason(budget) or self._until_stopped(
-            self._group, own, budget._replace(max_evals=share), clock, ledger
+        self._group = world.divided(count)  # the ranks that share one island with this one
+        numbers = IslandPlacement(count, world.size).islands_of(world.rank)
+        is_synchronous = policy is not None and not policy.asynchronous
+        self.local = LocalIslands(
+            stage.algorithms,
+            numbers,
+            plan.evaluators,
+            plan.space,
+            plan.seed,
+            driver,
+            self._group,
+            is_synchronous,
         )
-        if reason in ("target", "interrupted"):
-            self._post.stop_all()
-        if ledger.saves:
-            self._post.send_snapshots(self.snapshots(clock, True), is_final=True)
-        self._post.close(lambda: self._hear_others(clock, ledger))
-        # Some islands may have converged, and left a part of their share unspent.
-        return (
-            self._meeting(self._world, budget, clock, ledger)._replace(busy=0).reason(budget) or "max_evals"
-        )
+        self._exchange = policy and Exchange(policy, self.local.islands, plan.seed, world, self._group)
+        self._transport = self._exchange and self._exchange.transport  # only between asynchronous ranks
+        self._works_whole_rounds = is_synchronous and world.size > 1  # as each meeting waits for the slowest
+        self._share_of_islands = len(numbers) / count
+        self._steps_per_look = 1
+        self._evaluation_offset = 0.0  # see `_report`
+        self.number = 0
+        self.earlier_evaluations = 0
 
-    def _until_stopped(
-        self, world: World, standing: GlobalStatus, budget: Budget, clock: Clock, ledger: RunRecord
-    ) -> str:
-        while True:
-            # Asynchronous ranks know only their own count, and take the others to be as quick.
-            evaluations = (
-                self._others + standing.evaluations / self._share if self._post else standing.evaluations
+    @property
+    def _reporting_islands(self) -> list[Island]:
+        """An island that several ranks share is counted and saved by the first of them."""
+        return self.local.islands if self._group.rank == 0 else []
+
+    # Beginning.
+
+    def restore(self) -> None:
+        """Let the islands go on from their snapshots in the record, if it has any."""
+        all_fit = True
+        for island in self.local.islands:
+            if snapshot := self._record.snapshots.get((self.number, island.number)):
+                all_fit &= island.restore(snapshot, self._driver.budget.is_limited)
+        if not (all_fit or self._record.is_evaluated_again) and self._world.rank == 0:
+            text = (
+                "the stored state is of another release or device; the method begins anew at its best point"
             )
-            clock.report(int(evaluations), standing.lowest)
-            if reason := standing.reason(budget):
+            warnings.warn(Caveat(Topic.METHOD_BEGINS_ANEW, text), stacklevel=2)
+
+    def begin_refinement(self, x: np.ndarray) -> None:
+        """Make this the stage that refines `x`. A stored refinement goes on, if it began there."""
+        last = max(stage for stage, _ in self._record.summaries)
+        stored = self._record.snapshots.get((last, 0))
+        goes_on = last > 0 and stored and np.array_equal(stored.state.get("start", []), x)
+        self.number = self._world.broadcast(lambda: last if goes_on else last + 1)
+        self.local.islands[0].begin_at(x)
+        self.restore()
+        self.earlier_evaluations = int(self._record.evaluation_counts(except_stage=self.number).sum())
+
+    # Searching.
+
+    def search(self, budget: Budget) -> str:
+        """Search until this budget of the stage is met, or the algorithms end. Returns the reason."""
+        status = self._first_meeting(self._world, budget)
+        if self._transport:
+            return self._search_asynchronously(budget, status)
+        return self._run_rounds(self._world, status, budget)
+
+    def _first_meeting(self, ranks: World, budget: Budget) -> GlobalStatus:
+        """A run whose time went into compiling still gets one batch, and so a value."""
+        status = self._meet(ranks, budget)
+        return status if status.evaluations or self.number else status._replace(late=0)
+
+    def _search_asynchronously(self, budget: Budget, of_all: GlobalStatus) -> str:
+        """Each rank spends its share of the evaluations at its own pace. All meet again only at the end."""
+        transport = self._transport
+        assert transport
+        of_group = self._first_meeting(self._group, budget)
+        share = of_group.evaluations + self._share_of_islands * (budget.max_evals - of_all.evaluations)
+        self._evaluation_offset = of_all.evaluations - of_group.evaluations / self._share_of_islands
+        reason = of_all.stop_reason(budget)
+        if reason is None:
+            reason = self._run_rounds(self._group, of_group, budget._replace(max_evals=share))
+        if reason in ("target", "interrupted"):
+            transport.stop_all()
+        if self._driver.saves:
+            transport.send_snapshots(self._snapshots(), is_final=True)
+        transport.close(self._save_arrived_snapshots)
+        # Some islands may have converged, and left a part of their share unspent.
+        return self._meet(self._world, budget)._replace(busy=0).stop_reason(budget) or "max_evals"
+
+    def _run_rounds(self, ranks: World, status: GlobalStatus, budget: Budget) -> str:
+        """Alternate between work and meetings of the `ranks`. At a meeting, the round is in one of 3 states:
+
+        - Under way: some island is busy. The meeting only serves to report, to save and to hear signals, and
+          the islands go on with the limits that they have.
+        - Complete: no island is busy, and each has reached its pause or has ended. They migrate, and the next
+          round begins with new shares of the evaluations that are left.
+        - Out of evaluations: no island is busy, but some used up their share before their pause. What the
+          others have left is shared out again, and the same round goes on without a migration.
+        """
+        while True:
+            self._report(status)
+            if reason := status.stop_reason(budget):
                 return reason
-            if standing.saves:
-                self._save(clock, ledger)
-            if self._post:
-                self._hear_others(clock, ledger)
-            if self.exchange and not standing.busy and not standing.before_pause:
-                self.exchange.migrate()
-            if not standing.busy or self.fleet.islands[0].course.dealt_from != budget.max_evals:
-                self._deal(budget.max_evals, standing)
-            self._work(budget, clock)
-            standing = self._meeting(world, budget, clock, ledger)
+            if status.save_due:
+                self.save()
+            if self._transport:
+                self._save_arrived_snapshots()
+            if self._exchange and not status.busy and not status.before_pause:
+                self._exchange.migrate()
+            # A resumed run may be in the middle of a round, with shares of another budget.
+            if not status.busy or self.local.islands[0].limits.shared_budget != budget.max_evals:
+                share = np.ceil((budget.max_evals - status.evaluations) / max(status.running, 1))
+                for island in self.local.islands:
+                    island.grant(share, budget.max_evals)
+            self._work(budget)
+            status = self._meet(ranks, budget)
 
-    def _meeting(self, world: World, budget: Budget, clock: Clock, ledger: RunRecord) -> GlobalStatus:
-        islands = self.fleet.islands if self._group.rank == 0 else []
-        statuses, is_told = [island.status for island in islands], self._post and self._post.is_stopped
-        own = GlobalStatus(
-            min((float(status.best.value) for status in statuses), default=math.inf),
-            min((float(min(own.best.value, own.candidate.value)) for own in statuses), default=math.inf),
-            sum(island.evaluations for island in islands),
-            sum(island.is_running for island in islands),
-            sum(bool(status.busy) for status in statuses),
-            sum(island.to_pause > 0 for island in islands),
-            bool(clock.signals.stop),
-            clock.seconds >= budget.max_time or bool(is_told),
-            ledger.is_due(clock),
-            self.fleet.evaluator.is_hopeless,
+    def _report(self, status: GlobalStatus) -> None:
+        evaluations = status.evaluations
+        if (
+            self._transport
+        ):  # an asynchronous rank knows only its own count, and takes the others to be as quick
+            evaluations = self._evaluation_offset + evaluations / self._share_of_islands
+        self._driver.report(self.earlier_evaluations + int(evaluations), status.lowest_value)
+
+    def _meet(self, ranks: World, budget: Budget) -> GlobalStatus:
+        islands, driver = self._reporting_islands, self._driver
+        best_values = [float(island.status.best.value) for island in islands]
+        candidates = [float(island.status.candidate.value) for island in islands]
+        of_this_rank = GlobalStatus(
+            best_value=min(best_values, default=math.inf),
+            lowest_value=min(best_values + candidates, default=math.inf),
+            evaluations=sum(island.evaluations for island in islands),
+            running=sum(island.is_running for island in islands),
+            busy=sum(bool(island.status.busy) for island in islands),
+            before_pause=sum(island.generations_to_pause > 0 for island in islands),
+            interrupted=driver.is_interrupted,
+            late=driver.seconds >= budget.max_time or bool(self._transport and self._transport.is_stopped),
+            save_due=driver.is_save_due,
+            hopeless=self.local.evaluator.is_hopeless,
         )
-        return GlobalStatus.of_all(world.numbers(own))
+        return GlobalStatus.combined(ranks.numbers(of_this_rank))
 
-    def _deal(self, max_evals: float, standing: GlobalStatus) -> None:
-        share = np.ceil((max_evals - standing.evaluations) / max(standing.running, 1))
-        for island in self.fleet.islands:
-            island.course = island.course._replace(limit=island.evaluations + share, dealt_from=max_evals)
-
-    def _work(self, budget: Budget, clock: Clock) -> None:
-        """How many steps pass between two looks at the clock has no effect on the search."""
-        fleet, began = self.fleet, clock.seconds
+    def _work(self, budget: Budget) -> None:
+        """Advance the islands until the next meeting. The search does not depend on when that is."""
+        local, driver = self.local, self._driver
+        deadline = min(budget.max_time, driver.seconds + _MAX_SECONDS_APART)
         while True:
             try:
-                with clock.signals.at_once(self._world.size == 1):
-                    fleet.supply(budget.max_time - clock.seconds)
-                    steps = int(min(self._steps, fleet.step_budget(clock)))
-            except KeyboardInterrupt:  # while compiling
+                with driver.interruptible():
+                    local.compile_missing(budget.max_time - driver.seconds)
+                    local.fuse_if_due()
+            except KeyboardInterrupt:
                 return
-            before = clock.seconds
-            fleet.advance(steps, budget, clock)
-            now, signals = clock.seconds, clock.signals
-            wanted = min(
-                steps * min(_LOOK_EVERY, (budget.max_time - now) / 2) / (now - before), 8 * self._steps
+            steps, before = int(min(self._steps_per_look, local.max_useful_steps())), driver.seconds
+            local.advance(steps, budget)
+            now = driver.seconds
+            seconds_to_next_look = min(_LOOK_EVERY, (budget.max_time - now) / 2)
+            next_steps = min(steps * seconds_to_next_look / (now - before), 8 * self._steps_per_look)
+            needs_meeting = (
+                driver.is_interrupted
+                or driver.is_save_requested
+                or local.evaluator.is_hopeless
+                or now >= deadline
             )
-            leaves = (
-                signals.stop
-                or signals.save
-                or fleet.evaluator.is_hopeless
-                or now >= min(budget.max_time, began + _LONGEST_APART)
-            )
-            agreed = self._group.numbers([wanted, not leaves]).min(axis=0)  # a group takes each step together
-            self._steps = max(int(agreed[0]), 1)
-            if self._post:
-                self._post.poll()
-            if not (self._meets_rarely and fleet.is_busy and agreed[1]):
+            # Ranks that share an island take each step together.
+            next_steps, may_go_on = self._group.numbers([next_steps, not needs_meeting]).min(axis=0)
+            self._steps_per_look = max(int(next_steps), 1)
+            if self._transport:
+                self._transport.poll()
+            if not (self._works_whole_rounds and local.is_busy and may_go_on):
                 return
 
-    def _save(self, clock: Clock, ledger: RunRecord) -> None:
-        snapshots = self.snapshots(clock, True)
-        if self._post:
-            self._post.send_snapshots(snapshots, is_final=False)
-        ledger.save([] if self._post else self._world.gather(snapshots), clock)
+    # Saving and ending.
 
-    def _hear_others(self, clock: Clock, ledger: RunRecord) -> None:
-        assert self._post
-        if arrived := self._post.take_snapshots():
-            ledger.save(arrived, clock)
+    def _snapshots(self) -> dict[IslandKey, IslandSnapshot]:
+        return {
+            (self.number, island.number): IslandSnapshot(
+                island.summary(self._driver.seconds), island.stored_state()
+            )
+            for island in self._reporting_islands
+        }
 
-    def conclude(self, budget: Budget, clock: Clock) -> None:
-        """Take the last answer, and check the candidate."""
-        self.fleet.advance(2, budget, clock, halt=True)
-        while self.fleet.lacks:
-            self.fleet.supply(math.inf)
-            self.fleet.advance(2, budget, clock, halt=True)
+    def save(self, is_final: bool = False) -> None:
+        """Write a checkpoint. Until they have all stopped, asynchronous ranks only send their part of one."""
+        if self._transport and not is_final:
+            self._transport.send_snapshots(self._snapshots(), is_final=False)
+            self._driver.schedule_next_save()
+        else:
+            self._record.add_snapshots(self._world.gather(self._snapshots()))
+            self._writer.save(self._record)
+
+    def _save_arrived_snapshots(self) -> None:
+        assert self._transport
+        if snapshots_by_rank := self._transport.take_snapshots():
+            self._record.add_snapshots(snapshots_by_rank)
+            self._writer.save(self._record)
+
+    def conclude(self, budget: Budget) -> None:
+        """Take two last steps: one for the answer that is pending, and one to check the candidate."""
+        self.local.advance(2, budget, halt=True)
+        while self.local.is_stalled:
+            self.local.compile_missing(math.inf)
+            self.local.advance(2, budget, halt=True)
+
+    def record_conclusions(self) -> None:
+        """Give the record of every rank the summaries of all islands."""
+        seconds = self._driver.seconds
+        summaries = {
+            (self.number, island.number): island.summary(seconds) for island in self._reporting_islands
+        }
+        self._record.add_conclusions(self._world.allgather(summaries))
+
+    def rescue(self) -> None:
+        """After an error of the device, leave in the record as much as can still be read."""
+
+        def record_states() -> None:
+            for island in self.local.islands:
+                island.look(self._driver.seconds)
+            self._record.add_snapshots([self._snapshots()])
+
+        if failure_of(record_states):
+            for island in self.local.islands:
+                key = self.number, island.number
+                earlier = self._record.summaries.get(key)
+                summary = island.summary_without_device(
+                    self._driver.seconds, earlier.table if earlier else None
+                )
+                self._record.add_snapshots([{key: IslandSnapshot(summary, {})}])
+        if self._driver.saves:
+            failure_of(lambda: self._writer.save(self._record))

@@ -30,6 +30,7 @@ _PACKAGE = Path(__file__).parents[2]
 
 
 def load(description: str) -> list[Any] | None:
+    """The programs that `store` has kept under this description, or None if there are none that load."""
     stored = cache.read(_name(description)) if _applies(description) else None
     if stored is None:
         return None
@@ -52,18 +53,21 @@ def store(description: str, programs: list[Any]) -> None:
             cache.write(_name(description), pickle.dumps(list(map(serialize_executable.serialize, programs))))
 
 
-def fresh(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under a name that JAX's cache has never seen, as a program loaded from there cannot be stored again."""
+def renamed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Give it a name that JAX's cache has never seen, as a program loaded from there cannot be stored."""
 
-    def renamed(*args: Any) -> Any:
+    def wrapper(*args: Any) -> Any:
         return function(*args)
 
-    renamed.__name__ = f"search_{uuid.uuid4().hex}" if _applies() else "search"
-    return renamed
+    wrapper.__name__ = f"search_{uuid.uuid4().hex}" if _applies() else "search"
+    return wrapper
 
 
 def _applies(description: str = "") -> bool:
-    """An address stands for a user's own code, which the next process may find changed."""
+    """Programs are stored only for one CPU device, and not if they hold a user's own function.
+
+    Such a function shows as an address in the description, and the next process may find it changed.
+    """
     return " at 0x" not in description and [device.platform for device in current_devices()] == ["cpu"]
 
 
@@ -75,6 +79,7 @@ def _name(description: str) -> str:
 
 @functools.cache
 def _build() -> tuple[str, ...]:
+    """The source and the versions that the programs are compiled from."""
     files = sorted(file for layer in _SOURCES for file in (_PACKAGE / layer).rglob("*.py"))
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     # From the metadata, as importing optax would slow every fit that does not use it.

@@ -1,1 +1,1 @@
-"""A run as a folder. But for `states`, it loads no JAX."""
+"""A run as a folder of files. Nothing here loads JAX."""

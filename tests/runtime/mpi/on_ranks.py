@@ -15,7 +15,7 @@ import jaxfit
 from jaxfit.core.launch import launch
 from jaxfit.runtime.mpi.world import current_world
 from jaxfit.runtime.search.exchange import Exchange
-from jaxfit.runtime.search.fleet import LocalIslands
+from jaxfit.runtime.search.local_islands import LocalIslands
 
 BOX = [(-5, 5)] * 3
 
@@ -39,8 +39,8 @@ def same(*names):
         with jax.transfer_guard("disallow"):
             migrate(exchange)
         if not programs:
-            letters = (jnp.zeros(5),) * len(exchange._islands)
-            programs.append(exchange.gather.lower(letters).compile().as_text())
+            messages = (jnp.zeros(5),) * len(exchange._islands)
+            programs.append(exchange._allgather.lower(messages).compile().as_text())
 
     Exchange.migrate = guarded
     mixed = {"islands.topology": "random", "islands.interval": 5, "1.algorithm": "cmaes"}

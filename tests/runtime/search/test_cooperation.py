@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfit.algorithms.base import MigrationMessage, MigrationState
+from jaxfit.algorithms.base import MigrationState
 from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
 from jaxfit.algorithms.islands.cooperation import ACeSS, SaCeSS, SaCeSS2
 from jaxfit.core.parameters import declare
@@ -21,30 +21,34 @@ METHOD = EnhancedScatterSearch(population=10, local="none")
 def programs(policy):
     space = search_space(declare({"a": (0, 1), "b": (0, 1)}))[0]
 
-    def settle(number):
-        seat = MigrationState(number, jnp.zeros(2, jnp.uint32), jnp.int32(0), jnp.int32(0), None)
+    def prepare(number):
+        migration = MigrationState(number, jnp.zeros(2, jnp.uint32), jnp.int32(0), jnp.int32(0), None)
         search = METHOD.init(jax.random.key(0), space)._replace(values=1000.0 + jnp.arange(10))
-        search, memory = policy.settle(METHOD, search, space, seat)
-        return search, seat._replace(memory=memory)
+        search, memory = policy.prepare_island(METHOD, search, space, migration)
+        return search, migration._replace(memory=memory)
 
-    def one_round(searches, seats, evaluations):
-        seats, letters = jax.vmap(lambda *own: policy.write(METHOD, *own, evaluations))(searches, seats)
+    def one_round(searches, migrations, evaluations):
+        migrations, messages = jax.vmap(lambda *island: policy.compose_message(METHOD, *island, evaluations))(
+            searches, migrations
+        )
 
-        def read(search, seat):
-            heard = letters.is_news & policy.links(jnp.arange(policy.islands), seat.number, seat)
-            return policy.read(
-                METHOD, search, space, seat, MigrationMessage(*letters[:3], heard), evaluations
+        def read(search, migration):
+            heard = messages.is_news & policy.are_linked(
+                jnp.arange(policy.islands), migration.number, migration
+            )
+            return policy.receive_messages(
+                METHOD, search, space, migration, messages._replace(is_news=heard), evaluations
             )
 
-        searches, seats = jax.vmap(read)(searches, seats)
-        return searches, seats._replace(round=seats.round + 1)
+        searches, migrations = jax.vmap(read)(searches, migrations)
+        return searches, migrations._replace(round=migrations.round + 1)
 
-    return jax.jit(jax.vmap(settle))(jnp.arange(policy.islands, dtype=jnp.int32)), jax.jit(one_round)
+    return jax.jit(jax.vmap(prepare))(jnp.arange(policy.islands, dtype=jnp.int32)), jax.jit(one_round)
 
 
 class Islands:
     def __init__(self, kind, count=4):
-        (self.searches, self.seats), self._round = programs(kind(_count=count))
+        (self.searches, self.migrations), self._round = programs(kind(_count=count))
 
     def find(self, island, value, rounds=2, evaluations=0):
         """A gain takes one round to the master, and one from there."""
@@ -52,7 +56,7 @@ class Islands:
         values[island] = value
         self.searches = self.searches._replace(best=self.searches.best._replace(value=values))
         for _ in range(rounds):
-            self.searches, self.seats = self._round(self.searches, self.seats, evaluations)
+            self.searches, self.migrations = self._round(self.searches, self.migrations, evaluations)
         return np.min(self.searches.values, axis=1).tolist()
 
     @property
@@ -78,7 +82,7 @@ def test_the_threshold_halves_when_more_are_refused_than_there_are_islands():
     islands = Islands(SaCeSS)
     islands.find(1, 100)
     assert [islands.find(1, value)[3] for value in (99, 98, 97, 96, 95, 94)] == [100] * 5 + [94]
-    assert islands.seats.memory.master.threshold[0] == 0.05
+    assert islands.migrations.memory.master.threshold[0] == 0.05
 
 
 def test_foreign_points_replace_only_the_cooperative_member():

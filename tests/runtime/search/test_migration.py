@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 
 from jaxfit.algorithms.base import MigrationMessage, MigrationState
 from jaxfit.algorithms.islands.migration import Migration
-from jaxfit.runtime.mpi.world import Placement
+from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.runtime.mpi.collectives import IslandPlacement
 
 pytestmark = pytest.mark.usefixtures("float64")
+ALGORITHM = DifferentialEvolution()
 
 
 class Population(NamedTuple):
@@ -26,7 +28,7 @@ def population(*values):
     return Population(10.0 * jnp.array(values)[:, None], jnp.array(values, float))
 
 
-def seat(number=0, turn=0):
+def migration_state(number=0, turn=0):
     return MigrationState(
         jnp.int32(number), jnp.array([1, 2], jnp.uint32), jnp.int32(turn), jnp.int32(0), None
     )
@@ -34,13 +36,19 @@ def seat(number=0, turn=0):
 
 def links(topology, turn=0, count=5):
     numbers = jnp.arange(count)
-    return np.array(Migration(topology, _count=count).links(numbers[:, None], numbers, seat(turn=turn)))
+    return np.array(
+        Migration(topology, _count=count).are_linked(numbers[:, None], numbers, migration_state(turn=turn))
+    )
 
 
-def after_reading(policy, own, *offers, turn=0):
-    letters = [policy.write(None, population(*values), seat(1), 0)[1] for values in offers]
-    letters = MigrationMessage(*map(jnp.stack, zip(*letters, strict=True)))
-    state, taken = policy.read(None, population(*own), None, seat(turn=turn), letters, 0)
+def after_reading(policy, members, *offers, turn=0):
+    messages = [
+        policy.compose_message(ALGORITHM, population(*values), migration_state(1), 0)[1] for values in offers
+    ]
+    messages = MigrationMessage(*map(jnp.stack, zip(*messages, strict=True)))
+    state, taken = policy.receive_messages(
+        ALGORITHM, population(*members), None, migration_state(turn=turn), messages, 0
+    )
     np.testing.assert_array_equal(state.members[:, 0], 10 * state.values)
     return state.values.tolist(), int(taken.taken)
 
@@ -56,8 +64,8 @@ def test_the_fixed_topologies():
 
 def test_a_random_topology_is_a_new_ring_in_each_round():
     rounds = [links("random", turn).astype(int) for turn in range(30)]
-    for one in rounds:
-        assert (sum(np.linalg.matrix_power(one, steps) for steps in range(5)) == 1).all()
+    for linked in rounds:
+        assert (sum(np.linalg.matrix_power(linked, steps) for steps in range(5)) == 1).all()
     np.testing.assert_array_equal(sum(rounds) > 0, ~np.eye(5, dtype=bool))
 
 
@@ -82,19 +90,25 @@ def test_a_random_member_gives_way_but_never_the_best():
 
 @pytest.mark.slow
 def test_a_migrant_takes_the_place_of_the_one_that_was_sent():
-    policy, own, sent = Migration(send="random", replace="sent"), (5, 9, 3, 8), set()
+    policy, members, sent = Migration(send="random", replace="sent"), (5, 9, 3, 8), set()
     for turn in range(20):
-        sent.add(value := float(policy.write(None, population(*own), seat(turn=turn), 0)[1].values[0]))
-        assert after_reading(policy, own, (20,), turn=turn)[0].index(20) == own.index(value)
-    assert sent == set(own)
+        sent.add(
+            value := float(
+                policy.compose_message(ALGORITHM, population(*members), migration_state(turn=turn), 0)[
+                    1
+                ].values[0]
+            )
+        )
+        assert after_reading(policy, members, (20,), turn=turn)[0].index(20) == members.index(value)
+    assert sent == set(members)
 
 
 @given(st.integers(1, 200), st.integers(1, 200))
 def test_every_island_has_a_home_and_the_shares_are_even(islands, ranks):
-    placement = Placement(islands, ranks)
-    held = [placement.of_rank(rank) for rank in range(ranks)]
+    placement = IslandPlacement(islands, ranks)
+    held = [placement.islands_of(rank) for rank in range(ranks)]
     holders = [[rank for rank in range(ranks) if island in held[rank]] for island in range(islands)]
-    assert [own[0] for own in holders] == list(map(placement.home, range(islands)))
+    assert [ranks[0] for ranks in holders] == list(map(placement.home, range(islands)))
     for sizes in (list(map(len, held)), list(map(len, holders))):
         assert min(sizes) >= max(max(sizes) - 1, 1)
     assert sum(map(len, held)) == max(islands, ranks)

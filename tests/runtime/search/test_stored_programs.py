@@ -8,7 +8,7 @@ build = stored_programs._build.__wrapped__
 
 
 @pytest.mark.parametrize(
-    "name", ["algorithms/population/de.py", "runtime/store/states.py", "lanes/backends/cpu.py"]
+    "name", ["algorithms/population/de.py", "runtime/search/island.py", "lanes/backends/cpu.py"]
 )
 def test_a_change_to_a_source_makes_another_build(name, tmp_path, monkeypatch):
     monkeypatch.setattr(stored_programs, "_PACKAGE", tmp_path)

@@ -15,7 +15,7 @@ import pytest
 
 import jaxfit
 import jaxfit.fitting.search
-from jaxfit.runtime.search.fleet import LocalIslands
+from jaxfit.runtime.search.local_islands import LocalIslands
 from jaxfit.runtime.store import archive
 from jaxfit.runtime.store.folder import FORMAT, Folder
 
@@ -97,7 +97,7 @@ def test_a_signal_saves_and_the_run_goes_on_to_the_same_end(tmp_path, at_third_l
 
 def test_sigusr1_saves_a_run_that_goes_on(tmp_path, at_third_look, monkeypatch):
     write, seen = Folder.write_checkpoint, []
-    monkeypatch.setattr("jaxfit.runtime.search.ledger._SHORTEST_GAP", 60)
+    monkeypatch.setattr("jaxfit.runtime.driver.driver.MIN_SAVE_GAP", 60)
     monkeypatch.setattr(
         Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load(tmp_path)))
     )
@@ -247,7 +247,7 @@ def test_the_history_does_not_grow_without_limit(monkeypatch):
         "advance",
         lambda fleet, steps, *more, **own: advance(fleet, 1 + own.get("halt", 0), *more, **own),
     )
-    monkeypatch.setattr("jaxfit.runtime.search.island._MOST_MOMENTS", 10)
+    monkeypatch.setattr("jaxfit.runtime.search.island._MAX_HISTORY", 10)
     result = search(max_evals=9000)
     assert 5 < len(result.history) <= 11 and result.history.evaluations[0] == 30
 
@@ -269,7 +269,9 @@ def test_under_noise_only_a_fresh_estimate_is_a_value(tmp_path, at_third_look):
 
     with pytest.MonkeyPatch.context() as patch:
         write = Folder.write_checkpoint
-        patch.setattr("jaxfit.runtime.search.ledger.Ledger.is_due", lambda *_: True)
+        patch.setattr(
+            "jaxfit.runtime.driver.driver.RunDriver.is_save_due", property(lambda driver: driver.saves)
+        )
         patch.setattr(
             Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load(tmp_path)))
         )

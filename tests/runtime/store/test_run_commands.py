@@ -93,7 +93,9 @@ def test_bad_input_leaves_no_folder_and_names_its_cause(run):
 
 def test_a_running_run_has_parameters_before_any_has_an_exact_value(run, monkeypatch):
     write, seen = Folder.write_checkpoint, []
-    monkeypatch.setattr("jaxfit.runtime.search.ledger.Ledger.is_due", lambda *_: True)
+    monkeypatch.setattr(
+        "jaxfit.runtime.driver.driver.RunDriver.is_save_due", property(lambda driver: driver.saves)
+    )
     monkeypatch.setattr("jaxfit.runtime.search.rounds._LOOK_EVERY", 0)  # after every batch
     monkeypatch.setattr(Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load("a"))))
     Path("decay.py").write_text(PROBLEM.replace("parameters)", 'parameters, search_dtype="float32")'))

@@ -1,0 +1,210 @@
+"""What a search needs of the thing that it minimises: a `Problem`, a `Host`, or a plain JAX function."""
+
+import contextlib
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfit.algorithms.base import ProblemTraits
+from jaxfit.core.devices import computing_on, cpu_if_any
+from jaxfit.core.machine import available_cores
+from jaxfit.core.parameters import Parameter
+from jaxfit.core.result import Origin, Result
+from jaxfit.core.space import Layout, Space
+from jaxfit.fitting import corrections, fingerprint
+from jaxfit.fitting.checking import BestValueCheck
+from jaxfit.fitting.fingerprint import Fingerprint
+from jaxfit.fitting.host import file_hashes
+from jaxfit.fitting.host.problem import Host
+from jaxfit.objective.evaluation.inner_problem import InnerProblem
+from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.objective.function import objective_for
+from jaxfit.objective.problem import Problem
+from jaxfit.objective.protocol import Objective, ObjectiveTraits
+from jaxfit.runtime.evaluators.base import EvaluatorFactory
+from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluatorFactory
+from jaxfit.runtime.evaluators.host_evaluator import HostEvaluatorFactory, Pool
+
+_ORDINARY_JOBS = 16  # a member with more conditions and replicates makes for smaller batches
+# The closed forms of a stored table of good sets may take a hundredth of the run's time, within these limits.
+_MIN_SECONDS_FOR_SETS, _MAX_SECONDS_FOR_SETS = 0.5, 5
+
+
+class SearchTarget(ABC):
+    """What is searched.
+
+    Attributes:
+        parameters: Those of the search, which are all but the ones that have a closed form.
+        workers: The processes that evaluate it; 0 for compiled code.
+        device: The one that the user has named, if any.
+        cores: Those of the CPU that it may use.
+        has_moving_times: Whether a parameter may give the time of a switch.
+        check: Of the best value at tighter tolerances, for a deterministic model.
+    """
+
+    parameters: Mapping[str, Parameter]
+    traits: ObjectiveTraits
+    workers = 0
+    device: str | None = None
+    cores = 1
+    has_moving_times = False
+    check: BestValueCheck | None = None
+
+    @abstractmethod
+    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory: ...
+
+    @abstractmethod
+    def fingerprint(self) -> Fingerprint:
+        """What tells it from another problem, when a stored run is to go on."""
+
+    @abstractmethod
+    def origin(self, folder: str | None) -> Origin:
+        """What a result keeps of it, for the analyses that follow."""
+
+    def try_gpu(self, space: Space, layout: Layout) -> None:  # noqa: B027
+        """Raise `GPUFailure` if the GPU's first kernels are wrong or slow."""
+
+    def completed(self, result: Result, has_starts: bool, saves_sets: bool) -> Result:
+        """The result with the parameters that the search has left out.
+
+        Args:
+            has_starts: Whether the rows of its table of starts need them too.
+            saves_sets: Whether its table of good sets is to be stored, and so needs them too.
+        """
+        return result
+
+    def may_be_corrected(self) -> bool:
+        """See `corrections.explain`."""
+        return False
+
+    def problem_traits(self, workers: int = 0, width: int = 0) -> ProblemTraits:
+        """What an algorithm may know of it, on an island with that many workers and that width."""
+        traits = self.traits
+        return ProblemTraits(
+            weight=-(-traits.member_jobs // _ORDINARY_JOBS),
+            has_derivatives=not workers,
+            has_gradients=traits.has_derivatives,
+            has_residuals=traits.has_residuals,
+            has_integers=any(
+                parameter.integer and not parameter.fixed for parameter in self.parameters.values()
+            ),
+            has_constraints=traits.has_constraints,
+            is_noisy=traits.is_noisy,
+            workers=workers,
+            width=width,
+            has_moving_times=self.has_moving_times,
+        )
+
+
+class _CompiledTarget(SearchTarget):
+    def __init__(self, objective: Objective, data: Any, parameters: Mapping[str, Parameter]) -> None:
+        self._objective, self._data = objective, data
+        self.parameters, self.traits = parameters, objective.traits
+
+    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
+        return CompiledEvaluatorFactory(self._objective, Setting(space, layout, self._data), accuracy)
+
+    def try_gpu(self, space: Space, layout: Layout) -> None:
+        stiff = not self.traits.defers_stiff_solver
+        Compiled(self._objective, stiff).try_gpu(Setting(space, layout, self._data))
+
+
+class FunctionTarget(_CompiledTarget):
+    """The JAX function of `minimize`."""
+
+    def __init__(
+        self,
+        cost: Callable[..., Any],
+        subject_to: Callable[..., Any] | None,
+        parameters: Mapping[str, Parameter],
+        device: str | None,
+    ) -> None:
+        objective = objective_for(cost, len(parameters), subject_to)
+        super().__init__(objective, objective.data, parameters)
+        self.device, self.cores = device, available_cores()
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(self.parameters, parts={}, host_files={})
+
+    def origin(self, folder: str | None) -> Origin:
+        return Origin(self._objective, self.parameters, folder)
+
+
+class ProblemTarget(_CompiledTarget):
+    """A model with its data. Parameters with a closed form are solved for within each evaluation."""
+
+    def __init__(self, problem: Problem, parameters: Mapping[str, Parameter]) -> None:
+        self._problem, self._all_parameters = problem, parameters
+        self._inner = InnerProblem(problem._points, parameters, problem._closed_form)
+        super().__init__(self._inner.objective, self._inner.data, self._inner.searched)
+        self.device, self.cores = problem._device, problem._cores
+        self.has_moving_times = problem._has_moving_times()
+        if not self.traits.is_noisy:
+            by_other_solver = None if problem._has_other_method else self._value_by_default_solver
+            self.check = BestValueCheck(problem._rtol, by_other_solver)
+
+    @functools.cached_property
+    def _with_default_solver(self) -> InnerProblem:
+        problem = self._problem
+        return InnerProblem(
+            problem._with_default_solver()._points, self._all_parameters, problem._closed_form
+        )
+
+    def _value_by_default_solver(self, theta: np.ndarray, accuracy: Accuracy) -> float:
+        with computing_on(cpu_if_any()):
+            return self._with_default_solver.value(theta, accuracy)
+
+    def completed(self, result: Result, has_starts: bool, saves_sets: bool) -> Result:
+        seconds_for_sets = 0.0
+        if saves_sets:
+            seconds_for_sets = min(max(result.seconds / 100, _MIN_SECONDS_FOR_SETS), _MAX_SECONDS_FOR_SETS)
+        with computing_on(cpu_if_any()):  # closed forms are put in for one point at a time
+            return self._inner.completed(result, has_starts, seconds_for_sets)
+
+    def may_be_corrected(self) -> bool:
+        return self._problem._may_be_corrected()
+
+    def fingerprint(self) -> Fingerprint:
+        digests = corrections.data_digests(self._problem)
+        return Fingerprint(
+            self._all_parameters, {"data": digests["data"]}, {}, digests[corrections.EARLIER_DATA]
+        )
+
+    def origin(self, folder: str | None) -> Origin:
+        return Origin(self._problem, self._all_parameters, folder)
+
+
+class HostTarget(SearchTarget):
+    """A `Host`, with the `pool` of processes that run it."""
+
+    device = "cpu"
+
+    def __init__(self, host: Host, parameters: Mapping[str, Parameter], pool: Pool) -> None:
+        self._host, self._pool = host, pool
+        self.parameters, self.traits, self.workers = parameters, host._traits, pool.size
+
+    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
+        return HostEvaluatorFactory(self._pool, self.traits, layout)
+
+    def fingerprint(self) -> Fingerprint:
+        call = self._host._call
+        host_files = file_hashes.digests(call)
+        return Fingerprint(self.parameters, fingerprint.host_parts(call), host_files)
+
+    def origin(self, folder: str | None) -> Origin:
+        return Origin(self._host, self.parameters, folder)
+
+
+@contextlib.contextmanager
+def target_of(problem: Problem | Host, parameters: Mapping[str, Parameter]) -> Iterator[SearchTarget]:
+    """Search it within the block, for which a `Host`'s workers live."""
+    if isinstance(problem, Host):
+        with problem._running() as pool, computing_on("cpu"):
+            yield HostTarget(problem, parameters, pool)
+    else:
+        with computing_on(cpu_if_any()):
+            yield ProblemTarget(problem, parameters)

@@ -1,0 +1,148 @@
+"""The transport of asynchronous islands: nothing here waits for another rank, until the run is over."""
+
+import collections
+import pickle
+import time
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from jaxfit.runtime.mpi import faults
+from jaxfit.runtime.mpi.collectives import IslandPlacement
+
+# Sends to one rank that have not been received yet. Beyond that many migration messages, only the newest of
+# each sender waits for its turn, as a slow rank would read no other.
+_MAX_PENDING_MIGRANTS, _MAX_PENDING_SNAPSHOTS = 8, 2
+
+
+class _Tag(IntEnum):
+    MIGRANTS = 1  # floats: the sender, the number of receivers, the receivers, and the packed message
+    STOP = 2
+    SNAPSHOTS = 3  # a pickle of the snapshots, and of whether they are the rank's last
+
+
+class _Receive(NamedTuple):
+    """A message that has begun to arrive."""
+
+    request: Any
+    source: int
+    tag: int
+    content: bytearray
+
+
+class AsyncTransport:
+    """Carries migrants, the order to stop, and the snapshots from which the first rank writes checkpoints."""
+
+    def __init__(self, comm: Any, islands: int) -> None:
+        self._comm, self._placement = comm, IslandPlacement(islands, comm.Get_size())
+        self._sends: dict[tuple[int, _Tag], list[Any]] = collections.defaultdict(list)  # by rank and tag
+        self._outbox: dict[tuple[int, int], bytes] = {}  # messages that wait for room, by rank and sender
+        self._receives: list[_Receive] = []
+        self._inbox: dict[tuple[int, int], np.ndarray] = {}  # the last message, by sender and receiver
+        self._snapshots: dict[int, Any] = {}  # the last, by rank
+        self._ended_ranks: set[int] = set()
+        self._ranks_with_new_snapshots: set[int] = set()
+        self.is_stopped = False
+
+    def _send(self, rank: int, tag: _Tag, content: Any, max_pending: float = np.inf) -> bool:
+        """Returns whether there was room. The send completes only once it is received, so none gets lost."""
+        pending = self._sends[rank, tag] = [send for send in self._sends[rank, tag] if not send.Test()]
+        if len(pending) >= max_pending:
+            return False
+        pending.append(self._comm.Issend([content, MPI.BYTE], rank, tag))
+        return True
+
+    def send_migrants(self, sender: int, receivers: np.ndarray, message: np.ndarray) -> None:
+        """`sender` and `receivers` are numbers of islands. The message leaves at the next `poll`."""
+        receivers_by_rank = collections.defaultdict(list)
+        for receiver in receivers.tolist():
+            receivers_by_rank[self._placement.home(receiver)].append(receiver)
+        for rank, islands in receivers_by_rank.items():
+            content = np.r_[sender, len(islands), islands, message].tobytes()
+            if rank == self._comm.rank:
+                self._deliver(rank, _Tag.MIGRANTS, content)
+            else:
+                self._outbox[rank, sender] = content
+
+    def take_migrants(self) -> dict[tuple[int, int], np.ndarray]:
+        """The newest message that has arrived since the last call, for each sender and receiver."""
+        self.poll()
+        messages, self._inbox = self._inbox, {}
+        return messages
+
+    def stop_all(self) -> None:
+        if not self.is_stopped:
+            self.is_stopped = True
+            for rank in set(range(self._comm.size)) - {self._comm.rank}:
+                self._send(rank, _Tag.STOP, b"")
+
+    def send_snapshots(self, snapshots: Any, is_final: bool) -> None:
+        content = pickle.dumps((snapshots, is_final))
+        if self._comm.rank == 0:
+            self._deliver(0, _Tag.SNAPSHOTS, content)
+        else:
+            self._send(0, _Tag.SNAPSHOTS, content, np.inf if is_final else _MAX_PENDING_SNAPSHOTS)
+
+    def take_snapshots(self) -> list[Any]:
+        """Those of all ranks, once each has sent a new one or has ended. Until then the list is empty."""
+        with_news = self._ranks_with_new_snapshots
+        if not with_news or len(with_news | self._ended_ranks) < self._comm.size:
+            return []
+        with_news.clear()
+        return list(self._snapshots.values())
+
+    def poll(self) -> None:
+        """Send what has room, and take in what has arrived."""
+        for (rank, sender), message in list(self._outbox.items()):
+            if self._send(rank, _Tag.MIGRANTS, message, _MAX_PENDING_MIGRANTS):
+                del self._outbox[rank, sender]
+        status = MPI.Status()
+        # The first probe may only set MPI going.
+        while incoming := self._comm.Improbe(status=status) or self._comm.Improbe(status=status):
+            content = bytearray(status.Get_count(MPI.BYTE))
+            self._receives.append(
+                _Receive(incoming.Irecv([content, MPI.BYTE]), status.source, status.tag, content)
+            )
+        begun, self._receives = self._receives, []
+        for receive in begun:
+            if receive.request.Test():
+                self._deliver(receive.source, receive.tag, receive.content)
+            else:
+                self._receives.append(receive)
+
+    def _deliver(self, source: int, tag: int, content: Any) -> None:
+        if tag == _Tag.STOP:
+            self.is_stopped = True
+        elif tag == _Tag.SNAPSHOTS:
+            self._snapshots[source], is_final = pickle.loads(content)
+            self._ranks_with_new_snapshots.add(source)
+            if is_final:
+                self._ended_ranks.add(source)
+        else:
+            numbers = np.frombuffer(content)
+            sender, count = int(numbers[0]), int(numbers[1])
+            for receiver in numbers[2 : 2 + count]:
+                self._inbox[sender, int(receiver)] = numbers[2 + count :]
+
+    def close(self, meanwhile: Callable[[], None]) -> None:
+        """Wait until all ranks have closed, and all that was sent has arrived (Hoefler et al. 2010).
+
+        Afterwards the transport can serve another search. `meanwhile` is called between the polls.
+        """
+        barrier, began = None, time.perf_counter()
+        self._outbox.clear()
+        while barrier is None or not barrier.Test() or self._receives:
+            self.poll()
+            if barrier is None and all(map(MPI.Request.Testall, self._sends.values())):
+                barrier = self._comm.Ibarrier()
+            meanwhile()
+            faults.require_neighbour(time.perf_counter() - began)
+            time.sleep(0.002)
+        self._sends.clear()
+        self._inbox.clear()
+        self._ranks_with_new_snapshots.clear()
+        self._ended_ranks.clear()
+        self.is_stopped = False

@@ -1,0 +1,158 @@
+"""The islands of one rank, and the evaluators that answer their requests."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfit.algorithms.base import Algorithm
+from jaxfit.core.devices import platform
+from jaxfit.core.space import Space
+from jaxfit.runtime.driver.budget import Budget
+from jaxfit.runtime.driver.driver import RunDriver
+from jaxfit.runtime.evaluators.base import Evaluator, EvaluatorFactory, Fusing, MissingPart
+from jaxfit.runtime.evaluators.split_evaluator import SplitEvaluator
+from jaxfit.runtime.mpi.world import World
+from jaxfit.runtime.search.generations import StepControl
+from jaxfit.runtime.search.island import Island
+from jaxfit.runtime.search.programs import programs_for
+
+_WORTH_FUSING = 3  # seconds that must be left
+
+
+class EvaluatorGroup(NamedTuple):
+    """Islands whose batches are evaluated as one."""
+
+    evaluator: Evaluator
+    islands: list[Island]
+
+
+class LocalIslands:
+    """Compiles the islands of this rank, and advances them together.
+
+    Args:
+        algorithms: Those of all islands of the run.
+        numbers: The islands that this rank holds.
+        group: The ranks that share one island with this rank. Usually that is this rank alone.
+        is_synchronous: Whether the islands migrate in step. Then nothing may depend on the order in which
+            evaluations end, as the run must be the same on any number of ranks.
+    """
+
+    def __init__(
+        self,
+        algorithms: Sequence[Algorithm],
+        numbers: range,
+        evaluators: EvaluatorFactory,
+        space: Space,
+        seed: int,
+        driver: RunDriver,
+        group: World,
+        is_synchronous: bool,
+    ) -> None:
+        numbers_by_key: dict[Any, list[int]] = {}
+        for number in numbers:
+            key = evaluators.sharing_key(algorithms[number])
+            numbers_by_key.setdefault(number if key is None else key, []).append(number)
+        may_answer_out_of_order = len(numbers) == group.size == 1 and not is_synchronous
+        self._groups: list[EvaluatorGroup] = []
+        for sharing in numbers_by_key.values():
+            evaluator = evaluators.make(algorithms[sharing[0]], may_answer_out_of_order)
+            if group.size > 1:
+                evaluator = SplitEvaluator(evaluator, group)
+            all_programs = programs_for([algorithms[number] for number in sharing], evaluator, space)
+            islands = [
+                Island(number, algorithms[number], programs, space, seed)
+                for number, programs in zip(sharing, all_programs, strict=True)
+            ]
+            self._groups.append(EvaluatorGroup(evaluator, islands))
+        self.islands = [island for _, islands in self._groups for island in islands]
+        self.islands.sort(key=lambda island: island.number)
+        self.evaluator = self._groups[0].evaluator
+        self._driver = driver
+        self._fusing = self.evaluator if len(algorithms) == 1 and isinstance(self.evaluator, Fusing) else None
+        self._fused_program: Any = None
+
+    @property
+    def later_compile_seconds(self) -> float:
+        return sum(evaluator.later_compile_seconds for evaluator, _ in self._groups)
+
+    @property
+    def is_busy(self) -> bool:
+        return any(island.status.busy for island in self.islands)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether an island waits for `compile_missing`."""
+        return any(island.status.missing for island in self.islands)
+
+    def compile_missing(self, seconds_left: float) -> None:
+        for evaluator, islands in self._groups:
+            if part := max(int(island.status.missing) for island in islands):
+                evaluator.compile_missing(MissingPart(part), seconds_left)
+                self._fused_program = None
+
+    def fuse_if_due(self) -> None:
+        """In a long run of one island, compile its evaluation and its step into one loop."""
+        if not self._fusing or self._fused_program or self._generations_to_fusing() > 0:
+            return
+        if self._driver.seconds_left > _WORTH_FUSING:
+            self._fused_program = self.islands[0].fused_with(self._fusing)
+
+    def _generations_to_fusing(self) -> float:
+        assert self._fusing
+        budget = self._driver.budget
+        return self._fusing.fuses_at(budget.max_evals, budget.max_time) - int(
+            self.islands[0].status.generation
+        )
+
+    def max_useful_steps(self) -> float:
+        """The steps until the host is needed: for the next migration, or to fuse the generations."""
+        if not self._fusing:
+            # One more to ask, and one to check the candidate.
+            return max(island.generations_to_pause for island in self.islands) + 2
+        generations = self._generations_to_fusing()
+        return generations if generations > 0 else math.inf
+
+    def advance(self, steps: int, budget: Budget, halt: bool = False) -> None:
+        """Take that many steps on every island. With compiled code, the host waits only for the last."""
+        control = StepControl(
+            target=np.float64(budget.target),
+            has_budget=np.bool(self._driver.budget.is_limited),
+            looseness=np.int32(self.evaluator.looseness),
+            halt=np.bool(halt),
+        )
+        for island in self.islands:
+            island.set_control(control)
+        if self._fused_program:
+            self.islands[0].fused_steps(self._fused_program, steps)
+        else:
+            for _ in range(steps):
+                self._step(budget, halt)
+        if platform() != "cpu":  # all copies are queued first, so that the host waits once
+            jax.copy_to_host_async([island.status_on_device for island in self.islands])
+        for island in self.islands:
+            island.look(self._driver.seconds)
+
+    def _step(self, budget: Budget, halt: bool) -> None:
+        for evaluator, islands in self._groups:
+            allowance = functools.partial(self._allowance, islands[0], budget, halt)
+            if len(islands) == 1:
+                answers = [evaluator.answer(islands[0].pending_request, allowance)]
+            else:
+                answers = evaluator.answer(tuple(island.pending_request for island in islands), allowance)
+            for island, answer in zip(islands, answers, strict=True):
+                island.step(answer)
+
+    def _allowance(self, island: Island, budget: Budget, halt: bool, done: int, lowest: float) -> float:
+        """An `Allowance` for a batch of this island. Only a pool of workers asks, so its reads are cheap."""
+        status, driver = island.status_on_device, self._driver
+        spent = int(np.array(status.evaluation_counts).sum()) + done
+        lowest = min(lowest, float(np.array(status.best.value)))
+        driver.report_since(spent - island.evaluations, lowest)
+        meets_target = lowest <= budget.target and not self.evaluator.is_noisy
+        if halt or meets_target or driver.is_interrupted or driver.seconds >= budget.max_time:
+            return 0
+        return island.limits.max_evals - spent
