@@ -149,6 +149,15 @@ class Dynamics:
         """The function that gives the rate, the entries of its Jacobian, and its derivative by the time."""
         return routine(linearisation(jax.jit(safely(self._defined_rate)), self.pattern))
 
+    def algebraic_block(self, jacobian: Array) -> Array:
+        """The entries of the matrix that solves the constraints for the algebraic elements alone.
+
+        The differential elements stay as they are, so their rows and columns are those of the identity.
+        """
+        rows, columns = self.pattern.rows, self.pattern.columns
+        is_in_block = self.algebraic[rows] & self.algebraic[columns]
+        return jnp.where(is_in_block, jacobian, ~self.algebraic[rows] & (rows == columns))
+
     def vanishing_groups(self, observables: Sequence[str]) -> tuple[list[frozenset[Group]], set[Group]]:
         """The result of `traced_groups` for the model's flattened state, followed by those observables."""
         if not (observables or self.semi_explicit):

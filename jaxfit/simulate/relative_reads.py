@@ -20,7 +20,7 @@ from jaxfit.lanes.ir.memory import Memory
 Group = frozenset  # of leaves that are small together
 NEVER: frozenset[Group] = frozenset()
 ALWAYS: frozenset[Group] = frozenset({Group()})
-_MOST_GROUPS = 16  # of one expression; the smallest are kept
+_MAX_GROUPS = 16  # of one expression; the smallest are kept
 _SUMS = frozenset({"add", "sub", "max"})
 _PRODUCTS = frozenset({"mul", "min"})
 _POWERS = frozenset({"sqrt", "pow", "general_power"})
@@ -74,7 +74,7 @@ def _has_whole_exponent(node: Any) -> bool:
 
 
 def _smallest(groups: Iterable[Group]) -> frozenset[Group]:
-    kept = sorted(groups, key=lambda group: (len(group), sorted(group)))[:_MOST_GROUPS]
+    kept = sorted(groups, key=lambda group: (len(group), sorted(group)))[:_MAX_GROUPS]
     return frozenset(group for group in kept if not any(other < group for other in kept))
 
 
@@ -121,20 +121,22 @@ class RelativeReads(NamedTuple):
 
     def mask(self, size: int) -> np.ndarray:
         """The states that are read relatively."""
-        return members(self.groups, size)
+        return in_any_group(self.groups, size)
 
     def is_any_lost(self, is_lost: Array, is_zero: Array) -> Array:
         """Whether, in some group, no state has its digits and at least one has lost them."""
         return any_group(self.groups, is_lost, is_lost | is_zero)
 
 
-def members(groups: Collection[Group], size: int) -> np.ndarray:
+def in_any_group(groups: Collection[Group], size: int) -> np.ndarray:
     return np.isin(np.arange(size), [position for group in groups for position in group])
 
 
-def any_group(groups: Collection[Group], of_one: Array, of_all: Array) -> Array:
-    """Whether there is a group in which one state has the flag `of_one`, and all have the flag `of_all`."""
-    found = jnp.any(of_one & of_all & members([group for group in groups if len(group) == 1], len(of_one)))
+def any_group(groups: Collection[Group], any_flags: Array, all_flags: Array) -> Array:
+    """Whether in some group one state is flagged in `any_flags`, and all are flagged in `all_flags`."""
+    found = jnp.any(
+        any_flags & all_flags & in_any_group([group for group in groups if len(group) == 1], len(any_flags))
+    )
     for positions in sorted(sorted(group) for group in groups if len(group) > 1):
-        found |= of_one[np.array(positions)].any() & of_all[np.array(positions)].all()
+        found |= any_flags[np.array(positions)].any() & all_flags[np.array(positions)].all()
     return found

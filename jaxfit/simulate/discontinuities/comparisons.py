@@ -12,57 +12,68 @@ from jaxfit.core.domains import Continued
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.lanes.program import routine
 from jaxfit.simulate.discontinuities.guards import are_guards
-from jaxfit.simulate.discontinuities.time_graph import COMPARISONS, CUSTOM_RULES, Arrays, Operation, TimeGraph
+from jaxfit.simulate.discontinuities.time_graph import (
+    COMPARISONS,
+    CUSTOM_RULES,
+    GraphArrays,
+    GraphOperation,
+    TimeGraph,
+)
 
 _JUMPING = COMPARISONS | set("argmax argmin ceil floor rem round sign".split())
 
 
 class Comparisons:
-    """Its functions take `(t, u, piece, args)`, and give a number for each element of each comparison.
+    """Those of one rate. The object is false if there are none.
+
+    Its two functions take `(t, u, piece, args)`, and give a number for each element of each comparison.
 
     Attributes:
-        sides: The outcomes. That of a `floor` is a whole number.
-        gaps: What passes through a constant where an outcome changes.
-        is_out_of_reach: Whether a loop of unknown length holds further ones, which cannot be watched.
+        count: How many numbers that is.
+        outcomes: Gives 0 or 1, or for a `floor` a whole number.
+        gaps: Gives the difference of the two sides, which is smooth where the outcome changes.
+        has_hidden: Whether a loop of unknown length holds further comparisons, which cannot be watched.
     """
 
     def __init__(self, rate: Callable[..., Array], *examples: Any) -> None:
-        self._found: list[Operation] = []
-        self.is_out_of_reach = False
-        # Spelling out a long loop takes time, which a smooth model is spared.
+        self._comparisons: list[GraphOperation] = []
+        self.has_hidden = False
+        # Unrolling a long loop takes time, which a smooth model is spared.
         if _has_jumping_operation(jax.make_jaxpr(rate)(*examples).jaxpr):
             self._graph = graph = TimeGraph(lambda *args: [rate(*args)], *examples, moves_state=True)
             needed = graph.needed_for(graph.results)
-            self._found = list(filter(_compares_state, needed))
-            # A loop under a rule of its own, such as a root finder's, has no say in the derivative.
-            loops = [one for one in needed if one.name == "while" and one.origin not in CUSTOM_RULES]
-            self.is_out_of_reach = any(_compares_state(one) for loop in loops for one in graph.body_of(loop))
-        self.count = sum(comparison.outputs[0].aval.size for comparison in self._found)
-        self.sides = routine(Continued(self._sides))
+            self._comparisons = list(filter(_compares_state, needed))
+            # A loop under a custom rule, such as a root finder's, has no say in the derivative.
+            loops = [loop for loop in needed if loop.name == "while" and loop.origin not in CUSTOM_RULES]
+            self.has_hidden = any(any(map(_compares_state, graph.body_of(loop))) for loop in loops)
+        self.count = sum(comparison.outputs[0].aval.size for comparison in self._comparisons)
+        self.outcomes = routine(Continued(self._outcomes))
         self.gaps = jax.jit(safely(Continued(self._gaps)))
 
     def __bool__(self) -> bool:
-        return bool(self.count) or self.is_out_of_reach
+        return bool(self.count) or self.has_hidden
 
     @property
     def may_jump(self) -> bool:
-        """Whether any is more than a guard. Only a simulation shows if the rate does jump there."""
-        return self.is_out_of_reach or (bool(self.count) and not are_guards(self._graph, self._found))
+        """Whether any is more than a guard. Only a simulation shows whether the rate does jump there."""
+        return self.has_hidden or (bool(self.count) and not are_guards(self._graph, self._comparisons))
 
-    def _arrays(self, *args: Array) -> Arrays:
-        arrays = Arrays(zip(self._graph.arguments, args, strict=True))
-        for operation in self._graph.needed_for(comparison.outputs[0] for comparison in self._found):
+    def _evaluate(self, *args: Array) -> GraphArrays:
+        arrays = GraphArrays(zip(self._graph.arguments, args, strict=True))
+        for operation in self._graph.needed_for(comparison.outputs[0] for comparison in self._comparisons):
             arrays.compute(operation)
         return arrays
 
-    def _sides(self, t: Array, *rest: Array) -> Array:
-        arrays = self._arrays(t, *rest)
-        sides = jnp.concatenate([arrays[one.outputs[0]].astype(t.dtype).ravel() for one in self._found])
-        return jnp.where(jnp.isnan(sides), 0, sides)
+    def _outcomes(self, t: Array, *rest: Array) -> Array:
+        arrays = self._evaluate(t, *rest)
+        results = [arrays[comparison.outputs[0]].astype(t.dtype).ravel() for comparison in self._comparisons]
+        outcomes = jnp.concatenate(results)
+        return jnp.where(jnp.isnan(outcomes), 0, outcomes)  # a NaN would differ from itself
 
     def _gaps(self, t: Array, *rest: Array) -> Array:
-        operands = map(self._arrays(t, *rest).inputs, self._found)
-        return jnp.concatenate([jnp.ravel(x - sum(others)).astype(t.dtype) for x, *others in operands])
+        operands = map(self._evaluate(t, *rest).inputs, self._comparisons)
+        # A `floor` has no second operand.
+        return jnp.concatenate([jnp.ravel(left - sum(right)).astype(t.dtype) for left, *right in operands])
 
 
 def _has_jumping_operation(jaxpr: Any) -> bool:
@@ -70,18 +81,17 @@ def _has_jumping_operation(jaxpr: Any) -> bool:
         return not jnp.issubdtype(variable.aval.dtype, jnp.inexact)
 
     def jumps(equation: Any) -> bool:
-        """Either by its name, or as it makes whole numbers of real ones."""
-        reads_reals = not all(map(is_discrete, equation.invars))
+        """An operation jumps if it is known to by name, or if it makes whole numbers of real ones."""
         if inner := list(jaxprs_in_params(equation.params)):
             return any(map(_has_jumping_operation, inner))
-        return reads_reals and (
-            equation.primitive.name in _JUMPING or any(map(is_discrete, equation.outvars))
-        )
+        if all(map(is_discrete, equation.invars)):
+            return False
+        return equation.primitive.name in _JUMPING or any(map(is_discrete, equation.outvars))
 
     return any(map(jumps, jaxpr.eqns))
 
 
-def _compares_state(operation: Operation) -> bool:
+def _compares_state(operation: GraphOperation) -> bool:
     if not (operation.varying and (operation.name in COMPARISONS or operation.name == "floor")):
         return False
     first, *others = operation.inputs

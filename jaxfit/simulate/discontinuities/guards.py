@@ -9,7 +9,7 @@ from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
-from jaxfit.simulate.discontinuities.time_graph import Operation, TimeGraph, Value
+from jaxfit.simulate.discontinuities.time_graph import GraphOperation, GraphValue, TimeGraph
 
 _COPIES = frozenset("broadcast_in_dim convert_element_type copy".split())
 # These are zero where their first operand is.
@@ -17,11 +17,11 @@ _KEEP_ZERO = frozenset("abs cbrt div expm1 integer_pow log1p neg pow sin sqrt sq
 _DEEPEST = 10  # operations between a threshold and its branch
 
 
-def are_guards(graph: TimeGraph, comparisons: Collection[Operation]) -> bool:
+def are_guards(graph: TimeGraph, comparisons: Collection[GraphOperation]) -> bool:
     """Whether the graph's results are continuous at all of those comparisons."""
     forms, wanted = _Forms(), set(comparisons)
-    by_form: dict[int, Operation] = {}
-    jumps_at: dict[Value, set[int]] = {}
+    by_form: dict[int, GraphOperation] = {}
+    jumps_at: dict[GraphValue, set[int]] = {}
     for operation in graph.needed_for(graph.results):
         forms.add(operation)
         jumps = set().union(*(jumps_at.get(value, ()) for value in operation.inputs))
@@ -34,7 +34,7 @@ def are_guards(graph: TimeGraph, comparisons: Collection[Operation]) -> bool:
     return not any(jumps_at.get(result) for result in graph.results)
 
 
-class _Forms(dict[Value, int]):
+class _Forms(dict[GraphValue, int]):
     """Gives one number to all values that are computed in the same way."""
 
     def __init__(self) -> None:
@@ -44,23 +44,23 @@ class _Forms(dict[Value, int]):
     def _number(self, form: Hashable) -> int:
         return self._numbers.setdefault(form, len(self._numbers))
 
-    def __missing__(self, value: Value) -> int:
+    def __missing__(self, value: GraphValue) -> int:
         is_number = value.constant is not None and np.ndim(value.constant) == 0
         return self._number(float(value.constant) if is_number else value)
 
-    def add(self, operation: Operation) -> None:
+    def add(self, operation: GraphOperation) -> None:
         operands = tuple(self[value] for value in operation.inputs)
         for place, value in enumerate(operation.outputs):
             form = operation.name, str(operation.equation.params), operands, place
             self[value] = operands[0] if operation.name in _COPIES else self._number(form)
 
 
-def _branches_meet(forms: _Forms, comparison: Operation, branches: list[Value]) -> bool:
+def _branches_meet(forms: _Forms, comparison: GraphOperation, branches: list[GraphValue]) -> bool:
     if comparison.name == "floor":
         return False
     operands = {forms[value] for value in comparison.inputs}
 
-    def vanishes(value: Value, outcome: int, depth: int = 0) -> bool:
+    def vanishes(value: GraphValue, outcome: int, depth: int = 0) -> bool:
         """At the threshold, on the side of that outcome."""
         if forms[value] == forms.zero or {forms[value], forms.zero} == operands:
             return True
@@ -83,6 +83,6 @@ def _branches_meet(forms: _Forms, comparison: Operation, branches: list[Value]) 
     return is_extreme or all(vanishes(branch, outcome) for outcome, branch in enumerate(branches))
 
 
-def _operands(value: Value, name: str) -> Sequence[Value]:
+def _operands(value: GraphValue, name: str) -> Sequence[GraphValue]:
     """Those of the operation that gives `value`, if it has that name."""
     return value.operation.inputs if value.operation and value.operation.name == name else ()

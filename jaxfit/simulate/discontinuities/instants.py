@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfit.formulas.instants import ROUNDING
-from jaxfit.simulate.discontinuities.time_graph import Arrays, Operation, TimeGraph
+from jaxfit.simulate.discontinuities.time_graph import GraphArrays, GraphOperation, TimeGraph
 
 
 def rounding(t: Any, origin: Any = 0.0) -> Any:
@@ -55,8 +55,8 @@ def despite_rounding(function: Callable[..., Any], origin: float) -> Callable[..
         graph = TimeGraph(flat, t, *leaves, keeps_rules=True)
         if not any(operation.jumps for operation in graph.needed_for(graph.results)):
             return function(t, *others)
-        now = Arrays(zip(graph.arguments, (t, *leaves), strict=True))
-        later = Arrays(now | {graph.arguments[0]: t + rounding(t, origin)})
+        now = GraphArrays(zip(graph.arguments, (t, *leaves), strict=True))
+        later = GraphArrays(now | {graph.arguments[0]: t + rounding(t, origin)})
         for operation in graph.operations:
             _compute(operation, now, later)
         return jax.tree.unflatten(results[0], [jnp.asarray(now[value]) for value in graph.results])
@@ -64,7 +64,7 @@ def despite_rounding(function: Callable[..., Any], origin: float) -> Callable[..
     return functools.wraps(function)(exact)
 
 
-def _compute(operation: Operation, now: Arrays, later: Arrays) -> None:
+def _compute(operation: GraphOperation, now: GraphArrays, later: GraphArrays) -> None:
     """Add the operation's results to both. `later` has the same jumps as `now`."""
     if operation.jumps:
         pairs = zip(now.inputs(operation), later.inputs(operation), strict=True)
@@ -74,7 +74,7 @@ def _compute(operation: Operation, now: Arrays, later: Arrays) -> None:
         [now[operation.outputs[0]]] = operation(*others, jnp.where(abs(x - level) <= blur, level, x))
     else:
         now.compute(operation)
-    if any(value.course and not value.reads_state for value in operation.outputs):
+    if any(value.variation and not value.reads_state for value in operation.outputs):
         later.compute(operation)
     else:
         later.update({value: now[value] for value in operation.outputs})

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.simulate.discontinuities.time_graph import Operation
+from jaxfit.simulate.discontinuities.time_graph import GraphOperation
 
 # Of the level and the present values of all operands. A solution that is NaN, or is none, does no harm.
 Inverse = Callable[..., list[Array]]
@@ -59,7 +59,7 @@ _INVERSES: dict[tuple[str, int], Inverse] = {
 }
 
 
-def inverse_of(operation: Operation) -> Inverse | None:
+def inverse_of(operation: GraphOperation) -> Inverse | None:
     """The inverse by the one operand that varies, if there is one."""
     if len(operation.varying) != 1:
         return None

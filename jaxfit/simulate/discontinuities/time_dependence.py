@@ -19,11 +19,11 @@ from jaxfit.simulate.discontinuities.inverses import inverse_of
 from jaxfit.simulate.discontinuities.time_graph import (
     COMPARISONS,
     KINKS,
-    Arrays,
-    Course,
-    Operation,
+    GraphArrays,
+    GraphOperation,
+    GraphValue,
     TimeGraph,
-    Value,
+    Variation,
 )
 
 _SAMPLES, _BISECTIONS = 16, 48
@@ -32,7 +32,7 @@ _WITHOUT_PULSES = ("exp", "sin", "cos")
 _SLOPES = {"sin": jnp.cos, "cos": jnp.sin}  # but for the sign
 
 
-class Line(NamedTuple):
+class TimeLine(NamedTuple):
     offset: Array  # its value at time 0
     slope: Array
 
@@ -117,19 +117,21 @@ class _Switches:
         self.solved = [switch for switch in self.switches if _has_closed_form(switch)]
         self.sampled = [switch for switch in self.switches if not _has_closed_form(switch)]
 
-    def _given(self, t: Array, piece: Array, args: Array) -> Arrays:
-        return Arrays(zip(self.graph.arguments, (t, None, piece, args), strict=True))
+    def _given(self, t: Array, piece: Array, args: Array) -> GraphArrays:
+        return GraphArrays(zip(self.graph.arguments, (t, None, piece, args), strict=True))
 
-    def _needed(self, switches: Sequence[Operation]) -> list[Operation]:
+    def _needed(self, switches: Sequence[GraphOperation]) -> list[GraphOperation]:
         return self.graph.needed_for(switch.outputs[0] for switch in switches)
 
-    def _arrays(self, switches: Sequence[Operation], t: Array, piece: Array, args: Array) -> Arrays:
+    def _arrays(self, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array) -> GraphArrays:
         arrays = self._given(t, piece, args)
         for operation in self._needed(switches):
             arrays.compute(operation)
         return arrays
 
-    def roots(self, switches: Sequence[Operation], t: Array, span: Array, piece: Array, args: Array) -> Array:
+    def roots(
+        self, switches: Sequence[GraphOperation], t: Array, span: Array, piece: Array, args: Array
+    ) -> Array:
         """The times at which the switches would jump, if all stayed on the branch that it is on after `t`."""
         # At the very start, a curve may lie on its level, and rounding would choose the branch.
         nudged = t + 1e-2 * rounding(span) * (t == 0)
@@ -162,7 +164,7 @@ class _Switches:
         high = jnp.min(jnp.where(jax.vmap(has_jumped)(samples), samples, samples[-1]))
         return lax.scan(halved, (high - gap, high), length=_BISECTIONS)[0][1]
 
-    def newton_roots(self, switches: Sequence[Operation], t: Array, piece: Array, args: Array) -> Array:
+    def newton_roots(self, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array) -> Array:
         """One step of Newton's method from `t`. Next to a root, it has that root's derivative."""
 
         def gaps(t: Array, args: Array) -> Array:
@@ -182,23 +184,23 @@ class _Expansion:
     A switch between lines is decided by its root, so that rounding cannot put it on the wrong side.
     """
 
-    def __init__(self, arrays: Arrays, time: Value, t: Array) -> None:
+    def __init__(self, arrays: GraphArrays, time: GraphValue, t: Array) -> None:
         self.arrays, self.t = arrays, t
-        self._lines = {time: Line(jnp.zeros_like(t), jnp.ones_like(t))}
+        self._lines = {time: TimeLine(jnp.zeros_like(t), jnp.ones_like(t))}
 
-    def _line(self, value: Value) -> Line:
-        if value.course:
+    def _line(self, value: GraphValue) -> TimeLine:
+        if value.variation:
             return self._lines[value]
-        return Line(self.arrays[value], jnp.zeros(value.aval.shape, value.aval.dtype))
+        return TimeLine(self.arrays[value], jnp.zeros(value.aval.shape, value.aval.dtype))
 
-    def _gap(self, comparison: Operation) -> Line:
+    def _gap(self, comparison: GraphOperation) -> TimeLine:
         a, b = map(self._line, comparison.inputs)
-        return Line(a.offset - b.offset, a.slope - b.slope)
+        return TimeLine(a.offset - b.offset, a.slope - b.slope)
 
-    def compute(self, operation: Operation) -> None:
+    def compute(self, operation: GraphOperation) -> None:
         arrays, result = self.arrays, operation.outputs[0]
         arrays.compute(operation)
-        if result.course == Course.LINEAR:
+        if result.variation == Variation.LINEAR:
             self._add_lines(operation)
         elif operation.jumps and _is_between_lines(operation) and operation.name == "floor":
             line, whole = self._line(operation.inputs[0]), arrays[result]
@@ -208,12 +210,12 @@ class _Expansion:
             side = self._side(self._gap(operation), 0)
             arrays[result] = jnp.where(side != 0, operation(side, jnp.zeros_like(side))[0], arrays[result])
 
-    def _side(self, line: Line, level: Any) -> Array:
+    def _side(self, line: TimeLine, level: Any) -> Array:
         """1 if the line is above the level just after `t`, -1 if it is below, and 0 if it never meets it."""
         root, direction = line.reaches(level), jnp.sign(line.slope)
         return jnp.where(jnp.isfinite(root), jnp.where(root <= self.t, direction, -direction), 0)
 
-    def _add_lines(self, operation: Operation) -> None:
+    def _add_lines(self, operation: GraphOperation) -> None:
         given, places = self.arrays.inputs(operation), operation.varying
 
         def linear(*varying: Array) -> list[Array]:
@@ -221,9 +223,11 @@ class _Expansion:
             return operation(*(new.get(place, array) for place, array in enumerate(given)))
 
         offsets, slopes = zip(*(self._lines[operation.inputs[place]] for place in places), strict=True)
-        self._lines.update(zip(operation.outputs, map(Line, *jax.jvp(linear, offsets, slopes)), strict=True))
+        self._lines.update(
+            zip(operation.outputs, map(TimeLine, *jax.jvp(linear, offsets, slopes)), strict=True)
+        )
 
-    def roots(self, switch: Operation) -> list[Array]:
+    def roots(self, switch: GraphOperation) -> list[Array]:
         if switch.name == "floor":
             whole = self.arrays[switch.outputs[0]]
             return [root for level in (whole, whole + 1) for root in self._reaches(switch.inputs[0], level)]
@@ -232,8 +236,8 @@ class _Expansion:
         [place] = switch.varying
         return self._reaches(switch.inputs[place], self.arrays[switch.inputs[1 - place]])
 
-    def _reaches(self, value: Value, level: Array) -> list[Array]:
-        if value.course != Course.CURVED:
+    def _reaches(self, value: GraphValue, level: Array) -> list[Array]:
+        if value.variation != Variation.CURVED:
             return [self._line(value).reaches(level)]
         operation: Any = value.operation
         operands = self.arrays.inputs(operation)
@@ -248,19 +252,19 @@ class _Expansion:
         return [root for solution in inverse(level, *operands) for root in self._reaches(inner, solution)]
 
 
-def _is_between_lines(switch: Operation) -> bool:
-    return all(value.course != Course.CURVED for value in switch.inputs)
+def _is_between_lines(switch: GraphOperation) -> bool:
+    return all(value.variation != Variation.CURVED for value in switch.inputs)
 
 
-def _has_closed_form(switch: Operation) -> bool:
+def _has_closed_form(switch: GraphOperation) -> bool:
     if _is_between_lines(switch):
         return True
     return len(switch.varying) == 1 and _is_invertible(switch.inputs[switch.varying[0]])
 
 
-def _is_invertible(value: Value, depth: int = 12) -> bool:
+def _is_invertible(value: GraphValue, depth: int = 12) -> bool:
     """The solutions multiply with each operation, so `depth` limits how many are undone."""
-    if value.course != Course.CURVED:
+    if value.variation != Variation.CURVED:
         return True
     operation: Any = value.operation
     if not depth or (operation.name != "select_n" and inverse_of(operation) is None):
@@ -268,21 +272,21 @@ def _is_invertible(value: Value, depth: int = 12) -> bool:
     return all(_is_invertible(operand, depth - 1) for operand in operation.inputs)
 
 
-def _bends_in(graph: TimeGraph) -> list[Operation]:
+def _bends_in(graph: TimeGraph) -> list[GraphOperation]:
     rates, *conditions = graph.results
     # Conditions are watched within each step, so only the curves of time itself matter there.
     in_conditions = (op for op in graph.needed_for(conditions) if not op.outputs[0].reads_state)
     return [op for op in dict.fromkeys([*graph.needed_for([rates]), *in_conditions]) if _bends(op)]
 
 
-def _may_hide_pulse(bends: Sequence[Operation]) -> bool:
+def _may_hide_pulse(bends: Sequence[GraphOperation]) -> bool:
     """Lines cannot, nor can one exponential or sine of a line: a step's stages see any such change."""
     if len(bends) != 1:
         return bool(bends)
     return bends[0].name not in _WITHOUT_PULSES or bends[0].outputs[0].aval.size > 1
 
 
-def _add_centres(graph: TimeGraph, bends: Sequence[Operation]) -> list[Operation]:
+def _add_centres(graph: TimeGraph, bends: Sequence[GraphOperation]) -> list[GraphOperation]:
     """Switches that only make the solver stop where a smooth pulse may lie, however narrow it is.
 
     A bell or a sigmoid lies where a line such as `t - 60` is zero. A power or another function of a sine has
@@ -290,10 +294,10 @@ def _add_centres(graph: TimeGraph, bends: Sequence[Operation]) -> list[Operation
     """
     bends = [bend for bend in bends if not bend.outputs[0].reads_state]
     sharpened = set(graph.needed_for(value for bend in bends for value in bend.inputs))
-    centres: dict[tuple[Value, Callable[[Array], Array]], None] = {}
+    centres: dict[tuple[GraphValue, Callable[[Array], Array]], None] = {}
     for bend in bends:
         for line in bend.inputs:
-            if line.course != Course.LINEAR or line.aval.dtype.kind != "f":
+            if line.variation != Variation.LINEAR or line.aval.dtype.kind != "f":
                 continue
             if bend.name not in _SLOPES and line.operation:
                 centres[line, jnp.positive] = None
@@ -302,7 +306,7 @@ def _add_centres(graph: TimeGraph, bends: Sequence[Operation]) -> list[Operation
     return [graph.add_zero_crossing(*centre) for centre in centres]
 
 
-def _bends(operation: Operation) -> bool:
+def _bends(operation: GraphOperation) -> bool:
     """Whether it is not linear in time, and is no switch either."""
     if not operation.varying or operation.is_linear or operation.jumps:
         return False

@@ -30,7 +30,7 @@ CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _LONGEST_LOOP = 10_000
 
 
-class Course(IntEnum):
+class Variation(IntEnum):
     """How an array changes with time between two jumps, while the state is held."""
 
     CONSTANT = 0
@@ -39,24 +39,24 @@ class Course(IntEnum):
 
 
 @dataclass(eq=False)
-class Value:
+class GraphValue:
     """An array of the graph: an argument, a constant, or one result of an operation."""
 
     aval: Any
-    operation: "Operation | None" = None
+    operation: "GraphOperation | None" = None
     constant: Any = None
-    course: Course = Course.CONSTANT
+    variation: Variation = Variation.CONSTANT
     reads_time: bool = False
     reads_state: bool = False
     reads_parameters: bool = False
 
 
 @dataclass(eq=False)
-class Operation:
+class GraphOperation:
     equation: Any
-    inputs: list[Value]
+    inputs: list[GraphValue]
     origin: str  # the name of the operation that it is a part of, or its own
-    outputs: list[Value] = field(default_factory=list)
+    outputs: list[GraphValue] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -65,7 +65,7 @@ class Operation:
     @property
     def varying(self) -> list[int]:
         """The positions of the inputs that change between jumps."""
-        return [place for place, value in enumerate(self.inputs) if value.course]
+        return [place for place, value in enumerate(self.inputs) if value.variation]
 
     @property
     def is_linear(self) -> bool:
@@ -107,15 +107,15 @@ class TimeGraph:
         moves_state: bool = False,
     ) -> None:
         closed = jax.make_jaxpr(function)(*examples)
-        self.operations: list[Operation] = []
+        self.operations: list[GraphOperation] = []
         self._keeps_rules, self._moves_state = keeps_rules, moves_state
-        self.arguments = time, state, *_, parameters = [Value(aval) for aval in closed.in_avals]
-        time.course, time.reads_time = Course.LINEAR, True
-        state.course = Course.CURVED if moves_state else Course.CONSTANT
+        self.arguments = time, state, *_, parameters = [GraphValue(aval) for aval in closed.in_avals]
+        time.variation, time.reads_time = Variation.LINEAR, True
+        state.variation = Variation.CURVED if moves_state else Variation.CONSTANT
         state.reads_state = parameters.reads_parameters = True
         self.results = self._add(closed, self.arguments, "")
 
-    def needed_for(self, values: Iterable[Value]) -> list[Operation]:
+    def needed_for(self, values: Iterable[GraphValue]) -> list[GraphOperation]:
         """The operations that those values are computed with, in order."""
         wanted, needed = set(values), []
         for operation in reversed(self.operations):
@@ -124,36 +124,38 @@ class TimeGraph:
                 needed.append(operation)
         return needed[::-1]
 
-    def add_zero_crossing(self, value: Value, function: Callable[[Array], Array]) -> Operation:
+    def add_zero_crossing(self, value: GraphValue, function: Callable[[Array], Array]) -> GraphOperation:
         """A new comparison of a function of the value with zero."""
         self._add(_traced(lambda x: function(x) > 0, [value]), [value], "")
         return self.operations[-1]
 
-    def body_of(self, loop: Operation) -> list[Operation]:
+    def body_of(self, loop: GraphOperation) -> list[GraphOperation]:
         """The operations in a `while` loop, which the graph cannot spell out."""
         params, first = loop.equation.params, len(self.operations)
         self._add(params["body_jaxpr"], loop.inputs[params["cond_nconsts"] :], "")
         body, self.operations = self.operations[first:], self.operations[:first]
         return body
 
-    def jumps_within(self, loop: Operation) -> list[Operation]:
+    def jumps_within(self, loop: GraphOperation) -> list[GraphOperation]:
         return [one for one in self.body_of(loop) if one.jumps and one.origin not in KINKS]
 
-    def _add(self, closed: Any, arguments: Sequence[Value], origin: str) -> list[Value]:
+    def _add(self, closed: Any, arguments: Sequence[GraphValue], origin: str) -> list[GraphValue]:
         jaxpr = getattr(closed, "jaxpr", closed)
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, constant in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            values[variable] = Value(variable.aval, constant=constant)
+            values[variable] = GraphValue(variable.aval, constant=constant)
 
-        def read(atom: Any) -> Value:
-            return Value(atom.aval, constant=atom.val) if isinstance(atom, Literal) else values[atom]
+        def read(atom: Any) -> GraphValue:
+            return GraphValue(atom.aval, constant=atom.val) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            operation = Operation(equation, [*map(read, equation.invars)], origin or equation.primitive.name)
+            operation = GraphOperation(
+                equation, [*map(read, equation.invars)], origin or equation.primitive.name
+            )
             values.update(zip(equation.outvars, self._results_of(operation, origin), strict=True))
         return [*map(read, jaxpr.outvars)]
 
-    def _results_of(self, operation: Operation, origin: str) -> list[Value]:
+    def _results_of(self, operation: GraphOperation, origin: str) -> list[GraphValue]:
         name, params, inputs = operation.name, operation.equation.params, operation.inputs
         if name in _CALLS:
             return self._add(params[_CALLS[name]], inputs, origin)
@@ -165,16 +167,16 @@ class TimeGraph:
             is_wanted = name not in KINKS if self._moves_state else not any(x.reads_state for x in inputs)
             if is_wanted and (simpler := _by_comparisons(operation)):
                 return self._add(_traced(simpler, inputs), inputs, operation.origin)
-        course = max((value.course for value in inputs), default=Course.CONSTANT)
-        if course and not operation.is_linear:
-            course = Course.CURVED
+        variation = max((value.variation for value in inputs), default=Variation.CONSTANT)
+        if variation and not operation.is_linear:
+            variation = Variation.CURVED
         for variable in operation.equation.outvars:
             is_real = jnp.issubdtype(variable.aval.dtype, jnp.inexact) and name != "floor"
             operation.outputs.append(
-                Value(
+                GraphValue(
                     variable.aval,
                     operation,
-                    course=course if is_real else Course.CONSTANT,
+                    variation=variation if is_real else Variation.CONSTANT,
                     reads_time=any(value.reads_time for value in inputs),
                     reads_state=any(value.reads_state for value in inputs),
                     reads_parameters=any(value.reads_parameters for value in inputs),
@@ -184,24 +186,24 @@ class TimeGraph:
         return operation.outputs
 
 
-class Arrays(dict[Value, Any]):
+class GraphArrays(dict[GraphValue, Any]):
     """The values of a graph at one time. A constant needs no entry."""
 
-    def __missing__(self, value: Value) -> Any:
+    def __missing__(self, value: GraphValue) -> Any:
         return value.constant
 
-    def inputs(self, operation: Operation) -> list[Any]:
+    def inputs(self, operation: GraphOperation) -> list[Any]:
         return [self[value] for value in operation.inputs]
 
-    def compute(self, operation: Operation) -> None:
+    def compute(self, operation: GraphOperation) -> None:
         self.update(zip(operation.outputs, operation(*self.inputs(operation)), strict=True))
 
 
-def _traced(function: Callable[..., Any], inputs: Sequence[Value]) -> Any:
+def _traced(function: Callable[..., Any], inputs: Sequence[GraphValue]) -> Any:
     return jax.make_jaxpr(function)(*(value.aval for value in inputs))
 
 
-def _without_control_flow(operation: Operation) -> Callable[..., Any] | None:
+def _without_control_flow(operation: GraphOperation) -> Callable[..., Any] | None:
     params = operation.equation.params
     if operation.name == "cond":
         return functools.partial(_all_branches, params["branches"])
@@ -272,7 +274,7 @@ def _place_of_extreme(choose: Callable[[Array, Array], Array], params: dict, x: 
     return lax.argmax(is_extreme.astype(np.int32), axis, params["index_dtype"])
 
 
-def _entries_before(operation: Operation, ordered: Array, queries: Array) -> Array:
+def _entries_before(operation: GraphOperation, ordered: Array, queries: Array) -> Array:
     compare = jnp.less if operation.equation.params["_prim"].side == "left" else jnp.less_equal
     return compare(ordered, queries[..., None]).sum(axis=-1, dtype=operation.equation.outvars[0].aval.dtype)
 
@@ -288,10 +290,10 @@ _BY_COMPARISONS: dict[str, Callable[..., Array]] = {
 }
 
 
-def _by_comparisons(operation: Operation) -> Callable[..., Array] | None:
+def _by_comparisons(operation: GraphOperation) -> Callable[..., Array] | None:
     """The same function in terms of comparisons and `floor`, if it jumps or has a kink."""
     name, params = operation.name, operation.equation.params
-    if any(value.aval.dtype.kind == "c" for value in operation.inputs if value.course):
+    if any(value.aval.dtype.kind == "c" for value in operation.inputs if value.variation):
         return None
     if name in ("reduce_max", "reduce_min"):
         return functools.partial(_extreme, _larger if name == "reduce_max" else _smaller, params["axes"])

@@ -1,61 +1,62 @@
-"""The plain engine, `vmap(diffeqsolve)`: slower, but open to every diffrax solver and controller."""
+"""Runs one stage of an ODE as `vmap(diffeqsolve)`: slower than lanes, but open to every diffrax solver."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxfit.core.domains import Continued
 from jaxfit.core.errors import Failure
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.simulate.dynamics import Dynamics, uneven_direction
-from jaxfit.simulate.engines.diffrax_jumps import meets_jump, watching, without_derivative
-from jaxfit.simulate.engines.diffrax_refinement import refined
-from jaxfit.simulate.engines.diffrax_stops import StoppingController, next_stop
-from jaxfit.simulate.integrator.domain_check import MARGIN
-from jaxfit.simulate.integrator.stops import FEWEST_STEPS
+from jaxfit.simulate.engines.diffrax_controllers import choose_controller, watch_for_jumps
+from jaxfit.simulate.integrator.integrate import DOMAIN_MARGIN
+from jaxfit.simulate.integrator.refinement import STEP_SLACK
 from jaxfit.simulate.jobs import Solved, StageJobs, StageTask
-from jaxfit.simulate.models.system import System
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
+from jaxfit.simulate.solvers.control import ATOL_SHARE
+
+_FIRST_DEPTH = 1e-8  # less deep than on lanes, as the shortest step here is far longer
 
 
 def solve_with_diffrax(
     dynamics: Dynamics, settings: SolverSettings, reads: RelativeReads, task: StageTask
 ) -> Solved:
-    system, stage, grid, active, jobs, mode = (
-        dynamics.system,
-        task.stage,
-        task.grid,
-        task.active,
-        task.jobs,
-        task.mode,
-    )
-    pieces = system.stages[stage].pieces
-    continued = Continued(lambda t, y, args: system.rate(stage, t, y, pieces.row_at(t), args))
-    comparisons = dynamics.comparisons() if mode.derivative else None
+    """Run the task. JAX differentiates through diffrax, which knows no term for a jump of the rate.
+
+    So a job whose rate jumps at a comparison of a state gets NaN as its derivative.
+    """
+    system, grid, pieces = dynamics.system, task.grid, dynamics.pieces
+    continued = Continued(lambda t, y, args: system.rate(task.stage, t, y, pieces.row_at(t), args))
+    comparisons = dynamics.comparisons() if task.mode.derivative else None
+
+    def output_times(job: StageJobs) -> Array:
+        return jnp.asarray(grid)[job.times_offset // grid.shape[1]]
 
     def solve(active: Array, job: StageJobs, is_final: bool = True) -> Solved:
-        # This engine has no hook between steps, so each stage of a step is held to the margin.
-        margin = uneven_direction(jnp.full(job.y0.size, MARGIN, float)).reshape(job.y0.shape) * job.atol
+        # diffrax has no hook between steps, so each stage of a step is held to the domain's margin.
+        margin = (
+            uneven_direction(jnp.full(job.y0.size, DOMAIN_MARGIN, float)).reshape(job.y0.shape) * job.atol
+        )
         rate = safely(functools.partial(continued.within, margin))
-        start, end = job.start, jnp.where(active, job.end, job.start)
-        times = jnp.asarray(grid)[job.times_offset // grid.shape[1]]
-        # As on lanes, the model is not asked at the very end, where it may jump.
+        end, times = jnp.where(active, job.end, job.start), output_times(job)
+        # As on lanes, the model is not evaluated at the very end, where it may jump.
         latest = end - 1e-15 * abs(end)
         term: Any = diffrax.ODETerm(lambda t, y, args: rate(jnp.where(t < latest, t, latest), y, args))
-        controller = _controller(system, stage, settings, job._replace(end=end), times)
+        controller = choose_controller(dynamics, settings, job._replace(end=end), times)
         watches = False
         if is_final and comparisons and comparisons.count:
-            test = functools.partial(meets_jump, dynamics, comparisons, jax.lax.stop_gradient(job))
-            controller, watches = watching(controller, lambda first, last: test(first, last)), True
+            controller, watches = watch_for_jumps(controller, dynamics, comparisons, stop_gradient(job)), True
         solution = diffrax.diffeqsolve(
             term,
             settings.solver,
-            start,
+            job.start,
             end,
             settings.dt0,
             job.y0,
@@ -65,56 +66,99 @@ def solve_with_diffrax(
             max_steps=settings.max_steps,
             throw=False,
         )
-        ys, result = jnp.asarray(solution.ys), solution.result
-        failure = jnp.select(
-            [
-                (result == diffrax.RESULTS.successful) & jnp.isfinite(ys).all(),
-                result == diffrax.RESULTS.max_steps_reached,
-                result == diffrax.RESULTS.dt_min_reached,
-                result == diffrax.RESULTS.successful,
-            ],
-            [Failure.NONE, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL, Failure.NOT_FINITE],
-            Failure.SOLVER,
-        )
-        steps = job.earlier_steps + solution.stats["num_steps"]
-        is_hair = reads.mask(job.y0.size).reshape(job.y0.shape) & (ys < 0) & (ys > -margin)
-        ys -= jax.lax.stop_gradient(jnp.where(is_hair, ys, 0))
+        ys = jnp.asarray(solution.ys)
+        failure, steps = _failure(solution.result, ys), job.earlier_steps + solution.stats["num_steps"]
+        is_barely_negative = reads.mask(job.y0.size).reshape(job.y0.shape) & (ys < 0) & (ys > -margin)
+        ys -= stop_gradient(jnp.where(is_barely_negative, ys, 0))
         if is_final and comparisons:
             has_jumped = solution.controller_state[0] if watches else False
-            ys = without_derivative(jnp.asarray(has_jumped | comparisons.is_out_of_reach), ys, job.args)
+            ys = _without_derivative(jnp.asarray(has_jumped | comparisons.has_hidden), ys, job.args)
         return Solved(ys[:-1], failure.astype(jnp.int32), steps.astype(jnp.int32))
 
     def solve_and_refine(active: Array, job: StageJobs) -> Solved:
-        is_output = ~jnp.isnan(jnp.asarray(grid)[job.times_offset // grid.shape[1], :-1])
-        fixed = jax.lax.stop_gradient(job)
-        solved, atol = refined(functools.partial(solve, is_final=False), active, fixed, is_output, reads)
+        is_output = ~jnp.isnan(output_times(job)[:-1])
+        trial = functools.partial(solve, is_final=False)
+        last = _refine_atol(trial, active, stop_gradient(job), is_output, reads)
         # No derivative passes through the loop that finds the tolerances.
-        return solve(active, job._replace(atol=atol)) if mode.derivative else solved
+        return solve(active, job._replace(atol=last.atol)) if task.mode.derivative else last.solved
 
-    return jax.vmap(solve_and_refine if settings.follows_sizes else solve)(active, jobs)
+    return jax.vmap(solve_and_refine if settings.follows_sizes else solve)(task.active, task.jobs)
 
 
-def _controller(system: System, stage: int, settings: SolverSettings, job: StageJobs, outputs: Array) -> Any:
-    controller: Any = settings.controller
-    dependence, span = system.time_dependence[stage], job.end - job.start
-    longest: Any = settings.max_step_size
-    jumps = jnp.concatenate([job.switch_times, system.stages[stage].pieces.knots])
-    if dependence.may_hide_pulse:
-        longest = jnp.minimum(longest, span / FEWEST_STEPS)
-        jumps = jnp.append(jumps, jnp.where(outputs > job.start, outputs, jnp.inf))
-    if controller is None:
-        # Without a least step, one member that turns NaN holds up the batch until max_steps.
-        controller = diffrax.PIDController(
-            job.rtol, job.atol, dtmin=1e-14 * span, dtmax=longest, force_dtmin=False
+def _failure(result: Any, ys: Array) -> Array:
+    return jnp.select(
+        [
+            (result == diffrax.RESULTS.successful) & jnp.isfinite(ys).all(),
+            result == diffrax.RESULTS.max_steps_reached,
+            result == diffrax.RESULTS.dt_min_reached,
+            result == diffrax.RESULTS.successful,
+        ],
+        [Failure.NONE, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL, Failure.NOT_FINITE],
+        Failure.SOLVER,
+    )
+
+
+@jax.custom_jvp
+def _without_derivative(condition: Array, ys: Array, args: Array) -> Array:
+    """`ys`, whose derivative by each of `args` is NaN if the `condition` holds."""
+    return ys
+
+
+@_without_derivative.defjvp
+def _nan_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (condition, ys, _), (_, d_ys, d_args) = primals, tangents
+    # The inner `where` keeps the NaN out of the transposed rule where the condition does not hold.
+    return ys, d_ys + jnp.where(condition, jnp.where(condition, jnp.nan, 0) * d_args.sum(), 0)
+
+
+class _Pass(NamedTuple):
+    """The state of the loop in `_refine_atol`."""
+
+    solved: Solved  # the best solution so far
+    atol: Array  # each state's tolerance in that solution
+    next_atol: Array
+    depth: Array
+    number: Array
+    goes_on: Array
+
+
+def _refine_atol(
+    solve: Callable[[Array, StageJobs], Solved],
+    active: Array,
+    job: StageJobs,
+    is_output: Array,
+    reads: RelativeReads,
+) -> _Pass:
+    """Do for one job what `integrator.refinement` does on lanes, but from its outputs alone."""
+
+    def next_pass(last: _Pass) -> _Pass:
+        atol, first_sizes = last.next_atol, abs(job.y0.ravel())
+        solved = solve(active & last.goes_on, job._replace(atol=atol))
+        sizes = jnp.where(is_output[:, None], abs(solved.ys.reshape(len(is_output), -1)), 0)
+        peak = jnp.maximum(sizes.max(axis=0), first_sizes)
+        least_resolved = atol.ravel() / (STEP_SLACK * job.rtol)
+        is_lost = is_output[:, None] & (sizes < least_resolved) & (peak > 0) & (sizes != first_sizes)
+        deepens = jax.vmap(reads.is_any_lost)(is_lost, sizes == 0).any()
+        deepens |= job.deepens & is_lost.any() & (last.depth > _FIRST_DEPTH**2)
+        is_coarse = ((peak > 0) & (peak < least_resolved)).any()
+        deepens &= ~is_coarse
+        depth = jnp.where(deepens, _FIRST_DEPTH * last.depth**2, last.depth)
+        share = ATOL_SHARE * job.rtol * depth
+        new_atol = jnp.maximum(share * peak, 1e8 * jnp.finfo(float).tiny).reshape(atol.shape)
+        is_finer = (peak > 0).reshape(atol.shape) & (new_atol < atol / 2)
+        succeeded = solved.failure == Failure.NONE
+        goes_on = (deepens | is_coarse) & is_finer.any() & succeeded & active
+        goes_on &= last.number < job.max_restarts
+        # A later pass may fail only because a state is rounding noise, or because depth needs shorter steps
+        # than this engine takes. The pass before it then stands.
+        may_be_spurious = (solved.failure == Failure.TOO_MANY_STEPS) | (last.depth < 1)
+        replaces = succeeded | (last.number == 0) | ~may_be_spurious
+        best, best_atol = jax.tree.map(
+            lambda new, old: jnp.where(replaces, new, old), (solved, atol), (last.solved, last.atol)
         )
-    if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-        return controller
-    if dependence.switches or dependence.may_hide_pulse:
-        return StoppingController(
-            controller, lambda t, args: next_stop(system, stage, t, job.start, job.end, jumps, args)
-        )
-    if jumps.size:
-        # After a jump at the very end, the step that is left would be below the least one.
-        inside = jnp.where(jumps < job.end - 1e-13 * span, jumps, jnp.inf)
-        return diffrax.ClipStepSizeController(controller, jump_ts=jnp.sort(inside))
-    return controller
+        return _Pass(best, best_atol, jnp.where(is_finer, new_atol, atol), depth, last.number + 1, goes_on)
+
+    atol, zero = jnp.full_like(job.y0, job.atol), jnp.int32(0)
+    unsolved = Solved(jnp.zeros((len(is_output), *job.y0.shape)), zero, zero)
+    first = _Pass(unsolved, atol, atol, depth=jnp.ones(()), number=zero, goes_on=jnp.array(True))
+    return jax.lax.while_loop(lambda last: last.goes_on, next_pass, first)

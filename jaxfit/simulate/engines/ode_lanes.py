@@ -136,10 +136,17 @@ class LaneSolver:
             stepper = RosenbrockStepper(solver.tableau, self._dynamics.pattern)
         else:
             stepper = ExplicitStepper(solver, measures_stiffness=settings.switches_to_stiff)
-        integration = Integration(self._dynamics, stepper, self._steady, settings.max_step_size)
+        integration = Integration(
+            self._dynamics,
+            stepper,
+            self._steady,
+            settings.max_step_size,
+            has_tangents=variant.derivative is not None,
+            refines=settings.follows_sizes,
+        )
         if variant.derivative == "reverse":
-            return Adjoint(integration, self._tape_rows, self._reads(), settings.follows_sizes)
-        return Forward(integration, variant.derivative == "forward", self._reads(), settings.follows_sizes)
+            return Adjoint(integration, self._reads(), self._tape_rows)
+        return Forward(integration, self._reads())
 
 
 def _merged(flags: Array, if_set: Arrays, otherwise: Arrays) -> Arrays:

@@ -1,1 +1,1 @@
-"""The moves that take one job from its start to its outputs, and back for an adjoint."""
+"""The lane program that takes one job of an ODE or a DAE to its outputs. Begin reading at `forward`."""

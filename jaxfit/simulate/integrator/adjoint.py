@@ -1,8 +1,14 @@
 """The program that takes the cotangents of a stage's outputs back to its start: a discrete adjoint.
 
-A job first runs forward and notes each transition on a tape, then undoes them from the last to the first.
-Its cost does not depend on the number of parameters. The steps are those of the forward run, which carries
-one tangent along for error control: a direction in which all parameters change at once.
+Its cost does not depend on the number of parameters. A job has two phases:
+
+1. It runs as in `forward`, but writes no outputs. Before each `Transition` it appends to a tape the fields
+   that this reads. It carries one tangent for error control: a direction in which all parameters change.
+2. After its last output it `is_reversing`. Each round ends by restoring the tape's last entry, and the next
+   round undoes that transition, with any outputs within it. The job is done when the tape is empty.
+
+The cotangent of a field `x` is `bar_x`. While a step is undone, `sum_x` gathers the cotangents that its
+outputs and its crossing give to a value `x` within it.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +20,7 @@ from jax import Array
 
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Program, Row
-from jaxfit.simulate.integrator.forward import Do, Forward, Transition
+from jaxfit.simulate.integrator.forward import Action, Forward, Transition
 from jaxfit.simulate.integrator.integrate import Integration
 from jaxfit.simulate.relative_reads import RelativeReads
 
@@ -22,120 +28,139 @@ _NO_TRANSITION = -1
 
 
 class Adjoint(Forward):
-    """The cotangents are the rows of the table `seeds`, from `first_seed` on. That of `x` is `bar_x`."""
+    """The cotangents of a job's outputs are the rows of the table `seeds`, from its `first_seed` on."""
 
-    def __init__(self, integration: Integration, tape_rows: int, reads: RelativeReads, refines: bool) -> None:
-        super().__init__(integration, True, reads, refines)
-        self.tape_rows = tape_rows
-        self.taped = ["t", "y", "stop", "earliest", "latest", "piece_number"]
-        self.taped += self.triggers.taped if self.triggers else ()
-        self.taped += self.saltation.taped if self.saltation else ()
-        self.carried = ["y", "args", *["t", "switch_times"] * self.moving_times]
-        # What the outputs and the crossing within a step are made of.
-        self.within = ["y", "rate", *integration.stage_names, *["t", "h_taken"] * self.moving_times]
+    def __init__(self, integration: Integration, reads: RelativeReads, tape_rows: int) -> None:
+        super().__init__(integration, reads)
+        self._tape_rows = tape_rows
+        self._taped = ["t", "y", "stop", "earliest", "latest", "piece_number"]
+        for group in (self.events, self.saltation):
+            if group:
+                self._taped += group.taped
+        self._carried = ["y", "args"]  # the fields that have a `bar_`
+        self._within_step = ["y", "rate", *integration.stage_names]  # those that have a `sum_`
+        if self.has_moving_times:
+            self._carried += ["t", "switch_times"]
+            self._within_step += ["t", "h_taken"]
 
     def program(self) -> Program:
-        def done(lane: Lane) -> Array:
-            return (lane.failure != Failure.NONE) | (lane.returning & (lane.depth == 0))
+        def is_done(lane: Lane) -> Array:
+            return (lane.failure != Failure.NONE) | (lane.is_reversing & (lane.tape_length == 0))
 
-        results = ["failure", *(f"bar_{name}" for name in self.carried if name != "t")]
-        return Program(self.begin, self.moves(), done, results, private=("tape",))
+        results = ["failure", *(f"bar_{name}" for name in self._carried if name != "t")]
+        return Program(self.begin, self.moves(), is_done, results, private=("tape",))
 
     def begin_pass(self, job: Lane) -> Changes:
         fields = super().begin_pass(job)
-        known = (
-            vars(job)
-            | fields
-            | dict.fromkeys(self.integration.stage_names, job.y0)
-            | {"h_taken": fields["h"]}
-        )
+        like = vars(job) | fields | dict.fromkeys(self.integration.stage_names, job.y0)
+        like["h_taken"] = fields["h"]
         return fields | {
-            **{f"bar_{name}": jnp.zeros_like(known[name]) for name in self.carried},
-            **{f"sum_{name}": jnp.zeros_like(known[name]) for name in self.within},
-            "returning": jnp.array(False),
-            "depth": jnp.int32(0),
-            "kind": jnp.int32(_NO_TRANSITION),
-            "entry": jnp.zeros_like(self._entry(Lane(**fields), Transition.STEP, fields["h"])),
-            "seed": jnp.zeros_like(job.y0),
+            **{f"bar_{name}": jnp.zeros_like(like[name]) for name in self._carried},
+            **{f"sum_{name}": jnp.zeros_like(like[name]) for name in self._within_step},
+            "is_reversing": jnp.array(False),
+            "tape_length": jnp.int32(0),
+            "entry": jnp.zeros_like(self._tape_entry(Lane(**fields), Transition.STEP, fields["h"])),
+            "to_undo": jnp.int32(_NO_TRANSITION),  # the transition of that entry
+            "seed": jnp.zeros_like(job.y0),  # the cotangent of the output at `next_time`
         }
 
-    def is_running(self, lane: Lane) -> Array:
-        return super().is_running(lane) & ~lane.returning
-
-    def attempts(self, lane: Lane) -> Array:
-        """Where times can move, the stages of a step are needed again."""
-        return super().attempts(lane) | (self.moving_times & self._undoes_step(lane))
-
-    def record(self, state: Callable[[Lane], Array]) -> Do:
-        def recorded(lane: Lane) -> Changes:
-            changes = self.integration.record(lane, lane.y) | self._note_output(lane, state(lane))
-            return {name: new for name, new in changes.items() if name != "ys"}
-
-        return recorded
-
-    def transition(self, kind: Transition, do: Do) -> Do:
-        varying = super().transition(kind, do)
-
-        def noted(lane: Lane) -> Changes:
-            changes = varying(lane)
-            h = lane.h_taken if kind in (Transition.STEP, Transition.CROSSING) else lane.h
-            counts = changes["consistent"] if kind == Transition.CONSISTENCY else 1  # only the last iteration
-            failure = changes.get("failure", lane.failure)
-            changes["failure"] = jnp.where(lane.depth < self.tape_rows, failure, Failure.TOO_MANY_STEPS)
-            return changes | {
-                "tape": Row(lane.depth, self._entry(lane, kind, h)),
-                "depth": lane.depth + counts,
-            }
-
-        return noted
-
-    def _entry(self, lane: Lane, kind: Transition, h: Array) -> Array:
-        parts = [kind.value, h, *(getattr(lane, name) for name in self.taped)]
-        return jnp.concatenate([jnp.ravel(jnp.asarray(part, lane.t.dtype)) for part in parts])
-
     def moves(self) -> list[Move]:
-        def has_arrived(lane: Lane) -> Array:
-            is_final = ~lane.returning & getattr(lane, "is_checked", True)
+        def has_finished_forward(lane: Lane) -> Array:
+            is_final = ~lane.is_reversing & (lane.is_checked if self.refinement else True)
             return is_final & (lane.failure == Failure.NONE) & jnp.isnan(lane.next_time)
 
-        def has_more(lane: Lane) -> Array:
-            return lane.returning & (lane.depth > 0)
+        def has_entries(lane: Lane) -> Array:
+            return lane.is_reversing & (lane.tape_length > 0)
 
         def has_output(lane: Lane) -> Array:
-            return lane.returning & (lane.slot >= 0) & (lane.next_time >= lane.t)
+            return lane.is_reversing & (lane.slot >= 0) & (lane.next_time >= lane.t)
 
-        def undoing(kind: Transition, undo: Do) -> Move:
-            return Move(lambda lane: lane.kind == kind, undo)
+        def has_output_at_end(lane: Lane) -> Array:
+            return has_output(lane) & (lane.to_undo == _NO_TRANSITION)
 
-        forward, split = super().moves(), len(self.arrival())
+        def undoing(transition: Transition, action: Action) -> Move:
+            return Move(lambda lane: lane.to_undo == transition, action)
+
+        forward, step_index = super().moves(), len(self.moves_before_step())
         moves = [
-            *forward[:split],
-            Move(has_arrived, self._turn),
-            Move(
-                lambda lane: has_output(lane) & (lane.kind == _NO_TRANSITION),
-                self._undo_last_output,
-                repeats=True,
-            ),
-            *forward[split:],
+            *forward[:step_index],
+            Move(has_finished_forward, lambda lane: {"is_reversing": True} | self._earlier_output(lane)),
+            Move(has_output_at_end, self._undo_output_at_end, repeats=True),
+            *forward[step_index:],
             Move(lambda lane: self._undoes_step(lane) & has_output(lane), self._undo_output, repeats=True),
-            *([undoing(Transition.CROSSING, self._undo_crossing)] if self.watches else []),
-            Move(self._undoes_step, self._undo_step),
         ]
-        if self.triggers:
-            moves.append(undoing(Transition.EVENT, self._undoing_jump(self.triggers.fire)))
+        if self.crossings:
+            moves.append(undoing(Transition.CROSSING, self._undo_crossing))
+        moves.append(Move(self._undoes_step, self._undo_step))
+        if self.events:
+            moves.append(undoing(Transition.EVENT, self._undoing_jump(self.events.fire)))
         if self.consistency:
             moves.append(undoing(Transition.CONSISTENCY, self._undoing_jump(self.consistency.solution)))
         if self.saltation:
             moves.append(undoing(Transition.SALTATION, self._undoing_jump(self.saltation.apply)))
         return [
             *moves,
-            Move(lambda lane: lane.kind != _NO_TRANSITION, lambda lane: {"depth": lane.depth - 1}),
-            Move(has_more, lambda lane: {"entry": Fetch("tape", lane.depth - 1)}),
-            Move(has_more, self._restore),
+            Move(
+                lambda lane: lane.to_undo != _NO_TRANSITION,
+                lambda lane: {"tape_length": lane.tape_length - 1},
+            ),
+            Move(has_entries, lambda lane: {"entry": Fetch("tape", lane.tape_length - 1)}),
+            Move(has_entries, self._restore),
         ]
 
+    # The first phase.
+
+    def is_running(self, lane: Lane) -> Array:
+        return super().is_running(lane) & ~lane.is_reversing
+
+    def attempts_step(self, lane: Lane) -> Array:
+        """Where times can move, a step that is being undone is attempted again, as its stages are needed."""
+        return super().attempts_step(lane) | (self.has_moving_times & self._undoes_step(lane))
+
+    def record(self, state_of: Callable[[Lane], Array]) -> Action:
+        def pass_output(lane: Lane) -> Changes:
+            changes = self.integration.record(lane, lane.y) | self._note_output(lane, state_of(lane))
+            del changes["ys"]
+            return changes
+
+        return pass_output
+
+    def transition(self, transition: Transition, action: Action) -> Action:
+        differentiated = super().transition(transition, action)
+
+        def taped(lane: Lane) -> Changes:
+            changes = differentiated(lane)
+            h = lane.h_taken if transition in (Transition.STEP, Transition.CROSSING) else lane.h
+            # Of Newton's iterations only the last is kept; the next entry overwrites any other.
+            added = changes["consistent"] if transition == Transition.CONSISTENCY else 1
+            has_room = lane.tape_length < self._tape_rows
+            return changes | {
+                "failure": jnp.where(has_room, changes.get("failure", lane.failure), Failure.TOO_MANY_STEPS),
+                "tape": Row(lane.tape_length, self._tape_entry(lane, transition, h)),
+                "tape_length": lane.tape_length + added,
+            }
+
+        return taped
+
+    def _tape_entry(self, lane: Lane, transition: Transition, h: Array) -> Array:
+        """One flat row: the transition, the step size, and the taped fields."""
+        values = [transition.value, h, *(getattr(lane, name) for name in self._taped)]
+        return jnp.concatenate([jnp.ravel(jnp.asarray(value, lane.t.dtype)) for value in values])
+
+    # The second phase.
+
+    def _restore(self, lane: Lane) -> Changes:
+        """Unpack the tape's entry, which puts the lane where it was before that transition."""
+        fields, offset = {"to_undo": lane.entry[0], "h": lane.entry[1], "rate_is_stale": True}, 2
+        for name in self._taped:
+            like = getattr(lane, name)
+            fields[name] = lane.entry[offset : offset + like.size].reshape(like.shape).astype(like.dtype)
+            offset += like.size
+        fields["piece"] = Fetch("pieces", fields["piece_number"])
+        return fields | {f"sum_{name}": 0 for name in self._within_step}
+
     def _undoes_step(self, lane: Lane) -> Array:
-        return (lane.kind == Transition.STEP) | (lane.kind == Transition.CROSSING)
+        return (lane.to_undo == Transition.STEP) | (lane.to_undo == Transition.CROSSING)
 
     def _earlier_output(self, lane: Lane) -> Changes:
         slot = lane.slot - 1
@@ -145,71 +170,59 @@ class Adjoint(Forward):
             "seed": Fetch("seeds", lane.first_seed + slot),
         }
 
-    def _turn(self, lane: Lane) -> Changes:
-        return {"returning": True} | self._earlier_output(lane)
-
-    def _undo_last_output(self, lane: Lane) -> Changes:
+    def _undo_output_at_end(self, lane: Lane) -> Changes:
+        """An output after the last transition is the final state itself."""
         return {"bar_y": lane.bar_y + lane.seed} | self._earlier_output(lane)
 
-    def _restore(self, lane: Lane) -> Changes:
-        fields, first = {"kind": lane.entry[0], "h": lane.entry[1], "stale": True}, 2
-        for name in self.taped:
-            like = getattr(lane, name)
-            fields[name] = (
-                lane.entry[first : (first := first + like.size)].reshape(like.shape).astype(like.dtype)
-            )
-        return (
-            fields
-            | {"piece": Fetch("pieces", fields["piece_number"])}
-            | {f"sum_{name}": 0 for name in self.within}
-        )
-
     def _undo_output(self, lane: Lane) -> Changes:
-        lane.h_taken = lane.h_taken if self.moving_times else lane.h
-        pulled = _pull_back(self.integration.at_next_time, lane, self.within, lane.seed)
-        return _added(lane, "sum", pulled) | self._earlier_output(lane)
+        if not self.has_moving_times:  # the step has not been attempted again, so its size is the tape's
+            lane.h_taken = lane.h
+        cotangents = _pull_back(self.integration.state_at_next_time, lane, self._within_step, lane.seed)
+        return _added(lane, "sum", cotangents) | self._earlier_output(lane)
 
     def _undo_crossing(self, lane: Lane) -> Changes:
         def cross(lane: Lane) -> tuple[Array, Array]:
-            changes = self.triggers.cross(lane)  # type: ignore[union-attr]
+            assert self.crossings
+            changes = self.crossings.cross(lane)
             return changes["t"], changes["y"]
 
-        pulled = _pull_back(cross, lane, [*self.within, "args"], (lane.bar_t, lane.bar_y))
-        return (
-            _added(lane, "bar", {"args": pulled.pop("args")})
-            | _added(lane, "sum", pulled)
-            | {"bar_t": 0, "bar_y": 0}
-        )
+        cotangents = _pull_back(cross, lane, [*self._within_step, "args"], (lane.bar_t, lane.bar_y))
+        changes = _added(lane, "bar", {"args": cotangents.pop("args")}) | _added(lane, "sum", cotangents)
+        return changes | {"bar_t": 0, "bar_y": 0}  # the job never reached the end of this step
 
     def _undo_step(self, lane: Lane) -> Changes:
-        cotangents = {name: getattr(lane, f"sum_{name}") for name in self.within}
-        cotangents |= {
-            f"{name}_new": getattr(lane, f"bar_{name}") for name in self.carried if name in ("t", "y")
-        }
+        advanced = [name for name in self._carried if name in ("t", "y")]
+        seeds = {name: getattr(lane, f"sum_{name}") for name in self._within_step}
+        seeds |= {f"{name}_new": getattr(lane, f"bar_{name}") for name in advanced}
 
         def step(lane: Lane) -> Changes:
             values = vars(lane) | self.integration.renew_rate(lane)
             values |= self.integration.attempt(Lane(**values))
-            return {name: values[name] for name in cotangents}
+            return {name: values[name] for name in seeds}
 
-        pulled = _pull_back(step, lane, self.carried, cotangents)
-        replaced = {f"bar_{name}": pulled.pop(name) for name in self.carried if name in ("t", "y")}
-        return replaced | _added(lane, "bar", pulled)
+        cotangents = _pull_back(step, lane, self._carried, seeds)
+        replaced = {f"bar_{name}": cotangents.pop(name) for name in advanced}
+        return replaced | _added(lane, "bar", cotangents)
 
-    def _undoing_jump(self, jump: Do) -> Do:
+    def _undoing_jump(self, jump: Action) -> Action:
+        """The action that undoes one which changes only the state."""
+
         def undo(lane: Lane) -> Changes:
-            pulled = _pull_back(lambda lane: jump(lane)["y"], lane, self.carried, lane.bar_y)
-            return {"bar_y": pulled.pop("y")} | _added(lane, "bar", pulled)
+            cotangents = _pull_back(lambda lane: jump(lane)["y"], lane, self._carried, lane.bar_y)
+            return {"bar_y": cotangents.pop("y")} | _added(lane, "bar", cotangents)
 
         return undo
 
 
-def _pull_back(function: Callable[[Lane], Any], lane: Lane, names: Sequence[str], cotangent: Any) -> Changes:
-    def varied(values: Changes) -> Any:
-        return function(Lane(**vars(lane) | values))
+def _pull_back(function: Callable[[Lane], Any], lane: Lane, names: Sequence[str], seed: Any) -> Changes:
+    """The cotangent of each named field, given the cotangent `seed` of the function's result."""
 
-    return jax.vjp(varied, {name: getattr(lane, name) for name in names})[1](cotangent)[0]
+    def of_fields(fields: Changes) -> Any:
+        return function(Lane(**vars(lane) | fields))
+
+    _, pull_back = jax.vjp(of_fields, {name: getattr(lane, name) for name in names})
+    return pull_back(seed)[0]
 
 
-def _added(lane: Lane, prefix: str, pulled: Changes) -> Changes:
-    return {f"{prefix}_{name}": getattr(lane, f"{prefix}_{name}") + more for name, more in pulled.items()}
+def _added(lane: Lane, prefix: str, cotangents: Changes) -> Changes:
+    return {f"{prefix}_{name}": getattr(lane, f"{prefix}_{name}") + term for name, term in cotangents.items()}

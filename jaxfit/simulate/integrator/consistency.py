@@ -1,4 +1,12 @@
-"""The move that makes a DAE's algebraic states consistent: Newton's method, with steps cut as needed."""
+"""The move that makes a DAE's algebraic states consistent: Newton's method, with backtracking.
+
+Each iteration looks at the present guess, and ends in one of four ways:
+
+- Newton's step from it is negligible, and the state is `consistent`.
+- It is the best guess so far, and Newton's step is taken.
+- It is worse than the best guess, and is moved back towards that.
+- Newton's method cannot start from it, and it is moved elsewhere.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,109 +16,113 @@ from jaxfit.core.errors import Failure
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.lanes.program import Changes, Lane
 from jaxfit.simulate.dynamics import uneven_direction
-from jaxfit.simulate.integrator.domain_check import margin_of
+from jaxfit.simulate.integrator.domain_check import domain_margin
 from jaxfit.simulate.integrator.integrate import Integration
 
-_MOST_ITERATIONS = 200
-_MOST_SINGULAR = 4  # matrices in a row, each at another guess
-_WORST_CONDITION = 1e13  # beyond which a matrix is singular but for rounding
+_MAX_ITERATIONS = 200
+_MAX_SINGULAR = 4  # matrices in a row, each at another guess, after which the index is taken to be above 1
+_MAX_CONDITION = 1e13  # beyond this, a matrix is singular but for rounding
 
 
 class Consistency:
     def __init__(self, integration: Integration) -> None:
-        self.integration, self.algebraic = integration, integration.dynamics.algebraic
-        self.pattern = pattern = integration.dynamics.pattern
-        # The differential states stay, so their rows and columns are those of the identity.
-        self._kept = self.algebraic[pattern.rows] & self.algebraic[pattern.columns]
-        self._identity = ~self.algebraic[pattern.rows] & (pattern.rows == pattern.columns)
+        self._integration, self._algebraic = integration, integration.dynamics.algebraic
+        self._pattern = integration.dynamics.pattern
 
     def begin(self, job: Lane) -> Changes:
+        dtype = job.y0.dtype
         return {
             "consistent": jnp.array(False),
-            **dict.fromkeys(("iterations", "singular"), jnp.int32(0)),
-            "length": jnp.zeros((), job.y0.dtype),  # of the last step, in tolerances
-            "anchor": job.y0,  # the guess with the lowest residual so far
-            "residual": jnp.full((), jnp.inf, job.y0.dtype),
-            "share": jnp.full((), 0.5, job.y0.dtype),  # that is kept of a step that went too far
-            "sizes": jnp.ones_like(job.y0),  # of the equations, so that their units do not matter
+            "iterations": jnp.int32(0),
+            "singular_count": jnp.int32(0),
+            "newton_length": jnp.zeros((), dtype),  # the length of the last step, in tolerances
+            "best_guess": job.y0,
+            "best_residual": jnp.full((), jnp.inf, dtype),  # its sum of squares
+            "equation_scales": jnp.ones_like(job.y0),  # which keep the equations' units out of that sum
+            "backtrack_share": jnp.full((), 0.5, dtype),  # what is kept of a step that went too far
         }
 
     def is_due(self, lane: Lane) -> Array:
         return ~lane.consistent & (lane.failure == Failure.NONE)
 
-    def _newton(self, lane: Lane) -> tuple[Array, Array, Array]:
-        """The next guess, the residual and the matrix. At a solution, the guess has its derivative."""
-        y, field = jnp.where(self.algebraic, stop_gradient(lane.y), lane.y), self.integration.field(lane)
-        _, jacobian, _ = field.linearised(*stop_gradient((lane.t, y)))
-        residual = jnp.where(self.algebraic, self._equations(lane, y), 0)
-        matrix = jnp.where(self._kept, stop_gradient(jacobian), self._identity)
-        return jnp.where(self.algebraic, y - self.pattern.solve(matrix, residual), y), residual, matrix
+    def solution(self, lane: Lane) -> Changes:
+        """The last iteration alone, which is all that an adjoint has to undo."""
+        y, _, _ = self._newton_step(lane)
+        return {"y": y}
+
+    def _newton_step(self, lane: Lane) -> tuple[Array, Array, Array]:
+        """The next guess, the residual and the matrix. At a solution, the guess has the right derivative."""
+        algebraic = self._algebraic
+        y = jnp.where(algebraic, stop_gradient(lane.y), lane.y)
+        _, jacobian, _ = self._integration.field(lane).linearised(*stop_gradient((lane.t, y)))
+        residual = jnp.where(algebraic, self._equations(lane, y), 0)
+        matrix = self._integration.dynamics.algebraic_block(stop_gradient(jacobian))
+        return jnp.where(algebraic, y - self._pattern.solve(matrix, residual), y), residual, matrix
 
     def _equations(self, lane: Lane, y: Array) -> Array:
-        """A guess outside their domain gives NaN, or it might find a root of their continuation."""
-        integration = self.integration
+        """A guess outside the equations' domain gives NaN, or it might find a root of their continuation."""
+        integration = self._integration
         if not integration.dynamics.is_continued:
             return integration.field(lane).rate(lane.t, y)
-        margin = stop_gradient(jnp.where(self.algebraic, 0, margin_of(lane, y)))
+        margin = stop_gradient(jnp.where(self._algebraic, 0, domain_margin(integration, lane, y)))
         t = integration.model_time(lane, lane.t)
         return safely(integration.dynamics.continued.within)(margin, t, y, lane.piece, lane.args)
 
-    def solution(self, lane: Lane) -> Changes:
-        return {"y": self._newton(lane)[0]}
-
-    def _is_singular(self, matrix: Array, sizes: Array) -> Array:
-        """By how much terms cancel. Unlike a condition number, the second round is free of units."""
+    def _is_singular(self, matrix: Array, scales: Array) -> Array:
+        """Measure by how much terms cancel. Unlike a condition number, the second round is free of units."""
         for _ in range(2):
-            before = sizes
-            sizes = self.pattern.times(abs(matrix), abs(self.pattern.solve(matrix, uneven_direction(sizes))))
-        return jnp.any(sizes > _WORST_CONDITION * before)
+            previous = scales
+            solution = self._pattern.solve(matrix, uneven_direction(scales))
+            scales = self._pattern.times(abs(matrix), abs(solution))
+        return jnp.any(scales > _MAX_CONDITION * previous)
 
     def iterate(self, lane: Lane) -> Changes:
-        y, residual, matrix = self._newton(lane)
+        y, residual, matrix = self._newton_step(lane)
         rtol = jnp.maximum(0.1 * lane.rtol, 16 * jnp.finfo(y.dtype).eps)
-        tolerance = stop_gradient(0.1 * self.integration.atol(lane) + rtol * abs(lane.y))
-        sizes = self.pattern.times(abs(matrix), jnp.ones_like(tolerance))
-        leads_on = jnp.isfinite(y).all() & ~self._is_singular(matrix, sizes)
-        first, step = lane.iterations == 0, stop_gradient(abs(y - lane.y))
-        # Beside a steep root or logarithm the steps are short too, but they grow.
+        tolerance = stop_gradient(0.1 * self._integration.atol(lane) + rtol * abs(lane.y))
+        scales = self._pattern.times(abs(matrix), jnp.ones_like(tolerance))
+        has_step = jnp.isfinite(y).all() & ~self._is_singular(matrix, scales)
+        is_first, step = lane.iterations == 0, stop_gradient(abs(y - lane.y))
+        # Beside a steep root or logarithm the steps are short too, but they grow. So they must also shrink.
         length = jnp.max(jnp.where(step <= rtol * abs(lane.y), 0, step / tolerance))
-        converged = leads_on & (length <= jnp.where(first, 0, jnp.minimum(lane.length, 1)))
+        converged = has_step & (length <= jnp.where(is_first, 0, jnp.minimum(lane.newton_length, 1)))
+
         # The rounding in an equation that is solved must not hide the progress in another.
-        rounding = self.pattern.times(abs(matrix), stop_gradient(rtol * abs(lane.y)))
+        rounding = self._pattern.times(abs(matrix), stop_gradient(rtol * abs(lane.y)))
         excess = jnp.maximum(abs(stop_gradient(residual)) - rounding, 0)
-        size = jnp.sum((excess / lane.sizes) ** 2)
-        # A guess that is better, but from which no step leads on, lies on a plateau.
-        better = ((size <= lane.residual) & leads_on) | first | (lane.singular > 0)
-        singular = jnp.where(better & ~leads_on, lane.singular + 1, 0)
-        # A guess at which Newton's method cannot start is moved, differently for each state.
+        sum_of_squares = jnp.sum((excess / lane.equation_scales) ** 2)
+        # A guess with a lower residual, but from which no step leads on, lies on a plateau and is no better.
+        is_best = ((sum_of_squares <= lane.best_residual) & has_step) | is_first | (lane.singular_count > 0)
+        singular_count = jnp.where(is_best & ~has_step, lane.singular_count + 1, 0)
         moved = lane.y + uneven_direction(abs(lane.y) + 1) / 2
-        guess = jnp.where(
-            singular > 0, moved, jnp.where(better, y, lane.anchor + lane.share * (lane.y - lane.anchor))
-        )
-        hopeless = singular >= _MOST_SINGULAR
+        backtracked = lane.best_guess + lane.backtrack_share * (lane.y - lane.best_guess)
+        guess = jnp.where(singular_count > 0, moved, jnp.where(is_best, y, backtracked))
+
+        stays_singular = singular_count >= _MAX_SINGULAR
         failure = jnp.select(
             [
                 converged,
-                hopeless & jnp.isfinite(residual).all(),
-                hopeless | (lane.iterations >= _MOST_ITERATIONS),
+                stays_singular & jnp.isfinite(residual).all(),
+                stays_singular | (lane.iterations >= _MAX_ITERATIONS),
             ],
             [Failure.NONE, Failure.HIGHER_INDEX, Failure.INCONSISTENT],
             Failure.NONE,
         )
         changes = {
-            "y": jnp.where(self.algebraic & ~converged, stop_gradient(guess), y),
+            "y": jnp.where(self._algebraic & ~converged, stop_gradient(guess), y),
             "consistent": converged,
             "iterations": jnp.where(converged, 0, lane.iterations + 1),
-            "singular": jnp.where(converged, 0, singular),
-            "length": length,
-            "anchor": jnp.where(better, lane.y, lane.anchor),
-            "residual": jnp.where(better, jnp.sum((excess / sizes) ** 2), lane.residual),
-            "sizes": jnp.where(better, sizes, lane.sizes),
-            "share": jnp.where(better, 0.5, jnp.maximum(0.8 * lane.share, 1e-3)),
+            "singular_count": jnp.where(converged, 0, singular_count),
+            "newton_length": length,
+            "best_guess": jnp.where(is_best, lane.y, lane.best_guess),
+            "best_residual": jnp.where(is_best, jnp.sum((excess / scales) ** 2), lane.best_residual),
+            "equation_scales": jnp.where(is_best, scales, lane.equation_scales),
+            "backtrack_share": jnp.where(is_best, 0.5, jnp.maximum(0.8 * lane.backtrack_share, 1e-3)),
             "failure": failure,
         }
-        if hasattr(lane, "slip"):  # see `Refinement`
-            slips = converged & (step > rtol * abs(lane.y))
-            changes["slip"] = jnp.where(slips, jnp.maximum(lane.slip, step), lane.slip)
+        if self._integration.refines:
+            hides_error = converged & (step > rtol * abs(lane.y))
+            hidden_error = jnp.maximum(lane.hidden_error, step)
+            changes["hidden_error"] = jnp.where(hides_error, hidden_error, lane.hidden_error)
             changes["peak"] = jnp.where(converged, jnp.maximum(lane.peak, stop_gradient(abs(y))), lane.peak)
         return changes

@@ -1,4 +1,40 @@
-"""Puts the moves of a job together, into the program that simulates a stage."""
+"""Puts the moves of a job together, into the lane program that simulates one stage of an ODE or a DAE.
+
+A job is a state machine, whose state is the fields of its lane (see `lanes.program`). In each round the lane
+is offered the moves below, in this order, and makes those whose guard holds. Moves in brackets are compiled
+only into programs that need them.
+
+Before the step: all that happens at the present instant `t`.
+
+    move               guard                       leads to
+    next piece         `t` is at an input's knot   a new row of the inputs
+    next stretch       `t` has reached `stop`      a new `stop`; timed events become `due`
+    [fire]             an event is `due`           a new `y`, which `needs_rearming` and is not `consistent`
+    [Newton's method]  `y` is not `consistent`     a `consistent` state of a DAE
+    [rearm]            `needs_rearming`            further events that are `due`, or none
+    record             an output lies at `t`       the next output time
+    [shorten]          always                      a step size `h` within the model's bounds
+    renew the rate     `rate_is_stale`             the first stage of an explicit step
+
+From "record" on, a job moves only if it is *quiet*: nothing is due, inconsistent or waiting to be rearmed. So
+a cascade of events takes one round for each link, and no step is attempted in those rounds.
+
+The step, and what follows from it.
+
+    attempt            quiet                       `t_new`, `y_new` and `error`, as notes for this round
+    [domain check]     `y_new` is out of bounds    a verdict on whether it is too far out; see `domain_check`
+    [find jumps]       a comparison has changed    `has_jumped`, or a demand for a shorter step; `saltation`
+    judge              quiet                       a new `h`, and perhaps `accepted`, `crossed` or a `failure`
+    [note errors]      `accepted`                  each state's peak and hidden error; see `refinement`
+    [narrow]           `crossed`                   the place of the event within the step
+    record             the step passes an output   the next output time; the output is interpolated
+    commit             `accepted`, not `crossed`   `t` and `y` at the step's end
+    [cross]            `crossed`                   `t` and `y` at the event, which becomes `due`
+    [saltation]        `has_jumped`                the jump's term in the derivative
+
+A job ends when it has a `failure`, or when its last output is recorded, which makes `next_time` NaN. If it
+refines its absolute tolerances, it is then checked and may start again. An adjoint then runs backwards.
+"""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -11,20 +47,21 @@ from jax.lax import stop_gradient
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane, Move, Program
 from jaxfit.lanes.tangents import with_tangents
+from jaxfit.simulate.integrator.automaton import AutomatonEvents
 from jaxfit.simulate.integrator.consistency import Consistency
-from jaxfit.simulate.integrator.domain_check import DomainCheck, without_negative_zero
+from jaxfit.simulate.integrator.crossings import EventHandler
+from jaxfit.simulate.integrator.domain_check import DomainCheck
+from jaxfit.simulate.integrator.events import ListedEvents
 from jaxfit.simulate.integrator.integrate import Integration
 from jaxfit.simulate.integrator.refinement import Refinement
 from jaxfit.simulate.integrator.saltation import Saltation
-from jaxfit.simulate.integrator.triggers import Triggers
-from jaxfit.simulate.integrator.watch import Watch
 from jaxfit.simulate.relative_reads import RelativeReads
 
-Do = Callable[[Lane], Changes]
+Action = Callable[[Lane], Changes]  # what a move does
 
 
 class Transition(IntEnum):
-    """The ways in which a job's time and state change."""
+    """The moves that change a job's time or state, and which an adjoint therefore has to undo."""
 
     STEP = 0
     CROSSING = 1
@@ -34,186 +71,199 @@ class Transition(IntEnum):
 
 
 class Forward:
-    """With `tangents`, a job has the inputs `d_y0`, `d_args` and `d_switch_times`, and records `d_ys`."""
+    """Builds the program. It records the states as `ys`, and hands in `failure` and `steps`.
 
-    def __init__(self, integration: Integration, tangents: bool, reads: RelativeReads, refines: bool) -> None:
-        self.integration, dynamics, self.reads = integration, integration.dynamics, reads
-        self.refinement = Refinement(integration, reads, self.begin_pass) if refines else None
-        self.domain = DomainCheck(integration) if dynamics.is_continued else None
-        self.triggers = (Watch if dynamics.automaton else Triggers)(integration) if dynamics.events else None
+    If the integration has tangents, a job also has the inputs `d_y0`, `d_args` and `d_switch_times`, and
+    records `d_ys`. Each of the optional groups of moves below is None if the model does not need it.
+    """
+
+    def __init__(self, integration: Integration, reads: RelativeReads) -> None:
+        self.integration, self.reads = integration, reads
+        dynamics = integration.dynamics
+        self.refinement = Refinement(integration, reads, self.begin_pass) if integration.refines else None
+        self.domain_check = DomainCheck(integration) if dynamics.is_continued else None
         self.consistency = Consistency(integration) if dynamics.algebraic.any() else None
-        comparisons = dynamics.comparisons() if tangents else None
-        self.has_hidden_jumps = bool(comparisons and comparisons.is_out_of_reach)
+        self.events: EventHandler | None = None
+        if dynamics.events:
+            self.events = AutomatonEvents(integration) if dynamics.automaton else ListedEvents(integration)
+        # The same handler, if any event has to be located within a step.
+        self.crossings = self.events if dynamics.watched_events.size else None
+        comparisons = dynamics.comparisons() if integration.has_tangents else None
+        self.has_hidden_jumps = bool(comparisons and comparisons.has_hidden)
         self.saltation = Saltation(integration, comparisons) if comparisons and comparisons.count else None
-        self.watches = bool(self.triggers and self.triggers.watches)
-        self.moving_times = dynamics.system.has_moving_times
-        self.varied: list[str] = []
-        if tangents:
-            self.varied = ["args", "y", "rate", "ys", "y_new", "error", "dense_error", "first_rate"]
-            self.varied += (
-                integration.stage_names + ["switch_times", "t", "t_new", "h_taken"] * self.moving_times
-            )
+        self.has_moving_times = dynamics.system.has_moving_times
+        self.differentiated: list[str] = []  # the fields that carry a tangent
+        if integration.has_tangents:
+            self.differentiated = ["args", "y", "rate", "ys", "y_new", "error", "dense_error", "first_rate"]
+            self.differentiated += integration.stage_names
+            if self.has_moving_times:
+                self.differentiated += ["switch_times", "t", "t_new", "h_taken"]
 
     def program(self) -> Program:
         return Program(self.begin, self.moves(), lambda lane: ~self.is_running(lane), ("failure", "steps"))
 
     def begin(self, job: Lane) -> Changes:
+        """The fields with which a job starts."""
         return self.begin_pass(job) | (self.refinement.begin(job) if self.refinement else {})
 
     def begin_pass(self, job: Lane) -> Changes:
-        """The fields that are set anew when a job starts again."""
+        """Those of the fields that are set anew when the job starts again with other tolerances."""
         fields = self.integration.begin(job)
-        for part in (self.triggers, self.consistency, self.domain, self.saltation):
-            fields |= part.begin(job) if part else {}
+        for group in (self.events, self.consistency, self.domain_check, self.saltation):
+            if group:
+                fields |= group.begin(job)
         if self.has_hidden_jumps:
             fields["failure"] = jnp.int32(Failure.NO_GRADIENT)
-        tangents = {
-            f"d_{name}": jnp.zeros_like(fields[name]) for name in ("t", "rate") if name in self.varied
-        }
-        return fields | tangents | ({"d_y": job.d_y0} if self.varied else {})
+        for name in ("t", "rate"):
+            if name in self.differentiated:
+                fields[f"d_{name}"] = jnp.zeros_like(fields[name])
+        if self.differentiated:
+            fields["d_y"] = job.d_y0
+        return fields
+
+    def moves(self) -> list[Move]:
+        return [
+            *self.moves_before_step(),
+            Move(self.attempts_step, self._differentiate(self.integration.attempt)),
+            *self._moves_after_step(),
+            *(self.refinement.moves_at_end() if self.refinement else []),
+        ]
+
+    # The adjoint overrides the next four methods.
 
     def is_running(self, lane: Lane) -> Array:
         return self.integration.is_running(lane)
 
-    def transition(self, kind: Transition, do: Do) -> Do:
-        return self._varying(do)
+    def attempts_step(self, lane: Lane) -> Array:
+        return self._steps_forward(lane)
 
-    def record(self, state: Callable[[Lane], Array]) -> Do:
-        def recorded(lane: Lane) -> Changes:
-            y = state(lane)
-            shown = without_negative_zero(lane, y, self.reads.mask(len(y)))
-            return self.integration.record(lane, shown) | self._note_output(lane, y)
+    def transition(self, transition: Transition, action: Action) -> Action:
+        """Wrap an action that changes the time or the state."""
+        return self._differentiate(action)
 
-        return self._varying(recorded)
+    def record(self, state_of: Callable[[Lane], Array]) -> Action:
+        """The action that writes `state_of(lane)` as the next output."""
 
-    def _note_output(self, lane: Lane, y: Array) -> Changes:
-        return self.refinement.note_output(lane, y) if self.refinement else {}
+        def action(lane: Lane) -> Changes:
+            y = state_of(lane)
+            output = self.integration.clip_to_zero(lane, y, self.reads.mask(len(y)))
+            return self.integration.record(lane, output) | self._note_output(lane, y)
 
-    def attempts(self, lane: Lane) -> Array:
-        return self.is_running(lane) & self._is_quiet(lane)
+        return self._differentiate(action)
 
-    def moves(self) -> list[Move]:
-        return [
-            *self.arrival(),
-            Move(self.attempts, self._varying(self.integration.attempt)),
-            *self.departure(),
-            *(self.refinement.moves() if self.refinement else []),
-        ]
+    def moves_before_step(self) -> list[Move]:
+        integration, events, consistency = self.integration, self.events, self.consistency
+        moves = []
 
-    def _varying(self, do: Do) -> Do:
-        return with_tangents(do, self.varied) if self.varied else do
+        def add(guard: Callable[[Lane], Any], action: Action, repeats: bool = False) -> None:
+            moves.append(Move(lambda lane: self.is_running(lane) & guard(lane), action, repeats))
 
-    def _move(self, when: Callable[[Lane], Any], do: Do, repeats: bool = False) -> Move:
-        return Move(lambda lane: self.is_running(lane) & when(lane), do, repeats)
+        def event_is_due(lane: Lane) -> Array:
+            return lane.due.any() & self._is_consistent(lane)
 
-    def _is_settled(self, lane: Lane) -> Any:
+        def output_is_due(lane: Lane) -> Array:
+            return self._is_quiet(lane) & integration.is_at_output(lane)
+
+        def begins_to_equilibrate(lane: Lane) -> Array:
+            return (lane.end == jnp.inf) & (lane.t == lane.start) & self._is_quiet(lane)
+
+        add(lambda lane: lane.t >= integration.piece_end(lane), integration.next_piece)
+        add(lambda lane: lane.t >= lane.stop, self._next_stretch)
+        if events:
+            add(event_is_due, self.transition(Transition.EVENT, self._fire))
+        if consistency:
+            add(consistency.is_due, self.transition(Transition.CONSISTENCY, consistency.iterate), True)
+        if events:
+            add(lambda lane: lane.needs_rearming, events.rearm)
+        if integration.steady:
+            add(begins_to_equilibrate, integration.bound_first_step)
+        add(output_is_due, self.record(self._present_state), True)
+        if integration.stops.shortens_steps:
+            add(self._is_quiet, integration.stops.shorten)
+        renew_rate = self._differentiate(integration.renew_rate)
+        return [*moves, Move(lambda lane: self.attempts_step(lane) & lane.rate_is_stale, renew_rate)]
+
+    def _moves_after_step(self) -> list[Move]:
+        integration, crossings, saltation = self.integration, self.crossings, self.saltation
+
+        def passes_output(lane: Lane) -> Array:
+            reached = crossings.time_reached(lane) if crossings else lane.t_new
+            # Where the state can jump, an output at the very end of a step has to wait for that.
+            is_passed = lane.next_time < reached if integration.state_can_jump else lane.next_time <= reached
+            return lane.accepted & is_passed
+
+        def commits(lane: Lane) -> Array:
+            return lane.accepted & ~lane.crossed if crossings else lane.accepted
+
+        moves = []
+        if self.domain_check:
+            moves.append(self.domain_check.move(self._steps_forward))
+        if saltation:
+            moves += saltation.search_moves(self._steps_forward)
+        moves.append(Move(self._steps_forward, self._judge))
+        if self.refinement:
+            moves += self.refinement.moves_after_step()
+        if crossings:
+            moves.append(Move(crossings.is_narrowing, crossings.narrow, repeats=True))
+        moves.append(Move(passes_output, self.record(integration.state_at_next_time), repeats=True))
+        if not self.differentiated:
+            moves.append(Move(lambda lane: lane.uses_embedded & commits(lane), integration.commit_embedded))
+        moves.append(Move(commits, self.transition(Transition.STEP, integration.commit)))
+        if crossings:
+            moves.append(
+                Move(lambda lane: lane.crossed, self.transition(Transition.CROSSING, crossings.cross))
+            )
+        if saltation:
+            for action in (saltation.check, self.transition(Transition.SALTATION, saltation.apply)):
+                moves.append(Move(lambda lane: lane.has_jumped, action))
+        return moves
+
+    def _differentiate(self, action: Action) -> Action:
+        return with_tangents(action, self.differentiated) if self.differentiated else action
+
+    def _is_consistent(self, lane: Lane) -> Any:
         return lane.consistent if self.consistency else True
 
     def _is_quiet(self, lane: Lane) -> Any:
         """Whether all that happens at this instant has happened."""
-        return self._is_settled(lane) & (~lane.due.any() & ~lane.changed if self.triggers else True)
+        events_are_done = ~lane.due.any() & ~lane.needs_rearming if self.events else True
+        return self._is_consistent(lane) & events_are_done
 
-    def arrival(self) -> list[Move]:
-        """What happens at the present instant, before the next step."""
-        integration, triggers, consistency = self.integration, self.triggers, self.consistency
-        stops = integration.stops
-        moves = [
-            self._move(lambda lane: lane.t >= integration.piece_end(lane), integration.next_piece),
-            self._move(lambda lane: lane.t >= lane.stop, self._next_stretch),
-        ]
-        if triggers:
-            unsettles = {"consistent": False} if consistency else {}
-            fire = self.transition(Transition.EVENT, lambda lane: triggers.fire(lane) | unsettles)
-            moves.append(self._move(lambda lane: lane.due.any() & self._is_settled(lane), fire))
-        if consistency:
-            moves.append(
-                self._move(
-                    consistency.is_due,
-                    self.transition(Transition.CONSISTENCY, consistency.iterate),
-                    repeats=True,
-                )
-            )
-        if triggers:
-            moves.append(self._move(lambda lane: lane.changed, triggers.rearm))
-        if integration.steady:
-            moves.append(self._move(self._sets_out_to_rest, integration.first_step_to_rest))
-        return [
-            *moves,
-            self._move(
-                lambda lane: self._is_quiet(lane) & integration.is_at_output(lane),
-                self.record(self._present_state),
-                repeats=True,
-            ),
-            *([self._move(self._is_quiet, stops.shorten)] if stops.shortens_steps else []),
-            Move(lambda lane: self.attempts(lane) & lane.stale, self._varying(integration.renew_rate)),
-        ]
-
-    def _present_state(self, lane: Lane) -> Array:
-        """For an output, whose time does not move with a switch that happens to lie there."""
-        if not (self.varied and self.moving_times and self.integration.jumps):
-            return lane.y
-        return self.integration.shifted(lane, lane.y, stop_gradient(lane.t) - lane.t)
-
-    def _sets_out_to_rest(self, lane: Lane) -> Array:
-        return (lane.end == jnp.inf) & (lane.t == lane.start) & self._is_quiet(lane)
+    def _steps_forward(self, lane: Lane) -> Array:
+        """Whether the job attempts a new step in this round."""
+        return self.is_running(lane) & self._is_quiet(lane)
 
     def _next_stretch(self, lane: Lane) -> Changes:
-        changes = self.integration.next_stretch(lane) | (self.triggers.arrive(lane) if self.triggers else {})
-        return changes | ({"consistent": lane.consistent & ~changes["stale"]} if self.consistency else {})
+        changes = self.integration.next_stretch(lane)
+        if self.events:
+            changes |= self.events.begin_stretch(lane)
+        if self.consistency:
+            changes["consistent"] = lane.consistent & ~changes["rate_is_stale"]
+        return changes
 
-    def departure(self) -> list[Move]:
-        """What follows from an attempted step."""
-        integration, triggers = self.integration, self.triggers if self.watches else None
-        judging = self.triggers if integration.dynamics.automaton else triggers
-        saltation = self.saltation
+    def _fire(self, lane: Lane) -> Changes:
+        assert self.events
+        changes = self.events.fire(lane)
+        if self.consistency:
+            changes["consistent"] = False
+        return changes
 
-        def judge(lane: Lane) -> Changes:
-            squared = integration.squared_error(lane)
-            squared = saltation.squared_error(lane, squared) if saltation else squared
-            changes = (judging or integration).judge(lane, squared)
-            changes |= saltation.after_judging(lane, changes) if saltation else {}
-            return changes | (self.domain.after_judging(lane) if self.domain else {})
+    def _judge(self, lane: Lane) -> Changes:
+        squared_error = self.integration.squared_error(lane)
+        if self.saltation:
+            squared_error = self.saltation.squared_error(lane, squared_error)
+        changes = (self.events or self.integration).judge(lane, squared_error)
+        if self.saltation:
+            changes |= self.saltation.after_judging(lane, changes)
+        if self.domain_check:
+            changes |= self.domain_check.after_judging(lane)
+        return changes
 
-        def has_attempted(lane: Lane) -> Array:
-            return self.is_running(lane) & self._is_quiet(lane)
+    def _present_state(self, lane: Lane) -> Array:
+        """The state for an output. An output's time does not move with a switch that happens to lie there."""
+        if self.differentiated and self.has_moving_times and self.integration.state_can_jump:
+            return self.integration.shifted(lane, lane.y, stop_gradient(lane.t) - lane.t)
+        return lane.y
 
-        def passes_output(lane: Lane) -> Array:
-            reached = triggers.reached(lane) if triggers else lane.t_new
-            return lane.accepted & (
-                lane.next_time < reached if integration.jumps else lane.next_time <= reached
-            )
-
-        def commits(lane: Lane) -> Array:
-            return lane.accepted & ~lane.crossed if triggers else lane.accepted
-
-        moves = [
-            *([self.domain.move(has_attempted)] if self.domain else []),
-            *(saltation.moves(has_attempted) if saltation else []),
-            Move(has_attempted, judge),
-            *(self.refinement.step_moves() if self.refinement else []),
-            *([Move(triggers.is_narrowing, triggers.narrow, repeats=True)] if triggers else []),
-            Move(passes_output, self.record(integration.at_next_time), repeats=True),
-            *(
-                []
-                if self.varied
-                else [Move(lambda lane: lane.uses_embedded & commits(lane), self._to_embedded)]
-            ),
-            Move(
-                commits,
-                self.transition(Transition.STEP, lambda lane: integration.commit(lane) | {"accepted": False}),
-            ),
-        ]
-        if triggers:
-            cross = self.transition(
-                Transition.CROSSING, lambda lane: triggers.cross(lane) | {"accepted": False}
-            )
-            moves.append(Move(lambda lane: lane.crossed, cross))
-        if saltation:
-            for do in (saltation.check, self.transition(Transition.SALTATION, saltation.apply)):
-                moves.append(Move(lambda lane: lane.has_jumped, do))
-        return moves
-
-    def _to_embedded(self, lane: Lane) -> Changes:
-        """Commit a step with the pair's solution of lower order, which makes it another method."""
-        changes = {"y": lane.y_new - lane.error, "stale": True, "accepted": False}
-        return self.integration.commit(lane) | changes
+    def _note_output(self, lane: Lane, y: Array) -> Changes:
+        return self.refinement.note_output(lane, y) if self.refinement else {}

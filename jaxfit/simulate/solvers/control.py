@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.9, 0.1, 8.0
+SAFETY, MIN_FACTOR, MAX_FACTOR = 0.9, 0.1, 8.0
 ATOL_SHARE = 1e-2  # by default, atol is this share of rtol times a state's size
 # An interpolated output's error is not carried on to later steps, so it may be this much larger.
 DENSE_SLACK = 3.0
@@ -29,4 +29,4 @@ def step_factor(error: Array, last_error: Array, order: float, implicit: bool) -
     """From the logarithms of this step's error and of the last accepted one's."""
     present, past = _GAINS[implicit]
     factor = SAFETY * jnp.exp(jnp.where(error > 0, -error, past * last_error - present * error) / order)
-    return jnp.where(factor > LEAST_FACTOR, jnp.minimum(factor, GREATEST_FACTOR), LEAST_FACTOR)
+    return jnp.where(factor > MIN_FACTOR, jnp.minimum(factor, MAX_FACTOR), MIN_FACTOR)

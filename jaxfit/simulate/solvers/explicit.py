@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.lanes.program import kept
-from jaxfit.simulate.solvers.stepper import Attempt, Field, combine, scaled
+from jaxfit.simulate.solvers.stepper import Attempt, VectorField, combine, scaled
 
 
 class ExplicitStepper:
@@ -26,7 +26,7 @@ class ExplicitStepper:
         self.stage_count = len(self.rows)
         self.error_order = solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
-    def attempt(self, field: Field, t: Array, h: Array, y: Array, rate: Array) -> Attempt:
+    def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Array) -> Attempt:
         rates, points = [rate], [y]
         for row, node in zip(self.rows, self.nodes, strict=True):
             ahead = combine([1, *scaled(row, h)], [y, *rates])
@@ -37,7 +37,7 @@ class ExplicitStepper:
             return attempt
         # The last two stages lie at one time, so they show the fastest rate (Hairer and Wanner, IV.2).
         change, distance = (jnp.sum((pair[-1] - pair[-2]) ** 2) for pair in (rates, points))
-        return attempt._replace(fastest=jnp.sqrt(change / distance))
+        return attempt._replace(spectral_radius=jnp.sqrt(change / distance))
 
     def interpolate(self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
         # Interpolating unit stages gives each stage's weight, whatever the solver.

@@ -20,11 +20,11 @@ def linearisation(rate: Callable[..., Array], pattern: Pattern) -> Callable[...,
         def along(direction: Array) -> Array:
             return jax.jvp(lambda y: rate(t, y, *rest), (y,), (direction,))[1]
 
-        value, drift = jax.jvp(lambda t: rate(t, y, *rest), (t,), (jnp.ones_like(t),))
+        value, df_dt = jax.jvp(lambda t: rate(t, y, *rest), (t,), (jnp.ones_like(t),))
         return (
             value,
             jax.vmap(along)(jnp.asarray(directions, y.dtype))[colours[pattern.columns], pattern.rows],
-            drift,
+            df_dt,
         )
 
     return linearised

@@ -9,13 +9,14 @@ from jax import Array
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import kept
 from jaxfit.simulate.solvers.rosenbrock_tableaus import Tableau
-from jaxfit.simulate.solvers.stepper import Attempt, Field, combine, scaled
+from jaxfit.simulate.solvers.stepper import Attempt, VectorField, combine, scaled
 
 
 class RosenbrockStepper:
     """The equations that `pattern` pivots are the algebraic ones."""
 
     implicit = True
+    measures_stiffness = False
 
     def __init__(self, tableau: Tableau, pattern: Pattern) -> None:
         self.tableau, self.pattern = tableau, pattern
@@ -23,15 +24,15 @@ class RosenbrockStepper:
         self._mass = (~pattern.pivoted).astype(np.float32)  # exact, and promotes no other type
         self._diagonal = self._mass[pattern.rows] * (pattern.rows == pattern.columns)
 
-    def attempt(self, field: Field, t: Array, h: Array, y: Array, rate: Any = None) -> Attempt:
+    def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Any = None) -> Attempt:
         tableau = self.tableau
-        linearised = rate, jacobian, drift = field.linearised(t, y)
+        linearised = rate, jacobian, df_dt = field.linearised(t, y)
         matrix = self._diagonal * (1 / (tableau.gamma * h)) - jacobian
-        stages = [self.pattern.solve(matrix, rate + (tableau.d[0] * h) * drift)]
+        stages = [self.pattern.solve(matrix, rate + (tableau.d[0] * h) * df_dt)]
         for a, g, c, d in zip(tableau.a, tableau.g, tableau.c[1:], tableau.d[1:], strict=True):
             right = field.rate(t + c * h, combine([1, *a], [y, *stages]))
             right += self._mass * combine(scaled(g, 1 / h), stages)
-            stages.append(self.pattern.solve(matrix, right + (d * h) * drift if d else right))
+            stages.append(self.pattern.solve(matrix, right + (d * h) * df_dt if d else right))
         # A step can be exact at its end and still wrong in between, where a fast or algebraic state follows
         # a slow one. The defect there, filtered like a stage, shows that.
         share = tableau.worst_share

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxfit.lanes.linear import Pattern
 from jaxfit.simulate.solvers.rosenbrock import RosenbrockStepper, dense_weights
 from jaxfit.simulate.solvers.rosenbrock_tableaus import RODAS4, RODAS5P, Tableau
-from jaxfit.simulate.solvers.stepper import Field, combine
+from jaxfit.simulate.solvers.stepper import VectorField, combine
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -63,11 +63,11 @@ class AbstractRosenbrock(diffrax.AbstractAdaptiveSolver):
             return ravel_pytree(terms.vf_prod(t, unravel(y), args, unit))[0].astype(flat.dtype)
 
         def linearised(t: Array, y: Array) -> tuple[Array, Array, Array]:
-            drift, jacobian = jax.jacfwd(rate, (0, 1))(t, y)
-            return rate(t, y), jacobian.ravel(), drift
+            df_dt, jacobian = jax.jacfwd(rate, (0, 1))(t, y)
+            return rate(t, y), jacobian.ravel(), df_dt
 
         t, h = jnp.asarray(t0, flat.dtype), jnp.asarray(t1 - t0, flat.dtype)
-        attempt = _dense_stepper(self.tableau, flat.size).attempt(Field(rate, linearised), t, h, flat)
+        attempt = _dense_stepper(self.tableau, flat.size).attempt(VectorField(rate, linearised), t, h, flat)
         dense = {"y0": y0, "k": jnp.stack(attempt.stages)}
         error = jnp.maximum(abs(attempt.error), abs(jnp.asarray(attempt.dense_error)))
         return unravel(attempt.y), unravel(error), dense, None, diffrax.RESULTS.successful

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 
-class Field(NamedTuple):
+class VectorField(NamedTuple):
     """The model during one step, as functions of t and y."""
 
     rate: Callable[[Array, Array], Array]
@@ -19,17 +19,18 @@ class Attempt(NamedTuple):
     y: Array
     error: Array
     stages: list[Array]  # of an explicit step, the last is the rate at its end
-    fastest: Array | None = None  # an estimate of the Jacobian's largest eigenvalue
+    spectral_radius: Array | None = None  # an estimate of the Jacobian's largest eigenvalue
     dense_error: Array | None = None  # of the interpolation, where `error` says nothing about that
     linearised: tuple[Array, Array, Array] | None = None  # at the step's start
 
 
 class Stepper(Protocol):
-    implicit: bool  # then it takes no `rate` from the step before
+    implicit: bool  # if so, it takes no `rate` from the step before
+    measures_stiffness: bool  # whether its attempts have a `spectral_radius`
     stage_count: int
     error_order: Any
 
-    def attempt(self, field: Field, t: Array, h: Array, y: Array, rate: Array) -> Attempt: ...
+    def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Array) -> Attempt: ...
 
     def interpolate(
         self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]
