@@ -9,8 +9,8 @@ import pytest
 
 import jaxfit
 from jaxfit.core import devices
-from jaxfit.runtime.search.fleet import LocalIslands
 from jaxfit.runtime.search.island import Island
+from jaxfit.runtime.search.local_islands import LocalIslands
 
 GB = 2**30
 

@@ -91,7 +91,10 @@ def test_a_model_without_a_pulse_keeps_its_steps(float64):
 def derivatives(problem, point):
     """The gradient by the adjoint, and by forward sensitivities."""
     adjoint = list(problem.evaluate(point, gradient=True).gradient.values())
-    x, objective = np.array([point[name] for name in problem.parameters], float), problem._points.objective
+    x, objective = (
+        np.array([point[name] for name in problem.parameters], float),
+        problem.definition.evaluator.objective,
+    )
     with jax.enable_x64(True):
         members = Members(jnp.tile(x, (len(x), 1)), jnp.ones(len(x), bool), jnp.zeros(len(x), bool))
 

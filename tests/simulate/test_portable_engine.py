@@ -43,7 +43,7 @@ def gradients(problem):
 
 
 def loose_values(problem):
-    objective, everyone = problem._points.objective, np.ones(20, bool)
+    objective, everyone = problem.definition.evaluator.objective, np.ones(20, bool)
     with jax.enable_x64(True):
         members = Members(jnp.asarray(POINTS["k"])[:, None], everyone, everyone)
         found = jax.jit(lambda: objective.values(objective.data, members, True))()

@@ -33,7 +33,7 @@ def test_a_model_in_moles_per_litre_is_fitted_and_simulated():
     problem = molar_binding()
     assert problem.evaluate({"kon": [1e7], "koff": [0.01]}).chi2[0] < 1e-8
     result = jaxfit.fit(problem)
-    assert result.stop_reason == "converged" and result._tightenings == 0
+    assert result.stop_reason == "converged" and result.details.tightenings == 0
     assert result.best_parameters == pytest.approx({"kon": 1e7, "koff": 0.01}, rel=1e-5)
     np.testing.assert_allclose(problem.simulate().bound, problem.measurements.measurement, rtol=1e-6)
 
@@ -179,7 +179,7 @@ def test_a_dae_in_any_unit(unit):
 def test_a_search_in_single_precision_resolves_tiny_states():
     result = jaxfit.fit(molar_binding(search_dtype="float32", solver="rodas5p"), "de", max_evals=1500)
     assert result.best_parameters == pytest.approx({"kon": 1e7, "koff": 0.01}, rel=1e-2)
-    assert result._tightenings == 0
+    assert result.details.tightenings == 0
 
 
 def test_a_steep_hill_function_of_tiny_numbers_has_its_slope():

@@ -72,7 +72,7 @@ def test_the_adjoint_of_a_stiff_solver():
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["tsit5", "rodas5p"])
 def test_forward_sensitivities_and_sliding(float64, solver):
-    objective, active = problem_of(solver=solver)._points.objective, jnp.ones(3, bool)
+    objective, active = problem_of(solver=solver).definition.evaluator.objective, jnp.ones(3, bool)
 
     @jax.jit
     def tangents(data, point):
@@ -82,7 +82,10 @@ def test_forward_sensitivities_and_sliding(float64, solver):
     found = tangents(objective.data, np.array([*POINT.values()]))
     np.testing.assert_allclose(SD * found.residuals, sensitivities(course), atol=1e-6)
     loose = problem_of(solver=solver, tolerance=1e-3)
-    assert (tangents(loose._points.data, np.array([*SLIDING.values()])).failure == Failure.NO_GRADIENT).all()
+    assert (
+        tangents(loose.definition.evaluator.data, np.array([*SLIDING.values()])).failure
+        == Failure.NO_GRADIENT
+    ).all()
 
 
 @pytest.mark.slow
@@ -214,9 +217,9 @@ GUARDS = {
 @pytest.mark.parametrize("name", JUMPS | GUARDS)
 def test_a_guard_does_not_change_how_a_fit_searches(name):
     problem = problem_of(lambda t, y, p: p["a"] + p["b"] * (JUMPS | GUARDS)[name](y[0], p["c"]))
-    assert problem._points.objective.traits.may_jump == (name in JUMPS)
+    assert problem.definition.evaluator.objective.traits.may_jump == (name in JUMPS)
 
 
 @pytest.mark.slow
 def test_the_hill_functions_of_a_logic_network_are_guards():
-    assert not jaxfit.models.logic()._points.objective.traits.may_jump
+    assert not jaxfit.models.logic().definition.evaluator.objective.traits.may_jump

@@ -64,7 +64,7 @@ def test_conditions_keep_their_own_times_and_initial_counts():
     conditions = {"few": {"X": 0.3}, "many": {"X": 100}}
     problem = jaxfit.Problem(immigration(), data, {"b": 0, "d": 1}, conditions=conditions, replicates=RUNS)
     mean = [0.3, 0.3, 100] * np.exp(-np.array(data["time"]))
-    assert_mean(problem._evaluate(None, details=True)._details.predicted[0], mean, mean)
+    assert_mean(problem.definition.evaluate_points(None, details=True).details.predicted[0], mean, mean)
 
 
 @pytest.mark.slow
