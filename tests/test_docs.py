@@ -1,10 +1,21 @@
-"""The manual's examples run, and its links and lists hold.
+"""The manual's examples run and print what the manual shows, and its links and lists hold.
 
-A page's blocks run in order: one with a title is saved under that name, Python is executed, and each
-line of a `console` block is a command. Blocks of `sh` install or measure, and are left out.
+The code blocks of a page run in order, in an empty folder:
+
+- A block with a title is saved as a file of that name.
+- A `python` block is executed. All blocks of a page share their variables.
+- Each line of a `console` block is a command.
+- A `text` block with the title "output" shows what the block before it prints. In it, `...` stands for any
+  text, and a number may be off by 2% or by one in its last decimal.
+- Other blocks are not run. Those of `sh` install or measure, and those of `pycon` are the docstrings'
+  examples, which test_reference.py runs.
+
+With the environment variable JAXFIT_WRITE_OUTPUTS=1, outputs that are missing or wrong are written into the
+pages. Read the difference afterwards, and put `...` in place of whatever varies between machines.
 """
 
 import logging
+import os
 import re
 import shlex
 import shutil
@@ -12,93 +23,188 @@ from pathlib import Path
 
 import pytest
 
-import jaxfit
 from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.algorithms.registry import ALGORITHMS
 from jaxfit.cli import commands, main
 from jaxfit.sources.problems import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-SLOW = """islands runs report sampling uncertainty quick-start from-other-tools
-annealing cmaes es-and-lam gradient-methods host mixed-integer optimus-tutorials pybnf-methods
-scatter-search files command-line sbml events stochastic derivatives problems""".split()
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+# The examples of the other pages are left to the slow tests.
+EVERYDAY_PAGES = [ROOT / "README.md", DOCS / "guide" / "quick-start.md"]
+
+BLOCK = re.compile(
+    r'^```(?P<language>\w*)(?: title="(?P<title>[^"]+)")?\n(?P<code>.*?)^```$'
+    r'(?P<output_block>\n\n```text title="output"\n(?P<output>.*?)^```$)?',
+    re.MULTILINE | re.DOTALL,
+)
+NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+# Times and counts of evaluations differ between machines.
+VARYING_LINE = re.compile(r"^((?:seconds|evaluations) +)\d.*(?:\n +\d+: .*)*", re.MULTILINE)
 
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def is_close(shown, printed):
+    """Whether a printed number is within 2% of the one that is shown, or one in its last decimal."""
+    digits, _, exponent = shown.partition("e")
+    decimals = len(digits.partition(".")[2])
+    last_decimal = 10.0 ** (int(exponent or 0) - decimals) if decimals else 0
+    return float(printed) == pytest.approx(float(shown), rel=0.02, abs=1.01 * last_decimal)
+
+
+def agrees(shown, printed):
+    """Whether the printed text is the one that is shown, apart from white space, `...` and rounding."""
+    pattern, numbers = [], []
+    for wildcard, number, character in re.findall(rf"(\.\.\.)|({NUMBER})|(\S)", shown):
+        if wildcard:
+            pattern.append(".*?")
+        elif number:
+            pattern.append(f"({NUMBER})")
+            numbers.append(number)
+        else:
+            pattern.append(re.escape(character))
+    match = re.fullmatch(r"\s*".join(pattern), printed.strip(), re.DOTALL)
+    return match is not None and all(map(is_close, numbers, match.groups()))
+
+
 def run_command(line, capsys):
+    """Run one line of a console block, and return what it prints to the terminal."""
     command, _, destination = line.partition(" > ")
     prompt, program, *arguments = shlex.split(command)
     assert (prompt, program) == ("$", "jaxfit")
-    capsys.readouterr()
     status, printed = main(arguments), capsys.readouterr()
     assert status == 0, f"{line}\n{printed.err}"
     if destination:
         Path(destination).write_text(printed.out, encoding="utf-8")
+        return ""
+    return printed.out
+
+
+def run_block(block, variables, capsys):
+    """Run one code block, and return what it prints."""
+    language, title, code = block.group("language", "title", "code")
+    if title:
+        assert title != "output", "an output must follow its example directly"
+        Path(title).write_text(code, encoding="utf-8")
+        return ""
+    if language == "python":
+        exec(compile(code, "<example>", "exec"), variables)
+        return capsys.readouterr().out
+    if language == "console":
+        return "".join(run_command(line, capsys) for line in code.splitlines())
+    assert language in ("sh", "text", "pycon")
+    return ""
+
+
+def with_output(block, printed):
+    """The text of a code block, followed by a block that shows what it has printed."""
+    code_block = block[0].removesuffix(block["output_block"] or "")
+    if not printed.strip():
+        return code_block
+    printed = VARYING_LINE.sub(r"\1...", printed).replace(str(Path.cwd()), "...")
+    lines = [line.rstrip() for line in printed.strip("\n").splitlines()]
+    return "\n".join([code_block, "", '```text title="output"', *lines, "```"])
+
+
+def example_pages():
+    for page in PAGES:
+        if any(block["language"] in ("python", "console") for block in BLOCK.finditer(text_of(page))):
+            marks = [] if page in EVERYDAY_PAGES else [pytest.mark.slow]
+            yield pytest.param(page, id=name_of(page), marks=marks)
+
+
+@pytest.mark.parametrize("page", list(example_pages()))
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys, caplog):
+    text = text_of(page)
+    if '"mopac"' in text and not shutil.which("mopac"):
+        pytest.skip("this page needs the program mopac: install the package of that name")
+    if "import pypesto" in text:
+        pytest.importorskip("pypesto")
+    monkeypatch.chdir(tmp_path)
+    caplog.set_level(logging.WARNING, "jaxfit")  # and so restored, whatever an example sets
+    variables = {}
+
+    def checked(block):
+        shown, printed = block["output"] or "", run_block(block, variables, capsys)
+        if agrees(shown, printed):
+            return block[0]
+        if not os.environ.get("JAXFIT_WRITE_OUTPUTS"):
+            pytest.fail(f"{block['code']}\nprints\n\n{printed}\nbut the page shows\n\n{shown}")
+        return with_output(block, printed)
+
+    updated_text = BLOCK.sub(checked, text)
+    if updated_text != text:
+        page.write_text(updated_text, encoding="utf-8")
 
 
 @pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW)) for page in PAGES],
+    ("shown", "printed", "expected"),
+    [
+        ("k1  0.50 in ... s", "k1 0.51 in 3.2 s\n", True),
+        ("chi2 = 1.2e-05", "chi2 = 1.3e-05", True),
+        ("k1 0.50", "k1 0.53", False),
+        ("k1 0.50", "k2 0.50", False),
+        ("k1 0.50", "k1 -0.50", False),
+        ("3 runs", "4 runs", False),
+        ("determined", "not determined", False),
+        ("", "anything", False),
+    ],
 )
-def test_examples_run(page, tmp_path, monkeypatch, capsys, caplog):
-    monkeypatch.chdir(tmp_path)
-    caplog.set_level(logging.WARNING, "jaxfit")  # and so restored, whatever an example sets
-    names = {}
-    for language, title, code in BLOCK.findall(text_of(page)):
-        if '"mopac"' in code and not shutil.which("mopac"):
-            pytest.skip("the rest of the page needs the program mopac: install the package of that name")
-        if "import pypesto" in code:
-            pytest.importorskip("pypesto")
-        if title:
-            Path(title).write_text(code, encoding="utf-8")
-        elif language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif language == "console":
-            for line in code.splitlines():
-                run_command(line, capsys)
-        else:
-            assert language in ("sh", "text")
+def test_outputs_are_compared_up_to_rounding(shown, printed, expected):
+    assert agrees(shown, printed) == expected
 
 
-@each_page
+def links_of(page):
+    """Each link to a file of the project, as the file and the anchor within it."""
+    prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", text_of(page)))
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.+)", BLOCK.sub("", text_of(page)), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=name_of)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", BLOCK.sub("", text_of(page))):
-        target = page.parent / path if path else page
-        assert target.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.+)", text_of(target), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+    broken = [
+        f"{target}#{anchor}"
+        for target, anchor in links_of(page)
+        if not target.exists() or (anchor and anchor not in anchors_of(target))
+    ]
+    assert broken == []
 
 
-@each_page
-def test_nothing_installs_the_unrelated_package_of_our_name(page):
-    assert not re.search(r"pip install ['\"]?jaxfit", text_of(page))
+def test_nothing_installs_the_unrelated_package_of_our_name():
+    assert [name_of(page) for page in PAGES if re.search(r"pip install ['\"]?jaxfit", text_of(page))] == []
 
 
-def test_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of(PAGES[0])] == []
+def test_every_page_is_in_an_index():
+    indexes = [page for page in PAGES if page.name == "README.md"]
+    listed = {target for index in indexes for target, _ in links_of(index)}
+    assert [name_of(page) for page in PAGES[1:] if page.resolve() not in listed] == []
 
 
 def test_every_option_is_described():
-    described = set(re.findall(r"--[\w-]+", text_of(ROOT / "docs" / "command-line.md")))
-    flags = {flag for command in commands.commands.values() for one in command.params for flag in one.opts}
-    assert {flag for flag in flags if flag.startswith("--")} <= described
-
-
-def test_every_public_name_is_listed():
-    assert [name for name in jaxfit.__all__ if f"`{name}`" not in text_of(ROOT / "docs" / "api.md")] == []
+    described = set(re.findall(r"--[\w-]+", text_of(DOCS / "reference" / "command-line.md")))
+    options = [option for command in commands.commands.values() for option in command.params]
+    assert {flag for option in options for flag in option.opts if flag.startswith("--")} <= described
 
 
 def test_every_method_of_the_papers_is_mapped():
-    named = set(re.findall(r"`([\w-]+)`", text_of(ROOT / "docs" / "papers.md")))
+    named = set(re.findall(r"`([\w-]+)`", text_of(DOCS / "methods" / "papers.md")))
     assert {*ALGORITHMS, *PARALLEL} - named == {"auto", "lm", "adam", "lbfgs"}
 
 
 def test_every_built_in_problem_is_described():
-    assert [name for name in BUILT_IN if f"`{name}`" not in text_of(ROOT / "docs" / "problems.md")] == []
+    described = text_of(DOCS / "reference" / "built-in-problems.md")
+    assert [name for name in BUILT_IN if f"`{name}`" not in described] == []
