@@ -45,8 +45,7 @@ from jaxfit.objective.readout.numerics import settings_for, smallest_size, toler
 from jaxfit.objective.readout.observer import Bindings, variable_shapes
 from jaxfit.objective.readout.trajectory import Courses
 from jaxfit.objective.simulated import ObservedData, SimulatedObjective
-from jaxfit.simulate.dynamics import reads_time
-from jaxfit.simulate.engines.random_engines import may_overdraw
+from jaxfit.simulate.engines.registry import depends_on_version
 from jaxfit.simulate.jobs import Mode
 from jaxfit.simulate.models.deterministic import ODE, Model
 
@@ -145,7 +144,7 @@ class ProblemDefinition(OldNames, ABC):
     def may_be_corrected(self) -> bool:
         """Whether an earlier release may have computed other values for it; see `fitting.corrections`."""
         systems = (component.conditions.system for component in self.components.values())
-        return any(reads_time(system) or may_overdraw(system) for system in systems)
+        return any(depends_on_version(system) for system in systems)
 
     def has_moving_times(self) -> bool:
         """Whether the time of an event or a switch depends on the parameters."""

@@ -31,7 +31,7 @@ from jaxfit.objective.readout.readout import Probes, Reading, Readout, join
 from jaxfit.objective.readout.trajectory import Courses
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
-from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.settings import SolverSettings
 
 # A stochastic objective is flat between the jumps of single replicates, so a difference has to span many.
 _RANDOM_DIFFERENCE = 0.03
@@ -52,7 +52,7 @@ class SimulatedObjective(DetailedObjective):
     def __init__(
         self,
         conditions: Conditions,
-        settings: Settings,
+        settings: SolverSettings,
         tolerances: Tolerances,
         evidence: ObservedData,
         goal: ObjectiveSpec,
@@ -79,7 +79,7 @@ class SimulatedObjective(DetailedObjective):
         self.readout = Readout(conditions, settings, observer.probes, relative)
         has_noise = bool(observables) and not lacks_noise(measurements, observables).any()
         self.has_likelihood = bool(self.count) and (goal.objective in LIKELIHOODS or has_noise)
-        self.traits = self._traits(settings, conditions.system.model._is_random)
+        self.traits = self._traits(settings, conditions.system.model.is_random)
         self._on_lanes = settings.engine == "lanes" and settings.lanes.native
         rules = Rules(goal, observer, self.noise, dict(parameters), *evidence[3:], self.has_likelihood)
         self.comparison = Comparison(rules, self.data)
@@ -121,7 +121,7 @@ class SimulatedObjective(DetailedObjective):
         """They may differ from its own in their values and weights."""
         return Data(*self._columns(measurements), self.data.tolerances)
 
-    def _traits(self, settings: Settings, is_random: bool) -> ObjectiveTraits:
+    def _traits(self, settings: SolverSettings, is_random: bool) -> ObjectiveTraits:
         traits = ObjectiveTraits(
             has_residuals=self.goal.cost is None,
             has_derivatives=settings.engine == "lanes" and not is_random,

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxfit.core.errors import InputError, as_number, unknown
 from jaxfit.objective.picking import take
+from jaxfit.simulate.engines.registry import check_functions
 from jaxfit.simulate.models.deterministic import Model
 from jaxfit.simulate.models.stochastic import Stochastic
 from jaxfit.simulate.models.system import System
-from jaxfit.simulate.simulator import try_everything
 
 Setup = dict[str, float | str]
 _AS_INITIAL_VALUE = "To make it the initial value, write initial={{{0!r}: {0!r}}} in the model."
@@ -53,7 +53,7 @@ class Conditions:
         states = [key for key in keys if _sets_state(model, key, parameters)]
         extra = [key for key in keys if key not in (*states, *parameters)]
         self.system = System(model, [*parameters, *extra], states)
-        try_everything(self.system)
+        check_functions(self.system)
         if isinstance(model, Stochastic):  # what it reads shows only once the times are known
             self.system.read.update(self.system.names)
         for key in extra:
@@ -90,7 +90,7 @@ class Conditions:
         if not changed or isinstance(self.system.model, Stochastic):
             return
         later = _AfterTheStart(self.system.model, self.system.names, self.system.settable)
-        try_everything(later)
+        check_functions(later)
         for name, key in changed:
             states = [state for state, value in self.system.model.initial.items() if _is(value, key)]
             if key not in later.read and not (states and self.settings[name].keys() >= set(states)):

@@ -22,7 +22,7 @@ from jaxfit.objective.readout.readout import Probes, Readout, join
 from jaxfit.objective.readout.trajectory import Courses
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
-from jaxfit.simulate.settings import Settings
+from jaxfit.simulate.settings import SolverSettings
 
 
 class TimeCourses(NamedTuple):
@@ -50,7 +50,7 @@ def as_times(times: Any, start: float) -> np.ndarray:
 
 def time_courses(
     conditions: Conditions,
-    settings: Settings,
+    settings: SolverSettings,
     tolerances: Tolerances,
     points: tuple[list[str], np.ndarray],
     chosen: Sequence[str],

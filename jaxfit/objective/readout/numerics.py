@@ -14,9 +14,10 @@ from jaxfit.objective.arguments import ProblemArguments
 from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
-from jaxfit.simulate.integrator.refinement import MOST_RESTARTS
+from jaxfit.simulate.engines.registry import choose_settings, with_max_step_size
+from jaxfit.simulate.integrator.refinement import MAX_RESTARTS
 from jaxfit.simulate.jobs import Tolerances
-from jaxfit.simulate.settings import Settings, choose_settings, with_max_step_size
+from jaxfit.simulate.settings import SolverSettings
 from jaxfit.simulate.solvers.control import ATOL_SHARE
 
 _RTOL, _LEAST_RTOL = 1e-8, 1e-14
@@ -25,7 +26,7 @@ _REPLICATES = 100
 _BELOW_LARGE_STATES = 1e-3
 
 
-def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.ndarray) -> Settings:
+def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.ndarray) -> SolverSettings:
     model = conditions.system.model
     steady = bool(conditions.before) or bool(np.isinf(times).any())
     settings = choose_settings(
@@ -40,11 +41,11 @@ def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.
     if arguments.search_dtype not in _DTYPES:
         raise unknown("search_dtype", arguments.search_dtype, _DTYPES)
     single = arguments.search_dtype == "float32"
-    if single and (settings.engine != "lanes" or model._is_random):
+    if single and (settings.engine != "lanes" or model.is_random):
         raise InputError("a search in float32 needs an ODE or DAE without random events, on the lane engine")
-    replicates = _REPLICATES if model._is_random else 1
+    replicates = _REPLICATES if model.is_random else 1
     if arguments.replicates is not None:
-        if not model._is_random:
+        if not model.is_random:
             raise InputError("replicates are for stochastic models, and nothing in this one is random")
         replicates = as_count(arguments.replicates, "replicates")
     cores = available_cores() if arguments.cores is None else as_count(arguments.cores, "cores")
@@ -56,7 +57,9 @@ def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.
     )
 
 
-def tolerances_for(arguments: ProblemArguments, settings: Settings, size: Callable[[], float]) -> Tolerances:
+def tolerances_for(
+    arguments: ProblemArguments, settings: SolverSettings, size: Callable[[], float]
+) -> Tolerances:
     """`size` is called only if no `atol` is given."""
     rtol = _RTOL if arguments.rtol is None else as_positive(arguments.rtol, "rtol")
     if not _LEAST_RTOL <= rtol < 1:
@@ -64,7 +67,7 @@ def tolerances_for(arguments: ProblemArguments, settings: Settings, size: Callab
     # Each job refines the default where it has to, and a good first guess spares it that.
     atol = ATOL_SHARE * rtol * size() if arguments.atol is None else as_positive(arguments.atol, "atol")
     seed = np.int64(as_count(arguments.seed, "seed", 0) % 2**63)
-    return Tolerances(rtol, atol, np.int32(settings.max_steps), seed, most_restarts=np.int32(MOST_RESTARTS))
+    return Tolerances(rtol, atol, np.int32(settings.max_steps), seed, most_restarts=np.int32(MAX_RESTARTS))
 
 
 def smallest_size(
@@ -87,7 +90,7 @@ def smallest_size(
     states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
     of_data = {name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)}
     # A first guess says nothing about a size.
-    guessed = {*getattr(system.model, "algebraic", ()), *system.model._hidden}
+    guessed = {*getattr(system.model, "algebraic", ()), *system.model.file_details.bookkeeping_states}
     of_states = [
         state.max() for name, state in zip(system.states, states, strict=True) if name not in guessed
     ]

@@ -11,11 +11,10 @@ from jax import Array
 from jaxfit.core.errors import Failure
 from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.picking import take
-from jaxfit.simulate.dynamics import KEY_KIND
-from jaxfit.simulate.jobs import Mode, Solved, Tolerances
+from jaxfit.simulate.jobs import KEY_KIND, Mode, Solved, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
-from jaxfit.simulate.settings import Settings
-from jaxfit.simulate.simulator import Batch, Simulator
+from jaxfit.simulate.settings import SolverSettings
+from jaxfit.simulate.simulator import JobBatch, Simulator
 
 _VALUES_ONLY = Mode()
 
@@ -39,7 +38,7 @@ class Readout:
     def __init__(
         self,
         conditions: Conditions,
-        settings: Settings,
+        settings: SolverSettings,
         probes: Probes,
         relative: Callable[[], RelativeReads],
     ) -> None:
@@ -128,17 +127,17 @@ class Readout:
             array.reshape(array.shape[0] * array.shape[1], *array.shape[2:]), self.replicates, axis=0
         )
 
-    def _batch(self, args: Array, part: Any, active: Array, tolerances: Tolerances) -> Batch:
+    def _batch(self, args: Array, part: Any, active: Array, tolerances: Tolerances) -> JobBatch:
         """`part` picks conditions and arguments."""
         (members, count), args = active.shape, args[:, *part]
         keys: Any = jnp.zeros((count * self.replicates, 2), jnp.uint32)
-        if self.conditions.system.model._is_random:
+        if self.conditions.system.model.is_random:
             # Every member meets the same random numbers, so that a difference between two is no luck.
             keys = jax.random.key_data(
                 jax.random.split(jax.random.key(tolerances.seed, impl=KEY_KIND), self.replicates)
             )
             keys = jnp.tile(keys, (count, 1))
-        return Batch(
+        return JobBatch(
             self._for_jobs(args),
             self._for_jobs(jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32), active.shape)),
             self._for_jobs(active),
