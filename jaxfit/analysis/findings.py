@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self, TypeVar, get_type_hints
+from typing import Any, ClassVar, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -76,13 +76,6 @@ class Findings:
         values = {key.lstrip("_"): value for key, value in state.items()}
         values.setdefault("warning_codes", [""] * len(values["warnings"]))
         vars(self).update(vars(_from_stored_values(type(self), values)))
-
-    def _as_stored(self) -> Archive:  # HANDOVER
-        return as_archive(self)
-
-    @classmethod
-    def _from_stored(cls, archive: Archive) -> Self:  # HANDOVER
-        return from_archive(cls, archive)
 
     def warnings_about(self, *topics: Topic) -> list[str]:
         """Return the warnings that have one of these codes."""

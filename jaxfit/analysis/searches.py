@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.algorithms.base import Batch, Ending
-from jaxfit.algorithms.local.descent import TRIALS, Descent, Search
+from jaxfit.algorithms.local.descent import TRIALS, Descent, DescentState
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.core import device_rule
@@ -156,15 +156,15 @@ class Plan(NamedTuple):
 
 
 def iteration(
-    objective: Any, stiff: bool, setting: Setting, searches: Search, plan: Plan, tolerance: Any
+    objective: Any, stiff: bool, setting: Setting, searches: DescentState, plan: Plan, tolerance: Any
 ) -> Any:
     descent, evaluator, space = Descent(tolerance, MOST_ITERATIONS), Compiled(objective, stiff), setting.space
-    new = jax.vmap(descent.begin)(plan.candidates)._replace(exact=plan.fresh)
+    new = jax.vmap(descent.begin)(plan.candidates)._replace(tight=plan.fresh)
     searches = jax.tree.map(lambda one, old: jnp.where(plan.fresh, one.T, old.T).T, new, searches)
     x, traits = searches.outcome.end, objective.traits
     bounds = jnp.where(plan.pinned, x, space.lower), jnp.where(plan.pinned, x, space.upper)
 
-    def take_derivatives(search: Search, derivatives: Any, lower: Array, upper: Array) -> Search:
+    def take_derivatives(search: DescentState, derivatives: Any, lower: Array, upper: Array) -> DescentState:
         return descent.take_derivatives(search, derivatives, space._replace(lower=lower, upper=upper))
 
     wanted = Batch.tight(x, plan.active & searches.wants_derivatives)

@@ -30,8 +30,8 @@ from jaxfit.analysis.watch import watching
 from jaxfit.api.opening import opened
 from jaxfit.core.device_rule import Work
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
-from jaxfit.fitting.search import Terminated
 from jaxfit.objective.evaluation.time_courses import as_names
+from jaxfit.runtime.driver.driver import Terminated
 from jaxfit.runtime.mpi.world import current_world
 
 _Found = TypeVar("_Found", bound=Findings)

@@ -118,7 +118,7 @@ def test_the_band_of_profiles_reaches_as_far_as_the_confidence_region(result):
 def test_bands_refuse_what_an_analysis_has_left_out(result):
     found = jaxfit.bootstrap(result, replicates=200)
     with pytest.raises(InputError, match=r"do not determine c\. Use sample"):
-        jaxfit.predict(replace(found, _is_determined=np.array([True, False])))
+        jaxfit.predict(replace(found, details=replace(found.details, is_determined=np.array([True, False]))))
     with pytest.raises(InputError, match="priors have pulled"):
         jaxfit.predict(replace(found, warnings=["The priors pull"], warning_codes=["priors_in_bootstrap"]))
     with pytest.raises(InputError, match="missing or unfinished"):

@@ -17,6 +17,7 @@ from released_runs import SPENT, STORED, UNDER_WAY, copy_of_decay_run
 
 import jaxfit
 from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
+from jaxfit.analysis.findings import as_archive, from_archive
 from jaxfit.analysis.sampling import tuning
 from jaxfit.analysis.sampling.chains import State
 from jaxfit.analysis.store import analysis_store
@@ -138,7 +139,7 @@ def test_no_stored_file_names_a_folder_of_the_machine_that_wrote_it():
     ],
 )
 def test_an_analysis_opens_whole(kind, name, stop_reason, codes):
-    analysis = kind._from_stored(analysis_store.read(DECAY_RUN, kind, name))
+    analysis = from_archive(kind, analysis_store.read(DECAY_RUN, kind, name))
     table = pd.read_csv(DECAY_RUN / f"{name}.tsv", sep="\t", index_col=0)
     numbers = table.drop(columns=["verdict", "note", "prior"], errors="ignore")
     np.testing.assert_allclose(analysis.to_frame()[numbers.columns], numbers)
@@ -147,7 +148,7 @@ def test_an_analysis_opens_whole(kind, name, stop_reason, codes):
     manifest, arrays = contents(DECAY_RUN / f"{name}.npz")
     plain = {key: manifest[key] for key in manifest.keys() - {"format", "version", "options", "goal"}}
     outcome = {key: array for key, array in arrays.items() if not key.startswith("state/")}
-    assert_holds(analysis._as_stored(), plain | {"warning_codes": codes}, outcome)
+    assert_holds(as_archive(analysis), plain | {"warning_codes": codes}, outcome)
 
 
 def test_the_state_of_chains_opens_whole():
@@ -224,8 +225,8 @@ def test_the_warnings_that_no_stored_analysis_has_get_their_codes_too():
 
 
 def test_a_stored_code_is_not_guessed_from_its_text(tmp_path):
-    analysis = jaxfit.Bootstrap._from_stored(
-        analysis_store.read(DECAY_RUN, jaxfit.Bootstrap, "bootstrap-d25c380d")
+    analysis = from_archive(
+        jaxfit.Bootstrap, analysis_store.read(DECAY_RUN, jaxfit.Bootstrap, "bootstrap-d25c380d")
     )
     analysis_store.keep(tmp_path, "reworded", dataclasses.replace(analysis, warnings=["Few.", "Bounded."]))
     manifest, _ = analysis_store.read(tmp_path, jaxfit.Bootstrap, "reworded")

@@ -8,7 +8,7 @@ import pytest
 from released_runs import STORED
 
 from jaxfit.algorithms.base import Ending
-from jaxfit.algorithms.hybrid import ess_state, local_searches, mixed_integer
+from jaxfit.algorithms.hybrid import ess, local_searches, mixed_integer
 from jaxfit.algorithms.local import simplex
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import Failure
@@ -37,9 +37,9 @@ def test_an_island_takes_the_state_that_the_release_stores(name):
     ("codes", "names"),
     [
         (Ending, "RUNNING CONVERGED STALLED MAX_ITERATIONS FAILED DROPPED"),
-        (simplex._Phase, "VERTICES REFLECTIONS SECOND_POINTS"),
-        (ess_state.Phase, "DIVERSE RENEW COMBINE BEYOND LOCAL"),
-        (mixed_integer.Phase, "FIRST SCREEN JUDGE POLISH OVER"),
+        (simplex.SimplexPhase, "VERTICES REFLECTIONS SECOND_POINTS"),
+        (ess.ScatterPhase, "DIVERSE RENEW COMBINE BEYOND LOCAL"),
+        (mixed_integer.WalkPhase, "FIRST SCREEN JUDGE POLISH OVER"),
         (local_searches.Effort, "JUDGE USUAL FINAL"),
     ],
 )
