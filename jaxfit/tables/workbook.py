@@ -97,7 +97,8 @@ def _new_sheets(raw: bytes, path: str) -> list[Sheet]:
         return iter(sheet.iter_rows())
 
     def merged(name: str) -> Iterator[_Range]:
-        with book(False)[name]._get_source() as source:  # openpyxl lists them only if it loads every cell
+        # openpyxl lists merged cells only if it loads every cell, so they are looked up in the sheet's XML.
+        with book(False)[name]._get_source() as source:
             for reference in _MERGED.findall(source.read()):
                 left, top, right, bottom = openpyxl.utils.range_boundaries(reference.decode())
                 yield top - 1, bottom, left - 1, right

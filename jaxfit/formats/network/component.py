@@ -110,7 +110,10 @@ class NetworkComponent(Component):
         for name in amounts:
             if name not in source.network.ids:
                 raise unknown("species", name, source.network.species, "amounts")
-        usual, known = dict.fromkeys([*(self.model._shown or ()), *source.own]), set(self.variables)
+        usual, known = (
+            dict.fromkeys([*(self.model.file_details.default_variables or ()), *source.own]),
+            set(self.variables),
+        )
         shown = variables or [name for name in usual if name in known]
         for name in set(source.network.species).intersection(shown) - source.own.keys():
             observables[name] = Observable(

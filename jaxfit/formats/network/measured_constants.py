@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
-from jaxfit.formats.sbml.build import Built
+from jaxfit.formats.sbml.build import BuiltModel
 from jaxfit.formats.sbml.dependencies import changed_ids
 from jaxfit.formulas.tree import TIME, Formula, argument, names, number, substitute, symbol
 from jaxfit.objective.data.conditions import Setup
@@ -18,7 +18,7 @@ _DIGITS = 1e-5  # to which a table may have rounded the model's value
 
 def without_constants(
     data: Measurements,
-    built: Built,
+    built: BuiltModel,
     observables: Collection[str],
     settings: Mapping[str, Setup],
     parameters: Mapping[str, Parameter],

@@ -26,7 +26,11 @@ class NetworkModel:
     """A network, built for its experiments. Every id is an observable, and `own` go before those."""
 
     def __init__(
-        self, names: Names, experiments: Mapping[str, Experiment], own: Mapping[str, Observable], version: int
+        self,
+        names: Names,
+        experiments: Mapping[str, Experiment],
+        own: Mapping[str, Observable],
+        version: int,
     ) -> None:
         self.names, self.network, self.own = names, names.network, own
         self.experiments, self.version = experiments, version

@@ -56,9 +56,6 @@ class BuiltModel:
         return self.resolved(symbol(species) / self.equations.volume(species))
 
 
-Built = BuiltModel  # HANDOVER
-
-
 def build_model(network: Network, overrides: Overrides = Overrides()) -> BuiltModel:  # noqa: B008
     """Make the model. Algebraic rules that can be solved in closed form are, so that it may be an ODE."""
     solutions = solved(network)
