@@ -3,7 +3,6 @@
 import functools
 import os
 import signal
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ from jaxfit.cli.ranks import together
 from jaxfit.core import display
 from jaxfit.core.errors import InputError, NotSaved
 from jaxfit.core.launch import launch
-from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.runtime.driver.signals import ignoring_sigusr1
 from jaxfit.runtime.store.outputs import DRAWS, require_replaceable
 from jaxfit.sources.loader import Loader
 from jaxfit.sources.problems import prepare_machine, refuse_host
@@ -51,7 +50,8 @@ def _analysis(command: Callable[..., int]) -> Any:
 
 def _fit_of(load: Loader, out: str | None, is_needed: bool = True) -> Any:
     """A folder stands for its fit. With options that change its problem, that is fitted anew from there."""
-    from jaxfit.api.fitting import fit_since
+    from jaxfit.fitting.fits import fit_problem
+    from jaxfit.fitting.options import FitOptions
     from jaxfit.runtime.store.folder import Folder
 
     if load.folder and not load.is_revised:
@@ -66,23 +66,8 @@ def _fit_of(load: Loader, out: str | None, is_needed: bool = True) -> Any:
     if is_needed:
         refuse_host(problem, "this analysis")
     output.say("Fitting first.")
-    options = {
-        "algorithm": "auto",
-        "settings": None,
-        "starts": None,
-        "refine": False,
-        "islands": None,
-        "seed": 0,
-    }
-    budget = dict.fromkeys(["max_evals", "max_time", "target"])
-    result = fit_since(
-        time.perf_counter(),
-        out and load.stored(out),
-        problem,
-        load.points(None),
-        out=out,
-        **options,
-        **budget,
+    result = fit_problem(
+        problem, FitOptions(start=load.points(None), out=out), source=load.stored(out) if out else None
     )
     if result.stop_reason == "interrupted":
         raise KeyboardInterrupt
@@ -92,7 +77,7 @@ def _fit_of(load: Loader, out: str | None, is_needed: bool = True) -> Any:
 def show_analysis(
     analyse: Callable[[], Any], as_json: bool, afterwards: Callable[[Any], None] | None = None
 ) -> int:
-    from jaxfit.fitting.search import Terminated
+    from jaxfit.runtime.driver.driver import Terminated
 
     status, unsaved = 0, None
     with output.users_output_aside():
@@ -177,7 +162,7 @@ def sample(load: Loader, out: str | None, as_json: bool, arviz: str | None, **op
 
         require_replaceable(arviz, DRAWS)
         require_writable(arviz)
-    with outliving_sigusr1(bool(load.folder or out)), together():
+    with ignoring_sigusr1(bool(load.folder or out)), together():
         export = functools.partial(_write_arviz, arviz) if arviz else None
         return show_analysis(lambda: jaxfit.sample(_fit_of(load, out), **options), as_json, export)
 
@@ -246,7 +231,7 @@ def compare(folders: tuple[str, ...], as_json: bool, **machine: Any) -> int:
 @output.json_option
 def report(load: Loader, out: str | None, as_json: bool) -> int:
     """Write report.html in a run's folder: one page, with all that has been found for it."""
-    from jaxfit.fitting.search import Terminated
+    from jaxfit.runtime.driver.driver import Terminated
 
     if out is None and (load.is_revised or not load.folder):
         raise InputError("a report goes into a run's folder; name that, or one for a new fit with --out")

@@ -103,7 +103,7 @@ def _gradient(gradient: Any) -> list[str]:
         f"The relative error is {gradient.error:.1e}, and theirs about {gradient.uncertainty:.1e}"
     ]
     if not gradient.agrees:
-        worst = sorted(gradient.derivatives.items(), key=lambda item: -abs(item[1][0] - item[1][1]))[:3]
+        worst = sorted(gradient.slopes.items(), key=lambda item: -abs(item[1][0] - item[1][1]))[:3]
         lines += [f"  {name}: {exact:.6g} against {difference:.6g}" for name, (exact, difference) in worst]
         lines.append("  The model may jump at a time that it does not state, or --rtol may be too loose.")
     return lines

@@ -17,7 +17,7 @@ from jaxfit.cli.options import assignments, takes_problem
 from jaxfit.cli.ranks import together
 from jaxfit.core.errors import NotSaved
 from jaxfit.core.launch import launch
-from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.runtime.driver.signals import ignoring_sigusr1
 from jaxfit.sources import provenance
 from jaxfit.sources.loader import Loader
 
@@ -66,7 +66,7 @@ def budget_options(command: Callable[..., int]) -> Callable[..., int]:
 def fit(load: Loader, as_json: bool, export: str | None, **options: Any) -> int:
     """Search for the best parameters. Ctrl-C prints the best so far."""
     began = time.perf_counter()
-    with outliving_sigusr1(options["out"] is not None), _planned(load, options), together():
+    with ignoring_sigusr1(options["out"] is not None), _planned(load, options), together():
         return run_and_show(load, options, as_json, began, export)
 
 
@@ -95,8 +95,9 @@ def run_and_show(
     load: Loader, options: dict[str, Any], as_json: bool, began: float, export: str | None = None
 ) -> int:
     from jaxfit.analysis.concerns import other_answer
-    from jaxfit.api.fitting import fit_since
-    from jaxfit.fitting.search import Terminated
+    from jaxfit.fitting.fits import fit_problem
+    from jaxfit.fitting.options import FitOptions
+    from jaxfit.runtime.driver.driver import Terminated
 
     status, unsaved = 0, None
     with output.users_output_aside():
@@ -106,7 +107,7 @@ def run_and_show(
         try:
             # The plan now lists all files of the problem.
             with contextlib.nullcontext() if options.get("resume") else _planned(load, options):
-                result = fit_since(began, source, problem, **options)
+                result = fit_problem(problem, FitOptions(**options), began, source)
         except NotSaved as error:
             result, unsaved = error.result, error
         except Terminated as ending:

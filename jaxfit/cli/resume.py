@@ -11,7 +11,7 @@ from jaxfit.cli.analyses import show_analysis
 from jaxfit.cli.fit import budget_options, run_and_show
 from jaxfit.cli.options import machine_options, speaking
 from jaxfit.cli.ranks import together
-from jaxfit.runtime.driver.interrupts import outliving_sigusr1
+from jaxfit.runtime.driver.signals import ignoring_sigusr1
 from jaxfit.sources import provenance
 from jaxfit.sources.loader import Loader
 from jaxfit.sources.problems import prepare_machine
@@ -30,7 +30,7 @@ def resume(folder: str, as_json: bool, cores: int | None, device: str | None, **
     began = time.perf_counter()
     machine = {name: own for name, own in (("cores", cores), ("device", device)) if own}
     prepare_machine(machine)
-    with outliving_sigusr1(True), together() as world:
+    with ignoring_sigusr1(True), together() as world:
         from jaxfit.runtime.store.folder import Folder
 
         manifest = world.broadcast(lambda: Folder(folder).read().manifest)

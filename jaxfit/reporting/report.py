@@ -1,7 +1,6 @@
 """`report`."""
 
 import os
-import signal
 from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
@@ -12,11 +11,10 @@ from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
-from jaxfit.fitting.search import Terminated
 from jaxfit.fitting.storing import versions
 from jaxfit.reporting import content
 from jaxfit.reporting.gathering import findings_for_page
-from jaxfit.runtime.driver.interrupts import hearing
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.mpi.world import current_world
 from jaxfit.runtime.store.archive import replacing
 from jaxfit.runtime.store.outputs import REPORT, require_replaceable
@@ -43,11 +41,11 @@ def report(run: Any, *analyses: Findings, file: str | os.PathLike[str] | None = 
     current_world().broadcast(lambda: require_replaceable(path, REPORT))
     # Only a link that the user has named is followed.
     target = path if file is None else Path(os.path.realpath(path))
-    with hearing(saves=True) as signals:
-        current_world().broadcast(lambda: _write(target, _page(fitted, given, lambda: bool(signals.stop))))
-    if signals.stop == signal.SIGTERM:
-        raise Terminated(path)
-    if signals.stop:
+    driver = RunDriver(saves=True, progress=False)
+    with driver.running():
+        current_world().broadcast(lambda: _write(target, _page(fitted, given, lambda: driver.is_interrupted)))
+    driver.finish(path)
+    if driver.is_interrupted:
         raise KeyboardInterrupt
     return path
 
