@@ -9,11 +9,12 @@ from jaxfit.core.result import Result
 from jaxfit.fitting.fits import fit_function, fit_problem, vector_parameters
 from jaxfit.fitting.host.problem import Host
 from jaxfit.fitting.options import FitOptions
+from jaxfit.objective.joint import Joint
 from jaxfit.objective.problem import Problem
 
 
 def fit(
-    problem: Problem | Host,
+    problem: Problem | Joint | Host,
     algorithm: Any = "auto",
     *,
     settings: Mapping[str, Any] | None = None,

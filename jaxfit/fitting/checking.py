@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.algorithms.base import INFEASIBLE
-from jaxfit.core.result import Result
+from jaxfit.core.result import Result, with_details
 from jaxfit.core.space import Layout, Space
 from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, settle
 from jaxfit.runtime.evaluators.base import Evaluator
@@ -65,12 +65,11 @@ def with_verdict(result: Result, verdict: Verdict | None) -> Result:
     """The result with the value that holds. Sets whose values lie below that had the luck of an error."""
     if verdict is None or (verdict.value == result.best_value and not verdict.value_range):
         return result
-    (_, *best), *others = result._best_sets
+    (_, *best), *others = result.details.best_sets
+    best_sets = (verdict.value, *best), *(row for row in others if row[0] >= verdict.value)
     return replace(
-        result,
+        with_details(result, tightenings=verdict.tightenings, best_sets=best_sets),
         best_value=verdict.value,
         value_range=verdict.value_range and list(verdict.value_range),
         stop_reason="unsettled" if verdict.value_range and result.success else result.stop_reason,
-        _tightenings=verdict.tightenings,
-        _best_sets=((verdict.value, *best), *(row for row in others if row[0] >= verdict.value)),
     )

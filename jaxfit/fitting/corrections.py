@@ -13,7 +13,7 @@ import numpy as np
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting import fingerprint
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.runtime.search.revaluation import ConvertPoints
 
 NUMERICS = 2
@@ -37,10 +37,10 @@ def has_same_files(stored: Mapping[str, Any], source: Mapping[str, Any] | None) 
     )
 
 
-def data_digests(problem: Problem) -> dict[str, str]:
+def data_digests(problem: ProblemDefinition) -> dict[str, str]:
     """The hashes of the measurements as they are read now, and as an earlier release read them."""
-    readings = {"data": problem, EARLIER_DATA: problem._with_measured_constants()}
-    return {key: fingerprint.digest(reading._measurement_columns()) for key, reading in readings.items()}
+    readings = {"data": problem, EARLIER_DATA: problem.with_measured_constants()}
+    return {key: fingerprint.digest(reading.measurement_columns()) for key, reading in readings.items()}
 
 
 def with_data_read_anew(manifest: Mapping[str, Any], digests: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,13 +14,13 @@ from jaxfit.core.machine import DEVICES
 from jaxfit.core.parameters import Parameter, declare, revise, with_start
 from jaxfit.core.recording import note, recording
 from jaxfit.core.result import Result
-from jaxfit.fitting.host.problem import Host
+from jaxfit.fitting.host.problem import Host, VectorHost
 from jaxfit.fitting.options import FitOptions, checked_options
 from jaxfit.fitting.search import search
 from jaxfit.fitting.targets import FunctionTarget, target_of
 from jaxfit.objective.data.points import start_values
 from jaxfit.objective.fittable import require_fittable
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.problem import BaseProblem
 from jaxfit.runtime.driver.signals import ignoring_sigusr1
 from jaxfit.runtime.mpi.world import current_world
 from jaxfit.runtime.store.results import load
@@ -28,7 +28,7 @@ from jaxfit.runtime.store.results import load
 
 @recording()
 def fit_problem(
-    problem: Problem | Host,
+    problem: BaseProblem | Host,
     options: FitOptions,
     began: float | None = None,
     source: dict[str, Any] | None = None,
@@ -40,14 +40,14 @@ def fit_problem(
         source: How the command line has made the problem, so that a stored run can make it again.
     """
     began = time.perf_counter() if began is None else began
-    if not isinstance(problem, Problem | Host):
+    if not isinstance(problem, BaseProblem | Host):
         raise InputError(
             f"fit takes a jaxfit.Problem, not {type(problem).__name__}; for a function, use minimize"
         )
-    note(problem._all_warnings())
+    note(problem.definition.all_warnings())
     world, parameters = current_world(), revise(problem.parameters, options.fix, options.bounds)
-    if isinstance(problem, Problem):
-        require_fittable(problem, parameters)
+    if isinstance(problem, BaseProblem):
+        require_fittable(problem.definition, parameters)
     start = options.start
     if isinstance(start, str | os.PathLike) and os.path.isdir(start):
         start = world.broadcast(functools.partial(load, start))
@@ -74,7 +74,8 @@ def fit_function(
             raise InputError(
                 "workers run the cost on the CPU; for a GPU, write it in JAX and leave workers out"
             )
-        return fit_problem(Host._of_vector(cost, parameters, subject_to, workers), options, began)
+        host = VectorHost(cost, parameters, subject_to=subject_to, workers=workers)
+        return fit_problem(host, options, began)
     checked, world = checked_options(options), current_world()
     with ignoring_sigusr1(options.out is not None), computing_on(cpu_if_any()):
         return search(FunctionTarget(cost, subject_to, parameters, device), checked, world, began)

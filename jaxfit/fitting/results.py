@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfit.algorithms.base import INFEASIBLE, Ending, Outcome
-from jaxfit.core.result import Result, Rows, Start, as_rows
+from jaxfit.core.result import FitDetails, Result, Rows, Start, as_rows, with_details
 from jaxfit.core.space import Layout
 from jaxfit.runtime.search.fresh_estimate import FreshEstimate
 from jaxfit.runtime.search.generations import Point
@@ -28,9 +28,11 @@ def result_of(record: RunRecord, blank: Result, layout: Layout, is_noisy: bool) 
         evaluations=int(evaluation_counts.sum()),
         sensitivities=sum(summary.sensitivities for summary in summaries),
         failures=counts_by_cause(evaluation_counts),
-        _starts=tuple(start for table in tables for start in _starts(table, layout, names)),
-        _moments=as_rows(_history(record.summaries)),
-        _tightenings=record.tightenings,
+        details=FitDetails(
+            starts=tuple(start for table in tables for start in _starts(table, layout, names)),
+            history=as_rows(_history(record.summaries)),
+            tightenings=record.tightenings,
+        ),
     )
     best = tight_best = record.best(is_noisy)
     if best is None and blank.stop_reason == "running":
@@ -38,10 +40,9 @@ def result_of(record: RunRecord, blank: Result, layout: Layout, is_noisy: bool) 
     if best is None:
         return result
     result = replace(
-        result,
+        with_details(result, best_sets=_best_sets(best, summaries, layout)),
         best_value=float(best.value),
         best_parameters=dict(zip(names, layout.on_host(best.x).tolist(), strict=True)),
-        _best_sets=_best_sets(best, summaries, layout),
     )
     if is_noisy or tight_best is None:
         return _with_estimate(result, record.estimate_at(best.x))
@@ -61,14 +62,10 @@ def _with_estimate(result: Result, estimate: FreshEstimate | None) -> Result:
     value, error = math.nan, None
     if estimate and math.isfinite(estimate.mean):
         value, error = float(estimate.mean), estimate.error
-    best, *others = (theta for _, *theta in result._best_sets)
-    return replace(
-        result,
-        best_value=value,
-        standard_error=error,
-        _draws=estimate.draws if estimate else (0, 0),
-        _best_sets=((value, *best), *((math.nan, *theta) for theta in others)),
-    )
+    best, *others = (theta for _, *theta in result.details.best_sets)
+    best_sets = (value, *best), *((math.nan, *theta) for theta in others)
+    result = with_details(result, draws=estimate.draws if estimate else (0, 0), best_sets=best_sets)
+    return replace(result, best_value=value, standard_error=error)
 
 
 def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ...]:

@@ -11,7 +11,7 @@ from jaxfit.core import device_rule
 from jaxfit.core.devices import cpu_if_any, placement
 from jaxfit.core.errors import InputError
 from jaxfit.core.gpu_failures import cause_of, require_on_all, with_fallback
-from jaxfit.core.result import Result, blank_result
+from jaxfit.core.result import Result, blank_result, set_origin
 from jaxfit.core.space import search_space
 from jaxfit.fitting import edges
 from jaxfit.fitting.checking import with_verdict
@@ -68,7 +68,7 @@ def search(
 
         result = with_fallback(device, device == required, attempt)
     folder = None if options.out is None else os.path.abspath(options.out)
-    return driver.finish(result._of(target.origin(folder)))
+    return driver.finish(set_origin(result, target.origin(folder)))
 
 
 class FitOnDevice:

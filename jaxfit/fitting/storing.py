@@ -16,7 +16,7 @@ import numpy as np
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.recording import Record, as_fields, note, so_far
-from jaxfit.core.result import Result
+from jaxfit.core.result import Result, with_details
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import by_field, by_key
 from jaxfit.core.topics import Caveat, Topic
@@ -227,8 +227,8 @@ class Checkpointer:
 
     def finish(self, result: Result) -> Result:
         """On the first rank: give the result the warnings of the whole run, and save it if that can be."""
-        if result._failed_draws and not math.isnan(result.best_value):
-            text = f"{result._failed_draws}; the best value is the mean of the others"
+        if result.details.failed_draws_note and not math.isnan(result.best_value):
+            text = f"{result.details.failed_draws_note}; the best value is the mean of the others"
             warnings.warn(Caveat(Topic.DRAWS_FAILED, text), stacklevel=2)
         for text, code in self._earlier_warnings().items():
             note({text: code})
@@ -252,14 +252,12 @@ class Checkpointer:
         stored = self._stored.get("result", {})
         if stored.get("stop_reason", "running") == "running" or result.evaluations > stored["evaluations"]:
             return result
-        history = tuple(
-            (island, min(seconds, self.earlier_seconds), *rest) for island, seconds, *rest in result._moments
-        )
+        rows, end = result.details.history, self.earlier_seconds
+        history = tuple((island, min(seconds, end), *rest) for island, seconds, *rest in rows)
         return replace(
-            result,
+            with_details(result, history=history),
             seconds=self.earlier_seconds,
             compile_seconds=self.earlier_compile_seconds,
-            _moments=history,
         )
 
     def _write(self, result: Result) -> None:

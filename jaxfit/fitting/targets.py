@@ -22,7 +22,7 @@ from jaxfit.fitting.host.problem import Host
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.function import objective_for
-from jaxfit.objective.problem import Problem
+from jaxfit.objective.problem import BaseProblem
 from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.evaluators.base import EvaluatorFactory
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
@@ -137,21 +137,22 @@ class FunctionTarget(_CompiledTarget):
 class ProblemTarget(_CompiledTarget):
     """A model with its data. Parameters with a closed form are solved for within each evaluation."""
 
-    def __init__(self, problem: Problem, parameters: Mapping[str, Parameter]) -> None:
-        self._problem, self._all_parameters = problem, parameters
-        self._inner = InnerProblem(problem._points, parameters, problem._closed_form)
+    def __init__(self, facade: BaseProblem, parameters: Mapping[str, Parameter]) -> None:
+        problem = facade.definition
+        self._facade, self._problem, self._all_parameters = facade, problem, parameters
+        self._inner = InnerProblem(problem.evaluator, parameters, problem.closed_form)
         super().__init__(self._inner.objective, self._inner.data, self._inner.searched)
-        self.device, self.cores = problem._device, problem._cores
-        self.has_moving_times = problem._has_moving_times()
+        self.device, self.cores = problem.device, problem.cores
+        self.has_moving_times = problem.has_moving_times()
         if not self.traits.is_noisy:
-            by_other_solver = None if problem._has_other_method else self._value_by_default_solver
-            self.check = BestValueCheck(problem._rtol, by_other_solver)
+            by_other_solver = None if problem.has_other_method else self._value_by_default_solver
+            self.check = BestValueCheck(problem.rtol, by_other_solver)
 
     @functools.cached_property
     def _with_default_solver(self) -> InnerProblem:
         problem = self._problem
         return InnerProblem(
-            problem._with_default_solver()._points, self._all_parameters, problem._closed_form
+            problem.with_default_solver().evaluator, self._all_parameters, problem.closed_form
         )
 
     def _value_by_default_solver(self, theta: np.ndarray, accuracy: Accuracy) -> float:
@@ -166,7 +167,7 @@ class ProblemTarget(_CompiledTarget):
             return self._inner.completed(result, has_starts, seconds_for_sets)
 
     def may_be_corrected(self) -> bool:
-        return self._problem._may_be_corrected()
+        return self._problem.may_be_corrected()
 
     def fingerprint(self) -> Fingerprint:
         digests = corrections.data_digests(self._problem)
@@ -175,7 +176,7 @@ class ProblemTarget(_CompiledTarget):
         )
 
     def origin(self, folder: str | None) -> Origin:
-        return Origin(self._problem, self._all_parameters, folder)
+        return Origin(self._facade, self._all_parameters, folder)
 
 
 class HostTarget(SearchTarget):
@@ -185,13 +186,13 @@ class HostTarget(SearchTarget):
 
     def __init__(self, host: Host, parameters: Mapping[str, Parameter], pool: Pool) -> None:
         self._host, self._pool = host, pool
-        self.parameters, self.traits, self.workers = parameters, host._traits, pool.size
+        self.parameters, self.traits, self.workers = parameters, host.definition.traits, pool.size
 
     def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
         return HostEvaluatorFactory(self._pool, self.traits, layout)
 
     def fingerprint(self) -> Fingerprint:
-        call = self._host._call
+        call = self._host.definition.call
         host_files = file_hashes.digests(call)
         return Fingerprint(self.parameters, fingerprint.host_parts(call), host_files)
 
@@ -200,10 +201,10 @@ class HostTarget(SearchTarget):
 
 
 @contextlib.contextmanager
-def target_of(problem: Problem | Host, parameters: Mapping[str, Parameter]) -> Iterator[SearchTarget]:
+def target_of(problem: BaseProblem | Host, parameters: Mapping[str, Parameter]) -> Iterator[SearchTarget]:
     """Search it within the block, for which a `Host`'s workers live."""
     if isinstance(problem, Host):
-        with problem._running() as pool, computing_on("cpu"):
+        with problem.definition.pool() as pool, computing_on("cpu"):
             yield HostTarget(problem, parameters, pool)
     else:
         with computing_on(cpu_if_any()):

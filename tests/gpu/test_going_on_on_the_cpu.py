@@ -18,7 +18,7 @@ from jaxfit.analysis.diagnostics.kernel_check import kernel_failure
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on, platform
 from jaxfit.fitting.workload import Workload
-from jaxfit.runtime.search.fleet import LocalIslands
+from jaxfit.runtime.search.local_islands import LocalIslands
 
 pytestmark = pytest.mark.slow
 BEST = {"k": np.log(2), "x0": 3}

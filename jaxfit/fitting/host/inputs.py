@@ -11,6 +11,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from jaxfit.core.errors import InputError, as_count
+from jaxfit.core.parameters import Parameter
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.runtime.host.calls import Command, Inputs
 from jaxfit.runtime.host.placeholders import Text, parse
@@ -163,13 +164,15 @@ def _program(word: str, inputs: Inputs, find: Find) -> str:
     return path
 
 
-def require_used(free: Collection[str], used: Collection[str]) -> None:
-    unused = [name for name in free if name not in used]
-    if unused and not used:
+def require_placeholders(parameters: Mapping[str, Parameter], placeholders: Collection[str]) -> None:
+    """Refuse a command that gets no value at all, and warn of one that misses some free parameters."""
+    free = [name for name, parameter in parameters.items() if not parameter.fixed]
+    unused = [name for name in free if name not in placeholders]
+    if unused and not placeholders:
         raise InputError(
             f"no value reaches the command. Write {{{unused[0]}}} in one of its words or in templates=, or "
             "give parameter_file="
         )
     if unused:
         text = f"the command has no placeholder for {', '.join(unused)}"
-        warnings.warn(Caveat(Topic.NO_PLACEHOLDER, text), stacklevel=4)
+        warnings.warn(Caveat(Topic.NO_PLACEHOLDER, text), stacklevel=3)

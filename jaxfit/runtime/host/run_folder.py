@@ -2,8 +2,8 @@
 
 import collections
 import contextlib
+import inspect
 import os
-import sys
 import tempfile
 import time
 import traceback
@@ -81,8 +81,8 @@ class RunFolder:
 def _users_level() -> int:
     """The `stacklevel` of the first caller outside jaxfit."""
     package = f"{Path(__file__).parents[2]}{os.sep}"
-    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return next((level for level, file in enumerate(files, 1) if not file.startswith(package)), 1)
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((level for level, file in enumerate(files) if not file.startswith(package)), 1)
 
 
 def _holds(path: Path, content: bytes) -> bool:

@@ -10,12 +10,8 @@ from jax import Array
 
 from jaxfit.algorithms.base import Policy
 from jaxfit.runtime.mpi.collectives import IslandPlacement, World
-from jaxfit.runtime.search import migration
 from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.migration import OutgoingMessage
-
-_settle, _read = migration.prepare, migration.receive  # HANDOVER
-_write = migration.compose  # HANDOVER
 
 
 class Exchange:

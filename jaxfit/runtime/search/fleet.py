@@ -1,1 +1,0 @@
-from jaxfit.runtime.search.local_islands import LocalIslands  # noqa: F401  # HANDOVER
