@@ -14,6 +14,9 @@ With the environment variable JAXFIT_WRITE_OUTPUTS=1, outputs that are missing o
 pages. Read the difference afterwards, and put `...` in place of whatever varies between machines.
 """
 
+import ast
+import builtins
+import functools
 import logging
 import os
 import re
@@ -22,6 +25,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from test_layers import LAYERS
 
 from jaxfit.algorithms.parallel_methods import PARALLEL
 from jaxfit.algorithms.registry import ALGORITHMS
@@ -31,6 +35,8 @@ from jaxfit.sources.problems import BUILT_IN
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+CONTRIBUTING = DOCS / "contributing"
+CONTRIBUTORS_PAGES = sorted(CONTRIBUTING.glob("*.md"))
 # The examples of the other pages are left to the slow tests.
 EVERYDAY_PAGES = [ROOT / "README.md", DOCS / "guide" / "quick-start.md"]
 
@@ -208,3 +214,51 @@ def test_every_method_of_the_papers_is_mapped():
 def test_every_built_in_problem_is_described():
     described = text_of(DOCS / "reference" / "built-in-problems.md")
     assert [name for name in BUILT_IN if f"`{name}`" not in described] == []
+
+
+def code_spans_of(page):
+    return re.findall(r"`([^`\n]+)`", BLOCK.sub("", text_of(page)))
+
+
+@functools.cache
+def definitions():
+    """The names of the package's classes, functions and constants, and of each member as `Class.member`."""
+
+    def names_in(body):
+        for node in body:
+            if isinstance(node, ast.ClassDef):
+                yield from (f"{node.name}.{member}" for member in names_in(node.body))
+            if isinstance(node, ast.ClassDef | ast.FunctionDef):
+                yield node.name
+            elif isinstance(node, ast.AnnAssign):
+                yield ast.unparse(node.target)
+            elif isinstance(node, ast.Assign):
+                yield from map(ast.unparse, node.targets)
+
+    files = [*ROOT.glob("jaxfit/**/*.py"), *ROOT.glob("models/**/*.py"), *ROOT.glob("tests/**/*.py")]
+    return {name for file in files for name in names_in(ast.parse(text_of(file)).body)}
+
+
+@pytest.mark.parametrize("page", CONTRIBUTORS_PAGES, ids=name_of)
+def test_the_paths_on_contributors_pages_exist(page):
+    path = r"(?<![\w/.])(?:jaxfit|models|tests|benchmarks|scripts|docs|\.ci)/[\w./-]*"
+    paths = {name for span in code_spans_of(page) for name in re.findall(path, span)}
+    assert sorted(name for name in paths if not (ROOT / name).exists()) == []
+
+
+@pytest.mark.parametrize("page", CONTRIBUTORS_PAGES, ids=name_of)
+def test_the_names_on_contributors_pages_exist(page):
+    """This covers classes with their members, constants, and other names that have an underscore."""
+    name = r"([A-Z][a-z]\w*(?:\.\w+)?|[A-Z]{4,}|[a-z]+_\w+)(?:\(.*\))?"
+    names = {match[1] for span in code_spans_of(page) if (match := re.fullmatch(name, span))}
+    members = {name.rpartition(".")[2] for name in definitions()}
+    in_examples = re.findall(r"\w+", " ".join(block["code"] for block in BLOCK.finditer(text_of(page))))
+    unknown = names - definitions() - members - set(dir(builtins))
+    assert sorted(name for name in unknown if name not in in_examples) == []
+
+
+def test_the_architecture_lists_the_layers_in_their_order():
+    rows = re.findall(
+        r"^\| `(?:jaxfit/)?(\w+)/?` \|", text_of(CONTRIBUTING / "architecture.md"), re.MULTILINE
+    )
+    assert rows == LAYERS
