@@ -119,7 +119,7 @@ def _factor(part: Component, fitted: Fitted, purpose: str, needs_noise: bool) ->
         raise refuse("sod is none", f"{_NOISE_MODEL}; the distribution laplace matches sod")
     if name in ("rmsd", *CRITERIA) and (goal.penalty or objective.constraints):
         raise refuse(f"{name} with a penalty is none")
-    if name not in WITHOUT_NOISE and (_varies(part, fitted) or (noise.distribution != "normal").any()):
+    if name not in WITHOUT_NOISE and (_varies(part, fitted) or not all(law.is_normal for law in noise.laws)):
         raise refuse(f"{name} is one only for normal noise of a fixed size", "Use the objective nllh")
     if goal.residuals and needs_noise:
         raise refuse("the residuals are your own function", _OWN)
@@ -144,7 +144,7 @@ def _varies(part: Component, fitted: Fitted) -> bool:
     is_free = np.array([not fitted.parameters[name].fixed for name in objective.names])
     return any(
         (group.kinds == SIMULATED).any() or is_free[group.positions[group.kinds == PARAMETER]].any()
-        for group in objective.observer.spreads.groups
+        for group in objective.observer.noise_levels.groups
     )
 
 

@@ -46,7 +46,7 @@ def misfit(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
     if any(part.arguments.residuals for part in problem.components.values()):
         return []
     own = observed(problem, fitted.theta)
-    if (own.distribution != "normal").any() or own.censored.any():
+    if not all(law.is_normal for law in own.law) or own.censored.any():
         return []
     chi2 = float(np.sum(own.residuals[own.counts] ** 2))
     stated = f"chi2 is {chi2:.4g} for {degrees:.0f} degrees of freedom."

@@ -1,4 +1,4 @@
-"""Each measurement, beside what the model makes of it at one point."""
+"""Each measurement of a problem, beside the model's value for it at one point."""
 
 import math
 from typing import NamedTuple
@@ -10,96 +10,113 @@ from jaxfit.core.errors import InputError
 from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 from jaxfit.objective.likelihood.terms import for_each_model
+from jaxfit.objective.noise.laplace import LaplaceNoise
+from jaxfit.objective.noise.normal import NormalNoise
+
+# These laws always draw first, and for every row, so that a seed gives the same data in every release.
+_ALWAYS_DRAWING = (LaplaceNoise(), NormalNoise())
 
 
 class Observations(NamedTuple):
-    """An entry for each measurement."""
+    """A table with a row for each measurement."""
 
     part: np.ndarray  # the label of its problem, in a joint one
     condition: np.ndarray
     variable: np.ndarray
-    element: np.ndarray  # of an array, and else -1
+    element: np.ndarray  # its position in a variable that is an array, and else -1
     time: np.ndarray
     measured: np.ndarray
     censored: np.ndarray
     counts: np.ndarray  # whether the fit has used it
     held_out: np.ndarray
-    distribution: np.ndarray
-    unit: np.ndarray  # as in `Noise`
+    law: np.ndarray  # of `NoiseLaw` objects
+    unit: np.ndarray  # the natural logarithm of its scale's base, or 0 on linear scale
     predicted: np.ndarray
-    residuals: np.ndarray
-    precisions: np.ndarray
-    costs: np.ndarray
+    residuals: np.ndarray  # the model less the data, in units of the noise
+    precisions: np.ndarray  # 1 / the noise level
+    costs: np.ndarray  # its part of the objective's value
+
+    @property
+    def distribution(self) -> np.ndarray:  # HANDOVER: for plot/fits.py
+        return np.array(["normal" if law.is_additive else "negative_binomial" for law in self.law])
 
     def only(self, rows: np.ndarray) -> "Observations":
         return Observations(*(column[rows] for column in self))
 
     def labels(self, column: str) -> np.ndarray:
-        """Its variables or conditions, told apart between the problems of a joint one."""
+        """Return the column "variable" or "condition", with the problem's label in a joint problem."""
         pairs = zip(self.part.tolist(), getattr(self, column).tolist(), strict=True)
         return np.array([": ".join(filter(None, pair)) for pair in pairs])
 
     def redrawn(self, random: np.random.Generator, noise: float = 1.0) -> np.ndarray:
-        """New measurements about the predicted ones, with `noise` times the scatter. Limits stay limits."""
-        is_drawn, counted = (self.precisions > 0) & ~self.censored, self.distribution == "negative_binomial"
-        level, count = 1 / np.where(is_drawn, self.precisions, 1), len(self.time)
-        scatter = (
-            noise
-            * level
-            * np.where(
-                self.distribution == "laplace", random.laplace(size=count), random.standard_normal(count)
-            )
-        )
-        values = np.where(
-            self.unit > 0, self.predicted * np.exp(self.unit * scatter), self.predicted + scatter
-        )
-        if (rows := counted & is_drawn).any():
-            mean = np.maximum(self.predicted[rows], 0)
-            values[rows] = random.poisson(random.gamma(level[rows], mean / level[rows]))
+        """Draw new measurements about the predicted ones, with `noise` times the scatter. Limits stay."""
+        is_drawn, is_log = (self.precisions > 0) & ~self.censored, self.unit > 0
+        level = 1 / np.where(is_drawn, self.precisions, 1)
+        centre = np.where(is_log, 0, self.predicted)  # on log scale, the logarithm of a factor is drawn
+        drawn = np.zeros(len(centre))
+        for law in dict.fromkeys([*_ALWAYS_DRAWING, *self.law]):
+            mask = is_drawn & (self.law == law)
+            if law in _ALWAYS_DRAWING:
+                drawn[mask] = law.draw(random, centre, noise * level)[mask]
+            else:
+                drawn[mask] = law.draw(random, centre[mask], (noise if law.is_additive else 1) * level[mask])
+        values = np.where(is_log, self.predicted * np.exp(self.unit * drawn), drawn)
         return np.where(is_drawn, values, self.measured)
 
     def nllh_of_squares(self, is_scaled: bool) -> float:
-        """For normal noise. If `is_scaled`, its common factor takes its most likely value."""
-        own = self.only(self.counts)
-        count, squares = len(own.time), float(np.sum(own.residuals**2))
-        stretch = np.log(np.where(own.unit > 0, own.measured * own.unit, 1) / own.precisions).sum()
+        """Return the nllh of normal noise. If `is_scaled`, the noise has its most likely common factor."""
+        used = self.only(self.counts)
+        count, squares = len(used.time), float(np.sum(used.residuals**2))
+        # The level on linear scale: a log transform multiplies it by the measurement.
+        log_levels = np.log(np.where(used.unit > 0, used.measured * used.unit, 1) / used.precisions).sum()
         scatter = count * (1 + math.log(max(squares, 1e-300) / count)) if is_scaled else squares
-        return float(stretch + (scatter + count * math.log(2 * math.pi)) / 2)
+        return float(log_levels + (scatter + count * math.log(2 * math.pi)) / 2)
 
 
 def observed(problem: ProblemDefinition, theta: np.ndarray) -> Observations:
-    """Measurements that are held out have their residuals too."""
-    parts = problem.components
-    whole = iter([own.objective.data_for(own.all_measurements) for own in parts.values()])
+    """Evaluate the problem at `theta`. Measurements that are held out get their residuals too."""
+    components = problem.components
+    complete = (component.objective.data_for(component.all_measurements) for component in components.values())
     data = for_each_model(
-        lambda data: next(whole)._replace(tolerances=data.tolerances), problem.evaluator.data
+        lambda data: next(complete)._replace(tolerances=data.tolerances), problem.evaluator.data
     )
     with computing_on(problem.device or cpu_if_any()):  # one point does not repay compiling for a GPU
-        found = problem.evaluator([""], theta[None], details=True, data=data)
-    details = found.details
+        evaluation = problem.evaluator([""], theta[None], details=True, data=data)
+    details = evaluation.details
     if not np.isfinite(details.residuals).all():
         raise InputError(
-            f"the model has no value for every measurement at these parameters: {found.failure[0]}"
+            f"the model has no value for every measurement at these parameters: {evaluation.failure[0]}"
         )
-    stated = map(np.concatenate, zip(*(_stated(*part) for part in parts.items()), strict=True))
-    computed = details.predicted, details.residuals, details.precisions, details.costs
-    return Observations(*stated, *(column[0] for column in computed))
-
-
-def _stated(label: str, part: Component) -> tuple[np.ndarray, ...]:
-    data, noise = part.measurements, part.objective.noise
-    arrays = [name for name in part.shapes[0] if any(math.prod(own[name]) > 1 for own in part.shapes)]
-    is_plain = part.objective_name in WITHOUT_NOISE
-    return (
-        np.full(len(data.time), label),
-        data.condition,
-        data.variable,
-        np.where(np.isin(data.variable, arrays), data.element, -1),
-        data.time,
-        data.value,
-        data.censored,
-        data.weight > 0,
-        data.weight < part.all_measurements.weight,
-        np.where(is_plain, "normal", noise.distribution),
-        np.where(is_plain, 0, noise.unit),
+    tables = [_data_columns(label, component) for label, component in components.items()]
+    return Observations(
+        **{name: np.concatenate([table[name] for table in tables]) for name in tables[0]},
+        predicted=details.predicted[0],
+        residuals=details.residuals[0],
+        precisions=details.precisions[0],
+        costs=details.costs[0],
     )
+
+
+def _data_columns(label: str, component: Component) -> dict[str, np.ndarray]:
+    """Return the columns of `Observations` that do not depend on the parameters."""
+    data, noise, stages = component.measurements, component.objective.noise, component.shapes
+    arrays = [name for name in stages[0] if any(math.prod(shapes[name]) > 1 for shapes in stages)]
+    # An objective such as sos ignores the stated noise, and compares on linear scale.
+    laws, unit = np.full(len(data.time), NormalNoise(), object), np.zeros(len(data.time))
+    if component.objective_name not in WITHOUT_NOISE:
+        unit = noise.log_unit
+        for law, mask in noise.laws.items():
+            laws[mask] = law
+    return {
+        "part": np.full(len(data.time), label),
+        "condition": data.condition,
+        "variable": data.variable,
+        "element": np.where(np.isin(data.variable, arrays), data.element, -1),
+        "time": data.time,
+        "measured": data.value,
+        "censored": data.censored,
+        "counts": data.weight > 0,
+        "held_out": data.weight < component.all_measurements.weight,
+        "law": laws,
+        "unit": unit,
+    }

@@ -18,10 +18,10 @@ from jaxfit.objective.closed_form.solution import ClosedForm
 from jaxfit.objective.detailed import Details
 from jaxfit.objective.function import as_scalar, violation
 from jaxfit.objective.likelihood import terms
-from jaxfit.objective.likelihood.noise import Noise
 from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec
 from jaxfit.objective.likelihood.penalty import Penalty
 from jaxfit.objective.likelihood.terms import Data, Term
+from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.protocol import Members, Values
 from jaxfit.objective.readout.observer import Observer
 from jaxfit.objective.readout.trajectory import Courses, Trajectory
@@ -111,8 +111,8 @@ class Comparison:
         rules, goal = self.rules, self.rules.goal
         theta = rules.closed_form.solve(data, numbers, theta) if rules.closed_form else theta
         predicted, courses, constrained = jnp.split(rules.observer.values(theta, numbers), self._ends)
-        spreads = rules.observer.spreads(theta, numbers)
-        scatter = self._scatter(data, predicted, spreads)
+        noise_levels = rules.observer.noise_levels(theta, numbers)
+        scatter = self._scatter(data, predicted, noise_levels)
         others: list[_Part] = [(self.penalty, self.penalty.features(theta))] if self.penalty else []
         others += [(term, term.features(theta[at])) for term, at in self._priors]
         others += [(terms.Absolute(), rules.constraints(constrained))] if rules.constraints else []
@@ -121,17 +121,17 @@ class Comparison:
             rules.courses, courses, predicted, data.measured, data.weights
         )
         value, features = self._total(data, scatter.features, others, simulation, p)
-        is_defined = rules.noise.is_defined(predicted, spreads, data.weights)
+        is_defined = rules.noise.is_defined(predicted, noise_levels, data.weights)
         failure = jnp.where(is_defined, Failure.BAD_VALUE, Failure.NOT_POSITIVE)
         broken = goal.subject_to and violation(call_for_array("subject_to", goal.subject_to, simulation, p))
         values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, failure), features, broken)
         totals = scatter.chi2, scatter.nllh
         return Details(values, jnp.array(True), *totals, predicted, scatter.costs, theta, *scatter[:2])
 
-    def _scatter(self, data: Data, predicted: Array, spreads: Array) -> _Scatter:
+    def _scatter(self, data: Data, predicted: Array, noise_levels: Array) -> _Scatter:
         goal, noise = self.rules.goal, self.rules.noise
         deviations = noise.deviations(predicted, data.measured, data.weights)
-        columns = deviations, jnp.log(spreads), data.measured, data.weights
+        columns = deviations, jnp.log(noise_levels), data.measured, data.weights
         residuals, precisions = noise.residuals(*columns), noise.precisions(columns[1], data.weights)
         likelihoods = (
             noise.costs(*columns) if self.rules.has_likelihood else jnp.full_like(residuals, jnp.nan)
@@ -180,8 +180,8 @@ class Comparison:
                 free = sum(not own.fixed for own in rules.parameters.values())
                 return [(term, features), (terms.Constant(2.0 * free), features[:0])]
         if objective in LIKELIHOODS:
-            nothing = np.zeros(len(rules.observer.spreads), bool)
+            nothing = np.zeros(len(rules.observer.noise_levels), bool)
             term = terms.Likelihood(
-                rules.noise, rules.closed_form.solved_spreads if rules.closed_form else nothing
+                rules.noise, rules.closed_form.solved_levels if rules.closed_form else nothing
             )
         return [(term, features)]

@@ -117,6 +117,15 @@ class ProblemDefinition(OldNames, ABC):
         """Whether the value includes the priors."""
         return any(component.objective_name == "posterior" for component in self.components.values())
 
+    def noise_options(self) -> dict[str, str]:
+        """Return a text for each observable whose noise law has options. A stored run compares these."""
+        return {
+            f"noise of {f'{label}: {name}' if label else name}": f"{observable.distribution} {options}"
+            for label, component in self.components.items()
+            for name, observable in component.observables.items()
+            if (options := dataclasses.asdict(observable.law))
+        }
+
     def all_warnings(self) -> Record:
         """Return every warning that was given while it and its components were read and made."""
         record: Record = {}

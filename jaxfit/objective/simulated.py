@@ -20,10 +20,10 @@ from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.data.row_formulas import PARAMETER
 from jaxfit.objective.detailed import DetailedObjective, Details
-from jaxfit.objective.likelihood.noise import Noise
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec, own_weights
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
 from jaxfit.objective.likelihood.terms import Data
+from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.protocol import Members, ObjectiveTraits
 from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Bindings, Observer
@@ -70,9 +70,9 @@ class SimulatedObjective(DetailedObjective):
             bindings,
             ~measurements.has_sd,
         )
-        self.noise = Noise(measurements, observables, observer.spread_of[: self.count])
-        self._fixed_spreads = fixed_spreads = observer.fixed_spreads[: self.count]
-        for row in np.flatnonzero(~(np.isfinite(fixed_spreads) & (fixed_spreads > 0))).tolist():
+        self.noise = Noise(measurements, observables, observer.level_of[: self.count])
+        self._fixed_levels = fixed_levels = observer.fixed_levels[: self.count]
+        for row in np.flatnonzero(~(np.isfinite(fixed_levels) & (fixed_levels > 0))).tolist():
             raise InputError(f"{measurements.place[row]}: the noise level must be above 0 and finite")
         self.data = Data(*self._columns(measurements), jax.tree.map(np.asarray, tolerances))
         relative = functools.partial(self._relative_reads, measurements, parameters)
@@ -91,7 +91,7 @@ class SimulatedObjective(DetailedObjective):
                 for group in part.groups
                 for at in np.unique(group.positions[group.kinds == PARAMETER])
             }
-            for part in (observer.values, observer.spreads)
+            for part in (observer.values, observer.noise_levels)
         )
         self.read = self._outside_formulas | in_values | in_noise
         self.only_in_noise = in_noise - in_values - self._outside_formulas
@@ -99,7 +99,7 @@ class SimulatedObjective(DetailedObjective):
     def _columns(self, measurements: Measurements) -> tuple[Any, Any, Any]:
         objective = self.goal.objective
         own = own_weights(objective, measurements) if objective in WITHOUT_NOISE else None
-        return measurements.value, measurements.weight / self._fixed_spreads, own
+        return measurements.value, measurements.weight / self._fixed_levels, own
 
     def _relative_reads(
         self, measurements: Measurements, parameters: Mapping[str, Parameter]

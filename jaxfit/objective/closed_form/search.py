@@ -8,7 +8,7 @@ import numpy as np
 from jaxfit.formulas.linearity import Dependence, dependence
 from jaxfit.formulas.tree import Formula
 from jaxfit.objective.data.row_formulas import PARAMETER, Group, slot
-from jaxfit.objective.likelihood.noise import Noise
+from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.readout.observer import Observer
 
 
@@ -56,16 +56,17 @@ def find_blocks(
 
     `candidates` are the positions of parameters that only formulas read.
     """
-    in_values, in_noise = _by_parameter(observer.values.groups), _by_parameter(observer.spreads.groups)
-    level_of, levels = np.full(len(noise.unit), -1), []
+    in_values, in_noise = _by_parameter(observer.values.groups), _by_parameter(observer.noise_levels.groups)
+    level_of, levels = np.full(len(noise.log_unit), -1), []
     for parameter in candidates if with_levels else ():
         cases = in_noise.get(parameter, [])
         if cases and parameter not in in_values and all(_is_factor(case, parameter) for case in cases):
-            rows = np.flatnonzero(np.isin(noise.spread_of, np.concatenate([case.rows for case in cases])))
-            if (level_of[rows] < 0).all() and _follow(noise, rows, "normal", "laplace"):
+            rows = np.flatnonzero(np.isin(noise.level_of, np.concatenate([case.rows for case in cases])))
+            law = noise.common_law(rows)
+            if (level_of[rows] < 0).all() and law and law.has_best_level:
                 level_of[rows] = parameter
                 levels.append(Block((parameter,), rows))
-    block_of, scales = np.full(len(noise.unit), -1), dict[int, Block]()
+    block_of, scales = np.full(len(noise.log_unit), -1), dict[int, Block]()
     for parameter in candidates:
         if parameter not in in_values or parameter in in_noise:
             continue
@@ -76,23 +77,20 @@ def find_blocks(
         chosen = (*(other for block in met for other in block.parameters), parameter)
         rows = np.unique(np.concatenate([rows, *(block.rows for block in met)]))
         cases = [case for one in chosen for case in in_values[one]]
-        if noise.unit[rows].any():  # there a factor is an offset
+        if noise.log_unit[rows].any():  # there a factor is an offset
             solvable = (
-                len(chosen) == 1 and noise.unit[rows].all() and all(_is_factor(c, parameter) for c in cases)
+                len(chosen) == 1
+                and noise.log_unit[rows].all()
+                and all(_is_factor(c, parameter) for c in cases)
             )
         else:
             solvable = len(chosen) <= 2 and all(case.dependence(chosen) < Dependence.OTHER for case in cases)
         # Their best values must not depend on a noise level that is solved for after them.
-        if solvable and _follow(noise, rows, "normal") and len(set(level_of[rows].tolist())) == 1:
+        law = noise.common_law(rows)
+        if solvable and law and law.is_normal and len(set(level_of[rows].tolist())) == 1:
             block_of[rows], scales[chosen[0]] = chosen[0], Block(chosen, rows)
     return list(scales.values()), levels
 
 
 def _is_factor(case: _Case, parameter: int) -> bool:
     return case.dependence([parameter]) == Dependence.PROPORTIONAL
-
-
-def _follow(noise: Noise, rows: np.ndarray, *distributions: str) -> bool:
-    """Whether all these measurements have the same one of the distributions."""
-    own = set(noise.distribution[rows].tolist())
-    return len(own) == 1 and own <= set(distributions) and not noise.censored[rows].any()

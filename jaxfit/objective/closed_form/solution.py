@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxfit.objective.closed_form.search import Block
-from jaxfit.objective.likelihood.noise import Noise
 from jaxfit.objective.likelihood.terms import Data
+from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.picking import sums_by_group, take
 from jaxfit.objective.readout.observer import Observer
 
@@ -20,25 +20,29 @@ class ClosedForm:
         self._observer, self._noise, self._scales, self._levels = observer, noise, scales, levels
         self.positions = sorted(one for block in (*scales, *levels) for one in block.parameters)
         rows = np.concatenate([np.zeros(0, int), *(block.rows for block in levels)])
-        self.solved_spreads = np.isin(np.arange(len(observer.spreads)), noise.spread_of[rows])
+        self.solved_levels = np.isin(np.arange(len(observer.noise_levels)), noise.level_of[rows])
 
     def solve(self, data: Data, simulated: Array, theta: Array) -> Array:
         """One member's parameters, with the best values in place."""
         levels = np.array([block.parameters[0] for block in self._levels], int)
         theta = theta.at[levels].set(1)
-        precisions = self._noise.precisions(jnp.log(self._observer.spreads(theta, simulated)), data.weights)
+        precisions = self._noise.precisions(
+            jnp.log(self._observer.noise_levels(theta, simulated)), data.weights
+        )
         if self._scales:
             theta = self._with_scales(data, simulated, theta, precisions)
         if not self._levels:
             return theta
-        sizes = abs(self._deviations(data, simulated, theta) * precisions)
-        is_normal = self._noise.distribution == "normal"
-        total, count = (
-            self._sums(self._levels, values)
-            for values in (jnp.where(is_normal, sizes**2, sizes), data.weights > 0)
-        )
-        mean = total / jnp.maximum(count, 1)
-        best = jnp.where(is_normal[[block.rows[0] for block in self._levels]], jnp.sqrt(mean), mean)
+        z = self._deviations(data, simulated, theta) * precisions
+        counts = jnp.maximum(self._sums(self._levels, data.weights > 0), 1)
+
+        def mean(values: Array) -> Array:
+            return self._sums(self._levels, values) / counts
+
+        best = jnp.ones(len(levels))
+        for law, mask in self._noise.laws.items():
+            if (has_law := mask[[block.rows[0] for block in self._levels]]).any():
+                best = jnp.where(has_law, law.best_level(z, mean), best)
         lower, upper = data.limits[:, levels]
         return theta.at[levels].set(jnp.clip(best, jnp.maximum(lower, 1e-150), upper))
 
@@ -60,7 +64,7 @@ class ClosedForm:
         """The deviations are `base` + u `first` + v `second`. On log scale, u is the factor's logarithm."""
         blocks, noise = self._scales, self._noise
         ones, twos = (np.array([block.parameters[place] for block in blocks]) for place in (0, -1))
-        logged, paired = noise.unit[[block.rows[0] for block in blocks]] > 0, ones != twos
+        logged, paired = noise.log_unit[[block.rows[0] for block in blocks]] > 0, ones != twos
         origin = theta.at[twos].set(0).at[ones].set(logged.astype(float))
         count = len(data.measured)
         start = self._observer.values(origin, simulated)[:count]
@@ -77,13 +81,13 @@ class ClosedForm:
 
         limits, signs, positive = data.limits[:, ones], jnp.ones(len(blocks)), start
         if logged.any():  # there the factor has the sign of what it multiplies
-            positive = jnp.where(noise.unit > 0, abs(start), start)
+            positive = jnp.where(noise.log_unit > 0, abs(start), start)
             signs = jnp.where(self._sums(blocks, (start < 0) & (data.weights > 0)) > 0, -1.0, 1.0)
             sizes = jnp.where(signs < 0, -limits[::-1], limits)
             limits = jnp.where(logged, jnp.log(jnp.maximum(sizes, 1e-300)), limits)
-        first = jnp.asarray(1 / np.where(noise.unit > 0, noise.unit, 1))
+        first = jnp.asarray(1 / np.where(noise.log_unit > 0, noise.log_unit, 1))
         if not logged.all():
-            first = jnp.where(noise.unit > 0, first, slopes(ones, ~logged))
+            first = jnp.where(noise.log_unit > 0, first, slopes(ones, ~logged))
         first, base = first * precisions, noise.deviations(positive, data.measured, data.weights) * precisions
         first = jnp.where(data.weights == 0, 0, first)
         uu, ub = self._sums(blocks, first**2), self._sums(blocks, first * base)

@@ -42,6 +42,11 @@ class Measurements(NamedTuple):
     def only(self, rows: np.ndarray) -> "Measurements":
         return Measurements(*(column[rows] for column in self))
 
+    def refuse(self, mask: np.ndarray, cause: str) -> None:
+        """Raise `InputError` for the first measurement in `mask`, if there is one."""
+        if mask.any():
+            raise InputError(f"{self.place[np.argmax(mask)]}: {cause}")
+
     def without(self, conditions: Any) -> "Measurements":
         """Their measurements stay, with the weight 0."""
         if not (names := condition_names(conditions)):

@@ -103,7 +103,7 @@ def _needs_noise(
     names = np.unique(data.variable[data.weight > 0]).tolist()
     measured = {name: observables.get(name) or Observable() for name in names}
     for name, observable in measured.items():
-        if observable.distribution != "normal":
+        if not observable.law.is_normal:
             return f"the distribution {observable.distribution} of {name!r}"
     if len(transforms := sorted({observable.transform for observable in measured.values()})) > 1:
         return f"weighing observables on {transforms[0]} scale against those on {transforms[1]} scale"

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.priors import Prior
-from jaxfit.objective.likelihood.noise import Noise
+from jaxfit.objective.noise.model import Noise
 from jaxfit.simulate.jobs import Tolerances
 
 
@@ -119,15 +119,15 @@ class Likelihood(NamedTuple):
     solved: np.ndarray  # the noise levels that are at their optimum already, and so add no curvature
 
     def _arguments(self, data: Data, features: Array) -> tuple[Array, Array, Any, Any]:
-        deviations, log_spreads = jnp.split(features, [len(data.measured)])
-        return deviations, log_spreads, data.measured, data.weights
+        deviations, log_levels = jnp.split(features, [len(data.measured)])
+        return deviations, log_levels, data.measured, data.weights
 
     def cost(self, data: Data, features: Array) -> Array:
         costs = self.noise.costs(*self._arguments(data, features))
         return (costs if data.counts is None else data.counts * costs).sum()
 
     def bends(self, data: Data, features: Array, expected: bool = False) -> Any:
-        bends = self.noise.bends(*self._arguments(data, features), data.counts, expected)
+        bends = self.noise.curvature(*self._arguments(data, features), data.counts, expected)
         return jnp.where(np.r_[np.zeros(len(data.measured), bool), self.solved], 0, bends)
 
 

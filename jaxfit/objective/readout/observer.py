@@ -69,22 +69,22 @@ class Observer:
         self._wanted: list[Probes] = []
         self._count = 0
         count = len(asked.time)
-        self.fixed_spreads = np.ones(count)
-        values, spreads = [], []
+        self.fixed_levels = np.ones(count)
+        values, noise_levels = [], []
         for name, rows in _rows_by(asked.variable):
             own = observables.get(name) or Observable(symbol(name))
             values.append(self._group(own.formula, rows, f"the observable {name!r}"))
             rows = rows[:0] if noisy is None else rows[np.append(noisy, False)[np.minimum(rows, len(noisy))]]
             if own.noise is not None and rows.size:
-                spreads.append(self._varying(self._group(own.noise, rows, f"the noise of {name!r}")))
+                noise_levels.append(self._varying(self._group(own.noise, rows, f"the noise of {name!r}")))
         self.probes, places = self._distinct_probes()
         constants = np.array(list(self._constants), float)
-        for group in (*values, *spreads):
+        for group in (*values, *noise_levels):
             simulated = group.kinds == SIMULATED
             group.positions[simulated] = places[group.positions[simulated]]
         self.values = RowFormulas(merged(values), constants)
-        fewer, self.spread_of = distinct([group for group in merged(spreads) if group.rows.size], count)
-        self.spreads = RowFormulas(fewer, constants)
+        fewer, self.level_of = distinct([group for group in merged(noise_levels) if group.rows.size], count)
+        self.noise_levels = RowFormulas(fewer, constants)
 
     def _group(self, formula: Formula, rows: np.ndarray, where: str) -> Group:
         template, leaves = template_of(formula)
@@ -100,7 +100,7 @@ class Observer:
             levels = np.array(list(self._constants))[group.positions[0, plain]]
         else:
             return group
-        self.fixed_spreads[group.rows[plain]] = levels
+        self.fixed_levels[group.rows[plain]] = levels
         return Group(group.template, *(part[..., ~plain] for part in group[1:]))
 
     def _source(self, leaf: Formula, rows: np.ndarray, is_whole: bool, where: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxfit.formulas.tree import Formula, walk
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.data.row_formulas import CONSTANT, PARAMETER, SIMULATED, RowFormulas
-from jaxfit.objective.likelihood.noise import Noise
+from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.readout.observer import Observer
 from jaxfit.simulate.relative_reads import ALWAYS, NEVER, Group, Vanishing, traced_groups
 
@@ -46,13 +46,16 @@ def of_measurements(
     """
     is_weighted = _spans_widely(measured.variable, np.abs(weights))
     is_wide = _spans_widely(measured.variable, np.abs(measured.value))
-    is_relative = (noise.unit > 0) | (noise.distribution == "negative_binomial") | is_weighted
+    is_relative = (noise.log_unit > 0) | is_weighted
+    for law, mask in noise.laws.items():
+        if not law.is_additive:
+            is_relative |= mask
     padding = 0, len(observer.values) - len(is_wide)
     groups = _of_rows(
         observer, observer.values, np.pad(is_relative, padding), np.pad(is_wide, padding), zeros
     )
-    of_wide_data = np.isin(np.arange(len(observer.spreads)), noise.spread_of[is_wide])
-    return groups | _of_rows(observer, observer.spreads, np.ones_like(of_wide_data), of_wide_data, zeros)
+    of_wide_data = np.isin(np.arange(len(observer.noise_levels)), noise.level_of[is_wide])
+    return groups | _of_rows(observer, observer.noise_levels, np.ones_like(of_wide_data), of_wide_data, zeros)
 
 
 def scaled(observer: Observer, measured: Measurements) -> set[Group]:
@@ -60,7 +63,7 @@ def scaled(observer: Observer, measured: Measurements) -> set[Group]:
     leaves, read = _leaves(observer), set()
     sized_rows = np.flatnonzero(np.isin(measured.variable, measured.variable[measured.value != 0]))
     groups: set[Group] = set()
-    for formulas in (observer.values, observer.spreads):
+    for formulas in (observer.values, observer.noise_levels):
         is_scaled = np.ones(len(formulas), bool)
         for template, rows, kinds, positions in formulas.groups:
             if formulas is observer.values and not template.args:
