@@ -1,4 +1,8 @@
-"""Distributions of one parameter. Their quantiles are on linear scale."""
+"""The distributions from which a parameter's random starts are drawn.
+
+Each names the `scale` on which a search works if it stands for a whole parameter. Its `quantiles` are those
+of the distribution cut off at the parameter's bounds, and are always on linear scale.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +11,28 @@ from typing import ClassVar
 
 import numpy as np
 
-MOST_DECADES = 300  # on log scale, where no bound comes sooner: a value must not round to 0 or overflow
+# On log scale, values stay within so many decades of 1, so that none rounds to 0 or overflows.
+MOST_DECADES = 300
+_TAIL = 1e-3  # the share that is left out of each tail, so that every quantile is finite
 
 
 @dataclass(frozen=True)
 class Uniform:
-    """Equally likely anywhere from `lower` to `upper`."""
+    """Starts that are equally likely anywhere in a range.
+
+    As a parameter, it is the same as the pair `(lower, upper)`. As a `Parameter`'s `distribution`, it draws
+    the starts from a part of the bounds.
+
+    Args:
+        lower: The lower end of the range.
+        upper: The upper end.
+
+    Example:
+        >>> k = jaxfit.Parameter(0, 100, distribution=jaxfit.Uniform(1, 3))
+        >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
+        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
+        array([2.])
+    """
 
     lower: float
     upper: float
@@ -26,7 +46,20 @@ class Uniform:
 
 @dataclass(frozen=True)
 class LogUniform:
-    """Equally likely in each decade from `lower` to `upper`."""
+    """Starts that are equally likely in each decade of a range.
+
+    As a parameter, it has these bounds and is searched on log scale.
+
+    Args:
+        lower: The lower end of the range, above 0.
+        upper: The upper end.
+
+    Example:
+        >>> k = jaxfit.LogUniform(1, 100)
+        >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
+        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
+        array([10.])
+    """
 
     lower: float
     upper: float
@@ -40,7 +73,20 @@ class LogUniform:
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal distribution. A parameter's bounds cut it off."""
+    """Starts from a normal distribution. It is no prior, and adds nothing to the objective.
+
+    As a parameter, it has no bounds. As a `Parameter`'s `distribution`, it is cut off at the bounds.
+
+    Args:
+        mean: The mean.
+        sd: The standard deviation.
+
+    Example:
+        >>> k = jaxfit.Normal(5, 2)
+        >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
+        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
+        array([5.])
+    """
 
     mean: float
     sd: float
@@ -56,7 +102,21 @@ class Normal:
 
 @dataclass(frozen=True)
 class LogNormal:
-    """The decadic logarithm is normal, with this `mean` and `sd`. A parameter's bounds cut it off."""
+    """Starts whose decadic logarithm is normal. It is no prior, and adds nothing to the objective.
+
+    As a parameter, it is positive and is searched on log scale. As a `Parameter`'s `distribution`, it is cut
+    off at the bounds.
+
+    Args:
+        mean: The mean of the decadic logarithm.
+        sd: Its standard deviation, in decades.
+
+    Example:
+        >>> k = jaxfit.LogNormal(2, 0.5)
+        >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
+        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
+        array([100.])
+    """
 
     mean: float
     sd: float
@@ -73,20 +133,17 @@ class LogNormal:
 
 Distribution = Uniform | LogUniform | Normal | LogNormal
 
-# The share that is left out of each tail, so that every quantile is finite.
-_TAIL = 1e-3
-
 
 def without_tails(shares: np.ndarray, first: float, last: float) -> np.ndarray:
-    """The shares, spread from nearly `first` to nearly `last`."""
+    """Map shares from 0 to 1 onto the probabilities from nearly `first` to nearly `last`."""
     return first + (last - first) * (_TAIL + (1 - 2 * _TAIL) * shares)
 
 
 def _truncated_normal(shares: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Return quantiles of the standard normal distribution, cut off at `low` and `high`."""
     if low > 0:  # the cumulative distribution keeps its precision only in the left tail
         return -_truncated_normal(1 - shares, -high, -low)
     first, last = (0.5 * math.erfc(-z / math.sqrt(2)) for z in (low, high))
     if last <= first:  # so far out that all the mass lies at the nearer bound
         return high - (1 - shares) * min(high - low, 1.0)
-    inner = without_tails(shares, first, last)
-    return np.array([NormalDist().inv_cdf(share) for share in inner])
+    return np.array([NormalDist().inv_cdf(share) for share in without_tails(shares, first, last)])

@@ -1,4 +1,4 @@
-"""Parameters by name: what a user declares, checked."""
+"""Checks the parameters that a user declares, and changes their bounds, fixed values and starts."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -16,20 +16,35 @@ SCALES = ("linear", "log")
 
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter of a problem. Every value is on linear scale, but for `typical`.
+    """One parameter of a problem, with all that can be said about it.
 
-    Attributes:
-        lower, upper: Bounds that no search leaves. Equal bounds fix the parameter.
-        scale: `"linear"`, or `"log"` to search in its decadic logarithm. Given a `distribution`, the
-            lower bound may then be 0, which is never reached.
+    There are shorter ways to state a parameter: a pair of bounds, a number that fixes it, a distribution such
+    as `LogUniform`, or a `Prior`. Every value below is on linear scale, except `typical`. They are checked
+    when the parameter is given to a `Problem` or to `minimize`.
+
+    Args:
+        lower: The lower bound, which no search leaves.
+        upper: The upper bound. Equal bounds fix the parameter, and an infinite one needs a `distribution`.
+        scale: `"linear"`, or `"log"` to search in the decadic logarithm. With a `distribution`, the lower
+            bound may then be 0, which is never reached.
         start: Where the first search begins. Without it, searches begin at random.
-        nominal: The value for `evaluate` and `simulate` where none is given. By default it is
+        nominal: The value that `evaluate` and `simulate` use where none is given. By default it is
             `start`, or else the median of the start distribution.
-        distribution: Where random starts are drawn. By default, evenly on `scale` within the bounds.
-        typical: The size of a large change (in decades on log scale). By default, the width of the
+        distribution: Where random starts are drawn. By default they are spread evenly on `scale`, within
+            the bounds.
+        typical: The size of a large change, in decades on log scale. By default it is the width of the
             start distribution.
         prior: A `Prior`, which the objective `"posterior"` adds to the negative log-likelihood.
         integer: Whether a search tries whole numbers only. With the bounds 0 and 1, it is a switch.
+
+    Example:
+        >>> parameters = {"k": jaxfit.Parameter(0.01, 100, scale="log", start=0.5), "y0": 2.0}
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": "y0"})
+        >>> problem = jaxfit.Problem(model, parameters=parameters)
+        >>> problem.simulate(times=[2])["y"].round(2)
+        array([0.74])
+        >>> problem.parameters["y0"].fixed
+        True
     """
 
     lower: float = -math.inf
@@ -45,6 +60,7 @@ class Parameter:
 
     @property
     def fixed(self) -> bool:
+        """Whether its bounds are equal, so that no search changes it."""
         return self.lower == self.upper
 
 
@@ -52,7 +68,7 @@ ParameterSpec = Parameter | Distribution | Prior | tuple[float, float] | float
 
 
 def start_quantiles(parameter: Parameter, shares: np.ndarray) -> np.ndarray:
-    """Quantiles of the start distribution within the bounds, on linear scale."""
+    """Return quantiles of the start distribution within the bounds, on linear scale."""
     lower, upper = parameter.lower, parameter.upper
     distribution = parameter.distribution
     if distribution is None:
@@ -61,11 +77,12 @@ def start_quantiles(parameter: Parameter, shares: np.ndarray) -> np.ndarray:
 
 
 def nominal_value(parameter: Parameter) -> float:
+    """Return the value that the parameter has where none is given."""
     if parameter.fixed:
         return parameter.lower
-    given = parameter.start if parameter.nominal is None else parameter.nominal
-    if given is not None:
-        return given
+    stated = parameter.start if parameter.nominal is None else parameter.nominal
+    if stated is not None:
+        return stated
     median = float(start_quantiles(parameter, np.array([0.5]))[0])
     return float(round(median)) if parameter.integer else median
 
@@ -77,7 +94,7 @@ def declare(specs: Mapping[str, ParameterSpec]) -> dict[str, Parameter]:
     for name in specs:
         if not isinstance(name, str) or not name:
             raise InputError(f"a parameter's name must be text, not {name!r}")
-    return {name: _checked(name, _expand(name, spec)) for name, spec in specs.items()}
+    return {name: _checked(name, _as_parameter(name, spec)) for name, spec in specs.items()}
 
 
 def revise(
@@ -85,7 +102,7 @@ def revise(
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
 ) -> dict[str, Parameter]:
-    """Fix or re-bound some parameters. New bounds also set a fixed parameter free."""
+    """Return the parameters with some of them fixed, or given new bounds. Bounds set a fixed one free."""
     fix, bounds = _by_name(fix, "fix", "1.5"), _by_name(bounds, "bounds", "(0.1, 10)")
     require_known(fix, parameters, "fix")
     require_known(bounds, parameters, "bounds")
@@ -93,17 +110,17 @@ def revise(
     for name, pair in bounds.items():
         if name in fix:
             raise InputError(f"parameter {name!r} is both fixed and given bounds")
-        revised[name] = _rebounded(name, parameters[name], *_pair(name, pair))
-    for name, given in fix.items():
-        value = as_number(given, f"the fixed value of {name!r}")
-        prior = parameters[name].prior
-        kept = None if prior is None or prior.density.follows_bounds else prior
-        revised[name] = _checked(name, Parameter(value, value, prior=kept, integer=parameters[name].integer))
+        revised[name] = _checked(name, _with_bounds(parameters[name], *_checked_bounds(name, pair)))
+    for name, number in fix.items():
+        value, prior = as_number(number, f"the fixed value of {name!r}"), parameters[name].prior
+        if prior is not None and prior.density.follows_bounds:  # it would have no width
+            prior = None
+        revised[name] = _checked(name, Parameter(value, value, prior=prior, integer=parameters[name].integer))
     return revised
 
 
 def with_start(parameters: Mapping[str, Parameter], values: Mapping[str, float]) -> dict[str, Parameter]:
-    """Begin at earlier values. Bounds may have changed since, so the values are brought within them."""
+    """Return the parameters with these start values. Those of an earlier fit are clipped to new bounds."""
     require_known(values, parameters, "start")
     started = dict(parameters)
     for name, value in values.items():
@@ -115,39 +132,42 @@ def with_start(parameters: Mapping[str, Parameter], values: Mapping[str, float])
 
 
 def require_known(names: Iterable[str], parameters: Mapping[str, Parameter], where: str) -> None:
+    """Raise `InputError` for the first name that is no parameter's. `where` begins the message."""
     for name in names:
         if name not in parameters:
             raise unknown("parameter", name, parameters, where)
 
 
-def _by_name(given: Any, what: str, example: str) -> Mapping[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"{what} must map names to values, as in {{'k': {example}}}, not {given!r}")
-    return given or {}
+def _by_name(values: Any, label: str, example: str) -> Mapping[str, Any]:
+    if values is not None and not isinstance(values, Mapping):
+        raise InputError(f"{label} must map names to values, as in {{'k': {example}}}, not {values!r}")
+    return values or {}
 
 
-def _rebounded(name: str, old: Parameter, lower: float, upper: float) -> Parameter:
+def _with_bounds(old: Parameter, lower: float, upper: float) -> Parameter:
+    """Return the parameter with new bounds, and without a start or a distribution that lies outside them."""
     start = old.start if old.start is not None and lower <= old.start <= upper else None
-    spread = old.distribution
-    if spread is not None and not max(spread.lower, lower) < min(spread.upper, upper):
-        spread = None
+    distribution, prior = old.distribution, old.prior
+    if distribution is not None and not max(distribution.lower, lower) < min(distribution.upper, upper):
+        distribution = None
+    if prior is not None and prior.density.follows_bounds and 0 < upper - lower < math.inf:
+        prior = implied_prior(lower, upper)
+    elif prior is not None and prior.density.is_truncated and lower < upper:
+        prior = truncated(prior, lower, upper)
     nominal = old.lower if old.fixed else old.nominal
-    revised = replace(old, lower=lower, upper=upper, start=start, nominal=nominal, distribution=spread)
-    if old.prior is not None and old.prior.density.follows_bounds and 0 < upper - lower < math.inf:
-        revised = replace(revised, prior=implied_prior(lower, upper))
-    elif old.prior is not None and old.prior.density.is_truncated and lower < upper:
-        revised = replace(revised, prior=truncated(old.prior, lower, upper))
-    return _checked(name, revised)
+    return replace(
+        old, lower=lower, upper=upper, start=start, nominal=nominal, distribution=distribution, prior=prior
+    )
 
 
-def _pair(name: str, pair: Any) -> tuple[float, float]:
+def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, str | Mapping) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(f"parameter {name!r}: bounds must be a pair (lower, upper), not {pair!r}")
     lower, upper = (as_number(bound, f"parameter {name!r}: a bound", finite=False) for bound in pair)
     return lower, upper
 
 
-def _expand(name: str, spec: Any) -> Parameter:
+def _as_parameter(name: str, spec: Any) -> Parameter:
     if isinstance(spec, Parameter):
         return spec
     if isinstance(spec, Normal | LogNormal):
@@ -157,14 +177,15 @@ def _expand(name: str, spec: Any) -> Parameter:
     if isinstance(spec, Uniform | LogUniform):
         return Parameter(spec.lower, spec.upper, scale=spec.scale)
     if isinstance(spec, tuple | list) or getattr(spec, "ndim", 0) > 0:
-        return Parameter(*_pair(name, spec))
+        return Parameter(*_checked_bounds(name, spec))
     value = as_number(spec, f"parameter {name!r}, if it is not a pair of bounds or a Parameter,")
     return Parameter(value, value)
 
 
 def _checked(name: str, parameter: Parameter) -> Parameter:
+    """Return the parameter with plain numbers, and with its bounds narrowed to the values it can take."""
     where = f"parameter {name!r}"
-    lower, upper = _pair(name, (parameter.lower, parameter.upper))
+    lower, upper = _checked_bounds(name, (parameter.lower, parameter.upper))
     if lower > upper:
         raise InputError(f"{where}: the lower bound {lower:g} is above the upper bound {upper:g}")
     if (prior := parameter.prior) is not None:
@@ -180,6 +201,7 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
     if parameter.scale not in SCALES:
         raise unknown("scale", parameter.scale, SCALES, where)
     if parameter.scale == "log" and lower <= 0:
+        # A distribution can stand in for a missing lower bound.
         if parameter.distribution is None or lower not in (0, -math.inf) or upper <= 0:
             raise InputError(f"{where}: on log scale the lower bound must be above 0, not {lower:g}")
         lower = 0.0
@@ -190,7 +212,8 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
     elif math.isinf(upper - lower):
         raise InputError(f"{where}: give finite bounds, or a distribution to draw starts from")
     start, nominal, typical = parameter.start, parameter.nominal, parameter.typical
-    if start is not None and not lower <= (start := as_number(start, f"{where}: start")) <= upper:
+    start = None if start is None else as_number(start, f"{where}: start")
+    if start is not None and not lower <= start <= upper:
         raise InputError(f"{where}: the start value {start:g} is outside the bounds {lower:g} to {upper:g}")
     if parameter.scale == "log" and lower == 0:
         if start == 0:
@@ -209,14 +232,15 @@ def _checked(name: str, parameter: Parameter) -> Parameter:
 
 
 def _whole_bounds(where: str, parameter: Parameter, lower: float, upper: float) -> tuple[float, float]:
+    """Check an integer parameter, and return its bounds rounded inwards."""
     if parameter.scale == "log":
         raise InputError(f"{where}: an integer is searched on linear scale")
-    for what, given in (("start", parameter.start), ("nominal", parameter.nominal)):
-        if given is not None and as_number(given, f"{where}: {what}") % 1:
-            raise InputError(f"{where}: the {what} value of an integer must be whole, not {given}")
+    for field, value in (("start", parameter.start), ("nominal", parameter.nominal)):
+        if value is not None and as_number(value, f"{where}: {field}") % 1:
+            raise InputError(f"{where}: the {field} value of an integer must be whole, not {value}")
     if np.ceil(lower) > np.floor(upper):
-        within = f"{lower:g} is not one" if lower == upper else f"there is none from {lower:g} to {upper:g}"
-        raise InputError(f"{where} is an integer, and {within}")
+        reason = f"{lower:g} is not one" if lower == upper else f"there is none from {lower:g} to {upper:g}"
+        raise InputError(f"{where} is an integer, and {reason}")
     return float(np.ceil(lower)) + 0.0, float(np.floor(upper)) + 0.0  # the sums turn -0 into 0
 
 

@@ -1,4 +1,4 @@
-"""What is known of a parameter before the data."""
+"""Prior densities of one parameter: their kinds, supports and quantiles."""
 
 import copy
 import math
@@ -12,11 +12,13 @@ from jaxfit.core.distributions import without_tails
 from jaxfit.core.errors import InputError, as_number, as_positive, unknown
 
 
-class _Kind(NamedTuple):
+class _PriorKind(NamedTuple):
+    """How a kind of prior is stated, and which distribution of SciPy it is."""
+
     arguments: tuple[str, ...]
-    family: str  # in `scipy.stats`
-    options: Callable[..., dict[str, float]]
-    of_logarithm: bool = False
+    family: str  # the name in `scipy.stats`
+    options: Callable[..., dict[str, float]]  # turns the arguments into SciPy's
+    of_logarithm: bool = False  # whether the family describes the parameter's natural logarithm
 
 
 def _shifted(location: float, scale: float) -> dict[str, float]:
@@ -24,19 +26,19 @@ def _shifted(location: float, scale: float) -> dict[str, float]:
 
 
 KINDS = {
-    "uniform": _Kind(("lower", "upper"), "uniform", lambda a, b: _shifted(a, b - a)),
-    "normal": _Kind(("mean", "sd"), "norm", _shifted),
-    "laplace": _Kind(("location", "scale"), "laplace", _shifted),
-    "cauchy": _Kind(("location", "scale"), "cauchy", _shifted),
-    "log-uniform": _Kind(
-        ("lower", "upper"), "uniform", lambda a, b: _shifted(math.log(a), math.log(b / a)), True
+    "uniform": _PriorKind(("lower", "upper"), "uniform", lambda a, b: _shifted(a, b - a)),
+    "normal": _PriorKind(("mean", "sd"), "norm", _shifted),
+    "laplace": _PriorKind(("location", "scale"), "laplace", _shifted),
+    "cauchy": _PriorKind(("location", "scale"), "cauchy", _shifted),
+    "log-uniform": _PriorKind(
+        ("lower", "upper"), "uniform", lambda a, b: _shifted(math.log(a), math.log(b / a)), of_logarithm=True
     ),
-    "log-normal": _Kind(("mean", "sd"), "norm", _shifted, True),
-    "log-laplace": _Kind(("location", "scale"), "laplace", _shifted, True),
-    "gamma": _Kind(("shape", "scale"), "gamma", lambda shape, scale: {"a": shape, "scale": scale}),
-    "exponential": _Kind(("scale",), "gamma", lambda scale: {"a": 1, "scale": scale}),
-    "chisquare": _Kind(("degrees",), "gamma", lambda degrees: {"a": degrees / 2, "scale": 2}),
-    "rayleigh": _Kind(("scale",), "rayleigh", lambda scale: {"scale": scale}),
+    "log-normal": _PriorKind(("mean", "sd"), "norm", _shifted, of_logarithm=True),
+    "log-laplace": _PriorKind(("location", "scale"), "laplace", _shifted, of_logarithm=True),
+    "gamma": _PriorKind(("shape", "scale"), "gamma", lambda shape, scale: {"a": shape, "scale": scale}),
+    "exponential": _PriorKind(("scale",), "gamma", lambda scale: {"a": 1, "scale": scale}),
+    "chisquare": _PriorKind(("degrees",), "gamma", lambda degrees: {"a": degrees / 2, "scale": 2}),
+    "rayleigh": _PriorKind(("scale",), "rayleigh", lambda scale: {"scale": scale}),
 }
 
 
@@ -45,7 +47,8 @@ class Density:
     """A prior in the form in which it is computed.
 
     Attributes:
-        family, options: The name of a distribution in `scipy.stats`, and its arguments.
+        family: The name of a distribution in `scipy.stats`.
+        options: Its arguments.
         log_unit: The family is the distribution of log(x) / `log_unit`, or of x itself where this is 0.
         on_linear_scale: Whether it is a density of x. Otherwise it is one of that logarithm, as PEtab's
             priors on a parameter's scale are, and lacks the Jacobian of the transformation.
@@ -62,15 +65,15 @@ class Density:
     log_mass: float = 0.0
     follows_bounds: bool = False
 
-    def to_linear(self, inner: np.ndarray) -> np.ndarray:
+    def to_linear(self, values: np.ndarray) -> np.ndarray:
         """Turn values of the family's variable into values of the parameter."""
         with np.errstate(over="ignore"):
-            return np.exp(self.log_unit * inner) if self.log_unit else inner
+            return np.exp(self.log_unit * values) if self.log_unit else values
 
     def tail_shares(self, lower: float, upper: float) -> tuple[float, float, Any]:
         """Return the cumulative probability at each bound, and the function that inverts it.
 
-        They count from the nearer tail, for precision.
+        If both bounds lie above the median, the probabilities count from the upper tail, for precision.
         """
         from scipy import stats
 
@@ -82,33 +85,49 @@ class Density:
 
 
 class Prior:
-    """A density of one parameter on linear scale, as in `Prior("log-normal", 0, 1.5)`.
+    """A prior density of one parameter, on linear scale.
+
+    The objective `"posterior"` adds its negative logarithm to the negative log-likelihood. Give it as the
+    `prior` of a `Parameter`, or in the place of a whole parameter, whose starts are then drawn from it too.
 
     Args:
         kind: `uniform` and `log-uniform` take two bounds. `normal`, `laplace` and `cauchy` take a location
             and a scale, and `log-normal` and `log-laplace` those of the natural logarithm. `gamma` takes a
             shape and a scale, `exponential` and `rayleigh` a scale, and `chisquare` its degrees of freedom.
+        *parameters: Those numbers, in that order.
 
     Attributes:
         density: The prior as jaxfit's own modules see it. It may change between releases.
+
+    Raises:
+        InputError: If the kind is unknown, takes more or fewer numbers, or one of them is out of range.
+
+    Example:
+        >>> prior = jaxfit.Prior("log-normal", 0, 1.5)
+        >>> prior.lower, prior.upper
+        (0.0, inf)
+        >>> jaxfit.Parameter(0.01, 100, scale="log", prior=prior).prior
+        Prior('log-normal', 0.0, 1.5)
     """
 
     def __init__(self, kind: str, *parameters: float) -> None:
         if not isinstance(kind, str) or kind not in KINDS:
             raise unknown("prior", kind, KINDS)
-        own, where = KINDS[kind], f"the prior {kind!r}"
-        if len(parameters) != len(own.arguments):
-            raise InputError(f"{where} takes {' and '.join(own.arguments)}, not {len(parameters)} numbers")
-        signed = ("mean", "location", *(own.arguments if kind == "uniform" else ()))
-        self.kind = kind
-        self.parameters = tuple(
-            (as_number if name in signed else as_positive)(value, f"{where}: {name}")
-            for name, value in zip(own.arguments, parameters, strict=True)
-        )
-        options = own.options(*self.parameters)
+        names, family, to_options, is_logarithmic = KINDS[kind]
+        label = f"the prior {kind!r}"
+        if len(parameters) != len(names):
+            raise InputError(f"{label} takes {' and '.join(names)}, not {len(parameters)} numbers")
+
+        def checked(name: str, value: float) -> float:
+            may_be_negative = kind == "uniform" or name in ("mean", "location")
+            check = as_number if may_be_negative else as_positive
+            return check(value, f"{label}: {name}")
+
+        self.kind, self.parameters = kind, tuple(map(checked, names, parameters))
+        options = to_options(*self.parameters)
         if options["scale"] <= 0:
-            raise InputError(f"{where}: the lower bound must be below the upper one")
-        self.density = Density(family=own.family, options=options, log_unit=float(own.of_logarithm))
+            raise InputError(f"{label}: the lower bound must be below the upper one")
+        self.density = Density(family=family, options=options, log_unit=float(is_logarithmic))
 
     def __repr__(self) -> str:
         return f"Prior({self.kind!r}, {', '.join(map(repr, self.parameters))})"
@@ -121,10 +140,12 @@ class Prior:
 
     @property
     def lower(self) -> float:
+        """The least value at which it has any density."""
         return self._support[0]
 
     @property
     def upper(self) -> float:
+        """The greatest value at which it has any density."""
         return self._support[1]
 
     @property
@@ -134,7 +155,8 @@ class Prior:
             bounds = np.array(self.parameters)
             low, high = bounds if density.on_linear_scale else density.to_linear(bounds)
             return float(low), float(high)
-        return 0.0 if density.log_unit or "loc" not in density.options else -math.inf, math.inf
+        is_positive = density.log_unit or density.family in ("gamma", "rayleigh")
+        return (0.0 if is_positive else -math.inf), math.inf
 
     def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         """Return quantiles within the bounds, without the outermost tails, for drawing starts."""

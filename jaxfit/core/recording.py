@@ -17,7 +17,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 @contextlib.contextmanager
 def recording() -> Iterator[Record]:
-    """Gives the record of what is warned of within it. The records around it get those warnings too."""
+    """Yield a record that collects the warnings given within the block. Enclosing records get them too."""
     record: Record = {}
     token = _records.set((*_records.get(), record))
     try:
@@ -27,18 +27,20 @@ def recording() -> Iterator[Record]:
 
 
 def note(warnings: Mapping[str, str]) -> None:
+    """Add warnings, given as texts with their codes, to all open records."""
     for record in _records.get():
         for text, code in warnings.items():
             record.setdefault(text, code)
 
 
 def so_far() -> Record:
-    """The outermost record: that of the user's call, or of the whole command."""
-    return dict(next(iter(_records.get()), {}))
+    """Return a copy of the outermost record: that of the user's call, or of the whole command."""
+    records = _records.get()
+    return dict(records[0]) if records else {}
 
 
 def as_fields(record: Mapping[str, str]) -> dict[str, Any]:
-    """The arguments of a `Result` or an `Evaluation` that hold these warnings."""
+    """Return the arguments of a `Result` or an `Evaluation` that hold these warnings."""
     return {"warnings": list(record), "warning_codes": list(record.values())}
 
 

@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""The `Result` of a fit, with what the analyses need beside its public fields."""
 
 import dataclasses
 import functools
@@ -12,7 +12,16 @@ from jaxfit.core import display
 from jaxfit.core.stored_keys import StoredAs, by_field, by_key
 
 HISTORY_COLUMNS = ("island", "seconds", "evaluations", "best_value", "migrants_taken")
-Rows = tuple[tuple[float, ...], ...]
+Rows = tuple[tuple[float, ...], ...]  # a table that cannot be changed, and can be written as JSON
+_STOP_MESSAGES = {
+    "target": "it reached the target",
+    "max_evals": "it used up its evaluations",
+    "max_time": "it used up its time",
+    "converged": "it converged",
+    "unsettled": "it found a best point, but no tolerance settles the value there",
+    "interrupted": "it was interrupted",
+    "running": "it has not ended",
+}
 
 
 def as_rows(table: np.ndarray) -> Rows:
@@ -30,7 +39,7 @@ class Start(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What the analyses need beside a result. Any of it may be unknown."""
+    """What was fitted, and where the run is stored. A field is None if it is unknown."""
 
     subject: Any = None  # a `Problem`, a `Host`, or the objective of `minimize`
     parameters: Any = None  # as the fit had them
@@ -60,32 +69,44 @@ class FitDetails:
     @property
     def failed_draws_note(self) -> str:
         """A sentence about the fresh evaluations that failed, or an empty string if none did."""
-        made, failed = self.draws
-        return f"{failed} of {made} fresh evaluations at the best parameters failed" if failed else ""
+        total, failed = self.draws
+        return f"{failed} of {total} fresh evaluations at the best parameters failed" if failed else ""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """The outcome of `fit` or `minimize`.
+    """The outcome of `fit` or `minimize`. Printing it gives a summary.
 
     Attributes:
-        best_value: At the problem's own tolerance, or at a tighter one if it needs that; NaN if no evaluation
-            succeeded. For a noisy objective, the mean of fresh evaluations at the best parameters, and NaN
-            until there are some.
-        standard_error: Of that mean; None where there is no noise.
-        value_range: None, unless no tolerance settles the value, as in a chaotic model. Then it holds the
-            least and the greatest value at the best parameters, and `best_value` is only the greatest.
+        best_value: The objective at the best parameters, computed at the problem's own tolerance, or at a
+            tighter one if it needs that. It is NaN if no evaluation succeeded. For a noisy objective it is
+            the mean of fresh evaluations at the best parameters, and NaN until there are some.
         best_parameters: All parameters by name, the fixed ones too, on linear scale.
-        evaluations: Parameter vectors simulated, those in finite differences too.
+        evaluations: How many parameter vectors were simulated, with those for finite differences.
         failures: How many of them failed, for each cause.
-        sensitivities: The Jacobians and gradients that were computed beside those.
-        seconds: The whole run, of which `compile_seconds` went into compiling.
+        sensitivities: How many Jacobians and gradients were computed beside those.
+        seconds: The duration of the whole run.
+        compile_seconds: The part of it that went into compiling.
         stop_reason: `target`, `max_evals`, `max_time`, `converged`, `unsettled`, `interrupted` or `failed`;
             or `running`, for a stored run that has not ended.
-        device: `cpu` or the GPU's name: where the search ran, or where it last went on.
-        warnings: All that were given while the problem was read and fitted, also before a run was resumed.
+        algorithm: The name of the algorithm that was asked for.
+        seed: The seed of the run.
+        standard_error: For a noisy objective, the standard error of `best_value`. Otherwise it is None.
+        value_range: None, unless no tolerance settles the value, as in a chaotic model. Then it holds the
+            least and the greatest value at the best parameters, and `best_value` is only the greatest.
+        islands: The number of islands that searched.
+        device: Where the search ran, or where it was last resumed: `cpu`, or the name of the GPU.
+        warnings: The text of each warning from reading and fitting the problem, also from before a resume.
         warning_codes: A short code for the topic of each warning, which outlasts changes of its wording.
-        details, origin: What jaxfit's own analyses read. They may change between releases.
+        details: What jaxfit's own analyses read about the search. It may change between releases.
+        origin: What those analyses read about the problem. It may change between releases.
+
+    Example:
+        >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 + 3, {"a": (-5, 5)}, seed=0)
+        >>> round(result.best_value, 3), round(result.best_parameters["a"], 3)
+        (3.0, 1.0)
+        >>> result.message
+        'it converged'
     """
 
     best_value: float
@@ -105,7 +126,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     warning_codes: Annotated[list[str], StoredAs("_warning_codes")] = field(default_factory=list, repr=False)
     details: FitDetails = field(default=FitDetails(), repr=False)
-    # It is no field, and so is neither pickled nor copied by `replace`: a model can seldom be pickled.
+    # A model can seldom be pickled. So this is no field, and is neither pickled nor copied by `replace`.
     origin: ClassVar[Origin] = Origin()
 
     # HANDOVER: these forwarders, and `_taking_old_keywords` below.
@@ -125,12 +146,21 @@ class Result:
         return state | by_key(details)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Made anew, so that a field which an earlier release lacks gets its default.
+        # The constructor is called, so that a field which an earlier release lacks gets its default.
         details = FitDetails(**by_field(FitDetails, state))
         vars(self).update(vars(type(self)(**by_field(type(self), state), details=details)))
 
     def to_frame(self) -> Any:
-        """A DataFrame of the best parameters."""
+        """Return the best parameters as a table.
+
+        Returns:
+            A pandas DataFrame with a row for each parameter, and the column `value`.
+
+        Example:
+            >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 + 3, {"a": (-5, 5)}, seed=0)
+            >>> result.to_frame()["value"].round(3).to_dict()
+            {'a': 1.0}
+        """
         return display.frame(self._columns())
 
     def _columns(self) -> dict[str, list]:
@@ -141,7 +171,10 @@ class Result:
 
     @functools.cached_property
     def history(self) -> Any:
-        """A DataFrame of moments at which an island's best value fell, thinned to some hundreds for each."""
+        """A DataFrame of the moments at which an island's best value fell, thinned to some hundreds for each.
+
+        Its columns are `island`, `seconds`, `evaluations`, `best_value` and `migrants_taken`.
+        """
         import pandas
 
         counts = dict.fromkeys(["island", "evaluations", "migrants_taken"], int)
@@ -154,33 +187,44 @@ class Result:
         import pandas
 
         rows = np.reshape(self.details.best_sets, (-1, 1 + len(self.best_parameters)))
-        return pandas.DataFrame(
-            rows[:, 1:], pandas.Index(rows[:, 0], name="value"), list(self.best_parameters)
-        )
+        values = pandas.Index(rows[:, 0], name="value")
+        return pandas.DataFrame(rows[:, 1:], index=values, columns=list(self.best_parameters))
 
     @property
     def failed_evaluations(self) -> int:
+        """How many evaluations failed, for any cause."""
         return sum(self.failures.values())
 
     @functools.cached_property
     def starts(self) -> Any:
-        """A DataFrame of the searches: `value`, `iterations`, `stop_reason`, `begin_*`, `end_*`."""
+        """A DataFrame with a row for each search of a multistart.
+
+        Its columns are `value`, `iterations` and `stop_reason`, and then `begin_*` and `end_*` with the name
+        of each parameter.
+        """
         import pandas
 
-        points = [f"{end}_{name}" for end in ("begin", "end") for name in self.best_parameters]
-        rows = [(*start[2:], *start.begin.values(), *start.end.values()) for start in self.details.starts]
-        return pandas.DataFrame(rows, columns=[*Start._fields[2:], *points]).rename_axis("start")
+        columns = ["value", "iterations", "stop_reason"]
+        columns += [f"{point}_{name}" for point in ("begin", "end") for name in self.best_parameters]
+        rows = [
+            (start.value, start.iterations, start.stop_reason, *start.begin.values(), *start.end.values())
+            for start in self.details.starts
+        ]
+        return pandas.DataFrame(rows, columns=columns).rename_axis("start")
 
     @property
     def x(self) -> np.ndarray:
+        """The best parameters as an array, as in SciPy's results."""
         return np.array(list(self.best_parameters.values()))
 
     @property
     def fun(self) -> float:
+        """SciPy's name for `best_value`."""
         return self.best_value
 
     @property
     def nfev(self) -> int:
+        """SciPy's name for `evaluations`."""
         return self.evaluations
 
     @property
@@ -190,8 +234,9 @@ class Result:
 
     @property
     def message(self) -> str:
+        """Why the search stopped, or why it has no value, in words."""
         if not math.isnan(self.best_value):
-            return _MESSAGES[self.stop_reason]
+            return _STOP_MESSAGES[self.stop_reason]
         if self.has_point:
             return self.details.failed_draws_note or "the value of its best parameters is not confirmed yet"
         if self.stop_reason == "running":
@@ -258,19 +303,8 @@ def with_details(result: _AnyResult, **changes: Any) -> _AnyResult:
     return dataclasses.replace(result, details=dataclasses.replace(result.details, **changes))
 
 
-_MESSAGES = {
-    "target": "it reached the target",
-    "max_evals": "it used up its evaluations",
-    "max_time": "it used up its time",
-    "converged": "it converged",
-    "unsettled": "it found a best point, but no tolerance settles the value there",
-    "interrupted": "it was interrupted",
-    "running": "it has not ended",
-}
-
-
 def blank_result(names: list[str], algorithm: str, seed: int, islands: int, stop_reason: str) -> Result:
-    """Of a run without evaluations."""
+    """Return the result of a run that has made no evaluation."""
     return Result(
         best_value=math.nan,
         best_parameters=dict.fromkeys(names, math.nan),

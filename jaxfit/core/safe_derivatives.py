@@ -6,81 +6,61 @@ zero. One that only overflows, as in a quotient of two tiny numbers, is applied 
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import source_info_util
-from jax.extend.core import Literal, Primitive
+from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxfit.core.jaxprs import bind, interpret
 
 # These can turn finite numbers into NaN or infinity, or have such a derivative.
 _RISKY = frozenset(
     "acos acosh asin atan2 atanh cbrt cosh digamma div erf_inv exp exp2 expm1 lgamma log log1p polygamma pow "
     "rem rsqrt sinh sqrt tan".split()
 )
-# These only pass it on.
+# The derivative of these is NaN or infinite only if an operand already is.
 _NONLINEAR = frozenset("asinh atan cos erf erfc integer_pow logistic mul sin square tanh".split())
 
-guarded = Primitive("guarded")  # an elementwise `operation`, with such derivatives
+# It computes the elementwise primitive `operation`, whose parameters are the pairs in `settings`. Only its
+# rule for derivatives differs from that primitive's.
+guarded = Primitive("guarded")
+
+
+class _Flagged(NamedTuple):
+    array: Any
+    is_risky: bool = False  # whether a risky operation went into it, so that it may not be finite
 
 
 def safely(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of arrays. Loops, `cond`, matrix products and custom rules keep their derivatives."""
+    """Return the same function of arrays, with derivatives that stay finite.
+
+    Loops, `cond`, matrix products and custom rules keep the derivatives that they have.
+    """
 
     def safe(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        leaves = jax.tree.leaves(args)
-        results = _evaluate(closed, [(leaf, False) for leaf in leaves])
-        return jax.tree.unflatten(jax.tree.structure(shapes), [value for value, _ in results])
+        results = interpret(closed, [_Flagged(leaf) for leaf in jax.tree.leaves(args)], _Flagged, _apply)
+        return jax.tree.unflatten(jax.tree.structure(shapes), [result.array for result in results])
 
     return safe
 
 
-def _evaluate(closed: Any, args: Sequence[tuple[Any, bool]], caller: Any = None) -> list[tuple[Any, bool]]:
-    """Each value comes with a flag that says whether it may fail to be finite.
-
-    New equations keep the traceback of the old, or of their `caller`, so that a message can name the line.
-    """
-    jaxpr = closed.jaxpr
-    values = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*((c, False) for c in closed.consts), *args], strict=True)
-    )
-
-    def read(atom: Any) -> tuple[Any, bool]:
-        return (atom.val, False) if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        inputs, name = list(map(read, equation.invars)), equation.primitive.name
-        origin = caller or equation.source_info.traceback
-        if name == "jit":
-            inner = _evaluate(equation.params["jaxpr"], inputs, origin)
-            values.update(zip(equation.outvars, inner, strict=True))
-            continue
-        arrays = [value for value, _ in inputs]
-        risky = name in _RISKY or (name == "integer_pow" and equation.params["y"] < 0)
-        risky = risky or any(flag for _, flag in inputs)
-        is_real = all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.invars)
-        with source_info_util.user_context(origin):
-            is_guarded = risky and is_real and (name in _RISKY or name in _NONLINEAR)
-            results = [_bind_guarded(equation, arrays)] if is_guarded else _bind(equation, arrays)
-        values.update(
-            (variable, (result, risky)) for variable, result in zip(equation.outvars, results, strict=True)
-        )
-    return list(map(read, jaxpr.outvars))
-
-
-def _bind(equation: Any, arrays: list[Any]) -> list[Any]:
-    result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
-    return list(result) if equation.primitive.multiple_results else [result]
-
-
-def _bind_guarded(equation: Any, arrays: list[Any]) -> Any:
+def _apply(equation: Any, inputs: list[_Flagged]) -> list[_Flagged]:
+    """Evaluate one equation, through `guarded` if its derivative may not be finite."""
+    name, arrays = equation.primitive.name, [value.array for value in inputs]
+    is_reciprocal = name == "integer_pow" and equation.params["y"] < 0
+    is_risky = name in _RISKY or is_reciprocal or any(value.is_risky for value in inputs)
+    is_real = all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.invars)
+    if not (is_risky and is_real and (name in _RISKY or name in _NONLINEAR)):
+        return [_Flagged(result, is_risky) for result in bind(equation, arrays)]
     shape = equation.outvars[0].aval.shape
     arrays = [array if jnp.shape(array) == shape else jnp.broadcast_to(array, shape) for array in arrays]
-    return guarded.bind(*arrays, operation=equation.primitive, settings=tuple(equation.params.items()))
+    result = guarded.bind(*arrays, operation=equation.primitive, settings=tuple(equation.params.items()))
+    return [_Flagged(result, is_risky)]
 
 
 def _plain(*args: Any, operation: Primitive, settings: tuple) -> Any:
@@ -88,52 +68,60 @@ def _plain(*args: Any, operation: Primitive, settings: tuple) -> Any:
 
 
 @functools.lru_cache(1024)
-def _partial(
-    operation: Primitive, settings: tuple, position: int, count: int, shape: tuple, dtype: Any
+def _traced_partial(
+    operation: Primitive, settings: tuple, position: int, arg_count: int, shape: tuple, dtype: Any
 ) -> Any:
-    """The function that gives a partial derivative, as a list of factors."""
+    """Trace the partial derivative by the argument at `position`, as a list of factors.
+
+    The derivative of a negative power of x is the power's value times 1 / x, up to a constant. Those two stay
+    separate, as their product may overflow where neither does.
+    """
     name, whole_exponent = operation.name, dict(settings).get("y", 0)
 
     def factors(*args: Any) -> list[Any]:
-        def along(x: Any) -> Any:
+        def value_at(x: Any) -> Any:
             return operation.bind(*args[:position], x, *args[position + 1 :], **dict(settings))
 
         x = args[position]
         if name == "div" and position == 1:
-            return [1 / x, -along(x)]
+            return [1 / x, -value_at(x)]
         if name == "rsqrt" or whole_exponent < 0:
-            return [1 / x, (whole_exponent or -0.5) * along(x)]
-        value, slope = jax.jvp(along, (x,), (jnp.ones(shape, dtype),))
+            return [1 / x, (whole_exponent or -0.5) * value_at(x)]
+        value, slope = jax.jvp(value_at, (x,), (jnp.ones(shape, dtype),))
         if name == "pow" and position == 0:
-            is_inverse = args[1] < 0  # the others may have a slope at zero
-            return [jnp.where(is_inverse, 1 / x, 1), jnp.where(is_inverse, args[1] * value, slope)]
+            is_negative = args[1] < 0  # other powers may have a slope at x = 0, which 1 / x would lose
+            return [jnp.where(is_negative, 1 / x, 1), jnp.where(is_negative, args[1] * value, slope)]
         return [slope]
 
-    return jax.make_jaxpr(factors)(*[jax.ShapeDtypeStruct(shape, dtype)] * count)
+    return jax.make_jaxpr(factors)(*[jax.ShapeDtypeStruct(shape, dtype)] * arg_count)
 
 
 def _jvp(primals: tuple, tangents: tuple, *, operation: Primitive, settings: tuple) -> tuple[Any, Any]:
+    """The chain rule, with zero in the place of each factor that is not finite."""
     value, terms = guarded.bind(*primals, operation=operation, settings=settings), []
     for position, tangent in enumerate(tangents):
         if not isinstance(tangent, ad.Zero):
-            closed = _partial(operation, settings, position, len(primals), value.shape, value.dtype)
-            for factor, _ in _evaluate(closed, [(primal, True) for primal in primals]):
+            closed = _traced_partial(operation, settings, position, len(primals), value.shape, value.dtype)
+            # The factors are guarded in their turn, for the sake of second derivatives.
+            inputs = [_Flagged(primal, is_risky=True) for primal in primals]
+            for factor, _ in interpret(closed, inputs, _Flagged, _apply):
                 tangent = lax.select(lax.is_finite(factor), factor, jnp.zeros_like(factor)) * tangent
             terms.append(tangent)
     return value, functools.reduce(lax.add, terms)
 
 
 def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[Any, int]:
-    size, place = next(
+    """The rule for `vmap`: give each argument the batch's axis, where the first batched one has it."""
+    size, batch_axis = next(
         (arg.shape[axis], axis) for arg, axis in zip(args, axes, strict=True) if axis is not None
     )
-    aligned = [
-        jnp.repeat(jnp.expand_dims(arg, place), size, place)
-        if axis is None
-        else jnp.moveaxis(arg, axis, place)
-        for arg, axis in zip(args, axes, strict=True)
-    ]
-    return guarded.bind(*aligned, **params), place
+
+    def aligned(arg: Any, axis: int | None) -> Any:
+        if axis is None:
+            return jnp.repeat(jnp.expand_dims(arg, batch_axis), size, batch_axis)
+        return jnp.moveaxis(arg, axis, batch_axis)
+
+    return guarded.bind(*map(aligned, args, axes), **params), batch_axis
 
 
 guarded.def_impl(_plain)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,41 +13,56 @@ from jaxfit.core.branching import branch
 from jaxfit.core.distributions import MOST_DECADES, Uniform
 from jaxfit.core.parameters import Parameter, nominal_value, start_quantiles
 
-_HALF_CELL = 0.5 - 2**-20  # an integer on a bound gets as much room as the others
-_SHARES = np.linspace(0, 1, 257)
+# An integer is searched as a real number that is rounded. Its bounds are widened by this, so that an integer
+# on a bound gets as much room as the others.
+_HALF_CELL = 0.5 - 2**-20
+_SHARES = np.linspace(0, 1, 257)  # the probabilities at which a start distribution is tabulated
 
 
 class Space(NamedTuple):
-    """Arrays with one entry for each free parameter. Bounds may be infinite."""
+    """The search space, as arrays with one entry for each free parameter.
+
+    A parameter on log scale appears here as its decadic logarithm.
+
+    Attributes:
+        lower: The lower bound, which may be infinite.
+        upper: The upper bound, which may be infinite.
+        size: The size of a typical large move.
+        floor: The least `resolution`, which holds near zero.
+        quantiles: The start distribution, as a table [parameter, share].
+        start: The user's start value, or NaN if there is none.
+        integer: Whether the parameter is rounded before it is evaluated.
+        stride: The longest step over which a derivative is trusted: a decade, or any on linear scale.
+    """
 
     lower: Array
     upper: Array
-    size: Array  # of a typical large move
-    floor: Array  # near zero, the scale of fine detail; see `resolution`
-    quantiles: Array  # [parameter, share]: the start distribution
-    start: Array  # NaN where the user gave none
-    integer: Array  # whether the evaluator rounds it
-    stride: Array  # the longest step for which to trust a slope: a decade, or any on linear scale
+    size: Array
+    floor: Array
+    quantiles: Array
+    start: Array
+    integer: Array
+    stride: Array
 
     @property
     def dimension(self) -> int:
         return self.lower.shape[0]
 
     def sample(self, key: Array, count: int) -> Array:
-        """A Latin hypercube [count, parameter] from the start distribution."""
-        # Drawn flat: the same numbers in three dimensions take ten times as long to compile.
+        """Draw a Latin hypercube [count, parameter] from the start distribution."""
+        # The numbers are drawn as one vector, as with three axes they take ten times as long to compile.
         order, jitter = jax.random.uniform(key, (2 * count * self.dimension,)).reshape(2, count, -1)
         return self.at_shares((jnp.argsort(order, axis=0) + jitter) / count)
 
     def at_shares(self, shares: Array) -> Array:
-        """The start distribution's quantiles at `shares` [..., parameter], each in [0, 1]."""
+        """Interpolate the start distribution's quantiles at `shares` [..., parameter], each in [0, 1]."""
         cells = self.quantiles.shape[1] - 1
         cell = jnp.minimum((shares * cells).astype(jnp.int32), cells - 1)
         below, above = (self.quantiles[jnp.arange(self.dimension), cell + side] for side in (0, 1))
         return self.clip(below + (shares * cells - cell) * (above - below))
 
     def with_start(self, x: Array) -> Array:
-        """`x`, with the user's start values where there are any."""
+        """Return `x`, with the user's start values where there are any."""
         return jnp.where(jnp.isnan(self.start), x, self.start)
 
     def without_start(self) -> "Space":
@@ -57,7 +72,7 @@ class Space(NamedTuple):
         return jnp.clip(x, self.lower, self.upper)
 
     def snap(self, x: Array) -> Array:
-        """The point that is evaluated for `x`."""
+        """Round the integers of `x`, which gives the point that is evaluated."""
         return jnp.where(self.integer, jnp.round(x), x)
 
     def reflect(self, x: Array) -> Array:
@@ -65,12 +80,13 @@ class Space(NamedTuple):
         width = self.upper - self.lower
         below, above = x < self.lower, x > self.upper
         excess = jnp.where(below, self.lower - x, x - self.upper)
-        turn = excess - 2 * width * jnp.floor(excess / (2 * width))  # `mod` takes ten times as long
-        inward = jnp.where(jnp.isfinite(width), jnp.minimum(turn, 2 * width - turn), excess)
+        # Reflections repeat after twice the width. `mod` would take ten times as long.
+        remainder = excess - 2 * width * jnp.floor(excess / (2 * width))
+        inward = jnp.where(jnp.isfinite(width), jnp.minimum(remainder, 2 * width - remainder), excess)
         return self.clip(jnp.where(below, self.lower + inward, jnp.where(above, self.upper - inward, x)))
 
     def resolution(self, x: Array) -> Array:
-        """The length beside which a step from `x` is small or not.
+        """Return the length with which a step from `x` is compared, to see whether it is small.
 
         It shrinks with `x`, so that a value of 1e-3 is still resolved where the bounds reach 1e9.
         """
@@ -78,19 +94,29 @@ class Space(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """How a point of the search space becomes a vector of all parameters on linear scale."""
+    """How a point of the search space becomes a vector of all parameters on linear scale.
 
-    free: Array  # positions in the full vector
+    Attributes:
+        free: The position of each free parameter in the full vector.
+        is_log: Whether each free parameter is searched on log scale.
+        lower: The lower bound of each, on linear scale.
+        upper: The upper bound of each, on linear scale.
+        nominal: The full vector of nominal values, from which the fixed parameters are taken.
+        integer: Whether each free parameter is rounded.
+    """
+
+    free: Array
     is_log: Array
     lower: Array
     upper: Array
-    nominal: Array  # the full vector
+    nominal: Array
     integer: Array
 
     def expand(self, x: Array) -> Array:
-        # The clip undoes the rounding of 10**x, which could otherwise leave the bounds.
+        """Return the full vector for each point of `x` [..., free parameter]."""
         x = jnp.where(self.integer, jnp.round(x), x)
         linear = branch(self.is_log.any(), lambda: jnp.where(self.is_log, self._power(x), x), lambda: x)
+        # The rounding of 10**x could otherwise leave the bounds.
         linear = jnp.clip(linear, self.lower, self.upper)
         if len(self.free) == len(self.nominal):
             return linear
@@ -98,22 +124,23 @@ class Layout(NamedTuple):
         return full.at[..., self.free].set(linear)
 
     def push_forward(self, x: Array, change: Array) -> Array:
-        """A small change of `x`, as one of all parameters on linear scale."""
+        """Turn a small change of `x` into that of the full vector."""
         return jnp.zeros((*x.shape[:-1], len(self.nominal))).at[..., self.free].set(change * self._slope(x))
 
+    def pull_back(self, x: Array, gradient: Array) -> Array:
+        """Turn a gradient by the full vector into that by `x`."""
+        return gradient[..., self.free] * self._slope(x)
+
     def _power(self, x: Array) -> Array:
-        # An overflow that is left unused still spoils derivatives.
+        # A linear parameter is masked, as its overflow would spoil derivatives even though it is not used.
         return 10.0 ** jnp.where(self.is_log, x, 0)
 
     def _slope(self, x: Array) -> Array:
+        """The derivative of each free parameter by its entry of `x`. That of an integer is 0."""
         return jnp.where(self.is_log, np.log(10) * self._power(x), ~self.integer)
 
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        """A gradient by all parameters on linear scale, as one by `x`."""
-        return gradient[..., self.free] * self._slope(x)
-
     def on_host(self, x: np.ndarray | Array) -> np.ndarray:
-        """As `expand`, with nothing to compile."""
+        """Do `expand` with NumPy, which compiles nothing."""
         free, is_log, lower, upper, nominal, integer = jax.device_get(self)
         x = np.where(integer, np.round(x) + 0.0, x)  # the sum turns -0 into 0
         full = np.tile(nominal, (*x.shape[:-1], 1))
@@ -122,58 +149,61 @@ class Layout(NamedTuple):
 
 
 def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
-    everything = list(parameters.values())
-    free = np.flatnonzero([not parameter.fixed for parameter in everything])
-    searched = [everything[position] for position in free]
-    columns = zip(*map(_axis, searched), strict=True)
-    layout = (
-        free,
-        np.array([parameter.scale == "log" for parameter in searched]),
-        np.array([parameter.lower for parameter in searched]),
-        np.array([parameter.upper for parameter in searched]),
-        np.array([nominal_value(parameter) for parameter in everything]),
-        np.array([parameter.integer for parameter in searched]),
-    )
-    return Space(*jax.device_put([np.array(column) for column in columns])), Layout(*jax.device_put(layout))
+    """Return the space of the free parameters, and the way back from it to all parameters."""
+    searched = [parameter for parameter in parameters.values() if not parameter.fixed]
+    space = Space(*map(np.array, zip(*map(_axis, searched), strict=True)))
+    layout = {
+        "free": np.flatnonzero([not parameter.fixed for parameter in parameters.values()]),
+        "is_log": np.array([parameter.scale == "log" for parameter in searched]),
+        "lower": np.array([parameter.lower for parameter in searched]),
+        "upper": np.array([parameter.upper for parameter in searched]),
+        "nominal": np.array([nominal_value(parameter) for parameter in parameters.values()]),
+        "integer": np.array([parameter.integer for parameter in searched]),
+    }
+    return jax.device_put(space), Layout(**jax.device_put(layout))
 
 
-def _axis(parameter: Parameter) -> tuple:
-    """One parameter's entries in a `Space`."""
+def _axis(parameter: Parameter) -> Any:
+    """Return the `Space` of one parameter, with plain numbers in the place of its arrays."""
     if parameter.integer:
-        lower, upper, size, _, quantiles, start, *_ = _axis(_relaxed(parameter))
-        return lower, upper, max(size, 1.0), 1.0, quantiles, start, True, np.inf
-    scaled = np.log10 if parameter.scale == "log" else np.asarray
-    lower, upper = parameter.lower, parameter.upper
-    if parameter.scale == "log":
-        lower, upper = lower or 10.0**-MOST_DECADES, 10.0**MOST_DECADES if upper == np.inf else upper
-    lower, upper = scaled([lower, upper])
-    quantiles = np.clip(scaled(start_quantiles(parameter, _SHARES)), lower, upper)
+        axis = _axis(_relaxed(parameter))
+        return axis._replace(size=max(axis.size, 1.0), floor=1.0, integer=True)
+    is_log, lower, upper = parameter.scale == "log", parameter.lower, parameter.upper
+    if is_log and lower == 0:
+        lower = 10.0**-MOST_DECADES
+    if is_log and upper == np.inf:
+        upper = 10.0**MOST_DECADES
+    to_scale: Any = np.log10 if is_log else np.asarray
+    lower, upper = to_scale([lower, upper])
+    quantiles = np.clip(to_scale(start_quantiles(parameter, _SHARES)), lower, upper)
     size = min(parameter.typical or quantiles[-1] - quantiles[0], upper - lower)
-    if parameter.scale == "log":
+    if is_log:
         floor = 1.0
     elif lower > 0 or upper < 0:
         floor = min(abs(lower), abs(upper))
     else:
         floor = 0.1 * size if parameter.typical else min(0.1 * size, 1.0)
-    start = np.nan if parameter.start is None else np.clip(scaled(parameter.start), lower, upper)
-    return lower, upper, size, floor, quantiles, start, False, 1.0 if parameter.scale == "log" else np.inf
+    start = np.nan if parameter.start is None else np.clip(to_scale(parameter.start), lower, upper)
+    return Space(lower, upper, size, floor, quantiles, start, integer=False, stride=1.0 if is_log else np.inf)
 
 
-def _relaxed(whole: Parameter) -> Parameter:
-    """The real parameter that rounds to an integer one."""
+def _relaxed(parameter: Parameter) -> Parameter:
+    """Return the real parameter that rounds to an integer one."""
 
-    def cells(lower: float, upper: float) -> tuple[float, float]:
+    def widened(lower: float, upper: float) -> tuple[float, float]:
         return np.ceil(lower) - _HALF_CELL, np.floor(upper) + _HALF_CELL
 
-    spread = whole.distribution
-    if isinstance(spread, Uniform) and np.ceil(spread.lower) <= spread.upper:
-        spread = Uniform(*cells(spread.lower, spread.upper))
-    lower, upper = cells(whole.lower, whole.upper)
-    return replace(whole, lower=lower, upper=upper, distribution=spread, integer=False)
+    distribution = parameter.distribution
+    if isinstance(distribution, Uniform) and np.ceil(distribution.lower) <= distribution.upper:
+        distribution = Uniform(*widened(distribution.lower, distribution.upper))
+    lower, upper = widened(parameter.lower, parameter.upper)
+    return replace(parameter, lower=lower, upper=upper, distribution=distribution, integer=False)
 
 
 def middling_points(space: Space, count: int) -> np.ndarray:
-    """In the middle half of the start distribution, where a model is most likely to have a value."""
-    quantiles, golden = np.asarray(space.quantiles), (5**0.5 - 1) / 2
-    spread = (golden * np.arange(1, 1 + count * len(quantiles)) ** 2 % 1).reshape(count, len(quantiles))
-    return quantiles[np.arange(len(quantiles)), ((0.25 + spread / 2) * quantiles.shape[1]).astype(int)]
+    """Return fixed points in the middle half of the start distribution, where a model most likely works."""
+    quantiles, golden_ratio = np.asarray(space.quantiles), (5**0.5 - 1) / 2
+    # The fractional parts of these multiples are spread evenly, and need no random generator.
+    multiples = golden_ratio * np.arange(1, 1 + count * space.dimension) ** 2
+    shares = 0.25 + (multiples % 1).reshape(count, space.dimension) / 2
+    return quantiles[np.arange(space.dimension), (shares * quantiles.shape[1]).astype(int)]

@@ -6,7 +6,7 @@ from jaxfit.core.recording import note
 
 
 class Topic(StrEnum):
-    """The values are the codes that archives hold, and must not change."""
+    """What a warning is about. The values are the codes that archives hold, and must not change."""
 
     NOISE_ESTIMATED = "noise_estimated"
     NOISE_ASSUMED = "noise_assumed"
@@ -53,7 +53,11 @@ class Topic(StrEnum):
 
 
 class Caveat(UserWarning):
-    """A sentence for the user, and its code. An analysis lists these; other code gives one to `warn`."""
+    """A warning for the user, with its topic.
+
+    An analysis returns a list of these, and other code hands one to `warnings.warn`. In both cases, making it
+    adds it to the open records; see `recording`.
+    """
 
     def __init__(self, topic: Topic, text: str) -> None:
         super().__init__(topic, text)

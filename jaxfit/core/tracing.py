@@ -1,4 +1,7 @@
-"""Calling a user's function under JAX, with an error that says what to mend."""
+"""Calls a user's function under JAX, and turns its errors into messages that say what to mend.
+
+Throughout, `label` names the function in such a message, as in "the right-hand side".
+"""
 
 import contextlib
 import linecache
@@ -20,7 +23,10 @@ _UNTRACEABLE = (
 
 
 class Named(dict):
-    """The `p` that a user's function gets. It notes in `read` which names are asked for."""
+    """The dictionary `p` that a user's function gets.
+
+    It adds each name that is asked for to the set `read`, which shows the parameters that have no effect.
+    """
 
     def __init__(self, values: Mapping[str, Any], read: set[str] | None = None) -> None:
         super().__init__(values)
@@ -62,48 +68,49 @@ jax.tree_util.register_pytree_node(
 
 @contextlib.contextmanager
 def _checked_indices() -> Iterator[None]:
-    """Left to itself, JAX reads the last of two states for `y[2]`."""
+    """Have JAX raise for an index out of range. By default, `y[2]` of two states would give the last one."""
     name = "jax_check_static_indices"
-    theirs = getattr(jax.config, name)
+    users_setting = getattr(jax.config, name)
     jax.config.update(name, True)
     try:
         yield
     finally:
-        jax.config.update(name, theirs)
+        jax.config.update(name, users_setting)
 
 
-def call_user(what: str, function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function`; whatever it raises becomes an `InputError` that names `what` and the line."""
+def call_user(label: str, function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function`. Whatever it raises becomes an `InputError` that names it and the failing line."""
     try:
         with _checked_indices():
             return function(*args)
     except InputError as error:
-        raise InputError(f"{what}{failing_line(error, function)}: {error}") from None
+        raise InputError(f"{label}{failing_line(error, function)}: {error}") from None
     except _UNTRACEABLE as error:
         raise InputError(
-            f"{what}{failing_line(error, function)} cannot be traced by JAX: "
+            f"{label}{failing_line(error, function)} cannot be traced by JAX: "
             f"{str(error).splitlines()[0].rstrip('.')}. Use jax.numpy in place of numpy and math, "
-            f"and jnp.where in place of an `if` on a value{_way_out(what, args)}"
+            f"and jnp.where in place of an `if` on a value{_hint_at_workers(label, args)}"
         ) from error
     except Exception as error:
         cause = (str(error).splitlines() or [""])[0]
-        # Such as an assignment to an element, or a library that checks the type of its argument.
+        # Tracing also breaks an assignment to an element, and a library that checks its argument's type.
         is_tracing = any(word in str(error) for word in ("Tracer", "JAX arrays"))
         raise InputError(
-            f"{what}{failing_line(error, function)} raised {type(error).__name__}: {cause}"
-            f"{_way_out(what, args) if is_tracing else ''}"
+            f"{label}{failing_line(error, function)} raised {type(error).__name__}: {cause}"
+            f"{_hint_at_workers(label, args) if is_tracing else ''}"
         ) from error
 
 
-def _way_out(what: str, args: tuple) -> str:
-    """For the functions of `minimize`. Those of a `Problem` have the same names, but get a dictionary."""
-    if what in ("the cost function", "subject_to") and not any(isinstance(arg, Mapping) for arg in args):
+def _hint_at_workers(label: str, args: tuple) -> str:
+    """Return the end of a message about a function of `minimize`, which can also be run without JAX."""
+    # The functions of a `Problem` have the same labels, but they get a dictionary.
+    if label in ("the cost function", "subject_to") and not any(isinstance(arg, Mapping) for arg in args):
         return "; or give minimize workers=N, which runs any Python function"
     return ""
 
 
 def failing_line(error: BaseException, function: Callable[..., Any]) -> str:
-    """The last line in the function's own file that `error` passed through, as " (file, line 3)"."""
+    """Name the last line of the function's own file that `error` passed through, as " (file, line 3)"."""
     code = getattr(function, "__code__", None)
     if code is None:
         return ""
@@ -113,29 +120,31 @@ def failing_line(error: BaseException, function: Callable[..., Any]) -> str:
 
 
 def users_line(equation: Any) -> str:
-    """The line that made an equation of a jaxpr, as " (file, line 3: text)"; empty if it is not a user's."""
+    """Name the user's line that made an equation of a jaxpr, as " (file, line 3: text)", or return ""."""
     stack = equation.source_info.traceback
     for frame in stack.frames if stack else ():
         path = Path(frame.file_name)
-        if path.is_relative_to(Path(__file__).parents[1]):
+        if path.is_relative_to(Path(__file__).parents[1]):  # jaxfit itself has made the equation
             break
         if not path.is_relative_to(Path(jax.__file__).parent):
             text = linecache.getline(frame.file_name, frame.line_num).strip()
-            return f" ({path.name}, line {frame.line_num}{text and ': '}{text})"
+            place = f"{path.name}, line {frame.line_num}"
+            return f" ({place}: {text})" if text else f" ({place})"
     return ""
 
 
-def call_for_array(what: str, function: Callable[..., Any], *args: Any) -> jax.Array:
-    """As `call_user`, for a function that must return real numbers."""
-    return as_array(what, call_user(what, function, *args))
+def call_for_array(label: str, function: Callable[..., Any], *args: Any) -> jax.Array:
+    """Do `call_user` for a function that must return real numbers."""
+    return as_array(label, call_user(label, function, *args))
 
 
-def as_array(what: str, value: Any) -> jax.Array:
+def as_array(label: str, value: Any) -> jax.Array:
+    """Return what a user's function gave as an array of floats."""
     try:
         array = None if value is None else jax.numpy.asarray(value)
     except (TypeError, ValueError):
         array = None
     if array is None or jax.numpy.iscomplexobj(array):
         kind = type(value).__name__ if array is None else "complex numbers"
-        raise InputError(f"{what} must give real numbers that form one array, not {kind}")
+        raise InputError(f"{label} must give real numbers that form one array, not {kind}")
     return array.astype(float)
