@@ -2,6 +2,10 @@
 
 That is so where the observable divides by them, or takes their logarithm or root, with nothing added that
 stays large. In log(A) it holds for A, in log(A + B) for the two together, and in log(A + 0.1) for none.
+
+The analysis follows an expression from its *leaves*, which are states or variables. For each node it finds
+the *groups* of leaves that make the node zero if all their members are. A * B has the groups {A} and {B},
+A + B has the one group {A, B}, and A + 0.1 has none.
 """
 
 import itertools
@@ -17,9 +21,9 @@ from jaxfit.lanes.frontend.scalarise import Scalariser
 from jaxfit.lanes.ir.graph import Graph, Level, Unsupported
 from jaxfit.lanes.ir.memory import Memory
 
-Group = frozenset  # of leaves that are small together
-NEVER: frozenset[Group] = frozenset()
-ALWAYS: frozenset[Group] = frozenset({Group()})
+Group = frozenset
+NEVER: frozenset[Group] = frozenset()  # the groups of an expression that is never zero
+ALWAYS: frozenset[Group] = frozenset({Group()})  # those of the constant 0
 _MAX_GROUPS = 16  # of one expression; the smallest are kept
 _SUMS = frozenset({"add", "sub", "max"})
 _PRODUCTS = frozenset({"mul", "min"})
@@ -28,9 +32,10 @@ _ZERO_AT_ZERO = _POWERS | frozenset("abs asinh convert div expm1 log1p neg tanh"
 
 
 class Vanishing:
-    """Goes through formulas, or through the nodes of generated code, which name their operations alike.
+    """Finds the groups of formulas, or of nodes of generated code. Both name their operations alike.
 
     Args:
+        of_leaf: Gives the groups of a node without operands.
         ignores_offsets: Whether a term that is never zero may be too small to count in a sum.
 
     Attributes:
@@ -43,7 +48,7 @@ class Vanishing:
         self.singular: set[Group] = set()
 
     def groups(self, root: Any) -> frozenset[Group]:
-        """The expression is zero if all leaves of one of these groups are."""
+        """Return the groups of an expression, and add to `singular`."""
         waiting = [root]
         while waiting:  # without recursion, as a long sum is a deep graph
             node = waiting.pop()
@@ -74,6 +79,7 @@ def _has_whole_exponent(node: Any) -> bool:
 
 
 def _smallest(groups: Iterable[Group]) -> frozenset[Group]:
+    """Keep the smallest groups, without any that contains another."""
     kept = sorted(groups, key=lambda group: (len(group), sorted(group)))[:_MAX_GROUPS]
     return frozenset(group for group in kept if not any(other < group for other in kept))
 
@@ -89,9 +95,11 @@ def all_of(alternatives: Sequence[frozenset[Group]]) -> frozenset[Group]:
 def traced_groups(
     function: Callable[..., Array], leaves: Sequence[Hashable], *examples: Any
 ) -> tuple[list[frozenset[Group]], set[Group]]:
-    """For a function whose first argument holds `leaves`: where each result is zero, and where any is steep.
+    """Analyse a JAX function whose first argument holds the `leaves`.
 
-    Of a function that cannot be followed, each leaf is taken to be read relatively.
+    Returns:
+        The groups of each element of its result, and those at which any of it has an infinite slope. If the
+        function cannot be followed, each leaf is taken to be read relatively.
     """
     closed = jax.make_jaxpr(function)(*examples)
     memory = Memory(Graph())
@@ -100,8 +108,8 @@ def traced_groups(
         [results] = Scalariser(memory, transparent=True).evaluate(closed, args)
     except Unsupported:
         return [NEVER] * closed.out_avals[0].size, {Group({leaf}) for leaf in leaves}
-    known = {node: frozenset({Group({leaf})}) for node, leaf in zip(args[0].flat, leaves, strict=True)}
-    vanishing = Vanishing(lambda node: known.get(node, ALWAYS if node.equals(0) else NEVER))
+    leaf_groups = {node: frozenset({Group({leaf})}) for node, leaf in zip(args[0].flat, leaves, strict=True)}
+    vanishing = Vanishing(lambda node: leaf_groups.get(node, ALWAYS if node.equals(0) else NEVER))
     return [vanishing.groups(node) for node in results.flat], vanishing.singular
 
 
@@ -109,7 +117,7 @@ class RelativeReads(NamedTuple):
     """How the observables read the states. A group holds positions in the state, or variables' elements.
 
     Attributes:
-        groups: Those that are read relatively.
+        groups: The groups that are read relatively.
         scaled: Groups that make up an observable alone, through a factor that may be huge. If None, any
             state may.
         is_tame: Whether no such factor is huge in a search, where fixed parameters keep their values.
@@ -129,14 +137,15 @@ class RelativeReads(NamedTuple):
 
 
 def in_any_group(groups: Collection[Group], size: int) -> np.ndarray:
+    """For each of `size` states, whether it is in one of the groups."""
     return np.isin(np.arange(size), [position for group in groups for position in group])
 
 
 def any_group(groups: Collection[Group], any_flags: Array, all_flags: Array) -> Array:
     """Whether in some group one state is flagged in `any_flags`, and all are flagged in `all_flags`."""
-    found = jnp.any(
-        any_flags & all_flags & in_any_group([group for group in groups if len(group) == 1], len(any_flags))
-    )
+    # The groups of one state, which are most, are tested all at once.
+    is_single = in_any_group([group for group in groups if len(group) == 1], len(any_flags))
+    has_match = jnp.any(any_flags & all_flags & is_single)
     for positions in sorted(sorted(group) for group in groups if len(group) > 1):
-        found |= any_flags[np.array(positions)].any() & all_flags[np.array(positions)].all()
-    return found
+        has_match |= any_flags[np.array(positions)].any() & all_flags[np.array(positions)].all()
+    return has_match

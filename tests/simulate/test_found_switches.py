@@ -83,7 +83,7 @@ def test_a_model_without_a_pulse_keeps_its_steps(float64):
         return System(jaxfit.ODE(rhs, {"x": 1}), []).time_dependence[0]
 
     for rhs in (lambda t, y, p: jnp.maximum(y, 0), lambda t, y, p: t - y, lambda t, y, p: y * jnp.exp(-t)):
-        assert not dependence(rhs).switches
+        assert not dependence(rhs).has_switches
         assert not dependence(rhs).may_hide_pulse
     assert dependence(lambda t, y, p: jnp.exp(-t) - jnp.exp(-2 * t) - y).may_hide_pulse
 

@@ -24,7 +24,7 @@ _JUMPING = COMPARISONS | set("argmax argmin ceil floor rem round sign".split())
 
 
 class Comparisons:
-    """Those of one rate. The object is false if there are none.
+    """The comparisons of one rate. The object is false if there are none.
 
     Its two functions take `(t, u, piece, args)`, and give a number for each element of each comparison.
 

@@ -1,8 +1,9 @@
 """Tells a guard, such as `where(x > 0, x**n, 0)`, from a comparison at which a function may jump.
 
-A guard chooses between two branches that meet at its threshold. That is read from their form, which takes an
-exponent to be positive and the `K` of `x / (K + x)` not to be zero. So it only chooses how a search gets its
-slopes, and how short the first steps are. Derivatives watch guards too.
+A guard chooses between two branches that meet at its threshold. That is judged from how they are written, on
+the assumption that an exponent is positive and that the `K` of `x / (K + x)` is not zero. As this may be
+wrong, it only decides how a search gets its derivatives, and how short the first steps are. The programs that
+compute derivatives watch guards like all other comparisons.
 """
 
 from collections.abc import Collection, Hashable, Sequence
@@ -14,28 +15,31 @@ from jaxfit.simulate.discontinuities.time_graph import GraphOperation, GraphValu
 _COPIES = frozenset("broadcast_in_dim convert_element_type copy".split())
 # These are zero where their first operand is.
 _KEEP_ZERO = frozenset("abs cbrt div expm1 integer_pow log1p neg pow sin sqrt square tanh".split())
-_DEEPEST = 10  # operations between a threshold and its branch
+_MAX_DEPTH = 10  # the number of operations through which a branch is followed back
 
 
 def are_guards(graph: TimeGraph, comparisons: Collection[GraphOperation]) -> bool:
     """Whether the graph's results are continuous at all of those comparisons."""
-    forms, wanted = _Forms(), set(comparisons)
-    by_form: dict[int, GraphOperation] = {}
-    jumps_at: dict[GraphValue, set[int]] = {}
+    forms, candidates = _Forms(), set(comparisons)
+    comparison_by_form: dict[int, GraphOperation] = {}
+    jumps_at: dict[GraphValue, set[int]] = {}  # the forms of the comparisons at which each value may jump
     for operation in graph.needed_for(graph.results):
         forms.add(operation)
         jumps = set().union(*(jumps_at.get(value, ()) for value in operation.inputs))
-        if operation in wanted:
-            by_form[forms[operation.outputs[0]]] = operation
+        if operation in candidates:
+            comparison_by_form[forms[operation.outputs[0]]] = operation
             jumps.add(forms[operation.outputs[0]])
-        elif operation.name == "select_n" and (choice := forms[operation.inputs[0]]) in by_form:
-            jumps -= {choice} if _branches_meet(forms, by_form[choice], operation.inputs[1:]) else set()
+        elif operation.name == "select_n":
+            choice, *branches = operation.inputs
+            comparison = comparison_by_form.get(forms[choice])
+            if comparison and _branches_meet(forms, comparison, branches):
+                jumps.discard(forms[choice])
         jumps_at |= dict.fromkeys(operation.outputs, jumps)
     return not any(jumps_at.get(result) for result in graph.results)
 
 
 class _Forms(dict[GraphValue, int]):
-    """Gives one number to all values that are computed in the same way."""
+    """The *form* of each value: a number that is shared by all values that are computed in the same way."""
 
     def __init__(self) -> None:
         self._numbers: dict[Hashable, int] = {}
@@ -50,21 +54,22 @@ class _Forms(dict[GraphValue, int]):
 
     def add(self, operation: GraphOperation) -> None:
         operands = tuple(self[value] for value in operation.inputs)
-        for place, value in enumerate(operation.outputs):
-            form = operation.name, str(operation.equation.params), operands, place
+        for position, value in enumerate(operation.outputs):
+            form = operation.name, str(operation.equation.params), operands, position
             self[value] = operands[0] if operation.name in _COPIES else self._number(form)
 
 
 def _branches_meet(forms: _Forms, comparison: GraphOperation, branches: list[GraphValue]) -> bool:
+    """Whether the branches are the comparison's two sides, as in a maximum, or vanish where it changes."""
     if comparison.name == "floor":
         return False
     operands = {forms[value] for value in comparison.inputs}
 
     def vanishes(value: GraphValue, outcome: int, depth: int = 0) -> bool:
-        """At the threshold, on the side of that outcome."""
+        """Whether the value tends to zero at the threshold, from the side that has this outcome."""
         if forms[value] == forms.zero or {forms[value], forms.zero} == operands:
             return True
-        if value.operation is None or depth > _DEEPEST:
+        if value.operation is None or depth > _MAX_DEPTH:
             return False
         name, inputs = value.operation.name, value.operation.inputs
         zeros = (vanishes(operand, outcome, depth + 1) for operand in inputs)
@@ -75,14 +80,16 @@ def _branches_meet(forms: _Forms, comparison: GraphOperation, branches: list[Gra
         if name == "exp":  # a power that is written as `exp(n * log(x))`
             bases = (base for factor in _operands(inputs[0], "mul") for base in _operands(factor, "log"))
             return any(vanishes(base, outcome, depth + 1) for base in bases)
-        if name in _KEEP_ZERO or name in _COPIES:
+        if name in _KEEP_ZERO or name in _COPIES:  # but 0 / 0 and a negative power do not vanish
             return next(zeros) and not any(zeros) and value.operation.equation.params.get("y", 1) > 0
-        return any(zeros) if name == "mul" else name in ("add", "sub", "max", "min") and all(zeros)
+        if name == "mul":
+            return any(zeros)
+        return name in ("add", "sub", "max", "min") and all(zeros)
 
     is_extreme = {forms[branch] for branch in branches} == operands
     return is_extreme or all(vanishes(branch, outcome) for outcome, branch in enumerate(branches))
 
 
 def _operands(value: GraphValue, name: str) -> Sequence[GraphValue]:
-    """Those of the operation that gives `value`, if it has that name."""
+    """The operands of the operation that gives `value`, if it has that name."""
     return value.operation.inputs if value.operation and value.operation.name == name else ()

@@ -1,10 +1,8 @@
 """Times that differ only by rounding are one time: 0.1 * 3 is 0.3, and 49 * (1 / 49) is 1."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,58 +18,53 @@ def rounding(t: Any, origin: Any = 0.0) -> Any:
 
 
 def snapped(times: Array, marks: Any, origin: Any) -> Array:
-    """Each time, or the earliest of the sorted `marks` that is the same time. It keeps its derivative."""
+    """Move each time onto the earliest of the sorted `marks` that is the same time. Derivatives are kept."""
     fixed, marks = lax.stop_gradient((times, jnp.asarray(marks)))
     width = rounding(fixed, origin)
-    # Unrolled, as a loop would have a GPU wait for the host.
-    place = jnp.searchsorted(marks, fixed - width, method="scan_unrolled")
-    mark = marks[jnp.minimum(place, len(marks) - 1)]
+    # The search is unrolled, because a loop would make a GPU wait for the host.
+    position = jnp.searchsorted(marks, fixed - width, method="scan_unrolled")
+    mark = marks[jnp.minimum(position, len(marks) - 1)]
     return jnp.where((abs(mark - fixed) <= width) & jnp.isfinite(fixed), mark + (times - fixed), times)
 
 
 def snapped_up(times: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """Each time, or the next of the sorted `marks` if that is the same time. The first mark is the origin."""
+    """Move each time onto the next of the sorted `marks`, if that is the same. The first is the origin."""
     mark = marks[np.minimum(np.searchsorted(marks, times), len(marks) - 1)]
     is_same = (times < mark) & (mark - times <= ROUNDING * np.maximum(abs(mark), abs(marks[0])))
     return np.where(is_same, mark, times)
 
 
-def despite_rounding(function: Callable[..., Any], origin: float) -> Callable[..., Any]:
-    """The same function of `(t, state, ..., parameters)`, with exact comparisons of the time.
+def despite_rounding(function: Callable[..., Array], origin: float) -> Callable[..., Array]:
+    """Return the same function of `(t, state, ..., parameters)`, with tolerant comparisons of the time.
 
     Where moving `t` by its rounding can make the two sides of a comparison equal, they count as equal. So at
     5, give or take rounding, `t >= 5` holds and `t > 5` does not.
     """
 
-    def exact(t: Array, *others: Any) -> Any:
-        leaves, structure = jax.tree.flatten(others)
-        results = []
-
-        def flat(t: Array, *leaves: Any) -> list[Array]:
-            arrays, result = jax.tree.flatten(function(t, *jax.tree.unflatten(structure, leaves)))
-            results.append(result)
-            return arrays
-
-        graph = TimeGraph(flat, t, *leaves, keeps_rules=True)
+    def tolerant(t: Array, *arrays: Array) -> Array:
+        graph = TimeGraph(lambda *args: [function(*args)], t, *arrays, keeps_rules=True)
         if not any(operation.jumps for operation in graph.needed_for(graph.results)):
-            return function(t, *others)
-        now = GraphArrays(zip(graph.arguments, (t, *leaves), strict=True))
+            return function(t, *arrays)
+        now = GraphArrays(zip(graph.arguments, (t, *arrays), strict=True))
         later = GraphArrays(now | {graph.arguments[0]: t + rounding(t, origin)})
         for operation in graph.operations:
             _compute(operation, now, later)
-        return jax.tree.unflatten(results[0], [jnp.asarray(now[value]) for value in graph.results])
+        return jnp.asarray(now[graph.results[0]])
 
-    return functools.wraps(function)(exact)
+    return tolerant
 
 
 def _compute(operation: GraphOperation, now: GraphArrays, later: GraphArrays) -> None:
-    """Add the operation's results to both. `later` has the same jumps as `now`."""
+    """Add the operation's results to the arrays at `t`, and to those one rounding `later`.
+
+    The difference between the two is what rounding can do to a value. Both get the same outcome of each jump.
+    """
     if operation.jumps:
         pairs = zip(now.inputs(operation), later.inputs(operation), strict=True)
-        blur = sum(jnp.where(jnp.isfinite(value), abs(moved - value), 0) for value, moved in pairs)
+        uncertainty = sum(jnp.where(jnp.isfinite(value), abs(moved - value), 0) for value, moved in pairs)
         *others, x = now.inputs(operation)
-        level = others[0] if others else jnp.round(x)
-        [now[operation.outputs[0]]] = operation(*others, jnp.where(abs(x - level) <= blur, level, x))
+        level = others[0] if others else jnp.round(x)  # a `floor` has no other operand
+        [now[operation.outputs[0]]] = operation(*others, jnp.where(abs(x - level) <= uncertainty, level, x))
     else:
         now.compute(operation)
     if any(value.variation and not value.reads_state for value in operation.outputs):

@@ -10,14 +10,18 @@ from jax import Array, lax
 
 from jaxfit.simulate.discontinuities.time_graph import GraphOperation
 
-# Of the level and the present values of all operands. A solution that is NaN, or is none, does no harm.
+# An inverse takes the level and the present values of all operands. It may give solutions that are NaN or
+# false, since they only make the solver stop needlessly.
 Inverse = Callable[..., list[Array]]
 
 
-def _periodic(x: Array, *solutions: Array, period: float = 2 * math.pi) -> list[Array]:
+def _periodic(
+    x: Array,
+    *solutions: Array,
+) -> list[Array]:
     """The repeats of each solution that lie around `x`."""
     return [
-        solution + period * (jnp.round(lax.stop_gradient((x - solution) / period)) + turn)
+        solution + math.tau * (jnp.round(lax.stop_gradient((x - solution) / math.tau)) + turn)
         for solution in solutions
         for turn in (-1, 0, 1)
     ]
@@ -32,7 +36,7 @@ def _same(level: Array, x: Array) -> list[Array]:
     return [level]
 
 
-# By the operation's name and the position of the operand that varies. A pole counts as a solution.
+# The key is the operation's name and the position of the operand that varies. A pole counts as a solution.
 _INVERSES: dict[tuple[str, int], Inverse] = {
     **{(name, 0): _same for name in ("copy", "convert_element_type", "stop_gradient")},
     ("add", 0): lambda level, a, b: [level - b],
@@ -65,8 +69,10 @@ def inverse_of(operation: GraphOperation) -> Inverse | None:
         return None
     params = operation.equation.params
     if operation.name == "integer_pow" and params["y"]:
-        return lambda level, x: _roots(level, params["y"]) + [jnp.zeros_like(level)] * (params["y"] < 0)
-    if operation.name == "broadcast_in_dim":
+        if params["y"] > 0:
+            return lambda level, x: _roots(level, params["y"])
+        return lambda level, x: [*_roots(level, params["y"]), jnp.zeros_like(level)]  # with its pole
+    if operation.name == "broadcast_in_dim":  # only leading axes may be added, as in NumPy's broadcasting
         axes, rank = params["broadcast_dimensions"], len(params["shape"])
         return _same if np.array_equal(axes, range(rank - len(axes), rank)) else None
     return _INVERSES.get((operation.name, operation.varying[0]))

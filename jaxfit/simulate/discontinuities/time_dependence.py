@@ -3,6 +3,9 @@
 A switch is a comparison or a `floor` whose operands depend on time and not on the state. Between two
 switches most such operands are straight lines, or invertible functions of one. So the next switch is known in
 closed form, however often the model repeats itself. The other comparisons are sampled and bisected.
+
+A *pulse* is smooth, but may be so narrow that it lies between the stages of a step, which then misses it.
+Any *nonlinear* function of time may make one. The solver is made to stop at the centre of each candidate.
 """
 
 import functools
@@ -14,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.core.safe_derivatives import safely
+from jaxfit.simulate.discontinuities.chords import bisect
 from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.discontinuities.inverses import inverse_of
 from jaxfit.simulate.discontinuities.time_graph import (
@@ -26,118 +30,120 @@ from jaxfit.simulate.discontinuities.time_graph import (
     Variation,
 )
 
-_SAMPLES, _BISECTIONS = 16, 48
-_SAME_ROOT = 1e4  # roundings, within which Newton's method and bisection have found one root
+_SAMPLES, _BISECTIONS = 16, 48  # in one search for a switch without a closed form
+_SAME_ROOT = 1e4  # in roundings of the time: within this, Newton's method and bisection have found one root
+_MAX_INVERSIONS = 12  # operations that are undone for one switch; the solutions multiply with each
 _WITHOUT_PULSES = ("exp", "sin", "cos")
-_SLOPES = {"sin": jnp.cos, "cos": jnp.sin}  # but for the sign
+_ZERO_AT_PEAKS = {"sin": jnp.cos, "cos": jnp.sin}  # for each wave, a function that is zero at its peaks
 
 
-class TimeLine(NamedTuple):
+class _Line(NamedTuple):
+    """A linear function of the time."""
+
     offset: Array  # its value at time 0
     slope: Array
 
     def reaches(self, level: Any) -> Array:
-        """The time at which it has that value; infinite if it is flat."""
-        return jnp.where(
-            self.slope != 0, (level - self.offset) / jnp.where(self.slope != 0, self.slope, 1), jnp.inf
-        )
+        """The time at which it has that value. This is infinite if the line is flat."""
+        is_sloped = self.slope != 0
+        return jnp.where(is_sloped, (level - self.offset) / jnp.where(is_sloped, self.slope, 1), jnp.inf)
 
 
 class TimeDependence:
     """The analysis of a function of `(t, y, piece, args)` that gives rates, then any conditions of events.
 
     Args:
-        only_kinks: Whether the model has seen to its own jumps, as one from a file has.
+        function: That function.
+        shapes: The shapes of its arguments.
+        only_kinks: Whether the model lists its own jumps, as one from a file does.
 
     Attributes:
-        switches: The operations that jump, and one for the centre of each smooth pulse or ramp.
+        has_switches: Whether any operation jumps, or marks the centre of a smooth pulse or ramp.
         moves: Whether the time of a switch can depend on the parameters.
         searches: Whether some switch has no closed form, so that `next_switch` looks only so far ahead.
         may_hide_pulse: Whether the model may be flat at all stages of a step, and not so between them.
-        out_of_reach: The switches within loops of unknown length, whose times cannot be found.
+        hidden_switches: The switches within loops of unknown length, whose times cannot be found.
     """
 
     def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple], only_kinks: bool) -> None:
         self._function, self._shapes, self._only_kinks = function, shapes, only_kinks
-        self._by_type: dict[Any, _Switches] = {}
-        found = self._found
-        self.switches, self.searches = found.switches, bool(found.sampled)
-        self.moves = bool(found.moving)
-        self.may_hide_pulse = found.may_hide_pulse
-        loops = (
-            op for op in found.graph.needed_for(found.graph.results) if op.name == "while" and op.varying
-        )
-        self.hidden_switches = [jump for loop in loops for jump in found.graph.jumps_within(loop)]
+        self._switches_by_type: dict[Any, _Switches] = {}
+        switches = self._switches()
+        self.has_switches = bool(switches.solved or switches.sampled)
+        self.moves, self.searches = bool(switches.moving), bool(switches.sampled)
+        self.may_hide_pulse, self.hidden_switches = switches.may_hide_pulse, _hidden_switches(switches.graph)
 
-    @property
-    def _found(self) -> "_Switches":
-        """In the present precision."""
-        dtype = jnp.result_type(float)
-        if dtype not in self._by_type:
+    def _switches(self) -> "_Switches":
+        dtype = jnp.result_type(float)  # a traced graph serves only one precision
+        if dtype not in self._switches_by_type:
             graph = TimeGraph(self._function, *(jax.ShapeDtypeStruct(shape, dtype) for shape in self._shapes))
-            self._by_type[dtype] = _Switches(graph, self._only_kinks)
-        return self._by_type[dtype]
+            self._switches_by_type[dtype] = _Switches(graph, self._only_kinks)
+        return self._switches_by_type[dtype]
 
     def next_switch(self, t: Array, span: Array, reach: Array, piece: Array, args: Array) -> Array:
         """The first switch after `t` within the piece of the inputs, or infinity. It has no derivative.
 
         If the model `searches`, the result is at most `t + reach`. `span` is the length of the simulation.
         """
-        found = self._found
-        roots = found.roots(found.solved, t, span, piece, args)
+        switches = self._switches()
+        roots = switches.roots(switches.solved, t, span, piece, args)
         first = jnp.min(jnp.where(roots > t, roots, jnp.inf), initial=jnp.inf)
-        return jnp.minimum(first, found.search(t, reach, piece, args)) if self.searches else first
+        return jnp.minimum(first, switches.search(t, reach, piece, args)) if self.searches else first
 
     def moving_times(
         self, t: Array, span: Array, stop: Array, width: Array, piece: Array, args: Array
     ) -> tuple[Array, Array]:
-        """Times that depend on `args`, and a flag for each that is a switch at `stop`.
+        """The switch times that depend on `args`, with their derivatives, and whether each lies at `stop`.
 
-        There is no switch between `t` and `stop`, and times within `width` of each other are the same.
+        There must be no switch between `t` and `stop`. Times within `width` of each other are the same.
         """
-        found = self._found
-        solved = [switch for switch in found.solved if switch in found.moving]
-        sampled = [switch for switch in found.sampled if switch in found.moving]
-        roots = safely(functools.partial(found.roots, solved))(t, span, piece, args)
-        estimates = found.newton_roots(sampled, stop - width, piece, args)
-        here = [abs(roots - stop) <= width, abs(estimates - stop) <= _SAME_ROOT * width]
-        return jnp.concatenate([roots, estimates]), jnp.concatenate(here)
+        switches = self._switches()
+        solved = [switch for switch in switches.solved if switch in switches.moving]
+        sampled = [switch for switch in switches.sampled if switch in switches.moving]
+        roots = safely(functools.partial(switches.roots, solved))(t, span, piece, args)
+        estimates = switches.newton_roots(sampled, stop - width, piece, args)
+        is_at_stop = [abs(roots - stop) <= width, abs(estimates - stop) <= _SAME_ROOT * width]
+        return jnp.concatenate([roots, estimates]), jnp.concatenate(is_at_stop)
 
 
 class _Switches:
+    """The switches of a graph, in one precision.
+
+    Attributes:
+        solved: Those whose times have a closed form.
+        sampled: The others.
+        moving: Those of both kinds whose times depend on the parameters.
+    """
+
     def __init__(self, graph: TimeGraph, only_kinks: bool) -> None:
         self.graph, results = graph, graph.results[:1] if only_kinks else graph.results
         jumping = [operation for operation in graph.needed_for(results) if operation.jumps]
-        self.switches = [switch for switch in jumping if switch.origin in KINKS or not only_kinks]
-        self.moving = {switch for switch in self.switches if switch.outputs[0].reads_parameters}
-        bends = _bends_in(graph)
-        self.may_hide_pulse = _may_hide_pulse(bends)
+        switches = [switch for switch in jumping if switch.origin in KINKS or not only_kinks]
+        # The centre of a pulse is no jump, so the derivative of its time does not matter.
+        self.moving = {switch for switch in switches if switch.outputs[0].reads_parameters}
+        nonlinear = _nonlinear_operations(graph)
+        self.may_hide_pulse = _may_hide_pulse(nonlinear)
         if self.may_hide_pulse:
-            self.switches += _add_centres(graph, bends)
-        self.solved = [switch for switch in self.switches if _has_closed_form(switch)]
-        self.sampled = [switch for switch in self.switches if not _has_closed_form(switch)]
+            switches += _add_centres(graph, nonlinear)
+        self.solved = [switch for switch in switches if _has_closed_form(switch)]
+        self.sampled = [switch for switch in switches if not _has_closed_form(switch)]
 
-    def _given(self, t: Array, piece: Array, args: Array) -> GraphArrays:
-        return GraphArrays(zip(self.graph.arguments, (t, None, piece, args), strict=True))
-
-    def _needed(self, switches: Sequence[GraphOperation]) -> list[GraphOperation]:
-        return self.graph.needed_for(switch.outputs[0] for switch in switches)
-
-    def _arrays(self, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array) -> GraphArrays:
-        arrays = self._given(t, piece, args)
-        for operation in self._needed(switches):
+    def _evaluate(
+        self, arrays: GraphArrays, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array
+    ) -> GraphArrays:
+        """Fill the empty `arrays` with all that those switches need. None of it reads the state."""
+        arrays.update(zip(self.graph.arguments, (t, None, piece, args), strict=True))
+        for operation in self.graph.needed_for(switch.outputs[0] for switch in switches):
             arrays.compute(operation)
         return arrays
 
     def roots(
         self, switches: Sequence[GraphOperation], t: Array, span: Array, piece: Array, args: Array
     ) -> Array:
-        """The times at which the switches would jump, if all stayed on the branch that it is on after `t`."""
-        # At the very start, a curve may lie on its level, and rounding would choose the branch.
-        nudged = t + 1e-2 * rounding(span) * (t == 0)
-        expansion = _Expansion(self._given(nudged, piece, args), self.graph.arguments[0], t)
-        for operation in self._needed(switches):
-            expansion.compute(operation)
+        """The times at which these solved switches would jump, if no other jumped after `t`."""
+        nudged = _off_zero(t, span)
+        expansion = _Expansion(self.graph.arguments[0], t)
+        self._evaluate(expansion, switches, nudged, piece, args)
         roots = (root.ravel() for switch in switches for root in expansion.roots(switch))
         return jnp.concatenate([jnp.zeros(0, t.dtype), *roots])
 
@@ -146,31 +152,27 @@ class _Switches:
 
         @jax.jit
         def outcomes(time: Array) -> list[Array]:
-            arrays = self._arrays(self.sampled, time, piece, args)
+            arrays = self._evaluate(GraphArrays(), self.sampled, time, piece, args)
             return [arrays[switch.outputs[0]] for switch in self.sampled]
 
         def has_jumped(time: Array) -> Array:
-            # A NaN differs from itself.
-            pairs = zip(outcomes(time), present, strict=True)
+            pairs = zip(outcomes(time), first_outcomes, strict=True)
+            # `old == old` leaves out a NaN, which would differ from itself.
             return jnp.stack([jnp.any((new != old) & (old == old)) for new, old in pairs]).any()
 
-        def halved(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            middle = (bracket[0] + bracket[1]) / 2
-            past = has_jumped(middle)
-            return (jnp.where(past, bracket[0], middle), jnp.where(past, middle, bracket[1])), None
-
-        present, gap = outcomes(t + 1e-2 * rounding(reach) * (t == 0)), reach / _SAMPLES
-        samples = t + gap * jnp.arange(1, _SAMPLES + 1, dtype=t.dtype)
+        first_outcomes, spacing = outcomes(_off_zero(t, reach)), reach / _SAMPLES
+        samples = t + spacing * jnp.arange(1, _SAMPLES + 1, dtype=t.dtype)
         high = jnp.min(jnp.where(jax.vmap(has_jumped)(samples), samples, samples[-1]))
-        return lax.scan(halved, (high - gap, high), length=_BISECTIONS)[0][1]
+        _, high = bisect(has_jumped, (high - spacing, high), _BISECTIONS)
+        return high
 
     def newton_roots(self, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array) -> Array:
-        """One step of Newton's method from `t`. Next to a root, it has that root's derivative."""
+        """One step of Newton's method from `t`, for each switch. Next to a root, it has its derivative."""
 
         def gaps(t: Array, args: Array) -> Array:
-            arrays, parts = self._arrays(switches, t, piece, args), [jnp.zeros(0, t.dtype)]
-            for x, *others in map(arrays.inputs, switches):
-                parts.append(jnp.ravel(x - (others[0] if others else jnp.round(x))))
+            arrays, parts = self._evaluate(GraphArrays(), switches, t, piece, args), [jnp.zeros(0, t.dtype)]
+            for left, *right in map(arrays.inputs, switches):  # a `floor` has no second operand
+                parts.append(jnp.ravel(left - (right[0] if right else jnp.round(left))))
             return jnp.concatenate(parts)
 
         values, slopes = jax.jvp(lambda t: safely(gaps)(t, args), (t,), (jnp.ones_like(t),))
@@ -178,78 +180,91 @@ class _Switches:
         return jnp.where(abs(slopes) > 0, t - values / jnp.where(abs(slopes) > 0, slopes, 1), jnp.inf)
 
 
-class _Expansion:
-    """The arrays of a graph just after the time `t`, and the line of each that is linear.
+def _off_zero(t: Array, scale: Array) -> Array:
+    """Move the time 0 a little on. There a curve may lie on its level, and rounding would choose the side."""
+    return t + 1e-2 * rounding(scale) * (t == 0)
+
+
+class _Expansion(GraphArrays):
+    """The arrays of a graph just after the time `t`, and the line of each that is linear in the time.
 
     A switch between lines is decided by its root, so that rounding cannot put it on the wrong side.
     """
 
-    def __init__(self, arrays: GraphArrays, time: GraphValue, t: Array) -> None:
-        self.arrays, self.t = arrays, t
-        self._lines = {time: TimeLine(jnp.zeros_like(t), jnp.ones_like(t))}
+    def __init__(self, time: GraphValue, t: Array) -> None:
+        self._t, self._lines = t, {time: _Line(jnp.zeros_like(t), jnp.ones_like(t))}
 
-    def _line(self, value: GraphValue) -> TimeLine:
+    def _line(self, value: GraphValue) -> _Line:
         if value.variation:
             return self._lines[value]
-        return TimeLine(self.arrays[value], jnp.zeros(value.aval.shape, value.aval.dtype))
+        return _Line(self[value], jnp.zeros(value.aval.shape, value.aval.dtype))
 
-    def _gap(self, comparison: GraphOperation) -> TimeLine:
-        a, b = map(self._line, comparison.inputs)
-        return TimeLine(a.offset - b.offset, a.slope - b.slope)
+    def _gap(self, comparison: GraphOperation) -> _Line:
+        left, right = map(self._line, comparison.inputs)
+        return _Line(left.offset - right.offset, left.slope - right.slope)
 
     def compute(self, operation: GraphOperation) -> None:
-        arrays, result = self.arrays, operation.outputs[0]
-        arrays.compute(operation)
+        super().compute(operation)
+        result = operation.outputs[0]
         if result.variation == Variation.LINEAR:
             self._add_lines(operation)
         elif operation.jumps and _is_between_lines(operation) and operation.name == "floor":
-            line, whole = self._line(operation.inputs[0]), arrays[result]
+            line, whole = self._line(operation.inputs[0]), self[result]
             above, below = (self._side(line, level) for level in (whole + 1, whole))
-            arrays[result] = jnp.where(above > 0, whole + 1, jnp.where(below < 0, whole - 1, whole))
+            self[result] = jnp.where(above > 0, whole + 1, jnp.where(below < 0, whole - 1, whole))
         elif operation.jumps and _is_between_lines(operation):
             side = self._side(self._gap(operation), 0)
-            arrays[result] = jnp.where(side != 0, operation(side, jnp.zeros_like(side))[0], arrays[result])
+            self[result] = jnp.where(side != 0, operation(side, jnp.zeros_like(side))[0], self[result])
 
-    def _side(self, line: TimeLine, level: Any) -> Array:
+    def _side(self, line: _Line, level: Any) -> Array:
         """1 if the line is above the level just after `t`, -1 if it is below, and 0 if it never meets it."""
         root, direction = line.reaches(level), jnp.sign(line.slope)
-        return jnp.where(jnp.isfinite(root), jnp.where(root <= self.t, direction, -direction), 0)
+        return jnp.where(jnp.isfinite(root), jnp.where(root <= self._t, direction, -direction), 0)
 
     def _add_lines(self, operation: GraphOperation) -> None:
-        given, places = self.arrays.inputs(operation), operation.varying
+        """Find the lines of a linear operation's results, by differentiating it at the time 0."""
+        operands, positions = self.inputs(operation), operation.varying
 
-        def linear(*varying: Array) -> list[Array]:
-            new = dict(zip(places, varying, strict=True))
-            return operation(*(new.get(place, array) for place, array in enumerate(given)))
+        def of_varying(*varying: Array) -> list[Array]:
+            replaced = dict(enumerate(operands)) | dict(zip(positions, varying, strict=True))
+            return operation(*replaced.values())
 
-        offsets, slopes = zip(*(self._lines[operation.inputs[place]] for place in places), strict=True)
-        self._lines.update(
-            zip(operation.outputs, map(TimeLine, *jax.jvp(linear, offsets, slopes)), strict=True)
-        )
+        offsets, slopes = zip(*(self._lines[operation.inputs[index]] for index in positions), strict=True)
+        lines = map(_Line, *jax.jvp(of_varying, offsets, slopes))
+        self._lines.update(zip(operation.outputs, lines, strict=True))
 
     def roots(self, switch: GraphOperation) -> list[Array]:
+        """The times at which a switch with a closed form may jump. Some may be past, or no true roots."""
         if switch.name == "floor":
-            whole = self.arrays[switch.outputs[0]]
+            whole = self[switch.outputs[0]]
             return [root for level in (whole, whole + 1) for root in self._reaches(switch.inputs[0], level)]
         if _is_between_lines(switch):
             return [self._gap(switch).reaches(0)]
-        [place] = switch.varying
-        return self._reaches(switch.inputs[place], self.arrays[switch.inputs[1 - place]])
+        [position] = switch.varying
+        return self._reaches(switch.inputs[position], self[switch.inputs[1 - position]])
 
     def _reaches(self, value: GraphValue, level: Array) -> list[Array]:
+        """The times at which a value has that level. Its operations are undone until a line is left."""
         if value.variation != Variation.CURVED:
             return [self._line(value).reaches(level)]
         operation: Any = value.operation
-        operands = self.arrays.inputs(operation)
-        if operation.name == "select_n":
+        operands = self.inputs(operation)
+        if operation.name == "select_n":  # the first operand chooses one of the others
             return [
-                jnp.where(operands[0] == place - 1, root, jnp.inf)
-                for place in operation.varying
-                for root in self._reaches(operation.inputs[place], level)
+                jnp.where(operands[0] == position - 1, root, jnp.inf)
+                for position in operation.varying
+                for root in self._reaches(operation.inputs[position], level)
             ]
         inverse: Any = inverse_of(operation)
         inner = operation.inputs[operation.varying[0]]
         return [root for solution in inverse(level, *operands) for root in self._reaches(inner, solution)]
+
+
+def _hidden_switches(graph: TimeGraph) -> list[GraphOperation]:
+    """The jumps in time within `while` loops. Kinks are left out, as the error control copes with them."""
+    loops = [loop for loop in graph.needed_for(graph.results) if loop.name == "while" and loop.varying]
+    operations = [operation for loop in loops for operation in graph.body_of(loop)]
+    return [operation for operation in operations if operation.jumps and operation.origin not in KINKS]
 
 
 def _is_between_lines(switch: GraphOperation) -> bool:
@@ -262,8 +277,8 @@ def _has_closed_form(switch: GraphOperation) -> bool:
     return len(switch.varying) == 1 and _is_invertible(switch.inputs[switch.varying[0]])
 
 
-def _is_invertible(value: GraphValue, depth: int = 12) -> bool:
-    """The solutions multiply with each operation, so `depth` limits how many are undone."""
+def _is_invertible(value: GraphValue, depth: int = _MAX_INVERSIONS) -> bool:
+    """Whether at most `depth` operations, which can all be undone, lead from a line to the value."""
     if value.variation != Variation.CURVED:
         return True
     operation: Any = value.operation
@@ -272,43 +287,43 @@ def _is_invertible(value: GraphValue, depth: int = 12) -> bool:
     return all(_is_invertible(operand, depth - 1) for operand in operation.inputs)
 
 
-def _bends_in(graph: TimeGraph) -> list[GraphOperation]:
+def _nonlinear_operations(graph: TimeGraph) -> list[GraphOperation]:
     rates, *conditions = graph.results
     # Conditions are watched within each step, so only the curves of time itself matter there.
     in_conditions = (op for op in graph.needed_for(conditions) if not op.outputs[0].reads_state)
-    return [op for op in dict.fromkeys([*graph.needed_for([rates]), *in_conditions]) if _bends(op)]
+    return list(filter(_is_nonlinear, dict.fromkeys([*graph.needed_for([rates]), *in_conditions])))
 
 
-def _may_hide_pulse(bends: Sequence[GraphOperation]) -> bool:
-    """Lines cannot, nor can one exponential or sine of a line: a step's stages see any such change."""
-    if len(bends) != 1:
-        return bool(bends)
-    return bends[0].name not in _WITHOUT_PULSES or bends[0].outputs[0].aval.size > 1
-
-
-def _add_centres(graph: TimeGraph, bends: Sequence[GraphOperation]) -> list[GraphOperation]:
-    """Switches that only make the solver stop where a smooth pulse may lie, however narrow it is.
-
-    A bell or a sigmoid lies where a line such as `t - 60` is zero. A power or another function of a sine has
-    its peaks where the sine has.
-    """
-    bends = [bend for bend in bends if not bend.outputs[0].reads_state]
-    sharpened = set(graph.needed_for(value for bend in bends for value in bend.inputs))
-    centres: dict[tuple[GraphValue, Callable[[Array], Array]], None] = {}
-    for bend in bends:
-        for line in bend.inputs:
-            if line.variation != Variation.LINEAR or line.aval.dtype.kind != "f":
-                continue
-            if bend.name not in _SLOPES and line.operation:
-                centres[line, jnp.positive] = None
-            elif bend.name in _SLOPES and bend in sharpened:
-                centres[line, _SLOPES[bend.name]] = None
-    return [graph.add_zero_crossing(*centre) for centre in centres]
-
-
-def _bends(operation: GraphOperation) -> bool:
+def _is_nonlinear(operation: GraphOperation) -> bool:
     """Whether it is not linear in time, and is no switch either."""
     if not operation.varying or operation.is_linear or operation.jumps:
         return False
     is_test_for_nan = operation.name in COMPARISONS and operation.inputs[0] is operation.inputs[1]
     return not is_test_for_nan and operation.name != "is_finite"
+
+
+def _may_hide_pulse(nonlinear: Sequence[GraphOperation]) -> bool:
+    """Lines cannot hide a pulse, nor can one exponential or sine of a line: a step's stages see those."""
+    if len(nonlinear) != 1:
+        return bool(nonlinear)
+    return nonlinear[0].name not in _WITHOUT_PULSES or nonlinear[0].outputs[0].aval.size > 1
+
+
+def _add_centres(graph: TimeGraph, nonlinear: Sequence[GraphOperation]) -> list[GraphOperation]:
+    """Add switches that only make the solver stop where a smooth pulse may lie, however narrow it is.
+
+    A bell or a sigmoid lies where a line such as `t - 60` is zero. A power or another function of a sine has
+    its peaks where the sine has.
+    """
+    curves = [operation for operation in nonlinear if not operation.outputs[0].reads_state]
+    inner_operations = set(graph.needed_for(value for curve in curves for value in curve.inputs))
+    centres: list[tuple[GraphValue, Callable[[Array], Array]]] = []  # where a function of a line is zero
+    for curve in curves:
+        for line in curve.inputs:
+            if line.variation != Variation.LINEAR or line.aval.dtype.kind != "f":
+                continue
+            if curve.name not in _ZERO_AT_PEAKS and line.operation:  # a line other than the time itself
+                centres.append((line, jnp.positive))
+            elif curve.name in _ZERO_AT_PEAKS and curve in inner_operations:
+                centres.append((line, _ZERO_AT_PEAKS[curve.name]))
+    return [graph.add_zero_crossing(*centre) for centre in dict.fromkeys(centres)]

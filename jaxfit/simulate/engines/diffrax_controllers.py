@@ -44,7 +44,7 @@ def choose_controller(dynamics: Dynamics, settings: SolverSettings, job: StageJo
         )
     if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         return controller
-    if dependence.switches or dependence.may_hide_pulse:
+    if dependence.has_switches or dependence.may_hide_pulse:
         return _StoppingController(
             controller, lambda t, args: _next_stop(dynamics, t, job.start, job.end, stated, args)
         )

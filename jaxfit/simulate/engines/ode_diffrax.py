@@ -41,9 +41,8 @@ def solve_with_diffrax(
 
     def solve(active: Array, job: StageJobs, is_final: bool = True) -> Solved:
         # diffrax has no hook between steps, so each stage of a step is held to the domain's margin.
-        margin = (
-            uneven_direction(jnp.full(job.y0.size, DOMAIN_MARGIN, float)).reshape(job.y0.shape) * job.atol
-        )
+        margin_in_atols = uneven_direction(jnp.full(job.y0.size, DOMAIN_MARGIN, float))
+        margin = margin_in_atols.reshape(job.y0.shape) * job.atol
         rate = safely(functools.partial(continued.within, margin))
         end, times = jnp.where(active, job.end, job.start), output_times(job)
         # As on lanes, the model is not evaluated at the very end, where it may jump.

@@ -100,9 +100,8 @@ class LaneSolver:
             gives_up = jnp.zeros_like(active)
             if switches_to_stiff and derivative is None:
                 # A search has no time for a second attempt at a job that has used all its steps.
-                gives_up = (
-                    loose & (first["failure"] != Failure.NONE) & (first["steps"] >= inputs["max_steps"])
-                )
+                gives_up = loose & (first["failure"] != Failure.NONE)
+                gives_up &= first["steps"] >= inputs["max_steps"]
                 first["failure"] = jnp.where(gives_up, Failure.TOO_MANY_STEPS.value, first["failure"])
             if not (switches_to_stiff and has_stiff_pass):
                 return first | {"stiff": is_known_stiff}
@@ -116,10 +115,9 @@ class LaneSolver:
             return _merged(retries, second, first) | {"stiff": retries}
 
         if not self._settings.single or derivative == "reverse":
-            return run_in_precision(active, False)
-        return _merged(
-            loose, run_in_precision(active & loose, True), run_in_precision(active & ~loose, False)
-        )
+            return run_in_precision(active, in_float32=False)
+        loose_results = run_in_precision(active & loose, in_float32=True)
+        return _merged(loose, loose_results, run_in_precision(active & ~loose, in_float32=False))
 
     def _plan(self, variant: _Variant, inputs: Arrays, tables: dict) -> Plan:
         if variant not in self._plans:
@@ -188,9 +186,8 @@ def _differentiable(
         seeds = bar_ys.reshape(-1, bar_ys.shape[2])
         solved = run("reverse", adjoint_inputs, seeds=seeds)
         # A loose tolerance can let a state stray into a pole of the model, which only a tangent notices.
-        retries = active & (
-            (solved["failure"] == Failure.STEP_TOO_SMALL) | (solved["failure"] == Failure.NOT_FINITE)
-        )
+        failure = solved["failure"]
+        retries = active & ((failure == Failure.STEP_TOO_SMALL) | (failure == Failure.NOT_FINITE))
         tighter = {
             "active": retries,
             "rtol": jnp.maximum(1e-3 * inputs["rtol"], 1e-13),

@@ -42,7 +42,7 @@ class SDEEngine(Engine):
     @classmethod
     def depends_on_version(cls, system: System) -> bool:
         """Whether the drift has a switch, which adds a step to the grid."""
-        return any(dependence.switches for dependence in system.time_dependence)
+        return any(dependence.has_switches for dependence in system.time_dependence)
 
     def solve(self, task: StageTask) -> Solved:
         system, solver, model = self.system, self.settings.solver, cast(SDE, self.system.model)
@@ -103,7 +103,7 @@ class SDEEngine(Engine):
         """Add those switches of the drift whose times depend on no parameter, and so suit all jobs."""
         system, start, span = self.system, stops[0], stops[-1] - stops[0]
         [dependence] = system.time_dependence
-        if not dependence.switches:
+        if not dependence.has_switches:
             return stops
 
         @jax.jit

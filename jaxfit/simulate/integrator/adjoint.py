@@ -100,10 +100,7 @@ class Adjoint(Forward):
             moves.append(undoing(Transition.SALTATION, self._undoing_jump(self.saltation.apply)))
         return [
             *moves,
-            Move(
-                lambda lane: lane.to_undo != _NO_TRANSITION,
-                lambda lane: {"tape_length": lane.tape_length - 1},
-            ),
+            Move(lambda lane: lane.to_undo != _NO_TRANSITION, _drop_last_entry),
             Move(has_entries, lambda lane: {"entry": Fetch("tape", lane.tape_length - 1)}),
             Move(has_entries, self._restore),
         ]
@@ -212,6 +209,10 @@ class Adjoint(Forward):
             return {"bar_y": cotangents.pop("y")} | _added(lane, "bar", cotangents)
 
         return undo
+
+
+def _drop_last_entry(lane: Lane) -> Changes:
+    return {"tape_length": lane.tape_length - 1}
 
 
 def _pull_back(function: Callable[[Lane], Any], lane: Lane, names: Sequence[str], seed: Any) -> Changes:

@@ -6,6 +6,7 @@ shares of it, from 0 to 1.
 """
 
 import abc
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -159,14 +160,14 @@ class EventHandler(abc.ABC):
         share = jnp.where(bisects, (lane.low + lane.high) / 2, share)
         value = self._highest(lane, self._watched_within_step(lane, share))
         is_past = value >= 0
+        # The value at an end that stays twice in a row is halved.
+        low_value = jnp.where(lane.last_side > 0, low_value / 2, low_value)
+        high_value = jnp.where(lane.last_side < 0, high_value / 2, high_value)
         return {
             "low": jnp.where(is_past, lane.low, share),
             "high": jnp.where(is_past, share, lane.high),
-            # The value at an end that stays twice in a row is halved.
-            "low_value": jnp.where(is_past, jnp.where(lane.last_side > 0, low_value / 2, low_value), value),
-            "high_value": jnp.where(
-                is_past, value, jnp.where(lane.last_side < 0, high_value / 2, high_value)
-            ),
+            "low_value": jnp.where(is_past, low_value, value),
+            "high_value": jnp.where(is_past, value, high_value),
             "last_side": jnp.where(is_past, 1, -1),
             "narrowings": lane.narrowings + 1,
         }
@@ -178,9 +179,8 @@ class EventHandler(abc.ABC):
 
     def _watched_at_crossing(self, lane: Lane) -> tuple[Array, Array]:
         """The values of the expressions, and their derivatives by the share of the step."""
-        return jax.jvp(
-            lambda share: self._watched_within_step(lane, share), (lane.high,), (jnp.ones_like(lane.high),)
-        )
+        watched = functools.partial(self._watched_within_step, lane)
+        return jax.jvp(watched, (lane.high,), (jnp.ones_like(lane.high),))
 
     def _root(self, lane: Lane, is_first: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
         """The time and the state at which the flagged expressions cross, with their derivatives."""

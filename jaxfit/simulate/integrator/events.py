@@ -110,9 +110,8 @@ class ListedEvents(EventHandler):
         )
         failure = jnp.where(is_endless, Failure.ENDLESS_EVENTS, Failure.NONE)
         # The next condition may be met far sooner than this one was.
-        cautious_h = jnp.minimum(
-            lane.h, jnp.maximum(0.02 * interval, 16 * self._root_width(lane) * abs(lane.t))
-        )
+        shortest = 16 * self._root_width(lane) * abs(lane.t)
+        cautious_h = jnp.minimum(lane.h, jnp.maximum(0.02 * interval, shortest))
         h = jnp.where((interval > 0) & self._has_condition.any(), cautious_h, lane.h)
         return {
             "y": y,

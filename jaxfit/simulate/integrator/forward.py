@@ -172,12 +172,13 @@ class Forward:
         if events:
             add(event_is_due, self.transition(Transition.EVENT, self._fire))
         if consistency:
-            add(consistency.is_due, self.transition(Transition.CONSISTENCY, consistency.iterate), True)
+            iterate = self.transition(Transition.CONSISTENCY, consistency.iterate)
+            add(consistency.is_due, iterate, repeats=True)
         if events:
             add(lambda lane: lane.needs_rearming, events.rearm)
         if integration.steady:
             add(begins_to_equilibrate, integration.bound_first_step)
-        add(output_is_due, self.record(self._present_state), True)
+        add(output_is_due, self.record(self._present_state), repeats=True)
         if integration.stops.shortens_steps:
             add(self._is_quiet, integration.stops.shorten)
         renew_rate = self._differentiate(integration.renew_rate)
@@ -210,9 +211,8 @@ class Forward:
             moves.append(Move(lambda lane: lane.uses_embedded & commits(lane), integration.commit_embedded))
         moves.append(Move(commits, self.transition(Transition.STEP, integration.commit)))
         if crossings:
-            moves.append(
-                Move(lambda lane: lane.crossed, self.transition(Transition.CROSSING, crossings.cross))
-            )
+            cross = self.transition(Transition.CROSSING, crossings.cross)
+            moves.append(Move(lambda lane: lane.crossed, cross))
         if saltation:
             for action in (saltation.check, self.transition(Transition.SALTATION, saltation.apply)):
                 moves.append(Move(lambda lane: lane.has_jumped, action))

@@ -128,9 +128,8 @@ class Integration:
             return self.dynamics.rate(self.model_time(lane, t), y, lane.piece, lane.args)
 
         def linearised(t: Array, y: Array) -> tuple[Array, Array, Array]:
-            value, jacobian, df_dt = self.dynamics.linearised(
-                self.model_time(lane, t), y, lane.piece, lane.args
-            )
+            t = self.model_time(lane, t)
+            value, jacobian, df_dt = self.dynamics.linearised(t, y, lane.piece, lane.args)
             return value, jacobian, jnp.where(lane.time_is_frozen, 0, df_dt) if self.steady else df_dt
 
         return VectorField(rate, linearised)
@@ -268,9 +267,8 @@ class Integration:
         max_stalled_steps = _MAX_STALLED_STEPS if stepper.implicit else 0
         is_stuck = (stalled_steps > max_stalled_steps) | (next_h < 1e-30 * self.span(lane))
         # If a NaN came shortly before the steps stalled, it is reported as the cause.
-        nan_countdown = jnp.where(
-            squared_error < jnp.inf, jnp.maximum(lane.nan_countdown - 1, 0), _NAN_MEMORY
-        )
+        is_finite = squared_error < jnp.inf
+        nan_countdown = jnp.where(is_finite, jnp.maximum(lane.nan_countdown - 1, 0), _NAN_MEMORY)
         nan_countdown = jnp.where(lane.stalled_steps == 0, nan_countdown, lane.nan_countdown)
         step_limit = lane.step_limit if self.refines else lane.max_steps
         failure = jnp.select(

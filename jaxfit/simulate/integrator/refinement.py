@@ -37,9 +37,8 @@ _TERM_SLACK = 1e4  # that of a small state in a sum with large ones
 _EFFECT_SLACK = 1e3  # that which small states cause in a large one
 _GROSS_ERROR = 0.03  # a relative error that is never harmless, whatever rtol is
 
-_FIRST_DEPTH = (
-    1e-30  # the factor by which tolerances first deepen; each further depth is this times its square
-)
+# The factor by which tolerances first deepen. Each further depth is this times the square of the last.
+_FIRST_DEPTH = 1e-30
 _NOISE_FACTOR = 1000  # a state that stays below this many times the rounding of its fluxes is really zero
 _NUDGE = 1e-3  # the step of a finite difference, as a share of the change whose effect is wanted
 _SURGE_POWER = 8  # growth faster than this power of the time since the last switch is taken to be exponential
@@ -153,10 +152,8 @@ class Refinement:
         succeeded, is_shallow = lane.failure == Failure.NONE, lane.atol_depth == 1
         # A state that is lost in its tolerance may change its sign, and then run away.
         turned_negative = jnp.any((lane.y < 0) & (lane.y0 >= 0) & (lane.hidden_error > 0))
-        ran_away = (
-            jnp.stack([lane.failure == code for code in _FAILURES_OF_LOST_STATES]).any() & turned_negative
-        )
-        needs_depth = (succeeded & lane.needs_depth) | (is_shallow & ran_away)
+        ran_away = jnp.stack([lane.failure == code for code in _FAILURES_OF_LOST_STATES]).any()
+        needs_depth = (succeeded & lane.needs_depth) | (is_shallow & (ran_away & turned_negative))
         is_suspect = succeeded & jnp.any(self._is_lost(lane, lane.peak) | lane.has_surged)
         may_restart = (lane.restarts < lane.max_restarts) & ~lane.is_last_pass
         has_reason = needs_depth | self._is_asked_to_deepen(lane) | is_suspect

@@ -32,9 +32,7 @@ from jaxfit.simulate.discontinuities.comparisons import Comparisons
 from jaxfit.simulate.integrator.integrate import REJECTING_ERROR, Integration
 
 _SHORTEST_STEP = 256  # in roundings of the time; such a step is not cut down further
-_MIN_SPEED_RATIO = (
-    0.9  # a gap that starts a step below this share of its final speed is setting out from rest
-)
+_MIN_SPEED_RATIO = 0.9  # a gap that starts a step below this share of its final speed sets out from rest
 _SAME_DELAY = 1e-3  # the relative difference within which crossings in one step move as one
 
 
@@ -86,10 +84,8 @@ class Saltation:
         integration = self._integration
         rate = integration.field(lane).rate(lane.t, lane.y) if integration.stepper.implicit else lane.rate
         rate = jnp.where(integration.dynamics.algebraic, 0, rate)
-        outcomes_at, euler_end = (
-            self._at_point(self._comparisons.outcomes, lane),
-            lane.y + lane.h_taken * rate,
-        )
+        outcomes_at = self._at_point(self._comparisons.outcomes, lane)
+        euler_end = lane.y + lane.h_taken * rate
         chord = choose_chord(outcomes_at, (lane.t, lane.y), (lane.t_new, lane.y_new), euler_end)
         return {
             "is_searching": chord.has_change,

@@ -37,7 +37,7 @@ class Stops:
         # A listed event of an ODE adds the derivative of its own time as it fires. Other events, like
         # switches, get it only through the stop.
         self._events_move_themselves = not (dynamics.automaton or dynamics.algebraic.any())
-        self.finds_switches = bool(self._dependence.switches)
+        self.finds_switches = self._dependence.has_switches
         self.shortens_steps = self._dependence.may_hide_pulse or max_step_size < math.inf
 
     def end_of_stretch(self, lane: Lane, stated: Array, span: Array) -> Array:

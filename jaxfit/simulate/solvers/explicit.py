@@ -20,7 +20,8 @@ class ExplicitStepper:
         self.measures_stiffness = measures_stiffness
         self.solver, self.tableau = solver, solver.tableau
         self.rows, self.nodes = list(self.tableau.a_lower), list(self.tableau.c)
-        if not self.tableau.fsal:  # the next step starts from this stage, so it costs nothing
+        # A pair that is not "first same as last" gets such a stage. The next step reuses it, so it is free.
+        if not self.tableau.fsal:
             self.rows.append(self.tableau.b_sol)
             self.nodes.append(1.0)
         self.stage_count = len(self.rows)
@@ -28,9 +29,11 @@ class ExplicitStepper:
 
     def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Array) -> Attempt:
         rates, points = [rate], [y]
+        # The last point is the result. The one before it is needed again if stiffness is measured.
+        first_kept = self.stage_count - 1 if self.measures_stiffness else self.stage_count
         for row, node in zip(self.rows, self.nodes, strict=True):
-            ahead = combine([1, *scaled(row, h)], [y, *rates])
-            points.append(kept(ahead) if len(rates) >= len(self.rows) - self.measures_stiffness else ahead)
+            point = combine([1, *scaled(row, h)], [y, *rates])
+            points.append(kept(point) if len(rates) >= first_kept else point)
             rates.append(field.rate(t + float(node) * h, points[-1]))
         attempt = Attempt(points[-1], combine(scaled(self.tableau.b_error, h), rates), rates[1:])
         if not self.measures_stiffness:

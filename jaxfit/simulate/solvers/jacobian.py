@@ -12,7 +12,7 @@ from jaxfit.lanes.linear import Pattern
 
 
 def linearisation(rate: Callable[..., Array], pattern: Pattern) -> Callable[..., tuple[Array, Array, Array]]:
-    """For `rate(t, y, *rest)`, the function that also gives the entries of d/dy, and d/dt."""
+    """For `rate(t, y, *rest)`, the function that gives its value, the pattern's entries of d/dy, and d/dt."""
     colours = _colours(pattern)
     directions = np.arange(colours.max() + 1)[:, None] == colours
 
@@ -21,18 +21,19 @@ def linearisation(rate: Callable[..., Array], pattern: Pattern) -> Callable[...,
             return jax.jvp(lambda y: rate(t, y, *rest), (y,), (direction,))[1]
 
         value, df_dt = jax.jvp(lambda t: rate(t, y, *rest), (t,), (jnp.ones_like(t),))
-        return (
-            value,
-            jax.vmap(along)(jnp.asarray(directions, y.dtype))[colours[pattern.columns], pattern.rows],
-            df_dt,
-        )
+        by_colour = jax.vmap(along)(jnp.asarray(directions, y.dtype))
+        return value, by_colour[colours[pattern.columns], pattern.rows], df_dt
 
     return linearised
 
 
 def _colours(pattern: Pattern) -> np.ndarray:
-    """Columns of one colour have no row in common."""
-    colours, taken = np.zeros(pattern.size, np.int32), np.zeros((pattern.size, pattern.size), bool)
+    """Colour the columns greedily, the fullest first, so that those of one colour have no row in common.
+
+    One directional derivative then gives all columns of a colour.
+    """
+    colours = np.zeros(pattern.size, np.int32)
+    taken = np.zeros((pattern.size, pattern.size), bool)  # [row, colour]
     for column in np.argsort(-np.bincount(pattern.columns, minlength=pattern.size), kind="stable"):
         rows = pattern.rows[pattern.columns == column]
         colours[column] = np.argmin(taken[rows].any(axis=0))

@@ -13,7 +13,10 @@ from jaxfit.simulate.solvers.stepper import Attempt, VectorField, combine, scale
 
 
 class RosenbrockStepper:
-    """The equations that `pattern` pivots are the algebraic ones."""
+    """Applies a `Tableau`, whose module gives the formula and its letters.
+
+    `pattern` is that of the Jacobian. The equations that it pivots are the algebraic ones.
+    """
 
     implicit = True
     measures_stiffness = False
@@ -21,7 +24,7 @@ class RosenbrockStepper:
     def __init__(self, tableau: Tableau, pattern: Pattern) -> None:
         self.tableau, self.pattern = tableau, pattern
         self.error_order, self.stage_count = tableau.order, len(tableau.c)
-        self._mass = (~pattern.pivoted).astype(np.float32)  # exact, and promotes no other type
+        self._mass = (~pattern.pivoted).astype(np.float32)  # float32 is exact here, and suits both precisions
         self._diagonal = self._mass[pattern.rows] * (pattern.rows == pattern.columns)
 
     def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Any = None) -> Attempt:
@@ -30,15 +33,15 @@ class RosenbrockStepper:
         matrix = self._diagonal * (1 / (tableau.gamma * h)) - jacobian
         stages = [self.pattern.solve(matrix, rate + (tableau.d[0] * h) * df_dt)]
         for a, g, c, d in zip(tableau.a, tableau.g, tableau.c[1:], tableau.d[1:], strict=True):
-            right = field.rate(t + c * h, combine([1, *a], [y, *stages]))
-            right += self._mass * combine(scaled(g, 1 / h), stages)
-            stages.append(self.pattern.solve(matrix, right + (d * h) * df_dt if d else right))
+            right_side = field.rate(t + c * h, combine([1, *a], [y, *stages]))
+            right_side += self._mass * combine(scaled(g, 1 / h), stages)
+            stages.append(self.pattern.solve(matrix, right_side + (d * h) * df_dt if d else right_side))
         # A step can be exact at its end and still wrong in between, where a fast or algebraic state follows
         # a slow one. The defect there, filtered like a stage, shows that.
         share = tableau.worst_share
-        between = combine([1, *dense_weights(tableau, share)], [y, *stages])
+        y_within = combine([1, *dense_weights(tableau, share)], [y, *stages])
         slope = combine(scaled(_dense_slopes(tableau, share), 1 / h), stages)
-        defect = self.pattern.solve(matrix, field.rate(t + share * h, between) - self._mass * slope)
+        defect = self.pattern.solve(matrix, field.rate(t + share * h, y_within) - self._mass * slope)
         end = kept(combine([1, *tableau.a[-1], 1], [y, *stages]))
         return Attempt(end, stages[-1], stages, dense_error=defect, linearised=linearised)
 
@@ -47,15 +50,17 @@ class RosenbrockStepper:
 
 
 def dense_weights(tableau: Tableau, share: Any) -> list[Any]:
+    """The weight of each stage in the state at that share of a step; see `Tableau.dense`."""
     weights = []
-    for end, *bends in zip((*tableau.a[-1], 1), *tableau.dense, strict=True):
-        bend = 0.0
-        for coefficient in reversed(bends):
-            bend = bend * share + coefficient
-        weights.append(share * (end + (1 - share) * bend))
+    for end_weight, *coefficients in zip((*tableau.a[-1], 1), *tableau.dense, strict=True):
+        polynomial = 0.0
+        for coefficient in reversed(coefficients):  # Horner's rule
+            polynomial = polynomial * share + coefficient
+        weights.append(share * (end_weight + (1 - share) * polynomial))
     return weights
 
 
 def _dense_slopes(tableau: Tableau, share: float) -> list[float]:
+    """The derivatives of `dense_weights` by the share."""
     polynomials = dense_weights(tableau, np.polynomial.Polynomial([0, 1]))
     return [float(polynomial.deriv()(share)) for polynomial in polynomials]

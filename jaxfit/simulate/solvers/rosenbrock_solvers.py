@@ -17,6 +17,8 @@ from jaxfit.simulate.solvers.stepper import VectorField, combine
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
+    """The dense output of one step. diffrax wants a class for each method."""
+
     tableau: ClassVar[Tableau]
 
     t0: Any  # type: ignore[misc]
@@ -41,6 +43,8 @@ class _Rodas5PInterpolation(_Interpolation):
 
 
 class AbstractRosenbrock(diffrax.AbstractAdaptiveSolver):
+    """Gives a `RosenbrockStepper` the interface of diffrax. The lane engine reads only the `tableau`."""
+
     term_structure: ClassVar = diffrax.ODETerm
     tableau: ClassVar[Tableau]
 
@@ -74,14 +78,34 @@ class AbstractRosenbrock(diffrax.AbstractAdaptiveSolver):
 
 
 class Rodas4(AbstractRosenbrock):
-    """Hairer and Wanner's Rosenbrock method of order 4, with dense output of order 3. L-stable."""
+    """Hairer and Wanner's L-stable Rosenbrock method of order 4, with dense output of order 3.
+
+    It takes no arguments. Give it as the `solver` of a `Problem`, where the name `"rodas4"` does the same,
+    or to `diffrax.diffeqsolve`.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["k"] * (jnp.cos(t) - y), {"y": 0.0})
+        >>> problem = jaxfit.Problem(model, parameters={"k": 1e6}, solver=jaxfit.Rodas4())
+        >>> problem.simulate(times=[1])["y"].round(3).tolist()
+        [0.54]
+    """
 
     tableau = RODAS4
     interpolation_cls: ClassVar = _Rodas4Interpolation
 
 
 class Rodas5P(AbstractRosenbrock):
-    """Steinebach's Rosenbrock method of order 5, with dense output of order 4. L-stable."""
+    """Steinebach's L-stable Rosenbrock method of order 5, with dense output of order 4.
+
+    It takes no arguments. Give it as the `solver` of a `Problem`, where the name `"rodas5p"` does the same,
+    or to `diffrax.diffeqsolve`.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["k"] * (jnp.cos(t) - y), {"y": 0.0})
+        >>> problem = jaxfit.Problem(model, parameters={"k": 1e6}, solver=jaxfit.Rodas5P())
+        >>> problem.simulate(times=[1])["y"].round(3).tolist()
+        [0.54]
+    """
 
     tableau = RODAS5P
     interpolation_cls: ClassVar = _Rodas5PInterpolation

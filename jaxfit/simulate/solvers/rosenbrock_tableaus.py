@@ -10,14 +10,16 @@ Rows = tuple[tuple[float, ...], ...]
 
 
 class Tableau(NamedTuple):
+    """The coefficients of one method, with the letters of the formula above."""
+
     order: int
     gamma: float
-    a: Rows  # from the second stage on
+    a: Rows  # a row for each stage from the second on, as in `g`
     g: Rows
     c: tuple[float, ...]
     d: tuple[float, ...]
     dense: Rows  # y(s) = (1 - s) y0 + s y1 + s (1 - s) Σ s^r dense_rj k_j
-    worst_share: float  # near which s that errs most on a stiff problem
+    worst_share: float  # about the s at which that interpolation errs most on a stiff problem
 
 
 _RODAS4_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)

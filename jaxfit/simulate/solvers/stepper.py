@@ -16,33 +16,47 @@ class VectorField(NamedTuple):
 
 
 class Attempt(NamedTuple):
+    """A step that is not yet accepted or rejected.
+
+    Attributes:
+        y: The state at its end.
+        error: The estimate of that state's error.
+        stages: What `interpolate` needs. The last stage of an explicit step is the rate at its end.
+        spectral_radius: An estimate of the size of the Jacobian's largest eigenvalue.
+        dense_error: The error of the interpolation, for a method whose `error` says nothing about that.
+        linearised: What `VectorField.linearised` gave at the step's start, for a method that calls it.
+    """
+
     y: Array
     error: Array
-    stages: list[Array]  # of an explicit step, the last is the rate at its end
-    spectral_radius: Array | None = None  # an estimate of the Jacobian's largest eigenvalue
-    dense_error: Array | None = None  # of the interpolation, where `error` says nothing about that
-    linearised: tuple[Array, Array, Array] | None = None  # at the step's start
+    stages: list[Array]
+    spectral_radius: Array | None = None
+    dense_error: Array | None = None
+    linearised: tuple[Array, Array, Array] | None = None
 
 
 class Stepper(Protocol):
+    """A one-step method with an error estimate and dense output."""
+
     implicit: bool  # if so, it takes no `rate` from the step before
     measures_stiffness: bool  # whether its attempts have a `spectral_radius`
     stage_count: int
-    error_order: Any
+    error_order: Any  # the power of the step size with which the error estimate falls
 
-    def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Array) -> Attempt: ...
+    def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Array) -> Attempt:
+        """Take a step of size `h` from the state `y`, whose rate is `rate`."""
 
-    def interpolate(
-        self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]
-    ) -> Array: ...
+    def interpolate(self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
+        """The state at that share of such a step, from 0 to 1."""
 
 
 def scaled(weights: Sequence[float], factor: Any) -> list[Any]:
-    """Zeros stay plain zeros, which `combine` leaves out."""
+    """The weights times a factor. Zeros stay plain zeros, which `combine` leaves out."""
     return [factor * float(weight) if weight else 0 for weight in weights]
 
 
 def combine(weights: Sequence[Any], vectors: Sequence[Array]) -> Array:
+    """The weighted sum of the first vectors. A weight that is a plain 0 or 1 costs no multiplication."""
     terms = [
         vector if isinstance(weight, int | float) and weight == 1 else weight * vector
         for weight, vector in zip(weights, vectors, strict=False)
