@@ -5,11 +5,10 @@ from os import PathLike
 from typing import Any
 
 from jaxfit.api.annealing_result import AnnealResult
-from jaxfit.core.recording import as_fields, recording, so_far
+from jaxfit.core.recording import recording
 from jaxfit.fitting.annealing import Annealing, AnnealOptions
 from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.store.counts import counts_by_cause
 
 
 @recording()
@@ -84,21 +83,5 @@ def anneal(
     budget = Budget.checked(max_evals, max_time, target)
     driver = RunDriver(budget, saves=checkpoint is not None, progress=progress)
     options = AnnealOptions(algorithm, settings, seed, workers, timeout, device, checkpoint, save, load)
-    outcome = Annealing(energy, state, move, options, driver).run()
-    result = AnnealResult(
-        best_value=outcome.best_value,
-        best_state=outcome.best_state,
-        best_parameters={},
-        algorithm=algorithm,
-        seed=outcome.seed,
-        stop_reason=outcome.stop_reason,
-        evaluations=int(outcome.evaluation_counts.sum()),
-        failures=counts_by_cause(outcome.evaluation_counts),
-        sensitivities=0,
-        seconds=driver.seconds,
-        compile_seconds=outcome.compile_seconds,
-        _steps=outcome.window_ends,
-        _history=outcome.history,
-        **as_fields(so_far()),
-    )
+    result = AnnealResult(**Annealing(energy, state, move, options, driver).run())
     return driver.finish(result)

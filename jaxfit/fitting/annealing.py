@@ -1,7 +1,6 @@
 """Puts a run of `anneal` together: its method, its walker and its checkpoint."""
 
 import contextlib
-import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,25 +11,28 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.algorithms.base import ProblemTraits
 from jaxfit.algorithms.registry import build_algorithm
 from jaxfit.core.compilation import float64
 from jaxfit.core.devices import computing_on
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.recording import as_fields, so_far
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting.host.inputs import as_path, as_workers, require_function
 from jaxfit.fitting.options import checked_settings
 from jaxfit.objective.function import requires
-from jaxfit.runtime.chains.checkpoint import ChainCheckpoint, Identity
+from jaxfit.runtime.chains.checkpoint import ChainCheckpoint
 from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
 from jaxfit.runtime.chains.loop import Chains, Walker, unstarted, walk
-from jaxfit.runtime.chains.python_walker import OwnEnergies, PythonWalker, pooled_energies
+from jaxfit.runtime.chains.python_walker import PythonWalker
 from jaxfit.runtime.chains.state_codec import StateCodec
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.host.workers import Workers
+from jaxfit.runtime.store.counts import counts_by_cause
 
 _METHODS = ("ar-anneal", "ar-exchange")
-_WINDOWS = 300  # that the history keeps. This is part of the checkpoint's format
+_WINDOWS = 300  # the windows of steps that the history keeps. This is part of the checkpoint's format
 
 
 class AnnealOptions(NamedTuple):
@@ -45,19 +47,6 @@ class AnnealOptions(NamedTuple):
     checkpoint: str | PathLike[str] | None
     save: Callable[[Any], bytes] | None
     load: Callable[[bytes], Any] | None
-
-
-class AnnealOutcome(NamedTuple):
-    """Where a run has ended."""
-
-    best_state: Any  # None if no evaluation has succeeded
-    best_value: float  # NaN in that case
-    evaluation_counts: np.ndarray  # by `Failure`
-    stop_reason: str
-    seed: int
-    compile_seconds: float
-    window_ends: np.ndarray  # the step at which each of the last windows has ended
-    history: np.ndarray  # [window, (target ratio, observed ratio, temperature), replica]
 
 
 class Annealing:
@@ -84,36 +73,34 @@ class Annealing:
         self._may_compile = not self._workers and requires(move, "key") and holds_only_numbers(state)
         self._compile_seconds = 0.0
 
-    def run(self) -> AnnealOutcome:
+    def run(self) -> dict[str, Any]:
+        """Anneal until there is a reason to stop, and return the fields of the `AnnealResult`."""
         driver, device = self._driver, self._options.device
-        with contextlib.ExitStack() as stack:
-            # An energy that runs in Python may choose a device of its own.
-            stack.enter_context(
-                computing_on(device) if self._may_compile or device is not None else float64()
-            )
-            stack.enter_context(driver.running())
+        # An energy that runs in Python may choose a device of its own.
+        precision = computing_on(device) if self._may_compile or device is not None else float64()
+        with precision, driver.running(), contextlib.ExitStack() as stack:
             if self._path:
                 self._codec.require_round_trip()
             try:
                 with driver.interruptible():
                     walker = self._compiled_walker() or self._python_walker(stack)
-                    chains, checkpoint = unstarted(walker, self._first_control), None
+                    chains, save = unstarted(walker, self._first_control), None
                     if self._path:
-                        identity = Identity(self._options.algorithm, self._method, self._seed, walker.kind)
-                        checkpoint = ChainCheckpoint(self._path, identity, walker, self._codec, driver)
-                        chains = checkpoint.open(chains)
+                        identity = self._options.algorithm, self._method, self._seed
+                        checkpoint = ChainCheckpoint(self._path, *identity, walker, self._codec, driver)
+                        chains, save = checkpoint.open(chains), checkpoint.save
             except KeyboardInterrupt:
                 nothing = Chains(None, None, None, math.inf, self._first_control, np.zeros(1, int))
-                return self._outcome(nothing, None, "interrupted")
-            chains, stop_reason = walk(self._method, walker, chains, driver, checkpoint)
-            best_state = walker.shown(chains.best)
+                return self._result_fields(nothing, None, "interrupted")
+            chains, stop_reason = walk(self._method, walker, chains, driver, save)
+            best_state = walker.for_user(chains.best)
             if requires(self._move, "key") and holds_only_numbers(best_state):
                 # Under the user's settings, JAX's arrays would lose their precision.
                 best_state = jax.device_get(best_state)
-        return self._outcome(chains, best_state, stop_reason)
+        return self._result_fields(chains, best_state, stop_reason)
 
     def _compiled_walker(self) -> Walker | None:
-        """None if the run must be made in Python."""
+        """Return None if the run must be made in Python."""
         if not self._may_compile:
             return None
         try:
@@ -131,32 +118,36 @@ class Annealing:
 
     def _python_walker(self, stack: contextlib.ExitStack) -> Walker:
         """Its worker processes, if it has any, end when `stack` closes."""
-        energy = self._energy
-        energies: Any = OwnEnergies(energy)
+        energy, pool = self._energy, None
         if self._workers:
-            pool = Workers(lambda state, draw: energy(state), self._workers, self._timeout)
-            energies = functools.partial(pooled_energies, stack.enter_context(pool))
-        return PythonWalker(energies, self._state, self._move, self._method, self._seed)
+            pool = stack.enter_context(Workers(lambda state, _: energy(state), self._workers, self._timeout))
+        return PythonWalker(energy, self._state, self._move, self._method, self._seed, pool)
 
-    def _outcome(self, chains: Chains, best_state: Any, stop_reason: str) -> AnnealOutcome:
+    def _result_fields(self, chains: Chains, best_state: Any, stop_reason: str) -> dict[str, Any]:
+        evaluation_counts = np.asarray(chains.evaluation_counts)
         has_value = float(chains.best_value) < math.inf
         window = self._method.window
         windows = int(chains.control.step) // window
         kept = min(windows, _WINDOWS)
-        return AnnealOutcome(
-            best_state=best_state if has_value else None,
-            best_value=float(chains.best_value) if has_value else math.nan,
-            evaluation_counts=np.asarray(chains.evaluation_counts),
-            stop_reason=stop_reason,
-            seed=self._seed,
-            compile_seconds=self._compile_seconds,
-            window_ends=window * np.arange(windows - kept + 1, windows + 1),
-            history=np.array(chains.control.history)[_WINDOWS - kept :],
-        )
+        return as_fields(so_far()) | {
+            "best_value": float(chains.best_value) if has_value else math.nan,
+            "best_state": best_state if has_value else None,
+            "best_parameters": {},
+            "algorithm": self._options.algorithm,
+            "seed": self._seed,
+            "stop_reason": stop_reason,
+            "evaluations": int(evaluation_counts.sum()),
+            "failures": counts_by_cause(evaluation_counts),
+            "sensitivities": 0,
+            "seconds": self._driver.seconds,
+            "compile_seconds": self._compile_seconds,
+            "_steps": window * np.arange(windows - kept + 1, windows + 1),
+            "_history": np.array(chains.control.history)[_WINDOWS - kept :],
+        }
 
 
 def _checked_pool(options: AnnealOptions) -> tuple[int, float | None]:
-    """The number of worker processes, which is 0 for none, and the timeout of an evaluation."""
+    """Return the number of worker processes, which is 0 for none, and the timeout of an evaluation."""
     if options.workers is None:
         if options.timeout is not None:
             raise InputError("timeout needs workers, as only another process can be ended; give workers=1")
@@ -165,13 +156,12 @@ def _checked_pool(options: AnnealOptions) -> tuple[int, float | None]:
     return workers, None if options.timeout is None else as_positive(options.timeout, "timeout")
 
 
-def _build_method(options: AnnealOptions, workers: int) -> Any:
+def _build_method(options: AnnealOptions, workers: int) -> RatioSearch:
     name = options.algorithm
     if not isinstance(name, str) or name not in _METHODS:
         raise unknown("algorithm", name, _METHODS, "anneal")
-    method: Any = build_algorithm(
-        name, checked_settings(options.settings), None, ProblemTraits(workers=workers)
-    )
+    method = build_algorithm(name, checked_settings(options.settings), None, ProblemTraits(workers=workers))
+    assert isinstance(method, RatioSearch)
     if method.move_size is not None:
         raise InputError("the setting 'move_size' has no effect in anneal, where the move is your own")
     return method

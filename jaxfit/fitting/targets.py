@@ -27,7 +27,8 @@ from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.evaluators.base import EvaluatorFactory
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluatorFactory
-from jaxfit.runtime.evaluators.host_evaluator import HostEvaluatorFactory, Pool
+from jaxfit.runtime.evaluators.host_evaluator import HostEvaluatorFactory
+from jaxfit.runtime.host.workers import Workers
 
 _ORDINARY_JOBS = 16  # a member with more conditions and replicates makes for smaller batches
 # The closed forms of a stored table of good sets may take a hundredth of the run's time, within these limits.
@@ -171,9 +172,8 @@ class ProblemTarget(_CompiledTarget):
 
     def fingerprint(self) -> Fingerprint:
         digests = corrections.data_digests(self._problem)
-        return Fingerprint(
-            self._all_parameters, {"data": digests["data"]}, {}, digests[corrections.EARLIER_DATA]
-        )
+        parts = {"data": digests["data"], **self._problem.noise_options()}
+        return Fingerprint(self._all_parameters, parts, {}, digests[corrections.EARLIER_DATA])
 
     def origin(self, folder: str | None) -> Origin:
         return Origin(self._facade, self._all_parameters, folder)
@@ -184,7 +184,7 @@ class HostTarget(SearchTarget):
 
     device = "cpu"
 
-    def __init__(self, host: Host, parameters: Mapping[str, Parameter], pool: Pool) -> None:
+    def __init__(self, host: Host, parameters: Mapping[str, Parameter], pool: Workers) -> None:
         self._host, self._pool = host, pool
         self.parameters, self.traits, self.workers = parameters, host.definition.traits, pool.size
 

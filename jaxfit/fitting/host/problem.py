@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxfit.core.errors import Failure, InputError, as_positive, unknown
+from jaxfit.core.errors import InputError, as_positive, unknown
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter, ParameterSpec, declare, revise
 from jaxfit.core.recording import Record, as_fields, recording
@@ -30,9 +30,9 @@ from jaxfit.objective.data.points import as_matrix, read_points
 from jaxfit.objective.evaluation.evaluate import Evaluation, first_point
 from jaxfit.objective.function import requires
 from jaxfit.objective.protocol import ObjectiveTraits
-from jaxfit.runtime.evaluators.host_evaluator import JobResult
 from jaxfit.runtime.host.calls import SEED, Call
 from jaxfit.runtime.host.run_folder import KEEP
+from jaxfit.runtime.host.worker_process import JobResult
 from jaxfit.runtime.host.workers import Workers
 from jaxfit.tables.decode import locate
 
@@ -67,15 +67,15 @@ class HostDefinition(NamedTuple):
         """Return the values as arrays with an entry for each point, even if there is only one."""
         points = read_points(points, self.parameters)
         rows = as_matrix(points, self.parameters).tolist()
-        results: list[JobResult] = []
+        by_row: dict[int, JobResult] = {}
         with self.pool(max(len(rows), 1)) as pool:
             for row, theta in enumerate(rows):
                 pool.submit(row, theta, 0)
-            while len(results) < len(rows):
-                results += map(JobResult.classified, pool.collect(math.inf))
-        results.sort(key=lambda result: result.ticket)
+            while len(by_row) < len(rows):
+                by_row.update(pool.collect(math.inf))
+        results = [by_row[row] for row in range(len(rows))]
         values = np.array([math.nan if result.failure else result.value for result in results])
-        causes = [result.cause or Failure(result.failure).cause or None for result in results]
+        causes = [result.cause or result.failure.cause or None for result in results]
         return Evaluation(points.names, values, None, causes)
 
     def pool(self, max_workers: int | None = None) -> Workers:

@@ -1,5 +1,6 @@
-"""The checkpoint of `anneal`. docs/annealing.md describes its format, which every later release must read."""
+"""The checkpoint of `anneal`. The manual describes its format, which every later release must read."""
 
+import json
 import math
 import os
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.stored_keys import by_key, restored_tree, stored_keys, tree_by_key
 from jaxfit.runtime.chains.loop import Chains, Walker
@@ -20,65 +22,59 @@ from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 FORMAT = Format("checkpoint of jaxfit.anneal", 1)
 
 
-class Identity(NamedTuple):
-    """What a run must share with the one that it continues."""
+class ChainCheckpoint(NamedTuple):
+    """The file in which a run of `anneal` is kept.
 
+    A run continues it only with the same algorithm, settings, seed and kind of walker.
+    """
+
+    path: Path
     algorithm: str
-    method: Any  # the dataclass of its settings
+    method: RatioSearch  # the dataclass of the algorithm's settings
     seed: int
-    moves: str
-
-
-class ChainCheckpoint:
-    """The file in which a run of `anneal` is kept."""
-
-    def __init__(
-        self, path: Path, identity: Identity, walker: Walker, codec: StateCodec, driver: RunDriver
-    ) -> None:
-        self._path, self._identity, self._walker, self._codec = path, identity, walker, codec
-        self._driver = driver
+    walker: Walker
+    codec: StateCodec
+    driver: RunDriver
 
     def open(self, blank: Chains) -> Chains:
-        """The chains to go on with. A file that is not of this very run raises, and stays as it is."""
-        chains = self._read(blank) if os.path.exists(self._path) else blank
+        """Return the stored chains, or else `blank`. The file of another run raises, and stays as it is."""
+        chains = self._read(blank) if os.path.exists(self.path) else blank
         if chains is blank:  # so that a wrong path shows before any work is done
             try:
                 self._write(blank)
             except OSError as error:
-                raise InputError(f"the checkpoint {self._path} cannot be written: {error.strerror}") from None
+                raise InputError(f"the checkpoint {self.path} cannot be written: {error.strerror}") from None
         return chains
 
     def save(self, chains: Chains) -> bool:
-        """Returns whether it has worked. If not, the file keeps an earlier step."""
+        """Write the chains, and return whether that has worked. If not, the file keeps an earlier step."""
         is_written = False
-        with self._driver.saving(self._path, f"the checkpoint {self._path}"):
+        with self.driver.saving(self.path, f"the checkpoint {self.path}"):
             self._write(chains)
             is_written = True
         return is_written
 
     def _write(self, chains: Chains) -> None:
         arrays = tree_by_key(_numbers(chains), ".")
-        states, counts = (
-            self._walker.unpacked(chains.states),
-            counts_by_name(np.asarray(chains.evaluation_counts)),
-        )
-        algorithm, method, seed, moves = self._identity
+        states = self.walker.unpacked(chains.states)
+        counts = counts_by_name(np.asarray(chains.evaluation_counts))
+        replicas = [self.codec.outline(state, f"replica{row}", arrays) for row, state in enumerate(states)]
         manifest = {
-            "algorithm": algorithm,
-            "settings": _settings(method),
-            "seed": seed,
-            "moves": moves,
-            "seconds": self._driver.seconds,
+            "algorithm": self.algorithm,
+            "settings": _settings(self.method),
+            "seed": self.seed,
+            "moves": self.walker.kind,
+            "seconds": self.driver.seconds,
             "evaluations": sum(counts.values()),
             "failures": {name: count for name, count in counts.items() if name != "none"},
             "generator": chains.generator,
-            "best": self._codec.outline(self._walker.shown(chains.best), "best", arrays),
-            "replicas": [self._codec.outline(one, f"replica{row}", arrays) for row, one in enumerate(states)],
+            "best": self.codec.outline(self.walker.for_user(chains.best), "best", arrays),
+            "replicas": replicas,
         }
-        write_archive(Path(os.path.realpath(self._path)), FORMAT, Archive(manifest, arrays))
+        write_archive(Path(os.path.realpath(self.path)), FORMAT, Archive(manifest, arrays))
 
     def _read(self, blank: Chains) -> Chains:
-        archive = read_archive(self._path, FORMAT)
+        archive = read_archive(self.path, FORMAT)
         try:
             self._check_identity(archive.manifest)
             chains = self._chains(archive, blank)
@@ -87,20 +83,20 @@ class ChainCheckpoint:
             seconds = float(archive.manifest["seconds"])
             self._check_energy(chains)
         except InputError as error:
-            raise InputError(f"the checkpoint {self._path} cannot be continued: {error}") from error.__cause__
+            raise InputError(f"the checkpoint {self.path} cannot be continued: {error}") from error.__cause__
         except (AttributeError, KeyError, TypeError, ValueError):
-            raise damaged(self._path, FORMAT) from None
-        self._driver.resume(seconds)
+            raise damaged(self.path, FORMAT) from None
+        self.driver.resume(seconds)
         return chains
 
     def _check_identity(self, manifest: Mapping[str, Any]) -> None:
-        algorithm, method, seed, moves = self._identity
+        method_class = type(self.method)
         # A setting that is newer than the file had its default in effect.
-        defaults = {key: getattr(type(method), name) for name, key in stored_keys(type(method)).items()}
+        defaults = {key: getattr(method_class, name) for name, key in stored_keys(method_class).items()}
         saved = defaults | manifest["settings"] | manifest
-        given = {"algorithm": algorithm, "seed": seed, "moves": moves} | _settings(method)
-        for name in given:
-            old, new = (list(one) if isinstance(one, tuple) else one for one in (saved[name], given[name]))
+        identity = {"algorithm": self.algorithm, "seed": self.seed, "moves": self.walker.kind}
+        for name, setting in (identity | _settings(self.method)).items():
+            old, new = json.loads(json.dumps([saved[name], setting]))  # in a file, a tuple becomes a list
             if old != new:
                 raise InputError(f"it has {name}={old!r}, not {new!r}. Give the same, or name another file")
 
@@ -113,30 +109,30 @@ class ChainCheckpoint:
         )
         evaluation_counts = counts_by_code(manifest["failures"])
         evaluation_counts[Failure.NONE] = manifest["evaluations"] - evaluation_counts.sum()
-        states = self._walker.packed([self._codec.state(one, arrays) for one in manifest["replicas"]])
-        best = self._codec.state(manifest["best"], arrays)
-        values, best_value = numbers["values"], numbers["best_value"]
+        states = self.walker.packed([self.codec.state(outline, arrays) for outline in manifest["replicas"]])
+        best = self.codec.state(manifest["best"], arrays)
         return Chains(
-            states, values, best, best_value, numbers["control"], evaluation_counts, manifest["generator"]
+            states, best=best, evaluation_counts=evaluation_counts, generator=manifest["generator"], **numbers
         )
 
     def _check_energy(self, chains: Chains) -> None:
         """Old and new values must not mix after the user's model or data have changed."""
-        energy = self._walker.energy(chains.best, lambda: False)
+        energy = self.walker.energy(chains.best, lambda: False)
         now, saved = energy.value if energy else math.inf, float(chains.best_value)
         rounding = 1e-12 * abs(chains.values[np.isfinite(chains.values)]).max(initial=0)  # for a best near 0
         if not math.isclose(now, saved, rel_tol=1e-6, abs_tol=rounding):
-            found = f"is now {now:.10g}" if now < math.inf else "now fails"
+            outcome = f"is now {now:.10g}" if now < math.inf else "now fails"
             raise InputError(
-                f"the energy of its best state was {saved:.10g}, and {found}. If the energy or its data "
+                f"the energy of its best state was {saved:.10g}, and {outcome}. If the energy or its data "
                 "have changed, name another file"
             )
 
 
 def _numbers(chains: Chains) -> dict[str, Any]:
+    """Return the fields that are stored as plain arrays."""
     return {"values": chains.values, "best_value": chains.best_value, "control": chains.control}
 
 
-def _settings(method: Any) -> dict[str, Any]:
-    """But for `move_size`, as the move is the user's own."""
+def _settings(method: RatioSearch) -> dict[str, Any]:
+    """Return the settings by their stored keys, but for `move_size`, as the move is the user's own."""
     return {key: value for key, value in by_key(method).items() if key != "move_size"}

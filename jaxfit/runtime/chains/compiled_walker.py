@@ -8,27 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.compilation import compiled
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import call_for_array, call_user
 from jaxfit.objective.function import as_scalar
-from jaxfit.runtime.chains.loop import Chains, Energy, IsLate, Rules, unstarted
+from jaxfit.runtime.chains.loop import Chains, IsLate, unstarted
+from jaxfit.runtime.chains.state_codec import is_numeric_array
+from jaxfit.runtime.host.worker_process import JobResult
 
 
 def holds_only_numbers(state: Any) -> bool:
-    def is_numeric(leaf: Any) -> bool:
-        dtype = (
-            getattr(leaf, "dtype", None) if isinstance(leaf, np.ndarray | np.generic | jax.Array) else None
-        )
-        return type(leaf) in (bool, int, float, complex) or (
-            isinstance(dtype, np.dtype) and dtype.kind in "biufc"
-        )
-
+    """Return whether the state is a pytree of numbers and numeric arrays, with at least one."""
     leaves = jax.tree.leaves(state)
-    return bool(leaves) and all(map(is_numeric, leaves))
+    are_numeric = (type(leaf) in (bool, int, float, complex) or is_numeric_array(leaf) for leaf in leaves)
+    return bool(leaves) and all(are_numeric)
 
 
 class CompiledWalker:
+    """The `Walker` whose steps are one compiled loop. The replicas' states are stacked along a first axis.
+
+    `control` is the method's first state. The constructor compiles.
+    """
+
     kind = "compiled"
 
     def __init__(
@@ -36,22 +38,16 @@ class CompiledWalker:
         energy: Callable[..., Any],
         state: Any,
         move: Callable[..., Any],
-        rules: Rules,
+        method: RatioSearch,
         control: Any,
         seed: int,
     ) -> None:
-        self._energy, self._move, self._rules, self._given = energy, move, rules, state
+        self._energy, self._move, self._method, self._users_state = energy, move, method, state
         self._key = np.array(divmod(seed, 2**32), np.uint32)
         self.first = jax.tree.map(_in_double_precision, state)
         # A state written as [1, 1] is meant as real numbers if the move makes it so.
         moved = jax.eval_shape(lambda state: self._moved(state, jax.random.key(0)), self.first)
-        self.first = jax.tree.map(
-            lambda old, new: (
-                old if old.dtype.kind == new.dtype.kind else old.astype(np.result_type(old, new.dtype))
-            ),
-            self.first,
-            moved,
-        )
+        self.first = jax.tree.map(_widened, self.first, moved)
         self._blank = unstarted(self, control)
         self._program = compiled(self._steps, self._blank, self._key, np.int64(0), np.float64(0), np.True_)
 
@@ -65,23 +61,22 @@ class CompiledWalker:
 
     def unpacked(self, states: Any) -> list[Any]:
         leaves, structure = jax.tree.flatten(jax.device_get(states))
-        return [self.shown(jax.tree.unflatten(structure, own)) for own in zip(*leaves, strict=True)]
+        return [
+            self.for_user(jax.tree.unflatten(structure, replica)) for replica in zip(*leaves, strict=True)
+        ]
 
-    def shown(self, state: Any) -> Any:
-        """With Python's numbers where the user gave those."""
-        return jax.tree.map(
-            lambda given, leaf: np.array(leaf) if hasattr(given, "shape") else np.asarray(leaf).item(),
-            self._given,
-            state,
-        )
+    def for_user(self, state: Any) -> Any:
+        def converted(users_leaf: Any, leaf: Any) -> Any:
+            return np.array(leaf) if is_numeric_array(users_leaf) else np.asarray(leaf).item()
 
-    def energy(self, state: Any, is_late: IsLate) -> Energy:
-        """By a step without a move, so that the energy is compiled only once."""
+        return jax.tree.map(converted, self._users_state, state)
+
+    def energy(self, state: Any, is_late: IsLate) -> JobResult:
+        """It takes a step without a move, so that the energy is compiled only once."""
         chains = self._blank._replace(states=self.packed([state] * len(self._blank.values)))
-        value = float(
-            self._program(chains, self._key, np.int64(1), np.float64(-np.inf), np.False_).best_value
-        )
-        return Energy(value, Failure.NONE if value < np.inf else Failure.BAD_VALUE)
+        chains = self._program(chains, self._key, np.int64(1), np.float64(-np.inf), np.False_)
+        value = float(chains.best_value)
+        return JobResult(value) if value < np.inf else JobResult(failure=Failure.BAD_VALUE)
 
     def advance(self, chains: Chains, steps: int, target: float, is_late: IsLate) -> Chains:
         until = np.int64(int(chains.control.step) + steps)
@@ -103,22 +98,25 @@ class CompiledWalker:
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
     def _steps(self, chains: Chains, key: Array, until: Array, target: Array, moves: Array) -> Chains:
+        """Step on to the step numbered `until`, the target or the end. Without `moves`, states stay."""
+
         def goes_on(chains: Chains) -> Array:
             step, best = chains.control.step, chains.best_value
-            return (step < until) & (best > target) & ~self._rules.has_ended(step, best)
+            return (step < until) & (best > target) & ~self._method.has_ended(step, best)
 
         return lax.while_loop(goes_on, lambda chains: self._step(chains, key, moves), chains)
 
     def _step(self, chains: Chains, key: Array, moves: Array) -> Chains:
+        """Move each replica, let the method accept or reject each trial, and note the best state."""
         count = len(chains.values)
+        # The random numbers follow from the number of the step, so a checkpoint needs none.
         key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), chains.control.step)
         keys = jax.random.split(key, count + 1)
-        trials = _chosen(
-            jnp.full(count, moves), jax.vmap(self._moved)(chains.states, keys[1:]), chains.states
-        )
+        moved = jax.vmap(self._moved)(chains.states, keys[1:])
+        trials = _chosen(jnp.full(count, moves), moved, chains.states)
         proposed = jax.vmap(self._value)(trials)
         chances = jax.random.uniform(keys[0], (count + 1,))
-        control, accepted, order = self._rules.judge(chains.control, chains.values, proposed, chances)
+        control, accepted, order = self._method.judge(chains.control, chains.values, proposed, chances)
         kept = _chosen(accepted, (trials, proposed), (chains.states, chains.values))
         states, values = kept if order is None else jax.tree.map(lambda leaf: leaf[order], kept)
         lowest, failed = jnp.argmin(proposed), jnp.isinf(proposed).sum()
@@ -127,10 +125,8 @@ class CompiledWalker:
             jax.tree.map(lambda leaf: leaf[lowest], (trials, proposed)),
             (chains.best, chains.best_value),
         )
-        evaluation_counts = (
-            chains.evaluation_counts.at[Failure.NONE].add(count - failed).at[Failure.BAD_VALUE].add(failed)
-        )
-        return Chains(states, values, best, best_value, control, evaluation_counts)
+        counts = chains.evaluation_counts.at[Failure.NONE].add(count - failed)
+        return Chains(states, values, best, best_value, control, counts.at[Failure.BAD_VALUE].add(failed))
 
 
 def _shapes(state: Any) -> tuple:
@@ -142,10 +138,16 @@ def _in_double_precision(leaf: Any) -> np.ndarray:
     return array.astype({"f": np.float64, "c": np.complex128}.get(array.dtype.kind, array.dtype))
 
 
+def _widened(first: np.ndarray, moved: Any) -> np.ndarray:
+    """Return a leaf of the first state, in a type that also holds what the move makes of it."""
+    return first if first.dtype.kind == moved.dtype.kind else first.astype(np.result_type(first, moved.dtype))
+
+
 def _chosen(takes: Array, new: Any, old: Any) -> Any:
+    """Return `new` where `takes` is true, and `old` elsewhere. The mask runs along the leaves' first axis."""
+
     def choose(new: Array, old: Array) -> Array:
-        return jnp.where(
-            takes.reshape(takes.shape + (1,) * (old.ndim - takes.ndim)), new.astype(old.dtype), old
-        )
+        mask = takes.reshape(takes.shape + (1,) * (old.ndim - takes.ndim))
+        return jnp.where(mask, new.astype(old.dtype), old)
 
     return jax.tree.map(choose, new, old)

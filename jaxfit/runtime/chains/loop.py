@@ -6,69 +6,54 @@ from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.driver.driver import RunDriver
+from jaxfit.runtime.host.worker_process import JobResult
 
 _LOOK_EVERY = 0.02  # seconds between two looks at the driver
 
 IsLate = Callable[[], bool]  # whether to give up the evaluations that are under way
-
-
-class Rules(Protocol):
-    """What a method decides. It sees energies, and never a state."""
-
-    def first_control(self, windows: int) -> Any: ...
-
-    def judge(self, control: Any, values: Any, proposed: Any, chances: Any) -> tuple[Any, Any, Any]: ...
-
-    def has_ended(self, step: Any, best_value: Any) -> Any: ...
+Save = Callable[["Chains"], bool]  # it writes a checkpoint, and returns whether that has worked
 
 
 class Chains(NamedTuple):
     """All that a run needs to go on. A state in here is never changed in place."""
 
-    states: Any  # of the replicas, as the `Walker` keeps them
-    values: Any  # [replica]: +inf for a first state that has failed
-    best: Any
+    states: Any  # of the replicas, in the form that `Walker.packed` gives them
+    values: Any  # [replica]: their energies; +inf for a first state that has failed
+    best: Any  # the state with the lowest energy so far
     best_value: Any
-    control: Any  # the method's
-    evaluation_counts: Annotated[Any, StoredAs("tally")]  # of evaluations, by `Failure`
-    generator: Any = None  # the state of NumPy's, for moves in Python
-
-
-class Energy(NamedTuple):
-    value: float  # +inf after a failure
-    failure: Failure = Failure.NONE
+    control: Any  # the method's `ThermostatState`, with the number of the step and the temperatures
+    evaluation_counts: Annotated[Any, StoredAs("tally")]  # by `Failure`
+    generator: Any = None  # the state of NumPy's generator, for moves in Python
 
 
 class Walker(Protocol):
-    """Makes the moves and computes the energies."""
+    """Makes the moves and computes the energies. The method sees only the energies, and never a state."""
 
-    kind: str  # the kinds draw different random numbers
+    kind: str  # "python" or "compiled". They draw different random numbers, so a run keeps to one
     first: Any  # the state at which every replica begins
 
-    def packed(self, states: list[Any]) -> Any: ...
+    def packed(self, states: list[Any]) -> Any:
+        """Return the states of all replicas in the form of `Chains.states`."""
 
-    def unpacked(self, states: Any) -> list[Any]: ...
+    def unpacked(self, states: Any) -> list[Any]:
+        """Return the state of each replica, as the user would get it."""
 
-    def shown(self, state: Any) -> Any:
-        """As the user gets it."""
+    def for_user(self, state: Any) -> Any:
+        """Return one state with the types that the user has given."""
 
-    def energy(self, state: Any, is_late: IsLate) -> Energy | None:
-        """None if it was given up."""
+    def energy(self, state: Any, is_late: IsLate) -> JobResult | None:
+        """Return the energy of one state, or None if the evaluation was given up."""
 
     def advance(self, chains: Chains, steps: int, target: float, is_late: IsLate) -> Chains:
-        """By whole steps, so that where a run pauses has no effect on its course."""
-
-
-class ChainStore(Protocol):
-    def save(self, chains: Chains) -> bool:
-        """Write a checkpoint, and return whether that has worked."""
+        """Take up to so many steps. Only whole ones count, so a pause has no effect on the run's course."""
 
 
 def unstarted(walker: Walker, control: Any) -> Chains:
-    """Chains whose replicas are all at the first state, which has not been evaluated yet."""
+    """Return chains whose replicas are all at the first state, which has not been evaluated yet."""
     replicas = len(control.temperature)
     return Chains(
         states=walker.packed([walker.first] * replicas),
@@ -81,7 +66,7 @@ def unstarted(walker: Walker, control: Any) -> Chains:
 
 
 def walk(
-    rules: Rules, walker: Walker, chains: Chains, driver: RunDriver, checkpoint: ChainStore | None
+    method: RatioSearch, walker: Walker, chains: Chains, driver: RunDriver, save: Save | None
 ) -> tuple[Chains, str]:
     """Advance the chains until there is a reason to stop, and return them with that reason.
 
@@ -93,40 +78,40 @@ def walk(
 
     budget, steps, is_saved = driver.budget, 1, True
     try:
-        while not (reason := _stop_reason(rules, chains, driver)):
+        while not (reason := _stop_reason(method, chains, driver)):
             started, spent = driver.seconds, _evaluations(chains)
             driver.report(spent, float(chains.best_value))
             if spent:
                 steps = math.ceil(min(steps, (budget.max_evals - spent) / len(chains.values)))
                 chains = walker.advance(chains, steps, budget.target, is_late)
                 elapsed = max(driver.seconds - started, 1e-9)
-                steps = max(int(steps * min(_LOOK_EVERY / elapsed, 2)), 1)
-            elif first := walker.energy(walker.first, is_late):
+                steps = max(int(steps * min(_LOOK_EVERY / elapsed, 2)), 1)  # they at most double
+            elif first := walker.energy(walker.first, is_late):  # once, for all replicas
                 chains = chains._replace(
                     values=np.full(len(chains.values), first.value),
                     best_value=np.float64(first.value),
                     evaluation_counts=np.bincount([first.failure], minlength=len(Failure)),
                 )
             is_saved = False
-            if checkpoint and driver.is_save_due:
-                is_saved = checkpoint.save(chains)
+            if save and driver.is_save_due:
+                is_saved = save(chains)
     finally:  # an error in the user's move must not lose the steps before it
-        if checkpoint and not is_saved:
-            checkpoint.save(chains)
+        if save and not is_saved:
+            save(chains)
     return chains, reason
 
 
 def _evaluations(chains: Chains) -> int:
-    return int(np.sum(np.asarray(chains.evaluation_counts)))
+    return int(np.asarray(chains.evaluation_counts).sum())
 
 
-def _stop_reason(rules: Rules, chains: Chains, driver: RunDriver) -> str | None:
+def _stop_reason(method: RatioSearch, chains: Chains, driver: RunDriver) -> str | None:
     best_value = float(chains.best_value)
     if driver.is_interrupted:
         return "interrupted"
     if best_value <= driver.budget.target:
         return "target"
-    if rules.has_ended(int(chains.control.step), best_value):
+    if method.has_ended(int(chains.control.step), best_value):
         reason = "converged"
     elif _evaluations(chains) >= driver.budget.max_evals:
         reason = "max_evals"

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -12,21 +13,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.errors import Failure, InputError, refuse_traced
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.core.tracing import failing_line
 from jaxfit.objective.function import requires
-from jaxfit.runtime.chains.loop import Chains, Energy, IsLate, Rules
-from jaxfit.runtime.evaluators.host_evaluator import Pool
+from jaxfit.runtime.chains.loop import Chains, IsLate
+from jaxfit.runtime.host.worker_process import JobResult
+from jaxfit.runtime.host.workers import Workers
 
-Energies = Callable[[list[Any], IsLate], list[Energy] | None]  # None if they were given up
-
-_LOOK_EVERY = 0.05  # seconds
+_LOOK_EVERY = 0.05  # seconds for which a pool is waited for, before the driver is asked again
 _IMMUTABLE = frozenset({bool, int, float, complex, str, bytes, type(None), np.int64, np.float64, np.bool})
 
 
 def copied(state: Any) -> Any:
-    """A deep copy. For the commonest states a flat one is as good, and ten times as quick."""
+    """Return a deep copy. For the commonest states a flat one is as good, and ten times as quick."""
     kind = type(state)
     if kind in (list, set, tuple, frozenset, dict):
         if _IMMUTABLE.issuperset(map(type, state.values() if kind is dict else state)):
@@ -43,15 +44,25 @@ def copied(state: Any) -> Any:
 
 
 class PythonWalker:
+    """The `Walker` for any state. With a `pool`, that computes the energies, and otherwise this process."""
+
     kind = "python"
 
     def __init__(
-        self, energies: Energies, state: Any, move: Callable[..., Any], rules: Rules, seed: int
+        self,
+        energy: Callable[..., Any],
+        state: Any,
+        move: Callable[..., Any],
+        method: RatioSearch,
+        seed: int,
+        pool: Workers | None,
     ) -> None:
         self.first = copied(state)
-        self._energies, self._move, self._rules = energies, move, rules
+        self._energy, self._move, self._method = energy, move, method
+        self._energies = functools.partial(_energies_in_pool, pool) if pool else self._energies_here
         self._takes_key = requires(move, "key")
         self._rng = np.random.Generator(np.random.PCG64(seed))
+        self._warned_of: set[Failure] = set()
 
     def packed(self, states: list[Any]) -> list[Any]:
         return states
@@ -59,12 +70,12 @@ class PythonWalker:
     def unpacked(self, states: list[Any]) -> list[Any]:
         return states
 
-    def shown(self, state: Any) -> Any:
+    def for_user(self, state: Any) -> Any:
         return state
 
-    def energy(self, state: Any, is_late: IsLate) -> Energy | None:
-        found = self._energies([state], is_late)
-        return found[0] if found else None
+    def energy(self, state: Any, is_late: IsLate) -> JobResult | None:
+        energies = self._energies([state], is_late)
+        return energies[0] if energies else None
 
     def advance(self, chains: Chains, steps: int, target: float, is_late: IsLate) -> Chains:
         if chains.generator is not None:
@@ -74,15 +85,15 @@ class PythonWalker:
             if (energies := self._energies(trials, is_late)) is None:
                 break
             chains = self._judged(chains, trials, energies)
-            if chains.best_value <= target or self._rules.has_ended(chains.control.step, chains.best_value):
+            if chains.best_value <= target or self._method.has_ended(chains.control.step, chains.best_value):
                 break
         return chains
 
     def _moved(self, state: Any) -> Any:
-        own = copied(state)  # the move may change it in place
+        state = copied(state)  # the move may change it in place
         source = jax.random.key(self._rng.integers(2**63)) if self._takes_key else self._rng
         try:
-            moved = self._move(own, source)
+            moved = self._move(state, source)
         except Exception as error:
             hint = ". For a JAX key, name its second argument `key`" if "Generator" in str(error) else ""
             raise InputError(
@@ -92,77 +103,68 @@ class PythonWalker:
             raise InputError("the move must return the new state, even if it has changed it in place")
         return moved
 
-    def _judged(self, chains: Chains, trials: list[Any], energies: list[Energy]) -> Chains:
-        proposed, evaluation_counts = (
-            np.array([energy.value for energy in energies]),
-            chains.evaluation_counts.copy(),
-        )
+    def _judged(self, chains: Chains, trials: list[Any], energies: list[JobResult]) -> Chains:
+        """Return the chains after one step, in which the method accepts or rejects each replica's trial."""
+        proposed = np.array([energy.value for energy in energies])
+        evaluation_counts = chains.evaluation_counts.copy()
         for energy in energies:
             evaluation_counts[energy.failure] += 1
         chances = self._rng.random(len(trials) + 1)
-        control, accepted, order = self._rules.judge(chains.control, chains.values, proposed, chances)
-        states = [
-            new if takes else old for takes, new, old in zip(accepted, trials, chains.states, strict=True)
-        ]
+        control, accepted, order = self._method.judge(chains.control, chains.values, proposed, chances)
+        states = [trials[row] if accepted[row] else chains.states[row] for row in range(len(trials))]
         values = np.where(accepted, proposed, chains.values)
-        if order is not None:
+        if order is not None:  # replicas exchange their states
             states, values = [states[row] for row in order], values[order]
         lowest, best = proposed.argmin(), (chains.best, chains.best_value)
         if proposed[lowest] < chains.best_value:
             best = trials[lowest], proposed[lowest]
         return Chains(states, values, *best, control, evaluation_counts, self._rng.bit_generator.state)
 
-
-class OwnEnergies:
-    """In this process. As a pool does, it warns of the first failure of each kind."""
-
-    def __init__(self, energy: Callable[..., Any]) -> None:
-        self._energy, self._warned = energy, set[Failure]()
-
-    def __call__(self, states: list[Any], is_late: IsLate) -> list[Energy] | None:
+    def _energies_here(self, states: list[Any], is_late: IsLate) -> list[JobResult] | None:
+        """Return None if they were given up. As a pool does, it warns of the first failure of each kind."""
         energies = []
         for state in states:
             if is_late():
                 return None
-            energy, cause = self._of(state)
+            energy = _evaluate(self._energy, state)
             if energy.failure and is_late():  # Ctrl-C also ends a program that the energy has started
                 return None
-            if energy.failure and energy.failure not in self._warned:
-                self._warned.add(energy.failure)
-                text = f"an evaluation failed: the energy{cause}"
+            if energy.failure and energy.failure not in self._warned_of:
+                self._warned_of.add(energy.failure)
+                text = f"an evaluation failed: the energy{energy.cause}"
                 warnings.warn(Caveat(Topic.EVALUATION_FAILED, text), stacklevel=2)
             energies.append(energy)
         return energies
 
-    def _of(self, state: Any) -> tuple[Energy, str]:
-        try:
-            value = self._energy(state)
-        except Exception as error:
-            cause = f"{failing_line(error, self._energy)} raised {type(error).__name__}: {error}"
-            return Energy(math.inf, Failure.RAISED), cause
-        if not isinstance(value, float | int):
-            refuse_traced(value, "the energy")
-            with contextlib.suppress(AttributeError, TypeError, ValueError):  # an array of one element counts
-                value = value.item()
-            if not isinstance(value, Real | Decimal):
-                cause = f" returned {repr(value)[:80]}, and not one number"
-                return Energy(math.inf, Failure.NO_NUMBER), cause
-        with contextlib.suppress(OverflowError):
-            if math.isfinite(value):
-                return Energy(float(value)), ""
-        return Energy(math.inf, Failure.BAD_VALUE), " is NaN or infinite"
+
+def _evaluate(energy: Callable[..., Any], state: Any) -> JobResult:
+    """Call the user's energy. The cause of a failure continues a sentence that begins with "the energy"."""
+    try:
+        value = energy(state)
+    except Exception as error:
+        cause = f"{failing_line(error, energy)} raised {type(error).__name__}: {error}"
+        return JobResult(failure=Failure.RAISED, cause=cause)
+    if not isinstance(value, float | int):
+        refuse_traced(value, "the energy")
+        with contextlib.suppress(AttributeError, TypeError, ValueError):  # an array of one element counts
+            value = value.item()
+        if not isinstance(value, Real | Decimal):
+            cause = f" returned {repr(value)[:80]}, and not one number"
+            return JobResult(failure=Failure.NO_NUMBER, cause=cause)
+    with contextlib.suppress(OverflowError):  # an integer that no float can hold
+        if math.isfinite(value):
+            return JobResult(float(value))
+    return JobResult(failure=Failure.BAD_VALUE, cause=" is NaN or infinite")
 
 
-def pooled_energies(pool: Pool, states: list[Any], is_late: IsLate) -> list[Energy] | None:
-    energies: dict[int, Energy] = {}
-    submitted = 0
+def _energies_in_pool(pool: Workers, states: list[Any], is_late: IsLate) -> list[JobResult] | None:
+    """Return None if they were given up."""
+    for row, state in enumerate(states):
+        pool.submit(row, state, 0)
+    energies: dict[int, JobResult] = {}
     while len(energies) < len(states):
         if is_late():
             pool.cancel()
             return None
-        while submitted < min(len(states), len(energies) + pool.size):
-            pool.submit(submitted, states[submitted], 0)
-            submitted += 1
-        for one in pool.collect(_LOOK_EVERY):
-            energies[one.ticket] = Energy(math.inf if one.failure else one.value, one.failure)
+        energies.update(pool.collect(_LOOK_EVERY))
     return [energies[row] for row in range(len(states))]

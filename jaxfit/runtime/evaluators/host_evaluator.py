@@ -4,7 +4,7 @@ import collections
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,8 @@ from jaxfit.core.space import Layout
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
+from jaxfit.runtime.host.worker_process import JobResult
+from jaxfit.runtime.host.workers import Finished, Workers
 
 _POLL_SECONDS = 0.05
 # A run ends after this many failures of one kind, if no evaluation has worked yet. It has more patience with
@@ -26,37 +28,6 @@ _PATIENCE = {
     Failure.TIMED_OUT: 30,
     Failure.BAD_VALUE: 1000,
 }
-
-
-class JobResult(NamedTuple):
-    """The outcome of one evaluation in a `Pool`."""
-
-    ticket: Any  # what the job was submitted with
-    value: float  # meaningless after a failure
-    failure: Failure = Failure.NONE
-    violation: float = 0.0  # the sum of squares of the constraints that are above 0
-    cause: str = ""  # of a failure, in more detail
-
-    def classified(self) -> "JobResult":
-        """With a value that is not finite, and a broken constraint, marked as failures."""
-        if self.failure != Failure.NONE:
-            return self
-        if not (math.isfinite(self.value) and math.isfinite(self.violation)):
-            return self._replace(failure=Failure.BAD_VALUE)
-        return self._replace(failure=Failure.BROKEN_CONSTRAINT) if self.violation > 0 else self
-
-
-class Pool(Protocol):
-    size: int
-
-    def submit(self, ticket: Any, argument: Any, draw: int) -> None:
-        """Begin an evaluation. No more than `size` are under way at a time."""
-
-    def collect(self, seconds: float) -> list[JobResult]:
-        """The evaluations that have ended. It waits up to `seconds` for the first."""
-
-    def cancel(self) -> None:
-        """End the evaluations that are under way. They are never collected."""
 
 
 class _Row(NamedTuple):
@@ -77,7 +48,7 @@ class HostEvaluator:
 
     looseness, later_compile_seconds = Looseness.NONE, 0.0
 
-    def __init__(self, pool: Pool, traits: ObjectiveTraits, layout: Layout, abilities: Abilities) -> None:
+    def __init__(self, pool: Workers, traits: ObjectiveTraits, layout: Layout, abilities: Abilities) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
         self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
         self.answer_form = "host", self._has_constraints
@@ -114,12 +85,13 @@ class HostEvaluator:
         done: dict[int, list[JobResult]] = {}
         counts_before = self._evaluation_counts.copy()
         for results in self._results(allowance) if active.any() else ():
-            for result in results:
-                row: _Row = result.ticket
-                row.samples.append(result._replace(ticket=None))
+            for row, result in results:
+                row.samples.append(result)
                 # The row may have been given another point while this job was under way.
-                if len(row.samples) == draws and self._open_rows.get(row.number) is row:
-                    done[row.number] = self._open_rows.pop(row.number).samples
+                is_current = self._open_rows.get(row.number) is row
+                if is_current and len(row.samples) == draws:
+                    del self._open_rows[row.number]
+                    done[row.number] = row.samples
             if self._asynchronous and done:
                 break
         answer = self._answer(len(x), done, self._evaluation_counts - counts_before)
@@ -135,13 +107,13 @@ class HostEvaluator:
         values = [
             result.value if result.failure == Failure.NONE else math.inf
             for results in self._results(allowance)
-            for result in results
+            for _, result in results
         ]
         # Sorted, so that their mean does not depend on the order in which they end.
         return np.sort(values), self._evaluation_counts - counts_before
 
     def _enqueue(self, x: np.ndarray, active: np.ndarray, draws: range) -> None:
-        """Rows that are under way go on, if they are asked for again."""
+        """Queue the jobs of the active rows. A row that is under way with the same point just goes on."""
         if not active.any():
             return self._abandon()
         changed = np.flatnonzero(~active | (x != self._last_x).any(axis=1)).tolist()
@@ -153,10 +125,13 @@ class HostEvaluator:
             row = self._open_rows[number] = _Row(number, [])
             self._queue.extend(_QueuedJob(row, theta, draw) for draw in draws)
 
-    def _results(self, allowance: Allowance) -> Iterator[list[JobResult]]:
-        """Until nothing is left, or the budget is met. Workers get new jobs before their results go on."""
+    def _results(self, allowance: Allowance) -> Iterator[list[Finished]]:
+        """Yield results as they come, until no job is left or the budget is met.
+
+        Workers get their next jobs before the results are yielded, so that none waits for the algorithm.
+        """
         count, lowest = 0, math.inf
-        results: list[JobResult] = []
+        results: list[Finished] = []
         while True:
             room = allowance(count, lowest)
             while self._queue and self._under_way < min(self._pool.size, room):
@@ -166,8 +141,8 @@ class HostEvaluator:
                 yield results
             if room <= 0 or not self._under_way:
                 return self._abandon()
-            results = [result.classified() for result in self._pool.collect(_POLL_SECONDS)]
-            for result in results:
+            results = self._pool.collect(_POLL_SECONDS)
+            for _, result in results:
                 self._evaluation_counts[result.failure] += 1
                 if result.failure == Failure.NONE:
                     lowest = min(lowest, result.value)
@@ -196,7 +171,7 @@ class HostEvaluator:
 
 
 class HostEvaluatorFactory(NamedTuple):
-    pool: Pool
+    pool: Workers
     traits: ObjectiveTraits
     layout: Layout
 

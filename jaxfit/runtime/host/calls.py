@@ -18,14 +18,17 @@ from jaxfit.runtime.host.worker_process import Constrained, Failed, how_it_ended
 
 SEED = "seed"
 _SEEDS = 2**31 - 2
-_GOLDEN_STEP = 1327217885
+_GOLDEN_STEP = 1327217885  # `_SEEDS` over the golden ratio, whose multiples are spread evenly
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _STDOUT, _STDERR = 1, 2  # in a worker, these are files that hold the output of this evaluation
 _TAIL = 2**16  # bytes
 
 
 def seed_of(draw: int) -> int:
-    """From 1 to 2**31 - 2, as many programs take 0 for the clock. Draws near each other never share one."""
+    """Return the seed of a draw of random numbers. Draws near each other never share one.
+
+    It lies between 1 and 2**31 - 2, as many programs take 32 bits, and read 0 as "use the clock".
+    """
     high, low = divmod(draw, _SEEDS)
     return 1 + (low + high * _GOLDEN_STEP) % _SEEDS
 
@@ -42,10 +45,12 @@ class Inputs(NamedTuple):
         return [*self.copies, *self.templates, *filter(None, [self.parameter_file])]
 
     def write(self, values: Mapping[str, float]) -> None:
+        """Put the files into the working directory, with these values filled in."""
         for name in self.names:
             os.makedirs(os.path.dirname(name) or ".", exist_ok=True)
         for name, original in self.copies.items():
-            (shutil.copytree if os.path.isdir(original) else shutil.copy)(original, name)
+            copy = shutil.copytree if os.path.isdir(original) else shutil.copy
+            copy(original, name)
         texts = {name: template.filled(values) for name, template in self.templates.items()}
         if name := self.parameter_file or "":
             lines = "".join(f"{key}\t{value!r}\n" for key, value in values.items())
@@ -58,9 +63,11 @@ class Inputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Command:
+    """An external program as a function from the values to its result. It raises `Failed`."""
+
     words: Sequence[Text]
-    read: Callable[[Path], Any] | None
-    advice: str  # to go with a failure
+    read: Callable[[Path], Any] | None  # without it, the result is the last line of standard output
+    advice: str  # a hint that is added to the cause of a failure
 
     def __call__(self, values: Mapping[str, float]) -> Any:
         words = [word.filled(values) for word in self.words]
@@ -71,9 +78,9 @@ class Command:
             raise Failed(Failure.CRASHED, f"{name} could not be started ({error.strerror})") from None
         descendants.end_children()
         if status:
-            said = _last_line(_STDERR) or _last_line(_STDOUT)
-            last_words = f", after the line {said[:200]!r}" if said else ""
-            raise Failed(Failure.CRASHED, f"{name} {how_it_ended(status)}{last_words}{self.advice}")
+            line = _last_line(_STDERR) or _last_line(_STDOUT)
+            context = f", after the line {line[:200]!r}" if line else ""
+            raise Failed(Failure.CRASHED, f"{name} {how_it_ended(status)}{context}{self.advice}")
         if self.read is not None:
             return self._from_files(self.read)
         if not _NUMBER.fullmatch(line := _last_line(_STDOUT)):
@@ -99,21 +106,23 @@ def _last_line(output: int) -> str:
 
 @dataclass(frozen=True)
 class Call:
+    """The function that a `Host`'s workers call, with a vector of all parameters and a draw of noise."""
+
     objective: Callable[..., Any]
     subject_to: Callable[..., Any] | None
     is_integer: Mapping[str, bool]  # of each parameter, in order
     inputs: Inputs
     is_noisy: bool
-    takes_seed: bool
-    takes_vector: bool
+    takes_seed: bool  # whether the objective is a function with an argument `seed`
+    takes_vector: bool  # whether the functions take a vector, as in `minimize`, and not a dictionary
 
     @property
     def command_words(self) -> Sequence[Text]:
-        """Empty if the objective is a function."""
+        """The words of the command. There are none if the objective is a function."""
         return self.objective.words if isinstance(self.objective, Command) else ()
 
     def named(self, theta: Sequence[float], draw: int | None = None) -> dict[str, float]:
-        """Given a draw, with its seed."""
+        """Return the values by name. Given a draw, those of a noisy objective include its seed."""
         values = {
             name: int(value) if is_integer and value % 1 == 0 else float(value)
             for (name, is_integer), value in zip(self.is_integer.items(), theta, strict=True)
@@ -137,7 +146,7 @@ class Call:
         return Constrained(value, _violation(self.subject_to(self._point(theta))))
 
     def _point(self, theta: Sequence[float]) -> Any:
-        """Anew for each function, as one may change it."""
+        """Return the argument of a user's function. Each function gets a new one, as it may change it."""
         if not self.takes_vector:
             return self.named(theta)
         import numpy as np  # a command's worker does without
@@ -146,7 +155,7 @@ class Call:
 
 
 def _violation(constraints: Any) -> float:
-    """As for compiled code: the sum of squares of those above 0, where a tiny one still counts."""
+    """Return the sum of squares of the constraints above 0. As in compiled code, a tiny one still counts."""
     import numpy as np
 
     broken = np.maximum(np.asarray(constraints, float), 0)

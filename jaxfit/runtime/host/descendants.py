@@ -15,6 +15,7 @@ _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
 def adopt_orphans() -> None:
+    """Become the parent of any descendant whose own parent ends."""
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
 
 
@@ -28,16 +29,16 @@ def _prctl(option: int, value: int) -> None:
 
 
 def has_ended(child: int) -> bool:
-    """After a SIGCHLD, which also comes when a job is suspended. The child is not waited for."""
+    """Tell after a SIGCHLD whether the child has ended, or was only suspended. It is not reaped."""
     return sys.platform != "linux" or bool(os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT))
 
 
 def children() -> set[int]:
-    """Empty where the system does not tell."""
+    """Return the ids of this process's children. The set is empty where the system does not tell."""
     if sys.platform != "linux":
         return set()
     try:
-        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)  # spares the search, as a rule
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)  # it raises at once if there is none
         numbers = [name for name in os.listdir("/proc") if name.isdecimal()]
     except OSError:
         return set()
@@ -53,13 +54,14 @@ def _parent_of(number: str) -> int | None:
 
 
 def end_children(spared: Collection[int] = ()) -> None:
-    passed = set(spared)
-    while found := children() - passed:
-        for child in found:
+    """Kill and reap all children but the `spared` ones, and then the orphans that they leave."""
+    survivors = set(spared)
+    while victims := children() - survivors:
+        for child in victims:
             try:
                 os.kill(child, signal.SIGKILL)
             except OSError:  # it runs as another user
-                passed.add(child)
-        for child in found - passed:
+                survivors.add(child)
+        for child in victims - survivors:
             with contextlib.suppress(ChildProcessError):
                 os.waitpid(child, 0)

@@ -10,17 +10,19 @@ _FORMAT = r"[<>]?[-+ ]?#?\d*(?:\.\d+)?[deEfgG]"
 _NAME = r"[^\W\d][\w.\[\]]*"
 
 
-class Slot(NamedTuple):
+class Placeholder(NamedTuple):
     name: str
     form: str  # as in `format`; without one, a number has all its digits
 
 
 class Text(NamedTuple):
-    pieces: tuple[str | Slot, ...]
+    """A template or a word of a command, cut into literal pieces and placeholders."""
+
+    pieces: tuple[str | Placeholder, ...]
 
     @property
     def names(self) -> set[str]:
-        return {piece.name for piece in self.pieces if isinstance(piece, Slot)}
+        return {piece.name for piece in self.pieces if isinstance(piece, Placeholder)}
 
     def filled(self, values: Mapping[str, float]) -> str:
         return "".join(
@@ -30,8 +32,13 @@ class Text(NamedTuple):
 
 
 def parse(text: str, examples: Mapping[str, float], where: str) -> Text:
-    """`examples` has a value of the right type for each name."""
-    pieces: list[str | Slot] = []
+    """Find the placeholders in a text.
+
+    Args:
+        examples: A value of the right type for each name that a placeholder may have.
+        where: What errors call the text.
+    """
+    pieces: list[str | Placeholder] = []
     position = 0
     for match in _pattern(examples).finditer(text):
         name, form = match["name"], match["form"] or ""
@@ -42,7 +49,7 @@ def parse(text: str, examples: Mapping[str, float], where: str) -> Text:
         elif name in examples:
             if form.endswith("d") and not isinstance(examples[name], int):
                 raise InputError(f"{where}: {match[0]} is a format for integers, and {name!r} is not one")
-            pieces.append(Slot(name, form))
+            pieces.append(Placeholder(name, form))
         elif text.endswith("$", 0, match.start()):  # a variable of a script
             pieces.append(match[0])
         else:
@@ -53,6 +60,7 @@ def parse(text: str, examples: Mapping[str, float], where: str) -> Text:
 
 
 def _pattern(names: Collection[str]) -> re.Pattern[str]:
+    """Match `{name}` and `{name:format}`, and the same in double braces, which stands for the plain text."""
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
     name = f"{known}|{_NAME}"
     escaped = rf"(?!\{{(?:{known})\}})\{{(?P<escaped>\{{(?:{name})(?::{_FORMAT})?\}})\}}"

@@ -13,16 +13,26 @@ from typing import BinaryIO
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.runtime.host.worker_process import Report, remove
+from jaxfit.runtime.host.worker_process import JobResult, remove
 
 KEEP = ("failed", "all", "none")
-_MOST_KEPT = 10  # for each kind of failure
-_MOST_BYTES = 50 * 2**20  # of the files of a failed evaluation
-_END_OF_OUTPUT = 2**19  # bytes, that are kept of its beginning and of its end
+_MAX_KEPT = 10  # for each kind of failure
+_MAX_BYTES = 50 * 2**20  # of the files of a failed evaluation
+_END_OF_OUTPUT = 2**19  # bytes that are kept at each end of a long output
+
+Output = tuple[BinaryIO, ...]  # the files that hold an evaluation's standard output and standard error
 
 
 class RunFolder:
-    """It is new, so nothing of the user's is in it. It goes again if nothing was kept."""
+    """A new folder, so that nothing of the user's is in it. It is removed again if nothing was kept.
+
+    Args:
+        within: The folder in which it is made, or None for the temporary one.
+        keep: Which evaluations' folders stay: one of `KEEP`.
+
+    Attributes:
+        scratch: The subfolder that holds the folders of the evaluations that are under way.
+    """
 
     def __init__(self, within: str | None, keep: str) -> None:
         self.keep, self._failures = keep, collections.Counter[Failure]()
@@ -43,43 +53,47 @@ class RunFolder:
         with contextlib.suppress(OSError):
             self.path.rmdir()
 
-    def settle(self, folder: str, values: str, report: Report, output: tuple[BinaryIO, ...]) -> None:
-        """Keep an evaluation's folder or remove it, and warn of the first failure of each kind."""
-        self._failures[report.failure] += 1
-        count, where = self._failures[report.failure], ""
-        if self.keep == "all" or (self.keep == "failed" and count <= _MOST_KEPT):
-            kept = self.path / f"{'failed' if report.failure else 'done'}-{os.path.basename(folder)}"
+    def keep_or_remove(self, folder: str, values: str, result: JobResult, output: Output) -> None:
+        """Deal with the folder of an evaluation that has ended, and warn of the first failure of each kind.
+
+        Args:
+            values: The evaluation's parameters as JSON.
+        """
+        self._failures[result.failure] += 1
+        count, where = self._failures[result.failure], ""
+        if self.keep == "all" or (self.keep == "failed" and count <= _MAX_KEPT):
+            kept = self.path / f"{'failed' if result.failure else 'done'}-{os.path.basename(folder)}"
             try:
-                self._keep(Path(folder), kept, values, report, output)
+                self._keep(Path(folder), kept, values, result, output)
                 where = f" Its values and output are in {kept}"
             except OSError as error:
                 where = f" Its folder could not be kept ({error.strerror})."
         remove(folder)
-        if report.failure and count == 1:
-            text = f"an evaluation failed: {report.cause.rstrip('.')}.{where}"
+        if result.failure and count == 1:
+            text = f"an evaluation failed: {result.cause.rstrip('.')}.{where}"
             warnings.warn(Caveat(Topic.EVALUATION_FAILED, text), stacklevel=_users_level())
 
-    def _keep(
-        self, folder: Path, kept: Path, values: str, report: Report, output: tuple[BinaryIO, ...]
-    ) -> None:
+    def _keep(self, folder: Path, kept: Path, values: str, result: JobResult, output: Output) -> None:
+        """Move the folder to `kept`, and add files with the values, the outcome and the output."""
         if folder.is_dir() and not folder.is_symlink():
             folder.rename(kept)
         kept.mkdir(exist_ok=True)
-        lines = [report.cause or f"the value is {report.value!r}"]
+        lines = [result.cause or f"the value is {result.value!r}"]
         if self.keep != "all":
             lines += [f"{name} was too large to keep" for name in _thin_out(kept)]
-        notes = {"values.json": values, "cause.txt" if report.failure else "value.txt": "\n".join(lines)}
+        notes = {"values.json": values, "cause.txt" if result.failure else "value.txt": "\n".join(lines)}
         contents = {name: f"{text}\n".encode(errors="replace") for name, text in notes.items()}
         contents |= zip(("stdout.txt", "stderr.txt"), map(_both_ends, output), strict=True)
         for name, content in contents.items():
-            while os.path.lexists(kept / name) and not _holds(kept / name, content):  # the program's own
+            # The program may have written a file of that name itself.
+            while os.path.lexists(kept / name) and not _holds(kept / name, content):
                 name = f"jaxfit-{name}"
             if not os.path.lexists(kept / name):
                 (kept / name).write_bytes(content)
 
 
 def _users_level() -> int:
-    """The `stacklevel` of the first caller outside jaxfit."""
+    """Return the `stacklevel` of the first caller outside jaxfit."""
     package = f"{Path(__file__).parents[2]}{os.sep}"
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
     return next((level for level, file in enumerate(files) if not file.startswith(package)), 1)
@@ -95,16 +109,18 @@ def _thin_out(folder: Path) -> list[str]:
     total, deleted = 0, []
     for size, path in sorted((path.lstat().st_size, path) for path in paths):
         total += size
-        if total > _MOST_BYTES:
+        if total > _MAX_BYTES:
             path.unlink()
             deleted.append(str(path.relative_to(folder)))
     return deleted
 
 
 def _both_ends(file: BinaryIO) -> bytes:
-    number = file.fileno()
-    size = os.fstat(number).st_size
+    """Return the file's content, without the middle if it is long."""
+    descriptor = file.fileno()
+    size = os.fstat(descriptor).st_size
     if size <= 2 * _END_OF_OUTPUT:
-        return os.pread(number, size, 0)
+        return os.pread(descriptor, size, 0)
     gap = f"\n[{size - 2 * _END_OF_OUTPUT} bytes are left out]\n".encode()
-    return os.pread(number, _END_OF_OUTPUT, 0) + gap + os.pread(number, _END_OF_OUTPUT, size - _END_OF_OUTPUT)
+    head, tail = (os.pread(descriptor, _END_OF_OUTPUT, offset) for offset in (0, size - _END_OF_OUTPUT))
+    return head + gap + tail

@@ -22,8 +22,9 @@ from typing import Any, NamedTuple, NoReturn
 from jaxfit.core.errors import Failure
 from jaxfit.runtime.host import descendants
 
+_STDIN = 0
 KILLED = 128  # the keeper's exit status is the runner's, or this plus the signal that ended it
-is_loading = False
+is_loading = False  # whether this process is a runner that is importing the user's function
 
 
 class Constrained(NamedTuple):
@@ -41,25 +42,37 @@ class Failed(Exception):
         self.failure = failure
 
 
-class Report(NamedTuple):
-    value: float = math.nan
-    violation: float = 0.0
+class JobResult(NamedTuple):
+    """The outcome of one evaluation of a function that JAX does not trace."""
+
+    value: float = math.inf  # it stays so after a failure, unless that is only a broken constraint
+    violation: float = 0.0  # the sum of squares of the constraints that are above 0
     failure: Failure = Failure.NONE
-    cause: str = ""
+    cause: str = ""  # of a failure, in more detail
 
 
 def how_it_ended(status: int) -> str:
-    """`status` is as in `subprocess`."""
+    """Put an exit status into words. As in `subprocess`, a negative one is a signal."""
     if status >= 0:
         return f"exited with status {status}"
-    names = {one.value: one.name for one in signal.Signals}
+    names = {member.value: member.name for member in signal.Signals}
     return f"was ended by the signal {names.get(-status, -status)}"
 
 
 def main(channel: str, pool: str, function_file: str, scratch: str) -> NoReturn:
-    """The keeper. Its standard input is a pipe that the pool holds open for as long as it lives."""
+    """Be the keeper: fork the runner, wait for a reason to end it, and then end all that it has started.
+
+    Standard input is a pipe that the pool holds open for as long as it lives.
+
+    Args:
+        channel: The file descriptor of the socket on which the runner gets jobs and sends results.
+        pool: The process id of the pool.
+        function_file: The pickle of the user's function.
+        scratch: The folder of the running evaluations, which the keeper removes if the pool has died.
+    """
     descendants.adopt_orphans()
-    heard, wakeup = os.pipe()
+    # Each signal writes its number into this pipe, so that one `select` waits for signals and for the pool.
+    signal_pipe, wakeup = os.pipe()
     os.set_blocking(wakeup, False)
     signal.set_wakeup_fd(wakeup)
     watched = signal.SIGCHLD, signal.SIGTERM, signal.SIGHUP
@@ -76,7 +89,7 @@ def main(channel: str, pool: str, function_file: str, scratch: str) -> NoReturn:
     with contextlib.suppress(OSError):
         os.setpgid(runner, runner)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    is_orphan = _watch(runner, int(pool), heard)
+    is_orphan = _watch(runner, int(pool), signal_pipe)
     for kill in (os.killpg, os.kill):
         with contextlib.suppress(OSError):
             kill(runner, signal.SIGKILL)
@@ -89,69 +102,73 @@ def main(channel: str, pool: str, function_file: str, scratch: str) -> NoReturn:
     os._exit(status if status >= 0 else KILLED - status)
 
 
-def _watch(runner: int, pool: int, heard: int) -> bool:
-    """Until the runner or the pool has ended, or a signal asks for the end. True if it was the pool."""
-    # A fork of the pool's process holds the pipe too, so that its end alone is not enough.
-    while os.getppid() == pool and 0 not in (ready := select.select([0, heard], [], [], 0.5)[0]):
-        if ready and (set(os.read(heard, 64)) != {signal.SIGCHLD} or descendants.has_ended(runner)):
+def _watch(runner: int, pool: int, signal_pipe: int) -> bool:
+    """Wait until the runner or the pool has ended, or a signal comes. Return whether it was the pool."""
+    # A fork of the pool's process holds standard input open too, so the parent's id is checked as well.
+    while os.getppid() == pool:
+        readable, _, _ = select.select([_STDIN, signal_pipe], [], [], 0.5)
+        if _STDIN in readable:
+            break
+        if readable and (set(os.read(signal_pipe, 64)) != {signal.SIGCHLD} or descendants.has_ended(runner)):
             return False
     return True
 
 
 def _serve(channel: int, function_file: str) -> None:
-    """The runner. Its first report says whether it has loaded the function."""
+    """Be the runner: answer jobs until the socket closes. A first result says if the function has loaded."""
     global is_loading
     os.setpgid(0, 0)
     descendants.adopt_orphans()
     descendants.die_with_parent()
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), _STDIN)
     os.set_inheritable(channel, False)
     faulthandler.enable()
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    connection, own = socket.socket(fileno=channel), os.getpid()
+    connection, runner = socket.socket(fileno=channel), os.getpid()
     try:
         is_loading = True
         with open(function_file, "rb") as file:
-            function, removes, is_stateless = pickle.load(file)
+            function, removes_folders, runs_command = pickle.load(file)
         is_loading = False
     except BaseException as error:
-        return connection.sendall(pickle.dumps(Report(failure=Failure.RAISED, cause=_described(error))))
-    jobs, report, home = connection.makefile("rb"), Report(), os.path.dirname(function_file)
-    spared: set[int] | None = set() if is_stateless else None
+        return connection.sendall(pickle.dumps(JobResult(failure=Failure.RAISED, cause=_described(error))))
+    jobs, result, home = connection.makefile("rb"), JobResult(), os.path.dirname(function_file)
+    # Child processes that outlive an evaluation. A function may start an engine at its first call, and use
+    # it in the later ones. A command keeps none.
+    spared: set[int] | None = set() if runs_command else None
     while True:
-        connection.sendall(pickle.dumps(report))
+        connection.sendall(pickle.dumps(result))
         folder, job = pickle.load(jobs)
         os.mkdir(folder)
         os.chdir(folder)
         os.environ["PWD"] = folder
-        report = _called(function, job)
-        if os.getpid() != own:  # the function has forked, and returned twice
+        result = _evaluate(function, job)
+        if os.getpid() != runner:  # the function has forked, and returned twice
             return None
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(Exception):
                 stream.flush()
-        # A function may start an engine at its first call, and use it in the later ones.
         spared = descendants.children() if spared is None else spared
         descendants.end_children(spared)
         os.chdir(home)
-        if removes and not report.failure:
+        if removes_folders and not result.failure:
             remove(folder)
 
 
-def _called(function: Callable[[Any, int], Any], job: bytes) -> Report:
+def _evaluate(function: Callable[[Any, int], Any], job: bytes) -> JobResult:
     try:
-        found = function(*pickle.loads(job))
-        value, violation = found if isinstance(found, Constrained) else (found, 0.0)
+        returned = function(*pickle.loads(job))
+        value, violation = returned if isinstance(returned, Constrained) else (returned, 0.0)
         value = _as_float(value)
     except Failed as error:
-        return Report(failure=error.failure, cause=str(error))
+        return JobResult(failure=error.failure, cause=str(error))
     except BaseException as error:
         show_traceback()
-        return Report(failure=Failure.RAISED, cause=f"the function raised {_described(error)}")
+        return JobResult(failure=Failure.RAISED, cause=f"the function raised {_described(error)}")
     if not (math.isfinite(value) and math.isfinite(violation)):
         cause = "a constraint is NaN or infinite" if math.isfinite(value) else f"the value is {value}"
-        return Report(failure=Failure.BAD_VALUE, cause=cause)
-    return Report(value, float(violation))
+        return JobResult(failure=Failure.BAD_VALUE, cause=cause)
+    return JobResult(value, float(violation))
 
 
 def _as_float(value: Any) -> float:
@@ -168,6 +185,7 @@ def show_traceback() -> None:
 
 
 def _described(error: BaseException) -> str:
+    """Return the error in one short line."""
     text = f"{type(error).__name__}: {str(error).strip()[:300]}".removesuffix(": ")
     if isinstance(error, FileNotFoundError) and not is_loading:
         text += " (it runs in a folder of its own: use an absolute path, or the files= of a Host)"
@@ -175,8 +193,9 @@ def _described(error: BaseException) -> str:
 
 
 def remove(folder: str) -> None:
+    """Remove a folder with all that is in it, as far as that can be done."""
     try:
-        os.rmdir(folder)
+        os.rmdir(folder)  # it is usually empty, and this is much quicker
     except OSError:
         shutil.rmtree(folder, ignore_errors=True)
     if os.path.isdir(folder) and not os.path.islink(folder):  # a folder in it is read-only

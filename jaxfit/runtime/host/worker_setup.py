@@ -1,10 +1,9 @@
-"""What a worker is given as it starts: the user's function, and its environment."""
+"""What a worker is limit as it starts: the user's function, and its environment."""
 
 import contextlib
 import io
 import os
 import sys
-from collections.abc import Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -20,19 +19,20 @@ _FOR_JAX = {"JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 def environment_for(workers: int, uses_jax: bool) -> dict[str, str]:
-    """Each worker's libraries get its share of the cores, or fewer threads if the user has said so."""
+    """Return a worker's variables. Its libraries get its share of the cores, or fewer if the user says so."""
     environment, share = (_FOR_JAX if uses_jax else {}) | dict(os.environ), available_cores() // workers
     for name in _THREADS:
-        given = environment.get(name, "")
-        environment[name] = str(max(min(share, int(given)) if given.isdecimal() else share, 1))
+        limit = environment.get(name, "")
+        environment[name] = str(max(min(share, int(limit)) if limit.isdecimal() else share, 1))
     return environment
 
 
-def packed(content: Any) -> bytes:
+def pickled(content: Any) -> bytes:
+    """Pickle the user's function, with all code that a worker could not import."""
     file = io.BytesIO()
     try:
         with contextlib.ExitStack() as undo:
-            _Packer(file, undo).dump(content)
+            _PicklerByValue(file, undo).dump(content)
     except Exception as error:
         raise InputError(
             f"the function cannot be sent to a worker process ({type(error).__name__}: {error}). Open "
@@ -41,8 +41,8 @@ def packed(content: Any) -> bytes:
     return file.getvalue()
 
 
-class _Packer(cloudpickle.Pickler):
-    """It sends the code itself of a module that was loaded from a path, which a worker could not import."""
+class _PicklerByValue(cloudpickle.Pickler):
+    """Sends the code itself of a module that was loaded from a path. `undo` ends those registrations."""
 
     def __init__(self, file: io.BytesIO, undo: contextlib.ExitStack) -> None:
         super().__init__(file)
@@ -53,7 +53,8 @@ class _Packer(cloudpickle.Pickler):
             name = str(thing.__name__ if isinstance(thing, ModuleType) else thing.__module__)
             name = name.partition(".")[0]
             if name not in self._seen and name in sys.modules and not _is_importable(name):
-                self._undo.enter_context(_by_value(sys.modules[name]))
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                self._undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
             self._seen.add(name)
         return super().reducer_override(thing)
 
@@ -61,12 +62,3 @@ class _Packer(cloudpickle.Pickler):
 def _is_importable(name: str) -> bool:
     finders = (finder for finder in sys.meta_path if hasattr(finder, "find_spec"))
     return any(finder.find_spec(name, None) for finder in finders)
-
-
-@contextlib.contextmanager
-def _by_value(module: ModuleType) -> Iterator[None]:
-    cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        cloudpickle.unregister_pickle_by_value(module)

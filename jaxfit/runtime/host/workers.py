@@ -22,19 +22,22 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 
 from jaxfit.core.errors import Failure, InputError
-from jaxfit.runtime.evaluators.host_evaluator import JobResult
 from jaxfit.runtime.host import worker_process
 from jaxfit.runtime.host.run_folder import RunFolder
-from jaxfit.runtime.host.worker_process import KILLED, Report, how_it_ended
-from jaxfit.runtime.host.worker_setup import environment_for, packed
+from jaxfit.runtime.host.worker_process import KILLED, JobResult, how_it_ended
+from jaxfit.runtime.host.worker_setup import environment_for, pickled
 
+# The program of a worker. Its first four arguments are those of `main`, and the rest are the import path.
 _START = (
-    "import sys; sys.path[:], own = sys.argv[5:], sys.argv[1:5]; del sys.argv[1:]; "
-    "from jaxfit.runtime.host.worker_process import main; main(*own)"
+    "import sys; sys.path[:], arguments = sys.argv[5:], sys.argv[1:5]; del sys.argv[1:]; "
+    "from jaxfit.runtime.host.worker_process import main; main(*arguments)"
 )
-_MOST_OUTPUT = 2**28  # bytes; an evaluation that prints more is taken to print without end
-_LOOK_EVERY = 0.05  # seconds
-_TIME_TO_END = 10  # seconds
+_MAX_OUTPUT = 2**28  # bytes; an evaluation that prints more is taken to print without end
+_LOOK_EVERY = 0.05  # seconds between two checks of the running evaluations' output
+_TIME_TO_END = 10  # seconds that a keeper gets to end its processes, before it is killed
+
+
+Finished = tuple[Any, JobResult]  # the ticket with which a job was submitted, and its result
 
 
 class _Job(NamedTuple):
@@ -45,22 +48,24 @@ class _Job(NamedTuple):
 
 
 class _Worker:
+    """The pool's handle on one worker. It starts until `is_ready`, and then is idle or has a `job`."""
+
     def __init__(self, arguments: list[str], environment: Mapping[str, str], scratch: str) -> None:
         self.is_ready, self.began = False, math.inf
         self.job: _Job | None = None
         self.output = tuple(tempfile.TemporaryFile("a+b", 0, dir=scratch) for _ in range(2))  # noqa: SIM115
-        self.connection, theirs = socket.socketpair()
+        self.connection, workers_end = socket.socketpair()
         self.connection.setblocking(True)
-        self.reports = self.connection.makefile("rb")
-        with theirs:
+        self.results = self.connection.makefile("rb")
+        with workers_end:
             # In a session of its own, it does not hear the terminal's Ctrl-C.
             self.keeper = subprocess.Popen(
-                [sys.executable, "-c", _START, str(theirs.fileno()), *arguments],
+                [sys.executable, "-c", _START, str(workers_end.fileno()), *arguments],
                 stdin=subprocess.PIPE,
                 stdout=self.output[0],
                 stderr=self.output[1],
                 env=environment,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[workers_end.fileno()],
                 start_new_session=True,
             )
 
@@ -70,11 +75,11 @@ class _Worker:
             file.seek(0)
             file.truncate()
         self.job, self.began = job, time.monotonic()
-        with contextlib.suppress(OSError):  # its death shows when its report is read
+        with contextlib.suppress(OSError):  # its death shows when its result is read
             self.connection.sendall(message)
 
     def end(self) -> int:
-        """Returns when all its processes are gone, with the runner's exit status."""
+        """End all its processes, wait for that, and return the runner's exit status."""
         self.keeper.terminate()
         try:
             status = self.keeper.wait(_TIME_TO_END)
@@ -84,20 +89,21 @@ class _Worker:
         return KILLED - status if KILLED < status < KILLED + 32 else status
 
     def close(self) -> None:
-        for file in (self.reports, self.connection, self.keeper.stdin, *self.output):
+        for file in (self.results, self.connection, self.keeper.stdin, *self.output):
             if file is not None:
                 file.close()
 
 
 class Workers:
-    """A context manager, and within it a `Pool` that calls `function(argument, draw)`.
+    """A pool of processes that call `function(argument, draw)`. They live within its `with` block.
 
     Args:
         function: It returns a number or a `Constrained`, and may raise `Failed`.
-        timeout: For one call, in seconds.
+        size: The number of workers. One that is lost is replaced when there is a job for it.
+        timeout: The seconds that one call may take.
         folder, keep: As in `Host`.
-        describe: The argument and the draw as JSON, for the folders that are kept.
-        runs_command: If so, no process outlives a call, and the function does not use JAX.
+        describe: Gives the argument and the draw as JSON, for the folders that are kept.
+        runs_command: Whether it only starts a program. Then no process outlives a call, and JAX is not used.
     """
 
     def __init__(
@@ -117,7 +123,7 @@ class Workers:
             raise InputError("its module starts a fit on import; put that under `if __name__ == '__main__':`")
         self.size, self._timeout, self._describe = size, timeout or math.inf, describe
         self._place, self._environment = (folder, keep), environment_for(size, uses_jax=not runs_command)
-        self._function = packed((function, keep != "all", runs_command))
+        self._function = pickled((function, keep != "all", runs_command))
         self._workers: list[_Worker] = []
         self._queue: collections.deque[_Job] = collections.deque()
         self._numbers, self._has_loaded = itertools.count(1), False
@@ -144,27 +150,30 @@ class Workers:
             self._folder.close()
 
     def submit(self, ticket: Any, argument: Any, draw: int) -> None:
+        """Begin an evaluation, or queue it. `collect` returns the `ticket` beside its result."""
         folder = os.path.join(self._scratch, f"{next(self._numbers):06}")
         self._queue.append(_Job(ticket, argument, draw, folder))
         self._hand_out()
 
-    def collect(self, seconds: float) -> list[JobResult]:
-        ended: list[JobResult] = []
+    def collect(self, seconds: float) -> list[Finished]:
+        """Return the evaluations that have ended. It waits up to `seconds` for the first."""
+        finished: list[Finished] = []
         until = time.monotonic() + seconds
         while True:
             self._hand_out()
             due = min([until, *(worker.began + self._timeout for worker in self._workers)])
             wait = max(min(due - time.monotonic(), _LOOK_EVERY), 0)
             for key, _ in self._selector.select(wait):
-                ended += self._hear(key.data)
+                finished += self._receive(key.data)
             now = time.monotonic()
             for worker in [worker for worker in self._workers if worker.job]:
-                if report := self._overrun(worker, now):
-                    ended += self._lose(worker, report)
-            if ended or now >= until:
-                return ended
+                if failure := self._overrun(worker, now):
+                    finished += self._lose(worker, failure)
+            if finished or now >= until:
+                return finished
 
     def cancel(self) -> None:
+        """End the evaluations that are under way. They are never collected."""
         self._queue.clear()
         self._retire([worker for worker in self._workers if worker.job])
 
@@ -184,47 +193,55 @@ class Workers:
         while self._queue and len(self._workers) < self.size:
             self._add_worker()
 
-    def _hear(self, worker: _Worker) -> list[JobResult]:
+    def _receive(self, worker: _Worker) -> list[Finished]:
+        """Read a worker's message: the result of its job, or whether it has started. It may have died."""
         try:
-            report = pickle.load(worker.reports)
+            result = pickle.load(worker.results)
         except (EOFError, OSError, pickle.UnpicklingError):
             cause = f"the worker {how_it_ended(worker.end())}"
-            return self._lose(worker, Report(failure=Failure.CRASHED, cause=cause))
+            return self._lose(worker, JobResult(failure=Failure.CRASHED, cause=cause))
         if worker.job:
-            return [self._finish(worker, worker.job, report)]
-        if report.failure:
-            return self._lose(worker, report)
+            return [self._finish(worker, worker.job, result)]
+        if result.failure:
+            return self._lose(worker, result)
         worker.is_ready = self._has_loaded = True
         return []
 
-    def _overrun(self, worker: _Worker, now: float) -> Report | None:
+    def _overrun(self, worker: _Worker, now: float) -> JobResult | None:
+        """Return the failure of a job that has run too long or printed too much."""
         if now - worker.began >= self._timeout:
-            return Report(failure=Failure.TIMED_OUT, cause=f"it ran past its timeout of {self._timeout:g} s")
+            return JobResult(
+                failure=Failure.TIMED_OUT, cause=f"it ran past its timeout of {self._timeout:g} s"
+            )
         if now - worker.began > _LOOK_EVERY and any(
-            os.fstat(file.fileno()).st_size > _MOST_OUTPUT for file in worker.output
+            os.fstat(file.fileno()).st_size > _MAX_OUTPUT for file in worker.output
         ):
-            return Report(failure=Failure.NO_NUMBER, cause=f"it printed more than {_MOST_OUTPUT >> 20} MB")
+            return JobResult(failure=Failure.NO_NUMBER, cause=f"it printed more than {_MAX_OUTPUT >> 20} MB")
         return None
 
-    def _lose(self, worker: _Worker, report: Report) -> list[JobResult]:
+    def _lose(self, worker: _Worker, result: JobResult) -> list[Finished]:
+        """Give up a worker, and let its job fail with this result."""
         try:
             worker.end()
             if not self._has_loaded:
-                raise InputError(f"a worker process cannot load the function: {report.cause}")
+                raise InputError(f"a worker process cannot load the function: {result.cause}")
             # A failed start costs an evaluation too; else workers might be started for ever.
             job = worker.job or (self._queue.popleft() if self._queue and not worker.is_ready else None)
-            return [self._finish(worker, job, report)] if job else []
+            return [self._finish(worker, job, result)] if job else []
         finally:
             self._retire([worker])
 
-    def _finish(self, worker: _Worker, job: _Job, report: Report) -> JobResult:
+    def _finish(self, worker: _Worker, job: _Job, result: JobResult) -> Finished:
         worker.job, worker.began = None, math.inf
-        if report.failure or self._folder.keep == "all":
-            self._folder.settle(job.folder, self._describe(job.argument, job.draw), report, worker.output)
-        return JobResult(job.ticket, report.value, report.failure, report.violation, report.cause)
+        if result.failure or self._folder.keep == "all":
+            values = self._describe(job.argument, job.draw)
+            self._folder.keep_or_remove(job.folder, values, result, worker.output)
+        if result.violation > 0:  # it counts as failed, but is no cause for a warning or for keeping a folder
+            result = result._replace(failure=Failure.BROKEN_CONSTRAINT)
+        return job.ticket, result
 
     def _retire(self, workers: list[_Worker]) -> None:
-        for worker in workers:
+        for worker in workers:  # all are told first, so that they end side by side
             worker.keeper.terminate()
         for worker in list(workers):
             worker.end()

@@ -22,13 +22,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:an evaluation failed")
 
 
 def check_one_failure(problem, runs, failure, cause):
-    with pytest.warns(UserWarning, match=cause) as warned, problem._running() as pool:
+    with pytest.warns(UserWarning, match=cause) as warned, problem.definition.pool() as pool:
         ended = []
         for a in (0.0, 1.0, 0.5):
             pool.submit(a, [a], 0)
-            ended += pool.collect(math.inf)
+            ended += [result for _, result in pool.collect(math.inf)]
             assert not [process for process in alive() if "sleep" in process]
-    assert [one.failure for one in ended] == [Failure.NONE, failure, Failure.NONE]
+    assert [result.failure for result in ended] == [Failure.NONE, failure, Failure.NONE]
     assert (ended[0].value, ended[2].value) == (0, 0.5)
     (kept,) = runs.glob("*/*")
     assert str(kept) in str(warned[0].message) and warned[0].filename == __file__
@@ -79,7 +79,7 @@ def test_a_bad_function(misdeed, failure, cause, runs):
     ],
 )
 def test_a_bad_program(misdeed, failure, cause, runs, monkeypatch):
-    monkeypatch.setattr("jaxfit.runtime.host.workers._MOST_OUTPUT", 2**22)
+    monkeypatch.setattr("jaxfit.runtime.host.workers._MAX_OUTPUT", 2**22)
     Path("run.sh").write_text(f"echo at $1\nif [ $1 = 1.0 ]; then {misdeed}\nelse {STRAYS} echo $1; fi")
     problem = Host(["sh", "run.sh", "{a}"], A, workers=1, timeout=1 if failure == Failure.TIMED_OUT else None)
     check_one_failure(problem, runs, failure, cause)
