@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ from jaxfit.core.distributions import MOST_DECADES
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.formats.network.component import NetworkComponent
+from jaxfit.formats.network.petab_table import cells_to_write
 from jaxfit.formats.petab.problem import PetabComponent
-from jaxfit.formats.sbml.write import with_values
+from jaxfit.formats.sbml.files import with_values
 from jaxfit.objective.data.points import Points, as_matrix, read_points
 from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.evaluate import Evaluation
@@ -20,70 +21,95 @@ from jaxfit.objective.joint import Joint, JointDefinition
 from jaxfit.objective.problem import BaseProblem, Problem
 from jaxfit.tables.write import encoded_table, format_table
 
-Table = tuple[list[str], list[list[Any]]]
+_ColumnsAndRows = tuple[list[str], list[list[Any]]]
 _PARAMETERS, _SIMULATIONS = "parameters.tsv", "simulations.tsv"
 
 
 def export(problem: Problem | Joint, point: Any, folder: str | os.PathLike[str]) -> None:
-    """Write `parameters.tsv`, `simulations.tsv` and, for a model from a file, `model.xml`.
+    """Write a point's values, and the simulation at that point, in formats that other tools read.
 
-    No file is overwritten.
+    The folder gets up to three kinds of file. None is overwritten.
+
+    - `parameters.tsv` is PEtab's parameter table, with the point as its nominal values.
+    - `simulations.tsv`, for a problem with data, has a row for each measurement, with the simulated value in
+    the place of the measured one.
+    - `model.xml`, for a model from SBML or Antimony, is its SBML with the point's values. Of several models,
+    each has its label in its file's name.
 
     Args:
-        point: A result, a mapping, or a table of one point.
+        problem: A `Problem` or a `Joint`.
+        point: The values: a fit's result, a mapping from names to values, or a table of one point. A
+            parameter that it leaves out takes its nominal value, and with None all do.
+        folder: Where to write. It is made if it does not exist.
+
+    Raises:
+        InputError: `point` is not exactly one point of this problem, the folder cannot be written to, or one
+            of the files exists already.
+
+    Example:
+        >>> decay = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> problem = jaxfit.Problem(decay, {"time": [1, 2], "A": [6.1, 3.7]}, {"k": (0.1, 2)})
+        >>> jaxfit.export(problem, {"k": 0.5}, "best")
+        >>> import pandas
+        >>> pandas.read_csv("best/parameters.tsv", sep="\\t")
+          parameterId parameterScale  lowerBound  upperBound  nominalValue  estimate
+        0           k            lin         0.1         2.0           0.5         1
+        >>> pandas.read_csv("best/simulations.tsv", sep="\\t")["simulation"].round(2).tolist()
+        [6.07, 3.68]
     """
     if not isinstance(problem, BaseProblem):
         raise InputError(f"export takes a jaxfit.Problem, not {type(problem).__name__}")
     definition = problem.definition
-    given = read_points(point, problem.parameters)
-    require_one_point(given)
-    values = dict(zip(problem.parameters, as_matrix(given, problem.parameters)[0].tolist(), strict=True))
+    points = read_points(point, problem.parameters)
+    require_one_point(points)
+    values = dict(zip(problem.parameters, as_matrix(points, problem.parameters)[0].tolist(), strict=True))
     prepare(definition, folder)
     _write(Path(folder, _PARAMETERS), format_table(*_parameter_table(definition, values)))
-    for name, own in _models(definition).items():
-        by_id = {own.network_model.names.in_model(key) or key: values[key] for key in own.parameters}
-        _write(Path(folder, name), with_values(own.network_model.network, by_id))
+    for file_name, component in _model_files(definition).items():
+        names = component.network_model.names
+        by_id = {names.model_id(name) or name: values[name] for name in component.parameters}
+        _write(Path(folder, file_name), with_values(names.network, by_id))
     if definition.measurement_labels():
-        columns, rows = simulation_table(definition, definition.evaluate_points(given, details=True))
-        kept = [place for place, name in enumerate(columns) if place and name != "measurement"]
-        # PEtab has the simulation in the place of the measurement.
-        kept.insert(columns.index("measurement") - 1, kept.pop())
-        header, *rows = ([row[place] for place in kept] for row in (columns, *rows))
-        _write(Path(folder, _SIMULATIONS), format_table(header, rows))
+        columns, rows = simulation_table(definition, definition.evaluate_points(points, details=True))
+        # PEtab has the simulation in the place of the measurement, and no column for the point.
+        header = ["simulation" if name == "measurement" else name for name in columns[1:-1]]
+        indices = list(map(columns.index, header))
+        _write(Path(folder, _SIMULATIONS), format_table(header, ([row[i] for i in indices] for row in rows)))
 
 
-def require_one_point(given: Points) -> None:
-    if len(given.names) != 1:
-        raise InputError(f"{given.source}: one point can be exported, and these are {len(given.names)}")
+def require_one_point(points: Points) -> None:
+    if len(points.names) != 1:
+        raise InputError(f"{points.source}: one point can be exported, and these are {len(points.names)}")
 
 
 def prepare(problem: ProblemDefinition, folder: str | os.PathLike[str]) -> None:
+    """Make the folder, and refuse it unless all files of an export can be written there."""
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: the folder cannot be made ({error.strerror})") from None
     if not os.access(folder, os.W_OK):
         raise InputError(f"{folder}: the folder cannot be written to")
-    for name in (_PARAMETERS, _SIMULATIONS, *_models(problem)):
+    for name in (_PARAMETERS, _SIMULATIONS, *_model_files(problem)):
         if os.path.lexists(Path(folder, name)):
             raise InputError(f"{Path(folder, name)}: it exists already. Name another folder, or remove it.")
 
 
-def simulation_table(problem: ProblemDefinition, found: Evaluation) -> Table:
-    """A row for each point and measurement."""
+def simulation_table(problem: ProblemDefinition, evaluation: Evaluation) -> _ColumnsAndRows:
+    """Return a table with a row for each point and measurement."""
     measurements = _with_detection_limits(problem)
     # A user's own column may have one of our names.
     names = [f"{name}_given" if name in ("point", "simulation") else name for name in measurements]
     rows = [
         [point, *measurement, value if math.isfinite(value) else None]
-        for point, predicted in zip(found.name, found.details.predicted.tolist(), strict=True)
+        for point, predicted in zip(evaluation.name, evaluation.details.predicted.tolist(), strict=True)
         for *measurement, value in zip(*measurements.values(), predicted, strict=True)
     ]
     return ["point", *names, "simulation"], rows
 
 
 def _with_detection_limits(problem: ProblemDefinition) -> dict[str, list]:
-    """Unmarked, a value below a limit would be read back as a measurement of that limit."""
+    """Mark the values below a limit, which would otherwise be read back as measurements of that limit."""
     columns, parts = problem.measurement_columns(), problem.components.values()
     censored = [is_below for part in parts for is_below in part.measurements.censored.tolist()]
     if not any(censored):
@@ -102,55 +128,46 @@ def _write(path: Path, text: str) -> None:
         raise InputError(f"{path}: it cannot be written ({error.strerror})") from None
 
 
-def _file_labels(problem: ProblemDefinition) -> list[tuple[str, ProblemDefinition]]:
-    """Return each component with the suffix that its model's file gets."""
-    if not isinstance(problem, JointDefinition):
-        return [("", problem)]
-    return [
-        (f"_{label}{inner}", own)
-        for label, part in problem.members.items()
-        for inner, own in _file_labels(part)
-    ]
+def _file_labels(problem: ProblemDefinition, label: str = "") -> Iterator[tuple[str, ProblemDefinition]]:
+    """Yield each component, after the suffix that its model's file gets."""
+    if isinstance(problem, JointDefinition):
+        for name, member in problem.members.items():
+            yield from _file_labels(member, f"{label}_{name}")
+    else:
+        yield label, problem
 
 
-def _models(problem: ProblemDefinition) -> dict[str, NetworkComponent]:
-    """By the names of their files."""
+def _model_files(problem: ProblemDefinition) -> dict[str, NetworkComponent]:
+    """Return the components whose models come from files, by the names of the files to write."""
     models: dict[str, NetworkComponent] = {}
-    for label, own in _file_labels(problem):
-        if isinstance(own, NetworkComponent):
+    for label, component in _file_labels(problem):
+        if isinstance(component, NetworkComponent):
             name = "model" + re.sub(r"[^\w-]", "_", label)
-            models[f"{name}{len(models) if f'{name}.xml' in models else ''}.xml"] = own
+            models[f"{name}{len(models) if f'{name}.xml' in models else ''}.xml"] = component
     return models
 
 
-def _parameter_table(problem: ProblemDefinition, values: Mapping[str, float]) -> Table:
-    """A PEtab problem's own table keeps its other columns."""
-    first, stated = _file_labels(problem)[0][1], dict[str, dict[str, Any]]()
-    version = first.petab.version if isinstance(first, PetabComponent) else 1
-    for sheet in first.petab.parameter_sheets if isinstance(first, PetabComponent) else ():
-        for row, name in enumerate(sheet.texts("parameterId")):
-            stated[name] = {heading: sheet.cell(row, heading) for heading in sheet.all_headings}
-    rows = [
-        _parameter_row(stated.get(name, {"parameterId": name}), parameter, values[name], version)
-        for name, parameter in problem.parameters.items()
-        if name in stated or not (parameter.fixed and _belongs_in_model(first, name))
-    ]
+def _parameter_table(problem: ProblemDefinition, values: Mapping[str, float]) -> _ColumnsAndRows:
+    """Return PEtab's parameter table for these values. A PEtab problem's table keeps its other columns."""
+    _, first = next(_file_labels(problem))
+    version, stated_rows, only_in_model = 1, {}, set[str]()
+    if isinstance(first, PetabComponent):
+        version, stated_rows = first.petab.version, first.petab.parameter_rows
+        # PEtab's table takes no species, size or local parameter. The SBML gets their values.
+        quantities = first.petab.network.quantities
+        only_in_model = {name for name, quantity in quantities.items() if quantity.kind != "parameter"}
+    rows = []
+    for name, parameter in problem.parameters.items():
+        if name in stated_rows:
+            rows.append(_parameter_row(cells_to_write(stated_rows[name]), parameter, values[name], version))
+        elif not (parameter.fixed and name in only_in_model):
+            rows.append(_parameter_row({"parameterId": name}, parameter, values[name], version))
     columns = list(dict.fromkeys(column for row in rows for column in row)) or ["parameterId"]
     return columns, [list(map(row.get, columns)) for row in rows]
 
 
-def _belongs_in_model(problem: ProblemDefinition, name: str) -> bool:
-    """PEtab's table takes no species, size or local parameter. The SBML gets their values."""
-    known = (
-        problem.network_model.network.quantities.get(name) if isinstance(problem, PetabComponent) else None
-    )
-    return known is not None and known.kind != "parameter"
-
-
-def _parameter_row(
-    stated: dict[str, Any], parameter: Parameter, value: float, version: int
-) -> dict[str, Any]:
-    row = dict(stated)
+def _parameter_row(row: dict[str, Any], parameter: Parameter, value: float, version: int) -> dict[str, Any]:
+    """Complete the cells of a parameter's row with its bounds, its value and whether it is estimated."""
     if version == 1:
         row.setdefault("parameterScale", "log10" if parameter.scale == "log" else "lin")
     if "lowerBound" not in row or not parameter.fixed:

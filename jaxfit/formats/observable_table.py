@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import Any
 
 from jaxfit.core.errors import InputError
 from jaxfit.formulas.parse import parse
 from jaxfit.objective.data.observables import Observable
-from jaxfit.tables.named_rows import NamedRows
+from jaxfit.tables.reader import Row, UserTable, rows_by_name
 from jaxfit.tables.unread import filled_cells, is_for_people
 
 _HEADINGS = {
@@ -18,60 +18,66 @@ _HEADINGS = {
     "distribution": ("distribution", "noiseDistribution"),
     "transform": ("transform", "observableTransformation", "transformation", "scale"),
 }
-# Each with the transform that it implies.
-_DISTRIBUTIONS = {
-    **{name: (name, None) for name in ("normal", "laplace", "negative_binomial")},
+# The words for a distribution of noise, each with the distribution and the transform that it implies.
+PETAB_DISTRIBUTIONS: dict[str, tuple[str, str | None]] = {
+    **{name: (name, None) for name in ("normal", "laplace")},
     **{f"{log}-{name}": (name, log) for log in ("log", "log10") for name in ("normal", "laplace")},
 }
-_TRANSFORMS = {"linear": "linear", "lin": "linear", "log": "log", "ln": "log", "log10": "log10"}
+_DISTRIBUTIONS = PETAB_DISTRIBUTIONS | {"negative_binomial": ("negative_binomial", None)}
+TRANSFORMS = {"linear": "linear", "lin": "linear", "log": "log", "ln": "log", "log10": "log10"}
 
 
 def read_observables(source: Any, known: Container[str] = ()) -> dict[str, tuple[Observable, str]]:
-    """Each observable, and the place of its row. A `known` name is no number, even if it is Inf."""
-    rows = NamedRows(source, _HEADINGS, "observable")
-    rows.refuse_unread_values()
-    _refuse_unread_formulas(rows, known)
-    return {name: (_observable(rows, row, known), rows.place(row)) for row, name in enumerate(rows.names)}
+    """Return each observable with the place of its row. `known` holds the model's ids."""
+    table = UserTable(source, _HEADINGS)
+    rows = rows_by_name([table], "observable")
+    table.refuse_unread_values()
+    for column in table.unread:
+        if not is_for_people(column):
+            _refuse_formulas(table, column, known)
+    return {name: (_observable(row, known), row.place()) for name, row in rows.items()}
 
 
-def _refuse_unread_formulas(rows: NamedRows, known: Container[str]) -> None:
-    """Without its formula or its noise, an observable would still have a value, but another one."""
-    for column in (column for column in rows.others if not is_for_people(column)):
-        for row, cell in filled_cells(rows.table, column):
-            names = re.findall(r"\b[^\W\d]\w*+(?! *\()", cell)
-            if cell != rows.names[row] and names and all(name in known for name in names):
-                raise InputError(
-                    f"{rows.table.place(row, column)}: {cell!r} would be ignored, as this column is not "
-                    "read. Name the column 'formula' or 'noise', or 'notes' if it is meant for people."
-                )
-
-
-def _observable(rows: NamedRows, row: int, known: Container[str]) -> Observable:
-    distribution, implied = rows.choice(row, "distribution", _DISTRIBUTIONS) or ("normal", None)
-    transform = rows.choice(row, "transform", _TRANSFORMS) or implied or "linear"
+def read_noise_model(
+    row: Row, distribution_role: str, transform_role: str, distributions: Mapping[str, tuple[str, str | None]]
+) -> tuple[str, str]:
+    """Return the distribution and the transform of an observable. A word such as log-normal gives both."""
+    distribution, implied = row.choice(distribution_role, distributions) or ("normal", None)
+    transform = row.choice(transform_role, TRANSFORMS) or implied or "linear"
     if implied not in (None, transform):
         raise InputError(
-            f"{rows.place(row, 'transform')}: the distribution {rows.text(row, 'distribution')!r} has the "
+            f"{row.place(transform_role)}: the distribution {row.text(distribution_role)!r} has the "
             f"transform {implied!r}. Leave this cell empty, or write {distribution!r} there."
         )
-    formula, noise = _formula(rows, row, "formula", known), _formula(rows, row, "noise", ())
+    return distribution, transform
+
+
+def _refuse_formulas(table: UserTable, column: str, known: Container[str]) -> None:
+    """Refuse a formula in a column that is not read: the observable would silently have another value."""
+    for row, cell in filled_cells(table.table, column):
+        names = re.findall(r"\b[^\W\d]\w*+(?! *\()", cell)  # but not those of functions
+        if cell != table.texts("name")[row] and names and all(name in known for name in names):
+            raise InputError(
+                f"{table.table.place(row, column)}: {cell!r} would be ignored, as this column is not "
+                "read. Name the column 'formula' or 'noise', or 'notes' if it is meant for people."
+            )
+
+
+def _observable(row: Row, known: Container[str]) -> Observable:
+    distribution, transform = read_noise_model(row, "distribution", "transform", _DISTRIBUTIONS)
+    # An id of the model is no number, even if it is Inf or NA.
+    formula = row.text("formula") if row.text("formula") in known else _number_or_formula(row, "formula")
+    noise = _number_or_formula(row, "noise")
     if isinstance(noise, float) and not 0 < noise < math.inf:
-        raise InputError(f"{rows.place(row, 'noise')}: the noise must be above 0 and finite, not {noise:g}")
-    try:
+        raise InputError(f"{row.place('noise')}: the noise must be above 0 and finite, not {noise:g}")
+    with row.naming_place():
         return Observable(formula, noise=noise, distribution=distribution, transform=transform)
-    except InputError as error:
-        raise InputError(f"{rows.place(row)}: {error}") from None
 
 
-def _formula(rows: NamedRows, row: int, role: str, known: Container[str]) -> float | str | None:
-    if role not in rows.columns:
-        return None
-    text = rows.cell(row, role).strip()
-    cell = rows.table.number_or_text(text, row, rows.columns[role])
-    if role == "formula" and text in known:
-        return text
+def _number_or_formula(row: Row, role: str) -> float | str | None:
+    cell = row.number_or_text(role, row.text(role))
     if isinstance(cell, float):
         return None if math.isnan(cell) else cell
-    # Only to name the cell in an error. It stays text, as only there may noise name its own observable.
-    parse(cell, rows.place(row, role))
+    # It is parsed here only so that an error names the cell. As text, noise may name its own observable.
+    parse(cell, row.place(role))
     return cell

@@ -1,4 +1,4 @@
-"""`read_problem`: a problem from its files."""
+"""Reads a problem from its files."""
 
 import os
 import warnings
@@ -11,19 +11,18 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, declare
 from jaxfit.core.recording import recording
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.formats.network.arguments import condition_sheet, experiments_of, parsed_observables
+from jaxfit.formats.network import arguments
 from jaxfit.formats.network.component import NetworkComponent
 from jaxfit.formats.network.experiments import target_columns
 from jaxfit.formats.network.idle_settings import refuse_shadowed
-from jaxfit.formats.network.model import NetworkModel, declared_values, revised
-from jaxfit.formats.network.names import Names
-from jaxfit.formats.network.sheet import Sheet
+from jaxfit.formats.network.model import NetworkModel, revise_parameters
+from jaxfit.formats.network.names import NameScope
+from jaxfit.formats.network.petab_table import PetabTable, read_formula
 from jaxfit.formats.parameter_table import read_parameters
 from jaxfit.formats.petab.problem import read_petab
+from jaxfit.formats.sbml.files import read_network
 from jaxfit.formats.sbml.network import Network
-from jaxfit.formats.sbml.read import read_network
 from jaxfit.formulas import tree
-from jaxfit.formulas.tree import Formula
 from jaxfit.objective.arguments import ARGUMENT_NAMES
 from jaxfit.objective.data.observables import formulas_of
 from jaxfit.objective.definition import ProblemDefinition
@@ -45,34 +44,59 @@ def read_problem(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     **options: Any,
 ) -> Problem | Joint:
-    """The problem of a PEtab `.yaml` file, or of a model in SBML or Antimony and its tables.
+    """Read a PEtab problem, or a model in SBML or Antimony together with its tables.
+
+    A table is the name of a text file or an Excel workbook, a DataFrame, or a structured array. Every id of
+    the model can be measured and simulated, with no need to declare it as an observable.
 
     Args:
-        data: Measurements. For PEtab, a measurement table that replaces the problem's own.
-        parameters: A table of what to estimate, or a mapping as for `Problem`. By default, all of the model's
-            constants are parameters, fixed at their values.
-        observables: A table of formulas and their noise, or a mapping as for `Problem`.
-        conditions: A table with a row for each condition, or a mapping as for `Problem`.
-        fix, bounds: Values and new bounds for parameters, or for the model's constants and initial values.
-        options: Those of `Problem`, such as `objective`, `constraints` and `rtol`.
+        path: The `.yaml` file of a PEtab problem of version 1 or 2, or a model's file in SBML or Antimony.
+            Antimony needs the extra `antimony`.
+        data: A table of measurements, or a mapping of its columns. For PEtab, it is a measurement table that
+            replaces the problem's own. A model without data can only be simulated.
+        parameters: What to estimate or to fix: a table with a row for each parameter, or a mapping as for
+            `Problem`. By default, all of the model's constants are parameters that are fixed at their values.
+        observables: Formulas of the model's ids, with their noise: a table with a row for each observable, or
+            a mapping as for `Problem`.
+        conditions: What each experiment sets: a table with a row for each condition and a column for each
+            target, or a mapping as for `Problem`.
+        fix: Values at which to fix parameters, or the model's constants and initial values, as in `{"k":
+            0.5}`.
+        bounds: Lower and upper bounds within which to estimate any of those, as in `{"k": (0.01, 10)}`.
+        **options: Further arguments of `Problem`, such as `objective`, `constraints` and `rtol`.
+
+    Returns:
+        A `Problem`, or a `Joint` for a PEtab problem with several models.
+
+    Raises:
+        InputError: A file cannot be read or is not valid, the model uses a part of SBML that is not
+            supported, or a table holds something that would have no effect. The message names the file and
+            the line. `parameters`, `observables` and `conditions` are refused for PEtab, which has its own.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("decay.ant").write_text("species A = 10; A -> ; k * A; k = 0.5")
+        >>> _ = Path("decay.csv").write_text("time,A\\n1,6.1\\n2,3.7\\n4,1.4\\n")
+        >>> problem = jaxfit.read_problem("decay.ant", "decay.csv", bounds={"k": (0.01, 5)})
+        >>> problem
+        <Problem: 1 free parameter, 3 measurements>
+        >>> print(f"{problem.evaluate({'k': 0.5}).value:.4f}")
+        0.0038
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read_problem takes the name of a file, not {type(path).__name__}")
     for name in options:
         if name not in _OPTIONS:
             raise unknown("argument", name, _OPTIONS, "read_problem")
+    tables = {"parameters": parameters, "observables": observables, "conditions": conditions}
     with recording() as record:
         if Path(path).suffix.lower() in (".yaml", ".yml"):
-            tables = {"parameters": parameters, "observables": observables, "conditions": conditions}
             for name, table in tables.items():
                 if table is not None:
                     raise InputError(f"{path}: a PEtab problem names its own table of {name}")
             definition = read_petab(Path(path), data, fix, bounds, options)
         else:
-            network = read_network(path)
-            definition = _from_tables(
-                network, data, parameters, observables, conditions, fix, bounds, options
-            )
+            definition = _from_tables(read_network(path), tables, fix, bounds, options | {"data": data})
         if definition.optional_evaluator:
             _check_fixed(definition, fix or (), definition.evaluator.objective.read)
     known = definition.all_warnings()
@@ -81,12 +105,14 @@ def read_problem(
 
 
 def _check_fixed(problem: ProblemDefinition, fixed: Iterable[str], read: Container[str]) -> None:
-    for name in (name for name in fixed if name not in read):
-        if any(
-            part.network_model.is_always_set(name)
-            for part in problem.components.values()
-            if isinstance(part, NetworkComponent)
-        ):
+    """Warn of a fixed value that the objective does not read, or refuse it if the conditions replace it."""
+    models = [
+        part.network_model for part in problem.components.values() if isinstance(part, NetworkComponent)
+    ]
+    for name in fixed:
+        if name in read:
+            continue
+        if any(model.is_always_set(name) for model in models):
             raise InputError(
                 f"fixing {name!r} would change nothing, as every condition sets it. Change it in the table "
                 "of conditions."
@@ -96,67 +122,55 @@ def _check_fixed(problem: ProblemDefinition, fixed: Iterable[str], read: Contain
 
 
 def _from_tables(
-    network: Network,
-    data: Any,
-    parameters: Any,
-    observables: Any,
-    conditions: Any,
-    fix: Any,
-    bounds: Any,
-    options: dict,
+    network: Network, tables: Mapping[str, Any], fix: Any, bounds: Any, options: dict[str, Any]
 ) -> NetworkComponent:
-    own = parsed_observables(observables, network)
-    sheet = None if conditions is None or isinstance(conditions, Mapping) else condition_sheet(conditions)
-    if parameters is None:
-        declared = {
-            name: Parameter(value, value)
-            for name, value in declared_values(network).items()
-            if name in network.constants and name not in (bounds or ())
-        }
-    elif isinstance(parameters, Mapping):
-        declared = _with_nominal_values(declare(parameters), declared_values(network))
+    """Make the problem of a model and the user's `tables` of parameters, observables and conditions."""
+    observables = arguments.parse_observables(tables["observables"], network)
+    conditions = arguments.open_conditions(tables["conditions"])
+    model_values, source = network.declared_values, tables["parameters"]
+    if source is None:
+        constants = [
+            name for name in model_values if name in network.constants and name not in (bounds or ())
+        ]
+        parameters = {name: Parameter(model_values[name], model_values[name]) for name in constants}
+    elif isinstance(source, Mapping):
+        parameters = _with_nominal_values(declare(source), model_values)
     else:
-        formulas = formulas_of(one for one, _ in own.values())
-        formulas += _formulas(sheet, network) if sheet else []
-        read = [name for name in tree.names("symbol", *formulas) if name not in network.quantities]
-        declared = read_parameters(parameters, [*network.settable, *read], declared_values(network))
-    declared = revised(declared, [network], fix, bounds)
-    names = Names(network, declared)
-    for name in declared:
-        names.target(name, "parameters")
-    experiments = experiments_of(sheet, conditions, names)
-    meant = {
-        name: replace(
-            one, formula=names.meant(one.formula, where), noise=one.noise and names.meant(one.noise, where)
-        )
-        for name, (one, where) in own.items()
-    }
-    model = NetworkModel(names, experiments, meant, version=1)
-    has_functions = any(options.get(name) for name in ("residuals", "cost", "subject_to", "penalty"))
-    for name in () if has_functions else declared:
-        if name not in network.quantities and name not in names.read:
-            raise unknown("parameter", name, network.settable, "parameters")
-    problem = NetworkComponent(model, data=data, parameters=declared, **options)
+        # Beside the model's ids, the table may name what the other two tables read.
+        formulas = formulas_of(observable for observable, _ in observables.values())
+        if isinstance(conditions, PetabTable):
+            columns = target_columns(conditions, network.quantities)
+            formulas += filter(None, (read_formula(row, column) for row in conditions for column in columns))
+        others = [name for name in tree.names("symbol", *formulas) if name not in network.quantities]
+        parameters = read_parameters(source, [*network.settable, *others], model_values)
+    parameters = revise_parameters(parameters, [network], fix, bounds)
+
+    names = NameScope(network, parameters)
+    for name in parameters:
+        names.add_target(name, "parameters")
+    experiments = arguments.as_experiments(conditions, names)
+    model = NetworkModel(names, experiments, arguments.resolve_observables(observables, names), version=1)
+    # A function of the user's may read any parameter.
+    if not any(options.get(name) for name in ("residuals", "cost", "subject_to", "penalty")):
+        for name in parameters:
+            if name not in network.quantities and name not in names.used:
+                raise unknown("parameter", name, network.settable, "parameters")
+
+    problem = NetworkComponent(model, parameters=parameters, **options)
     problem.require_effects()
     if problem.optional_evaluator:
-        listed = [*(declared if parameters is not None else ()), *(fix or ()), *(bounds or ())]
-        refuse_shadowed(network, listed, problem.objective.read)
+        stated = [*(() if source is None else parameters), *(fix or ()), *(bounds or ())]
+        refuse_shadowed(network, stated, problem.objective.read)
     return problem
 
 
 def _with_nominal_values(
     parameters: Mapping[str, Parameter], values: Mapping[str, float]
 ) -> dict[str, Parameter]:
-    """As in a table, a parameter with neither a nominal value nor a start takes the model's `values`."""
-    found = dict(parameters)
+    """Give the model's value to a parameter with neither a nominal value nor a start, as a table does."""
+    completed = dict(parameters)
     for name, parameter in parameters.items():
         if name in values and not parameter.fixed and parameter.nominal is None and parameter.start is None:
-            found[name] = replace(
-                parameter, nominal=round(values[name]) if parameter.integer else values[name]
-            )
-    return found
-
-
-def _formulas(sheet: Sheet, network: Network) -> list[Formula]:
-    columns = target_columns(sheet, network.quantities)
-    return [formula for row in sheet for column in columns if (formula := sheet.formula(row, column))]
+            nominal = round(values[name]) if parameter.integer else values[name]
+            completed[name] = replace(parameter, nominal=nominal)
+    return completed

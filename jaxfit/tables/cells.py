@@ -22,20 +22,26 @@ _TO_ASCII = str.maketrans(
 )
 _PLAIN = re.compile(r"[+-]?(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:e[+-]?\d++)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*+(?:(?!\1)([.,])\d++)?", re.ASCII)
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+# Such as 1,234, where the mark may be a decimal one or may separate thousands.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 # Most cells are of this form, which needs no tidying.
 _USUAL = re.compile(r"-?\d++(?:[.,]\d++)?(?:[eE][+-]?\d++)?", re.ASCII)
 _LIMIT = re.compile(r"(?:<=?|\N{LESS-THAN OR EQUAL TO})\s*+")
 _UNDETECTED = re.compile(r"n\.? ?d\.?|not detected|b[dq]l|bl[dq]|bl?lo[dq]|(?:<|below) ?(?:l?lo[dq]|[dq]l)")
+# What a spreadsheet would run, after any guards.
 _FORMULA = re.compile(r"'*+\s*+[=+\-@]")
 
 
 def guard(text: str) -> str:
-    """Keep a spreadsheet from running `text`. What looks guarded already is guarded again, for `unguard`."""
+    """Put a ' before text that a spreadsheet would run as a formula.
+
+    Text that looks guarded already is guarded again, so that `unguard` restores it exactly.
+    """
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def unguard(text: str) -> str:
+    """Remove the ' that `guard` has added."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -44,17 +50,18 @@ def is_missing(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    """A detection limit, such as <0.05, counts too."""
+    """Say whether the text is a number, or a detection limit such as <0.05."""
     return _parse(_without_limit(_tidy(text))) is not None
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks of those cells that can be read in one way only."""
+    """Return the decimal marks of those cells that can be read in one way only."""
     marks = set()
     for cell in set(texts):
-        if cell.count(",") > ("," in marks) or cell.count(".") > ("." in marks):  # it may show a new one
+        # For speed, skip a cell that can only repeat a known mark. One that stands twice implies the other.
+        if cell.count(",") > ("," in marks) or cell.count(".") > ("." in marks):
             text = _without_limit(_tidy(cell))
-            if not _EITHER_WAY.fullmatch(text) and (parsed := _parse(text)) and parsed[1]:
+            if not _AMBIGUOUS.fullmatch(text) and (parsed := _parse(text)) and parsed[1]:
                 marks.add(parsed[1])
     return marks
 
@@ -62,27 +69,35 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 def parse_numbers(
     texts: Sequence[str], place: Callable[[int], str], marks_elsewhere: Callable[[], set[str]], limits: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read a column. Its other cells say what 1,234 and 1.234 mean, or failing them `marks_elsewhere`.
+    """Convert the cells of a column to numbers.
 
-    With `limits`, the second result marks cells such as <0.05, and those such as n.d., whose value is NaN.
+    Args:
+        texts: The cells.
+        place: Names the cell of a row, for an error's message.
+        marks_elsewhere: Returns the decimal marks of the rest of the table. They decide what 1,234 and 1.234
+            mean if the column's other cells do not.
+        limits: Whether a cell may be below a detection limit, as <0.05 and n.d. are.
+
+    Returns:
+        The values, with NaN for missing ones and for n.d., and which cells are below a limit.
     """
     values, below = [math.nan] * len(texts), np.zeros(len(texts), bool)
     marks = cache(lambda: decimal_marks(texts) or marks_elsewhere())
-    in_doubt = {".", ","}
+    unchecked_marks = {".", ","}
     for row, cell in enumerate(texts):
         if _USUAL.fullmatch(cell):
-            if cell[-4:-3] in in_doubt and _EITHER_WAY.fullmatch(cell):
-                _value(cell, marks, partial(place, row))
-                in_doubt.remove(cell[-4])  # what holds for one such cell holds for all
+            if cell[-4:-3] in unchecked_marks and _AMBIGUOUS.fullmatch(cell):
+                _unambiguous_value(cell, marks, partial(place, row))
+                unchecked_marks.remove(cell[-4])  # what holds for one such cell holds for all
             values[row] = float(cell.replace(",", "."))
         elif (text := _tidy(cell)) in MISSING:
             continue
         elif limits and _UNDETECTED.fullmatch(text):
             below[row] = True
         else:
-            bare = _without_limit(text) if limits else text
-            below[row] = bare != text
-            value = _value(bare, marks, partial(place, row))
+            number_text = _without_limit(text) if limits else text
+            below[row] = number_text != text
+            value = _unambiguous_value(number_text, marks, partial(place, row))
             if value is None:
                 raise InputError(f"{place(row)}: {not_a_number(cell)}")
             values[row] = value
@@ -90,20 +105,21 @@ def parse_numbers(
 
 
 def parse_cell(cell: str, place: Callable[[], str], marks: Callable[[], set[str]]) -> float | str:
-    """A number, NaN for an empty cell, or else the text. Words such as `none` may be names, and stay."""
+    """Return a number, NaN for an empty cell, or else the text. A word such as `none` may be a name."""
     text = _tidy(cell)
     if text in ("", "nan", "-nan", "#n/a", "n/a", "<na>") or cell.strip() == "NA":
         return math.nan
-    value = _value(text, marks, place)
+    value = _unambiguous_value(text, marks, place)
     return cell if value is None else value
 
 
-def _value(text: str, marks: Callable[[], set[str]], place: Callable[[], str]) -> float | None:
+def _unambiguous_value(text: str, marks: Callable[[], set[str]], place: Callable[[], str]) -> float | None:
+    """Return the number, or None if the text is none. Refuse one such as 1,234 unless `marks` explain it."""
     parsed = _parse(text)
     if parsed is None:
         return None
     value, mark = parsed
-    if _EITHER_WAY.fullmatch(text) and (mark not in marks() or (mark == "," and "." in marks())):
+    if _AMBIGUOUS.fullmatch(text) and (mark not in marks() or (mark == "," and "." in marks())):
         raise InputError(
             f"{place()}: {text!r} is ambiguous: {mark!r} may be a decimal mark or separate "
             f"thousands. Write {text.replace(mark, '')} or {text.replace(mark, '.')}0."
@@ -116,8 +132,7 @@ def _without_limit(text: str) -> str:
 
 
 def not_a_number(value: object) -> str:
-    shown = repr(value)
-    shown = shown if len(shown) <= 60 else f"{shown[:57]}..."
+    shown = repr(value) if len(repr(value)) <= 60 else f"{repr(value)[:57]}..."
     return f"{shown} is not a number. Write a number alone, or leave the cell empty if the value is missing."
 
 
@@ -126,9 +141,9 @@ def _tidy(text: str) -> str:
 
 
 def _parse(text: str) -> tuple[float, str] | None:
-    """The value, and the decimal mark that the spelling implies ("" if it implies none)."""
+    """Return the value and the decimal mark that its spelling implies, if any. None means "no number"."""
     if _PLAIN.fullmatch(text):
-        return float(text.replace(",", ".")), "," if "," in text else "." if "." in text else ""
+        return float(text.replace(",", ".")), next((mark for mark in ",." if mark in text), "")
     if grouped := _GROUPED.fullmatch(text):
         thousands, mark = grouped.groups()
         value = float(text.replace(thousands, "").replace(",", "."))

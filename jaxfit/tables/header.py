@@ -1,7 +1,7 @@
-"""Find a text table's header and separator. Each is evidence for the other, so they are chosen together."""
+"""Finds a table's header and separator. Each is evidence for the other, so they are chosen together."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxfit.core.errors import InputError
@@ -12,47 +12,52 @@ from jaxfit.tables.table import plain
 SEPARATORS = ("\t", ";", ",", BLANKS)  # by precedence: a comma may be a decimal mark, and a blank padding
 ROWS_SEARCHED = 200
 _ROWS_COMPARED = 20
+# Excel's first line "sep=;" states the separator.
 _DECLARATION = re.compile(r'"?sep=([^\w\r\n"])"?[,;\t ]*(?=[\r\n])', re.IGNORECASE)
 
 
 class _Rank(NamedTuple):
-    """How much a row looks like the header. Earlier fields weigh more."""
+    """How much a row looks like the header. Ranks are compared as tuples, so earlier fields weigh more.
+
+    A name is *known* if the caller expects it. A row *fits* if most rows below it have its width.
+    """
 
     known_and_fitting: bool
     known_as_whole_cell: bool  # split at blanks, any title may hold a known word
     fitting: bool
     several_columns: bool
     uncommented: bool
-    precedence: int
+    precedence: int  # of the separator
     known_names: int
     names: int
-    position: int
+    position: int  # the first row wins, but among comments the last
 
 
 def find_header(text: str, expected: Collection[str], source: str) -> tuple[str, Record]:
-    """The separator and the header."""
-    declared = _DECLARATION.match(text)
-    separators = (declared[1],) if declared else SEPARATORS
-    known = set(map(plain, expected))
-    candidates: list[tuple[_Rank, str, Record]] = []
-    problem = None
+    """Try each separator, and return the one that gives the best header, with that header."""
+    separators: Sequence[str] = SEPARATORS
+    if declaration := _DECLARATION.match(text):
+        separators, text = [declaration[1]], text[declaration.end() :]
+    candidates, errors = [], []
     for index, separator in enumerate(separators):
-        records, error = _first_records(text[declared.end() :] if declared else text, separator, source)
-        problem = problem or error
-        candidates += [(rank, separator, row) for rank, row in _ranked(records, known, separator, -index)]
-    if candidates:
-        return max(candidates, key=lambda candidate: candidate[0])[1:]
-    if problem:
-        raise problem
-    raise _no_header(records, expected, source, "line")
+        records: list[Record] = []
+        try:
+            records.extend(_top_records(text, separator, source))  # it keeps those before an error
+        except InputError as error:  # quotes that do not match may only mean a wrong separator
+            errors.append(error)
+        candidates += [(rank, separator, row) for rank, row in _ranked(records, expected, separator, -index)]
+    if not candidates:
+        raise errors[0] if errors else _no_header(records, expected, source, "line")
+    _, separator, header = max(candidates)
+    return separator, header
 
 
 def header_among(records: list[Record], expected: Collection[str], source: str) -> Record:
-    """The header of rows that are split into cells already."""
-    candidates = list(_ranked(records, set(map(plain, expected)), "", 0))
-    if not candidates:
+    """Return the header of rows that are split into cells already."""
+    if not (candidates := list(_ranked(records, expected, "", 0))):
         raise _no_header(records, expected, source, "row")
-    return max(candidates, key=lambda candidate: candidate[0])[1]
+    _, header = max(candidates)
+    return header
 
 
 def _no_header(records: list[Record], expected: Collection[str], source: str, row: str) -> InputError:
@@ -69,55 +74,55 @@ def column_name(cell: str) -> str:
     return unguard(cell).strip()
 
 
-def _first_records(text: str, separator: str, source: str) -> tuple[list[Record], InputError | None]:
-    """The rows and comments at the top. Quotes that do not match may only mean a wrong separator."""
-    records: list[Record] = []
-    rows = 0
-    try:
-        for record in split_records(text, separator, source):
-            records.append(record)
-            rows += not record.comment
-            if rows == ROWS_SEARCHED:
-                break
-    except InputError as error:
-        return records, error
-    return records, None
+def _top_records(text: str, separator: str, source: str) -> Iterator[Record]:
+    """Yield the first `ROWS_SEARCHED` rows, and the comments among them."""
+    row_count = 0
+    for record in split_records(text, separator, source):
+        yield record
+        row_count += not record.comment
+        if row_count == ROWS_SEARCHED:
+            return
 
 
 def _ranked(
-    records: list[Record], known: set[str], separator: str, precedence: int
+    records: list[Record], expected: Collection[str], separator: str, precedence: int
 ) -> Iterator[tuple[_Rank, Record]]:
-    rows = [record for record in records if not record.comment]
-    passed = 0
+    """Yield each record that could be the header, with its rank."""
+    known, rows = set(map(plain, expected)), [record for record in records if not record.comment]
+    rows_passed = 0
     for record in records:
-        passed += not record.comment
-        below = rows[passed : passed + _ROWS_COMPARED]
-        is_first = passed == (0 if record.comment else 1)
+        rows_passed += not record.comment
+        below = rows[rows_passed : rows_passed + _ROWS_COMPARED]
+        is_first = rows_passed == (0 if record.comment else 1)
         cells, width = [cell for cell in record.cells if cell], record.width
-        numbers = sum(map(is_number, cells))
-        matches = len(known.intersection(plain(column_name(cell)) for cell in cells))
-        if not record.comment and numbers > 1 and numbers + sum(map(is_missing, cells)) == len(cells):
+        number_count = sum(map(is_number, cells))
+        known_count = len(known.intersection(plain(column_name(cell)) for cell in cells))
+        if (
+            not record.comment
+            and number_count > 1
+            and number_count + sum(map(is_missing, cells)) == len(cells)
+        ):
             return  # the values have begun, and a header further down would drop them
-        if numbers and matches <= (0 if is_first else numbers):
-            continue
+        if number_count and known_count <= (0 if is_first else number_count):
+            continue  # a title with a number, or a row of values with labels
         if record.comment and not (below and any(map(is_number, below[0].cells))):
-            continue
-        if width == 1 and not matches and not (is_first and _is_one_name(cells[0])):
-            continue
+            continue  # a comment can be the header only if values follow it
+        if width == 1 and not known_count and not (is_first and _is_one_name(cells[0])):
+            continue  # a title, or a row that this separator does not split
         if width > 1 and separator == "\t" and _tabs_only_pad(cells):
             continue
         # Among rows that may lack their empty cells at the end, it takes several known names to fit.
-        least = 2 if matches > 1 and separator != BLANKS else width
-        alike = sum(row.width <= width and len(row.cells) >= least for row in below)
-        fitting = width > 1 and 2 * alike >= len(below) > 0
+        min_cells = 2 if known_count > 1 and separator != BLANKS else width
+        alike_count = sum(row.width <= width and len(row.cells) >= min_cells for row in below)
+        fitting = width > 1 and 2 * alike_count >= len(below) > 0
         rank = _Rank(
-            known_and_fitting=matches > 0 and fitting,
-            known_as_whole_cell=matches > 0 and separator != BLANKS and not fitting,
+            known_and_fitting=known_count > 0 and fitting,
+            known_as_whole_cell=known_count > 0 and separator != BLANKS and not fitting,
             fitting=fitting,
             several_columns=width > 1,
             uncommented=not record.comment,
             precedence=precedence,
-            known_names=matches,
+            known_names=known_count,
             names=len(cells) + (not record.cells[0]),  # row numbers have no name
             position=record.line if record.comment else -record.line,
         )
@@ -129,4 +134,5 @@ def _is_one_name(cell: str) -> bool:
 
 
 def _tabs_only_pad(cells: list[str]) -> bool:
+    """Say whether the tabs only follow commas or semicolons, which are then the separators."""
     return all(cell.endswith((",", ";")) and not isinstance(cell, Quoted) for cell in cells[:-1])

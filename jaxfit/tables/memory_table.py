@@ -14,15 +14,17 @@ from jaxfit.tables.table import Table, check_distinct
 
 
 class MemoryTable(Table):
+    """Columns that are copied from arrays or lists. A column may hold a whole array in each row."""
+
     def __init__(self, columns: Iterable[tuple[object, Any]], source: str) -> None:
-        named = [(str(name).strip(), values) for name, values in columns]
-        self.source = source
-        self._column_marks: dict[str, set[str]] = {}
-        self.columns = tuple(name for name, _ in named)
-        if not named:
+        named_values = [(str(name).strip(), values) for name, values in columns]
+        super().__init__(source, (name for name, _ in named_values))
+        if not named_values:
             raise InputError(f"{source}: there are no columns.")
         check_distinct(self.columns, source)
-        self._arrays = {name: _as_array(values, f"{source}, column {name!r}") for name, values in named}
+        self._arrays = {
+            name: _as_array(values, f"{source}, column {name!r}") for name, values in named_values
+        }
         for name, array in self._arrays.items():
             if len(array) != len(self):
                 raise InputError(
@@ -36,9 +38,7 @@ class MemoryTable(Table):
         return len(self._arrays[self.columns[0]])
 
     def _marks(self, name: str) -> set[str]:
-        if name not in self._column_marks:
-            self._column_marks[name] = decimal_marks(self.texts(name)) or {"."}
-        return self._column_marks[name]
+        return decimal_marks(self.texts(name)) or {"."}
 
     def _parse(self, name: str, limits: bool) -> tuple[np.ndarray, np.ndarray]:
         array = self._arrays[name]
@@ -54,9 +54,8 @@ class MemoryTable(Table):
             return self.place(index // (array.size // len(array)), name)
 
         cells = [_scalar(cell) for cell in array.flat]
-        values, below = parse_numbers(
-            [cell if isinstance(cell, str) else "" for cell in cells], place, lambda: {"."}, limits
-        )
+        texts = [cell if isinstance(cell, str) else "" for cell in cells]
+        values, below = parse_numbers(texts, place, lambda: {"."}, limits)
         for index, cell in enumerate(cells):
             if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
                 values[index] = float(cell)
@@ -66,11 +65,9 @@ class MemoryTable(Table):
 
     def texts(self, column: str) -> list[str]:
         name = self._require(column)
-        array = self._arrays[name]
+        array, where = self._arrays[name], f"{self.source}, column {name!r}"
         if array.ndim != 1:
-            raise InputError(
-                f"{self.source}, column {name!r}: expected one label a row, not shape {array.shape}."
-            )
+            raise InputError(f"{where}: expected one label a row, not shape {array.shape}.")
         return [_text(_scalar(cell)) for cell in array]
 
     def shown_cells(self, column: str) -> Iterable[tuple[int, str]]:
@@ -93,7 +90,7 @@ def _as_array(values: Any, where: str) -> np.ndarray:
 
 
 def _scalar(cell: Any) -> object:
-    """A cell as a Python value, and None for each library's missing value."""
+    """Return a cell as a Python value, and None for each library's missing value."""
     if type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return None
     if getattr(cell, "shape", None) == ():

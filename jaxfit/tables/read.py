@@ -1,4 +1,4 @@
-"""Read a table from a file, a DataFrame, a mapping or a structured array."""
+"""Reads a table from a file, a DataFrame, a mapping or a structured array."""
 
 import os
 import re
@@ -10,23 +10,30 @@ import numpy as np
 from jaxfit.core.errors import InputError
 from jaxfit.tables.decode import as_text, locate, read_bytes
 from jaxfit.tables.memory_table import MemoryTable
-from jaxfit.tables.sheet_table import read_workbook
+from jaxfit.tables.row_table import RowTable
 from jaxfit.tables.table import Table
 from jaxfit.tables.text_table import TextTable
-from jaxfit.tables.workbook import is_workbook
+from jaxfit.tables.workbook import is_workbook, read_workbook
 
 _WITH_SHEET = re.compile(r"(.+\.xls[xm]?)[:#](.+)", re.IGNORECASE)
 
 
 def read_table(source: Any, expected: Collection[str] = (), *, may_be_empty: bool = False) -> Table:
-    """`expected` holds names that columns may have, in any letter case, to tell the header from titles."""
+    """Read a table from any of the sources that users may give.
+
+    Args:
+        source: A file's name, a DataFrame, a mapping of columns, a structured array, or a `Table`.
+        expected: Headings that it may have, in any letter case. They tell a file's header from its titles.
+        may_be_empty: Whether a file may have a header and no rows.
+    """
+    if isinstance(source, Table):
+        return source
     if isinstance(source, str | os.PathLike):
         return file_table(*read_file(os.fsdecode(source)), expected, may_be_empty)
     if isinstance(source, Mapping):
         return MemoryTable(source.items(), "the data")
     if isinstance(source, np.ndarray) and source.dtype.names:
-        records = np.atleast_1d(source)
-        return MemoryTable(((name, records[name]) for name in source.dtype.names), "the array")
+        return MemoryTable(((name, np.atleast_1d(source)[name]) for name in source.dtype.names), "the array")
     # Recognised by its attributes, because importing pandas is slow.
     if all(hasattr(source, attribute) for attribute in ("columns", "index", "items")):
         return MemoryTable(_frame_columns(source), "the DataFrame")
@@ -37,7 +44,7 @@ def read_table(source: Any, expected: Collection[str] = (), *, may_be_empty: boo
 
 
 def read_file(name: str) -> tuple[bytes, str, str | None]:
-    """The content and the path of a file, and the sheet that `book.xlsx:Sheet` or `book.xlsx#Sheet` names."""
+    """Return a file's content, its path, and the sheet that `book.xlsx:Sheet` or `book.xlsx#Sheet` names."""
     match = None if os.path.exists(locate(name)) else _WITH_SHEET.fullmatch(name)
     path, sheet = match.groups() if match else (name, None)
     return read_bytes(locate(path)), path, sheet
@@ -46,14 +53,20 @@ def read_file(name: str) -> tuple[bytes, str, str | None]:
 def file_table(
     raw: bytes, path: str, sheet: str | None, expected: Collection[str], may_be_empty: bool = False
 ) -> Table:
+    """Make a table of what `read_file` has returned. The other arguments are those of `read_table`."""
     if is_workbook(raw):
-        return read_workbook(raw, path, sheet, expected, may_be_empty)
-    if sheet is not None:
+        table: RowTable = read_workbook(raw, path, sheet, expected)
+    elif sheet is None:
+        table = TextTable(as_text(raw, path), path, expected)
+    else:
         raise InputError(f"{path}: this is not an Excel workbook, so it has no sheet {sheet!r}.")
-    return TextTable(as_text(raw, path), path, expected, may_be_empty)
+    if len(table) == 0 and not may_be_empty:
+        raise InputError(f"{table.header_place}: there are no rows below the header. Add the values.")
+    return table
 
 
 def _frame_columns(frame: Any) -> list[tuple[object, Any]]:
+    """Return the columns of a DataFrame, after the levels of its index that have names."""
     index = [
         (name, frame.index.get_level_values(level))
         for level, name in enumerate(frame.index.names)

@@ -1,4 +1,4 @@
-"""Split text into rows of cells. The csv module cannot skip comments, nor tell which cells were quoted."""
+"""Splits text into rows of cells. The csv module cannot skip comments, nor tell which cells were quoted."""
 
 import re
 from collections.abc import Iterator
@@ -22,7 +22,15 @@ class Quoted(str):
     __slots__ = ()
 
 
+class Number(str):
+    """A cell of a workbook that holds a number, whose decimal mark is therefore in no doubt."""
+
+    __slots__ = ()
+
+
 class Record(NamedTuple):
+    """A row or a comment, with the number of the line on which it begins."""
+
     line: int
     cells: list[str]
     comment: str  # the whole line if it is a comment, whose cells are then those after the #
@@ -36,25 +44,26 @@ class Record(NamedTuple):
         return width
 
     def has_width(self, width: int) -> bool:
+        """Say whether it has that many cells, once any empty ones at its end are dropped or kept."""
         return self.width <= width <= len(self.cells)
 
 
 def split_records(text: str, separator: str, source: str) -> Iterator[Record]:
-    """Every row and comment that is not empty."""
+    """Yield every row and comment that is not empty. `source` names the file in messages."""
     position, line = 0, 1
     while position < len(text) and (match := _LINE.match(text, position)):
-        content, end, lines = match[1], match.end(), 1
+        content, end, line_count = match[1], match.end(), 1
         comment = _COMMENT.match(content)
         if comment:
             cells = [cell.strip('"') for cell in _split_plain(content[comment.end() :], separator)]
         elif '"' in content:
             cells, end = _split_quoted(text, position, separator, f"{source}, line {line}")
-            lines = len(_LINE_END.findall(text, position, end))
+            line_count = len(_LINE_END.findall(text, position, end))
         else:
             cells = _split_plain(content, separator)
         if any(cells):
             yield Record(line, cells, content if comment else "")
-        position, line = end, line + lines
+        position, line = end, line + line_count
 
 
 def _split_plain(content: str, separator: str) -> list[str]:
@@ -68,7 +77,7 @@ def unpadded(cell: str) -> str:
 
 
 def _split_quoted(text: str, position: int, separator: str, where: str) -> tuple[list[str], int]:
-    """The cells of the row at `position`, which may span lines, and the position of the next row."""
+    """Return the cells of the row at `position`, which may span lines, and where the next row begins."""
     cells: list[str] = []
     while match := _cell_pattern(separator).match(text, position):
         quoted = match["quoted"]
@@ -81,6 +90,7 @@ def _split_quoted(text: str, position: int, separator: str, where: str) -> tuple
 
 @cache
 def _cell_pattern(separator: str) -> re.Pattern[str]:
+    """Match one cell, and the separator or the end of the row that follows it."""
     padding = " *+" if separator == "\t" else r"[ \t]*+"
     stops = r" \t" if separator == BLANKS else re.escape(separator)
     quoted = r'"(?P<quoted>(?:[^"]++|"")*+)"'

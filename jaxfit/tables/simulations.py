@@ -10,7 +10,7 @@ _POINT = "point"
 
 
 def without_simulations(table: Table) -> Table:
-    """That of `evaluate --simulations` stands for its measurements. Any other table stays as it is."""
+    """Reduce the output of `evaluate --simulations` to its measurements. Any other table stays as it is."""
     if "measurement" not in table.columns or (table.columns[0], table.columns[-1]) != (_POINT, SIMULATION):
         return table
     if len(set(table.texts(_POINT))) > 1:

@@ -5,6 +5,7 @@ import gc
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,66 +16,86 @@ _REMARKS = frozenset({"comment", "comments", "note", "notes", "remark", "remarks
 
 
 class Table(ABC):
-    """Named columns of equal length. Rows are counted from 0, below the header."""
+    """Named columns of equal length. Methods count rows from 0, below the header.
 
-    source: str
-    columns: tuple[str, ...]
-    separator = ""  # of a text file
+    Attributes:
+        source: Names the file, the sheet or the kind of object, at the start of a message.
+        columns: The headings, as the user wrote them.
+        separator: That of a text file. Other tables have none.
+    """
+
+    separator = ""
+    _ROW = "row"  # what a message calls one
+
+    def __init__(self, source: str, columns: Iterable[str]) -> None:
+        self.source, self.columns = source, tuple(columns)
+        self._column_marks: dict[str, set[str]] = {}
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def _parse(self, name: str, limits: bool) -> tuple[np.ndarray, np.ndarray]: ...
+    def _parse(self, name: str, limits: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Convert a column, as `cells.parse_numbers` does."""
 
     @abstractmethod
     def _marks(self, name: str) -> set[str]:
-        """The decimal marks that the column shows, or failing that the table."""
+        """Return the decimal marks that the column shows, or failing that the table."""
 
     def numbers(self, column: str) -> np.ndarray:
-        """The column as float64, with NaN where a value is missing."""
+        """Return the column as float64, with NaN where a value is missing."""
         return self._parse(self._require(column), False)[0]
 
     def numbers_or_limits(self, column: str) -> tuple[np.ndarray, np.ndarray]:
-        """As `numbers`, and which cells are below a limit: such as <0.05, or n.d., whose value is NaN."""
+        """Return the numbers, and which are below a limit: such as <0.05, or n.d., whose value is NaN."""
         return self._parse(self._require(column), True)
 
     def number_or_text(self, text: str, row: int, column: str) -> float | str:
-        """A cell's `text`, or a part of it, where names may stand among numbers. NaN if it is missing."""
-        return parse_cell(text, lambda: self.place(row, column), lambda: self._marks(self._require(column)))
+        """Convert a cell's `text`, or a part of it, where names may stand among numbers. Missing is NaN."""
+
+        def marks() -> set[str]:
+            if column not in self._column_marks:
+                self._column_marks[column] = self._marks(self._require(column))
+            return self._column_marks[column]
+
+        return parse_cell(text, lambda: self.place(row, column), marks)
 
     @abstractmethod
     def texts(self, column: str) -> list[str]:
-        """The column as text, with "" where a value is missing."""
+        """Return the column as text, with "" for an empty cell."""
 
     @abstractmethod
     def shown_cells(self, column: str) -> Iterable[tuple[int, str]]:
-        """The row and the text of each cell under that heading. No cell is refused, not even a date."""
+        """Yield the row and the text of each cell under a heading. None is refused, not even a date."""
 
     def place(self, row: int, column: str | None = None) -> str:
-        """Where the user finds a row or a cell, to begin a message with."""
-        where = f"{self.source}, {self._row_name(row)}"
+        """Say where the user finds a row or a cell, to begin a message with."""
+        where = f"{self.source}, {self._ROW} {self._row_number(row)}"
         return where if column is None else f"{where}, column {column!r}"
 
     def find(self, name: str) -> str | None:
-        """The column of that name, or else the only one that differs from it in letter case alone."""
+        """Return the column of that name, or else the only one that differs from it in letter case alone."""
         if name in self.columns:
             return name
         matches = [column for column in self.columns if column.casefold() == name.casefold()]
         return matches[0] if len(matches) == 1 else None
 
     def find_one(self, headings: Iterable[str], but: Container[str] = ()) -> str | None:
-        """The column that has one of these headings, whatever its letter case, blanks and underscores."""
-        wanted = set(map(plain, headings))
-        found = [column for column in self.columns if plain(column) in wanted and column not in but]
-        if len(found) > 1:
-            raise InputError(
-                f"{self.source}: the columns {found[0]!r} and {found[1]!r} mean the same. Keep one."
-            )
-        return found[0] if found else None
+        """Return the column that has one of these headings, or None. Two such columns are an error.
 
-    def _row_name(self, row: int) -> str:
-        return f"row {row}"
+        Headings are compared in their `plain` form. The columns in `but` are passed over.
+        """
+        spellings = set(map(plain, headings))
+        matches = [column for column in self.columns if plain(column) in spellings and column not in but]
+        if len(matches) > 1:
+            raise InputError(
+                f"{self.source}: the columns {matches[0]!r} and {matches[1]!r} mean the same. Keep one."
+            )
+        return matches[0] if matches else None
+
+    def _row_number(self, row: int) -> int:
+        """Return the number by which the user finds a row."""
+        return row
 
     def _require(self, name: str) -> str:
         column = self.find(name)
@@ -83,13 +104,13 @@ class Table(ABC):
         return column
 
 
+@dataclass(eq=False, repr=False, slots=True)
 class Place:
-    """A cell whose `str` is its place. The text is only made for the one that an error names."""
+    """A cell whose `str` is its place. The text is made only for the cell that an error names."""
 
-    __slots__ = ("column", "row", "table")
-
-    def __init__(self, table: Table, row: int, column: str | None) -> None:
-        self.table, self.row, self.column = table, row, column
+    table: Table
+    row: int
+    column: str | None
 
     def __str__(self) -> str:
         return self.table.place(self.row, self.column)
@@ -97,26 +118,28 @@ class Place:
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """The garbage collector would go over the rows again and again, and cost more than linear time."""
-    was_on = gc.isenabled()
+    """Pause the garbage collector, which would scan the rows again and again as their number grows."""
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
+        if was_enabled:
             gc.enable()
 
 
 def places(table: Table, rows: Iterable[int], column: str | None) -> np.ndarray:
+    """Return an array with the `Place` of each of these rows."""
     return np.fromiter((Place(table, row, column) for row in rows), object)
 
 
 def plain(heading: str) -> str:
+    """Return a heading in lower case, without blanks, hyphens and underscores."""
     return "".join(heading.casefold().replace("_", " ").replace("-", " ").split())
 
 
 def is_remark(column: str) -> bool:
-    """Whether the column is meant for people, so that a reader may pass over it."""
+    """Say whether a column is meant for people, so that a reader may pass over it."""
     return column.casefold() in _REMARKS
 
 

@@ -28,30 +28,38 @@ def is_yes_or_no(cell: str) -> bool:
 
 
 def is_for_people(column: str) -> bool:
+    """Say whether a heading announces remarks, descriptions, citations or units."""
     return is_remark(column) or plain(column) in _PROSE | _CITATIONS | _UNITS
 
 
+def is_blank(cell: str) -> bool:
+    """Say whether a cell that is no measurement is missing. There a dash cannot stand for 0."""
+    return is_missing(cell) or cell == "-"
+
+
 def filled_cells(table: Table, column: str) -> list[tuple[int, str]]:
-    """The row and the text of each cell that is not missing."""
+    """Return the row and the text of each cell that is not blank."""
     cells = ((row, cell.strip()) for row, cell in table.shown_cells(column))
-    return [(row, cell) for row, cell in cells if not is_missing(cell) and cell != "-"]
+    return [(row, cell) for row, cell in cells if not is_blank(cell)]
 
 
 def refuse_values(table: Table, columns: Iterable[str], remedy: str = "") -> None:
     """Refuse the first of these unread columns that holds numbers, yes and no, or words such as `fixed`."""
     for column in columns:
-        for row, cell in _values(table, column)[:1]:
-            if is_for_people(column):
-                remedy = "If it is a remark, put a word beside it, or remove the column."
-                if table.separator == "," and cell.isdigit():
-                    remedy = f"If a decimal comma has split a number, write a point. {remedy}"
-                raise InputError(f"{table.place(row, column)}: {cell!r} would be ignored here. {remedy}")
-            raise InputError(
-                f"{table.place(row)}: unknown column {column!r}, whose {cell!r} would be ignored. {remedy}"
-            )
+        if not (cells := _suspect_cells(table, column)):
+            continue
+        row, cell = cells[0]
+        if is_for_people(column):
+            remedy = "If it is a remark, put a word beside it, or remove the column."
+            if table.separator == "," and cell.isdigit():
+                remedy = f"If a decimal comma has split a number, write a point. {remedy}"
+            raise InputError(f"{table.place(row, column)}: {cell!r} would be ignored here. {remedy}")
+        where = table.place(row)
+        raise InputError(f"{where}: unknown column {column!r}, whose {cell!r} would be ignored. {remedy}")
 
 
-def _values(table: Table, column: str) -> list[tuple[int, str]]:
+def _suspect_cells(table: Table, column: str) -> list[tuple[int, str]]:
+    """Return the row and the text of each cell that looks as if it were meant for the fit."""
     heading, cells = plain(column), filled_cells(table, column)
     if heading in _CITATIONS or (heading.rstrip(".") in _ROW_NUMBERS and _counts_up(cells)):
         return []
@@ -72,9 +80,5 @@ def _counts_up(cells: list[tuple[int, str]]) -> bool:
 
 
 def _may_be_setting(cell: str) -> bool:
-    return (
-        is_number(cell)
-        or is_yes_or_no(cell)
-        or plain(cell) in _SETTINGS
-        or bool(_BEGINS_WITH_NUMBER.match(cell) and not _DATE.match(cell))
-    )
+    is_quantity = bool(_BEGINS_WITH_NUMBER.match(cell)) and not _DATE.match(cell)
+    return is_quantity or is_number(cell) or is_yes_or_no(cell) or plain(cell) in _SETTINGS

@@ -1,4 +1,4 @@
-"""Write tab-separated tables that are safe in a spreadsheet, and that `read_table` reads back the same."""
+"""Writes tab-separated tables that are safe in a spreadsheet, and that `read_table` reads back the same."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -14,22 +14,21 @@ _LIST = re.compile(r"-[\d.]+([eE][-+]?\d+)?( *; *(-?[\d.]+([eE][-+]?\d+)?|\w+))*
 
 
 def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """The table as text with a header. None gives an empty cell."""
-    alone = len(columns) == 1
+    """Return the table as text with a header. None gives an empty cell."""
     lines = []
     for row in (columns, *rows):
         if len(row) != len(columns):
             raise ValueError(f"a row has {len(row)} cells for {len(columns)} columns")
-        lines.append("\t".join(_format_cell(cell, alone) for cell in row) + "\n")
+        lines.append("\t".join(_format_cell(cell, len(columns) == 1) for cell in row) + "\n")
     return "".join(lines)
 
 
 def encoded_table(text: str) -> bytes:
-    """UTF-8, with a byte-order mark unless it is plain ASCII. Without one, Excel assumes a code page."""
+    """Encode as UTF-8. Beyond ASCII it gets a byte-order mark, without which Excel assumes a code page."""
     return text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace")
 
 
-def _format_cell(cell: Any, alone: bool) -> str:
+def _format_cell(cell: Any, is_only_column: bool) -> str:
     if getattr(cell, "shape", None) == ():
         cell = cell.item()
     if cell is None:
@@ -40,6 +39,6 @@ def _format_cell(cell: Any, alone: bool) -> str:
         return repr(float(cell))
     text = str(cell) if _LIST.fullmatch(str(cell)) else guard(str(cell))
     # A table of one column has no tab to show that its blanks do not separate.
-    if _NEEDS_QUOTES.search(text) or (alone and re.search(r"\s", text)):
+    if _NEEDS_QUOTES.search(text) or (is_only_column and re.search(r"\s", text)):
         return '"' + text.replace('"', '""') + '"'
     return text

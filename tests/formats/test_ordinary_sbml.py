@@ -8,8 +8,7 @@ import pytest
 import jaxfit
 from jaxfit import InputError
 from jaxfit.formats.sbml.build import build_model
-from jaxfit.formats.sbml.read import read_network
-from jaxfit.formats.sbml.write import with_values
+from jaxfit.formats.sbml.files import read_network, with_values
 
 LAW = '<kineticLaw><math xmlns="http://www.w3.org/1998/Math/MathML"><ci>A</ci></math></kineticLaw>'
 LEVEL_3 = f"""<?xml version="1.0" encoding="UTF-8"?>

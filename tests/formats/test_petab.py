@@ -181,7 +181,7 @@ BOMB = "a: &a [x, x]\n" + "".join(
         (FIRST, {"conditions": ("|v|", "|cel|")}, r"conditions.tsv, column 'cel'.*Did you mean 'cell'"),
         (FIRST, {"conditions": ("|v|", "|turnover|")}, r"cannot be set"),
         (FIRST, {"conditions": ("supply", "suply")}, r"conditions.tsv, line 2.*Did you mean 'supply'"),
-        (FIRST, {"conditions": ("starved", "fed")}, r"line 3: 'fed' has a row already"),
+        (FIRST, {"conditions": ("starved", "fed")}, r"line 3: the condition 'fed' has a row already"),
         (FIRST, {"parameters": ("0.01|100", "100|0.01")}, r"parameters.tsv, line 3.*above the upper bound"),
         (FIRST, {"parameters": ("1.5|0", "|0")}, r"line 5.*needs a value"),
         (FIRST, {"parameters": ("E|lin", "E|linn")}, r"line 4.*Did you mean 'lin'"),

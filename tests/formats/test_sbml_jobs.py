@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import jaxfit
 from jaxfit.formats.sbml.build import build_model
-from jaxfit.formats.sbml.equations import OWN, Overrides
-from jaxfit.formats.sbml.read import read_network
+from jaxfit.formats.sbml.equations import UNCHANGED, Overrides
+from jaxfit.formats.sbml.files import read_network
 from jaxfit.formulas.tree import argument, number, symbol
 from jaxfit.objective.protocol import Members
 
@@ -40,7 +40,7 @@ def test_a_model_needs_no_more_than_it_uses(float64):
 @pytest.mark.slow
 def test_changes_keep_concentrations_and_come_before_events():
     text = "compartment C = 4; species S in C = 2; -> S; k * C; k = 1; at S >= 14: C = 2 * C"
-    change = {"S": symbol("C") + OWN, "C": number(8), "k": 3 * OWN}
+    change = {"S": symbol("C") + UNCHANGED, "C": number(8), "k": 3 * UNCHANGED}
     model = model_of(text, changes=[(argument("when"), change)], start=argument("start"))
     conditions = {"changed": {"when": 10, "start": 0}, "never": {"when": 1e300, "start": 1}}
     table = jaxfit.Problem(model, conditions=conditions).simulate(
@@ -56,7 +56,7 @@ def test_triggers_are_inherited_from_a_pre_equilibration():
         m = 0; at x > 0.5, t0=false: m = m + 1
         n = 0; at y > 0.5: n = n + 1
     """
-    model = model_of(text, ["goal"], resumed={"y": OWN + symbol("x")})
+    model = model_of(text, ["goal"], resumed={"y": UNCHANGED + symbol("x")})
     problem = jaxfit.Problem(model, conditions={"c": {"goal": 2}}, preequilibrate={"goal": 1})
     table = problem.simulate(times=[0, 1], variables=["x", "y", "m", "n"])
     np.testing.assert_allclose(

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from jaxfit import InputError
 from jaxfit.formats.sbml import text as limits
 from jaxfit.formats.sbml.build import build_model
-from jaxfit.formats.sbml.equations import OWN, Overrides
-from jaxfit.formats.sbml.read import read_network
-from jaxfit.formats.sbml.write import with_values
+from jaxfit.formats.sbml.equations import UNCHANGED, Overrides
+from jaxfit.formats.sbml.files import read_network, with_values
 from jaxfit.formulas.calculus import as_line, derivative
 from jaxfit.formulas.parse import parse
 from jaxfit.formulas.tree import ONE, apply, argument, number, substitute, symbol
@@ -230,7 +229,7 @@ def test_written_values_act_as_overrides_do(read, values):
 
 def test_an_override_covers_a_missing_value_and_cannot_set_a_rule(read):
     network = read("x' = k; x = 1; y := 2 * x")
-    chosen = apply("if", argument("sets"), argument("value"), OWN)
+    chosen = apply("if", argument("sets"), argument("value"), UNCHANGED)
     rhs = build_model(network, Overrides({"k": chosen})).model.rhs
     assert rhs(0.0, np.ones(1), {"sets": 1.0, "value": 4.0})[0] == 4
     with pytest.raises(InputError, match="'y': the model determines it"):

@@ -1,136 +1,118 @@
 """Reads the conditions and observables that a user gives to `read_problem` or to `replace`."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from jaxfit.core.errors import InputError, as_number, unknown
-from jaxfit.core.parameters import Parameter
-from jaxfit.formats.network.experiments import AS_IT_IS, Changes, Experiment, wide_conditions
-from jaxfit.formats.network.model import NetworkModel
-from jaxfit.formats.network.names import Names
-from jaxfit.formats.network.sheet import Sheet
+from jaxfit.formats.network.experiments import Changes, Experiment, wide_conditions
+from jaxfit.formats.network.names import NameScope
+from jaxfit.formats.network.petab_table import PetabTable
 from jaxfit.formats.observable_table import read_observables
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas.tree import number, symbol
 from jaxfit.objective.data.observables import Observable, parsed
 from jaxfit.tables.read import read_table
 
-BUILT_IN_ARGUMENTS = ("conditions", "preequilibrate", "observables")
-PREEQUILIBRATE = "preequilibrate"  # the heading in a table of conditions
+PlacedObservables = dict[str, tuple[Observable, str]]  # each with the place where the user has stated it
+_CONDITION_HEADINGS = ("condition", "conditionId", "name", "id")
 
 
-def parsed_observables(given: Any, network: Network) -> dict[str, tuple[Observable, str]]:
-    """Parsed, and each with its place."""
-    if given is None or isinstance(given, Mapping):
-        return {
-            name: (one, f"the observable {name!r}") for name, one in parsed(given or {}, network.ids).items()
-        }
-    found = {}
-    for name, (one, where) in read_observables(given, network.ids).items():
-        if one.formula is None and name not in network.ids:
+def parse_observables(source: Any, network: Network) -> PlacedObservables:
+    """Parse the formulas of the argument `observables`, which is a mapping, a table or None."""
+    if source is None or isinstance(source, Mapping):
+        by_name = parsed(source or {}, network.ids)
+        return {name: (observable, f"the observable {name!r}") for name, observable in by_name.items()}
+    observables = {}
+    for name, (observable, where) in read_observables(source, network.ids).items():
+        if observable.formula is None and name not in network.ids:
             raise InputError(f"{unknown('identifier', name, network.ids, where)} Or give it a formula.")
-        found[name] = parsed({name: one}, network.ids)[name], where
-    return found
+        observables[name] = parsed({name: observable}, network.ids)[name], where
+    return observables
 
 
-def condition_sheet(source: Any) -> Sheet:
-    headings = ("condition", "conditionId", "name", "id")
-    table = read_table(source, headings)
-    key = next(filter(None, (table.find_one([heading]) for heading in headings)), "condition")
-    return Sheet(table, [key], [PREEQUILIBRATE, "conditionName"])
+def resolve_observables(observables: PlacedObservables, names: NameScope) -> dict[str, Observable]:
+    resolved = {}
+    for name, (observable, where) in observables.items():
+        formula = names.resolve(observable.formula, where)
+        noise = observable.noise and names.resolve(observable.noise, where)
+        resolved[name] = replace(observable, formula=formula, noise=noise)
+    return resolved
 
 
-def experiments_of(sheet: Sheet | None, given: Any, names: Names) -> dict[str, Experiment]:
-    if sheet is None:
-        if not all(isinstance(own, Mapping) for own in (given or {}).values()):
+def open_conditions(source: Any) -> PetabTable | Mapping[Any, Any]:
+    """Return the argument `conditions` as a table that has been read, or else as a mapping."""
+    if source is None or isinstance(source, Mapping):
+        return source or {}
+    table = read_table(source, _CONDITION_HEADINGS)
+    return PetabTable(
+        table, ["condition"], ["preequilibrate", "conditionName"], {"condition": _CONDITION_HEADINGS}
+    )
+
+
+def as_experiments(conditions: PetabTable | Mapping[Any, Any], names: NameScope) -> dict[str, Experiment]:
+    """Return an experiment for each condition. Without conditions, there is one with an empty name."""
+    if not isinstance(conditions, PetabTable):
+        if not all(isinstance(settings, Mapping) for settings in conditions.values()):
             raise InputError("conditions must map names to settings, as in {'low': {'dose': 1}}")
         return {
-            str(name): Experiment(None, [(0.0, _changes(own, f"condition {name!r}", names))])
-            for name, own in (given or {}).items()
-        } or {"": AS_IT_IS}
-    conditions = wide_conditions([sheet], names, sheet.headings[0])
-    experiments = {}
-    for row, (name, before) in enumerate(zip(conditions, sheet.texts(PREEQUILIBRATE), strict=True)):
-        if before and before not in conditions:
-            raise unknown("condition", before, conditions, sheet.place(row, PREEQUILIBRATE))
-        experiments[name] = Experiment(conditions[before] if before else None, [(0.0, conditions[name])])
+            str(name): Experiment(_as_changes(settings, f"condition {name!r}", names))
+            for name, settings in (conditions or {"": {}}).items()
+        }
+    changes, experiments = wide_conditions([conditions], names), {}
+    for name, row in zip(changes, conditions, strict=True):
+        if (before := row.text("preequilibrate")) and before not in changes:
+            raise unknown("condition", before, changes, row.place("preequilibrate"))
+        experiments[name] = Experiment(changes[name], changes.get(before))
     return experiments
 
 
-def _changes(given: Mapping[str, Any], where: str, names: Names) -> Changes:
-    return {
-        names.target(key, where): names.value(symbol(value), where)
-        if isinstance(value, str)
-        else number(as_number(value, f"{where}: {key!r}"))
-        for key, value in given.items()
-    }
+def _as_changes(settings: Mapping[str, Any], where: str, names: NameScope) -> Changes:
+    changes = {}
+    for name, value in settings.items():
+        target = names.add_target(name, where)
+        formula = symbol(value) if isinstance(value, str) else number(as_number(value, f"{where}: {name!r}"))
+        changes[target] = names.resolve_setting(formula, where)
+    return changes
 
 
-def revised_model(
-    source: NetworkModel, parameters: Mapping[str, Parameter], changes: Mapping[str, Any]
-) -> NetworkModel:
-    """`changes` has any of `BUILT_IN_ARGUMENTS`, as `read_problem` takes them."""
-    names, experiments, observables = copy.copy(source.names), source.experiments, source.own
-    names.parameters, names.read, names.targets = parameters, names.read.copy(), names.targets.copy()
-    names.extra = {} if "conditions" in changes else dict(names.extra)
-    for name in parameters:
-        names.target(name, "parameters")
-    if "conditions" in changes:
-        given = changes["conditions"]
-        sheet = None if given is None or isinstance(given, Mapping) else condition_sheet(given)
-        experiments = experiments_of(sheet, given, names)
-        if sheet is None and "preequilibrate" not in changes:
-            experiments = _with_earlier_steady_starts(experiments, source.experiments)
-    if "preequilibrate" in changes:
-        experiments = _with_steady_starts(experiments, changes["preequilibrate"], names)
-    if "observables" in changes:
-        observables = {
-            name: replace(
-                one,
-                formula=names.meant(one.formula, where),
-                noise=one.noise and names.meant(one.noise, where),
-            )
-            for name, (one, where) in parsed_observables(changes["observables"], source.network).items()
-        }
-    return NetworkModel(names, experiments, observables, source.version)
-
-
-def _with_earlier_steady_starts(
+def inherit_preequilibrations(
     experiments: Mapping[str, Experiment], earlier: Mapping[str, Experiment]
 ) -> dict[str, Experiment]:
-    """A condition keeps its pre-equilibration, and a new one gets that which all had."""
-    common, *others = (experiment.before for experiment in earlier.values())
-    for name in experiments:
-        if name not in earlier and any(before != common for before in others):
+    """Let a condition keep its earlier pre-equilibration, and give a new one that which all had."""
+    first, *others = earlier.values()
+    is_common = all(other.preequilibration == first.preequilibration for other in others)
+    inherited = {}
+    for name, experiment in experiments.items():
+        if name not in earlier and not is_common:
             raise InputError(
                 f"the conditions had different pre-equilibrations, so that of {name!r} is unknown. Give "
                 "preequilibrate= too"
             )
-    return {
-        name: experiment._replace(before=earlier[name].before if name in earlier else common)
-        for name, experiment in experiments.items()
-    }
+        inherited[name] = experiment._replace(preequilibration=earlier.get(name, first).preequilibration)
+    return inherited
 
 
-def _with_steady_starts(
-    experiments: Mapping[str, Experiment], given: Any, names: Names
+def with_preequilibrations(
+    experiments: Mapping[str, Experiment], preequilibrate: Any, names: NameScope
 ) -> dict[str, Experiment]:
-    """`given` is as for `Problem`: a condition's name or settings, or those for some conditions."""
+    """Apply that argument of `Problem`: a condition's name or settings, or those for some conditions."""
 
-    def settings(setup: Any) -> Changes | None:
+    def changes(setup: Any) -> Changes | None:
         if isinstance(setup, Mapping):
-            return _changes(setup, "preequilibrate", names)
+            return _as_changes(setup, "preequilibrate", names)
         if setup is not None and str(setup) not in experiments:
             raise unknown("condition", setup, filter(None, experiments), "preequilibrate")
-        return None if setup is None else experiments[str(setup)].periods[0][1]
+        return None if setup is None else experiments[str(setup)].changes
 
-    if isinstance(given, Mapping) and given and all(str(name) in experiments for name in given):
-        setups = {str(name): setup for name, setup in given.items()}
-    else:
-        setups = dict.fromkeys(experiments, given)
+    setups = dict.fromkeys(experiments, preequilibrate)
+    if (
+        isinstance(preequilibrate, Mapping)
+        and preequilibrate
+        and all(str(key) in setups for key in preequilibrate)
+    ):
+        setups = {str(name): setup for name, setup in preequilibrate.items()}
     return {
-        name: experiment._replace(before=settings(setups.get(name)))
+        name: experiment._replace(preequilibration=changes(setups.get(name)))
         for name, experiment in experiments.items()
     }

@@ -1,100 +1,117 @@
-"""The condition and experiment tables, as periods that each begin with some changes."""
+"""Experiments, as periods that each begin with some changes, and the tables that state them."""
 
 import math
 from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formats.network.names import Names
-from jaxfit.formats.network.sheet import Sheet, named_rows
+from jaxfit.formats.network.names import NameScope
+from jaxfit.formats.network.petab_table import PetabTable, read_formula, required_formula
 from jaxfit.formulas.tree import Formula
+from jaxfit.tables.reader import Row, rows_by_name
 from jaxfit.tables.table import is_remark
 from jaxfit.tables.unread import refuse_values
 
-Changes = Mapping[str, Formula]
+Changes = Mapping[str, Formula]  # the new value of each target
 
 
 class Experiment(NamedTuple):
-    before: Changes | None  # those of a pre-equilibration
-    periods: Sequence[tuple[float, Changes]]  # at least one, in order of time
+    """What is done to the model in one simulation. To a user, this is a condition.
+
+    Attributes:
+        changes: Those at the start.
+        preequilibration: The changes under which the model first runs to a steady state, if it does.
+        start: The first time.
+        later: The time and the changes of each further period, in the order of time.
+    """
+
+    changes: Changes
+    preequilibration: Changes | None = None
+    start: float = 0.0
+    later: Sequence[tuple[float, Changes]] = ()
+
+    @property
+    def first_changes(self) -> list[Changes]:
+        """The changes with which each of its one or two runs of the solver begins."""
+        return [self.changes] if self.preequilibration is None else [self.changes, self.preequilibration]
+
+    @property
+    def period_changes(self) -> list[Changes]:
+        """The changes of each period after the pre-equilibration."""
+        return [self.changes, *(changes for _, changes in self.later)]
 
 
-AS_IT_IS = Experiment(None, [(0.0, {})])
+def target_columns(table: PetabTable, known: Container[str]) -> list[str]:
+    """Return the columns of a wide table that set something: all but empty ones and remarks."""
+    remarks = [column for column in table.others if is_remark(column) and column not in known]
+    refuse_values(table.table, remarks)
+    return [column for column in table.others if column not in remarks and any(table.texts(column))]
 
 
-def target_columns(sheet: Sheet, known: Container[str]) -> list[str]:
-    """Of a wide table: all but those that are empty, or meant for people."""
-    remarks = [name for name in sheet.others if is_remark(name) and name not in known]
-    refuse_values(sheet.table, remarks)
-    return [name for name in sheet.others if name not in remarks and any(sheet.texts(name))]
-
-
-def wide_conditions(sheets: Sequence[Sheet], names: Names, key: str = "conditionId") -> dict[str, Changes]:
-    """Version 1: a row for each condition, and a column for each target."""
-    rows = named_rows(sheets, key)
-    columns = [(sheet, column) for sheet in sheets for column in target_columns(sheet, names)]
-    targets = [names.target(column, f"{sheet.table.source}, column {column!r}") for sheet, column in columns]
-    conditions: dict[str, dict[str, Formula]] = {name: {} for name in rows}
-    for (sheet, column), target in zip(columns, targets, strict=True):
+def wide_conditions(tables: Sequence[PetabTable], names: NameScope) -> Mapping[str, Changes]:
+    """Read tables with a row for each condition and a column for each target, as in PEtab 1."""
+    conditions: dict[str, dict[str, Formula]] = {name: {} for name in rows_by_name(tables, "condition")}
+    columns = [(table, column) for table in tables for column in target_columns(table, names)]
+    targets = [names.add_target(name, f"{table.table.source}, column {name!r}") for table, name in columns]
+    for (table, column), target in zip(columns, targets, strict=True):
         values: dict[str, Formula | None] = {}  # a long table repeats a few texts
-        for row, (name, text) in enumerate(zip(sheet.texts(key), sheet.texts(column), strict=True)):
-            if text.upper() == "#N/A":
+        for row in table:
+            if (text := row.text(column)).upper() == "#N/A":
                 raise InputError(
-                    f"{sheet.place(row, column)}: the cell holds the error #N/A. Enter its value, or leave "
+                    f"{row.place(column)}: the cell holds the error #N/A. Enter its value, or leave "
                     "it empty to keep the model's."
                 )
             if text not in values:
-                formula = sheet.formula(row, column, names)
-                values[text] = formula and names.value(formula, sheet.place(row, column))
+                formula = read_formula(row, column, names)
+                values[text] = formula and names.resolve_setting(formula, row.place(column))
             if (value := values[text]) is not None:
-                conditions[name][target] = value
-    return dict(conditions)
-
-
-def _long_conditions(sources: Sequence[Any], names: Names, only: Container[str] | None) -> dict[str, Changes]:
-    """Version 2: a row for each change."""
-    conditions: dict[str, dict[str, Formula]] = {}
-    for sheet in (Sheet(source, ["conditionId", "targetId", "targetValue"]) for source in sources):
-        sheet.refuse_unread_values()
-        for row in sheet:
-            if only is not None and sheet.name(row, "conditionId") not in only:
-                continue
-            changes = conditions.setdefault(sheet.name(row, "conditionId"), {})
-            target = names.target(sheet.name(row, "targetId"), sheet.place(row, "targetId"))
-            where, formula = sheet.place(row, "targetValue"), sheet.formula(row, "targetValue", names)
-            if formula is None:
-                raise InputError(f"{where}: it is empty")
-            if target in changes:
-                raise InputError(f"{sheet.place(row)}: this condition sets {target!r} twice")
-            changes[target] = names.value(formula, where)
-    return dict(conditions)
+                conditions[row.text(table.key)][target] = value
+    return conditions
 
 
 def read_experiments(
-    sources: Sequence[Any], condition_sources: Sequence[Any], names: Names, only: Container[str] | None
+    sources: Sequence[Any], condition_sources: Sequence[Any], names: NameScope, only: Container[str] | None
 ) -> dict[str, Experiment]:
-    """`only` has this model's experiments. The conditions of others may name what it lacks."""
-    sheets = [
-        Sheet(source, ["experimentId", "time", "conditionId"]).refuse_unread_values() for source in sources
-    ]
-    rows = [
-        (own, row) for own in sheets for row in own if only is None or own.name(row, "experimentId") in only
-    ]
-    used = None if only is None else {sheet.texts("conditionId")[row] for sheet, row in rows}
-    conditions = _long_conditions(condition_sources, names, used)
-    periods: dict[str, dict[float, dict[str, Formula]]] = {}
-    for sheet, row in rows:
-        time, condition = sheet.number(row, "time"), sheet.texts("conditionId")[row]
+    """Read the experiment tables and the condition tables of PEtab 2.
+
+    Where several models share the tables, `only` names this model's experiments. The others are passed over,
+    as their conditions may set what this model lacks.
+    """
+    rows = _long_rows(sources, ["experimentId", "time", "conditionId"], only)
+    used = None if only is None else {row.text("conditionId") for row in rows}
+    conditions: dict[str, dict[str, Formula]] = {}
+    for row in _long_rows(condition_sources, ["conditionId", "targetId", "targetValue"], used):
+        changes = conditions.setdefault(row.text("conditionId"), {})
+        target = names.add_target(row.required_text("targetId"), row.place("targetId"))
+        formula = required_formula(row, "targetValue", names)
+        if target in changes:
+            raise InputError(f"{row.place()}: this condition sets {target!r} twice")
+        changes[target] = names.resolve_setting(formula, row.place("targetValue"))
+
+    periods: dict[str, dict[float, dict[str, Formula]]] = {}  # of each experiment, by their times
+    for row in rows:
+        time, condition = row.number("time"), row.text("conditionId")
         if not time < math.inf:
-            raise InputError(f"{sheet.place(row, 'time')}: a period begins at a number or at -inf")
+            raise InputError(f"{row.place('time')}: a period begins at a number or at -inf")
         if condition and condition not in conditions:
-            raise unknown("condition", condition, conditions, sheet.place(row, "conditionId"))
-        changes = periods.setdefault(sheet.name(row, "experimentId"), {}).setdefault(time, {})
-        for target in changes.keys() & conditions.get(condition, {}).keys():
-            raise InputError(f"{sheet.place(row)}: two conditions set {target!r} at this time")
+            raise unknown("condition", condition, conditions, row.place("conditionId"))
+        changes = periods.setdefault(row.text("experimentId"), {}).setdefault(time, {})
+        if twice := changes.keys() & conditions.get(condition, {}).keys():
+            raise InputError(f"{row.place()}: two conditions set {min(twice)!r} at this time")
         changes |= conditions.get(condition, {})
+
     experiments = {}
-    for name, own in periods.items():
-        before = own.pop(-math.inf, None)
-        experiments[name] = Experiment(before, sorted(own.items()) or AS_IT_IS.periods)
+    for name, changes_at in periods.items():
+        preequilibration = changes_at.pop(-math.inf, None)
+        (start, changes), *later = sorted(changes_at.items()) or [(0.0, {})]
+        experiments[name] = Experiment(changes, preequilibration, start, later)
     return experiments
+
+
+def _long_rows(sources: Sequence[Any], headings: Sequence[str], only: Container[str] | None) -> list[Row]:
+    """Return the rows of some tables. With `only`, keep those whose first column has one of these names."""
+    tables = [PetabTable(source, headings) for source in sources]
+    for table in tables:
+        table.refuse_unread_values()
+    named_rows = [(row.required_text(table.key), row) for table in tables for row in table]
+    return [row for name, row in named_rows if only is None or name in only]

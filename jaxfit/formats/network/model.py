@@ -1,19 +1,17 @@
 """A reaction network from a file, built into a model for its experiments."""
 
 import contextlib
-import copy
-import functools
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, revise
+from jaxfit.formats.network import arguments
 from jaxfit.formats.network.experiments import Experiment
 from jaxfit.formats.network.idle_settings import refuse_idle_settings
 from jaxfit.formats.network.jobs import Jobs
-from jaxfit.formats.network.names import Names
+from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.parameter_table import default_scale
 from jaxfit.formats.sbml.build import build_model
 from jaxfit.formats.sbml.network import Network
@@ -23,109 +21,115 @@ from jaxfit.objective.data.observables import Observable, formulas_of
 
 
 class NetworkModel:
-    """A network, built for its experiments. Every id is an observable, and `own` go before those."""
+    """A network, built for its experiments.
+
+    Attributes:
+        names: What the names of the problem stand for.
+        experiments: By their names.
+        observables: Those that the user has declared, with resolved names. Each id is an observable too.
+        version: The version of PEtab whose rules apply after a pre-equilibration. Plain tables follow 1.
+        built: The ODE or DAE, with its equations.
+    """
 
     def __init__(
         self,
-        names: Names,
+        names: NameScope,
         experiments: Mapping[str, Experiment],
-        own: Mapping[str, Observable],
+        observables: Mapping[str, Observable],
         version: int,
     ) -> None:
-        self.names, self.network, self.own = names, names.network, own
+        self.names, self.network, self.observables = names, names.network, observables
         self.experiments, self.version = experiments, version
-        formulas = formulas_of(own.values())
-        read = {name for name in tree.names("argument", *formulas) if name.isidentifier()}
-        for name, where in names.extra.items():
-            if name not in read:
+        read = set(filter(str.isidentifier, tree.names("argument", *formulas_of(observables.values()))))
+        for name, where in names.inputs.items():
+            if name not in read:  # then it is most likely a misspelt id
                 raise unknown("identifier", name, [*self.network.settable, *read], where)
-        self.starts = {name: own.periods[0][0] for name, own in experiments.items()}
         self._jobs = Jobs(experiments, names, version)
         self.built = build_model(self.network, self._jobs.overrides)
-        self._extra = {argument(name): value for name, value in self._jobs.extra.items()}
 
     def sets(self, name: str) -> bool:
-        """As `Conditions.sets`."""
-        name = self.names.in_model(name) or name
-        return name in self.network.species or any(
-            name in own.periods[0][1] for own in self.experiments.values()
-        )
+        """Say whether it is a species, or some experiment sets it at its start; see `Conditions.sets`."""
+        name = self.names.model_id(name) or name
+        is_changed = any(name in experiment.changes for experiment in self.experiments.values())
+        return is_changed or name in self.network.species
 
     def is_always_set(self, name: str) -> bool:
-        name = self.names.in_model(name) or name
-        return all(name in experiment.periods[0][1] for experiment in self.experiments.values())
+        name = self.names.model_id(name) or name
+        return all(name in experiment.changes for experiment in self.experiments.values())
 
     def require_effects(self, measured: Iterable[str], allows_controls: bool = False) -> None:
-        """Refuse the settings that change neither the dynamics, nor an observable, nor those ids."""
-        ids = [name for name in map(self.names.in_model, measured) if name]
-        observed = [*formulas_of(self.own.values()), *map(symbol, ids)]
+        """Refuse the settings that change neither the dynamics, nor an observable, nor a `measured` id."""
+        ids = filter(None, map(self.names.model_id, measured))
+        observed = [*formulas_of(self.observables.values()), *map(symbol, ids)]
         refuse_idle_settings(self.names, self.experiments, observed, self.version, allows_controls)
 
-    def changed(self, changes: Mapping[str, float]) -> "NetworkModel":
-        """A constant that no experiment sets changes in a pre-equilibration too."""
-        names = copy.copy(self.names)
-        names.extra = dict(names.extra)
-        new = {names.target(name, "changes"): tree.number(value) for name, value in changes.items()}
-        lasting = {name: value for name, value in new.items() if not self.sets(name)}
-        experiments = {
-            name: Experiment(
-                None if before is None else {**before, **lasting}, [(start, {**first, **new}), *later]
-            )
-            for name, (before, ((start, first), *later)) in self.experiments.items()
-        }
-        return NetworkModel(names, experiments, self.own, self.version)
+    def with_settings(self, settings: Mapping[str, float]) -> "NetworkModel":
+        """Let every experiment set these values. Constants that none has set change in steady states too."""
+        names, experiments = self.names.copy(), {}
+        changes = {names.add_target(name, "changes"): tree.number(value) for name, value in settings.items()}
+        constants = {name: value for name, value in changes.items() if not self.sets(name)}
+        for name, experiment in self.experiments.items():
+            experiments[name] = experiment._replace(changes={**experiment.changes, **changes})
+            if (before := experiment.preequilibration) is not None:
+                experiments[name] = experiments[name]._replace(preequilibration={**before, **constants})
+        return NetworkModel(names, experiments, self.observables, self.version)
 
-    def resolved(self, formula: Formula) -> Formula:
-        return self.built.resolved(substitute(formula, self._extra))
+    def replace(self, parameters: Mapping[str, Parameter], changes: Mapping[str, Any]) -> "NetworkModel":
+        """Build it again. `changes` may have `conditions`, `preequilibrate` and `observables`."""
+        names, experiments, observables = self.names.copy(), self.experiments, self.observables
+        names.parameters = parameters
+        for name in parameters:
+            names.add_target(name, "parameters")
+        if "conditions" in changes:
+            names.inputs.clear()
+            conditions = arguments.open_conditions(changes["conditions"])
+            experiments = arguments.as_experiments(conditions, names)
+            # A table states its pre-equilibrations itself.
+            if isinstance(conditions, Mapping) and "preequilibrate" not in changes:
+                experiments = arguments.inherit_preequilibrations(experiments, self.experiments)
+        if "preequilibrate" in changes:
+            experiments = arguments.with_preequilibrations(experiments, changes["preequilibrate"], names)
+        if "observables" in changes:
+            parsed = arguments.parse_observables(changes["observables"], self.network)
+            observables = arguments.resolve_observables(parsed, names)
+        return NetworkModel(names, experiments, observables, self.version)
 
-    def arguments(self) -> dict[str, Any]:
-        """Of `Problem`."""
+    def problem_arguments(self) -> dict[str, Any]:
+        """Return the arguments of `Problem` that it stands for."""
+        inputs = {argument(name): value for name, value in self._jobs.inputs.items()}
+
+        def in_states(formula: Formula) -> Formula:
+            return self.built.resolved(substitute(formula, inputs))
+
         observables = {}
         for name in (*self.network.ids, *self.names.aliases):
-            if (own := self.names.in_model(name)) and name != "time":
+            if (model_id := self.names.model_id(name)) and name != "time":
                 with contextlib.suppress(InputError):  # it has no value, and the model needs none
-                    observables[name] = Observable(self.built.resolved(symbol(own)))
-        for name, one in self.own.items():
-            noise = one.noise and self.resolved(one.noise)
-            observables[name] = replace(one, formula=self.resolved(one.formula), noise=noise)
-        is_plain = self._jobs.conditions == {"": {}} and not self._jobs.preequilibrate
+                    observables[name] = Observable(self.built.resolved(symbol(model_id)))
+        for name, observable in self.observables.items():
+            noise = observable.noise and in_states(observable.noise)
+            observables[name] = replace(observable, formula=in_states(observable.formula), noise=noise)
+        has_conditions = self._jobs.conditions != {"": {}} or self._jobs.preequilibrate
         return {
             "model": self.built.model,
             "observables": observables,
-            "conditions": None if is_plain else self._jobs.conditions,
+            "conditions": self._jobs.conditions if has_conditions else None,
             "preequilibrate": self._jobs.preequilibrate,
         }
 
 
-def revised(
+def revise_parameters(
     parameters: Mapping[str, Parameter], networks: Sequence[Network], fix: Any, bounds: Any
 ) -> dict[str, Parameter]:
-    """As `revise`. Names that only a model has become parameters too, as if a table had listed them."""
-    values = {
-        name: declared_values(network).get(name)
-        for network in reversed(networks)
+    """Apply `fix` and `bounds`. An id that only a model has becomes a parameter, as if a table listed it."""
+    model_values = {
+        name: network.declared_values.get(name)
+        for network in reversed(networks)  # so that the first model's value counts
         for name in set(network.settable).intersection([*(fix or ()), *(bounds or ())]) - parameters.keys()
     }
-    found = revise({**parameters, **dict.fromkeys(sorted(values), Parameter(1, 1))}, fix, bounds)
-    for name, value in values.items():
-        if not (own := found[name]).fixed:
-            found[name] = replace(own, scale=default_scale(own.lower, own.upper), nominal=value)
-    return found
-
-
-@functools.lru_cache(1)
-def declared_values(network: Network) -> dict[str, float]:
-    """Of the constants, and the initial values that are plain numbers in the units of their symbols."""
-    values = {}
-    for name in network.settable:
-        value, species = network.quantities[name].value, network.species_details.get(name)
-        if species and value and species.declares_amount != species.only_substance:
-            size = (
-                1
-                if species.compartment in network.pointlike
-                else network.constants.get(species.compartment, math.nan)
-            )
-            value = value * size if species.only_substance else value / (size or math.nan)
-        if value is not None and math.isfinite(value) and name not in network.initial_assignments:
-            values[name] = value
-    return values
+    revised = revise({**parameters, **dict.fromkeys(sorted(model_values), Parameter(1, 1))}, fix, bounds)
+    for name, value in model_values.items():
+        if not (parameter := revised[name]).fixed:
+            scale = default_scale(parameter.lower, parameter.upper)
+            revised[name] = replace(parameter, scale=scale, nominal=value)
+    return revised

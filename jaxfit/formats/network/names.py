@@ -1,71 +1,86 @@
-"""What the names in a problem's formulas stand for."""
+"""What the names in a problem's tables stand for."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formats.network.sheet import Sheet, named_rows
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas.tree import Formula, argument, names, substitute, symbol
 
 
-class Names:
-    """
+@dataclass(eq=False)
+class NameScope:
+    """The names that a problem's formulas may use. It also records which ones are used and set.
+
+    A name is an id of the model, a parameter, or an *input*: a name that only conditions set, for the
+    formulas of observables. In a resolved formula an id is a `symbol`, and any other name an `argument`.
+
     Attributes:
-        aliases: The model's id for each name of the mapping table.
-        extra: The names that only conditions set, for the formulas of observables.
-        read: All that the formulas so far have named.
-        targets: All that the tables have set, each with the last place that does.
+        network: The model.
+        parameters: The names of the problem's parameters. They may be ids of the model too.
+        aliases: The model's id for each name of PEtab's mapping table.
+        inputs: Each input, with the first place that sets it.
+        targets: Each name that a table sets, with the last place that does.
+        used: Each name that a formula has read so far.
     """
 
-    def __init__(self, network: Network, parameters: Collection[str], mappings: Sequence[Sheet] = ()) -> None:
-        self.network, self.parameters, self._settable = network, parameters, set(network.settable)
-        self.aliases: dict[str, str] = {}
-        self.extra: dict[str, str] = {}  # each with the place that sets it
-        self.read, self.targets = set[str](), dict[str, str]()
-        for name, (sheet, row) in named_rows(mappings, "petabEntityId").items():
-            if own := sheet.texts("modelEntityId")[row]:
-                self.aliases[name] = own
+    network: Network
+    parameters: Collection[str]
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
+    targets: dict[str, str] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.parameters or name in self.extra or bool(self.in_model(str(name)))
+        return name in self.parameters or name in self.inputs or bool(self.model_id(str(name)))
 
-    def in_model(self, name: str) -> str | None:
-        own = self.aliases.get(name, name)
-        return own if own in self.network.quantities else None
+    def copy(self) -> Self:
+        return replace(self, inputs=dict(self.inputs), targets=dict(self.targets), used=set(self.used))
 
-    def target(self, name: str, where: str) -> str:
-        """Of a condition or of the parameter table."""
-        own = self.in_model(name)
-        if own is not None and own not in self._settable:
+    def model_id(self, name: str) -> str | None:
+        """Return the id that a name stands for, or None if the model has none."""
+        model_id = self.aliases.get(name, name)
+        return model_id if model_id in self.network.quantities else None
+
+    def add_target(self, name: str, where: str) -> str:
+        """Record that a condition or the parameter table sets a name. Return its id, or else the name."""
+        model_id = self.model_id(name)
+        if model_id in self.network.determined:
             raise InputError(
                 f"{where}: a rule or a reaction of the model determines {name!r}, so it cannot be set"
             )
-        if own is None and name not in self.parameters:
-            self.extra.setdefault(name, where)
-        self.targets[own or name] = where
-        return own or name
+        if model_id is None and name not in self.parameters:
+            self.inputs.setdefault(name, where)
+        self.targets[model_id or name] = where
+        return model_id or name
 
-    def meant(self, formula: Formula, where: str, local: Mapping[str, Formula] | None = None) -> Formula:
-        """With the model's ids as symbols, and all other names as arguments. `local` names go first."""
+    def resolve(self, formula: Formula, where: str, local: Mapping[str, Formula] | None = None) -> Formula:
+        """Give each name its meaning: first by `local`, then as an id, then as a parameter or an input."""
 
         def meaning(name: str) -> Formula:
             if local and name in local:
                 return local[name]
-            if own := self.in_model(name):
-                return symbol(own)
-            if name in self.parameters or name in self.extra:
+            if model_id := self.model_id(name):
+                return symbol(model_id)
+            if name in self.parameters or name in self.inputs:
                 return argument(name)
             if name.lower() in ("t", "time"):
                 raise InputError(f"{where}: unknown identifier {name!r}. The time is written 'time'.")
-            known = [*self.network.ids, *self.parameters, *self.aliases, *self.extra, *(local or ())]
+            known = [*self.network.ids, *self.parameters, *self.aliases, *self.inputs, *(local or ())]
             raise unknown("identifier", name, known, where)
 
-        self.read.update(names("symbol", formula))
+        self.used.update(names("symbol", formula))
         return substitute(formula, {symbol(name): meaning(name) for name in names("symbol", formula)})
 
-    def value(self, formula: Formula, where: str) -> Formula:
-        """As `meant`, for what a condition assigns. There a name of the parameter table is that parameter."""
-        given = {name: argument(name) for name in names("symbol", formula) if name in self.parameters}
-        for name in self.extra.keys() & names("symbol", formula):
-            raise InputError(f"{where}: {name!r} is neither in the model nor a parameter, so it has no value")
-        return self.meant(formula, where, given)
+    def resolve_setting(self, formula: Formula, where: str) -> Formula:
+        """Resolve the value that a condition assigns. There a parameter goes before the id of its name."""
+        parameters = {}
+        for name in names("symbol", formula):
+            if name in self.inputs:
+                raise InputError(
+                    f"{where}: {name!r} is neither in the model nor a parameter, so it has no value"
+                )
+            if name in self.parameters:
+                parameters[name] = argument(name)
+        return self.resolve(formula, where, parameters)

@@ -1,4 +1,4 @@
-"""A problem's YAML file: which files make it up."""
+"""Reads the YAML file of a PEtab problem, which says which files make it up."""
 
 import difflib
 import os
@@ -11,7 +11,9 @@ import yaml
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.tables.decode import read_text
 
-MOST_CHARACTERS, MOST_DEPTH = 2**20, 30
+_MAX_BYTES, _MAX_DEPTH = 2**20, 30
+_TOP_KEYS = ("parameter_file", "parameter_files", "extensions", "problems")
+# In the order of the fields of `ModelFiles`.
 _TABLES = ("measurement_files", "observable_files", "condition_files", "experiment_files", "mapping_files")
 
 
@@ -27,13 +29,16 @@ class ModelFiles(NamedTuple):
     mappings: list[Path]
 
 
-class Files(NamedTuple):
+class ProblemFiles(NamedTuple):
+    """The files of a problem. All its models share the parameter tables."""
+
     version: int
     parameters: list[Path]
     models: list[ModelFiles]
 
 
-def read_files(path: Path) -> Files:
+def read_files(path: Path) -> ProblemFiles:
+    """Read either layout: PEtab 2 lists the files at the top, and PEtab 1 and drafts under `problems`."""
     content, where = _content(path), str(path)
     stated = content.get("format_version")
     version = str(stated).split(".")[0] if isinstance(stated, str | int | float) else ""
@@ -42,52 +47,54 @@ def read_files(path: Path) -> Files:
     for name, extension in _mapping(content.get("extensions") or {}, f"{path}: extensions").items():
         if _mapping(extension, f"{path}: the extension {name!r}").get("required", True):
             raise InputError(f"{path}: the PEtab extension {name!r} is not supported")
-    own = ("parameter_file", "parameter_files", "extensions", "problems")
-    parameters = _paths(content, own[own[1] in content], path, required=True)
+    parameter_key = "parameter_files" if "parameter_files" in content else "parameter_file"
+    parameters = _paths(content, parameter_key, path, required=True)
     if "problems" not in content and version == "2":
-        _refuse_misspelt(content, (*own, *_TABLES, "model_files"), where)
-        return Files(2, parameters, _models(content, path, ""))
-    _refuse_misspelt(content, own, where)
-    for key in content.keys() & set(_TABLES):
-        raise InputError(f"{path}: `{key}` belongs under `problems`, beside the model")
+        _refuse_misspelt(content, (*_TOP_KEYS, *_TABLES, "model_files"), where)
+        return ProblemFiles(2, parameters, _models(content, path, ""))
+    _refuse_misspelt(content, _TOP_KEYS, where)
+    if misplaced := [key for key in _TABLES if key in content]:
+        raise InputError(f"{path}: `{misplaced[0]}` belongs under `problems`, beside the model")
     if not isinstance(problems := content.get("problems"), list) or not problems:
         raise InputError(f"{path}: `problems` must list the model's and the tables' files")
     models = []
     for number, problem in enumerate(problems, 1):
-        keys = (*_TABLES, "sbml_files", "model_files")
-        _refuse_misspelt(_mapping(problem, f"{path}: problems"), keys, where)
-        models += _models(problem, path, f"problem{number}" * (len(problems) > 1))
-    return Files(int(version), parameters, models)
+        _refuse_misspelt(
+            _mapping(problem, f"{path}: problems"), (*_TABLES, "sbml_files", "model_files"), where
+        )
+        models += _models(problem, path, f"problem{number}" if len(problems) > 1 else "")
+    return ProblemFiles(int(version), parameters, models)
 
 
 def _content(path: Path) -> Mapping[str, Any]:
-    if path.is_file() and path.stat().st_size > MOST_CHARACTERS:
-        raise InputError(f"{path}: a problem's YAML file may have at most {MOST_CHARACTERS // 2**20} MB")
+    """Load the YAML, within limits on its size and its depth."""
+    if path.is_file() and path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path}: a problem's YAML file may have at most {_MAX_BYTES // 2**20} MB")
     text = read_text(os.fspath(path))
     try:
+        # Loading recurses, and aliases within aliases can make a short file stand for a huge one.
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MOST_DEPTH or (isinstance(event, yaml.AliasEvent) and depth > 4):
+            if depth > _MAX_DEPTH or (isinstance(event, yaml.AliasEvent) and depth > 4):
                 raise InputError(f"{path}, line {event.start_mark.line + 1}: it is nested too deeply")
-        return _mapping(yaml.load(text, _Loader), str(path))
-    except (yaml.YAMLError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
+        return _mapping(yaml.load(text, _StrictLoader), str(path))
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:  # a ValueError is for an impossible date
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
         raise InputError(f"{path}{line}: it is not valid YAML ({getattr(error, 'problem', error)})") from None
 
 
-class _Loader(yaml.SafeLoader):
+class _StrictLoader(yaml.SafeLoader):
     def flatten_mapping(self, node: Any) -> None:
-        """No merge keys, which can make a short file grow without end, and no key that hides another."""
+        """Refuse a key that hides another. Merge keys, which can grow without end, are not expanded."""
         seen = set()
         for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
             if key.value in seen:
-                raise yaml.MarkedYAMLError(
-                    problem=f"{key.value!r} is given twice", problem_mark=key.start_mark
-                )
+                problem = f"{key.value!r} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             seen.add(key.value)
 
 
@@ -98,27 +105,29 @@ def _mapping(value: Any, where: str) -> Mapping[str, Any]:
 
 
 def _refuse_misspelt(content: Mapping[str, Any], keys: tuple[str, ...], where: str) -> None:
-    """Other keys are passed over, as version 1 allows any."""
+    """Refuse a key that resembles a known one. Others are passed over, as PEtab 1 allows any."""
     for key in content:
         if key not in keys and difflib.get_close_matches(str(key).lower(), keys, cutoff=0.85):
             raise unknown("key", key, keys, where)
 
 
-def _paths(content: Mapping[str, Any], key: str, yaml_file: Path, required: bool = False) -> list[Path]:
+def _paths(content: Mapping[str, Any], key: str, path: Path, required: bool = False) -> list[Path]:
+    """Return the files that a key names, relative to the YAML file at `path`."""
     names = content.get(key) or []
     names = names if isinstance(names, list) else [names]
     if (required and not names) or not all(isinstance(name, str) and "\0" not in name for name in names):
-        raise InputError(f"{yaml_file}: `{key}` must name files")
+        raise InputError(f"{path}: `{key}` must name files")
     for name in names:
         if "://" in name:
-            raise InputError(
-                f"{yaml_file}: {name!r} is an address, and nothing is fetched. Download the file."
-            )
-    return [yaml_file.parent / name.replace("\\", "/") for name in names]
+            raise InputError(f"{path}: {name!r} is an address, and nothing is fetched. Download the file.")
+    return [path.parent / name.replace("\\", "/") for name in names]
 
 
 def _models(content: Mapping[str, Any], path: Path, label: str) -> list[ModelFiles]:
-    tables = [_paths(content, key, path, required=key in _TABLES[:2]) for key in _TABLES]
+    """Return the models of one problem, each with all of its tables. Their names begin with `label`."""
+    tables = [
+        _paths(content, key, path, required=key.startswith(("measurement", "observable"))) for key in _TABLES
+    ]
     if "model_files" not in content:
         model, *others = _paths(content, "sbml_files", path, required=True)
         if others:

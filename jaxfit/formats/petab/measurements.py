@@ -1,4 +1,4 @@
-"""The measurement table."""
+"""PEtab's measurement table, and the experiments that its rows refer to."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,118 +7,123 @@ from typing import Any
 import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formats.network.experiments import AS_IT_IS, Changes, Experiment
-from jaxfit.formats.network.sheet import Rows, Sheet
+from jaxfit.formats.network.experiments import Changes, Experiment
+from jaxfit.formats.network.petab_table import PetabTable
 from jaxfit.objective.data.measurements import Measurements
-from jaxfit.tables.table import places, plain
+from jaxfit.tables.read import read_table
+from jaxfit.tables.reader import Row
+from jaxfit.tables.simulations import SIMULATION, without_simulations
+from jaxfit.tables.table import Place, plain
 from jaxfit.tables.unread import is_yes_or_no
 
-_OPTIONAL = ("observableParameters", "noiseParameters", "datasetId", "replicateId")
-_OF_OLD_DRAFTS = ("observableTransformation", "noiseDistribution")
-_OUR_OUTPUTS = ("point", "simulation")
+_OPTIONAL = ["observableParameters", "noiseParameters", "datasetId", "replicateId"]
+_OF_OLD_DRAFTS = ["observableTransformation", "noiseDistribution"]
 
 
-def measurement_sheet(source: Any, version: int) -> Sheet:
-    required = ["observableId", "measurement", "time", *["simulationConditionId"] * (version == 1)]
-    own = ["preequilibrationConditionId"] if version == 1 else ["experimentId", "modelId"]
-    sheet = Sheet(source, required, [*own, *_OPTIONAL, *_OF_OLD_DRAFTS]).refuse_misspelt()
-    if "simulationConditionId" in sheet.others and "experimentId" not in sheet.columns:
-        raise InputError(f"{sheet.table.source}: in PEtab 2, the column 'experimentId' names the conditions")
-    for column in sheet.others:
+def measurement_table(source: Any, version: int) -> PetabTable:
+    """Read a measurement table. An exported table of simulations serves as one too."""
+    required, optional = ["observableId", "measurement", "time"], _OPTIONAL + _OF_OLD_DRAFTS
+    if version == 1:
+        required.append("simulationConditionId")
+    optional += ["preequilibrationConditionId"] if version == 1 else ["experimentId", "modelId"]
+    cells = without_simulations(read_table(source, required + optional, may_be_empty=True))
+    table = PetabTable(cells, required, optional, {"measurement": ["measurement", SIMULATION]})
+    table.refuse_misspelt_headings()
+    if "simulationConditionId" in table.others and "experimentId" not in table.columns:
+        raise InputError(f"{cells.source}: in PEtab 2, the column 'experimentId' names the conditions")
+    harmless = ["point", SIMULATION]  # jaxfit's outputs have these
+    for column in table.others:
         if plain(column) == "measurementtype" or "censor" in plain(column):
-            sheet.refuse_filled(
+            table.refuse_filled(
                 column,
                 "Censored, ordinal and semiquantitative data are not supported, but for a value below a "
                 "detection limit: write that as in <0.05. Remove the other such rows, and this column.",
             )
         elif plain(column) == "preequilibrationconditionid":
-            sheet.refuse_filled(
+            table.refuse_filled(
                 column, "In PEtab 2, an experiment's period at the time -inf pre-equilibrates."
             )
-    uniform = [column for column in sheet.others if _says_the_same_of_all(sheet, column)]
-    return sheet.refuse_unread_values([*uniform, *_OUR_OUTPUTS])
+        distinct = {cell for _, cell in cells.shown_cells(column)}
+        if len(distinct) == 1 and is_yes_or_no(*distinct):  # such as `useData`, if it sets no row apart
+            harmless.append(column)
+    table.refuse_unread_values(harmless)
+    return table
 
 
-def _says_the_same_of_all(sheet: Sheet, column: str) -> bool:
-    """A column such as `useData` that is true in every row sets no row apart."""
-    first, *others = {cell for _, cell in sheet.table.shown_cells(column)} or {""}
-    return not others and is_yes_or_no(first)
-
-
-def rows_of(sheet: Sheet, model: str, models: Sequence[str]) -> Rows:
-    """`models` are those that share the sheet."""
-    values, below = sheet.table.numbers_or_limits(sheet.columns["measurement"])
-    owners = sheet.texts("modelId") if "modelId" in sheet.columns else [""] * len(values)
-    for row in sheet:
-        if not math.isfinite(values[row]):
-            cause = "give its detection limit, as in <0.05" if below[row] else "it must be a finite number"
-            raise InputError(f"{sheet.place(row, 'measurement')}: {cause}")
-        if owners[row] not in models and (owners[row] or len(models) > 1):
-            raise unknown("model", owners[row], models, sheet.place(row, "modelId"))
-    return Rows(sheet, [row for row in sheet if owners[row] in ("", model)])
+def rows_of_model(table: PetabTable, model: str, models: Sequence[str]) -> list[Row]:
+    """Check all rows, and return those of one among the `models` that share the table."""
+    values, censored = table.table.numbers_or_limits(table.columns["measurement"])
+    rows = []
+    for row, value, is_censored in zip(table, values, censored, strict=True):
+        if not math.isfinite(value):
+            cause = "give its detection limit, as in <0.05" if is_censored else "it must be a finite number"
+            raise InputError(f"{row.place('measurement')}: {cause}")
+        owner = row.text("modelId") if "modelId" in table.columns else ""
+        if owner not in models and (owner or len(models) > 1):
+            raise unknown("model", owner, models, row.place("modelId"))
+        if owner in ("", model):
+            rows.append(row)
+    return rows
 
 
 def paired_conditions(
-    tables: Sequence[Rows], conditions: Mapping[str, Changes]
+    rows: Sequence[Row], conditions: Mapping[str, Changes]
 ) -> tuple[dict[str, Experiment], list[str]]:
-    """Version 1: an experiment for each pair of conditions, and the experiment of each measurement."""
-    pairs: list[tuple[str, str]] = []
-    for table in tables:
-        columns = "preequilibrationConditionId", "simulationConditionId"
-        pairs += zip(*map(table.texts, columns), strict=True)
-        for column in columns:
-            for row, name in zip(table.rows, table.texts(column), strict=True):
-                if name not in conditions and (name or column == columns[1]):
-                    raise unknown("condition", name, conditions, table.sheet.place(row, column))
-    befores: dict[str, dict[str, None]] = {name: {} for name in conditions}
-    for before, name in pairs:
+    """Return an experiment for each pair of conditions in PEtab 1, and the experiment of each row.
+
+    An experiment has the name of its condition, or `before:condition` where that is needed to tell the
+    pre-equilibrations of one condition apart.
+    """
+    pairs = [(row.text("preequilibrationConditionId"), row.text("simulationConditionId")) for row in rows]
+    befores: dict[str, dict[str, None]] = {name: {} for name in conditions}  # each an ordered set
+    for row, (before, name) in zip(rows, pairs, strict=True):
+        if before and before not in conditions:
+            raise unknown("condition", before, conditions, row.place("preequilibrationConditionId"))
+        if name not in conditions:
+            raise unknown("condition", name, conditions, row.place("simulationConditionId"))
         befores[name][before] = None
-    labels = {
-        (before, name): f"{before}:{name}" if before and len(own) > 1 else name
-        for name, own in befores.items()
-        for before in own or [""]
-    }
-    experiments = {
-        label: Experiment(conditions[before] if before else None, [(0.0, conditions[name])])
-        for (before, name), label in labels.items()
-    }
+    labels, experiments = {}, {}
+    for name in conditions:
+        for before in befores[name] or [""]:
+            label = labels[before, name] = f"{before}:{name}" if before and len(befores[name]) > 1 else name
+            experiments[label] = Experiment(conditions[name], conditions.get(before))
     return experiments, [labels[pair] for pair in pairs]
 
 
 def named_experiments(
-    tables: Sequence[Rows], experiments: Mapping[str, Experiment]
+    rows: Sequence[Row], experiments: dict[str, Experiment]
 ) -> tuple[dict[str, Experiment], list[str]]:
-    """Version 2, as `paired_conditions`."""
-    labels = []
-    for table in tables:
-        labels += table.texts("experimentId")
-        for row, name in zip(table.rows, table.texts("experimentId"), strict=True):
-            if name and name not in experiments:
-                raise unknown("experiment", name, experiments, table.sheet.place(row, "experimentId"))
-    return {**({"": AS_IT_IS} if "" in labels else {}), **experiments}, labels
+    """Return the experiments in PEtab 2, and that of each row. An empty name leaves the model as it is."""
+    labels = [row.text("experimentId") for row in rows]
+    for row, label in zip(rows, labels, strict=True):
+        if label and label not in experiments:
+            raise unknown("experiment", label, experiments, row.place("experimentId"))
+    return {"": Experiment({})} | experiments if "" in labels else experiments, labels
 
 
 def read_measurements(
-    tables: Sequence[Rows], labels: Sequence[str], experiments: Mapping[str, Experiment]
+    rows: Sequence[Row], labels: Sequence[str], experiments: Mapping[str, Experiment]
 ) -> Measurements:
-    parts = []
-    for table in tables:
-        sheet, column = table.sheet, table.sheet.columns["measurement"]
-        values, below = sheet.table.numbers_or_limits(column)
-        times = sheet.table.numbers(sheet.columns["time"])
-        own = (
-            np.array(table.texts("observableId"), str),
-            *(array[table.rows] for array in (times, values, below)),
-        )
-        parts.append((*own, places(sheet.table, table.rows, column)))
-    variable, time, value, censored, place = map(np.concatenate, zip(*parts, strict=True))
-    starts = np.array([experiments[label].periods[0][0] for label in labels])
-    for row in np.flatnonzero(~(time >= starts)).tolist():
-        cause = (
-            "is missing" if math.isnan(time[row]) else f"{time[row]:g} is before the start, {starts[row]:g}"
-        )
-        raise InputError(f"{place[row].table.place(place[row].row)}: the time {cause}")
-    none = np.zeros(len(time), int)
+    """Read the numbers of the rows. `labels` names the experiment of each."""
+    values, censored, places = {}, {}, []
+    for row, label in zip(rows, labels, strict=True):
+        time, start = row.number("time"), experiments[label].start
+        if not time >= start:
+            cause = "is missing" if math.isnan(time) else f"{time:g} is before the start, {start:g}"
+            raise InputError(f"{row.place()}: the time {cause}")
+        table, column = row.reader.table, row.reader.columns["measurement"]
+        if row.reader not in values:
+            values[row.reader], censored[row.reader] = table.numbers_or_limits(column)
+        places.append(Place(table, row.index, column))
     return Measurements(
-        np.array(labels, str), time, variable, none, value, none + 1.0, censored, none > 0, none > 0, place
+        condition=np.array(labels, str),
+        time=np.array([row.number("time") for row in rows]),
+        variable=np.array([row.text("observableId") for row in rows], str),
+        element=np.zeros(len(rows), int),
+        value=np.array([values[row.reader][row.index] for row in rows]),
+        weight=np.ones(len(rows)),  # the noise comes from the observables
+        censored=np.array([censored[row.reader][row.index] for row in rows]),
+        has_sd=np.zeros(len(rows), bool),
+        weighted=np.zeros(len(rows), bool),
+        place=np.fromiter(places, object),
     )

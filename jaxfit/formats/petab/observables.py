@@ -1,90 +1,154 @@
-"""The observable table."""
+"""PEtab's observable table, and what each measurement puts in the place of an observable's placeholders."""
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxfit.core.errors import InputError
-from jaxfit.formats.network.names import Names
-from jaxfit.formats.network.sheet import Rows, Sheet, named_rows
-from jaxfit.formats.petab.placeholders import KINDS, Measurable, placeholder
+from jaxfit.formats.network.names import NameScope
+from jaxfit.formats.network.petab_table import PetabTable, read_list, required_formula
+from jaxfit.formats.observable_table import PETAB_DISTRIBUTIONS, TRANSFORMS, read_noise_model
 from jaxfit.formulas import tree
-from jaxfit.formulas.tree import Formula, argument
+from jaxfit.formulas.tree import Formula, apply, argument, piecewise, substitute, symbol
 from jaxfit.objective.data.observables import Observable
+from jaxfit.objective.readout.observer import Bindings
+from jaxfit.tables.reader import Row, rows_by_name
 
-_OPTIONAL = (
-    "observableName",
-    "observableTransformation",
-    "noiseDistribution",
-    "observablePlaceholders",
-    "noisePlaceholders",
-)
-_TRANSFORMS = {"lin": "linear", "log": "log", "log10": "log10"}
-_DISTRIBUTIONS = {
-    f"{prefix}{name}": (name, transform)
-    for name in ("normal", "laplace")
-    for prefix, transform in (("", None), ("log-", "log"), ("log10-", "log10"))
-}
+_KINDS = ("observable", "noise")  # of formulas. Each has its own placeholders
+_REQUIRED = ("observableId", "observableFormula", "noiseFormula")
+_NOISE_MODEL = ("noiseDistribution", "observableTransformation")
+_OPTIONAL = ("observableName", *_NOISE_MODEL, "observablePlaceholders", "noisePlaceholders")
+_Binding = dict[str, float | str]  # a number or a parameter for each placeholder
 
 
-def observable_rows(sources: Sequence[Any]) -> dict[str, tuple[Sheet, int]]:
-    required = ["observableId", "observableFormula", "noiseFormula"]
-    return named_rows(
-        [Sheet(source, required, _OPTIONAL).refuse_misspelt().refuse_unread_values() for source in sources],
-        "observableId",
-    )
+def observable_rows(sources: Sequence[Any]) -> dict[str, Row]:
+    tables = [PetabTable(source, _REQUIRED, _OPTIONAL) for source in sources]
+    for table in tables:
+        table.refuse_misspelt_headings()
+        table.refuse_unread_values()
+    return rows_by_name(tables, "observable")
 
 
-def read_observable(name: str, sheet: Sheet, row: int, names: Names) -> Measurable:
-    formulas = []
-    for kind in KINDS:
-        if (formula := sheet.formula(row, f"{kind}Formula", names)) is None:
-            raise InputError(f"{sheet.place(row, f'{kind}Formula')}: it is empty")
-        formulas.append(formula)
-    declared = [_placeholders(kind, name, sheet, row, formulas) for kind in KINDS]
+def bind_observables(
+    definitions: Mapping[str, Row], measurements: Sequence[Row], names: NameScope
+) -> tuple[dict[str, Observable], Bindings]:
+    """Read the observables, and the values that each measurement gives to their placeholders.
+
+    Measurements with the same cells share one binding.
+    """
+    observables, counts = {}, {}
+    for name, row in definitions.items():
+        observables[name], counts[name] = _read_observable(name, row, names)
+    distinct: dict[str, dict[tuple, _Binding]] = {name: {} for name in definitions}
+    bindings = []
+    for row in measurements:
+        name = row.text("observableId")
+        key = row.reader, row.text("observableParameters"), row.text("noiseParameters")
+        if key not in distinct[name]:
+            distinct[name][key] = _read_binding(row, counts[name], names)
+        bindings.append(distinct[name][key])
+        if not row.reader.columns.keys().isdisjoint(_NOISE_MODEL):
+            _require_same_noise(row, name, observables[name])
+    for name in definitions:
+        observables[name] = _with_choices(observables[name], list(distinct[name].values()), names)
+    return observables, bindings
+
+
+def is_placeholder(name: str) -> bool:
+    return re.fullmatch(r"\w+ parameter \d+", name) is not None
+
+
+def _placeholder(kind: str, index: int) -> str:
+    """Return the name of a placeholder in formulas and bindings. No file can have such a name."""
+    return f"{kind} parameter {index + 1}"
+
+
+def _read_observable(name: str, row: Row, names: NameScope) -> tuple[Observable, dict[str, int]]:
+    """Return the observable, and how many placeholders of each kind it has."""
+    formula, noise = (required_formula(row, f"{kind}Formula", names) for kind in _KINDS)
+    placeholders = {kind: _placeholder_names(kind, name, row, [formula, noise]) for kind in _KINDS}
     local = {
-        own: argument(placeholder(kind, position))
-        for kind, listed in zip(KINDS, declared, strict=True)
-        for position, own in enumerate(listed)
+        placeholder: argument(_placeholder(kind, index))
+        for kind in _KINDS
+        for index, placeholder in enumerate(placeholders[kind])
     }
-    formula = names.meant(formulas[0], sheet.place(row, "observableFormula"), local)
-    itself = {} if names.in_model(name) else {name: formula}
-    noise = names.meant(formulas[1], sheet.place(row, "noiseFormula"), local | itself)
-    distribution, implied = sheet.choice(row, "noiseDistribution", _DISTRIBUTIONS, ("normal", None))
-    transform = sheet.choice(row, "observableTransformation", _TRANSFORMS, implied or "linear")
-    if implied not in (None, transform):
-        raise InputError(f"{sheet.place(row)}: its transformation and its noise distribution disagree")
+    formula = names.resolve(formula, row.place("observableFormula"), local)
+    itself = {} if names.model_id(name) else {name: formula}  # the noise may read its observable
+    noise = names.resolve(noise, row.place("noiseFormula"), local | itself)
+    distribution, transform = read_noise_model(row, *_NOISE_MODEL, PETAB_DISTRIBUTIONS)
     observable = Observable(formula, noise=noise, distribution=distribution, transform=transform)
-    return Measurable(observable, (len(declared[0]), len(declared[1])))
+    return observable, {kind: len(placeholders[kind]) for kind in _KINDS}
 
 
-def require_same_noise(table: Rows, observables: Mapping[str, Observable]) -> None:
-    """Before version 1, the measurement table had these two columns. They may repeat the observable's."""
-    sheet = table.sheet
-    if not sheet.columns.keys() & {"observableTransformation", "noiseDistribution"}:
-        return
-    for row, name in zip(table.rows, table.texts("observableId"), strict=True):
-        distribution, transform = observables[name].distribution, observables[name].transform
-        stated, implied = sheet.choice(row, "noiseDistribution", _DISTRIBUTIONS, (distribution, None))
-        agreements = {
-            "observableTransformation": sheet.choice(row, "observableTransformation", _TRANSFORMS, transform)
-            == transform,
-            "noiseDistribution": stated == distribution and implied in (None, transform),
-        }
-        for column in (column for column, agrees in agreements.items() if not agrees):
-            raise InputError(
-                f"{sheet.place(row, column)}: {sheet.texts(column)[row]!r} is not what the observable table "
-                f"says of {name!r} ({distribution} noise on {transform} scale). Move the column there."
-            )
-
-
-def _placeholders(kind: str, name: str, sheet: Sheet, row: int, formulas: Sequence[Formula]) -> list[str]:
-    """Version 2 lists them, and version 1 numbers them."""
-    if listed := sheet.texts(f"{kind}Placeholders")[row]:
+def _placeholder_names(kind: str, name: str, row: Row, formulas: Sequence[Formula]) -> list[str]:
+    """Return the file's names of the placeholders, in order. PEtab 2 lists them, and PEtab 1 numbers them."""
+    if listed := row.text(f"{kind}Placeholders"):
         return [part.strip() for part in listed.split(";")]
     pattern = re.compile(rf"{kind}Parameter([1-9][0-9]*)_{re.escape(name)}")
-    found = {own for own in tree.names("symbol", *formulas) if pattern.fullmatch(own)}
-    expected = [f"{kind}Parameter{number}_{name}" for number in range(1, len(found) + 1)]
-    for missing in (own for own in expected if own not in found):
-        raise InputError(f"{sheet.place(row)}: placeholders are numbered from 1, and {missing} is missing")
+    used = set(filter(pattern.fullmatch, tree.names("symbol", *formulas)))
+    expected = [f"{kind}Parameter{number}_{name}" for number in range(1, len(used) + 1)]
+    if missing := [placeholder for placeholder in expected if placeholder not in used]:
+        raise InputError(f"{row.place()}: placeholders are numbered from 1, and {missing[0]} is missing")
     return expected
+
+
+def _read_binding(row: Row, counts: Mapping[str, int], names: NameScope) -> _Binding:
+    binding = {}
+    for kind, count in counts.items():
+        column = f"{kind}Parameters"
+        values = read_list(row, column)
+        if len(values) != count:
+            raise InputError(
+                f"{row.place(column)}: the observable has {count} placeholder{'' if count == 1 else 's'} for "
+                f"{column}, and this row gives {len(values)}"
+            )
+        for index, value in enumerate(values):
+            if isinstance(value, str):
+                names.resolve(symbol(value), row.place(column))  # to refuse an unknown name in its place
+            binding[_placeholder(kind, index)] = value
+    return binding
+
+
+def _with_choices(observable: Observable, bindings: list[_Binding], names: NameScope) -> Observable:
+    """Let placeholders stand for ids and inputs, though a binding can pass only numbers and parameters.
+
+    Each such name becomes a branch of the formula, and the bindings are changed to pass its index.
+    """
+    choices: dict[Formula, Formula] = {}
+    for placeholder in list(bindings[0]) if bindings else ():
+        values = dict.fromkeys(binding[placeholder] for binding in bindings)
+        others = [name for name in values if isinstance(name, str) and name not in names.parameters]
+        if not others:
+            continue
+        choice = f"{placeholder}, choice"
+        for binding in bindings:
+            binding[choice] = -1.0
+            if (value := binding[placeholder]) in others:
+                binding[choice], binding[placeholder] = float(others.index(str(value))), 0.0
+        branches = [
+            (names.resolve(symbol(name), placeholder), apply("eq", argument(choice), index))
+            for index, name in enumerate(others)
+        ]
+        choices[argument(placeholder)] = piecewise(branches, argument(placeholder))
+    formula, noise = substitute(observable.formula, choices), substitute(observable.noise, choices)
+    return replace(observable, formula=formula, noise=noise)
+
+
+def _require_same_noise(row: Row, name: str, observable: Observable) -> None:
+    """Drafts of PEtab had the noise model in the measurement table. There it may repeat the observable's."""
+    distribution, transform = observable.distribution, observable.transform
+    if row.choice("observableTransformation", TRANSFORMS) not in (None, transform):
+        column = "observableTransformation"
+    elif row.choice("noiseDistribution", PETAB_DISTRIBUTIONS) not in (
+        None,
+        (distribution, None),
+        (distribution, transform),
+    ):
+        column = "noiseDistribution"
+    else:
+        return
+    raise InputError(
+        f"{row.place(column)}: {row.text(column)!r} is not what the observable table "
+        f"says of {name!r} ({distribution} noise on {transform} scale). Move the column there."
+    )

@@ -1,141 +1,148 @@
-"""The parameter table."""
+"""PEtab's parameter table."""
 
+import difflib
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxfit.core.errors import InputError
+from jaxfit.core.display import listed
+from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, declare
 from jaxfit.core.priors import KINDS, Prior, implied_prior, of_logarithm, truncated
-from jaxfit.formats.network.sheet import Sheet, named_rows
+from jaxfit.core.topics import Caveat, Topic
+from jaxfit.formats.network.names import NameScope
+from jaxfit.formats.network.petab_table import PetabTable, read_list
 from jaxfit.formats.parameter_table import default_scale
+from jaxfit.tables.reader import FLAGS, Row
 from jaxfit.tables.table import plain
 
-_PRIORS = {
-    1: (
-        "objectivePriorType",
-        "objectivePriorParameters",
-        "initializationPriorType",
-        "initializationPriorParameters",
-    ),
-    2: ("priorDistribution", "priorParameters"),
-}
-_BASES = {"lin": 0.0, "log": math.e, "log10": 10.0}
-_FLAGS = {
-    "1": True,
-    "true": True,
-    "1.0": True,
-    "1,0": True,
-    "0": False,
-    "false": False,
-    "0.0": False,
-    "0,0": False,
-}
-# Version 1's names, each with its kind and whether that holds on the parameter's scale.
+# The column `integer` is not the standard's, but `export` writes it.
+_OPTIONAL = ("lowerBound", "upperBound", "nominalValue", "parameterScale", "parameterName", "integer")
+# The columns of a prior's kind and of its arguments, in each version. PEtab 1 has two more for the starts.
+_PRIOR = {1: ("objectivePriorType", "objectivePriorParameters"), 2: ("priorDistribution", "priorParameters")}
+_STARTS = ("initializationPriorType", "initializationPriorParameters")
+_SEARCH_HINTS = ("initialization", "hierarchical", "scale")  # how columns begin that change no value
+_LOG_BASES = {"lin": 0.0, "log": math.e, "log10": 10.0}
+# PEtab 1's words for priors, each with its kind and whether that holds on the parameter's scale.
 _OLD_KINDS = {
     **{kind: (kind, False) for kind in ("uniform", "normal", "laplace")},
     **{f"log{kind.title()}": (f"log-{kind}", False) for kind in ("uniform", "normal", "laplace")},
     **{f"parameterScale{kind.title()}": (kind, True) for kind in ("uniform", "normal", "laplace")},
 }
+_MAX_LISTED = 12
 
 
-def parameter_sheet(source: Any, version: int) -> Sheet:
-    optional = [
-        "lowerBound",
-        "upperBound",
-        "nominalValue",
-        "parameterScale",
-        "parameterName",
-        "integer",  # not of the standard, but `export` writes it
-        *_PRIORS[version],
-    ]
-    sheet = Sheet(source, ["parameterId", "estimate"], optional).refuse_misspelt()
-    own, other = _PRIORS[version][0], _PRIORS[3 - version][0]
-    if any(sheet.texts(other)):  # to pass over it would change the value
-        raise InputError(f"{sheet.table.source}: PEtab {version} has {own!r}, and not {other!r}")
-    # These only say how to search.
-    harmless = [
-        name for name in sheet.others if plain(name).startswith(("initialization", "hierarchical", "scale"))
-    ]
-    for column in (name for name in sheet.others if "prior" in plain(name) and name not in harmless):
-        sheet.refuse_filled(
-            column, f"PEtab {version} states a prior in {' and '.join(_PRIORS[version][:2])}."
+def parameter_table(source: Any, version: int) -> PetabTable:
+    """Read a parameter table, and refuse a prior that is not in the columns of this version."""
+    prior_columns, other_column = _PRIOR[version], _PRIOR[2 if version == 1 else 1][0]
+    optional = [*_OPTIONAL, *prior_columns, *(_STARTS if version == 1 else ())]
+    table = PetabTable(source, ["parameterId", "estimate"], optional)
+    table.refuse_misspelt_headings()
+    if any(table.texts(other_column)):
+        raise InputError(
+            f"{table.table.source}: PEtab {version} has {prior_columns[0]!r}, and not {other_column!r}"
         )
-    return sheet.refuse_unread_values(harmless)
+    harmless = [column for column in table.others if plain(column).startswith(_SEARCH_HINTS)]
+    for column in table.others:
+        if "prior" in plain(column) and column not in harmless:
+            table.refuse_filled(column, f"PEtab {version} states a prior in {' and '.join(prior_columns)}.")
+    table.refuse_unread_values(harmless)
+    return table
 
 
-def read_parameters(sheets: Sequence[Sheet], version: int) -> dict[str, Parameter]:
+def read_parameters(rows: Mapping[str, Row], version: int) -> dict[str, Parameter]:
     parameters: dict[str, Parameter] = {}
-    for name, (sheet, row) in named_rows(sheets, "parameterId").items():
-        parameter = _parameter(sheet, row, version)
-        try:
+    for name, row in rows.items():
+        parameter = _parameter(row, version)
+        with row.naming_place():
             parameters |= declare({name: parameter})
-        except InputError as error:
-            raise InputError(f"{sheet.place(row)}: {error}") from None
+    # In PEtab 2, once any parameter has a prior, the others have uniform ones.
     if version == 2 and any(parameter.prior for parameter in parameters.values()):
-        for name, own in parameters.items():  # there, no prior is a uniform one
-            if own.prior is None and 0 < own.upper - own.lower < math.inf:
-                parameters[name] = replace(own, prior=implied_prior(own.lower, own.upper))
+        for name, parameter in parameters.items():
+            if parameter.prior is None and 0 < parameter.upper - parameter.lower < math.inf:
+                parameters[name] = replace(parameter, prior=implied_prior(parameter.lower, parameter.upper))
     return parameters
 
 
-def _parameter(sheet: Sheet, row: int, version: int) -> Parameter:
-    lower, upper, nominal = (sheet.number(row, name) for name in ("lowerBound", "upperBound", "nominalValue"))
-    base = sheet.choice(row, "parameterScale", _BASES, None)
-    sheet.name(row, "estimate")
-    if not sheet.choice(row, "estimate", _FLAGS, False):
+def _parameter(row: Row, version: int) -> Parameter:
+    lower, upper, nominal = map(row.number, ("lowerBound", "upperBound", "nominalValue"))
+    log_base, estimate = row.choice("parameterScale", _LOG_BASES), row.choice("estimate", FLAGS)
+    if estimate is None:
+        raise InputError(f"{row.place('estimate')}: it is empty")
+    if not estimate:
         if math.isnan(nominal):
-            raise InputError(
-                f"{sheet.place(row, 'nominalValue')}: a parameter that is not estimated needs a value"
-            )
-        return Parameter(nominal, nominal, scale="log" if base and nominal > 0 else "linear")
-    for bound, name in ((lower, "lowerBound"), (upper, "upperBound")):
+            raise InputError(f"{row.place('nominalValue')}: a parameter that is not estimated needs a value")
+        lower = upper = nominal
+    for bound, column in ((lower, "lowerBound"), (upper, "upperBound")):
         if math.isnan(bound):
-            raise InputError(f"{sheet.place(row, name)}: a parameter that is estimated needs both bounds")
+            raise InputError(f"{row.place(column)}: a parameter that is estimated needs both bounds")
     if lower == upper:  # no prior has any weight on one point
-        return Parameter(lower, upper, scale="log" if base and lower > 0 else "linear")
-    # A bound of 0 is allowed on log scale, but no search could reach it there.
-    scale = default_scale(lower, upper) if base is None else "log" if base and lower != 0 else "linear"
-    integer = sheet.choice(row, "integer", _FLAGS, False)
-    scale = "linear" if integer else scale
-    priors = [
-        _prior(sheet, row, *columns, base or 0, Parameter(lower, upper, scale=scale), version)
-        for columns in zip(_PRIORS[version][::2], _PRIORS[version][1::2], strict=True)
-    ]
-    prior, distribution = priors[0], priors[-1]
-    start: Any = distribution
-    if math.isinf(upper - lower) and start is None:
+        return Parameter(lower, upper, scale="log" if log_base and lower > 0 else "linear")
+
+    integer = bool(row.choice("integer", FLAGS))
+    if log_base is None and not integer:
+        scale = default_scale(lower, upper)
+    else:  # a bound of 0 is allowed on log scale, but no search could reach it there
+        scale = "log" if log_base and lower != 0 and not integer else "linear"
+    bounded = Parameter(lower, upper, scale=scale)
+    prior = _prior(row, _PRIOR[version], bounded, version)
+    starts = _prior(row, _STARTS, bounded, version) if version == 1 else prior
+    if math.isinf(upper - lower) and starts is None:
         middle = min(max(0 if math.isnan(nominal) else nominal, lower), upper)
         # Not a `Normal`, which sampling would take for the prior of a parameter without bounds.
-        start = prior or Prior("normal", middle, abs(middle) or 1)
-    known = None if math.isnan(nominal) else nominal
-    return Parameter(
-        lower, upper, scale=scale, nominal=known, distribution=start, prior=prior, integer=integer
-    )
+        starts = prior or Prior("normal", middle, abs(middle) or 1)
+    value = None if math.isnan(nominal) else nominal
+    return replace(bounded, nominal=value, distribution=starts, prior=prior, integer=integer)
 
 
-def _prior(
-    sheet: Sheet,
-    row: int,
-    kind_column: str,
-    numbers_column: str,
-    base: float,
-    searched: Parameter,
-    version: int,
-) -> Prior | None:
-    numbers: list[Any] = sheet.parts(row, numbers_column)
+def _prior(row: Row, columns: tuple[str, str], parameter: Parameter, version: int) -> Prior | None:
+    """Read a distribution from the `columns` of its kind and its arguments. None means a flat one."""
+    kind_column, arguments_column = columns
+    arguments: list[Any] = read_list(row, arguments_column)
     kinds = _OLD_KINDS if version == 1 else {kind: (kind, False) for kind in KINDS}
-    kind, on_scale = sheet.choice(row, kind_column, kinds, ("uniform", True))
-    bounds = searched.lower, searched.upper
-    if kind == "uniform" and not numbers:
+    kind, is_on_scale = row.choice(kind_column, kinds) or ("uniform", True)
+    lower, upper, log_base = parameter.lower, parameter.upper, row.choice("parameterScale", _LOG_BASES)
+    if kind == "uniform" and not arguments:
         # It is flat over the bounds. On the scale of the search, that is no more than they say.
-        differs = not on_scale and searched.scale == "log" and bounds[0] < bounds[1] < math.inf
-        return implied_prior(*bounds) if differs else None
-    try:
-        prior = Prior(kind, *numbers)
+        differs = not is_on_scale and parameter.scale == "log" and lower < upper < math.inf
+        return implied_prior(lower, upper) if differs else None
+    with row.naming_place(arguments_column):
+        prior = Prior(kind, *arguments)
         if version == 2:
-            return truncated(prior, *bounds)
-        return of_logarithm(prior, base) if on_scale and base else prior
-    except InputError as error:
-        raise InputError(f"{sheet.place(row, numbers_column)}: {error}") from None
+            return truncated(prior, lower, upper)
+        return of_logarithm(prior, log_base) if is_on_scale and log_base else prior
+
+
+def report_unused(rows: Mapping[str, Row], scopes: Sequence[NameScope]) -> bool:
+    """Warn of parameters that no model and no other table has, and return whether there are any.
+
+    They are refused if they may be meant for a model's parameter that no table sets.
+    """
+    unused = [
+        name for name in rows if not any(scope.model_id(name) or name in scope.used for scope in scopes)
+    ]
+    if not unused:
+        return False
+    unset = [pair for scope in scopes for pair in _unset_constants(scope)]
+    spellings = {name.lower(): name for name, _ in unset}
+    for name in unused:
+        if close := difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.75):
+            raise unknown("parameter", name, [spellings[close[0]]], rows[name].place("parameterId"))
+    names = listed([repr(name) for name in unused], _MAX_LISTED)
+    text = f"{rows[unused[0]].place('parameterId')}: neither the model nor another table has {names}"
+    if candidates := [name for name, kind in unset if kind == "parameter"]:
+        raise InputError(
+            f"{text}. Remove such a row, or give it the name of the model's parameter. No table sets "
+            f"{', '.join(candidates[:_MAX_LISTED])}."
+        )
+    warnings.warn(Caveat(Topic.WITHOUT_EFFECT, text), stacklevel=5)
+    return True
+
+
+def _unset_constants(scope: NameScope) -> list[tuple[str, str]]:
+    """Return the name and the kind of each constant of a model to which no table gives a value."""
+    network, unset = scope.network, scope.network.constants.keys() - scope.targets
+    ids = {name: scope.aliases.get(name, name) for name in (*scope.aliases, *network.constants)}
+    return [(name, network.quantities[ids[name]].kind) for name in ids if ids[name] in unset]

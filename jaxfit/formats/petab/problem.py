@@ -1,5 +1,6 @@
-"""Puts a PEtab problem together."""
+"""Puts a PEtab problem together from its files."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,62 +8,76 @@ from typing import Any, NamedTuple, Self
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter
-from jaxfit.formats.network import experiments
 from jaxfit.formats.network.component import NetworkComponent
-from jaxfit.formats.network.model import NetworkModel, revised
-from jaxfit.formats.network.names import Names
-from jaxfit.formats.network.sheet import Rows, Sheet, named_rows
+from jaxfit.formats.network.experiments import read_experiments, wide_conditions
+from jaxfit.formats.network.model import NetworkModel, revise_parameters
+from jaxfit.formats.network.names import NameScope
+from jaxfit.formats.network.petab_table import PetabTable, cells_to_write
 from jaxfit.formats.petab import measurements
 from jaxfit.formats.petab.files import ModelFiles, read_files
-from jaxfit.formats.petab.observables import observable_rows, read_observable, require_same_noise
-from jaxfit.formats.petab.parameters import parameter_sheet, read_parameters
-from jaxfit.formats.petab.placeholders import KINDS, bind, is_placeholder
-from jaxfit.formats.petab.unused_ids import report_strays, require_targets
+from jaxfit.formats.petab.observables import bind_observables, is_placeholder, observable_rows
+from jaxfit.formats.petab.parameters import parameter_table, read_parameters, report_unused
+from jaxfit.formats.sbml.files import read_network
 from jaxfit.formats.sbml.network import Network
-from jaxfit.formats.sbml.read import read_network
-from jaxfit.formulas import tree
-from jaxfit.formulas.tree import argument, number, substitute
+from jaxfit.formulas.tree import argument, names, number, substitute
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.joint import JointDefinition
 from jaxfit.objective.readout.observer import Bindings
+from jaxfit.tables.reader import Row, rows_by_name
 
 
-class Source(NamedTuple):
-    """All but the measurements of one model."""
+class PetabSource(NamedTuple):
+    """All that a PEtab problem says about one model, but for its measurements."""
 
     version: int
     files: ModelFiles
-    neighbours: list[str]  # the models that share its tables
+    sharing_models: list[str]  # the names of all models that share its tables, with its own
     network: Network
-    parameter_sheets: list[Sheet]
-    mappings: list[Sheet]
+    parameter_rows: dict[str, Row]
+    aliases: dict[str, str]  # from the mapping table
 
 
-class Read(NamedTuple):
-    """The measurements, in the place of a `Problem`'s data."""
+class PetabData(NamedTuple):
+    """The measurements of one model. They take the place of the argument `data` of a `Problem`."""
 
-    tables: list[Rows]
+    rows: list[Row]
     measurements: Measurements
     bindings: Bindings
 
 
 class PetabComponent(NetworkComponent):
-    """One model of a PEtab problem. Its attribute `petab` holds the tables other than the measurements."""
+    """One model of a PEtab problem.
 
-    def __init__(self, source: Source, model: NetworkModel, warns_of_unread: bool, **arguments: Any) -> None:
+    Attributes:
+        petab: Its files, from which it is built again for other measurements.
+    """
+
+    def __init__(
+        self, source: PetabSource, model: NetworkModel, warns_of_unread: bool, **arguments: Any
+    ) -> None:
         self.petab, self._warns_of_unread = source, warns_of_unread
         super().__init__(model, **arguments)
 
-    def _read(self, data: Read) -> tuple[Measurements, Bindings]:
+    def _read(self, data: PetabData) -> tuple[Measurements, Bindings]:
         return data.measurements, data.bindings
 
-    def as_data(self, measurements: Measurements) -> Read:
+    def as_data(self, measurements: Measurements) -> PetabData:
         return self.arguments.data._replace(measurements=measurements)
 
     def data_columns(self) -> dict[str, Any]:
         return self.measurement_columns()
+
+    def measurement_columns(self) -> dict[str, list]:
+        """Return all columns of the measurement table, so that it reads back as one."""
+        rows = [cells_to_write(row) for row in self.arguments.data.rows] if self.bindings else []
+        headings = dict.fromkeys(heading for row in rows for heading in row)
+        columns = {heading: [row.get(heading, "") for row in rows] for heading in headings}
+        return columns | {
+            "time": self.measurements.time.tolist(),
+            "measurement": self.measurements.value.tolist(),
+        }
 
     def replace(self, **changes: Any) -> Self:
         if "conditions" in changes and changes.get("data", self.arguments.data) is not None:
@@ -70,128 +85,131 @@ class PetabComponent(NetworkComponent):
                 "the measurements of a PEtab problem go with its own conditions. Edit its tables, or give "
                 "data=None too"
             )
-        if changes.get("data") is None or isinstance(changes["data"], Read):
+        if changes.get("data") is None or isinstance(changes["data"], PetabData):
             return super().replace(**changes)
         # Other measurements may pair the conditions otherwise, so the model is built again.
-        network_model, read = _model_and_data(self.petab, [changes["data"]], self.parameters)
-        return self.with_network_model(network_model).replace(**changes | {"data": read})
+        network_model, data = _model_and_data(self.petab, [changes["data"]], self.parameters)
+        return self.with_network_model(network_model).replace(**changes | {"data": data})
 
-    def _fixed_placeholders(self) -> dict[str, Observable]:
-        """The observables that have one meaning, since all their measurements agree on it."""
-        meanings: dict[str, set[tuple]] = {}
-        for name, bindings in zip(self.measurements.variable.tolist(), self.bindings or (), strict=True):
-            meanings.setdefault(name, set()).add(
-                tuple(pair for pair in bindings.items() if pair[0].startswith(KINDS[0]))
-            )
-        known = {}
-        for name, own in self.observables.items():
-            pairs = next(iter(meanings[name])) if len(meanings.get(name, ())) == 1 else ()
-            values = {
-                argument(key): argument(new) if isinstance(new, str) else number(new) for key, new in pairs
-            }
-            formula = substitute(own.formula, values) if pairs else own.formula
-            if name not in self.network_model.own or not any(
-                is_placeholder(one) for one in tree.names("argument", formula)
-            ):
-                known[name] = replace(own, formula=formula)
-        return known
+    def _observables_with_courses(self) -> dict[str, Observable]:
+        """Return the observables that have one time course, as all measurements agree on the placeholders."""
+        bindings_of: dict[str, set[tuple]] = defaultdict(set)
+        for name, binding in zip(self.measurements.variable.tolist(), self.bindings or (), strict=True):
+            bindings_of[name].add(tuple(item for item in binding.items() if item[0].startswith("observable")))
+        observables = {}
+        for name, observable in self.observables.items():
+            formula = observable.formula
+            if len(bindings_of[name]) == 1 and (items := bindings_of[name].pop()):
+                values = {key: argument(new) if isinstance(new, str) else number(new) for key, new in items}
+                formula = substitute(formula, {argument(key): value for key, value in values.items()})
+            is_declared = name in self.network_model.observables
+            if not (is_declared and any(map(is_placeholder, names("argument", formula)))):
+                observables[name] = replace(observable, formula=formula)
+        return observables
 
     @property
     def variables(self) -> list[str]:
-        return list(self._fixed_placeholders())
+        return list(self._observables_with_courses())
 
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
-        known = self._fixed_placeholders()
-        for name in (self.network_model.own.keys() & set(variables)) - known.keys():
-            raise InputError(
-                f"the placeholders of {name!r} differ between its measurements, so it has no "
-                "single course. `evaluate --simulations` gives its value for each measurement"
-            )
+        with_courses, declared = self._observables_with_courses(), self.network_model.observables
+        for name in variables:
+            if name in declared and name not in with_courses:
+                raise InputError(
+                    f"the placeholders of {name!r} differ between its measurements, so it has no "
+                    "single course. `evaluate --simulations` gives its value for each measurement"
+                )
         shown, observables = super()._shown(variables, amounts)
         return shown, {
             **observables,
-            **{name: known[name] for name in known.keys() & self.network_model.own.keys()},
-        }
-
-    def measurement_columns(self) -> dict[str, list]:
-        tables: list[Rows] = self.arguments.data.tables if self.bindings else []
-        headings = dict.fromkeys(name for table in tables for name in table.sheet.all_headings)
-        columns = {name: [cell for table in tables for cell in table.cells(name)] for name in headings}
-        return columns | {
-            "time": self.measurements.time.tolist(),
-            "measurement": self.measurements.value.tolist(),
+            **{name: with_courses[name] for name in with_courses if name in declared},
         }
 
 
 def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, Any]) -> ProblemDefinition:
+    """Read the problem of a YAML file. The arguments are those of `read_problem`."""
     files = read_files(path)
-    sheets = [parameter_sheet(file, files.version) for file in files.parameters]
-    networks = [read_network(own.model) for own in files.models]
-    parameters = revised(read_parameters(sheets, files.version), networks, fix, bounds)
-    if data is not None and len({tuple(own.measurements) for own in files.models}) > 1:
+    rows = rows_by_name([parameter_table(file, files.version) for file in files.parameters], "parameter")
+    networks = [read_network(model_files.model) for model_files in files.models]
+    parameters = revise_parameters(read_parameters(rows, files.version), networks, fix, bounds)
+    is_joint = len(networks) > 1
+    if data is not None and len({tuple(model_files.measurements) for model_files in files.models}) > 1:
         raise InputError(
             f"{path}: its models each have their own measurements, so one table cannot replace them"
         )
-    if len(networks) > 1 and options.get("constraints"):
+    if is_joint and options.get("constraints"):
         raise InputError(f"{path}: constraints belong to one model, and this problem has several")
-    parts = {}
-    for own, network in zip(files.models, networks, strict=True):
-        neighbours = [other.name for other in files.models if other.measurements == own.measurements]
-        mappings = [Sheet(file, ["petabEntityId"], ["modelEntityId"]) for file in own.mappings]
-        require_targets(mappings, networks)
-        source = Source(
-            files.version, own, neighbours if files.version == 2 else [own.name], network, sheets, mappings
-        )
-        parts[own.name] = (
-            source,
-            *_model_and_data(source, own.measurements if data is None else [data], parameters),
-        )
+    if is_joint and (hold_out := options.get("hold_out")):  # each model has only some of the conditions
+        return read_petab(path, data, fix, bounds, options | {"hold_out": None}).replace(hold_out=hold_out)
+
+    parts = []
+    for model_files, network in zip(files.models, networks, strict=True):
+        sharing = [model_files.name]
+        if files.version == 2:
+            sharing = [other.name for other in files.models if other.measurements == model_files.measurements]
+        aliases = _read_aliases(model_files.mappings, networks)
+        source = PetabSource(files.version, model_files, sharing, network, rows, aliases)
+        tables = model_files.measurements if data is None else [data]
+        parts.append((source, *_model_and_data(source, tables, parameters)))
     # Other measurements may well leave some parameters unused.
-    strays = data is None and report_strays(sheets, [model.names for _, model, _ in parts.values()])
-    for _, model, _ in parts.values() if len(parts) == 1 else ():  # models may share a table of conditions
-        model.require_effects(model.network.ids if options.get("constraints") else (), allows_controls=True)
-    if len(parts) > 1 and (held := options.get("hold_out")):  # each model has only some of the conditions
-        return read_petab(path, data, fix, bounds, options | {"hold_out": None}).replace(hold_out=held)
-    problems = {
-        name: PetabComponent(
-            source, model, len(parts) == 1 and not strays, data=read, parameters=parameters, **options
+    has_warned = data is None and report_unused(rows, [model.names for _, model, _ in parts])
+    components = {}
+    for source, model, petab_data in parts:
+        if not is_joint:  # several models may share a table of conditions
+            model.require_effects(
+                model.network.ids if options.get("constraints") else (), allows_controls=True
+            )
+        components[source.files.name] = PetabComponent(
+            source, model, not (is_joint or has_warned), data=petab_data, parameters=parameters, **options
         )
-        for name, (source, model, read) in parts.items()
-    }
-    return JointDefinition(problems, parameters) if len(problems) > 1 else next(iter(problems.values()))
+    return JointDefinition(components, parameters) if is_joint else next(iter(components.values()))
+
+
+def _read_aliases(mapping_files: Sequence[Path], networks: Sequence[Network]) -> dict[str, str]:
+    """Return the id for each name of the mapping tables. One of the problem's models must have it."""
+    tables = [PetabTable(file, ["petabEntityId"], ["modelEntityId"]) for file in mapping_files]
+    ids, aliases = dict.fromkeys(name for network in networks for name in network.quantities), {}
+    for name, row in rows_by_name(tables, "identifier").items():
+        if model_id := row.text("modelEntityId"):  # a row without one only annotates its name
+            if model_id != name and model_id not in ids:
+                raise unknown("identifier", model_id, ids, row.place("modelEntityId"))
+            aliases[name] = model_id
+    return aliases
 
 
 def _model_and_data(
-    source: Source, data: Sequence[Any], parameters: Mapping[str, Parameter]
-) -> tuple[NetworkModel, Read]:
-    version, files, shares_tables = source.version, source.files, len(source.neighbours) > 1
-    names = Names(source.network, parameters, source.mappings)
-    for name, (sheet, row) in named_rows(source.parameter_sheets, "parameterId").items():
-        names.target(name, sheet.place(row, "parameterId"))
-    sheets = [measurements.measurement_sheet(file, version) for file in data]
-    tables = [measurements.rows_of(sheet, files.name, source.neighbours) for sheet in sheets]
-    if not any(table.rows for table in tables):
-        raise InputError(
-            f"{sheets[0].table.source}: it holds no measurement" + f" of {files.name!r}" * bool(files.name)
-        )
+    source: PetabSource, measurement_sources: Sequence[Any], parameters: Mapping[str, Parameter]
+) -> tuple[NetworkModel, PetabData]:
+    """Read one model's measurements, and build the model for the experiments that they refer to."""
+    version, files, shares_tables = source.version, source.files, len(source.sharing_models) > 1
+    scope = NameScope(source.network, parameters, source.aliases)
+    for name, row in source.parameter_rows.items():
+        scope.add_target(name, row.place("parameterId"))
+    tables = [measurements.measurement_table(file, version) for file in measurement_sources]
+    rows = [
+        row
+        for table in tables
+        for row in measurements.rows_of_model(table, files.name, source.sharing_models)
+    ]
+    if not rows:
+        of_model = f" of {files.name!r}" if files.name else ""
+        raise InputError(f"{tables[0].table.source}: it holds no measurement{of_model}")
+
     if version == 1:
-        wide = [Sheet(file, ["conditionId"], ["conditionName"]) for file in files.conditions]
-        planned, labels = measurements.paired_conditions(tables, experiments.wide_conditions(wide, names))
+        condition_tables = [PetabTable(file, ["conditionId"], ["conditionName"]) for file in files.conditions]
+        experiments, labels = measurements.paired_conditions(rows, wide_conditions(condition_tables, scope))
     else:
-        only = {name for table in tables for name in table.texts("experimentId")} if shares_tables else None
-        stated = experiments.read_experiments(files.experiments, files.conditions, names, only)
-        planned, labels = measurements.named_experiments(tables, stated)
-    rows, used = observable_rows(files.observables), set()
-    for table in tables:
-        used.update(table.texts("observableId"))
-        for row, name in zip(table.rows, table.texts("observableId"), strict=True):
-            if name not in rows:
-                raise unknown("observable", name, rows, table.sheet.place(row, "observableId"))
+        only = {row.text("experimentId") for row in rows} if shares_tables else None
+        stated = read_experiments(files.experiments, files.conditions, scope, only)
+        experiments, labels = measurements.named_experiments(rows, stated)
+
+    definitions = observable_rows(files.observables)
+    for row in rows:
+        if (name := row.text("observableId")) not in definitions:
+            raise unknown("observable", name, definitions, row.place("observableId"))
     if shares_tables:  # the rest belongs to other models
-        rows = {name: rows[name] for name in rows if name in used}
-    measurable = {name: read_observable(name, *place, names) for name, place in rows.items()}
-    observables, bindings = bind(tables, measurable, names)
-    for table in tables:
-        require_same_noise(table, observables)
-    read = Read(tables, measurements.read_measurements(tables, labels, planned), bindings)
-    return NetworkModel(names, planned, observables, version), read
+        measured = {row.text("observableId") for row in rows}
+        definitions = {name: row for name, row in definitions.items() if name in measured}
+    observables, bindings = bind_observables(definitions, rows, scope)
+    data = PetabData(rows, measurements.read_measurements(rows, labels, experiments), bindings)
+    return NetworkModel(scope, experiments, observables, version), data

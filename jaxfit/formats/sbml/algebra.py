@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfit.core.errors import InputError
-from jaxfit.formats.sbml.network import Network, Rule
+from jaxfit.formats.sbml.network import AlgebraicRule, Network
 from jaxfit.formulas.calculus import as_line
 from jaxfit.formulas.expansion import Expansion
 from jaxfit.formulas.tree import Formula, names, substitute, symbol
@@ -17,7 +17,7 @@ def without_rules(network: Network) -> Expansion:
     return Expansion(lambda leaf: defined.get(leaf.detail), str(network.source))
 
 
-def matched(network: Network, rules: Sequence[Rule]) -> dict[str, Rule]:
+def matched(network: Network, rules: Sequence[AlgebraicRule]) -> dict[str, AlgebraicRule]:
     """A matching of rules to the variables that nothing else determines."""
     if not rules:
         return {}

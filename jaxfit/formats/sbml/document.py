@@ -11,9 +11,8 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.formats.sbml.algebra import matched
 from jaxfit.formats.sbml.core_text import core_text
-from jaxfit.formats.sbml.dependencies import dynamics
 from jaxfit.formats.sbml.mathml import MathReader
-from jaxfit.formats.sbml.network import Network, NetworkEvent, Participant, Quantity, Rule, Species
+from jaxfit.formats.sbml.network import AlgebraicRule, Network, NetworkEvent, Participant, Quantity, Species
 from jaxfit.formulas.tree import ONE, ZERO, Formula, names, number, symbol
 
 # libsbml's codes for faults that change no number: in metaids, SBO terms, units' names, annotations and
@@ -94,7 +93,7 @@ class Reader:
         """As in other simulators, a size or a stoichiometry that is needed and not set is 1."""
         network = self.network
         definitions = network.initial_assignments | network.assignment_rules
-        formulas = [*dynamics(network), *definitions.values(), *network.kinetic_laws.values()]
+        formulas = [*network.dynamics(), *definitions.values(), *network.kinetic_laws.values()]
         needed = {*names("symbol", *formulas), *network.rate_rules, *network.event_targets}
         needed -= {*definitions, *network.algebraic_rules}
         for name, quantity in network.quantities.items():
@@ -170,7 +169,7 @@ class Reader:
             symbol(self._known(factor, where, "parameter")) if factor else ONE,
         )
 
-    def _rules(self) -> list[Rule]:
+    def _rules(self) -> list[AlgebraicRule]:
         """It returns the algebraic ones."""
         network, algebraic = self.network, []
         assigned, rates = network.assignment_rules, network.rate_rules
@@ -180,7 +179,7 @@ class Reader:
             elif rule.isRate():
                 self._assign(rule, "rate rule for", rule.getVariable(), rates, assigned)
             elif zero := self._formula(rule, where := self._where(rule, "algebraic rule", "")):
-                algebraic.append(Rule(zero, where))
+                algebraic.append(AlgebraicRule(zero, where))
         for initial in self.model.getListOfInitialAssignments():
             self._assign(initial, "initial assignment to", initial.getSymbol(), network.initial_assignments)
         return algebraic

@@ -15,13 +15,13 @@ from jaxfit.formats.sbml.network import PRIME, Network, rate_of
 from jaxfit.formulas.expansion import Expansion
 from jaxfit.formulas.tree import ONE, TIME, ZERO, Formula, apply, names, number, substitute, symbol, walk
 
-OWN = symbol("<own>")
+UNCHANGED = symbol("<own>")
 
 _AMOUNT = "amount of "
 
 
 class Overrides(NamedTuple):
-    """What a job sets. In each formula, `OWN` is the value that the target would have otherwise.
+    """What a job sets. In each formula, `UNCHANGED` is the value that the target would have otherwise.
 
     Attributes:
         initial: Replaces initial values, before the initial assignments of others are computed.
@@ -179,7 +179,7 @@ class Equations:
             value = number(math.nan if given else 1)
         elif value is None:
             value = self._declared(own, as_amount=own != name or not self.is_concentration(own))
-        return substitute(given, {OWN: value}) if given else value
+        return substitute(given, {UNCHANGED: value}) if given else value
 
     def _declared(self, name: str, as_amount: bool) -> Formula:
         value = number(self.network.quantities[name].value or 0)
@@ -189,9 +189,10 @@ class Equations:
         return apply("mul" if as_amount else "div", value, self.volume(name))
 
     def own_values(self, assignments: Mapping[str, Formula]) -> dict[str, Formula]:
-        """Resolved, with each target in the place of `OWN`."""
+        """Resolved, with each target in the place of `UNCHANGED`."""
         return {
-            name: self.resolved(substitute(new, {OWN: symbol(name)})) for name, new in assignments.items()
+            name: self.resolved(substitute(new, {UNCHANGED: symbol(name)}))
+            for name, new in assignments.items()
         }
 
     def after(self, values: Mapping[str, Formula], keeps_amounts: bool) -> dict[str, Formula]:

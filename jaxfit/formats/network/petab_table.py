@@ -1,0 +1,107 @@
+"""A table in PEtab's style: its roles are the standard's headings, and its cells may hold formulas."""
+
+import math
+import re
+from collections.abc import Container, Sequence
+from typing import Any
+
+from jaxfit.core.errors import InputError
+from jaxfit.formulas.parse import parse
+from jaxfit.formulas.tree import Formula, number, symbol
+from jaxfit.tables.read import read_table
+from jaxfit.tables.reader import Headings, Row, TableReader
+from jaxfit.tables.unread import filled_cells, refuse_values
+
+# Columns of labels change no number: those of the standard, and others whose headings suggest it.
+_LABELS = ("parameterName", "observableName", "datasetId", "replicateId")
+_LABEL = re.compile(r".*(?:[a-z]Id|[a-z]Name)|(?i:(?:.*[ _])?(?:id|name)|replicate|dataset)")
+_STANDARD_LIST = re.compile(r"(?:[-+.\w]| *; *)*+", re.ASCII)
+
+
+class PetabTable(TableReader):
+    """One of PEtab's tables, or a user's table of conditions.
+
+    Args:
+        source: What `read_table` takes.
+        required: The headings that it must have. The first names the rows.
+        optional: The headings that it may have.
+        ranked: For some of those, all headings that may stand for it, in the order of preference.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        ranked: Headings | None = None,
+    ) -> None:
+        self._roles = [*required, *optional]
+        headings = {role: (ranked or {}).get(role, [role]) for role in self._roles}
+        super().__init__(read_table(source, self._roles, may_be_empty=True), headings, required, ranked or ())
+
+    def refuse_misspelt_headings(self) -> None:
+        """The standard allows any further column, so only a close match with an absent one is refused."""
+        absent = [role for role in self._roles if role not in (*self.columns, *_LABELS)]
+        self.refuse_misspelt(self.others, absent, similarity=0.9)
+
+    def refuse_unread_values(self, harmless: Container[str] = ()) -> None:
+        """Refuse values in further columns: what other tools read there must not be lost in silence."""
+        unread = [column for column in self.others if column not in harmless and not _LABEL.fullmatch(column)]
+        refuse_values(self.table, unread, "It is no part of this PEtab table. Remove the column.")
+
+    def refuse_filled(self, column: str, remedy: str) -> None:
+        """Refuse any cell in a column that is known to matter, and is not read."""
+        if cells := filled_cells(self.table, column):
+            row, cell = cells[0]
+            where = self.table.place(row, column)
+            raise InputError(f"{where}: {cell!r} would be ignored, as this column is not read. {remedy}")
+
+    def _tidy(self, cell: str) -> str:
+        text = cell.strip()
+        return "" if text.lower() == "nan" else text  # other words for a missing value may be ids
+
+
+def read_list(row: Row, role: str) -> list[float | str]:
+    """Return the numbers and names of a list with semicolons."""
+    text = row.text(role)
+    entries = [row.number_or_text(role, entry.strip()) for entry in text.split(";")]
+    if not any(isinstance(entry, float) and math.isnan(entry) for entry in entries):
+        return entries
+    if len(entries) > 1:
+        raise InputError(f"{row.place(role)}: an entry of {text!r} is missing")
+    return []
+
+
+def read_formula(row: Row, role: str, known: Container[str] = ()) -> Formula | None:
+    """Return None for an empty cell. A `known` name is that name, even if it is spelt Inf or NA."""
+    if (text := row.text(role)) in known and text != "time":
+        return symbol(text)
+    cell = row.number_or_text(role, text)
+    if isinstance(cell, float):
+        return None if math.isnan(cell) else number(cell)
+    return parse(cell, row.place(role), known)
+
+
+def required_formula(row: Row, role: str, known: Container[str]) -> Formula:
+    if (formula := read_formula(row, role, known)) is None:
+        raise InputError(f"{row.place(role)}: it is empty")
+    return formula
+
+
+def cells_to_write(row: Row) -> dict[str, str]:
+    """Return all cells of a row, in the file's order and under the standard's headings.
+
+    Other tools match rows by their text, so only numbers that they could not read are spelt anew.
+    """
+    roles = {column: role for role, column in row.reader.columns.items()}
+    cells = {}
+    for column in row.reader.table.columns:
+        role = roles.get(column, column)
+        cells[role] = row.text(role)
+        if (
+            column in roles
+            and role.endswith(("Bound", "Parameters"))
+            and not _STANDARD_LIST.fullmatch(cells[role])
+        ):
+            cells[role] = ";".join(map(str, read_list(row, role)))
+    return cells
