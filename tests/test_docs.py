@@ -7,8 +7,11 @@ The code blocks of a page run in order, in an empty folder:
 - Each line of a `console` block is a command.
 - A `text` block with the title "output" shows what the block before it prints. In it, `...` stands for any
   text, and a number may be off by 2% or by one in its last decimal.
-- Other blocks are not run. Those of `sh` install or measure, and those of `pycon` are the docstrings'
-  examples, which test_reference.py runs.
+- Other blocks are not run. Those of `sh` install or measure, those of `py` are fragments, and those of
+  `pycon` are the docstrings' examples, which test_reference.py runs.
+
+The contributors' pages extend jaxfit, so their examples work on a copy of the package. There, a `diff` block
+adds its lines to the file in its title.
 
 With the environment variable JAXFIT_WRITE_OUTPUTS=1, outputs that are missing or wrong are written into the
 pages. Read the difference afterwards, and put `...` in place of whatever varies between machines.
@@ -22,6 +25,8 @@ import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -122,7 +127,8 @@ def with_output(block, printed):
 
 def example_pages():
     for page in PAGES:
-        if any(block["language"] in ("python", "console") for block in BLOCK.finditer(text_of(page))):
+        languages = {block["language"] for block in BLOCK.finditer(text_of(page))}
+        if languages & {"python", "console"} and page not in CONTRIBUTORS_PAGES:
             marks = [] if page in EVERYDAY_PAGES else [pytest.mark.slow]
             yield pytest.param(page, id=name_of(page), marks=marks)
 
@@ -149,6 +155,31 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys,
     updated_text = BLOCK.sub(checked, text)
     if updated_text != text:
         page.write_text(updated_text, encoding="utf-8")
+
+
+def apply_diff(diff, file):
+    """Add each line that begins with a plus after the line of context that comes before it."""
+    text = text_of(file)
+    for hunk in diff.split("@@\n"):
+        lines = hunk.splitlines(keepends=True)
+        context = "".join(line[1:] for line in lines if not line.startswith("+"))
+        assert text.count(context) == 1, f"{file.name} does not have this once:\n{context}"
+        text = text.replace(context, "".join(line[1:] for line in lines))
+    file.write_text(text, encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", sorted(CONTRIBUTING.glob("adding-*.md")), ids=name_of)
+def test_one_new_file_and_its_registration_extend_jaxfit(page, tmp_path):
+    shutil.copytree(ROOT / "jaxfit", tmp_path / "jaxfit")
+    blocks = [block for block in BLOCK.finditer(text_of(page)) if block["language"] in ("python", "diff")]
+    new_file, registration, example = blocks
+    (tmp_path / new_file["title"]).write_text(new_file["code"], encoding="utf-8")
+    apply_diff(registration["code"], tmp_path / registration["title"])
+    command = [sys.executable, "-c", example["code"]]  # it imports the copy, from its working directory
+    process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert process.returncode == 0, process.stderr
+    assert agrees(example["output"], process.stdout), process.stdout
 
 
 @pytest.mark.parametrize(
@@ -243,7 +274,11 @@ def definitions():
 def test_the_paths_on_contributors_pages_exist(page):
     path = r"(?<![\w/.])(?:jaxfit|models|tests|benchmarks|scripts|docs|\.ci)/[\w./-]*"
     paths = {name for span in code_spans_of(page) for name in re.findall(path, span)}
-    assert sorted(name for name in paths if not (ROOT / name).exists()) == []
+    new_files = {block["title"] for block in BLOCK.finditer(text_of(page)) if block["language"] == "python"}
+    assert sorted(name for name in paths - new_files if not (ROOT / name).exists()) == []
+    # A file of the package may also be named by the end of its path.
+    ends = {span for span in code_spans_of(page) if re.fullmatch(r"[\w/]+\.py", span)} - paths
+    assert sorted(end for end in ends if not any(ROOT.glob(f"jaxfit/**/{end}"))) == []
 
 
 @pytest.mark.parametrize("page", CONTRIBUTORS_PAGES, ids=name_of)
