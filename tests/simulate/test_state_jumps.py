@@ -1,6 +1,7 @@
 """A rate that jumps at a comparison of a state: a derivative has the jump's term, or there is none."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -176,15 +177,22 @@ def test_on_an_emulated_gpu():
 
 
 @pytest.mark.slow
-def test_a_switch_behind_a_long_empty_chain_is_on_time():
-    def rate(t, y, p):
-        chain = jnp.append(0, y[:-2]) - y[:-1]
-        return jnp.append(chain, jnp.where(y[-2] > 0, p["a"], 0) - y[-1])
+@pytest.mark.parametrize("trigger", [{"time": 0.7}, {"condition": lambda t, y, p: y[0] - 0.7}])
+def test_a_switch_behind_a_long_empty_chain_is_on_time(trigger):
+    """With a given `atol`, no error control shortens the steps in which the chain begins to fill."""
 
-    dose = jaxfit.Event(lambda t, y, p: {"transit0": 5.0}, time=0.7)
-    model = jaxfit.ODE(rate, {f"transit{i}": 0.0 for i in range(15)} | {"y": 0.0}, events=[dose])
-    found = jaxfit.Problem(model, parameters={"a": 2.0}).simulate(times=TIMES)["y"]
-    np.testing.assert_allclose(found, 2 * (1 - np.exp(-np.maximum(TIMES - 0.7, 0))), rtol=1e-5)
+    def rate(t, y, p):
+        _clock, *chain, effect = y
+        flows = [inflow - outflow for inflow, outflow in itertools.pairwise([0, *chain])]
+        return [1, *flows, jnp.where(chain[-1] > 0, p["a"], 0) - effect]
+
+    dose = jaxfit.Event(lambda t, y, p: {"transit0": 5.0}, **trigger)
+    states = ["clock", *(f"transit{i}" for i in range(15)), "y"]
+    model = jaxfit.ODE(rate, dict.fromkeys(states, 0.0), events=[dose])
+    exact = 2 * (1 - np.exp(-np.maximum(TIMES - 0.7, 0)))
+    for tolerances in ({}, {"rtol": 1e-7, "atol": 1e-9}):
+        problem = jaxfit.Problem(model, parameters={"a": 2.0}, **tolerances)
+        np.testing.assert_allclose(problem.simulate(times=TIMES)["y"], exact, rtol=1e-5)
 
 
 def in_a_loop(y, c):

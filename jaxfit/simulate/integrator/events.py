@@ -119,7 +119,7 @@ class ListedEvents(EventHandler):
             "repeats": repeats,
             "needs_rearming": ~still_due.any(),
             "rate_is_stale": True,
-            "h": h,
+            "h": self.integration.first_step_size(lane, h),
             "misses": 0,
             "fired_at": lane.t,
             "firings": lane.firings + 1,

@@ -166,18 +166,19 @@ class Integration:
             "earliest": jnp.where(lane.time_is_frozen, lane.start, lane.t + first_margin),
             "latest": jnp.where(lane.time_is_frozen, lane.start, stop - last_margin),
             "rate_is_stale": is_stale,
-        } | self.short_start(lane, lane.h)
+            "h": self.first_step_size(lane, lane.h),
+        }
 
-    def short_start(self, lane: Lane, h: Array) -> Changes:
-        """Cut the step size `h` down after a discontinuity, if the rate jumps at a comparison of a state.
+    def first_step_size(self, lane: Lane, h: Array) -> Array:
+        """The step size after a switch or an event: `h`, or far less if the rate jumps with a state.
 
         An explicit step fills only as many empty compartments of a chain as it has stages. It leaves the
         others at exactly 0, where `y > 0` would switch a whole step late.
         """
         if self.stepper.implicit or not self.dynamics.may_jump:
-            return {}
+            return h
         shortest = jnp.maximum(_SHORT_STEP * self.span(lane), 1000 * epsilon(lane) * abs(lane.t))
-        return {"h": jnp.minimum(h, shortest)}
+        return jnp.minimum(h, shortest)
 
     def bound_first_step(self, lane: Lane) -> Changes:
         """A job without an end has no span to go by, so the model's own time scales bound its first step."""
