@@ -5,12 +5,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.base import Outcome
+from jaxfit.algorithms.base import Ending, Outcome
 from jaxfit.core.space import Space
 
 _CLEAR_GAIN = 1e-4
+
+# First values for the fields of a state. Unlike Python's numbers, they have the types that the fields keep.
+ZERO: Any = np.int32(0)
+ZERO_64: Any = np.int64(0)
+ZERO_FLOAT: Any = np.float64(0)
+INFINITY: Any = np.float64(np.inf)
+FALSE: Any = np.False_
+TRUE: Any = np.True_
+RUNNING: Any = np.int32(Ending.RUNNING)
+
+
+def first_ending(conditions: dict[Ending, Any]) -> Array:
+    """Return the first ending whose condition holds, or `RUNNING` if none does."""
+    return jnp.select(list(conditions.values()), list(conditions), Ending.RUNNING).astype(jnp.int32)
 
 
 def tree_where(condition: Any, if_true: Any, if_false: Any) -> Any:
@@ -50,14 +65,6 @@ def round_up(count: int, multiple: int) -> int:
     return count + -count % max(multiple, 1)
 
 
-def default_population(space: Space, workers: int, asynchronous: bool) -> int:
-    """Return ten members for each parameter, but from 30 to 200, and enough to keep all workers busy."""
-    count = min(max(10 * space.dimension, 30), 200)
-    if asynchronous:  # a worker that finishes should find a trial waiting
-        return max(count, 2 * workers)
-    return round_up(count, workers)
-
-
 def widest_move(space: Space) -> Array:
     """Return the longest useful move. The range of the starts stands in for bounds, which may be infinite."""
     return jnp.maximum(space.size, space.quantiles[:, -1] - space.quantiles[:, 0])
@@ -89,11 +96,7 @@ class BestPoint(NamedTuple):
     """The best point so far, and its value."""
 
     x: Array
-    value: Array
-
-    @classmethod
-    def unevaluated(cls, x: Array) -> "BestPoint":
-        return cls(x, jnp.full((), jnp.inf, x.dtype))
+    value: Array = INFINITY
 
     def updated(self, points: Array, values: Array) -> "BestPoint":
         """Return the best of `points`, or this point if none is better."""
@@ -106,3 +109,10 @@ def with_best_of(outcome: Outcome, points: Array, values: Array) -> Outcome:
     """Return `outcome` with the best of `points` as its end, if that is better."""
     best = BestPoint(outcome.end, outcome.value).updated(points, values)
     return outcome._replace(end=best.x, value=best.value)
+
+
+def best_of(table: Outcome, all_ended: Array) -> Outcome:
+    """Return the best search of a table, with the iterations of all. It runs until `all_ended`."""
+    best = Outcome(*(column[jnp.argmin(table.value)] for column in table))
+    iterations = table.iterations.sum(dtype=table.iterations.dtype)
+    return best._replace(iterations=iterations, ending=jnp.where(all_ended, best.ending, RUNNING))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.settings import CheckedSettings
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -121,6 +122,19 @@ class Outcome(NamedTuple):
     iterations: Array
     ending: Array  # an `Ending`
 
+    @classmethod
+    def unevaluated(cls, x: Array) -> "Outcome":
+        """Return the outcome of a search that begins at `x`, and has no value yet."""
+        return cls(x, jnp.copy(x), jnp.full((), jnp.inf, float), jnp.int32(0), jnp.int32(Ending.RUNNING))
+
+    @property
+    def running(self) -> Array:
+        return self.ending == Ending.RUNNING
+
+    def ended_if(self, condition: Array, ending: Ending) -> "Outcome":
+        """Return the outcome with this `ending` where `condition` holds and the search is still running."""
+        return self._replace(ending=jnp.where(condition & self.running, jnp.int32(ending), self.ending))
+
 
 class ProblemTraits(NamedTuple):
     """What a method may know of a problem before it starts."""
@@ -164,12 +178,12 @@ def _refuse_misspelt_hooks(subclass: type, interface: type) -> None:
             )
 
 
-class Algorithm(ABC):
+class Algorithm(CheckedSettings, ABC):
     """A search algorithm. Subclasses implement `init`, `ask`, `tell` and `outcome`; the rest is optional.
 
-    A subclass is a frozen dataclass whose fields are its settings. It checks them in `__post_init__`, and
-    explains them under `Attributes` in its docstring, which `jaxfit list` prints. Fields whose names begin
-    with an underscore are hidden from users, and are set by `suited_to`.
+    A subclass is a frozen dataclass whose fields are its settings. Their annotations say what is allowed (see
+    `settings.py`), and its docstring explains them under `Attributes`, which `jaxfit list` prints. Fields
+    whose names begin with an underscore are hidden from users, and are set by `suited_to`.
 
     All that changes during a search is in the state, a NamedTuple of arrays that keep their shapes and types
     (a random key is kept as `jax.random.key_data`). A checkpoint stores the state under the names of its
@@ -307,28 +321,9 @@ class Algorithm(ABC):
         return self.init(key, space)
 
 
-class PopulationAlgorithm(Algorithm):
-    """An algorithm whose state has the fields `members` [member, parameter] and `values` [member].
-
-    Its islands exchange members with no further code.
-    """
-
-    def members(self, state: Any) -> tuple[Array, Array]:
-        return state.members, state.values
-
-    def with_migrants(self, state: Any, space: Space, is_migrant: Array, x: Array, values: Array) -> Any:
-        return state._replace(members=x, values=values)
-
-
 def request_shapes(method: Algorithm, state: Any, space: Space) -> Request:
     """Return the shapes and types of the algorithm's requests, without computing one."""
     return jax.eval_shape(method.ask, state, space)[1]
-
-
-def population_of(
-    method: Algorithm, state: Any, quick: bool = False
-) -> tuple[Array, Array] | None:  # HANDOVER
-    return method.island_members(state) if method.takes_migrants and not quick else method.members(state)
 
 
 class MigrationState(NamedTuple):
@@ -350,12 +345,14 @@ class MigrationMessage(NamedTuple):
     is_news: Array  # if false, the message is not sent, or has not arrived
 
 
-class Policy(ABC):
+class Policy(CheckedSettings, ABC):
     """How islands cooperate. A subclass is a frozen dataclass of settings, and its methods are pure.
 
     In each round of migration, every island composes one message. The run delivers it to the islands that
     are linked to the sender, and then every island receives its messages.
     """
+
+    _prefix = "islands."
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -426,19 +423,3 @@ class Policy(ABC):
             messages: A row for each island. Only those with `is_news` have arrived.
             evaluations: How many evaluations the island has made.
         """
-
-    def links(self, *arguments: Any) -> Array:  # HANDOVER
-        return self.are_linked(*arguments)
-
-    def settle(self, *arguments: Any) -> tuple[Any, Any]:  # HANDOVER
-        return self.prepare_island(*arguments)
-
-    def write(self, method: Any, *arguments: Any) -> tuple[MigrationState, MigrationMessage]:  # HANDOVER
-        return self.compose_message(method or _stand_in(), *arguments)
-
-    def read(self, method: Any, *arguments: Any) -> tuple[Any, MigrationState]:  # HANDOVER
-        return self.receive_messages(method or _stand_in(), *arguments)
-
-
-def _stand_in() -> Any:  # HANDOVER
-    return type("StandIn", (PopulationAlgorithm,), dict.fromkeys(("init", "ask", "tell", "outcome")))()

@@ -28,10 +28,10 @@ ALGORITHMS = {
     "ar-exchange": "algorithms.annealing.ar_exchange:RatioExchange",
     "simplex": "algorithms.local.simplex:Simplex",
     "lm": "algorithms.local.lm:LevenbergMarquardt",
-    "adam": "algorithms.local.adam:Adam",
-    "lbfgs": "algorithms.local.lbfgs:LBFGS",
+    "adam": "algorithms.local.optax_methods:Adam",
+    "lbfgs": "algorithms.local.optax_methods:LBFGS",
 }
-_USERS_OPTAX = "algorithms.local.optax_search:OptaxSearch"
+_USERS_OPTAX = "algorithms.local.optax_methods:OptaxSearch"
 _MAX_ROWS = 10**6  # of a population or a table of starts, which are kept in memory
 
 

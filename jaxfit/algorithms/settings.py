@@ -1,30 +1,48 @@
-"""Checks for the settings of algorithms and policies, to be called from `__post_init__`.
+"""Checks for the settings of algorithms and policies.
 
-A converter takes a setting's value and name. It returns the value as a plain Python object, so that equal
-settings share compiled code, or raises an InputError. `core.errors` has more, such as `as_positive`.
+A setting is a field of a frozen dataclass, and its annotation says what is allowed:
+
+    tolerance: Positive = 1e-8
+    population: Annotated[int, whole_number(4)] | None = None
+
+`Annotated` lists converters. A converter takes a setting's value and name. It returns the value as a plain
+Python object, so that equal settings share compiled code, or raises an InputError.
 """
 
+import inspect
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, ClassVar, Union, get_args, get_origin
 
-from jaxfit.core.errors import InputError, as_count, as_number
+from jaxfit.core.errors import InputError, as_count, as_number, as_positive, unknown
 
 Converter = Callable[[Any, str], Any]
 
 
-def check_settings(settings: Any, convert: Converter, *names: str, prefix: str = "") -> None:
-    """Replace the named fields of the frozen dataclass `settings` with their converted values.
+class CheckedSettings:
+    """A base for frozen dataclasses, which applies the converters in the annotations of their fields.
 
-    Error messages put `prefix` before a name, as in "islands.interval".
+    A subclass that only changes a default keeps the converters of its base class. A check that involves
+    several settings belongs in an override of `__post_init__`, after the call of this one.
     """
-    for name in names:
-        object.__setattr__(settings, name, convert(getattr(settings, name), prefix + name))
 
+    _prefix: ClassVar[str] = ""  # stands before a setting's name in error messages
 
-def check_optional_settings(settings: Any, convert: Converter, *names: str) -> None:
-    """Do as `check_settings`, but leave the fields that are None."""
-    check_settings(settings, convert, *(name for name in names if getattr(settings, name) is not None))
+    def __post_init__(self) -> None:
+        for base in reversed(type(self).__mro__):
+            for name, annotation in inspect.get_annotations(base).items():
+                if get_origin(annotation) is Union:  # as in `Count | None`
+                    self._convert_unless_none(name, *get_args(get_args(annotation)[0])[1:])
+                elif get_origin(annotation) is Annotated:
+                    self._convert(name, *get_args(annotation)[1:])
+
+    def _convert(self, name: str, *converters: Converter) -> None:
+        for convert in filter(callable, converters):  # an annotation may also hold a `StoredAs`
+            object.__setattr__(self, name, convert(getattr(self, name), self._prefix + name))
+
+    def _convert_unless_none(self, name: str, *converters: Converter) -> None:
+        if getattr(self, name) is not None:
+            self._convert(name, *converters)
 
 
 def as_flag(value: Any, name: str) -> bool:
@@ -38,15 +56,20 @@ def as_iterations(value: Any, name: str) -> int:
     return min(as_count(value, name), 10**9)
 
 
-def whole_number(minimum: int = 1, maximum: float = math.inf) -> Converter:
-    """Return a converter for whole numbers within these limits."""
+def at_most(maximum: float) -> Converter:
+    """Return a converter that sets an upper limit for the number from an earlier converter."""
 
-    def convert(value: Any, name: str) -> int:
-        if as_count(value, name, minimum) > maximum:
+    def convert(value: Any, name: str) -> Any:
+        if value > maximum:
             raise InputError(f"{name} must be at most {maximum}, not {value!r}")
-        return int(value)
+        return value
 
     return convert
+
+
+def whole_number(minimum: int) -> Converter:
+    """Return a converter for whole numbers from `minimum` on."""
+    return lambda value, name: as_count(value, name, minimum)
 
 
 def number_within(minimum: float, maximum: float = math.inf) -> Converter:
@@ -60,3 +83,22 @@ def number_within(minimum: float, maximum: float = math.inf) -> Converter:
         return number
 
     return convert
+
+
+def one_of(kind: str, choices: Sequence[str]) -> Converter:
+    """Return a converter for one of `choices`. Error messages call the value a `kind`."""
+
+    def convert(value: Any, name: str) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise unknown(kind, value, choices, "" if name.endswith(kind) else name)
+        return value
+
+    return convert
+
+
+Flag = Annotated[bool, as_flag]
+Count = Annotated[int, as_count]  # at least 1
+Iterations = Annotated[int, as_iterations]
+Positive = Annotated[float, as_positive]
+NonNegative = Annotated[float, number_within(0)]
+Share = Annotated[float, number_within(0, 1)]

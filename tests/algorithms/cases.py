@@ -9,7 +9,7 @@ from driver import Case
 
 from jaxfit.algorithms.base import Ending
 from jaxfit.algorithms.hybrid.multistart import Multistart
-from jaxfit.algorithms.local.optax_search import OptaxSearch
+from jaxfit.algorithms.local.optax_methods import OptaxSearch
 from jaxfit.algorithms.registry import ALGORITHMS, imported
 
 

@@ -39,7 +39,7 @@ merge = jax.jit(merge_elites)
 
 
 def test_a_fresh_epoch_that_loses_is_followed_by_a_return():
-    first = seen(epochs.first_epoch(), 1.0, number=3, begun=10)
+    first = seen(epochs.Epoch(), 1.0, number=3, begun=10)
     hardly_better = seen(first, 1 - 1e-6, number=20, begun=50)
     assert not epochs.has_stalled(hardly_better, 64, patience=50)
     assert epochs.has_stalled(hardly_better, 65, patience=50)
@@ -105,7 +105,7 @@ def test_a_tight_search_waits_for_the_credit_that_loose_ones_earn():
     idle = pool.empty_pool(Descent(1e-9, 10), space_of((0, 1)), 2, 2)
     searches = idle.searches._replace(tight=jnp.array([True, False]), wants_derivatives=jnp.ones(2, bool))
     busy = idle._replace(searches=searches, numbers=jnp.arange(2), wants_trials=jnp.array(False))
-    state, tight_turns = triage.first_triage(), 0
+    state, tight_turns = triage.Triage(), 0
 
     @jax.jit
     def turn(state):

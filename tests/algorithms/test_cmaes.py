@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 from jaxfit.algorithms.base import Ending
-from jaxfit.algorithms.cmaes.bounds import SmoothBoundary
+from jaxfit.algorithms.cmaes.bounds import Boundary, bend, unbend
 from jaxfit.algorithms.cmaes.search import CMAES
 from jaxfit.algorithms.cmaes.stop_rules import is_degenerate
 from jaxfit.algorithms.cmaes.update import CMARates, CMARun, adapt, default_rates, select
@@ -18,7 +18,6 @@ from jaxfit.core.parameters import Parameter
 pytestmark = pytest.mark.usefixtures("float64")
 
 SMALL = CMAES(restarts=2)
-bend, unbend = SmoothBoundary().point, SmoothBoundary().sample
 BOX = [(-5, 5)] * 3
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 ELLIPSOID = np.logspace(0, 3, 6)[:, None] * ROTATION
@@ -166,7 +165,7 @@ def test_the_bend_is_smooth_and_can_be_undone():
 
 
 def test_a_distribution_is_folded_back_unchanged_and_kept_narrower_than_the_bounds():
-    space, confine = space_of(*BOX), jax.jit(SmoothBoundary().confine)
+    space, confine = space_of(*BOX), jax.jit(Boundary(bends=True).confine)
     run = begin(SMALL, space).run._replace(mean=np.array([7.0, -18.0, 1.0]))
     folded, z = confine(run, space), np.random.default_rng(0).normal(size=(20, 3))
     assert (abs(folded.mean) < 5).all()

@@ -78,7 +78,7 @@ def test_a_later_run_leads_if_clearly_better_and_wins_unless_clearly_worse(value
     later, earlier = (
         ProbeEstimate(*map(jnp.array, ([x], own, 0.5, 20))) for x, own in ((1.0, value), (0.0, 0.0))
     )
-    noise, luckiest = NoiseState(1, 0, 0.0, 0.0, later, earlier), Outcome(None, np.full(1, 9.0), -9.0, 0, 0)
+    noise, luckiest = NoiseState(later, earlier, probe_value=0.0), Outcome(None, np.full(1, 9.0), -9.0, 0, 0)
     assert jax.jit(recommended)(noise, luckiest).end[0] == leads
     assert jax.jit(lambda noise: recommended(after_run(noise, True), luckiest))(noise).end[0] == wins
 

@@ -13,9 +13,8 @@ from jax.tree_util import Partial
 
 import jaxfit
 from jaxfit.algorithms.base import Ending, ProblemTraits, penalty
-from jaxfit.algorithms.cmaes.bounds import PenaltyBoundary
-from jaxfit.algorithms.cmaes.search import CMAES
-from jaxfit.algorithms.cmaes.settings import corner_shares
+from jaxfit.algorithms.cmaes.bounds import Boundary
+from jaxfit.algorithms.cmaes.search import CMAES, corner_shares
 from jaxfit.algorithms.cmaes.update import CMARates, default_rates, select
 from jaxfit.algorithms.hybrid.multistart import Multistart
 from jaxfit.core.parameters import Parameter
@@ -91,7 +90,7 @@ def test_a_run_that_begins_on_a_plateau_looks_everywhere():
 def test_the_penalty_ranks_by_distance_behind_all_that_is_within_the_bounds():
     x = np.array([[0, 0, 5], [0, 0, 0], [0, 5 + 1e-12, 0], [-6, 0, 0], [-5.8, 5.8, 0], [0, 0, 1e9]])
     values = np.array([1e100, penalty(1e100), *[np.inf] * 4])
-    ranked = np.asarray(jax.jit(PenaltyBoundary().ranked)(x, values, space_of(*BOX)))
+    ranked = np.asarray(jax.jit(Boundary(bends=False).ranked)(x, values, space_of(*BOX)))
     assert (np.diff(ranked) > 0).all() and np.isfinite(ranked).all()
 
 
@@ -171,7 +170,7 @@ def test_integers_that_matter_little_stay_in_motion_until_the_rest_has_converged
 
 @pytest.mark.slow
 def test_a_patient_search_ends_only_without_a_budget():
-    method, space = CMAES(restarts=0, largest_population=14, _patient=True), space_of(*BOX)
+    method, space = CMAES(restarts=0, largest_population=14, _spends_budget=True), space_of(*BOX)
     for has_budget in False, True:
         state = method.with_budget(begin(method, space), jnp.array(has_budget))
         found = search(method, space, bowl(CENTRE), state=state, steps=1000)

@@ -6,7 +6,7 @@ import driver
 import jax
 import numpy as np
 import pytest
-from cases import CASES, EVERYDAY, VARIANTS
+from cases import ADJUSTED, CASES, EVERYDAY, VARIANTS
 from driver import advance, answer, assert_same, begin, search, space_of
 
 from jaxfit.algorithms.base import INFEASIBLE, Algorithm, Ending, Policy
@@ -280,6 +280,7 @@ def test_replies_may_come_out_of_order(case):
 
 
 def test_every_registered_algorithm_has_a_case():
+    assert set(ADJUSTED) <= set(ALGORITHMS)  # a misspelt name would be ignored
     assert all(type(CASES[name].method) is imported(location) for name, location in ALGORITHMS.items())
 
 

@@ -129,7 +129,8 @@ def test_it_searches_loosely_and_ends_tightly():
 
 
 def test_defaults_are_the_thesis_and_fill_the_workers():
-    assert [EvolutionStrategy().suited_to(ProblemTraits(workers=n)).population for n in (0, 8)] == [125, 128]
+    methods = [EvolutionStrategy().suited_to(ProblemTraits(workers=n)) for n in (0, 8)]
+    assert [len(begin(method, space_of(*BOX)).members) for method in methods] == [125, 128]
     assert EvolutionStrategy()._parent_count == 25
 
 

@@ -22,7 +22,7 @@ from jaxfit.algorithms.hybrid.local_searches import DescentRound, Effort, RoundG
 pytestmark = pytest.mark.usefixtures("float64")
 
 BOX = [(-5, 5)] * 3
-GLOBAL = EnhancedScatterSearch(local="none", stuck_after=4, patience=12, _patient=True)
+GLOBAL = EnhancedScatterSearch(local="none", stuck_after=4, patience=12, _spends_budget=True)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -227,7 +227,7 @@ def test_hill_climbing_learns_a_narrow_valley():
 def test_without_usable_slopes_none_are_asked_for(kind, task):
     method = kind().suited_to(task)
     assert kind().abilities.needs == method.abilities.needs == "values"
-    assert method._local_choice.name == "hill"
+    assert method.abilities.needs == "values"
     assert kind(local="descent").suited_to(task).abilities[:3] == ("slopes", True, False)
 
 

@@ -14,9 +14,7 @@ from scipy import optimize
 import jaxfit
 from jaxfit import InputError, Parameter
 from jaxfit.algorithms.base import Ending
-from jaxfit.algorithms.local.adam import Adam
-from jaxfit.algorithms.local.lbfgs import LBFGS
-from jaxfit.algorithms.local.optax_search import OptaxSearch
+from jaxfit.algorithms.local.optax_methods import LBFGS, Adam, OptaxSearch
 
 pytestmark = pytest.mark.usefixtures("float64")
 

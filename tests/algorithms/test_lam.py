@@ -82,8 +82,8 @@ def test_it_cools_at_the_rate_of_the_schedule(annealed):
     s = annealed[0].schedule.s[settled(annealed[0])]
     per_move = np.log(s[-1] / s[0]) / (10 * len(s))
     assert per_move == pytest.approx(QUALITY * 4 * 0.44 * (0.56 / 1.56) ** 2 / 1.5**1.5, rel=0.4)
-    schedule = CoolingSchedule.unknown()._replace(
-        s=2.0, inverse_deviation=RunningRegression.empty().with_point(2.0, 1 / 3, 1)
+    schedule = CoolingSchedule()._replace(
+        s=2.0, inverse_deviation=RunningRegression().with_point(2.0, 1 / 3, 1)
     )
     expected = 2 + 100 * 1e-3 / 3 / (2 * 3) ** 2 * 4 * 0.3 * 0.7**2 / 1.7**2
     assert schedule.cool(0.3, 100, 1e-3).s == pytest.approx(expected, rel=1e-12)
@@ -140,7 +140,7 @@ def test_one_chain_climbs_out_of_local_minima():
 @jax.jit
 def fitted(x, y, decay):
     return jax.lax.scan(
-        lambda line, point: (line.with_point(*point, decay), None), RunningRegression.empty(), (x, y)
+        lambda line, point: (line.with_point(*point, decay), None), RunningRegression(), (x, y)
     )[0]
 
 
@@ -153,14 +153,15 @@ def test_the_line_is_that_of_weighted_least_squares(seed, decay, far):
 
 def test_the_memories_are_those_of_the_thesis():
     observe = jax.jit(lambda schedule: schedule.observe(jnp.arange(100.0), LamAnnealing().quality))
-    twice = observe(observe(CoolingSchedule.unknown()))
+    twice = observe(observe(CoolingSchedule()))
     np.testing.assert_allclose(
         [twice.mean.weight, twice.inverse_deviation.weight], [1.995, 1.99999], rtol=1e-12
     )
 
 
 def test_chains_fill_the_workers():
-    assert [LamAnnealing().suited_to(ProblemTraits(workers=n)).chains for n in (0, 4, 32)] == [10, 12, 32]
+    methods = [LamAnnealing().suited_to(ProblemTraits(workers=n)) for n in (0, 4, 32)]
+    assert [len(begin(method, space_of((0, 1))).members) for method in methods] == [10, 12, 32]
 
 
 @pytest.mark.parametrize(

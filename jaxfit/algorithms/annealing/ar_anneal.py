@@ -2,18 +2,17 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from jaxfit.algorithms.annealing.ratio_search import MAX_REPLICAS, RatioSearch
 from jaxfit.algorithms.annealing.thermostat import ThermostatState, array_library, as_ratio
 from jaxfit.algorithms.base import ProblemTraits
-from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
+from jaxfit.algorithms.settings import Count, at_most, number_within
 from jaxfit.core.errors import InputError
 
 _REPLICAS = 4
-_MAX_CYCLES = 10**4
 
 
 @dataclass(frozen=True)
@@ -30,18 +29,14 @@ class RatioAnnealing(RatioSearch):
         last_ratio: The target ratio at its end (ACCRATIO.FIN).
     """
 
-    chains: int | None = None
-    cycles: int = 10
-    cycle_growth: float = 1.0
-    first_ratio: float = 0.9
-    last_ratio: float = 0.005
+    chains: Annotated[Count, at_most(MAX_REPLICAS)] | None = None
+    cycles: Annotated[Count, at_most(10**4)] = 10
+    cycle_growth: Annotated[float, number_within(1)] = 1.0
+    first_ratio: Annotated[float, as_ratio] = 0.9
+    last_ratio: Annotated[float, as_ratio] = 0.005
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_optional_settings(self, whole_number(1, MAX_REPLICAS), "chains")
-        check_settings(self, whole_number(1, _MAX_CYCLES), "cycles")
-        check_settings(self, number_within(1), "cycle_growth")
-        check_settings(self, as_ratio, "first_ratio", "last_ratio")
         if self.last_ratio > self.first_ratio:
             raise InputError(
                 f"last_ratio must be at most first_ratio, {self.first_ratio:g}, not {self.last_ratio:g}"

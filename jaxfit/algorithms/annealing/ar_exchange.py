@@ -1,18 +1,30 @@
 """Acceptance-ratio replica exchange: Johnson and Sahakyan (2018), Optimus User Manual."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from jaxfit.algorithms.annealing.ratio_search import MAX_REPLICAS, RatioSearch
-from jaxfit.algorithms.annealing.thermostat import array_library, as_ratio, as_steps
+from jaxfit.algorithms.annealing.thermostat import Steps, array_library, as_ratio
 from jaxfit.algorithms.base import ProblemTraits
-from jaxfit.algorithms.settings import check_optional_settings, check_settings
 from jaxfit.core.errors import InputError
 
 _RATIOS = (0.9, 0.5, 0.05, 0.01)
 _OUTERMOST_RATIOS = (0.9, 0.02)  # the ends of the tutorials' evenly spaced ratios
+
+
+def _as_ratios(value: Any, name: str) -> tuple[float, ...]:
+    try:
+        listed = [float(word) for word in value.split(",")] if isinstance(value, str) else list(value)
+    except (TypeError, ValueError):
+        listed = []
+    if not 2 <= len(listed) <= MAX_REPLICAS:
+        raise InputError(f"{name} must be 2 to {MAX_REPLICAS} numbers, as in 0.9,0.5,0.05, not {value!r}")
+    ratios = tuple(as_ratio(ratio, f"each of {name}") for ratio in listed)
+    if sorted(ratios) not in (list(ratios), list(reversed(ratios))):
+        raise InputError(f"{name} must be in order, as neighbours swap their states, not {value!r}")
+    return ratios
 
 
 @dataclass(frozen=True)
@@ -25,13 +37,8 @@ class RatioExchange(RatioSearch):
         exchange_every: After so many steps, one random pair of neighbours swaps states (EXCHANGE.FREQ).
     """
 
-    ratios: tuple[float, ...] | None = None
-    exchange_every: int = 1000
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_optional_settings(self, _as_ratios, "ratios")
-        check_settings(self, as_steps, "exchange_every")
+    ratios: Annotated[tuple[float, ...], _as_ratios] | None = None
+    exchange_every: Steps = 1000
 
     def suited_to(self, traits: ProblemTraits) -> "RatioExchange":
         one_for_each = tuple(np.linspace(*_OUTERMOST_RATIOS, traits.workers))
@@ -53,16 +60,3 @@ class RatioExchange(RatioSearch):
             return None
         rows, first = xp.arange(count), (chance * (count - 1)).astype(int)
         return rows + (due & (rows == first)) - (due & (rows == first + 1))
-
-
-def _as_ratios(value: Any, name: str) -> tuple[float, ...]:
-    try:
-        listed = [float(word) for word in value.split(",")] if isinstance(value, str) else list(value)
-    except (TypeError, ValueError):
-        listed = []
-    if not 2 <= len(listed) <= MAX_REPLICAS:
-        raise InputError(f"{name} must be 2 to {MAX_REPLICAS} numbers, as in 0.9,0.5,0.05, not {value!r}")
-    ratios = tuple(as_ratio(ratio, f"each of {name}") for ratio in listed)
-    if sorted(ratios) not in (list(ratios), list(reversed(ratios))):
-        raise InputError(f"{name} must be in order, as neighbours swap their states, not {value!r}")
-    return ratios

@@ -10,7 +10,7 @@ then at the tight one.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import jax
@@ -18,20 +18,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.annealing.lam_control import CoolingSchedule, MoveControl
-from jaxfit.algorithms.arrays import first_population, flat_uniform, numbered_key, round_up, tree_where
-from jaxfit.algorithms.base import (
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    ProblemTraits,
-    Reply,
-    Request,
+from jaxfit.algorithms.arrays import (
+    FALSE,
+    INFINITY,
+    RUNNING,
+    TRUE,
+    ZERO,
+    first_ending,
+    first_population,
+    flat_uniform,
+    numbered_key,
+    round_up,
+    tree_where,
 )
-from jaxfit.algorithms.settings import check_optional_settings, check_settings, whole_number
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.population.base import PopulationAlgorithm
+from jaxfit.algorithms.settings import Count, Positive, at_most
 from jaxfit.core.branching import branch, only_if
-from jaxfit.core.errors import InputError, as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -48,18 +51,20 @@ class LamState(NamedTuple):
     values: Array  # [chain]
     begin: Array
     best: Array
-    best_value: Array
-    schedule: CoolingSchedule  # its s is 0 while random points are surveyed for a start temperature
     moves: MoveControl
     energies: Array  # [step, chain]: of this block
-    accepted: Array  # moves of this block
     chances: Array  # [2, chain]: uniform numbers for accepting and for mixing, from `ask` to `tell`
-    step: Array
-    block: Array  # since the survey
-    frozen: Array  # the rounds in a row in which the chains were frozen
-    loose: Annotated[Array, StoredAs("rough")]
-    reevaluates: Annotated[Array, StoredAs("rechecks")]  # whether the next step evaluates the members tightly
-    ending: Array
+    best_value: Array = INFINITY
+    # Its s is 0 while random points are surveyed for a start temperature.
+    schedule: CoolingSchedule = CoolingSchedule()
+    accepted: Array = ZERO  # moves of this block
+    step: Array = ZERO
+    block: Array = ZERO  # since the survey
+    frozen: Array = ZERO  # the rounds in a row in which the chains were frozen
+    loose: Annotated[Array, StoredAs("rough")] = TRUE
+    # Whether the next step evaluates the members tightly.
+    reevaluates: Annotated[Array, StoredAs("rechecks")] = FALSE
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -69,43 +74,29 @@ class LamAnnealing(PopulationAlgorithm):
     Attributes:
         quality: How fast it cools (lambda). A run takes about 1/quality times as long; the default is very
             thorough, and 1e-3 suits a first try.
-        chains: They pool their statistics, and so share the work. By default 10, rounded up to fill the
-            workers. With 1 it is the serial method.
+        chains: The number of chains. They pool their statistics, and so share the work. By default 10,
+            rounded up to fill the workers. With 1 it is the serial method.
         mix_every: After so many hundred moves, each chain takes over the state of one that is drawn by
             its Boltzmann weight (m).
         start_temperature: By default, how far the median of 100 random points lies above the lowest.
-        initial_moves: Of all chains together, to forget the start. As many again gather statistics before it
-            cools. By default 1/quality, but at least 200 for each parameter.
+        initial_moves: The moves of all chains together that serve to forget the start. As many again gather
+            statistics before it cools. By default 1/quality, but at least 200 for each parameter.
         gain: How strongly move sizes are steered to an acceptance ratio of 0.44.
         tolerance: It has frozen when only moves below this relative distance still change the value.
     """
 
-    quality: float = 1e-5
-    chains: int | None = None
-    mix_every: int = 13
-    start_temperature: float | None = None
-    initial_moves: int | None = None
-    gain: float = 3.0
-    tolerance: float = 1e-4
+    quality: Annotated[Positive, at_most(1)] = 1e-5
+    chains: Annotated[Count, at_most(10**6)] | None = None
+    mix_every: Annotated[Count, at_most(10**9)] = 13
+    start_temperature: Positive | None = None
+    initial_moves: Annotated[Count, at_most(10**10)] | None = None
+    gain: Annotated[Positive, at_most(10)] = 3.0
+    tolerance: Positive = 1e-4
 
     abilities = Abilities(integers=True, constraints=True)
 
-    def __post_init__(self) -> None:
-        check_optional_settings(self, whole_number(1, 10**6), "chains")
-        check_optional_settings(self, whole_number(1, 10**10), "initial_moves")
-        check_settings(self, whole_number(1, 10**9), "mix_every")
-        check_optional_settings(self, as_positive, "start_temperature")
-        check_settings(self, as_positive, "quality", "gain", "tolerance")
-        if self.quality > 1:
-            raise InputError(f"quality must be at most 1, not {self.quality!r}")
-        if self.gain > 10:
-            raise InputError(f"gain must be at most 10, not {self.gain!r}")
-
-    def suited_to(self, traits: ProblemTraits) -> "LamAnnealing":
-        return replace(self, chains=self.chains or round_up(_CHAINS, traits.workers))
-
     def init(self, key: Array, space: Space) -> LamState:
-        chains = self.chains or _CHAINS
+        chains = self.chains or round_up(_CHAINS, self._workers)
         key, members, begin = first_population(key, space, chains)
         return LamState(
             key=key,
@@ -113,18 +104,9 @@ class LamAnnealing(PopulationAlgorithm):
             values=jnp.full(chains, jnp.inf, float),
             begin=begin,
             best=jnp.copy(begin),
-            best_value=jnp.full((), jnp.inf, float),
-            schedule=CoolingSchedule.unknown(),
             moves=MoveControl.with_sizes(space.size / 4),
             energies=jnp.full((math.ceil(_BLOCK / chains), chains), jnp.inf, float),
-            accepted=jnp.zeros((), jnp.int32),
             chances=jnp.zeros((2, chains), float),
-            step=jnp.zeros((), jnp.int32),
-            block=jnp.zeros((), jnp.int32),
-            frozen=jnp.zeros((), jnp.int32),
-            loose=jnp.ones((), bool),
-            reevaluates=jnp.zeros((), bool),
-            ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
 
     def ask(self, state: LamState, space: Space) -> tuple[LamState, Request]:
@@ -152,18 +134,17 @@ class LamAnnealing(PopulationAlgorithm):
         is_move = accepted & ~surveys
         better = (proposed[row] < state.best_value) | (state.reevaluates & jnp.isfinite(proposed[row]))
         energies = jnp.where(surveys, proposed if reply.unpenalised is None else reply.unpenalised, values)
+        moves = state.moves.record(_moving_parameters(state), x - state.members, is_move, proposed != current)
         state = state._replace(
             members=jnp.where(accepted[:, None], x, state.members),
             values=values,
             best=jnp.where(better, x[row], state.best),
             best_value=jnp.where(better, proposed[row], state.best_value),
-            moves=state.moves.record(
-                _moving_parameters(state), x - state.members, is_move, proposed != current
-            ),
+            moves=moves,
             energies=state.energies.at[state.step % len(state.energies)].set(energies),
             accepted=state.accepted + is_move.sum(dtype=jnp.int32),
             step=state.step + running,
-            reevaluates=jnp.zeros((), bool),
+            reevaluates=FALSE,
         )
 
         def after_block(state: LamState) -> LamState:
@@ -181,8 +162,8 @@ class LamAnnealing(PopulationAlgorithm):
         ready = has_value if self.start_temperature else above.any()
         s = jnp.where(ready, 1 / (self.start_temperature or spread), 0)
         gives_up = ~ready & (state.step >= _MAX_SURVEY_BLOCKS * len(state.energies))
-        ending = jnp.where(gives_up, jnp.where(has_value, Ending.STALLED, Ending.FAILED), Ending.RUNNING)
-        return state._replace(schedule=state.schedule._replace(s=s), ending=ending.astype(jnp.int32))
+        ending = first_ending({Ending.STALLED: gives_up & has_value, Ending.FAILED: gives_up})
+        return state._replace(schedule=state.schedule._replace(s=s), ending=ending)
 
     def _after_block(self, state: LamState, space: Space) -> LamState:
         """Update the statistics, cool and mix the chains, as far as the stage of the run calls for each."""
@@ -200,7 +181,7 @@ class LamAnnealing(PopulationAlgorithm):
             members=state.members[sources],
             values=state.values[sources],
             schedule=schedule,
-            accepted=jnp.zeros((), jnp.int32),
+            accepted=ZERO,
             block=block,
         )
         return tree_where(block % space.dimension == 0, self._after_round(state, space, cools), state)
@@ -224,7 +205,7 @@ class LamAnnealing(PopulationAlgorithm):
             frozen=jnp.where(tightens, 0, frozen),
             loose=state.loose & ~tightens,
             reevaluates=tightens,
-            ending=jnp.where(ends, Ending.CONVERGED, Ending.RUNNING).astype(jnp.int32),
+            ending=first_ending({Ending.CONVERGED: ends}),
         )
 
     def outcome(self, state: LamState) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import tree_where, widest_move
+from jaxfit.algorithms.arrays import ZERO_FLOAT, tree_where, widest_move
 from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
@@ -20,24 +20,18 @@ _MIN_DECAY = 0.75  # a line needs a few points
 _MAX_RISE = 0.25  # the relative rise of s in one block; (13) has no limit where the energy hardly varies
 _OUTLIER = 10.0  # on a plateau, 1/deviation is unbounded, and one block would spoil the fit for good
 BEST_ACCEPTANCE = 0.44  # where the schedule cools fastest
-_MIN_ACCEPTANCE = (
-    0.1  # below this acceptance ratio, moves are too long to tell whether shorter ones would gain
-)
+_MIN_ACCEPTANCE = 0.1  # below it, moves are too long to tell whether shorter ones would gain
 _MAX_SIZE = 10  # times `widest_move`; without bounds, nothing else limits a parameter that has no effect
 
 
 class RunningRegression(NamedTuple):
     """A least-squares line whose weights decay into the past. Its sums are centred, to keep their digits."""
 
-    weight: Array  # of all points together
-    x: Array  # the weighted means
-    y: Array
-    xx: Array  # the weighted sums of products about those means
-    xy: Array
-
-    @classmethod
-    def empty(cls) -> "RunningRegression":
-        return cls(*(jnp.zeros((), float) for _ in cls._fields))
+    weight: Array = ZERO_FLOAT  # of all points together
+    x: Array = ZERO_FLOAT  # the weighted means
+    y: Array = ZERO_FLOAT
+    xx: Array = ZERO_FLOAT  # the weighted sums of products about those means
+    xy: Array = ZERO_FLOAT
 
     def with_point(
         self, x: Array, y: Array, decay: float, is_valid: Array | bool = True
@@ -60,16 +54,11 @@ class CoolingSchedule(NamedTuple):
     differ only in second order.
     """
 
-    s: Array  # the inverse temperature
-    zero: Array  # a recent energy, from which `mean` counts, so that an offset costs it no digits
-    mean: RunningRegression
-    inverse_deviation: Annotated[RunningRegression, StoredAs("sharpness")]
-
-    @classmethod
-    def unknown(cls) -> "CoolingSchedule":
-        return cls(
-            jnp.zeros((), float), jnp.zeros((), float), RunningRegression.empty(), RunningRegression.empty()
-        )
+    s: Array = ZERO_FLOAT  # the inverse temperature
+    # A recent energy, from which `mean` counts, so that an offset costs it no digits.
+    zero: Array = ZERO_FLOAT
+    mean: RunningRegression = RunningRegression()
+    inverse_deviation: Annotated[RunningRegression, StoredAs("sharpness")] = RunningRegression()
 
     def observe(self, energies: Array, quality: float) -> "CoolingSchedule":
         """Update the estimates with one block's energies, except those of failed or infeasible points."""

@@ -14,21 +14,11 @@ import numpy as np
 from jax import Array
 
 from jaxfit.algorithms.annealing import ratio_moves
-from jaxfit.algorithms.annealing.thermostat import Thermostat, ThermostatState, array_library, as_steps
-from jaxfit.algorithms.arrays import BestPoint, numbered_key, tree_where
-from jaxfit.algorithms.base import (
-    INFEASIBLE,
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    Reply,
-    Request,
-)
-from jaxfit.algorithms.settings import check_optional_settings, check_settings
+from jaxfit.algorithms.annealing.thermostat import Steps, Thermostat, ThermostatState, array_library
+from jaxfit.algorithms.arrays import INFINITY, BestPoint, numbered_key, tree_where
+from jaxfit.algorithms.base import INFEASIBLE, Abilities, Algorithm, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.settings import Positive
 from jaxfit.core.branching import only_if
-from jaxfit.core.errors import as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -46,11 +36,11 @@ class RatioState(NamedTuple):
     chances: Array  # for `judge`, drawn with the moves
     begin: Array
     best: Array
-    best_value: Array
+    best_value: Array = INFINITY
 
 
 @dataclass(frozen=True)
-class RatioSearch(Thermostat, PopulationAlgorithm):
+class RatioSearch(Thermostat, Algorithm):
     """Replicas that each try one move a step.
 
     Attributes:
@@ -59,15 +49,10 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
             tutorials. By default, half of the sizes adapt, and half are drawn over ten decades or more.
     """
 
-    steps: int = 1_000_000
-    move_size: float | None = None
+    steps: Steps = 1_000_000
+    move_size: Positive | None = None
 
     abilities = Abilities(integers=True, constraints=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_settings(self, as_steps, "steps")
-        check_optional_settings(self, as_positive, "move_size")
 
     @abstractmethod
     def first_targets(self) -> np.ndarray:
@@ -156,7 +141,6 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
             chances=jnp.zeros(count + 1, float),
             begin=members[0],
             best=members[0],
-            best_value=jnp.full((), jnp.inf, float),
         )
 
     def ask(self, state: RatioState, space: Space) -> tuple[RatioState, Request]:
@@ -183,19 +167,21 @@ class RatioSearch(Thermostat, PopulationAlgorithm):
         if order is not None:
             members, values = members[order], values[order]
             move_sizes = jax.tree.map(lambda rows: rows[order], move_sizes)
-        updated = state._replace(
-            members=members,
-            values=values,
-            move_sizes=move_sizes,
-            control=control,
-            best=best,
-            best_value=best_value,
-        )
+        updated = state._replace(members=members, values=values, move_sizes=move_sizes, control=control)
         ended = self.has_ended(state.control.step, state.best_value)
-        return tree_where(ended, state, updated)
+        return tree_where(ended, state, updated._replace(best=best, best_value=best_value))
 
     def outcome(self, state: RatioState) -> Outcome:
         step, value = state.control.step, state.best_value
         ending = jnp.where(value < jnp.inf, Ending.MAX_ITERATIONS, Ending.FAILED)
         ending = jnp.where(self.has_ended(step, value), ending, Ending.RUNNING)
         return Outcome(state.begin, state.best, value, step, ending.astype(jnp.int32))
+
+    # A checkpoint of `jaxfit.anneal` stores every field, so this class must not inherit the hidden field of
+    # `PopulationAlgorithm`, and has these two methods of its own.
+
+    def members(self, state: RatioState) -> tuple[Array, Array]:
+        return state.members, state.values
+
+    def with_migrants(self, state: Any, space: Space, is_migrant: Array, x: Array, values: Array) -> Any:
+        return state._replace(members=x, values=values)

@@ -1,29 +1,20 @@
 """Simulated annealing in independent Metropolis chains, as in PyBNF (Mitra et al. 2019)."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import BestPoint, first_population
-from jaxfit.algorithms.base import (
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    ProblemTraits,
-    Reply,
-    Request,
-)
-from jaxfit.algorithms.settings import as_flag, check_optional_settings, check_settings, whole_number
+from jaxfit.algorithms.arrays import RUNNING, ZERO_64, BestPoint, first_ending, first_population
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.population.base import PopulationAlgorithm
+from jaxfit.algorithms.settings import Count, Flag, Positive, at_most
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import InputError, as_count, as_number, as_positive
+from jaxfit.core.errors import InputError, as_number
 from jaxfit.core.space import Space
 
-_MAX_CHAINS = 10**6
 _WINDOW = 25  # moves between two adjustments of a chain's step
 _MAX_FAILED_DRAWS = 100  # points for each chain that may all fail before the search gives up
 
@@ -39,8 +30,8 @@ class SAState(NamedTuple):
     chances: Array  # [chain]: the uniform draws that decide on the moves under way
     begin: Array
     best: BestPoint
-    iteration: Array
-    ending: Array
+    iteration: Array = ZERO_64
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -48,7 +39,7 @@ class SimulatedAnnealing(PopulationAlgorithm):
     """Simulated annealing: chains accept a rise with the chance exp(-beta * rise), as beta grows.
 
     Attributes:
-        chains: How many there are (PyBNF's `population_size`). By default 8, or one for each worker.
+        chains: The number of chains (PyBNF's `population_size`). By default 8, or one for each worker.
         step: The length of a move, as a share of the parameters' ranges (PyBNF's `step_size`).
         adapt: Whether a chain that no longer moves halves its step, and one that only descends doubles it.
         beta: The inverse temperature at the start, in inverse units of the objective.
@@ -57,28 +48,20 @@ class SimulatedAnnealing(PopulationAlgorithm):
         max_iterations: The moves that each chain tries.
     """
 
-    chains: int | None = None
-    step: float = 0.02
-    adapt: bool = True
-    beta: float = 1.0
-    cooling: float = 0.01
-    max_beta: float | None = None
-    max_iterations: int = 10000
-    _workers: int = 0
+    chains: Annotated[Count, at_most(10**6)] | None = None
+    step: Positive = 0.02
+    adapt: Flag = True
+    beta: Positive = 1.0
+    cooling: Positive = 0.01
+    max_beta: Annotated[float, as_number] | None = None
+    max_iterations: Count = 10000
 
     abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        check_optional_settings(self, whole_number(1, _MAX_CHAINS), "chains")
-        check_settings(self, as_count, "max_iterations")
-        check_settings(self, as_positive, "step", "beta", "cooling")
-        check_settings(self, as_flag, "adapt")
-        check_optional_settings(self, as_number, "max_beta")
+        super().__post_init__()
         if self.max_beta is not None and self.max_beta <= self.beta:
             raise InputError(f"max_beta must be above beta, which is {self.beta:g}, not {self.max_beta:g}")
-
-    def suited_to(self, traits: ProblemTraits) -> "SimulatedAnnealing":
-        return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SAState:
         key, members, begin = first_population(key, space, self.chains or self._workers or 8)
@@ -93,9 +76,7 @@ class SimulatedAnnealing(PopulationAlgorithm):
             uphill=zeros,
             chances=zeros,
             begin=begin,
-            best=BestPoint.unevaluated(begin),
-            iteration=jnp.zeros((), int),
-            ending=jnp.full((), Ending.RUNNING, jnp.int32),
+            best=BestPoint(begin),
         )
 
     def _is_warm(self, betas: Array) -> Array:
@@ -129,11 +110,11 @@ class SimulatedAnnealing(PopulationAlgorithm):
         resized = ends_window & (uphill == 0) & jnp.isfinite(state.values)
         gives_up = jnp.isinf(best.value) & (iteration >= _MAX_FAILED_DRAWS)
         out_of_moves = (iteration >= self.max_iterations) | gives_up
-        ending = jnp.select(
-            [out_of_moves & jnp.isinf(best.value), ~self._is_warm(betas).any(), out_of_moves],
-            [Ending.FAILED, Ending.CONVERGED, Ending.MAX_ITERATIONS],
-            Ending.RUNNING,
-        )
+        conditions = {
+            Ending.FAILED: out_of_moves & jnp.isinf(best.value),
+            Ending.CONVERGED: ~self._is_warm(betas).any(),
+            Ending.MAX_ITERATIONS: out_of_moves,
+        }
         return state._replace(
             members=jnp.where(accepted[:, None], x, state.members),
             values=jnp.where(accepted, reply.values, state.values),
@@ -143,7 +124,7 @@ class SimulatedAnnealing(PopulationAlgorithm):
             uphill=jnp.where(ends_window, 0, uphill),
             best=best,
             iteration=iteration,
-            ending=ending.astype(jnp.int32),
+            ending=first_ending(conditions),
         )
 
     def outcome(self, state: SAState) -> Outcome:

@@ -6,20 +6,20 @@ ones. Checkpoints hold the fields of `ThermostatState` under their names.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
-from jaxfit.core.errors import InputError, as_number, as_positive
+from jaxfit.algorithms.settings import CheckedSettings, Count, Positive, at_most, number_within
+from jaxfit.core.errors import InputError, as_number
 
 # Without `temperature_step`, the temperature's logarithm moves, in proportion to the miss.
 _GAIN, _LARGEST_LOG_STEP = 4.0, math.log(100)
 _LARGEST_STEP = 1e100
 
-as_steps = whole_number(1, 10**15)
+Steps = Annotated[Count, at_most(10**15)]
 
 
 class ThermostatState(NamedTuple):
@@ -50,13 +50,13 @@ def as_ratio(value: Any, name: str) -> float:
 
 
 @dataclass(frozen=True)
-class Thermostat:
+class Thermostat(CheckedSettings):
     """Steers each replica's temperature so that it accepts the share of moves that it should.
 
     Attributes:
         window: The moves between two adjustments of the temperature (STATWINDOW).
         ratio_tolerance: An acceptance ratio this close to its target needs no adjustment (T.DELTA).
-        temperature: The first one (T.INI). By default it follows from the first window's moves.
+        temperature: The first temperature (T.INI). By default it follows from the first window's moves.
         temperature_step: What an adjustment adds or subtracts, in the objective's units (T.ADJSTEP).
             By default the temperature's logarithm moves instead, which suits any scale.
         min_temperature: No adjustment goes below it (T.MIN). By default `temperature_step`, or 0.
@@ -64,19 +64,16 @@ class Thermostat:
         step_growth: Its factor for each further window (T.SCALING).
     """
 
-    window: int = 70
-    ratio_tolerance: float = 0.02
-    temperature: float | None = None
-    temperature_step: float | None = None
-    min_temperature: float | None = None
-    grow_after: int = 2
-    step_growth: float = 3.0
+    window: Steps = 70
+    ratio_tolerance: Annotated[float, as_number] = 0.02
+    temperature: Positive | None = None
+    temperature_step: Positive | None = None
+    min_temperature: Positive | None = None
+    grow_after: Steps = 2
+    step_growth: Annotated[float, number_within(1)] = 3.0
 
     def __post_init__(self) -> None:
-        check_settings(self, as_steps, "window", "grow_after")
-        check_settings(self, as_number, "ratio_tolerance")
-        check_settings(self, number_within(1), "step_growth")
-        check_optional_settings(self, as_positive, "temperature", "temperature_step", "min_temperature")
+        super().__post_init__()
         if not 0 <= self.ratio_tolerance < 1:
             raise InputError(
                 f"ratio_tolerance must be from 0 to below 1, as in 0.02 for 2%, not {self.ratio_tolerance:g}"
@@ -114,6 +111,7 @@ class Thermostat:
             after = before + side * self.temperature_step * growth
         lowest = self.min_temperature or self.temperature_step or 0.0
         meets_target = ((side == 0) | (side * control.streak < 0)) & (before > 0)
+        opens = (meets_target & ~control.on_target) | (control.opening == 0)
         history_row = xp.stack([control.target, observed, before])
         return control._replace(
             temperature=xp.where(side == 0, before, xp.maximum(after, lowest)),
@@ -122,8 +120,6 @@ class Thermostat:
             refused=xp.zeros_like(control.refused),
             streak=streak,
             on_target=control.on_target | meets_target,
-            opening=xp.where(
-                (meets_target & ~control.on_target) | (control.opening == 0), before, control.opening
-            ),
+            opening=xp.where(opens, before, control.opening),
             history=xp.concatenate([control.history[1:], history_row[None]]),
         )

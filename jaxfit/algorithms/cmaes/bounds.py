@@ -1,17 +1,11 @@
-"""How CMA-ES, which samples an unbounded space, keeps to bounds and to whole numbers.
-
-Each kind of boundary has the same methods. `point` maps a sample to the point that is evaluated, and `sample`
-is its inverse. `admits` says which points are evaluated, `ranked` gives the values by which they are ranked,
-and `confine` corrects the distribution after an update.
-"""
+"""How CMA-ES, which samples an unbounded space, keeps to bounds and to whole numbers."""
 
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import tree_where
 from jaxfit.algorithms.base import penalty
 from jaxfit.algorithms.cmaes.update import CMARun
 from jaxfit.core.space import Space
@@ -22,96 +16,74 @@ _OUTSIDE_FACTOR = 1e80  # ranks a sample outside the bounds behind one that brea
 _INTEGER_CHANGES = 0.3  # expected in each sample at least, if all parameters were integers
 
 
-class SmoothBoundary:
-    """A smooth map takes every sample into the bounds.
+def bend(sample: Array, space: Space) -> Array:
+    """Map a sample smoothly into the bounds.
 
-    It is the identity but for a margin at each bound, where it is a parabola whose vertex touches the
+    The map is the identity but for a margin at each bound, where it is a parabola whose vertex touches the
     bound. Beyond the vertex it repeats as a mirror image. No stretch of it is flat, so nothing piles up,
     and an optimum on a bound looks like any other smooth minimum.
     """
+    margin, mirrors = _margin(space), _mirrors(space)
+    sample = mirrors.reflect(sample)
+    low, high = sample - mirrors.lower, mirrors.upper - sample
+    depth = jnp.minimum(low, high)
+    rise = depth * (depth / (4 * margin))
+    mapped = jnp.where(low < high, space.lower + rise, space.upper - rise)
+    return space.clip(jnp.where(depth < 2 * margin, mapped, sample))
+
+
+def unbend(x: Array, space: Space) -> Array:
+    """Return the sample between the mirrors that `bend` maps to `x`."""
+    margin, mirrors = _margin(space), _mirrors(space)
+    low, high = x - space.lower, space.upper - x
+    rise = jnp.minimum(low, high)
+    depth = 2 * margin * jnp.sqrt(rise / margin)
+    in_margin = jnp.where(low < high, mirrors.lower + depth, mirrors.upper - depth)
+    return jnp.where(rise < margin, in_margin, x)
+
+
+class Boundary(NamedTuple):
+    """How one run keeps to the bounds: it bends its samples into them, or penalises those outside.
+
+    A penalised sample is not evaluated, and ranks by its distance (Holck 2018, section 2.6). By default, runs
+    use the two in turn, as the mirrors of `bend` double the basins that touch a bound.
+    """
+
+    bends: Array | bool  # a Python bool if all runs do the same
+
+    def _either(self, if_bending: Any, if_penalising: Any) -> Any:
+        if isinstance(self.bends, bool):
+            return if_bending if self.bends else if_penalising
+        return jnp.where(self.bends, if_bending, if_penalising)
 
     def point(self, sample: Array, space: Space) -> Array:
-        margin, mirrors = _margin(space), _mirrors(space)
-        sample = mirrors.reflect(sample)
-        low, high = sample - mirrors.lower, mirrors.upper - sample
-        depth = jnp.minimum(low, high)
-        rise = depth * (depth / (4 * margin))
-        mapped = jnp.where(low < high, space.lower + rise, space.upper - rise)
-        return space.clip(jnp.where(depth < 2 * margin, mapped, sample))
+        """Return the point that is evaluated for a sample."""
+        return self._either(bend(sample, space), sample)
 
     def sample(self, x: Array, space: Space) -> Array:
-        """Return the sample between the mirrors whose `point` is `x`."""
-        margin, mirrors = _margin(space), _mirrors(space)
-        low, high = x - space.lower, space.upper - x
-        rise = jnp.minimum(low, high)
-        depth = 2 * margin * jnp.sqrt(rise / margin)
-        in_margin = jnp.where(low < high, mirrors.lower + depth, mirrors.upper - depth)
-        return jnp.where(rise < margin, in_margin, x)
+        """Return a sample whose `point` is `x`."""
+        return self._either(unbend(x, space), x)
 
     def admits(self, x: Array, space: Space) -> Array | bool:
-        return True
+        """Return which points are evaluated."""
+        return self._either(True, (x == space.clip(x)).all(axis=-1))
 
     def ranked(self, x: Array, values: Array, space: Space) -> Array:
-        return values
+        """Return the values by which the points are ranked."""
+        distance = (((x - space.clip(x)) / space.size) ** 2).sum(axis=-1)
+        outside = _OUTSIDE_FACTOR * penalty(jnp.maximum(distance, 1e-300))
+        return jnp.where(self.admits(x, space), values, outside)
 
     def confine(self, run: CMARun, space: Space) -> CMARun:
-        """Keep the distribution on one image of the bounded space."""
+        """After an update, keep a distribution that is bent on one image of the bounded space."""
         # A far image has fewer digits to spare, and a distribution that covers several sees only noise.
         mirrors = _mirrors(space)
         width = mirrors.upper - mirrors.lower
         excess = jnp.maximum(mirrors.lower - run.mean, run.mean - mirrors.upper)
         is_mirrored = (excess > 0) & (2 * jnp.floor(excess / (2 * width)) == jnp.floor(excess / width))
         shrink = jnp.minimum(1, (space.upper - space.lower) / (3 * run.deviation))
-        scale = jnp.where(is_mirrored, -shrink, shrink) * run.scale
-        return run._replace(mean=mirrors.reflect(run.mean), scale=scale)
-
-
-class PenaltyBoundary:
-    """A sample outside the bounds is not evaluated, and ranks by its distance (Holck 2018, section 2.6)."""
-
-    def point(self, sample: Array, space: Space) -> Array:
-        return sample
-
-    def sample(self, x: Array, space: Space) -> Array:
-        return x
-
-    def admits(self, x: Array, space: Space) -> Array | bool:
-        return (x == space.clip(x)).all(axis=-1)
-
-    def ranked(self, x: Array, values: Array, space: Space) -> Array:
-        distance = (((x - space.clip(x)) / space.size) ** 2).sum(axis=-1)
-        outside = _OUTSIDE_FACTOR * penalty(jnp.maximum(distance, 1e-300))
-        return jnp.where(self.admits(x, space), values, outside)
-
-    def confine(self, run: CMARun, space: Space) -> CMARun:
-        return run
-
-
-class AlternatingBoundary(NamedTuple):
-    """Runs use the two boundaries in turn, as mirrors double the basins that touch a bound."""
-
-    is_smooth: Array
-
-    def point(self, sample: Array, space: Space) -> Array:
-        return jnp.where(self.is_smooth, SmoothBoundary().point(sample, space), sample)
-
-    def sample(self, x: Array, space: Space) -> Array:
-        return jnp.where(self.is_smooth, SmoothBoundary().sample(x, space), x)
-
-    def admits(self, x: Array, space: Space) -> Array | bool:
-        return self.is_smooth | PenaltyBoundary().admits(x, space)
-
-    def ranked(self, x: Array, values: Array, space: Space) -> Array:
-        return jnp.where(self.is_smooth, values, PenaltyBoundary().ranked(x, values, space))
-
-    def confine(self, run: CMARun, space: Space) -> CMARun:
-        mapped = SmoothBoundary().confine(run, space)
-        mean, scale = tree_where(self.is_smooth, (mapped.mean, mapped.scale), (run.mean, run.scale))
-        return run._replace(mean=mean, scale=scale)
-
-
-Boundary = SmoothBoundary | PenaltyBoundary | AlternatingBoundary
-BOUNDARIES = ("alternate", "bend", "penalty")
+        scale = self._either(jnp.where(is_mirrored, -shrink, shrink) * run.scale, run.scale)
+        return run._replace(mean=self._either(mirrors.reflect(run.mean), run.mean), scale=scale)
 
 
 def keep_integers_moving(run: CMARun, space: Space) -> CMARun:

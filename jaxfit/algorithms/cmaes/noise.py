@@ -5,12 +5,13 @@ have ceased to fall, an average of its means. That point is called the probe, an
 too.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.arrays import tree_where
+from jaxfit.algorithms.arrays import INFINITY, ZERO, ZERO_FLOAT, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Outcome
 from jaxfit.algorithms.cmaes.stop_rules import history_length, recent
 from jaxfit.core.stored_keys import StoredAs
@@ -25,29 +26,22 @@ class ProbeEstimate(NamedTuple):
     """The latest probe that was feasible, and a running average of the probes' values."""
 
     x: Array
-    value: Array
-    variance: Array  # of one such value
-    memory: Array  # how many are averaged
-
-    @classmethod
-    def none(cls, x: Array) -> "ProbeEstimate":
-        return cls(jnp.copy(x), jnp.full((), jnp.inf, float), jnp.zeros(()), jnp.zeros((), jnp.int32))
+    value: Array = INFINITY
+    variance: Array = ZERO_FLOAT  # of one such value
+    memory: Array = ZERO  # how many are averaged
 
 
 class NoiseState(NamedTuple):
-    count: Array  # type: ignore[assignment]  # of samples for each point
-    age: Array  # generations with this count
-    probe_value: Annotated[Array, StoredAs("probed")]  # the latest
-    beaten: Array  # the share of recent samples that were better than their probe
     current: ProbeEstimate  # of this run
     best_ended: Annotated[ProbeEstimate, StoredAs("champion")]  # the best of the runs that have ended
+    count: Any = np.int32(1)  # of samples for each point
+    age: Array = ZERO  # generations with this count
+    probe_value: Annotated[Array, StoredAs("probed")] = INFINITY  # the latest
+    beaten: Array = ZERO_FLOAT  # the share of recent samples that were better than their probe
 
     @classmethod
     def first(cls, x: Array) -> "NoiseState":
-        count = jnp.ones((), jnp.int32)
-        age = jnp.zeros((), jnp.int32)
-        probe_value = jnp.full((), jnp.inf, float)
-        return cls(count, age, probe_value, jnp.zeros(()), ProbeEstimate.none(x), ProbeEstimate.none(x))
+        return cls(current=ProbeEstimate(jnp.copy(x)), best_ended=ProbeEstimate(jnp.copy(x)))
 
 
 def window_length(population: Array | int, dimension: int) -> Array | int:

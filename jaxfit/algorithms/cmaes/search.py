@@ -5,67 +5,150 @@ population. A batch always has the size of the first population, so after a rest
 batches.
 """
 
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import tree_where, with_best_of
-from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request, Sampling
+from jaxfit.algorithms.arrays import FALSE, ZERO, first_ending, round_up, tree_where, with_best_of
+from jaxfit.algorithms.base import (
+    INFEASIBLE,
+    Abilities,
+    Algorithm,
+    Batch,
+    Ending,
+    Outcome,
+    ProblemTraits,
+    Reply,
+    Request,
+    Sampling,
+)
 from jaxfit.algorithms.cmaes import noise as cmaes_noise
 from jaxfit.algorithms.cmaes import stop_rules
-from jaxfit.algorithms.cmaes.bounds import (
-    AlternatingBoundary,
-    Boundary,
-    PenaltyBoundary,
-    SmoothBoundary,
-    keep_integers_moving,
-)
+from jaxfit.algorithms.cmaes.bounds import Boundary, keep_integers_moving
 from jaxfit.algorithms.cmaes.noise import NoiseState
-from jaxfit.algorithms.cmaes.settings import MAX_CORNERS, CMAESSettings, corner_shares
 from jaxfit.algorithms.cmaes.stop_rules import RunProgress
 from jaxfit.algorithms.cmaes.update import CMARates, CMARun, Selection, adapt, default_rates, select
+from jaxfit.algorithms.settings import Count, Flag, Positive, at_most, one_of, whole_number
 from jaxfit.core import draws
 from jaxfit.core.branching import branch
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
+_MAX_CORNERS = 1024  # unless the user asks for more
 _MAX_FAILED_DRAWS = 50  # generations that may fail before any point has a value
 
 
 class CMAESState(NamedTuple):
     key: Array  # draw 3k of it gives samples, 3k + 1 a new mean, and 3k + 2 the objective's noise
-    batches: Annotated[Array, StoredAs("turn")]  # so far, counted from 1
     run: CMARun
     progress: RunProgress
     history: Array | None  # the run's best value in each of its last generations, if a rule reads that
     noise: NoiseState | None
     normals: Array  # [batch, row, parameter]: this generation's z, with room for the largest population
     values: Array  # [batch, row]
-    batch: Array  # the next one of this generation
-    restarts: Array
-    failures: Array  # generations that failed before any point had a value
-    uses_budget: Annotated[Array, StoredAs("patient")]  # whether it restarts until the budget is spent
     outcome: Outcome  # with the lowest value seen
+    batches: Annotated[Any, StoredAs("turn")] = np.int64(1)  # so far, counted from 1
+    batch: Array = ZERO  # the next one of this generation
+    restarts: Array = ZERO
+    failures: Array = ZERO  # generations that failed before any point had a value
+    # Whether it restarts until the budget is spent.
+    uses_budget: Annotated[Array, StoredAs("patient")] = FALSE
 
 
 @dataclass(frozen=True)
-class CMAES(CMAESSettings):
-    """Active CMA-ES: a normal distribution learns its mean, size and shape from ranked samples."""
+class CMAES(Algorithm):
+    """Active CMA-ES: a normal distribution learns its mean, size and shape from ranked samples.
+
+    The defaults are those of Hansen (2016), and for corners those of Holck (2018).
+
+    Attributes:
+        population: The samples in a generation of the first run; by default 4 + 3 ln(parameters),
+            rounded up to fill a pool of workers. Each restart doubles it.
+        sigma: The first standard deviation, as a share of each parameter's typical size. By default
+            0.3, or 0.25 from corners.
+        restarts: How many runs follow the first, each from a new random point. By default 7, but 2
+            under noise and 0 from corners.
+        largest_population: Restarts double the population only up to this.
+        tolerance: A run has converged when its samples agree to this relative distance (tolx).
+        value_tolerance: It has also converged when its recent values agree to within this (tolfun).
+            That depends on the objective's scale, so it is off by default.
+        active_covariance: Whether the distribution narrows in the directions of the worst samples.
+        active_mean: Whether the mean also steps away from the worst samples, as in Holck's thesis.
+        boundary: `bend` maps every sample into the bounds. With `penalty`, one outside them is not
+            evaluated, and ranks last by its distance. `alternate` bends in the first run and every second.
+        corners: Whether the searches begin at the points that have each parameter at 1/4 or 3/4 of
+            its range: at all of them, up to 1024, or at `starts` of them.
+        max_samples: Under noise, a point is averaged over more samples whenever the values cease to
+            fall, up to this many.
+    """
+
+    population: Annotated[int, whole_number(4)] | None = None
+    sigma: Positive | None = None
+    restarts: Annotated[int, whole_number(0)] | None = None
+    largest_population: Count = 8192
+    tolerance: Positive = 1e-8
+    value_tolerance: Positive | None = None
+    active_covariance: Flag = True
+    active_mean: Flag = False
+    boundary: Annotated[str, one_of("boundary", ("alternate", "bend", "penalty"))] = "alternate"
+    corners: Flag = False
+    max_samples: Annotated[Count, at_most(10**6)] = 16
+    _spends_budget: bool = False  # given a budget or a target, the restarts never run out
+    _noisy: bool = False
+    _integers: bool = False
+    _workers: int = 1
 
     abilities = Abilities(integers=True, constraints=True, noise=True)
 
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(
+            self, _noisy=traits.is_noisy, _integers=traits.has_integers, _workers=traits.workers or 1
+        )
+
+    @property
+    def _first_sigma(self) -> float:
+        return self.sigma or (0.25 if self.corners else 0.3)
+
+    @property
+    def uses_whole_budget(self) -> bool:
+        return self._spends_budget
+
+    @property
+    def needs_multistart(self) -> bool:
+        return self.corners
+
+    @property
+    def planned_restarts(self) -> int:
+        if self.restarts is not None:
+            return min(self.restarts, 2**31 - 1)
+        if self.corners:
+            return 0
+        return 2 if self._noisy else 7
+
+    def _populations(self, dimension: int) -> list[int]:
+        """Return the population sizes that the runs can have. Under noise, the probe takes a worker too."""
+        probes = 1 if self._noisy else 0
+        rows = 4 + int(3 * math.log(dimension)) + probes  # Holck (3.1)
+        first = self.population or round_up(rows, self._workers) - probes  # Holck (3.2)
+        doublings = max(int(math.log2(self.largest_population / first)), 0)
+        if not self._spends_budget:
+            doublings = min(doublings, self.planned_restarts)
+        return [first << doubling for doubling in range(doublings + 1)]
+
     def _boundary(self, restarts: Array) -> Boundary:
-        if self.boundary == "alternate" and (self.planned_restarts or self._patient):
-            return AlternatingBoundary(restarts % 2 == 0)
-        return PenaltyBoundary() if self.boundary == "penalty" else SmoothBoundary()
+        if self.boundary == "alternate" and (self.planned_restarts or self._spends_budget):
+            return Boundary(bends=jnp.asarray(restarts % 2 == 0))
+        return Boundary(bends=self.boundary != "penalty")
 
     def default_starts(self, dimension: int) -> int:
         """Return the number of corners to search from."""
-        return min(2**dimension, MAX_CORNERS) if self.corners else 1
+        return min(2**dimension, _MAX_CORNERS) if self.corners else 1
 
     def init(self, key: Array, space: Space) -> CMAESState:
         return self.init_numbered(key, space, 0)
@@ -77,28 +160,20 @@ class CMAES(CMAESSettings):
         populations = self._populations(n)
         shape = (populations[-1] // populations[0], populations[0])
         keeps_history = self._noisy or self.value_tolerance is not None
-        batch, restarts, failures, generations = (jnp.zeros((), jnp.int32) for _ in range(4))
-        running = jnp.full((), Ending.RUNNING, jnp.int32)
+        history_length = cmaes_noise.window_length(populations[0], n)
         return CMAESState(
             key=key,
-            batches=jnp.ones((), int),  # draw 0 of the key 0 would be the number 0
-            run=self._new_run(begin, restarts, space),
-            progress=RunProgress.none(),
-            history=jnp.full(cmaes_noise.window_length(populations[0], n), jnp.inf, float)
-            if keeps_history
-            else None,
+            run=self._new_run(begin, ZERO, space),
+            progress=RunProgress(),
+            history=jnp.full(history_length, jnp.inf, float) if keeps_history else None,
             noise=NoiseState.first(begin) if self._noisy else None,
             normals=jnp.zeros((*shape, n)),
             values=jnp.full(shape, jnp.inf, float),
-            batch=batch,
-            restarts=restarts,
-            failures=failures,
-            uses_budget=jnp.zeros((), bool),
-            outcome=Outcome(begin, jnp.copy(begin), jnp.full((), jnp.inf, float), generations, running),
+            outcome=Outcome.unevaluated(begin),
         )
 
     def with_budget(self, state: CMAESState, has_budget: Array) -> CMAESState:
-        return state._replace(uses_budget=has_budget) if self._patient else state
+        return state._replace(uses_budget=has_budget) if self._spends_budget else state
 
     def _new_run(self, x: Array, restarts: Array, space: Space) -> CMARun:
         return CMARun.around(self._boundary(restarts).sample(x, space), self._first_sigma, space.size)
@@ -120,7 +195,7 @@ class CMAES(CMAESSettings):
             draw = draws.uniform(state.key, 3 * outcome.iterations.astype(int) + 2)  # one for a generation
             sampling = Sampling(1 + (2.0**60 * draw).astype(int), state.noise.count)
         normals = lax.dynamic_update_index_in_dim(state.normals, z, state.batch, 0)
-        request = Request(batch, sampling=sampling).only_if(outcome.ending == Ending.RUNNING)
+        request = Request(batch, sampling=sampling).only_if(outcome.running)
         return state._replace(batches=state.batches + 1, normals=normals), request
 
     def tell(self, state: CMAESState, space: Space, request: Request, reply: Reply) -> CMAESState:
@@ -133,7 +208,7 @@ class CMAES(CMAESSettings):
             with_probe = cmaes_noise.observe_probe(noise, x[-1], reply.values[-1])  # it is the last row
             noise = tree_where(request.values.active[-1], with_probe, noise)
         doublings = jnp.minimum(state.restarts, len(self._populations(space.dimension)) - 1)
-        running = outcome.ending == Ending.RUNNING
+        running = outcome.running
         batch = (state.batch + running) % (1 << doublings)
         state = state._replace(values=values, outcome=outcome, noise=noise, batch=batch)
 
@@ -167,15 +242,15 @@ class CMAES(CMAESSettings):
         begins_anew = run_ends | has_no_value
         search_ends = run_ends & (state.restarts >= self.planned_restarts) & ~state.uses_budget
         failed = has_no_value & (state.failures + 1 >= _MAX_FAILED_DRAWS)
-        ending = jnp.where(search_ends, Ending.CONVERGED, jnp.where(failed, Ending.FAILED, Ending.RUNNING))
+        ending = first_ending({Ending.CONVERGED: search_ends, Ending.FAILED: failed})
         return state._replace(
             run=tree_where(begins_anew | on_plateau, random_run, state.run),
-            progress=tree_where(begins_anew, RunProgress.none(), state.progress),
+            progress=tree_where(begins_anew, RunProgress(), state.progress),
             history=None if state.history is None else jnp.where(begins_anew, jnp.inf, state.history),
             noise=state.noise and cmaes_noise.after_run(state.noise, begins_anew),
             restarts=state.restarts + (run_ends & ~search_ends),
             failures=state.failures + has_no_value,
-            outcome=outcome._replace(iterations=outcome.iterations + 1, ending=ending.astype(jnp.int32)),
+            outcome=outcome._replace(iterations=outcome.iterations + 1, ending=ending),
         )
 
     def _updated_run(self, state: CMAESState, selection: Selection, rates: CMARates, space: Space) -> CMARun:
@@ -223,3 +298,16 @@ class CMAES(CMAESSettings):
         moved = state.run._replace(mean=mean), state.outcome._replace(end=x[0], value=values[0])
         run, outcome = tree_where(is_migrant[0], moved, (state.run, state.outcome))
         return state._replace(run=run, outcome=outcome)
+
+
+def corner_shares(number: Array | int, dimension: int) -> Array:
+    """Return the corner with this `number` (Holck 2018, section 5.4.3): 1/4 or 3/4 for each parameter.
+
+    Each coordinate is the parity of some bits of the number. So the first 2, 4, 8, ... corners form a
+    fractional factorial design, each corner is followed by its opposite, and the first 2^n are all there are.
+    """
+    spare_bits = itertools.count(1 + (dimension - 1).bit_length())
+    # The odd numbers alone span only the lowest bits; each that is a sum of others gets a bit of its own.
+    masks = [2 * axis + 1 | (1 << next(spare_bits) if axis & (axis - 1) else 0) for axis in range(dimension)]
+    bits = jnp.asarray(np.array([mask % 2**31 for mask in masks], np.int32)) & number
+    return 0.25 + 0.5 * (lax.population_count(bits) % 2).astype(float)

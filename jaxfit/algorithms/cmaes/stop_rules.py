@@ -8,6 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import INFINITY, TRUE, ZERO, ZERO_FLOAT
 from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.algorithms.cmaes.update import CMARun, Selection, diagonal
 from jaxfit.core.space import Space
@@ -22,17 +23,13 @@ _RUNAWAY = 1e30  # of `Space.size`: the objective has no minimum, and the steps 
 class RunProgress(NamedTuple):
     """What a run remembers of its values."""
 
-    best: Array  # of the last generation
-    ties: Array  # generations in a row whose best equalled the one before, or their own median
-    all_equal: Annotated[Array, StoredAs("blind")]  # whether no generation has yet had two different values
-    first_spread: Array  # from the best to the median, in the first generation that had one
-    record: Array  # the lowest median in this window of generations
-    old_record: Array  # and in the window before
-
-    @classmethod
-    def none(cls) -> "RunProgress":
-        best, record, old_record = (jnp.full((), jnp.inf, float) for _ in range(3))
-        return cls(best, jnp.zeros((), jnp.int32), jnp.ones((), bool), jnp.zeros(()), record, old_record)
+    best: Array = INFINITY  # of the last generation
+    ties: Array = ZERO  # generations in a row whose best equalled the one before, or their own median
+    # Whether no generation has yet had two different values.
+    all_equal: Annotated[Array, StoredAs("blind")] = TRUE
+    first_spread: Array = ZERO_FLOAT  # from the best to the median, in the first generation that had one
+    record: Array = INFINITY  # the lowest median in this window of generations
+    old_record: Array = INFINITY  # and in the window before
 
 
 def history_length(population: Any, dimension: int) -> Any:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import INFINITY, ZERO
 from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.core.branching import branches_are_cheap
 
@@ -29,13 +30,13 @@ class CMARun(NamedTuple):
     factor: Array  # the Cholesky factor of `covariance`
     sigma_path: Array  # the evolution paths
     covariance_path: Array
-    age: Array  # in generations
+    age: Array = ZERO  # in generations
 
     @classmethod
     def around(cls, mean: Array, sigma: float, scale: Array) -> "CMARun":
         n = len(mean)
         spread = jnp.full((), sigma, float), jnp.copy(scale), jnp.eye(n), jnp.eye(n)
-        return cls(mean, *spread, jnp.zeros(n), jnp.zeros(n), jnp.zeros((), jnp.int32))
+        return cls(mean, *spread, jnp.zeros(n), jnp.zeros(n))
 
     @property
     def deviation(self) -> Array:
@@ -162,13 +163,8 @@ def select(normals: Array, values: Array, batches: Array, rates: CMARates) -> Se
             worst=jnp.maximum(total.worst, addition.worst),
         )
 
-    infinity = jnp.full((), jnp.inf, float)
-    return lax.fori_loop(
-        jnp.int32(0),
-        batches,
-        add_batch,
-        Selection(jnp.zeros(n), jnp.zeros((n, n)), infinity, infinity, -infinity),
-    )
+    nothing = Selection(jnp.zeros(n), jnp.zeros((n, n)), best=INFINITY, median=INFINITY, worst=-INFINITY)
+    return lax.fori_loop(jnp.int32(0), batches, add_batch, nothing)
 
 
 def adapt(run: CMARun, selection: Selection, rates: CMARates) -> CMARun:

@@ -1,19 +1,19 @@
 """Differential evolution with local searches and a tabu list (Penas 2017, section 2.4 and algorithm 4)."""
 
-from dataclasses import dataclass, replace
-from typing import Annotated, Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.base import Abilities, Ending, Outcome, ProblemTraits, Reply, Request
-from jaxfit.algorithms.hybrid.local_choice import LocalChoice, as_local_search, with_best_reply
+from jaxfit.algorithms.base import Ending, Outcome, Reply, Request
+from jaxfit.algorithms.hybrid.base import HybridAlgorithm, with_best_reply
 from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
 from jaxfit.algorithms.population.de import DifferentialEvolution
-from jaxfit.algorithms.settings import as_flag, as_iterations, check_optional_settings, check_settings
+from jaxfit.algorithms.settings import Iterations
 from jaxfit.core.branching import only_if
-from jaxfit.core.errors import InputError, as_count, as_number
+from jaxfit.core.errors import InputError, as_number
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -42,56 +42,30 @@ class DELSState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DEWithLocalSearch(DifferentialEvolution):
+class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore[override]
     """Differential evolution with local searches from its best members that are not tabu.
 
     Attributes:
         local: The local search: `descent` uses derivatives, and `hill` only compares values. `auto` is
             `descent`, but `hill` on the host and under constraints.
         local_every: The generations between local searches (L).
-        local_searches: How many run side by side, at most one for each member. By default, enough to fill
-            the lanes or the workers; Penas has 1.
-        hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
-            random. Penas has none, and nor has a search with integers.
         tabu_distance: A member is tabu if it is this close to where a local search began or ended, with each
             parameter's range counted as 1.
     """
 
     strategy: str = "rand2"
-    local: str = "auto"
-    local_every: int = 6
-    local_searches: int | None = None
-    hops: bool = True
-    tabu_distance: float = 0.01
-    _suited_choice: LocalChoice | None = None
+    local_every: Iterations = 6
+    tabu_distance: Annotated[float, as_number] = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if as_local_search(self.local, "local") == "none":
+        if self.local == "none":
             raise InputError("without a local search, 'de-ls' is 'de'; use that")
-        check_settings(self, as_iterations, "local_every")
-        check_optional_settings(self, as_count, "local_searches")
-        check_settings(self, as_number, "tabu_distance")
-        check_settings(self, as_flag, "hops")
         if self.tabu_distance < 0:
             raise InputError(f"tabu_distance must not be negative, and is {self.tabu_distance:g}")
 
-    def suited_to(self, traits: ProblemTraits) -> Self:
-        return replace(super().suited_to(traits), _suited_choice=LocalChoice.of(self.local, traits))
-
-    @property
-    def _local_choice(self) -> LocalChoice:
-        return self._suited_choice or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
-
-    @property
-    def abilities(self) -> Abilities:  # type: ignore[override]
-        return self._local_choice.abilities
-
     def _local_round(self, space: Space, population: int) -> LocalRound:
-        max_slots = population if self.local_searches else max(population // 8, 1)
-        local = self._local_choice.local_round(space, self.local_searches, max_slots, self.hops)
-        assert local is not None
-        return local
+        return self._round_for(space, population, default_limit=max(population // 8, 1))
 
     def init(self, key: Array, space: Space) -> Any:
         key, local_key = jax.random.split(key)
@@ -112,7 +86,7 @@ class DEWithLocalSearch(DifferentialEvolution):
         else:
             trials = overlay(state.searching, request.values, Request(trials)).values
             request = request._replace(values=trials)
-        return state.with_evolution(evolution), request.only_if(state.best.ending == Ending.RUNNING)
+        return state.with_evolution(evolution), request.only_if(state.best.running)
 
     def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
         count, evolve = len(state.values), super().tell
@@ -133,7 +107,7 @@ class DEWithLocalSearch(DifferentialEvolution):
             state = state._replace(local=searches)
             return only_if(~any_running(outcomes), lambda state: _finish_round(state, outcomes), state)
 
-        running, searching = state.best.ending == Ending.RUNNING, state.searching
+        running, searching = state.best.running, state.searching
         state = state._replace(best=with_best_reply(state.best, request, reply))
         state = only_if(running & ~searching, after_generation, state)
         state = only_if(running & searching, after_search, state)

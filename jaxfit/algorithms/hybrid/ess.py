@@ -14,32 +14,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import flat_uniform, is_clear_gain, numbered_key, round_up
-from jaxfit.algorithms.base import (
-    INFEASIBLE,
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    ProblemTraits,
-    Reply,
-    Request,
+from jaxfit.algorithms.arrays import (
+    FALSE,
+    INFINITY,
+    ZERO,
+    first_ending,
+    flat_uniform,
+    is_clear_gain,
+    numbered_key,
+    round_up,
+    tree_where,
 )
+from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid import reference_set
-from jaxfit.algorithms.hybrid.local_choice import LocalChoice, as_local_search, with_best_reply
+from jaxfit.algorithms.hybrid.base import HybridAlgorithm, with_best_reply
 from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
 from jaxfit.algorithms.hybrid.reference_set import GoBeyond
-from jaxfit.algorithms.settings import (
-    as_flag,
-    as_iterations,
-    check_optional_settings,
-    check_settings,
-    number_within,
-    whole_number,
-)
+from jaxfit.algorithms.settings import Flag, Iterations, Share, whole_number
 from jaxfit.core.branching import only_if
-from jaxfit.core.errors import InputError, as_count
+from jaxfit.core.errors import InputError
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -73,31 +66,29 @@ class PointQueue(NamedTuple):
 
     x: Array  # [row, parameter]; NaN in idle rows
     values: Array
-    length: Array  # all later rows are idle
-    cursor: Array  # the first row of the next batch
+    length: Array = ZERO  # all later rows are idle
+    cursor: Array = ZERO  # the first row of the next batch
 
     def filled_with(self, x: Array, length: Any) -> "PointQueue":
         padded = jnp.pad(x, ((0, len(self.x) - len(x)), (0, 0)), constant_values=jnp.nan)
         no_values = jnp.full_like(self.values, jnp.inf)
-        length = jnp.asarray(length).astype(jnp.int32)
-        return PointQueue(padded, no_values, length, jnp.zeros_like(self.cursor))
+        return PointQueue(padded, no_values, jnp.asarray(length).astype(jnp.int32))
 
 
 class LastGain(NamedTuple):
     """The best point when it last improved clearly, and the first feasible value of the search."""
 
     x: Array
-    value: Array
-    iteration: Array
-    first_value: Array
+    value: Array = INFINITY
+    iteration: Array = ZERO
+    first_value: Array = INFINITY
 
     def updated(self, best: Outcome, space: Space) -> "LastGain":
         first_value = jnp.where(self.first_value < INFEASIBLE, self.first_value, best.value)
         moved = (abs(best.end - self.x) > 1e-8 * space.resolution(self.x)).any() | jnp.isinf(self.value)
         gains = moved & is_clear_gain(self.value, best.value, first_value)
-        pairs = (best.end, self.x), (best.value, self.value), (best.iterations, self.iteration)
-        x, value, iteration = (jnp.where(gains, *pair) for pair in pairs)
-        return LastGain(x, value, iteration, first_value)
+        last_gain = tree_where(gains, LastGain(best.end, best.value, best.iterations), self)
+        return last_gain._replace(first_value=first_value)
 
 
 class ESSState(NamedTuple):
@@ -107,8 +98,6 @@ class ESSState(NamedTuple):
     stuck: Array  # [member]: iterations without a gain
     cooperative: Array  # [member]: marks the one that another island's point may replace
     strategy: Strategy
-    phase: Array
-    phases: Annotated[Array, StoredAs("turns")]  # so far, which number the random draws
     queue: PointQueue
     children: Array  # [parent, child, parameter]
     child_values: Array
@@ -116,19 +105,21 @@ class ESSState(NamedTuple):
     local: Any  # the state of the local searches
     parents: Array  # [slot]: the member that each local search may replace
     optima: Array  # [row, parameter]: where the latest have ended
-    rounds: Array  # of local searches
-    searched_at: Array  # the iteration of the last round
-    searched_value: Array  # the best value after it
     best: Outcome
     last_gain: Annotated[LastGain, StoredAs("progress")]
-    uses_budget: Annotated[Array, StoredAs("patient")]  # whether it goes on until the budget is spent
+    phase: Array = ZERO  # a `ScatterPhase`
+    phases: Annotated[Array, StoredAs("turns")] = ZERO  # so far, which number the random draws
+    rounds: Array = ZERO  # of local searches
+    searched_at: Array = ZERO  # the iteration of the last round
+    searched_value: Array = INFINITY  # the best value after it
+    uses_budget: Annotated[Array, StoredAs("patient")] = FALSE  # whether it goes on until the budget is spent
     # Whether a round of local searches is followed at once by one from the best point.
-    searches_again: Annotated[Array, StoredAs("again")]
-    closing: Array  # whether this round of local searches is the last
+    searches_again: Annotated[Array, StoredAs("again")] = FALSE
+    closing: Array = FALSE  # whether this round of local searches is the last
 
 
 @dataclass(frozen=True)
-class EnhancedScatterSearch(PopulationAlgorithm):
+class EnhancedScatterSearch(HybridAlgorithm):
     """Enhanced scatter search (eSS): a small set is combined in pairs, with local searches.
 
     Attributes:
@@ -136,16 +127,10 @@ class EnhancedScatterSearch(PopulationAlgorithm):
             gives ten children for each parameter.
         initial_population: The random points from which it is chosen (`ndiverse`); by default ten for each
             parameter.
-        local: The local search: `descent` uses derivatives, `hill` only compares values, and `none` is none.
-            `auto` is `descent`, but `hill` on the host and under constraints.
         local_first: The iterations before the first local search (`local.n1`).
         local_every: The iterations between local searches (`local.n2`).
-        local_searches: How many run side by side, at most one for each member. By default, enough to fill
-            the lanes or the workers; Penas has 1.
         local_best_only: Whether to search from the best point whenever that has improved, and from no other
             (`best_sol`).
-        hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
-            random. Penas has none, and nor has a search with integers.
         balance: From 0, where local searches begin at the best children, to 1, where they begin at those
             farthest from the optima found so far.
         duplicate_distance: A member this close to a better one, in relative terms, is drawn anew.
@@ -154,64 +139,42 @@ class EnhancedScatterSearch(PopulationAlgorithm):
             the last one.
     """
 
-    population: int | None = None
+    population: Annotated[int, whole_number(3)] | None = None
     initial_population: int | None = None
-    local: str = "auto"
-    local_first: int = 1
-    local_every: int = 10
-    local_searches: int | None = None
-    local_best_only: bool = False
-    hops: bool = True
-    balance: float = 0.5
-    duplicate_distance: float = 1e-3
-    stuck_after: int = 20
-    patience: int = 300
-    _suited_choice: LocalChoice | None = None
-    _patient: bool = False  # whether it goes on for as long as a budget or a target allows
+    local_first: Iterations = 1
+    local_every: Iterations = 10
+    local_best_only: Flag = False
+    balance: Share = 0.5
+    duplicate_distance: Share = 1e-3
+    stuck_after: Iterations = 20
+    patience: Iterations = 300
+    _spends_budget: bool = False  # whether it goes on for as long as a budget or a target allows
 
     def __post_init__(self) -> None:
-        check_settings(self, as_local_search, "local")
-        check_optional_settings(self, whole_number(3), "population")
-        check_optional_settings(self, whole_number(self.population or 3), "initial_population")
-        check_optional_settings(self, as_count, "local_searches")
+        super().__post_init__()
+        self._convert_unless_none("initial_population", whole_number(self.population or 3))
         if (self.population or 0) > _MAX_POPULATION:
             raise InputError(
                 f"population must be at most {_MAX_POPULATION}, as every pair of members has two children"
             )
-        check_settings(self, as_iterations, "local_first", "local_every", "stuck_after", "patience")
-        check_settings(self, number_within(0, 1), "balance", "duplicate_distance")
-        check_settings(self, as_flag, "local_best_only", "hops")
-
-    def suited_to(self, traits: ProblemTraits) -> Self:
-        return replace(self, _suited_choice=LocalChoice.of(self.local, traits))
 
     @property
     def uses_whole_budget(self) -> bool:
-        return self._patient
+        return self._spends_budget
 
     def using_whole_budget(self) -> Self:
-        return replace(self, _patient=True)
-
-    @property
-    def _local_choice(self) -> LocalChoice:
-        """Until `suited_to` has told it of the problem, it assumes that there are no derivatives."""
-        return self._suited_choice or LocalChoice.of(self.local, ProblemTraits(has_derivatives=False))
-
-    @property
-    def abilities(self) -> Abilities:
-        return self._local_choice.abilities
+        return replace(self, _spends_budget=True)
 
     def _set_size(self, space: Space) -> int:
         return self.population or 2 * math.ceil((1 + math.sqrt(1 + 40 * space.dimension)) / 4)
 
     def _local_round(self, space: Space) -> LocalRound | None:
         size = self._set_size(space)
-        max_slots = size if self.local_searches else size // 2
-        return self._local_choice.local_round(space, self.local_searches, max_slots, self.hops)
+        return None if self.local == "none" else self._round_for(space, size, default_limit=size // 2)
 
     def _batch_rows(self, space: Space) -> int:
         local = self._local_round(space)
-        return max(self._local_choice.rows, local.rows if local else 0)
+        return max(self._min_rows, local.rows if local else 0)
 
     def init(self, key: Array, space: Space) -> ESSState:
         (key, sample_key, local_key), n = jax.random.split(key, 3), space.dimension
@@ -219,36 +182,27 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         diverse = space.snap(space.sample(sample_key, max(self.initial_population or 10 * n, count)))
         begin = space.snap(space.with_start(diverse[0]))
         capacity = round_up(max(len(diverse), count * (count - 1)), rows)
-        zero, infinity, false = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float), jnp.zeros((), bool)
-        queue = PointQueue(jnp.zeros((capacity, n)), jnp.zeros(capacity), zero, zero)
+        queue = PointQueue(jnp.zeros((capacity, n)), jnp.zeros(capacity))
         return ESSState(
             key=jax.random.key_data(key),
             members=diverse[:count],
-            values=jnp.full(count, infinity),
-            stuck=jnp.full(count, zero),
+            values=jnp.full(count, INFINITY),
+            stuck=jnp.full(count, ZERO),
             cooperative=jnp.zeros(count, bool),
-            strategy=Strategy(zero + count, jnp.full((), self.balance, float), zero + self.local_every),
-            phase=zero + ScatterPhase.DIVERSE,
-            phases=zero,
+            strategy=Strategy(jnp.int32(count), jnp.float64(self.balance), jnp.int32(self.local_every)),
             queue=queue.filled_with(diverse.at[0].set(begin), len(diverse)),
             children=jnp.zeros((count, count - 1, n)),
-            child_values=jnp.full((count, count - 1), infinity),
-            go_beyond=GoBeyond(diverse[:count], jnp.full(count, zero)),
+            child_values=jnp.full((count, count - 1), INFINITY),
+            go_beyond=GoBeyond(diverse[:count], jnp.full(count, ZERO)),
             local=local and local.idle(local_key, space),
-            parents=jnp.full(local.slots if local else 0, zero),
+            parents=jnp.full(local.slots if local else 0, ZERO),
             optima=jnp.full((max(_OPTIMA_KEPT, count), n), jnp.nan, float),
-            rounds=zero,
-            searched_at=zero,
-            searched_value=infinity,
-            best=Outcome(begin, begin, infinity, zero, zero + Ending.RUNNING),
-            last_gain=LastGain(begin, infinity, zero, infinity),
-            uses_budget=false,
-            searches_again=false,
-            closing=false,
+            best=Outcome.unevaluated(begin),
+            last_gain=LastGain(begin),
         )
 
     def with_budget(self, state: ESSState, has_budget: Array) -> ESSState:
-        return state._replace(uses_budget=jnp.logical_and(has_budget, self._patient))
+        return state._replace(uses_budget=jnp.logical_and(has_budget, self._spends_budget))
 
     def ask(self, state: ESSState, space: Space) -> tuple[ESSState, Request]:
         local = self._local_round(space)
@@ -259,10 +213,10 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         if local:
             local_request = local.request(state.local, space).only_if(~is_global)
             request = overlay(is_global, request.values, local_request)
-        return state, request.only_if(state.best.ending == Ending.RUNNING)
+        return state, request.only_if(state.best.running)
 
     def tell(self, state: ESSState, space: Space, request: Request, reply: Reply) -> ESSState:
-        local, queue, running = self._local_round(space), state.queue, state.best.ending == Ending.RUNNING
+        local, queue, running = self._local_round(space), state.queue, state.best.running
         values = lax.dynamic_update_slice_in_dim(queue.values, reply.values, queue.cursor, 0)
         cursor = jnp.minimum(queue.cursor + len(reply.values), len(values))
         queue = queue._replace(values=values, cursor=cursor)
@@ -304,8 +258,7 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         )
         failed = jnp.isinf(state.best.value) & (state.phases > _MAX_FAILED_PHASES)
         converged = state.closing & ~searches
-        ending = jnp.select([failed, converged], [Ending.FAILED, Ending.CONVERGED], Ending.RUNNING)
-        best = state.best._replace(ending=ending.astype(jnp.int32))
+        best = state.best._replace(ending=first_ending({Ending.FAILED: failed, Ending.CONVERGED: converged}))
         state = state._replace(phase=phase.astype(jnp.int32), best=best)
 
         key = numbered_key(state.key, state.phases)
@@ -325,7 +278,7 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         due = since >= jnp.where(state.rounds == 0, self.local_first, state.strategy.local_every)
         if self.local_best_only:
             due = state.best.value < state.searched_value
-        return (due | state.closing) & (self._local_choice.name != "none")
+        return (due | state.closing) & (self.local != "none")
 
     def _renew(self, state: ESSState, key: Array, space: Space) -> ESSState:
         """Draw duplicate, stuck and failed members anew (algorithm 5, lines 8 to 12 and 30 to 34)."""
@@ -333,17 +286,13 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         is_redrawn = reference_set.duplicates(state.members, self.duplicate_distance, space)
         stuck = state.stuck // jnp.where(state.cooperative, _COOPERATIVE_PATIENCE, 1) > self.stuck_after
         is_redrawn |= (stuck & (rank > 0)) | jnp.isinf(state.values)
-        if self._local_choice.integers:  # section 4.3: all but two members go when the search stagnates
+        if self._traits.has_integers:  # section 4.3: all but two members go when the search stagnates
             stagnation = state.best.iterations - state.last_gain.iteration
             is_redrawn |= (rank >= 2) & (stagnation > 0) & (stagnation % self.stuck_after == 0)
         unused = rank >= state.strategy.size
         drawn = space.snap(space.at_shares(flat_uniform(key, *state.members.shape)))
-        return state._replace(
-            values=jnp.where(is_redrawn | unused, jnp.inf, state.values),
-            queue=state.queue.filled_with(
-                jnp.where((is_redrawn & ~unused)[:, None], drawn, jnp.nan), len(rank)
-            ),
-        )
+        queue = state.queue.filled_with(jnp.where((is_redrawn & ~unused)[:, None], drawn, jnp.nan), len(rank))
+        return state._replace(values=jnp.where(is_redrawn | unused, jnp.inf, state.values), queue=queue)
 
     def _launch_searches(self, state: ESSState, key: Array, space: Space) -> ESSState:
         """Begin a round of local searches, at children of different parents (algorithm 7)."""
@@ -377,7 +326,7 @@ class EnhancedScatterSearch(PopulationAlgorithm):
         return state._replace(
             last_gain=last_gain,
             # On a plateau, a search that has ended often gains again with a fresh damping.
-            searches_again=gains & (not self._local_choice.integers),
+            searches_again=gains & (not self._traits.has_integers),
             closing=state.closing & ~gains,
             optima=state.optima.at[rows % len(state.optima)].set(outcomes.end),
             rounds=state.rounds + 1,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import flat_uniform, numbered_key, tree_where
+from jaxfit.algorithms.arrays import INFINITY, ZERO, flat_uniform, numbered_key, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid.start_points import hops_or_fresh
 from jaxfit.algorithms.local import descent, hill_climb, pool
@@ -72,21 +72,16 @@ class LocalRound(Protocol):
 
 
 def any_running(outcomes: Outcome) -> Array:
-    return (outcomes.ending == Ending.RUNNING).any()
-
-
-def _without_laggards(outcome: Outcome, lags: Array) -> Outcome:
-    ending = jnp.where(lags & (outcome.ending == Ending.RUNNING), Ending.DROPPED, outcome.ending)
-    return outcome._replace(ending=ending.astype(jnp.int32))
+    return outcomes.running.any()
 
 
 class DescentRoundState(NamedTuple):
     key: Array
     pool: pool.SearchPool
     goal: Annotated[RoundGoal, StoredAs("aim")]
-    tight_batches: Annotated[Array, StoredAs("exact_steps")]  # of this round
+    tight_batches: Annotated[Array, StoredAs("exact_steps")] = ZERO  # of this round
     # The best value with which a search has gone on to the tight tolerance.
-    loose_record: Annotated[Array, StoredAs("rough_record")]
+    loose_record: Annotated[Array, StoredAs("rough_record")] = INFINITY
 
 
 @dataclass(frozen=True)
@@ -106,13 +101,7 @@ class DescentRound:
 
     def idle(self, key: Array, space: Space) -> DescentRoundState:
         empty = pool.empty_pool(self._USUAL, space, self.slots, 1)
-        return DescentRoundState(
-            jax.random.key_data(key),
-            empty,
-            RoundGoal.of(Effort.USUAL),
-            jnp.int32(0),
-            jnp.full((), jnp.inf, float),
-        )
+        return DescentRoundState(jax.random.key_data(key), empty, RoundGoal.of(Effort.USUAL))
 
     def launch(
         self, state: DescentRoundState, starts: Array, goal: RoundGoal, space: Space
@@ -128,7 +117,7 @@ class DescentRound:
             numbers=jnp.zeros_like(state.pool.numbers),
             wants_trials=jnp.ones((), bool),
         )
-        return state._replace(pool=launched, goal=goal._replace(around=None), tight_batches=jnp.int32(0))
+        return state._replace(pool=launched, goal=goal._replace(around=None), tight_batches=ZERO)
 
     def request(self, state: DescentRoundState, space: Space) -> Request:
         return pool.request(state.pool)
@@ -162,14 +151,9 @@ class DescentRound:
         lags = has_pace & (values - record > self._HORIZON * searches.pace)
         tight_batches = state.tight_batches + searches.tight.any()
         lags |= self.is_brief & (effort == Effort.USUAL) & (tight_batches > 6)
-        searches = searches._replace(outcome=_without_laggards(searches.outcome, lags))
-        return DescentRoundState(
-            state.key,
-            moved._replace(searches=searches),
-            state.goal,
-            tight_batches,
-            jnp.fmin(state.loose_record, promoted),
-        )
+        searches = searches._replace(outcome=searches.outcome.ended_if(lags, Ending.DROPPED))
+        moved, loose_record = moved._replace(searches=searches), jnp.fmin(state.loose_record, promoted)
+        return state._replace(pool=moved, tight_batches=tight_batches, loose_record=loose_record)
 
     def outcomes(self, state: DescentRoundState) -> Outcome:
         return state.pool.searches.outcome
@@ -179,8 +163,8 @@ class ClimbRoundState(NamedTuple):
     key: Array
     climbs: hill_climb.ClimbState  # [slot]
     goal: Annotated[RoundGoal, StoredAs("aim")]
-    steps: Array  # batches so far, which number the random draws
-    record: Array  # the best value with which a search has ended at full precision
+    steps: Array = ZERO  # batches so far, which number the random draws
+    record: Array = INFINITY  # the best value with which a search has ended at full precision
 
 
 @dataclass(frozen=True)
@@ -199,16 +183,15 @@ class ClimbRound:
     def idle(self, key: Array, space: Space) -> ClimbRoundState:
         no_starts = jnp.full((self.slots, space.dimension), jnp.nan)
         climbs = jax.vmap(hill_climb.begin, (0, None))(no_starts, space)
-        steps, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, float)
         climbs = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), climbs)  # no type stays weak
-        return ClimbRoundState(jax.random.key_data(key), climbs, RoundGoal.of(Effort.USUAL), steps, infinity)
+        return ClimbRoundState(jax.random.key_data(key), climbs, RoundGoal.of(Effort.USUAL))
 
     def launch(self, state: ClimbRoundState, starts: Array, goal: RoundGoal, space: Space) -> ClimbRoundState:
         climbs = jax.vmap(hill_climb.begin, (0, None))(starts, space)
         return state._replace(climbs=climbs, goal=goal._replace(around=None))
 
     def request(self, state: ClimbRoundState, space: Space) -> Request:
-        trials, running = state.climbs.trials, state.climbs.outcome.ending == Ending.RUNNING
+        trials, running = state.climbs.trials, state.climbs.outcome.running
         active = running[:, None] & jnp.isfinite(trials).all(axis=2)
         return Request(Batch.tight(trials.reshape(self.rows, -1), active.ravel()))
 
@@ -224,12 +207,12 @@ class ClimbRound:
         key = numbered_key(state.key, state.steps)
         shares = flat_uniform(key, self.slots, 2 * hill_climb.PAIRS, n)
         new = jax.vmap(hill_climb.with_trials, (0, 0, None))(new, shares, space)
-        new = tree_where(old.outcome.ending == Ending.RUNNING, new, old)
+        new = tree_where(old.outcome.running, new, old)
         values = new.outcome.value
         behind = values - jnp.fmin(values.min(), state.goal.to_beat) > self._HORIZON * new.pace
         # Without a pace, it is still looking for its step length, or for a feasible point.
         lags = behind & (new.outcome.iterations >= 10 + n) & (new.pace > 0) & (values < INFEASIBLE)
-        new = new._replace(outcome=_without_laggards(new.outcome, lags))
+        new = new._replace(outcome=new.outcome.ended_if(lags, Ending.DROPPED))
         converged_value = jnp.where(precise & (new.outcome.ending == Ending.CONVERGED), values, jnp.inf).min()
         record = jnp.minimum(state.record, converged_value)
         return state._replace(climbs=new, steps=state.steps + 1, record=record)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import is_clear_gain, numbered_key, round_up, tree_where
+from jaxfit.algorithms.arrays import INFINITY, ZERO, is_clear_gain, numbered_key, round_up, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
 from jaxfit.core.branching import only_if
@@ -34,9 +34,6 @@ class WalkPhase(IntEnum):
     OVER = 4
 
 
-Phase = WalkPhase  # HANDOVER
-
-
 class Neighbours(NamedTuple):
     """The neighbours of the walk's point, each reached by one move or two.
 
@@ -46,9 +43,9 @@ class Neighbours(NamedTuple):
 
     moves: Array  # [neighbour, 2]: the single moves come first
     values: Array  # [neighbour]: before any search
-    singles: Array  # the number of single moves
-    length: Array  # the number that are to be screened, and later of those that are to be judged
-    cursor: Array  # the next one
+    singles: Array = ZERO  # the number of single moves
+    length: Array = ZERO  # the number that are to be screened, and later of those that are to be judged
+    cursor: Array = ZERO  # the next one
 
 
 class IntegerWalk(NamedTuple):
@@ -57,13 +54,13 @@ class IntegerWalk(NamedTuple):
     phase: Array
     goal: Annotated[RoundGoal, StoredAs("aim")]
     outcomes: Annotated[Outcome, StoredAs("found")]  # [slot]
-    leader: Array  # the slot that walks
-    first_value: Array
     last_move: Array
     refused: Array  # [move]: single moves that have been judged in this walk
     neighbours: Neighbours
-    steps: Array  # of all walks so far, which number the random draws
-    steps_left: Array  # of this walk
+    leader: Array = ZERO  # the slot that walks
+    first_value: Array = INFINITY
+    steps: Array = ZERO  # of all walks so far, which number the random draws
+    steps_left: Array = ZERO  # of this walk
 
     @property
     def x(self) -> Array:
@@ -91,22 +88,18 @@ class MixedIntegerSearch:
         return self.inner.loose
 
     def idle(self, key: Array, space: Space) -> IntegerWalk:
-        (key, inner_key), n, zero = jax.random.split(key), space.dimension, jnp.zeros((), jnp.int32)
+        (key, inner_key), n = jax.random.split(key), space.dimension
         inner = self.inner.idle(inner_key, space)
         capacity = round_up(2 * n + 1 + min(n * (2 * n + 1), _MAX_PAIRS), self.rows)
         return IntegerWalk(
             key=jax.random.key_data(key),
             inner=inner,
-            phase=zero + WalkPhase.OVER,
+            phase=jnp.int32(WalkPhase.OVER),
             goal=RoundGoal.of(Effort.USUAL),
             outcomes=self.inner.outcomes(inner),
-            leader=zero,
-            first_value=jnp.full((), jnp.inf, float),
             last_move=jnp.zeros(n),
             refused=jnp.zeros(2 * n + 2, bool),
-            neighbours=Neighbours(jnp.zeros((capacity, 2), jnp.int32), jnp.zeros(capacity), zero, zero, zero),
-            steps=zero,
-            steps_left=zero,
+            neighbours=Neighbours(jnp.zeros((capacity, 2), jnp.int32), jnp.zeros(capacity)),
         )
 
     def launch(self, walk: IntegerWalk, starts: Array, goal: RoundGoal, space: Space) -> IntegerWalk:
@@ -116,7 +109,7 @@ class MixedIntegerSearch:
             phase=jnp.int32(WalkPhase.FIRST),
             goal=goal._replace(around=None),
             outcomes=self.inner.outcomes(inner),
-            first_value=jnp.full((), jnp.inf, float),
+            first_value=INFINITY,
             refused=jnp.zeros_like(walk.refused),
             steps_left=jnp.int32(100 + 4 * space.dimension),
         )
@@ -224,7 +217,7 @@ def _list_neighbours(walk: IntegerWalk, space: Space) -> Neighbours:
     partner = jnp.where(gap == 0, no_move, shuffled[(place + gap) % jnp.maximum(singles, 1)])
     moves = jnp.stack([shuffled[place], partner], axis=1).astype(jnp.int32)
     count = jnp.minimum(singles * (singles + 1) // 2, capacity)
-    return Neighbours(moves, jnp.full(capacity, jnp.inf, float), singles, count, jnp.zeros_like(count))
+    return Neighbours(moves, jnp.full(capacity, jnp.inf, float), singles, count)
 
 
 def _rank_neighbours(walk: IntegerWalk, space: Space) -> Neighbours:
@@ -247,6 +240,4 @@ def _rank_neighbours(walk: IntegerWalk, space: Space) -> Neighbours:
     priority = jnp.select(conditions, [0, 4, 1, 2, 3], 4)
     order = by_value[jnp.argsort(priority[by_value])]
     count = jnp.sum(priority < 4, dtype=jnp.int32)
-    return Neighbours(
-        neighbours.moves[order], values[order], neighbours.singles, count, jnp.zeros_like(count)
-    )
+    return Neighbours(neighbours.moves[order], values[order], neighbours.singles, count)

@@ -11,11 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import numbered_key, tree_where
+from jaxfit.algorithms.arrays import ZERO, best_of, numbered_key, tree_where
 from jaxfit.algorithms.base import Abilities, Algorithm, Ending, Outcome, Reply, Request, request_shapes
-from jaxfit.algorithms.settings import check_settings
+from jaxfit.algorithms.settings import Count
 from jaxfit.core.branching import only_if
-from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 
 _MAX_STATE_BYTES = 2**27  # of all searches' states, as each step reads and writes them whole
@@ -36,11 +35,7 @@ class Multistart(Algorithm):
     """
 
     method: Algorithm
-    starts: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.starts is not None or not self.method.needs_multistart:
-            check_settings(self, as_count, "starts")
+    starts: Count | None = None
 
     @property
     def abilities(self) -> Abilities:
@@ -61,7 +56,7 @@ class Multistart(Algorithm):
         starts = self.starts or self.method.default_starts(space.dimension)
         fields = zip(self.method.outcome(search), (jnp.nan, jnp.nan, jnp.inf, 0, Ending.RUNNING), strict=True)
         empty = Outcome(*(jnp.full((starts, *like.shape), fill, like.dtype) for like, fill in fields))
-        return MultistartState(jax.random.key_data(key), search, jnp.zeros((), jnp.int32), empty)
+        return MultistartState(jax.random.key_data(key), search, ZERO, empty)
 
     def ask(self, state: MultistartState, space: Space) -> tuple[MultistartState, Request]:
         search, request = self.method.ask(state.search, space)
@@ -69,8 +64,7 @@ class Multistart(Algorithm):
 
     def tell(self, state: MultistartState, space: Space, request: Request, reply: Reply) -> MultistartState:
         def is_due(state: MultistartState) -> Array:
-            ended = self.method.outcome(state.search).ending != Ending.RUNNING
-            return ended & (state.row + 1 < len(state.earlier.value))
+            return ~self.method.outcome(state.search).running & (state.row + 1 < len(state.earlier.value))
 
         def begin_next(state: MultistartState) -> MultistartState:
             search = self._later_search(state.key, space, state.row + 1)
@@ -88,15 +82,7 @@ class Multistart(Algorithm):
     def outcome(self, state: MultistartState) -> Outcome:
         """Return the best search, with the iterations of all. It counts as running until all have ended."""
         table = self.table(state)
-        winner = jnp.argmin(table.value)
-        best = Outcome(*(column[winner] for column in table))
-        return best._replace(
-            iterations=table.iterations.sum(dtype=table.iterations.dtype),
-            ending=jnp.where(self._is_running(table), jnp.int32(Ending.RUNNING), best.ending),
-        )
-
-    def _is_running(self, table: Outcome) -> Array:
-        return table.ending[-1] == Ending.RUNNING
+        return best_of(table, all_ended=~table.running.any())
 
 
 class SideBySideState(NamedTuple):
@@ -154,7 +140,7 @@ class SideBySide(Multistart):
         state = state._replace(searches=searches)
         if slots == starts:
             return state
-        ended = jax.vmap(self.method.outcome)(searches).ending != Ending.RUNNING
+        ended = ~jax.vmap(self.method.outcome)(searches).running
         rows = state.rows.max() + jnp.cumsum(ended, dtype=jnp.int32)
         begins = ended & (rows < starts)
 
@@ -170,6 +156,3 @@ class SideBySide(Multistart):
         return jax.tree.map(
             lambda column, new: column.at[state.rows].set(new, unique_indices=True), state.earlier, current
         )
-
-    def _is_running(self, table: Outcome) -> Array:
-        return (table.ending == Ending.RUNNING).any()

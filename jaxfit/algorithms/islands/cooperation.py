@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import BestPoint, tree_where
+from jaxfit.algorithms.arrays import FALSE, ZERO_64, BestPoint, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState
 from jaxfit.algorithms.hybrid.ess import ESSState, Strategy
 from jaxfit.algorithms.islands.migration import Migration, TopologyPolicy, place_migrants
-from jaxfit.algorithms.settings import check_settings
-from jaxfit.core.errors import as_positive
+from jaxfit.algorithms.settings import Positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -28,24 +27,24 @@ class MasterState(NamedTuple):
 
     best: BestPoint
     threshold: Array  # the relative gain that an offer needs
-    refused: Array  # offers since the threshold last halved
     accepted: Array  # [island]: offers
-    top_score: Array
     top_settings: Array  # the `Strategy` of the island with that score; NaN until one has scored
-    has_news: Array  # whether `best` has yet to be announced
+    refused: Array = ZERO_64  # offers since the threshold last halved
+    top_score: Array = ZERO_64
+    has_news: Array = FALSE  # whether `best` has yet to be announced
 
 
 class CooperationState(NamedTuple):
     """The `MigrationState.memory` of aCeSS and saCeSS."""
 
     known: BestPoint  # the best point that the island has sent or received
-    must_forward: Annotated[Array, StoredAs("passes_on")]  # whether it has yet to pass that on
-    sent: Array  # offers in all
-    received: Array  # better points since it last sent one
-    last_sent_at: Annotated[Array, StoredAs("cooperated_at")]  # its evaluations at that time
     settings: Array  # the `Strategy` that the master last announced
-    reconfigurations: Array
     master: MasterState  # only that of island 0 counts
+    must_forward: Annotated[Array, StoredAs("passes_on")] = FALSE  # whether it has yet to pass that on
+    sent: Array = ZERO_64  # offers in all
+    received: Array = ZERO_64  # better points since it last sent one
+    last_sent_at: Annotated[Array, StoredAs("cooperated_at")] = ZERO_64  # its evaluations at that time
+    reconfigurations: Array = ZERO_64
 
 
 def _with_island_strategy(state: ESSState, number: Array, count: int) -> ESSState:
@@ -102,11 +101,10 @@ class ACeSS(TopologyPolicy):
     def prepare_island(
         self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
     ) -> tuple[Any, CooperationState]:
-        no_point = BestPoint(space.quantiles[:, 0], jnp.full((), jnp.inf, float))
-        zero, false, no_settings = jnp.zeros((), int), jnp.zeros((), bool), jnp.full(3, jnp.nan, float)
+        no_point, no_settings = BestPoint(space.quantiles[:, 0]), jnp.full(3, jnp.nan, float)
         threshold = jnp.full((), self._first_threshold, float)
-        master = MasterState(no_point, threshold, zero, jnp.zeros(self._count, int), zero, no_settings, false)
-        memory = CooperationState(no_point, false, zero, zero, zero, no_settings, zero, master)
+        master = MasterState(no_point, threshold, jnp.zeros(self._count, int), no_settings)
+        memory = CooperationState(no_point, no_settings, master)
         return _with_island_strategy(state, migration.number, self._count), memory
 
     def _offer_best_point(
@@ -115,10 +113,8 @@ class ACeSS(TopologyPolicy):
         """Offer the island's best point if it has clearly improved (algorithm 10, lines 24 to 32)."""
         best = BestPoint(state.best.end, state.best.value)
         sends = _improves(best.value, memory.known.value, _SEND_THRESHOLD)
-        after_sending = memory._replace(
-            known=best, sent=memory.sent + 1, received=0 * memory.sent, last_sent_at=evaluations
-        )
-        memory = tree_where(sends, after_sending, memory)
+        after_sending = memory._replace(known=best, sent=memory.sent + 1, received=ZERO_64)
+        memory = tree_where(sends, after_sending._replace(last_sent_at=evaluations), memory)
         settings = jnp.stack([setting.astype(float) for setting in state.strategy])
         return memory, MigrationMessage(memory.known.x[None], memory.known.value[None], settings, sends)
 
@@ -127,7 +123,7 @@ class ACeSS(TopologyPolicy):
     ) -> tuple[MigrationState, MigrationMessage]:
         memory, message = self._offer_best_point(state, migration.memory, evaluations)
         message = message._replace(is_news=message.is_news | memory.must_forward)
-        return migration._replace(memory=memory._replace(must_forward=jnp.zeros((), bool))), message
+        return migration._replace(memory=memory._replace(must_forward=FALSE)), message
 
     def receive_messages(
         self,
@@ -173,15 +169,11 @@ class SaCeSS(ACeSS):
     """
 
     topology: str = "star"
-    threshold: float = 0.1
-    stall_evaluations: float = 5000
+    threshold: Positive = 0.1
+    stall_evaluations: Positive = 5000
     # (factor, margin): an island is also reconfigured once received > factor * sent + margin.
     _imbalance: tuple[int, int] = (10, 20)
     _redraws_members: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_settings(self, as_positive, "threshold", "stall_evaluations", prefix="islands.")
 
     @property
     def _first_threshold(self) -> float:
@@ -196,7 +188,7 @@ class SaCeSS(ACeSS):
         announcement = MigrationMessage(
             master.best.x[None], master.best.value[None], master.top_settings, master.has_news
         )
-        memory = memory._replace(master=master._replace(has_news=jnp.zeros((), bool)))
+        memory = memory._replace(master=master._replace(has_news=FALSE))
         return migration._replace(memory=memory), tree_where(migration.number == 0, announcement, offer)
 
     def _judge_offer(
@@ -207,16 +199,14 @@ class SaCeSS(ACeSS):
         accepted = master.accepted.at[sender].add(accepts)
         score, refused = accepted[sender] * (migration.round + 1), master.refused + (offer.is_news & ~accepts)
         leads, halves = accepts & (score >= master.top_score), refused > self._count
-        top_score = jnp.where(leads, score, master.top_score)
-        top_settings = jnp.where(leads, offer.notes, master.top_settings)
         return MasterState(
-            tree_where(accepts, BestPoint(offer.x[0], offer.values[0]), master.best),
-            jnp.where(halves, master.threshold / 2, master.threshold),
-            jnp.where(halves, 0, refused),
-            accepted,
-            top_score,
-            top_settings,
-            master.has_news | accepts,
+            best=tree_where(accepts, BestPoint(offer.x[0], offer.values[0]), master.best),
+            threshold=jnp.where(halves, master.threshold / 2, master.threshold),
+            accepted=accepted,
+            top_settings=jnp.where(leads, offer.notes, master.top_settings),
+            refused=jnp.where(halves, 0, refused),
+            top_score=jnp.where(leads, score, master.top_score),
+            has_news=master.has_news | accepts,
         )
 
     def receive_messages(

@@ -1,20 +1,17 @@
 """The island model: now and then, each population sends members to its neighbours."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, Policy
-from jaxfit.algorithms.settings import as_flag, check_settings, whole_number
+from jaxfit.algorithms.settings import Count, Flag, at_most, one_of
 from jaxfit.core import draws
-from jaxfit.core.errors import as_count, unknown
 from jaxfit.core.space import Space
 
 TOPOLOGIES = ("ring", "double-ring", "star", "full", "random", "none")
-_SEND_CHOICES, _REPLACE_CHOICES = ("best", "random"), ("worst", "random", "sent")
-_MAX_MIGRANTS = 1000
 
 
 @dataclass(frozen=True)
@@ -28,16 +25,10 @@ class TopologyPolicy(Policy):
         asynchronous: Whether ranks go on without waiting for each other. A seed then does not repeat its run.
     """
 
-    topology: str = "ring"
-    interval: int = 20
-    asynchronous: bool = False
+    topology: Annotated[str, one_of("topology", TOPOLOGIES)] = "ring"
+    interval: Count = 20
+    asynchronous: Flag = False
     _count: int = 1  # of islands
-
-    def __post_init__(self) -> None:
-        if self.topology not in TOPOLOGIES:
-            raise unknown("topology", self.topology, TOPOLOGIES)
-        check_settings(self, as_count, "interval", prefix="islands.")
-        check_settings(self, as_flag, "asynchronous", prefix="islands.")
 
     @property
     def islands(self) -> int:
@@ -78,17 +69,9 @@ class Migration(TopologyPolicy):
             than the best; or that of one that was `sent`.
     """
 
-    migrants: int = 1
-    send: str = "best"
-    replace: str = "worst"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_settings(self, whole_number(1, _MAX_MIGRANTS), "migrants", prefix="islands.")
-        if self.send not in _SEND_CHOICES:
-            raise unknown("choice", self.send, _SEND_CHOICES, "islands.send")
-        if self.replace not in _REPLACE_CHOICES:
-            raise unknown("choice", self.replace, _REPLACE_CHOICES, "islands.replace")
+    migrants: Annotated[Count, at_most(1000)] = 1
+    send: Annotated[str, one_of("choice", ("best", "random"))] = "best"
+    replace: Annotated[str, one_of("choice", ("worst", "random", "sent"))] = "worst"
 
     def _emigrant_rows(self, values: Array, migration: MigrationState) -> Array:
         order = values if self.send == "best" else self._uniform(migration, migration.number, len(values))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxfit.algorithms.arrays import step_scale
+from jaxfit.algorithms.arrays import FALSE, RUNNING, ZERO, ZERO_FLOAT, first_ending, step_scale
 from jaxfit.algorithms.base import Derivatives, Ending, Outcome
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
@@ -35,19 +35,18 @@ class DescentState(NamedTuple):
     gradient: Array
     curvature: Array
     anchor: Array  # the point at which those two were computed
-    damping: Array  # of the middle trial
-    predicted_gain: Annotated[
-        Array, StoredAs("promise")
-    ]  # the most that the quadratic model expects of a trial
-    pace: Array  # the gain of recent iterations
-    misses: Array  # batches of trials in a row without a better point
-    small_gains: Annotated[Array, StoredAs("quiet")]  # iterations in a row with next to no gain
-    tight: Annotated[Array, StoredAs("exact")]  # whether it uses the problem's own solver tolerance
-    wants_derivatives: Annotated[Array, StoredAs("wants_slopes")]
+    damping: Array = ZERO_FLOAT  # of the middle trial
+    # The most that the quadratic model expects of a trial.
+    predicted_gain: Annotated[Array, StoredAs("promise")] = ZERO_FLOAT
+    pace: Array = ZERO_FLOAT  # the gain of recent iterations
+    misses: Array = ZERO  # batches of trials in a row without a better point
+    small_gains: Annotated[Array, StoredAs("quiet")] = ZERO  # iterations in a row with next to no gain
+    tight: Annotated[Array, StoredAs("exact")] = FALSE  # whether it uses the problem's own solver tolerance
+    wants_derivatives: Annotated[Array, StoredAs("wants_slopes")] = FALSE
 
     @property
     def running(self) -> Array:
-        return self.outcome.ending == Ending.RUNNING
+        return self.outcome.running
 
     @property
     def is_new(self) -> Array:
@@ -81,22 +80,8 @@ class Descent:
 
     def begin(self, candidates: Array) -> DescentState:
         """Return a search that will begin at the best of `candidates`. One that is NaN is not tried."""
-        x, zero, count = candidates[0], jnp.zeros(()), jnp.zeros((), jnp.int32)
-        curvature, false = jnp.zeros((len(x), len(x))), jnp.zeros((), bool)
-        return DescentState(
-            outcome=Outcome(x, x, zero + jnp.inf, count, count + Ending.RUNNING),
-            trials=candidates,
-            gradient=curvature[0],
-            curvature=curvature,
-            anchor=x,
-            damping=zero,
-            predicted_gain=zero,
-            pace=zero,
-            misses=count,
-            small_gains=count,
-            tight=false,
-            wants_derivatives=false,
-        )
+        x, n = candidates[0], candidates.shape[1]
+        return DescentState(Outcome.unevaluated(x), candidates, jnp.zeros(n), jnp.zeros((n, n)), anchor=x)
 
     def take_derivatives(self, search: DescentState, derivatives: Derivatives, space: Space) -> DescentState:
         """Prepare the next trials. `derivatives` count only if the search wanted them."""
@@ -122,14 +107,13 @@ class Descent:
         steps = _damped_steps(scaled_gradient, scaled_curvature, dampings, below / scale, above / scale)
         gains = -jnp.sum(steps * (scaled_gradient + steps @ scaled_curvature / 2), axis=1)
         trials = space.clip(x + steps * scale)
+        trials = jnp.where((trials == x).all(axis=1, keepdims=True), jnp.nan, trials)
         has_failed = search.wants_derivatives & ~is_updated
         ending = jnp.where(has_failed, Ending.FAILED, outcome.ending).astype(jnp.int32)
         value = jnp.where(search.wants_derivatives, derivatives.value, outcome.value)
         return search._replace(
             outcome=outcome._replace(value=value, ending=ending),
-            trials=jnp.where(
-                search.is_new, search.trials, jnp.where((trials == x).all(1)[:, None], jnp.nan, trials)
-            ),
+            trials=jnp.where(search.is_new, search.trials, trials),
             gradient=gradient,
             curvature=curvature,
             anchor=x,
@@ -165,34 +149,22 @@ class Descent:
         has_missed_with_all_dampings = misses == math.ceil(TRIALS / self.trials)
         converged = (small_gains >= 2) | (has_missed_with_all_dampings & has_nothing_left)
         iterations = outcome.iterations + ~search.is_new
-        ending = jnp.select(
-            [
-                search.is_new,
-                converged,
-                misses * self.trials >= _MAX_FAILED_TRIALS,
-                iterations >= self.max_iterations,
-            ],
-            [
-                jnp.where(better, Ending.RUNNING, Ending.FAILED),
-                Ending.CONVERGED,
-                Ending.STALLED,
-                Ending.MAX_ITERATIONS,
-            ],
-            Ending.RUNNING,
-        )
+        conditions = {
+            Ending.FAILED: search.is_new & ~better,
+            Ending.RUNNING: search.is_new,
+            Ending.CONVERGED: converged,
+            Ending.STALLED: misses * self.trials >= _MAX_FAILED_TRIALS,
+            Ending.MAX_ITERATIONS: iterations >= self.max_iterations,
+        }
+        ending = first_ending(conditions)
         tightens = (ending != Ending.RUNNING) & ~search.tight & (value < refine_below)
         factor = jnp.where(better, jnp.asarray(self._damping_factors)[best], _DAMPING_RATIO**self.trials)
         # The misses that ended the loose search have raised the damping far too high.
         before_misses = search.damping / _DAMPING_RATIO ** (self.trials * search.misses)
         damping = jnp.where(tightens, before_misses, search.damping * factor)
+        begin = jnp.where(search.is_new, x, outcome.begin)
         return search._replace(
-            outcome=Outcome(
-                jnp.where(search.is_new, x, outcome.begin),
-                x,
-                value,
-                iterations,
-                jnp.where(tightens, Ending.RUNNING, ending).astype(jnp.int32),
-            ),
+            outcome=Outcome(begin, x, value, iterations, jnp.where(tightens, RUNNING, ending)),
             damping=damping,
             pace=jnp.where(search.is_new, 0, jnp.maximum(gain, search.pace / 2)),
             misses=jnp.where(tightens, 0, misses),

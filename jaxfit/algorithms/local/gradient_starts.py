@@ -9,12 +9,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfit.algorithms.arrays import first_population, tree_where, with_best_of
+from jaxfit.algorithms.arrays import (
+    ZERO_64,
+    best_of,
+    first_ending,
+    first_population,
+    tree_where,
+    with_best_of,
+)
 from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
-from jaxfit.algorithms.settings import check_settings
+from jaxfit.algorithms.settings import Count, Positive
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -30,10 +36,6 @@ class GradientSearch(NamedTuple):
     trials: Array  # [trial, parameter]: the points at which it wants values, or NaN
     failures: Array  # start points that have failed before its first value
     rule_state: Annotated[Any, StoredAs("own")]  # the state of its `StepRule`
-
-    @property
-    def running(self) -> Array:
-        return self.outcome.ending == Ending.RUNNING
 
 
 class StepRule(ABC):
@@ -69,22 +71,18 @@ class GradientStarts(Algorithm):
     Attributes:
         starts: The number of searches. The first begins at the start values, the others at random.
         tolerance: A search has converged when its steps are below this relative distance.
-        max_iterations: Of each search.
+        max_iterations: The iterations after which a search stops.
     """
 
-    starts: int = 8
-    tolerance: float = 1e-8
-    max_iterations: int = 5000
+    starts: Count = 8
+    tolerance: Positive = 1e-8
+    max_iterations: Count = 5000
     _weight: int = 1
     _width: int = 0
     _avoids_zero: bool = False
     _version: str = optax.__version__  # the key of a stored program is made from these fields
 
     abilities = Abilities(needs="gradients")
-
-    def __post_init__(self) -> None:
-        check_settings(self, as_positive, "tolerance")
-        check_settings(self, as_count, "starts", "max_iterations")
 
     @property
     @abstractmethod
@@ -95,10 +93,9 @@ class GradientStarts(Algorithm):
 
     def _new_searches(self, points: Array, space: Space) -> GradientSearch:
         def search(x: Array) -> GradientSearch:
-            zero = jnp.zeros((), int)
-            outcome = Outcome(x, x, jnp.full((), jnp.inf, x.dtype), zero, jnp.int32(Ending.RUNNING))
+            outcome = Outcome.unevaluated(x)._replace(iterations=ZERO_64)
             trials = jnp.full((self._step_rule.trials, len(x)), jnp.nan, x.dtype)
-            return GradientSearch(outcome, x, trials, zero, self._step_rule.begin(x, space))
+            return GradientSearch(outcome, x, trials, ZERO_64, self._step_rule.begin(x, space))
 
         # optax leaves some types weak, which would change with the first step.
         return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), jax.vmap(search)(points))
@@ -134,15 +131,9 @@ class GradientStarts(Algorithm):
         searches = jax.vmap(self._advance, (0, 0, 0, 0, 0, None))(
             searches, values, reply.derivatives.value, reply.derivatives.gradient, random_points, space
         )
-        retired: Any = pool.retire(state.pool._replace(searches=searches))
-        numbers = pool.next_numbers(retired)
-        begins = (retired.numbers < 0) & (numbers < self.starts)
-        new_searches = self._new_searches(state.begins[jnp.minimum(numbers, self.starts - 1)], space)
-        refilled = retired._replace(
-            searches=tree_where(begins, new_searches, searches),
-            numbers=jnp.where(begins, numbers, retired.numbers),
-            begun=retired.begun + begins.sum(dtype=jnp.int32),
-        )
+        retired = pool.retire(state.pool._replace(searches=searches))
+        begins = state.begins[jnp.minimum(pool.next_numbers(retired), self.starts - 1)]
+        refilled = pool.launch(retired, self._new_searches(begins, space), self.starts)
         return state._replace(pool=refilled, batches=state.batches + 1)
 
     def _advance(
@@ -159,12 +150,10 @@ class GradientStarts(Algorithm):
         old, outcome = search.outcome, with_best_of(search.outcome, points, values)
         gained = outcome.value < old.value
         moved = self._step_rule.advance(search._replace(outcome=outcome), gained, value, gradient, space)
-        out_of_iterations = moved.running & (moved.outcome.iterations >= self.max_iterations)
-        ending = jnp.where(out_of_iterations, Ending.MAX_ITERATIONS, moved.outcome.ending).astype(jnp.int32)
-        moved = moved._replace(outcome=moved.outcome._replace(ending=ending))
+        out_of_iterations = moved.outcome.iterations >= self.max_iterations
+        moved = moved._replace(outcome=moved.outcome.ended_if(out_of_iterations, Ending.MAX_ITERATIONS))
         # A search that has no value yet begins somewhere else.
-        gives_up = search.failures + 1 >= _MAX_FAILED_DRAWS
-        ending = jnp.where(gives_up, Ending.FAILED, Ending.RUNNING).astype(jnp.int32)
+        ending = first_ending({Ending.FAILED: search.failures + 1 >= _MAX_FAILED_DRAWS})
         at_new_point = old._replace(begin=random_point, end=random_point, ending=ending)
         restarted = search._replace(outcome=at_new_point, probe=random_point, failures=search.failures + 1)
         return tree_where(jnp.isinf(outcome.value), restarted, moved)
@@ -173,7 +162,7 @@ class GradientStarts(Algorithm):
         return pool.table(state.pool)
 
     def outcome(self, state: GradientStartsState) -> Outcome:
-        return pool.best_of(self.table(state), (state.pool.numbers < 0).all())
+        return best_of(self.table(state), (state.pool.numbers < 0).all())
 
 
 def free_axes(x: Array, gradient: Array, space: Space) -> Array:

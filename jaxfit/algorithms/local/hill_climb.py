@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import step_scale
+from jaxfit.algorithms.arrays import ZERO_FLOAT, first_ending, step_scale, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Ending, Outcome
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
@@ -30,15 +30,14 @@ class ClimbState(NamedTuple):
     shape: Array  # [parameter, parameter]: a factor of the steps' covariance
     path: Array  # a fading sum of the directions that were taken
     blocked_path: Annotated[Array, StoredAs("wall")]  # the same, of those that were infeasible or failed
-    pace: Array  # the gain of recent iterations
+    pace: Array = ZERO_FLOAT  # the gain of recent iterations
 
 
 def begin(x: Array, space: Space) -> ClimbState:
     """Return a search whose first batch holds `x` alone. Integers keep their values throughout."""
-    zero, count, zeros = jnp.zeros(()), jnp.zeros((), jnp.int32), jnp.zeros((TRIALS, len(x)))
-    outcome = Outcome(x, x, zero + jnp.inf, count, count + Ending.RUNNING)
+    outcome, zeros = Outcome.unevaluated(x), jnp.zeros((TRIALS, len(x)))
     shape = jnp.diag(jnp.where(space.integer, 0.0, _FIRST_STEP))
-    return ClimbState(outcome, (zeros + jnp.nan).at[0].set(x), zeros, shape, zeros[0], zeros[0], zero)
+    return ClimbState(outcome, (zeros + jnp.nan).at[0].set(x), zeros, shape, zeros[0], zeros[0])
 
 
 def take_values(
@@ -48,22 +47,15 @@ def take_values(
     outcome, best = climb.outcome, jnp.argmin(values)
     is_new, better = jnp.isinf(outcome.value), values[best] < outcome.value
     x, value = jnp.where(better, climb.trials[best], outcome.end), jnp.minimum(values[best], outcome.value)
-    shape, path, blocked_path = (
-        jnp.where(is_new, old, new)
-        for old, new in zip(
-            (climb.shape, climb.path, climb.blocked_path), _adapted_shape(climb, values), strict=True
-        )
-    )
+    old_shape = climb.shape, climb.path, climb.blocked_path
+    shape, path, blocked_path = tree_where(is_new, old_shape, _adapted_shape(climb, values))
     step_length = jnp.sqrt(jnp.sum(shape**2, axis=1).max())
     iterations = outcome.iterations + ~is_new
-    ending = jnp.select(
-        [jnp.isinf(value), step_length <= tolerance, iterations >= max_iterations],
-        [Ending.FAILED, Ending.CONVERGED, Ending.MAX_ITERATIONS],
-        Ending.RUNNING,
-    )
     gain = jnp.where(better & (outcome.value < INFEASIBLE), outcome.value - value, 0)
+    ending = first_ending({Ending.FAILED: jnp.isinf(value), Ending.CONVERGED: step_length <= tolerance})
+    outcome = Outcome(outcome.begin, x, value, iterations, ending)
     return climb._replace(
-        outcome=Outcome(outcome.begin, x, value, iterations, ending.astype(jnp.int32)),
+        outcome=outcome.ended_if(iterations >= max_iterations, Ending.MAX_ITERATIONS),
         shape=shape / jnp.maximum(step_length / _MAX_STEP, 1),
         path=path,
         blocked_path=blocked_path,

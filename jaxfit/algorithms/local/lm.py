@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import flat_uniform, numbered_key
+from jaxfit.algorithms.arrays import best_of, flat_uniform, numbered_key
 from jaxfit.algorithms.base import Abilities, Algorithm, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import TRIALS, Descent
-from jaxfit.algorithms.settings import check_settings
-from jaxfit.core.errors import as_count, as_positive
+from jaxfit.algorithms.settings import Count, Positive
 from jaxfit.core.space import Space
 
 
@@ -29,20 +28,16 @@ class LevenbergMarquardt(Algorithm):
     Attributes:
         starts: The number of searches. The first begins at the start values, the others at random.
         tolerance: A search has converged when its gains are this small beside its value.
-        max_iterations: Of each search.
+        max_iterations: The iterations after which a search stops.
     """
 
-    starts: int = 1
-    tolerance: float = 1e-9
-    max_iterations: int = 500
+    starts: Count = 1
+    tolerance: Positive = 1e-9
+    max_iterations: Count = 500
     _weight: int = 1
     _width: int = 0
 
     abilities = Abilities(needs="residuals")
-
-    def __post_init__(self) -> None:
-        check_settings(self, as_positive, "tolerance")
-        check_settings(self, as_count, "starts", "max_iterations")
 
     def suited_to(self, traits: ProblemTraits) -> "LevenbergMarquardt":
         return replace(self, _weight=traits.weight, _width=traits.width)
@@ -63,7 +58,7 @@ class LevenbergMarquardt(Algorithm):
         candidates = space.at_shares(flat_uniform(key, slots, TRIALS, space.dimension))
         first = jnp.where(begun == 0, space.with_start(candidates[0, 0]), candidates[0, 0])
         candidates = candidates.at[0, 0].set(first)
-        searches = pool.launch(self._descent, state.pool, candidates, self.starts)
+        searches = pool.launch(state.pool, jax.vmap(self._descent.begin)(candidates), self.starts)
         request = pool.request(searches)
         if state.steps is not None:
             usual = pool.usual_step_limit(searches, state.steps)
@@ -94,7 +89,7 @@ class LevenbergMarquardt(Algorithm):
 
     def outcome(self, state: LMState) -> Outcome:
         all_ended = (state.pool.begun == self.starts) & (state.pool.numbers < 0).all()
-        return pool.best_of(self.table(state), all_ended)
+        return best_of(self.table(state), all_ended)
 
 
 def _without_costly_candidates(searches: pool.SearchPool, values: Array, steps: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import step_scale, tree_where
+from jaxfit.algorithms.arrays import FALSE, TRUE, ZERO, first_ending, step_scale, tree_where
 from jaxfit.algorithms.base import Ending
 from jaxfit.algorithms.local.gradient_starts import GradientSearch, StepRule, free_axes
 from jaxfit.core.space import Space
@@ -33,10 +33,10 @@ class _LineState(NamedTuple):
     x: Array  # where the line begins
     gradient: Array  # at `x`
     step: Array  # the full one, or the shortest that was tried before the present trials
-    is_first: Array  # whether this is the first line since the reset
-    is_chosen: Array  # whether the probe is accepted without a test
-    has_gained: Array  # whether a point on this line was better
-    short_steps: Annotated[Array, StoredAs("quiet")]  # in a row that were below the tolerance
+    is_first: Array = TRUE  # whether this is the first line since the reset
+    is_chosen: Array = TRUE  # whether the probe is accepted without a test
+    has_gained: Array = TRUE  # whether a point on this line was better
+    short_steps: Annotated[Array, StoredAs("quiet")] = ZERO  # in a row that were below the tolerance
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,8 @@ class LineSearchSteps(StepRule):
     trials: ClassVar[int] = len(_STEP_FACTORS)
 
     def begin(self, x: Array, space: Space) -> _LineState:
-        zeros, true, short_steps = jnp.zeros_like(x), jnp.ones((), bool), jnp.zeros((), jnp.int32)
-        return _LineState(
-            self.optimiser.init(x), zeros + 1, zeros + jnp.nan, x, zeros, zeros, true, true, true, short_steps
-        )
+        zeros = jnp.zeros_like(x)
+        return _LineState(self.optimiser.init(x), zeros + 1, zeros + jnp.nan, x, zeros, zeros)
 
     def advance(
         self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
@@ -76,19 +74,12 @@ class LineSearchSteps(StepRule):
         # An optimiser's memory can mislead it. The search is over only when a new one gets nowhere either.
         line = tree_where(accepted, next_line, same_line)
         settled = jnp.where(accepted, ~descends | (line.short_steps >= _PATIENCE), exhausted)
-        ending = jnp.select(
-            [
-                probed & search.rule_state.is_chosen & ~accepted,
-                settled & (abs(best - line.origin) <= min_step).all(),
-            ],
-            [Ending.STALLED, Ending.CONVERGED],
-            Ending.RUNNING,
-        )
+        stalled = probed & search.rule_state.is_chosen & ~accepted
+        converged = settled & (abs(best - line.origin) <= min_step).all()
+        ending = first_ending({Ending.STALLED: stalled, Ending.CONVERGED: converged})
         probe = jnp.where(accepted, space.clip(line.x + line.step), jnp.nan)
         return search._replace(
-            outcome=search.outcome._replace(
-                iterations=search.outcome.iterations + accepted, ending=ending.astype(jnp.int32)
-            ),
+            outcome=search.outcome._replace(iterations=search.outcome.iterations + accepted, ending=ending),
             probe=jnp.where(settled | picks_best_trial, best, probe),
             trials=jnp.where(accepted | settled | picks_best_trial, jnp.nan, trials),
             rule_state=line._replace(
@@ -115,9 +106,9 @@ class LineSearchSteps(StepRule):
         updates = jnp.where(free, updates, 0)
         step = scale * jnp.where(is_new, _FIRST_STEP * updates / abs(updates).max(), updates)
         short_steps = jnp.where(~is_new & (abs(x - line.x) <= min_step).all(), line.short_steps + 1, 0)
-        false, origin = jnp.zeros((), bool), jnp.where(is_new, x, line.origin)
+        origin = jnp.where(is_new, x, line.origin)
         descends = jnp.isfinite(step).all() & (jnp.sum(gradient * step) < 0)
-        line = _LineState(state, scale, origin, x, gradient, step, is_new, false, false, short_steps)
+        line = _LineState(state, scale, origin, x, gradient, step, is_new, FALSE, FALSE, short_steps)
         return line, descends
 
 

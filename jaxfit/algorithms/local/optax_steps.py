@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jaxfit.algorithms.arrays import tree_where
+from jaxfit.algorithms.arrays import INFINITY, ZERO, ZERO_FLOAT, first_ending, tree_where
 from jaxfit.algorithms.base import Ending
 from jaxfit.algorithms.local.gradient_starts import GradientSearch, StepRule, free_axes
 from jaxfit.core.space import Space
@@ -23,13 +24,13 @@ _FLAT = 1e-3  # a gradient this small beside the search's steepest one counts as
 class _PlainStepsState(NamedTuple):
     optimiser: Any  # the state of optax
     x: Array  # the last point with a value
-    rate: Array  # multiplies the optimiser's steps
-    value: Array  # at `x`
-    window_value: Annotated[Array, StoredAs("earlier")]  # the value when this window began
-    descents: Array  # steps of this window that lowered the value
-    steepest: Array  # the largest component of any gradient so far
-    short_steps: Annotated[Array, StoredAs("quiet")]  # in a row that were below the tolerance
-    retreats: Array  # halvings of the last step, which has failed
+    rate: Any = np.float64(1)  # multiplies the optimiser's steps
+    value: Array = INFINITY  # at `x`
+    window_value: Annotated[Array, StoredAs("earlier")] = INFINITY  # the value when this window began
+    descents: Array = ZERO  # steps of this window that lowered the value
+    steepest: Array = ZERO_FLOAT  # the largest component of any gradient so far
+    short_steps: Annotated[Array, StoredAs("quiet")] = ZERO  # in a row that were below the tolerance
+    retreats: Array = ZERO  # halvings of the last step, which has failed
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,7 @@ class PlainSteps(StepRule):
     adapts: bool = False
 
     def begin(self, x: Array, space: Space) -> _PlainStepsState:
-        zero, infinity, count = jnp.zeros(()), jnp.full((), jnp.inf), jnp.zeros((), jnp.int32)
-        return _PlainStepsState(
-            self.optimiser.init(x / space.size), x, zero + 1, infinity, infinity, count, zero, count, count
-        )
+        return _PlainStepsState(self.optimiser.init(x / space.size), x)
 
     def advance(
         self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
@@ -62,15 +60,7 @@ class PlainSteps(StepRule):
         steepness = abs(scaled_gradient).max()
         steepest = jnp.maximum(state.steepest, steepness)
         stepped = _PlainStepsState(
-            optimiser,
-            x,
-            rate,
-            value,
-            state.window_value,
-            descents,
-            steepest,
-            short_steps,
-            jnp.zeros_like(short_steps),
+            optimiser, x, rate, value, state.window_value, descents, steepest, short_steps
         )
 
         failed = jnp.isinf(value)
@@ -78,25 +68,13 @@ class PlainSteps(StepRule):
         probe = jnp.where(failed, (state.x + x) / 2, probe)
         # Short steps alone may only mean that the learning rate is small beside the objective's scale.
         at_rest = state.short_steps >= _PATIENCE
-        ending = jnp.select(
-            [
-                at_rest & ~failed & (steepness <= _FLAT * steepest),
-                (at_rest & self.adapts & (rate < 1))
-                | (state.retreats > _MAX_RETREATS)
-                | ~jnp.isfinite(probe).all(),
-            ],
-            [Ending.CONVERGED, Ending.STALLED],
-            Ending.RUNNING,
-        )
-        return search._replace(
-            outcome=search.outcome._replace(iterations=iterations, ending=ending.astype(jnp.int32)),
-            probe=probe,
-            rule_state=tree_where(
-                ends_window,
-                state._replace(window_value=state.value, descents=jnp.zeros_like(descents)),
-                state,
-            ),
-        )
+        converged = at_rest & ~failed & (steepness <= _FLAT * steepest)
+        is_lost = (state.retreats > _MAX_RETREATS) | ~jnp.isfinite(probe).all()
+        stalled = (at_rest & self.adapts & (rate < 1)) | is_lost
+        ending = first_ending({Ending.CONVERGED: converged, Ending.STALLED: stalled})
+        state = tree_where(ends_window, state._replace(window_value=state.value, descents=ZERO), state)
+        outcome = search.outcome._replace(iterations=iterations, ending=ending)
+        return search._replace(outcome=outcome, probe=probe, rule_state=state)
 
 
 def _short_of_bounds(x: Array, target: Array, min_step: Array, space: Space) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import tree_where
-from jaxfit.algorithms.base import Batch, Derivatives, Ending, Outcome, Request
+from jaxfit.algorithms.base import Batch, Derivatives, Outcome, Request
 from jaxfit.algorithms.local.descent import TRIALS, Descent, DescentState
 from jaxfit.core.branching import branch
 from jaxfit.core.space import Space
@@ -29,7 +29,7 @@ _ROOM_TO_MOVE = 1.25  # times the steps of a search's own point
 
 
 class SearchPool(NamedTuple):
-    searches: DescentState  # [slot]; other kinds of search need only `outcome` and `running`
+    searches: DescentState  # [slot]; other kinds of search need only an `outcome`
     numbers: Array  # [slot]: the number of its search, or -1 where the slot is empty
     begun: Array  # the number of searches so far
     table: Outcome  # [start]: the searches that have ended
@@ -53,7 +53,7 @@ def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> SearchP
 
 def with_ended_searches(pool: SearchPool, table: Outcome) -> SearchPool:
     """Return the empty `pool`, with the searches that have ended in `table` counted as its own."""
-    ended, rows = table.ending != Ending.RUNNING, len(pool.table.value)
+    ended, rows = ~table.running, len(pool.table.value)
     row = jnp.where(ended, jnp.cumsum(ended) - 1, rows)
     kept = jax.tree.map(lambda column, old: column.at[row].set(old, mode="drop"), pool.table, table)
     return pool._replace(table=kept, begun=jnp.minimum(ended.sum(dtype=pool.begun.dtype), rows))
@@ -65,12 +65,12 @@ def next_numbers(pool: SearchPool) -> Array:
     return pool.begun + jnp.cumsum(empty, dtype=jnp.int32) - empty
 
 
-def launch(descent: Descent, pool: SearchPool, candidates: Array, limit: Any) -> SearchPool:
-    """Begin a search in each empty slot, until `limit` have begun in all."""
+def launch(pool: SearchPool, new_searches: Any, limit: Any) -> SearchPool:
+    """Begin one of `new_searches` [slot] in each empty slot, until `limit` have begun in all."""
     numbers = next_numbers(pool)
     begins = (pool.numbers < 0) & (numbers < limit)
     return pool._replace(
-        searches=tree_where(begins, jax.vmap(descent.begin)(candidates), pool.searches),
+        searches=tree_where(begins, new_searches, pool.searches),
         numbers=jnp.where(begins, numbers, pool.numbers),
         begun=pool.begun + begins.sum(dtype=jnp.int32),
     )
@@ -110,20 +110,13 @@ def advance(
 
 def retire(pool: SearchPool) -> SearchPool:
     """Move the searches that have ended into the table."""
-    ended = (pool.numbers >= 0) & ~pool.searches.running
+    ended = (pool.numbers >= 0) & ~pool.searches.outcome.running
     return pool._replace(table=_table_with(pool, ended), numbers=jnp.where(ended, -1, pool.numbers))
 
 
 def table(pool: SearchPool) -> Outcome:
     """Return the table with the running searches too."""
     return _table_with(pool, pool.numbers >= 0)
-
-
-def best_of(table: Outcome, all_ended: Array) -> Outcome:
-    """Return the best search of a table, with the iterations of all. It runs until `all_ended`."""
-    best = Outcome(*(column[jnp.argmin(table.value)] for column in table))
-    ending = jnp.where(all_ended, best.ending, Ending.RUNNING).astype(jnp.int32)
-    return best._replace(iterations=table.iterations.sum(dtype=jnp.int32), ending=ending)
 
 
 def _table_with(pool: SearchPool, is_entered: Array) -> Outcome:

@@ -1,6 +1,6 @@
 """The simplex method of Nelder and Mead in the parallel form of Lee and Wiswall (2007), as in PyBNF.
 
-The vertices lie in an unbounded space that `SmoothBoundary` maps into the bounds, so no bound can flatten the
+The vertices lie in an unbounded space that `bend` maps into the bounds, so no bound can flatten the
 simplex.
 """
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import BestPoint, are_close, tree_where
+from jaxfit.algorithms.arrays import FALSE, RUNNING, ZERO_64, BestPoint, are_close, tree_where
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -24,11 +24,11 @@ from jaxfit.algorithms.base import (
     Reply,
     Request,
 )
-from jaxfit.algorithms.cmaes.bounds import SmoothBoundary
-from jaxfit.algorithms.settings import check_optional_settings, check_settings
+from jaxfit.algorithms.cmaes.bounds import bend, unbend
+from jaxfit.algorithms.settings import Count, Positive
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import InputError, as_count, as_positive
+from jaxfit.core.errors import InputError
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -46,28 +46,26 @@ class SimplexPhase(IntEnum):
     SECOND_POINTS = 2  # expansions after good reflections, and contractions after poor ones
 
 
-_Phase = SimplexPhase  # HANDOVER
-
-
 class SimplexState(NamedTuple):
     key: Array
     vertices: Array  # [vertex, parameter]: from best to worst, and then one unused for each integer
     values: Array  # [vertex]
     trials: Array  # [vertex, parameter]
     tried: Array  # [vertex]: whether its trial is evaluated
-    phase: Array
     contracts: Annotated[Array, StoredAs("hopeless")]  # [vertex]: its reflection did not beat the next vertex
     begin: Array
     best: BestPoint
     collapsed_at: Annotated[Array, StoredAs("checked")]  # where the last collapse was; NaN before the first
-    collapses: Annotated[Array, StoredAs("checks")]  # further simplices in a row that have collapsed there
-    # Whether a point of this simplex has failed or broken a constraint.
-    has_met_infeasible: Annotated[Array, StoredAs("at_wall")]
     built_at: Annotated[Array, StoredAs("corner")]  # the first vertex of this simplex
-    age: Array  # the reflections that it has made
-    builds: Array  # simplices so far
-    iteration: Array
-    ending: Array
+    phase: Array = ZERO_64  # a `SimplexPhase`
+    # Further simplices in a row that have collapsed there.
+    collapses: Annotated[Array, StoredAs("checks")] = ZERO_64
+    # Whether a point of this simplex has failed or broken a constraint.
+    has_met_infeasible: Annotated[Array, StoredAs("at_wall")] = FALSE
+    age: Array = ZERO_64  # the reflections that it has made
+    builds: Array = ZERO_64  # simplices so far
+    iteration: Array = ZERO_64
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -86,23 +84,20 @@ class Simplex(Algorithm):
         max_iterations: By default 2000 for each parameter.
     """
 
-    step: float = 0.1
-    parallel: int | None = None
-    reflection: float = 1.0
-    expansion: float = 1.0
-    contraction: float = 0.5
-    shrink: float = 0.5
-    tolerance: float = 1e-8
-    max_iterations: int | None = None
+    step: Positive = 0.1
+    parallel: Count | None = None
+    reflection: Positive = 1.0
+    expansion: Positive = 1.0
+    contraction: Positive = 0.5
+    shrink: Positive = 0.5
+    tolerance: Positive = 1e-8
+    max_iterations: Count | None = None
     _workers: int = 0
 
     abilities = Abilities(constraints=True)
 
     def __post_init__(self) -> None:
-        check_settings(
-            self, as_positive, "step", "reflection", "expansion", "contraction", "shrink", "tolerance"
-        )
-        check_optional_settings(self, as_count, "parallel", "max_iterations")
+        super().__post_init__()
         for name, share in (("contraction", self.contraction), ("shrink", self.shrink)):
             if share >= 1:
                 raise InputError(f"{name} must be below 1, not {share:g}")
@@ -111,8 +106,8 @@ class Simplex(Algorithm):
         return replace(self, _workers=traits.workers)
 
     def init(self, key: Array, space: Space) -> SimplexState:
-        key, rows, zero = jax.random.key_data(key), space.dimension + 1, jnp.zeros((), int)
-        begin = space.with_start(space.at_shares(uniform(key, zero, 1, space.dimension)[0]))
+        key, rows = jax.random.key_data(key), space.dimension + 1
+        begin = space.with_start(space.at_shares(uniform(key, 0, 1, space.dimension)[0]))
         vertices = _simplex_around(begin, self.step * space.resolution(begin), space)
         return SimplexState(
             key=key,
@@ -120,22 +115,15 @@ class Simplex(Algorithm):
             values=jnp.full(rows, jnp.inf, begin.dtype),
             trials=vertices,
             tried=_used_vertices(space),
-            phase=zero + SimplexPhase.VERTICES,
             contracts=jnp.zeros(rows, bool),
             begin=begin,
-            best=BestPoint.unevaluated(begin),
+            best=BestPoint(begin),
             collapsed_at=jnp.full_like(begin, jnp.nan),
-            collapses=zero,
-            has_met_infeasible=jnp.zeros((), bool),
             built_at=begin,
-            age=zero,
-            builds=zero,
-            iteration=zero,
-            ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
 
     def ask(self, state: SimplexState, space: Space) -> tuple[SimplexState, Request]:
-        x = jnp.where(space.integer, state.begin, SmoothBoundary().point(state.trials, space))
+        x = jnp.where(space.integer, state.begin, bend(state.trials, space))
         # Mapping the start to the unbounded space and back would round it.
         x = x.at[0].set(jnp.where(state.builds == 0, state.begin, x[0]))
         x = jnp.where(jnp.isfinite(x), x, state.best.x)  # an overflow, without bounds
@@ -213,7 +201,7 @@ class Simplex(Algorithm):
     def _rebuild_if_due(self, state: SimplexState, space: Space) -> SimplexState:
         """End the search, or build a new simplex, where that is due."""
         vertices, best, used = state.vertices, state.best, _used_vertices(space)
-        x = jnp.where(space.integer | ~used[:, None], best.x, SmoothBoundary().point(vertices, space))
+        x = jnp.where(space.integer | ~used[:, None], best.x, bend(vertices, space))
         within_rounding = (abs(vertices - vertices[0]) <= 1e-15 * abs(vertices[0])).all(axis=1)
         has_no_value = jnp.isinf(best.value)
         collapsed = ~has_no_value & (are_close(x, best.x, space, self.tolerance) | within_rounding).all()
@@ -240,9 +228,9 @@ class Simplex(Algorithm):
             phase=jnp.full_like(state.phase, SimplexPhase.VERTICES),
             collapsed_at=jnp.where(collapsed, best.x, state.collapsed_at),
             collapses=collapses,
-            has_met_infeasible=jnp.zeros((), bool),
+            has_met_infeasible=FALSE,
             built_at=built_at,
-            age=jnp.zeros_like(state.age),
+            age=ZERO_64,
             builds=state.builds + 1,
             ending=jnp.select([failed, confirmed], [Ending.FAILED, Ending.CONVERGED], state.ending),
         )
@@ -263,4 +251,4 @@ def _simplex_around(x: Array, edges: Array, space: Space) -> Array:
     ends = space.clip(jnp.where(space.clip(x + edges) == x + edges, x + edges, x + inward))
     numbers = jnp.where(space.integer, -1, jnp.cumsum(~space.integer))
     vertices = jnp.where(jnp.arange(space.dimension + 1)[:, None] == numbers, ends, x)
-    return SmoothBoundary().sample(vertices, space)
+    return unbend(vertices, space)

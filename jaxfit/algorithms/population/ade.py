@@ -6,6 +6,7 @@ from typing import Annotated, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfit.algorithms.arrays import ZERO
 from jaxfit.algorithms.base import Abilities, Batch, Ending, Reply, Request
 from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.core.draws import uniform
@@ -28,8 +29,8 @@ class ADEState(NamedTuple):
     trials: Array  # [member, parameter]
     pending: Array  # [member]: whether its trial awaits a value
     last_reply: Annotated[Array, StoredAs("heard_at")]  # [member]: the generation of its last reply
-    replies: Array  # since the generation began
-    asks: Annotated[Array, StoredAs("turn")]  # calls of `ask`, which number the random draws
+    replies: Array = ZERO  # since the generation began
+    asks: Annotated[Array, StoredAs("turn")] = ZERO  # calls of `ask`, which number the random draws
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,10 @@ class AsynchronousDE(DifferentialEvolution):
     abilities = Abilities(integers=True, constraints=True, asynchronous=True)
 
     def init(self, key: Array, space: Space) -> Any:
-        de_state, zero = super().init(key, space), jnp.zeros((), jnp.int32)
-        pending = jnp.ones(len(de_state.members), bool)
-        return ADEState(*de_state, de_state.members, pending, jnp.zeros(len(pending), jnp.int32), zero, zero)
+        de_state = super().init(key, space)
+        count = len(de_state.members)
+        pending, last_reply = jnp.ones(count, bool), jnp.zeros(count, jnp.int32)
+        return ADEState(**de_state._asdict(), trials=de_state.members, pending=pending, last_reply=last_reply)
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         count, dimension = state.members.shape

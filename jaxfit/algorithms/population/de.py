@@ -1,35 +1,24 @@
 """Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF."""
 
-from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import are_close, default_population, first_population
-from jaxfit.algorithms.base import (
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    ProblemTraits,
-    Reply,
-    Request,
-)
-from jaxfit.algorithms.settings import check_settings, number_within
+from jaxfit.algorithms.arrays import RUNNING, ZERO, are_close, first_population
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.population.base import PopulationAlgorithm, population_ending
+from jaxfit.algorithms.settings import Positive, Share, at_most, one_of
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 STRATEGIES = ("rand1", "rand2", "best1", "best2", "all1", "all2")
-PARENTS = ("target", "base")
-BOUNDARIES = ("reflect", "redraw")
 
 _PATIENCE = 50  # generations in which no member improves, before the search may end
-_MAX_FAILED_DRAWS = 20  # populations in which every evaluation may fail before the search gives up
 
 
 class DEState(NamedTuple):
@@ -37,9 +26,9 @@ class DEState(NamedTuple):
     members: Array  # [member, parameter]
     values: Array  # [member]: +inf where a member has failed or is yet to be evaluated
     begin: Array  # the start point
-    generation: Array
-    stagnation: Annotated[Array, StoredAs("quiet")]  # generations since any member improved
-    ending: Array
+    generation: Array = ZERO
+    stagnation: Annotated[Array, StoredAs("quiet")] = ZERO  # generations since any member improved
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -59,31 +48,21 @@ class DifferentialEvolution(PopulationAlgorithm):
             `redraw` it is drawn anew from the start distribution, as in SciPy, which explores more.
     """
 
-    strategy: str = "rand1"
+    strategy: Annotated[str, one_of("strategy", STRATEGIES)] = "rand1"
     population: int | None = None
-    mutation_factor: float = 0.6
-    crossover_rate: float = 0.9
-    inherit: str = "target"
-    tolerance: float = 1e-8
-    boundary: str = "reflect"
-    _workers: int = 0
+    mutation_factor: Annotated[Positive, at_most(2)] = 0.6
+    crossover_rate: Share = 0.9
+    inherit: Annotated[str, one_of("parent", ("target", "base"))] = "target"
+    tolerance: Positive = 1e-8
+    boundary: Annotated[str, one_of("boundary", ("reflect", "redraw"))] = "reflect"
 
     abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        if self.strategy not in STRATEGIES:
-            raise unknown("strategy", self.strategy, STRATEGIES)
-        if self.inherit not in PARENTS:
-            raise unknown("parent", self.inherit, PARENTS, "inherit")
-        if self.boundary not in BOUNDARIES:
-            raise unknown("boundary", self.boundary, BOUNDARIES)
+        super().__post_init__()
         if self.population is not None:
             count = as_count(self.population, f"the population of {self.strategy}", self._partner_count + 1)
             object.__setattr__(self, "population", count)
-        check_settings(self, as_positive, "mutation_factor", "tolerance")
-        check_settings(self, number_within(0, 1), "crossover_rate")
-        if self.mutation_factor > 2:
-            raise InputError(f"mutation_factor must be at most 2, not {self.mutation_factor:g}")
 
     @property
     def _partner_count(self) -> int:
@@ -91,21 +70,10 @@ class DifferentialEvolution(PopulationAlgorithm):
         differences = int(self.strategy[-1])
         return 2 * differences + (1 if self.strategy.startswith("rand") else 0)
 
-    def suited_to(self, traits: ProblemTraits) -> Self:
-        return replace(self, _workers=traits.workers)
-
     def init(self, key: Array, space: Space) -> DEState:
-        default_size = default_population(space, self._workers, self.abilities.asynchronous)
-        key, members, begin = first_population(key, space, self.population or default_size)
-        return DEState(
-            key=key,
-            members=members,
-            values=jnp.full(len(members), jnp.inf, members.dtype),
-            begin=begin,
-            generation=jnp.zeros((), jnp.int32),
-            stagnation=jnp.zeros((), jnp.int32),
-            ending=jnp.full((), Ending.RUNNING, jnp.int32),
-        )
+        count = self.population or self._default_population(space)
+        key, members, begin = first_population(key, space, count)
+        return DEState(key, members, jnp.full(count, jnp.inf, float), begin)
 
     def ask(self, state: DEState, space: Space) -> tuple[DEState, Request]:
         count, dimension = state.members.shape
@@ -159,14 +127,8 @@ class DifferentialEvolution(PopulationAlgorithm):
     def _ending(self, state: DEState, space: Space) -> Array:
         best = self.outcome(state)
         collapsed = are_close(state.members, best.end, space, self.tolerance).all()
-        # Members stay apart for ever along a direction in which the objective cannot tell them apart.
-        on_plateau = (state.stagnation >= _PATIENCE) & (state.values == best.value).all()
-        # On a rugged objective, successes grow rarer with age long before the search is over.
-        stalled = state.stagnation >= _PATIENCE + state.generation // 4
-        ending = jnp.where(stalled, Ending.STALLED, Ending.RUNNING)
-        ending = jnp.where(collapsed | on_plateau, Ending.CONVERGED, ending)
-        without_value = jnp.where(state.generation >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING)
-        return jnp.where(jnp.isfinite(best.value), ending, without_value).astype(jnp.int32)
+        is_level = (state.values == best.value).all()
+        return population_ending(best, state.stagnation, _PATIENCE, collapsed, is_level)
 
     def outcome(self, state: DEState) -> Outcome:
         best = jnp.argmin(state.values)

@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.arrays import (
+    FALSE,
+    INFINITY,
+    RUNNING,
+    TRUE,
+    ZERO,
     first_population,
     flat_uniform,
     numbered_key,
@@ -21,21 +26,20 @@ from jaxfit.algorithms.base import (
     Batch,
     Ending,
     Outcome,
-    PopulationAlgorithm,
     ProblemTraits,
     Reply,
     Request,
 )
-from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
+from jaxfit.algorithms.population.base import PopulationAlgorithm, population_ending
+from jaxfit.algorithms.settings import Count, Positive, Share, number_within, whole_number
 from jaxfit.core.branching import branch
-from jaxfit.core.errors import InputError, as_count, as_positive
+from jaxfit.core.errors import InputError
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _POPULATION = 125
 _MAX_RANKED = 5000  # stochastic ranking tosses population**2 coins
 _PATIENCE = 100  # generations without a new best value, before the search may end
-_MAX_FAILED_DRAWS = 20  # populations in which every evaluation may fail before the search gives up
 _LOOSE_TOLERANCE = 1e-3
 _JUST_BELOW_ONE = 1 - 2**-53
 
@@ -51,13 +55,16 @@ class ESState(NamedTuple):
     offspring_steps: Array  # those of the offspring, from `ask` to `tell`
     begin: Array
     best: Array  # no parent survives, so the best point is kept apart
-    best_value: Array
-    best_cutoff: Annotated[Array, StoredAs("lowest_cut")]  # the lowest value that the worst parent has had
-    generation: Array
-    stagnation: Annotated[Array, StoredAs("quiet")]  # generations since `best_value` or `best_cutoff` fell
-    loose: Annotated[Array, StoredAs("rough")]
-    reevaluates: Annotated[Array, StoredAs("rechecks")]  # whether `best` is next evaluated again, tightly
-    ending: Array
+    best_value: Array = INFINITY
+    # The lowest value that the worst parent has had.
+    best_cutoff: Annotated[Array, StoredAs("lowest_cut")] = INFINITY
+    generation: Array = ZERO
+    # Generations since `best_value` or `best_cutoff` fell.
+    stagnation: Annotated[Array, StoredAs("quiet")] = ZERO
+    loose: Annotated[Array, StoredAs("rough")] = TRUE
+    # Whether `best` is next evaluated again, tightly.
+    reevaluates: Annotated[Array, StoredAs("rechecks")] = FALSE
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -76,37 +83,31 @@ class EvolutionStrategy(PopulationAlgorithm):
         tolerance: The search has converged when the members agree to this relative distance.
     """
 
-    population: int | None = None
-    parents: int | None = None
-    differential_factor: float = 0.85
-    learning_rate: float = 1.0
-    smoothing: float = 0.2
-    objective_chance: float = 0.45
-    tolerance: float = 1e-8
+    population: Annotated[int, whole_number(2)] | None = None
+    parents: Count | None = None
+    differential_factor: Annotated[float, number_within(0, 2)] = 0.85
+    learning_rate: Annotated[float, number_within(0, 10)] = 1.0
+    smoothing: Share = 0.2
+    objective_chance: Share = 0.45
+    tolerance: Positive = 1e-8
     _constrained: bool = False
 
     abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        check_optional_settings(self, whole_number(2), "population")
-        check_optional_settings(self, as_count, "parents")
+        super().__post_init__()
         count = self._offspring_count
         if self._parent_count >= count:
             raise InputError(f"parents must be fewer than the population of {count}, not {self.parents}")
         if self._constrained and count > _MAX_RANKED:
             raise InputError(f"with constraints, population must be at most {_MAX_RANKED}, not {count}")
-        check_settings(self, as_positive, "tolerance")
-        check_settings(self, number_within(0, 2), "differential_factor")
-        check_settings(self, number_within(0, 10), "learning_rate")
-        check_settings(self, number_within(0, 1), "smoothing", "objective_chance")
 
-    def suited_to(self, traits: ProblemTraits) -> "EvolutionStrategy":
-        population = self.population or round_up(_POPULATION, traits.workers)
-        return replace(self, population=population, _constrained=traits.has_constraints)
+    def suited_to(self, traits: ProblemTraits) -> Self:
+        return replace(self, _workers=traits.workers, _constrained=traits.has_constraints)
 
     @property
     def _offspring_count(self) -> int:
-        return self.population or _POPULATION
+        return self.population or round_up(_POPULATION, self._workers)
 
     @property
     def _parent_count(self) -> int:
@@ -123,13 +124,6 @@ class EvolutionStrategy(PopulationAlgorithm):
             offspring_steps=jnp.zeros_like(members),
             begin=begin,
             best=jnp.copy(begin),
-            best_value=jnp.full((), jnp.inf, float),
-            best_cutoff=jnp.full((), jnp.inf, float),
-            generation=jnp.zeros((), jnp.int32),
-            stagnation=jnp.zeros((), jnp.int32),
-            loose=jnp.ones((), bool),
-            reevaluates=jnp.zeros((), bool),
-            ending=jnp.full((), Ending.RUNNING, jnp.int32),
         )
 
     def ask(self, state: ESState, space: Space) -> tuple[ESState, Request]:
@@ -191,12 +185,11 @@ class EvolutionStrategy(PopulationAlgorithm):
         all_failed = jnp.isinf(values[row])  # then the parents breed again, closer to themselves
         better = (values[row] < state.best_value) | (state.reevaluates & ~all_failed)
         shrunk = jnp.where(jnp.isfinite(state.best_value), state.steps / 2, state.steps)
+        unpenalised = values if reply.unpenalised is None else reply.unpenalised
         updated = state._replace(
             members=jnp.where(all_failed, state.members, x),
             values=jnp.where(all_failed, state.values, values),
-            unpenalised=jnp.where(
-                all_failed, state.unpenalised, values if reply.unpenalised is None else reply.unpenalised
-            ),
+            unpenalised=jnp.where(all_failed, state.unpenalised, unpenalised),
             steps=jnp.where(all_failed, shrunk, state.offspring_steps),
             best=jnp.where(better, x[row], state.best),
             best_value=jnp.where(better, values[row], state.best_value),
@@ -216,13 +209,8 @@ class EvolutionStrategy(PopulationAlgorithm):
         tolerance = jnp.where(state.loose, max(self.tolerance, _LOOSE_TOLERANCE), self.tolerance)
         spread = jnp.ptp(space.snap(state.members), axis=0)
         collapsed = (spread <= tolerance * space.resolution(state.members[0])).all()
-        # Members stay apart for ever along a direction in which the objective cannot tell them apart.
-        on_plateau = (state.stagnation >= _PATIENCE) & (cutoff == state.best_value)
-        stalled = state.stagnation >= _PATIENCE + state.generation // 4
-        converged = collapsed | on_plateau
-        ending = jnp.select([converged, stalled], [Ending.CONVERGED, Ending.STALLED], Ending.RUNNING)
-        without_value = jnp.where(state.generation >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING)
-        return jnp.where(jnp.isfinite(state.best_value), ending, without_value).astype(jnp.int32)
+        is_level = cutoff == state.best_value
+        return population_ending(self.outcome(state), state.stagnation, _PATIENCE, collapsed, is_level)
 
     def outcome(self, state: ESState) -> Outcome:
         return Outcome(state.begin, state.best, state.best_value, state.generation, state.ending)

@@ -1,31 +1,20 @@
 """Asynchronous particle swarm with adaptive inertia (Moraes et al. 2015), as in PyBNF."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import BestPoint, are_close, default_population, first_population, tree_where
-from jaxfit.algorithms.base import (
-    INFEASIBLE,
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    ProblemTraits,
-    Reply,
-    Request,
-)
-from jaxfit.algorithms.settings import check_optional_settings, check_settings, number_within, whole_number
+from jaxfit.algorithms.arrays import RUNNING, ZERO, BestPoint, are_close, first_population, tree_where
+from jaxfit.algorithms.base import INFEASIBLE, Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.population.base import PopulationAlgorithm, population_ending
+from jaxfit.algorithms.settings import Count, NonNegative, Positive, whole_number
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _PATIENCE = 100  # iterations in which the best point stays where it is
-_MAX_FAILED_DRAWS = 20  # swarms in which every evaluation may fail before the search gives up
 
 
 class SwarmState(NamedTuple):
@@ -39,12 +28,12 @@ class SwarmState(NamedTuple):
     pending: Array  # [particle]: whether its position awaits a value
     begin: Array
     previous_best: Annotated[BestPoint, StoredAs("earlier")]  # at the end of the last iteration
-    replies: Array  # since then
-    asks: Annotated[Array, StoredAs("turn")]  # calls of `ask`, which number the random draws
-    iteration: Array
-    unproductive: Array  # the number of unproductive iterations so far
-    stagnation: Annotated[Array, StoredAs("quiet")]  # iterations since the best point moved
-    ending: Array
+    replies: Array = ZERO  # since then
+    asks: Annotated[Array, StoredAs("turn")] = ZERO  # calls of `ask`, which number the random draws
+    iteration: Array = ZERO
+    unproductive: Array = ZERO  # the number of unproductive iterations so far
+    stagnation: Annotated[Array, StoredAs("quiet")] = ZERO  # iterations since the best point moved
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -64,38 +53,22 @@ class ParticleSwarm(PopulationAlgorithm):
         tolerance: The search has converged when the particles' best points agree to this relative distance.
     """
 
-    population: int | None = None
-    cognitive: float = 1.5
-    social: float = 1.5
-    inertia: float = 0.7
-    final_inertia: float | None = None
-    halfway: int = 30
-    absolute_gain: float = 0.0
-    relative_gain: float = 0.0
-    max_unproductive: int | None = None
-    tolerance: float = 1e-8
-    _workers: int = 0
+    population: Annotated[int, whole_number(2)] | None = None
+    cognitive: NonNegative = 1.5
+    social: NonNegative = 1.5
+    inertia: NonNegative = 0.7
+    final_inertia: NonNegative | None = None
+    halfway: Count = 30
+    absolute_gain: NonNegative = 0.0
+    relative_gain: NonNegative = 0.0
+    max_unproductive: Count | None = None
+    tolerance: Positive = 1e-8
 
     abilities = Abilities(integers=True, constraints=True, asynchronous=True)
 
-    def __post_init__(self) -> None:
-        check_optional_settings(self, whole_number(2), "population")
-        check_optional_settings(self, as_count, "max_unproductive")
-        check_settings(self, as_count, "halfway")
-        check_settings(self, as_positive, "tolerance")
-        check_settings(
-            self, number_within(0), "cognitive", "social", "inertia", "absolute_gain", "relative_gain"
-        )
-        check_optional_settings(self, number_within(0), "final_inertia")
-
-    def suited_to(self, traits: ProblemTraits) -> "ParticleSwarm":
-        return replace(self, _workers=traits.workers)
-
     def init(self, key: Array, space: Space) -> SwarmState:
-
-        count = self.population or default_population(space, self._workers, asynchronous=True)
+        count = self.population or self._default_population(space)
         key, positions, begin = first_population(key, space, count)
-        zero = jnp.zeros((), jnp.int32)
         return SwarmState(
             key=key,
             members=positions,
@@ -105,13 +78,7 @@ class ParticleSwarm(PopulationAlgorithm):
             velocities=(jnp.roll(positions, 1, axis=0) - positions) / 2,
             pending=jnp.ones(count, bool),
             begin=begin,
-            previous_best=BestPoint.unevaluated(begin),
-            replies=zero,
-            asks=zero,
-            iteration=zero,
-            unproductive=zero,
-            stagnation=zero,
-            ending=zero + Ending.RUNNING,
+            previous_best=BestPoint(begin),
         )
 
     def _inertia(self, unproductive: Array) -> Array:
@@ -132,11 +99,10 @@ class ParticleSwarm(PopulationAlgorithm):
         moved = space.reflect(jnp.where(jnp.isfinite(unbounded), unbounded, x))  # it can overflow
         velocities = jnp.where(moved == unbounded, velocities, 0)  # or it would cross the same bound again
         moved = jnp.where(jnp.isfinite(best.value), moved, space.at_shares(cognitive_draws))
+        keeps_velocity = state.pending[:, None] | jnp.isinf(best.value)
         state = state._replace(
             positions=jnp.where(state.pending[:, None], x, moved),
-            velocities=jnp.where(
-                state.pending[:, None] | jnp.isinf(best.value), state.velocities, velocities
-            ),
+            velocities=jnp.where(keeps_velocity, state.velocities, velocities),
             pending=jnp.ones(len(x), bool),
             asks=state.asks + 1,
         )
@@ -164,30 +130,18 @@ class ParticleSwarm(PopulationAlgorithm):
         unproductive = state.unproductive + (gain <= jnp.where(best.value < INFEASIBLE, gain_threshold, 0))
         moved = (gain > 0) & ~are_close(previous_best.x, best.end, space, self.tolerance)
         stagnation, iteration = jnp.where(moved, 0, state.stagnation + 1), state.iteration + 1
-        # Particles stay apart for ever along a direction in which the objective cannot tell them apart.
-        on_plateau = (stagnation >= _PATIENCE) & (state.values == best.value).all()
-        stalled = stagnation >= _PATIENCE + iteration // 4
+        collapsed = are_close(state.members, best.end, space, self.tolerance).all()
+        is_level, best = (state.values == best.value).all(), best._replace(iterations=iteration)
+        best = best._replace(ending=population_ending(best, stagnation, _PATIENCE, collapsed, is_level))
         if self.max_unproductive is not None:
-            stalled |= unproductive >= self.max_unproductive
-        ending = jnp.select(
-            [
-                jnp.isinf(best.value),
-                are_close(state.members, best.end, space, self.tolerance).all() | on_plateau,
-                stalled,
-            ],
-            [
-                jnp.where(iteration >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING),
-                Ending.CONVERGED,
-                Ending.STALLED,
-            ],
-            Ending.RUNNING,
-        )
+            gives_up = (unproductive >= self.max_unproductive) & jnp.isfinite(best.value)
+            best = best.ended_if(gives_up, Ending.STALLED)
         return state._replace(
             previous_best=BestPoint(best.end, best.value),
             iteration=iteration,
             unproductive=unproductive,
             stagnation=stagnation,
-            ending=ending.astype(jnp.int32),
+            ending=best.ending,
         )
 
     def outcome(self, state: SwarmState) -> Outcome:

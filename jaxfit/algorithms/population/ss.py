@@ -1,7 +1,7 @@
 """Scatter search (Glover et al. 2000) with the combination of Egea et al. (2009), as in PyBNF."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import jax
@@ -9,26 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.arrays import BestPoint, are_close
-from jaxfit.algorithms.base import (
-    Abilities,
-    Batch,
-    Ending,
-    Outcome,
-    PopulationAlgorithm,
-    ProblemTraits,
-    Reply,
-    Request,
-)
-from jaxfit.algorithms.settings import check_optional_settings, check_settings, whole_number
+from jaxfit.algorithms.arrays import RUNNING, ZERO, BestPoint, are_close
+from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Reply, Request
+from jaxfit.algorithms.population.base import PopulationAlgorithm, population_ending
+from jaxfit.algorithms.settings import Count, Positive, at_most, whole_number
 from jaxfit.core.branching import branch
 from jaxfit.core.draws import uniform
-from jaxfit.core.errors import as_count, as_positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _PATIENCE = 100  # iterations in which the best point stays where it is; enough for a new set to catch up
-_MAX_FAILED_DRAWS = 20  # iterations in which every evaluation may fail before the search gives up
 _MAX_MEMBERS, _MAX_RESERVE = 1000, 10**6  # both make about a million points
 
 
@@ -41,11 +31,11 @@ class ScatterState(NamedTuple):
     stuck: Array  # [member]: iterations since it moved
     initial: Annotated[Array, StoredAs("first")]  # the initial population
     reserve: Array  # points that replace stuck members
-    reserve_used: Annotated[Array, StoredAs("taken")]
     best: BestPoint  # it may have left the set
-    iteration: Array
-    stagnation: Annotated[Array, StoredAs("quiet")]  # iterations since the best point moved
-    ending: Array
+    reserve_used: Annotated[Array, StoredAs("taken")] = ZERO
+    iteration: Array = ZERO
+    stagnation: Annotated[Array, StoredAs("quiet")] = ZERO  # iterations since the best point moved
+    ending: Array = RUNNING
 
 
 @dataclass(frozen=True)
@@ -61,24 +51,17 @@ class ScatterSearch(PopulationAlgorithm):
         tolerance: A move by less than this relative distance does not count as one.
     """
 
-    population: int | None = None
+    population: Annotated[int, whole_number(3), at_most(_MAX_MEMBERS)] | None = None
     initial_population: int | None = None
-    stuck_after: int = 5
-    reserve: int = 200
-    tolerance: float = 1e-8
-    _workers: int = 0
+    stuck_after: Count = 5
+    reserve: Annotated[int, whole_number(0), at_most(_MAX_RESERVE)] = 200
+    tolerance: Positive = 1e-8
 
     abilities = Abilities(integers=True, constraints=True)
 
     def __post_init__(self) -> None:
-        check_optional_settings(self, whole_number(3, _MAX_MEMBERS), "population")
-        check_optional_settings(self, whole_number(self.population or 3), "initial_population")
-        check_settings(self, as_count, "stuck_after")
-        check_settings(self, whole_number(0, _MAX_RESERVE), "reserve")
-        check_settings(self, as_positive, "tolerance")
-
-    def suited_to(self, traits: ProblemTraits) -> "ScatterSearch":
-        return replace(self, _workers=traits.workers)
+        super().__post_init__()
+        self._convert_unless_none("initial_population", whole_number(self.population or 3))
 
     def init(self, key: Array, space: Space) -> ScatterState:
         # A set of n members has n (n - 1) children.
@@ -87,7 +70,7 @@ class ScatterSearch(PopulationAlgorithm):
         key, initial_key, reserve_key = jax.random.split(key, 3)
         initial_count = self.initial_population or max(10 * space.dimension, count, self._workers)
         initial = space.sample(initial_key, initial_count)
-        initial, zero = initial.at[0].set(space.with_start(initial[0])), jnp.zeros((), jnp.int32)
+        initial = initial.at[0].set(space.with_start(initial[0]))
         return ScatterState(
             key=jax.random.key_data(key),
             members=initial[:count],
@@ -95,11 +78,7 @@ class ScatterSearch(PopulationAlgorithm):
             stuck=jnp.zeros(count, jnp.int32),
             initial=initial,
             reserve=space.sample(reserve_key, max(self.reserve, 1)),
-            reserve_used=zero,
-            best=BestPoint.unevaluated(initial[0]),
-            iteration=zero,
-            stagnation=zero,
-            ending=zero + Ending.RUNNING,
+            best=BestPoint(initial[0]),
         )
 
     def ask(self, state: ScatterState, space: Space) -> tuple[ScatterState, Request]:
@@ -135,14 +114,8 @@ class ScatterSearch(PopulationAlgorithm):
         best, iteration = state.best.updated(x, reply.values), state.iteration + running
         has_stayed = are_close(state.best.x, best.x, space, self.tolerance)
         stagnation = jnp.where(has_stayed, state.stagnation + running, 0)
-        ending = jnp.where(
-            jnp.isfinite(best.value),
-            jnp.where(stagnation >= _PATIENCE + iteration // 4, Ending.STALLED, Ending.RUNNING),
-            jnp.where(iteration >= _MAX_FAILED_DRAWS, Ending.FAILED, Ending.RUNNING),
-        )
-        return state._replace(
-            best=best, iteration=iteration, stagnation=stagnation, ending=ending.astype(jnp.int32)
-        )
+        state = state._replace(best=best, iteration=iteration, stagnation=stagnation)
+        return state._replace(ending=population_ending(self.outcome(state), stagnation, _PATIENCE))
 
     def _next_set(self, state: ScatterState, space: Space, x: Array, values: Array) -> ScatterState:
         """Replace each member by its best child, if that is better."""

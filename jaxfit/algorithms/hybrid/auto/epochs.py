@@ -9,20 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import is_clear_gain, tree_where
+from jaxfit.algorithms.arrays import INFINITY, TRUE, ZERO, is_clear_gain, tree_where
 
 
 class Epoch(NamedTuple):
-    value: Array  # its best
-    is_fresh: Array
-    first: Array  # the number of its first search
-    gained_at: Array  # the searches begun when its value last fell clearly
-    value_then: Array  # its value at that time
-
-
-def first_epoch() -> Epoch:
-    infinity, zero = jnp.full((), jnp.inf, float), jnp.int32(0)
-    return Epoch(infinity, jnp.ones((), bool), zero, zero, infinity)
+    value: Array = INFINITY  # its best
+    is_fresh: Array = TRUE
+    first: Array = ZERO  # the number of its first search
+    gained_at: Array = ZERO  # the searches begun when its value last fell clearly
+    value_then: Array = INFINITY  # its value at that time
 
 
 def updated(epoch: Epoch, values: Array, numbers: Array, begun: Array, first_value: Array) -> Epoch:

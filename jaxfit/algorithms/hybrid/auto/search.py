@@ -18,7 +18,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.arrays import is_clear_gain, numbered_key, tree_where
+from jaxfit.algorithms.arrays import (
+    FALSE,
+    INFINITY,
+    ZERO,
+    first_ending,
+    is_clear_gain,
+    numbered_key,
+    tree_where,
+)
 from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.cmaes.search import CMAES
 from jaxfit.algorithms.hybrid.auto import epochs, launcher, triage
@@ -26,9 +34,8 @@ from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
 from jaxfit.algorithms.hybrid.multistart import multistart
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import TRIALS, Descent
-from jaxfit.algorithms.settings import check_optional_settings
+from jaxfit.algorithms.settings import Count
 from jaxfit.core.branching import only_if
-from jaxfit.core.errors import as_count
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -49,12 +56,14 @@ class AutoState(NamedTuple):
     explorer: Any  # the state of CMA-ES, or None
     best: Outcome  # of the local searches
     epoch: epochs.Epoch
-    handed_over: Array  # the explorer's best value when a local search last began there
-    best_ended_value: Annotated[Array, StoredAs("settled")]  # the best with which a search has ended
-    begun_at_gain: Annotated[Array, StoredAs("begun_then")]  # the searches begun when that last fell clearly
-    first_value: Array  # the best of the first batch that had one
-    uses_budget: Annotated[Array, StoredAs("patient")]  # whether it goes on until the budget is spent
-    closing: Array  # whether it has run out of patience, and only waits for the promising searches
+    handed_over: Array = INFINITY  # the explorer's best value when a local search last began there
+    # The best with which a search has ended.
+    best_ended_value: Annotated[Array, StoredAs("settled")] = INFINITY
+    # The searches begun when that last fell clearly.
+    begun_at_gain: Annotated[Array, StoredAs("begun_then")] = ZERO
+    first_value: Array = INFINITY  # the best of the first batch that had one
+    uses_budget: Annotated[Array, StoredAs("patient")] = FALSE  # whether it goes on until the budget is spent
+    closing: Array = FALSE  # whether it has run out of patience, and only waits for the promising searches
 
 
 @dataclass(frozen=True)
@@ -65,7 +74,7 @@ class Auto(Algorithm):
         starts: Stop after this many local searches.
     """
 
-    starts: int | None = None
+    starts: Count | None = None
     _weight: int = 1
     _width: int = 0
     # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
@@ -73,18 +82,17 @@ class Auto(Algorithm):
 
     abilities = Abilities(integers=True, constraints=True, derivatives_from="differences")
 
-    def __post_init__(self) -> None:
-        check_optional_settings(self, as_count, "starts")
-
     def suited_to(self, traits: ProblemTraits) -> Algorithm:
         """Hand over to CMA-ES or eSS if there are integers or constraints, or no derivatives."""
         if traits.has_derivatives and not (traits.has_integers or traits.has_constraints):
             is_smooth = traits.has_residuals and traits.has_gradients
             return replace(self, _weight=traits.weight, _width=traits.width, _is_smooth=is_smooth)
         runs_once = self.starts is None
-        explorer = CMAES(restarts=None if runs_once else 0, largest_population=256, _patient=runs_once)
+        explorer = CMAES(restarts=None if runs_once else 0, largest_population=256, _spends_budget=runs_once)
         explorer = _with_population(explorer, traits.width) if runs_once else explorer
-        method: Algorithm = EnhancedScatterSearch(_patient=runs_once) if traits.has_integers else explorer
+        method: Algorithm = (
+            EnhancedScatterSearch(_spends_budget=runs_once) if traits.has_integers else explorer
+        )
         method = method.suited_to(traits)
         return method if runs_once else multistart(method, self.starts, traits.width)
 
@@ -126,21 +134,14 @@ class Auto(Algorithm):
         key, explorer_key = jax.random.split(key)
         slots = self._slot_count(space, self._width)
         searches = pool.empty_pool(self._descent, space, slots, self.starts or max(_TABLE_ROWS, slots))
-        infinity = jnp.full((), jnp.inf, float)
         state = AutoState(
             key=jax.random.key_data(key),
             pool=searches,
             launcher=launcher.idle_launcher(len(searches.numbers), space.dimension),
-            triage=triage.first_triage(),
+            triage=triage.Triage(),
             explorer=self._explorer(space).init(explorer_key, space) if self._explores else None,
             best=jax.tree.map(lambda column: column[0], searches.table),
-            epoch=epochs.first_epoch(),
-            handed_over=infinity,
-            best_ended_value=infinity,
-            begun_at_gain=searches.begun,
-            first_value=infinity,
-            uses_budget=jnp.zeros((), bool),
-            closing=jnp.zeros((), bool),
+            epoch=epochs.Epoch(),
         )
         return _with_long_counters(state) if self._is_wide(space) else state
 
@@ -154,7 +155,7 @@ class Auto(Algorithm):
 
     def ask(self, state: AutoState, space: Space) -> tuple[AutoState, Request]:
         """Fill empty slots. The batch of values holds the searches' trials, then the explorer's samples."""
-        running = state.best.ending == Ending.RUNNING
+        running = state.best.running
         launches = running & ~state.closing & state.pool.wants_trials & (state.pool.numbers < 0).any()
         state = only_if(launches, lambda state: self._launch(state, space), state)
         request = pool.request(self._working_pool(state))
@@ -192,24 +193,22 @@ class Auto(Algorithm):
         sole_candidate = jnp.where(jnp.arange(self._trials)[:, None] == 0, given_point, jnp.nan)
         takes_given = (has_start | hands_over) & (jnp.arange(slots) == jnp.argmax(state.pool.numbers < 0))
         candidates = jnp.where(takes_given[:, None, None], sole_candidate, candidates)
+        limit = self.starts or jnp.iinfo(begun.dtype).max
         return state._replace(
-            pool=pool.launch(
-                self._descent, state.pool, candidates, self.starts or jnp.iinfo(begun.dtype).max
-            ),
+            pool=pool.launch(state.pool, jax.vmap(self._descent.begin)(candidates), limit),
             launcher=launcher.exempt(launcher_state, takes_given),
             handed_over=jnp.where(hands_over, explored.value, state.handed_over),
         )
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
         assert reply.derivatives is not None
-        local_rows, running = len(state.pool.numbers) * self._trials, state.best.ending == Ending.RUNNING
+        local_rows, running = len(state.pool.numbers) * self._trials, state.best.running
         if self._explores:
             explorer_request = Request(request.values.take(slice(local_rows, None)))
+            explorer_reply = Reply(reply.values[local_rows:])
             explorer = only_if(
                 explorer_request.values.active.any(),
-                lambda explorer: self._explorer(space).tell(
-                    explorer, space, explorer_request, Reply(reply.values[local_rows:])
-                ),
+                lambda old: self._explorer(space).tell(old, space, explorer_request, explorer_reply),
                 state.explorer,
             )
             state = state._replace(explorer=explorer)
@@ -267,29 +266,25 @@ class Auto(Algorithm):
         else:
             is_over = gives_up = (searches.begun >= self.starts) & ~busy.any()
         has_value = jnp.isfinite(self.outcome(state).value)
-        converged, failed = has_value & is_over, ~has_value & gives_up
-        ending = jnp.select([converged, failed], [Ending.CONVERGED, Ending.FAILED], Ending.RUNNING)
-        return ending.astype(jnp.int32)
+        return first_ending({Ending.CONVERGED: has_value & is_over, Ending.FAILED: ~has_value & gives_up})
 
     def with_migrants(
         self, state: AutoState, space: Space, is_migrant: Array, x: Array, values: Array
     ) -> AutoState:
         """Let new searches begin near a better migrant, unless this epoch has begun afresh on purpose."""
         epoch, value = state.epoch, jnp.where(is_migrant[0], values[0], jnp.inf)
-        with_value = epochs.updated(
-            epoch, value[None], epoch.first[None], state.pool.begun, state.first_value
-        )
+        begun = state.pool.begun
+        with_value = epochs.updated(epoch, value[None], epoch.first[None], begun, state.first_value)
         follows = (epoch.first == 0) | ~epoch.is_fresh
+        end = jnp.where(is_migrant[0], x[0], state.best.end)
         return state._replace(
-            best=state.best._replace(
-                end=jnp.where(is_migrant[0], x[0], state.best.end), value=jnp.minimum(value, state.best.value)
-            ),
+            best=state.best._replace(end=end, value=jnp.minimum(value, state.best.value)),
             epoch=tree_where(follows, with_value, epoch),
             launcher=launcher.with_migrant(state.launcher, x[0], value, follows),
         )
 
     def with_table(self, state: AutoState, space: Space, table: Outcome) -> AutoState:
-        """A new state that goes on after the searches that have ended in `table`."""
+        """Return a first state that goes on after the searches that have ended in `table`."""
         searches = pool.with_ended_searches(state.pool, table)
         best = jnp.argmin(table.value)[None]
         state = state._replace(pool=searches, begun_at_gain=searches.begun)

@@ -3,11 +3,13 @@
 Tight iterations are costly, so they are rationed: loose iterations earn credit, and tight ones spend it.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxfit.algorithms.arrays import INFINITY
 from jaxfit.algorithms.base import Ending
 from jaxfit.algorithms.local.descent import DescentState
 from jaxfit.algorithms.local.pool import SearchPool
@@ -22,12 +24,8 @@ _TIGHT_SHARE = 0.02  # of the iterations: one costs ten times a loose one, and s
 
 class Triage(NamedTuple):
     # The best value with which a search has gone on to the tight tolerance.
-    loose_record: Annotated[Array, StoredAs("rough_record")]
-    credit: Array  # the tight iterations that may be taken now
-
-
-def first_triage() -> Triage:
-    return Triage(jnp.full((), jnp.inf, float), jnp.ones(()))
+    loose_record: Annotated[Array, StoredAs("rough_record")] = INFINITY
+    credit: Any = np.float64(1)  # the tight iterations that may be taken now
 
 
 def refinement_threshold(triage: Triage, searches: DescentState, best_ended_value: Array) -> Array:
@@ -63,6 +61,5 @@ def without_laggards(searches: DescentState, record: Array, drops_tight: bool) -
     # A loose value may err downwards. So only a search that may yet be refined can displace a tight one.
     rivals = outcome.value + jnp.where(tight, 0, _LOOSE_ERROR * abs(outcome.value))
     record = jnp.where(tight, jnp.where(running, rivals, jnp.inf).min(), record)
-    lags = running & (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * searches.pace)
-    ending = jnp.where(lags & (drops_tight | ~tight), Ending.DROPPED, outcome.ending).astype(jnp.int32)
-    return searches._replace(outcome=outcome._replace(ending=ending))
+    lags = (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * searches.pace)
+    return searches._replace(outcome=outcome.ended_if(lags & (drops_tight | ~tight), Ending.DROPPED))

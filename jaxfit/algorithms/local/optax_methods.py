@@ -1,9 +1,9 @@
-"""Any optimiser of optax that the user passes, from many starts side by side."""
+"""The methods from optax: Adam (Kingma and Ba 2015), L-BFGS (Liu and Nocedal 1989), and the user's own."""
 
 import contextlib
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,58 @@ from jaxfit.algorithms.base import Reply, Request
 from jaxfit.algorithms.local.gradient_starts import GradientStarts, GradientStartsState, StepRule
 from jaxfit.algorithms.local.optax_lines import LineSearchSteps
 from jaxfit.algorithms.local.optax_steps import PlainSteps
-from jaxfit.core.errors import InputError
+from jaxfit.algorithms.settings import Count, Flag, Positive, at_most
+from jaxfit.core.errors import InputError, as_number
 from jaxfit.core.space import Space
 
+_EPSILON = 1e-100  # of Adam; the usual 1e-8 would slow the search on an objective that is small
 _LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+
+
+def _as_decay_rate(value: object, name: str) -> float:
+    rate = as_number(value, name)
+    if not 0 <= rate < 1:
+        raise InputError(f"{name} must be at least 0 and below 1, not {rate:g}")
+    return rate
+
+
+@dataclass(frozen=True)
+class Adam(GradientStarts):
+    """Adam from many starts: it follows the gradient's running mean, divided by its running size.
+
+    Attributes:
+        learning_rate: About the length of a step, as a share of each parameter's range.
+        adapt: Whether the rate halves after 50 steps that end no lower, and doubles if all 50 descend.
+        b1: The share of the mean gradient that each step keeps.
+        b2: The share of its mean square that each step keeps.
+    """
+
+    learning_rate: Positive = 0.01
+    adapt: Flag = True
+    b1: Annotated[float, _as_decay_rate] = 0.9
+    b2: Annotated[float, _as_decay_rate] = 0.999
+
+    @property
+    def _step_rule(self) -> StepRule:
+        optimiser = optax.adam(self.learning_rate, self.b1, self.b2, _EPSILON)
+        return PlainSteps(optimiser, self.tolerance, self.adapt)
+
+
+@dataclass(frozen=True)
+class LBFGS(GradientStarts):
+    """L-BFGS from many starts: it learns the curvature from the last few gradients.
+
+    Attributes:
+        memory: The number of steps that it learns from.
+    """
+
+    starts: int = 16
+    max_iterations: int = 2000
+    memory: Annotated[Count, at_most(1000)] = 10
+
+    @property
+    def _step_rule(self) -> StepRule:
+        return LineSearchSteps(optax.lbfgs(memory_size=self.memory, linesearch=None), self.tolerance)
 
 
 @dataclass(frozen=True)
