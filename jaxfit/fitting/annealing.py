@@ -71,7 +71,6 @@ class Annealing:
         self._codec = StateCodec(state, options.save, options.load)
         self._first_control = self._method.first_control(_WINDOWS)
         self._may_compile = not self._workers and requires(move, "key") and holds_only_numbers(state)
-        self._compile_seconds = 0.0
 
     def run(self) -> dict[str, Any]:
         """Anneal until there is a reason to stop, and return the fields of the `AnnealResult`."""
@@ -113,7 +112,7 @@ class Annealing:
             text = f"anneal runs in Python, which is much slower, as {error}"
             warnings.warn(Caveat(Topic.SLOW_MODEL, text), stacklevel=5)
             return None
-        self._compile_seconds = self._driver.seconds
+        self._driver.compile_seconds = self._driver.seconds
         return walker
 
     def _python_walker(self, stack: contextlib.ExitStack) -> Walker:
@@ -140,7 +139,7 @@ class Annealing:
             "failures": counts_by_cause(evaluation_counts),
             "sensitivities": 0,
             "seconds": self._driver.seconds,
-            "compile_seconds": self._compile_seconds,
+            "compile_seconds": self._driver.compile_seconds,
             "_steps": window * np.arange(windows - kept + 1, windows + 1),
             "_history": np.array(chains.control.history)[_WINDOWS - kept :],
         }

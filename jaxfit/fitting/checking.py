@@ -1,19 +1,25 @@
-"""The check of a fit's best value, and what a result says if that has moved or does not settle."""
+"""Checks of a fit's best point: whether its value holds, and whether it lies at a limit of the solver."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfit.algorithms.base import INFEASIBLE
+from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.result import Result, with_details
 from jaxfit.core.space import Layout, Space
-from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, settle
+from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, harmless_move, settle
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.search.record import RunRecord
-from jaxfit.runtime.search.revaluation import value_of
+from jaxfit.runtime.search.revaluation import outcome_of, value_of
+
+# Other failures say that the model has no solution there, so that the edge bounds the fit by right.
+_LIMITS_OF_THE_SOLVER = (Failure.TOO_MANY_STEPS, Failure.ENDLESS_EVENTS)
+_STEP = 0.01  # the relative change of a parameter that is tried
 
 
 class BestValueCheck(NamedTuple):
@@ -31,7 +37,7 @@ class BestValueCheck(NamedTuple):
     def verdict(
         self, record: RunRecord, evaluator: Evaluator, space: Space, layout: Layout
     ) -> Verdict | None:
-        """The value that holds, and the tolerances that it takes. None if the run has no value."""
+        """Return the value that holds, with the tolerances that it takes, or None if the run has no value."""
         best = record.best()
         if best is None:
             return None
@@ -48,7 +54,7 @@ class BestValueCheck(NamedTuple):
 
 
 def _nudged(x: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
-    """A point so near `x` that only a chaotic model has another value there. Integers stay."""
+    """Return a point so near `x` that only a chaotic model has another value there. Integers stay."""
     lower, upper, size, floor = map(np.asarray, (space.lower, space.upper, space.size, space.floor))
     shift = np.where(space.integer, 0, NUDGE * np.minimum(size, np.maximum(abs(x), floor)))
     # On log scale the shift is already relative. The cosine gives a direction in which nothing cancels.
@@ -62,7 +68,7 @@ def _if_feasible(value: float) -> float:
 
 
 def with_verdict(result: Result, verdict: Verdict | None) -> Result:
-    """The result with the value that holds. Sets whose values lie below that had the luck of an error."""
+    """Give the result the value that holds. Sets below that had the luck of an error, and are dropped."""
     if verdict is None or (verdict.value == result.best_value and not verdict.value_range):
         return result
     (_, *best), *others = result.details.best_sets
@@ -72,4 +78,42 @@ def with_verdict(result: Result, verdict: Verdict | None) -> Result:
         best_value=verdict.value,
         value_range=verdict.value_range and list(verdict.value_range),
         stop_reason="unsettled" if verdict.value_range and result.success else result.stop_reason,
+    )
+
+
+def require_true_optimum(
+    record: RunRecord, evaluator: Evaluator, space: Space, layout: Layout, all_names: list[str]
+) -> None:
+    """Raise if the value still falls at the best point, towards where the solver gives up."""
+    best = record.best()
+    if not (best and record.evaluation_counts()[list(_LIMITS_OF_THE_SOLVER)].any()):
+        return
+    x, lower, upper = map(np.asarray, (best.x, space.lower, space.upper))
+    lengths = _STEP * np.where(layout.is_log, 1 / np.log(10), space.resolution(jnp.asarray(x)))
+    for position in np.flatnonzero(~np.asarray(space.integer)):
+        for side, word in ((1, "above"), (-1, "below")):
+            step = np.zeros(len(x))
+            step[position] = side * lengths[position]
+            if any(((point < lower) | (point > upper)).any() for point in (x + step, x - 2 * step)):
+                continue
+            _, failure = outcome_of(evaluator, x + step)
+            if failure in _LIMITS_OF_THE_SOLVER and _falls_along(evaluator, x, step):
+                column = int(layout.free[position])
+                place = f"{word} {all_names[column]} = {layout.on_host(x)[column]:.4g}"
+                raise InputError(_edge_message(place, failure))
+
+
+def _falls_along(evaluator: Evaluator, x: np.ndarray, step: np.ndarray) -> bool:
+    """Tell by the parabola through `x` and two points behind it, whose slope is zero at an optimum."""
+    here, behind, further = (value_of(evaluator, x - steps * step) for steps in range(3))
+    gain = 2 * (behind - here) - (further - here) / 2
+    return behind > here and gain > max((behind - here) / 2, harmless_move(here))
+
+
+def _edge_message(place: str, failure: Failure) -> str:
+    return (
+        f"the best fit lies where the model cannot be simulated: the value still falls {place}, but there "
+        f"{failure.cause}. A state may be driven to a threshold from both sides, as y is by the outflow "
+        "where(y > 0, k, 0) beside an inflow. Smooth such a jump, as in k * y / (y + K) with a small K. "
+        "Otherwise raise max_steps, or choose a stiff solver"
     )

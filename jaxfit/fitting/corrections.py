@@ -38,13 +38,13 @@ def has_same_files(stored: Mapping[str, Any], source: Mapping[str, Any] | None) 
 
 
 def data_digests(problem: ProblemDefinition) -> dict[str, str]:
-    """The hashes of the measurements as they are read now, and as an earlier release read them."""
+    """Return the hashes of the measurements as they are read now, and as an earlier release read them."""
     readings = {"data": problem, EARLIER_DATA: problem.with_measured_constants()}
     return {key: fingerprint.digest(reading.measurement_columns()) for key, reading in readings.items()}
 
 
 def with_data_read_anew(manifest: Mapping[str, Any], digests: Mapping[str, Any]) -> dict[str, Any]:
-    """The stored manifest. If an earlier release had the same data, it has their present digest."""
+    """Return the manifest, with the data's present digest if an earlier release has read the same data."""
     if is_older(manifest) and manifest["problem"]["data"] == digests.get(EARLIER_DATA):
         return {**manifest, "problem": manifest["problem"] | {"data": digests["data"]}}
     return dict(manifest)
@@ -75,7 +75,7 @@ def was_likelihood(old: Sequence[float | None], new: Sequence[float | None]) -> 
 
 
 def conversion(stored: Mapping[str, Any], searched: Mapping[str, Parameter]) -> ConvertPoints:
-    """From points of the stored run to points of the parameters that are searched now, matched by name."""
+    """Return a function from the stored run's points to those of the present search, matched by name."""
     declared, old_names = fingerprint.as_declared(stored["problem"]), stored["problem"]["searched"]
     best = stored["result"]["best_parameters"]
     free = {name: parameter for name, parameter in searched.items() if not parameter.fixed}

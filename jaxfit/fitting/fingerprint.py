@@ -13,12 +13,14 @@ from typing import Any, NamedTuple, NoReturn
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.space import Space, middling_points
+from jaxfit.core.stored_keys import by_key
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.host.calls import Call
 from jaxfit.runtime.host.placeholders import Text
 from jaxfit.runtime.search.generations import Point
 from jaxfit.runtime.search.revaluation import value_of
+from jaxfit.runtime.store.results import finite_or_none
 
 # The relative differences that another machine or release may make, at a test point and at the best point.
 _TOLERANCE_AT_PROBES, _TOLERANCE_AT_BEST = 1e-6, 1e-4
@@ -36,21 +38,12 @@ class Declaration(NamedTuple):
     def of(cls, parameter: Parameter) -> "Declaration":
         if parameter.fixed:
             return cls(parameter.lower, parameter.upper)
-        return cls(
-            parameter.lower,
-            parameter.upper,
-            "log" if parameter.scale == "log" else "linear",
-            parameter.integer,
-        )
+        scale = "log" if parameter.scale == "log" else "linear"
+        return cls(parameter.lower, parameter.upper, scale, bool(parameter.integer))
 
     def as_stored(self) -> dict[str, Any]:
         """JSON has no infinity, so a missing bound is None."""
-        return {
-            "lower": None if self.lower == -math.inf else self.lower,
-            "upper": None if self.upper == math.inf else self.upper,
-            "scale": self.scale,
-            "integer": bool(self.integer),
-        }
+        return by_key(self) | {"lower": finite_or_none(self.lower), "upper": finite_or_none(self.upper)}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any] | str) -> "Declaration":
@@ -66,9 +59,8 @@ class Declaration(NamedTuple):
         words = text.replace(",", "").split()
         if words[0] == "fixed":
             return cls(float(words[2]), float(words[2]))
-        return cls(
-            float(words[1]), float(words[3]), "log" if "log" in words else "linear", "integer" in words
-        )
+        scale = "log" if "log" in words else "linear"
+        return cls(float(words[1]), float(words[3]), scale, "integer" in words)
 
     def __str__(self) -> str:
         if self.lower == self.upper:
@@ -88,11 +80,9 @@ class Fingerprint(NamedTuple):
     earlier_data: str | None = None  # the hash that an earlier release gave to the same data
 
     def as_stored(self) -> dict[str, Any]:
-        """The `problem` of a run's manifest, but for the names of the parameters that are searched."""
-        parameters = {
-            name: Declaration.of(parameter).as_stored() for name, parameter in self.parameters.items()
-        }
-        return {"parameters": parameters, **self.parts}
+        """Return the `problem` of a run's manifest, but for the names of the parameters that are searched."""
+        stored = {name: Declaration.of(parameter).as_stored() for name, parameter in self.parameters.items()}
+        return {"parameters": stored, **self.parts}
 
 
 def _declarations(problem: Mapping[str, Any]) -> dict[str, Declaration]:
@@ -100,7 +90,7 @@ def _declarations(problem: Mapping[str, Any]) -> dict[str, Declaration]:
 
 
 def as_declared(problem: Mapping[str, Any]) -> dict[str, Parameter]:
-    """The parameters of a manifest's `problem`, with their bounds, scales and whether they are integers."""
+    """Return the parameters of a manifest's `problem`, with their bounds, scales and integrality."""
     return {
         name: Parameter(lower, upper, scale=scale, integer=integer)
         for name, (lower, upper, scale, integer) in _declarations(problem).items()
@@ -112,7 +102,7 @@ def digest(columns: Mapping[str, list]) -> str:
 
 
 def host_parts(call: Call) -> dict[str, str]:
-    """The `parts` of a `Host`. They leave out its program and all folders, which differ between machines."""
+    """Return a `Host`'s `parts`. They leave out its program and folders, which differ between machines."""
 
     def filled(text: Text) -> str:
         return text.filled(dict.fromkeys(text.names, 1))
@@ -129,6 +119,8 @@ def host_parts(call: Call) -> dict[str, str]:
 
 
 def require_same_options(folder: str, stored: dict[str, Any], manifest: dict[str, Any]) -> None:
+    """Raise unless the algorithm, its settings, the seed and the islands are those of the stored run."""
+
     def flattened(options: dict[str, Any]) -> dict[str, Any]:
         return {**options, **options["settings"], "settings": None}
 
@@ -140,7 +132,7 @@ def require_same_options(folder: str, stored: dict[str, Any], manifest: dict[str
 
 
 def changes_of_problem(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """The differences between the `problem` of two manifests, as phrases."""
+    """Return the differences between the `problem` of two manifests, as phrases."""
     changes = [f"the parameter {change}" for change in _changes(_declarations(old), _declarations(new))]
     if not changes and list(old["parameters"]) != list(new["parameters"]):
         changes = ["the parameters have another order"]
@@ -175,14 +167,13 @@ def refuse(folder: str, changes: list[str]) -> NoReturn:
 
 
 def probes(evaluator: Evaluator, space: Space, count: int) -> list[dict[str, Any]]:
-    """Test points with their values at the problem's own tolerances, as a manifest keeps them."""
+    """Return test points with their values at the problem's own tolerances, as a manifest keeps them."""
     untightened = evaluator.at(Accuracy())
     return [{"x": x.tolist(), "value": _value(untightened, x)} for x in middling_points(space, count)]
 
 
 def _value(evaluator: Evaluator, x: Any) -> float | None:
-    value = value_of(evaluator, x)
-    return value if math.isfinite(value) else None
+    return finite_or_none(value_of(evaluator, x))
 
 
 class RepeatedValue(NamedTuple):
@@ -207,7 +198,7 @@ class RepeatedValue(NamedTuple):
 
 
 def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluator) -> list[RepeatedValue]:
-    """The test points and the best point, as far as their values are no longer the stored ones.
+    """Return the test points and the best point, as far as their values are no longer the stored ones.
 
     `evaluator` has the tolerances at which the run goes on. The test points have the problem's own.
     """

@@ -15,7 +15,7 @@ from jaxfit.core.parameters import Parameter, declare, revise, with_start
 from jaxfit.core.recording import note, recording
 from jaxfit.core.result import Result
 from jaxfit.fitting.host.problem import Host, VectorHost
-from jaxfit.fitting.options import FitOptions, checked_options
+from jaxfit.fitting.options import FitOptions
 from jaxfit.fitting.search import search
 from jaxfit.fitting.targets import FunctionTarget, target_of
 from jaxfit.objective.data.points import start_values
@@ -33,7 +33,7 @@ def fit_problem(
     began: float | None = None,
     source: dict[str, Any] | None = None,
 ) -> Result:
-    """The fit of `jaxfit.fit`, and of the command line.
+    """Run the fit of `jaxfit.fit`, or of the command line.
 
     Args:
         began: The `time.perf_counter()` from which the budget counts, if time went into reading the problem.
@@ -52,9 +52,9 @@ def fit_problem(
     if isinstance(start, str | os.PathLike) and os.path.isdir(start):
         start = world.broadcast(functools.partial(load, start))
     parameters = with_start(parameters, start_values(start, parameters))
-    checked = checked_options(options)
+    options = options.checked()
     with ignoring_sigusr1(options.out is not None), target_of(problem, parameters) as target:
-        return search(target, checked, world, began, source)
+        return search(target, options, world, began, source)
 
 
 def fit_function(
@@ -65,7 +65,7 @@ def fit_function(
     workers: int | None,
     device: str | None,
 ) -> Result:
-    """The fit of `jaxfit.minimize`. With `workers`, the function runs as a `Host`."""
+    """Run the fit of `jaxfit.minimize`. With `workers`, the function runs as a `Host`."""
     began = time.perf_counter()
     if device is not None and device not in DEVICES:
         raise unknown("device", device, DEVICES)
@@ -76,13 +76,13 @@ def fit_function(
             )
         host = VectorHost(cost, parameters, subject_to=subject_to, workers=workers)
         return fit_problem(host, options, began)
-    checked, world = checked_options(options), current_world()
+    options, world = options.checked(), current_world()
     with ignoring_sigusr1(options.out is not None), computing_on(cpu_if_any()):
-        return search(FunctionTarget(cost, subject_to, parameters, device), checked, world, began)
+        return search(FunctionTarget(cost, subject_to, parameters, device), options, world, began)
 
 
 def vector_parameters(bounds: Sequence[Any], x0: Any) -> dict[str, Parameter]:
-    """The elements of a function's vector, as parameters named `x0`, `x1` and so on."""
+    """Return the elements of a function's vector, as parameters named `x0`, `x1` and so on."""
     if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__") or not any(map(_is_range, bounds)):
         raise InputError(f"bounds must be a list of pairs, as in [(0, 1), (-5, 5)], not {bounds!r}")
     parameters = declare({f"x{index}": spec for index, spec in enumerate(bounds)})
@@ -94,5 +94,5 @@ def vector_parameters(bounds: Sequence[Any], x0: Any) -> dict[str, Parameter]:
 
 
 def _is_range(spec: Any) -> bool:
-    """A pair, a distribution or a `Parameter`. Bare numbers alone, as in `(0, 1)`, are a forgotten list."""
+    """Tell a pair, a distribution or a `Parameter` from a number. `bounds=(0, 1)` is a forgotten list."""
     return isinstance(spec, tuple | list) or np.ndim(spec) > 0 or hasattr(spec, "lower")

@@ -26,7 +26,7 @@ class AlgorithmSpec(NamedTuple):
 
 
 class FitOptions(NamedTuple):
-    """The options of `jaxfit.fit`, as the user gave them. Its docstring explains them."""
+    """The options of `jaxfit.fit`, whose docstring explains them."""
 
     algorithm: Any = "auto"
     settings: Mapping[str, Any] | None = None
@@ -44,35 +44,30 @@ class FitOptions(NamedTuple):
     resume: bool = False
     progress: bool | None = None
 
+    @property
+    def spec(self) -> AlgorithmSpec:
+        return AlgorithmSpec(self.algorithm, self.settings or {}, self.starts, self.refine, self.islands)
 
-class SearchOptions(NamedTuple):
-    """Those of the `FitOptions` that the search needs, after they have been checked."""
+    @property
+    def budget(self) -> Budget:
+        return Budget.checked(self.max_evals, self.max_time, self.target)
 
-    spec: AlgorithmSpec
-    seed: int
-    budget: Budget
-    out: str | os.PathLike[str] | None
-    resume: bool
-    progress: bool | None
-
-
-def checked_options(options: FitOptions) -> SearchOptions:
-    budget = Budget.checked(options.max_evals, options.max_time, options.target)
-    settings = checked_settings(options.settings)
-    for name, flag in (("refine", options.refine), ("resume", options.resume)):
-        if not isinstance(flag, bool):
-            raise InputError(f"{name} must be True or False, not {flag!r}")
-    if options.resume and options.out is None:
-        raise InputError("resume goes on from a folder; name that as out")
-    name_of(options.algorithm)  # it raises for what is no algorithm
-    starts = None if options.starts is None else as_count(options.starts, "starts")
-    islands = None if options.islands is None else as_count(options.islands, "islands")
-    if islands is not None and islands > MAX_ISLANDS:
-        raise InputError(f"islands must be at most {MAX_ISLANDS}, not {islands}")
-    spec = AlgorithmSpec(options.algorithm, settings, starts, options.refine, islands)
-    return SearchOptions(
-        spec, as_count(options.seed, "seed", 0), budget, options.out, options.resume, options.progress
-    )
+    def checked(self) -> "FitOptions":
+        """Raise if an option of the search is wrong, and return a copy in which the counts are integers."""
+        Budget.checked(self.max_evals, self.max_time, self.target)
+        settings = checked_settings(self.settings)
+        for name, flag in (("refine", self.refine), ("resume", self.resume)):
+            if not isinstance(flag, bool):
+                raise InputError(f"{name} must be True or False, not {flag!r}")
+        if self.resume and self.out is None:
+            raise InputError("resume goes on from a folder; name that as out")
+        name_of(self.algorithm)  # it raises for what is no algorithm
+        starts = None if self.starts is None else as_count(self.starts, "starts")
+        islands = None if self.islands is None else as_count(self.islands, "islands")
+        if islands is not None and islands > MAX_ISLANDS:
+            raise InputError(f"islands must be at most {MAX_ISLANDS}, not {islands}")
+        seed = as_count(self.seed, "seed", 0)
+        return self._replace(settings=settings, starts=starts, islands=islands, seed=seed)
 
 
 def checked_settings(settings: Any) -> dict[str, Any]:

@@ -19,7 +19,7 @@ _BEST_SETS = 50
 
 
 def result_of(record: RunRecord, blank: Result, layout: Layout, is_noisy: bool) -> Result:
-    """`blank`, with all that the record tells."""
+    """Return the `blank` result, filled in with all that the record tells."""
     summaries, names = list(record.summaries.values()), list(blank.best_parameters)
     evaluation_counts = record.evaluation_counts()
     tables = [summary.table for summary in summaries if summary.table]
@@ -51,10 +51,9 @@ def result_of(record: RunRecord, blank: Result, layout: Layout, is_noisy: bool) 
 
 def _loose_best(summaries: Iterable[IslandSummary]) -> Point | None:
     """A slow model may search for long before the first point is computed at the tight tolerance."""
-    points = [
-        point for summary in summaries for point in map(Point, *summary.others) if point.value < INFEASIBLE
-    ]
-    return min(points, key=lambda point: point.value, default=None)
+    points = [point for summary in summaries for point in map(Point, *summary.others)]
+    feasible = [point for point in points if point.value < INFEASIBLE]
+    return min(feasible, key=lambda point: point.value, default=None)
 
 
 def _with_estimate(result: Result, estimate: FreshEstimate | None) -> Result:
@@ -69,7 +68,7 @@ def _with_estimate(result: Result, estimate: FreshEstimate | None) -> Result:
 
 
 def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ...]:
-    """The searches of one island's table that have begun."""
+    """Return the searches of one island's table that have begun."""
     has_begun = np.isfinite(table.value) | (table.ending != Ending.RUNNING)
     begun = Outcome(*(np.asarray(column)[has_begun] for column in table))  # type: ignore[arg-type]
     begins, ends = layout.on_host(begun.begin).tolist(), layout.on_host(begun.end).tolist()
@@ -87,26 +86,25 @@ def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ..
 
 
 def _history(summaries: dict[IslandKey, IslandSummary]) -> np.ndarray:
-    """The histories of all islands in the order of time, with the island's number as a first column.
+    """Join the histories of all islands in the order of time, with the island's number as a first column.
 
     A refinement counts as more of island 0, so its counts go on from those of that island.
     """
     tables, earlier_counts = [np.zeros((0, 5))], np.zeros(4)
+    counts = [EVALUATIONS, MIGRANTS_TAKEN]
     for (stage, island), summary in summaries.items():
         rows = summary.history[np.isfinite(summary.history[:, BEST_VALUE])]
         if stage > 0:
             rows = rows + earlier_counts
         if island == 0:
-            earlier_counts[[EVALUATIONS, MIGRANTS_TAKEN]] += summary.history[
-                -1, [EVALUATIONS, MIGRANTS_TAKEN]
-            ]
+            earlier_counts[counts] += summary.history[-1, counts]
         tables.append(np.c_[np.full(len(rows), island), rows])
     history = np.concatenate(tables)
     return history[np.argsort(history[:, 1 + SECONDS], kind="stable")]
 
 
 def _best_sets(best: Point, summaries: list[IslandSummary], layout: Layout) -> Rows:
-    """Rows of a value and all parameters. A value below the best one is the luck of a loose tolerance."""
+    """Return rows of a value and all parameters. A value below the best is the luck of a loose tolerance."""
     points = [Point(best.x[None], [best.value]), *(summary.others for summary in summaries)]
     points += [Point(summary.table.end, summary.table.value) for summary in summaries if summary.table]
     x, values = (np.concatenate(columns) for columns in zip(*points, strict=True))

@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from jaxfit.core import device_rule
 from jaxfit.core.devices import cpu_if_any, placement
@@ -13,9 +12,8 @@ from jaxfit.core.errors import InputError
 from jaxfit.core.gpu_failures import cause_of, require_on_all, with_fallback
 from jaxfit.core.result import Result, blank_result, set_origin
 from jaxfit.core.space import search_space
-from jaxfit.fitting import edges
-from jaxfit.fitting.checking import with_verdict
-from jaxfit.fitting.options import SearchOptions
+from jaxfit.fitting.checking import require_true_optimum, with_verdict
+from jaxfit.fitting.options import FitOptions
 from jaxfit.fitting.results import result_of
 from jaxfit.fitting.stages import build_stages
 from jaxfit.fitting.storing import Checkpointer
@@ -26,10 +24,9 @@ from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.driver.driver import Terminated as Terminated  # HANDOVER
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.mpi.world import World
+from jaxfit.runtime.search.local_islands import SearchPlan
 from jaxfit.runtime.search.loop import Search
-from jaxfit.runtime.search.record import RunRecord
 from jaxfit.runtime.search.revaluation import evaluated_again
-from jaxfit.runtime.search.rounds import SearchPlan
 
 run = Search  # HANDOVER: benchmarks/gpu/generation.py patches this name
 
@@ -37,11 +34,7 @@ _WITH_BUDGET_LEFT = ("converged", "target")  # the reasons to stop after which a
 
 
 def search(
-    target: SearchTarget,
-    options: SearchOptions,
-    world: World,
-    began: float,
-    source: dict[str, Any] | None = None,
+    target: SearchTarget, options: FitOptions, world: World, began: float, source: dict | None = None
 ) -> Result:
     """Search the target, on a GPU if that is named or pays, and on the CPU if the GPU then fails.
 
@@ -56,9 +49,8 @@ def search(
         may_choose = all(world.allgather(required is None and device_rule.find_gpus() is not None))
         fixed_device = None if may_choose else required or "cpu"
         if not checkpointer.is_resumed:
-            checkpointer.set_plan(
-                world.broadcast(lambda: plan_machine(target, options, world.size, fixed_device))
-            )
+            plan = world.broadcast(lambda: plan_machine(target, options, world.size, fixed_device))
+            checkpointer.set_plan(plan)
         device = fixed_device or checkpointer.plan.device
 
         def attempt() -> Result:
@@ -75,7 +67,7 @@ class FitOnDevice:
     """All of a fit that belongs to the current device. It goes on from the checkpointer's record."""
 
     def __init__(
-        self, target: SearchTarget, options: SearchOptions, driver: RunDriver, checkpointer: Checkpointer
+        self, target: SearchTarget, options: FitOptions, driver: RunDriver, checkpointer: Checkpointer
     ) -> None:
         self._target, self._options, self._driver, self._checkpointer = target, options, driver, checkpointer
         self._world, self._record, self._device_name = driver.world, checkpointer.record, placement().name
@@ -86,33 +78,34 @@ class FitOnDevice:
         traits = target.problem_traits(plan.workers, plan.width)
         self._stages = build_stages(options.spec, plan.islands, traits, plan.asynchronous)
         self._evaluator: Evaluator | None = None  # of the last search that was compiled
-        self._compile_seconds = 0.0  # in this call
+        # All that this call has done before its first search counts as compiling.
+        seconds_of_call = driver.seconds - checkpointer.earlier_seconds
+        driver.compile_seconds = checkpointer.earlier_compile_seconds + seconds_of_call
 
     def run(self) -> Result:
+        """Search, check the best point, and return the result, which is saved. All ranks must call it."""
         with self._world.all_or_none(), _ending_all_ranks(self._world):
             with self._driver.running():
                 stop_reason, verdict = self._search_until_settled()
-            if stop_reason == "converged":
-                self._refuse_end_at_solver_limit()
+            if stop_reason == "converged" and self._target.check:
+                self._world.broadcast(self._refuse_end_at_solver_limit)
             if verdict and (verdict.value_range or verdict.tightenings) and self._world.rank == 0:
                 warnings.warn(verdict.caveat("the best value"), stacklevel=2)
-            return self._world.broadcast(
-                lambda: self._checkpointer.finish(self._result(stop_reason, verdict))
-            )
+            finish = self._checkpointer.finish
+            return self._world.broadcast(lambda: finish(self._result(stop_reason, verdict)))
 
-    def save(self, record: RunRecord) -> None:
-        """As the search's `RecordWriter`. A checkpoint also holds the result so far."""
-        with self._checkpointer.saving_checkpoint():
-            if self._world.rank == 0:
-                self._checkpointer.write_checkpoint(self._result("running"))
+    def _write_checkpoint(self) -> None:
+        self._checkpointer.save(lambda: self._result("running"))
 
     def _search_until_settled(self) -> tuple[str, Verdict | None]:
-        """A search whose best value moves at tighter tolerances goes on at those, if it has budget left."""
+        """Search, and check the best value. If that moves at tighter tolerances, go on at those.
+
+        Returns:
+            The reason to stop, and the verdict on the best value if there has been a check.
+        """
         record, check, world = self._record, self._target.check, self._world
-        # All that this call has done before its first search counts as compiling.
-        compiling_since = self._checkpointer.earlier_seconds
         while True:
-            stop_reason = self._search(compiling_since)
+            stop_reason = self._search()
             evaluator = self._evaluator
             if check is None or evaluator is None:
                 return stop_reason, None
@@ -124,48 +117,36 @@ class FitOnDevice:
                 return stop_reason, verdict
             summaries = evaluated_again(record, evaluator.at(Accuracy(verdict.tightenings)), world)
             record.replace_values(summaries, verdict.tightenings)
-            compiling_since = self._driver.seconds
 
-    def _search(self, compiling_since: float) -> str:
-        """Compile and run one search, at the record's tolerances. Returns the reason to stop."""
+    def _search(self) -> str:
+        """Compile and run one search, at the record's tolerances. Return the reason to stop."""
         evaluators = self._target.evaluators(self._space, self._layout, Accuracy(self._record.tightenings))
         plan = SearchPlan(self._stages, evaluators, self._space, self._options.seed % 2**63)
         try:
-            with self._driver.interruptible():
-                compiled = run(plan, self._driver, self._record, self)
+            with self._driver.compiling(), self._driver.interruptible():
+                compiled = run(plan, self._driver, self._record, self._write_checkpoint)
                 if self._evaluator is None:
                     self._checkpointer.check_model(compiled.evaluator, self._space)
                 self._evaluator = compiled.evaluator
         except KeyboardInterrupt:
             return "interrupted"
-        finally:
-            self._compile_seconds += self._driver.seconds - compiling_since
-        stop_reason = compiled.run()
-        self._compile_seconds += compiled.later_compile_seconds
-        return stop_reason
+        return compiled.run()
 
     def _refuse_end_at_solver_limit(self) -> None:
-        evaluator, names = self._evaluator, list(self._target.parameters)
-        if self._target.check and evaluator:
-            self._world.broadcast(
-                lambda: edges.require_true_optimum(self._record, evaluator, self._space, self._layout, names)
-            )
+        assert self._evaluator
+        names = list(self._target.parameters)
+        require_true_optimum(self._record, self._evaluator, self._space, self._layout, names)
 
     def _result(self, stop_reason: str, verdict: Verdict | None = None) -> Result:
         target, spec, is_final = self._target, self._options.spec, stop_reason != "running"
         islands = self._checkpointer.plan.islands
         blank = blank_result(list(target.parameters), spec.name, self._options.seed, islands, stop_reason)
         result = result_of(self._record, blank, self._layout, target.traits.is_noisy)
-        result = replace(
-            with_verdict(result, verdict), device=self._device_name, seconds=self._driver.seconds
-        )
-        result = target.completed(
-            result,
-            has_starts=is_final and spec.starts is not None,
-            saves_sets=is_final and self._driver.saves,
-        )
-        compile_seconds = self._checkpointer.earlier_compile_seconds + self._compile_seconds
-        return replace(result, seconds=self._driver.seconds, compile_seconds=compile_seconds)
+        result = with_verdict(result, verdict)
+        result = replace(result, device=self._device_name, seconds=self._driver.seconds)
+        has_starts, saves_sets = is_final and spec.starts is not None, is_final and self._driver.saves
+        result = target.completed(result, has_starts, saves_sets)
+        return replace(result, seconds=self._driver.seconds, compile_seconds=self._driver.compile_seconds)
 
 
 @contextlib.contextmanager

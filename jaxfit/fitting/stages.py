@@ -7,39 +7,37 @@ from jaxfit.algorithms.parallel_methods import PARALLEL, Parallel
 from jaxfit.algorithms.registry import build_algorithm, defaults_of, imported
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.fitting.options import MAX_ISLANDS, AlgorithmSpec
-from jaxfit.runtime.search.rounds import SearchStage
+from jaxfit.runtime.search.local_islands import SearchStage
 
 _MIN_PARALLEL_ISLANDS = 4  # of a parallel method, by default
 _ONE_SEARCH = ("ar-exchange", "lam", "simplex")  # their rows belong together, so ranks share the batches
 
-SettingGroups = dict[
-    str, dict[str, Any]
-]  # by what stands before the dot: "", "refine", "islands" or a number
+# Settings by what stands before their dot: "", "refine", "islands" or the number of an island.
+SettingGroups = dict[str, dict[str, Any]]
 
 
 def island_count(spec: AlgorithmSpec, ranks: int) -> int:
-    """The user's number of islands, or else the default on a CPU."""
+    """Return the user's number of islands, or else the default on a CPU."""
     if spec.islands is not None:
         return spec.islands
     if spec.name in _ONE_SEARCH or spec.settings.get("corners"):
         return 1
-    wanted = max(ranks, _MIN_PARALLEL_ISLANDS if spec.name in PARALLEL else 1)
-    return min(wanted, spec.starts or MAX_ISLANDS)
+    default = max(ranks, _MIN_PARALLEL_ISLANDS if spec.name in PARALLEL else 1)
+    return min(default, spec.starts or MAX_ISLANDS)
 
 
 def build_stages(
     spec: AlgorithmSpec, islands: int, traits: ProblemTraits, is_asynchronous: bool
 ) -> list[SearchStage]:
-    """The search, and the simplex that refines its result if that is wanted."""
+    """Return the search, and after it the simplex if the result is to be refined."""
     groups = _grouped_settings(spec, islands)
     parallel = PARALLEL.get(spec.name)
     if parallel and not parallel.policy:  # its islands are the chains of one algorithm
         groups[""] = {"chains": islands} | groups[""]
         islands = 1
     if islands == 1 and groups["islands"]:
-        raise InputError(
-            f"the setting 'islands.{next(iter(groups['islands']))}' has no effect without several islands"
-        )
+        name = next(iter(groups["islands"]))
+        raise InputError(f"the setting 'islands.{name}' has no effect without several islands")
     if islands > 1 and groups[""].get("corners"):
         raise InputError(f"{islands} islands cannot share the corners")
     if spec.starts is not None and islands > spec.starts:
@@ -106,13 +104,13 @@ def _policy(
     algorithms: list[Algorithm],
     is_asynchronous: bool,
 ) -> Policy:
-    """How the islands cooperate. Those that cannot exchange members only meet, to share out the budget."""
+    """Return how the islands cooperate. If they cannot exchange members, they only share the budget."""
     parallel = parallel or Parallel("", "", of_policy={"asynchronous": is_asynchronous})
     policy_class = imported(str(parallel.policy))
-    known = defaults_of(policy_class)
+    defaults = defaults_of(policy_class)
     for key in settings:
-        if key not in known:
-            raise unknown("setting", f"islands.{key}", [f"islands.{name}" for name in known])
+        if key not in defaults:
+            raise unknown("setting", f"islands.{key}", [f"islands.{name}" for name in defaults])
     if spec.starts is None and all(algorithm.takes_migrants for algorithm in algorithms):
         return policy_class(**{**parallel.of_policy, **settings}, _count=len(algorithms))
     if parallel.method or settings.get("topology", "none") != "none":

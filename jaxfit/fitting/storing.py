@@ -7,6 +7,7 @@ import math
 import platform
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -22,7 +23,7 @@ from jaxfit.core.stored_keys import by_field, by_key
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting import corrections, fingerprint
 from jaxfit.fitting.host import file_hashes
-from jaxfit.fitting.options import SearchOptions
+from jaxfit.fitting.options import FitOptions
 from jaxfit.fitting.targets import SearchTarget
 from jaxfit.fitting.workload import MachinePlan
 from jaxfit.objective.evaluation.settling import Accuracy
@@ -50,11 +51,12 @@ class Checkpointer:
     when they are written.
 
     Attributes:
+        record: What the run has found. After a resume, it begins as the stored one.
         earlier_seconds, earlier_compile_seconds: Those of the stored run.
     """
 
     def __init__(
-        self, target: SearchTarget, options: SearchOptions, driver: RunDriver, source: dict[str, Any] | None
+        self, target: SearchTarget, options: FitOptions, driver: RunDriver, source: dict[str, Any] | None
     ) -> None:
         self._target, self._options, self._source = target, options, source
         self._driver, self._world = driver, driver.world
@@ -86,14 +88,13 @@ class Checkpointer:
             "problem": identity.as_stored() | {"searched": searched},
             "host_files": identity.host_files,
         }
-        with contextlib.ExitStack() as unlock_after_error:
-            unlock_after_error.push(self._lock)
-            self._stored, self.record = self._world.broadcast(
-                lambda: self._open_folder(identity.earlier_data)
-            )
+        try:
+            self._stored, self.record = self._world.broadcast(lambda: self._open(identity.earlier_data))
             if self._stored:
                 self._resume()
-            unlock_after_error.pop_all()
+        except BaseException:
+            self._lock.close()
+            raise
         return self
 
     def __exit__(self, *error: Any) -> None:
@@ -101,8 +102,12 @@ class Checkpointer:
 
     # Opening a stored run.
 
-    def _open_folder(self, earlier_data: str | None) -> tuple[dict[str, Any], RunRecord]:
-        """The stored manifest and record, which are empty for a new run. Another run is refused."""
+    def _open(self, earlier_data: str | None) -> tuple[dict[str, Any], RunRecord]:
+        """Lock the folder, and return its manifest and record, which are empty for a new run.
+
+        Raises:
+            InputError: The folder holds a run with other options, or of another problem.
+        """
         folder = self._folder
         assert folder
         self._lock.enter_context(folder.writable())
@@ -116,9 +121,8 @@ class Checkpointer:
             fingerprint.require_same_options(folder.name, stored, self._manifest)
             changes = fingerprint.changes_of_problem(stored["problem"], problem)
             # From the same files, a later release may rightly read another problem.
-            if changes and not (
-                corrections.is_older(stored) and corrections.has_same_files(stored, self._source)
-            ):
+            is_corrected = corrections.is_older(stored) and corrections.has_same_files(stored, self._source)
+            if changes and not is_corrected:
                 fingerprint.refuse(folder.name, changes)
             if changes := file_hashes.changes(stored.get("host_files"), self._manifest["host_files"]):
                 fingerprint.refuse(folder.name, changes)
@@ -132,28 +136,21 @@ class Checkpointer:
         self.earlier_seconds, self.earlier_compile_seconds = result["seconds"], result["compile_seconds"]
         self._manifest |= {name: stored[name] for name in ("options", "start", "decided", "probes")}
         self._manifest["source"] = self._source or stored["source"]
-        unlimited = by_key(Budget())
-        new_limits = {
-            key: limit for key, limit in by_key(self._options.budget).items() if limit != unlimited[key]
-        }
+        unlimited, limits = by_key(Budget()), by_key(self._options.budget)
+        new_limits = {key: limit for key, limit in limits.items() if limit != unlimited[key]}
         old_limits = {key: limit for key, limit in stored["budget"].items() if limit is not None}
         if new_limits:  # a limit that has ended the run would end it again at once
             old_limits.pop(result["stop_reason"], None)
-        self._driver.resume(
-            self.earlier_seconds, Budget(**by_field(Budget, unlimited | old_limits | new_limits))
-        )
+        self._driver.resume(self.earlier_seconds, Budget(**by_field(Budget, old_limits | new_limits)))
 
     @property
     def is_resumed(self) -> bool:
         return bool(self._stored)
 
     def parameters_with_start(self) -> dict[str, Parameter]:
-        """The target's parameters, with the start values at which the run first began."""
-        starts = self._manifest["start"]
-        return {
-            name: replace(parameter, start=starts.get(name))
-            for name, parameter in self._target.parameters.items()
-        }
+        """Return the target's parameters, with the start values at which the run first began."""
+        starts, parameters = self._manifest["start"], self._target.parameters
+        return {name: replace(parameter, start=starts.get(name)) for name, parameter in parameters.items()}
 
     @property
     def plan(self) -> MachinePlan:
@@ -185,31 +182,30 @@ class Checkpointer:
                 warnings.warn(corrections.caveat(self._folder.name, correction, consequence), stacklevel=2)
         if correction or not self._stored:
             count = 0 if self.plan.workers else _TEST_POINTS  # on the host, an evaluation may take hours
-            self._manifest["probes"] = self._world.broadcast(
-                lambda: fingerprint.probes(evaluator, space, count)
-            )
+            probes = self._world.broadcast(lambda: fingerprint.probes(evaluator, space, count))
+            self._manifest["probes"] = probes
         self._manifest["numerics"] = corrections.NUMERICS
 
     def _find_correction(self, evaluator: Evaluator) -> str:
-        """What a correction has changed in the stored run, or an empty text if nothing has changed."""
+        """Return what a correction has changed in the stored run, or an empty text if nothing has changed."""
         assert self._folder
         stored = self._stored
         if changes := fingerprint.changes_of_problem(stored["problem"], self._manifest["problem"]):
-            return "; ".join(sorted(changes)[:5])  # `_open_folder` has let them pass as a correction
+            return "; ".join(sorted(changes)[:5])  # `_open` has let them pass as a correction
         best = None if self._target.traits.is_noisy else self.record.best()
         moved = fingerprint.moved_values(stored, best, evaluator)
         if not moved:
             return ""
         unrefined = evaluator.at(Accuracy(refines=False))
+
+        def is_from_a_correction(point: fingerprint.RepeatedValue) -> bool:
+            unrefined_value = functools.partial(point.value_with, unrefined)
+            return corrections.explain(point.old, unrefined_value, self._target.may_be_corrected())
+
         is_explained = corrections.is_older(stored) and (
             corrections.has_same_files(stored, self._source)
             or corrections.was_likelihood([point.old for point in moved], [point.new for point in moved])
-            or all(
-                corrections.explain(
-                    point.old, functools.partial(point.value_with, unrefined), self._target.may_be_corrected()
-                )
-                for point in moved
-            )
+            or all(map(is_from_a_correction, moved))
         )
         if not is_explained:
             fingerprint.refuse(self._folder.name, [str(moved[-1])])
@@ -217,13 +213,12 @@ class Checkpointer:
 
     # Writing.
 
-    def saving_checkpoint(self) -> contextlib.AbstractContextManager:
-        """`RunDriver.saving` for the folder. Within it, the first rank calls `write_checkpoint`."""
+    def save(self, result_so_far: Callable[[], Result]) -> None:
+        """Write a checkpoint of the record. Other ranks than the first only schedule the next one."""
         assert self._folder
-        return self._driver.saving(self._folder.path, f"{self._folder.name}: a checkpoint")
-
-    def write_checkpoint(self, result_so_far: Result) -> None:
-        self._write(self._of_whole_run(result_so_far))
+        with self._driver.saving(self._folder.path, f"{self._folder.name}: a checkpoint"):
+            if self._world.rank == 0:
+                self._write(self._of_whole_run(result_so_far()))
 
     def finish(self, result: Result) -> Result:
         """On the first rank: give the result the warnings of the whole run, and save it if that can be."""
@@ -240,49 +235,44 @@ class Checkpointer:
         return result
 
     def _earlier_warnings(self) -> Record:
-        """Those from before the run was resumed, but for topics on which there is a newer word."""
+        """Return the stored run's warnings, but for those on a topic that has been judged anew since."""
         stored, recent = self._stored.get("result", {}), so_far()
         outdated = {*recent.values(), *_TOPICS_OF_BEST_VALUE} - {Topic.OTHER}
         pairs = zip(stored.get("warnings", ()), stored.get("warning_codes", ()), strict=True)
         return {text: code for text, code in pairs if code not in outdated and text not in recent}
 
     def _of_whole_run(self, result: Result) -> Result:
-        """With the earlier warnings. A run that had ended, and has not searched since, keeps its seconds."""
+        """Add the earlier warnings. A run that had ended, and has not searched since, keeps its seconds."""
         result = replace(result, **as_fields(self._earlier_warnings() | so_far()))
         stored = self._stored.get("result", {})
         if stored.get("stop_reason", "running") == "running" or result.evaluations > stored["evaluations"]:
             return result
         rows, end = result.details.history, self.earlier_seconds
         history = tuple((island, min(seconds, end), *rest) for island, seconds, *rest in rows)
-        return replace(
-            with_details(result, history=history),
-            seconds=self.earlier_seconds,
-            compile_seconds=self.earlier_compile_seconds,
-        )
+        result = with_details(result, history=history)
+        return replace(result, seconds=end, compile_seconds=self.earlier_compile_seconds)
 
     def _write(self, result: Result) -> None:
         assert self._folder
         of_result, of_record = results.as_stored(result), record_to_archive(self.record)
         manifest = of_result.manifest | self._manifest
+        limits = by_key(self._driver.budget)
         manifest |= {
-            "budget": {
-                name: results.finite_or_none(limit) for name, limit in by_key(self._driver.budget).items()
-            },
+            "budget": {name: results.finite_or_none(limit) for name, limit in limits.items()},
             "versions": versions(),
             "ranks": self._world.size,
             "device": result.device,
             "machine": platform.machine(),
         }
-        self._folder.write_checkpoint(
-            Archive(manifest | of_record.manifest, {**of_result.arrays, **of_record.arrays})
-        )
+        arrays = {**of_result.arrays, **of_record.arrays}
+        self._folder.write_checkpoint(Archive(manifest | of_record.manifest, arrays))
         self._folder.write_plan(manifest)
         results.write_tables(self._folder, result)
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """Of Python, and of those installed libraries on which a result may depend."""
+    """Return the versions of Python, and of those installed libraries on which a result may depend."""
     by_name = {"python": platform.python_version()}
     for library in _LIBRARIES:
         with contextlib.suppress(PackageNotFoundError):
@@ -291,7 +281,7 @@ def versions() -> dict[str, str]:
 
 
 def _as_json(setting: Any) -> Any:
-    """For the value of a setting that JSON does not know."""
+    """Return a stable stand-in for a setting's value that JSON cannot hold."""
     if hasattr(setting, "shape") or isinstance(setting, range):
         return np.asarray(setting).tolist()
     return re.sub(r" at 0x\w+", "", repr(setting))  # a function's address differs in each process

@@ -56,21 +56,22 @@ class SearchTarget(ABC):
     check: BestValueCheck | None = None
 
     @abstractmethod
-    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory: ...
+    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
+        """Return what makes its evaluators, for this space and at these tolerances."""
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint:
-        """What tells it from another problem, when a stored run is to go on."""
+        """Return what tells it from another problem, when a stored run is to go on."""
 
     @abstractmethod
     def origin(self, folder: str | None) -> Origin:
-        """What a result keeps of it, for the analyses that follow."""
+        """Return what a result keeps of it, for the analyses that follow."""
 
     def try_gpu(self, space: Space, layout: Layout) -> None:  # noqa: B027
         """Raise `GPUFailure` if the GPU's first kernels are wrong or slow."""
 
     def completed(self, result: Result, has_starts: bool, saves_sets: bool) -> Result:
-        """The result with the parameters that the search has left out.
+        """Return the result with the parameters that the search has left out.
 
         Args:
             has_starts: Whether the rows of its table of starts need them too.
@@ -83,16 +84,15 @@ class SearchTarget(ABC):
         return False
 
     def problem_traits(self, workers: int = 0, width: int = 0) -> ProblemTraits:
-        """What an algorithm may know of it, on an island with that many workers and that width."""
+        """Return what an algorithm may know of it, on an island with that many workers and that width."""
         traits = self.traits
+        free = [parameter for parameter in self.parameters.values() if not parameter.fixed]
         return ProblemTraits(
             weight=-(-traits.member_jobs // _ORDINARY_JOBS),
             has_derivatives=not workers,
             has_gradients=traits.has_derivatives,
             has_residuals=traits.has_residuals,
-            has_integers=any(
-                parameter.integer and not parameter.fixed for parameter in self.parameters.values()
-            ),
+            has_integers=any(parameter.integer for parameter in free),
             has_constraints=traits.has_constraints,
             is_noisy=traits.is_noisy,
             workers=workers,
@@ -202,7 +202,7 @@ class HostTarget(SearchTarget):
 
 @contextlib.contextmanager
 def target_of(problem: BaseProblem | Host, parameters: Mapping[str, Parameter]) -> Iterator[SearchTarget]:
-    """Search it within the block, for which a `Host`'s workers live."""
+    """Yield the target of a problem. A `Host`'s workers live as long as the block."""
     if isinstance(problem, Host):
         with problem.definition.pool() as pool, computing_on("cpu"):
             yield HostTarget(problem, parameters, pool)

@@ -12,7 +12,7 @@ from jaxfit.core import device_rule
 from jaxfit.core.device_rule import Work
 from jaxfit.core.devices import Placement, computing_on, placement
 from jaxfit.core.space import Space, search_space
-from jaxfit.fitting.options import SearchOptions
+from jaxfit.fitting.options import FitOptions
 from jaxfit.fitting.stages import build_stages, island_count
 from jaxfit.fitting.targets import SearchTarget
 
@@ -26,48 +26,37 @@ class MachinePlan(NamedTuple):
     """What follows from the machine on which a run begins. It is stored, and holds wherever that goes on."""
 
     islands: int
-    workers: int  # processes that evaluate the rows of one island; 0 for compiled code
-    asynchronous: bool
+    workers: int = 0  # processes that evaluate the rows of one island; 0 for compiled code
+    asynchronous: bool = False  # whether islands go on without waiting for each other's migrants
     device: str = "cpu"  # a run that was stored without a device has the sizes of a CPU
     width: int = 0  # of each island, as in `ProblemTraits`
 
 
-class _Sizes(NamedTuple):
-    device: str
-    islands: int
-    width: int = 0
-
-
-def plan_machine(target: SearchTarget, options: SearchOptions, ranks: int, device: str | None) -> MachinePlan:
-    """The plan for that `device`. With None, the amount of work chooses between the CPU and the GPU."""
-    sizes = _Sizes("cpu", island_count(options.spec, ranks))
+def plan_machine(target: SearchTarget, options: FitOptions, ranks: int, device: str | None) -> MachinePlan:
+    """Return the plan for that `device`. With None, the amount of work chooses the CPU or the GPU."""
+    plan = MachinePlan(island_count(options.spec, ranks))
     if device != "cpu":
         with computing_on("gpu"):
             gpus = placement()
         workload = Workload(target, options, ranks)
-        sizes = workload.plan_for(gpus) if device == "gpu" else workload.best_plan(gpus, target.cores)
+        plan = workload.plan_for(gpus) if device == "gpu" else workload.best_plan(gpus, target.cores)
     # Where only the clock ends a run, no seed repeats it anyway, so its islands need not wait for each other.
     is_timed = options.budget.max_evals == math.inf and options.budget.max_time < math.inf
-    return MachinePlan(
-        islands=sizes.islands,
-        workers=target.workers * max(ranks // sizes.islands, 1),
-        asynchronous=is_timed and options.spec.name == "auto",
-        device=sizes.device,
-        width=sizes.width,
-    )
+    workers = target.workers * max(ranks // plan.islands, 1)
+    return plan._replace(workers=workers, asynchronous=is_timed and options.spec.name == "auto")
 
 
 class Workload:
     """Estimates the work of a search that has yet to be given a device."""
 
-    def __init__(self, target: SearchTarget, options: SearchOptions, ranks: int) -> None:
+    def __init__(self, target: SearchTarget, options: FitOptions, ranks: int) -> None:
         self._spec, self._budget, self._ranks = options.spec, options.budget, ranks
         self._objective_traits, self._problem_traits = target.traits, target.problem_traits()
         self._space, _ = search_space(target.parameters)
-        self._on_cpu = _Sizes("cpu", island_count(options.spec, ranks))
+        self._on_cpu = MachinePlan(island_count(options.spec, ranks))
 
-    def best_plan(self, gpus: Placement, cores: int) -> _Sizes:
-        """The sizes on the device that the rule chooses. `gpus` and `cores` are those of one rank."""
+    def best_plan(self, gpus: Placement, cores: int) -> MachinePlan:
+        """Return the plan for the device that the rule chooses. `gpus` and `cores` are those of one rank."""
         traits = self._objective_traits
         work = Work(
             jobs_at_once=0,
@@ -83,8 +72,8 @@ class Workload:
         work = work._replace(jobs_at_once=self._members_at_once(on_gpu) * traits.member_jobs // self._ranks)
         return on_gpu if device_rule.device_for(work, cores) == "gpu" else self._on_cpu
 
-    def plan_for(self, gpus: Placement) -> _Sizes:
-        """As wide as fills the GPUs, if the budget then still allows enough batches to converge."""
+    def plan_for(self, gpus: Placement) -> MachinePlan:
+        """Return a plan as wide as fills the GPUs, if the budget then allows enough batches to converge."""
         traits, spec, islands = self._objective_traits, self._spec, self._on_cpu.islands
         filling = device_rule.members_to_fill(
             gpus, traits.member_jobs * traits.job_threads, traits.member_bytes, traits.always_loose
@@ -92,18 +81,18 @@ class Workload:
         batches = _BATCHES_OF_LOCAL_SEARCHES if self._is_local else 2 * self._generations
         width = int(min(filling * self._ranks, self._budget.max_evals / batches))
         if spec.name in PARALLEL and spec.islands is None and spec.starts is None:  # it widens by islands
-            wanted = min(width * islands // self._members_at_once(self._on_cpu), _MAX_DEFAULT_ISLANDS)
-            islands = max(wanted - wanted % self._ranks, islands)
-        return _Sizes("gpu", islands, max(width // islands, 1))
+            to_fill = min(width * islands // self._members_at_once(self._on_cpu), _MAX_DEFAULT_ISLANDS)
+            islands = max(to_fill - to_fill % self._ranks, islands)
+        return MachinePlan(islands, device="gpu", width=max(width // islands, 1))
 
     @functools.cached_property
     def _algorithm(self) -> Algorithm:
-        """That of the first island, on a CPU."""
+        """The first island's algorithm, as it would be on a CPU."""
         return self._algorithms(self._on_cpu)[0]
 
-    def _algorithms(self, sizes: _Sizes) -> list[Algorithm]:
-        traits = self._problem_traits._replace(width=sizes.width)
-        return list(build_stages(self._spec, sizes.islands, traits, is_asynchronous=False)[0].algorithms)
+    def _algorithms(self, plan: MachinePlan) -> list[Algorithm]:
+        traits = self._problem_traits._replace(width=plan.width)
+        return list(build_stages(self._spec, plan.islands, traits, is_asynchronous=False)[0].algorithms)
 
     @property
     def _is_local(self) -> bool:
@@ -114,11 +103,11 @@ class Workload:
 
     @property
     def _generations(self) -> int:
-        """About those that a population takes to converge."""
+        """About as many generations as a population takes to converge."""
         return 200 + 50 * self._space.dimension
 
     def _evaluations(self) -> float:
-        """The least of the budget and a guess at where the algorithm stops by itself on a CPU."""
+        """Estimate the run's evaluations: its budget, or fewer if the algorithm stops by itself on a CPU."""
         budget, starts, dimension = self._budget, self._spec.starts, self._space.dimension
         has_only_a_budget = budget.is_limited and budget.target == -math.inf and starts is None
         if has_only_a_budget and (self._spec.name == "auto" or self._algorithm.uses_whole_budget):
@@ -135,9 +124,9 @@ class Workload:
             total = (starts or 1) * members * self._generations * runs
         return min(total, budget.max_evals)
 
-    def _members_at_once(self, sizes: _Sizes) -> int:
-        """In the mean batch of all islands together."""
-        algorithms = self._algorithms(sizes)
+    def _members_at_once(self, plan: MachinePlan) -> int:
+        """Return the members in the mean batch of all islands together."""
+        algorithms = self._algorithms(plan)
         members = {algorithm: _members_in_batch(algorithm, self._space) for algorithm in set(algorithms)}
         return sum(members[algorithm] for algorithm in algorithms)
 

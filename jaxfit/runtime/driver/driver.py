@@ -64,6 +64,9 @@ class RunDriver:
         saves: Whether the run is kept on disk. Then SIGTERM stops it too, and SIGUSR1 asks for a checkpoint.
         progress: Whether the first rank shows a progress bar. By default it does on a terminal.
         began: The `time.perf_counter()` from which the time counts. By default, the present.
+
+    Attributes:
+        compile_seconds: The part of the run's time that has gone into `compiling`.
     """
 
     def __init__(
@@ -78,6 +81,7 @@ class RunDriver:
         self.budget = budget or Budget()
         self.world = world or World()
         self.saves = saves
+        self.compile_seconds = 0.0
         self._began = time.perf_counter() if began is None else began
         self._bar = ProgressBar(progress if self.world.rank == 0 else False)
         self._last_report = 0, math.inf
@@ -133,6 +137,15 @@ class RunDriver:
             yield
         finally:
             self._is_interruptible = False
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Count the time of the block among the `compile_seconds`."""
+        started = self.seconds
+        try:
+            yield
+        finally:
+            self.compile_seconds += self.seconds - started
 
     @property
     def is_interrupted(self) -> bool:

@@ -8,16 +8,16 @@ from typing import Any
 
 
 class ProgressBar:
-    """It is visible only within `showing`. If `wanted` is None, it is shown on a terminal."""
+    """It is visible only within `showing`. If `is_shown` is None, it is shown on a terminal."""
 
-    def __init__(self, wanted: bool | None) -> None:
+    def __init__(self, is_shown: bool | None) -> None:
         is_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._wanted = is_terminal if wanted is None else wanted
+        self._is_shown = is_terminal if is_shown is None else is_shown
         self._display: Any = None
 
     @contextlib.contextmanager
     def showing(self) -> Iterator[None]:
-        if not self._wanted:
+        if not self._is_shown:
             yield
             return
         from rich.console import Console

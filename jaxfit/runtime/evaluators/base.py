@@ -1,9 +1,10 @@
 """What a search needs of whatever computes its values. Algorithms do not know which evaluator they have."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -42,60 +43,54 @@ class Looseness(IntEnum):
     NONE = 2
 
 
-class Evaluator(Protocol):
-    """It serves one run. Given a tuple of requests from several islands, it gives a tuple of answers."""
+class Evaluator(ABC):
+    """Answers the requests of one run. Given a tuple of them from several islands, it gives a tuple back.
 
-    answer_form: tuple  # all that the structure of its answers depends on, beside the request
+    Attributes:
+        answer_form: All that the structure of its answers depends on, beside the request.
+    """
+
+    answer_form: tuple
     is_noisy: bool
     looseness: Looseness
 
-    @property
-    def later_compile_seconds(self) -> float:
-        """The time that it has spent on compiling after `prepare`."""
+    @abstractmethod
+    def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
+        """Begin to compile, in another thread, for requests of this shape. Return the answer's shape."""
+
+    def finish_preparing(self) -> None:  # noqa: B027
+        """Wait for what `prepare` has begun."""
+
+    @abstractmethod
+    def answer(self, request: Any, allowance: Allowance) -> Any:
+        """Return the `Answer`. Compiled code only queues the work, so its arrays may not be ready yet."""
+
+    @abstractmethod
+    def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value at one point for each draw of noise, +inf for a failure, and their counts."""
+
+    def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
+        """Add the part that an answer has asked for, or arrange to do without it."""
+        raise AssertionError("this evaluator is whole from the start")
+
+    def at(self, accuracy: Accuracy) -> "Evaluator":
+        """Return an evaluator with the same programs, and the problem's tolerances changed, if it has any."""
+        return self
 
     @property
     def is_hopeless(self) -> bool:
         """Whether its evaluations cost so much, and fail so surely, that the run should end."""
-
-    def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
-        """Begin to compile, in another thread, for requests of this shape. Returns the answer's shape."""
-
-    def finish_preparing(self) -> None:
-        """Wait for what `prepare` has begun."""
-
-    def answer(self, request: Any, allowance: Allowance) -> Any: ...
-
-    def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
-        """Add the part that an answer has asked for, or arrange to do without it."""
-
-    def at(self, accuracy: Accuracy) -> "Evaluator":
-        """An evaluator with the same programs, and the problem's tolerances changed in that way."""
-
-    def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
-        """The value at one point for each draw of random numbers, +inf for a failure, and their counts."""
+        return False
 
 
 class EvaluatorFactory(Protocol):
     """Makes the evaluators of one objective, each to suit an algorithm."""
 
-    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator: ...
+    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
+        """If it `may_answer_out_of_order`, an asynchronous algorithm gets each row as soon as it is done."""
 
     def sharing_key(self, algorithm: Algorithm) -> Hashable | None:
         """Islands with equal keys have their batches evaluated as one. With None, an island shares none."""
-
-
-@runtime_checkable
-class Fusing(Protocol):
-    """An evaluator that can be compiled into one program with the algorithm, for many generations a call."""
-
-    def fuses_at(self, max_evals: float, max_time: float) -> float:
-        """The generation from which `fused` pays. As the two may round differently, no clock decides it."""
-
-    def fused(self, loop: Callable[..., Any], key: Hashable, *examples: Any) -> Callable[..., Any]:
-        """Compile `loop(evaluate, space, *arguments)` as a function of arguments like the `examples`.
-
-        The program is kept under `key` for later runs.
-        """
 
 
 def shapes_of(arrays: Any) -> Any:

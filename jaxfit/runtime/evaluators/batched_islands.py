@@ -15,15 +15,14 @@ from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
 
 class BatchedIslandEvaluator:
-    """As `Compiled`, for a tuple of requests with the shapes of `like`. All meet the same random numbers."""
+    """Like `Compiled`, for a tuple of requests shaped as `like`. All of them meet the same random numbers."""
 
     def __init__(
         self, objective: Objective, stiff: bool, only_gradients: bool, like: Sequence[Request]
     ) -> None:
         self._value_rows = [request.values.x.shape[0] for request in like]
-        self._derivative_rows = [
-            request.derivatives.x.shape[0] if request.derivatives else 0 for request in like
-        ]
+        batches = [request.derivatives for request in like]
+        self._derivative_rows = [batch.x.shape[0] if batch else 0 for batch in batches]
         islands = np.eye(len(like), dtype=bool)
         owners = [np.repeat(islands, rows, axis=1) for rows in (self._value_rows, self._derivative_rows)]
         self._compiled = Compiled(objective, stiff, only_gradients, *owners)
@@ -49,14 +48,8 @@ class BatchedIslandEvaluator:
         for island in range(len(self._value_rows)):
             reply = rows_of(island, answer.reply._replace(derivatives=None), self._value_rows)
             derivatives = rows_of(island, answer.reply.derivatives, self._derivative_rows)
-            answers.append(
-                Answer(
-                    reply._replace(derivatives=derivatives),
-                    answer.evaluation_counts[island],
-                    answer.sensitivities[island],
-                    answer.missing[island],
-                )
-            )
+            totals = answer.evaluation_counts[island], answer.sensitivities[island], answer.missing[island]
+            answers.append(Answer(reply._replace(derivatives=derivatives), *totals))
         return tuple(answers)
 
 

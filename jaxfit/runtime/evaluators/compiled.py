@@ -82,9 +82,8 @@ class Compiled:
 
     def values(self, setting: Setting, batch: Batch, step_budget: Array | None = None) -> tuple[Reply, Array]:
         """The values of a batch, and the counts of its evaluations."""
-        return self._map_rows(
-            functools.partial(self._reply, setting), (batch, step_budget), 1, self._value_owners
-        )
+        function = functools.partial(self._reply, setting)
+        return self._map_rows(function, (batch, step_budget), 1, self._value_owners)
 
     def derivatives(
         self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None = None
@@ -147,12 +146,8 @@ class Compiled:
 
     def _to_refine(self, setting: Setting, batch: Batch) -> Array:
         """The rows that get forward sensitivities."""
-        return (
-            batch.active
-            & setting.refines
-            & self.traits.has_derivatives
-            & ~(batch.loose & self.traits.differences_if_loose)
-        )
+        by_differences = batch.loose & self.traits.differences_if_loose
+        return batch.active & setting.refines & self.traits.has_derivatives & ~by_differences
 
     def _map_rows(
         self, function: Callable[..., tuple[Any, Array]], rows: tuple, members_per_row: int, owners: Any
@@ -165,11 +160,9 @@ class Compiled:
 
         @jax.jit  # so that it is traced once
         def evaluate() -> tuple[Any, Array]:
-            sizes = {
-                "row_bytes": members_per_row * self.traits.member_bytes,
-                "jobs_in_row": members_per_row * self.traits.member_jobs,
-            }
-            results, failure = in_blocks(function, *rows, **sizes)  # type: ignore[arg-type]
+            row_bytes = members_per_row * self.traits.member_bytes
+            jobs_in_row = members_per_row * self.traits.member_jobs
+            results, failure = in_blocks(function, *rows, row_bytes=row_bytes, jobs_in_row=jobs_in_row)
             hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
             return results, _counted((hits & batch.active[:, None, None]).sum(axis=1), owners)
 
@@ -212,25 +205,22 @@ class Compiled:
         return Derivatives(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
 
     def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
-        """One job for each parameter. Each direction has the size that the error control should assume."""
+        """Forward sensitivities, one job for each parameter, along directions scaled for error control."""
         (rows, n), lengths = batch.x.shape, setting.space.resolution(batch.x)
         value, failure, residuals = self._values(setting, batch)
-        spread = Batch(
-            *(jnp.repeat(column, n, axis=0) for column in batch._replace(active=jnp.isfinite(value)))
-        )
+        with_value = batch._replace(active=jnp.isfinite(value))
+        spread = Batch(*(jnp.repeat(column, n, axis=0) for column in with_value))
         direction = setting.layout.push_forward(spread.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
         along = self.objective.tangents(setting.data, _members(setting, spread), direction, self.stiff)
         assert residuals is not None and along.residuals is not None
-        failures, changes = along.failure.reshape(rows, n), along.residuals
+        failures = along.failure.reshape(rows, n)
+        jacobian = along.residuals.reshape(rows, n, -1) / lengths[..., None]
         usable = (failures == Failure.NONE) & jnp.isfinite(value)[:, None]
-        failure = jnp.where(
-            (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1), Failure.NEEDS_STIFF_SOLVER, failure
-        )
+        is_stiff = (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1)
+        failure = jnp.where(is_stiff, Failure.NEEDS_STIFF_SOLVER, failure)
         has_no_gradient = (failure == Failure.NONE) & (failures == Failure.NO_GRADIENT).any(axis=1)
         failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
-        return self._gauss_newton(
-            setting, value, residuals, changes.reshape(rows, n, -1) / lengths[..., None], usable
-        ), failure
+        return self._gauss_newton(setting, value, residuals, jacobian, usable), failure
 
     def _or_by_differences(
         self, method: Callable[..., tuple[Derivatives, Array]], setting: Setting, batch: Batch
@@ -247,7 +237,10 @@ class Compiled:
     def _by_differences(
         self, setting: Setting, batch: Batch, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
-        """So short a difference seldom alters the solver's steps, and is better than its tolerance."""
+        """Forward differences, from n + 1 members for each row: its point, and one along each axis.
+
+        So short a difference seldom alters the solver's steps, and is more accurate than its tolerance.
+        """
         space, (rows, n) = setting.space, batch.x.shape
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
         shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))
@@ -257,9 +250,8 @@ class Compiled:
         spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, n + 1))
         limits = None if step_budget is None else jnp.repeat(step_budget, n + 1)
         values = self._values(setting, spread, group=n + 1, step_budget=limits)
-        value, failure, residuals = jax.tree.map(
-            lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values
-        )
+        by_row = jax.tree.map(lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values)
+        value, failure, residuals = by_row
         failure = jnp.where(needed, failure, _UNCOUNTED)
         usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
         if residuals is None:
@@ -271,7 +263,10 @@ class Compiled:
     def _gauss_newton(
         self, setting: Setting, value: Array, residuals: Array, jacobian: Array, usable: Array
     ) -> Derivatives:
-        """A parameter whose derivative has failed gets no slope, and so stays where it is."""
+        """Return the gradient and the curvature, from a `jacobian` [row, parameter, residual].
+
+        A parameter whose derivative is not `usable` gets no slope, and so stays where it is.
+        """
         # The objective's first and second derivative by each residual.
         first, second = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
         jacobian = jnp.where(usable[..., None], jacobian, 0)
@@ -316,8 +311,5 @@ def _members(setting: Setting, batch: Batch) -> Members:
 
 def _ranked(values: Values, batch: Batch) -> _Ranked:
     failure = values.verdict
-    return (
-        jnp.where(batch.active & (failure == Failure.NONE), values.value, jnp.inf),
-        failure,
-        values.residuals,
-    )
+    value = jnp.where(batch.active & (failure == Failure.NONE), values.value, jnp.inf)
+    return value, failure, values.residuals

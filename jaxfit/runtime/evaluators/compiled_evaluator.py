@@ -6,7 +6,6 @@ Sensitivities, and the stiff solver of a large model, are compiled only once a b
 import copy
 import functools
 import math
-import time
 import weakref
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
@@ -47,10 +46,8 @@ class _Programs:
 _programs: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Programs]]" = weakref.WeakKeyDictionary()
 
 
-class CompiledEvaluator:
-    """The `Evaluator` of an objective that JAX can trace."""
-
-    is_hopeless = False
+class CompiledEvaluator(Evaluator):
+    """The evaluator of an objective that JAX can trace."""
 
     def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
         self._objective, traits = objective, objective.traits
@@ -61,9 +58,9 @@ class CompiledEvaluator:
         has_curvature = traits.has_residuals and not self._only_gradients
         self.answer_form = has_curvature, traits.has_constraints
         self.is_noisy = traits.is_noisy
-        self.later_compile_seconds = 0.0
         self.looseness = Looseness.ALL if traits.always_loose else Looseness.AS_ASKED
         self._compiling: Future | None = None
+        # On a GPU a count of None, unlike a traced 1, spares the program a loop over the draws.
         count = np.int32(1) if abilities.noise or branches_are_cheap() else None
         self._default_sampling = jax.device_put(Sampling(np.int64(0), count))
 
@@ -80,7 +77,7 @@ class CompiledEvaluator:
         self._setting = self._setting._replace(data=jax.device_put(accuracy.applied_to(self._data)))
 
     def _functions(self, stiff: bool) -> Any:
-        """The pure functions `answer` and `refine`, for one request or for a tuple of them."""
+        """Return the pure functions `answer` and `refine`, for one request or for a tuple of them."""
         if isinstance(self._request, Request):
             return Compiled(self._objective, stiff, self._only_gradients)
         return BatchedIslandEvaluator(self._objective, stiff, self._only_gradients, self._request)
@@ -102,15 +99,15 @@ class CompiledEvaluator:
 
     def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
         self._request = request
-        shapes, known = shapes_of(self._sampled(request)), _programs.setdefault(self._objective, {})
+        shapes, cache = shapes_of(self._sampled(request)), _programs.setdefault(self._objective, {})
         key = shapes, self._only_gradients, placement()
-        if key not in known or known[key].evaluate is None:
+        if key not in cache or cache[key].evaluate is None:
             stiff = not self._objective.traits.defers_stiff_solver
             self._try_gpu(stiff, refines=False)
             traced = jax.jit(self._functions(stiff).answer).trace(self._setting, shapes)
-            known[key] = _Programs(shapes, traced.out_info, stiff)
+            cache[key] = _Programs(shapes, traced.out_info, stiff)
             self._compiling = start_compiling(traced)
-        self._programs = known[key]
+        self._programs = cache[key]
         return self._programs.answer
 
     def finish_preparing(self) -> None:
@@ -123,6 +120,7 @@ class CompiledEvaluator:
         return programs.refine(self._setting, request, answer) if programs.refine else answer
 
     def fuses_at(self, max_evals: float, max_time: float) -> float:
+        """Return the generation from which `fused` pays. It may round differently, so no clock decides."""
         if not branches_are_cheap():
             return math.inf  # the host would wait in each turn of the loop, while calls are only queued
         values, derivatives = self._request.values, self._request.derivatives
@@ -136,7 +134,12 @@ class CompiledEvaluator:
         return 0 if is_long and self._objective.traits.is_plain else _FUSES_AT
 
     def fused(self, loop: Callable[..., Any], key: Hashable, *examples: Any) -> Callable[..., Any]:
-        began, programs = time.perf_counter(), self._programs
+        """Compile the evaluation into one program with the algorithm, for many generations a call.
+
+        That program is `loop(evaluate, space, *arguments)`, as a function of arguments like the `examples`.
+        It is kept under `key` for later runs.
+        """
+        programs = self._programs
 
         def generations(setting: Setting, *arguments: Any) -> Any:
             def evaluate(request: Request) -> Answer:
@@ -146,14 +149,13 @@ class CompiledEvaluator:
 
         if key not in programs.fused:
             programs.fused[key] = compiled(generations, self._setting, *examples, use=Use.OFTEN)
-            self.later_compile_seconds += time.perf_counter() - began
         return functools.partial(programs.fused[key], self._setting)
 
     def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
         if part == MissingPart.SENSITIVITIES and seconds_left < _WORTH_COMPILING:
             self._setting = self._setting._replace(refines=jax.device_put(np.False_))  # differences stand in
             return
-        began, programs = time.perf_counter(), self._programs
+        programs = self._programs
         stiff = programs.stiff or part == MissingPart.STIFF_SOLVER
         refines = part == MissingPart.SENSITIVITIES or programs.refine is not None
         self._try_gpu(stiff, refines)
@@ -164,7 +166,6 @@ class CompiledEvaluator:
             refine = compiled(self._functions(stiff).refine, self._setting, programs.request, programs.answer)
         # All at once, so that Ctrl-C cannot leave programs that do not belong together.
         programs.stiff, programs.evaluate, programs.refine, programs.fused = stiff, evaluate, refine, {}
-        self.later_compile_seconds += time.perf_counter() - began
 
     def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
         """The point goes into the first row of an idle batch, so that nothing new is compiled."""
@@ -191,6 +192,8 @@ class CompiledEvaluator:
 
 
 class CompiledEvaluatorFactory(NamedTuple):
+    """The `EvaluatorFactory` of an objective that JAX can trace."""
+
     objective: Objective
     setting: Setting
     accuracy: Accuracy

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Abilities, Algorithm, Reply, Request, penalty
+from jaxfit.algorithms.base import Algorithm, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import Layout
-from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 from jaxfit.runtime.host.worker_process import JobResult
@@ -43,14 +42,14 @@ class _QueuedJob(NamedTuple):
     draw: int
 
 
-class HostEvaluator:
-    """For an asynchronous algorithm it answers as soon as one row is done, and the others go on meanwhile."""
+class HostEvaluator(Evaluator):
+    """If it is `asynchronous`, it answers as soon as one row is done, and the others go on meanwhile."""
 
-    looseness, later_compile_seconds = Looseness.NONE, 0.0
+    looseness = Looseness.NONE
 
-    def __init__(self, pool: Workers, traits: ObjectiveTraits, layout: Layout, abilities: Abilities) -> None:
+    def __init__(self, pool: Workers, traits: ObjectiveTraits, layout: Layout, asynchronous: bool) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
-        self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
+        self._has_constraints, self._asynchronous = traits.has_constraints, asynchronous
         self.answer_form = "host", self._has_constraints
         self._queue: collections.deque[_QueuedJob] = collections.deque()
         self._open_rows: dict[int, _Row] = {}
@@ -68,15 +67,6 @@ class HostEvaluator:
 
     def prepare(self, request: Request, start_compiling: Callable[..., Future]) -> Any:
         return shapes_of(self._answer(request.values.x.shape[0], {}, np.zeros(len(Failure), int)))
-
-    def finish_preparing(self) -> None:
-        pass
-
-    def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
-        raise AssertionError("a host objective is whole from the start")
-
-    def at(self, accuracy: Accuracy) -> "HostEvaluator":
-        return self  # a user's program has no tolerances that jaxfit knows
 
     def answer(self, request: Request, allowance: Allowance) -> Answer:
         x, active = np.array(request.values.x), np.array(request.values.active)
@@ -150,6 +140,7 @@ class HostEvaluator:
             self._under_way -= len(results)
 
     def _abandon(self) -> None:
+        """Drop the jobs that are queued or under way."""
         if self._under_way:
             self._pool.cancel()
         self._queue.clear()
@@ -157,6 +148,7 @@ class HostEvaluator:
         self._under_way = 0
 
     def _answer(self, rows: int, done: dict[int, list[JobResult]], evaluation_counts: np.ndarray) -> Answer:
+        """Return the answer to a batch of so many `rows`. One that is not `done` has the value +inf."""
         values, violations = np.full(rows, np.inf), np.zeros(rows)
         for row, samples in done.items():
             if all(sample.failure in (Failure.NONE, Failure.BROKEN_CONSTRAINT) for sample in samples):
@@ -171,14 +163,15 @@ class HostEvaluator:
 
 
 class HostEvaluatorFactory(NamedTuple):
+    """The `EvaluatorFactory` of a `Host`. All islands of a rank use one pool, in turn."""
+
     pool: Workers
     traits: ObjectiveTraits
     layout: Layout
 
     def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
         asynchronous = algorithm.abilities.asynchronous and may_answer_out_of_order
-        abilities = algorithm.abilities._replace(asynchronous=asynchronous)
-        return HostEvaluator(self.pool, self.traits, self.layout, abilities)
+        return HostEvaluator(self.pool, self.traits, self.layout, asynchronous)
 
     def sharing_key(self, algorithm: Algorithm) -> None:
         return None

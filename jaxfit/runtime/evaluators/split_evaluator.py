@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jaxfit.algorithms.base import Reply, Request
 from jaxfit.objective.evaluation.settling import Accuracy
@@ -16,16 +17,12 @@ from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Missing
 from jaxfit.runtime.mpi.world import World
 
 
-class SplitEvaluator:
+class SplitEvaluator(Evaluator):
     """Gives this rank's share of a request to the `inner` evaluator, and joins the answers of the `group`."""
 
     def __init__(self, inner: Evaluator, group: World) -> None:
         self._inner, self._group = inner, group
         self.answer_form, self.is_noisy, self.looseness = inner.answer_form, inner.is_noisy, inner.looseness
-
-    @property
-    def later_compile_seconds(self) -> float:
-        return self._inner.later_compile_seconds
 
     @property
     def is_hopeless(self) -> bool:
@@ -56,7 +53,7 @@ class SplitEvaluator:
         self._inner.compile_missing(part, seconds_left)
 
     def at(self, accuracy: Accuracy) -> Evaluator:
-        """It serves `values_at` on one rank, so nothing is split."""
+        """The result serves `values_at` on one rank, so nothing is split."""
         return self._inner.at(accuracy)
 
     def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
@@ -73,21 +70,11 @@ class SplitEvaluator:
 
     def _joined(self, share: Answer) -> Answer:
         """All arrays of the answer travel as one vector, so that it takes one collective."""
-        leaves, structure = jax.tree.flatten(share)
-        packed = self._group.on_device(jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves]))
-        pieces = jnp.split(packed, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
-        by_rank = jax.tree.unflatten(
-            structure,
-            [
-                piece.reshape(-1, *leaf.shape).astype(leaf.dtype)
-                for piece, leaf in zip(pieces, leaves, strict=True)
-            ],
-        )
+        packed, unpack = ravel_pytree(share)
+        by_rank = jax.vmap(unpack)(self._group.on_device(packed))
 
         def interleaved(columns: Any, rows: int | None) -> Any:
-            return jax.tree.map(
-                lambda column: column.swapaxes(0, 1).reshape(-1, *column.shape[2:])[:rows], columns
-            )
+            return jax.tree.map(lambda array: jax.lax.collapse(array.swapaxes(0, 1), 0, 2)[:rows], columns)
 
         reply: Reply = interleaved(by_rank.reply._replace(derivatives=None), self._value_rows)
         return Answer(

@@ -32,13 +32,15 @@ class Exchange:
         self._allgather: Any = None if self.transport else self._compile_allgather()
 
     def migrate(self) -> None:
-        """One migration. It is due when every island has reached its pause, or has ended.
+        """Make one migration. It is due when every island has reached its pause, or has ended.
+
+        No island has a batch under way then, so its algorithm is between a `tell` and the next `ask`.
 
         1. Each island composes one message.
         2. The messages travel. In a synchronous run, one all-gather gives every island the messages of all,
            and nothing leaves the device. In an asynchronous run, each message is sent to its receivers, and
            an island gets whatever has arrived since its last migration, which may be nothing.
-        3. Each island takes in its migrants, and sets its next pause.
+        3. Each island takes in its migrants, and sets its next pause. It searches again at its next step.
         """
         messages = [island.compose_message() for island in self._islands]
         if self.transport:
@@ -50,16 +52,13 @@ class Exchange:
             island.receive_messages(message, inbox, has_arrived)
 
     def _compile_allgather(self) -> Any:
-        """A program from the packed messages of this rank's islands to those of all islands, in order."""
+        """Return a program from the packed messages of this rank's islands to those of all, in order."""
         placement = IslandPlacement(self._policy.islands, self._world.size)
         rows_per_rank = -(-placement.islands // placement.ranks)  # a rank with fewer islands pads its rows
-        homes = [placement.home(island) for island in range(placement.islands)]
-        rows = np.array(
-            [
-                rows_per_rank * home + island - placement.islands_of(home)[0]
-                for island, home in enumerate(homes)
-            ]
-        )
+        rows = np.empty(placement.islands, int)  # where each island's message stands among those gathered
+        for island in range(placement.islands):
+            home = placement.home(island)
+            rows[island] = rows_per_rank * home + island - placement.islands_of(home)[0]
 
         @jax.jit
         def gather(messages: tuple[Array, ...]) -> Array:
@@ -72,7 +71,7 @@ class Exchange:
         return gather
 
     def _send_and_receive(self, messages: list[OutgoingMessage]) -> list[tuple[Any, Any]]:
-        """For each island its inbox, with a row for each sender, and the mask of the rows that have come."""
+        """Return for each island its inbox, with a row for each sender, and a mask of the rows that came."""
 
         def exchange() -> dict[tuple[int, int], np.ndarray]:
             for island, message in zip(self._islands, messages, strict=True):

@@ -140,15 +140,11 @@ def step(
     )
 
     # Ask for the next batch, if the limits allow.
-    is_within_limits = (
-        (status.best.value > control.target)
-        & (status.evaluation_counts.sum() < control.max_evals)
-        & ~control.halt
-    )
+    has_evaluations_left = status.evaluation_counts.sum() < control.max_evals
+    is_within_limits = (status.best.value > control.target) & has_evaluations_left & ~control.halt
     repeats = is_stalled | is_cut_short
-    asks = (
-        is_within_limits & (status.generation < control.pause) & ~repeats & (status.ending == Ending.RUNNING)
-    )
+    is_running = status.ending == Ending.RUNNING
+    asks = is_within_limits & (status.generation < control.pause) & ~repeats & is_running
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, state.request))
     waiting = asks | (repeats & state.waiting)
 

@@ -11,7 +11,8 @@ import numpy as np
 from jaxfit.algorithms.base import Algorithm, Ending, Outcome, Policy
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs, restored_tree, tree_by_key
-from jaxfit.runtime.evaluators.base import Answer, Fusing
+from jaxfit.runtime.evaluators.base import Answer
+from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.search import generations
 from jaxfit.runtime.search.generations import IslandStatus, Point, SearchState, StepControl
 from jaxfit.runtime.search.migration import OutgoingMessage, migration_programs
@@ -60,7 +61,7 @@ def _island_seed(seed: int, number: int) -> np.int64:
 
 
 class Island:
-    """Only its own methods change an island.
+    """One algorithm's search. Only its own methods change it.
 
     Attributes:
         pending_request: What the evaluator is to answer next.
@@ -86,9 +87,8 @@ class Island:
     def begin_at(self, x: np.ndarray, seed: np.int64 | None = None) -> None:
         """Let the algorithm begin anew, with `x` for its start values."""
         self._space = self._space._replace(start=jax.device_put(x))
-        self._state, self.pending_request = self._programs.begin(
-            self._seed if seed is None else seed, self._space
-        )
+        seed = self._seed if seed is None else seed
+        self._state, self.pending_request = self._programs.begin(seed, self._space)
 
     @property
     def evaluations(self) -> int:
@@ -106,9 +106,8 @@ class Island:
 
     def grant(self, evaluations: float, shared_budget: float) -> None:
         """Allow it that many more evaluations, as its share of what is left of a budget."""
-        self.limits = self.limits._replace(
-            max_evals=self.evaluations + evaluations, shared_budget=shared_budget
-        )
+        max_evals = self.evaluations + evaluations
+        self.limits = self.limits._replace(max_evals=max_evals, shared_budget=shared_budget)
 
     def set_next_check(self, evaluations: float) -> None:
         self.limits = self.limits._replace(next_check=float(evaluations))
@@ -126,12 +125,11 @@ class Island:
             self._state, self.pending_request, answer, self._space, self._control_on_device
         )
 
-    def fused_with(self, evaluator: Fusing) -> Callable[..., Any]:
-        """One program for many evaluations and steps, which `fused_steps` takes."""
+    def fused_with(self, evaluator: CompiledEvaluator) -> Callable[..., Any]:
+        """Compile one program for many evaluations and steps, which `fused_steps` takes."""
         loop = functools.partial(generations.steps, self.algorithm)
-        return evaluator.fused(
-            loop, self.algorithm, self._state, self.pending_request, StepControl(), np.int64(0)
-        )
+        examples = self._state, self.pending_request, StepControl(), np.int64(0)
+        return evaluator.fused(loop, self.algorithm, *examples)
 
     def fused_steps(self, program: Callable[..., Any], count: int) -> None:
         self._state, self.pending_request = program(
@@ -145,7 +143,7 @@ class Island:
         return self._state.status
 
     def _copy_of_status(self) -> IslandStatus:
-        """A copy, as the next step reuses the memory."""
+        """It must be a copy, as the next step reuses the memory."""
         return jax.tree.map(np.array, self._state.status)
 
     def look(self, seconds: float) -> None:
@@ -167,6 +165,7 @@ class Island:
     # Migration.
 
     def join_migration(self, policy: Policy, seed: int, has_arrival_mask: bool) -> None:
+        """Compile its migration, and set its first pause. See `migration.receive` for the mask."""
         programs = migration_programs(policy, self.algorithm, self._state, self._space, has_arrival_mask)
         self._migration_programs, self._interval = programs, policy.interval
         self._state, self._migration = programs.prepare(
@@ -192,7 +191,7 @@ class Island:
         return self._summary(self._history_row(seconds, self._migrants_taken()), members, table)
 
     def summary_without_device(self, seconds: float, table: Outcome | None) -> IslandSummary:
-        """From what the host already knows, for when the device has failed."""
+        """Return a summary from what the host already knows, for when the device has failed."""
         migrants_taken = self._history[-1][MIGRANTS_TAKEN] if self._history else 0
         return self._summary(self._history_row(seconds, migrants_taken), None, table)
 
@@ -219,7 +218,7 @@ class Island:
         return tree_by_key(self._state_to_store(), ".")
 
     def _state_to_store(self) -> dict[str, Any]:
-        """The keys are part of the format of checkpoints."""
+        """Return all that it needs to go on. The keys are part of the format of checkpoints."""
         # The summary has the counts, by name. What is missing depends on what this process has compiled.
         status = self._state.status._replace(evaluation_counts=None, missing=None)
         return {
@@ -231,7 +230,7 @@ class Island:
         }
 
     def _read_state(self, stored: dict[str, np.ndarray]) -> dict[str, Any] | None:
-        """`_state_to_store` with the stored arrays, or None if one of them has no place in it.
+        """Return `_state_to_store` with the stored arrays, or None if one of them has no place in it.
 
         A field that is newer than the checkpoint keeps its initial value.
         """
@@ -263,11 +262,8 @@ class Island:
         if stored and not (has_budget and self._would_go_on_with_budget(stored["run"])):
             self.limits = IslandLimits(*map(float, stored.pop("course")))
             stored = jax.device_put(stored)
-            self._state, self.pending_request, self._migration = (
-                stored["run"],
-                stored["posted"],
-                stored["seat"],
-            )
+            self._state, self.pending_request = stored["run"], stored["posted"]
+            self._migration = stored["seat"]
             self._space = self._space._replace(start=stored["start"])
         elif math.isfinite(summary.best.value):
             # The first seed would only repeat the random numbers that the search has used.

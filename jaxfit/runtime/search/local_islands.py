@@ -8,19 +8,41 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm
+from jaxfit.algorithms.base import Algorithm, Policy
 from jaxfit.core.devices import platform
 from jaxfit.core.space import Space
 from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.evaluators.base import Evaluator, EvaluatorFactory, Fusing, MissingPart
+from jaxfit.runtime.evaluators.base import Evaluator, EvaluatorFactory, MissingPart
+from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.evaluators.split_evaluator import SplitEvaluator
-from jaxfit.runtime.mpi.world import World
+from jaxfit.runtime.mpi.collectives import IslandPlacement
 from jaxfit.runtime.search.generations import StepControl
 from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.programs import programs_for
 
 _WORTH_FUSING = 3  # seconds that must be left
+
+
+class SearchStage(NamedTuple):
+    """The methods of one stage of a search."""
+
+    algorithms: Sequence[Algorithm]  # one for each island
+    policy: Policy | None = None  # of their migration
+
+    @property
+    def is_synchronous(self) -> bool:
+        """Whether its islands migrate in step, so that the run is the same on any number of ranks."""
+        return self.policy is not None and not self.policy.asynchronous
+
+
+class SearchPlan(NamedTuple):
+    """All that defines a search, but for its budget."""
+
+    stages: Sequence[SearchStage]  # the search, and perhaps a second that refines its best point
+    evaluators: EvaluatorFactory
+    space: Space
+    seed: int
 
 
 class EvaluatorGroup(NamedTuple):
@@ -33,38 +55,28 @@ class EvaluatorGroup(NamedTuple):
 class LocalIslands:
     """Compiles the islands of this rank, and advances them together.
 
-    Args:
-        algorithms: Those of all islands of the run.
-        numbers: The islands that this rank holds.
+    Attributes:
         group: The ranks that share one island with this rank. Usually that is this rank alone.
-        is_synchronous: Whether the islands migrate in step. Then nothing may depend on the order in which
-            evaluations end, as the run must be the same on any number of ranks.
+        evaluator: That of the first island.
     """
 
-    def __init__(
-        self,
-        algorithms: Sequence[Algorithm],
-        numbers: range,
-        evaluators: EvaluatorFactory,
-        space: Space,
-        seed: int,
-        driver: RunDriver,
-        group: World,
-        is_synchronous: bool,
-    ) -> None:
+    def __init__(self, stage: SearchStage, plan: SearchPlan, driver: RunDriver) -> None:
+        algorithms, evaluators, world = stage.algorithms, plan.evaluators, driver.world
+        self.group = group = world.divided(len(algorithms))
+        numbers = IslandPlacement(len(algorithms), world.size).islands_of(world.rank)
         numbers_by_key: dict[Any, list[int]] = {}
         for number in numbers:
             key = evaluators.sharing_key(algorithms[number])
             numbers_by_key.setdefault(number if key is None else key, []).append(number)
-        may_answer_out_of_order = len(numbers) == group.size == 1 and not is_synchronous
+        may_answer_out_of_order = len(numbers) == group.size == 1 and not stage.is_synchronous
         self._groups: list[EvaluatorGroup] = []
         for sharing in numbers_by_key.values():
             evaluator = evaluators.make(algorithms[sharing[0]], may_answer_out_of_order)
             if group.size > 1:
                 evaluator = SplitEvaluator(evaluator, group)
-            all_programs = programs_for([algorithms[number] for number in sharing], evaluator, space)
+            all_programs = programs_for([algorithms[number] for number in sharing], evaluator, plan.space)
             islands = [
-                Island(number, algorithms[number], programs, space, seed)
+                Island(number, algorithms[number], programs, plan.space, plan.seed)
                 for number, programs in zip(sharing, all_programs, strict=True)
             ]
             self._groups.append(EvaluatorGroup(evaluator, islands))
@@ -72,12 +84,10 @@ class LocalIslands:
         self.islands.sort(key=lambda island: island.number)
         self.evaluator = self._groups[0].evaluator
         self._driver = driver
-        self._fusing = self.evaluator if len(algorithms) == 1 and isinstance(self.evaluator, Fusing) else None
+        self._fusing: CompiledEvaluator | None = None  # the evaluator, if it can be fused with the steps
+        if len(algorithms) == 1 and isinstance(self.evaluator, CompiledEvaluator):
+            self._fusing = self.evaluator
         self._fused_program: Any = None
-
-    @property
-    def later_compile_seconds(self) -> float:
-        return sum(evaluator.later_compile_seconds for evaluator, _ in self._groups)
 
     @property
     def is_busy(self) -> bool:
@@ -91,7 +101,8 @@ class LocalIslands:
     def compile_missing(self, seconds_left: float) -> None:
         for evaluator, islands in self._groups:
             if part := max(int(island.status.missing) for island in islands):
-                evaluator.compile_missing(MissingPart(part), seconds_left)
+                with self._driver.compiling():
+                    evaluator.compile_missing(MissingPart(part), seconds_left)
                 self._fused_program = None
 
     def fuse_if_due(self) -> None:
@@ -99,17 +110,17 @@ class LocalIslands:
         if not self._fusing or self._fused_program or self._generations_to_fusing() > 0:
             return
         if self._driver.seconds_left > _WORTH_FUSING:
-            self._fused_program = self.islands[0].fused_with(self._fusing)
+            with self._driver.compiling():
+                self._fused_program = self.islands[0].fused_with(self._fusing)
 
     def _generations_to_fusing(self) -> float:
         assert self._fusing
         budget = self._driver.budget
-        return self._fusing.fuses_at(budget.max_evals, budget.max_time) - int(
-            self.islands[0].status.generation
-        )
+        fuses_at = self._fusing.fuses_at(budget.max_evals, budget.max_time)
+        return fuses_at - int(self.islands[0].status.generation)
 
     def max_useful_steps(self) -> float:
-        """The steps until the host is needed: for the next migration, or to fuse the generations."""
+        """Return the steps until the host is needed: for the next migration, or to fuse the generations."""
         if not self._fusing:
             # One more to ask, and one to check the candidate.
             return max(island.generations_to_pause for island in self.islands) + 2

@@ -10,37 +10,32 @@ from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.search import fresh_estimate
 from jaxfit.runtime.search.fresh_estimate import FreshEstimate
-from jaxfit.runtime.search.record import RecordWriter, RunRecord
-from jaxfit.runtime.search.rounds import Rounds, SearchPlan
+from jaxfit.runtime.search.local_islands import SearchPlan
+from jaxfit.runtime.search.record import RunRecord
+from jaxfit.runtime.search.rounds import Rounds, Write
 
 _SHARE_FOR_REFINING = 0.1  # of a budget
 
 
 class Search:
-    """The constructor compiles. `run` goes on from what the record holds, and leaves there what it finds."""
+    """A search on this rank. The constructor compiles it.
 
-    def __init__(self, plan: SearchPlan, driver: RunDriver, record: RunRecord, writer: RecordWriter) -> None:
+    `run` goes on from what the record holds, and leaves there what it finds.
+    """
+
+    def __init__(self, plan: SearchPlan, driver: RunDriver, record: RunRecord, write: Write) -> None:
         self._seed, self._driver, self._record = plan.seed, driver, record
-        self._stages = [Rounds(stage, plan, driver, record, writer) for stage in plan.stages]
+        self._stages = [Rounds(stage, plan, driver, record, write) for stage in plan.stages]
         self.evaluator = self._stages[0].local.evaluator
 
-    @property
-    def later_compile_seconds(self) -> float:
-        """The time that has gone into compiling since the constructor."""
-        return sum(stage.local.later_compile_seconds for stage in self._stages)
-
     def run(self) -> str:
-        """Returns the reason to stop. Call it within `driver.running()`, on all ranks."""
+        """Search, and return the reason to stop. Call it within `driver.running()`, on all ranks."""
         record, is_noisy, budget = self._record, self.evaluator.is_noisy, self._driver.budget
         if is_noisy:
             budget = fresh_estimate.budget_for_search(budget)
         first, *refinements = self._stages
         share = 1 - _SHARE_FOR_REFINING if refinements else 1
-        spent_on_refining = sum(
-            int(summary.evaluation_counts.sum())
-            for (stage, _), summary in record.summaries.items()
-            if stage > 0
-        )
+        spent_on_refining = int((record.evaluation_counts(except_stage=0) - record.estimate_counts).sum())
         max_evals = min(np.ceil(share * budget.max_evals), budget.max_evals - spent_on_refining)
         first.restore()
         reason = self._run_stage(first, Budget(max_evals, share * budget.max_time, budget.target))
@@ -55,9 +50,8 @@ class Search:
 
     def _run_stage(self, stage: Rounds, budget: Budget) -> str:
         try:
-            reason = (
-                self._search_under_noise(stage, budget) if self.evaluator.is_noisy else stage.search(budget)
-            )
+            is_noisy = self.evaluator.is_noisy
+            reason = self._search_under_noise(stage, budget) if is_noisy else stage.search(budget)
             if self._driver.saves:  # before the last steps, which a run that was not stopped would not take
                 stage.save(is_final=True)
             stage.conclude(budget)
@@ -97,7 +91,7 @@ class Search:
                 island.set_next_check(next_check)
 
     def _final_reason(self, reason: str) -> str:
-        """The reason that goes with the value that is reported, which the search may not have seen."""
+        """Return the reason that goes with the value that is reported, which the search may not have seen."""
         best, target = self._record.best(self.evaluator.is_noisy), self._driver.budget.target
         if best is None:
             value, meets_target = math.inf, False
@@ -116,8 +110,8 @@ class Search:
         return "max_time" if reason == "target" else reason
 
     def _estimate_at(self, x: np.ndarray, is_parting: bool = False) -> FreshEstimate:
-        if known := self._record.estimate_at(x):
-            return known
+        if stored := self._record.estimate_at(x):
+            return stored
         spent = int(self._record.evaluation_counts().sum())
         estimate = self._driver.world.broadcast(
             lambda: fresh_estimate.estimate(self.evaluator, x, self._seed, spent, self._driver)

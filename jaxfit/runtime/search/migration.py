@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, Policy
+from jaxfit.algorithms.base import Algorithm, MigrationState, Policy
 from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import placement
 from jaxfit.core.space import Space
@@ -37,7 +38,7 @@ _compiled: dict[tuple, MigrationPrograms] = {}
 def prepare(
     policy: Policy, algorithm: Algorithm, state: SearchState, space: Space, seed: Array, number: Array
 ) -> tuple[SearchState, MigrationState]:
-    """The first states of the island with this number."""
+    """Return the first states of the island with this number."""
     key, zero = jax.random.key_data(jax.random.key(seed, impl="threefry2x32")), jnp.zeros((), jnp.int32)
     migration = MigrationState(number=number, key=key, round=zero, taken=zero, memory=None)
     search, memory = policy.prepare_island(algorithm, state.search, space, migration)
@@ -47,10 +48,11 @@ def prepare(
 def compose(
     policy: Policy, algorithm: Algorithm, state: SearchState, migration: MigrationState
 ) -> OutgoingMessage:
+    """Return this round's message, and the islands that it goes to."""
     evaluations = state.status.evaluation_counts.sum()
     migration, message = policy.compose_message(algorithm, state.search, migration, evaluations)
     receivers = policy.are_linked(migration.number, jnp.arange(policy.islands), migration) & message.is_news
-    packed = jnp.concatenate([jnp.ravel(field).astype(float) for field in message])
+    packed, _ = ravel_pytree(message)
     return OutgoingMessage(migration, packed, receivers)
 
 
@@ -63,7 +65,7 @@ def receive(
     inbox: Array,
     has_arrived: Any,
 ) -> tuple[SearchState, MigrationState]:
-    """The states after the migrants have been taken in.
+    """Return the states after the migrants have been taken in.
 
     Args:
         inbox: [sender, entry]: the packed messages.
@@ -71,15 +73,10 @@ def receive(
             messages of all islands, of which this one reads those that the policy links to it.
     """
     evaluations = state.status.evaluation_counts.sum()
-    compose_message = functools.partial(policy.compose_message, algorithm)
-    _, shapes = jax.eval_shape(compose_message, state.search, migration, evaluations)
-    columns = jnp.split(inbox, np.cumsum([field.size for field in shapes])[:-1], axis=1)
-    messages = MigrationMessage(
-        *(
-            column.reshape(len(inbox), *field.shape).astype(field.dtype)
-            for column, field in zip(columns, shapes, strict=True)
-        )
-    )
+    # This island's message serves only for its shapes, which all messages share. The compiler drops it.
+    _, example = policy.compose_message(algorithm, state.search, migration, evaluations)
+    _, unpack = ravel_pytree(example)
+    messages = jax.vmap(unpack)(inbox)
     if has_arrived is None:
         has_arrived = policy.are_linked(jnp.arange(policy.islands), migration.number, migration)
     messages = messages._replace(is_news=messages.is_news & has_arrived)
@@ -92,7 +89,7 @@ def receive(
 def migration_programs(
     policy: Policy, algorithm: Algorithm, state: SearchState, space: Space, has_arrival_mask: bool
 ) -> MigrationPrograms:
-    """The three functions above, compiled for an island with this state, and kept for later runs."""
+    """Compile the three functions above for an island with this state, and keep them for later runs."""
     key = policy, algorithm, jax.tree.structure(state), space.dimension, has_arrival_mask, placement()
     if key not in _compiled:
         functions = MigrationPrograms(

@@ -13,6 +13,7 @@ from jaxfit.core.devices import placement
 from jaxfit.core.space import Space
 from jaxfit.runtime.evaluators.base import Evaluator, shapes_of
 from jaxfit.runtime.search import generations, stored_programs
+from jaxfit.runtime.search.generations import StepControl
 
 
 class SearchPrograms(NamedTuple):
@@ -26,11 +27,9 @@ _EXAMPLE_SEED = np.int64(0)
 
 
 def programs_for(algorithms: Sequence[Algorithm], evaluator: Evaluator, space: Space) -> list[SearchPrograms]:
-    """The programs of islands that share an evaluator. That is prepared too, so all compile side by side."""
-    keys = {
-        algorithm: (algorithm, space.dimension, evaluator.answer_form, placement())
-        for algorithm in algorithms
-    }
+    """Return the programs of islands that share an evaluator. That is compiled here too, beside them."""
+    context = space.dimension, evaluator.answer_form, placement()
+    keys = {algorithm: (algorithm, *context) for algorithm in algorithms}
     uncompiled, shapes = {}, {}  # by algorithm: its functions, and the shapes of its state and its request
     for algorithm, key in keys.items():
         if key not in _compiled and (stored := stored_programs.load(repr(key))):
@@ -44,11 +43,10 @@ def programs_for(algorithms: Sequence[Algorithm], evaluator: Evaluator, space: S
 
     with compiling() as start:
         # The evaluator is traced first, so that a mistake in the user's model shows at once.
-        answers = (
-            [evaluator.prepare(requests[0], start)]
-            if len(requests) == 1
-            else evaluator.prepare(requests, start)
-        )
+        if len(requests) == 1:
+            answers = [evaluator.prepare(requests[0], start)]
+        else:
+            answers = evaluator.prepare(requests, start)
         futures = {}
         for algorithm, functions in uncompiled.items():
             state, request = shapes[algorithm]
@@ -72,13 +70,10 @@ def _functions(algorithm: Algorithm) -> SearchPrograms:
 
 
 def _traced(functions: SearchPrograms, state: Any, request: Any, answer: Any, space: Space) -> tuple:
-    """Each function as it is traced for these shapes, with the `Use` that says how much to optimise it."""
-    step = jax.jit(functions.step, donate_argnums=0)
+    """Trace each function for these shapes. Its `Use` says how much to optimise it."""
+    step = jax.jit(functions.step, donate_argnums=0).trace(state, request, answer, space, StepControl())
     return (
-        (
-            step.trace(state, request, answer, space, generations.StepControl()),
-            Use.BESIDE_A_MODEL if request.derivatives else Use.OFTEN,
-        ),
+        (step, Use.BESIDE_A_MODEL if request.derivatives else Use.OFTEN),
         (jax.jit(functions.begin).trace(_EXAMPLE_SEED, space), Use.SELDOM),
         (jax.jit(functions.table).trace(state.search), Use.SELDOM),
     )

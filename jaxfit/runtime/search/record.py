@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
@@ -48,8 +47,14 @@ class RunRecord:
         summaries = {key: snapshot.summary for key, snapshot in self.snapshots.items()} | self.conclusions
         return dict(sorted(summaries.items()))
 
+    @property
+    def estimate_counts(self) -> np.ndarray:
+        """The evaluations of all fresh estimates, the parting one too."""
+        return self.fresh_counts + (self.parting_estimate.evaluation_counts if self.parting_estimate else 0)
+
     def evaluation_counts(self, except_stage: int | None = None) -> np.ndarray:
-        counts = self.fresh_counts + (self.parting_estimate.evaluation_counts if self.parting_estimate else 0)
+        """Return the run's evaluations by `Failure`, with those of the estimates."""
+        counts = self.estimate_counts
         for (stage, _), summary in self.summaries.items():
             if stage != except_stage:
                 counts = counts + summary.evaluation_counts
@@ -96,8 +101,3 @@ class RunRecord:
         self.snapshots = {key: IslandSnapshot(summary, {}) for key, summary in summaries.items()}
         self.conclusions, self.estimate = {}, None
         self.tightenings, self.is_evaluated_again = tightenings, True
-
-
-class RecordWriter(Protocol):
-    def save(self, record: RunRecord) -> None:
-        """Write a checkpoint, within `RunDriver.saving`. On all ranks but the first, it writes nothing."""

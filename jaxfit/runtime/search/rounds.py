@@ -6,40 +6,25 @@ nothing that a synchronous search does depends on a clock, or on which rank hold
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm, Policy
 from jaxfit.core.gpu_failures import failure_of
-from jaxfit.core.space import Space
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.evaluators.base import EvaluatorFactory
-from jaxfit.runtime.mpi.collectives import IslandPlacement, World
+from jaxfit.runtime.mpi.collectives import World
 from jaxfit.runtime.search.exchange import Exchange
 from jaxfit.runtime.search.island import Island, IslandSnapshot
-from jaxfit.runtime.search.local_islands import LocalIslands
-from jaxfit.runtime.search.record import IslandKey, RecordWriter, RunRecord
+from jaxfit.runtime.search.local_islands import LocalIslands, SearchPlan, SearchStage
+from jaxfit.runtime.search.record import IslandKey, RunRecord
 
 _LOOK_EVERY = 0.02  # seconds between two looks of the host at the islands
 _MAX_SECONDS_APART = 60  # after which ranks meet in the middle of a round, to save and to report
 
-
-class SearchStage(NamedTuple):
-    algorithms: Sequence[Algorithm]  # one for each island
-    policy: Policy | None = None  # of their migration
-
-
-class SearchPlan(NamedTuple):
-    """All that defines a search, but for its budget."""
-
-    stages: Sequence[SearchStage]  # the search, and perhaps a second that refines its best point
-    evaluators: EvaluatorFactory
-    space: Space
-    seed: int
+Write = Callable[[], None]  # it writes the record as a checkpoint. Only the first rank's touches a file
 
 
 class GlobalStatus(NamedTuple):
@@ -85,28 +70,17 @@ class Rounds:
     """
 
     def __init__(
-        self, stage: SearchStage, plan: SearchPlan, driver: RunDriver, record: RunRecord, writer: RecordWriter
+        self, stage: SearchStage, plan: SearchPlan, driver: RunDriver, record: RunRecord, write: Write
     ) -> None:
-        self._driver, self._record, self._writer = driver, record, writer
-        self._world = world = driver.world
-        count, policy = len(stage.algorithms), stage.policy
-        self._group = world.divided(count)  # the ranks that share one island with this one
-        numbers = IslandPlacement(count, world.size).islands_of(world.rank)
-        is_synchronous = policy is not None and not policy.asynchronous
-        self.local = LocalIslands(
-            stage.algorithms,
-            numbers,
-            plan.evaluators,
-            plan.space,
-            plan.seed,
-            driver,
-            self._group,
-            is_synchronous,
-        )
-        self._exchange = policy and Exchange(policy, self.local.islands, plan.seed, world, self._group)
+        self._driver, self._record, self._write = driver, record, write
+        self.local = LocalIslands(stage, plan, driver)
+        self._world, self._group = driver.world, self.local.group
+        policy, islands = stage.policy, self.local.islands
+        self._exchange = policy and Exchange(policy, islands, plan.seed, self._world, self._group)
         self._transport = self._exchange and self._exchange.transport  # only between asynchronous ranks
-        self._works_whole_rounds = is_synchronous and world.size > 1  # as each meeting waits for the slowest
-        self._share_of_islands = len(numbers) / count
+        # Each meeting waits for the slowest rank, so synchronous ranks meet only once a round.
+        self._works_whole_rounds = stage.is_synchronous and self._world.size > 1
+        self._share_of_islands = len(islands) / len(stage.algorithms)
         self._steps_per_look = 1
         self._evaluation_offset = 0.0  # see `_report`
         self.number = 0
@@ -126,9 +100,8 @@ class Rounds:
             if snapshot := self._record.snapshots.get((self.number, island.number)):
                 all_fit &= island.restore(snapshot, self._driver.budget.is_limited)
         if not (all_fit or self._record.is_evaluated_again) and self._world.rank == 0:
-            text = (
-                "the stored state is of another release or device; the method begins anew at its best point"
-            )
+            cause = "the stored state is of another release or device"
+            text = f"{cause}; the method begins anew at its best point"
             warnings.warn(Caveat(Topic.METHOD_BEGINS_ANEW, text), stacklevel=2)
 
     def begin_refinement(self, x: np.ndarray) -> None:
@@ -203,13 +176,13 @@ class Rounds:
 
     def _report(self, status: GlobalStatus) -> None:
         evaluations = status.evaluations
-        if (
-            self._transport
-        ):  # an asynchronous rank knows only its own count, and takes the others to be as quick
+        if self._transport:
+            # An asynchronous rank knows only its own count, and takes the others to be as quick.
             evaluations = self._evaluation_offset + evaluations / self._share_of_islands
         self._driver.report(self.earlier_evaluations + int(evaluations), status.lowest_value)
 
     def _meet(self, ranks: World, budget: Budget) -> GlobalStatus:
+        """Return the status of all the `ranks`, which must call this together."""
         islands, driver = self._reporting_islands, self._driver
         best_values = [float(island.status.best.value) for island in islands]
         candidates = [float(island.status.candidate.value) for island in islands]
@@ -243,12 +216,8 @@ class Rounds:
             now = driver.seconds
             seconds_to_next_look = min(_LOOK_EVERY, (budget.max_time - now) / 2)
             next_steps = min(steps * seconds_to_next_look / (now - before), 8 * self._steps_per_look)
-            needs_meeting = (
-                driver.is_interrupted
-                or driver.is_save_requested
-                or local.evaluator.is_hopeless
-                or now >= deadline
-            )
+            has_signal = driver.is_interrupted or driver.is_save_requested
+            needs_meeting = has_signal or local.evaluator.is_hopeless or now >= deadline
             # Ranks that share an island take each step together.
             next_steps, may_go_on = self._group.numbers([next_steps, not needs_meeting]).min(axis=0)
             self._steps_per_look = max(int(next_steps), 1)
@@ -260,10 +229,9 @@ class Rounds:
     # Saving and ending.
 
     def _snapshots(self) -> dict[IslandKey, IslandSnapshot]:
+        seconds = self._driver.seconds
         return {
-            (self.number, island.number): IslandSnapshot(
-                island.summary(self._driver.seconds), island.stored_state()
-            )
+            (self.number, island.number): IslandSnapshot(island.summary(seconds), island.stored_state())
             for island in self._reporting_islands
         }
 
@@ -274,13 +242,13 @@ class Rounds:
             self._driver.schedule_next_save()
         else:
             self._record.add_snapshots(self._world.gather(self._snapshots()))
-            self._writer.save(self._record)
+            self._write()
 
     def _save_arrived_snapshots(self) -> None:
         assert self._transport
         if snapshots_by_rank := self._transport.take_snapshots():
             self._record.add_snapshots(snapshots_by_rank)
-            self._writer.save(self._record)
+            self._write()
 
     def conclude(self, budget: Budget) -> None:
         """Take two last steps: one for the answer that is pending, and one to check the candidate."""
@@ -291,10 +259,8 @@ class Rounds:
 
     def record_conclusions(self) -> None:
         """Give the record of every rank the summaries of all islands."""
-        seconds = self._driver.seconds
-        summaries = {
-            (self.number, island.number): island.summary(seconds) for island in self._reporting_islands
-        }
+        seconds, islands = self._driver.seconds, self._reporting_islands
+        summaries = {(self.number, island.number): island.summary(seconds) for island in islands}
         self._record.add_conclusions(self._world.allgather(summaries))
 
     def rescue(self) -> None:
@@ -309,9 +275,8 @@ class Rounds:
             for island in self.local.islands:
                 key = self.number, island.number
                 earlier = self._record.summaries.get(key)
-                summary = island.summary_without_device(
-                    self._driver.seconds, earlier.table if earlier else None
-                )
+                table = earlier.table if earlier else None
+                summary = island.summary_without_device(self._driver.seconds, table)
                 self._record.add_snapshots([{key: IslandSnapshot(summary, {})}])
         if self._driver.saves:
-            failure_of(lambda: self._writer.save(self._record))
+            failure_of(self._write)

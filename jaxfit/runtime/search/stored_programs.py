@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxfit.core import cache
 from jaxfit.core.devices import current_devices
@@ -36,13 +36,9 @@ def load(description: str) -> list[Any] | None:
         return None
     # Lowering a factorisation is what makes JAX load LAPACK, which the stored programs call.
     jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
+    restore = functools.partial(deserialize_and_load, execution_devices=current_devices())
     try:
-        return [
-            serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=current_devices()
-            )
-            for code, inputs, outputs in pickle.loads(stored)
-        ]
+        return [restore(*serialised) for serialised in pickle.loads(stored)]
     except jax.errors.JaxRuntimeError:
         return None
 
@@ -50,7 +46,7 @@ def load(description: str) -> list[Any] | None:
 def store(description: str, programs: list[Any]) -> None:
     if _applies(description):
         with contextlib.suppress(ValueError, jax.errors.JaxRuntimeError):  # not every program can be stored
-            cache.write(_name(description), pickle.dumps(list(map(serialize_executable.serialize, programs))))
+            cache.write(_name(description), pickle.dumps(list(map(serialize, programs))))
 
 
 def renamed(function: Callable[..., Any]) -> Callable[..., Any]:

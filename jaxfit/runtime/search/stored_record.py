@@ -19,14 +19,8 @@ def record_to_archive(record: RunRecord) -> Archive:
     islands = []
     arrays: dict[str, Any] = {}
     for (stage, number), (summary, state) in sorted(record.snapshots.items()):
-        islands.append(
-            {
-                "stage": stage,
-                "number": number,
-                "evaluations": counts_by_name(summary.evaluation_counts),
-                "sensitivities": summary.sensitivities,
-            }
-        )
+        entry = {"stage": stage, "number": number, "evaluations": counts_by_name(summary.evaluation_counts)}
+        islands.append(entry | {"sensitivities": summary.sensitivities})
         folders = {
             "best": by_key(summary.best),
             "others": by_key(summary.others),
@@ -69,7 +63,7 @@ def record_from_archive(archive: Archive) -> RunRecord:
 
 
 def _snapshot(entry: Mapping[str, Any], arrays_by_folder: dict[str, dict[str, np.ndarray]]) -> IslandSnapshot:
-    """`entry` is the island's in the manifest."""
+    """Return one island's snapshot, from its `entry` in the manifest and its arrays."""
 
     def folder(name: str) -> dict[str, np.ndarray]:
         return arrays_by_folder.get(f"{entry['stage']}-{entry['number']}/{name}", {})
