@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from transfers import no_transfers
 
 import jaxfit
 from jaxfit.core.launch import launch
@@ -36,7 +37,7 @@ def same(*names):
     migrate, programs = Exchange.migrate, []
 
     def guarded(exchange):
-        with jax.transfer_guard("disallow"):
+        with no_transfers():
             migrate(exchange)
         if not programs:
             messages = (jnp.zeros(5),) * len(exchange._islands)

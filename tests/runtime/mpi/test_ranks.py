@@ -26,6 +26,7 @@ pytestmark = [
     ),
 ]
 SCRIPT, JAXFIT = [Path(__file__).with_name("on_ranks.py")], ["-m", "jaxfit"]
+SHARED = str(Path(__file__).parents[1] / "search")  # the script imports `transfers` from there
 PATIENCE = 300  # seconds, only so that a fault cannot hang the tests
 OPEN_MPI = {
     **dict.fromkeys(["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"], "1"),
@@ -37,7 +38,9 @@ OPEN_MPI = {
 def started(ranks, *words):
     command = [*([MPIRUN, "-n", ranks] if ranks > 1 else []), sys.executable, *words]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(list(map(str, command)), env=os.environ | OPEN_MPI, text=True, **pipes)
+    path = os.pathsep.join(filter(None, [SHARED, os.environ.get("PYTHONPATH")]))
+    environment = os.environ | OPEN_MPI | {"PYTHONPATH": path}
+    return subprocess.Popen(list(map(str, command)), env=environment, text=True, **pipes)
 
 
 def ended(job):

@@ -1,9 +1,9 @@
 """Islands in one process, through the public calls."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from transfers import no_transfers
 
 import jaxfit
 from jaxfit.algorithms.parallel_methods import PARALLEL
@@ -52,12 +52,12 @@ def test_the_islands_share_one_evaluation_and_migrate_on_the_device(monkeypatch)
     answer, migrate, seen = CompiledEvaluator.answer, Exchange.migrate, []
 
     def guarded(exchange):
-        with jax.transfer_guard("disallow"):
+        with no_transfers():
             seen.append(migrate(exchange))
 
-    def counted(evaluator, posted, allowance):
-        assert len(posted) == 4 and posted[0].values.x.shape == (31, 3)
-        return answer(evaluator, posted, allowance)
+    def counted(evaluator, requests, allowance):
+        assert len(requests) == 4 and requests[0].values.x.shape == (31, 3)
+        return answer(evaluator, requests, allowance)
 
     monkeypatch.setattr(Exchange, "migrate", guarded)
     monkeypatch.setattr(CompiledEvaluator, "answer", counted)
