@@ -30,6 +30,11 @@ def course(a, b, c):
     return np.where(crossing.real > TIMES, a * (1 - np.exp(-TIMES)), b + (c - b) * np.exp(crossing - TIMES))
 
 
+def kinked_course(a, b, c):
+    """The solution of dy/dt = a - b max(y - c, 0)."""
+    return np.where((c / a).real > TIMES, a * TIMES, c + a / b * (1 - np.exp(b * (c / a - TIMES))))
+
+
 def sensitivities(solution):
     """[parameter, time], by a complex step."""
     return np.array(
@@ -146,10 +151,18 @@ def test_a_kink_adds_no_term():
         ramp = (jnp.where(y > p["c"], excess, 0) + jnp.maximum(excess, 0) + (abs(excess) + excess) / 2) / 3
         return p["a"] - p["b"] * ramp
 
-    def solution(a, b, c):
-        return np.where((c / a).real > TIMES, a * TIMES, c + a / b * (1 - np.exp(b * (c / a - TIMES))))
+    assert_gradient(problem_of(kinked), kinked_course)
 
-    assert_gradient(problem_of(kinked), solution)
+
+@pytest.mark.slow
+def test_a_guard_on_an_algebraic_state_leaves_a_dae_its_gradient():
+    model = jaxfit.DAE(
+        lambda t, y, p: p["a"] - p["b"] * jnp.where(y[1] > p["c"], y[1] - p["c"], 0),
+        {"y": 0.0},
+        algebraic={"z": 0.5},
+        constraints=lambda t, y, p: jnp.sinh(y[1]) - jnp.sinh(y[0]),
+    )
+    assert_gradient(jaxfit.Problem(model, table(0 * TIMES), BOUNDS, rtol=1e-9, atol=1e-9), kinked_course)
 
 
 @pytest.mark.slow
