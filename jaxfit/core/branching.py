@@ -32,13 +32,16 @@ def only_if(condition: Array, change: Callable[[Any], Any], state: Any) -> Any:
     """`change(state)` if `condition` holds, and else `state`. As in `branch`, `change` may run anyway."""
     if not branches_are_cheap():
         return _selected(condition, change(state), state)
+
+    def apply_once(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        is_pending, state = carry
+        return ~is_pending, change(state)
+
     # Unlike a `cond`, a loop that is not entered copies no state.
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (~carry[0], change(carry[1])), (condition, state)
-    )[1]
+    _, state = lax.while_loop(lambda carry: carry[0], apply_once, (condition, state))
+    return state
 
 
 def _selected(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(
-        lambda one, other: one if one is other else jnp.where(condition, one, other), if_true, if_false
-    )
+    """Select between two pytrees. A leaf that both share costs nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -46,11 +46,8 @@ def compiler_options(use: Use) -> dict[str, Any]:
     if use != Use.MOST:
         options.append(_OLDER_GENERATOR)
     level = {Use.BESIDE_A_MODEL: 1, Use.SELDOM: 0}.get(use)
-    if (
-        level is not None
-        and platform() == "cpu"
-        and _OPTIMISATION_LEVEL not in os.environ.get("XLA_FLAGS", "")
-    ):
+    user_sets_level = _OPTIMISATION_LEVEL in os.environ.get("XLA_FLAGS", "")
+    if level is not None and platform() == "cpu" and not user_sets_level:
         options.append((_OPTIMISATION_LEVEL, level))
     if platform() == "gpu":
         options += _GPU_OPTIONS.items()

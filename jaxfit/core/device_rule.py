@@ -81,10 +81,8 @@ def is_long(work: Work, cores: int) -> bool:
 def _equivalent_cores(card: Card, card_count: int, work: Work) -> float:
     """Return the number of cores that would take as long over one batch as `card_count` such cards."""
     threads = work.jobs_at_once * work.job_threads
-    return (
-        min(threads / _THREADS_PER_BUSY_UNIT, card_count * _arithmetic_units(card, work.in_float32))
-        / _UNITS_PER_CORE
-    )
+    units = card_count * _arithmetic_units(card, work.in_float32)
+    return min(threads / _THREADS_PER_BUSY_UNIT, units) / _UNITS_PER_CORE
 
 
 def members_to_fill(gpus: Placement, member_threads: int, member_bytes: int, in_float32: bool = False) -> int:

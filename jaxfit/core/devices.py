@@ -87,9 +87,8 @@ def _local_devices(kind: str | None) -> tuple[Any, ...]:
             raise
         cause = " ".join(str(error).split())
     devices = jax.local_devices(backend="cpu")  # JAX raises only once, and keeps the back ends that started
-    warnings.warn(
-        Caveat(Topic.GPU_FAILED, f"the GPU does not start, so the CPU works: {cause}"), stacklevel=2
-    )
+    text = f"the GPU does not start, so the CPU works: {cause}"
+    warnings.warn(Caveat(Topic.GPU_FAILED, text), stacklevel=2)
     return tuple(devices)
 
 

@@ -30,8 +30,9 @@ class Uniform:
     Example:
         >>> k = jaxfit.Parameter(0, 100, distribution=jaxfit.Uniform(1, 3))
         >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
-        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
-        array([2.])
+        >>> problem = jaxfit.Problem(model, parameters={"k": k})
+        >>> problem.simulate(times=[0])["y"].round(2).tolist()  # at the median
+        [2.0]
     """
 
     lower: float
@@ -57,8 +58,9 @@ class LogUniform:
     Example:
         >>> k = jaxfit.LogUniform(1, 100)
         >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
-        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
-        array([10.])
+        >>> problem = jaxfit.Problem(model, parameters={"k": k})
+        >>> problem.simulate(times=[0])["y"].round(2).tolist()  # at the median
+        [10.0]
     """
 
     lower: float
@@ -84,8 +86,9 @@ class Normal:
     Example:
         >>> k = jaxfit.Normal(5, 2)
         >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
-        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
-        array([5.])
+        >>> problem = jaxfit.Problem(model, parameters={"k": k})
+        >>> problem.simulate(times=[0])["y"].round(2).tolist()  # at the median
+        [5.0]
     """
 
     mean: float
@@ -114,8 +117,9 @@ class LogNormal:
     Example:
         >>> k = jaxfit.LogNormal(2, 0.5)
         >>> model = jaxfit.ODE(lambda t, y, p: -y, {"y": "k"})
-        >>> jaxfit.Problem(model, parameters={"k": k}).simulate(times=[0])["y"].round(2)  # at the median
-        array([100.])
+        >>> problem = jaxfit.Problem(model, parameters={"k": k})
+        >>> problem.simulate(times=[0])["y"].round(2).tolist()  # at the median
+        [100.0]
     """
 
     mean: float

@@ -41,8 +41,8 @@ class Parameter:
         >>> parameters = {"k": jaxfit.Parameter(0.01, 100, scale="log", start=0.5), "y0": 2.0}
         >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": "y0"})
         >>> problem = jaxfit.Problem(model, parameters=parameters)
-        >>> problem.simulate(times=[2])["y"].round(2)
-        array([0.74])
+        >>> problem.simulate(times=[2])["y"].round(2).tolist()
+        [0.74]
         >>> problem.parameters["y0"].fixed
         True
     """

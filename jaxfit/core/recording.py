@@ -5,14 +5,12 @@ once can hide one from a result, and no setting of the whole process changes.
 """
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, TypeVar, cast
+from typing import Any
 
 Record = dict[str, str]  # the text of each warning, in order, with its code
 _records: ContextVar[tuple[Record, ...]] = ContextVar("records", default=())
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @contextlib.contextmanager
@@ -42,15 +40,3 @@ def so_far() -> Record:
 def as_fields(record: Mapping[str, str]) -> dict[str, Any]:
     """Return the arguments of a `Result` or an `Evaluation` that hold these warnings."""
     return {"warnings": list(record), "warning_codes": list(record.values())}
-
-
-def keeps_warnings(constructor: _Function) -> _Function:  # HANDOVER: only `Host` uses it
-    """For the `__init__` of a problem, whose `_warnings` then hold those that it gave."""
-
-    @functools.wraps(constructor)
-    def recorded(problem: Any, *arguments: Any, **options: Any) -> None:
-        with recording() as record:
-            constructor(problem, *arguments, **options)
-        problem._warnings = record
-
-    return cast(_Function, recorded)

@@ -102,9 +102,9 @@ class Result:
         origin: What those analyses read about the problem. It may change between releases.
 
     Example:
-        >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 + 3, {"a": (-5, 5)}, seed=0)
-        >>> round(result.best_value, 3), round(result.best_parameters["a"], 3)
-        (3.0, 1.0)
+        >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 + 3, [(-5, 5)], seed=0)
+        >>> round(result.best_value, 3), result.x.round(3).tolist()
+        (3.0, [1.0])
         >>> result.message
         'it converged'
     """
@@ -129,16 +129,6 @@ class Result:
     # A model can seldom be pickled. So this is no field, and is neither pickled nor copied by `replace`.
     origin: ClassVar[Origin] = Origin()
 
-    # HANDOVER: these forwarders, and `_taking_old_keywords` below.
-    _origin = property(lambda self: self.origin)
-    _tightenings = property(lambda self: self.details.tightenings)
-    _moments = property(lambda self: self.details.history)
-    _best_sets = property(lambda self: self.details.best_sets)
-    _failed_draws = property(lambda self: self.details.failed_draws_note)
-
-    def _of(self, origin: Origin) -> "Result":  # HANDOVER
-        return set_origin(self, origin)
-
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the details beside the other fields."""
         state = by_key(self)
@@ -157,9 +147,9 @@ class Result:
             A pandas DataFrame with a row for each parameter, and the column `value`.
 
         Example:
-            >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 + 3, {"a": (-5, 5)}, seed=0)
-            >>> result.to_frame()["value"].round(3).to_dict()
-            {'a': 1.0}
+            >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 + 3, [(-5, 5)], seed=0)
+            >>> result.to_frame()["value"].round(3).tolist()
+            [1.0]
         """
         return display.frame(self._columns())
 
@@ -274,20 +264,6 @@ class Result:
         values = [f"{name:{width}}  {value:.8g}" for name, value in self.best_parameters.items()]
         return "\n".join([*lines, "", *values] if self.has_point else lines)
 
-
-def _taking_old_keywords(constructor: Any) -> Any:  # HANDOVER
-    @functools.wraps(constructor)
-    def construct(result: Result, **fields: Any) -> None:
-        old = by_field(FitDetails, fields)
-        fields = {name: value for name, value in fields.items() if name not in by_key(FitDetails())}
-        if old:
-            fields["details"] = dataclasses.replace(fields.get("details", FitDetails()), **old)
-        constructor(result, **fields)
-
-    return construct
-
-
-Result.__init__ = _taking_old_keywords(Result.__init__)  # type: ignore[method-assign]  # HANDOVER
 
 _AnyResult = TypeVar("_AnyResult", bound=Result)
 

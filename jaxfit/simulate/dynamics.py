@@ -25,7 +25,7 @@ from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import routine
 from jaxfit.simulate.discontinuities.comparisons import Comparisons
 from jaxfit.simulate.discontinuities.instants import despite_rounding
-from jaxfit.simulate.jobs import KEY_KIND, as_key  # noqa: F401  # HANDOVER
+from jaxfit.simulate.jobs import as_key
 from jaxfit.simulate.models.events import Automaton
 from jaxfit.simulate.models.mass import semi_explicit
 from jaxfit.simulate.models.system import System
@@ -258,7 +258,3 @@ def _transformed(matrix: np.ndarray, y: Array) -> Array:
     if np.array_equal(matrix, np.eye(len(y))):
         return y
     return jnp.tensordot(matrix.astype(y.dtype), y, 1)
-
-
-def reads_time(system: System) -> bool:  # HANDOVER: `may_overdraw`, which is called next, answers for both
-    return False

@@ -87,7 +87,7 @@ class StageTask(NamedTuple):
     Attributes:
         stage: The number of the stage.
         grid: The output times [condition, slot]. Each row is sorted, and ends with at least one NaN.
-        active: Which jobs are wanted. An engine may skip the others.
+        active: Which jobs are to be simulated. An engine may skip the others.
         jobs: The jobs.
         tolerances: The tolerances, with a value for each job.
         varied: Which arguments are parameters and not the numbers of a condition, as [job, argument].

@@ -90,18 +90,3 @@ def as_solver(solver: Any) -> diffrax.AbstractSolver:
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a name, or a solver such as diffrax.Tsit5(), not {solver!r}")
     return solver
-
-
-Settings = SolverSettings  # HANDOVER
-
-
-def choose_settings(*args: Any) -> SolverSettings:  # HANDOVER
-    import importlib
-
-    return importlib.import_module("jaxfit.simulate.engines.registry").choose_settings(*args)
-
-
-def with_max_step_size(*args: Any) -> SolverSettings:  # HANDOVER
-    import importlib
-
-    return importlib.import_module("jaxfit.simulate.engines.registry").with_max_step_size(*args)

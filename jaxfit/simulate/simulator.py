@@ -15,7 +15,6 @@ from jaxfit.core.safe_derivatives import safely
 from jaxfit.formulas.instants import ROUNDING
 from jaxfit.simulate.discontinuities.instants import despite_rounding, snapped, snapped_up
 from jaxfit.simulate.engines.base import OutputUse
-from jaxfit.simulate.engines.registry import check_functions as try_everything  # noqa: F401  # HANDOVER
 from jaxfit.simulate.engines.registry import engine_type
 from jaxfit.simulate.integrator.integrate import MANY_STATES
 from jaxfit.simulate.jobs import Mode, Solved, StageJobs, StageTask, Tolerances, per_job
@@ -39,9 +38,6 @@ class JobBatch(NamedTuple):
     key: Array  # the data of its random key
     tolerances: Tolerances
     varied: Array  # [job, argument]: which arguments are parameters, and not the numbers of a condition
-
-
-Batch = JobBatch  # HANDOVER
 
 
 class Simulated(NamedTuple):
@@ -181,7 +177,7 @@ class Simulator:
         grid = snapped_up(grid, self._boundaries)
         end = jnp.asarray(np.where(np.isnan(grid), -np.inf, grid).max(axis=1))[condition]
         switch_times = _over_jobs(self._switch_times, mode)(args)
-        is_wanted = batch.active & (end > -jnp.inf)
+        has_outputs = batch.active & (end > -jnp.inf)
         is_valid = jnp.isfinite(y).reshape(len(y), -1).all(axis=1) & ~jnp.isnan(switch_times).any(axis=1)
         has_early_event = ((switch_times < system.model.t0) & (system.switch_events != NO_EVENT)).any(axis=1)
         is_valid &= ~has_early_event
@@ -204,16 +200,16 @@ class Simulator:
             key=batch.key + jnp.uint32(stage),
             time_is_frozen=jnp.full(len(y), freezes_time),
         )
-        active = is_wanted & is_valid
+        active = has_outputs & is_valid
         solved = self._engine.solve(StageTask(stage, grid, active, jobs, tolerances, batch.varied, mode))
         not_finite = Failure.NOT_FINITE if stage else Failure.BAD_INITIAL_STATE
         bad_start = jnp.where(has_early_event, Failure.EVENT_BEFORE_START, not_finite)
         failure = jnp.where(is_valid, solved.failure, bad_start)
-        failure = jnp.where(is_wanted, failure, Failure.NONE).astype(jnp.int32)
+        failure = jnp.where(has_outputs, failure, Failure.NONE).astype(jnp.int32)
         ys = solved.ys
         if mode.derivative == "reverse":  # entries that mean nothing must not reach a derivative
             is_output = jnp.asarray(~np.isnan(grid[:, :-1]))[condition]
-            is_written = (is_wanted & (failure == Failure.NONE))[:, None] & is_output
+            is_written = (has_outputs & (failure == Failure.NONE))[:, None] & is_output
             ys = jnp.where(per_job(is_written, ys), ys, 0)
         return Solved(ys, failure, jnp.where(active, solved.steps, steps))
 

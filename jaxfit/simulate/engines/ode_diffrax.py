@@ -40,6 +40,7 @@ def solve_with_diffrax(
         return jnp.asarray(grid)[job.times_offset // grid.shape[1]]
 
     def solve(active: Array, job: StageJobs, is_final: bool = True) -> Solved:
+        """Run one job. A pass that is not final only serves to choose the tolerances."""
         # diffrax has no hook between steps, so each stage of a step is held to the domain's margin.
         margin_in_atols = uneven_direction(jnp.full(job.y0.size, DOMAIN_MARGIN, float))
         margin = margin_in_atols.reshape(job.y0.shape) * job.atol
@@ -49,9 +50,9 @@ def solve_with_diffrax(
         latest = end - 1e-15 * abs(end)
         term: Any = diffrax.ODETerm(lambda t, y, args: rate(jnp.where(t < latest, t, latest), y, args))
         controller = choose_controller(dynamics, settings, job._replace(end=end), times)
-        watches = False
-        if is_final and comparisons and comparisons.count:
-            controller, watches = watch_for_jumps(controller, dynamics, comparisons, stop_gradient(job)), True
+        watches = is_final and comparisons is not None and comparisons.count > 0
+        if comparisons and watches:
+            controller = watch_for_jumps(controller, dynamics, comparisons, stop_gradient(job))
         solution = diffrax.diffeqsolve(
             term,
             settings.solver,

@@ -29,7 +29,6 @@ from jaxfit.simulate.relative_reads import RelativeReads, any_group, in_any_grou
 from jaxfit.simulate.solvers.control import ATOL_SHARE, larger, smaller
 
 MAX_RESTARTS = 8
-MOST_RESTARTS = MAX_RESTARTS  # HANDOVER
 # Relative errors that are still harmless, in units of rtol.
 STEP_SLACK = 10  # that of one step
 _OUTPUT_SLACK = 100  # that of a small state at an output

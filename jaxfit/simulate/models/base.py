@@ -29,8 +29,9 @@ class Stage:
 
         >>> division = jaxfit.Stage(2.0, enter=lambda t, y, p: jnp.stack([y / 2, y / 2], axis=1))
         >>> model = jaxfit.ODE(lambda t, y, p: p["k"] * jnp.ones_like(y), {"y": 0.0}, stages=[division])
-        >>> jaxfit.Problem(model, parameters={"k": 1.0}).simulate(times=[3])["y"].round(3)
-        array([[2., 2.]])
+        >>> jaxfit.Problem(model, parameters={"k": 1.0}).simulate(times=[3]).round(3)
+           time  y[0]  y[1]
+        0   3.0   2.0   2.0
     """
 
     start: float
@@ -134,10 +135,6 @@ class Model:
     def is_random(self) -> bool:
         """Whether runs differ by chance. A problem then averages replicates, and takes no derivatives."""
         return any(event.is_random for event in self.events)
-
-    _is_random = property(lambda self: self.is_random)  # HANDOVER
-    _hidden = property(lambda self: self.file_details.bookkeeping_states)  # HANDOVER
-    _shown = property(lambda self: self.file_details.default_variables)  # HANDOVER
 
 
 # In the checks below, `label` names the argument in a message, as in "ODE: events".

@@ -44,8 +44,8 @@ class ODE(Model):
 
     Example:
         >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 2.0})
-        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 2, 3, 4])["y"].round(2)
-        array([1.21, 0.74, 0.45, 0.27])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 2, 3, 4])["y"].round(2).tolist()
+        [1.21, 0.74, 0.45, 0.27]
     """
 
     has_steady_states = True
@@ -112,8 +112,8 @@ class DAE(ODE):
         ...     algebraic={"free": 1.0},
         ...     constraints=lambda t, y, p: y[1] + y[1] ** 2 - y[0],
         ... )
-        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[0, 1])["free"].round(2)
-        array([1.  , 0.84])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[0, 1])["free"].round(2).tolist()
+        [1.0, 0.84]
     """
 
     def __init__(

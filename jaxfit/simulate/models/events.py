@@ -33,8 +33,8 @@ class Event:
 
         >>> dose = jaxfit.Event(lambda t, y, p: y + 1, time=2.0)
         >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 2.0}, events=[dose])
-        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 2, 3])["y"].round(2)
-        array([1.21, 1.74, 1.05])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 2, 3])["y"].round(2).tolist()
+        [1.21, 1.74, 1.05]
     """
 
     change: Callable[..., Any]

@@ -32,8 +32,8 @@ class Input:
     Example:
         >>> feed = jaxfit.Input([0, 1, 3], [0, 2, 0], "constant")
         >>> model = jaxfit.ODE(lambda t, y, p: p["k"] * p["feed"], {"y": 0.0}, inputs={"feed": feed})
-        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[2, 3, 4])["y"].round(2)
-        array([1., 2., 2.])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[2, 3, 4])["y"].round(2).tolist()
+        [1.0, 2.0, 2.0]
     """
 
     def __init__(self, times: Any, values: Any, interpolation: str = "linear") -> None:

@@ -31,8 +31,8 @@ class SDE(Model):
 
     Example:
         >>> model = jaxfit.SDE(lambda t, y, p: -p["k"] * y, lambda t, y, p: 0.05 * y, {"y": 2.0}, dt=0.01)
-        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 4])["y"].round(1)
-        array([1.2, 0.3])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 4])["y"].round(1).tolist()
+        [1.2, 0.3]
     """
 
     is_random = True
@@ -75,8 +75,8 @@ class Reactions(Model):
 
     Example:
         >>> model = jaxfit.Reactions({"decay": (lambda y, p: p["k"] * y[0], {"A": -1})}, {"A": 100})
-        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 3])["A"].round(-1)
-        array([60., 20.])
+        >>> jaxfit.Problem(model, parameters={"k": 0.5}).simulate(times=[1, 3])["A"].round(-1).tolist()
+        [60.0, 20.0]
     """
 
     is_random = True
@@ -127,8 +127,8 @@ class Stochastic(Model):
         >>> def growth(times, p, key):
         ...     return {"size": p["rate"] * times + 0.1 * jax.random.normal(key, times.shape)}
         >>> model = jaxfit.Stochastic(growth, ["size"])
-        >>> jaxfit.Problem(model, parameters={"rate": 2.0}).simulate(times=[1, 2])["size"].round(1)
-        array([2., 4.])
+        >>> jaxfit.Problem(model, parameters={"rate": 2.0}).simulate(times=[1, 2])["size"].round(1).tolist()
+        [2.0, 4.0]
     """
 
     is_random = True
