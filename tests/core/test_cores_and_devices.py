@@ -49,10 +49,10 @@ def test_the_tightest_limit_on_cores_holds(groups, files, slurm, expected, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("theirs", "expected"), [({}, "false"), ({"XLA_PYTHON_CLIENT_PREALLOCATE": "1"}, "1")]
+    ("environment", "expected"), [({}, "false"), ({"XLA_PYTHON_CLIENT_PREALLOCATE": "1"}, "1")]
 )
-def test_a_gpu_is_not_preallocated_unless_the_user_says_so(theirs, expected, monkeypatch):
-    monkeypatch.setattr(os, "environ", dict(theirs))
+def test_a_gpu_is_not_preallocated_unless_the_user_says_so(environment, expected, monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(environment))
     share_the_gpu()
     assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == expected
 

@@ -32,5 +32,5 @@ def test_a_block_of_members_follows_the_memory(memory, block):
         return 2 * rows
 
     with on_gpus(memory):
-        found = devices.in_blocks(doubled, jnp.arange(4096), row_bytes=2**20)
-    assert (sizes, found.tolist()) == ([block], list(range(0, 8192, 2)))
+        doubles = devices.in_blocks(doubled, jnp.arange(4096), row_bytes=2**20)
+    assert (sizes, doubles.tolist()) == ([block], list(range(0, 8192, 2)))

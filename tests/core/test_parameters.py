@@ -162,8 +162,8 @@ def test_a_search_leaves_a_start_range_but_not_a_bound():
         (LogNormal(0, 1), 1e4, 1e4),
         (Parameter(1, distribution=Normal(3, 1), integer=True), 9.2, 9),
     ]
-    specs, wanted, expected = zip(*variables, strict=True)
-    result = minimize(lambda x: (jax.numpy.arcsinh(x / np.array(wanted) - 1) ** 2).sum(), specs, "de")
+    specs, optimum, expected = zip(*variables, strict=True)
+    result = minimize(lambda x: (jax.numpy.arcsinh(x / np.array(optimum) - 1) ** 2).sum(), specs, "de")
     np.testing.assert_allclose(result.x, expected, rtol=1e-5)
 
 

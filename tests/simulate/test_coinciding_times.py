@@ -47,10 +47,10 @@ def test_doses_and_a_switch_at_one_time_each_have_their_own_derivative():
     events = [Event(add_one, time=2), Event(lambda t, y, p: y + 3, time="dose"), Event(add_one, time="first")]
     model = jaxfit.ODE(lambda t, y, p: 5 * (t > p["lag"]) - y, {"x": 0.0}, events=events)
     point = {"dose": 2, "lag": 2, "first": 0}
-    found = jaxfit.Problem(model, {"time": [3], "x": [0]}, point, solver="tsit5").evaluate(gradient=True)
+    evaluation = jaxfit.Problem(model, {"time": [3], "x": [0]}, point, solver="tsit5").evaluate(gradient=True)
     x = 4 / np.e + 5 * (1 - 1 / np.e) + np.exp(-3)
     expected = 2 * x * np.array([3 / np.e, -5 / np.e, np.exp(-3)])
-    np.testing.assert_allclose([*found.gradient.values()], expected, rtol=1e-6)
+    np.testing.assert_allclose([*evaluation.gradient.values()], expected, rtol=1e-6)
 
 
 def test_a_fitted_dose_does_not_move_a_fixed_switch():
@@ -73,8 +73,8 @@ def infused():
 def test_a_fitted_switch_on_the_start_or_on_another_switch_has_its_own_derivative():
     lags = np.array([0, 0.5, 1, 2])
     left = 3 * (np.e - 1) * np.exp(np.r_[lags, 0.2] - 4)
-    found = infused().evaluate({"lag": lags}, gradient=True)
-    np.testing.assert_allclose(found.gradient["lag"], 2 * (left[:-1] - left[-1]) * left[:-1], rtol=1e-5)
+    evaluation = infused().evaluate({"lag": lags}, gradient=True)
+    np.testing.assert_allclose(evaluation.gradient["lag"], 2 * (left[:-1] - left[-1]) * left[:-1], rtol=1e-5)
 
 
 def test_a_gradient_method_leaves_a_lag_of_zero():

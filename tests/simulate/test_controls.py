@@ -23,9 +23,11 @@ def test_named_times_and_levels_give_the_integral_and_its_gradient(is_listed):
     parameters = dict.fromkeys(["on", "off", "high"], (0, 9))
     problem = jaxfit.Problem(model, None, parameters, cost=lambda s, p: s["a"][0] + 10 * s["b"][0], times=[5])
     # a = high (off - on) + 5 - off, and b = high (1 + off) / 2.
-    found = problem.evaluate({"on": 2, "off": 2.001, "high": 3}, gradient=True)
-    assert found.value == pytest.approx(0.003 + 2.999 + 15 * 3.001, rel=1e-9)
-    assert found.gradient == pytest.approx({"on": -3, "off": 2 + 15, "high": 0.001 + 5 * 3.001}, rel=1e-6)
+    evaluation = problem.evaluate({"on": 2, "off": 2.001, "high": 3}, gradient=True)
+    assert evaluation.value == pytest.approx(0.003 + 2.999 + 15 * 3.001, rel=1e-9)
+    assert evaluation.gradient == pytest.approx(
+        {"on": -3, "off": 2 + 15, "high": 0.001 + 5 * 3.001}, rel=1e-6
+    )
     # A time that lies before an earlier entry is put off until then.
     assert problem.evaluate({"on": 3, "off": 2, "high": 3}).value == pytest.approx(2 + 15 * 3, rel=1e-9)
 
@@ -40,9 +42,9 @@ def test_a_stage_replaces_a_table_by_a_control_that_conditions_set():
         stages=[jaxfit.Stage(2, inputs={"u": jaxfit.Input([0, "on", 3.001], [0, "dose", 0], "constant")})],
     )
     problem = jaxfit.Problem(model, parameters={"on": 3}, conditions={"high": {"dose": 5000}})
-    found = problem.simulate(times=[1, 3.0005, 9], condition="high")
-    np.testing.assert_allclose(found["a"], [1, 4.5, 7], rtol=1e-8)
-    np.testing.assert_allclose(found["level"], [1, 5000, 0])
+    simulated = problem.simulate(times=[1, 3.0005, 9], condition="high")
+    np.testing.assert_allclose(simulated["a"], [1, 4.5, 7], rtol=1e-8)
+    np.testing.assert_allclose(simulated["level"], [1, 5000, 0])
 
 
 def test_bad_controls():

@@ -26,8 +26,8 @@ def test_robertson_agrees_with_scipy():
     model = jaxfit.DAE(
         lambda t, y, p: [*rhs(t, y)[:2], y.sum() - 1], {"x": 1, "y": 0, "z": 0.4}, mass=[1, 1, 0]
     )
-    found = jaxfit.Problem(model, atol=1e-14).simulate(times=times)
-    np.testing.assert_allclose(found[["x", "y", "z"]], expected, rtol=1e-6, atol=1e-13)
+    simulated = jaxfit.Problem(model, atol=1e-14).simulate(times=times)
+    np.testing.assert_allclose(simulated[["x", "y", "z"]], expected, rtol=1e-6, atol=1e-13)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 6), st.integers(0, 6))
@@ -52,8 +52,8 @@ def test_a_singular_mass_matrix_keeps_its_product_with_the_initial_state():
     reduced = rates[:2, :2] + np.outer(rates[:2, 2], [0.5, 0.5])
     free = np.array([expm(reduced * t) @ (right @ [1, 2, 3])[:2] for t in TIMES])
     expected = np.linalg.solve(right, np.c_[free, free.mean(axis=1)].T).T
-    found = jaxfit.Problem(model).simulate(times=TIMES)
-    np.testing.assert_allclose(found[["a", "b", "c"]], expected, atol=1e-6)
+    simulated = jaxfit.Problem(model).simulate(times=TIMES)
+    np.testing.assert_allclose(simulated[["a", "b", "c"]], expected, atol=1e-6)
 
 
 def summing(model, parameters, variable):
@@ -73,8 +73,8 @@ def coupled():
 @pytest.mark.parametrize("block", [(1, 0, 0, 1), (0, 1, 1, 0), (1e-17, 1, 1, 1), (1, 1, 1, 0), (3, -1, 7, 2)])
 def test_coupled_constraints_are_pivoted(block):
     u = np.linalg.solve(np.reshape(block, (2, 2)), [1, 2])[0]
-    found = coupled().evaluate(dict(zip("abcd", block, strict=True)))
-    assert found.value == pytest.approx(u * np.exp(-TIMES).sum(), rel=1e-7)
+    evaluation = coupled().evaluate(dict(zip("abcd", block, strict=True)))
+    assert evaluation.value == pytest.approx(u * np.exp(-TIMES).sum(), rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -121,10 +121,10 @@ def curved():
 @pytest.mark.parametrize("curve", CURVES)
 def test_bad_guesses_and_units_do_not_matter(curve, unit):
     point = {"curve": list(CURVES).index(curve), "unit": unit}
-    found = [curved().evaluate(point | {"guess": guess}) for guess in (-10, -1, 0, 1e-30, 0.1, 3, 15)]
-    assert [one.failure for one in found] == [None] * 7
+    evaluations = [curved().evaluate(point | {"guess": guess}) for guess in (-10, -1, 0, 1e-30, 0.1, 3, 15)]
+    assert [one.failure for one in evaluations] == [None] * 7
     np.testing.assert_allclose(
-        [one.value for one in found], CURVES[curve][1](0.5 * np.exp(-TIMES)).sum(), rtol=1e-6
+        [one.value for one in evaluations], CURVES[curve][1](0.5 * np.exp(-TIMES)).sum(), rtol=1e-6
     )
 
 
@@ -147,10 +147,10 @@ def test_algebraic_states_follow_time_switches_inputs_and_events():
         events=[jaxfit.Event(lambda t, y, p: {"x": 5, "seen": y[2]}, time=2)],
     )
     times = np.arange(41) / 10
-    found = jaxfit.Problem(model).simulate(times=times)
+    simulated = jaxfit.Problem(model).simulate(times=times)
     expected = 1 + np.sin(5 * times) / 4 + 2 * (times >= 1) + 4 * (times >= 2) + (times >= 3)
-    np.testing.assert_allclose(found["z"], expected, rtol=1e-6)
-    assert found["seen"].iloc[-1] == pytest.approx(3 + np.sin(10) / 4)
+    np.testing.assert_allclose(simulated["z"], expected, rtol=1e-6)
+    assert simulated["seen"].iloc[-1] == pytest.approx(3 + np.sin(10) / 4)
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-8])
@@ -164,8 +164,8 @@ def test_a_condition_on_an_algebraic_state_fires_once_for_each_crossing(rtol):
         events=[count],
     )
     problem = jaxfit.Problem(model, None, {"level": 0.0}, rtol=rtol)
-    found = problem.simulate({"level": np.linspace(-1.3, 1.3, 24)}, times=[10 * np.pi])
-    np.testing.assert_array_equal(found["n"], 10)
+    simulated = problem.simulate({"level": np.linspace(-1.3, 1.3, 24)}, times=[10 * np.pi])
+    np.testing.assert_array_equal(simulated["n"], 10)
 
 
 @pytest.mark.parametrize(

@@ -55,8 +55,8 @@ MOMENTS = st.sampled_from([0.0, 1.0, 2.0, 3.0, 4.0, *np.nextafter([1, 1, 2, 2], 
 
 @given(MOMENTS | st.floats(1e-9, 3), MOMENTS | st.floats(1e-9, 3))
 def test_known_times_each_fire_in_order_and_before_a_measurement(first, second):
-    found = dosing().evaluate({"first": first, "second": second})
-    assert found.value == pytest.approx(dosed(first, second), rel=1e-7)
+    evaluation = dosing().evaluate({"first": first, "second": second})
+    assert evaluation.value == pytest.approx(dosed(first, second), rel=1e-7)
 
 
 @functools.cache
@@ -82,16 +82,16 @@ def height(e, t=6.0):
 @pytest.mark.parametrize("floor", [0.0, 7.3])
 def test_a_ball_bounces(direction, floor):
     e = np.linspace(0.72, 1, 16)
-    found = ball(direction).evaluate({"e": e, "floor": floor + 0 * e})
-    np.testing.assert_allclose(found.value - floor, list(map(height, e)), atol=1e-9)
+    evaluation = ball(direction).evaluate({"e": e, "floor": floor + 0 * e})
+    np.testing.assert_allclose(evaluation.value - floor, list(map(height, e)), atol=1e-9)
 
 
 @pytest.mark.parametrize("direction", [-1, 0])
 @pytest.mark.parametrize("floor", [0.0, 7.3, 1e4])
 def test_a_ball_that_comes_to_rest_is_reported_and_never_falls_through(direction, floor):
     e = np.geomspace(1e-6, 0.7, 16)
-    found = ball(direction).evaluate({"e": e, "floor": floor + 0 * e})
-    assert found.failure == ["events fire without end"] * 16
+    evaluation = ball(direction).evaluate({"e": e, "floor": floor + 0 * e})
+    assert evaluation.failure == ["events fire without end"] * 16
 
 
 @functools.cache
@@ -114,19 +114,19 @@ def test_a_condition_sees_the_jumps_and_short_pulses_of_inputs():
         for row, name in enumerate(inputs)
     ]
     model = jaxfit.ODE(lambda t, y, p: 0 * y, {"a": 0, "b": 0}, t0=2020, inputs=inputs, events=events)
-    found = jaxfit.Problem(model, solver="tsit5").simulate(times=[2020.5, 2021, 2030])
-    np.testing.assert_array_equal(found[["a", "b"]], [[0, 0], [1, 0], [2, 2]])
+    simulated = jaxfit.Problem(model, solver="tsit5").simulate(times=[2020.5, 2021, 2030])
+    np.testing.assert_array_equal(simulated[["a", "b"]], [[0, 0], [1, 0], [2, 2]])
 
 
 def test_a_condition_that_varies_faster_than_the_state_fires_in_each_direction():
     w, level = (grid.ravel() for grid in np.meshgrid(np.geomspace(0.3, 1000, 30), [0, 0.5, -0.9, 0.99]))
-    found = waves().simulate({"w": w, "level": level})
+    simulated = waves().simulate({"w": w, "level": level})
 
     def passes(phase):
         return (10 * w + 0.1 - phase) // (2 * np.pi) - (0.1 - phase) // (2 * np.pi)
 
     up, down = passes(np.arcsin(level)), passes(np.pi - np.arcsin(level))
-    np.testing.assert_array_equal(found[["up", "down", "both"]].T, [up, down, up + down])
+    np.testing.assert_array_equal(simulated[["up", "down", "both"]].T, [up, down, up + down])
 
 
 def test_a_reset_fires_once_and_can_set_off_another_event():
@@ -136,10 +136,10 @@ def test_a_reset_fires_once_and_can_set_off_another_event():
     ]
     model = jaxfit.ODE(lambda t, y, p: [p["a"] - y[0], 0, 0], {"x": 0, "n": 0, "when": 0}, events=events)
     a = np.linspace(1.1, 9, 20)
-    found = jaxfit.Problem(model, None, {"a": 2.0}, solver="rodas5p").simulate({"a": a}, times=[10])
+    simulated = jaxfit.Problem(model, None, {"a": 2.0}, solver="rodas5p").simulate({"a": a}, times=[10])
     period = np.log(a / (a - 1))
-    np.testing.assert_array_equal(found["n"], 10 // period)
-    np.testing.assert_allclose(found["when"], 3 * period, rtol=1e-6)
+    np.testing.assert_array_equal(simulated["n"], 10 // period)
+    np.testing.assert_allclose(simulated["when"], 3 * period, rtol=1e-6)
 
 
 def test_conditions_with_the_same_root_fire_together():
@@ -149,8 +149,8 @@ def test_conditions_with_the_same_root_fire_together():
     ]
     model = jaxfit.ODE(lambda t, y, p: [1 - y[0] ** 2, 0], {"x": 0, "n": 0}, events=events)
     levels = np.linspace(0.5, 0.9, 16)
-    found = probing(model, {"c": 0.5}, [20.0], "n", solver="tsit5").evaluate({"c": levels})
-    np.testing.assert_array_equal(found.value, 20 // np.arctanh(levels))
+    evaluation = probing(model, {"c": 0.5}, [20.0], "n", solver="tsit5").evaluate({"c": levels})
+    np.testing.assert_array_equal(evaluation.value, 20 // np.arctanh(levels))
 
 
 def test_events_that_chatter_are_reported():
@@ -162,8 +162,8 @@ def test_events_that_chatter_are_reported():
 
     model = jaxfit.ODE(lambda t, y, p: [y[1], 0], {"x": 0, "v": 1}, events=[turn(1), turn(-1)])
     problem = probing(model, {"level": 1.0}, [3.0], "x", solver="tsit5")
-    found = problem.evaluate({"level": [*np.linspace(0.1, 2, 20), 5]})
-    assert found.failure == ["events fire without end"] * 20 + [None]
+    evaluation = problem.evaluate({"level": [*np.linspace(0.1, 2, 20), 5]})
+    assert evaluation.failure == ["events fire without end"] * 20 + [None]
 
 
 def test_events_that_set_each_other_off_are_reported():
@@ -179,10 +179,10 @@ def test_a_condition_that_is_barely_met_fires():
     top = Event(counting(2), condition=lambda t, y, p: y[0] - p["ceiling"], direction=1)
     model = jaxfit.ODE(lambda t, y, p: [y[1], -2, 0], {"x": 0, "v": 2, "n": 0}, events=[top])
     gaps = np.geomspace(1e-5, 0.5, 12)
-    found = probing(model, {"ceiling": 1.0}, [7.0], "n", solver="tsit5").evaluate(
+    evaluation = probing(model, {"ceiling": 1.0}, [7.0], "n", solver="tsit5").evaluate(
         {"ceiling": 1 + np.r_[-gaps, gaps]}
     )
-    np.testing.assert_array_equal(found.value, [1] * 12 + [0] * 12)
+    np.testing.assert_array_equal(evaluation.value, [1] * 12 + [0] * 12)
 
 
 def test_known_times_may_lie_close_together_long_after_the_start():

@@ -125,8 +125,8 @@ def test_the_derivatives_by_the_times_of_switches():
 @pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
 def test_an_infusion_is_not_stepped_over(solver):
     model = jaxfit.ODE(lambda t, y, p: jnp.where((t >= 5) & (t < 7), 10.0, 0.0) - 0.1 * y, {"A": 0.0})
-    found = jaxfit.Problem(model, solver=solver).simulate(times=[24]).A[0]
-    assert found == pytest.approx(100 * -np.expm1(-0.2) * np.exp(-1.7), rel=1e-6)
+    simulated = jaxfit.Problem(model, solver=solver).simulate(times=[24]).A[0]
+    assert simulated == pytest.approx(100 * -np.expm1(-0.2) * np.exp(-1.7), rel=1e-6)
 
 
 @pytest.mark.slow
@@ -272,7 +272,7 @@ def test_a_random_network_is_the_same_with_its_switches_declared_or_not(seed):
         for name in FITTED
     ]
     for problem in (network_problem(True), network_problem(False), network_problem(False, unit=1e12)):
-        found = problem.evaluate(point, gradient=True)
-        assert found.value == pytest.approx(value, rel=1e-7)
-        gradient = [found.gradient[name] for name in FITTED]
+        evaluation = problem.evaluate(point, gradient=True)
+        assert evaluation.value == pytest.approx(value, rel=1e-7)
+        gradient = [evaluation.gradient[name] for name in FITTED]
         np.testing.assert_allclose(gradient, slopes, atol=1e-5 * np.linalg.norm(slopes))

@@ -59,23 +59,23 @@ def test_a_value_depends_neither_on_its_place_nor_on_its_neighbours(order, faili
 @pytest.mark.parametrize("size", [1, 50_000])
 def test_a_value_does_not_depend_on_the_size_of_the_population(size):
     decays = np.resize([member["decay"] for member in DECAYS], size)
-    found = problem().evaluate({"decay": decays}).value
-    np.testing.assert_allclose(found, np.resize(evaluate(*DECAYS).value, size), rtol=1e-10)
+    values = problem().evaluate({"decay": decays}).value
+    np.testing.assert_allclose(values, np.resize(evaluate(*DECAYS).value, size), rtol=1e-10)
 
 
 @pytest.mark.parametrize("cause", FAILING)
 def test_a_failure_half_way_gives_its_cause_and_no_number(cause):
-    found = evaluate(FAILING[cause], *DECAYS[1:])
-    assert np.isnan([found.value[0], found.chi2[0]]).all()
-    assert cause in found.failure[0]
-    assert found.failure[1:] == [None] * 39
+    evaluation = evaluate(FAILING[cause], *DECAYS[1:])
+    assert np.isnan([evaluation.value[0], evaluation.chi2[0]]).all()
+    assert cause in evaluation.failure[0]
+    assert evaluation.failure[1:] == [None] * 39
 
 
 @pytest.mark.slow
 def test_the_diffrax_engine_fails_the_same_members():
-    found = evaluate(*FAILING.values(), *DECAYS[4:], engine="diffrax")
-    assert np.isnan(found.value[:4]).all()
-    np.testing.assert_array_equal(found.value[4:], evaluate(*DECAYS, engine="diffrax").value[4:])
+    evaluation = evaluate(*FAILING.values(), *DECAYS[4:], engine="diffrax")
+    assert np.isnan(evaluation.value[:4]).all()
+    np.testing.assert_array_equal(evaluation.value[4:], evaluate(*DECAYS, engine="diffrax").value[4:])
 
 
 def test_simulate_warns_of_a_failure_and_keeps_the_other_points():

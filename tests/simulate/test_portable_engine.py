@@ -46,8 +46,8 @@ def loose_values(problem):
     objective, everyone = problem.definition.evaluator.objective, np.ones(20, bool)
     with jax.enable_x64(True):
         members = Members(jnp.asarray(POINTS["k"])[:, None], everyone, everyone)
-        found = jax.jit(lambda: objective.values(objective.data, members, True))()
-    return np.where(found.failure == 0, found.value, np.nan)
+        evaluation = jax.jit(lambda: objective.values(objective.data, members, True))()
+    return np.where(evaluation.failure == 0, evaluation.value, np.nan)
 
 
 @pytest.mark.parametrize(

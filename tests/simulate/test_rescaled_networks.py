@@ -96,11 +96,11 @@ def test_value_and_gradient_agree_with_scipy_in_any_units(
         f"unit{at}": 10.0**decade for at, decade in enumerate(decades)
     }
     # As a table, so that no check of the value stands between the solver and the test.
-    found = problem.evaluate({name: [value] for name, value in point.items()}, gradient=True)
-    assert found.value[0] == pytest.approx(network.chi2_by_scipy(k), rel=2e-6)
+    evaluation = problem.evaluate({name: [value] for name, value in point.items()}, gradient=True)
+    assert evaluation.value[0] == pytest.approx(network.chi2_by_scipy(k), rel=2e-6)
     direction = np.cos(np.arange(REACTIONS) + sum(rate_decades))
     ahead, behind = (network.chi2_by_scipy(k * np.exp(step * direction)) for step in (1e-4, -1e-4))
-    on_log_scale = np.array([found.gradient[name][0] * point[name] for name in NAMES])
+    on_log_scale = np.array([evaluation.gradient[name][0] * point[name] for name in NAMES])
     assert on_log_scale @ direction == pytest.approx(
         (ahead - behind) / 2e-4, abs=1e-5 * np.linalg.norm(on_log_scale)
     )

@@ -54,16 +54,16 @@ def problem_of(rate=relay, solver="tsit5", tolerance=1e-9):
 
 
 def assert_gradient(problem, solution=course):
-    found, values = problem.evaluate(POINT, gradient=True), solution(*POINT.values())
-    assert found.value == pytest.approx(values @ values / SD**2, rel=1e-6)
+    evaluation, values = problem.evaluate(POINT, gradient=True), solution(*POINT.values())
+    assert evaluation.value == pytest.approx(values @ values / SD**2, rel=1e-6)
     expected = 2 * sensitivities(solution) @ values / SD**2
-    np.testing.assert_allclose([found.gradient[name] for name in POINT], expected, rtol=1e-5)
+    np.testing.assert_allclose([evaluation.gradient[name] for name in POINT], expected, rtol=1e-5)
 
 
 def assert_no_gradient(problem, point):
-    found = problem.evaluate(point, gradient=True)
-    assert np.isfinite(found.value) and np.isnan([*found.gradient.values()]).all()
-    assert "jumps at a comparison of a state" in found.failure and "Event" in found.failure
+    evaluation = problem.evaluate(point, gradient=True)
+    assert np.isfinite(evaluation.value) and np.isnan([*evaluation.gradient.values()]).all()
+    assert "jumps at a comparison of a state" in evaluation.failure and "Event" in evaluation.failure
 
 
 def test_the_adjoint_has_the_term_of_a_jump():
@@ -85,8 +85,8 @@ def test_forward_sensitivities_and_sliding(float64, solver):
         members = Members(jnp.tile(point, (3, 1)), active, ~active)
         return objective.tangents(data, members, jnp.eye(3), True)
 
-    found = tangents(objective.data, np.array([*POINT.values()]))
-    np.testing.assert_allclose(SD * found.residuals, sensitivities(course), atol=1e-6)
+    evaluation = tangents(objective.data, np.array([*POINT.values()]))
+    np.testing.assert_allclose(SD * evaluation.residuals, sensitivities(course), atol=1e-6)
     loose = problem_of(solver=solver, tolerance=1e-3)
     assert (
         tangents(loose.definition.evaluator.data, np.array([*SLIDING.values()])).failure
@@ -106,10 +106,10 @@ def test_zero_order_elimination_gets_to_zero_at_every_point():
     model = jaxfit.ODE(lambda t, y, p: jnp.where(y > 0, -p["b"], 0), {"y": "a"})
     problem = jaxfit.Problem(model, table(0 * TIMES), {"a": (0.1, 5), "b": (0.1, 5)}, solver="rodas5p")
     a, b = np.random.default_rng(0).uniform([1, 1], [3, 2], (32, 2)).T
-    found = problem.evaluate({"a": a, "b": b}, gradient=True)
+    evaluation = problem.evaluate({"a": a, "b": b}, gradient=True)
     left = np.maximum(a[:, None] - b[:, None] * TIMES, 0)
-    np.testing.assert_allclose(found.gradient["a"], 2 * left.sum(axis=1) / SD**2, rtol=1e-5)
-    np.testing.assert_allclose(found.gradient["b"], -2 * left @ TIMES / SD**2, rtol=1e-5)
+    np.testing.assert_allclose(evaluation.gradient["a"], 2 * left.sum(axis=1) / SD**2, rtol=1e-5)
+    np.testing.assert_allclose(evaluation.gradient["b"], -2 * left @ TIMES / SD**2, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -130,8 +130,8 @@ def test_a_state_that_sets_out_from_rest_on_its_threshold():
     problem = jaxfit.Problem(model, table(0 * TIMES), BOUNDS, solver="tsit5")
     rise = np.maximum(1 - np.exp(POINT["c"] - TIMES), 0)
     slopes = 2 * POINT["a"] / SD**2 * np.array([rise @ rise, 0, POINT["a"] * rise @ (rise - 1)])
-    found = problem.evaluate(POINT, gradient=True).gradient
-    np.testing.assert_allclose([found[name] for name in POINT], slopes, rtol=1e-5, atol=1e-4)
+    gradient = problem.evaluate(POINT, gradient=True).gradient
+    np.testing.assert_allclose([gradient[name] for name in POINT], slopes, rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.slow
@@ -178,8 +178,8 @@ def test_diffrax_has_a_gradient_only_where_no_jump_is_met():
     problem = problem_of().replace(engine="diffrax")
     assert_no_gradient(problem, POINT)
     rise = 1 - np.exp(-TIMES)
-    found = problem.evaluate(POINT | {"c": 2.0}, gradient=True).gradient
-    assert found == pytest.approx({"a": 2 * POINT["a"] * rise @ rise / SD**2, "b": 0, "c": 0}, rel=1e-6)
+    gradient = problem.evaluate(POINT | {"c": 2.0}, gradient=True).gradient
+    assert gradient == pytest.approx({"a": 2 * POINT["a"] * rise @ rise / SD**2, "b": 0, "c": 0}, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -30,17 +30,19 @@ def test_a_hill_function_after_a_chain():
     assert by_quadrature(1, 2.5) == pytest.approx(2.17052625)
     k, h = np.geomspace(0.3, 10, 8), np.linspace(4.9, 1.1, 8)
     exact = np.array(list(map(by_quadrature, k, h)))
-    found = hill_after_chain().evaluate({"k": k, "h": h})
-    np.testing.assert_allclose(np.sqrt(found.chi2), abs(exact - 2.17052625), atol=1e-6)
+    evaluation = hill_after_chain().evaluate({"k": k, "h": h})
+    np.testing.assert_allclose(np.sqrt(evaluation.chi2), abs(exact - 2.17052625), atol=1e-6)
 
 
 def test_its_gradient_in_the_stiff_solver():
     def chi2(k, h):
         return (by_quadrature(k, h) - 2.17052625) ** 2
 
-    found = hill_after_chain(solver="rodas5p").evaluate({"k": 2, "h": 1.5}, gradient=True)
+    evaluation = hill_after_chain(solver="rodas5p").evaluate({"k": 2, "h": 1.5}, gradient=True)
     slopes = {"k": chi2(2.0001, 1.5) - chi2(1.9999, 1.5), "h": chi2(2, 1.5001) - chi2(2, 1.4999)}
-    assert found.gradient == pytest.approx({name: slope / 2e-4 for name, slope in slopes.items()}, rel=1e-5)
+    assert evaluation.gradient == pytest.approx(
+        {name: slope / 2e-4 for name, slope in slopes.items()}, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("solver", ["tsit5", "rodas4"])
@@ -66,8 +68,8 @@ def test_a_state_that_truly_goes_negative_is_reported_at_any_scale(options):
 
     data = {"time": [3], "z": [0]}
     problem = jaxfit.Problem(jaxfit.ODE(rhs, {"x": 0, "z": 0}), data, {"size": 1, "drain": 1}, **options)
-    found = problem.evaluate({"size": [1, 1e-15, 1], "drain": [1, 1, 0]})
-    assert all(found.failure[:2]) and found.chi2[2] == pytest.approx(3**5 / 2.5**2, rel=1e-6)
+    evaluation = problem.evaluate({"size": [1, 1e-15, 1], "drain": [1, 1, 0]})
+    assert all(evaluation.failure[:2]) and evaluation.chi2[2] == pytest.approx(3**5 / 2.5**2, rel=1e-6)
 
 
 def test_a_negative_state_is_allowed_where_the_model_is_defined():

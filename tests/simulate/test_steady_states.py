@@ -68,8 +68,8 @@ def test_a_slow_leak_behind_a_fast_exchange_is_not_declared_steady():
 
     model = jaxfit.ODE(rhs, {"a": 1, "b": 0})
     problem = jaxfit.Problem(model, {"time": [np.inf], "a": [3]}, {"fast": 1, "leak": 1})
-    found = problem.evaluate({"fast": [1, 1e3, 1e5], "leak": [1e-9, 1e-6, 1e-5]})
-    np.testing.assert_allclose(found.value, 0, atol=1e-4)
+    evaluation = problem.evaluate({"fast": [1, 1e3, 1e5], "leak": [1e-9, 1e-6, 1e-5]})
+    np.testing.assert_allclose(evaluation.value, 0, atol=1e-4)
 
 
 def test_a_file_measures_the_steady_state_that_follows_the_last_event_and_input(tmp_path):
@@ -104,9 +104,9 @@ def test_a_preequilibration_hands_on_the_states_that_a_condition_does_not_set(
     model = jaxfit.ODE(exchange, {"A": "A" if estimated else 1, "B": 0})
     parameters = {"off": 1} | ({"A": 1} if estimated else {})
     problem = jaxfit.Problem(model, None, parameters, conditions=CONDITIONS, preequilibrate=preequilibrate)
-    found = problem.simulate(times=[0, np.inf])
-    np.testing.assert_allclose(found[["A", "B"]][::2], starts, atol=1e-7)
-    np.testing.assert_allclose(found["B"][1::2], np.sum(starts, axis=1) * [0.5, 0.75, 0.75], atol=1e-7)
+    simulated = problem.simulate(times=[0, np.inf])
+    np.testing.assert_allclose(simulated[["A", "B"]][::2], starts, atol=1e-7)
+    np.testing.assert_allclose(simulated["B"][1::2], np.sum(starts, axis=1) * [0.5, 0.75, 0.75], atol=1e-7)
 
 
 def test_time_stands_still_in_a_preequilibration():
@@ -123,11 +123,11 @@ def test_time_stands_still_in_a_preequilibration():
 def test_a_failed_preequilibration_fails_its_member_alone():
     model = jaxfit.ODE(lambda t, y, p: p["u"] - p["k"] * y, {"x": 0})
     data = {"time": [0], "x": [0]}
-    found = jaxfit.Problem(model, data, {"k": 1, "u": 0}, preequilibrate={"u": 1}).evaluate(
+    evaluation = jaxfit.Problem(model, data, {"k": 1, "u": 0}, preequilibrate={"u": 1}).evaluate(
         {"k": [0.5, 0, 1]}
     )
-    np.testing.assert_allclose(found.value, [4, np.nan, 1])
-    assert "no steady state" in found.failure[1]
+    np.testing.assert_allclose(evaluation.value, [4, np.nan, 1])
+    assert "no steady state" in evaluation.failure[1]
 
 
 def test_a_solver_that_cannot_find_steady_states_is_refused():

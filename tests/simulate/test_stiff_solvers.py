@@ -27,18 +27,20 @@ def test_steps_and_dense_output_have_their_order_in_diffrax(solver, order, float
 
     def errors(h):
         saved = diffrax.SaveAt(ts=jnp.array([0.3 + 0.4 * h, 1.3]))
-        found = diffrax.diffeqsolve(
+        solution = diffrax.diffeqsolve(
             term, solver, 0.3, 1.3, jnp.array(h), {"x": jnp.array(exact(0.3))}, saveat=saved
         )
-        return abs(found.ys["x"] - exact(found.ts))
+        return abs(solution.ys["x"] - exact(solution.ts))
 
     assert np.all(np.log2(errors(1 / 16) / errors(1 / 32)) > order - np.array([0.7, 0.3]))
 
 
 def test_diffrax_runs_a_rosenbrock_method_backwards(float64):
     term, controller = diffrax.ODETerm(lambda t, y, args: t * y), diffrax.PIDController(1e-9, 1e-9)
-    found = diffrax.diffeqsolve(term, jaxfit.Rodas5P(), 2.0, 0.0, None, 1.0, stepsize_controller=controller)
-    assert found.ys[0] == pytest.approx(np.exp(-2), rel=1e-7)
+    solution = diffrax.diffeqsolve(
+        term, jaxfit.Rodas5P(), 2.0, 0.0, None, 1.0, stepsize_controller=controller
+    )
+    assert solution.ys[0] == pytest.approx(np.exp(-2), rel=1e-7)
 
 
 @pytest.mark.slow
@@ -51,8 +53,8 @@ def test_van_der_pol_agrees_with_scipy(options):
 
     times = np.linspace(0, 2000, 9)
     expected = solve_ivp(rhs, (0, 2000), [2, 0], "LSODA", times, rtol=1e-12, atol=1e-13).y[0]
-    found = jaxfit.Problem(jaxfit.ODE(rhs, {"x": 2, "v": 0}), **options).simulate(times=times)
-    np.testing.assert_allclose(found["x"], expected, rtol=1e-5)
+    simulated = jaxfit.Problem(jaxfit.ODE(rhs, {"x": 2, "v": 0}), **options).simulate(times=times)
+    np.testing.assert_allclose(simulated["x"], expected, rtol=1e-5)
 
 
 @functools.cache
@@ -95,10 +97,10 @@ def heated_rod(size):
 
 @pytest.fixture
 def stiff_steppers(monkeypatch):
-    """Those that have been made."""
-    made, make = [], ode_lanes.RosenbrockStepper
-    monkeypatch.setattr(ode_lanes, "RosenbrockStepper", lambda *args: made.append(args) or make(*args))
-    return made
+    """The arguments of each Rosenbrock stepper that has been built."""
+    calls, make = [], ode_lanes.RosenbrockStepper
+    monkeypatch.setattr(ode_lanes, "RosenbrockStepper", lambda *args: calls.append(args) or make(*args))
+    return calls
 
 
 @pytest.mark.slow

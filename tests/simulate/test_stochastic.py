@@ -15,10 +15,10 @@ RUNS = 4000
 SQUARE = {"square": lambda t, y, p: y[0] ** 2}
 
 
-def assert_mean(found, mean, variance, bias=0):
+def assert_mean(simulated, mean, variance, bias=0):
     assert np.all(
-        abs(np.asarray(found) - mean) <= 4.5 * np.sqrt(np.asarray(variance) / RUNS) + bias + 1e-9
-    ), (found, mean)
+        abs(np.asarray(simulated) - mean) <= 4.5 * np.sqrt(np.asarray(variance) / RUNS) + bias + 1e-9
+    ), (simulated, mean)
 
 
 def simulate(model, times, parameters=None, **options):
@@ -32,10 +32,10 @@ def immigration():
 
 def test_immigration_and_death_give_a_poisson_distribution():
     times = np.array([0, 0.1, 1, 5])
-    found, mean = simulate(immigration(), times, {"b": 3, "d": 1}), 3 * (1 - np.exp(-times))
-    assert_mean(found["X"], mean, mean)
-    assert_mean(found["square"], mean + mean**2, 4 * mean**3 + 6 * mean**2 + mean)
-    assert_mean(found["none"], np.exp(-mean), np.exp(-mean))
+    simulated, mean = simulate(immigration(), times, {"b": 3, "d": 1}), 3 * (1 - np.exp(-times))
+    assert_mean(simulated["X"], mean, mean)
+    assert_mean(simulated["square"], mean + mean**2, 4 * mean**3 + 6 * mean**2 + mean)
+    assert_mean(simulated["none"], np.exp(-mean), np.exp(-mean))
 
 
 @functools.cache
@@ -44,12 +44,12 @@ def counted(**options):
 
 
 def test_a_network_at_rest_a_negative_propensity_and_an_explosion():
-    found = counted().evaluate({"b": [0, -1, 1e9, 3], "d": [1, 1, 0, -1]})
-    assert found.value[0] == 0
+    evaluation = counted().evaluate({"b": [0, -1, 1e9, 3], "d": [1, 1, 0, -1]})
+    assert evaluation.value[0] == 0
     assert [
-        "propensity" in found.failure[1],
-        "steps" in found.failure[2],
-        "propensity" in found.failure[3],
+        "propensity" in evaluation.failure[1],
+        "steps" in evaluation.failure[2],
+        "propensity" in evaluation.failure[3],
     ] == [True] * 3
 
 
@@ -72,9 +72,9 @@ def test_conditions_keep_their_own_times_and_initial_counts():
 def test_an_ornstein_uhlenbeck_process_has_its_variance(solver):
     times = np.array([0, 0.013, 0.5, 2])
     model = jaxfit.SDE(lambda t, y, p: -y, lambda t, y, p: p["s"], {"x": 0}, dt=0.02, observables=SQUARE)
-    found, variance = simulate(model, times, {"s": 2}, solver=solver), 2 * (1 - np.exp(-2 * times))
-    assert_mean(found["x"], 0, variance)
-    assert_mean(found["square"], variance, 2 * variance**2, bias=0.02 * variance)
+    simulated, variance = simulate(model, times, {"s": 2}, solver=solver), 2 * (1 - np.exp(-2 * times))
+    assert_mean(simulated["x"], 0, variance)
+    assert_mean(simulated["square"], variance, 2 * variance**2, bias=0.02 * variance)
 
 
 def test_the_default_solution_is_itos():
@@ -112,9 +112,9 @@ def test_increments_are_independent_and_inputs_on_time_after_a_late_start():
         observables=SQUARE,
         inputs={"u": jaxfit.Input([0, 1e6 + 0.255], [0, 1], "constant")},
     )
-    found = simulate(model, [1e6 + 1])
-    assert_mean(found["square"], 1, 2)
-    assert found["dose"][0] == pytest.approx(0.745)
+    simulated = simulate(model, [1e6 + 1])
+    assert_mean(simulated["square"], 1, 2)
+    assert simulated["dose"][0] == pytest.approx(0.745)
 
 
 def test_jumps_come_at_a_rate_that_follows_the_state_across_stages():
@@ -130,11 +130,11 @@ def test_jumps_come_at_a_rate_that_follows_the_state_across_stages():
         observables={"none": lambda t, y, p: y[0] == 0, "spread": lambda t, y, p: y[1] ** 2} | SQUARE,
     )
     t = np.array([0.5, 1, 2])
-    found, mean = simulate(model, t, solver="tsit5"), t**2 / 2
-    assert_mean(found["n"], mean, mean)
-    assert_mean(found["none"], np.exp(-mean), np.exp(-mean))
-    assert_mean(found["square"], mean + mean**2, 4 * mean**3 + 6 * mean**2 + mean)
-    assert_mean(found["spread"], 2 * t, 6 * t + 8 * t**2)
+    simulated, mean = simulate(model, t, solver="tsit5"), t**2 / 2
+    assert_mean(simulated["n"], mean, mean)
+    assert_mean(simulated["none"], np.exp(-mean), np.exp(-mean))
+    assert_mean(simulated["square"], mean + mean**2, 4 * mean**3 + 6 * mean**2 + mean)
+    assert_mean(simulated["spread"], 2 * t, 6 * t + 8 * t**2)
 
 
 def test_random_jumps_interrupt_a_dae():
@@ -159,9 +159,9 @@ def test_random_doses_are_independent_after_a_preequilibration():
         stages=[jaxfit.Stage(2.0)],
         observables=SQUARE,
     )
-    found = simulate(model, [0, 1, 2], {"u": 0}, preequilibrate={"u": 3})
-    assert_mean(found["square"], [1, 3, 4], [2, 18, 32])
-    np.testing.assert_allclose(found["rest"], 3 * np.exp(-np.arange(3)), rtol=1e-6)
+    simulated = simulate(model, [0, 1, 2], {"u": 0}, preequilibrate={"u": 3})
+    assert_mean(simulated["square"], [1, 3, 4], [2, 18, 32])
+    np.testing.assert_allclose(simulated["rest"], 3 * np.exp(-np.arange(3)), rtol=1e-6)
 
 
 def line(times, p, key):
@@ -171,9 +171,9 @@ def line(times, p, key):
 
 def test_a_users_simulator_is_averaged_under_each_condition():
     model = jaxfit.Stochastic(line, ["x", "square"])
-    found = simulate(model, [2, 0], conditions={"up": {"x": 1}, "down": {"x": -2}})
-    assert_mean(found["x"], [2, 0, -4, 0], 1)
-    assert_mean(found["square"], [5, 1, 17, 1], [18, 2, 66, 2])
+    simulated = simulate(model, [2, 0], conditions={"up": {"x": 1}, "down": {"x": -2}})
+    assert_mean(simulated["x"], [2, 0, -4, 0], 1)
+    assert_mean(simulated["square"], [5, 1, 17, 1], [18, 2, 66, 2])
 
 
 @pytest.mark.slow

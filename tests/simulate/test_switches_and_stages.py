@@ -27,8 +27,8 @@ def test_a_train_of_doses(engine):
         return 100.0 * ((doses <= t) & (t < doses + 0.01)).sum() - 0.1 * y
 
     model = jaxfit.ODE(rhs, {"x": 0.0}, switch_times=[doses, doses + 0.01])
-    found = jaxfit.Problem(model, engine=engine).simulate(times=[100]).x[0]
-    assert found == pytest.approx(1000 * np.expm1(0.001) * np.exp(-0.1 * (100 - doses)).sum(), rel=1e-6)
+    simulated = jaxfit.Problem(model, engine=engine).simulate(times=[100]).x[0]
+    assert simulated == pytest.approx(1000 * np.expm1(0.001) * np.exp(-0.1 * (100 - doses)).sum(), rel=1e-6)
 
 
 def test_inputs_are_interpolated_and_hold_beyond_their_tables(engine):
