@@ -1,9 +1,9 @@
-"""From whatever stands for a fit (a result, a run's folder or a problem) to what its analyses need."""
+"""Turns whatever a user gives for a fit (a result, a run's folder or a problem) into what analyses need."""
 
 import math
 import os
 import warnings
-from typing import Any, cast
+from typing import Any
 
 from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fitted import Fitted
@@ -14,26 +14,24 @@ from jaxfit.core.result import Origin, Result, set_origin
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.fitting import corrections, fingerprint
 from jaxfit.fitting.host.problem import Host
-from jaxfit.objective.definition import ProblemDefinition
-from jaxfit.objective.problem import BaseProblem
-from jaxfit.runtime.store.folder import Folder
+from jaxfit.objective.joint import Joint
+from jaxfit.objective.problem import Problem
 from jaxfit.runtime.store.results import load
-from jaxfit.sources.changes import as_in_run, require_same_draws, require_same_host
-from jaxfit.sources.corrected_runs import corrected
-from jaxfit.sources.loader import ChangedProblem, Loader
+from jaxfit.sources.changes import RunCheck, require_same_host
+from jaxfit.sources.loader import ChangedProblem, RunLoader, read_manifest
 from jaxfit.sources.trust import ForeignCode
 
-_OF_A_HOST = "this needs a Problem; of a Host, jaxfit knows only the parameters and the value"
-_SAME = 1e-4  # by which another machine or release may differ in a value
+_HOST_HAS_NO_MODEL = "this needs a Problem; of a Host, jaxfit knows only the parameters and the value"
 
 
 def as_result(run: Any) -> Result:
+    """Return the result that `run` stands for. A folder is loaded, and a problem is fitted."""
     if isinstance(run, Fitted | Findings):
         return opened(run).result
     if isinstance(run, str | os.PathLike):
         return load(run)
-    if isinstance(run, BaseProblem):
-        return fit(cast(Any, run))  # HANDOVER: `fit` is to be annotated with Joint too
+    if isinstance(run, Problem | Joint):
+        return fit(run)
     if not isinstance(run, Result):
         raise InputError(
             f"a fit is given as its result, its folder or its Problem, not as {type(run).__name__}"
@@ -42,7 +40,11 @@ def as_result(run: Any) -> Result:
 
 
 def opened(run: Any) -> Fitted:
-    """Where the problem cannot be had, `Fitted.lack` says why, and using it raises."""
+    """Return the fit together with its problem. `run` may also be the outcome of an analysis of it.
+
+    It is no error if the problem cannot be had, as some plots need none. `Fitted.lack` then says why, and
+    whatever needs the problem raises that message.
+    """
     if isinstance(run, Fitted):
         return run
     if isinstance(run, Findings):
@@ -55,24 +57,26 @@ def opened(run: Any) -> Fitted:
     if not result.has_point or any(map(math.isnan, result.best_parameters.values())):
         raise InputError(f"the fit has no best parameters to analyse, as {result.message}")
     subject, parameters, folder, _ = result.origin
-    if parameters is None and folder:
-        return _of_folder(result, subject, folder)
+    if parameters is None and folder:  # it comes from `load`, and not straight from `fit`
+        return _open_stored(result, subject, folder)
     if parameters is None:
         lack = "this result is a copy, and has lost its problem. Use the original, or its folder"
         return Fitted(result, dict.fromkeys(result.best_parameters, Parameter()), None, lack=lack)
-    if isinstance(subject, BaseProblem):
+    if isinstance(subject, Problem | Joint):
         return Fitted(result, parameters, subject.definition.tightened_for(result), folder=folder)
-    return Fitted(result, parameters, None, subject, _OF_A_HOST * isinstance(subject, Host), folder)
+    lack = _HOST_HAS_NO_MODEL if isinstance(subject, Host) else ""
+    return Fitted(result, parameters, None, function=subject, lack=lack, folder=folder)
 
 
-def _of_folder(result: Result, problem: Any, folder: str) -> Fitted:
-    manifest = Folder(folder).read().manifest
+def _open_stored(result: Result, problem: Any, folder: str) -> Fitted:
+    """Check the problem against the stored run. If it is None, build it from the files that the run names."""
+    manifest = read_manifest(folder)
     declared = fingerprint.as_declared(manifest["problem"])
     is_from_files = problem is None or corrections.has_same_files(manifest, result.origin.source)
     try:
         if problem is None:
             advice = f"Give the problem too: jaxfit.load({folder!r}, problem), or PROBLEM --out {folder}"
-            problem = Loader.of_run(folder, manifest, {}, advice)()
+            problem = RunLoader(folder, manifest, {}, advice).build()
     except ChangedProblem:
         raise
     except InputError as error:
@@ -81,37 +85,10 @@ def _of_folder(result: Result, problem: Any, folder: str) -> Fitted:
         return Fitted(result, declared, None, lack=str(error), folder=folder)
     if isinstance(problem, Host):
         require_same_host(folder, manifest, problem)
-        return Fitted(result, declared, None, lack=_OF_A_HOST, folder=folder)
-    if not isinstance(problem, BaseProblem):
+        return Fitted(result, declared, None, lack=_HOST_HAS_NO_MODEL, folder=folder)
+    if not isinstance(problem, Problem | Joint):
         raise InputError(f"the problem of a run is a jaxfit.Problem, not {type(problem).__name__}")
     definition = problem.definition.tightened_for(result)
-    manifest = corrections.with_data_read_anew(
-        manifest, corrections.data_digests(cast(Any, definition))
-    )  # HANDOVER
-    if evaluated_again := corrected(folder, manifest, definition, result, is_from_files):
-        result = evaluated_again
-    else:
-        _require_same(folder, manifest["problem"], definition, result)
-    parameters = as_in_run(definition, declared)
-    require_same_draws(folder, manifest, definition, parameters, is_from_files)
-    return Fitted(
-        set_origin(result, Origin(problem, parameters, folder)), parameters, definition, folder=folder
-    )
-
-
-def _require_same(folder: str, stored: dict[str, Any], problem: ProblemDefinition, result: Result) -> None:
-    def refuse(change: str) -> InputError:
-        return InputError(
-            f"{folder} holds the fit of another problem: {change}. Fit again, with --start or start="
-        )
-
-    if list(stored["parameters"]) != list(problem.parameters):
-        raise refuse("the parameters differ")
-    if stored.get("data") != fingerprint.digest(problem.measurement_columns()):
-        raise refuse("the data changed")
-    if math.isnan(result.best_value) or result.value_range or problem.evaluator.objective.traits.is_noisy:
-        return
-    value = problem.evaluate_points(result.best_parameters, details=True).value[0]
-    next_to_nothing = min(1e-9 * max((abs(row[3]) for row in result.details.history), default=0), _SAME)
-    if not math.isclose(value, result.best_value, rel_tol=_SAME, abs_tol=next_to_nothing):
-        raise refuse(f"the value at its best point was {result.best_value:.10g}, and is {value:.10g} now")
+    check = RunCheck(folder, manifest, definition, is_from_files)
+    result = set_origin(check.checked(result), Origin(problem, check.parameters, folder))
+    return Fitted(result, check.parameters, definition, folder=folder)

@@ -1,4 +1,8 @@
-"""The command line: arguments in, text out. Commands import JAX only when they run."""
+"""The `jaxfit` command line.
+
+A command imports JAX only when it runs, so that `--help` and a mistyped option answer at once. That is why
+many imports in this folder stand inside functions. Each command returns its exit status.
+"""
 
 import atexit
 import gc
@@ -8,48 +12,36 @@ import click
 
 import jaxfit
 from jaxfit.cli.analyses import bootstrap, compare, profile, report, sample
-from jaxfit.cli.check import check
-from jaxfit.cli.doctor import doctor
+from jaxfit.cli.checks import check, doctor
 from jaxfit.cli.evaluate import evaluate
-from jaxfit.cli.fit import fit
-from jaxfit.cli.listing import list_command
+from jaxfit.cli.fit import fit, resume
+from jaxfit.cli.listing import listing
 from jaxfit.cli.output import BAD_INPUT, INTERRUPTED, NOT_SAVED, say, showing_warnings
-from jaxfit.cli.resume import resume
 from jaxfit.cli.simulate import simulate
 from jaxfit.cli.trust import trust
 from jaxfit.core.errors import InputError, NotSaved
 from jaxfit.core.launch import launch
 
+_PROBLEM_COMMANDS = [fit, evaluate, simulate, check, sample, profile, bootstrap, report]
+
 
 @click.group(
-    commands=[
-        fit,
-        resume,
-        evaluate,
-        simulate,
-        check,
-        sample,
-        profile,
-        bootstrap,
-        compare,
-        report,
-        trust,
-        list_command,
-        doctor,
-    ],
-    context_settings={"help_option_names": ["-h", "--help"]},
+    commands=[*_PROBLEM_COMMANDS, resume, compare, trust, listing, doctor],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(jaxfit.__version__, prog_name="jaxfit")
 def commands() -> None:
     """Fit dynamic models to data by global optimisation.
 
-    PROBLEM is a built-in name (see `jaxfit list problems`), a PEtab .yaml file, a model in SBML or
-    Antimony, file.py[:name], or the folder of a run.
+    Most commands take a PROBLEM, which is a model with its data and parameters. For a first try, run:
+
+    \b
+        jaxfit fit phosphorelay
     """
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit status."""
+    """Run a command, by default that of `sys.argv`, and return its exit status."""
     atexit.register(gc.freeze)  # a last search for garbage would take half a second
     try:
         with showing_warnings():
@@ -62,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"Error: {error}")
         return BAD_INPUT
     except NotSaved as error:
-        if error.result is not None:  # of a fit that an analysis or a report needs first
+        if error.result is not None:  # the fit that an analysis or a report has made first
             say(str(error.result))
         say(f"Error: {error}")
         return NOT_SAVED

@@ -7,15 +7,15 @@ from typing import Any
 import click
 
 from jaxfit.cli import output
-from jaxfit.cli.evaluate import points_option
-from jaxfit.cli.options import takes_problem
+from jaxfit.cli.options import points_option, takes_problem
 from jaxfit.sources.loader import Loader
-from jaxfit.sources.problems import refuse_host
+from jaxfit.sources.problems import require_problem
+from jaxfit.tables.write import format_table
 
-_MOST_TIMES = 10**6
+_MAX_TIMES = 10**6
 
 
-def _times(context: Any, option: Any, text: str | None) -> Any:
+def _parse_times(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     import numpy as np
 
     if text is None:
@@ -26,49 +26,40 @@ def _times(context: Any, option: Any, text: str | None) -> Any:
         raise click.BadParameter(f"{text!r} is not of the form START:STOP:COUNT") from None
     if not (math.isfinite(stop - start) and start <= stop):
         raise click.BadParameter(f"in {text!r}, START and STOP must be finite and in that order")
-    if not (count.is_integer() and (2 if start < stop else 1) <= count <= _MOST_TIMES):
+    if not (count.is_integer() and (2 if start < stop else 1) <= count <= _MAX_TIMES):
         raise click.BadParameter(
-            f"in {text!r}, COUNT must be whole, include both ends, and be at most {_MOST_TIMES}"
+            f"in {text!r}, COUNT must be whole, include both ends, and be at most {_MAX_TIMES}"
         )
     return np.linspace(start, stop, int(count))
 
 
-def _names(text: str | None) -> list[str]:
-    """A comma within brackets belongs to an index."""
+def _parse_names(context: click.Context, option: click.Parameter, text: str | None) -> list[str]:
+    """Split at commas, but not at those within an index such as `v[0, 1]`."""
     return [name.strip() for name in re.split(r",(?![\d, ]*\])", text)] if text and text.strip() else []
 
 
 @click.command()
 @takes_problem
 @points_option
-@click.option("--condition", metavar="ID", help="By default, all conditions.")
+@click.option("--condition", metavar="ID", help="Simulate only this condition.")
+@click.option("--times", metavar="START:STOP:COUNT", callback=_parse_times, help="Give evenly spaced times.")
 @click.option(
-    "--times", metavar="START:STOP:COUNT", callback=_times, help="By default, the times of the data."
+    "--variables", metavar="A,B", callback=_parse_names, help="Give these states, observables or parameters."
 )
-@click.option(
-    "--variables", metavar="A,B", help="States, observables or parameters; by default the first two kinds."
-)
-@click.option("--amounts", metavar="A,B", help="The species of an SBML model to give as amounts.")
-def simulate(
-    load: Loader,
-    points: str | None,
-    condition: str | None,
-    times: Any,
-    variables: str | None,
-    amounts: str | None,
-) -> int:
-    """Write time courses as a tab-separated table."""
-    from jaxfit.api.opening import opened
-    from jaxfit.tables.write import format_table
+@click.option("--amounts", metavar="A,B", callback=_parse_names, help="Give these SBML species as amounts.")
+def simulate(loader: Loader, points: str | None, **selection: Any) -> int:
+    """Print time courses as a tab-separated table.
 
-    with output.users_output_aside():
-        problem = load()
-        refuse_host(problem, "simulate")
-        if load.folder and points is None and not load.is_revised:
-            opened(load.result_in(load.folder, problem))  # refuses a model that has changed by other means
-        table = problem.definition.time_courses(
-            load.points(points), times, condition, _names(variables), _names(amounts)
-        )
+    By default the table has all states and observables, in all conditions, at the times of the data. The
+    species of an SBML model are concentrations.
+    """
+    from jaxfit.api.opening import opened
+
+    with output.stdout_to_stderr():
+        problem = require_problem(loader.build(), "simulate")
+        if loader.is_unchanged_run and points is None:
+            opened(loader.result(loader.folder, problem))  # refuses a model that has changed by other means
+        table = problem.definition.time_courses(loader.points(points), **selection)
     # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.
     has_gaps = [bool(table.failures) or "[" in column for column in table.columns]
     rows = (

@@ -3,19 +3,18 @@
 import click
 
 from jaxfit.cli import output
-from jaxfit.sources.loader import Loader
+from jaxfit.sources.loader import RunLoader, read_manifest
 
 
 @click.command()
 @click.argument("folder", metavar="DIR")
 @click.argument("file", metavar="FILE.py")
 def trust(folder: str, file: str) -> int:
-    """Let the run in DIR, which was made by someone else or elsewhere, run its Python file.
+    """Let a run from elsewhere execute its Python file.
 
-    That holds for the file and for what it reads and imports, as long as none of them changes.
+    jaxfit runs no code that you have not named yourself. This names FILE.py, which builds the problem of the
+    run in DIR, and the files that it reads and imports. It holds as long as none of them changes.
     """
-    from jaxfit.runtime.store.folder import Folder
-
-    names = Loader.of_run(folder, Folder(folder).read().manifest, {}, "It needs no trust").trust(file)
+    names = RunLoader(folder, read_manifest(folder), {}, "It needs no trust").trust(file)
     output.show(f"{folder} may now use {', '.join(names)}")
     return 0

@@ -1,1 +1,1 @@
-"""Where a problem comes from, so that a command or a stored run can make it."""
+"""Builds a problem from what the command line or a stored run names, and checks that it has not changed."""

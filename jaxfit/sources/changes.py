@@ -1,8 +1,13 @@
-"""Whether a problem or a `Host` is that of a stored run, where the run's best value cannot tell."""
+"""Checks that a problem is still the one of a stored run, before the run is analysed with it.
 
+The manifest holds digests of the data, and values at a few test points. If a value differs because this
+release corrects an earlier one (see `jaxfit.fitting.corrections`), the run opens with a warning.
+"""
+
+import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,25 +16,25 @@ import numpy as np
 from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter, revise
+from jaxfit.core.result import HISTORY_COLUMNS, Result, with_details
 from jaxfit.core.space import search_space
 from jaxfit.fitting import corrections, fingerprint
 from jaxfit.fitting.host import file_hashes
 from jaxfit.fitting.host.problem import Host
 from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
+from jaxfit.objective.evaluation.settling import Accuracy
 
-_SAME = 1e-6  # by which another machine may differ in a value
+_BEST_VALUE_RTOL = 1e-4  # by this much, another machine or release may differ in the best value
+_TEST_POINT_RTOL = 1e-6  # and by this much, another machine in a stochastic model's value at a test point
 
 
 def require_same_host(folder: str, manifest: Mapping[str, Any], host: Host) -> None:
-    call = host._call  # HANDOVER
-    stored, parts = manifest["problem"], fingerprint.host_parts(call)
-    stored = {"command": fingerprint.digest({"": []})} | stored  # `minimize` stores none for its function
-    changes = [
-        f"the {part} changed"
-        for part in sorted((stored | parts).keys() - {"parameters", "searched"})
-        if stored.get(part) != parts.get(part)
-    ]
+    call = host.definition.call
+    stored = {"command": fingerprint.digest({"": []})} | manifest["problem"]  # `minimize` stores no command
+    current = fingerprint.host_parts(call)
+    parts = sorted((stored | current).keys() - {"parameters", "searched"})
+    changes = [f"the {part} changed" for part in parts if stored.get(part) != current.get(part)]
     changes += file_hashes.changes(manifest.get("host_files"), file_hashes.digests(call))
     if list(stored["parameters"]) != list(host.parameters):
         changes.append("the parameters differ")
@@ -37,64 +42,125 @@ def require_same_host(folder: str, manifest: Mapping[str, Any], host: Host) -> N
         raise _refusal(folder, "; ".join(changes[:5]))
 
 
-def require_same_draws(
-    folder: str,
-    manifest: Mapping[str, Any],
-    problem: ProblemDefinition,
-    parameters: Mapping[str, Parameter],
-    is_from_files: bool,
-) -> None:
-    """With its own random numbers, a stochastic model repeats the values at the run's test points.
-
-    Args:
-        is_from_files: Whether the problem was made from the run's own files, which have not changed.
-    """
-    probes = manifest.get("probes")
-    if not (probes and problem.evaluator.objective.traits.is_noisy):
-        return
-    if (values := values_at_test_points(manifest, problem, parameters)) is None:
-        raise _refusal(folder, "other parameters have a closed form")
-    stored = [math.nan if probe["value"] is None else probe["value"] for probe in probes]
-    differs = ~np.isclose(values, stored, rtol=_SAME, atol=0, equal_nan=True)
-    # On another machine, rounding may turn a few paths.
-    if differs.any() and 2 * differs.sum() >= np.isfinite(stored).sum():
-        old, new = stored[differs.argmax()], values[differs.argmax()]
-        change = f"gave {old:.10g} at a test point, and now give {new:.10g}"
-        if not (corrections.is_older(manifest) and (is_from_files or problem.may_be_corrected())):
-            raise _refusal(folder, f"the model, its replicates or its seed {change}")
-        caveat = corrections.caveat(folder, f"the model and its random numbers {change}", corrections.RESUME)
-        warnings.warn(caveat, stacklevel=2)
-
-
-def values_at_test_points(
-    manifest: Mapping[str, Any], problem: ProblemDefinition, parameters: Mapping[str, Parameter]
-) -> list[float] | None:
-    """None if other parameters have a closed form than in the run."""
-    with computing_on(problem.device or cpu_if_any()):
-        solves = len(manifest["problem"]["searched"]) < sum(not one.fixed for one in parameters.values())
-        inner = InnerProblem(problem.evaluator, parameters, solves)
-        if [name for name, one in inner.searched.items() if not one.fixed] != manifest["problem"]["searched"]:
-            return None
-        theta = search_space(inner.searched)[1].on_host(
-            np.array([probe["x"] for probe in manifest["probes"]])
-        )
-        return inner.evaluator([""] * len(theta), theta, data=inner.data).value.tolist()
-
-
-def as_in_run(problem: ProblemDefinition, declared: dict[str, Parameter]) -> dict[str, Parameter]:
-    """A call of `fit` may have fixed or re-bounded some."""
-    now = problem.parameters
-    other = {
-        name: own
-        for name, own in declared.items()
-        if (own.lower, own.upper) != (now[name].lower, now[name].upper)
-    }
-    fix = {name: own.lower for name, own in other.items() if own.fixed}
-    bounds = {name: (own.lower, own.upper) for name, own in other.items() if not own.fixed}
-    return {name: replace(own, start=None) for name, own in revise(now, fix, bounds).items()}
-
-
 def _refusal(folder: str, change: str) -> InputError:
     return InputError(
         f"{folder} holds the fit of another problem: {change}. Fit again, with --start or start="
     )
+
+
+class RunCheck:
+    """Compares a stored run with a problem.
+
+    Args:
+        folder, manifest: The run.
+        is_from_files: Whether the problem was built from the run's own files, which have not changed. Then
+            only a correction can have changed its values.
+    """
+
+    def __init__(
+        self, folder: str, manifest: Mapping[str, Any], problem: ProblemDefinition, is_from_files: bool
+    ) -> None:
+        self._folder, self._problem, self._is_from_files = folder, problem, is_from_files
+        self._manifest = corrections.with_data_read_anew(manifest, corrections.data_digests(problem))
+        self._is_older = corrections.is_older(self._manifest)
+
+    def checked(self, result: Result) -> Result:
+        """Return the run's result, with corrected values if need be. Raise if the problem is another."""
+        stored, problem = self._manifest["problem"], self._problem
+        if list(stored["parameters"]) != list(problem.parameters):
+            raise _refusal(self._folder, "the parameters differ")
+        has_same_data = stored.get("data") == fingerprint.digest(problem.measurement_columns())
+        # An earlier release may have read other data from the same files. Then a value must have moved too.
+        if not (has_same_data or (self._is_older and self._is_from_files)):
+            raise _refusal(self._folder, "the data changed")
+        is_noisy = problem.evaluator.objective.traits.is_noisy
+        old = new = result.best_value
+        if not (is_noisy or math.isnan(old)) and (self._is_older or not result.value_range):
+            new = self._value(result.x)
+        has_moved = not (math.isnan(old) or _is_same_value(result, new))
+        change = f"the value at its best point was {old:.10g}, and is {new:.10g} now"
+        if has_moved and self._is_correction(result, new):
+            warnings.warn(corrections.caveat(self._folder, change, corrections.RESUME), stacklevel=2)
+            return self._evaluated_again(result, new)
+        if not has_same_data:
+            raise _refusal(self._folder, "the data changed")
+        if has_moved and not result.value_range:  # no tolerance settles a value that has a range
+            raise _refusal(self._folder, change)
+        if is_noisy and self._manifest.get("probes"):
+            self._require_same_draws()
+        return result
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """The problem's parameters as the run had them, where `fit` may have fixed or re-bounded some."""
+        current, fix, bounds = self._problem.parameters, {}, {}
+        for name, stored in fingerprint.as_declared(self._manifest["problem"]).items():
+            if (stored.lower, stored.upper) == (current[name].lower, current[name].upper):
+                continue
+            if stored.fixed:
+                fix[name] = stored.lower
+            else:
+                bounds[name] = (stored.lower, stored.upper)
+        revised = revise(current, fix, bounds)
+        return {name: replace(parameter, start=None) for name, parameter in revised.items()}
+
+    def _value(self, point: Sequence[float] | np.ndarray, refines: bool = True) -> float:
+        problem = self._problem.at_accuracy(Accuracy(refines=refines))
+        by_name = dict(zip(problem.parameters, point, strict=True))
+        return float(problem.evaluate_points(by_name, details=True).value[0])
+
+    def _is_correction(self, result: Result, new: float) -> bool:
+        """Whether a correction in this release explains that the best value is now `new`."""
+        if not self._is_older or math.isnan(new):
+            return False
+        old, unrefined = result.best_value, functools.partial(self._value, result.x, refines=False)
+        if self._is_from_files or corrections.explain(old, unrefined, self._problem.may_be_corrected()):
+            return True
+        before, now = (
+            [probe["value"] for probe in self._manifest["probes"]],
+            self._values_at_test_points() or [],
+        )
+        return bool(now) and corrections.was_likelihood([old, *before], [new, *now])
+
+    def _evaluated_again(self, result: Result, best_value: float) -> Result:
+        points = [point for _, *point in result.details.best_sets[1:] if not any(map(math.isnan, point))]
+        others = [(self._value(point), *point) for point in points]
+        sets = ((best_value, *result.x.tolist()), *sorted(row for row in others if row[0] >= best_value))
+        # The search has not ended at the corrected values, and its table of starts holds the old ones.
+        result = with_details(result, best_sets=sets, starts=())
+        return replace(result, best_value=best_value, stop_reason="running")
+
+    def _require_same_draws(self) -> None:
+        """With the same random numbers, a stochastic model repeats its values at the test points."""
+        if (values := self._values_at_test_points()) is None:
+            raise _refusal(self._folder, "other parameters have a closed form")
+        stored = np.array([probe["value"] for probe in self._manifest["probes"]], float)  # None becomes NaN
+        differs = ~np.isclose(values, stored, rtol=_TEST_POINT_RTOL, atol=0, equal_nan=True)
+        # On another machine, rounding may send a few paths another way. So half of the points must differ.
+        if differs.any() and 2 * differs.sum() >= np.isfinite(stored).sum():
+            old, new = stored[differs.argmax()], values[differs.argmax()]
+            change = f"gave {old:.10g} at a test point, and now give {new:.10g}"
+            if not (self._is_older and (self._is_from_files or self._problem.may_be_corrected())):
+                raise _refusal(self._folder, f"the model, its replicates or its seed {change}")
+            change = f"the model and its random numbers {change}"
+            warnings.warn(corrections.caveat(self._folder, change, corrections.RESUME), stacklevel=2)
+
+    def _values_at_test_points(self) -> list[float] | None:
+        """Return None if the points do not apply, as the run has searched for other parameters."""
+        searched, probes = self._manifest["problem"]["searched"], self._manifest["probes"]
+        has_closed_form = len(searched) < sum(not parameter.fixed for parameter in self.parameters.values())
+        with computing_on(self._problem.device or cpu_if_any()):
+            inner = InnerProblem(self._problem.evaluator, self.parameters, has_closed_form)
+            if [name for name, parameter in inner.searched.items() if not parameter.fixed] != searched:
+                return None
+            _, layout = search_space(inner.searched)
+            theta = layout.on_host(np.array([probe["x"] for probe in probes]))
+            return inner.evaluator([""] * len(theta), theta, data=inner.data).value.tolist()
+
+
+def _is_same_value(result: Result, value: float) -> bool:
+    """A perfect fit's value is rounding noise. So a difference is no change if the history dwarfs it."""
+    column = HISTORY_COLUMNS.index("best_value")
+    largest = max((abs(row[column]) for row in result.details.history), default=0)
+    negligible = min(1e-9 * largest, _BEST_VALUE_RTOL)
+    return math.isclose(value, result.best_value, rel_tol=_BEST_VALUE_RTOL, abs_tol=negligible)

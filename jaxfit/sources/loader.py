@@ -1,126 +1,180 @@
-"""PROBLEM and its options, as given or as a run has stored them."""
+"""Builds a problem from the command line's arguments, or from those that a run has stored.
+
+A run's manifest keeps those arguments as its *source*, a dictionary with these keys:
+
+- `problem`, `data` and `changes`: PROBLEM, `--data`, and the other options that change the problem.
+- `files`: the SHA-256 digest of each file that was read to build it.
+- `directory` and `from_folder`: the working directory, as an absolute path and as seen from the run's folder.
+- `is_listed`: see `jaxfit.sources.trust`.
+"""
 
 import contextlib
 import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import jaxfit
 from jaxfit.core.errors import InputError
 from jaxfit.core.result import Result, set_origin
 from jaxfit.sources import provenance, trust
-from jaxfit.sources.problems import TABLES, is_host, make_problem, python_file
+from jaxfit.sources.problems import TABLES, AnyProblem, make_problem, python_file
 
-if TYPE_CHECKING:
-    from jaxfit.fitting.host.problem import Host
-
-_OF_THE_MACHINE = ("cores", "device")
+_MACHINE_OPTIONS = {"cores", "device"}  # they change no result, and are not stored
 
 
 class ChangedProblem(InputError):
     """A file of a run's problem has changed since the run."""
 
 
+def read_manifest(folder: str) -> dict[str, Any]:
+    from jaxfit.runtime.store.folder import Folder
+
+    return Folder(folder).read().manifest
+
+
 class Loader:
-    """Builds the problem when it is called."""
+    """Holds PROBLEM and the options that change it. Nothing is read or run until `build` is called.
 
-    def __init__(self, problem: str, data: str | None, changes: dict[str, Any]) -> None:
-        self._changes, self._directory, self.folder = changes, Path(), ""
-        self.is_revised = False  # whether options change the problem of a run's folder
-        self._lack = ""  # why it cannot build it
-        self._advice, self._resumes = "", False
-        self._manifest: dict[str, Any] = {}  # of the run that names the problem, if the user does not
-        self.say: Callable[[str], None] = lambda note: None
-        self._newly_fixed: dict[str, float] = {}
-        kept = {name: own for name, own in changes.items() if name not in _OF_THE_MACHINE}
-        self.source: dict[str, Any] = {"problem": problem, "data": data, "changes": kept}
+    Args:
+        problem, data, changes: As in a source.
+        show_note: It gets the note of the problem, as on synthetic data, once that is built.
 
-    @classmethod
-    def of_run(
-        cls, folder: str, manifest: dict, changes: dict[str, Any], advice: str, resumes: bool = False
-    ) -> "Loader":
-        """It refuses files that have changed since the run, and code that the user has never named.
+    Attributes:
+        folder: The folder of a run, if the user has named one as PROBLEM.
+        is_unchanged_run: Whether that is so, and no option changes the run's problem.
+    """
 
-        Args:
-            advice: How the user names the problem instead.
+    folder, is_unchanged_run = "", False
+
+    def __init__(
+        self, problem: str, data: str | None, changes: dict[str, Any], show_note: Callable | None = None
+    ) -> None:
+        self._changes, self._show_note = changes, show_note
+        self._directory = Path()  # from which the names of files count
+        stored_changes = {name: value for name, value in changes.items() if name not in _MACHINE_OPTIONS}
+        self._source: dict[str, Any] = {"problem": problem, "data": data, "changes": stored_changes}
+        self._python_file = python_file(problem)
+
+    def build(self, records_files: bool = False) -> AnyProblem:
+        """Build the problem.
+
+        With `records_files`, every file that is read goes into the source, and its code counts as trusted.
         """
-        if source := manifest.get("source"):
-            loader = cls(source["problem"], source["data"], _revised(source["changes"], changes))
-            # A new plan from this source must not pass for the user's own by its place.
-            loader.source |= {"files": source.get("files", {}), trust.LISTED: True}
-            loader._manifest, loader._newly_fixed = manifest, changes.get("fix", {})
-            loader._directory = provenance.directory_of(folder, source)
-        else:
-            loader = cls("", None, changes)
-            loader._lack = f"{folder}: its run was made from Python, so its problem has no file. {advice}"
-        loader.folder, loader.is_revised = folder, bool(changes.keys() - set(_OF_THE_MACHINE))
-        loader._advice, loader._resumes = advice, resumes
-        return loader
+        name, data, changes = self._source["problem"], self._source["data"], self._changes
+        named = filter(None, [name, data, *map(changes.get, TABLES), *changes.get("constraints", ())])
+        recorder = provenance.files_read(named) if records_files else contextlib.nullcontext({})
+        with _working_in(self._directory), recorder as files:
+            python_digest = self._python_digest(Path())
+            with self._guarding_imports():
+                problem = make_problem(name, data, changes)
+            if records_files and isinstance(problem, jaxfit.Host):
+                problem.definition.read_files()
+        self._source["files"] = python_digest | files
+        if records_files and python_digest:
+            self._source[trust.LISTED] = trust.remember(self._source)
+        if problem.note and self._show_note:
+            self._show_note(problem.note)
+        return problem
 
-    def stored(self, folder: str) -> dict[str, Any]:
-        """Before the problem has been made, only its Python file is known of its files."""
-        source = self.source if "files" in self.source else self.source | {"files": self._python_digest()}
+    def _guarding_imports(self) -> contextlib.AbstractContextManager:
+        """A file that the user names may import whatever it likes."""
+        return contextlib.nullcontext()
+
+    def _python_digest(self, directory: Path) -> dict[str, str]:
+        if self._python_file and (digest := provenance.digest_of(directory / self._python_file)):
+            return {os.path.normpath(self._python_file): digest}
+        return {}
+
+    def source_for(self, folder: str) -> dict[str, Any]:
+        """Return the source for a run in that folder. Before `build`, it lists only the Python file."""
+        source = self._source
+        if "files" not in source:
+            source = source | {"files": self._python_digest(self._directory)}
         return provenance.as_stored(source) | provenance.place_of(folder, self._directory.absolute())
 
-    def __call__(self, watched: bool = False) -> Any:
-        """If `watched`, its `source` then has the files that were read, and they count as named."""
-        if self._lack:
-            raise InputError(self._lack)
-        if self._manifest:
-            self._require_unchanged()
-            trust.require_own(self.folder, self._manifest["source"], self._directory, self._resumes)
-        problem, data, changes = self.source["problem"], self.source["data"], self._changes
-        with _working_in(self._directory), contextlib.ExitStack() as stack:
-            named = filter(None, [problem, data, *map(changes.get, TABLES), *changes.get("constraints", ())])
-            files = stack.enter_context(provenance.files_read(named)) if watched else {}
-            python_digest = self._python_digest()
-            with self._importing_no_other_code():
-                made = make_problem(problem, data, changes)
-            if watched and is_host(made):
-                cast("Host", made)._read_files()  # HANDOVER
-        self.source["files"] = python_digest | files
-        if watched and python_digest:
-            self.source[trust.LISTED] = trust.remember(self.source)
-        if made.note:
-            self.say(made.note)
-        return made
-
-    def result_in(self, folder: str, problem: Any) -> Result:
-        """The run in a folder, with the problem that the last call has made."""
+    def result(self, folder: str, problem: AnyProblem) -> Result:
+        """Load the run in a folder, with the problem that `build` has returned."""
         result = jaxfit.load(folder, problem)
-        return set_origin(result, result.origin._replace(source=self.stored(folder)))
+        return set_origin(result, result.origin._replace(source=self.source_for(folder)))
 
     def has_read(self, file: str) -> bool:
-        """Whether the last call, which must have been watched, has read that file."""
-        return any(provenance.is_same_file(self._directory / name, file) for name in self.source["files"])
+        """Whether `build`, which must have recorded its files, has read this one."""
+        return any(provenance.is_same_file(self._directory / name, file) for name in self._source["files"])
+
+    def points(self, path: str | None) -> Any:
+        """Return the parameter values that `--points` names, in a form that `read_points` takes."""
+        return jaxfit.load(path) if path is not None and os.path.isdir(path) else path
+
+
+class RunLoader(Loader):
+    """Builds the problem of a stored run. It refuses files that have changed, and code that is not trusted.
+
+    Args:
+        folder, manifest: The run.
+        changes: New options, which replace the stored ones.
+        advice: A sentence for errors, which tells how to name the problem itself in place of the folder.
+        resumes: Whether the run is to go on.
+    """
+
+    def __init__(
+        self,
+        folder: str,
+        manifest: dict[str, Any],
+        changes: dict[str, Any],
+        advice: str,
+        show_note: Callable | None = None,
+        resumes: bool = False,
+    ) -> None:
+        stored = self._stored = manifest.get("source") or {}  # a run that was made from Python has none
+        all_changes = _merged_changes(stored.get("changes", {}), changes)
+        super().__init__(stored.get("problem", ""), stored.get("data"), all_changes, show_note)
+        self.folder, self.is_unchanged_run = folder, changes.keys() <= _MACHINE_OPTIONS
+        self._advice, self._resumes, self._newly_fixed = advice, resumes, changes.get("fix", {})
+        # The plan that a run leaves at its very start does not list the modules that its problem imports.
+        self._knows_all_files = "result" in manifest or stored.get(trust.LISTED)
+        if stored:
+            # A new plan from this source must not pass for the user's own by its place.
+            self._source |= {"files": stored.get("files", {}), trust.LISTED: True}
+            self._directory = provenance.directory_of(folder, stored)
+
+    def build(self, records_files: bool = False) -> AnyProblem:
+        self._require_source()
+        self._require_unchanged(self._advice)
+        trust.require_trusted(self.folder, self._stored, self._directory, self._resumes)
+        return super().build(records_files)
 
     def trust(self, file: str) -> list[str]:
-        """Count the run's code as named, if `file` is its Python file. Returns the names of all its files."""
-        if self._lack:
-            raise InputError(self._lack)
-        source = self._manifest["source"]
-        if (name := python_file(source["problem"])) is None:
+        """Trust the run's code, if `file` is its Python file. Return the names of all its files."""
+        self._require_source()
+        if self._python_file is None:
             raise InputError(f"{self.folder} runs no Python file, so it needs no trust")
-        self._advice = "Name the problem in place of the folder"
-        self._require_unchanged()
-        if not provenance.is_same_file(self._directory / name, file):
-            raise InputError(f"{self.folder} runs {self._directory / name}, and not {file}")
-        if not trust.remember(source):
+        self._require_unchanged("Name the problem in place of the folder")
+        if not provenance.is_same_file(self._directory / self._python_file, file):
+            raise InputError(f"{self.folder} runs {self._directory / self._python_file}, and not {file}")
+        if not trust.remember(self._stored):
             raise InputError(
                 "the list of trusted code cannot be kept. Set XDG_STATE_HOME to a folder that only you may "
                 "write to"
             )
-        return list(source.get("files") or [name])
+        return list(self._stored.get("files") or [self._python_file])
 
-    def _python_digest(self) -> dict[str, str]:
-        name = python_file(self.source["problem"])
-        digest = name and provenance.digest_of(self._directory.absolute() / name)
-        return {os.path.normpath(name): digest} if name and digest else {}
+    def points(self, path: str | None) -> Any:
+        """Without `--points`, they are the run's best values."""
+        if path is not None:
+            return super().points(path)
+        result = jaxfit.load(self.folder)
+        return result.best_parameters | self._newly_fixed if result.has_point else result
 
-    def _require_unchanged(self) -> None:
-        changes = provenance.changed_files(self._manifest["source"], self._directory)
+    def _require_source(self) -> None:
+        if not self._stored:
+            raise InputError(
+                f"{self.folder}: its run was made from Python, so its problem has no file. {self._advice}"
+            )
+
+    def _require_unchanged(self, advice: str) -> None:
+        changes = provenance.changed_files(self._stored, self._directory)
         if changes and self._resumes:
             from jaxfit.fitting.fingerprint import refuse
 
@@ -129,41 +183,30 @@ class Loader:
             are_missing = all(change.endswith(provenance.MISSING) for change in changes)
             raise (InputError if are_missing else ChangedProblem)(
                 f"since the run in {self.folder}, {'; '.join(changes)}. Undo that, or fit again with --start "
-                f"{self.folder}. To use the files as they are, {self._advice[0].lower()}{self._advice[1:]}"
+                f"{self.folder}. To use the files as they are, {advice[0].lower()}{advice[1:]}"
             )
 
     @contextlib.contextmanager
-    def _importing_no_other_code(self) -> Iterator[None]:
-        """A module that was put beside a run's Python file would be imported in place of a library."""
-        source = self._manifest.get("source", {})
-        name = python_file(self.source["problem"])
-        if not (name and ("result" in self._manifest or source.get(trust.LISTED))):
+    def _guarding_imports(self) -> Iterator[None]:
+        """Refuse a module that was put beside the run's Python file, where it would shadow a library."""
+        if not (self._python_file and self._knows_all_files):
             yield
             return
-        place = str(Path(name).resolve().parent)
-        was_searched = place in sys.path
-        with provenance.only_known_code(self.folder, [name, *source.get("files", ())], [place, os.getcwd()]):
+        directory = str(Path(self._python_file).resolve().parent)
+        was_on_path, known_files = directory in sys.path, [self._python_file, *self._stored.get("files", ())]
+        with provenance.only_known_code(self.folder, known_files, [directory, os.getcwd()]):
             yield
-        if not was_searched and place in sys.path:
-            sys.path.remove(place)
-            sys.path.append(place)
-
-    def points(self, given: str | None) -> Any:
-        """A run's folder stands for its best values."""
-        if given is not None:
-            return jaxfit.load(given) if os.path.isdir(given) else given
-        if not self.folder:
-            return None
-        result = jaxfit.load(self.folder)
-        return result.best_parameters | self._newly_fixed if result.has_point else result
+        if not was_on_path and directory in sys.path:  # from now on, libraries come first
+            sys.path.remove(directory)
+            sys.path.append(directory)
 
 
 @contextlib.contextmanager
 def _working_in(directory: Path) -> Iterator[None]:
-    """An interactive Python imports from its working directory, and must not do so from a run's."""
-    pinned = {entry: os.path.join(os.getcwd(), entry) for entry in sys.path if not os.path.isabs(entry)}
-    relative = {place: entry for entry, place in pinned.items()}
-    sys.path[:] = [pinned.get(entry, entry) for entry in sys.path]
+    """Change the working directory, but not what is imported: a relative entry of `sys.path` would follow."""
+    absolute = {entry: os.path.join(os.getcwd(), entry) for entry in sys.path if not os.path.isabs(entry)}
+    relative = {path: entry for entry, path in absolute.items()}
+    sys.path[:] = [absolute.get(entry, entry) for entry in sys.path]
     try:
         with contextlib.chdir(directory):
             yield
@@ -171,11 +214,11 @@ def _working_in(directory: Path) -> Iterator[None]:
         sys.path[:] = [relative.get(entry, entry) for entry in sys.path]
 
 
-def _revised(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """What is said of a parameter now replaces what the run said of it."""
-    named = {*given.get("fix", ()), *given.get("bounds", ())}
-    changes = stored | given
-    for kind, read in (("fix", float), ("bounds", lambda pair: tuple(map(float, pair)))):
-        earlier = {name: read(own) for name, own in stored.get(kind, {}).items() if name not in named}
-        changes[kind] = earlier | given.get(kind, {})
-    return {name: own for name, own in changes.items() if own != {}}
+def _merged_changes(stored: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """A new `--fix` or `--bounds` of a parameter replaces whichever of the two the run had for it."""
+    revised = {*new.get("fix", ()), *new.get("bounds", ())}
+    changes = stored | new
+    for option, parse in (("fix", float), ("bounds", lambda pair: tuple(map(float, pair)))):
+        kept = {name: parse(value) for name, value in stored.get(option, {}).items() if name not in revised}
+        changes[option] = kept | new.get(option, {})
+    return {option: value for option, value in changes.items() if value != {}}

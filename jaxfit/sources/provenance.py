@@ -1,4 +1,8 @@
-"""Where a problem came from, so that a stored run can make it again: its arguments, and the files it read."""
+"""Records which files a problem is built from, and finds and compares them again for a stored run.
+
+A user's code may open any file, so none of jaxfit's readers could list them all. Instead, an audit hook
+(`sys.addaudithook`) sees every file that Python opens.
+"""
 
 import contextlib
 import functools
@@ -11,82 +15,99 @@ import sys
 import sysconfig
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxfit.core import cache
 from jaxfit.core.errors import InputError
 from jaxfit.sources.problems import python_file
 
 MISSING = "is missing"
-_OF_LIBRARIES = frozenset({"site-packages", "dist-packages", "matplotlib", ".matplotlib"})  # folders
-_SYSTEM = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib")
-_watchers: list[set[tuple[str, str, bool]]] = []  # as it was named, its path, and whether only to be read
-_guards: list[Callable[[Path], None]] = []  # each gets a file of code before it is loaded, and may raise
+_LIBRARY_FOLDER_NAMES = frozenset({"site-packages", "dist-packages", "matplotlib", ".matplotlib"})
+_SYSTEM_FOLDERS = ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib")
+
+
+class _OpenedFile(NamedTuple):
+    name: str  # as the code gave it
+    path: str  # the absolute one
+    is_read_only: bool
+
+
+# An audit hook cannot be removed, so there is one, which serves the last entry of each of these stacks.
+_recorders: list[set[_OpenedFile]] = []
+_guards: list[Callable[[Path], None]] = []  # a guard gets each file of code before it loads, and may raise
 
 
 @functools.cache
-def _watch() -> None:
-    """A user's own code may open any file, so no reader of ours could list them all."""
-
-    def note(event: str, arguments: tuple) -> None:
-        if _guards and event == "import" and arguments[1]:  # of a compiled extension
+def _install_hook() -> None:
+    def hook(event: str, arguments: tuple) -> None:
+        if _guards and event == "import" and arguments[1]:  # only a compiled extension has a file here
             _guards[-1](Path(arguments[1]))
-        if (_watchers or _guards) and event == "open" and isinstance(arguments[0], str | bytes | os.PathLike):
-            name, is_read = os.fsdecode(arguments[0]), not arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            # A source is also opened for a line in a warning, and that runs nothing.
-            if _guards and is_read and sys._getframe(1).f_code.co_filename.startswith("<frozen importlib"):
-                _guards[-1](Path(name))
-            if _watchers:
-                _watchers[-1].add((name, os.path.abspath(name), is_read))
+        if event != "open" or not (_recorders or _guards):
+            return
+        file, _, flags = arguments
+        if not isinstance(file, str | bytes | os.PathLike):  # it is a descriptor
+            return
+        name, is_read_only = os.fsdecode(file), not flags & (os.O_WRONLY | os.O_RDWR)
+        # Only an import runs code. A source is also opened to show a line in a warning.
+        opener = sys._getframe(1).f_code.co_filename if _guards else ""
+        if is_read_only and opener.startswith("<frozen importlib"):
+            _guards[-1](Path(name))
+        if _recorders:
+            _recorders[-1].add(_OpenedFile(name, os.path.abspath(name), is_read_only))
 
-    sys.addaudithook(note)
+    sys.addaudithook(hook)
 
 
 @contextlib.contextmanager
-def files_read(named: Iterable[str]) -> Iterator[dict[str, str]]:
-    """Afterwards it holds a hash of each file of the user's that was read or imported, and not written.
+def files_read(named_files: Iterable[str]) -> Iterator[dict[str, str]]:
+    """Yield a dictionary which, after the block, has the digest of each user's file that it read or imported.
 
-    A file has a relative name if it would move with the working directory, or with one of those `named`.
+    Files that the block wrote are left out. A file gets a relative name if it would move together with the
+    working directory, or with one of the `named_files` of the command line.
     """
-    _watch()
-    hashes: dict[str, str] = {}
-    modules, opened = set(sys.modules), set[tuple[str, str, bool]]()
-    _watchers.append(opened)
+    _install_hook()
+    digests: dict[str, str] = {}
+    earlier_modules, opened = set(sys.modules), set[_OpenedFile]()
+    _recorders.append(opened)
     try:
-        yield hashes
+        yield digests
     finally:
-        _watchers.pop()
-    new = (module for name, module in sys.modules.copy().items() if name not in modules)
-    imported = filter(None, (getattr(module, "__dict__", {}).get("__file__") for module in new))
-    written = {path for _, path, is_read in opened if not is_read}
-    paths = {path for _, path, _ in opened} - written | set(map(os.path.abspath, imported))
-    moving = [os.getcwd(), *(path for name, path, _ in opened if not os.path.isabs(name))]
-    moving += [os.path.abspath(os.path.dirname(name)) for name in named if not os.path.isabs(name)]
+        _recorders.pop()
+    # An import may have opened only the bytecode, so the modules are asked for their sources.
+    new_modules = (module for name, module in sys.modules.copy().items() if name not in earlier_modules)
+    imported = filter(None, (getattr(module, "__dict__", {}).get("__file__") for module in new_modules))
+    written = {file.path for file in opened if not file.is_read_only}
+    paths = ({file.path for file in opened} - written) | set(map(os.path.abspath, imported))
+    movable = [os.getcwd(), *(file.path for file in opened if not os.path.isabs(file.name))]
+    movable += [os.path.abspath(os.path.dirname(name)) for name in named_files if not os.path.isabs(name)]
     for path in sorted(map(Path, paths)):
-        if _is_users(path) and (digest := digest_of(path)):
-            hashes[os.path.relpath(path) if any(map(path.is_relative_to, moving)) else str(path)] = digest
+        if _is_users_file(path) and (digest := digest_of(path)):
+            digests[os.path.relpath(path) if _is_within(path, movable) else str(path)] = digest
 
 
 @contextlib.contextmanager
-def only_known_code(folder: str, known: Iterable[str], places: list[str]) -> Iterator[None]:
-    """Within it, no code is loaded from below the `places` but the files that the run in `folder` knows."""
-    allowed = set(map(os.path.realpath, known))
+def only_known_code(folder: str, known_files: Iterable[str], directories: list[str]) -> Iterator[None]:
+    """Within the block, no code is loaded from the `directories` but the files that a run knows.
+
+    `folder` is that of the run, for the message.
+    """
+    allowed = set(map(os.path.realpath, known_files))
 
     def guard(file: Path) -> None:
         path = Path(os.path.abspath(file))
-        if os.path.realpath(path) in allowed or not any(map(path.is_relative_to, places)):
+        if os.path.realpath(path) in allowed or not _is_within(path, directories):
             return
-        if _is_of_library(path) or not path.is_file():
+        if _is_library_file(path) or not path.is_file():
             return
         if path.parent.name == "__pycache__":
-            raise PermissionError  # Python then reads the source, which has a hash
+            raise PermissionError  # Python then reads the source, whose digest has been checked
         raise InputError(
             f"it would run {path}, which was no part of the run in {folder}. Remove that file, or name the "
             "problem in place of the folder"
         )
 
-    _watch()
-    _not_users()  # now, as it imports
+    _install_hook()
+    _library_folders()  # its first call imports modules, which must not happen within the guard
     _guards.append(guard)
     try:
         yield
@@ -94,38 +115,38 @@ def only_known_code(folder: str, known: Iterable[str], places: list[str]) -> Ite
         _guards.pop()
 
 
-def _is_users(path: Path) -> bool:
+def _is_within(path: Path, folders: Iterable[str | Path]) -> bool:
+    return any(map(path.is_relative_to, folders))
+
+
+def _is_users_file(path: Path) -> bool:
     is_metadata = any(part.endswith((".egg-info", ".dist-info")) for part in path.parts)
-    return not (path.suffix == ".pyc" or is_metadata or _is_of_library(path))
+    return not (path.suffix == ".pyc" or is_metadata or _is_library_file(path))
 
 
-def _is_of_library(path: Path) -> bool:
-    return _is_installed(path) or any(map(path.is_relative_to, _not_users()))
+def _is_library_file(path: Path) -> bool:
+    return _is_installed(path) or _is_within(path, _library_folders())
 
 
 def _is_installed(path: Path) -> bool:
-    """Also in another environment, which this one reaches through PYTHONPATH or a `.pth` file."""
-    return path.is_absolute() and not _OF_LIBRARIES.isdisjoint(path.parts)
+    """Whether it lies in any environment, even another one that is reached through PYTHONPATH."""
+    return path.is_absolute() and not _LIBRARY_FOLDER_NAMES.isdisjoint(path.parts)
 
 
 @functools.cache
-def _not_users() -> list[Any]:
+def _library_folders() -> list[str | Path]:
+    """Return the folders of jaxfit and its cache, of this Python and its packages, and of the system."""
     specs = (importlib.util.find_spec(name) for name in ("jaxfit", "jaxfit.models"))
-    ours = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
-    libraries = [sysconfig.get_path(kind) for kind in ("stdlib", "platstdlib", "purelib", "platlib")]
-    return [
-        *ours,
-        *libraries,
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        *_SYSTEM,
-        *filter(None, [cache.folder()]),
-    ]
+    ours = [*(Path(spec.origin).parent for spec in specs if spec and spec.origin), cache.folder()]
+    pythons = [sysconfig.get_path(kind) for kind in ("stdlib", "platstdlib", "purelib", "platlib")]
+    packages = [*site.getsitepackages(), site.getusersitepackages()]
+    return [*filter(None, ours), *pythons, *packages, *_SYSTEM_FOLDERS]
 
 
 def digest_of(path: Path) -> str | None:
+    """Return the SHA-256 digest of a file, or None if it cannot be read."""
     with contextlib.suppress(OSError):
-        if path.is_file():  # and no pipe
+        if path.is_file():  # reading a pipe would empty it
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
     return None
@@ -139,41 +160,38 @@ def is_same_file(path: str | Path, other: str | Path) -> bool:
 
 
 def as_stored(content: dict[str, Any]) -> dict[str, Any]:
-    """Strict JSON has no infinity, so that becomes a word."""
+    """Return the content as strict JSON can hold it, in which an infinity becomes a word."""
     return json.loads(json.dumps(content), parse_constant=str)
 
 
 def with_infinities(stored: dict[str, Any]) -> dict[str, Any]:
-    return {name: float(own) if own in ("Infinity", "-Infinity") else own for name, own in stored.items()}
+    """Undo `as_stored` for a flat dictionary."""
+    words = ("Infinity", "-Infinity")
+    return {name: float(value) if value in words else value for name, value in stored.items()}
 
 
 def place_of(folder: str, directory: Path) -> dict[str, str]:
-    """The working directory, also as seen from the run's folder, as the two may be moved together."""
-    place = Path(os.path.realpath(folder))
-    is_on_one_drive = place.anchor == directory.anchor  # on Windows, no relative path leads to another
-    from_folder = os.path.relpath(directory, place) if is_on_one_drive else str(directory)
+    """Return the working directory for a source, also as seen from the run's folder, as both may be moved."""
+    run = Path(os.path.realpath(folder))
+    is_on_one_drive = run.anchor == directory.anchor  # on Windows, no relative path leads to another
+    from_folder = os.path.relpath(directory, run) if is_on_one_drive else str(directory)
     return {"directory": str(directory), "from_folder": from_folder}
 
 
 def directory_of(folder: str, source: dict[str, Any]) -> Path:
-    """The first of the places that has the problem's files."""
-    places = [
-        Path(os.path.realpath(Path(folder) / source["from_folder"])),
-        Path(source["directory"]),
-        Path.cwd(),
-    ]
+    """Return where a run's files lie now: the first of the likely directories that has the most of them."""
+    seen_from_folder = Path(os.path.realpath(Path(folder) / source["from_folder"]))
+    candidates = filter(Path.is_dir, [seen_from_folder, Path(source["directory"]), Path.cwd()])
     files = source.get("files") or [python_file(source["problem"]) or source["problem"]]
-    places = [place for place in places if place.is_dir()]
-    return max(places, key=lambda place: sum((place / name).exists() for name in files))
+    return max(candidates, key=lambda directory: sum((directory / name).exists() for name in files))
 
 
 def changed_files(source: dict[str, Any], directory: Path) -> list[str]:
-    """The release 0.1.0 has listed some files of libraries, whose upgrade changes no problem."""
-    main_file = python_file(source["problem"])
-    names = [name for name in source.get("files", {}) if name == main_file or not _is_installed(Path(name))]
-    found = {name: digest_of(directory / name) for name in names}
-    return [
-        f"the file {name} {'has changed' if digest else MISSING}"
-        for name, digest in found.items()
-        if digest != source["files"][name]
-    ]
+    """Return a clause for each file of a source that has changed or is missing."""
+    changes = []
+    for name, stored_digest in source.get("files", {}).items():
+        # The release 0.1.0 has listed some files of libraries, whose upgrade changes no problem.
+        is_relevant = name == python_file(source["problem"]) or not _is_installed(Path(name))
+        if is_relevant and (digest := digest_of(directory / name)) != stored_digest:
+            changes.append(f"the file {name} {'has changed' if digest else MISSING}")
+    return changes

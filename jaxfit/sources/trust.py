@@ -1,4 +1,4 @@
-"""Whether the Python file that a run's folder names is this user's own, and may be run unasked.
+"""Decides whether the Python file that a run's folder names may be run without asking.
 
 A hash in the folder proves nothing, as it comes with the folder. So jaxfit keeps a list, among the user's own
 files, of the code that the user has named. An entry stands for the contents of all files of one problem, and
@@ -17,7 +17,8 @@ from jaxfit.core.cache import is_owned, is_private
 from jaxfit.core.errors import InputError
 from jaxfit.sources.problems import python_file
 
-LISTED = "is_listed"  # in a run's source: whether its code went on the list of the user who made the run
+# This key of a run's source tells whether its code went on the list of the user who made the run.
+LISTED = "is_listed"
 
 
 class ForeignCode(InputError):
@@ -25,7 +26,7 @@ class ForeignCode(InputError):
 
 
 def remember(source: dict[str, Any]) -> bool:
-    """Put its code on the list. False if the list cannot be written."""
+    """Put the code of a source on the list. Return False if the list cannot be written."""
     with contextlib.suppress(OSError, RuntimeError):
         entry = _entry(source)
         entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -33,15 +34,15 @@ def remember(source: dict[str, Any]) -> bool:
     return _is_remembered(source)
 
 
-def require_own(folder: str, source: dict[str, Any], directory: Path, resumes: bool) -> None:
-    """The hashes of `source` must have been compared with the files in `directory`."""
+def require_trusted(folder: str, source: dict[str, Any], directory: Path, resumes: bool) -> None:
+    """Raise unless the run's code may be run. The caller has compared its digests with the files."""
     name = python_file(source["problem"])
     if name is None or _is_remembered(source):
         return
     file = Path(os.path.normpath(directory / name))
     if not file.is_file():
         raise InputError(f"{folder}: the file {name} of its problem is missing")
-    if not source.get(LISTED) and _seems_own(folder, source, directory, resumes):
+    if not source.get(LISTED) and _seems_users_own(folder, source, directory, resumes):
         return
     shown = str(file.relative_to(Path.cwd())) if file.is_relative_to(Path.cwd()) else str(file)
     raise ForeignCode(
@@ -50,8 +51,8 @@ def require_own(folder: str, source: dict[str, Any], directory: Path, resumes: b
     )
 
 
-def _seems_own(folder: str, source: dict[str, Any], directory: Path, resumes: bool) -> bool:
-    """For a run that is on no list: one of the release 0.1.0, or of a user without a home folder.
+def _seems_users_own(folder: str, source: dict[str, Any], directory: Path, resumes: bool) -> bool:
+    """Judge a run that is on no list, as it was made by the release 0.1.0, or without a home folder.
 
     Its files must belong to this user, and lie where the run was made. The manual of that release lets
     `resume` go on with a run that was moved, and says that it runs the file.
@@ -68,6 +69,7 @@ def _seems_own(folder: str, source: dict[str, Any], directory: Path, resumes: bo
 
 
 def _entry(source: dict[str, Any]) -> Path:
+    """Return the place of a source on the list, which is a folder of empty files named by digests."""
     state = os.environ.get("XDG_STATE_HOME", "")
     home = Path(state) if os.path.isabs(state) else Path.home() / ".local" / "state"
     identity = json.dumps([source["problem"], source.get("files", {})], sort_keys=True)
@@ -75,6 +77,7 @@ def _entry(source: dict[str, Any]) -> Path:
 
 
 def _is_remembered(source: dict[str, Any]) -> bool:
+    """An entry counts only if nobody else could have written it."""
     try:
         entry = _entry(source)
         return is_owned(entry.stat()) and is_private(entry.parent.stat())

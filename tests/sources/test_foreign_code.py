@@ -15,7 +15,7 @@ from jaxfit.cli import main
 from jaxfit.runtime.store.archive import Archive, write_archive
 from jaxfit.runtime.store.folder import FORMAT, Folder
 from jaxfit.sources import provenance
-from jaxfit.sources.loader import Loader
+from jaxfit.sources.loader import RunLoader
 
 pytestmark = pytest.mark.slow
 MODEL = """import os
@@ -81,7 +81,7 @@ def has_run():
 
 
 def load_problem(resumes=False):
-    return Loader.of_run("run", Folder("run").read().manifest, {}, "Name it", resumes)()
+    return RunLoader("run", Folder("run").read().manifest, {}, "Name it", resumes=resumes).build()
 
 
 def edit_source(**changes):
@@ -147,12 +147,12 @@ def test_a_source_that_is_only_read_is_no_foreign_code():
 def test_an_interactive_python_imports_nothing_from_a_runs_directory(tmp_path, monkeypatch):
     Path("optional_speedups.py").write_text("open('other', 'w').close()")
     edit_source(problem="model.xml", files={})
-    loader = Loader.of_run("run", Folder("run").read().manifest, {}, "Name it")
+    loader = RunLoader("run", Folder("run").read().manifest, {}, "Name it")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", ["", *sys.path])
     monkeypatch.setattr("jaxfit.sources.loader.make_problem", lambda *_: __import__("optional_speedups"))
     with pytest.raises(ModuleNotFoundError):
-        loader()
+        loader.build()
     assert sys.path[0] == ""
 
 
