@@ -1,12 +1,13 @@
-"""Plots of a fit, given as its result or its folder, and of its analyses.
+"""Plots of a fit and of its analyses, drawn with matplotlib.
 
-One of a single panel takes `ax` and returns it. One of several takes an empty `figure`, and returns an array.
+A plot of one panel takes an `ax` to draw on, and returns it. A plot of several panels takes an empty
+`figure`, and returns an array of axes. By default each makes a new figure with pyplot.
 """
 
 from jaxfit.plot.embryo import expression, regulation
 from jaxfit.plot.ensembles import bands, marginals, pairs, traces
 from jaxfit.plot.fits import fit, residuals
-from jaxfit.plot.local import correlations, profiles, sensitivities
+from jaxfit.plot.identifiability import correlations, profiles, sensitivities
 from jaxfit.plot.searches import convergence, islands, spread, violins, waterfall
 
 __all__ = [

@@ -1,68 +1,73 @@
-"""Axes, colours and labels. A user's names are never typeset as formulas."""
+"""What all plots share: axes, colours and labels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.objective.evaluation.time_courses import as_names
 
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-MAIN, ALERT, FAINT = "#1f6fb2", "#c8401e", "#9aa3ab"
-_PANEL, _GAPS = (2.0, 1.4), (0.65, 0.7)  # inches
-_MARGINS = (0.8, 0.25, 0.55, 0.35)  # inches: left, right, below, above
-_LONGEST = 28  # characters of a label
+PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a user's name is never a formula
+MAIN, ALERT, FAINT, GRID = "#1f6fb2", "#c8401e", "#9aa3ab", "#e3e7ea"
+MAX_LEGEND_ENTRIES = 16
+# These sizes are in inches.
+LEGEND_WIDTH = 1.7
+_PANEL_WIDTH, _PANEL_HEIGHT, _COLUMN_GAP, _ROW_GAP = 2.0, 1.4, 0.65, 0.7
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.8, 0.25, 0.55, 0.35
 
 
-def short(name: Any, most: int = _LONGEST) -> str:
-    """The two ends of a long name tell it from its like."""
+def shorten(name: Any, max_length: int = 28) -> str:
+    """Cut out the middle of a long name, as its two ends best tell it from similar ones."""
     text = " ".join(str(name).split())
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most - 1) // 2 + 1 :]}"
+    if len(text) <= max_length:
+        return text
+    return f"{text[: max_length // 2]}…{text[-(max_length - 1) // 2 + 1 :]}"
 
 
-def _pyplot() -> Any:
-    from matplotlib import pyplot
+def _figure_or_new(figure: Figure | None) -> Figure:
+    if figure is not None:
+        return figure
+    from matplotlib import pyplot  # which starts a backend, and the report needs none
 
-    return pyplot
+    return pyplot.figure()
 
 
-def single(ax: Any, width: float = 6.4, height: float = 3.6) -> Any:
-    """A figure in place of `ax` gets one panel, and its size."""
-    if ax is None or not hasattr(ax, "plot"):
-        figure = _pyplot().figure() if ax is None else ax
-        figure.set_size_inches(width, height)
-        figure.set_layout_engine("constrained")
+def panel(ax: Axes | Figure | None, width: float = 6.4, height: float = 3.6) -> Axes:
+    """Return the axes for a plot of one panel. The size applies only to a figure that is new or empty."""
+    if not isinstance(ax, Axes):
+        figure = _figure_or_new(ax)
+        figure.set(size_inches=(width, height), layout_engine="constrained")
         ax = figure.subplots()
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def grid(count: int, figure: Any, columns: int = 4, legend: float = 0) -> np.ndarray:
-    """With fixed gaps, since an automatic layout of many panels takes long.
+def grid(count: int, figure: Figure | None, columns: int = 4, legend_width: float = 0) -> np.ndarray:
+    """Return `count` panels in rows, and size the figure for them and for a legend at the right.
 
-    `legend` is inches at the right.
+    The gaps are fixed, since an automatic layout of many panels takes long.
     """
     if not count:
         raise InputError("there is nothing to plot")
-    figure = _pyplot().figure() if figure is None else figure
+    figure = _figure_or_new(figure)
     columns = 2 if count == 4 == columns else min(columns, count)
-    rows, (left, right, below, above) = math.ceil(count / columns), _MARGINS
-    across, down = ((1.6 if columns < 3 else 1.25 if columns < 4 else 1) * own for own in _PANEL)
-    width = left + right + legend + columns * (across + _GAPS[0]) - _GAPS[0]
-    height = below + above + rows * (down + _GAPS[1]) - _GAPS[1]
+    rows, zoom = math.ceil(count / columns), {1: 1.6, 2: 1.6, 3: 1.25}.get(columns, 1)
+    panel_width, panel_height, right = zoom * _PANEL_WIDTH, zoom * _PANEL_HEIGHT, _RIGHT + legend_width
+    width = _LEFT + right + columns * (panel_width + _COLUMN_GAP) - _COLUMN_GAP
+    height = _BOTTOM + _TOP + rows * (panel_height + _ROW_GAP) - _ROW_GAP
     figure.set_size_inches(width, height)
-    edges = {
-        "left": left / width,
-        "right": 1 - (right + legend) / width,
-        "bottom": below / height,
-        "top": 1 - above / height,
-    }
-    places = figure.add_gridspec(rows, columns, wspace=_GAPS[0] / across, hspace=_GAPS[1] / down, **edges)
-    axes = np.array([single(figure.add_subplot(places[number])) for number in range(count)])
+    cells = figure.add_gridspec(
+        rows, columns, wspace=_COLUMN_GAP / panel_width, hspace=_ROW_GAP / panel_height
+    )
+    cells.update(left=_LEFT / width, right=1 - right / width, bottom=_BOTTOM / height, top=1 - _TOP / height)
+    axes = np.array([panel(figure.add_subplot(cells[number])) for number in range(count)])
     for ax in axes:
         ax.tick_params(labelsize=8)
         ax.locator_params(nbins=4)
@@ -72,46 +77,76 @@ def grid(count: int, figure: Any, columns: int = 4, legend: float = 0) -> np.nda
     return axes
 
 
-def label(ax: Any, title: Any = None, x: str = "", y: str = "", colour: str = "black") -> None:
+def label(ax: Axes, title: str | None = None, x: str = "", y: str = "") -> None:
     if title is not None:
-        ax.set_title(short(title), size=9, color=colour, **PLAIN)
-    ax.set_xlabel(short(x, 70), size=9, labelpad=2, **PLAIN)
-    ax.set_ylabel(short(y, 70), size=9, **PLAIN)
+        ax.set_title(shorten(title), size=9, color="black", **PLAIN_TEXT)
+    ax.set_xlabel(shorten(x, 70), size=9, labelpad=2, **PLAIN_TEXT)
+    ax.set_ylabel(shorten(y, 70), size=9, **PLAIN_TEXT)
 
 
-def name_ticks(axis: Any, names: Sequence[str], places: Any = None, **style: Any) -> None:
-    places = range(len(names)) if places is None else places
-    axis.set_ticks(places, [short(name) for name in names], **{"size": 8} | style, **PLAIN)
+def name_ticks(axis: Axis, names: Sequence[str], positions: Any = None, **style: Any) -> None:
+    """Label the ticks with names, by default at 0, 1, 2 and so on."""
+    positions = range(len(names)) if positions is None else positions
+    axis.set_ticks(positions, [shorten(name) for name in names], **{"size": 8} | style, **PLAIN_TEXT)
 
 
-def legend(owner: Any, entries: dict[str, Any], **place: Any) -> None:
-    """Its texts are set afterwards, as matplotlib would drop a name that begins with an underscore."""
-    made = owner.legend(list(entries.values()), [""] * len(entries), frameon=False, fontsize=8, **place)
-    for text, name in zip(made.get_texts(), entries, strict=True):
-        text.set(text=short(name, 22), **PLAIN)
+def legend(owner: Axes | Figure, lines: dict[str, Any], **placement: Any) -> None:
+    """The names are filled in afterwards, as matplotlib would drop one that begins with an underscore."""
+    box = owner.legend(list(lines.values()), [""] * len(lines), frameon=False, fontsize=8, **placement)
+    for text, name in zip(box.get_texts(), lines, strict=True):
+        text.set(text=shorten(name, 22), **PLAIN_TEXT)
 
 
-def colours(count: int) -> list[Any]:
-    if count <= 10:
-        return [MAIN] if count == 1 else [matplotlib.colormaps["tab10"](number) for number in range(count)]
-    return list(matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, count)))
+def write_cells(ax: Axes, matrix: np.ndarray, number_format: str, dark_above: float) -> None:
+    """Write each finite entry into its cell of an image, in white where the cell is dark."""
+    for (row, column), value in np.ndenumerate(matrix):
+        if np.isfinite(value):
+            colour = "white" if abs(value) > dark_above else "black"
+            ax.text(column, row, format(value, number_format), ha="center", va="center", size=8, color=colour)
 
 
-def is_wide(values: np.ndarray, is_log: bool) -> bool:
-    """Whether they need a logarithmic axis."""
+def colours(names: Sequence[str]) -> dict[str, Any]:
+    """Return a distinct colour for each name."""
+    if len(names) > 10:
+        return dict(
+            zip(names, matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(names))), strict=True)
+        )
+    palette = matplotlib.colormaps["tab10"]
+    return {name: palette(number) if len(names) > 1 else MAIN for number, name in enumerate(names)}
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether the values are positive, and so far apart that a logarithmic axis shows them better."""
     finite = values[np.isfinite(values)]
-    return bool(is_log and finite.size and finite.min() > 0 and finite.max() > 30 * finite.min())
+    return bool(finite.size and finite.min() > 0 and finite.max() > 30 * finite.min())
 
 
-def logarithmic(ax: Any, axis: str) -> None:
-    getattr(ax, f"set_{axis}scale")("log")
-    own = getattr(ax, f"{axis}axis")
-    own.set_major_locator(ticker.LogLocator(numticks=4))
-    own.set_minor_locator(ticker.NullLocator())
+def choose_scale(ax: Axes, direction: str, values: np.ndarray, is_log: bool) -> None:
+    """Make the axis "x" or "y" logarithmic, if its quantity is on log scale and the values span decades."""
+    if is_log and spans_decades(values):
+        ax.set(**{f"{direction}scale": "log"})
+        axis = ax.xaxis if direction == "x" else ax.yaxis
+        axis.set(major_locator=ticker.LogLocator(numticks=4), minor_locator=ticker.NullLocator())
 
 
-def chosen(given: Any, known: Sequence[str], kind: str) -> list[str]:
-    for name in (names := list(map(str, as_names(given)))):
+def distinct(labels: Iterable[Any]) -> list[str]:
+    """Return each label once, in the order in which they first occur."""
+    return list(dict.fromkeys(map(str, labels)))
+
+
+def highest(names: Sequence[str], scores: np.ndarray, count: int) -> list[str]:
+    """Return the names with the highest scores, in their own order."""
+    return [names[index] for index in sorted(np.argsort(-scores, kind="stable")[:count])]
+
+
+def most_correlated(names: Sequence[str], correlations: np.ndarray, count: int) -> list[str]:
+    return highest(names, np.nan_to_num(abs(correlations - np.eye(len(names)))).max(axis=1), count)
+
+
+def select(requested: Any, known: Sequence[str], kind: str) -> list[str]:
+    """Return the names that the user has asked for, or all that are known. `kind` is for the error."""
+    names = list(map(str, as_names(requested)))
+    for name in names:
         if name not in known:
             raise unknown(kind, name, known)
     return names or list(known)

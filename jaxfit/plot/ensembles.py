@@ -1,9 +1,11 @@
-"""Samples and bootstrap replicates, and what they predict."""
+"""Plots of an ensemble of parameter sets (posterior samples or bootstrap fits), and of what it predicts."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.sampling.samples import Samples
@@ -13,131 +15,192 @@ from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
 from jaxfit.plot import canvas
 
-_MOST_PAIRED, _MOST_TRACED, _MOST_PANELS = 5, 12, 24
-_MOST_POINTS, _MOST_CHAINS, _LONGEST_TRACE = 3000, 8, 400
+_MAX_PAIRED, _MAX_TRACED, _MAX_BANDS = 5, 12, 24  # parameters or variables, unless the user names them
+_MAX_POINTS, _MAX_CHAINS, _MAX_TRACE_LENGTH = 3000, 8, 400  # beyond these, the draws are thinned
 
 
 def _ensemble(run: Any) -> Any:
-    found: Any = run if isinstance(run, Samples | Bootstrap) else assessment.default_ensemble(opened(run))
-    if not len(found.details.sets):
+    """Return the `Samples` or the `Bootstrap` that `run` stands for."""
+    ensemble: Any = run if isinstance(run, Samples | Bootstrap) else assessment.default_ensemble(opened(run))
+    if not len(ensemble.details.sets):
         raise InputError("there is nothing to plot, as it stopped before its first parameter set")
-    return found
+    return ensemble
 
 
-def _histogram(ax: Any, values: np.ndarray, is_log: bool, **style: Any) -> None:
+def _histogram(ax: Axes, values: np.ndarray, is_log: bool) -> None:
     ends = np.quantile(values, [0.0005, 0.9995])
-    ends = (
-        ends
-        if ends[1] - ends[0] > 1e-12 * abs(ends[0])
-        else ends + np.array([-1, 1]) * (abs(ends[0]) / 100 or 1)
-    )
-    is_wide = canvas.is_wide(ends, is_log)
-    edges = (np.geomspace if is_wide else np.linspace)(
-        ends[0], ends[1], int(np.clip(len(values) ** 0.5, 10, 40))
-    )
-    ax.stairs(np.histogram(values, edges)[0], edges, fill=True, color=canvas.MAIN, alpha=0.6, **style)
+    if ends[1] - ends[0] <= 1e-12 * abs(ends[0]):  # all values are the same
+        ends += np.array([-1, 1]) * (abs(ends[0]) / 100 or 1)
+    spacing = np.geomspace if is_log and canvas.spans_decades(ends) else np.linspace
+    edges = spacing(ends[0], ends[1], int(np.clip(len(values) ** 0.5, 10, 40)))
+    ax.stairs(np.histogram(values, edges)[0], edges, fill=True, color=canvas.MAIN, alpha=0.6)
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
-    if is_wide:
-        canvas.logarithmic(ax, "x")
+    canvas.choose_scale(ax, "x", ends, is_log)
 
 
-def marginals(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = None) -> np.ndarray:
-    """A histogram for each parameter, with the best fit and the interval.
+def marginals(
+    run: Any, *, parameters: Sequence[str] | None = None, figure: Figure | None = None
+) -> np.ndarray:
+    """Plot a histogram of each parameter. The solid line is the best fit, and dashed ones end the interval.
 
-    It takes what `jaxfit.predict` does.
+    Args:
+        run: The outcome of `sample` or `bootstrap`. A fit stands for its stored samples or bootstrap, and
+            if it has neither, one of them is run first.
+        parameters: The names to show. By default, all that are free.
+        figure: An empty figure to draw in, which is resized. By default, a new one.
+
+    Returns:
+        An array with the axes of each parameter.
+
+    Raises:
+        InputError: A name is unknown, or the analysis was stopped before its first parameter set.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["s"] - p["k"] * y, {"y": 2.0})
+        >>> data = {"time": [1, 2, 4, 8], "y": [1.39, 0.97, 0.62, 0.43], "y_SD": [0.02] * 4}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.01, 10), "s": (0.01, 10)}))
+        >>> axes = jaxfit.plot.marginals(jaxfit.sample(result))
+        >>> [ax.get_title() for ax in axes]
+        ['k', 's']
     """
-    found = _ensemble(run)
-    names, table = canvas.chosen(parameters, found.details.names, "parameter"), found.to_columns()
+    ensemble = _ensemble(run)
+    details, table = ensemble.details, ensemble.to_columns()
+    names = canvas.select(parameters, details.names, "parameter")
     axes = canvas.grid(len(names), figure)
     for ax, name in zip(axes, names, strict=True):
-        index = found.details.names.index(name)
-        _histogram(ax, found.details.sets[:, index], found.details.is_log[index])
+        index = details.names.index(name)
+        _histogram(ax, details.sets[:, index], details.is_log[index])
         ax.axvline(table["best"][index], color="black", linewidth=1)
-        for end in (table["lower"][index], table["upper"][index]):
-            if np.isfinite(end):
-                ax.axvline(end, color="black", linestyle="--", linewidth=0.7)
+        for end in filter(np.isfinite, (table["lower"][index], table["upper"][index])):
+            ax.axvline(end, color="black", linestyle="--", linewidth=0.7)
         canvas.label(ax, name)
     return axes
 
 
-def pairs(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = None) -> np.ndarray:
-    """Each pair's scatter, as a square array of axes. By default, of the five most correlated parameters."""
-    found = _ensemble(run)
-    sets = found.details.sets[:: 1 + len(found.details.sets) // _MOST_POINTS]
+def pairs(run: Any, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> np.ndarray:
+    """Plot each pair of parameters against each other, with histograms on the diagonal.
+
+    A diamond marks the best fit.
+
+    Args:
+        run: The outcome of `sample` or `bootstrap`, or a fit, as in `marginals`.
+        parameters: The names to show. By default, the five with the strongest rank correlations.
+        figure: An empty figure to draw in, which is resized. By default, a new one.
+
+    Returns:
+        A square array of axes. Those above the diagonal are hidden.
+
+    Raises:
+        InputError: A name is unknown, or the analysis was stopped before its first parameter set.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["s"] - p["k"] * y, {"y": 2.0})
+        >>> data = {"time": [1, 2, 4, 8], "y": [1.39, 0.97, 0.62, 0.43], "y_SD": [0.02] * 4}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.01, 10), "s": (0.01, 10)}))
+        >>> axes = jaxfit.plot.pairs(jaxfit.sample(result))
+        >>> axes.shape, axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()
+        ((2, 2), 'k', 's')
+    """
+    details = _ensemble(run).details
+    sets = details.sets[:: 1 + len(details.sets) // _MAX_POINTS]
     with np.errstate(invalid="ignore", divide="ignore"):
-        ranks = np.argsort(np.argsort(sets, axis=0), axis=0)
-        strength = np.nan_to_num(abs(np.atleast_2d(np.corrcoef(ranks.T)) - np.eye(sets.shape[1]))).max(axis=1)
-    usual = [
-        found.details.names[index] for index in sorted(np.argsort(-strength, kind="stable")[:_MOST_PAIRED])
-    ]
-    names = canvas.chosen(parameters or usual, found.details.names, "parameter")
-    indices, count = [found.details.names.index(name) for name in names], len(names)
-    axes = canvas.grid(count**2, figure, columns=count).reshape(count, count)
+        rank_correlations = np.corrcoef(np.argsort(np.argsort(sets, axis=0), axis=0).T)
+    default = canvas.most_correlated(details.names, rank_correlations, _MAX_PAIRED)
+    names = canvas.select(parameters or default, details.names, "parameter")
+    axes = canvas.grid(len(names) ** 2, figure, columns=len(names)).reshape(len(names), len(names))
     for (row, column), ax in np.ndenumerate(axes):
-        across, up = indices[column], indices[row]
+        x, y = details.names.index(names[column]), details.names.index(names[row])
         ax.set_visible(column <= row)
         if column == row:
-            _histogram(ax, found.details.sets[:, across], found.details.is_log[across])
+            _histogram(ax, details.sets[:, x], details.is_log[x])
         elif column < row:
-            ax.plot(
-                sets[:, across],
-                sets[:, up],
-                ".",
-                color=canvas.MAIN,
-                markersize=2.5,
-                alpha=0.3,
-                markeredgewidth=0,
-            )
-            ax.plot(found.details.best[across], found.details.best[up], "D", color="black", markersize=3.5)
-            for axis, index in (("x", across), ("y", up)):
-                if canvas.is_wide(sets[:, index], found.details.is_log[index]):
-                    canvas.logarithmic(ax, axis)
-        canvas.label(
-            ax,
-            x=canvas.short(names[column]) * (row == count - 1),
-            y=canvas.short(names[row], 22) * (column == 0 < row),
-        )
+            ax.plot(sets[:, x], sets[:, y], ".", color=canvas.MAIN, markersize=2.5, alpha=0.3, mew=0)
+            ax.plot(details.best[x], details.best[y], "D", color="black", markersize=3.5)
+            canvas.choose_scale(ax, "x", sets[:, x], details.is_log[x])
+            canvas.choose_scale(ax, "y", sets[:, y], details.is_log[y])
+        x_label = canvas.shorten(names[column]) if row == len(names) - 1 else ""
+        canvas.label(ax, x=x_label, y=canvas.shorten(names[row], 22) if column == 0 < row else "")
     return axes
 
 
-def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Any = None) -> np.ndarray:
-    """The draws of up to eight chains. By default, of the twelve parameters with the highest R-hat."""
+def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Figure | None = None) -> np.ndarray:
+    """Plot the draws of up to eight chains in their order. Chains that have converged look alike.
+
+    Args:
+        run: The outcome of `sample`. A fit stands for its stored samples, or else is sampled first.
+        parameters: The names to show. By default, the twelve with the highest R-hat.
+        figure: An empty figure to draw in, which is resized. By default, a new one.
+
+    Returns:
+        An array with the axes of each parameter.
+
+    Raises:
+        InputError: A name is unknown, or the sampling was stopped before its first draw.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["s"] - p["k"] * y, {"y": 2.0})
+        >>> data = {"time": [1, 2, 4, 8], "y": [1.39, 0.97, 0.62, 0.43], "y_SD": [0.02] * 4}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.01, 10), "s": (0.01, 10)}))
+        >>> (ax,) = jaxfit.plot.traces(jaxfit.sample(result), parameters=["k"])
+        >>> ax.get_title(), len(ax.lines)
+        ('k', 8)
+    """
     if not isinstance(run, Samples):
         fitted = opened(run)
         run = analysis_store.current(fitted, Samples) or uncertainty.sample(fitted)
-    found = _ensemble(run)
-    r_hat = np.nan_to_num(found.details.diagnosis[0], nan=np.inf)
-    usual = [found.details.names[index] for index in sorted(np.argsort(-r_hat, kind="stable")[:_MOST_TRACED])]
-    names = canvas.chosen(parameters or usual, found.details.names, "parameter")
-    axes = canvas.grid(len(names), figure, columns=3)
-    shown = np.arange(0, found.details.draws.shape[1], 1 + found.details.draws.shape[1] // _LONGEST_TRACE)
+    details, r_hat = _ensemble(run).details, run.to_columns()["r_hat"]
+    default = canvas.highest(details.names, np.nan_to_num(r_hat, nan=np.inf), _MAX_TRACED)
+    names = canvas.select(parameters or default, details.names, "parameter")
+    axes, length = canvas.grid(len(names), figure, columns=3), details.draws.shape[1]
+    steps = np.arange(0, length, 1 + length // _MAX_TRACE_LENGTH)
     for ax, name in zip(axes, names, strict=True):
-        index = found.details.names.index(name)
-        draws = found.details.draws[:_MOST_CHAINS, shown, index]
-        ax.plot(shown, draws.T, linewidth=0.5, alpha=0.7)
-        if canvas.is_wide(draws, found.details.is_log[index]):
-            canvas.logarithmic(ax, "y")
-        canvas.label(ax, name, x=f"draw; R-hat {found.details.diagnosis[0, index]:.3f}")
+        index = details.names.index(name)
+        draws = details.draws[:_MAX_CHAINS, steps, index]
+        ax.plot(steps, draws.T, linewidth=0.5, alpha=0.7)
+        canvas.choose_scale(ax, "y", draws, details.is_log[index])
+        canvas.label(ax, name, x=f"draw; R-hat {r_hat[index]:.3f}")
     return axes
 
 
-def bands(run: Any, *, figure: Any = None, **options: Any) -> np.ndarray:
-    """A panel for each variable, up to 24.
+def bands(run: Any, *, figure: Figure | None = None, **options: Any) -> np.ndarray:
+    """Plot the uncertainty of the model's time courses, as a band about the median.
 
-    It takes the table of `jaxfit.predict`, or that call's arguments.
+    Each of the first 24 variables gets a panel, and each condition a colour.
+
+    Args:
+        run: The table that `predict` returns, or whatever `predict` takes: a fit, or an analysis of it.
+        figure: An empty figure to draw in, which is resized. By default, a new one.
+        **options: Further arguments of `predict`, such as `times` and `variables`.
+
+    Returns:
+        An array with the axes of each variable.
+
+    Raises:
+        InputError: `predict` refuses these arguments.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["s"] - p["k"] * y, {"y": 2.0})
+        >>> data = {"time": [1, 2, 4, 8], "y": [1.39, 0.97, 0.62, 0.43], "y_SD": [0.02] * 4}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.01, 10), "s": (0.01, 10)}))
+        >>> (ax,) = jaxfit.plot.bands(jaxfit.fisher(result), times=np.linspace(0, 10, 50))
+        >>> ax.get_title(), ax.get_xlabel()
+        ('y', 'time')
     """
-    table = run if hasattr(run, "columns") else assessment.predict(run, **options)
-    tags = [name for name in ("problem", "condition") if name in table]
-    conditions = table[tags].agg(": ".join, axis=1) if tags else table["variable"].map(lambda _: "")
-    names, variables = list(dict.fromkeys(conditions)), list(dict.fromkeys(table["variable"]))[:_MOST_PANELS]
-    has_legend, lines = 1 < len(names) <= 16, {}
-    axes = canvas.grid(len(variables), figure, legend=1.7 * has_legend)
-    for ax, variable in zip(axes, variables, strict=True):
-        for name, colour in zip(names, canvas.colours(len(names)), strict=True):
-            own = table[(table["variable"] == variable) & (conditions == name)].sort_values("time")
-            ax.fill_between(own["time"], own["lower"], own["upper"], color=colour, alpha=0.25, linewidth=0)
-            (lines[name],) = ax.plot(own["time"], own["median"], color=colour, linewidth=1)
+    import pandas
+
+    table = run if isinstance(run, pandas.DataFrame) else assessment.predict(run, **options)
+    tags = [column for column in ("problem", "condition") if column in table]
+    table = table.assign(label=table[tags].agg(": ".join, axis=1) if tags else "")
+    colours, variables = canvas.colours(canvas.distinct(table["label"])), canvas.distinct(table["variable"])
+    has_legend, lines = 1 < len(colours) <= canvas.MAX_LEGEND_ENTRIES, {}
+    legend_width = canvas.LEGEND_WIDTH if has_legend else 0
+    axes = canvas.grid(min(len(variables), _MAX_BANDS), figure, legend_width=legend_width)
+    for ax, variable in zip(axes, variables, strict=False):
+        for label, colour in colours.items():
+            band = table[(table["variable"] == variable) & (table["label"] == label)].sort_values("time")
+            ax.fill_between(band["time"], band["lower"], band["upper"], color=colour, alpha=0.25, linewidth=0)
+            (lines[label],) = ax.plot(band["time"], band["median"], color=colour, linewidth=1)
         canvas.label(ax, variable, x="time")
     if has_legend:
         canvas.legend(axes[0].figure, lines, loc="upper right")

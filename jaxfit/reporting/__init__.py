@@ -1,1 +1,1 @@
-"""The report: one HTML page that holds all that it shows."""
+"""The report of a fit, which is one HTML page with its figures embedded."""

@@ -1,4 +1,4 @@
-"""What the report says: the answer, the concerns and the tables."""
+"""The words and tables of the report. `template.html` lays them out."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -19,192 +19,177 @@ from jaxfit.core.topics import Topic
 from jaxfit.objective.definition import Component
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
-NAMES: dict[type, str] = {
-    Profiles: "Profiles",
-    Samples: "Sampling",
-    Bootstrap: "Bootstrap",
-    Fisher: "Standard errors",
-}
-_INTERVALS = {Profiles: "profile", Samples: "credible", Bootstrap: "bootstrap", Fisher: "Fisher"}
-_GRAVE = {Topic.BETTER_IN_PROFILES, Topic.BETTER_IN_CHAINS, Topic.CHAINS_UNCONVERGED}
-_DISAGREEING = 1.5  # the ratio of the widths of two intervals
-LONG = 20  # rows of a table
+Analyses = Mapping[type, Any]  # the outcome of each analysis, by its class
+# The title of each analysis, in the order of the page.
+TITLES = {Profiles: "Profiles", Samples: "Sampling", Bootstrap: "Bootstrap", Fisher: "Standard errors"}
+LONG_TABLE = 20  # a table with more rows needs scrolling
+_INTERVAL_NAMES = {Profiles: "profile", Samples: "credible", Bootstrap: "bootstrap", Fisher: "Fisher"}
+_GRAVE_TOPICS = {Topic.BETTER_IN_PROFILES, Topic.BETTER_IN_CHAINS, Topic.CHAINS_UNCONVERGED}
+_MAX_WIDTH_RATIO = 1.5  # two intervals disagree if one is wider than the other by more than this factor
 
 
 class Cell(NamedTuple):
     text: str
-    style: str = ""  # the classes `name`, `number` and `alert`
+    style: str = "number"  # its CSS classes, from `name`, `number`, `faint` and `alert`
 
 
-class Table(NamedTuple):
+class HtmlTable(NamedTuple):
     headings: list[Cell]
     rows: list[list[Cell]]
 
 
 def number(value: float | None, digits: int = 4) -> str:
+    """Format a number for the page. A missing one is left blank."""
     if value is None or math.isnan(value):
         return ""
     return f"{value:.{digits}g}".replace("inf", "∞").replace("e+0", "e").replace("e-0", "e-")
 
 
-def _name_of_value(part: Component) -> str:
-    if part.arguments.cost:
+def _name_of_value(component: Component) -> str:
+    if component.arguments.cost:
         return "your own cost"
-    has_prior = any(parameter.prior for parameter in part.parameters.values())
-    if part.objective_name == "posterior" and has_prior:
+    has_prior = any(parameter.prior for parameter in component.parameters.values())
+    if component.objective_name == "posterior" and has_prior:
         return "negative log-posterior"
-    return "negative log-likelihood" if part.objective_name in LIKELIHOODS else part.objective_name
+    return "negative log-likelihood" if component.objective_name in LIKELIHOODS else component.objective_name
 
 
-def answer(fitted: Fitted) -> dict[str, str]:
-    result, problem = fitted.result, fitted.problem
-    objectives = dict.fromkeys(
-        _name_of_value(part) for part in (problem.components.values() if problem else ())
-    )
-    value_range = as_range(*result.value_range) if result.value_range else ""
-    value = (value_range or number(result.best_value, 8) or "not confirmed yet") + (
-        f" ± {result.standard_error:.2g}" if result.standard_error else ""
-    )
-    facts = {"best value" + (f" ({', '.join(objectives)})" if objectives else ""): value}
-    facts["free parameters"] = str(sum(not own.fixed for own in fitted.parameters.values()))
-    if problem and (
-        count := sum(int((part.measurements.weight > 0).sum()) for part in problem.components.values())
-    ):
-        facts["measurements"] = f"{count:,}"
+def key_figures(fitted: Fitted) -> dict[str, str]:
+    """Return the numbers at the top of the page, by their labels."""
+    result, components = fitted.result, fitted.problem.components.values() if fitted.problem else ()
+    value = as_range(*result.value_range) if result.value_range else number(result.best_value, 8)
+    error = f" ± {result.standard_error:.2g}" if result.standard_error else ""
+    objectives = ", ".join(dict.fromkeys(map(_name_of_value, components)))
+    label = f"best value ({objectives})" if objectives else "best value"
+    figures = {label: f"{value or 'not confirmed yet'}{error}"}
+    figures["free parameters"] = str(sum(not parameter.fixed for parameter in fitted.parameters.values()))
+    if count := sum(int((component.measurements.weight > 0).sum()) for component in components):
+        figures["measurements"] = f"{count:,}"
     if result.details.starts:
-        facts["independent searches that found it"] = "{} of {}".format(*concerns.finds(fitted))
-    return facts | {"evaluations": f"{result.evaluations:,}", "seconds": f"{result.seconds:.1f}"}
+        figures["independent searches that found it"] = "{} of {}".format(*concerns.finds(fitted))
+    return figures | {"evaluations": f"{result.evaluations:,}", "seconds": f"{result.seconds:.1f}"}
 
 
-def side_by_side(optima: Optima) -> Table:
-    labels, *columns = optima.side_by_side().values()
-    digits = [8, 3, 3] + [5] * len(optima.names)
+def optima_table(optima: Optima) -> HtmlTable:
+    """Return a column for each optimum, with its value, rise and ridge, and below those its parameters."""
+    rounded = optima._replace(rises=optima.rises.round(2))
+    formats = [("faint", 8), ("faint", 3), ("faint", 3)] + [("name", 5)] * len(optima.names)
     rows = [
-        [Cell(label, "name" if place > 2 else "faint")]
-        + [
-            Cell(number(round(value, 2) if place == 1 else value, digits[place]), "number")
-            for value in values
-        ]
-        for place, (label, *values) in enumerate(zip(labels, *columns, strict=True))
+        [Cell(label, style), *(Cell(number(value, digits)) for value in values)]
+        for (style, digits), label, *values in zip(formats, *rounded.side_by_side().values(), strict=True)
         if not all(map(math.isnan, values))
     ]
-    headings = ["the fit", *(f"optimum {place}" for place in range(2, len(columns) + 1))]
-    return Table([Cell(""), *(Cell(text, "number") for text in headings)], rows)
+    headings = ["the fit", *(f"optimum {rank}" for rank in range(2, len(optima.values) + 1))]
+    return HtmlTable([Cell("", ""), *map(Cell, headings)], rows)
 
 
-def worries(fitted: Fitted, found: Mapping[type, Any], optima: Optima | None = None) -> list[Concern]:
-    """A warning that several analyses share stands once."""
-    profiles, titles = found.get(Profiles), dict[str, str]()
+def worries(fitted: Fitted, analyses: Analyses, optima: Optima | None = None) -> list[Concern]:
+    """Return what should make the reader doubt the fit, the gravest first. Each warning stands once."""
+    profiles = analyses.get(Profiles)
     # Bounds and optima have their own entries, and whole profiles know best which parameters are determined.
     superseded = {Topic.ON_A_BOUND, Topic.SEVERAL_OPTIMA} if optima else {Topic.ON_A_BOUND}
     if profiles and profiles.details.finished == len(fitted.free):
         superseded |= {Topic.UNDETERMINED, Topic.ENDED_BY_BOUNDS}
-    grave = set[str]()
-    for kind, analysis in found.items():
+    title_by_text: dict[str, str] = {}
+    for kind, analysis in analyses.items():
         if analysis.details.is_stale(fitted):
             stale = f"The fit has gone on since this was made, at the value {analysis.details.fit_value:.8g}."
-            titles.setdefault(f"{stale} Repeat it.", NAMES[kind])
+            title_by_text.setdefault(f"{stale} Repeat it.", TITLES[kind])
         for code, text in zip(analysis.warning_codes, analysis.warnings, strict=True):
             if code not in superseded:
-                titles.setdefault(text, NAMES[kind])
-            if code in _GRAVE:
-                grave.add(text)
-    everything = [
-        *concerns.of_fit(fitted),
-        *_of_verdicts(profiles),
-        *(Concern(title, text) for text, title in titles.items()),
-    ]
-    first = [
-        Concern("There are several optima", caveat.text) for caveat in (optima.warnings() if optima else ())
-    ]
-    return first + sorted(everything, key=lambda concern: concern.text not in grave)
+                title_by_text.setdefault(text, TITLES[kind])
+    others = [*concerns.of_fit(fitted), *_of_verdicts(profiles)]
+    others += [Concern(title, text) for text, title in title_by_text.items()]
+    grave = {text for analysis in analyses.values() for text in analysis.warnings_about(*_GRAVE_TOPICS)}
+    first = (
+        [Concern("There are several optima", caveat.text) for caveat in optima.warnings()] if optima else []
+    )
+    return first + sorted(others, key=lambda concern: concern.text not in grave)
 
 
 def _of_verdicts(profiles: Profiles | None) -> Iterator[Concern]:
     verdicts = profiles.to_frame().verdict.to_dict() if profiles else {}
-    for verdict in (AMBIGUOUS, *VERDICTS[:2]):
-        if names := [name for name, own in verdicts.items() if own == verdict]:
+    for verdict in (AMBIGUOUS, *VERDICTS):
+        names = [name for name in verdicts if verdicts[name] == verdict]
+        if names and verdict != "determined":
             subject = "A parameter is" if len(names) == 1 else f"{len(names)} parameters are"
             yield Concern(f"{subject} {verdict}", f"{listed(names)}, by the profiles.")
 
 
-def parameters(fitted: Fitted, found: Mapping[type, Any]) -> Table:
-    tables = {kind: own.to_frame().to_dict("index") for kind, own in found.items()}
-    kinds = [kind for kind in found if kind is not Fisher] or list(found)
-    headings = ["best", "bounds", *["standard error (linear scale)"] * (Fisher in found)]
-    headings += [f"{100 * found[kind].level:g}% {_INTERVALS[kind]}" for kind in kinds]
-    unions = found[Profiles].intervals if Profiles in found else {}
+def parameters(fitted: Fitted, analyses: Analyses) -> HtmlTable:
+    """Return a row for each free parameter, with its interval from each analysis and a verdict."""
+    tables = {kind: analyses[kind].to_frame().to_dict("index") if kind in analyses else {} for kind in TITLES}
+    # Fisher's intervals are the crudest, and are shown only if there are no others.
+    with_intervals = [kind for kind in analyses if kind is not Fisher] or list(analyses)
+    headings = (
+        ["best", "bounds", "standard error (linear scale)"] if Fisher in analyses else ["best", "bounds"]
+    )
+    headings += [f"{100 * analyses[kind].level:g}% {_INTERVAL_NAMES[kind]}" for kind in with_intervals]
+    profile_intervals = analyses[Profiles].intervals if Profiles in analyses else {}
     rows = []
     for name, parameter in fitted.parameters.items():
         if parameter.fixed:
             continue
-        best = fitted.result.best_parameters[name]
-        entries = {kind: tables.get(kind, {}).get(name, {}) for kind in NAMES}
-        misleads = _error_misleads(parameter, entries, found)
-        cells = [
-            Cell(name, "name"),
-            Cell(number(best, 5), "number"),
-            Cell(_interval(vars(parameter)), "number faint"),
-        ]
-        if Fisher in found:
-            error = number(entries[Fisher].get("standard_error"), 2)
-            cells.append(Cell("see the profile", "number faint") if misleads else Cell(error, "number"))
-        for kind in kinds:
-            pieces = [{"lower": lower, "upper": upper} for lower, upper in unions.get(name, ())]
-            text = " or ".join(map(_interval, pieces if kind is Profiles else [entries[kind]]))
-            cells.append(Cell(text, "number"))
-        rows.append([*cells, _verdict(parameter, best, entries)])
-    if len(rows) > LONG:
+        best, bounds = fitted.result.best_parameters[name], _interval(parameter.lower, parameter.upper)
+        profile, fisher = tables[Profiles].get(name, {}), tables[Fisher].get(name, {})
+        cells = [Cell(name, "name"), Cell(number(best, 5)), Cell(bounds, "number faint")]
+        if profile and fisher and _is_refuted(parameter, fisher, profile, analyses[Profiles].threshold):
+            cells.append(Cell("see the profile", "number faint"))
+        elif Fisher in analyses:
+            cells.append(Cell(number(fisher.get("standard_error"), 2)))
+        for kind in with_intervals:
+            entry = tables[kind].get(name, {})
+            ends = entry.get("lower", math.nan), entry.get("upper", math.nan)
+            intervals = profile_intervals.get(name, ()) if kind is Profiles else [ends]
+            cells.append(Cell(" or ".join(_interval(*interval) for interval in intervals)))
+        rows.append([*cells, _verdict(parameter, best, fisher, profile)])
+    if len(rows) > LONG_TABLE:
         rows.sort(key=lambda row: row[-1].style != "alert")
-    return Table([Cell("parameter"), *(Cell(text, "number") for text in headings), Cell("verdict")], rows)
+    return HtmlTable([Cell("parameter", ""), *map(Cell, headings), Cell("verdict", "")], rows)
 
 
-def _error_misleads(parameter: Parameter, rows: Mapping[type, Any], found: Mapping[type, Any]) -> bool:
-    """Whether the profile refutes the interval that the standard error implies, on the parameter's scale."""
-    profile, error = rows[Profiles], rows[Fisher].get("standard_error")
-    if error is None or profile.get("verdict", "unfinished") == "unfinished":
-        return False
+def _is_refuted(parameter: Parameter, fisher: dict, profile: dict, threshold: float) -> bool:
+    """Whether the profile contradicts the interval that the standard error implies.
+
+    `fisher` and `profile` are the parameter's rows in the tables of those analyses.
+    """
     if profile["verdict"] != "determined":
-        return math.isfinite(error)
+        return profile["verdict"] != "unfinished" and math.isfinite(fisher["standard_error"])
     width = profile["upper"] - profile["lower"]
     if parameter.scale == "log":
-        width = math.log(profile["upper"] / profile["lower"]) * rows[Fisher]["best"]
-    implied = 2 * math.sqrt(found[Profiles].threshold) * error
-    return not implied / _DISAGREEING <= width <= implied * _DISAGREEING
+        width = math.log(profile["upper"] / profile["lower"]) * fisher["best"]
+    implied = 2 * math.sqrt(threshold) * fisher["standard_error"]
+    return not implied / _MAX_WIDTH_RATIO <= width <= implied * _MAX_WIDTH_RATIO
 
 
-def about_errors(found: Mapping[type, Any]) -> str:
-    """What the table of parameters needs to be read rightly."""
-    if Fisher not in found:
+def about_errors(analyses: Analyses) -> str:
+    """Return the remark below the table of parameters, which says how to read its standard errors."""
+    if Fisher not in analyses:
         return ""
     text = (
         "A standard error is in the parameter's own unit, also if that was fitted on log scale. It takes the "
         "model to be linear about the best fit."
     )
-    if Profiles in found:
+    if Profiles in analyses:
         text += (
             " A profile follows the model, so believe that. A standard error that it refutes is not shown."
         )
     return text
 
 
-def _verdict(parameter: Parameter, best: float, rows: Mapping[type, Any]) -> Cell:
-    side, is_free = bound_of(parameter, best), rows[Fisher].get("standard_error") == math.inf
-    verdict = rows[Profiles].get("verdict", "not determined" * is_free)
-    if not (verdict or side) and math.isnan(rows[Fisher].get("lower", 0)):
+def _verdict(parameter: Parameter, best: float, fisher: dict, profile: dict) -> Cell:
+    side = bound_of(parameter, best)
+    verdict = profile.get("verdict", "not determined" if fisher.get("standard_error") == math.inf else "")
+    if not (verdict or side) and math.isnan(fisher.get("lower", 0)):  # withheld, as the optima differ in it
         verdict = AMBIGUOUS
-    remarks = (
-        verdict,
-        side and f"on its {side} bound",
-        rows[Profiles].get("note"),
-        "integer" * parameter.integer,
-    )
-    return Cell("; ".join(filter(None, remarks)), "alert" * bool(side or verdict not in ("", "determined")))
+    remarks = [verdict, side and f"on its {side} bound", profile.get("note"), parameter.integer and "integer"]
+    needs_attention = side or verdict not in ("", "determined")
+    return Cell("; ".join(map(str, filter(None, remarks))), "alert" if needs_attention else "")
 
 
-def _interval(row: Mapping[str, Any]) -> str:
-    """With as many digits as tell the ends apart."""
-    lower, upper, digits = row.get("lower", math.nan), row.get("upper", math.nan), 3
+def _interval(lower: float, upper: float) -> str:
+    """Describe an interval, with as many digits as tell its ends apart."""
+    digits = 3
     if 0 < upper - lower < math.inf:
         digits = min(max(3, 2 + math.ceil(math.log10(max(abs(lower), abs(upper)) / (upper - lower)))), 10)
     first, last = number(lower, digits), number(upper, digits)
@@ -215,17 +200,14 @@ def _interval(row: Mapping[str, Any]) -> str:
     return f"above {first or '?'}" if math.isinf(upper) else f"{first or '?'} to {last or '?'}"
 
 
-def conditions(fitted: Fitted) -> Table | None:
-    """Only where some were held out."""
-    if not (fitted.problem and any(part.arguments.hold_out for part in fitted.problem.components.values())):
+def validation_table(fitted: Fitted) -> HtmlTable | None:
+    """Return each condition's misfit, or None unless some were held out."""
+    components = fitted.problem.components.values() if fitted.problem else ()
+    if not any(component.arguments.hold_out for component in components):
         return None
-    rows = [
-        [
-            Cell(name, "name"),
-            Cell("held out" if is_held else "fitted"),
-            *(Cell(number(own), "number") for own in numbers),
-        ]
-        for name, is_held, *numbers in zip(*validation(fitted).values(), strict=True)
-    ]
-    headings = (Cell(text, "number") for text in ("measurements", "chi2", "chi2 for each"))
-    return Table([Cell("condition"), Cell("use"), *headings], rows)
+    rows = []
+    for name, is_held_out, *numbers in zip(*validation(fitted).values(), strict=True):
+        use = Cell("held out" if is_held_out else "fitted", "")
+        rows.append([Cell(name, "name"), use, *(Cell(number(value)) for value in numbers)])
+    headings = map(Cell, ["measurements", "chi2", "chi2 for each"])
+    return HtmlTable([Cell("condition", ""), Cell("use", ""), *headings], rows)

@@ -1,8 +1,10 @@
-"""The report's figures, as images within the page."""
+"""The figures of the report. Each is drawn by `jaxfit.plot`, and embedded in the page as a PNG image."""
 
 import base64
+import inspect
 import io
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -18,72 +20,61 @@ from jaxfit.analysis.profile.profiles import Profiles
 from jaxfit.analysis.residuals import estimated_noise
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.errors import InputError
-from jaxfit.plot.embryo import weights_of
-from jaxfit.plot.fits import observations_of
+from jaxfit.plot.canvas import distinct
+from jaxfit.plot.embryo import observations_of, regulatory_weights
+from jaxfit.plot.identifiability import MAX_ROWS
+from jaxfit.reporting.content import Analyses
 
-_DOTS, _SHOWN = 144, 96  # for each inch: in the image, and on the page
-_PANELS, _ROWS = 24, 40  # of one figure
-_MOST_VARIABLES, _MOST_BANDS = 120, 12
+_IMAGE_DPI, _PAGE_DPI = 144, 96
+_MAX_PANELS = 24  # in one figure
+_MAX_VARIABLES, _MAX_BANDS = 120, 12  # in the whole report
 
 
 class Picture(NamedTuple):
     caption: str
-    source: str  # empty if it could not be drawn; the caption then says why
-    width: int = 0
+    source: str = ""  # a data URL. If it could not be drawn there is none, and the caption says why
+    width: int = 0  # in pixels of the page
     height: int = 0
 
 
-def _picture(
-    caption: str, draw: Callable[..., Any], subject: Any, holder: str = "figure", **options: Any
-) -> Picture:
-    with matplotlib.style.context("default"):  # whatever the user's own plots look like
-        figure, image = Figure(), io.BytesIO()
-        try:
-            draw(subject, **options, **{holder: figure})
-        except InputError as error:
-            return Picture(f"Not drawn, as {error}.", "")
-        figure.savefig(image, format="png", dpi=_DOTS, metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return Picture(caption, source, *(round(_SHOWN * inches) for inches in figure.get_size_inches()))
-
-
-def _in_parts(
-    caption: str,
-    draw: Any,
-    subject: Any,
-    names: list[str],
-    size: int,
-    key: str = "parameters",
-    holder: str = "figure",
-) -> Iterator[Picture]:
-    size = -(-len(names) // -(-len(names) // size)) if size == _ROWS else size  # rows in parts of one length
-    for first in range(0, len(names), size):
-        part = (
-            f"{first + 1} to {min(first + size, len(names))} of {len(names)}. " if len(names) > size else ""
-        )
-        yield _picture(
-            part + caption * (not first), draw, subject, holder, **{key: names[first : first + size]}
-        )
-
-
-def sections(
-    fitted: Fitted, found: Mapping[type, Any], stops: Callable[[], bool]
-) -> dict[str, list[Picture]]:
-    """Once it `stops`, no further picture is begun."""
-    wanted = {
+def sections(fitted: Fitted, analyses: Analyses, should_stop: Callable[[], bool]) -> dict[str, list[Picture]]:
+    """Return the pictures of each section that has any. After `should_stop`, no further one is begun."""
+    generators = {
         "Data and fit": _of_data(fitted),
-        "Profiles": _of_profiles(found.get(Profiles)),
-        "Posterior": _of_ensemble(found.get(Samples)),
-        "Bootstrap": _of_ensemble(found.get(Bootstrap)),
-        "Predictions": _of_predictions(fitted, found),
-        "Near the best fit": _of_neighbourhood(fitted, found.get(Fisher)),
+        "Profiles": _of_profiles(analyses.get(Profiles)),
+        "Posterior": _of_ensemble(analyses.get(Samples)),
+        "Bootstrap": _of_ensemble(analyses.get(Bootstrap)),
+        "Predictions": _of_predictions(fitted, analyses),
+        "Near the best fit": _of_neighbourhood(fitted, analyses.get(Fisher)),
         "The search": _of_search(fitted),
     }
-    made: dict[str, list[Picture]] = {}
-    for title, pictures in wanted.items():
-        while not stops() and (picture := next(pictures, None)):
-            made.setdefault(title, []).append(picture)
-    return made
+    pictures: dict[str, list[Picture]] = {}
+    for title, generator in generators.items():
+        while not should_stop() and (picture := next(generator, None)):
+            pictures.setdefault(title, []).append(picture)
+    return pictures
+
+
+def _picture(caption: str, draw: Callable[..., Any], subject: Any, **options: Any) -> Picture:
+    """Call a function of `jaxfit.plot` on a figure that pyplot does not know, so that no window opens."""
+    with matplotlib.style.context("default"):  # whatever the user's own plots look like
+        figure, image = Figure(), io.BytesIO()
+        options["ax" if "ax" in inspect.signature(draw).parameters else "figure"] = figure
+        try:
+            draw(subject, **options)
+        except InputError as error:
+            return Picture(f"Not drawn, as {error}.")
+        figure.savefig(image, format="png", dpi=_IMAGE_DPI, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return Picture(caption, source, *(round(_PAGE_DPI * inches) for inches in figure.get_size_inches()))
+
+
+def _in_parts(caption: str, names: list[str], size: int = _MAX_PANELS) -> Iterator[tuple[str, list[str]]]:
+    """Split the names among several figures, and yield the caption and the names of each."""
+    for start in range(0, len(names), size):
+        part = names[start : start + size]
+        position = f"{start + 1} to {start + len(part)} of {len(names)}. " if len(names) > size else ""
+        yield position + (caption if start == 0 else ""), part
 
 
 def _has_data(fitted: Fitted) -> bool:
@@ -93,61 +84,60 @@ def _has_data(fitted: Fitted) -> bool:
 def _of_data(fitted: Fitted) -> Iterator[Picture]:
     if not _has_data(fitted):
         return
-    own = observations_of(fitted)
-    if names := list(dict.fromkeys(own.only(own.element < 0).labels("variable").tolist()))[:_MOST_VARIABLES]:
-        caption = (
-            "Points are data, with bars of one noise level where that is known. Lines and dashes are the fit."
-        )
-        caption += " Hollow points were held out." * bool(own.held_out.any())
-        yield from _in_parts(caption, plot.fit, fitted, names, _PANELS, "variables")
-    if (own.element >= 0).any():
+    rows = observations_of(fitted)
+    text = "Points are data, with bars of one noise level where that is known. Lines and dashes are the fit."
+    if rows.held_out.any():
+        text += " Hollow points were held out."
+    scalars = distinct(rows.only(rows.element < 0).labels("variable"))
+    for caption, names in _in_parts(text, scalars[:_MAX_VARIABLES]):
+        yield _picture(caption, plot.fit, fitted, variables=names)
+    if (rows.element >= 0).any():
         yield _picture("Points are data, and lines are the fit.", plot.expression, fitted)
-    if weights_of(fitted):
+    if regulatory_weights(fitted):
         yield _picture(
-            "The weights of regulation: red activates, and blue represses.", plot.regulation, fitted, "ax"
+            "The weights of regulation: red activates, and blue represses.", plot.regulation, fitted
         )
     caption = "Residuals, in order of condition and time. A trend or a run of one sign is a misfit."
-    if estimated_noise(fitted, own) is not None:
+    if estimated_noise(fitted, rows) is not None:
         caption += " No noise level is given, so their unit is the one that they estimate."
-    yield _picture(caption, plot.residuals, fitted, "ax")
+    yield _picture(caption, plot.residuals, fitted)
 
 
-def _of_profiles(found: Profiles | None) -> Iterator[Picture]:
-    if found:
-        caption = (
-            "The best fit with one parameter held. Its interval is where the curve is below the dashed line."
-        )
-        table, points = found.to_columns(), np.bincount(found.details.held)[found.details.profiled]
-        verdicts = [(own == "determined", at) for at, own in enumerate(table["verdict"]) if points[at] > 1]
-        names = [table["parameter"][at] for _, at in (sorted(verdicts) if verdicts[_PANELS:] else verdicts)]
-        yield from _in_parts(caption, plot.profiles, found, names, _PANELS)
-
-
-def _of_ensemble(found: Samples | Bootstrap | None) -> Iterator[Picture]:
-    if not (found and len(found.details.sets)):
+def _of_profiles(profiles: Profiles | None) -> Iterator[Picture]:
+    if not profiles:
         return
-    caption = "The solid line is the best fit, and the dashed ones end the interval."
-    yield from _in_parts(caption, plot.marginals, found, found.details.names, _PANELS)
-    if len(found.details.names) > 1:
-        yield _picture("Pairs of the most correlated parameters.", plot.pairs, found)
-    if isinstance(found, Samples):
-        yield _picture(
-            "Chains that have converged look alike. Those with the highest R-hat are shown.",
-            plot.traces,
-            found,
-        )
+    has_curve = np.bincount(profiles.details.held)[profiles.details.profiled] > 1
+    verdicts = profiles.to_frame().verdict[has_curve].to_dict()
+    drawn = list(verdicts)
+    if len(drawn) > _MAX_PANELS:  # those that need attention come first
+        drawn.sort(key=lambda name: verdicts[name] == "determined")
+    text = "The best fit with one parameter held. Its interval is where the curve is below the dashed line."
+    for caption, names in _in_parts(text, drawn):
+        yield _picture(caption, plot.profiles, profiles, parameters=names)
 
 
-def _of_predictions(fitted: Fitted, found: Mapping[type, Any]) -> Iterator[Picture]:
-    ensembles = [
-        found[kind] for kind in (Samples, Bootstrap) if kind in found and len(found[kind].details.sets)
-    ]
-    ensemble = min(ensembles, key=lambda findings: bool(objection(findings)), default=None)
-    if not (ensemble and fitted.problem and _has_data(fitted)):
+def _of_ensemble(ensemble: Samples | Bootstrap | None) -> Iterator[Picture]:
+    if not (ensemble and len(ensemble.details.sets)):
         return
-    own = observations_of(fitted)
-    measured = own.only((own.element < 0) & (own.time < float("inf"))).variable.tolist()
-    if names := [name for name in dict.fromkeys(measured) if name in fitted.problem.variables][:_MOST_BANDS]:
+    text = "The solid line is the best fit, and the dashed ones end the interval."
+    for caption, names in _in_parts(text, ensemble.details.names):
+        yield _picture(caption, plot.marginals, ensemble, parameters=names)
+    if len(ensemble.details.names) > 1:
+        yield _picture("Pairs of the most correlated parameters.", plot.pairs, ensemble)
+    if isinstance(ensemble, Samples):
+        caption = "Chains that have converged look alike. Those with the highest R-hat are shown."
+        yield _picture(caption, plot.traces, ensemble)
+
+
+def _of_predictions(fitted: Fitted, analyses: Analyses) -> Iterator[Picture]:
+    ensembles = [analyses[kind] for kind in (Samples, Bootstrap) if kind in analyses]
+    ensembles = [ensemble for ensemble in ensembles if len(ensemble.details.sets)]
+    if not (ensembles and fitted.problem and _has_data(fitted)):
+        return
+    ensemble = min(ensembles, key=lambda ensemble: bool(objection(ensemble)))  # the first that is sound
+    rows = observations_of(fitted)
+    measured = distinct(rows.variable[(rows.element < 0) & np.isfinite(rows.time)])
+    if names := [name for name in measured if name in fitted.problem.variables][:_MAX_BANDS]:
         source = "samples" if isinstance(ensemble, Samples) else "bootstrap"
         caption = (
             f"{100 * ensemble.level:g}% bands from the {source}, without the noise of a new measurement."
@@ -155,34 +145,26 @@ def _of_predictions(fitted: Fitted, found: Mapping[type, Any]) -> Iterator[Pictu
         yield _picture(caption, plot.bands, ensemble, variables=names)
 
 
-def _of_neighbourhood(fitted: Fitted, found: Fisher | None) -> Iterator[Picture]:
-    most = f" The {_ROWS} largest are shown." * (len(fitted.free) > _ROWS)
+def _of_neighbourhood(fitted: Fitted, fisher: Fisher | None) -> Iterator[Picture]:
+    limit = f" The {MAX_ROWS} largest are shown." if len(fitted.free) > MAX_ROWS else ""
     if not fitted.lack and fitted.free:
-        yield _picture(
-            f"How much the value rises if one parameter changes alone.{most}",
-            plot.sensitivities,
-            fitted,
-            "ax",
-        )
-    if found and len(found.details.names) > 1:
-        yield _picture(
-            f"Correlations from the Fisher information; grey is not determined.{most}",
-            plot.correlations,
-            found,
-            "ax",
-        )
+        caption = f"How much the value rises if one parameter changes alone.{limit}"
+        yield _picture(caption, plot.sensitivities, fitted)
+    if fisher and len(fisher.details.names) > 1:
+        caption = f"Correlations from the Fisher information; grey is not determined.{limit}"
+        yield _picture(caption, plot.correlations, fisher)
 
 
 def _of_search(fitted: Fitted) -> Iterator[Picture]:
-    yield _picture("How the best value fell.", plot.convergence, fitted.result, "ax")
-    yield _picture("Blue points are as good as the best.", plot.waterfall, fitted, "ax")
+    yield _picture("How the best value fell.", plot.convergence, fitted.result)
+    yield _picture("Blue points are as good as the best.", plot.waterfall, fitted)
     if fitted.result.islands > 1:
         yield _picture(
-            "The islands in time. A triangle marks migrants that were taken.",
-            plot.islands,
-            fitted.result,
-            "ax",
+            "The islands in time. A triangle marks migrants that were taken.", plot.islands, fitted
         )
-    caption = "The best fit (a diamond, red on a bound), sets that are as good (blue), and worse ones (grey)."
-    names = [name for name, own in fitted.parameters.items() if not own.fixed]
-    yield from _in_parts(caption, plot.spread, fitted, names, _ROWS, holder="ax")
+    text = "The best fit (a diamond, red on a bound), sets that are as good (blue), and worse ones (grey)."
+    free = [name for name, parameter in fitted.parameters.items() if not parameter.fixed]
+    # These figures stand side by side, so they get about the same number of rows.
+    rows_in_each = math.ceil(len(free) / math.ceil(len(free) / MAX_ROWS)) if free else 1
+    for caption, names in _in_parts(text, free, rows_in_each):
+        yield _picture(caption, plot.spread, fitted, parameters=names)

@@ -16,7 +16,7 @@ def test_a_changed_stochastic_model_is_not_analysed_at_the_old_optimum(tmp_path)
 
     fitted = problem(1.0)
     jaxfit.fit(fitted, "de", max_evals=100, out=tmp_path)
-    assert opened(jaxfit.load(tmp_path, fitted)).problem is fitted
+    assert opened(jaxfit.load(tmp_path, fitted)).problem is fitted.definition
     with pytest.raises(jaxfit.InputError, match=r"another problem: .* at a test point"):
         jaxfit.profile(jaxfit.load(tmp_path, problem(1.01)))
 
