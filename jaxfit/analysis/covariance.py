@@ -1,6 +1,4 @@
-"""From the information at a point to a covariance, also where some directions have none."""
-
-import math
+"""Turns the Fisher information into a covariance, also where some directions have no information."""
 
 import numpy as np
 
@@ -8,49 +6,51 @@ from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.core.display import listed
 from jaxfit.core.topics import Caveat, Topic
 
-_SINGULAR = 1e-10  # an eigenvalue, where the diagonal is 1; differences are good to about its root
-_INVOLVED = 1e-6  # a parameter's share in the directions without information
-_WIDEST = 100.0  # a standard error, in ranges of its parameter
-_MOST_DECADES = 30
+# An eigenvalue below this counts as 0, once the diagonal is scaled to 1. Finite differences are accurate to
+# about its root.
+_SINGULAR = 1e-10
+_MAX_NULL_SHARE = 1e-6  # of a determined parameter, in the directions without information
+_MAX_ERROR = 100.0  # the standard error of a determined parameter, in multiples of its range
+_MAX_DECADES = 30
 
 
-def spread(landscape: Landscape, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance within the directions that have information, and the standard errors."""
-    diagonal, size = np.diag(information), _ranges(landscape)
-    has_effect = diagonal * (_WIDEST * size) ** 2 > 1
+def covariance_and_errors(landscape: Landscape, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariance within the directions that have information, and the standard errors.
+
+    A parameter that the data do not determine gets an infinite standard error.
+    """
+    diagonal, max_errors = np.diag(information), _MAX_ERROR * _ranges(landscape)
+    has_effect = diagonal * max_errors**2 > 1
     scale = np.where(has_effect, np.where(has_effect, diagonal, 1) ** -0.5, 0)
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     kept = values > _SINGULAR
     covariance = (vectors[:, kept] / values[kept]) @ vectors[:, kept].T * np.outer(scale, scale)
     errors = np.sqrt(np.diag(covariance))
-    is_free = (np.sum(vectors[:, ~kept] ** 2, axis=1) > _INVOLVED) | (errors > _WIDEST * size)
-    return covariance, np.where(is_free, np.inf, errors)
+    is_undetermined = (np.sum(vectors[:, ~kept] ** 2, axis=1) > _MAX_NULL_SHARE) | (errors > max_errors)
+    return covariance, np.where(is_undetermined, np.inf, errors)
 
 
 def _ranges(landscape: Landscape) -> np.ndarray:
-    """Without bounds, nothing tells a parameter's size, so that is taken generously."""
+    """Return the width of each parameter's range. Without bounds, nothing tells it, so it is generous."""
     space = landscape.space
-    width = np.where(
-        np.isfinite(space.upper - space.lower),
-        space.upper - space.lower,
-        1e4 * np.maximum(space.size, abs(landscape.best)),
-    )
-    return np.where(landscape.layout.is_log, np.minimum(width, _MOST_DECADES), width)
+    width = space.upper - space.lower
+    width = np.where(np.isfinite(width), width, 1e4 * np.maximum(space.size, abs(landscape.best)))
+    return np.where(landscape.layout.is_log, np.minimum(width, _MAX_DECADES), width)
 
 
-def firmness(landscape: Landscape, local: Local, factor: float = 1.0) -> np.ndarray:
-    """The information. On a bound, the slope holds a parameter as curvature does elsewhere."""
+def information_with_bounds(landscape: Landscape, local: Local, factor: float = 1.0) -> np.ndarray:
+    """Return the information at a point. On a bound, the slope confines a parameter, and so adds to it."""
     return factor * local.curvature + np.diag((landscape.sides(local.x) * factor * local.gradient) ** 2)
 
 
 def covariance_within(information: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """As if each parameter were also known to within its width. So it always exists."""
+    """Return the covariance if each parameter also had a normal prior of that width. It always exists."""
     values, vectors = np.linalg.eigh(information * np.outer(widths, widths))
     return (vectors / (1 + abs(values))) @ vectors.T * np.outer(widths, widths)
 
 
-def undetermined_warning(landscape: Landscape, errors: np.ndarray, consequence: str = "") -> list[Caveat]:
-    names = [name for name, error in zip(landscape.names, errors, strict=True) if math.isinf(error)]
+def undetermined_warning(names: list[str], consequence: str = "") -> list[Caveat]:
+    """Return a warning that the data do not determine these parameters, or none if there are none."""
     cause = "near the best fit, each has no effect or others make up for it"
     text = f"The data do not determine {listed(names)}: {cause}.{consequence}"
     return [Caveat(Topic.UNDETERMINED, text)] if names else []

@@ -1,9 +1,8 @@
-"""What the analyses have in common: an interval for each parameter, warnings, and how they are shown."""
+"""What the outcomes of all analyses share: an interval for each parameter, warnings, display and storage."""
 
 import math
-import time
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, TypeVar, get_type_hints
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -13,8 +12,12 @@ from jaxfit.core import display
 from jaxfit.core.stored_keys import by_field, by_key
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.runtime.store.archive import Archive
+from jaxfit.runtime.store.counts import counts_by_cause
 
-_MANY_FAILED = 0.1
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MANY_FAILURES = 0.1  # as a share of the simulations
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,7 +30,7 @@ class AnalysisDetails:
         names: The free parameters. The arrays of all subclasses follow this order.
         is_log: Whether each is searched on log scale.
         best: Their values at the optimum, on linear scale.
-        fit_value: The value of the fit that was analysed, which tells whether it has gone on since.
+        fit_value: The value of the fit that was analysed, which tells whether it has continued since.
         withheld: Whether the ends of each interval cannot be trusted, and so are NaN. A warning says why.
         fitted: The fit. It is neither stored nor pickled, as a model seldom can be.
     """
@@ -40,19 +43,21 @@ class AnalysisDetails:
     fitted: Fitted | None = None
 
     def is_stale(self, fitted: Fitted) -> bool:
-        """Whether the fit has gone on since the analysis."""
+        """Whether the fit has continued to another value since the analysis."""
         return math.isfinite(fitted.value) and not math.isclose(self.fit_value, fitted.value, rel_tol=1e-4)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Findings:
-    """What the outcomes of all analyses have in common.
+    """The base class of `Profiles`, `Fisher`, `Bootstrap` and `Samples`. It prints as a table.
 
     Attributes:
-        level: Of the intervals, such as 0.95.
-        warnings: What should make you doubt them. Each was also given as a Python warning.
-        warning_codes: A short code for the topic of each warning.
-        evaluations, failures, seconds: As in a `Result`.
+        level: The level of the intervals, such as 0.95.
+        warnings: Reasons to doubt the intervals. Each was also given as a Python warning.
+        warning_codes: A short code for the topic of each warning, which outlasts changes of its wording.
+        evaluations: The number of parameter vectors that were simulated.
+        failures: How many of them failed, for each cause.
+        seconds: The time taken, with that of earlier calls which this one continues.
         stop_reason: `finished`, `max_time` or `interrupted`.
         details: What jaxfit's own plots and reports read. It may change between releases.
     """
@@ -81,51 +86,61 @@ class Findings:
         """Return the warnings that have one of these codes."""
         return [text for code, text in zip(self.warning_codes, self.warnings, strict=True) if code in topics]
 
-    def to_frame(self) -> Any:
-        """A DataFrame with a row for each free parameter. Values are on linear scale."""
-        return display.frame(self.to_columns())
+    def to_frame(self) -> "DataFrame":
+        """Return the table of intervals.
 
-    def _own_columns(self) -> dict[str, Any]:
-        raise NotImplementedError
+        Returns:
+            A DataFrame with a row for each parameter. It has the `best` value, the interval's `lower` and
+            `upper` end, and the columns that the class describes, all on linear scale. An end that cannot be
+            trusted is NaN, and `warnings` says why.
+
+        Example:
+            >>> result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2 / 2, [(-9, 9)], "lbfgs")
+            >>> jaxfit.fisher(result, value_is="nllh").to_frame().round(2).loc["x0"].to_dict()
+            {'best': 1.0, 'standard_error': 1.0, 'lower': -0.96, 'upper': 2.96}
+        """
+        return display.frame(self.to_columns())
 
     def to_columns(self) -> dict[str, list]:
         """Return the table of `to_frame` as plain lists, which needs no pandas."""
-        columns: dict[str, Any] = {
-            "parameter": self.details.names,
-            "best": self.details.best,
-        } | self._own_columns()
-        if self.details.withheld.any():
-            columns |= {
-                end: np.where(self.details.withheld, np.nan, columns[end]) for end in ("lower", "upper")
-            }
-        return {name: own.tolist() if isinstance(own, np.ndarray) else own for name, own in columns.items()}
+        details = self.details
+        columns: dict[str, Any] = {"parameter": details.names, "best": details.best} | self._estimates()
+        if details.withheld.any():
+            columns |= {end: np.where(details.withheld, np.nan, columns[end]) for end in ("lower", "upper")}
+        return {heading: np.asarray(column).tolist() for heading, column in columns.items()}
+
+    def _estimates(self) -> dict[str, Any]:
+        """Return the columns that follow `best`. They include `lower` and `upper`."""
+        raise NotImplementedError
 
     def facts(self) -> dict[str, Any]:
-        """Those of one kind of analysis, for its summary and for JSON."""
+        """Return the facts that only this kind of analysis has, for its summary and for JSON."""
         return {}
 
     def summary_lines(self) -> list[str]:
         """Return the lines that `print` shows above the warnings and the table."""
-        facts = {name.replace("_", " "): display.cell(own) for name, own in self.facts().items()}
-        facts |= {"stopped": self.stop_reason} if self.stop_reason != "finished" else {}
-        facts |= {"evaluations": f"{self.evaluations}, of which {sum(self.failures.values())} failed"}
-        lines = [f"{name:14} {text}" for name, text in (facts | {"seconds": f"{self.seconds:.2f}"}).items()]
+        facts = {name.replace("_", " "): display.cell(value) for name, value in self.facts().items()}
+        if self.stop_reason != "finished":
+            facts["stopped"] = self.stop_reason
+        facts["evaluations"] = f"{self.evaluations}, of which {sum(self.failures.values())} failed"
+        facts["seconds"] = f"{self.seconds:.2f}"
+        lines = [f"{name:14} {text}" for name, text in facts.items()]
         return [f"{self._TITLE}, with {100 * self.level:g}% intervals", *lines]
 
-    def _with_warnings(self) -> list[str]:
+    def _lines_above_table(self) -> list[str]:
         return [*self.summary_lines(), *(f"Warning: {text}" for text in self.warnings)]
 
     def __repr__(self) -> str:
-        return display.as_text(self._with_warnings(), self.to_columns())
+        return display.as_text(self._lines_above_table(), self.to_columns())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self._with_warnings(), self.to_columns())
+        return display.as_html(self._lines_above_table(), self.to_columns())
 
 
-_AnyFindings = TypeVar("_AnyFindings", bound=Findings)
+AnyFindings = TypeVar("AnyFindings", bound=Findings)
 
 
-def with_fit(findings: _AnyFindings, fitted: Fitted) -> _AnyFindings:
+def with_fit(findings: AnyFindings, fitted: Fitted) -> AnyFindings:
     """Return a copy that knows its fit, as predictions and plots need."""
     return replace(findings, details=replace(findings.details, fitted=fitted))
 
@@ -136,7 +151,7 @@ def as_archive(findings: Findings) -> Archive:
     return Archive({key: value for key, value in values.items() if key not in arrays}, arrays)
 
 
-def from_archive(findings_type: type[_AnyFindings], archive: Archive) -> _AnyFindings:
+def from_archive(findings_type: type[AnyFindings], archive: Archive) -> AnyFindings:
     """Open a stored analysis. It raises `KeyError` if the archive lacks a field that has no default."""
     return _from_stored_values(findings_type, archive.manifest | dict(archive.arrays))
 
@@ -148,32 +163,29 @@ def _stored_values(findings: Findings) -> dict[str, Any]:
     return values
 
 
-def _from_stored_values(findings_type: type[_AnyFindings], values: dict[str, Any]) -> _AnyFindings:
+def _from_stored_values(findings_type: type[AnyFindings], values: dict[str, Any]) -> AnyFindings:
     details_type = get_type_hints(findings_type)["details"]
     details = details_type(**by_field(details_type, values | {"fitted": None}))
     return findings_type(**by_field(findings_type, values | {"details": details}))
 
 
 def common_details(landscape: Landscape) -> dict[str, Any]:
-    """Return the arguments of any `AnalysisDetails`."""
-    fitted = landscape.fitted
+    """Return the arguments that every `AnalysisDetails` takes."""
     return {
         "names": landscape.names,
         "is_log": landscape.layout.is_log,
-        "best": fitted.theta[landscape.layout.free],
-        "fit_value": float(np.nan_to_num(fitted.result.best_value)),
+        "best": landscape.fitted.theta[landscape.layout.free],
+        "fit_value": float(np.nan_to_num(landscape.fitted.value)),
     }
 
 
-def common(landscape: Landscape, level: float, warnings: list[Caveat], began: float, stop_reason: str) -> Any:
-    """The arguments of any `Findings`. `began` is a `time.perf_counter`."""
-    fitted, evaluations, failures = (
-        landscape.fitted,
-        int(landscape.evaluation_counts.sum()),
-        landscape.failures,
-    )
-    warnings = list(warnings)
-    if integers := [name for name, own in fitted.parameters.items() if own.integer and not own.fixed]:
+def common_fields(
+    landscape: Landscape, level: float, warnings: list[Caveat], seconds: float, stop_reason: str
+) -> dict[str, Any]:
+    """Return the arguments that every `Findings` takes. It adds the warnings that any analysis may need."""
+    warnings, failures = list(warnings), counts_by_cause(landscape.evaluation_counts)
+    parameters = landscape.fitted.parameters.items()
+    if integers := [name for name, parameter in parameters if parameter.integer and not parameter.fixed]:
         text = f"The integers {display.listed(integers)} are held at their best values."
         warnings.append(Caveat(Topic.INTEGERS_HELD, text))
     if landscape.objective.traits.is_noisy:
@@ -182,9 +194,9 @@ def common(landscape: Landscape, level: float, warnings: list[Caveat], began: fl
             "hold only if more replicates would change little."
         )
         warnings.append(Caveat(Topic.STOCHASTIC_MODEL, text))
-    if sum(failures.values()) > _MANY_FAILED * evaluations:
+    if (failed := sum(failures.values())) > _MANY_FAILURES * landscape.evaluations:
         text = (
-            f"{sum(failures.values())} of {evaluations} simulations failed, and their parameters count as "
+            f"{failed} of {landscape.evaluations} simulations failed, and their parameters count as "
             f"impossible. Most often, {max(failures, key=failures.__getitem__)}."
         )
         warnings.append(Caveat(Topic.MANY_FAILURES, text))
@@ -192,8 +204,8 @@ def common(landscape: Landscape, level: float, warnings: list[Caveat], began: fl
         "level": level,
         "warnings": [warning.text for warning in warnings],
         "warning_codes": [warning.topic.value for warning in warnings],
-        "evaluations": evaluations,
+        "evaluations": landscape.evaluations,
         "failures": failures,
-        "seconds": time.perf_counter() - began,
+        "seconds": seconds,
         "stop_reason": stop_reason,
     }

@@ -1,4 +1,4 @@
-"""A fit, with all that an analysis of it needs."""
+"""A fit, together with everything that an analysis of it needs."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -13,18 +13,29 @@ from jaxfit.core.gpu_failures import require_on_all, with_fallback
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import Result
-from jaxfit.objective.definition import ProblemDefinition
+from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.evaluation.gpu_trial import try_gpu
 from jaxfit.runtime.mpi.world import World, current_world
 from jaxfit.simulate.jobs import Mode
 
 
 class Fitted(NamedTuple):
+    """A fit's result with what was fitted. `jaxfit.api.opening.opened` makes one from a user's argument.
+
+    Attributes:
+        result: The outcome of the fit.
+        parameters: The parameters as the fit had them, with its own bounds and fixed values.
+        problem: What was fitted, if that was a `Problem`.
+        function: What was fitted, if that was the function of `minimize`.
+        lack: If neither can be had, the message that says why. Reading `objective` then raises it.
+        folder: The run's folder, if it has one.
+    """
+
     result: Result
-    parameters: Mapping[str, Parameter]  # as the fit had them
+    parameters: Mapping[str, Parameter]
     problem: ProblemDefinition | None
-    function: Any = None  # the objective of `minimize`, in place of a problem
-    lack: str = ""  # why there is neither
+    function: Any = None
+    lack: str = ""
     folder: str | None = None
 
     @property
@@ -33,12 +44,19 @@ class Fitted(NamedTuple):
 
     @property
     def theta(self) -> np.ndarray:
+        """The best values of all parameters, on linear scale."""
         return np.array([self.result.best_parameters[name] for name in self.parameters])
 
     @property
     def free(self) -> list[str]:
-        """Without the integers, which an analysis holds at their best values."""
-        return [name for name, own in self.parameters.items() if not (own.fixed or own.integer)]
+        """The names of the free parameters. Integers are left out, as an analysis holds them fixed."""
+        parameters = self.parameters.items()
+        return [name for name, parameter in parameters if not (parameter.fixed or parameter.integer)]
+
+    @property
+    def components(self) -> list[Component]:
+        """Each model of the problem with its data. A plain function has none."""
+        return list(self.problem.components.values()) if self.problem else []
 
     @property
     def objective(self) -> Any:
@@ -51,12 +69,22 @@ class Fitted(NamedTuple):
         return self.problem.evaluator.data if self.problem else self.objective.data
 
     @property
+    def cores(self) -> int:
+        return self.problem.cores if self.problem else available_cores()
+
+    @property
     def counts_priors(self) -> bool:
-        """Whether the objective holds one that is not flat."""
-        priors = (own.prior for own in self.parameters.values() if own.prior and not own.fixed)
-        return bool(self.problem and self.problem.counts_priors) and any(
-            own.kind != "uniform" for own in priors
-        )
+        """Whether the objective's value includes a prior that is not flat."""
+        if not (self.problem and self.problem.counts_priors):
+            return False
+        priors = [parameter.prior for parameter in self.parameters.values() if not parameter.fixed]
+        return any(prior and prior.kind != "uniform" for prior in priors)
+
+    def measured_problem(self, purpose: str) -> ProblemDefinition:
+        """Return the problem, or raise an error that names the `purpose` if it has no measurements."""
+        if not (self.objective and self.problem and self.objective.count):
+            raise InputError(f"{purpose} needs a Problem with measurements, and this fit had none")
+        return self.problem
 
     def require_smooth(self, purpose: str) -> None:
         if self.objective.traits.is_noisy:
@@ -65,18 +93,21 @@ class Fitted(NamedTuple):
                 "narrow; use profile or sample"
             )
 
-    def work(self, members: int, batches: float) -> Work:
-        """That of so many `batches` one after another, with so many `members` in each."""
+    def work(self, batch_size: int, batches: float) -> Work:
+        """Return the work of evaluating that many batches of points, one after another."""
         traits = self.objective.traits
-        jobs = members * traits.member_jobs
+        jobs = batch_size * traits.member_jobs
         return Work(jobs, jobs * batches, traits.job_operations, traits.job_threads)
 
     @contextlib.contextmanager
     def computing(self, work: Work | None = None, derivative: str | None = None) -> Iterator[None]:
-        """On the device that the problem names, or else on the one that suits this rank's `work`.
+        """Compute on the device that the problem names, or else on the one that suits the work.
 
-        Without `work` it is a small computation, which stays on the CPU even within an analysis on a GPU.
-        With it, all ranks must call this together. A GPU is first tried on values and on that `derivative`.
+        Args:
+            work: This rank's share of an analysis. All ranks must then call this together. None stands for
+                a small computation, which stays on the CPU even within an analysis on a GPU.
+            derivative: The kind of derivative that will be needed. A GPU is tried on it, and on values,
+                before it is used.
         """
         device = self.problem.device if self.problem else None
         is_required = device is not None or cpu_if_any() == "gpu"
@@ -96,12 +127,3 @@ class Fitted(NamedTuple):
 
         with computing_on(with_fallback(device or cpu_if_any(), is_required, working_device)):
             yield
-
-    @property
-    def cores(self) -> int:
-        return self.problem.cores if self.problem else available_cores()
-
-    def measured_problem(self, purpose: str) -> ProblemDefinition:
-        if not (self.objective and self.problem and self.objective.count):
-            raise InputError(f"{purpose} needs a Problem with measurements, and this fit had none")
-        return self.problem

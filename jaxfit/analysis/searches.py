@@ -1,12 +1,18 @@
-"""Many local searches at once, each in a lane of its own.
+"""Runs many local searches at once, each in a lane of its own.
 
-A task is a generator. It yields a wish for one search, and is sent where that has ended. So it reads as if it
-ran alone, while all lanes take each iteration in one compiled call.
+A task is a generator. It yields a `SearchRequest`, and is sent the `SearchResult` when that search has ended.
+So a task reads as if it ran alone, while all lanes take each iteration in one compiled call:
+
+    def task(x):
+        result = yield SearchRequest([x])
+        ...
+
+    searches.run([task(x) for x in starts])
 """
 
 import collections
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,162 +30,53 @@ from jaxfit.core.errors import InputError
 from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.compiled import Compiled, Setting
 
-MOST_ITERATIONS = 300
-_MOST_RETRIES = 3
-_ACCURACY = 1e-5  # of a negative log-likelihood
-_BUSY_SHARE = 0.5  # of tasks that all begin at once: those under way, in the mean over the iterations
+_MAX_ITERATIONS = 300
+_MAX_RETRIES = 3
+_NLLH_ACCURACY = 1e-5
+_BUSY_SHARE = 0.5  # of tasks that begin together: the mean share that is still under way
 _CPU_LANES = 32
-_CPU_ROOM = 2**24  # numbers in the curvatures of all lanes
-# Of a GPU's memory, for each number of a curvature. Each trial step takes about four such matrices, and the
+_CPU_CURVATURE_ENTRIES = 2**24  # in all lanes together
+# GPU memory for each entry of a curvature matrix. Each trial step takes about four such matrices, and the
 # searches may have a quarter of the memory.
-_BYTES_FOR_NUMBER = 8 * TRIALS * 4 * 4
+_BYTES_PER_ENTRY = 8 * TRIALS * 4 * 4
 
 
 class SearchRequest(NamedTuple):
-    candidates: list[np.ndarray]  # it begins at the best of them
-    pinned: int | None = None  # the coordinate that stays, which is the same in all of them
+    candidates: list[np.ndarray]  # the search begins at the best of these points
+    pinned: int | None = None  # a coordinate that the search holds fixed; all candidates agree in it
 
 
-class Optimum(NamedTuple):
-    local: Local  # its value is infinite if no candidate had one
+class SearchResult(NamedTuple):
+    point: Local  # its value is infinite if every candidate failed
     converged: bool
 
 
-ProblemTraits = Generator[SearchRequest, Optimum, None]
+_Returned = TypeVar("_Returned")
+SearchTask = Generator[SearchRequest, SearchResult, _Returned]
 
 
-def persistently(wish: SearchRequest, highest: float = -np.inf) -> Generator[SearchRequest, Optimum, Optimum]:
-    """A search that goes on a few times if it runs out of iterations above the value `highest`."""
-    found = yield wish
-    for _ in range(_MOST_RETRIES):
-        if found.converged or found.local.value < highest:
-            break
-        found = yield SearchRequest([found.local.x], wish.pinned)
-    return found
-
-
-def lanes_for(where: Placement, traits: ObjectiveTraits, searches: int, size: int) -> int:
-    """How many of so many `searches`, in `size` dimensions, run side by side."""
-    most, room = _CPU_LANES, _CPU_ROOM
-    if where.kind != "cpu":
-        card = where.card or UNKNOWN_CARD
-        # Searches end at different times, so the cards should be full even with one member from each.
-        most = len(where.devices) * card.resident_threads // (traits.member_jobs * traits.job_threads)
-        room = card.memory // _BYTES_FOR_NUMBER  # GPUs share the simulations, but each holds all searches
-    return max(min(searches, most, room // max(size, 1) ** 2), 1)
-
-
-def work_of_searches(fitted: Fitted, tasks: int, iterations: int) -> device_rule.Work:
-    """Of so many `tasks`, of which each takes about so many `iterations`."""
-    size, gpus = len(fitted.free), device_rule.find_gpus()
-    lanes = lanes_for(gpus, fitted.objective.traits, tasks, size) if gpus else 1
-    # An iteration is two batches: the differences for the slopes, and the trial steps.
-    members = (size + 1 + TRIALS) / 2
-    # Lanes stand idle while the last tasks end.
-    busy = max(min(lanes, tasks * _BUSY_SHARE), 1)
-    return fitted.work(round(busy * members), 2 * iterations * tasks / busy)
-
-
-class Searches:
-    def __init__(self, landscape: Landscape, lanes: int, iterate: Any = None, setting: Any = None) -> None:
-        """`iterate` and `setting` are for an objective that is made from the landscape's."""
-        self._landscape, self._iterate = landscape, iterate or iteration
-        self._setting = landscape.setting if setting is None else setting
-        self._lower, self._upper = jax.device_get(self._setting.space[:2])
-        self._lanes = lanes_for(placement(), landscape.objective.traits, lanes, len(self._lower))
-        self._candidates = np.tile(np.clip(0, self._lower, self._upper), (self._lanes, TRIALS, 1))
-        like = jax.eval_shape(jax.vmap(Descent(0, 0).begin), self._candidates)
-        self._searches = jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), like)
-        self._tolerance = np.float64(1e-10)
-
-    def aim_at(self, nllh: float) -> None:
-        """A search's tolerance is a share of its value, and that stands for about this much."""
-        self._tolerance = np.clip(_ACCURACY / max(abs(nllh), 1), 1e-12, 1e-6)
-
-    def work(self, tasks: Iterable[ProblemTraits], stops: Callable[[], bool] = lambda: False) -> bool:
-        """Whether all have ended. `stops` is asked after each iteration."""
-        waiting, lanes = collections.deque(tasks), dict[int, ProblemTraits]()
-        pinned, fresh = np.zeros((self._lanes, len(self._lower)), bool), np.zeros(self._lanes, bool)
-
-        def go_on(lane: int, task: ProblemTraits, found: Any) -> None:
-            try:
-                wish = task.send(found)
-            except StopIteration:
-                lanes.pop(lane, None)
-                return
-            lanes[lane], fresh[lane], pinned[lane] = task, True, np.arange(pinned.shape[1]) == wish.pinned
-            self._candidates[lane] = np.nan
-            self._candidates[lane, : len(wish.candidates)] = np.clip(
-                wish.candidates, self._lower, self._upper
-            )
-
-        while True:
-            for lane in range(self._lanes):
-                while waiting and lane not in lanes:
-                    go_on(lane, waiting.popleft(), None)
-            if not lanes or stops():
-                return not lanes
-            plan = Plan(self._candidates, fresh, np.isin(np.arange(self._lanes), list(lanes)), pinned)
-            self._searches = self._landscape.run(
-                self._iterate, self._setting, self._searches, plan, self._tolerance
-            )
-            fresh[:] = False
-            ending = np.asarray(self._searches.outcome.ending)
-            for lane in [lane for lane in lanes if ending[lane] != Ending.RUNNING]:
-                go_on(lane, lanes[lane], self._optimum(lane, ending[lane]))
-
-    def _optimum(self, lane: int, ending: int) -> Optimum:
-        own = self._searches
-        arrays = own.outcome.end, own.outcome.value, own.gradient, own.curvature
-        x, value, gradient, curvature = (np.array(np.asarray(array)[lane]) for array in arrays)
-        return Optimum(Local(x, float(value), gradient, curvature), ending != Ending.MAX_ITERATIONS)
-
-    def descend(self, x: np.ndarray, pinned: int | None = None) -> Local:
-        found = []
-
-        def task() -> ProblemTraits:
-            found.append((yield SearchRequest([x], pinned)))
-
-        self.work([task()])
-        if not np.isfinite(found[0].local.value):
-            raise InputError("the problem has no value at the best parameters of the fit")
-        return found[0].local
-
-
-class Plan(NamedTuple):
-    """A row for each lane."""
+class LaneInputs(NamedTuple):
+    """What one iteration is told about the lanes. Each array has a row for each lane."""
 
     candidates: Any
-    fresh: Any  # whether a search begins
+    is_new: Any  # whether a search begins in this iteration
     active: Any
-    pinned: Any
+    pinned: Any  # [lane, parameter]
 
 
-def iteration(
-    objective: Any, stiff: bool, setting: Setting, searches: DescentState, plan: Plan, tolerance: Any
-) -> Any:
-    descent, evaluator, space = Descent(tolerance, MOST_ITERATIONS), Compiled(objective, stiff), setting.space
-    new = jax.vmap(descent.begin)(plan.candidates)._replace(tight=plan.fresh)
-    searches = jax.tree.map(lambda one, old: jnp.where(plan.fresh, one.T, old.T).T, new, searches)
-    x, traits = searches.outcome.end, objective.traits
-    bounds = jnp.where(plan.pinned, x, space.lower), jnp.where(plan.pinned, x, space.upper)
+def pinned_at(position: float, index: int, *starts: np.ndarray) -> SearchRequest:
+    """Return a request that holds the coordinate `index` at `position`, and takes the rest from `starts`."""
+    return SearchRequest([np.where(np.arange(len(x)) == index, position, x) for x in starts], index)
 
-    def take_derivatives(search: DescentState, derivatives: Any, lower: Array, upper: Array) -> DescentState:
-        return descent.take_derivatives(search, derivatives, space._replace(lower=lower, upper=upper))
 
-    wanted = Batch.tight(x, plan.active & searches.wants_derivatives)
-    derivatives, evaluation_counts = evaluator.derivatives(
-        setting, wanted, exact=traits.is_plain and traits.has_derivatives
-    )
-    searches = jax.vmap(take_derivatives)(searches, derivatives, *bounds)
-    tried = plan.active[:, None] & ~jnp.isnan(searches.trials).any(axis=2)
-    reply, more = evaluator.values(
-        setting, Batch.tight(searches.trials.reshape(-1, x.shape[1]), tried.ravel())
-    )
-    take_values = jax.vmap(descent.take_values, (0, 0, None, None))
-    return take_values(
-        searches, reply.values.reshape(tried.shape), space, jnp.array(-jnp.inf)
-    ), evaluation_counts + more
+def search_with_retries(request: SearchRequest, good_enough: float = -np.inf) -> SearchTask[SearchResult]:
+    """Search, and continue a few times if the iterations run out above the value `good_enough`."""
+    result = yield request
+    for _ in range(_MAX_RETRIES):
+        if result.converged or result.point.value < good_enough:
+            break
+        result = yield SearchRequest([result.point.x], request.pinned)
+    return result
 
 
 def require_searchable(landscape: Landscape, purpose: str) -> None:
@@ -188,3 +85,139 @@ def require_searchable(landscape: Landscape, purpose: str) -> None:
             f"{purpose} takes local searches, which cannot follow the constraints of subject_to. "
             "Sample the problem, or state them as a penalty"
         )
+
+
+def lane_count(place: Placement, traits: ObjectiveTraits, tasks: int, dimension: int) -> int:
+    """Return how many of the tasks can run side by side on those devices."""
+    max_lanes, max_entries = _CPU_LANES, _CPU_CURVATURE_ENTRIES
+    if place.kind != "cpu":
+        card = place.card or UNKNOWN_CARD
+        # Searches end at different times, so the cards should be full even with one point from each.
+        max_lanes = len(place.devices) * card.resident_threads // (traits.member_jobs * traits.job_threads)
+        max_entries = card.memory // _BYTES_PER_ENTRY  # GPUs share the simulations, but each holds all lanes
+    return max(min(tasks, max_lanes, max_entries // max(dimension, 1) ** 2), 1)
+
+
+def work_of_searches(fitted: Fitted, tasks: int, iterations_per_task: int) -> device_rule.Work:
+    dimension, gpus = len(fitted.free), device_rule.find_gpus()
+    lanes = lane_count(gpus, fitted.objective.traits, tasks, dimension) if gpus else 1
+    # An iteration is two batches: the finite differences, and the trial steps.
+    points_per_lane = (dimension + 1 + TRIALS) / 2
+    busy_lanes = max(min(lanes, tasks * _BUSY_SHARE), 1)  # lanes stand idle while the last tasks end
+    return fitted.work(round(busy_lanes * points_per_lane), 2 * iterations_per_task * tasks / busy_lanes)
+
+
+def iterate(
+    evaluator: Compiled, setting: Setting, states: DescentState, inputs: LaneInputs, tolerance: Any
+) -> tuple[DescentState, Array]:
+    """Take one iteration in all lanes: derivatives where a search has moved, and then its trial steps."""
+    descent, space, traits = Descent(tolerance, _MAX_ITERATIONS), setting.space, evaluator.traits
+    new_states = jax.vmap(descent.begin)(inputs.candidates)._replace(tight=inputs.is_new)
+    states = jax.tree.map(lambda new, old: jnp.where(inputs.is_new, new.T, old.T).T, new_states, states)
+    x = states.outcome.end
+    # A coordinate is pinned by closing its bounds on it.
+    bounds = jnp.where(inputs.pinned, x, space.lower), jnp.where(inputs.pinned, x, space.upper)
+
+    def take_derivatives(state: DescentState, derivatives: Any, lower: Array, upper: Array) -> DescentState:
+        return descent.take_derivatives(state, derivatives, space._replace(lower=lower, upper=upper))
+
+    moved = Batch.tight(x, inputs.active & states.wants_derivatives)
+    exact = traits.is_plain and traits.has_derivatives
+    derivatives, derivative_counts = evaluator.derivatives(setting, moved, exact=exact)
+    states = jax.vmap(take_derivatives)(states, derivatives, *bounds)
+
+    is_tried = inputs.active[:, None] & ~jnp.isnan(states.trials).any(axis=2)
+    trials = Batch.tight(states.trials.reshape(-1, x.shape[1]), is_tried.ravel())
+    reply, trial_counts = evaluator.values(setting, trials)
+    take_values = jax.vmap(descent.take_values, (0, 0, None, None))
+    states = take_values(states, reply.values.reshape(is_tried.shape), space, jnp.array(-jnp.inf))
+    return states, derivative_counts + trial_counts
+
+
+class Searches:
+    """The lanes in which tasks run their searches.
+
+    Args:
+        landscape: What is searched. It counts the simulations.
+        tasks: How many tasks there will be at a time, which limits the number of lanes.
+        program: Stands in for `iterate`, to search an objective that is derived from the landscape's.
+        setting: The search space and data of that objective.
+    """
+
+    def __init__(
+        self, landscape: Landscape, tasks: int, program: Callable = iterate, setting: Setting | None = None
+    ) -> None:
+        self._landscape, self._program, self._setting = landscape, program, setting or landscape.setting
+        self._lower, self._upper = jax.device_get((self._setting.space.lower, self._setting.space.upper))
+        self._lanes = lane_count(placement(), landscape.objective.traits, tasks, len(self._lower))
+        self._candidates = np.tile(np.clip(0, self._lower, self._upper), (self._lanes, TRIALS, 1))
+        shapes = jax.eval_shape(jax.vmap(Descent(0, 0).begin), self._candidates)
+        self._states = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+        self._tolerance = np.float64(1e-10)
+
+    def adapt_tolerance(self, nllh: float) -> None:
+        """Set the relative tolerance, so that a negative log-likelihood of this size comes out accurate."""
+        self._tolerance = np.clip(_NLLH_ACCURACY / max(abs(nllh), 1), 1e-12, 1e-6)
+
+    def run(self, tasks: Iterable[SearchTask], should_stop: Callable[[], bool] = lambda: False) -> bool:
+        """Run the tasks, and return whether all have ended. `should_stop` is asked before each iteration."""
+        waiting, running = collections.deque(tasks), dict[int, SearchTask]()
+        pinned, is_new = np.zeros((self._lanes, len(self._lower)), bool), np.zeros(self._lanes, bool)
+
+        def resume(lane: int, task: SearchTask, result: Any) -> None:
+            """Send the task its result, and begin its next search in the lane, or free the lane."""
+            try:
+                request = task.send(result)
+            except StopIteration:
+                running.pop(lane, None)
+                return
+            running[lane], is_new[lane] = task, True
+            pinned[lane] = np.arange(len(self._lower)) == request.pinned
+            candidates = np.clip(request.candidates, self._lower, self._upper)
+            self._candidates[lane] = np.nan
+            self._candidates[lane, : len(candidates)] = candidates
+
+        while True:
+            for lane in range(self._lanes):
+                while waiting and lane not in running:
+                    resume(lane, waiting.popleft(), None)
+            if not running or should_stop():
+                return not running
+            active = np.isin(np.arange(self._lanes), list(running))
+            arguments = self._setting, self._states, LaneInputs(self._candidates, is_new, active, pinned)
+            self._states = self._landscape.run(self._program, *arguments, self._tolerance)
+            is_new[:] = False
+            endings = np.asarray(self._states.outcome.ending)
+            for lane in [lane for lane in running if endings[lane] != Ending.RUNNING]:
+                result = SearchResult(self._point(lane), endings[lane] != Ending.MAX_ITERATIONS)
+                resume(lane, running[lane], result)
+
+    def _point(self, lane: int) -> Local:
+        states = self._states
+        arrays = states.outcome.end, states.outcome.value, states.gradient, states.curvature
+        x, value, gradient, curvature = (np.array(np.asarray(array)[lane]) for array in arrays)
+        return Local(x, float(value), gradient, curvature)
+
+    def descend_from_each(
+        self, starts: Iterable[np.ndarray], should_stop: Callable[[], bool] = lambda: False
+    ) -> list[Local]:
+        """Search from each start, and return the ends of the searches that have ended, the lowest first."""
+        ends = []
+
+        def task(x: np.ndarray) -> SearchTask[None]:
+            result = yield SearchRequest([x])
+            ends.append(result.point)
+
+        self.run(map(task, starts), should_stop)
+        return sorted(ends, key=lambda point: point.value)
+
+    def descend(self, x: np.ndarray) -> Local:
+        """Return the local minimum near `x`, which is a point of the fit."""
+        (minimum,) = self.descend_from_each([x])
+        require_value(minimum)
+        return minimum
+
+
+def require_value(best: Local) -> None:
+    if not np.isfinite(best.value):
+        raise InputError("the problem has no value at the best parameters of the fit")

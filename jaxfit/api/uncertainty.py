@@ -1,45 +1,41 @@
-"""`sample`, `profile`, `bootstrap`, `fisher` and `optima`.
+"""The public calls that tell how well a fit's parameters are known."""
 
-Each takes a fit as its `Result`, as its folder, or as a `Problem`, which is then fitted first. What is found
-for a run with a folder is kept there.
-"""
-
-import functools
-import math
-import signal
+import contextlib
+import os
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from jaxfit.analysis import bootstrap as bootstraps
 from jaxfit.analysis import fisher as information
-from jaxfit.analysis.bootstrap import METHODS, Bootstrap
-from jaxfit.analysis.findings import Findings, from_archive, with_fit
-from jaxfit.analysis.fisher import Fisher
+from jaxfit.analysis.findings import AnyFindings, Findings, with_fit
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_level
 from jaxfit.analysis.profile import profiles
 from jaxfit.analysis.profile.optima import optima_of
-from jaxfit.analysis.profile.profiles import Profiles
-from jaxfit.analysis.sampling.loop import Goal, Keeping, Sampling
-from jaxfit.analysis.sampling.options import checked
+from jaxfit.analysis.sampling.loop import SamplingRun, stored_chain_count
+from jaxfit.analysis.sampling.options import Goal, checked_options, require_memory, work_of_sampling
 from jaxfit.analysis.sampling.samples import Samples
-from jaxfit.analysis.sampling.width import require_room, work_of_sampling
 from jaxfit.analysis.store import analysis_store
-from jaxfit.analysis.watch import watching
 from jaxfit.api.opening import opened
 from jaxfit.core.device_rule import Work
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
+from jaxfit.core.result import Result
 from jaxfit.objective.evaluation.time_courses import as_names
-from jaxfit.runtime.driver.driver import Terminated
+from jaxfit.objective.problem import BaseProblem
+from jaxfit.runtime.driver.budget import Budget
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.mpi.world import current_world
 
-_Found = TypeVar("_Found", bound=Findings)
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+FitLike = Result | str | os.PathLike | BaseProblem | Findings | Fitted  # what `opened` takes
 
 
-@analysis_store.must_save
 def sample(
-    run: Any,
+    run: FitLike,
     method: str = "am",
     *,
     draws: int | None = None,
@@ -52,89 +48,122 @@ def sample(
     max_time: float | None = None,
     progress: bool | None = None,
 ) -> Samples:
-    """Draw from the posterior, with chains that begin about the best fit. Under `mpirun`, ranks share them.
+    """Draw from the posterior by Markov chain Monte Carlo, with chains that begin about the best fit.
 
-    In a run's folder the chains are saved as they go, and the same call goes on with them.
+    Ctrl-C and `max_time` return the draws so far. If the run has a folder, the chains are saved there as they
+    go and on SIGTERM, and the same call continues them. Under `mpirun`, the ranks share the chains.
 
     Args:
-        method: `"am"` (adaptive Metropolis), `"mh"` (Metropolis-Hastings), `"pt"` (parallel tempering) or
-            `"nuts"`.
-        draws: Of each chain, after its `warmup` draws. By default until convergence, at most 4000.
-        chains: By default 16 for each rank, or 8 for `"pt"`. On a GPU, as many as it advances at once.
-        value_is: For an objective of your own: `"nllh"` or `"chi2"`.
-        max_time: In seconds. Like `draws`, it is a total over all calls.
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+        method: The sampler: `"am"` (adaptive Metropolis), `"mh"` (Metropolis-Hastings), `"pt"` (parallel
+            tempering, for several modes) or `"nuts"` (the No-U-Turn sampler, for many parameters).
+        draws: The number of draws of each chain after the warm-up, in total over all calls. By default,
+            sampling ends when the chains have converged, or after 4000.
+        chains: The number of chains. By default it is 16 for each rank, or 8 for `"pt"`. A GPU gets as many
+            as it advances at once.
+        warmup: The number of draws that tune the steps and are then discarded. By default it is 250.
+        settings: Options of the sampler, such as `{"thin": 10}`. All take `thin` (the steps for each draw)
+            and `acceptance` (the rate that the warm-up aims at). `"mh"` and `"pt"` take a fixed `step_size`.
+            `"pt"` takes `temperatures`, `lowest_beta`, `betas` and `exchange_every`. `"nuts"` takes
+            `max_doublings`.
+        seed: The seed of the chains' random numbers.
+        level: The probability within each credible interval.
+        value_is: For an objective of your own, what its value is: `"nllh"` (a negative log-likelihood) or
+            `"chi2"`.
+        max_time: A limit in seconds, in total over all calls.
+        progress: Whether to show a progress bar. By default, it is shown on a terminal.
+
+    Returns:
+        The draws, with a credible interval and diagnostics of convergence for each parameter.
+
+    Raises:
+        InputError: An argument is wrong, the objective is no likelihood with a stated noise level, or the
+            stored chains are of a posterior that has changed since.
+        NotSaved: The run's folder could not be written. The error's `result` holds the outcome.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
+        >>> samples = jaxfit.sample(result)
+        >>> print(samples.converged, samples.draws["k"].mean().round(1))
+        True 0.5
     """
-    options = checked(method, chains, warmup, seed, value_is, settings)
+    options = checked_options(method, chains, warmup, seed, value_is, settings)
     max_time = None if max_time is None else as_positive(max_time, "max_time")
     goal = Goal(None if draws is None else as_count(draws, "draws"), as_level(level), max_time)
-    fitted, world, keeping = opened(run), current_world(), Keeping()
-    require_room(options, goal.draws, max_time, len(fitted.free))
-    # If the fit has gone on, the old chains may be in another mode.
+    fitted, world = opened(run), current_world()
+    require_memory(options, goal, len(fitted.free))
+    # The best parameters are part of the name: if the fit has continued, old chains may be in another mode.
     name = analysis_store.name_for(Samples, [options, fitted.theta.tolist()], method)
     if len(set(world.allgather((name, goal, *fitted.free)))) > 1:
         raise InputError(
             "the ranks sample together, but their options differ. For separate runs, set JAXFIT_MPI=0"
         )
-    if folder := fitted.folder:
-        stored = world.broadcast(lambda: analysis_store.read(folder, Samples, name))
-        keeping = Keeping(stored, functools.partial(analysis_store.write, folder, Samples, name))
-    work = _until(max_time, work_of_sampling(fitted, options, goal.draws, keeping.chains, world.size))
-    with (
-        fitted.computing(work, "reverse" if method == "nuts" else None),
-        watching(max_time, progress, world, bool(folder)) as watch,
-        world.all_or_none(),
-    ):
-        with watch.signals.at_once(world.size == 1):
-            sampling = Sampling(fitted, options, goal, keeping, watch, world)
-        found = sampling.run()
-    if folder and world.rank == 0:
-        analysis_store.write_tables(folder, name, found)
-    found = _handed_over(found, fitted)
-    if watch.signals.stop == signal.SIGTERM:
-        raise Terminated(found)
-    return found
+    path = _path(fitted, name)
+    stored = world.broadcast(lambda: analysis_store.read(path, Samples))
+    work = work_of_sampling(fitted, options, goal.draws, stored_chain_count(stored), world.size)
+    with _driving(fitted, work, max_time, progress, "reverse" if method == "nuts" else None) as driver:
+        with driver.interruptible():
+            sampling = SamplingRun(fitted, options, goal, driver, stored)
+        samples = sampling.run(path)
+    return driver.finish(_announced(samples, fitted))
 
 
-@analysis_store.must_save
 def profile(
-    run: Any,
+    run: FitLike,
     parameters: Sequence[str] | None = None,
     *,
     level: float = 0.95,
     value_is: str | None = None,
     max_time: float | None = None,
     progress: bool | None = None,
-) -> Profiles:
-    """Profile likelihoods, with a confidence interval and a verdict for each parameter.
+) -> profiles.Profiles:
+    """Compute profile likelihoods, which tell whether and how well the data determine each parameter.
 
-    In a run's folder, profiles that were stopped are saved, and the same call goes on with them.
+    A profile holds one parameter at a series of values, and fits the others again at each. Ctrl-C and
+    `max_time` return what has been found. If the run has a folder, the profiles are saved there, also on
+    SIGTERM, and the same call continues those that were stopped.
 
     Args:
-        parameters: By default, all that are free.
-        value_is: For an objective of your own: `"nllh"` or `"chi2"`.
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+        parameters: The names of the parameters to profile. By default, all that are free.
+        level: The confidence level of the intervals.
+        value_is: For an objective of your own, what its value is: `"nllh"` (a negative log-likelihood) or
+            `"chi2"`.
+        max_time: A limit in seconds for this call.
+        progress: Whether to show a progress bar. By default, it is shown on a terminal.
+
+    Returns:
+        The profiles, with a confidence interval and a verdict for each parameter.
+
+    Raises:
+        InputError: An argument is wrong, the objective is no likelihood, the problem has constraints from
+            `subject_to`, or the data leave an integer parameter in doubt.
+        NotSaved: The run's folder could not be written. The error's `result` holds the outcome.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
+        >>> jaxfit.profile(result).to_frame()[["lower", "upper", "verdict"]].round(2).loc["k"].to_dict()
+        {'lower': 0.46, 'upper': 0.56, 'verdict': 'determined'}
     """
     level, fitted, world = as_level(level), opened(run), current_world()
     names = list(dict.fromkeys(as_names(parameters))) or fitted.free
-    for name in names:
-        if name not in fitted.free:
-            raise unknown("free parameter", name, fitted.free, "profile")
-    work = _until(max_time, profiles.work_of_profiles(fitted, names))
-    name = analysis_store.name_for(Profiles, [names, level, value_is])
-    stopped = _stopped(fitted, Profiles, name)
-    with fitted.computing(work), watching(max_time, progress, world, bool(fitted.folder)) as watch:
-        with world.all_or_none():
-            found, stop = world.broadcast(
-                lambda: (profiles.profile(fitted, names, level, value_is, watch, stopped), watch.signals.stop)
-            )
-        found = _handed_over(found, fitted, name)
-    if signal.SIGTERM in (stop, watch.signals.stop):
-        raise Terminated(found)
-    return found
+    if unknown_names := [name for name in names if name not in fitted.free]:
+        raise unknown("free parameter", unknown_names[0], fitted.free, "profile")
+    path = _path(fitted, analysis_store.name_for(profiles.Profiles, [names, level, value_is]))
+    stopped = world.broadcast(lambda: analysis_store.stopped(path, profiles.Profiles, fitted))
+    with _driving(fitted, profiles.work_of_profiles(fitted, names), max_time, progress) as driver:
+        # The first rank computes them alone.
+        findings = world.broadcast(lambda: profiles.profile(fitted, names, level, value_is, driver, stopped))
+        analysis_store.keep(driver, path, findings)
+    return driver.finish(_announced(findings, fitted))
 
 
-@analysis_store.must_save
 def bootstrap(
-    run: Any,
+    run: FitLike,
     method: str = "parametric",
     *,
     replicates: int = 500,
@@ -142,70 +171,129 @@ def bootstrap(
     level: float = 0.95,
     max_time: float | None = None,
     progress: bool | None = None,
-) -> Bootstrap:
-    """Fit many other data sets, each from the best fit. Under `mpirun`, ranks share them.
+) -> bootstraps.Bootstrap:
+    """Fit many other data sets, each from the best fit, and take intervals from the scatter of those refits.
 
-    In a run's folder, a bootstrap that was stopped is saved, and the same call goes on with it.
+    Ctrl-C and `max_time` return the refits so far. If the run has a folder, the bootstrap is saved there,
+    also on SIGTERM, and the same call continues one that was stopped. Under `mpirun`, the ranks share it.
 
     Args:
-        method: `"parametric"` draws them from the fitted model and its noise. `"resample"` draws the
-            measurements with replacement.
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+        method: How the data sets are made. `"parametric"` draws them from the fitted model and its noise.
+            `"resample"` draws the measurements with replacement, and needs some dozens of them.
+        replicates: The number of data sets.
+        seed: The seed from which they are drawn.
+        level: The confidence level of the intervals.
+        max_time: A limit in seconds for this call.
+        progress: Whether to show a progress bar. By default, it is shown on a terminal.
+
+    Returns:
+        The refits, with a standard error and a confidence interval for each parameter.
+
+    Raises:
+        InputError: An argument is wrong, or the bootstrap would be wrong for this fit: it has priors, a
+            strong penalty, an objective of your own, a stochastic model or several optima, or it has not
+            reached its optimum. The message names the analysis to use instead.
+        NotSaved: The run's folder could not be written. The error's `result` holds the outcome.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
+        >>> refits = jaxfit.bootstrap(result, replicates=200)
+        >>> print(refits.sets.shape, refits.sets["k"].median().round(1))
+        (200, 1) 0.5
     """
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown("method", method, METHODS, "bootstrap")
+    if not isinstance(method, str) or method not in bootstraps.METHODS:
+        raise unknown("method", method, bootstraps.METHODS, "bootstrap")
     replicates = as_count(replicates, "replicates", 2)
     options = method, replicates, as_count(seed, "seed", 0), as_level(level)
     fitted, world = opened(run), current_world()
-    work = _until(max_time, bootstraps.work_of_bootstrap(fitted, replicates, world.size))
-    name = analysis_store.name_for(Bootstrap, options)
-    stopped = _stopped(fitted, Bootstrap, name)
-    with fitted.computing(work), watching(max_time, progress, world, bool(fitted.folder)) as watch:
-        with world.all_or_none():
-            found = bootstraps.bootstrap(fitted, *options, watch, world, stopped)
-        found = _handed_over(found, fitted, name)
-    if watch.signals.stop == signal.SIGTERM:
-        raise Terminated(found)
-    return found
+    work = bootstraps.work_of_bootstrap(fitted, replicates, world.size)
+    path = _path(fitted, analysis_store.name_for(bootstraps.Bootstrap, options))
+    stopped = world.broadcast(lambda: analysis_store.stopped(path, bootstraps.Bootstrap, fitted))
+    with _driving(fitted, work, max_time, progress) as driver:
+        findings = bootstraps.bootstrap(fitted, *options, driver, stopped)
+        analysis_store.keep(driver, path, findings)
+    return driver.finish(_announced(findings, fitted))
 
 
-def fisher(run: Any, *, level: float = 0.95, value_is: str | None = None) -> Fisher:
-    """Standard errors, intervals and correlations from the curvature at the best fit."""
-    level, fitted = as_level(level), opened(run)
-    with fitted.computing():
-        return _handed_over(information.fisher(fitted, level, value_is), fitted)
+def fisher(run: FitLike, *, level: float = 0.95, value_is: str | None = None) -> information.Fisher:
+    """Compute standard errors and correlations from the Fisher information at the best fit.
 
-
-def optima(run: Any, *, value_is: str | None = None) -> Any:
-    """A DataFrame of the distinct optima that fit almost equally well, with the fit's own first.
-
-    Its index has each one's `value`, its `rise` of -2 log L above the lowest, and the rise at the `ridge`
-    between it and the first. Without a likelihood, the last two are NaN.
+    This is quick, but takes the model to be linear about the best fit. If `profile` disagrees, trust that.
 
     Args:
-        value_is: For an objective of your own: `"nllh"` or `"chi2"`.
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+        level: The confidence level of the intervals.
+        value_is: For an objective of your own, what its value is: `"nllh"` (a negative log-likelihood) or
+            `"chi2"`.
+
+    Returns:
+        A standard error and a confidence interval for each parameter, and their correlations.
+
+    Raises:
+        InputError: An argument is wrong, the objective is no likelihood, the model is stochastic or has no
+            derivatives, or the fit has not reached its optimum.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
+        >>> jaxfit.fisher(result).to_frame().round(2).loc["k"].to_dict()
+        {'best': 0.51, 'standard_error': 0.03, 'lower': 0.46, 'upper': 0.56}
+    """
+    level, fitted = as_level(level), opened(run)
+    with fitted.computing():
+        return _announced(information.fisher(fitted, level, value_is), fitted)
+
+
+def optima(run: FitLike, *, value_is: str | None = None) -> "DataFrame":
+    """Find the distinct optima that fit almost equally well, to learn if the best fit is the only answer.
+
+    Two optima are distinct if a ridge separates them, so a flat valley counts as one. They are looked for
+    among the ends of the fit's searches and, with up to 12 free parameters, from new starts.
+
+    Args:
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+        value_is: For an objective of your own, what its value is: `"nllh"` (a negative log-likelihood) or
+            `"chi2"`.
+
+    Returns:
+        A DataFrame with the free parameters of at most 8 optima, the fit's own first. Its index has each
+        one's `value`, its `rise` of -2 log L above the lowest, and the rise at the `ridge` between it and the
+        first. Without a likelihood, the last two are NaN.
+
+    Raises:
+        InputError: An argument is wrong, or the fit has no free parameter.
+
+    Example:
+        >>> result = jaxfit.minimize(lambda x: 5 * (x[0] ** 2 - 1) ** 2, [(-3, 3)], "lbfgs")
+        >>> sorted(jaxfit.optima(result, value_is="nllh")["x0"].round(2))
+        [-1.0, 1.0]
     """
     return optima_of(opened(run), value_is).to_frame()
 
 
-def _stopped(fitted: Fitted, kind: type[_Found], name: str) -> _Found | None:
-    """What the same call has saved for this very fit, if it did not finish."""
-    folder = fitted.folder
-    archive = current_world().broadcast(lambda: analysis_store.read(folder, kind, name)) if folder else None
-    if archive is None or archive.manifest["stop_reason"] == "finished":
-        return None
-    found = from_archive(kind, archive)
-    return found if found.details.names == fitted.free and found.details.fit_value == fitted.value else None
+def _path(fitted: Fitted, name: str) -> Path | None:
+    return Path(fitted.folder, name) if fitted.folder else None
 
 
-def _until(max_time: float | None, work: Work) -> Work:
-    return work._replace(seconds=math.inf if max_time is None else as_positive(max_time, "max_time"))
+@contextlib.contextmanager
+def _driving(
+    fitted: Fitted, work: Work, max_time: float | None, progress: bool | None, derivative: str | None = None
+) -> Iterator[RunDriver]:
+    """Run an analysis under a driver, on the device that suits its work. Call `finish` after the block."""
+    budget, world = Budget.checked(max_time=max_time), current_world()
+    with fitted.computing(work._replace(seconds=budget.max_time), derivative):
+        driver = RunDriver(budget, world=world, saves=bool(fitted.folder), progress=progress)
+        with driver.running(), world.all_or_none():
+            yield driver
 
 
-def _handed_over(found: _Found, fitted: Fitted, name: str = "") -> _Found:
-    """With a `name`, it is kept in the run's folder."""
+def _announced(findings: AnyFindings, fitted: Fitted) -> AnyFindings:
+    """Give an analysis's warnings, and return it with its fit."""
     if current_world().rank == 0:
-        if name and fitted.folder:
-            analysis_store.keep(fitted.folder, name, found)
-        for text in found.warnings:
+        for text in findings.warnings:
             warnings.warn(text, stacklevel=3)
-    return with_fit(found, fitted)
+    return with_fit(findings, fitted)

@@ -1,11 +1,14 @@
 """Problems whose intervals and posteriors are known. All data are synthetic."""
 
 import functools
+import signal
 import warnings
+from unittest import mock
 
 import numpy as np
 
 import jaxfit
+from jaxfit.runtime.driver.driver import RunDriver
 
 TIMES, SD = np.linspace(0.25, 4, 16), np.linspace(0.2, 0.5, 16)
 DESIGN = np.c_[TIMES, TIMES**2 / 2, np.ones(len(TIMES))]  # of a, b and c
@@ -54,3 +57,17 @@ def quietly(call, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return call(*arguments, **options)
+
+
+def signal_after(share, number):
+    """Within the block, an analysis gets that signal once, when it has done more than that share."""
+    report, has_sent = RunDriver.report, False
+
+    def report_and_signal(driver, evaluations, best_value, share_done=0.0):
+        nonlocal has_sent
+        if share_done > share and not has_sent:
+            has_sent = True
+            signal.raise_signal(number)
+        report(driver, evaluations, best_value, share_done)
+
+    return mock.patch.object(RunDriver, "report", report_and_signal)

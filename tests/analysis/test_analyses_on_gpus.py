@@ -15,10 +15,10 @@ from gpu.stand_in import H100, RTX_4090, SMALL, standing_in_for
 from jaxfit.analysis import fitted as fitted_module
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
-from jaxfit.analysis.sampling.chains import Chains, State
+from jaxfit.analysis.sampling.chains import ChainState, MarkovChains
 from jaxfit.analysis.sampling.diagnostics import effective_size
-from jaxfit.analysis.sampling.width import default_chains
-from jaxfit.analysis.searches import Plan, lanes_for
+from jaxfit.analysis.sampling.options import default_chains
+from jaxfit.analysis.searches import LaneInputs, lane_count
 from jaxfit.core.device_rule import Work
 from jaxfit.core.devices import Placement, placement, platform
 from jaxfit.objective.protocol import ObjectiveTraits
@@ -34,13 +34,13 @@ def gpus(card, count=1):
 
 
 def test_a_card_takes_all_searches_at_once_as_far_as_its_threads_and_memory_go():
-    assert lanes_for(CPU, TRAITS, 500, 10) == 32
-    assert lanes_for(gpus(H100), TRAITS, 500, 10) == lanes_for(gpus(RTX_4090), TRAITS, 500, 10) == 500
+    assert lane_count(CPU, TRAITS, 500, 10) == 32
+    assert lane_count(gpus(H100), TRAITS, 500, 10) == lane_count(gpus(RTX_4090), TRAITS, 500, 10) == 500
     # The small card has 512 threads, and a member takes two warps.
     wide = TRAITS._replace(member_jobs=2, job_threads=32)
-    assert [lanes_for(gpus(SMALL, count), wide, 500, 10) for count in (1, 4)] == [8, 32]
+    assert [lane_count(gpus(SMALL, count), wide, 500, 10) for count in (1, 4)] == [8, 32]
     # A curvature of 512 parameters has 2 MB. 32 of them for each search fill a quarter of 32 GB or 16 GB.
-    assert [lanes_for(gpus(card, 4), TRAITS, 500, 512) for card in (H100, RTX_4090)] == [128, 64]
+    assert [lane_count(gpus(card, 4), TRAITS, 500, 512) for card in (H100, RTX_4090)] == [128, 64]
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def batches(monkeypatch):
     seen, run = [], Landscape.run
 
     def recorded(landscape, function, *args):
-        seen.extend((platform(), int(plan.active.sum())) for plan in args if isinstance(plan, Plan))
+        seen.extend((platform(), int(plan.active.sum())) for plan in args if isinstance(plan, LaneInputs))
         return run(landscape, function, *args)
 
     monkeypatch.setattr(Landscape, "run", recorded)
@@ -215,7 +215,7 @@ def by_chain(samples, name):
 def test_chains_that_fill_the_card_go_on_on_the_cpu_and_back(tmp_path, monkeypatch):
     fit(linear(), out=tmp_path)
     options = {"draws": 30, "warmup": 40}
-    advance = Chains.advance
+    advance = MarkovChains.advance
 
     def interrupted(chains, most):
         if chains.kept:
@@ -225,7 +225,7 @@ def test_chains_that_fill_the_card_go_on_on_the_cpu_and_back(tmp_path, monkeypat
     with emulating(SMALL) as emulator:
         on_card, on_cpu = (jaxfit.load(tmp_path, linear(device=device)) for device in ("gpu", "cpu"))
         with monkeypatch.context() as patch:
-            patch.setattr(Chains, "advance", interrupted)
+            patch.setattr(MarkovChains, "advance", interrupted)
             first = quietly(jaxfit.sample, on_card, **options)
         assert first.stop_reason == "interrupted"
         assert emulator.launched
@@ -254,13 +254,13 @@ def test_chains_that_fill_the_card_go_on_on_the_cpu_and_back(tmp_path, monkeypat
 def test_stored_chains_that_lack_a_newer_field_keep_their_number_on_another_device(tmp_path, monkeypatch):
     fit(linear(), out=tmp_path)
     options = {"draws": 5, "warmup": 0}
-    arrays = State.arrays
+    arrays = ChainState.arrays
 
     def older(state):
         return {key: array for key, array in arrays(state).items() if "swaps" not in key}
 
     with monkeypatch.context() as patch:
-        patch.setattr(State, "arrays", older)
+        patch.setattr(ChainState, "arrays", older)
         quietly(jaxfit.sample, jaxfit.load(tmp_path, linear()), **options)
     with standing_in_for(SMALL):
         samples = quietly(

@@ -152,12 +152,12 @@ def test_another_optimum_of_the_fit_adds_to_the_interval():
 
 @pytest.mark.slow
 def test_an_end_that_is_refuted_when_time_runs_out_is_unfinished(monkeypatch):
-    work = Searches.work
+    run = Searches.run
 
     def late_after_the_first_walk(self, tasks, *stops):
-        return work(self, tasks, *stops) and not stops
+        return run(self, tasks, *stops) and not stops
 
-    monkeypatch.setattr(Searches, "work", late_after_the_first_walk)
+    monkeypatch.setattr(Searches, "run", late_after_the_first_walk)
     result = jaxfit.minimize(two_valleys, [(-9, 9), (0, 9)], "lbfgs", starts=20)
     table = quietly(jaxfit.profile, result, ["x0"], value_is="nllh").to_frame()
     assert np.isnan(table.lower["x0"]) and table.upper["x0"] > 2 and table.verdict["x0"] == "unfinished"

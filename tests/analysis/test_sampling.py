@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 
 import jaxfit
 from jaxfit import InputError, Parameter, Prior
-from jaxfit.analysis.sampling.chains import Chains
+from jaxfit.analysis.sampling.chains import MarkovChains
 from jaxfit.analysis.sampling.diagnostics import diagnose, effective_size
 from jaxfit.core.result import set_origin
 from jaxfit.runtime.store.archive import Format, read_archive
@@ -151,15 +151,15 @@ def test_stopped_chains_go_on_as_if_they_had_not_and_adapt_no_more(
     # Sampling tries the fit's other good sets, and a second fit may have kept others.
     twin = shutil.copytree(tmp_path, tmp_path_factory.mktemp("twin") / "run")
     whole = quietly(jaxfit.sample, jaxfit.load(twin, stored_fit.origin.subject), draws=60)
-    advance = Chains.advance
+    advance = MarkovChains.advance
 
     def interrupted(chains, most):
-        if chains.state.made > 90:
+        if chains.state.draws > 90:
             signal.raise_signal(signal.SIGINT)
         return advance(chains, min(most, 7))
 
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="stopped in their warm-up"):
-        patch.setattr(Chains, "advance", interrupted)
+        patch.setattr(MarkovChains, "advance", interrupted)
         assert jaxfit.sample(stored_fit, draws=60).stop_reason == "interrupted"
     quietly(jaxfit.sample, stored_fit, draws=5)
     early = stored_arrays(tmp_path)

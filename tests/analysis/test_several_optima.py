@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from known_problems import signal_after
 from scipy import optimize
 
 import jaxfit
 from jaxfit import InputError, LogUniform
 from jaxfit.analysis.store import analysis_store
-from jaxfit.analysis.watch import Watch
 from jaxfit.api.opening import opened
 from jaxfit.cli import analyses
 from jaxfit.core.result import set_origin, with_details
@@ -139,19 +139,11 @@ def test_the_report_begins_with_the_optima(absorption, profiles, monkeypatch, tm
     assert "0.0645 to 0.0986 or 1.2 to 1.86" in page and page.count("see the profile") == 2
 
 
-def test_profiles_are_saved_on_sigterm_and_go_on(absorption, profiles, monkeypatch, tmp_path):
+def test_profiles_are_saved_on_sigterm_and_go_on(absorption, profiles, tmp_path):
     run = jaxfit.load(shutil.copytree(absorption.origin.folder, tmp_path / "run"), absorption.origin.subject)
     for path in Path(run.origin.folder).glob("profiles-*"):
         path.unlink()
-    stops = Watch.stops
-
-    def terminated(watch, share, landscape):
-        if share > 0.5:
-            signal.raise_signal(signal.SIGTERM)
-        return stops(watch, share, landscape)
-
-    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        patch.setattr(Watch, "stops", terminated)
+    with signal_after(0.5, signal.SIGTERM), pytest.raises(SystemExit, match="143"):
         jaxfit.profile(run)
     stopped = analysis_store.stored(opened(run), jaxfit.Profiles)
     assert stopped.stop_reason == "interrupted" and stopped.to_frame().verdict["ka"] == "unfinished"

@@ -9,13 +9,13 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from known_problems import signal_after
 from scipy import stats
 
 import jaxfit
 from jaxfit import InputError
 from jaxfit.analysis import bootstrap as bootstraps
 from jaxfit.analysis.store import analysis_store
-from jaxfit.analysis.watch import Watch
 from jaxfit.api.opening import opened
 from jaxfit.cli import main
 from jaxfit.core.result import set_origin
@@ -50,15 +50,8 @@ def stored(line, tmp_path):
 
 
 def test_a_bootstrap_is_saved_on_sigterm_and_goes_on(stored, result, monkeypatch):
-    whole, stops = jaxfit.bootstrap(result, replicates=200), Watch.stops
-
-    def terminated(watch, share, landscape):
-        if share > 0.3:
-            signal.raise_signal(signal.SIGTERM)
-        return stops(watch, share, landscape)
-
-    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
-        patch.setattr(Watch, "stops", terminated)
+    whole = jaxfit.bootstrap(result, replicates=200)
+    with signal_after(0.3, signal.SIGTERM), pytest.raises(SystemExit, match="143"):
         jaxfit.bootstrap(stored, replicates=200)
     stopped = analysis_store.stored(opened(stored), jaxfit.Bootstrap)
     assert stopped.stop_reason == "interrupted" and 30 < len(stopped.sets) < 200

@@ -9,7 +9,8 @@ import numpy as np
 
 import jaxfit
 
-STORED = Path(__file__).with_name("stored")
+STORED = Path(__file__).with_name("stored")  # by the release of commit 4223e24
+STORED_83E146B = STORED / "83e146b"
 BOUNDS = [(-5, 5)] * 2
 
 
@@ -59,8 +60,8 @@ def anneal(algorithm, file, max_evals, energy=energy, **settings):
     )
 
 
-def copy_of_decay_run(folder):
+def copy_of_decay_run(folder, release=STORED):
     """The run that the command line made, with its analyses, and beside it the files of its problem."""
     for name in ("decay.py", "decay.csv"):
         shutil.copy(STORED / name, folder)
-    return shutil.copytree(STORED / "decay_run", folder / "decay_run")
+    return shutil.copytree(release / "decay_run", folder / "decay_run")

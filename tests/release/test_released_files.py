@@ -18,11 +18,13 @@ from released_runs import SPENT, STORED, UNDER_WAY, copy_of_decay_run
 import jaxfit
 from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
 from jaxfit.analysis.findings import as_archive, from_archive
-from jaxfit.analysis.sampling import tuning
-from jaxfit.analysis.sampling.chains import State
+from jaxfit.analysis.sampling import chains
+from jaxfit.analysis.sampling.chains import ChainState
+from jaxfit.analysis.sampling.starts import LaplaceApproximation
 from jaxfit.analysis.store import analysis_store
 from jaxfit.analysis.store.migrations import upgraded
 from jaxfit.cli import main
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.search.stored_record import record_from_archive, record_to_archive
 from jaxfit.runtime.store import results
 from jaxfit.runtime.store.archive import Archive
@@ -139,7 +141,7 @@ def test_no_stored_file_names_a_folder_of_the_machine_that_wrote_it():
     ],
 )
 def test_an_analysis_opens_whole(kind, name, stop_reason, codes):
-    analysis = from_archive(kind, analysis_store.read(DECAY_RUN, kind, name))
+    analysis = from_archive(kind, analysis_store.read(DECAY_RUN / f"{name}.npz", kind))
     table = pd.read_csv(DECAY_RUN / f"{name}.tsv", sep="\t", index_col=0)
     numbers = table.drop(columns=["verdict", "note", "prior"], errors="ignore")
     np.testing.assert_allclose(analysis.to_frame()[numbers.columns], numbers)
@@ -153,15 +155,17 @@ def test_an_analysis_opens_whole(kind, name, stop_reason, codes):
 
 def test_the_state_of_chains_opens_whole():
     """All samplers have the one kind of state."""
-    manifest, arrays = analysis_store.read(DECAY_RUN, jaxfit.Samples, SAMPLES)
+    manifest, arrays = analysis_store.read(DECAY_RUN / f"{SAMPLES}.npz", jaxfit.Samples)
     assert manifest["evaluation_counts"] == {"none": 4526 - 185, "not_finite": 185}
     state = {key: array for key, array in arrays.items() if key.startswith("state/") and key != "state/x"}
-    assert_holds(Archive({}, State.blank().with_arrays(arrays).arrays()), {}, state)
+    assert_holds(Archive({}, ChainState.blank().with_arrays(arrays).arrays()), {}, state)
 
 
 @pytest.mark.slow
 def test_chains_go_on_from_their_state(decay_run, capsys, monkeypatch):
-    monkeypatch.setattr(tuning, "starts", lambda *_: pytest.fail("the chains have begun anew"))
+    monkeypatch.setattr(
+        LaplaceApproximation, "draw_starts", lambda *_: pytest.fail("the chains have begun anew")
+    )
     assert main(["resume", str(decay_run), "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["converged"] and printed["warnings"] == []
@@ -187,8 +191,8 @@ def test_chains_go_on_with_a_field_that_was_added_since(decay_run, monkeypatch):
         def about(cls, z):
             return cls(*released_window.about(z), shifts=np.full(z.shape[-1], 7))
 
-    released_window = tuning.Window
-    monkeypatch.setattr(tuning, "Window", Window)
+    released_window = chains.Window
+    monkeypatch.setattr(chains, "Window", Window)
     # The copy does not lie where the run was made, so its code has to be named.
     assert main(["trust", str(decay_run), str(decay_run.with_name("decay.py"))]) == 0
     with pytest.warns(UserWarning, match="The chains have not converged"):
@@ -226,10 +230,11 @@ def test_the_warnings_that_no_stored_analysis_has_get_their_codes_too():
 
 def test_a_stored_code_is_not_guessed_from_its_text(tmp_path):
     analysis = from_archive(
-        jaxfit.Bootstrap, analysis_store.read(DECAY_RUN, jaxfit.Bootstrap, "bootstrap-d25c380d")
+        jaxfit.Bootstrap, analysis_store.read(DECAY_RUN / "bootstrap-d25c380d.npz", jaxfit.Bootstrap)
     )
-    analysis_store.keep(tmp_path, "reworded", dataclasses.replace(analysis, warnings=["Few.", "Bounded."]))
-    manifest, _ = analysis_store.read(tmp_path, jaxfit.Bootstrap, "reworded")
+    path = tmp_path / "reworded.npz"
+    analysis_store.keep(RunDriver(), path, dataclasses.replace(analysis, warnings=["Few.", "Bounded."]))
+    manifest, _ = analysis_store.read(path, jaxfit.Bootstrap)
     assert manifest["warning_codes"] == ["few_replicates", "ended_by_bounds"]
 
 

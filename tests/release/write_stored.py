@@ -18,7 +18,7 @@ import released_runs
 from released_runs import SPENT, STORED, UNDER_WAY
 
 import jaxfit
-from jaxfit.analysis.sampling.chains import Chains
+from jaxfit.analysis.sampling.chains import MarkovChains
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on
 from jaxfit.runtime.driver.driver import RunDriver
@@ -88,7 +88,7 @@ def write_decay_auto():
 
 
 def write_decay_run():
-    advance = Chains.advance
+    advance = MarkovChains.advance
 
     def advance_until_ctrl_c(chains, most):
         count = advance(chains, min(most, 10))
@@ -100,7 +100,7 @@ def write_decay_run():
     assert main("profile decay_run".split()) == 0
     assert main("profile decay_run --parameter k --max-time 1e-9".split()) == 0
     assert main("bootstrap decay_run --replicates 20".split()) == 0
-    with patch.object(Chains, "advance", advance_until_ctrl_c):
+    with patch.object(MarkovChains, "advance", advance_until_ctrl_c):
         assert main("sample decay_run --chains 4".split()) == 130
     keep("decay_run", "decay_run")
 

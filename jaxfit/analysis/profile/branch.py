@@ -1,37 +1,38 @@
-"""One parameter's profile in one direction, up to where it crosses the threshold or meets its bound.
+"""Follows one parameter's profile in one direction, until it crosses the threshold or meets its bound.
 
-Heights are roots of twice the rise of the negative log-likelihood, in which a profile is nearly straight. A
-search that misses its optimum makes a profile too steep. So every search begins at the last point below the
-threshold, and a point above it counts only once the way there is close to known. A branch stays in the valley
-in which it began.
+The height of a point is the root of its rise of -2 log L. In heights, a profile is nearly a straight line.
+
+A search that misses its optimum makes a profile too steep, and so the interval too narrow. Therefore every
+search begins at the last point below the threshold, and a point above the threshold counts only once the step
+to it is short. A branch stays in the valley in which it began.
 """
 
 import math
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfit.analysis.covariance import covariance_within
 from jaxfit.analysis.landscape import Landscape, Local
-from jaxfit.analysis.searches import Optimum, ProblemTraits, SearchRequest, persistently
+from jaxfit.analysis.searches import SearchRequest, SearchTask, pinned_at, search_with_retries
 
 ENDINGS = ("unfinished", "crossed", "bound", "failed", "unconverged")  # archives hold their positions
-CLEARLY = 0.02  # a height by which a point is clearly below the threshold, or above it
-_POINTS = 8  # up to the threshold, on a straight profile
-_ACCURACY = 1e-3  # of the height at a crossing
-_NARROWEST = 1e-4  # a gap, as a share of the way so far
-_MOST_SEARCHES = 250
-_FARTHEST, _MOST_DECADES = 1e4, 15  # without a bound: in sizes of the parameter, and on log scale
+HEIGHT_MARGIN = 0.02  # by which a point is clearly below the threshold, or clearly above it
+_HEIGHT_ACCURACY = 1e-3  # at a crossing
+_POINTS_TO_THRESHOLD = 8  # on a straight profile
+_MIN_STEP = 1e-4  # as a share of the way so far
+_MAX_STEPS = 250
+# Without a bound, a branch ends after so many sizes of its parameter or, on log scale, so many decades.
+_MAX_SIZES, _MAX_DECADES = 1e4, 15
 
 
-class Ground(NamedTuple):
-    """What all branches share."""
+class Baseline(NamedTuple):
+    """The optimum from which all branches measure their heights, and the height at which they end."""
 
     landscape: Landscape
     optimum: Local
-    factor: float  # from the value to the negative log-likelihood
-    threshold: float  # a height
+    factor: float  # turns a value into the negative log-likelihood
+    threshold: float
 
     def height(self, point: Local) -> float:
         return math.sqrt(2 * self.factor * max(point.value - self.optimum.value, 0))
@@ -39,50 +40,65 @@ class Ground(NamedTuple):
     def value_at(self, height: float) -> float:
         return self.optimum.value + height**2 / (2 * self.factor)
 
+    def is_clearly_below(self, point: Local) -> bool:
+        return self.height(point) < self.threshold - HEIGHT_MARGIN
+
 
 class Branch:
-    """
+    """One side of one parameter's profile. `walk` is the search task that computes it.
+
+    Args:
+        baseline: What heights are measured from.
+        index: The position of the profiled parameter in `x`.
+        direction: -1 to go down, and 1 to go up.
+        start: The first point. If its curvature is not known, it is first fitted again.
+        limit: The position at which the branch ends at the latest. By default, the parameter's bound.
+
     Attributes:
-        ending: `crossed`; `bound` at its limit; `failed` where the model has no value further on;
-            `unconverged` if the search at the crossing did not converge; or `unfinished`.
+        ending: `crossed` at the threshold; `bound` at its limit; `failed` where the model has no value
+            further on; `unconverged` if the search at the crossing did not converge; or `unfinished`.
         inner: The farthest point below the threshold, or at it.
         end: The position of the crossing.
-        points: All that its searches have found.
+        points: The ends of all its searches.
     """
 
     def __init__(
-        self, ground: Ground, index: int, direction: int, start: Local, until: float | None = None
+        self, baseline: Baseline, index: int, direction: int, start: Local, limit: float | None = None
     ) -> None:
-        """It goes no further than `until`. A `start` without a curvature is first fitted again."""
-        self._ground, self.index, self.direction, self.origin = ground, index, direction, start.x[index]
+        self._baseline, self.index, self.direction, self.origin = baseline, index, direction, start.x[index]
         self.inner, self.end, self.ending, self.points = start, math.nan, "unfinished", list[Local]()
-        self._before: Local | None = None
+        self._previous: Local | None = None  # the point that was `inner` before
         self._outer: Local | None = None  # the nearest point above the threshold
-        self._misled = 0  # points in a row that were much lower than `_outer` led us to expect
-        landscape, origin = ground.landscape, ground.optimum.x[index]
-        own, size = landscape.parameters[landscape.names[index]], landscape.space.size[index]
-        is_bounded = (
-            own.upper < math.inf if direction > 0 else own.lower > (0 if own.scale == "log" else -math.inf)
-        )
-        reach = _MOST_DECADES if own.scale == "log" else _FARTHEST * max(size, abs(origin))
-        bound = (landscape.space.upper if direction > 0 else landscape.space.lower)[index]
-        farthest = bound if is_bounded else origin + direction * min(reach, abs(bound - origin))
-        self._limit = farthest if until is None else until
-        self._longest = (
-            max(size, abs(farthest - origin)) / 16 if is_bounded or own.scale == "log" else math.inf
-        )
-        self._rise = ground.threshold / _POINTS
+        self._low_surprises = 0  # points in a row that were much lower than the line to `_outer`
+        self._has_converged = True  # in the last search
+        self._height_per_step = baseline.threshold / _POINTS_TO_THRESHOLD
+
+        landscape, centre = baseline.landscape, baseline.optimum.x[index]
+        parameter, size = landscape.parameters[landscape.names[index]], landscape.space.size[index]
+        is_log = parameter.scale == "log"
+        if direction > 0:
+            farthest, is_bounded = landscape.space.upper[index], parameter.upper < math.inf
+        else:
+            farthest, is_bounded = (
+                landscape.space.lower[index],
+                parameter.lower > (0 if is_log else -math.inf),
+            )
+        if not is_bounded:
+            max_distance = _MAX_DECADES if is_log else _MAX_SIZES * max(size, abs(centre))
+            farthest = centre + direction * min(max_distance, abs(farthest - centre))
+        self._limit = farthest if limit is None else limit
+        self._max_step = max(size, abs(farthest - centre)) / 16 if is_bounded or is_log else math.inf
 
     def as_row(self) -> np.ndarray:
-        """All that it takes to go on, but for the points."""
+        """Return all that it takes to continue the branch, except for its `points`."""
         state = self.index, self.direction, self.origin, self._limit, ENDINGS.index(self.ending), self.end
         return np.r_[state, self.inner.value, self.inner.x, self.inner.gradient]
 
     @classmethod
-    def from_row(cls, ground: Ground, row: np.ndarray) -> "Branch":
-        index, direction, origin, limit, ending, end, value = row[:7].tolist()
-        x, gradient = np.split(row[7:], 2)
-        branch = cls(ground, int(index), int(direction), Local(x, value, gradient, np.zeros(0)), limit)
+    def from_row(cls, baseline: Baseline, row: np.ndarray) -> "Branch":
+        index, direction, origin, limit, ending, end, value, *vectors = row.tolist()
+        x, gradient = np.reshape(vectors, (2, -1))
+        branch = cls(baseline, int(index), int(direction), Local(x, value, gradient), limit)
         branch.origin, branch.ending, branch.end = origin, ENDINGS[int(ending)], end
         return branch
 
@@ -92,115 +108,128 @@ class Branch:
         return self.end if self.ending == "crossed" else self.inner.x[self.index]
 
     def distance(self, point: Local) -> float:
+        """Return how far along the branch a point lies."""
         return self.direction * (point.x[self.index] - self.origin)
 
-    def walk(self) -> ProblemTraits:
-        ground = self._ground
+    def walk(self) -> SearchTask[None]:
+        """Step outwards until the branch has an `ending`.
+
+        A point below the threshold becomes `inner`, and one above it `_outer`. While there is an `_outer`,
+        the steps close in on the crossing between the two.
+        """
+        height, threshold = self._baseline.height, self._baseline.threshold
         if not self.inner.curvature.size:
             self.inner = yield from self._search(SearchRequest([self.inner.x], self.index))
-        step = self._rise * math.sqrt(self._covariance()[self.index, self.index])
-        for _ in range(_MOST_SEARCHES):
+        step = self._height_per_step * math.sqrt(self._covariance()[self.index, self.index])
+        for _ in range(_MAX_STEPS):
             if self.direction * (self._limit - self.inner.x[self.index]) <= 0:
                 self.ending = "bound"
                 return
-            found = yield from self._step(step)
-            if abs(ground.height(found) - ground.threshold) <= _ACCURACY:
-                ending = "crossed" if self._converged else "unconverged"
-                self._cross_at(found)
-                beyond = yield from self._search(self._wish(self._step_beyond()))
-                # Where it is clearly lower again, a branch of its own will come back from there.
-                if not ground.threshold - CLEARLY <= ground.height(beyond) < ground.threshold - _ACCURACY:
+            point = yield from self._take_step(step)
+            if abs(height(point) - threshold) <= _HEIGHT_ACCURACY:
+                ending = "crossed" if self._has_converged else "unconverged"
+                self._cross_at(point)
+                # One more point tells a crossing from a plateau just below the threshold. If that point is
+                # clearly lower, it lies in another valley, which will get branches of its own.
+                step_beyond = max(self.distance(self.inner) / _POINTS_TO_THRESHOLD, self._min_step)
+                point = yield from self._search(self._request(step_beyond))
+                if not threshold - HEIGHT_MARGIN <= height(point) < threshold - _HEIGHT_ACCURACY:
                     self.ending = ending
                     return
-                found, self._outer = beyond, None
-            was_short = step <= self._narrowest
-            if ground.height(found) < ground.threshold:
-                self._advance(found)
-            elif was_short:  # it jumps
+                self._outer = None
+            if height(point) < threshold:
+                self._advance_to(point)
+            elif step <= self._min_step:  # the profile jumps across the threshold
                 self.end = self.inner.x[self.index]
-                self.ending = "crossed" if self._converged else "unconverged"
-                if found.value == math.inf:
+                self.ending = "crossed" if self._has_converged else "unconverged"
+                if point.value == math.inf:
                     self.ending = "failed"
                 return
             else:
-                self._outer, self._misled = found, min(self._misled, 1)
+                self._outer, self._low_surprises = point, min(self._low_surprises, 1)
             step = self._next_step()
 
-    def _step(self, step: float) -> Generator[SearchRequest, Optimum, Local]:
-        """Where the profile has fallen, the step may have passed a ridge. Then that is what it finds."""
-        ground = self._ground
-        found = yield from self._search(self._wish(step))
-        if ground.height(found) < ground.height(self.inner) - CLEARLY:
-            halfway = yield from self._search(self._wish(self._gap(found) / 2))
-            if ground.height(halfway) > ground.threshold:
+    def _take_step(self, step: float) -> SearchTask[Local]:
+        """Return the next point. If the profile has fallen, the step may have jumped a ridge: return that."""
+        baseline = self._baseline
+        point = yield from self._search(self._request(step))
+        if baseline.height(point) < baseline.height(self.inner) - HEIGHT_MARGIN:
+            halfway = yield from self._search(self._request(self._gap_to(point) / 2))
+            if baseline.height(halfway) > baseline.threshold:
                 return halfway
-        return found
+        return point
 
     @property
-    def _narrowest(self) -> float:
-        resolution = self._ground.landscape.resolution(self.inner.x)[self.index]
-        return max(_NARROWEST * self.distance(self.inner), 1e-11 * resolution)
+    def _min_step(self) -> float:
+        resolution = self._baseline.landscape.resolution(self.inner.x)[self.index]
+        return max(_MIN_STEP * self.distance(self.inner), 1e-11 * resolution)
 
-    def _search(self, wish: SearchRequest) -> Generator[SearchRequest, Optimum, Local]:
-        found, self._converged = yield from persistently(
-            wish, self._ground.value_at(self._ground.threshold - CLEARLY)
-        )
-        if math.isfinite(found.value):
-            self.points.append(found._replace(curvature=np.zeros(0)))
-        return found
-
-    def _covariance(self) -> np.ndarray:
-        return covariance_within(
-            self._ground.factor * self.inner.curvature, self._ground.landscape.space.size
-        )
-
-    def _wish(self, step: float) -> SearchRequest:
-        x, index = self.inner.x, self.index
-        position = x[index] + self.direction * min(step, self._longest)
-        position = self._limit if self.direction * (position - self._limit) > 0 else position
-        ways = [self._covariance()[index], *([x - self._before.x] if self._before else [])]
-        moves = [
-            share * (position - x[index]) * way / way[index]
-            for way in ways
-            if way[index]
-            for share in (1, 0.5)
-        ]
-        return SearchRequest(
-            [np.where(np.arange(len(x)) == index, position, x + move) for move in (0, *moves)], index
-        )
-
-    def _advance(self, found: Local) -> None:
-        if self._outer and self.distance(found) >= self.distance(self._outer) - 1e-3 * self._narrowest:
-            self._outer, self._misled = None, 0
-        if self._outer:
-            height = self._ground.height
-            share = (self.distance(found) - self.distance(self.inner)) / self._gap(self._outer)
-            expected = share * (height(self._outer) - height(self.inner))
-            self._misled = self._misled + 1 if height(found) - height(self.inner) < expected / 2 else 0
-        self._before, self.inner = self.inner, found
-
-    def _gap(self, point: Local) -> float:
+    def _gap_to(self, point: Local) -> float:
         return abs(self.distance(point) - self.distance(self.inner))
 
-    def _next_step(self) -> float:
-        height = self._ground.height
-        wanted = min(self._rise, self._ground.threshold - height(self.inner))
+    def _covariance(self) -> np.ndarray:
+        baseline = self._baseline
+        return covariance_within(baseline.factor * self.inner.curvature, baseline.landscape.space.size)
+
+    def _search(self, request: SearchRequest) -> SearchTask[Local]:
+        # Clearly below the threshold, a search that has not converged cannot make the interval too narrow.
+        good_enough = self._baseline.value_at(self._baseline.threshold - HEIGHT_MARGIN)
+        point, self._has_converged = yield from search_with_retries(request, good_enough)
+        if math.isfinite(point.value):
+            self.points.append(
+                Local(point.x, point.value, point.gradient)
+            )  # curvatures would fill the memory
+        return point
+
+    def _request(self, step: float) -> SearchRequest:
+        """Ask for a search one step on. Its starts guess how the other parameters follow the profiled one."""
+        x, index = self.inner.x, self.index
+        position = x[index] + self.direction * min(step, self._max_step)
+        if self.direction * (position - self._limit) > 0:
+            position = self._limit
+        tangents = [self._covariance()[index]]
+        if self._previous:
+            tangents.append(x - self._previous.x)
+        starts = [
+            x + share * (position - x[index]) * tangent / tangent[index]
+            for tangent in tangents
+            if tangent[index]
+            for share in (1, 0.5)
+        ]
+        return pinned_at(position, index, x, *starts)
+
+    def _advance_to(self, point: Local) -> None:
+        if self._outer and self.distance(point) >= self.distance(self._outer) - 1e-3 * self._min_step:
+            self._outer, self._low_surprises = None, 0  # the search at `_outer` had missed its optimum
         if self._outer:
-            share = wanted / (height(self._outer) - height(self.inner))
-            least = {0: 0.5 if share == 0 else 0.02, 1: 0.5, 2: 0.5}.get(self._misled, 1)
-            return max(share, least) * self._gap(self._outer)
-        assert self._before
-        risen = height(self.inner) - height(self._before)
-        return self._gap(self._before) * (min(wanted / risen, 3) if risen > 0 else 3)
+            height = self._baseline.height
+            share = (self.distance(point) - self.distance(self.inner)) / self._gap_to(self._outer)
+            expected_climb = share * (height(self._outer) - height(self.inner))
+            is_surprise = height(point) - height(self.inner) < expected_climb / 2
+            self._low_surprises = self._low_surprises + 1 if is_surprise else 0
+        self._previous, self.inner = self.inner, point
 
-    def _cross_at(self, found: Local) -> None:
-        height, index = self._ground.height, self.index
-        risen, lacking = height(found) - height(self.inner), self._ground.threshold - height(found)
-        self.end = found.x[index] + (found.x[index] - self.inner.x[index]) * lacking / max(
-            risen, 2 * _ACCURACY
-        )
-        self._before, self.inner = self.inner, found
+    def _next_step(self) -> float:
+        """Return the step that should climb `_height_per_step`, or up to the threshold if that is less."""
+        height = self._baseline.height
+        climb = min(self._height_per_step, self._baseline.threshold - height(self.inner))
+        if self._outer:
+            share = climb / (height(self._outer) - height(self.inner))
+            if self._low_surprises > 2:
+                min_share = 1.0  # `_outer` is in doubt, so its search is repeated from close by
+            elif self._low_surprises or share == 0:
+                min_share = 0.5  # interpolation is of no use, so the gap is halved
+            else:
+                min_share = 0.02
+            return max(share, min_share) * self._gap_to(self._outer)
+        assert self._previous
+        last_climb = height(self.inner) - height(self._previous)
+        return self._gap_to(self._previous) * (min(climb / last_climb, 3) if last_climb > 0 else 3)
 
-    def _step_beyond(self) -> float:
-        """It shows that the profile goes on rising."""
-        return max(self.distance(self.inner) / _POINTS, self._narrowest)
+    def _cross_at(self, point: Local) -> None:
+        """Interpolate the crossing from a point that is nearly on the threshold."""
+        height, position = self._baseline.height, point.x[self.index]
+        climb = max(height(point) - height(self.inner), 2 * _HEIGHT_ACCURACY)
+        shortfall = self._baseline.threshold - height(point)
+        self.end = position + (position - self.inner.x[self.index]) * shortfall / climb
+        self._previous, self.inner = self.inner, point

@@ -1,35 +1,37 @@
-"""Profile likelihoods (Raue et al. 2009): both branches of every parameter are searched at once."""
+"""Profile likelihoods (Raue et al. 2009). A `Survey` computes them; this module reads off the intervals."""
 
 import itertools
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import numpy as np
 
 from jaxfit.analysis.covariance import covariance_within
-from jaxfit.analysis.findings import AnalysisDetails, Findings, common, common_details
+from jaxfit.analysis.findings import AnalysisDetails, Findings, common_details, common_fields
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.analysis.noise_checks import noise_warnings
 from jaxfit.analysis.premises import require_settled_integers
-from jaxfit.analysis.profile.branch import Branch, Ground
+from jaxfit.analysis.profile.branch import Baseline, Branch
 from jaxfit.analysis.profile.optima import Optima
-from jaxfit.analysis.profile.survey import Progress, Survey
+from jaxfit.analysis.profile.survey import Survey, SurveyProgress
 from jaxfit.analysis.searches import require_searchable, work_of_searches
-from jaxfit.analysis.watch import Watch
 from jaxfit.core.device_rule import Work
 from jaxfit.core.display import listed
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.core.topics import Caveat, Topic
+from jaxfit.runtime.driver.driver import RunDriver
 
-VERDICTS = ("not determined", "bounded on one side", "determined")  # by the number of ends
-AMBIGUOUS = "ambiguous"  # the verdict on a union
-_BETTER = 0.01  # a gain of the negative log-likelihood
-_USUAL_ITERATIONS = 50  # of all searches along one branch
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+VERDICTS = ("not determined", "bounded on one side", "determined")  # by the number of finite ends
+AMBIGUOUS = "ambiguous"  # the verdict on an interval of several pieces
+_BETTER_THAN_FIT = 0.01  # a gain of the negative log-likelihood
+_TYPICAL_ITERATIONS = 50  # of all searches along one branch
 
 
 def _empty() -> np.ndarray:
@@ -49,8 +51,8 @@ class ProfileDetails(AnalysisDetails):
         rises: For each point, the rise of -2 log L above the optimum.
         gaps: A row for each gap within an interval: the parameter's position, and the gap's two ends.
         optima: As `Optima.table` gives them. It is empty if none were looked for.
-        progress_optimum, progress_valleys, progress_branches, progress_points: The fields of a `Progress`,
-            from which stopped profiles go on.
+        progress_optimum, progress_valleys, progress_branches, progress_points: The fields of a
+            `SurveyProgress`, from which stopped profiles continue.
     """
 
     profiled: np.ndarray
@@ -71,27 +73,37 @@ class ProfileDetails(AnalysisDetails):
         return Optima.from_table(self.names, self.optima)
 
     @property
-    def progress(self) -> Progress:
-        return Progress(
+    def progress(self) -> SurveyProgress:
+        return SurveyProgress(
             self.progress_optimum, self.progress_valleys, self.progress_branches, self.progress_points
         )
 
     @property
     def finished(self) -> int:
-        """How many profiles have reached both ends."""
+        """The number of profiles that have reached both ends."""
         return int(np.sum(~np.isnan(self.ends).any(axis=1)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Profiles(Findings):
-    """The outcome of `profile`. An end that the data do not give is infinite, and NaN if it was not reached.
+    """The outcome of `profile`. It prints as a table, which adds a `verdict` and a `note` for each parameter.
 
-    Where ridges part a parameter's interval, `lower` and `upper` are the outermost ends of its `intervals`.
+    The verdict is `determined`, `bounded on one side`, `not determined`, `ambiguous` or `unfinished`. An end
+    that the data do not give is infinite, and one that was not reached is NaN. An ambiguous interval has
+    several pieces, which `intervals` lists; `lower` and `upper` are then its outermost ends.
 
     Attributes:
         threshold: The rise of -2 log L that ends an interval.
-        best_value: The lowest value that was met.
-        better_parameters: All parameters there, if that beats the fit; else None.
+        best_value: The lowest value of the objective that was met.
+        better_parameters: All parameters at that value, if it is better than the fit's. Otherwise None.
+        level: The confidence level of the intervals, such as 0.95.
+        warnings: Reasons to doubt the intervals. Each was also given as a Python warning.
+        warning_codes: A short code for the topic of each warning, which outlasts changes of its wording.
+        evaluations: The number of parameter vectors that were simulated.
+        failures: How many of them failed, for each cause.
+        seconds: The time taken, with that of earlier calls which this one continues.
+        stop_reason: `finished`, `max_time` or `interrupted`.
+        details: What jaxfit's own plots and reports read. It may change between releases.
     """
 
     _TITLE = "Profile likelihoods"
@@ -103,33 +115,33 @@ class Profiles(Findings):
 
     @property
     def intervals(self) -> dict[str, list[tuple[float, float]]]:
-        """For each parameter, the lower and upper end of every piece of its interval."""
-        gaps, intervals = np.reshape(self.details.gaps, (-1, 3)), {}
-        for index, (lower, upper) in zip(self.details.profiled, self.details.ends.tolist(), strict=True):
-            ends = [lower, *gaps[gaps[:, 0] == index, 1:].ravel().tolist(), upper]
-            intervals[self.details.names[index]] = list(zip(ends[::2], ends[1::2], strict=True))
+        """For each profiled parameter, the lower and the upper end of every piece of its interval."""
+        details, intervals = self.details, {}
+        gaps = np.reshape(details.gaps, (-1, 3)).tolist()
+        for index, (lower, upper) in zip(details.profiled, details.ends.tolist(), strict=True):
+            inner_ends = [end for parameter, *gap in gaps if parameter == index for end in gap]
+            ends = [lower, *inner_ends, upper]
+            intervals[details.names[index]] = list(zip(ends[::2], ends[1::2], strict=True))
         return intervals
 
     @property
-    def optima(self) -> Any:
+    def optima(self) -> "DataFrame":
         """A DataFrame of the distinct optima, as `jaxfit.optima` gives it."""
         return self.details.distinct_optima.to_frame()
 
     @property
-    def curves(self) -> Any:
-        """A DataFrame of the free parameters at each point, by the `parameter` held and the `rise`."""
+    def curves(self) -> "DataFrame":
+        """A DataFrame of the free parameters at each point, by the held `parameter` and the `rise`."""
         import pandas
 
-        index = [np.array(self.details.names, object)[self.details.held], self.details.rises]
-        return pandas.DataFrame(
-            self.details.points,
-            pandas.MultiIndex.from_arrays(index, names=["parameter", "rise"]),
-            self.details.names,
-        )
+        details = self.details
+        levels = [np.array(details.names, object)[details.held], details.rises]
+        index = pandas.MultiIndex.from_arrays(levels, names=["parameter", "rise"])
+        return pandas.DataFrame(details.points, index, details.names)
 
     def to_columns(self) -> dict[str, list]:
         return {
-            "parameter": [self.details.names[index] for index in self.details.profiled],
+            "parameter": list(self.intervals),
             "best": self.details.best[self.details.profiled].tolist(),
             "lower": self.details.ends[:, 0].tolist(),
             "upper": self.details.ends[:, 1].tolist(),
@@ -144,11 +156,11 @@ class Profiles(Findings):
 def _verdict(pieces: list[tuple[float, float]]) -> str:
     if np.isnan(pieces).any():
         return "unfinished"
-    return AMBIGUOUS if pieces[1:] else VERDICTS[np.isfinite(pieces).sum()]
+    return AMBIGUOUS if len(pieces) > 1 else VERDICTS[np.isfinite(pieces).sum()]
 
 
 def work_of_profiles(fitted: Fitted, names: Sequence[str]) -> Work:
-    return work_of_searches(fitted, 2 * len(names), _USUAL_ITERATIONS)
+    return work_of_searches(fitted, 2 * len(names), _TYPICAL_ITERATIONS)
 
 
 def profile(
@@ -156,148 +168,143 @@ def profile(
     names: Sequence[str],
     level: float,
     value_is: str | None,
-    watch: Watch,
-    stopped: Profiles | None = None,
+    driver: RunDriver,
+    stopped: Profiles | None,
 ) -> Profiles:
-    """It goes on from profiles of the same fit and options that were `stopped`."""
-    began = time.perf_counter()
+    """Profile the named parameters. `stopped` holds unfinished profiles of the same fit and options."""
     fitted, likelihood = as_likelihood(fitted, "a profile", value_is)
     landscape = Landscape(fitted)
     require_searchable(landscape, "a profile")
-    survey = Survey(landscape, likelihood, level, [landscape.names.index(name) for name in names], watch)
-    require_settled_integers(landscape, survey.ground.optimum, survey.ground.factor, survey.ground.threshold)
-    if stopped and survey.go_on_from(stopped.details.progress):
-        landscape.count_too(stopped.evaluations, stopped.failures)
-        began -= stopped.seconds
+    survey = Survey(landscape, likelihood, level, [landscape.names.index(name) for name in names], driver)
+    require_settled_integers(*survey.baseline)
+    earlier_seconds = 0.0
+    if stopped and survey.resume(stopped.details.progress):
+        landscape.add_evaluations(stopped.evaluations, stopped.failures)
+        earlier_seconds = stopped.seconds
     else:
         survey.begin()
     survey.complete()
-    ground, lowest = survey.ground, survey.lowest
+
+    _, optimum, factor, threshold = survey.baseline
     intervals = [_interval(survey, index) for index in survey.indices]
     ends = np.array([interval.ends for interval in intervals])
-    is_better = ground.factor * (survey.fit_value - lowest.value) > _BETTER
-    better = dict(zip(fitted.parameters, landscape.layout.on_host(lowest.x).tolist(), strict=True))
-    optima = Optima.of(landscape, survey.valleys, ground.factor)
-    warnings = noise_warnings(fitted, likelihood) + _of_ends(survey, ends)
+    optima, lowest = Optima.of(landscape, survey.valleys, factor), survey.lowest_point
+    warnings = noise_warnings(fitted, likelihood) + _end_warnings(survey, ends)
     if not optima.is_beaten:
         warnings = optima.warnings() + warnings
-    if is_better:
+    arrays, better_parameters = common_details(landscape), None
+    if factor * (survey.fit_value - lowest.value) > _BETTER_THAN_FIT:
+        arrays["best"] = landscape.linear(optimum.x)
+        theta = landscape.layout.on_host(lowest.x).tolist()
+        better_parameters = dict(zip(fitted.parameters, theta, strict=True))
         text = (
             f"The profiles found a better optimum than the fit: {lowest.value:.10g}, against "
             f"{survey.fit_value:.10g}. The intervals are about the better one. Fit again from there."
         )
         warnings.insert(0, Caveat(Topic.BETTER_IN_PROFILES, text))
+    if survey.stop_reason:
+        arrays |= {f"progress_{name}": array for name, array in survey.progress()._asdict().items()}
     points = [(index, point) for index in sorted(survey.indices) for point in survey.curve(index)]
-    shared = common_details(landscape)
-    if is_better:
-        shared["best"] = landscape.linear(ground.optimum.x)
-    if watch.reason:
-        progress = survey.progress()
-        shared.update(
-            progress_optimum=progress.optimum,
-            progress_valleys=progress.valleys,
-            progress_branches=progress.branches,
-            progress_points=progress.points,
-        )
+    details = ProfileDetails(
+        **arrays,
+        profiled=np.array(survey.indices),
+        ends=ends,
+        gaps=np.array([gap for interval in intervals for gap in interval.gaps]),
+        optima=optima.table(),
+        notes=[interval.note for interval in intervals],
+        held=np.array([index for index, _ in points]),
+        points=landscape.linear(np.array([point.x for _, point in points])),
+        rises=np.array([2 * factor * (point.value - optimum.value) for _, point in points]),
+    )
+    seconds = earlier_seconds + driver.seconds
     return Profiles(
-        **common(landscape, level, warnings, began, watch.reason or "finished"),
-        threshold=ground.threshold**2,
+        **common_fields(landscape, level, warnings, seconds, survey.stop_reason or "finished"),
+        threshold=threshold**2,
         best_value=lowest.value,
-        better_parameters=better if is_better else None,
-        details=ProfileDetails(
-            **shared,
-            profiled=np.array(survey.indices),
-            ends=ends,
-            gaps=np.array([gap for interval in intervals for gap in interval.gaps]),
-            optima=optima.table(),
-            notes=[interval.note for interval in intervals],
-            held=np.array([index for index, _ in points]),
-            points=landscape.linear(np.array([point.x for _, point in points])),
-            rises=np.array([2 * ground.factor * (point.value - ground.optimum.value) for _, point in points]),
-        ),
+        better_parameters=better_parameters,
+        details=details,
     )
 
 
-def _of_ends(survey: Survey, ends: np.ndarray) -> list[Caveat]:
-    names, warnings = survey.ground.landscape.names, []
-    unconverged = {
-        names[index]
+def _end_warnings(survey: Survey, ends: np.ndarray) -> list[Caveat]:
+    warnings = []
+    unconverged = sorted(
+        survey.baseline.landscape.names[index]
         for index in survey.indices
-        for branch in itertools.chain.from_iterable(survey.pieces(index))
-        if branch.ending == "unconverged"
-    }
+        if any(branch.ending == "unconverged" for piece in survey.pieces(index) for branch in piece)
+    )
     if unconverged:
         text = (
-            f"Searches did not converge, so an end is not given for {listed(sorted(unconverged))}. Narrow "
+            f"Searches did not converge, so an end is not given for {listed(unconverged)}. Narrow "
             "the bounds of parameters that the data do not determine, or use sample."
         )
         warnings.append(Caveat(Topic.PROFILES_UNCONVERGED, text))
-    if np.isnan(ends).any():
-        text = f"{np.isnan(ends).any(axis=1).sum()} of {len(ends)} profiles were not finished."
+    if unfinished := np.isnan(ends).any(axis=1).sum():
+        text = f"{unfinished} of {len(ends)} profiles were not finished."
         warnings.append(Caveat(Topic.PROFILES_UNFINISHED, text))
     return warnings
 
 
 class _Interval(NamedTuple):
-    """Of one parameter, on linear scale."""
+    """One parameter's interval, on linear scale."""
 
     ends: list[float]
-    gaps: list[tuple[int, float, float]]  # each after the parameter's position
+    gaps: list[tuple[int, float, float]]  # rows of `ProfileDetails.gaps`
     note: str
 
 
 def _interval(survey: Survey, index: int) -> _Interval:
-    """Beyond a gap whose ridge is not known, nothing counts, and that end is NaN."""
-    ground, pieces = survey.ground, survey.pieces(index)
+    """Join a parameter's pieces. If a gap between two is not confirmed, the end on that side is NaN."""
+    baseline, pieces = survey.baseline, survey.pieces(index)
 
     def linear(position: float) -> float:
-        return float(ground.landscape.linear(np.full(len(ground.optimum.x), position))[index])
+        return float(baseline.landscape.linear(np.full(len(baseline.optimum.x), position))[index])
 
-    ends, end_notes = zip(*(_end(ground, side) for side in (pieces[0].lower, pieces[-1].upper)), strict=True)
-    outer = [end if math.isinf(end) else linear(end) for end in ends]
-    gaps, notes = [], []
+    lower, lower_note = _outer_end(baseline, pieces[0].lower)
+    upper, upper_note = _outer_end(baseline, pieces[-1].upper)
+    ends = [end if math.isinf(end) else linear(end) for end in (lower, upper)]
+    gaps, ridges = [], []
     for first, second in itertools.pairwise(pieces):
-        ridge = survey.ridge_after(first, second)
+        ridge = survey.known_ridge(first, second)
         if ridge is None or {first.upper.ending, second.lower.ending} & {"unfinished", "unconverged"}:
-            outer[int(first.upper.reach >= ground.optimum.x[index])] = math.nan
+            ends[1 if first.upper.reach >= baseline.optimum.x[index] else 0] = math.nan
             continue
         gaps.append((index, linear(first.upper.reach), linear(second.lower.reach)))
-        rise, place = ground.height(ridge.top) ** 2, f"{linear(ridge.top.x[index]):.3g}"
-        notes.append(f"a rise of {rise:.3g} at {place}" if rise < math.inf else f"the model fails at {place}")
+        rise, top = baseline.height(ridge.top) ** 2, f"{linear(ridge.top.x[index]):.3g}"
+        ridges.append(f"a rise of {rise:.3g} at {top}" if rise < math.inf else f"the model fails at {top}")
+    notes = [lower_note, upper_note]
     if gaps:
-        edges = [f"{edge:.4g}" for edge in (outer[0], *(edge for gap in gaps for edge in gap[1:]), outer[1])]
-        union = " or ".join(map(" to ".join, zip(edges[::2], edges[1::2], strict=True)))
-        notes = [f"{union}; between them, {', '.join(notes)}"]
-    return _Interval(outer, gaps, "; ".join(filter(None, [*notes, *end_notes])))
+        between = "".join(f"{start:.4g} or {end:.4g} to " for _, start, end in gaps)
+        notes.insert(0, f"{ends[0]:.4g} to {between}{ends[1]:.4g}; between them, {', '.join(ridges)}")
+    return _Interval(ends, gaps, "; ".join(filter(None, notes)))
 
 
-def _end(ground: Ground, branch: Branch) -> tuple[float, str]:
-    """An outermost end on the parameter's own scale, with a note."""
-    side, beyond = "above" if branch.direction > 0 else "below", branch.direction * math.inf
-    last = f"{side} {ground.landscape.linear(branch.inner.x)[branch.index]:.4g}"
+def _outer_end(baseline: Baseline, branch: Branch) -> tuple[float, str]:
+    """Return an outermost end of an interval, in the search space, and a note on it."""
+    side, infinity = ("above", math.inf) if branch.direction > 0 else ("below", -math.inf)
+    beyond = f"{side} {baseline.landscape.linear(branch.inner.x)[branch.index]:.4g}"
     if branch.ending == "failed":
-        return beyond, f"{last}, the model fails"
+        return infinity, f"{beyond}, the model fails"
     if branch.ending != "crossed":
-        return beyond if branch.ending == "bound" else math.nan, ""
-    if holders := _holders(ground, branch):
-        return beyond, f"{last}, only the bounds of {listed(holders, 3)} rule it out"
+        return infinity if branch.ending == "bound" else math.nan, ""
+    if names := _limiting_bounds(baseline, branch):
+        return infinity, f"{beyond}, only the bounds of {listed(names, 3)} rule it out"
     return branch.end, ""
 
 
-def _holders(ground: Ground, branch: Branch) -> list[str]:
-    """The parameters that would make up for this one if their bounds let them.
+def _limiting_bounds(baseline: Baseline, branch: Branch) -> list[str]:
+    """Name the parameters that would make up for the profiled one at the crossing, but for their bounds.
 
-    Then it is not the data that end the branch.
+    If there are any, it is not the data that end the branch.
     """
-    landscape, point, factor, index = ground.landscape, branch.inner, ground.factor, branch.index
-    others = np.arange(len(point.x)) != index
-    pull = -landscape.sides(point.x) * factor * point.gradient * landscape.resolution(point.x)
-    held = others & (pull > 0.1)
-    if not held.any():
+    landscape, point, factor, index = baseline.landscape, branch.inner, baseline.factor, branch.index
+    push_on_bound = -landscape.sides(point.x) * factor * point.gradient * landscape.resolution(point.x)
+    is_held = (np.arange(len(point.x)) != index) & (push_on_bound > 0.1)
+    if not is_held.any():
         return []
     information, widths = factor * landscape.local(point.x).curvature, 100 * landscape.space.size
-    free, kept = (
-        covariance_within(information, own)[index, index] for own in (widths, np.where(held, 0, widths))
-    )
-    is_flat = free > 100 * max(kept, (branch.distance(point) / ground.threshold) ** 2 / 25)
-    return [name for name, holds in zip(landscape.names, held, strict=True) if holds and is_flat]
+    variance_if_free = covariance_within(information, widths)[index, index]
+    variance_if_held = covariance_within(information, np.where(is_held, 0, widths))[index, index]
+    variance_of_profile = (branch.distance(point) / baseline.threshold) ** 2
+    is_flat = variance_if_free > 100 * max(variance_if_held, variance_of_profile / 25)
+    return landscape.names_where(is_held) if is_flat else []

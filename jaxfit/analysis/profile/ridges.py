@@ -1,90 +1,82 @@
-"""What lies between two good points: a path along one valley, or a ridge.
+"""Finds what lies between two good points: a path along one valley, or a ridge.
 
-The functions are parts of a `Task`. A straight line leaves a valley that is curved, so each point between the
-two holds one parameter and fits the others again.
+A straight line would leave a valley that is curved. So each point between the two holds one parameter, and
+fits the others again. The functions are search tasks, as `jaxfit.analysis.searches` describes them.
 """
 
-from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.landscape import Local
-from jaxfit.analysis.searches import Optimum, SearchRequest
+from jaxfit.analysis.landscape import Local, lowest
+from jaxfit.analysis.searches import SearchTask, pinned_at
 
-_POINTS, _REFINEMENTS = 10, 4  # across a ridge, and the halvings of the steps beside its top
-_SHORTEST = 1 / 12  # a stretch of a path, in the units of the caller
-_MOST_STRETCHES = 48
+_RIDGE_POINTS = 10
+_REFINEMENTS = 4  # how often the steps on both sides of a ridge's top are halved
+_SHORT_SEGMENT = 1 / 12  # a segment of a path that needs no point in between, in the caller's units
+_MAX_BISECTIONS = 48
 
 
 class Ridge(NamedTuple):
-    held: int  # the position of the parameter
-    points: list[Local]  # in order across it; the value is infinite where the model fails
+    held: int  # the index of the parameter that was held
+    points: list[Local]  # in order across the ridge; a value is infinite where the model fails
 
     @property
     def top(self) -> Local:
         return max(self.points, key=lambda point: point.value)
 
 
-def _held_at(position: float, index: int, *starts: np.ndarray) -> SearchRequest:
-    return SearchRequest([np.where(np.arange(len(x)) == index, position, x) for x in starts], index)
-
-
-def _lower(*points: Local) -> Local:
-    return min(points, key=lambda point: point.value)
-
-
-def _climb(start: Local, goal: Local, index: int) -> Generator[SearchRequest, Optimum, list[Local]]:
-    """Follows the valley of `start` towards `goal`, each search from the end of the one before."""
-    points, before, last = [], start.x, start.x
-    for line in np.linspace(start.x, goal.x, _POINTS + 2)[1:-1]:
-        wish = _held_at(line[index], index, last, 2 * last - before, line)
-        found = (yield wish).local
-        points.append(found if np.isfinite(found.value) else found._replace(x=wish.candidates[0]))
-        before, last = last, points[-1].x
+def _follow_valley(start: Local, goal: Local, index: int) -> SearchTask[list[Local]]:
+    """Follow the valley of `start` towards `goal`. Each search begins at the end of the one before."""
+    points, previous, last = [], start.x, start.x
+    for on_line in np.linspace(start.x, goal.x, _RIDGE_POINTS + 2)[1:-1]:
+        request = pinned_at(on_line[index], index, last, 2 * last - previous, on_line)
+        point, _ = yield request
+        points.append(point if np.isfinite(point.value) else point._replace(x=request.candidates[0]))
+        previous, last = last, points[-1].x
     return points
 
 
-def ridge_between(first: Local, second: Local, index: int) -> Generator[SearchRequest, Optimum, Ridge]:
-    """The profile of one parameter between the two. It is climbed from both sides, and the lower counts."""
-    forth = yield from _climb(first, second, index)
-    back = yield from _climb(second, first, index)
-    points = [first, *(_lower(*pair) for pair in zip(forth, back[::-1], strict=True)), second]
+def ridge_between(first: Local, second: Local, index: int) -> SearchTask[Ridge]:
+    """Compute one parameter's profile between two points. It is followed from both, and the lower counts."""
+    forth = yield from _follow_valley(first, second, index)
+    back = yield from _follow_valley(second, first, index)
+    points = [first, *map(lowest, zip(forth, back[::-1], strict=True)), second]
     for _ in range(_REFINEMENTS):
         top = 1 + int(np.argmax([point.value for point in points[1:-1]]))
         if np.isinf(points[top].value):
             break
-        for place in (top + 1, top):
-            left, right = points[place - 1].x, points[place].x
+        for position in (top + 1, top):
+            left, right = points[position - 1].x, points[position].x
             middle = (left + right) / 2
-            from_left = (yield _held_at(middle[index], index, left, middle)).local
-            from_right = (yield _held_at(middle[index], index, right)).local
-            found = _lower(from_left, from_right)
-            points.insert(place, found if np.isfinite(found.value) else found._replace(x=middle))
+            from_left, _ = yield pinned_at(middle[index], index, left, middle)
+            from_right, _ = yield pinned_at(middle[index], index, right)
+            point = lowest([from_left, from_right])
+            points.insert(position, point if np.isfinite(point.value) else point._replace(x=middle))
     return Ridge(index, points[1:-1])
 
 
 def barrier_between(
-    first: Local, second: Local, highest: float, units: np.ndarray
-) -> Generator[SearchRequest, Optimum, Ridge | None]:
-    """A ridge above the value `highest` that parts the two, or None if a path stays below that.
+    first: Local, second: Local, max_value: float, units: np.ndarray
+) -> SearchTask[Ridge | None]:
+    """Find a ridge above `max_value` that separates two points, or None if a path stays below that value.
 
-    The longest stretch of the path is halved again and again, as measured in `units` of each parameter.
+    The longest segment of the path is halved again and again, as measured in `units` of each parameter.
     """
     path = [first, second]
-    for _ in range(_MOST_STRETCHES):
+    for _ in range(_MAX_BISECTIONS):
         lengths = abs(np.diff([point.x for point in path], axis=0)) / units
-        stretch, index = map(int, np.unravel_index(lengths.argmax(), lengths.shape))
-        if lengths.max() <= _SHORTEST:
+        if lengths.max() <= _SHORT_SEGMENT:
             break
-        left, right = path[stretch : stretch + 2]
+        segment, index = map(int, np.unravel_index(lengths.argmax(), lengths.shape))
+        left, right = path[segment : segment + 2]
         middle = (left.x + right.x) / 2
-        found = (yield _held_at(middle[index], index, middle, left.x, right.x)).local
-        between = [found]
-        if found.value > highest:  # or the search has missed the valley
+        point, _ = yield pinned_at(middle[index], index, middle, left.x, right.x)
+        between = [point]
+        if point.value > max_value:  # this is a ridge, or the search has missed the valley
             ridge = yield from ridge_between(left, right, index)
-            if ridge.top.value > highest:
+            if ridge.top.value > max_value:
                 return ridge
             between = ridge.points
-        path[stretch + 1 : stretch + 1] = between
+        path[segment + 1 : segment + 1] = between
     return None

@@ -1,7 +1,7 @@
-"""The branches of all profiles, and the pieces of each parameter's interval that they cover.
+"""Runs the branches of all profiles, and joins them into the pieces of each parameter's interval.
 
 Two branches begin at each distinct optimum, and at any other good point that lies outside the pieces so far.
-Between two pieces, the ridge is computed.
+Between two pieces, the ridge is computed. If a clearly better point turns up, all begins again from there.
 """
 
 import itertools
@@ -11,30 +11,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import Landscape, Local, lowest
 from jaxfit.analysis.likelihood import Likelihood
 from jaxfit.analysis.noise_checks import least_squares
-from jaxfit.analysis.profile.branch import CLEARLY, Branch, Ground
+from jaxfit.analysis.profile.branch import HEIGHT_MARGIN, Baseline, Branch
 from jaxfit.analysis.profile.optima import THOROUGH, Valley, distinct_valleys, good_points
 from jaxfit.analysis.profile.ridges import Ridge, ridge_between
-from jaxfit.analysis.searches import ProblemTraits, Searches
-from jaxfit.analysis.watch import Watch
+from jaxfit.analysis.searches import Searches, SearchTask
+from jaxfit.runtime.driver.driver import RunDriver
 
-_BEGIN_AGAIN = 0.05  # a gain of the negative log-likelihood
-_MOST_BEGINNINGS, _MOST_ROUNDS = 8, 12
-_MARGIN = 1e-3  # about a piece, as a share of its width
-_NONE = np.zeros(0)
+_RESTART_GAIN = 0.05  # of the negative log-likelihood
+_MAX_RESTARTS = 7
+_MAX_ROUNDS = 12
+_PIECE_MARGIN = 1e-3  # as a share of a piece's width
+_CHECKED_POINTS = 64  # of stopped profiles, whose values must still be the same
 
 
 class Piece(NamedTuple):
-    """A stretch on which a profile stays below the threshold, by the branches that end it."""
+    """A stretch on which a profile stays below the threshold, given by the two branches that end it."""
 
     lower: Branch
     upper: Branch
 
+    @property
+    def margin(self) -> float:
+        """The distance beyond its ends within which a point still counts as inside."""
+        return _PIECE_MARGIN * (self.upper.reach - self.lower.reach)
 
-class Progress(NamedTuple):
-    """What a survey that was stopped needs to go on. Points are on the parameters' own scales."""
+
+class SurveyProgress(NamedTuple):
+    """What a survey that was stopped needs in order to continue. Points are in the search space."""
 
     optimum: np.ndarray
     valleys: np.ndarray  # rows of the value, the ridge's value and the point
@@ -43,52 +49,64 @@ class Progress(NamedTuple):
 
 
 class Survey:
+    """The profiles of the parameters at `indices`. Call `begin` or `resume`, and then `complete`.
+
+    Attributes:
+        fit_value: The landscape's value at the fit's best parameters.
+        valleys: The distinct optima.
+        baseline: The optimum from which the branches measure their heights.
+        branches: Pairs of a downward and an upward branch with one start, one after the other.
+        stop_reason: Why the driver has stopped the survey, or None.
+    """
+
     def __init__(
-        self, landscape: Landscape, likelihood: Likelihood, level: float, indices: list[int], watch: Watch
+        self,
+        landscape: Landscape,
+        likelihood: Likelihood,
+        level: float,
+        indices: list[int],
+        driver: RunDriver,
     ) -> None:
-        self._landscape, self._likelihood, self._level, self._watch = landscape, likelihood, level, watch
+        self._landscape, self._likelihood, self._level, self._driver = landscape, likelihood, level, driver
         self.indices, self._searches = indices, Searches(landscape, 2 * len(indices))
+        self.stop_reason: str | None = None
         self.fit_value = float(landscape.values(landscape.best[None])[0])
         self.branches, self._ridges = list[Branch](), dict[tuple[Branch, Branch], Ridge]()
-        self.valleys = [Valley(self._searches.descend(landscape.best))]
-        self.ground = self._ground_at(self.valleys[0].bottom)
-        known = good_points(landscape, self.ground.optimum, self.ground.factor)
-        values = landscape.values(known).tolist()
-        self._known = [Local(x, value, 0 * x, _NONE) for x, value in zip(known, values, strict=True)]
+        self.baseline = self._baseline_near(landscape.best)
+        self.valleys = [Valley(self.baseline.optimum)]
+        x = good_points(landscape, self.baseline.optimum, self.baseline.factor)
+        # These are the fit's good points, and after a restart all that were found before it.
+        self._earlier_points = list(map(Local.without_derivatives, x, landscape.values(x).tolist()))
 
-    def _ground_at(self, optimum: Local) -> Ground:
+    def _baseline_near(self, x: np.ndarray) -> Baseline:
+        optimum = self._searches.descend(x)
         factor = self._likelihood.factor_at(least_squares(self._landscape, optimum))
-        self._searches.aim_at(factor * optimum.value)
-        return Ground(self._landscape, optimum, factor, self._likelihood.quantile(self._level))
+        self._searches.adapt_tolerance(factor * optimum.value)
+        return Baseline(self._landscape, optimum, factor, self._likelihood.quantile(self._level))
 
     def begin(self) -> None:
-        ground = self.ground
+        _, optimum, factor, _ = self.baseline
         self.valleys = distinct_valleys(
-            self._landscape, self._searches, ground.optimum, ground.factor, THOROUGH, self._stops
+            self._landscape, self._searches, optimum, factor, THOROUGH, self._should_stop
         )
         self._begin_at_lowest()
 
     def _begin_at_lowest(self) -> None:
-        if (lowest := self.lowest) is not self.ground.optimum:
-            self._known = self._witnesses()
-            self.ground = self._ground_at(self._searches.descend(lowest.x))
-        ground = self.ground
-        # The first valley may have led on to the lowest point without being its own.
-        others = [valley.bottom for valley in self.valleys] if self.valleys[1:] else []
-        bottoms = [
-            bottom
-            for bottom in others
-            if ground.height(bottom) < ground.threshold - CLEARLY and bottom is not lowest
-        ]
+        """Make the lowest known point the baseline, and replace all branches."""
+        if (lowest_point := self.lowest_point) is not self.baseline.optimum:
+            self._earlier_points = self._known_points()
+            self.baseline = self._baseline_near(lowest_point.x)
+        starts = [self.baseline.optimum]
+        if len(self.valleys) > 1:  # a single valley is that of the lowest point
+            bottoms = [valley.bottom for valley in self.valleys if valley.bottom is not lowest_point]
+            starts += filter(self.baseline.is_clearly_below, bottoms)
         self._ridges = {}
         self.branches = [
-            Branch(ground, index, side, start)
-            for start in (ground.optimum, *bottoms)
-            for index in self.indices
-            for side in (-1, 1)
+            Branch(self.baseline, index, direction, start)
+            for start, index, direction in itertools.product(starts, self.indices, (-1, 1))
         ]
 
-    def progress(self) -> Progress:
+    def progress(self) -> SurveyProgress:
         valleys = [np.r_[valley.bottom.value, valley.ridge, valley.bottom.x] for valley in self.valleys]
         points = [
             np.r_[number, point.value, point.x]
@@ -96,143 +114,151 @@ class Survey:
             for point in branch.points
         ]
         branches = [branch.as_row() for branch in self.branches]
-        return Progress(self.ground.optimum.x, *map(np.array, (valleys, branches, points)))
+        return SurveyProgress(self.baseline.optimum.x, *map(np.array, (valleys, branches, points)))
 
-    def go_on_from(self, progress: Progress) -> bool:
-        """False, with nothing changed, if it has no points yet or they have other values now."""
+    def resume(self, progress: SurveyProgress) -> bool:
+        """Take over from a stopped survey. Return False if it has no points, or their values have changed."""
         if not len(progress.points):
             return False
-        stored, now = progress.points[:64, 1], self._landscape.values(progress.points[:64, 2:])
-        if not np.allclose(stored, now, rtol=1e-6, atol=1e-3 / self.ground.factor):
+        points = [Local.without_derivatives(np.array(x), value) for _, value, *x in progress.points]
+        checked = points[:_CHECKED_POINTS]
+        values = self._landscape.values(np.array([point.x for point in checked]))
+        if not np.allclose([point.value for point in checked], values, 1e-6, 1e-3 / self.baseline.factor):
             return False
-        self.ground = self._ground_at(self._searches.descend(progress.optimum))
+        self.baseline = self._baseline_near(progress.optimum)
         self.valleys = [
-            Valley(Local(row[2:], row[0], 0 * row[2:], _NONE), row[1]) for row in progress.valleys
+            Valley(Local.without_derivatives(np.array(x), value), ridge)
+            for value, ridge, *x in progress.valleys
         ]
-        self.branches = [Branch.from_row(self.ground, row) for row in progress.branches]
-        for row in progress.points:
-            self.branches[int(row[0])].points.append(Local(row[2:], row[1], 0 * row[2:], _NONE))
+        self.branches = [Branch.from_row(self.baseline, row) for row in progress.branches]
+        for (number, *_), point in zip(progress.points, points, strict=True):
+            self.branches[int(number)].points.append(point)
         return True
 
-    def _witnesses(self) -> list[Local]:
-        """Every point whose value is known."""
-        searched = [branch.points for branch in self.branches]
-        searched += [ridge.points for ridge in self._ridges.values()]
-        bottoms = (valley.bottom for valley in self.valleys)
-        return [self.ground.optimum, *bottoms, *self._known, *itertools.chain.from_iterable(searched)]
-
-    @property
-    def lowest(self) -> Local:
-        return min(self._witnesses(), key=lambda point: point.value)
-
-    @property
-    def _has_gained(self) -> bool:
-        return self.ground.factor * (self.ground.optimum.value - self.lowest.value) > _BEGIN_AGAIN
-
-    def _stops(self) -> bool:
-        ended = sum(branch.ending != "unfinished" for branch in self.branches)
-        return self._watch.stops(ended / max(len(self.branches), 1), self._landscape)
-
     def complete(self) -> None:
-        for _ in range(_MOST_BEGINNINGS - 1):
-            self._walk(lambda: self._stops() or self._has_gained)
-            if self._watch.reason or not self._has_gained:
+        """Run all branches to their ends, unless the driver says to stop."""
+        for _ in range(_MAX_RESTARTS):
+            self._run_rounds(lambda: self._should_stop() or self._has_better_point())
+            if self.stop_reason or not self._has_better_point():
                 return
             self._begin_at_lowest()
-        self._walk(self._stops)
+        self._run_rounds(self._should_stop)
 
-    def _walk(self, stops: Callable[[], bool]) -> None:
-        """Branches that are added at the last stay unfinished, as does the end that they refute."""
-        going = [branch for branch in self.branches if branch.ending == "unfinished"]
-        for _ in range(_MOST_ROUNDS):
-            tasks = [branch.walk() for branch in going] or self._climbs()
-            has_ended = self._searches.work(tasks, stops)
-            going = self._branches_from_witnesses()
-            self.branches += going
-            if not has_ended or not (tasks or going):
+    def _run_rounds(self, should_stop: Callable[[], bool]) -> None:
+        """Each round walks the new branches or, if there are none, computes the missing ridges.
+
+        Its points may show that an interval goes on beyond an end, and so lead to new branches. Those of the
+        last round stay unfinished, so the end that they refute is not reported.
+        """
+        new_branches = [branch for branch in self.branches if branch.ending == "unfinished"]
+        for _ in range(_MAX_ROUNDS):
+            tasks = [branch.walk() for branch in new_branches] or self._ridge_tasks()
+            has_ended = self._searches.run(tasks, should_stop)
+            new_branches = self._branches_outside_pieces()
+            self.branches += new_branches
+            if not has_ended or not (tasks or new_branches):
                 return
 
-    def _climbs(self) -> list[ProblemTraits]:
-        def climb(below: Branch, above: Branch) -> ProblemTraits:
+    def _should_stop(self) -> bool:
+        ended = sum(branch.ending != "unfinished" for branch in self.branches)
+        share_done = ended / max(len(self.branches), 1)
+        self._driver.report(self._landscape.evaluations, self._landscape.fitted.value, share_done)
+        self.stop_reason = self._driver.stop_reason()
+        return self.stop_reason is not None
+
+    def _known_points(self) -> list[Local]:
+        points = [self.baseline.optimum, *(valley.bottom for valley in self.valleys), *self._earlier_points]
+        points += (point for branch in self.branches for point in branch.points)
+        points += (point for ridge in self._ridges.values() for point in ridge.points)
+        return points
+
+    @property
+    def lowest_point(self) -> Local:
+        return lowest(self._known_points())
+
+    def _has_better_point(self) -> bool:
+        return self.baseline.factor * (self.baseline.optimum.value - self.lowest_point.value) > _RESTART_GAIN
+
+    def _ridge_tasks(self) -> list[SearchTask[None]]:
+        def compute_ridge(below: Branch, above: Branch) -> SearchTask[None]:
             self._ridges[below, above] = yield from ridge_between(below.inner, above.inner, below.index)
 
         return [
-            climb(first.upper, second.lower)
+            compute_ridge(first.upper, second.lower)
             for index in self.indices
             for first, second in itertools.pairwise(self.pieces(index))
-            if self.ridge_after(first, second) is None
+            if self.known_ridge(first, second) is None
         ]
 
-    def ridge_after(self, first: Piece, second: Piece) -> Ridge | None:
+    def known_ridge(self, first: Piece, second: Piece) -> Ridge | None:
         return self._ridges.get((first.upper, second.lower))
 
-    def _pairs(self, index: int) -> list[Piece]:
+    def _branch_pairs(self, index: int) -> list[Piece]:
         pairs = map(Piece, self.branches[::2], self.branches[1::2])
         return [pair for pair in pairs if pair.lower.index == index]
 
     def pieces(self, index: int) -> list[Piece]:
-        """From below. Two are one if they overlap, or if the ridge between them is not clearly higher."""
-        pieces, highest = list[Piece](), self.ground.value_at(self.ground.threshold + CLEARLY)
-        for pair in sorted(self._pairs(index), key=lambda pair: pair.lower.reach):
-            ridge = self.ridge_after(pieces[-1], pair) if pieces else None
+        """Return the pieces of a parameter's interval, from below.
+
+        Two pairs of branches make one piece if they overlap, or if the ridge between them is not clearly
+        above the threshold.
+        """
+        pieces, max_value = list[Piece](), self.baseline.value_at(self.baseline.threshold + HEIGHT_MARGIN)
+        for pair in sorted(self._branch_pairs(index), key=lambda pair: pair.lower.reach):
+            ridge = self.known_ridge(pieces[-1], pair) if pieces else None
             is_apart = not pieces or pair.lower.reach > pieces[-1].upper.reach
-            if is_apart and not (ridge and ridge.top.value <= highest):
+            if is_apart and not (ridge and ridge.top.value <= max_value):
                 pieces.append(pair)
             elif pair.upper.reach > pieces[-1].upper.reach:
                 pieces[-1] = Piece(pieces[-1].lower, pair.upper)
         return pieces
 
-    def _branches_from_witnesses(self) -> list[Branch]:
-        """Two for each stretch outside the pieces that has a good point, from the fit or any profile."""
-        ground, added = self.ground, list[Branch]()
-        good = [point for point in self._witnesses() if ground.height(point) < ground.threshold - CLEARLY]
-        good.sort(key=lambda point: point.value)
+    def _branches_outside_pieces(self) -> list[Branch]:
+        """Return two new branches for each stretch outside the pieces in which a good point is known."""
+        baseline, branches = self.baseline, list[Branch]()
+        points = sorted(
+            filter(baseline.is_clearly_below, self._known_points()), key=lambda point: point.value
+        )
         for index in self.indices:
-            positions = np.array([point.x[index] for point in good])
+            positions = np.array([point.x[index] for point in points])
             for below, above in itertools.pairwise([None, *self.pieces(index), None]):
-                lower = below.upper.reach + _margin(below) if below else -math.inf
-                upper = above.lower.reach - _margin(above) if above else math.inf
-                if not (outside := np.flatnonzero((lower < positions) & (positions < upper))).size:
+                lower = below.upper.reach + below.margin if below else -math.inf
+                upper = above.lower.reach - above.margin if above else math.inf
+                outside = np.flatnonzero((lower < positions) & (positions < upper))
+                if not outside.size:
                     continue
                 # Between two pieces the lowest point is taken, and beyond them the farthest.
                 outward = bool(below) - bool(above)
-                start = good[outside[np.argmax(outward * positions[outside])]]._replace(curvature=_NONE)
-                added.append(Branch(ground, index, -1, start, below.upper.reach if below else None))
-                added.append(Branch(ground, index, 1, start, above.lower.reach if above else None))
-        return added
+                point = points[outside[np.argmax(outward * positions[outside])]]
+                start = Local(point.x, point.value, point.gradient)  # without a curvature, it is fitted again
+                branches.append(Branch(baseline, index, -1, start, below.upper.reach if below else None))
+                branches.append(Branch(baseline, index, 1, start, above.lower.reach if above else None))
+        return branches
 
     def curve(self, index: int) -> list[Local]:
-        """The points of the profile, in order. Where two valleys overlap, they are those of the lower."""
-        ground, pieces = self.ground, self.pieces(index)
+        """Return the points of a profile, in order. Where two valleys overlap, the lower one counts."""
+        baseline, pieces = self.baseline, self.pieces(index)
 
         def position(point: Local) -> float:
             return point.x[index]
 
-        def is_missed(point: Local) -> bool:
-            """It is high where the profile is known to be low."""
+        def is_valid(point: Local) -> bool:
+            """A point that is high where the profile is known to be low has missed its optimum."""
             is_inside = any(piece.lower.reach < position(point) < piece.upper.reach for piece in pieces)
-            return is_inside and ground.height(point) > ground.threshold + CLEARLY
+            is_high = baseline.height(point) > baseline.threshold + HEIGHT_MARGIN
+            return point.value < math.inf and not (is_inside and is_high)
 
-        bottoms = [ground.optimum, *(valley.bottom for valley in self.valleys)]
-        sheets = []
-        for pair in self._pairs(index):
+        bottoms = [baseline.optimum, *(valley.bottom for valley in self.valleys)]
+        segments = []
+        for pair in self._branch_pairs(index):
             origins = [bottom for bottom in bottoms if position(bottom) == pair.lower.origin]
-            sheets.append([*origins[:1], *pair.lower.points, *pair.upper.points])
-        sheets += [ridge.points for ridge in self._ridges.values() if ridge.held == index]
-        sheets = [
-            sorted(
-                (point for point in sheet if point.value < math.inf and not is_missed(point)), key=position
-            )
-            for sheet in sheets
-        ]
-        points = sorted(itertools.chain.from_iterable(sheets), key=position) or [ground.optimum]
-        positions, heights = np.array([(position(point), ground.height(point)) for point in points]).T
+            segments.append([*origins[:1], *pair.lower.points, *pair.upper.points])
+        segments += [ridge.points for ridge in self._ridges.values() if ridge.held == index]
+        segments = [sorted(filter(is_valid, segment), key=position) for segment in segments]
+        points = sorted(itertools.chain.from_iterable(segments), key=position) or [baseline.optimum]
+        positions, heights = np.array([(position(point), baseline.height(point)) for point in points]).T
         envelope = heights
-        for sheet in filter(None, sheets):
-            known = list(map(position, sheet)), list(map(ground.height, sheet))
-            envelope = np.minimum(envelope, np.interp(positions, *known, left=np.inf, right=np.inf))
-        return list(itertools.compress(points, heights <= 1.05 * envelope + CLEARLY))
-
-
-def _margin(piece: Piece) -> float:
-    return _MARGIN * (piece.upper.reach - piece.lower.reach)
+        for segment in filter(None, segments):
+            knots = list(map(position, segment)), list(map(baseline.height, segment))
+            envelope = np.minimum(envelope, np.interp(positions, *knots, left=np.inf, right=np.inf))
+        return list(itertools.compress(points, heights <= 1.05 * envelope + HEIGHT_MARGIN))

@@ -1,1 +1,1 @@
-"""Markov chains in lanes: the posterior, the kernels, their tuning, and the diagnostics."""
+"""Markov chain Monte Carlo: the posterior, the kernels, the chains, and their diagnostics."""

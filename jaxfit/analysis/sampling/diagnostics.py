@@ -1,71 +1,77 @@
-"""Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021). Draws are [chain, draw]."""
+"""Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021)."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-HIGHEST_R_HAT, FEWEST_EFFECTIVE = 1.01, 400
-_HIGHEST_LOOSE_R_HAT, _FEWEST_LOOSE = 1.05, 100
+MAX_R_HAT, MIN_ESS = 1.01, 400  # for convergence
+_MAX_ROUGH_R_HAT, _MIN_ROUGH_ESS = 1.05, 100  # for an interval to be given at all
 
 
-class Diagnosis(NamedTuple):
-    """An entry for each parameter. It is NaN where the draws are too few, or never differ."""
+class Convergence(NamedTuple):
+    """Each array has an entry for each parameter, which is NaN if its draws are too few or never differ."""
 
     r_hat: np.ndarray
     ess: np.ndarray
     ess_tail: np.ndarray
 
     @property
+    def lower_ess(self) -> np.ndarray:
+        return np.minimum(self.ess, self.ess_tail)
+
+    @property
     def converged(self) -> np.ndarray:
-        return (self.r_hat <= HIGHEST_R_HAT) & (np.minimum(self.ess, self.ess_tail) >= FEWEST_EFFECTIVE)
+        return (self.r_hat <= MAX_R_HAT) & (self.lower_ess >= MIN_ESS)
 
     @property
     def is_roughly_right(self) -> np.ndarray:
         """Whether the chains agree so far that only chance is left, which moves an end by a part of an SD."""
-        return (self.r_hat <= _HIGHEST_LOOSE_R_HAT) & (np.minimum(self.ess, self.ess_tail) >= _FEWEST_LOOSE)
+        return (self.r_hat <= _MAX_ROUGH_R_HAT) & (self.lower_ess >= _MIN_ROUGH_ESS)
 
 
-def diagnose(draws: np.ndarray) -> Diagnosis:
-    """Of [chain, draw, parameter]."""
-    rows = [_of_one(draws[..., index]) for index in range(draws.shape[-1])]
-    return Diagnosis(*np.array(rows).T)
+def diagnose(draws: np.ndarray) -> Convergence:
+    """Judge draws [chain, draw, parameter]. The functions below take those of one parameter."""
+    rows = [_diagnose_parameter(draws[..., index]) for index in range(draws.shape[-1])]
+    return Convergence(*np.array(rows).T)
 
 
-def _of_one(draws: np.ndarray) -> tuple[float, float, float]:
+def _diagnose_parameter(draws: np.ndarray) -> tuple[float, float, float]:
     if (half := draws.shape[1] // 2) < 4 or draws.min() == draws.max():
         return math.nan, math.nan, math.nan
     halves = np.r_[draws[:, :half], draws[:, -half:]]
-    normal, folded = _normalised(halves), _normalised(abs(halves - np.median(halves)))
+    normal, folded = _normal_scores(halves), _normal_scores(abs(halves - np.median(halves)))
     with np.errstate(divide="ignore", invalid="ignore"):
-        tails = [effective_size(1.0 * (halves <= end)) for end in np.quantile(draws, [0.05, 0.95])]
+        tails = [effective_size((halves <= end).astype(float)) for end in np.quantile(draws, [0.05, 0.95])]
         return max(_r_hat(normal), _r_hat(folded)), effective_size(normal), min(tails)
 
 
-def _normalised(draws: np.ndarray) -> np.ndarray:
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each draw by the normal quantile of its rank. Ties share their mean rank."""
     from scipy.special import ndtri
 
+    # `scipy.stats.rankdata` would do this, but importing it takes over half a second.
     _, inverse, ties = np.unique(draws, return_inverse=True, return_counts=True)
     ranks = np.cumsum(ties) - (ties - 1) / 2
     return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[inverse].reshape(draws.shape)
 
 
 def _variances(draws: np.ndarray) -> tuple[float, float]:
-    """Within the chains, and the overestimate of the whole."""
+    """Return the variance within the chains, and the estimate that adds the variance between them."""
     return draws.var(axis=1, ddof=1).mean(), draws.var(axis=1).mean() + draws.mean(axis=1).var(ddof=1)
 
 
 def _r_hat(draws: np.ndarray) -> float:
-    within, whole = _variances(draws)
-    return float(np.sqrt(whole / within))
+    within, pooled = _variances(draws)
+    return float(np.sqrt(pooled / within))
 
 
 def effective_size(draws: np.ndarray) -> float:
-    """Autocorrelations are summed in pairs, for as long as those are positive and fall (Geyer 1992)."""
-    length, (within, whole) = draws.shape[1], _variances(draws)
+    """Return the effective sample size. Pairs of autocorrelations count while positive (Geyer 1992)."""
+    length, (within, pooled) = draws.shape[1], _variances(draws)
     spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length)
     covariances = np.fft.irfft((abs(spectrum) ** 2).mean(axis=0))[:length] / length
-    correlations = np.r_[1, 1 - (within - covariances[1:]) / whole]
+    correlations = np.r_[1, 1 - (within - covariances[1:]) / pooled]
     pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
-    steps = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
-    return float(draws.size / np.maximum(steps, 1 / math.log10(draws.size)))
+    autocorrelation_time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
+    return float(draws.size / np.maximum(autocorrelation_time, 1 / math.log10(draws.size)))

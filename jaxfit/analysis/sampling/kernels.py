@@ -1,6 +1,7 @@
-"""One step of all chains: a random walk with tempering, or the No-U-Turn sampler (Hoffman and Gelman 2014).
+"""The compiled part of a sampler: the kernels that take one step of all chains, and a block of such steps.
 
-The functions are pure.
+The kernels are a random walk with tempering, and the No-U-Turn sampler (Hoffman and Gelman 2014). Their
+`walkers_at` and `draw_block` are programs for `Landscape.run`, so they also return evaluation counts.
 """
 
 from dataclasses import dataclass
@@ -8,170 +9,286 @@ from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxfit.algorithms.base import Batch
+from jaxfit.analysis.sampling.options import MAX_BLOCK
 from jaxfit.analysis.sampling.posterior import Energies, Posterior, Target
 from jaxfit.core import draws
 from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.evaluators.compiled import Compiled
 
-_FEW_PARAMETERS = 6  # an adjoint costs as much as their finite differences
-_FAILED = -1e300  # times a `Failure`, in place of a log-density: nothing else comes out of a trajectory
+_FEW_PARAMETERS = 6  # an adjoint costs as much as finite differences in so many parameters
+# Only log-densities come out of blackjax's trajectories. So a failed simulation gets this times its `Failure`
+# as its log-density, from which the cause can be read back.
+_FAILED_LOG_DENSITY = -1e300
+_GAIN_STEPS, _GAIN_POWER = 5, 0.7  # of the decay of the gain with which step lengths are tuned
 
 
 class Walkers(NamedTuple):
-    """Each array is [chain, temperature, ...]. The first temperature is that of the posterior."""
+    """Where the chains are, as arrays [chain, temperature, ...]. The first temperature is the posterior's."""
 
     z: Any
-    at: Energies
-    gradient: Any  # of the log-density, for NUTS
+    energies: Annotated[Energies, StoredAs("at")]
+    gradient: Any  # of the log-density; only NUTS has it
 
 
-class Moves(NamedTuple):
-    betas: Any
-    roots: Any  # [temperature, parameter, parameter]: of the covariance of a step
-    log_scales: Any  # [chain, temperature]: of its length
+class Proposal(NamedTuple):
+    """The shape and the length of the steps."""
+
+    betas: Any  # [temperature]: the inverse temperatures
+    roots: Any  # [temperature, parameter, parameter]: square roots of the covariances of a step
+    log_scales: Any  # [chain, temperature]: the logarithms of the step lengths
 
 
-class Outcome(NamedTuple):
-    acceptance: Any  # [chain, temperature]: the probability
-    swaps: Any  # [chain, temperature]: whether it has swapped with the next one
+class StepStatistics(NamedTuple):
+    """Describes one step, or the sum of many."""
+
+    acceptance: Any  # [chain, temperature]: the probability of taking the step
+    swaps: Any  # [chain, temperature]: whether it has swapped with the next temperature
     divergences: Any  # [chain]
-    evaluation_counts: Annotated[Any, StoredAs("tally")]
+
+
+class BlockPlan(NamedTuple):
+    first_draw: Any  # counted from the beginning of the warm-up
+    draws: Any  # at most `MAX_BLOCK`
+    steps_per_draw: Any
+    tuned_since: Any  # the draw at which the covariances were last set, or -1 to leave the lengths alone too
+    target_acceptance: Any
+
+
+class BlockDraws(NamedTuple):
+    """Each array is [chain, draw, ...]. All but `z` are of the first temperature alone."""
+
+    z: Any
+    x: Any
+    energy: Any  # the negative log-likelihood, up to a constant
+    diverging: Any  # whether a trajectory has diverged since the draw before
+
+
+class BlockState(NamedTuple):
+    """What changes from step to step. Each array has the chain first."""
+
+    walkers: Walkers
+    log_scales: Any
+    sums: StepStatistics
 
 
 @dataclass(frozen=True)
-class RandomWalk:
-    posterior: Posterior
-    exchange_every: int = 1
+class Sampler:
+    """A kernel. Equal kernels share their compiled programs."""
 
-    def at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
-        found, evaluation_counts = self.posterior.energies(evaluator, target, z.reshape(-1, z.shape[-1]))
-        at = jax.tree.map(lambda own: own.reshape(*z.shape[:2], *own.shape[1:]), found)
-        return Walkers(z, at, z[..., :0]), evaluation_counts
+    posterior: Posterior
+
+    def walkers_at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
+        """Evaluate the positions [chain, temperature, parameter]."""
+        raise NotImplementedError
 
     def step(
-        self, evaluator: Compiled, target: Target, moves: Moves, old: Walkers, keys: Array, turn: Array
-    ) -> tuple[Walkers, Outcome]:
-        _, temperatures, size = old.z.shape
-        normal = jax.vmap(lambda key: draws.normal(key, 2 * turn, temperatures, size))(keys)
-        luck = jax.vmap(lambda key: jnp.log(draws.uniform(key, 2 * turn + 1, temperatures, 2)))(keys)
-        z = old.z + jnp.exp(moves.log_scales)[..., None] * jnp.einsum("tij,ctj->cti", moves.roots, normal)
-        # A mirrored step stays symmetric only if its coordinates are independent, as they are in that case.
-        new, evaluation_counts = self.at(
-            evaluator, target, z if self.posterior.is_open else target.setting.space.reflect(z)
-        )
-        odds = moves.betas * (old.at.likelihood - new.at.likelihood) + old.at.rest - new.at.rest
-        odds = jnp.where(jnp.isfinite(new.at.likelihood), odds, -jnp.inf)
-        walkers = jax.tree.map(
-            lambda one, other: jnp.where((luck[..., 0] < odds).T, one.T, other.T).T, new, old
-        )
-        swaps = jnp.zeros(odds.shape, bool)
-        if temperatures > 1:
-            walkers, swaps = self._exchanged(walkers, moves.betas, luck[..., 1], turn)
-        return walkers, Outcome(
-            jnp.exp(jnp.minimum(odds, 0)), swaps, jnp.zeros(len(z), bool), evaluation_counts
-        )
+        self,
+        evaluator: Compiled,
+        target: Target,
+        proposal: Proposal,
+        old: Walkers,
+        keys: Array,
+        number: Array,
+    ) -> tuple[Walkers, StepStatistics, Array]:
+        """Take one step of all chains. Its random numbers follow from each chain's key and its `number`."""
+        raise NotImplementedError
 
-    def _exchanged(self, walkers: Walkers, betas: Array, luck: Array, turn: Array) -> tuple[Walkers, Array]:
-        """Even and odd pairs of neighbours take turns."""
-        place, energy = jnp.arange(len(betas)), walkers.at.likelihood
-        odds = (betas - jnp.roll(betas, -1)) * (energy - jnp.roll(energy, -1, axis=1))
-        number, phase = jnp.divmod(turn, self.exchange_every)
-        swaps = (luck < odds) & (phase == 0) & ((place + number) % 2 == 0) & (place < len(betas) - 1)
-        partner = place + swaps - jnp.roll(swaps, 1, axis=1)
-        reordered = jax.vmap(lambda rows, order: rows[order])
-        return jax.tree.map(lambda own: reordered(own, partner), walkers), swaps
+    def draw_block(
+        self,
+        evaluator: Compiled,
+        target: Target,
+        plan: BlockPlan,
+        proposal: Proposal,
+        walkers: Walkers,
+        keys: Array,
+    ) -> tuple[tuple[BlockState, BlockDraws], Array]:
+        """Make `plan.draws` draws of each chain. In the warm-up, the step lengths are tuned on the way."""
+
+        def take_step(number: Array, carry: tuple[BlockState, Array]) -> tuple[BlockState, Array]:
+            state, counts = carry
+            current = proposal._replace(log_scales=state.log_scales)
+            walkers, statistics, new_counts = self.step(
+                evaluator, target, current, state.walkers, keys, number
+            )
+            # This is Robbins and Monro's rule, as in algorithm 4 of Andrieu and Thoms (2008).
+            age = jnp.maximum(number - plan.tuned_since * plan.steps_per_draw, 0)
+            gain = jnp.where(plan.tuned_since < 0, 0, (1 + age / _GAIN_STEPS) ** -_GAIN_POWER)
+            excess = statistics.acceptance - plan.target_acceptance
+            log_scales = jnp.minimum(state.log_scales + gain * excess, 3)
+            sums = jax.tree.map(jnp.add, state.sums, statistics)
+            return BlockState(walkers, log_scales, sums), counts + new_counts
+
+        def make_draw(row: Array, carry: tuple) -> tuple:
+            (before, block), counts = carry
+            first = (plan.first_draw + row) * plan.steps_per_draw
+            state, counts = lax.fori_loop(first, first + plan.steps_per_draw, take_step, (before, counts))
+            draw = _draw_of(state, before)
+            return (state, jax.tree.map(lambda rows, new: rows.at[:, row].set(new), block, draw)), counts
+
+        zeros = jnp.zeros(proposal.log_scales.shape)
+        state = BlockState(walkers, proposal.log_scales, StepStatistics(zeros, zeros, zeros[:, 0]))
+        block = jax.tree.map(lambda draw: jnp.repeat(draw[:, None], MAX_BLOCK, 1), _draw_of(state, state))
+        return lax.fori_loop(0, plan.draws, make_draw, ((state, block), jnp.zeros(len(Failure), int)))
+
+
+def _draw_of(state: BlockState, before: BlockState) -> BlockDraws:
+    z, energies, _ = state.walkers
+    has_diverged = state.sums.divergences > before.sums.divergences
+    return BlockDraws(z, energies.x[:, 0], energies.likelihood[:, 0], has_diverged)
 
 
 @dataclass(frozen=True)
-class Nuts:
-    posterior: Posterior
+class RandomWalk(Sampler):
+    """Metropolis steps at each temperature. After every `exchange_every` of them, neighbours may swap."""
+
+    exchange_every: int
+
+    def walkers_at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
+        rows = z.reshape(-1, z.shape[-1])
+        x, _ = self.posterior.to_x(target.setting, rows)
+        reply, counts = evaluator.values(target.setting, Batch.tight(x, jnp.isfinite(x).all(axis=1)))
+        energies = self.posterior.energies(target, rows, reply.values)
+        energies = jax.tree.map(lambda array: array.reshape(*z.shape[:2], *array.shape[1:]), energies)
+        return Walkers(z, energies, z[..., :0]), counts
+
+    def step(
+        self,
+        evaluator: Compiled,
+        target: Target,
+        proposal: Proposal,
+        old: Walkers,
+        keys: Array,
+        number: Array,
+    ) -> tuple[Walkers, StepStatistics, Array]:
+        _, temperatures, dimension = old.z.shape
+        normal = jax.vmap(lambda key: draws.normal(key, 2 * number, temperatures, dimension))(keys)
+        # Of these two for each walker, the first decides its step, and the second its swap.
+        log_uniform = jax.vmap(lambda key: jnp.log(draws.uniform(key, 2 * number + 1, temperatures, 2)))(keys)
+        z = old.z + jnp.exp(proposal.log_scales)[..., None] * jnp.einsum(
+            "tij,ctj->cti", proposal.roots, normal
+        )
+        if not self.posterior.is_unbounded:
+            # A mirrored step is symmetric only if its coordinates are independent, as they are in this case.
+            z = target.setting.space.reflect(z)
+        new, counts = self.walkers_at(evaluator, target, z)
+        before, after = old.energies, new.energies
+        log_odds = proposal.betas * (before.likelihood - after.likelihood) + before.prior - after.prior
+        log_odds = jnp.where(jnp.isfinite(after.likelihood), log_odds, -jnp.inf)
+        is_accepted = log_uniform[..., 0] < log_odds
+        walkers = jax.tree.map(lambda moved, stayed: jnp.where(is_accepted.T, moved.T, stayed.T).T, new, old)
+        swaps = jnp.zeros(log_odds.shape, bool)
+        if temperatures > 1:
+            walkers, swaps = self._swap(walkers, proposal.betas, log_uniform[..., 1], number)
+        return (
+            walkers,
+            StepStatistics(jnp.exp(jnp.minimum(log_odds, 0)), swaps, jnp.zeros(len(z), bool)),
+            counts,
+        )
+
+    def _swap(self, walkers: Walkers, betas: Array, log_uniform: Array, step: Array) -> tuple[Walkers, Array]:
+        """Swap walkers of neighbouring temperatures. Even and odd pairs take turns."""
+        rung, energy = jnp.arange(len(betas)), walkers.energies.likelihood
+        log_odds = (betas - jnp.roll(betas, -1)) * (energy - jnp.roll(energy, -1, axis=1))
+        turn, phase = jnp.divmod(step, self.exchange_every)
+        swaps = (log_uniform < log_odds) & (phase == 0) & ((rung + turn) % 2 == 0) & (rung < len(betas) - 1)
+        partner = rung + swaps - jnp.roll(swaps, 1, axis=1)
+        reorder = jax.vmap(lambda rows, order: rows[order])
+        return jax.tree.map(lambda array: reorder(array, partner), walkers), swaps
+
+
+@dataclass(frozen=True)
+class Nuts(Sampler):
+    """The No-U-Turn sampler of blackjax. It has one temperature."""
+
     max_doublings: int
 
-    def _slopes(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Array, Array, Energies, Array]:
-        """Log-densities and their gradients. An inexact gradient costs efficiency, and no accuracy."""
-        traits, x = evaluator.traits, self.posterior.point(target.setting, z)[0]
+    def _evaluate(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Array, Walkers, Array]:
+        """Return the log-densities at the rows of `z`, their walkers, and the evaluation counts.
+
+        A gradient from finite differences costs the sampler efficiency, but no accuracy.
+        """
+        traits, (x, _) = evaluator.traits, self.posterior.to_x(target.setting, z)
         exact = traits.has_derivatives and (traits.is_plain or z.shape[1] > _FEW_PARAMETERS)
         by_adjoint = Compiled(evaluator.objective, evaluator.stiff, only_gradients=True)
-        slopes, evaluation_counts = by_adjoint.derivatives(
-            target.setting, Batch.tight(x, jnp.isfinite(x).all(axis=1)), exact
-        )
-        has_value = jnp.isfinite(slopes.value)
+        batch = Batch.tight(x, jnp.isfinite(x).all(axis=1))
+        derivatives, counts = by_adjoint.derivatives(target.setting, batch, exact)
+        slopes = jnp.where(jnp.isfinite(derivatives.value)[:, None], derivatives.gradient, 0)
 
-        def total(z: Array) -> tuple[Array, Energies]:
-            change = jnp.sum(
-                jnp.where(has_value[:, None], slopes.gradient, 0)
-                * (self.posterior.point(target.setting, z)[0] - x),
-                axis=1,
-            )
-            found = self.posterior.split(target, z, slopes.value + change)
-            return -jnp.sum(found.likelihood + found.rest), found
+        def total_log_density(z: Array) -> tuple[Array, Energies]:
+            """The objective is replaced by its tangent, so that JAX differentiates only the rest."""
+            change = jnp.sum(slopes * (self.posterior.to_x(target.setting, z)[0] - x), axis=1)
+            energies = self.posterior.energies(target, z, derivatives.value + change)
+            return -jnp.sum(energies.total), energies
 
-        gradient, found = jax.grad(total, has_aux=True)(z)
-        cause = jnp.where(
-            evaluation_counts[Failure.NEEDS_STIFF_SOLVER] > 0,
-            Failure.NEEDS_STIFF_SOLVER,
-            jnp.argmax(evaluation_counts[1:]) + 1,
-        )
-        has_value = jnp.isfinite(found.likelihood) & jnp.isfinite(gradient).all(axis=1)
-        density = jnp.where(
-            has_value,
-            -found.likelihood - found.rest,
-            _FAILED * jnp.where(evaluation_counts[1:].any(), cause, 0.1),
-        )
-        return density, jnp.where(has_value[:, None], gradient, 0), found, evaluation_counts
+        gradient, energies = jax.grad(total_log_density, has_aux=True)(z)
+        stiff = Failure.NEEDS_STIFF_SOLVER
+        cause = jnp.where(counts[stiff] > 0, stiff, jnp.argmax(counts[1:]) + 1)
+        # If no simulation has failed, the point is one without density, and 0.1 is rounded to `Failure.NONE`.
+        failed = _FAILED_LOG_DENSITY * jnp.where(counts[1:].any(), cause, 0.1)
+        is_finite = jnp.isfinite(energies.likelihood) & jnp.isfinite(gradient).all(axis=1)
+        log_density = jnp.where(is_finite, -energies.likelihood - energies.prior, failed)
+        return log_density, Walkers(z, energies, jnp.where(is_finite[:, None], gradient, 0)), counts
 
-    def at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
-        _, gradient, found, evaluation_counts = self._slopes(evaluator, target, z[:, 0])
-        return jax.tree.map(lambda own: own[:, None], Walkers(z[:, 0], found, gradient)), evaluation_counts
+    def walkers_at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
+        _, walkers, counts = self._evaluate(evaluator, target, z[:, 0])
+        return _at_one_temperature(walkers), counts
 
     def _log_density(self, evaluator: Compiled, target: Target) -> Any:
-        """Of one chain, as blackjax wants it. Under `vmap`, all chains fill the lanes of one call."""
-        of_all = jax.jit(lambda target, z: self._slopes(evaluator, target, z)[:2])
+        """Return the log-density of one chain, for blackjax. Under `vmap`, all chains share one batch."""
+
+        @jax.jit
+        def of_all(target: Target, z: Array) -> tuple[Array, Array]:
+            log_density, walkers, _ = self._evaluate(evaluator, target, z)
+            return log_density, walkers.gradient
 
         @jax.custom_batching.custom_vmap
         def of_one(target: Target, z: Array) -> tuple[Array, Array]:
-            return jax.tree.map(lambda own: own[0], of_all(target, z[None]))
+            return jax.tree.map(lambda array: array[0], of_all(target, z[None]))
 
         of_one.def_vmap(lambda size, batched, target, z: (of_all(target, z), (True, True)))
 
         def log_density(z: Array) -> Array:
-            fixed = jax.lax.stop_gradient(z)
-            value, gradient = of_one(target, fixed)
-            return value + gradient @ (z - fixed)
+            constant_z = lax.stop_gradient(z)
+            value, gradient = of_one(target, constant_z)
+            return value + gradient @ (z - constant_z)
 
         return log_density
 
     def step(
-        self, evaluator: Compiled, target: Target, moves: Moves, old: Walkers, keys: Array, turn: Array
-    ) -> tuple[Walkers, Outcome]:
+        self,
+        evaluator: Compiled,
+        target: Target,
+        proposal: Proposal,
+        old: Walkers,
+        keys: Array,
+        number: Array,
+    ) -> tuple[Walkers, StepStatistics, Array]:
         from blackjax.mcmc import hmc, nuts
 
         kernel, log_density = nuts.build_kernel(), self._log_density(evaluator, target)
-        covariance = moves.roots[0] @ moves.roots[0].T
+        covariance = proposal.roots[0] @ proposal.roots[0].T
 
-        def of_one(key: Array, state: Any, step: Array) -> Any:
-            key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), turn)
-            return kernel(key, state, log_density, step, covariance, self.max_doublings)
+        def step_of_one(key: Array, state: Any, step_size: Array) -> Any:
+            key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
+            return kernel(key, state, log_density, step_size, covariance, self.max_doublings)
 
-        states = hmc.HMCState(old.z[:, 0], -(old.at.likelihood + old.at.rest)[:, 0], old.gradient[:, 0])
-        new, info = jax.vmap(of_one)(keys, states, jnp.exp(moves.log_scales[:, 0]))
-        last = jnp.minimum(
-            info.trajectory_leftmost_state.logdensity, info.trajectory_rightmost_state.logdensity
-        )
-        causes = jnp.round(last / _FAILED).astype(int)
-        evaluation_counts = (
-            jnp.zeros(len(Failure), int).at[causes].add(1).at[0].add((info.num_integration_steps - 1).sum())
-        )
-        x, rest = self.posterior.split(target, new.position, jnp.zeros(len(last)))[::2]
-        found = Walkers(new.position, Energies(x, -new.logdensity - rest, rest), new.logdensity_grad)
-        outcome = Outcome(
-            info.acceptance_rate[:, None],
-            jnp.zeros((len(last), 1), bool),
-            info.is_divergent,
-            evaluation_counts,
-        )
-        return jax.tree.map(lambda own: own[:, None], found), outcome
+        states = hmc.HMCState(old.z[:, 0], -old.energies.total[:, 0], old.gradient[:, 0])
+        new, info = jax.vmap(step_of_one)(keys, states, jnp.exp(proposal.log_scales[:, 0]))
+        # A failure ends its trajectory, so it can only be at one of the two ends.
+        left, right = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+        causes = jnp.round(jnp.minimum(left.logdensity, right.logdensity) / _FAILED_LOG_DENSITY).astype(int)
+        counts = jnp.zeros(len(Failure), int).at[causes].add(1)
+        counts = counts.at[Failure.NONE].add((info.num_integration_steps - 1).sum())
+        x, _, prior = self.posterior.energies(target, new.position, jnp.zeros(len(causes)))
+        walkers = Walkers(new.position, Energies(x, -new.logdensity - prior, prior), new.logdensity_grad)
+        no_swaps = jnp.zeros((len(causes), 1), bool)
+        statistics = StepStatistics(info.acceptance_rate[:, None], no_swaps, info.is_divergent)
+        return _at_one_temperature(walkers), statistics, counts
+
+
+def _at_one_temperature(walkers: Walkers) -> Walkers:
+    return jax.tree.map(lambda array: array[:, None], walkers)

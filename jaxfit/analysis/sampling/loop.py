@@ -1,218 +1,202 @@
-"""Runs the chains until they have converged or must stop, and saves them as it goes."""
+"""Runs the chains until they have converged or must stop, saves them on the way, and judges their draws."""
 
-import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 
-from jaxfit.analysis.covariance import firmness, spread, undetermined_warning
-from jaxfit.analysis.findings import as_archive, common, common_details
+from jaxfit.analysis.covariance import covariance_and_errors, information_with_bounds, undetermined_warning
+from jaxfit.analysis.findings import as_archive, common_details, common_fields
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
 from jaxfit.analysis.noise_checks import noise_warnings
 from jaxfit.analysis.premises import require_settled_integers
-from jaxfit.analysis.sampling.chains import Chains, State
-from jaxfit.analysis.sampling.diagnostics import FEWEST_EFFECTIVE, HIGHEST_R_HAT, Diagnosis, diagnose
-from jaxfit.analysis.sampling.options import Options
-from jaxfit.analysis.sampling.posterior import described
+from jaxfit.analysis.sampling.chains import ChainState, KeptDraws, MarkovChains
+from jaxfit.analysis.sampling.diagnostics import MAX_R_HAT, MIN_ESS, Convergence, diagnose
+from jaxfit.analysis.sampling.options import CONVERGENCE_CHECKS, Goal, SamplerOptions
+from jaxfit.analysis.sampling.posterior import describe_prior
 from jaxfit.analysis.sampling.samples import SampleDetails, Samples
-from jaxfit.analysis.sampling.width import CHECKS
-from jaxfit.analysis.watch import Watch
+from jaxfit.analysis.searches import require_value
+from jaxfit.analysis.store import analysis_store
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.stored_keys import by_key
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.runtime.mpi.world import World
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.store.archive import Archive
 from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 
-_BLOCK_SECONDS = 0.5
-_SAVES_AFTER = (1.0, 60.0)  # seconds, and within them a tenth of the time so far
-_MOST_DIVERGING = 0.01  # a share of the trajectories
-_BETTER = 1.0  # a gain of the negative log-likelihood that priors and chance do not explain
+_BLOCK_SECONDS = 0.5  # a signal or the time limit is noticed only between two blocks
+_MAX_DIVERGING_SHARE = 0.01  # of the trajectories
+_MIN_SWAP_RATE = 0.02
+_BETTER_THAN_FIT = 1.0  # a gain of the negative log-likelihood that priors and chance do not explain
 
 
-class Goal(NamedTuple):
-    draws: int | None
-    level: float
-    max_time: float | None
+def stored_chain_count(stored: Archive | None) -> int | None:
+    """Stored chains continue in their number, whichever device has begun them."""
+    return len(stored.arrays["state/x"]) if stored else None
 
 
-class Keeping(NamedTuple):
-    stored: Archive | None = None
-    save: Callable[[Archive], None] | None = None  # for the first rank to call
+class SamplingRun:
+    """One call of `sample`. The constructor places the chains, or takes them from the `stored` archive."""
 
-    @property
-    def chains(self) -> int | None:
-        """Stored chains go on in their number, whichever device has begun them."""
-        return len(self.stored.arrays["state/x"]) if self.stored else None
-
-
-class Sampling:
     def __init__(
-        self, fitted: Fitted, options: Options, goal: Goal, keeping: Keeping, watch: Watch, world: World
+        self, fitted: Fitted, options: SamplerOptions, goal: Goal, driver: RunDriver, stored: Archive | None
     ) -> None:
-        fitted, likelihood = as_likelihood(fitted, "sampling", options.value_is, needs_noise=True)
-        self._options, self._goal, self._save = options, goal, keeping.save
-        self._watch, self._world = watch, world
-        self._landscape = landscape = Landscape(fitted)
-        self._factor, self._of_noise = likelihood.factor, noise_warnings(fitted, likelihood)
-        self._quantile = likelihood.quantile(goal.level)
-        traits = landscape.objective.traits
+        fitted, self._likelihood = as_likelihood(fitted, "sampling", options.value_is, needs_noise=True)
+        self._options, self._goal, self._driver = options, goal, driver
+        self._landscape, self._noise_warnings = Landscape(fitted), noise_warnings(fitted, self._likelihood)
+        traits = fitted.objective.traits
         if options.method == "nuts" and (traits.is_noisy or traits.has_constraints):
             raise InputError(
                 "nuts needs a smooth posterior, without random events or subject_to; use am or pt"
             )
-        self._chains = Chains(landscape, self._factor, options, world)
-        if keeping.stored:
-            self._restore(keeping.stored, keeping.chains)
+        self._chains = MarkovChains(self._landscape, self._likelihood.factor, options, driver.world)
+        if stored:
+            self._restore(stored)
         else:
             self._begin(options.chains)
 
     def _begin(self, chains: int | None) -> None:
-        landscape = self._landscape
-        local = landscape.local(landscape.best)
-        if not math.isfinite(local.value):
-            raise InputError("the problem has no value at the best parameters of the fit")
-        require_settled_integers(landscape, local, self._factor, self._quantile)
-        errors = spread(landscape, firmness(landscape, local, self._factor))[1]
-        self._chains.begin(local, np.isfinite(errors), chains, self._goal.draws)
+        landscape, factor = self._landscape, self._likelihood.factor
+        best = landscape.local(landscape.best)
+        require_value(best)
+        require_settled_integers(landscape, best, factor, self._likelihood.quantile(self._goal.level))
+        _, errors = covariance_and_errors(landscape, information_with_bounds(landscape, best, factor))
+        self._chains.begin(best, np.isfinite(errors), chains, self._goal.draws)
 
-    def _restore(self, stored: Archive, chains: int | None) -> None:
-        (manifest, arrays), initial = stored, State.blank()
+    def _restore(self, stored: Archive) -> None:
+        (manifest, arrays), initial = stored, ChainState.blank()
         if initial.arrays().keys() - arrays.keys():  # a field newer than the file needs its initial value
-            self._begin(chains)
+            self._begin(stored_chain_count(stored))
             initial = self._chains.state
         diverging = arrays.get("diverging", np.zeros(arrays["energy"].shape, bool))
-        self._chains.restore(initial.with_arrays(arrays), arrays["state/x"], arrays["energy"], diverging)
+        draws = KeptDraws(arrays["state/x"], arrays["energy"], diverging)
+        self._chains.restore(initial.with_arrays(arrays), draws)
         self._landscape.evaluation_counts = counts_by_code(manifest["evaluation_counts"])
-        self._watch.began -= manifest["seconds"]
+        self._driver.resume(manifest["seconds"])
 
-    def run(self) -> Samples:
-        chains, watch, most, saved_at = self._chains, self._watch, 1, self._watch.seconds
-        if self._save:  # from now on, `jaxfit resume` knows of it
-            self._saved("running")
-        while (left := self._left()) > 0:
-            state = chains.state
-            watch.stops(state.made / (state.made + left), self._landscape)
-            stop, is_late, is_due, most = self._agreed(most, saved_at)
-            if stop or is_late:
-                watch.signals.stop = int(stop)
-                return self._saved("interrupted" if stop else "max_time")
-            if is_due:
-                self._saved("running")
-                watch.signals.save, saved_at = False, watch.seconds
-            before = watch.seconds
-            count = chains.advance(min(most, left))
-            most = int(np.clip(count * _BLOCK_SECONDS / (watch.seconds - before), 1, 8 * most))
-        return self._saved("finished")
+    def run(self, path: Path | None) -> Samples:
+        """Draw until the goal is reached or the driver says to stop. The chains are saved to `path`."""
+        driver, landscape, block_size = self._driver, self._landscape, 1
+        while (draws_left := self._draws_left()) > 0:
+            draws = self._chains.state.draws
+            driver.report(landscape.evaluations, landscape.fitted.value, draws / (draws + draws_left))
+            stop_reason, is_save_due = driver.agree()
+            if stop_reason:
+                return self._save(path, stop_reason)
+            if is_save_due:  # the first is due at once, and from then on `jaxfit resume` knows of the chains
+                self._save(path, "running")
+            began = driver.seconds
+            count = self._chains.advance(min(block_size, draws_left))
+            fitting_size = np.clip(count * _BLOCK_SECONDS / (driver.seconds - began), 1, 8 * block_size)
+            block_size = int(driver.world.numbers([fitting_size]).min())  # all ranks need the same
+        return self._save(path, "finished")
 
-    def _agreed(self, most: int, saved_at: float) -> tuple[float, float, float, int]:
-        watch = self._watch
-        is_due = watch.signals.save or watch.seconds - saved_at > np.clip(watch.seconds / 10, *_SAVES_AFTER)
-        own = watch.signals.stop, watch.seconds >= watch.max_time, bool(self._save) and is_due, -most
-        stop, is_late, saves, fewest = self._world.numbers(own).max(axis=0)
-        return stop, is_late, saves, int(-fewest)
+    def _draws_left(self) -> int:
+        """Return the number of draws up to the end, or up to the next check of convergence."""
+        chains, draws = self._chains, self._goal.draws
+        if draws is None:
+            if chains.kept in CONVERGENCE_CHECKS and diagnose(chains.kept_draws().x).converged.all():
+                return 0
+            draws = min((check for check in CONVERGENCE_CHECKS if check > chains.kept), default=0)
+        return int(chains.state.warmup + draws - chains.state.draws)
 
-    def _left(self) -> int:
-        """The draws up to the end, or to the next look at convergence."""
-        chains, wanted = self._chains, self._goal.draws
-        if wanted is None:
-            is_done = chains.kept in CHECKS and diagnose(chains.draws()[0]).converged.all()
-            wanted = 0 if is_done else min((check for check in CHECKS if check > chains.kept), default=0)
-        return int(chains.state.warmup + wanted - chains.state.made)
-
-    def _saved(self, reason: str) -> Samples:
-        samples, chains = self._samples(reason), self._chains
-        if self._save and self._world.rank == 0:
+    def _save(self, path: Path | None, stop_reason: str) -> Samples:
+        """Return the samples so far, and save them together with the state of the chains."""
+        samples = self._samples(stop_reason)
+        if path and self._driver.world.rank == 0:
             manifest, arrays = as_archive(samples)
             manifest |= {"options": by_key(self._options), "goal": by_key(self._goal)}
             manifest["evaluation_counts"] = counts_by_name(self._landscape.evaluation_counts)
-            self._save(Archive(manifest, {**arrays, **chains.state.arrays(), "state/x": chains.draws()[0]}))
+            arrays = {**arrays, **self._chains.state.arrays(), "state/x": self._chains.kept_draws().x}
+            analysis_store.write(self._driver, path, Samples, Archive(manifest, arrays))
+            if stop_reason != "running":
+                analysis_store.write_tables(self._driver, path, samples)
+        else:
+            self._driver.schedule_next_save()
         return samples
 
-    def _samples(self, reason: str) -> Samples:
-        landscape, state, (x, energy) = self._landscape, self._chains.state, self._chains.draws()
-        diagnosis, steps = diagnose(x), self._chains.kept * int(state.thin)
-        warnings = _of_convergence(landscape.names, diagnosis, self._chains.kept) + self._of_moves(steps)
-        consequence = " Their intervals come from the priors and the bounds."
-        warnings += undetermined_warning(landscape, np.where(state.is_determined, 0, np.inf), consequence)
+    def _samples(self, stop_reason: str) -> Samples:
+        landscape, state, draws = self._landscape, self._chains.state, self._chains.kept_draws()
+        convergence, steps = diagnose(draws.x), self._chains.kept * int(state.steps_per_draw)
+        divergences = int(state.sums.divergences.sum())
+        diverges_often = divergences > _MAX_DIVERGING_SHARE * steps * len(draws.x)
+        undetermined = landscape.names_where(~state.is_determined)
+        warnings = [
+            *self._convergence_warning(convergence),
+            *_divergence_warning(divergences, diverges_often),
+            *self._swap_warning(steps),
+            *undetermined_warning(undetermined, " Their intervals come from the priors and the bounds."),
+            *self._better_optimum_warning(draws.energy.min(initial=math.inf)),
+            *self._noise_warnings,
+        ]
+        details = SampleDetails(
+            **common_details(landscape),
+            draws=landscape.linear(draws.x),
+            energy=draws.energy,
+            diverging=draws.diverging,
+            withheld=~convergence.is_roughly_right | diverges_often,
+            diagnosis=np.array(convergence),
+            priors=[describe_prior(landscape.parameters[name]) for name in landscape.names],
+        )
         return Samples(
-            **common(
-                landscape,
-                self._goal.level,
-                warnings + self._of_fit(energy) + self._of_noise,
-                self._watch.began,
-                reason,
-            ),
+            **common_fields(landscape, self._goal.level, warnings, self._driver.seconds, stop_reason),
             method=self._options.method,
             seed=self._options.seed,
             acceptance=float(state.sums.acceptance[:, 0].mean() / steps) if steps else None,
-            divergences=int(state.sums.divergences.sum()),
-            details=SampleDetails(
-                **common_details(landscape),
-                draws=landscape.linear(x),
-                energy=energy,
-                diverging=self._chains.diverging(),
-                withheld=~diagnosis.is_roughly_right | self._diverges_often(steps),
-                diagnosis=np.array(diagnosis),
-                priors=[described(landscape.parameters[name]) for name in landscape.names],
-            ),
+            divergences=divergences,
+            details=details,
         )
 
-    def _diverges_often(self, steps: int) -> bool:
-        divergences = self._chains.state.sums.divergences
-        return bool(divergences.sum() > _MOST_DIVERGING * steps * len(divergences))
-
-    def _of_moves(self, steps: int) -> list[Caveat]:
-        sums, warnings = self._chains.state.sums, []
-        if count := int(sums.divergences.sum()):
-            consequence = "which is under 1% of them"
-            if self._diverges_often(steps):
-                consequence = "so a part of the posterior may be missing, and no interval is given"
-            text = f"{count} trajectories diverged, {consequence}. Set acceptance higher, or use am."
-            warnings.append(Caveat(Topic.DIVERGENCES, text))
-        tries = steps / 2 / self._options.settings.get("exchange_every", 1)
-        if tries > 100 and sums.swaps[:, :-1].mean(axis=0).min(initial=tries) < 0.02 * tries:
-            text = (
-                "Two neighbouring temperatures hardly ever swap, so modes may be missed. Use more "
-                "temperatures."
+    def _convergence_warning(self, convergence: Convergence) -> list[Caveat]:
+        if not self._chains.kept:
+            text = "The chains have not converged: they stopped in their warm-up, and have no draws yet."
+            return [Caveat(Topic.CHAINS_UNCONVERGED, text)]
+        if not (unconverged := self._landscape.names_where(~convergence.converged)):
+            return []
+        consequence = "the ends of the intervals are rough"
+        if withheld := self._landscape.names_where(~convergence.is_roughly_right):
+            consequence = f"no interval is given for {listed(withheld)}"
+        figures = "They are too short to judge, or have hardly moved"
+        if np.isfinite(convergence).all():
+            figures = (
+                f"R-hat is up to {convergence.r_hat.max():.3f} (at most {MAX_R_HAT} is wanted), and the "
+                f"effective sample size down to {convergence.lower_ess.min():.0f} (at least {MIN_ESS})"
             )
-            warnings.append(Caveat(Topic.FEW_SWAPS, text))
-        return warnings
+        text = (
+            f"The chains have not converged, so {consequence}. {figures}; see {listed(unconverged)}. "
+            "Ask for more draws, or use pt if there may be several modes."
+        )
+        return [Caveat(Topic.CHAINS_UNCONVERGED, text)]
 
-    def _of_fit(self, energy: np.ndarray) -> list[Caveat]:
-        fitted, problem = self._landscape.fitted, self._landscape.fitted.problem
-        if problem and problem.counts_priors and any(own.prior for own in fitted.parameters.values()):
-            return []  # then the value is no likelihood alone
-        is_noisy = fitted.objective.traits.is_noisy
-        if is_noisy or not energy.min(initial=math.inf) < self._factor * fitted.value - _BETTER:
+    def _swap_warning(self, steps: int) -> list[Caveat]:
+        attempts = steps / 2 / self._options.settings.get("exchange_every", 1)  # of each pair of neighbours
+        fewest_swaps = self._chains.state.sums.swaps[:, :-1].mean(axis=0).min(initial=attempts)
+        if attempts <= 100 or fewest_swaps >= _MIN_SWAP_RATE * attempts:
             return []
         text = (
-            f"A chain found a better optimum than the fit: {energy.min() / self._factor:.10g}, against "
-            f"{fitted.value:.10g}."
+            "Two neighbouring temperatures hardly ever swap, so modes may be missed. Use more temperatures."
         )
-        return [Caveat(Topic.BETTER_IN_CHAINS, text)]
+        return [Caveat(Topic.FEW_SWAPS, text)]
+
+    def _better_optimum_warning(self, lowest_energy: float) -> list[Caveat]:
+        fitted, factor = self._landscape.fitted, self._likelihood.factor
+        has_priors = any(parameter.prior for parameter in fitted.parameters.values())
+        if fitted.objective.traits.is_noisy or (
+            has_priors and fitted.problem and fitted.problem.counts_priors
+        ):
+            return []  # the fit's value is then not the likelihood that the chains see
+        if not lowest_energy < factor * fitted.value - _BETTER_THAN_FIT:
+            return []
+        values = f"{lowest_energy / factor:.10g}, against {fitted.value:.10g}"
+        return [Caveat(Topic.BETTER_IN_CHAINS, f"A chain found a better optimum than the fit: {values}.")]
 
 
-def _of_convergence(names: list[str], diagnosis: Diagnosis, kept: int) -> list[Caveat]:
-    if not kept:
-        text = "The chains have not converged: they stopped in their warm-up, and have no draws yet."
-        return [Caveat(Topic.CHAINS_UNCONVERGED, text)]
-    if diagnosis.converged.all():
-        return []
-    lagging = [name for name, is_done in zip(names, diagnosis.converged, strict=True) if not is_done]
-    figures = (
-        f"R-hat is up to {diagnosis.r_hat.max():.3f} (at most {HIGHEST_R_HAT} is wanted), and the effective "
-        f"sample size down to {np.minimum(*diagnosis[1:]).min():.0f} (at least {FEWEST_EFFECTIVE})"
-        if np.isfinite(diagnosis).all()
-        else "They are too short to judge, or have hardly moved"
-    )
-    advice = "Ask for more draws, or use pt if there may be several modes."
-    opening = "The chains have not converged, so the ends of the intervals are rough."
-    if withheld := list(itertools.compress(names, ~diagnosis.is_roughly_right)):
-        opening = f"The chains have not converged, so no interval is given for {listed(withheld)}."
-    return [Caveat(Topic.CHAINS_UNCONVERGED, f"{opening} {figures}; see {listed(lagging)}. {advice}")]
+def _divergence_warning(count: int, is_often: bool) -> list[Caveat]:
+    consequence = "which is under 1% of them"
+    if is_often:
+        consequence = "so a part of the posterior may be missing, and no interval is given"
+    text = f"{count} trajectories diverged, {consequence}. Set acceptance higher, or use am."
+    return [Caveat(Topic.DIVERGENCES, text)] if count else []

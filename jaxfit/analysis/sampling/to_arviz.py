@@ -18,15 +18,15 @@ _INSTALL = "In jaxfit's clone, run: pip install '.[sampling]'"
 _BATCH = 512  # draws that are simulated at once
 
 
-def converted(
+def as_inference_data(
     names: list[str], draws: np.ndarray, statistics: Mapping[str, np.ndarray], fitted: Fitted | None
 ) -> Any:
-    """`draws` are [chain, draw, parameter]. Without a `fitted`, there is no log-likelihood."""
+    """Convert draws [chain, draw, parameter]. Without the fit, there is no log-likelihood."""
     try:
         import arviz
     except ImportError:
         raise InputError(f"this needs ArviZ. {_INSTALL}") from None
-    # Those two name ArviZ's dimensions, and in netCDF a slash separates groups.
+    # `chain` and `draw` are ArviZ's dimensions, and in netCDF a slash separates groups.
     keys = [f"{name}_" if name in ("chain", "draw") else name.replace("/", "_per_") for name in names]
     groups = {
         "posterior": dict(zip(keys, np.moveaxis(draws, 2, 0), strict=True)),
@@ -39,8 +39,8 @@ def converted(
 
 
 def require_writable(path: str) -> None:
-    """Writes a trial file, so that nothing turns out to be missing only after the sampling."""
-    trial = converted(["x"], np.zeros((1, 2, 1)), {"nllh": np.zeros((1, 2))}, None)
+    """Write a trial file, so that nothing turns out to be missing only after the sampling."""
+    trial = as_inference_data(["x"], np.zeros((1, 2, 1)), {"nllh": np.zeros((1, 2))}, None)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder; name a file for the draws")
     try:
@@ -53,23 +53,22 @@ def require_writable(path: str) -> None:
 
 
 def _has_pointwise_likelihood(fitted: Fitted) -> bool:
-    parts = fitted.problem.components.values() if fitted.problem and fitted.objective.count else ()
-    return bool(parts) and all(
+    has_measurements = bool(fitted.problem and fitted.objective.count)
+    return has_measurements and all(
         part.objective_name in (*LIKELIHOODS, "chi2", "chi_sq") and not part.has_user_objective
-        for part in parts
+        for part in fitted.components
     )
 
 
 def _log_likelihoods(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
-    """[chain, draw, measurement] with all constants, for the measurements that the fit has used."""
+    """Return [chain, draw, measurement] with all constants, for the measurements that the fit has used."""
     problem = fitted.measured_problem("the log-likelihood")
     at_fit = observed(problem, fitted.theta)
-    is_squares = np.isin(
-        at_fit.part,
-        [label for label, part in problem.components.items() if part.objective_name not in LIKELIHOODS],
-    )[at_fit.counts]
     used = at_fit.only(at_fit.counts)
-    stretch = np.log(np.where(used.unit > 0, used.measured * used.unit, 1))
+    # A problem that was fitted by chi2 has no costs of a likelihood. Its noise is normal.
+    labels = [label for label, part in problem.components.items() if part.objective_name not in LIKELIHOODS]
+    is_chi2 = np.isin(used.part, labels)
+    log_jacobian = np.log(np.where(used.unit > 0, used.measured * used.unit, 1))
     theta = np.tile(fitted.theta, (draws.shape[0] * draws.shape[1], 1))
     theta[:, [list(fitted.parameters).index(name) for name in fitted.free]] = draws.reshape(len(theta), -1)
     costs = np.empty((len(theta), len(used.time)))
@@ -78,6 +77,6 @@ def _log_likelihoods(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
             rows = theta[first : first + _BATCH]
             details = problem.evaluator([""] * len(rows), rows, details=True, batch=_BATCH).details
             residuals, precisions = details.residuals[:, at_fit.counts], details.precisions[:, at_fit.counts]
-            normal = (residuals**2 + math.log(2 * math.pi)) / 2 - np.log(precisions) + stretch
-            costs[first : first + _BATCH] = np.where(is_squares, normal, details.costs[:, at_fit.counts])
+            normal = (residuals**2 + math.log(2 * math.pi)) / 2 - np.log(precisions) + log_jacobian
+            costs[first : first + _BATCH] = np.where(is_chi2, normal, details.costs[:, at_fit.counts])
     return -costs.reshape(*draws.shape[:2], -1)
