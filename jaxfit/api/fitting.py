@@ -96,12 +96,6 @@ def fit(
     return fit_problem(problem, options)
 
 
-def fit_since(
-    began: float, source: Any, problem: Any, start: Any = None, **options: Any
-) -> Result:  # HANDOVER
-    return fit_problem(problem, FitOptions(start=start, **options), began, source)
-
-
 @recording()
 def minimize(
     cost: Callable[..., Any],

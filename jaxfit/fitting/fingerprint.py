@@ -8,12 +8,14 @@ import hashlib
 import math
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.space import Space, middling_points
 from jaxfit.core.stored_keys import by_key
+from jaxfit.fitting.host.file_hashes import file_digest
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.host.calls import Call
@@ -107,13 +109,11 @@ def host_parts(call: Call) -> dict[str, str]:
     def filled(text: Text) -> str:
         return text.filled(dict.fromkeys(text.names, 1))
 
-    parts = {
-        f"template {name}": digest({name: [filled(text)]}) for name, text in call.inputs.templates.items()
-    }
+    templates = call.inputs.templates.items()
+    parts = {f"template {name}": digest({name: [filled(text)]}) for name, text in templates}
     for name, path in call.inputs.copies.items():
         if os.path.isfile(path):  # a folder may also hold logs
-            with open(path, "rb") as file:
-                parts[f"file {name}"] = hashlib.file_digest(file, "sha256").hexdigest()
+            parts[f"file {name}"] = file_digest(Path(path))
     arguments = [os.path.basename(filled(word)) for word in call.command_words[1:]]
     return parts | {"command": digest({"": arguments})}
 

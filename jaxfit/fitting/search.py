@@ -21,7 +21,6 @@ from jaxfit.fitting.targets import SearchTarget
 from jaxfit.fitting.workload import plan_machine
 from jaxfit.objective.evaluation.settling import Accuracy, Verdict
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.driver.driver import Terminated as Terminated  # HANDOVER
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.mpi.world import World
 from jaxfit.runtime.search.local_islands import SearchPlan

@@ -17,24 +17,23 @@ _BY_PRODUCTS = ("*.log", "slurm-*.out", "nohup.out", "__pycache__", ".git", ".DS
 
 
 def digests(call: Call) -> dict[str, str]:
-    """By names that do not depend on where the files lie."""
+    """Return the hash of each file, under a name that does not depend on where the files lie."""
     files = {os.path.basename(path): Path(path) for path in _scripts(call)}
     for name, original in call.inputs.copies.items():
-        files |= {Path(name, path.relative_to(original)).as_posix(): path for path in _within(original)}
-    return {name: _digest(path) for name, path in sorted(files.items())}
+        files |= {Path(name, path.relative_to(original)).as_posix(): path for path in _files_below(original)}
+    return {name: file_digest(path) for name, path in sorted(files.items())}
 
 
 def local_program(call: Call) -> Path | None:
-    """The command's program, if it lies below the working directory and is no part of Python's."""
-    for word in call.command_words[:1]:
-        path = Path(word.filled({}))
-        if path.is_relative_to(Path.cwd()) and not path.is_relative_to(sys.prefix):
-            return path
-    return None
+    """Return the command's program, if it lies below the working directory and is not installed there."""
+    if not call.command_words:
+        return None
+    path = Path(call.command_words[0].filled({}))
+    return path if path.is_relative_to(Path.cwd()) and not path.is_relative_to(sys.prefix) else None
 
 
 def changes(stored: Mapping[str, str] | None, now: Mapping[str, str]) -> list[str]:
-    """A run of the release 0.1.0 has stored none, and so shows no change."""
+    """Return the differences as phrases. A run of the release 0.1.0 has no hashes, and so shows none."""
     if stored is None:
         return []
     return [
@@ -45,6 +44,7 @@ def changes(stored: Mapping[str, str] | None, now: Mapping[str, str]) -> list[st
 
 
 def _scripts(call: Call) -> Iterator[str]:
+    """Yield the words of the command that name the user's own scripts."""
     words = (word.filled({}) for word in call.command_words if not word.names)
     for place, word in enumerate(words):
         # An installed program may be a script too, and differs from one machine to the next.
@@ -53,12 +53,10 @@ def _scripts(call: Call) -> Iterator[str]:
             yield word
 
 
-def _within(folder: str) -> Iterator[Path]:
-    """Links are followed, as in copying. The folder of a stored run is left out."""
+def _files_below(folder: str) -> Iterator[Path]:
+    """Yield the files below a folder, but for by-products and stored runs. As in copying, links count."""
     for parent, folders, names in os.walk(folder, followlinks=True):
-        folders[:] = [
-            name for name in folders if not (_is_by_product(name) or _holds_run(Path(parent, name)))
-        ]
+        folders[:] = [name for name in folders if not _is_by_product(name) and not _is_run(parent, name)]
         paths = (Path(parent, name) for name in names if not _is_by_product(name))
         yield from filter(Path.is_file, paths)
 
@@ -67,11 +65,11 @@ def _is_by_product(name: str) -> bool:
     return any(fnmatch.fnmatch(name, pattern) for pattern in _BY_PRODUCTS)
 
 
-def _holds_run(folder: Path) -> bool:
-    return (folder / PLAN).exists() or (folder / LOCK).exists()
+def _is_run(parent: str, name: str) -> bool:
+    return Path(parent, name, PLAN).exists() or Path(parent, name, LOCK).exists()
 
 
-def _digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,4 +1,4 @@
-"""From the functions, the command and the files that a user names to what workers get, checked."""
+"""Checks the functions, the command and the files that a user gives a `Host`, for its workers."""
 
 import inspect
 import os
@@ -16,65 +16,74 @@ from jaxfit.core.topics import Caveat, Topic
 from jaxfit.runtime.host.calls import Command, Inputs
 from jaxfit.runtime.host.placeholders import Text, parse
 
-Find = Callable[[str], str]  # a path, made absolute
+Find = Callable[[str], str]  # from a path as the user gave it to the absolute one
 _SCRIPTS = tuple(".py .sh .bash .r .jl .m .pl .rb .js .jar .lua .tcl .awk .wls".split())
-_MOST_WORKERS = 1024
+_MAX_WORKERS = 1024
 _SHELL_WORDS = {"|", "<", ">", ">>", "2>", "2>&1", "&&"}
 
 
 def inputs_of(
     files: Any, templates: Any, parameter_file: Any, examples: Mapping[str, float], find: Find
 ) -> Inputs:
+    """Return what each evaluation's folder gets, from the arguments of `Host` with these names.
+
+    Args:
+        examples: A value of the right type for each name that a placeholder may have.
+    """
     copies = {name: find(path) for name, path in _by_name(files, "files").items()}
     for path in copies.values():
         if not os.access(path, os.R_OK):
-            raise InputError(
-                f"files: {path} {'cannot be read' if os.path.exists(path) else 'does not exist'}"
-            )
+            cause = "cannot be read" if os.path.exists(path) else "does not exist"
+            raise InputError(f"files: {path} {cause}")
     texts = {
-        name: parse(given if "\n" in given else _text_of(find(given)), examples, f"the template {name}")
-        for name, given in _by_name(templates, "templates").items()
+        name: parse(source if "\n" in source else _text_of(find(source)), examples, f"the template {name}")
+        for name, source in _by_name(templates, "templates").items()
     }
-    inputs = Inputs(
-        copies, texts, None if parameter_file is None else _inside(parameter_file, "parameter_file")
-    )
+    if parameter_file is not None:
+        parameter_file = _local_name(parameter_file, "parameter_file")
+    inputs = Inputs(copies, texts, parameter_file)
     _require_distinct(inputs.names)
     return inputs
 
 
-def as_path(given: Any, what: str) -> str:
-    if not isinstance(given, str | os.PathLike) or not os.fspath(given) or "\0" in os.fsdecode(given):
-        raise InputError(f"{what} must be a path, not {given!r}")
-    return os.fsdecode(given)
+def as_path(path: Any, what: str) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fsdecode(path):
+        raise InputError(f"{what} must be a path, not {path!r}")
+    return os.fsdecode(path)
 
 
-def as_workers(given: Any) -> int:
-    if (count := as_count(given, "workers")) > _MOST_WORKERS:
-        raise InputError(f"workers must be at most {_MOST_WORKERS}, not {count}")
+def as_workers(workers: Any) -> int:
+    if (count := as_count(workers, "workers")) > _MAX_WORKERS:
+        raise InputError(f"workers must be at most {_MAX_WORKERS}, not {count}")
     return count
 
 
 def require_function(function: Any, what: str, of: str, count: int = 1, **named: Any) -> None:
-    """It must take `count` arguments and the `named` ones, which `of` puts into words."""
+    """Raise unless it takes `count` arguments and the `named` ones. `of` puts those into words."""
     if not callable(function):
         raise InputError(f"{what} must be a function of {of}, not {function!r}")
     try:
         inspect.signature(function, follow_wrapped=False).bind(*[None] * count, **named)
     except TypeError as error:
         raise InputError(f"{what} must be a function of {of}: {error}") from None
-    except ValueError:  # a built-in function need not tell
+    except ValueError:  # a built-in function may have no signature
         pass
 
 
-def _by_name(given: Any, what: str) -> dict[str, str]:
-    """A listed file keeps a relative path that leads downwards, and else only its name."""
-    if isinstance(given, Mapping):
-        return {_inside(name, what): as_path(path, f"each of {what}") for name, path in given.items()}
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+def _by_name(files: Any, what: str) -> dict[str, str]:
+    """Return the user's mapping, list or single path as paths by their names in the evaluation's folder.
+
+    A listed file keeps its path if that is relative and leads downwards, and otherwise only its last part.
+    """
+    if files is None:
+        return {}
+    if isinstance(files, Mapping):
+        return {_local_name(name, what): as_path(path, f"each of {what}") for name, path in files.items()}
+    listed = files if isinstance(files, list | tuple) else [files]
     paths = [as_path(path, f"each of {what}") for path in listed]
     if any("\n" in path for path in paths):
         raise InputError(f"{what}: a text needs the name of its file, as in {{'input.txt': text}}")
-    names = [_inside(path if _leads_down(path) else PurePath(path).name, what) for path in paths]
+    names = [_local_name(path if _leads_down(path) else PurePath(path).name, what) for path in paths]
     _require_distinct(names)
     return dict(zip(names, paths, strict=True))
 
@@ -83,7 +92,7 @@ def _leads_down(path: str) -> bool:
     return not os.path.isabs(path) and ".." not in PurePath(path).parts and bool(PurePath(path).parts)
 
 
-def _inside(name: Any, what: str) -> str:
+def _local_name(name: Any, what: str) -> str:
     if not _leads_down(path := as_path(name or ".", what)):
         raise InputError(f"{what}: {path!r} must name a file within the evaluation's folder")
     return os.path.normpath(path)
@@ -102,22 +111,27 @@ def _text_of(path: str) -> str:
         raise InputError(f"templates: {path} cannot be read ({error.strerror})") from None
 
 
-def command_of(given: Any, read: Any, inputs: Inputs, examples: Mapping[str, float], find: Find) -> Command:
-    if isinstance(given, str | bytes | os.PathLike):
+def command_of(command: Any, read: Any, inputs: Inputs, examples: Mapping[str, float], find: Find) -> Command:
+    """Return the user's list of words as a command that works in the evaluation's folder.
+
+    The program and any script get their absolute paths. A word that names another file of the user's stays
+    as it is: the program may write to that file, and the user's own must not be overwritten.
+    """
+    if isinstance(command, str | bytes | os.PathLike):
         raise InputError(
-            f"a command is a list of words, as in ['./simulate', '--rate', '{{k}}'], not {given!r}. "
+            f"a command is a list of words, as in ['./simulate', '--rate', '{{k}}'], not {command!r}. "
             "No shell reads it; put pipes and redirections into a script"
         )
-    if not isinstance(given, Sequence) or not given:
-        raise InputError(f"a Host takes a function, or a command as a list of words, not {given!r}")
-    plain = [_word(word) for word in given]
-    words, absent = [Text((_program(plain[0], inputs, find),))], []
-    for own, word in zip(given[1:], plain[1:], strict=True):
-        is_file = not _is_given(word, inputs) and os.path.isfile(find(word))
-        # Any other file may be one that the program writes, and the user's own must not be overwritten.
+    if not isinstance(command, Sequence) or not command:
+        raise InputError(f"a Host takes a function, or a command as a list of words, not {command!r}")
+    plain = [_word(word) for word in command]
+    words = [Text((_program(plain[0], inputs, find),))]
+    absent = []  # files that the command names, but will not find in its folder
+    for original, word in zip(command[1:], plain[1:], strict=True):
+        is_file = not _is_input(word, inputs) and os.path.isfile(find(word))
         if is_file and is_script(find(word)):
             words.append(Text((find(word),)))
-        elif isinstance(own, os.PathLike) or (is_file and os.path.isabs(word)):
+        elif isinstance(original, os.PathLike) or (is_file and os.path.isabs(word)):  # its braces are literal
             words.append(Text((word,)))
         else:
             words.append(parse(word, examples, "the command"))
@@ -137,11 +151,12 @@ def _word(word: Any) -> str:
     return os.fsdecode(word)
 
 
-def _is_given(path: str, inputs: Inputs) -> bool:
+def _is_input(path: str, inputs: Inputs) -> bool:
     return any(PurePath(path).is_relative_to(name) for name in inputs.names)
 
 
 def is_script(path: str) -> bool:
+    """Return whether the file has the extension of a scripting language, or begins with `#!`."""
     if path.lower().endswith(_SCRIPTS):
         return True
     try:
@@ -152,7 +167,8 @@ def is_script(path: str) -> bool:
 
 
 def _program(word: str, inputs: Inputs, find: Find) -> str:
-    if _is_given(word, inputs):
+    """Return the program's path: among the inputs, on the PATH, or else as a file of the user's."""
+    if _is_input(word, inputs):
         return os.path.join(".", word)
     if os.sep not in word and (on_path := shutil.which(word)):
         return os.path.abspath(on_path)

@@ -1,4 +1,4 @@
-"""The checkpoint of `anneal`. The manual describes its format, which every later release must read."""
+"""The checkpoint of `anneal`. Every later release must read it: see docs/reference/stored-runs.md."""
 
 import json
 import math

@@ -87,7 +87,7 @@ class AsyncTransport:
             self._send(0, _Tag.SNAPSHOTS, content, np.inf if is_final else _MAX_PENDING_SNAPSHOTS)
 
     def take_snapshots(self) -> list[Any]:
-        """Those of all ranks, once each has sent a new one or has ended. Until then the list is empty."""
+        """Return the snapshots of all ranks once each has sent a new one or has ended; until then, none."""
         with_news = self._ranks_with_new_snapshots
         if not with_news or len(with_news | self._ended_ranks) < self._comm.size:
             return []
@@ -103,9 +103,8 @@ class AsyncTransport:
         # The first probe may only set MPI going.
         while incoming := self._comm.Improbe(status=status) or self._comm.Improbe(status=status):
             content = bytearray(status.Get_count(MPI.BYTE))
-            self._receives.append(
-                _Receive(incoming.Irecv([content, MPI.BYTE]), status.source, status.tag, content)
-            )
+            request = incoming.Irecv([content, MPI.BYTE])
+            self._receives.append(_Receive(request, status.source, status.tag, content))
         begun, self._receives = self._receives, []
         for receive in begun:
             if receive.request.Test():

@@ -1,4 +1,10 @@
-"""Ends the whole job when one rank fails, as the others would wait for it for ever."""
+"""Ends the whole job when one rank fails or leaves, as the others would wait for it for ever.
+
+- An error that nobody catches goes to `abort`, which shows it once, however many ranks have met it.
+- A rank that calls `sys.exit` within a fit aborts the job as it exits: see `all_or_none`.
+- A rank whose program ends normally tells the next one in a ring. If that one then still waits for the
+  others, it aborts: see `require_neighbour`.
+"""
 
 import atexit
 import contextlib
@@ -13,73 +19,79 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
-_CLAIMS_ARRIVE, _SPEAKER_ABORTS, _OUTPUT_ARRIVES = 0.4, 5, 0.3  # seconds
-_LAST_MESSAGES_ARRIVE = 3  # seconds
+_SECONDS_FOR_CLAIMS = 0.4  # for which a failed rank listens for others that have failed too
+_SECONDS_FOR_OUTPUT = 0.3  # that the launcher gets to pass an error's text on, before the job is ended
+_SECONDS_FOR_REPORTER = 5  # that the other failed ranks leave to the one that reports
+_SECONDS_FOR_LAST_MESSAGES = 3  # for which messages of a rank that has ended may still be under way
 
 
-@functools.cache
-def _claims() -> Any:
-    return MPI.COMM_WORLD.Dup()
+class _Monitor:
+    """This rank's channels for news of faults. Each is a communicator of its own, so no message is mistaken.
 
-
-class _Farewells:
-    """A rank whose program ends tells the next one. Were that still to wait for it, it would for ever."""
+    Attributes:
+        claims: On this, a failed rank tells all others that it means to report an error.
+        neighbour: The rank before this one in the ring.
+    """
 
     def __init__(self) -> None:
-        self._comm = comm = MPI.COMM_WORLD.Dup()
-        self.neighbour, self._heard_at = (comm.rank - 1) % comm.size, math.inf
-        self._receipt = comm.Irecv(bytearray(), self.neighbour)
-        atexit.register(self._say)
+        self.claims, self._exits = MPI.COMM_WORLD.Dup(), MPI.COMM_WORLD.Dup()
+        self.neighbour, self._exit_time = (self._exits.rank - 1) % self._exits.size, math.inf
+        self._exit_notice = self._exits.Irecv(bytearray(), self.neighbour)
+        atexit.register(self._announce_exit)
 
-    def _say(self) -> None:
+    def _announce_exit(self) -> None:
         if not MPI.Is_finalized():
-            self._comm.Send(b"", (self._comm.rank + 1) % self._comm.size)
+            self._exits.Send(b"", (self._exits.rank + 1) % self._exits.size)
 
-    def seconds_since(self) -> float:
-        if self._receipt.Test():
-            self._heard_at = min(self._heard_at, time.perf_counter())
-        return time.perf_counter() - self._heard_at
+    def seconds_since_exit(self) -> float:
+        """Return the time since this rank has learnt that its neighbour has ended, or -inf if it has not."""
+        if self._exit_notice.Test():
+            self._exit_time = min(self._exit_time, time.perf_counter())
+        return time.perf_counter() - self._exit_time
 
 
-_farewells = functools.cache(_Farewells)
+_monitor = functools.cache(_Monitor)
 
 
 def require_neighbour(waited: float) -> None:
-    """For a rank that has `waited` so many seconds for the others."""
-    if min(waited, _farewells().seconds_since()) > _LAST_MESSAGES_ARRIVE:
+    """Abort if this rank has `waited` some seconds for the others, though its neighbour has ended."""
+    if min(waited, _monitor().seconds_since_exit()) > _SECONDS_FOR_LAST_MESSAGES:
         cause = (
-            f"Error: rank {_farewells().neighbour} has ended, while others wait for it. All ranks must make "
+            f"Error: rank {_monitor().neighbour} has ended, while others wait for it. All ranks must make "
             "the same fits; for separate runs, set JAXFIT_MPI=0"
         )
         abort(lambda: print(cause, file=sys.stderr), 1)
 
 
 def prepare() -> None:
-    """From now on, an error that nobody catches ends the job."""
-    _claims()
-    _farewells()
+    """From now on, an error that nobody catches ends the job. All ranks must call it together."""
+    _monitor()
     show = inspect.unwrap(sys.excepthook)
     sys.excepthook = lambda *error: abort(lambda: show(*error), 1)
 
 
 def abort(show_cause: Callable[[], Any], status: int) -> NoReturn:
-    """Often all ranks meet the same fault. Of those that claim it at about one time, the lowest shows it."""
-    comm, claim = _claims(), MPI.Status()
-    speaks = not comm.Iprobe() and not comm.Iprobe()  # the first call may only set MPI going
-    if speaks:
+    """End the job with this exit status.
+
+    Often all ranks meet the same fault. So a failed rank first claims the report. If an earlier claim has
+    arrived, or one of a lower rank arrives soon after, it stays silent. Otherwise it calls `show_cause`.
+    """
+    comm, claim = _monitor().claims, MPI.Status()
+    reports = not comm.Iprobe() and not comm.Iprobe()  # the first call may only set MPI going
+    if reports:
         sends = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
-        deadline = time.perf_counter() + _CLAIMS_ARRIVE
-        while speaks and time.perf_counter() < deadline:
+        deadline = time.perf_counter() + _SECONDS_FOR_CLAIMS
+        while reports and time.perf_counter() < deadline:
             MPI.Request.Testall(sends)
             while message := comm.Improbe(status=claim):
                 message.Recv(bytearray())
-                speaks &= claim.source > comm.rank
+                reports &= claim.source > comm.rank
             time.sleep(0.01)
-    if speaks:
+    if reports:
         show_cause()
         with contextlib.suppress(OSError, ValueError):
             sys.stderr.flush()
-    time.sleep(_OUTPUT_ARRIVES if speaks else _SPEAKER_ABORTS)
+    time.sleep(_SECONDS_FOR_OUTPUT if reports else _SECONDS_FOR_REPORTER)
     MPI.COMM_WORLD.Abort(status)
     raise SystemExit(status)
 
@@ -89,6 +101,6 @@ def all_or_none() -> Iterator[None]:
     """A rank that leaves by `sys.exit` must not wait in `MPI_Finalize` for those that wait for it."""
     try:
         yield
-    except SystemExit as leaving:
-        set_abort_status(leaving.code if isinstance(leaving.code, int) and leaving.code else 1)
+    except SystemExit as error:
+        set_abort_status(error.code if isinstance(error.code, int) and error.code else 1)
         raise

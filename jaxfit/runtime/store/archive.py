@@ -17,6 +17,7 @@ from jaxfit.core.errors import InputError
 
 REMEDY = "Mend that, and repeat the call"  # for a result that could not be saved
 _MANIFEST = "manifest.json"
+# What reading a damaged file can raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, MemoryError, OSError)
 
 
@@ -25,17 +26,21 @@ class NewerFormat(InputError):
 
 
 class Format(NamedTuple):
+    """A kind of archive."""
+
     name: str  # as the manifest and the errors give it
     version: int  # the newest that this release knows
 
 
 class Archive(NamedTuple):
+    """The content of a file: a manifest that JSON can hold, and arrays by name."""
+
     manifest: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
 
 
 def write_archive(path: Path, form: Format, archive: Archive) -> None:
-    """If it raises, or the process is killed, the earlier file stays whole."""
+    """Write the file. If this raises, or the process is killed, the earlier file stays whole."""
     manifest = {"format": form.name, "version": form.version} | archive.manifest
     with replacing(path) as file, zipfile.ZipFile(file, "w") as zipped:
         zipped.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
@@ -46,7 +51,7 @@ def write_archive(path: Path, form: Format, archive: Archive) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file, which takes the place of `path` once it is whole and on the disk.
+    """Yield a new file, which takes the place of `path` once it is whole and on the disk.
 
     A link is never written through, as it may have come with someone else's folder.
     """
@@ -70,7 +75,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def read_archive(path: Path, form: Format) -> Archive:
-    """Any version up to that of `form`. Every byte is checked against its checksum."""
+    """Read a file of any version up to that of `form`. Every byte is checked against its checksum."""
     try:
         file = path.open("rb")
     except OSError as error:
@@ -99,6 +104,7 @@ def damaged(path: Path, form: Format) -> InputError:
 
 
 def check_manifest(path: Path, form: Format, manifest: Any) -> None:
+    """Raise unless it is a manifest of this format, in a version that this release can read."""
     if not isinstance(manifest, dict) or manifest.get("format") != form.name:
         raise InputError(f"{path} is no {form.name}; name another file")
     version = manifest.get("version")

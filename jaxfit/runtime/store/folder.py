@@ -23,26 +23,35 @@ from jaxfit.runtime.store.archive import (
 from jaxfit.tables.write import encoded_table
 
 FORMAT = Format("jaxfit run", 1)
-PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY = (
-    "run.json checkpoint.npz previous.npz best.tsv history.tsv".split()
-)
+PLAN = "run.json"  # the manifest for people to read. Before the first checkpoint, only how the run was called
+CHECKPOINT, PREVIOUS = "checkpoint.npz", "previous.npz"
+BEST, HISTORY = "best.tsv", "history.tsv"
 LOCK = ".lock"
-_LAST_WORDS = 3  # seconds for which the ranks of a job that was killed may linger
+_FILES = PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY
+_LOCK_TIMEOUT = 3  # seconds, as the ranks of a job that was killed may hold the lock a little longer
 
 
 class Folder:
+    """The folder of a stored run, which need not exist yet.
+
+    Attributes:
+        name: The path as the user gave it, for messages.
+        path: The absolute path.
+    """
+
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"a run's folder must be given as a path, not {path!r}")
         self.name, self.path = os.fsdecode(path), Path(os.fsdecode(path)).absolute()
-        self._is_sound = False  # the checkpoint: only then may it take the place of the previous one
+        # Only a checkpoint that is known to be whole may later take the place of the previous one.
+        self._is_checkpoint_whole = False
 
     @property
     def has_checkpoint(self) -> bool:
         return (self.path / CHECKPOINT).exists() or (self.path / PREVIOUS).exists()
 
     def read(self) -> Archive:
-        """The last checkpoint that is whole. Before the first, only the plan."""
+        """Return the last checkpoint that is whole. Before the first, it is the plan without any arrays."""
         if not self.has_checkpoint:
             return Archive(self._plan(), {})
         try:
@@ -54,15 +63,14 @@ class Folder:
             text = f"{self.name}: {CHECKPOINT} is damaged, so the one before it is used"
             warnings.warn(Caveat(Topic.CHECKPOINT_DAMAGED, text), stacklevel=2)
         else:
-            self._is_sound = True
+            self._is_checkpoint_whole = True
         return archive
 
     def _plan(self) -> dict[str, Any]:
         path = self.path / PLAN
         if not path.is_file():
-            raise InputError(
-                f"{self.name}: {'it holds no run' if self.path.is_dir() else 'there is no such folder'}"
-            )
+            cause = "it holds no run" if self.path.is_dir() else "there is no such folder"
+            raise InputError(f"{self.name}: {cause}")
         try:
             plan = json.loads(path.read_bytes())
         except (OSError, ValueError):
@@ -73,18 +81,18 @@ class Folder:
         return plan
 
     def require_unused(self) -> None:
-        """A plan alone does not count, as nothing is lost with it."""
+        """Raise if a new run would replace anything. A plan alone does not count, as it holds no work."""
         if self.has_checkpoint:
             raise InputError(
                 f"{self.name} holds a run. Go on with `jaxfit resume` or resume=True, or name another folder"
             )
         names = [PLAN, BEST, HISTORY]
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(InputError):  # it is raised unless the file is a plan of ours
             self._plan()
             names.remove(PLAN)
-        for name in filter(lambda name: os.path.lexists(self.path / name), names):
+        if in_the_way := [name for name in names if os.path.lexists(self.path / name)]:
             raise InputError(
-                f"{self.name} holds a file {name}, which the run would replace; name another folder"
+                f"{self.name} holds a file {in_the_way[0]}, which the run would replace; name another folder"
             )
 
     def require_no_links(self, *names: str) -> None:
@@ -97,9 +105,9 @@ class Folder:
 
     @contextlib.contextmanager
     def writable(self) -> Iterator[None]:
-        """It is made if need be, and goes again if it stays empty."""
+        """Make the folder if need be, and lock it within the block. A new one that stays empty is removed."""
         is_new = not self.path.exists()
-        self.require_no_links(PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY, LOCK)
+        self.require_no_links(*_FILES, LOCK)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = (self.path / LOCK).open("a")
@@ -107,7 +115,7 @@ class Folder:
             raise InputError(f"{self.name}: no run can be stored there ({error.strerror})") from None
         with lock:
             self._lock(lock)
-            for name in (PLAN, CHECKPOINT, PREVIOUS, BEST, HISTORY):
+            for name in _FILES:  # a run that was killed may have left half a file
                 for leftover in self.path.glob(f".{name}.*.tmp"):
                     leftover.unlink()
             try:
@@ -115,24 +123,27 @@ class Folder:
             finally:
                 with contextlib.suppress(OSError):
                     if not self.has_checkpoint and not (self.path / PLAN).exists():
-                        if not (self.path / LOCK).stat().st_size:  # else it is the user's
+                        if not (self.path / LOCK).stat().st_size:  # one with content is the user's
                             (self.path / LOCK).unlink()
                         if is_new:
                             self.path.rmdir()
 
     @contextlib.contextmanager
     def planning(self, plan: dict[str, Any]) -> Iterator[None]:
-        """Leave a plan in a folder that is unused, and take it away again after bad input."""
-        is_new, is_ours = not self.path.exists(), False
+        """Write a plan into an unused folder, so that a run that is killed early can still be resumed.
+
+        If the block raises an `InputError` before there is a checkpoint, the plan is taken away again.
+        """
+        is_new, has_planned = not self.path.exists(), False
         # The run itself will say what is wrong.
         with contextlib.suppress(InputError, OSError), self.writable():
             self.require_unused()
             self.write_plan(plan)
-            is_ours = True
+            has_planned = True
         try:
             yield
         except InputError:
-            if is_ours and not self.has_checkpoint:
+            if has_planned and not self.has_checkpoint:
                 with contextlib.suppress(InputError, OSError):
                     with self.writable():
                         (self.path / PLAN).unlink(missing_ok=True)
@@ -141,7 +152,8 @@ class Folder:
             raise
 
     def _lock(self, file: Any) -> None:
-        deadline = time.monotonic() + _LAST_WORDS
+        """Lock the open file until it is closed, or raise if another process holds it."""
+        deadline = time.monotonic() + _LOCK_TIMEOUT
         while True:
             try:
                 import fcntl
@@ -163,7 +175,8 @@ class Folder:
             file.write(encoded_table(text) if name.endswith(".tsv") else text.encode(errors="replace"))
 
     def write_checkpoint(self, archive: Archive) -> None:
-        if self._is_sound:
+        """Keep the present checkpoint as the previous one, by a hard link, and then replace it."""
+        if self._is_checkpoint_whole:
             with contextlib.suppress(OSError):  # not every system has links
                 link = self.path / f".{PREVIOUS}.link.tmp"
                 link.unlink(missing_ok=True)
@@ -171,4 +184,4 @@ class Folder:
                 link.replace(self.path / PREVIOUS)
                 link.unlink(missing_ok=True)  # it stays where both were one file already
         write_archive(self.path / CHECKPOINT, FORMAT, archive)
-        self._is_sound = True
+        self._is_checkpoint_whole = True

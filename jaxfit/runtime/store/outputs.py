@@ -9,13 +9,18 @@ from typing import NamedTuple
 from jaxfit.core.errors import InputError
 
 
-class Kind(NamedTuple):
+class OutputKind(NamedTuple):
+    """A kind of file that jaxfit writes, with a test that recognises one."""
+
     name: str  # for messages
     is_earlier_output: Callable[[Path], bool]
 
 
-def require_replaceable(file: str | os.PathLike[str], kind: Kind) -> None:
-    """Call it before the work too, so that none is lost. An empty file, a pipe and a device hold nothing."""
+def require_replaceable(file: str | os.PathLike[str], kind: OutputKind) -> None:
+    """Raise unless the file can be written, and nothing but earlier output of this kind is lost by that.
+
+    An empty file, a pipe and a device hold nothing to lose. Call it before the work too, so none is wasted.
+    """
     path = Path(file)
     try:
         if path.is_dir():
@@ -35,10 +40,10 @@ def require_replaceable(file: str | os.PathLike[str], kind: Kind) -> None:
         raise InputError(f"{file}: it cannot be written ({error.strerror})") from None
 
 
-def _has_pattern(pattern: bytes, most_bytes: int) -> Callable[[Path], bool]:
+def _has_pattern(pattern: bytes, max_bytes: int) -> Callable[[Path], bool]:
     def matches(path: Path) -> bool:
         with path.open("rb") as file:
-            return re.match(pattern, file.read(most_bytes), re.DOTALL) is not None
+            return re.match(pattern, file.read(max_bytes), re.DOTALL) is not None
 
     return matches
 
@@ -54,8 +59,8 @@ def _holds_our_draws(path: Path) -> bool:
 
 
 # Each is known by what every release has written into it.
-SIMULATIONS = Kind(
-    "table of simulations", _has_pattern(rb"(\xef\xbb\xbf)?point\t[^\n]*\tsimulation\r?\n", 2**16)
-)
-REPORT = Kind("report", _has_pattern(rb"\s*<!doctype html>.*<p>jaxfit [^;<]*; the algorithm ", 2**28))
-DRAWS = Kind("file of draws", _holds_our_draws)
+_SIMULATIONS_HEADER = rb"(\xef\xbb\xbf)?point\t[^\n]*\tsimulation\r?\n"
+_REPORT_START = rb"\s*<!doctype html>.*<p>jaxfit [^;<]*; the algorithm "
+SIMULATIONS = OutputKind("table of simulations", _has_pattern(_SIMULATIONS_HEADER, 2**16))
+REPORT = OutputKind("report", _has_pattern(_REPORT_START, 2**28))
+DRAWS = OutputKind("file of draws", _holds_our_draws)

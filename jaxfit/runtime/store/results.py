@@ -29,27 +29,42 @@ _PLAIN = {name: key.lstrip("_") for name, key in stored_keys(Result).items() if 
 
 
 def load(folder: str | os.PathLike[str], problem: Any = None) -> Result:
-    """The result of the run in a folder. If that has not ended, its `stop_reason` is `running`.
+    """Open the result of the run that is stored in a folder. It needs neither the model nor the data.
 
     Args:
-        problem: For analyses of a run that was made from Python, whose folder names no file of it.
+        folder: The `out` of a fit. The run may still be under way.
+        problem: The problem that was fitted, for analyses of the result. A run from the command line names
+            its own files, and does not need it.
+
+    Returns:
+        The result as of the last checkpoint. If the run has not ended, its `stop_reason` is `"running"`.
+
+    Raises:
+        InputError: The folder holds no run, its checkpoints are damaged, or a later release has written it.
+
+    Example:
+        >>> result = jaxfit.minimize(lambda x: (x[0] - 2) ** 2, [(0, 5)], "de", target=1e-8, out="run")
+        >>> stored = jaxfit.load("run")
+        >>> round(stored.best_parameters["x0"], 2), stored.stop_reason
+        (2.0, 'target')
     """
-    own = Folder(folder)
-    return set_origin(stored_result(own, own.read()), Origin(problem, None, str(own.path)))
+    run = Folder(folder)
+    return set_origin(stored_result(run, run.read()), Origin(problem, None, str(run.path)))
 
 
 def stored_result(folder: Folder, archive: Archive) -> Result:
+    """Return the result in a checkpoint of that folder, or a blank one for a plan."""
     manifest, arrays = archive
     try:
         if "result" not in manifest:
             options = manifest["options"]
             return blank_result([], options["algorithm"], options["seed"], options["islands"] or 1, "running")
         stored = manifest["result"]
-        names, error = list(stored["best_parameters"]), stored["standard_error"]
+        names = list(stored["best_parameters"])
         return Result(
             best_value=_number(stored["best_value"]),
             best_parameters={name: _number(value) for name, value in stored["best_parameters"].items()},
-            standard_error=error,
+            standard_error=stored["standard_error"],
             **{name: stored[key] for name, key in _PLAIN.items() if key in stored},
             details=FitDetails(
                 starts=_stored_starts(arrays, names),
@@ -64,9 +79,7 @@ def stored_result(folder: Folder, archive: Archive) -> Result:
 
 
 def _stored_starts(arrays: Mapping[str, np.ndarray], names: list[str]) -> tuple[Start, ...]:
-    stored = {
-        key.removeprefix(_STARTS): array.tolist() for key, array in arrays.items() if key.startswith(_STARTS)
-    }
+    stored = {key.removeprefix(_STARTS): arrays[key].tolist() for key in arrays if key.startswith(_STARTS)}
     columns = by_field(Start, stored)
     for point in ("begin", "end"):
         columns[point] = [dict(zip(names, values, strict=True)) for values in columns[point]]
@@ -74,6 +87,7 @@ def _stored_starts(arrays: Mapping[str, np.ndarray], names: list[str]) -> tuple[
 
 
 def as_stored(result: Result) -> Archive:
+    """Return the result's part of a checkpoint."""
     summary = {
         "best_value": finite_or_none(result.best_value),
         "standard_error": finite_or_none(result.standard_error),
@@ -95,21 +109,24 @@ def as_stored(result: Result) -> Archive:
 
 
 def write_tables(folder: Folder, result: Result) -> None:
-    """The best sets are a points file too, so one that lacks a parameter is left out."""
+    """Write the tables of the best sets and of the history, which are for the user alone."""
     names = list(result.best_parameters)
-    whole = (row for row in result.details.best_sets if not any(map(math.isnan, row[1:])))
-    sets = [[rank, *map(finite_or_none, row)] for rank, row in enumerate(whole, 1)]
-    columns = ["point", "objective value" if "value" in names else "value", *names]
-    first = int("point" in names)
-    folder.write_text(BEST, format_table(columns[first:], [row[first:] for row in sets]))
-    moments = [
-        [int(own), seconds, int(count), value, int(taken)]
-        for own, seconds, count, value, taken in result.details.history
+    # The best sets serve as a points file too, so one that lacks a parameter is left out.
+    complete = [(value, *theta) for value, *theta in result.details.best_sets if not np.isnan(theta).any()]
+    columns = ["objective value" if "value" in names else "value", *names]
+    sets = [list(map(finite_or_none, row)) for row in complete]
+    if "point" not in names:
+        columns, sets = ["point", *columns], [[rank, *row] for rank, row in enumerate(sets, 1)]
+    folder.write_text(BEST, format_table(columns, sets))
+    history = [
+        [int(island), seconds, int(evaluations), value, int(migrants)]
+        for island, seconds, evaluations, value, migrants in result.details.history
     ]
-    folder.write_text(HISTORY, format_table(HISTORY_COLUMNS, moments))
+    folder.write_text(HISTORY, format_table(HISTORY_COLUMNS, history))
 
 
 def finite_or_none(value: Any) -> float | None:
+    """Return a number as JSON can hold it."""
     return value if value is not None and math.isfinite(value) else None
 
 

@@ -146,7 +146,7 @@ def test_a_folder_that_holds_a_run_or_a_users_file_is_left_alone(tmp_path):
 
 
 def test_two_processes_never_write_one_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxfit.runtime.store.folder._LAST_WORDS", 0)
+    monkeypatch.setattr("jaxfit.runtime.store.folder._LOCK_TIMEOUT", 0)
     with Folder(tmp_path).writable(), pytest.raises(jaxfit.InputError, match="another process"):
         search(out=tmp_path, resume=True)
 
