@@ -8,13 +8,14 @@ import numpy as np
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, as_number, unknown
-from jaxfit.objective.data.row_formulas import PARAMETER, SIMULATED
+from jaxfit.objective.data.row_formulas import SIMULATED
 from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.fittable import require_fittable
 from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
 
-_FACTORS = {"nllh": 1.0, "chi2": 0.5}
+_FACTORS = {"nllh": 1.0, "chi2": 0.5}  # for each choice of `value_is`
+# The remedies that messages name.
 _NOISE_MODEL = (
     "Give each measurement an SD (a column <name>_SD), or each observable a noise model, as in "
     "Observable(noise='sd') with a parameter 'sd', and use the objective nllh"
@@ -26,21 +27,23 @@ _OWN = (
 
 
 class Likelihood(NamedTuple):
-    """Up to a constant, it is `factor` times the value."""
+    """Up to a constant, the negative log-likelihood is `factor` times the objective's value."""
 
-    factor: float  # NaN where all noise has one unknown factor, which the least sum of squares estimates
-    degrees: float  # measurements, less parameters; NaN where there are none
-    estimates_noise: bool
+    factor: float  # NaN if all noise has one unknown factor, which the least sum of squares estimates
+    degrees: float  # the number of measurements less that of free parameters; NaN without measurements
+    estimates_noise: bool  # whether a noise level is fitted, or estimated from the residuals
 
     @property
     def is_scaled(self) -> bool:
+        """Whether the noise is known only up to a common factor."""
         return math.isnan(self.factor)
 
     def factor_at(self, least: float) -> float:
+        """Return the factor, given the least sum of squares."""
         return self.degrees / (2 * least) if self.is_scaled else self.factor
 
     def quantile(self, level: float) -> float:
-        """The half width of an interval, in standard errors."""
+        """Return the half width of an interval at that confidence level, in standard errors."""
         from scipy import special
 
         share = (1 + level) / 2
@@ -56,7 +59,16 @@ def as_level(level: Any) -> float:
 def as_likelihood(
     fitted: Fitted, purpose: str, value_is: str | None = None, needs_noise: bool = False
 ) -> tuple[Fitted, Likelihood]:
-    """The fit may come back with another objective that has the same optimum."""
+    """Interpret a fit's objective as a likelihood, or raise `InputError` if it is none.
+
+    Args:
+        purpose: The name of the analysis, for messages.
+        value_is: The user's word that the value is `"nllh"` or `"chi2"`.
+        needs_noise: Whether to refuse noise that is known only up to a common factor.
+
+    Returns:
+        The fit, perhaps with another objective that has the same optimum, and its `Likelihood`.
+    """
     objective, problem = fitted.objective, fitted.problem
     if value_is is not None:
         if not isinstance(value_is, str) or value_is not in _FACTORS:
@@ -65,9 +77,8 @@ def as_likelihood(
     if problem is None or not objective.traits.has_residuals:
         raise InputError(f"{purpose} needs a likelihood, and the cost is your own function. {_OWN}")
     require_fittable(problem, fitted.parameters)
-    if any(
-        part.objective_name in LIKELIHOODS and without_noise(part) for part in problem.components.values()
-    ):
+    components = problem.components.values()
+    if any(part.objective_name in LIKELIHOODS and without_noise(part) for part in components):
         with fitted.computing():
             problem = _as_squares(problem, purpose)
         fitted = fitted._replace(problem=problem)
@@ -87,13 +98,14 @@ def as_likelihood(
         with fitted.computing():
             fitted = fitted._replace(problem=problem.replace_quietly(objective="chi2"))
     is_scaled = math.isnan(factors[0])
-    found = Likelihood(factors[0], _degrees(fitted), is_scaled or any(_varies(own, fitted) for own in parts))
-    if is_scaled and not found.degrees > 0:
+    estimates_noise = is_scaled or any(_has_fitted_noise(part, fitted) for part in parts)
+    likelihood = Likelihood(factors[0], _degrees(fitted), estimates_noise)
+    if is_scaled and not likelihood.degrees > 0:
         raise InputError(
             f"{purpose} needs the noise level, and there are too few measurements to estimate it beside "
             f"{len(fitted.free)} parameters. {_NOISE_MODEL}"
         )
-    return fitted, found
+    return fitted, likelihood
 
 
 def _as_squares(problem: ProblemDefinition, purpose: str) -> ProblemDefinition:
@@ -107,8 +119,9 @@ def _as_squares(problem: ProblemDefinition, purpose: str) -> ProblemDefinition:
 
 
 def _factor(part: Component, fitted: Fitted, purpose: str, needs_noise: bool) -> float:
+    """Return `Likelihood.factor` for one component."""
     objective = part.objective
-    name, goal, noise = part.objective_name, objective.goal, objective.noise
+    name, spec = part.objective_name, objective.spec
 
     def refuse(cause: str, advice: str = _NOISE_MODEL) -> InputError:
         return InputError(f"{purpose} needs a likelihood, and {cause}. {advice}")
@@ -117,44 +130,42 @@ def _factor(part: Component, fitted: Fitted, purpose: str, needs_noise: bool) ->
         return 1.0
     if name == "sod":
         raise refuse("sod is none", f"{_NOISE_MODEL}; the distribution laplace matches sod")
-    if name in ("rmsd", *CRITERIA) and (goal.penalty or objective.constraints):
+    if name in ("rmsd", *CRITERIA) and (spec.penalty or objective.constraints):
         raise refuse(f"{name} with a penalty is none")
-    if name not in WITHOUT_NOISE and (_varies(part, fitted) or not all(law.is_normal for law in noise.laws)):
+    is_normal = all(law.is_normal for law in objective.noise.laws)
+    if name not in WITHOUT_NOISE and (_has_fitted_noise(part, fitted) or not is_normal):
         raise refuse(f"{name} is one only for normal noise of a fixed size", "Use the objective nllh")
-    if goal.residuals and needs_noise:
+    if spec.residuals and needs_noise:
         raise refuse("the residuals are your own function", _OWN)
     if needs_noise and name not in ("chi2", "chi_sq"):
         raise refuse(f"{name} is none")
     if needs_noise and (lacking := without_noise(part)):
         raise refuse(f"{name} is none without the noise level of {listed(lacking)}")
-    if goal.residuals or name in (*WITHOUT_NOISE, *CRITERIA) or without_noise(part):
+    if spec.residuals or name in (*WITHOUT_NOISE, *CRITERIA) or without_noise(part):
         return math.nan
     return 1.0 if name == "chi_sq" else 0.5
 
 
 def without_noise(part: Component) -> list[str]:
-    """The variables that have a measurement whose noise level nothing states."""
+    """Return the variables that have a measurement whose noise level nothing states."""
     data = part.measurements
     return list(dict.fromkeys(data.variable[lacks_noise(data, part.observables)].tolist()))
 
 
-def _varies(part: Component, fitted: Fitted) -> bool:
-    """Whether a noise level depends on what was fitted."""
-    objective = part.objective
-    is_free = np.array([not fitted.parameters[name].fixed for name in objective.names])
-    return any(
-        (group.kinds == SIMULATED).any() or is_free[group.positions[group.kinds == PARAMETER]].any()
-        for group in objective.observer.noise_levels.groups
-    )
+def _has_fitted_noise(part: Component, fitted: Fitted) -> bool:
+    """Whether a noise level depends on a free parameter or on the simulation."""
+    names, levels = part.objective.names, part.objective.observer.noise_levels
+    reads_simulation = any((group.kinds == SIMULATED).any() for group in levels.groups)
+    return reads_simulation or any(not fitted.parameters[names[at]].fixed for at in levels.parameters)
 
 
 def _degrees(fitted: Fitted) -> float:
-    count = 0
-    for part in fitted.problem.components.values() if fitted.problem else ():
-        objective = part.objective
-        if objective.goal.cost:
-            return math.nan
-        count += (
-            objective.residual_count if objective.goal.residuals else (part.measurements.weight > 0).sum()
-        )
+    """Return `Likelihood.degrees`."""
+    parts = fitted.problem.components.values() if fitted.problem else ()
+    if any(part.arguments.cost for part in parts):
+        return math.nan
+    count = sum(
+        part.objective.residual_count if part.arguments.residuals else (part.measurements.weight > 0).sum()
+        for part in parts
+    )
     return float(count - len(fitted.free)) if count else math.nan

@@ -10,17 +10,18 @@ from jaxfit.core.display import listed
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
-_UNLIKELY = 1e-3
+_UNLIKELY = 1e-3  # the level of each side of the test of chi2
 _SOLVER_NOISE = 1e-11  # in the variance of a residual, as a share of what the parameters can change
 
 
 def least_squares(landscape: Landscape, at: Local) -> float:
-    """The value without a penalty, or for exact data the least that the solver can tell from 0."""
+    """Return the value without a penalty, or for exact data the least that the solver can tell from 0."""
     resolved = _SOLVER_NOISE * float(np.diag(at.curvature) @ landscape.resolution(at.x) ** 2)
     return max(at.value - landscape.penalty_about(at.x).value, resolved, 1e-300)
 
 
 def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
+    """Say what the intervals assume about the noise, and whether the residuals contradict it."""
     if likelihood.is_scaled:
         text = (
             "No noise level is given, so one is estimated from the residuals. It takes the noise to be "
@@ -33,11 +34,11 @@ def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
     if lacking:
         text = f"No noise level is given for {listed(lacking)}, so it is taken to be 1."
         warnings.append(Caveat(Topic.NOISE_ASSUMED, text))
-    return warnings + misfit(fitted, likelihood)
+    return warnings + _test_chi2(fitted, likelihood)
 
 
-def misfit(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
-    """The test of chi2, for normal noise of a given size."""
+def _test_chi2(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
+    """Compare chi2 with its degrees of freedom. That holds only for normal noise of a stated size."""
     from scipy import special
 
     problem, degrees = fitted.problem, likelihood.degrees
@@ -45,10 +46,10 @@ def misfit(fitted: Fitted, likelihood: Likelihood) -> list[Caveat]:
         return []
     if any(part.arguments.residuals for part in problem.components.values()):
         return []
-    own = observed(problem, fitted.theta)
-    if not all(law.is_normal for law in own.law) or own.censored.any():
+    observations = observed(problem, fitted.theta)
+    if not all(law.is_normal for law in observations.law) or observations.censored.any():
         return []
-    chi2 = float(np.sum(own.residuals[own.counts] ** 2))
+    chi2 = float(np.sum(observations.residuals[observations.counts] ** 2))
     stated = f"chi2 is {chi2:.4g} for {degrees:.0f} degrees of freedom."
     if special.chdtrc(degrees, chi2) < _UNLIKELY:
         verdict = (

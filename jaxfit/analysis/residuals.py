@@ -10,21 +10,24 @@ from jaxfit.analysis.likelihood import without_noise
 from jaxfit.analysis.observations import Observations, observed
 from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 
-_FALSE_ALARMS = 0.01  # the share of right models of which any experiment is named
-_FEWEST, _LEAST_SHARE = 3, 0.75  # measurements in an experiment, and those of them on one side
+_FALSE_ALARMS = 0.01  # the probability that any experiment is named although the model is right
+_FEWEST = 3  # an experiment with fewer measurements is not tested
+_LEAST_SHARE = 0.75  # of its measurements must lie on one side
 _NEGLIGIBLE = 1e-4  # a misfit, as a share of the measurements; the solver's errors are smooth too
 
 
 class OneSided(NamedTuple):
+    """An experiment, which is one variable in one condition, whose residuals lie mostly on one side."""
+
     variable: str
     condition: str
     measurements: int
-    on_side: int
-    mean: float  # of model less data
+    on_side: int  # how many of them lie on that side
+    mean: float  # the mean residual, which is positive if the model lies above the data
 
 
 def estimated_noise(fitted: Fitted, observations: Observations) -> float | None:
-    """The common factor of all noise, from the residuals. It is None where the problem states the noise."""
+    """Estimate the common factor of all noise from the residuals. Return None if the noise is stated."""
     parts = fitted.measured_problem("this").components.values()
     if not any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts):
         return None
@@ -33,7 +36,7 @@ def estimated_noise(fitted: Fitted, observations: Observations) -> float | None:
 
 
 def one_sided(fitted: Fitted) -> list[OneSided]:
-    """For the variables and conditions of a fit, as `one_sided_among` finds them."""
+    """Apply `one_sided_among` to the measurements that a fit has used."""
     if fitted.lack or not (fitted.problem and fitted.objective.count):
         return []
     if any(part.has_user_objective for part in fitted.problem.components.values()):
@@ -44,11 +47,11 @@ def one_sided(fitted: Fitted) -> list[OneSided]:
 
 
 def one_sided_among(observations: Observations, is_stated: bool) -> list[OneSided]:
-    """Most residuals have one sign, and their mean fails Student's test, the worst failure first.
+    """Return the experiments in which most residuals have one sign and their mean fails Student's test.
 
-    Each variable in each condition is one test, and the tests share `_FALSE_ALARMS` (Bonferroni). The noise
-    is the scatter about each experiment's own mean, as the offsets that are looked for would inflate any
-    other.
+    The worst comes first. The tests share `_FALSE_ALARMS` (Bonferroni). The noise is the scatter about each
+    experiment's own mean, as the offsets that are looked for would inflate any other estimate. `is_stated`
+    says that the residuals are in units of a stated noise.
     """
     from scipy import special
 
@@ -57,7 +60,7 @@ def one_sided_among(observations: Observations, is_stated: bool) -> list[OneSide
     for row, (variable, condition) in enumerate(zip(variables.tolist(), conditions.tolist(), strict=True)):
         groups.setdefault(variable, {}).setdefault(condition, []).append(row)
     tests = sum(len(rows) >= _FEWEST for by_condition in groups.values() for rows in by_condition.values())
-    found = []
+    failures = []
     for variable, by_condition in groups.items():
         degrees = sum(len(rows) - 1 for rows in by_condition.values())
         squares = sum(len(rows) * observations.residuals[rows].var() for rows in by_condition.values())
@@ -71,8 +74,8 @@ def one_sided_among(observations: Observations, is_stated: bool) -> list[OneSide
             score = abs(mean) * math.sqrt(len(rows) / variance)
             chance = 2 * special.stdtr(degrees, -score)
             if on_side >= _LEAST_SHARE * len(rows) and chance * tests < _FALSE_ALARMS:
-                found.append((score, OneSided(variable, condition, len(rows), on_side, float(mean))))
-    return [group for _, group in sorted(found, reverse=True)]
+                failures.append((score, OneSided(variable, condition, len(rows), on_side, float(mean))))
+    return [group for _, group in sorted(failures, reverse=True)]
 
 
 def _is_negligible(observations: Observations) -> bool:

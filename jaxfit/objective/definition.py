@@ -16,13 +16,14 @@ import numpy as np
 
 from jaxfit.core.device_rule import Work, device_for
 from jaxfit.core.devices import computing_on, cpu_if_any
+from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.gpu_failures import with_fallback
 from jaxfit.core.parameters import Parameter, declare, revise
 from jaxfit.core.recording import Record, recording
 from jaxfit.core.result import Result
+from jaxfit.core.topics import Caveat, Topic
 from jaxfit.formulas.tree import walk
-from jaxfit.objective.advice import warn_of_unread
 from jaxfit.objective.arguments import ProblemArguments
 from jaxfit.objective.constraints.language import read_constraints
 from jaxfit.objective.constraints.penalties import Penalties, stated_times
@@ -31,19 +32,17 @@ from jaxfit.objective.data.measurement_layout import split_element
 from jaxfit.objective.data.measurements import Measurements, data_table, element_label, read_measurements
 from jaxfit.objective.data.observables import Observable, formulas_of, parsed
 from jaxfit.objective.data.points import as_matrix, read_points
-from jaxfit.objective.evaluation import settled_values
-from jaxfit.objective.evaluation.coincidences import separated
+from jaxfit.objective.evaluation.checks import CheckedEvaluator
 from jaxfit.objective.evaluation.evaluate import Evaluation, PointEvaluator
 from jaxfit.objective.evaluation.gpu_trial import try_gpu
-from jaxfit.objective.evaluation.settled_gradient import settled
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names, as_times, time_courses
 from jaxfit.objective.handover import OldNames
-from jaxfit.objective.likelihood.objectives import ObjectiveSpec, checked_goal
+from jaxfit.objective.likelihood.objectives import ObjectiveSpec
 from jaxfit.objective.likelihood.stated_noise import default_objective, lacks_noise, require_noise
 from jaxfit.objective.readout.numerics import settings_for, smallest_size, tolerances_for
 from jaxfit.objective.readout.observer import Bindings, variable_shapes
-from jaxfit.objective.readout.trajectory import Courses
+from jaxfit.objective.readout.trajectory import CourseProbes
 from jaxfit.objective.simulated import ObservedData, SimulatedObjective
 from jaxfit.simulate.engines.registry import depends_on_version
 from jaxfit.simulate.jobs import Mode
@@ -215,12 +214,16 @@ class ProblemDefinition(OldNames, ABC):
         self, points: Any, details: bool = False, gradient: bool = False, checks: bool = False
     ) -> Evaluation:
         """Evaluate whatever `read_points` takes. The result has an entry for each point, even for one."""
-        given = read_points(points, self.parameters)
-        theta = as_matrix(given, self.parameters)
-        return self.evaluate_matrix(given.names, theta, checks, details=details, gradient=gradient)
+        table = read_points(points, self.parameters)
+        return self.evaluate_matrix(table.names, as_matrix(table, self.parameters), checks, details, gradient)
 
     def evaluate_matrix(
-        self, names: list[str], theta: np.ndarray, checks: bool = False, **wishes: Any
+        self,
+        names: list[str],
+        theta: np.ndarray,
+        checks: bool = False,
+        details: bool = False,
+        gradient: bool = False,
     ) -> Evaluation:
         """Evaluate each row of `theta`, on the device that suits the amount of work.
 
@@ -229,39 +232,23 @@ class ProblemDefinition(OldNames, ABC):
         """
         traits = self.evaluator.objective.traits
 
-        def evaluated() -> Evaluation:
-            points = self.evaluator
-            found = points(names, theta, **wishes)
-            if checks and len(theta) <= settled_values.MOST_POINTS and not traits.is_noisy:
-                verdicts = settled_values.verdicts(points, self.parameters, self.rtol, theta, found, **wishes)
-                tightenings = max((verdict.tightenings for verdict in verdicts), default=0)
-                if tightenings and self.settles_gradients:
-                    points = points.at(Accuracy(tightenings))
-                    found = points(names, theta, **wishes)
-                elif tightenings:
-                    settled_values.warn_of_given_rtol(found, verdicts, self.rtol)
-                if any(ranges := [verdict.value_range for verdict in verdicts]):
-                    found = dataclasses.replace(found, value_range=ranges)
-            if found.gradient and traits.has_derivatives:
-                return self._with_sound_gradient(points, theta, found, wishes.get("details", False))
-            return found
+        def evaluate() -> Evaluation:
+            checked = CheckedEvaluator(
+                self.evaluator,
+                self.parameters,
+                self.rtol,
+                may_tighten=self.settles_gradients,
+                has_moving_times=gradient and self.has_moving_times(),
+                theta=theta,
+                details=details,
+                gradient=gradient,
+            )
+            return checked.evaluate(names, checks)
 
         jobs = len(theta) * traits.member_jobs
         work = Work(jobs, jobs, traits.job_operations, traits.job_threads)
         device = self.device or device_for(work, self.cores)
-        return with_fallback(device, is_required=device == (self.device or cpu_if_any()), work=evaluated)
-
-    def _with_sound_gradient(
-        self, points: PointEvaluator, theta: np.ndarray, found: Evaluation, details: bool
-    ) -> Evaluation:
-        sound, apart = found, theta
-        if len(theta) <= settled_values.MOST_POINTS and self.has_moving_times():
-            apart = separated(points, self.parameters, theta, found, details)
-            if not np.array_equal(apart, theta, equal_nan=True):
-                sound = points(found.name, apart, details, True)
-        if self.settles_gradients:
-            sound = settled(points, apart, sound, details)
-        return dataclasses.replace(found, gradient=sound.gradient)
+        return with_fallback(device, is_required=device == (self.device or cpu_if_any()), work=evaluate)
 
 
 class Component(ProblemDefinition):
@@ -280,7 +267,8 @@ class Component(ProblemDefinition):
         settings, tolerances: Which solver is used, and how accurately it works.
     """
 
-    # In files, conditions may set what nothing reads, and several models may share one parameter table.
+    # Subclasses switch these checks off: in files, conditions may set what nothing reads, and several models
+    # may share one table of parameters.
     _reads_every_setting = _warns_of_unread = True
 
     def __init__(self, arguments: ProblemArguments) -> None:
@@ -311,9 +299,14 @@ class Component(ProblemDefinition):
                 has_functions = self.has_user_objective or arguments.penalty or arguments.subject_to
                 self.conditions.refuse_shadowed_states(objective.read if objective and has_functions else ())
             self.optional_evaluator = PointEvaluator(objective) if objective else None
-            if objective:
-                free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
-                warn_of_unread(objective.read, free if self._warns_of_unread else [])
+            if objective and self._warns_of_unread:
+                self._warn_of_unread(objective)
+
+    def _warn_of_unread(self, objective: SimulatedObjective) -> None:
+        free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
+        if unread := [repr(name) for name in free if name not in objective.read]:
+            text = f"nothing reads {listed(unread, 12)}, so no data can tell its value"
+            warnings.warn(Caveat(Topic.WITHOUT_EFFECT, text), stacklevel=4)
 
     def _set_conditions_and_data(self) -> None:
         arguments = self.arguments
@@ -335,15 +328,10 @@ class Component(ProblemDefinition):
         else:
             default = default_objective(self.measurements, self.observables, self.parameters)
         self.objective_name = default if arguments.objective is None else arguments.objective
-        spec = checked_goal(
-            ObjectiveSpec(
-                self.objective_name,
-                arguments.residuals,
-                arguments.cost,
-                arguments.penalty,
-                arguments.subject_to,
-            )
+        spec = ObjectiveSpec(
+            self.objective_name, arguments.residuals, arguments.cost, arguments.penalty, arguments.subject_to
         )
+        spec.check()
         holds_out = not np.array_equal(self.all_measurements.weight, self.measurements.weight)
         if self.has_user_objective and holds_out:
             raise InputError(
@@ -367,28 +355,29 @@ class Component(ProblemDefinition):
 
         self.tolerances = tolerances_for(arguments, self.settings, size)
 
-    def _build_objective(self, goal: ObjectiveSpec) -> SimulatedObjective | None:
+    def _build_objective(self, spec: ObjectiveSpec) -> SimulatedObjective | None:
         """Return None if there is nothing to compare a simulation with."""
         courses = penalties = None
         system, names = self.conditions.system, self.condition_names
         if constraints := self.arguments.constraints:
-            penalties = Penalties(constraints, self._constrainable(), names, self.times, self.model.t0)
-        if not (goal.residuals or goal.cost or self.measurements.time.size or penalties):
+            scalars = [
+                name for name in self.variables if all(np.prod(shapes[name]) == 1 for shapes in self.shapes)
+            ]
+            penalties = Penalties(constraints, scalars, names, self.times, self.model.t0)
+        if not (self.has_user_objective or self.measurements.time.size or penalties):
             return None
-        if goal.residuals or goal.cost or goal.subject_to:
+        if self.has_user_objective or spec.subject_to:
             if not self.times.size:
-                what = "a residual or cost function" if goal.residuals or goal.cost else "subject_to"
+                what = "a residual or cost function" if self.has_user_objective else "subject_to"
                 raise InputError(f"{what} needs `data`, or the `times` to simulate")
-            courses = Courses(system, self.shapes, self.variables, names, self.times)
-        evidence = ObservedData(self.measurements, self.bindings, self.observables, courses, penalties)
+            courses = CourseProbes(system, self.shapes, self.variables, names, self.times)
+        observed = ObservedData(self.measurements, self.bindings, self.observables, courses, penalties)
         return SimulatedObjective(
-            self.conditions, self.settings, self.tolerances, evidence, goal, self.parameters
+            self.conditions, self.settings, self.tolerances, observed, spec, self.parameters
         )
 
-    def _constrainable(self) -> list[str]:
-        return [name for name in self.variables if all(np.prod(own[name]) == 1 for own in self.shapes)]
-
     def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
+        """Read the argument `data`, and keep the table in its place, so that a file is read only once."""
         if isinstance(data, Measurements):
             return data, None
         table = data_table(data, self.shapes[0])
@@ -443,9 +432,8 @@ class Component(ProblemDefinition):
         }
 
     def measurement_labels(self) -> list[tuple[str, str]]:
-        return list(
-            zip(self.measurements.variable.tolist(), self.measurements.condition.tolist(), strict=True)
-        )
+        data = self.measurements
+        return list(zip(data.variable.tolist(), data.condition.tolist(), strict=True))
 
     def data_columns(self) -> dict[str, Any]:
         columns = {name: column for name, column in self.measurement_columns().items() if name != "weight"}
@@ -475,10 +463,8 @@ class Component(ProblemDefinition):
         changed.all_measurements = self.all_measurements._replace(value=values)
         changed.measurements = self.measurements._replace(value=values)
         changed.arguments = self.arguments.replace(data=self.as_data(changed.all_measurements))
-        data = self.objective.data_for(changed.measurements)._replace(
-            tolerances=self.evaluator.data.tolerances
-        )
-        changed.optional_evaluator = self.evaluator.measuring(data)
+        data, tolerances = self.objective.data_for(changed.measurements), self.evaluator.data.tolerances
+        changed.optional_evaluator = self.evaluator.measuring(data._replace(tolerances=tolerances))
         return changed
 
     def with_settings(self, changes: Mapping[str, float]) -> Self:
@@ -491,30 +477,31 @@ class Component(ProblemDefinition):
             raise InputError("the problem has no data, so give the times to simulate")
         if condition is not None and str(condition) not in self.condition_names:
             raise unknown("condition", condition, filter(None, self.condition_names))
-        given = read_points(points, self.parameters)
+        table = read_points(points, self.parameters)
         times = self._default_times(condition) if times is None else as_times(times, self.model.t0)
-        theta = as_matrix(given, self.parameters)
+        theta = as_matrix(table, self.parameters)
 
-        def simulated() -> TimeCourses:
+        def simulate() -> TimeCourses:
             if self.optional_evaluator:
                 try_gpu(self.optional_evaluator.objective, self.optional_evaluator.data, theta, Mode())
             return time_courses(
                 self.conditions,
                 settings_for(self.arguments, self.conditions, times),
                 self.tolerances,
-                (given.names, theta),
+                (table.names, theta),
                 self.condition_names if condition is None else [str(condition)],
                 times,
                 *self._shown(as_names(variables), as_names(amounts)),
             )
 
-        return with_fallback(self.device or cpu_if_any(), is_required=True, work=simulated)
+        return with_fallback(self.device or cpu_if_any(), is_required=True, work=simulate)
 
     def _default_times(self, condition: Any) -> np.ndarray:
+        """Return the times that `simulate` gives for that condition, or for all if it is None."""
         return self.times
 
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
-        """What `simulate` gives, and the formulas among that."""
+        """Return the names of the columns that `simulate` gives, and the formulas that define them."""
         if amounts:
             raise InputError("amounts are for the species of an SBML model, and this model is none")
         return variables or self.variables, self.observables

@@ -1,4 +1,4 @@
-"""What the objectives of problems share: everything follows from the details of a population."""
+"""The base class of the objectives of problems, which compute more than a search needs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
@@ -13,31 +13,42 @@ from jaxfit.simulate.jobs import Mode
 
 
 class Details(NamedTuple):
-    """Every array has the member first."""
+    """All that one evaluation of a population gives. The first axis of every array is the member."""
 
     values: Values
-    simulated: Array  # whether the rest holds
+    simulated: Array  # whether the simulation has succeeded; if not, the fields below have no meaning
     chi2: Array
     nllh: Array
     predicted: Array  # [member, measurement]
-    costs: Array  # [member, measurement]: its part of the value; for a root or the user's own, of chi2
+    costs: Array  # [member, measurement]: its part of the value, or of chi2 if the value is no such sum
     theta: Array  # with the values that have been solved for
     residuals: Array  # [member, measurement]: in units of the noise
     precisions: Array  # [member, measurement]: the reciprocal of its noise level
 
 
 class DetailedObjective(ABC):
+    """An `Objective` that derives its values, gradients and tangents from one method, `details`.
+
+    Attributes:
+        names: All parameters, in the order of the columns of `Members.theta`.
+        count: The number of measurements.
+        has_likelihood: Whether `Details.nllh` has a meaning.
+        read: The parameters that the value depends on.
+        solved: The parameters whose given values are replaced by their best ones; see `solving`.
+    """
+
     names: Sequence[str]
     data: Any
     traits: ObjectiveTraits
-    count: int  # of measurements
+    count: int
     has_likelihood: bool
-    read: set[str]  # the parameters that the value depends on
-    solved: Sequence[str] = ()  # those whose given values are replaced by their best ones
+    read: set[str]
+    solved: Sequence[str] = ()
 
     @property
     @abstractmethod
-    def feature_count(self) -> int: ...
+    def feature_count(self) -> int:
+        """The width of `Values.residuals`."""
 
     @abstractmethod
     def details(self, data: Any, members: Members, mode: Mode) -> Details: ...
@@ -47,20 +58,21 @@ class DetailedObjective(ABC):
 
     @abstractmethod
     def information(self, data: Any, features: Array) -> Array:
-        """Fisher's, by each feature."""
+        """Return the Fisher information by each of one member's features."""
 
     @abstractmethod
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any: ...
 
     @abstractmethod
     def solving(self, candidates: Collection[str]) -> "DetailedObjective":
-        """The same, but it solves for those of `candidates` that have a closed form."""
+        """Return a variant that solves for those of `candidates` that have a closed form."""
 
     @abstractmethod
     def within(self, parameters: Mapping[str, Parameter]) -> Any:
-        """`data`, with these bounds for what is solved for."""
+        """Return `data` with the bounds of these parameters, within which it then solves."""
 
     def details_with_gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Details, Array]:
+        # Members are independent, so the gradient of their sum holds the gradient of each.
         def total(theta: Array) -> tuple[Array, Details]:
             details = self.details(data, members._replace(theta=theta), Mode("reverse", stiff))
             return details.values.value.sum(), details

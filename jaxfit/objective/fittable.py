@@ -11,7 +11,7 @@ from jaxfit.objective.likelihood.stated_noise import REMEDY, lacks_noise, pulled
 
 
 def require_fittable(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
-    """`parameters` are those of the fit, which may fix more than the problem does."""
+    """Raise `InputError` for such a problem. `parameters` are the fit's, which may fix more of them."""
     problem = getattr(problem, "definition", problem)  # HANDOVER
     parts = {
         label: part
@@ -27,10 +27,8 @@ def require_fittable(problem: ProblemDefinition, parameters: Mapping[str, Parame
 
 def _refuse_growing_noise(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
     for part in problem.components.values():
-        objective = part.objective
-        levels = [
-            name for name in parameters if name in objective.only_in_noise and not parameters[name].fixed
-        ]
+        in_noise = part.objective.only_in_noise
+        levels = [name for name, parameter in parameters.items() if name in in_noise and not parameter.fixed]
         if levels and part.objective_name not in (*LIKELIHOODS, *WITHOUT_NOISE):
             raise InputError(
                 f"{part.objective_name} falls as the noise grows, so a fit would drive "
@@ -39,7 +37,9 @@ def _refuse_growing_noise(problem: ProblemDefinition, parameters: Mapping[str, P
 
 
 def _refuse_unused_priors(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
-    for part in () if problem.counts_priors else problem.components.values():
+    if problem.counts_priors:
+        return
+    for part in problem.components.values():
         pulled = [name for name in pulled_by_priors(parameters) if name in part.parameters]
         if pulled and part.arguments.objective is None and part.has_user_objective:
             raise InputError(
@@ -49,10 +49,8 @@ def _refuse_unused_priors(problem: ProblemDefinition, parameters: Mapping[str, P
 
 
 def _require_like_noise(parts: Mapping[str, Component]) -> None:
-    lacking, stating = (
-        [label for label, part in parts.items() if rows(part.measurements, part.observables).any()]
-        for rows in (lacks_noise, states_noise)
-    )
+    lacking = [key for key, part in parts.items() if lacks_noise(part.measurements, part.observables).any()]
+    stating = [key for key, part in parts.items() if states_noise(part.measurements, part.observables).any()]
     if lacking and stating:
         raise InputError(
             f"the problem {lacking[0]!r} has no noise level and {stating[0]!r} has, so nothing says how to "
@@ -63,7 +61,7 @@ def _require_like_noise(parts: Mapping[str, Component]) -> None:
 def _require_like_objectives(
     problem: ProblemDefinition, parts: Mapping[str, Component], parameters: Mapping[str, Parameter]
 ) -> None:
-    """A part takes chi2 by default without knowing of the other parts, or of the joint problem's priors."""
+    """Refuse a default of chi2, which a part chose without knowing the others or the joint priors."""
     by_default = [
         label
         for label, part in parts.items()

@@ -19,7 +19,14 @@ from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
 
 
 class FunctionObjective:
-    """A function that takes a `key` too is noisy. Its data is then the first draw and their number."""
+    """The `Objective` of `minimize`.
+
+    A function that takes a `key` too is noisy. Its `data` are then the number of the first draw, and how many
+    draws are averaged.
+
+    Attributes:
+        fingerprint: It is equal for two objectives only if they compute the same.
+    """
 
     def __init__(
         self, function: Callable[..., Any], dimension: int, subject_to: Callable[..., Any] | None = None
@@ -52,16 +59,15 @@ class FunctionObjective:
 
     def _value(self, data: Any, x: Array) -> Array:
         def once(*key: Array) -> Array:
-            return as_scalar("the cost function", call_for_array("the cost function", self.function, x, *key))
+            return call_for_scalar("the cost function", self.function, x, *key)
 
         if data is None:
             return once()
         first, count = data
         if isinstance(count, int) and count == 1:  # known while tracing, so it needs no loop
             return once(jax.random.key(first))
-        return (
-            lax.fori_loop(0, count, lambda at, total: total + once(jax.random.key(first + at)), 0.0) / count
-        )
+        total = lax.fori_loop(0, count, lambda draw, total: total + once(jax.random.key(first + draw)), 0.0)
+        return total / count
 
     def _violation(self, x: Array) -> Array | None:
         return self.subject_to and violation(call_for_array("subject_to", self.subject_to, x))
@@ -70,11 +76,11 @@ class FunctionObjective:
         return draw, count
 
     def values(self, data: Any, members: Members, stiff: bool) -> Values:
-        return self._judged(jax.vmap(self._value, (None, 0))(data, members.theta), members)
+        return self._as_values(jax.vmap(self._value, (None, 0))(data, members.theta), members)
 
     def gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Values, Array]:
         value, gradient = jax.vmap(jax.value_and_grad(safely(self._value), 1), (None, 0))(data, members.theta)
-        return self._judged(value, members), gradient
+        return self._as_values(value, members), gradient
 
     def tangents(self, data: Any, members: Members, direction: Array, stiff: bool) -> Values:
         raise TypeError("a plain cost has no residuals")
@@ -82,19 +88,20 @@ class FunctionObjective:
     def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
         raise TypeError("a plain cost has no residuals")
 
-    def _judged(self, value: Array, members: Members) -> Values:
+    def _as_values(self, value: Array, members: Members) -> Values:
         failure = jnp.where(jnp.isfinite(value), Failure.NONE, Failure.BAD_VALUE)
         return Values(value, failure, violation=jax.vmap(self._violation)(members.theta))
 
 
 def objective_for(function: Any, dimension: int, subject_to: Any) -> FunctionObjective:
-    """That of an earlier call, with its compiled programs, if the same functions still compute the same."""
+    """Reuse the objective of an earlier call, with its programs, if the functions still compute the same."""
     new = FunctionObjective(function, dimension, subject_to)
     return _recent(id(function), id(subject_to), new.fingerprint).setdefault("objective", new)
 
 
 @functools.lru_cache(maxsize=8)
 def _recent(*key: Any) -> dict[str, FunctionObjective]:
+    """Return the slot for the objective of that key. Only the latest few slots are kept."""
     return {}
 
 
@@ -105,7 +112,7 @@ def _fingerprint(traced: Any) -> object:
 
 
 def requires(function: Callable[..., Any], name: str) -> bool:
-    """Whether its second argument has that name, and no default."""
+    """Whether the function's second argument has that name, and no default."""
     try:
         second = list(inspect.signature(function).parameters.values())[1]
     except (IndexError, TypeError, ValueError):
@@ -114,9 +121,14 @@ def requires(function: Callable[..., Any], name: str) -> bool:
 
 
 def violation(constraints: Array) -> Array:
-    """The sum of squares of those above 0 (Holck 2018, 2.6). One that is too small to square still counts."""
+    """Sum the squares of those above 0 (Holck 2018, 2.6). One that is too small to square still counts."""
     broken = jnp.maximum(constraints, 0)
     return jnp.maximum(jnp.sum(broken**2), jnp.any(broken > 0) * 1e-300)
+
+
+def call_for_scalar(what: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """Call a user's function that must return one number. `what` names it in an error."""
+    return as_scalar(what, call_for_array(what, function, *arguments))
 
 
 def as_scalar(what: str, value: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names
 from jaxfit.objective.joint_objective import JointObjective
 from jaxfit.objective.problem import BaseProblem, Problem
 
+# The arguments that `replace` cannot pass on to all problems.
 _OF_ONE_PROBLEM = """model data conditions preequilibrate observables constraints residuals cost subject_to
 times penalty""".split()
 
@@ -26,9 +27,25 @@ times penalty""".split()
 class Joint(BaseProblem):
     """The sum of several problems' values. Parameters of the same name are one parameter.
 
+    It has the methods of a `Problem`, and serves wherever one does.
+
     Args:
-        problems: Each with a name, which tables show in the column `problem`.
-        parameters: Declarations that go before the problems' own, as where those disagree.
+        problems: The problems by their names, which tables show in the column `problem`.
+        parameters: Declarations that take the place of the problems' own, as is needed where those disagree.
+
+    Raises:
+        InputError: Two problems declare a parameter differently, `parameters` names one that no problem has,
+            or a problem has no value.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+        >>> early = jaxfit.Problem(model, {"time": [1], "A": [4.0]}, {"k": (0.1, 10)})
+        >>> late = jaxfit.Problem(model, {"time": [2], "A": [2.0]}, {"k": (0.1, 10)})
+        >>> joint = jaxfit.Joint({"early": early, "late": late})
+        >>> joint
+        <Joint: 2 problems, 1 free parameters>
+        >>> round(joint.evaluate({"k": 1.0}).value, 3)
+        1.959
     """
 
     definition: "JointDefinition"
@@ -36,11 +53,8 @@ class Joint(BaseProblem):
     def __init__(
         self, problems: Mapping[str, "Problem | Joint"], parameters: Mapping[str, ParameterSpec] | None = None
     ) -> None:
-        if (
-            not isinstance(problems, Mapping)
-            or not problems
-            or not all(isinstance(problem, BaseProblem) for problem in problems.values())
-        ):
+        values = problems.values() if isinstance(problems, Mapping) else ()
+        if not values or not all(isinstance(problem, BaseProblem) for problem in values):
             raise InputError("Joint takes problems by name, as in {'wild': problem, 'mutant': other}")
         members = {label: problem.definition for label, problem in problems.items()}
         self.definition = JointDefinition(members, parameters)
@@ -110,12 +124,11 @@ class JointDefinition(ProblemDefinition):
         ends = np.cumsum([member.evaluator.objective.count for member in self.members.values()])
         changed = copy.copy(self)
         changed.members = {
-            label: member.with_measured_values(some)
-            for (label, member), some in zip(self.members.items(), np.split(values, ends[:-1]), strict=True)
+            label: member.with_measured_values(part)
+            for (label, member), part in zip(self.members.items(), np.split(values, ends[:-1]), strict=True)
         }
-        changed.optional_evaluator = self.evaluator.measuring(
-            tuple(member.evaluator.data for member in changed.members.values())
-        )
+        data = tuple(member.evaluator.data for member in changed.members.values())
+        changed.optional_evaluator = self.evaluator.measuring(data)
         return changed
 
     def at_accuracy(self, accuracy: Accuracy) -> Self:
@@ -140,9 +153,7 @@ class JointDefinition(ProblemDefinition):
 
     def measurement_columns(self) -> dict[str, list]:
         tables = {label: member.measurement_columns() for label, member in self.members.items()}
-        joined: dict[str, list] = {
-            name: [] for table in [{"problem": []}, *tables.values()] for name in table
-        }
+        joined: dict[str, list] = {"problem": []} | {name: [] for table in tables.values() for name in table}
         for label, table in tables.items():
             count = len(next(iter(table.values())))
             for name, column in joined.items():
@@ -159,32 +170,33 @@ class JointDefinition(ProblemDefinition):
     def time_courses(
         self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
     ) -> TimeCourses:
-        given = read_points(points, self.parameters)
-        theta = dict(zip(self.parameters, as_matrix(given, self.parameters).T, strict=True))
-        chosen = {
+        table = read_points(points, self.parameters)
+        theta = dict(zip(self.parameters, as_matrix(table, self.parameters).T, strict=True))
+        # `condition` may also be the label of a problem, which stands for all its conditions.
+        members = {
             label: member
             for label, member in self.members.items()
             if condition is None or str(condition) in (label, *member.condition_names)
         }
-        if not chosen:
+        if not members:
             raise unknown("condition", condition, filter(None, [*self.members, *self.condition_names]))
-        wanted, amounts = as_names(variables), as_names(amounts)
-        for name in (*wanted, *amounts):
-            if not any(member.can_simulate(name) for member in chosen.values()):
-                raise unknown(
-                    "variable", name, [one for member in chosen.values() for one in member.variables]
+        variables, amounts = as_names(variables), as_names(amounts)
+        for name in (*variables, *amounts):
+            if not any(member.can_simulate(name) for member in members.values()):
+                known = [variable for member in members.values() for variable in member.variables]
+                raise unknown("variable", name, known)
+        courses = {}
+        for label, member in members.items():
+            shown = list(filter(member.can_simulate, variables))
+            if shown or not variables:
+                courses[label] = member.time_courses(
+                    table._replace(columns={name: theta[name] for name in member.parameters}),
+                    times,
+                    None if str(condition) == label else condition,
+                    shown,
+                    list(filter(member.can_simulate, amounts)),
                 )
-        tables = {}
-        for label, member in chosen.items():
-            own, counted = (
-                [name for name in names if member.can_simulate(name)] for names in (wanted, amounts)
-            )
-            if own or not wanted:
-                point = given._replace(columns={name: theta[name] for name in member.parameters})
-                tables[label] = member.time_courses(
-                    point, times, None if str(condition) == label else condition, own, counted
-                )
-        return _stacked(tables)
+        return _stacked(courses)
 
     @property
     def condition_names(self) -> list[str]:
@@ -218,37 +230,39 @@ def _with_each_prior_once(
 
 
 def _applying_to(problem: ProblemDefinition, changes: dict[str, Any]) -> dict[str, Any]:
+    """Return `changes` with only this problem's own conditions in `hold_out`."""
     held = [name for name in condition_names(changes.get("hold_out")) if name in problem.condition_names]
     return changes | {"hold_out": held} if "hold_out" in changes else changes
 
 
-def _shared(problems: Mapping[str, ProblemDefinition], given: dict[str, Parameter]) -> dict[str, Parameter]:
-    found: dict[str, tuple[Parameter, str]] = {}
+def _shared(
+    problems: Mapping[str, ProblemDefinition], overrides: dict[str, Parameter]
+) -> dict[str, Parameter]:
+    """Return the parameters of all problems, which must agree on each one that `overrides` lacks."""
+    shared: dict[str, Parameter] = {}
+    owners: dict[str, str] = {}
     for label, problem in problems.items():
         for name, parameter in problem.parameters.items():
-            first, owner = found.setdefault(name, (parameter, label))
-            if first != parameter and name not in given:
+            owner = owners.setdefault(name, label)
+            if shared.setdefault(name, parameter) != parameter and name not in overrides:
                 raise InputError(
                     f"Joint: {owner!r} and {label!r} declare the parameter {name!r} differently. "
                     "Declare it in `parameters`, or give each its own name."
                 )
-    shared = {name: parameter for name, (parameter, _) in found.items()}
-    require_known(given, shared, "Joint")
-    return shared | given
+    require_known(overrides, shared, "Joint")
+    return shared | overrides
 
 
 def _stacked(tables: Mapping[str, TimeCourses]) -> TimeCourses:
+    """Join the problems' tables, with NaN for a variable that a problem lacks."""
     tags = ("point", "condition")
     names = dict.fromkeys(name for table in tables.values() for name in table.columns)
     columns = [*(name for name in names if name not in tags), *(name for name in tags if name in names)]
-    rows = [
-        [*(cells.get(name, "" if name in tags else math.nan) for name in columns), label]
-        for label, table in tables.items()
-        for cells in (dict(zip(table.columns, row, strict=True)) for row in table.rows)
-    ]
-    failures = [
-        f"problem {label!r}, {failure}" for label, table in tables.items() for failure in table.failures
-    ]
-    return TimeCourses(
-        [*columns, "problem"], rows, failures, sum(table.simulations for table in tables.values())
-    )
+    rows, failures = [], []
+    for label, table in tables.items():
+        for row in table.rows:
+            cells = dict(zip(table.columns, row, strict=True))
+            rows.append([*(cells.get(name, "" if name in tags else math.nan) for name in columns), label])
+        failures += [f"problem {label!r}, {failure}" for failure in table.failures]
+    simulations = sum(table.simulations for table in tables.values())
+    return TimeCourses([*columns, "problem"], rows, failures, simulations)

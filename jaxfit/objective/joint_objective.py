@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,34 +15,29 @@ from jaxfit.objective.picking import take
 from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
 from jaxfit.simulate.jobs import Mode
 
-
-def _total(parts: Sequence[Array]) -> Array:
-    return jnp.stack(parts).sum(axis=0)
+# How each trait of the sum follows from those of its parts. Any other holds if it holds for all of them.
+_JOINT_TRAITS: dict[str, Callable[[list], Any]] = {
+    "difference": max,
+    **dict.fromkeys(("member_bytes", "member_jobs"), sum),
+    **dict.fromkeys(("job_operations", "job_threads"), min),  # 0 operations if a part is no kernel
+    **dict.fromkeys(("defers_stiff_solver", "has_constraints", "is_noisy", "may_jump"), any),
+}
 
 
 class JointObjective(DetailedObjective):
+    """Its data are a tuple with those of each part. Features and measurements follow the parts' order."""
+
     def __init__(self, parts: Sequence[DetailedObjective], names: Sequence[str]) -> None:
         self.parts, self.names = parts, names
         self._positions = [np.array([names.index(name) for name in part.names], int) for part in parts]
         self.data, self.count = tuple(part.data for part in parts), sum(part.count for part in parts)
-        self.has_likelihood = all(part.has_likelihood or not part.count for part in parts) and bool(
-            self.count
-        )
+        self.has_likelihood = self.count > 0 and all(part.has_likelihood for part in parts if part.count)
         self.read = {name for part in parts for name in part.read}
         self.solved = [name for part in parts for name in part.solved]
-        own = ObjectiveTraits(*zip(*(part.traits for part in parts), strict=True))._asdict()  # type: ignore[arg-type]
-        ways: dict[str, Any] = {
-            "difference": max,
-            "member_bytes": sum,
-            "member_jobs": sum,
-            "job_operations": min,  # 0 if a part does not run as a kernel
-            "job_threads": min,
-            "defers_stiff_solver": any,
-            "has_constraints": any,
-            "is_noisy": any,
-            "may_jump": any,
-        }
-        self.traits = ObjectiveTraits(**{name: ways.get(name, all)(values) for name, values in own.items()})
+        self.traits = ObjectiveTraits._make(
+            _JOINT_TRAITS.get(name, all)([getattr(part.traits, name) for part in parts])
+            for name in ObjectiveTraits._fields
+        )
         self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
 
     @property
@@ -50,10 +45,10 @@ class JointObjective(DetailedObjective):
         return sum(part.feature_count for part in self.parts)
 
     def solving(self, candidates: Collection[str]) -> "JointObjective":
+        # Each part solves by itself, so it cannot do so for a parameter that another part reads too.
         readers = Counter(name for part in self.parts for name in part.read)
-        parts = tuple(
-            part.solving([name for name in candidates if readers[name] == 1]) for part in self.parts
-        )
+        unshared = [name for name in candidates if readers[name] == 1]
+        parts = tuple(part.solving(unshared) for part in self.parts)
         if parts not in self._variants:
             self._variants[parts] = JointObjective(parts, self.names)
         return self._variants[parts]
@@ -62,42 +57,52 @@ class JointObjective(DetailedObjective):
         return tuple(part.within(parameters) for part in self.parts)
 
     def redrawn(self, data: tuple, draw: Array, count: Array) -> tuple:
-        return tuple(part.redrawn(own, draw, count) for part, own in zip(self.parts, data, strict=True))
+        pairs = zip(self.parts, data, strict=True)
+        return tuple(part.redrawn(part_data, draw, count) for part, part_data in pairs)
 
     def details(self, data: tuple, members: Members, mode: Mode) -> Details:
-        theta, found = members.theta, []
-        for part, own, positions in zip(self.parts, data, self._positions, strict=True):
-            found.append(part.details(own, members._replace(theta=take(members.theta, positions)), mode))
+        theta, results = members.theta, []
+        for part, part_data, positions in zip(self.parts, data, self._positions, strict=True):
+            result = part.details(part_data, members._replace(theta=take(members.theta, positions)), mode)
             solved = np.array([part.names.index(name) for name in part.solved], int)
-            theta = theta.at[:, positions[solved]].set(found[-1].theta[:, solved])
-        values, simulated, chi2, nllh, predicted, costs, _, residuals, precisions = zip(*found, strict=True)
-        value, failure, features, violations, steps = zip(*values, strict=True)
-        violation = (
-            _total([own for own in violations if own is not None]) if self.traits.has_constraints else None
-        )
-        joined = jnp.concatenate(features, axis=1) if self.traits.has_residuals else None
-        counted = [own for own in steps if own is not None]
-        longest = jnp.stack(counted).max(axis=0) if counted else None
+            theta = theta.at[:, positions[solved]].set(result.theta[:, solved])
+            results.append(result)
         return Details(
-            Values(_total(value), jnp.stack(failure).max(axis=0), joined, violation, longest),
-            jnp.stack(simulated).all(axis=0),
-            _total(chi2),
-            _total(nllh),
-            jnp.concatenate(predicted, axis=1),
-            jnp.concatenate(costs, axis=1),
-            theta,
-            jnp.concatenate(residuals, axis=1),
-            jnp.concatenate(precisions, axis=1),
+            values=self._summed([result.values for result in results]),
+            simulated=jnp.stack([result.simulated for result in results]).all(axis=0),
+            chi2=_total([result.chi2 for result in results]),
+            nllh=_total([result.nllh for result in results]),
+            predicted=jnp.hstack([result.predicted for result in results]),
+            costs=jnp.hstack([result.costs for result in results]),
+            theta=theta,
+            residuals=jnp.hstack([result.residuals for result in results]),
+            precisions=jnp.hstack([result.precisions for result in results]),
         )
 
-    def _shared_out(self, data: tuple, features: Array) -> Iterator[tuple[DetailedObjective, Any, Array]]:
+    def _summed(self, parts: Sequence[Values]) -> Values:
+        features = [part.residuals for part in parts if part.residuals is not None]
+        violations = [part.violation for part in parts if part.violation is not None]
+        steps = [part.steps for part in parts if part.steps is not None]
+        return Values(
+            value=_total([part.value for part in parts]),
+            failure=jnp.stack([part.failure for part in parts]).max(axis=0),
+            residuals=jnp.hstack(features) if self.traits.has_residuals else None,
+            violation=_total(violations) if violations else None,
+            steps=jnp.stack(steps).max(axis=0) if steps else None,
+        )
+
+    def information(self, data: tuple, features: Array) -> Array:
+        return jnp.concatenate([part.information(*inputs) for part, *inputs in self._by_part(data, features)])
+
+    def local_model(self, data: tuple, features: Array) -> tuple[Array, Array]:
+        models = [part.local_model(*inputs) for part, *inputs in self._by_part(data, features)]
+        slopes, curvatures = map(jnp.concatenate, zip(*models, strict=True))
+        return slopes, curvatures
+
+    def _by_part(self, data: tuple, features: Array) -> Iterator[tuple[DetailedObjective, Any, Array]]:
         ends = list(itertools.accumulate(part.feature_count for part in self.parts))
         return zip(self.parts, data, jnp.split(features, ends[:-1]), strict=True)
 
-    def information(self, data: tuple, features: Array) -> Array:
-        return jnp.concatenate([part.information(*own) for part, *own in self._shared_out(data, features)])
 
-    def local_model(self, data: tuple, features: Array) -> tuple[Array, Array]:
-        triples = self._shared_out(data, features)
-        slopes, bends = zip(*(part.local_model(own, some) for part, own, some in triples), strict=True)
-        return jnp.concatenate(slopes), jnp.concatenate(bends)
+def _total(parts: Sequence[Array]) -> Array:
+    return jnp.stack(parts).sum(axis=0)

@@ -16,21 +16,21 @@ _LIBRARY_OPERATIONS = 20  # in one call of such a function
 _FACTORISATIONS = ("cholesky", "lu", "qr", "eigh", "svd")
 
 
-class Count(NamedTuple):
+class OperationCount(NamedTuple):
     operations: int  # 0 if the host would have to drive a part of the function
     largest_array: int  # in elements: so many threads can share the work
 
 
-def count_operations(jaxpr: Any) -> Count:
+def count_operations(jaxpr: Any) -> OperationCount:
     equations = list(_equations(jaxpr))
     largest = max(map(_elements, equations), default=1)
     if any(equation.primitive.name.endswith(_DRIVEN_BY_THE_HOST) for equation in equations):
-        return Count(0, largest)
-    return Count(sum(map(_operations, equations)), largest)
+        return OperationCount(0, largest)
+    return OperationCount(sum(map(_operations, equations)), largest)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
-    """With those of nested functions, and of both sides of a `cond`, as a batch computes both."""
+    """Yield them with those of nested functions, and of both sides of a `cond`: a batch computes both."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):

@@ -12,7 +12,7 @@ from jaxfit.core.devices import platform
 
 
 def take(values: Array, positions: np.ndarray) -> Array:
-    """Along the last axis."""
+    """Return `values[..., positions]`, as a slice or a broadcast where one will do."""
     count, first = len(positions), positions[0] if len(positions) else 0
     if np.array_equal(positions, first + np.arange(count)):
         return values[..., first : first + count]
@@ -20,6 +20,7 @@ def take(values: Array, positions: np.ndarray) -> Array:
         return jnp.broadcast_to(values[..., first, None], (*values.shape[:-1], count))
     if platform() == "cpu" or len(np.unique(positions)) == count:
         return _gathered(values, positions)
+    # The derivative of a repetition is a sum along an axis, and no entry of `copies` is picked twice.
     tables = _readers(positions)
     copies = [jnp.repeat(_gathered(values, read), table.shape[1], axis=-1) for read, table in tables]
     readers = np.concatenate([table.ravel() for _, table in tables])
@@ -27,7 +28,7 @@ def take(values: Array, positions: np.ndarray) -> Array:
 
 
 def sums_by_group(values: Array, groups: np.ndarray, count: int) -> Array:
-    """For each of `count` groups, the sum of a vector's entries in it. The group `count` is left out."""
+    """Add up a vector's entries by their `groups`, of which there are `count`. Group `count` is dropped."""
     if platform() == "cpu":
         sums = jnp.zeros(count + 1).at[groups.astype(np.int32)]
         return sums.add(values, mode="promise_in_bounds", wrap_negative_indices=False)[:count]
@@ -40,21 +41,19 @@ def sums_by_group(values: Array, groups: np.ndarray, count: int) -> Array:
 
 
 def _gathered(values: Array, positions: np.ndarray) -> Array:
-    """No arithmetic is done on the positions, which XLA would fold one by one."""
+    """Index without the usual arithmetic on the positions, which XLA would fold one by one."""
     where = jnp.asarray(values).at[..., positions.astype(np.int32)]
     return where.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _readers(positions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Distinct positions, each with a row of the places at which `positions` holds it.
+    """Return distinct positions, each with a row of the places at which `positions` holds it.
 
     Rows are padded with `len(positions)`. Those of like length share a table, so that little is padding.
     """
     distinct, counts = np.unique(positions, return_counts=True)
-    places, firsts = (
-        np.append(np.argsort(positions, kind="stable"), len(positions)),
-        np.cumsum(counts) - counts,
-    )
+    places = np.append(np.argsort(positions, kind="stable"), len(positions))
+    firsts = np.cumsum(counts) - counts
     sizes, tables = np.ceil(np.log2(counts) / 2), []
     for size in np.unique(sizes):
         chosen = sizes == size

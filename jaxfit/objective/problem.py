@@ -15,7 +15,7 @@ from jaxfit.core.errors import InputError
 from jaxfit.core.forks import require_unforked
 from jaxfit.core.parameters import Parameter, ParameterSpec, nominal_value, require_known
 from jaxfit.core.recording import as_fields, recording
-from jaxfit.objective.arguments import ProblemArguments
+from jaxfit.objective.arguments import ARGUMENT_NAMES, ProblemArguments
 from jaxfit.objective.data.points import read_points
 from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.evaluation.evaluate import Evaluation, first_point
@@ -44,30 +44,66 @@ class BaseProblem(OldNames, ABC):  # HANDOVER: it needs neither base
 
     @property
     def measurements(self) -> Any:
-        """A DataFrame with a row for each measured number, which serves as `data` again."""
+        """The data as a DataFrame with a row for each measured number. It can be passed as `data` again."""
         import pandas
 
         return pandas.DataFrame(self.definition.data_columns())
 
     def evaluate(self, points: Any = None, *, gradient: bool = False) -> Evaluation:
-        """The value at one point (a mapping or a result) or at many (a table), even outside the bounds.
+        """Compute the objective's value at one point or at many. A point may lie outside the bounds.
 
-        A parameter that is not given takes its nominal value.
+        A simulation that fails raises nothing: its value is NaN, and `failure` gives the cause. Unless `rtol`
+        was given, the value at a single point is checked at tighter tolerances.
+
+        Args:
+            points: One point is a mapping from names to values, a `Result`, or a JSON file. Many are a table
+                with a column for each parameter: a file, a DataFrame, or a mapping of arrays. A parameter
+                that is not given takes its nominal value.
+            gradient: Whether to compute the derivatives by all parameters too.
+
+        Returns:
+            An `Evaluation`, with plain values for one point and with arrays for a table.
+
+        Raises:
+            InputError: A name is no parameter, a value is not finite, the problem has nothing to compare a
+                simulation with, or the gradient of a stochastic model is asked for.
+
+        Example:
+            >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+            >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
+            >>> round(problem.evaluate({"k": 1.0}, gradient=True).gradient["k"], 1)
+            10.2
+            >>> problem.evaluate({"k": [0.5, 1.0]}).value.round(3).tolist()
+            [1.616, 1.959]
         """
         definition = self.definition.tightened_for(points)
-        given = read_points(points, definition.parameters)
-        checks = given.single and definition.settles_gradients
+        table = read_points(points, definition.parameters)
+        checks = table.single and definition.settles_gradients
         with recording() as record:
-            evaluation = definition.evaluate_points(given, gradient=gradient, checks=checks)
-        if given.single:
+            evaluation = definition.evaluate_points(table, gradient=gradient, checks=checks)
+        if table.single:
             evaluation = first_point(evaluation)
         return dataclasses.replace(evaluation, **as_fields(definition.all_warnings() | record))
 
     def value(self, point: Any) -> jax.Array:
-        """The value as a JAX function, for use under `jax.jit`, `jax.vmap` and `jax.grad`. NaN if it fails.
+        """Compute the value as a JAX function, for use under `jax.jit`, `jax.vmap` and `jax.grad`.
 
         Args:
-            point: A mapping from names to values, or a vector of all parameters in their order.
+            point: A mapping from names to values, or a vector of all parameters in their order. A parameter
+                that a mapping lacks takes its nominal value.
+
+        Returns:
+            The value as a scalar array. It is NaN if the simulation fails.
+
+        Raises:
+            InputError: A name is no parameter, the vector has the wrong length, the problem has nothing to
+                compare a simulation with, or a second derivative is taken.
+
+        Example:
+            >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+            >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
+            >>> round(float(jax.grad(problem.value)({"k": 1.0})["k"]), 1)
+            10.2
         """
         require_unforked()
         if isinstance(point, Mapping):
@@ -89,16 +125,34 @@ class BaseProblem(OldNames, ABC):  # HANDOVER: it needs neither base
         variables: Sequence[str] | None = None,
         amounts: Sequence[str] = (),
     ) -> Any:
-        """A DataFrame with `time`, the variables, and `point` and `condition` where there are several.
+        """Simulate time courses. A simulation that fails gives a warning, and NaN.
 
-        By default it has the problem's times, all conditions, and all states and observables. A simulation
-        that fails gives a warning, and NaN. An SBML model's species are concentrations, but for `amounts`.
+        Args:
+            points: One point or several, as `evaluate` takes them.
+            times: The times of the rows. By default they are the problem's own.
+            condition: The name of the only condition to simulate. By default all are simulated.
+            variables: The states, observables or parameters to return. By default, all of the first two.
+            amounts: The species of an SBML model to return as amounts. All others are concentrations.
+
+        Returns:
+            A DataFrame with the column `time` and one for each variable. Where there are several points,
+            conditions or joint problems, the columns `point`, `condition` and `problem` tell them apart.
+
+        Raises:
+            InputError: A name is unknown, a time lies before the model's start, or there are no times.
+
+        Example:
+            >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+            >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
+            >>> problem.simulate({"k": np.log(2)}, times=[0, 3]).round(3)
+               time    A
+            0   0.0  8.0
+            1   3.0  1.0
         """
         import pandas
 
-        table = self.definition.tightened_for(points).time_courses(
-            points, times, condition, variables, amounts
-        )
+        definition = self.definition.tightened_for(points)
+        table = definition.time_courses(points, times, condition, variables, amounts)
         for failure in table.failures:
             warnings.warn(f"the simulation failed for {failure}", stacklevel=2)
         return pandas.DataFrame(table.rows, columns=table.columns)
@@ -110,10 +164,25 @@ class BaseProblem(OldNames, ABC):  # HANDOVER: it needs neither base
         bounds: Mapping[str, tuple[float, float]] | None = None,
         **changes: Any,
     ) -> Self:
-        """A copy in which some parameters are fixed or re-bounded, or any argument is replaced.
+        """Return a changed copy. The problem itself stays as it is.
 
-        A `Joint` passes options such as `rtol` on to all its problems. A problem from `read_problem` takes
-        conditions and observables as that function does.
+        Args:
+            fix: Parameters to fix, each with its value.
+            bounds: New bounds for some parameters, each as `(lower, upper)`.
+            **changes: Any argument of `Problem`. A `Joint` passes options such as `rtol` on to all its
+                problems. One from `read_problem` takes conditions and observables as that function does.
+
+        Returns:
+            A problem of the same class.
+
+        Raises:
+            InputError: A parameter or an argument is unknown, or the changed problem is not valid.
+
+        Example:
+            >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+            >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
+            >>> problem.replace(fix={"k": 0.7})
+            <Problem: 0 free parameters, 2 measurements>
         """
         return with_definition(self, self.definition.replace(fix=fix, bounds=bounds, **changes))
 
@@ -132,43 +201,67 @@ def with_definition(problem: _AnyProblem, definition: ProblemDefinition) -> _Any
 
 
 class Problem(BaseProblem):
-    """What `fit` minimises: chi2, the sum of ((model - data) / SD)², or a likelihood.
+    """A model with its data and its parameters: what `fit` minimises.
+
+    The value is chi2, the sum of ((model - data) / SD)², or a negative log-likelihood.
 
     Args:
         model: An `ODE` or `DAE`, or one of the stochastic models `SDE`, `Reactions` and `Stochastic`.
         data: A CSV file, a DataFrame or a mapping of arrays, with the columns `time`, one for each measured
             state or observable, and optionally `<name>_SD` or `<name>_weight`, and `condition`. The time
             `inf` stands for the steady state.
-        parameters: Each is a pair of bounds, a distribution, a `Parameter`, or a number that stays fixed.
-        conditions: For each condition, the values that it gives to names in `p` and to initial states.
-            A value is a number or the name of a parameter.
-        preequilibrate: Begin at the steady state of a condition: its name or its settings, or a mapping
-            that gives those for some conditions.
-        observables: Formulas of the model's variables and of parameters, or `Observable`s with their noise.
-        constraints: Statements such as `"A < B until 5"`, or `.prop` files of them, which add penalties.
-        residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2.
+        parameters: For each name, a pair of bounds, a distribution, a `Parameter`, or a number that stays
+            fixed.
+        conditions: For each experimental condition, the values that it gives to names in `p` and to initial
+            states. A value is a number or the name of a parameter.
+        preequilibrate: The condition at whose steady state the simulations begin: its name or its settings,
+            or a mapping that gives those for some conditions.
+        observables: For each measured quantity that is no variable of the model, a formula of variables and
+            parameters. An `Observable` also states its noise.
+        constraints: Qualitative statements such as `"A < B until 5"`, or `.prop` files of them. Each adds a
+            penalty where it is broken.
+        residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2. `simulation` is
+            a `Trajectory`, and `p` maps the names of parameters to their values.
         cost: A function of `(simulation, p)` that gives the value itself.
-        subject_to: A function of `(simulation, p)`. A fit keeps all its numbers at or below 0.
-        times: The times of `simulation`. By default, those of the data.
+        subject_to: A function of `(simulation, p)` that gives hard constraints. A fit keeps all its numbers
+            at or below 0.
+        times: The times of `simulation`. By default they are those of the data.
         penalty: A function of `p` that is added to the value. It may be negative.
         objective: `"chi2"`, `"rmsd"`, `"nllh"`, `"posterior"` (nllh plus the priors), or one of PyBNF's. By
             default it is `"posterior"` given a noise model, a detection limit or a prior, and else `"chi2"`.
-            The last two need the noise level of every measurement.
-        closed_form: Whether `fit` solves for scale factors, offsets and noise levels, where it can.
+            `"nllh"` and `"posterior"` need the noise level of every measurement.
+        closed_form: Whether `fit` solves for scale factors, offsets and noise levels where it can, and leaves
+            them out of the search.
         engine: `"lanes"`, `"diffrax"`, or `"auto"` for lanes wherever the solver allows.
-        solver: A name, or one of diffrax's solvers.
-        rtol, atol: The tolerances of every reported value. By default `rtol` is 1e-8, or tighter for a
-            gradient that needs it, and `atol` follows each state's size and how the observables read it.
-        max_steps: A simulation that needs more has failed. By default 100,000, or 10 million reactions.
+        solver: The name of a solver, or one of diffrax's solvers. `"auto"` lets jaxfit choose.
+        rtol: The relative tolerance of every reported value. By default it is 1e-8, or tighter for a value or
+            a gradient that needs it.
+        atol: The absolute tolerance. By default it follows each state's size and how the observables read it.
+        max_steps: A simulation that needs more steps has failed. By default it is 100,000, or 10 million
+            reactions.
         max_step_size: The longest step of the solver, for a smooth pulse that is narrower than the spacing
             of the outputs.
-        controller, dt0: A step-size controller and a first step, for the engine `"diffrax"`.
-        replicates, seed: How many runs of a stochastic model are averaged, and their random numbers.
+        controller: A step-size controller of diffrax, for the engine `"diffrax"`.
+        dt0: The first step, for the engine `"diffrax"`.
+        replicates: How many runs of a stochastic model are averaged. By default it is 100.
+        seed: The seed of those runs' random numbers.
         search_dtype: `"float32"` speeds up a search. Reported values are computed in float64 all the same.
-        cores: How many to use. By default, all that are allowed.
-        device: `"cpu"` or `"gpu"`. By default, the amount of work decides.
-        note: Shown beside every result of the command line, as for synthetic data.
+        cores: How many processor cores to use. By default it uses all that are allowed.
+        device: `"cpu"` or `"gpu"`. By default the amount of work decides.
+        note: A remark that the command line shows beside every result, as for synthetic data.
         hold_out: Conditions whose measurements do not count, so that `validate` can test a fit on them.
+
+    Raises:
+        InputError: An argument is not valid, or the model, the data and the parameters do not fit together.
+            The message names the place, and what to change.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+        >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
+        >>> problem
+        <Problem: 1 free parameters, 2 measurements>
+        >>> round(problem.evaluate({"k": np.log(2)}).value, 6)
+        0.0
     """
 
     definition: Component
@@ -206,38 +299,8 @@ class Problem(BaseProblem):
         note: str = "",
         hold_out: Sequence[str] | None = None,
     ) -> None:
-        arguments = ProblemArguments(
-            model=model,
-            data=data,
-            parameters=parameters,
-            conditions=conditions,
-            preequilibrate=preequilibrate,
-            observables=observables,
-            constraints=constraints,
-            residuals=residuals,
-            cost=cost,
-            subject_to=subject_to,
-            times=times,
-            penalty=penalty,
-            objective=objective,
-            closed_form=closed_form,
-            engine=engine,
-            solver=solver,
-            rtol=rtol,
-            atol=atol,
-            max_steps=max_steps,
-            max_step_size=max_step_size,
-            controller=controller,
-            dt0=dt0,
-            replicates=replicates,
-            seed=seed,
-            search_dtype=search_dtype,
-            cores=cores,
-            device=device,
-            note=note,
-            hold_out=hold_out,
-        )
-        self.definition = Component(arguments)
+        passed = locals()  # each argument is the field of its name
+        self.definition = Component(ProblemArguments(**{name: passed[name] for name in ARGUMENT_NAMES}))
 
     @property
     def model(self) -> Model:

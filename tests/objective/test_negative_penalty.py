@@ -68,6 +68,6 @@ def test_a_penalty_is_added_to_the_root_of_rmsd(problem):
 def test_the_curvature_that_steers_a_search(function, curvature, float64):
     penalty, theta = Penalty(function, {"x": jaxfit.Parameter(0, 5)}, set()), jnp.array([1.001])
     slope = (penalty.at(theta + 1e-6) - penalty.at(theta - 1e-6)) / 2e-6
-    assert penalty.bends(None, penalty.features(theta))[0] * slope**2 == pytest.approx(
+    assert penalty.curvature(None, penalty.features(theta))[0] * slope**2 == pytest.approx(
         curvature, rel=1e-4, abs=1e-2
     )

@@ -1,6 +1,7 @@
 """Finds the scale factors, offsets and noise levels whose best values have a closed form."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,85 +13,92 @@ from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.readout.observer import Observer
 
 
-class _Case(NamedTuple):
-    """Rows with one template, and the same parameters in its slots."""
-
-    template: Formula
-    parameters: list[int]  # of each slot, or -1
-    rows: np.ndarray
-
-    def dependence(self, chosen: Collection[int]) -> Dependence:
-        slots = {slot(number) for number, parameter in enumerate(self.parameters) if parameter in chosen}
-        return dependence(self.template, slots)
-
-
-class Block(NamedTuple):
-    """Parameters that are solved for together, and their measurements."""
+class SolvedBlock(NamedTuple):
+    """The positions of parameters that are solved for together, and the rows of their measurements."""
 
     parameters: tuple[int, ...]
     rows: np.ndarray
 
 
-def _cases(groups: Sequence[Group]) -> Iterator[_Case]:
-    for template, rows, kinds, positions in groups:
-        if (kinds == PARAMETER).any():
-            patterns, inverse = np.unique(
-                np.where(kinds == PARAMETER, positions, -1), axis=1, return_inverse=True
-            )
-            for number, pattern in enumerate(patterns.T.tolist()):
-                yield _Case(template, pattern, rows[inverse.ravel() == number])
+class _FormulaUse(NamedTuple):
+    """Rows that have one template, and the same parameters in its slots."""
+
+    template: Formula
+    parameters: list[int]  # for each slot, the position of its parameter, or -1
+    rows: np.ndarray
+
+    def dependence(self, parameters: Collection[int]) -> Dependence:
+        slots = {slot(number) for number, parameter in enumerate(self.parameters) if parameter in parameters}
+        return dependence(self.template, slots)
 
 
-def _by_parameter(groups: Sequence[Group]) -> dict[int, list[_Case]]:
-    found: dict[int, list[_Case]] = {}
-    for case in _cases(groups):
-        for parameter in dict.fromkeys(case.parameters):
-            found.setdefault(parameter, []).append(case)
-    return found
+_Uses = dict[int, list[_FormulaUse]]  # by the position of each parameter that formulas read
 
 
 def find_blocks(
     observer: Observer, noise: Noise, candidates: Collection[int], with_levels: bool
-) -> tuple[list[Block], list[Block]]:
-    """Blocks of one or two scale factors and offsets, and blocks of one noise level.
+) -> tuple[list[SolvedBlock], list[SolvedBlock]]:
+    """Return the blocks of one or two scale factors and offsets, and the blocks of one noise level.
 
     `candidates` are the positions of parameters that only formulas read.
     """
-    in_values, in_noise = _by_parameter(observer.values.groups), _by_parameter(observer.noise_levels.groups)
-    level_of, levels = np.full(len(noise.log_unit), -1), []
-    for parameter in candidates if with_levels else ():
-        cases = in_noise.get(parameter, [])
-        if cases and parameter not in in_values and all(_is_factor(case, parameter) for case in cases):
-            rows = np.flatnonzero(np.isin(noise.level_of, np.concatenate([case.rows for case in cases])))
+    in_values, in_noise = _uses(observer.values.groups), _uses(observer.noise_levels.groups)
+    # For each measurement, the parameter that is solved for as its noise level, or -1.
+    level_of, levels = np.full(len(noise.level_of), -1), []
+    for parameter in candidates:
+        uses = in_noise.get(parameter)
+        if with_levels and uses and parameter not in in_values and _is_factor(parameter, uses):
+            rows = np.flatnonzero(np.isin(noise.level_of, np.concatenate([use.rows for use in uses])))
             law = noise.common_law(rows)
             if (level_of[rows] < 0).all() and law and law.has_best_level:
                 level_of[rows] = parameter
-                levels.append(Block((parameter,), rows))
-    block_of, scales = np.full(len(noise.log_unit), -1), dict[int, Block]()
+                levels.append(SolvedBlock((parameter,), rows))
+    only_in_values = [
+        position for position in candidates if position in in_values and position not in in_noise
+    ]
+    return _scale_blocks(only_in_values, in_values, noise, level_of), levels
+
+
+def _scale_blocks(
+    candidates: Sequence[int], in_values: _Uses, noise: Noise, level_of: np.ndarray
+) -> list[SolvedBlock]:
+    """Each candidate begins a block, or joins the one with which it shares measurements, if it can."""
+    # Blocks are known by their first parameter, and `block_of` has that of each measurement, or -1.
+    block_of, blocks = np.full(len(level_of), -1), dict[int, SolvedBlock]()
     for parameter in candidates:
-        if parameter not in in_values or parameter in in_noise:
-            continue
-        rows = np.concatenate([case.rows for case in in_values[parameter]])
+        rows = np.concatenate([use.rows for use in in_values[parameter]])
         if rows.max() >= len(block_of):  # a constraint reads it
             continue
-        met = [scales[first] for first in set(block_of[rows].tolist()) - {-1}]
-        chosen = (*(other for block in met for other in block.parameters), parameter)
-        rows = np.unique(np.concatenate([rows, *(block.rows for block in met)]))
-        cases = [case for one in chosen for case in in_values[one]]
-        if noise.log_unit[rows].any():  # there a factor is an offset
-            solvable = (
-                len(chosen) == 1
-                and noise.log_unit[rows].all()
-                and all(_is_factor(c, parameter) for c in cases)
-            )
+        overlapping = [blocks[first] for first in set(block_of[rows].tolist()) - {-1}]
+        parameters = (*(other for block in overlapping for other in block.parameters), parameter)
+        rows = np.unique(np.concatenate([rows, *(block.rows for block in overlapping)]))
+        uses = [use for position in parameters for use in in_values[position]]
+        if noise.log_unit[rows].any():  # on log scale only a lone factor is linear, as an offset
+            is_linear = len(parameters) == 1 and noise.log_unit[rows].all() and _is_factor(parameter, uses)
         else:
-            solvable = len(chosen) <= 2 and all(case.dependence(chosen) < Dependence.OTHER for case in cases)
-        # Their best values must not depend on a noise level that is solved for after them.
+            is_linear = len(parameters) <= 2 and all(
+                use.dependence(parameters) < Dependence.OTHER for use in uses
+            )
         law = noise.common_law(rows)
-        if solvable and law and law.is_normal and len(set(level_of[rows].tolist())) == 1:
-            block_of[rows], scales[chosen[0]] = chosen[0], Block(chosen, rows)
-    return list(scales.values()), levels
+        # Their best values must not depend on a noise level that is solved for after them.
+        if is_linear and law and law.is_normal and len(set(level_of[rows].tolist())) == 1:
+            block_of[rows], blocks[parameters[0]] = parameters[0], SolvedBlock(parameters, rows)
+    return list(blocks.values())
 
 
-def _is_factor(case: _Case, parameter: int) -> bool:
-    return case.dependence([parameter]) == Dependence.PROPORTIONAL
+def _uses(groups: Sequence[Group]) -> _Uses:
+    uses: _Uses = defaultdict(list)
+    for template, rows, kinds, positions in groups:
+        if (is_parameter := kinds == PARAMETER).any():
+            patterns, pattern_of = np.unique(
+                np.where(is_parameter, positions, -1), axis=1, return_inverse=True
+            )
+            for number, pattern in enumerate(patterns.T.tolist()):
+                use = _FormulaUse(template, pattern, rows[pattern_of.ravel() == number])
+                for parameter in set(pattern):
+                    uses[parameter].append(use)
+    return dict(uses)
+
+
+def _is_factor(parameter: int, uses: Sequence[_FormulaUse]) -> bool:
+    return all(use.dependence([parameter]) == Dependence.PROPORTIONAL for use in uses)

@@ -29,8 +29,8 @@ class Moment(NamedTuple):
 
     name: str
     level: float
-    before: bool = False
-    everytime: bool = False
+    before: bool = False  # whether the moment just before is meant
+    everytime: bool = False  # whether every crossing counts, or only the first
 
 
 class Inequality(NamedTuple):
@@ -38,22 +38,28 @@ class Inequality(NamedTuple):
     larger: Operand
     strict: bool
 
+    @property
+    def sides(self) -> tuple[Operand, Operand]:
+        return self.smaller, self.larger
+
 
 class Cost(NamedTuple):
     """How the margin, smaller - larger, becomes a penalty."""
 
     kind: str = "weight"  # or "confidence" or "logit"
     weight: float = 1.0
-    least: float = 0.0
-    pmin: float = 0.0
+    least: float = 0.0  # a smaller breach costs as much as this one
+    pmin: float = 0.0  # the least and the greatest probability that the statement is reported
     pmax: float = 1.0
     spread: float = 0.0  # the tolerance, or the scale of a logit
 
 
 class Constraint(NamedTuple):
+    """One statement, such as `A < B until 5 weight 2`."""
+
     text: str
     place: str
-    stem: str  # of its file, which may name a condition
+    stem: str  # the name of its file without the suffix, which may name a condition
     inequality: Inequality
     when: str  # "at", "always" or "once"
     # For "at", the moments of the smaller and the larger side. Otherwise the interval's ends, None if open.
@@ -62,38 +68,40 @@ class Constraint(NamedTuple):
     substitute: Inequality | None  # gives the size of the penalty where `inequality` is broken
 
 
-def read_constraints(given: Any) -> tuple[Constraint, ...]:
-    """From a file, from text, or from a list of these and of constraints that were read before."""
-    if isinstance(given, Constraint):
-        return (given,)
-    if isinstance(given, list | tuple):
-        return tuple(constraint for one in given for constraint in read_constraints(one))
-    if not isinstance(given, str | os.PathLike):
+def read_constraints(spec: Any) -> tuple[Constraint, ...]:
+    """Read a file, text, or a list of these and of constraints that were read before."""
+    if isinstance(spec, Constraint):
+        return (spec,)
+    if isinstance(spec, list | tuple):
+        return tuple(constraint for item in spec for constraint in read_constraints(item))
+    if not isinstance(spec, str | os.PathLike):
         raise InputError(
-            f"constraints are a file's name, text such as 'A < B until 5', or a list of them, not {given!r}"
+            f"constraints are a file's name, text such as 'A < B until 5', or a list of them, not {spec!r}"
         )
-    source = os.fsdecode(given)
-    is_file = not isinstance(given, str) or _names_a_file(source)
+    source = os.fsdecode(spec)
+    is_file = not isinstance(spec, str) or _names_a_file(source)
     constraints = []
     for number, line in enumerate(_LINE_END.split(read_text(source) if is_file else source), 1):
         place = f"{source}, line {number}" if is_file else f"the constraint {line.strip()[:80]!r}"
-        parser = _Parser(line, place)
+        parser = _ConstraintParser(line, place)
         if parser.tokens:
             constraints.append(parser.constraint(Path(source).stem if is_file else ""))
     if not constraints:
-        raise InputError(
-            f"{source if is_file else repr(source)}: it holds no constraint, such as A < B always"
-        )
+        where = source if is_file else repr(source)
+        raise InputError(f"{where}: it holds no constraint, such as A < B always")
     return tuple(constraints)
 
 
 def _names_a_file(text: str) -> bool:
+    """Text that looks like a file's name counts as one even if the file is missing, for the right error."""
     if re.search(r"[<>\n]", text.translate(_TYPESET)) or not text:
         return os.path.isfile(text)
     return os.path.exists(text) or not re.search(r"[\s=]", text) or bool(re.search(r"\.[a-zA-Z]+\Z", text))
 
 
-class _Parser:
+class _ConstraintParser:
+    """Parses one line by recursive descent. Each method consumes the part of the grammar that it names."""
+
     def __init__(self, line: str, place: str) -> None:
         self.text, self.place, self.next = line.translate(_TYPESET), place, 0
         self.tokens: list[tuple[str | None, str]] = []
@@ -108,9 +116,12 @@ class _Parser:
         return self.tokens[self.next] if self.next < len(self.tokens) else (None, "")
 
     def accept(self, *words: str) -> str:
+        """Consume the next token and return it if it is one of these words. Otherwise return ""."""
         word = self.token[1].lower()
-        self.next += word in words
-        return word if word in words else ""
+        if word not in words:
+            return ""
+        self.next += 1
+        return word
 
     def expect(self, *words: str) -> str:
         if word := self.accept(*words):
@@ -118,37 +129,33 @@ class _Parser:
         *others, last = map(repr, words)
         raise self.misplaced(f"{', '.join(others)} or {last}" if others else last)
 
-    def misplaced(self, wanted: str) -> InputError:
-        found = self.token[1]
-        hint = ". The decimal mark in a constraint is a point" if found == "," else ""
-        if found and found[0] in "+-*/^()":
+    def misplaced(self, expected: str) -> InputError:
+        text = self.token[1]
+        hint = ". The decimal mark in a constraint is a point" if text == "," else ""
+        if text and text[0] in "+-*/^()":
             hint = ". Arithmetic is not supported: give the formula a name, as an observable"
-        shown = repr(found[:60]) if found else "the end of the line"
-        return InputError(f"{self.place}: found {shown}, where {wanted} belongs{hint}")
+        shown = repr(text[:60]) if text else "the end of the line"
+        return InputError(f"{self.place}: found {shown}, where {expected} belongs{hint}")
 
     def require(self, holds: bool, cause: str) -> None:
         if not holds:
             raise InputError(f"{self.place}: {cause}")
 
-    def operand(self, wanted: str = "a name or a number") -> Operand:
+    def operand(self, expected: str = "a name or a number") -> Operand:
         kind, text = self.token
         if kind not in ("name", "number"):
-            raise self.misplaced(wanted)
+            raise self.misplaced(expected)
         self.next += 1
         if kind == "number":
             return float(text)
         return TIME if text.rpartition(".")[2].lower() == TIME else text.replace('"', "")
 
-    def number(self, what: str, lowest: float = 0.0, highest: float = math.inf) -> float:
+    def number(self, what: str, highest: float = math.inf) -> float:
         if self.token[0] != "number":
             raise self.misplaced(f"a number for {what}")
         value = float(self.operand())
-        limits = (
-            f"from {lowest:g} to {highest:g}" if highest < math.inf else f"{lowest:g} or more, and finite"
-        )
-        self.require(
-            lowest <= value <= highest and value < math.inf, f"{what} must be {limits}, not {value:g}"
-        )
+        limits = f"from 0 to {highest:g}" if highest < math.inf else "0 or more, and finite"
+        self.require(0 <= value <= highest and value < math.inf, f"{what} must be {limits}, not {value:g}")
         return value
 
     def moment(self) -> Moment:
@@ -170,7 +177,7 @@ class _Parser:
         return moment._replace(before="before" in words, everytime="everytime" in words)
 
     def comparison(self, left: Operand) -> tuple[Inequality, bool]:
-        """The rest of an inequality, and whether its sides were swapped."""
+        """Parse the rest of an inequality. Also return whether its sides were swapped."""
         sign, right = self.expect("<", "<=", ">", ">="), self.operand()
         finite = all(isinstance(side, str) or math.isfinite(side) for side in (left, right))
         self.require(finite, "a number in an inequality must be finite")
@@ -179,27 +186,24 @@ class _Parser:
 
     def constraint(self, stem: str) -> Constraint:
         left = self.operand()
-        own = self.at() if self.accept("at") else None
+        left_moment = self.at() if self.accept("at") else None  # as in `A at 1 < A at 2`
         inequality, swapped = self.comparison(left)
         moments: tuple[Moment | None, Moment | None]
-        if own:
+        if left_moment:
             self.expect("at")
-            other = self.at()
-            self.require(
-                not (own.everytime or other.everytime), "everytime is not supported beside a second 'at'"
-            )
-            when, moments = "at", (other, own) if swapped else (own, other)
+            right_moment = self.at()
+            everytime = left_moment.everytime or right_moment.everytime
+            self.require(not everytime, "everytime is not supported beside a second 'at'")
+            when, moments = "at", (right_moment, left_moment) if swapped else (left_moment, right_moment)
         else:
             when, moments = self.enforcement()
         cost, substitute = self.cost()
-        self.require(not (own and substitute), "altpenalty is not supported beside a second 'at'")
+        self.require(not (left_moment and substitute), "altpenalty is not supported beside a second 'at'")
         if self.token[1]:
-            raise self.misplaced(
-                "the end of the line" if cost != Cost() else "weight, confidence or the line's end"
-            )
-        return Constraint(
-            " ".join(self.text.split()), self.place, stem, inequality, when, moments, cost, substitute
-        )
+            expected = "the end of the line" if cost != Cost() else "weight, confidence or the line's end"
+            raise self.misplaced(expected)
+        text = " ".join(self.text.split())
+        return Constraint(text, self.place, stem, inequality, when, moments, cost, substitute)
 
     def enforcement(self) -> tuple[str, tuple[Moment | None, Moment | None]]:
         word = self.expect("always", "once", "at", "between", "until", "after")
@@ -225,7 +229,7 @@ class _Parser:
             if word == "pmin":
                 pmin, pmax = self.probabilities()
             else:
-                confidence = self.number("the confidence", 0, 1)
+                confidence = self.number("the confidence", 1)
                 pmin, pmax = (1 - confidence) / 2, (1 + confidence) / 2
             tolerance = self.number("the tolerance") if self.accept("tolerance") else 0.0
             self.require(
@@ -237,8 +241,8 @@ class _Parser:
         return Cost(weight=weight, least=self.number("min") if self.accept("min") else 0.0), substitute
 
     def probabilities(self) -> tuple[float, float]:
-        pmin = self.number("pmin", 0, 1)
+        pmin = self.number("pmin", 1)
         self.expect("pmax")
-        pmax = self.number("pmax", 0, 1)
+        pmax = self.number("pmax", 1)
         self.require(pmin < pmax, "pmin must be below pmax")
         return pmin, pmax

@@ -12,13 +12,17 @@ class Form(NamedTuple):
     """What decides a term's program. Terms of one form are computed together."""
 
     when: str  # "at", "everytime", "always" or "once"
-    before: tuple[bool, bool]
-    kind: str  # of the cost; "step" is a confidence without tolerance
+    before: tuple[bool, bool]  # `Moment.before` of the two crossings
+    kind: str  # that of the `Cost`; "step" is a confidence without tolerance
     strict: bool
 
 
-class Courses(NamedTuple):
-    """Each is [time]. `first` and `second` say when it holds, and are None where the grid says so itself."""
+class ConstraintCourses(NamedTuple):
+    """The time courses that one constraint reads.
+
+    `first` and `second` are those whose crossings say when it applies: the moments of its two sides, or the
+    ends of its interval. They are None where plain times say so, which the grid then has as its ends.
+    """
 
     smaller: Any
     larger: Any
@@ -28,9 +32,11 @@ class Courses(NamedTuple):
     second: Any
 
 
-def penalty(form: Form, courses: Courses, levels: Array, cost: Array) -> Array:
-    """`levels` go with the two crossings, and `cost` holds the numbers of a `Cost`."""
-    first, second = (None if one is None else one - levels[i] for i, one in enumerate(courses[4:]))
+def penalty(form: Form, courses: ConstraintCourses, levels: Array, cost: Array) -> Array:
+    """Return the penalty. `levels` go with the two crossings, and `cost` holds the numbers of a `Cost`."""
+    first = None if courses.first is None else courses.first - levels[0]
+    second = None if courses.second is None else courses.second - levels[1]
+    # Row 0 decides whether the constraint is broken, and row 1 what that costs.
     smaller = jnp.stack([courses.smaller, courses.substitute_smaller])
     larger = jnp.stack([courses.larger, courses.substitute_larger])
     if form.when == "everytime":
@@ -48,7 +54,7 @@ def penalty(form: Form, courses: Courses, levels: Array, cost: Array) -> Array:
 
 
 def _crossings(course: Array, before: bool) -> tuple[Array, Array]:
-    """Whether 0 is reached in the step that ends at each point, and where, counted in points."""
+    """Return whether 0 is reached in the step that ends at each point, and where, as a fractional index."""
     earlier, index = jnp.concatenate([course[:1], course[:-1]]), jnp.arange(len(course))
     reached = (earlier != 0) & (jnp.sign(earlier) != jnp.sign(course))
     short = 1.0 if before else jnp.where(reached, course / jnp.where(reached, course - earlier, 1.0), 0.0)
@@ -56,6 +62,7 @@ def _crossings(course: Array, before: bool) -> tuple[Array, Array]:
 
 
 def _first_crossing(course: Array | None, before: bool, after: Any = -1.0) -> tuple[Array, Array]:
+    """Return the fractional index of the first crossing beyond `after`, and whether there is one."""
     if course is None:
         return jnp.zeros(()), jnp.array(True)
     reached, position = _crossings(course, before)
@@ -76,6 +83,7 @@ def _between_points(courses: Array, position: Array) -> Array:
 def _over_interval(
     margins: Array, first: Array | None, second: Array | None, once: bool
 ) -> tuple[Array, Array]:
+    """Return whether the interval begins, and the worst margins within it, or with `once` the best."""
     extreme = jnp.min if once else jnp.max
     if first is None and second is None:
         return jnp.array(True), extreme(margins, axis=1)

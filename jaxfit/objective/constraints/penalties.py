@@ -15,16 +15,18 @@ from jax import Array
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.objective.constraints.language import TIME, Constraint, Moment, Operand
-from jaxfit.objective.constraints.margins import Courses, Form, penalty
+from jaxfit.objective.constraints.margins import ConstraintCourses, Form, penalty
 from jaxfit.objective.readout.readout import Probes
 
-GRID_POINTS = 200
+GRID_POINTS = 200  # about so many times are checked in an interval
 _JUST_BEFORE = 1e-6  # as a share of the time since the start
 
 _Source = tuple[str, str] | float | str  # a condition and a variable, a constant, or TIME
 
 
-class _Term(NamedTuple):
+class _ConstraintTerm(NamedTuple):
+    """One constraint in one condition. The fields are the arguments of `margins.penalty`."""
+
     form: Form
     courses: list[tuple[_Source, np.ndarray] | None]  # as in `Courses`, each with its times
     levels: list[float]
@@ -32,7 +34,12 @@ class _Term(NamedTuple):
 
 
 def stated_times(constraints: Sequence[Constraint]) -> list[float]:
-    return [one.level for constraint in constraints for one in constraint.moments if one and one.name == TIME]
+    """Return the times that the constraints name."""
+    return [moment.level for constraint in constraints for moment in _timed_moments(constraint)]
+
+
+def _timed_moments(constraint: Constraint) -> list[Moment]:
+    return [moment for moment in constraint.moments if moment and moment.name == TIME]
 
 
 def _likeness(stem: str, condition: str) -> float:
@@ -40,7 +47,7 @@ def _likeness(stem: str, condition: str) -> float:
 
 
 def _resembles(stem: str, condition: str) -> bool:
-    """As `mutants`, `mutnat`, `mut` and `mutant_rules` resemble `mutant`."""
+    """Whether a file's name is like a condition, as `mutants`, `mutnat` and `mut` are like `mutant`."""
     stem_words, words = (re.findall(r"[^\W_]+", name.casefold()) for name in (stem, condition))
     if not (stem_words and words):
         return False
@@ -78,12 +85,12 @@ class Penalties:
         self._arrange(terms)
 
     def __call__(self, numbers: Array) -> Array:
-        """Each term's penalty, from one member's values of the probes."""
+        """Compute each term's penalty from one member's values of the probes."""
         numbers = jnp.asarray(numbers)
         values = jnp.concatenate([numbers, jnp.asarray(self._constants, numbers.dtype)])
         parts = [jnp.zeros(0, numbers.dtype)]
         for form, positions, levels, costs in self._groups:
-            courses = Courses(*(None if one is None else values[one] for one in positions))
+            courses = ConstraintCourses(*(None if index is None else values[index] for index in positions))
             settings = jnp.asarray(levels, numbers.dtype), jnp.asarray(costs, numbers.dtype)
             parts.append(jax.vmap(partial(penalty, form))(courses, *settings))
         return jnp.concatenate(parts)[self._order]
@@ -100,26 +107,24 @@ class Penalties:
         return condition, operand
 
     def _conditions_of(self, constraint: Constraint) -> list[str]:
-        """Those that a name without a prefix stands for. It is [""] if every name has its prefix."""
-        place, sides = constraint.place, constraint.inequality[:2]
-        operands = [
-            *sides,
-            *(constraint.substitute or ())[:2],
-            *(one.name for one in constraint.moments if one),
-        ]
+        """Return the conditions that a name without a prefix stands for, or [""] if all have a prefix."""
+        place, sides = constraint.place, constraint.inequality.sides
+        operands = [*sides, *(constraint.substitute or constraint.inequality).sides]
+        operands += [moment.name for moment in constraint.moments if moment]
         sources = [self._source(operand, "", place) for operand in operands]
         prefixes = [source[0] for source in sources if isinstance(source, tuple)]
         if not prefixes:
             raise InputError(f"{place}: it names no variable of the model")
-        chosen = [""] if all(prefixes) else self._named_by(constraint.stem, place) or self._conditions
+        names = [""] if all(prefixes) else self._named_by(constraint.stem, place) or self._conditions
         if constraint.when != "at" or constraint.moments[0] == constraint.moments[1]:
             # `A < wt.A` says nothing of the condition wt itself.
-            chosen = [one for one in chosen if len({self._source(side, one, place) for side in sides}) > 1]
-        if not chosen:
+            names = [name for name in names if len({self._source(side, name, place) for side in sides}) > 1]
+        if not names:
             raise InputError(f"{place}: both sides of the inequality are the same")
-        return chosen
+        return names
 
     def _named_by(self, stem: str, place: str) -> list[str]:
+        """Return the condition that a file is named after, if there is one."""
         alike = [name for name in self._conditions if name.casefold() == stem.casefold()]
         named = alike if len(alike) == 1 else [name for name in alike if name == stem]
         near = [name for name in self._conditions if _resembles(stem, name)]
@@ -131,8 +136,8 @@ class Penalties:
             )
         return named
 
-    def _term(self, constraint: Constraint, condition: str) -> _Term:
-        crossings = [one if one and one.name != TIME else None for one in constraint.moments]
+    def _term(self, constraint: Constraint, condition: str) -> _ConstraintTerm:
+        crossings = [moment if moment and moment.name != TIME else None for moment in constraint.moments]
         when, cost = constraint.when, constraint.cost
         if when == "at":
             grids = [self._grids.at(moment) for moment in constraint.moments if moment]
@@ -143,27 +148,31 @@ class Penalties:
                 crossings[1], last = last, None  # a time that has passed by then does not end the interval
             grids = 2 * [self._grids.over(None if crossings[0] else first, None if crossings[1] else last)]
         operands = [
-            *constraint.inequality[:2],
-            *(constraint.substitute or constraint.inequality)[:2],
-            *(one.name if one else None for one in crossings),
+            *constraint.inequality.sides,
+            *(constraint.substitute or constraint.inequality).sides,
+            *(moment.name if moment else None for moment in crossings),
         ]
+        # The operands come in pairs, and the two of a pair have the two grids.
         courses = [
             None if operand is None else (self._source(operand, condition, constraint.place), grid)
             for operand, grid in zip(operands, 3 * grids, strict=True)
         ]
-        before = [bool(one and one.before) for one in crossings]
+        first_before, second_before = (bool(moment and moment.before) for moment in crossings)
         kind = "step" if cost.kind == "confidence" and cost.spread == 0 else cost.kind
-        form = Form(when, (before[0], before[1]), kind, constraint.inequality.strict)
-        return _Term(form, courses, [one.level if one else 0.0 for one in crossings], cost[1:])
+        form = Form(when, (first_before, second_before), kind, constraint.inequality.strict)
+        levels = [moment.level if moment else 0.0 for moment in crossings]
+        return _ConstraintTerm(
+            form, courses, levels, (cost.weight, cost.least, cost.pmin, cost.pmax, cost.spread)
+        )
 
-    def _arrange(self, terms: list[_Term]) -> None:
+    def _arrange(self, terms: list[_ConstraintTerm]) -> None:
         """Lay out the probes, then the constants, and find where each term's courses lie among them."""
-        wanted: dict[_Source, dict[int, np.ndarray]] = defaultdict(dict)
+        grids_of: dict[_Source, dict[int, np.ndarray]] = defaultdict(dict)
         for source, grid in (course for term in terms for course in term.courses if course):
-            wanted[source][id(grid)] = grid
+            grids_of[source][id(grid)] = grid  # terms share their grids, and each is merged only once
         times = {
             source: np.zeros(1) if isinstance(source, float) else np.unique(np.concatenate([*grids.values()]))
-            for source, grids in wanted.items()
+            for source, grids in grids_of.items()
         }
         probed = [source for source in times if isinstance(source, tuple)]
         others = [source for source in times if not isinstance(source, tuple)]
@@ -172,11 +181,13 @@ class Penalties:
         condition, variable = np.repeat(np.array(probed, str).reshape(-1, 2), sizes[: len(probed)], axis=0).T
         time = np.concatenate([np.zeros(0), *(times[source] for source in probed)])
         self.probes = Probes(condition, time, variable, np.zeros(len(time), int))
-        self._constants = np.hstack([np.zeros(0), *(times[one] if one == TIME else one for one in others)])
+        constants = [times[source] if source == TIME else source for source in others]
+        self._constants = np.hstack([np.zeros(0), *constants])
 
         def positions(source: _Source, grid: np.ndarray) -> np.ndarray:
             return offsets[source] + np.minimum(np.searchsorted(times[source], grid), len(times[source]) - 1)
 
+        # Terms of one form, with courses of the same lengths, are computed together.
         alike = defaultdict(list)
         for number, term in enumerate(terms):
             alike[term.form, *(course and len(course[1]) for course in term.courses)].append(number)
@@ -195,14 +206,14 @@ class _Grids:
     """The times at which constraints are checked."""
 
     def __init__(self, constraints: Sequence[Constraint], times: np.ndarray, start: float) -> None:
-        own = [level for constraint in constraints for level in _checked_times(constraint, start)]
-        known = np.unique(np.r_[start, times, own])
+        for constraint in constraints:
+            _check_times(constraint, start)
+        known = np.unique(np.r_[start, times, stated_times(constraints)])
         self._known = known[np.isfinite(known)]
         self._start, self._end = start, float(self._known[-1])
-        self._made: dict[tuple[float, float], np.ndarray] = {}
+        self._cache: dict[tuple[float, float], np.ndarray] = {}
         for constraint in constraints:
-            is_timed = all(moment and moment.name == TIME for moment in constraint.moments)
-            if self._end == start and not is_timed:
+            if self._end == start and len(_timed_moments(constraint)) < 2:
                 raise InputError(
                     f"{constraint.place}: nothing says how long to simulate. Give the problem data or "
                     "`times`, or the constraint an interval, as in 'between 0, 10'"
@@ -211,15 +222,14 @@ class _Grids:
     def at(self, moment: Moment) -> np.ndarray:
         if moment.name != TIME:
             return self.over(None, None)
-        return np.array(
-            [moment.level - (_JUST_BEFORE * (moment.level - self._start) if moment.before else 0)]
-        )
+        earlier = _JUST_BEFORE * (moment.level - self._start) if moment.before else 0
+        return np.array([moment.level - earlier])
 
     def over(self, first: Moment | None, last: Moment | None) -> np.ndarray:
         ends = first.level if first else self._start, last.level if last else self._end
-        if ends not in self._made:
-            self._made[ends] = self._grid(*ends)
-        return self._made[ends]
+        if ends not in self._cache:
+            self._cache[ends] = self._grid(*ends)
+        return self._cache[ends]
 
     def _grid(self, first: float, last: float) -> np.ndarray:
         if first == last:
@@ -230,16 +240,14 @@ class _Grids:
         lowest, highest = ((end - self._start) // step for end in (first, last))
         even = self._start + step * (lowest + np.arange(highest - lowest + 1))
         # A point that misses a known time only by rounding would cost the solver a tiny step.
-        gap = np.abs(
-            even - self._known[np.searchsorted(self._known, even - 1e-6 * step).clip(0, len(self._known) - 1)]
-        )
-        grid = np.union1d(even[gap > 1e-6 * step], self._known)
+        following = np.searchsorted(self._known, even - 1e-6 * step).clip(0, len(self._known) - 1)
+        grid = np.union1d(even[abs(even - self._known[following]) > 1e-6 * step], self._known)
         grid = grid[(first <= grid) & (grid <= last)]
         return np.pad(grid, (0, -len(grid) % 128), mode="edge")  # few lengths make few programs
 
 
-def _checked_times(constraint: Constraint, start: float) -> list[float]:
-    timed = [moment for moment in constraint.moments if moment and moment.name == TIME]
+def _check_times(constraint: Constraint, start: float) -> None:
+    timed = _timed_moments(constraint)
     for moment in timed:
         if moment.level < start:
             raise InputError(
@@ -251,4 +259,3 @@ def _checked_times(constraint: Constraint, start: float) -> list[float]:
             )
     if constraint.when != "at" and len(timed) == 2 and timed[0].level > timed[1].level:
         raise InputError(f"{constraint.place}: the interval ends at {timed[1].level:g}, before it begins")
-    return [moment.level for moment in timed]

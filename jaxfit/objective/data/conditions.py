@@ -12,92 +12,105 @@ from jaxfit.core.errors import InputError, as_number, unknown
 from jaxfit.objective.picking import take
 from jaxfit.simulate.engines.registry import check_functions
 from jaxfit.simulate.models.deterministic import Model
-from jaxfit.simulate.models.stochastic import Stochastic
 from jaxfit.simulate.models.system import System
 
-Setup = dict[str, float | str]
+Setup = dict[str, float | str]  # what one condition sets: each name to a number, or to a parameter
 _AS_INITIAL_VALUE = "To make it the initial value, write initial={{{0!r}: {0!r}}} in the model."
 
 
 class Conditions:
     """A condition maps names to numbers or to parameters. A state's name sets its initial value.
 
+    Args:
+        conditions, preequilibrate: The arguments of `Problem`.
+        observed: The names that the formulas of observables read. With None, a setting that nothing reads is
+            not refused.
+
     Attributes:
-        before: For each condition that begins at a steady state, the settings that lead there. The
-            name None stands for all.
+        settings: What each condition sets.
+        before: For each condition that begins at a steady state, the settings that lead there. The key None
+            stands for all conditions.
+        system: The model, with the parameters and every name that a condition sets as its arguments.
+        are_alike: Whether all conditions have the same simulation.
+        used: The names that a simulation depends on, directly or through a condition.
     """
 
     def __init__(
         self,
         model: Model,
         parameters: Sequence[str],
-        given: Any,
+        conditions: Any,
         preequilibrate: Any,
         observed: Collection[str] | None,
     ) -> None:
-        """`observed` has the names that the formulas of observables read; None allows any."""
         self.parameters, self._known = tuple(parameters), set(parameters)
-        given = {} if given is None else given
-        if not isinstance(given, Mapping) or not all(isinstance(own, Mapping) for own in given.values()):
+        conditions = {} if conditions is None else conditions
+        if not isinstance(conditions, Mapping) or not all(
+            isinstance(x, Mapping) for x in conditions.values()
+        ):
             raise InputError(
                 "conditions must map names to settings, as in {'low': {'dose': 1}, 'high': {'dose': 9}}"
             )
-        self.settings = {str(name): self._checked(f"condition {name!r}", own) for name, own in given.items()}
-        self.before = self._steady_starts(preequilibrate)
-        setups = {f"condition {name!r}": own for name, own in self.settings.items()}
-        setups |= {
-            "the pre-equilibration" + (f" of {name!r}" if name else ""): own
-            for name, own in self.before.items()
+        self.settings = {
+            str(name): self._checked(f"condition {name!r}", setup) for name, setup in conditions.items()
         }
-        keys = list(dict.fromkeys(key for own in setups.values() for key in own))
+        self.before = self._steady_starts(preequilibrate)
+        # All setups, by the words with which a message names them.
+        setups = {f"condition {name!r}": setup for name, setup in self.settings.items()}
+        for name, setup in self.before.items():
+            setups[f"the pre-equilibration of {name!r}" if name else "the pre-equilibration"] = setup
+        keys = list(dict.fromkeys(key for setup in setups.values() for key in setup))
         states = [key for key in keys if _sets_state(model, key, parameters)]
-        extra = [key for key in keys if key not in (*states, *parameters)]
-        self.system = System(model, [*parameters, *extra], states)
+        inputs = [key for key in keys if key not in (*states, *parameters)]
+        self.system = System(model, [*parameters, *inputs], states)
         check_functions(self.system)
-        if isinstance(model, Stochastic):  # what it reads shows only once the times are known
-            self.system.read.update(self.system.names)
-        for key in extra:
-            if observed is not None and key not in self.system.read and key not in observed:
-                known = [*self.system.read, *model.initial]
-                raise InputError(
-                    f"{unknown('name', key, known, 'conditions')} The model never reads p[{key!r}]."
-                )
-            for where, own in (setups if self.settings else {"the problem": {}}).items():
-                if key not in own:
-                    raise InputError(f"{where} does not set {key!r}, and that is not a parameter")
+        for key in inputs:
+            self._check_input(key, setups if self.settings else {"the problem": {}}, observed)
         self.are_alike = not any(self.settings.values()) and not (self.settings and self.before)
-        # The names that a simulation depends on. A formula looks a condition's values up by itself.
         read = self.system.read | set(states)
-        given = (value for own in setups.values() for key, value in own.items() if key in read)
-        self.used = read | {value for value in given if isinstance(value, str)}
+        values = (value for setup in setups.values() for key, value in setup.items() if key in read)
+        self.used = read | {value for value in values if isinstance(value, str)}
         if observed is not None:
             self._refuse_idle_settings([key for key in keys if key not in (*states, *observed)])
 
+    def _check_input(self, key: str, setups: Mapping[str, Setup], observed: Collection[str] | None) -> None:
+        """A name that is no parameter and no state must be read by something, and set by every setup."""
+        if observed is not None and key not in self.system.read and key not in observed:
+            known = [*self.system.read, *self.system.model.initial]
+            raise InputError(f"{unknown('name', key, known, 'conditions')} The model never reads p[{key!r}].")
+        for where, setup in setups.items():
+            if key not in setup:
+                raise InputError(f"{where} does not set {key!r}, and that is not a parameter")
+
     def _refuse_idle_settings(self, keys: Sequence[str]) -> None:
-        """`keys` are names in `p` that only the model could read."""
-        for key in (key for key in keys if key not in self.system.read):
-            is_state = key in self.system.model.initial
-            raise InputError(
-                f"conditions: setting {key!r} changes nothing, as the model never reads p[{key!r}]. "
-                + (_AS_INITIAL_VALUE.format(key) if is_state else "Use it in the model, or remove it.")
-            )
+        """Refuse a setting that changes nothing. `keys` are names in `p` that only the model could read."""
+        model = self.system.model
+        for key in keys:
+            if key not in self.system.read:
+                remedy = "Use it in the model, or remove it."
+                raise InputError(
+                    f"conditions: setting {key!r} changes nothing, as the model never reads p[{key!r}]. "
+                    + (_AS_INITIAL_VALUE.format(key) if key in model.initial else remedy)
+                )
+        # The settings that differ between a condition and its pre-equilibration.
         changed = [
             (name, key)
             for name, before in self.before.items()
             for key in keys
             if name and self.settings[name].get(key, key) != before.get(key, key)
         ]
-        if not changed or isinstance(self.system.model, Stochastic):
+        if not changed or not model.shows_what_it_reads:
             return
-        later = _AfterTheStart(self.system.model, self.system.names, self.system.settable)
+        later = _AfterTheStart(model, self.system.names, self.system.settable)
         check_functions(later)
         for name, key in changed:
-            states = [state for state, value in self.system.model.initial.items() if _is(value, key)]
+            states = [state for state, value in model.initial.items() if _is_name(value, key)]
             if key not in later.read and not (states and self.settings[name].keys() >= set(states)):
+                example = f", {states[0]!r}," if states else ""
                 raise InputError(
                     f"condition {name!r}: setting {key!r} changes nothing. Only an initial value reads it, "
                     "and after a pre-equilibration the states go on from where they are. Set the state "
-                    f"itself{f', {states[0]!r},' if states else ''} in this condition."
+                    f"itself{example} in this condition."
                 )
 
     def refuse_shadowed_states(self, read_elsewhere: Collection[str]) -> None:
@@ -109,16 +122,18 @@ class Conditions:
                     + _AS_INITIAL_VALUE.format(name)
                 )
 
-    def _checked(self, where: str, own: Mapping[str, Any]) -> Setup:
-        for key, value in own.items():
+    def _checked(self, where: str, setup: Mapping[str, Any]) -> Setup:
+        for key, value in setup.items():
             if isinstance(value, str) and value not in self._known:
                 raise unknown("parameter", value, self.parameters, f"{where}: {key!r}")
         return {
             key: value if isinstance(value, str) else as_number(value, f"{where}: {key!r}")
-            for key, value in own.items()
+            for key, value in setup.items()
         }
 
-    def _steady_starts(self, given: Any) -> dict[str | None, Setup]:
+    def _steady_starts(self, preequilibrate: Any) -> dict[str | None, Setup]:
+        """Read that argument: a condition's name, settings, or one of these for some conditions."""
+
         def resolved(setup: Any) -> Setup:
             if isinstance(setup, Mapping):
                 return self._checked("preequilibrate", setup)
@@ -126,32 +141,33 @@ class Conditions:
                 raise unknown("condition", setup, self.settings, "preequilibrate")
             return self.settings[str(setup)]
 
-        if given is None:
+        if preequilibrate is None:
             return {}
-        if isinstance(given, Mapping) and given and all(str(name) in self.settings for name in given):
-            return {str(name): resolved(setup) for name, setup in given.items()}
-        if not isinstance(given, str | Mapping) and str(given) not in self.settings:
+        if isinstance(preequilibrate, Mapping):
+            if preequilibrate and all(str(name) in self.settings for name in preequilibrate):
+                return {str(name): resolved(setup) for name, setup in preequilibrate.items()}
+        elif not isinstance(preequilibrate, str) and str(preequilibrate) not in self.settings:
             raise InputError(
                 "preequilibrate must be a condition's name or settings, or give those for each condition"
             )
         names: list[str | None] = [*self.settings] or [None]
-        return dict.fromkeys(names, resolved(given))
+        return dict.fromkeys(names, resolved(preequilibrate))
 
     def sets(self, name: str) -> bool:
         """Whether it is a state, or something that a condition sets."""
         is_state = _sets_state(self.system.model, name, self.parameters)
-        return is_state or any(name in own for own in self.settings.values())
+        return is_state or any(name in setup for setup in self.settings.values())
 
     def changed(self, changes: Mapping[str, float], names: Sequence[str]) -> dict[str, Any]:
-        """Arguments of `Problem`. A pre-equilibration stays as it is."""
+        """Return arguments of `Problem` with `changes` in each condition, but not in a pre-equilibration."""
         before = {name: self.before.get(name, self.before.get(None)) for name in names}
         return {
             "conditions": {name: self.settings.get(name, {}) | dict(changes) for name in names},
-            "preequilibrate": {name: own for name, own in before.items() if own is not None} or None,
+            "preequilibrate": {name: setup for name, setup in before.items() if setup is not None} or None,
         }
 
     def arguments(self, theta: Array, names: Sequence[str]) -> Array:
-        """From parameters [member, parameter], the arguments [member, condition, argument].
+        """Turn parameters [member, parameter] into the arguments [member, condition, argument] of jobs.
 
         In a problem with a pre-equilibration, its arguments follow, and a flag for whether there is one.
         """
@@ -161,44 +177,45 @@ class Conditions:
         places = {name: position for position, name in enumerate(self.parameters)}
         positions = np.array([places[value] if isinstance(value, str) else 0 for value in values], int)
         numbers = np.array([0.0 if isinstance(value, str) else value for value in values], float)
-        chosen = take(theta, positions) if self.parameters else jnp.zeros((len(theta), len(values)))
-        return jnp.where(self.varied(names).ravel(), chosen, numbers).reshape(len(theta), len(names), -1)
+        picked = take(theta, positions) if self.parameters else jnp.zeros((len(theta), len(values)))
+        return jnp.where(self.varied(names).ravel(), picked, numbers).reshape(len(theta), len(names), -1)
 
     def varied(self, names: Sequence[str]) -> np.ndarray:
-        """[condition, argument]: which of the `arguments` are parameters."""
-        return np.array([isinstance(value, str) for value in self._values(names)], bool).reshape(
-            len(names), -1
-        )
+        """Return a mask [condition, argument] of the `arguments` that are parameters."""
+        is_parameter = [isinstance(value, str) for value in self._values(names)]
+        return np.array(is_parameter, bool).reshape(len(names), -1)
 
     @property
     def simulated(self) -> np.ndarray:
-        """[argument]: which of the `arguments` a simulation depends on."""
-        own = [name in self.system.read for name in self.system.names] + [True] * len(self.system.settable)
-        return np.array([*own, *own, True] if self.before else own, bool)
+        """A mask of the `arguments` that a simulation depends on."""
+        mask = [name in self.system.read for name in self.system.names] + [True for _ in self.system.settable]
+        return np.array([*mask, *mask, True] if self.before else mask, bool)
 
     def _values(self, names: Sequence[str]) -> list[float | str]:
+        """Return the `arguments` of these conditions in one list, with the names of parameters unresolved."""
         keys, states = self.system.names, self.system.settable
 
-        def row(own: Setup) -> list[float | str]:
-            return [*(own.get(key, key) for key in keys), *(own.get(state, math.nan) for state in states)]
+        def row(setup: Setup) -> list[float | str]:
+            # NaN leaves a state at the model's own initial value.
+            return [*(setup.get(key, key) for key in keys), *(setup.get(state, math.nan) for state in states)]
 
         values = []
         for name in names:
-            own, before = self.settings.get(name, {}), self.before.get(name, self.before.get(None))
-            values += row(own) + (
-                [*row(own if before is None else before), before is not None] if self.before else []
-            )
+            setup, before = self.settings.get(name, {}), self.before.get(name, self.before.get(None))
+            values += row(setup)
+            if self.before:
+                values += [*row(setup if before is None else before), before is not None]
         return values
 
 
 def _sets_state(model: Model, key: str, parameters: Sequence[str]) -> bool:
     """A parameter goes before a state of the same name, unless it is that state's initial value."""
-    if key not in model.initial or isinstance(model, Stochastic):
+    if key not in model.initial or not model.has_initial_values:
         return False
-    return key not in parameters or _is(model.initial[key], key)
+    return key not in parameters or _is_name(model.initial[key], key)
 
 
-def _is(initial_value: Any, name: str) -> bool:
+def _is_name(initial_value: Any, name: str) -> bool:
     return isinstance(initial_value, str) and initial_value == name
 
 

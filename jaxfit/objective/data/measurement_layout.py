@@ -28,7 +28,7 @@ class Columns(NamedTuple):
     limit: str | None = None
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     time: str
     condition: str | None
     label: str | None  # in the long form, the column that says what each row measures
@@ -36,12 +36,12 @@ class Layout(NamedTuple):
 
 
 def split_element(label: str, variables: Collection[str]) -> tuple[str, tuple[int, ...]]:
-    """`hb[3]` as ("hb", (3,)). A whole variable has no index."""
+    """Split `hb[3]` into ("hb", (3,)). A whole variable has an empty index."""
     match = None if label in variables else _ELEMENT.fullmatch(str(label))
     return (match[1], tuple(map(int, match[2].split(",")))) if match else (label, ())
 
 
-class Names:
+class NameLookup:
     """The model's variables or conditions, found in any letter case as long as only one can be meant."""
 
     def __init__(self, variables: Collection[str]) -> None:
@@ -54,16 +54,19 @@ class Names:
         return self._folded.get(name.casefold())
 
     def find(self, label: str) -> tuple[str, tuple[int, ...]] | None:
-        """The variable, and the index of its element."""
+        """Return the variable that a label names, and the index of its element, or None."""
         name, index = split_element(label, self.variables)
         if name in self.variables:
             return name, index
         if whole := self.in_any_case(label):
             return whole, ()
-        return (found, index) if (found := self.in_any_case(name)) else None
+        variable = self.in_any_case(name)
+        return (variable, index) if variable else None
 
 
-def find_layout(table: Table, names: Names) -> Layout:
+def find_layout(table: Table, names: NameLookup) -> TableLayout:
+    """A wide table has a column for each variable. A long one has a column of names and one of values."""
+
     def column(*headings: str) -> str | None:
         return table.find_one(headings, but=names.variables)
 
@@ -77,7 +80,7 @@ def find_layout(table: Table, names: Names) -> Layout:
     taken = {time, condition, *map(column, _UNUSED)}
     rest = [name for name in table.columns if name not in taken]
     if label is None or (value is None and names.find(label)):
-        return Layout(time, condition, None, _wide(table, names, rest))
+        return TableLayout(time, condition, None, _wide_columns(table, names, rest))
     if value is None:
         raise InputError(
             f"{table.source}: a table with a column {label!r} needs a column 'value' for the measurements"
@@ -90,13 +93,13 @@ def find_layout(table: Table, names: Names) -> Layout:
                 f"{unknown('column', name, known, table.source)} Beside {label!r} and {value!r}, a column "
                 "is time, sd, weight, lod, condition, replicate or notes."
             )
-    return Layout(time, condition, label, [Columns(value, **companions)])
+    return TableLayout(time, condition, label, [Columns(value, **companions)])
 
 
 def _without_time(table: Table) -> InputError:
     hint = ""
-    if like := [name for name in table.columns if re.match(r"time|t\b", name.casefold())]:
-        hint = f". If {like[0]!r} is in the model's unit of time, name it 'time'"
+    if similar := [name for name in table.columns if re.match(r"time|t\b", name.casefold())]:
+        hint = f". If {similar[0]!r} is in the model's unit of time, name it 'time'"
     elif table.source.lower().endswith(".exp"):
         hint = (
             f". A scan over {table.columns[0]!r} is not supported: give each of its values a condition, and "
@@ -105,8 +108,8 @@ def _without_time(table: Table) -> InputError:
     return InputError(f"{table.source}: there is no column 'time' among {', '.join(table.columns)}{hint}")
 
 
-def _wide(table: Table, names: Names, columns: list[str]) -> list[Columns]:
-    """A column that nothing reads is most likely a typing mistake."""
+def _wide_columns(table: Table, names: NameLookup, columns: list[str]) -> list[Columns]:
+    """Group the columns by variable. One that nothing reads is refused, as it is most likely misspelt."""
     measured: dict[object, dict[str, str]] = {}
 
     def assign(key: object, role: str, column: str) -> None:
@@ -120,9 +123,9 @@ def _wide(table: Table, names: Names, columns: list[str]) -> list[Columns]:
     for column in (column for column in columns if not names.find(column) and not is_remark(column)):
         cut = max(map(column.rfind, "_ "))
         stem, suffix = column[: max(cut, 0)], column[cut + 1 :]
-        role = next((role for role, own in _SUFFIXES.items() if own[1:].lower() == suffix.lower()), None)
+        role = next((role for role, end in _SUFFIXES.items() if end.lower() == f"_{suffix.lower()}"), None)
         if role is None or names.find(stem) not in measured:
-            companions = (roles["value"] + own for roles in measured.values() for own in _SUFFIXES.values())
+            companions = (roles["value"] + end for roles in measured.values() for end in _SUFFIXES.values())
             raise InputError(
                 f"{unknown('column', column, [*names.variables, *companions], table.source)} A column holds "
                 "a state or an observable, or its _SD, _weight or _LOD; or it is time, condition, replicate "

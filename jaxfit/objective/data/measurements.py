@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.objective.data.measurement_layout import HEADINGS, Columns, Names, find_layout
+from jaxfit.objective.data.measurement_layout import HEADINGS, Columns, NameLookup, find_layout
 from jaxfit.tables.read import read_table
 from jaxfit.tables.simulations import without_simulations
 from jaxfit.tables.table import Table, places, without_collection
@@ -21,7 +21,7 @@ Shapes = Mapping[str, tuple[int, ...]]  # of the model's variables
 
 
 class Measurements(NamedTuple):
-    """In the order of the table: row by row, and from left to right."""
+    """An entry for each measured number, in the order of the table: row by row, and from left to right."""
 
     condition: np.ndarray  # of names; "" where the table has no such column
     time: np.ndarray
@@ -32,7 +32,7 @@ class Measurements(NamedTuple):
     censored: np.ndarray  # whether all that is known is that the value lies below `value`
     has_sd: np.ndarray  # whether the table gave an SD or a weight
     weighted: np.ndarray  # whether it gave a weight, which is relative to the 1 of the other measurements
-    place: np.ndarray  # of objects whose `str` names the cell
+    place: np.ndarray  # objects whose `str` names the cell, for messages
 
     @classmethod
     def none(cls) -> "Measurements":
@@ -48,7 +48,7 @@ class Measurements(NamedTuple):
             raise InputError(f"{self.place[np.argmax(mask)]}: {cause}")
 
     def without(self, conditions: Any) -> "Measurements":
-        """Their measurements stay, with the weight 0."""
+        """Return a copy in which the measurements of these conditions have the weight 0."""
         if not (names := condition_names(conditions)):
             return self
         known = dict.fromkeys(self.condition.tolist())
@@ -58,18 +58,21 @@ class Measurements(NamedTuple):
         return self._replace(weight=np.where(np.isin(self.condition, names), 0, self.weight))
 
     def noise_columns(self, lacks_noise: bool) -> dict[str, np.ndarray]:
-        """Of a long table that reads back the same. `lacks_noise` tells if a row has no noise level."""
+        """Return the columns lod, sd or weight of a long table. `lacks_noise` says if a row has no level."""
         columns = {"lod": np.where(self.censored, self.value, np.nan)} if self.censored.any() else {}
         if not self.weight.all() or (lacks_noise and self.has_sd.any()):
             return columns | {"weight": self.weight}
         return columns | ({"sd": np.where(self.has_sd, 1 / self.weight, np.nan)} if self.has_sd.any() else {})
 
 
-def condition_names(given: Any) -> list[str]:
+def condition_names(hold_out: Any) -> list[str]:
+    """Read that argument, which is None, one name, or several."""
+    if hold_out is None:
+        return []
     return (
-        []
-        if given is None
-        else list(map(str, given if np.iterable(given) and not isinstance(given, str) else [given]))
+        list(map(str, hold_out))
+        if np.iterable(hold_out) and not isinstance(hold_out, str)
+        else [str(hold_out)]
     )
 
 
@@ -89,47 +92,54 @@ def read_measurements(
     shapes: list[dict[str, tuple[int, ...]]],
     conditions: Collection[str] | None,
 ) -> Measurements:
-    """`starts` and `shapes` have an entry for each stage of the model."""
-    variables = Names(list(shapes[0]))
+    """Check a data table, and flatten it.
+
+    Args:
+        starts, shapes: For each stage of the model, its first time and the shapes of its variables.
+        conditions: The names of the problem's conditions, or None if it has none.
+    """
+    variables = NameLookup(list(shapes[0]))
     layout = find_layout(table, variables)
-    columns = [_Column(table, one) for one in layout.measured]
-    wanted = np.any([column.present.reshape(len(table), -1).any(axis=1) for column in columns], axis=0)
+    columns = [_Column(table, headings) for headings in layout.measured]
+    has_data = np.any([column.present.reshape(len(table), -1).any(axis=1) for column in columns], axis=0)
     if not any(column.weights[column.present].any() for column in columns):
         raise InputError(f"{table.source}: every measurement is missing or has the weight 0")
-    times = _times(table, layout.time, wanted, starts[0])
-    names = _conditions(table, layout.condition, wanted, conditions)
-    for column in columns if len(columns) > 1 else ():
-        column.refuse_levels(names, times)
+    times = _times(table, layout.time, has_data, starts[0])
+    names = _conditions(table, layout.condition, has_data, conditions)
+    if len(columns) > 1:
+        for column in columns:
+            column.refuse_doses(names, times)
     stages = np.searchsorted(starts, times, side="right") - 1
     if layout.label is None:
-        groups = [(column, column.name, np.flatnonzero(wanted)) for column in columns]
+        groups = [(column, column.name, np.flatnonzero(has_data)) for column in columns]
     else:
-        groups = [(columns[0], *group) for group in _rows_by_label(table, layout.label, wanted).items()]
+        groups = [(columns[0], *group) for group in _rows_by_label(table, layout.label, has_data).items()]
     parts = []
     for column, label, rows in groups:
-        found = variables.find(label)
-        if found is None:
+        element = variables.find(label)
+        if element is None:
             raise unknown("variable", label, variables.variables, table.place(rows[0], layout.label))
-        parts.append(column.entries(*found, rows, stages, shapes))
+        parts.append(column.entries(*element, rows, stages, shapes))
     row, *rest = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(row, kind="stable")
     return Measurements(names[row[order]], times[row[order]], *(column[order] for column in rest))
 
 
-def _rows_by_label(table: Table, column: str, wanted: np.ndarray) -> dict[str, np.ndarray]:
+def _rows_by_label(table: Table, column: str, has_data: np.ndarray) -> dict[str, np.ndarray]:
     labels, rows = table.texts(column), defaultdict(list)
-    for row in np.flatnonzero(wanted).tolist():
+    for row in np.flatnonzero(has_data).tolist():
         rows[labels[row].strip()].append(row)
     if "" in rows:
         raise InputError(f"{table.place(rows[''][0], column)}: the name of what was measured is missing")
-    return {label: np.array(own) for label, own in rows.items()}
+    return {label: np.array(numbers) for label, numbers in rows.items()}
 
 
-def _times(table: Table, column: str, wanted: np.ndarray, start: float) -> np.ndarray:
+def _times(table: Table, column: str, has_data: np.ndarray, start: float) -> np.ndarray:
     times = table.numbers(column)
     if times.ndim != 1:
         raise InputError(f"{table.source}: the column {column!r} must hold one number in each row")
-    for row in np.flatnonzero(wanted & ~(times >= start)).tolist():
+    if (is_wrong := has_data & ~(times >= start)).any():
+        row = int(np.argmax(is_wrong))
         cause = "is missing"
         if not math.isnan(times[row]):
             cause = f"{times[row]:g} is before the model's start, t0 = {start:g}"
@@ -138,7 +148,7 @@ def _times(table: Table, column: str, wanted: np.ndarray, start: float) -> np.nd
 
 
 def _conditions(
-    table: Table, column: str | None, wanted: np.ndarray, known: Collection[str] | None
+    table: Table, column: str | None, has_data: np.ndarray, known: Collection[str] | None
 ) -> np.ndarray:
     if column is None:
         if known is not None and len(known) > 1:
@@ -148,18 +158,18 @@ def _conditions(
         return np.full(len(table), next(iter(known or [""])))
     names = list(table.texts(column))
     # A condition that is named by a dose may be written as 1 in one place and as 1.0 in another.
-    by_number = {float(name): name for name in known or () if _is_number(name)}
-    by_name = Names(known or ())
-    for row in np.flatnonzero(wanted).tolist():
+    by_number = {float(name): name for name in known or () if _NUMBER.fullmatch(name)}
+    by_name = NameLookup(known or ())
+    for row in np.flatnonzero(has_data).tolist():
         name = names[row]
         if not name:
             raise InputError(f"{table.place(row, column)}: the condition is missing")
         if known is not None and name not in by_name.variables:
-            found = by_number.get(float(name)) if _is_number(name) else by_name.in_any_case(name)
-            if found is None:
+            match = by_number.get(float(name)) if _NUMBER.fullmatch(name) else by_name.in_any_case(name)
+            if match is None:
                 raise unknown("condition", name, known, table.place(row, column))
-            names[row] = found
-    labels = dict.fromkeys(names[row] for row in np.flatnonzero(wanted).tolist())
+            names[row] = match
+    labels = dict.fromkeys(names[row] for row in np.flatnonzero(has_data).tolist())
     if known is None and len(labels) > 1:
         raise InputError(
             f"{table.source}, column {column!r}: nothing says how the conditions {listed(list(labels))} "
@@ -169,11 +179,9 @@ def _conditions(
     return np.array(names)
 
 
-def _is_number(name: str) -> bool:
-    return _NUMBER.fullmatch(name) is not None
-
-
 class _Column:
+    """A column of measurements with its companions. Its arrays are [row, ...]: a cell may be an array."""
+
     def __init__(self, table: Table, columns: Columns) -> None:
         self.table, self.name = table, columns.value
         self.values, self.censored = table.numbers_or_limits(self.name)
@@ -194,12 +202,10 @@ class _Column:
         self.weighted = self.has_sd & bool(columns.weight)
 
     def _refuse(self, wrong: np.ndarray, column: str, cause: str) -> None:
-        if (wrong & self.present).any():
-            raise InputError(
-                f"{self.table.place(int(np.argwhere(wrong & self.present)[0, 0]), column)}: {cause}"
-            )
+        if (cells := np.argwhere(wrong & self.present)).size:
+            raise InputError(f"{self.table.place(int(cells[0, 0]), column)}: {cause}")
 
-    def refuse_levels(self, conditions: np.ndarray, times: np.ndarray) -> None:
+    def refuse_doses(self, conditions: np.ndarray, times: np.ndarray) -> None:
         """A column whose values each come with one and the same course of times holds doses, and no data."""
         if self.values.ndim > 1 or self.has_sd.any() or self.censored.any():
             return
@@ -218,28 +224,32 @@ class _Column:
                 )
 
     def _beside(self, column: str) -> np.ndarray:
-        given = self.table.numbers(column)
-        if given.ndim > 1 and given.shape != self.values.shape:
+        """Read a companion column, with an entry for each of `values`."""
+        numbers = self.table.numbers(column)
+        if numbers.ndim > 1 and numbers.shape != self.values.shape:
             raise InputError(
-                f"{self.table.source}: {column!r} has shape {given.shape}, not {self.values.shape}"
+                f"{self.table.source}: {column!r} has shape {numbers.shape}, not {self.values.shape}"
             )
-        return np.broadcast_to(given.T, self.values.T.shape).T
+        return np.broadcast_to(numbers.T, self.values.T.shape).T
 
     def _weights(self, sd: str | None, weight: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights, and whether each says something about the noise."""
         if sd and weight:
             raise InputError(f"{self.table.source}: give either {sd!r} or {weight!r}, not both")
-        column = sd or weight
-        if column is None:
-            return np.ones_like(self.values), np.zeros_like(self.present)
-        given = self._beside(column)
-        stated = ~np.isnan(given)
         if weight:
-            self._refuse(~(np.isfinite(given) & (given >= 0)), weight, "a weight must be a number, 0 or more")
+            weights = self._beside(weight)
+            self._refuse(
+                ~(np.isfinite(weights) & (weights >= 0)), weight, "a weight must be a number, 0 or more"
+            )
             # Weights of 0 and 1 alone choose the rows, and say nothing of their noise.
-            return given, stated & ~np.isin(given[self.present], (0, 1)).all()
-        given = np.where(stated & self.present, given, 1.0)
-        self._refuse(~(np.isfinite(given) & (given > 0)), column, "an SD must be above 0 and finite")
-        return 1 / given, stated
+            return weights, ~np.isnan(weights) & ~np.isin(weights[self.present], (0, 1)).all()
+        if not sd:
+            return np.ones_like(self.values), np.zeros_like(self.present)
+        sds = self._beside(sd)
+        is_stated = ~np.isnan(sds)
+        sds = np.where(is_stated & self.present, sds, 1.0)
+        self._refuse(~(np.isfinite(sds) & (sds > 0)), sd, "an SD must be above 0 and finite")
+        return 1 / sds, is_stated
 
     def entries(
         self,
@@ -249,10 +259,15 @@ class _Column:
         stages: np.ndarray,
         shapes: list[dict[str, tuple[int, ...]]],
     ) -> tuple[np.ndarray, ...]:
-        """The row of each number in `rows`, and the fields of `Measurements` from `variable` on."""
-        chosen, *inner = np.nonzero(self.present[rows])
-        row = rows[chosen]
-        index = np.array([*(np.full_like(row, one) for one in fixed), *inner], int).reshape(-1, len(row) or 1)
+        """Return the row of each number in `rows`, and then the fields of `Measurements` from `variable` on.
+
+        `fixed` is the index in the label, as in `hb[3]`. The axes of a cell that holds an array follow it.
+        """
+        present, *inner = np.nonzero(self.present[rows])
+        row = rows[present]
+        index = np.array([*(np.full_like(row, axis) for axis in fixed), *inner], int).reshape(
+            -1, len(row) or 1
+        )
         element = np.zeros_like(row)
         for stage in np.unique(stages[row]):
             shape, here = shapes[stage][variable], stages[row] == stage

@@ -36,7 +36,7 @@ class Observable:
         InputError: The distribution, an option or the transform is unknown, or they do not go together.
 
     Example:
-        >>> model = jaxfit.ODE(lambda t, y, p: {"A": -p["k"] * y["A"]}, initial={"A": 1.0})
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 1.0})
         >>> signal = jaxfit.Observable("gain * A", noise=0.5, distribution="laplace")
         >>> data = {"time": [0], "signal": [3.0]}
         >>> problem = jaxfit.Problem(model, data, {"k": 1, "gain": (1, 9)}, observables={"signal": signal})

@@ -21,14 +21,17 @@ from jaxfit.tables.workbook import is_workbook
 
 
 class Points(NamedTuple):
+    """Points as the user has given them. `as_matrix` completes them."""
+
     names: list[str]
-    columns: dict[str, np.ndarray]  # of the parameters that are given
+    columns: dict[str, np.ndarray]  # for each parameter that is given, its value at each point
     others: list[str]  # the names that match no parameter
-    source: str
-    single: bool  # one point, that was not given as a table
+    source: str  # how a message names them
+    single: bool  # whether it is one point that was not given as a table
 
 
 def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
+    """Read a mapping, a `Result`, a table, or a file with a table or JSON. None is the nominal point."""
     if isinstance(source, Points):
         return source
     if source is None:
@@ -69,13 +72,15 @@ def _single(values: Mapping[str, Any], parameters: Mapping[str, Parameter], wher
 
 def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
     table = as_table_of_points(table, parameters)
-    label = None if (found := table.find("point")) in parameters else found
+    heading = table.find("point")
+    label = None if heading in parameters else heading
     known, others = _sorted_out(table.columns, label, parameters)
     columns = {name: table.numbers(name) for name in known}
     for name, values in columns.items():
         if values.ndim != 1:
             raise InputError(f"{table.source}: the column {name!r} must hold one number in each row")
-        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
             raise InputError(f"{table.place(row, name)}: the value is missing or infinite")
     labels = table.texts(label) if label else [""] * len(table)
     names = [text or str(row) for row, text in enumerate(labels, 1)]
@@ -85,14 +90,14 @@ def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
 def _sorted_out(
     names: Collection[str], label: str | None, parameters: Mapping[str, Parameter]
 ) -> tuple[list[str], list[str]]:
-    """The names of parameters, and those that have no meaning."""
+    """Return the names that are parameters, and those that have no meaning."""
     known = [name for name in names if name in parameters]
     others = [str(name) for name in names if name not in parameters and name != label]
     return known, [name for name in others if not (is_remark(name) or (known and name in BESIDE_POINTS))]
 
 
 def _from_json(text: str, path: str) -> Mapping[str, Any]:
-    """What `fit --json` printed, or a plain object of names and values."""
+    """Read what `fit --json` printed, or a plain object of names and values."""
 
     def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         for name, count in Counter(name for name, _ in pairs).items():
@@ -111,7 +116,7 @@ def _from_json(text: str, path: str) -> Mapping[str, Any]:
 
 
 def as_matrix(points: Points, parameters: Mapping[str, Parameter]) -> np.ndarray:
-    """[point, parameter]. A parameter without a column takes its nominal value."""
+    """Return [point, parameter]. A parameter without a column takes its nominal value."""
     if points.others:
         raise unknown("parameter", points.others[0], parameters, points.source)
     matrix = np.empty((len(points.names), len(parameters)))
@@ -121,7 +126,7 @@ def as_matrix(points: Points, parameters: Mapping[str, Parameter]) -> np.ndarray
 
 
 def start_values(source: Any, parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """The first point's values. It may come from another version of the model, with other parameters."""
+    """Return the first point. It may come from another version of the model, with other parameters."""
     points = read_points(source, parameters)
     if points.others and not points.columns:
         raise unknown("parameter", points.others[0], parameters, f"start: {points.source}")

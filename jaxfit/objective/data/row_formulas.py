@@ -1,5 +1,6 @@
 """A formula for each row of a table. Formulas of one shape are computed together, for all of their rows."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,14 +14,16 @@ from jaxfit.formulas.tree import Formula, names, substitute, symbol, walk
 from jaxfit.objective.picking import take
 
 PARAMETER, SIMULATED, CONSTANT = range(3)  # where the value of a slot comes from
-_MANY = 8
+_MANY = 8  # from so many terms or slots on, they are picked together and not one by one
 
 
 class Group(NamedTuple):
-    template: Formula  # whose symbols are the numbers of its slots
+    """Rows whose formulas differ only in what fills their slots, as `gain_1 * A` and `gain_2 * B` do."""
+
+    template: Formula  # its symbols are the numbers of its slots
     rows: np.ndarray
-    kinds: np.ndarray  # [slot, row]
-    positions: np.ndarray  # [slot, row]: among the values of that kind
+    kinds: np.ndarray  # [slot, row]: PARAMETER, SIMULATED or CONSTANT
+    positions: np.ndarray  # [slot, row]: the position among the values of that kind
 
 
 def slot(number: int) -> Formula:
@@ -28,30 +31,32 @@ def slot(number: int) -> Formula:
 
 
 def template_of(formula: Formula) -> tuple[Formula, list[Formula]]:
-    """The formula with slots in place of its names, and those names' leaves."""
+    """Return the formula with slots in place of its names, and the leaf that each slot stands for."""
     leaves = [node for node in walk(formula) if not node.args and node.op != "number"]
     return substitute(formula, {leaf: slot(number) for number, leaf in enumerate(leaves)}), leaves
 
 
 def merged(groups: Iterable[Group]) -> list[Group]:
-    alike: dict[Formula, list[Group]] = {}
+    """Join the groups that have the same template."""
+    by_template = defaultdict(list)
     for group in groups:
-        alike.setdefault(group.template, []).append(group)
+        by_template[group.template].append(group)
     joined = []
-    for template, same in alike.items():
-        rows, *slots = (np.concatenate(part, axis=-1) for part in list(zip(*same, strict=True))[1:])
+    for template, alike in by_template.items():
+        rows = np.concatenate([group.rows for group in alike])
+        kinds = np.hstack([group.kinds for group in alike])
+        positions = np.hstack([group.positions for group in alike])
         order = np.argsort(rows)
-        joined.append(Group(template, rows[order], *(part[:, order] for part in slots)))
+        joined.append(Group(template, rows[order], kinds[:, order], positions[:, order]))
     return joined
 
 
 def distinct(groups: Sequence[Group], count: int) -> tuple[list[Group], np.ndarray]:
-    """Groups in which no two rows are equal, and where each of `count` rows went: -1 if it was in none."""
+    """Drop repeated rows. Also return the new number of each of `count` rows, or -1 if no group had it."""
     fewer, places, first = [], np.full(count, -1), 0
     for template, rows, kinds, positions in groups:
-        _, kept, inverse = np.unique(
-            np.r_[kinds, positions, [0 * rows]], axis=1, return_index=True, return_inverse=True
-        )
+        keys = np.r_[kinds, positions, [0 * rows]]  # the zeros serve a template without slots
+        _, kept, inverse = np.unique(keys, axis=1, return_index=True, return_inverse=True)
         places[rows] = first + inverse.ravel()
         fewer.append(Group(template, first + np.arange(len(kept)), kinds[:, kept], positions[:, kept]))
         first += len(kept)
@@ -59,7 +64,7 @@ def distinct(groups: Sequence[Group], count: int) -> tuple[list[Group], np.ndarr
 
 
 class RowFormulas:
-    """`groups` hold each row once."""
+    """A function that gives the value of each row. Every row is in exactly one of the `groups`."""
 
     def __init__(self, groups: Sequence[Group], constants: np.ndarray) -> None:
         self.groups, self.constants = groups, constants
@@ -68,18 +73,25 @@ class RowFormulas:
     def __len__(self) -> int:
         return len(self._order)
 
+    @property
+    def parameters(self) -> set[int]:
+        """The positions of the parameters that any row reads."""
+        read = (np.unique(group.positions[group.kinds == PARAMETER]) for group in self.groups)
+        return {position for positions in read for position in positions.tolist()}
+
     def __call__(self, theta: Array, simulated: Array) -> Array:
-        """For one member."""
+        """Compute all rows for one member."""
         parts = [self._values(group, (theta, simulated, self.constants)) for group in self.groups]
         return take(jnp.concatenate([jnp.zeros(0), *parts]), self._order)
 
     def _values(self, group: Group, sources: tuple) -> Array:
         def of_slots(slots: list[int]) -> Array:
+            """Return their values as [slot, row]."""
             kinds, positions = group.kinds[slots].ravel(), group.positions[slots].ravel()
             used = np.unique(kinds).tolist()
             if used == [CONSTANT]:
                 return jnp.asarray(self.constants[positions]).reshape(len(slots), -1)
-            offsets = np.cumsum([0, *(len(own) * (kind in used) for kind, own in enumerate(sources))])
+            offsets = np.cumsum([0, *(len(sources[kind]) if kind in used else 0 for kind in range(3))])
             source = jnp.concatenate([sources[kind] for kind in used])
             return take(source, offsets[kinds] + positions).reshape(len(slots), -1)
 

@@ -1,9 +1,9 @@
-"""The value of a problem at given points."""
+"""Compiles and runs an objective for given points, and holds the result that `Problem.evaluate` returns."""
 
 import copy
 import functools
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -25,20 +25,30 @@ from jaxfit.simulate.jobs import Mode
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Arrays and lists with an entry for each point, or plain values where one point was given.
+    """The result of `Problem.evaluate`.
+
+    For one point, the attributes are plain values. For a table of points, the first six and `value_range` are
+    arrays or lists with an entry for each point.
 
     Attributes:
-        name: Of the point.
-        value: What `fit` minimises; NaN where it could not be computed.
-        chi2: The weighted sum of squares against the data; None for a problem without data.
-        failure: Why there is no value or no gradient, or None.
-        gradient: If it was asked for: each parameter's name, with the derivative of `value` on linear scale.
-        nllh: The negative log-likelihood, without priors and penalties; None where there is no noise model.
-        device: Where it was computed, `"cpu"` or the GPU's name.
-        value_range: Where no tolerance settles the value, as in a chaotic model: its least and its greatest.
-        warnings: All that were given while the problem was read, and by this call.
+        name: The name of the point.
+        value: What `fit` minimises, or NaN if it could not be computed.
+        chi2: The weighted sum of squares against the data, or None for a problem without data.
+        failure: The reason why there is no value or no gradient, or None.
+        gradient: If it was asked for, the derivative of `value` by each parameter on linear scale, by name.
+        nllh: The negative log-likelihood without priors and penalties, or None if there is no noise model.
+        device: Where it was computed: `"cpu"`, or the name of the GPU.
+        value_range: The least and the greatest value, if no tolerance settles it, as in a chaotic model.
+        warnings: The warnings that were given while the problem was read, and by this call.
         warning_codes: A short code for the topic of each warning.
-        details: The `PointDetails`, where jaxfit's own modules have asked for them.
+        details: For jaxfit's own modules. It is None in what `evaluate` returns.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
+        >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
+        >>> evaluation = problem.evaluate({"k": 1.0})
+        >>> round(evaluation.value, 3), evaluation.failure
+        (1.959, None)
     """
 
     name: Any
@@ -61,26 +71,22 @@ class Evaluation:
 
 def first_point(evaluation: Evaluation) -> Evaluation:
     """Return plain numbers in place of the arrays, for a user who has given one point."""
-    chi2, nllh = (
-        None if values is None else float(values[0]) for values in (evaluation.chi2, evaluation.nllh)
-    )
-    gradient = evaluation.gradient and {
-        name: float(slopes[0]) for name, slopes in evaluation.gradient.items()
-    }
-    value_range = evaluation.value_range and evaluation.value_range[0]
-    return Evaluation(
-        evaluation.name[0],
-        float(evaluation.value[0]),
-        chi2,
-        evaluation.failure[0],
-        gradient,
-        nllh,
-        evaluation.device,
-        value_range,
+    gradient = evaluation.gradient
+    return replace(
+        evaluation,
+        name=evaluation.name[0],
+        value=float(evaluation.value[0]),
+        chi2=None if evaluation.chi2 is None else float(evaluation.chi2[0]),
+        failure=evaluation.failure[0],
+        gradient=gradient and {name: float(slopes[0]) for name, slopes in gradient.items()},
+        nllh=None if evaluation.nllh is None else float(evaluation.nllh[0]),
+        value_range=evaluation.value_range and evaluation.value_range[0],
     )
 
 
 class PointDetails(NamedTuple):
+    """The fields of `Details` that analyses need. All but `theta` are NaN where a simulation failed."""
+
     predicted: Any  # [point, measurement]
     costs: Any  # [point, measurement]
     theta: Any  # [point, parameter], with the values that have been solved for
@@ -89,13 +95,18 @@ class PointDetails(NamedTuple):
 
 
 def padded_size(count: int) -> int:
-    """Rounded up to three significant bits, so that few programs serve all."""
+    """Round a number of points up to three significant bits, so that few programs serve all."""
     unit = 1 << max(count.bit_length() - 3, 0)
     return -(-count // unit) * unit
 
 
 class PointEvaluator:
-    """Keeps its compiled programs. A population is one call."""
+    """Evaluates an objective at a matrix of points, in one call of a compiled program.
+
+    Attributes:
+        data: The measurements and tolerances that it uses. Copies with other data share its programs.
+        value: The value at one vector, as a function that JAX can transform.
+    """
 
     def __init__(self, objective: DetailedObjective) -> None:
         self.objective, self.data = objective, objective.data
@@ -105,18 +116,18 @@ class PointEvaluator:
         self._variants: dict[DetailedObjective, PointEvaluator] = {objective: self}
 
     def solving(self, candidates: Collection[str]) -> "PointEvaluator":
-        """As `DetailedObjective.solving`."""
+        """Return the evaluator of `DetailedObjective.solving`, with the same measurements."""
         variant = self.objective.solving(candidates)
         if variant not in self._variants:
             self._variants[variant] = PointEvaluator(variant)
         return self._variants[variant].measuring(self.data)
 
     def measuring(self, data: Any) -> "PointEvaluator":
-        """The same programs, for the measured values, the weights and the tolerances of `data`."""
+        """Return a copy with the measured values, the weights and the tolerances of `data`."""
         return self._with_data(with_measurements(self.data, data))
 
     def at(self, accuracy: Accuracy) -> "PointEvaluator":
-        """The same programs, with other tolerances."""
+        """Return a copy with other tolerances."""
         return self._with_data(accuracy.applied_to(self.data))
 
     def _with_data(self, data: Any) -> "PointEvaluator":
@@ -135,28 +146,42 @@ class PointEvaluator:
         batch: int = 0,
         use: Use = Use.MOST,
     ) -> Evaluation:
-        count, size = len(theta), max(padded_size(len(theta)), batch)
-        objective = self.objective
-        args = (
-            data or self.data,
-            np.pad(theta, ((0, size - count), (0, 0)), "edge") if count else np.ones((size, theta.shape[1])),
-            np.arange(size) < count,
+        """Evaluate each row of `theta`, [point, parameter]. A program is compiled when it is first needed.
+
+        Args:
+            names: The name of each point.
+            details, gradient: Whether the result is to have these.
+            data: It takes the place of the attribute `data`.
+            batch: The least number of points to compile for, so that calls with fewer share a program.
+            use: How often the program will run, which decides how much effort its compilation is worth.
+        """
+        objective, count = self.objective, len(theta)
+        size = max(padded_size(count), batch)
+        padded = (
+            np.pad(theta, ((0, size - count), (0, 0)), "edge") if count else np.ones((size, theta.shape[1]))
         )
-        wishes: dict[str, Any] = {"details": details, "gradient": gradient, "stiff": self._stiff}
-        key = size, use, placement(), *wishes.values()
+        args = data or self.data, padded, np.arange(size) < count
+        key = size, use, placement(), details, gradient, self._stiff
         if key not in self._programs:
-            try_gpu(objective, args[0], theta, Mode("reverse" if gradient else None, self._stiff))
-            self._programs[key] = compiled(functools.partial(self.program, **wishes), *args, use=use)
-        value, chi2, nllh, codes, particulars, slopes = jax.tree.map(
+            try_gpu(objective, data or self.data, theta, Mode("reverse" if gradient else None, self._stiff))
+            program = functools.partial(self.program, details=details, gradient=gradient, stiff=self._stiff)
+            self._programs[key] = compiled(program, *args, use=use)
+        value, chi2, nllh, codes, point_details, slopes = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[key](*args)
         )
         if not self._stiff and np.isin(codes, (Failure.NEEDS_STIFF_SOLVER, Failure.NO_GRADIENT)).any():
-            self._stiff = True
+            self._stiff = True  # from now on, its programs hold the stiff solver too
             return self(names, theta, details, gradient, data, batch, use)
-        causes = np.array([failure.cause or None for failure in Failure], object)[codes].tolist()
-        by_name = dict(zip(self.objective.names, slopes.T, strict=True)) if gradient else None
-        chi2, nllh = chi2 if objective.count else None, nllh if objective.has_likelihood else None
-        return Evaluation(names, value, chi2, causes, by_name, nllh, placement().name, details=particulars)
+        return Evaluation(
+            name=names,
+            value=value,
+            chi2=chi2 if objective.count else None,
+            failure=np.array([failure.cause or None for failure in Failure], object)[codes].tolist(),
+            gradient=dict(zip(objective.names, slopes.T, strict=True)) if gradient else None,
+            nllh=nllh if objective.has_likelihood else None,
+            device=placement().name,
+            details=point_details,
+        )
 
     def program(
         self,
@@ -167,6 +192,7 @@ class PointEvaluator:
         gradient: bool = False,
         stiff: bool = True,
     ) -> tuple:
+        """Compute the value, chi2, nllh, `Failure`, `PointDetails` and gradient of each point."""
         objective = self.objective
         if gradient and objective.traits.is_noisy:
             raise InputError("a stochastic model has no gradient")
@@ -174,41 +200,28 @@ class PointEvaluator:
         def block(theta: Array, active: Array) -> tuple:
             members, slopes = Members(theta, active, jnp.zeros_like(active)), None
             if gradient:
-                found, slopes = objective.details_with_gradients(data, members, stiff)
+                result, slopes = objective.details_with_gradients(data, members, stiff)
             else:
-                found = objective.details(data, members, Mode(None, stiff))
-            value, failure = found.values.value, found.values.verdict
-            value = jnp.where(failure == Failure.NONE, value, jnp.nan)
+                result = objective.details(data, members, Mode(None, stiff))
+            failure = result.values.verdict
+            value = jnp.where(failure == Failure.NONE, result.values.value, jnp.nan)
             if slopes is not None:
-                failure = jnp.where(
-                    (failure == Failure.NONE) & ~jnp.isfinite(slopes).all(axis=1),
-                    Failure.NO_GRADIENT,
-                    failure,
-                )
+                lacks_gradient = (failure == Failure.NONE) & ~jnp.isfinite(slopes).all(axis=1)
+                failure = jnp.where(lacks_gradient, Failure.NO_GRADIENT, failure)
                 slopes = jnp.where((failure == Failure.NONE)[:, None], slopes, jnp.nan)
-            totals = (
-                jnp.where(found.simulated & jnp.isfinite(total), total, jnp.nan)
-                for total in (found.chi2, found.nllh)
+            chi2, nllh = (
+                jnp.where(result.simulated & jnp.isfinite(total), total, jnp.nan)
+                for total in (result.chi2, result.nllh)
             )
-            predicted, costs, *scatter = (
-                jnp.where(found.simulated[:, None], own, jnp.nan)
-                for own in (found.predicted, found.costs, found.residuals, found.precisions)
+            predicted, costs, residuals, precisions = (
+                jnp.where(result.simulated[:, None], rows, jnp.nan)
+                for rows in (result.predicted, result.costs, result.residuals, result.precisions)
             )
-            return (
-                value,
-                *totals,
-                failure,
-                PointDetails(predicted, costs, found.theta, *scatter) if details else None,
-                slopes,
-            )
+            point_details = PointDetails(predicted, costs, result.theta, residuals, precisions)
+            return value, chi2, nllh, failure, point_details if details else None, slopes
 
-        return in_blocks(
-            block,
-            theta,
-            active,
-            row_bytes=objective.traits.member_bytes,
-            jobs_in_row=objective.traits.member_jobs,
-        )
+        traits = objective.traits
+        return in_blocks(block, theta, active, row_bytes=traits.member_bytes, jobs_in_row=traits.member_jobs)
 
     def _traced(self, data: Any, theta: Array, gradient: bool) -> tuple[Array, ...]:
         value, *_, slopes = self.program(data, theta, jnp.ones(len(theta), bool), gradient=gradient)

@@ -24,17 +24,18 @@ _OF_VALUES, _OF_DERIVATIVES = 1e-6, 1e-4  # the relative differences that are al
 # The devices' library functions differ by rounding, and a model may magnify that without limit. So a member
 # may also differ by some multiple of what moving its parameters by rounding does on the CPU.
 _NUDGES, _MARGIN = (1e-13, -1e-13), 100
+# For each objective, the modes and devices that have passed in this process.
 _passed: "weakref.WeakKeyDictionary[Objective, set[tuple]]" = weakref.WeakKeyDictionary()
 
 
-class Outcome(NamedTuple):
+class TrialOutcome(NamedTuple):
     failure: Any  # [member]
     value: Any  # [member, 1]
     derivative: Any  # [member, entry]
 
 
 def try_gpu(objective: Objective, data: Any, theta: Any, mode: Mode, remembers: bool = True) -> None:
-    """Raises `GPUFailure` if the kernels of that mode differ at the points `theta`; on a CPU, never.
+    """Raise `GPUFailure` if the GPU's results in that mode differ from the CPU's at the points `theta`.
 
     A kernel that has passed on one kind of card with one driver is not tried there again, if it `remembers`.
     """
@@ -54,19 +55,18 @@ def try_gpu(objective: Objective, data: Any, theta: Any, mode: Mode, remembers: 
     name = f"tried_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
     if not remembers or cache.read(name) is None:
         with compiling() as start:
-            found = jax.device_get(start(traced).result()(data, theta))
-        _require_agreement(found, _on_cpu(objective, mode, data, theta))
-        if (found.failure != Failure.NONE).all():  # no number has been compared
+            on_gpu = jax.device_get(start(traced).result()(data, theta))
+        _require_agreement(on_gpu, _on_cpu(objective, mode, data, theta))
+        if (on_gpu.failure != Failure.NONE).all():  # no number has been compared
             return
         cache.write(name, b"")
     passed.add((mode, place))
 
 
-def outcome(objective: Objective, mode: Mode, data: Any, theta: Array) -> Outcome:
-    """Each point is run with each solver and in each precision, so that every kernel gets jobs."""
-    ways = [
-        (loose, stiff) for loose in {False, objective.traits.always_loose} for stiff in {False, mode.stiff}
-    ]
+def outcome(objective: Objective, mode: Mode, data: Any, theta: Array) -> TrialOutcome:
+    """Run each point with each solver and in each precision, so that every kernel gets jobs."""
+    precisions, solvers = {False, objective.traits.always_loose}, {False, mode.stiff}
+    ways = [(loose, stiff) for loose in precisions for stiff in solvers]
     loose, stiff = np.repeat(ways, len(theta), axis=0).T
     theta = jnp.tile(theta, (len(ways), 1))
     members = Members(theta, jnp.ones(len(theta), bool), jnp.asarray(loose), stiff=jnp.asarray(stiff))
@@ -81,11 +81,11 @@ def outcome(objective: Objective, mode: Mode, data: Any, theta: Array) -> Outcom
         values = objective.values(data, members, mode.stiff)
     has_value = (values.failure == Failure.NONE)[:, None]
     numbers = (jnp.where(has_value, array, 0) for array in (values.value[:, None], derivative))
-    return Outcome(values.failure, *(jnp.where(jnp.isfinite(array), array, 0) for array in numbers))
+    return TrialOutcome(values.failure, *(jnp.where(jnp.isfinite(array), array, 0) for array in numbers))
 
 
-def _on_cpu(objective: Objective, mode: Mode, data: Any, theta: np.ndarray) -> list[Outcome]:
-    """At the points, and then beside them."""
+def _on_cpu(objective: Objective, mode: Mode, data: Any, theta: np.ndarray) -> list[TrialOutcome]:
+    """Return the outcome at the points, and then those at each nudge beside them."""
     with computing_on("cpu"):
         program = compiled(functools.partial(outcome, objective, mode), data, theta, use=Use.SELDOM)
         is_whole = theta == np.round(theta)  # it may be a count
@@ -94,17 +94,16 @@ def _on_cpu(objective: Objective, mode: Mode, data: Any, theta: np.ndarray) -> l
         return [jax.device_get(program(data, points)) for points in (theta, *moved)]
 
 
-def _require_agreement(found: Outcome, on_cpu: list[Outcome]) -> None:
+def _require_agreement(on_gpu: TrialOutcome, on_cpu: list[TrialOutcome]) -> None:
     expected, *nudged = on_cpu
     is_steady = np.all([other.failure == expected.failure for other in nudged], axis=0)
-    if (is_steady & ((found.failure == Failure.NONE) != (expected.failure == Failure.NONE))).any():
+    if (is_steady & ((on_gpu.failure == Failure.NONE) != (expected.failure == Failure.NONE))).any():
         raise GPUFailure("its kernel and the CPU's code differ in which simulations fail")
     for part, tolerance in (("value", _OF_VALUES), ("derivative", _OF_DERIVATIVES)):
         right = getattr(expected, part)
         size = abs(right).max(axis=1, initial=0)
-        error, *noises = (
-            abs(getattr(other, part) - right).max(axis=1, initial=0) for other in (found, *nudged)
-        )
+        others = (on_gpu, *nudged)
+        error, *noises = (abs(getattr(other, part) - right).max(axis=1, initial=0) for other in others)
         is_wrong = is_steady & (error > tolerance * size + _MARGIN * np.max(noises, axis=0))
         if is_wrong.any():
             first = np.argmax(is_wrong)

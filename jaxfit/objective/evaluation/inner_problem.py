@@ -9,79 +9,79 @@ import numpy as np
 
 from jaxfit.core.compilation import Use
 from jaxfit.core.parameters import Parameter, nominal_value
-from jaxfit.core.result import Result, Rows, with_details
+from jaxfit.core.result import Result, with_details
 from jaxfit.objective.evaluation.evaluate import Evaluation, PointEvaluator
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.likelihood.terms import with_measurements
 
 
 class InnerProblem:
+    """The inner problem of a hierarchical fit: it solves for scale factors, offsets and noise levels.
+
+    Attributes:
+        evaluator, objective, data: What the search evaluates. They solve for nothing unless `solves` is set.
+        searched: The parameters as the search sees them, with those fixed that are solved for.
+    """
+
     def __init__(self, points: PointEvaluator, parameters: Mapping[str, Parameter], solves: bool) -> None:
         free = [name for name, parameter in parameters.items() if not parameter.fixed]
-        self.evaluator = (
-            points.solving([name for name in free if not parameters[name].integer]) if solves else points
-        )
+        continuous = [name for name in free if not parameters[name].integer]
+        self.evaluator = points.solving(continuous) if solves else points
         if len(self.evaluator.objective.solved) == len(free):  # something must be left to search
             self.evaluator = points
         self.objective = self.evaluator.objective
         self.data = with_measurements(self.objective.within(parameters), points.data)
         self.searched = dict(parameters)
         for name in self.objective.solved:
-            self.searched[name] = Parameter(*[nominal_value(parameters[name])] * 2)
-        # Compiled now: after the search it would overshoot a time limit, and delay Ctrl-C.
+            nominal = nominal_value(parameters[name])
+            self.searched[name] = Parameter(nominal, nominal)
+        # It is compiled now: after the search, that would overshoot a time limit and delay Ctrl-C.
         if self.objective.solved:
-            self._solved(np.zeros((0, len(parameters))))
+            self._evaluate(np.zeros((0, len(parameters))), Accuracy())
 
-    def _solved(self, theta: np.ndarray, accuracy: Accuracy = Accuracy()) -> Evaluation:  # noqa: B008
-        """For one point at most, so that one program serves."""
+    def _evaluate(self, theta: np.ndarray, accuracy: Accuracy) -> Evaluation:
+        """It takes one point at most, so that one program serves."""
         data = accuracy.applied_to(self.data)
         return self.evaluator([""] * len(theta), theta, details=True, data=data, batch=1, use=Use.SELDOM)
 
     def value(self, theta: np.ndarray, accuracy: Accuracy) -> float:
-        """At one vector of all parameters."""
-        return float(self._solved(theta[None], accuracy).value[0])
+        """Return the value at one vector of all parameters."""
+        return float(self._evaluate(theta[None], accuracy).value[0])
 
     def completed_point(self, point: Mapping[str, float], tightenings: int = 0) -> dict[str, float] | None:
-        found = self._solved(np.array([list(point.values())]), Accuracy(tightenings))
-        return None if found.failure[0] else dict(zip(point, found.details.theta[0].tolist(), strict=True))
+        """Return the point with the values that are solved for, or None if its simulation fails."""
+        evaluation = self._evaluate(np.array([list(point.values())]), Accuracy(tightenings))
+        if evaluation.failure[0]:
+            return None
+        return dict(zip(point, evaluation.details.theta[0].tolist(), strict=True))
 
     def completed(self, result: Result, with_starts: bool, seconds_for_sets: float) -> Result:
-        """Where no values are solved for, as at the beginning of a search, they are NaN."""
+        """Fill in the solved values: at the best point, at the ends of the starts, and in the best sets.
+
+        They are NaN wherever they are not computed: at the beginning of a start, at its end unless
+        `with_starts` is set, and in the sets for which `seconds_for_sets` do not suffice.
+        """
         if not self.objective.solved:
             return result
         unknown = dict.fromkeys(self.objective.solved, math.nan)
-        starts = [
-            start._replace(begin=start.begin | unknown, end=start.end | unknown)
-            for start in result.details.starts
-        ]
+
+        def complete(point: dict[str, float], solves: bool) -> dict[str, float]:
+            solved = self.completed_point(point, result.details.tightenings) if solves else None
+            return solved or point | unknown
+
+        starts, evaluations = [], result.evaluations
+        for start in result.details.starts:
+            solves = result.has_point and with_starts and not math.isnan(start.value)
+            starts.append(start._replace(begin=start.begin | unknown, end=complete(start.end, solves)))
+            evaluations += solves
         if not result.has_point:
             return with_details(result, starts=tuple(starts))
-        rows = [row for row, start in enumerate(starts) if with_starts and not math.isnan(start.value)]
-        for row in rows:
-            starts[row] = starts[row]._replace(
-                end=self.completed_point(result.details.starts[row].end, result.details.tightenings)
-                or starts[row].end
-            )
-        best = (
-            self.completed_point(result.best_parameters, result.details.tightenings)
-            or result.best_parameters | unknown
-        )
-        best_sets = ((result.best_value, *best.values()), *self._other_sets(result, seconds_for_sets))
-        return replace(
-            with_details(result, starts=tuple(starts), best_sets=best_sets),
-            best_parameters=best,
-            evaluations=result.evaluations + 1 + len(rows),
-        )
-
-    def _other_sets(self, result: Result, seconds: float) -> Rows:
-        """Their simulations are not counted, so that a run has the same count with and without a folder."""
-        deadline, rows = time.perf_counter() + seconds, []
+        best = complete(result.best_parameters, solves=True)
+        best_sets = [(result.best_value, *best.values())]
+        # These simulations are not counted, so that a run has the same count with and without a folder.
+        deadline = time.perf_counter() + seconds_for_sets
         for value, *theta in result.details.best_sets[1:]:
-            point = dict(zip(result.best_parameters, theta, strict=True))
-            whole = (
-                self.completed_point(point, result.details.tightenings)
-                if time.perf_counter() < deadline
-                else None
-            )
-            rows.append((value, *(whole or point | dict.fromkeys(self.objective.solved, math.nan)).values()))
-        return tuple(rows)
+            point = complete(dict(zip(best, theta, strict=True)), solves=time.perf_counter() < deadline)
+            best_sets.append((value, *point.values()))
+        result = with_details(result, starts=tuple(starts), best_sets=tuple(best_sets))
+        return replace(result, best_parameters=best, evaluations=evaluations + 1)

@@ -3,11 +3,12 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import in_blocks
@@ -19,7 +20,7 @@ from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Observer, variable_shapes
 from jaxfit.objective.readout.readout import Probes, Readout, join
-from jaxfit.objective.readout.trajectory import Courses
+from jaxfit.objective.readout.trajectory import CourseProbes
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
@@ -32,8 +33,9 @@ class TimeCourses(NamedTuple):
     simulations: int
 
 
-def as_names(given: Any) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+def as_names(names: Any) -> list[str]:
+    """Read an argument that is None, one name, or several."""
+    return [names] if isinstance(names, str) else list(names or ())
 
 
 def as_times(times: Any, start: float) -> np.ndarray:
@@ -53,11 +55,15 @@ def time_courses(
     settings: SolverSettings,
     tolerances: Tolerances,
     points: tuple[list[str], np.ndarray],
-    chosen: Sequence[str],
+    condition_names: Sequence[str],
     times: np.ndarray,
     labels: Sequence[str],
     observables: Mapping[str, Observable],
 ) -> TimeCourses:
+    """Simulate each point under each condition, and return the columns that `labels` name at `times`.
+
+    `points` holds their names and their matrix. A label is a variable, one of its elements, or a parameter.
+    """
     (point_names, theta), system = points, conditions.system
     shapes = variable_shapes(system, observables)
     known = (*shapes[0], *system.names)
@@ -66,29 +72,29 @@ def time_courses(
         if variable not in shapes[0] and label not in system.names:
             raise unknown("variable", label, known)
     variables = [name for name in dict.fromkeys(variables) if name in shapes[0]] or [system.states[0]]
-    courses = Courses(system, shapes, variables, chosen[:1], times)
+    courses = CourseProbes(system, shapes, variables, condition_names[:1], times)
     columns = [column for label in labels for column in _columns(label, courses, system.names)]
     observer = Observer(system, observables, courses.probes, system.names, {})
     # Each time is simulated, whatever the formulas read, so that a failure shows.
-    anchor = Probes(*map(np.atleast_1d, (chosen[0], times.max(), system.states[0], 0)))
+    anchor = Probes.single(condition_names[0], times.max(), system.states[0])
     groups = relative_variables.of_courses(observer, courses.probes.variable, observables)
     # With `deepens` all states count as seen, and a plain problem's kernel serves here too.
     relative = RelativeReads(groups, scaled=())
     readout = Readout(conditions, settings, join([observer.probes, anchor]), lambda: relative)
     # Each condition is a member here, so that a failure takes no other condition with it.
-    args = np.asarray(conditions.arguments(jax.numpy.asarray(theta), chosen)).reshape(
-        len(theta) * len(chosen), -1
-    )
-
-    starts = np.asarray(jax.vmap(lambda own: system.start_time(0, own))(args[:, : system.args.size]))
+    args = np.asarray(conditions.arguments(jax.numpy.asarray(theta), condition_names))
+    args = args.reshape(len(theta) * len(condition_names), -1)
+    starts = np.asarray(jax.vmap(lambda row: system.start_time(0, row))(args[:, : system.args.size]))
     # Conditions may begin at different times, and each has rows from its own start on.
     if starts.min() > (first := times.min()):
-        name = chosen[int(starts.argmin()) % len(chosen)]
+        name = condition_names[int(starts.argmin()) % len(condition_names)]
         raise InputError(f"the time {first:g} is before the start of {name!r}, at {starts.min():g}")
-    numbers, codes = _Simulation(readout, observer, args).run(tolerances._replace(deepens=True))
-    tags = {"point": len(theta) > 1, "condition": len(chosen) > 1}
+    numbers, codes = _simulate(readout, observer, args, tolerances._replace(deepens=True))
+    # The columns that tell the simulations apart, each with whether it is needed.
+    tags = {"point": len(theta) > 1, "condition": len(condition_names) > 1}
     rows, failures = [], []
-    for job, (point, condition) in enumerate(itertools.product(point_names, chosen)):
+    for job, (point, condition) in enumerate(itertools.product(point_names, condition_names)):
+        # The last entry serves the position -1, of an element that does not exist at that time.
         values = np.append(np.where(codes[job] == Failure.NONE, numbers[job], np.nan), np.nan)
         table = [
             np.full(len(times), args[job, at]) if isinstance(at, int) else values[at] for _, at in columns
@@ -102,35 +108,28 @@ def time_courses(
     return TimeCourses(header, rows, failures, len(args))
 
 
-class _Simulation:
-    def __init__(self, readout: Readout, observer: Observer, args: np.ndarray) -> None:
-        self._readout, self._observer, self._args = readout, observer, args
-        self._stiff = not readout.simulator.defers_stiff_solver
-        self._programs: dict[bool, Callable[..., Any]] = {}
+def _simulate(
+    readout: Readout, observer: Observer, args: np.ndarray, tolerances: Tolerances
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values [job, probe], and the `Failure` of each job."""
 
-    def run(self, tolerances: Tolerances) -> tuple[np.ndarray, np.ndarray]:
-        """The values [job, probe] and the failures."""
-        operands = jax.tree.map(np.asarray, tolerances), self._args, np.ones(len(self._args), bool)
-        if self._stiff not in self._programs:
-            self._programs[self._stiff] = compiled(functools.partial(self._program, self._stiff), *operands)
-        found = jax.device_get(self._programs[self._stiff](*operands))
-        if Failure.NEEDS_STIFF_SOLVER not in found[-1]:
-            return found
-        self._stiff = True
-        return self.run(tolerances)
-
-    def _program(self, stiff: bool, tolerances: Tolerances, *rows: Any) -> Any:
-        readout = self._readout
-
-        def block(args: Any, active: Any) -> Any:
+    def program(stiff: bool, tolerances: Tolerances, *rows: Array) -> tuple[Array, Array]:
+        def block(args: Array, active: Array) -> tuple[Array, Array]:
             numbers, failure, _ = readout.run_with(args[:, None], active, tolerances, Mode(stiff=stiff))
-            return jax.vmap(self._observer.values)(args, numbers), failure
+            return jax.vmap(observer.values)(args, numbers), failure
 
         return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
 
+    def run(stiff: bool) -> tuple[np.ndarray, np.ndarray]:
+        operands = jax.tree.map(np.asarray, tolerances), args, np.ones(len(args), bool)
+        return jax.device_get(compiled(functools.partial(program, stiff), *operands)(*operands))
 
-def _columns(label: str, courses: Courses, parameters: Sequence[str]) -> list[tuple[str, Any]]:
-    """Each column's name, with its probe at each time (-1 for none), or with a parameter's position."""
+    values, failures = run(stiff=not readout.simulator.defers_stiff_solver)
+    return run(stiff=True) if Failure.NEEDS_STIFF_SOLVER in failures else (values, failures)
+
+
+def _columns(label: str, courses: CourseProbes, parameters: Sequence[str]) -> list[tuple[str, Any]]:
+    """Return each column's name, with its probe at each time (-1 for none) or a parameter's position."""
     variable, index = split_element(label, (*courses.variables, *parameters))
     if variable not in courses.variables:
         return [(label, parameters.index(label))]

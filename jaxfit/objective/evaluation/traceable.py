@@ -17,13 +17,15 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxfit.core.errors import InputError
 
-Evaluate = Callable[[Array, bool], tuple[Array, ...]]  # of [member, parameter], and whether with gradients
+Evaluate = Callable[[Array, bool], tuple[Array, ...]]  # ([member, parameter], with gradients?)
 
 _value = Primitive("jaxfit_value")
 _value.multiple_results = True
 
 
 def traceable(evaluate: Evaluate) -> Callable[[Array], Array]:
+    """Wrap `evaluate` in a primitive, as a function of one vector of parameters."""
+
     @jax.custom_jvp
     def value(theta: Array) -> Array:
         return _value.bind(theta, evaluate=evaluate, gradient=False)[0]
@@ -53,9 +55,8 @@ def _lower(context: Any, *args: Any, **params: Any) -> Any:
 
 
 def _abstract(theta: Any, *, evaluate: Evaluate, gradient: bool) -> list:
-    return [
-        jax.core.ShapedArray(shape, theta.dtype) for shape in (theta.shape[:-1], theta.shape)[: 1 + gradient]
-    ]
+    shapes = [theta.shape[:-1], theta.shape] if gradient else [theta.shape[:-1]]
+    return [jax.core.ShapedArray(shape, theta.dtype) for shape in shapes]
 
 
 def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[list, list]:

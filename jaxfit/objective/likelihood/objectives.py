@@ -1,4 +1,4 @@
-"""The objectives by name, and the user's own terms."""
+"""The objectives that a user can name, and the checks of that choice."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,9 +22,10 @@ OBJECTIVES = {
     "ave_norm_sos": "The sum of ((model - data) / the mean of that variable's data)^2",
 }
 LIKELIHOODS = ("posterior", "nllh")
-CRITERIA = {"aic": 1.0, "aic_2n": 2.0}  # with the factor of n ln(MSE)
-WITHOUT_NOISE = ("sos", "sod", "norm_sos", "ave_norm_sos")  # on linear scale, whatever the SDs
+CRITERIA = {"aic": 1.0, "aic_2n": 2.0}  # each with its factor of n ln(MSE)
+WITHOUT_NOISE = ("sos", "sod", "norm_sos", "ave_norm_sos")  # they ignore SDs and transforms
 _COUNTS = "the distribution negative_binomial and its dispersion as their noise"
+# PyBNF's objectives that are noise models here, each with what to give the observables instead.
 _NOISE_MODELS = {
     "neg_bin": _COUNTS,
     "neg_bin_dynamic": _COUNTS,
@@ -33,44 +34,51 @@ _NOISE_MODELS = {
 
 
 class ObjectiveSpec(NamedTuple):
-    """How a simulation becomes a value."""
+    """The arguments of `Problem` that say how a simulation becomes a value."""
 
     objective: str
     residuals: Callable[..., Any] | None
     cost: Callable[..., Any] | None
     penalty: Callable[..., Any] | None
-    subject_to: Callable[..., Any] | None = None
+    subject_to: Callable[..., Any] | None
+
+    @property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """The user's own functions that are given, by the names of their arguments."""
+        fields = self._asdict().items()
+        return {name: value for name, value in fields if name != "objective" and value is not None}
+
+    def check(self) -> None:
+        objective = self.objective
+        if isinstance(objective, str) and objective in _NOISE_MODELS:
+            raise InputError(
+                f"{objective!r} is a noise model here: give observables {_NOISE_MODELS[objective]}, "
+                "in a table of observables or as an Observable, and minimise nllh"
+            )
+        if not isinstance(objective, str) or objective not in OBJECTIVES:
+            raise unknown("objective", objective, OBJECTIVES)
+        for name, function in self.functions.items():
+            if not callable(function):
+                raise InputError(f"{name} must be a function, not {function!r}")
+        if self.cost and (self.residuals or objective != "chi2"):
+            raise InputError(
+                "`cost` gives the value itself, so it goes with neither `residuals` nor `objective`"
+            )
+        if self.residuals and objective not in ("chi2", "rmsd", "chi_sq", "sos", "sod", *CRITERIA):
+            raise InputError(f"the objective {objective!r} compares with data, and takes no `residuals`")
 
 
-def checked_goal(goal: ObjectiveSpec) -> ObjectiveSpec:
-    if isinstance(goal.objective, str) and goal.objective in _NOISE_MODELS:
-        raise InputError(
-            f"{goal.objective!r} is a noise model here: give observables {_NOISE_MODELS[goal.objective]}, "
-            "in a table of observables or as an Observable, and minimise nllh"
-        )
-    if not isinstance(goal.objective, str) or goal.objective not in OBJECTIVES:
-        raise unknown("objective", goal.objective, OBJECTIVES)
-    for name, function in list(goal._asdict().items())[1:]:
-        if function is not None and not callable(function):
-            raise InputError(f"{name} must be a function, not {function!r}")
-    if goal.cost and (goal.residuals or goal.objective != "chi2"):
-        raise InputError("`cost` gives the value itself, so it goes with neither `residuals` nor `objective`")
-    if goal.residuals and goal.objective not in ("chi2", "rmsd", "chi_sq", "sos", "sod", *CRITERIA):
-        raise InputError(f"the objective {goal.objective!r} compares with data, and takes no `residuals`")
-    return goal
-
-
-def own_weights(objective: str, data: Measurements) -> np.ndarray:
-    """The factors of the differences, for the objectives `WITHOUT_NOISE`."""
-    counts, sizes, what = data.weight > 0, np.ones(len(data.value)), ""
+def difference_weights(objective: str, data: Measurements) -> np.ndarray | None:
+    """Return the factor of each model - data in an objective `WITHOUT_NOISE`, and None for any other."""
+    if objective not in WITHOUT_NOISE:
+        return None
+    counts, sizes, divisor = data.weight > 0, np.ones(len(data.value)), ""
     if objective == "norm_sos":
-        sizes, what = data.value, "each measurement, and this one"
+        sizes, divisor = data.value, "each measurement, and this one"
     elif objective == "ave_norm_sos":
-        series = np.unique(
-            np.array([data.condition, data.variable, data.element]), axis=1, return_inverse=True
-        )[1]
+        keys = np.array([data.condition, data.variable, data.element])
+        _, series = np.unique(keys, axis=1, return_inverse=True)
         means = np.bincount(series, counts * data.value) / np.maximum(np.bincount(series, counts), 1)
-        sizes, what = means[series], "the mean of each variable in each condition, and here that"
-    for row in np.flatnonzero(counts & (sizes == 0)).tolist():
-        raise InputError(f"{data.place[row]}: {objective} divides by {what} is 0")
+        sizes, divisor = means[series], "the mean of each variable in each condition, and here that"
+    data.refuse(counts & (sizes == 0), f"{objective} divides by {divisor} is 0")
     return counts / np.where(counts, abs(sizes), 1)

@@ -11,16 +11,19 @@ from jax import Array
 
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
-from jaxfit.core.tracing import Named, call_for_array
-from jaxfit.objective.function import as_scalar
-from jaxfit.objective.likelihood.terms import Data
+from jaxfit.core.tracing import Named
+from jaxfit.objective.function import call_for_scalar
+from jaxfit.objective.likelihood.terms import Data, Term
 
 _LONGEST_PROBE = 0.25  # as a share of the parameters' sizes
 _LEAST_SIZE = 0.01  # of a parameter on linear scale, as a share of its range
 
 
-class Penalty:
-    """Its features are the penalty, of either sign, and then all parameters, which only `bends` reads."""
+class Penalty(Term):
+    """Its features are the penalty, of either sign, and then all parameters, which only `curvature` reads.
+
+    The names of the parameters that the function reads are added to `read`.
+    """
 
     def __init__(
         self, function: Callable[..., Any], parameters: Mapping[str, Parameter], read: set[str]
@@ -30,7 +33,7 @@ class Penalty:
 
     def at(self, theta: Array) -> Array:
         p = Named(dict(zip(self._names, theta, strict=True)), self._read)
-        return as_scalar("the penalty", call_for_array("the penalty", self._function, p))
+        return call_for_scalar("the penalty", self._function, p)
 
     def features(self, theta: Array) -> Array:
         return jnp.append(self.at(theta), theta)
@@ -38,11 +41,11 @@ class Penalty:
     def cost(self, data: Data, features: Array) -> Array:
         return features[0]
 
-    def bends(self, data: Data, features: Array) -> Array:
-        """The curvature of a parabola through a second point down the slope.
+    def curvature(self, data: Data, features: Array) -> Array:
+        """Return the curvature of a parabola through a second point down the slope.
 
         That point lies where a square of this value and slope would vanish. So a square, or a penalty that
-        ends at 0 with a kink, bends as one more residual does. One that passes through 0 meets no wall there.
+        ends at 0 with a kink, acts as one more residual does. One that passes through 0 meets no wall there.
         """
         penalty, theta = features[0], features[1:]
         sizes = jnp.maximum(abs(theta), self._least_sizes)
@@ -50,8 +53,12 @@ class Penalty:
         steepness = jnp.linalg.norm(slope)
         fall = jnp.minimum(2 * abs(penalty), _LONGEST_PROBE * steepness)  # as the slope alone predicts it
         probe = self.at(theta - sizes * (slope / steepness) * (fall / steepness))
-        bend = 2 * abs(probe - penalty + fall) / fall**2
-        return jnp.append(jnp.where(jnp.isfinite(bend), bend, 0), jnp.zeros_like(theta))
+        curvature = 2 * abs(probe - penalty + fall) / fall**2
+        return jnp.append(jnp.where(jnp.isfinite(curvature), curvature, 0), jnp.zeros_like(theta))
+
+    def information(self, data: Data, features: Array) -> Array:
+        """An analysis adds the penalty's true Hessian itself."""
+        return jnp.zeros(())
 
 
 def _least_size(parameter: Parameter) -> float:

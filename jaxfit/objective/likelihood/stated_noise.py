@@ -24,19 +24,19 @@ REMEDY = (
 
 
 def lacks_noise(data: Measurements, observables: Mapping[str, Observable]) -> np.ndarray:
-    """Which measurements count, but have no SD, no weight and no observable with a noise level."""
+    """Return a mask of the measurements that count, but have no SD, no weight and no formula of noise."""
     return (data.weight > 0) & ~data.has_sd & ~_has_formula(data, observables)
 
 
 def states_noise(data: Measurements, observables: Mapping[str, Observable]) -> np.ndarray:
-    """Which measurements count, and have a noise level in their own unit."""
+    """Return a mask of the measurements that count, and have a noise level in their own unit."""
     return (data.weight > 0) & ((data.has_sd & ~data.weighted) | _has_formula(data, observables))
 
 
 def default_objective(
     data: Measurements, observables: Mapping[str, Observable], parameters: Mapping[str, Parameter]
 ) -> str:
-    """Without noise levels it is chi2 wherever that has the optimum of the likelihood."""
+    """Choose chi2 wherever it has the optimum of the posterior, unless the user has stated a noise model."""
     if lacks_noise(data, observables).any():
         return "posterior" if _needs_noise(data, observables, parameters) else "chi2"
     has_model = any(observable != Observable(observable.formula) for observable in observables.values())
@@ -53,7 +53,8 @@ def require_noise(
     """Refuse a problem whose optimum would depend on a noise level that nobody gave."""
     if objective in WITHOUT_NOISE:
         return
-    for row in np.flatnonzero(data.weighted & _has_formula(data, observables)).tolist():
+    if (has_both := data.weighted & _has_formula(data, observables)).any():
+        row = np.argmax(has_both)
         raise InputError(
             f"{data.place[row]}: its weight would take the place of the noise that the observable "
             f"{str(data.variable[row])!r} states. Keep one of them. Weights of only 0 and 1 may stay."
@@ -78,7 +79,7 @@ def require_noise(
 
 
 def pulled_by_priors(parameters: Mapping[str, Parameter]) -> list[str]:
-    """The free parameters whose prior is not flat, and so moves the optimum."""
+    """Return the free parameters whose prior is not flat, and so moves the optimum."""
     priors = {name: parameter.prior for name, parameter in parameters.items() if not parameter.fixed}
     return [
         name
@@ -95,11 +96,11 @@ def _has_formula(data: Measurements, observables: Mapping[str, Observable]) -> n
 def _needs_noise(
     data: Measurements, observables: Mapping[str, Observable], parameters: Mapping[str, Parameter]
 ) -> str:
-    """What keeps least squares from being the best fit for every common noise level, or else ""."""
-    for name in pulled_by_priors(parameters):
-        return f"weighing it against the prior of {name!r}"
-    for row in np.flatnonzero(data.censored & (data.weight > 0)).tolist():
-        return f"a value below a detection limit ({data.place[row]})"
+    """Name what keeps least squares from being the best fit at every common noise level, or return ""."""
+    if pulled := pulled_by_priors(parameters):
+        return f"weighing it against the prior of {pulled[0]!r}"
+    if (is_censored := data.censored & (data.weight > 0)).any():
+        return f"a value below a detection limit ({data.place[np.argmax(is_censored)]})"
     names = np.unique(data.variable[data.weight > 0]).tolist()
     measured = {name: observables.get(name) or Observable() for name in names}
     for name, observable in measured.items():

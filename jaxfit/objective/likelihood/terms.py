@@ -5,13 +5,17 @@ by them, so the features' Jacobian gives a local search the curvature of the who
 """
 
 import math
+from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfit.core.priors import Prior
 from jaxfit.objective.noise.model import Noise
@@ -19,125 +23,134 @@ from jaxfit.simulate.jobs import Tolerances
 
 
 class Data(NamedTuple):
-    """What may change without compiling again."""
+    """The inputs of one model's objective that may change without compiling it again."""
 
     measured: Any
-    weights: Any  # 1 / SD, where that is a number
-    own_weights: Any  # those of an objective that does not use the noise
+    weights: Any  # 1 / SD, as far as that is a plain number; 0 drops the measurement
+    difference_weights: Any  # what takes their place in an objective that ignores the noise, or else None
     tolerances: Tolerances
     limits: Any = None  # [2, parameter]: the bounds of the parameters that have a closed form
-    draws: Any = None  # of a stochastic model: how many sets of replicates are averaged
-    counts: Any = None  # how often a resample holds each measurement, for a likelihood
+    draws: Any = None  # for a stochastic model, how many sets of replicates are averaged
+    counts: Any = None  # for a likelihood, how often a resample holds each measurement
 
     @property
     def columns(self) -> dict[str, Any]:
-        """Those with an entry for each measurement. Each may also have a row for each member."""
-        return {name: getattr(self, name) for name in ("measured", "weights", "own_weights", "counts")}
+        """The fields with an entry for each measurement. Each may also have a row for each member."""
+        return {name: getattr(self, name) for name in ("measured", "weights", "difference_weights", "counts")}
 
 
 def for_each_model(change: Callable[..., Data], data: Any, *others: Any) -> Any:
-    """A joint objective's data hold a `Data` for each of its models."""
-    return jax.tree.map(change, data, *others, is_leaf=lambda own: isinstance(own, Data))
+    """Apply `change` to each `Data` in `data`. A joint objective has one for each of its models."""
+    return jax.tree.map(change, data, *others, is_leaf=lambda node: isinstance(node, Data))
 
 
 def with_measurements(data: Any, source: Any) -> Any:
-    """`data` with the measurements of `source`, and with its tolerances, which a fit may have tightened."""
+    """Return `data` with the measurements and the tolerances of `source`, which a fit may have tightened."""
     return for_each_model(
         lambda old, new: old._replace(**new.columns, tolerances=new.tolerances), data, source
     )
 
 
-class Term(Protocol):
+class Term(ABC):
+    """One summand of the value. A curvature has an entry for each feature, or is one number for all."""
+
+    @abstractmethod
     def cost(self, data: Data, features: Array) -> Array: ...
 
-    def bends(self, data: Data, features: Array) -> Any:
-        """The curvature by each feature, or a stand-in for it. It is never negative."""
+    @abstractmethod
+    def curvature(self, data: Data, features: Array) -> ArrayLike:
+        """Return the second derivatives, or stand-ins that steer a search better. None is negative."""
+
+    def information(self, data: Data, features: Array) -> ArrayLike:
+        """Return the curvature on which intervals rest, without the stand-ins."""
+        return self.curvature(data, features)
 
 
-class Squares(NamedTuple):
+@dataclass
+class Squares(Term):
     factor: float = 1.0
 
     def cost(self, data: Data, features: Array) -> Array:
         return self.factor * jnp.sum(features**2)
 
-    def bends(self, data: Data, features: Array) -> Any:
+    def curvature(self, data: Data, features: Array) -> ArrayLike:
         return 2 * self.factor
 
 
-class RootMeanSquare:
+class RootMeanSquare(Term):
     def cost(self, data: Data, features: Array) -> Array:
         return jnp.sqrt(jnp.mean(features**2))
 
-    def bends(self, data: Data, features: Array) -> Any:
+    def curvature(self, data: Data, features: Array) -> ArrayLike:
         return 1 / (len(features) * self.cost(data, features))
 
 
-class LogMeanSquare(NamedTuple):
-    """The first term of Akaike's criterion, n ln(MSE), times `factor`."""
+@dataclass
+class Akaike(Term):
+    """Akaike's criterion: `factor` times n ln(MSE), plus a constant for the number of parameters."""
 
     factor: float
-    of_data: bool  # then a measurement without weight does not count
+    constant: float
+    of_data: bool  # whether the features are those of measurements, of which only the weighted ones count
 
-    def _count_and_sum(self, data: Data, features: Array) -> tuple[Any, Array]:
+    def _count_and_sum(self, data: Data, features: Array) -> tuple[Array | int, Array]:
         count = jnp.sum(data.weights != 0) if self.of_data else len(features)
         return count, jnp.maximum(jnp.sum(features**2), 1e-200)  # a perfect fit has a value too
 
     def cost(self, data: Data, features: Array) -> Array:
         count, squares = self._count_and_sum(data, features)
-        return self.factor * count * jnp.log(squares / count)
+        return self.factor * count * jnp.log(squares / count) + self.constant
 
-    def bends(self, data: Data, features: Array) -> Any:
+    def curvature(self, data: Data, features: Array) -> ArrayLike:
         count, squares = self._count_and_sum(data, features)
         return 2 * self.factor * count / squares
 
 
-class Constant(NamedTuple):
-    amount: float
-
-    def cost(self, data: Data, features: Array) -> Array:
-        return jnp.asarray(self.amount)
-
-    def bends(self, data: Data, features: Array) -> Any:
-        return 0.0
-
-
-class Absolute(NamedTuple):
-    """Its curvature is that of the parabola that touches each |x| (reweighted least squares)."""
+class Absolute(Term):
+    """The sum of |x|. Its curvature is that of the parabola which touches each (reweighted least squares)."""
 
     def cost(self, data: Data, features: Array) -> Array:
         return jnp.sum(abs(features))
 
-    def bends(self, data: Data, features: Array) -> Any:
+    def curvature(self, data: Data, features: Array) -> ArrayLike:
         sizes = abs(features)
         return jnp.where(sizes > 0, 1 / jnp.maximum(sizes, 1e-4 * sizes.mean()), 0)
 
+    def information(self, data: Data, features: Array) -> ArrayLike:
+        return 0.0
 
-class Likelihood(NamedTuple):
-    """Of the deviations, and then the logarithms of the noise levels."""
+
+@dataclass
+class NegativeLogLikelihood(Term):
+    """Its features are the deviations, and then the logarithms of the noise levels."""
 
     noise: Noise
-    solved: np.ndarray  # the noise levels that are at their optimum already, and so add no curvature
-
-    def _arguments(self, data: Data, features: Array) -> tuple[Array, Array, Any, Any]:
-        deviations, log_levels = jnp.split(features, [len(data.measured)])
-        return deviations, log_levels, data.measured, data.weights
+    solved: np.ndarray  # a mask of the noise levels that are at their optimum already, and add no curvature
 
     def cost(self, data: Data, features: Array) -> Array:
-        costs = self.noise.costs(*self._arguments(data, features))
+        deviations, log_levels = jnp.split(features, [len(data.measured)])
+        costs = self.noise.costs(deviations, log_levels, data.measured, data.weights)
         return (costs if data.counts is None else data.counts * costs).sum()
 
-    def bends(self, data: Data, features: Array, expected: bool = False) -> Any:
-        bends = self.noise.curvature(*self._arguments(data, features), data.counts, expected)
-        return jnp.where(np.r_[np.zeros(len(data.measured), bool), self.solved], 0, bends)
+    def curvature(self, data: Data, features: Array, expected: bool = False) -> ArrayLike:
+        deviations, log_levels = jnp.split(features, [len(data.measured)])
+        curvature = self.noise.curvature(
+            deviations, log_levels, data.measured, data.weights, data.counts, expected
+        )
+        return jnp.where(np.r_[np.zeros(len(data.measured), bool), self.solved], 0, curvature)
+
+    def information(self, data: Data, features: Array) -> ArrayLike:
+        return self.curvature(data, features, expected=True)
 
 
-class Priors:
-    """Of priors of one family and scale. A feature is the parameter, or its logarithm."""
+class Priors(Term):
+    """The negative log density of priors of one family and scale. A feature is a parameter, or its log."""
 
     def __init__(self, priors: Sequence[Prior]) -> None:
-        first = priors[0]
-        self._family, self._unit = first.density.family, first.density.log_unit
-        self._stretched = bool(first.density.log_unit) and first.density.on_linear_scale
+        first = priors[0].density
+        self._family, self._log_unit = first.family, first.log_unit
+        # The family describes the logarithm, and the density is that of the parameter itself.
+        self._has_jacobian = bool(first.log_unit) and first.on_linear_scale
         self._location, self._scale, self._shape = (
             np.array([prior.density.options.get(key, default) for prior in priors], float)
             for key, default in (("loc", 0), ("scale", 1), ("a", 1))
@@ -149,10 +162,10 @@ class Priors:
         )
 
     def features(self, values: Array) -> Array:
-        return jnp.log(values) / self._unit if self._unit else values
+        return jnp.log(values) / self._log_unit if self._log_unit else values
 
-    def _parts(self, features: Array) -> tuple[Array, Any]:
-        """The cost and the curvature, on the standard scale. Only the bounds keep a uniform one in."""
+    def _cost_and_curvature(self, features: Array) -> tuple[Array, ArrayLike]:
+        """Both are by the standardised feature. Only the bounds keep a parameter within a uniform prior."""
         z, family = (features - self._location) / self._scale, self._family
         if family == "uniform":
             return 0 * z, 0
@@ -164,29 +177,25 @@ class Priors:
             return jnp.log1p(z**2), 2 / (1 + z**2)
         if family == "rayleigh":
             return z**2 / 2 - jnp.log(z), 1 + z**-2
-        power, inner = self._shape - 1, jnp.where(self._shape == 1, 1, z)
-        return jnp.where(z < 0, jnp.nan, z - power * jnp.log(inner)), abs(power) / inner**2
+        # The gamma family. With a shape of 1 it is finite at 0, where the logarithm must not be taken.
+        power, safe_z = self._shape - 1, jnp.where(self._shape == 1, 1, z)
+        return jnp.where(z < 0, jnp.nan, z - power * jnp.log(safe_z)), abs(power) / safe_z**2
 
     def cost(self, data: Data, features: Array) -> Array:
-        return jnp.sum(self._parts(features)[0] + self._stretched * features) + self._constant
+        return jnp.sum(self._cost_and_curvature(features)[0] + self._has_jacobian * features) + self._constant
 
-    def bends(self, data: Data, features: Array, expected: bool = False) -> Any:
-        return (1 if expected and self._family == "laplace" else self._parts(features)[1]) / self._scale**2
+    def curvature(self, data: Data, features: Array) -> ArrayLike:
+        return self._cost_and_curvature(features)[1] / self._scale**2
 
-
-def information(term: Term, data: Data, features: Array) -> Any:
-    """As `Term.bends`, without the stand-ins that only steer a search."""
-    if isinstance(term, Likelihood | Priors):
-        return term.bends(data, features, expected=True)
-    return term.bends(data, features) if isinstance(term, Squares | RootMeanSquare | LogMeanSquare) else 0.0
+    def information(self, data: Data, features: Array) -> ArrayLike:
+        return 1 / self._scale**2 if self._family == "laplace" else self.curvature(data, features)
 
 
 def prior_terms(priors: Sequence[Prior | None]) -> list[tuple[Priors, np.ndarray]]:
-    """Each with the positions of its parameters."""
-    alike: dict[tuple, dict[int, Prior]] = {}
+    """Group the priors that can be computed together. Each term comes with its parameters' positions."""
+    groups: dict[tuple, dict[int, Prior]] = defaultdict(dict)
     for position, prior in enumerate(priors):
         if prior is not None:
-            alike.setdefault(
-                (prior.density.family, prior.density.log_unit, prior.density.on_linear_scale), {}
-            )[position] = prior
-    return [(Priors(list(same.values())), np.array(list(same))) for same in alike.values()]
+            density = prior.density
+            groups[density.family, density.log_unit, density.on_linear_scale][position] = prior
+    return [(Priors(list(group.values())), np.array(list(group))) for group in groups.values()]

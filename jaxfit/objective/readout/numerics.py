@@ -1,4 +1,4 @@
-"""From a problem's arguments to how it is simulated: the settings and the tolerances."""
+"""Checks the numerical arguments of a problem, and turns them into solver settings and tolerances."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,30 +14,24 @@ from jaxfit.objective.arguments import ProblemArguments
 from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
+from jaxfit.objective.evaluation.settling import LEAST_RTOL
 from jaxfit.simulate.engines.registry import choose_settings, with_max_step_size
 from jaxfit.simulate.integrator.refinement import MAX_RESTARTS
 from jaxfit.simulate.jobs import Tolerances
 from jaxfit.simulate.settings import SolverSettings
 from jaxfit.simulate.solvers.control import ATOL_SHARE
 
-_RTOL, _LEAST_RTOL = 1e-8, 1e-14
+_RTOL = 1e-8
 _DTYPES = ("float64", "float32")
 _REPLICATES = 100
-_BELOW_LARGE_STATES = 1e-3
+_BELOW_LARGE_STATES = 1e-3  # where all states are large, the size is this share of the smallest
 
 
 def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.ndarray) -> SolverSettings:
     model = conditions.system.model
     steady = bool(conditions.before) or bool(np.isinf(times).any())
-    settings = choose_settings(
-        model,
-        steady,
-        arguments.engine,
-        arguments.solver,
-        arguments.max_steps,
-        arguments.controller,
-        arguments.dt0,
-    )
+    engine, solver, max_steps = arguments.engine, arguments.solver, arguments.max_steps
+    settings = choose_settings(model, steady, engine, solver, max_steps, arguments.controller, arguments.dt0)
     if arguments.search_dtype not in _DTYPES:
         raise unknown("search_dtype", arguments.search_dtype, _DTYPES)
     single = arguments.search_dtype == "float32"
@@ -60,10 +54,10 @@ def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.
 def tolerances_for(
     arguments: ProblemArguments, settings: SolverSettings, size: Callable[[], float]
 ) -> Tolerances:
-    """`size` is called only if no `atol` is given."""
+    """`size` gives the `smallest_size`. It compiles a program, so it is called only without an `atol`."""
     rtol = _RTOL if arguments.rtol is None else as_positive(arguments.rtol, "rtol")
-    if not _LEAST_RTOL <= rtol < 1:
-        raise InputError(f"rtol must be from {_LEAST_RTOL:g} to below 1, not {rtol:g}")
+    if not LEAST_RTOL <= rtol < 1:
+        raise InputError(f"rtol must be from {LEAST_RTOL:g} to below 1, not {rtol:g}")
     # Each job refines the default where it has to, and a good first guess spares it that.
     atol = ATOL_SHARE * rtol * size() if arguments.atol is None else as_positive(arguments.atol, "atol")
     seed = np.int64(as_count(arguments.seed, "seed", 0) % 2**63)
@@ -77,7 +71,7 @@ def smallest_size(
     parameters: Mapping[str, Parameter],
     observables: Mapping[str, Observable],
 ) -> float:
-    """Of a measured variable or of a nominal initial state that is not zero.
+    """Return the smallest size, other than 0, of a measured variable or of a nominal initial state.
 
     It is at most 1, unless all states are so large that their rounding would exceed the tolerance.
     """
@@ -89,7 +83,7 @@ def smallest_size(
     nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
     states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
     of_data = {name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)}
-    # A first guess says nothing about a size.
+    # The initial value of an algebraic state is only a first guess, which says nothing about its size.
     guessed = {*getattr(system.model, "algebraic", ()), *system.model.file_details.bookkeeping_states}
     of_states = [
         state.max() for name, state in zip(system.states, states, strict=True) if name not in guessed
@@ -101,7 +95,6 @@ def smallest_size(
         for name, size in of_data.items()
         if (observables[name].formula.detail if name in observables else name) in system.states
     ]
-    least = _BELOW_LARGE_STATES * min(
-        [size for size in of_states if 0 < size < np.inf] or all_sizes, default=0
-    )
+    smallest_state = min([size for size in of_states if 0 < size < np.inf] or all_sizes, default=0)
+    least = _BELOW_LARGE_STATES * smallest_state
     return float(least if least > 1 else min([1.0, *all_sizes]))

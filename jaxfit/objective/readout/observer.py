@@ -1,26 +1,16 @@
-"""From the variables that are asked for to what must be simulated, and back."""
+"""From the observables that are asked for to the variables that must be simulated, and back."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formulas.tree import TIME, Formula, symbol
+from jaxfit.objective.data import row_formulas
 from jaxfit.objective.data.conditions import Setup
 from jaxfit.objective.data.observables import Observable
-from jaxfit.objective.data.row_formulas import (
-    CONSTANT,
-    PARAMETER,
-    SIMULATED,
-    Group,
-    RowFormulas,
-    distinct,
-    merged,
-    slot,
-    template_of,
-)
+from jaxfit.objective.data.row_formulas import CONSTANT, PARAMETER, SIMULATED, Group, RowFormulas
 from jaxfit.objective.readout.readout import Probes, join
 from jaxfit.simulate.models.system import System
 from jaxfit.simulate.simulator import STEADY_TIME
@@ -31,97 +21,106 @@ Bindings = Sequence[Mapping[str, float | str]]  # for each measurement, its plac
 def variable_shapes(
     system: System, observables: Mapping[str, Observable]
 ) -> list[dict[str, tuple[int, ...]]]:
-    """For each stage. A formula is a number, unless it only names an array."""
+    """Return the shapes in each stage. A formula is a number, unless it only names an array."""
     return [
-        shapes | {name: shapes.get(own.formula.detail, ()) for name, own in observables.items()}
+        shapes | {name: shapes.get(observable.formula.detail, ()) for name, observable in observables.items()}
         for shapes in system.variable_shapes
     ]
 
 
 class Observer:
-    """
+    """Resolves each name in the formulas of some rows: to a simulated number, a parameter or a constant.
+
     Args:
-        names: Of the values that `values` and `spreads` take beside the simulated ones.
+        requested: The rows. Each names an observable, or a variable of the model.
+        names: The parameters, in the order in which `values` and `noise_levels` take them.
         settings: What each condition puts in place of such a name.
-        noisy: The rows whose noise is wanted.
+        needs_noise: For the first rows, which are the measurements, whether the formula of the noise applies.
 
     Attributes:
         probes: What must be simulated.
-        values: The function that gives what was `asked`.
-        spreads: That which gives the noise levels, each of them once.
-        spread_of: The noise level of each row, or -1 for none.
-        fixed_spreads: For each row, its noise level if that is a plain number, and else 1.
+        values: The function of the parameters and the simulated `probes` that gives each requested row.
+        noise_levels: The function of the same that gives the noise levels, each distinct one once.
+        level_of: For each row, its position among those, or -1.
+        fixed_levels: For each row, its noise level if that is a plain number, and else 1.
     """
 
     def __init__(
         self,
         system: System,
         observables: Mapping[str, Observable],
-        asked: Probes,
+        requested: Probes,
         names: Sequence[str],
         settings: Mapping[str, Setup],
         bindings: Bindings | None = None,
-        noisy: np.ndarray | None = None,
+        needs_noise: np.ndarray | None = None,
     ) -> None:
-        self._system, self._asked, self._settings, self._bindings = system, asked, settings, bindings
+        self._system, self._requested, self._settings, self._bindings = system, requested, settings, bindings
         self._positions = {name: position for position, name in enumerate(names)}
-        self._constants: dict[float, int] = {}
-        self._wanted: list[Probes] = []
-        self._count = 0
-        count = len(asked.time)
-        self.fixed_levels = np.ones(count)
-        values, noise_levels = [], []
-        for name, rows in _rows_by(asked.variable):
-            own = observables.get(name) or Observable(symbol(name))
-            values.append(self._group(own.formula, rows, f"the observable {name!r}"))
-            rows = rows[:0] if noisy is None else rows[np.append(noisy, False)[np.minimum(rows, len(noisy))]]
-            if own.noise is not None and rows.size:
-                noise_levels.append(self._varying(self._group(own.noise, rows, f"the noise of {name!r}")))
-        self.probes, places = self._distinct_probes()
+        self._constants: dict[float, int] = {}  # each with its position
+        self._needed: list[Probes] = []  # what the formulas read of a simulation, with repetitions
+        self._needed_count = 0
+        count = len(requested.time)
+        self.fixed_levels, has_noise = np.ones(count), np.zeros(count, bool)
+        if needs_noise is not None:
+            has_noise[: len(needs_noise)] = needs_noise
+        values, levels = [], []
+        for name, rows in _rows_by(requested.variable):
+            observable = observables.get(name) or Observable(symbol(name))
+            values.append(self._group(observable.formula, rows, f"the observable {name!r}"))
+            if observable.noise is not None and has_noise[rows].any():
+                group = self._group(observable.noise, rows[has_noise[rows]], f"the noise of {name!r}")
+                levels.append(self._without_fixed_levels(group))
+        self.probes, probe_of = self._distinct_probes()
+        for group in (*values, *levels):
+            is_simulated = group.kinds == SIMULATED
+            group.positions[is_simulated] = probe_of[group.positions[is_simulated]]
         constants = np.array(list(self._constants), float)
-        for group in (*values, *noise_levels):
-            simulated = group.kinds == SIMULATED
-            group.positions[simulated] = places[group.positions[simulated]]
-        self.values = RowFormulas(merged(values), constants)
-        fewer, self.level_of = distinct([group for group in merged(noise_levels) if group.rows.size], count)
-        self.noise_levels = RowFormulas(fewer, constants)
+        self.values = RowFormulas(row_formulas.merged(values), constants)
+        levels = [group for group in row_formulas.merged(levels) if group.rows.size]
+        levels, self.level_of = row_formulas.distinct(levels, count)
+        self.noise_levels = RowFormulas(levels, constants)
 
     def _group(self, formula: Formula, rows: np.ndarray, where: str) -> Group:
-        template, leaves = template_of(formula)
+        template, leaves = row_formulas.template_of(formula)
         sources = [self._source(leaf, rows, leaf is formula, where) for leaf in leaves]
-        return Group(template, rows, *np.array(sources, int).reshape(-1, 2, len(rows)).swapaxes(0, 1))
+        kinds, positions = np.array(sources, int).reshape(-1, 2, len(rows)).swapaxes(0, 1)
+        return Group(template, rows, kinds, positions)
 
-    def _varying(self, group: Group) -> Group:
-        """Without the rows whose noise level is a plain number."""
-        if group.template.op == "number":
-            plain, levels = np.ones(len(group.rows), bool), group.template.detail
-        elif group.template is slot(0):
-            plain = group.kinds[0] == CONSTANT
-            levels = np.array(list(self._constants))[group.positions[0, plain]]
+    def _without_fixed_levels(self, group: Group) -> Group:
+        """Move the rows whose noise level is a plain number to `fixed_levels`."""
+        template, rows, kinds, positions = group
+        if template.op == "number":
+            is_fixed, levels = np.ones(len(rows), bool), template.detail
+        elif template is row_formulas.slot(0):
+            is_fixed = kinds[0] == CONSTANT
+            levels = np.array(list(self._constants))[positions[0, is_fixed]]
         else:
             return group
-        self.fixed_levels[group.rows[plain]] = levels
-        return Group(group.template, *(part[..., ~plain] for part in group[1:]))
+        self.fixed_levels[rows[is_fixed]] = levels
+        return Group(template, rows[~is_fixed], kinds[:, ~is_fixed], positions[:, ~is_fixed])
 
-    def _source(self, leaf: Formula, rows: np.ndarray, is_whole: bool, where: str) -> np.ndarray:
-        """The kinds and the positions of a leaf's values."""
-        asked, name, bindings = self._asked, leaf.detail, self._bindings
+    def _source(self, leaf: Formula, rows: np.ndarray, is_whole_formula: bool, where: str) -> np.ndarray:
+        """Return [2, row]: the kind and the position of a leaf's value in each of these rows."""
+        requested, name, bindings = self._requested, leaf.detail, self._bindings
         if leaf is TIME:
-            return self._given(np.minimum(asked.time[rows], STEADY_TIME).tolist(), where)
+            return self._sources_of(np.minimum(requested.time[rows], STEADY_TIME).tolist(), where)
         if bindings and rows[0] < len(bindings) and name in bindings[rows[0]]:
-            return self._given([bindings[row][name] for row in rows.tolist()], where)
+            return self._sources_of([bindings[row][name] for row in rows.tolist()], where)
         if leaf.op == "symbol" and name in self._system.variables:
-            if not is_whole and any(math.prod(shapes[name]) > 1 for shapes in self._system.variable_shapes):
+            is_array = any(math.prod(shapes[name]) > 1 for shapes in self._system.variable_shapes)
+            if is_array and not is_whole_formula:
                 raise InputError(f"{where}: a formula computes with numbers, and {name!r} is an array")
-            own = Probes(*(column[rows] for column in asked))
-            self._wanted.append(own._replace(variable=np.full(len(rows), name)))
-            self._count += len(rows)
-            return np.array([np.full(len(rows), SIMULATED), np.arange(self._count - len(rows), self._count)])
-        conditions, inverse = np.unique(asked.condition[rows], return_inverse=True)
-        given = [self._settings.get(condition, {}).get(name, name) for condition in conditions.tolist()]
-        return self._given(given, where)[:, inverse]
+            self._needed.append(requested.only(rows)._replace(variable=np.full(len(rows), name)))
+            first, self._needed_count = self._needed_count, self._needed_count + len(rows)
+            return np.array([np.full(len(rows), SIMULATED), first + np.arange(len(rows))])
+        conditions, condition_of = np.unique(requested.condition[rows], return_inverse=True)
+        values = [self._settings.get(condition, {}).get(name, name) for condition in conditions.tolist()]
+        return self._sources_of(values, where)[:, condition_of]
 
-    def _given(self, values: list[Any], where: str) -> np.ndarray:
+    def _sources_of(self, values: Sequence[float | str], where: str) -> np.ndarray:
+        """Do as `_source`, for numbers and names of parameters."""
+
         def source(value: float | str) -> tuple[int, int]:
             if not isinstance(value, str):
                 return CONSTANT, self._constants.setdefault(value, len(self._constants))
@@ -132,24 +131,25 @@ class Observer:
         return np.array(list(map(source, values))).T
 
     def _distinct_probes(self) -> tuple[Probes, np.ndarray]:
-        """In the order in which they were asked for, with the place of each. No condition is left out."""
-        asked = self._asked
-        anchors = []
-        seen = {name for wanted in self._wanted for name in np.unique(wanted.condition).tolist()}
-        for condition, rows in _rows_by(asked.condition):
-            if condition not in seen:
-                row, state = rows[np.argmin(asked.time[rows])], self._system.states[0]
-                anchors.append(Probes(*map(np.atleast_1d, (condition, asked.time[row], state, 0))))
-        everything = join([*self._wanted, *anchors])
-        key = np.zeros(len(everything.time), int)
-        for column in everything:
-            kinds, codes = np.unique(column, return_inverse=True)
-            key = np.unique(key * len(kinds) + codes, return_inverse=True)[1]
-        first = np.unique(key, return_index=True)[1]
-        return Probes(*(column[np.sort(first)] for column in everything)), np.argsort(np.argsort(first))[key]
+        """Return the needed probes without repetitions, in their first order, and where each has gone."""
+        # A condition whose formulas read no variable is simulated all the same, so that a failure shows.
+        simulated = {name for probes in self._needed for name in np.unique(probes.condition).tolist()}
+        anchors = [
+            Probes.single(condition, self._requested.time[rows].min(), self._system.states[0])
+            for condition, rows in _rows_by(self._requested.condition)
+            if condition not in simulated
+        ]
+        probes = join([*self._needed, *anchors])
+        key = np.zeros(len(probes.time), int)  # equal probes get equal keys, one column at a time
+        for column in probes:
+            entries, codes = np.unique(column, return_inverse=True)
+            _, key = np.unique(key * len(entries) + codes, return_inverse=True)
+        _, firsts = np.unique(key, return_index=True)
+        return probes.only(np.sort(firsts)), np.argsort(np.argsort(firsts))[key]
 
 
 def _rows_by(labels: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Return each distinct label with the rows that have it."""
     names, inverse, counts = np.unique(labels, return_inverse=True, return_counts=True)
     rows = np.split(np.argsort(inverse, kind="stable"), np.cumsum(counts)[:-1])
     return list(zip(names.tolist(), rows, strict=False))

@@ -1,4 +1,8 @@
-"""The groups of simulated variables that a problem reads relatively; see `simulate.relative_reads`."""
+"""Finds the simulated variables whose relative error matters to a problem, however small they are.
+
+That is so in a ratio, on log scale, or with noise that falls with the value. The solver then cannot hide them
+below `atol`. A `Group` is a set of variables that vanish together; `simulate.relative_reads` explains it.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -15,17 +19,18 @@ from jaxfit.objective.readout.observer import Observer
 from jaxfit.simulate.relative_reads import ALWAYS, NEVER, Group, Vanishing, traced_groups
 
 _WIDE = 1e-4  # the ratio of the smallest to the largest, in data that span many orders of magnitude
-_TAME = 1e3
+_TAME = 1e3  # a number counts as near 1 within this factor
 
 
 def _leaves(observer: Observer) -> list[tuple[str, int]]:
+    """Return the variable and the element of each probe."""
     return list(zip(observer.probes.variable.tolist(), observer.probes.element.tolist(), strict=True))
 
 
 def of_courses(
     observer: Observer, variables: np.ndarray, observables: Mapping[str, Observable]
 ) -> set[Group]:
-    """Those of the formulas, of log scales and of proportional noise. `variables` names each row."""
+    """Return the groups for time courses, whose rows `variables` names."""
     compared = [
         name
         for name, observable in observables.items()
@@ -38,7 +43,7 @@ def of_courses(
 def of_measurements(
     observer: Observer, noise: Noise, measured: Measurements, weights: np.ndarray, zeros: Collection[int]
 ) -> set[Group]:
-    """Those of the formulas, of log scales, and of noise that falls with the value.
+    """Return the groups that formulas, log scales, and noise that falls with the value read relatively.
 
     Args:
         weights: What each residual is multiplied by, as far as that is a plain number.
@@ -50,16 +55,18 @@ def of_measurements(
     for law, mask in noise.laws.items():
         if not law.is_additive:
             is_relative |= mask
-    padding = 0, len(observer.values) - len(is_wide)
-    groups = _of_rows(
-        observer, observer.values, np.pad(is_relative, padding), np.pad(is_wide, padding), zeros
-    )
+    padding = 0, len(observer.values) - len(is_wide)  # for the rows of courses and constraints
+    values = observer.values
+    groups = _of_rows(observer, values, np.pad(is_relative, padding), np.pad(is_wide, padding), zeros)
     of_wide_data = np.isin(np.arange(len(observer.noise_levels)), noise.level_of[is_wide])
     return groups | _of_rows(observer, observer.noise_levels, np.ones_like(of_wide_data), of_wide_data, zeros)
 
 
 def scaled(observer: Observer, measured: Measurements) -> set[Group]:
-    """Groups that make up a value alone, but for plain measured states, to whose data `atol` is suited."""
+    """Return the groups that make up a value by themselves, so that a scale factor may magnify their errors.
+
+    A state that is measured directly is left out, as `atol` suits its data already.
+    """
     leaves, read = _leaves(observer), set()
     sized_rows = np.flatnonzero(np.isin(measured.variable, measured.variable[measured.value != 0]))
     groups: set[Group] = set()
@@ -85,13 +92,13 @@ def is_tame(observer: Observer, measured: Measurements, parameters: Sequence[Par
 
 
 def of_function(observer: Observer, function: Callable[..., Any], *examples: Any) -> set[Group]:
-    """For a function of the simulated numbers, and of the arguments that `examples` stand for."""
+    """Return the groups for a function of the simulated numbers and of arguments like `examples`."""
     leaves = _leaves(observer)
     return traced_groups(function, leaves, np.zeros(len(leaves)), *examples)[1]
 
 
 def _spans_widely(variables: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """For each row, whether the sizes of its variable do."""
+    """Return for each row whether the sizes in its variable span many orders of magnitude."""
     names, numbers = np.unique(variables, return_inverse=True)
     least, most = np.full(len(names), np.inf), np.zeros(len(names))
     np.minimum.at(least, numbers, np.where(sizes > 0, sizes, np.inf))
@@ -106,8 +113,11 @@ def _of_rows(
     is_wide: np.ndarray,
     zeros: Collection[int],
 ) -> set[Group]:
-    """Where data span widely, an offset that is added to the value has to be tiny, and is no floor."""
-    leaves, found = _leaves(observer), set()
+    """Return the groups at which a row's formula is singular, or vanishes in a row that `is_relative`.
+
+    In a row that `is_wide`, an offset has to be tiny, so it does not keep the value from vanishing.
+    """
+    leaves, groups = _leaves(observer), set()
 
     def of_slot(kind: int, position: int) -> frozenset[Group]:
         if kind == SIMULATED:
@@ -126,8 +136,8 @@ def _of_rows(
             for relative, wide, *slots in set(map(tuple, cases))
         }
         for relative, wide, slots in distinct:
-            found |= _of_template(template, slots, bool(relative), bool(wide))
-    return found
+            groups |= _of_template(template, slots, bool(relative), bool(wide))
+    return groups
 
 
 def _of_template(
