@@ -27,9 +27,8 @@ class Expansion:
     def __call__(self, root: Formula) -> Formula:
         """Return the formula with all definitions put in, or raise `CircularDefinition`."""
         expanded, stack = self._expanded, [root]
-        path: dict[
-            Formula, tuple[Formula, ...]
-        ] = {}  # the nodes that wait for their children, from the root on
+        # The nodes that wait for their children, from the root on.
+        path: dict[Formula, tuple[Formula, ...]] = {}
         while stack:
             node = stack.pop()
             if node in expanded:

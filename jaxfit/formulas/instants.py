@@ -13,8 +13,7 @@ ROUNDING = 2.0**-42
 
 def with_exact_times(root: Formula) -> Formula:
     """Rewrite each comparison and step function of the time, so that it ignores the time's rounding."""
-    [rewritten] = rewrite([root], _ignore_rounding)
-    return rewritten
+    return rewrite([root], _ignore_rounding)[0]
 
 
 def _ignore_rounding(node: Formula) -> Formula | None:

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection
 from enum import IntEnum
 
-from jaxfit.formulas.tree import Formula, apply, chain, symbol, walk
+from jaxfit.formulas.tree import Formula, apply, symbol, walk
 
 _SUMS = ("add", "sub")
 _Coefficients = dict[Formula, float]  # a linear combination of symbols
@@ -55,9 +55,7 @@ def with_sums_apart(root: Formula, min_symbols: int) -> tuple[Formula, dict[Form
             if len(coefficients) >= min_symbols:
                 sum_symbol = symbol(f"sum {len(sums)}")  # with a space, it cannot clash with a user's name
                 sums[sum_symbol] = coefficients
-                rebuilt[node] = chain(
-                    "add", [sum_symbol, *(sign * rebuilt[term] for sign, term in other_terms)]
-                )
+                rebuilt[node] = sum((sign * rebuilt[term] for sign, term in other_terms), sum_symbol)
     return rebuilt[root], sums
 
 

@@ -55,8 +55,7 @@ _interned: "weakref.WeakValueDictionary[tuple, Formula]" = weakref.WeakValueDict
 def _intern(op: str, args: tuple[Formula, ...] = (), detail: Any = None) -> Formula:
     """Return the one object for this expression, so that formulas can be compared by identity."""
     key = op, args, detail.hex() if op == "number" else detail  # as floats, -0.0 == 0.0 and nan != nan
-    formula = _interned.get(key)
-    if formula is None:
+    if (formula := _interned.get(key)) is None:
         formula = _interned[key] = Formula(op, args, detail)
     return formula
 

@@ -163,7 +163,7 @@ def test_files_that_cannot_be_read(read, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "antimony", None)
     with pytest.raises(InputError, match=r"pip install '\.\[antimony\]'"):
         read("x = 1")
-    monkeypatch.setattr(limits, "MOST_BYTES", 100)
+    monkeypatch.setattr(limits, "MAX_BYTES", 100)
     with pytest.raises(InputError, match="may have at most"):
         read(with_rule("<cn>1</cn>"))
 

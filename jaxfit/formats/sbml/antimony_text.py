@@ -7,20 +7,21 @@ from pathlib import Path
 
 from jaxfit.core.errors import InputError
 
-MOST_BRACKETS, MOST_OPERATORS = 100, 2000  # in one statement
-MOST_SUBMODELS = 1000
+_MAX_BRACKETS, _MAX_OPERATORS = 100, 2000  # in one statement
+_MAX_SUBMODELS = 1000
 
-_INERT = re.compile(r'```.*?```|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL)
-_library = threading.Lock()  # it keeps its models in global variables
+_COMMENT_OR_STRING = re.compile(r'```.*?```|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL)
+_library_lock = threading.Lock()  # the library keeps its models in global variables
 
 
 def from_antimony(text: str, path: Path) -> str:
-    _inspect(text, path)
+    """Return the SBML of the text's main model. `path` names its file in messages."""
+    _check_limits(text, path)
     try:
         import antimony
     except ImportError:
         raise InputError(f"{path}: reading Antimony needs an extra: pip install '.[antimony]'") from None
-    with _library:
+    with _library_lock:
         try:
             loaded = antimony.loadAntimonyString(text + "\n") >= 0
             sbml = antimony.getSBMLString(antimony.getMainModuleName()) if loaded else None
@@ -31,8 +32,9 @@ def from_antimony(text: str, path: Path) -> str:
             antimony.clearPreviousLoads()
 
 
-def _inspect(text: str, path: Path) -> None:
-    code = _INERT.sub(lambda match: " " + "\n" * match[0].count("\n"), text)
+def _check_limits(text: str, path: Path) -> None:
+    """Refuse text on which the library would read other files, or crash the process by recursing."""
+    code = _COMMENT_OR_STRING.sub(lambda match: " " + "\n" * match[0].count("\n"), text)
     _count_submodels(code, path)
     depth = operators = 0
     for number, line in enumerate(code.split("\n"), 1):
@@ -47,20 +49,20 @@ def _inspect(text: str, path: Path) -> None:
         counts = [len(re.findall(r"[-+*/^%!&|<>,]", statement)) for statement in line.split(";")]
         counts[0] += operators
         operators = counts[-1] if depth or line.rstrip().endswith(("\\", "...")) else 0
-        if max(depths) > MOST_BRACKETS or max(counts) > MOST_OPERATORS:
+        if max(depths) > _MAX_BRACKETS or max(counts) > _MAX_OPERATORS:
             raise InputError(
-                f"{where}: a statement may have brackets {MOST_BRACKETS} deep and {MOST_OPERATORS} operators"
+                f"{where}: a statement may have brackets {_MAX_BRACKETS} deep and {_MAX_OPERATORS} operators"
             )
 
 
 def _count_submodels(code: str, path: Path) -> None:
-    """Models that each hold the one before twice would take for ever to flatten."""
-    counts, current = {"": 1}, ""
+    """Refuse too many submodels. Models that each hold the one before twice take for ever to flatten."""
+    counts, model = {"": 1}, ""
     for defined, used, ends in re.findall(
         r"\b(?:(?:model|module)\b[ \t*]*(\w+)|(\w+)[ \t]*\(|(end)\b)", code
     ):
         if defined or ends:
-            current = defined
-        counts[current] = counts.get(current, 1) + (counts.get(used, 0) if used else 0)
-        if counts[current] > MOST_SUBMODELS:
-            raise InputError(f"{path}: a model may hold at most {MOST_SUBMODELS} submodels")
+            model = defined
+        counts[model] = counts.get(model, 1) + (counts.get(used, 0) if used else 0)
+        if counts[model] > _MAX_SUBMODELS:
+            raise InputError(f"{path}: a model may hold at most {_MAX_SUBMODELS} submodels")

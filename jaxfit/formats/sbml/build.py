@@ -14,13 +14,15 @@ from jaxfit.formats.sbml.equations import Equations, Overrides
 from jaxfit.formats.sbml.firing import Firing
 from jaxfit.formats.sbml.jumps import Jumps, is_finite
 from jaxfit.formats.sbml.network import Network
-from jaxfit.formats.sbml.unbounded import Unbounded
+from jaxfit.formulas import tree
 from jaxfit.formulas.evaluate import evaluate
 from jaxfit.formulas.expansion import CircularDefinition
-from jaxfit.formulas.tree import TIME, ZERO, Formula, apply, argument, names, symbol
+from jaxfit.formulas.tree import NAN, TIME, ZERO, Formula, apply, argument, names, number, symbol
 from jaxfit.simulate.models.base import FileDetails, ModelFunction
 from jaxfit.simulate.models.deterministic import DAE, ODE
 from jaxfit.simulate.models.events import Automaton
+
+_INFINITE, _UNDEFINED = 1e301, 2e301  # what a state holds in the place of INF and of NaN
 
 
 class BuiltModel:
@@ -33,24 +35,24 @@ class BuiltModel:
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
-        self._unbounded = Unbounded(equations)
+        self._encoding = _FiniteEncoding(equations)
         self._jumps = Jumps({*equations.rates, *equations.guesses})
-        self.model = _make_model(equations, self._unbounded)
+        self.model = _make_model(equations, self._encoding)
 
     def resolved(self, formula: Formula) -> Formula:
-        """The formula in terms of the model's states, its arguments and the time."""
+        """Return the formula in terms of the model's states, its arguments and the time."""
         # At the instant of a jump, an output is on the side that the events see, whatever the rounding.
         [latched] = self._jumps.latched([self.equations.resolved(formula)])
-        return self._unbounded.read([self._jumps.fresh(latched)])[0]
+        return self._encoding.decode([self._jumps.updated(latched)])[0]
 
     def amount(self, species: str) -> Formula:
-        """The resolved formula for the amount of a species."""
+        """Return the resolved formula for the amount of a species."""
         if self.equations.is_concentration(species):
             return self.resolved(symbol(species) * self.equations.volume(species))
         return self.resolved(symbol(species))
 
     def concentration(self, species: str) -> Formula:
-        """The resolved formula for the concentration of a species."""
+        """Return the resolved formula for the concentration of a species."""
         if self.equations.is_concentration(species):
             return self.resolved(symbol(species))
         return self.resolved(symbol(species) / self.equations.volume(species))
@@ -71,37 +73,33 @@ def build_model(network: Network, overrides: Overrides = Overrides()) -> BuiltMo
     return BuiltModel(equations)
 
 
-def _make_model(equations: Equations, unbounded: Unbounded) -> ODE:
+def _make_model(equations: Equations, encoding: "_FiniteEncoding") -> ODE:
     firing, network, overrides = Firing(equations), equations.network, equations.overrides
     initial = equations.initial | {state.detail: value for state, value in firing.initial.items()}
     initial = initial or {"no state": ZERO}  # a model needs at least one
     states = [symbol(name) for name in (*initial, *equations.guesses)]
 
     def function(formulas: Iterable[Formula]) -> ModelFunction:
-        return _model_function(unbounded.read(formulas), states)
+        return _model_function(encoding.decode(formulas), states)
 
     def state_update(new_values: Mapping[Formula, Formula], *flags: Formula) -> ModelFunction:
-        return function([*(unbounded.held(state, new_values.get(state, state)) for state in states), *flags])
+        return function([*(encoding.encode(state, new_values.get(state, state)) for state in states), *flags])
 
     options: dict[str, Any] = {"t0": overrides.t0, "switch_times": _switch_times(firing.switch_times)}
-    if firing.new:
-        options["events"] = [
-            Automaton(
-                state_update(firing.new, firing.again, firing.overflows),
-                condition=function(firing.watched) if firing.watched else None,
-                time=None if firing.watched else (),
-                records=len(firing.initial),
-            )
-        ]
+    if firing.updates:
+        change = state_update(firing.updates, firing.again, firing.overflows)
+        # With nothing to watch, it acts only at the start and at the switch times.
+        condition, time = (function(firing.watched), None) if firing.watched else (None, ())
+        options["events"] = [Automaton(change, condition=condition, time=time, records=len(firing.initial))]
     rhs = function(firing.rates.get(name, ZERO) for name in initial)
-    specs = {name: _spec(unbounded.held(symbol(name), value)) for name, value in initial.items()}
+    specs = {name: _spec(encoding.encode(symbol(name), value)) for name, value in initial.items()}
     if equations.guesses:
         guesses = {name: _spec(guess) for name, guess in equations.guesses.items()}
         model: ODE = DAE(rhs, specs, algebraic=guesses, constraints=function(firing.constraints), **options)
     else:
         model = ODE(rhs, specs, **options)
 
-    assigned = equations.after(equations.own_values(overrides.resumed), keeps_amounts=False)
+    assigned = equations.after(equations.resolve_assignments(overrides.resumed), keeps_amounts=False)
     resumed = {symbol(name): value for name, value in assigned.items()} | firing.resumed
     model.file_details = FileDetails(
         start=None if overrides.start.equals(overrides.t0) else _spec(overrides.start),
@@ -115,7 +113,7 @@ def _make_model(equations: Equations, unbounded: Unbounded) -> ODE:
 
 
 def _default_variables(equations: Equations) -> tuple[str, ...]:
-    """The species and whatever else changes in time. If there is none of these, all that has a value."""
+    """Return the species and whatever else changes in time, or failing those, all that has a value."""
     network = equations.network
     others = [name for name in network.ids if network.quantities[name].kind not in ("species", "reaction")]
     changing = (*network.species, *filter(equations.changes_in_time, others))
@@ -123,7 +121,7 @@ def _default_variables(equations: Equations) -> tuple[str, ...]:
 
 
 def _model_function(formulas: Sequence[Formula], states: Sequence[Formula]) -> ModelFunction:
-    """The function of `(t, y, p)` that gives the values of the formulas as one vector."""
+    """Return the function of `(t, y, p)` that gives the values of the formulas as one vector."""
     argument_names = names("argument", *formulas)
 
     @jax.jit  # so that the formulas are gone through once, however often the model is traced
@@ -136,17 +134,17 @@ def _model_function(formulas: Sequence[Formula], states: Sequence[Formula]) -> M
 
 
 def _parameter_function(formulas: Sequence[Formula]) -> Callable[[Any], list[Array]]:
-    """The function of `p` that gives the values of formulas which read no state and no time."""
+    """Return the function of `p` that gives the values of formulas which read no state and no time."""
     return lambda p: evaluate(formulas, lambda leaf: p[leaf.detail])
 
 
 def _spec(formula: Formula) -> Any:
-    """The formula in the form in which a model takes an initial value: a number, a name or a function."""
+    """Return the formula as a model takes an initial value: a number, a name or a function."""
     return (lambda p: _parameter_function([formula])(p)[0]) if formula.args else formula.detail
 
 
 def _switch_times(times: Iterable[Formula]) -> list[Any]:
-    """At most two entries: an array of the fixed times, and a function of `p` for the others."""
+    """Return at most two entries: an array of the fixed times, and a function of `p` for the others."""
     distinct = dict.fromkeys(apply("if", is_finite(time), time, math.inf) for time in times)
     entries: list[Any] = []
     if fixed := sorted({time.detail for time in distinct if time.op == "number"} - {math.inf}):
@@ -154,3 +152,44 @@ def _switch_times(times: Iterable[Formula]) -> list[Any]:
     if moving := [time for time in distinct if time.op != "number"]:
         entries.append(_parameter_function(moving))
     return entries
+
+
+class _FiniteEncoding:
+    """Lets a state without a rate stand for INF or NaN, as in `next_dose = INF`.
+
+    The solver would take either for a failure, so the state holds a huge number in its place. Only the states
+    to which the model itself gives such a value are encoded.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        # An override may stand in for a value that is not set, which is NaN and no part of the model.
+        values = [item for item in equations.initial.items() if item[0] not in equations.overrides.initial]
+        values += [
+            item for event in equations.network.events for item in equations.after_event(event).items()
+        ]
+        self._decoded = {
+            symbol(name): _decoded(symbol(name))
+            for name, value in values
+            if name not in equations.rates and _has_infinity_or_nan(value)
+        }
+
+    def decode(self, roots: Iterable[Formula]) -> list[Formula]:
+        """Let formulas read the values that the encoded states stand for."""
+        return tree.rewrite(roots, self._decoded.get) if self._decoded else list(roots)
+
+    def encode(self, state: Formula, value: Formula) -> Formula:
+        """Return what a state must hold to stand for a value."""
+        if state not in self._decoded:
+            return value
+        infinities = [(number(sign * _INFINITE), apply("le", _INFINITE, sign * value)) for sign in (1, -1)]
+        return tree.piecewise([*infinities, (value, apply("eq", value, value))], number(_UNDEFINED))
+
+
+def _has_infinity_or_nan(formula: Formula) -> bool:
+    return any(part.op == "number" and not math.isfinite(part.detail) for part in tree.walk(formula))
+
+
+def _decoded(state: Formula) -> Formula:
+    # The solver's interpolation may change the last digits.
+    infinities = [(number(sign * math.inf), apply("lt", _INFINITE / 2, sign * state)) for sign in (1, -1)]
+    return tree.piecewise([(NAN, apply("lt", 0.75 * _UNDEFINED, state)), *infinities], state)

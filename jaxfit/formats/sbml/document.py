@@ -10,51 +10,44 @@ from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.formats.sbml.algebra import matched
-from jaxfit.formats.sbml.core_text import core_text
 from jaxfit.formats.sbml.mathml import MathReader
 from jaxfit.formats.sbml.network import AlgebraicRule, Network, NetworkEvent, Participant, Quantity, Species
 from jaxfit.formulas.tree import ONE, ZERO, Formula, names, number, symbol
 
-# libsbml's codes for faults that change no number: in metaids, SBO terms, units' names, annotations and
-# notes, and empty lists.
+# libsbml's codes for faults that change no number.
 _HARMLESS = {
-    10307,
-    10308,
-    10309,
-    10311,
-    *range(10401, 10405),
-    *range(10801, 10805),
-    20203,
-    20409,
-    21103,
-    21123,
+    *(10307, 10308, 10309, 10311),  # in metaids, SBO terms and the names of units
+    *range(10401, 10405),  # in annotations
+    *range(10801, 10805),  # in notes
+    *(20203, 20409, 21103, 21123),  # empty lists
 }
 _ONE_IF_UNSET = {"compartment": "size of", "species reference": "stoichiometry"}
 
 
 def local_parameters(reaction: Any) -> dict[str, Any]:
-    """By the names that a `Network` gives them."""
+    """Return the local parameters of a reaction, by the names that a `Network` gives them."""
     law = reaction.getKineticLaw()
     parameters = [] if law is None else map(law.getParameter, range(law.getNumParameters()))
     return {f"{reaction.getId()}.{parameter.getId()}": parameter for parameter in parameters}
 
 
 def references(reaction: Any) -> list[tuple[int, Any]]:
-    """Each with its sign."""
+    """Return the species references of a reaction, each after its sign, which is -1 for a reactant."""
     sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
     return [(sign, reference) for sign, side in sides.items() for reference in side]
 
 
-class Reader:
-    def __init__(self, network: Network) -> None:
-        self.network, self.document = network, libsbml.readSBMLFromString(core_text(network.text))
+class DocumentReader:
+    """Fills an empty network from the checked copy of its SBML. Elements are libsbml's objects."""
+
+    def __init__(self, network: Network, core_text: str) -> None:
+        self.network, self.document = network, libsbml.readSBMLFromString(core_text)
         self._assumed: list[str] = []  # what the file leaves unset, and is taken to be 1
         for error in map(self.document.getError, range(self.document.getNumErrors())):
             if (error.isError() or error.isFatal()) and error.getErrorId() not in _HARMLESS:
                 detail = error.getMessage().strip().splitlines()[-1].strip()
-                raise InputError(
-                    f"{self._line(error)}: the SBML is not valid: {error.getShortMessage()}. {detail}"
-                )
+                where = self._line(error)
+                raise InputError(f"{where}: the SBML is not valid: {error.getShortMessage()}. {detail}")
         self.model = self.document.getModel()
         if self.model is None:
             raise InputError(f"{network.source}: the file holds no model")
@@ -76,12 +69,12 @@ class Reader:
         }
         self.math = MathReader(dict.fromkeys(network.ids), definitions)
         for species in model.getListOfSpecies():
-            self._species(species)
-        algebraic = self._rules()
+            self._read_species(species)
+        algebraic = self._read_rules()
         for reaction in model.getListOfReactions():
-            self._reaction(reaction)
+            self._read_reaction(reaction)
         for event in model.getListOfEvents():
-            self._event(event)
+            self._read_event(event)
         network.algebraic_rules = matched(network, algebraic)
         if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):
             text = f"{network.source}: the model's constraints are not checked"
@@ -101,9 +94,8 @@ class Reader:
                 network.quantities[name] = quantity._replace(value=1.0)
                 self._assumed.append(f"the {_ONE_IF_UNSET[quantity.kind]} {name!r}")
         if self._assumed:
-            text = (
-                f"{network.source}: 1 is assumed for what the model does not set: {listed(self._assumed, 4)}"
-            )
+            assumed = listed(self._assumed, 4)
+            text = f"{network.source}: 1 is assumed for what the model does not set: {assumed}"
             warnings.warn(Caveat(Topic.VALUE_ASSUMED, text), stacklevel=3)
 
     def _declare(self, element: Any, kind: str, value: float | None, constant: bool, name: str = "") -> None:
@@ -114,63 +106,70 @@ class Reader:
         self.network.quantities[name] = Quantity(kind, value, constant, where)
 
     def _declare_all(self) -> None:
+        """Enter every id among the network's quantities, before any formula can refer to it."""
         model = self.model
-        for s in model.getListOfSpecies():
-            concentration = s.getInitialConcentration() if s.isSetInitialConcentration() else None
-            value = s.getInitialAmount() if s.isSetInitialAmount() else concentration
-            self._declare(s, "species", value, s.getConstant())
-        for c in model.getListOfCompartments():
-            has_size = c.isSetSize() or model.getLevel() == 1
-            self._declare(c, "compartment", c.getSize() if has_size else None, c.getConstant())
-        for p in model.getListOfParameters():
-            self._declare(p, "parameter", p.getValue() if p.isSetValue() else None, p.getConstant())
+        for species in model.getListOfSpecies():
+            concentration = species.getInitialConcentration() if species.isSetInitialConcentration() else None
+            value = species.getInitialAmount() if species.isSetInitialAmount() else concentration
+            self._declare(species, "species", value, species.getConstant())
+        for compartment in model.getListOfCompartments():
+            size = compartment.getSize() if compartment.isSetSize() or model.getLevel() == 1 else None
+            self._declare(compartment, "compartment", size, compartment.getConstant())
+        for parameter in model.getListOfParameters():
+            value = parameter.getValue() if parameter.isSetValue() else None
+            self._declare(parameter, "parameter", value, parameter.getConstant())
         for reaction in model.getListOfReactions():
             self._declare(reaction, "reaction", None, False)
-            for name, p in local_parameters(reaction).items():
-                self._declare(p, "local parameter", p.getValue() if p.isSetValue() else None, True, name)
-            for _, r in references(reaction):
-                if r.isSetId():
-                    self._declare(r, "species reference", self._stoichiometry(r), r.getConstant())
+            for name, local in local_parameters(reaction).items():
+                self._declare(
+                    local, "local parameter", local.getValue() if local.isSetValue() else None, True, name
+                )
+            for _, reference in references(reaction):
+                if reference.isSetId():
+                    count = self._stoichiometry(reference)
+                    self._declare(reference, "species reference", count, reference.getConstant())
 
     def _stoichiometry(self, reference: Any) -> float | None:
         is_set = self.model.getLevel() < 3 or reference.isSetStoichiometry()
         return reference.getStoichiometry() / reference.getDenominator() if is_set else None
 
-    def _known(self, name: str, where: str, *kinds: str) -> str:
+    def _require_id(self, name: str, where: str, *kinds: str) -> str:
+        """Return a name, unless it is not the id of one of these kinds of quantity."""
         quantities = self.network.quantities
         if name not in quantities or quantities[name].kind not in kinds:
-            candidates = [other for other, known in quantities.items() if known.kind in kinds]
+            candidates = [other for other, quantity in quantities.items() if quantity.kind in kinds]
             raise unknown(kinds[0] if len(kinds) == 1 else "variable", name, candidates, where)
         return name
 
     def _formula(
         self, element: Any, where: str, local: Mapping[str, Formula] | None = None
     ) -> Formula | None:
-        """Since Level 3 Version 2, an element may lack its math, and then has no effect."""
+        """Return an element's formula, or None. Since Level 3 Version 2, any element may lack its math."""
         tree = None if element is None else element.getMath()
         return None if tree is None else self.math.read(tree, where, local)
 
     def _assign(self, element: Any, kind: str, name: str, into: dict[str, Formula], *rivals: Mapping) -> None:
+        """Enter an element's formula for an id `into` a mapping, unless that or a rival has one already."""
         where = self._where(element, kind, name)
-        self._known(name, where, "species", "compartment", "parameter", "species reference")
+        self._require_id(name, where, "species", "compartment", "parameter", "species reference")
         if (formula := self._formula(element, where)) is not None:
             if any(name in other for other in (into, *rivals)):
                 raise InputError(f"{where}: another rule or assignment sets {name!r} too")
             into[name] = formula
 
-    def _species(self, species: Any) -> None:
+    def _read_species(self, species: Any) -> None:
         where = self.network.quantities[species.getId()].where
         factor = species.getConversionFactor() or self.model.getConversionFactor()
         self.network.species_details[species.getId()] = Species(
-            self._known(species.getCompartment(), where, "compartment"),
+            self._require_id(species.getCompartment(), where, "compartment"),
             species.isSetInitialAmount(),
             species.getHasOnlySubstanceUnits(),
             species.getBoundaryCondition(),
-            symbol(self._known(factor, where, "parameter")) if factor else ONE,
+            symbol(self._require_id(factor, where, "parameter")) if factor else ONE,
         )
 
-    def _rules(self) -> list[AlgebraicRule]:
-        """It returns the algebraic ones."""
+    def _read_rules(self) -> list[AlgebraicRule]:
+        """Enter the rules and initial assignments. Return the algebraic rules, which name no variable."""
         network, algebraic = self.network, []
         assigned, rates = network.assignment_rules, network.rate_rules
         for rule in self.model.getListOfRules():
@@ -184,25 +183,26 @@ class Reader:
             self._assign(initial, "initial assignment to", initial.getSymbol(), network.initial_assignments)
         return algebraic
 
-    def _reaction(self, reaction: Any) -> None:
+    def _read_reaction(self, reaction: Any) -> None:
         network, name = self.network, reaction.getId()
         where = network.quantities[name].where
         if reaction.isSetFast() and reaction.getFast():
             raise InputError(f'{where}: fast reactions (fast="true") are not supported')
-        local = {p.getId(): symbol(full) for full, p in local_parameters(reaction).items()}
+        local = {parameter.getId(): symbol(key) for key, parameter in local_parameters(reaction).items()}
         law = self._formula(reaction.getKineticLaw(), where, local)
         if law is None:
-            self._without_law(reaction, where)
+            self._check_missing_law(reaction, where)
         network.kinetic_laws[name] = law or ZERO
         for sign, reference in references(reaction):
-            species = self._known(reference.getSpecies(), where, "species")
+            species = self._require_id(reference.getSpecies(), where, "species")
             count = self._formula(reference.getStoichiometryMath(), where)
             if reference.isSetId():
-                network.assignment_rules |= {reference.getId(): count} if count else {}
+                if count:
+                    network.assignment_rules[reference.getId()] = count
                 count = symbol(reference.getId())
             elif count is None and (value := self._stoichiometry(reference)) is not None:
                 count = number(value)
-            if network.species_details[species].boundary or network.quantities[species].constant or not law:
+            if not (law and network.can_react(species)):
                 continue
             if count is None:
                 count = ONE
@@ -213,12 +213,11 @@ class Reader:
                 )
             network.participants.append(Participant(species, sign * count, name))
 
-    def _without_law(self, reaction: Any, where: str) -> None:
+    def _check_missing_law(self, reaction: Any, where: str) -> None:
         """A law without math has no effect, by the standard. With no law at all, the rate is unknown."""
-        network = self.network
-        for _, reference in () if reaction.isSetKineticLaw() else references(reaction):
-            species = self._known(reference.getSpecies(), where, "species")
-            if not (network.species_details[species].boundary or network.quantities[species].constant):
+        for _, reference in references(reaction):
+            species = self._require_id(reference.getSpecies(), where, "species")
+            if self.network.can_react(species) and not reaction.isSetKineticLaw():
                 raise InputError(
                     f"{where}: it has no kinetic law, so nothing says how fast it changes {species!r}. Give "
                     "it a rate, which may be 0, or remove it."
@@ -226,26 +225,19 @@ class Reader:
         text = f"{where}: it has no kinetic law, so its rate is 0"
         warnings.warn(Caveat(Topic.WITHOUT_EFFECT, text), stacklevel=2)
 
-    def _event(self, event: Any) -> None:
+    def _read_event(self, event: Any) -> None:
         where, trigger = self._where(event, "event", event.getId()), event.getTrigger()
         assignments: dict[str, Formula] = {}
-        for one in event.getListOfEventAssignments():
-            self._assign(
-                one, "event assignment to", one.getVariable(), assignments, self.network.assignment_rules
-            )
-        condition, delay, priority = (
-            self._formula(part, where) for part in (trigger, event.getDelay(), event.getPriority())
-        )
-        if condition and assignments:
-            early = event.getUseValuesFromTriggerTime()
+        rules = self.network.assignment_rules
+        for assignment in event.getListOfEventAssignments():
+            self._assign(assignment, "event assignment to", assignment.getVariable(), assignments, rules)
+        condition = self._formula(trigger, where)
+        delay, priority = self._formula(event.getDelay(), where), self._formula(event.getPriority(), where)
+        if condition and assignments:  # otherwise it has no effect
+            initially_true, persistent = trigger.getInitialValue(), trigger.getPersistent()
+            early_values = event.getUseValuesFromTriggerTime()
             self.network.events.append(
                 NetworkEvent(
-                    condition,
-                    trigger.getInitialValue(),
-                    trigger.getPersistent(),
-                    delay,
-                    priority,
-                    early,
-                    assignments,
+                    condition, initially_true, persistent, delay, priority, early_values, assignments
                 )
             )

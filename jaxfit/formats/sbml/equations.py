@@ -1,7 +1,10 @@
-"""The states of a network, and every id in terms of them.
+"""Chooses the states of a network, and expresses every id in terms of them.
 
-A species is held as what its symbol means, unless that is a concentration in a compartment that changes:
-then its amount is held, since that is what reactions change and all else keeps.
+The state of a species holds what its symbol means, which is an amount or a concentration. The exception is a
+concentration in a compartment whose size changes. Its state is `amount of S`, since reactions change the
+amount, and a change of size keeps it.
+
+An id that nothing changes gets no state, and is replaced by its initial value.
 """
 
 import math
@@ -11,24 +14,24 @@ from typing import NamedTuple
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formats.sbml.algebra import without_rules
-from jaxfit.formats.sbml.network import PRIME, Network, rate_of
+from jaxfit.formats.sbml.network import PRIME, Network, NetworkEvent, rate_of
 from jaxfit.formulas.expansion import Expansion
 from jaxfit.formulas.tree import ONE, TIME, ZERO, Formula, apply, names, number, substitute, symbol, walk
 
-UNCHANGED = symbol("<own>")
+UNCHANGED = symbol("<unchanged>")  # in an assignment, the value that its target would have without it
 
 _AMOUNT = "amount of "
 
 
 class Overrides(NamedTuple):
-    """What a job sets. In each formula, `UNCHANGED` is the value that the target would have otherwise.
+    """What a job sets, as formulas that read its arguments. They may contain `UNCHANGED`.
 
     Attributes:
-        initial: Replaces initial values, before the initial assignments of others are computed.
+        initial: Replaces initial values, before the initial assignments of other ids are computed.
         resumed: Assignments to the state that a job inherits from a pre-equilibration.
-        changes: Times, each with assignments. From 1e300 on, a time never comes.
+        changes: The time and the assignments of each later period. A time of `jumps.NEVER` never comes.
         start: The job's first time.
-        t0: The earliest of those.
+        t0: The earliest first time of all jobs.
     """
 
     initial: Mapping[str, Formula] = MappingProxyType({})
@@ -43,185 +46,216 @@ def _state_name(name: str) -> str:
 
 
 class Equations:
-    """`solutions` are those of algebraic rules. `resolved` leaves only states, arguments and the time."""
+    """The states of a network, with their initial values and their rates.
+
+    A formula is *resolved* if it reads only states, arguments and the time. All attributes are.
+
+    Args:
+        network: The model.
+        overrides: What its jobs set.
+        solutions: The ids that algebraic rules give in closed form, from `algebra.solved`.
+
+    Attributes:
+        resolved: A function that resolves any formula of the network's ids.
+        initial: The first value of each differential state.
+        rates: The rate of each of those that moves between events.
+        guesses: A first guess for each algebraic state.
+        constraints: The formulas that are zero where the algebraic states are right.
+    """
 
     def __init__(self, network: Network, overrides: Overrides, solutions: Mapping[str, Formula]) -> None:
         self.network, self.overrides, source = network, overrides, str(network.source)
         self._defined = {**network.assignment_rules, **network.kinetic_laws, **solutions}
         self._rules = {name: rule for name, rule in network.algebraic_rules.items() if name not in solutions}
-        self._set = {*overrides.resumed, *(name for _, targets in overrides.changes for name in targets)}
-        for name in sorted({*self._set, *overrides.initial} - set(network.settable)):
+        self._set_later = {
+            *overrides.resumed,
+            *(name for _, targets in overrides.changes for name in targets),
+        }
+        for name in sorted({*self._set_later, *overrides.initial}):
             if name not in network.quantities:
                 raise unknown("identifier", name, network.settable, source)
-            raise InputError(
-                f"{network.quantities[name].where}: the model determines it, so it cannot be set"
-            )
-        self._flows: dict[str, Formula] = {}  # of each species' amount
+            if name in network.determined:
+                where = network.quantities[name].where
+                raise InputError(f"{where}: the model determines it, so it cannot be set")
+        self._flows: dict[str, Formula] = {}  # the rate of each species' amount
         for species, count, reaction in network.participants:
             so_far, rate = self._flows.get(species, ZERO), symbol(reaction)
             self._flows[species] = so_far - rate if count.equals(-1) else so_far + count * rate
-        self._held = self._holders()
+        self._variables = self._choose_variables()
         self.resolved = Expansion(self._definition, source)
-        self.at_start = Expansion(self._first_value, source)
-        self._guessed = Expansion(lambda leaf: self._first_value(leaf, guessing=True), source)
+        self._at_start = Expansion(self._first_value, source)
+        guessed = Expansion(lambda leaf: self._first_value(leaf, guessing=True), source)
 
-        kept = [name for name in self._held if self._is_state(name)]
-        self._states = {_state_name(self._held[name]) for name in kept}
+        state_ids = [name for name in self._variables if self._is_state(name)]
+        self._states = {_state_name(self._variables[name]) for name in state_ids}
         self.initial: dict[str, Formula] = {}
-        self.guesses: dict[str, Formula] = {}  # of the algebraic states
-        self.rates: dict[str, Formula] = {}  # of the states that move
-        for name in kept:
-            held, state = symbol(self._held[name]), _state_name(self._held[name])
+        self.guesses: dict[str, Formula] = {}
+        self.rates: dict[str, Formula] = {}
+        for name in state_ids:
+            variable, state = symbol(self._variables[name]), _state_name(self._variables[name])
             if name in self._rules:
-                self.guesses[state] = self._guessed(held)
+                self.guesses[state] = guessed(variable)
                 continue
-            self.initial[state] = self.at_start(held)
-            if not (rate := self.resolved(rate_of(held))).equals(0):
+            self.initial[state] = self._at_start(variable)
+            if not (rate := self.resolved(rate_of(variable))).equals(0):
                 self.rates[state] = rate
-        self.constraints = [self.resolved(self._rules[name].zero) for name in kept if name in self._rules]
+        self.constraints = [
+            self.resolved(self._rules[name].zero) for name in state_ids if name in self._rules
+        ]
 
-    def _holders(self) -> dict[str, str]:
-        """For each id that no formula defines, the name of what is held for it."""
+    def _choose_variables(self) -> dict[str, str]:
+        """Map each id that no formula defines to what a state would hold: the id itself, or its amount."""
         network, expand = self.network, without_rules(self.network)
         moving = {*network.rate_rules, *network.algebraic_rules, *network.event_targets}
-        changing = {*moving, *self._set, *network.species}
+        changing = {*moving, *self._set_later, *network.species}
 
         def varies(compartment: str) -> bool:
-            return compartment in moving or (
-                compartment in self._defined
-                and any(
-                    part is TIME or (part.op == "symbol" and part.detail.rstrip(PRIME) in changing)
-                    for part in walk(expand(symbol(compartment)))
-                )
-            )
+            if compartment in moving or compartment not in self._defined:
+                return compartment in moving
+            size = expand(symbol(compartment))
+            return TIME in walk(size) or any(name.rstrip(PRIME) in changing for name in names("symbol", size))
 
         varying = set(filter(varies, {species.compartment for species in network.species_details.values()}))
-        held = {name: name for name in network.quantities if name not in self._defined}
+        variables = {name: name for name in network.quantities if name not in self._defined}
         for name, species in network.species_details.items():
-            has_rule = name not in held or name in network.rate_rules or name in self._rules
+            has_rule = name not in variables or name in network.rate_rules or name in self._rules
             if species.compartment in varying and self.is_concentration(name) and not has_rule:
-                held[name] = _AMOUNT + name
-        return held
+                variables[name] = _AMOUNT + name
+        return variables
 
     def _is_state(self, name: str) -> bool:
+        """Say whether an id needs a state, because it can differ from its initial value."""
         network = self.network
-        if any(name in group for group in (self._flows, network.rate_rules, self._rules, self._set)):
+        if any(name in group for group in (self._flows, network.rate_rules, self._rules, self._set_later)):
             return True
-        if self._held[name] != name and network.species_details[name].compartment in self._set:
+        if self._variables[name] != name and network.species_details[name].compartment in self._set_later:
             return True
         if name in network.species_details and not network.quantities[name].constant:
             # Even a species at rest keeps the value that a pre-equilibration has given it.
-            given = name in self.overrides.initial or name in network.initial_assignments
-            if given and self.at_start(symbol(self._held[name])).op != "number":
+            is_assigned = name in self.overrides.initial or name in network.initial_assignments
+            if is_assigned and self._at_start(symbol(self._variables[name])).op != "number":
                 return True
         return name in network.event_targets
 
     def volume(self, species: str) -> Formula:
-        """Unresolved. It is 1 where the compartment has no size."""
+        """Return the symbol of a species' compartment, not resolved, or 1 if that has no size."""
         name = self.network.species_details[species].compartment
         return ONE if name in self.network.pointlike and name not in self.overrides.initial else symbol(name)
 
     def is_concentration(self, name: str) -> bool:
+        """Say whether an id is a species whose symbol means its amount divided by a size."""
         species = self.network.species_details.get(name)
         return species is not None and not species.only_substance and self.volume(name) is not ONE
 
     def _definition(self, leaf: Formula) -> Formula | None:
+        """Return what a leaf stands for during the simulation, or None if it is resolved."""
         name = leaf.detail
         if leaf.op != "symbol" or name in self._states:
             return None
-        if (formula := self._formula(name)) is not None:
+        if (formula := self._rule_or_rate(name)) is not None:
             return formula
-        if self._held[name.removeprefix(_AMOUNT)] != name:
+        if self._variables[name.removeprefix(_AMOUNT)] != name:
             return symbol(_AMOUNT + name) / self.volume(name)
-        return symbol(_state_name(name)) if _state_name(name) in self._states else self.at_start(leaf)
+        return symbol(_state_name(name)) if _state_name(name) in self._states else self._at_start(leaf)
 
-    def _formula(self, name: str) -> Formula | None:
-        """Of a rule's target, a reaction or a rate: these hold at the start as at any other time."""
-        network, base = self.network, name.removesuffix(PRIME)
-        own = base.removeprefix(_AMOUNT)
-        if own.rstrip(PRIME) not in network.quantities:
+    def _rule_or_rate(self, name: str) -> Formula | None:
+        """Return the formula of a rule's target, a reaction or a rate `A'`. It holds at the start too."""
+        network, variable = self.network, name.removesuffix(PRIME)
+        model_id = variable.removeprefix(_AMOUNT)
+        if model_id.rstrip(PRIME) not in network.quantities:
             raise unknown("identifier", name, network.ids, str(network.source))
-        if base == name:
+        if variable == name:
             return self._defined.get(name)
-        if own not in network.quantities or own in self._rules:
-            where = network.quantities[own.rstrip(PRIME)].where
+        if model_id not in network.quantities or model_id in self._rules:
+            where = network.quantities[model_id.rstrip(PRIME)].where
             raise InputError(
                 f"{where}: rateOf a rate, or of what an algebraic rule determines, is not supported"
             )
-        if own in self._defined:
-            return rate_of(self._defined[own])
-        if self._held[own] != base:
-            return rate_of(symbol(_AMOUNT + own) / self.volume(own))
-        if own not in self._flows:
-            return network.rate_rules.get(own, ZERO)
-        flow = self._flows[own] * network.species_details[own].conversion
-        return flow / self.volume(own) if base == own and self.is_concentration(own) else flow
+        if model_id in self._defined:
+            return rate_of(self._defined[model_id])
+        if self._variables[model_id] != variable:
+            return rate_of(symbol(_AMOUNT + model_id) / self.volume(model_id))
+        if model_id not in self._flows:
+            return network.rate_rules.get(model_id, ZERO)
+        flow = self._flows[model_id] * network.species_details[model_id].conversion
+        return (
+            flow / self.volume(model_id) if variable == model_id and self.is_concentration(model_id) else flow
+        )
 
     def _first_value(self, leaf: Formula, guessing: bool = False) -> Formula | None:
+        """Return what a leaf stands for at the start. Only when `guessing` may it be an algebraic state."""
         if leaf.op != "symbol":
             return self.overrides.start if leaf is TIME else None
-        network, name = self.network, leaf.detail.strip()
-        if (formula := self._formula(name)) is not None:
+        network, name = self.network, leaf.detail.strip()  # see `_state_name`
+        if (formula := self._rule_or_rate(name)) is not None:
             return formula
-        own = name.removeprefix(_AMOUNT)
-        known, given = network.quantities[own], self.overrides.initial.get(own)
-        if own in self._rules and not guessing:
+        model_id = name.removeprefix(_AMOUNT)
+        quantity, override = network.quantities[model_id], self.overrides.initial.get(model_id)
+        if model_id in self._rules and not guessing:
             raise InputError(
-                f"{known.where}: an initial value depends on it, and an algebraic rule that is not linear "
+                f"{quantity.where}: an initial value depends on it, and an algebraic rule that is not linear "
                 "determines it. That is not supported"
             )
-        if own != name and (given or own in network.initial_assignments):
-            return symbol(own) * self.volume(own)
-        value = network.initial_assignments.get(own)
-        if value is None and known.value is None:
-            if not (given or guessing):
-                raise InputError(f"{known.where}: it has no value, and the model needs one")
-            value = number(math.nan if given else 1)
+        if model_id != name and (override or model_id in network.initial_assignments):
+            return symbol(model_id) * self.volume(model_id)
+        value = network.initial_assignments.get(model_id)
+        if value is None and quantity.value is None:
+            if not (override or guessing):
+                raise InputError(f"{quantity.where}: it has no value, and the model needs one")
+            value = number(math.nan if override else 1)
         elif value is None:
-            value = self._declared(own, as_amount=own != name or not self.is_concentration(own))
-        return substitute(given, {UNCHANGED: value}) if given else value
+            value = self._declared(
+                model_id, as_amount=model_id != name or not self.is_concentration(model_id)
+            )
+        return substitute(override, {UNCHANGED: value}) if override else value
 
     def _declared(self, name: str, as_amount: bool) -> Formula:
+        """Return the value that the file declares, converted to an amount or to a concentration."""
         value = number(self.network.quantities[name].value or 0)
         species = self.network.species_details.get(name)
         if species is None or species.declares_amount == as_amount or value.equals(0):
             return value
         return apply("mul" if as_amount else "div", value, self.volume(name))
 
-    def own_values(self, assignments: Mapping[str, Formula]) -> dict[str, Formula]:
-        """Resolved, with each target in the place of `UNCHANGED`."""
+    def resolve_assignments(self, assignments: Mapping[str, Formula]) -> dict[str, Formula]:
+        """Resolve the new values, with each target in the place of `UNCHANGED`."""
         return {
             name: self.resolved(substitute(new, {UNCHANGED: symbol(name)}))
             for name, new in assignments.items()
         }
 
     def after(self, values: Mapping[str, Formula], keeps_amounts: bool) -> dict[str, Formula]:
-        """The states that change when ids take those resolved values, all at once.
+        """Return the new value of each state that changes when ids take these resolved values, all at once.
 
-        In a compartment that changes, an SBML event keeps the amounts, and a condition the concentrations.
+        Where the size of a compartment changes, an SBML event keeps the amounts of its species, and a
+        condition keeps their concentrations. A state that holds the other of the two has to be rescaled.
         """
-        new = {_state_name(self._held[name]): value for name, value in values.items()}
+        new = {_state_name(self._variables[name]): value for name, value in values.items()}
         for name in values:
-            if self._held[name] != name:
-                new[self._held[name]] *= self.resolved(self.volume(name))
-        leaves, growths = {symbol(state): value for state, value in new.items()}, dict[Formula, Formula]()
+            if self._variables[name] != name:  # a concentration is assigned, and the state is an amount
+                new[self._variables[name]] *= self.resolved(self.volume(name))
+        leaves = {symbol(state): value for state, value in new.items()}
+        growths: dict[Formula, Formula] = {}  # the ratio of each compartment's new size to its old one
         for name, species in self.network.species_details.items():
-            state = _state_name(self._held.get(name, ""))
-            holds_amount, volume = state.startswith(_AMOUNT), self.volume(name)
-            if not self.is_concentration(name) or holds_amount == keeps_amounts:
-                continue
-            if keeps_amounts and state not in self.initial:
-                continue
-            if not keeps_amounts and name not in values and species.compartment not in values:
+            state, volume = _state_name(self._variables.get(name, "")), self.volume(name)
+            if keeps_amounts:
+                needs_rescaling = not state.startswith(_AMOUNT) and state in self.initial
+            else:
+                needs_rescaling = state.startswith(_AMOUNT) and (
+                    name in values or species.compartment in values
+                )
+            if not (needs_rescaling and self.is_concentration(name)):
                 continue
             if volume not in growths:
                 old = self.resolved(volume)
                 growths[volume] = ONE if (size := substitute(old, leaves)) is old else size / old
-            if growths[volume] is not ONE:
-                new[state] = apply(
-                    "div" if keeps_amounts else "mul", new.get(state, symbol(state)), growths[volume]
-                )
+            if (growth := growths[volume]) is not ONE:
+                value = new.get(state, symbol(state))
+                new[state] = value / growth if keeps_amounts else value * growth
         return new
+
+    def after_event(self, event: NetworkEvent) -> dict[str, Formula]:
+        return self.after(self.resolve_assignments(event.assignments), keeps_amounts=True)
 
     def changes_in_time(self, name: str) -> bool:
         try:

@@ -1,4 +1,4 @@
-"""Reads a model file."""
+"""Reads a model's file, and writes values back into its SBML."""
 
 import os
 from collections.abc import Mapping
@@ -10,15 +10,18 @@ from jaxfit.formats.sbml.text import sbml_text
 
 
 def read_network(path: str | os.PathLike[str]) -> Network:
-    """Of a file in SBML or Antimony."""
-    text = sbml_text(Path(path))
-    from jaxfit.formats.sbml.document import Reader  # libsbml is slow to import
+    """Read a file in SBML or Antimony."""
+    text, core_text = sbml_text(Path(path))
+    from jaxfit.formats.sbml.document import DocumentReader  # libsbml is slow to import
 
-    return Reader(Network(Path(path), text)).read()
+    return DocumentReader(Network(Path(path), text), core_text).read()
 
 
 def with_values(network: Network, values: Mapping[str, float]) -> str:
-    """Each takes the place of an initial value or assignment. Names that cannot be set are passed over."""
+    """Return the model's SBML with these values in the place of initial values and initial assignments.
+
+    Names that the model lacks, or that cannot be set, are passed over.
+    """
     import libsbml
 
     from jaxfit.formats.sbml.document import local_parameters, references
@@ -34,11 +37,11 @@ def with_values(network: Network, values: Mapping[str, float]) -> str:
     for reaction in model.getListOfReactions():
         setters |= {name: parameter.setValue for name, parameter in local_parameters(reaction).items()}
         setters |= {reference.getId(): reference.setStoichiometry for _, reference in references(reaction)}
-    given = {name: float(values[name]) for name in network.settable if name in values}
-    for name, value in given.items():
+    new_values = {name: float(values[name]) for name in network.settable if name in values}
+    for name, value in new_values.items():
         if model.getLevel() == 1 and name in network.species_details:  # which knows only amounts
             compartment = network.species_details[name].compartment
-            value *= given.get(compartment, model.getCompartment(compartment).getSize())
+            value *= new_values.get(compartment, model.getCompartment(compartment).getSize())
         setters[name](value)
         model.removeInitialAssignment(name)
     return str(libsbml.writeSBMLToString(document))

@@ -1,35 +1,23 @@
 """Turns libsbml's syntax trees into formulas, with calls of function definitions spelt out."""
 
-import functools
 import graphlib
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import libsbml
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formats.sbml.network import PRIME, rate_of
+from jaxfit.formulas import tree
 from jaxfit.formulas.calculus import truncated
 from jaxfit.formulas.functions import UNARY, compare, logarithm
-from jaxfit.formulas.tree import (
-    NAN,
-    ONE,
-    TIME,
-    ZERO,
-    Formula,
-    apply,
-    chain,
-    number,
-    piecewise,
-    substitute,
-    symbol,
-    walk,
-)
+from jaxfit.formulas.tree import NAN, ONE, TIME, ZERO, Formula, apply, chain, number, symbol
 
-MOST_EXPANDED = 1_000_000  # operations that all calls of function definitions come to
-MOST_IN_FUNCTION = 20_000
+_MAX_EXPANDED = 1_000_000  # operations that all calls of function definitions come to
+_MAX_IN_FUNCTION = 20_000
 
 _AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
 
@@ -43,6 +31,7 @@ def _logic(op: str, empty: Formula, *args: Formula) -> Formula:
 
 
 def _root(*args: Formula) -> Formula:
+    """Return a root, whose degree is 2 by default. An odd root of a negative number is real."""
     degree, x = args if len(args) == 2 else (number(2), *args)
     power = apply("pow", x, 1 / degree)
     is_odd = apply("eq", apply("abs", apply("rem", degree, 2)), 1)
@@ -51,44 +40,44 @@ def _root(*args: Formula) -> Formula:
 
 
 def _whole(op: str, x: Formula) -> Formula:
-    """`floor` or `ceil`. A logarithm is a quotient, which rounding can leave just beside a whole number."""
+    """Apply `floor` or `ceil`. A logarithm is a quotient, which rounding may put beside a whole number."""
     if x.op == "div" and x.args[0].op == "log":
         x = x * (1 + (1 if op == "floor" else -1) * 2.0**-50 * apply("sign", x))
     return apply(op, x)
 
 
 def _piecewise(*args: Formula) -> Formula:
-    return piecewise(zip(args[::2], args[1::2], strict=False), args[-1] if len(args) % 2 else NAN)
+    return tree.piecewise(zip(args[::2], args[1::2], strict=False), args[-1] if len(args) % 2 else NAN)
 
 
-_ANY = range(10**9)
+_ANY_COUNT = range(10**9)
 # By libsbml's name of the type: the function, and how many arguments it takes.
 _OPERATORS: dict[str, tuple[Callable[..., Formula], Collection[int]]] = {
     **{f"FUNCTION_{name.upper()}": (function, [1]) for name, function in UNARY.items()},
     **{
-        f"RELATIONAL_{name}": (functools.partial(_relation, relation), _ANY)
+        f"RELATIONAL_{name}": (partial(_relation, relation), _ANY_COUNT)
         for name, relation in {"LT": "lt", "LEQ": "le", "GT": "gt", "GEQ": "ge", "EQ": "eq"}.items()
     },
-    **dict.fromkeys(("POWER", "FUNCTION_POWER"), (functools.partial(apply, "pow"), [2])),
-    "RELATIONAL_NEQ": (functools.partial(apply, "ne"), [2]),
-    "PLUS": (lambda *args: chain("add", args), _ANY),
-    "TIMES": (lambda *args: chain("mul", args, ONE), _ANY),
+    **dict.fromkeys(("POWER", "FUNCTION_POWER"), (partial(apply, "pow"), [2])),
+    "RELATIONAL_NEQ": (partial(apply, "ne"), [2]),
+    "PLUS": (lambda *args: chain("add", args), _ANY_COUNT),
+    "TIMES": (lambda *args: chain("mul", args, ONE), _ANY_COUNT),
     "MINUS": (lambda *args: apply("sub" if len(args) == 2 else "neg", *args), [1, 2]),
-    "DIVIDE": (functools.partial(apply, "div"), [2]),
-    "LOGICAL_AND": (functools.partial(_logic, "and", ONE), _ANY),
-    "LOGICAL_OR": (functools.partial(_logic, "or", ZERO), _ANY),
-    "LOGICAL_XOR": (functools.partial(_logic, "xor", ZERO), _ANY),
-    "LOGICAL_NOT": (functools.partial(apply, "not"), [1]),
+    "DIVIDE": (partial(apply, "div"), [2]),
+    "LOGICAL_AND": (partial(_logic, "and", ONE), _ANY_COUNT),
+    "LOGICAL_OR": (partial(_logic, "or", ZERO), _ANY_COUNT),
+    "LOGICAL_XOR": (partial(_logic, "xor", ZERO), _ANY_COUNT),
+    "LOGICAL_NOT": (partial(apply, "not"), [1]),
     "LOGICAL_IMPLIES": (lambda a, b: apply("or", apply("not", a), b), [2]),
-    "FUNCTION_FLOOR": (functools.partial(_whole, "floor"), [1]),
-    "FUNCTION_CEILING": (functools.partial(_whole, "ceil"), [1]),
+    "FUNCTION_FLOOR": (partial(_whole, "floor"), [1]),
+    "FUNCTION_CEILING": (partial(_whole, "ceil"), [1]),
     "FUNCTION_LOG": (lambda *args: logarithm(args[-1], args[0] if len(args) == 2 else 10), [1, 2]),
     "FUNCTION_ROOT": (_root, [1, 2]),
-    "FUNCTION_PIECEWISE": (_piecewise, _ANY),
-    "FUNCTION_MIN": (lambda *args: chain("min", args), _ANY[1:]),
-    "FUNCTION_MAX": (lambda *args: chain("max", args), _ANY[1:]),
+    "FUNCTION_PIECEWISE": (_piecewise, _ANY_COUNT),
+    "FUNCTION_MIN": (lambda *args: chain("min", args), _ANY_COUNT[1:]),
+    "FUNCTION_MAX": (lambda *args: chain("max", args), _ANY_COUNT[1:]),
     "FUNCTION_QUOTIENT": (lambda a, b: truncated(a / b), [2]),
-    "FUNCTION_REM": (functools.partial(apply, "rem"), [2]),
+    "FUNCTION_REM": (partial(apply, "rem"), [2]),
     "FUNCTION_RATE_OF": (rate_of, [1]),
     "NAME_TIME": (lambda: TIME, [0]),
     "NAME_AVOGADRO": (lambda: number(_AVOGADRO), [0]),
@@ -97,23 +86,21 @@ _OPERATORS: dict[str, tuple[Callable[..., Formula], Collection[int]]] = {
     "CONSTANT_TRUE": (lambda: ONE, [0]),
     "CONSTANT_FALSE": (lambda: ZERO, [0]),
 }
-_BY_TYPE = {
-    getattr(libsbml, f"AST_{name}"): entry
-    for name, entry in _OPERATORS.items()
-    if hasattr(libsbml, f"AST_{name}")
-}
+# Formulas have a few functions that MathML lacks, such as log2.
+_TYPES = {name: getattr(libsbml, f"AST_{name}", None) for name in _OPERATORS}
+_BY_TYPE = {_TYPES[name]: entry for name, entry in _OPERATORS.items() if _TYPES[name] is not None}
 
 
-class _Function(NamedTuple):
+class _FunctionDefinition(NamedTuple):
     variables: list[Formula]
     body: Formula
-    size: int
-    rates: list[Formula]  # those of its variables that it reads
+    size: int  # the number of its operations
+    rates: list[Formula]  # the variables whose rates it reads
 
 
-def _nodes(tree: Any) -> Iterator[tuple[Any, int]]:
-    """Each with its number of children, and after them."""
-    listed, waiting = [], [tree]
+def _nodes(root: Any) -> Iterator[tuple[Any, int]]:
+    """List the nodes of a tree, each after its children and with their number. It does not recurse."""
+    listed, waiting = [], [root]
     while waiting:
         node = waiting.pop()
         listed.append((node, count := node.getNumChildren()))
@@ -122,15 +109,21 @@ def _nodes(tree: Any) -> Iterator[tuple[Any, int]]:
 
 
 class MathReader:
-    """`definitions` has each function's tree, or None, and its place in the file."""
+    """Reads the formulas of one model.
+
+    Args:
+        ids: The model's global ids.
+        definitions: The tree of each function definition, or None if it has no math, and its place in the
+            file.
+    """
 
     def __init__(self, ids: Collection[str], definitions: Mapping[str, tuple[Any, str]]) -> None:
         self.ids, self.definitions, self.expanded = ids, definitions, 0
-        self.functions: dict[str, _Function] = {}
+        self.functions: dict[str, _FunctionDefinition] = {}
         calls = {
-            name: [node.getName() for node, _ in _nodes(tree) if node.getType() == libsbml.AST_FUNCTION]
-            for name, (tree, _) in definitions.items()
-            if tree is not None and tree.isLambda() and tree.getNumChildren() > tree.getNumBvars()
+            name: [node.getName() for node, _ in _nodes(root) if node.getType() == libsbml.AST_FUNCTION]
+            for name, (root, _) in definitions.items()
+            if root is not None and root.isLambda() and root.getNumChildren() > root.getNumBvars()
         }
         try:
             order = list(graphlib.TopologicalSorter(calls).static_order())
@@ -139,20 +132,23 @@ class MathReader:
         for name in filter(calls.__contains__, order):
             self.functions[name] = self._function(*definitions[name])
 
-    def _function(self, tree: Any, where: str) -> _Function:
-        *bound, last = map(tree.getChild, range(tree.getNumChildren()))
-        variables = [symbol(f"#{place}") for place in range(len(bound))]
-        body = self.read(last, where, {node.getName(): x for node, x in zip(bound, variables, strict=True)})
-        parts = set(walk(body))
-        if len(parts) > MOST_IN_FUNCTION:
-            raise InputError(f"{where}: a function may come to at most {MOST_IN_FUNCTION} operations")
+    def _function(self, root: Any, where: str) -> _FunctionDefinition:
+        *bound_nodes, body_node = map(root.getChild, range(root.getNumChildren()))
+        variables = [symbol(f"#{index}") for index in range(len(bound_nodes))]
+        body = self.read(
+            body_node, where, {node.getName(): x for node, x in zip(bound_nodes, variables, strict=True)}
+        )
+        parts = set(tree.walk(body))
+        if len(parts) > _MAX_IN_FUNCTION:
+            raise InputError(f"{where}: a function may come to at most {_MAX_IN_FUNCTION} operations")
         if any(part.op == "symbol" and part.detail.endswith(2 * PRIME) for part in parts):
             raise InputError(f"{where}: rateOf of a rateOf is not supported")
-        return _Function(variables, body, len(parts), [x for x in variables if rate_of(x) in parts])
+        return _FunctionDefinition(variables, body, len(parts), [x for x in variables if rate_of(x) in parts])
 
-    def read(self, tree: Any, where: str, local: Mapping[str, Formula] | None = None) -> Formula:
+    def read(self, root: Any, where: str, local: Mapping[str, Formula] | None = None) -> Formula:
+        """Return the formula of a tree. `local` gives the meaning of the names that hide global ids."""
         values: list[Formula] = []
-        for node, count in _nodes(tree):
+        for node, count in _nodes(root):
             first = len(values) - count
             values[first:] = [self._value(node, values[first:], where, local or {})]
         return values[0]
@@ -190,7 +186,7 @@ class MathReader:
         if len(args) != len(variables):
             raise InputError(f"{where}: {name} takes {len(variables)} arguments, and is given {len(args)}")
         self.expanded += size
-        if self.expanded > MOST_EXPANDED:
-            raise InputError(f"{where}: calls of functions may come to at most {MOST_EXPANDED} operations")
-        given = dict(zip(variables, args, strict=True))
-        return substitute(body, given | {rate_of(x): rate_of(given[x]) for x in rates})
+        if self.expanded > _MAX_EXPANDED:
+            raise InputError(f"{where}: calls of functions may come to at most {_MAX_EXPANDED} operations")
+        leaves = dict(zip(variables, args, strict=True))
+        return tree.substitute(body, leaves | {rate_of(x): rate_of(leaves[x]) for x in rates})
