@@ -8,7 +8,7 @@ from typing import Any
 from jaxfit.core.errors import InputError
 from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.network.petab_table import PetabTable, read_list, required_formula
-from jaxfit.formats.observable_table import PETAB_DISTRIBUTIONS, TRANSFORMS, read_noise_model
+from jaxfit.formats.observable_table import TRANSFORMS, distribution_words, read_noise_model
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, apply, argument, piecewise, substitute, symbol
 from jaxfit.objective.data.observables import Observable
@@ -16,6 +16,7 @@ from jaxfit.objective.readout.observer import Bindings
 from jaxfit.tables.reader import Row, rows_by_name
 
 _KINDS = ("observable", "noise")  # of formulas. Each has its own placeholders
+_LAWS = ("normal", "laplace")  # PEtab has no others
 _REQUIRED = ("observableId", "observableFormula", "noiseFormula")
 _NOISE_MODEL = ("noiseDistribution", "observableTransformation")
 _OPTIONAL = ("observableName", *_NOISE_MODEL, "observablePlaceholders", "noisePlaceholders")
@@ -76,7 +77,7 @@ def _read_observable(name: str, row: Row, names: NameScope) -> tuple[Observable,
     formula = names.resolve(formula, row.place("observableFormula"), local)
     itself = {} if names.model_id(name) else {name: formula}  # the noise may read its observable
     noise = names.resolve(noise, row.place("noiseFormula"), local | itself)
-    distribution, transform = read_noise_model(row, *_NOISE_MODEL, PETAB_DISTRIBUTIONS)
+    distribution, transform = read_noise_model(row, *_NOISE_MODEL, _LAWS)
     observable = Observable(formula, noise=noise, distribution=distribution, transform=transform)
     return observable, {kind: len(placeholders[kind]) for kind in _KINDS}
 
@@ -137,18 +138,13 @@ def _with_choices(observable: Observable, bindings: list[_Binding], names: NameS
 
 def _require_same_noise(row: Row, name: str, observable: Observable) -> None:
     """Drafts of PEtab had the noise model in the measurement table. There it may repeat the observable's."""
-    distribution, transform = observable.distribution, observable.transform
-    if row.choice("observableTransformation", TRANSFORMS) not in (None, transform):
-        column = "observableTransformation"
-    elif row.choice("noiseDistribution", PETAB_DISTRIBUTIONS) not in (
-        None,
-        (distribution, None),
-        (distribution, transform),
+    law, transform = observable.distribution, observable.transform
+    for column, words, agreeing in (
+        ("observableTransformation", TRANSFORMS, [transform]),
+        ("noiseDistribution", distribution_words(_LAWS), [(law, None), (law, transform)]),
     ):
-        column = "noiseDistribution"
-    else:
-        return
-    raise InputError(
-        f"{row.place(column)}: {row.text(column)!r} is not what the observable table "
-        f"says of {name!r} ({distribution} noise on {transform} scale). Move the column there."
-    )
+        if row.choice(column, words) not in (None, *agreeing):
+            raise InputError(
+                f"{row.place(column)}: {row.text(column)!r} is not what the observable table "
+                f"says of {name!r} ({law} noise on {transform} scale). Move the column there."
+            )
