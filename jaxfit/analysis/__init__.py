@@ -1,1 +1,1 @@
-"""What a problem or a result tells, beyond its best value."""
+"""The analyses of a fit: uncertainty, predictions, comparisons and checks."""

@@ -1,9 +1,9 @@
-"""What should worry the user about a fit."""
+"""What should worry the user about a fit, and how often its optimum was found."""
 
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +18,12 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import HISTORY_COLUMNS, Result, Start
 from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 
-_ON_BOUND = 1e-3  # in decades on log scale; else a share of the range, or of the bound's own size
-_MANY_FAILED = 0.1
-_SAME_NLLH, _SAME_SHARE = 0.1, 1e-3  # by which two searches at one optimum may differ
-_FAR = 0.3  # between two values of a parameter, as a share of the larger
-_HOP = 0.05  # of the range, in half of the parameters
+_ON_BOUND = 1e-3  # in decades on log scale; otherwise a share of the range, or of the bound's own size
+_MANY_FAILURES = 0.1  # as a share of the simulations
+# Two searches at one optimum may differ by this negative log-likelihood or, without one, by this share.
+_SAME_NLLH, _SAME_SHARE = 0.1, 1e-3
+_FAR_APART = 0.3  # the difference of two values of a parameter, as a share of the larger
+_NEAR_BEST = 0.05  # the median distance of a start from the best parameters, as a share of their ranges
 
 
 class Concern(NamedTuple):
@@ -31,43 +32,55 @@ class Concern(NamedTuple):
 
 
 def bound_of(parameter: Parameter, value: float) -> str:
-    """`lower`, `upper` or nothing."""
+    """Return `lower` or `upper` if the value is on that bound, and otherwise an empty string."""
     if parameter.fixed or parameter.integer:
         return ""
     for side, bound in (("lower", parameter.lower), ("upper", parameter.upper)):
-        size = (
-            math.log(10) * value
-            if parameter.scale == "log"
-            else min(parameter.upper - parameter.lower, abs(bound) or 1e-3)
-        )
+        size = min(parameter.upper - parameter.lower, abs(bound) or 1e-3)
+        if parameter.scale == "log":
+            size = math.log(10) * value
         if abs(value - bound) <= _ON_BOUND * size < math.inf:
             return side
     return ""
 
 
-def _tolerance(result: Result) -> float:
-    """Within which two values are the same, where their unit is not known."""
+def _history(result: Result, column: str) -> np.ndarray:
+    return np.array([row[HISTORY_COLUMNS.index(column)] for row in result.details.history], float)
+
+
+def _value_tolerance(result: Result) -> float:
+    """Return the difference within which two values are the same, if their unit is not known."""
     best = result.best_value
-    first = np.reshape(result.details.history, (-1, len(HISTORY_COLUMNS)))[:, 3].max(initial=best)
-    # Where the best value is next to 0, the loose tolerance of the searches is what tells them apart.
-    return _SAME_SHARE * abs(best) + min(1e-6 * (first - best), _SAME_SHARE * max(abs(best), 1))
+    total_gain = _history(result, "best_value").max(initial=best) - best
+    # If the best value is next to 0, a share of it is less than the searches can resolve.
+    return _SAME_SHARE * abs(best) + min(1e-6 * total_gain, _SAME_SHARE * max(abs(best), 1))
+
+
+def same_optimum(fitted: Fitted) -> float:
+    """Return the highest value that counts as the best one found again."""
+    tolerance = _value_tolerance(fitted.result)
+    with contextlib.suppress(InputError):
+        converted, likelihood = as_likelihood(fitted, "")
+        if converted.problem is fitted.problem and not likelihood.is_scaled:  # so the value's unit is known
+            tolerance = max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(fitted.value))
+    return fitted.value + tolerance
 
 
 def other_answer(result: Result) -> str:
-    """A hint if a search has ended at the best value far from the best parameters. It simulates nothing."""
+    """Return a hint if a search has ended at the best value far from the best parameters."""
     best, parameters = result.best_parameters, result.origin.parameters or {}
-    highest = result.best_value + _tolerance(result)
+    max_value = result.best_value + _value_tolerance(result)
 
     def is_far(name: str, value: float) -> bool:
         parameter = parameters[name]
-        least = 0 if parameter.scale == "log" else _ON_BOUND * min(parameter.upper - parameter.lower, 1)
-        return abs(value - best[name]) > max(_FAR * max(abs(value), abs(best[name])), least)
+        near_zero = 0 if parameter.scale == "log" else _ON_BOUND * min(parameter.upper - parameter.lower, 1)
+        return abs(value - best[name]) > max(_FAR_APART * max(abs(value), abs(best[name])), near_zero)
 
-    for start in sorted(
-        (start for start in result.details.starts if start.value <= highest), key=lambda start: start.value
-    ):
-        if names := [name for name in parameters if is_far(name, start.end[name])]:
-            texts = [f"{name} = {start.end[name]:.4g}" for name in names]
+    ties = [start for start in result.details.starts if start.value <= max_value]
+    for start in sorted(ties, key=lambda start: start.value):
+        if texts := [
+            f"{name} = {start.end[name]:.4g}" for name in parameters if is_far(name, start.end[name])
+        ]:
             return (
                 f"Another search ended at the same value with {listed(texts, 3)}. `jaxfit profile` and "
                 "`jaxfit report` tell whether that is a second optimum or a flat valley."
@@ -75,147 +88,131 @@ def other_answer(result: Result) -> str:
     return ""
 
 
-def same_optimum(fitted: Fitted) -> float:
-    """The highest value that counts as the best one found again."""
-    best, tolerance = fitted.result.best_value, _tolerance(fitted.result)
-    with contextlib.suppress(InputError):
-        read, likelihood = as_likelihood(fitted, "")
-        if read.problem is fitted.problem and not likelihood.is_scaled:  # else the value has another unit
-            tolerance = max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(best))
-    return best + tolerance
+def finds(fitted: Fitted) -> tuple[int, int]:
+    """Return how many independent searches have ended at the best value, and how many there were."""
+    starts, max_value = list(fitted.result.details.starts), same_optimum(fitted)
+    if fitted.result.algorithm == "auto":
+        starts = [start for start in _from_new_points(starts) if not _began_near_best(fitted, start)]
+    return max(sum(start.value <= max_value for start in starts), 1), max(len(starts), 1)
+
+
+def _from_new_points(starts: Sequence[Start]) -> list[Start]:
+    """Leave out the searches that `auto` began by perturbing a known point. They record that point."""
+    searched = [name for start in starts[:1] for name, value in start.begin.items() if not math.isnan(value)]
+    begins = [tuple(start.begin[name] for name in searched) for start in starts]
+    ends = [tuple(start.end[name] for name in searched) for start in starts]
+    uses = Counter([*begins, *ends])
+    searches = zip(starts, begins, ends, strict=True)
+    return [start for start, begin, end in searches if uses[begin] == (2 if begin == end else 1)]
+
+
+def _began_near_best(fitted: Fitted, start: Start) -> bool:
+    """`auto` also begins searches beside the best point, and their return to it confirms nothing."""
+    shares = []
+    for name in fitted.free:
+        parameter = fitted.parameters[name]
+        numbers = parameter.lower, parameter.upper, fitted.result.best_parameters[name], start.begin[name]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lower, upper, best, begin = np.log(numbers) if parameter.scale == "log" else numbers
+            share = abs(begin - best) / (upper - lower if upper - lower < math.inf else abs(best) or 1)
+        if not math.isnan(share):  # a parameter with a closed form has no beginning
+            shares.append(share)
+    return bool(shares and np.median(shares) < _NEAR_BEST)
 
 
 def of_fit(fitted: Fitted) -> list[Concern]:
+    """Return the concerns about the fit itself, in the order of the report."""
+    checks = _ending, _one_sided_residuals, _bounds, _single_find, _failures, _held_out_conditions
+    return [concern for check in checks for concern in check(fitted)]
+
+
+def _ending(fitted: Fitted) -> Iterator[Concern]:
     result = fitted.result
-    return [
-        *_of_ending(result),
-        *_of_one_sided(fitted),
-        *_of_bounds(fitted),
-        *_of_searches(fitted),
-        *_of_failures(result),
-        *_of_held_out(fitted),
-    ]
-
-
-def _of_ending(result: Result) -> list[Concern]:
     if result.value_range:
         text = f"As the tolerance varies, it is {as_range(*result.value_range)}. The model may be chaotic."
-        return [Concern("No tolerance settles the best value", text)]
-    if result.success:
-        return []
-    title = "The run has not ended" if result.stop_reason == "running" else "The search was cut short"
-    moments = np.reshape(result.details.history, (-1, len(HISTORY_COLUMNS)))
-    if result.stop_reason in ("max_evals", "max_time") and len(moments):
-        total = moments[:, 2].max()
-        halfway = moments[moments[:, 2] <= total / 2, 3].min(initial=math.inf)
-        if halfway - result.best_value <= 1e-4 * abs(result.best_value):
-            return []
-    return [Concern(title, f"{result.message.capitalize()}, and a longer search may find a better fit.")]
+        yield Concern("No tolerance settles the best value", text)
+    elif not (result.success or _has_levelled_off(result)):
+        title = "The run has not ended" if result.stop_reason == "running" else "The search was cut short"
+        yield Concern(title, f"{result.message.capitalize()}, and a longer search may find a better fit.")
 
 
-def _of_bounds(fitted: Fitted) -> list[Concern]:
-    best = fitted.result.best_parameters
-    held = [
-        f"{name} ({side}, {getattr(own, side):g})"
-        for name, own in fitted.parameters.items()
-        if (side := bound_of(own, best[name]))
+def _has_levelled_off(result: Result) -> bool:
+    """Whether a run has used up its budget, but gained next to nothing in its second half."""
+    evaluations, values = _history(result, "evaluations"), _history(result, "best_value")
+    value_halfway = values[evaluations <= evaluations.max(initial=0) / 2].min(initial=math.inf)
+    is_spent = result.stop_reason in ("max_evals", "max_time")
+    return is_spent and value_halfway - result.best_value <= 1e-4 * abs(result.best_value)
+
+
+def _bounds(fitted: Fitted) -> Iterator[Concern]:
+    texts = [
+        f"{name} ({side}, {parameter.lower if side == 'lower' else parameter.upper:g})"
+        for name, parameter in fitted.parameters.items()
+        if (side := bound_of(parameter, fitted.result.best_parameters[name]))
     ]
-    title = "A parameter is on a bound" if len(held) == 1 else f"{len(held)} parameters are on a bound"
-    advice = (
-        "The data may prefer a value beyond it, or not determine it. Widen the bound, unless it is a "
-        "physical one."
-    )
-    return [Concern(title, f"{listed(held)}. {advice}")] if held else []
+    if texts:
+        yield Concern(
+            "A parameter is on a bound" if len(texts) == 1 else f"{len(texts)} parameters are on a bound",
+            f"{listed(texts)}. The data may prefer a value beyond it, or not determine it. Widen the bound, "
+            "unless it is a physical one.",
+        )
 
 
-def finds(fitted: Fitted) -> tuple[int, int]:
-    """How many independent searches have ended at the best value, and how many there were."""
-    starts, highest = fitted.result.details.starts, same_optimum(fitted)
-    if fitted.result.algorithm == "auto":
-        starts = tuple(own for own in _without_moves(starts) if not _is_hop(fitted, own))
-    return max(sum(own.value <= highest for own in starts), 1), max(len(starts), 1)
+def _single_find(fitted: Fitted) -> Iterator[Concern]:
+    successes, searches = finds(fitted)
+    if successes == 1:
+        cause = "The run records only one independent search"
+        if searches > 1:
+            cause = f"None of {searches - 1} other independent searches ended at this value"
+        advice = "so a better optimum may exist. Fit again with more starts, or with another seed."
+        yield Concern("The optimum was found only once", f"{cause}, {advice}")
 
 
-def _without_moves(starts: Sequence[Start]) -> list[Start]:
-    """A search of `auto` that began with a move has the point that was moved as its beginning."""
-    searched = [name for own in starts[:1] for name, value in own.begin.items() if not math.isnan(value)]
-    begins = [tuple(own.begin[name] for name in searched) for own in starts]
-    ends = [tuple(own.end[name] for name in searched) for own in starts]
-    uses = Counter([*begins, *ends])
-    return [
-        own for own, begin, end in zip(starts, begins, ends, strict=True) if uses[begin] == 1 + (begin == end)
-    ]
-
-
-def _is_hop(fitted: Fitted, start: Start) -> bool:
-    """`auto` also begins searches beside the best point, and their return confirms nothing."""
-    shares = []
-    for name in fitted.free:
-        own, best = fitted.parameters[name], fitted.result.best_parameters[name]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            numbers = own.lower, own.upper, best, start.begin[name]
-            lower, upper, best, begin = np.log(numbers) if own.scale == "log" else numbers
-            shares.append(abs(begin - best) / (upper - lower if upper - lower < math.inf else abs(best) or 1))
-    known = [share for share in shares if not math.isnan(share)]  # one with a closed form has no beginning
-    return bool(known) and bool(np.median(known) < _HOP)
-
-
-def _of_searches(fitted: Fitted) -> list[Concern]:
-    found, searches = finds(fitted)
-    if found > 1:
-        return []
-    told = (
-        f"None of {searches - 1} other independent searches ended at this value"
-        if searches > 1
-        else "The run records only one independent search"
-    )
-    advice = "so a better optimum may exist. Fit again with more starts, or with another seed."
-    return [Concern("The optimum was found only once", f"{told}, {advice}")]
-
-
-def _of_failures(result: Result) -> list[Concern]:
+def _failures(fitted: Fitted) -> Iterator[Concern]:
+    result = fitted.result
     causes = {cause: count for cause, count in result.failures.items() if cause != Failure.GIVEN_UP.cause}
-    failed = sum(causes.values())
-    if failed <= _MANY_FAILED * result.evaluations:
-        return []
-    text = (
-        f"{failed} of {result.evaluations} ({failed / result.evaluations:.0%}); most often, "
-        f"{max(causes, key=causes.__getitem__)}. "
-        "The search could not see those regions. `jaxfit check` shows where they are."
-    )
-    return [Concern("Many simulations failed", text)]
+    if (failed := sum(causes.values())) > _MANY_FAILURES * result.evaluations:
+        yield Concern(
+            "Many simulations failed",
+            f"{failed} of {result.evaluations} ({failed / result.evaluations:.0%}); most often, "
+            f"{max(causes, key=causes.__getitem__)}. "
+            "The search could not see those regions. `jaxfit check` shows where they are.",
+        )
 
 
-def _of_one_sided(fitted: Fitted) -> list[Concern]:
-    if not (groups := one_sided(fitted)):
-        return []
+def _one_sided_residuals(fitted: Fitted) -> Iterator[Concern]:
     texts = [
         f"{group.on_side} of {group.measurements} measurements of {group.variable}"
         + (f" in the condition {group.condition}" if group.condition else "")
         + f" lie {'above' if group.mean < 0 else 'below'} the fit"
-        for group in groups
+        for group in one_sided(fitted)
     ]
-    advice = (
-        "Noise alone would hardly do that, and the intervals take all residuals to be independent noise. The "
-        "model may lack something, such as a parameter or a scale factor for each experiment."
-    )
-    return [Concern("Residuals lie on one side", f"{listed(texts, 5)}. {advice}")]
+    if texts:
+        yield Concern(
+            "Residuals lie on one side",
+            f"{listed(texts, 5)}. Noise alone would hardly do that, and the intervals take all residuals to "
+            "be independent noise. The model may lack something, such as a parameter or a scale factor for "
+            "each experiment.",
+        )
 
 
-def _of_held_out(fitted: Fitted) -> list[Concern]:
+def _held_out_conditions(fitted: Fitted) -> Iterator[Concern]:
+    """Compare the variance of the residuals in each held-out condition with that in the fitted ones."""
     from scipy import special
 
-    parts = fitted.problem.components.values() if fitted.problem else ()
+    parts = fitted.components
     if not any(part.arguments.hold_out for part in parts):
-        return []
+        return
     table = {name: np.array(column) for name, column in validation(fitted).items()}
-    used = ~table["held_out"]
-    degrees = max(table["measurements"][used].sum() - len(fitted.free), 1)
-    usual = table["chi2"][used].sum() / degrees
-    if usual < 1 and not any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts):
-        usual, degrees = 1, 1e6  # the noise is stated
-    # Twice the quantile of F, as a prediction also errs by what the parameters do.
-    highest = 2 * usual * special.fdtri(table["measurements"], degrees, 0.99)
-    poor = table["condition"][~used & (table["chi2_per_measurement"] > highest)].tolist()
-    text = f"In {listed(poor)}, the residuals are far larger than their noise explains."
-    return [Concern("Conditions that were held out are predicted poorly", text)] if poor else []
+    is_fitted = ~table["held_out"]
+    degrees = max(table["measurements"][is_fitted].sum() - len(fitted.free), 1)
+    variance = table["chi2"][is_fitted].sum() / degrees
+    if variance < 1 and not any(
+        without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts
+    ):
+        variance, degrees = 1, 1e6  # the noise is stated, so no less is expected
+    # The quantile of F is doubled, as a prediction also has the error of the parameters.
+    limit = 2 * variance * special.fdtri(table["measurements"], degrees, 0.99)
+    if conditions := table["condition"][~is_fitted & (table["chi2_per_measurement"] > limit)].tolist():
+        text = f"In {listed(conditions)}, the residuals are far larger than their noise explains."
+        yield Concern("Conditions that were held out are predicted poorly", text)

@@ -1,21 +1,23 @@
-"""`predict`, `validate`, `sensitivities`, `compare` and `synthetic`. They take a fit as `sample` does."""
+"""The public calls that judge a fit, and predict from it."""
 
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxfit.analysis import comparison
 from jaxfit.analysis.bootstrap import Bootstrap, Unsuited
 from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_level
-from jaxfit.analysis.predictions import bands
 from jaxfit.analysis.predictions import synthetic as synthesis
+from jaxfit.analysis.predictions.bands import Scenario, objection
+from jaxfit.analysis.predictions.ensembles import ensemble_of
+from jaxfit.analysis.profile.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened
-from jaxfit.api.uncertainty import bootstrap, sample
+from jaxfit.api.uncertainty import FitLike, bootstrap, sample
 from jaxfit.core import display
 from jaxfit.core.errors import InputError, as_count, as_number, as_positive
 from jaxfit.objective.data.points import as_matrix, read_points
@@ -23,11 +25,14 @@ from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.joint import Joint
 from jaxfit.objective.problem import BaseProblem, Problem, with_definition
 
-_MOST_MEMBERS = 100_000
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MAX_MEMBERS = 100_000
 
 
 def predict(
-    ensemble: Any,
+    ensemble: FitLike,
     sets: Any = None,
     *,
     changes: Mapping[str, float] | None = None,
@@ -36,42 +41,64 @@ def predict(
     variables: Sequence[str] | None = None,
     level: float | None = None,
     members: int = 300,
-) -> Any:
-    """A DataFrame of bands about the model's courses: `variable`, `time`, `lower`, `median` and `upper`.
+) -> "DataFrame":
+    """Predict the model's time courses, with bands that show the uncertainty of the parameters.
 
-    They show the uncertainty of the parameters, without the noise of a new measurement.
+    The bands are quantiles over an ensemble of parameter sets, without the noise of a new measurement. For
+    profiles, they are the envelope of the confidence region.
 
     Args:
         ensemble: The outcome of `sample`, `bootstrap`, `profile` or `fisher`. A fit stands for its stored
-            samples or bootstrap, or else for a new bootstrap; where that would be wrong, for new samples.
-        sets: A table of parameter sets of your own. `ensemble` is then a fit or a `Problem`.
-        changes: New values of parameters, of what conditions set, or of initial states: a dose, a knock-out.
-        level: By default that of the ensemble, or 0.95.
-        members: At most so many sets of an analysis are simulated.
+            samples or bootstrap, or else for a new bootstrap. Where that would be wrong, it is sampled.
+        sets: A table of parameter sets of your own. `ensemble` is then a fit or a `Problem`, whose best or
+            nominal values fill in the parameters that the table lacks.
+        changes: New values for parameters, for what conditions set, or for initial states, such as
+            `{"dose": 10}`.
+        times: The times to predict at. By default, a fine grid from the start to the last measurement.
+        condition: The one condition to simulate. By default, all of them.
+        variables: The names of the states or observables to predict. The default is that of
+            `Problem.simulate`.
+        level: The probability within a band. By default it is that of the analysis, or 0.95.
+        members: How many of an analysis's parameter sets are simulated at most.
+
+    Returns:
+        A DataFrame with the columns `variable`, `time`, `lower`, `median` and `upper`. With several
+        conditions or joint problems, the columns `condition` and `problem` tell them apart.
+
+    Raises:
+        InputError: An argument is wrong, or the bands would be too narrow, because the analysis lacks an
+            interval for some parameter or too many simulations fail.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
+        >>> jaxfit.predict(jaxfit.profile(result), times=[3]).round(1).loc[0].to_dict()
+        {'variable': 'A', 'time': 3.0, 'lower': 1.9, 'median': 2.2, 'upper': 2.5}
     """
-    if (members := as_count(members, "members")) > _MOST_MEMBERS:
-        raise InputError(f"members must be at most {_MOST_MEMBERS}, not {members}; a few hundred are enough")
+    if (members := as_count(members, "members")) > _MAX_MEMBERS:
+        raise InputError(f"members must be at most {_MAX_MEMBERS}, not {members}; a few hundred are enough")
     if sets is not None:
-        problem, own = _own_ensemble(ensemble, sets)
-        scenario = bands.scenario_of(problem, changes, times, condition, variables)
-    else:
-        found = ensemble if isinstance(ensemble, Findings) else _ensemble_for_bands(opened(ensemble))
-        fitted = opened(found)
-        scenario = bands.scenario_of(_problem_of(fitted), changes, times, condition, variables)
-        own = bands.ensemble_of(found, fitted, members, scenario)
-        if own.is_region and level not in (None, found.level):
-            raise InputError("the band of profiles has their level; profile again with that one")
-        level = found.level if level is None else level
-    level = as_level(0.95 if level is None else level)
-    return bands.bands(scenario, own, level)
+        problem, theta = _problem_and_theta(ensemble, sets)
+        scenario = Scenario(problem, changes, times, condition, variables)
+        return scenario.bands(theta, (1 - as_level(0.95 if level is None else level)) / 2)
+    findings = ensemble if isinstance(ensemble, Findings) else _ensemble_for_bands(opened(ensemble))
+    fitted = opened(findings)
+    scenario = Scenario(_problem_of(fitted), changes, times, condition, variables)
+    if cause := objection(findings):
+        raise InputError(f"bands from this analysis would be wrong: {cause}")
+    if isinstance(findings, Profiles) and level not in (None, findings.level):
+        raise InputError("the band of profiles has their level; profile again with that one")
+    level = as_level(findings.level if level is None else level)
+    theta = ensemble_of(findings, fitted, members, scenario.predictions)
+    return scenario.bands(theta, 0 if isinstance(findings, Profiles) else (1 - level) / 2)
 
 
 def default_ensemble(fitted: Fitted) -> Findings:
-    for kind in (Samples, Bootstrap):
-        if kind is Bootstrap and fitted.counts_priors:
-            break
-        if (found := analysis_store.current(fitted, kind)) and len(found.details.sets):
-            return found
+    """Return the fit's stored samples or bootstrap. Without one, run whichever of the two suits the fit."""
+    for kind in [Samples] if fitted.counts_priors else [Samples, Bootstrap]:
+        if (findings := analysis_store.current(fitted, kind)) and len(findings.details.sets):
+            return findings
     if fitted.counts_priors or fitted.objective.traits.is_noisy:
         return sample(fitted)
     try:
@@ -81,10 +108,10 @@ def default_ensemble(fitted: Fitted) -> Findings:
 
 
 def _ensemble_for_bands(fitted: Fitted) -> Findings:
-    found = default_ensemble(fitted)
-    if isinstance(found, Bootstrap) and not found.details.is_determined.all():
-        return _samples_instead(fitted, f"bands from the bootstrap would be wrong: {bands.objection(found)}")
-    return found
+    findings = default_ensemble(fitted)
+    if isinstance(findings, Bootstrap) and not findings.details.is_determined.all():
+        return _samples_instead(fitted, f"bands from the bootstrap would be wrong: {objection(findings)}")
+    return findings
 
 
 def _samples_instead(fitted: Fitted, cause: str, method: str = "am") -> Samples:
@@ -100,40 +127,99 @@ def _problem_of(fitted: Fitted) -> ProblemDefinition:
     return fitted.problem
 
 
-def _own_ensemble(run: Any, sets: Any) -> tuple[ProblemDefinition, bands.Ensemble]:
-    """What the sets leave out takes the fit's value, or the nominal one."""
+def _problem_and_theta(run: Any, sets: Any) -> tuple[ProblemDefinition, Any]:
+    """Read a table of parameter sets. What it leaves out takes the fit's value, or the nominal one."""
     fitted = None if isinstance(run, BaseProblem) else opened(run)
     problem = _problem_of(fitted) if fitted else run.definition
     points = read_points(sets, problem.parameters)
     theta = as_matrix(points, problem.parameters)
-    for place, name in enumerate(problem.parameters):
+    for position, name in enumerate(problem.parameters):
         if fitted and name not in points.columns:
-            theta[:, place] = fitted.result.best_parameters[name]
-    return problem, bands.Ensemble(theta)
+            theta[:, position] = fitted.result.best_parameters[name]
+    return problem, theta
 
 
-def validate(run: Any) -> Any:
-    """A DataFrame with the chi2 of each condition at the best fit, and whether it was `held_out`."""
+def validate(run: FitLike) -> "DataFrame":
+    """Show how well the best fit matches each condition, also those that `hold_out` has kept from it.
+
+    Args:
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+
+    Returns:
+        A DataFrame with a row for each condition. Its columns are `held_out`, the number of `measurements`,
+        `chi2` and `chi2_per_measurement`.
+
+    Raises:
+        InputError: The fit was not of a `Problem` with measurements.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: p["rate"] * p["dose"] + 0 * y, initial={"A": 0.0})
+        >>> data = {"condition": ["low", "high"], "time": [1, 1], "A": [2, 7], "A_SD": [0.5, 0.5]}
+        >>> doses = {"low": {"dose": 1}, "high": {"dose": 3}}
+        >>> problem = jaxfit.Problem(model, data, {"rate": (0, 9)}, conditions=doses, hold_out="high")
+        >>> jaxfit.validate(jaxfit.fit(problem, "lm"))["chi2"].round(2).to_dict()
+        {'low': 0.0, 'high': 4.0}
+    """
     return display.frame(comparison.validation(opened(run)))
 
 
-def sensitivities(run: Any, change: float = 0.1) -> Any:
-    """A DataFrame of the value's rise as each parameter alone goes `down` and `up` by that share."""
+def sensitivities(run: FitLike, change: float = 0.1) -> "DataFrame":
+    """Move each parameter alone down and up from the best fit, and show how much the value rises.
+
+    This cannot show that parameters make up for each other. `profile` does.
+
+    Args:
+        run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
+        change: The size of the move, as a share of the parameter's best value. It may pass the bounds.
+
+    Returns:
+        A DataFrame with a row for each free parameter: its `best` value, and the rises `down` and `up`. A
+        rise is NaN where the simulation fails.
+
+    Raises:
+        InputError: `change` is not positive, or the fit has no free parameter.
+
+    Example:
+        >>> result = jaxfit.minimize(lambda x: (x[0] - 2) ** 2, [(-9, 9)], "lbfgs")
+        >>> jaxfit.sensitivities(result).round(3).loc["x0"].to_dict()
+        {'best': 2.0, 'down': 0.04, 'up': 0.04}
+    """
     change, fitted = as_positive(change, "change"), opened(run)
     with fitted.computing():
         return display.frame(comparison.sensitivity(fitted, change))
 
 
-def compare(runs: Any) -> Any:
-    """A DataFrame that ranks fits of the same data by AIC, with BIC beside it.
+def compare(runs: Sequence[FitLike] | Mapping[str, FitLike]) -> "DataFrame":
+    """Rank fits of the same measurements by Akaike's information criterion (AIC).
+
+    The likelihood has all its constants, and no priors or penalties. Every free parameter counts, and so does
+    a noise level that had to be estimated from the residuals.
 
     Args:
-        runs: A list of fits, or a mapping from names to fits.
+        runs: A list of fits, or a mapping from names to fits. Each is a `Result`, a run's folder, or a
+            `Problem`, which is then fitted first.
+
+    Returns:
+        A DataFrame with a row for each fit, the best first. Its columns are the numbers of `parameters` and
+        `measurements`, `nllh`, `aic`, `delta_aic`, the Akaike `weight`, `bic` and `delta_bic`.
+
+    Raises:
+        InputError: The fits have different measurements, or one of them has no likelihood.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
+        >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
+        >>> wider = jaxfit.ODE(lambda t, y, p: p["inflow"] - p["k"] * y, initial={"A": 10.0})
+        >>> other = jaxfit.fit(jaxfit.Problem(wider, data, {"k": (0.1, 2), "inflow": (0, 1)}), "lm")
+        >>> jaxfit.compare({"decay": result, "with inflow": other})["weight"].round(1).to_dict()
+        {'decay': 0.7, 'with inflow': 0.3}
     """
     return display.frame(comparison.ranking({label: opened(run) for label, run in labelled(runs).items()}))
 
 
 def labelled(runs: Any) -> dict[str, Any]:
+    """Give each of several fits a label: its key in a mapping, its folder, or its position in a list."""
     if isinstance(runs, Mapping) and runs:
         return {str(label): run for label, run in runs.items()}
     if not isinstance(runs, list | tuple) or not runs:
@@ -141,13 +227,13 @@ def labelled(runs: Any) -> dict[str, Any]:
             "several fits are given as a list, or by name as in {'simple': result, 'full': 'run'}"
         )
     return {
-        os.fsdecode(run) if isinstance(run, str | os.PathLike) else str(place): run
-        for place, run in enumerate(runs)
+        os.fsdecode(run) if isinstance(run, str | os.PathLike) else str(position): run
+        for position, run in enumerate(runs)
     }
 
 
 def synthetic(
-    problem: Any,
+    problem: FitLike,
     point: Any = None,
     *,
     times: Any = None,
@@ -155,23 +241,42 @@ def synthetic(
     noise: float | None = None,
     seed: int = 0,
 ) -> Problem | Joint:
-    """A copy of a problem whose data are its own simulation, plus noise. `Problem.measurements` lists them.
+    """Copy a problem with synthetic data: its own simulation, plus noise.
+
+    Fitting the copy shows whether such data can recover the true parameters.
 
     Args:
-        problem: A `Problem`, or a fit.
-        point: The true parameters. What it leaves out takes the fit's value, or the nominal one.
-        times, variables: What is measured, in every condition. By default, the same as in the problem's data.
-        noise: The SD of every measurement, or 0. By default, the problem's own noise.
+        problem: A `Problem`, or a fit as its `Result` or its folder.
+        point: The true parameters, such as `{"k": 0.5}`. Those that it leaves out take the fit's best values,
+            or the problem's nominal ones.
+        times: The times of the measurements, in every condition. By default, those of the problem's data.
+        variables: The names of what is measured. By default, what the problem's data measure.
+        noise: The standard deviation of every measurement, or 0 for exact data. By default, the noise is the
+            problem's own. If that states none, a fit's residuals give its level.
+        seed: The seed of the noise.
+
+    Returns:
+        The new problem. Its `measurements` list the data.
+
+    Raises:
+        InputError: An argument is wrong, the simulation fails, or nothing tells the times or the noise level.
+
+    Example:
+        >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 10.0})
+        >>> problem = jaxfit.Problem(model, parameters={"k": (0.1, 2)})
+        >>> copy = jaxfit.synthetic(problem, {"k": 0.5}, times=[1, 2, 4], noise=0.01)
+        >>> round(jaxfit.fit(copy, "lm").best_parameters["k"], 2)
+        0.5
     """
-    seed, is_fit = as_count(seed, "seed", 0), not isinstance(problem, BaseProblem)
-    run = opened(problem) if is_fit else problem
-    own, (theta, _) = _own_ensemble(run, {} if point is None else point)
+    seed = as_count(seed, "seed", 0)
+    fitted = None if isinstance(problem, BaseProblem) else opened(problem)
+    definition, theta = _problem_and_theta(fitted or problem, {} if point is None else point)
     if len(theta) != 1:
         raise InputError(f"synthetic data have one true point, and these are {len(theta)}")
     if noise is not None and not 0 <= as_number(noise, "noise") < math.inf:
         raise InputError(f"noise must be 0 or more, not {noise!r}")
     if times is not None or variables is not None:
-        own = synthesis.with_design(own, theta[0], times, variables, noise)
-    is_at_fit = is_fit and point is None and times is None and not variables
-    original = run.result.origin.subject if is_fit else problem
-    return with_definition(original, synthesis.synthetic(own, theta[0], seed, noise, is_at_fit))
+        definition = synthesis.with_design(definition, theta[0], times, variables, noise)
+    is_at_fit = fitted is not None and point is None and times is None and not variables
+    original: Any = fitted.result.origin.subject if fitted else problem
+    return with_definition(original, synthesis.synthetic(definition, theta[0], seed, noise, is_at_fit))

@@ -1,5 +1,6 @@
-"""The calls that made the runs in `stored`, and that go on with them. Their problems must not change."""
+"""Calls that make and continue the runs in `stored`, and readers of them. No problem may change."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -65,3 +66,29 @@ def copy_of_decay_run(folder, release=STORED):
     for name in ("decay.py", "decay.csv"):
         shutil.copy(STORED / name, folder)
     return shutil.copytree(release / "decay_run", folder / "decay_run")
+
+
+def contents(file):
+    """The manifest and the arrays, read without jaxfit."""
+    with np.load(file) as members:
+        arrays = dict(members)
+    return json.loads(arrays.pop("manifest.json")), arrays
+
+
+def keys_of(file):
+    """The names of the arrays, and the paths in the manifest. Libraries and causes of failure may differ."""
+
+    def paths(prefix, mapping):
+        for key, value in mapping.items():
+            yield prefix + key
+            if isinstance(value, dict) and key not in ("versions", "failures"):
+                yield from paths(f"{prefix}{key}:", value)
+
+    manifest, arrays = contents(file)
+    return {*arrays, *paths(":", manifest)}
+
+
+def assert_holds(archive, manifest, arrays):
+    """All that the archive has is as in the file, but for fields that were added since."""
+    np.testing.assert_equal({key: archive.manifest[key] for key in manifest}, manifest)
+    np.testing.assert_equal({key: archive.arrays[key] for key in arrays}, arrays)

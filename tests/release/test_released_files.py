@@ -1,4 +1,4 @@
-"""What the release has stored opens whole, and goes on from its state without a warning."""
+"""What the release of commit 4223e24 has stored opens whole, and goes on from its state without a warning."""
 
 import dataclasses
 import json
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import released_runs
-from released_runs import SPENT, STORED, UNDER_WAY, copy_of_decay_run
+from released_runs import SPENT, STORED, UNDER_WAY, assert_holds, contents, copy_of_decay_run, keys_of
 
 import jaxfit
 from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
@@ -36,32 +36,6 @@ pytestmark = pytest.mark.filterwarnings(
 )
 DECAY_RUN = STORED / "decay_run"
 SAMPLES = "samples-am-fdd377f6"
-
-
-def contents(file):
-    """The manifest and the arrays, read without jaxfit."""
-    with np.load(file) as members:
-        arrays = dict(members)
-    return json.loads(arrays.pop("manifest.json")), arrays
-
-
-def keys_of(file):
-    """The names of the arrays, and the paths in the manifest. Libraries and causes of failure may differ."""
-
-    def paths(prefix, mapping):
-        for key, value in mapping.items():
-            yield prefix + key
-            if isinstance(value, dict) and key not in ("versions", "failures"):
-                yield from paths(f"{prefix}{key}:", value)
-
-    manifest, arrays = contents(file)
-    return {*arrays, *paths(":", manifest)}
-
-
-def assert_holds(archive, manifest, arrays):
-    """All that the archive has is as in the file, but for fields that were added since."""
-    np.testing.assert_equal({key: archive.manifest[key] for key in manifest}, manifest)
-    np.testing.assert_equal({key: archive.arrays[key] for key in arrays}, arrays)
 
 
 @pytest.fixture

@@ -15,11 +15,11 @@ from jaxfit.simulate.jobs import Mode
 from jaxfit.simulate.models.deterministic import ODE
 
 _RATES = np.array([0.5, 1.0, 2.0, 3.0])
-_CELLS = 200  # so many that a warp shares the job
+_CELLS = 200  # with so many states, a whole warp shares one simulation
 
 
 def kernel_failure() -> str | None:
-    """Why generated code does not work here, or None if it does."""
+    """Return why generated code does not work here, or None if it does."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", Caveat)
         try:
@@ -35,8 +35,8 @@ def _try_kernels() -> None:
     for cells in (1, _CELLS) if platform() == "gpu" else (1,):
         model = ODE(decay, {"x": np.ones(cells)}, observables={"mean": lambda t, y, p: y.mean()})
         problem = Problem(model, {"time": [1.0], "mean": [0.0]}, {"k": (0.1, 10)}, device=platform())
-        points = problem.definition.evaluator
-        try_gpu(points.objective, points.data, _RATES[:, None], Mode(), remembers=False)
-        found = points([""] * len(_RATES), _RATES[:, None]).chi2
-        if not np.allclose(found, np.exp(-2 * _RATES * np.sin(1)), rtol=1e-5, atol=0):
+        evaluator = problem.definition.evaluator
+        try_gpu(evaluator.objective, evaluator.data, _RATES[:, None], Mode(), remembers=False)
+        chi2 = evaluator([""] * len(_RATES), _RATES[:, None]).chi2
+        if not np.allclose(chi2, np.exp(-2 * _RATES * np.sin(1)), rtol=1e-5, atol=0):
             raise GPUFailure("it gives wrong values for a model whose solution is known")

@@ -28,7 +28,7 @@ _OPENINGS = {
     "Two neighbouring temperatures": Topic.FEW_SWAPS,
     "A chain found a better optimum": Topic.BETTER_IN_CHAINS,
 }
-# Its chains count their evaluations in an array, in this order.
+# In version 1, chains count their evaluations in an array, whose entries are of these failures.
 _FAILURES = """none bad_initial_state not_finite step_too_small too_many_steps solver bad_value higher_index
 inconsistent no_steady_state endless_events bad_propensity no_gradient not_positive too_many_pending
 broken_constraint raised crashed timed_out no_number given_up
@@ -36,10 +36,8 @@ needs_stiff_solver needs_sensitivities""".split()
 
 
 def upgraded(archive: Archive) -> Archive:
-    return _from_version_1(archive) if archive.manifest["version"] == 1 else archive
-
-
-def _from_version_1(archive: Archive) -> Archive:
+    if archive.manifest["version"] > 1:
+        return archive
     manifest, arrays = dict(archive.manifest), dict(archive.arrays)
     manifest |= {"version": 2, "warning_codes": [_code_of(text) for text in manifest["warnings"]]}
     if "state/sums/tally" in arrays:
@@ -49,5 +47,5 @@ def _from_version_1(archive: Archive) -> Archive:
 
 
 def _code_of(text: str) -> str:
-    """Empty for a text that no release has written, which is then shown like any other."""
+    """Return the code of a warning. It is empty for a text that no release has written."""
     return next((topic.value for opening, topic in _OPENINGS.items() if re.match(opening, text)), "")
