@@ -11,7 +11,7 @@ from jaxfit.core.distributions import MOST_DECADES
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.formats.network.component import NetworkComponent
-from jaxfit.formats.network.petab_table import cells_to_write
+from jaxfit.formats.network.petab_table import cell_to_write
 from jaxfit.formats.petab.problem import PetabComponent
 from jaxfit.formats.sbml.files import with_values
 from jaxfit.objective.data.points import Points, as_matrix, read_points
@@ -158,8 +158,9 @@ def _parameter_table(problem: ProblemDefinition, values: Mapping[str, float]) ->
         only_in_model = {name for name, quantity in quantities.items() if quantity.kind != "parameter"}
     rows = []
     for name, parameter in problem.parameters.items():
-        if name in stated_rows:
-            rows.append(_parameter_row(cells_to_write(stated_rows[name]), parameter, values[name], version))
+        if stated := stated_rows.get(name):
+            cells = {heading: cell_to_write(stated, heading) for heading in stated.reader.headings}
+            rows.append(_parameter_row(cells, parameter, values[name], version))
         elif not (parameter.fixed and name in only_in_model):
             rows.append(_parameter_row({"parameterId": name}, parameter, values[name], version))
     columns = list(dict.fromkeys(column for row in rows for column in row)) or ["parameterId"]

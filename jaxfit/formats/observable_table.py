@@ -9,7 +9,7 @@ from jaxfit.core.errors import InputError
 from jaxfit.formulas.parse import parse
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.noise.registry import LAWS, option_names
-from jaxfit.tables.reader import Row, UserTable, rows_by_name
+from jaxfit.tables.reader import TableRow, UserTable, rows_by_name
 from jaxfit.tables.table import plain
 from jaxfit.tables.unread import filled_cells, is_for_people
 
@@ -42,7 +42,7 @@ def distribution_words(laws: Collection[str]) -> dict[str, tuple[str, str | None
 
 
 def read_noise_model(
-    row: Row, distribution_role: str, transform_role: str, laws: Collection[str]
+    row: TableRow, distribution_role: str, transform_role: str, laws: Collection[str]
 ) -> tuple[str, str]:
     """Return the distribution and the transform of an observable. A word such as log-normal gives both."""
     distribution, implied = row.choice(distribution_role, distribution_words(laws)) or ("normal", None)
@@ -68,7 +68,7 @@ def _refuse_unread_column(table: UserTable, column: str, known: Container[str]) 
             )
 
 
-def _observable(row: Row, known: Container[str]) -> Observable:
+def _observable(row: TableRow, known: Container[str]) -> Observable:
     distribution, transform = read_noise_model(row, "distribution", "transform", LAWS)
     # An id of the model is no number, even if it is Inf or NA.
     formula = row.text("formula") if row.text("formula") in known else _number_or_formula(row, "formula")
@@ -82,7 +82,7 @@ def _observable(row: Row, known: Container[str]) -> Observable:
         )
 
 
-def _number_or_formula(row: Row, role: str) -> float | str | None:
+def _number_or_formula(row: TableRow, role: str) -> float | str | None:
     cell = row.number_or_text(role, row.text(role))
     if isinstance(cell, float):
         return None if math.isnan(cell) else cell

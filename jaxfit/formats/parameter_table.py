@@ -9,7 +9,7 @@ from jaxfit.core.distributions import Uniform
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, declare
 from jaxfit.core.priors import KINDS, Prior
-from jaxfit.tables.reader import FLAGS, Row, UserTable, rows_by_name
+from jaxfit.tables.reader import FLAGS, TableRow, UserTable, rows_by_name
 from jaxfit.tables.unread import is_blank
 
 _HEADINGS = {
@@ -59,7 +59,7 @@ def default_scale(lower: float, upper: float) -> str:
     return "log" if lower > 0 and upper / lower >= _THREE_DECADES else "linear"
 
 
-def _parameter(row: Row, model_value: float | None) -> Parameter:
+def _parameter(row: TableRow, model_value: float | None) -> Parameter:
     where = f"{row.place()}: parameter {row.text('name')!r}"
     numbers = map(row.number, ("lower", "upper", "start", "nominal"))
     lower, upper, start, nominal = (None if math.isnan(number) else number for number in numbers)
@@ -110,7 +110,7 @@ def _parameter(row: Row, model_value: float | None) -> Parameter:
     )
 
 
-def _stated_estimate(row: Row, where: str) -> bool | None:
+def _stated_estimate(row: TableRow, where: str) -> bool | None:
     """Return what the columns `estimate` and `fixed` say, or None if both are blank."""
     estimate, fixed = row.choice("estimate", FLAGS), row.choice("fixed", FLAGS)
     if fixed is not None and estimate == fixed:
@@ -119,7 +119,7 @@ def _stated_estimate(row: Row, where: str) -> bool | None:
     return estimate if fixed is None else not fixed
 
 
-def _refuse_gap(row: Row) -> None:
+def _refuse_gap(row: TableRow) -> None:
     """Refuse an empty cell that may mean yes or no. A column `fixed` may mark the fixed rows alone."""
     for role, doubtful in (("estimate", (True, False)), ("fixed", (False,))):
         if role in row.reader.columns and any(other.choice(role, FLAGS) in doubtful for other in row.reader):
@@ -129,7 +129,7 @@ def _refuse_gap(row: Row) -> None:
             )
 
 
-def _density(row: Row, kind_role: str, arguments_role: str) -> Prior | None:
+def _density(row: TableRow, kind_role: str, arguments_role: str) -> Prior | None:
     """Read a prior, or a distribution of starts, from the columns of its kind and of its arguments."""
     kind, where = row.choice(kind_role, {kind: kind for kind in KINDS}), row.place(arguments_role)
     text = "" if is_blank(row.text(arguments_role)) else row.text(arguments_role)

@@ -29,7 +29,7 @@ _Meaning = TypeVar("_Meaning")
 
 
 class TableReader:
-    """A table whose columns are read by their roles. Iterating gives each `Row`.
+    """A table whose columns are read by their roles. Iterating gives each `TableRow`.
 
     Args:
         table: The table.
@@ -62,8 +62,14 @@ class TableReader:
         self._texts: dict[str, list[str]] = {}
         self._numbers: dict[str, list[float]] = {}
 
-    def __iter__(self) -> Iterator["Row"]:
-        return (Row(self, index) for index in range(len(self.table)))
+    def __iter__(self) -> Iterator["TableRow"]:
+        return (TableRow(self, index) for index in range(len(self.table)))
+
+    @property
+    def headings(self) -> list[str]:
+        """For each column in the table's order, its role, or else its own heading."""
+        roles = {column: role for role, column in self.columns.items()}
+        return [roles.get(column, column) for column in self.table.columns]
 
     def texts(self, role: str) -> list[str]:
         """Return the cells of a column, without their padding. An absent column has empty ones."""
@@ -115,7 +121,7 @@ class UserTable(TableReader):
 
 
 @dataclass(slots=True)
-class Row:
+class TableRow:
     """One row of a table. Its methods take the role of a column, and treat an absent column as empty."""
 
     reader: TableReader
@@ -160,9 +166,9 @@ class Row:
         raise unknown("entry", text, meanings, self.place(role))
 
 
-def rows_by_name(readers: Iterable[TableReader], kind: str) -> dict[str, Row]:
+def rows_by_name(readers: Iterable[TableReader], kind: str) -> dict[str, TableRow]:
     """Return the rows of some tables, each of which must name another `kind`, such as a "parameter"."""
-    rows: dict[str, Row] = {}
+    rows: dict[str, TableRow] = {}
     for reader in readers:
         for row in reader:
             if not (name := row.text(reader.key)):

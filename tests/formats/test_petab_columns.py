@@ -3,7 +3,7 @@
 import pytest
 
 import jaxfit
-from jaxfit import InputError, Prior
+from jaxfit import InputError, Parameter, Prior
 from jaxfit.analysis.sampling.posterior import prior_of
 
 MEASUREMENTS = "observableId|simulationConditionId|time|measurement"
@@ -96,3 +96,10 @@ def test_a_uniform_prior_without_parameters_is_flat_on_linear_scale(read):
 @pytest.mark.parametrize("bounds", ["lin|0|inf", "lin|-inf|inf", "log10|0.001|inf"])
 def test_an_infinite_bound_gives_no_prior(read, bounds):
     assert prior_of(read(parameters=f"{PARAMETERS}\nk|{bounds}|0.5|1\n").parameters["k"]) is None
+
+
+def test_words_and_missing_cells_mean_what_they_do_in_other_tables(read):
+    table = f"{PARAMETERS}|objectivePriorType\nk|LOG 10|0.001|10|0.5|yes|NA\n"
+    assert read(parameters=table).parameters["k"] == Parameter(0.001, 10, scale="log", nominal=0.5)
+    with pytest.raises(InputError, match="line 2, column 'estimate': it is empty"):
+        read(parameters=table.replace("yes", "NA"))

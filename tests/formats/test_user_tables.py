@@ -129,6 +129,7 @@ def test_observables(saved):
         ("name,distribution\ny,laplase\n", "Did you mean 'laplace'"),
         ("name,distribution,transform\ny,log-normal,log10\n", "has the transform 'log'"),
         ("name,distribution,transform\ny,negative_binomial,log\n", "line 2: Observable: counts"),
+        ("name,law\ny,Negative binomial\n", "Name the column 'distribution'"),
         ("name,formular\ny,A\n", "Did you mean 'formula'"),
         ("name,formula,error\ny,A,0.1\n", "unknown column 'error'"),
     ],

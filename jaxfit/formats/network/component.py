@@ -100,20 +100,16 @@ class NetworkComponent(Component):
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
         """A species is shown as a concentration, unless it is among `amounts`."""
         network, built = self.network_model.network, self.network_model.built
-        declared, observables, known = (
-            self.network_model.observables,
-            dict(self.observables),
-            set(self.variables),
-        )
+        declared, observables = self.network_model.observables, dict(self.observables)
         for name in amounts:
             if name not in network.ids:
                 raise unknown("species", name, network.species, "amounts")
+        known = set(self.variables)
         defaults = dict.fromkeys([*self.model.file_details.default_variables, *declared])
         shown = variables or [name for name in defaults if name in known]
         for name in set(network.species).intersection(shown) - declared.keys():
-            observables[name] = Observable(
-                built.amount(name) if name in amounts else built.concentration(name)
-            )
+            formula = built.amount(name) if name in amounts else built.concentration(name)
+            observables[name] = Observable(formula)
         for name in set(network.ids).intersection(shown) - observables.keys():
             observables[name] = Observable(built.resolved(symbol(name)))
         return shown, observables
@@ -136,10 +132,9 @@ def _without_constants(
         if name in model.observables or name not in network.quantities or name in network.changing:
             continue
         formula = equations.resolved(symbol(name))
-        if name in network.determined and not (
-            has_free_parameters and _is_input(formula, settings, parameters)
-        ):
-            continue
+        is_rule = name in network.determined
+        if is_rule and not (has_free_parameters and _is_input(formula, settings, parameters)):
+            continue  # a rule that parameters can change is an ordinary output
         if name in equations.initial:  # a state at rest
             formula = substitute(formula, {symbol(name): equations.initial[name]})
         if names("symbol", formula):  # such as a concentration in a compartment that grows

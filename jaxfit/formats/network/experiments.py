@@ -8,7 +8,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.network.petab_table import PetabTable, read_formula, required_formula
 from jaxfit.formulas.tree import Formula
-from jaxfit.tables.reader import Row, rows_by_name
+from jaxfit.tables.reader import TableRow, rows_by_name
 from jaxfit.tables.table import is_remark
 from jaxfit.tables.unread import refuse_values
 
@@ -108,7 +108,9 @@ def read_experiments(
     return experiments
 
 
-def _long_rows(sources: Sequence[Any], headings: Sequence[str], only: Container[str] | None) -> list[Row]:
+def _long_rows(
+    sources: Sequence[Any], headings: Sequence[str], only: Container[str] | None
+) -> list[TableRow]:
     """Return the rows of some tables. With `only`, keep those whose first column has one of these names."""
     tables = [PetabTable(source, headings) for source in sources]
     for table in tables:

@@ -1,7 +1,7 @@
 """Refuses settings of conditions that reach nothing, as the experiments would be fitted as if alike."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
@@ -29,8 +29,10 @@ def refuse_idle_settings(
             purpose. If true, such a setting only gets a warning while others tell the experiments apart.
     """
     network = names.network
-    assigned = [value for experiment in experiments.values() for value in _assigned_values(experiment)]
-    roots = [*network.dynamics(), *observed, *assigned, *map(symbol, network.changing)]
+    roots = [*network.dynamics(), *observed, *map(symbol, network.changing)]
+    for experiment in experiments.values():
+        for changes in (experiment.preequilibration or {}, *experiment.period_changes):
+            roots += changes.values()
     in_force = _assignments_in_force(names, experiments)
     replaced = [name for name in network.initial_assignments if name not in in_force]
     read = network.ids_read(roots, in_force)
@@ -56,12 +58,8 @@ def refuse_idle_settings(
         earlier = dict(experiment.preequilibration or {})
         for index, changes in enumerate(experiment.period_changes):
             is_late = index > 0 or experiment.preequilibration is not None
-            for target, value in changes.items():
-                if (
-                    is_late
-                    and target in read_at_start
-                    and value is not earlier.get(target, _default(names, target))
-                ):
+            for target in sorted(read_at_start.intersection(changes)):
+                if is_late and changes[target] is not earlier.get(target, _default(names, target)):
                     _require_initialised(names, label, target, changes, read_later)
             earlier |= changes
 
@@ -91,11 +89,6 @@ def _local_namesakes(network: Network, name: str) -> list[str]:
     """Return the local parameters that hide a global one."""
     quantities = network.quantities
     return [other for other in quantities if other.endswith(f".{name}") and name in quantities]
-
-
-def _assigned_values(experiment: Experiment) -> Iterator[Formula]:
-    for changes in (experiment.preequilibration or {}, *experiment.period_changes):
-        yield from changes.values()
 
 
 def _default(names: NameScope, target: str) -> Formula | None:

@@ -9,7 +9,7 @@ from jaxfit.core.errors import InputError
 from jaxfit.formulas.parse import parse
 from jaxfit.formulas.tree import Formula, number, symbol
 from jaxfit.tables.read import read_table
-from jaxfit.tables.reader import Headings, Row, TableReader
+from jaxfit.tables.reader import Headings, TableReader, TableRow
 from jaxfit.tables.unread import filled_cells, refuse_values
 
 # Columns of labels change no number: those of the standard, and others whose headings suggest it.
@@ -61,7 +61,7 @@ class PetabTable(TableReader):
         return "" if text.lower() == "nan" else text  # other words for a missing value may be ids
 
 
-def read_list(row: Row, role: str) -> list[float | str]:
+def read_list(row: TableRow, role: str) -> list[float | str]:
     """Return the numbers and names of a list with semicolons."""
     text = row.text(role)
     entries = [row.number_or_text(role, entry.strip()) for entry in text.split(";")]
@@ -72,7 +72,7 @@ def read_list(row: Row, role: str) -> list[float | str]:
     return []
 
 
-def read_formula(row: Row, role: str, known: Container[str] = ()) -> Formula | None:
+def read_formula(row: TableRow, role: str, known: Container[str] = ()) -> Formula | None:
     """Return None for an empty cell. A `known` name is that name, even if it is spelt Inf or NA."""
     if (text := row.text(role)) in known and text != "time":
         return symbol(text)
@@ -82,26 +82,15 @@ def read_formula(row: Row, role: str, known: Container[str] = ()) -> Formula | N
     return parse(cell, row.place(role), known)
 
 
-def required_formula(row: Row, role: str, known: Container[str]) -> Formula:
+def required_formula(row: TableRow, role: str, known: Container[str]) -> Formula:
     if (formula := read_formula(row, role, known)) is None:
         raise InputError(f"{row.place(role)}: it is empty")
     return formula
 
 
-def cells_to_write(row: Row) -> dict[str, str]:
-    """Return all cells of a row, in the file's order and under the standard's headings.
-
-    Other tools match rows by their text, so only numbers that they could not read are spelt anew.
-    """
-    roles = {column: role for role, column in row.reader.columns.items()}
-    cells = {}
-    for column in row.reader.table.columns:
-        role = roles.get(column, column)
-        cells[role] = row.text(role)
-        if (
-            column in roles
-            and role.endswith(("Bound", "Parameters"))
-            and not _STANDARD_LIST.fullmatch(cells[role])
-        ):
-            cells[role] = ";".join(map(str, read_list(row, role)))
-    return cells
+def cell_to_write(row: TableRow, role: str) -> str:
+    """Return a cell for another tool. Those match rows by their text, so only unusual numbers are respelt."""
+    holds_numbers = role in row.reader.columns and role.endswith(("Bound", "Parameters"))
+    if holds_numbers and not _STANDARD_LIST.fullmatch(row.text(role)):
+        return ";".join(map(str, read_list(row, role)))
+    return row.text(role)

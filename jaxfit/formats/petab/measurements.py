@@ -11,7 +11,7 @@ from jaxfit.formats.network.experiments import Changes, Experiment
 from jaxfit.formats.network.petab_table import PetabTable
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.tables.read import read_table
-from jaxfit.tables.reader import Row
+from jaxfit.tables.reader import TableRow
 from jaxfit.tables.simulations import SIMULATION, without_simulations
 from jaxfit.tables.table import Place, plain
 from jaxfit.tables.unread import is_yes_or_no
@@ -50,7 +50,7 @@ def measurement_table(source: Any, version: int) -> PetabTable:
     return table
 
 
-def rows_of_model(table: PetabTable, model: str, models: Sequence[str]) -> list[Row]:
+def rows_of_model(table: PetabTable, model: str, models: Sequence[str]) -> list[TableRow]:
     """Check all rows, and return those of one among the `models` that share the table."""
     values, censored = table.table.numbers_or_limits(table.columns["measurement"])
     rows = []
@@ -67,7 +67,7 @@ def rows_of_model(table: PetabTable, model: str, models: Sequence[str]) -> list[
 
 
 def paired_conditions(
-    rows: Sequence[Row], conditions: Mapping[str, Changes]
+    rows: Sequence[TableRow], conditions: Mapping[str, Changes]
 ) -> tuple[dict[str, Experiment], list[str]]:
     """Return an experiment for each pair of conditions in PEtab 1, and the experiment of each row.
 
@@ -91,7 +91,7 @@ def paired_conditions(
 
 
 def named_experiments(
-    rows: Sequence[Row], experiments: dict[str, Experiment]
+    rows: Sequence[TableRow], experiments: dict[str, Experiment]
 ) -> tuple[dict[str, Experiment], list[str]]:
     """Return the experiments in PEtab 2, and that of each row. An empty name leaves the model as it is."""
     labels = [row.text("experimentId") for row in rows]
@@ -102,7 +102,7 @@ def named_experiments(
 
 
 def read_measurements(
-    rows: Sequence[Row], labels: Sequence[str], experiments: Mapping[str, Experiment]
+    rows: Sequence[TableRow], labels: Sequence[str], experiments: Mapping[str, Experiment]
 ) -> Measurements:
     """Read the numbers of the rows. `labels` names the experiment of each."""
     values, censored, places = {}, {}, []

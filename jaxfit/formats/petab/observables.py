@@ -13,7 +13,7 @@ from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, apply, argument, piecewise, substitute, symbol
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.readout.observer import Bindings
-from jaxfit.tables.reader import Row, rows_by_name
+from jaxfit.tables.reader import TableRow, rows_by_name
 
 _KINDS = ("observable", "noise")  # of formulas. Each has its own placeholders
 _LAWS = ("normal", "laplace")  # PEtab has no others
@@ -23,7 +23,7 @@ _OPTIONAL = ("observableName", *_NOISE_MODEL, "observablePlaceholders", "noisePl
 _Binding = dict[str, float | str]  # a number or a parameter for each placeholder
 
 
-def observable_rows(sources: Sequence[Any]) -> dict[str, Row]:
+def observable_rows(sources: Sequence[Any]) -> dict[str, TableRow]:
     tables = [PetabTable(source, _REQUIRED, _OPTIONAL) for source in sources]
     for table in tables:
         table.refuse_misspelt_headings()
@@ -32,7 +32,7 @@ def observable_rows(sources: Sequence[Any]) -> dict[str, Row]:
 
 
 def bind_observables(
-    definitions: Mapping[str, Row], measurements: Sequence[Row], names: NameScope
+    definitions: Mapping[str, TableRow], measurements: Sequence[TableRow], names: NameScope
 ) -> tuple[dict[str, Observable], Bindings]:
     """Read the observables, and the values that each measurement gives to their placeholders.
 
@@ -65,7 +65,7 @@ def _placeholder(kind: str, index: int) -> str:
     return f"{kind} parameter {index + 1}"
 
 
-def _read_observable(name: str, row: Row, names: NameScope) -> tuple[Observable, dict[str, int]]:
+def _read_observable(name: str, row: TableRow, names: NameScope) -> tuple[Observable, dict[str, int]]:
     """Return the observable, and how many placeholders of each kind it has."""
     formula, noise = (required_formula(row, f"{kind}Formula", names) for kind in _KINDS)
     placeholders = {kind: _placeholder_names(kind, name, row, [formula, noise]) for kind in _KINDS}
@@ -82,7 +82,7 @@ def _read_observable(name: str, row: Row, names: NameScope) -> tuple[Observable,
     return observable, {kind: len(placeholders[kind]) for kind in _KINDS}
 
 
-def _placeholder_names(kind: str, name: str, row: Row, formulas: Sequence[Formula]) -> list[str]:
+def _placeholder_names(kind: str, name: str, row: TableRow, formulas: Sequence[Formula]) -> list[str]:
     """Return the file's names of the placeholders, in order. PEtab 2 lists them, and PEtab 1 numbers them."""
     if listed := row.text(f"{kind}Placeholders"):
         return [part.strip() for part in listed.split(";")]
@@ -94,7 +94,7 @@ def _placeholder_names(kind: str, name: str, row: Row, formulas: Sequence[Formul
     return expected
 
 
-def _read_binding(row: Row, counts: Mapping[str, int], names: NameScope) -> _Binding:
+def _read_binding(row: TableRow, counts: Mapping[str, int], names: NameScope) -> _Binding:
     binding = {}
     for kind, count in counts.items():
         column = f"{kind}Parameters"
@@ -136,7 +136,7 @@ def _with_choices(observable: Observable, bindings: list[_Binding], names: NameS
     return replace(observable, formula=formula, noise=noise)
 
 
-def _require_same_noise(row: Row, name: str, observable: Observable) -> None:
+def _require_same_noise(row: TableRow, name: str, observable: Observable) -> None:
     """Drafts of PEtab had the noise model in the measurement table. There it may repeat the observable's."""
     law, transform = observable.distribution, observable.transform
     for column, words, agreeing in (

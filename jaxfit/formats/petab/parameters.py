@@ -15,7 +15,7 @@ from jaxfit.core.topics import Caveat, Topic
 from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.network.petab_table import PetabTable, read_list
 from jaxfit.formats.parameter_table import default_scale
-from jaxfit.tables.reader import FLAGS, Row
+from jaxfit.tables.reader import FLAGS, TableRow
 from jaxfit.tables.table import plain
 
 # The column `integer` is not the standard's, but `export` writes it.
@@ -52,7 +52,7 @@ def parameter_table(source: Any, version: int) -> PetabTable:
     return table
 
 
-def read_parameters(rows: Mapping[str, Row], version: int) -> dict[str, Parameter]:
+def read_parameters(rows: Mapping[str, TableRow], version: int) -> dict[str, Parameter]:
     parameters: dict[str, Parameter] = {}
     for name, row in rows.items():
         parameter = _parameter(row, version)
@@ -66,7 +66,7 @@ def read_parameters(rows: Mapping[str, Row], version: int) -> dict[str, Paramete
     return parameters
 
 
-def _parameter(row: Row, version: int) -> Parameter:
+def _parameter(row: TableRow, version: int) -> Parameter:
     lower, upper, nominal = map(row.number, ("lowerBound", "upperBound", "nominalValue"))
     log_base, estimate = row.choice("parameterScale", _LOG_BASES), row.choice("estimate", FLAGS)
     if estimate is None:
@@ -97,7 +97,7 @@ def _parameter(row: Row, version: int) -> Parameter:
     return replace(bounded, nominal=value, distribution=starts, prior=prior, integer=integer)
 
 
-def _prior(row: Row, columns: tuple[str, str], parameter: Parameter, version: int) -> Prior | None:
+def _prior(row: TableRow, columns: tuple[str, str], parameter: Parameter, version: int) -> Prior | None:
     """Read a distribution from the `columns` of its kind and its arguments. None means a flat one."""
     kind_column, arguments_column = columns
     arguments: list[Any] = read_list(row, arguments_column)
@@ -115,7 +115,7 @@ def _prior(row: Row, columns: tuple[str, str], parameter: Parameter, version: in
         return of_logarithm(prior, log_base) if is_on_scale and log_base else prior
 
 
-def report_unused(rows: Mapping[str, Row], scopes: Sequence[NameScope]) -> bool:
+def report_unused(rows: Mapping[str, TableRow], scopes: Sequence[NameScope]) -> bool:
     """Warn of parameters that no model and no other table has, and return whether there are any.
 
     They are refused if they may be meant for a model's parameter that no table sets.

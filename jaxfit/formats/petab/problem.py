@@ -12,7 +12,7 @@ from jaxfit.formats.network.component import NetworkComponent
 from jaxfit.formats.network.experiments import read_experiments, wide_conditions
 from jaxfit.formats.network.model import NetworkModel, revise_parameters
 from jaxfit.formats.network.names import NameScope
-from jaxfit.formats.network.petab_table import PetabTable, cells_to_write
+from jaxfit.formats.network.petab_table import PetabTable, cell_to_write
 from jaxfit.formats.petab import measurements
 from jaxfit.formats.petab.files import ModelFiles, read_files
 from jaxfit.formats.petab.observables import bind_observables, is_placeholder, observable_rows
@@ -25,7 +25,7 @@ from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.joint import JointDefinition
 from jaxfit.objective.readout.observer import Bindings
-from jaxfit.tables.reader import Row, rows_by_name
+from jaxfit.tables.reader import TableRow, rows_by_name
 
 
 class PetabSource(NamedTuple):
@@ -35,14 +35,15 @@ class PetabSource(NamedTuple):
     files: ModelFiles
     sharing_models: list[str]  # the names of all models that share its tables, with its own
     network: Network
-    parameter_rows: dict[str, Row]
+    parameter_rows: dict[str, TableRow]
     aliases: dict[str, str]  # from the mapping table
 
 
 class PetabData(NamedTuple):
     """The measurements of one model. They take the place of the argument `data` of a `Problem`."""
 
-    rows: list[Row]
+    tables: list[PetabTable]
+    rows: list[TableRow]  # those of this model
     measurements: Measurements
     bindings: Bindings
 
@@ -70,14 +71,14 @@ class PetabComponent(NetworkComponent):
         return self.measurement_columns()
 
     def measurement_columns(self) -> dict[str, list]:
-        """Return all columns of the measurement table, so that it reads back as one."""
-        rows = [cells_to_write(row) for row in self.arguments.data.rows] if self.bindings else []
-        headings = dict.fromkeys(heading for row in rows for heading in row)
-        columns = {heading: [row.get(heading, "") for row in rows] for heading in headings}
-        return columns | {
-            "time": self.measurements.time.tolist(),
-            "measurement": self.measurements.value.tolist(),
-        }
+        """Return all columns of the measurement tables, so that they read back as one."""
+        data, columns = self.arguments.data, dict[str, list]()
+        if self.bindings:
+            for heading in dict.fromkeys(heading for table in data.tables for heading in table.headings):
+                columns[heading] = [cell_to_write(row, heading) for row in data.rows]
+        columns["time"] = self.measurements.time.tolist()
+        columns["measurement"] = self.measurements.value.tolist()
+        return columns
 
     def replace(self, **changes: Any) -> Self:
         if "conditions" in changes and changes.get("data", self.arguments.data) is not None:
@@ -120,10 +121,8 @@ class PetabComponent(NetworkComponent):
                     "single course. `evaluate --simulations` gives its value for each measurement"
                 )
         shown, observables = super()._shown(variables, amounts)
-        return shown, {
-            **observables,
-            **{name: with_courses[name] for name in with_courses if name in declared},
-        }
+        bound = {name: with_courses[name] for name in with_courses if name in declared}
+        return shown, {**observables, **bound}
 
 
 def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, Any]) -> ProblemDefinition:
@@ -156,9 +155,8 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
     components = {}
     for source, model, petab_data in parts:
         if not is_joint:  # several models may share a table of conditions
-            model.require_effects(
-                model.network.ids if options.get("constraints") else (), allows_controls=True
-            )
+            constrainable = model.network.ids if options.get("constraints") else ()
+            model.require_effects(constrainable, allows_controls=True)
         components[source.files.name] = PetabComponent(
             source, model, not (is_joint or has_warned), data=petab_data, parameters=parameters, **options
         )
@@ -186,11 +184,9 @@ def _model_and_data(
     for name, row in source.parameter_rows.items():
         scope.add_target(name, row.place("parameterId"))
     tables = [measurements.measurement_table(file, version) for file in measurement_sources]
-    rows = [
-        row
-        for table in tables
-        for row in measurements.rows_of_model(table, files.name, source.sharing_models)
-    ]
+    rows: list[TableRow] = []
+    for table in tables:
+        rows += measurements.rows_of_model(table, files.name, source.sharing_models)
     if not rows:
         of_model = f" of {files.name!r}" if files.name else ""
         raise InputError(f"{tables[0].table.source}: it holds no measurement{of_model}")
@@ -211,5 +207,5 @@ def _model_and_data(
         measured = {row.text("observableId") for row in rows}
         definitions = {name: row for name, row in definitions.items() if name in measured}
     observables, bindings = bind_observables(definitions, rows, scope)
-    data = PetabData(rows, measurements.read_measurements(rows, labels, experiments), bindings)
+    data = PetabData(tables, rows, measurements.read_measurements(rows, labels, experiments), bindings)
     return NetworkModel(scope, experiments, observables, version), data
