@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from jaxfit.core import device_rule
 from jaxfit.core.devices import cpu_if_any, placement
@@ -43,7 +44,10 @@ def search(
         raise InputError("there is no free parameter to fit; give bounds to those that are to be estimated")
     saves = options.out is not None
     driver = RunDriver(options.budget, world=world, saves=saves, progress=options.progress, began=began)
-    with Checkpointer(target, options, driver, source) as checkpointer:
+    with contextlib.closing(Checkpointer(target, options, driver, source)) as checkpointer:
+        checkpointer.open()
+        # A device that the user has named holds, and so does the CPU unless every rank has a GPU. Otherwise
+        # the amount of work chooses, once: a resumed run keeps the plan with which it began.
         required = target.device or ("gpu" if cpu_if_any() == "gpu" else None)
         may_choose = all(world.allgather(required is None and device_rule.find_gpus() is not None))
         fixed_device = None if may_choose else required or "cpu"
@@ -59,7 +63,7 @@ def search(
 
         result = with_fallback(device, device == required, attempt)
     folder = None if options.out is None else os.path.abspath(options.out)
-    return driver.finish(set_origin(result, target.origin(folder)))
+    return driver.finish(set_origin(result, target.origin._replace(folder=folder)))
 
 
 class FitOnDevice:
@@ -108,7 +112,7 @@ class FitOnDevice:
             evaluator = self._evaluator
             if check is None or evaluator is None:
                 return stop_reason, None
-            verdict = world.broadcast(lambda: check.verdict(record, evaluator, self._space, self._layout))  # noqa: B023
+            verdict = world.broadcast(partial(check.verdict, record, evaluator, self._space, self._layout))
             if self._driver.agree().stop_reason == "interrupted":
                 stop_reason = "interrupted"
             is_settled = verdict is None or verdict.tightenings == record.tightenings
@@ -137,6 +141,7 @@ class FitOnDevice:
         require_true_optimum(self._record, self._evaluator, self._space, self._layout, names)
 
     def _result(self, stop_reason: str, verdict: Verdict | None = None) -> Result:
+        """Return the result as of the record. With the reason `running`, it is one for a checkpoint."""
         target, spec, is_final = self._target, self._options.spec, stop_reason != "running"
         islands = self._checkpointer.plan.islands
         blank = blank_result(list(target.parameters), spec.name, self._options.seed, islands, stop_reason)

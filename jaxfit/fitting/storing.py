@@ -46,9 +46,8 @@ _TEST_POINTS = 4
 class Checkpointer:
     """What a fit keeps: its record, the plan for its machine, and the manifest that identifies it.
 
-    As a context manager it locks the run's folder, and reads the stored run if the fit resumes. Without a
-    folder it keeps all of this in memory alone. Only the first rank touches the files. The driver decides
-    when they are written.
+    Without a folder it keeps all of this in memory alone. Only the first rank touches the files. The driver
+    decides when they are written.
 
     Attributes:
         record: What the run has found. After a resume, it begins as the stored one.
@@ -72,7 +71,8 @@ class Checkpointer:
         self.record = RunRecord()
         self.earlier_seconds = self.earlier_compile_seconds = 0.0
 
-    def __enter__(self) -> "Checkpointer":
+    def open(self) -> None:
+        """Lock the run's folder until `close`, and on a resume read its run. All ranks must call it."""
         searched = [name for name, parameter in self._target.parameters.items() if not parameter.fixed]
         call = repr((self._manifest["options"], self._options.budget, searched, bool(self._folder)))
         if len(set(self._world.allgather(call))) > 1:
@@ -81,28 +81,23 @@ class Checkpointer:
                 "separate runs, set JAXFIT_MPI=0"
             )
         if not self._folder:
-            return self
+            return
         identity = self._target.fingerprint()
         self._manifest |= {
             "source": self._source,
             "problem": identity.as_stored() | {"searched": searched},
             "host_files": identity.host_files,
         }
-        try:
-            self._stored, self.record = self._world.broadcast(lambda: self._open(identity.earlier_data))
-            if self._stored:
-                self._resume()
-        except BaseException:
-            self._lock.close()
-            raise
-        return self
+        self._stored, self.record = self._world.broadcast(lambda: self._lock_and_read(identity.earlier_data))
+        if self._stored:
+            self._resume()
 
-    def __exit__(self, *error: Any) -> None:
+    def close(self) -> None:
         self._lock.close()
 
     # Opening a stored run.
 
-    def _open(self, earlier_data: str | None) -> tuple[dict[str, Any], RunRecord]:
+    def _lock_and_read(self, earlier_data: str | None) -> tuple[dict[str, Any], RunRecord]:
         """Lock the folder, and return its manifest and record, which are empty for a new run.
 
         Raises:
@@ -191,7 +186,7 @@ class Checkpointer:
         assert self._folder
         stored = self._stored
         if changes := fingerprint.changes_of_problem(stored["problem"], self._manifest["problem"]):
-            return "; ".join(sorted(changes)[:5])  # `_open` has let them pass as a correction
+            return "; ".join(sorted(changes)[:5])  # `_lock_and_read` has let them pass as a correction
         best = None if self._target.traits.is_noisy else self.record.best()
         moved = fingerprint.moved_values(stored, best, evaluator)
         if not moved:

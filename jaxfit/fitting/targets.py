@@ -40,6 +40,7 @@ class SearchTarget(ABC):
 
     Attributes:
         parameters: Those of the search, which are all but the ones that have a closed form.
+        origin: What a result keeps of it, for the analyses that follow.
         workers: The processes that evaluate it; 0 for compiled code.
         device: The one that the user has named, if any.
         cores: Those of the CPU that it may use.
@@ -49,6 +50,7 @@ class SearchTarget(ABC):
 
     parameters: Mapping[str, Parameter]
     traits: ObjectiveTraits
+    origin: Origin
     workers = 0
     device: str | None = None
     cores = 1
@@ -62,10 +64,6 @@ class SearchTarget(ABC):
     @abstractmethod
     def fingerprint(self) -> Fingerprint:
         """Return what tells it from another problem, when a stored run is to go on."""
-
-    @abstractmethod
-    def origin(self, folder: str | None) -> Origin:
-        """Return what a result keeps of it, for the analyses that follow."""
 
     def try_gpu(self, space: Space, layout: Layout) -> None:  # noqa: B027
         """Raise `GPUFailure` if the GPU's first kernels are wrong or slow."""
@@ -126,21 +124,18 @@ class FunctionTarget(_CompiledTarget):
     ) -> None:
         objective = objective_for(cost, len(parameters), subject_to)
         super().__init__(objective, objective.data, parameters)
-        self.device, self.cores = device, available_cores()
+        self.origin, self.device, self.cores = Origin(objective, parameters), device, available_cores()
 
     def fingerprint(self) -> Fingerprint:
         return Fingerprint(self.parameters, parts={}, host_files={})
-
-    def origin(self, folder: str | None) -> Origin:
-        return Origin(self._objective, self.parameters, folder)
 
 
 class ProblemTarget(_CompiledTarget):
     """A model with its data. Parameters with a closed form are solved for within each evaluation."""
 
     def __init__(self, facade: BaseProblem, parameters: Mapping[str, Parameter]) -> None:
-        problem = facade.definition
-        self._facade, self._problem, self._all_parameters = facade, problem, parameters
+        self._problem = problem = facade.definition
+        self.origin, self._all_parameters = Origin(facade, parameters), parameters
         self._inner = InnerProblem(problem.evaluator, parameters, problem.closed_form)
         super().__init__(self._inner.objective, self._inner.data, self._inner.searched)
         self.device, self.cores = problem.device, problem.cores
@@ -151,10 +146,8 @@ class ProblemTarget(_CompiledTarget):
 
     @functools.cached_property
     def _with_default_solver(self) -> InnerProblem:
-        problem = self._problem
-        return InnerProblem(
-            problem.with_default_solver().evaluator, self._all_parameters, problem.closed_form
-        )
+        evaluator = self._problem.with_default_solver().evaluator
+        return InnerProblem(evaluator, self._all_parameters, self._problem.closed_form)
 
     def _value_by_default_solver(self, theta: np.ndarray, accuracy: Accuracy) -> float:
         with computing_on(cpu_if_any()):
@@ -175,9 +168,6 @@ class ProblemTarget(_CompiledTarget):
         parts = {"data": digests["data"], **self._problem.noise_options()}
         return Fingerprint(self._all_parameters, parts, {}, digests[corrections.EARLIER_DATA])
 
-    def origin(self, folder: str | None) -> Origin:
-        return Origin(self._facade, self._all_parameters, folder)
-
 
 class HostTarget(SearchTarget):
     """A `Host`, with the `pool` of processes that run it."""
@@ -185,19 +175,15 @@ class HostTarget(SearchTarget):
     device = "cpu"
 
     def __init__(self, host: Host, parameters: Mapping[str, Parameter], pool: Workers) -> None:
-        self._host, self._pool = host, pool
+        self.origin, self._call, self._pool = Origin(host, parameters), host.definition.call, pool
         self.parameters, self.traits, self.workers = parameters, host.definition.traits, pool.size
 
     def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
         return HostEvaluatorFactory(self._pool, self.traits, layout)
 
     def fingerprint(self) -> Fingerprint:
-        call = self._host.definition.call
-        host_files = file_hashes.digests(call)
-        return Fingerprint(self.parameters, fingerprint.host_parts(call), host_files)
-
-    def origin(self, folder: str | None) -> Origin:
-        return Origin(self._host, self.parameters, folder)
+        host_files = file_hashes.digests(self._call)
+        return Fingerprint(self.parameters, fingerprint.host_parts(self._call), host_files)
 
 
 @contextlib.contextmanager

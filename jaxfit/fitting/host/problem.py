@@ -261,10 +261,6 @@ class Host:
             evaluation = first_point(evaluation)
         return dataclasses.replace(evaluation, **as_fields(self.definition.warnings | warnings))
 
-    _call = property(lambda self: self.definition.call)  # HANDOVER
-    _evaluate = property(lambda self: self.definition.evaluate_points)  # HANDOVER
-    _read_files = property(lambda self: self.definition.read_files)  # HANDOVER
-
 
 class VectorHost(Host):
     """The `Host` of `minimize`, whose functions take one vector in place of a dictionary."""

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -46,13 +46,3 @@ class ProgressBar:
             completed=share or 0,
             total=None if share is None else 1,
         )
-
-
-Show = Callable[[float | None, float, int], None]  # HANDOVER
-
-
-@contextlib.contextmanager
-def progress_bar(wanted: bool | None) -> Iterator[Show]:  # HANDOVER
-    bar = ProgressBar(wanted)
-    with bar.showing():
-        yield bar.update

@@ -27,16 +27,16 @@ class FreshEstimate(NamedTuple):
     @property
     def draws(self) -> tuple[int, int]:
         """How many were made, and how many of those failed."""
-        made = int(self.evaluation_counts.sum())
-        return made, made - int(self.evaluation_counts[Failure.NONE])
+        total = int(self.evaluation_counts.sum())
+        return total, total - int(self.evaluation_counts[Failure.NONE])
 
     def meets(self, target: float) -> bool:
-        """With a margin, as a search that is checked again and again would otherwise pass by luck."""
+        """It must do so by a margin, as a search that is checked again and again would pass by luck."""
         return self.mean + 2 * self.error <= target
 
 
 def budget_for_search(budget: Budget) -> Budget:
-    """What is left of a budget once the final estimate has its part."""
+    """Return what is left of a budget once the final estimate has its part."""
     draws = min(_DRAWS, max(np.floor(budget.max_evals / 5), _MIN_DRAWS))
     return budget._replace(
         max_evals=max(budget.max_evals - draws, 1),
@@ -50,7 +50,7 @@ def next_check(evaluations: int) -> float:
 
 
 def estimate(evaluator: Evaluator, x: np.ndarray, seed: int, spent: int, driver: RunDriver) -> FreshEstimate:
-    """The estimate of a run that has `spent` so many evaluations. If it must stop, a few draws will do."""
+    """Estimate the value for a run that has `spent` so many evaluations. If it must stop, few draws do."""
     first_draw = int(np.random.default_rng((seed, spent)).integers(2**61, 2**62))
     count = min(_DRAWS, max(driver.budget.max_evals - spent, _MIN_DRAWS))
 

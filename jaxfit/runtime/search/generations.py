@@ -72,7 +72,7 @@ class StepControl(NamedTuple):
 
 
 def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[SearchState, Request]:
-    """The first state, and an idle request. The step that takes its answer asks for the first batch."""
+    """Return the first state, and an idle request. The step after that asks for the first batch."""
     nowhere = Point(jnp.full_like(space.lower, jnp.nan), jnp.full((), jnp.inf, float))
     search = algorithm.init(jax.random.key(seed, impl="threefry2x32"), space)
     shapes = request_shapes(algorithm, search, space)
@@ -167,15 +167,15 @@ def steps(
     control: StepControl,
     count: Array,
 ) -> tuple[SearchState, Request]:
-    """`count` evaluations and steps in one loop, or fewer if the island comes to rest."""
+    """Make `count` evaluations and steps in one loop, or fewer if the island comes to rest."""
 
     def goes_on(carry: tuple) -> Array:
-        taken, state, _ = carry
-        return (taken < count) & ((taken == 0) | state.status.busy)
+        steps_taken, state, _ = carry
+        return (steps_taken < count) & ((steps_taken == 0) | state.status.busy)
 
     def take_step(carry: tuple) -> tuple:
-        taken, state, pending = carry
-        return taken + 1, *step(algorithm, state, pending, evaluate(pending), space, control)
+        steps_taken, state, pending = carry
+        return steps_taken + 1, *step(algorithm, state, pending, evaluate(pending), space, control)
 
     _, state, pending = lax.while_loop(goes_on, take_step, (0, state, pending))
     return state, pending
@@ -191,7 +191,7 @@ def _without_first_row(reply: Reply) -> Reply:
 
 
 def _for_evaluator(state: SearchState, checks_candidate: Array, looseness: Any) -> Request:
-    """The algorithm's request, idle unless it waits, with the candidate's row and the limits of steps."""
+    """Return the algorithm's request, idle unless it waits, with the candidate's row and the step limits."""
     request = state.request.only_if(state.waiting)
     derivatives = request.derivatives
     loose = request.values.loose | ((looseness == Looseness.ALL) & (derivatives is None))
@@ -227,7 +227,7 @@ def _next_step_limit(state: SearchState, reply: Reply) -> Array:
 
 
 def _with_answer(status: IslandStatus, request: Request, answer: Answer) -> IslandStatus:
-    """The status with the answer's lowest tight value, its lowest loose value, and its counts."""
+    """Return the status with the answer's lowest tight value, its lowest loose value, and its counts."""
     batch, reply = request.values, answer.reply
     best = _lowest(status.best, batch.x, reply.values, ~batch.loose)
     if request.derivatives and reply.derivatives:

@@ -17,7 +17,7 @@ ConvertPoints = Callable[[np.ndarray], np.ndarray]  # from the space in which th
 
 
 def outcome_of(evaluator: Evaluator, x: np.ndarray) -> tuple[float, Failure]:
-    """The value at the tight tolerance, which is infinite after a failure. The run does not count it."""
+    """Return the value at the tight tolerance, or +inf, with its `Failure`. The run does not count it."""
     values, evaluation_counts = evaluator.values_at(np.array(x), range(1), lambda done, _: 1 - done)
     return float(values[0]), Failure(int(evaluation_counts.argmax()))
 
@@ -29,12 +29,9 @@ def value_of(evaluator: Evaluator, x: np.ndarray) -> float:
 def evaluated_again(
     record: RunRecord, evaluator: Evaluator, world: World, convert: ConvertPoints = np.array
 ) -> dict[IslandKey, IslandSummary]:
-    """The record's summaries with new values, so that old and new ones never mix. All ranks must call it."""
-    return world.broadcast(
-        lambda: {
-            key: _with_new_values(summary, evaluator, convert) for key, summary in record.summaries.items()
-        }
-    )
+    """Return the summaries with new values, so that old and new ones never mix. All ranks must call it."""
+    summaries = record.summaries.items()
+    return world.broadcast(lambda: {key: _with_new_values(old, evaluator, convert) for key, old in summaries})
 
 
 def _with_new_values(summary: IslandSummary, evaluator: Evaluator, convert: ConvertPoints) -> IslandSummary:
