@@ -1,4 +1,7 @@
-"""The built-in problems. Each function returns a `jaxfit.Problem`."""
+"""The built-in problems. Each function returns a `jaxfit.Problem`, by default with synthetic data.
+
+They use only jaxfit's public names, so each file is also an example of how to write a problem.
+"""
 
 from .circadian import circadian
 from .feedback import feedback
@@ -8,6 +11,7 @@ from .nfkb import nfkb
 from .relay import phosphorelay
 from .rnap import rnap
 from .robertson import robertson
+from .selection import NetworkSelection as NetworkSelection
 from .signalling import signalling
 from .three_step import three_step
 

@@ -29,10 +29,22 @@ def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
 
 
 def feedback(data: Any = None) -> jaxfit.Problem:
-    """An oscillator from the cell cycle: 3 states and 7 parameters.
+    """Return an oscillator from the cell cycle, with 3 states and 7 parameters.
+
+    This is the delayed negative feedback loop of Holck (2018), chapter 4. Time is in minutes.
 
     Args:
         data: A table of `R`, `Ep` or `X`. By default, exact and unweighted synthetic data at 14 times.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.feedback()
+        <Problem: 7 free parameters, 42 measurements>
     """
     parameters = {
         name: jaxfit.Parameter(lower, upper, nominal=nominal)

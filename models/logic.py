@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jaxfit
 
 from .selection import SWITCH, NetworkSelection, switch_name
-from .sif import Gate, Network, parse_network, read_network
+from .sif import Gate, Network, parse_network, read_network, sources_of
 from .synthetic import with_synthetic_data
 
 _THRESHOLD = jaxfit.Parameter(0.1, 0.9, nominal=0.5)
@@ -30,7 +30,7 @@ stress   1 sensor
 kinase   1 factor
 sensor   1 factor
 """
-_INVENTED_VALUES = {
+_INVENTED_VALUES = {  # of each kind, in the order of the parameters
     "k": (0.4, 0.6, 0.3, 0.55, 0.45, 0.35, 0.7),
     "n": (2.0, 3.5, 2.5, 4.0, 1.5, 3.0, 2.2),
     "tau": (1.5, 2.0, 8.0, 4.0, 3.0),
@@ -55,7 +55,7 @@ def logic_ode(
     conditions: Mapping[Any, Mapping[str, float | str]] | None = None,
     select: bool = False,
 ) -> jaxfit.Problem:
-    """The problem of fitting a logic network, in which each node's activity x lies between 0 and 1.
+    """Return the problem of fitting a logic network, in which each node's activity x lies between 0 and 1.
 
     A node follows dx/dt = (B - x) / tau. B is the OR of its incoming edges and AND gates, interpolated
     between the corners of its truth table, at the normalised Hill functions of its regulators. The
@@ -72,6 +72,19 @@ def logic_ode(
         select: Whether a fit also chooses among the edges and AND gates. Each then has a switch, such as
             `w_a_and_not_b_c`, and the value is the AIC with the parameters that are in use. The problem's
             `selected_gates(result)` and `selected_sif(result)` give the chosen network.
+
+    Returns:
+        The problem.
+
+    Raises:
+        InputError: The file is no valid network, or the data or conditions name a node that it lacks.
+
+    Example:
+        >>> with open("network.sif", "w") as file:
+        ...     print("ligand 1 kinase", file=file)
+        >>> problem = jaxfit.models.logic_ode("network.sif", conditions={"stimulated": {"ligand": 1}})
+        >>> list(problem.parameters)
+        ['tau_kinase', 'k_ligand_kinase', 'n_ligand_kinase']
     """
     if not isinstance(select, bool):
         raise jaxfit.InputError(f"select must be True or False, not {select!r:.60}")
@@ -79,14 +92,26 @@ def logic_ode(
 
 
 def logic(data: Any = None) -> jaxfit.Problem:
-    """An invented signalling network with 2 stimuli, 5 regulated nodes, 8 conditions and 19 parameters.
+    """Return an invented logic network with 2 stimuli, 5 regulated nodes, 8 conditions and 19 parameters.
+
+    See `logic_ode` for the equations, and for a network of your own.
 
     Args:
-        data: A table of the nodes' activities under those conditions. By default, synthetic data.
+        data: A table of the nodes' activities in the problem's conditions. By default, synthetic data.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.logic()
+        <Problem: 19 free parameters, 360 measurements>
     """
     network = parse_network(_INVENTED_NETWORK, "logic")
     problem = logic_problem(network, "logic", data, _INVENTED_CONDITIONS)
-    values = {kind: iter(own) for kind, own in _INVENTED_VALUES.items()}
+    values = {kind: iter(numbers) for kind, numbers in _INVENTED_VALUES.items()}
     problem = problem.replace(
         parameters={
             name: dataclasses.replace(parameter, nominal=next(values[name.partition("_")[0]]))
@@ -100,30 +125,25 @@ def logic(data: Any = None) -> jaxfit.Problem:
 def logic_problem(
     network: Network, origin: str, data: Any, conditions: Any, select: bool = False
 ) -> jaxfit.Problem:
-    regulators = {
-        node: sorted({source for gate in gates for source, _ in gate})
-        for node, gates in network.items()
-        if gates
-    }
-    parameters = []
+    """Build the problem of `logic_ode` from a parsed network. `origin` names that in errors."""
+    regulated = {node: gates for node, gates in network.items() if gates}
+    regulators = {node: sources_of(gates) for node, gates in regulated.items()}
+    parameters = []  # as pairs, so that a name which arises twice can be seen
     for node, sources in regulators.items():
         parameters.append((f"tau_{node}", _LIFETIME))
         for source in sources:
             parameters += [(f"k_{source}_{node}", _THRESHOLD), (f"n_{source}_{node}", _STEEPNESS)]
-    switches = {
-        node: {switch_name(gate, node): gate for gate in gates if select} for node, gates in network.items()
-    }
-    parameters += [(switch_name(gate, node), SWITCH) for node in network for gate in network[node] if select]
-    uninhibited = {f"{node}_inhibition": 0.0 for node in regulators}
-    for name, count in collections.Counter(
-        [*network, *uninhibited, *(name for name, _ in parameters)]
-    ).items():
+    if select:
+        parameters += [(switch_name(gate, node), SWITCH) for node in network for gate in network[node]]
+    uninhibited = {f"{node}_inhibition": 0.0 for node in regulated}
+    names = collections.Counter([*network, *uninhibited, *(name for name, _ in parameters)])
+    for name, count in names.items():
         if count > 1:
             raise jaxfit.InputError(f"{origin}: {name!r} would mean two things. Rename a node in that name.")
 
     # Conditions of a wrong form pass through, for `Problem` to refuse.
-    if isinstance(conditions, Mapping) and all(isinstance(own, Mapping) for own in conditions.values()):
-        conditions = {name: {**uninhibited, **own} for name, own in conditions.items()}
+    if isinstance(conditions, Mapping) and all(isinstance(values, Mapping) for values in conditions.values()):
+        conditions = {name: {**uninhibited, **values} for name, values in conditions.items()}
 
     def rhs(t: Any, y: Any, p: Any) -> list[Any]:
         levels = dict(zip(network, y, strict=True))
@@ -133,11 +153,12 @@ def logic_problem(
                 source: _hill(levels[source], p[f"k_{source}_{node}"], p[f"n_{source}_{node}"])
                 for source in regulators[node]
             }
-            free = 1 - p[f"{node}_inhibition"] if conditions else 1
-            # A switch is one more input of its gate.
-            signals |= {name: p[name] for name in switches[node]}
-            gates = [gate | {(name, True)} for name, gate in switches[node].items()] or network[node]
-            return (free * _interpolate(gates, signals) - levels[node]) / p[f"tau_{node}"]
+            activity = 1 - p[f"{node}_inhibition"] if conditions else 1
+            gates = network[node]
+            if select:  # a switch is one more input of its gate
+                signals |= {switch_name(gate, node): p[switch_name(gate, node)] for gate in gates}
+                gates = [gate | {(switch_name(gate, node), True)} for gate in gates]
+            return (activity * _interpolate(gates, signals) - levels[node]) / p[f"tau_{node}"]
 
         return [rate(node) if node in regulators else 0.0 for node in network]
 
@@ -148,7 +169,8 @@ def logic_problem(
 
 
 def _hill(level: Any, threshold: Any, steepness: Any) -> Any:
-    """Equation 4.4. A solver may step just below 0, where neither the power nor its derivatives exist."""
+    """Return the Hill function, scaled to reach 1 at the level 1 (equation 4.4)."""
+    # A solver may step just below 0, where neither the power nor its derivatives exist.
     positive = level > 0
     power = jnp.where(positive, jnp.exp(steepness * jnp.log(jnp.where(positive, level, 1))), 0)
     half = threshold**steepness
@@ -156,16 +178,21 @@ def _hill(level: Any, threshold: Any, steepness: Any) -> Any:
 
 
 def _interpolate(gates: list[Gate], signals: Mapping[str, Any]) -> Any:
-    """Equation 4.2 without its sum over corners: the chance that a gate opens, for independent inputs."""
+    """Return the chance that any gate opens, if each input is independently on with the chance `signals`.
+
+    That equals the sum over all corners of the truth table in equation 4.2, and takes far fewer operations.
+    """
 
     @functools.cache
     def any_open(gates: tuple[Gate, ...]) -> Any:
-        if not all(gates):
+        if not all(gates):  # a gate that has no inputs left is open
             return 1.0
         uses = collections.Counter(source for gate in gates for source, _ in gate)
         shared = min((source for source in uses if uses[source] > 1), default=None)
         if shared is None:
-            return 1 - math.prod(1 - math.prod(chance(*wanted) for wanted in sorted(gate)) for gate in gates)
+            return 1 - math.prod(
+                1 - math.prod(chance(*literal) for literal in sorted(gate)) for gate in gates
+            )
         # Gates that share an input are not independent, so that input is taken as on and as off in turn.
         return sum(
             chance(shared, on)

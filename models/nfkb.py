@@ -99,20 +99,35 @@ def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
 
 
 def _total(*states: str) -> Callable[..., Any]:
+    """Return the observable that sums these states."""
     return lambda t, y, p: sum(getattr(_by_name(y), state) for state in states)
 
 
 def nfkb(data: Any = None) -> jaxfit.Problem:
-    """NF-kB signalling under a steady TNF stimulus: 15 states and 26 free parameters.
+    """Return NF-kB signalling under a steady TNF stimulus, with 15 states and 26 free parameters.
+
+    This is the model of Lipniacki, Paszek, Brasier, Luxon and Kimmel (2004). Time is in seconds.
 
     Args:
-        data: A table of states, `IkBa_cytoplasm` or `IKK_total`. By default, synthetic data.
+        data: A table of states, or of the totals `IkBa_cytoplasm` and `IKK_total`. By default, synthetic
+            data.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.nfkb()
+        <Problem: 26 free parameters, 72 measurements>
     """
     observables = {"IkBa_cytoplasm": _total("IkBa", "IkBaNFkB"), "IKK_total": _total("IKKn", "IKKa", "IKKi")}
+    # A rate whose nominal value is 0 stays fixed.
     parameters = {
         name: jaxfit.Parameter(_LOWER * value, _UPPER * value, scale="log", nominal=value) if value else 0.0
         for name, value in _NOMINAL.items()
     }
     model = jaxfit.ODE(_rhs, _INITIAL, observables=observables)
-    problem = jaxfit.Problem(model, data, parameters, conditions={"exp1": {"Tr": 1}})
+    problem = jaxfit.Problem(model, data, parameters, conditions={"exp1": {"Tr": 1}})  # TNF is present
     return with_synthetic_data(problem, _TIMES, _MEASURED) if data is None else problem

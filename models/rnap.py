@@ -18,17 +18,20 @@ from .synthetic import with_synthetic_data
 
 # Table 5.1
 _NOMINAL = {"k_TL_A": 0.9514, "k_TL_omega": 0.1077, "k_DNA": 2.7543, "k_C": 2.0898, "k_S": 0.8757}
-_CATALYSIS_DECAY, _PATIENCE = 20.0, 150.0
-_LEAST_DELAY, _DELAY_SD = 0.05, 0.05
+_CATALYSIS_DECAY = 20.0
+_MAX_MOVE_TIME = 150.0  # the polymerase backtracks if a move to the next nucleotide takes longer
+_MIN_DELAY, _DELAY_SD = 0.05, 0.05  # of the random pause between two moves
 _COEFFICIENTS = np.array([coefficients(sequence) for sequence in SEQUENCES])  # [sequence, move, force]
 _MOVES = _COEFFICIENTS.shape[1]
-_END = _MOVES * (_PATIENCE + 1)  # every run is over by then
+_END = _MOVES * (_MAX_MOVE_TIME + 1)  # every run is over by then
 _DATA_SEED = 2018
 
 # Only events change these. Keeping a move's coefficients here spares each step the look-up.
 _DISCRETE = ("moving", "position", "phase", "opening", "stability", "backtracked", "productive_yield")
+# Within a move, x goes from 0 to 1 at the speed v. The forces are those of catalysis (F_C), the trigger loop
+# (F_TL), the DNA duplex (F_DNA) and the RNA/DNA hybrid (F_S).
 # `clock` is the time since the present move began, and is negative during the delay before it.
-_DIFFERENTIAL = {"x": 0.0, "v": 0.0, "F_C": 0.0, "clock": -_LEAST_DELAY} | dict.fromkeys(_DISCRETE, 0.0)
+_DIFFERENTIAL = {"x": 0.0, "v": 0.0, "F_C": 0.0, "clock": -_MIN_DELAY} | dict.fromkeys(_DISCRETE, 0.0)
 _ALGEBRAIC = dict.fromkeys(["F_TL", "F_DNA", "F_S"], 0.0)
 _AT_REST = dict.fromkeys(["v", "F_C", "moving"], 0.0)
 
@@ -39,18 +42,19 @@ def _by_name(y: Any) -> SimpleNamespace:
 
 def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
     """Equations 5.1 to 5.3. All rates of a finished run are zero, so it reaches the end in a few steps."""
-    s = _by_name(y)
-    force, running = s.F_TL + s.F_DNA + s.F_S + s.F_C, 1 - s.backtracked - s.productive_yield
-    return [s.v, force, -_CATALYSIS_DECAY * s.F_C, running, *(0.0 for _ in _DISCRETE)]
+    state = _by_name(y)
+    force = state.F_TL + state.F_DNA + state.F_S + state.F_C
+    running = 1 - state.backtracked - state.productive_yield
+    return [state.v, force, -_CATALYSIS_DECAY * state.F_C, running, *(0.0 for _ in _DISCRETE)]
 
 
 def _forces(t: Any, y: Any, p: Any) -> list[Any]:
     """Equations 5.4 to 5.6. The duplex resists most in mid-move, and the hybrid pushes most at the start."""
-    s = _by_name(y)
+    state = _by_name(y)
     return [
-        s.F_TL - s.moving * p["k_TL_A"] * jnp.sin(p["k_TL_omega"] * s.clock + s.phase),
-        s.F_DNA + s.moving * p["k_DNA"] * s.opening / (1 + (s.x - 0.5) ** 2),
-        s.F_S - s.moving * p["k_S"] * s.stability / (1 + s.x**2),
+        state.F_TL - state.moving * p["k_TL_A"] * jnp.sin(p["k_TL_omega"] * state.clock + state.phase),
+        state.F_DNA + state.moving * p["k_DNA"] * state.opening / (1 + (state.x - 0.5) ** 2),
+        state.F_S - state.moving * p["k_S"] * state.stability / (1 + state.x**2),
     ]
 
 
@@ -71,22 +75,36 @@ def _end_move(t: Any, y: Any, p: Any, key: Any) -> dict[str, Any]:
     return _AT_REST | {
         "x": 0.0,
         "position": position,
-        "clock": -_LEAST_DELAY - _DELAY_SD * abs(jax.random.normal(key)),
+        "clock": -_MIN_DELAY - _DELAY_SD * abs(jax.random.normal(key)),
         "productive_yield": jnp.where(position == _MOVES, 1.0, 0.0),
     }
 
 
 def _backtrack(t: Any, y: Any, p: Any) -> dict[str, Any]:
-    return _AT_REST | {"backtracked": 1.0, "clock": -_LEAST_DELAY}
+    return _AT_REST | {"backtracked": 1.0, "clock": -_MIN_DELAY}
 
 
 def rnap(data: Any = None, *, sequences: int = len(SEQUENCES)) -> jaxfit.Problem:
-    """The share of transcripts that reach full length: 5 parameters, and 30 sequences of 100 runs each.
+    """Return a model of RNA polymerase that may backtrack, with 5 parameters.
+
+    This is the stochastic hybrid DAE of Holck (2018), chapter 5. What is measured is the share of transcripts
+    that reach full length, for each of 30 sequences. Each share is the mean of 100 runs. The thesis omits the
+    energy functions, the delay and the sequences, so those are stand-ins.
 
     Args:
         data: A table of `productive_yield` under the conditions `seq1` to `seq30`, at the time 3020, when
             all runs are over. By default, synthetic data.
-        sequences: Use only the first so many.
+        sequences: How many of the sequences to use, from the first on.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: `sequences` is not from 1 to 30, or the data cannot be read.
+
+    Example:
+        >>> jaxfit.models.rnap(sequences=2)
+        <Problem: 5 free parameters, 2 measurements>
     """
     if isinstance(sequences, bool) or sequences not in range(1, len(SEQUENCES) + 1):
         raise jaxfit.InputError(
@@ -95,7 +113,7 @@ def rnap(data: Any = None, *, sequences: int = len(SEQUENCES)) -> jaxfit.Problem
     events = [
         jaxfit.Event(_begin_move, condition=lambda t, y, p: _by_name(y).clock, direction=1),
         jaxfit.Event(_end_move, condition=lambda t, y, p: _by_name(y).x - 1, direction=1),
-        jaxfit.Event(_backtrack, condition=lambda t, y, p: _by_name(y).clock - _PATIENCE, direction=1),
+        jaxfit.Event(_backtrack, condition=lambda t, y, p: _by_name(y).clock - _MAX_MOVE_TIME, direction=1),
     ]
     problem = jaxfit.Problem(
         jaxfit.DAE(_rhs, _DIFFERENTIAL, algebraic=_ALGEBRAIC, constraints=_forces, events=events),

@@ -60,12 +60,12 @@ _CATALYSIS_SCALE, _OPENING_SCALE, _STABILITY_SCALE = 12.0, 0.4, 0.1  # force for
 
 
 def _binding_energies(table: tuple) -> np.ndarray:
-    """Minus the free energy of each stack at 37 °C, in kcal/mol."""
+    """Return minus the free energy of each stack at 37 °C, in kcal/mol."""
     return np.array(table) @ [-1, _KELVIN / 1000]
 
 
 def coefficients(sequence: str) -> np.ndarray:
-    """For each move along the sequence, a row with the sizes of f1, f2 and f3.
+    """Return a row for each move along the sequence, with the sizes of the thesis's functions f1 to f3.
 
     f1 is the mean energy of the hybrid stacks that end in the latest nucleotide, f2 the energy of the DNA
     stack that is being opened, and f3 that of all stacks in the hybrid so far.

@@ -19,10 +19,22 @@ def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
 
 
 def robertson(data: Any = None) -> jaxfit.Problem:
-    """A stiff DAE: the differential states `A` and `B`, the algebraic state `C`, and 3 rate constants.
+    """Return Robertson's stiff reactions (1966) as a DAE, with 3 rate constants.
+
+    `A` and `B` are differential states. The algebraic state `C` follows from the conservation of mass.
 
     Args:
         data: A table of `A`, `B` or `C`. By default, synthetic data over nine decades of time.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.robertson()
+        <Problem: 3 free parameters, 84 measurements>
     """
     parameters = {
         name: jaxfit.Parameter(lower, upper, scale="log", nominal=nominal)

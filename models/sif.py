@@ -3,16 +3,16 @@
 import os
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jaxfit
 
-from .text import as_text
+from .text import read_text
 
 Gate = frozenset[tuple[str, bool]]  # an AND of nodes, each with whether it must be on or off
 Network = dict[str, list[Gate]]  # every node, with the gates of which any one turns it on
 
-_MAX_BYTES = 2**20
 _AND = re.compile(r"and\d+", re.IGNORECASE)
 _NAME = re.compile(r"(?=.*[^\W\d_])\w[\w .:/+()'-]*")
 _SIGN = re.compile(r"(?:\+|(?P<minus>[-\N{MINUS SIGN}]))?1(?:\.0*)?(?:[eE][+-]?0+)?")
@@ -22,25 +22,22 @@ class _Edge(NamedTuple):
     source: str
     activates: bool
     target: str
-    where: str
+    where: str  # its file and line, for errors
+
+
+def sources_of(gates: Iterable[Gate]) -> list[str]:
+    """Return the nodes that are inputs of any of these gates, in alphabetical order."""
+    return sorted({source for gate in gates for source, _ in gate})
 
 
 def read_network(path: str | os.PathLike[str]) -> Network:
     if not isinstance(path, str | os.PathLike):
         raise jaxfit.InputError(f"the network must be the name of a SIF file, not {path!r:.60}")
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(_MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise jaxfit.InputError(
-            f"{path}: cannot read the file: {getattr(error, 'strerror', error)}."
-        ) from None
-    if len(raw) > _MAX_BYTES:
-        raise jaxfit.InputError(f"{path}: a network file may have at most 1 MB.")
-    return parse_network(as_text(raw, path), os.fspath(path))
+    return parse_network(read_text(os.fspath(path), "network", max_megabytes=1), os.fspath(path))
 
 
 def parse_network(text: str, origin: str) -> Network:
+    """Parse the text of a SIF file. `origin` names it in errors."""
     lines = enumerate(re.split(r"\r*\n|\r", text), 1)
     edges = [edge for number, line in lines for edge in _edges(line, f"{origin}, line {number}")]
     if not edges:
@@ -57,6 +54,7 @@ def parse_network(text: str, origin: str) -> Network:
 
 
 def _edges(line: str, where: str) -> list[_Edge]:
+    """Parse `source sign target...`, which may have several targets."""
     line = re.sub(r"(^|\s)#.*", "", unicodedata.normalize("NFC", line)).strip()
     if not line:
         return []
@@ -88,6 +86,7 @@ def _edges(line: str, where: str) -> list[_Edge]:
 
 
 def _and_gates(edges: list[_Edge]) -> dict[str, Gate]:
+    """Return the gate that each AND node, such as `and1`, stands for."""
     sources, targets = {edge.source for edge in edges}, {edge.target for edge in edges}
     gates: dict[str, Gate] = {}
     for source, activates, target, where in edges:

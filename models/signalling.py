@@ -58,37 +58,43 @@ _STIMULI = {"none": (), "growth": ("growth",), "cytokine": ("cytokine",), "both"
 _AT_REST = {"storage": 1.0, "keeper": 1.0}
 _TIMES = np.arange(2, 33, 2)
 _SD = 0.05
+_NOMINAL_RANGES = {"k": (0.3, 0.7), "n": (2, 4), "tau": (0.5, 3)}  # the true values are drawn from these
 
 
 def signalling(data: Any = None) -> jaxfit.Problem:
-    """Choose among 34 gates and fit 86 real parameters by AIC, with 26 states and 10 conditions.
+    """Return the problem of choosing a logic network by AIC, with 34 binary and 86 real parameters.
 
-    The nominal values are the true network, which has 26 of the gates, and its parameters.
+    The network is invented, and has 26 states and 10 conditions. The nominal values are the true network,
+    which has 26 of the 34 gates, and its parameters. See `logic_ode` for the equations.
 
     Args:
-        data: A table of the nodes' activities under those conditions. By default, synthetic data.
+        data: A table of the nodes' activities in the problem's conditions. By default, synthetic data.
+
+    Returns:
+        The problem. Its methods `selected_gates` and `selected_sif` give the network that a fit has chosen.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.signalling().selected_gates()[0]
+        'growth -> g_receptor'
     """
-    conditions = {
-        name + (f"_no_{blocked}" if blocked else ""): _AT_REST
-        | dict.fromkeys(stimuli, 1.0)
-        | ({f"{blocked}_inhibition": 1.0} if blocked else {})
-        for blocked in ("", "lipid", "kinase1")
-        for name, stimuli in _STIMULI.items()
-        if stimuli or not blocked
-    }
+    conditions = {name: _AT_REST | dict.fromkeys(stimuli, 1.0) for name, stimuli in _STIMULI.items()}
+    for inhibited in ("lipid", "kinase1"):
+        for name in ("growth", "cytokine", "both"):
+            conditions[f"{name}_no_{inhibited}"] = conditions[name] | {f"{inhibited}_inhibition": 1.0}
     network = parse_network(_TRUE_NETWORK + _FALSE_GATES, "signalling")
     problem = logic_problem(network, "signalling", data, conditions, select=True)
     truth = parse_network(_TRUE_NETWORK, "signalling")
-    on = {switch_name(gate, node) for node, gates in truth.items() for gate in gates}
-    random = np.random.default_rng(0)
-    ranges = {"k": (0.3, 0.7), "n": (2, 4), "tau": (0.5, 3)}
-    nominal = {
-        name: float(name in on) if own.integer else round(random.uniform(*ranges[name.partition("_")[0]]), 2)
-        for name, own in problem.parameters.items()
-    }
-    parameters = {
-        name: dataclasses.replace(own, nominal=nominal[name]) for name, own in problem.parameters.items()
-    }
+    true_switches = {switch_name(gate, node) for node, gates in truth.items() for gate in gates}
+    random, parameters = np.random.default_rng(0), {}
+    for name, parameter in problem.parameters.items():
+        if parameter.integer:
+            nominal = float(name in true_switches)
+        else:
+            nominal = round(random.uniform(*_NOMINAL_RANGES[name.partition("_")[0]]), 2)
+        parameters[name] = dataclasses.replace(parameter, nominal=nominal)
     problem = problem.replace(parameters=parameters)
     if data is not None:
         return problem

@@ -1,4 +1,4 @@
-"""Synthetic data for a built-in problem: its own simulation, plus noise."""
+"""Makes the synthetic data of a built-in problem, from its own simulation plus noise."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ def with_synthetic_data(
     noise: float = 0.02,
     seed: int = 0,
 ) -> jaxfit.Problem:
-    """A copy of `problem` whose data are its simulation at the nominal values, and whose note says so.
+    """Return a copy whose data are its simulation at the nominal values, and whose note says so.
 
     Args:
         times: The sampling times of all conditions, or a mapping from each condition to its own.
@@ -30,8 +30,8 @@ def with_synthetic_data(
     if isinstance(times, Mapping):
         table = pandas.concat(
             [
-                problem.simulate(times=own, condition=name, variables=variables).assign(condition=name)
-                for name, own in times.items()
+                problem.simulate(times=sampled, condition=name, variables=variables).assign(condition=name)
+                for name, sampled in times.items()
             ],
             ignore_index=True,
         )

@@ -25,6 +25,7 @@ _TIMES = np.linspace(0, 120, 21)
 
 
 def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
+    # The chain of metabolites runs from the substrate S to the product P. Step i turns one into the next.
     mrnas, enzymes, chain = y[:3], y[3:6], (p["S"], y[6], y[7], p["P"])
 
     def mrna_change(i: int) -> Any:
@@ -47,6 +48,7 @@ def _rhs(t: Any, y: Any, p: Any) -> list[Any]:
 
 
 def _parameters() -> dict[str, jaxfit.Parameter]:
+    """Return those of transcription, of translation and of the three reactions, in that order."""
     one, tenth = (jaxfit.Parameter(1e-12, 1e6, scale="log", nominal=nominal) for nominal in (1, 0.1))
     hill = jaxfit.Parameter(0.1, 10, scale="log", nominal=2)
     parameters: dict[str, jaxfit.Parameter] = {}
@@ -61,10 +63,23 @@ def _parameters() -> dict[str, jaxfit.Parameter]:
 
 
 def three_step(data: Any = None) -> jaxfit.Problem:
-    """A pathway of three enzymes and their genes: 8 states, 36 parameters and 16 conditions.
+    """Return a pathway of three enzymes and their genes, with 8 states, 36 parameters and 16 conditions.
+
+    This is the benchmark of Moles, Mendes and Banga (2003). The conditions differ in the levels of the
+    pathway's substrate and of its product.
 
     Args:
         data: A table of the states under the conditions `exp1` to `exp16`. By default, synthetic data.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.three_step()
+        <Problem: 36 free parameters, 2688 measurements>
     """
     levels = itertools.product(_SUBSTRATE_LEVELS, _PRODUCT_LEVELS)
     conditions = {f"exp{number}": {"S": s, "P": p} for number, (s, p) in enumerate(levels, 1)}

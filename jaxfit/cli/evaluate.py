@@ -71,7 +71,7 @@ def evaluate(
     try:
         if export is not None:
             with output.stdout_to_stderr():
-                jaxfit.export(problem, table, export)
+                jaxfit.export(require_problem(problem, "--export"), table, export)
         if simulations is not None:
             require_replaceable(simulations, SIMULATIONS)  # the export may have taken its name
             _write_table(simulations, format_table(*simulation_table(definition, evaluation)))

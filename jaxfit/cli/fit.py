@@ -19,7 +19,7 @@ from jaxfit.core.recording import so_far
 from jaxfit.runtime.driver.signals import ignoring_sigusr1
 from jaxfit.sources import provenance
 from jaxfit.sources.loader import Loader, RunLoader, read_manifest
-from jaxfit.sources.problems import prepare_machine
+from jaxfit.sources.problems import prepare_machine, require_problem
 
 _SEARCH_OPTIONS = ("algorithm", "settings", "starts", "refine", "islands", "seed")
 _JSON_FIELDS = """evaluations failed_evaluations failures sensitivities seconds compile_seconds stop_reason
@@ -141,7 +141,7 @@ def _run_fit(
     if not_saved:
         output.say(f"Error: {not_saved}")
     if export is not None and has_value:
-        jaxfit.export(problem, result, export)
+        jaxfit.export(require_problem(problem, "--export"), result, export)
     if status or has_value:
         return status
     output.say(f"Error: {result.message}")

@@ -91,7 +91,7 @@ def _describe_algorithm(entry: Entry, indent: str) -> Iterator[str]:
     inherited = f" It also has the settings of {entry['method']}." if "method" in entry else ""
     yield f"{indent}Needs {entry['needs']}{supports}.{inherited}"
     for key, default in entry["settings"].items():
-        if key in entry.get("own_settings", entry["settings"]):
+        if "method" not in entry or key in entry["own_settings"]:
             text = f"{key}={default}: {entry['meanings'][key]}"
             yield textwrap.fill(text, 110, initial_indent=indent, subsequent_indent=indent + "    ")
     yield ""

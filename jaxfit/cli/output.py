@@ -78,7 +78,7 @@ def _stdout_is_empty_file() -> bool:
     return stat.S_ISREG(status.st_mode) and not status.st_size
 
 
-def show_json(content: dict[str, Any], problem_note: str = "") -> None:
+def show_json(content: dict[str, Any], problem_note: str | None = None) -> None:
     """Print a result as strict JSON, with the note of its problem if there is one."""
     if problem_note:
         content = content | {"note": problem_note}

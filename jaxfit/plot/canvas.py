@@ -87,7 +87,8 @@ def label(ax: Axes, title: str | None = None, x: str = "", y: str = "") -> None:
 def name_ticks(axis: Axis, names: Sequence[str], positions: Any = None, **style: Any) -> None:
     """Label the ticks with names, by default at 0, 1, 2 and so on."""
     positions = range(len(names)) if positions is None else positions
-    axis.set_ticks(positions, [shorten(name) for name in names], **{"size": 8} | style, **PLAIN_TEXT)
+    style = {"size": 8, **style, **PLAIN_TEXT}
+    axis.set_ticks(positions, [shorten(name) for name in names], **style)
 
 
 def legend(owner: Axes | Figure, lines: dict[str, Any], **placement: Any) -> None:
@@ -139,7 +140,7 @@ def highest(names: Sequence[str], scores: np.ndarray, count: int) -> list[str]:
     return [names[index] for index in sorted(np.argsort(-scores, kind="stable")[:count])]
 
 
-def most_correlated(names: Sequence[str], correlations: np.ndarray, count: int) -> list[str]:
+def most_correlated(names: Sequence[str], correlations: Any, count: int) -> list[str]:
     return highest(names, np.nan_to_num(abs(correlations - np.eye(len(names)))).max(axis=1), count)
 
 

@@ -118,7 +118,8 @@ def _of_verdicts(profiles: Profiles | None) -> Iterator[Concern]:
 
 def parameters(fitted: Fitted, analyses: Analyses) -> HtmlTable:
     """Return a row for each free parameter, with its interval from each analysis and a verdict."""
-    tables = {kind: analyses[kind].to_frame().to_dict("index") if kind in analyses else {} for kind in TITLES}
+    tables: dict[type, dict] = {Profiles: {}, Fisher: {}}
+    tables |= {kind: analysis.to_frame().to_dict("index") for kind, analysis in analyses.items()}
     # Fisher's intervals are the crudest, and are shown only if there are no others.
     with_intervals = [kind for kind in analyses if kind is not Fisher] or list(analyses)
     headings = (

@@ -64,7 +64,7 @@ class Loader:
         """
         name, data, changes = self._source["problem"], self._source["data"], self._changes
         named = filter(None, [name, data, *map(changes.get, TABLES), *changes.get("constraints", ())])
-        recorder = provenance.files_read(named) if records_files else contextlib.nullcontext({})
+        recorder: Any = provenance.files_read(named) if records_files else contextlib.nullcontext({})
         with _working_in(self._directory), recorder as files:
             python_digest = self._python_digest(Path())
             with self._guarding_imports():

@@ -12,7 +12,8 @@ class Circuit:
     """Genes in a row of nuclei that divide once, from cycle 13 to cycle 14.
 
     `values`, `free` and `limits` have the keys "R", "m", "h", "D" and "half_life" (each [gene]),
-    "T" [gene, gene] and "E" [gene, input].
+    "T" [gene, gene] and "E" [gene, input]. `dynamics` explains them. In shapes, nuclei13 and nuclei14 are the
+    numbers of nuclei in the two cycles.
     """
 
     genes: tuple[str, ...]
@@ -29,6 +30,6 @@ class Circuit:
     max_level: np.ndarray  # [gene + input], each regulator's highest level, for the penalty
     max_maternal: float  # 0 where `maternal` is None
     penalty_weight: float
-    values: dict[str, np.ndarray]
+    values: dict[str, np.ndarray]  # the nominal ones
     free: dict[str, np.ndarray]  # of bool
     limits: dict[str, np.ndarray]  # [..., 2], infinite where there is none

@@ -1,4 +1,4 @@
-"""Read the circuit files of the Jaeger laboratory's gap-gene programs (Crombach et al. 2012)."""
+"""Reads the circuit files of the Jaeger laboratory's gap-gene programs (Crombach et al. 2012)."""
 
 import os
 from typing import NamedTuple
@@ -35,16 +35,16 @@ class _Genotype(NamedTuple):
     """The line in $genotypes, and the names of the sections that it lists."""
 
     line: Line
-    bias: str
-    facts: str
-    maternal: str
-    history: str
-    inputs: str
+    bias: str  # the initial levels
+    facts: str  # the measurements
+    maternal: str  # the gradient of Bicoid
+    history: str  # for models with delays, and not read
+    inputs: str  # the levels of the external regulators
     weights: str = NOT_GIVEN
 
 
 def read_circuit(path: str | os.PathLike[str]) -> Circuit:
-    """Raises InputError, with the file, line and cause, for whatever is malformed or not defined."""
+    """Read a circuit file. Whatever is malformed or not supported raises `InputError`, with its line."""
     sections = Sections(os.fsdecode(path))
     gene_ids, input_ids, nucleus_count = _read_problem(sections.get("problem"))
     genotype = _read_genotype(sections.get("genotypes"), len(gene_ids))
@@ -95,7 +95,7 @@ def read_circuit(path: str | os.PathLike[str]) -> Circuit:
 
 
 def _read_problem(section: Block) -> tuple[str, str, int]:
-    """The ID letters of the genes and of the inputs, and the number of nuclei in cycle 14."""
+    """Return the ID letters of the genes and of the inputs, and the number of nuclei in cycle 14."""
     entries = section.entries(_PROBLEM_LABELS)
     divisions = _count(entries["divisions"], least=0)
     if divisions != 1:
@@ -150,6 +150,7 @@ def _read_genotype(section: Block, genes: int) -> _Genotype:
 
 
 def _names(ids: str, *tables: LevelTable | None) -> tuple[str, ...]:
+    """Return the names in the tables' headers, which must agree, or else the ID letters."""
     headers = [table.header for table in tables if table and table.header]
     for header in headers[1:]:
         if " ".join(header_names(header)).lower() != " ".join(header_names(headers[0])).lower():
@@ -163,27 +164,27 @@ def _weights(table: LevelTable, nuclei: Nuclei, levels: dict[float, np.ndarray])
     for row in table.rows:
         if row.time not in levels:
             raise row.line.error(f"there is a weight at time {row.time:g}, but there are no facts.")
-    given = arrange_by_time(table.rows, nuclei)
+    by_time = arrange_by_time(table.rows, nuclei)
     weights = []
     for time, level in levels.items():
-        weight = given.get(time, np.full_like(level, np.nan))
+        weight = by_time.get(time, np.full_like(level, np.nan))
         require_values(table, nuclei, time, np.isnan(weight) & ~np.isnan(level), "a weight")
         weights.append(np.nan_to_num(weight))
     return tuple(weights)
 
 
 def _input_levels(table: LevelTable | None, nuclei: Nuclei, end: float) -> dict[float, np.ndarray]:
-    """[input, nuclei14] at times that span 0 to `end`."""
+    """Return an array [input, nuclei14] for each time. The times span at least 0 to `end`."""
     if table is None:
         return {time: np.zeros((0, len(nuclei.late))) for time in (0.0, end)}
-    given = arrange_by_time((row for row in table.rows if row.time >= 0), nuclei)
-    if 0 not in given:
+    by_time = arrange_by_time((row for row in table.rows if row.time >= 0), nuclei)
+    if 0 not in by_time:
         raise table.section.error("has no inputs at time 0, where the model begins.")
-    if max(given) < end:
-        raise table.section.error(f"ends at time {max(given):g}, but the data go on until {end:g}.")
-    last_needed = min(time for time in given if time >= end)
+    if max(by_time) < end:
+        raise table.section.error(f"ends at time {max(by_time):g}, but the data go on until {end:g}.")
+    last_needed = min(time for time in by_time if time >= end)
     levels = {}
-    for time, level in given.items():
+    for time, level in by_time.items():
         if time > last_needed and np.isnan(level).any():
             break
         require_values(table, nuclei, time, np.isnan(level), "an input level")

@@ -1,4 +1,12 @@
-"""The equations of a gene circuit (Jaeger et al. 2004), as a model with two stages."""
+"""The equations of a gene circuit (Jaeger et al. 2004), as a model with two stages.
+
+In each nucleus, the level v of a gene's protein follows
+
+    dv/dt = R g(u) + D (left + right - 2 v) - v ln(2) / half_life,    g(u) = (1 + u / sqrt(1 + u²)) / 2,
+
+where left and right are its levels in the neighbouring nuclei. The total regulatory input is
+u = T v + E inputs + m maternal + h.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,11 +20,11 @@ import jaxfit
 from .circuit import DIVISION_TIME, MITOSIS_TIME, Circuit
 
 # Nuclei lie twice as far apart before they divide, and diffusion goes with the square of the distance.
-EARLY_DIFFUSION = 0.25
+_EARLY_DIFFUSION = 0.25
 
 
 def parameter_names(circuit: Circuit) -> dict[str, np.ndarray]:
-    """For each kind of parameter, an array of names shaped like its values. `T_a_b` is b's effect on a."""
+    """Return an array of names for each kind of parameter. `T_a_b` is the effect of b on a."""
     genes = circuit.genes
     names = {kind: np.array([f"{kind}_{gene}" for gene in genes]) for kind in circuit.values}
     for kind, regulators in (("T", genes), ("E", circuit.inputs)):
@@ -26,7 +34,7 @@ def parameter_names(circuit: Circuit) -> dict[str, np.ndarray]:
 
 
 def gather(circuit: Circuit, p: Mapping[str, Any], kind: str) -> jax.Array:
-    """The parameters of one kind. Those that are not free keep the circuit's values."""
+    """Return the parameters of one kind as an array. Those that are not free keep the circuit's values."""
     names, values = parameter_names(circuit)[kind], circuit.values[kind]
     return jnp.array(
         [p.get(name, value) for name, value in zip(names.flat, values.flat, strict=True)]
@@ -34,6 +42,7 @@ def gather(circuit: Circuit, p: Mapping[str, Any], kind: str) -> jax.Array:
 
 
 def build_model(circuit: Circuit) -> jaxfit.ODE:
+    """A nucleus has the mean input of its daughters, and at the division they inherit its levels."""
     daughters = circuit.parent[:, None] == np.arange(circuit.initial.shape[1])
     early_levels = circuit.input_levels @ (daughters / daughters.sum(axis=0))
     division = jaxfit.Stage(
@@ -70,7 +79,7 @@ def _rhs(circuit: Circuit, early: bool) -> Callable[..., jax.Array]:
         u += gather(circuit, p, "T") @ v
         production, diffusion = column("R") / 2, column("D")
         if early:
-            production, diffusion = jnp.where(t < MITOSIS_TIME, production, 0), EARLY_DIFFUSION * diffusion
+            production, diffusion = jnp.where(t < MITOSIS_TIME, production, 0), _EARLY_DIFFUSION * diffusion
         # A nucleus at an end is its own neighbour, so nothing flows out there.
         nucleus = np.arange(v.shape[1])
         neighbours = v[:, np.maximum(nucleus - 1, 0)] + v[:, np.minimum(nucleus + 1, nucleus[-1])]

@@ -28,12 +28,14 @@ class LevelTable(NamedTuple):
     rows: list[Row]
 
     def highest(self) -> np.ndarray:
-        """Each column's highest value, and 0 if it has none."""
+        """Return each column's highest value, and 0 if it has none."""
         return np.nan_to_num([row.values for row in self.rows]).max(axis=0)
 
 
 @dataclass(frozen=True)
 class Nuclei:
+    """The row of nuclei, by their lineage numbers, before the division (early) and after it (late)."""
+
     late: range  # the lineages of cycle 14
 
     @property
@@ -78,7 +80,11 @@ def make_row(line: Line, lineage: float, time: float, values: list[float]) -> Ro
 
 
 def find_nuclei(count: int, bias: LevelTable, others: Iterable[Row]) -> Nuclei:
-    """The initial state gives the parents. Other rows tell at which daughter cycle 14 begins."""
+    """Work out the lineages of the `count` nuclei of cycle 14.
+
+    The initial state, which the file calls the bias, gives the parents. The row of their daughters may begin
+    with either daughter of the first parent. If both fit, the other tables' rows decide.
+    """
     for row in bias.rows:
         if row.time != 0 or row.lineage not in CYCLE_13:
             raise row.line.error(
@@ -101,11 +107,11 @@ def find_nuclei(count: int, bias: LevelTable, others: Iterable[Row]) -> Nuclei:
             f"leaves open whether cycle 14 begins at lineage {2 * first} or {2 * first + 1}. "
             f"Add a row of data for its first and last nucleus, with {_MISSING} for missing values."
         )
-    return options[odd > even]
+    return options[1] if odd > even else options[0]
 
 
 def arrange_by_time(rows: Iterable[Row], nuclei: Nuclei) -> dict[float, np.ndarray]:
-    """[column, nucleus] at each time, in order of time, with NaN where a row is absent."""
+    """Return an array [column, nucleus] for each time, in order of time, with NaN where a row is absent."""
     groups: dict[float, dict[int, Row]] = defaultdict(dict)
     for row in rows:
         lineages = nuclei.at(row.time)
@@ -128,7 +134,7 @@ def arrange_by_time(rows: Iterable[Row], nuclei: Nuclei) -> dict[float, np.ndarr
 
 
 def require_values(table: LevelTable, nuclei: Nuclei, time: float, lacking: np.ndarray, what: str) -> None:
-    """Refuse the first nucleus for which `lacking` [column, nucleus] holds, at its row if it has one."""
+    """Raise if `lacking` [column, nucleus] holds anywhere. The error points to the first such row."""
     if lacking.any():
         lineage = nuclei.at(time)[int(lacking.any(axis=0).argmax())]
         lines = (row.line for row in table.rows if (row.lineage, row.time) == (lineage, time))

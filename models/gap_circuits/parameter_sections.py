@@ -8,7 +8,7 @@ from .sections import NOT_GIVEN, Block, Line
 
 Shapes = dict[str, tuple[int, ...]]
 
-# The first match counts, and other labels hold "strength" too, so R comes last.
+# A piece of each entry's label. The first match counts, and others may hold that of R too, so it is last.
 _LABELS = {
     "T": "interconnect",
     "E": "external_input",
@@ -28,6 +28,7 @@ def parameter_shapes(genes: int, inputs: int) -> Shapes:
 
 
 def read_values(section: Block, shapes: Shapes) -> dict[str, np.ndarray]:
+    """Return the nominal values in $input."""
     entries = _entries(section, shapes)
     values = {key: _array(entries.get(key), shape) for key, shape in shapes.items()}
     for key in ("R", "D"):
@@ -39,6 +40,7 @@ def read_values(section: Block, shapes: Shapes) -> dict[str, np.ndarray]:
 
 
 def read_free(section: Block, shapes: Shapes) -> dict[str, np.ndarray]:
+    """Return which parameters $tweak marks as free."""
     entries = _entries(section, shapes)
     if "delay" in entries and _array(entries["delay"], shapes["R"]).any():
         raise entries["delay"].error("are free, but this model has no delays. Set these flags to 0.")
@@ -50,7 +52,7 @@ def read_free(section: Block, shapes: Shapes) -> dict[str, np.ndarray]:
 
 
 def read_limits(section: Block, shapes: Shapes) -> tuple[dict[str, np.ndarray], float]:
-    """The limits, and the weight of the penalty."""
+    """Return the limits, and the weight of the penalty."""
     entries = _entries(section, shapes, penalty="lambda")
     penalty = entries["penalty"]
     weight = 0.0 if penalty.is_not_given() else penalty.only_line().numbers(1, penalty.name)[0]
@@ -65,7 +67,10 @@ def _entries(section: Block, shapes: Shapes, **more_labels: str) -> dict[str, Bl
 
 
 def _rows(entry: Block, shape: tuple[int, ...]) -> list[Line]:
-    return entry.rows(0 if 0 in shape else shape[0] if len(shape) == 2 else 1)
+    """A matrix has a line for each of its rows, a vector has one line, and an empty array none."""
+    if 0 in shape:
+        return entry.rows(0)
+    return entry.rows(shape[0] if len(shape) == 2 else 1)
 
 
 def _array(entry: Block | None, shape: tuple[int, ...]) -> np.ndarray:

@@ -26,13 +26,28 @@ _USUAL_INPUT, _LARGE_INPUT = 3.0, 10.0
 def gap_gene(
     data: str | os.PathLike[str] | None = None, *, limits: str = "benchmark", penalty: str = "cost"
 ) -> jaxfit.Problem:
-    """A gap-gene circuit of the Drosophila embryo, from a laboratory's circuit file or on synthetic data.
+    """Return a gap-gene circuit of the Drosophila embryo, from a circuit file or with synthetic data.
+
+    Genes regulate each other in a row of nuclei, which divide once, and their proteins diffuse (Jaeger et al.
+    2004). The parameter `T_a_b` is the effect of the gene b on the gene a.
 
     Args:
-        data: The circuit file. Without it, four genes in 53 nuclei are fitted to synthetic data.
+        data: A circuit file of the Jaeger laboratory's programs. Without one, the problem has four genes in
+            53 nuclei, and synthetic data.
         limits: `"benchmark"` for the bounds of BioPreDyn-bench, or `"file"` for the file's own.
         penalty: `"cost"` adds the penalty on large weights to the value. `"constraint"` allows only circuits
             without a penalty, which is how the evolution strategy of Jostins (2008) treats it.
+
+    Returns:
+        The problem. The nominal values are those of the file, or those behind the synthetic data.
+
+    Raises:
+        InputError: The file is malformed or uses what is not supported, such as mutants. The message names
+            its line.
+
+    Example:
+        >>> jaxfit.models.gap_gene()
+        <Problem: 37 free parameters, 1804 measurements>
     """
     if limits not in ("benchmark", "file"):
         raise jaxfit.InputError(f"limits must be 'benchmark' or 'file', not {limits!r}")
@@ -45,11 +60,22 @@ def gap_gene(
 
 
 def gap_gene_6(data: str | os.PathLike[str] | None = None, *, penalty: str = "cost") -> jaxfit.Problem:
-    """The circuit of Jostins (2008), with 6 genes, 58 nuclei and 66 parameters, on synthetic data.
+    """Return the gap-gene circuit of Jostins (2008), with 6 genes, 58 nuclei and 66 parameters.
 
     Args:
-        data: A table of levels to fit instead, with the columns `time`, `hb[0]`, `hb[1]` and so on.
-        penalty: As in `gap_gene`.
+        data: A table of levels, with the columns `time`, `hb[0]`, `hb[1]` and so on. By default, synthetic
+            data.
+        penalty: `"cost"` or `"constraint"`, as in `gap_gene`.
+
+    Returns:
+        The problem. The nominal values of its parameters are those behind the synthetic data.
+
+    Raises:
+        InputError: The data cannot be read, or name a variable or condition that the model lacks.
+
+    Example:
+        >>> jaxfit.models.gap_gene_6()
+        <Problem: 66 free parameters, 2958 measurements>
     """
     return _synthetic(six_genes(), {}, penalty) if data is None else _problem(six_genes(), {}, data, penalty)
 
@@ -65,6 +91,7 @@ def _refuse_clashes(circuit: Circuit, path: str) -> None:
 
 def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], penalty: str) -> jaxfit.Problem:
     def padded(arrays: tuple[np.ndarray, ...], gene: int) -> np.ndarray:
+        """Return [time, nucleus]. Before the division there are fewer nuclei, and NaN fills the row."""
         rows = [array[gene] for array in arrays]
         return np.array(
             [np.pad(row, (0, len(circuit.parent) - len(row)), constant_values=np.nan) for row in rows]
@@ -90,6 +117,7 @@ def _problem(
     if penalty not in ("cost", "constraint"):
         raise jaxfit.InputError(f"penalty must be 'cost' or 'constraint', not {penalty!r}")
     genes = len(circuit.genes)
+    # The highest level that each kind of weight multiplies. The penalty grows with those products.
     highest: dict[str, Any] = {
         "T": circuit.max_level[:genes],
         "E": circuit.max_level[genes:],
@@ -104,7 +132,7 @@ def _problem(
         )
         return jnp.asarray(circuit.penalty_weight * size)
 
-    # Jostins's (8) ranks circuits as the penalty (7) does, and cannot overflow.
+    # The constraint is equation 8 of Jostins. It ranks circuits as the penalty (7) does, and cannot overflow.
     restriction: dict[str, Any] = (
         {"penalty": lambda p: jnp.maximum(jnp.exp(exponent(p)) - math.e, 0)}
         if penalty == "cost"
@@ -112,11 +140,12 @@ def _problem(
     )
 
     parameters = {}
-    for kind, own in names.items():
+    for kind, name_array in names.items():
         for index in map(tuple, np.argwhere(circuit.free[kind])):
             lower, upper = bounds.get(kind, circuit.limits[kind][index])
+            # A search needs a distribution to start from where the bounds are infinite or very wide.
             spread: dict[str, Any] = {}
-            if kind in highest and (level := np.broadcast_to(highest[kind], own.shape)[index]) > 0:
+            if kind in highest and (level := np.broadcast_to(highest[kind], name_array.shape)[index]) > 0:
                 spread = {
                     "distribution": jaxfit.Normal(0, _USUAL_INPUT / level),
                     "typical": _LARGE_INPUT / level,
@@ -124,5 +153,5 @@ def _problem(
             elif math.isinf(upper - lower):
                 spread = {"distribution": jaxfit.Normal(circuit.values[kind][index], 1)}
             nominal = circuit.values[kind][index]
-            parameters[str(own[index])] = jaxfit.Parameter(lower, upper, nominal=nominal, **spread)
+            parameters[str(name_array[index])] = jaxfit.Parameter(lower, upper, nominal=nominal, **spread)
     return jaxfit.Problem(build_model(circuit), data, parameters, rtol=1e-8, atol=1e-8, **restriction)

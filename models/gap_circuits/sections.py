@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 
 from jaxfit import InputError
 
-from ..text import as_text
+from ..text import read_text
 
-MAX_BYTES = 64 * 2**20
 NOT_GIVEN = "N/A"
 
 _NUMBER = re.compile(r"[+-]?(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
@@ -19,6 +18,8 @@ _OPENING = re.compile(r"\$([^\s$]+)")
 
 @dataclass(frozen=True)
 class Line:
+    """A line of a file, which can name its place in an error."""
+
     path: str
     number: int
     text: str
@@ -32,6 +33,7 @@ class Line:
         return float(word)
 
     def numbers(self, count: int, what: str) -> list[float]:
+        """Return the line's numbers, of which there must be `count`. `what` describes them for an error."""
         values = [self.as_number(word) for word in self.text.split()]
         if len(values) != count:
             raise self.error(f"expected {count} numbers ({what}), but found {len(values)}.")
@@ -53,8 +55,10 @@ class Block:
         return self.heading.error(f"{self.name} {cause}")
 
     def rows(self, count: int) -> list[Line]:
+        """Return the lines, of which there must be exactly so many."""
         if len(self.lines) != count:
-            raise self.error(f"needs {count} line{'s' * (count != 1)} of values, but has {len(self.lines)}.")
+            noun = "line" if count == 1 else "lines"
+            raise self.error(f"needs {count} {noun} of values, but has {len(self.lines)}.")
         return self.lines
 
     def only_line(self) -> Line:
@@ -64,7 +68,12 @@ class Block:
         return [line.text.upper() for line in self.lines] == [NOT_GIVEN]
 
     def entries(self, labels: Mapping[str, str], optional: Collection[str] = ()) -> dict[str, "Block"]:
-        """Split at the lines that end in a colon. Labels vary, so `labels` gives a part of each, by key."""
+        """Split the block into entries, each of which begins with a label that ends in a colon.
+
+        Args:
+            labels: For each key, a piece of text by which its label is recognised, as the wording varies.
+            optional: The keys whose entries may be missing.
+        """
         entries: dict[str, Block] = {}
         entry = None
         for line in self.lines:
@@ -88,11 +97,14 @@ class Block:
 
 
 class Sections:
+    """The sections of a file, by name."""
+
     def __init__(self, path: str) -> None:
         self._path = path
         self._sections = _split(_read_lines(path))
 
     def get(self, name: str, listed_in: Line | None = None) -> Block:
+        """Return a section. If it is missing, the error points to the line that has named it."""
         if name in self._sections:
             return self._sections[name]
         cause = f"the section ${name} is missing. Is the file cut off?"
@@ -102,14 +114,7 @@ class Sections:
 def _read_lines(path: str) -> list[Line]:
     if os.path.isdir(path):
         raise InputError(f"{path}: this is a folder. Name the circuit file in it.")
-    try:
-        with open(path, "rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot read the file: {getattr(error, 'strerror', error)}.") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: a circuit file may have at most {MAX_BYTES // 2**20} MB.")
-    text = as_text(raw, path)
+    text = read_text(path, "circuit", max_megabytes=64)
     if not text.strip():
         raise InputError(f"{path}: the file is empty.")
     numbered = enumerate(re.split(r"\r\n|\r|\n", text), start=1)

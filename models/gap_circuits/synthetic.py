@@ -9,17 +9,17 @@ import numpy as np
 
 from .circuit import Circuit
 
-NOISE = 3.0
+NOISE = 3.0  # the SD of the synthetic data
 _TIMES = np.r_[10.55, 24.225 + 6.25 * np.arange(8)]  # one time class in cycle 13, and eight in cycle 14
 _LIMITS = {"R": (10.0, 30.0), "D": (0.0, 0.3), "half_life": (5.0, 20.0)}
 
 
 def four_genes() -> Circuit:
-    """Of the size of the real problem: 53 nuclei, four inputs and 37 free parameters."""
+    """Return a circuit as large as the real one, with 53 nuclei, four inputs and 37 free parameters."""
     parent = (np.arange(53) + 1) // 2
     x = np.linspace(0, 1, 53)
     gradients = np.array(
-        [80 * np.exp(-3 * x), 40 + 90 * x, 120 * _rise(x, 0.85, 0.05), 20 * _rise(x, 0.97, 0.02)]
+        [80 * np.exp(-3 * x), 40 + 90 * x, 120 * _sigmoid(x, 0.85, 0.05), 20 * _sigmoid(x, 0.97, 0.02)]
     )
     growth = np.array([[1, 0.7, 0.2, 0.1], [0.9, 1, 0.7, 0.6], [0.5, 0.8, 1, 1]])
     values: dict[str, Any] = {
@@ -41,10 +41,10 @@ def four_genes() -> Circuit:
         "D": [0.2, 0.25, 0.15, 0.25],
         "half_life": [7, 6, 8, 6.5],
     }
-    free = {kind: np.full(np.shape(value), kind not in "mhD") for kind, value in values.items()}
+    free = {kind: np.full(np.shape(value), kind not in ("m", "h", "D")) for kind, value in values.items()}
     free["E"][1:, 3] = False
     initial = np.zeros((4, 27))
-    initial[0] = 60 * (1 - _rise(np.linspace(0, 1, 27), 0.2, 0.06))
+    initial[0] = 60 * (1 - _sigmoid(np.linspace(0, 1, 27), 0.2, 0.06))
     return _circuit(
         ("hb", "Kr", "gt", "kni"),
         values,
@@ -63,7 +63,7 @@ def four_genes() -> Circuit:
 
 
 def six_genes() -> Circuit:
-    """With the structure, limits and penalty of Jostins (2008, sections 2.1 and 3.1.1)."""
+    """Return a circuit with the structure, limits and penalty of Jostins (2008, sections 2.1 and 3.1.1)."""
     x, early = np.linspace(0, 1, 58), np.linspace(0, 1, 29)
     values: dict[str, Any] = {
         "R": [22, 25, 18, 20, 16, 14],
@@ -82,7 +82,7 @@ def six_genes() -> Circuit:
         "half_life": [7, 6, 8, 6.5, 9, 10],
     }
     initial = np.zeros((6, 29))
-    initial[0], initial[5] = 60 * (1 - _rise(early, 0.2, 0.06)), 30 + 90 * early
+    initial[0], initial[5] = 60 * (1 - _sigmoid(early, 0.2, 0.06)), 30 + 90 * early
     return _circuit(
         ("hb", "Kr", "gt", "kni", "tll", "cad"),
         values,
@@ -100,15 +100,15 @@ def six_genes() -> Circuit:
     )
 
 
-def _rise(x: np.ndarray, middle: float, width: float) -> np.ndarray:
+def _sigmoid(x: np.ndarray, middle: float, width: float) -> np.ndarray:
     return 1 / (1 + np.exp((middle - x) / width))
 
 
 def _circuit(genes: tuple[str, ...], values: dict, free: dict, **rest: Any) -> Circuit:
     arrays = {kind: np.array(value, float) for kind, value in values.items()}
     limits = {
-        kind: np.broadcast_to(_LIMITS.get(kind, (-np.inf, np.inf)), (*a.shape, 2))
-        for kind, a in arrays.items()
+        kind: np.broadcast_to(_LIMITS.get(kind, (-np.inf, np.inf)), (*array.shape, 2))
+        for kind, array in arrays.items()
     }
     return Circuit(
         genes=genes, times=_TIMES, levels=(), weights=(), values=arrays, free=free, limits=limits, **rest
