@@ -102,14 +102,12 @@ class CMAES(Algorithm):
     _spends_budget: bool = False  # given a budget or a target, the restarts never run out
     _noisy: bool = False
     _integers: bool = False
-    _workers: int = 1
+    _workers: int = 0
 
     abilities = Abilities(integers=True, constraints=True, noise=True)
 
     def suited_to(self, traits: ProblemTraits) -> Self:
-        return replace(
-            self, _noisy=traits.is_noisy, _integers=traits.has_integers, _workers=traits.workers or 1
-        )
+        return replace(self, _noisy=traits.is_noisy, _integers=traits.has_integers, _workers=traits.workers)
 
     @property
     def _first_sigma(self) -> float:

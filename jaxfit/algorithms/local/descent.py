@@ -54,15 +54,6 @@ class DescentState(NamedTuple):
         return jnp.isinf(self.outcome.value)
 
 
-Search = DescentState  # HANDOVER
-_replace = DescentState._replace  # HANDOVER
-setattr(  # noqa: B010
-    DescentState,
-    "_replace",
-    lambda self, **new: _replace(self, **{k.replace("exact", "tight"): v for k, v in new.items()}),
-)  # HANDOVER
-
-
 @dataclass(frozen=True)
 class Descent:
     """The settings and steps of one search. A `SearchPool` runs many side by side."""
