@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfit.lanes.frontend.scalarise import scalar_graph
-from jaxfit.lanes.ir.graph import Node, Unsupported
+from jaxfit.lanes.frontend.scalarise import Scalariser
+from jaxfit.lanes.ir.graph import Graph, Node, Unsupported
+from jaxfit.lanes.ir.memory import Memory
 
 
 def dependence(function: Callable[..., Any], position: int, *examples: Any) -> np.ndarray:
@@ -20,13 +21,15 @@ def dependence(function: Callable[..., Any], position: int, *examples: Any) -> n
     """
     jaxpr = jax.make_jaxpr(function)(*examples)
     result_count, element_count = jaxpr.out_avals[0].size, jaxpr.in_avals[position].size
+    memory = Memory(Graph())
     try:
-        graph, args, [results] = scalar_graph(jaxpr)
+        args = [memory.loads(memory.allocate(aval.size), aval) for aval in jaxpr.in_avals]
+        [results] = Scalariser(memory, transparent=True).evaluate(jaxpr, args)
     except Unsupported:
         return np.ones((result_count, element_count), bool)
     # For each node, the elements that it depends on, as the bits of an integer.
     masks: dict[Node, int] = {node: 1 << bit for bit, node in enumerate(args[position].flat)}
-    for node in graph.nodes.values():  # each comes after its arguments
+    for node in memory.graph.nodes.values():  # each comes after its arguments
         if node.args and node.dtype.kind == "f":  # no derivative passes through a flag or an index
             masks[node] = 0
             for arg in node.args:

@@ -54,11 +54,9 @@ def _solve_densely(entries: Array, right: Array, *, pattern: Pattern, transposed
     # Rows of similar size make pivoting meaningful where the rates span many orders of magnitude.
     row_scales = abs(matrix).max(axis=1)
     factors = lu_factor(matrix / row_scales[:, None])
-    return (
-        lu_solve(factors, right, trans=1) / row_scales
-        if transposed
-        else lu_solve(factors, right / row_scales)
-    )
+    if transposed:
+        return lu_solve(factors, right, trans=1) / row_scales
+    return lu_solve(factors, right / row_scales)
 
 
 def _jvp(primals: tuple, tangents: tuple, *, pattern: Pattern, transposed: bool) -> tuple[Array, Array]:
@@ -80,9 +78,7 @@ def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[Array, int]:
 
 
 sparse_solve.def_impl(_solve_densely)
-sparse_solve.def_abstract_eval(
-    lambda entries, right, **params: jax.core.ShapedArray(right.shape, right.dtype)
-)
+sparse_solve.def_abstract_eval(lambda entries, right, **_: jax.core.ShapedArray(right.shape, right.dtype))
 ad.primitive_jvps[sparse_solve] = _jvp
 ad.primitive_transposes[sparse_solve] = _transpose
 batching.primitive_batchers[sparse_solve] = _batched

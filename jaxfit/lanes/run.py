@@ -21,7 +21,7 @@ from jaxfit.core.devices import Placement, device_memory, placement
 from jaxfit.core.gpu_failures import GPUFailure
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.lanes.backends.cpu.native import NativeKernel, compile_kernel
-from jaxfit.lanes.backends.cuda.launch import Launcher, launch_with_xla, run_kernel
+from jaxfit.lanes.backends.cuda.launch import Launcher, launch_with_xla, launches, run_kernel
 from jaxfit.lanes.backends.cuda.layouts import Layout
 from jaxfit.lanes.backends.cuda.printer import CudaSource, print_kernel
 from jaxfit.lanes.backends.cuda.ptx import require_library
@@ -159,20 +159,17 @@ def on_gpu(
     if not isinstance(source, CudaSource):
         return _through_xla(active, *operands, setup=setup)
     card = setup.placement.card or UNKNOWN_CARD
-    return run_kernel(source, setup.plan, card, active, operands, dict(setup.rows), launcher)
+    planned = launches(source, setup.plan, card, len(active), dict(setup.rows))
+    return run_kernel(source, setup.plan, planned, launcher, active, *operands)
 
 
-def _through_xla(
-    active: Array, *operands: Array, setup: RunSetup, max_lanes: int | None = None
-) -> list[Array]:
+def _through_xla(active: Array, *operands: Array, setup: RunSetup, max_lanes: int = 0) -> list[Array]:
+    """Lower the primitive to XLA's own operations. A `max_lanes` of 0 sets no limit."""
     plan, rows = setup.plan, dict(setup.rows)
-    inputs = dict(zip(plan.inputs, operands, strict=False))
-    tables = dict(zip(plan.tables, operands[len(inputs) :], strict=True))
     lane_bytes = 1 + sum(8 * plan.shape_of(name, (), rows).size for name in plan.private)
     lanes_that_fit = max(device_memory() // _PRIVATE_MEMORY_DIVISOR // lane_bytes, 1)
     width = setup.options.width or min(len(active), max_lanes or len(active), lanes_that_fit)
-    outputs = run_with_xla(plan, width, active, inputs, tables, rows)
-    return [outputs[name] for name in plan.outputs]
+    return run_with_xla(plan, width, active, operands, rows)
 
 
 def _output_types(active: Any, *operands: Any, setup: RunSetup) -> list:

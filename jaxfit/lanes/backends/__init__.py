@@ -4,6 +4,7 @@
 - `cuda`: a `Kernel` goes in, and PTX comes out, with the launches that run it.
 - `xla`: a `Plan` goes in, and is run with JAX's own operations. It is the fallback for the other two.
 
-`instructions` prints the arithmetic in LLVM's language for both `cpu` and `cuda`. Each of the three has its
-own form of the loop that gives jobs to lanes and runs their rounds.
+For both `cpu` and `cuda`, `instructions` prints the arithmetic in LLVM's language, and `functions` the
+functions that hold it. Each of the three back ends has its own form of the loop that gives jobs to lanes and
+runs their rounds.
 """

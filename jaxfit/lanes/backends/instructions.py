@@ -1,11 +1,11 @@
-"""Prints scheduled instructions in LLVM's language. A back end says whether values are vectors or scalars.
+"""Prints instructions in LLVM's language, for scalars. The CPU's back end extends this to vectors.
 
 Values, types and pointers are all strings of LLVM text here, such as "%v12" or "<8 x double>".
 """
 
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,6 @@ def scalar_type(dtype: np.dtype) -> str:
     return "i1" if dtype.kind == "b" else f"i{8 * dtype.itemsize}"
 
 
-def scalar_suffix(dtype: np.dtype) -> str:
-    return f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
-
-
 def literal(value: Any) -> str:
     """Print a NumPy scalar exactly. LLVM takes a float as the bits of a double, and integers as signed."""
     if value.dtype.kind == "f":
@@ -35,21 +31,12 @@ def literal(value: Any) -> str:
     return str(int(value) if value.dtype.kind == "b" else value.view(f"i{value.dtype.itemsize}"))
 
 
-def define_in_pieces(
-    bodies: list[list[str]], parameters: str, define: Callable[[str, list[str]], str]
-) -> str:
-    """Define a function for each body, and return the name of one that runs them all in turn."""
-    names = [define(parameters, body) for body in bodies]
-    if len(names) == 1:
-        return names[0]
-    return define(parameters, [f"call void {name}({parameters})" for name in names])
-
-
 class InstructionPrinter(ABC):
     """Prints what is the same on all devices. A method that returns a string returns the value it defined.
 
     Attributes:
         lines: The body of the function that is being printed.
+        definitions: The functions that have been printed.
         globals: The declarations and constant tables to which the lines refer, each under a key.
     """
 
@@ -58,19 +45,20 @@ class InstructionPrinter(ABC):
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.globals: dict[Any, str] = {}
+        self.definitions: list[str] = []
         self._name_count = 0
 
-    @abstractmethod
     def type(self, dtype: np.dtype) -> str:
         """Return the type of a value with this dtype."""
+        return scalar_type(dtype)
 
-    @abstractmethod
     def constant(self, value: Any) -> str:
         """Return a NumPy scalar as a value."""
+        return literal(value)
 
-    @abstractmethod
     def suffix(self, dtype: np.dtype) -> str:
         """Return the type as it appears in the names of LLVM's intrinsics."""
+        return f"{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
 
     @abstractmethod
     def load(self, address: Address, dtype: np.dtype) -> str:
@@ -192,15 +180,13 @@ class InstructionPrinter(ABC):
         return self._intrinsic("fmuladd", node.dtype, x, y, addend)
 
     def _negate(self, dtype: np.dtype, x: str) -> str:
-        llvm_type = self.type(dtype)
-        return self.emit(
-            f"fneg {llvm_type} {x}" if dtype.kind == "f" else f"sub {llvm_type} zeroinitializer, {x}"
-        )
+        if dtype.kind == "f":
+            return self.emit(f"fneg {self.type(dtype)} {x}")
+        return self.emit(f"sub {self.type(dtype)} zeroinitializer, {x}")
 
     def _select(self, llvm_type: str, condition: str, if_true: str, if_false: str) -> str:
-        return self.emit(
-            f"select {self.type(BOOL)} {condition}, {llvm_type} {if_true}, {llvm_type} {if_false}"
-        )
+        options = f"{llvm_type} {if_true}, {llvm_type} {if_false}"
+        return self.emit(f"select {self.type(BOOL)} {condition}, {options}")
 
     def _divide_integers(self, op: str, dtype: np.dtype, x: str, y: str) -> str:
         """Print "div" or "rem", with XLA's results for a divisor of 0.

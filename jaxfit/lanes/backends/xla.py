@@ -11,12 +11,12 @@ The loop ends when all lanes are free and the queue is empty. The number of jobs
 index, stands for "no job". A write to that index is dropped, so it also serves to mask writes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from jaxfit.lanes.program import Fetch, Plan, Row, Traced, TracedMove
@@ -31,14 +31,13 @@ class _LaneStates(NamedTuple):
 
 
 def run_with_xla(
-    plan: Plan,
-    width: int,
-    active: Array,
-    inputs: Mapping[str, Array],
-    tables: Mapping[str, Array],
-    rows: Mapping[str, int],
-) -> dict[str, Array]:
-    """Run the active jobs on `width` lanes, and return all results and records. See `run_jobs`."""
+    plan: Plan, width: int, active: Array, operands: Sequence[Array], rows: Mapping[str, int]
+) -> list[Array]:
+    """Run the active jobs on `width` lanes, and return the plan's outputs. See `run_jobs`.
+
+    The `operands` are the plan's inputs, followed by its tables.
+    """
+    buffers = dict(zip([*plan.inputs, *plan.tables], operands, strict=True))
     job_count = no_job = len(active)
     queue = jnp.flatnonzero(active, size=job_count + 1, fill_value=no_job).astype(jnp.int32)
 
@@ -62,8 +61,8 @@ def run_with_xla(
                 records[name] = target.set(_lane_first(change.value), mode="drop")
                 continue
             if isinstance(change, Fetch):
-                if change.table in tables:
-                    source = tables[change.table].at[change.row]
+                if change.table in plan.tables:
+                    source = buffers[change.table].at[change.row]
                 else:
                     source = state.records[change.table].at[owner(change.table), change.row]
                 change = _lane_last(source.get(mode="clip"))
@@ -88,7 +87,7 @@ def run_with_xla(
         position = jnp.minimum(state.taken + jnp.cumsum(is_free, dtype=jnp.int32) - is_free, job_count)
         job = jnp.where(is_free, queue[position], state.job)
         taken = jnp.minimum(state.taken + is_free.sum(dtype=jnp.int32), job_count)
-        job_inputs = {name: _lane_last(array.at[job].get(mode="clip")) for name, array in inputs.items()}
+        job_inputs = {name: _lane_last(buffers[name].at[job].get(mode="clip")) for name in plan.inputs}
         state = state._replace(job=job, taken=taken, values=state.values | job_inputs)
         return apply_changes(plan.begin, is_free, state)
 
@@ -111,25 +110,19 @@ def run_with_xla(
     def has_work(state: _LaneStates) -> Array:
         return jnp.minimum(state.job.min(), queue[state.taken]) < no_job
 
+    def empty_output(name: str) -> Array:
+        return jnp.zeros_like(plan.shape_of(name, (width if name in plan.private else job_count,), rows))
+
+    specs = plan.inputs | plan.fields | plan.notes
     initial = _LaneStates(
         job=jnp.full(width, no_job, jnp.int32),
         taken=jnp.int32(0),
-        values={
-            name: _zeros(spec, (), (width,))
-            for name, spec in (plan.inputs | plan.fields | plan.notes).items()
-        },
-        records={
-            name: _zeros(spec, (width if name in plan.private else job_count, rows[name]))
-            for name, spec in plan.records.items()
-        },
-        results={name: _zeros(plan.fields[name], (job_count,)) for name in plan.results},
+        values={name: jnp.zeros((*spec.shape, width), spec.dtype) for name, spec in specs.items()},
+        records={name: empty_output(name) for name in plan.records},
+        results={name: empty_output(name) for name in plan.results},
     )
     final = lax.while_loop(has_work, run_round, initial)
-    return final.results | final.records
-
-
-def _zeros(spec: ShapeDtypeStruct, leading: tuple[int, ...], trailing: tuple[int, ...] = ()) -> Array:
-    return jnp.zeros((*leading, *spec.shape, *trailing), spec.dtype)
+    return [(final.results | final.records)[name] for name in plan.outputs]
 
 
 def _lane_first(array: Array) -> Array:

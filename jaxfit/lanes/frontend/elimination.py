@@ -129,9 +129,8 @@ class Elimination:
         reciprocal = 1 / entries.pop(pivot_column) if pivot_column in entries else self._zero.coerce(math.nan)
         for row in sorted(self._columns.pop(pivot_column)):
             multiplier = self._rows[row].pop(pivot_column) * reciprocal
-            self._operations.append(
-                _RowOperation(row, pivot_row, self._add_factor(multiplier), is_swap=False)
-            )
+            position = self._add_factor(multiplier)
+            self._operations.append(_RowOperation(row, pivot_row, position, is_swap=False))
             for column, entry in entries.items():
                 self._set(row, column, self._rows[row].get(column, self._zero) - multiplier * entry)
         other_entries = tuple((column, self._add_factor(entry)) for column, entry in entries.items())

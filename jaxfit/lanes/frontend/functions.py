@@ -51,14 +51,6 @@ def _in_arithmetic(body: Callable[..., Node]) -> Callable[..., Node]:
     return function
 
 
-def maximum(a: Node, b: Node) -> Node:
-    return _extreme(a, b, is_max=True)
-
-
-def minimum(a: Node, b: Node) -> Node:
-    return _extreme(a, b, is_max=False)
-
-
 def _extreme(a: Node, b: Node, is_max: bool) -> Node:
     if a.dtype == BOOL:
         return a | b if is_max else a & b
@@ -66,8 +58,12 @@ def _extreme(a: Node, b: Node, is_max: bool) -> Node:
         a, b = b, a
     takes_b = a < b if is_max else b < a
     if a.dtype.kind == "f":
-        takes_b |= b.apply("ne", b)  # a NaN in either argument is skipped_terms on
+        takes_b |= b.apply("ne", b)  # a NaN in either argument is passed on
     return takes_b.select(b, a)
+
+
+maximum = functools.partial(_extreme, is_max=True)
+minimum = functools.partial(_extreme, is_max=False)
 
 
 def clamp(x: Node, low: Node | float, high: Node | float) -> Node:
@@ -222,9 +218,4 @@ def general_power(x: Node, y: Node) -> Node:
     return y.apply("eq", 0).select(1, ((x < 0) & (x > -math.inf) & ~is_whole).select(math.nan, signed))
 
 
-BY_PRIMITIVE: dict[str, Callable[..., Node]] = {
-    **{f.__name__: f for f in (erf_inv, exp, expm1, log, log1p, logistic, polygamma, rsqrt, sign, tanh)},
-    "max": maximum,
-    "min": minimum,
-    "pow": power,
-}
+NAMED_AS_PRIMITIVES = erf_inv, exp, expm1, log, log1p, logistic, polygamma, rsqrt, sign, tanh

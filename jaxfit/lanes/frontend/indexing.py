@@ -1,11 +1,11 @@
-"""JAX's indexing primitives on arrays of nodes.
+"""The rules for JAX's indexing primitives. See `primitives` for what a rule is.
 
 A constant index costs nothing at run time. An index that varies may differ from lane to lane, so it becomes
 a chain of `select` over all positions that it could have.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ def _widened(index: Node) -> Node:
     return index.convert(_INT32) if index.dtype.itemsize < 4 else index
 
 
-def read_window(operand: np.ndarray, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
+def _read_window(operand: np.ndarray, starts: Sequence[Node], sizes: Sequence[int]) -> np.ndarray:
     """Return a slice. As in XLA, a start is moved as far as it takes for the slice to fit."""
     # The constant starts come first, so that fewer elements are left to select from.
     for axis in sorted(range(operand.ndim), key=lambda axis: not starts[axis].is_constant):
@@ -43,13 +43,19 @@ def read_window(operand: np.ndarray, starts: Sequence[Node], sizes: Sequence[int
     return operand
 
 
-def write_window(
-    graph: Graph,
-    operand: np.ndarray,
-    starts: Sequence[Node],
-    update: np.ndarray,
-    combine: Combine,
-    clip: bool,
+def dynamic_slice(graph: Graph, equation: Any, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+    return _read_window(x, [start.item() for start in starts], equation.params["slice_sizes"])
+
+
+def dynamic_update_slice(graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
+    operand, update, *starts = args
+    result = operand.copy()
+    _write_window(graph, result, [start.item() for start in starts], update, replace, clip=True)
+    return result
+
+
+def _write_window(
+    graph: Graph, operand: np.ndarray, starts: list[Node], update: np.ndarray, combine: Combine, clip: bool
 ) -> None:
     """Update a slice of `operand` in place. One that does not fit is moved if `clip`, and else dropped."""
     max_starts, starts = np.subtract(operand.shape, update.shape), list(map(_widened, starts))
@@ -71,27 +77,30 @@ def _possible_values(start: Node, max_start: int) -> Sequence[int]:
     return [int(start.detail)] if 0 <= start.detail <= max_start else []
 
 
-def _window_starts(
-    graph: Graph, rank: int, indices: np.ndarray, position: tuple, indexed_axes: Sequence[int], batching: Any
-) -> list[Node]:
-    """Return, for each axis of the operand, where the window for one position in `indices` starts."""
-    starts = [graph.constant(0, _INT32)] * rank
-    for axis, index in zip(indexed_axes, indices[position], strict=True):
-        starts[axis] = _widened(index)
-    for axis, index_axis in batching:
-        starts[axis] = graph.constant(position[index_axis], _INT32)
-    return starts
+def _windows(
+    graph: Graph, rank: int, indices: np.ndarray, indexed_axes: Sequence[int], batching: list[tuple[int, int]]
+) -> Iterator[tuple[tuple, list[Node]]]:
+    """Yield each position in `indices`, and where its window starts along each axis of the operand.
 
-
-def gather(graph: Graph, operand: np.ndarray, indices: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
-    """Carry out `jax.lax.gather`, one window at a time."""
-    axes, sizes = params["dimension_numbers"], params["slice_sizes"]
-    batching = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
-    result = np.empty(shape, object)
-    by_window = np.moveaxis(result, axes.offset_dims, range(indices.ndim - 1, len(shape)))  # a view
+    `batching` pairs each batch axis of the operand with that of `indices`.
+    """
     for position in np.ndindex(indices.shape[:-1]):
-        starts = _window_starts(graph, operand.ndim, indices, position, axes.start_index_map, batching)
-        window = read_window(operand, starts, sizes)
+        starts = [graph.constant(0, _INT32)] * rank
+        for axis, index in zip(indexed_axes, indices[position], strict=True):
+            starts[axis] = _widened(index)
+        for axis, index_axis in batching:
+            starts[axis] = graph.constant(position[index_axis], _INT32)
+        yield position, starts
+
+
+def gather(graph: Graph, equation: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """Carry out `jax.lax.gather`, one window at a time."""
+    params, result = equation.params, np.empty(equation.outvars[0].aval.shape, object)
+    axes, sizes = params["dimension_numbers"], params["slice_sizes"]
+    by_window = np.moveaxis(result, axes.offset_dims, range(indices.ndim - 1, result.ndim))  # a view
+    batching = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
+    for position, starts in _windows(graph, operand.ndim, indices, axes.start_index_map, batching):
+        window = _read_window(operand, starts, sizes)
         if params["mode"] == GatherScatterMode.FILL_OR_DROP:
             fits = graph.constant(True, BOOL)
             for start, length, size in zip(starts, operand.shape, sizes, strict=True):
@@ -101,26 +110,17 @@ def gather(graph: Graph, operand: np.ndarray, indices: np.ndarray, params: dict,
     return result
 
 
-def scatter(
-    graph: Graph,
-    operand: np.ndarray,
-    indices: np.ndarray,
-    updates: np.ndarray,
-    params: dict,
-    combine: Combine,
-) -> np.ndarray:
+def scatter(combine: Combine, graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
     """Carry out `jax.lax.scatter` or one of its variants, one window at a time."""
-    axes = params["dimension_numbers"]
-    batching = list(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
-    result = operand.copy()
+    operand, indices, updates = args
+    axes, clip = equation.params["dimension_numbers"], equation.params["mode"] == GatherScatterMode.CLIP
+    result, rank = operand.copy(), operand.ndim
     by_window = np.moveaxis(updates, axes.update_window_dims, range(indices.ndim - 1, updates.ndim))
     squeezed_axes = (*axes.inserted_window_dims, *axes.operand_batching_dims)
-    for position in np.ndindex(indices.shape[:-1]):
-        starts = _window_starts(
-            graph, operand.ndim, indices, position, axes.scatter_dims_to_operand_dims, batching
-        )
+    batching = list(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
+    for position, starts in _windows(graph, rank, indices, axes.scatter_dims_to_operand_dims, batching):
         update = np.expand_dims(by_window[(*position, ...)], squeezed_axes)
-        write_window(graph, result, starts, update, combine, params["mode"] == GatherScatterMode.CLIP)
+        _write_window(graph, result, starts, update, combine, clip)
     return result
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxfit.lanes.frontend.scalarise import Scalariser
-from jaxfit.lanes.ir.graph import Graph, Level, Node, node_array
+from jaxfit.lanes.ir.graph import Graph, Level, node_array, varying_nodes, with_varying_nodes
 from jaxfit.lanes.ir.kernel import Assign, Guard, GuardedMove, Kernel, KernelStep, RowCopy
 from jaxfit.lanes.ir.memory import Location, Memory, Store, consecutive_stores
 from jaxfit.lanes.program import Fetch, Plan, Row, Traced
@@ -41,20 +41,15 @@ class _Outliner:
                 steps += self._steps(move.do)
             else:
                 steps.append(GuardedMove(self._guard(move.when), self._steps(move.do), move.repeats))
-        inputs = [
-            RowCopy(locations[name], spec, name, None, inward=True) for name, spec in plan.inputs.items()
-        ]
-        results = [
-            RowCopy(locations[name], plan.fields[name], name, None, inward=False) for name in plan.results
-        ]
+        inputs = [RowCopy(locations[name], spec, name, inward=True) for name, spec in plan.inputs.items()]
+        results = [RowCopy(locations[name], plan.fields[name], name, inward=False) for name in plan.results]
         done = self._guard(plan.done)
         return Kernel(plan, self.memory, self.persistent_slots, inputs, begin, steps, done, results)
 
     def _guard(self, guard: Traced) -> Guard:
         stores: list[Store] = []
-        flag = self._put_in_memory(
-            guard.apply(self.scalariser.evaluate, self.values), stores, may_be_field=True
-        )
+        holds = guard.apply(self.scalariser.evaluate, self.values)
+        flag = self._put_in_memory(holds, stores, may_be_field=True)
         return Guard(Assign(stores), flag)
 
     def _steps(self, function: Traced) -> list[Assign | RowCopy]:
@@ -67,12 +62,10 @@ class _Outliner:
             if isinstance(change, Row):
                 location = self._put_in_memory(change.value, stores)
                 row = self._put_in_memory(change.row, stores)
-                copies.append(RowCopy(location, plan.records[name], name, row, inward=False))
+                copies.append(RowCopy(location, plan.records[name], name, inward=False, row=row))
             elif isinstance(change, Fetch):
-                row = self._put_in_memory(change.row, stores)
-                copies.append(
-                    RowCopy(self.locations[name], plan.fields[name], change.table, row, inward=True)
-                )
+                location, row = self.locations[name], self._put_in_memory(change.row, stores)
+                copies.append(RowCopy(location, plan.fields[name], change.table, inward=True, row=row))
             elif name in plan.fields:
                 for old, new in zip(self.values[name].flat, change.flat, strict=True):
                     if new is not old:
@@ -86,14 +79,10 @@ class _Outliner:
 
         Only the elements that vary get slots. So later moves still see a note's zeros, and can fold them.
         """
-        varying = [node for node in array.flat if node.level == Level.ALWAYS]
-        first = self._put_in_memory(node_array(varying, (len(varying),)), stores)
-        locations = (first.shifted(index) for index in range(len(varying)))
-
-        def read_back(node: Node) -> Node:
-            return self.memory.load(next(locations), node.dtype) if node.level == Level.ALWAYS else node
-
-        return node_array([read_back(node) for node in array.flat], array.shape)
+        varying = varying_nodes(array)
+        first = self._put_in_memory(node_array(varying), stores)
+        loads = (self.memory.load(first.shifted(index), node.dtype) for index, node in enumerate(varying))
+        return with_varying_nodes(array, loads)
 
     def _put_in_memory(self, array: np.ndarray, stores: list[Store], may_be_field: bool = False) -> Location:
         """Add to `stores` what it takes for `array` to lie in consecutive slots, and return the first.

@@ -21,6 +21,8 @@ PrimitiveRule = Callable[..., Any]
 _Binary = Callable[[Node, Node], Node]
 _MAX_SORT_LENGTH = 32  # the number of swaps grows with the square of the length
 _MAX_CHAIN_LENGTH, _CHAIN_COUNT = 12, 4
+_SCATTERS = ("add", "sub", "mul", "max", "min")
+_GRAPH_OPERATIONS = "add sub mul div neg lt le eq ne and or xor not sqrt floor ceil".split()
 
 
 def _graph_operation(op: str) -> Callable[..., Node]:
@@ -61,12 +63,9 @@ def _horner(x: Node, *coefficients: Node) -> Node:
 
 # The primitives that work element by element, each as a function of nodes.
 _ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{
-        op: _graph_operation(op)
-        for op in "add sub mul div neg lt le eq ne and or xor not sqrt floor ceil".split()
-    },
+    **{op: _graph_operation(op) for op in _GRAPH_OPERATIONS},
     **{name: functools.partial(functions.from_c_library, name) for name in functions.FROM_C_LIBRARY},
-    **functions.BY_PRIMITIVE,
+    **{function.__name__: function for function in functions.NAMED_AS_PRIMITIVES},
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else functions.maximum(x, -x),
     "add_any": operator.add,
     "clamp": lambda low, x, high: functions.clamp(x, low, high),
@@ -78,8 +77,11 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "is_finite": lambda x: abs(x) < math.inf,
     "le_to": lambda x, y: ~_sorts_before(y, x),
     "lt_to": _sorts_before,
+    "max": functions.maximum,
+    "min": functions.minimum,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "polynomial": _horner,
+    "pow": functions.power,
     "rem": _remainder,
     "select_n": _select_n,
     "shift_left": _shift("shl"),
@@ -88,18 +90,9 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "square": lambda x: x * x,
     "stop_gradient": lambda x: x,
 }
-# By the word in a primitive's name, as in reduce_sum, cumprod or scatter-add.
-_COMBINE: dict[str, _Binary] = {
-    "sum": operator.add,
-    "add": operator.add,
-    "sub": operator.sub,
-    "prod": operator.mul,
-    "mul": operator.mul,
-    "max": functions.maximum,
-    "min": functions.minimum,
-    "and": operator.and_,
-    "or": operator.or_,
-}
+# The reductions sum and prod go by other names than their elementwise primitives.
+_COMBINE: dict[str, _Binary] = _ELEMENTWISE | {"sum": operator.add, "prod": operator.mul}
+_NEUTRAL = {"sum": 0, "or": 0, "prod": 1, "and": 1, "max": -math.inf, "min": math.inf}
 
 
 def _output(equation: Any) -> Any:
@@ -107,18 +100,12 @@ def _output(equation: Any) -> Any:
     return equation.outvars[0].aval
 
 
-def _neutral_element(graph: Graph, reduction: str, dtype: np.dtype) -> Node:
-    neutral = {"sum": 0, "or": 0, "prod": 1, "and": 1, "max": -math.inf, "min": math.inf}
-    return graph.constant(neutral[reduction], dtype)
-
-
 def _combine_all(combine: _Binary, terms: list[Node]) -> Node:
     """Reduce terms to one. Many terms go into several chains, which a processor can run side by side."""
     terms = sorted(terms, key=lambda term: term.level)  # what changes seldom can then be computed ahead
     count = _CHAIN_COUNT if len(terms) > _MAX_CHAIN_LENGTH else 1
-    return functools.reduce(
-        combine, [functools.reduce(combine, terms[first::count]) for first in range(count)]
-    )
+    chains = [functools.reduce(combine, terms[first::count]) for first in range(count)]
+    return functools.reduce(combine, chains)
 
 
 def _rows(array: np.ndarray, axes: Any) -> list[list[Node]]:
@@ -131,7 +118,7 @@ def _rows(array: np.ndarray, axes: Any) -> list[list[Node]]:
 def _reduce(reduction: str, graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     output = _output(equation)
     totals = [
-        _combine_all(_COMBINE[reduction], row) if row else _neutral_element(graph, reduction, output.dtype)
+        _combine_all(_COMBINE[reduction], row) if row else graph.constant(_NEUTRAL[reduction], output.dtype)
         for row in _rows(x, equation.params["axes"])
     ]
     return node_array(totals, output.shape)
@@ -167,9 +154,7 @@ def _dot(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> np
         """List the rows of each batch without their zeros, so that a matrix costs what its entries do."""
         free = [axis for axis in range(operand.ndim) if axis not in (*summed, *batch)]
         typed = elementwise(lambda node: node.convert(output.dtype), operand)
-        rows = _rows(
-            typed.transpose([*batch, *free, *summed]), range(operand.ndim - len(summed), operand.ndim)
-        )
+        rows = _rows(typed.transpose([*batch, *free, *summed]), range(-len(summed), 0))
         sparse = [{k: node for k, node in enumerate(row) if not node.equals(0)} for row in rows]
         size = len(sparse) // max(batch_count, 1)
         return [sparse[number * size : (number + 1) * size] for number in range(batch_count)]
@@ -178,12 +163,9 @@ def _dot(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> np
         terms = [a[k] * b[k] for k in sorted(a.keys() & b.keys())]
         return _combine_all(operator.add, terms) if terms else graph.constant(0, output.dtype)
 
-    batches = zip(
-        sparse_rows(left, left_summed, left_batch), sparse_rows(right, right_summed, right_batch), strict=True
-    )
-    products = [
-        inner_product(a, b) for left_rows, right_rows in batches for a in left_rows for b in right_rows
-    ]
+    left_batches = sparse_rows(left, left_summed, left_batch)
+    batches = zip(left_batches, sparse_rows(right, right_summed, right_batch), strict=True)
+    products = [inner_product(a, b) for batch in batches for a, b in itertools.product(*batch)]
     return node_array(products, output.shape)
 
 
@@ -192,22 +174,21 @@ def _convolve(graph: Graph, equation: Any, signal: np.ndarray, kernel: np.ndarra
     signal_axes, kernel_axes, result_axes = params["dimension_numbers"]
     # From here on, each has the axes [batch or output feature, input feature, position...].
     signal, kernel = signal.transpose(signal_axes), kernel.transpose(kernel_axes)
-    padding = [
-        (*ends, step - 1) for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)
-    ]
+    ends_and_steps = zip(params["padding"], params["lhs_dilation"], strict=True)
+    padding = [(low, high, step - 1) for (low, high), step in ends_and_steps]
     zero = graph.constants(np.zeros((), output.dtype))
     signal = indexing.pad(signal, zero, [(0, 0, 0), (0, 0, 0), *padding])
     result = np.empty(output.shape, object)
     result_view = result.transpose(result_axes)
+
+    def product(a: Node, b: Node) -> Node:
+        return a.convert(output.dtype) * b.convert(output.dtype)
+
     for batch, feature, *position in np.ndindex(result_view.shape):
         starts = np.multiply(position, params["window_strides"])
-        slices = (
-            slice(start, None, step) for start, step in zip(starts, params["rhs_dilation"], strict=True)
-        )
+        slices = map(slice, starts, signal.shape[2:], params["rhs_dilation"])
         window = signal[batch, :, *slices][tuple(map(slice, kernel.shape[1:]))]
-        terms = elementwise(
-            lambda a, b: a.convert(output.dtype) * b.convert(output.dtype), window, kernel[feature]
-        )
+        terms = elementwise(product, window, kernel[feature])
         result_view[batch, feature, *position] = _combine_all(operator.add, list(terms.flat))
     return result
 
@@ -243,15 +224,6 @@ def _search_sorted(graph: Graph, equation: Any, table: np.ndarray, queries: np.n
     return [elementwise(position, queries)]
 
 
-def _is_plain_search(equation: Any) -> bool:
-    primitive = equation.params.get("_prim")
-    return (
-        type(primitive).__name__ == "SearchSorted"
-        and equation.invars[0].aval.ndim == 1
-        and not primitive.batch_dims
-    )
-
-
 def _broadcast(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     shape, axes = _output(equation).shape, equation.params["broadcast_dimensions"]
     expanded = [x.shape[axes.index(axis)] if axis in axes else 1 for axis in range(len(shape))]
@@ -269,27 +241,6 @@ def _slice(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
     strides = params["strides"] or [1] * x.ndim
     window: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
     return x[window]
-
-
-def _dynamic_slice(graph: Graph, equation: Any, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
-    return indexing.read_window(x, [start.item() for start in starts], equation.params["slice_sizes"])
-
-
-def _dynamic_update_slice(
-    graph: Graph, equation: Any, x: np.ndarray, update: np.ndarray, *starts: np.ndarray
-) -> np.ndarray:
-    result, corner = x.copy(), [start.item() for start in starts]
-    indexing.write_window(graph, result, corner, update, indexing.replace, clip=True)
-    return result
-
-
-def _gather(graph: Graph, equation: Any, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    return indexing.gather(graph, x, indices, equation.params, _output(equation).shape)
-
-
-def _scatter(combine: indexing.Combine, graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
-    operand, indices, updates = args
-    return indexing.scatter(graph, operand, indices, updates, equation.params, combine)
 
 
 def _round(graph: Graph, equation: Any, x: np.ndarray) -> np.ndarray:
@@ -315,15 +266,19 @@ def _unstack(graph: Graph, equation: Any, x: np.ndarray) -> list[np.ndarray]:
     return [x.take([index], axis).reshape(shape) for index in range(len(equation.outvars))]
 
 
+def _split(graph: Graph, equation: Any, x: np.ndarray) -> list[np.ndarray]:
+    return np.split(x, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"])
+
+
 def _of_elements(function: Callable[..., Node], graph: Graph, equation: Any, *args: np.ndarray) -> np.ndarray:
     return elementwise(function, *args)
 
 
 RULES: dict[str, PrimitiveRule] = {
     **{name: functools.partial(_of_elements, function) for name, function in _ELEMENTWISE.items()},
-    **{f"reduce_{name}": functools.partial(_reduce, name) for name in "sum prod max min and or".split()},
+    **{f"reduce_{name}": functools.partial(_reduce, name) for name in _NEUTRAL},
     **{f"cum{name}": functools.partial(_accumulate, name) for name in "sum prod max min".split()},
-    **{f"scatter-{op}": functools.partial(_scatter, _COMBINE[op]) for op in "add sub mul max min".split()},
+    **{f"scatter-{op}": functools.partial(indexing.scatter, _COMBINE[op]) for op in _SCATTERS},
     **random_bits.RULES,
     "argmax": functools.partial(_arg_extreme, operator.gt),
     "argmin": functools.partial(_arg_extreme, operator.lt),
@@ -334,9 +289,9 @@ RULES: dict[str, PrimitiveRule] = {
     "conv_general_dilated": _convolve,
     "convert_element_type": functools.partial(_cast, Node.convert),
     "dot_general": _dot,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update_slice,
-    "gather": _gather,
+    "dynamic_slice": indexing.dynamic_slice,
+    "dynamic_update_slice": indexing.dynamic_update_slice,
+    "gather": indexing.gather,
     "integer_pow": _integer_power,
     "iota": _iota,
     "optimization_barrier": lambda _, equation, *arrays: list(arrays),
@@ -344,12 +299,10 @@ RULES: dict[str, PrimitiveRule] = {
     "reshape": _reshape,
     "rev": lambda _, equation, x: np.flip(x, equation.params["dimensions"]),
     "round": _round,
-    "scatter": functools.partial(_scatter, indexing.replace),
+    "scatter": functools.partial(indexing.scatter, indexing.replace),
     "slice": _slice,
     "sort": _sort,
-    "split": lambda _, equation, x: np.split(
-        x, np.cumsum(equation.params["sizes"])[:-1], equation.params["axis"]
-    ),
+    "split": _split,
     "squeeze": lambda _, equation, x: x.reshape(_output(equation).shape),
     "stack": lambda _, equation, *arrays: np.stack(arrays, equation.params["axis"]),
     "tile": lambda _, equation, x: np.tile(x, equation.params["reps"]),
@@ -365,15 +318,15 @@ def rule_for(equation: Any) -> PrimitiveRule | None:
         case "bitcast_convert_type":
             is_covered = equation.invars[0].aval.shape == _output(equation).shape
         case "call_hi_primitive":
-            is_covered = _is_plain_search(equation)
+            is_search = type(params.get("_prim")).__name__ == "SearchSorted"
+            is_covered = is_search and equation.invars[0].aval.ndim == 1 and not params["_prim"].batch_dims
         case "conv_general_dilated":
             is_covered = params["feature_group_count"] == params["batch_group_count"] == 1
         case "scatter":
             is_covered = params.get("update_jaxpr") is None  # `x.at[i].apply(f)` has such a function
         case "sort":
-            is_covered = (
-                params["num_keys"] == 1 and _output(equation).shape[params["dimension"]] <= _MAX_SORT_LENGTH
-            )
+            length = _output(equation).shape[params["dimension"]]
+            is_covered = params["num_keys"] == 1 and length <= _MAX_SORT_LENGTH
         case _:
             is_covered = True
     return RULES.get(name) if is_covered else None

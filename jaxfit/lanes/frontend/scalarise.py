@@ -6,7 +6,7 @@ Loops are unrolled, and both branches of a `cond` are computed.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -26,46 +26,28 @@ from jaxfit.lanes.ir.graph import (
     checked_dtype,
     elementwise,
     node_array,
+    varying_nodes,
+    with_varying_nodes,
 )
 from jaxfit.lanes.ir.kernel import Routine
 from jaxfit.lanes.ir.memory import Location, Memory
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import KEPT, ROUTINE
 
-# The primitives that call a function, each with the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+# The primitives that call a function. It is their parameter `jaxpr` or `call_jaxpr`.
+_CALLS = ("jit", "checkpoint", "remat2", "closed_call", "custom_jvp_call", "custom_vjp_call")
 _MIN_ROUTINE_OPERATIONS = 60  # below this, a call costs more than repeating the operations
 # These read their arguments in another order than that in which a loop computes them. Values pass between
 # loops only through memory, so a long argument is kept there first.
 _READ_OUT_OF_ORDER = frozenset({"dot_general", "gather", "reduce_max", "reduce_min", "reduce_sum"})
 _MIN_KEPT_SIZE = 24
+_IN_MEMORY = ("load", "result")  # the operations whose values already lie there
 # These take dozens of instructions each. Compact code applies them to a chunk at a time, in one routine.
 _LONG_FUNCTIONS = frozenset({"exp", "log", "log1p"})
 _CHUNK_SIZE, _MIN_CHUNK_SIZE = 32, 4
 _MAX_UNROLLED_ITERATIONS = 10_000
 
 _Body = Callable[[list[np.ndarray]], list[np.ndarray]]
-
-
-def scalar_graph(jaxpr: Any) -> tuple[Graph, list[np.ndarray], list[np.ndarray]]:
-    """Translate a closed jaxpr for analysis, so that the graph shows every operation.
-
-    Returns:
-        The graph, the arguments as arrays of its nodes, and likewise the results.
-
-    Raises:
-        Unsupported: The jaxpr uses something that has no scalar form.
-    """
-    memory = Memory(Graph())
-    args = [memory.loads(memory.allocate(aval.size), aval, Level.ALWAYS) for aval in jaxpr.in_avals]
-    return memory.graph, args, Scalariser(memory, transparent=True).evaluate(jaxpr, args)
 
 
 class Scalariser:
@@ -118,7 +100,7 @@ class Scalariser:
         if name == "jit" and params["name"] == KEPT:
             return [self._keep(array) for array in self.evaluate(params["jaxpr"], args)]
         if name == "sparse_solve":
-            return self._solve(args[0], args[1], **params)
+            return self._solve(args, **params)
         if name in _READ_OUT_OF_ORDER:
             args = [self._keep(arg) for arg in args]
         if name == "guarded":  # it wraps a primitive to make its derivative safe, and has the same value
@@ -131,13 +113,12 @@ class Scalariser:
         if name == "jit" and params["name"] == ROUTINE and not self.transparent:
             return self._call(params["jaxpr"], functools.partial(self.evaluate, params["jaxpr"]), args)
         if name in _CALLS:
-            return self.evaluate(params[_CALLS[name]], args)
+            return self.evaluate(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args)
         if name == "cond":
             index, *operands = args
             branches = [self.evaluate(branch, operands) for branch in params["branches"]]
-            return [
-                RULES["select_n"](self.graph, None, index, *cases) for cases in zip(*branches, strict=True)
-            ]
+            select = functools.partial(RULES["select_n"], self.graph, None, index)
+            return [select(*cases) for cases in zip(*branches, strict=True)]
         if name == "scan":
             return self._unroll_scan(equation, args)
         if name == "while":
@@ -149,14 +130,13 @@ class Scalariser:
     def _apply_in_chunks(self, name: str, array: np.ndarray) -> np.ndarray:
         """Apply an elementwise primitive by calls of one routine, which takes a chunk of elements."""
         function = functools.partial(RULES[name], self.graph, None)
-        varying = list(dict.fromkeys(node for node in array.flat if node.level == Level.ALWAYS))
+        varying = list(dict.fromkeys(varying_nodes(array)))
         results: dict[Node, Node] = {}
         for start in range(0, len(varying) - _MIN_CHUNK_SIZE + 1, _CHUNK_SIZE):
             chunk = varying[start : start + _CHUNK_SIZE]
             chunk += [varying[-1]] * (_CHUNK_SIZE - len(chunk))
-            [chunk_results] = self._call(
-                (name, chunk[0].dtype), lambda args: [function(*args)], [node_array(chunk, (_CHUNK_SIZE,))]
-            )
+            identity = name, chunk[0].dtype
+            [chunk_results] = self._call(identity, lambda args: [function(*args)], [node_array(chunk)])
             results.update(zip(chunk, chunk_results, strict=True))
         return elementwise(lambda node: results.get(node) or function(node).item(), array)
 
@@ -164,16 +144,20 @@ class Scalariser:
         """Return the same values, read back from memory if there are many that need computing."""
         if self.transparent or array.size < _MIN_KEPT_SIZE:
             return array
-        varying = [node for node in array.flat if node.level == Level.ALWAYS]
-        computed = tuple(dict.fromkeys(node for node in varying if node.op not in ("load", "result")))
+        computed = tuple(node for node in dict.fromkeys(varying_nodes(array)) if node.op not in _IN_MEMORY)
         if len(computed) < _MIN_KEPT_SIZE:
             return array
         read_back = dict(zip(computed, self._through_memory(computed), strict=True))
         return elementwise(lambda node: read_back.get(node, node), array)
 
-    def _through_memory(self, nodes: tuple[Node, ...]) -> list[Node]:
+    def _through_memory(self, nodes: tuple[Node, ...]) -> np.ndarray:
         keep = self.graph.node("keep", nodes, BOOL, level=Level.ALWAYS)
-        return [self.graph.node("result", (keep,), node.dtype, index) for index, node in enumerate(nodes)]
+        return node_array(list(self._results(keep, nodes)))
+
+    def _results(self, producer: Node, values: Sequence[Node]) -> Iterator[Node]:
+        """Yield the nodes that read back the `values` which a "call" or "keep" node has left in memory."""
+        for index, value in enumerate(values):
+            yield self.graph.node("result", (producer,), value.dtype, index)
 
     def _evaluate_with_jax(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         """Compute a primitive that has no rule at once, which is possible as its arguments are constants."""
@@ -193,9 +177,8 @@ class Scalariser:
         # The arguments are constants, the carry and the scanned arrays. The results are the carry and the
         # stacked arrays. Scanned and stacked arrays are those with one axis more than the body sees.
         scanned_count = sum(arg.ndim > aval.ndim for arg, aval in zip(args, body.in_avals, strict=True))
-        carry_count = sum(
-            out.aval.ndim == aval.ndim for out, aval in zip(equation.outvars, body.out_avals, strict=True)
-        )
+        outputs = zip(equation.outvars, body.out_avals, strict=True)
+        carry_count = sum(out.aval.ndim == aval.ndim for out, aval in outputs)
         carry_end = len(args) - scanned_count
         carry_start = carry_end - carry_count
         constants, carry, scanned = args[:carry_start], args[carry_start:carry_end], args[carry_end:]
@@ -222,21 +205,18 @@ class Scalariser:
             carry = self.evaluate(params["body_jaxpr"], [*body_constants, *carry])
         raise Unsupported("it has a loop of unknown length")
 
-    def _solve(
-        self, entries: np.ndarray, right: np.ndarray, pattern: Pattern, transposed: bool
-    ) -> list[np.ndarray]:
+    def _solve(self, args: list[np.ndarray], pattern: Pattern, transposed: bool) -> list[np.ndarray]:
         """Factorise each matrix once, keep its factors in memory, and substitute in a routine."""
+        entries, right = args
         key = (pattern, *entries)
         if key not in self._factorisations:
             elimination = Elimination(pattern, entries.tolist())
             stored = self._through_memory(tuple(elimination.factors))
-            self._factorisations[key] = elimination.substitution, node_array(stored, (len(stored),))
+            self._factorisations[key] = elimination.substitution, stored
         substitution, factors = self._factorisations[key]
 
         def substitute(args: list[np.ndarray]) -> list[np.ndarray]:
-            return [
-                node_array(substitution.solve(args[0].tolist(), args[1].tolist(), transposed), right.shape)
-            ]
+            return [node_array(substitution.solve(args[0].tolist(), args[1].tolist(), transposed))]
 
         return self._call((substitution, transposed), substitute, [factors, right])
 
@@ -246,9 +226,9 @@ class Scalariser:
         Arguments that stay the same throughout a job are built into the routine, and are not passed.
         """
         varies = [any(node.level == Level.ALWAYS for node in arg.flat) for arg in args]
-        built_in = (
+        built_in = [
             None if is_passed else tuple(arg.flat) for arg, is_passed in zip(args, varies, strict=True)
-        )
+        ]
         key = (identity, *built_in)
         if key not in self._routines:
             self._routines[key] = self._define(body, args, varies)
@@ -257,27 +237,15 @@ class Scalariser:
             return body(args)
         passed = tuple(node for arg in itertools.compress(args, varies) for node in arg.flat)
         call = self.graph.node("call", passed, BOOL, routine, Level.ALWAYS)
-        positions = itertools.count()
-
-        def as_result(node: Node) -> Node:
-            if node.level < Level.ALWAYS:
-                return node
-            return self.graph.node("result", (call,), node.dtype, next(positions))
-
-        return [elementwise(as_result, array) for array in routine.results]
+        results = self._results(call, routine.varying_results)
+        return [with_varying_nodes(array, results) for array in routine.results]
 
     def _define(self, body: _Body, args: list[np.ndarray], varies: list[bool]) -> Routine:
-        sizes: list[int] = []
-        parameters = []
-        for arg, is_passed in zip(args, varies, strict=True):
-            if is_passed:
-                spec = jax.ShapeDtypeStruct(arg.shape, arg.flat[0].dtype)
-                parameters.append(
-                    self.memory.loads(Location(f"%argument{len(sizes)}", 0), spec, Level.ALWAYS)
-                )
-                sizes.append(arg.size)
-            else:
-                parameters.append(arg)
+        parameters, sizes = list(args), list[int]()
+        for position, arg in itertools.compress(enumerate(args), varies):
+            spec = jax.ShapeDtypeStruct(arg.shape, arg.flat[0].dtype)
+            parameters[position] = self.memory.loads(Location(f"%argument{len(sizes)}", 0), spec)
+            sizes.append(arg.size)
         results = body(parameters)
         return Routine(sizes, results, is_inlined=_is_short(results))
 
@@ -285,7 +253,7 @@ class Scalariser:
 def _is_short(results: list[np.ndarray]) -> bool:
     """Say whether the results need too few varying operations to be worth a call."""
     seen: set[Node] = set()
-    stack = [node for array in results for node in array.flat]
+    stack = varying_nodes(*results)
     while stack and len(seen) < _MIN_ROUTINE_OPERATIONS:
         node = stack.pop()
         if node.level == Level.ALWAYS and node.op != "load" and node not in seen:
@@ -301,9 +269,7 @@ def _live_equations(jaxpr: Any) -> list[Any]:
     for equation in reversed(jaxpr.eqns):
         # A call or a loop with an effect is entered, so that the message names the operation inside it.
         if equation.effects and equation.primitive.name not in (*_CALLS, "cond", "scan", "while"):
-            reason = Unsupported(f"it uses the operation {equation.primitive.name!r}")
-            reason.line = users_line(equation)
-            raise reason
+            raise Unsupported(f"it uses the operation {equation.primitive.name!r}", users_line(equation))
         if equation.effects or needed.intersection(equation.outvars):
             needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
             live.append(equation)

@@ -75,12 +75,15 @@ class FunctionCall(NamedTuple):
     locations: list[Location]
 
 
+Segment = BasicBlock | CountedLoop | FunctionCall
+
+
 @dataclass(eq=False)
 class ScheduledFunction:
     """The code of one assignment or routine. Its parameters are the workspace and the named `pointers`."""
 
     pointers: list[str]
-    segments: list[BasicBlock | CountedLoop | FunctionCall] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
 
     def instruction_count(self, threads: int = 1) -> int:
         """Count the instructions that one call runs in a row, if so many threads share each loop."""

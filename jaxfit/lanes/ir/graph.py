@@ -18,7 +18,7 @@ pattern. The operations, and what a node's `detail` holds for each, are:
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -33,7 +33,9 @@ _NODES_PER_EQUATION, _ABSOLUTE_MAX_NODES = 40, 5_000_000
 class Unsupported(Exception):
     """The program cannot be turned into scalar code, and has to run through XLA."""
 
-    line = ""  # names the line of the user's code that is the cause, once that is known
+    def __init__(self, reason: str, line: str = "") -> None:
+        super().__init__(reason)
+        self.line = line  # names the line of the user's code that is the cause, once that is known
 
 
 class Level(IntEnum):
@@ -81,17 +83,30 @@ class Node:
 
     def apply(self, op: str, other: Any = None) -> "Node":
         """Apply a unary operation to this node, or a binary one to this node and `other`."""
-        return (
-            self.graph.unary(op, self) if other is None else self.graph.binary(op, self, self.coerce(other))
-        )
+        if other is None:
+            return self.graph.unary(op, self)
+        return self.graph.binary(op, self, self.coerce(other))
 
     def select(self, if_true: Any, if_false: Any) -> "Node":
         """Choose by this condition between two values, of which at least one is a node."""
         typed = if_true if isinstance(if_true, Node) else if_false
-        return self.graph.select(self, typed.coerce(if_true), typed.coerce(if_false))
+        if_true, if_false = typed.coerce(if_true), typed.coerce(if_false)
+        if self.is_constant:
+            return if_true if self.detail else if_false
+        if if_true is if_false:
+            return if_true
+        return self.graph.node("select", (self, if_true, if_false), if_true.dtype)
 
     def convert(self, dtype: Any) -> "Node":
-        return self.graph.convert(self, np.dtype(dtype))
+        dtype = np.dtype(dtype)
+        if self.dtype == dtype:
+            return self
+        if dtype == BOOL:
+            return self.apply("ne", 0)
+        if self.is_constant:
+            with np.errstate(all="ignore"):
+                return self.graph.constant(self.detail.astype(dtype), dtype)
+        return self.graph.node("convert", (self,), dtype)
 
     def bitcast(self, dtype: Any) -> "Node":
         if self.is_constant:
@@ -194,9 +209,8 @@ class Graph:
     def constants(self, values: Any) -> np.ndarray:
         """Turn an array of numbers into an array of nodes."""
         array = np.asarray(values)
-        return node_array(
-            [self.constant(value, checked_dtype(array.dtype)) for value in array.flat], array.shape
-        )
+        dtype = checked_dtype(array.dtype)
+        return node_array([self.constant(value, dtype) for value in array.flat], array.shape)
 
     def unary(self, op: str, a: Node) -> Node:
         if a.is_constant:
@@ -218,30 +232,13 @@ class Graph:
         with np.errstate(all="ignore"):
             return self.constant(_FOLDS[op](*values), dtype)
 
-    def select(self, condition: Node, if_true: Node, if_false: Node) -> Node:
-        if if_true is if_false:
-            return if_true
-        if condition.is_constant:
-            return if_true if condition.detail else if_false
-        return self.node("select", (condition, if_true, if_false), if_true.dtype)
-
-    def convert(self, node: Node, dtype: np.dtype) -> Node:
-        if node.dtype == dtype:
-            return node
-        if dtype == BOOL:
-            return node.apply("ne", 0)
-        if node.is_constant:
-            with np.errstate(all="ignore"):
-                return self.constant(node.detail.astype(dtype), dtype)
-        return self.node("convert", (node,), dtype)
-
     def choose(self, index: Node, options: list[Node]) -> Node:
         """Return `options[index]`, for an index that is within their range."""
         if len(options) > 2 and all(option.is_constant for option in options):
             return self.node("lookup", (index.convert(INT),), options[0].dtype, tuple(options))
         chosen = options[0]
         for position, option in enumerate(options[1:], 1):
-            chosen = self.select(index.apply("eq", position), option, chosen)
+            chosen = index.apply("eq", position).select(option, chosen)
         return chosen
 
 
@@ -270,18 +267,24 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
 
 def checked_dtype(dtype: Any) -> np.dtype:
     """Return `dtype`, or raise `Unsupported` if generated code cannot compute with it."""
-    if (
-        not isinstance(dtype, np.dtype)
-        or dtype.kind not in "bfiu"
-        or (dtype.kind, dtype.itemsize) == ("f", 2)
-    ):
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "bfiu" or dtype == np.float16:
         raise Unsupported(f"it computes with {dtype}")
     return dtype
 
 
-def node_array(nodes: list[Node], shape: tuple[int, ...]) -> np.ndarray:
+def node_array(nodes: Sequence[Node], shape: tuple[int, ...] = (-1,)) -> np.ndarray:
     """Return the nodes as a NumPy array of objects, which can be sliced and reshaped like any other."""
     return np.fromiter(nodes, object, len(nodes)).reshape(shape)
+
+
+def varying_nodes(*arrays: np.ndarray) -> list[Node]:
+    """Return the elements that can change during a job, in order."""
+    return [node for array in arrays for node in array.flat if node.level == Level.ALWAYS]
+
+
+def with_varying_nodes(array: np.ndarray, replacements: Iterator[Node]) -> np.ndarray:
+    """Return the array with the next of `replacements` in the place of each of its `varying_nodes`."""
+    return elementwise(lambda node: next(replacements) if node.level == Level.ALWAYS else node, array)
 
 
 def elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:

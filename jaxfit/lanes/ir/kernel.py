@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import ShapeDtypeStruct
 
-from jaxfit.lanes.ir.graph import Level, Node
+from jaxfit.lanes.ir.graph import Node, varying_nodes
 from jaxfit.lanes.ir.memory import Location, Memory, Store
 from jaxfit.lanes.program import Plan
 
@@ -37,7 +37,7 @@ class Routine:
     @functools.cached_property
     def varying_results(self) -> list[Node]:
         """The results that a call leaves in memory. Callers know the others without a call."""
-        return [node for array in self.results for node in array.flat if node.level == Level.ALWAYS]
+        return varying_nodes(*self.results)
 
 
 @dataclass(eq=False)
@@ -54,15 +54,15 @@ class RowCopy(NamedTuple):
         location: The first of the slots.
         spec: The row's shape and type.
         buffer: The buffer's name in the plan.
-        row: The slot that holds the row's number. None for an input or a result, where a job has one row.
         inward: Whether it copies from the buffer to the slots.
+        row: The slot that holds the row's number. None for an input or a result, where a job has one row.
     """
 
     location: Location
     spec: ShapeDtypeStruct
     buffer: str
-    row: Location | None
     inward: bool
+    row: Location | None = None
 
 
 class Guard(NamedTuple):

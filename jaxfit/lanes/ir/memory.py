@@ -54,7 +54,7 @@ class Memory:
         """Return the node that reads a slot."""
         return self.graph.node("load", (), checked_dtype(dtype), location, level)
 
-    def loads(self, first: Location, spec: Any, level: int) -> np.ndarray:
+    def loads(self, first: Location, spec: Any, level: int = Level.ALWAYS) -> np.ndarray:
         """Return an array of nodes with the shape and type of `spec`, that read the slots from `first` on."""
         nodes = [self.load(first.shifted(index), spec.dtype, level) for index in range(math.prod(spec.shape))]
         return node_array(nodes, spec.shape)

@@ -47,6 +47,10 @@ class StoreLoop(NamedTuple):
     def inputs(self) -> list[LoopInput]:
         return [term for term in self.terms if isinstance(term, LoopInput)]
 
+    @property
+    def input_nodes(self) -> list[Node]:
+        return [node for term in self.inputs for node in term.nodes]
+
 
 class LoopRoller(NamedTuple):
     """Rolls stores to consecutive slots into a loop.
@@ -85,9 +89,8 @@ class LoopRoller(NamedTuple):
             if iteration == 1:
                 second = pairs
                 changing_leaves = [node for node in pairs if pairs[node] is not node and self.is_leaf(node)]
-                strides = {
-                    node: step for node in changing_leaves if (step := self._distance(node, pairs[node]))
-                }
+                distances = {node: self._distance(node, pairs[node]) for node in changing_leaves}
+                strides = {node: distance for node, distance in distances.items() if distance}
             if not self._continues(pairs, second, strides, iteration):
                 break
             later_iterations.append(pairs)
@@ -159,22 +162,19 @@ class LoopRoller(NamedTuple):
         return True
 
 
-class _InputForm(NamedTuple):
-    dtype: object
-    source: object  # inputs with the same source can be read through one pointer
+class _TermForm(NamedTuple):
+    """What a term must have in common in all iterations."""
 
-
-class _OperationForm(NamedTuple):
     dtype: object
-    op: str
-    detail: object
-    operands: tuple[int, ...]
+    op: str | None  # None for an input
+    detail: object  # of an input, the pointer through which it is read
+    operands: tuple[int, ...] = ()
 
 
 class _ExpressionTree(NamedTuple):
     root: Node
     store: Store | None  # None where only other trees read the root
-    form: tuple[_InputForm | _OperationForm, ...]  # its terms, without what may differ between iterations
+    form: tuple[_TermForm, ...]  # its terms, without what may differ between iterations
     nodes: list[Node]  # the node of each term
     depth: int  # the length of the longest chain of trees that it needs
 
@@ -241,7 +241,7 @@ class LoopSharer(NamedTuple):
 
     def _tree(self, root: Node, store: Store | None, earlier: dict[Node, _ExpressionTree]) -> _ExpressionTree:
         """Describe the expression from `root` down to available nodes and the roots of `earlier` trees."""
-        form: list[_InputForm | _OperationForm] = []
+        form: list[_TermForm] = []
         nodes: list[Node] = []
         positions: dict[Node, int] = {}
         depth = 0
@@ -255,11 +255,11 @@ class LoopSharer(NamedTuple):
             if is_leaf(node):
                 if node in earlier:
                     depth = max(depth, earlier[node].depth + 1)
-                form.append(_InputForm(node.dtype, self._pointer_of(node, earlier)))
+                form.append(_TermForm(node.dtype, None, self._pointer_of(node, earlier)))
             elif node in positions:
                 return positions[node]
             else:
-                form.append(_OperationForm(node.dtype, node.op, node.detail, tuple(map(add_term, node.args))))
+                form.append(_TermForm(node.dtype, node.op, node.detail, tuple(map(add_term, node.args))))
                 positions[node] = len(nodes)
             nodes.append(node)
             return len(nodes) - 1
@@ -286,7 +286,5 @@ class LoopSharer(NamedTuple):
         terms: list[LoopInput | LoopOperation] = []
         for position, form in enumerate(trees[0].form):
             nodes = [tree.nodes[position] for tree in trees]
-            terms.append(
-                LoopInput(nodes) if isinstance(form, _InputForm) else LoopOperation(nodes[0], form.operands)
-            )
+            terms.append(LoopOperation(nodes[0], form.operands) if form.op else LoopInput(nodes))
         return StoreLoop([tree.store or Store(self.memory.allocate(), tree.root) for tree in trees], terms)

@@ -6,7 +6,7 @@ needs is *spilled*: stored to a slot where it was computed. A value that stays t
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -124,16 +124,14 @@ class _Scheduler:
         self._end_block()
         for segment in self.function.segments:
             if isinstance(segment, BasicBlock):
-                self._insert_spills(segment)
+                segment.instructions[:] = self._with_spills(segment.instructions)
         return self.function
 
-    def _insert_spills(self, block: BasicBlock) -> None:
-        instructions: list[Instruction] = []
-        for instruction in block.instructions:
-            instructions.append(instruction)
+    def _with_spills(self, instructions: list[Instruction]) -> Iterator[Instruction]:
+        for instruction in instructions:
+            yield instruction
             if isinstance(instruction, Compute) and instruction.value in self.spills:
-                instructions += self.spills[instruction.value]
-        block.instructions[:] = instructions
+                yield from self.spills[instruction.value]
 
     def _is_leaf(self, node: Node) -> bool:
         return node.op in _LEAF_OPS or node.level == self.hoisted_level or node in self.just_stored
@@ -207,13 +205,12 @@ class _Scheduler:
 
     def _store_shared(self, stores: Sequence[Store]) -> None:
         loops, single_stores = LoopSharer(self._is_available, self.memory, self.can_hoist).split(stores)
-        pending = {
-            store.node: store for store in reversed(single_stores) if not self._is_available(store.node)
-        }
+        unscheduled = [store for store in single_stores if not self._is_available(store.node)]
+        pending = {store.node: store for store in reversed(unscheduled)}
         written = set()
         for loop in loops:
             # The loop was formed on the premise that a stored value is read from where it is stored.
-            for node in (node for loop_input in loop.inputs for node in loop_input.nodes):
+            for node in loop.input_nodes:
                 if node in pending and node not in self.just_stored:
                     self._write(pending[node], self._evaluate(node))
                     self.just_stored[node] = pending[node].location
@@ -227,13 +224,13 @@ class _Scheduler:
         self.just_stored.clear()  # the slots of a routine's arguments will be overwritten
 
     def _loop(self, loop: StoreLoop) -> None:
-        inputs = loop.inputs
-        for loop_input in inputs:
-            for node in loop_input.nodes:
-                if not self._is_available(node):
-                    self._evaluate(node)
+        for node in loop.input_nodes:
+            if not self._is_available(node):
+                self._evaluate(node)
         self._end_block()
-        invariants = {term.nodes[0]: self._operand(term.nodes[0]) for term in inputs if term.is_invariant}
+        invariants = {
+            term.nodes[0]: self._operand(term.nodes[0]) for term in loop.inputs if term.is_invariant
+        }
         preheader, self.block = self.block, []
         operands: list[Operand] = []  # one for each term
         loads: dict[Address, Operand] = {}

@@ -5,7 +5,6 @@ import functools
 import hashlib
 import re
 import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,13 +32,9 @@ class NativeKernel(NamedTuple):
 
 
 class _HostProcessor(NamedTuple):
-    name: str
-    features: str
+    description: str
+    has_avx512: bool
     machine: Any
-
-    @property
-    def has_avx512(self) -> bool:
-        return "+avx512f" in self.features.split(",")
 
 
 def compile_kernel(kernel: Kernel, width: int | None = None) -> NativeKernel:
@@ -55,14 +50,14 @@ def compile_kernel(kernel: Kernel, width: int | None = None) -> NativeKernel:
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _link_lock:
         if target not in _loaded:
-            _load(target, lambda: _machine_code(source.text, processor))
+            _load(target, source.text)
     return NativeKernel(target, width, source.workspace_bytes)
 
 
-def _load(target: str, make_code: Callable[[], bytes]) -> None:
+def _load(target: str, text: str) -> None:
     try:
-        linker = _linker()
-        builder = llvm.JITLibraryBuilder().add_object_img(cache.remembered(f"{target}.o", make_code))
+        linker, code = _linker(), cache.remembered(f"{target}.o", lambda: _machine_code(text))
+        builder = llvm.JITLibraryBuilder().add_object_img(code)
         library = builder.add_current_process().export_symbol("handler").link(linker, target)
         handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library["handler"])
         jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), platform="cpu")
@@ -82,7 +77,7 @@ def _linker() -> Any:
 
 def processor_description() -> str:
     """Describe the processor and the compiler. Machine code can be reused only where this is the same."""
-    return f"{_host_processor().name} {_host_processor().features} {llvm.llvm_version_info}"
+    return f"{_host_processor().description} {llvm.llvm_version_info}"
 
 
 def _default_width(plan: Plan, processor: _HostProcessor) -> int:
@@ -92,12 +87,12 @@ def _default_width(plan: Plan, processor: _HostProcessor) -> int:
     return 2 * vector_lanes if plan.state_size < _MAX_STATE_FOR_TWO_VECTORS else vector_lanes
 
 
-def _machine_code(text: str, processor: _HostProcessor) -> bytes:
+def _machine_code(text: str) -> bytes:
     """The graph is already simplified, so LLVM only selects instructions and registers."""
-    module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = processor.machine.triple, str(processor.machine.target_data)
+    machine, module = _host_processor().machine, llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    return processor.machine.emit_object(module)
+    return machine.emit_object(module)
 
 
 @functools.cache
@@ -107,7 +102,7 @@ def _host_processor() -> _HostProcessor:
     name, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(name, features, opt=1, reloc="pic", codemodel="small")
-    return _HostProcessor(name, features, machine)
+    return _HostProcessor(f"{name} {features}", "+avx512f" in features.split(","), machine)
 
 
 @functools.cache

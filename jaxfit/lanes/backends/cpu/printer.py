@@ -23,8 +23,8 @@ from typing import NamedTuple
 
 from jaxfit.lanes.backends.cpu import driver
 from jaxfit.lanes.backends.cpu.vectors import VectorPrinter
-from jaxfit.lanes.backends.instructions import define_in_pieces
-from jaxfit.lanes.ir.code import Address, BasicBlock, CountedLoop, FunctionCall, ScheduledFunction
+from jaxfit.lanes.backends.functions import length_of
+from jaxfit.lanes.ir.code import Address, BasicBlock, CountedLoop, FunctionCall, ScheduledFunction, Segment
 from jaxfit.lanes.ir.graph import BOOL
 from jaxfit.lanes.ir.kernel import Assign, Guard, GuardedMove, Kernel, KernelStep, RowCopy
 from jaxfit.lanes.ir.memory import WORKSPACE, Location
@@ -80,16 +80,19 @@ class _CpuPrinter(VectorPrinter):
         # Three slots follow the kernel's own: each lane's job, the mask of the busy lanes, and zeros.
         self.jobs, self.busy, self.zeros = (Location(WORKSPACE, self.code.slots + n) for n in range(3))
         self.workspace_bytes = (self.code.slots + 3) * self.slot_bytes
-        self.definitions: list[str] = []
         self.copy_functions: set[tuple[int, bool]] = set()  # those that are called, by bits and direction
-        self._function_names: dict[ScheduledFunction, str] = {}
+        bits = f"%bits = trunc i64 %mask to i{width}"
+        self.function_prologue = f"entry:\n{bits}\n%lanes = bitcast i{width} %bits to <{width} x i1>"
         self._buffers: dict[str, _BufferAccess] = {}
 
     def rounds(self) -> str:
         """Print the states from `refill` to `hand_in`, which the module's docstring describes."""
-        kernel, emit = self.kernel, self.emit
+        kernel, plan, emit = self.kernel, self.kernel.plan, self.emit
         jobs_at, busy_at = self._pointer_to(self.jobs), self._pointer_to(self.busy)
-        self._find_buffers(jobs_at)
+        for position, name in enumerate([*plan.inputs, *plan.tables], 1):  # the first is `active`
+            self._buffers[name] = self._find_buffer(name, "%arguments", position, jobs_at)
+        for position, name in enumerate([*plan.outputs, *plan.private]):
+            self._buffers[name] = self._find_buffer(name, "%returns", position, jobs_at)
 
         self.lines += ["br label %refill", "refill:"]
         was_busy = emit(f"load i64, ptr {busy_at}")
@@ -115,13 +118,6 @@ class _CpuPrinter(VectorPrinter):
         self.lines += [f"store i64 {still_busy}, ptr {busy_at}", "br label %next_round"]
         return "\n".join(self.lines)
 
-    def _find_buffers(self, jobs_at: str) -> None:
-        plan = self.kernel.plan
-        for position, name in enumerate([*plan.inputs, *plan.tables], 1):  # the first is `active`
-            self._buffers[name] = self._find_buffer(name, "%arguments", position, jobs_at)
-        for position, name in enumerate([*plan.outputs, *plan.private]):
-            self._buffers[name] = self._find_buffer(name, "%returns", position, jobs_at)
-
     def _find_buffer(self, name: str, buffers: str, position: int, jobs_at: str) -> _BufferAccess:
         plan = self.kernel.plan
         pointer = self.emit(f"call ptr @data(ptr {buffers}, i64 {position})")
@@ -132,10 +128,8 @@ class _CpuPrinter(VectorPrinter):
         if name in plan.private:  # [thread, lane, row, ...]
             rows, spec = length(2), plan.records[name]
             row_of_all_lanes = f"[{self.width * math.prod(spec.shape) * spec.dtype.itemsize} x i8]"
-            rows_of_earlier_threads = self.emit(f"mul i64 {rows}, %number")
-            first = self.emit(
-                f"getelementptr {row_of_all_lanes}, ptr {pointer}, i64 {rows_of_earlier_threads}"
-            )
+            earlier_rows = self.emit(f"mul i64 {rows}, %number")  # those of the threads before this one
+            first = self.emit(f"getelementptr {row_of_all_lanes}, ptr {pointer}, i64 {earlier_rows}")
             return _BufferAccess(first, rows, rows, "@lanes")
         if name in plan.records:  # [job, row, ...]
             rows = length(1)
@@ -195,40 +189,17 @@ class _CpuPrinter(VectorPrinter):
         """Print a call of the function, and its definition if this is the first."""
         if not function.segments:
             return
-        if function not in self._function_names:
-            self._function_names[function] = self._define(function)
-        pointers = "".join(f", ptr {self._pointer_to(location)}" for location in locations)
-        self.lines.append(
-            f"call void {self._function_names[function]}(ptr {WORKSPACE}{pointers}, i64 {mask})"
-        )
-
-    def _define(self, function: ScheduledFunction) -> str:
-        """LLVM is slow with long functions, so it gets one for each loop, and for each stretch between."""
         parameters = "".join(f"ptr {pointer}, " for pointer in (WORKSPACE, *function.pointers)) + "i64 %mask"
-        callers_lines = self.lines
-        bodies: list[list[str]] = []
-        body_length = math.inf
-        for segment in function.segments:
-            length = _length(segment)
-            if body_length + length > _STYLE.max_block_length:
-                bodies.append([])
-                self.lines, body_length = bodies[-1], 0
-            body_length += length
-            self._segment(segment)
-        self.lines = callers_lines
-        return define_in_pieces(bodies, parameters, self._add_definition)
+        name = self._define(function, parameters)
+        pointers = "".join(f", ptr {self._pointer_to(location)}" for location in locations)
+        self.lines.append(f"call void {name}(ptr {WORKSPACE}{pointers}, i64 {mask})")
 
-    def _add_definition(self, parameters: str, body: list[str]) -> str:
-        name, width = self.fresh_name("@part"), self.width
-        self.definitions += [
-            f"define internal void {name}({parameters}) #0 {{\nentry:",
-            f"%bits = trunc i64 %mask to i{width}\n%lanes = bitcast i{width} %bits to <{width} x i1>",
-            *body,
-            "ret void\n}",
-        ]
-        return name
+    def _is_full(self, piece: list[Segment], following: Segment) -> bool:
+        """A loop gets a piece to itself."""
+        has_loop = isinstance(piece[0], CountedLoop) or isinstance(following, CountedLoop)
+        return has_loop or length_of([*piece, following]) > _STYLE.max_block_length
 
-    def _segment(self, segment: BasicBlock | CountedLoop | FunctionCall) -> None:
+    def _segment(self, segment: Segment) -> None:
         if isinstance(segment, FunctionCall):
             self._invoke(segment.function, segment.locations, _NO_LANES)
         elif isinstance(segment, BasicBlock):
@@ -244,10 +215,3 @@ class _CpuPrinter(VectorPrinter):
                 "br i1 %goes_on, label %loop, label %over",
                 "over:",
             ]
-
-
-def _length(segment: BasicBlock | CountedLoop | FunctionCall) -> float:
-    """Count a segment's instructions. A loop counts as endless, so that it gets a function to itself."""
-    if isinstance(segment, CountedLoop):
-        return math.inf
-    return 1 if isinstance(segment, FunctionCall) else len(segment.instructions)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.lanes.backends.instructions import InstructionPrinter, literal, scalar_suffix, scalar_type
+from jaxfit.lanes.backends.functions import FunctionPrinter
+from jaxfit.lanes.backends.instructions import literal, scalar_type
 from jaxfit.lanes.ir.code import Address
 from jaxfit.lanes.ir.graph import FLOAT, Node
 
 
-class VectorPrinter(InstructionPrinter):
+class VectorPrinter(FunctionPrinter):
     """Prints for vectors of `width` lanes.
 
     The enclosing function must define `%lanes`, which flags the lanes that make the move, and in a loop
@@ -33,7 +34,7 @@ class VectorPrinter(InstructionPrinter):
         return f"splat ({scalar_type(value.dtype)} {literal(value)})"
 
     def suffix(self, dtype: np.dtype) -> str:
-        return f"v{self.width}{scalar_suffix(dtype)}"
+        return f"v{self.width}{super().suffix(dtype)}"
 
     def pointer(self, address: Address) -> str:
         """Compute a pointer to a slot. The offsets of a rolled loop are always evenly spaced."""

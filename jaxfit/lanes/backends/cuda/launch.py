@@ -42,22 +42,35 @@ Launcher = Callable[[CudaSource, int, Sequence[ShapeDtypeStruct], Sequence[Array
 
 
 def run_kernel(
-    source: CudaSource,
-    plan: Plan,
-    card: Card,
-    active: Array,
-    operands: Sequence[Array],
-    rows: Mapping[str, int],
-    launcher: Launcher,
+    source: CudaSource, plan: Plan, planned: list[KernelLaunch], launcher: Launcher, *operands: Array
 ) -> list[Array]:
-    """Run the active jobs, in as many launches as it may take, and return the plan's outputs."""
+    """Make the `planned` launches, and return the plan's outputs. `printer` lists the kernel's parameters.
+
+    The `operands` are the flags of the active jobs, the inputs and the tables.
+    """
+    active, *buffers = operands
+    table_rows = [len(table) for table in buffers[len(plan.inputs) :]]
     outputs: list[Array] = []
-    for launch in launches(source, plan, card, len(active), rows):
-        results, overflowed = _launch_once(source, plan, launch, active, operands, launcher)
+    for launch in planned:
+        sizes = [len(active), launch.may_overflow, *table_rows, *(launch.rows[name] for name in plan.records)]
+        arguments = [jnp.zeros(1, jnp.int32), jnp.array(sizes, jnp.int32), active, *buffers]
+        shapes = _result_shapes(source, plan, launch, len(active))
+        *results, overflowed, _workspaces, _queue = launcher(source, launch.blocks, shapes, arguments)
+        results = results[: len(plan.outputs)]
         if outputs:  # transposed, so that the flags broadcast along the axis of jobs
             results = [jnp.where(active, new.T, old.T).T for new, old in zip(results, outputs, strict=True)]
         outputs, active = results, active & overflowed
     return outputs
+
+
+def _result_shapes(source: CudaSource, plan: Plan, launch: KernelLaunch, jobs: int) -> list[ShapeDtypeStruct]:
+    """Return the shapes of the outputs, the private records, the flags of overflow, workspaces and queue."""
+    shapes = [plan.shape_of(name, (jobs,), launch.rows) for name in plan.outputs]
+    for name in plan.private:
+        shape = launch.blocks, launch.rows[name], plan.records[name].size, source.jobs_in_block
+        shapes.append(ShapeDtypeStruct(shape, plan.records[name].dtype))
+    workspaces = ShapeDtypeStruct((launch.blocks, max(source.workspace_bytes, 8)), np.uint8)
+    return [*shapes, ShapeDtypeStruct((jobs,), np.bool), workspaces, ShapeDtypeStruct((1,), np.int32)]
 
 
 def launches(
@@ -85,41 +98,6 @@ def launches(
         if length == full_length:
             return planned
         length *= _ROW_GROWTH
-
-
-def _launch_once(
-    source: CudaSource,
-    plan: Plan,
-    launch: KernelLaunch,
-    active: Array,
-    operands: Sequence[Array],
-    launcher: Launcher,
-) -> tuple[list[Array], Array]:
-    """Return the outputs, and the flags of the jobs that overflowed. `printer` lists the parameters."""
-    tables = operands[len(plan.inputs) :]
-    sizes = [
-        len(active),
-        launch.may_overflow,
-        *map(len, tables),
-        *(launch.rows[name] for name in plan.records),
-    ]
-    private = [
-        ShapeDtypeStruct(
-            (launch.blocks, launch.rows[name], plan.records[name].size, source.jobs_in_block),
-            plan.records[name].dtype,
-        )
-        for name in plan.private
-    ]
-    shapes = [
-        *(plan.shape_of(name, active.shape, launch.rows) for name in plan.outputs),
-        *private,
-        ShapeDtypeStruct(active.shape, np.bool),
-        ShapeDtypeStruct((launch.blocks, max(source.workspace_bytes, 8)), np.uint8),
-        ShapeDtypeStruct((1,), np.int32),
-    ]
-    arguments = [jnp.zeros(1, jnp.int32), jnp.array(sizes, jnp.int32), active, *operands]
-    *results, overflowed, _workspaces, _queue = launcher(source, launch.blocks, shapes, arguments)
-    return results[: len(plan.outputs)], overflowed
 
 
 def launch_with_xla(

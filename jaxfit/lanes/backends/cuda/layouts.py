@@ -35,7 +35,7 @@ def lay_out(kernel: Kernel, layout: Layout | None = None) -> tuple[Layout, Sched
     if layout:
         return layout, schedule(kernel, _STYLES[layout])
     warp_code = schedule(kernel, _STYLES[Layout.WARP])
-    in_thread, in_warp = instruction_count(warp_code), instruction_count(warp_code, WARP)
+    in_thread, in_warp = _instruction_count(warp_code), _instruction_count(warp_code, WARP)
     if in_thread > _MAX_INLINED_INSTRUCTIONS:
         layout = Layout.WARP if in_thread >= _MIN_SPEEDUP_OVER_MEMORY * in_warp else Layout.MEMORY
     elif kernel.plan.state_size > _MAX_STATE_OF_THREAD and in_thread >= _MIN_SPEEDUP_OVER_REGISTERS * in_warp:
@@ -45,6 +45,6 @@ def lay_out(kernel: Kernel, layout: Layout | None = None) -> tuple[Layout, Sched
     return (layout, warp_code) if layout == Layout.WARP else lay_out(kernel, layout)
 
 
-def instruction_count(code: ScheduledCode, threads: int = 1) -> int:
+def _instruction_count(code: ScheduledCode, threads: int = 1) -> int:
     """Count the instructions in a row of a round that makes every move once, if `threads` share a job."""
     return sum(function.instruction_count(threads) for function in code.functions.values())

@@ -26,31 +26,19 @@ neighbouring words. As sizes are read and not built in, one kernel serves batche
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfit.core.cards import WARP
-from jaxfit.lanes.backends.cuda.layouts import Layout, instruction_count, lay_out
-from jaxfit.lanes.backends.cuda.threads import (
-    GLOBAL,
-    LANE,
-    MemoryPrinter,
-    RegisterPrinter,
-    ThreadPrinter,
-    WarpPrinter,
-)
+from jaxfit.lanes.backends.cuda.layouts import Layout, lay_out
+from jaxfit.lanes.backends.cuda.threads import GLOBAL, LANE, THREAD_PRINTERS, ThreadPrinter
 from jaxfit.lanes.backends.instructions import BYTE
-from jaxfit.lanes.ir.code import Address, ScheduledCode
+from jaxfit.lanes.ir.code import Address
 from jaxfit.lanes.ir.graph import BOOL
 from jaxfit.lanes.ir.kernel import Assign, Guard, GuardedMove, Kernel, KernelStep, RowCopy
 
-_THREAD_PRINTERS: dict[Layout, Callable[[ScheduledCode], ThreadPrinter]] = {
-    Layout.REGISTERS: RegisterPrinter,
-    Layout.MEMORY: MemoryPrinter,
-    Layout.WARP: WarpPrinter,
-}
 _IDLE, _RETIRED = -1, -2  # in place of a job's number
 # Told that 8 blocks in a multiprocessor will do, the assembler uses all registers before it spills.
 _LAUNCH_BOUNDS = f'"nvvm.maxntid"="{WARP}" "nvvm.minctasm"="8"'
@@ -88,17 +76,15 @@ class CudaSource(NamedTuple):
     layout: Layout
     jobs_in_block: int
     workspace_bytes: int  # of each block, in the card's memory
-    instructions: int  # that a thread runs in a round with every move
 
 
 def print_kernel(kernel: Kernel, layout: Layout | None = None) -> CudaSource:
     """Print the module for a layout, or by default for the one that suits the kernel's size."""
     layout, code = lay_out(kernel, layout)
-    threads = _THREAD_PRINTERS[layout](code)
+    threads = THREAD_PRINTERS[layout](code)
     main = _CudaPrinter(kernel, threads).main()
     text = "\n".join([*threads.globals.values(), _NEXT_JOB, *threads.definitions, main, _DECLARATIONS])
-    count = instruction_count(code, WARP // threads.jobs_in_block)
-    return CudaSource(text, layout, threads.jobs_in_block, threads.workspace_bytes, count)
+    return CudaSource(text, layout, threads.jobs_in_block, threads.workspace_bytes)
 
 
 class _CudaPrinter:
@@ -122,9 +108,8 @@ class _CudaPrinter:
         self._refill()
         # The vote brings the warp together for each round. Without it, a thread that is done would wait for
         # the others to finish their whole jobs before it took the next.
-        self._add(
-            "br label %vote", "vote:", "%job = load i32, ptr %job_at", "%is_busy = icmp sge i32 %job, 0"
-        )
+        self._add("br label %vote", "vote:")
+        self._add("%job = load i32, ptr %job_at", "%is_busy = icmp sge i32 %job, 0")
         any_is_busy = threads.call("llvm.nvvm.vote.any.sync", "i1", ("i32", "-1"), ("i1", "%is_busy"))
         self._branch(any_is_busy, "voted", "exit")
         self._branch("%is_busy", "round", "refill")
@@ -138,19 +123,13 @@ class _CudaPrinter:
         self._release(overflowed=True)
         # Only now are all variables known.
         threads.lines[start_of_round:start_of_round] = threads.round_prologue(kernel.persistent_slots)
-        return "\n".join([self._signature(), *threads.prologue(), *threads.lines, "exit:\nret void\n}"])
+        return "\n".join([*self._opening(), *threads.prologue(), *threads.lines, "exit:\nret void\n}"])
 
-    def _signature(self) -> str:
+    def _opening(self) -> list[str]:
         names = ["%queue", "%sizes", "%active", *self.buffers.values(), "%overflowed", "%workspaces", "%same"]
         parameters = ", ".join(f"{GLOBAL} {name}" for name in names)
-        return "\n".join(
-            [
-                f"define ptx_kernel void @jobs({parameters}) convergent {_LAUNCH_BOUNDS} {{",
-                "%job_at = alloca i32",
-                LANE,
-                "%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()",
-            ]
-        )
+        header = f"define ptx_kernel void @jobs({parameters}) convergent {_LAUNCH_BOUNDS} {{"
+        return [header, "%job_at = alloca i32", LANE, "%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()"]
 
     def _read_sizes(self) -> None:
         def size(position: int) -> str:
@@ -158,16 +137,15 @@ class _CudaPrinter:
             return self.emit(f"load i32, {GLOBAL} {pointer}")
 
         self.count, self.may_overflow = size(0), self.emit(f"icmp ne i32 {size(1)}, 0")
-        self.rows = {
-            name: size(index) for index, name in enumerate([*self.plan.tables, *self.plan.records], 2)
-        }
+        with_rows = [*self.plan.tables, *self.plan.records]
+        self.rows = {name: size(position) for position, name in enumerate(with_rows, 2)}
 
     def _refill(self) -> None:
         kernel, threads = self.kernel, self.threads
         old_job = self.emit("load i32, ptr %job_at")
         self._branch(self.emit(f"icmp eq i32 {old_job}, {_IDLE}"), "take", "vote")
         take_job = f"call i32 @next_job({GLOBAL} %queue, {GLOBAL} %active, i32 {self.count})"
-        if isinstance(threads, WarpPrinter):  # the first thread takes the job, and tells the others
+        if threads.jobs_in_block == 1:  # the first thread takes the job, and tells the others
             with threads.first_thread_only():
                 self._add(f"store i32 {self.emit(take_job)}, ptr %job_at")
             shuffle_args = ("-1", self.emit("load i32, ptr %job_at"), "0", str(WARP - 1))
@@ -220,9 +198,8 @@ class _CudaPrinter:
         is_private = copy.buffer in self.plan.private
         element = f"[{threads.jobs_in_block if is_private else 1} x {llvm_type}]"
         row = self._row_in_buffer(copy, "%block" if is_private else job)
-        first = self.emit(
-            f"getelementptr [{size} x {element}], {GLOBAL} {self.buffers[copy.buffer]}, i64 {row}"
-        )
+        buffer = self.buffers[copy.buffer]
+        first = self.emit(f"getelementptr [{size} x {element}], {GLOBAL} {buffer}, i64 {row}")
         if is_private and threads.jobs_in_block > 1:
             first = self.emit(f"getelementptr {llvm_type}, {GLOBAL} {first}, i32 %lane")
 

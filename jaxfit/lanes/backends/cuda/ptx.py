@@ -80,6 +80,5 @@ def _libdevice() -> bytes:
     for folder in cuda_folders():
         if (folder / _LIBDEVICE).is_file():
             return (folder / _LIBDEVICE).read_bytes()
-    raise Unsupported(
-        "it needs CUDA's libdevice, which is not installed; set CUDA_HOME to the toolkit's folder"
-    )
+    remedy = "set CUDA_HOME to the toolkit's folder"
+    raise Unsupported(f"it needs CUDA's libdevice, which is not installed; {remedy}")

@@ -1,30 +1,24 @@
 """Prints what one thread of a GPU runs for a kernel's assignments. There is a printer for each `Layout`."""
 
 import contextlib
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxfit.core.cards import WARP
-from jaxfit.lanes.backends.instructions import (
-    InstructionPrinter,
-    define_in_pieces,
-    literal,
-    scalar_suffix,
-    scalar_type,
-)
+from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.functions import FunctionPrinter, length_of
+from jaxfit.lanes.backends.instructions import InstructionPrinter
 from jaxfit.lanes.ir.code import (
     Address,
     BasicBlock,
-    CountedLoop,
     FunctionCall,
     Instruction,
     Load,
     ScheduledCode,
     ScheduledFunction,
+    Segment,
     Write,
 )
 from jaxfit.lanes.ir.graph import FLOAT, Node
@@ -48,7 +42,6 @@ class ThreadPrinter(InstructionPrinter):
     def __init__(self, code: ScheduledCode) -> None:
         super().__init__()
         self.code = code
-        self.definitions: list[str] = []
 
     @property
     def workspace_bytes(self) -> int:
@@ -82,15 +75,6 @@ class ThreadPrinter(InstructionPrinter):
     def first_thread_only(self) -> Iterator[None]:
         """What is printed within this runs only in the first of the threads that share a job."""
         yield
-
-    def type(self, dtype: np.dtype) -> str:
-        return scalar_type(dtype)
-
-    def constant(self, value: Any) -> str:
-        return literal(value)
-
-    def suffix(self, dtype: np.dtype) -> str:
-        return scalar_suffix(dtype)
 
     def load(self, address: Address, dtype: np.dtype) -> str:
         return self.emit(f"load {self.type(dtype)}, {self._pointer(address, dtype)}")
@@ -154,17 +138,14 @@ class RegisterPrinter(ThreadPrinter):
         return f"ptr {self._variables.setdefault((slot, llvm_type), f'%slot{slot}_{llvm_type}')}"
 
 
-class MemoryPrinter(ThreadPrinter):
+class MemoryPrinter(ThreadPrinter, FunctionPrinter):
     """A slot holds the values of a warp's jobs side by side, so the warp reads it in one coalesced access."""
 
     space = GLOBAL  # the type of a pointer into the workspace
     slot_bytes = 8 * WARP
     first_iteration, iteration_step = "0", 1  # each thread runs all iterations of a loop
-
-    def __init__(self, code: ScheduledCode) -> None:
-        super().__init__(code)
-        self._function_names: dict[ScheduledFunction, str] = {}
-        self._counter = ""  # of the loop that is being printed
+    function_prologue = LANE
+    _counter = ""  # of the loop that is being printed
 
     @property
     def workspace_bytes(self) -> int:
@@ -178,50 +159,31 @@ class MemoryPrinter(ThreadPrinter):
 
     def invoke(self, function: ScheduledFunction, locations: list[Location]) -> None:
         if function.segments:
-            if function not in self._function_names:
-                self._function_names[function] = self._define(function)
-            pointers = [
-                f"{self.space} {WORKSPACE}",
-                *(self._pointer(Address(location), FLOAT) for location in locations),
-            ]
-            self.lines.append(f"call void {self._function_names[function]}({', '.join(pointers)})")
+            parameters = ", ".join(f"{self.space} {pointer}" for pointer in (WORKSPACE, *function.pointers))
+            name = self._define(function, parameters)
+            pointers = "".join(f", {self._pointer(Address(location), FLOAT)}" for location in locations)
+            self.lines.append(f"call void {name}({self.space} {WORKSPACE}{pointers})")
 
     def for_each_slot(self, first: Location, count: int, copy: CopyElement) -> None:
         with self._counted_loop(count):
             copy(self._counter, Address(first, (0, 1)))
 
-    def _define(self, function: ScheduledFunction) -> str:
-        parameters = ", ".join(f"{self.space} {pointer}" for pointer in (WORKSPACE, *function.pointers))
-        callers_lines = self.lines
-        bodies: list[list[str]] = []
-        body_length = math.inf
-        for segment in function.segments:
-            if body_length > _MAX_FUNCTION_LENGTH:
-                bodies.append([])
-                self.lines, body_length = bodies[-1], 0
-            body_length += 1 if isinstance(segment, FunctionCall) else len(segment.instructions)
-            if isinstance(segment, FunctionCall):
-                self.invoke(segment.function, segment.locations)
-            elif isinstance(segment, CountedLoop):
-                self._loop(segment)
-            else:
-                self._block(segment)
-        self.lines = callers_lines
-        return define_in_pieces(bodies, parameters, self._add_definition)
+    def _is_full(self, piece: list[Segment], following: Segment) -> bool:
+        return length_of(piece) > _MAX_FUNCTION_LENGTH
 
-    def _add_definition(self, parameters: str, body: list[str]) -> str:
-        name = self.fresh_name("@part")
-        self.definitions += [f"define internal void {name}({parameters}) #0 {{", LANE, *body, "ret void\n}"]
-        return name
+    def _segment(self, segment: Segment) -> None:
+        if isinstance(segment, FunctionCall):
+            self.invoke(segment.function, segment.locations)
+        elif isinstance(segment, BasicBlock):
+            self._block(segment)
+        else:
+            names: dict[int, str] = {}
+            self.print_all(segment.preheader, names)
+            with self._counted_loop(segment.iterations):
+                self.print_all(segment.instructions, names)
 
     def _block(self, block: BasicBlock) -> None:
         self.print_all(_loads_first(block.instructions), {})
-
-    def _loop(self, loop: CountedLoop) -> None:
-        names: dict[int, str] = {}
-        self.print_all(loop.preheader, names)
-        with self._counted_loop(loop.iterations):
-            self.print_all(loop.instructions, names)
 
     @contextlib.contextmanager
     def _counted_loop(self, count: int) -> Iterator[None]:
@@ -229,9 +191,8 @@ class MemoryPrinter(ThreadPrinter):
         label = self.fresh_name("loop")
         self._counter = turn = f"%{label}_turn"
         self.lines += [f"br label %{label}", f"{label}:", f"br label %{label}_test", f"{label}_test:"]
-        self.lines.append(
-            f"{turn} = phi i32 [{self.first_iteration}, %{label}], [{turn}_next, %{label}_body]"
-        )
+        sources = f"[{self.first_iteration}, %{label}], [{turn}_next, %{label}_body]"
+        self.lines.append(f"{turn} = phi i32 {sources}")
         goes_on = self.emit(f"icmp ult i32 {turn}, {count}")
         self.lines += [f"br i1 {goes_on}, label %{label}_body, label %{label}_over", f"{label}_body:"]
         yield
@@ -248,9 +209,8 @@ class MemoryPrinter(ThreadPrinter):
             offset = self.emit(f"mul i32 {self._counter}, {stride}")
         if stride != 0:
             base = self.emit(f"getelementptr [{self.slot_bytes} x i8], {self.space} {base}, i32 {offset}")
-        pointer = self.emit(
-            f"getelementptr i8, {self.space} {base}, i32 {address.location.slot * self.slot_bytes}"
-        )
+        first_byte = address.location.slot * self.slot_bytes
+        pointer = self.emit(f"getelementptr i8, {self.space} {base}, i32 {first_byte}")
         return f"{self.space} {pointer}"
 
 
@@ -273,11 +233,10 @@ class WarpPrinter(MemoryPrinter):
         return 0 if self.space == SHARED else super().workspace_bytes
 
     def prologue(self) -> list[str]:
+        slots = f"[{self.code.slots} x i64]"
         if self.space == GLOBAL:
-            return [
-                f"{WORKSPACE} = getelementptr [{self.code.slots} x i64], {GLOBAL} %workspaces, i32 %block"
-            ]
-        self.globals["shared"] = f"@shared = addrspace(3) global [{self.code.slots} x i64] undef, align 8"
+            return [f"{WORKSPACE} = getelementptr {slots}, {GLOBAL} %workspaces, i32 %block"]
+        self.globals["shared"] = f"@shared = addrspace(3) global {slots} undef, align 8"
         return [f"{WORKSPACE} = getelementptr i8, {SHARED} @shared, i32 0"]
 
     def barrier(self) -> None:
@@ -295,6 +254,13 @@ class WarpPrinter(MemoryPrinter):
         with self.first_thread_only():
             super()._block(block)
         self.barrier()
+
+
+THREAD_PRINTERS: dict[Layout, Callable[[ScheduledCode], ThreadPrinter]] = {
+    Layout.REGISTERS: RegisterPrinter,
+    Layout.MEMORY: MemoryPrinter,
+    Layout.WARP: WarpPrinter,
+}
 
 
 def _loads_first(instructions: list[Instruction]) -> list[Instruction]:
