@@ -36,10 +36,6 @@ class Observations(NamedTuple):
     precisions: np.ndarray  # 1 / the noise level
     costs: np.ndarray  # its part of the objective's value
 
-    @property
-    def distribution(self) -> np.ndarray:  # HANDOVER: for plot/fits.py
-        return np.array(["normal" if law.is_additive else "negative_binomial" for law in self.law])
-
     def only(self, rows: np.ndarray) -> "Observations":
         return Observations(*(column[rows] for column in self))
 

@@ -37,7 +37,6 @@ from jaxfit.objective.evaluation.evaluate import Evaluation, PointEvaluator
 from jaxfit.objective.evaluation.gpu_trial import try_gpu
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names, as_times, time_courses
-from jaxfit.objective.handover import OldNames
 from jaxfit.objective.likelihood.objectives import ObjectiveSpec
 from jaxfit.objective.likelihood.stated_noise import default_objective, lacks_noise, require_noise
 from jaxfit.objective.readout.numerics import settings_for, smallest_size, tolerances_for
@@ -49,7 +48,7 @@ from jaxfit.simulate.jobs import Mode
 from jaxfit.simulate.models.deterministic import ODE, Model
 
 
-class ProblemDefinition(OldNames, ABC):
+class ProblemDefinition(ABC):
     """A problem after its arguments have been read and checked.
 
     It is either one `Component`, which is a model with its data, or a `JointDefinition` of several. Code that

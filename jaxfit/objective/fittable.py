@@ -12,7 +12,6 @@ from jaxfit.objective.likelihood.stated_noise import REMEDY, lacks_noise, pulled
 
 def require_fittable(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
     """Raise `InputError` for such a problem. `parameters` are the fit's, which may fix more of them."""
-    problem = getattr(problem, "definition", problem)  # HANDOVER
     parts = {
         label: part
         for label, part in problem.components.items()

@@ -64,9 +64,6 @@ class Joint(BaseProblem):
         return f"<Joint: {len(self.definition.members)} problems, {free} free parameters>"
 
 
-Problem.register(Joint)  # HANDOVER: for `isinstance(problem, Problem)` in api/fitting.py
-
-
 def as_problem(definition: ProblemDefinition) -> Problem | Joint:
     """Put the facade that users hold around a definition."""
     problem: Any = object.__new__(Joint if isinstance(definition, JointDefinition) else Problem)

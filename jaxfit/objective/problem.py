@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import warnings
-from abc import ABC
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
@@ -19,11 +18,10 @@ from jaxfit.objective.arguments import ARGUMENT_NAMES, ProblemArguments
 from jaxfit.objective.data.points import read_points
 from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.evaluation.evaluate import Evaluation, first_point
-from jaxfit.objective.handover import OldNames
 from jaxfit.simulate.models.deterministic import Model
 
 
-class BaseProblem(OldNames, ABC):  # HANDOVER: it needs neither base
+class BaseProblem:
     """The methods that `Problem` and `Joint` share.
 
     Attributes:
@@ -31,6 +29,10 @@ class BaseProblem(OldNames, ABC):  # HANDOVER: it needs neither base
     """
 
     definition: ProblemDefinition
+
+    # HANDOVER: benchmarks/ and tests/gpu still read these.
+    _points = property(lambda self: self.definition.evaluator)
+    _evaluate = property(lambda self: self.definition.evaluate_points)
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:

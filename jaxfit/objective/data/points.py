@@ -9,15 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, as_number, unknown
 from jaxfit.core.parameters import Parameter, nominal_value
 from jaxfit.core.result import Result
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.objective.data.output_tables import BESIDE_POINTS, as_table_of_points
 from jaxfit.tables.decode import as_text
+from jaxfit.tables.memory_table import MemoryTable
 from jaxfit.tables.read import file_table, read_file, read_table
 from jaxfit.tables.table import Table, is_remark
 from jaxfit.tables.workbook import is_workbook
+
+# What stands beside the parameters in best sets, replicates, draws, optima and the curves of profiles.
+_BESIDE_POINTS = ("value", "objective value", "replicate", "chain", "draw", "parameter", "rise", "ridge")
+# The columns of names and of values in `Result.to_frame`, in an analysis's table, and in an export.
+_ROW_FOR_EACH = (("parameter", "value"), ("parameter", "best"), ("parameterId", "nominalValue"))
+_END = "end_"  # the prefix of the columns in which `Result.starts` has the end of each start
 
 
 class Points(NamedTuple):
@@ -71,7 +78,7 @@ def _single(values: Mapping[str, Any], parameters: Mapping[str, Parameter], wher
 
 
 def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
-    table = as_table_of_points(table, parameters)
+    table = _with_parameter_columns(table, parameters)
     heading = table.find("point")
     label = None if heading in parameters else heading
     known, others = _sorted_out(table.columns, label, parameters)
@@ -87,13 +94,37 @@ def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
     return Points(names, columns, others, table.source, single=False)
 
 
+def _with_parameter_columns(table: Table, parameters: Mapping[str, Parameter]) -> Table:
+    """Reshape a table that jaxfit has made to a column for each parameter. Any other stays as it is."""
+    if "stop_reason" in table.columns and any(_END + name in table.columns for name in parameters):
+        ends = [name for name in table.columns if name.startswith(_END)]
+        return MemoryTable([(name.removeprefix(_END), table.numbers(name)) for name in ends], table.source)
+    for names, values in _ROW_FOR_EACH:
+        if {names, values} <= set(table.columns) and set(table.texts(names)) & parameters.keys():
+            return _transposed(table, names, values, parameters)
+    return table
+
+
+def _transposed(table: Table, names: str, values: str, parameters: Mapping[str, Parameter]) -> Table:
+    if "rise" in table.columns:  # the curves of profiles, with a parameter that has the name of `values`
+        return table
+    labels = table.texts(names)
+    absent = [name for name, parameter in parameters.items() if not parameter.fixed and name not in labels]
+    if absent and values == "best":
+        raise InputError(
+            f"{table.source}: this analysis has no row for {listed(absent)}. For the best values, give the "
+            "fit's result or its folder"
+        )
+    return MemoryTable(zip(labels, table.numbers(values)[:, None], strict=True), table.source)
+
+
 def _sorted_out(
     names: Collection[str], label: str | None, parameters: Mapping[str, Parameter]
 ) -> tuple[list[str], list[str]]:
     """Return the names that are parameters, and those that have no meaning."""
     known = [name for name in names if name in parameters]
     others = [str(name) for name in names if name not in parameters and name != label]
-    return known, [name for name in others if not (is_remark(name) or (known and name in BESIDE_POINTS))]
+    return known, [name for name in others if not (is_remark(name) or (known and name in _BESIDE_POINTS))]
 
 
 def _from_json(text: str, path: str) -> Mapping[str, Any]:

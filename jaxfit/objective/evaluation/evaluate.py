@@ -63,10 +63,7 @@ class Evaluation:
     warnings: list[str] = field(default_factory=list)
     warning_codes: list[str] = field(default_factory=list, repr=False)
 
-    def _first(self) -> "Evaluation":  # HANDOVER
-        return first_point(self)
-
-    _details = property(lambda self: self.details)  # HANDOVER
+    _details = property(lambda self: self.details)  # HANDOVER: for benchmarks/correctness/petab_suite.py
 
 
 def first_point(evaluation: Evaluation) -> Evaluation:
