@@ -204,7 +204,7 @@ class Comparison:
         if objective in CRITERIA:  # a penalty takes the place of the number of parameters
             free = 0 if self.penalty else sum(not parameter.fixed for parameter in setup.parameters.values())
             return terms.Akaike(CRITERIA[objective], 2.0 * free, of_data=not setup.spec.residuals)
-        if objective in LIKELIHOODS:
+        if objective in LIKELIHOODS and setup.noise.laws:  # without measurements, there is no misfit
             none = np.zeros(len(setup.observer.noise_levels), bool)
             solved = setup.closed_form.solved_levels if setup.closed_form else none
             return terms.NegativeLogLikelihood(setup.noise, solved)

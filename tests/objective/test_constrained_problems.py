@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 import jaxfit
@@ -29,3 +30,13 @@ def test_a_fit_stops_at_a_constraint_that_the_data_pull_against():
     )
     result = jaxfit.fit(problem, algorithm="lm")
     assert result.best_parameters["k"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_constraints_and_a_prior_need_no_data():
+    model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 20.0})
+    problem = jaxfit.Problem(
+        model, parameters={"k": jaxfit.Prior("normal", 0.5, 1)}, constraints="A < 3 at 2"
+    )
+    expected = (20 * np.exp(-0.6) - 3) + (0.2**2 + np.log(2 * np.pi)) / 2
+    assert problem.evaluate({"k": 0.3}).value == pytest.approx(expected, rel=1e-6)
