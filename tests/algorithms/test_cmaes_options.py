@@ -169,13 +169,13 @@ def test_integers_that_matter_little_stay_in_motion_until_the_rest_has_converged
 
 
 @pytest.mark.slow
-def test_a_patient_search_ends_only_without_a_budget():
+def test_a_search_that_spends_its_budget_ends_only_without_one():
     method, space = CMAES(restarts=0, largest_population=14, _spends_budget=True), space_of(*BOX)
     for has_budget in False, True:
         state = method.with_budget(begin(method, space), jnp.array(has_budget))
         found = search(method, space, bowl(CENTRE), state=state, steps=1000)
         assert (found.outcome.ending == Ending.RUNNING) == has_budget == (found.state.restarts > 2)
-    assert not SMALL.with_budget(begin(SMALL, space), jnp.array(True)).patient
+    assert not SMALL.with_budget(begin(SMALL, space), jnp.array(True)).uses_budget
 
 
 @pytest.mark.slow
