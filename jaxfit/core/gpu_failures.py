@@ -51,16 +51,12 @@ def require_on_all(allgather: Callable[[str | None], list[str | None]], work: Ca
         raise GPUFailure(cause)
 
 
-def give_up_gpu(cause: str, is_required: bool) -> None:
-    """Warn that the work moves to the CPU, or raise `InputError` if the user has asked for the GPU."""
-    if is_required:
-        raise InputError(f"the GPU cannot do this work: {cause}. Use the device cpu, or name none") from None
-    text = f"the GPU cannot do this work, so it goes on on the CPU: {cause}"
-    warnings.warn(Caveat(Topic.GPU_FAILED, text), stacklevel=2)
-
-
 def with_fallback(device: str, is_required: bool, work: Callable[[], _Result]) -> _Result:
-    """Return `work()`, computed on `device`. If that is a GPU and it fails, the CPU takes over."""
+    """Return `work()`, computed on `device`. If a GPU fails at it, the CPU takes over with a warning.
+
+    Raises:
+        InputError: If the GPU fails, and the user has asked for it.
+    """
     try:
         with computing_on(device, is_required):
             return work()
@@ -68,6 +64,9 @@ def with_fallback(device: str, is_required: bool, work: Callable[[], _Result]) -
         cause = cause_of(error)
         if device == "cpu" or cause is None:
             raise
-    give_up_gpu(cause, is_required)
+    if is_required:
+        raise InputError(f"the GPU cannot do this work: {cause}. Use the device cpu, or name none") from None
+    text = f"the GPU cannot do this work, so it goes on on the CPU: {cause}"
+    warnings.warn(Caveat(Topic.GPU_FAILED, text), stacklevel=1)
     with computing_on("cpu"):
         return work()

@@ -151,7 +151,8 @@ class Layout(NamedTuple):
 def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
     """Return the space of the free parameters, and the way back from it to all parameters."""
     searched = [parameter for parameter in parameters.values() if not parameter.fixed]
-    space = Space(*map(np.array, zip(*map(_axis, searched), strict=True)))
+    axes = [_axis(parameter) for parameter in searched]
+    space = {name: np.array([axis[name] for axis in axes]) for name in Space._fields}
     layout = {
         "free": np.flatnonzero([not parameter.fixed for parameter in parameters.values()]),
         "is_log": np.array([parameter.scale == "log" for parameter in searched]),
@@ -160,14 +161,14 @@ def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
         "nominal": np.array([nominal_value(parameter) for parameter in parameters.values()]),
         "integer": np.array([parameter.integer for parameter in searched]),
     }
-    return jax.device_put(space), Layout(**jax.device_put(layout))
+    return Space(**jax.device_put(space)), Layout(**jax.device_put(layout))
 
 
-def _axis(parameter: Parameter) -> Any:
-    """Return the `Space` of one parameter, with plain numbers in the place of its arrays."""
+def _axis(parameter: Parameter) -> dict[str, Any]:
+    """Return one parameter's entry in each field of a `Space`."""
     if parameter.integer:
         axis = _axis(_relaxed(parameter))
-        return axis._replace(size=max(axis.size, 1.0), floor=1.0, integer=True)
+        return axis | {"size": max(axis["size"], 1.0), "floor": 1.0, "integer": True}
     is_log, lower, upper = parameter.scale == "log", parameter.lower, parameter.upper
     if is_log and lower == 0:
         lower = 10.0**-MOST_DECADES
@@ -183,8 +184,16 @@ def _axis(parameter: Parameter) -> Any:
         floor = min(abs(lower), abs(upper))
     else:
         floor = 0.1 * size if parameter.typical else min(0.1 * size, 1.0)
-    start = np.nan if parameter.start is None else np.clip(to_scale(parameter.start), lower, upper)
-    return Space(lower, upper, size, floor, quantiles, start, integer=False, stride=1.0 if is_log else np.inf)
+    return {
+        "lower": lower,
+        "upper": upper,
+        "size": size,
+        "floor": floor,
+        "quantiles": quantiles,
+        "start": np.nan if parameter.start is None else np.clip(to_scale(parameter.start), lower, upper),
+        "integer": False,
+        "stride": 1.0 if is_log else np.inf,
+    }
 
 
 def _relaxed(parameter: Parameter) -> Parameter:
