@@ -78,8 +78,8 @@ def read_problem(
         >>> _ = Path("decay.ant").write_text("species A = 10; A -> ; k * A; k = 0.5")
         >>> _ = Path("decay.csv").write_text("time,A\\n1,6.1\\n2,3.7\\n4,1.4\\n")
         >>> problem = jaxfit.read_problem("decay.ant", "decay.csv", bounds={"k": (0.01, 5)})
-        >>> problem
-        <Problem: 1 free parameter, 3 measurements>
+        >>> problem.parameters["k"].nominal  # from the model
+        0.5
         >>> print(f"{problem.evaluate({'k': 0.5}).value:.4f}")
         0.0038
     """
@@ -106,13 +106,11 @@ def read_problem(
 
 def _check_fixed(problem: ProblemDefinition, fixed: Iterable[str], read: Container[str]) -> None:
     """Warn of a fixed value that the objective does not read, or refuse it if the conditions replace it."""
-    models = [
-        part.network_model for part in problem.components.values() if isinstance(part, NetworkComponent)
-    ]
+    components = [part for part in problem.components.values() if isinstance(part, NetworkComponent)]
     for name in fixed:
         if name in read:
             continue
-        if any(model.is_always_set(name) for model in models):
+        if any(component.network_model.is_always_set(name) for component in components):
             raise InputError(
                 f"fixing {name!r} would change nothing, as every condition sets it. Change it in the table "
                 "of conditions."
@@ -129,10 +127,8 @@ def _from_tables(
     conditions = arguments.open_conditions(tables["conditions"])
     model_values, source = network.declared_values, tables["parameters"]
     if source is None:
-        constants = [
-            name for name in model_values if name in network.constants and name not in (bounds or ())
-        ]
-        parameters = {name: Parameter(model_values[name], model_values[name]) for name in constants}
+        fixed = network.constants.keys() - set(bounds or ())
+        parameters = {name: Parameter(value, value) for name, value in model_values.items() if name in fixed}
     elif isinstance(source, Mapping):
         parameters = _with_nominal_values(declare(source), model_values)
     else:

@@ -44,10 +44,8 @@ def open_conditions(source: Any) -> PetabTable | Mapping[Any, Any]:
     """Return the argument `conditions` as a table that has been read, or else as a mapping."""
     if source is None or isinstance(source, Mapping):
         return source or {}
-    table = read_table(source, _CONDITION_HEADINGS)
-    return PetabTable(
-        table, ["condition"], ["preequilibrate", "conditionName"], {"condition": _CONDITION_HEADINGS}
-    )
+    table, ranked = read_table(source, _CONDITION_HEADINGS), {"condition": _CONDITION_HEADINGS}
+    return PetabTable(table, ["condition"], ["preequilibrate", "conditionName"], ranked)
 
 
 def as_experiments(conditions: PetabTable | Mapping[Any, Any], names: NameScope) -> dict[str, Experiment]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxfit.core.errors import InputError
 from jaxfit.formats.network.experiments import Changes, Experiment
 from jaxfit.formats.network.names import NameScope
-from jaxfit.formats.sbml.equations import UNCHANGED, Overrides
+from jaxfit.formats.sbml.equations import UNCHANGED, Overrides, can_vary
 from jaxfit.formats.sbml.jumps import NEVER
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import Formula, apply, argument, number, piecewise, substitute, symbol
@@ -52,7 +52,8 @@ class Jobs:
                 self._parameters[model_id] = argument(name)
         later_periods = [period for experiment in experiments.values() for period in experiment.later]
         self._set_later = {target for _, changes in later_periods for target in changes}
-        if foreign := sorted(self._set_later - self._network.quantities.keys()):
+        quantities = self._network.quantities
+        if foreign := sorted(self._set_later - quantities.keys()):
             where = names.inputs.get(foreign[0], "the condition table")
             raise InputError(
                 f"{where}: {foreign[0]!r} is not in the model, so it cannot change in a later period"
@@ -60,15 +61,12 @@ class Jobs:
 
         initial_changes, resumed_changes = self._split_first_changes()
         initial = self._parameters | self._merge_changes("at first", initial_changes, at_start=True)
-        self.inputs = {
-            name: initial.pop(name) for name in list(initial) if name not in self._network.quantities
-        }
-        starts = {job: experiment.start for job, experiment in self._experiments.items()}
-        start = self._merge_values(
-            "start time", {job: number(time) for job, time in starts.items()}, tree.ZERO
-        )
+        self.inputs = {name: initial.pop(name) for name in list(initial) if name not in quantities}
+        starts = {job: number(experiment.start) for job, experiment in self._experiments.items()}
+        start = self._merge_values("start time", starts, tree.ZERO)
         resumed = self._merge_changes("on resuming", resumed_changes)
-        self.overrides = Overrides(initial, resumed, self._merge_later_periods(), start, min(starts.values()))
+        t0 = min(experiment.start for experiment in experiments.values())
+        self.overrides = Overrides(initial, resumed, self._merge_later_periods(), start, t0)
         self.conditions = {job.experiment: self._settings[job] for job in self._experiments}
         self.preequilibrate = {job.experiment: self._settings[job] for job in self._preequilibrations} or None
 
@@ -99,12 +97,10 @@ class Jobs:
         if self._version == 2:  # where nothing is initialised twice
             formulas = [*network.initial_assignments.values(), *network.assignment_rules.values()]
             ids.update(tree.names("symbol", *formulas) if network.initial_assignments else ())
-            ids.update(
-                name for name, quantity in network.quantities.items() if quantity.kind == "compartment"
-            )
+            ids.update(name for name in network.ids if network.quantities[name].kind == "compartment")
             for experiment in self._experiments.values():
                 if experiment.preequilibration is not None:
-                    ids.update(name for name, new in experiment.changes.items() if _reads_the_model(new))
+                    ids.update(name for name, new in experiment.changes.items() if can_vary(new))
         return ids & network.quantities.keys()
 
     def _merge_later_periods(self) -> list[tuple[Formula, Changes]]:
@@ -127,10 +123,10 @@ class Jobs:
         for target in dict.fromkeys(target for job in changes for target in changes[job]):
             otherwise = self._default(target) if at_start else UNCHANGED
             old_value = {symbol(target): otherwise, UNCHANGED: otherwise}
-            values = {job: changes[job][target] for job in changes if target in changes[job]}
-            values = {
-                job: new if _is_plain(new) else substitute(new, old_value) for job, new in values.items()
-            }
+            values = {}
+            for job in changes:
+                if new := changes[job].get(target):
+                    values[job] = new if _is_plain(new) else substitute(new, old_value)
             merged[target] = self._merge_values(f"{target} {when}", values, otherwise)
         return merged
 
@@ -165,7 +161,3 @@ class Jobs:
 def _is_plain(formula: Formula) -> bool:
     """Say whether it is a parameter or a finite number, which a condition of `Problem` can pass."""
     return formula.op == "argument" or (formula.op == "number" and math.isfinite(formula.detail))
-
-
-def _reads_the_model(formula: Formula) -> bool:
-    return any(part.op in ("symbol", "time") for part in tree.walk(formula))

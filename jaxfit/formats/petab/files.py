@@ -14,7 +14,8 @@ from jaxfit.tables.decode import read_text
 _MAX_BYTES, _MAX_DEPTH = 2**20, 30
 _TOP_KEYS = ("parameter_file", "parameter_files", "extensions", "problems")
 # In the order of the fields of `ModelFiles`.
-_TABLES = ("measurement_files", "observable_files", "condition_files", "experiment_files", "mapping_files")
+_REQUIRED_TABLES = ("measurement_files", "observable_files")
+_TABLES = (*_REQUIRED_TABLES, "condition_files", "experiment_files", "mapping_files")
 
 
 class ModelFiles(NamedTuple):
@@ -59,9 +60,8 @@ def read_files(path: Path) -> ProblemFiles:
         raise InputError(f"{path}: `problems` must list the model's and the tables' files")
     models = []
     for number, problem in enumerate(problems, 1):
-        _refuse_misspelt(
-            _mapping(problem, f"{path}: problems"), (*_TABLES, "sbml_files", "model_files"), where
-        )
+        keys = (*_TABLES, "sbml_files", "model_files")
+        _refuse_misspelt(_mapping(problem, f"{path}: problems"), keys, where)
         models += _models(problem, path, f"problem{number}" if len(problems) > 1 else "")
     return ProblemFiles(int(version), parameters, models)
 
@@ -125,9 +125,7 @@ def _paths(content: Mapping[str, Any], key: str, path: Path, required: bool = Fa
 
 def _models(content: Mapping[str, Any], path: Path, label: str) -> list[ModelFiles]:
     """Return the models of one problem, each with all of its tables. Their names begin with `label`."""
-    tables = [
-        _paths(content, key, path, required=key.startswith(("measurement", "observable"))) for key in _TABLES
-    ]
+    tables = [_paths(content, key, path, required=key in _REQUIRED_TABLES) for key in _TABLES]
     if "model_files" not in content:
         model, *others = _paths(content, "sbml_files", path, required=True)
         if others:

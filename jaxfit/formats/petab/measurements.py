@@ -54,7 +54,7 @@ def rows_of_model(table: PetabTable, model: str, models: Sequence[str]) -> list[
     """Check all rows, and return those of one among the `models` that share the table."""
     values, censored = table.table.numbers_or_limits(table.columns["measurement"])
     rows = []
-    for row, value, is_censored in zip(table, values, censored, strict=True):
+    for row, value, is_censored in zip(table, values.tolist(), censored.tolist(), strict=True):
         if not math.isfinite(value):
             cause = "give its detection limit, as in <0.05" if is_censored else "it must be a finite number"
             raise InputError(f"{row.place('measurement')}: {cause}")
@@ -106,9 +106,9 @@ def read_measurements(
 ) -> Measurements:
     """Read the numbers of the rows. `labels` names the experiment of each."""
     values, censored, places = {}, {}, []
-    for row, label in zip(rows, labels, strict=True):
-        time, start = row.number("time"), experiments[label].start
-        if not time >= start:
+    times = [row.number("time") for row in rows]
+    for row, time, label in zip(rows, times, labels, strict=True):
+        if not time >= (start := experiments[label].start):
             cause = "is missing" if math.isnan(time) else f"{time:g} is before the start, {start:g}"
             raise InputError(f"{row.place()}: the time {cause}")
         table, column = row.reader.table, row.reader.columns["measurement"]
@@ -117,7 +117,7 @@ def read_measurements(
         places.append(Place(table, row.index, column))
     return Measurements(
         condition=np.array(labels, str),
-        time=np.array([row.number("time") for row in rows]),
+        time=np.array(times),
         variable=np.array([row.text("observableId") for row in rows], str),
         element=np.zeros(len(rows), int),
         value=np.array([values[row.reader][row.index] for row in rows]),

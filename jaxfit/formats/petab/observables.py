@@ -49,7 +49,7 @@ def bind_observables(
         if key not in distinct[name]:
             distinct[name][key] = _read_binding(row, counts[name], names)
         bindings.append(distinct[name][key])
-        if not row.reader.columns.keys().isdisjoint(_NOISE_MODEL):
+        if "noiseDistribution" in row.reader.columns or "observableTransformation" in row.reader.columns:
             _require_same_noise(row, name, observables[name])
     for name in definitions:
         observables[name] = _with_choices(observables[name], list(distinct[name].values()), names)

@@ -120,9 +120,8 @@ def report_unused(rows: Mapping[str, TableRow], scopes: Sequence[NameScope]) -> 
 
     They are refused if they may be meant for a model's parameter that no table sets.
     """
-    unused = [
-        name for name in rows if not any(scope.model_id(name) or name in scope.used for scope in scopes)
-    ]
+    used = {name for scope in scopes for name in rows if scope.model_id(name) or name in scope.used}
+    unused = [name for name in rows if name not in used]
     if not unused:
         return False
     unset = [pair for scope in scopes for pair in _unset_constants(scope)]

@@ -26,6 +26,7 @@ from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.joint import JointDefinition
 from jaxfit.objective.readout.observer import Bindings
 from jaxfit.tables.reader import TableRow, rows_by_name
+from jaxfit.tables.table import without_collection
 
 
 class PetabSource(NamedTuple):
@@ -175,6 +176,7 @@ def _read_aliases(mapping_files: Sequence[Path], networks: Sequence[Network]) ->
     return aliases
 
 
+@without_collection()
 def _model_and_data(
     source: PetabSource, measurement_sources: Sequence[Any], parameters: Mapping[str, Parameter]
 ) -> tuple[NetworkModel, PetabData]:

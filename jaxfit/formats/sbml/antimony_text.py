@@ -11,6 +11,8 @@ _MAX_BRACKETS, _MAX_OPERATORS = 100, 2000  # in one statement
 _MAX_SUBMODELS = 1000
 
 _COMMENT_OR_STRING = re.compile(r'```.*?```|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL)
+# The name of a model that is defined, that of one that may be used, or the end of a definition.
+_MODEL_WORD = re.compile(r"\b(?:(?:model|module)\b[ \t*]*(\w+)|(\w+)[ \t]*\(|(end)\b)")
 _library_lock = threading.Lock()  # the library keeps its models in global variables
 
 
@@ -58,9 +60,7 @@ def _check_limits(text: str, path: Path) -> None:
 def _count_submodels(code: str, path: Path) -> None:
     """Refuse too many submodels. Models that each hold the one before twice take for ever to flatten."""
     counts, model = {"": 1}, ""
-    for defined, used, ends in re.findall(
-        r"\b(?:(?:model|module)\b[ \t*]*(\w+)|(\w+)[ \t]*\(|(end)\b)", code
-    ):
+    for defined, used, ends in _MODEL_WORD.findall(code):
         if defined or ends:
             model = defined
         counts[model] = counts.get(model, 1) + (counts.get(used, 0) if used else 0)

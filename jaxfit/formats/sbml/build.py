@@ -164,9 +164,8 @@ class _FiniteEncoding:
     def __init__(self, equations: Equations) -> None:
         # An override may stand in for a value that is not set, which is NaN and no part of the model.
         values = [item for item in equations.initial.items() if item[0] not in equations.overrides.initial]
-        values += [
-            item for event in equations.network.events for item in equations.after_event(event).items()
-        ]
+        for event in equations.network.events:
+            values += equations.after_event(event).items()
         self._decoded = {
             symbol(name): _decoded(symbol(name))
             for name, value in values

@@ -121,9 +121,8 @@ class DocumentReader:
         for reaction in model.getListOfReactions():
             self._declare(reaction, "reaction", None, False)
             for name, local in local_parameters(reaction).items():
-                self._declare(
-                    local, "local parameter", local.getValue() if local.isSetValue() else None, True, name
-                )
+                value = local.getValue() if local.isSetValue() else None
+                self._declare(local, "local parameter", value, True, name)
             for _, reference in references(reaction):
                 if reference.isSetId():
                     count = self._stoichiometry(reference)

@@ -41,6 +41,11 @@ class Overrides(NamedTuple):
     t0: float = 0.0
 
 
+def can_vary(formula: Formula) -> bool:
+    """Say whether a formula reads the model or the time, and not only numbers and arguments."""
+    return any(part.op in ("symbol", "time") for part in walk(formula))
+
+
 def _state_name(name: str) -> str:
     return "time " if name == "time" else name  # a model keeps `time` for the column of that name
 
@@ -178,9 +183,8 @@ class Equations:
         if model_id not in self._flows:
             return network.rate_rules.get(model_id, ZERO)
         flow = self._flows[model_id] * network.species_details[model_id].conversion
-        return (
-            flow / self.volume(model_id) if variable == model_id and self.is_concentration(model_id) else flow
-        )
+        is_amount = variable != model_id or not self.is_concentration(model_id)
+        return flow if is_amount else flow / self.volume(model_id)
 
     def _first_value(self, leaf: Formula, guessing: bool = False) -> Formula | None:
         """Return what a leaf stands for at the start. Only when `guessing` may it be an algebraic state."""
@@ -204,9 +208,8 @@ class Equations:
                 raise InputError(f"{quantity.where}: it has no value, and the model needs one")
             value = number(math.nan if override else 1)
         elif value is None:
-            value = self._declared(
-                model_id, as_amount=model_id != name or not self.is_concentration(model_id)
-            )
+            is_amount = model_id != name or not self.is_concentration(model_id)
+            value = self._declared(model_id, is_amount)
         return substitute(override, {UNCHANGED: value}) if override else value
 
     def _declared(self, name: str, as_amount: bool) -> Formula:
@@ -241,9 +244,8 @@ class Equations:
             if keeps_amounts:
                 needs_rescaling = not state.startswith(_AMOUNT) and state in self.initial
             else:
-                needs_rescaling = state.startswith(_AMOUNT) and (
-                    name in values or species.compartment in values
-                )
+                is_touched = name in values or species.compartment in values
+                needs_rescaling = state.startswith(_AMOUNT) and is_touched
             if not (needs_rescaling and self.is_concentration(name)):
                 continue
             if volume not in growths:
@@ -262,4 +264,4 @@ class Equations:
             formula = self.resolved(symbol(name))
         except InputError:  # it has no value, and nothing needs one
             return False
-        return bool(names("symbol", formula) or names("time", formula))
+        return can_vary(formula)

@@ -23,11 +23,12 @@ This module only builds formulas. An `if` of Python decides how one is built, an
 what happens in the simulation.
 """
 
+import itertools
 import math
 from collections.abc import Iterable
 
 from jaxfit.core.errors import InputError
-from jaxfit.formats.sbml.equations import Equations
+from jaxfit.formats.sbml.equations import Equations, can_vary
 from jaxfit.formats.sbml.jumps import NEVER, Jumps, has_come, is_due, is_finite, snapped, stop_for
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import NAN, ONE, TIME, ZERO, Formula, apply, chain, names, number, symbol
@@ -107,11 +108,9 @@ class Firing:
         at_start[TIME] = equations.overrides.start
         for latch in self._latches_in([*smooth, *triggers]):
             if latch in read_in_steps:
-                self.updates[latch] = self._jumps.updated(latch)
+                self.updates[latch] = updated = self._jumps.updated(latch)
                 # Only algebraic states, which are made consistent before the first pass, need a true value.
-                self.initial[latch] = (
-                    tree.substitute(self.updates[latch], at_start) if equations.guesses else ZERO
-                )
+                self.initial[latch] = tree.substitute(updated, at_start) if equations.guesses else ZERO
 
     def _make_queues(self, triggers: list[Formula]) -> list["_Queue"]:
         equations, events, queues = self._equations, self._events, []
@@ -131,13 +130,9 @@ class Firing:
                 capacity = 2 * _MIN_CAPACITY if any(read & changed for changed in others) else 1
             # A value of the trigger's time is stored only if it can change before the execution.
             may_wait = event.early_values and (event.delay is not None or len(events) > 1)
-            values = {name: equations.resolved(value) for name, value in event.assignments.items()}
-            varying = [
-                name for name, value in values.items() if names("symbol", value) or names("time", value)
-            ]
-            queues.append(
-                _Queue(f"event {index + 1}", capacity, bool(event.delay), varying if may_wait else [])
-            )
+            values = equations.resolve_assignments(event.assignments)
+            stored = [name for name, value in values.items() if may_wait and can_vary(value)]
+            queues.append(_Queue(f"event {index + 1}", capacity, bool(event.delay), stored))
         return queues
 
     def _in_pass(self, formula: Formula, now: Formula) -> Formula:
@@ -157,9 +152,7 @@ class Firing:
 
         # The winner is the number of the event to execute, or 0 for none. Of equal priorities the first wins.
         assignments, winner, highest = [], ZERO, number(-math.inf)
-        for event_number, (event, trigger, queue) in enumerate(
-            zip(self._events, triggers, queues, strict=True), 1
-        ):
+        for event_number, event, trigger, queue in zip(itertools.count(1), self._events, triggers, queues):
             was_true, is_true = symbol(f"event {event_number}: trigger"), self._jumps.updated(trigger)
             self.initial[was_true], self.updates[was_true] = number(event.initially_true), is_true
             values = {name: value_now(value) for name, value in event.assignments.items()}
@@ -199,9 +192,8 @@ class Firing:
     def _precede(self, condition: Formula, updates: dict[Formula, Formula]) -> None:
         """Where the condition holds, let a pass make these updates and no others, and ask for another."""
         for state in {**self.updates, **updates}:
-            self.updates[state] = apply(
-                "if", condition, updates.get(state, state), self.updates.get(state, state)
-            )
+            otherwise = self.updates.get(state, state)
+            self.updates[state] = apply("if", condition, updates.get(state, state), otherwise)
         self.again = apply("or", condition, self.again)
         self.overflows = apply("and", apply("not", condition), self.overflows)
 
@@ -231,10 +223,9 @@ class _Queue:
 
     def earliest(self) -> Formula:
         """Return the time at which the next execution is due, between passes."""
-        rows = enumerate(self._row_states)
-        return chain(
-            "min", (apply("if", apply("lt", index, self.count_state), row[0], NEVER) for index, row in rows)
-        )
+        due_times = [row[0] for row in self._row_states]
+        in_use = [apply("lt", index, self.count_state) for index in range(self._capacity)]
+        return chain("min", (apply("if", *pair, NEVER) for pair in zip(in_use, due_times, strict=True)))
 
     def push(
         self, rises: Formula, stays: Formula, due: Formula, now: Formula, values: dict[str, Formula]

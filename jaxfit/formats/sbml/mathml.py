@@ -135,9 +135,8 @@ class MathReader:
     def _function(self, root: Any, where: str) -> _FunctionDefinition:
         *bound_nodes, body_node = map(root.getChild, range(root.getNumChildren()))
         variables = [symbol(f"#{index}") for index in range(len(bound_nodes))]
-        body = self.read(
-            body_node, where, {node.getName(): x for node, x in zip(bound_nodes, variables, strict=True)}
-        )
+        local = {node.getName(): variable for node, variable in zip(bound_nodes, variables, strict=True)}
+        body = self.read(body_node, where, local)
         parts = set(tree.walk(body))
         if len(parts) > _MAX_IN_FUNCTION:
             raise InputError(f"{where}: a function may come to at most {_MAX_IN_FUNCTION} operations")

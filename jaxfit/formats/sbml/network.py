@@ -163,9 +163,8 @@ class Network:
         for species, count, reaction in self.participants:
             formulas += [count, symbol(reaction), self.species_details[species].conversion]
         for event in self.events:
-            formulas += filter(
-                None, [event.trigger, event.delay, event.priority, *event.assignments.values()]
-            )
+            formulas += [event.trigger, event.delay or ZERO, event.priority or ZERO]
+            formulas += event.assignments.values()
         return formulas
 
     def ids_read(self, roots: Iterable[Formula], initial: Mapping[str, Formula]) -> set[str]:
