@@ -78,9 +78,8 @@ def other_answer(result: Result) -> str:
 
     ties = [start for start in result.details.starts if start.value <= max_value]
     for start in sorted(ties, key=lambda start: start.value):
-        if texts := [
-            f"{name} = {start.end[name]:.4g}" for name in parameters if is_far(name, start.end[name])
-        ]:
+        if names := [name for name in parameters if is_far(name, start.end[name])]:
+            texts = [f"{name} = {start.end[name]:.4g}" for name in names]
             return (
                 f"Another search ended at the same value with {listed(texts, 3)}. `jaxfit profile` and "
                 "`jaxfit report` tell whether that is a second optimum or a flat valley."
@@ -207,9 +206,8 @@ def _held_out_conditions(fitted: Fitted) -> Iterator[Concern]:
     is_fitted = ~table["held_out"]
     degrees = max(table["measurements"][is_fitted].sum() - len(fitted.free), 1)
     variance = table["chi2"][is_fitted].sum() / degrees
-    if variance < 1 and not any(
-        without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts
-    ):
+    lacks_noise = any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts)
+    if variance < 1 and not lacks_noise:
         variance, degrees = 1, 1e6  # the noise is stated, so no less is expected
     # The quantile of F is doubled, as a prediction also has the error of the parameters.
     limit = 2 * variance * special.fdtri(table["measurements"], degrees, 0.99)

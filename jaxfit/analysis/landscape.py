@@ -44,8 +44,11 @@ class Local(NamedTuple):
     curvature: np.ndarray = np.zeros(0)  # empty if it is not known
 
     @classmethod
-    def without_derivatives(cls, x: np.ndarray, value: float) -> "Local":
-        return cls(x, value, np.zeros_like(x))
+    def without_derivatives(cls, x: Any, value: float) -> "Local":
+        return cls(np.asarray(x), value, np.zeros_like(x))
+
+    def without_curvature(self) -> "Local":
+        return Local(self.x, self.value, self.gradient)
 
 
 def lowest(points: Iterable[Local]) -> Local:

@@ -147,7 +147,7 @@ class Searches:
     def __init__(
         self, landscape: Landscape, tasks: int, program: Callable = iterate, setting: Setting | None = None
     ) -> None:
-        self._landscape, self._program, self._setting = landscape, program, setting or landscape.setting
+        self.landscape, self._program, self._setting = landscape, program, setting or landscape.setting
         self._lower, self._upper = jax.device_get((self._setting.space.lower, self._setting.space.upper))
         self._lanes = lane_count(placement(), landscape.objective.traits, tasks, len(self._lower))
         self._candidates = np.tile(np.clip(0, self._lower, self._upper), (self._lanes, TRIALS, 1))
@@ -185,7 +185,7 @@ class Searches:
                 return not running
             active = np.isin(np.arange(self._lanes), list(running))
             arguments = self._setting, self._states, LaneInputs(self._candidates, is_new, active, pinned)
-            self._states = self._landscape.run(self._program, *arguments, self._tolerance)
+            self._states = self.landscape.run(self._program, *arguments, self._tolerance)
             is_new[:] = False
             endings = np.asarray(self._states.outcome.ending)
             for lane in [lane for lane in running if endings[lane] != Ending.RUNNING]:

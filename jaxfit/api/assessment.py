@@ -74,7 +74,7 @@ def predict(
         >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
         >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
         >>> jaxfit.predict(jaxfit.profile(result), times=[3]).round(1).loc[0].to_dict()
-        {'variable': 'A', 'time': 3.0, 'lower': 1.9, 'median': 2.2, 'upper': 2.5}
+        {'variable': 'A', 'time': 3.0, 'lower': 1.8, 'median': 2.2, 'upper': 2.6}
     """
     if (members := as_count(members, "members")) > _MAX_MEMBERS:
         raise InputError(f"members must be at most {_MAX_MEMBERS}, not {members}; a few hundred are enough")

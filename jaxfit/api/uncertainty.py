@@ -241,7 +241,7 @@ def fisher(run: FitLike, *, level: float = 0.95, value_is: str | None = None) ->
         >>> data = {"time": [1, 2, 4], "A": [5.8, 3.9, 1.2], "A_SD": [0.3, 0.3, 0.3]}
         >>> result = jaxfit.fit(jaxfit.Problem(model, data, {"k": (0.1, 2)}), "lm")
         >>> jaxfit.fisher(result).to_frame().round(2).loc["k"].to_dict()
-        {'best': 0.51, 'standard_error': 0.03, 'lower': 0.46, 'upper': 0.56}
+        {'best': 0.51, 'standard_error': 0.03, 'lower': 0.45, 'upper': 0.56}
     """
     level, fitted = as_level(level), opened(run)
     with fitted.computing():

@@ -64,7 +64,7 @@ def test_a_card_takes_all_searches_at_once_as_far_as_its_threads_and_memory_go()
     ],
 )
 def test_the_default_number_of_chains(where, changes, chains):
-    usual = {"traits": TRAITS, "method": "am", "temperatures": 1, "size": 3, "draws": None, "ranks": 1}
+    usual = {"traits": TRAITS, "method": "am", "temperatures": 1, "dimension": 3, "draws": None, "ranks": 1}
     assert default_chains(where, **usual | changes) == chains
 
 

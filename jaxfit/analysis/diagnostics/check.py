@@ -135,9 +135,8 @@ class _Probe:
             batches.append(_Evaluated(batch.value, failures, batch.details.costs, batch.details.predicted))
             if time.perf_counter() > deadline:
                 break
-        return _Evaluated._make(
-            map(np.concatenate, zip(*batches, strict=True)) if batches else np.zeros((4, 0))
-        )
+        columns = map(np.concatenate, zip(*batches, strict=True)) if batches else np.zeros((4, 0))
+        return _Evaluated(*columns)
 
     def draw(self, count: int, seed: int) -> np.ndarray:
         """Draw a Latin hypercube from the start distribution."""
@@ -165,10 +164,8 @@ class _Probe:
         for theta in points:
             if not suspects:
                 break
-            old, new = (
-                self.evaluate(theta[None]),
-                self._vary_each(theta, suspects, self._usual_ranges(suspects)),
-            )
+            old = self.evaluate(theta[None])
+            new = self._vary_each(theta, suspects, self._usual_ranges(suspects))
             # The value shows penalties and the user's own terms. But a prior alone is no effect.
             has_prior = np.repeat([self.parameters[position].prior is not None for position in suspects], 2)
             is_same = has_prior | _is_unchanged(new.value[:, None], old.value, abs(old.costs).sum())

@@ -120,10 +120,8 @@ class Scenario:
         quantiles = {name: groups.quantile(share) for name, share in shares.items()}
         places, variables = quantiles["median"].index.to_frame(), quantiles["median"].columns
         table = {key: np.tile(places[key], len(variables)) for key in keys if key != "time"}
-        table |= {
-            "variable": np.repeat(variables, len(places)),
-            "time": np.tile(places["time"], len(variables)),
-        }
+        table["variable"] = np.repeat(variables, len(places))
+        table["time"] = np.tile(places["time"], len(variables))
         table |= {name: values.to_numpy(float).ravel("F") for name, values in quantiles.items()}
         return pandas.DataFrame(table).dropna().reset_index(drop=True)
 

@@ -76,13 +76,9 @@ class Branch:
         landscape, centre = baseline.landscape, baseline.optimum.x[index]
         parameter, size = landscape.parameters[landscape.names[index]], landscape.space.size[index]
         is_log = parameter.scale == "log"
-        if direction > 0:
-            farthest, is_bounded = landscape.space.upper[index], parameter.upper < math.inf
-        else:
-            farthest, is_bounded = (
-                landscape.space.lower[index],
-                parameter.lower > (0 if is_log else -math.inf),
-            )
+        bound = parameter.upper if direction > 0 else parameter.lower
+        is_bounded = math.isfinite(bound) and not (is_log and bound == 0)
+        farthest = (landscape.space.upper if direction > 0 else landscape.space.lower)[index]
         if not is_bounded:
             max_distance = _MAX_DECADES if is_log else _MAX_SIZES * max(size, abs(centre))
             farthest = centre + direction * min(max_distance, abs(farthest - centre))
@@ -176,9 +172,7 @@ class Branch:
         good_enough = self._baseline.value_at(self._baseline.threshold - HEIGHT_MARGIN)
         point, self._has_converged = yield from search_with_retries(request, good_enough)
         if math.isfinite(point.value):
-            self.points.append(
-                Local(point.x, point.value, point.gradient)
-            )  # curvatures would fill the memory
+            self.points.append(point.without_curvature())  # curvatures would fill the memory
         return point
 
     def _request(self, step: float) -> SearchRequest:

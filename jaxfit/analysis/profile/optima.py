@@ -98,20 +98,18 @@ class Optima(NamedTuple):
 
     def statement(self) -> str:
         """Describe several optima in one sentence."""
+        differences = self._differences()
         if self.is_beaten:
             return (
                 f"Another optimum is better than the fit's, with the value {self.values.min():.8g} against "
-                f"{self.values[0]:.8g}: {self._differences()}."
+                f"{self.values[0]:.8g}: {differences}."
             )
         if math.isfinite(lowest_ridge := self.ridges[1:].min()):
             ridge = f"-2 log L rises by {lowest_ridge:.3g}" + (" or more" if len(self.values) > 2 else "")
         else:
             ridge = "the model fails" if math.isinf(lowest_ridge) else "the fit is worse"
         count = f"At least {_MAX_OPTIMA}" if len(self.values) == _MAX_OPTIMA else len(self.values)
-        return (
-            f"{count} distinct optima fit almost equally well, and between them {ridge}: "
-            f"{self._differences()}."
-        )
+        return f"{count} distinct optima fit almost equally well, and between them {ridge}: {differences}."
 
     def warnings(self) -> list[Caveat]:
         if not self.are_several:
@@ -156,29 +154,24 @@ def optima_of(
             tolerance = max(same_optimum(fitted) - fitted.value, 1e-300)
             factor = _NEARLY_EQUAL / (2 * _EQUAL_COSTS * tolerance)
         searches = Searches(landscape, 2 * len(landscape.names))
-        valleys = distinct_valleys(landscape, searches, best, factor, min_searches, stops)
+        valleys = distinct_valleys(searches, best, factor, min_searches, stops)
     optima = Optima.of(landscape, valleys, factor)
     unknown = np.full(len(valleys), math.nan)
     return optima if likelihood else optima._replace(rises=unknown, ridges=unknown)
 
 
 def distinct_valleys(
-    landscape: Landscape,
-    searches: Searches,
-    best: Local,
-    factor: float,
-    min_searches: int,
-    should_stop: Callable[[], bool],
+    searches: Searches, best: Local, factor: float, min_searches: int, should_stop: Callable[[], bool]
 ) -> list[Valley]:
     """Return the valley of `best`, and then the others that are nearly as deep, the lowest first."""
-    traits, valleys = landscape.objective.traits, [Valley(best)]
+    landscape, valleys = searches.landscape, [Valley(best)]
+    traits = landscape.objective.traits
     if traits.is_noisy or traits.has_constraints or not math.isfinite(best.value):
         return valleys  # local searches cannot follow a valley there
     is_small = len(landscape.names) <= _FEW_PARAMETERS
     max_searches = _MAX_SEARCHES if is_small else _MAX_SEARCHES_IF_LARGE
-    starts = list(
-        _spread_out(landscape, _points_behind_ridges(landscape, best, factor), best.x, max_searches)
-    )
+    points = _points_behind_ridges(landscape, best, factor)
+    starts = list(_spread_out(landscape, points, best.x, max_searches))
     if is_small and finds(landscape.fitted)[1] < min_searches:
         starts += list(_latin_hypercube(landscape))
     searches.adapt_tolerance(factor * best.value)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -159,13 +158,13 @@ def _verdict(pieces: list[tuple[float, float]]) -> str:
     return AMBIGUOUS if len(pieces) > 1 else VERDICTS[np.isfinite(pieces).sum()]
 
 
-def work_of_profiles(fitted: Fitted, names: Sequence[str]) -> Work:
+def work_of_profiles(fitted: Fitted, names: list[str]) -> Work:
     return work_of_searches(fitted, 2 * len(names), _TYPICAL_ITERATIONS)
 
 
 def profile(
     fitted: Fitted,
-    names: Sequence[str],
+    names: list[str],
     level: float,
     value_is: str | None,
     driver: RunDriver,
@@ -175,8 +174,9 @@ def profile(
     fitted, likelihood = as_likelihood(fitted, "a profile", value_is)
     landscape = Landscape(fitted)
     require_searchable(landscape, "a profile")
-    survey = Survey(landscape, likelihood, level, [landscape.names.index(name) for name in names], driver)
-    require_settled_integers(*survey.baseline)
+    survey = Survey(landscape, likelihood, level, names, driver)
+    baseline = survey.baseline
+    require_settled_integers(landscape, baseline.optimum, baseline.factor, baseline.threshold)
     earlier_seconds = 0.0
     if stopped and survey.resume(stopped.details.progress):
         landscape.add_evaluations(stopped.evaluations, stopped.failures)
@@ -185,7 +185,7 @@ def profile(
         survey.begin()
     survey.complete()
 
-    _, optimum, factor, threshold = survey.baseline
+    optimum, factor = survey.baseline.optimum, survey.baseline.factor
     intervals = [_interval(survey, index) for index in survey.indices]
     ends = np.array([interval.ends for interval in intervals])
     optima, lowest = Optima.of(landscape, survey.valleys, factor), survey.lowest_point
@@ -219,7 +219,7 @@ def profile(
     seconds = earlier_seconds + driver.seconds
     return Profiles(
         **common_fields(landscape, level, warnings, seconds, survey.stop_reason or "finished"),
-        threshold=threshold**2,
+        threshold=survey.baseline.threshold**2,
         best_value=lowest.value,
         better_parameters=better_parameters,
         details=details,

@@ -49,9 +49,10 @@ class SurveyProgress(NamedTuple):
 
 
 class Survey:
-    """The profiles of the parameters at `indices`. Call `begin` or `resume`, and then `complete`.
+    """The profiles of the named parameters. Call `begin` or `resume`, and then `complete`.
 
     Attributes:
+        indices: The positions of the profiled parameters in `x`.
         fit_value: The landscape's value at the fit's best parameters.
         valleys: The distinct optima.
         baseline: The optimum from which the branches measure their heights.
@@ -60,15 +61,11 @@ class Survey:
     """
 
     def __init__(
-        self,
-        landscape: Landscape,
-        likelihood: Likelihood,
-        level: float,
-        indices: list[int],
-        driver: RunDriver,
+        self, landscape: Landscape, likelihood: Likelihood, level: float, names: list[str], driver: RunDriver
     ) -> None:
         self._landscape, self._likelihood, self._level, self._driver = landscape, likelihood, level, driver
-        self.indices, self._searches = indices, Searches(landscape, 2 * len(indices))
+        self.indices = [landscape.names.index(name) for name in names]
+        self._searches = Searches(landscape, 2 * len(names))
         self.stop_reason: str | None = None
         self.fit_value = float(landscape.values(landscape.best[None])[0])
         self.branches, self._ridges = list[Branch](), dict[tuple[Branch, Branch], Ridge]()
@@ -85,10 +82,8 @@ class Survey:
         return Baseline(self._landscape, optimum, factor, self._likelihood.quantile(self._level))
 
     def begin(self) -> None:
-        _, optimum, factor, _ = self.baseline
-        self.valleys = distinct_valleys(
-            self._landscape, self._searches, optimum, factor, THOROUGH, self._should_stop
-        )
+        optimum, factor = self.baseline.optimum, self.baseline.factor
+        self.valleys = distinct_valleys(self._searches, optimum, factor, THOROUGH, self._should_stop)
         self._begin_at_lowest()
 
     def _begin_at_lowest(self) -> None:
@@ -120,15 +115,14 @@ class Survey:
         """Take over from a stopped survey. Return False if it has no points, or their values have changed."""
         if not len(progress.points):
             return False
-        points = [Local.without_derivatives(np.array(x), value) for _, value, *x in progress.points]
+        points = [Local.without_derivatives(x, value) for _, value, *x in progress.points]
         checked = points[:_CHECKED_POINTS]
         values = self._landscape.values(np.array([point.x for point in checked]))
         if not np.allclose([point.value for point in checked], values, 1e-6, 1e-3 / self.baseline.factor):
             return False
         self.baseline = self._baseline_near(progress.optimum)
         self.valleys = [
-            Valley(Local.without_derivatives(np.array(x), value), ridge)
-            for value, ridge, *x in progress.valleys
+            Valley(Local.without_derivatives(x, value), ridge) for value, ridge, *x in progress.valleys
         ]
         self.branches = [Branch.from_row(self.baseline, row) for row in progress.branches]
         for (number, *_), point in zip(progress.points, points, strict=True):
@@ -216,9 +210,8 @@ class Survey:
     def _branches_outside_pieces(self) -> list[Branch]:
         """Return two new branches for each stretch outside the pieces in which a good point is known."""
         baseline, branches = self.baseline, list[Branch]()
-        points = sorted(
-            filter(baseline.is_clearly_below, self._known_points()), key=lambda point: point.value
-        )
+        points = [point for point in self._known_points() if baseline.is_clearly_below(point)]
+        points.sort(key=lambda point: point.value)
         for index in self.indices:
             positions = np.array([point.x[index] for point in points])
             for below, above in itertools.pairwise([None, *self.pieces(index), None]):
@@ -229,8 +222,7 @@ class Survey:
                     continue
                 # Between two pieces the lowest point is taken, and beyond them the farthest.
                 outward = bool(below) - bool(above)
-                point = points[outside[np.argmax(outward * positions[outside])]]
-                start = Local(point.x, point.value, point.gradient)  # without a curvature, it is fitted again
+                start = points[outside[np.argmax(outward * positions[outside])]].without_curvature()
                 branches.append(Branch(baseline, index, -1, start, below.upper.reach if below else None))
                 branches.append(Branch(baseline, index, 1, start, above.lower.reach if above else None))
         return branches

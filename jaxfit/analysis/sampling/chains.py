@@ -17,15 +17,7 @@ import numpy as np
 from jaxfit.analysis.concerns import finds
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.profile.optima import QUICK, good_points, optima_of
-from jaxfit.analysis.sampling.kernels import (
-    BlockPlan,
-    Nuts,
-    Proposal,
-    RandomWalk,
-    Sampler,
-    StepStatistics,
-    Walkers,
-)
+from jaxfit.analysis.sampling.kernels import BlockPlan, Nuts, Proposal, RandomWalk, StepStatistics, Walkers
 from jaxfit.analysis.sampling.options import MAX_BLOCK, SamplerOptions, default_chains
 from jaxfit.analysis.sampling.posterior import Energies, Target, posterior_of
 from jaxfit.analysis.sampling.starts import LaplaceApproximation, temperature_ladder
@@ -101,7 +93,7 @@ class MarkovChains:
     """Call `begin` or `restore`, and then `advance`. All ranks must make these calls together."""
 
     state: ChainState
-    _kernel: Sampler
+    _kernel: Nuts | RandomWalk
 
     def __init__(self, landscape: Landscape, factor: float, options: SamplerOptions, world: World) -> None:
         self._landscape, self._options, self._world = landscape, options, world
@@ -122,17 +114,14 @@ class MarkovChains:
         landscape, options, dimension = self._landscape, self._options, len(best.x)
         betas = np.ones(1)
         if options.method == "pt":
-            betas = temperature_ladder(
-                landscape, self._target.factor, best.value, options.settings, options.seed
-            )
+            betas = temperature_ladder(landscape, self._target.factor, best.value, options)
         if chains is None:
             traits, ranks = landscape.objective.traits, self._world.size
             suited = default_chains(placement(), traits, options.method, len(betas), dimension, draws, ranks)
             chains = ranks * min(self._world.allgather(suited))  # the ranks' cards may differ
         shape = chains, len(betas)
         laplace = LaplaceApproximation(landscape, self._kernel.posterior, self._target, best)
-        other_modes = laplace.other_modes(self._candidate_modes(best))
-        walkers = laplace.draw_starts(other_modes, shape, options.seed, self._walkers_at)
+        walkers = laplace.draw_starts(self._candidate_modes(best), shape, options.seed, self._walkers_at)
         if self._has_fixed_step:
             length = options.settings["step_size"] / math.sqrt(dimension)
             roots = np.tile(np.eye(dimension), (len(betas), 1, 1))
@@ -229,9 +218,8 @@ class MarkovChains:
         efficiency = 1 if self._options.method == "nuts" else min(0.3 * state.steps_per_draw / dimension, 1)
         independent_draws = chains * (1 + efficiency * length) / 2
         roots = state.window.adapted_roots(state.proposal.roots, chains * length, independent_draws)
-        self.state = state._replace(
-            proposal=state.proposal._replace(roots=roots), window=Window.about(state.walkers.z)
-        )
+        proposal = state.proposal._replace(roots=roots)
+        self.state = state._replace(proposal=proposal, window=Window.about(state.walkers.z))
 
 
 def _concatenated(trees: list[Any], axis: int) -> Any:

@@ -50,6 +50,15 @@ class StepStatistics(NamedTuple):
     divergences: Any  # [chain]
 
 
+class StepInputs(NamedTuple):
+    proposal: Proposal
+    keys: Array  # [chain]: with `number`, they give the random numbers of this step
+    number: Array
+
+
+Step = tuple[Walkers, StepStatistics, Array]  # the last are the evaluation counts
+
+
 class BlockPlan(NamedTuple):
     first_draw: Any  # counted from the beginning of the warm-up
     draws: Any  # at most `MAX_BLOCK`
@@ -85,16 +94,8 @@ class Sampler:
         """Evaluate the positions [chain, temperature, parameter]."""
         raise NotImplementedError
 
-    def step(
-        self,
-        evaluator: Compiled,
-        target: Target,
-        proposal: Proposal,
-        old: Walkers,
-        keys: Array,
-        number: Array,
-    ) -> tuple[Walkers, StepStatistics, Array]:
-        """Take one step of all chains. Its random numbers follow from each chain's key and its `number`."""
+    def step(self, evaluator: Compiled, target: Target, old: Walkers, inputs: StepInputs) -> Step:
+        """Take one step of all chains."""
         raise NotImplementedError
 
     def draw_block(
@@ -110,10 +111,8 @@ class Sampler:
 
         def take_step(number: Array, carry: tuple[BlockState, Array]) -> tuple[BlockState, Array]:
             state, counts = carry
-            current = proposal._replace(log_scales=state.log_scales)
-            walkers, statistics, new_counts = self.step(
-                evaluator, target, current, state.walkers, keys, number
-            )
+            inputs = StepInputs(proposal._replace(log_scales=state.log_scales), keys, number)
+            walkers, statistics, new_counts = self.step(evaluator, target, state.walkers, inputs)
             # This is Robbins and Monro's rule, as in algorithm 4 of Andrieu and Thoms (2008).
             age = jnp.maximum(number - plan.tuned_since * plan.steps_per_draw, 0)
             gain = jnp.where(plan.tuned_since < 0, 0, (1 + age / _GAIN_STEPS) ** -_GAIN_POWER)
@@ -155,22 +154,13 @@ class RandomWalk(Sampler):
         energies = jax.tree.map(lambda array: array.reshape(*z.shape[:2], *array.shape[1:]), energies)
         return Walkers(z, energies, z[..., :0]), counts
 
-    def step(
-        self,
-        evaluator: Compiled,
-        target: Target,
-        proposal: Proposal,
-        old: Walkers,
-        keys: Array,
-        number: Array,
-    ) -> tuple[Walkers, StepStatistics, Array]:
-        _, temperatures, dimension = old.z.shape
+    def step(self, evaluator: Compiled, target: Target, old: Walkers, inputs: StepInputs) -> Step:
+        (proposal, keys, number), (chains, temperatures, dimension) = inputs, old.z.shape
         normal = jax.vmap(lambda key: draws.normal(key, 2 * number, temperatures, dimension))(keys)
         # Of these two for each walker, the first decides its step, and the second its swap.
         log_uniform = jax.vmap(lambda key: jnp.log(draws.uniform(key, 2 * number + 1, temperatures, 2)))(keys)
-        z = old.z + jnp.exp(proposal.log_scales)[..., None] * jnp.einsum(
-            "tij,ctj->cti", proposal.roots, normal
-        )
+        directions = jnp.einsum("tij,ctj->cti", proposal.roots, normal)
+        z = old.z + jnp.exp(proposal.log_scales)[..., None] * directions
         if not self.posterior.is_unbounded:
             # A mirrored step is symmetric only if its coordinates are independent, as they are in this case.
             z = target.setting.space.reflect(z)
@@ -183,11 +173,8 @@ class RandomWalk(Sampler):
         swaps = jnp.zeros(log_odds.shape, bool)
         if temperatures > 1:
             walkers, swaps = self._swap(walkers, proposal.betas, log_uniform[..., 1], number)
-        return (
-            walkers,
-            StepStatistics(jnp.exp(jnp.minimum(log_odds, 0)), swaps, jnp.zeros(len(z), bool)),
-            counts,
-        )
+        acceptance = jnp.exp(jnp.minimum(log_odds, 0))
+        return walkers, StepStatistics(acceptance, swaps, divergences=jnp.zeros(chains, bool)), counts
 
     def _swap(self, walkers: Walkers, betas: Array, log_uniform: Array, step: Array) -> tuple[Walkers, Array]:
         """Swap walkers of neighbouring temperatures. Even and odd pairs take turns."""
@@ -249,7 +236,7 @@ class Nuts(Sampler):
         def of_one(target: Target, z: Array) -> tuple[Array, Array]:
             return jax.tree.map(lambda array: array[0], of_all(target, z[None]))
 
-        of_one.def_vmap(lambda size, batched, target, z: (of_all(target, z), (True, True)))
+        of_one.def_vmap(lambda _size, _batched, target, z: (of_all(target, z), (True, True)))
 
         def log_density(z: Array) -> Array:
             constant_z = lax.stop_gradient(z)
@@ -258,26 +245,19 @@ class Nuts(Sampler):
 
         return log_density
 
-    def step(
-        self,
-        evaluator: Compiled,
-        target: Target,
-        proposal: Proposal,
-        old: Walkers,
-        keys: Array,
-        number: Array,
-    ) -> tuple[Walkers, StepStatistics, Array]:
+    def step(self, evaluator: Compiled, target: Target, old: Walkers, inputs: StepInputs) -> Step:
         from blackjax.mcmc import hmc, nuts
 
         kernel, log_density = nuts.build_kernel(), self._log_density(evaluator, target)
-        covariance = proposal.roots[0] @ proposal.roots[0].T
+        root, step_sizes = inputs.proposal.roots[0], jnp.exp(inputs.proposal.log_scales[:, 0])
+        covariance = root @ root.T
 
         def step_of_one(key: Array, state: Any, step_size: Array) -> Any:
-            key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
+            key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), inputs.number)
             return kernel(key, state, log_density, step_size, covariance, self.max_doublings)
 
         states = hmc.HMCState(old.z[:, 0], -old.energies.total[:, 0], old.gradient[:, 0])
-        new, info = jax.vmap(step_of_one)(keys, states, jnp.exp(proposal.log_scales[:, 0]))
+        new, info = jax.vmap(step_of_one)(inputs.keys, states, step_sizes)
         # A failure ends its trajectory, so it can only be at one of the two ends.
         left, right = info.trajectory_leftmost_state, info.trajectory_rightmost_state
         causes = jnp.round(jnp.minimum(left.logdensity, right.logdensity) / _FAILED_LOG_DENSITY).astype(int)

@@ -184,9 +184,8 @@ class SamplingRun:
     def _better_optimum_warning(self, lowest_energy: float) -> list[Caveat]:
         fitted, factor = self._landscape.fitted, self._likelihood.factor
         has_priors = any(parameter.prior for parameter in fitted.parameters.values())
-        if fitted.objective.traits.is_noisy or (
-            has_priors and fitted.problem and fitted.problem.counts_priors
-        ):
+        counts_priors = has_priors and fitted.problem and fitted.problem.counts_priors
+        if counts_priors or fitted.objective.traits.is_noisy:
             return []  # the fit's value is then not the likelihood that the chains see
         if not lowest_energy < factor * fitted.value - _BETTER_THAN_FIT:
             return []

@@ -88,9 +88,8 @@ class Posterior:
         has_both, has_none = np.isfinite(below) & np.isfinite(above), np.isinf(below) & np.isinf(above)
         with np.errstate(invalid="ignore", divide="ignore"):
             z = np.where(has_both, np.log(below / above), np.log(np.minimum(below, above)))
-            slope = np.where(
-                has_both, 1 / (1 / below + 1 / above), np.where(np.isfinite(below), below, -above)
-            )
+            slope_beside_one = np.where(np.isfinite(below), below, -above)
+            slope = np.where(has_both, 1 / (1 / below + 1 / above), slope_beside_one)
         return np.where(has_none, x, z), np.where(has_none, 1, slope)
 
     def energies(self, target: Target, z: Array, values: Array) -> Energies:

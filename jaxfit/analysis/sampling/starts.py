@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from jaxfit.analysis.covariance import covariance_within, information_with_bounds
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.sampling.kernels import Walkers
+from jaxfit.analysis.sampling.options import SamplerOptions
 from jaxfit.analysis.sampling.posterior import Posterior, Target
 from jaxfit.core.errors import InputError
 
@@ -24,15 +24,16 @@ _FLAT_SD = math.pi / math.sqrt(3)  # in `z`, of a density that is flat between t
 
 
 def temperature_ladder(
-    landscape: Landscape, factor: float, best_value: float, settings: dict[str, Any], seed: int
+    landscape: Landscape, factor: float, best_value: float, options: SamplerOptions
 ) -> np.ndarray:
     """Return inverse temperatures. The hottest finds a typical point of the prior as good as the best."""
+    settings = options.settings
     if "betas" in settings:
         return np.array(settings["betas"])
     dimension, quantiles = len(landscape.names), landscape.space.quantiles
     ratio = math.exp(-2 / math.sqrt(dimension + 1))  # on a Gaussian, neighbours then swap half of the time
     if (lowest_beta := settings.get("lowest_beta")) is None:
-        columns = np.random.default_rng(seed).integers(quantiles.shape[1], size=(64, dimension))
+        columns = np.random.default_rng(options.seed).integers(quantiles.shape[1], size=(64, dimension))
         rises = factor * (landscape.values(quantiles[np.arange(dimension), columns]) - best_value)
         typical_rise = np.median(rises[np.isfinite(rises)]) if np.isfinite(rises).any() else math.inf
         lowest_beta = np.clip(dimension / max(typical_rise, 1), ratio ** (_MAX_TEMPERATURES - 1), 0.05)
@@ -98,7 +99,7 @@ class LaplaceApproximation:
             point = self._with_priors(landscape.local(trials[energies.argmin()]))
         return point
 
-    def other_modes(self, candidates: np.ndarray) -> list[np.ndarray]:
+    def _other_modes(self, candidates: np.ndarray) -> list[np.ndarray]:
         """Return the good points, among the best fit and the candidates, that lie in modes of their own."""
         points, modes = np.r_[self._landscape.best[None], candidates], [self._mode.x]
         for x in points[self._energies(points) < self._mode.value + _MAX_ENERGY_GAP]:
@@ -107,15 +108,14 @@ class LaplaceApproximation:
         return modes[1:]
 
     def draw_starts(
-        self,
-        other_modes: list[np.ndarray],
-        shape: tuple[int, int],
-        seed: int,
-        walkers_at: Callable[[np.ndarray], Walkers],
+        self, candidates: np.ndarray, shape: tuple[int, int], seed: int, walkers_at: Callable[..., Walkers]
     ) -> Walkers:
-        """Scatter walkers [chain, temperature] about the mode, and every second chain about another mode."""
+        """Scatter walkers [chain, temperature] about the mode.
+
+        If there are other modes among the `candidates`, every second chain begins at one of those.
+        """
         centres, random = np.tile(self._centre, (*shape, 1)), np.random.default_rng(seed)
-        if other_modes:
+        if other_modes := self._other_modes(candidates):
             z, _ = self._to_z_off_bounds(np.array(other_modes))
             centres[1::2] = z[np.arange(shape[0] // 2) % len(z), None]
         walkers = walkers_at(centres)
