@@ -30,16 +30,19 @@ _TEST_POINT_RTOL = 1e-6  # and by this much, another machine in a stochastic mod
 
 
 def require_same_host(folder: str, manifest: Mapping[str, Any], host: Host) -> None:
-    call = host.definition.call
-    stored = {"command": fingerprint.digest({"": []})} | manifest["problem"]  # `minimize` stores no command
-    current = fingerprint.host_parts(call)
-    parts = sorted((stored | current).keys() - {"parameters", "searched"})
-    changes = [f"the {part} changed" for part in parts if stored.get(part) != current.get(part)]
+    stored, call = manifest["problem"], host.definition.call
+    changes = _changed_parts(stored, fingerprint.host_parts(call))
     changes += file_hashes.changes(manifest.get("host_files"), file_hashes.digests(call))
     if list(stored["parameters"]) != list(host.parameters):
         changes.append("the parameters differ")
     if changes:
         raise _refusal(folder, "; ".join(changes[:5]))
+
+
+def _changed_parts(stored: dict[str, Any], parts: Mapping[str, str]) -> list[str]:
+    """Compare all but the parameters, which a run may have fixed or re-bounded. Return a clause for each."""
+    current = {"parameters": stored["parameters"], "searched": stored["searched"], **parts}
+    return sorted(fingerprint.changes_of_problem(stored, current))
 
 
 def _refusal(folder: str, change: str) -> InputError:
@@ -69,10 +72,11 @@ class RunCheck:
         stored, problem = self._manifest["problem"], self._problem
         if list(stored["parameters"]) != list(problem.parameters):
             raise _refusal(self._folder, "the parameters differ")
-        has_same_data = stored.get("data") == fingerprint.digest(problem.measurement_columns())
+        parts = {"data": fingerprint.digest(problem.measurement_columns()), **problem.noise_options()}
+        changed_parts = "; ".join(_changed_parts(stored, parts))
         # An earlier release may have read other data from the same files. Then a value must have moved too.
-        if not (has_same_data or (self._is_older and self._is_from_files)):
-            raise _refusal(self._folder, "the data changed")
+        if changed_parts and not (self._is_older and self._is_from_files):
+            raise _refusal(self._folder, changed_parts)
         is_noisy = problem.evaluator.objective.traits.is_noisy
         old = new = result.best_value
         if not (is_noisy or math.isnan(old)) and (self._is_older or not result.value_range):
@@ -82,8 +86,8 @@ class RunCheck:
         if has_moved and self._is_correction(result, new):
             warnings.warn(corrections.caveat(self._folder, change, corrections.RESUME), stacklevel=2)
             return self._evaluated_again(result, new)
-        if not has_same_data:
-            raise _refusal(self._folder, "the data changed")
+        if changed_parts:
+            raise _refusal(self._folder, changed_parts)
         if has_moved and not result.value_range:  # no tolerance settles a value that has a range
             raise _refusal(self._folder, change)
         if is_noisy and self._manifest.get("probes"):

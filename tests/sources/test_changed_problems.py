@@ -1,9 +1,12 @@
 """A stochastic model or a `Host` that has changed since its fit is refused."""
 
+import dataclasses
+
 import pytest
 
 import jaxfit
 from jaxfit.api.opening import opened
+from jaxfit.objective.noise.registry import LAWS
 
 pytestmark = pytest.mark.slow
 
@@ -46,3 +49,22 @@ def test_a_host_with_a_file_added_or_another_script_is_refused(tmp_path):
     (inputs / "second").unlink()
     script.write_text("echo 1$1\n")
     assert_refused(host(), r"the file cost\.sh has changed")
+
+
+def test_other_options_of_a_noise_law_are_refused(tmp_path, monkeypatch):
+    @dataclasses.dataclass(frozen=True)
+    class WithOption(LAWS["laplace"]):
+        width: float = 1.0  # it changes no value, so only the stored options can tell
+
+    def problem(width):
+        seen = jaxfit.Observable("y", noise=0.1, distribution="with_option", options={"width": width})
+        model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, {"y": 1.0})
+        return jaxfit.Problem(
+            model, {"time": [1], "seen": [0.4]}, {"k": (0.1, 3)}, observables={"seen": seen}
+        )
+
+    monkeypatch.setitem(LAWS, "with_option", WithOption)
+    jaxfit.fit(problem(2), "de", max_evals=20, out=tmp_path)
+    assert not opened(jaxfit.load(tmp_path, problem(2))).lack
+    with pytest.raises(jaxfit.InputError, match="another problem: the noise of seen changed"):
+        opened(jaxfit.load(tmp_path, problem(3)))
