@@ -22,7 +22,12 @@ NOTICE = "<!-- Written by scripts/make_reference.py. To change this page, edit t
 INTRODUCTION = """\
 These names are the whole public API. They and the [command line](../command-line.md) keep working in later
 releases. Modules below them, and names that begin with `_`, may change. The package ships its type
-annotations. The examples assume these imports:
+annotations.
+
+Bad input raises [`InputError`](errors.md#inputerror). A `Parameter`, a distribution or a `Stage` raises
+nothing itself: the problem or the model that gets it checks it.
+
+The examples assume these imports:
 
 ```python
 import jax
@@ -52,7 +57,8 @@ RECEIVED = (
     "Evaluation Trajectory Result AnnealResult Profiles Fisher Bootstrap Samples InputError NotSaved".split()
 )
 # These members have public names because jaxfit's other layers use them, but they are not part of the API.
-INTERNAL_MEMBERS = "facts has_point quantiles summary_lines to_columns warnings_about".split()
+INTERNAL_MEMBERS = """facts has_point is_random law parameter_names quantiles summary_lines takes_key times
+to_columns warnings_about""".split()
 
 
 class Entry(NamedTuple):
@@ -157,7 +163,9 @@ def explanation(entry: Entry) -> list[str]:
         paragraphs += ["**Returns**", ": ".join(returned)]
     paragraphs += named_list("Raises", [(error.type_name, error.description) for error in docstring.raises])
     if example := example_text(entry):
-        paragraphs += ["**Example**", f"```pycon\n{example}\n```"]
+        paragraphs.append("**Example**")
+        for part in example.split("\n\n"):
+            paragraphs.append(f"```pycon\n{part}\n```" if part.startswith(">>>") else part)
     return paragraphs
 
 

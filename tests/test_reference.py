@@ -19,6 +19,8 @@ specification.loader.exec_module(make_reference)
 
 # The examples of the other pages compile models, so they are left to the slow tests.
 EVERYDAY_PAGES = ["parameters", "errors"]
+# These only hold their arguments, and raise nothing. The problem or the model that gets one checks it.
+DECLARATIONS = ["Parameter", "Uniform", "LogUniform", "Normal", "LogNormal", "Stage"]
 
 
 def distinct_entries():
@@ -55,7 +57,7 @@ def gaps_of_call(entry):
     has_result = not is_class and inspect.signature(entry.target).return_annotation not in (None, "None")
     if has_result and not entry.docstring.returns:
         yield "no Returns"
-    if names and not entry.docstring.raises:
+    if names and not entry.docstring.raises and entry.name not in DECLARATIONS:
         yield "no Raises"
     if not any(example.want for example in examples_of(entry)):
         yield "no Example that shows its output"
