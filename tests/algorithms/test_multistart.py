@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from driver import assert_same, bowl, search, space_of
 
-from jaxfit.algorithms.base import Abilities, Batch, Ending, Outcome, Request
+from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, Request
 from jaxfit.algorithms.hybrid.multistart import Multistart
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 
 @dataclass(frozen=True)
-class Descent:
+class HalfNewton(Algorithm):
     """Three half Newton steps, so that every row of the table is known in advance."""
 
     abilities = Abilities(needs="residuals")
@@ -41,7 +41,7 @@ class Descent:
         return state[1]
 
 
-METHOD = Multistart(Descent(), 8)
+METHOD = Multistart(HalfNewton(), 8)
 
 
 def run(steps=100, **options):
@@ -85,4 +85,4 @@ def test_the_outcome_is_the_best_search_even_if_others_failed():
 @pytest.mark.parametrize("starts", [0, 2.5, "many", True])
 def test_bad_starts(starts):
     with pytest.raises(InputError, match="starts"):
-        Multistart(Descent(), starts)
+        Multistart(HalfNewton(), starts)
