@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.stored_keys import by_key, restored_tree, stored_keys, tree_by_key
-from jaxfit.runtime.chains.loop import Chains, Walker
+from jaxfit.runtime.chains.loop import AcceptanceRule, Chains, Walker
 from jaxfit.runtime.chains.state_codec import StateCodec
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.store.archive import Archive, Format, damaged, read_archive, write_archive
@@ -30,7 +29,7 @@ class ChainCheckpoint(NamedTuple):
 
     path: Path
     algorithm: str
-    method: RatioSearch  # the dataclass of the algorithm's settings
+    method: AcceptanceRule  # the dataclass of the algorithm's settings
     seed: int
     walker: Walker
     codec: StateCodec
@@ -133,6 +132,6 @@ def _numbers(chains: Chains) -> dict[str, Any]:
     return {"values": chains.values, "best_value": chains.best_value, "control": chains.control}
 
 
-def _settings(method: RatioSearch) -> dict[str, Any]:
+def _settings(method: AcceptanceRule) -> dict[str, Any]:
     """Return the settings by their stored keys, but for `move_size`, as the move is the user's own."""
     return {key: value for key, value in by_key(method).items() if key != "move_size"}

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.compilation import compiled
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import call_for_array, call_user
 from jaxfit.objective.function import as_scalar
-from jaxfit.runtime.chains.loop import Chains, IsLate, unstarted
+from jaxfit.runtime.chains.loop import AcceptanceRule, Chains, IsLate, unstarted
 from jaxfit.runtime.chains.state_codec import is_numeric_array
 from jaxfit.runtime.host.worker_process import JobResult
 
@@ -38,7 +37,7 @@ class CompiledWalker:
         energy: Callable[..., Any],
         state: Any,
         move: Callable[..., Any],
-        method: RatioSearch,
+        method: AcceptanceRule,
         control: Any,
         seed: int,
     ) -> None:

@@ -6,7 +6,6 @@ from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.driver.driver import RunDriver
@@ -16,6 +15,16 @@ _LOOK_EVERY = 0.02  # seconds between two looks at the driver
 
 IsLate = Callable[[], bool]  # whether to give up the evaluations that are under way
 Save = Callable[["Chains"], bool]  # it writes a checkpoint, and returns whether that has worked
+
+
+class AcceptanceRule(Protocol):
+    """What the loop needs of a method, which is a dataclass of settings. It sees energies, never a state."""
+
+    def judge(self, control: Any, values: Any, proposed: Any, chances: Any) -> tuple[Any, Any, Any]:
+        """Return the next control, which moves are accepted, and the replicas' new order or None."""
+
+    def has_ended(self, step: Any, best_value: Any) -> Any:
+        """Return whether the method is done."""
 
 
 class Chains(NamedTuple):
@@ -31,7 +40,7 @@ class Chains(NamedTuple):
 
 
 class Walker(Protocol):
-    """Makes the moves and computes the energies. The method sees only the energies, and never a state."""
+    """Makes the moves and computes the energies."""
 
     kind: str  # "python" or "compiled". They draw different random numbers, so a run keeps to one
     first: Any  # the state at which every replica begins
@@ -66,7 +75,7 @@ def unstarted(walker: Walker, control: Any) -> Chains:
 
 
 def walk(
-    method: RatioSearch, walker: Walker, chains: Chains, driver: RunDriver, save: Save | None
+    method: AcceptanceRule, walker: Walker, chains: Chains, driver: RunDriver, save: Save | None
 ) -> tuple[Chains, str]:
     """Advance the chains until there is a reason to stop, and return them with that reason.
 
@@ -105,7 +114,7 @@ def _evaluations(chains: Chains) -> int:
     return int(np.asarray(chains.evaluation_counts).sum())
 
 
-def _stop_reason(method: RatioSearch, chains: Chains, driver: RunDriver) -> str | None:
+def _stop_reason(method: AcceptanceRule, chains: Chains, driver: RunDriver) -> str | None:
     best_value = float(chains.best_value)
     if driver.is_interrupted:
         return "interrupted"

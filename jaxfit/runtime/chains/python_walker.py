@@ -13,12 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfit.algorithms.annealing.ratio_search import RatioSearch
 from jaxfit.core.errors import Failure, InputError, refuse_traced
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.core.tracing import failing_line
 from jaxfit.objective.function import requires
-from jaxfit.runtime.chains.loop import Chains, IsLate
+from jaxfit.runtime.chains.loop import AcceptanceRule, Chains, IsLate
 from jaxfit.runtime.host.worker_process import JobResult
 from jaxfit.runtime.host.workers import Workers
 
@@ -53,7 +52,7 @@ class PythonWalker:
         energy: Callable[..., Any],
         state: Any,
         move: Callable[..., Any],
-        method: RatioSearch,
+        method: AcceptanceRule,
         seed: int,
         pool: Workers | None,
     ) -> None:
