@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import start_quantiles
 from jaxfit.objective.data.points import as_matrix, read_points
@@ -130,7 +131,8 @@ class _Probe:
         batches = []
         for first in range(0, len(theta), _BATCH):
             rows = theta[first : first + _BATCH]
-            batch = self.problem.evaluate_matrix([""] * len(rows), rows, details=True, batch=_BATCH)
+            with computing_on(self.problem.device or cpu_if_any()):  # too few points to repay a GPU
+                batch = self.problem.evaluator([""] * len(rows), rows, details=True, batch=_BATCH)
             failures = np.array(batch.failure, object)
             batches.append(_Evaluated(batch.value, failures, batch.details.costs, batch.details.predicted))
             if time.perf_counter() > deadline:
