@@ -1,8 +1,10 @@
-"""Each layer imports only from those before it, and importing changes nothing."""
+"""The package's structure: its layers, its imports and its names."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -68,6 +70,37 @@ def test_algorithms_know_no_files_and_no_clocks():
 
 def test_the_run_loop_knows_no_one_algorithm():
     assert {name[2] for name in imports("runtime") if name[:2] == ["jaxfit", "algorithms"]} == {"base"}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports within functions and for type checking count too."""
+    imported = {module_name(path): set() for path in ROOT.glob("jaxfit/*/**/*.py")}
+    for layer in set(LAYERS) - {"models"}:
+        for path, node in nodes(layer):
+            if isinstance(node, ast.ImportFrom):
+                for alias in node.names:
+                    submodule = f"{node.module}.{alias.name}"
+                    imported[module_name(path)].add(submodule if submodule in imported else node.module)
+    assert "jaxfit.runtime.driver.driver" in set().union(*imported.values())
+    graphlib.TopologicalSorter(imported).prepare()  # its CycleError names the circle
+
+
+def test_no_module_imports_a_private_name_of_another():
+    """Ruff's rule SLF001 does the same for attributes."""
+    names = [name for layer in LAYERS for name in imports(layer) if name[0] == "jaxfit"]
+    assert [name for name in names if name[-1].startswith("_") and not name[-1].endswith("__")] == []
+
+
+def test_a_class_name_means_one_thing():
+    layers = set(LAYERS) - {"models"}
+    counts = Counter(
+        node.name for layer in layers for _, node in nodes(layer) if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 UNCHANGED = """
