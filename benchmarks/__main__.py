@@ -26,8 +26,6 @@ NAMES_BY_FOLDER = {
 MODULES = {
     name: f"benchmarks.{folder}.{name}" for folder, names in NAMES_BY_FOLDER.items() for name in names.split()
 }
-MODULES["gpu_offline"] = "benchmarks.gpu_offline"  # HANDOVER
-sys.path.append(str(FOLDER))  # HANDOVER
 
 
 def summary(name: str) -> str:

@@ -21,12 +21,13 @@ def differences(folder: Path) -> dict[str, float]:
     solution = yaml.safe_load((folder / f"_{folder.name}_solution.yaml").read_text())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "nothing reads")
-        evaluation = jaxfit.read_problem(folder / f"_{folder.name}.yaml")._evaluate(None, details=True)
+        problem = jaxfit.read_problem(folder / f"_{folder.name}.yaml")
+        evaluation = problem.definition.evaluate_points(None, details=True)
     expected = pandas.read_csv(folder / solution["simulation_files"][0], sep="\t")["simulation"].to_numpy()
     pairs = {
         "chi2": (evaluation.chi2[0], solution.get("chi2")),
         "llh": (-evaluation.nllh[0], solution.get("llh")),
-        "simulations": (evaluation._details.predicted[0], expected),
+        "simulations": (evaluation.details.predicted[0], expected),
         "unnorm_log_posterior": (-evaluation.value[0], solution.get("unnorm_log_posterior")),
     }
     return {

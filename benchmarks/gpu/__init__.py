@@ -1,1 +1,1 @@
-"""What checks the GPU's kernels on a machine without one."""
+"""Measurements on a GPU, and the stand-ins with which its kernels are checked on a machine without one."""

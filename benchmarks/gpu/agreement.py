@@ -1,41 +1,45 @@
 """How far a GPU's values and derivatives lie from the CPU's, with each solver and in each precision."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
 
+import jaxfit
 from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import computing_on
 from jaxfit.objective.evaluation.gpu_trial import outcome
 from jaxfit.simulate.jobs import Mode
 
 
-def errors(problem, theta, derivative="reverse", stiff=None):
+def errors(
+    problem: jaxfit.Problem, theta: np.ndarray, derivative: str = "reverse", stiff: bool | None = None
+) -> tuple[float, float | None]:
     """The largest relative errors of values and of derivatives; of the latter None for a stochastic model.
 
     They are infinite if other simulations fail, or if all do. By default a large model has no stiff solver.
     """
-    objective, data = problem._points.objective, problem._points.data
+    objective, data = problem.definition.evaluator.objective, problem.definition.evaluator.data
     traits = objective.traits
     mode = Mode(
         derivative if traits.has_derivatives else None,
         not traits.defers_stiff_solver if stiff is None else stiff,
     )
 
-    def on(device):
+    def outcome_on(device: str) -> Any:
         with computing_on(device):
             return jax.device_get(
                 compiled(functools.partial(outcome, objective, mode), data, theta)(data, theta)
             )
 
-    found, expected = on("gpu"), on("cpu")
-    if (found.failure != expected.failure).any() or expected.failure.all():
+    on_gpu, on_cpu = outcome_on("gpu"), outcome_on("cpu")
+    if (on_gpu.failure != on_cpu.failure).any() or on_cpu.failure.all():
         return np.inf, np.inf
-    of_derivatives = _relative(found.derivative, expected.derivative) if mode.derivative else None
-    return _relative(found.value, expected.value), of_derivatives
+    derivative_error = _relative_error(on_gpu.derivative, on_cpu.derivative) if mode.derivative else None
+    return _relative_error(on_gpu.value, on_cpu.value), derivative_error
 
 
-def _relative(found, expected):
-    sizes = np.linalg.norm(expected, axis=1)
-    return float(np.max(np.linalg.norm(found - expected, axis=1) / np.where(sizes > 0, sizes, 1)))
+def _relative_error(on_gpu: np.ndarray, on_cpu: np.ndarray) -> float:
+    sizes = np.linalg.norm(on_cpu, axis=1)
+    return float(np.max(np.linalg.norm(on_gpu - on_cpu, axis=1) / np.where(sizes > 0, sizes, 1)))

@@ -24,7 +24,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from llvmlite import binding as llvm
 
-from gpu.stand_in import SMALL, standing_in_for
+from benchmarks.gpu.stand_in import SMALL, standing_in_for
 from jaxfit.core import cache
 from jaxfit.lanes import run
 from jaxfit.lanes.backends.cpu.native import processor_description
@@ -86,12 +86,12 @@ class Emulator:
         return [raw.view(like.dtype).reshape(like.shape) for raw, like in zip(results, shapes, strict=True)]
 
     def _launch(self, source, kernel, blocks, shapes, *operands):
-        given = [_Buffer(operand) for operand in operands]
-        for buffer, operand in zip(given, operands, strict=True):
+        inputs = [_Buffer(operand) for operand in operands]
+        for buffer, operand in zip(inputs, operands, strict=True):
             buffer.array[...] = operand
-        results = [*map(_Buffer, shapes[:-1]), given[0]]
-        pointers = (ctypes.c_void_p * (len(given) + len(results)))(
-            *(buffer.array.ctypes.data for buffer in given + results)
+        results = [*map(_Buffer, shapes[:-1]), inputs[0]]
+        pointers = (ctypes.c_void_p * (len(inputs) + len(results)))(
+            *(buffer.array.ctypes.data for buffer in inputs + results)
         )
         shared = re.search(r"^@shared = .* \[(\d+) x i64\]", source.text[: 10**6], re.MULTILINE)
         way = max(self.way, Way.COROUTINES) if source.layout == Layout.WARP else self.way
@@ -108,7 +108,7 @@ class Emulator:
             )
         if not in_step:
             raise RuntimeError("some threads of a warp ended while others waited at a barrier")
-        if not all(buffer.is_intact() for buffer in given + results):
+        if not all(buffer.is_intact() for buffer in inputs + results):
             raise RuntimeError("the kernel wrote beside a buffer")
         return tuple(buffer.array.ravel().view(np.uint8) for buffer in results)
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfit
-from gpu import agreement, problems
-from gpu.emulator import emulating, float64_operations
+from benchmarks.gpu import agreement, problems
+from benchmarks.gpu.emulator import emulating, float64_operations
 from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import computing_on, in_blocks
 from jaxfit.core.errors import Failure
@@ -21,13 +21,16 @@ from jaxfit.objective.protocol import Members
 POPULATIONS = {"near the optimum": problems.near_nominal, "across the bounds": problems.across_bounds}
 LONGEST_CALL = 1  # seconds, after which no larger population is tried
 LEAST_GROWTH = 4  # on a GPU, of the seconds from one size to the next, which shows that the card is full
-TARGETS = {"gap-gene": 90_000}  # any other problem's is this much above its nominal value:
-MARGIN = 0.1
+TARGETS = {"gap-gene": 90_000}
+MARGIN = 0.1  # any other problem's target is this much above its nominal value
 
 
 def evaluation(problem, theta, stiff=True):
-    """A call that gives the members' values and failures, with its arguments already on the device."""
-    objective = problem._points.objective
+    """Compiles for populations shaped like `theta`. The result takes one, and returns the call to time.
+
+    That call gives the members' values and failures. Its arguments are on the device already.
+    """
+    objective = problem.definition.evaluator.objective
     sizes = {"row_bytes": objective.traits.member_bytes, "jobs_in_row": objective.traits.member_jobs}
 
     def evaluate(data, theta):
@@ -37,10 +40,10 @@ def evaluation(problem, theta, stiff=True):
 
         return in_blocks(of_block, theta, **sizes)
 
-    program = compiled(evaluate, problem._points.data, theta)
+    program = compiled(evaluate, problem.definition.evaluator.data, theta)
 
     def with_points(theta):
-        arguments = jax.device_put((problem._points.data, theta))
+        arguments = jax.device_put((problem.definition.evaluator.data, theta))
         return lambda: jax.block_until_ready(program(*arguments))
 
     return with_points
@@ -48,7 +51,7 @@ def evaluation(problem, theta, stiff=True):
 
 def rates(problem, device, sizes):
     """Members a second, at the problem's own tolerance. Both populations share each compiled program."""
-    populations, before = dict(POPULATIONS), dict.fromkeys(POPULATIONS, math.inf)
+    populations, previous_seconds = dict(POPULATIONS), dict.fromkeys(POPULATIONS, math.inf)
     for size in sizes:
         if not populations:
             return
@@ -62,9 +65,9 @@ def rates(problem, device, sizes):
                 seconds = _seconds(call)
                 if seconds < LONGEST_CALL:
                     seconds = min(_seconds(call), _seconds(call))
-                elif device == "cpu" or seconds > LEAST_GROWTH * before[name]:
+                elif device == "cpu" or seconds > LEAST_GROWTH * previous_seconds[name]:
                     del populations[name]
-                before[name] = seconds
+                previous_seconds[name] = seconds
                 yield {"population": name, "members": size, "rate": size / seconds}
 
 
@@ -74,8 +77,8 @@ def _seconds(call):
     return time.perf_counter() - began
 
 
-def stock_rates(problem, device, sizes):
-    """Those of `vmap(diffeqsolve)`, with an implicit solver only if the problem is stiff at its optimum."""
+def diffrax_rates(problem, device, sizes):
+    """The rates of `vmap(diffeqsolve)`, with an implicit solver if the problem is stiff at its optimum."""
     theta = problems.near_nominal(problem, 16)
     with computing_on("cpu"):
         _, failure = evaluation(problem, theta, stiff=False)(theta)()
@@ -89,7 +92,7 @@ def errors(problem):
 
 
 def operations(problem):
-    """Of one member near the optimum, counted in the emulator."""
+    """The float64 operations of one member near the optimum, counted in the emulator."""
     theta = problems.near_nominal(problem, 8)
 
     def evaluate():
@@ -100,7 +103,7 @@ def operations(problem):
 
 
 def time_to_target(problem, device, name, seconds):
-    """Without the time for compiling. Seeds run until the process is ended, or three have."""
+    """The seconds of a fit without its compiling, for three seeds or until the process is ended."""
     target = TARGETS.get(name) or problem.replace(device="cpu").evaluate().value + MARGIN
     for seed in range(3):
         result = jaxfit.fit(
@@ -112,12 +115,12 @@ def time_to_target(problem, device, name, seconds):
 
 
 MEASUREMENTS = {
-    function.__name__: function for function in (rates, stock_rates, errors, operations, time_to_target)
+    function.__name__: function for function in (rates, diffrax_rates, errors, operations, time_to_target)
 }
 
 if __name__ == "__main__":
-    order = json.loads(sys.argv[1])
-    with emulating(optimise=True) if order["emulate"] else contextlib.nullcontext():
-        measure = MEASUREMENTS[order["measurement"]]
-        for found in measure(problems.load(order["problem"]), *order["arguments"]):
-            print(json.dumps(found), flush=True)
+    request = json.loads(sys.argv[1])
+    with emulating(optimise=True) if request["emulate"] else contextlib.nullcontext():
+        measure = MEASUREMENTS[request["measurement"]]
+        for record in measure(problems.load(request["problem"]), *request["arguments"]):
+            print(json.dumps(record), flush=True)

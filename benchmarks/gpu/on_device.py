@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 
 from benchmarks.common import harness
 from benchmarks.common.report import Report
-from gpu.measurements import POPULATIONS
-from gpu.stand_in import SMALL
+from benchmarks.gpu.measurements import POPULATIONS
+from benchmarks.gpu.stand_in import SMALL
 from jaxfit.core.device_rule import find_gpus
 
 PROBLEMS = ["Boehm", "three-step", "Elowitz", "Weber", "Zheng", "Bachmann", "gap-gene"]
@@ -63,9 +63,13 @@ class Measurer:
         With `cores`, it runs on those cores and sees no GPU.
         """
         request = {"measurement": measurement, "problem": self.problem, "arguments": arguments}
-        command = [sys.executable, "-m", "gpu.measurements", json.dumps(request | {"emulate": self.emulate})]
+        command = [
+            sys.executable,
+            "-m",
+            "benchmarks.gpu.measurements",
+            json.dumps(request | {"emulate": self.emulate}),
+        ]
         environment = dict(os.environ)
-        environment["PYTHONPATH"] = str(harness.ROOT / "benchmarks")  # HANDOVER
         if cores:
             command = ["taskset", "--cpu-list", ",".join(map(str, cores)), *command]
             environment["JAX_PLATFORMS"] = "cpu"
@@ -87,7 +91,7 @@ class Measurer:
             errors=self.measure("errors", share=1),
             rates=self.measure("rates", "gpu", self.sizes, share=0.4),
             seconds_to_target=self.time_to_target("gpu", share=0.6),
-            diffrax_rates=self.measure("stock_rates", "gpu", self.sizes[:3], share=1),
+            diffrax_rates=self.measure("diffrax_rates", "gpu", self.sizes[:3], share=1),
         )
 
     def on_one_core(self, core: int) -> OneCoreFigures:

@@ -1,6 +1,7 @@
 """Lets the CPU stand in for a card: jaxfit then chooses, sizes and traces its work as it would there."""
 
 import contextlib
+from collections.abc import Iterator
 from unittest import mock
 
 from jaxfit.core import device_rule, devices
@@ -12,16 +13,16 @@ SMALL = Card("a small stand-in", (9, 0), 2, 2**28)  # a CPU can fill it in a tes
 
 
 @contextlib.contextmanager
-def standing_in_for(card):
+def standing_in_for(card: Card) -> Iterator[None]:
     """Within this, `device="gpu"` gives the CPU's devices, described as that card.
 
     Of several forced host devices, the first stays the CPU, so that arrays have to move as they really would.
     """
-    everything = devices.find_placement("cpu")
-    cpu = everything._replace(devices=everything.devices[:1])
-    gpus = devices.Placement("gpu", everything.devices[1:] or everything.devices, card)
+    host = devices.find_placement("cpu")
+    cpu = host._replace(devices=host.devices[:1])
+    gpus = devices.Placement("gpu", host.devices[1:] or host.devices, card)
 
-    def find_placement(kind):
+    def find_placement(kind: str) -> devices.Placement:
         return gpus if kind == "gpu" else cpu
 
     with (

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 
-sys.path.append(str(Path(__file__).parents[2]))  # HANDOVER
 from benchmarks.__main__ import MODULES
 
 ROOT = Path(__file__).parents[2]

@@ -1,9 +1,5 @@
 """The race's arithmetic, on made-up runs that can be worked out by hand."""
 
-import sys  # HANDOVER
-from pathlib import Path  # HANDOVER
-
-sys.path.append(str(Path(__file__).parents[2]))  # HANDOVER
 from benchmarks.race import summary
 from benchmarks.race.runs import RunOutcome, RunSpec
 

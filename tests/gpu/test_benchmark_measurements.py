@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gpu import measurements
+from benchmarks.gpu import measurements
 
 
 def test_neither_assembling_nor_one_costly_job_ends_the_sizes(monkeypatch):
@@ -23,5 +23,5 @@ def test_neither_assembling_nor_one_costly_job_ends_the_sizes(monkeypatch):
     monkeypatch.setattr(measurements, "POPULATIONS", {"any": lambda problem, size: size})
     monkeypatch.setattr(measurements, "computing_on", contextlib.nullcontext)
     monkeypatch.setattr(measurements, "time", SimpleNamespace(perf_counter=lambda: clock.seconds))
-    rates = [found["rate"] for found in measurements.rates(None, "gpu", [100, 1000, 10_000, 100_000])]
+    rates = [record["rate"] for record in measurements.rates(None, "gpu", [100, 1000, 10_000, 100_000])]
     assert rates == pytest.approx([50, 500, 1000])

@@ -10,7 +10,7 @@ import pytest
 from jaxfit.sources.problems import BUILT_IN
 
 pytestmark = pytest.mark.slow
-SCRIPT = Path(__file__).parents[2] / "benchmarks" / "gpu_offline.py"
+ROOT = Path(__file__).parents[2]
 
 
 def compiled(tmp_path, *words):
@@ -18,7 +18,8 @@ def compiled(tmp_path, *words):
     if not Path(sys.prefix, "cuda-tools").is_dir():
         pytest.skip("the compilers for CUDA are absent: run scripts/install_cuda_tools.py")
     environment = os.environ | {"JAXFIT_RESULTS": str(tmp_path), "XLA_FLAGS": ""}
-    done = subprocess.run([sys.executable, SCRIPT, *words], env=environment, capture_output=True, text=True)
+    command = [sys.executable, "-m", "benchmarks", "gpu_offline", *words]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and "Faults: none." in done.stdout, done.stdout + done.stderr
     header, *rows = (line[2:-2].split(" | ") for line in done.stdout.splitlines() if line.startswith("| "))
     return [dict(zip(header, row, strict=True)) for row in rows]

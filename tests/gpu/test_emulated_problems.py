@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxfit
-from gpu import agreement, problems
-from gpu.emulator import Way, emulating
+from benchmarks.gpu import agreement, problems
+from benchmarks.gpu.emulator import Way, emulating
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.lanes.backends.cuda.layouts import Layout
 from jaxfit.sources.problems import BUILT_IN
@@ -53,9 +53,9 @@ def test_gap_genes_on_real_threads():
     problem = problems.load("gap-gene", rtol=1e-2, atol=1e-2, device="cpu")
     points = dict(zip(problem.parameters, problems.near_nominal(problem, 2).T, strict=True))
     with emulating(way=Way.THREADS) as emulator:
-        found = problem.replace(device="gpu").evaluate(points).value
+        actual = problem.replace(device="gpu").evaluate(points).value
     assert Layout.WARP in {source.layout for source in emulator.launched}
-    np.testing.assert_allclose(found, problem.evaluate(points).value, rtol=1e-12)
+    np.testing.assert_allclose(actual, problem.evaluate(points).value, rtol=1e-12)
 
 
 def test_a_state_that_decays_into_subnormal_numbers_keeps_a_finite_logarithm():
@@ -95,9 +95,9 @@ def test_a_sample_of_the_sbml_suite(shared, position):
     times = np.linspace(0, 2, 5)
     expected = jaxfit.read_problem(folder / "model.xml").simulate(times=times)
     with emulating() as emulator:
-        found = jaxfit.read_problem(folder / "model.xml", device="gpu").simulate(times=times)
+        actual = jaxfit.read_problem(folder / "model.xml", device="gpu").simulate(times=times)
     assert emulator.launched
-    np.testing.assert_allclose(found.to_numpy(float), expected.to_numpy(float), rtol=1e-12)
+    np.testing.assert_allclose(actual.to_numpy(float), expected.to_numpy(float), rtol=1e-12)
 
 
 @pytest.mark.parametrize(("name", "target"), [("gap-gene", 108330), ("Boehm", 138.222 + 0.1)])

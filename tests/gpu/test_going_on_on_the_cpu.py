@@ -12,8 +12,8 @@ import pytest
 from jax.scipy.special import gammaln
 
 import jaxfit
-from gpu.emulator import Emulator, emulating
-from gpu.stand_in import SMALL
+from benchmarks.gpu.emulator import Emulator, emulating
+from benchmarks.gpu.stand_in import SMALL
 from jaxfit.analysis.diagnostics.kernel_check import kernel_failure
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on, platform

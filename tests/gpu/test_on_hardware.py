@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfit
-from gpu import agreement, problems
+from benchmarks.gpu import agreement, problems
 from jaxfit.core.device_rule import find_gpus
 from jaxfit.sources.problems import BUILT_IN
 

@@ -11,8 +11,8 @@ SCRIPT = """
 import sys, warnings
 import numpy as np
 import jaxfit
-from gpu import problems
-from gpu.emulator import Emulator, emulating
+from benchmarks.gpu import problems
+from benchmarks.gpu.emulator import Emulator, emulating
 
 launch, jobs = Emulator._launch, []
 
@@ -24,8 +24,8 @@ on_cpu = problems.load("phosphorelay", device="cpu", solver="tsit5")
 points = dict(zip(on_cpu.parameters, problems.near_nominal(on_cpu, 300).T))
 Emulator._launch = counted
 with emulating():
-    found = on_cpu.replace(device="gpu").evaluate(points).value
-np.testing.assert_allclose(found, on_cpu.evaluate(points).value, rtol=1e-12)
+    actual = on_cpu.replace(device="gpu").evaluate(points).value
+np.testing.assert_allclose(actual, on_cpu.evaluate(points).value, rtol=1e-12)
 print(max(jobs))
 
 warnings.simplefilter("error", UserWarning)
@@ -44,7 +44,7 @@ np.testing.assert_allclose(slope, 2 * (3 * decayed - [1.5, 0.75]) @ decayed, rto
 @pytest.mark.slow
 def test_each_of_three_cards_gets_a_part_of_the_members_and_a_fit_goes_on_on_the_cpu(tmp_path):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
-    folder, environment = Path(__file__).parents[2] / "benchmarks", os.environ | {"XLA_FLAGS": flags}
+    folder, environment = Path(__file__).parents[2], os.environ | {"XLA_FLAGS": flags}
     printed = subprocess.check_output(
         [sys.executable, "-c", SCRIPT, tmp_path / "run"], cwd=folder, env=environment, timeout=300
     )

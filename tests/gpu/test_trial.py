@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxfit
-from gpu.stand_in import SMALL, standing_in_for
+from benchmarks.gpu.stand_in import SMALL, standing_in_for
 from jaxfit.core import cards
 from jaxfit.core.devices import computing_on
 from jaxfit.objective.evaluation import gpu_trial
@@ -28,7 +28,9 @@ def is_tried(problem, k, change=lambda found: found):
         patch.setattr(
             gpu_trial, "_require_agreement", lambda found, rest: compared.append(compare(change(found), rest))
         )
-        gpu_trial.try_gpu(problem._points.objective, problem._points.data, np.array([[k]]), Mode())
+        gpu_trial.try_gpu(
+            problem.definition.evaluator.objective, problem.definition.evaluator.data, np.array([[k]]), Mode()
+        )
     return bool(compared)
 
 

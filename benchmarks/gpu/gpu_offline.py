@@ -13,60 +13,65 @@ from pathlib import Path
 sys.path.append(str(Path(sys.prefix, "cuda-tools")))
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAXFIT_CACHE": ""}
 
-import harness
-from gpu import offline, problems
-from gpu.generation import programs_of_a_generation
-from gpu.stand_in import H100, RTX_4090, standing_in_for
+from benchmarks.common import harness
+from benchmarks.common.report import Report
+from benchmarks.gpu import cross_compiling, problems
+from benchmarks.gpu.cross_compiling import Assembled, Counts
+from benchmarks.gpu.generation import Program, programs_of_a_generation
+from benchmarks.gpu.stand_in import H100, RTX_4090, standing_in_for
+from jaxfit.core.cards import Card
 from jaxfit.core.devices import computing_on
 from jaxfit.core.topics import Caveat
 from jaxfit.sources.problems import BUILT_IN
-from report import Report
 
 CARDS = {"H100": H100, "RTX-4090": RTX_4090}
 PUBLISHED = ["Boehm", "Elowitz", "Weber", "Zheng", "Bachmann"]
-MOST_WAITS = 3  # in a generation, with the one for its status
+MAX_WAITS = 3  # in a generation, with the one for its status
 LIBRARIES = ("cublas", "cusolver", "cudnn", "callback")
 
 
-def compile_program(card, program):
+def compile_program(card: Card, program: Program) -> tuple[Counts, list[Assembled], float]:
     """Its counts, its assembled kernels, and the seconds from tracing to the card's machine code."""
     began = time.perf_counter()
-    text = offline.compiled_text(card, program.function, *program.arguments)
+    text = cross_compiling.compiled_text(card, program.function, *program.arguments)
     seconds = time.perf_counter() - began
-    kernels = [offline.assembled(card, kernel) for kernel in offline.kernels_in(text)]
-    return offline.counts(text), kernels, seconds + sum(kernel.seconds for kernel in kernels)
+    kernels = [cross_compiling.assembled(card, kernel) for kernel in cross_compiling.kernels_in(text)]
+    return cross_compiling.counts(text), kernels, seconds + sum(kernel.seconds for kernel in kernels)
 
 
-def faults_of(part, counts, kernels):
+def faults_of(part: str, counts: Counts, kernels: list[Assembled]) -> list[str]:
+    """What would make this part of a generation slow on a GPU."""
     faults = [f"calls {target}" for target in counts.calls if any(name in target for name in LIBRARIES)]
     if part == "step":
         # A loop waits in each of its turns. The one wait for the status is not in the program.
-        return ["waits too often"] if counts.loops or counts.branches + 1 > MOST_WAITS else []
+        return ["waits too often"] if counts.loops or counts.branches + 1 > MAX_WAITS else []
     if counts.loops or counts.branches:
         faults.append("waits for the host")
     return faults if kernels else [*faults, "has no kernel"]
 
 
-def check(report, name, card_name, algorithm, parts, stiff):
+def check(
+    report: Report, name: str, card_name: str, algorithm: str, parts: list[str], stiff: bool | None
+) -> list[str]:
     """Prints a row for each part of a generation, and returns the faults."""
     card, faults = CARDS[card_name], []
     with standing_in_for(card), computing_on("gpu"):
         programs = programs_of_a_generation(problems.load(name), algorithm, stiff=stiff, max_time=600)
-        for part in filter(programs.__contains__, parts):
+        for part in [part for part in parts if part in programs]:
             counts, kernels, seconds = compile_program(card, programs[part])
             faults += [
                 f"{name}: the {part} of {algorithm} {fault}" for fault in faults_of(part, counts, kernels)
             ]
             cells = {"problem": name, "card": card_name, "method": algorithm, "part": part}
             cells |= {"launches": counts.launches, "waits": counts.loops + counts.branches}
-            for column, field in {"registers": 0, "spilled bytes": 1, "shared bytes": 2}.items():
-                cells[column] = ", ".join(str(kernel[field]) for kernel in kernels)
+            for field in ("registers", "spilled_bytes", "shared_bytes"):
+                cells[field.replace("_", " ")] = ", ".join(str(getattr(kernel, field)) for kernel in kernels)
             report.row(cells | {"cold compile, s": seconds})
     return faults
 
 
-def main() -> int:
-    parser = harness.arguments(__doc__, cap=3600)
+def main() -> bool:
+    parser = harness.make_parser(__doc__, cap=3600)
     parser.add_argument("problems", nargs="*", help="built-in or published ones; by default many of both")
     parser.add_argument("--cards", nargs="+", choices=CARDS, default=list(CARDS))
     parser.add_argument("--methods", nargs="+", default=["auto"])
@@ -84,7 +89,3 @@ def main() -> int:
                 faults += check(report, name, card, method, options.parts, options.stiff)
     report.say(f"Faults: {'; '.join(faults) or 'none'}.")
     return bool(faults)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
