@@ -5,7 +5,7 @@ from jaxfit import models as models  # type: ignore[attr-defined, unused-ignore]
 from jaxfit import plot as plot
 from jaxfit.analysis.bootstrap import Bootstrap as Bootstrap
 from jaxfit.analysis.fisher import Fisher as Fisher
-from jaxfit.analysis.profile.profiles import Profiles as Profiles
+from jaxfit.analysis.profiles import Profiles as Profiles
 from jaxfit.analysis.sampling.samples import Samples as Samples
 from jaxfit.api.annealing import anneal as anneal
 from jaxfit.api.annealing_result import AnnealResult as AnnealResult

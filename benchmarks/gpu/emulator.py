@@ -28,7 +28,7 @@ from benchmarks.gpu.stand_in import SMALL, standing_in_for
 from jaxfit.core import cache
 from jaxfit.lanes import run
 from jaxfit.lanes.backends.cpu.native import processor_description
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 
 _IN_C = {
     "llvm.nvvm.read.ptx.sreg.tid.x": "thread_number",
@@ -94,7 +94,7 @@ class Emulator:
             *(buffer.array.ctypes.data for buffer in inputs + results)
         )
         shared = re.search(r"^@shared = .* \[(\d+) x i64\]", source.text[: 10**6], re.MULTILINE)
-        way = max(self.way, Way.COROUTINES) if source.layout == Layout.WARP else self.way
+        way = max(self.way, Way.COROUTINES) if source.layout == ThreadLayout.WARP else self.way
         with _one_at_a_time:
             self.launched.append(source)
             in_step = _runtime().launch(
@@ -139,7 +139,7 @@ def float64_operations(work):
     """Those that the kernels execute in `work()`. A fused multiply-add counts as two, as in a data sheet."""
     executed = ctypes.c_long.in_dll(_runtime(), "operations")
     executed.value = 0
-    with emulating(layout=Layout.MEMORY) as emulator:
+    with emulating(layout=ThreadLayout.MEMORY) as emulator:
         emulator.edit = _counting
         work()
     return executed.value

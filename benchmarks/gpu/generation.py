@@ -10,8 +10,9 @@ import numpy as np
 
 import jaxfit
 from jaxfit.fitting import search
+from jaxfit.runtime.evaluators.base import shapes_of
 from jaxfit.runtime.search import generations
-from jaxfit.runtime.search.programs import shapes_of
+from jaxfit.runtime.search.local_islands import SearchPlan
 
 
 class Program(NamedTuple):
@@ -34,11 +35,11 @@ def programs_of_a_generation(problem, algorithm="auto", *, stiff=None, **options
         options: Of `fit` or `minimize`.
     """
 
-    def describe(job, *_):
-        raise _Described(_programs(job, stiff))
+    def describe(plan, *_):
+        raise _Described(_programs(plan, stiff))
 
     try:
-        with mock.patch.object(search, "run", describe):
+        with mock.patch.object(search, "Search", describe):
             if isinstance(problem, tuple):
                 jaxfit.minimize(*problem, algorithm, device="gpu", **options)
             else:
@@ -48,23 +49,24 @@ def programs_of_a_generation(problem, algorithm="auto", *, stiff=None, **options
     raise AssertionError("the fit ran")
 
 
-def _programs(job, stiff):
-    methods, space = job.stages[0].algorithms, shapes_of(job.space)
+def _programs(plan: SearchPlan, stiff: bool | None) -> dict[str, Program]:
+    """Follows `CompiledEvaluator.prepare`, but only traces: the CPU cannot compile a card's kernels."""
+    algorithms, space = plan.stages[0].algorithms, shapes_of(plan.space)
     begun = {
-        method: jax.eval_shape(functools.partial(generations.begin, method), np.int64(0), space)
-        for method in set(methods)
+        algorithm: jax.eval_shape(functools.partial(generations.begin, algorithm), np.int64(0), space)
+        for algorithm in set(algorithms)
     }
-    first, is_alone = methods[0], len(methods) == 1
-    run, posted = begun[first]
-    evaluator = job.evaluators.make(first, is_alone)
-    evaluator._posted = posted if is_alone else tuple(begun[method][1] for method in methods)
+    first, is_alone = algorithms[0], len(algorithms) == 1
+    state, request = begun[first]
+    evaluator = plan.evaluators.make(first, is_alone)
+    evaluator._request = request if is_alone else tuple(begun[algorithm][1] for algorithm in algorithms)
     traits = evaluator._objective.traits
     functions = evaluator._functions(not traits.defers_stiff_solver if stiff is None else stiff)
-    arguments = shapes_of((evaluator._setting, evaluator._sampled(evaluator._posted)))
+    arguments = shapes_of((evaluator._setting, evaluator._sampled(evaluator._request)))
     answer = jax.eval_shape(functions.answer, *arguments)
     programs = {"evaluation": Program(functions.answer, arguments)}
     by_adjoint = (functions if is_alone else functions._compiled).always_adjoint
-    if posted.derivatives and traits.has_derivatives and evaluator._setting.refines and not by_adjoint:
+    if request.derivatives and traits.has_derivatives and evaluator._setting.refines and not by_adjoint:
         programs["refinement"] = Program(functions.refine, (*arguments, answer))
-    arguments = run, posted, answer if is_alone else answer[0], space, shapes_of(generations.StepControl())
+    arguments = state, request, answer if is_alone else answer[0], space, shapes_of(generations.StepControl())
     return programs | {"step": Program(functools.partial(generations.step, first), arguments)}

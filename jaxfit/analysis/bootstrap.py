@@ -43,7 +43,7 @@ from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 from jaxfit.objective.likelihood.terms import Data, for_each_model
 from jaxfit.objective.protocol import Members, Values
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -326,7 +326,7 @@ def _refit(
 ) -> np.ndarray:
     """Fit each row of `data` until the driver says to stop, and return the table of the refits that ended."""
     row_parameter = {"": Parameter(0, 2**40, integer=True)}
-    setting = Setting(*search_space(landscape.parameters | row_parameter), jax.device_put(data))
+    setting = EvaluationInputs(*search_space(landscape.parameters | row_parameter), jax.device_put(data))
     searches, refits = Searches(landscape, len(numbers), _iterate_replicates, setting), []
     searches.adapt_tolerance(factor * best.value)
 
@@ -366,6 +366,6 @@ def _data_in_rows(data: Any, rows: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows.astype(int)] if jnp.ndim(leaf) == 2 else leaf, data)
 
 
-def _iterate_replicates(evaluator: Compiled, *args: Any) -> Any:
+def _iterate_replicates(evaluator: BatchFunctions, *args: Any) -> Any:
     objective: Any = _ReplicatedObjective(evaluator.objective)
-    return iterate(Compiled(objective, evaluator.stiff), *args)
+    return iterate(BatchFunctions(objective, evaluator.stiff), *args)

@@ -66,7 +66,7 @@ def same_optimum(fitted: Fitted) -> float:
     return fitted.value + tolerance
 
 
-def other_answer(result: Result) -> str:
+def other_optimum_hint(result: Result) -> str:
     """Return a hint if a search has ended at the best value far from the best parameters."""
     best, parameters = result.best_parameters, result.origin.parameters or {}
     max_value = result.best_value + _value_tolerance(result)
@@ -87,7 +87,7 @@ def other_answer(result: Result) -> str:
     return ""
 
 
-def finds(fitted: Fitted) -> tuple[int, int]:
+def count_independent_finds(fitted: Fitted) -> tuple[int, int]:
     """Return how many independent searches have ended at the best value, and how many there were."""
     starts, max_value = list(fitted.result.details.starts), same_optimum(fitted)
     if fitted.result.algorithm == "auto":
@@ -119,7 +119,7 @@ def _began_near_best(fitted: Fitted, start: Start) -> bool:
     return bool(shares and np.median(shares) < _NEAR_BEST)
 
 
-def of_fit(fitted: Fitted) -> list[Concern]:
+def concerns_about(fitted: Fitted) -> list[Concern]:
     """Return the concerns about the fit itself, in the order of the report."""
     checks = _ending, _one_sided_residuals, _bounds, _single_find, _failures, _held_out_conditions
     return [concern for check in checks for concern in check(fitted)]
@@ -158,7 +158,7 @@ def _bounds(fitted: Fitted) -> Iterator[Concern]:
 
 
 def _single_find(fitted: Fitted) -> Iterator[Concern]:
-    successes, searches = finds(fitted)
+    successes, searches = count_independent_finds(fitted)
     if successes == 1:
         cause = "The run records only one independent search"
         if searches > 1:

@@ -27,7 +27,7 @@ class Fitted(NamedTuple):
         parameters: The parameters as the fit had them, with its own bounds and fixed values.
         problem: What was fitted, if that was a `Problem`.
         function: What was fitted, if that was the function of `minimize`.
-        lack: If neither can be had, the message that says why. Reading `objective` then raises it.
+        missing_reason: If neither can be had, the message that says why. Reading `objective` then raises it.
         folder: The run's folder, if it has one.
     """
 
@@ -35,7 +35,7 @@ class Fitted(NamedTuple):
     parameters: Mapping[str, Parameter]
     problem: ProblemDefinition | None
     function: Any = None
-    lack: str = ""
+    missing_reason: str = ""
     folder: str | None = None
 
     @property
@@ -60,8 +60,8 @@ class Fitted(NamedTuple):
 
     @property
     def objective(self) -> Any:
-        if self.lack:
-            raise InputError(self.lack)
+        if self.missing_reason:
+            raise InputError(self.missing_reason)
         return self.problem.evaluator.objective if self.problem else self.function
 
     @property

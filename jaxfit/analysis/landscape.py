@@ -24,7 +24,7 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.space import search_space
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 # These three distances are shares of a parameter's `resolution`.
 _HESSIAN_STEP = 1e-4  # between the gradients whose differences give the Hessian of a plain cost
@@ -73,7 +73,7 @@ class Landscape:
             name: parameter if name in self.names else Parameter(value, value, prior=parameter.prior)
             for (name, parameter), value in zip(fitted.parameters.items(), fitted.theta.tolist(), strict=True)
         }
-        self.setting = Setting(*search_space(self.parameters), jax.device_put(fitted.data))
+        self.setting = EvaluationInputs(*search_space(self.parameters), jax.device_put(fitted.data))
         self._host_setting = jax.device_get(self.setting)  # for programs on another device than the analysis
         self.space, self.layout = self._host_setting.space, self._host_setting.layout
         self.best = self.from_linear(fitted.theta[self.layout.free])
@@ -162,7 +162,7 @@ class Landscape:
         stiff = self._stiff or (key, True) in programs
         if (key, stiff) not in programs:
             # A strong reference would keep the objective, and so its programs, alive for ever.
-            evaluator = Compiled(weakref.proxy(self.objective), stiff)
+            evaluator = BatchFunctions(weakref.proxy(self.objective), stiff)
             programs[key, stiff] = compiled(functools.partial(program, evaluator), *args, use=Use.OFTEN)
         result, counts = programs[key, stiff](*args)
         counts = np.asarray(counts)
@@ -189,7 +189,9 @@ class Landscape:
 
         def derivatives_at(points: np.ndarray) -> Any:
             program = _exact_derivatives if exact else _derivatives
-            with self.fitted.computing(None, Compiled(self.objective, True).derivative if exact else None):
+            with self.fitted.computing(
+                None, BatchFunctions(self.objective, True).derivative if exact else None
+            ):
                 return jax.device_get(self.run(program, self._host_setting, points))
 
         if traits.has_residuals:
@@ -233,7 +235,9 @@ class Landscape:
         return Local(x, float(value), gradient[free] * dtheta_dx, curvature)
 
 
-def _values(evaluator: Compiled, setting: Setting, x: Array, active: Array) -> tuple[Array, Array]:
+def _values(
+    evaluator: BatchFunctions, setting: EvaluationInputs, x: Array, active: Array
+) -> tuple[Array, Array]:
     reply, evaluation_counts = evaluator.values(setting, Batch.tight(x, active))
     return reply.values, evaluation_counts
 
@@ -251,13 +255,15 @@ class _WithFisherInformation:
         return self._objective.local_model(data, features)[0], self._objective.information(data, features)
 
 
-def _derivatives(evaluator: Compiled, setting: Setting, x: Array, exact: bool = False) -> tuple[Any, Array]:
+def _derivatives(
+    evaluator: BatchFunctions, setting: EvaluationInputs, x: Array, exact: bool = False
+) -> tuple[Any, Array]:
     objective: Any = _WithFisherInformation(evaluator.objective)
-    return Compiled(objective, evaluator.stiff).derivatives(setting, Batch.tight(x), exact)
+    return BatchFunctions(objective, evaluator.stiff).derivatives(setting, Batch.tight(x), exact)
 
 
 _exact_derivatives = functools.partial(_derivatives, exact=True)
 
 
-def _lacks_derivatives(evaluator: Compiled, setting: Setting, x: Array) -> tuple[Array, Any]:
+def _lacks_derivatives(evaluator: BatchFunctions, setting: EvaluationInputs, x: Array) -> tuple[Array, Any]:
     return evaluator.lacks_derivatives(setting, Batch.tight(x)).any(), np.zeros(len(Failure), int)

@@ -37,7 +37,7 @@ def estimated_noise(fitted: Fitted, observations: Observations) -> float | None:
 
 def one_sided(fitted: Fitted) -> list[OneSided]:
     """Apply `one_sided_among` to the measurements that a fit has used."""
-    if fitted.lack or not (fitted.problem and fitted.objective.count):
+    if fitted.missing_reason or not (fitted.problem and fitted.objective.count):
         return []
     if any(part.has_user_objective for part in fitted.problem.components.values()):
         return []  # such a function may compare the data in a way of its own

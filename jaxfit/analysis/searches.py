@@ -28,7 +28,7 @@ from jaxfit.core.cards import UNKNOWN_CARD
 from jaxfit.core.devices import Placement, placement
 from jaxfit.core.errors import InputError
 from jaxfit.objective.protocol import ObjectiveTraits
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 _MAX_ITERATIONS = 300
 _MAX_RETRIES = 3
@@ -108,7 +108,11 @@ def work_of_searches(fitted: Fitted, tasks: int, iterations_per_task: int) -> de
 
 
 def iterate(
-    evaluator: Compiled, setting: Setting, states: DescentState, inputs: LaneInputs, tolerance: Any
+    evaluator: BatchFunctions,
+    setting: EvaluationInputs,
+    states: DescentState,
+    inputs: LaneInputs,
+    tolerance: Any,
 ) -> tuple[DescentState, Array]:
     """Take one iteration in all lanes: derivatives where a search has moved, and then its trial steps."""
     descent, space, traits = Descent(tolerance, _MAX_ITERATIONS), setting.space, evaluator.traits
@@ -145,7 +149,11 @@ class Searches:
     """
 
     def __init__(
-        self, landscape: Landscape, tasks: int, program: Callable = iterate, setting: Setting | None = None
+        self,
+        landscape: Landscape,
+        tasks: int,
+        program: Callable = iterate,
+        setting: EvaluationInputs | None = None,
     ) -> None:
         self.landscape, self._program, self._setting = landscape, program, setting or landscape.setting
         self._lower, self._upper = jax.device_get((self._setting.space.lower, self._setting.space.upper))

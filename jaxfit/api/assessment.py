@@ -13,7 +13,7 @@ from jaxfit.analysis.likelihood import as_level
 from jaxfit.analysis.predictions import synthetic as synthesis
 from jaxfit.analysis.predictions.bands import Scenario, objection
 from jaxfit.analysis.predictions.ensembles import ensemble_of
-from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened

@@ -42,7 +42,7 @@ def as_result(run: Any) -> Result:
 def opened(run: Any) -> Fitted:
     """Return the fit together with its problem. `run` may also be the outcome of an analysis of it.
 
-    It is no error if the problem cannot be had, as some plots need none. `Fitted.lack` then says why, and
+    It is no error if the problem cannot be had, as some plots need none. `missing_reason` then says why, and
     whatever needs the problem raises that message.
     """
     if isinstance(run, Fitted):
@@ -60,12 +60,14 @@ def opened(run: Any) -> Fitted:
     if parameters is None and folder:  # it comes from `load`, and not straight from `fit`
         return _open_stored(result, subject, folder)
     if parameters is None:
-        lack = "this result is a copy, and has lost its problem. Use the original, or its folder"
-        return Fitted(result, dict.fromkeys(result.best_parameters, Parameter()), None, lack=lack)
+        missing_reason = "this result is a copy, and has lost its problem. Use the original, or its folder"
+        return Fitted(
+            result, dict.fromkeys(result.best_parameters, Parameter()), None, missing_reason=missing_reason
+        )
     if isinstance(subject, Problem | Joint):
         return Fitted(result, parameters, subject.definition.tightened_for(result), folder=folder)
-    lack = _HOST_HAS_NO_MODEL if isinstance(subject, Host) else ""
-    return Fitted(result, parameters, None, function=subject, lack=lack, folder=folder)
+    missing_reason = _HOST_HAS_NO_MODEL if isinstance(subject, Host) else ""
+    return Fitted(result, parameters, None, function=subject, missing_reason=missing_reason, folder=folder)
 
 
 def _open_stored(result: Result, problem: Any, folder: str) -> Fitted:
@@ -82,10 +84,10 @@ def _open_stored(result: Result, problem: Any, folder: str) -> Fitted:
     except InputError as error:
         if isinstance(error, ForeignCode):
             warnings.warn(Caveat(Topic.CODE_NOT_RUN, f"the problem is left out, as {error}"), stacklevel=2)
-        return Fitted(result, declared, None, lack=str(error), folder=folder)
+        return Fitted(result, declared, None, missing_reason=str(error), folder=folder)
     if isinstance(problem, Host):
         require_same_host(folder, manifest, problem)
-        return Fitted(result, declared, None, lack=_HOST_HAS_NO_MODEL, folder=folder)
+        return Fitted(result, declared, None, missing_reason=_HOST_HAS_NO_MODEL, folder=folder)
     if not isinstance(problem, Problem | Joint):
         raise InputError(f"the problem of a run is a jaxfit.Problem, not {type(problem).__name__}")
     definition = problem.definition.tightened_for(result)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from jaxfit.analysis import bootstrap as bootstraps
 from jaxfit.analysis import fisher as information
+from jaxfit.analysis import profiles
 from jaxfit.analysis.findings import AnyFindings, Findings, with_fit
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_level
-from jaxfit.analysis.profile import profiles
 from jaxfit.analysis.profile.optima import optima_of
 from jaxfit.analysis.sampling.loop import SamplingRun, stored_chain_count
 from jaxfit.analysis.sampling.options import Goal, checked_options, require_memory, work_of_sampling

@@ -116,7 +116,7 @@ def _run_fit(
     loader: Loader, options: dict[str, Any], as_json: bool, began: float, export: str | None = None
 ) -> int:
     """Build the problem, fit it with the `FitOptions` in `options`, and print the result."""
-    from jaxfit.analysis.concerns import other_answer
+    from jaxfit.analysis.concerns import other_optimum_hint
     from jaxfit.fitting.fits import fit_problem
     from jaxfit.fitting.options import FitOptions
 
@@ -136,7 +136,7 @@ def _run_fit(
         output.show_json(_as_json(result, lists_starts), problem.note)
     else:
         output.show(f"{result}\n\n{_table_of_starts(result)}" if lists_starts else str(result))
-        if has_value and (hint := other_answer(result)):
+        if has_value and (hint := other_optimum_hint(result)):
             output.say(hint)
     if not_saved:
         output.say(f"Error: {not_saved}")

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 # On log scale, values stay within so many decades of 1, so that none rounds to 0 or overflows.
-MOST_DECADES = 300
+MAX_DECADES = 300
 _TAIL = 1e-3  # the share that is left out of each tail, so that every quantile is finite
 
 
@@ -132,7 +132,7 @@ class LogNormal:
     def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
         low = math.log10(lower) if lower > 0 else -math.inf
         decades = Normal(self.mean, self.sd).quantiles(shares, low, math.log10(upper))
-        return 10.0 ** np.clip(decades, -MOST_DECADES, MOST_DECADES)
+        return 10.0 ** np.clip(decades, -MAX_DECADES, MAX_DECADES)
 
 
 Distribution = Uniform | LogUniform | Normal | LogNormal

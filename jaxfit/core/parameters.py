@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfit.core.distributions import MOST_DECADES, Distribution, LogNormal, LogUniform, Normal, Uniform
+from jaxfit.core.distributions import MAX_DECADES, Distribution, LogNormal, LogUniform, Normal, Uniform
 from jaxfit.core.errors import InputError, as_number, as_positive, unknown
 from jaxfit.core.priors import Prior, implied_prior, truncated
 
@@ -253,7 +253,7 @@ def _check_distribution(where: str, distribution: Any, lower: float, upper: floa
     if isinstance(distribution, Normal | LogNormal):
         mean = as_number(distribution.mean, f"{where}: the distribution's mean")
         as_positive(distribution.sd, f"{where}: the distribution's sd")
-        if isinstance(distribution, LogNormal) and abs(mean) >= MOST_DECADES:
+        if isinstance(distribution, LogNormal) and abs(mean) >= MAX_DECADES:
             raise InputError(f"{where}: the mean of a LogNormal is a decadic logarithm, so not {mean:g}")
     elif not isinstance(distribution, Prior):
         check = as_positive if isinstance(distribution, LogUniform) else as_number

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.branching import branch
-from jaxfit.core.distributions import MOST_DECADES, Uniform
+from jaxfit.core.distributions import MAX_DECADES, Uniform
 from jaxfit.core.parameters import Parameter, nominal_value, start_quantiles
 
 # An integer is searched as a real number that is rounded. Its bounds are widened by this, so that an integer
@@ -93,7 +93,7 @@ class Space(NamedTuple):
         return jnp.minimum(self.size, jnp.maximum(abs(x), self.floor))
 
 
-class Layout(NamedTuple):
+class ParameterLayout(NamedTuple):
     """How a point of the search space becomes a vector of all parameters on linear scale.
 
     Attributes:
@@ -148,7 +148,7 @@ class Layout(NamedTuple):
         return full
 
 
-def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
+def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, ParameterLayout]:
     """Return the space of the free parameters, and the way back from it to all parameters."""
     searched = [parameter for parameter in parameters.values() if not parameter.fixed]
     axes = [_axis(parameter) for parameter in searched]
@@ -161,7 +161,7 @@ def search_space(parameters: Mapping[str, Parameter]) -> tuple[Space, Layout]:
         "nominal": np.array([nominal_value(parameter) for parameter in parameters.values()]),
         "integer": np.array([parameter.integer for parameter in searched]),
     }
-    return Space(**jax.device_put(space)), Layout(**jax.device_put(layout))
+    return Space(**jax.device_put(space)), ParameterLayout(**jax.device_put(layout))
 
 
 def _axis(parameter: Parameter) -> dict[str, Any]:
@@ -171,9 +171,9 @@ def _axis(parameter: Parameter) -> dict[str, Any]:
         return axis | {"size": max(axis["size"], 1.0), "floor": 1.0, "integer": True}
     is_log, lower, upper = parameter.scale == "log", parameter.lower, parameter.upper
     if is_log and lower == 0:
-        lower = 10.0**-MOST_DECADES
+        lower = 10.0**-MAX_DECADES
     if is_log and upper == np.inf:
-        upper = 10.0**MOST_DECADES
+        upper = 10.0**MAX_DECADES
     to_scale: Any = np.log10 if is_log else np.asarray
     lower, upper = to_scale([lower, upper])
     quantiles = np.clip(to_scale(start_quantiles(parameter, _SHARES)), lower, upper)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.result import Result, with_details
-from jaxfit.core.space import Layout, Space
+from jaxfit.core.space import ParameterLayout, Space
 from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, harmless_move, settle
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.search.record import RunRecord
@@ -35,7 +35,7 @@ class BestValueCheck(NamedTuple):
     by_other_solver: Callable[[np.ndarray, Accuracy], float] | None
 
     def verdict(
-        self, record: RunRecord, evaluator: Evaluator, space: Space, layout: Layout
+        self, record: RunRecord, evaluator: Evaluator, space: Space, layout: ParameterLayout
     ) -> Verdict | None:
         """Return the value that holds, with the tolerances that it takes, or None if the run has no value."""
         best = record.best()
@@ -53,7 +53,7 @@ class BestValueCheck(NamedTuple):
         return settle(float(best.value), record.tightenings, self.rtol, value_at, nudged_value)
 
 
-def _nudged(x: np.ndarray, space: Space, layout: Layout) -> np.ndarray:
+def _nudged(x: np.ndarray, space: Space, layout: ParameterLayout) -> np.ndarray:
     """Return a point so near `x` that only a chaotic model has another value there. Integers stay."""
     lower, upper, size, floor = map(np.asarray, (space.lower, space.upper, space.size, space.floor))
     shift = np.where(space.integer, 0, NUDGE * np.minimum(size, np.maximum(abs(x), floor)))
@@ -82,7 +82,7 @@ def with_verdict(result: Result, verdict: Verdict | None) -> Result:
 
 
 def require_true_optimum(
-    record: RunRecord, evaluator: Evaluator, space: Space, layout: Layout, all_names: list[str]
+    record: RunRecord, evaluator: Evaluator, space: Space, layout: ParameterLayout, all_names: list[str]
 ) -> None:
     """Raise if the value still falls at the best point, towards where the solver gives up."""
     best = record.best()

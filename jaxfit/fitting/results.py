@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfit.algorithms.base import INFEASIBLE, Ending, Outcome
 from jaxfit.core.result import FitDetails, Result, Rows, Start, as_rows, with_details
-from jaxfit.core.space import Layout
+from jaxfit.core.space import ParameterLayout
 from jaxfit.runtime.search.fresh_estimate import FreshEstimate
 from jaxfit.runtime.search.generations import Point
 from jaxfit.runtime.search.island import BEST_VALUE, EVALUATIONS, MIGRANTS_TAKEN, SECONDS, IslandSummary
@@ -18,7 +18,7 @@ from jaxfit.runtime.store.counts import counts_by_cause
 _BEST_SETS = 50
 
 
-def result_of(record: RunRecord, blank: Result, layout: Layout, is_noisy: bool) -> Result:
+def result_of(record: RunRecord, blank: Result, layout: ParameterLayout, is_noisy: bool) -> Result:
     """Return the `blank` result, filled in with all that the record tells."""
     summaries, names = list(record.summaries.values()), list(blank.best_parameters)
     evaluation_counts = record.evaluation_counts()
@@ -67,7 +67,7 @@ def _with_estimate(result: Result, estimate: FreshEstimate | None) -> Result:
     return replace(result, best_value=value, standard_error=error)
 
 
-def _starts(table: Outcome, layout: Layout, names: list[str]) -> tuple[Start, ...]:
+def _starts(table: Outcome, layout: ParameterLayout, names: list[str]) -> tuple[Start, ...]:
     """Return the searches of one island's table that have begun."""
     has_begun = np.isfinite(table.value) | (table.ending != Ending.RUNNING)
     begun = Outcome(*(np.asarray(column)[has_begun] for column in table))  # type: ignore[arg-type]
@@ -103,7 +103,7 @@ def _history(summaries: dict[IslandKey, IslandSummary]) -> np.ndarray:
     return history[np.argsort(history[:, 1 + SECONDS], kind="stable")]
 
 
-def _best_sets(best: Point, summaries: list[IslandSummary], layout: Layout) -> Rows:
+def _best_sets(best: Point, summaries: list[IslandSummary], layout: ParameterLayout) -> Rows:
     """Return rows of a value and all parameters. A value below the best is the luck of a loose tolerance."""
     points = [Point(best.x[None], [best.value]), *(summary.others for summary in summaries)]
     points += [Point(summary.table.end, summary.table.value) for summary in summaries if summary.table]

@@ -28,8 +28,6 @@ from jaxfit.runtime.search.local_islands import SearchPlan
 from jaxfit.runtime.search.loop import Search
 from jaxfit.runtime.search.revaluation import evaluated_again
 
-run = Search  # HANDOVER: benchmarks/gpu/generation.py patches this name
-
 _WITH_BUDGET_LEFT = ("converged", "target")  # the reasons to stop after which a search can go on
 
 
@@ -127,7 +125,7 @@ class FitOnDevice:
         plan = SearchPlan(self._stages, evaluators, self._space, self._options.seed % 2**63)
         try:
             with self._driver.compiling(), self._driver.interruptible():
-                compiled = run(plan, self._driver, self._record, self._write_checkpoint)
+                compiled = Search(plan, self._driver, self._record, self._write_checkpoint)
                 if self._evaluator is None:
                     self._checkpointer.check_model(compiled.evaluator, self._space)
                 self._evaluator = compiled.evaluator

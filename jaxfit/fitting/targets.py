@@ -13,7 +13,7 @@ from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import Origin, Result
-from jaxfit.core.space import Layout, Space
+from jaxfit.core.space import ParameterLayout, Space
 from jaxfit.fitting import corrections, fingerprint
 from jaxfit.fitting.checking import BestValueCheck
 from jaxfit.fitting.fingerprint import Fingerprint
@@ -25,7 +25,7 @@ from jaxfit.objective.function import objective_for
 from jaxfit.objective.problem import BaseProblem
 from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.evaluators.base import EvaluatorFactory
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluatorFactory
 from jaxfit.runtime.evaluators.host_evaluator import HostEvaluatorFactory
 from jaxfit.runtime.host.workers import Workers
@@ -58,14 +58,14 @@ class SearchTarget(ABC):
     check: BestValueCheck | None = None
 
     @abstractmethod
-    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
+    def evaluators(self, space: Space, layout: ParameterLayout, accuracy: Accuracy) -> EvaluatorFactory:
         """Return what makes its evaluators, for this space and at these tolerances."""
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint:
         """Return what tells it from another problem, when a stored run is to go on."""
 
-    def try_gpu(self, space: Space, layout: Layout) -> None:  # noqa: B027
+    def try_gpu(self, space: Space, layout: ParameterLayout) -> None:  # noqa: B027
         """Raise `GPUFailure` if the GPU's first kernels are wrong or slow."""
 
     def completed(self, result: Result, has_starts: bool, saves_sets: bool) -> Result:
@@ -104,12 +104,14 @@ class _CompiledTarget(SearchTarget):
         self._objective, self._data = objective, data
         self.parameters, self.traits = parameters, objective.traits
 
-    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
-        return CompiledEvaluatorFactory(self._objective, Setting(space, layout, self._data), accuracy)
+    def evaluators(self, space: Space, layout: ParameterLayout, accuracy: Accuracy) -> EvaluatorFactory:
+        return CompiledEvaluatorFactory(
+            self._objective, EvaluationInputs(space, layout, self._data), accuracy
+        )
 
-    def try_gpu(self, space: Space, layout: Layout) -> None:
+    def try_gpu(self, space: Space, layout: ParameterLayout) -> None:
         stiff = not self.traits.defers_stiff_solver
-        Compiled(self._objective, stiff).try_gpu(Setting(space, layout, self._data))
+        BatchFunctions(self._objective, stiff).try_gpu(EvaluationInputs(space, layout, self._data))
 
 
 class FunctionTarget(_CompiledTarget):
@@ -178,7 +180,7 @@ class HostTarget(SearchTarget):
         self.origin, self._call, self._pool = Origin(host, parameters), host.definition.call, pool
         self.parameters, self.traits, self.workers = parameters, host.definition.traits, pool.size
 
-    def evaluators(self, space: Space, layout: Layout, accuracy: Accuracy) -> EvaluatorFactory:
+    def evaluators(self, space: Space, layout: ParameterLayout, accuracy: Accuracy) -> EvaluatorFactory:
         return HostEvaluatorFactory(self._pool, self.traits, layout)
 
     def fingerprint(self) -> Fingerprint:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxfit.core.distributions import MOST_DECADES
+from jaxfit.core.distributions import MAX_DECADES
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.formats.network.component import NetworkComponent
@@ -174,7 +174,7 @@ def _parameter_row(row: dict[str, Any], parameter: Parameter, value: float, vers
     if "lowerBound" not in row or not parameter.fixed:
         lower, upper = parameter.lower, parameter.upper
         if parameter.scale == "log":  # the search's own limits, as PEtab has no log scale without bounds
-            lower, upper = lower or 10.0**-MOST_DECADES, min(upper, 10.0**MOST_DECADES)
+            lower, upper = lower or 10.0**-MAX_DECADES, min(upper, 10.0**MAX_DECADES)
         row |= {"lowerBound": lower, "upperBound": upper} | ({"integer": 1} if parameter.integer else {})
     flag = int(not parameter.fixed) if version == 1 else str(not parameter.fixed).lower()
     return row | {"nominalValue": value, "estimate": flag}

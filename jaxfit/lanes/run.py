@@ -22,7 +22,7 @@ from jaxfit.core.gpu_failures import GPUFailure
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.lanes.backends.cpu.native import NativeKernel, compile_kernel
 from jaxfit.lanes.backends.cuda.launch import Launcher, launch_with_xla, launches, run_kernel
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 from jaxfit.lanes.backends.cuda.printer import CudaSource, print_kernel
 from jaxfit.lanes.backends.cuda.ptx import require_library
 from jaxfit.lanes.backends.xla import run_with_xla
@@ -39,7 +39,7 @@ _code_by_plan: "weakref.WeakKeyDictionary[Plan, dict[tuple, Any]]" = weakref.Wea
 _Code = TypeVar("_Code")
 
 
-class Options(NamedTuple):
+class LaneOptions(NamedTuple):
     """How jobs are run. No option changes a result by more than rounding.
 
     Attributes:
@@ -52,7 +52,7 @@ class Options(NamedTuple):
     width: int | None = None
     native: bool = True
     threads: int = 1
-    layout: Layout | None = None
+    layout: ThreadLayout | None = None
 
 
 class RunSetup(NamedTuple):
@@ -60,7 +60,7 @@ class RunSetup(NamedTuple):
 
     plan: Plan
     rows: tuple[tuple[str, int], ...]
-    options: Options
+    options: LaneOptions
     placement: Placement
 
 
@@ -70,7 +70,7 @@ def run_jobs(
     inputs: Mapping[str, Array],
     tables: Mapping[str, Any],
     rows: Mapping[str, int],
-    options: Options = Options(),  # noqa: B008
+    options: LaneOptions = LaneOptions(),  # noqa: B008
 ) -> dict[str, Array]:
     """Run each active job to its end.
 
@@ -97,7 +97,7 @@ def cpu_kernel(plan: Plan, width: int | None = None) -> NativeKernel | str:
     return _generate_once(plan, ("cpu", width), lambda kernel: compile_kernel(kernel, width))
 
 
-def gpu_kernel(plan: Plan, layout: Layout | None = None) -> CudaSource | str:
+def gpu_kernel(plan: Plan, layout: ThreadLayout | None = None) -> CudaSource | str:
     """Return the source of the plan's GPU kernel, or the reason why it has to run through XLA."""
 
     def generate(kernel: Kernel) -> CudaSource:

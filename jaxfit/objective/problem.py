@@ -30,10 +30,6 @@ class BaseProblem:
 
     definition: ProblemDefinition
 
-    # HANDOVER: benchmarks/ and tests/gpu still read these.
-    _points = property(lambda self: self.definition.evaluator)
-    _evaluate = property(lambda self: self.definition.evaluate_points)
-
     @property
     def parameters(self) -> Mapping[str, Parameter]:
         """All parameters by name, the fixed ones too."""

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfit.analysis.fisher import Fisher
-from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api import assessment, uncertainty
 from jaxfit.api.opening import opened

@@ -11,7 +11,7 @@ from jaxfit.analysis.concerns import Concern, bound_of
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profile.optima import Optima
-from jaxfit.analysis.profile.profiles import AMBIGUOUS, VERDICTS, Profiles
+from jaxfit.analysis.profiles import AMBIGUOUS, VERDICTS, Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.display import as_range, listed
 from jaxfit.core.parameters import Parameter
@@ -66,7 +66,9 @@ def key_figures(fitted: Fitted) -> dict[str, str]:
     if count := sum(int((component.measurements.weight > 0).sum()) for component in components):
         figures["measurements"] = f"{count:,}"
     if result.details.starts:
-        figures["independent searches that found it"] = "{} of {}".format(*concerns.finds(fitted))
+        figures["independent searches that found it"] = "{} of {}".format(
+            *concerns.count_independent_finds(fitted)
+        )
     return figures | {"evaluations": f"{result.evaluations:,}", "seconds": f"{result.seconds:.1f}"}
 
 
@@ -98,7 +100,7 @@ def worries(fitted: Fitted, analyses: Analyses, optima: Optima | None = None) ->
         for code, text in zip(analysis.warning_codes, analysis.warnings, strict=True):
             if code not in superseded:
                 title_by_text.setdefault(text, TITLES[kind])
-    others = [*concerns.of_fit(fitted), *_of_verdicts(profiles)]
+    others = [*concerns.concerns_about(fitted), *_of_verdicts(profiles)]
     others += [Concern(title, text) for text, title in title_by_text.items()]
     grave = {text for analysis in analyses.values() for text in analysis.warnings_about(*_GRAVE_TOPICS)}
     first = (

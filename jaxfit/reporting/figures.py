@@ -16,7 +16,7 @@ from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.predictions.bands import objection
-from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.residuals import estimated_noise
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.errors import InputError
@@ -147,7 +147,7 @@ def _of_predictions(fitted: Fitted, analyses: Analyses) -> Iterator[Picture]:
 
 def _of_neighbourhood(fitted: Fitted, fisher: Fisher | None) -> Iterator[Picture]:
     limit = f" The {MAX_ROWS} largest are shown." if len(fitted.free) > MAX_ROWS else ""
-    if not fitted.lack and fitted.free:
+    if not fitted.missing_reason and fitted.free:
         caption = f"How much the value rises if one parameter changes alone.{limit}"
         yield _picture(caption, plot.sensitivities, fitted)
     if fisher and len(fisher.details.names) > 1:

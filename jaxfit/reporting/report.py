@@ -13,7 +13,7 @@ from jaxfit.analysis.findings import Findings, with_fit
 from jaxfit.analysis.fisher import Fisher, fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profile.optima import Optima, optima_of
-from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
@@ -152,7 +152,11 @@ def _gather(
             with fitted.computing():
                 analyses[Fisher] = with_fit(fisher(fitted, _FISHER_LEVEL, None, optima), fitted)
         except InputError as error:
-            missing = "The data, the fit's curves and standard errors" if fitted.lack else "Standard errors"
+            missing = (
+                "The data, the fit's curves and standard errors"
+                if fitted.missing_reason
+                else "Standard errors"
+            )
             omissions.append(f"{missing} are left out: {error}.")
     if not omissions and not any(analyses.get(kind) for kind in analysis_store.STEMS):
         omissions.append(
@@ -169,7 +173,7 @@ def _distinct_optima(
     is_current = profiles and profiles.stop_reason == "finished" and not profiles.details.is_stale(fitted)
     if profiles and is_current and profiles.details.optima.size:
         return profiles.details.distinct_optima
-    return None if fitted.lack or not fitted.free else optima_of(fitted, stops=should_stop)
+    return None if fitted.missing_reason or not fitted.free else optima_of(fitted, stops=should_stop)
 
 
 def _misleading(analyses: content.Analyses, optima: Optima | None) -> dict[type, str]:

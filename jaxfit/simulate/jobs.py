@@ -22,7 +22,7 @@ class Tolerances(NamedTuple):
         seed: The seed of a stochastic model's replicates.
         loose: Whether these are the loose tolerances of a search, for which float32 will do.
         stiff: Whether the solver `auto` goes straight to its stiff method, if that is known.
-        most_restarts: How often a job may start again with absolute tolerances that suit its states better.
+        max_restarts: How often a job may start again with absolute tolerances that suit its states better.
         deepens: Whether all states are to be accurate far below their peaks, where that is affordable.
         other_method: Whether to use a second method, whose result checks that of the problem's solver.
         loose_rtol: The relative tolerance that a search uses.
@@ -34,7 +34,7 @@ class Tolerances(NamedTuple):
     seed: Any = 0
     loose: Any = False
     stiff: Any = None
-    most_restarts: Any = 0
+    max_restarts: Any = 0
     deepens: Any = False
     other_method: Any = False
     loose_rtol: Any = 1e-4

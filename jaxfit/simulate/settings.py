@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import diffrax
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.lanes.run import Options
+from jaxfit.lanes.run import LaneOptions
 from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas4, Rodas5P
 
 
@@ -70,7 +70,7 @@ class SolverSettings(NamedTuple):
     dt0: float | None = None
     single: bool = False
     replicates: int = 1
-    lanes: Options = Options()
+    lanes: LaneOptions = LaneOptions()
     max_step_size: float = math.inf
     follows_sizes: bool = False
 

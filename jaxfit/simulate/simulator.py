@@ -194,7 +194,7 @@ class Simulator:
             rtol=tolerances.rtol,
             atol=tolerances.atol,
             max_steps=tolerances.max_steps,
-            max_restarts=tolerances.most_restarts,
+            max_restarts=tolerances.max_restarts,
             deepens=tolerances.deepens,
             uses_embedded=tolerances.other_method,
             key=batch.key + jnp.uint32(stage),

@@ -49,7 +49,7 @@ def _install_hook() -> None:
             return
         name, is_read_only = os.fsdecode(file), not flags & (os.O_WRONLY | os.O_RDWR)
         # Only an import runs code. A source is also opened to show a line in a warning.
-        opener = sys._getframe(1).f_code.co_filename if _guards else ""
+        opener = sys._getframe(1).f_code.co_filename if _guards else ""  # noqa: SLF001
         if is_read_only and opener.startswith("<frozen importlib"):
             _guards[-1](Path(name))
         if _recorders:

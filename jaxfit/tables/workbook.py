@@ -128,7 +128,7 @@ def _xlsx_sheets(raw: bytes, path: str) -> list[Sheet]:
 
     def merged(name: str) -> Iterator[_Range]:
         # openpyxl lists merged cells only if it loads every cell, so they are looked up in the sheet's XML.
-        with book(False)[name]._get_source() as source:
+        with book(False)[name]._get_source() as source:  # noqa: SLF001
             for reference in _MERGED.findall(source.read()):
                 left, top, _, bottom = openpyxl.utils.range_boundaries(reference.decode())
                 yield top - 1, bottom, left - 1

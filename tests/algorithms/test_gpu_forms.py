@@ -10,7 +10,7 @@ import pytest
 from driver import Problem, bowl, space_of
 from jax.tree_util import Partial
 
-from gpu.stand_in import SMALL, standing_in_for
+from benchmarks.gpu.stand_in import SMALL, standing_in_for
 from jaxfit.algorithms.base import Ending, ProblemTraits, penalty
 from jaxfit.algorithms.cmaes.search import CMAES
 from jaxfit.algorithms.cmaes.update import CMARates, default_rates, select

@@ -10,8 +10,8 @@ from known_problems import fit, least_squares, linear, linear_fit, quietly
 from scipy import stats
 
 import jaxfit
-from gpu.emulator import emulating
-from gpu.stand_in import H100, RTX_4090, SMALL, standing_in_for
+from benchmarks.gpu.emulator import emulating
+from benchmarks.gpu.stand_in import H100, RTX_4090, SMALL, standing_in_for
 from jaxfit.analysis import fitted as fitted_module
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape

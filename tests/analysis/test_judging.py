@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxfit
 from jaxfit import InputError, Observable
-from jaxfit.analysis.concerns import of_fit
+from jaxfit.analysis.concerns import concerns_about
 from jaxfit.api.opening import opened
 
 pytestmark = pytest.mark.xdist_group("intervals")
@@ -232,7 +232,7 @@ def test_a_function_of_the_users_would_see_what_is_held_out():
 @pytest.mark.slow
 def test_a_model_that_is_right_is_seldom_said_to_predict_poorly():
     alarms = [
-        any("predicted poorly" in own.title for own in of_fit(opened(run)))
+        any("predicted poorly" in own.title for own in concerns_about(opened(run)))
         for run in [held_out_fit(), *(fit(jaxfit.synthetic(held_out_fit(), seed=seed)) for seed in range(20))]
     ]
     assert alarms[0] and sum(alarms[1:]) <= 2

@@ -11,7 +11,7 @@ from scipy import stats
 
 from jaxfit import InputError, LogNormal, LogUniform, Normal, Parameter, Uniform, minimize
 from jaxfit.core.parameters import declare, nominal_value, revise, with_start
-from jaxfit.core.space import Layout, search_space
+from jaxfit.core.space import ParameterLayout, search_space
 from jaxfit.formats.parameter_table import read_parameters
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -134,7 +134,7 @@ def test_any_point_is_reflected_into_the_bounds_on_linear_scale_too(lower, ratio
         assert lower <= k <= upper
 
 
-_expansion_slopes = jax.jit(jax.jacrev(Layout.expand, argnums=1))
+_expansion_slopes = jax.jit(jax.jacrev(ParameterLayout.expand, argnums=1))
 
 
 @given(st.floats(-1e300, 1e300))

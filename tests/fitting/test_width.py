@@ -20,8 +20,8 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import jaxfit
-from gpu.generation import programs_of_a_generation
-from gpu.stand_in import H100, RTX_4090, SMALL, standing_in_for
+from benchmarks.gpu.generation import programs_of_a_generation
+from benchmarks.gpu.stand_in import H100, RTX_4090, SMALL, standing_in_for
 from jaxfit.cli import main
 from jaxfit.core import device_rule
 from jaxfit.core.devices import computing_on, platform
@@ -29,7 +29,7 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.launch import Launch
 from jaxfit.fitting import search, targets
 from jaxfit.objective.function import FunctionObjective
-from jaxfit.runtime.evaluators.compiled import Compiled
+from jaxfit.runtime.evaluators.compiled import BatchFunctions
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.search.local_islands import LocalIslands
 from jaxfit.runtime.store.folder import Folder
@@ -89,7 +89,7 @@ def test_the_gauss_newton_product_needs_no_library(float64):
     residuals, jacobian = random.normal(size=(2, 7)), random.normal(size=(2, 3, 7))
     arguments = mock.Mock(data=None), np.zeros(2), residuals, jacobian, np.ones((2, 3), bool)
     with standing_in_for(H100), computing_on("gpu"):
-        derivatives = jax.jit(lambda: Compiled(objective, False)._gauss_newton(*arguments))
+        derivatives = jax.jit(lambda: BatchFunctions(objective, False)._gauss_newton(*arguments))
         assert "dot_general" not in primitives(derivatives.trace().jaxpr.jaxpr)
         np.testing.assert_allclose(derivatives().gradient, 2 * (jacobian @ residuals[..., None])[..., 0])
         np.testing.assert_allclose(derivatives().curvature, 2 * jacobian @ jacobian.mT)
@@ -342,14 +342,14 @@ def test_the_json_of_fit_and_resume_names_the_device(tmp_path, capsys):
 
 TWO_CARDS = """
 import json, jax, jaxfit
-from gpu.stand_in import SMALL, standing_in_for
-from jaxfit.runtime.evaluators.compiled import Compiled
+from benchmarks.gpu.stand_in import SMALL, standing_in_for
+from jaxfit.runtime.evaluators.compiled import BatchFunctions
 
 def recorded(self, setting, batch, step_budget):
     rows.append(len(batch.x))
     return reply(self, setting, batch, step_budget)
 
-rows, reply, Compiled._reply = [], Compiled._reply, recorded
+rows, reply, BatchFunctions._reply = [], BatchFunctions._reply, recorded
 with standing_in_for(SMALL):
     result = jaxfit.minimize(lambda x: (x[0] - 1) ** 2, [(-5, 5)], "de", starts=34, device="gpu")
 print(json.dumps([rows, result.starts.end_x0.tolist()]))
@@ -358,11 +358,10 @@ print(json.dumps([rows, result.starts.end_x0.tolist()]))
 
 @slow
 def test_two_cards_share_a_population_twice_as_wide():
-    benchmarks = Path(__file__).parents[2] / "benchmarks"
     environment = {
         "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2",
         "JAX_PLATFORMS": "cpu",
-        "PYTHONPATH": os.pathsep.join([str(benchmarks), str(benchmarks.parent)]),
+        "PYTHONPATH": str(Path(__file__).parents[2]),
     }
     done = subprocess.run(
         [sys.executable, "-c", TWO_CARDS],

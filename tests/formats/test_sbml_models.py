@@ -1,12 +1,10 @@
 """Small models against their exact solutions, and a sample of the SBML Test Suite."""
 
-import importlib
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import jaxfit
+from benchmarks.correctness.sbml_suite import run_case
 from jaxfit.cli import main
 
 T = np.array([0, 0.5, 1, 2, 3.25])
@@ -194,20 +192,14 @@ def test_what_cannot_be_followed_fails_by_name(tmp_path, text, cause):
         assert np.isnan(simulate(tmp_path, text, "x")[0, -1])
 
 
-@pytest.fixture
-def run_case(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    return importlib.import_module("sbml_suite").run_case
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["01000", "01779"])
-def test_cases_of_the_suite(shared, run_case, case):
+def test_cases_of_the_suite(shared, case):
     assert run_case(shared / "sbml_test_suite" / case) == ("passed", "")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("place", range(20))
-def test_a_sample_of_the_suite(shared, run_case, place):
+def test_a_sample_of_the_suite(shared, place):
     models = sorted(shared.glob("sbml_test_suite/*/model.xml"))
     assert run_case(models[place * len(models) // 20].parent) == ("passed", "")

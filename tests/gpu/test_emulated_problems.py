@@ -10,7 +10,7 @@ import jaxfit
 from benchmarks.gpu import agreement, problems
 from benchmarks.gpu.emulator import Way, emulating
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 from jaxfit.sources.problems import BUILT_IN
 
 pytestmark = pytest.mark.slow
@@ -40,10 +40,10 @@ def assert_agrees(problem, derivative="reverse", layout=None, members=2, stiff=N
 def test_values_and_gradients_of_a_built_in_problem(name):
     problem = jaxfit.models.rnap(sequences=1) if name == "rnap" else problems.load(name)
     layouts = assert_agrees(problem.replace(rtol=1e-4, atol=1e-4), members=1)  # few steps of the same code
-    assert Layout.WARP in layouts or not name.startswith("gap-gene")
+    assert ThreadLayout.WARP in layouts or not name.startswith("gap-gene")
 
 
-@pytest.mark.parametrize("layout", Layout)
+@pytest.mark.parametrize("layout", ThreadLayout)
 @pytest.mark.parametrize("derivative", ["forward", "reverse"])
 def test_a_dae_in_each_layout(layout, derivative):
     assert assert_agrees(problems.load("robertson"), derivative, layout, members=1) == {layout}
@@ -54,7 +54,7 @@ def test_gap_genes_on_real_threads():
     points = dict(zip(problem.parameters, problems.near_nominal(problem, 2).T, strict=True))
     with emulating(way=Way.THREADS) as emulator:
         actual = problem.replace(device="gpu").evaluate(points).value
-    assert Layout.WARP in {source.layout for source in emulator.launched}
+    assert ThreadLayout.WARP in {source.layout for source in emulator.launched}
     np.testing.assert_allclose(actual, problem.evaluate(points).value, rtol=1e-12)
 
 
@@ -72,7 +72,7 @@ def test_float32():
     assert_agrees(problems.load("feedback", search_dtype="float32"), "forward")
 
 
-@pytest.mark.parametrize("layout", [Layout.REGISTERS, Layout.WARP])
+@pytest.mark.parametrize("layout", [ThreadLayout.REGISTERS, ThreadLayout.WARP])
 def test_a_reaction_network_draws_the_same_random_numbers(layout):
     reactions = {"birth": (lambda y, p: p["k"], {"n": 1}), "death": (lambda y, p: y[0], {"n": -1})}
     model = jaxfit.Reactions(reactions, {"n": 0})
@@ -103,7 +103,7 @@ def test_a_sample_of_the_sbml_suite(shared, position):
 @pytest.mark.parametrize(("name", "target"), [("gap-gene", 108330), ("Boehm", 138.222 + 0.1)])
 def test_auto_fits_on_kernels_with_a_thread_for_each_job(shared, name, target):
     problem = problems.load(name)
-    with emulating(layout=Layout.MEMORY if name == "gap-gene" else None, optimise=True) as emulator:
+    with emulating(layout=ThreadLayout.MEMORY if name == "gap-gene" else None, optimise=True) as emulator:
         result = jaxfit.fit(problem.replace(device="gpu"), target=target, max_evals=10**6)
     assert result.stop_reason == "target" and result.device != "cpu"
     assert emulator.launched and all(source.jobs_in_block == 32 for source in emulator.launched)

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpu.emulator import Way, emulating
+from benchmarks.gpu.emulator import Way, emulating
 from jaxfit.core.devices import computing_on
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 from jaxfit.lanes.program import Move, Plan, Program
-from jaxfit.lanes.run import Options, cpu_kernel, run_jobs
+from jaxfit.lanes.run import LaneOptions, cpu_kernel, run_jobs
 
-NATIVE = Options()
-PORTABLE = Options(native=False)
+NATIVE = LaneOptions()
+PORTABLE = LaneOptions(native=False)
 GPU_LAYOUTS = [
-    pytest.param(Options(layout=layout), marks=pytest.mark.slow, id=layout.value) for layout in Layout
+    pytest.param(LaneOptions(layout=layout), marks=pytest.mark.slow, id=layout.value)
+    for layout in ThreadLayout
 ]
 
 

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from on_lanes import GPU_LAYOUTS, assert_agrees, by_jax, mapped, together
 
-from jaxfit.lanes.run import Options
+from jaxfit.lanes.run import LaneOptions
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -131,7 +131,9 @@ def test_generated_code_agrees_with_jax(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [Options(4), Options(16), Options(native=False), *GPU_LAYOUTS], ids=str)
+@pytest.mark.parametrize(
+    "options", [LaneOptions(4), LaneOptions(16), LaneOptions(native=False), *GPU_LAYOUTS], ids=str
+)
 def test_all_at_once_at_other_widths_through_xla_and_in_kernels_for_a_gpu(options):
     actual = mapped(together(CASES), *arguments(), options=options)
     for name in CASES:

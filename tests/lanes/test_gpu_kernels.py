@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from on_lanes import one_move, plan_of
 
-from gpu.emulator import Way, emulating
-from gpu.stand_in import H100, SMALL
+from benchmarks.gpu.emulator import Way, emulating
+from benchmarks.gpu.stand_in import H100, SMALL
 from jaxfit.core.devices import computing_on
 from jaxfit.lanes.backends.cuda.launch import launches
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 from jaxfit.lanes.program import Fetch, Move, Program, Row
-from jaxfit.lanes.run import Options, gpu_kernel, run_jobs
+from jaxfit.lanes.run import LaneOptions, gpu_kernel, run_jobs
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -41,12 +41,12 @@ SUM_OF_SQUARES = Program(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", Layout)
+@pytest.mark.parametrize("layout", ThreadLayout)
 def test_a_job_that_overflows_its_tape_is_run_again_with_a_longer_one(layout):
     lengths = np.array([1, 5, 255, 256, 257, 300, 7, 4100] + [3] * 60, np.int32)
     inputs = {"length": lengths}
     with emulating(SMALL._replace(memory=2**14)) as emulator, computing_on("gpu"):
-        arguments = lengths > 0, inputs, {}, {"tape": 5000}, Options(layout=layout)
+        arguments = lengths > 0, inputs, {}, {"tape": 5000}, LaneOptions(layout=layout)
         totals = np.asarray(run_jobs(plan_of(SUM_OF_SQUARES, inputs), *arguments)["total"])
     assert totals.tolist() == [sum(n**2 for n in range(length)) for length in lengths]
     assert len(emulator.launched) == 3
@@ -72,7 +72,7 @@ def test_a_kernel_without_the_barriers_after_its_loops_fails_in_the_emulator():
 
     def run(edit):
         plan = plan_of(one_move(smoothed, inputs), inputs)
-        with emulating(layout=Layout.WARP, way=Way.THREADS) as emulator, computing_on("gpu"):
+        with emulating(layout=ThreadLayout.WARP, way=Way.THREADS) as emulator, computing_on("gpu"):
             emulator.edit = edit
             return jax.device_get(run_jobs(plan, np.ones(3, bool), inputs, {}, {}))["smooth"]
 
@@ -81,7 +81,7 @@ def test_a_kernel_without_the_barriers_after_its_loops_fails_in_the_emulator():
     assert not np.allclose(run(lambda text: re.sub(after_loops, r"\1", text)), expected)
 
 
-@pytest.mark.parametrize(("size", "layout"), [(5, Layout.REGISTERS), (600, Layout.WARP)])
+@pytest.mark.parametrize(("size", "layout"), [(5, ThreadLayout.REGISTERS), (600, ThreadLayout.WARP)])
 def test_threads_share_a_job_where_its_arrays_are_long(size, layout):
     inputs = {"u": np.ones((1, size))}
     program = one_move(lambda u: {"next": jnp.tanh(jnp.roll(u, 1)) - u}, inputs)

@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from on_lanes import GPU_LAYOUTS, PORTABLE, device_for, plan_of, run
 
 from jaxfit.lanes.program import Fetch, Move, Program, Row, kept, routine
-from jaxfit.lanes.run import Options, run_jobs
+from jaxfit.lanes.run import LaneOptions, run_jobs
 
 pytestmark = pytest.mark.usefixtures("float64")
 everywhere = pytest.mark.parametrize(
-    "options", [Options(4), Options(8), Options(16), PORTABLE, *GPU_LAYOUTS], ids=str
+    "options", [LaneOptions(4), LaneOptions(8), LaneOptions(16), PORTABLE, *GPU_LAYOUTS], ids=str
 )
 
 
@@ -146,7 +146,7 @@ def test_a_routine_is_called_several_times_in_one_move(options, size):
 def output_of(script):
     command = [sys.executable, "-c", script]
     folder = Path(__file__).parent
-    environment = os.environ | {"PYTHONPATH": str(folder.parents[1] / "benchmarks")}
+    environment = os.environ | {"PYTHONPATH": str(folder.parents[1])}
     return subprocess.check_output(command, cwd=folder, env=environment, text=True, timeout=300)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpu.stand_in import H100, standing_in_for
+from benchmarks.gpu.stand_in import H100, standing_in_for
 from jaxfit.core.devices import computing_on
 from jaxfit.objective.picking import sums_by_group, take
 

@@ -119,13 +119,7 @@ def test_annealing_opens_whole_and_continues_from_its_state(tmp_path):
     assert keys_of(released) <= keys_of(file)
 
 
-# HANDOVER: the mark goes once `Profiles` is back in jaxfit/analysis/profiles.py.
-MOVED = pytest.mark.xfail(raises=ModuleNotFoundError, strict=True)
-
-
-@pytest.mark.parametrize(
-    "name", ["result", "fisher", pytest.param("profiles", marks=MOVED), "bootstrap", "samples"]
-)
+@pytest.mark.parametrize("name", ["result", "fisher", "profiles", "bootstrap", "samples"])
 def test_a_pickled_outcome_opens_whole(name):
     outcome, table = unpickled(name)
     np.testing.assert_equal(outcome.to_frame().to_dict("list"), table)

@@ -1,4 +1,7 @@
-"""Every key and code that the release stores keeps its meaning. docs/runs.md says how to change a record."""
+"""Every key and code that the release stores keeps its meaning.
+
+docs/contributing/architecture.md says how to change a record.
+"""
 
 import json
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxfit
-from jaxfit.analysis.concerns import finds
+from jaxfit.analysis.concerns import count_independent_finds
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened
 from jaxfit.core.result import Start, with_details
@@ -46,4 +46,4 @@ def test_a_search_that_began_with_a_move_confirms_no_optimum(fitted):
     )
     for algorithm, expected in (("auto", (1, 2)), ("lm", (3, 4))):
         result = replace(with_details(fitted.result, starts=starts), algorithm=algorithm)
-        assert finds(fitted._replace(result=result)) == expected
+        assert count_independent_finds(fitted._replace(result=result)) == expected

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 import jaxfit
-from gpu.emulator import emulating
+from benchmarks.gpu.emulator import emulating
 from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Members
 

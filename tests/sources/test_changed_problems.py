@@ -65,6 +65,6 @@ def test_other_options_of_a_noise_law_are_refused(tmp_path, monkeypatch):
 
     monkeypatch.setitem(LAWS, "with_option", WithOption)
     jaxfit.fit(problem(2), "de", max_evals=20, out=tmp_path)
-    assert not opened(jaxfit.load(tmp_path, problem(2))).lack
+    assert not opened(jaxfit.load(tmp_path, problem(2))).missing_reason
     with pytest.raises(jaxfit.InputError, match="another problem: the noise of seen changed"):
         opened(jaxfit.load(tmp_path, problem(3)))

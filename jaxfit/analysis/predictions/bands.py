@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.findings import Findings
-from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError, as_number

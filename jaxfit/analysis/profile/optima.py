@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.concerns import finds, same_optimum
+from jaxfit.analysis.concerns import count_independent_finds, same_optimum
 from jaxfit.analysis.covariance import covariance_within
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape, Local
@@ -142,7 +142,7 @@ def optima_of(
     try:
         fitted, likelihood = as_likelihood(fitted, "", value_is)
     except InputError:
-        if fitted.lack or value_is is not None:
+        if fitted.missing_reason or value_is is not None:
             raise
         likelihood = None
     with fitted.computing():
@@ -172,7 +172,7 @@ def distinct_valleys(
     max_searches = _MAX_SEARCHES if is_small else _MAX_SEARCHES_IF_LARGE
     points = _points_behind_ridges(landscape, best, factor)
     starts = list(_spread_out(landscape, points, best.x, max_searches))
-    if is_small and finds(landscape.fitted)[1] < min_searches:
+    if is_small and count_independent_finds(landscape.fitted)[1] < min_searches:
         starts += list(_latin_hypercube(landscape))
     searches.adapt_tolerance(factor * best.value)
     bottoms = searches.descend_from_each(starts, should_stop)

@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.analysis.concerns import finds
+from jaxfit.analysis.concerns import count_independent_finds
 from jaxfit.analysis.landscape import Landscape, Local
 from jaxfit.analysis.profile.optima import QUICK, good_points, optima_of
 from jaxfit.analysis.sampling.kernels import BlockPlan, Nuts, Proposal, RandomWalk, StepStatistics, Walkers
@@ -145,7 +145,7 @@ class MarkovChains:
         """Return the fit's good points. A fit of one search knows no other optima, so they are looked for."""
         landscape, fitted = self._landscape, self._landscape.fitted
         points = good_points(landscape, best, float(self._target.factor))
-        if finds(fitted)[1] >= QUICK:
+        if count_independent_finds(fitted)[1] >= QUICK:
             return points
         return np.r_[landscape.from_linear(optima_of(fitted, self._options.value_is, QUICK).sets[1:]), points]
 

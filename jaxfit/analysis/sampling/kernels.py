@@ -17,7 +17,7 @@ from jaxfit.analysis.sampling.posterior import Energies, Posterior, Target
 from jaxfit.core import draws
 from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
-from jaxfit.runtime.evaluators.compiled import Compiled
+from jaxfit.runtime.evaluators.compiled import BatchFunctions
 
 _FEW_PARAMETERS = 6  # an adjoint costs as much as finite differences in so many parameters
 # Only log-densities come out of blackjax's trajectories. So a failed simulation gets this times its `Failure`
@@ -90,17 +90,17 @@ class Sampler:
 
     posterior: Posterior
 
-    def walkers_at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
+    def walkers_at(self, evaluator: BatchFunctions, target: Target, z: Array) -> tuple[Walkers, Array]:
         """Evaluate the positions [chain, temperature, parameter]."""
         raise NotImplementedError
 
-    def step(self, evaluator: Compiled, target: Target, old: Walkers, inputs: StepInputs) -> Step:
+    def step(self, evaluator: BatchFunctions, target: Target, old: Walkers, inputs: StepInputs) -> Step:
         """Take one step of all chains."""
         raise NotImplementedError
 
     def draw_block(
         self,
-        evaluator: Compiled,
+        evaluator: BatchFunctions,
         target: Target,
         plan: BlockPlan,
         proposal: Proposal,
@@ -146,7 +146,7 @@ class RandomWalk(Sampler):
 
     exchange_every: int
 
-    def walkers_at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
+    def walkers_at(self, evaluator: BatchFunctions, target: Target, z: Array) -> tuple[Walkers, Array]:
         rows = z.reshape(-1, z.shape[-1])
         x, _ = self.posterior.to_x(target.setting, rows)
         reply, counts = evaluator.values(target.setting, Batch.tight(x, jnp.isfinite(x).all(axis=1)))
@@ -154,7 +154,7 @@ class RandomWalk(Sampler):
         energies = jax.tree.map(lambda array: array.reshape(*z.shape[:2], *array.shape[1:]), energies)
         return Walkers(z, energies, z[..., :0]), counts
 
-    def step(self, evaluator: Compiled, target: Target, old: Walkers, inputs: StepInputs) -> Step:
+    def step(self, evaluator: BatchFunctions, target: Target, old: Walkers, inputs: StepInputs) -> Step:
         (proposal, keys, number), (chains, temperatures, dimension) = inputs, old.z.shape
         normal = jax.vmap(lambda key: draws.normal(key, 2 * number, temperatures, dimension))(keys)
         # Of these two for each walker, the first decides its step, and the second its swap.
@@ -193,14 +193,14 @@ class Nuts(Sampler):
 
     max_doublings: int
 
-    def _evaluate(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Array, Walkers, Array]:
+    def _evaluate(self, evaluator: BatchFunctions, target: Target, z: Array) -> tuple[Array, Walkers, Array]:
         """Return the log-densities at the rows of `z`, their walkers, and the evaluation counts.
 
         A gradient from finite differences costs the sampler efficiency, but no accuracy.
         """
         traits, (x, _) = evaluator.traits, self.posterior.to_x(target.setting, z)
         exact = traits.has_derivatives and (traits.is_plain or z.shape[1] > _FEW_PARAMETERS)
-        by_adjoint = Compiled(evaluator.objective, evaluator.stiff, only_gradients=True)
+        by_adjoint = BatchFunctions(evaluator.objective, evaluator.stiff, only_gradients=True)
         batch = Batch.tight(x, jnp.isfinite(x).all(axis=1))
         derivatives, counts = by_adjoint.derivatives(target.setting, batch, exact)
         slopes = jnp.where(jnp.isfinite(derivatives.value)[:, None], derivatives.gradient, 0)
@@ -220,11 +220,11 @@ class Nuts(Sampler):
         log_density = jnp.where(is_finite, -energies.likelihood - energies.prior, failed)
         return log_density, Walkers(z, energies, jnp.where(is_finite[:, None], gradient, 0)), counts
 
-    def walkers_at(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Walkers, Array]:
+    def walkers_at(self, evaluator: BatchFunctions, target: Target, z: Array) -> tuple[Walkers, Array]:
         _, walkers, counts = self._evaluate(evaluator, target, z[:, 0])
         return _at_one_temperature(walkers), counts
 
-    def _log_density(self, evaluator: Compiled, target: Target) -> Any:
+    def _log_density(self, evaluator: BatchFunctions, target: Target) -> Any:
         """Return the log-density of one chain, for blackjax. Under `vmap`, all chains share one batch."""
 
         @jax.jit
@@ -245,7 +245,7 @@ class Nuts(Sampler):
 
         return log_density
 
-    def step(self, evaluator: Compiled, target: Target, old: Walkers, inputs: StepInputs) -> Step:
+    def step(self, evaluator: BatchFunctions, target: Target, old: Walkers, inputs: StepInputs) -> Step:
         from blackjax.mcmc import hmc, nuts
 
         kernel, log_density = nuts.build_kernel(), self._log_density(evaluator, target)

@@ -25,13 +25,13 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.priors import Prior
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.objective.likelihood.terms import prior_terms
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 
 class Target(NamedTuple):
     """The arrays of a posterior. They are arguments of the compiled programs, and `Posterior` is the rest."""
 
-    setting: Setting
+    setting: EvaluationInputs
     factor: Any  # turns the objective's value into the negative log-likelihood
 
 
@@ -62,7 +62,7 @@ class Posterior:
     jacobian_powers: tuple[float, ...]
     is_unbounded: bool
 
-    def to_x(self, setting: Setting, z: Array) -> tuple[Array, Array]:
+    def to_x(self, setting: EvaluationInputs, z: Array) -> tuple[Array, Array]:
         """Return the points for the positions `z`, and the logarithm of the Jacobian of that map.
 
         It is a sigmoid between two bounds, and an exponential beside one.
@@ -102,7 +102,7 @@ class Posterior:
         has_density = (values < INFEASIBLE) & jnp.isfinite(likelihood + prior)
         return Energies(x, jnp.where(has_density, likelihood, jnp.inf), jnp.where(has_density, prior, 0))
 
-    def prior_derivatives(self, evaluator: Compiled, target: Target, z: Array) -> tuple[Any, Array]:
+    def prior_derivatives(self, evaluator: BatchFunctions, target: Target, z: Array) -> tuple[Any, Array]:
         """Return what the energy adds to the objective's value, with its first two derivatives.
 
         This is a program for `Landscape.run`, which simulates nothing.

@@ -11,7 +11,7 @@ from typing import Any
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.findings import AnyFindings, Findings, as_archive, from_archive, with_fit
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.profile.profiles import Profiles
+from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.analysis.store.migrations import upgraded
 from jaxfit.core.errors import InputError

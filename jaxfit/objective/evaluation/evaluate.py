@@ -63,8 +63,6 @@ class Evaluation:
     warnings: list[str] = field(default_factory=list)
     warning_codes: list[str] = field(default_factory=list, repr=False)
 
-    _details = property(lambda self: self.details)  # HANDOVER: for benchmarks/correctness/petab_suite.py
-
 
 def first_point(evaluation: Evaluation) -> Evaluation:
     """Return plain numbers in place of the arrays, for a user who has given one point."""

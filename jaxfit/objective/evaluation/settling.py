@@ -37,7 +37,7 @@ class Accuracy(NamedTuple):
             "atol": _ATOL_STEP**self.tightenings * tolerances.atol,
             "loose_rtol": factor * tolerances.loose_rtol,
             "max_steps": min(_STEPS_STEP**self.tightenings * int(tolerances.max_steps), 2**30),
-            "most_restarts": tolerances.most_restarts if self.refines else 0,
+            "max_restarts": tolerances.max_restarts if self.refines else 0,
             "deepens": self.tightenings > 0,
             "other_method": self.other_method,
         }

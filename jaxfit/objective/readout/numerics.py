@@ -9,7 +9,7 @@ import numpy as np
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter, nominal_value
-from jaxfit.lanes.run import Options
+from jaxfit.lanes.run import LaneOptions
 from jaxfit.objective.arguments import ProblemArguments
 from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurements import Measurements
@@ -47,7 +47,7 @@ def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.
         settings = with_max_step_size(settings, model, arguments.max_step_size)
     follows_sizes = arguments.atol is None and settings.controller is None
     return settings._replace(
-        single=single, replicates=replicates, lanes=Options(threads=cores), follows_sizes=follows_sizes
+        single=single, replicates=replicates, lanes=LaneOptions(threads=cores), follows_sizes=follows_sizes
     )
 
 
@@ -61,7 +61,7 @@ def tolerances_for(
     # Each job refines the default where it has to, and a good first guess spares it that.
     atol = ATOL_SHARE * rtol * size() if arguments.atol is None else as_positive(arguments.atol, "atol")
     seed = np.int64(as_count(arguments.seed, "seed", 0) % 2**63)
-    return Tolerances(rtol, atol, np.int32(settings.max_steps), seed, most_restarts=np.int32(MAX_RESTARTS))
+    return Tolerances(rtol, atol, np.int32(settings.max_steps), seed, max_restarts=np.int32(MAX_RESTARTS))
 
 
 def smallest_size(

@@ -11,11 +11,11 @@ from jax import Array
 from jaxfit.algorithms.base import Batch, Request
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.evaluators.base import Answer
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 
 class BatchedIslandEvaluator:
-    """Like `Compiled`, for a tuple of requests shaped as `like`. All of them meet the same random numbers."""
+    """Like `BatchFunctions`, for a tuple of requests shaped as `like`, which share their random numbers."""
 
     def __init__(
         self, objective: Objective, stiff: bool, only_gradients: bool, like: Sequence[Request]
@@ -25,13 +25,13 @@ class BatchedIslandEvaluator:
         self._derivative_rows = [batch.x.shape[0] if batch else 0 for batch in batches]
         islands = np.eye(len(like), dtype=bool)
         owners = [np.repeat(islands, rows, axis=1) for rows in (self._value_rows, self._derivative_rows)]
-        self._compiled = Compiled(objective, stiff, only_gradients, *owners)
+        self._compiled = BatchFunctions(objective, stiff, only_gradients, *owners)
 
-    def answer(self, setting: Setting, requests: Sequence[Request]) -> tuple[Answer, ...]:
+    def answer(self, setting: EvaluationInputs, requests: Sequence[Request]) -> tuple[Answer, ...]:
         return self._split(self._compiled.answer(setting, _joined_request(requests)))
 
     def refine(
-        self, setting: Setting, requests: Sequence[Request], answers: Sequence[Answer]
+        self, setting: EvaluationInputs, requests: Sequence[Request], answers: Sequence[Answer]
     ) -> tuple[Answer, ...]:
         return self._split(self._compiled.refine(setting, _joined_request(requests), _joined_answer(answers)))
 

@@ -17,7 +17,7 @@ from jaxfit.algorithms.base import Batch, Derivatives, Reply, Request, penalty
 from jaxfit.core.branching import branches_are_cheap
 from jaxfit.core.devices import current_card, in_blocks, platform
 from jaxfit.core.errors import Failure
-from jaxfit.core.space import Layout, Space, middling_points
+from jaxfit.core.space import ParameterLayout, Space, middling_points
 from jaxfit.objective.evaluation import gpu_trial
 from jaxfit.objective.protocol import Members, Objective, Values
 from jaxfit.runtime.evaluators.base import Answer, MissingPart
@@ -27,16 +27,16 @@ _UNCOUNTED = -1  # in place of a `Failure`, for a row that is no evaluation
 _Ranked = tuple[Array, Array, Array | None]  # values with +inf where there is none, failures, residuals
 
 
-class Setting(NamedTuple):
+class EvaluationInputs(NamedTuple):
     """The arguments of a compiled evaluation, which may differ between runs that share the program."""
 
     space: Space
-    layout: Layout
+    layout: ParameterLayout
     data: Any
     refines: Any = np.True_  # else finite differences stand in for sensitivities
 
 
-class Compiled:
+class BatchFunctions:
     """Values and derivatives of batches, with the counts of their evaluations by `Failure`.
 
     Args:
@@ -64,14 +64,14 @@ class Compiled:
         """The mode of differentiation that gives exact derivatives."""
         return "reverse" if self.always_adjoint or not self.traits.has_residuals else "forward"
 
-    def try_gpu(self, setting: Setting, with_derivative: bool = False) -> None:
+    def try_gpu(self, setting: EvaluationInputs, with_derivative: bool = False) -> None:
         """Raise `GPUFailure` if the GPU's kernels are wrong or slow. On a CPU it does nothing."""
         if current_card() and not self.traits.is_plain:
             theta = setting.layout.expand(jnp.asarray(middling_points(setting.space, gpu_trial.POINTS)))
             mode = Mode(self.derivative if with_derivative else None, self.stiff)
             gpu_trial.try_gpu(self.objective, setting.data, theta, mode)
 
-    def answer(self, setting: Setting, request: Request) -> Answer:
+    def answer(self, setting: EvaluationInputs, request: Request) -> Answer:
         """All but the forward sensitivities. If a row needs those, they are `missing`: see `refine`."""
         if request.sampling is None:
             return self._answer(setting, request)
@@ -80,26 +80,28 @@ class Compiled:
         answer = self._answer(setting._replace(data=data), request)
         return answer._replace(evaluation_counts=answer.evaluation_counts * count)
 
-    def values(self, setting: Setting, batch: Batch, step_budget: Array | None = None) -> tuple[Reply, Array]:
+    def values(
+        self, setting: EvaluationInputs, batch: Batch, step_budget: Array | None = None
+    ) -> tuple[Reply, Array]:
         """The values of a batch, and the counts of its evaluations."""
         function = functools.partial(self._reply, setting)
         return self._map_rows(function, (batch, step_budget), 1, self._value_owners)
 
     def derivatives(
-        self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None = None
+        self, setting: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None = None
     ) -> tuple[Derivatives, Array]:
         """Exact derivatives if `exact` or if the model may jump, else finite differences; and the counts."""
         exact = exact or (self.traits.may_jump and self.traits.has_derivatives)
         return self._derivatives(setting, batch, exact, step_budget)
 
-    def lacks_derivatives(self, setting: Setting, batch: Batch) -> Array:
+    def lacks_derivatives(self, setting: EvaluationInputs, batch: Batch) -> Array:
         """For each point, whether a jump leaves it without derivatives, so that differences stand in."""
         by_tangents = self.derivative == "forward" and self.traits.has_derivatives
         method = self._by_tangents if by_tangents else self._by_adjoint
         return method(setting, batch)[1] == Failure.NO_GRADIENT
 
     def _derivatives(
-        self, setting: Setting, batch: Batch, exact: bool, step_budget: Array | None
+        self, setting: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
         members_per_row = batch.x.shape[1] + 1
         if not exact:
@@ -113,7 +115,7 @@ class Compiled:
         function = functools.partial(method, setting)
         return self._map_rows(function, (batch,), members_per_row, self._derivative_owners)
 
-    def _answer(self, setting: Setting, request: Request) -> Answer:
+    def _answer(self, setting: EvaluationInputs, request: Request) -> Answer:
         reply, value_counts = self.values(setting, request.values, request.step_budget)
         batch, zero = request.derivatives, jnp.zeros(value_counts.shape[:-1], int)
         if batch is None:
@@ -132,7 +134,7 @@ class Compiled:
         reply = reply._replace(derivatives=derivatives)
         return _as_answer(reply, value_counts + derivative_counts, sensitivities, missing)
 
-    def refine(self, setting: Setting, request: Request, answer: Answer) -> Answer:
+    def refine(self, setting: EvaluationInputs, request: Request, answer: Answer) -> Answer:
         """Complete an answer with the forward sensitivities that it is missing."""
         assert request.derivatives is not None
         batch = request.derivatives._replace(active=self._to_refine(setting, request.derivatives))
@@ -144,7 +146,7 @@ class Compiled:
             missing=jnp.where(answer.missing == MissingPart.SENSITIVITIES, 0, answer.missing),
         )
 
-    def _to_refine(self, setting: Setting, batch: Batch) -> Array:
+    def _to_refine(self, setting: EvaluationInputs, batch: Batch) -> Array:
         """The rows that get forward sensitivities."""
         by_differences = batch.loose & self.traits.differences_if_loose
         return batch.active & setting.refines & self.traits.has_derivatives & ~by_differences
@@ -176,7 +178,9 @@ class Compiled:
 
         return lax.cond(batch.active.any(), evaluate, idle)
 
-    def _reply(self, setting: Setting, batch: Batch, step_budget: Array | None) -> tuple[Reply, Array]:
+    def _reply(
+        self, setting: EvaluationInputs, batch: Batch, step_budget: Array | None
+    ) -> tuple[Reply, Array]:
         members = _members(setting, batch)._replace(step_budget=step_budget)
         values = self.objective.values(setting.data, members, self.stiff)
         value, failure, _ = _ranked(values, batch)
@@ -189,11 +193,11 @@ class Compiled:
         ranked = jnp.where(broken, penalty(values.violation), value)
         return Reply(ranked, unpenalised=jnp.where(broken, values.value, value), steps=steps), failure
 
-    def _values(self, setting: Setting, batch: Batch, **member_fields: Any) -> _Ranked:
+    def _values(self, setting: EvaluationInputs, batch: Batch, **member_fields: Any) -> _Ranked:
         members = _members(setting, batch)._replace(**member_fields)
         return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
 
-    def _by_adjoint(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
+    def _by_adjoint(self, setting: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
         values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
         gradient = setting.layout.pull_back(batch.x, gradient)
         value, failure, _ = _ranked(values, batch)
@@ -204,7 +208,7 @@ class Compiled:
             failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
         return Derivatives(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
 
-    def _by_tangents(self, setting: Setting, batch: Batch) -> tuple[Derivatives, Array]:
+    def _by_tangents(self, setting: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
         """Forward sensitivities, one job for each parameter, along directions scaled for error control."""
         (rows, n), lengths = batch.x.shape, setting.space.resolution(batch.x)
         value, failure, residuals = self._values(setting, batch)
@@ -223,7 +227,7 @@ class Compiled:
         return self._gauss_newton(setting, value, residuals, jacobian, usable), failure
 
     def _or_by_differences(
-        self, method: Callable[..., tuple[Derivatives, Array]], setting: Setting, batch: Batch
+        self, method: Callable[..., tuple[Derivatives, Array]], setting: EvaluationInputs, batch: Batch
     ) -> tuple[Derivatives, Array]:
         """The derivatives from `method`, with finite differences for the points at which it has none."""
         exact, failure = method(setting, batch)
@@ -235,7 +239,7 @@ class Compiled:
         return derivatives, jnp.where(has_no_gradient, failures[:, 0], failure)
 
     def _by_differences(
-        self, setting: Setting, batch: Batch, step_budget: Array | None
+        self, setting: EvaluationInputs, batch: Batch, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
         """Forward differences, from n + 1 members for each row: its point, and one along each axis.
 
@@ -261,7 +265,7 @@ class Compiled:
         return self._gauss_newton(setting, value[:, 0], residuals[:, 0], changes, usable), failure
 
     def _gauss_newton(
-        self, setting: Setting, value: Array, residuals: Array, jacobian: Array, usable: Array
+        self, setting: EvaluationInputs, value: Array, residuals: Array, jacobian: Array, usable: Array
     ) -> Derivatives:
         """Return the gradient and the curvature, from a `jacobian` [row, parameter, residual].
 
@@ -302,7 +306,7 @@ def _counted(rows: Array, owners: np.ndarray | None) -> Array:
     return jax.ops.segment_sum(rows.astype(int), owners.argmax(axis=0), len(owners), indices_are_sorted=True)
 
 
-def _members(setting: Setting, batch: Batch) -> Members:
+def _members(setting: EvaluationInputs, batch: Batch) -> Members:
     """Idle rows may hold anything, but a user's function sees only points within the bounds."""
     middle = setting.space.quantiles[:, setting.space.quantiles.shape[1] // 2]
     theta = setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle))

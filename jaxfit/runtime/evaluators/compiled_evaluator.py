@@ -1,4 +1,4 @@
-"""Compiles the functions of `Compiled` as a run needs them, and keeps them for later runs in this process.
+"""Compiles the `BatchFunctions` as a run needs them, and keeps them for later runs in this process.
 
 Sensitivities, and the stiff solver of a large model, are compiled only once a batch needs them.
 """
@@ -24,7 +24,7 @@ from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 from jaxfit.runtime.evaluators.batched_islands import BatchedIslandEvaluator
-from jaxfit.runtime.evaluators.compiled import Compiled, Setting
+from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 _WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
 # Two calls for each generation take 0.2 ms, and a joint program takes some seconds to compile.
@@ -49,7 +49,7 @@ _programs: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Programs]]" = weak
 class CompiledEvaluator(Evaluator):
     """The evaluator of an objective that JAX can trace."""
 
-    def __init__(self, objective: Objective, setting: Setting, abilities: Abilities) -> None:
+    def __init__(self, objective: Objective, setting: EvaluationInputs, abilities: Abilities) -> None:
         self._objective, traits = objective, objective.traits
         by_differences = abilities.derivatives_from == "differences" and traits.differences_if_loose
         self._setting = jax.device_put(setting._replace(refines=np.bool(not by_differences)))
@@ -64,10 +64,6 @@ class CompiledEvaluator(Evaluator):
         count = np.int32(1) if abilities.noise or branches_are_cheap() else None
         self._default_sampling = jax.device_put(Sampling(np.int64(0), count))
 
-    _posted = property(
-        lambda self: self._request, lambda self, new: setattr(self, "_request", new)
-    )  # HANDOVER
-
     def at(self, accuracy: Accuracy) -> "CompiledEvaluator":
         other = copy.copy(self)
         other.set_accuracy(accuracy)
@@ -79,12 +75,12 @@ class CompiledEvaluator(Evaluator):
     def _functions(self, stiff: bool) -> Any:
         """Return the pure functions `answer` and `refine`, for one request or for a tuple of them."""
         if isinstance(self._request, Request):
-            return Compiled(self._objective, stiff, self._only_gradients)
+            return BatchFunctions(self._objective, stiff, self._only_gradients)
         return BatchedIslandEvaluator(self._objective, stiff, self._only_gradients, self._request)
 
     def _try_gpu(self, stiff: bool, refines: bool) -> None:
         """Test the GPU's kernels for the parts that are about to be compiled."""
-        functions = Compiled(self._objective, stiff, self._only_gradients)
+        functions = BatchFunctions(self._objective, stiff, self._only_gradients)
         functions.try_gpu(self._setting)
         if refines or functions.always_adjoint:
             functions.try_gpu(self._setting, with_derivative=True)
@@ -141,7 +137,7 @@ class CompiledEvaluator(Evaluator):
         """
         programs = self._programs
 
-        def generations(setting: Setting, *arguments: Any) -> Any:
+        def generations(setting: EvaluationInputs, *arguments: Any) -> Any:
             def evaluate(request: Request) -> Answer:
                 return self._functions(programs.stiff).answer(setting, self._sampled(request))
 
@@ -195,7 +191,7 @@ class CompiledEvaluatorFactory(NamedTuple):
     """The `EvaluatorFactory` of an objective that JAX can trace."""
 
     objective: Objective
-    setting: Setting
+    setting: EvaluationInputs
     accuracy: Accuracy
 
     def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:

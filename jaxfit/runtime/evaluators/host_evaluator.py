@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfit.algorithms.base import Algorithm, Reply, Request, penalty
 from jaxfit.core.errors import Failure
-from jaxfit.core.space import Layout
+from jaxfit.core.space import ParameterLayout
 from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 from jaxfit.runtime.host.worker_process import JobResult
@@ -47,7 +47,9 @@ class HostEvaluator(Evaluator):
 
     looseness = Looseness.NONE
 
-    def __init__(self, pool: Workers, traits: ObjectiveTraits, layout: Layout, asynchronous: bool) -> None:
+    def __init__(
+        self, pool: Workers, traits: ObjectiveTraits, layout: ParameterLayout, asynchronous: bool
+    ) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
         self._has_constraints, self._asynchronous = traits.has_constraints, asynchronous
         self.answer_form = "host", self._has_constraints
@@ -167,7 +169,7 @@ class HostEvaluatorFactory(NamedTuple):
 
     pool: Workers
     traits: ObjectiveTraits
-    layout: Layout
+    layout: ParameterLayout
 
     def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
         asynchronous = algorithm.abilities.asynchronous and may_answer_out_of_order

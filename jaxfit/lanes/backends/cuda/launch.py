@@ -17,14 +17,14 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jaxfit.core.cards import WARP, Card
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 from jaxfit.lanes.backends.cuda.printer import CudaSource
 from jaxfit.lanes.backends.cuda.ptx import ptx_of
 from jaxfit.lanes.program import Plan
 
 _MEMORY_DIVISOR = 8  # workspaces may take an eighth of the card's memory, and private records another
 # A multiprocessor holds no more. Where registers allow fewer, the others begin late and find the queue empty.
-_MAX_BLOCKS_PER_MULTIPROCESSOR = {Layout.REGISTERS: 32, Layout.MEMORY: 16, Layout.WARP: 32}
+_MAX_BLOCKS_PER_MULTIPROCESSOR = {ThreadLayout.REGISTERS: 32, ThreadLayout.MEMORY: 16, ThreadLayout.WARP: 32}
 _MIN_PRIVATE_ROWS = 256
 _ROW_GROWTH = 16  # the factor by which private records grow from one launch to the next
 

@@ -15,7 +15,7 @@ _MAX_INLINED_INSTRUCTIONS = 25_000  # the assembler's time grows faster than the
 _MIN_SPEEDUP_OVER_REGISTERS, _MIN_SPEEDUP_OVER_MEMORY = 8, 2
 
 
-class Layout(StrEnum):
+class ThreadLayout(StrEnum):
     """The ways to run a kernel on a GPU. All compute the same bits."""
 
     REGISTERS = "registers"  # a thread for each job, with all code inlined
@@ -24,25 +24,25 @@ class Layout(StrEnum):
 
 
 _STYLES = {
-    Layout.REGISTERS: ScheduleStyle(LoopStyle.NONE, max_block_length=math.inf, reload_after=math.inf),
-    Layout.MEMORY: ScheduleStyle(LoopStyle.ROLLED, max_block_length=300, reload_after=math.inf),
-    Layout.WARP: ScheduleStyle(LoopStyle.SHARED, max_block_length=300, reload_after=math.inf),
+    ThreadLayout.REGISTERS: ScheduleStyle(LoopStyle.NONE, max_block_length=math.inf, reload_after=math.inf),
+    ThreadLayout.MEMORY: ScheduleStyle(LoopStyle.ROLLED, max_block_length=300, reload_after=math.inf),
+    ThreadLayout.WARP: ScheduleStyle(LoopStyle.SHARED, max_block_length=300, reload_after=math.inf),
 }
 
 
-def lay_out(kernel: Kernel, layout: Layout | None = None) -> tuple[Layout, ScheduledCode]:
+def lay_out(kernel: Kernel, layout: ThreadLayout | None = None) -> tuple[ThreadLayout, ScheduledCode]:
     """Schedule a kernel for a layout, or by default for the one that suits its size. Return both."""
     if layout:
         return layout, schedule(kernel, _STYLES[layout])
-    warp_code = schedule(kernel, _STYLES[Layout.WARP])
+    warp_code = schedule(kernel, _STYLES[ThreadLayout.WARP])
     in_thread, in_warp = _instruction_count(warp_code), _instruction_count(warp_code, WARP)
     if in_thread > _MAX_INLINED_INSTRUCTIONS:
-        layout = Layout.WARP if in_thread >= _MIN_SPEEDUP_OVER_MEMORY * in_warp else Layout.MEMORY
+        layout = ThreadLayout.WARP if in_thread >= _MIN_SPEEDUP_OVER_MEMORY * in_warp else ThreadLayout.MEMORY
     elif kernel.plan.state_size > _MAX_STATE_OF_THREAD and in_thread >= _MIN_SPEEDUP_OVER_REGISTERS * in_warp:
-        layout = Layout.WARP
+        layout = ThreadLayout.WARP
     else:
-        layout = Layout.REGISTERS
-    return (layout, warp_code) if layout == Layout.WARP else lay_out(kernel, layout)
+        layout = ThreadLayout.REGISTERS
+    return (layout, warp_code) if layout == ThreadLayout.WARP else lay_out(kernel, layout)
 
 
 def _instruction_count(code: ScheduledCode, threads: int = 1) -> int:

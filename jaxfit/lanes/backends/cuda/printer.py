@@ -32,7 +32,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.core.cards import WARP
-from jaxfit.lanes.backends.cuda.layouts import Layout, lay_out
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout, lay_out
 from jaxfit.lanes.backends.cuda.threads import GLOBAL, LANE, THREAD_PRINTERS, ThreadPrinter
 from jaxfit.lanes.backends.instructions import BYTE
 from jaxfit.lanes.ir.code import Address
@@ -73,12 +73,12 @@ class CudaSource(NamedTuple):
     """A kernel in LLVM's language, and what its launch needs to know."""
 
     text: str
-    layout: Layout
+    layout: ThreadLayout
     jobs_in_block: int
     workspace_bytes: int  # of each block, in the card's memory
 
 
-def print_kernel(kernel: Kernel, layout: Layout | None = None) -> CudaSource:
+def print_kernel(kernel: Kernel, layout: ThreadLayout | None = None) -> CudaSource:
     """Print the module for a layout, or by default for the one that suits the kernel's size."""
     layout, code = lay_out(kernel, layout)
     threads = THREAD_PRINTERS[layout](code)

@@ -1,4 +1,4 @@
-"""Prints what one thread of a GPU runs for a kernel's assignments. There is a printer for each `Layout`."""
+"""Prints what one thread of a GPU runs for a kernel's assignments, with a printer for each layout."""
 
 import contextlib
 from abc import abstractmethod
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxfit.core.cards import WARP
-from jaxfit.lanes.backends.cuda.layouts import Layout
+from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
 from jaxfit.lanes.backends.functions import FunctionPrinter, length_of
 from jaxfit.lanes.backends.instructions import InstructionPrinter
 from jaxfit.lanes.ir.code import (
@@ -256,10 +256,10 @@ class WarpPrinter(MemoryPrinter):
         self.barrier()
 
 
-THREAD_PRINTERS: dict[Layout, Callable[[ScheduledCode], ThreadPrinter]] = {
-    Layout.REGISTERS: RegisterPrinter,
-    Layout.MEMORY: MemoryPrinter,
-    Layout.WARP: WarpPrinter,
+THREAD_PRINTERS: dict[ThreadLayout, Callable[[ScheduledCode], ThreadPrinter]] = {
+    ThreadLayout.REGISTERS: RegisterPrinter,
+    ThreadLayout.MEMORY: MemoryPrinter,
+    ThreadLayout.WARP: WarpPrinter,
 }
 
 
