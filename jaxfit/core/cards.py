@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 WARP = 32  # the threads that a multiprocessor runs as one
 # A thread of a solver takes all the 255 registers that it may have, and a multiprocessor has 65,536.
-_RESIDENT_THREADS = 256  # of each multiprocessor
+_RESIDENT_THREADS = 256  # so each multiprocessor holds this many threads at once
 # A multiprocessor's float64 units, by compute capability. Other cards are made for float32, and have 2 to 4.
 _FLOAT64_UNITS = {(6, 0): 32, (7, 0): 32, (8, 0): 32, (9, 0): 64, (10, 0): 64}
 _VOLTA = (7, 0)
@@ -42,7 +42,7 @@ UNKNOWN_CARD = Card("a GPU", (7, 0), 128, 2**32)
 
 
 def card_of(device: Any, memory: int) -> Card | None:
-    """Describe a JAX device with so many bytes of memory. None for a CPU, or a GPU of another maker."""
+    """Describe a JAX device with that many bytes of memory. None for a CPU, or a GPU of another maker."""
     version = re.fullmatch(r"(\d+)\.(\d+)", str(getattr(device, "compute_capability", "")))
     if version is None:
         return None

@@ -36,8 +36,8 @@ class Use(Enum):
 
     MOST = auto()  # it takes most of a run's time, and is fully optimised
     OFTEN = auto()  # it has many small operations, and gets XLA's older code generator
-    BESIDE_A_MODEL = auto()  # a simulation takes most of its time; it compiles a third faster again
-    SELDOM = auto()  # it compiles four times as fast, and runs at half the speed
+    BESIDE_A_MODEL = auto()  # it mostly waits for simulations, so it is also optimised less
+    SELDOM = auto()  # it is not optimised: it compiles four times as fast, and runs at half the speed
 
 
 def compiler_options(use: Use) -> dict[str, Any]:

@@ -23,11 +23,11 @@ _MIN_SPEEDUP = 2  # the rule's figures are rough, so a narrow lead counts for no
 _CORE_OPERATIONS_PER_SECOND = 1e10
 _MIN_CPU_SECONDS = 30  # less work does not repay compiling for the card and trying it
 _LAUNCH_SECONDS = 3e-4  # what the launches of one batch take, however little they compute
-_FLOAT32_UNITS = 64  # half of a multiprocessor's, as a core also does twice as much in float32
-_THREADS_PER_FULL_UNIT = 32  # some always wait for memory; more would only lengthen a batch
-# So a batch takes half a block of `in_blocks`, which leaves room for its few extra rows.
+_FLOAT32_UNITS = 64  # only half of a multiprocessor's count, as a CPU also does twice as much in float32
+_THREADS_PER_FULL_UNIT = 32  # threads that hide all waits for memory; more would only lengthen a batch
+# With this, a batch takes half a block of `devices.in_blocks`, which leaves room for a few extra rows.
 _BATCHES_IN_MEMORY = 32
-_THREADS_OF_OTHER_GPUS, _MEMORY_OF_OTHER_GPUS = 2**13, 2**32  # assumed of those that are not NVIDIA's
+_THREADS_OF_OTHER_GPUS, _MEMORY_OF_OTHER_GPUS = 2**13, 2**32  # assumed for GPUs that are not NVIDIA's
 
 
 class Work(NamedTuple):

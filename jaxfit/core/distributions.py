@@ -1,7 +1,8 @@
 """The distributions from which a parameter's random starts are drawn.
 
-Each names the `scale` on which a search works if it stands for a whole parameter. Its `quantiles` are those
-of the distribution cut off at the parameter's bounds, and are always on linear scale.
+A user may give one in the place of a whole parameter, which is then searched on the distribution's `scale`.
+The method `quantiles` takes probabilities (`shares`) and the parameter's bounds. It returns the quantiles of
+the distribution cut off at those bounds, always on linear scale.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-# On log scale, values stay within so many decades of 1, so that none rounds to 0 or overflows.
+# On log scale, values stay within this many decades of 1, so that none rounds to 0 or overflows.
 MAX_DECADES = 300
 _TAIL = 1e-3  # the share that is left out of each tail, so that every quantile is finite
 

@@ -2,7 +2,9 @@
 
 A state that starts like t⁸, as at the end of a chain, is negative within a step of a fifth-order method,
 however short that step is. So no smaller step avoids the NaN, and the function has to be continued below
-zero. Whether a state is further below zero than its error explains is a separate question.
+zero. `Continued.within` tells whether a state is further below zero than its error explains.
+
+An operation is called *restricted* here if it is undefined for a negative argument.
 """
 
 import functools
@@ -34,8 +36,8 @@ class _Analysed(NamedTuple):
     has_pole: bool = False  # it divides by something that reads the state
 
 
-# It is called for each restricted operation in turn, with flags for the elements whose argument is outside
-# the domain. It returns flags for those that are to be continued.
+# A selector is called for each restricted operation in turn, with flags for the elements whose argument is
+# outside the domain. It returns flags for those that are to be continued.
 _Selector = Callable[[Array], Array]
 
 

@@ -269,7 +269,7 @@ _AnyResult = TypeVar("_AnyResult", bound=Result)
 
 
 def set_origin(result: _AnyResult, origin: Origin) -> _AnyResult:
-    """Tell a result what was fitted, and return it."""
+    """Attach to a result what was fitted, and return it."""
     object.__setattr__(result, "origin", origin)
     return result
 

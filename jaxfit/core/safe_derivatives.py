@@ -25,8 +25,8 @@ _RISKY = frozenset(
 # The derivative of these is NaN or infinite only if an operand already is.
 _NONLINEAR = frozenset("asinh atan cos erf erfc integer_pow logistic mul sin square tanh".split())
 
-# It computes the elementwise primitive `operation`, whose parameters are the pairs in `settings`. Only its
-# rule for derivatives differs from that primitive's.
+# This primitive wraps an elementwise one, `operation`, whose parameters are the pairs in `settings`. It has
+# the same value, and differs only in its rule for derivatives.
 guarded = Primitive("guarded")
 
 

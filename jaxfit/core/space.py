@@ -28,11 +28,11 @@ class Space(NamedTuple):
         lower: The lower bound, which may be infinite.
         upper: The upper bound, which may be infinite.
         size: The size of a typical large move.
-        floor: The least `resolution`, which holds near zero.
+        floor: The value of `resolution` near zero, below which it never falls.
         quantiles: The start distribution, as a table [parameter, share].
         start: The user's start value, or NaN if there is none.
         integer: Whether the parameter is rounded before it is evaluated.
-        stride: The longest step over which a derivative is trusted: a decade, or any on linear scale.
+        stride: The longest step over which a derivative is trusted: a decade, or infinity on linear scale.
     """
 
     lower: Array
@@ -76,7 +76,7 @@ class Space(NamedTuple):
         return jnp.where(self.integer, jnp.round(x), x)
 
     def reflect(self, x: Array) -> Array:
-        """Mirror `x` into the bounds, as often as it takes. Unlike `clip`, it piles nothing on them."""
+        """Mirror `x` into the bounds, as often as it takes. `clip` would pile points up on them."""
         width = self.upper - self.lower
         below, above = x < self.lower, x > self.upper
         excess = jnp.where(below, self.lower - x, x - self.upper)

@@ -34,7 +34,7 @@ from jaxfit.simulate.solvers.jacobian import linearisation
 
 
 def uneven_direction(sizes: Any) -> Array:
-    """A fixed direction of about those sizes, in which no two states cancel."""
+    """`sizes`, each times another factor near 1, so that their effects on `a - b` do not cancel."""
     return sizes * (1.25 + np.cos(np.arange(len(sizes), dtype=np.float32)) / 2)
 
 
@@ -45,7 +45,7 @@ class Dynamics:
         pieces: The stage's table of inputs.
         semi_explicit: How a DAE is brought into semi-explicit form; None for an ODE.
         algebraic: Which elements of `u` are algebraic.
-        is_amount: Which elements of `u` are amounts. The size of the others says nothing about a tolerance.
+        is_amount: Which elements of `u` are amounts. The others are clocks or a file's bookkeeping.
         rate: du/dt, with the residual of its equation in the place of each algebraic element.
         continued: The rate, with roots and logarithms continued below zero; see `core.domains`.
         watched: The expressions that fire an event as they rise through zero.

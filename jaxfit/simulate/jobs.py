@@ -1,6 +1,7 @@
 """What an engine is given for one stage of a model, and what it returns.
 
-A job is one replicate of one member under one condition.
+A *job* is one simulation: of one parameter vector (a *member* of a population), under one experimental
+condition and, for a random model, with one random key. A *stage* is a period of time; see `Stage`.
 """
 
 from typing import Any, NamedTuple
@@ -44,7 +45,7 @@ class Mode(NamedTuple):
     """What is compiled into a simulation."""
 
     derivative: str | None = None  # "forward" for `jax.jvp`, "reverse" for `jax.vjp`
-    stiff: bool = True  # whether the stiff solver is; if not, a job that needs it fails and says so
+    stiff: bool = True  # whether it has the stiff solver; if not, a job that needs it fails and says so
 
 
 class StageJobs(NamedTuple):
@@ -58,7 +59,11 @@ class StageJobs(NamedTuple):
         times_offset: Where its output times begin in the flattened `StageTask.grid`.
         end: The last of its output times. +inf stands for the steady state.
         earlier_steps: The steps that it has attempted in earlier stages.
-        rtol: See `Tolerances`, as for the next three.
+        rtol: The job's value of `Tolerances.rtol`.
+        atol: Its value of `Tolerances.atol`.
+        max_steps: Its value of `Tolerances.max_steps`.
+        max_restarts: Its value of `Tolerances.max_restarts`.
+        deepens: Its value of `Tolerances.deepens`.
         uses_embedded: Whether each step goes on from the solver's embedded solution, of lower order.
         key: The data of its random key; see `as_key`.
         time_is_frozen: Whether the model's time stands still, as in a pre-equilibration.
@@ -86,7 +91,8 @@ class StageTask(NamedTuple):
 
     Attributes:
         stage: The number of the stage.
-        grid: The output times [condition, slot]. Each row is sorted, and ends with at least one NaN.
+        grid: The output times [condition, slot], where a slot is the place of one output. Each row is sorted,
+            and ends with at least one NaN.
         active: Which jobs are to be simulated. An engine may skip the others.
         jobs: The jobs.
         tolerances: The tolerances, with a value for each job.

@@ -1,4 +1,4 @@
-"""Which states an observable reads relatively, so that they need their digits however small they are.
+"""Finds the states that an observable *reads relatively*: they need a small relative error at any size.
 
 That is so where the observable divides by them, or takes their logarithm or root, with nothing added that
 stays large. In log(A) it holds for A, in log(A + B) for the two together, and in log(A + 0.1) for none.
@@ -118,9 +118,9 @@ class RelativeReads(NamedTuple):
 
     Attributes:
         groups: The groups that are read relatively.
-        scaled: Groups that make up an observable alone, through a factor that may be huge. If None, any
-            state may.
-        is_tame: Whether no such factor is huge in a search, where fixed parameters keep their values.
+        scaled: Groups whose values, times a factor, make up a whole observable. That factor may be huge,
+            and magnify the errors of small states. If None, this may hold for any state.
+        is_tame: Whether those factors stay moderate in a search, where fixed parameters keep their values.
     """
 
     groups: Collection[Group] = ()

@@ -76,7 +76,7 @@ class SolverSettings(NamedTuple):
 
     @property
     def has_other_method(self) -> bool:
-        """Whether its kernels hold a second method of high order: the stiff solver, or an embedded one."""
+        """Whether its programs can check a result by a second method: the stiff solver or an embedded one."""
         is_rosenbrock = isinstance(self.solver, AbstractRosenbrock)
         return self.engine == "lanes" and (self.switches_to_stiff or is_rosenbrock)
 

@@ -25,7 +25,7 @@ from jaxfit.simulate.settings import SolverSettings
 STEADY_TIME = 1e30  # the time that an observable gets in the steady state; unlike infinity, it is a number
 _STEADY_STATE_GRID = np.array([[np.inf, np.nan]])
 _OPERATIONS_PER_STATE = 20_000  # in a usual job: a hundred steps, with 200 operations in each
-# On a GPU, a model with so many states gets a warp for each job, and keeps about half of its threads busy.
+# On a GPU, a model with this many states gets a warp for each job, and keeps about half of its threads busy.
 _STATES_FOR_A_WARP, _BUSY_THREADS = 100, 16
 
 
@@ -83,7 +83,7 @@ class Simulator:
         stage_count = max(int(system.stage_of(row.max())) for row in times if row.size) + 1
         self.grids = [self._grid(stage, times) for stage in range(stage_count)]
 
-        # An output that precedes a stage or a knot of an input only by rounding is taken at that boundary.
+        # An output time that is only a rounding error before a stage or an input's knot is moved onto that.
         knots = [stage.pieces.knots for stage in system.stages]
         self._boundaries = np.unique(np.concatenate([system.starts, *knots]))
         outputs = snapped_up(np.concatenate(times), self._boundaries)
@@ -143,7 +143,11 @@ class Simulator:
         return solved._replace(ys=solved.ys[:, 0])
 
     def run(self, batch: JobBatch, mode: Mode, inherited: tuple[Array, Array] | None = None) -> Simulated:
-        """Simulate the jobs. `inherited` has a flag and a state for each; a flagged job begins there."""
+        """Simulate the jobs through all stages.
+
+        `inherited` says for each job whether it was pre-equilibrated, and gives the steady state from which
+        it then begins.
+        """
         system, args = self.system, batch.args
         y = _over_jobs(system.initial_state, mode)(args)
         if inherited is not None:
@@ -172,7 +176,7 @@ class Simulator:
         mode: Mode,
         freezes_time: bool = False,
     ) -> Solved:
-        """Hand the engine the jobs that have outputs in this stage and a valid start. No other job fails."""
+        """Simulate the jobs that have outputs in this stage. Those with an invalid start fail at once."""
         system, args, condition, tolerances = self.system, batch.args, batch.condition, batch.tolerances
         grid = snapped_up(grid, self._boundaries)
         end = jnp.asarray(np.where(np.isnan(grid), -np.inf, grid).max(axis=1))[condition]

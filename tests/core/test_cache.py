@@ -33,6 +33,6 @@ def test_a_folder_that_cannot_be_made_only_costs_time(folder):
     assert made_twice() == (b"first", b"second")
 
 
-def test_an_empty_name_switches_it_off(monkeypatch):
+def test_an_empty_name_switches_the_cache_off(monkeypatch):
     monkeypatch.setenv("JAXFIT_CACHE", "")
     assert made_twice() == (b"first", b"second")

@@ -110,15 +110,16 @@ def test_a_gpu_that_is_not_there_is_reported(decay_file):
 
 ON_DEVICES = """
 import json, jax, numpy as np
-found = problem.evaluate({"k": np.linspace(0, 2, 7), "x0": [3] * 7}, gradient=True)
+evaluation = problem.evaluate({"k": np.linspace(0, 2, 7), "x0": [3] * 7}, gradient=True)
 fits = [jaxfit.fit(problem, name, max_evals=1500).best_parameters for name in ("lm", "de")]
 course = problem.simulate({"k": 0, "x0": 3})["x"].tolist()
-print(json.dumps([jax.device_count(), found.value.tolist(), found.gradient["k"].tolist(), fits, course]))
+values, gradients = evaluation.value.tolist(), evaluation.gradient["k"].tolist()
+print(json.dumps([jax.device_count(), values, gradients, fits, course]))
 """
 
 
 @pytest.mark.slow
-def test_a_population_is_dealt_out_to_several_devices(decay):
+def test_a_population_is_split_between_several_devices(decay):
     done = subprocess.run(
         [sys.executable, "-c", DECAY + ON_DEVICES],
         env=os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"},

@@ -17,6 +17,6 @@ CASES = {
 
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("case", CASES)
-def test_the_slope_is_kept(case, differentiate, float64):
+def test_a_slope_is_right_where_its_partial_derivative_overflows(case, differentiate, float64):
     function, slope = CASES[case]
     assert differentiate(safely(function))(1.0) == pytest.approx(slope)

@@ -103,7 +103,7 @@ def test_a_fixed_value_may_lie_outside_the_bounds_and_a_start_is_brought_within(
         ({"fix": {"a": 1}, "bounds": {"a": (1, 2)}}, "both fixed and given bounds"),
     ],
 )
-def test_a_wrong_revision(changes, message):
+def test_a_wrong_revision_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         revise(PARAMETERS, **changes)
 

@@ -47,7 +47,7 @@ def test_a_stage_replaces_a_table_by_a_control_that_conditions_set():
     np.testing.assert_allclose(simulated["level"], [1, 5000, 0])
 
 
-def test_bad_controls():
+def test_a_wrong_control_is_refused():
     model = jaxfit.ODE(lambda t, y, p: [p["u"]], {"a": 0.0}, inputs={"u": jaxfit.Input([0, 1], ["u0", 0])})
     with pytest.raises(jaxfit.InputError, match="the input 'u': unknown parameter 'u0'"):
         jaxfit.Problem(model, parameters={"u1": (0, 1)})

@@ -38,7 +38,7 @@ def build(rhs=decay, initial=None, **model):
         (lambda y, t: y, "raised TypeError.*2 positional arguments"),
     ],
 )
-def test_a_wrong_right_hand_side(rhs, message):
+def test_a_wrong_right_hand_side_is_refused(rhs, message):
     with pytest.raises(InputError, match=f"the right-hand side.*{message}"):
         build(rhs)
 
@@ -73,7 +73,7 @@ def test_an_index_beyond_the_states_is_refused():
         ({"t0": math.nan}, "t0 must be a number"),
     ],
 )
-def test_a_wrong_model(model, message):
+def test_a_wrong_model_is_refused(model, message):
     with pytest.raises(InputError, match=message):
         build(**model)
 
@@ -88,7 +88,7 @@ def test_a_wrong_model(model, message):
         (([0, 1], [1, 2], "cubic"), "unknown interpolation 'cubic'"),
     ],
 )
-def test_a_wrong_input(arguments, message):
+def test_a_wrong_input_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         Input(*arguments)
 
@@ -108,7 +108,7 @@ def test_a_wrong_input(arguments, message):
         ({"max_steps": 0.5}, "max_steps must be a whole number"),
     ],
 )
-def test_a_wrong_setting(settings, message):
+def test_a_wrong_setting_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         jaxfit.Problem(ODE(decay, {"x": 1}), parameters={"k": 1}, **settings)
 

@@ -135,7 +135,7 @@ def test_a_state_that_sets_out_from_rest_on_its_threshold():
 
 
 @pytest.mark.slow
-def test_standard_errors():
+def test_standard_errors_account_for_a_jump():
     problem = problem_of().replace(data=table(course(*POINT.values())))
     fit = jaxfit.fit(problem, "lm", start={"a": 1.6, "b": 2.8, "c": 0.9}, starts=1)
     assert fit.best_parameters == pytest.approx(POINT, rel=1e-4)
@@ -183,7 +183,7 @@ def test_diffrax_has_a_gradient_only_where_no_jump_is_met():
 
 
 @pytest.mark.slow
-def test_on_an_emulated_gpu():
+def test_the_term_of_a_jump_on_an_emulated_gpu():
     with emulating() as emulator:
         assert_gradient(problem_of().replace(device="gpu"))
     assert emulator.launched

@@ -34,7 +34,7 @@ def test_a_hill_function_after_a_chain():
     np.testing.assert_allclose(np.sqrt(evaluation.chi2), abs(exact - 2.17052625), atol=1e-6)
 
 
-def test_its_gradient_in_the_stiff_solver():
+def test_the_stiff_solver_has_the_gradient_of_a_hill_function_after_a_chain():
     def chi2(k, h):
         return (by_quadrature(k, h) - 2.17052625) ** 2
 

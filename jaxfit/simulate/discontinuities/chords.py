@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-# Changes within one step, beyond one for each comparison. A finer staircase has no derivative of any use.
+# The most changes in one step, beyond one for each comparison. A finer staircase has no useful derivative.
 MAX_CHANGES = 1000
 _BISECTIONS = 40
-# Two distances, in widths of a bracket. What is continuous changes more between them than within the bracket.
+# Two distances from a bracket, in units of its width. A continuous function changes more between them than
+# across the bracket, and a function that jumps changes less.
 _NEAR, _FAR = 2.0**6, 2.0**14
 _NEGLIGIBLE = 1e-2  # as a share of the tolerance
 
@@ -24,13 +25,13 @@ PointFunction = Callable[[Array, Array], Array]
 
 class Chord(NamedTuple):
     end: Array  # the state at its end
-    first_outcomes: Array  # those of the comparisons at its start
+    first_outcomes: Array  # the outcomes of the comparisons at its start
     has_change: Array  # whether any is different at its end
     ends_differ: Array  # whether any is different at the end of the step itself
 
 
 def choose_chord(outcomes_at: PointFunction, first: Point, last: Point, euler_end: Array) -> Chord:
-    """The chord of the step from `first` to `last` if a comparison changes on it, and else that of Euler's.
+    """The chord of the step from `first` to `last` or, if no comparison changes on it, of an Euler step.
 
     The steps of a state that slides along a threshold may all end on one side, as only their stages cross.
     Euler's step then crosses too.
@@ -43,18 +44,18 @@ def choose_chord(outcomes_at: PointFunction, first: Point, last: Point, euler_en
 def next_change(
     outcomes_at: PointFunction, first: Point, last: Point, searched: Array, outcomes: Array
 ) -> tuple[Array, Point, Point]:
-    """Bisect for a change of the `outcomes` that hold at the share `searched` of a chord.
+    """Bisect for a change of the `outcomes` that hold at the fraction `searched` of a chord.
 
     Returns:
-        The share just after that change, and a point on each side of it.
+        The fraction just after that change, and a point on each side of it.
     """
 
-    def point_at(share: Array) -> Point:
-        t, y = (jnp.where(share < 1, a + share * (b - a), b) for a, b in zip(first, last, strict=True))
+    def point_at(fraction: Array) -> Point:
+        t, y = (jnp.where(fraction < 1, a + fraction * (b - a), b) for a, b in zip(first, last, strict=True))
         return t, y
 
     low, high = bisect(
-        lambda share: jnp.any(outcomes_at(*point_at(share)) != outcomes),
+        lambda fraction: jnp.any(outcomes_at(*point_at(fraction)) != outcomes),
         (searched, jnp.ones_like(searched)),
         _BISECTIONS,
     )

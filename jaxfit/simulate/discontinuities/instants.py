@@ -28,7 +28,7 @@ def snapped(times: Array, marks: Any, origin: Any) -> Array:
 
 
 def snapped_up(times: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """Move each time onto the next of the sorted `marks`, if that is the same. The first is the origin."""
+    """Move each time onto the next of the sorted `marks`, if they differ only by rounding."""
     mark = marks[np.minimum(np.searchsorted(marks, times), len(marks) - 1)]
     is_same = (times < mark) & (mark - times <= ROUNDING * np.maximum(abs(mark), abs(marks[0])))
     return np.where(is_same, mark, times)

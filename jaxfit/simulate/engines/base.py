@@ -81,7 +81,7 @@ class Engine(abc.ABC):
 
     @property
     def may_jump(self) -> bool:
-        """Whether the rate may jump as the state passes a threshold, which makes the objective rough."""
+        """Whether the rate may jump as the state passes a threshold, so that the objective is not smooth."""
         return False
 
 

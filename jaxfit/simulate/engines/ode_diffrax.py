@@ -22,7 +22,7 @@ from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
 from jaxfit.simulate.solvers.control import ATOL_SHARE
 
-_FIRST_DEPTH = 1e-8  # less deep than on lanes, as the shortest step here is far longer
+_FIRST_DEPTH = 1e-8  # see `integrator.refinement`; it is less deep here, as steps cannot be as short
 
 
 def solve_with_diffrax(
@@ -116,10 +116,10 @@ class _Pass(NamedTuple):
 
     solved: Solved  # the best solution so far
     atol: Array  # each state's tolerance in that solution
-    next_atol: Array
-    depth: Array
-    number: Array
-    goes_on: Array
+    next_atol: Array  # the tolerances for the next pass
+    depth: Array  # the factor by which those have been deepened
+    number: Array  # how many passes have been made
+    goes_on: Array  # whether another is needed
 
 
 def _refine_atol(

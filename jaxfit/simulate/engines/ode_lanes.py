@@ -1,6 +1,6 @@
 """Runs one stage of an ODE or a DAE on lanes, with its rules for differentiation.
 
-Under the solver `auto` every job begins with the explicit solver. Those that it gives up are gathered and
+Under the solver `auto` every job begins with the explicit solver. Those at which it fails are gathered and
 run again with the stiff one, so a job's cost and result do not depend on the others.
 """
 

@@ -1,1 +1,1 @@
-"""The lane program that takes one job of an ODE or a DAE to its outputs. Begin reading at `forward`."""
+"""The lane program that integrates an ODE or a DAE. Begin with `forward`, which explains a round."""

@@ -2,13 +2,16 @@
 
 Its cost does not depend on the number of parameters. A job has two phases:
 
-1. It runs as in `forward`, but writes no outputs. Before each `Transition` it appends to a tape the fields
-   that this reads. It carries one tangent for error control: a direction in which all parameters change.
-2. After its last output it `is_reversing`. Each round ends by restoring the tape's last entry, and the next
-   round undoes that transition, with any outputs within it. The job is done when the tape is empty.
+1. It runs as in `forward`, but writes no outputs. Before each `Transition` it appends an entry to a tape,
+   with the fields that the transition reads. It also carries one tangent, along a direction in which all
+   parameters change, so that the steps are short enough for derivatives too.
+2. After its last output it `is_reversing`. Each round ends by restoring the fields from the tape's last
+   entry, and naming its transition in `to_undo`. The next round *undoes* that transition, and any outputs
+   within it: it takes the cotangents from after the transition to before it. The job is done when the tape
+   is empty.
 
-The cotangent of a field `x` is `bar_x`. While a step is undone, `sum_x` gathers the cotangents that its
-outputs and its crossing give to a value `x` within it.
+The cotangent of a field `x` is `bar_x`. A step's outputs and its crossing are interpolated from values within
+the step, such as its stages. While the step is undone, `sum_x` adds up their cotangents of such a value `x`.
 """
 
 from collections.abc import Callable, Sequence
@@ -52,6 +55,7 @@ class Adjoint(Forward):
 
     def begin_pass(self, job: Lane) -> Changes:
         fields = super().begin_pass(job)
+        # `like` has an array of the right shape and type for each name that gets a cotangent.
         like = vars(job) | fields | dict.fromkeys(self.integration.stage_names, job.y0)
         like["h_taken"] = fields["h"]
         return fields | {
@@ -60,11 +64,13 @@ class Adjoint(Forward):
             "is_reversing": jnp.array(False),
             "tape_length": jnp.int32(0),
             "entry": jnp.zeros_like(self._tape_entry(Lane(**fields), Transition.STEP, fields["h"])),
-            "to_undo": jnp.int32(_NO_TRANSITION),  # the transition of that entry
+            "to_undo": jnp.int32(_NO_TRANSITION),  # the transition of `entry`, the tape's last row
             "seed": jnp.zeros_like(job.y0),  # the cotangent of the output at `next_time`
         }
 
     def moves(self) -> list[Move]:
+        """The moves of `Forward`, with those of the second phase before the step and after it."""
+
         def has_finished_forward(lane: Lane) -> Array:
             is_final = ~lane.is_reversing & (lane.is_checked if self.refinement else True)
             return is_final & (lane.failure == Failure.NONE) & jnp.isnan(lane.next_time)
@@ -202,7 +208,7 @@ class Adjoint(Forward):
         return replaced | _added(lane, "bar", cotangents)
 
     def _undoing_jump(self, jump: Action) -> Action:
-        """The action that undoes one which changes only the state."""
+        """Return the action that undoes `jump`, which changes the state but not the time."""
 
         def undo(lane: Lane) -> Changes:
             cotangents = _pull_back(lambda lane: jump(lane)["y"], lane, self._carried, lane.bar_y)
@@ -226,4 +232,5 @@ def _pull_back(function: Callable[[Lane], Any], lane: Lane, names: Sequence[str]
 
 
 def _added(lane: Lane, prefix: str, cotangents: Changes) -> Changes:
+    """Add each cotangent to the field of its name with that prefix."""
     return {f"{prefix}_{name}": getattr(lane, f"{prefix}_{name}") + term for name, term in cotangents.items()}

@@ -1,7 +1,8 @@
 """The moves that run the `Automaton` of a model from a file.
 
-It keeps in the state all that it has to remember, so these moves arm nothing: every watched expression is
-negative when a step begins, and the step is cut where the first one reaches zero.
+The automaton keeps all that it has to remember in extra elements of the state, its *records*. So nothing has
+to be armed as in `events`: every watched expression is negative when a step begins, and the step is cut where
+the first one reaches zero.
 """
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxfit.simulate.integrator.integrate import Integration
 
 _MAX_AT_ONE_INSTANT = 10_000
 _SAME_INSTANT = 1e-11  # two crossings within this share of the time so far differ only by rounding
-# Events accumulate if the interval between them shrinks so often, below this share of the time so far.
+# Events accumulate if the interval between them shrinks this often, below this share of the time so far.
 _MAX_SHRINKINGS, _SHORT_INTERVAL = 3, 1e-6
 # That is no failure if their changes vanish too, below this share of a state's largest change. The state then
 # has a limit, from which the SBML Test Suite expects the model to go on.
@@ -40,14 +41,14 @@ class AutomatonEvents(EventHandler):
         return super().begin(job) | {
             "due": jnp.ones(1, bool),  # the automaton acts at the start
             # To tell whether events accumulate:
-            "shrinkings": jnp.int32(0),
+            "shrinkings": jnp.int32(0),  # how often a short interval between events was the shortest so far
             "shortest_interval": jnp.full((), jnp.inf, dtype),  # among the short ones that have come in a row
             "change_persists": jnp.array(False),  # a change at the last instant has not vanished
-            "largest_change": jnp.zeros(self._model_states, dtype),
+            "largest_change": jnp.zeros(self._model_states, dtype),  # that any event has made to each state
             # For each watched expression:
             "slack": jnp.zeros(expressions, dtype),  # within this it is zero but for rounding
             "risen": jnp.zeros(expressions, bool),  # it has crossed at this instant
-            "rebounds": jnp.zeros(expressions, bool),
+            "rebounds": jnp.zeros(expressions, bool),  # the event has turned it around; see `EventHandler`
         }
 
     def _watched(self, lane: Lane, t: Array, y: Array) -> Array:
@@ -61,6 +62,7 @@ class AutomatonEvents(EventHandler):
 
     def fire(self, lane: Lane) -> Changes:
         result = self.dynamics.run_automaton(lane.t, lane.y, lane.piece, lane.args)
+        # The new state is followed by two flags; see `Automaton`.
         y, acts_again, overflows = result[:-2], result[-2] != 0, result[-1] != 0
         is_endless = (lane.firings_at_instant >= _MAX_AT_ONE_INSTANT) | (lane.steps >= lane.max_steps)
         is_endless |= lane.shrinkings >= _MAX_SHRINKINGS
@@ -91,12 +93,12 @@ class AutomatonEvents(EventHandler):
         term_sizes = abs(self._slopes(lane, lane.t, lane.y, 0, uneven_direction(abs(lane.y))))
         rounding = _SAME_INSTANT * (term_sizes + abs(slopes) * (lane.t - lane.start))
         slack = jnp.where(lane.risen, rounding, lane.slack)
-        # An expression that has crossed has changed its sign with that, so it rebounds if it rises again.
+        # The automaton negates an expression once it has crossed. So a rebound shows as a renewed rise.
         rebounds = jnp.where(lane.risen, slopes > 0, lane.rebounds) & (values >= -slack)
         return {"needs_rearming": False, "risen": False, "slack": slack, "rebounds": rebounds}
 
     def judge(self, lane: Lane, squared_error: Array) -> Changes:
-        # The error is a mean over the states, which the automaton's records must not thin out.
+        # The error is a mean over the states, and must not be diluted by the automaton's records.
         squared_error *= len(lane.y) / max(len(lane.y) - self._records, 1)
         if not self.watches:
             return self.integration.judge(lane, squared_error)

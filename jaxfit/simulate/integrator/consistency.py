@@ -20,7 +20,7 @@ from jaxfit.simulate.integrator.domain_check import domain_margin
 from jaxfit.simulate.integrator.integrate import Integration
 
 _MAX_ITERATIONS = 200
-_MAX_SINGULAR = 4  # matrices in a row, each at another guess, after which the index is taken to be above 1
+_MAX_SINGULAR = 4  # if the matrix is singular at this many guesses in a row, the DAE's index is above 1
 _MAX_CONDITION = 1e13  # beyond this, a matrix is singular but for rounding
 
 
@@ -33,8 +33,8 @@ class Consistency:
         dtype = job.y0.dtype
         return {
             "consistent": jnp.array(False),
-            "iterations": jnp.int32(0),
-            "singular_count": jnp.int32(0),
+            "iterations": jnp.int32(0),  # since the state was last consistent
+            "singular_count": jnp.int32(0),  # guesses in a row from which Newton's method could not start
             "newton_length": jnp.zeros((), dtype),  # the length of the last step, in tolerances
             "best_guess": job.y0,
             "best_residual": jnp.full((), jnp.inf, dtype),  # its sum of squares
@@ -60,7 +60,7 @@ class Consistency:
         return jnp.where(algebraic, y - self._pattern.solve(matrix, residual), y), residual, matrix
 
     def _equations(self, lane: Lane, y: Array) -> Array:
-        """A guess outside the equations' domain gives NaN, or it might find a root of their continuation."""
+        """The rates and residuals. They are NaN outside the domain, so that no root is found there."""
         integration = self._integration
         if not integration.dynamics.is_continued:
             return integration.field(lane).rate(lane.t, y)
@@ -69,7 +69,11 @@ class Consistency:
         return safely(integration.dynamics.continued.within)(margin, t, y, lane.piece, lane.args)
 
     def _is_singular(self, matrix: Array, scales: Array) -> Array:
-        """Measure by how much terms cancel. Unlike a condition number, the second round is free of units."""
+        """Whether the terms of the equations cancel almost entirely when the system is solved.
+
+        A condition number would depend on the units of the equations. Here a first solution finds their
+        scales, and a second one measures the cancellation relative to those.
+        """
         for _ in range(2):
             previous = scales
             solution = self._pattern.solve(matrix, uneven_direction(scales))
@@ -120,7 +124,7 @@ class Consistency:
             "backtrack_share": jnp.where(is_best, 0.5, jnp.maximum(0.8 * lane.backtrack_share, 1e-3)),
             "failure": failure,
         }
-        if self._integration.refines:
+        if self._integration.refines:  # Newton's method leaves an error too; see `refinement`
             hides_error = converged & (step > rtol * abs(lane.y))
             hidden_error = jnp.maximum(lane.hidden_error, step)
             changes["hidden_error"] = jnp.where(hides_error, hidden_error, lane.hidden_error)

@@ -1,8 +1,9 @@
-"""What both kinds of events share: finding where a watched expression rises through zero within a step.
+"""Finds where the condition of an event is met within a step, for `ListedEvents` and `AutomatonEvents`.
 
-Each step is sampled at several points, as an expression may rise and fall again within it. The first rise is
-then narrowed down by the Illinois method on the solver's dense output. Places within a step are given as
-shares of it, from 0 to 1.
+Each condition is written as a *watched expression*, and a *crossing* is where one rises through zero. Each
+step is sampled at several points, as an expression may rise and fall again within it. The first rise is
+bracketed between two samples, and narrowed down by the Illinois method on the solver's dense output. Places
+within a step are given as fractions of it, from 0 to 1.
 """
 
 import abc
@@ -19,11 +20,11 @@ from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane
 from jaxfit.simulate.integrator.integrate import REJECTING_ERROR, Integration, epsilon
 
-_SAMPLED_SHARES = np.linspace(0, 1, 5)
-_FINEST_STEP = 1e-4  # the share of the span to which a condition alone can cut steps down
+_SAMPLED_FRACTIONS = np.linspace(0, 1, 5)
+_FINEST_STEP = 1e-4  # a condition alone cuts no step below this fraction of the job's time
 _GRAZING_ERROR = 1e4  # a squared error that shortens a step in which a condition may touch zero
 _MAX_NARROWINGS = 100
-_MAX_MISSES = 12  # steps, each shorter than the last, that pass over a whole rebound
+_MAX_MISSES = 12  # the job fails if this many steps, each shorter than the last, pass over a whole rebound
 
 
 class EventHandler(abc.ABC):
@@ -47,21 +48,21 @@ class EventHandler(abc.ABC):
     def begin(self, job: Lane) -> Changes:
         """The fields that all handlers have. Each adds at least `due`, `slack`, `risen` and `rebounds`."""
         return {
-            # The bracket of a crossing, and the highest expression at each of its ends.
+            # The bracket of a crossing, as fractions of the step, and the highest expression at each end.
             **dict.fromkeys(("low", "high", "low_value", "high_value"), jnp.zeros((), job.y0.dtype)),
-            "narrowings": jnp.int32(0),
+            "narrowings": jnp.int32(0),  # how often that bracket has been narrowed
             "last_side": jnp.int32(0),  # 1 if the last narrowing moved the high end, and -1 if the low one
             "crossed": jnp.array(False),  # whether the accepted step holds a crossing
-            "needs_rearming": jnp.array(False),
+            "needs_rearming": jnp.array(False),  # the expressions must be evaluated again, after a jump
             "misses": jnp.int32(0),  # steps since the last event that were rejected for a missed rebound
-            "firings": jnp.int32(0),
-            "firings_at_instant": jnp.int32(0),
-            "fired_at": job.start,
+            "firings": jnp.int32(0),  # how often events have fired in all
+            "firings_at_instant": jnp.int32(0),  # and at this instant, to detect an endless cascade
+            "fired_at": job.start,  # the time of the last event
         }
 
     @abc.abstractmethod
     def begin_stretch(self, lane: Lane) -> Changes:
-        """Make due what is timed for this instant."""
+        """Mark as `due` the events whose stated time is now."""
 
     @abc.abstractmethod
     def fire(self, lane: Lane) -> Changes:
@@ -85,10 +86,12 @@ class EventHandler(abc.ABC):
 
     @abc.abstractmethod
     def _highest(self, lane: Lane, values: Array) -> Array:
-        """The highest of those values that can fire."""
+        """The highest of the watched `values`, among the expressions that can fire."""
 
-    def _watched_within_step(self, lane: Lane, share: Array) -> Array:
-        return self._watched(lane, lane.t + share * lane.h_taken, self.integration.interpolated(lane, share))
+    def _watched_within_step(self, lane: Lane, fraction: Array) -> Array:
+        return self._watched(
+            lane, lane.t + fraction * lane.h_taken, self.integration.interpolated(lane, fraction)
+        )
 
     def _slopes(self, lane: Lane, t: Array, y: Array, dt: float, dy: Array) -> Array:
         """The derivatives of the watched expressions in the direction `(dt, dy)`."""
@@ -101,8 +104,8 @@ class EventHandler(abc.ABC):
         return self.root_precision * epsilon(lane)
 
     def _sample_step(self, lane: Lane) -> list[Array]:
-        shares = (jnp.asarray(share, lane.t.dtype) for share in _SAMPLED_SHARES)
-        return [self._watched_within_step(lane, share) for share in shares]
+        fractions = (jnp.asarray(fraction, lane.t.dtype) for fraction in _SAMPLED_FRACTIONS)
+        return [self._watched_within_step(lane, fraction) for fraction in fractions]
 
     def _with_sampling_error(self, lane: Lane, squared_error: Array, samples: Array, slack: Array) -> Array:
         """Raise the error above 1 if an expression may cross zero and return between two samples."""
@@ -127,7 +130,7 @@ class EventHandler(abc.ABC):
         samples: Sequence[Array],
         armed_before: Sequence[Array],
     ) -> Changes:
-        """The end of both handlers' `judge`. The changes hold `armed` as it is before the crossing."""
+        """Judge the step and bracket its first crossing. The `armed` that is returned holds just before."""
         changes = self.integration.judge(lane, jnp.where(misses_rebound, REJECTING_ERROR, squared_error))
         bracket, failure = _first_rise(samples, armed_before), changes["failure"]
         is_endless = (
@@ -155,17 +158,17 @@ class EventHandler(abc.ABC):
         secant = lane.low + (lane.high - lane.low) * low_value / (low_value - high_value)
         # Kept off the ends, a guess that has converged lands beyond the root and closes the bracket.
         margin = self._root_width(lane) * lane.high
-        share = jnp.clip(secant, lane.low + margin, lane.high - margin)
-        bisects = jnp.isnan(share) | ((lane.narrowings >= 12) & (lane.narrowings % 3 > 0))
-        share = jnp.where(bisects, (lane.low + lane.high) / 2, share)
-        value = self._highest(lane, self._watched_within_step(lane, share))
+        fraction = jnp.clip(secant, lane.low + margin, lane.high - margin)
+        bisects = jnp.isnan(fraction) | ((lane.narrowings >= 12) & (lane.narrowings % 3 > 0))
+        fraction = jnp.where(bisects, (lane.low + lane.high) / 2, fraction)
+        value = self._highest(lane, self._watched_within_step(lane, fraction))
         is_past = value >= 0
         # The value at an end that stays twice in a row is halved.
         low_value = jnp.where(lane.last_side > 0, low_value / 2, low_value)
         high_value = jnp.where(lane.last_side < 0, high_value / 2, high_value)
         return {
-            "low": jnp.where(is_past, lane.low, share),
-            "high": jnp.where(is_past, share, lane.high),
+            "low": jnp.where(is_past, lane.low, fraction),
+            "high": jnp.where(is_past, fraction, lane.high),
             "low_value": jnp.where(is_past, low_value, value),
             "high_value": jnp.where(is_past, value, high_value),
             "last_side": jnp.where(is_past, 1, -1),
@@ -178,7 +181,7 @@ class EventHandler(abc.ABC):
         return jnp.where(lane.crossed & (lane.high < 1), at_crossing, lane.t_new)
 
     def _watched_at_crossing(self, lane: Lane) -> tuple[Array, Array]:
-        """The values of the expressions, and their derivatives by the share of the step."""
+        """The values of the expressions, and their derivatives by the fraction of the step."""
         watched = functools.partial(self._watched_within_step, lane)
         return jax.jvp(watched, (lane.high,), (jnp.ones_like(lane.high),))
 
@@ -186,19 +189,22 @@ class EventHandler(abc.ABC):
         """The time and the state at which the flagged expressions cross, with their derivatives."""
         value = jnp.sum(jnp.where(is_first, values, 0))
         slope = stop_gradient(jnp.sum(jnp.where(is_first, slopes, 0)))
-        # By the implicit function theorem, this is zero but has the derivative of the crossing's place.
+        # `shift` is 0, with the derivative that the implicit function theorem gives the crossing's place.
         shift = (stop_gradient(value) - value) * jnp.where(slope > 1e-300, 1 / slope, 0)
-        share = lane.high + shift
-        return lane.t + share * lane.h_taken, self.integration.interpolated(lane, share)
+        fraction = lane.high + shift
+        return lane.t + fraction * lane.h_taken, self.integration.interpolated(lane, fraction)
 
 
-def highest(values: Array, counts: Array) -> Array:
-    """The highest of the values that are flagged in `counts`."""
-    return jnp.max(jnp.where(counts, values, -jnp.inf))
+def highest(values: Array, is_included: Array) -> Array:
+    """The highest of the values that are included."""
+    return jnp.max(jnp.where(is_included, values, -jnp.inf))
 
 
 def _first_rise(samples: Sequence[Array], armed_before: Sequence[Array]) -> Changes:
-    """Bracket the first rise of an armed expression. `armed_before` also covers the step's end."""
+    """Bracket the first rise of an armed expression.
+
+    `armed_before` says which are armed before each sample, and has one more entry for the step's end.
+    """
     bracket: Changes = {
         "crossed": False,
         "armed": armed_before[-1],
@@ -212,8 +218,8 @@ def _first_rise(samples: Sequence[Array], armed_before: Sequence[Array]) -> Chan
         candidate: Changes = {
             "crossed": True,
             "armed": armed,
-            "low": float(_SAMPLED_SHARES[previous]),
-            "high": float(_SAMPLED_SHARES[index]),
+            "low": float(_SAMPLED_FRACTIONS[previous]),
+            "high": float(_SAMPLED_FRACTIONS[index]),
             "low_value": highest(samples[previous], armed),
             "high_value": highest(samples[index], armed),
         }

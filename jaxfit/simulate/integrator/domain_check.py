@@ -1,7 +1,7 @@
 """Rejects a step that ends further outside the model's domain than the tolerances explain.
 
 The rate is continued below zero (see `core.domains`), so a model that truly goes negative gives no NaN by
-itself. Here it gets one, and fails as soon as no shorter step avoids that.
+itself. Here such a step gets NaN as its error, and the job fails if no shorter step avoids that.
 """
 
 from collections.abc import Callable

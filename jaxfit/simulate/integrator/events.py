@@ -1,7 +1,8 @@
 """The moves that fire the `Event`s which a user has listed.
 
-An event often leaves its condition at zero, give or take an error. Until the condition has left that band,
-its `slack`, on the negative side, it is not `armed` and cannot fire again.
+An expression fires only while it is `armed`, which it becomes when it is clearly below zero. An event often
+leaves its expression at zero, give or take an error, and the size of that error is the expression's `slack`.
+It is armed again only when it has fallen below `-slack`, so that rounding cannot fire the event twice.
 """
 
 import functools
@@ -22,9 +23,11 @@ from jaxfit.simulate.integrator.stops import mean_motion
 from jaxfit.simulate.jobs import as_key
 
 _MAX_AT_ONE_INSTANT = 100
-# Events accumulate, as a bouncing ball's do, if so many intervals in a row are below this share of the time.
+# Events accumulate, as a bouncing ball's do, if this many intervals in a row are below this part of the time.
 _MAX_SHORT_INTERVALS, _SHORT_INTERVAL = 3, 1e-7
-_ALGEBRAIC_SLACK = 30  # tolerances, by which an interpolated algebraic state may move when it is solved for
+_ALGEBRAIC_SLACK = (
+    30  # an interpolated algebraic state may move by this many tolerances when it is solved for
+)
 
 
 class ListedEvents(EventHandler):
@@ -41,15 +44,15 @@ class ListedEvents(EventHandler):
     def begin(self, job: Lane) -> Changes:
         events, expressions = self._owns_expression.shape
         return super().begin(job) | {
-            "short_intervals": jnp.int32(0),
+            "short_intervals": jnp.int32(0),  # very short intervals between events, in a row
             # For each event:
-            "due": jnp.zeros(events, bool),
-            "repeats": jnp.zeros(events, jnp.int32),  # how many of its times are now, and have still to act
+            "due": jnp.zeros(events, bool),  # it has yet to fire at this instant
+            "repeats": jnp.zeros(events, jnp.int32),  # how often, if its list of times holds this instant
             # For each watched expression:
             "armed": jnp.zeros(expressions, bool),
             "slack": jnp.zeros(expressions, job.y0.dtype),
             "risen": jnp.zeros(expressions, bool),  # it has fired, and is still within its slack
-            "rebounds": jnp.zeros(expressions, bool),
+            "rebounds": jnp.zeros(expressions, bool),  # the event has turned it around; see `EventHandler`
             "touched": jnp.zeros(expressions, bool),  # it fell to exactly zero as another event fired
         }
 
@@ -77,13 +80,15 @@ class ListedEvents(EventHandler):
     def _changed_state(self, lane: Lane) -> tuple[Array, Array]:
         """The state after this round's events, and which events those are."""
         integration, dynamics = self.integration, self.dynamics
+        # Each firing gets a fresh key. The offset skips the stream's start, which gave the first clocks.
         key = jax.random.key_data(jax.random.fold_in(as_key(lane.key), lane.firings + 2**20))
-        # The change is told the event's own time, and not one that is moved into the next stretch.
+        # The user's `change` gets the exact time of the event, which `model_time` would move a little on.
         t = jnp.where(lane.time_is_frozen, lane.start, lane.t)
         if not (integration.has_tangents and dynamics.system.has_moving_times and self._owns_time.any()):
             acting = self._acting(lane, one_by_one=False)
             return dynamics.fire(t, lane.y, lane.piece, lane.args, acting, key), acting
         # Times that coincide need not move together, so each event acts at a time with its own derivative.
+        # `shift` has the value zero and that derivative. The state is moved there, changed, and moved back.
         acting = self._acting(lane, one_by_one=not dynamics.algebraic.any())
         is_its_time = jnp.any(self._owns_time & (acting & (lane.repeats > 0))[:, None], axis=0)
         is_its_time &= lane.switch_times == lane.t

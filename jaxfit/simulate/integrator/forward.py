@@ -1,39 +1,55 @@
-"""Puts the moves of a job together, into the lane program that simulates one stage of an ODE or a DAE.
+"""The lane program that simulates one stage of an ODE or a DAE, and what happens in one of its rounds.
 
-A job is a state machine, whose state is the fields of its lane (see `lanes.program`). In each round the lane
-is offered the moves below, in this order, and makes those whose guard holds. Moves in brackets are compiled
-only into programs that need them.
+A *job* is one simulation, and a *lane* is the slot of a vector unit, or the GPU thread, that runs it. Lanes
+run the same instructions and cannot branch as a usual solver does. So the solver is written as one list of
+*moves*, each with a guard. In a *round* a lane goes through the list once, and makes each move whose guard
+holds (see `lanes.program`). A round attempts at most one step.
 
-Before the step: all that happens at the present instant `t`.
+The job is at the time `t` with the state `y`. Its next output is due at `next_time`, and no step may pass
+`stop`, where the model switches. Between two rounds the job is in one of three states:
 
-    move               guard                       leads to
-    next piece         `t` is at an input's knot   a new row of the inputs
-    next stretch       `t` has reached `stop`      a new `stop`; timed events become `due`
+- *Quiet*: all that happens at the instant `t` has happened, so the job may record outputs and take a step. A
+  model without events and algebraic states is always quiet until it ends.
+- *Within an instant*: the job must stay at `t`, for one of three reasons. An event is `due`, and has to fire.
+  Or `y` is not `consistent`: the algebraic states of a DAE have to be solved for. Or the job
+  `needs_rearming`: `y` has jumped, so the conditions of the events have to be evaluated again.
+- *Ended*: it has a `failure`, or its last output is recorded, which makes `next_time` NaN.
+
+The first half of a round works at the instant `t`. Moves in brackets are compiled only where they are needed.
+
+    move               is made if                  result
+    next piece         `t` is at an input's knot   the inputs' levels and slopes up to their next knot
+    next stretch       `t` has reached `stop`      a new `stop`; events that are timed for `t` become `due`
     [fire]             an event is `due`           a new `y`, which `needs_rearming` and is not `consistent`
-    [Newton's method]  `y` is not `consistent`     a `consistent` state of a DAE
-    [rearm]            `needs_rearming`            further events that are `due`, or none
-    record             an output lies at `t`       the next output time
-    [shorten]          always                      a step size `h` within the model's bounds
-    renew the rate     `rate_is_stale`             the first stage of an explicit step
+    [Newton's method]  `y` is not `consistent`     a `consistent` state
+    [rearm]            `needs_rearming`            any event whose condition the jump has met becomes `due`
+    [bound first step] a steady state is sought    a first step size `h` that suits the model's time scales
+    record             an output lies at `t`       the output, and a new `next_time`
+    [shorten]          always                      a step size `h` within the model's and the user's bounds
+    renew the rate     `rate_is_stale`             the rate at `t`, with which an explicit step begins
 
-From "record" on, a job moves only if it is *quiet*: nothing is due, inconsistent or waiting to be rearmed. So
-a cascade of events takes one round for each link, and no step is attempted in those rounds.
+From "bound first step" on, only a quiet job moves. So if one event sets off another, the job makes no step in
+this round, and that event fires in the next.
 
-The step, and what follows from it.
+The second half takes the step. It uses three flags, which are all false again when the round ends. The step
+is `accepted` if its error is within the tolerances. It has `crossed` if it is accepted and the condition of
+an event is met within it. It `has_jumped` if the rate jumps within it, at a comparison such as `y > 1`.
 
-    attempt            quiet                       `t_new`, `y_new` and `error`, as notes for this round
-    [domain check]     `y_new` is out of bounds    a verdict on whether it is too far out; see `domain_check`
-    [find jumps]       a comparison has changed    `has_jumped`, or a demand for a shorter step; `saltation`
-    judge              quiet                       a new `h`, and perhaps `accepted`, `crossed` or a `failure`
-    [note errors]      `accepted`                  each state's peak and hidden error; see `refinement`
-    [narrow]           `crossed`                   the place of the event within the step
-    record             the step passes an output   the next output time; the output is interpolated
-    commit             `accepted`, not `crossed`   `t` and `y` at the step's end
-    [cross]            `crossed`                   `t` and `y` at the event, which becomes `due`
-    [saltation]        `has_jumped`                the jump's term in the derivative
+    attempt            the job is quiet            the step's end, `t_new` and `y_new`, and its `error`
+    [domain check]     `y_new` leaves the domain   a rejection, if it is too far outside; see `domain_check`
+    [find jumps]       a comparison has changed    `has_jumped`, or a rejection; see `saltation`
+    judge              the job is quiet            the next `h`; perhaps `accepted`, `crossed` or a `failure`
+    [note errors]      `accepted`                  each state's peak and largest error; see `refinement`
+    [narrow]           `crossed`                   the time of the event within the step; see `crossings`
+    record             the step passes an output   the interpolated output, and a new `next_time`
+    commit             `accepted`, not `crossed`   `t` and `y` move to the step's end
+    [cross]            `crossed`                   `t` and `y` move only to the event, which becomes `due`
+    [saltation]        `has_jumped`                the jump's term is added to the derivative of `y`
 
-A job ends when it has a `failure`, or when its last output is recorded, which makes `next_time` NaN. If it
-refines its absolute tolerances, it is then checked and may start again. An adjoint then runs backwards.
+After a rejected step `t` and `y` are unchanged, and the next round tries again with the smaller `h`.
+
+An ended job hands in its results, and the lane takes the next job. Two things may come before that:
+`refinement` may start the job again with finer tolerances, and `adjoint` runs it backwards for a gradient.
 """
 
 from collections.abc import Callable
@@ -71,10 +87,11 @@ class Transition(IntEnum):
 
 
 class Forward:
-    """Builds the program. It records the states as `ys`, and hands in `failure` and `steps`.
+    """Builds the program, which records the states as `ys` and hands in `failure` and `steps`.
 
     If the integration has tangents, a job also has the inputs `d_y0`, `d_args` and `d_switch_times`, and
-    records `d_ys`. Each of the optional groups of moves below is None if the model does not need it.
+    records `d_ys`. `Integration` supplies the moves that every job has. The other groups of moves, from
+    `refinement` to `saltation`, are None if the model does not need them.
     """
 
     def __init__(self, integration: Integration, reads: RelativeReads) -> None:
@@ -112,7 +129,7 @@ class Forward:
         for group in (self.events, self.consistency, self.domain_check, self.saltation):
             if group:
                 fields |= group.begin(job)
-        if self.has_hidden_jumps:
+        if self.has_hidden_jumps:  # in a loop of unknown length, where no derivative can account for them
             fields["failure"] = jnp.int32(Failure.NO_GRADIENT)
         for name in ("t", "rate"):
             if name in self.differentiated:
@@ -129,7 +146,7 @@ class Forward:
             *(self.refinement.moves_at_end() if self.refinement else []),
         ]
 
-    # The adjoint overrides the next four methods.
+    # `Adjoint` overrides the next four methods, to keep a tape and to run backwards.
 
     def is_running(self, lane: Lane) -> Array:
         return self.integration.is_running(lane)
@@ -152,6 +169,7 @@ class Forward:
         return self._differentiate(action)
 
     def moves_before_step(self) -> list[Move]:
+        """The first half of a round. A move that `repeats` is made until its guard no longer holds."""
         integration, events, consistency = self.integration, self.events, self.consistency
         moves = []
 
@@ -185,11 +203,12 @@ class Forward:
         return [*moves, Move(lambda lane: self.attempts_step(lane) & lane.rate_is_stale, renew_rate)]
 
     def _moves_after_step(self) -> list[Move]:
+        """The second half of a round, after the attempt."""
         integration, crossings, saltation = self.integration, self.crossings, self.saltation
 
         def passes_output(lane: Lane) -> Array:
             reached = crossings.time_reached(lane) if crossings else lane.t_new
-            # Where the state can jump, an output at the very end of a step has to wait for that.
+            # Where the state can jump, an output at the very end of a step waits for the events there.
             is_passed = lane.next_time < reached if integration.state_can_jump else lane.next_time <= reached
             return lane.accepted & is_passed
 
@@ -207,7 +226,7 @@ class Forward:
         if crossings:
             moves.append(Move(crossings.is_narrowing, crossings.narrow, repeats=True))
         moves.append(Move(passes_output, self.record(integration.state_at_next_time), repeats=True))
-        if not self.differentiated:
+        if not self.differentiated:  # a job that checks another's result commits its steps in another way
             moves.append(Move(lambda lane: lane.uses_embedded & commits(lane), integration.commit_embedded))
         moves.append(Move(commits, self.transition(Transition.STEP, integration.commit)))
         if crossings:
@@ -237,7 +256,7 @@ class Forward:
         changes = self.integration.next_stretch(lane)
         if self.events:
             changes |= self.events.begin_stretch(lane)
-        if self.consistency:
+        if self.consistency:  # where the model jumps, its algebraic states jump with it
             changes["consistent"] = lane.consistent & ~changes["rate_is_stale"]
         return changes
 

@@ -1,10 +1,13 @@
 """The moves that every job has: they take it from step to step, and record its outputs.
 
-A job's time is divided into *stretches*, within which the model is smooth in time. Each ends at a switch, at
-a knot of an input or at the job's end. Outputs are interpolated, so they do not cut steps short.
+`forward` shows the order of the moves in a round, and `Integration.begin` explains the fields.
 
-Derivatives are those of the steps themselves, with the step sizes held fixed. Where a lane carries
-tangents, their error counts too.
+A job's time is divided into *stretches*, within which the model is smooth in time. A stretch ends at a
+*stop*: a switch of the model, a knot of an input, or the job's end. No step passes a stop. Outputs are
+interpolated, so they do not cut steps short.
+
+Derivatives are those of the numerical steps, with the step sizes held fixed. If a lane carries tangents
+(forward derivatives), the step size is controlled by their error as well as by that of the state.
 """
 
 import jax.numpy as jnp
@@ -20,16 +23,16 @@ from jaxfit.simulate.models.inputs import END, JUMPS
 from jaxfit.simulate.solvers import control
 from jaxfit.simulate.solvers.stepper import Attempt, Stepper, VectorField
 
-LOOSE_RTOL = 5e-5  # a larger `rtol` is taken for that of a search, where speed matters most
+LOOSE_RTOL = 5e-5  # with a larger `rtol` a job is taken to be part of a search, where speed matters most
 MANY_STATES = 30  # for a larger model, the stiff solver takes long to compile
 REJECTING_ERROR = 1e20  # a squared error that rejects a step, and shortens the next as far as is allowed
 DOMAIN_MARGIN = 100  # the number of tolerances by which a state may lie outside the model's domain
 
-# First steps, as shares of the span. A poor guess costs a step or two; a long one could pass over an event.
+# First steps, as fractions of the job's time. A poor guess costs a step or two, but could pass over an event.
 _FIRST_STEP, _CAUTIOUS_FIRST_STEP, _SHORT_STEP = 0.05, 1e-4, 1e-10
-# After a jump, a stiff solver may need so many steps in a row that are too short to change the time.
+# After a jump, a stiff solver may need this many steps in a row that are too short to change the time.
 _MAX_STALLED_STEPS = 400
-_NAN_MEMORY = 6  # the number of steps for which a NaN is taken to be the cause of a failure
+_NAN_MEMORY = 6  # a NaN is reported as the cause of a failure that follows within this many steps
 _STIFF_STREAK = 6  # the net number of steps that look stiff, after which the stiff solver takes over
 _STEADY_STREAK = 2  # the number of steps in a row that must look steady
 # At a steady state, each rate is within this many times the rounding of the fluxes that make it up.
@@ -38,7 +41,9 @@ _LAST_TIME = 1e30  # a job that is not steady by then has no steady state
 
 
 class Integration:
-    """The basic moves. A job's inputs are those of `StageJobs`; the shared tables are `times` and `pieces`.
+    """The basic moves. A job's inputs are the fields of `StageJobs`.
+
+    All jobs share two tables: `times` holds the output times, and `pieces` the model's `PiecewiseInputs`.
 
     Args:
         dynamics: The stage's equations.
@@ -65,6 +70,7 @@ class Integration:
         self.state_can_jump = bool(dynamics.events or dynamics.algebraic.any())
 
     def begin(self, job: Lane) -> Changes:
+        """The fields of a job at its start. Its first stretch is empty, so the first round finds a `stop`."""
         start, zero = job.start, jnp.int32(0)
         first_step = _CAUTIOUS_FIRST_STEP if self.state_can_jump or self.stepper.implicit else _FIRST_STEP
         return {
@@ -73,21 +79,21 @@ class Integration:
             "y": job.y0,
             # The rate at `t`, which an explicit step takes over from the one before.
             "rate": jnp.zeros(0 if self.stepper.implicit else len(job.y0), start.dtype),
-            "rate_is_stale": jnp.array(True),  # because the model or the state has jumped
+            "rate_is_stale": jnp.array(True),  # `rate` must be computed anew, as after a jump
             "stop": start,  # the end of the stretch
             "earliest": start,  # the model is evaluated only at times from here...
             "latest": start,  # ...to here, which lie just within the stretch
-            "piece_number": zero,
-            "piece": Fetch("pieces", 0),
+            "piece_number": zero,  # how many knots of the inputs lie behind the job
+            "piece": Fetch("pieces", 0),  # the inputs' levels and slopes up to the next knot
             "slot": zero,  # the number of the next output
             "next_time": Fetch("times", job.times_offset),  # its time, or NaN after the last
             "accepted": jnp.array(False),  # true from the judging of a step until it is committed
             "last_error": jnp.zeros_like(start),  # the logarithm of the last accepted step's error
-            "steps": job.earlier_steps,
-            "streak": zero,  # counts steps that look stiff or, in a program for steady states, steady
+            "steps": job.earlier_steps,  # how many were attempted, with the rejected ones
+            "streak": zero,  # recent steps that looked stiff or, if steady states are sought, looked steady
             "stalled_steps": zero,  # steps in a row that were too short to change the time
             "nan_countdown": zero,  # positive if a recent step gave a NaN
-            "failure": zero,
+            "failure": zero,  # a `Failure`; any but `NONE` ends the job
         }
 
     # What other groups of moves need to know about a job.
@@ -101,13 +107,14 @@ class Integration:
         return lane.atols if self.refines else lane.atol
 
     def steady_atol(self, lane: Lane) -> Array:
-        """The distance from a steady state that counts as none."""
+        """The distance within which a state counts as having reached the steady state."""
         return 1e-4 * self.atol(lane)
 
     def zero_tolerance(self, lane: Lane) -> Array:
         """The size of an error that can carry a state below zero.
 
-        It is the absolute tolerance, but no further below a state's peak than that is by default.
+        It is the absolute tolerance. Where that has been refined far below a state's peak, the usual
+        tolerance for such a peak counts instead, as errors of that size arise while the state is large.
         """
         if not self.refines:
             return lane.atol
@@ -135,13 +142,14 @@ class Integration:
         return VectorField(rate, linearised)
 
     def shifted(self, lane: Lane, y: Array, shift: Array) -> Array:
-        """The state `y` a time `shift` later. That time is zero, and only its derivative counts."""
+        """The state `y` at a time `shift` later. `shift` has the value zero: only derivatives change."""
         rate = stop_gradient(self.field(lane).rate(lane.t, y))
         return y + shift * jnp.where(jnp.isfinite(rate) & ~self.dynamics.algebraic, rate, 0)
 
     # Before a step.
 
     def piece_end(self, lane: Lane) -> Array:
+        """The time of the inputs' next knot."""
         return jnp.where(lane.time_is_frozen, jnp.inf, lane.piece[END])
 
     def next_piece(self, lane: Lane) -> Changes:
@@ -150,6 +158,7 @@ class Integration:
         return {"piece_number": number, "piece": Fetch("pieces", number), "rate_is_stale": is_stale}
 
     def next_stretch(self, lane: Lane) -> Changes:
+        """Find the next `stop`, and the range of times at which the model is evaluated until then."""
         switch = jnp.min(jnp.where(lane.switch_times > lane.t, lane.switch_times, jnp.inf), initial=jnp.inf)
         stop = jnp.minimum(switch, self.piece_end(lane))
         # Even a job that is at its end looks ahead, since its last output sees what a switch has changed.
@@ -158,8 +167,10 @@ class Integration:
         finite_stop = jnp.where(stop < jnp.inf, stop, lane.t + lane.h)
         # The model is evaluated only strictly between switch times, so `t < 5` and `t <= 5` act alike.
         length = finite_stop - lane.t
-        least = jnp.minimum(4 * epsilon(lane) * jnp.maximum(abs(lane.t), abs(finite_stop)), length / 2)
-        first_margin, last_margin = (self.stops.margin(lane, t, least, length) for t in (lane.t, finite_stop))
+        least_margin = jnp.minimum(4 * epsilon(lane) * jnp.maximum(abs(lane.t), abs(finite_stop)), length / 2)
+        first_margin, last_margin = (
+            self.stops.margin(lane, t, least_margin, length) for t in (lane.t, finite_stop)
+        )
         is_stale = lane.rate_is_stale | jnp.any(lane.switch_times == lane.t) | self.stops.finds_switches
         return {
             "stop": stop,
@@ -198,7 +209,7 @@ class Integration:
     # The step.
 
     def attempt(self, lane: Lane) -> Changes:
-        """Try a step. Its results are notes, which last for this round."""
+        """Try a step of the size `h_taken`. The results are notes, which last only for this round."""
         stop = self.stops.differentiable_stop(lane, self.span(lane))
         remaining = stop - lane.t
         arrives = remaining <= MAX_STRETCHING * lane.h
@@ -235,7 +246,7 @@ class Integration:
         return notes
 
     def squared_error(self, lane: Lane) -> Array:
-        """The attempt's mean squared error, in tolerances. The step is accepted if it is at most 1."""
+        """The attempt's mean squared error, in units of the tolerance. Up to 1, the step is accepted."""
         sizes = control.larger(abs(lane.y), abs(lane.y_new))
         interpolates = (lane.next_time < lane.t_new) | bool(self.dynamics.watched_events.size)
         worst, atol = jnp.zeros_like(lane.t), self.atol(lane)
@@ -243,7 +254,7 @@ class Integration:
             # A state that leaves zero has no correct digit in its first step, however short that is.
             is_shortest = lane.h_taken < 256 * epsilon(lane) * abs(lane.t) + 1e-26 * self.span(lane)
             atol += jnp.where(is_shortest, lane.atol, 0)
-        if self.dynamics.is_continued:
+        if self.dynamics.is_continued:  # see `domain_check`
             worst = jnp.where(lane.is_undefined, jnp.nan, worst)
         for prefix in ("", "d_") if self.has_tangents else ("",):  # the state, and then its tangent
             y, y_new, error = (getattr(lane, prefix + name) for name in ("y", "y_new", "error"))
@@ -296,9 +307,9 @@ class Integration:
 
     def _test_stiffness(self, lane: Lane, accepted: Array, failure: Array) -> tuple[Array, Array]:
         """The new streak and failure. A job that is stiff, or fails in any way, goes to the stiff solver."""
-        # The steps that stability alone would still demand, and the cost of a stiff solver in such steps.
+        # How many more explicit steps stability alone would demand, and how many cost as much as a stiff run.
         steps_needed, stiff_cost = (lane.end - lane.t) * lane.spectral_radius / 3, 50 + len(lane.y)
-        # The fast phase may pass. But at a loose tolerance, a small model loses little by a needless change.
+        # A fast phase may pass, so the margin is wide, except where a needless change of solver costs little.
         clear_margin = jnp.where((lane.rtol > LOOSE_RTOL) & (len(lane.y) <= MANY_STATES), 3, 100)
         is_at_stability_limit = lane.h_taken * lane.spectral_radius > 1.5
         looks_stiff = is_at_stability_limit & (steps_needed > stiff_cost)
@@ -314,7 +325,7 @@ class Integration:
         if self.has_tangents:
             looks_steady &= jnp.all(abs(lane.d_first_rate) <= lane.tangent_rounding)
         fails = is_equilibrating & ((failure != Failure.NONE) | (lane.t > _LAST_TIME))
-        if self.stops.finds_switches:  # which may recur for ever
+        if self.stops.finds_switches:  # periodic switches never end, so `stop` is never infinite
             fails |= (lane.next_time == jnp.inf) & (failure == Failure.TOO_MANY_STEPS)
         streak = jnp.where(looks_steady, lane.streak + accepted, 0)
         return streak, jnp.where(fails, Failure.NO_STEADY_STATE, failure)
@@ -326,20 +337,21 @@ class Integration:
         return changes
 
     def commit_embedded(self, lane: Lane) -> Changes:
-        """Commit a step with the pair's solution of lower order, which makes it another method."""
+        """Commit the step's embedded solution of lower order. That gives a second method, as a check."""
         return self.commit(lane) | {"y": lane.y_new - lane.error, "rate_is_stale": True}
 
     # Outputs.
 
-    def interpolated(self, lane: Lane, share: Array) -> Array:
-        """The state at that share of the attempted step."""
+    def interpolated(self, lane: Lane, fraction: Array) -> Array:
+        """The state at that fraction of the attempted step."""
         stages = [getattr(lane, name) for name in self.stage_names]
-        return self.stepper.interpolate(share, lane.h_taken, lane.y, lane.rate, stages)
+        return self.stepper.interpolate(fraction, lane.h_taken, lane.y, lane.rate, stages)
 
     def state_at_next_time(self, lane: Lane) -> Array:
         return self.interpolated(lane, (lane.next_time - lane.t) / lane.h_taken)
 
     def is_at_output(self, lane: Lane) -> Array:
+        """Whether the next output is the present state. One at the time infinity is, once that is steady."""
         is_steady = self.steady & (lane.streak >= _STEADY_STREAK) & (lane.next_time == jnp.inf)
         return (lane.next_time <= lane.t) | is_steady
 

@@ -30,10 +30,10 @@ from jaxfit.simulate.solvers.control import ATOL_SHARE, larger, smaller
 
 MAX_RESTARTS = 8
 # Relative errors that are still harmless, in units of rtol.
-STEP_SLACK = 10  # that of one step
-_OUTPUT_SLACK = 100  # that of a small state at an output
-_TERM_SLACK = 1e4  # that of a small state in a sum with large ones
-_EFFECT_SLACK = 1e3  # that which small states cause in a large one
+STEP_SLACK = 10  # the error of one step
+_OUTPUT_SLACK = 100  # the error of a small state at an output
+_TERM_SLACK = 1e4  # the error of a small state in a sum with large ones
+_EFFECT_SLACK = 1e3  # the error that small states cause in a large one
 _GROSS_ERROR = 0.03  # a relative error that is never harmless, whatever rtol is
 
 # The factor by which tolerances first deepen. Each further depth is this times the square of the last.
@@ -42,12 +42,18 @@ _NOISE_FACTOR = 1000  # a state that stays below this many times the rounding of
 _NUDGE = 1e-3  # the step of a finite difference, as a share of the change whose effect is wanted
 _SURGE_POWER = 8  # growth faster than this power of the time since the last switch is taken to be exponential
 _FALLEN_SHARE = 1e-3  # a state below this share of its peak has fallen
-_STEPS_PER_ERROR = 100  # about so many steps add to the error of a state
+_STEPS_PER_ERROR = 100  # about this many steps add to the error of a state
 _FAILURES_OF_LOST_STATES = (Failure.NOT_FINITE, Failure.STEP_TOO_SMALL, Failure.NO_STEADY_STATE)
 
 
 class Refinement:
-    """`restart` gives the fields of all other groups of moves, as they are at a job's start."""
+    """The moves that watch the errors of a pass, and decide at its end whether to make another.
+
+    Args:
+        integration: The basic moves.
+        reads: The states that the observables need to a small relative error.
+        restart: Gives the fields of all other groups of moves, as they are at a job's start.
+    """
 
     def __init__(
         self, integration: Integration, reads: RelativeReads, restart: Callable[[Lane], Changes]
@@ -57,20 +63,20 @@ class Refinement:
 
     def begin(self, job: Lane) -> Changes:
         return self._begin_pass(job) | {
-            "atols": jnp.full_like(job.y0, job.atol),
+            "atols": jnp.full_like(job.y0, job.atol),  # the absolute tolerance of each state in this pass
             "atol_depth": jnp.ones_like(job.atol),  # the factor by which they have been deepened
-            "earlier_atols": jnp.zeros_like(job.y0),
+            "earlier_atols": jnp.zeros_like(job.y0),  # those of the pass before, to fall back on
             "restarts": jnp.int32(0),
             "step_allowance": jnp.full_like(job.atol, jnp.inf),  # finite in an optional pass
-            "is_last_pass": jnp.array(False),
+            "is_last_pass": jnp.array(False),  # the job has fallen back, and may not start again
         }
 
     def _begin_pass(self, job: Lane) -> Changes:
         return {
             # At its end a pass is checked, may then need a review, and may after that start again.
             **dict.fromkeys(("is_checked", "needs_review", "starts_again"), jnp.array(False)),
-            "needs_depth": jnp.array(False),
-            "step_limit": job.max_steps,
+            "needs_depth": jnp.array(False),  # the pass has shown that the next one must deepen
+            "step_limit": job.max_steps,  # less than `max_steps` in an optional pass
             # The first value of an algebraic state is only a guess.
             "peak": jnp.where(self._dynamics.algebraic, 0, abs(job.y0)),
             "hidden_error": jnp.zeros_like(job.y0),
@@ -96,7 +102,7 @@ class Refinement:
         return [Move(lambda lane: lane.accepted, self._note_peak), Move(has_few_digits, self._note_error)]
 
     def _note_peak(self, lane: Lane) -> Changes:
-        # An optional pass earns steps as it gets on. A loose tolerance needs far fewer.
+        # The step limit of an optional pass grows with the time covered, more slowly at a loose tolerance.
         steps_per_time = jnp.where(lane.rtol > LOOSE_RTOL, 0.05, 1) * lane.max_steps / (lane.end - lane.start)
         earned = lane.step_allowance + (lane.t_new - lane.start) * steps_per_time
         step_limit = jnp.where(earned < lane.max_steps, earned, 2**30).astype(jnp.int32)
@@ -117,6 +123,7 @@ class Refinement:
         return error
 
     def _note_error(self, lane: Lane) -> Changes:
+        """Update `hidden_error`, and note the states that grow exponentially while they are lost."""
         before, after, error = abs(lane.y), abs(lane.y_new), self._step_error(lane)
         harmless = (STEP_SLACK * lane.rtol) * larger(before, after)
         growth = (after - before) * ((lane.t_new - lane.earliest) / (_SURGE_POWER * lane.h_taken))
@@ -163,6 +170,7 @@ class Refinement:
         }
 
     def _is_asked_to_deepen(self, lane: Lane) -> Array:
+        """Whether the caller wants depth for all states (`Tolerances.deepens`), and the job has none yet."""
         is_first = (lane.failure == Failure.NONE) & (lane.atol_depth == 1)
         return lane.deepens & is_first & jnp.any(self._dynamics.is_amount & (lane.hidden_error > 0))
 
@@ -173,6 +181,7 @@ class Refinement:
         return surged.any() & jnp.all(~surged | (inflow == 0))
 
     def _falls_back(self, lane: Lane) -> Array:
+        """Whether an optional pass has failed in a way that its finer tolerances may have caused."""
         hands_over = (lane.failure == Failure.NEEDS_STIFF_SOLVER) & (lane.steps < lane.step_limit)
         # A state that is outside the model's domain at a finer tolerance is truly so.
         is_stuck = (lane.failure != Failure.NONE) & (lane.failure != Failure.NOT_FINITE) & ~hands_over

@@ -31,12 +31,14 @@ from jaxfit.simulate.discontinuities.chords import (
 from jaxfit.simulate.discontinuities.comparisons import Comparisons
 from jaxfit.simulate.integrator.integrate import REJECTING_ERROR, Integration
 
-_SHORTEST_STEP = 256  # in roundings of the time; such a step is not cut down further
+_SHORTEST_STEP = 256  # in machine epsilons of the time; such a step is not cut down further
 _MIN_SPEED_RATIO = 0.9  # a gap that starts a step below this share of its final speed sets out from rest
 _SAME_DELAY = 1e-3  # the relative difference within which crossings in one step move as one
 
 
 class Saltation:
+    """In a round the search comes before the judging, and `check` and `apply` come after the commit."""
+
     taped = ("jump", "leader", "leader_speed")  # the fields that an adjoint needs to undo `apply`
 
     def __init__(self, integration: Integration, comparisons: Comparisons) -> None:
@@ -47,9 +49,9 @@ class Saltation:
         return {
             # The search along the chord:
             "is_searching": jnp.array(False),
-            "searched": jnp.zeros((), dtype),  # the share of the chord that lies behind it
-            "outcomes": jnp.zeros(count, dtype),  # those of the comparisons, at the end of that share
-            "change_count": jnp.int32(0),  # how often they have changed within it
+            "searched": jnp.zeros((), dtype),  # the fraction of the chord that has been searched
+            "outcomes": jnp.zeros(count, dtype),  # the outcomes of the comparisons at that point
+            "change_count": jnp.int32(0),  # how often they have changed up to that point
             # What it has found:
             "has_jumped": jnp.array(False),
             "is_too_long": jnp.array(False),  # the step has to be cut down
@@ -96,7 +98,7 @@ class Saltation:
         }
 
     def _begin_search(self, lane: Lane) -> Changes:
-        """A step that will be rejected anyway is not searched."""
+        """Clear what the last search found. A step that will be rejected anyway is not searched."""
         cleared = dict.fromkeys(("searched", "change_count", "jump", "speeds", "slides"), 0)
         return cleared | {"is_searching": self._integration.squared_error(lane) <= 1}
 
@@ -111,7 +113,7 @@ class Saltation:
         outcomes, tolerance = outcomes_at(*after), integration.atol(lane) + lane.rtol * abs(after[1])
         duration = jnp.maximum(integration.span(lane), lane.t - lane.start)
         jump = jump_of_rate(rate, before, after, duration, tolerance)
-        # A comparison whose gap jumps only follows another, and is no cause.
+        # If a comparison's gap itself jumps, another comparison has made it change, and that is the cause.
         is_cause = (outcomes != lane.outcomes) & (jump_of(gaps, before, after) == 0)
         speeds, turns_back = _speeds(gaps, after, lane.start_rate, rate(*after), rate(*end), jump)
         slides = jnp.any(is_cause & turns_back)

@@ -1,7 +1,7 @@
-"""Where the steps of a job must end, beside the times that the model states, and how those ends move.
+"""The stops that the model does not list, and the derivatives of the times of all stops.
 
-They end at each switch that is found in the model's graph. If the model may hide a pulse, they also end at
-each output, and none is longer than a share of the simulation.
+Steps end at each switch that is found in the model's traced graph; see `discontinuities.time_dependence`. If
+the model may hide a narrow pulse, they also end at each output, and their length is bounded.
 """
 
 import math
@@ -15,8 +15,8 @@ from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.dynamics import Dynamics
 from jaxfit.simulate.models.system import NO_EVENT
 
-MIN_STEPS = 16  # in the simulation of a model that may hide a pulse
-SEARCHES = 64  # a switch without a closed form is searched for in so many parts of a simulation
+MIN_STEPS = 16  # the least number of steps for a model that may hide a pulse
+SEARCHES = 64  # a switch without a closed form is searched for in this many parts of the job's time
 MAX_STRETCHING = 1.1  # the factor by which a step may grow to arrive at a stop
 _LAST_SEARCH = 1e12  # after this time, a job on its way to a steady state searches for no more switches
 
@@ -34,8 +34,8 @@ class Stops:
         self._dependence = dynamics.system.time_dependence[dynamics.stage]
         has_conditions = any(event.condition for event in dynamics.events) and not dynamics.automaton
         self._state_jumps_at_switches = has_conditions or bool(dynamics.algebraic.any())
-        # A listed event of an ODE adds the derivative of its own time as it fires. Other events, like
-        # switches, get it only through the stop.
+        # In an ODE, `ListedEvents` accounts for the derivative of an event's time as it fires. For any other
+        # event, as for a switch, the stop has to carry that derivative.
         self._events_move_themselves = not (dynamics.automaton or dynamics.algebraic.any())
         self.finds_switches = self._dependence.has_switches
         self.shortens_steps = self._dependence.may_hide_pulse or max_step_size < math.inf
@@ -56,31 +56,31 @@ class Stops:
         # If the state can jump with the switch, it does so a little early, so that an output there sees it.
         return jnp.where(comes_first, switch - width / 2 if self._state_jumps_at_switches else switch, stated)
 
-    def margin(self, lane: Lane, t: Array, least: Array, length: Array) -> Array:
-        """How near to `t`, which is an end of a stretch of that length, the model may be evaluated."""
+    def margin(self, lane: Lane, t: Array, least_margin: Array, length: Array) -> Array:
+        """How near to `t`, an end of a stretch of that `length`, the model may be evaluated."""
         if not self.finds_switches:
-            return least
-        return jnp.minimum(jnp.maximum(least, 2 * rounding(t, lane.start)), length / 2)
+            return least_margin
+        return jnp.minimum(jnp.maximum(least_margin, 2 * rounding(t, lane.start)), length / 2)
 
     def differentiable_stop(self, lane: Lane, span: Array) -> Array:
         """`lane.stop`, with the derivative of the switch that lies there."""
         if not (self._system.has_moving_times and self._has_tangents):
             return lane.stop
         is_stated_here = (lane.switch_times == lane.stop) & self._system.switch_moves
-        times, counts = lane.switch_times, is_stated_here & (self._system.switch_events == NO_EVENT)
+        times, is_included = lane.switch_times, is_stated_here & (self._system.switch_events == NO_EVENT)
         if self._dependence.moves:
             width = 2 * rounding(lane.stop, lane.start)
-            found_times, is_found_here = self._dependence.moving_times(
+            unlisted_times, is_unlisted_here = self._dependence.moving_times(
                 lane.earliest, span, lane.stop, width, lane.piece, lane.args
             )
-            times, counts = jnp.append(times, found_times), jnp.append(counts, is_found_here)
-            is_stated_here = jnp.append(is_stated_here, jnp.zeros_like(is_found_here))
+            times, is_included = jnp.append(times, unlisted_times), jnp.append(is_included, is_unlisted_here)
+            is_stated_here = jnp.append(is_stated_here, jnp.zeros_like(is_unlisted_here))
         if not self._events_move_themselves:
-            counts = jnp.where(counts.any(), counts, is_stated_here)
-        return lane.stop + mean_motion(times, counts & (lane.stop < lane.end))
+            is_included = jnp.where(is_included.any(), is_included, is_stated_here)
+        return lane.stop + mean_motion(times, is_included & (lane.stop < lane.end))
 
     def shorten(self, lane: Lane) -> Changes:
-        """Bound the next step, unless it leads to a steady state: those have to grow without bound."""
+        """Bound the next step, except on the way to a steady state, where steps must grow without bound."""
         longest, changes = jnp.full_like(lane.h, self._max_step_size / MAX_STRETCHING), {}
         if self._dependence.may_hide_pulse:
             horizon = jnp.where(lane.end < jnp.inf, lane.end, lane.next_time)
@@ -90,7 +90,7 @@ class Stops:
         return changes | {"h": jnp.where(lane.next_time < jnp.inf, jnp.minimum(lane.h, longest), lane.h)}
 
 
-def mean_motion(times: Array, counts: Array) -> Array:
-    """A number that is zero, and has the mean derivative of the `times` that are flagged in `counts`."""
-    counted = jnp.where(counts, times, 0)
-    return jnp.sum(counted - stop_gradient(counted)) / jnp.maximum(counts.sum(dtype=counted.dtype), 1)
+def mean_motion(times: Array, is_included: Array) -> Array:
+    """A number whose value is zero, and whose derivative is the mean of those of the included `times`."""
+    included = jnp.where(is_included, times, 0)
+    return jnp.sum(included - stop_gradient(included)) / jnp.maximum(is_included.sum(dtype=included.dtype), 1)

@@ -42,9 +42,9 @@ class ExplicitStepper:
         change, distance = (jnp.sum((pair[-1] - pair[-2]) ** 2) for pair in (rates, points))
         return attempt._replace(spectral_radius=jnp.sqrt(change / distance))
 
-    def interpolate(self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
+    def interpolate(self, fraction: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
         # Interpolating unit stages gives each stage's weight, whatever the solver.
         count = self.tableau.num_stages
         unit = {"y0": jnp.zeros(count), "y1": jnp.asarray(self.tableau.b_sol, y.dtype), "k": jnp.eye(count)}
-        weights = self.solver.interpolation_cls(t0=0.0, t1=1.0, **unit).evaluate(share)
+        weights = self.solver.interpolation_cls(t0=0.0, t1=1.0, **unit).evaluate(fraction)
         return combine([1, *(h * weights)], [y, rate, *stages])

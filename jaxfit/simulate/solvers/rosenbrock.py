@@ -13,9 +13,9 @@ from jaxfit.simulate.solvers.stepper import Attempt, VectorField, combine, scale
 
 
 class RosenbrockStepper:
-    """Applies a `Tableau`, whose module gives the formula and its letters.
+    """Applies a `Tableau`. `rosenbrock_tableaus` gives the formula, whose letters are used here.
 
-    `pattern` is that of the Jacobian. The equations that it pivots are the algebraic ones.
+    `pattern` is the Jacobian's sparsity pattern. The rows that it marks as `pivoted` are the algebraic ones.
     """
 
     implicit = True
@@ -37,30 +37,30 @@ class RosenbrockStepper:
             right_side += self._mass * combine(scaled(g, 1 / h), stages)
             stages.append(self.pattern.solve(matrix, right_side + (d * h) * df_dt if d else right_side))
         # A step can be exact at its end and still wrong in between, where a fast or algebraic state follows
-        # a slow one. The defect there, filtered like a stage, shows that.
-        share = tableau.worst_share
-        y_within = combine([1, *dense_weights(tableau, share)], [y, *stages])
-        slope = combine(scaled(_dense_slopes(tableau, share), 1 / h), stages)
-        defect = self.pattern.solve(matrix, field.rate(t + share * h, y_within) - self._mass * slope)
+        # a slow one. The residual of the equations there, solved for like a stage, estimates that error.
+        fraction = tableau.worst_fraction
+        y_within = combine([1, *dense_weights(tableau, fraction)], [y, *stages])
+        slope = combine(scaled(_dense_slopes(tableau, fraction), 1 / h), stages)
+        defect = self.pattern.solve(matrix, field.rate(t + fraction * h, y_within) - self._mass * slope)
         end = kept(combine([1, *tableau.a[-1], 1], [y, *stages]))
         return Attempt(end, stages[-1], stages, dense_error=defect, linearised=linearised)
 
-    def interpolate(self, share: Array, h: Array, y: Array, rate: Any, stages: Sequence[Array]) -> Array:
-        return combine([1, *dense_weights(self.tableau, share)], [y, *stages])
+    def interpolate(self, fraction: Array, h: Array, y: Array, rate: Any, stages: Sequence[Array]) -> Array:
+        return combine([1, *dense_weights(self.tableau, fraction)], [y, *stages])
 
 
-def dense_weights(tableau: Tableau, share: Any) -> list[Any]:
-    """The weight of each stage in the state at that share of a step; see `Tableau.dense`."""
+def dense_weights(tableau: Tableau, fraction: Any) -> list[Any]:
+    """The weight of each stage in the state at that fraction of a step; see `Tableau.dense`."""
     weights = []
     for end_weight, *coefficients in zip((*tableau.a[-1], 1), *tableau.dense, strict=True):
         polynomial = 0.0
         for coefficient in reversed(coefficients):  # Horner's rule
-            polynomial = polynomial * share + coefficient
-        weights.append(share * (end_weight + (1 - share) * polynomial))
+            polynomial = polynomial * fraction + coefficient
+        weights.append(fraction * (end_weight + (1 - fraction) * polynomial))
     return weights
 
 
-def _dense_slopes(tableau: Tableau, share: float) -> list[float]:
-    """The derivatives of `dense_weights` by the share."""
+def _dense_slopes(tableau: Tableau, fraction: float) -> list[float]:
+    """The derivatives of `dense_weights` by the fraction."""
     polynomials = dense_weights(tableau, np.polynomial.Polynomial([0, 1]))
-    return [float(polynomial.deriv()(share)) for polynomial in polynomials]
+    return [float(polynomial.deriv()(fraction)) for polynomial in polynomials]

@@ -30,8 +30,8 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         y0, unravel = ravel_pytree(self.y0)
-        share = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
-        return unravel(combine([1, *dense_weights(self.tableau, share)], [y0, *self.k]).astype(y0.dtype))
+        fraction = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        return unravel(combine([1, *dense_weights(self.tableau, fraction)], [y0, *self.k]).astype(y0.dtype))
 
 
 class _Rodas4Interpolation(_Interpolation):

@@ -19,7 +19,7 @@ class Tableau(NamedTuple):
     c: tuple[float, ...]
     d: tuple[float, ...]
     dense: Rows  # y(s) = (1 - s) y0 + s y1 + s (1 - s) Σ s^r dense_rj k_j
-    worst_share: float  # about the s at which that interpolation errs most on a stiff problem
+    worst_fraction: float  # about the s at which that interpolation errs most on a stiff problem
 
 
 _RODAS4_FIFTH = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -48,7 +48,7 @@ RODAS4 = Tableau(
         (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662, 0),
         (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872, 0),
     ),
-    worst_share=0.25,
+    worst_fraction=0.25,
 )
 
 # fmt: off
@@ -91,6 +91,6 @@ RODAS5P = Tableau(
         (11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
          -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722),
     ),
-    worst_share=0.5,
+    worst_fraction=0.5,
 )
 # fmt: on

@@ -46,8 +46,8 @@ class Stepper(Protocol):
     def attempt(self, field: VectorField, t: Array, h: Array, y: Array, rate: Array) -> Attempt:
         """Take a step of size `h` from the state `y`, whose rate is `rate`."""
 
-    def interpolate(self, share: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
-        """The state at that share of such a step, from 0 to 1."""
+    def interpolate(self, fraction: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
+        """The state at that fraction of such a step, from 0 to 1."""
 
 
 def scaled(weights: Sequence[float], factor: Any) -> list[Any]:
@@ -56,7 +56,7 @@ def scaled(weights: Sequence[float], factor: Any) -> list[Any]:
 
 
 def combine(weights: Sequence[Any], vectors: Sequence[Array]) -> Array:
-    """The weighted sum of the first vectors. A weight that is a plain 0 or 1 costs no multiplication."""
+    """The weighted sum. Vectors without a weight are left out, and a plain 0 or 1 costs no multiplication."""
     terms = [
         vector if isinstance(weight, int | float) and weight == 1 else weight * vector
         for weight, vector in zip(weights, vectors, strict=False)
