@@ -41,7 +41,7 @@ class NetworkSelection(jaxfit.Problem):
         )
 
     def _in_use(self, node: str, p: Mapping[str, Any]) -> dict[Gate, Any]:
-        """Return 1 or 0 for each gate. Beside `a`, the gate `a AND b` changes nothing, and is not in use."""
+        """Return 1 for each gate in use, or else 0. While the gate `a` is on, `a AND b` is not in use."""
         on = {gate: p[switch_name(gate, node)] for gate in self._network[node]}
         return {gate: on[gate] * math.prod(1 - on[other] for other in on if other < gate) for gate in on}
 

@@ -68,7 +68,7 @@ def run_analysis(
 ) -> int:
     """Run an analysis, print its outcome, hand that to `afterwards`, and return the exit status."""
     findings, status, not_saved = run_to_end(analyse)
-    if isinstance(findings, jaxfit.Result):  # it has already ended in the fit that comes first
+    if isinstance(findings, jaxfit.Result):  # it was stopped during the fit, before the analysis began
         if not_saved:
             raise not_saved
         return status

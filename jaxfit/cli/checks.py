@@ -67,7 +67,7 @@ def _as_json(diagnosis: "Diagnosis") -> dict[str, Any]:
 
 
 def _paragraphs(diagnosis: "Diagnosis", free: list[str]) -> Iterator[Iterable[str]]:
-    """Yield the lines of each paragraph. One may be empty."""
+    """Yield the lines of each paragraph of the report. A paragraph may have none."""
     has_value = diagnosis.without_effect is not None
     yield _describe_failures(diagnosis, free)
     if diagnosis.without_effect:

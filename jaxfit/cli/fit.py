@@ -54,7 +54,7 @@ def fit(loader: Loader, as_json: bool, export: str | None, **options: Any) -> in
     Without a budget or a target, the search ends when it has converged. Ctrl-C prints the best point so far.
     """
     began = time.perf_counter()
-    with ignoring_sigusr1(options["out"] is not None), _leaving_plan(loader, options), aborting_all_ranks():
+    with ignoring_sigusr1(options["out"] is not None), _storing_plan(loader, options), aborting_all_ranks():
         return _run_fit(loader, options, as_json, began, export)
 
 
@@ -97,7 +97,7 @@ def _unfinished_sampling(folder: str, manifest: dict[str, Any]) -> dict[str, Any
     return analysis_store.unfinished_sampling(folder)
 
 
-def _leaving_plan(loader: Loader, options: dict[str, Any]) -> contextlib.AbstractContextManager:
+def _storing_plan(loader: Loader, options: dict[str, Any]) -> contextlib.AbstractContextManager:
     """Store a new run's options before the slow imports, so that it can be resumed however early it dies."""
     if options["out"] is None or options.get("resume") or launch().rank:
         return contextlib.nullcontext()
@@ -124,7 +124,7 @@ def _run_fit(
         problem = loader.build(records_files=options["out"] is not None)
         prepare_export(problem, export)
     source = options["out"] and loader.source_for(options["out"])
-    with _leaving_plan(loader, options):  # again, as only now are all the files of the problem known
+    with _storing_plan(loader, options):  # again, as only now are all the files of the problem known
         result, status, not_saved = run_to_end(
             lambda: fit_problem(problem, FitOptions(**options), began, source)
         )

@@ -60,7 +60,8 @@ def simulate(loader: Loader, points: str | None, **selection: Any) -> int:
         if loader.is_unchanged_run and points is None:
             opened(loader.result(loader.folder, problem))  # refuses a model that has changed by other means
         table = problem.definition.time_courses(loader.points(points), **selection)
-    # A model's own value may be NaN. An empty cell is for a failure, or an element that a stage lacks.
+    # NaN becomes an empty cell where it may mark a failure, or an array's element that a stage lacks.
+    # Elsewhere it is the model's own value, and is printed.
     has_gaps = [bool(table.failures) or "[" in column for column in table.columns]
     rows = (
         [None if gaps and cell != cell else cell for cell, gaps in zip(row, has_gaps, strict=True)]

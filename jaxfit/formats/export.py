@@ -129,7 +129,7 @@ def _write(path: Path, text: str) -> None:
 
 
 def _file_labels(problem: ProblemDefinition, label: str = "") -> Iterator[tuple[str, ProblemDefinition]]:
-    """Yield each component, after the suffix that its model's file gets."""
+    """Yield the suffix of each model's file name, together with its component."""
     if isinstance(problem, JointDefinition):
         for name, member in problem.members.items():
             yield from _file_labels(member, f"{label}_{name}")
@@ -173,7 +173,7 @@ def _parameter_row(row: dict[str, Any], parameter: Parameter, value: float, vers
         row.setdefault("parameterScale", "log10" if parameter.scale == "log" else "lin")
     if "lowerBound" not in row or not parameter.fixed:
         lower, upper = parameter.lower, parameter.upper
-        if parameter.scale == "log":  # the search's own limits, as PEtab has no log scale without bounds
+        if parameter.scale == "log":  # PEtab needs finite bounds there, so the search's own limits stand in
             lower, upper = lower or 10.0**-MAX_DECADES, min(upper, 10.0**MAX_DECADES)
         row |= {"lowerBound": lower, "upperBound": upper} | ({"integer": 1} if parameter.integer else {})
     flag = int(not parameter.fixed) if version == 1 else str(not parameter.fixed).lower()

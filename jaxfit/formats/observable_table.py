@@ -56,7 +56,7 @@ def read_noise_model(
 
 
 def _refuse_unread_column(table: UserTable, column: str, known: Container[str]) -> None:
-    """Refuse a formula or a noise law in a column that is not read, as the value would be another one."""
+    """Refuse a formula or a noise law in a column that is not read, since it would change the objective."""
     for row, cell in filled_cells(table.table, column):
         names = re.findall(r"\b[^\W\d]\w*+(?! *\()", cell)  # but not those of functions
         is_formula = cell != table.texts("name")[row] and names and all(name in known for name in names)
@@ -86,6 +86,7 @@ def _number_or_formula(row: TableRow, role: str) -> float | str | None:
     cell = row.number_or_text(role, row.text(role))
     if isinstance(cell, float):
         return None if math.isnan(cell) else cell
-    # It is parsed here only so that an error names the cell. As text, noise may name its own observable.
+    # This is parsed only so that an error names the cell. The text is returned and parsed again later, where
+    # a formula of noise can read its own observable.
     parse(cell, row.place(role))
     return cell

@@ -60,6 +60,7 @@ def default_scale(lower: float, upper: float) -> str:
 
 
 def _parameter(row: TableRow, model_value: float | None) -> Parameter:
+    """Read one row. Unless it says otherwise, a parameter with bounds or a distribution is estimated."""
     where = f"{row.place()}: parameter {row.text('name')!r}"
     numbers = map(row.number, ("lower", "upper", "start", "nominal"))
     lower, upper, start, nominal = (None if math.isnan(number) else number for number in numbers)
@@ -120,7 +121,11 @@ def _stated_estimate(row: TableRow, where: str) -> bool | None:
 
 
 def _refuse_gap(row: TableRow) -> None:
-    """Refuse an empty cell that may mean yes or no. A column `fixed` may mark the fixed rows alone."""
+    """Refuse a row's empty cell under `estimate` or `fixed` if the other rows leave its meaning open.
+
+    Under `estimate`, any filled cell does. Under `fixed`, only a "no" does, as users often mark just the
+    fixed rows.
+    """
     for role, doubtful in (("estimate", (True, False)), ("fixed", (False,))):
         if role in row.reader.columns and any(other.choice(role, FLAGS) in doubtful for other in row.reader):
             raise InputError(

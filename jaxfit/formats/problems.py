@@ -60,8 +60,8 @@ def read_problem(
             a mapping as for `Problem`.
         conditions: What each experiment sets: a table with a row for each condition and a column for each
             target, or a mapping as for `Problem`.
-        fix: Values at which to fix parameters, or the model's constants and initial values, as in `{"k":
-            0.5}`.
+        fix: Values at which to fix parameters, or the model's constants and initial values, as in
+            `{"k": 0.5}`.
         bounds: Lower and upper bounds within which to estimate any of those, as in `{"k": (0.01, 10)}`.
         **options: Further arguments of `Problem`, such as `objective`, `constraints` and `rtol`.
 
@@ -146,7 +146,7 @@ def _from_tables(
         names.add_target(name, "parameters")
     experiments = arguments.as_experiments(conditions, names)
     model = NetworkModel(names, experiments, arguments.resolve_observables(observables, names), version=1)
-    # A function of the user's may read any parameter.
+    # A parameter that nothing has is misspelt, unless there is a user's function, which may read any.
     if not any(options.get(name) for name in ("residuals", "cost", "subject_to", "penalty")):
         for name in parameters:
             if name not in network.quantities and name not in names.used:

@@ -1,4 +1,4 @@
-"""Symbolic derivatives of formulas, and their form as a straight line."""
+"""Symbolic derivatives of formulas, and the slope and offset of a linear one."""
 
 from collections.abc import Callable
 

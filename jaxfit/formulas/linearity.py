@@ -28,7 +28,7 @@ def dependence(root: Formula, leaves: Collection[Formula]) -> Dependence:
         if all(is_free):
             dependences[node] = Dependence.PROPORTIONAL if node in leaves else Dependence.NONE
         elif node.op in _SUMS or (node.op == "if" and is_free[0]):
-            # Of the two terms or branches, one that is free of the leaves acts as an offset.
+            # The last two arguments are the terms or the branches. One without the leaves is an offset.
             dependences[node] = max(of_arg or Dependence.AFFINE for of_arg in of_args[-2:])
         elif node.op == "neg" or (node.op == "mul" and any(is_free)) or (node.op == "div" and is_free[1]):
             dependences[node] = max(of_args)

@@ -93,11 +93,11 @@ class _FormulaParser:
         self.position = match.start(self.token_type) if match else len(self.text)
         return previous
 
-    def error(self, wanted: str) -> InputError:
+    def error(self, expected: str) -> InputError:
         seen = f"{self.token!r} at character {self.position + 1}" if self.token else "its end"
         shown = self.text[max(self.position - 60, 0) : self.position + 20]
         hint = ". The decimal mark in a formula is a point" if self.token == "," else ""
-        return InputError(f"{self.where}: the formula {shown!r} has {seen}, where {wanted} belongs{hint}")
+        return InputError(f"{self.where}: the formula {shown!r} has {seen}, where {expected} belongs{hint}")
 
     def expect(self, mark: str) -> None:
         if self.token != mark:

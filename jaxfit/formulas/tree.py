@@ -87,6 +87,7 @@ def apply(op: str, *operands: Formula | float) -> Formula:
 
 
 def _simplified(op: str, a: Formula, b: Formula = NAN, c: Formula = NAN) -> Formula | None:
+    """Return a simpler formula for an operation on its arguments, or None if there is none."""
     if op == "if" and (a.op == "number" or b is c):
         return c if a.equals(0) else b
     if (op == "add" and a.equals(0)) or (op == "mul" and a.equals(1)):

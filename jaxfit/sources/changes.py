@@ -25,8 +25,8 @@ from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
 from jaxfit.objective.evaluation.settling import Accuracy
 
-_BEST_VALUE_RTOL = 1e-4  # by this much, another machine or release may differ in the best value
-_TEST_POINT_RTOL = 1e-6  # and by this much, another machine in a stochastic model's value at a test point
+_BEST_VALUE_RTOL = 1e-4  # how much the best value may differ on another machine or in another release
+_TEST_POINT_RTOL = 1e-6  # how much a stochastic model's value at a test point may differ on another machine
 
 
 def require_same_host(folder: str, manifest: Mapping[str, Any], host: Host) -> None:
@@ -55,7 +55,7 @@ class RunCheck:
     """Compares a stored run with a problem.
 
     Args:
-        folder, manifest: The run.
+        folder, manifest: The run's folder, and the manifest that it holds.
         is_from_files: Whether the problem was built from the run's own files, which have not changed. Then
             only a correction can have changed its values.
     """
@@ -65,10 +65,10 @@ class RunCheck:
     ) -> None:
         self._folder, self._problem, self._is_from_files = folder, problem, is_from_files
         self._manifest = corrections.with_data_read_anew(manifest, corrections.data_digests(problem))
-        self._is_older = corrections.is_older(self._manifest)
+        self._is_older = corrections.is_older(self._manifest)  # the run is from before the last correction
 
     def checked(self, result: Result) -> Result:
-        """Return the run's result, with corrected values if need be. Raise if the problem is another."""
+        """Return the run's result, with corrected values if need be. Raise if the problem has changed."""
         stored, problem = self._manifest["problem"], self._problem
         if list(stored["parameters"]) != list(problem.parameters):
             raise _refusal(self._folder, "the parameters differ")
@@ -88,7 +88,7 @@ class RunCheck:
             return self._evaluated_again(result, new)
         if changed_parts:
             raise _refusal(self._folder, changed_parts)
-        if has_moved and not result.value_range:  # no tolerance settles a value that has a range
+        if has_moved and not result.value_range:  # a value with a range is too uncertain to compare
             raise _refusal(self._folder, change)
         if is_noisy and self._manifest.get("probes"):
             self._require_same_draws()
@@ -127,6 +127,7 @@ class RunCheck:
         return bool(now) and corrections.was_likelihood([old, *before], [new, *now])
 
     def _evaluated_again(self, result: Result, best_value: float) -> Result:
+        """Return the result with the present values of its best points."""
         points = [point for _, *point in result.details.best_sets[1:] if not any(map(math.isnan, point))]
         others = [(self._value(point), *point) for point in points]
         sets = ((best_value, *result.x.tolist()), *sorted(row for row in others if row[0] >= best_value))
@@ -135,7 +136,7 @@ class RunCheck:
         return replace(result, best_value=best_value, stop_reason="running")
 
     def _require_same_draws(self) -> None:
-        """With the same random numbers, a stochastic model repeats its values at the test points."""
+        """Refuse a stochastic model that no longer gives the stored values at the test points."""
         if (values := self._values_at_test_points()) is None:
             raise _refusal(self._folder, "other parameters have a closed form")
         stored = np.array([probe["value"] for probe in self._manifest["probes"]], float)  # None becomes NaN
@@ -150,7 +151,7 @@ class RunCheck:
             warnings.warn(corrections.caveat(self._folder, change, corrections.RESUME), stacklevel=2)
 
     def _values_at_test_points(self) -> list[float] | None:
-        """Return None if the points do not apply, as the run has searched for other parameters."""
+        """Evaluate the run's test points. Return None if the run has searched for other parameters."""
         searched, probes = self._manifest["problem"]["searched"], self._manifest["probes"]
         has_closed_form = len(searched) < sum(not parameter.fixed for parameter in self.parameters.values())
         with computing_on(self._problem.device or cpu_if_any()):
@@ -163,7 +164,11 @@ class RunCheck:
 
 
 def _is_same_value(result: Result, value: float) -> bool:
-    """A perfect fit's value is rounding noise. So a difference is no change if the history dwarfs it."""
+    """Compare a value with the run's best one.
+
+    A perfect fit's value is rounding noise. So a difference that is tiny beside the run's early values passes
+    too.
+    """
     column = HISTORY_COLUMNS.index("best_value")
     largest = max((abs(row[column]) for row in result.details.history), default=0)
     negligible = min(1e-9 * largest, _BEST_VALUE_RTOL)

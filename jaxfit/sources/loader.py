@@ -38,8 +38,8 @@ class Loader:
     """Holds PROBLEM and the options that change it. Nothing is read or run until `build` is called.
 
     Args:
-        problem, data, changes: As in a source.
-        show_note: It gets the note of the problem, as on synthetic data, once that is built.
+        problem, data, changes: PROBLEM, `--data`, and the other options that change the problem.
+        show_note: Is called with the built problem's note, such as that its data are synthetic.
 
     Attributes:
         folder: The folder of a run, if the user has named one as PROBLEM.
@@ -52,7 +52,7 @@ class Loader:
         self, problem: str, data: str | None, changes: dict[str, Any], show_note: Callable | None = None
     ) -> None:
         self._changes, self._show_note = changes, show_note
-        self._directory = Path()  # from which the names of files count
+        self._directory = Path()  # the names of files are relative to it
         stored_changes = {name: value for name, value in changes.items() if name not in _MACHINE_OPTIONS}
         self._source: dict[str, Any] = {"problem": problem, "data": data, "changes": stored_changes}
         self._python_file = python_file(problem)
@@ -79,7 +79,7 @@ class Loader:
         return problem
 
     def _guarding_imports(self) -> contextlib.AbstractContextManager:
-        """A file that the user names may import whatever it likes."""
+        """Return the context in which the problem is built. A file that the user names imports freely."""
         return contextlib.nullcontext()
 
     def _python_digest(self, directory: Path) -> dict[str, str]:
@@ -112,7 +112,7 @@ class RunLoader(Loader):
     """Builds the problem of a stored run. It refuses files that have changed, and code that is not trusted.
 
     Args:
-        folder, manifest: The run.
+        folder, manifest: The run's folder, and the manifest that it holds.
         changes: New options, which replace the stored ones.
         advice: A sentence for errors, which tells how to name the problem itself in place of the folder.
         resumes: Whether the run is to go on.
@@ -135,7 +135,7 @@ class RunLoader(Loader):
         # The plan that a run leaves at its very start does not list the modules that its problem imports.
         self._knows_all_files = "result" in manifest or stored.get(trust.LISTED)
         if stored:
-            # A new plan from this source must not pass for the user's own by its place.
+            # Without this mark, a new run from this source could be trusted for its location alone.
             self._source |= {"files": stored.get("files", {}), trust.LISTED: True}
             self._directory = provenance.directory_of(folder, stored)
 
@@ -161,7 +161,7 @@ class RunLoader(Loader):
         return list(self._stored.get("files") or [self._python_file])
 
     def points(self, path: str | None) -> Any:
-        """Without `--points`, they are the run's best values."""
+        """Return the values that `--points` names, or else the run's best ones."""
         if path is not None:
             return super().points(path)
         result = jaxfit.load(self.folder)
@@ -215,7 +215,7 @@ def _working_in(directory: Path) -> Iterator[None]:
 
 
 def _merged_changes(stored: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """A new `--fix` or `--bounds` of a parameter replaces whichever of the two the run had for it."""
+    """Merge new options into a run's. A new `--fix` or `--bounds` replaces both for its parameter."""
     revised = {*new.get("fix", ()), *new.get("bounds", ())}
     changes = stored | new
     for option, parse in (("fix", float), ("bounds", lambda pair: tuple(map(float, pair)))):

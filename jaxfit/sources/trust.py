@@ -52,10 +52,11 @@ def require_trusted(folder: str, source: dict[str, Any], directory: Path, resume
 
 
 def _seems_users_own(folder: str, source: dict[str, Any], directory: Path, resumes: bool) -> bool:
-    """Judge a run that is on no list, as it was made by the release 0.1.0, or without a home folder.
+    """Say whether a run that is on no list may be taken for the user's own.
 
-    Its files must belong to this user, and lie where the run was made. The manual of that release lets
-    `resume` go on with a run that was moved, and says that it runs the file.
+    Such a run was made by the release 0.1.0, or without a home folder. Its files must belong to this user,
+    and lie where the run was made. `resume` also accepts a run that was moved, as the manual of that release
+    promises, unless the code lies within the run's folder.
     """
     file = Path(os.path.abspath(directory / str(python_file(source["problem"]))))
     files = [file, *(directory / name for name in source.get("files", ()))]
@@ -77,7 +78,7 @@ def _entry(source: dict[str, Any]) -> Path:
 
 
 def _is_remembered(source: dict[str, Any]) -> bool:
-    """An entry counts only if nobody else could have written it."""
+    """Say whether the source is on the list, in an entry that nobody else could have written."""
     try:
         entry = _entry(source)
         return is_owned(entry.stat()) and is_private(entry.parent.stat())

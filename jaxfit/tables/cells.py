@@ -1,4 +1,4 @@
-"""What the text of a cell means: a number in one of its spellings, a missing value, or guarded text."""
+"""What the text of a cell means: a number in one of its spellings, a missing value, or text."""
 
 import math
 import re
@@ -20,6 +20,7 @@ _TO_ASCII = str.maketrans(
     | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", " ")
     | {"\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
+# A number without separators of thousands, and one with them. The groups are that separator and the mark.
 _PLAIN = re.compile(r"[+-]?(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:e[+-]?\d++)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*+(?:(?!\1)([.,])\d++)?", re.ASCII)
 # Such as 1,234, where the mark may be a decimal one or may separate thousands.
@@ -27,8 +28,9 @@ _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 # Most cells are of this form, which needs no tidying.
 _USUAL = re.compile(r"-?\d++(?:[.,]\d++)?(?:[eE][+-]?\d++)?", re.ASCII)
 _LIMIT = re.compile(r"(?:<=?|\N{LESS-THAN OR EQUAL TO})\s*+")
+# Such as n.d., BDL and <LOQ, which say that a value is below a limit and do not give the limit.
 _UNDETECTED = re.compile(r"n\.? ?d\.?|not detected|b[dq]l|bl[dq]|bl?lo[dq]|(?:<|below) ?(?:l?lo[dq]|[dq]l)")
-# What a spreadsheet would run, after any guards.
+# Text that a spreadsheet would run as a formula, with any ' that `guard` has put before it.
 _FORMULA = re.compile(r"'*+\s*+[=+\-@]")
 
 
@@ -58,7 +60,8 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     """Return the decimal marks of those cells that can be read in one way only."""
     marks = set()
     for cell in set(texts):
-        # For speed, skip a cell that can only repeat a known mark. One that stands twice implies the other.
+        # For speed, a cell is parsed only if it may show a new mark. That takes one occurrence of a mark not
+        # yet seen, or two of a known one: in 1,234,567 the commas separate thousands, so the mark is a point.
         if cell.count(",") > ("," in marks) or cell.count(".") > ("." in marks):
             text = _without_limit(_tidy(cell))
             if not _AMBIGUOUS.fullmatch(text) and (parsed := _parse(text)) and parsed[1]:
@@ -88,7 +91,7 @@ def parse_numbers(
         if _USUAL.fullmatch(cell):
             if cell[-4:-3] in unchecked_marks and _AMBIGUOUS.fullmatch(cell):
                 _unambiguous_value(cell, marks, partial(place, row))
-                unchecked_marks.remove(cell[-4])  # what holds for one such cell holds for all
+                unchecked_marks.remove(cell[-4])  # the other cells with this mark would pass too
             values[row] = float(cell.replace(",", "."))
         elif (text := _tidy(cell)) in MISSING:
             continue
@@ -114,7 +117,7 @@ def parse_cell(cell: str, place: Callable[[], str], marks: Callable[[], set[str]
 
 
 def _unambiguous_value(text: str, marks: Callable[[], set[str]], place: Callable[[], str]) -> float | None:
-    """Return the number, or None if the text is none. Refuse one such as 1,234 unless `marks` explain it."""
+    """Return the value, or None if the text is no number. Refuse 1,234 unless `marks` settle its meaning."""
     parsed = _parse(text)
     if parsed is None:
         return None

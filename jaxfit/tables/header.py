@@ -9,7 +9,7 @@ from jaxfit.tables.cells import is_missing, is_number, unguard
 from jaxfit.tables.records import BLANKS, Quoted, Record, split_records
 from jaxfit.tables.table import plain
 
-SEPARATORS = ("\t", ";", ",", BLANKS)  # by precedence: a comma may be a decimal mark, and a blank padding
+SEPARATORS = ("\t", ";", ",", BLANKS)  # best first: a comma may be a decimal mark, a blank mere padding
 ROWS_SEARCHED = 200
 _ROWS_COMPARED = 20
 # Excel's first line "sep=;" states the separator.
@@ -23,7 +23,7 @@ class _Rank(NamedTuple):
     """
 
     known_and_fitting: bool
-    known_as_whole_cell: bool  # split at blanks, any title may hold a known word
+    known_as_whole_cell: bool  # not so if split at blanks, as any title may hold a known word
     fitting: bool
     several_columns: bool
     uncommented: bool
@@ -42,7 +42,7 @@ def find_header(text: str, expected: Collection[str], source: str) -> tuple[str,
     for index, separator in enumerate(separators):
         records: list[Record] = []
         try:
-            records.extend(_top_records(text, separator, source))  # it keeps those before an error
+            records.extend(_top_records(text, separator, source))  # an error keeps the records before it
         except InputError as error:  # quotes that do not match may only mean a wrong separator
             errors.append(error)
         candidates += [(rank, separator, row) for rank, row in _ranked(records, expected, separator, -index)]
@@ -111,7 +111,7 @@ def _ranked(
             continue  # a title, or a row that this separator does not split
         if width > 1 and separator == "\t" and _tabs_only_pad(cells):
             continue
-        # Among rows that may lack their empty cells at the end, it takes several known names to fit.
+        # Rows may lack the empty cells at their end. Such short rows count only below several known names.
         min_cells = 2 if known_count > 1 and separator != BLANKS else width
         alike_count = sum(row.width <= width and len(row.cells) >= min_cells for row in below)
         fitting = width > 1 and 2 * alike_count >= len(below) > 0
@@ -123,13 +123,14 @@ def _ranked(
             uncommented=not record.comment,
             precedence=precedence,
             known_names=known_count,
-            names=len(cells) + (not record.cells[0]),  # row numbers have no name
+            names=len(cells) + (not record.cells[0]),  # a first column of row numbers has no heading
             position=record.line if record.comment else -record.line,
         )
         yield rank, record
 
 
 def _is_one_name(cell: str) -> bool:
+    """Say whether a cell can be the heading of a table's only column: no other separator would split it."""
     return isinstance(cell, Quoted) or not re.search(r"[\s,;]", cell)
 
 

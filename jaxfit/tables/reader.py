@@ -4,7 +4,7 @@ Users' tables of parameters, observables and conditions, and all of PEtab's, fol
 
 - A *role* is what a column is for, such as "lower". It may go by several headings, such as "min" and "lb".
 - In a heading, and in a word of a choice, letter case, blanks, hyphens and underscores do not matter.
-- Two columns for one role are refused, unless the role's headings are ranked.
+- Two columns for one role are refused, unless the role is *ranked*: its headings have an order of preference.
 - A column without a role is refused if it looks misspelt, or if it holds what may be meant for the fit.
 """
 
@@ -41,6 +41,7 @@ class TableReader:
         key: The role that names the rows.
         columns: The column of each role that the table has.
         others: The columns without a role. They can be read by their own headings.
+        column_of: The column for each role, and for the heading of each of the `others`.
     """
 
     def __init__(
@@ -167,7 +168,7 @@ class TableRow:
 
 
 def rows_by_name(readers: Iterable[TableReader], kind: str) -> dict[str, TableRow]:
-    """Return the rows of some tables, each of which must name another `kind`, such as a "parameter"."""
+    """Return the rows of some tables by their names, which must differ. `kind` says what a row describes."""
     rows: dict[str, TableRow] = {}
     for reader in readers:
         for row in reader:

@@ -41,7 +41,7 @@ class RowTable(Table):
     def _cells(self, column: str) -> list[str]:
         name = self._require(column)
         indices = self._indices[name]
-        check_distinct([name for _ in indices], self.header_place)
+        check_distinct([name for _ in indices], self.header_place)  # now that the column is read
         return [row.cells[indices[0]] for row in self._rows]
 
     def shown_cells(self, column: str) -> Iterable[tuple[int, str]]:
@@ -49,7 +49,7 @@ class RowTable(Table):
         return ((number, str(row.cells[index])) for number, row in enumerate(self._rows) for index in indices)
 
     def _evidence(self, cells: Iterable[str]) -> Iterable[str]:
-        """Keep those cells whose decimal mark says something about the others."""
+        """Keep those cells from which the decimal mark of the others can be inferred."""
         # Between tabs a number needs no quotes, so a quoted "1,5" may well be a label.
         excluded = (Number, Quoted) if self.separator == "\t" else Number
         return (cell for cell in cells if not isinstance(cell, excluded))
@@ -67,7 +67,7 @@ class RowTable(Table):
     @cached_property
     def _table_marks(self) -> set[str]:
         cells = (cell for row in self._rows for cell in row.cells)
-        # Semicolons are usual where 1.234 is a thousand and more, so there the point needs evidence too.
+        # The default is a point, but not between semicolons: those are usual where 1.234 means 1234.
         return decimal_marks(self._evidence(cells)) or (set() if self.separator == ";" else {"."})
 
     def _row_number(self, row: int) -> int:
@@ -91,6 +91,7 @@ class RowTable(Table):
     def _refuse_hidden_rows(self, comments: Iterable[Record], width: int) -> None:
         """Refuse comments that are really rows. A spreadsheet shows errors, and numbers too wide, with #."""
         for comment in comments:
+            # The first cell is #### or an error such as #SPILL!, and numbers fill the rest of the row.
             first, *others = comment.cells
             is_hidden = not first or (not is_number(first) and re.match(r" *#[^\s#]+[!?]", comment.comment))
             if is_hidden and comment.has_width(width) and any(map(is_number, others)):

@@ -5,7 +5,7 @@ import copy
 from jaxfit.core.errors import InputError
 from jaxfit.tables.table import Table
 
-SIMULATION = "simulation"  # an export has it in place of the measurements
+SIMULATION = "simulation"  # an exported table has this column in the place of `measurement`
 _POINT = "point"
 
 

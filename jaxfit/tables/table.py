@@ -21,11 +21,11 @@ class Table(ABC):
     Attributes:
         source: Names the file, the sheet or the kind of object, at the start of a message.
         columns: The headings, as the user wrote them.
-        separator: That of a text file. Other tables have none.
+        separator: The character between the cells of a text file. It is empty for other tables.
     """
 
     separator = ""
-    _ROW = "row"  # what a message calls one
+    _ROW = "row"  # the word for a row in messages
 
     def __init__(self, source: str, columns: Iterable[str]) -> None:
         self.source, self.columns = source, tuple(columns)
@@ -66,7 +66,7 @@ class Table(ABC):
 
     @abstractmethod
     def shown_cells(self, column: str) -> Iterable[tuple[int, str]]:
-        """Yield the row and the text of each cell under a heading. None is refused, not even a date."""
+        """Yield the row and the text of each cell under a heading. Unlike `texts`, this refuses no cell."""
 
     def place(self, row: int, column: str | None = None) -> str:
         """Say where the user finds a row or a cell, to begin a message with."""
@@ -98,6 +98,7 @@ class Table(ABC):
         return row
 
     def _require(self, name: str) -> str:
+        """Return the column that `find` gives, and raise if there is none."""
         column = self.find(name)
         if column is None:
             raise unknown("column", name, self.columns, self.source)
@@ -144,6 +145,7 @@ def is_remark(column: str) -> bool:
 
 
 def check_distinct(columns: Sequence[str], where: str) -> None:
+    """Refuse a heading that several columns have."""
     for name, count in Counter(columns).items():
         if count > 1:
             raise InputError(f"{where}: {count} columns are named {name!r}. Give each its own name.")

@@ -38,7 +38,7 @@ class TextTable(RowTable):
         return [unguard(cell) if cell[:1] == "'" else str(cell) for cell in self._cells(column)]
 
     def _fill_up(self, rows: list[Record], header: Record) -> None:
-        """Give short rows the empty cells that they end with, where no number can have slipped."""
+        """Fill up short rows with empty cells. Refuse a row whose numbers may stand in the wrong columns."""
         width = header.width
         if width * len(rows) > decode.MAX_CELLS:
             raise decode.too_many_cells(self.source)

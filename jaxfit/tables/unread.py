@@ -33,7 +33,7 @@ def is_for_people(column: str) -> bool:
 
 
 def is_blank(cell: str) -> bool:
-    """Say whether a cell that is no measurement is missing. There a dash cannot stand for 0."""
+    """Say whether a cell is missing or a dash. This is not for measurements, where a dash may mean 0."""
     return is_missing(cell) or cell == "-"
 
 
@@ -75,6 +75,7 @@ def _suspect_cells(table: Table, column: str) -> list[tuple[int, str]]:
 
 
 def _counts_up(cells: list[tuple[int, str]]) -> bool:
+    """Say whether the cells are increasing whole numbers, as the numbers of rows are."""
     numbers = [int(cell) for _, cell in cells if cell.isdecimal() and len(cell) < 10]
     return len(numbers) == len(cells) and numbers == sorted(set(numbers))
 

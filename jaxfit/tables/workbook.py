@@ -51,7 +51,7 @@ def is_workbook(raw: bytes) -> bool:
 
 
 def read_workbook(raw: bytes, path: str, name: str | None, expected: Collection[str]) -> "SheetTable":
-    """Read the sheet of that name, or else the one that must be meant."""
+    """Read the sheet of that name. Without a name, read the only sheet that can hold the table."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which it passes over
@@ -77,15 +77,15 @@ def _named_sheet(sheets: list[Sheet], path: str, name: str) -> Sheet:
 
 def _only_sheet(sheets: list[Sheet], path: str, expected: Collection[str]) -> Sheet:
     """Return the only sheet that is visible and not empty, or else the only one with an expected heading."""
-    known, filled, fitting = set(map(plain, expected)), [], []
+    known, filled, with_heading = set(map(plain, expected)), [], []
     for sheet in sheets:
         if not sheet.hidden and (top := list(itertools.islice(_records(sheet, path), ROWS_SEARCHED))):
             filled.append(sheet)
             if any(plain(cell) in known for record in top for cell in record.cells):
-                fitting.append(sheet)
+                with_heading.append(sheet)
     if not filled:
         raise InputError(f"{path}: the workbook is empty. It needs a header and at least one row.")
-    first, *others = fitting or filled
+    first, *others = with_heading or filled
     if others:
         names = ", ".join(repr(sheet.name) for sheet in (first, *others[:11]))
         raise InputError(
@@ -126,7 +126,7 @@ def _xlsx_sheets(raw: bytes, path: str) -> list[Sheet]:
         sheet.reset_dimensions()  # the stated size may be wrong, and would cut the table short
         return iter(sheet.iter_rows())
 
-    def merged(name: str) -> Iterator[_Range]:
+    def merged_ranges(name: str) -> Iterator[_Range]:
         # openpyxl lists merged cells only if it loads every cell, so they are looked up in the sheet's XML.
         with book(False)[name]._get_source() as source:  # noqa: SLF001
             for reference in _MERGED.findall(source.read()):
@@ -134,7 +134,7 @@ def _xlsx_sheets(raw: bytes, path: str) -> list[Sheet]:
                 yield top - 1, bottom, left - 1
 
     def rows(name: str) -> Iterator[list[str]]:
-        return _with_merged_cells(unmerged_rows(name), merged(name))
+        return _with_merged_cells(unmerged_rows(name), merged_ranges(name))
 
     def unmerged_rows(name: str) -> Iterator[list[str]]:
         results, results_read = None, 0

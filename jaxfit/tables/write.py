@@ -9,7 +9,8 @@ from jaxfit.tables.cells import guard
 
 # Besides tabs, line ends and quotes: other separators, padding, and what would begin a comment.
 _NEEDS_QUOTES = re.compile(r'[\t\r\n",;\xa0]|^[\s#\ufeff]|[\s\x1a]\Z')
-# Numbers and PEtab's lists, which other tools would not read with a guard. They hold no operation.
+# A negative number, or a list of PEtab's that begins with one. It gets no ' from `guard`: other tools could
+# not read it then, and a spreadsheet finds nothing to run in it.
 _LIST = re.compile(r"-[\d.]+([eE][-+]?\d+)?( *; *(-?[\d.]+([eE][-+]?\d+)?|\w+))*")
 
 

@@ -193,10 +193,10 @@ def _input_levels(table: LevelTable | None, nuclei: Nuclei, end: float) -> dict[
 
 
 def _read_gradient(section: Block) -> LevelTable:
-    """The maternal gradient has no times, so each row gets the time at which its cycle begins."""
+    """Read the maternal gradient. It has no times, so each row gets the time at which its cycle begins."""
     rows = []
     for line in section.lines:
-        if not line.text.lower().startswith("lin"):
+        if not line.text.lower().startswith("lin"):  # a header begins with "lineage"
             lineage, level = line.numbers(2, "lineage and level")
             if lineage >= CYCLE_13.start:
                 rows.append(make_row(line, lineage, 0 if lineage < CYCLE_13.stop else DIVISION_TIME, [level]))

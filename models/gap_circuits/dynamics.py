@@ -42,7 +42,7 @@ def gather(circuit: Circuit, p: Mapping[str, Any], kind: str) -> jax.Array:
 
 
 def build_model(circuit: Circuit) -> jaxfit.ODE:
-    """A nucleus has the mean input of its daughters, and at the division they inherit its levels."""
+    """Return the ODE. A nucleus has the mean input of its daughters, which inherit its levels."""
     daughters = circuit.parent[:, None] == np.arange(circuit.initial.shape[1])
     early_levels = circuit.input_levels @ (daughters / daughters.sum(axis=0))
     division = jaxfit.Stage(

@@ -51,6 +51,7 @@ class Nuclei:
 
 
 def read_level_table(section: Block, columns: int) -> LevelTable:
+    """Read rows with that many values. A line that begins with "lin", for lineage, is a header."""
     header, rows = None, []
     for line in section.lines:
         if not line.text.lstrip("# ").lower().startswith("lin"):
@@ -101,6 +102,7 @@ def find_nuclei(count: int, bias: LevelTable, others: Iterable[Row]) -> Nuclei:
     if len(options) == 1:
         return options[0]
     lineages = [row.lineage for row in others]
+    # Only the even start has the first parent's first daughter, and only the odd one the last parent's last.
     even, odd = lineages.count(2 * first), lineages.count(2 * last + 1)
     if even == odd == 0:
         raise bias.section.error(

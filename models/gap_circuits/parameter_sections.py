@@ -8,7 +8,7 @@ from .sections import NOT_GIVEN, Block, Line
 
 Shapes = dict[str, tuple[int, ...]]
 
-# A piece of each entry's label. The first match counts, and others may hold that of R too, so it is last.
+# A piece of each entry's label. The first match counts. R is last, as other labels may hold its piece too.
 _LABELS = {
     "T": "interconnect",
     "E": "external_input",
@@ -67,7 +67,7 @@ def _entries(section: Block, shapes: Shapes, **more_labels: str) -> dict[str, Bl
 
 
 def _rows(entry: Block, shape: tuple[int, ...]) -> list[Line]:
-    """A matrix has a line for each of its rows, a vector has one line, and an empty array none."""
+    """Return an entry's lines: one for each row of a matrix, one for a vector, none for an empty array."""
     if 0 in shape:
         return entry.rows(0)
     return entry.rows(shape[0] if len(shape) == 2 else 1)

@@ -81,7 +81,7 @@ def gap_gene_6(data: str | os.PathLike[str] | None = None, *, penalty: str = "co
 
 
 def _refuse_clashes(circuit: Circuit, path: str) -> None:
-    """Names are joined by underscores, so genes with underscores of their own can give one name twice."""
+    """Refuse a name that arises twice. Underscores join the names, so a gene with its own can cause that."""
     parameters = [str(name) for names in parameter_names(circuit).values() for name in names.flat]
     columns = [gene + suffix for gene in circuit.genes for suffix in ("", "_weight", "_SD")]
     for name, count in (*Counter(parameters).items(), *Counter(columns).items()):
@@ -90,6 +90,8 @@ def _refuse_clashes(circuit: Circuit, path: str) -> None:
 
 
 def _measured(circuit: Circuit, bounds: Mapping[str, tuple[float, float]], penalty: str) -> jaxfit.Problem:
+    """Return the problem with the levels and weights of the circuit's file as its data."""
+
     def padded(arrays: tuple[np.ndarray, ...], gene: int) -> np.ndarray:
         """Return [time, nucleus]. Before the division there are fewer nuclei, and NaN fills the row."""
         rows = [array[gene] for array in arrays]
@@ -127,6 +129,7 @@ def _problem(
     names = parameter_names(circuit)
 
     def exponent(p: Mapping[str, Any]) -> jax.Array:
+        """Return the weighted sum of the squared largest inputs. The penalty begins where it exceeds 1."""
         size = sum(
             jnp.sum((gather(circuit, p, kind) * highest[kind]) ** 2) for kind in highest if kind in names
         )

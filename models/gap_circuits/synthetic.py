@@ -21,6 +21,7 @@ def four_genes() -> Circuit:
     gradients = np.array(
         [80 * np.exp(-3 * x), 40 + 90 * x, 120 * _sigmoid(x, 0.85, 0.05), 20 * _sigmoid(x, 0.97, 0.02)]
     )
+    # [time, input]: the share of its full level that each input has at the three `input_times`.
     growth = np.array([[1, 0.7, 0.2, 0.1], [0.9, 1, 0.7, 0.6], [0.5, 0.8, 1, 1]])
     values: dict[str, Any] = {
         "R": [22, 25, 18, 20],

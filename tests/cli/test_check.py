@@ -32,16 +32,18 @@ def check(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_it_finds_what_is_wrong(check):
-    status, found = check("problem", "--json")
-    assert (status, found["samples"], found["failed"]) == (0, 64, 48)
-    [cause] = found["failures"]
+def test_check_reports_failures_idle_parameters_and_costs(check):
+    status, diagnosis = check("problem", "--json")
+    assert (status, diagnosis["samples"], diagnosis["failed"]) == (0, 64, 48)
+    [cause] = diagnosis["failures"]
     assert "blow up" in cause["cause"] and all(example["k"] > 1 for example in cause["examples"])
-    assert found["without_effect"] == ["side"]
-    assert found["gradient_check"]["agrees"] and found["gradient_check"]["error"] < 1e-4
-    costs = {share["name"]: share["cost"] for share in found["by_condition"]}
+    assert diagnosis["without_effect"] == ["side"]
+    assert diagnosis["gradient_check"]["agrees"] and diagnosis["gradient_check"]["error"] < 1e-4
+    costs = {share["name"]: share["cost"] for share in diagnosis["by_condition"]}
     assert costs == pytest.approx({"one": 1 / 9 + 1, "two": (7 - 2 / 3) ** 2}, rel=1e-6)
-    assert found["by_observable"] == [{"name": "A", "measurements": 3, "cost": pytest.approx(found["value"])}]
+    assert diagnosis["by_observable"] == [
+        {"name": "A", "measurements": 3, "cost": pytest.approx(diagnosis["value"])}
+    ]
 
 
 @pytest.mark.slow
@@ -52,5 +54,5 @@ def test_a_wrong_gradient_shows(check):
 
 def test_a_problem_without_any_value(check, tmp_path):
     np.savetxt(tmp_path / "point.csv", [3.0], header="k", comments="")
-    status, found = check("hopeless", "--json", "--points", str(tmp_path / "point.csv"))
-    assert (status, found["failed_share"], found["value"]) == (1, 1, None)
+    status, diagnosis = check("hopeless", "--json", "--points", str(tmp_path / "point.csv"))
+    assert (status, diagnosis["failed_share"], diagnosis["value"]) == (1, 1, None)

@@ -163,7 +163,9 @@ def test_a_built_in_problem_says_that_its_data_are_synthetic(jaxfit):
 
 
 def test_list(jaxfit):
-    listed = {kind: {entry["name"] for entry in own} for kind, own in jaxfit("list --json").json.items()}
+    listed = {
+        kind: {entry["name"] for entry in entries} for kind, entries in jaxfit("list --json").json.items()
+    }
     assert listed["algorithms"] >= {"auto", "de", "cmaes", "lm"}
     assert listed["problems"] >= {"gap-gene", "gap-gene-6", "phosphorelay"}
     assert list(jaxfit("list algorithms --json").json) == ["algorithms"]

@@ -83,7 +83,7 @@ def test_markup_that_changes_no_number(saved, name):
 
 
 @pytest.mark.parametrize("what", UNSET)
-def test_what_is_not_set_is_1_and_said_to_be(saved, what):
+def test_an_unset_size_or_stoichiometry_is_1_with_a_warning(saved, what):
     with pytest.warns(UserWarning, match=f"1 is assumed .*: {what}"):
         assert_decays(read_network(saved(UNSET[what])))
 
@@ -95,7 +95,7 @@ def test_the_course_in_a_compartment_without_a_size(saved):
     assert problem.simulate(times=[1])["A"][0] == pytest.approx(1 / math.e, rel=1e-7)
 
 
-def test_lines_are_those_of_the_file(saved):
+def test_errors_name_the_lines_of_the_original_file(saved):
     with pytest.raises(InputError, match=r"line 7, reaction 'loss'.*'B'"):
         read_network(saved(MARKED_UP["broken annotation"].replace("<ci>A", "<ci>B")))
 

@@ -62,9 +62,9 @@ def test_the_gradient_passes_through_periods(tmp_path):
     def cost(x):
         return np.sum(second_by_hand(*x) ** 2) / 2
 
-    found = jaxfit.read_problem(write(tmp_path, SECOND)).evaluate(gradient=True).gradient
+    gradient = jaxfit.read_problem(write(tmp_path, SECOND)).evaluate(gradient=True).gradient
     x = np.array([0.25, 3])
-    assert list(found.values()) == pytest.approx(
+    assert list(gradient.values()) == pytest.approx(
         [(cost(x + h) - cost(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)], rel=1e-5
     )
 

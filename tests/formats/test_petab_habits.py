@@ -44,8 +44,8 @@ def test_species_and_sizes_keep_what_the_pre_equilibration_gave_them(tmp_path):
         + "".join(f"{name}|{formula}|1\n" for name, formula in formulas.items()),
         "measurements.tsv": header + "".join(rows),
     }
-    found = predictions(jaxfit.read_problem(write(tmp_path, files)))
-    assert found == pytest.approx([1 / 3, 7, 5, 0.5, 2, 1, 2, 0.5], rel=1e-12)
+    predicted = predictions(jaxfit.read_problem(write(tmp_path, files)))
+    assert predicted == pytest.approx([1 / 3, 7, 5, 0.5, 2, 1, 2, 0.5], rel=1e-12)
 
 
 def test_names_that_read_as_numbers_in_a_table_of_observables(tmp_path):
@@ -89,8 +89,10 @@ def test_a_prior_of_version_2_follows_new_bounds(tmp_path):
         "initializationPriorType\nk|0.01|10|0.25|true|normal|0;1|uniform\ndose|3|3|3|true|normal|0;1|\n"
     )
     path = write(tmp_path, SECOND, parameters=lambda text: table)
-    found = jaxfit.read_problem(path, bounds={"k": (0.2, 1)}).evaluate()
-    assert found.value - found.nllh == pytest.approx(-stats.truncnorm.logpdf(0.25, 0.2, 1), abs=1e-9)
+    evaluation = jaxfit.read_problem(path, bounds={"k": (0.2, 1)}).evaluate()
+    assert evaluation.value - evaluation.nllh == pytest.approx(
+        -stats.truncnorm.logpdf(0.25, 0.2, 1), abs=1e-9
+    )
 
 
 def test_each_course_begins_at_the_start_of_its_experiment(tmp_path):
@@ -133,8 +135,8 @@ def test_values_without_effect_are_reported(tmp_path):
 def test_bounds_alone_choose_the_scale_as_a_table_does(tmp_path):
     (tmp_path / "model.xml").write_text(WITH_CONSTANTS)
     bounds = {"lambda": (1e-3, 10), "v": (1e-3, 1), "Inf": (4, 6)}
-    found = jaxfit.read_problem(tmp_path / "model.xml", bounds=bounds).parameters
-    assert [(found[name].scale, found[name].nominal) for name in bounds] == [
+    parameters = jaxfit.read_problem(tmp_path / "model.xml", bounds=bounds).parameters
+    assert [(parameters[name].scale, parameters[name].nominal) for name in bounds] == [
         ("log", 0.5),
         ("log", 0),
         ("linear", None),

@@ -30,7 +30,7 @@ def problem(tmp_path_factory):
         ({"preequilibrate": {"dose": 2}}, [2 - FILLED, 2 + 8 * FILLED]),
     ],
 )
-def test_the_new_arguments_hold(problem, changes, expected):
+def test_replace_applies_each_new_argument(problem, changes, expected):
     assert problem.replace(**changes).simulate({"k": 1}, times=[1]).A.tolist() == pytest.approx(expected)
 
 

@@ -89,8 +89,8 @@ def test_events_come_in_the_order_of_time_and_then_of_priority(first, second, la
                 x = x + 1 if adds else 2 * x
         return x * np.exp(now - end)
 
-    found = dosing().evaluate({"first": first, "second": second, "lag": lag})
-    assert found.value == pytest.approx(sum(map(at, range(4))), rel=1e-7)
+    evaluation = dosing().evaluate({"first": first, "second": second, "lag": lag})
+    assert evaluation.value == pytest.approx(sum(map(at, range(4))), rel=1e-7)
 
 
 POINT = {"k": 0.8, "level": 0.6, "lag": 0.45, "dose": 0.7, "off": 1.3}

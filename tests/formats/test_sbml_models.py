@@ -147,8 +147,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_exact_solutions(tmp_path, name):
     text, expected = MODELS[name]
-    for variable, found in zip(expected, simulate(tmp_path, text, expected), strict=True):
-        np.testing.assert_allclose(found, expected[variable], rtol=1e-6, atol=1e-7, err_msg=variable)
+    for variable, simulated in zip(expected, simulate(tmp_path, text, expected), strict=True):
+        np.testing.assert_allclose(simulated, expected[variable], rtol=1e-6, atol=1e-7, err_msg=variable)
 
 
 def test_amounts(tmp_path):
@@ -162,8 +162,8 @@ def test_rounding_does_not_decide_an_output_at_a_jump(tmp_path):
         k = 1000; d := floor(log10(k)); e := ceil(log(5, k / 8))
     """
     steps = np.arange(11)
-    found = simulate(tmp_path, text, "abcde", np.linspace(0, 1, 11))
-    np.testing.assert_array_equal(found, np.broadcast_arrays(steps > 3, steps, steps, 3, 3))
+    simulated = simulate(tmp_path, text, "abcde", np.linspace(0, 1, 11))
+    np.testing.assert_array_equal(simulated, np.broadcast_arrays(steps > 3, steps, steps, 3, 3))
 
 
 def test_the_command_prints_values_that_are_not_finite(tmp_path, capsys):
@@ -173,7 +173,7 @@ def test_the_command_prints_values_that_are_not_finite(tmp_path, capsys):
 
 
 @pytest.mark.slow
-def test_what_waits_for_an_event_is_not_steady(tmp_path):
+def test_a_state_with_an_event_still_to_come_is_not_steady(tmp_path):
     text = "x = 0; x' = goal - x; goal = 1; at 1e6 after x > 0.5: goal = 2"
     assert simulate(tmp_path, text, "x", [np.inf]) == pytest.approx(2)
 
@@ -187,7 +187,7 @@ def test_what_waits_for_an_event_is_not_steady(tmp_path):
         ("x = 1; x' = piecewise(-1, x > 0, 1)", "without end"),
     ],
 )
-def test_what_cannot_be_followed_fails_by_name(tmp_path, text, cause):
+def test_a_model_that_cannot_be_simulated_fails_with_its_cause(tmp_path, text, cause):
     with pytest.warns(UserWarning, match=cause):
         assert np.isnan(simulate(tmp_path, text, "x")[0, -1])
 

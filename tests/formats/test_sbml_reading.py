@@ -253,6 +253,6 @@ def test_derivatives_of_formulas_agree_with_differences(text, x):
     assert at(derivative(formula, lambda leaf: ONE), x) == pytest.approx(difference, rel=1e-6, abs=1e-8)
 
 
-def test_lines():
+def test_slope_and_offset_of_a_linear_formula():
     assert as_line(parse("3 - 2 * (x - 4) / 4 + -x * 2", ""), X) == (number(-2.5), number(5))
     assert [as_line(parse(text, ""), X) for text in ("x * x", "1 / x", "abs(x)")] == [None] * 3

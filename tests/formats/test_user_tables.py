@@ -45,7 +45,7 @@ def test_a_row_without_a_value_takes_the_models(saved):
     assert parameters(saved("name\ndecay\n")) == {"decay": Parameter(3, 3)}
 
 
-def test_a_start_goes_before_the_models_value():
+def test_a_start_takes_precedence_over_the_models_value():
     assert parameters({"name": ["rate"], "min": [0], "max": [9], "start": [4]}) == {
         "rate": Parameter(0, 9, start=4)
     }
@@ -61,17 +61,17 @@ def test_a_start_goes_before_the_models_value():
         ("1,2,LOG10", "log"),
     ],
 )
-def test_the_scale(saved, cells, scale):
+def test_the_scale_is_stated_or_follows_from_the_bounds(saved, cells, scale):
     assert parameters(saved(f"name,lower,upper,scale\nrate,{cells}\n"))["rate"].scale == scale
 
 
 def test_priors(saved):
-    found = parameters(
+    by_name = parameters(
         saved('name;lower;upper;prior;prior_parameters\nrate;1;5;logNormal;"0;1,5"\nsigma;;;gamma;2 0,5\n')
     )
     gamma = Prior("gamma", 2, 0.5)
-    assert found["rate"] == Parameter(1, 5, nominal=2, prior=Prior("log-normal", 0, 1.5))
-    assert found["sigma"] == Parameter(0, math.inf, distribution=gamma, prior=gamma)
+    assert by_name["rate"] == Parameter(1, 5, nominal=2, prior=Prior("log-normal", 0, 1.5))
+    assert by_name["sigma"] == Parameter(0, math.inf, distribution=gamma, prior=gamma)
 
 
 @pytest.mark.parametrize(

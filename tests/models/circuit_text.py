@@ -60,10 +60,10 @@ def circuit_text(
     late = range(first_lineage, first_lineage + nuclei)
     early = range(late[0] // 2, late[-1] // 2 + 1)
 
-    def parameters(given):
+    def parameters(values):
         for key, label in LABELS.items():
             yield f"{label}:"
-            for row in np.atleast_2d(np.broadcast_to(given[key], defaults[key].shape)):
+            for row in np.atleast_2d(np.broadcast_to(values[key], defaults[key].shape)):
                 yield " ".join(f"{float(value):.12g}" for value in row)
 
     def limits():

@@ -41,19 +41,26 @@ def laboratory(shared):
 @pytest.mark.parametrize("engine", ["lanes", pytest.param("diffrax", marks=pytest.mark.slow)])
 def test_the_real_circuit_matches_the_reference(laboratory, shared, engine):
     reference = pd.read_csv(shared / "gap_gene/reference.tsv", sep="\t")
-    found = laboratory.replace(engine=engine, rtol=1e-9, atol=1e-9).evaluate(shared / "gap_gene/points.tsv")
-    assert found.name == reference.point.tolist()
-    np.testing.assert_allclose([found.chi2, found.value], [reference.chi2, reference.value], rtol=1e-6)
+    evaluation = laboratory.replace(engine=engine, rtol=1e-9, atol=1e-9).evaluate(
+        shared / "gap_gene/points.tsv"
+    )
+    assert evaluation.name == reference.point.tolist()
+    np.testing.assert_allclose(
+        [evaluation.chi2, evaluation.value], [reference.chi2, reference.value], rtol=1e-6
+    )
 
 
 def test_the_real_circuit_has_the_benchmarks_bounds_or_its_own(laboratory, shared):
     def bounds(problem):
-        return {name.split("_")[0]: (own.lower, own.upper) for name, own in problem.parameters.items()}
+        return {
+            name.split("_")[0]: (parameter.lower, parameter.upper)
+            for name, parameter in problem.parameters.items()
+        }
 
     assert repr(laboratory) == "<Problem: 37 free parameters, 1804 measurements>"
     assert bounds(laboratory) == {"R": (10, 30), "T": (-2, 2), "E": (-2, 2), "half": (5, 15)}
-    own = bounds(gap_gene(shared / "gap_gene/dm_hkgn53_wls_5_003", limits="file"))
-    assert own == {"R": (10, 30), "T": (-np.inf, np.inf), "E": (-np.inf, np.inf), "half": (5, 20)}
+    file_bounds = bounds(gap_gene(shared / "gap_gene/dm_hkgn53_wls_5_003", limits="file"))
+    assert file_bounds == {"R": (10, 30), "T": (-np.inf, np.inf), "E": (-np.inf, np.inf), "half": (5, 20)}
 
 
 @pytest.mark.slow
@@ -132,9 +139,11 @@ def test_synthetic_data_say_so_and_fit_their_circuit_down_to_the_noise(build, pa
     problem = build()
     assert "synthetic" in problem.note
     assert repr(problem) == f"<Problem: {parameters} free parameters, {measurements} measurements>"
-    found = problem.evaluate()
-    assert found.value == pytest.approx(measurements * 3**2, rel=0.1)
-    assert all(own.lower <= own.nominal <= own.upper for own in problem.parameters.values())
+    evaluation = problem.evaluate()
+    assert evaluation.value == pytest.approx(measurements * 3**2, rel=0.1)
+    assert all(
+        parameter.lower <= parameter.nominal <= parameter.upper for parameter in problem.parameters.values()
+    )
 
 
 @pytest.mark.parametrize(("genes", "name"), [(("a", "a_a"), "T_a_a_a"), (("a", "a_weight"), "a_weight")])

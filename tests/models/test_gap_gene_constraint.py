@@ -14,8 +14,8 @@ def test_an_unknown_kind_of_penalty_is_refused():
 @pytest.mark.slow
 def test_the_constraint_allows_just_the_circuits_that_have_no_penalty(shared):
     problem = gap_gene(shared / "gap_gene/dm_hkgn53_wls_5_003", penalty="constraint")
-    found = problem.evaluate(shared / "gap_gene/points.tsv")
+    evaluation = problem.evaluate(shared / "gap_gene/points.tsv")
     reference = pd.read_csv(shared / "gap_gene/reference.tsv", sep="\t")
     allowed = (reference.value == reference.chi2).to_numpy()
-    assert ["subject_to" in (failure or "") for failure in found.failure] == (~allowed).tolist()
-    np.testing.assert_allclose(found.value[allowed], reference.value[allowed], rtol=1e-6)
+    assert ["subject_to" in (failure or "") for failure in evaluation.failure] == (~allowed).tolist()
+    np.testing.assert_allclose(evaluation.value[allowed], reference.value[allowed], rtol=1e-6)

@@ -68,10 +68,10 @@ def test_levels_at_or_just_below_zero_have_values_and_gradients(written):
     conditions = {"zero": {"a": 0}, "below": {"a": -1e-9, "b": -1e-9}}
     data = {"condition": list(conditions), "time": [2, 2], "c": [0, 0]}
     problem = logic_ode(written("a 1 b\nb -1 c"), data, conditions=conditions)
-    found = problem.evaluate({"n_a_b": 1.5, "n_b_c": 1.5}, gradient=True)
-    assert found.value == pytest.approx(2 * (1 - np.exp(-2)) ** 2)
+    evaluation = problem.evaluate({"n_a_b": 1.5, "n_b_c": 1.5}, gradient=True)
+    assert evaluation.value == pytest.approx(2 * (1 - np.exp(-2)) ** 2)
     slopes = dict.fromkeys(problem.parameters, 0) | {"tau_c": -8 * (1 - np.exp(-2)) * np.exp(-2)}
-    assert found.gradient == pytest.approx(slopes, rel=1e-5, abs=1e-9)
+    assert evaluation.gradient == pytest.approx(slopes, rel=1e-5, abs=1e-9)
 
 
 @pytest.mark.slow

@@ -30,9 +30,9 @@ def on_published_data(folder):
 @each_problem
 def test_chi2_matches_the_reference(shared, name):
     folder = shared / "problems" / name
-    found = on_published_data(folder).replace(rtol=1e-10).evaluate(folder / "points.tsv")
+    evaluation = on_published_data(folder).replace(rtol=1e-10).evaluate(folder / "points.tsv")
     expected = read(folder.parent / "reference.tsv").set_index(["problem", "point"]).chi2[name]
-    np.testing.assert_allclose(found.chi2, expected[found.name], rtol=1e-7, atol=1e-11)
+    np.testing.assert_allclose(evaluation.chi2, expected[evaluation.name], rtol=1e-7, atol=1e-11)
 
 
 @each_problem
@@ -76,7 +76,7 @@ def test_a_gradient_survives_a_pole_just_below_zero():
     """At these tolerances G3 undershoots zero by more than K6."""
     problem = three_step().replace(rtol=1e-3, atol=1e-5)
     point = {"V3": 6e-6, "Ki3": 0.2, "ni3": 5, "k_3": 8e3, "V6": 7e4, "K6": 2e-12, "k_6": 6e-8}
-    found = problem.evaluate(point, gradient=True)
+    evaluation = problem.evaluate(point, gradient=True)
     tight = problem.replace(rtol=1e-9, atol=1e-18).evaluate(point, gradient=True)
-    assert found.failure is None
-    assert found.gradient["k_1"] == pytest.approx(tight.gradient["k_1"], rel=1e-2)
+    assert evaluation.failure is None
+    assert evaluation.gradient["k_1"] == pytest.approx(tight.gradient["k_1"], rel=1e-2)

@@ -51,9 +51,9 @@ def expected_yield(sequence, k_TL_A, k_TL_omega, k_DNA, k_C, k_S):
 def test_the_yield_agrees_within_sampling_error(number, point):
     runs, expected = 4000, expected_yield(SEQUENCES[number - 1], **point)
     problem = rnap({"condition": [f"seq{number}"], "time": [3020], "productive_yield": [0]})
-    found = np.sqrt(problem.replace(replicates=runs).evaluate(point).value)
+    simulated_yield = np.sqrt(problem.replace(replicates=runs).evaluate(point).value)
     assert 0.03 < expected < 0.97
-    assert found == pytest.approx(expected, abs=4 * np.sqrt(expected * (1 - expected) / runs))
+    assert simulated_yield == pytest.approx(expected, abs=4 * np.sqrt(expected * (1 - expected) / runs))
 
 
 @pytest.mark.slow

@@ -33,9 +33,9 @@ def test_the_criterion_counts_the_measurements_and_the_free_parameters():
     model = jaxfit.ODE(lambda t, y, p: [p["slope"]], {"y": "level"})
     data = {"time": [1, 2, 3, 4], "y": [2, 2, 6, 99], "y_weight": [1, 1, 1, 0]}
     problem = jaxfit.Problem(model, data, {"slope": (0, 2), "level": 0}, objective="aic")
-    found = problem.evaluate({"slope": 1}, gradient=True)
-    assert found.value == pytest.approx(3 * np.log(10 / 3) + 2)
-    assert found.gradient["slope"] == pytest.approx(3 * -20 / 10)
+    evaluation = problem.evaluate({"slope": 1}, gradient=True)
+    assert evaluation.value == pytest.approx(3 * np.log(10 / 3) + 2)
+    assert evaluation.gradient["slope"] == pytest.approx(3 * -20 / 10)
     other = problem.replace(objective="aic_2n", penalty=lambda p: 7 * p["slope"])
     assert other.evaluate({"slope": 1}).value == pytest.approx(6 * np.log(10 / 3) + 7)
 
@@ -51,11 +51,11 @@ def test_the_value_charges_for_the_parameters_in_use(choice):
         (0, 0, 0, 1): 3,
         (0,) * 4: 0,
     }
-    found = {on: problem.evaluate(dict(zip(SWITCHES, on, strict=True))) for on in in_use}
+    evaluations = {on: problem.evaluate(dict(zip(SWITCHES, on, strict=True))) for on in in_use}
     for on, count in in_use.items():
-        assert found[on].value == pytest.approx(54 * np.log(found[on].chi2 / 54) + 2 * count)
-    assert found[0, 0, 1, 1].chi2 == pytest.approx(np.sum(noise**2), rel=1e-5)
-    assert found[1, 0, 1, 1].chi2 == pytest.approx(found[1, 0, 0, 1].chi2)
+        assert evaluations[on].value == pytest.approx(54 * np.log(evaluations[on].chi2 / 54) + 2 * count)
+    assert evaluations[0, 0, 1, 1].chi2 == pytest.approx(np.sum(noise**2), rel=1e-5)
+    assert evaluations[1, 0, 1, 1].chi2 == pytest.approx(evaluations[1, 0, 0, 1].chi2)
 
 
 @pytest.mark.slow

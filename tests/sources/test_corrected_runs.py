@@ -36,7 +36,7 @@ def resumed(capsys):
     return json.loads(capsys.readouterr().out)
 
 
-def test_it_opens_and_goes_on_with_a_warning(capsys):
+def test_a_corrected_run_opens_and_resumes_with_a_warning(capsys):
     before = jaxfit.load("run")
     assert before.best_parameters != RIGHT
     with pytest.warns(UserWarning, match="earlier release, whose values this one corrects"):
@@ -48,7 +48,7 @@ def test_it_opens_and_goes_on_with_a_warning(capsys):
     assert resumed(capsys)["evaluations"] == after["evaluations"]
 
 
-def test_it_goes_on_from_python_unless_the_model_has_changed():
+def test_a_corrected_run_resumes_from_python_unless_the_model_has_changed():
     with pytest.warns(UserWarning, match="evaluated again"):
         shutil.copytree("run", "copy")
         assert jaxfit.fit(problem(), "lm", out="copy", resume=True).best_parameters == RIGHT
@@ -60,7 +60,7 @@ def test_it_goes_on_from_python_unless_the_model_has_changed():
     assert main(["resume", "run"]) == 2
 
 
-def test_it_goes_on_where_the_same_tables_were_read_otherwise(capsys):
+def test_a_run_resumes_if_its_unchanged_tables_are_now_read_differently(capsys):
     archive = Folder("run").read()
     archive.manifest["problem"]["parameters"]["koff"] = "from 0.0001 to 2.0 on log scale"
     archive.manifest["problem"]["data"] = "another digest"
@@ -71,7 +71,7 @@ def test_it_goes_on_where_the_same_tables_were_read_otherwise(capsys):
 
 
 @pytest.mark.parametrize("command", [["simulate", "run"], ["profile", "run"]])
-def test_the_command_line_opens_it_where_its_data_are_now_read_otherwise(command, capsys):
+def test_the_command_line_opens_a_run_whose_data_are_now_read_differently(command, capsys):
     archive = Folder("run").read()
     archive.manifest["problem"]["data"] = "another digest"
     with Folder("run").writable():

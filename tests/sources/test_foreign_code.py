@@ -172,7 +172,7 @@ def test_a_run_that_is_on_no_list_opens_where_it_was_made(stranger, monkeypatch)
     assert not has_run() and load_problem() and has_run()
 
 
-def test_elsewhere_it_only_resumes(stranger):
+def test_a_moved_run_that_is_on_no_list_can_only_be_resumed(stranger):
     edit_source(is_listed=False)
     with pytest.raises(jaxfit.InputError, match="jaxfit trust"):
         load_problem()

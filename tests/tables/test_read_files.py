@@ -103,7 +103,7 @@ def test_missing_values_keep_their_row_and_their_text(read, cell):
         ("0;1,234.5\n1;1,234,567", [1234.5, 1234567]),
     ],
 )
-def test_numbers_that_the_table_makes_plain(read, rows, values):
+def test_other_cells_settle_the_decimal_mark(read, rows, values):
     assert read(f"time;prey\n{rows}\n").numbers("prey").tolist() == values
 
 

@@ -54,7 +54,7 @@ def parameters(source):
         (",time,A\n10,1,3\n10,2,2\n30,1,9\n", "column 1 holds '10' but has no name"),
     ],
 )
-def test_data_that_would_be_misread(saved, content, message):
+def test_data_that_would_be_misread_are_refused(saved, content, message):
     with pytest.raises(InputError, match=rf"^table\.csv.*{message}"):
         jaxfit.Problem(DECAY, saved(content), BOUNDS)
 
@@ -69,7 +69,7 @@ def test_data_that_would_be_misread(saved, content, message):
         ",time,A\n0,1,3\n0,2,4\n",
     ],
 )
-def test_data_that_leave_no_doubt(saved, content):
+def test_unambiguous_data_are_accepted(saved, content):
     table = jaxfit.Problem(DECAY, saved(content), BOUNDS).measurements
     assert (list(table["time"]), list(table["measurement"])) == ([1, 2], [3, 4])
 
@@ -133,12 +133,12 @@ def test_columns_of_parameters_that_are_for_people(saved):
 
 
 @pytest.mark.parametrize(("heading", "first"), [("estimate", "yes"), ("estimate", "0"), ("fixed", "no")])
-def test_a_gap_among_yes_and_no(saved, heading, first):
+def test_an_empty_flag_among_filled_ones_is_refused(saved, heading, first):
     with pytest.raises(InputError, match=f"line 3, column '{heading}': the cell is empty"):
         parameters(saved(f"name,lower,upper,{heading}\nk_in,0.1,10,{first}\nk_loss,0.1,10,\n"))
 
 
-def test_gaps_that_leave_no_doubt(saved):
+def test_empty_flags_with_a_clear_meaning_are_accepted(saved):
     marked = parameters(saved("name,lower,upper,fixed\nk_in,0.1,10,\nk_loss,0.1,10,yes\n"))
     unbounded = parameters(saved("name,lower,upper,estimate\nk_in,0.1,10,yes\nk_loss,,,\n"))
     assert [one.fixed for one in (*marked.values(), *unbounded.values())] == [False, True, False, True]

@@ -77,7 +77,7 @@ def _as_changes(settings: Mapping[str, Any], where: str, names: NameScope) -> Ch
 def inherit_preequilibrations(
     experiments: Mapping[str, Experiment], earlier: Mapping[str, Experiment]
 ) -> dict[str, Experiment]:
-    """Let a condition keep its earlier pre-equilibration, and give a new one that which all had."""
+    """Let each condition keep its earlier pre-equilibration. A new condition gets the one that all shared."""
     first, *others = earlier.values()
     is_common = all(other.preequilibration == first.preequilibration for other in others)
     inherited = {}
@@ -94,7 +94,10 @@ def inherit_preequilibrations(
 def with_preequilibrations(
     experiments: Mapping[str, Experiment], preequilibrate: Any, names: NameScope
 ) -> dict[str, Experiment]:
-    """Apply that argument of `Problem`: a condition's name or settings, or those for some conditions."""
+    """Apply the argument `preequilibrate` of `Problem`.
+
+    It is the name of a condition, or a mapping of settings, or a mapping from conditions to either of those.
+    """
 
     def changes(setup: Any) -> Changes | None:
         if isinstance(setup, Mapping):

@@ -71,7 +71,7 @@ class NetworkComponent(Component):
         return changed
 
     def replace(self, *, fix: Any = None, bounds: Any = None, **changes: Any) -> Self:
-        """Make it again. Conditions and observables are given as `read_problem` takes them."""
+        """Return a changed copy. Conditions and observables are given as `read_problem` takes them."""
         declared = declare(changes.get("parameters", self.parameters) or {})
         parameters = revise_parameters(declared, [self.network_model.network], fix, bounds)
         tables = {name: changes.pop(name) for name in _BUILT_IN_ARGUMENTS if name in changes}
@@ -92,13 +92,13 @@ class NetworkComponent(Component):
         network_model.require_effects(network_model.network.ids if may_read_any_id else measured)
 
     def _default_times(self, condition: Any) -> np.ndarray:
-        """Leave out the times of other conditions that begin earlier."""
+        """Return the data's times from this condition's start on. Other conditions may begin earlier."""
         experiment = self.network_model.experiments.get(str(condition))
         later = self.times[self.times >= experiment.start] if experiment else self.times
         return later if later.size else self.times
 
     def _shown(self, variables: list[str], amounts: list[str]) -> tuple[list[str], Mapping[str, Observable]]:
-        """A species is shown as a concentration, unless it is among `amounts`."""
+        """Return the variables to simulate and their formulas. Species are concentrations or `amounts`."""
         network, built = self.network_model.network, self.network_model.built
         declared, observables = self.network_model.observables, dict(self.observables)
         for name in amounts:

@@ -19,7 +19,7 @@ class Experiment(NamedTuple):
     """What is done to the model in one simulation. To a user, this is a condition.
 
     Attributes:
-        changes: Those at the start.
+        changes: The values that it sets at its start.
         preequilibration: The changes under which the model first runs to a steady state, if it does.
         start: The first time.
         later: The time and the changes of each further period, in the order of time.

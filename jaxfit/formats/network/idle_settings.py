@@ -1,4 +1,4 @@
-"""Refuses settings of conditions that reach nothing, as the experiments would be fitted as if alike."""
+"""Refuses settings of conditions that have no effect: different experiments would be fitted as the same."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -75,7 +75,7 @@ def refuse_shadowed(network: Network, parameters: Iterable[str], read: Iterable[
 
 
 def _assignments_in_force(names: NameScope, experiments: Mapping[str, Experiment]) -> dict[str, Formula]:
-    """Return the initial assignments, but for those that a parameter or all experiments replace."""
+    """Return the initial assignments, except for those that a parameter or all experiments replace."""
     beginnings = [changes for experiment in experiments.values() for changes in experiment.first_changes]
     parameters = set(map(names.model_id, names.parameters))
     return {
@@ -92,6 +92,7 @@ def _local_namesakes(network: Network, name: str) -> list[str]:
 
 
 def _default(names: NameScope, target: str) -> Formula | None:
+    """Return the value of a target that no condition sets: its parameter, or else the model's number."""
     if target in names.parameters:
         return argument(target)
     return None if (value := names.network.quantities[target].value) is None else number(value)

@@ -71,7 +71,10 @@ class Jobs:
         self.preequilibrate = {job.experiment: self._settings[job] for job in self._preequilibrations} or None
 
     def _split_first_changes(self) -> tuple[dict[Job, Changes], dict[Job, Changes]]:
-        """Return what each job's initialisation sets, and what it changes in the steady state before it."""
+        """Split the changes at each job's start into initial values and changes of an inherited state.
+
+        The second kind applies to the steady state from which a job resumes after its pre-equilibration.
+        """
         initial, resumed, states = dict(self._preequilibrations), dict[Job, Changes](), self._state_ids()
         network = self._network
         # A species keeps its steady state even if it is constant, and so it is not initialised again.
@@ -94,7 +97,7 @@ class Jobs:
         """Return the ids that must be states to be set after a pre-equilibration. Others are arguments."""
         network = self._network
         ids = {*network.species, *network.rate_rules, *network.event_targets, *self._set_later}
-        if self._version == 2:  # where nothing is initialised twice
+        if self._version == 2:  # PEtab 2 does not compute initial values again after a pre-equilibration
             formulas = [*network.initial_assignments.values(), *network.assignment_rules.values()]
             ids.update(tree.names("symbol", *formulas) if network.initial_assignments else ())
             ids.update(name for name in network.ids if network.quantities[name].kind == "compartment")

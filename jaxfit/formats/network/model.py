@@ -25,7 +25,7 @@ class NetworkModel:
 
     Attributes:
         names: What the names of the problem stand for.
-        experiments: By their names.
+        experiments: The experiments, by their names.
         observables: Those that the user has declared, with resolved names. Each id is an observable too.
         version: The version of PEtab whose rules apply after a pre-equilibration. Plain tables follow 1.
         built: The ODE or DAE, with its equations.
@@ -40,6 +40,7 @@ class NetworkModel:
     ) -> None:
         self.names, self.network, self.observables = names, names.network, observables
         self.experiments, self.version = experiments, version
+        # The names of PEtab's placeholders hold blanks, and are left out.
         read = set(filter(str.isidentifier, tree.names("argument", *formulas_of(observables.values()))))
         for name, where in names.inputs.items():
             if name not in read:  # then it is most likely a misspelt id
@@ -64,7 +65,7 @@ class NetworkModel:
         refuse_idle_settings(self.names, self.experiments, observed, self.version, allows_controls)
 
     def with_settings(self, settings: Mapping[str, float]) -> "NetworkModel":
-        """Let every experiment set these values. Constants that none has set change in steady states too."""
+        """Let every experiment set these values. Constants that none sets change in pre-equilibration too."""
         names, experiments = self.names.copy(), {}
         changes = {names.add_target(name, "changes"): tree.number(value) for name, value in settings.items()}
         constants = {name: value for name, value in changes.items() if not self.sets(name)}
@@ -95,7 +96,7 @@ class NetworkModel:
         return NetworkModel(names, experiments, observables, self.version)
 
     def problem_arguments(self) -> dict[str, Any]:
-        """Return the arguments of `Problem` that it stands for."""
+        """Return the model, observables, conditions and pre-equilibrations as arguments of `Problem`."""
         inputs = {argument(name): value for name, value in self._jobs.inputs.items()}
 
         def in_states(formula: Formula) -> Formula:
@@ -127,6 +128,7 @@ def revise_parameters(
         for network in reversed(networks)  # so that the first model's value counts
         for name in set(network.settable).intersection([*(fix or ()), *(bounds or ())]) - parameters.keys()
     }
+    # Any parameter can stand in for such an id here, as `revise` replaces its bounds.
     revised = revise({**parameters, **dict.fromkeys(sorted(model_values), Parameter(1, 1))}, fix, bounds)
     for name, value in model_values.items():
         if not (parameter := revised[name]).fixed:

@@ -74,7 +74,7 @@ class NameScope:
         return substitute(formula, {symbol(name): meaning(name) for name in names("symbol", formula)})
 
     def resolve_setting(self, formula: Formula, where: str) -> Formula:
-        """Resolve the value that a condition assigns. There a parameter goes before the id of its name."""
+        """Resolve the value that a condition assigns. There a parameter hides an id of the same name."""
         parameters = {}
         for name in names("symbol", formula):
             if name in self.inputs:

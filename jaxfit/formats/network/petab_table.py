@@ -25,7 +25,7 @@ class PetabTable(TableReader):
         source: What `read_table` takes.
         required: The headings that it must have. The first names the rows.
         optional: The headings that it may have.
-        ranked: For some of those, all headings that may stand for it, in the order of preference.
+        ranked: For a role with several headings, all of them in the order of preference.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class PetabTable(TableReader):
         super().__init__(read_table(source, self._roles, may_be_empty=True), headings, required, ranked or ())
 
     def refuse_misspelt_headings(self) -> None:
-        """The standard allows any further column, so only a close match with an absent one is refused."""
+        """Refuse a column that closely resembles an absent one. The standard allows any other."""
         absent = [role for role in self._roles if role not in (*self.columns, *_LABELS)]
         self.refuse_misspelt(self.others, absent, similarity=0.9)
 
@@ -89,7 +89,7 @@ def required_formula(row: TableRow, role: str, known: Container[str]) -> Formula
 
 
 def cell_to_write(row: TableRow, role: str) -> str:
-    """Return a cell for another tool. Those match rows by their text, so only unusual numbers are respelt."""
+    """Return a cell for export. Other tools match rows by their text, so only unusual numbers are respelt."""
     holds_numbers = role in row.reader.columns and role.endswith(("Bound", "Parameters"))
     if holds_numbers and not _STANDARD_LIST.fullmatch(row.text(role)):
         return ";".join(map(str, read_list(row, role)))

@@ -11,7 +11,7 @@ import yaml
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.tables.decode import read_text
 
-_MAX_BYTES, _MAX_DEPTH = 2**20, 30
+_MAX_BYTES, _MAX_DEPTH, _MAX_ALIAS_DEPTH = 2**20, 30, 4
 _TOP_KEYS = ("parameter_file", "parameter_files", "extensions", "problems")
 # In the order of the fields of `ModelFiles`.
 _REQUIRED_TABLES = ("measurement_files", "observable_files")
@@ -76,7 +76,7 @@ def _content(path: Path) -> Mapping[str, Any]:
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > _MAX_DEPTH or (isinstance(event, yaml.AliasEvent) and depth > 4):
+            if depth > _MAX_DEPTH or (isinstance(event, yaml.AliasEvent) and depth > _MAX_ALIAS_DEPTH):
                 raise InputError(f"{path}, line {event.start_mark.line + 1}: it is nested too deeply")
         return _mapping(yaml.load(text, _StrictLoader), str(path))
     except InputError:
@@ -89,7 +89,7 @@ def _content(path: Path) -> Mapping[str, Any]:
 
 class _StrictLoader(yaml.SafeLoader):
     def flatten_mapping(self, node: Any) -> None:
-        """Refuse a key that hides another. Merge keys, which can grow without end, are not expanded."""
+        """Refuse a key that is given twice. This replaces the expansion of `<<`, which has no size limit."""
         seen = set()
         for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
             if key.value in seen:

@@ -17,12 +17,12 @@ from jaxfit.tables.table import Place, plain
 from jaxfit.tables.unread import is_yes_or_no
 
 _OPTIONAL = ["observableParameters", "noiseParameters", "datasetId", "replicateId"]
-_OF_OLD_DRAFTS = ["observableTransformation", "noiseDistribution"]
+_NOISE_COLUMNS = ["observableTransformation", "noiseDistribution"]  # drafts of PEtab had them in this table
 
 
 def measurement_table(source: Any, version: int) -> PetabTable:
     """Read a measurement table. An exported table of simulations serves as one too."""
-    required, optional = ["observableId", "measurement", "time"], _OPTIONAL + _OF_OLD_DRAFTS
+    required, optional = ["observableId", "measurement", "time"], _OPTIONAL + _NOISE_COLUMNS
     if version == 1:
         required.append("simulationConditionId")
     optional += ["preequilibrationConditionId"] if version == 1 else ["experimentId", "modelId"]
@@ -44,7 +44,7 @@ def measurement_table(source: Any, version: int) -> PetabTable:
                 column, "In PEtab 2, an experiment's period at the time -inf pre-equilibrates."
             )
         distinct = {cell for _, cell in cells.shown_cells(column)}
-        if len(distinct) == 1 and is_yes_or_no(*distinct):  # such as `useData`, if it sets no row apart
+        if len(distinct) == 1 and is_yes_or_no(*distinct):  # such as `useData`, if all rows agree
             harmless.append(column)
     table.refuse_unread_values(harmless)
     return table
@@ -75,17 +75,18 @@ def paired_conditions(
     pre-equilibrations of one condition apart.
     """
     pairs = [(row.text("preequilibrationConditionId"), row.text("simulationConditionId")) for row in rows]
-    befores: dict[str, dict[str, None]] = {name: {} for name in conditions}  # each an ordered set
+    # For each condition, the ordered set of the pre-equilibrations that come before it.
+    preceding: dict[str, dict[str, None]] = {name: {} for name in conditions}
     for row, (before, name) in zip(rows, pairs, strict=True):
         if before and before not in conditions:
             raise unknown("condition", before, conditions, row.place("preequilibrationConditionId"))
         if name not in conditions:
             raise unknown("condition", name, conditions, row.place("simulationConditionId"))
-        befores[name][before] = None
+        preceding[name][before] = None
     labels, experiments = {}, {}
     for name in conditions:
-        for before in befores[name] or [""]:
-            label = labels[before, name] = f"{before}:{name}" if before and len(befores[name]) > 1 else name
+        for before in preceding[name] or [""]:
+            label = labels[before, name] = f"{before}:{name}" if before and len(preceding[name]) > 1 else name
             experiments[label] = Experiment(conditions[name], conditions.get(before))
     return experiments, [labels[pair] for pair in pairs]
 

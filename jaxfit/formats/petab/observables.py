@@ -15,7 +15,7 @@ from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.readout.observer import Bindings
 from jaxfit.tables.reader import TableRow, rows_by_name
 
-_KINDS = ("observable", "noise")  # of formulas. Each has its own placeholders
+_KINDS = ("observable", "noise")  # the two formulas of an observable, each with its own placeholders
 _LAWS = ("normal", "laplace")  # PEtab has no others
 _REQUIRED = ("observableId", "observableFormula", "noiseFormula")
 _NOISE_MODEL = ("noiseDistribution", "observableTransformation")
@@ -114,7 +114,8 @@ def _read_binding(row: TableRow, counts: Mapping[str, int], names: NameScope) ->
 def _with_choices(observable: Observable, bindings: list[_Binding], names: NameScope) -> Observable:
     """Let placeholders stand for ids and inputs, though a binding can pass only numbers and parameters.
 
-    Each such name becomes a branch of the formula, and the bindings are changed to pass its index.
+    Each such name becomes a branch of the formula. The bindings are changed in place: they get an entry with
+    the index of their branch, or -1 if they pass a number or a parameter.
     """
     choices: dict[Formula, Formula] = {}
     for placeholder in list(bindings[0]) if bindings else ():
@@ -137,7 +138,7 @@ def _with_choices(observable: Observable, bindings: list[_Binding], names: NameS
 
 
 def _require_same_noise(row: TableRow, name: str, observable: Observable) -> None:
-    """Drafts of PEtab had the noise model in the measurement table. There it may repeat the observable's."""
+    """Refuse a noise model in the measurement table, unless it repeats that of the observable table."""
     law, transform = observable.distribution, observable.transform
     for column, words, agreeing in (
         ("observableTransformation", TRANSFORMS, [transform]),

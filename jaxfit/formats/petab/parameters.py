@@ -23,10 +23,10 @@ _OPTIONAL = ("lowerBound", "upperBound", "nominalValue", "parameterScale", "para
 # The columns of a prior's kind and of its arguments, in each version. PEtab 1 has two more for the starts.
 _PRIOR = {1: ("objectivePriorType", "objectivePriorParameters"), 2: ("priorDistribution", "priorParameters")}
 _STARTS = ("initializationPriorType", "initializationPriorParameters")
-_SEARCH_HINTS = ("initialization", "hierarchical", "scale")  # how columns begin that change no value
-_LOG_BASES = {"lin": 0.0, "log": math.e, "log10": 10.0}
+_SEARCH_HINTS = ("initialization", "hierarchical", "scale")  # prefixes of columns that only guide a search
+_LOG_BASES = {"lin": 0.0, "log": math.e, "log10": 10.0}  # 0 stands for no logarithm
 # PEtab 1's words for priors, each with its kind and whether that holds on the parameter's scale.
-_OLD_KINDS = {
+_VERSION_1_KINDS = {
     **{kind: (kind, False) for kind in ("uniform", "normal", "laplace")},
     **{f"log{kind.title()}": (f"log-{kind}", False) for kind in ("uniform", "normal", "laplace")},
     **{f"parameterScale{kind.title()}": (kind, True) for kind in ("uniform", "normal", "laplace")},
@@ -67,6 +67,7 @@ def read_parameters(rows: Mapping[str, TableRow], version: int) -> dict[str, Par
 
 
 def _parameter(row: TableRow, version: int) -> Parameter:
+    """Read one row. In PEtab 2, starts are drawn from the prior; PEtab 1 has further columns for them."""
     lower, upper, nominal = map(row.number, ("lowerBound", "upperBound", "nominalValue"))
     log_base, estimate = row.choice("parameterScale", _LOG_BASES), row.choice("estimate", FLAGS)
     if estimate is None:
@@ -78,7 +79,7 @@ def _parameter(row: TableRow, version: int) -> Parameter:
     for bound, column in ((lower, "lowerBound"), (upper, "upperBound")):
         if math.isnan(bound):
             raise InputError(f"{row.place(column)}: a parameter that is estimated needs both bounds")
-    if lower == upper:  # no prior has any weight on one point
+    if lower == upper:  # a fixed parameter gets no prior
         return Parameter(lower, upper, scale="log" if log_base and lower > 0 else "linear")
 
     integer = bool(row.choice("integer", FLAGS))
@@ -101,11 +102,12 @@ def _prior(row: TableRow, columns: tuple[str, str], parameter: Parameter, versio
     """Read a distribution from the `columns` of its kind and its arguments. None means a flat one."""
     kind_column, arguments_column = columns
     arguments: list[Any] = read_list(row, arguments_column)
-    kinds = _OLD_KINDS if version == 1 else {kind: (kind, False) for kind in KINDS}
+    kinds = _VERSION_1_KINDS if version == 1 else {kind: (kind, False) for kind in KINDS}
     kind, is_on_scale = row.choice(kind_column, kinds) or ("uniform", True)
     lower, upper, log_base = parameter.lower, parameter.upper, row.choice("parameterScale", _LOG_BASES)
     if kind == "uniform" and not arguments:
-        # It is flat over the bounds. On the scale of the search, that is no more than they say.
+        # Flat on the search's scale is the default. Only flat on linear scale, in a search on log scale,
+        # needs a prior.
         differs = not is_on_scale and parameter.scale == "log" and lower < upper < math.inf
         return implied_prior(lower, upper) if differs else None
     with row.naming_place(arguments_column):

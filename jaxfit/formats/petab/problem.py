@@ -30,7 +30,7 @@ from jaxfit.tables.table import without_collection
 
 
 class PetabSource(NamedTuple):
-    """All that a PEtab problem says about one model, but for its measurements."""
+    """All that a PEtab problem says about one model, except for its measurements."""
 
     version: int
     files: ModelFiles
@@ -94,7 +94,10 @@ class PetabComponent(NetworkComponent):
         return self.with_network_model(network_model).replace(**changes | {"data": data})
 
     def _observables_with_courses(self) -> dict[str, Observable]:
-        """Return the observables that have one time course, as all measurements agree on the placeholders."""
+        """Return the observables that have a single time course, with their placeholders filled in.
+
+        One whose measurements give different values to its placeholders is left out.
+        """
         bindings_of: dict[str, set[tuple]] = defaultdict(set)
         for name, binding in zip(self.measurements.variable.tolist(), self.bindings or (), strict=True):
             bindings_of[name].add(tuple(item for item in binding.items() if item[0].startswith("observable")))
@@ -151,11 +154,11 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
         source = PetabSource(files.version, model_files, sharing, network, rows, aliases)
         tables = model_files.measurements if data is None else [data]
         parts.append((source, *_model_and_data(source, tables, parameters)))
-    # Other measurements may well leave some parameters unused.
+    # Measurements that replace the problem's own may well leave some parameters unused.
     has_warned = data is None and report_unused(rows, [model.names for _, model, _ in parts])
     components = {}
     for source, model, petab_data in parts:
-        if not is_joint:  # several models may share a table of conditions
+        if not is_joint:  # among several models, a setting may be meant for another one
             constrainable = model.network.ids if options.get("constraints") else ()
             model.require_effects(constrainable, allows_controls=True)
         components[source.files.name] = PetabComponent(

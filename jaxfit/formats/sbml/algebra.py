@@ -36,7 +36,8 @@ def matched(network: Network, rules: Sequence[AlgebraicRule]) -> dict[str, Algeb
     for row, rule in enumerate(rules):
         named = set(names("symbol", rule.zero))
         for name in candidates[row]:
-            # Where there is a choice, a variable that the model gives a value in another way is left alone.
+            # Where there is a choice, prefer a variable that the rule names and that gets no value otherwise.
+            # Each weight exceeds the sum of those below it, so the reasons count in this order.
             costs[row, columns[name]] = (
                 8 * (name in network.event_targets)
                 + 4 * (name not in named)

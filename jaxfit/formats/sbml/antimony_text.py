@@ -38,7 +38,7 @@ def _check_limits(text: str, path: Path) -> None:
     """Refuse text on which the library would read other files, or crash the process by recursing."""
     code = _COMMENT_OR_STRING.sub(lambda match: " " + "\n" * match[0].count("\n"), text)
     _count_submodels(code, path)
-    depth = operators = 0
+    depth = operators = 0  # the open brackets, and the operators of a statement that goes on in the next line
     for number, line in enumerate(code.split("\n"), 1):
         where = f"{path}, line {number}"
         if re.search(r"\bimport\b", line):
@@ -58,7 +58,7 @@ def _check_limits(text: str, path: Path) -> None:
 
 
 def _count_submodels(code: str, path: Path) -> None:
-    """Refuse too many submodels. Models that each hold the one before twice take for ever to flatten."""
+    """Refuse too many submodels. If each model holds the previous one twice, their number doubles."""
     counts, model = {"": 1}, ""
     for defined, used, ends in _MODEL_WORD.findall(code):
         if defined or ends:

@@ -32,7 +32,7 @@ def local_parameters(reaction: Any) -> dict[str, Any]:
 
 
 def references(reaction: Any) -> list[tuple[int, Any]]:
-    """Return the species references of a reaction, each after its sign, which is -1 for a reactant."""
+    """Return the sign and the species reference of each reactant (-1) and product (1) of a reaction."""
     sides = {-1: reaction.getListOfReactants(), 1: reaction.getListOfProducts()}
     return [(sign, reference) for sign, side in sides.items() for reference in side]
 
@@ -133,7 +133,7 @@ class DocumentReader:
         return reference.getStoichiometry() / reference.getDenominator() if is_set else None
 
     def _require_id(self, name: str, where: str, *kinds: str) -> str:
-        """Return a name, unless it is not the id of one of these kinds of quantity."""
+        """Return the name, and raise unless it is the id of a quantity of one of these kinds."""
         quantities = self.network.quantities
         if name not in quantities or quantities[name].kind not in kinds:
             candidates = [other for other, quantity in quantities.items() if quantity.kind in kinds]
@@ -148,7 +148,7 @@ class DocumentReader:
         return None if tree is None else self.math.read(tree, where, local)
 
     def _assign(self, element: Any, kind: str, name: str, into: dict[str, Formula], *rivals: Mapping) -> None:
-        """Enter an element's formula for an id `into` a mapping, unless that or a rival has one already."""
+        """Enter an element's formula as `into[name]`. Raise if `into` or one of `rivals` has that id."""
         where = self._where(element, kind, name)
         self._require_id(name, where, "species", "compartment", "parameter", "species reference")
         if (formula := self._formula(element, where)) is not None:
@@ -168,7 +168,7 @@ class DocumentReader:
         )
 
     def _read_rules(self) -> list[AlgebraicRule]:
-        """Enter the rules and initial assignments. Return the algebraic rules, which name no variable."""
+        """Enter the rules and initial assignments. Return the algebraic rules, whose variables are open."""
         network, algebraic = self.network, []
         assigned, rates = network.assignment_rules, network.rate_rules
         for rule in self.model.getListOfRules():

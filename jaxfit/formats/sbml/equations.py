@@ -47,13 +47,15 @@ def can_vary(formula: Formula) -> bool:
 
 
 def _state_name(name: str) -> str:
-    return "time " if name == "time" else name  # a model keeps `time` for the column of that name
+    """Return the name of an id's state. No state may be called `time`, so that id gets a trailing blank."""
+    return "time " if name == "time" else name
 
 
 class Equations:
     """The states of a network, with their initial values and their rates.
 
-    A formula is *resolved* if it reads only states, arguments and the time. All attributes are.
+    A formula is *resolved* if it reads only states, arguments and the time. All formulas in the attributes
+    are resolved.
 
     Args:
         network: The model.

@@ -33,8 +33,8 @@ from jaxfit.formats.sbml.jumps import NEVER, Jumps, has_come, is_due, is_finite,
 from jaxfit.formulas import tree
 from jaxfit.formulas.tree import NAN, ONE, TIME, ZERO, Formula, apply, chain, names, number, symbol
 
-# How many executions of one event can be pending. Each place is compiled, so that the delayed events share a
-# total.
+# How many executions of one event can be pending. Each place in a queue costs states and compile time, so the
+# delayed events share a total.
 _MIN_CAPACITY, _MAX_CAPACITY, _TOTAL_CAPACITY = 4, 32, 96
 
 
@@ -113,6 +113,7 @@ class Firing:
                 self.initial[latch] = tree.substitute(updated, at_start) if equations.guesses else ZERO
 
     def _make_queues(self, triggers: list[Formula]) -> list["_Queue"]:
+        """Give each event a queue, with room for as many executions as can be pending at once."""
         equations, events, queues = self._equations, self._events, []
         changed_states = [{*equations.after_event(event), *equations.guesses} for event in events]
         delayed_count = sum(event.delay is not None for event in events)
@@ -128,7 +129,7 @@ class Firing:
             else:  # within one instant, only other events can make the trigger fall and rise again
                 others = changed_states[:index] + changed_states[index + 1 :]
                 capacity = 2 * _MIN_CAPACITY if any(read & changed for changed in others) else 1
-            # A value of the trigger's time is stored only if it can change before the execution.
+            # A value that is computed at triggering is stored only if it can change before the execution.
             may_wait = event.early_values and (event.delay is not None or len(events) > 1)
             values = equations.resolve_assignments(event.assignments)
             stored = [name for name, value in values.items() if may_wait and can_vary(value)]

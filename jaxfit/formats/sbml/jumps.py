@@ -6,7 +6,7 @@ step. A latch is in one of two conditions:
 
 - Up to date: its stored value is the comparison's, and all its watched formulas are negative.
 - Out of date: a watched formula has risen to zero. The solver finds that instant and stops, and a pass of
-`firing` stores the new value, which makes the watched formulas negative again.
+  `firing` stores the new value, which makes the watched formulas negative again.
 
 The whole part of a number is latched likewise.
 
@@ -25,7 +25,7 @@ from jaxfit.formulas.expansion import Expansion
 from jaxfit.formulas.operations import COMPARISONS, LOGIC, TRUTHS
 from jaxfit.formulas.tree import ONE, TIME, ZERO, Formula, apply, names, number, rewrite, symbol, walk
 
-NEVER = 1e300  # a time from which on nothing happens; unlike infinity, a state can hold it
+NEVER = 1e300  # a time that is never reached; unlike infinity, a state can hold it
 _ROUNDING = 2.0**-47  # the unit of rounding, relative to the terms of a comparison
 # By how many units `a` exceeds `b`: where the solver stops as `a <= b` turns true, where the truth changes,
 # and where the solver stops as it turns false.
@@ -39,7 +39,7 @@ def is_finite(x: Formula) -> Formula:
 
 
 def _rounding_unit(*terms: Formula, extra_size: Formula = ZERO) -> Formula:
-    """Return the rounding error of a comparison of these terms, from their size had nothing cancelled."""
+    """Estimate the rounding error of a comparison of these terms, from the sum of their parts' magnitudes."""
     sizes: dict[Formula, Formula] = {}
     for node in walk(*terms):
         parts = [sizes[arg] for arg in node.args]
@@ -59,12 +59,12 @@ def _shifted(time: Formula, units: float) -> Formula:
 
 
 def has_come(time: Formula) -> Formula:
-    """Say whether the simulation has reached a time, but for rounding."""
+    """Say whether the simulation has reached a time, to within rounding."""
     return apply("le", _shifted(time, -_EDGE), TIME)
 
 
 def is_due(time: Formula) -> Formula:
-    """Say whether a delay has ended. Its end is late by as much as a trigger with `>` was."""
+    """Say whether a delay has ended. The margin is wider, as a trigger with `>` starts its delay late."""
     return apply("le", _shifted(time, -2 * _LATE), TIME)
 
 
@@ -87,7 +87,7 @@ class Latch(NamedTuple):
     Attributes:
         updated: The value that is up to date, if the latches within it are.
         watched: Formulas that are all negative while the stored value is up to date.
-        stop: In their place, the known time at which the solver must stop.
+        stop: The time at which the solver must stop, if it is known beforehand. Then nothing is watched.
         instant: The exact time of the change, where that is a formula of states at rest.
     """
 
@@ -102,7 +102,7 @@ class Jumps:
 
     Attributes:
         moving: The names of the states that change between events.
-        latches: By their symbols. One within another comes first.
+        latches: The latches by their symbols. One that is nested in another comes before it.
         switch_times: The known times of jumps and kinks in the rates.
         updated: A function that puts the up-to-date value of each latch into a formula.
     """
@@ -263,7 +263,7 @@ def _line_in_time(difference: Formula) -> tuple[Formula, Formula] | None:
 
 
 def _is_kink(choice: Formula) -> bool:
-    """Say whether the two branches meet where the states turn the condition, by a few random trials."""
+    """Say whether an `if` is continuous: in a few random trials, its branches agree at its threshold."""
     condition = choice.args[0]
     if condition.op not in ("lt", "le") or names("time", condition):
         return False

@@ -23,10 +23,12 @@ _AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
 
 
 def _relation(relation: str, *args: Formula) -> Formula:
+    """Compare each argument with the next, as MathML does in a < b < c."""
     return chain("and", (compare(relation, *pair) for pair in itertools.pairwise(args)), ONE)
 
 
 def _logic(op: str, empty: Formula, *args: Formula) -> Formula:
+    """Apply a logical operation. Its neutral element, `empty`, turns a lone number into a truth value."""
     return chain(op, (empty, *args) if len(args) < 2 else args)
 
 
@@ -35,12 +37,12 @@ def _root(*args: Formula) -> Formula:
     degree, x = args if len(args) == 2 else (number(2), *args)
     power = apply("pow", x, 1 / degree)
     is_odd = apply("eq", apply("abs", apply("rem", degree, 2)), 1)
-    of_size = apply("pow", apply("abs", x), 1 / degree)
-    return apply("if", is_odd, apply("sign", x) * of_size, power)
+    root_of_abs = apply("pow", apply("abs", x), 1 / degree)
+    return apply("if", is_odd, apply("sign", x) * root_of_abs, power)
 
 
 def _whole(op: str, x: Formula) -> Formula:
-    """Apply `floor` or `ceil`. A logarithm is a quotient, which rounding may put beside a whole number."""
+    """Apply `floor` or `ceil`. A logarithm is nudged first, as log(1000) / log(10) is just below 3."""
     if x.op == "div" and x.args[0].op == "log":
         x = x * (1 + (1 if op == "floor" else -1) * 2.0**-50 * apply("sign", x))
     return apply(op, x)

@@ -71,7 +71,7 @@ class Network:
     Attributes:
         source: The file's path.
         text: Its SBML, which for Antimony has been converted.
-        quantities: By their ids. A local parameter has the name `reaction.parameter`.
+        quantities: All that has a value, by its id. A local parameter has the name `reaction.parameter`.
     """
 
     source: Path
@@ -146,7 +146,7 @@ class Network:
 
     @functools.cached_property
     def changing(self) -> frozenset[str]:
-        """The ids that a reaction, a rate rule, an algebraic rule or an event changes. A catalyst is none."""
+        """The ids that a reaction, a rate rule, an algebraic rule or an event changes. Catalysts are not."""
         net_counts: dict[tuple[str, str], Formula] = {}
         for species, count, reaction in self.participants:
             net_counts[species, reaction] = net_counts.get((species, reaction), ZERO) + count
