@@ -10,7 +10,7 @@ from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.observations import observed
+from jaxfit.analysis.observations import Observations, observed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS
@@ -72,7 +72,11 @@ def _data_and_score(fitted: Fitted) -> tuple[np.ndarray, float, int]:
 
 def validation(fitted: Fitted) -> dict[str, list]:
     """Return the chi2 of each condition at the best fit, also of those that were held out."""
-    observations = observed(fitted.measured_problem("validation"), fitted.theta)
+    return chi2_by_condition(observed(fitted.measured_problem("validation"), fitted.theta))
+
+
+def chi2_by_condition(observations: Observations) -> dict[str, list]:
+    """Return a table of the squared residuals, summed over each condition that is fitted or held out."""
     observations = observations.only(observations.counts | observations.held_out)
     labels = observations.labels("condition")
     groups = {label: observations.only(labels == label) for label in dict.fromkeys(labels.tolist())}

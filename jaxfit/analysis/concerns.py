@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.comparison import validation
+from jaxfit.analysis.comparison import chi2_by_condition
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_likelihood, without_noise
-from jaxfit.analysis.residuals import one_sided
+from jaxfit.analysis.observations import observed
+from jaxfit.analysis.residuals import normal_scores, one_sided
 from jaxfit.core.display import as_range, listed
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
@@ -202,11 +203,14 @@ def _held_out_conditions(fitted: Fitted) -> Iterator[Concern]:
     parts = fitted.components
     if not any(part.arguments.hold_out for part in parts):
         return
-    table = {name: np.array(column) for name, column in validation(fitted).items()}
+    lacks_noise = any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts)
+    observations = observed(fitted.measured_problem("validation"), fitted.theta)
+    if not lacks_noise:
+        observations = observations._replace(residuals=normal_scores(observations))
+    table = {name: np.array(column) for name, column in chi2_by_condition(observations).items()}
     is_fitted = ~table["held_out"]
     degrees = max(table["measurements"][is_fitted].sum() - len(fitted.free), 1)
     variance = table["chi2"][is_fitted].sum() / degrees
-    lacks_noise = any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts)
     if variance < 1 and not lacks_noise:
         variance, degrees = 1, 1e6  # the noise is stated, so no less is expected
     # The quantile of F is doubled, as a prediction also has the error of the parameters.

@@ -14,6 +14,7 @@ _FALSE_ALARMS = 0.01  # the probability that any experiment is named although th
 _FEWEST = 3  # an experiment with fewer measurements is not tested
 _LEAST_SHARE = 0.75  # of its measurements must lie on one side
 _NEGLIGIBLE = 1e-4  # a misfit, as a share of the measurements; the solver's errors are smooth too
+_DRAWS = 100_000  # from a noise law, to learn how rare a residual is
 
 
 class OneSided(NamedTuple):
@@ -33,6 +34,24 @@ def estimated_noise(fitted: Fitted, observations: Observations) -> float | None:
         return None
     residuals = observations.residuals[observations.counts]
     return math.sqrt(np.sum(residuals**2) / max(len(residuals) - len(fitted.free), 1))
+
+
+def normal_scores(observations: Observations) -> np.ndarray:
+    """Replace each residual by one that is as rare under normal noise as it is under its own law.
+
+    A test of squares would otherwise take the outliers that a heavy tail expects for a misfit. A law that is
+    not additive keeps its residuals, which are in units of their standard deviation.
+    """
+    from scipy import special
+
+    scores = observations.residuals.copy()
+    for law in dict.fromkeys(observations.law):
+        if law.is_additive and not law.is_normal:
+            rows = observations.law == law
+            sizes = np.sort(abs(law.draw(np.random.default_rng(0), np.zeros(_DRAWS), np.ones(_DRAWS))))
+            share_below = np.searchsorted(sizes, abs(scores[rows])) / (_DRAWS + 1)
+            scores[rows] = np.sign(scores[rows]) * special.ndtri((1 + share_below) / 2)
+    return scores
 
 
 def one_sided(fitted: Fitted) -> list[OneSided]:

@@ -251,7 +251,8 @@ def synthetic(
             or the problem's nominal ones.
         times: The times of the measurements, in every condition. By default, those of the problem's data.
         variables: The names of what is measured. By default, what the problem's data measure.
-        noise: The standard deviation of every measurement, or 0 for exact data. By default, the noise is the
+        noise: The noise level of every measurement, or 0 for exact data. It is the standard deviation of
+            normal noise, and the scale of Laplace or Student's t noise. By default, the noise is the
             problem's own. If that states none, a fit's residuals give its level.
         seed: The seed of the noise.
 

@@ -25,11 +25,12 @@ class Observable:
         formula: A formula of the model's states and observables, of parameters, and of `time`. By default it
             is the model's variable of the same name.
         noise: The noise level, as a number or a formula, which may name the observable itself. It is the
-            standard deviation of normal noise, the scale of Laplace noise, or the dispersion r of a negative
-            binomial, whose variance is mean + mean² / r. An SD in the data takes precedence. Without either,
-            the level is 1.
-        distribution: The law of the noise, such as `"normal"`, `"laplace"` or `"negative_binomial"`.
-        options: The values of the law's options by their names, if it has any.
+            standard deviation of normal noise, the scale of Laplace or Student's t noise, or the dispersion r
+            of a negative binomial, whose variance is mean + mean² / r. An SD in the data takes precedence.
+            Without either, the level is 1.
+        distribution: The law of the noise: `"normal"`, `"laplace"`, `"student_t"` or `"negative_binomial"`.
+        options: The values of the law's options by their names. `"student_t"` has `degrees_of_freedom`,
+            which is 4 by default.
         transform: `"log"` or `"log10"` puts the noise on that scale. The default is `"linear"`.
 
     Raises:

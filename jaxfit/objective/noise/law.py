@@ -65,8 +65,8 @@ class NoiseLaw(ABC):
 
         It must be finite and above 0, also where the true second derivative is not. For the deviation, the
         weight of iteratively reweighted least squares serves: the cost's slope, divided by the deviation. For
-        the log level, take a value that is near the information at a typical deviation, and that is at least
-        about the size of the slope, so that one step changes the level by no more than a factor of e.
+        the log level, take a value that is near the information at a typical deviation, and that is never
+        below half the size of the slope, so that one step changes the log level by no more than 2.
         """
 
     @abstractmethod

@@ -10,6 +10,7 @@ from jaxfit.objective.noise.law import NoiseLaw
 _CLASSES = {
     "normal": "jaxfit.objective.noise.normal:NormalNoise",
     "laplace": "jaxfit.objective.noise.laplace:LaplaceNoise",
+    "student_t": "jaxfit.objective.noise.student_t:StudentTNoise",
     "negative_binomial": "jaxfit.objective.noise.negative_binomial:NegativeBinomialNoise",
 }
 LAWS: dict[str, type[NoiseLaw]] = {name: pkgutil.resolve_name(path) for name, path in _CLASSES.items()}
