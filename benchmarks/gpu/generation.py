@@ -62,11 +62,11 @@ def _programs(plan: SearchPlan, stiff: bool | None) -> dict[str, Program]:
     evaluator._request = request if is_alone else tuple(begun[algorithm][1] for algorithm in algorithms)
     traits = evaluator._objective.traits
     functions = evaluator._functions(not traits.defers_stiff_solver if stiff is None else stiff)
-    arguments = shapes_of((evaluator._setting, evaluator._sampled(evaluator._request)))
+    arguments = shapes_of((evaluator._inputs, evaluator._sampled(evaluator._request)))
     answer = jax.eval_shape(functions.answer, *arguments)
     programs = {"evaluation": Program(functions.answer, arguments)}
     by_adjoint = (functions if is_alone else functions._compiled).always_adjoint
-    if request.derivatives and traits.has_derivatives and evaluator._setting.refines and not by_adjoint:
+    if request.derivatives and traits.has_derivatives and evaluator._inputs.refines and not by_adjoint:
         programs["refinement"] = Program(functions.refine, (*arguments, answer))
     arguments = state, request, answer if is_alone else answer[0], space, shapes_of(generations.StepControl())
     return programs | {"step": Program(functools.partial(generations.step, first), arguments)}

@@ -17,7 +17,7 @@ from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.search.record import RunRecord
 from jaxfit.runtime.search.revaluation import outcome_of, value_of
 
-# Other failures say that the model has no solution there, so that the edge bounds the fit by right.
+# Any other failure means that the model has no solution at that point, and a best fit may lie next to it.
 _LIMITS_OF_THE_SOLVER = (Failure.TOO_MANY_STEPS, Failure.ENDLESS_EVENTS)
 _STEP = 0.01  # the relative change of a parameter that is tried
 
@@ -37,7 +37,7 @@ class BestValueCheck(NamedTuple):
     def verdict(
         self, record: RunRecord, evaluator: Evaluator, space: Space, layout: ParameterLayout
     ) -> Verdict | None:
-        """Return the value that holds, with the tolerances that it takes, or None if the run has no value."""
+        """Return the checked value with the tolerances that it needs, or None if the run has no value."""
         best = record.best()
         if best is None:
             return None
@@ -57,7 +57,8 @@ def _nudged(x: np.ndarray, space: Space, layout: ParameterLayout) -> np.ndarray:
     """Return a point so near `x` that only a chaotic model has another value there. Integers stay."""
     lower, upper, size, floor = map(np.asarray, (space.lower, space.upper, space.size, space.floor))
     shift = np.where(space.integer, 0, NUDGE * np.minimum(size, np.maximum(abs(x), floor)))
-    # On log scale the shift is already relative. The cosine gives a direction in which nothing cancels.
+    # On log scale the shift is already relative. The cosine weights the parameters unevenly, so that their
+    # effects do not cancel.
     shift *= np.where(layout.is_log, 0.4 / np.maximum(abs(x), 1), 1) * np.cos(np.arange(len(shift)))
     is_inside = (lower <= x + shift) & (x + shift <= upper)
     return np.clip(np.where(is_inside, x + shift, x - shift), lower, upper)
@@ -68,7 +69,7 @@ def _if_feasible(value: float) -> float:
 
 
 def with_verdict(result: Result, verdict: Verdict | None) -> Result:
-    """Give the result the value that holds. Sets below that had the luck of an error, and are dropped."""
+    """Return the result with the checked value. Sets with a lower value owe it to solver error, and go."""
     if verdict is None or (verdict.value == result.best_value and not verdict.value_range):
         return result
     (_, *best), *others = result.details.best_sets
@@ -104,7 +105,10 @@ def require_true_optimum(
 
 
 def _falls_along(evaluator: Evaluator, x: np.ndarray, step: np.ndarray) -> bool:
-    """Tell by the parabola through `x` and two points behind it, whose slope is zero at an optimum."""
+    """Return whether the value still falls from `x` along the step.
+
+    The point ahead cannot be simulated, so the slope is that of a parabola through `x` and two points behind.
+    """
     here, behind, further = (value_of(evaluator, x - steps * step) for steps in range(3))
     gain = 2 * (behind - here) - (further - here) / 2
     return behind > here and gain > max((behind - here) / 2, harmless_move(here))

@@ -1,4 +1,6 @@
-"""Stored runs whose values a later release has corrected. They go on, where a changed problem is refused.
+"""Tells whether a stored run's values differ because jaxfit was corrected, or because its problem changed.
+
+After a correction the run may go on. After a change of the problem it is refused.
 
 Version 2 of the numerics fits tolerances to the states' sizes, finds switch times, and reads some tables
 otherwise. A run from before has no version in its manifest.
@@ -51,14 +53,17 @@ def with_data_read_anew(manifest: Mapping[str, Any], digests: Mapping[str, Any])
 
 
 def explain(old: float | None, unrefined: Callable[[], float | None], may_be_corrected: bool) -> bool:
-    """Whether the corrections can have moved a value, in a run that names no files.
+    """Return whether the corrections explain that a value has moved, in a run that names no files.
 
     Args:
+        old: The stored value, or None if the evaluation had failed.
         unrefined: Gives the value now, but with one absolute tolerance for all states.
         may_be_corrected: Whether the model has what was simulated wrongly: a switch that may have been
             stepped over, or a reaction that could take a count below zero.
     """
-    if old is None or may_be_corrected:  # a state just below zero no longer fails
+    if (
+        old is None or may_be_corrected
+    ):  # an old failure may be from a state just below zero, which now passes
         return True
     return math.isclose(old, unrefined() or 0, rel_tol=1e-3)
 

@@ -126,7 +126,7 @@ def require_same_options(folder: str, stored: dict[str, Any], manifest: dict[str
 
     old, new = flattened(stored["options"]), flattened(manifest["options"])
     old["islands"] = stored["decided"]["islands"]
-    new["islands"] = new["islands"] or old["islands"]  # a default gives way to the stored number
+    new["islands"] = new["islands"] or old["islands"]  # unless the user names a number, the stored one holds
     if changes := _changes(old, new):
         raise InputError(f"{folder} holds a run with other options: {'; '.join(changes)}")
 
@@ -209,7 +209,7 @@ def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluato
     ]
     sizes = [abs(point.old) for point in tested if point.old is not None]
     moved = [point for point in tested if point.has_moved(_TOLERANCE_AT_PROBES)]
-    if 2 * len(moved) < len(sizes):  # at one of several, the model may be chaotic
+    if 2 * len(moved) < len(sizes):  # a minority does not count, as the model may be chaotic at those points
         moved = []
     if best and not stored["result"].get("value_range"):
         point = RepeatedValue("the best point", best.x, float(best.value), _value(evaluator, best.x))

@@ -12,7 +12,7 @@ MAX_ISLANDS = 2**16
 
 
 class AlgorithmSpec(NamedTuple):
-    """What searches. A stored run goes on only with the same."""
+    """The options that choose the algorithm. A stored run goes on only if they are unchanged."""
 
     algorithm: Any  # a name, or an optimiser of optax
     settings: Mapping[str, Any]

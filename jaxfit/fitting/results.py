@@ -50,14 +50,14 @@ def result_of(record: RunRecord, blank: Result, layout: ParameterLayout, is_nois
 
 
 def _loose_best(summaries: Iterable[IslandSummary]) -> Point | None:
-    """A slow model may search for long before the first point is computed at the tight tolerance."""
+    """Return the best point at the loose tolerance, for a slow run that has no tight value yet."""
     points = [point for summary in summaries for point in map(Point, *summary.others)]
     feasible = [point for point in points if point.value < INFEASIBLE]
     return min(feasible, key=lambda point: point.value, default=None)
 
 
 def _with_estimate(result: Result, estimate: FreshEstimate | None) -> Result:
-    """The search's own values are its luckiest draws, or loose. So only a fresh estimate is reported."""
+    """Return the result with the fresh estimate, or NaN, in place of the search's lucky or loose values."""
     value, error = math.nan, None
     if estimate and math.isfinite(estimate.mean):
         value, error = float(estimate.mean), estimate.error
@@ -104,7 +104,7 @@ def _history(summaries: dict[IslandKey, IslandSummary]) -> np.ndarray:
 
 
 def _best_sets(best: Point, summaries: list[IslandSummary], layout: ParameterLayout) -> Rows:
-    """Return rows of a value and all parameters. A value below the best is the luck of a loose tolerance."""
+    """Return rows of a value and all parameters. A value below the best is a loose one, and is left out."""
     points = [Point(best.x[None], [best.value]), *(summary.others for summary in summaries)]
     points += [Point(summary.table.end, summary.table.value) for summary in summaries if summary.table]
     x, values = (np.concatenate(columns) for columns in zip(*points, strict=True))

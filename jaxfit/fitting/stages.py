@@ -10,7 +10,8 @@ from jaxfit.fitting.options import MAX_ISLANDS, AlgorithmSpec
 from jaxfit.runtime.search.local_islands import SearchStage
 
 _MIN_PARALLEL_ISLANDS = 4  # of a parallel method, by default
-_ONE_SEARCH = ("ar-exchange", "lam", "simplex")  # their rows belong together, so ranks share the batches
+# These methods run as one island on any number of ranks, which share the evaluation of its batches.
+_ONE_SEARCH = ("ar-exchange", "lam", "simplex")
 
 # Settings by what stands before their dot: "", "refine", "islands" or the number of an island.
 SettingGroups = dict[str, dict[str, Any]]
@@ -73,7 +74,7 @@ def _grouped_settings(spec: AlgorithmSpec, islands: int) -> SettingGroups:
 def _island_algorithms(
     spec: AlgorithmSpec, parallel: Parallel | None, groups: SettingGroups, islands: int, traits: ProblemTraits
 ) -> list[Algorithm]:
-    """Islands with the same settings get the same object, and so share their compiled programs."""
+    """Return each island's algorithm. Those with equal settings are one object, and share their programs."""
     default_name = parallel.method if parallel else spec.algorithm
     common_settings = {**(parallel.settings if parallel else {}), **groups[""]}
     built: dict[Any, Algorithm] = {}
@@ -91,7 +92,7 @@ def _island_algorithms(
         key = starts, number if str(number) in groups else None
         if key not in built:
             algorithm = build_algorithm(name, settings, starts, traits)
-            # A cooperative search is worth its ranks only if it uses the budget.
+            # The islands of a parallel method go on to the end of the budget, so that no rank idles.
             built[key] = algorithm.using_whole_budget() if parallel else algorithm
         algorithms.append(built[key])
     return algorithms

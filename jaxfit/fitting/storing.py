@@ -51,7 +51,7 @@ class Checkpointer:
 
     Attributes:
         record: What the run has found. After a resume, it begins as the stored one.
-        earlier_seconds, earlier_compile_seconds: Those of the stored run.
+        earlier_seconds, earlier_compile_seconds: The times that the stored run has taken.
     """
 
     def __init__(
@@ -61,10 +61,10 @@ class Checkpointer:
         self._driver, self._world = driver, driver.world
         self._folder = None if options.out is None else Folder(options.out)
         self._lock = contextlib.ExitStack()
-        identifying = by_key(options.spec) | {"algorithm": options.spec.name, "seed": options.seed}
+        run_options = by_key(options.spec) | {"algorithm": options.spec.name, "seed": options.seed}
         starts = {name: parameter.start for name, parameter in target.parameters.items()}
         self._manifest: dict[str, Any] = {
-            "options": json.loads(json.dumps(identifying, default=_as_json), parse_constant=str),
+            "options": json.loads(json.dumps(run_options, default=_as_json), parse_constant=str),
             "start": {name: start for name, start in starts.items() if start is not None},
         }
         self._stored: dict[str, Any] = {}  # the manifest of the run that this one resumes
@@ -126,7 +126,7 @@ class Checkpointer:
             raise damaged(folder.path / CHECKPOINT, FORMAT) from None
 
     def _resume(self) -> None:
-        """Take over what the stored run has settled. Its limits hold too, unless the user gives others."""
+        """Take over the stored run's options, plan and times, and its limits unless the user gives others."""
         stored, result = self._stored, self._stored["result"]
         self.earlier_seconds, self.earlier_compile_seconds = result["seconds"], result["compile_seconds"]
         self._manifest |= {name: stored[name] for name in ("options", "start", "decided", "probes")}
@@ -237,7 +237,7 @@ class Checkpointer:
         return {text: code for text, code in pairs if code not in outdated and text not in recent}
 
     def _of_whole_run(self, result: Result) -> Result:
-        """Add the earlier warnings. A run that had ended, and has not searched since, keeps its seconds."""
+        """Return the result with the earlier warnings. A finished run that did not go on keeps its times."""
         result = replace(result, **as_fields(self._earlier_warnings() | so_far()))
         stored = self._stored.get("result", {})
         if stored.get("stop_reason", "running") == "running" or result.evaluations > stored["evaluations"]:
@@ -249,8 +249,8 @@ class Checkpointer:
 
     def _write(self, result: Result) -> None:
         assert self._folder
-        of_result, of_record = results.as_stored(result), record_to_archive(self.record)
-        manifest = of_result.manifest | self._manifest
+        result_part, record_part = results.as_stored(result), record_to_archive(self.record)
+        manifest = result_part.manifest | self._manifest
         limits = by_key(self._driver.budget)
         manifest |= {
             "budget": {name: results.finite_or_none(limit) for name, limit in limits.items()},
@@ -259,8 +259,8 @@ class Checkpointer:
             "device": result.device,
             "machine": platform.machine(),
         }
-        arrays = {**of_result.arrays, **of_record.arrays}
-        self._folder.write_checkpoint(Archive(manifest | of_record.manifest, arrays))
+        arrays = {**result_part.arrays, **record_part.arrays}
+        self._folder.write_checkpoint(Archive(manifest | record_part.manifest, arrays))
         self._folder.write_plan(manifest)
         results.write_tables(self._folder, result)
 

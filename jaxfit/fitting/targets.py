@@ -36,16 +36,17 @@ _MIN_SECONDS_FOR_SETS, _MAX_SECONDS_FOR_SETS = 0.5, 5
 
 
 class SearchTarget(ABC):
-    """What is searched.
+    """An objective with its parameters, as a search sees it.
 
     Attributes:
-        parameters: Those of the search, which are all but the ones that have a closed form.
-        origin: What a result keeps of it, for the analyses that follow.
-        workers: The processes that evaluate it; 0 for compiled code.
-        device: The one that the user has named, if any.
-        cores: Those of the CPU that it may use.
+        parameters: All parameters but those that have a closed form.
+        traits: What the objective can do, and what it costs.
+        origin: What a result keeps of the problem, for the analyses that follow.
+        workers: The number of processes that evaluate it; 0 for compiled code.
+        device: The device that the user has named, if any.
+        cores: The number of the CPU's cores that it may use.
         has_moving_times: Whether a parameter may give the time of a switch.
-        check: Of the best value at tighter tolerances, for a deterministic model.
+        check: Checks the best value at tighter tolerances. Only a deterministic model has one.
     """
 
     parameters: Mapping[str, Parameter]
@@ -78,11 +79,11 @@ class SearchTarget(ABC):
         return result
 
     def may_be_corrected(self) -> bool:
-        """See `corrections.explain`."""
+        """Return whether the model has a feature that an earlier release simulated wrongly."""
         return False
 
     def problem_traits(self, workers: int = 0, width: int = 0) -> ProblemTraits:
-        """Return what an algorithm may know of it, on an island with that many workers and that width."""
+        """Return what an algorithm may know of the objective. The arguments are as in `MachinePlan`."""
         traits = self.traits
         free = [parameter for parameter in self.parameters.values() if not parameter.fixed]
         return ProblemTraits(

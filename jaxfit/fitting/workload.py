@@ -1,4 +1,7 @@
-"""Where a fit runs and how wide it is there. Both follow from counts of work, so a seed repeats its run."""
+"""Chooses the device of a fit, and its width: the number of members that a GPU evaluates at once.
+
+Both follow from counts of work and not from timings, so that a seed repeats its run.
+"""
 
 import functools
 import math
@@ -17,8 +20,8 @@ from jaxfit.fitting.stages import build_stages, island_count
 from jaxfit.fitting.targets import SearchTarget
 
 _MAX_DEFAULT_ISLANDS = 64  # as each has a step of its own
-# A local search takes some 30 iterations. A budget must have room for a few of them in each slot.
-_ITERATIONS, _BATCHES_OF_LOCAL_SEARCHES = 30, 250
+_ITERATIONS = 30  # of a typical local search
+_BATCHES_OF_LOCAL_SEARCHES = 250  # that a budget must allow, so that each row completes a few local searches
 _RUNS_WITH_RESTARTS = 50  # CMA-ES's populations double, and its later runs take fewer generations
 
 
@@ -138,4 +141,6 @@ def _members_in_batch(algorithm: Algorithm, space: Space) -> int:
     if request.derivatives is None:
         return values
     members_per_point = 1 if algorithm.abilities.needs == "gradients" else space.dimension + 1
-    return math.ceil((values + request.derivatives.x.shape[0] * members_per_point) / 2)  # the two take turns
+    return math.ceil(
+        (values + request.derivatives.x.shape[0] * members_per_point) / 2
+    )  # both kinds alternate

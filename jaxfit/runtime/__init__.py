@@ -1,1 +1,1 @@
-"""The run loop, its evaluators, progress and the compilation cache."""
+"""What runs a computation: its driver and loops, evaluators, worker processes, MPI and stored files."""

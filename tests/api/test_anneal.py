@@ -71,11 +71,11 @@ def _bump(holder, place, rng):
     ],
 )
 def test_a_rejected_change_in_place_leaves_no_trace(state, read, change):
-    seen = []
+    states = []
 
     def energy(state):
-        seen.append(read(state))
-        return abs(seen[-1])
+        states.append(read(state))
+        return abs(states[-1])
 
     def move(state, rng):
         change(state, rng)
@@ -84,7 +84,7 @@ def test_a_rejected_change_in_place_leaves_no_trace(state, read, change):
     settings = {"chains": 1, "temperature": 1e-9, "steps": 60}
     result = jaxfit.anneal(energy, state, move, settings=settings)
     assert read(result.best_state) == 0 and read(state) == 9
-    assert set(seen[seen.index(0) + 1 :]) == {-1, 1}
+    assert set(states[states.index(0) + 1 :]) == {-1, 1}
 
 
 @pytest.mark.slow
@@ -136,16 +136,16 @@ def test_the_history_shows_ratios_that_follow_their_targets(move):
     ],
 )
 def test_a_failed_energy_is_counted_and_never_accepted(fault, cause):
-    seen = []
+    states = []
 
     def energy(n):
-        seen.append(n)
+        states.append(n)
         return n if n >= 0 else fault()
 
     with pytest.warns(UserWarning, match="an evaluation failed: the energy") as heard:
         result = jaxfit.anneal(energy, 2, lambda n, rng: n + rng.choice([-1, 1]), max_evals=401)
-    assert (result.best_state, min(seen), result.evaluations, len(heard)) == (0, -1, len(seen), 1)
-    assert result.failures == {cause: seen.count(-1)}
+    assert (result.best_state, min(states), result.evaluations, len(heard)) == (0, -1, len(states), 1)
+    assert result.failures == {cause: states.count(-1)}
 
 
 def test_a_compiled_nan_is_counted_and_never_accepted():
@@ -192,16 +192,17 @@ def test_a_seed_repeats_and_the_budgets_hold():
 
 
 def test_ctrl_c_returns_the_best_so_far():
-    seen = []
+    states = []
 
     def energy(x):
-        seen.append(abs(x))
-        if len(seen) == 43:
+        states.append(abs(x))
+        if len(states) == 43:
             signal.raise_signal(signal.SIGINT)
-        return seen[-1]
+        return states[-1]
 
     result = jaxfit.anneal(energy, 5.0, nudge)
-    assert (result.stop_reason, result.evaluations, result.best_value) == ("interrupted", 41, min(seen[:41]))
+    assert (result.stop_reason, result.evaluations) == ("interrupted", 41)
+    assert result.best_value == min(states[:41])
 
 
 def test_a_jax_move_with_an_untraceable_energy_runs_in_python():
@@ -211,10 +212,10 @@ def test_a_jax_move_with_an_untraceable_energy_runs_in_python():
 
 
 def test_workers_take_the_same_course():
-    own = os.getpid()
+    main_pid = os.getpid()
 
     def elsewhere(x):
-        assert os.getpid() != own
+        assert os.getpid() != main_pid
         return math.sqrt(x)
 
     options = {"max_evals": 200, "settings": {"window": 10, "exchange_every": 5}}

@@ -105,9 +105,9 @@ def test_it_saves_on_the_way(file, tmp_path, monkeypatch):
             shutil.copy(file, left)
         return energy(state)
 
-    whole = run(file, 200, energy=watched)
+    unbroken = run(file, 200, energy=watched)
     assert 1 < run(left, 1).evaluations < 100
-    assert_same(run(left, 200), whole)
+    assert_same(run(left, 200), unbroken)
 
 
 def test_any_other_state_needs_save_and_load(file):

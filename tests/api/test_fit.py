@@ -158,7 +158,7 @@ def test_a_free_parameter_that_nothing_reads_is_pointed_out(explosive):
         ({"start": "absent.tsv"}, "absent.tsv"),
     ],
 )
-def test_a_wrong_option(problem, options, message):
+def test_a_wrong_option_is_refused(problem, options, message):
     with pytest.raises(jaxfit.InputError, match=message):
         jaxfit.fit(problem, **options)
 

@@ -99,7 +99,7 @@ def test_x0_is_evaluated_first():
         ({"algorithm": "lm"}, "needs a sum of squares"),
     ],
 )
-def test_a_wrong_argument(arguments, message):
+def test_a_wrong_argument_is_refused(arguments, message):
     with pytest.raises(jaxfit.InputError, match=message):
         jaxfit.minimize(**{"cost": bowl, "bounds": BOX} | arguments)
 

@@ -38,11 +38,11 @@ def test_a_noisy_run_reports_a_fresh_estimate_and_not_its_luckiest_draw():
     assert "standard error" in str(results[0])
 
 
-def test_luck_meets_no_target():
+def test_a_lucky_draw_does_not_meet_the_target():
     missed = jaxfit.minimize(loose_bowl, BOX, "de", target=-1, max_evals=3000)
     assert missed.stop_reason != "target" and missed.fun > -1 and missed.nfev > 2900
-    met = jaxfit.minimize(loose_bowl, BOX, "de", target=3, max_evals=3000)
-    assert met.stop_reason == "target" and bowl(met.x) < 3 and met.nfev < 2000
+    result = jaxfit.minimize(loose_bowl, BOX, "de", target=3, max_evals=3000)
+    assert result.stop_reason == "target" and bowl(result.x) < 3 and result.nfev < 2000
 
 
 def test_without_noise_there_is_no_standard_error():
@@ -81,9 +81,11 @@ def test_a_constraint_on_the_models_output():
     data = {"time": [1.0, 2.0], "y": np.exp([-1.0, -2.0])}
     problem = jaxfit.Problem(model, data, {"k": (0.01, 5)}, subject_to=lambda run, p: 0.25 - run["y"])
     assert jaxfit.fit(problem).best_parameters["k"] == pytest.approx(np.log(2), rel=1e-5)
-    found = jaxfit.Joint({"one": problem, "two": problem.replace(subject_to=None)}).evaluate({"k": [0.5, 1]})
-    assert found.failure == [None, "a constraint of subject_to is broken"]
-    assert np.isnan(found.value[1]) and found.chi2[1] < 1e-12
+    evaluation = jaxfit.Joint({"one": problem, "two": problem.replace(subject_to=None)}).evaluate(
+        {"k": [0.5, 1]}
+    )
+    assert evaluation.failure == [None, "a constraint of subject_to is broken"]
+    assert np.isnan(evaluation.value[1]) and evaluation.chi2[1] < 1e-12
     with pytest.raises(jaxfit.InputError, match="'lm' cannot keep the constraints"):
         jaxfit.fit(problem, "lm")
 

@@ -38,14 +38,14 @@ def best_value(vmax):
     return 2 * least_squares(lambda x: (level(*x) - table(vmax)["c"]) / 0.1, [vmax, 0.8]).cost
 
 
-def test_a_best_fit_that_slides_is_refused_and_its_run_is_kept(tmp_path):
+def test_a_best_fit_in_sliding_mode_is_refused_and_its_run_is_kept(tmp_path):
     with pytest.raises(jaxfit.InputError, match=r"still falls .* ran out of steps.* Smooth such a jump"):
         jaxfit.fit(problem_with(step, 1.2), out=tmp_path / "run")
     stored = jaxfit.load(tmp_path / "run")
     assert stored.evaluations and not stored.success
 
 
-def test_so_it_is_in_sbml(tmp_path):
+def test_a_sliding_best_fit_of_an_sbml_model_is_refused_too(tmp_path):
     path = tmp_path / "ethanol.ant"
     path.write_text("gut = 5; c = 0; ka = 1; vmax = 1; gut -> c; ka * gut; c -> ; piecewise(vmax, c > 0, 0)")
     with pytest.raises(jaxfit.InputError, match=r"still falls .* Smooth such a jump"):
@@ -57,7 +57,7 @@ def test_the_remedy_gives_the_best_fit():
     assert result.best_value == pytest.approx(best_value(1.2), rel=1e-3)
 
 
-def test_an_optimum_just_before_the_failures_stands():
+def test_an_optimum_next_to_failing_points_is_accepted():
     problem = problem_with(step, 0.826)
     result = jaxfit.fit(problem)
     assert result.success and result.best_value == pytest.approx(best_value(0.826), rel=1e-5)

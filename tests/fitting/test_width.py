@@ -48,18 +48,18 @@ def noisy(x, key):
 
 def primitives(jaxpr):
     """Without the choices by platform, which are made as a program is lowered."""
-    found = Counter(
+    counts = Counter(
         equation.primitive.name for equation in jaxpr.eqns if not equation.params.get("branches_platforms")
     )
     for equation in jaxpr.eqns:
-        found += sum(map(primitives, jaxprs_in_params(equation.params)), Counter())
-    return found
+        counts += sum(map(primitives, jaxprs_in_params(equation.params)), Counter())
+    return counts
 
 
 def waits(programs):
     traced = (jax.make_jaxpr(function)(*arguments).jaxpr for function, arguments in programs.values())
-    found = sum(map(primitives, traced), Counter())
-    return found["while"] + found["scan"] + found["cond"]
+    counts = sum(map(primitives, traced), Counter())
+    return counts["while"] + counts["scan"] + counts["cond"]
 
 
 @pytest.mark.parametrize(
@@ -198,9 +198,9 @@ def test_a_card_that_is_too_old_for_the_kernels_is_not_chosen():
 
 
 def test_a_gpu_is_chosen_only_if_every_rank_has_one():
-    def allgather(world, own):
+    def allgather(world, value):
         """The second rank makes the same call, and finds no GPU."""
-        return [own, False if own is True else own]
+        return [value, False if value is True else value]
 
     with mock.patch.object(search.World, "allgather", allgather):
         assert decided(H100, "de", settings={"population": 20_000})[0] == "cpu"
@@ -215,7 +215,7 @@ def test_without_a_cpu_the_gpu_is_used():
     ("options", "message"),
     [({"device": "tpu"}, "tpu"), ({"device": "gpu", "workers": 2}, "leave workers out")],
 )
-def test_a_device_that_cannot_serve(options, message):
+def test_a_device_that_cannot_be_used_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         jaxfit.minimize(valley, BOX, **options)
 
@@ -263,25 +263,27 @@ def test_a_wide_run_goes_on_without_its_gpu_as_it_would_have_with_it(tmp_path, m
 
     advance, calls = LocalIslands.advance, []
 
-    def interrupted(fleet, steps, *arguments, **options):
-        calls.append(advance(fleet, min(steps, 5), *arguments, **options))
+    def interrupted(local_islands, steps, *arguments, **options):
+        calls.append(advance(local_islands, min(steps, 5), *arguments, **options))
         if len(calls) % 4 == 0:
             signal.raise_signal(signal.SIGINT)
 
     with standing_in_for(SMALL):
-        whole, _ = run("whole", 10**6, device="gpu")
+        unbroken, _ = run("whole", 10**6, device="gpu")
         with monkeypatch.context() as patch:
             patch.setattr(LocalIslands, "advance", interrupted)
             first, _ = run("parts", 10**6, device="gpu")
             second, stored = run("parts", 10**6, resume=True)
-    assert 0 < first.evaluations < second.evaluations < whole.evaluations and stored["device"] == SMALL.name
+    assert (
+        0 < first.evaluations < second.evaluations < unbroken.evaluations and stored["device"] == SMALL.name
+    )
     last, stored = run("parts", 10**6, resume=True)
     assert (stored["device"], stored["decided"]["device"]) == ("cpu", "gpu")
     assert (second.device, last.device) == (SMALL.name, "cpu")
     assert jaxfit.load(tmp_path / "whole").device == SMALL.name
-    assert SMALL.name in str(whole) and SMALL.name not in str(last)
-    assert last.evaluations == whole.evaluations
-    np.testing.assert_allclose(last.starts.value, whole.starts.value, rtol=1e-6)
+    assert SMALL.name in str(unbroken) and SMALL.name not in str(last)
+    assert last.evaluations == unbroken.evaluations
+    np.testing.assert_allclose(last.starts.value, unbroken.starts.value, rtol=1e-6)
 
 
 def with_costly_optimum():
@@ -312,10 +314,10 @@ def test_costly_members_do_not_hold_up_a_wide_batch_and_a_costly_optimum_is_foun
     problem, answer, steps = with_costly_optimum(), CompiledEvaluator.answer, []
 
     def recorded(evaluator, request, allowance):
-        found = answer(evaluator, request, allowance)
+        batch_answer = answer(evaluator, request, allowance)
         if (loose := np.array(request.values.active & request.values.loose)).any():
-            steps.append(np.array(found.reply.steps)[loose])
-        return found
+            steps.append(np.array(batch_answer.reply.steps)[loose])
+        return batch_answer
 
     monkeypatch.setattr(CompiledEvaluator, "answer", recorded)
     with standing_in_for(SMALL):
@@ -345,9 +347,9 @@ import json, jax, jaxfit
 from benchmarks.gpu.stand_in import SMALL, standing_in_for
 from jaxfit.runtime.evaluators.compiled import BatchFunctions
 
-def recorded(self, setting, batch, step_budget):
+def recorded(self, inputs, batch, step_budget):
     rows.append(len(batch.x))
-    return reply(self, setting, batch, step_budget)
+    return reply(self, inputs, batch, step_budget)
 
 rows, reply, BatchFunctions._reply = [], BatchFunctions._reply, recorded
 with standing_in_for(SMALL):

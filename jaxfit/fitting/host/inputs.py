@@ -58,14 +58,14 @@ def as_workers(workers: Any) -> int:
     return count
 
 
-def require_function(function: Any, what: str, of: str, count: int = 1, **named: Any) -> None:
-    """Raise unless it takes `count` arguments and the `named` ones. `of` puts those into words."""
+def require_function(function: Any, what: str, signature: str, count: int = 1, **named: Any) -> None:
+    """Raise unless it takes `count` arguments and the `named` ones. `signature` puts those into words."""
     if not callable(function):
-        raise InputError(f"{what} must be a function of {of}, not {function!r}")
+        raise InputError(f"{what} must be a function of {signature}, not {function!r}")
     try:
         inspect.signature(function, follow_wrapped=False).bind(*[None] * count, **named)
     except TypeError as error:
-        raise InputError(f"{what} must be a function of {of}: {error}") from None
+        raise InputError(f"{what} must be a function of {signature}: {error}") from None
     except ValueError:  # a built-in function may have no signature
         pass
 

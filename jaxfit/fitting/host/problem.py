@@ -50,8 +50,8 @@ class HostDefinition(NamedTuple):
 
     @property
     def traits(self) -> ObjectiveTraits:
-        has_constraints = self.call.subject_to is not None
-        return ObjectiveTraits(False, False, has_constraints=has_constraints, is_noisy=self.call.is_noisy)
+        traits = ObjectiveTraits(has_residuals=False, has_derivatives=False)
+        return traits._replace(has_constraints=self.call.subject_to is not None, is_noisy=self.call.is_noisy)
 
     def all_warnings(self) -> Record:
         return self.warnings

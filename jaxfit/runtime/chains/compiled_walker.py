@@ -71,7 +71,7 @@ class CompiledWalker:
         return jax.tree.map(converted, self._users_state, state)
 
     def energy(self, state: Any, is_late: IsLate) -> JobResult:
-        """It takes a step without a move, so that the energy is compiled only once."""
+        """Compute the energy by a step without a move, so that it is compiled only once."""
         chains = self._blank._replace(states=self.packed([state] * len(self._blank.values)))
         chains = self._program(chains, self._key, np.int64(1), np.float64(-np.inf), np.False_)
         value = float(chains.best_value)

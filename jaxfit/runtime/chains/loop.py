@@ -11,7 +11,7 @@ from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.host.worker_process import JobResult
 
-_LOOK_EVERY = 0.02  # seconds between two looks at the driver
+_LOOK_EVERY = 0.02  # seconds between two checks of the budget and the signals
 
 IsLate = Callable[[], bool]  # whether to give up the evaluations that are under way
 Save = Callable[["Chains"], bool]  # it writes a checkpoint, and returns whether that has worked
@@ -79,7 +79,7 @@ def walk(
 ) -> tuple[Chains, str]:
     """Advance the chains until there is a reason to stop, and return them with that reason.
 
-    The walker takes as many steps at a time as fit between two looks at the driver.
+    The walker takes as many steps at a time as fit into `_LOOK_EVERY`.
     """
 
     def is_late() -> bool:

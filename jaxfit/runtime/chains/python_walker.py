@@ -43,7 +43,7 @@ def copied(state: Any) -> Any:
 
 
 class PythonWalker:
-    """The `Walker` for any state. With a `pool`, that computes the energies, and otherwise this process."""
+    """The `Walker` for any state. The `pool` computes the energies, or this process if there is none."""
 
     kind = "python"
 
@@ -120,7 +120,7 @@ class PythonWalker:
         return Chains(states, values, *best, control, evaluation_counts, self._rng.bit_generator.state)
 
     def _energies_here(self, states: list[Any], is_late: IsLate) -> list[JobResult] | None:
-        """Return None if they were given up. As a pool does, it warns of the first failure of each kind."""
+        """Return the energies, or None if they were given up. Warn of the first failure of each kind."""
         energies = []
         for state in states:
             if is_late():

@@ -8,7 +8,7 @@ from typing import Any
 
 
 class ProgressBar:
-    """It is visible only within `showing`. If `is_shown` is None, it is shown on a terminal."""
+    """A bar that is visible only within `showing`. If `is_shown` is None, it appears only on a terminal."""
 
     def __init__(self, is_shown: bool | None) -> None:
         is_terminal = sys.stderr is not None and sys.stderr.isatty()

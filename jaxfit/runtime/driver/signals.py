@@ -24,7 +24,7 @@ def handling(numbers: Iterable[int | None], handler: Callable[[int, object], Non
 
 
 def ignoring_sigusr1(saves: bool) -> contextlib.AbstractContextManager:
-    """For the time before and after a run that `saves`, when the request to save would kill the process."""
+    """Ignore SIGUSR1 around a run that `saves`, as an early or late request would kill the process."""
     return handling([SAVE_SIGNAL] if saves else [], _ignore)
 
 
@@ -35,6 +35,6 @@ def _ignore(number: int, frame: object) -> None:
 def _may_replace_handler(number: int) -> bool:
     handler = signal.getsignal(number)
     if handler is signal.SIG_DFL:
-        return number != signal.SIGINT  # Python has its own for Ctrl-C, so the user has chosen this one
+        return number != signal.SIGINT  # Python has its own for Ctrl-C, so the user has set this one
     # None stands for the handler of a C library. MPICH sets one for SIGUSR1.
     return handler in (signal.default_int_handler, _ignore, None)

@@ -12,13 +12,13 @@ import numpy as np
 from jaxfit.algorithms.base import Algorithm, Reply
 from jaxfit.objective.evaluation.settling import Accuracy
 
-# An evaluator whose batches take long asks this as it goes. It gives the number of evaluations that the batch
-# has made so far and their lowest value, and learns how many more it may make.
+# An evaluator with slow batches calls this during a batch. The arguments are the number of evaluations that
+# the batch has made so far and their lowest value. It returns how many more the batch may make.
 Allowance = Callable[[int, float], float]
 
 
 class MissingPart(IntEnum):
-    """A part of the evaluation that is compiled only once a batch needs it. The higher one is asked first."""
+    """A part of the evaluation that is compiled only once a batch needs it. The higher code goes first."""
 
     NONE = 0
     SENSITIVITIES = 1
@@ -47,7 +47,10 @@ class Evaluator(ABC):
     """Answers the requests of one run. Given a tuple of them from several islands, it gives a tuple back.
 
     Attributes:
-        answer_form: All that the structure of its answers depends on, beside the request.
+        answer_form: All that the structure of its answers depends on, beside the request. It is part of the
+            key under which an algorithm's compiled programs are kept.
+        is_noisy: Whether the value at a point depends on the draw of random numbers.
+        looseness: Which rows the search should send at the loose tolerance.
     """
 
     answer_form: tuple
@@ -87,7 +90,10 @@ class EvaluatorFactory(Protocol):
     """Makes the evaluators of one objective, each to suit an algorithm."""
 
     def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
-        """If it `may_answer_out_of_order`, an asynchronous algorithm gets each row as soon as it is done."""
+        """Return an evaluator for the algorithm.
+
+        If it `may_answer_out_of_order`, an asynchronous algorithm gets each row as soon as that is done.
+        """
 
     def sharing_key(self, algorithm: Algorithm) -> Hashable | None:
         """Islands with equal keys have their batches evaluated as one. With None, an island shares none."""

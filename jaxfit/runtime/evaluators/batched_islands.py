@@ -27,13 +27,13 @@ class BatchedIslandEvaluator:
         owners = [np.repeat(islands, rows, axis=1) for rows in (self._value_rows, self._derivative_rows)]
         self._compiled = BatchFunctions(objective, stiff, only_gradients, *owners)
 
-    def answer(self, setting: EvaluationInputs, requests: Sequence[Request]) -> tuple[Answer, ...]:
-        return self._split(self._compiled.answer(setting, _joined_request(requests)))
+    def answer(self, inputs: EvaluationInputs, requests: Sequence[Request]) -> tuple[Answer, ...]:
+        return self._split(self._compiled.answer(inputs, _joined_request(requests)))
 
     def refine(
-        self, setting: EvaluationInputs, requests: Sequence[Request], answers: Sequence[Answer]
+        self, inputs: EvaluationInputs, requests: Sequence[Request], answers: Sequence[Answer]
     ) -> tuple[Answer, ...]:
-        return self._split(self._compiled.refine(setting, _joined_request(requests), _joined_answer(answers)))
+        return self._split(self._compiled.refine(inputs, _joined_request(requests), _joined_answer(answers)))
 
     def _split(self, answer: Answer) -> tuple[Answer, ...]:
         """The answer of each island."""

@@ -33,7 +33,7 @@ class EvaluationInputs(NamedTuple):
     space: Space
     layout: ParameterLayout
     data: Any
-    refines: Any = np.True_  # else finite differences stand in for sensitivities
+    refines: Any = np.True_  # whether forward sensitivities are used. If not, finite differences are
 
 
 class BatchFunctions:
@@ -64,81 +64,84 @@ class BatchFunctions:
         """The mode of differentiation that gives exact derivatives."""
         return "reverse" if self.always_adjoint or not self.traits.has_residuals else "forward"
 
-    def try_gpu(self, setting: EvaluationInputs, with_derivative: bool = False) -> None:
+    def try_gpu(self, inputs: EvaluationInputs, with_derivative: bool = False) -> None:
         """Raise `GPUFailure` if the GPU's kernels are wrong or slow. On a CPU it does nothing."""
         if current_card() and not self.traits.is_plain:
-            theta = setting.layout.expand(jnp.asarray(middling_points(setting.space, gpu_trial.POINTS)))
+            theta = inputs.layout.expand(jnp.asarray(middling_points(inputs.space, gpu_trial.POINTS)))
             mode = Mode(self.derivative if with_derivative else None, self.stiff)
-            gpu_trial.try_gpu(self.objective, setting.data, theta, mode)
+            gpu_trial.try_gpu(self.objective, inputs.data, theta, mode)
 
-    def answer(self, setting: EvaluationInputs, request: Request) -> Answer:
-        """All but the forward sensitivities. If a row needs those, they are `missing`: see `refine`."""
+    def answer(self, inputs: EvaluationInputs, request: Request) -> Answer:
+        """Answer the request but for forward sensitivities, which `refine` adds if they are `missing`."""
         if request.sampling is None:
-            return self._answer(setting, request)
+            return self._answer(inputs, request)
         count: Any = 1 if request.sampling.count is None else request.sampling.count
-        data = self.objective.redrawn(setting.data, request.sampling.draw, count)
-        answer = self._answer(setting._replace(data=data), request)
+        data = self.objective.redrawn(inputs.data, request.sampling.draw, count)
+        answer = self._answer(inputs._replace(data=data), request)
         return answer._replace(evaluation_counts=answer.evaluation_counts * count)
 
     def values(
-        self, setting: EvaluationInputs, batch: Batch, step_budget: Array | None = None
+        self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None = None
     ) -> tuple[Reply, Array]:
-        """The values of a batch, and the counts of its evaluations."""
-        function = functools.partial(self._reply, setting)
+        """Return the values of a batch, and the counts of its evaluations."""
+        function = functools.partial(self._reply, inputs)
         return self._map_rows(function, (batch, step_budget), 1, self._value_owners)
 
     def derivatives(
-        self, setting: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None = None
+        self, inputs: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None = None
     ) -> tuple[Derivatives, Array]:
-        """Exact derivatives if `exact` or if the model may jump, else finite differences; and the counts."""
-        exact = exact or (self.traits.may_jump and self.traits.has_derivatives)
-        return self._derivatives(setting, batch, exact, step_budget)
+        """Return the derivatives of a batch, and the counts of its evaluations.
 
-    def lacks_derivatives(self, setting: EvaluationInputs, batch: Batch) -> Array:
-        """For each point, whether a jump leaves it without derivatives, so that differences stand in."""
+        They are finite differences, unless `exact` is set or the model may jump.
+        """
+        exact = exact or (self.traits.may_jump and self.traits.has_derivatives)
+        return self._derivatives(inputs, batch, exact, step_budget)
+
+    def lacks_derivatives(self, inputs: EvaluationInputs, batch: Batch) -> Array:
+        """Return for each point whether a jump of the model leaves it without exact derivatives."""
         by_tangents = self.derivative == "forward" and self.traits.has_derivatives
         method = self._by_tangents if by_tangents else self._by_adjoint
-        return method(setting, batch)[1] == Failure.NO_GRADIENT
+        return method(inputs, batch)[1] == Failure.NO_GRADIENT
 
     def _derivatives(
-        self, setting: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None
+        self, inputs: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
         members_per_row = batch.x.shape[1] + 1
         if not exact:
-            function = functools.partial(self._by_differences, setting)
+            function = functools.partial(self._by_differences, inputs)
             return self._map_rows(function, (batch, step_budget), members_per_row, self._derivative_owners)
         method: Any = self._by_adjoint if self.derivative == "reverse" else self._by_tangents
         if self.traits.may_jump:
             method = functools.partial(self._or_by_differences, method)
         elif self.derivative == "reverse":
             members_per_row = 1
-        function = functools.partial(method, setting)
+        function = functools.partial(method, inputs)
         return self._map_rows(function, (batch,), members_per_row, self._derivative_owners)
 
-    def _answer(self, setting: EvaluationInputs, request: Request) -> Answer:
-        reply, value_counts = self.values(setting, request.values, request.step_budget)
+    def _answer(self, inputs: EvaluationInputs, request: Request) -> Answer:
+        reply, value_counts = self.values(inputs, request.values, request.step_budget)
         batch, zero = request.derivatives, jnp.zeros(value_counts.shape[:-1], int)
         if batch is None:
             return _as_answer(reply, value_counts, sensitivities=zero, missing=zero)
         if self.always_adjoint:
-            derivatives, derivative_counts = self.derivatives(setting, batch, exact=True)
+            derivatives, derivative_counts = self.derivatives(inputs, batch, exact=True)
             sensitivities, missing = _counted(batch.active, self._derivative_owners), zero
         else:
-            to_refine = self._to_refine(setting, batch)
+            to_refine = self._to_refine(inputs, batch)
             by_differences = batch._replace(active=batch.active & ~to_refine)
             derivatives, derivative_counts = self._derivatives(
-                setting, by_differences, exact=False, step_budget=request.step_budget_of_differences
+                inputs, by_differences, exact=False, step_budget=request.step_budget_of_differences
             )
             is_unrefined = _counted(to_refine, self._derivative_owners) > 0
             sensitivities, missing = zero, jnp.where(is_unrefined, int(MissingPart.SENSITIVITIES), zero)
         reply = reply._replace(derivatives=derivatives)
         return _as_answer(reply, value_counts + derivative_counts, sensitivities, missing)
 
-    def refine(self, setting: EvaluationInputs, request: Request, answer: Answer) -> Answer:
+    def refine(self, inputs: EvaluationInputs, request: Request, answer: Answer) -> Answer:
         """Complete an answer with the forward sensitivities that it is missing."""
         assert request.derivatives is not None
-        batch = request.derivatives._replace(active=self._to_refine(setting, request.derivatives))
-        exact, evaluation_counts = self.derivatives(setting, batch, exact=True)
+        batch = request.derivatives._replace(active=self._to_refine(inputs, request.derivatives))
+        exact, evaluation_counts = self.derivatives(inputs, batch, exact=True)
         return _as_answer(
             answer.reply._replace(derivatives=_where_rows(batch.active, exact, answer.reply.derivatives)),
             answer.evaluation_counts + evaluation_counts,
@@ -146,10 +149,10 @@ class BatchFunctions:
             missing=jnp.where(answer.missing == MissingPart.SENSITIVITIES, 0, answer.missing),
         )
 
-    def _to_refine(self, setting: EvaluationInputs, batch: Batch) -> Array:
-        """The rows that get forward sensitivities."""
+    def _to_refine(self, inputs: EvaluationInputs, batch: Batch) -> Array:
+        """Return a mask of the rows that get forward sensitivities."""
         by_differences = batch.loose & self.traits.differences_if_loose
-        return batch.active & setting.refines & self.traits.has_derivatives & ~by_differences
+        return batch.active & inputs.refines & self.traits.has_derivatives & ~by_differences
 
     def _map_rows(
         self, function: Callable[..., tuple[Any, Array]], rows: tuple, members_per_row: int, owners: Any
@@ -179,10 +182,10 @@ class BatchFunctions:
         return lax.cond(batch.active.any(), evaluate, idle)
 
     def _reply(
-        self, setting: EvaluationInputs, batch: Batch, step_budget: Array | None
+        self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None
     ) -> tuple[Reply, Array]:
-        members = _members(setting, batch)._replace(step_budget=step_budget)
-        values = self.objective.values(setting.data, members, self.stiff)
+        members = _members(inputs, batch)._replace(step_budget=step_budget)
+        values = self.objective.values(inputs.data, members, self.stiff)
         value, failure, _ = _ranked(values, batch)
         steps = None
         if step_budget is not None:
@@ -193,67 +196,67 @@ class BatchFunctions:
         ranked = jnp.where(broken, penalty(values.violation), value)
         return Reply(ranked, unpenalised=jnp.where(broken, values.value, value), steps=steps), failure
 
-    def _values(self, setting: EvaluationInputs, batch: Batch, **member_fields: Any) -> _Ranked:
-        members = _members(setting, batch)._replace(**member_fields)
-        return _ranked(self.objective.values(setting.data, members, self.stiff), batch)
+    def _values(self, inputs: EvaluationInputs, batch: Batch, **member_fields: Any) -> _Ranked:
+        members = _members(inputs, batch)._replace(**member_fields)
+        return _ranked(self.objective.values(inputs.data, members, self.stiff), batch)
 
-    def _by_adjoint(self, setting: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
-        values, gradient = self.objective.gradients(setting.data, _members(setting, batch), self.stiff)
-        gradient = setting.layout.pull_back(batch.x, gradient)
+    def _by_adjoint(self, inputs: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
+        values, gradient = self.objective.gradients(inputs.data, _members(inputs, batch), self.stiff)
+        gradient = inputs.layout.pull_back(batch.x, gradient)
         value, failure, _ = _ranked(values, batch)
         has_no_gradient = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
-        if not self.stiff:  # only the adjoint may have turned out stiff
+        if not self.stiff:  # the adjoint equations may be stiff where the model is not
             failure = jnp.where(has_no_gradient, Failure.NEEDS_STIFF_SOLVER, failure)
         elif self.traits.may_jump:
             failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
         return Derivatives(value, jnp.where(jnp.isfinite(gradient), gradient, 0), None), failure
 
-    def _by_tangents(self, setting: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
+    def _by_tangents(self, inputs: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
         """Forward sensitivities, one job for each parameter, along directions scaled for error control."""
-        (rows, n), lengths = batch.x.shape, setting.space.resolution(batch.x)
-        value, failure, residuals = self._values(setting, batch)
+        (rows, n), lengths = batch.x.shape, inputs.space.resolution(batch.x)
+        value, failure, residuals = self._values(inputs, batch)
         with_value = batch._replace(active=jnp.isfinite(value))
-        spread = Batch(*(jnp.repeat(column, n, axis=0) for column in with_value))
-        direction = setting.layout.push_forward(spread.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
-        along = self.objective.tangents(setting.data, _members(setting, spread), direction, self.stiff)
-        assert residuals is not None and along.residuals is not None
-        failures = along.failure.reshape(rows, n)
-        jacobian = along.residuals.reshape(rows, n, -1) / lengths[..., None]
+        expanded = Batch(*(jnp.repeat(column, n, axis=0) for column in with_value))
+        direction = inputs.layout.push_forward(expanded.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
+        tangents = self.objective.tangents(inputs.data, _members(inputs, expanded), direction, self.stiff)
+        assert residuals is not None and tangents.residuals is not None
+        failures = tangents.failure.reshape(rows, n)
+        jacobian = tangents.residuals.reshape(rows, n, -1) / lengths[..., None]
         usable = (failures == Failure.NONE) & jnp.isfinite(value)[:, None]
         is_stiff = (failures == Failure.NEEDS_STIFF_SOLVER).any(axis=1)
         failure = jnp.where(is_stiff, Failure.NEEDS_STIFF_SOLVER, failure)
         has_no_gradient = (failure == Failure.NONE) & (failures == Failure.NO_GRADIENT).any(axis=1)
         failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
-        return self._gauss_newton(setting, value, residuals, jacobian, usable), failure
+        return self._gauss_newton(inputs, value, residuals, jacobian, usable), failure
 
     def _or_by_differences(
-        self, method: Callable[..., tuple[Derivatives, Array]], setting: EvaluationInputs, batch: Batch
+        self, method: Callable[..., tuple[Derivatives, Array]], inputs: EvaluationInputs, batch: Batch
     ) -> tuple[Derivatives, Array]:
-        """The derivatives from `method`, with finite differences for the points at which it has none."""
-        exact, failure = method(setting, batch)
+        """Return the derivatives from `method`, with finite differences at the points where it has none."""
+        exact, failure = method(inputs, batch)
         has_no_gradient = batch.active & (failure == Failure.NO_GRADIENT)
-        differences, failures = self._by_differences(setting, Batch.tight(batch.x, has_no_gradient), None)
+        differences, failures = self._by_differences(inputs, Batch.tight(batch.x, has_no_gradient), None)
         if exact.curvature is None:
             differences = differences._replace(curvature=None)
         derivatives = _where_rows(has_no_gradient, differences, exact)
         return derivatives, jnp.where(has_no_gradient, failures[:, 0], failure)
 
     def _by_differences(
-        self, setting: EvaluationInputs, batch: Batch, step_budget: Array | None
+        self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
         """Forward differences, from n + 1 members for each row: its point, and one along each axis.
 
         So short a difference seldom alters the solver's steps, and is more accurate than its tolerance.
         """
-        space, (rows, n) = setting.space, batch.x.shape
+        space, (rows, n) = inputs.space, batch.x.shape
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
         shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))
         points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
         needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
         active = (batch.active[:, None] & needed).ravel()
-        spread = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, n + 1))
+        expanded = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, n + 1))
         limits = None if step_budget is None else jnp.repeat(step_budget, n + 1)
-        values = self._values(setting, spread, group=n + 1, step_budget=limits)
+        values = self._values(inputs, expanded, group=n + 1, step_budget=limits)
         by_row = jax.tree.map(lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values)
         value, failure, residuals = by_row
         failure = jnp.where(needed, failure, _UNCOUNTED)
@@ -262,17 +265,17 @@ class BatchFunctions:
             gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
             return Derivatives(value[:, 0], gradient, None), failure
         changes = (residuals[:, 1:] - residuals[:, :1]) * (1 / (shifted - batch.x))[..., None]
-        return self._gauss_newton(setting, value[:, 0], residuals[:, 0], changes, usable), failure
+        return self._gauss_newton(inputs, value[:, 0], residuals[:, 0], changes, usable), failure
 
     def _gauss_newton(
-        self, setting: EvaluationInputs, value: Array, residuals: Array, jacobian: Array, usable: Array
+        self, inputs: EvaluationInputs, value: Array, residuals: Array, jacobian: Array, usable: Array
     ) -> Derivatives:
         """Return the gradient and the curvature, from a `jacobian` [row, parameter, residual].
 
         A parameter whose derivative is not `usable` gets no slope, and so stays where it is.
         """
         # The objective's first and second derivative by each residual.
-        first, second = jax.vmap(self.objective.local_model, (None, 0))(setting.data, residuals)
+        first, second = jax.vmap(self.objective.local_model, (None, 0))(inputs.data, residuals)
         jacobian = jnp.where(usable[..., None], jacobian, 0)
         # With the first derivatives as one more row, one product gives the gradient and the curvature.
         stacked = jnp.concatenate([first[:, None], second[:, None] * jacobian], axis=1)
@@ -285,7 +288,7 @@ class BatchFunctions:
 
 
 def _as_answer(reply: Reply, evaluation_counts: Array, sensitivities: Array, missing: Array) -> Answer:
-    """The solver asks for the stiff method by a code of failure. Here that becomes a `MissingPart`."""
+    """Return the answer, in which the failure `NEEDS_STIFF_SOLVER` has become a `MissingPart`."""
     needs_stiff_solver = evaluation_counts[..., Failure.NEEDS_STIFF_SOLVER] > 0
     return Answer(
         reply,
@@ -296,6 +299,7 @@ def _as_answer(reply: Reply, evaluation_counts: Array, sensitivities: Array, mis
 
 
 def _where_rows(takes_new: Array, new: Any, old: Any) -> Any:
+    """Choose along the first axis of each array. Transposed, that is the axis on which a mask broadcasts."""
     return jax.tree.map(lambda new, old: jnp.where(takes_new, new.T, old.T).T, new, old)
 
 
@@ -306,10 +310,13 @@ def _counted(rows: Array, owners: np.ndarray | None) -> Array:
     return jax.ops.segment_sum(rows.astype(int), owners.argmax(axis=0), len(owners), indices_are_sorted=True)
 
 
-def _members(setting: EvaluationInputs, batch: Batch) -> Members:
-    """Idle rows may hold anything, but a user's function sees only points within the bounds."""
-    middle = setting.space.quantiles[:, setting.space.quantiles.shape[1] // 2]
-    theta = setting.layout.expand(jnp.where(batch.active[:, None], batch.x, middle))
+def _members(inputs: EvaluationInputs, batch: Batch) -> Members:
+    """Return the batch with all parameters on linear scale.
+
+    An idle row may hold anything. It is replaced, so that a user's function sees no point out of bounds.
+    """
+    middle = inputs.space.quantiles[:, inputs.space.quantiles.shape[1] // 2]
+    theta = inputs.layout.expand(jnp.where(batch.active[:, None], batch.x, middle))
     return Members(theta, batch.active, batch.loose)
 
 

@@ -26,9 +26,11 @@ from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Loosene
 from jaxfit.runtime.evaluators.batched_islands import BatchedIslandEvaluator
 from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
-_WORTH_COMPILING = 5  # seconds that must be left, or the time would go into compiling alone
-# Two calls for each generation take 0.2 ms, and a joint program takes some seconds to compile.
-_FUSES_AT, _LONG_RUN = 5000, 1000  # generations
+_MIN_SECONDS_FOR_COMPILING = 5  # with less time left, all of it would go into compiling
+# To fuse is to compile the evaluation and the algorithm's step into one loop. That takes some seconds, and
+# saves 0.2 ms in each generation. So a run is fused once it reaches the generation `_FUSES_AT`. A plain
+# function is fused from the start, if the budget allows `_LONG_RUN` generations.
+_FUSES_AT, _LONG_RUN = 5000, 1000
 
 
 @dataclass
@@ -49,11 +51,11 @@ _programs: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Programs]]" = weak
 class CompiledEvaluator(Evaluator):
     """The evaluator of an objective that JAX can trace."""
 
-    def __init__(self, objective: Objective, setting: EvaluationInputs, abilities: Abilities) -> None:
+    def __init__(self, objective: Objective, inputs: EvaluationInputs, abilities: Abilities) -> None:
         self._objective, traits = objective, objective.traits
         by_differences = abilities.derivatives_from == "differences" and traits.differences_if_loose
-        self._setting = jax.device_put(setting._replace(refines=np.bool(not by_differences)))
-        self._data = setting.data
+        self._inputs = jax.device_put(inputs._replace(refines=np.bool(not by_differences)))
+        self._data = inputs.data
         self._only_gradients = abilities.needs == "gradients"
         has_curvature = traits.has_residuals and not self._only_gradients
         self.answer_form = has_curvature, traits.has_constraints
@@ -70,7 +72,7 @@ class CompiledEvaluator(Evaluator):
         return other
 
     def set_accuracy(self, accuracy: Accuracy) -> None:
-        self._setting = self._setting._replace(data=jax.device_put(accuracy.applied_to(self._data)))
+        self._inputs = self._inputs._replace(data=jax.device_put(accuracy.applied_to(self._data)))
 
     def _functions(self, stiff: bool) -> Any:
         """Return the pure functions `answer` and `refine`, for one request or for a tuple of them."""
@@ -81,17 +83,17 @@ class CompiledEvaluator(Evaluator):
     def _try_gpu(self, stiff: bool, refines: bool) -> None:
         """Test the GPU's kernels for the parts that are about to be compiled."""
         functions = BatchFunctions(self._objective, stiff, self._only_gradients)
-        functions.try_gpu(self._setting)
+        functions.try_gpu(self._inputs)
         if refines or functions.always_adjoint:
-            functions.try_gpu(self._setting, with_derivative=True)
+            functions.try_gpu(self._inputs, with_derivative=True)
 
     def _sampled(self, request: Any, sampling: Sampling | None = None) -> Any:
-        """Under noise every request gets a `Sampling`, so that the same program gives the fresh estimate."""
+        """Return the request with a `Sampling` under noise, so that its program gives fresh estimates too."""
         if not self.is_noisy:
             return request
         if isinstance(request, Request):
             return request._replace(sampling=request.sampling or sampling or self._default_sampling)
-        return tuple(self._sampled(of_island, sampling) for of_island in request)
+        return tuple(self._sampled(island_request, sampling) for island_request in request)
 
     def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
         self._request = request
@@ -100,7 +102,7 @@ class CompiledEvaluator(Evaluator):
         if key not in cache or cache[key].evaluate is None:
             stiff = not self._objective.traits.defers_stiff_solver
             self._try_gpu(stiff, refines=False)
-            traced = jax.jit(self._functions(stiff).answer).trace(self._setting, shapes)
+            traced = jax.jit(self._functions(stiff).answer).trace(self._inputs, shapes)
             cache[key] = _Programs(shapes, traced.out_info, stiff)
             self._compiling = start_compiling(traced)
         self._programs = cache[key]
@@ -112,11 +114,14 @@ class CompiledEvaluator(Evaluator):
 
     def answer(self, request: Any, allowance: Allowance) -> Any:
         programs, request = self._programs, self._sampled(request)
-        answer = programs.evaluate(self._setting, request)
-        return programs.refine(self._setting, request, answer) if programs.refine else answer
+        answer = programs.evaluate(self._inputs, request)
+        return programs.refine(self._inputs, request, answer) if programs.refine else answer
 
     def fuses_at(self, max_evals: float, max_time: float) -> float:
-        """Return the generation from which `fused` pays. It may round differently, so no clock decides."""
+        """Return the generation from which `fused` pays.
+
+        The fused program may round differently, so this follows from the budget and never from a timing.
+        """
         if not branches_are_cheap():
             return math.inf  # the host would wait in each turn of the loop, while calls are only queued
         values, derivatives = self._request.values, self._request.derivatives
@@ -126,7 +131,7 @@ class CompiledEvaluator(Evaluator):
             rows = values.x.shape[0] + (derivatives.x.shape[0] if derivatives else 0)
             is_long = _LONG_RUN * rows <= max_evals
         else:
-            is_long = _WORTH_COMPILING <= max_time < math.inf
+            is_long = _MIN_SECONDS_FOR_COMPILING <= max_time < math.inf
         return 0 if is_long and self._objective.traits.is_plain else _FUSES_AT
 
     def fused(self, loop: Callable[..., Any], key: Hashable, *examples: Any) -> Callable[..., Any]:
@@ -137,19 +142,19 @@ class CompiledEvaluator(Evaluator):
         """
         programs = self._programs
 
-        def generations(setting: EvaluationInputs, *arguments: Any) -> Any:
+        def generations(inputs: EvaluationInputs, *arguments: Any) -> Any:
             def evaluate(request: Request) -> Answer:
-                return self._functions(programs.stiff).answer(setting, self._sampled(request))
+                return self._functions(programs.stiff).answer(inputs, self._sampled(request))
 
-            return loop(evaluate, setting.space, *arguments)
+            return loop(evaluate, inputs.space, *arguments)
 
         if key not in programs.fused:
-            programs.fused[key] = compiled(generations, self._setting, *examples, use=Use.OFTEN)
-        return functools.partial(programs.fused[key], self._setting)
+            programs.fused[key] = compiled(generations, self._inputs, *examples, use=Use.OFTEN)
+        return functools.partial(programs.fused[key], self._inputs)
 
     def compile_missing(self, part: MissingPart, seconds_left: float) -> None:
-        if part == MissingPart.SENSITIVITIES and seconds_left < _WORTH_COMPILING:
-            self._setting = self._setting._replace(refines=jax.device_put(np.False_))  # differences stand in
+        if part == MissingPart.SENSITIVITIES and seconds_left < _MIN_SECONDS_FOR_COMPILING:
+            self._inputs = self._inputs._replace(refines=jax.device_put(np.False_))  # differences stand in
             return
         programs = self._programs
         stiff = programs.stiff or part == MissingPart.STIFF_SOLVER
@@ -157,9 +162,9 @@ class CompiledEvaluator(Evaluator):
         self._try_gpu(stiff, refines)
         evaluate, refine = programs.evaluate, None
         if part == MissingPart.STIFF_SOLVER:
-            evaluate = compiled(self._functions(stiff).answer, self._setting, programs.request)
+            evaluate = compiled(self._functions(stiff).answer, self._inputs, programs.request)
         if refines:
-            refine = compiled(self._functions(stiff).refine, self._setting, programs.request, programs.answer)
+            refine = compiled(self._functions(stiff).refine, self._inputs, programs.request, programs.answer)
         # All at once, so that Ctrl-C cannot leave programs that do not belong together.
         programs.stiff, programs.evaluate, programs.refine, programs.fused = stiff, evaluate, refine, {}
 
@@ -191,11 +196,11 @@ class CompiledEvaluatorFactory(NamedTuple):
     """The `EvaluatorFactory` of an objective that JAX can trace."""
 
     objective: Objective
-    setting: EvaluationInputs
+    inputs: EvaluationInputs
     accuracy: Accuracy
 
     def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
-        return CompiledEvaluator(self.objective, self.setting, algorithm.abilities).at(self.accuracy)
+        return CompiledEvaluator(self.objective, self.inputs, algorithm.abilities).at(self.accuracy)
 
     def sharing_key(self, algorithm: Algorithm) -> Hashable | None:
         abilities = algorithm.abilities

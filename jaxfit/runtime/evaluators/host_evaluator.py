@@ -43,7 +43,11 @@ class _QueuedJob(NamedTuple):
 
 
 class HostEvaluator(Evaluator):
-    """If it is `asynchronous`, it answers as soon as one row is done, and the others go on meanwhile."""
+    """Evaluates the rows of a batch in a pool of workers.
+
+    If it is `asynchronous`, it answers as soon as one row is done. The other rows stay open: their jobs go on
+    while the algorithm takes its step, and the next request names them again.
+    """
 
     looseness = Looseness.NONE
 
@@ -56,7 +60,7 @@ class HostEvaluator(Evaluator):
         self._queue: collections.deque[_QueuedJob] = collections.deque()
         self._open_rows: dict[int, _Row] = {}
         self._last_x = np.zeros(())  # the points of the last request
-        self._under_way = 0
+        self._under_way = 0  # jobs in the pool
         self._evaluation_counts = np.zeros(len(Failure), int)
 
     @property

@@ -45,7 +45,7 @@ class SplitEvaluator(Evaluator):
 
         share = self._inner.answer(self._take_share(request), share_of_allowance)
         if share.is_complete is not None:
-            # On the host a share may take hours, and the all-gather would wait for it with a busy core.
+            # In a pool a share may take hours. Ranks sleep at this barrier, where the all-gather would spin.
             self._group.numbers([0])
         return self._join_shares(share)
 
@@ -53,14 +53,14 @@ class SplitEvaluator(Evaluator):
         self._inner.compile_missing(part, seconds_left)
 
     def at(self, accuracy: Accuracy) -> Evaluator:
-        """The result serves `values_at` on one rank, so nothing is split."""
+        """Return an evaluator that splits nothing, as it serves only for `values_at` on one rank."""
         return self._inner.at(accuracy)
 
     def values_at(self, x: np.ndarray, draws: range, allowance: Allowance) -> tuple[np.ndarray, np.ndarray]:
         return self._inner.values_at(x, draws, allowance)
 
     def _share(self, request: Request) -> Request:
-        """Each rank takes every `size`-th row, as the active rows tend to be neighbours."""
+        """Return this rank's rows. It takes every `size`-th, as the active rows tend to be neighbours."""
         rank, size = self._group.rank, self._group.size
 
         def rows_of_rank(column: Array) -> Array:
@@ -69,7 +69,7 @@ class SplitEvaluator(Evaluator):
         return jax.tree.map(rows_of_rank, request._replace(sampling=None))._replace(sampling=request.sampling)
 
     def _joined(self, share: Answer) -> Answer:
-        """All arrays of the answer travel as one vector, so that it takes one collective."""
+        """Return the answer of all ranks. Its arrays travel as one vector, so that one collective will do."""
         packed, unpack = ravel_pytree(share)
         by_rank = jax.vmap(unpack)(self._group.on_device(packed))
 

@@ -24,7 +24,7 @@ Output = tuple[BinaryIO, ...]  # the files that hold an evaluation's standard ou
 
 
 class RunFolder:
-    """A new folder, so that nothing of the user's is in it. It is removed again if nothing was kept.
+    """The folder of a pool. It is new, so nothing of the user's is in it, and is removed if it stays empty.
 
     Args:
         within: The folder in which it is made, or None for the temporary one.

@@ -1,4 +1,4 @@
-"""What a worker is limit as it starts: the user's function, and its environment."""
+"""What a worker gets as it starts: the user's function, and its environment."""
 
 import contextlib
 import io
@@ -48,15 +48,15 @@ class _PicklerByValue(cloudpickle.Pickler):
         super().__init__(file)
         self._undo, self._seen = undo, {"__main__", *cloudpickle.list_registry_pickle_by_value()}
 
-    def reducer_override(self, thing: Any) -> Any:
-        if isinstance(thing, FunctionType | type | ModuleType):
-            name = str(thing.__name__ if isinstance(thing, ModuleType) else thing.__module__)
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, FunctionType | type | ModuleType):
+            name = str(value.__name__ if isinstance(value, ModuleType) else value.__module__)
             name = name.partition(".")[0]
             if name not in self._seen and name in sys.modules and not _is_importable(name):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 self._undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
             self._seen.add(name)
-        return super().reducer_override(thing)
+        return super().reducer_override(value)
 
 
 def _is_importable(name: str) -> bool:

@@ -48,7 +48,7 @@ class _Job(NamedTuple):
 
 
 class _Worker:
-    """The pool's handle on one worker. It starts until `is_ready`, and then is idle or has a `job`."""
+    """The pool's handle on one worker. It starts up until `is_ready`, and then is idle or has a `job`."""
 
     def __init__(self, arguments: list[str], environment: Mapping[str, str], scratch: str) -> None:
         self.is_ready, self.began = False, math.inf
@@ -186,7 +186,7 @@ class Workers:
         self._selector.register(worker.connection, selectors.EVENT_READ, worker)
 
     def _hand_out(self) -> None:
-        """A job waits for a worker that has started, so that its timeout counts the call alone."""
+        """Give queued jobs to workers that have started up, so that a timeout counts the call alone."""
         for worker in self._workers:
             if self._queue and worker.is_ready and not worker.job:
                 worker.begin(self._queue.popleft())
@@ -225,7 +225,7 @@ class Workers:
             worker.end()
             if not self._has_loaded:
                 raise InputError(f"a worker process cannot load the function: {result.cause}")
-            # A failed start costs an evaluation too; else workers might be started for ever.
+            # A worker that fails to start makes a queued job fail. Otherwise it might be restarted for ever.
             job = worker.job or (self._queue.popleft() if self._queue and not worker.is_ready else None)
             return [self._finish(worker, job, result)] if job else []
         finally:

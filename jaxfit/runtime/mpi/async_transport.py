@@ -13,8 +13,8 @@ from mpi4py import MPI
 from jaxfit.runtime.mpi import faults
 from jaxfit.runtime.mpi.collectives import IslandPlacement
 
-# Sends to one rank that have not been received yet. Beyond that many migration messages, only the newest of
-# each sender waits for its turn, as a slow rank would read no other.
+# The most messages that may be under way to one rank. Further migrants wait in the outbox, which keeps only
+# the newest message of each sender, as a slow rank would read no other.
 _MAX_PENDING_MIGRANTS, _MAX_PENDING_SNAPSHOTS = 8, 2
 
 
@@ -48,7 +48,7 @@ class AsyncTransport:
         self.is_stopped = False
 
     def _send(self, rank: int, tag: _Tag, content: Any, max_pending: float = np.inf) -> bool:
-        """Returns whether there was room. The send completes only once it is received, so none gets lost."""
+        """Send if there is room, and return whether there was. A send is pending until it is received."""
         pending = self._sends[rank, tag] = [send for send in self._sends[rank, tag] if not send.Test()]
         if len(pending) >= max_pending:
             return False
@@ -56,7 +56,7 @@ class AsyncTransport:
         return True
 
     def send_migrants(self, sender: int, receivers: np.ndarray, message: np.ndarray) -> None:
-        """`sender` and `receivers` are numbers of islands. The message leaves at the next `poll`."""
+        """Queue a message from one island to others, by their numbers. It leaves at the next `poll`."""
         receivers_by_rank = collections.defaultdict(list)
         for receiver in receivers.tolist():
             receivers_by_rank[self._placement.home(receiver)].append(receiver)
@@ -88,10 +88,10 @@ class AsyncTransport:
 
     def take_snapshots(self) -> list[Any]:
         """Return the snapshots of all ranks once each has sent a new one or has ended; until then, none."""
-        with_news = self._ranks_with_new_snapshots
-        if not with_news or len(with_news | self._ended_ranks) < self._comm.size:
+        updated_ranks = self._ranks_with_new_snapshots
+        if not updated_ranks or len(updated_ranks | self._ended_ranks) < self._comm.size:
             return []
-        with_news.clear()
+        updated_ranks.clear()
         return list(self._snapshots.values())
 
     def poll(self) -> None:
@@ -100,13 +100,13 @@ class AsyncTransport:
             if self._send(rank, _Tag.MIGRANTS, message, _MAX_PENDING_MIGRANTS):
                 del self._outbox[rank, sender]
         status = MPI.Status()
-        # The first probe may only set MPI going.
+        # The first probe may only drive MPI's progress, and not yet see a message that has arrived.
         while incoming := self._comm.Improbe(status=status) or self._comm.Improbe(status=status):
             content = bytearray(status.Get_count(MPI.BYTE))
             request = incoming.Irecv([content, MPI.BYTE])
             self._receives.append(_Receive(request, status.source, status.tag, content))
-        begun, self._receives = self._receives, []
-        for receive in begun:
+        arriving, self._receives = self._receives, []
+        for receive in arriving:
             if receive.request.Test():
                 self._deliver(receive.source, receive.tag, receive.content)
             else:

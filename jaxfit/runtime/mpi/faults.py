@@ -77,7 +77,7 @@ def abort(show_cause: Callable[[], Any], status: int) -> NoReturn:
     arrived, or one of a lower rank arrives soon after, it stays silent. Otherwise it calls `show_cause`.
     """
     comm, claim = _monitor().claims, MPI.Status()
-    reports = not comm.Iprobe() and not comm.Iprobe()  # the first call may only set MPI going
+    reports = not comm.Iprobe() and not comm.Iprobe()  # the first probe may only drive MPI's progress
     if reports:
         sends = [comm.Isend(b"", rank) for rank in range(comm.size) if rank != comm.rank]
         deadline = time.perf_counter() + _SECONDS_FOR_CLAIMS

@@ -22,7 +22,10 @@ _MAX_SLEEP_SECONDS = 0.02
 
 
 class MPIWorld(World):
-    """Each blocking collective follows a barrier that `_wait` can wait for, so that it returns at once."""
+    """The ranks of one communicator.
+
+    A barrier that `_wait` can sleep on comes before each blocking collective, which then returns at once.
+    """
 
     def __init__(self, comm: Any) -> None:
         self._comm, self.rank, self.size = comm, comm.Get_rank(), comm.Get_size()
@@ -73,7 +76,7 @@ class MPIWorld(World):
 
 
 def _wait(request: Any) -> None:
-    """MPI's own waiting keeps a core busy, which another rank or a worker may need, and hears no signal."""
+    """Sleep until the request is complete. MPI's own wait would keep a core busy, and hold back signals."""
     began = time.perf_counter()
     while not request.Test():
         waited = time.perf_counter() - began

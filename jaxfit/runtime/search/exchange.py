@@ -65,7 +65,8 @@ class Exchange:
             padded = jnp.pad(jnp.stack(messages), [(0, rows_per_rank - len(messages)), (0, 0)])
             return self._world.on_device(padded).reshape(-1, padded.shape[1])[rows]
 
-        self._world.numbers([0])  # a rank would wait in `gather` with a busy core, for one that compiles
+        # Ranks sleep at this barrier. In `gather` they would keep a core busy while the others compile.
+        self._world.numbers([0])
         # The first call compiles, and puts JAX's token on the device.
         gather(tuple(island.compose_message().packed for island in self._islands)).block_until_ready()
         return gather

@@ -1,4 +1,4 @@
-"""The value of a noisy objective at the point that a search recommends, from random numbers it never met.
+"""The value of a noisy objective at the point that a search recommends, from new random numbers.
 
 The search's own value there is biased: the point was chosen because its draws were lucky.
 """
@@ -26,12 +26,12 @@ class FreshEstimate(NamedTuple):
 
     @property
     def draws(self) -> tuple[int, int]:
-        """How many were made, and how many of those failed."""
+        """The number of draws that were made, and the number of those that failed."""
         total = int(self.evaluation_counts.sum())
         return total, total - int(self.evaluation_counts[Failure.NONE])
 
     def meets(self, target: float) -> bool:
-        """It must do so by a margin, as a search that is checked again and again would pass by luck."""
+        """Return whether it meets the target by a margin. Without one, repeated checks would pass by luck."""
         return self.mean + 2 * self.error <= target
 
 
@@ -45,12 +45,16 @@ def budget_for_search(budget: Budget) -> Budget:
 
 
 def next_check(evaluations: int) -> float:
-    """When to check a target again after a miss. The gaps grow, so that checks take a small part of a run."""
+    """Return the evaluations at which to check a missed target again. Growing gaps keep the checks cheap."""
     return math.ceil(1.2 * evaluations) + 5 * _DRAWS
 
 
 def estimate(evaluator: Evaluator, x: np.ndarray, seed: int, spent: int, driver: RunDriver) -> FreshEstimate:
-    """Estimate the value for a run that has `spent` so many evaluations. If it must stop, few draws do."""
+    """Estimate the value at `x`, in a run that has `spent` so many evaluations.
+
+    A run that is interrupted or out of time makes only the fewest draws.
+    """
+    # The search numbers its draws from 0, so it never reaches these.
     first_draw = int(np.random.default_rng((seed, spent)).integers(2**61, 2**62))
     count = min(_DRAWS, max(driver.budget.max_evals - spent, _MIN_DRAWS))
 

@@ -55,9 +55,9 @@ class SearchState(NamedTuple):
 
     status: IslandStatus
     search: Any  # the algorithm's state
-    request: Request  # the algorithm's last
+    request: Request  # the last one that the algorithm has made
     waiting: Array  # whether the algorithm waits for the reply to that
-    step_limit: Array  # of the solver, on a GPU, for an algorithm that gives none of its own
+    step_limit: Array  # on a GPU, the solver steps that a member may take if the algorithm sets no limit
 
 
 class StepControl(NamedTuple):
@@ -204,19 +204,25 @@ def _for_evaluator(state: SearchState, checks_candidate: Array, looseness: Any) 
     elif _gets_step_limit(state.request):
         limit = jnp.where(looseness == Looseness.NONE, jnp.inf, state.step_limit)
         step_budget = jnp.full(len(values.x), limit).at[0].set(jnp.inf)
-    of_differences = request.step_budget_of_differences
-    if derivatives is not None and of_differences is not None:
-        of_differences = jnp.where(derivatives.loose, of_differences, jnp.inf)
-    return request._replace(values=values, step_budget=step_budget, step_budget_of_differences=of_differences)
+    difference_budget = request.step_budget_of_differences
+    if derivatives is not None and difference_budget is not None:
+        difference_budget = jnp.where(derivatives.loose, difference_budget, jnp.inf)
+    return request._replace(
+        values=values, step_budget=step_budget, step_budget_of_differences=difference_budget
+    )
 
 
 def _gets_step_limit(request: Request) -> bool:
-    """On a GPU, a population's batch would last as long as one slow thread needs for its costliest member."""
+    """Return whether to limit the solver's steps. On a GPU, a batch lasts as long as its slowest member."""
     return platform() == "gpu" and request.derivatives is None and request.step_budget is None
 
 
 def _next_step_limit(state: SearchState, reply: Reply) -> Array:
-    """A member that was given up counts with the limit, so the limit rises if over one in eight were."""
+    """Return the limit of solver steps for the next batch, from the steps that this one took.
+
+    A member that was given up has taken as many steps as the limit. So the limit rises if more than one
+    member in eight was given up.
+    """
     if reply.steps is None or not _gets_step_limit(state.request):
         return state.step_limit
     active = state.request.values.active
@@ -243,6 +249,7 @@ def _with_answer(status: IslandStatus, request: Request, answer: Answer) -> Isla
 
 
 def _lowest(old: Point, x: Array, values: Array, is_eligible: Array) -> Point:
+    """Return the eligible and feasible row with the lowest value, or `old` if none is lower than that."""
     values = jnp.where(is_eligible & (values < INFEASIBLE), values, jnp.inf)
     row = jnp.argmin(values)
     return Point(jnp.where(values[row] < old.value, x[row], old.x), jnp.minimum(values[row], old.value))

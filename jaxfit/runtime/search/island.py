@@ -49,12 +49,12 @@ class IslandLimits(NamedTuple):
 
     pause: Any = np.inf  # the generation at which it waits for migrants
     max_evals: Annotated[Any, StoredAs("limit")] = 0.0  # its evaluations at the end of this round
-    shared_budget: Annotated[Any, StoredAs("dealt_from")] = np.nan  # of which that limit is a share
-    next_check: Any = 0.0  # the evaluations at which a noisy objective's target is checked again; 0 for now
+    shared_budget: Annotated[Any, StoredAs("dealt_from")] = np.nan  # the budget that was divided
+    next_check: Any = 0.0  # a noisy objective's target is ignored until so many evaluations have been made
 
 
 def _island_seed(seed: int, number: int) -> np.int64:
-    """Random numbers follow from the island's number, and never from the rank."""
+    """Return the island's seed. It follows from the island's number, and never from the rank."""
     if number == 0:
         return np.int64(seed)
     return np.int64(np.random.SeedSequence([seed, number]).generate_state(1, np.uint64)[0] >> 1)
@@ -126,7 +126,7 @@ class Island:
         )
 
     def fused_with(self, evaluator: CompiledEvaluator) -> Callable[..., Any]:
-        """Compile one program for many evaluations and steps, which `fused_steps` takes."""
+        """Compile one program that makes many evaluations and steps. `fused_steps` runs it."""
         loop = functools.partial(generations.steps, self.algorithm)
         examples = self._state, self.pending_request, StepControl(), np.int64(0)
         return evaluator.fused(loop, self.algorithm, *examples)
@@ -143,7 +143,7 @@ class Island:
         return self._state.status
 
     def _copy_of_status(self) -> IslandStatus:
-        """It must be a copy, as the next step reuses the memory."""
+        """Return a copy on the host. A view would not do, as the next step reuses the memory."""
         return jax.tree.map(np.array, self._state.status)
 
     def look(self, seconds: float) -> None:
@@ -174,7 +174,7 @@ class Island:
         self.limits = self.limits._replace(pause=float(policy.interval))
 
     def compose_message(self) -> OutgoingMessage:
-        """This round's message. The island does not change until `receive_messages` gets it back."""
+        """Return this round's message. The island changes only when that is passed to `receive_messages`."""
         return self._migration_programs.compose(self._state, self._migration)
 
     def receive_messages(self, sent: OutgoingMessage, inbox: Any, has_arrived: Any) -> None:
@@ -219,7 +219,7 @@ class Island:
 
     def _state_to_store(self) -> dict[str, Any]:
         """Return all that it needs to go on. The keys are part of the format of checkpoints."""
-        # The summary has the counts, by name. What is missing depends on what this process has compiled.
+        # The summary stores the counts. `missing` depends on what this process has compiled.
         status = self._state.status._replace(evaluation_counts=None, missing=None)
         return {
             "run": self._state._replace(status=status),
@@ -242,7 +242,7 @@ class Island:
         return restored_tree(self._state_to_store(), stored, ".")
 
     def _would_go_on_with_budget(self, state: SearchState) -> bool:
-        """Whether the algorithm has ended by a rule that it applies only in a run without a budget."""
+        """Return whether the algorithm has ended by a rule that it applies only in a run without a budget."""
         if state.status.ending == Ending.RUNNING or self.algorithm.starts:
             return False
         with_budget = self.algorithm.with_budget(state.search, np.True_)  # type: ignore[arg-type]

@@ -21,7 +21,7 @@ from jaxfit.runtime.search.generations import StepControl
 from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.programs import programs_for
 
-_WORTH_FUSING = 3  # seconds that must be left
+_MIN_SECONDS_FOR_FUSING = 3  # with less time left, compiling the fused loop would not pay
 
 
 class SearchStage(NamedTuple):
@@ -57,7 +57,8 @@ class LocalIslands:
 
     Attributes:
         group: The ranks that share one island with this rank. Usually that is this rank alone.
-        evaluator: That of the first island.
+        islands: The islands of this rank, in the order of their numbers.
+        evaluator: The evaluator of the first island.
     """
 
     def __init__(self, stage: SearchStage, plan: SearchPlan, driver: RunDriver) -> None:
@@ -70,14 +71,16 @@ class LocalIslands:
             numbers_by_key.setdefault(number if key is None else key, []).append(number)
         may_answer_out_of_order = len(numbers) == group.size == 1 and not stage.is_synchronous
         self._groups: list[EvaluatorGroup] = []
-        for sharing in numbers_by_key.values():
-            evaluator = evaluators.make(algorithms[sharing[0]], may_answer_out_of_order)
+        for group_numbers in numbers_by_key.values():
+            evaluator = evaluators.make(algorithms[group_numbers[0]], may_answer_out_of_order)
             if group.size > 1:
                 evaluator = SplitEvaluator(evaluator, group)
-            all_programs = programs_for([algorithms[number] for number in sharing], evaluator, plan.space)
+            all_programs = programs_for(
+                [algorithms[number] for number in group_numbers], evaluator, plan.space
+            )
             islands = [
                 Island(number, algorithms[number], programs, plan.space, plan.seed)
-                for number, programs in zip(sharing, all_programs, strict=True)
+                for number, programs in zip(group_numbers, all_programs, strict=True)
             ]
             self._groups.append(EvaluatorGroup(evaluator, islands))
         self.islands = [island for _, islands in self._groups for island in islands]
@@ -109,7 +112,7 @@ class LocalIslands:
         """In a long run of one island, compile its evaluation and its step into one loop."""
         if not self._fusing or self._fused_program or self._generations_to_fusing() > 0:
             return
-        if self._driver.seconds_left > _WORTH_FUSING:
+        if self._driver.seconds_left > _MIN_SECONDS_FOR_FUSING:
             with self._driver.compiling():
                 self._fused_program = self.islands[0].fused_with(self._fusing)
 
@@ -122,7 +125,7 @@ class LocalIslands:
     def max_useful_steps(self) -> float:
         """Return the steps until the host is needed: for the next migration, or to fuse the generations."""
         if not self._fusing:
-            # One more to ask, and one to check the candidate.
+            # Beside the generations, one step asks for the first batch and one checks the candidate.
             return max(island.generations_to_pause for island in self.islands) + 2
         generations = self._generations_to_fusing()
         return generations if generations > 0 else math.inf
@@ -158,7 +161,10 @@ class LocalIslands:
                 island.step(answer)
 
     def _allowance(self, island: Island, budget: Budget, halt: bool, done: int, lowest: float) -> float:
-        """An `Allowance` for a batch of this island. Only a pool of workers asks, so its reads are cheap."""
+        """Return how many more evaluations the island's batch may make, as an `Allowance` does.
+
+        Only a pool of workers calls it. The state is then on the CPU, so reading it costs little.
+        """
         status, driver = island.status_on_device, self._driver
         spent = int(np.array(status.evaluation_counts).sum()) + done
         lowest = min(lowest, float(np.array(status.best.value)))

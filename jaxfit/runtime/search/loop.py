@@ -20,6 +20,7 @@ _SHARE_FOR_REFINING = 0.1  # of a budget
 class Search:
     """A search on this rank. The constructor compiles it.
 
+    Its first stage is the user's algorithm. With `refine`, a second stage begins at the first one's best.
     `run` goes on from what the record holds, and leaves there what it finds.
     """
 
@@ -63,9 +64,10 @@ class Search:
         return reason
 
     def _search_under_noise(self, stage: Rounds, budget: Budget) -> str:
-        """A noisy objective meets a target only by a fresh estimate.
+        """Run a stage on a noisy objective, which meets the target only if a fresh estimate confirms it.
 
-        After a miss the search goes on without the target, until the evaluations of its `next_check`.
+        If the estimate misses the target, the search ignores the target until it has made `next_check`
+        evaluations. Then it watches the target again.
         """
         record, islands = self._record, stage.local.islands
         # A refinement's budget already leaves out the estimates that were made before it.
@@ -91,7 +93,7 @@ class Search:
                 island.set_next_check(next_check)
 
     def _final_reason(self, reason: str) -> str:
-        """Return the reason that goes with the value that is reported, which the search may not have seen."""
+        """Return the reason to stop that fits the final value, which is known only after the search ends."""
         best, target = self._record.best(self.evaluator.is_noisy), self._driver.budget.target
         if best is None:
             value, meets_target = math.inf, False
@@ -106,10 +108,12 @@ class Search:
             return "target"
         if math.isinf(value):
             return "failed"
-        # A target that was met is lost only by a batch that was still under way, so the clock ended the run.
+        # The search had met the target, and its last batch has moved the best value off it again. Only the
+        # time limit stops a search with a batch under way.
         return "max_time" if reason == "target" else reason
 
     def _estimate_at(self, x: np.ndarray, is_parting: bool = False) -> FreshEstimate:
+        """Return the record's estimate at `x`, or make one and add it to the record."""
         if stored := self._record.estimate_at(x):
             return stored
         spent = int(self._record.evaluation_counts().sum())

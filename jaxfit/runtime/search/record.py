@@ -16,19 +16,19 @@ IslandKey = tuple[int, int]  # the number of the stage, and that of the island
 
 @dataclass
 class RunRecord:
-    """Every rank has one, but only the first rank's snapshots are kept up to date.
+    """What a run has found so far. Every rank has one, but only the first rank's snapshots are up to date.
 
     A checkpoint holds the run as it would have gone on without a stop. What is computed only because the run
     stops, `conclusions` and `parting_estimate`, is for the result alone. So a resumed run ends exactly as an
     unbroken one does.
 
     Attributes:
-        snapshots: Of each island, at the last checkpoint.
+        snapshots: Each island as it was at the last checkpoint.
         conclusions: The summaries of islands that have since taken their last answer and checked their
             candidate.
         fresh_counts: The evaluations that went into fresh estimates of a noisy objective, by `Failure`.
         estimate: The last of those estimates.
-        parting_estimate: One that was made after an interruption.
+        parting_estimate: An estimate that was made after an interruption.
         tightenings: How often the problem's tolerances have been tightened. All values hold at those.
         is_evaluated_again: Whether its values have been replaced, so that its algorithms must begin anew.
     """
@@ -43,7 +43,7 @@ class RunRecord:
 
     @property
     def summaries(self) -> dict[IslandKey, IslandSummary]:
-        """The newest of each island, in the order of their keys."""
+        """The newest summary of each island, in the order of their keys."""
         summaries = {key: snapshot.summary for key, snapshot in self.snapshots.items()} | self.conclusions
         return dict(sorted(summaries.items()))
 
@@ -97,7 +97,7 @@ class RunRecord:
             self.fresh_counts = self.fresh_counts + estimate.evaluation_counts
 
     def replace_values(self, summaries: dict[IslandKey, IslandSummary], tightenings: int) -> None:
-        """Keep only these summaries, whose points were evaluated again. The states held the old values."""
+        """Take summaries whose points were evaluated again, and drop the states, which hold old values."""
         self.snapshots = {key: IslandSnapshot(summary, {}) for key, summary in summaries.items()}
         self.conclusions, self.estimate = {}, None
         self.tightenings, self.is_evaluated_again = tightenings, True

@@ -29,7 +29,7 @@ def value_of(evaluator: Evaluator, x: np.ndarray) -> float:
 def evaluated_again(
     record: RunRecord, evaluator: Evaluator, world: World, convert: ConvertPoints = np.array
 ) -> dict[IslandKey, IslandSummary]:
-    """Return the summaries with new values, so that old and new ones never mix. All ranks must call it."""
+    """Return the record's summaries with all their points evaluated again. All ranks must call it."""
     summaries = record.summaries.items()
     return world.broadcast(lambda: {key: _with_new_values(old, evaluator, convert) for key, old in summaries})
 

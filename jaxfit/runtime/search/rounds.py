@@ -1,7 +1,11 @@
-"""One stage of a run: its islands work, meet and migrate, until there is a reason to stop.
+"""One stage of a run: its islands search and migrate, until there is a reason to stop.
 
-A round is a number of generations, and each island gets its share of the evaluations that are left. So
-nothing that a synchronous search does depends on a clock, or on which rank holds which island.
+The host queues some steps on the device, and then takes a look: it waits, and reads the islands' status. At a
+meeting, the ranks combine what they have read. The clock decides when looks and meetings happen.
+
+A round is the generations between two migrations, and in it each island may spend a fixed share of the
+evaluations that are left. So the course of a synchronous search depends neither on the clock, nor on which
+rank holds which island.
 """
 
 import math
@@ -28,10 +32,10 @@ Write = Callable[[], None]  # it writes the record as a checkpoint. Only the fir
 
 
 class GlobalStatus(NamedTuple):
-    """What ranks tell each other when they meet. Over ranks, the two values are minima and the rest sums."""
+    """What ranks tell each other at a meeting. The two values are minima over ranks, the others sums."""
 
     best_value: float
-    lowest_value: float  # with the candidates, which are at the loose tolerance
+    lowest_value: float  # also counts values at the loose tolerance. It is only for the progress bar
     evaluations: float
     running: float  # islands whose algorithm has not ended
     busy: float  # islands for which another step would do something
@@ -47,7 +51,10 @@ class GlobalStatus(NamedTuple):
         return sums._replace(best_value=minima.best_value, lowest_value=minima.lowest_value)
 
     def stop_reason(self, budget: Budget) -> str | None:
-        """Only a signal or the clock stops busy islands, so that any other end is the same in every run."""
+        """Return why the search should stop, or None.
+
+        Only a signal or the clock stops islands that are busy, so any other end is the same in every run.
+        """
         if self.interrupted:
             return "interrupted"
         if self.best_value <= budget.target and (self.late or not self.busy):
@@ -66,7 +73,8 @@ class Rounds:
 
     Attributes:
         number: 0 for the search, and from 1 for each refinement that has begun at a new point.
-        earlier_evaluations: Those of the other stages.
+        earlier_evaluations: The evaluations that the other stages have made.
+        local: The islands of this rank.
     """
 
     def __init__(
@@ -95,11 +103,11 @@ class Rounds:
 
     def restore(self) -> None:
         """Let the islands go on from their snapshots in the record, if it has any."""
-        all_fit = True
+        are_all_restored = True
         for island in self.local.islands:
             if snapshot := self._record.snapshots.get((self.number, island.number)):
-                all_fit &= island.restore(snapshot, self._driver.budget.is_limited)
-        if not (all_fit or self._record.is_evaluated_again) and self._world.rank == 0:
+                are_all_restored &= island.restore(snapshot, self._driver.budget.is_limited)
+        if not (are_all_restored or self._record.is_evaluated_again) and self._world.rank == 0:
             cause = "the stored state is of another release or device"
             text = f"{cause}; the method begins anew at its best point"
             warnings.warn(Caveat(Topic.METHOD_BEGINS_ANEW, text), stacklevel=2)
@@ -124,26 +132,28 @@ class Rounds:
         return self._run_rounds(self._world, status, budget)
 
     def _first_meeting(self, ranks: World, budget: Budget) -> GlobalStatus:
-        """A run whose time went into compiling still gets one batch, and so a value."""
+        """Meet before any work. A new run that has spent all its time on compiling still gets one batch."""
         status = self._meet(ranks, budget)
         return status if status.evaluations or self.number else status._replace(late=0)
 
-    def _search_asynchronously(self, budget: Budget, of_all: GlobalStatus) -> str:
+    def _search_asynchronously(self, budget: Budget, world_status: GlobalStatus) -> str:
         """Each rank spends its share of the evaluations at its own pace. All meet again only at the end."""
         transport = self._transport
         assert transport
-        of_group = self._first_meeting(self._group, budget)
-        share = of_group.evaluations + self._share_of_islands * (budget.max_evals - of_all.evaluations)
-        self._evaluation_offset = of_all.evaluations - of_group.evaluations / self._share_of_islands
-        reason = of_all.stop_reason(budget)
+        group_status = self._first_meeting(self._group, budget)
+        share = group_status.evaluations + self._share_of_islands * (
+            budget.max_evals - world_status.evaluations
+        )
+        self._evaluation_offset = world_status.evaluations - group_status.evaluations / self._share_of_islands
+        reason = world_status.stop_reason(budget)
         if reason is None:
-            reason = self._run_rounds(self._group, of_group, budget._replace(max_evals=share))
+            reason = self._run_rounds(self._group, group_status, budget._replace(max_evals=share))
         if reason in ("target", "interrupted"):
             transport.stop_all()
         if self._driver.saves:
             transport.send_snapshots(self._snapshots(), is_final=True)
         transport.close(self._save_arrived_snapshots)
-        # Some islands may have converged, and left a part of their share unspent.
+        # The total may be below the budget, as islands that converge leave a part of their share unspent.
         return self._meet(self._world, budget)._replace(busy=0).stop_reason(budget) or "max_evals"
 
     def _run_rounds(self, ranks: World, status: GlobalStatus, budget: Budget) -> str:
@@ -186,7 +196,7 @@ class Rounds:
         islands, driver = self._reporting_islands, self._driver
         best_values = [float(island.status.best.value) for island in islands]
         candidates = [float(island.status.candidate.value) for island in islands]
-        of_this_rank = GlobalStatus(
+        local_status = GlobalStatus(
             best_value=min(best_values, default=math.inf),
             lowest_value=min(best_values + candidates, default=math.inf),
             evaluations=sum(island.evaluations for island in islands),
@@ -198,7 +208,7 @@ class Rounds:
             save_due=driver.is_save_due,
             hopeless=self.local.evaluator.is_hopeless,
         )
-        return GlobalStatus.combined(ranks.numbers(of_this_rank))
+        return GlobalStatus.combined(ranks.numbers(local_status))
 
     def _work(self, budget: Budget) -> None:
         """Advance the islands until the next meeting. The search does not depend on when that is."""
@@ -214,11 +224,12 @@ class Rounds:
             steps, before = int(min(self._steps_per_look, local.max_useful_steps())), driver.seconds
             local.advance(steps, budget)
             now = driver.seconds
+            # Queue as many steps as fit before the next look, at the speed of the last ones.
             seconds_to_next_look = min(_LOOK_EVERY, (budget.max_time - now) / 2)
             next_steps = min(steps * seconds_to_next_look / (now - before), 8 * self._steps_per_look)
             has_signal = driver.is_interrupted or driver.is_save_requested
             needs_meeting = has_signal or local.evaluator.is_hopeless or now >= deadline
-            # Ranks that share an island take each step together.
+            # Ranks that share an island must take the same number of steps.
             next_steps, may_go_on = self._group.numbers([next_steps, not needs_meeting]).min(axis=0)
             self._steps_per_look = max(int(next_steps), 1)
             if self._transport:
@@ -271,7 +282,7 @@ class Rounds:
                 island.look(self._driver.seconds)
             self._record.add_snapshots([self._snapshots()])
 
-        if failure_of(record_states):
+        if failure_of(record_states):  # the device cannot be read, so only what the host knows is kept
             for island in self.local.islands:
                 key = self.number, island.number
                 earlier = self._record.summaries.get(key)

@@ -1,4 +1,4 @@
-"""A `Result` in a run's folder. It opens without the problem, and whatever becomes of the methods' states."""
+"""A `Result` in a run's folder. It can be opened without the problem and without the algorithms' states."""
 
 import math
 import os

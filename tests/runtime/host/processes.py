@@ -10,12 +10,12 @@ PATIENCE = 120  # seconds, only so that a fault cannot hang the tests
 
 
 def alive():
-    mark, found = f"{MARK}={os.environ[MARK]}\0".encode(), []
+    mark, commands = f"{MARK}={os.environ[MARK]}\0".encode(), []
     for folder in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
             if mark in (folder / "environ").read_bytes():
-                found.append((folder / "cmdline").read_bytes().replace(b"\0", b" ").decode()[:60])
-    return found
+                commands.append((folder / "cmdline").read_bytes().replace(b"\0", b" ").decode()[:60])
+    return commands
 
 
 def wait_for(condition):

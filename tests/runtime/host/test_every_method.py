@@ -54,7 +54,7 @@ def summary(result):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_on_compiled_code(name):
+def test_every_method_runs_on_compiled_code(name):
     if abilities(name).needs == "residuals":
         problem = as_sum_of_squares()
         first, again = (jaxfit.fit(problem, name, seed=1, max_evals=BUDGET) for _ in range(2))
@@ -66,7 +66,7 @@ def test_on_compiled_code(name):
 
 
 @pytest.mark.parametrize("name", ALGORITHMS)
-def test_on_the_host(name, tmp_path):
+def test_every_method_runs_in_workers(name, tmp_path):
     def run(log):
         def logged(x):  # it calls no function of this module, which a worker would have to import
             value = math.nan if x[0] > EDGE else sum((x - LOWEST) ** 2)

@@ -30,12 +30,12 @@ def check_one_failure(problem, runs, failure, cause):
             assert not [process for process in alive() if "sleep" in process]
     assert [result.failure for result in ended] == [Failure.NONE, failure, Failure.NONE]
     assert (ended[0].value, ended[2].value) == (0, 0.5)
-    (kept,) = runs.glob("*/*")
-    assert str(kept) in str(warned[0].message) and warned[0].filename == __file__
-    assert json.loads((kept / "values.json").read_text()) == {"a": 1}
-    assert (kept / "cause.txt").read_text().startswith(ended[1].cause)
-    assert (kept / "stdout.txt").read_bytes().startswith(b"at 1.0\n")
-    assert sum(path.stat().st_size for path in kept.iterdir()) < 2**21
+    (kept_folder,) = runs.glob("*/*")
+    assert str(kept_folder) in str(warned[0].message) and warned[0].filename == __file__
+    assert json.loads((kept_folder / "values.json").read_text()) == {"a": 1}
+    assert (kept_folder / "cause.txt").read_text().startswith(ended[1].cause)
+    assert (kept_folder / "stdout.txt").read_bytes().startswith(b"at 1.0\n")
+    assert sum(path.stat().st_size for path in kept_folder.iterdir()) < 2**21
 
 
 @pytest.mark.slow
@@ -56,7 +56,7 @@ def check_one_failure(problem, runs, failure, cause):
         (lambda: "1.5", Failure.NO_NUMBER, "returned '1.5'"),
     ],
 )
-def test_a_bad_function(misdeed, failure, cause, runs):
+def test_a_bad_function_fails_with_its_cause(misdeed, failure, cause, runs):
     def function(p):
         print("at", p["a"])
         return misdeed() if p["a"] == 1 else p["a"]
@@ -78,7 +78,7 @@ def test_a_bad_function(misdeed, failure, cause, runs):
         ("yes", Failure.NO_NUMBER, "printed more than 4 MB"),
     ],
 )
-def test_a_bad_program(misdeed, failure, cause, runs, monkeypatch):
+def test_a_bad_program_fails_with_its_cause(misdeed, failure, cause, runs, monkeypatch):
     monkeypatch.setattr("jaxfit.runtime.host.workers._MAX_OUTPUT", 2**22)
     Path("run.sh").write_text(f"echo at $1\nif [ $1 = 1.0 ]; then {misdeed}\nelse {STRAYS} echo $1; fi")
     problem = Host(["sh", "run.sh", "{a}"], A, workers=1, timeout=1 if failure == Failure.TIMED_OUT else None)
@@ -94,8 +94,8 @@ def test_the_start_of_a_worker_is_not_charged_to_the_timeout():
     def function(p, _=SlowToLoad()):  # noqa: B008
         return p["a"] or os._exit(1)
 
-    found = Host(function, A, workers=1, timeout=1).evaluate({"a": [1, 0, 1]})
-    assert found.failure == [None, "the worker exited with status 1", None]
+    evaluation = Host(function, A, workers=1, timeout=1).evaluate({"a": [1, 0, 1]})
+    assert evaluation.failure == [None, "the worker exited with status 1", None]
 
 
 def test_an_engine_from_the_first_call_lives_on_and_other_processes_are_left_alone():
@@ -139,5 +139,5 @@ def test_kept_folders_are_limited_in_number_and_size_and_overwrite_nothing():
 
 
 def test_a_reader_that_fails_is_named():
-    found = Host(["echo", "{a}"], A, read=lambda folder: (folder / "out").read_text()).evaluate()
-    assert math.isnan(found.value) and found.failure.startswith("read raised FileNotFoundError")
+    evaluation = Host(["echo", "{a}"], A, read=lambda folder: (folder / "out").read_text()).evaluate()
+    assert math.isnan(evaluation.value) and evaluation.failure.startswith("read raised FileNotFoundError")

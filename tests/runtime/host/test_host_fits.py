@@ -47,9 +47,9 @@ def test_the_result_is_that_of_compiled_code_for_any_number_of_workers():
 
     expected = jaxfit.minimize(traced, BOUNDS, "de", seed=3, max_evals=300)
     for workers in (1, 3):
-        found = jaxfit.minimize(on_host, BOUNDS, "de", seed=3, max_evals=300, workers=workers)
-        np.testing.assert_allclose([found.fun, *found.x], [expected.fun, *expected.x], rtol=1e-12)
-        assert (found.nfev, found.failures) == (300, expected.failures) and found.failures
+        result = jaxfit.minimize(on_host, BOUNDS, "de", seed=3, max_evals=300, workers=workers)
+        np.testing.assert_allclose([result.fun, *result.x], [expected.fun, *expected.x], rtol=1e-12)
+        assert (result.nfev, result.failures) == (300, expected.failures) and result.failures
 
 
 @pytest.mark.parametrize("budget", [1, 47])
@@ -190,7 +190,7 @@ def test_the_command_line_shows_the_first_cause_and_its_folder(command, runs):
         "evaluate --simulations s",
     ],
 )
-def test_what_cannot_apply_says_so(command, words):
+def test_what_a_host_does_not_support_gives_an_error(command, words):
     status, _, err = command(f"{words} sub/file.py")
     assert status == 2 and f"{words.split()[:2][-1]} does not apply to a Host" in err
 

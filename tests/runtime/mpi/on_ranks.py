@@ -52,10 +52,10 @@ def same(*names):
         "noise": (noisy, {"islands": 1, "max_evals": 600}),
         "host": (lambda x: np.sum(x**2), {"islands": 1, "workers": 1, "max_evals": 120}),
     }
-    found = {
+    report = {
         name: essence(jaxfit.minimize(runs[name][0], BOX, "de", **runs[name][1])) for name in names or runs
     }
-    return found | {"program": programs[0] * (launch().rank == 0)}
+    return report | {"program": programs[0] * (launch().rank == 0)}
 
 
 def sampled(folder=None, draws=30):
@@ -75,14 +75,14 @@ def asynchronous(folder):
     """Rank 1 stands still until rank 0 has spent its whole share."""
     advance, spent = LocalIslands.advance, []
 
-    def held(fleet, *arguments, **options):
+    def held(local_islands, *arguments, **options):
         deadline = time.monotonic() + 200
         while launch().rank and not spent:
             assert time.monotonic() < deadline, "rank 0 waits for rank 1"
             spent.extend([True] * os.path.exists(f"{folder}.spent"))
             time.sleep(0.05)
-        advance(fleet, *arguments, **options)
-        if not launch().rank and fleet.islands[0].evaluations >= 3000:
+        advance(local_islands, *arguments, **options)
+        if not launch().rank and local_islands.islands[0].evaluations >= 3000:
             open(f"{folder}.spent", "w").close()
 
     with pytest.raises(jaxfit.InputError, match="the ranks make one fit together"):
@@ -107,9 +107,9 @@ def asynchronous(folder):
 def fault(kind):
     advance = LocalIslands.advance
 
-    def failing(fleet, *arguments, **options):
-        advance(fleet, *arguments, **options)
-        if fleet.islands[0].evaluations > 300 and (kind == "all" or launch().rank == 1):
+    def failing(local_islands, *arguments, **options):
+        advance(local_islands, *arguments, **options)
+        if local_islands.islands[0].evaluations > 300 and (kind == "all" or launch().rank == 1):
             raise SystemExit(3) if kind == "exit" else OSError("the cause of it all")
 
     LocalIslands.advance = failing
@@ -120,10 +120,10 @@ def fault(kind):
 
 
 if __name__ == "__main__":
-    found = (
+    report = (
         current_world().allgather(globals()[sys.argv[1]](*sys.argv[2:]))
         if sys.argv[1] != "fault"
         else fault(sys.argv[2])
     )
     if launch().rank == 0:
-        print(json.dumps(found))
+        print(json.dumps(report))

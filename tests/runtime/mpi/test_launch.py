@@ -19,14 +19,14 @@ LAUNCHERS = {
 
 
 @pytest.fixture
-def given(monkeypatch):
+def set_variables(monkeypatch):
     monkeypatch.setattr(os, "environ", dict(os.environ))
     return lambda text: os.environ.update(word.split("=") for word in text.split())
 
 
 @pytest.mark.parametrize("launcher", LAUNCHERS)
-def test_each_launcher_is_known(given, launcher):
-    given(LAUNCHERS[launcher])
+def test_each_launcher_is_known(set_variables, launcher):
+    set_variables(LAUNCHERS[launcher])
     claim_rank()
     assert launch() == Launch(5, 8, 1, 4)
 
@@ -40,15 +40,15 @@ def test_each_launcher_is_known(given, launcher):
     ],
     ids=["a batch script", "separate runs", "a child of a rank"],
 )
-def test_what_is_no_rank(given, variables):
-    given(variables)
+def test_these_variables_do_not_make_a_process_a_rank(set_variables, variables):
+    set_variables(variables)
     assert launch() == Launch()
 
 
-@pytest.mark.parametrize(("own", "share"), [(16, 4), (8, 4), (1, 1)])
-def test_ranks_share_the_cores_of_their_node(given, monkeypatch, tmp_path, own, share):
-    given(LAUNCHERS["MPICH"])
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(own))
+@pytest.mark.parametrize(("cores", "share"), [(16, 4), (8, 4), (1, 1)])
+def test_ranks_share_the_cores_of_their_node(set_variables, monkeypatch, tmp_path, cores, share):
+    set_variables(LAUNCHERS["MPICH"])
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores))
     monkeypatch.setattr(machine, "cores_of_node", lambda: 16)
     assert machine.available_cores(tmp_path) == share
     os.environ.pop("PJRT_NPROC", None)
@@ -58,19 +58,19 @@ def test_ranks_share_the_cores_of_their_node(given, monkeypatch, tmp_path, own, 
 
 
 @pytest.mark.slow
-def test_each_rank_takes_its_own_devices(given):
+def test_each_rank_takes_its_own_devices(set_variables):
     code = """import os
 from jaxfit.core.devices import find_devices
 for rank, size in ((1, 4), (1, 2), (5, 8)):
     os.environ |= {"MPI_LOCALRANKID": str(rank), "MPI_LOCALNRANKS": str(size)}
     print([device.id for device in find_devices(None)])"""
-    given(f"{LAUNCHERS['MPICH']} JAX_NUM_CPU_DEVICES=4")
+    set_variables(f"{LAUNCHERS['MPICH']} JAX_NUM_CPU_DEVICES=4")
     shown = subprocess.check_output([sys.executable, "-c", code], env=os.environ, text=True, timeout=300)
     assert shown.splitlines() == ["[1]", "[1, 3]", "[1]"]
 
 
-def test_a_launch_without_the_extra_is_an_error_and_no_run(given, monkeypatch, capsys, tmp_path):
-    given("PMI_RANK=0 PMI_SIZE=2")
+def test_a_launch_without_the_extra_is_an_error_and_no_run(set_variables, monkeypatch, capsys, tmp_path):
+    set_variables("PMI_RANK=0 PMI_SIZE=2")
     monkeypatch.setitem(sys.modules, "jaxfit.runtime.mpi.ranks", None)
     with pytest.raises(jaxfit.InputError, match=r"one of 2 MPI ranks.*install_mpi"):
         jaxfit.minimize(lambda x: x[0], [(0, 1)])

@@ -59,7 +59,7 @@ def printed(ranks, *words):
 def test_a_synchronous_run_is_the_same_on_1_2_and_4_ranks_and_migrates_in_compiled_code():
     alone = printed(1, *SCRIPT, "same")[0]
     for ranks in printed(2, *SCRIPT, "same"), printed(4, *SCRIPT, "same", "islands", "uneven"):
-        calls = re.findall(r'custom_call_target="(.*?)"', "".join(own.pop("program") for own in ranks))
+        calls = re.findall(r'custom_call_target="(.*?)"', "".join(report.pop("program") for report in ranks))
         assert len(calls) == 1 and "mpi_allgather" in calls[0]
         assert ranks[0] and ranks == [{name: alone[name] for name in ranks[0]}] * len(ranks)
 
@@ -85,7 +85,7 @@ def test_a_fault_ends_the_whole_job_and_is_shown_once(kind, cause):
     assert status != 0 and (cause is None or err.count(cause) == 1), err
 
 
-def test_bad_input_is_said_once():
+def test_bad_input_is_reported_by_one_rank():
     out, err, status = ended(started(2, *JAXFIT, "fit", "no-such-problem"))
     assert (out, status, err.count("Error"), err.count("Traceback")) == ("", 2, 1, 0), err
 
@@ -93,9 +93,9 @@ def test_bad_input_is_said_once():
 def ranks_of(job):
     """The launcher's descendants that have none of their own."""
     children = [
-        int(own)
+        int(pid)
         for task in Path(f"/proc/{job}/task").iterdir()
-        for own in (task / "children").read_text().split()
+        for pid in (task / "children").read_text().split()
     ]
     return [rank for child in children for rank in ranks_of(child)] if children else [job]
 
@@ -123,15 +123,15 @@ def test_a_job_that_is_killed_or_ended_resumes_on_fewer_ranks_to_the_same_result
         out, _, status = ended(job)
         spent = jaxfit.load(folder).nfev
         assert status != 0 and (number == signal.SIGKILL or out.count("interrupted") == 1)
-    resumed, whole = (
+    resumed, unbroken = (
         printed(1, *words, "--max-evals", spent + 8000)
         for words in ([*JAXFIT, "resume", folder, "--json"], fit)
     )
-    assert all(resumed[key] == whole[key] for key in ("best_parameters", "best_value", "evaluations"))
+    assert all(resumed[key] == unbroken[key] for key in ("best_parameters", "best_value", "evaluations"))
 
 
 def test_doctor_tries_an_exchange():
-    checks = {own["subject"]: own for own in printed(1, *JAXFIT, "doctor", "--json")["checks"]}
+    checks = {check["subject"]: check for check in printed(1, *JAXFIT, "doctor", "--json")["checks"]}
     assert [checks[subject]["status"] for subject in ("devices", "mpi", "cuda", "exchange")] == ["ok"] * 4
     assert checks["exchange"]["found"].startswith("2 ranks")
 

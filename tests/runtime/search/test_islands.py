@@ -25,7 +25,7 @@ def last_moments(result):
 
 
 @pytest.mark.slow
-def test_migrants_carry_a_find_to_every_island():
+def test_migrants_carry_the_best_point_to_every_island():
     def needle(x):
         return jnp.where(bowl(x) < 1e-4, bowl(x), 1 + jnp.sum(x**2))
 
@@ -49,11 +49,11 @@ def test_a_budget_is_shared_and_a_seed_repeats():
 
 
 def test_the_islands_share_one_evaluation_and_migrate_on_the_device(monkeypatch):
-    answer, migrate, seen = CompiledEvaluator.answer, Exchange.migrate, []
+    answer, migrate, migrations = CompiledEvaluator.answer, Exchange.migrate, []
 
     def guarded(exchange):
         with no_transfers():
-            seen.append(migrate(exchange))
+            migrations.append(migrate(exchange))
 
     def counted(evaluator, requests, allowance):
         assert len(requests) == 4 and requests[0].values.x.shape == (31, 3)
@@ -62,7 +62,7 @@ def test_the_islands_share_one_evaluation_and_migrate_on_the_device(monkeypatch)
     monkeypatch.setattr(Exchange, "migrate", guarded)
     monkeypatch.setattr(CompiledEvaluator, "answer", counted)
     jaxfit.minimize(bowl, BOX, "de", islands=4, max_evals=5000)
-    assert len(seen) == 2  # after 20 and 40 generations
+    assert len(migrations) == 2  # after 20 and 40 generations
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_islands_may_differ_in_method_and_settings():
 
 
 @pytest.mark.slow
-def test_starts_are_dealt_out():
+def test_the_starts_are_divided_among_the_islands():
     result = jaxfit.minimize(bowl, BOX, "de", islands=2, starts=3, refine=True)
     assert result.starts.stop_reason.tolist() == ["converged"] * 3
     assert result.starts.begin_x0.nunique() == 3
@@ -121,9 +121,9 @@ def test_every_method_runs_on_islands_and_resumes_as_if_it_had_not_stopped(name,
     def search(max_evals, **more):
         return jaxfit.minimize(valley, BOX, name, islands=2, settings=settings, max_evals=max_evals, **more)
 
-    whole = search(6000)
-    search(whole.nfev // 3, out=tmp_path)
+    unbroken = search(6000)
+    search(unbroken.nfev // 3, out=tmp_path)
     resumed = search(6000, out=tmp_path, resume=True)
-    assert whole.fun == pytest.approx(float(valley(whole.x)), rel=1e-4, abs=1e-9) and whole.fun < 20
-    assert resumed.fun == whole.fun and resumed.nfev == pytest.approx(whole.nfev, abs=2)
-    assert whole.history.migrants_taken.any() == (name not in {*WITHOUT_POPULATION, "parallel-lam"})
+    assert unbroken.fun == pytest.approx(float(valley(unbroken.x)), rel=1e-4, abs=1e-9) and unbroken.fun < 20
+    assert resumed.fun == unbroken.fun and resumed.nfev == pytest.approx(unbroken.nfev, abs=2)
+    assert unbroken.history.migrants_taken.any() == (name not in {*WITHOUT_POPULATION, "parallel-lam"})

@@ -82,7 +82,7 @@ def test_copies_and_failures_do_not_travel_and_half_of_the_members_stay():
 
 
 @pytest.mark.slow
-def test_a_random_member_gives_way_but_never_the_best():
+def test_a_random_member_is_replaced_but_never_the_best():
     policy = Migration(replace="random")
     places = {after_reading(policy, (5, 9, 3, 8), (20,), turn=turn)[0].index(20) for turn in range(20)}
     assert places == {0, 1, 3}

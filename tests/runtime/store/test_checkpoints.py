@@ -49,8 +49,8 @@ def at_third_look(monkeypatch):
     def arrange(action):
         advance, looks = LocalIslands.advance, iter(range(10**9))
 
-        def advanced(fleet, steps, *more, **options):
-            advance(fleet, min(steps, 7), *more, **options)
+        def advanced(local_islands, steps, *more, **options):
+            advance(local_islands, min(steps, 7), *more, **options)
             if next(looks) == 2:
                 action()
 
@@ -81,7 +81,7 @@ def test_the_folder_holds_the_result_its_tables_and_how_to_repeat_it(tmp_path):
 @pytest.mark.parametrize("islands", [1, 4])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_and_the_run_goes_on_to_the_same_end(tmp_path, at_third_look, number, islands):
-    whole = search(islands=islands)
+    unbroken = search(islands=islands)
     at_third_look(lambda: os.kill(os.getpid(), number))
     if number == signal.SIGTERM:
         with pytest.raises(SystemExit, match="143"):
@@ -91,22 +91,25 @@ def test_a_signal_saves_and_the_run_goes_on_to_the_same_end(tmp_path, at_third_l
     stopped = jaxfit.load(tmp_path)
     assert stopped.stop_reason == "interrupted" and 0 < stopped.nfev < 2900
     resumed = search(out=tmp_path, resume=True, max_evals=None)
-    assert essence(resumed) == essence(whole) and resumed.seconds > stopped.seconds
+    assert essence(resumed) == essence(unbroken) and resumed.seconds > stopped.seconds
     assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
 
 
 def test_sigusr1_saves_a_run_that_goes_on(tmp_path, at_third_look, monkeypatch):
-    write, seen = Folder.write_checkpoint, []
+    write, checkpoints = Folder.write_checkpoint, []
     monkeypatch.setattr("jaxfit.runtime.driver.driver.MIN_SAVE_GAP", 60)
     monkeypatch.setattr(
-        Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load(tmp_path)))
+        Folder,
+        "write_checkpoint",
+        lambda *arguments: (write(*arguments), checkpoints.append(jaxfit.load(tmp_path))),
     )
     at_third_look(lambda: os.kill(os.getpid(), signal.SIGUSR1))
     assert search(out=tmp_path).stop_reason == "max_evals"
-    assert [own.stop_reason for own in seen if 0 < own.nfev < 3000 and own.fun > 0] == ["running"]
+    midway = [result for result in checkpoints if 0 < result.nfev < 3000 and result.fun > 0]
+    assert [result.stop_reason for result in midway] == ["running"]
 
 
-def test_budgets_are_totals_and_a_spent_one_gives_way(tmp_path):
+def test_budgets_are_totals_and_a_new_limit_replaces_a_spent_one(tmp_path):
     first = search(out=tmp_path)
     assert essence(search(out=tmp_path, resume=True)) == essence(first)
     assert essence(search(out=tmp_path, resume=True, max_evals=4500)) == essence(search(max_evals=4500))
@@ -116,8 +119,8 @@ def test_budgets_are_totals_and_a_spent_one_gives_way(tmp_path):
 @pytest.mark.slow
 def test_a_refinement_and_a_noisy_run_go_on(tmp_path):
     search(out=tmp_path / "refined", refine=True, max_evals=600)
-    resumed, whole = search(out=tmp_path / "refined", refine=True, resume=True), search(refine=True)
-    assert resumed.fun <= 10 * whole.fun + 1e-9 and resumed.nfev <= 3010
+    resumed, unbroken = search(out=tmp_path / "refined", refine=True, resume=True), search(refine=True)
+    assert resumed.fun <= 10 * unbroken.fun + 1e-9 and resumed.nfev <= 3010
     assert essence(search(out=tmp_path / "refined", refine=True, resume=True)) == essence(resumed)
 
     first = search(noisy, out=tmp_path / "noisy")
@@ -139,7 +142,7 @@ def test_a_folder_that_holds_a_run_or_a_users_file_is_left_alone(tmp_path):
         search(out=tmp_path / "best.tsv")
     with pytest.raises(jaxfit.InputError, match="unknown setting"):
         search(out=tmp_path / "new", settings={"colour": 1})
-    assert contents(tmp_path / "run") == before and {own.name for own in tmp_path.iterdir()} == {
+    assert contents(tmp_path / "run") == before and {path.name for path in tmp_path.iterdir()} == {
         "run",
         "best.tsv",
     }
@@ -185,7 +188,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole_and_the_run_alive(tmp_path
 
 
 @pytest.mark.parametrize("share", [0, 0.5, 0.999])
-def test_a_cut_off_checkpoint_gives_way_to_the_one_before(tmp_path, share):
+def test_the_previous_checkpoint_replaces_a_truncated_one(tmp_path, share):
     search(out=tmp_path)
     os.truncate(tmp_path / "checkpoint.npz", int(share * (tmp_path / "checkpoint.npz").stat().st_size))
     with pytest.warns(UserWarning, match="damaged"):
@@ -245,7 +248,9 @@ def test_the_history_does_not_grow_without_limit(monkeypatch):
     monkeypatch.setattr(
         LocalIslands,
         "advance",
-        lambda fleet, steps, *more, **own: advance(fleet, 1 + own.get("halt", 0), *more, **own),
+        lambda local_islands, steps, *more, **options: advance(
+            local_islands, 1 + options.get("halt", 0), *more, **options
+        ),
     )
     monkeypatch.setattr("jaxfit.runtime.search.island._MAX_HISTORY", 10)
     result = search(max_evals=9000)
@@ -261,10 +266,10 @@ def test_a_result_is_plain_data():
 
 @pytest.mark.slow
 def test_under_noise_only_a_fresh_estimate_is_a_value(tmp_path, at_third_look):
-    whole, seen = search(noisy), []
+    unbroken, checkpoints = search(noisy), []
 
     def look_and_interrupt():
-        if seen:
+        if checkpoints:
             os.kill(os.getpid(), signal.SIGINT)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -273,25 +278,28 @@ def test_under_noise_only_a_fresh_estimate_is_a_value(tmp_path, at_third_look):
             "jaxfit.runtime.driver.driver.RunDriver.is_save_due", property(lambda driver: driver.saves)
         )
         patch.setattr(
-            Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load(tmp_path)))
+            Folder,
+            "write_checkpoint",
+            lambda *arguments: (write(*arguments), checkpoints.append(jaxfit.load(tmp_path))),
         )
         at_third_look(look_and_interrupt)
         stopped = search(noisy, out=tmp_path)
-    running = [own for own in seen if own.stop_reason == "running"][-1]
+    running = [result for result in checkpoints if result.stop_reason == "running"][-1]
     assert np.isnan(running.fun) and np.isfinite(running.x).all() and "not confirmed" in str(running)
     assert running.best_sets.index.isna().all() and len(running.best_sets) > 1
     assert stopped.stop_reason == "interrupted" and stopped.standard_error > 0
-    assert essence(search(noisy, out=tmp_path, resume=True)) == essence(whole)
-    assert whole.best_sets.index[0] == whole.fun and whole.best_sets.index[1:].isna().all()
+    assert essence(search(noisy, out=tmp_path, resume=True)) == essence(unbroken)
+    assert unbroken.best_sets.index[0] == unbroken.fun and unbroken.best_sets.index[1:].isna().all()
     # The mean is below this target, but by less than its error.
     assert (
-        search(noisy, out=tmp_path, resume=True, max_evals=3000, target=whole.fun + 1e-3).nfev == whole.nfev
+        search(noisy, out=tmp_path, resume=True, max_evals=3000, target=unbroken.fun + 1e-3).nfev
+        == unbroken.nfev
     )
     assert jaxfit.load(tmp_path).stop_reason == "max_evals"
 
 
 @pytest.mark.slow
-def test_fresh_draws_that_fail_are_told(tmp_path):
+def test_failed_draws_of_the_fresh_estimate_give_a_warning(tmp_path):
     def fragile(x, key):
         return jnp.where(jax.random.uniform(key) < 0.3, jnp.nan, valley(x))
 
@@ -302,18 +310,18 @@ def test_fresh_draws_that_fail_are_told(tmp_path):
 
 
 @pytest.mark.slow
-def test_auto_goes_on_to_the_same_end_and_past_its_own_if_given_a_budget(tmp_path, at_third_look):
+def test_auto_resumes_to_the_same_end_and_goes_further_with_a_budget(tmp_path, at_third_look):
     def auto(**options):
         return jaxfit.minimize(valley, BOX, **options)
 
-    whole = auto()
+    unbroken = auto()
     at_third_look(lambda: os.kill(os.getpid(), signal.SIGINT))
     assert auto(out=tmp_path).stop_reason == "interrupted"
     for _ in range(2):
-        assert essence(auto(out=tmp_path, resume=True)) == essence(whole)
-    further = auto(out=tmp_path, resume=True, max_evals=whole.nfev + 2000)
-    assert (whole.stop_reason, further.stop_reason) == ("converged", "max_evals")
-    assert further.fun <= whole.fun and further.nfev >= whole.nfev + 2000
+        assert essence(auto(out=tmp_path, resume=True)) == essence(unbroken)
+    further = auto(out=tmp_path, resume=True, max_evals=unbroken.nfev + 2000)
+    assert (unbroken.stop_reason, further.stop_reason) == ("converged", "max_evals")
+    assert further.fun <= unbroken.fun and further.nfev >= unbroken.nfev + 2000
 
 
 def test_a_run_in_which_all_fails_is_stored_as_such(tmp_path):

@@ -44,22 +44,22 @@ def run(capsys, tmp_path, monkeypatch):
 
 
 def test_a_run_goes_on_from_anywhere_and_serves_the_other_commands(run, tmp_path, monkeypatch):
-    whole = run(f"{FIT} 1200 --json")
+    unbroken = run(f"{FIT} 1200 --json")
     run(f"{FIT} 300 --out first")
     assert "holds a run" in run(f"{FIT} 300 --out first", 2)
     monkeypatch.chdir(tmp_path)
     shutil.move("project", "moved")
     resumed = run("resume moved/first --max-evals 1200 --json")
-    assert all(resumed[key] == whole[key] for key in ("best_parameters", "best_value", "evaluations"))
+    assert all(resumed[key] == unbroken[key] for key in ("best_parameters", "best_value", "evaluations"))
     course = run("simulate moved/first --times 0:0:1 --variables y")
-    assert float(course.split()[-1]) == whole["best_parameters"]["value"]
+    assert float(course.split()[-1]) == unbroken["best_parameters"]["value"]
     assert float(run("simulate moved/first --times 1:1:1 --variables k --fix k=7").split()[-1]) == 7
     sets = run("evaluate moved/first --points moved/first/best.tsv --json")["points"]
-    assert [own["value"] for own in sets] == pytest.approx(
+    assert [row["value"] for row in sets] == pytest.approx(
         jaxfit.load("moved/first").best_sets.index, rel=1e-6
     )
     monkeypatch.chdir("moved")
-    assert run(f"{FIT} 30 --start first --seed 1 --json")["best_value"] <= whole["best_value"]
+    assert run(f"{FIT} 30 --start first --seed 1 --json")["best_value"] <= unbroken["best_value"]
 
 
 @pytest.mark.parametrize(
@@ -92,16 +92,20 @@ def test_bad_input_leaves_no_folder_and_names_its_cause(run):
 
 
 def test_a_running_run_has_parameters_before_any_has_an_exact_value(run, monkeypatch):
-    write, seen = Folder.write_checkpoint, []
+    write, checkpoints = Folder.write_checkpoint, []
     monkeypatch.setattr(
         "jaxfit.runtime.driver.driver.RunDriver.is_save_due", property(lambda driver: driver.saves)
     )
     monkeypatch.setattr("jaxfit.runtime.search.rounds._LOOK_EVERY", 0)  # after every batch
-    monkeypatch.setattr(Folder, "write_checkpoint", lambda *own: (write(*own), seen.append(jaxfit.load("a"))))
+    monkeypatch.setattr(
+        Folder,
+        "write_checkpoint",
+        lambda *arguments: (write(*arguments), checkpoints.append(jaxfit.load("a"))),
+    )
     Path("decay.py").write_text(PROBLEM.replace("parameters)", 'parameters, search_dtype="float32")'))
     run(f"{FIT} 200 --out a")
-    early = next(own for own in seen if own.nfev)
-    assert np.isnan(early.fun) and np.isfinite(early.x).all() and np.isfinite(seen[-1].fun)
+    early = next(result for result in checkpoints if result.nfev)
+    assert np.isnan(early.fun) and np.isfinite(early.x).all() and np.isfinite(checkpoints[-1].fun)
 
 
 def test_files_above_the_working_directory_move_with_it(run, tmp_path, monkeypatch):
