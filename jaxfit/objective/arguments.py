@@ -13,7 +13,7 @@ from jaxfit.simulate.models.deterministic import Model
 class ProblemArguments:
     """What the user has passed to `Problem`, whose docstring explains each field.
 
-    They are kept so that `replace` can make the problem again. None means that the user has left the choice
+    They are kept so that `replace` can build the problem again. None means that the user has left the choice
     open; what was chosen then is an attribute of the `Component`.
     """
 

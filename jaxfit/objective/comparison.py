@@ -27,7 +27,8 @@ from jaxfit.objective.protocol import Members, Values
 from jaxfit.objective.readout.observer import Observer
 from jaxfit.objective.readout.trajectory import CourseProbes, Trajectory
 
-_MOST_ROWS_ON_LANES = 700  # the generated code grows with the rows, and beyond this XLA compiles sooner
+# Generated lane code grows with the number of measurements. Beyond this many, XLA compiles faster.
+_MAX_ROWS_ON_LANES = 700
 
 
 class ComparisonSetup(NamedTuple):
@@ -58,7 +59,7 @@ class Comparison:
     """Computes the `Details` of a population from its simulated numbers.
 
     Attributes:
-        layout: The terms of the value, each with the number of its features. The first is the misfit.
+        layout: The terms of the value, each with the number of its features. The first is the data's misfit.
         read: The parameters that priors and the user's functions read.
         penalty: The term of the user's penalty, if there is one.
     """
@@ -72,7 +73,7 @@ class Comparison:
         self.read = {self._names[position] for _, positions in self._priors for position in positions}
         self.penalty = Penalty(spec.penalty, setup.parameters, self.read) if spec.penalty else None
         self.layout: list[tuple[Term, int]] = []
-        self._suits_lanes = count <= _MOST_ROWS_ON_LANES and not (spec.functions or setup.constraints)
+        self._suits_lanes = count <= _MAX_ROWS_ON_LANES and not (spec.functions or setup.constraints)
         self._on_lanes = Mapped(lambda data, member: self._of_member(data, *member))
         # Tracing it once checks the user's functions, and fills `layout` and `read`.
         numbers = np.zeros(len(setup.observer.probes.time))
@@ -81,13 +82,16 @@ class Comparison:
     def __call__(
         self, data: Data, numbers: Array, members: Members, derivative: bool, lanes: bool
     ) -> Details:
-        """`derivative` says that the result will be differentiated, and `lanes` allows generated code."""
+        """Compare each member's simulated `numbers`, [member, probe], with the data.
+
+        `derivative` says that the result will be differentiated, and `lanes` allows generated code.
+        """
         # In a bootstrap, each member has measurements of its own.
         by_member = [name for name, column in data.columns.items() if np.ndim(column) == 2]
         if lanes and self._suits_lanes and not (derivative or by_member):
             shared = data._replace(tolerances=None)  # type: ignore[arg-type]
             if details := self._on_lanes(shared, (numbers, members.theta), members.active):
-                return details
+                return details  # it is None if lane code cannot express the comparison
         axes = Data._make(0 if name in by_member else None for name in Data._fields)
         compare = safely(self._of_member) if derivative else self._of_member
         return jax.vmap(compare, (axes, 0, 0))(data, numbers, members.theta)
@@ -97,12 +101,12 @@ class Comparison:
         return self._of_member(data, numbers, theta).values.value
 
     def information(self, data: Data, features: Array) -> Array:
-        """Return the Fisher information by each of one member's features."""
+        """Return the Fisher information with respect to each feature of one member."""
         pairs = self._by_term(features)
         return jnp.concatenate([jnp.broadcast_to(term.information(data, x), x.shape) for term, x in pairs])
 
     def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
-        """Return the value's slope and its curvature by each of one member's features."""
+        """Return the value's slope and curvature with respect to each feature of one member."""
         pairs = self._by_term(features)
         slopes = [jax.grad(safely(functools.partial(term.cost, data)))(x) for term, x in pairs]
         curvatures = [jnp.broadcast_to(term.curvature(data, x), x.shape) for term, x in pairs]

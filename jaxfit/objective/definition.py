@@ -57,14 +57,14 @@ class ProblemDefinition(ABC):
     Attributes:
         parameters: All parameters, in the order of the columns of a matrix `theta`.
         note: A remark that is shown beside every result, as for synthetic data.
-        optional_evaluator: None if there is nothing to compare a simulation with. See `evaluator`.
+        optional_evaluator: The `evaluator`, or None if there is nothing to compare a simulation with.
         device: The device that the user has named, or None to let the amount of work decide.
         closed_form: Whether a fit solves for scale factors, offsets and noise levels where it can.
-        settles_gradients: Whether tolerances may be tightened until values and gradients stop changing,
-            which is so unless the user has given `rtol`.
+        settles_gradients: Whether tolerances may be tightened until values and gradients stop changing.
+            It is False if the user has given `rtol`.
         tightenings: How often `at_accuracy` has tightened the tolerances.
-        warnings: The text and the code of each warning that was given while it was made.
-        file_warnings: The same for reading its files. Copies keep these, as they do not read the files again.
+        warnings: The text and the code of each warning that was given while the problem was built.
+        file_warnings: The warnings from reading its files. Copies keep them, as they read no files.
     """
 
     parameters: Mapping[str, Parameter]
@@ -77,7 +77,7 @@ class ProblemDefinition(ABC):
     warnings: Mapping[str, str] = MappingProxyType({})
     file_warnings: Mapping[str, str] = MappingProxyType({})
 
-    # What it consists of.
+    # What the problem consists of.
 
     @property
     @abstractmethod
@@ -87,7 +87,7 @@ class ProblemDefinition(ABC):
     @property
     @abstractmethod
     def condition_names(self) -> list[str]:
-        """The names of the experimental conditions. A model without any has one with an empty name."""
+        """The names of the experimental conditions. A problem without conditions has one, named ""."""
 
     @property
     @abstractmethod
@@ -103,7 +103,7 @@ class ProblemDefinition(ABC):
         """Return a table with a row for each measurement. Stored runs recognise their data by its digest."""
 
     def data_columns(self) -> dict[str, Any]:
-        """Return the table of measurements that users see, which serves as the argument `data` again."""
+        """Return the table of measurements that users see. It can be passed as `data` again."""
         return self.measurement_columns()
 
     @abstractmethod
@@ -116,7 +116,7 @@ class ProblemDefinition(ABC):
         return any(component.objective_name == "posterior" for component in self.components.values())
 
     def noise_options(self) -> dict[str, str]:
-        """Return a text for each observable whose noise law has options. A stored run compares these."""
+        """Describe each noise law that has options, so that a resumed run can tell if they have changed."""
         return {
             f"noise of {f'{label}: {name}' if label else name}": f"{observable.distribution} {options}"
             for label, component in self.components.items()
@@ -125,14 +125,14 @@ class ProblemDefinition(ABC):
         }
 
     def all_warnings(self) -> Record:
-        """Return every warning that was given while it and its components were read and made."""
+        """Return every warning that was given while the problem and its components were read and built."""
         record: Record = {}
         for definition in (*self.components.values(), self):
             record.update(definition.file_warnings)
             record.update(definition.warnings)
         return record
 
-    # How it is simulated.
+    # How the problem is simulated.
 
     @property
     def cores(self) -> int:
@@ -145,11 +145,11 @@ class ProblemDefinition(ABC):
 
     @property
     def has_other_method(self) -> bool:
-        """Whether its compiled programs hold a second solver, with which a value can be checked."""
+        """Whether the compiled programs hold a second solver, with which a value can be checked."""
         return all(component.settings.has_other_method for component in self.components.values())
 
     def may_be_corrected(self) -> bool:
-        """Whether an earlier release may have computed other values for it; see `fitting.corrections`."""
+        """Whether an earlier release may have computed other values; see `fitting.corrections`."""
         systems = (component.conditions.system for component in self.components.values())
         return any(depends_on_version(system) for system in systems)
 
@@ -162,23 +162,24 @@ class ProblemDefinition(ABC):
 
     @abstractmethod
     def replace(self, *, fix: Any = None, bounds: Any = None, **changes: Any) -> Self:
-        """Make it again with other arguments, as `Problem.replace` and `Joint.replace` describe."""
+        """Build the problem again with other arguments, as `Problem.replace` describes."""
 
     def replace_quietly(self, **changes: Any) -> Self:
-        """Do as `replace`, without repeating the warnings that the user has seen for the original."""
+        """Call `replace`, without repeating the warnings that the user has seen for the original."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
             return self.replace(**changes)
 
     def with_default_solver(self) -> Self:
+        """Return a copy in which jaxfit chooses the engine and the solver."""
         return self.replace_quietly(engine="auto", solver="auto", controller=None, dt0=None)
 
     @abstractmethod
     def at_accuracy(self, accuracy: Accuracy) -> Self:
-        """Return a copy with tolerances changed in that way. It shares the compiled programs."""
+        """Return a copy with its tolerances changed as `accuracy` says. It shares the compiled programs."""
 
     def tightened_for(self, result: Any) -> Self:
-        """Return a copy with the tolerances that a fit has needed, or itself if `result` is no `Result`."""
+        """Return the problem at the tolerances that the fit of a `Result` needed. Ignore anything else."""
         missing = result.details.tightenings - self.tightenings if isinstance(result, Result) else 0
         return self.at_accuracy(Accuracy(missing)) if missing > 0 else self
 
@@ -191,7 +192,10 @@ class ProblemDefinition(ABC):
         """Return a copy, for simulations only, in which every condition also sets these values."""
 
     def with_measured_constants(self) -> Self:
-        """Return a copy that also lists measurements which only repeat a constant. It cannot be evaluated."""
+        """Return a copy that also lists the rows of data which only repeat a constant of the model.
+
+        Only a model from a file drops such rows. The copy is for its tables, and cannot be evaluated.
+        """
         return self
 
     # Simulation and evaluation.
@@ -200,7 +204,7 @@ class ProblemDefinition(ABC):
     def time_courses(
         self, points: Any, times: Any, condition: Any, variables: Any, amounts: Any = ()
     ) -> TimeCourses:
-        """Simulate it. The arguments are those of `Problem.simulate`; failures are returned, not raised."""
+        """Simulate, with the arguments of `Problem.simulate`. Failures are returned, not raised."""
 
     @property
     def evaluator(self) -> PointEvaluator:
@@ -212,7 +216,7 @@ class ProblemDefinition(ABC):
     def evaluate_points(
         self, points: Any, details: bool = False, gradient: bool = False, checks: bool = False
     ) -> Evaluation:
-        """Evaluate whatever `read_points` takes. The result has an entry for each point, even for one."""
+        """Evaluate points in any form that `read_points` takes. Even one point gives arrays."""
         table = read_points(points, self.parameters)
         return self.evaluate_matrix(table.names, as_matrix(table, self.parameters), checks, details, gradient)
 
@@ -226,8 +230,11 @@ class ProblemDefinition(ABC):
     ) -> Evaluation:
         """Evaluate each row of `theta`, on the device that suits the amount of work.
 
-        With `checks`, a few values are computed again at tighter tolerances. If they change, the tighter ones
-        are returned, or a warning is given where the user has chosen `rtol`.
+        Args:
+            names: The name of each point.
+            checks: Whether to compute the values again at tighter tolerances, if the points are few. If they
+                change, the tighter ones are returned, or a warning is given if the user has chosen `rtol`.
+            details, gradient: Whether to fill these fields of the result.
         """
         traits = self.evaluator.objective.traits
 
@@ -254,7 +261,7 @@ class Component(ProblemDefinition):
     """One model with its data. Subclasses in `formats` adapt it to models that come from files.
 
     Attributes:
-        arguments: What it was made from, with the files of data and constraints already read.
+        arguments: The user's arguments, with the files of data and constraints already read.
         observables: The parsed formulas of the argument `observables`, with their noise.
         conditions: The experimental conditions, and the model as a `System` that can be simulated.
         shapes: For each stage of the model, the shape of each state and observable.
@@ -286,7 +293,7 @@ class Component(ProblemDefinition):
                 (*model.initial, *model.observables),
             )
             if arguments.constraints is not None:
-                # A file is read once, so that `replace` works wherever it has gone since.
+                # A file is read once, so that `replace` works even if the file has been moved since.
                 self.arguments = arguments.replace(constraints=read_constraints(arguments.constraints))
             with computing_on(self.device):
                 self._set_conditions_and_data()
@@ -302,6 +309,7 @@ class Component(ProblemDefinition):
                 self._warn_of_unread(objective)
 
     def _warn_of_unread(self, objective: SimulatedObjective) -> None:
+        """Warn of free parameters on which the value does not depend."""
         free = [name for name, parameter in self.parameters.items() if not parameter.fixed]
         if unread := [repr(name) for name in free if name not in objective.read]:
             text = f"nothing reads {listed(unread, 12)}, so no data can tell its value"
@@ -355,7 +363,7 @@ class Component(ProblemDefinition):
         self.tolerances = tolerances_for(arguments, self.settings, size)
 
     def _build_objective(self, spec: ObjectiveSpec) -> SimulatedObjective | None:
-        """Return None if there is nothing to compare a simulation with."""
+        """Return the objective, or None if there is nothing to compare a simulation with."""
         courses = penalties = None
         system, names = self.conditions.system, self.condition_names
         if constraints := self.arguments.constraints:
@@ -425,7 +433,7 @@ class Component(ProblemDefinition):
         return {
             **({"condition": data.condition.tolist()} if any(data.condition) else {}),
             "time": data.time.tolist(),
-            "variable": [element_label(name, self.shapes[stage][name], at) for name, stage, at in entries],
+            "variable": [element_label(name, self.shapes[stage][name], i) for name, stage, i in entries],
             "measurement": data.value.tolist(),
             "weight": data.weight.tolist(),
         }

@@ -20,8 +20,8 @@ class Details(NamedTuple):
     chi2: Array
     nllh: Array
     predicted: Array  # [member, measurement]
-    costs: Array  # [member, measurement]: its part of the value, or of chi2 if the value is no such sum
-    theta: Array  # with the values that have been solved for
+    costs: Array  # [member, measurement]: its part of the value, or of chi2 if the value is not a sum
+    theta: Array  # [member, parameter], including the values that have been solved for
     residuals: Array  # [member, measurement]: in units of the noise
     precisions: Array  # [member, measurement]: the reciprocal of its noise level
 
@@ -58,7 +58,7 @@ class DetailedObjective(ABC):
 
     @abstractmethod
     def information(self, data: Any, features: Array) -> Array:
-        """Return the Fisher information by each of one member's features."""
+        """Return the Fisher information with respect to each feature of one member."""
 
     @abstractmethod
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any: ...
@@ -69,7 +69,7 @@ class DetailedObjective(ABC):
 
     @abstractmethod
     def within(self, parameters: Mapping[str, Parameter]) -> Any:
-        """Return `data` with the bounds of these parameters, within which it then solves."""
+        """Return `data` with the bounds of these parameters, which limit the values that are solved for."""
 
     def details_with_gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Details, Array]:
         # Members are independent, so the gradient of their sum holds the gradient of each.

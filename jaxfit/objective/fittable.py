@@ -1,4 +1,4 @@
-"""Problems that have a value at every point, but whose minimum would be no estimate."""
+"""Refuses to fit problems that have a value at every point, but whose minimum is not a valid estimate."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,8 @@ from jaxfit.objective.likelihood.stated_noise import REMEDY, lacks_noise, pulled
 
 
 def require_fittable(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
-    """Raise `InputError` for such a problem. `parameters` are the fit's, which may fix more of them."""
+    """Raise `InputError` for such a problem. `parameters` are those of the fit, which may fix some more."""
+    # The components whose measurements are weighted by their noise.
     parts = {
         label: part
         for label, part in problem.components.items()
@@ -20,11 +21,12 @@ def require_fittable(problem: ProblemDefinition, parameters: Mapping[str, Parame
     _refuse_growing_noise(problem, parameters)
     _refuse_unused_priors(problem, parameters)
     if len(problem.components) > 1:
-        _require_like_noise(parts)
-        _require_like_objectives(problem, parts, parameters)
+        _require_noise_in_all_or_none(parts)
+        _require_compatible_objectives(problem, parts, parameters)
 
 
 def _refuse_growing_noise(problem: ProblemDefinition, parameters: Mapping[str, Parameter]) -> None:
+    """Refuse a free noise level, unless the objective is a likelihood or ignores the noise."""
     for part in problem.components.values():
         in_noise = part.objective.only_in_noise
         levels = [name for name, parameter in parameters.items() if name in in_noise and not parameter.fixed]
@@ -47,7 +49,7 @@ def _refuse_unused_priors(problem: ProblemDefinition, parameters: Mapping[str, P
             )
 
 
-def _require_like_noise(parts: Mapping[str, Component]) -> None:
+def _require_noise_in_all_or_none(parts: Mapping[str, Component]) -> None:
     lacking = [key for key, part in parts.items() if lacks_noise(part.measurements, part.observables).any()]
     stating = [key for key, part in parts.items() if states_noise(part.measurements, part.observables).any()]
     if lacking and stating:
@@ -57,10 +59,10 @@ def _require_like_noise(parts: Mapping[str, Component]) -> None:
         )
 
 
-def _require_like_objectives(
+def _require_compatible_objectives(
     problem: ProblemDefinition, parts: Mapping[str, Component], parameters: Mapping[str, Parameter]
 ) -> None:
-    """Refuse a default of chi2, which a part chose without knowing the others or the joint priors."""
+    """Refuse a default of chi2, which a component chose without knowing the others or the joint priors."""
     by_default = [
         label
         for label, part in parts.items()

@@ -25,7 +25,7 @@ class FunctionObjective:
     draws are averaged.
 
     Attributes:
-        fingerprint: It is equal for two objectives only if they compute the same.
+        fingerprint: Two objectives have equal fingerprints only if they compute the same function.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class FunctionObjective:
         try:
             gradient = jax.grad(safely(self._value), 1)
             has_derivatives = not is_noisy and jax.eval_shape(gradient, None, example) is not None
-        except (ValueError, TypeError, NotImplementedError):  # such as a `while_loop` in reverse
+        except (ValueError, TypeError, NotImplementedError):  # a `while_loop` has no reverse derivative
             has_derivatives = False
         self.traits = ObjectiveTraits(
             has_residuals=False,
@@ -58,6 +58,8 @@ class FunctionObjective:
         )
 
     def _value(self, data: Any, x: Array) -> Array:
+        """Return the value at one vector. For a noisy function it is the mean of the draws."""
+
         def once(*key: Array) -> Array:
             return call_for_scalar("the cost function", self.function, x, *key)
 
@@ -101,12 +103,15 @@ def objective_for(function: Any, dimension: int, subject_to: Any) -> FunctionObj
 
 @functools.lru_cache(maxsize=8)
 def _recent(*key: Any) -> dict[str, FunctionObjective]:
-    """Return the slot for the objective of that key. Only the latest few slots are kept."""
+    """Return the same dict for the same key, as a slot for its objective. The latest few are kept."""
     return {}
 
 
 def _fingerprint(traced: Any) -> object:
-    """Unlike its jaxpr, the lowered program holds every number that a function has captured."""
+    """Hash the lowered program, which unlike the jaxpr holds every number that a function has captured.
+
+    A callback to Python may compute anything, so a program with one equals no other.
+    """
     text = traced.lower().as_text()
     return object() if "callback" in text else hashlib.sha256(text.encode()).digest()
 
@@ -121,7 +126,7 @@ def requires(function: Callable[..., Any], name: str) -> bool:
 
 
 def violation(constraints: Array) -> Array:
-    """Sum the squares of those above 0 (Holck 2018, 2.6). One that is too small to square still counts."""
+    """Sum the squares of the constraints above 0 (Holck 2018, 2.6). It is above 0 even if they underflow."""
     broken = jnp.maximum(constraints, 0)
     return jnp.maximum(jnp.sum(broken**2), jnp.any(broken > 0) * 1e-300)
 

@@ -27,11 +27,11 @@ times penalty""".split()
 class Joint(BaseProblem):
     """The sum of several problems' values. Parameters of the same name are one parameter.
 
-    It has the methods of a `Problem`, and serves wherever one does.
+    It has the methods of a `Problem`, and is accepted wherever one is.
 
     Args:
         problems: The problems by their names, which tables show in the column `problem`.
-        parameters: Declarations that take the place of the problems' own, as is needed where those disagree.
+        parameters: Declarations that replace those of the problems. They are needed where those disagree.
 
     Raises:
         InputError: Two problems declare a parameter differently, `parameters` names one that no problem has,
@@ -65,7 +65,7 @@ class Joint(BaseProblem):
 
 
 def as_problem(definition: ProblemDefinition) -> Problem | Joint:
-    """Put the facade that users hold around a definition."""
+    """Wrap a definition in a `Problem` or a `Joint`, without running their constructors."""
     problem: Any = object.__new__(Joint if isinstance(definition, JointDefinition) else Problem)
     problem.definition = definition
     return problem
@@ -75,13 +75,13 @@ class JointDefinition(ProblemDefinition):
     """The sum of several problems.
 
     Attributes:
-        members: The problems as they were named. One may be joint itself; `components` flattens that.
+        members: The problems by the user's labels. One may be joint itself; `components` flattens that.
     """
 
     def __init__(
         self, members: Mapping[str, ProblemDefinition], parameters: Mapping[str, ParameterSpec] | None
     ) -> None:
-        self.parameters = _shared(members, declare({} if parameters is None else parameters))
+        self.parameters = _shared_parameters(members, declare({} if parameters is None else parameters))
         self.members = _with_each_prior_once(members, self.parameters)
         summed = list(self.members.values())
         self.note = " ".join(dict.fromkeys(member.note for member in summed if member.note))
@@ -102,7 +102,7 @@ class JointDefinition(ProblemDefinition):
             if name not in self.condition_names:
                 raise unknown("condition", name, filter(None, self.condition_names), "hold_out")
         members = {
-            label: member.replace_quietly(**_applying_to(member, changes)) if changes else member
+            label: member.replace_quietly(**_changes_for(member, changes)) if changes else member
             for label, member in self.members.items()
         }
         changed = copy.copy(self)  # which keeps `tightenings` and `file_warnings`
@@ -210,7 +210,7 @@ class JointDefinition(ProblemDefinition):
 def _with_each_prior_once(
     members: Mapping[str, ProblemDefinition], parameters: Mapping[str, Parameter]
 ) -> dict[str, ProblemDefinition]:
-    """Leave each prior to the first member that counts priors and has its parameter."""
+    """Keep each prior only in the first problem that counts priors and has its parameter."""
     revised, counted = {}, set[str]()
     for label, member in members.items():
         if member.counts_priors:
@@ -226,13 +226,13 @@ def _with_each_prior_once(
     return revised
 
 
-def _applying_to(problem: ProblemDefinition, changes: dict[str, Any]) -> dict[str, Any]:
+def _changes_for(problem: ProblemDefinition, changes: dict[str, Any]) -> dict[str, Any]:
     """Return `changes` with only this problem's own conditions in `hold_out`."""
     held = [name for name in condition_names(changes.get("hold_out")) if name in problem.condition_names]
     return changes | {"hold_out": held} if "hold_out" in changes else changes
 
 
-def _shared(
+def _shared_parameters(
     problems: Mapping[str, ProblemDefinition], overrides: dict[str, Parameter]
 ) -> dict[str, Parameter]:
     """Return the parameters of all problems, which must agree on each one that `overrides` lacks."""

@@ -19,13 +19,16 @@ from jaxfit.simulate.jobs import Mode
 _JOINT_TRAITS: dict[str, Callable[[list], Any]] = {
     "difference": max,
     **dict.fromkeys(("member_bytes", "member_jobs"), sum),
-    **dict.fromkeys(("job_operations", "job_threads"), min),  # 0 operations if a part is no kernel
+    **dict.fromkeys(("job_operations", "job_threads"), min),  # so 0 operations if any part has 0
     **dict.fromkeys(("defers_stiff_solver", "has_constraints", "is_noisy", "may_jump"), any),
 }
 
 
 class JointObjective(DetailedObjective):
-    """Its data are a tuple with those of each part. Features and measurements follow the parts' order."""
+    """The sum of the objectives `parts`, each of which reads some of the parameters `names`.
+
+    Its `data` are a tuple with the data of each part. Features and measurements follow the parts' order.
+    """
 
     def __init__(self, parts: Sequence[DetailedObjective], names: Sequence[str]) -> None:
         self.parts, self.names = parts, names

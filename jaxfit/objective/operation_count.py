@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import jaxprs_in_params
 
-# The host would drive these on a GPU, turn by turn or call by call.
+# On a GPU, each iteration or call of these primitives is launched by the host, so they make no single kernel.
 _DRIVEN_BY_THE_HOST = ("while", "scan", "callback", "ffi_call", "debug_print")
 _LIBRARY_FUNCTIONS = frozenset(
     "exp exp2 expm1 log log1p pow sin cos tan asin acos atan atan2 sinh cosh tanh logistic erf erfc erf_inv "
     "lgamma digamma random_bits".split()
 )
-_LIBRARY_OPERATIONS = 20  # in one call of such a function
+_LIBRARY_OPERATIONS = 20  # the cost of one call of such a function
 _FACTORISATIONS = ("cholesky", "lu", "qr", "eigh", "svd")
 
 
@@ -30,7 +30,7 @@ def count_operations(jaxpr: Any) -> OperationCount:
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
-    """Yield them with those of nested functions, and of both sides of a `cond`: a batch computes both."""
+    """Yield all equations, nested ones too. Both branches of a `cond` count, as a batch computes both."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):

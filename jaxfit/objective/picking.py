@@ -1,7 +1,7 @@
 """Picks and adds up entries of an array, at positions that are known when a program is traced.
 
-A GPU adds to one place from many threads in any order, so that a seed would not repeat its run. There, these
-functions and their derivatives use sums along an axis instead.
+On a GPU, a scatter-add (which is also the derivative of a gather) adds in no fixed order, so its rounding
+varies and a seeded run would not repeat. There, these functions and their derivatives sum along an axis.
 """
 
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ def take(values: Array, positions: np.ndarray) -> Array:
     if platform() == "cpu" or len(np.unique(positions)) == count:
         return _gathered(values, positions)
     # The derivative of a repetition is a sum along an axis, and no entry of `copies` is picked twice.
-    tables = _readers(positions)
+    tables = _occurrence_tables(positions)
     copies = [jnp.repeat(_gathered(values, read), table.shape[1], axis=-1) for read, table in tables]
     readers = np.concatenate([table.ravel() for _, table in tables])
     return _gathered(jnp.concatenate(copies, axis=-1), np.argsort(readers)[:count])
@@ -32,7 +32,7 @@ def sums_by_group(values: Array, groups: np.ndarray, count: int) -> Array:
     if platform() == "cpu":
         sums = jnp.zeros(count + 1).at[groups.astype(np.int32)]
         return sums.add(values, mode="promise_in_bounds", wrap_negative_indices=False)[:count]
-    tables, padded = _readers(groups), jnp.append(values, 0)
+    tables, padded = _occurrence_tables(groups), jnp.append(values, 0)
     parts = [_gathered(padded, table).sum(axis=1) for _, table in tables]
     present = np.concatenate([np.zeros(0, int), *(group for group, _ in tables)])
     places = np.full(count + 1, len(present))
@@ -41,20 +41,20 @@ def sums_by_group(values: Array, groups: np.ndarray, count: int) -> Array:
 
 
 def _gathered(values: Array, positions: np.ndarray) -> Array:
-    """Index without the usual arithmetic on the positions, which XLA would fold one by one."""
+    """Gather without JAX's usual bounds handling, which XLA would be slow to fold into constants."""
     where = jnp.asarray(values).at[..., positions.astype(np.int32)]
     return where.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _readers(positions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return distinct positions, each with a row of the places at which `positions` holds it.
+def _occurrence_tables(positions: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return pairs of some distinct positions and a table, whose rows say where each occurs in `positions`.
 
-    Rows are padded with `len(positions)`. Those of like length share a table, so that little is padding.
+    Rows are padded with `len(positions)`. Rows of similar length share a table, so that little is padding.
     """
     distinct, counts = np.unique(positions, return_counts=True)
     places = np.append(np.argsort(positions, kind="stable"), len(positions))
     firsts = np.cumsum(counts) - counts
-    sizes, tables = np.ceil(np.log2(counts) / 2), []
+    sizes, tables = np.ceil(np.log2(counts) / 2), []  # the counts in one table differ by less than 4 times
     for size in np.unique(sizes):
         chosen = sizes == size
         columns = np.arange(counts[chosen].max())

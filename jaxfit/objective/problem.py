@@ -63,7 +63,7 @@ class BaseProblem:
             An `Evaluation`, with plain values for one point and with arrays for a table.
 
         Raises:
-            InputError: A name is no parameter, a value is not finite, the problem has nothing to compare a
+            InputError: A name is not a parameter, a value is not finite, the problem has nothing to compare a
                 simulation with, or the gradient of a stochastic model is asked for.
 
         Example:
@@ -94,7 +94,7 @@ class BaseProblem:
             The value as a scalar array. It is NaN if the simulation fails.
 
         Raises:
-            InputError: A name is no parameter, the vector has the wrong length, the problem has nothing to
+            InputError: A name is not a parameter, the vector has the wrong length, the problem has nothing to
                 compare a simulation with, or a second derivative is taken.
 
         Example:
@@ -129,7 +129,8 @@ class BaseProblem:
             points: One point or several, as `evaluate` takes them.
             times: The times of the rows. By default they are the problem's own.
             condition: The name of the only condition to simulate. By default all are simulated.
-            variables: The states, observables or parameters to return. By default, all of the first two.
+            variables: The states, observables or parameters to return. By default these are all states and
+                observables.
             amounts: The species of an SBML model to return as amounts. All others are concentrations.
 
         Returns:
@@ -168,7 +169,7 @@ class BaseProblem:
             fix: Parameters to fix, each with its value.
             bounds: New bounds for some parameters, each as `(lower, upper)`.
             **changes: Any argument of `Problem`. A `Joint` passes options such as `rtol` on to all its
-                problems. One from `read_problem` takes conditions and observables as that function does.
+                problems. For a problem from files, give conditions and observables as to `read_problem`.
 
         Returns:
             A problem of the same class.
@@ -214,8 +215,8 @@ class Problem(BaseProblem):
             states. A value is a number or the name of a parameter.
         preequilibrate: The condition at whose steady state the simulations begin: its name or its settings,
             or a mapping that gives those for some conditions.
-        observables: For each measured quantity that is no variable of the model, a formula of variables and
-            parameters. An `Observable` also states its noise.
+        observables: For each measured quantity that is not a variable of the model, a formula of variables
+            and parameters. An `Observable` also states its noise.
         constraints: Qualitative statements such as `"A < B until 5"`, or `.prop` files of them. Each adds a
             penalty where it is broken.
         residuals: A function of `(simulation, p)`, whose squares are summed in place of chi2. `simulation` is
@@ -236,13 +237,13 @@ class Problem(BaseProblem):
             a gradient that needs it.
         atol: The absolute tolerance. By default it follows each state's size and how the observables read it.
         max_steps: A simulation that needs more steps has failed. By default it is 100,000, or 10 million
-            reactions.
+            reaction events in a `Reactions` model.
         max_step_size: The longest step of the solver, for a smooth pulse that is narrower than the spacing
             of the outputs.
         controller: A step-size controller of diffrax, for the engine `"diffrax"`.
         dt0: The first step, for the engine `"diffrax"`.
         replicates: How many runs of a stochastic model are averaged. By default it is 100.
-        seed: The seed of those runs' random numbers.
+        seed: The seed of the random numbers of a stochastic model.
         search_dtype: `"float32"` speeds up a search. Reported values are computed in float64 all the same.
         cores: How many processor cores to use. By default it uses all that are allowed.
         device: `"cpu"` or `"gpu"`. By default the amount of work decides.
@@ -297,7 +298,8 @@ class Problem(BaseProblem):
         note: str = "",
         hold_out: Sequence[str] | None = None,
     ) -> None:
-        passed = locals()  # each argument is the field of its name
+        # The record has a field for each argument, of the same name. `locals` spares a third list of them.
+        passed = locals()
         self.definition = Component(ProblemArguments(**{name: passed[name] for name in ARGUMENT_NAMES}))
 
     @property

@@ -9,17 +9,17 @@ from jaxfit.core.errors import Failure
 
 
 class Values(NamedTuple):
-    """The result for each member. Where a member is idle or has failed, only `failure` has a meaning."""
+    """The result for each member. Where a member is inactive or has failed, only `failure` has a meaning."""
 
     value: Array
     failure: Array  # a `Failure`
-    residuals: Array | None = None  # [member, feature]: residuals, or other features; see `terms`
+    residuals: Array | None = None  # [member, feature]: the features; see `likelihood.terms`
     violation: Array | None = None  # with hard constraints, the sum of squares of those that are broken
     steps: Array | None = None  # with a `Members.step_budget`, the steps of its longest simulation
 
     @property
     def verdict(self) -> Array:
-        """`failure`, but a member that breaks a hard constraint has failed too."""
+        """The `Failure` of each member, with a broken hard constraint counted as one."""
         if self.violation is None:
             return self.failure
         broken = jnp.where(jnp.isfinite(self.violation), Failure.BROKEN_CONSTRAINT, Failure.BAD_VALUE)
@@ -31,12 +31,12 @@ class Members(NamedTuple):
 
     theta: Array  # [member, parameter]: all parameters, on linear scale
     active: Array  # whether the member is evaluated at all
-    loose: Array  # whether a loose tolerance will do
+    loose: Array  # whether the loose tolerances of a search will do
     step_budget: Array | None = None  # the solver's steps after which a member is given up
     # For finite differences: the members come in groups of this size. Each differs little from the first of
     # its group, and is active and loose only if that one is.
     group: int = 1
-    stiff: Array | None = None  # as in `Tolerances`
+    stiff: Array | None = None  # whether to go straight to the stiff solver; see `Tolerances.stiff`
 
 
 class ObjectiveTraits(NamedTuple):
@@ -49,33 +49,38 @@ class ObjectiveTraits(NamedTuple):
     difference: float = 1e-7  # the step of a finite difference, as a share of `Space.resolution`
     member_bytes: int = 1  # the working memory for one member
     member_jobs: int = 1  # the simulations for one member
-    defers_stiff_solver: bool = False  # it compiles slowly, so only once a member needs it
-    always_loose: bool = False  # in float32: loose unless a method asks for more
+    defers_stiff_solver: bool = False  # whether the stiff solver is compiled only once a member needs it
+    always_loose: bool = False  # a search in float32: members are loose unless a method asks otherwise
     has_constraints: bool = False
     is_noisy: bool = False
-    # The rate may jump at a comparison of a state, whose movement a short difference would miss.
+    # Whether the right-hand side may jump where a state crosses a threshold. A short finite difference would
+    # miss how the time of that jump moves.
     may_jump: bool = False
-    is_plain: bool = False  # a function with no simulation in it
+    is_plain: bool = False  # whether it is a user's plain function, with no simulation in it
     # An estimate of the operations in one job, or 0 where a GPU would not run it as one kernel.
     job_operations: int = 0
     job_threads: int = 1  # the threads of a GPU that share one job
 
 
 class Objective(Protocol):
-    """Its functions are pure. Without `stiff`, a member that needs the stiff solver fails and says so."""
+    """What a search minimises. All methods are pure functions that JAX can trace.
 
-    data: Any  # what may change without compiling again; the functions are handed it back
+    The argument `stiff` says whether the stiff solver is compiled in. If it is not, a member that needs it
+    fails with `Failure.NEEDS_STIFF_SOLVER`.
+    """
+
+    data: Any  # the inputs that may change without a new compilation; callers pass them to each method
     traits: ObjectiveTraits
 
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
-        """Return `data` with which a noisy objective averages `count` random draws, from `draw` on."""
+        """Return `data` with which a noisy objective averages `count` draws, numbered from `draw` on."""
 
     def values(self, data: Any, members: Members, stiff: bool) -> Values: ...
 
     def gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Values, Array]: ...
 
     def tangents(self, data: Any, members: Members, direction: Array, stiff: bool) -> Values:
-        """Return the change of the residuals along each member's direction."""
+        """Return the values, with `residuals` replaced by their derivatives along each `direction`."""
 
     def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
-        """Return the value's slope and its curvature by each of one member's `residuals`."""
+        """Return the value's slope and curvature with respect to each feature of one member."""

@@ -33,7 +33,8 @@ from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
 
-# A stochastic objective is flat between the jumps of single replicates, so a difference has to span many.
+# The steps of finite differences. A stochastic objective is piecewise constant, and a step must span many
+# of its jumps.
 _RANDOM_DIFFERENCE = 0.03
 _JUMP_DIFFERENCE = 1e-4  # far longer than the step in which a solver crosses a jump of the rate
 
@@ -44,7 +45,7 @@ class ObservedData(NamedTuple):
     measurements: Measurements
     bindings: Bindings | None
     observables: Mapping[str, Observable]
-    courses: CourseProbes | None  # for the user's own functions
+    courses: CourseProbes | None  # the time courses that the user's own functions can read
     constraints: Penalties | None
 
 
@@ -53,6 +54,7 @@ class SimulatedObjective(DetailedObjective):
 
     Attributes:
         observer: Says what must be simulated, and turns that into observables and noise levels.
+        noise: The law and the scale of each measurement.
         only_in_noise: The parameters that only formulas of the noise read.
     """
 
@@ -209,8 +211,10 @@ class SimulatedObjective(DetailedObjective):
     def _simulate(self, data: Data, members: Members, mode: Mode) -> Reading:
         """Simulate each member at its own tolerances, and within its budget of steps."""
         tight = data.tolerances
+        # The factor by which each member's `rtol` is loosened.
         slack = jnp.where(members.loose, jnp.maximum(tight.loose_rtol / tight.rtol, 1), 1)
-        # A search would fit the errors of a loose `atol`, through a tiny state with a huge scale factor.
+        # In float64 `atol` stays tight. Otherwise a search would fit the solver's errors in a tiny state, by
+        # giving that state a huge scale factor.
         atol = slack * tight.atol if self.traits.always_loose else tight.atol
         tolerances = tight._replace(
             rtol=slack * tight.rtol, atol=atol, loose=members.loose, stiff=members.stiff
@@ -222,15 +226,15 @@ class SimulatedObjective(DetailedObjective):
         )
         if members.step_budget is None or not self.traits.has_derivatives:  # only lanes take a budget
             return run(tolerances)
-        is_hurried = members.step_budget < tight.max_steps
-        limit = jnp.where(is_hurried, members.step_budget, tight.max_steps).astype(jnp.int32)
+        has_budget = members.step_budget < tight.max_steps
+        limit = jnp.where(has_budget, members.step_budget, tight.max_steps).astype(jnp.int32)
         numbers, failure, steps = run(tolerances._replace(max_steps=limit))
         failed = (failure != Failure.NONE) & (failure != Failure.NEEDS_STIFF_SOLVER)
-        is_given_up = is_hurried & failed & (steps >= limit)
+        is_given_up = has_budget & failed & (steps >= limit)
         return Reading(numbers, jnp.where(is_given_up, Failure.GIVEN_UP, failure), steps)
 
     def _average(self, draws: Array, members: Members, tolerances: Tolerances, mode: Mode) -> Reading:
-        """Average the outputs of several draws, and not their values: that is as good as more replicates."""
+        """Average the simulated numbers over several seeds. That is as good as having more replicates."""
 
         def add(draw: Array, total: Reading) -> Reading:
             seeded = tolerances._replace(seed=tolerances.seed + draw)

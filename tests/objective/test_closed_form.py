@@ -64,13 +64,13 @@ def nllh(k, b, a, c, s, t, u):
 @given(st.floats(0.05, 1.5), st.floats(1, 40), st.floats(-9, 9), st.floats(0.1, 5))
 def test_the_solution_is_the_optimum_within_any_bounds(problem, k, a, b, s):
     bounds = {"a": (a, 1.5 * a), "b": (b, b + 3), "s": (s, 2 * s)}
-    points = problem.definition.evaluator.solving(PARAMETERS)
+    evaluator = problem.definition.evaluator.solving(PARAMETERS)
     with jax.enable_x64(True):
-        data = points.objective.within(revise(problem.parameters, bounds=bounds))
-        found = points([""], np.array([[k, *np.ones(6)]]), details=True, data=data)
+        data = evaluator.objective.within(revise(problem.parameters, bounds=bounds))
+        evaluation = evaluator([""], np.array([[k, *np.ones(6)]]), details=True, data=data)
     expected = best_at(k, *bounds.values())
-    assert found.details.theta[0] == pytest.approx(list(expected.values()), rel=1e-5, abs=1e-6)
-    assert found.value[0] == pytest.approx(nllh(**expected), rel=1e-6)
+    assert evaluation.details.theta[0] == pytest.approx(list(expected.values()), rel=1e-5, abs=1e-6)
+    assert evaluation.value[0] == pytest.approx(nllh(**expected), rel=1e-6)
 
 
 def test_a_factor_on_log_scale_may_be_negative():
@@ -80,11 +80,11 @@ def test_a_factor_on_log_scale_may_be_negative():
         {"k": (0.1, 1), "a": (-9, 9), "b": (-2, -1)},
         observables={"x": Observable("-a * A", transform="log"), "y": Observable("-b * A", transform="log")},
     )
-    points = problem.definition.evaluator.solving(["a", "b"])
+    evaluator = problem.definition.evaluator.solving(["a", "b"])
     with jax.enable_x64(True):
-        data = points.objective.within(problem.parameters)
-        found = points([""], np.array([[0.5, 1, 1]]), details=True, data=data)
-    assert found.details.theta[0] == pytest.approx([0.5, -3, -2], rel=1e-6)
+        data = evaluator.objective.within(problem.parameters)
+        evaluation = evaluator([""], np.array([[0.5, 1, 1]]), details=True, data=data)
+    assert evaluation.details.theta[0] == pytest.approx([0.5, -3, -2], rel=1e-6)
 
 
 @pytest.mark.slow

@@ -12,11 +12,13 @@ DECAY = jaxfit.ODE(lambda t, y, p: -p["rate"] * y, initial={"A": 1.0})
 def test_a_breach_adds_to_chi2_with_its_gradient():
     lines = ["A > 0.5 until 2 weight 3", "time < 1 at A=0.25", "A < 2 always"]
     problem = jaxfit.Problem(DECAY, {"time": [4], "A": [0]}, {"rate": (0.1, 2)}, constraints=lines)
-    found = problem.evaluate({"rate": 0.5}, gradient=True)
+    evaluation = problem.evaluate({"rate": 0.5}, gradient=True)
     chi2, crossing = math.exp(-4), math.log(4) / 0.5
-    assert found.chi2 == pytest.approx(chi2, rel=1e-6)
-    assert found.value == pytest.approx(chi2 + 3 * (0.5 - math.exp(-1)) + crossing - 1, abs=1e-4)
-    assert found.gradient["rate"] == pytest.approx(-8 * chi2 + 6 * math.exp(-1) - crossing / 0.5, abs=0.05)
+    assert evaluation.chi2 == pytest.approx(chi2, rel=1e-6)
+    assert evaluation.value == pytest.approx(chi2 + 3 * (0.5 - math.exp(-1)) + crossing - 1, abs=1e-4)
+    assert evaluation.gradient["rate"] == pytest.approx(
+        -8 * chi2 + 6 * math.exp(-1) - crossing / 0.5, abs=0.05
+    )
 
 
 @pytest.mark.slow

@@ -121,10 +121,15 @@ def test_which_conditions_a_constraint_holds_in(tmp_path):
     conditions = ["wt", "high dose", "0.5"]
     for stem in ("wt", "all"):
         (tmp_path / f"{stem}.prop").write_text("# a remark\n\nA < 1 at 4\n")
-    given = [tmp_path / "wt.prop", str(tmp_path / "all.prop"), "A < wt.A at 4", '"high dose".A < 0.5.A at 4']
-    assert values(given, conditions) == [3, 3, 7, 1, 4, 0, 6]
-    labels = prepare(given, conditions)[0].labels
-    assert labels[-3:] == ["A < wt.A at 4 [high dose]", "A < wt.A at 4 [0.5]", given[-1]]
+    sources = [
+        tmp_path / "wt.prop",
+        str(tmp_path / "all.prop"),
+        "A < wt.A at 4",
+        '"high dose".A < 0.5.A at 4',
+    ]
+    assert values(sources, conditions) == [3, 3, 7, 1, 4, 0, 6]
+    labels = prepare(sources, conditions)[0].labels
+    assert labels[-3:] == ["A < wt.A at 4 [high dose]", "A < wt.A at 4 [0.5]", sources[-1]]
 
 
 def test_what_was_read_can_be_given_again():
@@ -184,7 +189,7 @@ def test_a_wrong_line_is_refused_with_its_place(tmp_path, line, message):
 
 
 @pytest.mark.parametrize(
-    ("given", "message"),
+    ("sources", "message"),
     [
         ("A < 1 always", "nothing says how long to simulate"),
         ("my rules.prop", "no such file"),
@@ -193,6 +198,6 @@ def test_a_wrong_line_is_refused_with_its_place(tmp_path, line, message):
         (5, "not 5"),
     ],
 )
-def test_other_mistakes(given, message):
+def test_other_mistakes(sources, message):
     with pytest.raises(InputError, match=message):
-        prepare(given, times=[np.inf])
+        prepare(sources, times=[np.inf])

@@ -157,8 +157,10 @@ def differenced(name):
     return problem, x, (above - below) / 2e-5
 
 
-def assert_close_in_norm(found, expected):
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * np.linalg.norm(expected), equal_nan=False)
+def assert_close_in_norm(actual, expected):
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=1e-5 * np.linalg.norm(expected), equal_nan=False
+    )
 
 
 QUICK = ["everything", "bouncing", "at rest"]
@@ -205,9 +207,9 @@ def test_the_gradient_of_a_state_that_begins_at_rest():
 def test_a_bad_member_leaves_the_gradients_of_its_neighbours_alone():
     model = jaxfit.ODE(lambda t, y, p: p["k"] * y**2, {"x": lambda p: jnp.sqrt(p["x0"])})
     problem = jaxfit.Problem(model, {"time": [1], "x": [0]}, {"k": 0, "x0": 1}, solver="tsit5")
-    found = problem.evaluate({"k": [-1, 5, 0.5, 0], "x0": [1, 1, 1, -1]}, gradient=True)
-    np.testing.assert_allclose(found.gradient["k"], [2 / 2**3, np.nan, 2 / 0.5**3, np.nan], rtol=1e-6)
-    assert [failure is None for failure in found.failure] == [True, False, True, False]
+    evaluation = problem.evaluate({"k": [-1, 5, 0.5, 0], "x0": [1, 1, 1, -1]}, gradient=True)
+    np.testing.assert_allclose(evaluation.gradient["k"], [2 / 2**3, np.nan, 2 / 0.5**3, np.nan], rtol=1e-6)
+    assert [failure is None for failure in evaluation.failure] == [True, False, True, False]
 
 
 UNUSED = [
@@ -224,7 +226,7 @@ UNUSED = [
 
 @pytest.mark.parametrize("unused", UNUSED)
 @pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.grad])
-def test_the_unused_branch_of_a_where_has_no_say(unused, differentiate, float64):
+def test_the_unused_branch_of_a_where_does_not_spoil_the_gradient(unused, differentiate, float64):
     assert differentiate(safely(lambda x: jnp.where(x > 0, unused(x), 3 * x)))(-2.0) == 3
 
 
@@ -249,15 +251,15 @@ TRANSFORMS = {
 def test_the_value_works_under_a_users_transformations(name, x64):
     k, x0 = points = np.array([[1, 0.5, 2], [2, 1, 3]])
     with jax.enable_x64(x64):
-        found = TRANSFORMS[name](decay().value)(jnp.asarray(points.T))
+        gradients = TRANSFORMS[name](decay().value)(jnp.asarray(points.T))
     value = (x0 * np.exp(-k)) ** 2
-    assert found.dtype == (np.float64 if x64 else np.float32)
-    np.testing.assert_allclose(found, np.c_[-2 * value, 2 * value / x0], rtol=1e-6)
+    assert gradients.dtype == (np.float64 if x64 else np.float32)
+    np.testing.assert_allclose(gradients, np.c_[-2 * value, 2 * value / x0], rtol=1e-6)
 
 
 def test_the_value_takes_names_and_is_nan_where_it_fails():
-    found = jax.vmap(lambda k: decay().value({"k": k}))(jnp.array([1, -1e4]))
-    np.testing.assert_allclose(found, [4 * np.exp(-2), np.nan], rtol=1e-6)
+    values = jax.vmap(lambda k: decay().value({"k": k}))(jnp.array([1, -1e4]))
+    np.testing.assert_allclose(values, [4 * np.exp(-2), np.nan], rtol=1e-6)
 
 
 def test_second_derivatives_are_refused():
@@ -282,5 +284,5 @@ def test_a_fast_state_that_stays_at_zero_leaves_the_gradient_alone():
     model = jaxfit.ODE(
         lambda t, y, p: [-p["k"] * y[0] * (1 + y[1]), -1e9 * y[1]], initial={"level": 1.0, "absent": 0.0}
     )
-    found = jaxfit.Problem(model, {"time": [9], "level": [0]}, {"k": 0.5}).evaluate(gradient=True)
-    assert found.gradient["k"] == pytest.approx(-18 * np.exp(-9), rel=1e-6)
+    evaluation = jaxfit.Problem(model, {"time": [9], "level": [0]}, {"k": 0.5}).evaluate(gradient=True)
+    assert evaluation.gradient["k"] == pytest.approx(-18 * np.exp(-9), rel=1e-6)

@@ -33,11 +33,11 @@ def joint():
 
 @pytest.mark.slow
 def test_the_value_is_the_sum_with_each_prior_once(joint):
-    found, fall = joint.evaluate({"k": 0.6, "a": 5, "v": 2}), np.exp(-0.6 * TIMES)
+    evaluation, fall = joint.evaluate({"k": 0.6, "a": 5, "v": 2}), np.exp(-0.6 * TIMES)
     first = stats.norm.logpdf(7 * np.exp(-0.5 * TIMES), 5 * fall, 0.01)
     second = stats.norm.logpdf(6 * (1 - np.exp(-0.5 * TIMES)), 2 / 0.6 * (1 - fall))
-    assert found.nllh == pytest.approx(-(first + second).sum(), rel=1e-7)
-    assert found.value - found.nllh == pytest.approx(-stats.norm.logpdf(0.6, 0.5, 1), abs=1e-8)
+    assert evaluation.nllh == pytest.approx(-(first + second).sum(), rel=1e-7)
+    assert evaluation.value - evaluation.nllh == pytest.approx(-stats.norm.logpdf(0.6, 0.5, 1), abs=1e-8)
 
 
 @pytest.mark.slow
@@ -54,7 +54,7 @@ def test_a_prior_counts_in_the_first_problem_that_takes_priors(joint):
 
 
 @pytest.mark.slow
-def test_a_fit_finds_the_shared_and_the_own_parameters(joint):
+def test_a_fit_finds_shared_and_unshared_parameters(joint):
     result = jaxfit.fit(joint, "lm")
     assert result.best_parameters == pytest.approx({"k": 0.5, "a": 7, "v": 3}, rel=1e-5)
 

@@ -36,9 +36,9 @@ def decay(k=0.35):
 )
 def test_the_objectives_of_pybnf(objective, formula):
     problem = jaxfit.Problem(MODEL, {"time": TIMES, "A": DATA, "A_SD": SD}, {"k": 0.35}, objective=objective)
-    found = problem.evaluate()
-    assert found.value == pytest.approx(formula(decay() - DATA), rel=1e-7)
-    assert found.chi2 == pytest.approx(np.sum(((decay() - DATA) / SD) ** 2), rel=1e-7)
+    evaluation = problem.evaluate()
+    assert evaluation.value == pytest.approx(formula(decay() - DATA), rel=1e-7)
+    assert evaluation.chi2 == pytest.approx(np.sum(((decay() - DATA) / SD) ** 2), rel=1e-7)
 
 
 def every_noise():
@@ -83,16 +83,16 @@ def noisy():
 
 @given(st.floats(0.05, 1), st.floats(0.3, 5), st.floats(0.5, 50))
 def test_every_noise_model_is_scipys_density(noisy, k, s, r):
-    found = noisy.evaluate({"k": k, "s": s, "r": r})
-    assert found.value == found.nllh == pytest.approx(by_scipy(k, s, r), rel=1e-6)
+    evaluation = noisy.evaluate({"k": k, "s": s, "r": r})
+    assert evaluation.value == evaluation.nllh == pytest.approx(by_scipy(k, s, r), rel=1e-6)
 
 
 @pytest.mark.slow
 def test_the_gradient_of_every_noise_model(noisy):
     x = np.array([0.3, 1.7, 6.0])
-    found = noisy.evaluate(dict(zip("ksr", x, strict=True)), gradient=True).gradient
+    gradient = noisy.evaluate(dict(zip("ksr", x, strict=True)), gradient=True).gradient
     expected = [(by_scipy(*(x + h)) - by_scipy(*(x - h))) / 2e-6 for h in 1e-6 * np.eye(3)]
-    assert list(found.values()) == pytest.approx(expected, rel=1e-5)
+    assert list(gradient.values()) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -108,10 +108,12 @@ def test_a_local_search_minimises_every_noise_model(noisy):
     assert result.best_value == pytest.approx(best.fun, abs=1e-3)
 
 
-def test_a_log_of_zero_fails_by_name():
+def test_a_log_of_zero_is_a_failure_that_names_its_cause():
     observables = {"A": Observable("A - 10", noise=0.1, transform="log")}
-    found = jaxfit.Problem(MODEL, {"time": TIMES, "A": DATA}, {"k": 0.35}, observables=observables).evaluate()
-    assert np.isnan(found.value) and "not above 0" in found.failure
+    evaluation = jaxfit.Problem(
+        MODEL, {"time": TIMES, "A": DATA}, {"k": 0.35}, observables=observables
+    ).evaluate()
+    assert np.isnan(evaluation.value) and "not above 0" in evaluation.failure
 
 
 @pytest.mark.parametrize(
@@ -167,12 +169,12 @@ def test_priors_are_scipys_densities(prior, density, float64):
     assert prior.quantiles(np.array([0.5]), -np.inf, np.inf) == pytest.approx(density.median())
 
 
-def test_a_prior_counts_in_the_value_alone():
+def test_a_prior_counts_in_the_value_and_not_in_nllh():
     parameters = {"k": Parameter(0.01, 2, prior=Prior("log-normal", -1, 0.5), nominal=0.35)}
     problem = jaxfit.Problem(MODEL, {"time": TIMES, "A": DATA, "A_SD": SD}, parameters)
-    found, nllh = problem.evaluate(), -stats.norm.logpdf(DATA, decay(), SD).sum()
-    assert found.nllh == pytest.approx(nllh, rel=1e-7)
-    assert found.value == pytest.approx(nllh - stats.lognorm.logpdf(0.35, 0.5, scale=1 / np.e), rel=1e-7)
+    evaluation, nllh = problem.evaluate(), -stats.norm.logpdf(DATA, decay(), SD).sum()
+    assert evaluation.nllh == pytest.approx(nllh, rel=1e-7)
+    assert evaluation.value == pytest.approx(nllh - stats.lognorm.logpdf(0.35, 0.5, scale=1 / np.e), rel=1e-7)
 
 
 def test_a_search_stays_where_the_prior_is_positive():
@@ -198,6 +200,6 @@ def test_long_formulas_have_their_values_and_gradients():
         total = k * (-np.arange(count) @ x + x[3] - (x[1] - x[2] * x[4]) + 1)
         return np.sum(total**2 + np.sum(x[1:] * x[:-1], axis=0) ** 2)
 
-    found = jaxfit.Problem(model, data, {"k": 0.7}, observables=observables).evaluate(gradient=True)
-    assert found.value == pytest.approx(chi2(0.7), rel=1e-7)
-    assert found.gradient["k"] == pytest.approx((chi2(0.70001) - chi2(0.69999)) / 2e-5, rel=1e-6)
+    evaluation = jaxfit.Problem(model, data, {"k": 0.7}, observables=observables).evaluate(gradient=True)
+    assert evaluation.value == pytest.approx(chi2(0.7), rel=1e-7)
+    assert evaluation.gradient["k"] == pytest.approx((chi2(0.70001) - chi2(0.69999)) / 2e-5, rel=1e-6)

@@ -32,11 +32,11 @@ def spring(times):
     return jaxfit.Problem(model, {"time": times, "x": np.cos(40 * times)}, {"w": (39.99, 40.01)})
 
 
-def test_only_a_member_beyond_its_limit_is_given_up_and_it_says_so():
+def test_only_a_member_beyond_its_limit_of_steps_is_given_up():
     limits = np.array([100, 100, np.inf])
-    found = values_of(spring(np.array([10.0])), [[0.1], [40], [40]], [True, True, False], limits)
-    assert found.failure.tolist() == [Failure.NONE, Failure.GIVEN_UP, Failure.NONE]
-    assert found.steps[0] < found.steps[1] == 100 < found.steps[2]
+    values = values_of(spring(np.array([10.0])), [[0.1], [40], [40]], [True, True, False], limits)
+    assert values.failure.tolist() == [Failure.NONE, Failure.GIVEN_UP, Failure.NONE]
+    assert values.steps[0] < values.steps[1] == 100 < values.steps[2]
 
 
 def test_a_costly_difference_is_given_up_and_leaves_no_slope():

@@ -40,8 +40,8 @@ def test_chi2_from_arrays_a_frame_and_a_file(tmp_path):
     frame = pd.DataFrame(DATA)
     frame.to_csv(tmp_path / "data.csv", index=False)
     for data in (DATA, frame.set_index("time"), tmp_path / "data.csv"):
-        found = problem(data).evaluate()
-        assert (found.value, found.chi2, found.failure) == (close(CHI2), close(CHI2), None)
+        evaluation = problem(data).evaluate()
+        assert (evaluation.value, evaluation.chi2, evaluation.failure) == (close(CHI2), close(CHI2), None)
 
 
 def test_missing_values_standard_deviations_and_weights():
@@ -59,8 +59,8 @@ def test_data_at_the_first_time_only():
 
 
 def test_observables_and_estimated_initial_values_even_outside_the_bounds():
-    found = problem({"time": TIMES, "signal": Z}).evaluate({"x0": 7, "k": 3, "gain": 2})
-    assert found.value == close(np.sum((2 * (7 - x_at(TIMES, 3, 7)) + TIMES - Z) ** 2))
+    evaluation = problem({"time": TIMES, "signal": Z}).evaluate({"x0": 7, "k": 3, "gain": 2})
+    assert evaluation.value == close(np.sum((2 * (7 - x_at(TIMES, 3, 7)) + TIMES - Z) ** 2))
 
 
 @pytest.mark.slow
@@ -78,8 +78,8 @@ BY_CONDITION_X = x_at([1, 0.1, 2, 3], np.array([K, 10, K, K]), np.array([8, 1, 3
 
 
 def test_conditions_set_parameters_and_initial_states():
-    found = problem(BY_CONDITION, conditions=CONDITIONS).evaluate()
-    assert found.value == close(np.sum((BY_CONDITION_X - X) ** 2))
+    evaluation = problem(BY_CONDITION, conditions=CONDITIONS).evaluate()
+    assert evaluation.value == close(np.sum((BY_CONDITION_X - X) ** 2))
 
 
 def test_conditions_that_are_numbers_are_matched_by_value(tmp_path):
@@ -94,8 +94,8 @@ def test_an_observable_of_one_element_needs_no_index():
 
 
 def test_a_condition_without_data_cannot_spoil_the_value():
-    found = problem(BY_CONDITION, conditions=CONDITIONS | {"wild": {"k": -1e9}}).evaluate()
-    assert found.value == close(np.sum((BY_CONDITION_X - X) ** 2))
+    evaluation = problem(BY_CONDITION, conditions=CONDITIONS | {"wild": {"k": -1e9}}).evaluate()
+    assert evaluation.value == close(np.sum((BY_CONDITION_X - X) ** 2))
 
 
 def test_conditions_that_set_nothing_are_replicates():
@@ -115,8 +115,8 @@ def test_simulate_lists_variables_then_point_and_condition():
 
 
 def test_the_penalty_is_in_the_value_and_not_in_chi2():
-    found = problem(penalty=lambda p: 4 * p["k"]).evaluate()
-    assert (found.value, found.chi2) == (close(CHI2 + 2), close(CHI2))
+    evaluation = problem(penalty=lambda p: 4 * p["k"]).evaluate()
+    assert (evaluation.value, evaluation.chi2) == (close(CHI2 + 2), close(CHI2))
 
 
 def test_the_root_mean_square_deviation():
@@ -124,8 +124,10 @@ def test_the_root_mean_square_deviation():
 
 
 def test_residuals_of_the_users_own():
-    found = problem(None, times=[1, 2], residuals=lambda s, p: jnp.log(s["x"]) - p["k"] * s.time).evaluate()
-    assert (found.value, found.chi2) == (close((np.log(3) - 1) ** 2 + (np.log(3) - 2) ** 2), None)
+    evaluation = problem(
+        None, times=[1, 2], residuals=lambda s, p: jnp.log(s["x"]) - p["k"] * s.time
+    ).evaluate()
+    assert (evaluation.value, evaluation.chi2) == (close((np.log(3) - 1) ** 2 + (np.log(3) - 2) ** 2), None)
 
 
 def test_a_cost_sees_the_measurements_in_the_order_of_the_table():
@@ -139,15 +141,15 @@ def test_a_cost_sees_the_measurements_in_the_order_of_the_table():
 
 
 def test_an_objective_that_is_not_finite_is_a_failure():
-    found = problem(cost=lambda s, p: jnp.log(p["k"])).evaluate({"k": [-1, 0, 1]})
-    np.testing.assert_array_equal(found.value, [np.nan, np.nan, 0])
-    assert found.failure == ["the objective is NaN or infinite"] * 2 + [None]
+    evaluation = problem(cost=lambda s, p: jnp.log(p["k"])).evaluate({"k": [-1, 0, 1]})
+    np.testing.assert_array_equal(evaluation.value, [np.nan, np.nan, 0])
+    assert evaluation.failure == ["the objective is NaN or infinite"] * 2 + [None]
 
 
 def test_a_row_of_a_table_is_a_point():
     row = pd.DataFrame({"point": ["first", "second"], "x0": [2, 4]}).iloc[1]
-    found = problem({"time": [0], "x": [1]}).evaluate(row)
-    assert (found.name, found.value) == ("second", 9)
+    evaluation = problem({"time": [0], "x": [1]}).evaluate(row)
+    assert (evaluation.name, evaluation.value) == ("second", 9)
 
 
 def test_replace_makes_a_changed_copy():
@@ -158,7 +160,7 @@ def test_replace_makes_a_changed_copy():
     assert not first.parameters["k"].fixed
 
 
-def test_names_that_mean_something_elsewhere():
+def test_states_and_parameters_may_have_names_that_are_special_elsewhere():
     model = jaxfit.ODE(lambda t, y, p: [p["lambda"], p["t"], p["time"]], dict.fromkeys(["t", "NA", "I"], 0))
     data = {"time": [2], "t": [0], "NA": [0], "I": [0]}
     assert jaxfit.Problem(model, data, {"lambda": 1, "t": 2, "time": 3}).evaluate().value == close(56)
@@ -167,5 +169,5 @@ def test_names_that_mean_something_elsewhere():
 def test_a_course_that_stays_tiny_is_resolved():
     model = jaxfit.ODE(lambda t, y, p: 1e-15 * jnp.cos(3 * t) + 0 * y, initial={"trace": 0.0})
     times = np.linspace(1, 9, 5)
-    found = jaxfit.Problem(model).simulate(times=times)["trace"]
-    np.testing.assert_allclose(found, 1e-15 * np.sin(3 * times) / 3, rtol=1e-5)
+    course = jaxfit.Problem(model).simulate(times=times)["trace"]
+    np.testing.assert_allclose(course, 1e-15 * np.sin(3 * times) / 3, rtol=1e-5)

@@ -40,7 +40,8 @@ def find_blocks(
 ) -> tuple[list[SolvedBlock], list[SolvedBlock]]:
     """Return the blocks of one or two scale factors and offsets, and the blocks of one noise level.
 
-    `candidates` are the positions of parameters that only formulas read.
+    `candidates` are the positions of parameters that only formulas read. Noise levels are solved for only
+    `with_levels`, since only a likelihood has a best one.
     """
     in_values, in_noise = _uses(observer.values.groups), _uses(observer.noise_levels.groups)
     # For each measurement, the parameter that is solved for as its noise level, or -1.
@@ -62,7 +63,7 @@ def find_blocks(
 def _scale_blocks(
     candidates: Sequence[int], in_values: _Uses, noise: Noise, level_of: np.ndarray
 ) -> list[SolvedBlock]:
-    """Each candidate begins a block, or joins the one with which it shares measurements, if it can."""
+    """Group the candidates that share measurements into blocks, as long as a block stays solvable."""
     # Blocks are known by their first parameter, and `block_of` has that of each measurement, or -1.
     block_of, blocks = np.full(len(level_of), -1), dict[int, SolvedBlock]()
     for parameter in candidates:
@@ -101,4 +102,5 @@ def _uses(groups: Sequence[Group]) -> _Uses:
 
 
 def _is_factor(parameter: int, uses: Sequence[_FormulaUse]) -> bool:
+    """Whether each of these formulas is proportional to the parameter."""
     return all(use.dependence([parameter]) == Dependence.PROPORTIONAL for use in uses)

@@ -33,7 +33,7 @@ class ClosedForm:
 
     def solve(self, data: Data, simulated: Array, theta: Array) -> Array:
         """Return one member's parameters, with the best values in place."""
-        # With those factors of the noise at 1, the deviations in units of the noise give their best values.
+        # Set the solved factors of the noise to 1. The standardised deviations `z` then give their optimum.
         levels = np.array([block.parameters[0] for block in self._levels], int)
         theta = theta.at[levels].set(1)
         log_levels = jnp.log(self._observer.noise_levels(theta, simulated))
@@ -63,6 +63,7 @@ class ClosedForm:
         v_positions = np.array([block.parameters[-1] for block in blocks])
         is_log_row, has_v = noise.log_unit > 0, u_positions != v_positions
         is_log = is_log_row[[block.rows[0] for block in blocks]]
+        # The residuals are linear around u = v = 0. On log scale, u = 0 is a factor of 1.
         origin = theta.at[v_positions].set(0).at[u_positions].set(is_log.astype(float))
         at_origin = self._observer.values(origin, simulated)[:count]
         # A step as long as the bounds keeps a small factor's effect from being lost beside an offset.

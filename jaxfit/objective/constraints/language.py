@@ -21,11 +21,11 @@ _TYPESET = str.maketrans(
 )
 _LINE_END = re.compile(r"\r\n|\r|\n")
 
-Operand = str | float  # a name, perhaps after its condition and a point, or a number
+Operand = str | float  # a name such as `A` or `mutant.A`, or a number
 
 
 class Moment(NamedTuple):
-    """When `name` reaches `level`."""
+    """The moment at which `name`, a variable or the time, reaches `level`."""
 
     name: str
     level: float
@@ -65,7 +65,7 @@ class Constraint(NamedTuple):
     # For "at", the moments of the smaller and the larger side. Otherwise the interval's ends, None if open.
     moments: tuple[Moment | None, Moment | None]
     cost: Cost
-    substitute: Inequality | None  # gives the size of the penalty where `inequality` is broken
+    substitute: Inequality | None  # PyBNF's `altpenalty`: its margin sizes the penalty for a breach
 
 
 def read_constraints(spec: Any) -> tuple[Constraint, ...]:
@@ -93,7 +93,7 @@ def read_constraints(spec: Any) -> tuple[Constraint, ...]:
 
 
 def _names_a_file(text: str) -> bool:
-    """Text that looks like a file's name counts as one even if the file is missing, for the right error."""
+    """Whether the text looks like a file's name. The file may be missing, and the error then says so."""
     if re.search(r"[<>\n]", text.translate(_TYPESET)) or not text:
         return os.path.isfile(text)
     return os.path.exists(text) or not re.search(r"[\s=]", text) or bool(re.search(r"\.[a-zA-Z]+\Z", text))
@@ -130,6 +130,7 @@ class _ConstraintParser:
         raise self.misplaced(f"{', '.join(others)} or {last}" if others else last)
 
     def misplaced(self, expected: str) -> InputError:
+        """Return the error for a next token that is not the `expected` one."""
         text = self.token[1]
         hint = ". The decimal mark in a constraint is a point" if text == "," else ""
         if text and text[0] in "+-*/^()":
@@ -206,6 +207,7 @@ class _ConstraintParser:
         return Constraint(text, self.place, stem, inequality, when, moments, cost, substitute)
 
     def enforcement(self) -> tuple[str, tuple[Moment | None, Moment | None]]:
+        """Parse when the constraint applies, and return the fields `when` and `moments`."""
         word = self.expect("always", "once", "at", "between", "until", "after")
         if word == "at":
             moment = self.at()
@@ -219,6 +221,7 @@ class _ConstraintParser:
         return when, (first, self.moment() if word in ("between", "until") else None)
 
     def cost(self) -> tuple[Cost, Inequality | None]:
+        """Parse what a breach costs, and return the fields `cost` and `substitute`."""
         if self.accept("logit"):
             self.expect("scale")
             scale = self.number("the scale")

@@ -1,4 +1,7 @@
-"""The penalty of one constraint, from courses on a grid. Between its points a course is taken as straight."""
+"""The penalty of one constraint, from time courses on a grid, which are interpolated linearly.
+
+The *margin* of an inequality is its smaller side minus its larger side. It is above 0 where that is broken.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +12,7 @@ from jax.scipy.special import log_ndtr
 
 
 class Form(NamedTuple):
-    """What decides a term's program. Terms of one form are computed together."""
+    """The properties of a constraint that decide its code. Constraints of one form are computed together."""
 
     when: str  # "at", "everytime", "always" or "once"
     before: tuple[bool, bool]  # `Moment.before` of the two crossings
@@ -20,8 +23,8 @@ class Form(NamedTuple):
 class ConstraintCourses(NamedTuple):
     """The time courses that one constraint reads.
 
-    `first` and `second` are those whose crossings say when it applies: the moments of its two sides, or the
-    ends of its interval. They are None where plain times say so, which the grid then has as its ends.
+    `first` and `second` are the courses whose crossings say when it applies: at the moments of its two
+    sides, or at the ends of its interval. They are None for plain times, where the grid begins or ends.
     """
 
     smaller: Any
@@ -42,10 +45,10 @@ def penalty(form: Form, courses: ConstraintCourses, levels: Array, cost: Array) 
     if form.when == "everytime":
         assert first is not None
         applies, position = _crossings(first, form.before[0])
-        margins = _between_points(smaller - larger, position)
+        margins = _interpolate(smaller - larger, position)
     elif form.when == "at":
         (here, met), (there, also_met) = map(_first_crossing, (first, second), form.before)
-        applies, margins = met & also_met, _between_points(smaller, here) - _between_points(larger, there)
+        applies, margins = met & also_met, _interpolate(smaller, here) - _interpolate(larger, there)
     else:
         applies, margins = _over_interval(smaller - larger, first, second, form.when == "once")
     total = jnp.where(applies, _cost(form, margins[0], margins[1], cost), 0.0).sum()
@@ -57,8 +60,9 @@ def _crossings(course: Array, before: bool) -> tuple[Array, Array]:
     """Return whether 0 is reached in the step that ends at each point, and where, as a fractional index."""
     earlier, index = jnp.concatenate([course[:1], course[:-1]]), jnp.arange(len(course))
     reached = (earlier != 0) & (jnp.sign(earlier) != jnp.sign(course))
-    short = 1.0 if before else jnp.where(reached, course / jnp.where(reached, course - earlier, 1.0), 0.0)
-    return reached | ((index == 0) & (course == 0)), jnp.maximum(index - short, 0).astype(course.dtype)
+    # How far the crossing lies before the point, in steps.
+    lag = 1.0 if before else jnp.where(reached, course / jnp.where(reached, course - earlier, 1.0), 0.0)
+    return reached | ((index == 0) & (course == 0)), jnp.maximum(index - lag, 0).astype(course.dtype)
 
 
 def _first_crossing(course: Array | None, before: bool, after: Any = -1.0) -> tuple[Array, Array]:
@@ -70,7 +74,7 @@ def _first_crossing(course: Array | None, before: bool, after: Any = -1.0) -> tu
     return position[jnp.argmax(reached)], reached.any()
 
 
-def _between_points(courses: Array, position: Array) -> Array:
+def _interpolate(courses: Array, position: Array) -> Array:
     last = courses.shape[1] - 1
     if last == 0:
         return courses[:, 0]
@@ -94,7 +98,7 @@ def _over_interval(
         crossing, ended = _first_crossing(second, False, after=begin)
         end = jnp.where(ended, crossing, end)
     inside = jnp.where((begin < index) & (index < end), margins, jnp.inf if once else -jnp.inf)
-    ends = _between_points(margins, jnp.stack([begin, end]))
+    ends = _interpolate(margins, jnp.stack([begin, end]))
     return begun, extreme(jnp.concatenate([inside, ends], axis=1), axis=1)
 
 

@@ -18,7 +18,7 @@ from jaxfit.objective.constraints.language import TIME, Constraint, Moment, Oper
 from jaxfit.objective.constraints.margins import ConstraintCourses, Form, penalty
 from jaxfit.objective.readout.readout import Probes
 
-GRID_POINTS = 200  # about so many times are checked in an interval
+GRID_POINTS = 200  # an interval is checked at about this many times
 _JUST_BEFORE = 1e-6  # as a share of the time since the start
 
 _Source = tuple[str, str] | float | str  # a condition and a variable, a constant, or TIME
@@ -28,7 +28,7 @@ class _ConstraintTerm(NamedTuple):
     """One constraint in one condition. The fields are the arguments of `margins.penalty`."""
 
     form: Form
-    courses: list[tuple[_Source, np.ndarray] | None]  # as in `Courses`, each with its times
+    courses: list[tuple[_Source, np.ndarray] | None]  # as in `ConstraintCourses`, each with its times
     levels: list[float]
     cost: tuple[float, ...]
 
@@ -58,7 +58,7 @@ def _resembles(stem: str, condition: str) -> bool:
 
 
 class Penalties:
-    """A term for each constraint, in each condition that it holds in.
+    """The penalties of all constraints: one term for each constraint in each condition where it applies.
 
     Attributes:
         probes: What a simulation has to give.
@@ -107,7 +107,7 @@ class Penalties:
         return condition, operand
 
     def _conditions_of(self, constraint: Constraint) -> list[str]:
-        """Return the conditions that a name without a prefix stands for, or [""] if all have a prefix."""
+        """Return the conditions where it applies, or [""] if every name has a prefix such as `mutant.`."""
         place, sides = constraint.place, constraint.inequality.sides
         operands = [*sides, *(constraint.substitute or constraint.inequality).sides]
         operands += [moment.name for moment in constraint.moments if moment]
@@ -220,12 +220,14 @@ class _Grids:
                 )
 
     def at(self, moment: Moment) -> np.ndarray:
+        """Return the moment's one time, or a grid of the whole simulation if it is a crossing."""
         if moment.name != TIME:
             return self.over(None, None)
         earlier = _JUST_BEFORE * (moment.level - self._start) if moment.before else 0
         return np.array([moment.level - earlier])
 
     def over(self, first: Moment | None, last: Moment | None) -> np.ndarray:
+        """Return the grid between two times. None stands for the start or the end of the simulation."""
         ends = first.level if first else self._start, last.level if last else self._end
         if ends not in self._cache:
             self._cache[ends] = self._grid(*ends)
@@ -243,7 +245,7 @@ class _Grids:
         following = np.searchsorted(self._known, even - 1e-6 * step).clip(0, len(self._known) - 1)
         grid = np.union1d(even[abs(even - self._known[following]) > 1e-6 * step], self._known)
         grid = grid[(first <= grid) & (grid <= last)]
-        return np.pad(grid, (0, -len(grid) % 128), mode="edge")  # few lengths make few programs
+        return np.pad(grid, (0, -len(grid) % 128), mode="edge")  # grids of one length share their code
 
 
 def _check_times(constraint: Constraint, start: float) -> None:

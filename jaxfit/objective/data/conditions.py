@@ -19,7 +19,9 @@ _AS_INITIAL_VALUE = "To make it the initial value, write initial={{{0!r}: {0!r}}
 
 
 class Conditions:
-    """A condition maps names to numbers or to parameters. A state's name sets its initial value.
+    """The experimental conditions of a problem.
+
+    A condition maps names to numbers or to parameters. A state's name sets its initial value.
 
     Args:
         conditions, preequilibrate: The arguments of `Problem`.
@@ -46,7 +48,7 @@ class Conditions:
         self.parameters, self._known = tuple(parameters), set(parameters)
         conditions = {} if conditions is None else conditions
         if not isinstance(conditions, Mapping) or not all(
-            isinstance(x, Mapping) for x in conditions.values()
+            isinstance(setup, Mapping) for setup in conditions.values()
         ):
             raise InputError(
                 "conditions must map names to settings, as in {'low': {'dose': 1}, 'high': {'dose': 9}}"
@@ -71,10 +73,10 @@ class Conditions:
         values = (value for setup in setups.values() for key, value in setup.items() if key in read)
         self.used = read | {value for value in values if isinstance(value, str)}
         if observed is not None:
-            self._refuse_idle_settings([key for key in keys if key not in (*states, *observed)])
+            self._refuse_ineffective_settings([key for key in keys if key not in (*states, *observed)])
 
     def _check_input(self, key: str, setups: Mapping[str, Setup], observed: Collection[str] | None) -> None:
-        """A name that is no parameter and no state must be read by something, and set by every setup."""
+        """Check a name that is neither a parameter nor a state: it must be read, and set everywhere."""
         if observed is not None and key not in self.system.read and key not in observed:
             known = [*self.system.read, *self.system.model.initial]
             raise InputError(f"{unknown('name', key, known, 'conditions')} The model never reads p[{key!r}].")
@@ -82,7 +84,7 @@ class Conditions:
             if key not in setup:
                 raise InputError(f"{where} does not set {key!r}, and that is not a parameter")
 
-    def _refuse_idle_settings(self, keys: Sequence[str]) -> None:
+    def _refuse_ineffective_settings(self, keys: Sequence[str]) -> None:
         """Refuse a setting that changes nothing. `keys` are names in `p` that only the model could read."""
         model = self.system.model
         for key in keys:
@@ -101,7 +103,7 @@ class Conditions:
         ]
         if not changed or not model.shows_what_it_reads:
             return
-        later = _AfterTheStart(model, self.system.names, self.system.settable)
+        later = _SystemAfterStart(model, self.system.names, self.system.settable)
         check_functions(later)
         for name, key in changed:
             states = [state for state, value in model.initial.items() if _is_name(value, key)]
@@ -114,7 +116,7 @@ class Conditions:
                 )
 
     def refuse_shadowed_states(self, read_elsewhere: Collection[str]) -> None:
-        """A parameter with the name of a state is not its initial value unless the model says so."""
+        """Refuse an unread parameter with a state's name, which was likely meant as its initial value."""
         for name in self.parameters:
             if name in self.system.model.initial and name not in self.used and name not in read_elsewhere:
                 raise InputError(
@@ -132,7 +134,7 @@ class Conditions:
         }
 
     def _steady_starts(self, preequilibrate: Any) -> dict[str | None, Setup]:
-        """Read that argument: a condition's name, settings, or one of these for some conditions."""
+        """Read `preequilibrate`: a condition's name, settings, or a mapping from conditions to either."""
 
         def resolved(setup: Any) -> Setup:
             if isinstance(setup, Mapping):
@@ -154,7 +156,7 @@ class Conditions:
         return dict.fromkeys(names, resolved(preequilibrate))
 
     def sets(self, name: str) -> bool:
-        """Whether it is a state, or something that a condition sets."""
+        """Whether the name is that of a state, or one that a condition sets."""
         is_state = _sets_state(self.system.model, name, self.parameters)
         return is_state or any(name in setup for setup in self.settings.values())
 
@@ -169,7 +171,8 @@ class Conditions:
     def arguments(self, theta: Array, names: Sequence[str]) -> Array:
         """Turn parameters [member, parameter] into the arguments [member, condition, argument] of jobs.
 
-        In a problem with a pre-equilibration, its arguments follow, and a flag for whether there is one.
+        The arguments are the values in `p`, and then the initial states that conditions set. If any condition
+        has a pre-equilibration, the same follow for that, and last a flag for whether this condition has one.
         """
         if not any(self.settings.values()) and not self.before:
             return jnp.broadcast_to(theta[:, None], (len(theta), len(names), len(self.system.names)))
@@ -209,7 +212,7 @@ class Conditions:
 
 
 def _sets_state(model: Model, key: str, parameters: Sequence[str]) -> bool:
-    """A parameter goes before a state of the same name, unless it is that state's initial value."""
+    """Whether `key` sets a state. A parameter of the same name wins, unless it is the initial value."""
     if key not in model.initial or not model.has_initial_values:
         return False
     return key not in parameters or _is_name(model.initial[key], key)
@@ -219,8 +222,8 @@ def _is_name(initial_value: Any, name: str) -> bool:
     return isinstance(initial_value, str) and initial_value == name
 
 
-class _AfterTheStart(System):
-    """Its `read` lacks the names that only initial values read."""
+class _SystemAfterStart(System):
+    """A `System` whose set `read` leaves out the names that only initial values read."""
 
     def initial_state(self, args: Array, inherited: Array | None = None) -> Array:
         read = set(self.read)

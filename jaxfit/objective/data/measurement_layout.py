@@ -51,6 +51,7 @@ class NameLookup:
             self._folded[name.casefold()] = None if name.casefold() in self._folded else name
 
     def in_any_case(self, name: str) -> str | None:
+        """Return the only known name that equals this one but for letter case, or None."""
         return self._folded.get(name.casefold())
 
     def find(self, label: str) -> tuple[str, tuple[int, ...]] | None:
@@ -65,14 +66,17 @@ class NameLookup:
 
 
 def find_layout(table: Table, names: NameLookup) -> TableLayout:
-    """A wide table has a column for each variable. A long one has a column of names and one of values."""
+    """Find what each column holds.
+
+    A wide table has a column for each variable. A long one has a column of names and one of values.
+    """
 
     def column(*headings: str) -> str | None:
         return table.find_one(headings, but=names.variables)
 
     time = table.find("time")
     if time is None:
-        raise _without_time(table)
+        raise _missing_time_error(table)
     condition, label = column(*_CONDITION), column(*_LABEL)
     value = (table.find_one(_VALUE) or column(SIMULATION)) if label else None
     remarks = [name for name in table.columns if is_remark(name) and not names.find(name)]
@@ -96,7 +100,7 @@ def find_layout(table: Table, names: NameLookup) -> TableLayout:
     return TableLayout(time, condition, label, [Columns(value, **companions)])
 
 
-def _without_time(table: Table) -> InputError:
+def _missing_time_error(table: Table) -> InputError:
     hint = ""
     if similar := [name for name in table.columns if re.match(r"time|t\b", name.casefold())]:
         hint = f". If {similar[0]!r} is in the model's unit of time, name it 'time'"
@@ -121,7 +125,7 @@ def _wide_columns(table: Table, names: NameLookup, columns: list[str]) -> list[C
             measured.setdefault(key, {})
             assign(key, "value", column)
     for column in (column for column in columns if not names.find(column) and not is_remark(column)):
-        cut = max(map(column.rfind, "_ "))
+        cut = max(column.rfind("_"), column.rfind(" "))
         stem, suffix = column[: max(cut, 0)], column[cut + 1 :]
         role = next((role for role, end in _SUFFIXES.items() if end.lower() == f"_{suffix.lower()}"), None)
         if role is None or names.find(stem) not in measured:

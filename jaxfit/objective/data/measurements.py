@@ -58,7 +58,10 @@ class Measurements(NamedTuple):
         return self._replace(weight=np.where(np.isin(self.condition, names), 0, self.weight))
 
     def noise_columns(self, lacks_noise: bool) -> dict[str, np.ndarray]:
-        """Return the columns lod, sd or weight of a long table. `lacks_noise` says if a row has no level."""
+        """Return the columns `lod`, and `sd` or `weight`, of a long table.
+
+        `lacks_noise` says whether any row has no noise level.
+        """
         columns = {"lod": np.where(self.censored, self.value, np.nan)} if self.censored.any() else {}
         if not self.weight.all() or (lacks_noise and self.has_sd.any()):
             return columns | {"weight": self.weight}
@@ -66,7 +69,7 @@ class Measurements(NamedTuple):
 
 
 def condition_names(hold_out: Any) -> list[str]:
-    """Read that argument, which is None, one name, or several."""
+    """Read the argument `hold_out`, which is None, the name of one condition, or several."""
     if hold_out is None:
         return []
     return (
@@ -81,6 +84,7 @@ def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
 
 
 def data_table(source: Any, variables: Collection[str]) -> Table:
+    """Read the argument `data` as a table, for a model with these variables."""
     table = source if isinstance(source, Table) else read_table(source, [*HEADINGS, *variables])
     return without_simulations(table)
 
@@ -188,7 +192,7 @@ class _Column:
         self.present = ~np.isnan(self.values) | self.censored
         self._refuse(np.isinf(self.values), self.name, "a measurement must be finite")
         if columns.limit:
-            limits = self._beside(columns.limit)
+            limits = self._companion(columns.limit)
             self._refuse(limits == np.inf, columns.limit, "a detection limit must be finite")
             below = np.where(self.censored, np.isnan(self.values), self.values <= limits)
             self.values, self.censored = np.where(below, limits, self.values), self.censored | below
@@ -206,7 +210,7 @@ class _Column:
             raise InputError(f"{self.table.place(int(cells[0, 0]), column)}: {cause}")
 
     def refuse_doses(self, conditions: np.ndarray, times: np.ndarray) -> None:
-        """A column whose values each come with one and the same course of times holds doses, and no data."""
+        """Refuse a column of doses, which shows in that each of its values comes with the same times."""
         if self.values.ndim > 1 or self.has_sd.any() or self.censored.any():
             return
         courses: dict[str, dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))
@@ -223,7 +227,7 @@ class _Column:
                     f"in its place. If it was measured, give it a column {self.name}_SD."
                 )
 
-    def _beside(self, column: str) -> np.ndarray:
+    def _companion(self, column: str) -> np.ndarray:
         """Read a companion column, with an entry for each of `values`."""
         numbers = self.table.numbers(column)
         if numbers.ndim > 1 and numbers.shape != self.values.shape:
@@ -237,7 +241,7 @@ class _Column:
         if sd and weight:
             raise InputError(f"{self.table.source}: give either {sd!r} or {weight!r}, not both")
         if weight:
-            weights = self._beside(weight)
+            weights = self._companion(weight)
             self._refuse(
                 ~(np.isfinite(weights) & (weights >= 0)), weight, "a weight must be a number, 0 or more"
             )
@@ -245,7 +249,7 @@ class _Column:
             return weights, ~np.isnan(weights) & ~np.isin(weights[self.present], (0, 1)).all()
         if not sd:
             return np.ones_like(self.values), np.zeros_like(self.present)
-        sds = self._beside(sd)
+        sds = self._companion(sd)
         is_stated = ~np.isnan(sds)
         sds = np.where(is_stated & self.present, sds, 1.0)
         self._refuse(~(np.isfinite(sds) & (sds > 0)), sd, "an SD must be above 0 and finite")
@@ -254,33 +258,33 @@ class _Column:
     def entries(
         self,
         variable: str,
-        fixed: tuple[int, ...],
+        label_index: tuple[int, ...],
         rows: np.ndarray,
         stages: np.ndarray,
         shapes: list[dict[str, tuple[int, ...]]],
     ) -> tuple[np.ndarray, ...]:
         """Return the row of each number in `rows`, and then the fields of `Measurements` from `variable` on.
 
-        `fixed` is the index in the label, as in `hb[3]`. The axes of a cell that holds an array follow it.
+        `label_index` is the index in a label such as `hb[3]`. If a cell holds an array, its axes follow.
         """
         present, *inner = np.nonzero(self.present[rows])
         row = rows[present]
-        index = np.array([*(np.full_like(row, axis) for axis in fixed), *inner], int).reshape(
+        index = np.array([*(np.full_like(row, axis) for axis in label_index), *inner], int).reshape(
             -1, len(row) or 1
         )
-        element = np.zeros_like(row)
+        element = np.zeros_like(row)  # each number's position in the flattened variable
         for stage in np.unique(stages[row]):
-            shape, here = shapes[stage][variable], stages[row] == stage
+            shape, in_stage = shapes[stage][variable], stages[row] == stage
             if not len(index) and math.prod(shape) == 1:  # such as `2 * y` of a model with one state
                 continue
             fits = len(index) == len(shape) and (shape > index.T).all(axis=1)
-            if not np.all(fits | ~here):
-                place = self.table.place(row[np.argmax(here & np.logical_not(fits))], self.name)
+            if not np.all(fits | ~in_stage):
+                place = self.table.place(row[np.argmax(in_stage & np.logical_not(fits))], self.name)
                 label = element_label(variable, shape, 0)
                 raise InputError(
                     f"{place}: {variable!r} has shape {shape} at that time; a column is like {label}"
                 )
-            element[here] = np.ravel_multi_index(tuple(index[:, here]), shape) if shape else 0
+            element[in_stage] = np.ravel_multi_index(tuple(index[:, in_stage]), shape) if shape else 0
         columns = self.values, self.weights, self.censored, self.has_sd, self.weighted
         fields = (field[row, *inner] for field in columns)
         return row, np.full(len(row), variable), element, *fields, places(self.table, row.tolist(), self.name)

@@ -20,10 +20,10 @@ from jaxfit.tables.read import file_table, read_file, read_table
 from jaxfit.tables.table import Table, is_remark
 from jaxfit.tables.workbook import is_workbook
 
-# What stands beside the parameters in best sets, replicates, draws, optima and the curves of profiles.
-_BESIDE_POINTS = ("value", "objective value", "replicate", "chain", "draw", "parameter", "rise", "ridge")
-# The columns of names and of values in `Result.to_frame`, in an analysis's table, and in an export.
-_ROW_FOR_EACH = (("parameter", "value"), ("parameter", "best"), ("parameterId", "nominalValue"))
+# The other columns of jaxfit's own tables of points: best sets, replicates, draws, optima and profiles.
+_IGNORED_COLUMNS = ("value", "objective value", "replicate", "chain", "draw", "parameter", "rise", "ridge")
+# Tables with a row for each parameter have these headings: `Result.to_frame`, analyses, and PEtab's.
+_NAME_AND_VALUE = (("parameter", "value"), ("parameter", "best"), ("parameterId", "nominalValue"))
 _END = "end_"  # the prefix of the columns in which `Result.starts` has the end of each start
 
 
@@ -72,7 +72,7 @@ def _is_column(value: Any) -> bool:
 
 def _single(values: Mapping[str, Any], parameters: Mapping[str, Parameter], where: str) -> Points:
     label = None if "point" in parameters else "point"
-    known, others = _sorted_out(values, label, parameters)
+    known, others = _known_and_unknown(values, label, parameters)
     columns = {name: np.array([as_number(values[name], f"{where}: {name!r}")]) for name in known}
     return Points([str(values.get(label or "", 1))], columns, others, where, single=True)
 
@@ -81,7 +81,7 @@ def _from_table(table: Table, parameters: Mapping[str, Parameter]) -> Points:
     table = _with_parameter_columns(table, parameters)
     heading = table.find("point")
     label = None if heading in parameters else heading
-    known, others = _sorted_out(table.columns, label, parameters)
+    known, others = _known_and_unknown(table.columns, label, parameters)
     columns = {name: table.numbers(name) for name in known}
     for name, values in columns.items():
         if values.ndim != 1:
@@ -99,14 +99,15 @@ def _with_parameter_columns(table: Table, parameters: Mapping[str, Parameter]) -
     if "stop_reason" in table.columns and any(_END + name in table.columns for name in parameters):
         ends = [name for name in table.columns if name.startswith(_END)]
         return MemoryTable([(name.removeprefix(_END), table.numbers(name)) for name in ends], table.source)
-    for names, values in _ROW_FOR_EACH:
+    for names, values in _NAME_AND_VALUE:
         if {names, values} <= set(table.columns) and set(table.texts(names)) & parameters.keys():
             return _transposed(table, names, values, parameters)
     return table
 
 
 def _transposed(table: Table, names: str, values: str, parameters: Mapping[str, Parameter]) -> Table:
-    if "rise" in table.columns:  # the curves of profiles, with a parameter that has the name of `values`
+    """Turn a table with a row for each parameter into one point. `names` and `values` are its headings."""
+    if "rise" in table.columns:  # these are profile curves, in which a parameter is named like `values`
         return table
     labels = table.texts(names)
     absent = [name for name, parameter in parameters.items() if not parameter.fixed and name not in labels]
@@ -118,13 +119,13 @@ def _transposed(table: Table, names: str, values: str, parameters: Mapping[str, 
     return MemoryTable(zip(labels, table.numbers(values)[:, None], strict=True), table.source)
 
 
-def _sorted_out(
+def _known_and_unknown(
     names: Collection[str], label: str | None, parameters: Mapping[str, Parameter]
 ) -> tuple[list[str], list[str]]:
-    """Return the names that are parameters, and those that have no meaning."""
+    """Return the names that are parameters, and those that are neither parameters nor to be ignored."""
     known = [name for name in names if name in parameters]
     others = [str(name) for name in names if name not in parameters and name != label]
-    return known, [name for name in others if not (is_remark(name) or (known and name in _BESIDE_POINTS))]
+    return known, [name for name in others if not (is_remark(name) or (known and name in _IGNORED_COLUMNS))]
 
 
 def _from_json(text: str, path: str) -> Mapping[str, Any]:
@@ -157,7 +158,7 @@ def as_matrix(points: Points, parameters: Mapping[str, Parameter]) -> np.ndarray
 
 
 def start_values(source: Any, parameters: Mapping[str, Parameter]) -> dict[str, float]:
-    """Return the first point. It may come from another version of the model, with other parameters."""
+    """Read a fit's `start`, as its first point. Unknown names only warn, as the model may have changed."""
     points = read_points(source, parameters)
     if points.others and not points.columns:
         raise unknown("parameter", points.others[0], parameters, f"start: {points.source}")

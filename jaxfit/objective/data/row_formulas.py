@@ -1,4 +1,7 @@
-"""A formula for each row of a table. Formulas of one shape are computed together, for all of their rows."""
+"""A formula for each row of a table. Formulas of one shape are computed together, for all of their rows.
+
+The *template* of a formula has a numbered *slot* in place of each name: `gain * A` becomes `slot 0 * slot 1`.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -14,7 +17,7 @@ from jaxfit.formulas.tree import Formula, names, substitute, symbol, walk
 from jaxfit.objective.picking import take
 
 PARAMETER, SIMULATED, CONSTANT = range(3)  # where the value of a slot comes from
-_MANY = 8  # from so many terms or slots on, they are picked together and not one by one
+_MANY = 8  # with at least this many terms or slots, they are gathered in one operation
 
 
 class Group(NamedTuple):
@@ -53,14 +56,14 @@ def merged(groups: Iterable[Group]) -> list[Group]:
 
 def distinct(groups: Sequence[Group], count: int) -> tuple[list[Group], np.ndarray]:
     """Drop repeated rows. Also return the new number of each of `count` rows, or -1 if no group had it."""
-    fewer, places, first = [], np.full(count, -1), 0
+    reduced, places, first = [], np.full(count, -1), 0
     for template, rows, kinds, positions in groups:
         keys = np.r_[kinds, positions, [0 * rows]]  # the zeros serve a template without slots
         _, kept, inverse = np.unique(keys, axis=1, return_index=True, return_inverse=True)
         places[rows] = first + inverse.ravel()
-        fewer.append(Group(template, first + np.arange(len(kept)), kinds[:, kept], positions[:, kept]))
+        reduced.append(Group(template, first + np.arange(len(kept)), kinds[:, kept], positions[:, kept]))
         first += len(kept)
-    return fewer, places
+    return reduced, places
 
 
 class RowFormulas:
@@ -86,7 +89,7 @@ class RowFormulas:
 
     def _values(self, group: Group, sources: tuple) -> Array:
         def of_slots(slots: list[int]) -> Array:
-            """Return their values as [slot, row]."""
+            """Return the values of these slots, as [slot, row]."""
             kinds, positions = group.kinds[slots].ravel(), group.positions[slots].ravel()
             used = np.unique(kinds).tolist()
             if used == [CONSTANT]:
@@ -97,14 +100,15 @@ class RowFormulas:
 
         def of_leaf(leaf: Formula) -> Array:
             if leaf not in sums:
-                return together[leaf.detail] if together else of_slots([int(leaf.detail)])[0]
+                return gathered[leaf.detail] if gathered else of_slots([int(leaf.detail)])[0]
             factors = np.array(list(sums[leaf].values()))[:, None]
             return jnp.sum(factors * of_slots([int(term.detail) for term in sums[leaf]]), axis=0)
 
         # XLA takes minutes over the derivative of some hundred slices that are added up one by one.
         template, sums = with_sums_apart(group.template, _MANY)
-        alone = [name for name in names("symbol", template) if symbol(name) not in sums]
-        together = {}
-        if len(alone) >= 2 * _MANY:
-            together = dict(zip(alone, jnp.unstack(of_slots(list(map(int, alone)))), strict=True))
+        single_slots = [name for name in names("symbol", template) if symbol(name) not in sums]
+        gathered = {}
+        if len(single_slots) >= 2 * _MANY:
+            values = jnp.unstack(of_slots(list(map(int, single_slots))))
+            gathered = dict(zip(single_slots, values, strict=True))
         return jnp.broadcast_to(evaluate([template], of_leaf)[0], group.rows.shape)

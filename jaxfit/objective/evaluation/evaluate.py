@@ -27,8 +27,8 @@ from jaxfit.simulate.jobs import Mode
 class Evaluation:
     """The result of `Problem.evaluate`.
 
-    For one point, the attributes are plain values. For a table of points, the first six and `value_range` are
-    arrays or lists with an entry for each point.
+    For one point, the attributes are plain values. For a table of points, `name`, `value`, `chi2`,
+    `failure`, `nllh`, `value_range` and each derivative are arrays or lists with an entry for each point.
 
     Attributes:
         name: The name of the point.
@@ -106,7 +106,7 @@ class PointEvaluator:
     def __init__(self, objective: DetailedObjective) -> None:
         self.objective, self.data = objective, objective.data
         self._programs: dict[tuple, Callable[..., Any]] = {}
-        self._stiff = not objective.traits.defers_stiff_solver
+        self._stiff = not objective.traits.defers_stiff_solver  # whether programs hold the stiff solver
         self.value = traceable(functools.partial(self._traced, self.data))
         self._variants: dict[DetailedObjective, PointEvaluator] = {objective: self}
 
@@ -145,8 +145,8 @@ class PointEvaluator:
 
         Args:
             names: The name of each point.
-            details, gradient: Whether the result is to have these.
-            data: It takes the place of the attribute `data`.
+            details, gradient: Whether to fill these fields of the result.
+            data: The data to use in place of the attribute `data`.
             batch: The least number of points to compile for, so that calls with fewer share a program.
             use: How often the program will run, which decides how much effort its compilation is worth.
         """

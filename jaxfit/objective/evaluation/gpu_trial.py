@@ -19,10 +19,10 @@ from jaxfit.core.gpu_failures import GPUFailure
 from jaxfit.objective.protocol import Members, Objective
 from jaxfit.simulate.jobs import Mode
 
-POINTS = 4
-_OF_VALUES, _OF_DERIVATIVES = 1e-6, 1e-4  # the relative differences that are allowed
+POINTS = 4  # the number of points that are compared
+_VALUE_RTOL, _DERIVATIVE_RTOL = 1e-6, 1e-4  # the relative differences that are allowed
 # The devices' library functions differ by rounding, and a model may magnify that without limit. So a member
-# may also differ by some multiple of what moving its parameters by rounding does on the CPU.
+# may also differ by `_MARGIN` times the change that a tiny nudge of its parameters causes on the CPU.
 _NUDGES, _MARGIN = (1e-13, -1e-13), 100
 # For each objective, the modes and devices that have passed in this process.
 _passed: "weakref.WeakKeyDictionary[Objective, set[tuple]]" = weakref.WeakKeyDictionary()
@@ -37,7 +37,7 @@ class TrialOutcome(NamedTuple):
 def try_gpu(objective: Objective, data: Any, theta: Any, mode: Mode, remembers: bool = True) -> None:
     """Raise `GPUFailure` if the GPU's results in that mode differ from the CPU's at the points `theta`.
 
-    A kernel that has passed on one kind of card with one driver is not tried there again, if it `remembers`.
+    With `remembers`, a kernel that has passed is not tried again on the same kind of card and driver.
     """
     place, traits = placement(), objective.traits
     has_kernels = traits.job_operations and not traits.is_plain
@@ -66,14 +66,14 @@ def try_gpu(objective: Objective, data: Any, theta: Any, mode: Mode, remembers: 
 def outcome(objective: Objective, mode: Mode, data: Any, theta: Array) -> TrialOutcome:
     """Run each point with each solver and in each precision, so that every kernel gets jobs."""
     precisions, solvers = {False, objective.traits.always_loose}, {False, mode.stiff}
-    ways = [(loose, stiff) for loose in precisions for stiff in solvers]
-    loose, stiff = np.repeat(ways, len(theta), axis=0).T
-    theta = jnp.tile(theta, (len(ways), 1))
+    variants = [(loose, stiff) for loose in precisions for stiff in solvers]
+    loose, stiff = np.repeat(variants, len(theta), axis=0).T
+    theta = jnp.tile(theta, (len(variants), 1))
     members = Members(theta, jnp.ones(len(theta), bool), jnp.asarray(loose), stiff=jnp.asarray(stiff))
     derivative: Any = jnp.zeros((len(theta), 0))
     if mode.derivative == "reverse":
         values, gradient = objective.gradients(data, members, mode.stiff)
-        derivative = gradient * theta  # by the logarithms, which have like sizes
+        derivative = gradient * theta  # on log scale, where the entries have similar sizes
     elif mode.derivative == "forward":
         values = objective.tangents(data, members, theta, mode.stiff)
         derivative = values.residuals
@@ -85,25 +85,27 @@ def outcome(objective: Objective, mode: Mode, data: Any, theta: Array) -> TrialO
 
 
 def _on_cpu(objective: Objective, mode: Mode, data: Any, theta: np.ndarray) -> list[TrialOutcome]:
-    """Return the outcome at the points, and then those at each nudge beside them."""
+    """Return the outcome at the points, followed by one outcome for each of `_NUDGES`."""
     with computing_on("cpu"):
         program = compiled(functools.partial(outcome, objective, mode), data, theta, use=Use.SELDOM)
-        is_whole = theta == np.round(theta)  # it may be a count
-        is_whole &= ~is_whole.all(axis=1, keepdims=True)  # else a perfect fit would allow no rounding
+        is_whole = theta == np.round(theta)  # such a parameter may be a count, and is not nudged
+        # A point of whole numbers only is nudged all the same, or else a perfect fit would have no margin.
+        is_whole &= ~is_whole.all(axis=1, keepdims=True)
         moved = [np.where(is_whole, theta, theta * (1 + nudge)) for nudge in _NUDGES]
         return [jax.device_get(program(data, points)) for points in (theta, *moved)]
 
 
 def _require_agreement(on_gpu: TrialOutcome, on_cpu: list[TrialOutcome]) -> None:
     expected, *nudged = on_cpu
+    # Only members whose success or failure does not change with a nudge are compared.
     is_steady = np.all([other.failure == expected.failure for other in nudged], axis=0)
     if (is_steady & ((on_gpu.failure == Failure.NONE) != (expected.failure == Failure.NONE))).any():
         raise GPUFailure("its kernel and the CPU's code differ in which simulations fail")
-    for part, tolerance in (("value", _OF_VALUES), ("derivative", _OF_DERIVATIVES)):
-        right = getattr(expected, part)
-        size = abs(right).max(axis=1, initial=0)
+    for part, tolerance in (("value", _VALUE_RTOL), ("derivative", _DERIVATIVE_RTOL)):
+        reference = getattr(expected, part)
+        size = abs(reference).max(axis=1, initial=0)
         others = (on_gpu, *nudged)
-        error, *noises = (abs(getattr(other, part) - right).max(axis=1, initial=0) for other in others)
+        error, *noises = (abs(getattr(other, part) - reference).max(axis=1, initial=0) for other in others)
         is_wrong = is_steady & (error > tolerance * size + _MARGIN * np.max(noises, axis=0))
         if is_wrong.any():
             first = np.argmax(is_wrong)

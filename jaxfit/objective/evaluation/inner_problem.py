@@ -19,28 +19,28 @@ class InnerProblem:
     """The inner problem of a hierarchical fit: it solves for scale factors, offsets and noise levels.
 
     Attributes:
-        evaluator, objective, data: What the search evaluates. They solve for nothing unless `solves` is set.
-        searched: The parameters as the search sees them, with those fixed that are solved for.
+        evaluator, objective, data: What the search evaluates. Without `solves`, they are the problem's own.
+        searched: The parameters as the search sees them. Those that are solved for are fixed.
     """
 
-    def __init__(self, points: PointEvaluator, parameters: Mapping[str, Parameter], solves: bool) -> None:
+    def __init__(self, evaluator: PointEvaluator, parameters: Mapping[str, Parameter], solves: bool) -> None:
         free = [name for name, parameter in parameters.items() if not parameter.fixed]
         continuous = [name for name in free if not parameters[name].integer]
-        self.evaluator = points.solving(continuous) if solves else points
+        self.evaluator = evaluator.solving(continuous) if solves else evaluator
         if len(self.evaluator.objective.solved) == len(free):  # something must be left to search
-            self.evaluator = points
+            self.evaluator = evaluator
         self.objective = self.evaluator.objective
-        self.data = with_measurements(self.objective.within(parameters), points.data)
+        self.data = with_measurements(self.objective.within(parameters), evaluator.data)
         self.searched = dict(parameters)
         for name in self.objective.solved:
             nominal = nominal_value(parameters[name])
             self.searched[name] = Parameter(nominal, nominal)
-        # It is compiled now: after the search, that would overshoot a time limit and delay Ctrl-C.
+        # Compile `_evaluate` now. After the search, compiling would overshoot a time limit and delay Ctrl-C.
         if self.objective.solved:
             self._evaluate(np.zeros((0, len(parameters))), Accuracy())
 
     def _evaluate(self, theta: np.ndarray, accuracy: Accuracy) -> Evaluation:
-        """It takes one point at most, so that one program serves."""
+        """Evaluate one point, or none in order to compile. Both use the same program."""
         data = accuracy.applied_to(self.data)
         return self.evaluator([""] * len(theta), theta, details=True, data=data, batch=1, use=Use.SELDOM)
 
@@ -58,7 +58,8 @@ class InnerProblem:
     def completed(self, result: Result, with_starts: bool, seconds_for_sets: float) -> Result:
         """Fill in the solved values: at the best point, at the ends of the starts, and in the best sets.
 
-        They are NaN wherever they are not computed: at the beginning of a start, at its end unless
+        A *start* is one local search, and the *best sets* are the best parameter vectors that a fit has seen.
+        The values are NaN wherever they are not computed: at the beginning of a start, at its end unless
         `with_starts` is set, and in the sets for which `seconds_for_sets` do not suffice.
         """
         if not self.objective.solved:

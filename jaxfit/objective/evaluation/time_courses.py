@@ -29,8 +29,8 @@ from jaxfit.simulate.settings import SolverSettings
 class TimeCourses(NamedTuple):
     columns: list[str]
     rows: list[list[Any]]  # NaN where a simulation failed, or an element does not exist in that stage
-    failures: list[str]
-    simulations: int
+    failures: list[str]  # a message for each simulation that failed
+    simulations: int  # the number that were run
 
 
 def as_names(names: Any) -> list[str]:
@@ -39,6 +39,7 @@ def as_names(names: Any) -> list[str]:
 
 
 def as_times(times: Any, start: float) -> np.ndarray:
+    """Check the user's argument `times`, for a model that starts at `start`."""
     try:
         array = np.atleast_1d(np.array(times, float))
     except (TypeError, ValueError):
@@ -75,10 +76,11 @@ def time_courses(
     courses = CourseProbes(system, shapes, variables, condition_names[:1], times)
     columns = [column for label in labels for column in _columns(label, courses, system.names)]
     observer = Observer(system, observables, courses.probes, system.names, {})
-    # Each time is simulated, whatever the formulas read, so that a failure shows.
+    # This probe makes the simulation run to the last time whatever the formulas read, so a failure shows.
     anchor = Probes.single(condition_names[0], times.max(), system.states[0])
     groups = relative_variables.of_courses(observer, courses.probes.variable, observables)
-    # With `deepens` all states count as seen, and a plain problem's kernel serves here too.
+    # With `deepens` all states are kept accurate, so none need be named as scaled. That lets a problem
+    # without formulas reuse the kernel of its objective here.
     relative = RelativeReads(groups, scaled=())
     readout = Readout(conditions, settings, join([observer.probes, anchor]), lambda: relative)
     # Each condition is a member here, so that a failure takes no other condition with it.
@@ -97,7 +99,8 @@ def time_courses(
         # The last entry serves the position -1, of an element that does not exist at that time.
         values = np.append(np.where(codes[job] == Failure.NONE, numbers[job], np.nan), np.nan)
         table = [
-            np.full(len(times), args[job, at]) if isinstance(at, int) else values[at] for _, at in columns
+            np.full(len(times), args[job, position]) if isinstance(position, int) else values[position]
+            for _, position in columns
         ]
         tagged = list(itertools.compress((point, condition), tags.values()))
         rows += [[*row, *tagged] for row in np.column_stack([times, *table])[times >= starts[job]].tolist()]

@@ -1,7 +1,7 @@
 """A problem's value as a function that a user's own `jit`, `vmap` and `grad` can transform.
 
-To those it is one operation on a population. So a `vmap` fills the lanes, and the inside computes in
-float64 whatever the user's settings are.
+The value is a JAX primitive that takes a whole population. So a `vmap` becomes one batched simulation, and
+the simulation computes in float64 whatever the user's settings are.
 """
 
 import functools
@@ -17,7 +17,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxfit.core.errors import InputError
 
-Evaluate = Callable[[Array, bool], tuple[Array, ...]]  # ([member, parameter], with gradients?)
+# It takes a matrix [member, parameter] and a flag. It returns the values, and with the flag the gradients.
+Evaluate = Callable[[Array, bool], tuple[Array, ...]]
 
 _value = Primitive("jaxfit_value")
 _value.multiple_results = True

@@ -1,1 +1,1 @@
-"""Noise models, objectives, and the terms that add up to a value."""
+"""The objectives that users can name, the noise levels that they need, and the terms of their values."""

@@ -72,13 +72,13 @@ def difference_weights(objective: str, data: Measurements) -> np.ndarray | None:
     """Return the factor of each model - data in an objective `WITHOUT_NOISE`, and None for any other."""
     if objective not in WITHOUT_NOISE:
         return None
-    counts, sizes, divisor = data.weight > 0, np.ones(len(data.value)), ""
+    is_used, sizes, divisor = data.weight > 0, np.ones(len(data.value)), ""
     if objective == "norm_sos":
         sizes, divisor = data.value, "each measurement, and this one"
     elif objective == "ave_norm_sos":
         keys = np.array([data.condition, data.variable, data.element])
         _, series = np.unique(keys, axis=1, return_inverse=True)
-        means = np.bincount(series, counts * data.value) / np.maximum(np.bincount(series, counts), 1)
+        means = np.bincount(series, is_used * data.value) / np.maximum(np.bincount(series, is_used), 1)
         sizes, divisor = means[series], "the mean of each variable in each condition, and here that"
-    data.refuse(counts & (sizes == 0), f"{objective} divides by {divisor} is 0")
-    return counts / np.where(counts, abs(sizes), 1)
+    data.refuse(is_used & (sizes == 0), f"{objective} divides by {divisor} is 0")
+    return is_used / np.where(is_used, abs(sizes), 1)

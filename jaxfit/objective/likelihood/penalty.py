@@ -15,14 +15,15 @@ from jaxfit.core.tracing import Named
 from jaxfit.objective.function import call_for_scalar
 from jaxfit.objective.likelihood.terms import Data, Term
 
-_LONGEST_PROBE = 0.25  # as a share of the parameters' sizes
+_LONGEST_STEP = 0.25  # of the trial step in `Penalty.curvature`, as a share of the parameters' sizes
 _LEAST_SIZE = 0.01  # of a parameter on linear scale, as a share of its range
 
 
 class Penalty(Term):
-    """Its features are the penalty, of either sign, and then all parameters, which only `curvature` reads.
+    """The user's function `penalty`, which may be negative.
 
-    The names of the parameters that the function reads are added to `read`.
+    Its features are the penalty and then all parameters, which only `curvature` reads. The names of the
+    parameters that the function reads are added to the set `read`.
     """
 
     def __init__(
@@ -44,20 +45,21 @@ class Penalty(Term):
     def curvature(self, data: Data, features: Array) -> Array:
         """Return the curvature of a parabola through a second point down the slope.
 
-        That point lies where a square of this value and slope would vanish. So a square, or a penalty that
-        ends at 0 with a kink, acts as one more residual does. One that passes through 0 meets no wall there.
+        That point lies where a quadratic penalty with this value and slope would reach 0. So a quadratic, or
+        a penalty that ends at 0 with a kink, gets the curvature of one more squared residual. A penalty that
+        goes on below 0 gets little curvature, so that a search can follow it there.
         """
         penalty, theta = features[0], features[1:]
         sizes = jnp.maximum(abs(theta), self._least_sizes)
         slope = sizes * jax.jacfwd(safely(self.at))(theta)
         steepness = jnp.linalg.norm(slope)
-        fall = jnp.minimum(2 * abs(penalty), _LONGEST_PROBE * steepness)  # as the slope alone predicts it
-        probe = self.at(theta - sizes * (slope / steepness) * (fall / steepness))
-        curvature = 2 * abs(probe - penalty + fall) / fall**2
+        fall = jnp.minimum(2 * abs(penalty), _LONGEST_STEP * steepness)  # as the slope alone predicts it
+        trial = self.at(theta - sizes * (slope / steepness) * (fall / steepness))
+        curvature = 2 * abs(trial - penalty + fall) / fall**2
         return jnp.append(jnp.where(jnp.isfinite(curvature), curvature, 0), jnp.zeros_like(theta))
 
     def information(self, data: Data, features: Array) -> Array:
-        """An analysis adds the penalty's true Hessian itself."""
+        """Return 0, as an analysis adds the penalty's true Hessian itself."""
         return jnp.zeros(())
 
 

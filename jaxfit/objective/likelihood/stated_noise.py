@@ -36,9 +36,9 @@ def states_noise(data: Measurements, observables: Mapping[str, Observable]) -> n
 def default_objective(
     data: Measurements, observables: Mapping[str, Observable], parameters: Mapping[str, Parameter]
 ) -> str:
-    """Choose chi2 wherever it has the optimum of the posterior, unless the user has stated a noise model."""
+    """Choose the posterior if a noise model, a prior or a detection limit calls for it, and else chi2."""
     if lacks_noise(data, observables).any():
-        return "posterior" if _needs_noise(data, observables, parameters) else "chi2"
+        return "posterior" if _reason_for_noise(data, observables, parameters) else "chi2"
     has_model = any(observable != Observable(observable.formula) for observable in observables.values())
     has_prior = any(parameter.prior for parameter in parameters.values())
     return "posterior" if has_model or has_prior or data.censored.any() else "chi2"
@@ -69,7 +69,7 @@ def require_noise(
         )
     if objective not in LIKELIHOODS:
         return
-    if cause := _needs_noise(data, observables, parameters if objective == "posterior" else {}):
+    if cause := _reason_for_noise(data, observables, parameters if objective == "posterior" else {}):
         raise InputError(f"{place}: this measurement has no noise level, and {cause} needs one. {REMEDY}.")
     text = (
         f"No noise level is given, so {objective} is that of an SD of 1. The best parameters do not depend "
@@ -93,12 +93,12 @@ def _has_formula(data: Measurements, observables: Mapping[str, Observable]) -> n
     return np.isin(data.variable, np.array(names, str))
 
 
-def _needs_noise(
+def _reason_for_noise(
     data: Measurements, observables: Mapping[str, Observable], parameters: Mapping[str, Parameter]
 ) -> str:
-    """Name what keeps least squares from being the best fit at every common noise level, or return ""."""
-    if pulled := pulled_by_priors(parameters):
-        return f"weighing it against the prior of {pulled[0]!r}"
+    """Name the reason why the best fit depends on the common noise level, or return "" if it does not."""
+    if names := pulled_by_priors(parameters):
+        return f"weighing it against the prior of {names[0]!r}"
     if (is_censored := data.censored & (data.weight > 0)).any():
         return f"a value below a detection limit ({data.place[np.argmax(is_censored)]})"
     names = np.unique(data.variable[data.weight > 0]).tolist()

@@ -1,7 +1,7 @@
 """The terms that add up to a value.
 
 Each is a simple function of some features of a simulation, such as residuals. It knows its own curvature
-by them, so the features' Jacobian gives a local search the curvature of the whole (Gauss-Newton).
+with respect to them. With the features' Jacobian, that gives the value's curvature, as in Gauss-Newton.
 """
 
 import math
@@ -27,7 +27,7 @@ class Data(NamedTuple):
 
     measured: Any
     weights: Any  # 1 / SD, as far as that is a plain number; 0 drops the measurement
-    difference_weights: Any  # what takes their place in an objective that ignores the noise, or else None
+    difference_weights: Any  # the weights of an objective that ignores the noise, or else None
     tolerances: Tolerances
     limits: Any = None  # [2, parameter]: the bounds of the parameters that have a closed form
     draws: Any = None  # for a stochastic model, how many sets of replicates are averaged
@@ -59,7 +59,7 @@ class Term(ABC):
 
     @abstractmethod
     def curvature(self, data: Data, features: Array) -> ArrayLike:
-        """Return the second derivatives, or stand-ins that steer a search better. None is negative."""
+        """Return the second derivatives, or stand-ins that steer a search better. All are 0 or more."""
 
     def information(self, data: Data, features: Array) -> ArrayLike:
         """Return the curvature on which intervals rest, without the stand-ins."""
@@ -68,6 +68,8 @@ class Term(ABC):
 
 @dataclass
 class Squares(Term):
+    """The sum of squares, times `factor`."""
+
     factor: float = 1.0
 
     def cost(self, data: Data, features: Array) -> Array:
@@ -107,7 +109,7 @@ class Akaike(Term):
 
 
 class Absolute(Term):
-    """The sum of |x|. Its curvature is that of the parabola which touches each (reweighted least squares)."""
+    """The sum of |x|. Its curvature is 1 / |x|, as in iteratively reweighted least squares."""
 
     def cost(self, data: Data, features: Array) -> Array:
         return jnp.sum(abs(features))
@@ -122,7 +124,7 @@ class Absolute(Term):
 
 @dataclass
 class NegativeLogLikelihood(Term):
-    """Its features are the deviations, and then the logarithms of the noise levels."""
+    """The measurements' likelihood. Its features are the deviations, and then the log noise levels."""
 
     noise: Noise
     solved: np.ndarray  # a mask of the noise levels that are at their optimum already, and add no curvature
@@ -149,7 +151,7 @@ class Priors(Term):
     def __init__(self, priors: Sequence[Prior]) -> None:
         first = priors[0].density
         self._family, self._log_unit = first.family, first.log_unit
-        # The family describes the logarithm, and the density is that of the parameter itself.
+        # A Jacobian is needed if the family describes the logarithm, but the density is of the parameter.
         self._has_jacobian = bool(first.log_unit) and first.on_linear_scale
         self._location, self._scale, self._shape = (
             np.array([prior.density.options.get(key, default) for prior in priors], float)
@@ -165,9 +167,9 @@ class Priors(Term):
         return jnp.log(values) / self._log_unit if self._log_unit else values
 
     def _cost_and_curvature(self, features: Array) -> tuple[Array, ArrayLike]:
-        """Both are by the standardised feature. Only the bounds keep a parameter within a uniform prior."""
+        """Return the cost without its constant, and its curvature in the standardised feature `z`."""
         z, family = (features - self._location) / self._scale, self._family
-        if family == "uniform":
+        if family == "uniform":  # the parameter's bounds keep it within the prior's range
             return 0 * z, 0
         if family == "norm":
             return z**2 / 2, 1

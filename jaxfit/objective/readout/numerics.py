@@ -28,6 +28,7 @@ _BELOW_LARGE_STATES = 1e-3  # where all states are large, the size is this share
 
 
 def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.ndarray) -> SolverSettings:
+    """Choose the engine and the solver for simulations that reach these `times`."""
     model = conditions.system.model
     steady = bool(conditions.before) or bool(np.isinf(times).any())
     engine, solver, max_steps = arguments.engine, arguments.solver, arguments.max_steps
@@ -54,7 +55,7 @@ def settings_for(arguments: ProblemArguments, conditions: Conditions, times: np.
 def tolerances_for(
     arguments: ProblemArguments, settings: SolverSettings, size: Callable[[], float]
 ) -> Tolerances:
-    """`size` gives the `smallest_size`. It compiles a program, so it is called only without an `atol`."""
+    """Return the tolerances. `size` gives `smallest_size`; it compiles, so it is called only if needed."""
     rtol = _RTOL if arguments.rtol is None else as_positive(arguments.rtol, "rtol")
     if not LEAST_RTOL <= rtol < 1:
         raise InputError(f"rtol must be from {LEAST_RTOL:g} to below 1, not {rtol:g}")
@@ -82,19 +83,21 @@ def smallest_size(
 
     nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
     states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
-    of_data = {name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)}
+    data_sizes = {
+        name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)
+    }
     # The initial value of an algebraic state is only a first guess, which says nothing about its size.
     guessed = {*getattr(system.model, "algebraic", ()), *system.model.file_details.bookkeeping_states}
-    of_states = [
+    state_sizes = [
         state.max() for name, state in zip(system.states, states, strict=True) if name not in guessed
     ]
-    all_sizes = [size for size in (*of_data.values(), *of_states) if 0 < size < np.inf]
+    all_sizes = [size for size in (*data_sizes.values(), *state_sizes) if 0 < size < np.inf]
     # An observable may have another unit than the states, and then tells nothing of their rounding.
-    of_states += [
+    state_sizes += [
         size
-        for name, size in of_data.items()
+        for name, size in data_sizes.items()
         if (observables[name].formula.detail if name in observables else name) in system.states
     ]
-    smallest_state = min([size for size in of_states if 0 < size < np.inf] or all_sizes, default=0)
+    smallest_state = min([size for size in state_sizes if 0 < size < np.inf] or all_sizes, default=0)
     least = _BELOW_LARGE_STATES * smallest_state
     return float(least if least > 1 else min([1.0, *all_sizes]))

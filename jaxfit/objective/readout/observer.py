@@ -21,7 +21,7 @@ Bindings = Sequence[Mapping[str, float | str]]  # for each measurement, its plac
 def variable_shapes(
     system: System, observables: Mapping[str, Observable]
 ) -> list[dict[str, tuple[int, ...]]]:
-    """Return the shapes in each stage. A formula is a number, unless it only names an array."""
+    """Return the shapes in each stage. An observable is a scalar, unless it only names an array."""
     return [
         shapes | {name: shapes.get(observable.formula.detail, ()) for name, observable in observables.items()}
         for shapes in system.variable_shapes
@@ -29,19 +29,22 @@ def variable_shapes(
 
 
 class Observer:
-    """Resolves each name in the formulas of some rows: to a simulated number, a parameter or a constant.
+    """Computes observables and their noise levels from the parameters and the simulated numbers.
+
+    Each name in a formula is resolved, row by row, to a simulated number, a parameter or a constant.
 
     Args:
-        requested: The rows. Each names an observable, or a variable of the model.
+        requested: The rows to compute. Each names an observable, or a variable of the model.
         names: The parameters, in the order in which `values` and `noise_levels` take them.
-        settings: What each condition puts in place of such a name.
+        settings: For each condition, the numbers or other parameters that replace some of those names.
+        bindings: For PEtab, the values that each measurement gives to its observable's placeholders.
         needs_noise: For the first rows, which are the measurements, whether the formula of the noise applies.
 
     Attributes:
         probes: What must be simulated.
         values: The function of the parameters and the simulated `probes` that gives each requested row.
-        noise_levels: The function of the same that gives the noise levels, each distinct one once.
-        level_of: For each row, its position among those, or -1.
+        noise_levels: A function of the same arguments, which gives each distinct noise level once.
+        level_of: For each row, the position of its level in `noise_levels`, or -1.
         fixed_levels: For each row, its noise level if that is a plain number, and else 1.
     """
 
@@ -82,6 +85,7 @@ class Observer:
         self.noise_levels = RowFormulas(levels, constants)
 
     def _group(self, formula: Formula, rows: np.ndarray, where: str) -> Group:
+        """Resolve the names of a formula for these rows. `where` names the formula in an error."""
         template, leaves = row_formulas.template_of(formula)
         sources = [self._source(leaf, rows, leaf is formula, where) for leaf in leaves]
         kinds, positions = np.array(sources, int).reshape(-1, 2, len(rows)).swapaxes(0, 1)
@@ -119,7 +123,7 @@ class Observer:
         return self._sources_of(values, where)[:, condition_of]
 
     def _sources_of(self, values: Sequence[float | str], where: str) -> np.ndarray:
-        """Do as `_source`, for numbers and names of parameters."""
+        """Return [2, value]: the kind and the position of each number, or name of a parameter."""
 
         def source(value: float | str) -> tuple[int, int]:
             if not isinstance(value, str):
@@ -131,7 +135,7 @@ class Observer:
         return np.array(list(map(source, values))).T
 
     def _distinct_probes(self) -> tuple[Probes, np.ndarray]:
-        """Return the needed probes without repetitions, in their first order, and where each has gone."""
+        """Return the distinct probes in order of appearance, and each needed probe's position in them."""
         # A condition whose formulas read no variable is simulated all the same, so that a failure shows.
         simulated = {name for probes in self._needed for name in np.unique(probes.condition).tolist()}
         anchors = [

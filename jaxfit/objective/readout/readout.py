@@ -36,7 +36,7 @@ class Probes(NamedTuple):
 class Reading(NamedTuple):
     numbers: Array  # [member, probe]
     failure: Array  # the worst `Failure` among each member's jobs
-    steps: Array  # those of each member's longest simulation
+    steps: Array  # the solver's steps in each member's longest simulation
 
 
 class Readout:
@@ -83,7 +83,11 @@ class Readout:
         self.member_bytes = 8 * (sum(sizes) * self.replicates + len(probes.time) + arguments)
 
     def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode, group: int = 1) -> Reading:
-        """Simulate the members. In a `group`, a job that equals the first member's is not run again."""
+        """Simulate the members.
+
+        For finite differences they come in groups of `group`. A job whose inputs equal those of the same job
+        of its group's first member is not run, but copied from there.
+        """
         args = self.conditions.arguments(theta, self.names)
         if group == 1:
             return self.run_with(args, active, tolerances, mode)
@@ -100,13 +104,13 @@ class Readout:
         return Reading(numbers, jnp.maximum(failure, repeats.any(axis=1) * of_first(failure)), steps)
 
     def run_with(self, args: Array, active: Array, tolerances: Tolerances, mode: Mode) -> Reading:
-        """Do as `run`, for the result of `Conditions.arguments`. `active` may be [member, condition]."""
+        """Simulate for `args` from `Conditions.arguments`. `active` is [member] or [member, condition]."""
         members, size = len(args), self.conditions.system.args.size
         active = jnp.broadcast_to(active.reshape(members, -1), args.shape[:2])
         inherited, failed_before = None, jnp.zeros(args.shape[:2], jnp.int32)
         steps_before = failed_before
         if self.conditions.before:
-            inherits = args[..., -1] != 0
+            inherits = args[..., -1] != 0  # whether the condition begins at a steady state
             y, failed_before, steps_before = self._equilibrate(args, active & inherits, tolerances, mode)
             inherited = self._for_jobs(inherits), y
         batch = self._batch(args, np.s_[:, :size], active & (failed_before == Failure.NONE), tolerances)
@@ -121,7 +125,7 @@ class Readout:
         return Reading(take(jnp.concatenate(parts, axis=1), self._order), failure, steps)
 
     def _equilibrate(self, args: Array, active: Array, tolerances: Tolerances, mode: Mode) -> Solved:
-        """Conditions that begin at the same steady state share its simulation. The states are [job, ...]."""
+        """Simulate the pre-equilibrations, each distinct one once. The states come back as [job, ...]."""
         labels = [repr(self.conditions.before.get(name)) for name in self.names]
         _, first, shared = np.unique(labels, return_index=True, return_inverse=True)
         part = np.s_[first, self.conditions.system.args.size : -1]
@@ -141,7 +145,7 @@ class Readout:
         (members, count), args = active.shape, args[:, *part]
         keys = jnp.zeros((count * self.replicates, 2), jnp.uint32)
         if self.conditions.system.model.is_random:
-            # Every member meets the same random numbers, so that a difference between two is no luck.
+            # All members get the same random numbers, so that chance does not decide between two of them.
             key = jax.random.key(tolerances.seed, impl=KEY_KIND)
             keys = jnp.tile(jax.random.key_data(jax.random.split(key, self.replicates)), (count, 1))
 

@@ -1,7 +1,8 @@
 """Finds the simulated variables whose relative error matters to a problem, however small they are.
 
-That is so in a ratio, on log scale, or with noise that falls with the value. The solver then cannot hide them
-below `atol`. A `Group` is a set of variables that vanish together; `simulate.relative_reads` explains it.
+That is so in a ratio, on log scale, or with noise that falls with the value. The solver must then keep their
+digits even below `atol`. A `Group` is a set of variables that vanish together, as the module
+`simulate.relative_reads` explains.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -19,7 +20,7 @@ from jaxfit.objective.readout.observer import Observer
 from jaxfit.simulate.relative_reads import ALWAYS, NEVER, Group, Vanishing, traced_groups
 
 _WIDE = 1e-4  # the ratio of the smallest to the largest, in data that span many orders of magnitude
-_TAME = 1e3  # a number counts as near 1 within this factor
+_NEAR_ONE = 1e3  # a number counts as near 1 within this factor
 
 
 def _leaves(observer: Observer) -> list[tuple[str, int]]:
@@ -30,7 +31,8 @@ def _leaves(observer: Observer) -> list[tuple[str, int]]:
 def of_courses(
     observer: Observer, variables: np.ndarray, observables: Mapping[str, Observable]
 ) -> set[Group]:
-    """Return the groups for time courses, whose rows `variables` names."""
+    """Return the groups for time courses. `variables` has the variable of each of the observer's rows."""
+    # The observables that are on log scale, or whose noise level depends on their own value.
     compared = [
         name
         for name, observable in observables.items()
@@ -68,6 +70,7 @@ def scaled(observer: Observer, measured: Measurements) -> set[Group]:
     A state that is measured directly is left out, as `atol` suits its data already.
     """
     leaves, read = _leaves(observer), set()
+    # The rows of the variables that have any measurement other than 0.
     sized_rows = np.flatnonzero(np.isin(measured.variable, measured.variable[measured.value != 0]))
     groups: set[Group] = set()
     for formulas in (observer.values, observer.noise_levels):
@@ -75,7 +78,7 @@ def scaled(observer: Observer, measured: Measurements) -> set[Group]:
         for template, rows, kinds, positions in formulas.groups:
             if formulas is observer.values and not template.args:
                 is_scaled[rows] = ~np.isin(rows, sized_rows)
-            read |= {leaves[at] for at in positions[(kinds == SIMULATED) & is_scaled[rows]].tolist()}
+            read |= {leaves[probe] for probe in positions[(kinds == SIMULATED) & is_scaled[rows]].tolist()}
         groups |= _of_rows(observer, formulas, is_scaled, is_scaled, ())
     return groups | {Group({leaf}) for leaf in read.difference(*groups)}
 
@@ -88,7 +91,7 @@ def is_tame(observer: Observer, measured: Measurements, parameters: Sequence[Par
         numbers += observer.values.constants[positions[kinds == CONSTANT]].tolist()
         for parameter in (parameters[position] for position in np.unique(positions[kinds == PARAMETER])):
             numbers += [parameter.lower, parameter.upper] if parameter.fixed else [np.inf]
-    return all(number == 0 or 1 / _TAME <= abs(number) <= _TAME for number in numbers)
+    return all(number == 0 or 1 / _NEAR_ONE <= abs(number) <= _NEAR_ONE for number in numbers)
 
 
 def of_function(observer: Observer, function: Callable[..., Any], *examples: Any) -> set[Group]:

@@ -73,9 +73,9 @@ def test_a_log_transform_alone_has_its_noise_estimated():
 @pytest.mark.slow
 def test_weights_of_0_and_1_keep_the_noise_of_the_observable():
     data = DATA | {"A_weight": [1, 1, 0, 1, 1]}
-    found = jaxfit.Problem(DECAY, data, {"k": 0.3}, observables={"A": Observable(noise=0.25)}).evaluate()
+    evaluation = jaxfit.Problem(DECAY, data, {"k": 0.3}, observables={"A": Observable(noise=0.25)}).evaluate()
     costs = -stats.norm.logpdf(VALUES, 20 * np.exp(-0.3 * TIMES), 0.25)
-    assert found.value == pytest.approx(np.delete(costs, 2).sum(), rel=1e-6)
+    assert evaluation.value == pytest.approx(np.delete(costs, 2).sum(), rel=1e-6)
 
 
 @pytest.mark.slow
@@ -85,10 +85,12 @@ def test_a_value_of_0_lies_below_its_limit_on_log_scale():
         for name in ("normal", "laplace")
     }
     data = {"time": [0, 1], "normal": ["<0.05", 4], "laplace": ["<0.05", None]}
-    found = jaxfit.Problem(DECAY, data, BOUNDS, observables=observables).evaluate({"k": 0.3}, gradient=True)
+    evaluation = jaxfit.Problem(DECAY, data, BOUNDS, observables=observables).evaluate(
+        {"k": 0.3}, gradient=True
+    )
 
     def cost(k):
         return -stats.lognorm.logpdf(4, 0.5, scale=20 - 20 * np.exp(-k))
 
-    assert found.value == pytest.approx(cost(0.3), rel=1e-7)
-    assert found.gradient["k"] == pytest.approx((cost(0.300001) - cost(0.299999)) / 2e-6, rel=1e-5)
+    assert evaluation.value == pytest.approx(cost(0.3), rel=1e-7)
+    assert evaluation.gradient["k"] == pytest.approx((cost(0.300001) - cost(0.299999)) / 2e-6, rel=1e-5)
