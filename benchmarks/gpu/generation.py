@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxfit
-from jaxfit.fitting import search
+from jaxfit.fitting import fits
 from jaxfit.runtime.evaluators.base import shapes_of
 from jaxfit.runtime.search import generations
 from jaxfit.runtime.search.local_islands import SearchPlan
@@ -39,7 +39,7 @@ def programs_of_a_generation(problem, algorithm="auto", *, stiff=None, **options
         raise _Described(_programs(plan, stiff))
 
     try:
-        with mock.patch.object(search, "Search", describe):
+        with mock.patch.object(fits, "Search", describe):
             if isinstance(problem, tuple):
                 jaxfit.minimize(*problem, algorithm, device="gpu", **options)
             else:
@@ -58,14 +58,14 @@ def _programs(plan: SearchPlan, stiff: bool | None) -> dict[str, Program]:
     }
     first, is_alone = algorithms[0], len(algorithms) == 1
     state, request = begun[first]
-    evaluator = plan.evaluators.make(first, is_alone)
+    evaluator = plan.make_evaluator(first.abilities).at(plan.accuracy)
     evaluator._request = request if is_alone else tuple(begun[algorithm][1] for algorithm in algorithms)
     traits = evaluator._objective.traits
     functions = evaluator._functions(not traits.defers_stiff_solver if stiff is None else stiff)
     arguments = shapes_of((evaluator._inputs, evaluator._sampled(evaluator._request)))
     answer = jax.eval_shape(functions.answer, *arguments)
     programs = {"evaluation": Program(functions.answer, arguments)}
-    by_adjoint = (functions if is_alone else functions._compiled).always_adjoint
+    by_adjoint = (functions if is_alone else functions.joined).always_adjoint
     if request.derivatives and traits.has_derivatives and evaluator._inputs.refines and not by_adjoint:
         programs["refinement"] = Program(functions.refine, (*arguments, answer))
     arguments = state, request, answer if is_alone else answer[0], space, shapes_of(generations.StepControl())

@@ -7,6 +7,7 @@ from typing import Any
 from jaxfit.api.annealing_result import AnnealResult
 from jaxfit.core.recording import recording
 from jaxfit.fitting.annealing import Annealing, AnnealOptions
+from jaxfit.runtime.chains.loop import AnnealProblem
 from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
 
@@ -83,5 +84,5 @@ def anneal(
     budget = Budget.checked(max_evals, max_time, target)
     driver = RunDriver(budget, saves=checkpoint is not None, progress=progress)
     options = AnnealOptions(algorithm, settings, seed, workers, timeout, device, checkpoint, save, load)
-    result = AnnealResult(**Annealing(energy, state, move, options, driver).run())
+    result = AnnealResult(**Annealing(AnnealProblem(energy, state, move), options, driver).run())
     return driver.finish(result)

@@ -24,7 +24,7 @@ from jaxfit.fitting.options import checked_settings
 from jaxfit.objective.function import requires
 from jaxfit.runtime.chains.checkpoint import ChainCheckpoint
 from jaxfit.runtime.chains.compiled_walker import CompiledWalker, holds_only_numbers
-from jaxfit.runtime.chains.loop import Chains, Walker, unstarted, walk
+from jaxfit.runtime.chains.loop import AnnealProblem, Chains, Walker, unstarted, walk
 from jaxfit.runtime.chains.python_walker import PythonWalker
 from jaxfit.runtime.chains.state_codec import StateCodec
 from jaxfit.runtime.driver.driver import RunDriver
@@ -52,25 +52,18 @@ class AnnealOptions(NamedTuple):
 class Annealing:
     """One call of `anneal`. The constructor checks the user's input."""
 
-    def __init__(
-        self,
-        energy: Callable[[Any], Any],
-        state: Any,
-        move: Callable[[Any, Any], Any],
-        options: AnnealOptions,
-        driver: RunDriver,
-    ) -> None:
-        require_function(energy, "the energy", "(state)")
-        require_function(move, "the move", "(state, rng)", 2)
-        self._energy, self._state, self._move = energy, state, move
-        self._options, self._driver = options, driver
+    def __init__(self, problem: AnnealProblem, options: AnnealOptions, driver: RunDriver) -> None:
+        require_function(problem.energy, "the energy", "(state)")
+        require_function(problem.move, "the move", "(state, rng)", 2)
+        self._problem, self._options, self._driver = problem, options, driver
         self._workers, self._timeout = _checked_pool(options)
         self._method = _build_method(options, self._workers)
         self._seed = as_count(options.seed, "seed", 0)
         self._path = _checkpoint_path(options)
-        self._codec = StateCodec(state, options.save, options.load)
+        self._codec = StateCodec(problem.state, options.save, options.load)
         self._first_control = self._method.first_control(_WINDOWS)
-        self._may_compile = not self._workers and requires(move, "key") and holds_only_numbers(state)
+        self._takes_key = requires(problem.move, "key")
+        self._may_compile = self._takes_key and not self._workers and holds_only_numbers(problem.state)
 
     def run(self) -> dict[str, Any]:
         """Anneal until there is a reason to stop, and return the fields of the `AnnealResult`."""
@@ -93,19 +86,17 @@ class Annealing:
                 return self._result_fields(nothing, None, "interrupted")
             chains, stop_reason = walk(self._method, walker, chains, driver, save)
             best_state = walker.for_user(chains.best)
-            if requires(self._move, "key") and holds_only_numbers(best_state):
+            if self._takes_key and holds_only_numbers(best_state):
                 # Under the user's settings, JAX's arrays would lose their precision.
                 best_state = jax.device_get(best_state)
         return self._result_fields(chains, best_state, stop_reason)
 
     def _compiled_walker(self) -> Walker | None:
-        """Return None if the run must be made in Python."""
+        """Return the compiled walker, or None if the run must be made in Python."""
         if not self._may_compile:
             return None
         try:
-            walker = CompiledWalker(
-                self._energy, self._state, self._move, self._method, self._first_control, self._seed % 2**63
-            )
+            walker = CompiledWalker(self._problem, self._method, self._first_control, self._seed % 2**63)
         except InputError as error:
             if not isinstance(error.__cause__, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
                 raise
@@ -116,11 +107,11 @@ class Annealing:
         return walker
 
     def _python_walker(self, stack: contextlib.ExitStack) -> Walker:
-        """Its worker processes, if it has any, end when `stack` closes."""
-        energy, pool = self._energy, None
+        """Return the walker for any state. Its worker processes, if it has any, end when `stack` closes."""
+        energy, pool = self._problem.energy, None
         if self._workers:
             pool = stack.enter_context(Workers(lambda state, _: energy(state), self._workers, self._timeout))
-        return PythonWalker(energy, self._state, self._move, self._method, self._seed, pool)
+        return PythonWalker(self._problem, self._method, self._seed, pool)
 
     def _result_fields(self, chains: Chains, best_state: Any, stop_reason: str) -> dict[str, Any]:
         evaluation_counts = np.asarray(chains.evaluation_counts)

@@ -20,6 +20,12 @@ from jaxfit.runtime.search.revaluation import outcome_of, value_of
 # Any other failure means that the model has no solution at that point, and a best fit may lie next to it.
 _LIMITS_OF_THE_SOLVER = (Failure.TOO_MANY_STEPS, Failure.ENDLESS_EVENTS)
 _STEP = 0.01  # the relative change of a parameter that is tried
+_AT_SOLVER_LIMIT = (
+    "the best fit lies where the model cannot be simulated: the value still falls {place}, but there "
+    "{cause}. A state may be driven to a threshold from both sides, as y is by the outflow "
+    "where(y > 0, k, 0) beside an inflow. Smooth such a jump, as in k * y / (y + K) with a small K. "
+    "Otherwise raise max_steps, or choose a stiff solver"
+)
 
 
 class BestValueCheck(NamedTuple):
@@ -101,7 +107,7 @@ def require_true_optimum(
             if failure in _LIMITS_OF_THE_SOLVER and _falls_along(evaluator, x, step):
                 column = int(layout.free[position])
                 place = f"{word} {all_names[column]} = {layout.on_host(x)[column]:.4g}"
-                raise InputError(_edge_message(place, failure))
+                raise InputError(_AT_SOLVER_LIMIT.format(place=place, cause=failure.cause))
 
 
 def _falls_along(evaluator: Evaluator, x: np.ndarray, step: np.ndarray) -> bool:
@@ -112,12 +118,3 @@ def _falls_along(evaluator: Evaluator, x: np.ndarray, step: np.ndarray) -> bool:
     here, behind, further = (value_of(evaluator, x - steps * step) for steps in range(3))
     gain = 2 * (behind - here) - (further - here) / 2
     return behind > here and gain > max((behind - here) / 2, harmless_move(here))
-
-
-def _edge_message(place: str, failure: Failure) -> str:
-    return (
-        f"the best fit lies where the model cannot be simulated: the value still falls {place}, but there "
-        f"{failure.cause}. A state may be driven to a threshold from both sides, as y is by the outflow "
-        "where(y > 0, k, 0) beside an inflow. Smooth such a jump, as in k * y / (y + K) with a small K. "
-        "Otherwise raise max_steps, or choose a stiff solver"
-    )

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, NoReturn
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.space import Space, middling_points
-from jaxfit.core.stored_keys import by_key
 from jaxfit.fitting.host.file_hashes import file_digest
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.runtime.evaluators.base import Evaluator
@@ -37,28 +36,14 @@ class Declaration(NamedTuple):
     integer: bool = False
 
     @classmethod
-    def of(cls, parameter: Parameter) -> "Declaration":
-        if parameter.fixed:
-            return cls(parameter.lower, parameter.upper)
-        scale = "log" if parameter.scale == "log" else "linear"
-        return cls(parameter.lower, parameter.upper, scale, bool(parameter.integer))
-
-    def as_stored(self) -> dict[str, Any]:
-        """JSON has no infinity, so a missing bound is None."""
-        return by_key(self) | {"lower": finite_or_none(self.lower), "upper": finite_or_none(self.upper)}
-
-    @classmethod
     def from_stored(cls, stored: Mapping[str, Any] | str) -> "Declaration":
-        if isinstance(stored, str):
-            return cls._from_first_format(stored)
-        lower = -math.inf if stored["lower"] is None else stored["lower"]
-        upper = math.inf if stored["upper"] is None else stored["upper"]
-        return cls(lower, upper, stored["scale"], stored["integer"])
-
-    @classmethod
-    def _from_first_format(cls, text: str) -> "Declaration":
-        """The release 0.1.0 stored `fixed at X`, or `from X to Y[ on log scale][, integer]`."""
-        words = text.replace(",", "").split()
+        """Read what `_stored_declaration` gives, or the text of the release 0.1.0."""
+        if not isinstance(stored, str):
+            lower = -math.inf if stored["lower"] is None else stored["lower"]
+            upper = math.inf if stored["upper"] is None else stored["upper"]
+            return cls(lower, upper, stored["scale"], stored["integer"])
+        # The text is `fixed at X`, or `from X to Y[ on log scale][, integer]`.
+        words = stored.replace(",", "").split()
         if words[0] == "fixed":
             return cls(float(words[2]), float(words[2]))
         scale = "log" if "log" in words else "linear"
@@ -79,12 +64,19 @@ class Fingerprint(NamedTuple):
     parameters: Mapping[str, Parameter]
     parts: dict[str, str]  # hashes, under names that a message can use, such as "data" or "command"
     host_files: dict[str, str]  # see `file_hashes.digests`
-    earlier_data: str | None = None  # the hash that an earlier release gave to the same data
+    data_digests: Mapping[str, str] = {}  # see `corrections.data_digests`
 
     def as_stored(self) -> dict[str, Any]:
         """Return the `problem` of a run's manifest, but for the names of the parameters that are searched."""
-        stored = {name: Declaration.of(parameter).as_stored() for name, parameter in self.parameters.items()}
+        stored = {name: _stored_declaration(parameter) for name, parameter in self.parameters.items()}
         return {"parameters": stored, **self.parts}
+
+
+def _stored_declaration(parameter: Parameter) -> dict[str, Any]:
+    """Return the fields of its `Declaration`. JSON has no infinity, so a missing bound is None."""
+    scale = "log" if parameter.scale == "log" and not parameter.fixed else "linear"
+    bounds = {"lower": finite_or_none(parameter.lower), "upper": finite_or_none(parameter.upper)}
+    return bounds | {"scale": scale, "integer": bool(parameter.integer) and not parameter.fixed}
 
 
 def _declarations(problem: Mapping[str, Any]) -> dict[str, Declaration]:
@@ -169,10 +161,11 @@ def refuse(folder: str, changes: list[str]) -> NoReturn:
 def probes(evaluator: Evaluator, space: Space, count: int) -> list[dict[str, Any]]:
     """Return test points with their values at the problem's own tolerances, as a manifest keeps them."""
     untightened = evaluator.at(Accuracy())
-    return [{"x": x.tolist(), "value": _value(untightened, x)} for x in middling_points(space, count)]
+    return [{"x": x.tolist(), "value": value_or_none(untightened, x)} for x in middling_points(space, count)]
 
 
-def _value(evaluator: Evaluator, x: Any) -> float | None:
+def value_or_none(evaluator: Evaluator, x: Any) -> float | None:
+    """Return the value at a point, or None if its evaluation fails."""
     return finite_or_none(value_of(evaluator, x))
 
 
@@ -193,9 +186,6 @@ class RepeatedValue(NamedTuple):
             return (self.old is None) != (self.new is None)
         return not math.isclose(self.old, self.new, rel_tol=rel_tol, abs_tol=abs_tol)
 
-    def value_with(self, evaluator: Evaluator) -> float | None:
-        return _value(evaluator, self.x)
-
 
 def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluator) -> list[RepeatedValue]:
     """Return the test points and the best point, as far as their values are no longer the stored ones.
@@ -204,7 +194,7 @@ def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluato
     """
     untightened = evaluator.at(Accuracy())
     tested = [
-        RepeatedValue("a test point", probe["x"], probe["value"], _value(untightened, probe["x"]))
+        RepeatedValue("a test point", probe["x"], probe["value"], value_or_none(untightened, probe["x"]))
         for probe in stored["probes"]
     ]
     sizes = [abs(point.old) for point in tested if point.old is not None]
@@ -212,7 +202,7 @@ def moved_values(stored: dict[str, Any], best: Point | None, evaluator: Evaluato
     if 2 * len(moved) < len(sizes):  # a minority does not count, as the model may be chaotic at those points
         moved = []
     if best and not stored["result"].get("value_range"):
-        point = RepeatedValue("the best point", best.x, float(best.value), _value(evaluator, best.x))
+        point = RepeatedValue("the best point", best.x, float(best.value), value_or_none(evaluator, best.x))
         if point.has_moved(_TOLERANCE_AT_BEST, abs_tol=1e-9 * min(sizes, default=0)):
             moved.append(point)
     return moved

@@ -45,7 +45,7 @@ def build_stages(
         raise InputError(f"{islands} islands cannot share {spec.starts} starts")
 
     algorithms = _island_algorithms(spec, parallel, groups, islands, traits)
-    policy = _policy(spec, parallel, groups["islands"], algorithms, is_asynchronous) if islands > 1 else None
+    policy = _policy(spec, groups["islands"], algorithms, is_asynchronous) if islands > 1 else None
     stages = [SearchStage(algorithms, policy)]
     if spec.refine:  # the simplex leaves integers as it finds them, which will do after another search
         simplex = build_algorithm("simplex", groups["refine"], None, traits._replace(has_integers=False))
@@ -99,14 +99,11 @@ def _island_algorithms(
 
 
 def _policy(
-    spec: AlgorithmSpec,
-    parallel: Parallel | None,
-    settings: dict[str, Any],
-    algorithms: list[Algorithm],
-    is_asynchronous: bool,
+    spec: AlgorithmSpec, settings: dict[str, Any], algorithms: list[Algorithm], is_asynchronous: bool
 ) -> Policy:
     """Return how the islands cooperate. If they cannot exchange members, they only share the budget."""
-    parallel = parallel or Parallel("", "", of_policy={"asynchronous": is_asynchronous})
+    # The islands of an ordinary method have the default policy.
+    parallel = PARALLEL.get(spec.name) or Parallel("", "", of_policy={"asynchronous": is_asynchronous})
     policy_class = imported(str(parallel.policy))
     defaults = defaults_of(policy_class)
     for key in settings:

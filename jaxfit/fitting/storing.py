@@ -7,7 +7,7 @@ import math
 import platform
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -31,7 +31,7 @@ from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.search.record import RunRecord
-from jaxfit.runtime.search.revaluation import evaluated_again
+from jaxfit.runtime.search.revaluation import evaluate_again
 from jaxfit.runtime.search.stored_record import record_from_archive, record_to_archive
 from jaxfit.runtime.store import results
 from jaxfit.runtime.store.archive import Archive, damaged
@@ -50,9 +50,12 @@ class Checkpointer:
     decides when they are written.
 
     Attributes:
+        plan: The device and the sizes of the search. A new run has one only once the caller has set it.
         record: What the run has found. After a resume, it begins as the stored one.
         earlier_seconds, earlier_compile_seconds: The times that the stored run has taken.
     """
+
+    plan: MachinePlan
 
     def __init__(
         self, target: SearchTarget, options: FitOptions, driver: RunDriver, source: dict[str, Any] | None
@@ -60,7 +63,6 @@ class Checkpointer:
         self._target, self._options, self._source = target, options, source
         self._driver, self._world = driver, driver.world
         self._folder = None if options.out is None else Folder(options.out)
-        self._lock = contextlib.ExitStack()
         run_options = by_key(options.spec) | {"algorithm": options.spec.name, "seed": options.seed}
         starts = {name: parameter.start for name, parameter in target.parameters.items()}
         self._manifest: dict[str, Any] = {
@@ -71,8 +73,11 @@ class Checkpointer:
         self.record = RunRecord()
         self.earlier_seconds = self.earlier_compile_seconds = 0.0
 
-    def open(self) -> None:
-        """Lock the run's folder until `close`, and on a resume read its run. All ranks must call it."""
+    def open(self, locks: contextlib.ExitStack) -> bool:
+        """Lock the run's folder until `locks` closes, and read its run if that is to be resumed.
+
+        Returns whether there is a stored run to go on with. All ranks must call it.
+        """
         searched = [name for name, parameter in self._target.parameters.items() if not parameter.fixed]
         call = repr((self._manifest["options"], self._options.budget, searched, bool(self._folder)))
         if len(set(self._world.allgather(call))) > 1:
@@ -81,23 +86,21 @@ class Checkpointer:
                 "separate runs, set JAXFIT_MPI=0"
             )
         if not self._folder:
-            return
+            return False
         identity = self._target.fingerprint()
         self._manifest |= {
             "source": self._source,
             "problem": identity.as_stored() | {"searched": searched},
             "host_files": identity.host_files,
         }
-        self._stored, self.record = self._world.broadcast(lambda: self._lock_and_read(identity.earlier_data))
+        self._stored, self.record = self._world.broadcast(lambda: self._read(locks, identity.data_digests))
         if self._stored:
             self._resume()
-
-    def close(self) -> None:
-        self._lock.close()
+        return bool(self._stored)
 
     # Opening a stored run.
 
-    def _lock_and_read(self, earlier_data: str | None) -> tuple[dict[str, Any], RunRecord]:
+    def _read(self, locks: contextlib.ExitStack, data_digests: Mapping[str, str]) -> tuple[dict, RunRecord]:
         """Lock the folder, and return its manifest and record, which are empty for a new run.
 
         Raises:
@@ -105,14 +108,13 @@ class Checkpointer:
         """
         folder = self._folder
         assert folder
-        self._lock.enter_context(folder.writable())
+        locks.enter_context(folder.writable())
         if not (self._options.resume and folder.has_checkpoint):
             folder.require_unused()
             return {}, RunRecord()
         archive, problem = folder.read(), self._manifest["problem"]
         try:
-            digests = {"data": problem.get("data"), corrections.EARLIER_DATA: earlier_data}
-            stored = corrections.with_data_read_anew(archive.manifest, digests)
+            stored = corrections.with_data_read_anew(archive.manifest, data_digests)
             fingerprint.require_same_options(folder.name, stored, self._manifest)
             changes = fingerprint.changes_of_problem(stored["problem"], problem)
             # From the same files, a later release may rightly read another problem.
@@ -129,7 +131,8 @@ class Checkpointer:
         """Take over the stored run's options, plan and times, and its limits unless the user gives others."""
         stored, result = self._stored, self._stored["result"]
         self.earlier_seconds, self.earlier_compile_seconds = result["seconds"], result["compile_seconds"]
-        self._manifest |= {name: stored[name] for name in ("options", "start", "decided", "probes")}
+        self._manifest |= {name: stored[name] for name in ("options", "start", "probes")}
+        self.plan = MachinePlan(**by_field(MachinePlan, stored["decided"]))
         self._manifest["source"] = self._source or stored["source"]
         unlimited, limits = by_key(Budget()), by_key(self._options.budget)
         new_limits = {key: limit for key, limit in limits.items() if limit != unlimited[key]}
@@ -138,26 +141,15 @@ class Checkpointer:
             old_limits.pop(result["stop_reason"], None)
         self._driver.resume(self.earlier_seconds, Budget(**by_field(Budget, old_limits | new_limits)))
 
-    @property
-    def is_resumed(self) -> bool:
-        return bool(self._stored)
-
     def parameters_with_start(self) -> dict[str, Parameter]:
         """Return the target's parameters, with the start values at which the run first began."""
         starts, parameters = self._manifest["start"], self._target.parameters
         return {name: replace(parameter, start=starts.get(name)) for name, parameter in parameters.items()}
 
-    @property
-    def plan(self) -> MachinePlan:
-        return MachinePlan(**by_field(MachinePlan, self._manifest["decided"]))
-
-    def set_plan(self, plan: MachinePlan) -> None:
-        self._manifest["decided"] = by_key(plan)
-
     def move_to_cpu(self, plan: MachinePlan) -> None:
         """Take this plan after the GPU has failed. A run that has begun keeps its number of islands."""
         has_begun = self._world.broadcast(lambda: bool(self.record.snapshots))
-        self.set_plan(plan._replace(islands=self.plan.islands) if has_begun else plan)
+        self.plan = plan._replace(islands=self.plan.islands) if has_begun else plan
 
     def check_model(self, evaluator: Evaluator, space: Space) -> None:
         """Compare the model with the stored run's by its values, or store those of a new run.
@@ -170,8 +162,7 @@ class Checkpointer:
         correction = self._world.broadcast(lambda: self._find_correction(evaluator)) if self._stored else ""
         if correction:
             convert = corrections.conversion(self._stored, self._target.parameters)
-            summaries = evaluated_again(self.record, evaluator, self._world, convert)
-            self.record.replace_values(summaries, self.record.tightenings)
+            evaluate_again(self.record, evaluator, self._world, convert)
             consequence = "Its points are evaluated again, and the search goes on from the best of them"
             if self._world.rank == 0:
                 warnings.warn(corrections.caveat(self._folder.name, correction, consequence), stacklevel=2)
@@ -186,7 +177,7 @@ class Checkpointer:
         assert self._folder
         stored = self._stored
         if changes := fingerprint.changes_of_problem(stored["problem"], self._manifest["problem"]):
-            return "; ".join(sorted(changes)[:5])  # `_lock_and_read` has let them pass as a correction
+            return "; ".join(sorted(changes)[:5])  # `_read` has let them pass as a correction
         best = None if self._target.traits.is_noisy else self.record.best()
         moved = fingerprint.moved_values(stored, best, evaluator)
         if not moved:
@@ -194,7 +185,7 @@ class Checkpointer:
         unrefined = evaluator.at(Accuracy(refines=False))
 
         def is_from_a_correction(point: fingerprint.RepeatedValue) -> bool:
-            unrefined_value = functools.partial(point.value_with, unrefined)
+            unrefined_value = functools.partial(fingerprint.value_or_none, unrefined, point.x)
             return corrections.explain(point.old, unrefined_value, self._target.may_be_corrected())
 
         is_explained = corrections.is_older(stored) and (
@@ -250,9 +241,11 @@ class Checkpointer:
     def _write(self, result: Result) -> None:
         assert self._folder
         result_part, record_part = results.as_stored(result), record_to_archive(self.record)
-        manifest = result_part.manifest | self._manifest
         limits = by_key(self._driver.budget)
-        manifest |= {
+        manifest = {
+            **result_part.manifest,
+            **self._manifest,
+            "decided": by_key(self.plan),
             "budget": {name: results.finite_or_none(limit) for name, limit in limits.items()},
             "versions": versions(),
             "ranks": self._world.size,

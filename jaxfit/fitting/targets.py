@@ -3,12 +3,12 @@
 import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxfit.algorithms.base import ProblemTraits
+from jaxfit.algorithms.base import Abilities, ProblemTraits
 from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter
@@ -21,13 +21,13 @@ from jaxfit.fitting.host import file_hashes
 from jaxfit.fitting.host.problem import Host
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
 from jaxfit.objective.evaluation.settling import Accuracy
-from jaxfit.objective.function import objective_for
 from jaxfit.objective.problem import BaseProblem
 from jaxfit.objective.protocol import Objective, ObjectiveTraits
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import EvaluatorFactory
 from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
-from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluatorFactory
-from jaxfit.runtime.evaluators.host_evaluator import HostEvaluatorFactory
+from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
+from jaxfit.runtime.evaluators.host_evaluator import HostEvaluator
 from jaxfit.runtime.host.workers import Workers
 
 _ORDINARY_JOBS = 16  # a member with more conditions and replicates makes for smaller batches
@@ -59,8 +59,16 @@ class SearchTarget(ABC):
     check: BestValueCheck | None = None
 
     @abstractmethod
-    def evaluators(self, space: Space, layout: ParameterLayout, accuracy: Accuracy) -> EvaluatorFactory:
-        """Return what makes its evaluators, for this space and at these tolerances."""
+    def evaluators(self, space: Space, layout: ParameterLayout, driver: RunDriver) -> EvaluatorFactory:
+        """Return the function that makes its evaluators, for this space."""
+
+    def sharing_key(self, abilities: Abilities) -> Hashable | None:
+        """Islands with equal keys have their batches evaluated as one. With None, an island shares none."""
+        if self.workers:
+            return None  # the islands use the pool in turn
+        if self.traits.is_noisy and abilities.noise:
+            return None  # the algorithm chooses its own random numbers, and a batch has only one set of those
+        return abilities.needs == "gradients", abilities.derivatives_from
 
     @abstractmethod
     def fingerprint(self) -> Fingerprint:
@@ -105,10 +113,9 @@ class _CompiledTarget(SearchTarget):
         self._objective, self._data = objective, data
         self.parameters, self.traits = parameters, objective.traits
 
-    def evaluators(self, space: Space, layout: ParameterLayout, accuracy: Accuracy) -> EvaluatorFactory:
-        return CompiledEvaluatorFactory(
-            self._objective, EvaluationInputs(space, layout, self._data), accuracy
-        )
+    def evaluators(self, space: Space, layout: ParameterLayout, driver: RunDriver) -> EvaluatorFactory:
+        inputs = EvaluationInputs(space, layout, self._data)
+        return functools.partial(CompiledEvaluator, self._objective, inputs, driver)
 
     def try_gpu(self, space: Space, layout: ParameterLayout) -> None:
         stiff = not self.traits.defers_stiff_solver
@@ -118,14 +125,7 @@ class _CompiledTarget(SearchTarget):
 class FunctionTarget(_CompiledTarget):
     """The JAX function of `minimize`."""
 
-    def __init__(
-        self,
-        cost: Callable[..., Any],
-        subject_to: Callable[..., Any] | None,
-        parameters: Mapping[str, Parameter],
-        device: str | None,
-    ) -> None:
-        objective = objective_for(cost, len(parameters), subject_to)
+    def __init__(self, objective: Objective, parameters: Mapping[str, Parameter], device: str | None) -> None:
         super().__init__(objective, objective.data, parameters)
         self.origin, self.device, self.cores = Origin(objective, parameters), device, available_cores()
 
@@ -169,7 +169,7 @@ class ProblemTarget(_CompiledTarget):
     def fingerprint(self) -> Fingerprint:
         digests = corrections.data_digests(self._problem)
         parts = {"data": digests["data"], **self._problem.noise_options()}
-        return Fingerprint(self._all_parameters, parts, {}, digests[corrections.EARLIER_DATA])
+        return Fingerprint(self._all_parameters, parts, host_files={}, data_digests=digests)
 
 
 class HostTarget(SearchTarget):
@@ -181,8 +181,8 @@ class HostTarget(SearchTarget):
         self.origin, self._call, self._pool = Origin(host, parameters), host.definition.call, pool
         self.parameters, self.traits, self.workers = parameters, host.definition.traits, pool.size
 
-    def evaluators(self, space: Space, layout: ParameterLayout, accuracy: Accuracy) -> EvaluatorFactory:
-        return HostEvaluatorFactory(self._pool, self.traits, layout)
+    def evaluators(self, space: Space, layout: ParameterLayout, driver: RunDriver) -> EvaluatorFactory:
+        return functools.partial(HostEvaluator, self._pool, self.traits, layout)
 
     def fingerprint(self) -> Fingerprint:
         host_files = file_hashes.digests(self._call)

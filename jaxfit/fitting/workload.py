@@ -5,6 +5,7 @@ Both follow from counts of work and not from timings, so that a seed repeats its
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -56,6 +57,7 @@ class Workload:
         self._spec, self._budget, self._ranks = options.spec, options.budget, ranks
         self._objective_traits, self._problem_traits = target.traits, target.problem_traits()
         self._space, _ = search_space(target.parameters)
+        self._generations = 200 + 50 * self._space.dimension  # about what a population takes to converge
         self._on_cpu = MachinePlan(island_count(options.spec, ranks))
 
     def best_plan(self, gpus: Placement, cores: int) -> MachinePlan:
@@ -93,9 +95,9 @@ class Workload:
         """The first island's algorithm, as it would be on a CPU."""
         return self._algorithms(self._on_cpu)[0]
 
-    def _algorithms(self, plan: MachinePlan) -> list[Algorithm]:
+    def _algorithms(self, plan: MachinePlan) -> Sequence[Algorithm]:
         traits = self._problem_traits._replace(width=plan.width)
-        return list(build_stages(self._spec, plan.islands, traits, is_asynchronous=False)[0].algorithms)
+        return build_stages(self._spec, plan.islands, traits, is_asynchronous=False)[0].algorithms
 
     @property
     def _is_local(self) -> bool:
@@ -103,11 +105,6 @@ class Workload:
         if self._spec.name == "auto":
             return not (self._problem_traits.has_integers or self._problem_traits.has_constraints)
         return self._algorithm.abilities.needs in ("gradients", "residuals")
-
-    @property
-    def _generations(self) -> int:
-        """About as many generations as a population takes to converge."""
-        return 200 + 50 * self._space.dimension
 
     def _evaluations(self) -> float:
         """Estimate the run's evaluations: its budget, or fewer if the algorithm stops by itself on a CPU."""

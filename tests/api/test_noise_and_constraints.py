@@ -1,5 +1,8 @@
 """What the run loop does for any method: fresh estimates, hard constraints, many generations in a call."""
 
+import time
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,8 @@ import jaxfit
 from jaxfit.algorithms.base import INFEASIBLE, penalty
 from jaxfit.core import draws
 from jaxfit.objective.function import violation
+from jaxfit.runtime.evaluators.base import MissingPart
+from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 
 BOX = [(-5, 5)] * 3
 CENTRE = np.array([1.0, -2.0, 3.0])
@@ -124,3 +129,22 @@ def test_the_methods_random_numbers_are_uniform_and_independent():
     assert len(np.unique(rows)) == rows.size
     assert abs(np.corrcoef([*rows, np.roll(rows[0], 1)]) - np.eye(7)).max() < 0.03
     assert stats.kstest(np.ravel(draws.normal(keys[0], 3, 100, 200)), "norm").pvalue > 1e-3
+
+
+def test_a_stiff_solver_that_only_the_fresh_estimate_needs_counts_as_compiling(monkeypatch):
+    answer, compiled_parts = CompiledEvaluator.answer, []
+
+    def missing_in_the_estimate(evaluator, request, allowance):
+        real_answer = answer(evaluator, request, allowance)
+        if request.sampling and request.sampling.draw >= 2**61 and not compiled_parts:
+            return real_answer._replace(missing=MissingPart.STIFF_SOLVER)
+        return real_answer
+
+    # The clock jumps by 1000 seconds while a part is compiled.
+    clock = mock.Mock(perf_counter=lambda: time.perf_counter() + 1000 * len(compiled_parts))
+    monkeypatch.setattr("jaxfit.runtime.driver.driver.time", clock)
+    monkeypatch.setattr(CompiledEvaluator, "answer", missing_in_the_estimate)
+    monkeypatch.setattr(CompiledEvaluator, "compile_missing", lambda _, part, __: compiled_parts.append(part))
+    result = jaxfit.minimize(loose_bowl, BOX, "de", max_evals=300)
+    assert compiled_parts == [MissingPart.STIFF_SOLVER]
+    assert 1000 < result.compile_seconds < result.seconds

@@ -27,7 +27,7 @@ from jaxfit.core import device_rule
 from jaxfit.core.devices import computing_on, platform
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.launch import Launch
-from jaxfit.fitting import search, targets
+from jaxfit.fitting import fits, targets
 from jaxfit.objective.function import FunctionObjective
 from jaxfit.runtime.evaluators.compiled import BatchFunctions
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
@@ -109,7 +109,7 @@ def with_traits(**traits):
         return objective
 
     with (
-        mock.patch.object(targets, "objective_for", objective_for),
+        mock.patch.object(fits, "objective_for", objective_for),
         mock.patch.object(targets, "available_cores", lambda: 8),
     ):
         yield
@@ -124,7 +124,7 @@ def decided(card, algorithm="auto", traits=None, **options):
     with (
         standing_in_for(card),
         with_traits(**{"job_operations": 10**6} | (traits or {})),
-        mock.patch.object(search, "FitOnDevice", stop),
+        mock.patch.object(fits, "FitOnDevice", stop),
         pytest.raises(Decided) as raised,
     ):
         jaxfit.minimize(jnp.sum, [(0, 1)] * 9, algorithm, **options)
@@ -202,12 +202,12 @@ def test_a_gpu_is_chosen_only_if_every_rank_has_one():
         """The second rank makes the same call, and finds no GPU."""
         return [value, False if value is True else value]
 
-    with mock.patch.object(search.World, "allgather", allgather):
+    with mock.patch.object(fits.World, "allgather", allgather):
         assert decided(H100, "de", settings={"population": 20_000})[0] == "cpu"
 
 
 def test_without_a_cpu_the_gpu_is_used():
-    with mock.patch.object(search, "cpu_if_any", lambda: "gpu"):
+    with mock.patch.object(fits, "cpu_if_any", lambda: "gpu"):
         assert decided(H100, max_evals=100)[0] == "gpu"
 
 

@@ -32,7 +32,6 @@ from jaxfit.objective.function import requires
 from jaxfit.objective.protocol import ObjectiveTraits
 from jaxfit.runtime.host.calls import SEED, Call
 from jaxfit.runtime.host.run_folder import KEEP
-from jaxfit.runtime.host.worker_process import JobResult
 from jaxfit.runtime.host.workers import Workers
 from jaxfit.tables.decode import locate
 
@@ -67,13 +66,8 @@ class HostDefinition(NamedTuple):
         """Return the values as arrays with an entry for each point, even if there is only one."""
         points = read_points(points, self.parameters)
         rows = as_matrix(points, self.parameters).tolist()
-        by_row: dict[int, JobResult] = {}
         with self.pool(max(len(rows), 1)) as pool:
-            for row, theta in enumerate(rows):
-                pool.submit(row, theta, 0)
-            while len(by_row) < len(rows):
-                by_row.update(pool.collect(math.inf))
-        results = [by_row[row] for row in range(len(rows))]
+            results = pool.map(rows, is_late=lambda: False) or []
         values = np.array([math.nan if result.failure else result.value for result in results])
         causes = [result.cause or result.failure.cause or None for result in results]
         return Evaluation(points.names, values, None, causes)

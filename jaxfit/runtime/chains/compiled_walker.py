@@ -1,6 +1,5 @@
 """Chains of pytrees, whose move and energy are JAX functions. One call takes many steps."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxfit.core.compilation import compiled
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import call_for_array, call_user
 from jaxfit.objective.function import as_scalar
-from jaxfit.runtime.chains.loop import AcceptanceRule, Chains, IsLate, unstarted
+from jaxfit.runtime.chains.loop import AcceptanceRule, AnnealProblem, Chains, IsLate, Walker, unstarted
 from jaxfit.runtime.chains.state_codec import is_numeric_array
 from jaxfit.runtime.host.worker_process import JobResult
 
@@ -24,7 +23,7 @@ def holds_only_numbers(state: Any) -> bool:
     return bool(leaves) and all(are_numeric)
 
 
-class CompiledWalker:
+class CompiledWalker(Walker):
     """The `Walker` whose steps are one compiled loop. The replicas' states are stacked along a first axis.
 
     `control` is the method's first state. The constructor compiles.
@@ -32,18 +31,10 @@ class CompiledWalker:
 
     kind = "compiled"
 
-    def __init__(
-        self,
-        energy: Callable[..., Any],
-        state: Any,
-        move: Callable[..., Any],
-        method: AcceptanceRule,
-        control: Any,
-        seed: int,
-    ) -> None:
-        self._energy, self._move, self._method, self._users_state = energy, move, method, state
+    def __init__(self, problem: AnnealProblem, method: AcceptanceRule, control: Any, seed: int) -> None:
+        self._problem, self._method = problem, method
         self._key = np.array(divmod(seed, 2**32), np.uint32)
-        self.first = jax.tree.map(_in_double_precision, state)
+        self.first = jax.tree.map(_in_double_precision, problem.state)
         # A state written as [1, 1] is meant as real numbers if the move makes it so.
         moved = jax.eval_shape(lambda state: self._moved(state, jax.random.key(0)), self.first)
         self.first = jax.tree.map(_widened, self.first, moved)
@@ -68,7 +59,7 @@ class CompiledWalker:
         def converted(users_leaf: Any, leaf: Any) -> Any:
             return np.array(leaf) if is_numeric_array(users_leaf) else np.asarray(leaf).item()
 
-        return jax.tree.map(converted, self._users_state, state)
+        return jax.tree.map(converted, self._problem.state, state)
 
     def energy(self, state: Any, is_late: IsLate) -> JobResult:
         """Compute the energy by a step without a move, so that it is compiled only once."""
@@ -84,7 +75,7 @@ class CompiledWalker:
         return jax.block_until_ready(self._program(chains, self._key, until, np.float64(target), np.True_))
 
     def _moved(self, state: Any, key: Array) -> Any:
-        moved = call_user("the move", self._move, state, key)
+        moved = call_user("the move", self._problem.move, state, key)
         if _shapes(moved) != _shapes(self.first):
             raise InputError(
                 "a move that takes a `key` must return a state of the structure and shapes that it got, "
@@ -93,7 +84,7 @@ class CompiledWalker:
         return jax.tree.map(jnp.asarray, moved)
 
     def _value(self, state: Any) -> Array:
-        value = as_scalar("the energy", call_for_array("the energy", self._energy, state))
+        value = as_scalar("the energy", call_for_array("the energy", self._problem.energy, state))
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
     def _steps(self, chains: Chains, key: Array, until: Array, target: Array, moves: Array) -> Chains:

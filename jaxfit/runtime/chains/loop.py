@@ -17,11 +17,28 @@ IsLate = Callable[[], bool]  # whether to give up the evaluations that are under
 Save = Callable[["Chains"], bool]  # it writes a checkpoint, and returns whether that has worked
 
 
+class AnnealProblem(NamedTuple):
+    """The first three arguments of `anneal`, whose docstring explains them."""
+
+    energy: Callable[[Any], Any]
+    state: Any
+    move: Callable[[Any, Any], Any]
+
+
 class AcceptanceRule(Protocol):
     """What the loop needs of a method, which is a dataclass of settings. It sees energies, never a state."""
 
     def judge(self, control: Any, values: Any, proposed: Any, chances: Any) -> tuple[Any, Any, Any]:
-        """Return the next control, which moves are accepted, and the replicas' new order or None."""
+        """Decide on one trial for each replica.
+
+        Args:
+            control: The method's state, as in `Chains`.
+            values, proposed: The energies of the replicas' states, and those of their trials.
+            chances: Uniform random numbers: one for each replica, and one more.
+
+        Returns:
+            The next control, a mask of the trials that are accepted, and the replicas' new order or None.
+        """
 
     def has_ended(self, step: Any, best_value: Any) -> Any:
         """Return whether the method is done."""
@@ -46,13 +63,16 @@ class Walker(Protocol):
     first: Any  # the state at which every replica begins
 
     def packed(self, states: list[Any]) -> Any:
-        """Return the states of all replicas in the form of `Chains.states`."""
+        """Return the states of all replicas in the form of `Chains.states`. By default that is a list."""
+        return states
 
     def unpacked(self, states: Any) -> list[Any]:
         """Return the state of each replica, as the user would get it."""
+        return states
 
     def for_user(self, state: Any) -> Any:
         """Return one state with the types that the user has given."""
+        return state
 
     def energy(self, state: Any, is_late: IsLate) -> JobResult | None:
         """Return the energy of one state, or None if the evaluation was given up."""

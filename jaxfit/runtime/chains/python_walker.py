@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -17,11 +16,10 @@ from jaxfit.core.errors import Failure, InputError, refuse_traced
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.core.tracing import failing_line
 from jaxfit.objective.function import requires
-from jaxfit.runtime.chains.loop import AcceptanceRule, Chains, IsLate
+from jaxfit.runtime.chains.loop import AcceptanceRule, AnnealProblem, Chains, IsLate, Walker
 from jaxfit.runtime.host.worker_process import JobResult
 from jaxfit.runtime.host.workers import Workers
 
-_LOOK_EVERY = 0.05  # seconds for which a pool is waited for, before the driver is asked again
 _IMMUTABLE = frozenset({bool, int, float, complex, str, bytes, type(None), np.int64, np.float64, np.bool})
 
 
@@ -42,35 +40,20 @@ def copied(state: Any) -> Any:
         ) from error
 
 
-class PythonWalker:
+class PythonWalker(Walker):
     """The `Walker` for any state. The `pool` computes the energies, or this process if there is none."""
 
     kind = "python"
 
     def __init__(
-        self,
-        energy: Callable[..., Any],
-        state: Any,
-        move: Callable[..., Any],
-        method: AcceptanceRule,
-        seed: int,
-        pool: Workers | None,
+        self, problem: AnnealProblem, method: AcceptanceRule, seed: int, pool: Workers | None
     ) -> None:
-        self.first = copied(state)
-        self._energy, self._move, self._method = energy, move, method
-        self._energies = functools.partial(_energies_in_pool, pool) if pool else self._energies_here
-        self._takes_key = requires(move, "key")
+        self.first = copied(problem.state)
+        self._energy, self._move, self._method = problem.energy, problem.move, method
+        self._energies = pool.map if pool else self._energies_here
+        self._takes_key = requires(problem.move, "key")
         self._rng = np.random.Generator(np.random.PCG64(seed))
         self._warned_of: set[Failure] = set()
-
-    def packed(self, states: list[Any]) -> list[Any]:
-        return states
-
-    def unpacked(self, states: list[Any]) -> list[Any]:
-        return states
-
-    def for_user(self, state: Any) -> Any:
-        return state
 
     def energy(self, state: Any, is_late: IsLate) -> JobResult | None:
         energies = self._energies([state], is_late)
@@ -154,16 +137,3 @@ def _evaluate(energy: Callable[..., Any], state: Any) -> JobResult:
         if math.isfinite(value):
             return JobResult(float(value))
     return JobResult(failure=Failure.BAD_VALUE, cause=" is NaN or infinite")
-
-
-def _energies_in_pool(pool: Workers, states: list[Any], is_late: IsLate) -> list[JobResult] | None:
-    """Return None if they were given up."""
-    for row, state in enumerate(states):
-        pool.submit(row, state, 0)
-    energies: dict[int, JobResult] = {}
-    while len(energies) < len(states):
-        if is_late():
-            pool.cancel()
-            return None
-        energies.update(pool.collect(_LOOK_EVERY))
-    return [energies[row] for row in range(len(states))]

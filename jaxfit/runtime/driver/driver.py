@@ -140,12 +140,12 @@ class RunDriver:
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
-        """Count the time of the block among the `compile_seconds`."""
-        started = self.seconds
+        """Count the time of the block among the `compile_seconds`. Nested blocks count once."""
+        started, earlier_seconds = self.seconds, self.compile_seconds
         try:
             yield
         finally:
-            self.compile_seconds += self.seconds - started
+            self.compile_seconds = earlier_seconds + self.seconds - started
 
     @property
     def is_interrupted(self) -> bool:

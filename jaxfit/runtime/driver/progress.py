@@ -30,10 +30,7 @@ class ProgressBar:
         ) as display:
             self._task = display.add_task("compiling", total=None)
             self._display = display
-            try:
-                yield
-            finally:
-                self._display = None
+            yield
 
     def update(self, share: float | None, best_value: float, evaluations: int) -> None:
         """`share` is the part of the run that is done, or None if that is not known."""

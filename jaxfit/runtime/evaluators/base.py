@@ -1,15 +1,15 @@
 """What a search needs of whatever computes its values. Algorithms do not know which evaluator they have."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import Future
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm, Reply
+from jaxfit.algorithms.base import Abilities, Reply
 from jaxfit.objective.evaluation.settling import Accuracy
 
 # An evaluator with slow batches calls this during a batch. The arguments are the number of evaluations that
@@ -86,17 +86,7 @@ class Evaluator(ABC):
         return False
 
 
-class EvaluatorFactory(Protocol):
-    """Makes the evaluators of one objective, each to suit an algorithm."""
-
-    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
-        """Return an evaluator for the algorithm.
-
-        If it `may_answer_out_of_order`, an asynchronous algorithm gets each row as soon as that is done.
-        """
-
-    def sharing_key(self, algorithm: Algorithm) -> Hashable | None:
-        """Islands with equal keys have their batches evaluated as one. With None, an island shares none."""
+EvaluatorFactory = Callable[[Abilities], Evaluator]  # makes an evaluator of one objective for an algorithm
 
 
 def shapes_of(arrays: Any) -> Any:

@@ -5,7 +5,7 @@ Points at the loose tolerance, and objectives without derivatives, get finite di
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,6 @@ from jaxfit.runtime.evaluators.base import Answer, MissingPart
 from jaxfit.simulate.jobs import Mode
 
 _UNCOUNTED = -1  # in place of a `Failure`, for a row that is no evaluation
-_Ranked = tuple[Array, Array, Array | None]  # values with +inf where there is none, failures, residuals
 
 
 class EvaluationInputs(NamedTuple):
@@ -42,19 +41,20 @@ class BatchFunctions:
     Args:
         stiff: Whether the programs hold the stiff solver.
         only_gradients: Whether the algorithm has no use for a Gauss-Newton curvature.
-        owners_of_values, owners_of_derivatives: For batches that are joined from several islands, masks
-            [island, row]. With them, all counts have a row for each island.
+        islands: For a request that is joined from those of several islands, the shapes of these. All counts
+            then have a row for each island.
+
+    Attributes:
+        value_rows, derivative_rows: The size of each of those islands' batches.
+        always_adjoint: Whether all derivatives come from the adjoint, so that `refine` is never needed.
     """
 
     def __init__(
-        self,
-        objective: Objective,
-        stiff: bool,
-        only_gradients: bool = False,
-        owners_of_values: Any = None,
-        owners_of_derivatives: Any = None,
+        self, objective: Objective, stiff: bool, only_gradients: bool = False, islands: Sequence[Request] = ()
     ) -> None:
-        self._value_owners, self._derivative_owners = owners_of_values, owners_of_derivatives
+        self.value_rows = [request.values.x.shape[0] for request in islands]
+        batches = [request.derivatives for request in islands]
+        self.derivative_rows = [batch.x.shape[0] if batch else 0 for batch in batches]
         self.objective, self.traits, self.stiff = objective, objective.traits, stiff
         plain = not (self.traits.differences_if_loose or self.traits.has_residuals)
         self.always_adjoint = only_gradients or (plain and self.traits.has_derivatives)
@@ -85,7 +85,7 @@ class BatchFunctions:
     ) -> tuple[Reply, Array]:
         """Return the values of a batch, and the counts of its evaluations."""
         function = functools.partial(self._reply, inputs)
-        return self._map_rows(function, (batch, step_budget), 1, self._value_owners)
+        return self._map_rows(function, (batch, step_budget), 1, self.value_rows)
 
     def derivatives(
         self, inputs: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None = None
@@ -109,14 +109,14 @@ class BatchFunctions:
         members_per_row = batch.x.shape[1] + 1
         if not exact:
             function = functools.partial(self._by_differences, inputs)
-            return self._map_rows(function, (batch, step_budget), members_per_row, self._derivative_owners)
+            return self._map_rows(function, (batch, step_budget), members_per_row, self.derivative_rows)
         method: Any = self._by_adjoint if self.derivative == "reverse" else self._by_tangents
         if self.traits.may_jump:
             method = functools.partial(self._or_by_differences, method)
         elif self.derivative == "reverse":
             members_per_row = 1
         function = functools.partial(method, inputs)
-        return self._map_rows(function, (batch,), members_per_row, self._derivative_owners)
+        return self._map_rows(function, (batch,), members_per_row, self.derivative_rows)
 
     def _answer(self, inputs: EvaluationInputs, request: Request) -> Answer:
         reply, value_counts = self.values(inputs, request.values, request.step_budget)
@@ -125,14 +125,14 @@ class BatchFunctions:
             return _as_answer(reply, value_counts, sensitivities=zero, missing=zero)
         if self.always_adjoint:
             derivatives, derivative_counts = self.derivatives(inputs, batch, exact=True)
-            sensitivities, missing = _counted(batch.active, self._derivative_owners), zero
+            sensitivities, missing = _counted(batch.active, self.derivative_rows), zero
         else:
             to_refine = self._to_refine(inputs, batch)
             by_differences = batch._replace(active=batch.active & ~to_refine)
             derivatives, derivative_counts = self._derivatives(
                 inputs, by_differences, exact=False, step_budget=request.step_budget_of_differences
             )
-            is_unrefined = _counted(to_refine, self._derivative_owners) > 0
+            is_unrefined = _counted(to_refine, self.derivative_rows) > 0
             sensitivities, missing = zero, jnp.where(is_unrefined, int(MissingPart.SENSITIVITIES), zero)
         reply = reply._replace(derivatives=derivatives)
         return _as_answer(reply, value_counts + derivative_counts, sensitivities, missing)
@@ -145,7 +145,7 @@ class BatchFunctions:
         return _as_answer(
             answer.reply._replace(derivatives=_where_rows(batch.active, exact, answer.reply.derivatives)),
             answer.evaluation_counts + evaluation_counts,
-            sensitivities=_counted(batch.active, self._derivative_owners),
+            sensitivities=_counted(batch.active, self.derivative_rows),
             missing=jnp.where(answer.missing == MissingPart.SENSITIVITIES, 0, answer.missing),
         )
 
@@ -155,11 +155,12 @@ class BatchFunctions:
         return batch.active & inputs.refines & self.traits.has_derivatives & ~by_differences
 
     def _map_rows(
-        self, function: Callable[..., tuple[Any, Array]], rows: tuple, members_per_row: int, owners: Any
+        self, function: Callable[..., tuple[Any, Array]], rows: tuple, members_per_row: int, sizes: list[int]
     ) -> tuple[Any, Array]:
         """Apply `function`, which gives results and failures, in blocks of rows that fit into memory.
 
-        Returns the results, and the counts of the failures. An idle batch costs nothing.
+        Returns the results, and the counts of the failures as `_counted` gives them for those `sizes`. An
+        idle batch costs nothing.
         """
         batch = rows[0]
 
@@ -169,7 +170,7 @@ class BatchFunctions:
             jobs_in_row = members_per_row * self.traits.member_jobs
             results, failure = in_blocks(function, *rows, row_bytes=row_bytes, jobs_in_row=jobs_in_row)
             hits = failure.reshape(len(failure), -1, 1) == jnp.arange(len(Failure))
-            return results, _counted((hits & batch.active[:, None, None]).sum(axis=1), owners)
+            return results, _counted((hits & batch.active[:, None, None]).sum(axis=1), sizes)
 
         if not branches_are_cheap():  # a kernel skips its idle jobs itself
             return evaluate()
@@ -184,9 +185,8 @@ class BatchFunctions:
     def _reply(
         self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None
     ) -> tuple[Reply, Array]:
-        members = _members(inputs, batch)._replace(step_budget=step_budget)
-        values = self.objective.values(inputs.data, members, self.stiff)
-        value, failure, _ = _ranked(values, batch)
+        values = self.objective.values(inputs.data, _members(inputs, batch, step_budget), self.stiff)
+        value, failure = _ranked(values, batch)
         steps = None
         if step_budget is not None:
             steps = jnp.zeros_like(value) if values.steps is None else values.steps.astype(float)
@@ -196,14 +196,10 @@ class BatchFunctions:
         ranked = jnp.where(broken, penalty(values.violation), value)
         return Reply(ranked, unpenalised=jnp.where(broken, values.value, value), steps=steps), failure
 
-    def _values(self, inputs: EvaluationInputs, batch: Batch, **member_fields: Any) -> _Ranked:
-        members = _members(inputs, batch)._replace(**member_fields)
-        return _ranked(self.objective.values(inputs.data, members, self.stiff), batch)
-
     def _by_adjoint(self, inputs: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
         values, gradient = self.objective.gradients(inputs.data, _members(inputs, batch), self.stiff)
         gradient = inputs.layout.pull_back(batch.x, gradient)
-        value, failure, _ = _ranked(values, batch)
+        value, failure = _ranked(values, batch)
         has_no_gradient = (failure == Failure.NONE) & ~jnp.isfinite(gradient).all(axis=1)
         if not self.stiff:  # the adjoint equations may be stiff where the model is not
             failure = jnp.where(has_no_gradient, Failure.NEEDS_STIFF_SOLVER, failure)
@@ -214,12 +210,13 @@ class BatchFunctions:
     def _by_tangents(self, inputs: EvaluationInputs, batch: Batch) -> tuple[Derivatives, Array]:
         """Forward sensitivities, one job for each parameter, along directions scaled for error control."""
         (rows, n), lengths = batch.x.shape, inputs.space.resolution(batch.x)
-        value, failure, residuals = self._values(inputs, batch)
+        values = self.objective.values(inputs.data, _members(inputs, batch), self.stiff)
+        value, failure = _ranked(values, batch)
         with_value = batch._replace(active=jnp.isfinite(value))
         expanded = Batch(*(jnp.repeat(column, n, axis=0) for column in with_value))
         direction = inputs.layout.push_forward(expanded.x, (lengths[:, None] * jnp.eye(n)).reshape(-1, n))
         tangents = self.objective.tangents(inputs.data, _members(inputs, expanded), direction, self.stiff)
-        assert residuals is not None and tangents.residuals is not None
+        assert values.residuals is not None and tangents.residuals is not None
         failures = tangents.failure.reshape(rows, n)
         jacobian = tangents.residuals.reshape(rows, n, -1) / lengths[..., None]
         usable = (failures == Failure.NONE) & jnp.isfinite(value)[:, None]
@@ -227,7 +224,7 @@ class BatchFunctions:
         failure = jnp.where(is_stiff, Failure.NEEDS_STIFF_SOLVER, failure)
         has_no_gradient = (failure == Failure.NONE) & (failures == Failure.NO_GRADIENT).any(axis=1)
         failure = jnp.where(has_no_gradient, Failure.NO_GRADIENT, failure)
-        return self._gauss_newton(inputs, value, residuals, jacobian, usable), failure
+        return self._gauss_newton(inputs, value, values.residuals, jacobian, usable), failure
 
     def _or_by_differences(
         self, method: Callable[..., tuple[Derivatives, Array]], inputs: EvaluationInputs, batch: Batch
@@ -256,9 +253,11 @@ class BatchFunctions:
         active = (batch.active[:, None] & needed).ravel()
         expanded = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, n + 1))
         limits = None if step_budget is None else jnp.repeat(step_budget, n + 1)
-        values = self._values(inputs, expanded, group=n + 1, step_budget=limits)
-        by_row = jax.tree.map(lambda array: array.reshape(rows, n + 1, *array.shape[1:]), values)
-        value, failure, residuals = by_row
+        values = self.objective.values(inputs.data, _members(inputs, expanded, limits, n + 1), self.stiff)
+        value, failure, residuals = jax.tree.map(
+            lambda array: array.reshape(rows, n + 1, *array.shape[1:]),
+            (*_ranked(values, expanded), values.residuals),
+        )
         failure = jnp.where(needed, failure, _UNCOUNTED)
         usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
         if residuals is None:
@@ -303,24 +302,92 @@ def _where_rows(takes_new: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda new, old: jnp.where(takes_new, new.T, old.T).T, new, old)
 
 
-def _counted(rows: Array, owners: np.ndarray | None) -> Array:
-    """The sum of the rows; given their owners, the sum for each island."""
-    if owners is None:
+def _counted(rows: Array, sizes: list[int]) -> Array:
+    """Return the sum of the rows. Given the sizes of the islands' batches, return a sum for each island."""
+    if not sizes:
         return rows.sum(axis=0)
-    return jax.ops.segment_sum(rows.astype(int), owners.argmax(axis=0), len(owners), indices_are_sorted=True)
+    island_of_row = np.repeat(np.arange(len(sizes)), sizes)
+    return jax.ops.segment_sum(rows.astype(int), island_of_row, len(sizes), indices_are_sorted=True)
 
 
-def _members(inputs: EvaluationInputs, batch: Batch) -> Members:
+def _members(inputs: EvaluationInputs, batch: Batch, step_budget: Any = None, group: int = 1) -> Members:
     """Return the batch with all parameters on linear scale.
 
     An idle row may hold anything. It is replaced, so that a user's function sees no point out of bounds.
     """
     middle = inputs.space.quantiles[:, inputs.space.quantiles.shape[1] // 2]
     theta = inputs.layout.expand(jnp.where(batch.active[:, None], batch.x, middle))
-    return Members(theta, batch.active, batch.loose)
+    return Members(theta, batch.active, batch.loose, step_budget, group)
 
 
-def _ranked(values: Values, batch: Batch) -> _Ranked:
+def _ranked(values: Values, batch: Batch) -> tuple[Array, Array]:
+    """Return the values, with +inf for a row that has failed or is idle, and the failures."""
     failure = values.verdict
-    value = jnp.where(batch.active & (failure == Failure.NONE), values.value, jnp.inf)
-    return value, failure, values.residuals
+    return jnp.where(batch.active & (failure == Failure.NONE), values.value, jnp.inf), failure
+
+
+class BatchedIslandFunctions(NamedTuple):
+    """`answer` and `refine` for a tuple of requests, one from each island. All share their random numbers.
+
+    The requests are evaluated as one batch, which fills a vector unit or a GPU better.
+    """
+
+    joined: BatchFunctions  # made for the requests of these islands
+
+    def answer(self, inputs: EvaluationInputs, requests: Sequence[Request]) -> tuple[Answer, ...]:
+        return self._split(self.joined.answer(inputs, _joined_request(requests)))
+
+    def refine(
+        self, inputs: EvaluationInputs, requests: Sequence[Request], answers: Sequence[Answer]
+    ) -> tuple[Answer, ...]:
+        return self._split(self.joined.refine(inputs, _joined_request(requests), _joined_answer(answers)))
+
+    def _split(self, answer: Answer) -> tuple[Answer, ...]:
+        """Return the answer of each island."""
+
+        def rows_of(island: int, columns: Any, row_counts: list[int]) -> Any:
+            if not row_counts[island]:
+                return None
+            first = sum(row_counts[:island])
+            return jax.tree.map(lambda column: column[first : first + row_counts[island]], columns)
+
+        answers = []
+        for island in range(len(self.joined.value_rows)):
+            reply = rows_of(island, answer.reply._replace(derivatives=None), self.joined.value_rows)
+            derivatives = rows_of(island, answer.reply.derivatives, self.joined.derivative_rows)
+            totals = answer.evaluation_counts[island], answer.sensitivities[island], answer.missing[island]
+            answers.append(Answer(reply._replace(derivatives=derivatives), *totals))
+        return tuple(answers)
+
+
+def _joined_answer(answers: Sequence[Answer]) -> Answer:
+    def concatenated(trees: list) -> Any:
+        return jax.tree.map(lambda *columns: jnp.concatenate(columns), *trees)
+
+    replies = [answer.reply for answer in answers]
+    values = concatenated([reply._replace(derivatives=None) for reply in replies])
+    derivatives = concatenated([reply.derivatives for reply in replies if reply.derivatives])
+    totals = [(answer.evaluation_counts, answer.sensitivities, answer.missing) for answer in answers]
+    return Answer(values._replace(derivatives=derivatives), *map(jnp.stack, zip(*totals, strict=True)))
+
+
+def _joined_request(requests: Sequence[Request]) -> Request:
+    derivatives = [request.derivatives for request in requests if request.derivatives]
+    return Request(
+        values=Batch.joined(*(request.values for request in requests)),
+        derivatives=Batch.joined(*derivatives) if derivatives else None,
+        sampling=requests[0].sampling,
+        step_budget=_joined_limits([(request.values, request.step_budget) for request in requests]),
+        step_budget_of_differences=_joined_limits(
+            [(request.derivatives, request.step_budget_of_differences) for request in requests]
+        ),
+    )
+
+
+def _joined_limits(batches: Sequence[tuple[Batch | None, Array | None]]) -> Array | None:
+    """Return the limits of solver steps for the rows of all batches, or None if no batch has any."""
+    if all(limits is None for _, limits in batches):
+        return None
+    return jnp.concatenate(
+        [jnp.full(len(batch.x), jnp.inf) if limits is None else limits for batch, limits in batches if batch]
+    )

@@ -10,21 +10,21 @@ import weakref
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Abilities, Algorithm, Request, Sampling
+from jaxfit.algorithms.base import Abilities, Request, Sampling
 from jaxfit.core.branching import branches_are_cheap
 from jaxfit.core.compilation import Use, compiled
 from jaxfit.core.devices import placement
 from jaxfit.core.errors import Failure
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import Objective
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
-from jaxfit.runtime.evaluators.batched_islands import BatchedIslandEvaluator
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.compiled import BatchedIslandFunctions, BatchFunctions, EvaluationInputs
 
 _MIN_SECONDS_FOR_COMPILING = 5  # with less time left, all of it would go into compiling
 # To fuse is to compile the evaluation and the algorithm's step into one loop. That takes some seconds, and
@@ -49,10 +49,12 @@ _programs: "weakref.WeakKeyDictionary[Objective, dict[tuple, _Programs]]" = weak
 
 
 class CompiledEvaluator(Evaluator):
-    """The evaluator of an objective that JAX can trace."""
+    """The evaluator of an objective that JAX can trace. The `driver` counts the time that it compiles."""
 
-    def __init__(self, objective: Objective, inputs: EvaluationInputs, abilities: Abilities) -> None:
-        self._objective, traits = objective, objective.traits
+    def __init__(
+        self, objective: Objective, inputs: EvaluationInputs, driver: RunDriver, abilities: Abilities
+    ) -> None:
+        self._objective, self._driver, traits = objective, driver, objective.traits
         by_differences = abilities.derivatives_from == "differences" and traits.differences_if_loose
         self._inputs = jax.device_put(inputs._replace(refines=np.bool(not by_differences)))
         self._data = inputs.data
@@ -67,18 +69,17 @@ class CompiledEvaluator(Evaluator):
         self._default_sampling = jax.device_put(Sampling(np.int64(0), count))
 
     def at(self, accuracy: Accuracy) -> "CompiledEvaluator":
-        other = copy.copy(self)
-        other.set_accuracy(accuracy)
+        other, data = copy.copy(self), jax.device_put(accuracy.applied_to(self._data))
+        other._inputs = self._inputs._replace(data=data)  # noqa: SLF001
         return other
-
-    def set_accuracy(self, accuracy: Accuracy) -> None:
-        self._inputs = self._inputs._replace(data=jax.device_put(accuracy.applied_to(self._data)))
 
     def _functions(self, stiff: bool) -> Any:
         """Return the pure functions `answer` and `refine`, for one request or for a tuple of them."""
         if isinstance(self._request, Request):
             return BatchFunctions(self._objective, stiff, self._only_gradients)
-        return BatchedIslandEvaluator(self._objective, stiff, self._only_gradients, self._request)
+        return BatchedIslandFunctions(
+            BatchFunctions(self._objective, stiff, self._only_gradients, self._request)
+        )
 
     def _try_gpu(self, stiff: bool, refines: bool) -> None:
         """Test the GPU's kernels for the parts that are about to be compiled."""
@@ -185,25 +186,9 @@ class CompiledEvaluator(Evaluator):
             answers = jax.device_get(self.answer(request, allowance))
             answer = answers if is_alone else answers[0]
             if answer.missing == MissingPart.STIFF_SOLVER:
-                self.compile_missing(MissingPart.STIFF_SOLVER, np.inf)
+                with self._driver.compiling():
+                    self.compile_missing(MissingPart.STIFF_SOLVER, np.inf)
             else:
                 values.append(answer.reply.values[0])
                 evaluation_counts += answer.evaluation_counts
         return np.array(values), evaluation_counts
-
-
-class CompiledEvaluatorFactory(NamedTuple):
-    """The `EvaluatorFactory` of an objective that JAX can trace."""
-
-    objective: Objective
-    inputs: EvaluationInputs
-    accuracy: Accuracy
-
-    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
-        return CompiledEvaluator(self.objective, self.inputs, algorithm.abilities).at(self.accuracy)
-
-    def sharing_key(self, algorithm: Algorithm) -> Hashable | None:
-        abilities = algorithm.abilities
-        if self.objective.traits.is_noisy and abilities.noise:
-            return None  # it chooses its own random numbers, and a batch has only one set of those
-        return abilities.needs == "gradients", abilities.derivatives_from

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm, Reply, Request, penalty
+from jaxfit.algorithms.base import Abilities, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import ParameterLayout
 from jaxfit.objective.protocol import ObjectiveTraits
@@ -45,17 +45,17 @@ class _QueuedJob(NamedTuple):
 class HostEvaluator(Evaluator):
     """Evaluates the rows of a batch in a pool of workers.
 
-    If it is `asynchronous`, it answers as soon as one row is done. The other rows stay open: their jobs go on
-    while the algorithm takes its step, and the next request names them again.
+    To an asynchronous algorithm it answers as soon as one row is done. The other rows stay open: their jobs
+    go on while the algorithm takes its step, and the next request names them again.
     """
 
     looseness = Looseness.NONE
 
     def __init__(
-        self, pool: Workers, traits: ObjectiveTraits, layout: ParameterLayout, asynchronous: bool
+        self, pool: Workers, traits: ObjectiveTraits, layout: ParameterLayout, abilities: Abilities
     ) -> None:
         self._pool, self._layout, self.is_noisy = pool, jax.device_get(layout), traits.is_noisy
-        self._has_constraints, self._asynchronous = traits.has_constraints, asynchronous
+        self._has_constraints, self._asynchronous = traits.has_constraints, abilities.asynchronous
         self.answer_form = "host", self._has_constraints
         self._queue: collections.deque[_QueuedJob] = collections.deque()
         self._open_rows: dict[int, _Row] = {}
@@ -166,18 +166,3 @@ class HostEvaluator(Evaluator):
             pending=np.zeros(rows, bool) if self._asynchronous else None,  # type: ignore[arg-type]
         )
         return Answer(reply, evaluation_counts, np.int64(0), np.int64(MissingPart.NONE), np.True_)
-
-
-class HostEvaluatorFactory(NamedTuple):
-    """The `EvaluatorFactory` of a `Host`. All islands of a rank use one pool, in turn."""
-
-    pool: Workers
-    traits: ObjectiveTraits
-    layout: ParameterLayout
-
-    def make(self, algorithm: Algorithm, may_answer_out_of_order: bool) -> Evaluator:
-        asynchronous = algorithm.abilities.asynchronous and may_answer_out_of_order
-        return HostEvaluator(self.pool, self.traits, self.layout, asynchronous)
-
-    def sharing_key(self, algorithm: Algorithm) -> None:
-        return None

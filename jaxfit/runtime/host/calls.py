@@ -52,9 +52,9 @@ class Inputs(NamedTuple):
             copy = shutil.copytree if os.path.isdir(original) else shutil.copy
             copy(original, name)
         texts = {name: template.filled(values) for name, template in self.templates.items()}
-        if name := self.parameter_file or "":
+        if file := self.parameter_file:
             lines = "".join(f"{key}\t{value!r}\n" for key, value in values.items())
-            texts[name] = f"{json.dumps(values, indent=1)}\n" if name.lower().endswith(".json") else lines
+            texts[file] = f"{json.dumps(values, indent=1)}\n" if file.lower().endswith(".json") else lines
         for name, text in texts.items():
             Path(name).write_bytes(text.encode(errors="surrogateescape"))
             if text.startswith("#!"):

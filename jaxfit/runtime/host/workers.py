@@ -16,7 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import cloudpickle
@@ -172,6 +172,18 @@ class Workers:
             if finished or now >= until:
                 return finished
 
+    def map(self, arguments: Sequence[Any], is_late: Callable[[], bool]) -> list[JobResult] | None:
+        """Return the result for each argument, with the draw 0. Once it `is_late`, cancel and return None."""
+        for row, argument in enumerate(arguments):
+            self.submit(row, argument, 0)
+        by_row: dict[int, JobResult] = {}
+        while len(by_row) < len(arguments):
+            if is_late():
+                self.cancel()
+                return None
+            by_row.update(self.collect(_LOOK_EVERY))
+        return [by_row[row] for row in range(len(arguments))]
+
     def cancel(self) -> None:
         """End the evaluations that are under way. They are never collected."""
         self._queue.clear()
@@ -210,12 +222,10 @@ class Workers:
     def _overrun(self, worker: _Worker, now: float) -> JobResult | None:
         """Return the failure of a job that has run too long or printed too much."""
         if now - worker.began >= self._timeout:
-            return JobResult(
-                failure=Failure.TIMED_OUT, cause=f"it ran past its timeout of {self._timeout:g} s"
-            )
-        if now - worker.began > _LOOK_EVERY and any(
-            os.fstat(file.fileno()).st_size > _MAX_OUTPUT for file in worker.output
-        ):
+            cause = f"it ran past its timeout of {self._timeout:g} s"
+            return JobResult(failure=Failure.TIMED_OUT, cause=cause)
+        sizes = (os.fstat(file.fileno()).st_size for file in worker.output)
+        if now - worker.began > _LOOK_EVERY and max(sizes) > _MAX_OUTPUT:
             return JobResult(failure=Failure.NO_NUMBER, cause=f"it printed more than {_MAX_OUTPUT >> 20} MB")
         return None
 

@@ -1,7 +1,7 @@
 """Ends the whole job when one rank fails or leaves, as the others would wait for it for ever.
 
 - An error that nobody catches goes to `abort`, which shows it once, however many ranks have met it.
-- A rank that calls `sys.exit` within a fit aborts the job as it exits: see `all_or_none`.
+- A rank that calls `sys.exit` within a fit aborts the job as it exits: see `MPIWorld.all_or_none`.
 - A rank whose program ends normally tells the next one in a ring. If that one then still waits for the
   others, it aborts: see `require_neighbour`.
 """
@@ -13,11 +13,10 @@ import inspect
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from mpi4py import MPI
-from mpi4py.run import set_abort_status
 
 _SECONDS_FOR_CLAIMS = 0.4  # for which a failed rank listens for others that have failed too
 _SECONDS_FOR_OUTPUT = 0.3  # that the launcher gets to pass an error's text on, before the job is ended
@@ -94,13 +93,3 @@ def abort(show_cause: Callable[[], Any], status: int) -> NoReturn:
     time.sleep(_SECONDS_FOR_OUTPUT if reports else _SECONDS_FOR_REPORTER)
     MPI.COMM_WORLD.Abort(status)
     raise SystemExit(status)
-
-
-@contextlib.contextmanager
-def all_or_none() -> Iterator[None]:
-    """A rank that leaves by `sys.exit` must not wait in `MPI_Finalize` for those that wait for it."""
-    try:
-        yield
-    except SystemExit as error:
-        set_abort_status(error.code if isinstance(error.code, int) and error.code else 1)
-        raise

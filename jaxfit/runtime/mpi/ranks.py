@@ -4,12 +4,13 @@ import contextlib
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import mpi4jax
 import numpy as np
 from mpi4py import MPI
+from mpi4py.run import set_abort_status
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.launch import claim_rank, launch
@@ -68,8 +69,14 @@ class MPIWorld(World):
             self._groups[groups] = MPIWorld(self._comm.Split(self.rank * groups // self.size, self.rank))
         return self._groups[groups] if self._groups[groups].size > 1 else World()
 
-    def all_or_none(self) -> contextlib.AbstractContextManager:
-        return faults.all_or_none()
+    @contextlib.contextmanager
+    def all_or_none(self) -> Iterator[None]:
+        """A rank that leaves by `sys.exit` must not wait in `MPI_Finalize` for those that wait for it."""
+        try:
+            yield
+        except SystemExit as error:
+            set_abort_status(error.code if isinstance(error.code, int) and error.code else 1)
+            raise
 
     def async_transport(self, islands: int) -> AsyncTransport:
         return AsyncTransport(self._comm, islands)

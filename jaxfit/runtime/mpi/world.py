@@ -4,8 +4,6 @@ from jaxfit.core.errors import InputError
 from jaxfit.core.launch import launch
 from jaxfit.runtime.mpi.collectives import World
 
-__all__ = ["INSTALL", "World", "current_world"]
-
 INSTALL = "In jaxfit's clone, run: python scripts/install_mpi.py"
 
 

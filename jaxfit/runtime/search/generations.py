@@ -26,6 +26,7 @@ from jaxfit.runtime.evaluators.base import Answer, Looseness, MissingPart
 
 _CHECK_EVERY = 64  # generations between checks of the candidate. One that meets the target is checked at once
 _EARLY_CHECKS = np.array([4, 8, 16, 32])  # generations, which give a short run a history
+RECENT_BESTS = 21  # points that an island keeps of those that have been its best
 # On a GPU, a member is given up after this multiple of the mean solver steps in its batch, plus a margin.
 _STEP_LIMIT_FACTOR, _STEP_LIMIT_MARGIN = 8, 200
 
@@ -54,6 +55,8 @@ class SearchState(NamedTuple):
     """All that one island has on the device, but for its migration."""
 
     status: IslandStatus
+    # The last points that have been the best, newest first. The host sees only some, at times that vary.
+    recent_bests: Any
     search: Any  # the algorithm's state
     request: Request  # the last one that the algorithm has made
     waiting: Array  # whether the algorithm waits for the reply to that
@@ -88,7 +91,8 @@ def begin(algorithm: Algorithm, seed: Array, space: Space) -> tuple[SearchState,
         ending=jnp.full((), Ending.RUNNING, jnp.int32),
         busy=false,
     )
-    state = SearchState(status, search, request, waiting=false, step_limit=nowhere.value)
+    recent_bests = jax.tree.map(lambda column: jnp.repeat(column[None], RECENT_BESTS, axis=0), nowhere)
+    state = SearchState(status, recent_bests, search, request, waiting=false, step_limit=nowhere.value)
     return state, _for_evaluator(state, false, Looseness.AS_ASKED)
 
 
@@ -138,6 +142,8 @@ def step(
         generation=status.generation + tells,
         ending=outcome.ending,
     )
+    has_moved = status.best.value != state.status.best.value
+    recent_bests = only_if(has_moved, functools.partial(_with_first, status.best), state.recent_bests)
 
     # Ask for the next batch, if the limits allow.
     has_evaluations_left = status.evaluation_counts.sum() < control.max_evals
@@ -154,7 +160,7 @@ def step(
     checks = is_due & (status.candidate.value < status.best.value)
 
     status = status._replace(busy=asks | is_stalled | (is_cut_short & is_within_limits) | checks)
-    state = SearchState(status, search, request, waiting, step_limit)
+    state = SearchState(status, recent_bests, search, request, waiting, step_limit)
     return state, _for_evaluator(state, checks, control.looseness)
 
 
@@ -183,6 +189,11 @@ def steps(
 
 def _where(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def _with_first(point: Point, points: Point) -> Point:
+    """Return the points with a new first one, and without the last."""
+    return jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), point, points)
 
 
 def _without_first_row(reply: Reply) -> Reply:

@@ -14,12 +14,11 @@ from jaxfit.core.stored_keys import StoredAs, restored_tree, tree_by_key
 from jaxfit.runtime.evaluators.base import Answer
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.search import generations
-from jaxfit.runtime.search.generations import IslandStatus, Point, SearchState, StepControl
+from jaxfit.runtime.search.generations import RECENT_BESTS, IslandStatus, Point, SearchState, StepControl
 from jaxfit.runtime.search.migration import OutgoingMessage, migration_programs
 from jaxfit.runtime.search.programs import SearchPrograms
 
 _MAX_HISTORY = 400  # rows. A longer history is thinned out
-_MAX_EARLIER_BESTS = 20
 _MAX_OTHER_POINTS = 60  # in a summary
 
 # The columns of an island's history.
@@ -33,7 +32,7 @@ class IslandSummary(NamedTuple):
     evaluation_counts: np.ndarray  # by `Failure`
     sensitivities: int
     history: np.ndarray  # a row for each improvement, and a last row for the time of the summary
-    others: Point  # further good points: earlier bests, the candidate and the best members
+    others: Point  # further good points: recent bests, the candidate and the best members
     table: Outcome | None  # a row for each start, if the algorithm runs several
 
 
@@ -81,7 +80,6 @@ class Island:
         self._control_on_host: StepControl | None = None
         self._control_on_device: Any = None
         self._history: list[Any] = []
-        self._earlier_bests: list[Point] = []
         self.status = self._copy_of_status()
 
     def begin_at(self, x: np.ndarray, seed: np.int64 | None = None) -> None:
@@ -151,7 +149,6 @@ class Island:
         previous_value = self.status.best.value
         self.status = self._copy_of_status()
         if self.status.best.value != previous_value and math.isfinite(self.status.best.value):
-            self._earlier_bests = [*self._earlier_bests[-_MAX_EARLIER_BESTS:], self.status.best]
             if len(self._history) >= _MAX_HISTORY:
                 self._history = self._history[::2]
             self._history.append(self._history_row(seconds, self._migrants_taken()))
@@ -186,19 +183,19 @@ class Island:
     # Summaries and checkpoints.
 
     def summary(self, seconds: float) -> IslandSummary:
-        members = self.algorithm.members(self._state.search)
+        recent_bests = map(Point, *map(np.array, self._state.recent_bests))
+        points = [point for point in recent_bests if math.isfinite(point.value)]
+        if members := self.algorithm.members(self._state.search):
+            points += map(Point, *map(np.array, members))
         table = jax.tree.map(np.array, self._programs.table(self._state.search))
-        return self._summary(self._history_row(seconds, self._migrants_taken()), members, table)
+        return self._summary(self._history_row(seconds, self._migrants_taken()), points, table)
 
     def summary_without_device(self, seconds: float, table: Outcome | None) -> IslandSummary:
         """Return a summary from what the host already knows, for when the device has failed."""
         migrants_taken = self._history[-1][MIGRANTS_TAKEN] if self._history else 0
-        return self._summary(self._history_row(seconds, migrants_taken), None, table)
+        return self._summary(self._history_row(seconds, migrants_taken), [], table)
 
-    def _summary(self, last_row: tuple[float, ...], members: Any, table: Outcome | None) -> IslandSummary:
-        points = list(self._earlier_bests)
-        if members:
-            points += map(Point, *map(np.array, members))
+    def _summary(self, last_row: tuple, points: list[Point], table: Outcome | None) -> IslandSummary:
         if math.isfinite(self.status.candidate.value):
             points.append(self.status.candidate)
         points = sorted(points, key=lambda point: float(point.value))[:_MAX_OTHER_POINTS]
@@ -219,10 +216,10 @@ class Island:
 
     def _state_to_store(self) -> dict[str, Any]:
         """Return all that it needs to go on. The keys are part of the format of checkpoints."""
-        # The summary stores the counts. `missing` depends on what this process has compiled.
+        # The summary stores the counts and the recent bests. `missing` holds only for this process.
         status = self._state.status._replace(evaluation_counts=None, missing=None)
         return {
-            "run": self._state._replace(status=status),
+            "run": self._state._replace(status=status, recent_bests=None),
             "posted": self.pending_request,
             "seat": self._migration,
             "course": IslandLimits(*map(float, self.limits)),
@@ -258,7 +255,9 @@ class Island:
         """
         summary, stored = snapshot.summary, self._read_state(snapshot.state)
         has_same_form = stored is not None
-        missing = self._state.status.missing
+        missing, recent_bests = self._state.status.missing, jax.tree.map(np.array, self._state.recent_bests)
+        for column, others in zip(recent_bests, summary.others, strict=True):
+            column[: len(others)] = others[:RECENT_BESTS]
         if stored and not (has_budget and self._would_go_on_with_budget(stored["run"])):
             self.limits = IslandLimits(*map(float, stored.pop("course")))
             stored = jax.device_put(stored)
@@ -276,8 +275,7 @@ class Island:
         status = self._state.status._replace(
             best=best, evaluation_counts=evaluation_counts, sensitivities=sensitivities, missing=missing
         )
-        self._state = self._state._replace(status=status)
+        self._state = self._state._replace(status=status, recent_bests=jax.device_put(recent_bests))
         self.status = self._copy_of_status()
         self._history = [row for row in summary.history[:-1].tolist() if math.isfinite(row[BEST_VALUE])]
-        self._earlier_bests = list(map(Point, *summary.others))[:_MAX_EARLIER_BESTS][::-1]
         return has_same_form

@@ -2,15 +2,16 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm, Policy
+from jaxfit.algorithms.base import Abilities, Algorithm, Policy
 from jaxfit.core.devices import platform
 from jaxfit.core.space import Space
+from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import Evaluator, EvaluatorFactory, MissingPart
@@ -40,16 +41,11 @@ class SearchPlan(NamedTuple):
     """All that defines a search, but for its budget."""
 
     stages: Sequence[SearchStage]  # the search, and perhaps a second that refines its best point
-    evaluators: EvaluatorFactory
+    make_evaluator: EvaluatorFactory
+    sharing_key: Callable[[Abilities], Hashable]  # see `SearchTarget.sharing_key`
+    accuracy: Accuracy
     space: Space
     seed: int
-
-
-class EvaluatorGroup(NamedTuple):
-    """Islands whose batches are evaluated as one."""
-
-    evaluator: Evaluator
-    islands: list[Island]
 
 
 class LocalIslands:
@@ -62,34 +58,35 @@ class LocalIslands:
     """
 
     def __init__(self, stage: SearchStage, plan: SearchPlan, driver: RunDriver) -> None:
-        algorithms, evaluators, world = stage.algorithms, plan.evaluators, driver.world
+        algorithms, world = stage.algorithms, driver.world
         self.group = group = world.divided(len(algorithms))
         numbers = IslandPlacement(len(algorithms), world.size).islands_of(world.rank)
         numbers_by_key: dict[Any, list[int]] = {}
         for number in numbers:
-            key = evaluators.sharing_key(algorithms[number])
+            key = plan.sharing_key(algorithms[number].abilities)
             numbers_by_key.setdefault(number if key is None else key, []).append(number)
         may_answer_out_of_order = len(numbers) == group.size == 1 and not stage.is_synchronous
-        self._groups: list[EvaluatorGroup] = []
+        self._islands_by_evaluator: dict[Evaluator, list[Island]] = {}  # their batches are evaluated as one
         for group_numbers in numbers_by_key.values():
-            evaluator = evaluators.make(algorithms[group_numbers[0]], may_answer_out_of_order)
+            abilities = algorithms[group_numbers[0]].abilities
+            abilities = abilities._replace(asynchronous=abilities.asynchronous and may_answer_out_of_order)
+            evaluator = plan.make_evaluator(abilities).at(plan.accuracy)
             if group.size > 1:
                 evaluator = SplitEvaluator(evaluator, group)
             all_programs = programs_for(
                 [algorithms[number] for number in group_numbers], evaluator, plan.space
             )
-            islands = [
+            self._islands_by_evaluator[evaluator] = [
                 Island(number, algorithms[number], programs, plan.space, plan.seed)
                 for number, programs in zip(group_numbers, all_programs, strict=True)
             ]
-            self._groups.append(EvaluatorGroup(evaluator, islands))
-        self.islands = [island for _, islands in self._groups for island in islands]
+        self.islands = [island for islands in self._islands_by_evaluator.values() for island in islands]
         self.islands.sort(key=lambda island: island.number)
-        self.evaluator = self._groups[0].evaluator
+        self.evaluator = next(iter(self._islands_by_evaluator))
         self._driver = driver
-        self._fusing: CompiledEvaluator | None = None  # the evaluator, if it can be fused with the steps
+        self._fuses_at = math.inf  # the generation at which `fuse_if_due` compiles
         if len(algorithms) == 1 and isinstance(self.evaluator, CompiledEvaluator):
-            self._fusing = self.evaluator
+            self._fuses_at = self.evaluator.fuses_at(driver.budget.max_evals, driver.budget.max_time)
         self._fused_program: Any = None
 
     @property
@@ -102,7 +99,7 @@ class LocalIslands:
         return any(island.status.missing for island in self.islands)
 
     def compile_missing(self, seconds_left: float) -> None:
-        for evaluator, islands in self._groups:
+        for evaluator, islands in self._islands_by_evaluator.items():
             if part := max(int(island.status.missing) for island in islands):
                 with self._driver.compiling():
                     evaluator.compile_missing(MissingPart(part), seconds_left)
@@ -110,25 +107,18 @@ class LocalIslands:
 
     def fuse_if_due(self) -> None:
         """In a long run of one island, compile its evaluation and its step into one loop."""
-        if not self._fusing or self._fused_program or self._generations_to_fusing() > 0:
-            return
-        if self._driver.seconds_left > _MIN_SECONDS_FOR_FUSING:
+        is_due = not self._fused_program and self.islands[0].status.generation >= self._fuses_at
+        if is_due and self._driver.seconds_left > _MIN_SECONDS_FOR_FUSING:
+            assert isinstance(self.evaluator, CompiledEvaluator)
             with self._driver.compiling():
-                self._fused_program = self.islands[0].fused_with(self._fusing)
-
-    def _generations_to_fusing(self) -> float:
-        assert self._fusing
-        budget = self._driver.budget
-        fuses_at = self._fusing.fuses_at(budget.max_evals, budget.max_time)
-        return fuses_at - int(self.islands[0].status.generation)
+                self._fused_program = self.islands[0].fused_with(self.evaluator)
 
     def max_useful_steps(self) -> float:
         """Return the steps until the host is needed: for the next migration, or to fuse the generations."""
-        if not self._fusing:
-            # Beside the generations, one step asks for the first batch and one checks the candidate.
-            return max(island.generations_to_pause for island in self.islands) + 2
-        generations = self._generations_to_fusing()
-        return generations if generations > 0 else math.inf
+        # Beside the generations, one step asks for the first batch and one checks the candidate.
+        to_pause = max(island.generations_to_pause for island in self.islands) + 2
+        to_fusing = self._fuses_at - int(self.islands[0].status.generation)
+        return min(to_pause, to_fusing) if to_fusing > 0 else to_pause
 
     def advance(self, steps: int, budget: Budget, halt: bool = False) -> None:
         """Take that many steps on every island. With compiled code, the host waits only for the last."""
@@ -151,7 +141,7 @@ class LocalIslands:
             island.look(self._driver.seconds)
 
     def _step(self, budget: Budget, halt: bool) -> None:
-        for evaluator, islands in self._groups:
+        for evaluator, islands in self._islands_by_evaluator.items():
             allowance = functools.partial(self._allowance, islands[0], budget, halt)
             if len(islands) == 1:
                 answers = [evaluator.answer(islands[0].pending_request, allowance)]

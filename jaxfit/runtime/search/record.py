@@ -85,10 +85,6 @@ class RunRecord:
             for key in snapshots:
                 self.conclusions.pop(key, None)
 
-    def add_conclusions(self, summaries_by_rank: Iterable[dict[IslandKey, IslandSummary]]) -> None:
-        for summaries in summaries_by_rank:
-            self.conclusions |= summaries
-
     def add_estimate(self, estimate: FreshEstimate, is_parting: bool) -> None:
         if is_parting:
             self.parting_estimate = estimate
@@ -96,8 +92,7 @@ class RunRecord:
             self.estimate = estimate
             self.fresh_counts = self.fresh_counts + estimate.evaluation_counts
 
-    def replace_values(self, summaries: dict[IslandKey, IslandSummary], tightenings: int) -> None:
+    def replace_values(self, summaries: dict[IslandKey, IslandSummary]) -> None:
         """Take summaries whose points were evaluated again, and drop the states, which hold old values."""
         self.snapshots = {key: IslandSnapshot(summary, {}) for key, summary in summaries.items()}
-        self.conclusions, self.estimate = {}, None
-        self.tightenings, self.is_evaluated_again = tightenings, True
+        self.conclusions, self.estimate, self.is_evaluated_again = {}, None, True

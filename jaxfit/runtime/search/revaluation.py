@@ -11,7 +11,7 @@ from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.mpi.world import World
 from jaxfit.runtime.search.generations import Point
 from jaxfit.runtime.search.island import BEST_VALUE, IslandSummary
-from jaxfit.runtime.search.record import IslandKey, RunRecord
+from jaxfit.runtime.search.record import RunRecord
 
 ConvertPoints = Callable[[np.ndarray], np.ndarray]  # from the space in which they were stored to the present
 
@@ -26,12 +26,11 @@ def value_of(evaluator: Evaluator, x: np.ndarray) -> float:
     return outcome_of(evaluator, x)[0]
 
 
-def evaluated_again(
-    record: RunRecord, evaluator: Evaluator, world: World, convert: ConvertPoints = np.array
-) -> dict[IslandKey, IslandSummary]:
-    """Return the record's summaries with all their points evaluated again. All ranks must call it."""
-    summaries = record.summaries.items()
-    return world.broadcast(lambda: {key: _with_new_values(old, evaluator, convert) for key, old in summaries})
+def evaluate_again(record: RunRecord, evaluator: Evaluator, world: World, convert: ConvertPoints) -> None:
+    """Replace the values of all points in the record. All ranks must call it."""
+    old = record.summaries
+    new = world.broadcast(lambda: {key: _with_new_values(old[key], evaluator, convert) for key in old})
+    record.replace_values(new)
 
 
 def _with_new_values(summary: IslandSummary, evaluator: Evaluator, convert: ConvertPoints) -> IslandSummary:

@@ -272,7 +272,8 @@ class Rounds:
         """Give the record of every rank the summaries of all islands."""
         seconds, islands = self._driver.seconds, self._reporting_islands
         summaries = {(self.number, island.number): island.summary(seconds) for island in islands}
-        self._record.add_conclusions(self._world.allgather(summaries))
+        for summaries_of_rank in self._world.allgather(summaries):
+            self._record.conclusions |= summaries_of_rank
 
     def rescue(self) -> None:
         """After an error of the device, leave in the record as much as can still be read."""

@@ -41,14 +41,15 @@ def record_to_archive(record: RunRecord) -> Archive:
 
 def record_from_archive(archive: Archive) -> RunRecord:
     manifest, arrays = archive
-    arrays_by_folder: dict[str, dict[str, np.ndarray]] = {}
+    arrays_by_island: dict[str, dict[str, np.ndarray]] = {}
     for name, array in arrays.items():
         if name.startswith("islands/"):
-            _, island, folder, *key = name.split("/", 3)
-            arrays_by_folder.setdefault(f"{island}/{folder}", {})["".join(key)] = array
-    snapshots = {
-        (entry["stage"], entry["number"]): _snapshot(entry, arrays_by_folder) for entry in manifest["islands"]
-    }
+            _, island, key = name.split("/", 2)
+            arrays_by_island.setdefault(island, {})[key] = array
+    snapshots = {}
+    for entry in manifest["islands"]:
+        stage, number = entry["stage"], entry["number"]
+        snapshots[stage, number] = _snapshot(entry, arrays_by_island[f"{stage}-{number}"])
     estimate = None
     if "estimate/x" in arrays:
         mean, error = arrays["estimate/value"].tolist()
@@ -62,17 +63,17 @@ def record_from_archive(archive: Archive) -> RunRecord:
     )
 
 
-def _snapshot(entry: Mapping[str, Any], arrays_by_folder: dict[str, dict[str, np.ndarray]]) -> IslandSnapshot:
+def _snapshot(entry: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> IslandSnapshot:
     """Return one island's snapshot, from its `entry` in the manifest and its arrays."""
 
     def folder(name: str) -> dict[str, np.ndarray]:
-        return arrays_by_folder.get(f"{entry['stage']}-{entry['number']}/{name}", {})
+        return {key.removeprefix(f"{name}/"): arrays[key] for key in arrays if key.startswith(f"{name}/")}
 
     summary = IslandSummary(
         best=Point(**by_field(Point, folder("best"))),
         evaluation_counts=counts_by_code(entry["evaluations"]),
         sensitivities=entry["sensitivities"],
-        history=folder("history")[""],
+        history=arrays["history"],
         others=Point(**by_field(Point, folder("others"))),
         table=Outcome(**by_field(Outcome, folder("table"))) if folder("table") else None,
     )

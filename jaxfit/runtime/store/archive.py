@@ -15,7 +15,6 @@ import numpy as np
 
 from jaxfit.core.errors import InputError
 
-REMEDY = "Mend that, and repeat the call"  # for a result that could not be saved
 _MANIFEST = "manifest.json"
 # What reading a damaged file can raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, MemoryError, OSError)

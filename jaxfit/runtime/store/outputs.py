@@ -40,12 +40,9 @@ def require_replaceable(file: str | os.PathLike[str], kind: OutputKind) -> None:
         raise InputError(f"{file}: it cannot be written ({error.strerror})") from None
 
 
-def _has_pattern(pattern: bytes, max_bytes: int) -> Callable[[Path], bool]:
-    def matches(path: Path) -> bool:
-        with path.open("rb") as file:
-            return re.match(pattern, file.read(max_bytes), re.DOTALL) is not None
-
-    return matches
+def _begins_with(path: Path, pattern: bytes, max_bytes: int) -> bool:
+    with path.open("rb") as file:
+        return re.match(pattern, file.read(max_bytes), re.DOTALL) is not None
 
 
 def _holds_our_draws(path: Path) -> bool:
@@ -61,6 +58,6 @@ def _holds_our_draws(path: Path) -> bool:
 # Each is known by what every release has written into it.
 _SIMULATIONS_HEADER = rb"(\xef\xbb\xbf)?point\t[^\n]*\tsimulation\r?\n"
 _REPORT_START = rb"\s*<!doctype html>.*<p>jaxfit [^;<]*; the algorithm "
-SIMULATIONS = OutputKind("table of simulations", _has_pattern(_SIMULATIONS_HEADER, 2**16))
-REPORT = OutputKind("report", _has_pattern(_REPORT_START, 2**28))
+SIMULATIONS = OutputKind("table of simulations", lambda path: _begins_with(path, _SIMULATIONS_HEADER, 2**16))
+REPORT = OutputKind("report", lambda path: _begins_with(path, _REPORT_START, 2**28))
 DRAWS = OutputKind("file of draws", _holds_our_draws)

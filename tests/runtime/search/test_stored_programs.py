@@ -2,16 +2,16 @@
 
 import pytest
 
-from jaxfit.runtime.search import stored_programs
+from jaxfit.runtime.search import programs
 
-build = stored_programs._build.__wrapped__
+build = programs._build.__wrapped__
 
 
 @pytest.mark.parametrize(
     "name", ["algorithms/population/de.py", "runtime/search/island.py", "lanes/backends/cpu.py"]
 )
 def test_a_change_to_a_source_makes_another_build(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored_programs, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(programs, "_PACKAGE", tmp_path)
     source = tmp_path / name
     source.parent.mkdir(parents=True)
     source.write_text("step = 1")
@@ -23,5 +23,5 @@ def test_a_change_to_a_source_makes_another_build(name, tmp_path, monkeypatch):
 
 def test_another_optax_makes_another_build(monkeypatch):
     before = build()
-    monkeypatch.setattr(stored_programs, "version", {"optax": "99"}.get)
+    monkeypatch.setattr(programs, "version", {"optax": "99"}.get)
     assert build() != before

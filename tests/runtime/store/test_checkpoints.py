@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import jaxfit
-import jaxfit.fitting.search
+import jaxfit.fitting.fits
 from jaxfit.runtime.search.local_islands import LocalIslands
 from jaxfit.runtime.store import archive
 from jaxfit.runtime.store.folder import FORMAT, Folder
@@ -333,12 +333,24 @@ def test_a_run_in_which_all_fails_is_stored_as_such(tmp_path):
 
 
 def test_sigusr1_before_the_search_does_not_kill(tmp_path, monkeypatch):
-    space = jaxfit.fitting.search.search_space
+    space = jaxfit.fitting.fits.search_space
 
     def signalled(parameters):
         assert signal.getsignal(signal.SIGUSR1) is not signal.SIG_DFL
         os.kill(os.getpid(), signal.SIGUSR1)
         return space(parameters)
 
-    monkeypatch.setattr(jaxfit.fitting.search, "search_space", signalled)
+    monkeypatch.setattr(jaxfit.fitting.fits, "search_space", signalled)
     assert search(out=tmp_path).nfev == 3000 and signal.getsignal(signal.SIGUSR1) is signal.SIG_DFL
+
+
+@pytest.mark.parametrize("algorithm", ["de", "cmaes", "auto"])
+def test_the_result_does_not_depend_on_how_often_the_host_looks(algorithm, monkeypatch):
+    def run(seconds_between_looks):
+        monkeypatch.setattr("jaxfit.runtime.search.rounds._LOOK_EVERY", seconds_between_looks)
+        return jaxfit.minimize(valley, BOX, algorithm, max_evals=3000)
+
+    after_each_step, seldom = run(0), run(1000)
+    assert len(after_each_step.history) > len(seldom.history)
+    assert essence(after_each_step) == essence(seldom) and len(seldom.best_sets) > 5
+    pd.testing.assert_frame_equal(after_each_step.best_sets, seldom.best_sets, check_exact=True)
