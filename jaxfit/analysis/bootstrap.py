@@ -1,13 +1,14 @@
-"""The bootstrap (Efron and Tibshirani 1993). Each replicate is a local search, with data of its own.
+"""The bootstrap (Efron and Tibshirani 1993). Each replicate is a new data set, which is fitted again.
 
-The replicates run side by side, in the lanes of `Searches`. For that, the data of all replicates are stacked,
-and each search has one more coordinate, which is pinned to the row of its data.
+These refits are local searches from the best fit, and run side by side in the lanes of `Searches`. For that,
+the data of all replicates are stacked, and each search has one more coordinate, which is pinned to the number
+of its row in the stack.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,12 @@ from jax import Array
 from jaxfit.analysis.covariance import covariance_and_errors, covariance_within, undetermined_warning
 from jaxfit.analysis.findings import AnalysisDetails, Findings, common_details, common_fields
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.noise_checks import least_squares, noise_warnings
 from jaxfit.analysis.observations import observed
 from jaxfit.analysis.premises import require_optimum, require_settled_integers
 from jaxfit.analysis.profile.optima import QUICK, optima_of
+from jaxfit.analysis.residuals import noise_warnings
 from jaxfit.analysis.searches import (
     Searches,
     SearchRequest,
@@ -53,18 +54,28 @@ _MIN_REPLICATES = 100  # with fewer, a warning says that the ends of an interval
 _MAX_REPLICATES = 10**6
 _MAX_STORED_NUMBERS = 2**27  # in the data and the parameter sets of all replicates
 _TYPICAL_ITERATIONS = 10  # of one refit
-_MAX_UNSOUND_SHARE = 0.2  # refits that failed or did not converge, as a share of those beyond one end
-_MAX_PENALTY_SHARE = 0.1  # of the information
+# With more refits that failed or did not converge, as a share of those in one tail, no interval is given.
+_MAX_UNSOUND_SHARE = 0.2
+_MAX_PENALTY_SHARE = 0.1  # the share of the Fisher information that may come from a penalty
 # The columns of a table of refits. The point `x` takes all that follow.
 _NUMBER, _VALUE, _CONVERGED, _POINT = range(4)
 
 
-class Unsuited(InputError):
-    """A bootstrap would be wrong for this fit. `sampler` names the method of `sample` that is right."""
+class UnsuitedToBootstrap(InputError):
+    """A bootstrap would be wrong for this fit. `sampler` names the method of `sample` to use instead."""
 
     def __init__(self, message: str, sampler: str = "am") -> None:
         super().__init__(message)
         self.sampler = sampler
+
+
+class BootstrapOptions(NamedTuple):
+    """The arguments of `jaxfit.bootstrap`. Their hash names a stored bootstrap, so their order must stay."""
+
+    method: str
+    replicates: int
+    seed: int
+    level: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,7 +88,7 @@ class BootstrapDetails(AnalysisDetails):
         is_determined: Whether the data determine each parameter.
         min_half_width: With too few replicates to reach into a tail, the least distance of the ends from the
             mean, in standard deviations. Otherwise it is 0.
-        refits: If the bootstrap was stopped, the table of the refits that have ended.
+        refits: If the bootstrap is unfinished, the table of the refits that have ended.
     """
 
     sets: np.ndarray
@@ -102,7 +113,7 @@ class Bootstrap(Findings):
         evaluations: The number of parameter vectors that were simulated.
         failures: How many of them failed, for each cause.
         seconds: The time taken, with that of earlier calls which this one continues.
-        stop_reason: `finished`, `max_time` or `interrupted`.
+        stop_reason: `finished`, `max_time` or `interrupted`. A checkpoint in a run's folder has `running`.
         details: What jaxfit's own plots and reports read. It may change between releases.
     """
 
@@ -140,7 +151,7 @@ class Bootstrap(Findings):
 
 
 def work_of_bootstrap(fitted: Fitted, replicates: int, ranks: int) -> Work:
-    """Return the work of one rank, or refuse a number of replicates that no memory holds."""
+    """Return the work of one rank, or raise an error if the replicates would not fit into memory."""
     numbers_each = (fitted.objective.count if fitted.problem else 0) + len(fitted.free)
     if replicates > (limit := min(_MAX_REPLICATES, _MAX_STORED_NUMBERS // max(numbers_each, 1))):
         raise InputError(
@@ -152,68 +163,82 @@ def work_of_bootstrap(fitted: Fitted, replicates: int, ranks: int) -> Work:
 
 def bootstrap(
     fitted: Fitted,
-    method: str,
-    replicates: int,
-    seed: int,
-    level: float,
+    options: BootstrapOptions,
     driver: RunDriver,
     stopped: Bootstrap | None,
+    save: Callable[[Bootstrap], None],
 ) -> Bootstrap:
-    """Refit this rank's share of the replicates, and join those of all ranks.
+    """Refit this rank's share of the replicates, and join the refits of all ranks.
 
-    `stopped` is an unfinished bootstrap of the same fit and options. Its refits are not repeated.
+    Args:
+        stopped: An unfinished bootstrap of the same fit and options. Its refits are not repeated.
+        save: Writes a checkpoint. The ranks do not meet before the end, so a checkpoint holds the new refits
+            of the first rank alone.
     """
     _require_suited_problem(fitted)
     fitted, likelihood = as_likelihood(fitted, "the bootstrap")
     landscape, world = Landscape(fitted), driver.world
     require_searchable(landscape, "the bootstrap")
-    best = landscape.local(landscape.best)
-    factor = likelihood.factor_at(least_squares(landscape, best))
-    _require_suited_optimum(fitted, best, factor, likelihood.quantile(level))
+    best = landscape.point_at(landscape.best)
+    factor = likelihood.factor_at(landscape, best)
+    _require_suited_optimum(fitted, best, factor, likelihood.quantile(options.level))
+    is_determined = np.isfinite(covariance_and_errors(landscape, factor * best.curvature)[1])
 
     old_refits = np.reshape(stopped.details.refits if stopped else [], (-1, _POINT + len(best.x)))
-    numbers = np.setdiff1d(np.arange(replicates), old_refits[:, _NUMBER])[world.rank :: world.size]
-    new_refits = old_refits[:0]
-    if len(numbers):
-        randoms = (np.random.default_rng([seed, number]) for number in numbers)
-        data = _draw_data(fitted, method, likelihood.is_scaled, randoms)
-        new_refits = _refit(landscape, data, numbers, best, factor, driver)
-    stop_reason = driver.stop_reason() if len(new_refits) < len(numbers) else None
-
-    shares = world.allgather((new_refits, landscape.evaluation_counts, stop_reason))
-    refits_by_rank, counts_by_rank, stop_reasons = zip(*shares, strict=True)
-    stop_reason = min(filter(None, stop_reasons), default="finished")
-    landscape.evaluation_counts = np.sum(counts_by_rank, axis=0)
+    numbers = np.setdiff1d(np.arange(options.replicates), old_refits[:, _NUMBER])[world.rank :: world.size]
     earlier_seconds = 0.0
     if stopped and len(old_refits):
-        landscape.add_evaluations(stopped.evaluations, stopped.failures)
         earlier_seconds = stopped.seconds
-    refits = np.concatenate([old_refits, *refits_by_rank])
-    refits = refits[np.argsort(refits[:, _NUMBER])]
+        if world.rank == 0:  # the counts of all ranks are added up at the end
+            landscape.add_evaluations(stopped.evaluations, stopped.failures)
 
-    # The quick refits alone would scatter too little, so none counts after one that is still under way.
-    counted = refits[refits[:, _NUMBER] == np.arange(len(refits))]
-    x, tail = counted[np.isfinite(counted[:, _VALUE]), _POINT:], (1 - level) / 2
-    failed, unconverged = len(counted) - len(x), int(np.sum(counted[:, _CONVERGED] == 0))
-    is_unsound = failed + unconverged > _MAX_UNSOUND_SHARE * tail * len(counted)
-    errors = covariance_and_errors(landscape, factor * best.curvature)[1]
-    warnings = noise_warnings(fitted, likelihood)
-    warnings += undetermined_warning(landscape.names_where(np.isinf(errors)))
-    warnings += _refit_warnings(failed, unconverged, len(counted), is_unsound)
-    warnings += _end_warnings(landscape, x, tail)
-    if likelihood.degrees > 0 and (method == "resample" or likelihood.estimates_noise):
-        tail = _expanded_tail(tail, likelihood.degrees, len(best.x))
-    details = BootstrapDetails(
-        **common_details(landscape),
-        sets=landscape.linear(x),
-        tail=tail,
-        is_determined=np.isfinite(errors),
-        withheld=is_unsound & np.isfinite(errors),
-        min_half_width=_min_half_width(len(x), tail),
-        refits=refits[:0] if stop_reason == "finished" else refits,
-    )
-    fields = common_fields(landscape, level, warnings, earlier_seconds + driver.seconds, stop_reason)
-    return Bootstrap(**fields, method=method, seed=seed, details=details)
+    def outcome(new_refits: Iterable[np.ndarray], stop_reason: str) -> Bootstrap:
+        """Summarise the old refits and the new ones, which come as rows or as whole tables."""
+        refits = np.vstack([old_refits, *new_refits])
+        refits = refits[np.argsort(refits[:, _NUMBER])]
+        # The refits that end first stay nearest to the best fit, and would make the intervals too narrow. So
+        # only those count whose number is below that of the first refit that is still missing.
+        counted = refits[refits[:, _NUMBER] == np.arange(len(refits))]
+        x, tail = counted[np.isfinite(counted[:, _VALUE]), _POINT:], (1 - options.level) / 2
+        failed, unconverged = len(counted) - len(x), int(np.sum(counted[:, _CONVERGED] == 0))
+        is_unsound = failed + unconverged > _MAX_UNSOUND_SHARE * tail * len(counted)
+        warnings = [
+            *noise_warnings(fitted, likelihood),
+            *undetermined_warning(landscape.names_where(~is_determined)),
+            *_refit_warnings(failed, unconverged, len(counted), is_unsound),
+            *_end_warnings(landscape, x, tail),
+        ]
+        if likelihood.degrees > 0 and (options.method == "resample" or likelihood.estimates_noise):
+            tail = _expanded_tail(tail, likelihood.degrees, len(landscape.names))
+        details = BootstrapDetails(
+            **common_details(landscape),
+            sets=landscape.linear(x),
+            tail=tail,
+            is_determined=is_determined,
+            withheld=is_unsound & is_determined,
+            min_half_width=_min_half_width(len(x), tail),
+            refits=refits[:0] if stop_reason == "finished" else refits,
+        )
+        seconds = earlier_seconds + driver.seconds
+        fields = common_fields(landscape, options.level, warnings, seconds, stop_reason)
+        return Bootstrap(**fields, method=options.method, seed=options.seed, details=details)
+
+    def should_stop(refits: list[np.ndarray]) -> bool:
+        if refits and driver.is_save_due:
+            save(outcome(refits, "running"))
+        driver.report(landscape.evaluations, fitted.value, len(refits) / len(numbers))
+        return driver.stop_reason() is not None
+
+    refits = old_refits[:0]
+    if len(numbers):
+        data = _draw_data(fitted, options, likelihood.is_scaled, numbers)
+        refits = _refit(landscape, data, numbers, best, factor, should_stop)
+    stop_reason = driver.stop_reason() if len(refits) < len(numbers) else None
+
+    shares = world.allgather((refits, landscape.evaluation_counts, stop_reason))
+    refits_by_rank, counts_by_rank, stop_reasons = zip(*shares, strict=True)
+    landscape.evaluation_counts = np.sum(counts_by_rank, axis=0)
+    return outcome(refits_by_rank, min(filter(None, stop_reasons), default="finished"))
 
 
 def _require_suited_problem(fitted: Fitted) -> None:
@@ -225,28 +250,30 @@ def _require_suited_problem(fitted: Fitted) -> None:
         )
     fitted.require_smooth("the bootstrap")
     if fitted.counts_priors:
-        raise Unsuited(
+        raise UnsuitedToBootstrap(
             "the bootstrap does not go with priors: they pull every replicate to the same place, which would "
             "make the intervals too narrow. Use sample, or fit without the priors (the objective nllh)"
         )
 
 
-def _require_suited_optimum(fitted: Fitted, best: Local, factor: float, quantile: float) -> None:
-    """Each refit stays near the best fit, so that must be the only optimum, and the data must set it."""
+def _require_suited_optimum(fitted: Fitted, best: FitPoint, factor: float, quantile: float) -> None:
+    """Refits stay near the best fit. So that must be the only optimum, and no penalty may hold it there."""
     with fitted.computing():
-        landscape = Landscape(fitted)
+        landscape = Landscape(fitted)  # a new one, so that these checks do not count as evaluations
         require_optimum(landscape, best, factor, "the bootstrap")
         require_settled_integers(landscape, best, factor, quantile)
         penalty = landscape.penalty_about(best.x)
     covariance = covariance_within(factor * best.curvature, landscape.space.size)
     slope = factor * penalty.gradient
+    # The first term is the penalty's share of the information. The second is the square of the distance, in
+    # standard errors, by which it has moved the optimum.
     if abs(np.sum(covariance * factor * penalty.curvature)) + slope @ covariance @ slope > _MAX_PENALTY_SHARE:
-        raise Unsuited(
+        raise UnsuitedToBootstrap(
             "the bootstrap does not go with this penalty: it pulls every replicate to the same place, which "
             "would make the intervals too narrow. Use profile or sample"
         )
     if (optima := optima_of(fitted, min_searches=QUICK).within(quantile**2)).are_several:
-        raise Unsuited(
+        raise UnsuitedToBootstrap(
             f"the bootstrap would see only one optimum. {optima.statement()} Use profile, or sample with the "
             "method pt, or rule the others out with bounds",
             "pt",
@@ -263,45 +290,38 @@ def _min_half_width(count: int, tail: float) -> float:
 
 
 def _expanded_tail(tail: float, degrees: float, parameters: int) -> float:
-    """Residuals understate the noise, so intervals that rest on them are expanded (Hesterberg 2015)."""
+    """Return a smaller tail, which makes up for residuals being smaller than the noise (Hesterberg 2015)."""
     from scipy import special
 
     return float(special.ndtr(special.stdtrit(degrees, tail) * math.sqrt(1 + parameters / degrees)))
 
 
-def _refit_warnings(failed: int, unconverged: int, count: int, is_unsound: bool) -> list[Caveat]:
+def _refit_warnings(failed: int, unconverged: int, count: int, is_unsound: bool) -> Iterator[Caveat]:
     consequence = "That is too few to move an end."
     if is_unsound:
         consequence = "They may be those at the ends, so no interval is given. Use profile or sample."
-    warnings = []
     if failed:
-        text = f"{failed} of {count} replicates have no value. {consequence}"
-        warnings.append(Caveat(Topic.REPLICATES_FAILED, text))
+        yield Caveat(Topic.REPLICATES_FAILED, f"{failed} of {count} replicates have no value. {consequence}")
     if unconverged:
         text = f"{unconverged} of {count} refits did not converge. {consequence}"
-        warnings.append(Caveat(Topic.REPLICATES_UNCONVERGED, text))
-    return warnings
+        yield Caveat(Topic.REPLICATES_UNCONVERGED, text)
 
 
-def _end_warnings(landscape: Landscape, x: np.ndarray, tail: float) -> list[Caveat]:
-    warnings = []
+def _end_warnings(landscape: Landscape, x: np.ndarray, tail: float) -> Iterator[Caveat]:
     if len(x) < _MIN_REPLICATES:
-        text = f"{len(x)} replicates are too few for the ends of an interval."
-        warnings.append(Caveat(Topic.FEW_REPLICATES, text))
-    if names := landscape.names_where(abs(landscape.sides(x)).sum(axis=0) > tail * len(x)):
+        yield Caveat(Topic.FEW_REPLICATES, f"{len(x)} replicates are too few for the ends of an interval.")
+    if names := landscape.names_where(abs(landscape.bound_sides(x)).sum(axis=0) > tail * len(x)):
         text = f"Bounds, and not the data, end the intervals of {listed(names)}."
-        warnings.append(Caveat(Topic.ENDED_BY_BOUNDS, text))
-    return warnings
+        yield Caveat(Topic.ENDED_BY_BOUNDS, text)
 
 
-def _draw_data(
-    fitted: Fitted, method: str, is_noise_estimated: bool, randoms: Iterable[np.random.Generator]
-) -> Any:
-    """Return the data with one row for each generator: new measurements, or how often each one counts."""
+def _draw_data(fitted: Fitted, options: BootstrapOptions, estimates_noise: bool, numbers: np.ndarray) -> Any:
+    """Return the data with a row for each replicate: new measurements, or how often each old one counts."""
+    randoms = (np.random.default_rng([options.seed, number]) for number in numbers)
     observations = observed(fitted.measured_problem("the bootstrap"), fitted.theta)
-    is_used = observations.counts
-    if method == "parametric":
-        noise = math.sqrt(np.mean(observations.residuals[is_used] ** 2)) if is_noise_estimated else 1.0
+    is_used = observations.is_fitted
+    if options.method == "parametric":
+        noise = math.sqrt(np.mean(observations.residuals[is_used] ** 2)) if estimates_noise else 1.0
         rows = [observations.redrawn(random, noise) for random in randoms]
     else:
         rows = [random.multinomial(is_used.sum(), is_used / is_used.sum()) for random in randoms]
@@ -310,7 +330,7 @@ def _draw_data(
 
     def with_draws(data: Data) -> Data:
         part, draws = next(shares)
-        if method == "parametric":
+        if options.method == "parametric":
             return data._replace(measured=draws)
         if part.objective_name in LIKELIHOODS:
             return data._replace(counts=draws)
@@ -322,12 +342,15 @@ def _draw_data(
 
 
 def _refit(
-    landscape: Landscape, data: Any, numbers: np.ndarray, best: Local, factor: float, driver: RunDriver
+    landscape: Landscape, data: Any, numbers: np.ndarray, best: FitPoint, factor: float, should_stop: Callable
 ) -> np.ndarray:
-    """Fit each row of `data` until the driver says to stop, and return the table of the refits that ended."""
+    """Fit each row of `data`, and return the table of the refits that have ended.
+
+    Before each iteration, `should_stop` is called with the rows of that table so far.
+    """
     row_parameter = {"": Parameter(0, 2**40, integer=True)}
-    setting = EvaluationInputs(*search_space(landscape.parameters | row_parameter), jax.device_put(data))
-    searches, refits = Searches(landscape, len(numbers), _iterate_replicates, setting), []
+    inputs = EvaluationInputs(*search_space(landscape.parameters | row_parameter), jax.device_put(data))
+    searches, refits = Searches(landscape, len(numbers), _iterate_replicates, inputs), []
     searches.adapt_tolerance(factor * best.value)
 
     def refit(row: int) -> SearchTask[None]:
@@ -335,11 +358,7 @@ def _refit(
         point, converged = yield from search_with_retries(request)
         refits.append(np.r_[numbers[row], point.value, converged, point.x[:-1]])
 
-    def should_stop() -> bool:
-        driver.report(landscape.evaluations, landscape.fitted.value, len(refits) / len(numbers))
-        return driver.stop_reason() is not None
-
-    searches.run(map(refit, range(len(numbers))), should_stop)
+    searches.run(map(refit, range(len(numbers))), lambda: should_stop(refits))
     return np.reshape(refits, (-1, _POINT + len(best.x)))
 
 
@@ -363,6 +382,7 @@ class _ReplicatedObjective:
 
 
 def _data_in_rows(data: Any, rows: Array) -> Any:
+    """Pick rows from the stacked arrays. All other arrays are vectors, which the replicates share."""
     return jax.tree.map(lambda leaf: leaf[rows.astype(int)] if jnp.ndim(leaf) == 2 else leaf, data)
 
 

@@ -10,7 +10,7 @@ from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.observations import Observations, observed
+from jaxfit.analysis.observations import Observations, fitted_and_held_out, observed
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS
@@ -18,25 +18,24 @@ from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
 def ranking(fits: Mapping[str, Fitted]) -> dict[str, list]:
     """Rank fits of the same measurements by AIC. An estimated noise level counts as a parameter."""
-    data, scores, first = {}, [], next(iter(fits))
+    data, nllhs, sizes, first = {}, {}, {}, next(iter(fits))
     for label, fitted in fits.items():
         try:
-            data[label], *score = _data_and_score(fitted)
+            data[label], nllhs[label], sizes[label] = _data_and_score(fitted)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
-        scores.append(score)
         if len(data[label]) != len(data[first]) or not np.allclose(data[label], data[first], 1e-9, 0):
             raise InputError(
                 f"{first} and {label} were fitted to different measurements, so AIC and BIC cannot "
                 "compare them"
             )
-    nllh, counts = np.transpose(scores)
+    nllh, counts = np.array(list(nllhs.values())), np.array(list(sizes.values()))
     aic, bic = 2 * nllh + 2 * counts, 2 * nllh + counts * math.log(len(data[first]))
     order = np.argsort(aic, kind="stable")
     weights = np.exp(-(aic - aic.min()) / 2)
     columns = {
         "run": list(fits),
-        "parameters": counts.astype(int),
+        "parameters": counts,
         "measurements": [len(values) for values in data.values()],
         "nllh": nllh,
         "aic": aic,
@@ -58,7 +57,7 @@ def _data_and_score(fitted: Fitted) -> tuple[np.ndarray, float, int]:
         )
     fitted, likelihood = as_likelihood(fitted, "a comparison")
     observations = observed(fitted.measured_problem("a comparison"), fitted.theta)
-    used = observations.only(observations.counts)
+    used = observations.only(observations.is_fitted)
     is_likelihood = [part.objective_name in LIKELIHOODS for part in fitted.components]
     if all(is_likelihood):
         nllh = float(used.costs.sum())
@@ -72,12 +71,11 @@ def _data_and_score(fitted: Fitted) -> tuple[np.ndarray, float, int]:
 
 def validation(fitted: Fitted) -> dict[str, list]:
     """Return the chi2 of each condition at the best fit, also of those that were held out."""
-    return chi2_by_condition(observed(fitted.measured_problem("validation"), fitted.theta))
+    return chi2_by_condition(fitted_and_held_out(fitted, "validation"))
 
 
 def chi2_by_condition(observations: Observations) -> dict[str, list]:
-    """Return a table of the squared residuals, summed over each condition that is fitted or held out."""
-    observations = observations.only(observations.counts | observations.held_out)
+    """Return a table of the squared residuals, summed over each condition."""
     labels = observations.labels("condition")
     groups = {label: observations.only(labels == label) for label in dict.fromkeys(labels.tolist())}
     chi2 = [float(np.sum(group.residuals**2)) for group in groups.values()]

@@ -10,14 +10,13 @@ import numpy as np
 
 from jaxfit.analysis.comparison import chi2_by_condition
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.likelihood import as_likelihood, without_noise
-from jaxfit.analysis.observations import observed
+from jaxfit.analysis.likelihood import as_likelihood, has_stated_noise
+from jaxfit.analysis.observations import fitted_and_held_out
 from jaxfit.analysis.residuals import normal_scores, one_sided
 from jaxfit.core.display import as_range, listed
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import HISTORY_COLUMNS, Result, Start
-from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 
 _ON_BOUND = 1e-3  # in decades on log scale; otherwise a share of the range, or of the bound's own size
 _MANY_FAILURES = 0.1  # as a share of the simulations
@@ -28,11 +27,13 @@ _NEAR_BEST = 0.05  # the median distance of a start from the best parameters, as
 
 
 class Concern(NamedTuple):
+    """One reason to doubt a fit, as the report lists it."""
+
     title: str
     text: str
 
 
-def bound_of(parameter: Parameter, value: float) -> str:
+def bound_reached(parameter: Parameter, value: float) -> str:
     """Return `lower` or `upper` if the value is on that bound, and otherwise an empty string."""
     if parameter.fixed or parameter.integer:
         return ""
@@ -57,12 +58,12 @@ def _value_tolerance(result: Result) -> float:
     return _SAME_SHARE * abs(best) + min(1e-6 * total_gain, _SAME_SHARE * max(abs(best), 1))
 
 
-def same_optimum(fitted: Fitted) -> float:
-    """Return the highest value that counts as the best one found again."""
+def max_equal_value(fitted: Fitted) -> float:
+    """Return the highest value at which a search counts as having found the best fit again."""
     tolerance = _value_tolerance(fitted.result)
     with contextlib.suppress(InputError):
         converted, likelihood = as_likelihood(fitted, "")
-        if converted.problem is fitted.problem and not likelihood.is_scaled:  # so the value's unit is known
+        if converted.problem is fitted.problem and not likelihood.is_scaled:  # the factor is of this value
             tolerance = max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(fitted.value))
     return fitted.value + tolerance
 
@@ -90,14 +91,17 @@ def other_optimum_hint(result: Result) -> str:
 
 def count_independent_finds(fitted: Fitted) -> tuple[int, int]:
     """Return how many independent searches have ended at the best value, and how many there were."""
-    starts, max_value = list(fitted.result.details.starts), same_optimum(fitted)
+    starts, max_value = list(fitted.result.details.starts), max_equal_value(fitted)
     if fitted.result.algorithm == "auto":
         starts = [start for start in _from_new_points(starts) if not _began_near_best(fitted, start)]
     return max(sum(start.value <= max_value for start in starts), 1), max(len(starts), 1)
 
 
 def _from_new_points(starts: Sequence[Start]) -> list[Start]:
-    """Leave out the searches that `auto` began by perturbing a known point. They record that point."""
+    """Leave out the searches that `auto` began by perturbing a known point.
+
+    Such a search records the known point as its `begin`. So that point occurs in another search too.
+    """
     searched = [name for start in starts[:1] for name, value in start.begin.items() if not math.isnan(value)]
     begins = [tuple(start.begin[name] for name in searched) for start in starts]
     ends = [tuple(start.end[name] for name in searched) for start in starts]
@@ -107,7 +111,7 @@ def _from_new_points(starts: Sequence[Start]) -> list[Start]:
 
 
 def _began_near_best(fitted: Fitted, start: Start) -> bool:
-    """`auto` also begins searches beside the best point, and their return to it confirms nothing."""
+    """Whether a search began so near the best point that its return there confirms nothing."""
     shares = []
     for name in fitted.free:
         parameter = fitted.parameters[name]
@@ -148,7 +152,7 @@ def _bounds(fitted: Fitted) -> Iterator[Concern]:
     texts = [
         f"{name} ({side}, {parameter.lower if side == 'lower' else parameter.upper:g})"
         for name, parameter in fitted.parameters.items()
-        if (side := bound_of(parameter, fitted.result.best_parameters[name]))
+        if (side := bound_reached(parameter, fitted.result.best_parameters[name]))
     ]
     if texts:
         yield Concern(
@@ -200,19 +204,18 @@ def _held_out_conditions(fitted: Fitted) -> Iterator[Concern]:
     """Compare the variance of the residuals in each held-out condition with that in the fitted ones."""
     from scipy import special
 
-    parts = fitted.components
-    if not any(part.arguments.hold_out for part in parts):
+    if not any(part.arguments.hold_out for part in fitted.components):
         return
-    lacks_noise = any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts)
-    observations = observed(fitted.measured_problem("validation"), fitted.theta)
-    if not lacks_noise:
+    is_noise_stated = all(map(has_stated_noise, fitted.components))
+    observations = fitted_and_held_out(fitted, "validation")
+    if is_noise_stated:
         observations = observations._replace(residuals=normal_scores(observations))
     table = {name: np.array(column) for name, column in chi2_by_condition(observations).items()}
     is_fitted = ~table["held_out"]
     degrees = max(table["measurements"][is_fitted].sum() - len(fitted.free), 1)
     variance = table["chi2"][is_fitted].sum() / degrees
-    if variance < 1 and not lacks_noise:
-        variance, degrees = 1, 1e6  # the noise is stated, so no less is expected
+    if variance < 1 and is_noise_stated:
+        variance, degrees = 1, 1e6  # a prediction cannot be expected to beat the stated noise
     # The quantile of F is doubled, as a prediction also has the error of the parameters.
     limit = 2 * variance * special.fdtri(table["measurements"], degrees, 0.99)
     if conditions := table["condition"][~is_fitted & (table["chi2_per_measurement"] > limit)].tolist():

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.core.display import listed
 from jaxfit.core.topics import Caveat, Topic
 
 # An eigenvalue below this counts as 0, once the diagonal is scaled to 1. Finite differences are accurate to
-# about its root.
+# about its square root.
 _SINGULAR = 1e-10
-_MAX_NULL_SHARE = 1e-6  # of a determined parameter, in the directions without information
-_MAX_ERROR = 100.0  # the standard error of a determined parameter, in multiples of its range
-_MAX_DECADES = 30
+# A parameter is not determined if more than this share of it lies in the directions without information, or
+# if its standard error is more than this multiple of its range.
+_MAX_NULL_SHARE = 1e-6
+_MAX_ERROR = 100.0
+_MAX_DECADES = 30  # the widest range of a parameter on log scale
 
 
 def covariance_and_errors(landscape: Landscape, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,16 +33,16 @@ def covariance_and_errors(landscape: Landscape, information: np.ndarray) -> tupl
 
 
 def _ranges(landscape: Landscape) -> np.ndarray:
-    """Return the width of each parameter's range. Without bounds, nothing tells it, so it is generous."""
+    """Return the width of each parameter's range. For a parameter without bounds, it is a generous guess."""
     space = landscape.space
     width = space.upper - space.lower
     width = np.where(np.isfinite(width), width, 1e4 * np.maximum(space.size, abs(landscape.best)))
     return np.where(landscape.layout.is_log, np.minimum(width, _MAX_DECADES), width)
 
 
-def information_with_bounds(landscape: Landscape, local: Local, factor: float = 1.0) -> np.ndarray:
+def information_with_bounds(landscape: Landscape, point: FitPoint, factor: float = 1.0) -> np.ndarray:
     """Return the information at a point. On a bound, the slope confines a parameter, and so adds to it."""
-    return factor * local.curvature + np.diag((landscape.sides(local.x) * factor * local.gradient) ** 2)
+    return factor * point.curvature + np.diag((landscape.bound_sides(point.x) * factor * point.gradient) ** 2)
 
 
 def covariance_within(information: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -50,7 +52,7 @@ def covariance_within(information: np.ndarray, widths: np.ndarray) -> np.ndarray
 
 
 def undetermined_warning(names: list[str], consequence: str = "") -> list[Caveat]:
-    """Return a warning that the data do not determine these parameters, or none if there are none."""
+    """Return a warning that the data do not determine these parameters, or an empty list without names."""
     cause = "near the best fit, each has no effect or others make up for it"
     text = f"The data do not determine {listed(names)}: {cause}.{consequence}"
     return [Caveat(Topic.UNDETERMINED, text)] if names else []

@@ -30,7 +30,7 @@ class AnalysisDetails:
         names: The free parameters. The arrays of all subclasses follow this order.
         is_log: Whether each is searched on log scale.
         best: Their values at the optimum, on linear scale.
-        fit_value: The value of the fit that was analysed, which tells whether it has continued since.
+        fit_value: The best value of the fit at the time of the analysis. See `is_stale`.
         withheld: Whether the ends of each interval cannot be trusted, and so are NaN. A warning says why.
         fitted: The fit. It is neither stored nor pickled, as a model seldom can be.
     """
@@ -77,7 +77,7 @@ class Findings:
         return _stored_values(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases have pickled some keys with a leading underscore, and the first has no codes.
+        # Pickles of earlier releases have keys with a leading underscore, and may lack the warnings' codes.
         values = {key.lstrip("_"): value for key, value in state.items()}
         values.setdefault("warning_codes", [""] * len(values["warnings"]))
         vars(self).update(vars(_from_stored_values(type(self), values)))
@@ -157,7 +157,7 @@ def from_archive(findings_type: type[AnyFindings], archive: Archive) -> AnyFindi
 
 
 def _stored_values(findings: Findings) -> dict[str, Any]:
-    """Archives and pickles hold the details beside the other fields."""
+    """Return the fields and the details in one flat dictionary, as archives and pickles hold them."""
     values = by_key(findings) | by_key(findings.details)
     del values["details"], values["fitted"]
     return values

@@ -12,9 +12,9 @@ from jaxfit.analysis.findings import AnalysisDetails, Findings, common_details, 
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.noise_checks import least_squares, noise_warnings
 from jaxfit.analysis.premises import require_optimum, require_settled_integers
 from jaxfit.analysis.profile.optima import QUICK, Optima, optima_of
+from jaxfit.analysis.residuals import noise_warnings
 from jaxfit.analysis.searches import require_value
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
@@ -86,7 +86,7 @@ def fisher(fitted: Fitted, level: float, value_is: str | None, optima: Optima | 
     fitted.require_smooth("the Fisher information")
     fitted, likelihood = as_likelihood(fitted, "the Fisher information", value_is)
     landscape = Landscape(fitted)
-    best = landscape.local(landscape.best, exact=True)
+    best = landscape.point_at(landscape.best, exact=True)
     require_value(best)
     if landscape.lacks_derivatives(best.x):
         raise InputError(
@@ -95,15 +95,15 @@ def fisher(fitted: Fitted, level: float, value_is: str | None, optima: Optima | 
             "two crossings at one instant, in a DAE, in a loop of unknown length, and on the engine of "
             "diffrax. Smooth the jump, write it as an Event, or choose the solver auto."
         )
-    factor, quantile = likelihood.factor_at(least_squares(landscape, best)), likelihood.quantile(level)
+    factor, quantile = likelihood.factor_at(landscape, best), likelihood.quantile(level)
     require_optimum(landscape, best, factor, "the Fisher information")
     require_settled_integers(landscape, best, factor, quantile)
 
     covariance, errors = covariance_and_errors(landscape, factor * best.curvature)
     half_widths, is_undetermined = quantile * errors, np.isinf(errors)
-    is_on_bound = landscape.sides(best.x) != 0
+    is_on_bound = landscape.bound_sides(best.x) != 0
     withheld = is_on_bound & np.isfinite(errors)
-    warnings = noise_warnings(fitted, likelihood)
+    warnings = [*noise_warnings(fitted, likelihood)]
     warnings += undetermined_warning(landscape.names_where(is_undetermined))
     if names := landscape.names_where(is_on_bound):
         text = f"On a bound, the curvature gives no interval: {listed(names)}. Use profile."

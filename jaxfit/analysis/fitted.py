@@ -24,10 +24,10 @@ class Fitted(NamedTuple):
 
     Attributes:
         result: The outcome of the fit.
-        parameters: The parameters as the fit had them, with its own bounds and fixed values.
+        parameters: The parameters as the fit had them. Bounds and fixed values may differ from the problem's.
         problem: What was fitted, if that was a `Problem`.
         function: What was fitted, if that was the function of `minimize`.
-        missing_reason: If neither can be had, the message that says why. Reading `objective` then raises it.
+        missing_reason: If neither is available, the message that says why. Reading `objective` raises it.
         folder: The run's folder, if it has one.
     """
 
@@ -60,6 +60,7 @@ class Fitted(NamedTuple):
 
     @property
     def objective(self) -> Any:
+        """The problem's objective or the plain function, in the form that the evaluators take."""
         if self.missing_reason:
             raise InputError(self.missing_reason)
         return self.problem.evaluator.objective if self.problem else self.function
@@ -73,12 +74,22 @@ class Fitted(NamedTuple):
         return self.problem.cores if self.problem else available_cores()
 
     @property
+    def has_measurements(self) -> bool:
+        return bool(self.problem and self.objective.count)
+
+    @property
     def counts_priors(self) -> bool:
         """Whether the objective's value includes a prior that is not flat."""
         if not (self.problem and self.problem.counts_priors):
             return False
         priors = [parameter.prior for parameter in self.parameters.values() if not parameter.fixed]
         return any(prior and prior.kind != "uniform" for prior in priors)
+
+    def with_fixed_parameters(self, sets: np.ndarray) -> np.ndarray:
+        """Turn rows of the free parameters into rows of all parameters. Both are on linear scale."""
+        theta = np.tile(self.theta, (len(sets), 1))
+        theta[:, np.isin(list(self.parameters), self.free)] = sets
+        return theta
 
     def measured_problem(self, purpose: str) -> ProblemDefinition:
         """Return the problem, or raise an error that names the `purpose` if it has no measurements."""
@@ -87,6 +98,7 @@ class Fitted(NamedTuple):
         return self.problem
 
     def require_smooth(self, purpose: str) -> None:
+        """Raise an error that names the `purpose` if the model is stochastic."""
         if self.objective.traits.is_noisy:
             raise InputError(
                 f"{purpose} needs slopes, and those of a stochastic model would make intervals too "

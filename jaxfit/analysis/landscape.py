@@ -27,16 +27,16 @@ from jaxfit.objective.evaluation.inner_problem import InnerProblem
 from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 # These three distances are shares of a parameter's `resolution`.
-_HESSIAN_STEP = 1e-4  # between the gradients whose differences give the Hessian of a plain cost
-_ON_BOUND = 1e-3
-_SAME_POINT = 1e-4
+_HESSIAN_STEP = 1e-4  # the step of the differences that give the Hessian of a cost without residuals
+_ON_BOUND = 1e-3  # a point that is nearer to a bound counts as on it
+_SAME_POINT = 1e-4  # points that are nearer to each other count as one
 _MAX_OTHER_POINTS = 255
 # The compiled programs of each objective. All analyses of a fit share them.
 _programs: "weakref.WeakKeyDictionary[Any, dict[Hashable, Any]]" = weakref.WeakKeyDictionary()
 
 
-class Local(NamedTuple):
-    """A quadratic model of the objective about one point."""
+class FitPoint(NamedTuple):
+    """A point with the objective's value and derivatives there, which together are a quadratic model."""
 
     x: np.ndarray
     value: float
@@ -44,15 +44,19 @@ class Local(NamedTuple):
     curvature: np.ndarray = np.zeros(0)  # empty if it is not known
 
     @classmethod
-    def without_derivatives(cls, x: Any, value: float) -> "Local":
+    def without_derivatives(cls, x: Any, value: float) -> "FitPoint":
         return cls(np.asarray(x), value, np.zeros_like(x))
 
-    def without_curvature(self) -> "Local":
-        return Local(self.x, self.value, self.gradient)
+    def without_curvature(self) -> "FitPoint":
+        return FitPoint(self.x, self.value, self.gradient)
 
 
-def lowest(points: Iterable[Local]) -> Local:
+def lowest(points: Iterable[FitPoint]) -> FitPoint:
     return min(points, key=lambda point: point.value)
+
+
+def highest(points: Iterable[FitPoint]) -> FitPoint:
+    return max(points, key=lambda point: point.value)
 
 
 class Landscape:
@@ -62,6 +66,8 @@ class Landscape:
         names: The names of the free parameters.
         parameters: All parameters. The integers among them are fixed at their best values.
         best: The best fit, as a point `x`.
+        inputs: The search space and the data, which the compiled programs take as an argument.
+        space, layout: Those parts of them, as NumPy arrays.
         evaluation_counts: The simulations so far, indexed by `Failure`.
     """
 
@@ -73,9 +79,9 @@ class Landscape:
             name: parameter if name in self.names else Parameter(value, value, prior=parameter.prior)
             for (name, parameter), value in zip(fitted.parameters.items(), fitted.theta.tolist(), strict=True)
         }
-        self.setting = EvaluationInputs(*search_space(self.parameters), jax.device_put(fitted.data))
-        self._host_setting = jax.device_get(self.setting)  # for programs on another device than the analysis
-        self.space, self.layout = self._host_setting.space, self._host_setting.layout
+        self.inputs = EvaluationInputs(*search_space(self.parameters), jax.device_put(fitted.data))
+        self._host_inputs = jax.device_get(self.inputs)  # for programs on another device than the analysis
+        self.space, self.layout = self._host_inputs.space, self._host_inputs.layout
         self.best = self.from_linear(fitted.theta[self.layout.free])
         self.evaluation_counts = np.zeros(len(Failure), int)
         self._stiff = not self.objective.traits.defers_stiff_solver
@@ -97,7 +103,7 @@ class Landscape:
         """Return the scale of fine detail in each parameter. This is `Space.resolution` for NumPy arrays."""
         return np.minimum(self.space.size, np.maximum(abs(x), self.space.floor))
 
-    def sides(self, x: np.ndarray) -> np.ndarray:
+    def bound_sides(self, x: np.ndarray) -> np.ndarray:
         """Return -1 for a parameter on its lower bound, 1 on its upper bound, and otherwise 0."""
         margin = _ON_BOUND * self.resolution(x)
         return (self.space.upper - x <= margin).astype(int) - (x - self.space.lower <= margin)
@@ -116,7 +122,7 @@ class Landscape:
         self.evaluation_counts += counts
 
     def other_points(self, max_value: float = np.inf) -> np.ndarray:
-        """Return the fit's other good sets and the ends of its searches, distinct and the best first."""
+        """Return the fit's other best sets and the ends of its searches, each once, the best first."""
         details, best_theta, free = self.fitted.result.details, self.fitted.theta, self.layout.free
         ends = [
             (start.value, *(start.end[name] for name in self.parameters))
@@ -130,6 +136,7 @@ class Landscape:
         is_unsolved = np.isnan(theta).any(axis=1)
         theta = np.where(np.isnan(theta), best_theta, theta)
 
+        # Of the points in one cell of a fine grid, only the best is kept. The best fit itself is in cell 0.
         cell_size = _SAME_POINT * self.resolution(self.best)
         cells = np.round((self.from_linear(theta[:, free]) - self.best) / cell_size)
         distinct = np.sort(np.unique(cells, axis=0, return_index=True)[1])
@@ -159,7 +166,7 @@ class Landscape:
         # Methods of equal objects are not equal themselves, but can share a compiled program.
         identity = (program.__self__, program.__name__) if inspect.ismethod(program) else program
         key = (identity, structure, shapes, placement())
-        stiff = self._stiff or (key, True) in programs
+        stiff = self._stiff or (key, True) in programs  # another analysis may have compiled that already
         if (key, stiff) not in programs:
             # A strong reference would keep the objective, and so its programs, alive for ever.
             evaluator = BatchFunctions(weakref.proxy(self.objective), stiff)
@@ -176,41 +183,41 @@ class Landscape:
         """Return the objective at each row of `x`. It is infinite where the simulation fails."""
         size = 1 << max(len(x) - 1, 63).bit_length()  # a power of two, so that few sizes are compiled
         padded = np.r_[x, np.tile(self.best, (size - len(x), 1))]
-        return np.asarray(self.run(_values, self.setting, padded, np.arange(size) < len(x)))[: len(x)]
+        return np.asarray(self.run(_values, self.inputs, padded, np.arange(size) < len(x)))[: len(x)]
 
-    def local(self, x: np.ndarray, exact: bool = False) -> Local:
-        """Return the quadratic model at `x`.
+    def point_at(self, x: np.ndarray, exact: bool = False) -> FitPoint:
+        """Return the point `x` with its value, gradient and curvature.
 
-        Its curvature is the Fisher information plus the Hessian of any penalty or, for a plain cost, the
-        Hessian. With `exact`, a model is differentiated where it can be; otherwise differences are taken.
+        For an objective with residuals, the curvature is the Fisher information plus the Hessian of any
+        penalty. For any other, it is the Hessian. With `exact`, the model is differentiated automatically
+        where that is possible. Otherwise finite differences are taken.
         """
         traits = self.objective.traits
         exact = traits.has_derivatives and (exact or traits.is_plain)
 
         def derivatives_at(points: np.ndarray) -> Any:
             program = _exact_derivatives if exact else _derivatives
-            with self.fitted.computing(
-                None, BatchFunctions(self.objective, True).derivative if exact else None
-            ):
-                return jax.device_get(self.run(program, self._host_setting, points))
+            derivative = BatchFunctions(self.objective, stiff=True).derivative if exact else None
+            with self.fitted.computing(derivative=derivative):
+                return jax.device_get(self.run(program, self._host_inputs, points))
 
         if traits.has_residuals:
             (value,), (gradient,), (information,) = derivatives_at(x[None])
-            return Local(x, float(value), gradient, information + self.penalty_about(x).curvature)
+            return FitPoint(x, float(value), gradient, information + self.penalty_about(x).curvature)
         steps = np.diag(_HESSIAN_STEP * self.resolution(x))
         above, below = self.clip(x + steps), self.clip(x - steps)
         values, gradients, _ = derivatives_at(np.r_[x[None], above, below])
         hessian = np.subtract(*np.split(gradients[1:], 2)) / np.diag(above - below)[:, None]
-        return Local(x, float(values[0]), gradients[0], (hessian + hessian.T) / 2)
+        return FitPoint(x, float(values[0]), gradients[0], (hessian + hessian.T) / 2)
 
     def lacks_derivatives(self, x: np.ndarray) -> bool:
-        """Whether the right-hand side jumps in such a way that `local` could only take differences."""
-        if not self.objective.traits.may_jump:  # then no difference has stood in for a derivative that failed
+        """Whether the right-hand side jumps in such a way that `point_at` could only take differences."""
+        if not self.objective.traits.may_jump:  # then a missing derivative has been counted as a failure
             return bool(self.evaluation_counts[Failure.NO_GRADIENT])
         with self.fitted.computing():
-            return bool(self.run(_lacks_derivatives, self._host_setting, x[None]))
+            return bool(self.run(_lacks_derivatives, self._host_inputs, x[None]))
 
-    def penalty_about(self, x: np.ndarray) -> Local:
+    def penalty_about(self, x: np.ndarray) -> FitPoint:
         """Return the quadratic model of the user's penalties alone."""
         names, free = list(self.parameters), self.layout.free
         penalties = [
@@ -219,7 +226,7 @@ class Landscape:
             if (penalty := part.objective.comparison.penalty)
         ]
         if not penalties:
-            return Local(x, 0.0, np.zeros(len(x)), np.zeros((len(x), len(x))))
+            return FitPoint(x, 0.0, np.zeros(len(x)), np.zeros((len(x), len(x))))
         total = safely(lambda theta: sum(penalty.at(theta[positions]) for penalty, positions in penalties))
 
         def derivatives(theta: Array) -> tuple[Array, Array, Array]:
@@ -232,18 +239,18 @@ class Landscape:
             value, gradient, hessian = jax.device_get(programs["penalty"](theta))
         dtheta_dx = np.where(self.layout.is_log, np.log(10) * theta[free], 1)
         curvature = np.nan_to_num(hessian[np.ix_(free, free)]) * np.outer(dtheta_dx, dtheta_dx)
-        return Local(x, float(value), gradient[free] * dtheta_dx, curvature)
+        return FitPoint(x, float(value), gradient[free] * dtheta_dx, curvature)
 
 
 def _values(
-    evaluator: BatchFunctions, setting: EvaluationInputs, x: Array, active: Array
+    evaluator: BatchFunctions, inputs: EvaluationInputs, x: Array, active: Array
 ) -> tuple[Array, Array]:
-    reply, evaluation_counts = evaluator.values(setting, Batch.tight(x, active))
+    reply, evaluation_counts = evaluator.values(inputs, Batch.tight(x, active))
     return reply.values, evaluation_counts
 
 
 class _WithFisherInformation:
-    """An objective whose curvature is the Fisher information, in place of the one that steers a search."""
+    """An objective whose curvature is the Fisher information, and not the approximation that searches use."""
 
     def __init__(self, objective: Any) -> None:
         self._objective = objective
@@ -256,14 +263,14 @@ class _WithFisherInformation:
 
 
 def _derivatives(
-    evaluator: BatchFunctions, setting: EvaluationInputs, x: Array, exact: bool = False
+    evaluator: BatchFunctions, inputs: EvaluationInputs, x: Array, exact: bool = False
 ) -> tuple[Any, Array]:
     objective: Any = _WithFisherInformation(evaluator.objective)
-    return BatchFunctions(objective, evaluator.stiff).derivatives(setting, Batch.tight(x), exact)
+    return BatchFunctions(objective, evaluator.stiff).derivatives(inputs, Batch.tight(x), exact)
 
 
 _exact_derivatives = functools.partial(_derivatives, exact=True)
 
 
-def _lacks_derivatives(evaluator: BatchFunctions, setting: EvaluationInputs, x: Array) -> tuple[Array, Any]:
-    return evaluator.lacks_derivatives(setting, Batch.tight(x)).any(), np.zeros(len(Failure), int)
+def _lacks_derivatives(evaluator: BatchFunctions, inputs: EvaluationInputs, x: Array) -> tuple[Array, Any]:
+    return evaluator.lacks_derivatives(inputs, Batch.tight(x)).any(), np.zeros(len(Failure), int)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfit.analysis.fitted import Fitted
 from jaxfit.core.devices import computing_on, cpu_if_any
 from jaxfit.core.errors import InputError
 from jaxfit.objective.definition import Component, ProblemDefinition
@@ -13,24 +14,25 @@ from jaxfit.objective.likelihood.terms import for_each_model
 from jaxfit.objective.noise.laplace import LaplaceNoise
 from jaxfit.objective.noise.normal import NormalNoise
 
-# These laws always draw first, and for every row, so that a seed gives the same data in every release.
+# These laws always draw first, and for every row, even where they are not used. That fixes the order in which
+# the random numbers are taken, so that a seed gives the same data in every release.
 _ALWAYS_DRAWING = (LaplaceNoise(), NormalNoise())
 
 
 class Observations(NamedTuple):
     """A table with a row for each measurement."""
 
-    part: np.ndarray  # the label of its problem, in a joint one
+    component: np.ndarray  # the label of its component, which is empty unless the problem is joint
     condition: np.ndarray
     variable: np.ndarray
     element: np.ndarray  # its position in a variable that is an array, and else -1
     time: np.ndarray
     measured: np.ndarray
     censored: np.ndarray
-    counts: np.ndarray  # whether the fit has used it
+    is_fitted: np.ndarray  # whether it counts in the objective's value
     held_out: np.ndarray
     law: np.ndarray  # of `NoiseLaw` objects
-    unit: np.ndarray  # the natural logarithm of its scale's base, or 0 on linear scale
+    log_unit: np.ndarray  # the natural logarithm of its scale's base, or 0 on linear scale
     predicted: np.ndarray
     residuals: np.ndarray  # the model less the data, in units of the noise
     precisions: np.ndarray  # 1 / the noise level
@@ -39,14 +41,22 @@ class Observations(NamedTuple):
     def only(self, rows: np.ndarray) -> "Observations":
         return Observations(*(column[rows] for column in self))
 
+    @property
+    def jacobians(self) -> np.ndarray:
+        """The derivative of each measurement by its transformed value. It is 1 on linear scale."""
+        return np.where(self.log_unit > 0, self.measured * self.log_unit, 1)
+
     def labels(self, column: str) -> np.ndarray:
         """Return the column "variable" or "condition", with the problem's label in a joint problem."""
-        pairs = zip(self.part.tolist(), getattr(self, column).tolist(), strict=True)
+        pairs = zip(self.component.tolist(), getattr(self, column).tolist(), strict=True)
         return np.array([": ".join(filter(None, pair)) for pair in pairs])
 
     def redrawn(self, random: np.random.Generator, noise: float = 1.0) -> np.ndarray:
-        """Draw new measurements about the predicted ones, with `noise` times the scatter. Limits stay."""
-        is_drawn, is_log = (self.precisions > 0) & ~self.censored, self.unit > 0
+        """Draw new measurements about the predicted ones, with `noise` times the noise level.
+
+        A censored measurement keeps its detection limit.
+        """
+        is_drawn, is_log = (self.precisions > 0) & ~self.censored, self.log_unit > 0
         level = 1 / np.where(is_drawn, self.precisions, 1)
         centre = np.where(is_log, 0, self.predicted)  # on log scale, the logarithm of a factor is drawn
         drawn = np.zeros(len(centre))
@@ -56,15 +66,14 @@ class Observations(NamedTuple):
                 drawn[mask] = law.draw(random, centre, noise * level)[mask]
             else:
                 drawn[mask] = law.draw(random, centre[mask], (noise if law.is_additive else 1) * level[mask])
-        values = np.where(is_log, self.predicted * np.exp(self.unit * drawn), drawn)
+        values = np.where(is_log, self.predicted * np.exp(self.log_unit * drawn), drawn)
         return np.where(is_drawn, values, self.measured)
 
     def nllh_of_squares(self, is_scaled: bool) -> float:
-        """Return the nllh of normal noise. If `is_scaled`, the noise has its most likely common factor."""
-        used = self.only(self.counts)
+        """Return -log L for normal noise. With `is_scaled`, the noise has its most likely common factor."""
+        used = self.only(self.is_fitted)
         count, squares = len(used.time), float(np.sum(used.residuals**2))
-        # The level on linear scale: a log transform multiplies it by the measurement.
-        log_levels = np.log(np.where(used.unit > 0, used.measured * used.unit, 1) / used.precisions).sum()
+        log_levels = np.log(used.jacobians / used.precisions).sum()
         scatter = count * (1 + math.log(max(squares, 1e-300) / count)) if is_scaled else squares
         return float(log_levels + (scatter + count * math.log(2 * math.pi)) / 2)
 
@@ -93,26 +102,33 @@ def observed(problem: ProblemDefinition, theta: np.ndarray) -> Observations:
     )
 
 
+def fitted_and_held_out(fitted: Fitted, purpose: str) -> Observations:
+    """Evaluate the best fit, without the measurements of weight 0. `purpose` is for error messages."""
+    observations = observed(fitted.measured_problem(purpose), fitted.theta)
+    return observations.only(observations.is_fitted | observations.held_out)
+
+
 def _data_columns(label: str, component: Component) -> dict[str, np.ndarray]:
     """Return the columns of `Observations` that do not depend on the parameters."""
     data, noise, stages = component.measurements, component.objective.noise, component.shapes
+    # These are the variables that are arrays in some stage of the model.
     arrays = [name for name in stages[0] if any(math.prod(shapes[name]) > 1 for shapes in stages)]
     # An objective such as sos ignores the stated noise, and compares on linear scale.
-    laws, unit = np.full(len(data.time), NormalNoise(), object), np.zeros(len(data.time))
+    laws, log_unit = np.full(len(data.time), NormalNoise(), object), np.zeros(len(data.time))
     if component.objective_name not in WITHOUT_NOISE:
-        unit = noise.log_unit
+        log_unit = noise.log_unit
         for law, mask in noise.laws.items():
             laws[mask] = law
     return {
-        "part": np.full(len(data.time), label),
+        "component": np.full(len(data.time), label),
         "condition": data.condition,
         "variable": data.variable,
         "element": np.where(np.isin(data.variable, arrays), data.element, -1),
         "time": data.time,
         "measured": data.value,
         "censored": data.censored,
-        "counts": data.weight > 0,
+        "is_fitted": data.weight > 0,
         "held_out": data.weight < component.all_measurements.weight,
         "law": laws,
-        "unit": unit,
+        "log_unit": log_unit,
     }

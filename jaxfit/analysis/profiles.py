@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -10,13 +11,13 @@ import numpy as np
 from jaxfit.analysis.covariance import covariance_within
 from jaxfit.analysis.findings import AnalysisDetails, Findings, common_details, common_fields
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.landscape import Landscape
+from jaxfit.analysis.landscape import Landscape, highest
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.noise_checks import noise_warnings
 from jaxfit.analysis.premises import require_settled_integers
 from jaxfit.analysis.profile.branch import Baseline, Branch
 from jaxfit.analysis.profile.optima import Optima
-from jaxfit.analysis.profile.survey import Survey, SurveyProgress
+from jaxfit.analysis.profile.survey import Survey
+from jaxfit.analysis.residuals import noise_warnings
 from jaxfit.analysis.searches import require_searchable, work_of_searches
 from jaxfit.core.device_rule import Work
 from jaxfit.core.display import listed
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 VERDICTS = ("not determined", "bounded on one side", "determined")  # by the number of finite ends
 AMBIGUOUS = "ambiguous"  # the verdict on an interval of several pieces
-_BETTER_THAN_FIT = 0.01  # a gain of the negative log-likelihood
+_BETTER_THAN_FIT = 0.01  # a point beats the fit if its negative log-likelihood is lower by more than this
 _TYPICAL_ITERATIONS = 50  # of all searches along one branch
 
 
@@ -50,8 +51,8 @@ class ProfileDetails(AnalysisDetails):
         rises: For each point, the rise of -2 log L above the optimum.
         gaps: A row for each gap within an interval: the parameter's position, and the gap's two ends.
         optima: As `Optima.table` gives them. It is empty if none were looked for.
-        progress_optimum, progress_valleys, progress_branches, progress_points: The fields of a
-            `SurveyProgress`, from which stopped profiles continue.
+        progress_optimum, progress_valleys, progress_branches, progress_points: If the profiles are
+            unfinished, the arrays of `Survey.progress`, from which they continue.
     """
 
     profiled: np.ndarray
@@ -70,12 +71,6 @@ class ProfileDetails(AnalysisDetails):
     @property
     def distinct_optima(self) -> Optima:
         return Optima.from_table(self.names, self.optima)
-
-    @property
-    def progress(self) -> SurveyProgress:
-        return SurveyProgress(
-            self.progress_optimum, self.progress_valleys, self.progress_branches, self.progress_points
-        )
 
     @property
     def finished(self) -> int:
@@ -101,7 +96,7 @@ class Profiles(Findings):
         evaluations: The number of parameter vectors that were simulated.
         failures: How many of them failed, for each cause.
         seconds: The time taken, with that of earlier calls which this one continues.
-        stop_reason: `finished`, `max_time` or `interrupted`.
+        stop_reason: `finished`, `max_time` or `interrupted`. A checkpoint in a run's folder has `running`.
         details: What jaxfit's own plots and reports read. It may change between releases.
     """
 
@@ -130,7 +125,7 @@ class Profiles(Findings):
 
     @property
     def curves(self) -> "DataFrame":
-        """A DataFrame of the free parameters at each point, by the held `parameter` and the `rise`."""
+        """A DataFrame of the free parameters at each point, indexed by the held `parameter` and `rise`."""
         import pandas
 
         details = self.details
@@ -169,8 +164,14 @@ def profile(
     value_is: str | None,
     driver: RunDriver,
     stopped: Profiles | None,
+    save: Callable[[Profiles], None],
 ) -> Profiles:
-    """Profile the named parameters. `stopped` holds unfinished profiles of the same fit and options."""
+    """Profile the named parameters.
+
+    Args:
+        stopped: Unfinished profiles of the same fit and options, which are continued.
+        save: Writes a checkpoint.
+    """
     fitted, likelihood = as_likelihood(fitted, "a profile", value_is)
     landscape = Landscape(fitted)
     require_searchable(landscape, "a profile")
@@ -178,32 +179,39 @@ def profile(
     baseline = survey.baseline
     require_settled_integers(landscape, baseline.optimum, baseline.factor, baseline.threshold)
     earlier_seconds = 0.0
-    if stopped and survey.resume(stopped.details.progress):
+    if stopped and survey.resume(vars(stopped.details)):
         landscape.add_evaluations(stopped.evaluations, stopped.failures)
         earlier_seconds = stopped.seconds
     else:
         survey.begin()
-    survey.complete()
+    survey.complete(lambda: save(_summarise(survey, earlier_seconds + driver.seconds, "running")))
+    return _summarise(survey, earlier_seconds + driver.seconds, survey.stop_reason or "finished")
 
-    optimum, factor = survey.baseline.optimum, survey.baseline.factor
-    intervals = [_interval(survey, index) for index in survey.indices]
+
+def _summarise(survey: Survey, seconds: float, stop_reason: str) -> Profiles:
+    """Read the intervals off the survey, and return them with its curves and warnings."""
+    landscape, optimum, factor = survey.baseline.landscape, survey.baseline.optimum, survey.baseline.factor
+    if stop_reason == "running":  # a checkpoint gives no ends, as they are only checked after each round
+        intervals = [_Interval([math.nan, math.nan], [], "") for _ in survey.indices]
+    else:
+        intervals = [_interval(survey, index) for index in survey.indices]
     ends = np.array([interval.ends for interval in intervals])
     optima, lowest = Optima.of(landscape, survey.valleys, factor), survey.lowest_point
-    warnings = noise_warnings(fitted, likelihood) + _end_warnings(survey, ends)
-    if not optima.is_beaten:
+    warnings = [*noise_warnings(landscape.fitted, survey.likelihood), *_end_warnings(survey, ends)]
+    if not optima.is_beaten:  # a better optimum has its own warning below
         warnings = optima.warnings() + warnings
     arrays, better_parameters = common_details(landscape), None
     if factor * (survey.fit_value - lowest.value) > _BETTER_THAN_FIT:
         arrays["best"] = landscape.linear(optimum.x)
         theta = landscape.layout.on_host(lowest.x).tolist()
-        better_parameters = dict(zip(fitted.parameters, theta, strict=True))
+        better_parameters = dict(zip(landscape.parameters, theta, strict=True))
         text = (
             f"The profiles found a better optimum than the fit: {lowest.value:.10g}, against "
             f"{survey.fit_value:.10g}. The intervals are about the better one. Fit again from there."
         )
         warnings.insert(0, Caveat(Topic.BETTER_IN_PROFILES, text))
-    if survey.stop_reason:
-        arrays |= {f"progress_{name}": array for name, array in survey.progress()._asdict().items()}
+    if stop_reason != "finished":
+        arrays |= survey.progress()
     points = [(index, point) for index in sorted(survey.indices) for point in survey.curve(index)]
     details = ProfileDetails(
         **arrays,
@@ -216,9 +224,8 @@ def profile(
         points=landscape.linear(np.array([point.x for _, point in points])),
         rises=np.array([2 * factor * (point.value - optimum.value) for _, point in points]),
     )
-    seconds = earlier_seconds + driver.seconds
     return Profiles(
-        **common_fields(landscape, level, warnings, seconds, survey.stop_reason or "finished"),
+        **common_fields(landscape, survey.level, warnings, seconds, stop_reason),
         threshold=survey.baseline.threshold**2,
         best_value=lowest.value,
         better_parameters=better_parameters,
@@ -226,8 +233,7 @@ def profile(
     )
 
 
-def _end_warnings(survey: Survey, ends: np.ndarray) -> list[Caveat]:
-    warnings = []
+def _end_warnings(survey: Survey, ends: np.ndarray) -> Iterator[Caveat]:
     unconverged = sorted(
         survey.baseline.landscape.names[index]
         for index in survey.indices
@@ -238,11 +244,9 @@ def _end_warnings(survey: Survey, ends: np.ndarray) -> list[Caveat]:
             f"Searches did not converge, so an end is not given for {listed(unconverged)}. Narrow "
             "the bounds of parameters that the data do not determine, or use sample."
         )
-        warnings.append(Caveat(Topic.PROFILES_UNCONVERGED, text))
+        yield Caveat(Topic.PROFILES_UNCONVERGED, text)
     if unfinished := np.isnan(ends).any(axis=1).sum():
-        text = f"{unfinished} of {len(ends)} profiles were not finished."
-        warnings.append(Caveat(Topic.PROFILES_UNFINISHED, text))
-    return warnings
+        yield Caveat(Topic.PROFILES_UNFINISHED, f"{unfinished} of {len(ends)} profiles were not finished.")
 
 
 class _Interval(NamedTuple):
@@ -270,7 +274,7 @@ def _interval(survey: Survey, index: int) -> _Interval:
             ends[1 if first.upper.reach >= baseline.optimum.x[index] else 0] = math.nan
             continue
         gaps.append((index, linear(first.upper.reach), linear(second.lower.reach)))
-        rise, top = baseline.height(ridge.top) ** 2, f"{linear(ridge.top.x[index]):.3g}"
+        rise, top = baseline.height(highest(ridge)) ** 2, f"{linear(highest(ridge).x[index]):.3g}"
         ridges.append(f"a rise of {rise:.3g} at {top}" if rise < math.inf else f"the model fails at {top}")
     notes = [lower_note, upper_note]
     if gaps:
@@ -295,14 +299,15 @@ def _outer_end(baseline: Baseline, branch: Branch) -> tuple[float, str]:
 def _limiting_bounds(baseline: Baseline, branch: Branch) -> list[str]:
     """Name the parameters that would make up for the profiled one at the crossing, but for their bounds.
 
-    If there are any, it is not the data that end the branch.
+    If there are any, then those bounds end the branch, and the data do not. The test is whether the profiled
+    parameter's variance would be far larger if the parameters that press against their bounds were free.
     """
     landscape, point, factor, index = baseline.landscape, branch.inner, baseline.factor, branch.index
-    push_on_bound = -landscape.sides(point.x) * factor * point.gradient * landscape.resolution(point.x)
+    push_on_bound = -landscape.bound_sides(point.x) * factor * point.gradient * landscape.resolution(point.x)
     is_held = (np.arange(len(point.x)) != index) & (push_on_bound > 0.1)
     if not is_held.any():
         return []
-    information, widths = factor * landscape.local(point.x).curvature, 100 * landscape.space.size
+    information, widths = factor * landscape.point_at(point.x).curvature, 100 * landscape.space.size
     variance_if_free = covariance_within(information, widths)[index, index]
     variance_if_held = covariance_within(information, np.where(is_held, 0, widths))[index, index]
     variance_of_profile = (branch.distance(point) / baseline.threshold) ** 2

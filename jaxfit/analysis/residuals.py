@@ -1,19 +1,23 @@
-"""The residuals of a fit: their unit, and the experiments in which they lie on one side."""
+"""Whether the residuals of a fit look like the noise that its intervals assume: in size, and in sign."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.likelihood import without_noise
+from jaxfit.analysis.likelihood import Likelihood, has_stated_noise, variables_without_noise
 from jaxfit.analysis.observations import Observations, observed
-from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
+from jaxfit.core.display import listed
+from jaxfit.core.topics import Caveat, Topic
+from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
+_CHI2_TAIL = 1e-3  # the significance level of each side of the test of chi2
 _FALSE_ALARMS = 0.01  # the probability that any experiment is named although the model is right
-_FEWEST = 3  # an experiment with fewer measurements is not tested
-_LEAST_SHARE = 0.75  # of its measurements must lie on one side
-_NEGLIGIBLE = 1e-4  # a misfit, as a share of the measurements; the solver's errors are smooth too
+_MIN_MEASUREMENTS = 3  # an experiment with fewer measurements is not tested
+_MIN_SHARE = 0.75  # the share of an experiment's measurements that must lie on one side
+_NEGLIGIBLE = 1e-4  # a smaller relative misfit may be the solver's error, which is one-sided too
 _DRAWS = 100_000  # from a noise law, to learn how rare a residual is
 
 
@@ -27,12 +31,49 @@ class OneSided(NamedTuple):
     mean: float  # the mean residual, which is positive if the model lies above the data
 
 
+def noise_warnings(fitted: Fitted, likelihood: Likelihood) -> Iterator[Caveat]:
+    """Say what the intervals assume about the noise, and whether the residuals contradict it."""
+    if likelihood.is_scaled:
+        text = (
+            "No noise level is given, so one is estimated from the residuals. It takes the noise to be "
+            "normal, and alike for all measurements as they are weighted."
+        )
+        yield Caveat(Topic.NOISE_ESTIMATED, text)
+        return
+    with_likelihood = [part for part in fitted.components if part.objective_name in LIKELIHOODS]
+    if lacking := [name for part in with_likelihood for name in variables_without_noise(part)]:
+        text = f"No noise level is given for {listed(lacking)}, so it is taken to be 1."
+        yield Caveat(Topic.NOISE_ASSUMED, text)
+    has_user_residuals = any(part.arguments.residuals for part in fitted.components)
+    if fitted.problem and likelihood.degrees > 0 and not (likelihood.estimates_noise or has_user_residuals):
+        yield from _chi2_warning(observed(fitted.problem, fitted.theta), likelihood.degrees)
+
+
+def _chi2_warning(observations: Observations, degrees: float) -> Iterator[Caveat]:
+    """Compare chi2 with its degrees of freedom. That test holds only for normal noise without censoring."""
+    from scipy import special
+
+    if not all(law.is_normal for law in observations.law) or observations.censored.any():
+        return
+    chi2 = float(np.sum(observations.residuals[observations.is_fitted] ** 2))
+    statement = f"chi2 is {chi2:.4g} for {degrees:.0f} degrees of freedom."
+    if special.chdtrc(degrees, chi2) < _CHI2_TAIL:
+        verdict = (
+            "The model misses the data by more than their stated noise. If that noise is understated, "
+            f"intervals are too narrow, by a factor of about {(chi2 / degrees) ** 0.5:.2g}; then make its "
+            "level a parameter."
+        )
+        yield Caveat(Topic.CHI2_HIGH, f"{statement} {verdict}")
+    elif special.chdtr(degrees, chi2) < _CHI2_TAIL:
+        verdict = "The data scatter less than their stated noise, so intervals may be too wide."
+        yield Caveat(Topic.CHI2_LOW, f"{statement} {verdict}")
+
+
 def estimated_noise(fitted: Fitted, observations: Observations) -> float | None:
     """Estimate the common factor of all noise from the residuals. Return None if the noise is stated."""
-    parts = fitted.measured_problem("this").components.values()
-    if not any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts):
+    if all(map(has_stated_noise, fitted.components)):
         return None
-    residuals = observations.residuals[observations.counts]
+    residuals = observations.residuals[observations.is_fitted]
     return math.sqrt(np.sum(residuals**2) / max(len(residuals) - len(fitted.free), 1))
 
 
@@ -56,13 +97,12 @@ def normal_scores(observations: Observations) -> np.ndarray:
 
 def one_sided(fitted: Fitted) -> list[OneSided]:
     """Apply `one_sided_among` to the measurements that a fit has used."""
-    if fitted.missing_reason or not (fitted.problem and fitted.objective.count):
+    # A user's own objective may compare the data in another way than the residuals do.
+    if not fitted.has_measurements or any(part.has_user_objective for part in fitted.components):
         return []
-    if any(part.has_user_objective for part in fitted.problem.components.values()):
-        return []  # such a function may compare the data in a way of its own
-    observations = observed(fitted.problem, fitted.theta)
-    is_stated = estimated_noise(fitted, observations) is None
-    return one_sided_among(observations.only(observations.counts & ~observations.censored), is_stated)
+    observations = observed(fitted.measured_problem("this check"), fitted.theta)
+    is_stated = all(map(has_stated_noise, fitted.components))
+    return one_sided_among(observations.only(observations.is_fitted & ~observations.censored), is_stated)
 
 
 def one_sided_among(observations: Observations, is_stated: bool) -> list[OneSided]:
@@ -78,13 +118,13 @@ def one_sided_among(observations: Observations, is_stated: bool) -> list[OneSide
     groups: dict[str, dict[str, list[int]]] = {}
     for row, (variable, condition) in enumerate(zip(variables.tolist(), conditions.tolist(), strict=True)):
         groups.setdefault(variable, {}).setdefault(condition, []).append(row)
-    tests = sum(len(rows) >= _FEWEST for by_condition in groups.values() for rows in by_condition.values())
-    failures = []
+    sizes = [len(rows) for by_condition in groups.values() for rows in by_condition.values()]
+    tests, failures = sum(size >= _MIN_MEASUREMENTS for size in sizes), []
     for variable, by_condition in groups.items():
         degrees = sum(len(rows) - 1 for rows in by_condition.values())
         squares = sum(len(rows) * observations.residuals[rows].var() for rows in by_condition.values())
         for condition, rows in by_condition.items():
-            if len(rows) < _FEWEST or _is_negligible(observations.only(np.array(rows))):
+            if len(rows) < _MIN_MEASUREMENTS or _is_negligible(observations.only(np.array(rows))):
                 continue
             residuals = observations.residuals[rows]
             mean, on_side = residuals.mean(), int(np.sum(residuals * residuals.mean() > 0))
@@ -92,7 +132,7 @@ def one_sided_among(observations: Observations, is_stated: bool) -> list[OneSide
             variance = max(squares / degrees, residuals.var(ddof=1), 1.0 if is_stated else 1e-300)
             score = abs(mean) * math.sqrt(len(rows) / variance)
             chance = 2 * special.stdtr(degrees, -score)
-            if on_side >= _LEAST_SHARE * len(rows) and chance * tests < _FALSE_ALARMS:
+            if on_side >= _MIN_SHARE * len(rows) and chance * tests < _FALSE_ALARMS:
                 failures.append((score, OneSided(variable, condition, len(rows), on_side, float(mean))))
     return [group for _, group in sorted(failures, reverse=True)]
 

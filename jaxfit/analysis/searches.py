@@ -22,7 +22,7 @@ from jax import Array
 from jaxfit.algorithms.base import Batch, Ending
 from jaxfit.algorithms.local.descent import TRIALS, Descent, DescentState
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.core import device_rule
 from jaxfit.core.cards import UNKNOWN_CARD
 from jaxfit.core.devices import Placement, placement
@@ -32,8 +32,8 @@ from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 _MAX_ITERATIONS = 300
 _MAX_RETRIES = 3
-_NLLH_ACCURACY = 1e-5
-_BUSY_SHARE = 0.5  # of tasks that begin together: the mean share that is still under way
+_NLLH_ACCURACY = 1e-5  # the absolute accuracy to which a search finds the negative log-likelihood
+_BUSY_SHARE = 0.5  # if tasks begin together, on average this share of them is still under way
 _CPU_LANES = 32
 _CPU_CURVATURE_ENTRIES = 2**24  # in all lanes together
 # GPU memory for each entry of a curvature matrix. Each trial step takes about four such matrices, and the
@@ -47,7 +47,7 @@ class SearchRequest(NamedTuple):
 
 
 class SearchResult(NamedTuple):
-    point: Local  # its value is infinite if every candidate failed
+    point: FitPoint  # its value is infinite if every candidate failed
     converged: bool
 
 
@@ -99,6 +99,7 @@ def lane_count(place: Placement, traits: ObjectiveTraits, tasks: int, dimension:
 
 
 def work_of_searches(fitted: Fitted, tasks: int, iterations_per_task: int) -> device_rule.Work:
+    """Estimate the work as a GPU would get it. The choice between the CPU and a GPU rests on this."""
     dimension, gpus = len(fitted.free), device_rule.find_gpus()
     lanes = lane_count(gpus, fitted.objective.traits, tasks, dimension) if gpus else 1
     # An iteration is two batches: the finite differences, and the trial steps.
@@ -109,30 +110,31 @@ def work_of_searches(fitted: Fitted, tasks: int, iterations_per_task: int) -> de
 
 def iterate(
     evaluator: BatchFunctions,
-    setting: EvaluationInputs,
+    inputs: EvaluationInputs,
     states: DescentState,
-    inputs: LaneInputs,
+    lanes: LaneInputs,
     tolerance: Any,
 ) -> tuple[DescentState, Array]:
     """Take one iteration in all lanes: derivatives where a search has moved, and then its trial steps."""
-    descent, space, traits = Descent(tolerance, _MAX_ITERATIONS), setting.space, evaluator.traits
-    new_states = jax.vmap(descent.begin)(inputs.candidates)._replace(tight=inputs.is_new)
-    states = jax.tree.map(lambda new, old: jnp.where(inputs.is_new, new.T, old.T).T, new_states, states)
+    descent, space, traits = Descent(tolerance, _MAX_ITERATIONS), inputs.space, evaluator.traits
+    new_states = jax.vmap(descent.begin)(lanes.candidates)._replace(tight=lanes.is_new)
+    # Transposing puts the lanes on the last axis, so that the mask broadcasts over arrays of any rank.
+    states = jax.tree.map(lambda new, old: jnp.where(lanes.is_new, new.T, old.T).T, new_states, states)
     x = states.outcome.end
     # A coordinate is pinned by closing its bounds on it.
-    bounds = jnp.where(inputs.pinned, x, space.lower), jnp.where(inputs.pinned, x, space.upper)
+    bounds = jnp.where(lanes.pinned, x, space.lower), jnp.where(lanes.pinned, x, space.upper)
 
     def take_derivatives(state: DescentState, derivatives: Any, lower: Array, upper: Array) -> DescentState:
         return descent.take_derivatives(state, derivatives, space._replace(lower=lower, upper=upper))
 
-    moved = Batch.tight(x, inputs.active & states.wants_derivatives)
+    moved = Batch.tight(x, lanes.active & states.wants_derivatives)
     exact = traits.is_plain and traits.has_derivatives
-    derivatives, derivative_counts = evaluator.derivatives(setting, moved, exact=exact)
+    derivatives, derivative_counts = evaluator.derivatives(inputs, moved, exact=exact)
     states = jax.vmap(take_derivatives)(states, derivatives, *bounds)
 
-    is_tried = inputs.active[:, None] & ~jnp.isnan(states.trials).any(axis=2)
+    is_tried = lanes.active[:, None] & ~jnp.isnan(states.trials).any(axis=2)
     trials = Batch.tight(states.trials.reshape(-1, x.shape[1]), is_tried.ravel())
-    reply, trial_counts = evaluator.values(setting, trials)
+    reply, trial_counts = evaluator.values(inputs, trials)
     take_values = jax.vmap(descent.take_values, (0, 0, None, None))
     states = take_values(states, reply.values.reshape(is_tried.shape), space, jnp.array(-jnp.inf))
     return states, derivative_counts + trial_counts
@@ -144,8 +146,8 @@ class Searches:
     Args:
         landscape: What is searched. It counts the simulations.
         tasks: How many tasks there will be at a time, which limits the number of lanes.
-        program: Stands in for `iterate`, to search an objective that is derived from the landscape's.
-        setting: The search space and data of that objective.
+        program: A replacement for `iterate`, to search an objective that is derived from the landscape's.
+        inputs: The search space and data of that objective.
     """
 
     def __init__(
@@ -153,10 +155,10 @@ class Searches:
         landscape: Landscape,
         tasks: int,
         program: Callable = iterate,
-        setting: EvaluationInputs | None = None,
+        inputs: EvaluationInputs | None = None,
     ) -> None:
-        self.landscape, self._program, self._setting = landscape, program, setting or landscape.setting
-        self._lower, self._upper = jax.device_get((self._setting.space.lower, self._setting.space.upper))
+        self.landscape, self._program, self._inputs = landscape, program, inputs or landscape.inputs
+        self._lower, self._upper = jax.device_get((self._inputs.space.lower, self._inputs.space.upper))
         self._lanes = lane_count(placement(), landscape.objective.traits, tasks, len(self._lower))
         self._candidates = np.tile(np.clip(0, self._lower, self._upper), (self._lanes, TRIALS, 1))
         shapes = jax.eval_shape(jax.vmap(Descent(0, 0).begin), self._candidates)
@@ -182,7 +184,7 @@ class Searches:
             running[lane], is_new[lane] = task, True
             pinned[lane] = np.arange(len(self._lower)) == request.pinned
             candidates = np.clip(request.candidates, self._lower, self._upper)
-            self._candidates[lane] = np.nan
+            self._candidates[lane] = np.nan  # marks the places that the request leaves unused
             self._candidates[lane, : len(candidates)] = candidates
 
         while True:
@@ -192,7 +194,7 @@ class Searches:
             if not running or should_stop():
                 return not running
             active = np.isin(np.arange(self._lanes), list(running))
-            arguments = self._setting, self._states, LaneInputs(self._candidates, is_new, active, pinned)
+            arguments = self._inputs, self._states, LaneInputs(self._candidates, is_new, active, pinned)
             self._states = self.landscape.run(self._program, *arguments, self._tolerance)
             is_new[:] = False
             endings = np.asarray(self._states.outcome.ending)
@@ -200,15 +202,15 @@ class Searches:
                 result = SearchResult(self._point(lane), endings[lane] != Ending.MAX_ITERATIONS)
                 resume(lane, running[lane], result)
 
-    def _point(self, lane: int) -> Local:
+    def _point(self, lane: int) -> FitPoint:
         states = self._states
         arrays = states.outcome.end, states.outcome.value, states.gradient, states.curvature
         x, value, gradient, curvature = (np.array(np.asarray(array)[lane]) for array in arrays)
-        return Local(x, float(value), gradient, curvature)
+        return FitPoint(x, float(value), gradient, curvature)
 
     def descend_from_each(
         self, starts: Iterable[np.ndarray], should_stop: Callable[[], bool] = lambda: False
-    ) -> list[Local]:
+    ) -> list[FitPoint]:
         """Search from each start, and return the ends of the searches that have ended, the lowest first."""
         ends = []
 
@@ -219,13 +221,13 @@ class Searches:
         self.run(map(task, starts), should_stop)
         return sorted(ends, key=lambda point: point.value)
 
-    def descend(self, x: np.ndarray) -> Local:
-        """Return the local minimum near `x`, which is a point of the fit."""
+    def descend(self, x: np.ndarray) -> FitPoint:
+        """Return the local minimum near `x`, or raise an error if the problem has no value there."""
         (minimum,) = self.descend_from_each([x])
         require_value(minimum)
         return minimum
 
 
-def require_value(best: Local) -> None:
+def require_value(best: FitPoint) -> None:
     if not np.isfinite(best.value):
         raise InputError("the problem has no value at the best parameters of the fit")

@@ -6,13 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxfit.analysis import comparison
-from jaxfit.analysis.bootstrap import Bootstrap, Unsuited
+from jaxfit.analysis.bootstrap import Bootstrap, UnsuitedToBootstrap
 from jaxfit.analysis.findings import Findings
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.likelihood import as_level
 from jaxfit.analysis.predictions import synthetic as synthesis
-from jaxfit.analysis.predictions.bands import Scenario, objection
-from jaxfit.analysis.predictions.ensembles import ensemble_of
+from jaxfit.analysis.predictions.bands import Scenario, ensemble_of, objection_to_bands
 from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.analysis.store import analysis_store
@@ -48,8 +47,9 @@ def predict(
     profiles, they are the envelope of the confidence region.
 
     Args:
-        ensemble: The outcome of `sample`, `bootstrap`, `profile` or `fisher`. A fit stands for its stored
-            samples or bootstrap, or else for a new bootstrap. Where that would be wrong, it is sampled.
+        ensemble: The outcome of `sample`, `bootstrap`, `profile` or `fisher`. For a fit, its stored samples
+            or bootstrap are used. If it has none, `bootstrap` is run first, or `sample` where the bootstrap
+            would be wrong.
         sets: A table of parameter sets of your own. `ensemble` is then a fit or a `Problem`, whose best or
             nominal values fill in the parameters that the table lacks.
         changes: New values for parameters, for what conditions set, or for initial states, such as
@@ -85,32 +85,33 @@ def predict(
     findings = ensemble if isinstance(ensemble, Findings) else _ensemble_for_bands(opened(ensemble))
     fitted = opened(findings)
     scenario = Scenario(_problem_of(fitted), changes, times, condition, variables)
-    if cause := objection(findings):
+    if cause := objection_to_bands(findings):
         raise InputError(f"bands from this analysis would be wrong: {cause}")
     if isinstance(findings, Profiles) and level not in (None, findings.level):
         raise InputError("the band of profiles has their level; profile again with that one")
     level = as_level(findings.level if level is None else level)
-    theta = ensemble_of(findings, fitted, members, scenario.predictions)
+    theta = ensemble_of(findings, fitted, members, scenario)
     return scenario.bands(theta, 0 if isinstance(findings, Profiles) else (1 - level) / 2)
 
 
 def default_ensemble(fitted: Fitted) -> Findings:
     """Return the fit's stored samples or bootstrap. Without one, run whichever of the two suits the fit."""
     for kind in [Samples] if fitted.counts_priors else [Samples, Bootstrap]:
-        if (findings := analysis_store.current(fitted, kind)) and len(findings.details.sets):
+        if (findings := analysis_store.up_to_date(fitted, kind)) and len(findings.details.sets):
             return findings
     if fitted.counts_priors or fitted.objective.traits.is_noisy:
         return sample(fitted)
     try:
         return bootstrap(fitted)
-    except Unsuited as error:
+    except UnsuitedToBootstrap as error:
         return _samples_instead(fitted, str(error), error.sampler)
 
 
 def _ensemble_for_bands(fitted: Fitted) -> Findings:
     findings = default_ensemble(fitted)
     if isinstance(findings, Bootstrap) and not findings.details.is_determined.all():
-        return _samples_instead(fitted, f"bands from the bootstrap would be wrong: {objection(findings)}")
+        cause = objection_to_bands(findings)
+        return _samples_instead(fitted, f"bands from the bootstrap would be wrong: {cause}")
     return findings
 
 

@@ -42,7 +42,7 @@ def as_result(run: Any) -> Result:
 def opened(run: Any) -> Fitted:
     """Return the fit together with its problem. `run` may also be the outcome of an analysis of it.
 
-    It is no error if the problem cannot be had, as some plots need none. `missing_reason` then says why, and
+    It is no error if the problem is unavailable, as some plots need none. `missing_reason` then says why, and
     whatever needs the problem raises that message.
     """
     if isinstance(run, Fitted):
@@ -56,14 +56,13 @@ def opened(run: Any) -> Fitted:
     result = as_result(run)
     if not result.has_point or any(map(math.isnan, result.best_parameters.values())):
         raise InputError(f"the fit has no best parameters to analyse, as {result.message}")
-    subject, parameters, folder, _ = result.origin
+    subject, parameters, folder = result.origin.subject, result.origin.parameters, result.origin.folder
     if parameters is None and folder:  # it comes from `load`, and not straight from `fit`
         return _open_stored(result, subject, folder)
     if parameters is None:
         missing_reason = "this result is a copy, and has lost its problem. Use the original, or its folder"
-        return Fitted(
-            result, dict.fromkeys(result.best_parameters, Parameter()), None, missing_reason=missing_reason
-        )
+        unbounded = dict.fromkeys(result.best_parameters, Parameter())
+        return Fitted(result, unbounded, None, missing_reason=missing_reason)
     if isinstance(subject, Problem | Joint):
         return Fitted(result, parameters, subject.definition.tightened_for(result), folder=folder)
     missing_reason = _HOST_HAS_NO_MODEL if isinstance(subject, Host) else ""

@@ -1,6 +1,7 @@
 """The public calls that tell how well a fit's parameters are known."""
 
 import contextlib
+import functools
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -107,7 +108,7 @@ def sample(
         with driver.interruptible():
             sampling = SamplingRun(fitted, options, goal, driver, stored)
         samples = sampling.run(path)
-    return driver.finish(_announced(samples, fitted))
+    return driver.finish(_hand_over(samples, fitted))
 
 
 def profile(
@@ -122,8 +123,8 @@ def profile(
     """Compute profile likelihoods, which tell whether and how well the data determine each parameter.
 
     A profile holds one parameter at a series of values, and fits the others again at each. Ctrl-C and
-    `max_time` return what has been found. If the run has a folder, the profiles are saved there, also on
-    SIGTERM, and the same call continues those that were stopped.
+    `max_time` return what has been found. If the run has a folder, the profiles are saved there as they go
+    and on SIGTERM, and the same call continues those that were stopped.
 
     Args:
         run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
@@ -154,12 +155,13 @@ def profile(
     if unknown_names := [name for name in names if name not in fitted.free]:
         raise unknown("free parameter", unknown_names[0], fitted.free, "profile")
     path = _path(fitted, analysis_store.name_for(profiles.Profiles, [names, level, value_is]))
-    stopped = world.broadcast(lambda: analysis_store.stopped(path, profiles.Profiles, fitted))
+    stopped = world.broadcast(lambda: analysis_store.unfinished(path, profiles.Profiles, fitted))
     with _driving(fitted, profiles.work_of_profiles(fitted, names), max_time, progress) as driver:
-        # The first rank computes them alone.
-        findings = world.broadcast(lambda: profiles.profile(fitted, names, level, value_is, driver, stopped))
-        analysis_store.keep(driver, path, findings)
-    return driver.finish(_announced(findings, fitted))
+        save = functools.partial(analysis_store.keep, driver, path)
+        compute = functools.partial(profiles.profile, fitted, names, level, value_is, driver, stopped, save)
+        findings = world.broadcast(compute)  # the first rank computes them alone
+        save(findings)
+    return driver.finish(_hand_over(findings, fitted))
 
 
 def bootstrap(
@@ -174,8 +176,8 @@ def bootstrap(
 ) -> bootstraps.Bootstrap:
     """Fit many other data sets, each from the best fit, and take intervals from the scatter of those refits.
 
-    Ctrl-C and `max_time` return the refits so far. If the run has a folder, the bootstrap is saved there,
-    also on SIGTERM, and the same call continues one that was stopped. Under `mpirun`, the ranks share it.
+    Ctrl-C and `max_time` return the refits so far. If the run has a folder, the bootstrap is saved there as
+    it goes and on SIGTERM, and the same call continues it. Under `mpirun`, the ranks share the replicates.
 
     Args:
         run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
@@ -207,21 +209,22 @@ def bootstrap(
     if not isinstance(method, str) or method not in bootstraps.METHODS:
         raise unknown("method", method, bootstraps.METHODS, "bootstrap")
     replicates = as_count(replicates, "replicates", 2)
-    options = method, replicates, as_count(seed, "seed", 0), as_level(level)
+    options = bootstraps.BootstrapOptions(method, replicates, as_count(seed, "seed", 0), as_level(level))
     fitted, world = opened(run), current_world()
     work = bootstraps.work_of_bootstrap(fitted, replicates, world.size)
     path = _path(fitted, analysis_store.name_for(bootstraps.Bootstrap, options))
-    stopped = world.broadcast(lambda: analysis_store.stopped(path, bootstraps.Bootstrap, fitted))
+    stopped = world.broadcast(lambda: analysis_store.unfinished(path, bootstraps.Bootstrap, fitted))
     with _driving(fitted, work, max_time, progress) as driver:
-        findings = bootstraps.bootstrap(fitted, *options, driver, stopped)
-        analysis_store.keep(driver, path, findings)
-    return driver.finish(_announced(findings, fitted))
+        save = functools.partial(analysis_store.keep, driver, path)
+        findings = bootstraps.bootstrap(fitted, options, driver, stopped, save)
+        save(findings)
+    return driver.finish(_hand_over(findings, fitted))
 
 
 def fisher(run: FitLike, *, level: float = 0.95, value_is: str | None = None) -> information.Fisher:
     """Compute standard errors and correlations from the Fisher information at the best fit.
 
-    This is quick, but takes the model to be linear about the best fit. If `profile` disagrees, trust that.
+    This is quick, but takes the model to be linear about the best fit. Where they differ, trust `profile`.
 
     Args:
         run: A fit, given as its `Result`, as its folder, or as a `Problem`, which is then fitted first.
@@ -245,7 +248,7 @@ def fisher(run: FitLike, *, level: float = 0.95, value_is: str | None = None) ->
     """
     level, fitted = as_level(level), opened(run)
     with fitted.computing():
-        return _announced(information.fisher(fitted, level, value_is), fitted)
+        return _hand_over(information.fisher(fitted, level, value_is), fitted)
 
 
 def optima(run: FitLike, *, value_is: str | None = None) -> "DataFrame":
@@ -291,8 +294,8 @@ def _driving(
             yield driver
 
 
-def _announced(findings: AnyFindings, fitted: Fitted) -> AnyFindings:
-    """Give an analysis's warnings, and return it with its fit."""
+def _hand_over(findings: AnyFindings, fitted: Fitted) -> AnyFindings:
+    """Issue an analysis's warnings as Python warnings, and return its outcome with the fit attached."""
     if current_world().rank == 0:
         for text in findings.warnings:
             warnings.warn(text, stacklevel=3)

@@ -34,7 +34,7 @@ def shorten(name: Any, max_length: int = 28) -> str:
 def _figure_or_new(figure: Figure | None) -> Figure:
     if figure is not None:
         return figure
-    from matplotlib import pyplot  # which starts a backend, and the report needs none
+    from matplotlib import pyplot  # imported late, as it starts a backend and the report needs none
 
     return pyplot.figure()
 
@@ -57,7 +57,7 @@ def grid(count: int, figure: Figure | None, columns: int = 4, legend_width: floa
     if not count:
         raise InputError("there is nothing to plot")
     figure = _figure_or_new(figure)
-    columns = 2 if count == 4 == columns else min(columns, count)
+    columns = 2 if count == columns == 4 else min(columns, count)  # four panels make a square
     rows, zoom = math.ceil(count / columns), {1: 1.6, 2: 1.6, 3: 1.25}.get(columns, 1)
     panel_width, panel_height, right = zoom * _PANEL_WIDTH, zoom * _PANEL_HEIGHT, _RIGHT + legend_width
     width = _LEFT + right + columns * (panel_width + _COLUMN_GAP) - _COLUMN_GAP
@@ -78,6 +78,7 @@ def grid(count: int, figure: Figure | None, columns: int = 4, legend_width: floa
 
 
 def label(ax: Axes, title: str | None = None, x: str = "", y: str = "") -> None:
+    """Set the title of a panel, and the labels of its two axes."""
     if title is not None:
         ax.set_title(shorten(title), size=9, color="black", **PLAIN_TEXT)
     ax.set_xlabel(shorten(x, 70), size=9, labelpad=2, **PLAIN_TEXT)
@@ -92,7 +93,7 @@ def name_ticks(axis: Axis, names: Sequence[str], positions: Any = None, **style:
 
 
 def legend(owner: Axes | Figure, lines: dict[str, Any], **placement: Any) -> None:
-    """The names are filled in afterwards, as matplotlib would drop one that begins with an underscore."""
+    """Add a legend. The names are set afterwards, as matplotlib drops those with a leading underscore."""
     box = owner.legend(list(lines.values()), [""] * len(lines), frameon=False, fontsize=8, **placement)
     for text, name in zip(box.get_texts(), lines, strict=True):
         text.set(text=shorten(name, 22), **PLAIN_TEXT)
@@ -109,9 +110,8 @@ def write_cells(ax: Axes, matrix: np.ndarray, number_format: str, dark_above: fl
 def colours(names: Sequence[str]) -> dict[str, Any]:
     """Return a distinct colour for each name."""
     if len(names) > 10:
-        return dict(
-            zip(names, matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(names))), strict=True)
-        )
+        spectrum = matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(names)))
+        return dict(zip(names, spectrum, strict=True))
     palette = matplotlib.colormaps["tab10"]
     return {name: palette(number) if len(names) > 1 else MAIN for number, name in enumerate(names)}
 

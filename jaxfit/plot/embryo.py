@@ -9,17 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.observations import Observations, observed
+from jaxfit.analysis.observations import Observations, fitted_and_held_out
 from jaxfit.api.opening import opened
 from jaxfit.core.errors import InputError
 from jaxfit.objective.definition import Component
 from jaxfit.plot import canvas
-
-
-def observations_of(fitted: Fitted) -> Observations:
-    """Return the measurements that plots show: those that were fitted, and those that were held out."""
-    rows = observed(fitted.measured_problem("this plot"), fitted.theta)
-    return rows.only(rows.counts | rows.held_out)
 
 
 def expression(run: Any, *, figure: Figure | None = None) -> np.ndarray:
@@ -44,7 +38,7 @@ def expression(run: Any, *, figure: Figure | None = None) -> np.ndarray:
         >>> [ax.get_title() for ax in jaxfit.plot.expression(result)]
         ['time 1', 'time 2']
     """
-    rows = observations_of(opened(run))
+    rows = fitted_and_held_out(opened(run), "this plot")
     rows = rows.only(rows.element >= 0)
     if not len(rows.time):
         raise InputError(
@@ -72,8 +66,8 @@ def _draw_array(ax: Axes, rows: Observations, colour: Any) -> Line2D:
 def draw_array_in_time(ax: Axes, rows: Observations, has_legend: bool) -> None:
     """Draw one variable with a colour for each time. The legend names the first and the last."""
     times = np.unique(rows.time)
-    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(times)))
-    lines = [_draw_array(ax, rows.only(rows.time == time), colours[at]) for at, time in enumerate(times)]
+    colours = zip(times, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(times))), strict=True)
+    lines = [_draw_array(ax, rows.only(rows.time == time), colour) for time, colour in colours]
     canvas.label(ax, x="position")
     if has_legend:
         canvas.legend(ax, {f"time {times[end]:g}": lines[end] for end in (0, -1)})
@@ -129,7 +123,7 @@ def regulation(run: Any, *, ax: Axes | Figure | None = None) -> Axes:
     regulators = canvas.distinct([*(name for name in targets if name in regulators), *regulators])
     matrix = np.array([[weights.get((row, column), np.nan) for column in regulators] for row in targets])
     ax = canvas.panel(ax, 2 + 0.7 * len(regulators), 1 + 0.5 * len(targets))
-    large = np.nanquantile(abs(matrix), 0.9) or 1
+    large = np.nanquantile(abs(matrix), 0.9) or 1  # not the largest, as one outlier would bleach the rest
     ax.imshow(matrix, cmap="RdBu_r", vmin=-1.3 * large, vmax=1.3 * large, aspect="auto")
     canvas.write_cells(ax, matrix, ".2g", dark_above=0.8 * large)
     canvas.name_ticks(ax.xaxis, regulators)

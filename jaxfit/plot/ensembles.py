@@ -45,8 +45,8 @@ def marginals(
     """Plot a histogram of each parameter. The solid line is the best fit, and dashed ones end the interval.
 
     Args:
-        run: The outcome of `sample` or `bootstrap`. A fit stands for its stored samples or bootstrap, and
-            if it has neither, one of them is run first.
+        run: The outcome of `sample` or `bootstrap`. For a fit, its stored samples or bootstrap are used.
+            If it has neither, one of them is run first.
         parameters: The names to show. By default, all that are free.
         figure: An empty figure to draw in, which is resized. By default, a new one.
 
@@ -128,7 +128,7 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Figure 
     """Plot the draws of up to eight chains in their order. Chains that have converged look alike.
 
     Args:
-        run: The outcome of `sample`. A fit stands for its stored samples, or else is sampled first.
+        run: The outcome of `sample`. For a fit, its stored samples are used, or else new ones.
         parameters: The names to show. By default, the twelve with the highest R-hat.
         figure: An empty figure to draw in, which is resized. By default, a new one.
 
@@ -148,7 +148,7 @@ def traces(run: Any, *, parameters: Sequence[str] | None = None, figure: Figure 
     """
     if not isinstance(run, Samples):
         fitted = opened(run)
-        run = analysis_store.current(fitted, Samples) or uncertainty.sample(fitted)
+        run = analysis_store.up_to_date(fitted, Samples) or uncertainty.sample(fitted)
     details, r_hat = _ensemble(run).details, run.to_columns()["r_hat"]
     default = canvas.highest(details.names, np.nan_to_num(r_hat, nan=np.inf), _MAX_TRACED)
     names = canvas.select(parameters or default, details.names, "parameter")

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.likelihood import without_noise
-from jaxfit.analysis.observations import Observations
+from jaxfit.analysis.likelihood import variables_without_noise
+from jaxfit.analysis.observations import Observations, fitted_and_held_out
 from jaxfit.analysis.predictions.bands import dense_times
 from jaxfit.analysis.residuals import estimated_noise
 from jaxfit.api.opening import opened
@@ -19,7 +19,7 @@ from jaxfit.core.errors import InputError
 from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 from jaxfit.plot import canvas
-from jaxfit.plot.embryo import draw_array_in_time, observations_of
+from jaxfit.plot.embryo import draw_array_in_time
 
 _MAX_SEPARATE_PANELS = 16  # with more pairs of a variable and a condition, the conditions share a panel
 _MAX_NAMED_VARIABLES = 40  # on the axis of the residuals
@@ -68,7 +68,7 @@ def fit(
         ['y']
     """
     fitted = opened(run)
-    rows = observations_of(fitted)
+    rows = fitted_and_held_out(fitted, "this plot")
     for column, requested in (("condition", conditions), ("variable", variables)):
         labels = rows.labels(column)
         rows = rows.only(np.isin(labels, canvas.select(requested, canvas.distinct(labels), column)))
@@ -77,7 +77,7 @@ def fit(
     coloured = rows.only(np.isin(rows.labels("variable"), shared))
     colours = canvas.colours(canvas.distinct(coloured.labels("condition")))
     has_legend = 1 < len(colours) <= canvas.MAX_LEGEND_ENTRIES
-    names_conditions = conditions or len(set(rows.labels("condition"))) > 1
+    titles_need_condition = conditions or len(set(rows.labels("condition"))) > 1
     axes = canvas.grid(len(panels), figure, legend_width=canvas.LEGEND_WIDTH if has_legend else 0)
     curves = _simulate_curves(fitted, rows)
     for ax, (variable, condition, x_axis, rows) in zip(axes, panels, strict=True):
@@ -92,10 +92,10 @@ def fit(
         else:
             _draw_by_condition(ax, rows, has_bars)
         title = canvas.shorten(variable)
-        if condition and names_conditions:
+        if condition and titles_need_condition:
             title = f"{canvas.shorten(variable, 18)}, {canvas.shorten(condition, 18)}"
         ax.set_title(title, size=9, **canvas.PLAIN_TEXT)
-        canvas.choose_scale(ax, "y", np.r_[rows.measured, rows.predicted], bool(rows.unit.any()))
+        canvas.choose_scale(ax, "y", np.r_[rows.measured, rows.predicted], bool(rows.log_unit.any()))
     if has_legend:
         lines = {label: Line2D([], [], color=colour) for label, colour in colours.items()}
         canvas.legend(axes[0].figure, lines, loc="upper right")
@@ -127,9 +127,9 @@ def _choose_x_axis(rows: Observations) -> str:
 
 def _has_bars(problem: ProblemDefinition, rows: Observations) -> bool:
     """Whether the variable of these rows has a noise level that a bar can show."""
-    component = problem.components[rows.part[0]]
-    has_noise = component.objective_name not in WITHOUT_NOISE
-    return has_noise and rows.variable[0] not in without_noise(component) and rows.law[0].is_additive
+    component = problem.components[rows.component[0]]
+    is_stated = rows.variable[0] not in variables_without_noise(component)
+    return is_stated and component.objective_name not in WITHOUT_NOISE and rows.law[0].is_additive
 
 
 def _simulate_curves(fitted: Fitted, rows: Observations) -> _Curves:
@@ -139,7 +139,7 @@ def _simulate_curves(fitted: Fitted, rows: Observations) -> _Curves:
     """
     curves: _Curves = {}
     for label, component in fitted.measured_problem("").components.items():
-        is_course = (rows.part == label) & (rows.element < 0) & np.isfinite(rows.time)
+        is_course = (rows.component == label) & (rows.element < 0) & np.isfinite(rows.time)
         names = [name for name in canvas.distinct(rows.variable[is_course]) if name in component.variables]
         if not names or (times := dense_times(component)) is None:
             continue
@@ -157,7 +157,7 @@ def _simulate_curves(fitted: Fitted, rows: Observations) -> _Curves:
 
 def _draw_course(ax: Axes, rows: Observations, curves: _Curves, colour: Any, has_bars: bool) -> None:
     """Draw one variable in one condition. Without a smooth curve, dashes mark the model's values."""
-    times, values = curves.get((rows.part[0], rows.condition[0], rows.variable[0]), np.zeros((2, 0)))
+    times, values = curves.get((rows.component[0], rows.condition[0], rows.variable[0]), np.zeros((2, 0)))
     is_within_data = times <= rows.time.max()
     if is_within_data.sum() > 1 and np.isfinite(values[is_within_data]).all():
         # The measured times are added, as the grid serves all conditions and may be coarse for this one.
@@ -188,8 +188,8 @@ def _draw_by_condition(ax: Axes, rows: Observations, has_bars: bool) -> None:
 def _draw_data(ax: Axes, x: np.ndarray, rows: Observations, colour: Any, has_bars: bool) -> None:
     if has_bars:
         offsets = np.outer([-1, 1], np.where(rows.censored, 0, 1 / rows.precisions))
-        # On a log scale, the noise is a factor.
-        ends = np.where(rows.unit > 0, rows.measured * np.exp(rows.unit * offsets), rows.measured + offsets)
+        factors = np.exp(rows.log_unit * offsets)  # on a log scale, the noise is a factor
+        ends = np.where(rows.log_unit > 0, rows.measured * factors, rows.measured + offsets)
         ax.vlines(x, ends[0], ends[1], color=colour, alpha=0.4, linewidth=0.8)
     for marker, fill, selected in (
         ("o", colour, ~rows.censored & ~rows.held_out),
@@ -224,7 +224,7 @@ def residuals(run: Any, *, ax: Axes | Figure | None = None) -> Axes:
         '(model - data) / noise'
     """
     fitted = opened(run)
-    rows = observations_of(fitted)
+    rows = fitted_and_held_out(fitted, "this plot")
     level, variables = estimated_noise(fitted, rows), rows.labels("variable")
     names, ax = canvas.distinct(variables), canvas.panel(ax, 9.5, 3.2)
     start, centres, dot_size = 0, [], 10 if len(variables) < 500 else 3

@@ -27,7 +27,7 @@ def profiles(
     the best fit, and a curve is red unless its parameter is determined.
 
     Args:
-        run: The outcome of `profile`. A fit stands for its stored profiles, or else is profiled first.
+        run: The outcome of `profile`. For a fit, its stored profiles are used, or else new ones.
         parameters: The names to show. By default, all that were profiled.
         figure: An empty figure to draw in, which is resized. By default, a new one.
 
@@ -46,7 +46,7 @@ def profiles(
     """
     if not isinstance(run, Profiles):
         fitted = opened(run)
-        run = analysis_store.current(fitted, Profiles) or uncertainty.profile(fitted, parameters)
+        run = analysis_store.up_to_date(fitted, Profiles) or uncertainty.profile(fitted, parameters)
     details, table, intervals, threshold = run.details, run.to_columns(), run.intervals, run.threshold
     names = canvas.select(parameters, table["parameter"], "profiled parameter")
     axes = canvas.grid(len(names), figure)
@@ -75,7 +75,7 @@ def profiles(
 
 
 def _find_breaks(x: np.ndarray, is_high: np.ndarray, intervals: list[tuple[float, float]]) -> list[int]:
-    """Return where the curve must not be joined: between intervals that no ridge parts, the model fails."""
+    """Return where to break the curve. If a gap between two intervals has no ridge, the model fails there."""
     return [
         int(np.searchsorted(x, (gap_start + gap_end) / 2))
         for (_, gap_start), (gap_end, _) in itertools.pairwise(intervals)

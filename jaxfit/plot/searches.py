@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfit.algorithms.base import INFEASIBLE
-from jaxfit.analysis.concerns import bound_of, same_optimum
+from jaxfit.analysis.concerns import bound_reached, max_equal_value
 from jaxfit.api.assessment import labelled
 from jaxfit.api.opening import as_result, opened
 from jaxfit.core.errors import InputError
@@ -64,9 +64,8 @@ def convergence(runs: Any, *, ax: Axes | Figure | None = None) -> Axes:
     results = {name: as_result(run) for name, run in (labelled(runs) if are_several else {"": runs}).items()}
     histories = {name: _history(result) for name, result in results.items()}
     values = np.concatenate([history.best_value for history in histories.values()])
-    best = min(
-        filter(math.isfinite, (result.best_value for result in results.values())), default=values.min()
-    )
+    best_values = [result.best_value for result in results.values()]
+    best = min(filter(math.isfinite, best_values), default=values.min())
     ax, lines = canvas.panel(ax, 4.8), {}
     for name, colour in canvas.colours(list(results)).items():
         for _, island in histories[name].groupby("island"):
@@ -111,7 +110,7 @@ def waterfall(run: Any, *, ax: Axes | Figure | None = None) -> Axes:
     if not values.size:
         raise InputError(f"the run has no values to sort, as {result.message}")
     ranks, best = np.arange(1, len(values) + 1), float(np.fmin(result.best_value, values[0]))
-    colours = np.where(values <= same_optimum(fitted), canvas.MAIN, canvas.FAINT)
+    colours = np.where(values <= max_equal_value(fitted), canvas.MAIN, canvas.FAINT)
     ax.plot(ranks, values - best, color=canvas.FAINT, linewidth=0.8)
     ax.scatter(ranks, values - best, 14, colours, zorder=3)
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
@@ -150,7 +149,7 @@ def spread(run: Any, *, parameters: Sequence[str] | None = None, ax: Axes | Figu
     names = canvas.select(parameters, free, "parameter")
     values, *columns = np.transpose(fitted.result.details.best_sets or [(fitted.value, *fitted.theta)])
     sets = dict(zip(fitted.result.best_parameters, columns, strict=True))
-    colours = np.where(values <= same_optimum(fitted), canvas.MAIN, canvas.FAINT)
+    colours = np.where(values <= max_equal_value(fitted), canvas.MAIN, canvas.FAINT)
     ax = canvas.panel(ax, 4.8, 0.9 + 0.19 * max(len(names), 6))
     for row, name in enumerate(names):
         parameter = fitted.parameters[name]
@@ -158,7 +157,7 @@ def spread(run: Any, *, parameters: Sequence[str] | None = None, ax: Axes | Figu
         ax.hlines(row, 0, 1, color=canvas.GRID, linestyle="-" if has_bounds else ":", zorder=0)
         # The sets are reversed, so that the best are drawn on top.
         ax.scatter(x[::-1], np.full(len(x), row), 9, colours[::-1], alpha=0.5, linewidths=0)
-        is_on_bound = bound_of(parameter, sets[name][0])
+        is_on_bound = bound_reached(parameter, sets[name][0])
         ax.plot(x[0], row, "D", markersize=4.5, color=canvas.ALERT if is_on_bound else "black")
     canvas.name_ticks(ax.yaxis, names)
     ax.set_xticks([0, 1], ["lower bound", "upper bound"], size=8)

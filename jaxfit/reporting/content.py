@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from jaxfit.analysis import concerns
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.comparison import validation
-from jaxfit.analysis.concerns import Concern, bound_of
+from jaxfit.analysis.concerns import Concern, bound_reached, concerns_about, count_independent_finds
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.profile.optima import Optima
@@ -56,7 +55,7 @@ def _name_of_value(component: Component) -> str:
 
 def key_figures(fitted: Fitted) -> dict[str, str]:
     """Return the numbers at the top of the page, by their labels."""
-    result, components = fitted.result, fitted.problem.components.values() if fitted.problem else ()
+    result, components = fitted.result, fitted.components
     value = as_range(*result.value_range) if result.value_range else number(result.best_value, 8)
     error = f" ± {result.standard_error:.2g}" if result.standard_error else ""
     objectives = ", ".join(dict.fromkeys(map(_name_of_value, components)))
@@ -66,9 +65,8 @@ def key_figures(fitted: Fitted) -> dict[str, str]:
     if count := sum(int((component.measurements.weight > 0).sum()) for component in components):
         figures["measurements"] = f"{count:,}"
     if result.details.starts:
-        figures["independent searches that found it"] = "{} of {}".format(
-            *concerns.count_independent_finds(fitted)
-        )
+        successes, searches = count_independent_finds(fitted)
+        figures["independent searches that found it"] = f"{successes} of {searches}"
     return figures | {"evaluations": f"{result.evaluations:,}", "seconds": f"{result.seconds:.1f}"}
 
 
@@ -85,10 +83,11 @@ def optima_table(optima: Optima) -> HtmlTable:
     return HtmlTable([Cell("", ""), *map(Cell, headings)], rows)
 
 
-def worries(fitted: Fitted, analyses: Analyses, optima: Optima | None = None) -> list[Concern]:
-    """Return what should make the reader doubt the fit, the gravest first. Each warning stands once."""
+def all_concerns(fitted: Fitted, analyses: Analyses, optima: Optima | None = None) -> list[Concern]:
+    """Return what should make the reader doubt the fit, the gravest first. Each warning is listed once."""
     profiles = analyses.get(Profiles)
-    # Bounds and optima have their own entries, and whole profiles know best which parameters are determined.
+    # Some warnings are left out. Bounds and optima have entries of their own, and complete profiles tell
+    # better than any other analysis which parameters are determined.
     superseded = {Topic.ON_A_BOUND, Topic.SEVERAL_OPTIMA} if optima else {Topic.ON_A_BOUND}
     if profiles and profiles.details.finished == len(fitted.free):
         superseded |= {Topic.UNDETERMINED, Topic.ENDED_BY_BOUNDS}
@@ -100,16 +99,15 @@ def worries(fitted: Fitted, analyses: Analyses, optima: Optima | None = None) ->
         for code, text in zip(analysis.warning_codes, analysis.warnings, strict=True):
             if code not in superseded:
                 title_by_text.setdefault(text, TITLES[kind])
-    others = [*concerns.concerns_about(fitted), *_of_verdicts(profiles)]
+    others = [*concerns_about(fitted), *_verdict_concerns(profiles)]
     others += [Concern(title, text) for text, title in title_by_text.items()]
     grave = {text for analysis in analyses.values() for text in analysis.warnings_about(*_GRAVE_TOPICS)}
-    first = (
-        [Concern("There are several optima", caveat.text) for caveat in optima.warnings()] if optima else []
-    )
-    return first + sorted(others, key=lambda concern: concern.text not in grave)
+    others.sort(key=lambda concern: concern.text not in grave)
+    about_optima = optima.warnings() if optima else []
+    return [Concern("There are several optima", caveat.text) for caveat in about_optima] + others
 
 
-def _of_verdicts(profiles: Profiles | None) -> Iterator[Concern]:
+def _verdict_concerns(profiles: Profiles | None) -> Iterator[Concern]:
     verdicts = profiles.to_frame().verdict.to_dict() if profiles else {}
     for verdict in (AMBIGUOUS, *VERDICTS):
         names = [name for name in verdicts if verdicts[name] == verdict]
@@ -118,15 +116,15 @@ def _of_verdicts(profiles: Profiles | None) -> Iterator[Concern]:
             yield Concern(f"{subject} {verdict}", f"{listed(names)}, by the profiles.")
 
 
-def parameters(fitted: Fitted, analyses: Analyses) -> HtmlTable:
+def parameter_table(fitted: Fitted, analyses: Analyses) -> HtmlTable:
     """Return a row for each free parameter, with its interval from each analysis and a verdict."""
     tables: dict[type, dict] = {Profiles: {}, Fisher: {}}
     tables |= {kind: analysis.to_frame().to_dict("index") for kind, analysis in analyses.items()}
     # Fisher's intervals are the crudest, and are shown only if there are no others.
     with_intervals = [kind for kind in analyses if kind is not Fisher] or list(analyses)
-    headings = (
-        ["best", "bounds", "standard error (linear scale)"] if Fisher in analyses else ["best", "bounds"]
-    )
+    headings = ["best", "bounds"]
+    if Fisher in analyses:
+        headings.append("standard error (linear scale)")
     headings += [f"{100 * analyses[kind].level:g}% {_INTERVAL_NAMES[kind]}" for kind in with_intervals]
     profile_intervals = analyses[Profiles].intervals if Profiles in analyses else {}
     rows = []
@@ -165,23 +163,8 @@ def _is_refuted(parameter: Parameter, fisher: dict, profile: dict, threshold: fl
     return not implied / _MAX_WIDTH_RATIO <= width <= implied * _MAX_WIDTH_RATIO
 
 
-def about_errors(analyses: Analyses) -> str:
-    """Return the remark below the table of parameters, which says how to read its standard errors."""
-    if Fisher not in analyses:
-        return ""
-    text = (
-        "A standard error is in the parameter's own unit, also if that was fitted on log scale. It takes the "
-        "model to be linear about the best fit."
-    )
-    if Profiles in analyses:
-        text += (
-            " A profile follows the model, so believe that. A standard error that it refutes is not shown."
-        )
-    return text
-
-
 def _verdict(parameter: Parameter, best: float, fisher: dict, profile: dict) -> Cell:
-    side = bound_of(parameter, best)
+    side = bound_reached(parameter, best)
     verdict = profile.get("verdict", "not determined" if fisher.get("standard_error") == math.inf else "")
     if not (verdict or side) and math.isnan(fisher.get("lower", 0)):  # withheld, as the optima differ in it
         verdict = AMBIGUOUS
@@ -205,8 +188,7 @@ def _interval(lower: float, upper: float) -> str:
 
 def validation_table(fitted: Fitted) -> HtmlTable | None:
     """Return each condition's misfit, or None unless some were held out."""
-    components = fitted.problem.components.values() if fitted.problem else ()
-    if not any(component.arguments.hold_out for component in components):
+    if not any(component.arguments.hold_out for component in fitted.components):
         return None
     rows = []
     for name, is_held_out, *numbers in zip(*validation(fitted).values(), strict=True):

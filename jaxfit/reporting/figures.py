@@ -15,13 +15,14 @@ from jaxfit import plot
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.predictions.bands import objection
+from jaxfit.analysis.observations import fitted_and_held_out
+from jaxfit.analysis.predictions.bands import objection_to_bands
 from jaxfit.analysis.profiles import Profiles
 from jaxfit.analysis.residuals import estimated_noise
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.errors import InputError
 from jaxfit.plot.canvas import distinct
-from jaxfit.plot.embryo import observations_of, regulatory_weights
+from jaxfit.plot.embryo import regulatory_weights
 from jaxfit.plot.identifiability import MAX_ROWS
 from jaxfit.reporting.content import Analyses
 
@@ -32,7 +33,7 @@ _MAX_VARIABLES, _MAX_BANDS = 120, 12  # in the whole report
 
 class Picture(NamedTuple):
     caption: str
-    source: str = ""  # a data URL. If it could not be drawn there is none, and the caption says why
+    source: str = ""  # a data URL; it is empty if drawing has failed, and the caption then says why
     width: int = 0  # in pixels of the page
     height: int = 0
 
@@ -40,13 +41,13 @@ class Picture(NamedTuple):
 def sections(fitted: Fitted, analyses: Analyses, should_stop: Callable[[], bool]) -> dict[str, list[Picture]]:
     """Return the pictures of each section that has any. After `should_stop`, no further one is begun."""
     generators = {
-        "Data and fit": _of_data(fitted),
-        "Profiles": _of_profiles(analyses.get(Profiles)),
-        "Posterior": _of_ensemble(analyses.get(Samples)),
-        "Bootstrap": _of_ensemble(analyses.get(Bootstrap)),
-        "Predictions": _of_predictions(fitted, analyses),
-        "Near the best fit": _of_neighbourhood(fitted, analyses.get(Fisher)),
-        "The search": _of_search(fitted),
+        "Data and fit": _data_pictures(fitted),
+        "Profiles": _profile_pictures(analyses.get(Profiles)),
+        "Posterior": _ensemble_pictures(analyses.get(Samples)),
+        "Bootstrap": _ensemble_pictures(analyses.get(Bootstrap)),
+        "Predictions": _prediction_pictures(fitted, analyses),
+        "Near the best fit": _neighbourhood_pictures(fitted, analyses.get(Fisher)),
+        "The search": _search_pictures(fitted),
     }
     pictures: dict[str, list[Picture]] = {}
     for title, generator in generators.items():
@@ -57,7 +58,7 @@ def sections(fitted: Fitted, analyses: Analyses, should_stop: Callable[[], bool]
 
 def _picture(caption: str, draw: Callable[..., Any], subject: Any, **options: Any) -> Picture:
     """Call a function of `jaxfit.plot` on a figure that pyplot does not know, so that no window opens."""
-    with matplotlib.style.context("default"):  # whatever the user's own plots look like
+    with matplotlib.style.context("default"):  # the user's own style does not apply to the report
         figure, image = Figure(), io.BytesIO()
         options["ax" if "ax" in inspect.signature(draw).parameters else "figure"] = figure
         try:
@@ -69,41 +70,36 @@ def _picture(caption: str, draw: Callable[..., Any], subject: Any, **options: An
     return Picture(caption, source, *(round(_PAGE_DPI * inches) for inches in figure.get_size_inches()))
 
 
-def _in_parts(caption: str, names: list[str], size: int = _MAX_PANELS) -> Iterator[tuple[str, list[str]]]:
+def _in_chunks(caption: str, names: list[str], size: int = _MAX_PANELS) -> Iterator[tuple[str, list[str]]]:
     """Split the names among several figures, and yield the caption and the names of each."""
     for start in range(0, len(names), size):
-        part = names[start : start + size]
-        position = f"{start + 1} to {start + len(part)} of {len(names)}. " if len(names) > size else ""
-        yield position + (caption if start == 0 else ""), part
+        chunk = names[start : start + size]
+        position = f"{start + 1} to {start + len(chunk)} of {len(names)}. " if len(names) > size else ""
+        yield position + (caption if start == 0 else ""), chunk
 
 
-def _has_data(fitted: Fitted) -> bool:
-    return bool(fitted.problem and fitted.objective.count)
-
-
-def _of_data(fitted: Fitted) -> Iterator[Picture]:
-    if not _has_data(fitted):
+def _data_pictures(fitted: Fitted) -> Iterator[Picture]:
+    if not fitted.has_measurements:
         return
-    rows = observations_of(fitted)
+    rows = fitted_and_held_out(fitted, "the report")
     text = "Points are data, with bars of one noise level where that is known. Lines and dashes are the fit."
     if rows.held_out.any():
         text += " Hollow points were held out."
     scalars = distinct(rows.only(rows.element < 0).labels("variable"))
-    for caption, names in _in_parts(text, scalars[:_MAX_VARIABLES]):
+    for caption, names in _in_chunks(text, scalars[:_MAX_VARIABLES]):
         yield _picture(caption, plot.fit, fitted, variables=names)
     if (rows.element >= 0).any():
         yield _picture("Points are data, and lines are the fit.", plot.expression, fitted)
     if regulatory_weights(fitted):
-        yield _picture(
-            "The weights of regulation: red activates, and blue represses.", plot.regulation, fitted
-        )
+        caption = "The weights of regulation: red activates, and blue represses."
+        yield _picture(caption, plot.regulation, fitted)
     caption = "Residuals, in order of condition and time. A trend or a run of one sign is a misfit."
     if estimated_noise(fitted, rows) is not None:
         caption += " No noise level is given, so their unit is the one that they estimate."
     yield _picture(caption, plot.residuals, fitted)
 
 
-def _of_profiles(profiles: Profiles | None) -> Iterator[Picture]:
+def _profile_pictures(profiles: Profiles | None) -> Iterator[Picture]:
     if not profiles:
         return
     has_curve = np.bincount(profiles.details.held)[profiles.details.profiled] > 1
@@ -112,15 +108,15 @@ def _of_profiles(profiles: Profiles | None) -> Iterator[Picture]:
     if len(drawn) > _MAX_PANELS:  # those that need attention come first
         drawn.sort(key=lambda name: verdicts[name] == "determined")
     text = "The best fit with one parameter held. Its interval is where the curve is below the dashed line."
-    for caption, names in _in_parts(text, drawn):
+    for caption, names in _in_chunks(text, drawn):
         yield _picture(caption, plot.profiles, profiles, parameters=names)
 
 
-def _of_ensemble(ensemble: Samples | Bootstrap | None) -> Iterator[Picture]:
+def _ensemble_pictures(ensemble: Samples | Bootstrap | None) -> Iterator[Picture]:
     if not (ensemble and len(ensemble.details.sets)):
         return
     text = "The solid line is the best fit, and the dashed ones end the interval."
-    for caption, names in _in_parts(text, ensemble.details.names):
+    for caption, names in _in_chunks(text, ensemble.details.names):
         yield _picture(caption, plot.marginals, ensemble, parameters=names)
     if len(ensemble.details.names) > 1:
         yield _picture("Pairs of the most correlated parameters.", plot.pairs, ensemble)
@@ -129,23 +125,21 @@ def _of_ensemble(ensemble: Samples | Bootstrap | None) -> Iterator[Picture]:
         yield _picture(caption, plot.traces, ensemble)
 
 
-def _of_predictions(fitted: Fitted, analyses: Analyses) -> Iterator[Picture]:
+def _prediction_pictures(fitted: Fitted, analyses: Analyses) -> Iterator[Picture]:
     ensembles = [analyses[kind] for kind in (Samples, Bootstrap) if kind in analyses]
     ensembles = [ensemble for ensemble in ensembles if len(ensemble.details.sets)]
-    if not (ensembles and fitted.problem and _has_data(fitted)):
+    if not (ensembles and fitted.problem and fitted.has_measurements):
         return
-    ensemble = min(ensembles, key=lambda ensemble: bool(objection(ensemble)))  # the first that is sound
-    rows = observations_of(fitted)
+    ensemble = next((ensemble for ensemble in ensembles if not objection_to_bands(ensemble)), ensembles[0])
+    rows = fitted_and_held_out(fitted, "the report")
     measured = distinct(rows.variable[(rows.element < 0) & np.isfinite(rows.time)])
     if names := [name for name in measured if name in fitted.problem.variables][:_MAX_BANDS]:
         source = "samples" if isinstance(ensemble, Samples) else "bootstrap"
-        caption = (
-            f"{100 * ensemble.level:g}% bands from the {source}, without the noise of a new measurement."
-        )
-        yield _picture(caption, plot.bands, ensemble, variables=names)
+        text = f"{100 * ensemble.level:g}% bands from the {source}, without the noise of a new measurement."
+        yield _picture(text, plot.bands, ensemble, variables=names)
 
 
-def _of_neighbourhood(fitted: Fitted, fisher: Fisher | None) -> Iterator[Picture]:
+def _neighbourhood_pictures(fitted: Fitted, fisher: Fisher | None) -> Iterator[Picture]:
     limit = f" The {MAX_ROWS} largest are shown." if len(fitted.free) > MAX_ROWS else ""
     if not fitted.missing_reason and fitted.free:
         caption = f"How much the value rises if one parameter changes alone.{limit}"
@@ -155,16 +149,15 @@ def _of_neighbourhood(fitted: Fitted, fisher: Fisher | None) -> Iterator[Picture
         yield _picture(caption, plot.correlations, fisher)
 
 
-def _of_search(fitted: Fitted) -> Iterator[Picture]:
+def _search_pictures(fitted: Fitted) -> Iterator[Picture]:
     yield _picture("How the best value fell.", plot.convergence, fitted.result)
     yield _picture("Blue points are as good as the best.", plot.waterfall, fitted)
     if fitted.result.islands > 1:
-        yield _picture(
-            "The islands in time. A triangle marks migrants that were taken.", plot.islands, fitted
-        )
+        caption = "The islands in time. A triangle marks migrants that were taken."
+        yield _picture(caption, plot.islands, fitted)
     text = "The best fit (a diamond, red on a bound), sets that are as good (blue), and worse ones (grey)."
     free = [name for name, parameter in fitted.parameters.items() if not parameter.fixed]
     # These figures stand side by side, so they get about the same number of rows.
     rows_in_each = math.ceil(len(free) / math.ceil(len(free) / MAX_ROWS)) if free else 1
-    for caption, names in _in_parts(text, free, rows_in_each):
+    for caption, names in _in_chunks(text, free, rows_in_each):
         yield _picture(caption, plot.spread, fitted, parameters=names)

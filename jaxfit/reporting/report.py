@@ -38,7 +38,7 @@ def report(run: Any, *analyses: Findings, file: str | os.PathLike[str] | None = 
     Args:
         run: The fit, as its result, the folder of its run, or the outcome of an analysis of it. A `Problem`
             is fitted first.
-        *analyses: Outcomes of `profile`, `sample`, `bootstrap` and `fisher`. They go before stored ones.
+        *analyses: Outcomes of `profile`, `sample`, `bootstrap` and `fisher`. They replace stored ones.
         file: Where to write the page. By default it is `report.html`, in the run's folder if there is one,
             and else in the working directory.
 
@@ -68,7 +68,7 @@ def report(run: Any, *analyses: Findings, file: str | os.PathLike[str] | None = 
     world.broadcast(lambda: require_replaceable(path, REPORT))
     # Only a link that the user has named is followed.
     target = path if file is None else Path(os.path.realpath(path))
-    driver = RunDriver(saves=True, progress=False)
+    driver = RunDriver(saves=True, progress=False)  # with `saves`, SIGTERM too lets the page be written
     with driver.running():  # `broadcast` lets only the first rank do the work, and passes on its error
         world.broadcast(lambda: _write(target, _render(fitted, outcomes, lambda: driver.is_interrupted)))
     driver.finish(path)
@@ -92,7 +92,7 @@ def _render(fitted: Fitted, outcomes: Sequence[Findings], should_stop: Callable[
     from jaxfit.reporting import figures
 
     analyses, optima, omissions = _gather(fitted, outcomes, should_stop)
-    worries = content.worries(fitted, analyses, optima)
+    worries = content.all_concerns(fitted, analyses, optima)
     sections = figures.sections(fitted, analyses, should_stop)
     if should_stop():
         text = "It was stopped, so checks and figures are missing. Make it again."
@@ -110,8 +110,9 @@ def _render(fitted: Fitted, outcomes: Sequence[Findings], should_stop: Callable[
         optima=content.optima_table(optima) if optima and optima.are_several else None,
         worries=worries,
         omissions=omissions,
-        parameters=content.parameters(fitted, analyses),
-        about_errors=content.about_errors(analyses),
+        parameters=content.parameter_table(fitted, analyses),
+        has_errors=Fisher in analyses,
+        has_profiles=Profiles in analyses,
         long_table=content.LONG_TABLE,
         fixed={name: content.number(value, 6) for name, value in fixed.items()},
         validation=content.validation_table(fitted),
@@ -152,11 +153,9 @@ def _gather(
             with fitted.computing():
                 analyses[Fisher] = with_fit(fisher(fitted, _FISHER_LEVEL, None, optima), fitted)
         except InputError as error:
-            missing = (
-                "The data, the fit's curves and standard errors"
-                if fitted.missing_reason
-                else "Standard errors"
-            )
+            missing = "Standard errors"
+            if fitted.missing_reason:
+                missing = "The data, the fit's curves and standard errors"
             omissions.append(f"{missing} are left out: {error}.")
     if not omissions and not any(analyses.get(kind) for kind in analysis_store.STEMS):
         omissions.append(
@@ -173,13 +172,14 @@ def _distinct_optima(
     is_current = profiles and profiles.stop_reason == "finished" and not profiles.details.is_stale(fitted)
     if profiles and is_current and profiles.details.optima.size:
         return profiles.details.distinct_optima
-    return None if fitted.missing_reason or not fitted.free else optima_of(fitted, stops=should_stop)
+    return None if fitted.missing_reason or not fitted.free else optima_of(fitted, should_stop=should_stop)
 
 
 def _misleading(analyses: content.Analyses, optima: Optima | None) -> dict[type, str]:
     """Return the analyses whose intervals are known to be wrong, each with a sentence for the page."""
     reasons: dict[type, str] = {}
     profiles, bootstrap = analyses.get(Profiles), analyses.get(Bootstrap)
+    # An earlier release has stored profiles without looking for other optima, and bootstraps with priors.
     if profiles and not profiles.details.optima.size and optima and optima.are_several:
         reasons[Profiles] = (
             "The profiles are left out, as they may join the optima. Run jaxfit profile again."

@@ -130,7 +130,7 @@ def test_a_device_that_is_named_is_used(device_of, device, operations):
 @pytest.mark.parametrize("other", ["cpu", "gpu"])
 def test_ranks_use_gpus_only_if_all_would(other, monkeypatch):
     # The ranks gather their choices, and then the failures of their kernels, which are None.
-    world = SimpleNamespace(allgather=lambda said: [said, said and other])
+    world = SimpleNamespace(allgather=lambda value: [value, value and other])
     monkeypatch.setattr(fitted_module, "current_world", lambda: world)
     with standing_in_for(H100), unfitted(linear(cores=1)).computing(Work(10**4, 10**6, COSTLY)):
         assert platform() == other
@@ -198,13 +198,13 @@ def test_profiles_on_the_card_have_the_exact_intervals(batches, monkeypatch):
     result = linear_fit()
     make_costly(monkeypatch, result, job_threads=32)
     with emulating(SMALL) as emulator:
-        found = jaxfit.profile(result).to_frame()
+        table = jaxfit.profile(result).to_frame()
     assert emulator.launched
     assert max(batches) == ("gpu", 6)
     estimate, covariance, _ = least_squares()
     errors = np.sqrt(np.diag(covariance))
     for end, share in (("lower", 0.025), ("upper", 0.975)):
-        np.testing.assert_allclose((found[end] - estimate) / errors, stats.norm.ppf(share), atol=2e-3)
+        np.testing.assert_allclose((table[end] - estimate) / errors, stats.norm.ppf(share), atol=2e-3)
 
 
 def by_chain(samples, name):
@@ -212,7 +212,7 @@ def by_chain(samples, name):
 
 
 @SLOW
-def test_chains_that_fill_the_card_go_on_on_the_cpu_and_back(tmp_path, monkeypatch):
+def test_chains_that_fill_the_card_continue_on_the_cpu_and_on_the_card_again(tmp_path, monkeypatch):
     fit(linear(), out=tmp_path)
     options = {"draws": 30, "warmup": 40}
     advance = MarkovChains.advance

@@ -36,43 +36,43 @@ def exact_ends(quantile, estimate, covariance):
 @pytest.mark.parametrize("level", [0.95, 0.6])
 @pytest.mark.parametrize("analyse", [jaxfit.profile, jaxfit.fisher])
 def test_on_a_linear_model_the_intervals_are_exact(analyse, level):
-    found = analyse(linear_fit(), level=level)
+    outcome = analyse(linear_fit(), level=level)
     expected = exact_ends(stats.norm.ppf((1 + level) / 2), *least_squares()[:2])
-    np.testing.assert_allclose(found.to_frame()[ENDS], expected, atol=2e-5)
-    assert found.warnings == []
+    np.testing.assert_allclose(outcome.to_frame()[ENDS], expected, atol=2e-5)
+    assert outcome.warnings == []
 
 
 def test_errors_and_correlations_are_those_of_least_squares():
-    found, covariance = jaxfit.fisher(linear_fit()), least_squares()[1]
+    fisher, covariance = jaxfit.fisher(linear_fit()), least_squares()[1]
     errors = np.sqrt(np.diag(covariance))
-    np.testing.assert_allclose(found.to_frame().standard_error, errors, rtol=1e-6)
-    np.testing.assert_allclose(found.correlation, covariance / np.outer(errors, errors), rtol=1e-6)
+    np.testing.assert_allclose(fisher.to_frame().standard_error, errors, rtol=1e-6)
+    np.testing.assert_allclose(fisher.correlation, covariance / np.outer(errors, errors), rtol=1e-6)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("analyse", [jaxfit.profile, jaxfit.fisher])
-def test_without_a_noise_level_they_are_students(analyse):
+def test_without_a_noise_level_the_intervals_follow_students_t(analyse):
     with pytest.warns(UserWarning, match="estimated from the residuals"):
-        found = analyse(linear_fit(sd=False))
+        outcome = analyse(linear_fit(sd=False))
     estimate, covariance, squares = least_squares(1.0)
     expected = exact_ends(stats.t.ppf(0.975, 13), estimate, covariance * squares / 13)
-    np.testing.assert_allclose(found.to_frame()[ENDS], expected, atol=2e-5)
+    np.testing.assert_allclose(outcome.to_frame()[ENDS], expected, atol=2e-5)
 
 
 def test_the_curves_of_a_linear_model_are_parabolas():
-    found, (estimate, covariance, _) = jaxfit.profile(linear_fit()), least_squares()
-    curve = found.curves.loc["b"]
-    assert len(curve) > 10 and found.to_frame().verdict.tolist() == ["determined"] * 3
+    profiles, (estimate, covariance, _) = jaxfit.profile(linear_fit()), least_squares()
+    curve = profiles.curves.loc["b"]
+    assert len(curve) > 10 and profiles.to_frame().verdict.tolist() == ["determined"] * 3
     np.testing.assert_allclose(curve.index, (curve.b - estimate[1]) ** 2 / covariance[1, 1], atol=1e-4)
 
 
 @pytest.mark.slow
 def test_a_parametric_bootstrap_has_the_covariance_of_least_squares():
-    found, (estimate, covariance, _) = jaxfit.bootstrap(linear_fit(), replicates=2000), least_squares()
+    bootstrap, (estimate, covariance, _) = jaxfit.bootstrap(linear_fit(), replicates=2000), least_squares()
     errors = np.sqrt(np.diag(covariance))
-    assert abs(found.sets.mean() - estimate).max() < 4 * errors.max() / math.sqrt(2000)
-    np.testing.assert_allclose(found.sets.cov(), covariance, rtol=0.12)
-    assert (0.2 * errors > abs(found.to_frame()[ENDS] - exact_ends(1.96, estimate, covariance)).T).all(
+    assert abs(bootstrap.sets.mean() - estimate).max() < 4 * errors.max() / math.sqrt(2000)
+    np.testing.assert_allclose(bootstrap.sets.cov(), covariance, rtol=0.12)
+    assert (0.2 * errors > abs(bootstrap.to_frame()[ENDS] - exact_ends(1.96, estimate, covariance)).T).all(
         axis=None
     )
 
@@ -81,27 +81,27 @@ def test_a_parametric_bootstrap_has_the_covariance_of_least_squares():
 @pytest.mark.parametrize("objective", ["chi2", "nllh"])
 def test_each_resample_is_fitted_with_its_own_counts(objective):
     result = linear_fit() if objective == "chi2" else fit(linear(objective="nllh"))
-    found = quietly(jaxfit.bootstrap, result, "resample", replicates=40, seed=7)
-    for number, row in enumerate(found.sets.to_numpy()):
+    bootstrap = quietly(jaxfit.bootstrap, result, "resample", replicates=40, seed=7)
+    for number, row in enumerate(bootstrap.sets.to_numpy()):
         weights = np.sqrt(np.random.default_rng([7, number]).multinomial(16, [1 / 16] * 16)) / SD
         np.testing.assert_allclose(
             row, np.linalg.lstsq((DESIGN.T * weights).T, MEASURED * weights)[0], atol=1e-3
         )
-    assert "40 replicates are too few for the ends of an interval." in found.warnings
+    assert "40 replicates are too few for the ends of an interval." in bootstrap.warnings
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("analyse", [jaxfit.profile, jaxfit.fisher, jaxfit.bootstrap])
-def test_where_only_a_product_matters_both_factors_have_no_ends(analyse):
-    found = quietly(analyse, product_fit())
-    table = found.to_frame()
+def test_where_only_a_product_matters_both_factors_have_infinite_intervals(analyse):
+    outcome = quietly(analyse, product_fit())
+    table = outcome.to_frame()
     assert np.isinf(table.loc[["a", "b"], ENDS]).all(axis=None)
     assert table.lower["c"] < 2 < table.upper["c"] < 1.2 * table.lower["c"]
     if analyse is jaxfit.profile:
         assert table.verdict.tolist() == ["not determined", "not determined", "determined"]
         assert table.note["a"].count("only the bounds of b") == 2
     else:
-        assert any("do not determine a, b" in text for text in found.warnings)
+        assert any("do not determine a, b" in text for text in outcome.warnings)
 
 
 def two_valleys(x):
@@ -130,16 +130,16 @@ def test_a_flat_side_has_no_end():
 
 
 @pytest.mark.slow
-def test_a_better_optimum_is_told_and_the_intervals_are_about_it(tmp_path):
+def test_a_better_optimum_is_reported_and_the_intervals_are_centred_on_it(tmp_path):
     result = jaxfit.minimize(tilted, [(-4, 4)] * 2, "lbfgs", x0=[-1, -1], starts=1, out=tmp_path)
     best = optimize.minimize_scalar(lambda x: (x**2 - 1) ** 2 - 0.8 * x, (1, 1.1))
     assert result.fun > best.fun + 1
     with pytest.warns(UserWarning, match="better optimum"):
-        found = jaxfit.profile(result, value_is="nllh")
-    assert found.best_value == pytest.approx(best.fun, abs=1e-6)
-    assert found.better_parameters == pytest.approx({"x0": best.x, "x1": best.x}, abs=1e-3)
+        profiles = jaxfit.profile(result, value_is="nllh")
+    assert profiles.best_value == pytest.approx(best.fun, abs=1e-6)
+    assert profiles.better_parameters == pytest.approx({"x0": best.x, "x1": best.x}, abs=1e-3)
     upper = optimize.brentq(lambda x: (x**2 - 1) ** 2 - 0.8 * x - best.fun - 1.92073, best.x, 4)
-    assert found.to_frame().upper["x0"] == pytest.approx(upper, abs=1e-3)
+    assert profiles.to_frame().upper["x0"] == pytest.approx(upper, abs=1e-3)
     assert (tmp_path / "better.tsv").read_text().startswith("x0\tx1\n")
 
 
@@ -176,12 +176,12 @@ def test_the_information_of_a_noise_model(distribution, of_level):
 
 
 def test_a_time_limit_leaves_profiles_unfinished_and_says_so():
-    found = quietly(jaxfit.profile, linear_fit(), max_time=1e-9)
-    assert found.stop_reason == "max_time" and set(found.to_frame().verdict) == {"unfinished"}
-    assert found.to_frame()[ENDS].isna().all(axis=None) and "not finished" in found.warnings[0]
+    profiles = quietly(jaxfit.profile, linear_fit(), max_time=1e-9)
+    assert profiles.stop_reason == "max_time" and set(profiles.to_frame().verdict) == {"unfinished"}
+    assert profiles.to_frame()[ENDS].isna().all(axis=None) and "not finished" in profiles.warnings[0]
 
 
-def test_noise_that_the_residuals_belie_is_told():
+def test_residuals_larger_than_the_stated_noise_give_a_warning():
     problem = linear_fit().origin.subject
     with pytest.warns(UserWarning, match="intervals are too narrow"):
         jaxfit.fisher(
@@ -215,9 +215,9 @@ def test_bad_input(call, message):
 
 
 def test_an_outcome_can_be_pickled_without_its_model():
-    found = jaxfit.fisher(linear_fit())
-    copied = pickle.loads(pickle.dumps(found))
-    assert copied.to_frame().equals(found.to_frame())
+    fisher = jaxfit.fisher(linear_fit())
+    copied = pickle.loads(pickle.dumps(fisher))
+    assert copied.to_frame().equals(fisher.to_frame())
     with pytest.raises(InputError, match="lost its fit"):
         jaxfit.predict(copied)
 

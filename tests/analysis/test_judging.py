@@ -39,16 +39,16 @@ def held_out_fit():
     [
         jaxfit.fisher,
         jaxfit.profile,
-        *(pytest.param(own, marks=pytest.mark.slow) for own in (jaxfit.bootstrap, jaxfit.sample)),
+        *(pytest.param(call, marks=pytest.mark.slow) for call in (jaxfit.bootstrap, jaxfit.sample)),
     ],
 )
 def test_the_band_of_a_linear_model(analyse):
-    found = jaxfit.predict(analyse(linear_fit()), times=[0, 6], members=2000)
+    bands = jaxfit.predict(analyse(linear_fit()), times=[0, 6], members=2000)
     (estimate, covariance, _), rows = least_squares(), np.array([[0, 0, 1], [6, 18, 1]])
     errors = np.sqrt(np.diag(rows @ covariance @ rows.T))
-    assert found[["variable", "time"]].to_numpy().tolist() == [["y", 0], ["y", 6]]
+    assert bands[["variable", "time"]].to_numpy().tolist() == [["y", 0], ["y", 6]]
     for column, side in (("lower", -1.96), ("median", 0), ("upper", 1.96)):
-        assert (abs(found[column] - rows @ estimate - side * errors) < 0.3 * errors).all()
+        assert (abs(bands[column] - rows @ estimate - side * errors) < 0.3 * errors).all()
 
 
 @pytest.mark.slow
@@ -65,13 +65,13 @@ def test_conditions_that_are_held_out_do_not_count_and_are_judged():
 @pytest.mark.slow
 def test_a_new_dose_and_a_knock_out():
     sets = {"v": [1.0, 2.0, 3.0]}
-    found = jaxfit.predict(held_out_fit(), sets, changes={"dose": 10}, condition="low", times=[3], level=0.5)
+    bands = jaxfit.predict(held_out_fit(), sets, changes={"dose": 10}, condition="low", times=[3], level=0.5)
     np.testing.assert_allclose(
-        found[["lower", "median", "upper"]], [[uptake(10, 3, v) for v in (1.5, 2, 2.5)]], rtol=1e-6
+        bands[["lower", "median", "upper"]], [[uptake(10, 3, v) for v in (1.5, 2, 2.5)]], rtol=1e-6
     )
-    found = jaxfit.predict(held_out_fit(), sets, changes={"k": 0, "y": 1}, times=[3])
-    assert dict(zip(found.condition, found["median"], strict=True)) == pytest.approx(
-        {name: 1 + 6 * own for name, own in DOSES.items()}
+    bands = jaxfit.predict(held_out_fit(), sets, changes={"k": 0, "y": 1}, times=[3])
+    assert dict(zip(bands.condition, bands["median"], strict=True)) == pytest.approx(
+        {name: 1 + 6 * dose for name, dose in DOSES.items()}
     )
     with pytest.raises(InputError, match="unknown name 'doze'"):
         jaxfit.predict(held_out_fit(), sets, changes={"doze": 1})
@@ -94,16 +94,16 @@ def test_a_knock_out_lasts_through_a_preequilibration_and_a_dose_does_not(from_f
         problem = jaxfit.Problem(
             UPTAKE, data, parameters, conditions=conditions, preequilibrate={"on": "rest"}
         )
-    found = jaxfit.predict(
+    bands = jaxfit.predict(
         problem, {}, changes={"dose": 5, "k": 1}, condition="on", times=[0, 1], variables=["y"]
     )
-    np.testing.assert_allclose(found["median"], [2, 10 - 8 / math.e], rtol=1e-6)
+    np.testing.assert_allclose(bands["median"], [2, 10 - 8 / math.e], rtol=1e-6)
 
 
-def test_sensitivities_are_the_rise_for_a_tenth():
-    found, (estimate, covariance, _) = jaxfit.sensitivities(linear_fit()), least_squares()
+def test_sensitivities_are_the_rise_of_the_value_for_a_change_of_a_tenth():
+    rises, (estimate, covariance, _) = jaxfit.sensitivities(linear_fit()), least_squares()
     expected = np.diag(np.linalg.inv(covariance)) * (0.1 * estimate) ** 2
-    np.testing.assert_allclose(found[["down", "up"]], np.c_[expected, expected], rtol=1e-4)
+    np.testing.assert_allclose(rises[["down", "up"]], np.c_[expected, expected], rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -152,14 +152,14 @@ def test_synthetic_data_have_the_problems_own_noise(observable, expected):
     np.testing.assert_allclose((values[:, None] <= places).mean(axis=0), expected.cdf(places), atol=0.04)
 
 
-def test_synthetic_data_say_so_and_are_those_of_every_copy():
+def test_synthetic_data_are_labelled_and_survive_copying_the_problem():
     problem, truth = linear_fit().origin.subject, {"a": 1, "b": 2, "c": 3}
-    made = jaxfit.synthetic(problem, truth, seed=1)
-    table = made.measurements
+    synthetic = jaxfit.synthetic(problem, truth, seed=1)
+    table = synthetic.measurements
     chi2 = np.sum(((DESIGN @ [1, 2, 3] - table.measurement) / SD) ** 2)
-    assert 5 < chi2 < 35 and "synthetic" in made.replace().note and not problem.note
-    for own in (made, made.replace(fix={"a": 1}), problem.replace(data=table)):
-        assert own.evaluate(truth).value == pytest.approx(chi2, rel=1e-6)
+    assert 5 < chi2 < 35 and "synthetic" in synthetic.replace().note and not problem.note
+    for copy in (synthetic, synthetic.replace(fix={"a": 1}), problem.replace(data=table)):
+        assert copy.evaluate(truth).value == pytest.approx(chi2, rel=1e-6)
     assert table.equals(jaxfit.synthetic(problem, truth, seed=1).measurements)
     np.testing.assert_array_equal(problem.measurements.measurement, MEASURED)
 
@@ -193,8 +193,8 @@ def test_joint_problems_are_analysed_as_their_data_together():
     for analyse in (jaxfit.bootstrap, jaxfit.fisher):
         tables = (quietly(analyse, run).to_frame() for run in (joint, linear_fit()))
         np.testing.assert_allclose(*tables, atol=1e-3)
-    made = (jaxfit.synthetic(run).evaluate(joint).value for run in (joint, linear_fit()))
-    assert next(made) == pytest.approx(next(made), rel=1e-4)
+    values = (jaxfit.synthetic(run).evaluate(joint).value for run in (joint, linear_fit()))
+    assert next(values) == pytest.approx(next(values), rel=1e-4)
     with pytest.raises(jaxfit.InputError, match="one model"):
         jaxfit.synthetic(jaxfit.Joint({"early": halves["early"]}), noise=0.1)
 
@@ -202,9 +202,9 @@ def test_joint_problems_are_analysed_as_their_data_together():
 @pytest.mark.slow
 def test_a_knock_out_reaches_the_conditions_that_name_the_parameter():
     problem = jaxfit.Problem(
-        UPTAKE, parameters={"v": 2, "own": 0.5}, conditions={"a": {"k": "own", "dose": 1}}
+        UPTAKE, parameters={"v": 2, "rate": 0.5}, conditions={"a": {"k": "rate", "dose": 1}}
     )
-    assert jaxfit.predict(problem, {}, changes={"own": 0}, times=[3])["median"][0] == pytest.approx(6)
+    assert jaxfit.predict(problem, {}, changes={"rate": 0}, times=[3])["median"][0] == pytest.approx(6)
 
 
 @pytest.mark.slow
@@ -216,7 +216,7 @@ def test_synthetic_data_are_censored_anew_and_take_a_given_noise_whatever_the_ob
     assert jaxfit.synthetic(problem, noise=0.2).measurements.measurement.std() == pytest.approx(0.2, rel=0.1)
 
 
-def test_a_function_of_the_users_would_see_what_is_held_out():
+def test_hold_out_is_refused_with_a_residual_function_of_the_user():
     data = {"condition": ["a", "b"], "time": [1, 1], "y": [1, 2]}
     with pytest.raises(InputError, match="hold_out cannot hide"):
         jaxfit.Problem(
@@ -232,7 +232,7 @@ def test_a_function_of_the_users_would_see_what_is_held_out():
 @pytest.mark.slow
 def test_a_model_that_is_right_is_seldom_said_to_predict_poorly():
     alarms = [
-        any("predicted poorly" in own.title for own in concerns_about(opened(run)))
+        any("predicted poorly" in concern.title for concern in concerns_about(opened(run)))
         for run in [held_out_fit(), *(fit(jaxfit.synthetic(held_out_fit(), seed=seed)) for seed in range(20))]
     ]
     assert alarms[0] and sum(alarms[1:]) <= 2

@@ -108,7 +108,8 @@ def test_names_stay_text_in_the_tables(run):
     assert len(tables) == 5
     for path in tables:
         cells = pd.read_csv(path, sep="\t", header=None, dtype=str).fillna("").to_numpy().ravel()
-        assert any(own.endswith("=1+1") for own in cells) and not any(own.startswith("=") for own in cells)
+        assert any(cell.endswith("=1+1") for cell in cells)
+        assert not any(cell.startswith("=") for cell in cells)
     fitted = opened(run[0])
     for shown in (fitted.result, *(analysis_store.stored(fitted, kind) for kind in analysis_store.STEMS)):
         assert "&lt;script&gt;" in shown._repr_html_() and "<script" not in shown._repr_html_()
@@ -125,7 +126,7 @@ def test_a_plot_returns_axes_whose_names_are_text(result, name):
     axes = np.ravel(getattr(jaxfit.plot, name)([result, result] if name == "violins" else result))
     figure = axes[0].figure
     figure.canvas.draw()  # as a formula, $x_$ would raise
-    texts = " ".join(own.get_text() for own in figure.findobj(Text))
+    texts = " ".join(text.get_text() for text in figure.findobj(Text))
     pyplot.close(figure)
     assert all(isinstance(ax, matplotlib.axes.Axes) for ax in axes) and axes[0].has_data()
     expected = {
@@ -154,7 +155,9 @@ def test_the_plots_show_the_numbers(result):
 def test_the_plots_of_a_gene_circuit():
     result = jaxfit.fit(jaxfit.models.gap_gene(), "de", max_evals=1)
     axes, ax = jaxfit.plot.expression(result), jaxfit.plot.regulation(result)
-    targets, regulators = ([own.get_text() for own in axis.get_ticklabels()] for axis in (ax.yaxis, ax.xaxis))
+    targets, regulators = (
+        [text.get_text() for text in axis.get_ticklabels()] for axis in (ax.yaxis, ax.xaxis)
+    )
     assert ax.images[0].get_array()[0, 1] == result.best_parameters[f"T_{targets[0]}_{regulators[1]}"]
     assert len(axes) == result.origin.subject.measurements.time.nunique() and len(axes[0].lines) == 2 * len(
         targets

@@ -34,7 +34,7 @@ def named(residuals, is_stated, measured=10.0):
     """The conditions that are warned of, for residuals [condition, time]."""
     size = residuals.size
     columns = {
-        "part": np.full(size, ""),
+        "component": np.full(size, ""),
         "variable": np.full(size, "y"),
         "condition": np.repeat(np.arange(len(residuals)).astype(str), residuals.shape[1]),
         "measured": np.full(size, measured),
@@ -60,5 +60,5 @@ def test_experiments_with_an_offset_are_named_in_any_unit(is_stated, unit):
     assert named(unit * residuals, is_stated, 10 * unit) == ["1", "4"]
 
 
-def test_a_misfit_far_below_the_noise_or_the_data_is_none():
+def test_a_misfit_far_below_the_noise_or_the_data_is_not_reported():
     assert named(np.full((2, 9), 0.05), is_stated=True) == named(np.full((2, 9), 1e-7), is_stated=False) == []

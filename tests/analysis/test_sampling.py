@@ -76,13 +76,13 @@ def by_chain(samples, name):
     ],
 )
 def test_it_recovers_a_known_posterior(method, options):
-    found = quietly(jaxfit.sample, known_fit(), method, value_is="nllh", **options)
+    samples = quietly(jaxfit.sample, known_fit(), method, value_is="nllh", **options)
     for name, (_, distribution) in KNOWN.items():
-        assert_follows(by_chain(found, name), distribution)
+        assert_follows(by_chain(samples, name), distribution)
     assert_follows(
-        by_chain(found, "x0") - 3.6 * by_chain(found, "x1"), stats.norm(8.2, math.sqrt(4 - 3.6 * 0.9))
+        by_chain(samples, "x0") - 3.6 * by_chain(samples, "x1"), stats.norm(8.2, math.sqrt(4 - 3.6 * 0.9))
     )
-    assert found.converged and found.to_frame().prior.tolist()[3:] == [
+    assert samples.converged and samples.to_frame().prior.tolist()[3:] == [
         "gamma(3, 2)",
         "log-uniform",
         "normal(3, 2)",
@@ -97,10 +97,10 @@ def two_modes(x):
 @SLOW
 def test_tempering_weighs_two_modes_and_keeps_no_hot_draw():
     result = jaxfit.minimize(two_modes, [(-10, 10)] * 2, "lbfgs", x0=[4, 4], starts=1)
-    found = jaxfit.sample(result, "pt", value_is="nllh", draws=4000)
-    x = by_chain(found, "x0")
+    samples = jaxfit.sample(result, "pt", value_is="nllh", draws=4000)
+    x = by_chain(samples, "x0")
     assert (x > 0).mean() == pytest.approx(0.3, abs=4.5 * math.sqrt(0.21 / effective_size(1.0 * (x > 0))))
-    assert effective_size(1.0 * (x > 0)) > 1000 and found.converged
+    assert effective_size(1.0 * (x > 0)) > 1000 and samples.converged
     assert (x[x > 0].std(), x[x < 0].std()) == pytest.approx((0.3, 0.6), rel=0.04)
 
 
@@ -108,16 +108,16 @@ def test_tempering_weighs_two_modes_and_keeps_no_hot_draw():
 def test_chains_in_separate_modes_have_not_converged():
     result = jaxfit.minimize(two_modes, [(-10, 10)] * 2, "lbfgs", starts=12)
     with pytest.warns(UserWarning, match="have not converged.*x0, x1"):
-        found = jaxfit.sample(result, "mh", value_is="nllh", draws=500)
-    assert not found.converged and found.to_frame().r_hat.min() > 1.2
+        samples = jaxfit.sample(result, "mh", value_is="nllh", draws=500)
+    assert not samples.converged and samples.to_frame().r_hat.min() > 1.2
 
 
 @pytest.mark.slow
 def test_chi2_is_twice_the_negative_log_likelihood():
-    found, (estimate, covariance, _) = jaxfit.sample(linear_fit()), least_squares()
-    assert found.converged and found.warnings == [] and found.stop_reason == "finished"
+    samples, (estimate, covariance, _) = jaxfit.sample(linear_fit()), least_squares()
+    assert samples.converged and samples.warnings == [] and samples.stop_reason == "finished"
     for name, mean, variance in zip("abc", estimate, np.diag(covariance), strict=True):
-        assert_follows(by_chain(found, name), stats.norm(mean, math.sqrt(variance)))
+        assert_follows(by_chain(samples, name), stats.norm(mean, math.sqrt(variance)))
 
 
 @SLOW
@@ -127,11 +127,11 @@ def test_chi2_is_twice_the_negative_log_likelihood():
 )
 def test_a_prior_counts_once_whatever_the_objective(objective, method):
     parameters = BOX | {"b": Parameter(-20, 20, prior=Prior("normal", 0, 0.1))}
-    found = jaxfit.sample(fit(linear(parameters=parameters, objective=objective)), method, draws=600)
+    samples = jaxfit.sample(fit(linear(parameters=parameters, objective=objective)), method, draws=600)
     estimate, covariance, _ = least_squares()
     variance = 1 / (1 / covariance[1, 1] + 100)
     assert_follows(
-        by_chain(found, "b"), stats.norm(variance * estimate[1] / covariance[1, 1], math.sqrt(variance))
+        by_chain(samples, "b"), stats.norm(variance * estimate[1] / covariance[1, 1], math.sqrt(variance))
     )
 
 
@@ -145,7 +145,7 @@ def stored_arrays(folder):
     return read_archive(path, Format("jaxfit samples", 2)).arrays
 
 
-def test_stopped_chains_go_on_as_if_they_had_not_and_adapt_no_more(
+def test_stopped_chains_continue_exactly_and_do_not_adapt_again(
     stored_fit, tmp_path, tmp_path_factory, monkeypatch
 ):
     # Sampling tries the fit's other good sets, and a second fit may have kept others.
@@ -214,9 +214,9 @@ def autoregressive(correlation, seed, shape=(8, 4000)):
 
 @given(st.floats(0, 0.9), st.integers(0, 99))
 def test_the_effective_size_of_an_autoregressive_chain(correlation, seed):
-    found = diagnose(autoregressive(correlation, seed)[..., None])
-    assert found.ess[0] == pytest.approx(32000 * (1 - correlation) / (1 + correlation), rel=0.2)
-    assert found.r_hat[0] < 1.01
+    convergence = diagnose(autoregressive(correlation, seed)[..., None])
+    assert convergence.ess[0] == pytest.approx(32000 * (1 - correlation) / (1 + correlation), rel=0.2)
+    assert convergence.r_hat[0] < 1.01
 
 
 @SLOW
@@ -225,9 +225,9 @@ def test_the_effective_size_of_an_autoregressive_chain(correlation, seed):
 def test_arviz_gets_the_draws_and_agrees_with_our_diagnostics():
     import arviz
 
-    found = quietly(jaxfit.sample, known_fit(), value_is="nllh", draws=150, settings={"thin": 2})
-    exported, table = found.to_arviz(), found.to_frame()
-    np.testing.assert_array_equal(exported.posterior["x3"], by_chain(found, "x3"))
+    samples = quietly(jaxfit.sample, known_fit(), value_is="nllh", draws=150, settings={"thin": 2})
+    exported, table = samples.to_arviz(), samples.to_frame()
+    np.testing.assert_array_equal(exported.posterior["x3"], by_chain(samples, "x3"))
     for name in ("x0", "x1", "x2", "x5"):
         assert table.r_hat[name] == pytest.approx(float(arviz.rhat(exported)[name]), rel=1e-9)
         assert table.ess[name] == pytest.approx(float(arviz.ess(exported)[name]), rel=0.03)
@@ -245,10 +245,10 @@ def test_chains_begin_in_a_corner_of_a_bound_and_a_constraint():
     a, b = np.random.default_rng(0).random((2, 10**6))
     weights = (a + b <= 1) * np.exp(3 * (a - b))
     assert draws.sum(axis=1).max() <= 1
-    np.testing.assert_allclose(draws.mean(), [np.average(own, weights=weights) for own in (a, b)], atol=0.015)
+    np.testing.assert_allclose(draws.mean(), [np.average(x, weights=weights) for x in (a, b)], atol=0.015)
 
 
-def test_chains_begin_anew_once_the_fit_has_gone_on(tmp_path):
+def test_chains_begin_anew_once_the_fit_has_continued(tmp_path):
     problem = linear_fit().origin.subject
     for budget in (300, 3000):
         result = jaxfit.fit(problem, "lm", starts=4, max_evals=budget // 10, out=tmp_path, resume=True)

@@ -164,15 +164,15 @@ def shapes(x):
 @pytest.mark.parametrize(("shape", "optima", "pieces"), [(0, 1, 1), (1, 2, 1), (2, 1, 1)])
 def test_only_a_ridge_between_nearly_equal_values_makes_two_optima(shape, optima, pieces):
     result = jaxfit.minimize(shapes, [(0.1, 10), (0.1, 10), shape], "lbfgs", starts=16)
-    found = jaxfit.profile(result, value_is="nllh")
-    assert (len(found.optima), len(found.intervals["x0"])) == (optima, pieces)
+    profiles = jaxfit.profile(result, value_is="nllh")
+    assert (len(profiles.optima), len(profiles.intervals["x0"])) == (optima, pieces)
     if shape == 1:
         reach = math.sqrt(1 + math.sqrt(THRESHOLD / 2))
-        assert found.intervals["x0"][0] == pytest.approx((3 - reach, 3 + reach), abs=1e-3)
-        assert found.optima.index[1][2] == pytest.approx(2, abs=1e-3)
+        assert profiles.intervals["x0"][0] == pytest.approx((3 - reach, 3 + reach), abs=1e-3)
+        assert profiles.optima.index[1][2] == pytest.approx(2, abs=1e-3)
 
 
-def test_an_integer_that_the_data_leave_open_is_not_held_in_silence():
+def test_an_analysis_refuses_an_integer_that_the_data_do_not_determine():
     def cost(x):
         return 2 * (x[0] * x[1] - 6) ** 2 + x[2] * (x[1] - 3) ** 2
 

@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and a full disk keep what an analysis has done, and the same call continues it."""
+"""Ctrl-C, SIGTERM, a crash and a full disk keep what an analysis has done, and the same call continues it."""
 
 import contextlib
 import errno
@@ -15,6 +15,7 @@ from known_problems import fit, linear, signal_after
 import jaxfit
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened
+from jaxfit.runtime.driver.driver import RunDriver
 
 pytestmark = [
     pytest.mark.slow,
@@ -54,6 +55,10 @@ def full_disk():
     return mock.patch("os.fsync", side_effect=OSError(errno.ENOSPC, "No space left on device"))
 
 
+def always_saving():
+    return mock.patch.object(RunDriver, "is_save_due", True)
+
+
 def stored(run, kind):
     return analysis_store.stored(opened(run), kind)
 
@@ -66,9 +71,9 @@ def assert_same(findings, expected):
         np.testing.assert_array_equal(findings.details.sets, expected.details.sets)
 
 
-def assert_continues(kind, run, uninterrupted):
+def assert_continues(kind, run, uninterrupted, stop_reason="interrupted"):
     earlier = stored(run, kind)
-    assert earlier.stop_reason == "interrupted" and 0 < earlier.evaluations < uninterrupted.evaluations
+    assert earlier.stop_reason == stop_reason and 0 < earlier.evaluations < uninterrupted.evaluations
     continued = ANALYSES[kind](run)
     assert_same(continued, uninterrupted)
     assert_same(stored(run, kind), uninterrupted)
@@ -95,6 +100,30 @@ def test_sigterm_saves_what_is_done_and_ends_the_process(kind, new_run, uninterr
 def test_sigusr1_does_not_stop_an_analysis(kind, new_run, uninterrupted):
     with signal_after(0.4, signal.SIGUSR1):
         assert_same(ANALYSES[kind](new_run()), uninterrupted)
+
+
+def test_a_crash_loses_only_the_work_since_the_last_checkpoint(kind, new_run, uninterrupted):
+    def crash_after_a_part(driver, evaluations, best_value, share_done=0.0):
+        if share_done > 0.4:
+            raise MemoryError
+
+    run = new_run()
+    with (
+        always_saving(),
+        mock.patch.object(RunDriver, "report", crash_after_a_part),
+        pytest.raises(MemoryError),
+    ):
+        ANALYSES[kind](run)
+    assert_continues(kind, run, uninterrupted, "running")
+
+
+def test_checkpoints_change_no_result(kind, new_run):
+    run = new_run()
+    without_folder = ANALYSES[kind](opened(run)._replace(folder=None))
+    with always_saving():
+        findings = ANALYSES[kind](run)
+    np.testing.assert_equal(findings.to_columns(), without_folder.to_columns())
+    assert (findings.evaluations, findings.warnings) == (without_folder.evaluations, without_folder.warnings)
 
 
 @pytest.mark.parametrize("is_terminated", [False, True])

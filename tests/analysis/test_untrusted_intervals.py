@@ -57,7 +57,7 @@ def test_a_bootstrap_is_saved_on_sigterm_and_goes_on(stored, result, monkeypatch
     assert stopped.stop_reason == "interrupted" and 30 < len(stopped.sets) < 200
 
     refitted, refit = [], bootstraps._refit
-    monkeypatch.setattr(bootstraps, "_refit", lambda *given: refitted.extend(given[2]) or refit(*given))
+    monkeypatch.setattr(bootstraps, "_refit", lambda *args: refitted.extend(args[2]) or refit(*args))
     np.testing.assert_allclose(jaxfit.bootstrap(stored, replicates=200).sets, whole.sets, atol=1e-7)
     assert 0 < len(refitted) <= 200 - len(stopped.sets)
 
@@ -77,16 +77,16 @@ def test_few_replicates_do_not_make_an_interval_narrow(result):
 def test_refits_that_fail_leave_no_interval(result, monkeypatch):
     refit = bootstraps._refit
 
-    def failing(*given):
-        rows = refit(*given)
+    def failing(*args):
+        rows = refit(*args)
         rows[rows[:, 3] > 1.1, 1] = math.inf
         return rows
 
     monkeypatch.setattr(bootstraps, "_refit", failing)
-    found = jaxfit.bootstrap(result, replicates=200)
-    assert found.to_frame().upper.isna().all()
+    bootstrap = jaxfit.bootstrap(result, replicates=200)
+    assert bootstrap.to_frame().upper.isna().all()
     with pytest.raises(InputError, match=r"replicates have no value.*Use profile or sample"):
-        jaxfit.predict(found)
+        jaxfit.predict(bootstrap)
 
 
 def test_bands_allow_for_a_failed_simulation_and_refuse_many(result):
@@ -109,11 +109,15 @@ def test_the_band_of_profiles_reaches_as_far_as_the_confidence_region(result):
 
 
 def test_bands_refuse_what_an_analysis_has_left_out(result):
-    found = jaxfit.bootstrap(result, replicates=200)
+    bootstrap = jaxfit.bootstrap(result, replicates=200)
     with pytest.raises(InputError, match=r"do not determine c\. Use sample"):
-        jaxfit.predict(replace(found, details=replace(found.details, is_determined=np.array([True, False]))))
+        jaxfit.predict(
+            replace(bootstrap, details=replace(bootstrap.details, is_determined=np.array([True, False])))
+        )
     with pytest.raises(InputError, match="priors have pulled"):
-        jaxfit.predict(replace(found, warnings=["The priors pull"], warning_codes=["priors_in_bootstrap"]))
+        jaxfit.predict(
+            replace(bootstrap, warnings=["The priors pull"], warning_codes=["priors_in_bootstrap"])
+        )
     with pytest.raises(InputError, match="missing or unfinished"):
         jaxfit.predict(jaxfit.profile(result, max_time=1e-9))
 
@@ -127,18 +131,23 @@ def test_standard_errors_need_an_optimum_off_the_bounds(line, result):
     assert table.upper.isna().tolist() == [True, False]
 
 
-def test_a_standard_error_that_the_profile_refutes_is_not_shown(result):
+def test_a_standard_error_that_the_profile_refutes_is_not_shown(result, monkeypatch, tmp_path):
     errors, profiles = jaxfit.fisher(result), jaxfit.profile(result)
-    found = {
+    analyses = {
         jaxfit.Profiles: profiles,
         jaxfit.Fisher: replace(
             errors, details=replace(errors.details, errors=errors.details.errors * [8, 1])
         ),
     }
-    table = content.parameters(opened(result), found)
+    table = content.parameter_table(opened(result), analyses)
     assert table.headings[3].text == "standard error (linear scale)"
     assert [row[3].text for row in table.rows] == ["see the profile", "0.24"]
-    assert "believe that" in content.about_errors(found)
+    monkeypatch.setattr(figures, "sections", lambda *_: {})
+    assert (
+        "believe that" in jaxfit.report(result, *analyses.values(), file=tmp_path / "both.html").read_text()
+    )
+    without_profiles = jaxfit.report(result, errors, file=tmp_path / "errors.html").read_text()
+    assert "linear about the best fit.</p>" in without_profiles
 
 
 def test_a_report_is_written_on_sigterm_and_says_what_it_lacks(result, monkeypatch, tmp_path):
@@ -146,7 +155,7 @@ def test_a_report_is_written_on_sigterm_and_says_what_it_lacks(result, monkeypat
         signal.raise_signal(signal.SIGTERM)
         return iter(())
 
-    monkeypatch.setattr(figures, "_of_data", terminated)
+    monkeypatch.setattr(figures, "_data_pictures", terminated)
     with pytest.raises(SystemExit, match="143"):
         jaxfit.report(result, file=tmp_path / "page.html")
     assert "This report is incomplete" in (tmp_path / "page.html").read_text()
@@ -216,7 +225,9 @@ def test_arviz_gets_divergences_and_the_likelihood_of_each_measurement(short_cha
 
 @HAS_ARVIZ
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_what_the_file_for_arviz_lacks_is_said_before_the_sampling(stored, tmp_path, monkeypatch, capsys):
+def test_a_file_for_arviz_that_cannot_be_written_is_refused_before_sampling(
+    stored, tmp_path, monkeypatch, capsys
+):
     monkeypatch.setattr(jaxfit, "sample", lambda *_, **__: pytest.fail("it has sampled"), raising=False)
     assert main(["sample", stored.origin.folder, "--arviz", str(tmp_path / "absent" / "draws.nc")]) == 2
     assert "it cannot be written" in capsys.readouterr().err

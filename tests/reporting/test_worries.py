@@ -26,16 +26,17 @@ def test_stored_warnings_are_put_first_or_left_out_by_their_code_and_not_their_t
     analyses[jaxfit.Bootstrap] = replace(analyses[jaxfit.Bootstrap], warnings=["Few.", "Bounded."])
     analyses[jaxfit.Samples] = replace(analyses[jaxfit.Samples], warnings=["Unconverged."])
 
-    texts = [concern.text for concern in content.worries(fitted, analyses)]
+    texts = [concern.text for concern in content.all_concerns(fitted, analyses)]
     assert texts[0] == "Unconverged." and "Few." in texts and "Bounded." not in texts
     del analyses[jaxfit.Profiles]
-    assert "Bounded." in [concern.text for concern in content.worries(fitted, analyses)]
+    assert "Bounded." in [concern.text for concern in content.all_concerns(fitted, analyses)]
 
 
-def test_a_search_that_began_with_a_move_confirms_no_optimum(fitted):
+def test_a_search_from_a_perturbed_point_does_not_count_as_independent(fitted):
     best, value = fitted.result.best_parameters, fitted.result.best_value
     low, high = (
-        {name: getattr(own, side) for name, own in fitted.parameters.items()} for side in ("lower", "upper")
+        {name: getattr(parameter, side) for name, parameter in fitted.parameters.items()}
+        for side in ("lower", "upper")
     )
     worse = {name: (low[name] + 9 * high[name]) / 10 for name in best}
     starts = (

@@ -16,12 +16,12 @@ from jaxfit.objective.definition import ProblemDefinition
 
 _BATCH = 64
 _EXAMPLES = 3  # of each cause of failure
-_PROBED_POINTS = 3  # at which a parameter must have no effect
-_NOTICEABLE = 1e-5  # a relative change that is no mere error of the solver, at the default tolerance
+_PROBED_POINTS = 3  # a parameter is without effect only if it has none at this many points
+_NOTICEABLE = 1e-5  # a smaller relative change may be the solver's error at its default tolerance
 _STEPS = np.array([1e-3, 1e-4, 1e-5])  # of central differences, relative to a parameter's size
 _AGREEMENT = 1e-3  # the relative error of a gradient that counts as right
-_MAX_UNCERTAINTY = 0.05  # of differences that can judge a gradient
-_STEP_ASIDE = 0.02  # from an optimum, relative to a parameter's size
+_MAX_UNCERTAINTY = 0.05  # finite differences with a larger relative error cannot judge a gradient
+_STEP_ASIDE = 0.02  # the gradient is checked this far from an optimum, relative to a parameter's size
 
 
 # The fields of the next three records are the keys of `jaxfit check --json`.
@@ -33,11 +33,11 @@ class Cause(NamedTuple):
 
 
 class GradientCheck(NamedTuple):
-    """Slopes are taken by the logarithm of each parameter or, where that is 0, by its typical size."""
+    """A gradient beside finite differences. Each slope is multiplied by the size of its parameter."""
 
     agrees: bool
     error: float  # the relative norm of the gradient's deviation from the differences
-    uncertainty: float  # that of the differences' own error
+    uncertainty: float  # the relative norm of the differences' own error
     slopes: dict[str, tuple[float, float]]  # the derivative and the difference
     beside: bool = False  # whether the check was made a little way from the point
 
@@ -78,18 +78,19 @@ def diagnose(problem: ProblemDefinition, points: Any, samples: int, seed: int, m
         causes.append(Cause(cause, count, count / len(theta), examples))
 
     best_first = np.argsort(at_random.value)[: np.isfinite(at_random.value).sum()]
-    sound = np.r_[point[np.isfinite(at_point.value)], theta[best_first]]
-    if not len(sound):
+    # These are the points that have a value: first the user's, and then the random ones from the best.
+    valid = np.r_[point[np.isfinite(at_point.value)], theta[best_first]]
+    if not len(valid):
         return Diagnosis(len(theta), causes, label, np.nan, failure, None, "no point has a value", [], [])
-    examined, labels = probe.evaluate(sound[:1]), problem.measurement_labels()
+    examined, labels = probe.evaluate(valid[:1]), problem.measurement_labels()
     return Diagnosis(
         samples=len(theta),
         causes=causes,
         point="the best sample" if failure else label,
         value=float(examined.value[0]),
         failure=failure,
-        without_effect=probe.without_effect(sound[:_PROBED_POINTS]),
-        gradient=probe.gradient_check(sound[0], seed),
+        without_effect=probe.without_effect(valid[:_PROBED_POINTS]),
+        gradient=probe.gradient_check(valid[0], seed),
         by_observable=_shares([observable for observable, _ in labels], examined.costs[0]),
         by_condition=_shares([condition for _, condition in labels], examined.costs[0]),
     )
@@ -127,7 +128,7 @@ class _Probe:
         self.free = [position for position, parameter in enumerate(self.parameters) if not parameter.fixed]
 
     def evaluate(self, theta: np.ndarray, deadline: float = np.inf) -> _Evaluated:
-        """Evaluate in batches of one size, so that one program serves. It stops at the deadline."""
+        """Evaluate in batches of one size, which need only one compilation. Stop at the deadline."""
         batches = []
         for first in range(0, len(theta), _BATCH):
             rows = theta[first : first + _BATCH]

@@ -34,7 +34,7 @@ _OPEN_MPI_PERMISSIONS = {
 }
 
 
-class Finding(NamedTuple):
+class Check(NamedTuple):
     """The outcome of one check. The fields are the keys of `jaxfit doctor --json`."""
 
     subject: str
@@ -43,41 +43,41 @@ class Finding(NamedTuple):
     advice: str = ""
 
 
-def examine() -> list[Finding]:
+def examine() -> list[Check]:
     """Run all checks. Under a launcher, all ranks must call this together."""
     with computing_on("gpu" if device_rule.find_gpus() else None):
         return [*_check_devices(), _check_kernel(), _check_cache(), *_check_mpi()]
 
 
-def _check_devices() -> Iterator[Finding]:
+def _check_devices() -> Iterator[Check]:
     devices = current_devices()
     kinds = ", ".join(f"{device.device_kind} {device.id}" for device in devices)
-    yield Finding("devices", "ok", f"jax {jax.__version__} on {kinds}; {available_cores()} cores")
+    yield Check("devices", "ok", f"jax {jax.__version__} on {kinds}; {available_cores()} cores")
     if devices[0].platform == "cpu" and Path("/dev/nvidiactl").exists():
         advice = "pip install '.[cuda13]', or '.[cuda12]' for a driver before 580"
-        yield Finding("gpu", "note", "there is an NVIDIA driver, but JAX finds no GPU", advice)
+        yield Check("gpu", "note", "there is an NVIDIA driver, but JAX finds no GPU", advice)
 
 
-def _check_kernel() -> Finding:
+def _check_kernel() -> Check:
     place = placement()
     if cause := kernel_failure():
         advice = "Fits will use the CPU. Check the driver and the CUDA extra" if place.card else ""
-        return Finding("kernel", "problem", f"generated code fails on {place.name}: {cause}", advice)
-    return Finding("kernel", "ok", f"generated code gives a known solution on {place.name}")
+        return Check("kernel", "problem", f"generated code fails on {place.name}: {cause}", advice)
+    return Check("kernel", "ok", f"generated code gives a known solution on {place.name}")
 
 
-def _check_cache() -> Finding:
+def _check_cache() -> Check:
     if folder := cache.folder():
-        return Finding("cache", "ok", str(folder))
+        return Check("cache", "ok", str(folder))
     advice = "Set JAXFIT_CACHE to a folder of your own"
-    return Finding("cache", "note", "off, so every run compiles anew", advice)
+    return Check("cache", "note", "off, so every run compiles anew", advice)
 
 
-def _check_mpi() -> list[Finding]:
+def _check_mpi() -> list[Check]:
     try:
         world = current_world()
     except InputError as error:
-        return [Finding("ranks", "problem", str(error))]
+        return [Check("ranks", "problem", str(error))]
     library = _check_library()
     if library.status != "ok":
         return [library]
@@ -86,68 +86,68 @@ def _check_mpi() -> list[Finding]:
     return [library, _check_cuda(), *_check_ranks(world), _check_exchange(world)]
 
 
-def _check_library() -> Finding:
+def _check_library() -> Check:
     if missing := [name for name in ("mpi4py", "mpi4jax") if importlib.util.find_spec(name) is None]:
         text = f"{' and '.join(missing)} not installed; islands run in one process"
-        return Finding("mpi", "note", text, INSTALL)
+        return Check("mpi", "note", text, INSTALL)
     try:
         from jaxfit.runtime.mpi import library
     except (ImportError, RuntimeError) as error:
         advice = f"mpi4py and mpi4jax must be built for the MPI and the JAX at hand. {INSTALL}"
-        return Finding("mpi", "problem", f"it does not load: {str(error).splitlines()[0]}", advice)
-    return Finding("mpi", "ok", library.description())
+        return Check("mpi", "problem", f"it does not load: {str(error).splitlines()[0]}", advice)
+    return Check("mpi", "ok", library.description())
 
 
-def _check_cuda() -> Finding:
+def _check_cuda() -> Check:
     from jaxfit.runtime.mpi import library
 
     is_aware = library.is_cuda_aware()  # None if the MPI does not tell
     state = {True: "the MPI is", False: "the MPI is not", None: "the MPI is not known to be"}[is_aware]
     state += " CUDA-aware"
     if current_devices()[0].platform == "cpu":
-        return Finding("cuda", "ok", f"{state}, which matters only with GPUs")
+        return Check("cuda", "ok", f"{state}, which matters only with GPUs")
     if not library.has_cuda_build():
         advice = f"Set CUDA_PATH to the toolkit. {INSTALL}"
-        return Finding("cuda", "problem", "mpi4jax was built without CUDA", advice)
+        return Check("cuda", "problem", "mpi4jax was built without CUDA", advice)
     if not library.passes_gpu_buffers():
         advice = "Set MPI4JAX_USE_CUDA_MPI=1" + ("" if is_aware else ", once you have an MPI that is")
-        return Finding("cuda", "note", f"{state}; migrants pass through host memory", advice)
+        return Check("cuda", "note", f"{state}; migrants pass through host memory", advice)
     if is_aware is False:
         advice = "Set MPI4JAX_USE_CUDA_MPI=0"
-        return Finding("cuda", "problem", f"{state}, and would crash on GPU buffers", advice)
-    return Finding("cuda", "ok", f"{state}; migrants stay on the GPUs")
+        return Check("cuda", "problem", f"{state}, and would crash on GPU buffers", advice)
+    return Check("cuda", "ok", f"{state}; migrants stay on the GPUs")
 
 
-def _check_ranks(world: World) -> Iterator[Finding]:
+def _check_ranks(world: World) -> Iterator[Check]:
     ranks = world.allgather((socket.gethostname(), available_cores(), jax.__version__, launch().local_size))
     hosts, cores, versions, ranks_on_host = zip(*ranks, strict=True)
     cores_each = f"{min(cores)} to {max(cores)}" if min(cores) < max(cores) else min(cores)
-    yield Finding("ranks", "ok", f"{world.size} on {len(set(hosts))} hosts, with {cores_each} cores each")
+    yield Check("ranks", "ok", f"{world.size} on {len(set(hosts))} hosts, with {cores_each} cores each")
     if len(set(versions)) > 1:
         text = f"jax {', '.join(sorted(set(versions)))}"
-        yield Finding("versions", "problem", text, "Use one environment on all hosts")
+        yield Check("versions", "problem", text, "Use one environment on all hosts")
     platform = current_devices()[0].platform
     if platform != "cpu" and max(ranks_on_host) > jax.local_device_count(platform):
-        yield Finding("gpu", "note", "several ranks share a GPU", "Start one rank for each GPU")
+        yield Check("gpu", "note", "several ranks share a GPU", "Start one rank for each GPU")
 
 
-def _check_exchange(world: World) -> Finding:
+def _check_exchange(world: World) -> Check:
     allgather, message, seconds = jax.jit(world.on_device), jnp.full(16, float(world.rank)), []
     for _ in range(20):
         began = time.perf_counter()
         received = np.asarray(allgather(message))
         seconds.append(time.perf_counter() - began)
     if not all(world.allgather((received == np.arange(world.size)[:, None]).all())):
-        return Finding("exchange", "problem", "the numbers that arrived are wrong", INSTALL)
+        return Check("exchange", "problem", "the numbers that arrived are wrong", INSTALL)
     text = f"{world.size} ranks, in compiled code, in {1e6 * min(seconds):.0f} microseconds"
-    return Finding("exchange", "ok", text)
+    return Check("exchange", "ok", text)
 
 
-def _try_two_ranks() -> Finding:
+def _try_two_ranks() -> Check:
     """Run the doctor under `mpirun`, and return what its check of the exchange has found."""
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     if not (launcher := shutil.which("mpirun", path=search_path)):
-        return Finding("exchange", "note", "there is no mpirun", "Try `srun -n 2 jaxfit doctor`")
+        return Check("exchange", "note", "there is no mpirun", "Try `srun -n 2 jaxfit doctor`")
     # This is Python's copy of the environment, which lacks what this process's own MPI has added.
     environment = os.environ | _OPEN_MPI_PERMISSIONS
     environment.pop("JAXFIT_MPI", None)
@@ -158,13 +158,13 @@ def _try_two_ranks() -> Finding:
         except TimeoutExpired:
             job.terminate()  # the launcher passes this on to its ranks
             advice = "Check the firewall and the host's name"
-            return Finding("exchange", "problem", f"two ranks from {launcher} hang", advice)
+            return Check("exchange", "problem", f"two ranks from {launcher} hang", advice)
     try:
-        last = Finding(**json.JSONDecoder().raw_decode(printed)[0]["checks"][-1])
+        last = Check(**json.JSONDecoder().raw_decode(printed)[0]["checks"][-1])
     except ValueError:
         cause = next((line for line in errors.splitlines() if line.strip("- ")), "no output")
     else:
         if last.subject == "exchange":
             return last._replace(found=f"{last.found}, with {launcher}")
         cause = last.found if last.status == "problem" else "the two processes do not know of each other"
-    return Finding("exchange", "problem", f"with {launcher}: {cause}", "Use the launcher of the MPI above")
+    return Check("exchange", "problem", f"with {launcher}: {cause}", "Use the launcher of the MPI above")

@@ -5,12 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxfit.analysis.likelihood import without_noise
+from jaxfit.analysis.likelihood import has_stated_noise
 from jaxfit.analysis.observations import observed
 from jaxfit.core.errors import InputError
 from jaxfit.objective.definition import Component, ProblemDefinition
 from jaxfit.objective.joint import JointDefinition
-from jaxfit.objective.likelihood.objectives import WITHOUT_NOISE
 
 
 def with_design(
@@ -44,13 +43,13 @@ def synthetic(
             "the problem has no data whose design could be repeated, so give the times to measure at"
         )
     problem = _with_sd(problem, sd) if sd else problem
-    old, noise, parts = observed(problem, theta), 1.0, problem.components.values()
+    old, noise = observed(problem, theta), 1.0
     if sd:
         old = old._replace(precisions=np.where(old.precisions > 0, 1 / sd, 0))
-    elif sd is None and any(without_noise(part) or part.objective_name in WITHOUT_NOISE for part in parts):
+    elif sd is None and not all(map(has_stated_noise, problem.components.values())):
         if not is_at_fit:
             raise InputError("the problem states no noise level; give one as noise=, or 0 for exact data")
-        noise = math.sqrt(np.mean(old.residuals[old.counts] ** 2))
+        noise = math.sqrt(np.mean(old.residuals[old.is_fitted] ** 2))
     uncensored = old._replace(censored=np.zeros_like(old.censored))
     values = old.predicted if sd == 0 else uncensored.redrawn(np.random.default_rng(seed), noise)
     # A censored row holds its detection limit. It stays censored only if the new value is below that.

@@ -1,6 +1,7 @@
 """Follows one parameter's profile in one direction, until it crosses the threshold or meets its bound.
 
-The height of a point is the root of its rise of -2 log L. In heights, a profile is nearly a straight line.
+The height of a point is the square root of its rise of -2 log L above the optimum. A profile is nearly a
+parabola, so its height is nearly a straight line, which makes steps easy to choose.
 
 A search that misses its optimum makes a profile too steep, and so the interval too narrow. Therefore every
 search begins at the last point below the threshold, and a point above the threshold counts only once the step
@@ -13,16 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfit.analysis.covariance import covariance_within
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.analysis.searches import SearchRequest, SearchTask, pinned_at, search_with_retries
 
-ENDINGS = ("unfinished", "crossed", "bound", "failed", "unconverged")  # archives hold their positions
+ENDINGS = ("unfinished", "crossed", "bound", "failed", "unconverged")  # archives store an index into this
 HEIGHT_MARGIN = 0.02  # by which a point is clearly below the threshold, or clearly above it
 _HEIGHT_ACCURACY = 1e-3  # at a crossing
 _POINTS_TO_THRESHOLD = 8  # on a straight profile
-_MIN_STEP = 1e-4  # as a share of the way so far
+_MIN_STEP = 1e-4  # as a share of the distance that the branch has covered
 _MAX_STEPS = 250
-# Without a bound, a branch ends after so many sizes of its parameter or, on log scale, so many decades.
+# Without a bound, a branch ends after this multiple of its parameter's size or, on log scale, these decades.
 _MAX_SIZES, _MAX_DECADES = 1e4, 15
 
 
@@ -30,17 +31,17 @@ class Baseline(NamedTuple):
     """The optimum from which all branches measure their heights, and the height at which they end."""
 
     landscape: Landscape
-    optimum: Local
+    optimum: FitPoint
     factor: float  # turns a value into the negative log-likelihood
     threshold: float
 
-    def height(self, point: Local) -> float:
+    def height(self, point: FitPoint) -> float:
         return math.sqrt(2 * self.factor * max(point.value - self.optimum.value, 0))
 
     def value_at(self, height: float) -> float:
         return self.optimum.value + height**2 / (2 * self.factor)
 
-    def is_clearly_below(self, point: Local) -> bool:
+    def is_clearly_below(self, point: FitPoint) -> bool:
         return self.height(point) < self.threshold - HEIGHT_MARGIN
 
 
@@ -63,13 +64,13 @@ class Branch:
     """
 
     def __init__(
-        self, baseline: Baseline, index: int, direction: int, start: Local, limit: float | None = None
+        self, baseline: Baseline, index: int, direction: int, start: FitPoint, limit: float | None = None
     ) -> None:
         self._baseline, self.index, self.direction, self.origin = baseline, index, direction, start.x[index]
-        self.inner, self.end, self.ending, self.points = start, math.nan, "unfinished", list[Local]()
-        self._previous: Local | None = None  # the point that was `inner` before
-        self._outer: Local | None = None  # the nearest point above the threshold
-        self._low_surprises = 0  # points in a row that were much lower than the line to `_outer`
+        self.inner, self.end, self.ending, self.points = start, math.nan, "unfinished", list[FitPoint]()
+        self._previous: FitPoint | None = None  # the point that was `inner` before
+        self._outer: FitPoint | None = None  # the nearest point above the threshold
+        self._low_surprises = 0  # successive points that lay far below the straight line to `_outer`
         self._has_converged = True  # in the last search
         self._height_per_step = baseline.threshold / _POINTS_TO_THRESHOLD
 
@@ -94,7 +95,7 @@ class Branch:
     def from_row(cls, baseline: Baseline, row: np.ndarray) -> "Branch":
         index, direction, origin, limit, ending, end, value, *vectors = row.tolist()
         x, gradient = np.reshape(vectors, (2, -1))
-        branch = cls(baseline, int(index), int(direction), Local(x, value, gradient), limit)
+        branch = cls(baseline, int(index), int(direction), FitPoint(x, value, gradient), limit)
         branch.origin, branch.ending, branch.end = origin, ENDINGS[int(ending)], end
         return branch
 
@@ -103,7 +104,7 @@ class Branch:
         """The position up to which the profile is known to stay below the threshold."""
         return self.end if self.ending == "crossed" else self.inner.x[self.index]
 
-    def distance(self, point: Local) -> float:
+    def distance(self, point: FitPoint) -> float:
         """Return how far along the branch a point lies."""
         return self.direction * (point.x[self.index] - self.origin)
 
@@ -145,8 +146,8 @@ class Branch:
                 self._outer, self._low_surprises = point, min(self._low_surprises, 1)
             step = self._next_step()
 
-    def _take_step(self, step: float) -> SearchTask[Local]:
-        """Return the next point. If the profile has fallen, the step may have jumped a ridge: return that."""
+    def _take_step(self, step: float) -> SearchTask[FitPoint]:
+        """Return the next point or, if the step has jumped over a ridge, a point on that ridge."""
         baseline = self._baseline
         point = yield from self._search(self._request(step))
         if baseline.height(point) < baseline.height(self.inner) - HEIGHT_MARGIN:
@@ -160,14 +161,14 @@ class Branch:
         resolution = self._baseline.landscape.resolution(self.inner.x)[self.index]
         return max(_MIN_STEP * self.distance(self.inner), 1e-11 * resolution)
 
-    def _gap_to(self, point: Local) -> float:
+    def _gap_to(self, point: FitPoint) -> float:
         return abs(self.distance(point) - self.distance(self.inner))
 
     def _covariance(self) -> np.ndarray:
         baseline = self._baseline
         return covariance_within(baseline.factor * self.inner.curvature, baseline.landscape.space.size)
 
-    def _search(self, request: SearchRequest) -> SearchTask[Local]:
+    def _search(self, request: SearchRequest) -> SearchTask[FitPoint]:
         # Clearly below the threshold, a search that has not converged cannot make the interval too narrow.
         good_enough = self._baseline.value_at(self._baseline.threshold - HEIGHT_MARGIN)
         point, self._has_converged = yield from search_with_retries(request, good_enough)
@@ -192,7 +193,8 @@ class Branch:
         ]
         return pinned_at(position, index, x, *starts)
 
-    def _advance_to(self, point: Local) -> None:
+    def _advance_to(self, point: FitPoint) -> None:
+        """Make the point `inner`, and note whether it casts doubt on `_outer`."""
         if self._outer and self.distance(point) >= self.distance(self._outer) - 1e-3 * self._min_step:
             self._outer, self._low_surprises = None, 0  # the search at `_outer` had missed its optimum
         if self._outer:
@@ -216,11 +218,11 @@ class Branch:
             else:
                 min_share = 0.02
             return max(share, min_share) * self._gap_to(self._outer)
-        assert self._previous
+        assert self._previous  # without an `_outer`, the last step has advanced
         last_climb = height(self.inner) - height(self._previous)
         return self._gap_to(self._previous) * (min(climb / last_climb, 3) if last_climb > 0 else 3)
 
-    def _cross_at(self, point: Local) -> None:
+    def _cross_at(self, point: FitPoint) -> None:
         """Interpolate the crossing from a point that is nearly on the threshold."""
         height, position = self._baseline.height, point.x[self.index]
         climb = max(height(point) - height(self.inner), 2 * _HEIGHT_ACCURACY)

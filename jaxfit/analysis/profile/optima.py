@@ -1,5 +1,6 @@
-"""Finds distinct optima of nearly equal value. A ridge separates them, which tells them from one flat valley.
+"""Finds distinct optima of nearly equal value.
 
+Two optima are distinct if a ridge separates them. Without a ridge, they are points of one flat valley.
 Here, a rise is the increase of -2 log L above the lowest optimum. `factor` turns a value into -log L.
 """
 
@@ -9,32 +10,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.concerns import count_independent_finds, same_optimum
+from jaxfit.analysis.concerns import count_independent_finds, max_equal_value
 from jaxfit.analysis.covariance import covariance_within
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.noise_checks import least_squares
 from jaxfit.analysis.profile.ridges import barrier_between
 from jaxfit.analysis.searches import Searches, SearchTask
 from jaxfit.core.display import listed
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
 
-THOROUGH, QUICK = 32, 2  # with at least so many independent searches in the fit, no new ones are made
+# Two choices of `min_searches`: if the fit has made fewer independent searches, new starts are drawn.
+THOROUGH, QUICK = 32, 2
 _NEARLY_EQUAL = 6.63  # a rise: the 99% quantile of chi2 with one degree of freedom
 _MAX_START_RISE = 30.0  # from a point this high, a search may still descend to a nearly equal optimum
 _MIN_BARRIER = 1.0  # the rise of a ridge above the worse of two optima
 _CLOSE = 3.0  # a distance from the best fit, in standard errors
-_SHARES_OF_LINE = np.array([0.03, *np.linspace(0.1, 0.9, 9), 0.97, 1])
+_SHARES_OF_LINE = np.array([0.03, *np.linspace(0.1, 0.9, 9), 0.97, 1])  # where a line is probed for a ridge
 _FEW_PARAMETERS = 12  # with more, a search costs too much to be made just in case
 _MAX_SEARCHES, _MAX_SEARCHES_IF_LARGE, _NEW_STARTS = 32, 8, 32
 _MAX_OPTIMA = 8
-_EQUAL_COSTS = 10  # without a likelihood, nearly equal values differ by so many tolerances of `same_optimum`
+# Without a likelihood, values are nearly equal within this many times the tolerance of `max_equal_value`.
+_EQUAL_COSTS = 10
 
 
 class Valley(NamedTuple):
-    bottom: Local
+    """The region around one optimum, which is its `bottom`."""
+
+    bottom: FitPoint
     ridge: float = math.nan  # the value at the top of the ridge that separates it from the fit's own valley
 
 
@@ -61,6 +65,7 @@ class Optima(NamedTuple):
         return cls(names, values, rises, ridges, np.transpose(parameters), any(rises[:1] > _NEARLY_EQUAL))
 
     def table(self) -> np.ndarray:
+        """Return a row for each optimum: its value, its rise, its ridge, and then its parameters."""
         return np.c_[self.values, self.rises, self.ridges, self.sets]
 
     @property
@@ -127,8 +132,8 @@ def optima_of(
     fitted: Fitted,
     value_is: str | None = None,
     min_searches: int = THOROUGH,
-    stops: Callable[[], bool] = lambda: False,
-    best: Local | None = None,
+    should_stop: Callable[[], bool] = lambda: False,
+    best: FitPoint | None = None,
 ) -> Optima:
     """Find the distinct optima of a fit.
 
@@ -136,7 +141,7 @@ def optima_of(
         fitted: The fit, whose good points are the starts of the searches.
         value_is: As for `jaxfit.optima`.
         min_searches: A small problem whose fit has made fewer independent searches gets new ones.
-        stops: Asked between iterations whether to stop with what has been found.
+        should_stop: Asked between iterations whether to stop with what has been found.
         best: The exact quadratic model at the best fit, if the caller has computed it already.
     """
     try:
@@ -147,21 +152,21 @@ def optima_of(
         likelihood = None
     with fitted.computing():
         landscape = Landscape(fitted)
-        best = best or landscape.local(landscape.best, exact=True)
+        best = best or landscape.point_at(landscape.best, exact=True)
         if likelihood:
-            factor = likelihood.factor_at(least_squares(landscape, best))
+            factor = likelihood.factor_at(landscape, best)
         else:
-            tolerance = max(same_optimum(fitted) - fitted.value, 1e-300)
+            tolerance = max(max_equal_value(fitted) - fitted.value, 1e-300)
             factor = _NEARLY_EQUAL / (2 * _EQUAL_COSTS * tolerance)
         searches = Searches(landscape, 2 * len(landscape.names))
-        valleys = distinct_valleys(searches, best, factor, min_searches, stops)
+        valleys = distinct_valleys(searches, best, factor, min_searches, should_stop)
     optima = Optima.of(landscape, valleys, factor)
     unknown = np.full(len(valleys), math.nan)
     return optima if likelihood else optima._replace(rises=unknown, ridges=unknown)
 
 
 def distinct_valleys(
-    searches: Searches, best: Local, factor: float, min_searches: int, should_stop: Callable[[], bool]
+    searches: Searches, best: FitPoint, factor: float, min_searches: int, should_stop: Callable[[], bool]
 ) -> list[Valley]:
     """Return the valley of `best`, and then the others that are nearly as deep, the lowest first."""
     landscape, valleys = searches.landscape, [Valley(best)]
@@ -178,17 +183,17 @@ def distinct_valleys(
     bottoms = searches.descend_from_each(starts, should_stop)
     max_value = min(point.value for point in (best, *bottoms)) + _NEARLY_EQUAL / (2 * factor)
 
-    def errors_at(point: Local) -> np.ndarray:
-        """Return standard errors, which a flat direction leaves at the size of its parameters."""
+    def errors_at(point: FitPoint) -> np.ndarray:
+        """Return standard errors. Along a flat direction, they are the parameters' typical sizes."""
         return np.sqrt(np.diag(covariance_within(factor * point.curvature, landscape.space.size)))
 
     def keep_if_separated(candidate: Valley, kept: list[Valley]) -> SearchTask[None]:
-        """Look for a ridge towards the newest valley. A candidate remembers that towards the first."""
+        """Keep the candidate if a ridge parts it from the newest valley. Only the first ridge is noted."""
         ends = valleys[-1].bottom, candidate.bottom
         barrier = max(end.value for end in ends) + _MIN_BARRIER / (2 * factor)
         units = np.maximum(abs(ends[0].x - ends[1].x), np.minimum(*map(errors_at, ends)))
-        if ridge := (yield from barrier_between(*ends, barrier, units)):
-            kept.append(Valley(candidate.bottom, ridge.top.value) if len(valleys) == 1 else candidate)
+        if top := (yield from barrier_between(*ends, barrier, units)):
+            kept.append(Valley(candidate.bottom, top.value) if len(valleys) == 1 else candidate)
 
     distinct = [best]
     for point in (point for point in bottoms if point.value <= max_value):
@@ -206,15 +211,15 @@ def distinct_valleys(
     return valleys
 
 
-def good_points(landscape: Landscape, best: Local, factor: float) -> np.ndarray:
+def good_points(landscape: Landscape, best: FitPoint, factor: float) -> np.ndarray:
     """Return those of the fit's points that are good enough for another optimum to be near them."""
     fitted = landscape.fitted
     if not math.isclose(best.value, fitted.value, rel_tol=1e-3, abs_tol=1 / factor):
         return landscape.other_points()  # the fit's values are of another objective, as with rmsd
-    return landscape.other_points(max(fitted.value + _MAX_START_RISE / (2 * factor), same_optimum(fitted)))
+    return landscape.other_points(max(fitted.value + _MAX_START_RISE / (2 * factor), max_equal_value(fitted)))
 
 
-def _points_behind_ridges(landscape: Landscape, best: Local, factor: float) -> np.ndarray:
+def _points_behind_ridges(landscape: Landscape, best: FitPoint, factor: float) -> np.ndarray:
     """Return those of the fit's good points from which the straight line to `best` crosses a ridge."""
     points = good_points(landscape, best, factor)
     steps = points - best.x

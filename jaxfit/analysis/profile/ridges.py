@@ -4,29 +4,18 @@ A straight line would leave a valley that is curved. So each point between the t
 fits the others again. The functions are search tasks, as `jaxfit.analysis.searches` describes them.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jaxfit.analysis.landscape import Local, lowest
+from jaxfit.analysis.landscape import FitPoint, highest, lowest
 from jaxfit.analysis.searches import SearchTask, pinned_at
 
 _RIDGE_POINTS = 10
 _REFINEMENTS = 4  # how often the steps on both sides of a ridge's top are halved
-_SHORT_SEGMENT = 1 / 12  # a segment of a path that needs no point in between, in the caller's units
+_SHORT_SEGMENT = 1 / 12  # a segment of a path is not halved if it is shorter than this, in `units`
 _MAX_BISECTIONS = 48
 
 
-class Ridge(NamedTuple):
-    held: int  # the index of the parameter that was held
-    points: list[Local]  # in order across the ridge; a value is infinite where the model fails
-
-    @property
-    def top(self) -> Local:
-        return max(self.points, key=lambda point: point.value)
-
-
-def _follow_valley(start: Local, goal: Local, index: int) -> SearchTask[list[Local]]:
+def _follow_valley(start: FitPoint, goal: FitPoint, index: int) -> SearchTask[list[FitPoint]]:
     """Follow the valley of `start` towards `goal`. Each search begins at the end of the one before."""
     points, previous, last = [], start.x, start.x
     for on_line in np.linspace(start.x, goal.x, _RIDGE_POINTS + 2)[1:-1]:
@@ -37,8 +26,12 @@ def _follow_valley(start: Local, goal: Local, index: int) -> SearchTask[list[Loc
     return points
 
 
-def ridge_between(first: Local, second: Local, index: int) -> SearchTask[Ridge]:
-    """Compute one parameter's profile between two points. It is followed from both, and the lower counts."""
+def ridge_between(first: FitPoint, second: FitPoint, index: int) -> SearchTask[list[FitPoint]]:
+    """Return the points of one parameter's profile between two points, in order.
+
+    The profile is followed from both sides, and at each position the lower result counts. Then points are
+    added around its top. A value is infinite where the model fails.
+    """
     forth = yield from _follow_valley(first, second, index)
     back = yield from _follow_valley(second, first, index)
     points = [first, *map(lowest, zip(forth, back[::-1], strict=True)), second]
@@ -53,13 +46,13 @@ def ridge_between(first: Local, second: Local, index: int) -> SearchTask[Ridge]:
             from_right, _ = yield pinned_at(middle[index], index, right)
             point = lowest([from_left, from_right])
             points.insert(position, point if np.isfinite(point.value) else point._replace(x=middle))
-    return Ridge(index, points[1:-1])
+    return points[1:-1]
 
 
 def barrier_between(
-    first: Local, second: Local, max_value: float, units: np.ndarray
-) -> SearchTask[Ridge | None]:
-    """Find a ridge above `max_value` that separates two points, or None if a path stays below that value.
+    first: FitPoint, second: FitPoint, max_value: float, units: np.ndarray
+) -> SearchTask[FitPoint | None]:
+    """Return the top of a ridge above `max_value` between two points, or None if a path stays below it.
 
     The longest segment of the path is halved again and again, as measured in `units` of each parameter.
     """
@@ -74,9 +67,8 @@ def barrier_between(
         point, _ = yield pinned_at(middle[index], index, middle, left.x, right.x)
         between = [point]
         if point.value > max_value:  # this is a ridge, or the search has missed the valley
-            ridge = yield from ridge_between(left, right, index)
-            if ridge.top.value > max_value:
-                return ridge
-            between = ridge.points
+            between = yield from ridge_between(left, right, index)
+            if highest(between).value > max_value:
+                return highest(between)
         path[segment + 1 : segment + 1] = between
     return None

@@ -1,30 +1,29 @@
 """Runs the branches of all profiles, and joins them into the pieces of each parameter's interval.
 
 Two branches begin at each distinct optimum, and at any other good point that lies outside the pieces so far.
-Between two pieces, the ridge is computed. If a clearly better point turns up, all begins again from there.
+Between two pieces, the ridge is computed. If a clearly better point turns up, the survey restarts from there.
 """
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.landscape import Landscape, Local, lowest
+from jaxfit.analysis.landscape import FitPoint, Landscape, highest, lowest
 from jaxfit.analysis.likelihood import Likelihood
-from jaxfit.analysis.noise_checks import least_squares
 from jaxfit.analysis.profile.branch import HEIGHT_MARGIN, Baseline, Branch
 from jaxfit.analysis.profile.optima import THOROUGH, Valley, distinct_valleys, good_points
-from jaxfit.analysis.profile.ridges import Ridge, ridge_between
+from jaxfit.analysis.profile.ridges import ridge_between
 from jaxfit.analysis.searches import Searches, SearchTask
 from jaxfit.runtime.driver.driver import RunDriver
 
-_RESTART_GAIN = 0.05  # of the negative log-likelihood
+_RESTART_GAIN = 0.05  # a point restarts the survey if its negative log-likelihood is lower by more than this
 _MAX_RESTARTS = 7
 _MAX_ROUNDS = 12
 _PIECE_MARGIN = 1e-3  # as a share of a piece's width
-_CHECKED_POINTS = 64  # of stopped profiles, whose values must still be the same
+_CHECKED_POINTS = 64  # so many stored points are evaluated again, to see that the problem has not changed
 
 
 class Piece(NamedTuple):
@@ -39,15 +38,6 @@ class Piece(NamedTuple):
         return _PIECE_MARGIN * (self.upper.reach - self.lower.reach)
 
 
-class SurveyProgress(NamedTuple):
-    """What a survey that was stopped needs in order to continue. Points are in the search space."""
-
-    optimum: np.ndarray
-    valleys: np.ndarray  # rows of the value, the ridge's value and the point
-    branches: np.ndarray  # rows as in `Branch.as_row`
-    points: np.ndarray  # rows of the number of the branch, the value and the point
-
-
 class Survey:
     """The profiles of the named parameters. Call `begin` or `resume`, and then `complete`.
 
@@ -56,32 +46,33 @@ class Survey:
         fit_value: The landscape's value at the fit's best parameters.
         valleys: The distinct optima.
         baseline: The optimum from which the branches measure their heights.
-        branches: Pairs of a downward and an upward branch with one start, one after the other.
+        branches: All branches. Each downward one is followed by the upward one that has the same start.
         stop_reason: Why the driver has stopped the survey, or None.
     """
 
     def __init__(
         self, landscape: Landscape, likelihood: Likelihood, level: float, names: list[str], driver: RunDriver
     ) -> None:
-        self._landscape, self._likelihood, self._level, self._driver = landscape, likelihood, level, driver
+        self._landscape, self.likelihood, self.level, self._driver = landscape, likelihood, level, driver
         self.indices = [landscape.names.index(name) for name in names]
         self._searches = Searches(landscape, 2 * len(names))
         self.stop_reason: str | None = None
         self.fit_value = float(landscape.values(landscape.best[None])[0])
-        self.branches, self._ridges = list[Branch](), dict[tuple[Branch, Branch], Ridge]()
+        self.branches, self._ridges = list[Branch](), dict[tuple[Branch, Branch], list[FitPoint]]()
         self.baseline = self._baseline_near(landscape.best)
         self.valleys = [Valley(self.baseline.optimum)]
         x = good_points(landscape, self.baseline.optimum, self.baseline.factor)
         # These are the fit's good points, and after a restart all that were found before it.
-        self._earlier_points = list(map(Local.without_derivatives, x, landscape.values(x).tolist()))
+        self._earlier_points = list(map(FitPoint.without_derivatives, x, landscape.values(x).tolist()))
 
     def _baseline_near(self, x: np.ndarray) -> Baseline:
         optimum = self._searches.descend(x)
-        factor = self._likelihood.factor_at(least_squares(self._landscape, optimum))
+        factor = self.likelihood.factor_at(self._landscape, optimum)
         self._searches.adapt_tolerance(factor * optimum.value)
-        return Baseline(self._landscape, optimum, factor, self._likelihood.quantile(self._level))
+        return Baseline(self._landscape, optimum, factor, self.likelihood.quantile(self.level))
 
     def begin(self) -> None:
+        """Look for the distinct optima, and place the first branches at them."""
         optimum, factor = self.baseline.optimum, self.baseline.factor
         self.valleys = distinct_valleys(self._searches, optimum, factor, THOROUGH, self._should_stop)
         self._begin_at_lowest()
@@ -101,48 +92,58 @@ class Survey:
             for start, index, direction in itertools.product(starts, self.indices, (-1, 1))
         ]
 
-    def progress(self) -> SurveyProgress:
+    def progress(self) -> dict[str, np.ndarray]:
+        """Return what `resume` takes, under the names of fields of `ProfileDetails`."""
         valleys = [np.r_[valley.bottom.value, valley.ridge, valley.bottom.x] for valley in self.valleys]
         points = [
             np.r_[number, point.value, point.x]
             for number, branch in enumerate(self.branches)
             for point in branch.points
         ]
-        branches = [branch.as_row() for branch in self.branches]
-        return SurveyProgress(self.baseline.optimum.x, *map(np.array, (valleys, branches, points)))
+        return {
+            "progress_optimum": self.baseline.optimum.x,
+            "progress_valleys": np.array(valleys),
+            "progress_branches": np.array([branch.as_row() for branch in self.branches]),
+            "progress_points": np.array(points),
+        }
 
-    def resume(self, progress: SurveyProgress) -> bool:
+    def resume(self, progress: Mapping[str, np.ndarray]) -> bool:
         """Take over from a stopped survey. Return False if it has no points, or their values have changed."""
-        if not len(progress.points):
+        if not len(rows := progress["progress_points"]):
             return False
-        points = [Local.without_derivatives(x, value) for _, value, *x in progress.points]
+        points = [FitPoint.without_derivatives(x, value) for _, value, *x in rows]
         checked = points[:_CHECKED_POINTS]
         values = self._landscape.values(np.array([point.x for point in checked]))
         if not np.allclose([point.value for point in checked], values, 1e-6, 1e-3 / self.baseline.factor):
             return False
-        self.baseline = self._baseline_near(progress.optimum)
-        self.valleys = [
-            Valley(Local.without_derivatives(x, value), ridge) for value, ridge, *x in progress.valleys
-        ]
-        self.branches = [Branch.from_row(self.baseline, row) for row in progress.branches]
-        for (number, *_), point in zip(progress.points, points, strict=True):
+        self.baseline = self._baseline_near(progress["progress_optimum"])
+        valleys = progress["progress_valleys"]
+        self.valleys = [Valley(FitPoint.without_derivatives(x, value), ridge) for value, ridge, *x in valleys]
+        self.branches = [Branch.from_row(self.baseline, row) for row in progress["progress_branches"]]
+        for (number, *_), point in zip(rows, points, strict=True):
             self.branches[int(number)].points.append(point)
         return True
 
-    def complete(self) -> None:
+    def complete(self, save_checkpoint: Callable[[], None]) -> None:
         """Run all branches to their ends, unless the driver says to stop."""
+
+        def should_stop() -> bool:
+            if self._driver.is_save_due and any(branch.points for branch in self.branches):
+                save_checkpoint()
+            return self._should_stop()
+
         for _ in range(_MAX_RESTARTS):
-            self._run_rounds(lambda: self._should_stop() or self._has_better_point())
+            self._run_rounds(lambda: should_stop() or self._has_better_point())
             if self.stop_reason or not self._has_better_point():
                 return
             self._begin_at_lowest()
-        self._run_rounds(self._should_stop)
+        self._run_rounds(should_stop)
 
     def _run_rounds(self, should_stop: Callable[[], bool]) -> None:
         """Each round walks the new branches or, if there are none, computes the missing ridges.
 
-        Its points may show that an interval goes on beyond an end, and so lead to new branches. Those of the
-        last round stay unfinished, so the end that they refute is not reported.
+        A round's points may show that an interval goes on beyond an end, which then gets new branches. If
+        there is no further round, these stay unfinished, so that the wrong end is not reported.
         """
         new_branches = [branch for branch in self.branches if branch.ending == "unfinished"]
         for _ in range(_MAX_ROUNDS):
@@ -160,14 +161,14 @@ class Survey:
         self.stop_reason = self._driver.stop_reason()
         return self.stop_reason is not None
 
-    def _known_points(self) -> list[Local]:
+    def _known_points(self) -> list[FitPoint]:
         points = [self.baseline.optimum, *(valley.bottom for valley in self.valleys), *self._earlier_points]
         points += (point for branch in self.branches for point in branch.points)
-        points += (point for ridge in self._ridges.values() for point in ridge.points)
+        points += (point for ridge in self._ridges.values() for point in ridge)
         return points
 
     @property
-    def lowest_point(self) -> Local:
+    def lowest_point(self) -> FitPoint:
         return lowest(self._known_points())
 
     def _has_better_point(self) -> bool:
@@ -184,7 +185,8 @@ class Survey:
             if self.known_ridge(first, second) is None
         ]
 
-    def known_ridge(self, first: Piece, second: Piece) -> Ridge | None:
+    def known_ridge(self, first: Piece, second: Piece) -> list[FitPoint] | None:
+        """Return the points between two neighbouring pieces, if they have been computed."""
         return self._ridges.get((first.upper, second.lower))
 
     def _branch_pairs(self, index: int) -> list[Piece]:
@@ -192,7 +194,7 @@ class Survey:
         return [pair for pair in pairs if pair.lower.index == index]
 
     def pieces(self, index: int) -> list[Piece]:
-        """Return the pieces of a parameter's interval, from below.
+        """Return the pieces of a parameter's interval, in ascending order.
 
         Two pairs of branches make one piece if they overlap, or if the ridge between them is not clearly
         above the threshold.
@@ -201,7 +203,7 @@ class Survey:
         for pair in sorted(self._branch_pairs(index), key=lambda pair: pair.lower.reach):
             ridge = self.known_ridge(pieces[-1], pair) if pieces else None
             is_apart = not pieces or pair.lower.reach > pieces[-1].upper.reach
-            if is_apart and not (ridge and ridge.top.value <= max_value):
+            if is_apart and not (ridge and highest(ridge).value <= max_value):
                 pieces.append(pair)
             elif pair.upper.reach > pieces[-1].upper.reach:
                 pieces[-1] = Piece(pieces[-1].lower, pair.upper)
@@ -221,20 +223,20 @@ class Survey:
                 if not outside.size:
                     continue
                 # Between two pieces the lowest point is taken, and beyond them the farthest.
-                outward = bool(below) - bool(above)
+                outward = int(above is None) - int(below is None)  # -1 below all pieces, and 1 above them
                 start = points[outside[np.argmax(outward * positions[outside])]].without_curvature()
                 branches.append(Branch(baseline, index, -1, start, below.upper.reach if below else None))
                 branches.append(Branch(baseline, index, 1, start, above.lower.reach if above else None))
         return branches
 
-    def curve(self, index: int) -> list[Local]:
+    def curve(self, index: int) -> list[FitPoint]:
         """Return the points of a profile, in order. Where two valleys overlap, the lower one counts."""
         baseline, pieces = self.baseline, self.pieces(index)
 
-        def position(point: Local) -> float:
+        def position(point: FitPoint) -> float:
             return point.x[index]
 
-        def is_valid(point: Local) -> bool:
+        def is_valid(point: FitPoint) -> bool:
             """A point that is high where the profile is known to be low has missed its optimum."""
             is_inside = any(piece.lower.reach < position(point) < piece.upper.reach for piece in pieces)
             is_high = baseline.height(point) > baseline.threshold + HEIGHT_MARGIN
@@ -245,11 +247,11 @@ class Survey:
         for pair in self._branch_pairs(index):
             origins = [bottom for bottom in bottoms if position(bottom) == pair.lower.origin]
             segments.append([*origins[:1], *pair.lower.points, *pair.upper.points])
-        segments += [ridge.points for ridge in self._ridges.values() if ridge.held == index]
+        segments += [ridge for (branch, _), ridge in self._ridges.items() if branch.index == index]
         segments = [sorted(filter(is_valid, segment), key=position) for segment in segments]
         points = sorted(itertools.chain.from_iterable(segments), key=position) or [baseline.optimum]
         positions, heights = np.array([(position(point), baseline.height(point)) for point in points]).T
-        envelope = heights
+        envelope = heights  # at each position, the lowest height of any segment
         for segment in filter(None, segments):
             knots = list(map(position, segment)), list(map(baseline.height, segment))
             envelope = np.minimum(envelope, np.interp(positions, *knots, left=np.inf, right=np.inf))

@@ -3,8 +3,9 @@
 Every rank holds all chains, and advances its share. A chain's random numbers follow from the seed, its number
 and the step. So the draws do not depend on the ranks, on the lengths of the blocks, or on an interruption.
 
-The warm-up is divided into windows. Step lengths are tuned at every step, and at the end of each window the
-steps take the covariance of its draws. Nothing is tuned after the warm-up.
+The warm-up is divided into windows. Step lengths are tuned at every step. At the end of each window, the
+covariance of the steps moves towards that of the window's draws.
+Nothing is tuned after the warm-up.
 """
 
 import math
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxfit.analysis.concerns import count_independent_finds
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.analysis.profile.optima import QUICK, good_points, optima_of
 from jaxfit.analysis.sampling.kernels import BlockPlan, Nuts, Proposal, RandomWalk, StepStatistics, Walkers
 from jaxfit.analysis.sampling.options import MAX_BLOCK, SamplerOptions, default_chains
@@ -60,7 +61,7 @@ class ChainState(NamedTuple):
     """All that it takes to continue the chains."""
 
     draws: Annotated[Any, StoredAs("made")]  # of each chain so far, with those of the warm-up
-    warmup: Any
+    warmup: Any  # the number of draws in the warm-up
     steps_per_draw: Annotated[Any, StoredAs("thin")]
     walkers: Walkers
     proposal: Annotated[Proposal, StoredAs("moves")]
@@ -97,7 +98,7 @@ class MarkovChains:
 
     def __init__(self, landscape: Landscape, factor: float, options: SamplerOptions, world: World) -> None:
         self._landscape, self._options, self._world = landscape, options, world
-        self._target = Target(landscape.setting, np.float64(factor))
+        self._target = Target(landscape.inputs, np.float64(factor))
         method, settings = options.method, options.settings
         self._has_fixed_step = "step_size" in settings
         posterior = posterior_of(landscape, is_unbounded=method != "mh" and not self._has_fixed_step)
@@ -109,7 +110,7 @@ class MarkovChains:
             acceptance = 0.234 + 0.206 / len(landscape.names)
         self._target_acceptance = np.float64(settings.get("acceptance", acceptance))
 
-    def begin(self, best: Local, is_determined: np.ndarray, chains: int | None, draws: int | None) -> None:
+    def begin(self, best: FitPoint, is_determined: np.ndarray, chains: int | None, draws: int | None) -> None:
         """Place the chains. Without `chains`, their number suits the device and the `draws` of each."""
         landscape, options, dimension = self._landscape, self._options, len(best.x)
         betas = np.ones(1)
@@ -126,6 +127,7 @@ class MarkovChains:
             length = options.settings["step_size"] / math.sqrt(dimension)
             roots = np.tile(np.eye(dimension), (len(betas), 1, 1))
         else:
+            # These are the optimal scalings for a Gaussian. The warm-up tunes them further.
             length = dimension**-0.25 / 2 if options.method == "nuts" else 2.38 / math.sqrt(dimension)
             roots = np.array([laplace.root / math.sqrt(max(beta, 1e-4)) for beta in betas])
         self.state = ChainState(
@@ -138,10 +140,10 @@ class MarkovChains:
             sums=StepStatistics(np.zeros(shape), np.zeros(shape), np.zeros(chains)),
             is_determined=is_determined,
         )
-        nothing = np.zeros((chains, 0))
-        self._blocks = [KeptDraws(np.zeros((chains, 0, dimension)), nothing, nothing.astype(bool))]
+        empty = np.zeros((chains, 0))
+        self._blocks = [KeptDraws(np.zeros((chains, 0, dimension)), empty, empty.astype(bool))]
 
-    def _candidate_modes(self, best: Local) -> np.ndarray:
+    def _candidate_modes(self, best: FitPoint) -> np.ndarray:
         """Return the fit's good points. A fit of one search knows no other optima, so they are looked for."""
         landscape, fitted = self._landscape, self._landscape.fitted
         points = good_points(landscape, best, float(self._target.factor))
@@ -150,6 +152,7 @@ class MarkovChains:
         return np.r_[landscape.from_linear(optima_of(fitted, self._options.value_is, QUICK).sets[1:]), points]
 
     def restore(self, state: ChainState, draws: KeptDraws) -> None:
+        """Take over stored chains, after checking that their energies are still the same."""
         stored, now = state.walkers.energies, self._walkers_at(state.walkers.z).energies
         if np.isclose(stored.total[:, 0], now.total[:, 0], rtol=1e-5, atol=1e-3).mean() < 0.5:
             raise InputError(
@@ -189,7 +192,7 @@ class MarkovChains:
         window_end = min((edge for edge in edges if edge > draws), default=math.inf)
         count, is_warmup = int(min(max_draws, MAX_BLOCK, window_end - draws)), draws < warmup
         tuned_since = window_start if is_warmup and not self._has_fixed_step else -1
-        integers = np.array([draws, count, state.steps_per_draw, tuned_since])
+        integers = np.array([draws, count, state.steps_per_draw, tuned_since])  # one dtype, for one program
         plan = BlockPlan._make([*integers, self._target_acceptance])
 
         def draw_block(keys: np.ndarray, log_scales: np.ndarray, walkers: Walkers) -> Any:
@@ -205,7 +208,7 @@ class MarkovChains:
         if not is_warmup:
             self._blocks.append(KeptDraws(x, energy, diverging))
             self.state = self.state._replace(sums=jax.tree.map(np.add, state.sums, end.sums))
-        elif self._kernel.posterior.is_unbounded:  # mirrored steps must stay independent in each parameter
+        elif self._kernel.posterior.is_unbounded:  # mirrored steps must keep a diagonal covariance
             for row in range(count):  # one by one, so that the sums do not depend on the blocks
                 self.state = self.state._replace(window=self.state.window.with_draw(z[:, row]))
             if draws + count == window_end < warmup:
@@ -213,7 +216,7 @@ class MarkovChains:
         return count
 
     def _end_window(self, length: int) -> None:
-        """Give the steps the covariance of the window's draws, and begin the next window."""
+        """Adapt the steps' covariance to the window's draws, and begin the next window."""
         state, (chains, _, dimension) = self.state, self.state.walkers.z.shape
         efficiency = 1 if self._options.method == "nuts" else min(0.3 * state.steps_per_draw / dimension, 1)
         independent_draws = chains * (1 + efficiency * length) / 2

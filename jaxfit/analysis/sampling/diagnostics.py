@@ -10,7 +10,10 @@ _MAX_ROUGH_R_HAT, _MIN_ROUGH_ESS = 1.05, 100  # for an interval to be given at a
 
 
 class Convergence(NamedTuple):
-    """Each array has an entry for each parameter, which is NaN if its draws are too few or never differ."""
+    """R-hat, and the bulk and tail effective sample size (ESS), with an entry for each parameter.
+
+    An entry is NaN if the draws are too few or all the same.
+    """
 
     r_hat: np.ndarray
     ess: np.ndarray
@@ -26,7 +29,7 @@ class Convergence(NamedTuple):
 
     @property
     def is_roughly_right(self) -> np.ndarray:
-        """Whether the chains agree so far that only chance is left, which moves an end by a part of an SD."""
+        """Whether the chains agree well enough for the ends of an interval to be off by less than an SD."""
         return (self.r_hat <= _MAX_ROUGH_R_HAT) & (self.lower_ess >= _MIN_ROUGH_ESS)
 
 
@@ -48,12 +51,10 @@ def _diagnose_parameter(draws: np.ndarray) -> tuple[float, float, float]:
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each draw by the normal quantile of its rank. Ties share their mean rank."""
-    from scipy.special import ndtri
+    from scipy import special, stats
 
-    # `scipy.stats.rankdata` would do this, but importing it takes over half a second.
-    _, inverse, ties = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = np.cumsum(ties) - (ties - 1) / 2
-    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[inverse].reshape(draws.shape)
+    ranks = stats.rankdata(draws).reshape(draws.shape)
+    return special.ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))
 
 
 def _variances(draws: np.ndarray) -> tuple[float, float]:
@@ -67,7 +68,7 @@ def _r_hat(draws: np.ndarray) -> float:
 
 
 def effective_size(draws: np.ndarray) -> float:
-    """Return the effective sample size. Pairs of autocorrelations count while positive (Geyer 1992)."""
+    """Return the effective sample size. It uses Geyer's (1992) initial monotone sequence estimator."""
     length, (within, pooled) = draws.shape[1], _variances(draws)
     spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length)
     covariances = np.fft.irfft((abs(spectrum) ** 2).mean(axis=0))[:length] / length

@@ -19,11 +19,11 @@ from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.runtime.evaluators.compiled import BatchFunctions
 
-_FEW_PARAMETERS = 6  # an adjoint costs as much as finite differences in so many parameters
-# Only log-densities come out of blackjax's trajectories. So a failed simulation gets this times its `Failure`
-# as its log-density, from which the cause can be read back.
+_FEW_PARAMETERS = 6  # with up to this many, finite differences cost no more than an adjoint
+# Only log-densities come out of blackjax's trajectories. So the log-density of a failed simulation is this
+# number times its `Failure` code, from which the cause can be read back.
 _FAILED_LOG_DENSITY = -1e300
-_GAIN_STEPS, _GAIN_POWER = 5, 0.7  # of the decay of the gain with which step lengths are tuned
+_GAIN_STEPS, _GAIN_POWER = 5, 0.7  # how fast the tuning of step lengths slows down within a window
 
 
 class Walkers(NamedTuple):
@@ -60,10 +60,12 @@ Step = tuple[Walkers, StepStatistics, Array]  # the last are the evaluation coun
 
 
 class BlockPlan(NamedTuple):
+    """Which draws one compiled call makes, and how it tunes the step lengths."""
+
     first_draw: Any  # counted from the beginning of the warm-up
     draws: Any  # at most `MAX_BLOCK`
     steps_per_draw: Any
-    tuned_since: Any  # the draw at which the covariances were last set, or -1 to leave the lengths alone too
+    tuned_since: Any  # the first draw of the warm-up's current window, or -1 if the lengths are not tuned
     target_acceptance: Any
 
 
@@ -135,7 +137,7 @@ class Sampler:
 
 
 def _draw_of(state: BlockState, before: BlockState) -> BlockDraws:
-    z, energies, _ = state.walkers
+    z, energies = state.walkers.z, state.walkers.energies
     has_diverged = state.sums.divergences > before.sums.divergences
     return BlockDraws(z, energies.x[:, 0], energies.likelihood[:, 0], has_diverged)
 
@@ -148,8 +150,8 @@ class RandomWalk(Sampler):
 
     def walkers_at(self, evaluator: BatchFunctions, target: Target, z: Array) -> tuple[Walkers, Array]:
         rows = z.reshape(-1, z.shape[-1])
-        x, _ = self.posterior.to_x(target.setting, rows)
-        reply, counts = evaluator.values(target.setting, Batch.tight(x, jnp.isfinite(x).all(axis=1)))
+        x, _ = self.posterior.to_x(target.inputs, rows)
+        reply, counts = evaluator.values(target.inputs, Batch.tight(x, jnp.isfinite(x).all(axis=1)))
         energies = self.posterior.energies(target, rows, reply.values)
         energies = jax.tree.map(lambda array: array.reshape(*z.shape[:2], *array.shape[1:]), energies)
         return Walkers(z, energies, z[..., :0]), counts
@@ -157,13 +159,13 @@ class RandomWalk(Sampler):
     def step(self, evaluator: BatchFunctions, target: Target, old: Walkers, inputs: StepInputs) -> Step:
         (proposal, keys, number), (chains, temperatures, dimension) = inputs, old.z.shape
         normal = jax.vmap(lambda key: draws.normal(key, 2 * number, temperatures, dimension))(keys)
-        # Of these two for each walker, the first decides its step, and the second its swap.
+        # Each walker gets two uniform numbers. The first decides its step, and the second its swap.
         log_uniform = jax.vmap(lambda key: jnp.log(draws.uniform(key, 2 * number + 1, temperatures, 2)))(keys)
         directions = jnp.einsum("tij,ctj->cti", proposal.roots, normal)
         z = old.z + jnp.exp(proposal.log_scales)[..., None] * directions
         if not self.posterior.is_unbounded:
             # A mirrored step is symmetric only if its coordinates are independent, as they are in this case.
-            z = target.setting.space.reflect(z)
+            z = target.inputs.space.reflect(z)
         new, counts = self.walkers_at(evaluator, target, z)
         before, after = old.energies, new.energies
         log_odds = proposal.betas * (before.likelihood - after.likelihood) + before.prior - after.prior
@@ -198,23 +200,23 @@ class Nuts(Sampler):
 
         A gradient from finite differences costs the sampler efficiency, but no accuracy.
         """
-        traits, (x, _) = evaluator.traits, self.posterior.to_x(target.setting, z)
+        traits, (x, _) = evaluator.traits, self.posterior.to_x(target.inputs, z)
         exact = traits.has_derivatives and (traits.is_plain or z.shape[1] > _FEW_PARAMETERS)
         by_adjoint = BatchFunctions(evaluator.objective, evaluator.stiff, only_gradients=True)
         batch = Batch.tight(x, jnp.isfinite(x).all(axis=1))
-        derivatives, counts = by_adjoint.derivatives(target.setting, batch, exact)
+        derivatives, counts = by_adjoint.derivatives(target.inputs, batch, exact)
         slopes = jnp.where(jnp.isfinite(derivatives.value)[:, None], derivatives.gradient, 0)
 
         def total_log_density(z: Array) -> tuple[Array, Energies]:
             """The objective is replaced by its tangent, so that JAX differentiates only the rest."""
-            change = jnp.sum(slopes * (self.posterior.to_x(target.setting, z)[0] - x), axis=1)
+            change = jnp.sum(slopes * (self.posterior.to_x(target.inputs, z)[0] - x), axis=1)
             energies = self.posterior.energies(target, z, derivatives.value + change)
             return -jnp.sum(energies.total), energies
 
         gradient, energies = jax.grad(total_log_density, has_aux=True)(z)
         stiff = Failure.NEEDS_STIFF_SOLVER
         cause = jnp.where(counts[stiff] > 0, stiff, jnp.argmax(counts[1:]) + 1)
-        # If no simulation has failed, the point is one without density, and 0.1 is rounded to `Failure.NONE`.
+        # A point can lack density without a failure. It gets 0.1, which is rounded to `Failure.NONE`.
         failed = _FAILED_LOG_DENSITY * jnp.where(counts[1:].any(), cause, 0.1)
         is_finite = jnp.isfinite(energies.likelihood) & jnp.isfinite(gradient).all(axis=1)
         log_density = jnp.where(is_finite, -energies.likelihood - energies.prior, failed)
@@ -239,6 +241,7 @@ class Nuts(Sampler):
         of_one.def_vmap(lambda _size, _batched, target, z: (of_all(target, z), (True, True)))
 
         def log_density(z: Array) -> Array:
+            # The second term is 0, and gives JAX the gradient that is already known.
             constant_z = lax.stop_gradient(z)
             value, gradient = of_one(target, constant_z)
             return value + gradient @ (z - constant_z)

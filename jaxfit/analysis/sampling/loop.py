@@ -1,6 +1,7 @@
 """Runs the chains until they have converged or must stop, saves them on the way, and judges their draws."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ from jaxfit.analysis.findings import as_archive, common_details, common_fields
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import Landscape
 from jaxfit.analysis.likelihood import as_likelihood
-from jaxfit.analysis.noise_checks import noise_warnings
 from jaxfit.analysis.premises import require_settled_integers
+from jaxfit.analysis.residuals import noise_warnings
 from jaxfit.analysis.sampling.chains import ChainState, KeptDraws, MarkovChains
 from jaxfit.analysis.sampling.diagnostics import MAX_R_HAT, MIN_ESS, Convergence, diagnose
 from jaxfit.analysis.sampling.options import CONVERGENCE_CHECKS, Goal, SamplerOptions
@@ -30,11 +31,11 @@ from jaxfit.runtime.store.counts import counts_by_code, counts_by_name
 _BLOCK_SECONDS = 0.5  # a signal or the time limit is noticed only between two blocks
 _MAX_DIVERGING_SHARE = 0.01  # of the trajectories
 _MIN_SWAP_RATE = 0.02
-_BETTER_THAN_FIT = 1.0  # a gain of the negative log-likelihood that priors and chance do not explain
+_BETTER_THAN_FIT = 1.0  # a draw beats the fit if its negative log-likelihood is lower by more than this
 
 
 def stored_chain_count(stored: Archive | None) -> int | None:
-    """Stored chains continue in their number, whichever device has begun them."""
+    """Return the number of stored chains. It stays the same if they continue on another device."""
     return len(stored.arrays["state/x"]) if stored else None
 
 
@@ -46,7 +47,8 @@ class SamplingRun:
     ) -> None:
         fitted, self._likelihood = as_likelihood(fitted, "sampling", options.value_is, needs_noise=True)
         self._options, self._goal, self._driver = options, goal, driver
-        self._landscape, self._noise_warnings = Landscape(fitted), noise_warnings(fitted, self._likelihood)
+        self._landscape = Landscape(fitted)
+        self._noise_warnings = list(noise_warnings(fitted, self._likelihood))
         traits = fitted.objective.traits
         if options.method == "nuts" and (traits.is_noisy or traits.has_constraints):
             raise InputError(
@@ -60,7 +62,7 @@ class SamplingRun:
 
     def _begin(self, chains: int | None) -> None:
         landscape, factor = self._landscape, self._likelihood.factor
-        best = landscape.local(landscape.best)
+        best = landscape.point_at(landscape.best)
         require_value(best)
         require_settled_integers(landscape, best, factor, self._likelihood.quantile(self._goal.level))
         _, errors = covariance_and_errors(landscape, information_with_bounds(landscape, best, factor))
@@ -68,7 +70,7 @@ class SamplingRun:
 
     def _restore(self, stored: Archive) -> None:
         (manifest, arrays), initial = stored, ChainState.blank()
-        if initial.arrays().keys() - arrays.keys():  # a field newer than the file needs its initial value
+        if initial.arrays().keys() - arrays.keys():  # a field that the file lacks takes its initial value
             self._begin(stored_chain_count(stored))
             initial = self._chains.state
         diverging = arrays.get("diverging", np.zeros(arrays["energy"].shape, bool))
@@ -90,8 +92,8 @@ class SamplingRun:
                 self._save(path, "running")
             began = driver.seconds
             count = self._chains.advance(min(block_size, draws_left))
-            fitting_size = np.clip(count * _BLOCK_SECONDS / (driver.seconds - began), 1, 8 * block_size)
-            block_size = int(driver.world.numbers([fitting_size]).min())  # all ranks need the same
+            next_size = np.clip(count * _BLOCK_SECONDS / (driver.seconds - began), 1, 8 * block_size)
+            block_size = int(driver.world.numbers([next_size]).min())  # all ranks need the same
         return self._save(path, "finished")
 
     def _draws_left(self) -> int:
@@ -106,16 +108,11 @@ class SamplingRun:
     def _save(self, path: Path | None, stop_reason: str) -> Samples:
         """Return the samples so far, and save them together with the state of the chains."""
         samples = self._samples(stop_reason)
-        if path and self._driver.world.rank == 0:
-            manifest, arrays = as_archive(samples)
-            manifest |= {"options": by_key(self._options), "goal": by_key(self._goal)}
-            manifest["evaluation_counts"] = counts_by_name(self._landscape.evaluation_counts)
-            arrays = {**arrays, **self._chains.state.arrays(), "state/x": self._chains.kept_draws().x}
-            analysis_store.write(self._driver, path, Samples, Archive(manifest, arrays))
-            if stop_reason != "running":
-                analysis_store.write_tables(self._driver, path, samples)
-        else:
-            self._driver.schedule_next_save()
+        manifest, arrays = as_archive(samples)
+        manifest |= {"options": by_key(self._options), "goal": by_key(self._goal)}
+        manifest["evaluation_counts"] = counts_by_name(self._landscape.evaluation_counts)
+        arrays = {**arrays, **self._chains.state.arrays(), "state/x": self._chains.kept_draws().x}
+        analysis_store.keep(self._driver, path, samples, Archive(manifest, arrays))
         return samples
 
     def _samples(self, stop_reason: str) -> Samples:
@@ -171,26 +168,22 @@ class SamplingRun:
         )
         return [Caveat(Topic.CHAINS_UNCONVERGED, text)]
 
-    def _swap_warning(self, steps: int) -> list[Caveat]:
+    def _swap_warning(self, steps: int) -> Iterator[Caveat]:
         attempts = steps / 2 / self._options.settings.get("exchange_every", 1)  # of each pair of neighbours
         fewest_swaps = self._chains.state.sums.swaps[:, :-1].mean(axis=0).min(initial=attempts)
-        if attempts <= 100 or fewest_swaps >= _MIN_SWAP_RATE * attempts:
-            return []
-        text = (
-            "Two neighbouring temperatures hardly ever swap, so modes may be missed. Use more temperatures."
-        )
-        return [Caveat(Topic.FEW_SWAPS, text)]
+        if attempts > 100 and fewest_swaps < _MIN_SWAP_RATE * attempts:
+            cause = "Two neighbouring temperatures hardly ever swap"
+            yield Caveat(Topic.FEW_SWAPS, f"{cause}, so modes may be missed. Use more temperatures.")
 
-    def _better_optimum_warning(self, lowest_energy: float) -> list[Caveat]:
+    def _better_optimum_warning(self, lowest_energy: float) -> Iterator[Caveat]:
         fitted, factor = self._landscape.fitted, self._likelihood.factor
         has_priors = any(parameter.prior for parameter in fitted.parameters.values())
         counts_priors = has_priors and fitted.problem and fitted.problem.counts_priors
-        if counts_priors or fitted.objective.traits.is_noisy:
-            return []  # the fit's value is then not the likelihood that the chains see
-        if not lowest_energy < factor * fitted.value - _BETTER_THAN_FIT:
-            return []
-        values = f"{lowest_energy / factor:.10g}, against {fitted.value:.10g}"
-        return [Caveat(Topic.BETTER_IN_CHAINS, f"A chain found a better optimum than the fit: {values}.")]
+        # With priors or a stochastic model, the fit's value is not the likelihood that the chains see.
+        is_comparable = not (counts_priors or fitted.objective.traits.is_noisy)
+        if is_comparable and lowest_energy < factor * fitted.value - _BETTER_THAN_FIT:
+            values = f"{lowest_energy / factor:.10g}, against {fitted.value:.10g}"
+            yield Caveat(Topic.BETTER_IN_CHAINS, f"A chain found a better optimum than the fit: {values}.")
 
 
 def _divergence_warning(count: int, is_often: bool) -> list[Caveat]:

@@ -24,11 +24,11 @@ _LIMITS = {"warmup": 10**7, "thin": 10**6, "exchange_every": 10**9, "temperature
 _TYPICAL_DRAWS = 1000  # of each chain
 _TYPICAL_TEMPERATURES = 8
 _SIMULATIONS_PER_NUTS_STEP = 30  # about ten gradients
-# Numbers in the draws of all chains. Each checkpoint sorts and writes them, so the default stays well below
-# what a user may ask for.
+# Limits for the count of numbers in the draws of all chains. Each checkpoint sorts and writes them, so the
+# default stays well below what a user may ask for.
 _MAX_DEFAULT_NUMBERS, _MAX_NUMBERS = 2**25, 250_000_000
-_THREADS_PER_UNIT = 8  # so many keep a float64 unit busy; with more, every step of every chain takes longer
-_BATCHES_IN_MEMORY = 32  # so that a step is one block of `in_blocks`
+_THREADS_PER_UNIT = 8  # this many keep a float64 unit busy; with more, every step takes longer
+_BATCHES_IN_MEMORY = 32  # a step takes at most 1/32 of a GPU's memory, so that it need not be split
 
 
 class SamplerOptions(NamedTuple):
@@ -120,7 +120,7 @@ def _betas(value: Any) -> list[float]:
 
 
 def require_memory(options: SamplerOptions, goal: Goal, dimension: int) -> None:
-    """Refuse numbers of chains and draws that no memory holds."""
+    """Raise an error if the chains and their draws would not fit into memory."""
     chains = options.chains or _chains_on_cpu(options.method)
     # A block of draws holds every temperature. Under a time limit, the draws need not be reached.
     draws = (goal.draws or CONVERGENCE_CHECKS[0]) if goal.max_time is None else 0
@@ -149,7 +149,7 @@ def default_chains(
 ) -> int:
     """Return the chains for each rank. GPUs get as many as they advance at once, if all draws can be stored.
 
-    A chain is as long on a GPU as on the CPU, so the further chains take nothing from its warm-up.
+    A GPU runs more chains, and not shorter ones, so each has the same warm-up as on the CPU.
     """
     cpu_chains = _chains_on_cpu(method)
     if place.kind == "cpu":

@@ -29,13 +29,15 @@ from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
 
 
 class Target(NamedTuple):
-    """The arrays of a posterior. They are arguments of the compiled programs, and `Posterior` is the rest."""
+    """The arrays of a posterior. Unlike `Posterior`, they are arguments of the compiled programs."""
 
-    setting: EvaluationInputs
+    inputs: EvaluationInputs
     factor: Any  # turns the objective's value into the negative log-likelihood
 
 
 class Energies(NamedTuple):
+    """Points `x` of the search space, with the two parts of their energy."""
+
     x: Any
     likelihood: Any  # infinite where the posterior has no density
     prior: Annotated[Any, StoredAs("rest")]
@@ -62,16 +64,16 @@ class Posterior:
     jacobian_powers: tuple[float, ...]
     is_unbounded: bool
 
-    def to_x(self, setting: EvaluationInputs, z: Array) -> tuple[Array, Array]:
+    def to_x(self, inputs: EvaluationInputs, z: Array) -> tuple[Array, Array]:
         """Return the points for the positions `z`, and the logarithm of the Jacobian of that map.
 
         It is a sigmoid between two bounds, and an exponential beside one.
         """
         if not self.is_unbounded:
             return z, jnp.zeros(z.shape[:-1])
-        has_lower, has_upper = jnp.isfinite(setting.space.lower), jnp.isfinite(setting.space.upper)
-        lower = jnp.where(has_lower, setting.space.lower, 0)
-        upper = jnp.where(has_upper, setting.space.upper, 0)
+        has_lower, has_upper = jnp.isfinite(inputs.space.lower), jnp.isfinite(inputs.space.upper)
+        lower = jnp.where(has_lower, inputs.space.lower, 0)
+        upper = jnp.where(has_upper, inputs.space.upper, 0)
         has_both, has_one = has_lower & has_upper, has_lower ^ has_upper
         # The distance is that from the nearer bound, so that rounding spoils neither end.
         between_bounds = (upper - lower) * jax.nn.sigmoid(jnp.where(z > 0, -z, z))
@@ -94,7 +96,7 @@ class Posterior:
 
     def energies(self, target: Target, z: Array, values: Array) -> Energies:
         """Return the energies of the rows of `z`, at which the objective has these `values`."""
-        layout, (x, log_jacobian) = target.setting.layout, self.to_x(target.setting, z)
+        layout, (x, log_jacobian) = target.inputs.layout, self.to_x(target.inputs, z)
         theta, powers = layout.expand(x), np.array(self.jacobian_powers)
         logarithms = jnp.log(jnp.where(powers != 0, theta[:, layout.free], 1))
         prior = _prior_energy(self.priors, theta) - jnp.sum(powers * logarithms, axis=1) - log_jacobian
@@ -119,7 +121,7 @@ class Posterior:
 
 
 def _prior_energy(priors: Sequence[Prior | None], theta: Array) -> Any:
-    no_data: Any = None
+    no_data: Any = None  # the term of a prior reads none
     return sum(
         jax.vmap(lambda row, term=term: term.cost(no_data, term.features(row)))(theta[:, positions])
         for term, positions in prior_terms(priors)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxfit.analysis.covariance import covariance_within, information_with_bounds
-from jaxfit.analysis.landscape import Landscape, Local
+from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.analysis.sampling.kernels import Walkers
 from jaxfit.analysis.sampling.options import SamplerOptions
 from jaxfit.analysis.sampling.posterior import Posterior, Target
@@ -26,7 +26,7 @@ _FLAT_SD = math.pi / math.sqrt(3)  # in `z`, of a density that is flat between t
 def temperature_ladder(
     landscape: Landscape, factor: float, best_value: float, options: SamplerOptions
 ) -> np.ndarray:
-    """Return inverse temperatures. The hottest finds a typical point of the prior as good as the best."""
+    """Return inverse temperatures. At the hottest, a typical point of the prior is as likely as the best."""
     settings = options.settings
     if "betas" in settings:
         return np.array(settings["betas"])
@@ -48,11 +48,12 @@ class LaplaceApproximation:
         root: A square root of its covariance, in the chains' coordinates `z`.
     """
 
-    def __init__(self, landscape: Landscape, posterior: Posterior, target: Target, best: Local) -> None:
+    def __init__(self, landscape: Landscape, posterior: Posterior, target: Target, best: FitPoint) -> None:
         self._landscape, self._posterior, self._target = landscape, posterior, target
         self._mode = self._find_mode(best)
         space, information = landscape.space, information_with_bounds(landscape, self._mode)
-        # This is each parameter's SD given the others, but at most that of a flat density.
+        # This is each parameter's SD given the others, but at most that of a flat density. The margin keeps
+        # the starts off the bounds, where `z` is infinite.
         sd = (abs(np.diag(information)) + 12 / space.size**2) ** -0.5
         self._margin = np.minimum(sd, (space.upper - space.lower) / 4) / 2
         self._centre, slope = self._to_z_off_bounds(self._mode.x)
@@ -77,18 +78,18 @@ class LaplaceApproximation:
     def _energies(self, x: np.ndarray) -> np.ndarray:
         return self._target.factor * self._landscape.values(x) + self._prior_derivatives(x)[0]
 
-    def _with_priors(self, local: Local) -> Local:
+    def _with_priors(self, point: FitPoint) -> FitPoint:
         """Turn a quadratic model of the objective into one of the energy."""
         factor = self._target.factor
-        value, gradient, curvature = (np.nan_to_num(row) for (row,) in self._prior_derivatives(local.x[None]))
-        curvature = factor * local.curvature + np.diag(np.maximum(curvature, 0))
-        return Local(local.x, factor * local.value + value, factor * local.gradient + gradient, curvature)
+        value, gradient, curvature = (np.nan_to_num(row) for (row,) in self._prior_derivatives(point.x[None]))
+        curvature = factor * point.curvature + np.diag(np.maximum(curvature, 0))
+        return FitPoint(point.x, factor * point.value + value, factor * point.gradient + gradient, curvature)
 
-    def _find_mode(self, best: Local) -> Local:
+    def _find_mode(self, best: FitPoint) -> FitPoint:
         """Take damped Newton steps from the best fit. The result need only be near the mode."""
         landscape, point = self._landscape, self._with_priors(best)
         for _ in range(_MAX_NEWTON_STEPS if any(self._posterior.priors) else 0):
-            is_held_by_bound = landscape.sides(point.x) * point.gradient < 0
+            is_held_by_bound = landscape.bound_sides(point.x) * point.gradient < 0
             size = np.where(is_held_by_bound, 0, landscape.space.size)
             values, vectors = np.linalg.eigh(point.curvature * np.outer(size, size))
             steps = (-(size * point.gradient) @ vectors / (abs(values) + _DAMPINGS[:, None])) @ vectors.T
@@ -96,7 +97,7 @@ class LaplaceApproximation:
             energies = self._energies(trials)
             if not energies.min() < point.value - _MIN_GAIN:
                 break
-            point = self._with_priors(landscape.local(trials[energies.argmin()]))
+            point = self._with_priors(landscape.point_at(trials[energies.argmin()]))
         return point
 
     def _other_modes(self, candidates: np.ndarray) -> list[np.ndarray]:

@@ -34,7 +34,7 @@ def as_inference_data(
     }
     if fitted and draws.size and _has_pointwise_likelihood(fitted):
         groups["log_likelihood"] = {"measurements": _log_likelihoods(fitted, draws)}
-    api: Any = arviz
+    api: Any = arviz  # the type checker knows only the signature of the installed version
     return api.from_dict(**groups) if arviz.__version__.startswith("0.") else api.from_dict(groups)
 
 
@@ -53,8 +53,7 @@ def require_writable(path: str) -> None:
 
 
 def _has_pointwise_likelihood(fitted: Fitted) -> bool:
-    has_measurements = bool(fitted.problem and fitted.objective.count)
-    return has_measurements and all(
+    return fitted.has_measurements and all(
         part.objective_name in (*LIKELIHOODS, "chi2", "chi_sq") and not part.has_user_objective
         for part in fitted.components
     )
@@ -63,20 +62,18 @@ def _has_pointwise_likelihood(fitted: Fitted) -> bool:
 def _log_likelihoods(fitted: Fitted, draws: np.ndarray) -> np.ndarray:
     """Return [chain, draw, measurement] with all constants, for the measurements that the fit has used."""
     problem = fitted.measured_problem("the log-likelihood")
-    at_fit = observed(problem, fitted.theta)
-    used = at_fit.only(at_fit.counts)
+    observations = observed(problem, fitted.theta)
+    used, is_used = observations.only(observations.is_fitted), observations.is_fitted
     # A problem that was fitted by chi2 has no costs of a likelihood. Its noise is normal.
     labels = [label for label, part in problem.components.items() if part.objective_name not in LIKELIHOODS]
-    is_chi2 = np.isin(used.part, labels)
-    log_jacobian = np.log(np.where(used.unit > 0, used.measured * used.unit, 1))
-    theta = np.tile(fitted.theta, (draws.shape[0] * draws.shape[1], 1))
-    theta[:, [list(fitted.parameters).index(name) for name in fitted.free]] = draws.reshape(len(theta), -1)
+    is_chi2 = np.isin(used.component, labels)
+    theta = fitted.with_fixed_parameters(draws.reshape(-1, draws.shape[2]))
     costs = np.empty((len(theta), len(used.time)))
     with fitted.computing():
         for first in range(0, len(theta), _BATCH):
             rows = theta[first : first + _BATCH]
             details = problem.evaluator([""] * len(rows), rows, details=True, batch=_BATCH).details
-            residuals, precisions = details.residuals[:, at_fit.counts], details.precisions[:, at_fit.counts]
-            normal = (residuals**2 + math.log(2 * math.pi)) / 2 - np.log(precisions) + log_jacobian
-            costs[first : first + _BATCH] = np.where(is_chi2, normal, details.costs[:, at_fit.counts])
+            residuals, precisions = details.residuals[:, is_used], details.precisions[:, is_used]
+            normal = (residuals**2 + math.log(2 * math.pi)) / 2 - np.log(precisions) + np.log(used.jacobians)
+            costs[first : first + _BATCH] = np.where(is_chi2, normal, details.costs[:, is_used])
     return -costs.reshape(*draws.shape[:2], -1)

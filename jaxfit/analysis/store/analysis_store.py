@@ -20,6 +20,7 @@ from jaxfit.runtime.store.archive import Archive, Format, damaged, read_archive,
 from jaxfit.runtime.store.folder import Folder
 from jaxfit.tables.write import format_table
 
+# The `kind` of an analysis is the class of its outcome. The names of its files begin with this stem.
 STEMS: dict[type, str] = {Profiles: "profiles", Bootstrap: "bootstrap", Samples: "samples"}
 BETTER = "better.tsv"  # the parameters of an optimum that profiles have found to beat the fit
 _MAX_ROWS = 10_000  # of a table of parameter sets
@@ -30,7 +31,7 @@ def _format(kind: type) -> Format:
 
 
 def name_for(kind: type, options: Any, method: str = "") -> str:
-    """Return the name of an analysis's archive. Other options have another name, so they replace nothing."""
+    """Return the name of an analysis's archive. It has a hash of the options, so none replaces another."""
     digest = hashlib.sha256(json.dumps(options, sort_keys=True).encode()).hexdigest()[:8]
     return "-".join(filter(None, [STEMS[kind], method, digest])) + ".npz"
 
@@ -64,14 +65,14 @@ def _open(path: Path, kind: Any, fitted: Fitted) -> Any:
 
 
 def stored(fitted: Fitted, kind: type) -> Any:
-    """Return the newest analysis of that kind, or None. Of profiles, it is the most complete."""
+    """Return the newest analysis of that kind, or None. Of profiles, the most complete ones are returned."""
     analyses = (_open(path, kind, fitted) for path in _newest_first(fitted.folder, kind))
     if kind is not Profiles:
         return next(analyses, None)
     return min(analyses, key=lambda one: (one.details.is_stale(fitted), -one.details.finished), default=None)
 
 
-def current(fitted: Fitted, kind: type) -> Any:
+def up_to_date(fitted: Fitted, kind: type) -> Any:
     """Return what `stored` does, and repeat its warnings. It is None if the fit has continued since."""
     findings = stored(fitted, kind)
     if not findings or findings.details.is_stale(fitted):
@@ -81,7 +82,7 @@ def current(fitted: Fitted, kind: type) -> Any:
     return findings
 
 
-def stopped(path: Path | None, kind: type[AnyFindings], fitted: Fitted) -> AnyFindings | None:
+def unfinished(path: Path | None, kind: type[AnyFindings], fitted: Fitted) -> AnyFindings | None:
     """Return the analysis at `path` if it has not finished, and is of this very fit."""
     archive = read(path, kind)
     if archive is None or archive.manifest["stop_reason"] == "finished":
@@ -100,22 +101,28 @@ def unfinished_sampling(folder: str) -> dict[str, Any] | None:
     return manifest["options"] | manifest["goal"]
 
 
-def write(driver: RunDriver, path: Path, kind: type, archive: Archive) -> None:
-    with driver.saving(path):
-        write_archive(path, _format(kind), archive)
+def keep(driver: RunDriver, path: Path | None, findings: Findings, archive: Archive | None = None) -> None:
+    """Write an analysis to `path`, and its tables beside it unless this is a checkpoint.
 
-
-def keep(driver: RunDriver, path: Path | None, findings: Findings) -> None:
-    """Save an analysis with its tables. One that was cut short does not replace one that has finished."""
-    if path is None or driver.world.rank != 0:
+    `archive` is given for chains, whose file also holds their state.
+    """
+    if path is None or driver.world.rank != 0 or _would_replace_finished(path, findings):
+        driver.schedule_next_save()
         return
-    earlier = None if findings.stop_reason == "finished" else read(path, type(findings))
-    if earlier is None or earlier.manifest["stop_reason"] != "finished":
-        write(driver, path, type(findings), as_archive(findings))
-        write_tables(driver, path, findings)
+    with driver.saving(path):
+        write_archive(path, _format(type(findings)), archive or as_archive(findings))
+    if findings.stop_reason != "running":
+        _write_tables(driver, path, findings)
 
 
-def write_tables(driver: RunDriver, path: Path, findings: Findings) -> None:
+def _would_replace_finished(path: Path, findings: Findings) -> bool:
+    """Whether an unfinished analysis would replace a finished one. Chains may, as they only ever grow."""
+    may_replace = findings.stop_reason == "finished" or isinstance(findings, Samples)
+    earlier = None if may_replace else read(path, type(findings))
+    return earlier is not None and earlier.manifest["stop_reason"] == "finished"
+
+
+def _write_tables(driver: RunDriver, path: Path, findings: Findings) -> None:
     """Write the tables that go with the archive at `path`."""
     columns = findings.to_columns()
     tables: dict[str, Any] = {f"{path.stem}.tsv": (list(columns), zip(*columns.values(), strict=True))}
@@ -128,7 +135,7 @@ def write_tables(driver: RunDriver, path: Path, findings: Findings) -> None:
         text = format_table(header, ([_without_nan(cell) for cell in row] for row in rows))
         with driver.saving(path.with_name(name)):
             if name == BETTER:
-                _require_written_by_us(path.with_name(name), text)
+                _require_written_by_jaxfit(path.with_name(name), text)
             Folder(path.parent).write_text(name, text)
 
 
@@ -136,8 +143,8 @@ def _without_nan(cell: Any) -> Any:
     return None if isinstance(cell, float) and math.isnan(cell) else cell
 
 
-def _require_written_by_us(path: Path, new_text: str) -> None:
-    """This name has no hash, so a user's own file may have it. Ours has one row, under the same header."""
+def _require_written_by_jaxfit(path: Path, new_text: str) -> None:
+    """Refuse to replace a user's file of the same name. That of jaxfit has the same header, and one row."""
     if path.exists():
         lines = path.read_text(encoding="utf-8-sig", errors="replace").splitlines()
         if len(lines) != 2 or lines[0] != new_text.splitlines()[0]:
