@@ -18,7 +18,7 @@ from jaxfit.lanes.run import cpu_kernel, run_jobs
 
 
 class Mapped:
-    """Wraps `function(shared, of_job)`, whose arguments and result are pytrees of arrays."""
+    """Wraps `function(shared, per_job)`, whose arguments and result are pytrees of arrays."""
 
     def __init__(self, function: Callable[[Any, Any], Any]) -> None:
         self._function = function
@@ -56,7 +56,8 @@ class Mapped:
         results = _numbered_leaves("result", shapes)
 
         def begin(lane: Lane) -> Changes:
-            # The arguments are tables, as all that follows from inputs alone is computed ahead and stored.
+            # The arguments are fetched from tables. As inputs, they would be fixed for the job, and so the
+            # whole function would be hoisted, with all its results passing through memory once more.
             fetched = {
                 name: Fetch(name, 0 if position < shared_count else lane.job)
                 for position, name in enumerate(tables)

@@ -10,7 +10,7 @@ from jaxfit.lanes.ir.code import FunctionCall, ScheduledFunction, Segment
 class FunctionPrinter(InstructionPrinter):
     """Prints each scheduled function once, however often it is called.
 
-    Compilers are slow with long functions, so one is cut into pieces, and a further one calls those in turn.
+    Compilers are slow with long functions, so a long one is cut into pieces, which a wrapper calls in turn.
     """
 
     function_prologue: str  # the lines with which each piece begins

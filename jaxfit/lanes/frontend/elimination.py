@@ -58,6 +58,7 @@ class Substitution(NamedTuple):
 
 
 def _operate(vector: list[Node], target: int, source: int, factor: Node, is_swap: bool) -> None:
+    """Apply a `_RowOperation` to a vector, in place."""
     a, b = vector[target], vector[source]
     if is_swap:
         vector[target], vector[source] = (factor > 0).select(b, a), (factor > 0).select(a, b)
@@ -84,6 +85,7 @@ class Elimination:
         self.factors: list[Node] = []
         self._operations: list[_RowOperation] = []
         self._pivots: list[_PivotRow] = []
+        # First come the columns whose pivot is on the diagonal, and then those that need a choice of row.
         for pivoted in (False, True):
             remaining = [column for column in range(pattern.size) if pattern.pivoted[column] == pivoted]
             while remaining:

@@ -218,4 +218,5 @@ def general_power(x: Node, y: Node) -> Node:
     return y.apply("eq", 0).select(1, ((x < 0) & (x > -math.inf) & ~is_whole).select(math.nan, signed))
 
 
+# The functions above that have the same name as the JAX primitive that they compute.
 NAMED_AS_PRIMITIVES = erf_inv, exp, expm1, log, log1p, logistic, polygamma, rsqrt, sign, tanh

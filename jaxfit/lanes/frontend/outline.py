@@ -1,7 +1,5 @@
 """Turns a plan's moves into the steps of a kernel, and gives each input, field and note its slots."""
 
-import math
-
 import numpy as np
 
 from jaxfit.lanes.frontend.scalarise import Scalariser
@@ -21,6 +19,8 @@ def outline(plan: Plan) -> Kernel:
 
 
 class _Outliner:
+    """Translates one plan. It tracks where each of the plan's names lies, and which nodes read it."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan, self.memory = plan, Memory(Graph())
         self.scalariser = Scalariser(self.memory, compact=plan.compact)
@@ -28,7 +28,7 @@ class _Outliner:
         self.values: dict[str, np.ndarray] = {}  # the nodes that a move gets when it reads a name
         for specs, level in ((plan.inputs, Level.JOB), (plan.fields, Level.ALWAYS)):
             for name, spec in specs.items():
-                self.locations[name] = self.memory.allocate(math.prod(spec.shape))
+                self.locations[name] = self.memory.allocate(spec.size)
                 self.values[name] = self.memory.loads(self.locations[name], spec, level)
         self.persistent_slots = self.memory.slots
 
@@ -93,7 +93,7 @@ class _Outliner:
         location = self.memory.location_of_all(nodes)
         if location is not None and (may_be_field or location.slot >= self.persistent_slots):
             if nodes[0].op == "result":
-                stores.append(Store(location, nodes[0]))  # this stores nothing, but has the call made
+                stores.append(Store(location, nodes[0]))  # stores nothing, but gets the call scheduled
             return location
         location = self.memory.allocate(len(nodes))
         stores += consecutive_stores(location, nodes)

@@ -20,7 +20,7 @@ from jaxfit.lanes.ir.graph import Graph, Node, checked_dtype, elementwise, node_
 PrimitiveRule = Callable[..., Any]
 _Binary = Callable[[Node, Node], Node]
 _MAX_SORT_LENGTH = 32  # the number of swaps grows with the square of the length
-_MAX_CHAIN_LENGTH, _CHAIN_COUNT = 12, 4
+_MAX_CHAIN_LENGTH, _CHAIN_COUNT = 12, 4  # see `_combine_all`
 _SCATTERS = ("add", "sub", "mul", "max", "min")
 _GRAPH_OPERATIONS = "add sub mul div neg lt le eq ne and or xor not sqrt floor ceil".split()
 

@@ -96,6 +96,7 @@ class Scalariser:
         return self.graph.constants(np.asarray(value, checked_dtype(aval.dtype)))
 
     def _apply(self, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the results of one equation."""
         name, params = equation.primitive.name, equation.params
         if name == "jit" and params["name"] == KEPT:
             return [self._keep(array) for array in self.evaluate(params["jaxpr"], args)]
@@ -151,6 +152,7 @@ class Scalariser:
         return elementwise(lambda node: read_back.get(node, node), array)
 
     def _through_memory(self, nodes: tuple[Node, ...]) -> np.ndarray:
+        """Return nodes with the same values, which are read from memory after `nodes` are stored there."""
         keep = self.graph.node("keep", nodes, BOOL, level=Level.ALWAYS)
         return node_array(list(self._results(keep, nodes)))
 
@@ -241,6 +243,7 @@ class Scalariser:
         return [with_varying_nodes(array, results) for array in routine.results]
 
     def _define(self, body: _Body, args: list[np.ndarray], varies: list[bool]) -> Routine:
+        """Make a routine of `body`. It reads each argument that `varies` through a pointer."""
         parameters, sizes = list(args), list[int]()
         for position, arg in itertools.compress(enumerate(args), varies):
             spec = jax.ShapeDtypeStruct(arg.shape, arg.flat[0].dtype)

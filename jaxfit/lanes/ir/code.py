@@ -86,7 +86,7 @@ class ScheduledFunction:
     segments: list[Segment] = field(default_factory=list)
 
     def instruction_count(self, threads: int = 1) -> int:
-        """Count the instructions that one call runs in a row, if so many threads share each loop."""
+        """Count the instructions that one thread runs in a call, if so many `threads` share each loop."""
         count = 0
         for segment in self.segments:
             if isinstance(segment, FunctionCall):

@@ -7,13 +7,14 @@ pattern. The operations, and what a node's `detail` holds for each, are:
     load            The `Location` that is read.
     add, lt, ...    Nothing. These are the arithmetic, comparisons and bit operations of `_FOLDS`.
     select          Nothing. The arguments are a condition and two values.
+    rsqrt           Nothing. Each back end computes this reciprocal square root in its own way.
     convert         Nothing. Like `bitcast`, it has the new type as its `dtype`.
     lookup          The constant nodes among which the argument, an index, chooses.
     library         The name of the C library's function that is called.
     exp, log, ...   Nothing. The node has a `body` (see `frontend.functions`).
     call            The `Routine` that is called. It leaves its results in memory, and has no value itself.
     keep            Nothing. It puts its arguments into memory, and has no value itself.
-    result          Which of the values that its argument, a call or a keep, has left in memory.
+    result          An index. The node reads that value of those which its argument, a call or a keep, stored.
     fma             Which terms are negated (see `passes.arithmetic`).
 """
 
@@ -185,7 +186,9 @@ class Graph:
         node = self.nodes.get(key)
         if node is None:
             if len(self.nodes) >= MAX_NODES:
-                self._check_size()
+                limit = min(max(MAX_NODES, _NODES_PER_EQUATION * len(self.equations)), _ABSOLUTE_MAX_NODES)
+                if len(self.nodes) >= limit:
+                    raise Unsupported(f"it has over {limit} scalar operations")
             if level is None:
                 level = Level.JOB  # what has not been folded is computed at least once for each job
                 for arg in args:
@@ -193,11 +196,6 @@ class Graph:
                         level = arg.level
             node = self.nodes[key] = Node(self, op, args, dtype, level, detail)
         return node
-
-    def _check_size(self) -> None:
-        limit = min(max(MAX_NODES, _NODES_PER_EQUATION * len(self.equations)), _ABSOLUTE_MAX_NODES)
-        if len(self.nodes) >= limit:
-            raise Unsupported(f"it has over {limit} scalar operations")
 
     def constant(self, value: Any, dtype: np.dtype = FLOAT) -> Node:
         value = dtype.type(value)

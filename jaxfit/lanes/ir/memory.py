@@ -1,6 +1,5 @@
 """A job's workspace, which has one slot for each scalar. Each back end lays the slots out in its own way."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,7 +55,7 @@ class Memory:
 
     def loads(self, first: Location, spec: Any, level: int = Level.ALWAYS) -> np.ndarray:
         """Return an array of nodes with the shape and type of `spec`, that read the slots from `first` on."""
-        nodes = [self.load(first.shifted(index), spec.dtype, level) for index in range(math.prod(spec.shape))]
+        nodes = [self.load(first.shifted(index), spec.dtype, level) for index in range(spec.size)]
         return node_array(nodes, spec.shape)
 
     def results_of(self, producer: Node) -> Location:

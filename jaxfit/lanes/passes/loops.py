@@ -100,6 +100,7 @@ class LoopRoller(NamedTuple):
         return StoreLoop(list(stores[first : first + count]), self._terms(head.node, later_iterations))
 
     def _terms(self, root: Node, later_iterations: list[_Counterparts]) -> list[LoopInput | LoopOperation]:
+        """Return the terms of the loop whose first iteration stores `root`."""
         terms: list[LoopInput | LoopOperation] = []
         positions: dict[Node, int] = {}
 

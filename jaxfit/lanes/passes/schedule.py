@@ -92,7 +92,7 @@ class _KernelContext:
 
 
 class _Scheduler:
-    """Builds one function. All but the preparation itself `can_hoist`.
+    """Builds one function. Every function `can_hoist` values into the preparation, except the preparation.
 
     A node is in one of three states. A *leaf* is a constant or lies in memory. A *computed* node has an
     instruction: its own block uses the value directly, and a later block has it spilled. Both are
@@ -110,7 +110,7 @@ class _Scheduler:
         self.loaded: dict[Node, tuple[int, int]] = {}  # in this block: the number, and where it was last used
         self.spill_locations: dict[Node, Location] = {}
         self.spills = defaultdict[int, list[Write]](list)  # by the number of the value that they store
-        self.just_stored: dict[Node, Location] = {}  # by shared loops, or for them
+        self.just_stored: dict[Node, Location] = {}  # what shared loops have stored, or will read
         self.pending_uses: Counter[Node] = Counter()  # how many uses of a node are yet to be scheduled
 
     def build(self, stores: Sequence[Store]) -> ScheduledFunction:
@@ -166,7 +166,7 @@ class _Scheduler:
         self.function.segments.append(FunctionCall(function, locations))
 
     def _store_all(self, stores: Sequence[Store]) -> None:
-        """Schedule stores. A field whose old value is still needed gets its new one at the end."""
+        """Schedule stores. A field whose old value is still needed gets its new value only at the end."""
         deferred: list[Store] = []
         if self.style.loops == LoopStyle.SHARED:
             self._store_shared([self._defer_if_needed(store, deferred) for store in stores])
@@ -188,6 +188,7 @@ class _Scheduler:
         return Store(temporary, store.node)
 
     def _store_in_order(self, stores: Sequence[Store], deferred: list[Store]) -> None:
+        """Schedule stores in their order, and roll runs of similar ones into loops if the style says so."""
         roller = LoopRoller(self._is_leaf, self.memory.location_of, self.computed, self.can_hoist)
         position = 0
         while position < len(stores):
@@ -204,6 +205,7 @@ class _Scheduler:
             position += 1
 
     def _store_shared(self, stores: Sequence[Store]) -> None:
+        """Schedule stores as loops that a warp's threads share, and the remaining stores one by one."""
         loops, single_stores = LoopSharer(self._is_available, self.memory, self.can_hoist).split(stores)
         unscheduled = [store for store in single_stores if not self._is_available(store.node)]
         pending = {store.node: store for store in reversed(unscheduled)}
@@ -224,6 +226,7 @@ class _Scheduler:
         self.just_stored.clear()  # the slots of a routine's arguments will be overwritten
 
     def _loop(self, loop: StoreLoop) -> None:
+        """Schedule what a loop reads, and then the loop itself as a segment of its own."""
         for node in loop.input_nodes:
             if not self._is_available(node):
                 self._evaluate(node)
@@ -253,7 +256,7 @@ class _Scheduler:
 
     def _address_in_loop(self, nodes: list[Node]) -> Address:
         """Return the address at which each iteration finds its own one of `nodes`."""
-        if self.style.loops == LoopStyle.SHARED:  # a warp's memory is scarce, and a table of offsets is not
+        if self.style.loops == LoopStyle.SHARED:  # a table of offsets spares a warp's scarce memory
             return _address_through([self._location(node) for node in nodes])
         locations = [location for node in nodes if (location := self.memory.location_of(node))]
         if len(locations) == len(nodes) and len({location.base for location in locations}) == 1:

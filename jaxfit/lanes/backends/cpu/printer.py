@@ -16,7 +16,6 @@ The module's arguments are the flags of the active jobs, the inputs and the tabl
 the records, and a workspace for each thread.
 """
 
-import math
 import os
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -45,8 +44,8 @@ class _BufferAccess(NamedTuple):
 
     pointer: str
     row_count: str
-    rows_per_owner: str
-    owners: str
+    rows_per_owner: str  # 0 for a table, which all jobs share
+    owners: str  # points to each lane's index along the buffer's first axis: its job, or its own number
 
 
 def print_kernel(kernel: Kernel, width: int, has_avx512: bool, ffi_minor_version: int) -> CpuSource:
@@ -127,7 +126,7 @@ class _CpuPrinter(VectorPrinter):
 
         if name in plan.private:  # [thread, lane, row, ...]
             rows, spec = length(2), plan.records[name]
-            row_of_all_lanes = f"[{self.width * math.prod(spec.shape) * spec.dtype.itemsize} x i8]"
+            row_of_all_lanes = f"[{self.width * spec.size * spec.dtype.itemsize} x i8]"
             earlier_rows = self.emit(f"mul i64 {rows}, %number")  # those of the threads before this one
             first = self.emit(f"getelementptr {row_of_all_lanes}, ptr {pointer}, i64 {earlier_rows}")
             return _BufferAccess(first, rows, rows, "@lanes")
@@ -173,7 +172,7 @@ class _CpuPrinter(VectorPrinter):
         return self.emit(f"and i64 {mask}, {busy}")
 
     def _copy(self, copy: RowCopy, mask: str) -> None:
-        size, bits = math.prod(copy.spec.shape), 8 * copy.spec.dtype.itemsize
+        size, bits = copy.spec.size, 8 * copy.spec.dtype.itemsize
         if not size:
             return
         self.copy_functions.add((bits, copy.inward))

@@ -23,7 +23,8 @@ from jaxfit.lanes.backends.cuda.ptx import ptx_of
 from jaxfit.lanes.program import Plan
 
 _MEMORY_DIVISOR = 8  # workspaces may take an eighth of the card's memory, and private records another
-# A multiprocessor holds no more. Where registers allow fewer, the others begin late and find the queue empty.
+# The most blocks that a multiprocessor can run at once. If its registers allow fewer, no harm is done: the
+# other blocks begin late, and find the queue empty.
 _MAX_BLOCKS_PER_MULTIPROCESSOR = {ThreadLayout.REGISTERS: 32, ThreadLayout.MEMORY: 16, ThreadLayout.WARP: 32}
 _MIN_PRIVATE_ROWS = 256
 _ROW_GROWTH = 16  # the factor by which private records grow from one launch to the next
@@ -33,7 +34,7 @@ class KernelLaunch(NamedTuple):
     """The size of one launch."""
 
     blocks: int
-    rows: dict[str, int]  # of each record
+    rows: dict[str, int]  # the number of rows of each record
     may_overflow: bool  # whether private records have fewer rows than a job may need
 
 

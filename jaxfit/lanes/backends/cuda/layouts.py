@@ -8,7 +8,7 @@ from jaxfit.lanes.ir.code import ScheduledCode
 from jaxfit.lanes.ir.kernel import Kernel
 from jaxfit.lanes.passes.schedule import LoopStyle, ScheduleStyle, schedule
 
-# A thread has registers for 127 numbers. Up to this many, those that are spilled stay in the L1 cache.
+# A thread has registers for 127 numbers. Up to this size of a job's state, the rest stays in the L1 cache.
 _MAX_STATE_OF_THREAD = 400
 _MAX_INLINED_INSTRUCTIONS = 25_000  # the assembler's time grows faster than their number
 # A warp for each job pays if sharing its loops shortens a round by these factors, against each other layout.
@@ -46,5 +46,5 @@ def lay_out(kernel: Kernel, layout: ThreadLayout | None = None) -> tuple[ThreadL
 
 
 def _instruction_count(code: ScheduledCode, threads: int = 1) -> int:
-    """Count the instructions in a row of a round that makes every move once, if `threads` share a job."""
+    """Count the instructions that one of a job's `threads` runs in a round that makes every move once."""
     return sum(function.instruction_count(threads) for function in code.functions.values())

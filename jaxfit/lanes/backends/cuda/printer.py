@@ -25,7 +25,6 @@ A private record is [block, row, element, job of the block], so that neighbourin
 neighbouring words. As sizes are read and not built in, one kernel serves batches of every size.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -121,11 +120,12 @@ class _CudaPrinter:
         self._add("overflow:")
         threads.barrier()
         self._release(overflowed=True)
-        # Only now are all variables known.
+        # The round's prologue clears variables, which are known only now that the round has been printed.
         threads.lines[start_of_round:start_of_round] = threads.round_prologue(kernel.persistent_slots)
         return "\n".join([*self._opening(), *threads.prologue(), *threads.lines, "exit:\nret void\n}"])
 
     def _opening(self) -> list[str]:
+        """Return the function's header and first lines. The parameter `%same` is the queue again."""
         names = ["%queue", "%sizes", "%active", *self.buffers.values(), "%overflowed", "%workspaces", "%same"]
         parameters = ", ".join(f"{GLOBAL} {name}" for name in names)
         header = f"define ptx_kernel void @jobs({parameters}) convergent {_LAUNCH_BOUNDS} {{"
@@ -190,7 +190,7 @@ class _CudaPrinter:
         return holds
 
     def _copy(self, copy: RowCopy, job: str) -> None:
-        threads, size = self.threads, math.prod(copy.spec.shape)
+        threads, size = self.threads, copy.spec.size
         if not size:
             return
         dtype = BYTE if copy.spec.dtype == BOOL else copy.spec.dtype

@@ -38,15 +38,11 @@ class ThreadPrinter(InstructionPrinter):
 
     table_space = "addrspace(1)"
     jobs_in_block = WARP
+    workspace_bytes = 0  # how much of the card's memory each block needs
 
     def __init__(self, code: ScheduledCode) -> None:
         super().__init__()
         self.code = code
-
-    @property
-    def workspace_bytes(self) -> int:
-        """The bytes of the card's memory that each block needs."""
-        return 0
 
     @abstractmethod
     def prologue(self) -> list[str]:
@@ -145,11 +141,11 @@ class MemoryPrinter(ThreadPrinter, FunctionPrinter):
     slot_bytes = 8 * WARP
     first_iteration, iteration_step = "0", 1  # each thread runs all iterations of a loop
     function_prologue = LANE
-    _counter = ""  # of the loop that is being printed
+    _counter = ""  # the variable that counts the iterations of the loop being printed
 
-    @property
-    def workspace_bytes(self) -> int:
-        return self.code.slots * self.slot_bytes
+    def __init__(self, code: ScheduledCode) -> None:
+        super().__init__(code)
+        self.workspace_bytes = code.slots * self.slot_bytes
 
     def prologue(self) -> list[str]:
         return [
@@ -215,9 +211,9 @@ class MemoryPrinter(ThreadPrinter, FunctionPrinter):
 
 
 class WarpPrinter(MemoryPrinter):
-    """A warp runs one job. Its threads share out each loop, and the first alone runs each block.
+    """A warp runs one job. Its threads share out each loop, and the first alone runs each basic block.
 
-    A barrier follows both. The workspace lies in shared memory if it fits.
+    A barrier follows each loop and each basic block. The workspace lies in shared memory if it fits.
     """
 
     jobs_in_block = 1
@@ -226,11 +222,8 @@ class WarpPrinter(MemoryPrinter):
 
     def __init__(self, code: ScheduledCode) -> None:
         super().__init__(code)
-        self.space = SHARED if code.slots * self.slot_bytes <= _MAX_SHARED_BYTES else GLOBAL
-
-    @property
-    def workspace_bytes(self) -> int:
-        return 0 if self.space == SHARED else super().workspace_bytes
+        if self.workspace_bytes <= _MAX_SHARED_BYTES:
+            self.space, self.workspace_bytes = SHARED, 0
 
     def prologue(self) -> list[str]:
         slots = f"[{self.code.slots} x i64]"
