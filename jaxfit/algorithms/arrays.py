@@ -11,7 +11,7 @@ from jax import Array
 from jaxfit.algorithms.base import Ending, Outcome
 from jaxfit.core.space import Space
 
-_CLEAR_GAIN = 1e-4
+_CLEAR_GAIN = 1e-4  # relative; see `is_clear_gain`
 
 # First values for the fields of a state. Unlike Python's numbers, they have the types that the fields keep.
 ZERO: Any = np.int32(0)
@@ -53,7 +53,10 @@ def numbered_key(key_data: Array, number: Any) -> Array:
 
 
 def first_population(key: Array, space: Space, count: int) -> tuple[Array, Array, Array]:
-    """Return key data for the state, `count` random points, and the first of those, which is the start."""
+    """Return key data for the state, `count` random points, and the first of those points.
+
+    The first point has the user's start values, where there are any.
+    """
     key, sample_key = jax.random.split(key)
     points = space.sample(sample_key, count)
     start = space.with_start(points[0])
@@ -84,10 +87,10 @@ def are_close(points: Array, x: Array, space: Space, tolerance: float) -> Array:
 
 
 def is_clear_gain(old: Array, new: Array, first_value: Array) -> Array:
-    """Return whether the value has fallen by more than a search's last digits.
+    """Return whether the value has fallen clearly, and not only in its last digits.
 
-    The gain is also compared with the whole descent from the run's `first_value`, so that it stays clear
-    whatever constant is added to the objective.
+    The gain is compared with the size of the value, or with the whole descent from the run's `first_value`
+    if that is smaller. So a large constant in the objective does not hide a gain.
     """
     return old - new > _CLEAR_GAIN * jnp.minimum(abs(new), abs(first_value - new))
 
@@ -112,7 +115,7 @@ def with_best_of(outcome: Outcome, points: Array, values: Array) -> Outcome:
 
 
 def best_of(table: Outcome, all_ended: Array) -> Outcome:
-    """Return the best search of a table, with the iterations of all. It runs until `all_ended`."""
+    """Return the best search of a table, with the iterations of all. It is running until `all_ended`."""
     best = Outcome(*(column[jnp.argmin(table.value)] for column in table))
     iterations = table.iterations.sum(dtype=table.iterations.dtype)
     return best._replace(iterations=iterations, ending=jnp.where(all_ended, best.ending, RUNNING))

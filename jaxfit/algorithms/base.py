@@ -7,6 +7,7 @@ An algorithm never calls the objective. The run calls `ask` for a `Request`, eva
 import difflib
 import inspect
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -14,11 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfit.algorithms.settings import CheckedSettings
+from jaxfit.algorithms.settings import CheckedSettings, Count, Flag, one_of
+from jaxfit.core.draws import uniform
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 INFEASIBLE = 1e120  # a value this large is the `penalty` of a point that breaks a constraint
+TOPOLOGIES = ("ring", "double-ring", "star", "full", "random", "none")
 
 
 class Batch(NamedTuple):
@@ -50,7 +53,7 @@ class Batch(NamedTuple):
 class Sampling(NamedTuple):
     """The random numbers that a noisy objective uses for all rows of a request."""
 
-    draw: Any  # an int64 that selects them; 0 selects those that the problem uses by default
+    draw: Any  # an int64 that serves as their seed; 0 gives the numbers that the problem uses by default
     # Each value is the mean of this many evaluations, with consecutive draws. None compiles to a single one.
     count: Any
 
@@ -75,7 +78,7 @@ class Request(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """The objective's local model at each row."""
+    """The objective's value and derivatives at each row of a batch."""
 
     value: Array  # [row]
     gradient: Array  # [row, parameter]
@@ -147,15 +150,15 @@ class ProblemTraits(NamedTuple):
     has_constraints: bool = False
     is_noisy: bool = False
     workers: int = 0  # processes that evaluate one row each; 0 for compiled code
-    width: int = 0  # the members that a batch may have, to fill its share of the GPUs; 0 for a CPU's sizes
-    has_moving_times: bool = False  # a parameter may give the time of a switch
+    width: int = 0  # the evaluations in a batch that fill the island's share of the GPUs; 0 on a CPU
+    has_moving_times: bool = False  # the time of an event or of a change in an input may be a parameter
 
 
 class Abilities(NamedTuple):
     """What an algorithm needs and supports. Error messages, `jaxfit list` and the contract tests read it."""
 
-    # "values"; "slopes" for derivatives of any origin; "gradients" for those of JAX; or "residuals" for a
-    # Gauss-Newton curvature as well. See `ProblemTraits`.
+    # One of "values" (only those), "slopes" (derivatives, which may be finite differences), "gradients"
+    # (derivatives from JAX) and "residuals" (derivatives with a Gauss-Newton curvature).
     needs: str = "values"
     integers: bool = False  # it can search integer parameters, which the evaluator rounds
     constraints: bool = False  # it copes with `penalty` values
@@ -332,25 +335,48 @@ class MigrationState(NamedTuple):
     number: Array  # of the island, from 0
     key: Array  # random key data, the same on all islands
     round: Array  # the rounds of migration so far
-    taken: Array  # the migrants that the island has accepted so far
-    memory: Any  # whatever `Policy.prepare_island` returned for the policy's own use
+    taken: Array  # the number of migrants that the island has accepted so far
+    memory: Any  # the policy's own state, such as a `CooperationState`; None if it needs none
 
 
 class MigrationMessage(NamedTuple):
-    """What an island sends. Where several are read, each field has a leading axis for the sender."""
+    """What an island sends in one round. In an island's inbox, each field has a leading axis for the sender.
+
+    Compiled code needs fixed shapes, so a message exists even where nothing is sent: see `is_news`.
+    """
 
     x: Array  # [migrant, parameter]
-    values: Array  # [migrant]
-    notes: Array  # a vector with anything else that the policy sends
-    is_news: Array  # if false, the message is not sent, or has not arrived
+    values: Array  # [migrant]: +inf in a row that holds no migrant
+    settings: Array  # a vector of the sender's settings, if the policy shares those; else it is empty
+    is_news: Array  # false if the sender has nothing to say, or if the message has not reached this island
 
 
+@dataclass(frozen=True)
 class Policy(CheckedSettings, ABC):
     """How islands cooperate. A subclass is a frozen dataclass of settings, and its methods are pure.
 
-    In each round of migration, every island composes one message. The run delivers it to the islands that
-    are linked to the sender, and then every island receives its messages.
+    An island is one search, with a state for its algorithm and a `MigrationState`. The run sets up both with
+    `prepare_island`. The island then searches alone, and pauses after every `interval` batches for a round
+    of migration, which has three steps:
+
+    1. `compose_message` chooses what the island sends.
+    2. The run delivers the message to the islands for which `are_linked` holds.
+    3. `receive_messages` takes what has arrived into the algorithm's state.
+
+    By default, step 3 waits for this round's messages from all islands. An asynchronous island does not wait,
+    and reads whatever has arrived since its last round.
+
+    Attributes:
+        topology: `ring`, `double-ring`, `star` around island 0, `full`, `random` (a new ring in each round)
+            or `none`.
+        interval: The batches between two migrations. For most methods a batch is a generation.
+        asynchronous: Whether ranks go on without waiting for each other. A seed then does not repeat its run.
     """
+
+    topology: Annotated[str, one_of("topology", TOPOLOGIES)] = "ring"
+    interval: Count = 20
+    asynchronous: Flag = False
+    _count: int = 1  # the number of islands
 
     _prefix = "islands."
 
@@ -359,23 +385,33 @@ class Policy(CheckedSettings, ABC):
         _refuse_misspelt_hooks(cls, Policy)
 
     @property
-    @abstractmethod
     def islands(self) -> int:
         """The number of islands."""
+        return self._count
 
-    @property
-    @abstractmethod
-    def interval(self) -> int:
-        """The number of batches between two rounds of migration."""
-
-    @property
-    def asynchronous(self) -> bool:
-        """Whether an island goes on without waiting for the messages of the others."""
-        return False
-
-    @abstractmethod
     def are_linked(self, sender: Array, receiver: Array, migration: MigrationState) -> Array:
         """Return whether this round's message of `sender` goes to `receiver`. The two numbers broadcast."""
+        if self.topology == "random":  # a ring, with the islands in a new order
+            place = jnp.argsort(self._uniforms(migration, stream=self._count, count=self._count))
+            sender, receiver = place[sender], place[receiver]
+        distance = (receiver - sender) % self._count  # along the ring
+        linked: Array | bool
+        if self.topology in ("ring", "random"):
+            linked = distance == 1
+        elif self.topology == "double-ring":
+            linked = (distance == 1) | (distance == self._count - 1)
+        elif self.topology == "star":
+            linked = (sender == 0) | (receiver == 0)
+        else:
+            linked = self.topology == "full"
+        return (distance > 0) & linked
+
+    def _uniforms(self, migration: MigrationState, stream: Array | int, count: int) -> Array:
+        """Draw `count` uniform numbers for this round. All islands get the same ones from the same `stream`.
+
+        An island's own stream is its number. The stream that all share is the number of islands.
+        """
+        return uniform(migration.key, migration.round.astype(int) * (self._count + 1) + stream, count)
 
     def prepare_island(
         self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState

@@ -11,8 +11,8 @@ class Parallel(NamedTuple):
 
     summary: str
     method: str  # the name of the algorithm that each island runs
-    policy: str | None = _MIGRATION  # where its class is; without one, the islands are chains of one search
-    settings: Mapping[str, Any] = {}  # of the algorithm
+    policy: str | None = _MIGRATION  # as "module:class"; None makes the islands chains of a single search
+    settings: Mapping[str, Any] = {}  # the settings of the algorithm
     of_policy: Mapping[str, Any] = {}  # the settings of the policy
 
 

@@ -15,7 +15,7 @@ from jaxfit.core.errors import InputError, as_count, unknown
 ALGORITHMS = {
     "auto": "algorithms.hybrid.auto.search:Auto",
     "de": "algorithms.population.de:DifferentialEvolution",
-    "ade": "algorithms.population.ade:AsynchronousDE",
+    "ade": "algorithms.population.de:AsynchronousDE",
     "de-ls": "algorithms.hybrid.de_ls:DEWithLocalSearch",
     "cmaes": "algorithms.cmaes.search:CMAES",
     "es": "algorithms.population.es:EvolutionStrategy",

@@ -176,10 +176,10 @@ def _advance_repeatedly(method, state, space, problem, curvature, calls):
 def search(method, space, problem, seed=0, *, state=None, steps=5000, curvature=False):
     """Go on, from `state` if there is one, until the method ends or has taken about `steps` steps."""
     state = begin(method, space, seed) if state is None else state
-    problem, records, wanted = jax.device_put(problem), [], math.ceil(steps / STEPS)
-    for done in range(0, wanted, _CALLS):
+    problem, records, total_calls = jax.device_put(problem), [], math.ceil(steps / STEPS)
+    for calls_so_far in range(0, total_calls, _CALLS):
         calls, state, outcome, record = _advance_repeatedly(
-            method, state, space, problem, curvature, min(wanted - done, _CALLS)
+            method, state, space, problem, curvature, min(total_calls - calls_so_far, _CALLS)
         )
         records.append([np.concatenate(np.asarray(column)[: int(calls)]) for column in record])
         if int(outcome.ending) != Ending.RUNNING:

@@ -8,9 +8,9 @@ from driver import bowl, search, space_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxfit.algorithms.annealing import ratio_moves
 from jaxfit.algorithms.annealing.ar_anneal import RatioAnnealing
 from jaxfit.algorithms.annealing.ar_exchange import RatioExchange
+from jaxfit.algorithms.annealing.ratio_search import MoveSizes
 from jaxfit.algorithms.base import INFEASIBLE, ProblemTraits
 from jaxfit.core.errors import InputError
 from jaxfit.core.parameters import Parameter
@@ -29,19 +29,19 @@ def after(method, changes):
 def temperatures(ratios, **settings):
     """After each of the windows with these observed ratios, for a target of a half."""
     method = RatioExchange(window=100, ratios=(0.5, 0.5), **settings)
-    control, found, both = method.first_control(), [], np.ones(2, bool)
+    control, history, both = method.first_control(), [], np.ones(2, bool)
     for ratio in ratios:
         control = method.adjust_temperatures(
             control._replace(accepted=round(100 * ratio) * both, climbed=both, refused=both)
         )
-        found.append(control.temperature[0])
-    return found
+        history.append(control.temperature[0])
+    return history
 
 
 def test_the_manuals_rule_by_hand():
     cold, hot, near = 0.3, 0.7, 0.51
-    found = temperatures([cold] * 4 + [near, cold] + [hot] * 6, temperature=10, temperature_step=1)
-    assert found == pytest.approx([11, 12, 15, 24, 24, 25, 24, 23, 20, 11, 1, 1])
+    history = temperatures([cold] * 4 + [near, cold] + [hot] * 6, temperature=10, temperature_step=1)
+    assert history == pytest.approx([11, 12, 15, 24, 24, 25, 24, 23, 20, 11, 1, 1])
     other = {"grow_after": 1, "step_growth": 2, "min_temperature": 0.25, "ratio_tolerance": 0}
     assert temperatures([near] * 4, temperature=10, temperature_step=1, **other) == pytest.approx(
         [9, 7, 3, 0.25]
@@ -49,8 +49,8 @@ def test_the_manuals_rule_by_hand():
 
 
 def test_relative_steps_by_hand():
-    found = np.log(temperatures([0.25] * 4 + [0.6], temperature=1))
-    assert found == pytest.approx([1, 2, 5, 5 + np.log(100), 4.6 + np.log(100)])
+    history = np.log(temperatures([0.25] * 4 + [0.6], temperature=1))
+    assert history == pytest.approx([1, 2, 5, 5 + np.log(100), 4.6 + np.log(100)])
 
 
 def test_moves_are_accepted_as_metropolis_says():
@@ -108,9 +108,7 @@ def test_vectors_move_by_the_fixed_step_and_pass_between_replicas():
 def test_moves_span_the_decades_and_always_change_an_integer():
     space = space_of((-5, 5), Parameter(0, 1, integer=True))
     x, shares = np.ones((4000, 2)), np.random.default_rng(0).random((4000, 3))
-    move = jax.jit(
-        lambda: ratio_moves.propose(x, ratio_moves.first_move_sizes(space, 4000), space, shares, None)[0]
-    )
+    move = jax.jit(lambda: MoveSizes.first(space, 4000).propose(x, space, shares, None)[0])
     change = np.asarray(space.snap(move())) - x
     assert ((change != 0).sum(axis=1) == 1).all() and set(change[:, 1]) == {-1, 0}
     assert set(np.floor(np.log10(abs(change[change[:, 0] != 0, 0])))) >= set(range(-10, 1))
@@ -119,8 +117,8 @@ def test_moves_span_the_decades_and_always_change_an_integer():
 @pytest.mark.slow
 @pytest.mark.xdist_group("ar-exchange")
 def test_adapted_sizes_descend_quickly():
-    found = search(CASES["ar-exchange"].method, space_of(*[(-5, 5)] * 3), bowl([1, -2, 3]), steps=600)
-    assert found.outcome.value < 1e-9
+    result = search(CASES["ar-exchange"].method, space_of(*[(-5, 5)] * 3), bowl([1, -2, 3]), steps=600)
+    assert result.outcome.value < 1e-9
 
 
 def test_defaults_fill_the_workers():

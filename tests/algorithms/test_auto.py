@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxfit.algorithms.base import Derivatives, Outcome
-from jaxfit.algorithms.hybrid.auto import epochs, launcher, triage
-from jaxfit.algorithms.hybrid.start_points import Elites, draw_starts, merge_elites, no_elites
+from jaxfit.algorithms.hybrid.auto import triage
+from jaxfit.algorithms.hybrid.auto.epochs import Epoch
+from jaxfit.algorithms.hybrid.auto.launcher import Launcher
+from jaxfit.algorithms.hybrid.start_points import Elites, draw_starts
 from jaxfit.algorithms.local import pool
 from jaxfit.algorithms.local.descent import Descent
 from jaxfit.core.distributions import LogUniform
@@ -18,8 +20,8 @@ from jaxfit.core.distributions import LogUniform
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def seen(epoch, value, number, begun):
-    return epochs.updated(epoch, jnp.array([value]), jnp.array([number]), jnp.int32(begun), 100.0)
+def after_value(epoch, value, number, begun):
+    return epoch.updated(jnp.array([value]), jnp.array([number]), jnp.int32(begun), 100.0)
 
 
 def points(values, sources, x=None, curvature=1.0):
@@ -32,44 +34,44 @@ def points(values, sources, x=None, curvature=1.0):
 
 
 def elites_of(*arguments, **options):
-    return merge(no_elites(3), points(*arguments, **options), 1e6)
+    return merge(Elites.empty(3), points(*arguments, **options), 1e6)
 
 
-merge = jax.jit(merge_elites)
+merge = jax.jit(Elites.merged_with)
 
 
-def test_a_fresh_epoch_that_loses_is_followed_by_a_return():
-    first = seen(epochs.Epoch(), 1.0, number=3, begun=10)
-    hardly_better = seen(first, 1 - 1e-6, number=20, begun=50)
-    assert not epochs.has_stalled(hardly_better, 64, patience=50)
-    assert epochs.has_stalled(hardly_better, 65, patience=50)
+def test_a_fresh_epoch_without_a_new_best_point_is_followed_by_a_return_to_the_earlier_elites():
+    first = after_value(Epoch(), 1.0, number=3, begun=10)
+    hardly_better = after_value(first, 1 - 1e-6, number=20, begun=50)
+    assert not hardly_better.has_stalled(64, patience=50)
+    assert hardly_better.has_stalled(65, patience=50)
 
-    fresh = epochs.next_epoch(first, first.value, jnp.int32(65))
-    assert seen(fresh, 1.0, number=64, begun=70).value == np.inf  # a search of the epoch before
-    returned = epochs.next_epoch(seen(fresh, 2.0, number=65, begun=70), first.value, jnp.int32(200))
+    fresh = first.successor(first.value, jnp.int32(65))
+    assert after_value(fresh, 1.0, number=64, begun=70).value == np.inf  # a search of the epoch before
+    returned = after_value(fresh, 2.0, number=65, begun=70).successor(first.value, jnp.int32(200))
     assert fresh.is_fresh and not returned.is_fresh and returned.value == 1
-    assert epochs.next_epoch(returned, first.value, jnp.int32(300)).is_fresh
+    assert returned.successor(first.value, jnp.int32(300)).is_fresh
 
-    state = launcher.idle_launcher(2, 3)._replace(elites=elites_of([1.0], [3]))
+    state = Launcher.idle(2, 3)._replace(elites=elites_of([1.0], [3]))
     late = Outcome(None, jnp.full(3, 0.5), jnp.array(0.5), None, None)
-    state = launcher.for_epoch(state, fresh, late._replace(value=first.value))
+    state = state.for_epoch(fresh, late._replace(value=first.value))
     assert np.isinf(state.elites.value).all()
-    values = launcher.for_epoch(state._replace(elites=elites_of([2.0], [65])), returned, late).elites.value
+    values = state._replace(elites=elites_of([2.0], [65])).for_epoch(returned, late).elites.value
     assert sorted(values[np.isfinite(values)]) == [0.5, 1, 2]
 
 
 @given(st.lists(st.integers(1, 15), min_size=12, max_size=12))
 def test_the_elites_are_the_best_points_of_different_value(values):
     with jax.enable_x64(True):
-        found = elites_of(values + 1e-9 * np.arange(12), range(12))
+        elites = elites_of(values + 1e-9 * np.arange(12), range(12))
     expected = sorted(set(values))[:8]
-    np.testing.assert_allclose(found.value, expected + [np.inf] * (8 - len(expected)))
-    np.testing.assert_allclose(found.x[: len(expected), 0], expected)
+    np.testing.assert_allclose(elites.value, expected + [np.inf] * (8 - len(expected)))
+    np.testing.assert_allclose(elites.x[: len(expected), 0], expected)
 
 
 def test_a_searchs_new_point_replaces_its_old_one_even_if_it_is_worse():
-    found = merge(elites_of([1.0, 2.0], [7, 8]), points([3.0, np.inf], [7, -1]), 1e6)
-    assert found.value[:3].tolist() == [2, 3, np.inf]
+    elites = merge(elites_of([1.0, 2.0], [7, 8]), points([3.0, np.inf], [7, -1]), 1e6)
+    assert elites.value[:3].tolist() == [2, 3, np.inf]
 
 
 def test_moves_leave_their_origin_and_a_slide_keeps_to_the_valley():
@@ -87,7 +89,7 @@ def test_moves_leave_their_origin_and_a_slide_keeps_to_the_valley():
     assert 0.1 < np.mean(abs(steps[100:] @ across).max(axis=1) < 0.02) < 0.3
     assert np.mean(abs(candidates[:100] - 0.5) < 0.25) > 0.7
     # Without a point that has a value, the whole box is searched alike.
-    assert np.mean(abs(draw(no_elites(3)).candidates[100:] - 0.5) < 0.25) == pytest.approx(0.5, abs=0.03)
+    assert np.mean(abs(draw(Elites.empty(3)).candidates[100:] - 0.5) < 0.25) == pytest.approx(0.5, abs=0.03)
 
 
 def test_a_cautious_step_is_a_decade_at_most_on_log_scale_alone():

@@ -36,10 +36,10 @@ def explore(matrix=None, ripple=0.0, noise=0.0, **options):
 
 
 def test_the_covariance_learns_the_inverse_curvature():
-    found = explore(ELLIPSOID, steps=220)
-    run = found.state.run
+    result = explore(ELLIPSOID, steps=220)
+    run = result.state.run
     whitened = ELLIPSOID @ (np.asarray(run.scale)[:, None] * np.asarray(run.factor))
-    assert found.state.restarts == 0
+    assert result.state.restarts == 0
     assert np.linalg.cond(whitened) < 5  # it was 1000
 
 
@@ -60,7 +60,7 @@ def test_one_generation_follows_hansens_equations(stride, is_steady):
         covariance=factor @ factor.T, factor=factor, **paths
     )
     selection = jax.jit(select)(z[None], np.arange(8.0)[None], np.int32(1), rates)
-    found = jax.jit(adapt)(run, selection, rates)
+    adapted = jax.jit(adapt)(run, selection, rates)
 
     weights = np.log(4.5 / np.arange(1, 9)) * np.repeat([rates.positive, rates.negative], 4)
     y, (*_, mu_eff, c_s, d_s, c_c, c_1, c_mu) = z @ factor.T, rates
@@ -70,10 +70,10 @@ def test_one_generation_follows_hansens_equations(stride, is_steady):
     kept = 1 + c_1 * (not is_steady) * c_c * (2 - c_c) - c_1 - c_mu * weights.sum()
     weights[4:] *= n / (z[4:] ** 2).sum(axis=1)
     covariance = kept * run.covariance + c_1 * np.outer(p_c, p_c) + c_mu * weights * y.T @ y
-    np.testing.assert_allclose(found.covariance, covariance)
-    np.testing.assert_allclose(found.mean, 1 + 0.5 * step)
+    np.testing.assert_allclose(adapted.covariance, covariance)
+    np.testing.assert_allclose(adapted.mean, 1 + 0.5 * step)
     growth = np.exp(c_s / d_s * (np.linalg.norm(p_s) / stats.chi(n).mean() - 1))
-    assert found.sigma == pytest.approx(0.5 * growth, rel=2e-3)
+    assert adapted.sigma == pytest.approx(0.5 * growth, rel=2e-3)
 
 
 def test_restarts_escape_local_minima():
@@ -87,16 +87,16 @@ def test_noise_ends_a_run():
 
 def test_each_restart_doubles_the_population_and_begins_elsewhere():
     space, problem = space_of(*[Parameter(-5, 5, start=1, typical=0.01)] * 3), bowl([1, 1, 1])
-    found, generations = search(SMALL, space, problem, steps=5), {}
-    while found.outcome.ending == Ending.RUNNING:
-        before, found = found, search(SMALL, space, problem, state=found.state, steps=5)
-        restarts = int(found.state.restarts)
+    result, generations = search(SMALL, space, problem, steps=5), {}
+    while result.outcome.ending == Ending.RUNNING:
+        before, result = result, search(SMALL, space, problem, state=result.state, steps=5)
+        restarts = int(result.state.restarts)
         if restarts > before.state.restarts:
-            assert abs(np.asarray(found.state.run.mean) - 1).max() > 0.5
+            assert abs(np.asarray(result.state.run.mean) - 1).max() > 0.5
         else:
-            generations.setdefault(restarts, []).append(found.outcome.iterations - before.outcome.iterations)
+            generations.setdefault(restarts, []).append(result.outcome.iterations - before.outcome.iterations)
     assert {run: round(5 / np.mean(counts)) for run, counts in generations.items()} == {0: 1, 1: 2, 2: 4}
-    assert found.outcome.ending == Ending.CONVERGED
+    assert result.outcome.ending == Ending.CONVERGED
 
 
 def test_many_restarts_need_no_more_memory():
@@ -139,15 +139,15 @@ def test_a_failed_generation_retreats_to_the_best_point():
     state = search(SMALL, space, problem, steps=5).state  # only the start has a value
     np.testing.assert_allclose(state.run.deviation, 3 / 2**4, rtol=0.5)
     astray = state._replace(run=state.run._replace(mean=np.full(3, -3.0)))
-    found = search(SMALL, space, problem, state=astray, steps=100)
-    assert abs(found.record.x[1] - 1).max() < 1
-    np.testing.assert_allclose(found.outcome.end, 1.005, atol=1e-6)
+    result = search(SMALL, space, problem, state=astray, steps=100)
+    assert abs(result.record.x[1] - 1).max() < 1
+    np.testing.assert_allclose(result.outcome.end, 1.005, atol=1e-6)
 
 
 def test_it_looks_elsewhere_while_everything_fails():
     space = space_of(*[Parameter(-5, 5, start=-4, typical=0.1)] * 3)
-    found = search(SMALL, space, bowl([1, 1, 1], works=([0, -5, -5], 5)))
-    np.testing.assert_allclose(found.outcome.end, 1, atol=1e-6)
+    result = search(SMALL, space, bowl([1, 1, 1], works=([0, -5, -5], 5)))
+    np.testing.assert_allclose(result.outcome.end, 1, atol=1e-6)
 
 
 def test_a_plateau_ends_each_run_soon():

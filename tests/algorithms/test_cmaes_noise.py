@@ -29,7 +29,7 @@ def test_the_t_test_agrees_with_scipy(seed, length, slope):
         assert jax.jit(is_falling)(history, length) == (chance < 0.025)
 
 
-def test_a_fall_by_many_decades_counts_and_a_level_does_not():
+def test_values_that_drop_by_many_decades_are_falling_and_constant_ones_are_not():
     assert jax.jit(is_falling)(10.0 ** -np.arange(40), 40)
     assert not jax.jit(is_falling)(np.ones(40), 40)
 
@@ -56,11 +56,11 @@ def test_the_count_grows_only_under_noise_and_each_draw_is_fresh():
 
 def test_it_recommends_a_better_point_than_its_luckiest_and_knows_its_value():
     runs = [search(ONE_RUN, space_of(*BOX), NOISY, seed) for seed in range(20)]
-    assert all(found.outcome.ending == Ending.CONVERGED for found in runs)
-    own = np.array([((found.outcome.end - CENTRE) ** 2).sum() for found in runs])
-    lucky = np.array([((found.points[found.values.argmin()] - CENTRE) ** 2).sum() for found in runs])
-    assert own.mean() < min(0.15, lucky.mean() / 2)
-    assert abs(np.array([found.outcome.value for found in runs]) - own).mean() < 0.1
+    assert all(result.outcome.ending == Ending.CONVERGED for result in runs)
+    true_values = np.array([((result.outcome.end - CENTRE) ** 2).sum() for result in runs])
+    lucky = np.array([((result.points[result.values.argmin()] - CENTRE) ** 2).sum() for result in runs])
+    assert true_values.mean() < min(0.15, lucky.mean() / 2)
+    assert abs(np.array([result.outcome.value for result in runs]) - true_values).mean() < 0.1
 
 
 def test_what_it_recommends_is_feasible():
@@ -74,9 +74,9 @@ def test_what_it_recommends_is_feasible():
 @pytest.mark.parametrize(
     ("value", "leads", "wins"), [(-2.0, True, True), (0.2, False, True), (2.0, False, False)]
 )
-def test_a_later_run_leads_if_clearly_better_and_wins_unless_clearly_worse(value, leads, wins):
+def test_an_unfinished_run_must_be_clearly_better_and_a_finished_one_not_clearly_worse(value, leads, wins):
     later, earlier = (
-        ProbeEstimate(*map(jnp.array, ([x], own, 0.5, 20))) for x, own in ((1.0, value), (0.0, 0.0))
+        ProbeEstimate(*map(jnp.array, ([x], estimate, 0.5, 20))) for x, estimate in ((1.0, value), (0.0, 0.0))
     )
     noise, luckiest = NoiseState(later, earlier, probe_value=0.0), Outcome(None, np.full(1, 9.0), -9.0, 0, 0)
     assert jax.jit(recommended)(noise, luckiest).end[0] == leads

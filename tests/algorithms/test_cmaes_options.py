@@ -51,17 +51,17 @@ def test_each_switch_gives_the_worse_half_its_negative_weights(for_covariance, f
 
 @pytest.mark.slow
 def test_the_switches_and_the_value_tolerance_reach_the_search():
-    def found(scale=1.0, **own):
+    def search_with(scale=1.0, **options):
         return search(
-            CMAES(restarts=0, value_tolerance=1e-2, **own), space_of(*BOX), bowl(CENTRE, scale=scale)
+            CMAES(restarts=0, value_tolerance=1e-2, **options), space_of(*BOX), bowl(CENTRE, scale=scale)
         )
 
-    plain = found()
+    plain = search_with()
     # It ends 10 + 30 * 3 / 7 generations after the last best value that was 1e-2 above the rest.
     best = plain.record.values.min(axis=1)[: plain.outcome.iterations]
     assert np.ptp(best[-23:]) < 1e-2 <= np.ptp(best[-24:])
-    assert found(scale=1e6).outcome.iterations > plain.outcome.iterations + 15
-    for other in found(active_mean=True), found(active_covariance=False):
+    assert search_with(scale=1e6).outcome.iterations > plain.outcome.iterations + 15
+    for other in search_with(active_mean=True), search_with(active_covariance=False):
         assert (other.record.x[0] == plain.record.x[0]).all()
         assert (other.record.x[1] != plain.record.x[1]).all()
 
@@ -97,17 +97,17 @@ def test_the_penalty_ranks_by_distance_behind_all_that_is_within_the_bounds():
 @pytest.mark.slow
 def test_the_penalty_leads_into_bounds_that_nearly_every_sample_misses():
     method = CMAES(boundary="penalty", sigma=2, restarts=0)
-    found = search(method, space_of(*[(-5, 5)] * 12), bowl([1.0] * 12))
-    assert not found.record.active[:5].any()
-    assert (found.record.active == (abs(found.record.x) <= 5).all(axis=2))[:200].all()
-    np.testing.assert_allclose(found.outcome.end, 1, atol=1e-6)
+    result = search(method, space_of(*[(-5, 5)] * 12), bowl([1.0] * 12))
+    assert not result.record.active[:5].any()
+    assert (result.record.active == (abs(result.record.x) <= 5).all(axis=2))[:200].all()
+    np.testing.assert_allclose(result.outcome.end, 1, atol=1e-6)
 
 
 def test_by_default_every_second_run_takes_the_penalty():
     state = begin(SMALL, space_of(*BOX))
     for restarts in range(3):
-        own = state._replace(restarts=jnp.int32(restarts))
-        record = search(SMALL, space_of(*BOX), bowl([5, 5, 5]), state=own, steps=20).record
+        restarted = state._replace(restarts=jnp.int32(restarts))
+        record = search(SMALL, space_of(*BOX), bowl([5, 5, 5]), state=restarted, steps=20).record
         assert record.active.all() == (restarts != 1)
 
 
@@ -173,8 +173,8 @@ def test_a_search_that_spends_its_budget_ends_only_without_one():
     method, space = CMAES(restarts=0, largest_population=14, _spends_budget=True), space_of(*BOX)
     for has_budget in False, True:
         state = method.with_budget(begin(method, space), jnp.array(has_budget))
-        found = search(method, space, bowl(CENTRE), state=state, steps=1000)
-        assert (found.outcome.ending == Ending.RUNNING) == has_budget == (found.state.restarts > 2)
+        result = search(method, space, bowl(CENTRE), state=state, steps=1000)
+        assert (result.outcome.ending == Ending.RUNNING) == has_budget == (result.state.restarts > 2)
     assert not SMALL.with_budget(begin(SMALL, space), jnp.array(True)).uses_budget
 
 

@@ -60,32 +60,32 @@ def plain_search(case):
 
 def assert_solves(case, space, problem, expected, *, atol=1e-6, rtol=0.0):
     """The search ends by itself at `expected`, keeps the bounds, and reports the best that it saw."""
-    found = ended(case, space, problem)
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
-    assert ((found.points >= np.asarray(space.lower)) & (found.points <= np.asarray(space.upper))).all()
+    result = ended(case, space, problem)
+    assert result.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    assert ((result.points >= np.asarray(space.lower)) & (result.points <= np.asarray(space.upper))).all()
     np.testing.assert_allclose(
-        found.outcome.end,
+        result.outcome.end,
         expected,
         atol=atol and np.maximum(atol, case.accuracy),
         rtol=rtol and max(rtol, case.accuracy),
     )
-    assert found.outcome.value == found.values.min()
-    assert found.outcome.value in found.values[(found.points == found.outcome.end).all(axis=1)]
-    return found
+    assert result.outcome.value == result.values.min()
+    assert result.outcome.value in result.values[(result.points == result.outcome.end).all(axis=1)]
+    return result
 
 
 def test_converges_within_the_bounds(case, method):
-    found = assert_solves(case, space_of(*BOX), bowl(CENTRE), CENTRE)
-    assert found.outcome.ending in case.endings
+    result = assert_solves(case, space_of(*BOX), bowl(CENTRE), CENTRE)
+    assert result.outcome.ending in case.endings
 
 
-def test_a_seed_repeats_and_another_differs(case, method):
+def test_the_same_seed_repeats_a_search_and_another_seed_changes_it(case, method):
     first, again, other = (search(method, space_of(*BOX), bowl(CENTRE), seed, steps=20) for seed in (1, 1, 2))
     assert_same(first, again)
     assert (first.points[0] != other.points[0]).all()
 
 
-def test_once_ended_it_asks_for_nothing_and_stays(case, method):
+def test_an_ended_search_asks_for_nothing_and_keeps_its_outcome(case, method):
     first = plain_search(case)
     later = search(method, space_of(*BOX), bowl([0, 0, 0]), state=first.state)
     assert not later.record.active.any()
@@ -94,18 +94,18 @@ def test_once_ended_it_asks_for_nothing_and_stays(case, method):
 
 def test_failed_points_rank_last_and_leave_no_trace(case, method):
     space = space_of(Parameter(-5, 5, start=-4), *BOX[1:])
-    found = assert_solves(case, space, bowl(CENTRE, works=([0, -5, -5], 5)), CENTRE)
-    assert np.isinf(found.values).any()
+    result = assert_solves(case, space, bowl(CENTRE, works=([0, -5, -5], 5)), CENTRE)
+    assert np.isinf(result.values).any()
     # `auto` begins new searches all over the box until it stops.
-    assert np.isfinite(found.values[-10:]).mean() >= (0.5 if case is CASES["auto"] else 1)
-    assert not np.isnan(found.outcome.begin).any()
+    assert np.isfinite(result.values[-10:]).mean() >= (0.5 if case is CASES["auto"] else 1)
+    assert not np.isnan(result.outcome.begin).any()
 
 
 def test_ends_as_failed_when_everything_fails(case, method):
-    found = search(method, space_of(*BOX), bowl(CENTRE, works=(6, 7)), steps=500)
-    assert found.outcome.ending == Ending.FAILED
-    assert found.outcome.value == np.inf
-    assert (abs(found.points) <= 5).all()
+    result = search(method, space_of(*BOX), bowl(CENTRE, works=(6, 7)), steps=500)
+    assert result.outcome.ending == Ending.FAILED
+    assert result.outcome.value == np.inf
+    assert (abs(result.points) <= 5).all()
 
 
 def test_the_state_continues_identically_from_a_file(case, method, tmp_path):
@@ -153,20 +153,20 @@ def test_shifting_the_objective_costs_only_its_rounding(case, method):
 
 
 @pytest.mark.parametrize("error", [-1e-3, 1e-3])
-def test_it_ends_whichever_way_loose_values_err(case, error):
-    found = ended(case, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(loose_error=error))
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
-    np.testing.assert_allclose(found.outcome.end, CENTRE, atol=max(1e-3, case.accuracy))
+def test_it_ends_whether_loose_values_are_too_high_or_too_low(case, error):
+    result = ended(case, space_of(*BOX), bowl(CENTRE, offset=1.0)._replace(loose_error=error))
+    assert result.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    np.testing.assert_allclose(result.outcome.end, CENTRE, atol=max(1e-3, case.accuracy))
 
 
 def test_an_optimum_on_the_bounds(case, method):
-    found = assert_solves(case, space_of(*BOX), bowl([-6, 7, 1]), [-5, 5, 1])
-    assert found.outcome.value == pytest.approx(5, abs=1e-6 if case.accuracy <= 1e-6 else 6 * case.accuracy)
+    result = assert_solves(case, space_of(*BOX), bowl([-6, 7, 1]), [-5, 5, 1])
+    assert result.outcome.value == pytest.approx(5, abs=1e-6 if case.accuracy <= 1e-6 else 6 * case.accuracy)
 
 
 def test_nothing_piles_on_a_bound(case, method):
-    found = assert_solves(case, space_of(*BOX), bowl([4.9, -4.9, 4.9]), [4.9, -4.9, 4.9])
-    assert (abs(found.points[:100]) == 5).mean() < 0.05
+    result = assert_solves(case, space_of(*BOX), bowl([4.9, -4.9, 4.9]), [4.9, -4.9, 4.9])
+    assert (abs(result.points[:100]) == 5).mean() < 0.05
 
 
 @pytest.mark.slow
@@ -175,9 +175,9 @@ def test_one_parameter(case, method):
 
 
 def test_a_parameter_without_effect_does_not_keep_it_running(case, method):
-    found = ended(case, space_of(*BOX), bowl(CENTRE, [1, 1, np.inf], offset=1.0))
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
-    np.testing.assert_allclose(found.outcome.end[:2], CENTRE[:2], atol=case.accuracy)
+    result = ended(case, space_of(*BOX), bowl(CENTRE, [1, 1, np.inf], offset=1.0))
+    assert result.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    np.testing.assert_allclose(result.outcome.end[:2], CENTRE[:2], atol=case.accuracy)
 
 
 def test_eighteen_decades_on_log_scale(case, method):
@@ -202,11 +202,11 @@ def test_start_values_are_evaluated(case, method):
     space = space_of(Parameter(-5, 5, start=4.99), Parameter(-5, 5, start=-5), (-5, 5))
     begins = []
     for seed in (0, 1):
-        found = search(method, space, bowl(CENTRE), seed, steps=1)
-        table = jax.jit(method.table)(found.state)
-        begin = np.asarray(found.outcome.begin if table is None else table.begin[0])
+        result = search(method, space, bowl(CENTRE), seed, steps=1)
+        table = jax.jit(method.table)(result.state)
+        begin = np.asarray(result.outcome.begin if table is None else table.begin[0])
         assert begin[:2].tolist() == [4.99, -5]
-        assert (found.points == begin).all(axis=1).any()
+        assert (result.points == begin).all(axis=1).any()
         begins.append(begin)
     assert begins[0][2] != begins[1][2]
 
@@ -250,10 +250,10 @@ def test_runs_under_vmap(case, method):
 def test_integers_beside_a_real_number(case):
     case, whole = case.suited_to(has_integers=True), Parameter(-5, 5, integer=True)
     space = space_of(whole, whole, (-5, 5))
-    found = ended(case, space, bowl([1.4, -7, 2.5]))
-    assert found.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
-    np.testing.assert_allclose(space.snap(found.outcome.end), [1, -5, 2.5], atol=case.accuracy)
-    assert (abs(np.asarray(space.snap(found.points))) <= 5).all()
+    result = ended(case, space, bowl([1.4, -7, 2.5]))
+    assert result.outcome.ending in (Ending.CONVERGED, Ending.STALLED, *case.endings)
+    np.testing.assert_allclose(space.snap(result.outcome.end), [1, -5, 2.5], atol=case.accuracy)
+    assert (abs(np.asarray(space.snap(result.points))) <= 5).all()
 
 
 @pytest.mark.parametrize("case", named(lambda abilities: abilities.constraints, slow=True))
@@ -261,19 +261,19 @@ def test_it_finds_a_small_feasible_corner_and_the_optimum_on_its_edge(case):
     # A five-thousandth of the box is feasible.
     # Along the edge, some methods go on gaining next to nothing, so it need not have ended.
     case = case.suited_to(has_constraints=True)._replace(steps=case.constrained_steps or case.steps)
-    found = ended(case, space_of(*BOX), bowl([1, 1, 1])._replace(least_sum=13.95))
-    assert found.outcome.ending != Ending.FAILED
-    assert found.outcome.value < INFEASIBLE <= np.median(found.values[:10])
-    assert found.outcome.end.sum() >= 13.95
-    assert found.outcome.value == pytest.approx(3 * 3.65**2, abs=max(0.05, 20 * case.accuracy))
+    result = ended(case, space_of(*BOX), bowl([1, 1, 1])._replace(least_sum=13.95))
+    assert result.outcome.ending != Ending.FAILED
+    assert result.outcome.value < INFEASIBLE <= np.median(result.values[:10])
+    assert result.outcome.end.sum() >= 13.95
+    assert result.outcome.value == pytest.approx(3 * 3.65**2, abs=max(0.05, 20 * case.accuracy))
 
 
 @pytest.mark.parametrize("case", named(lambda abilities: abilities.asynchronous))
 def test_replies_may_come_out_of_order(case):
-    found = assert_solves(
+    result = assert_solves(
         case._replace(steps=4 * case.steps), space_of(*BOX), bowl(CENTRE)._replace(delay=4), CENTRE
     )
-    x, heard = found.record.x[:40], found.record.active[:40]
+    x, heard = result.record.x[:40], result.record.active[:40]
     assert 0.1 < heard.mean() < 0.6
     assert (x[1:] == x[:-1])[~heard[:-1]].all()
     assert (x[1:] != x[:-1]).any(axis=2)[heard[:-1]].mean() > 0.9

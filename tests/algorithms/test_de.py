@@ -58,14 +58,14 @@ def test_the_first_population_is_a_latin_hypercube():
 
 
 def test_each_member_keeps_the_best_of_its_own_trials():
-    found = search(DEFAULT, space_of(*BOX), bowl([1, 2, 3]), steps=10)
-    np.testing.assert_array_equal(found.state.values, found.record.values.min(axis=0))
+    result = search(DEFAULT, space_of(*BOX), bowl([1, 2, 3]), steps=10)
+    np.testing.assert_array_equal(result.state.values, result.record.values.min(axis=0))
 
 
 def test_a_wholly_failed_population_is_drawn_afresh():
-    found = search(DEFAULT, space_of(*[Parameter(-5, 5, start=0)] * 3), bowl([0, 0, 0], works=(6, 7)))
-    assert len(np.unique(found.points[:, 0])) == len(found.points) > 300
-    assert np.histogram(found.points[-150:], 5, (-5, 5))[0].min() > 60
+    result = search(DEFAULT, space_of(*[Parameter(-5, 5, start=0)] * 3), bowl([0, 0, 0], works=(6, 7)))
+    assert len(np.unique(result.points[:, 0])) == len(result.points) > 300
+    assert np.histogram(result.points[-150:], 5, (-5, 5))[0].min() > 60
 
 
 def test_failed_members_join_a_lone_survivor():
@@ -76,10 +76,10 @@ def test_failed_members_join_a_lone_survivor():
 
 
 def test_members_move_on_a_plateau_and_the_search_ends():
-    found = search(DEFAULT, space_of(*BOX), bowl([0, 0, 0], np.inf))
-    assert found.outcome.ending == Ending.CONVERGED
-    assert found.outcome.iterations > 10
-    np.testing.assert_array_equal(found.state.members, found.points[-len(found.state.members) :])
+    result = search(DEFAULT, space_of(*BOX), bowl([0, 0, 0], np.inf))
+    assert result.outcome.ending == Ending.CONVERGED
+    assert result.outcome.iterations > 10
+    np.testing.assert_array_equal(result.state.members, result.points[-len(result.state.members) :])
 
 
 def test_it_stalls_when_no_trial_wins():

@@ -68,9 +68,11 @@ def test_a_good_point_that_breaks_a_constraint_can_breed():
             ProblemTraits(has_constraints=True)
         )
         rng = np.random.default_rng(0)
-        broken, own = np.arange(100) % 2 == 1, rng.random(100)
-        values = np.where(broken, penalty(rng.random(100)), own)
-        x, _ = offspring(np.outer(broken, np.ones(3)), 1e-9, method, values=values, unpenalised=own - broken)
+        broken, objective = np.arange(100) % 2 == 1, rng.random(100)
+        values = np.where(broken, penalty(rng.random(100)), objective)
+        x, _ = offspring(
+            np.outer(broken, np.ones(3)), 1e-9, method, values=values, unpenalised=objective - broken
+        )
         return x[20:].mean()
 
     assert share_of_infeasible(0) == pytest.approx(0, abs=1e-6)
@@ -87,8 +89,8 @@ def test_each_parent_steps_from_the_next_in_rank_towards_the_best():
 def test_step_sizes_mutate_log_normally_and_are_inherited_smoothed():
     x, steps = (array[PARENTS:] for array in offspring(np.zeros((COUNT, 3)), 1e-3))
     tried = 1e-3 + (steps - 1e-3) / 0.2
-    common, own = 1 / (2 * 3), 1 / (2 * np.sqrt(3))
-    np.testing.assert_allclose(np.cov(np.log(tried).T), common + own * np.eye(3), atol=0.03)
+    common, separate = 1 / (2 * 3), 1 / (2 * np.sqrt(3))
+    np.testing.assert_allclose(np.cov(np.log(tried).T), common + separate * np.eye(3), atol=0.03)
     assert stats.kstest((x / tried).ravel(), "norm").pvalue > 0.01
 
 
@@ -110,11 +112,11 @@ def test_no_parent_survives_unless_all_offspring_fail():
     parents = search(method, space, bowl([0, 0, 0]), steps=5).state
 
     @jax.jit
-    def told(values):
+    def after_tell(values):
         state, request = method.ask(parents, space)
         return method.tell(state, space, request, Reply(values))
 
-    worse, failed = told(np.full(125, 1e6)), told(np.full(125, np.inf))
+    worse, failed = after_tell(np.full(125, 1e6)), after_tell(np.full(125, np.inf))
     assert (worse.values == 1e6).all()
     assert worse.best_value == parents.best_value
     np.testing.assert_array_equal(failed.members, parents.members)
@@ -124,8 +126,8 @@ def test_no_parent_survives_unless_all_offspring_fail():
 def test_it_searches_loosely_and_ends_tightly():
     method, space = EvolutionStrategy(), space_of(*BOX)
     problem = bowl([1, 2, 3])._replace(loose_error=-1.0)
-    found = search(method, space, problem, state=begin(method, space))
-    assert found.values.min() < 0 <= found.outcome.value < 1e-14
+    result = search(method, space, problem, state=begin(method, space))
+    assert result.values.min() < 0 <= result.outcome.value < 1e-14
 
 
 def test_defaults_are_the_thesis_and_fill_the_workers():

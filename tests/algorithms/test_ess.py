@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 
 import jaxfit
-from jaxfit.algorithms.base import Ending, ProblemTraits
+from jaxfit.algorithms.base import Abilities, Ending, ProblemTraits, request_shapes
 from jaxfit.algorithms.hybrid import reference_set
 from jaxfit.algorithms.hybrid.de_ls import DEWithLocalSearch, best_non_tabu_rows
 from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch, ScatterPhase
-from jaxfit.algorithms.hybrid.local_searches import DescentRound, Effort, RoundGoal
+from jaxfit.algorithms.hybrid.local_searches import ClimbRoundState, DescentRound, Effort, RoundGoal
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -32,10 +32,10 @@ def _step(method, state, space, problem):
 
 
 def states(method, space, problem, steps, state=None):
-    found, problem = [begin(method, space) if state is None else state], jax.device_put(problem)
+    history, problem = [begin(method, space) if state is None else state], jax.device_put(problem)
     for _ in range(steps):
-        found.append(_step(method, found[-1], space, problem))
-    return jax.device_get(found)
+        history.append(_step(method, history[-1], space, problem))
+    return jax.device_get(history)
 
 
 def rugged(x):
@@ -68,8 +68,8 @@ def test_starts_are_scored_by_their_ranks_in_quality_and_in_distance(balance, se
     optima[1] = np.nan
     far = [min(np.linalg.norm(point - optimum) for optimum in optima[::2]) for point in points]
     expected = [
-        (1 - balance) * sum(values < value) + balance * sum(other > own for other in far)
-        for value, own in zip(values, far, strict=True)
+        (1 - balance) * sum(values < value) + balance * sum(other > distance for other in far)
+        for value, distance in zip(values, far, strict=True)
     ]
     scores = jax.jit(reference_set.start_scores)(points, values, optima, balance, space_of(*BOX))
     np.testing.assert_allclose(scores, expected, atol=1e-12)
@@ -133,7 +133,7 @@ def test_the_size_of_the_reference_set_can_change_during_a_run():
         assert np.isfinite(combining.queue.x[:, 0]).sum() == size * (size - 1)
 
 
-def test_it_ends_by_itself_unless_it_is_patient_and_has_a_budget():
+def test_it_ends_by_itself_unless_it_is_set_to_spend_a_budget():
     space, flat = space_of(*BOX), bowl([0, 0, 0], np.inf)
     for method, has_budget, ending in [
         (GLOBAL, True, Ending.RUNNING),
@@ -175,10 +175,10 @@ def test_hops_begin_around_the_best_point_and_the_other_searches_at_their_starts
     local, space, best = DescentRound(20, hops=19), space_of(*[(-5, 5)] * 6), np.arange(6) / 2
 
     @jax.jit
-    def candidates(around):
-        goal = RoundGoal.of(Effort.USUAL)._replace(around=around)
+    def candidates(centre):
+        goal = RoundGoal.of(Effort.USUAL)
         idle = local.idle(jax.random.key(0), space)
-        return local.launch(idle, jnp.full((20, 6), -4.0), goal, space).pool.searches.trials
+        return local.launch(idle, jnp.full((20, 6), -4.0), goal, space, centre).pool.searches.trials
 
     first, *hops = np.asarray(candidates(best))
     assert (first[0] == -4).all()
@@ -216,19 +216,24 @@ def test_de_searches_from_new_places_and_puts_the_result_in_place_of_its_worst_m
 def test_hill_climbing_learns_a_narrow_valley():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0] * [1, 30, 1000]
     method = EnhancedScatterSearch(local="hill", patience=30, local_first=3)
-    found = search(method, space_of(*BOX), Problem(Partial(lambda x: (x - 1) @ turn)), steps=400)
-    np.testing.assert_allclose(found.outcome.end, 1, atol=1e-6)
+    result = search(method, space_of(*BOX), Problem(Partial(lambda x: (x - 1) @ turn)), steps=400)
+    np.testing.assert_allclose(result.outcome.end, 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [EnhancedScatterSearch, DEWithLocalSearch])
 @pytest.mark.parametrize(
-    "task", [ProblemTraits(has_derivatives=False, workers=3), ProblemTraits(has_constraints=True)]
+    "traits", [ProblemTraits(has_derivatives=False, workers=3), ProblemTraits(has_constraints=True)]
 )
-def test_without_usable_slopes_none_are_asked_for(kind, task):
-    method = kind().suited_to(task)
+def test_without_usable_derivatives_none_are_asked_for(kind, traits):
+    method = kind().suited_to(traits)
     assert kind().abilities.needs == method.abilities.needs == "values"
-    assert method.abilities.needs == "values"
-    assert kind(local="descent").suited_to(task).abilities[:3] == ("slopes", True, False)
+    space = space_of(*BOX)
+    state = jax.eval_shape(method.init, jax.random.key(0), space)
+    assert isinstance(state.local, ClimbRoundState)
+    assert request_shapes(method, state, space).derivatives is None
+    assert kind(local="descent").suited_to(traits).abilities == Abilities(
+        "slopes", integers=True, constraints=False
+    )
 
 
 @pytest.mark.parametrize(

@@ -59,10 +59,10 @@ def searched(device, method, problem, steps):
         pytest.param(Auto(), Problem(Partial(valley)), 10, id="auto", marks=slow),
     ],
 )
-def test_selects_ask_for_the_points_that_branches_do(method, problem, steps):
-    (state, expected), (_, found) = (searched(device, method, problem, steps) for device in ("cpu", "gpu"))
-    np.testing.assert_array_equal(found.active, expected.active)
-    np.testing.assert_allclose(found.x[found.active], expected.x[expected.active], atol=1e-7)
+def test_the_forms_for_gpu_and_cpu_ask_for_the_same_points(method, problem, steps):
+    (state, expected), (_, actual) = (searched(device, method, problem, steps) for device in ("cpu", "gpu"))
+    np.testing.assert_array_equal(actual.active, expected.active)
+    np.testing.assert_allclose(actual.x[actual.active], expected.x[expected.active], atol=1e-7)
     if isinstance(method, CMAES):  # so that generations of several batches were ranked
         assert state.restarts >= 1
 
@@ -77,8 +77,8 @@ def test_one_sort_ranks_a_generation_as_the_loops_do():
         with on(device):
             return jax.jit(lambda *arguments: select(*arguments))(normals, values, jnp.int32(2), rates)
 
-    for found, expected in zip(selection("gpu"), selection("cpu"), strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-12)
+    for actual, expected in zip(selection("gpu"), selection("cpu"), strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-12)
 
 
 @slow
@@ -91,10 +91,10 @@ def test_each_start_side_by_side_is_the_same_search_as_in_turn(method, width, sl
     in_turn, at_once, problem = Multistart(method, 7), SideBySide(method, 7, width), bowl([1, 2, 3])
     expected = jax.jit(in_turn.table)(searched("cpu", in_turn, problem, 2000)[0])
     state, record = searched("gpu", at_once, problem, 400)
-    found = jax.jit(at_once.table)(state)
+    actual = jax.jit(at_once.table)(state)
     assert len(state.rows) == slots
     assert len(set(expected.iterations.tolist())) > 2 and Ending.RUNNING not in expected.ending.tolist()
-    for column, expected_column in zip(found, expected, strict=True):
+    for column, expected_column in zip(actual, expected, strict=True):
         np.testing.assert_allclose(column, expected_column, atol=1e-8)
     assert at_once.outcome(state).ending == Ending.CONVERGED and not record.active[-1].any()
 

@@ -25,8 +25,8 @@ def valley(x):
     return jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
 
 
-def linear(matrix, wanted, x):
-    return matrix @ x - wanted
+def linear(matrix, targets, x):
+    return matrix @ x - targets
 
 
 def rosenbrock(x):
@@ -50,8 +50,8 @@ def plain_loop(optimiser, steps):
 
 @pytest.mark.slow
 def test_without_adapting_adam_is_the_plain_loop_of_optax():
-    found = from_start(Adam(1, learning_rate=0.003, b1=0.8, adapt=False), steps=60)
-    np.testing.assert_allclose(found.points, plain_loop(optax.adam(0.003, b1=0.8), 60), atol=1e-8)
+    result = from_start(Adam(1, learning_rate=0.003, b1=0.8, adapt=False), steps=60)
+    np.testing.assert_allclose(result.points, plain_loop(optax.adam(0.003, b1=0.8), 60), atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -66,41 +66,41 @@ def test_without_adapting_adam_is_the_plain_loop_of_optax():
     ids=["chain with a schedule", "needs the value"],
 )
 def test_a_users_optimiser_takes_the_steps_of_a_plain_loop(optimiser):
-    found = from_start(OptaxSearch(1, _optimiser=optimiser), steps=20)
+    result = from_start(OptaxSearch(1, _optimiser=optimiser), steps=20)
     # optax computes a schedule in float32.
-    np.testing.assert_allclose(found.points, plain_loop(optimiser, 20), atol=1e-6)
+    np.testing.assert_allclose(result.points, plain_loop(optimiser, 20), atol=1e-6)
 
 
 @pytest.mark.slow
 def test_short_steps_on_a_slope_are_no_convergence_and_failed_steps_are_halved():
     method = OptaxSearch(1, max_iterations=200, _optimiser=optax.sgd(0.009))
     assert from_start(method, bowl([1, 2, 3], scale=1e-12)).outcome.ending == Ending.MAX_ITERATIONS
-    found = from_start(method, bowl([1, 2, 3], works=(-2, 3.5)))
-    assert np.isinf(found.values[1])
-    np.testing.assert_allclose(found.points[2], (START + found.points[1]) / 2)
-    assert found.outcome.ending == Ending.CONVERGED
-    np.testing.assert_allclose(found.outcome.end, [1, 2, 3], atol=1e-6)
+    result = from_start(method, bowl([1, 2, 3], works=(-2, 3.5)))
+    assert np.isinf(result.values[1])
+    np.testing.assert_allclose(result.points[2], (START + result.points[1]) / 2)
+    assert result.outcome.ending == Ending.CONVERGED
+    np.testing.assert_allclose(result.outcome.end, [1, 2, 3], atol=1e-6)
 
 
 @pytest.mark.parametrize("upper", [5, 0.7])
 def test_lbfgs_ends_where_scipy_does_with_about_as_many_gradients(upper):
-    found = from_start(LBFGS(1), upper=upper)
-    theirs = optimize.minimize(
+    result = from_start(LBFGS(1), upper=upper)
+    reference = optimize.minimize(
         optimize.rosen, START, jac=optimize.rosen_der, bounds=[(-5, upper)] * 3, method="L-BFGS-B", tol=1e-15
     )
-    np.testing.assert_allclose(found.outcome.end, theirs.x, atol=1e-6)
-    assert found.record.active[:, -1].sum() <= 1.5 * theirs.njev + 5
+    np.testing.assert_allclose(result.outcome.end, reference.x, atol=1e-6)
+    assert result.record.active[:, -1].sum() <= 1.5 * reference.njev + 5
 
 
 @pytest.mark.slow
 @given(st.integers(0, 10**6))
 def test_lbfgs_finds_which_bounds_hold(seed):
     random = np.random.default_rng(seed)
-    matrix, wanted = random.normal(size=(12, 8)) * np.logspace(0, 1, 8), 10 * random.normal(size=12)
-    found = search(LBFGS(1), space_of(*[(-1, 1)] * 8), Problem(Partial(linear, matrix, wanted)), seed)
-    exact = optimize.lsq_linear(matrix, wanted, (-1, 1), "bvls", tol=1e-14)
-    np.testing.assert_allclose(found.outcome.end, exact.x, atol=1e-5)
-    assert found.outcome.iterations < 100
+    matrix, targets = random.normal(size=(12, 8)) * np.logspace(0, 1, 8), 10 * random.normal(size=12)
+    result = search(LBFGS(1), space_of(*[(-1, 1)] * 8), Problem(Partial(linear, matrix, targets)), seed)
+    exact = optimize.lsq_linear(matrix, targets, (-1, 1), "bvls", tol=1e-14)
+    np.testing.assert_allclose(result.outcome.end, exact.x, atol=1e-5)
+    assert result.outcome.iterations < 100
 
 
 @pytest.mark.slow

@@ -9,8 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
 
-from jaxfit.algorithms.annealing.lam import LamAnnealing, draw_by_boltzmann_weight
-from jaxfit.algorithms.annealing.lam_control import CoolingSchedule, RunningRegression
+from jaxfit.algorithms.annealing.lam import (
+    CoolingSchedule,
+    LamAnnealing,
+    RunningRegression,
+    draw_by_boltzmann_weight,
+)
 from jaxfit.algorithms.base import Ending, ProblemTraits
 from jaxfit.core.errors import InputError
 
@@ -27,8 +31,8 @@ def program(method, steps):
     def run(state, space, problem):
         def step(state, _):
             asked, request = method.ask(state, space)
-            told = method.tell(asked, space, request, answer(method, problem, request, space))
-            return told, (told, request.values.x != state.members)
+            next_state = method.tell(asked, space, request, answer(method, problem, request, space))
+            return next_state, (next_state, request.values.x != state.members)
 
         return jax.lax.scan(step, state, length=steps)[1]
 
@@ -151,7 +155,7 @@ def test_the_line_is_that_of_weighted_least_squares(seed, decay, far):
     assert fitted(x + far, y, decay).at(2 + far) == pytest.approx(expected, abs=1e-7)
 
 
-def test_the_memories_are_those_of_the_thesis():
+def test_the_estimators_decay_at_the_rates_of_the_thesis():
     observe = jax.jit(lambda schedule: schedule.observe(jnp.arange(100.0), LamAnnealing().quality))
     twice = observe(observe(CoolingSchedule()))
     np.testing.assert_allclose(

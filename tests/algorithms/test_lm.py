@@ -28,8 +28,8 @@ def valley(x):
     return jnp.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
 
 
-def linear(matrix, wanted, x):
-    return matrix @ x - wanted
+def linear(matrix, targets, x):
+    return matrix @ x - targets
 
 
 def started(lower, upper, start):
@@ -50,28 +50,28 @@ def started(lower, upper, start):
 def test_it_ends_where_scipy_does(residuals, lower, upper, start):
     tight = dict.fromkeys(["xtol", "ftol", "gtol"], 1e-14)
     expected = least_squares(jax.jit(residuals), start, bounds=(lower, upper), **tight)
-    found = search(LM, started(lower, upper, start), Problem(Partial(residuals))).outcome
-    assert found.ending == Ending.CONVERGED
-    assert found.iterations < 50
-    np.testing.assert_allclose(found.end, expected.x, atol=1e-5)
-    assert found.value == pytest.approx(2 * expected.cost, rel=1e-8, abs=1e-14)
+    result = search(LM, started(lower, upper, start), Problem(Partial(residuals))).outcome
+    assert result.ending == Ending.CONVERGED
+    assert result.iterations < 50
+    np.testing.assert_allclose(result.end, expected.x, atol=1e-5)
+    assert result.value == pytest.approx(2 * expected.cost, rel=1e-8, abs=1e-14)
 
 
 @given(st.integers(0, 10**6))
 def test_it_solves_any_linear_problem_within_bounds(seed):
     random = np.random.default_rng(seed)
-    matrix, wanted = random.normal(size=(5, 3)) * 10 ** random.uniform(-2, 1, 3), random.normal(size=5)
-    expected = lsq_linear(matrix, wanted, (-1, 1), "bvls", tol=1e-14)
-    found = search(LM, space_of(*[(-1, 1)] * 3), Problem(Partial(linear, matrix, wanted)), seed).outcome
-    assert found.value == pytest.approx(2 * expected.cost, rel=1e-7)
+    matrix, targets = random.normal(size=(5, 3)) * 10 ** random.uniform(-2, 1, 3), random.normal(size=5)
+    expected = lsq_linear(matrix, targets, (-1, 1), "bvls", tol=1e-14)
+    result = search(LM, space_of(*[(-1, 1)] * 3), Problem(Partial(linear, matrix, targets)), seed).outcome
+    assert result.value == pytest.approx(2 * expected.cost, rel=1e-7)
 
 
 @pytest.mark.slow
 def test_it_stops_after_the_iterations_allowed():
     space = started([-5] * 3, [5] * 3, [-1.2, 1, 1])
-    found = search(LevenbergMarquardt(max_iterations=3), space, Problem(Partial(valley))).outcome
-    assert found.ending == Ending.MAX_ITERATIONS
-    assert found.iterations <= 4  # one more may follow at the problem's own tolerance
+    result = search(LevenbergMarquardt(max_iterations=3), space, Problem(Partial(valley))).outcome
+    assert result.ending == Ending.MAX_ITERATIONS
+    assert result.iterations <= 4  # one more may follow at the problem's own tolerance
 
 
 def two_wells(x):
@@ -81,14 +81,14 @@ def two_wells(x):
 @pytest.mark.slow
 def test_the_table_holds_each_start_and_the_well_that_it_fell_into():
     method = LevenbergMarquardt(starts=70)  # more than run side by side
-    found = search(method, space_of(*[(-5, 5)] * 3), Problem(Partial(two_wells)))
-    table = jax.device_get(method.table(found.state))
+    result = search(method, space_of(*[(-5, 5)] * 3), Problem(Partial(two_wells)))
+    table = jax.device_get(method.table(result.state))
     assert table.ending.tolist() == [Ending.CONVERGED] * 70
     assert len(np.unique(table.begin[:, 0])) == 70
     assert 20 < (table.begin[:, 0] < 0).sum() < 50
     clear = abs(table.begin[:, 0]) > 1
     np.testing.assert_allclose(table.end[clear, 0], 2 * np.sign(table.begin[clear, 0]), atol=0.01)
     np.testing.assert_allclose(table.value, (jax.vmap(two_wells)(table.end) ** 2).sum(axis=1), atol=1e-12)
-    assert found.outcome.value == table.value.min()
+    assert result.outcome.value == table.value.min()
     failed = search(method, space_of(*[(1e200, 1e201)] * 3), Problem(Partial(two_wells)))
     assert method.table(failed.state).ending.tolist() == [Ending.FAILED] * 70

@@ -41,16 +41,16 @@ class OneWalk:
         return jax.tree.map(lambda column: column[0], self.local.outcomes(state))
 
 
-def linear(matrix, wanted, x):
-    return matrix @ x - wanted
+def linear(matrix, targets, x):
+    return matrix @ x - targets
 
 
-def walk(matrix, wanted, start, highest=1):
+def walk(matrix, targets, start, highest=1):
     """Two integers and a real number."""
-    whole = [jaxfit.Parameter(0, highest, integer=True, start=own) for own in start]
+    whole = [jaxfit.Parameter(0, highest, integer=True, start=value) for value in start]
     space = space_of(*whole, jaxfit.Parameter(-5, 5, start=0))
     return search(
-        OneWalk(), space, Problem(Partial(linear, np.array(matrix, float), np.array(wanted, float)))
+        OneWalk(), space, Problem(Partial(linear, np.array(matrix, float), np.array(targets, float)))
     )
 
 
@@ -58,30 +58,30 @@ def walk(matrix, wanted, start, highest=1):
 class TestTheWalk:
     def test_a_neighbour_is_judged_after_its_real_parameters_have_followed(self):
         # At z = 0, raising the first integer costs 100. With z = 1 it gains 1.
-        found = walk([[10, 0, -10], [1, 0, 0], [0, 1, 0]], [0, 1, 0], start=[0, 0])
-        np.testing.assert_allclose(found.outcome.end, [1, 0, 1], atol=1e-7)
+        result = walk([[10, 0, -10], [1, 0, 0], [0, 1, 0]], [0, 1, 0], start=[0, 0])
+        np.testing.assert_allclose(result.outcome.end, [1, 0, 1], atol=1e-7)
 
     def test_it_swaps_where_each_single_move_loses(self):
-        found = walk([[10, 10, 0], [1, 0, 0], [0, 0, 1]], [10, 0, 2], start=[1, 0])
-        np.testing.assert_allclose(found.outcome.end, [0, 1, 2], atol=1e-7)
+        result = walk([[10, 10, 0], [1, 0, 0], [0, 0, 1]], [10, 0, 2], start=[1, 0])
+        np.testing.assert_allclose(result.outcome.end, [0, 1, 2], atol=1e-7)
 
     def test_strides_cross_a_wide_range(self):
-        found = walk(np.eye(3), [70_000.2, 3, 1], start=[0, 9], highest=10**6)
-        np.testing.assert_allclose(found.outcome.end, [70_000, 3, 1], atol=1e-7)
-        assert (found.points[:, :2] % 1 == 0).all()
+        result = walk(np.eye(3), [70_000.2, 3, 1], start=[0, 9], highest=10**6)
+        np.testing.assert_allclose(result.outcome.end, [70_000, 3, 1], atol=1e-7)
+        assert (result.points[:, :2] % 1 == 0).all()
 
 
 @pytest.mark.slow
 def test_it_chooses_the_terms_that_brute_force_does():
     random = np.random.default_rng(1)
     terms = random.normal(size=(25, 7)) + random.normal(size=(25, 1))
-    wanted = terms @ [2, 0, -1.5, 0, 0.3, 0, 1] + 0.5 * random.normal(size=25)
+    targets = terms @ [2, 0, -1.5, 0, 0.3, 0, 1] + 0.5 * random.normal(size=25)
 
     def cost(x):
-        return jnp.sum((terms @ (x[:7] * x[7:]) - wanted) ** 2) + x[:7].sum()
+        return jnp.sum((terms @ (x[:7] * x[7:]) - targets) ** 2) + x[:7].sum()
 
     def best_with(on):
-        return 2 * lsq_linear(terms[:, np.flatnonzero(on)], wanted, (-3, 3), "bvls").cost + sum(on)
+        return 2 * lsq_linear(terms[:, np.flatnonzero(on)], targets, (-3, 3), "bvls").cost + sum(on)
 
     best = min(filter(any, itertools.product((0, 1), repeat=7)), key=best_with)
     for seed in range(3):

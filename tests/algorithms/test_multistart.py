@@ -46,13 +46,13 @@ METHOD = Multistart(HalfNewton(), 8)
 
 def run(steps=100, **options):
     space = space_of(Parameter(-5, 5, start=-5), (-5, 5))
-    found = search(METHOD, space, bowl([0, 0], **options), steps=steps)
-    return found, jax.device_get(jax.jit(METHOD.table)(found.state))
+    result = search(METHOD, space, bowl([0, 0], **options), steps=steps)
+    return result, jax.device_get(jax.jit(METHOD.table)(result.state))
 
 
 def test_the_table_has_each_search():
-    found, table = run(scale=3.0)
-    np.testing.assert_array_equal(table.begin, found.points[::3])
+    result, table = run(scale=3.0)
+    np.testing.assert_array_equal(table.begin, result.points[::3])
     np.testing.assert_allclose(table.end, table.begin / 4)
     np.testing.assert_allclose(table.value, 3 * (table.end**2).sum(axis=1))
     assert table.iterations.tolist() == [3] * 8
@@ -66,20 +66,20 @@ def test_only_the_first_search_uses_the_start_values():
 
 
 def test_the_table_shows_the_running_search_and_those_to_come():
-    found, table = run(steps=5)
+    result, table = run(steps=5)
     assert table.iterations.tolist() == [3, 2] + [0] * 6
     assert table.ending.tolist() == [Ending.MAX_ITERATIONS] + [Ending.RUNNING] * 7
     assert np.isfinite(table.value).tolist() == [True] * 2 + [False] * 6
-    assert found.outcome.ending == Ending.RUNNING
-    assert found.outcome.value == table.value.min()
+    assert result.outcome.ending == Ending.RUNNING
+    assert result.outcome.value == table.value.min()
 
 
 def test_the_outcome_is_the_best_search_even_if_others_failed():
-    found, table = run(works=([-1, -5], 5))
+    result, table = run(works=([-1, -5], 5))
     assert table.ending[0] == Ending.FAILED
     best = Outcome(*(column[table.value.argmin()] for column in table))
     assert best.ending == Ending.MAX_ITERATIONS
-    assert_same(found.outcome, best._replace(iterations=table.iterations.sum(dtype=np.int32)))
+    assert_same(result.outcome, best._replace(iterations=table.iterations.sum(dtype=np.int32)))
 
 
 @pytest.mark.parametrize("starts", [0, 2.5, "many", True])

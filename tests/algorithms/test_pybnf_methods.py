@@ -11,8 +11,7 @@ from scipy import stats
 from jaxfit import InputError, Parameter
 from jaxfit.algorithms.annealing.sa import SimulatedAnnealing
 from jaxfit.algorithms.base import Ending, ProblemTraits, Reply
-from jaxfit.algorithms.population.ade import AsynchronousDE
-from jaxfit.algorithms.population.de import DifferentialEvolution
+from jaxfit.algorithms.population.de import AsynchronousDE, DifferentialEvolution
 from jaxfit.algorithms.population.pso import ParticleSwarm
 from jaxfit.algorithms.population.ss import ScatterSearch
 
@@ -49,10 +48,10 @@ def test_a_batch_fills_the_workers(kind, rows):
 @pytest.mark.slow
 def test_de_ends_as_soon_as_its_members_round_to_one_point():
     space = space_of(*[Parameter(-5, 5, integer=True)] * 3)
-    found = search(DifferentialEvolution(), space, bowl([1, 2, 3]))
-    assert found.outcome.ending == Ending.CONVERGED
-    assert found.outcome.iterations < 50
-    assert (space.snap(found.state.members) == np.array([1, 2, 3])).all()
+    result = search(DifferentialEvolution(), space, bowl([1, 2, 3]))
+    assert result.outcome.ending == Ending.CONVERGED
+    assert result.outcome.iterations < 50
+    assert (space.snap(result.state.members) == np.array([1, 2, 3])).all()
 
 
 def test_ade_breeds_at_once_from_the_newest_members():

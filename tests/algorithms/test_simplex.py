@@ -29,15 +29,15 @@ def starting_at(x, bounds=(-50, 50)):
 
 
 def test_one_vertex_at_a_time_it_evaluates_the_points_of_scipy():
-    found = search(Simplex(), starting_at([-1.2, 1, 2]), Problem(Partial(valley)), steps=150)
-    theirs = []
+    result = search(Simplex(), starting_at([-1.2, 1, 2]), Problem(Partial(valley)), steps=150)
+    reference = []
     optimize.minimize(
-        lambda x: theirs.append(x) or optimize.rosen(x),
-        found.points[0],
+        lambda x: reference.append(x) or optimize.rosen(x),
+        result.points[0],
         method="Nelder-Mead",
-        options={"initial_simplex": found.points[:4]},
+        options={"initial_simplex": result.points[:4]},
     )
-    np.testing.assert_allclose(found.points[:150], theirs[:150], atol=1e-9)
+    np.testing.assert_allclose(result.points[:150], reference[:150], atol=1e-9)
 
 
 def test_the_worst_vertices_are_reflected_together_through_the_rest():
@@ -56,30 +56,30 @@ def test_a_collapse_away_from_the_minimum_is_not_the_end():
     state = search(Simplex(), space, bowl([4, 4, 4]), steps=5).state
     flat = np.full((4, 3), 4.0)
     state = state._replace(vertices=flat, trials=flat)
-    found = search(Simplex(), space, bowl([1, 2, 3], offset=-100.0), state=state)
-    np.testing.assert_allclose(found.outcome.end, [1, 2, 3], atol=1e-5)
+    result = search(Simplex(), space, bowl([1, 2, 3], offset=-100.0), state=state)
+    np.testing.assert_allclose(result.outcome.end, [1, 2, 3], atol=1e-5)
 
 
 def test_it_leaves_the_corner_in_which_it_begins():
-    found = search(Simplex(), starting_at([5, -5, 5], (-5, 5)), Problem(Partial(valley)))
-    assert found.points[0].tolist() == [5, -5, 5]
-    np.testing.assert_allclose(found.outcome.end, 1, atol=1e-6)
+    result = search(Simplex(), starting_at([5, -5, 5], (-5, 5)), Problem(Partial(valley)))
+    assert result.points[0].tolist() == [5, -5, 5]
+    np.testing.assert_allclose(result.outcome.end, 1, atol=1e-6)
 
 
 @pytest.mark.parametrize("whole", [(0,), (1, 2), (0, 1, 2)])
 def test_integers_stay_at_their_start(whole):
     space = space_of(*[Parameter(-5, 5, start=-5, integer=axis in whole) for axis in range(3)])
-    found = search(Simplex(), space, bowl([1, 2, 3]))
-    assert (found.points[:, whole] == -5).all()
-    assert found.outcome.ending == Ending.CONVERGED
-    np.testing.assert_allclose(found.outcome.end, np.where(space.integer, -5, np.arange(1, 4)), atol=1e-6)
+    result = search(Simplex(), space, bowl([1, 2, 3]))
+    assert (result.points[:, whole] == -5).all()
+    assert result.outcome.ending == Ending.CONVERGED
+    np.testing.assert_allclose(result.outcome.end, np.where(space.integer, -5, np.arange(1, 4)), atol=1e-6)
 
 
 @pytest.mark.slow
-def test_it_does_not_wear_out_in_twenty_dimensions():
-    found = search(Simplex(parallel=3), space_of(*[(-5, 5)] * 20), bowl(np.linspace(-2, 2, 20)), steps=8000)
-    assert found.outcome.ending == Ending.CONVERGED
-    assert found.outcome.value < 1e-12
+def test_it_converges_in_twenty_dimensions():
+    result = search(Simplex(parallel=3), space_of(*[(-5, 5)] * 20), bowl(np.linspace(-2, 2, 20)), steps=8000)
+    assert result.outcome.ending == Ending.CONVERGED
+    assert result.outcome.value < 1e-12
 
 
 @pytest.mark.slow

@@ -134,7 +134,7 @@ def test_generated_code_agrees_with_jax(name):
 @pytest.mark.parametrize(
     "options", [LaneOptions(4), LaneOptions(16), LaneOptions(native=False), *GPU_LAYOUTS], ids=str
 )
-def test_all_at_once_at_other_widths_through_xla_and_in_kernels_for_a_gpu(options):
+def test_all_operations_together_agree_with_jax_on_every_back_end(options):
     actual = mapped(together(CASES), *arguments(), options=options)
     for name in CASES:
         assert_agrees(actual[name], expected()[name], rtol=1e-11, atol=1e-12)

@@ -38,7 +38,7 @@ def test_a_built_in_problem_is_simulated_only_by_generated_code(make_problem, tr
     assert XLA_ROUNDS not in text
 
 
-def test_a_model_that_leaves_generated_code_is_told_apart():
+def test_a_model_that_falls_back_to_xla_is_detected():
     model = jaxfit.ODE(lambda t, y, p: -p["k"] * jnp.fft.fft(y).real, {"y": 2.0})
     problem = jaxfit.Problem(model, {"time": [1], "y": [1.0]}, {"k": (0.1, 5)}, solver="tsit5")
     with pytest.warns(UserWarning, match="runs through XLA"):

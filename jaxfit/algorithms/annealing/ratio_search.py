@@ -1,4 +1,6 @@
-"""What the two methods of Optimus share: Metropolis chains under a thermostat, one for each replica.
+"""What acceptance-ratio annealing and replica exchange share: Metropolis chains under a thermostat.
+
+Both methods are from the R package Optimus, which calls each chain a replica.
 
 `first_control`, `judge` and `has_ended` see only energies and never a chain's point, so `jaxfit.anneal` uses
 them for arbitrary Python objects too. The other methods apply them to parameter vectors.
@@ -13,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.algorithms.annealing import ratio_moves
 from jaxfit.algorithms.annealing.thermostat import Steps, Thermostat, ThermostatState, array_library
-from jaxfit.algorithms.arrays import INFINITY, BestPoint, numbered_key, tree_where
+from jaxfit.algorithms.arrays import INFINITY, BestPoint, numbered_key, tree_where, widest_move
 from jaxfit.algorithms.base import INFEASIBLE, Abilities, Algorithm, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.settings import Positive
 from jaxfit.core.branching import only_if
@@ -25,15 +26,62 @@ from jaxfit.core.stored_keys import StoredAs
 MAX_REPLICAS = 10**4
 
 _MAX_FAILED_STEPS = 250  # steps in which every evaluation may fail
+_FINEST = 1e-10  # the smallest size, relative to a parameter's resolution
+_WIDER, _NARROWER = 2.0, 0.5**0.5  # one acceptance balances two rejections
+
+
+class MoveSizes(NamedTuple):
+    """The move rule for parameter vectors, which Optimus leaves to its user. One parameter changes at a time.
+
+    Half of the moves have a size that is drawn from all decades. At a lower temperature, fewer of those
+    decades are accepted, so a falling acceptance ratio cools the search steadily down to the last digits. But
+    few of these sizes are useful at any one time. So the other half of the moves have about the adapted
+    `size`, at which a third of the parameter's moves are accepted.
+    """
+
+    size: Array  # [replica, parameter]
+    was_used: Annotated[Array, StoredAs("on_trial")]  # whether the last move was of about that size
+
+    @classmethod
+    def first(cls, space: Space, replicas: int) -> "MoveSizes":
+        size = jnp.tile(0.1 * space.size, (replicas, 1))
+        return cls(size, jnp.zeros(size.shape, bool))
+
+    def propose(
+        self, x: Array, space: Space, uniforms: Array, fixed_size: float | None
+    ) -> tuple[Array, "MoveSizes"]:
+        """Return each replica's point after one move, from the `uniforms` [replica, 3]."""
+        parameter_draw, sign_draw, size_draw = uniforms.T[:, :, None]
+        chosen = jnp.arange(space.dimension) == (parameter_draw * space.dimension).astype(int)
+        move_sizes = self
+        if fixed_size is None:
+            finest = jnp.where(space.integer, 0.5, _FINEST * space.resolution(x))
+            largest = widest_move(space)
+            move_sizes = MoveSizes(jnp.clip(self.size, finest, largest), chosen & (size_draw < 0.5))
+            # The square favours the large sizes, which cross barriers.
+            drawn = largest * (finest / largest) ** ((2 * size_draw - 1) ** 2)
+            size = jnp.where(size_draw < 0.5, move_sizes.size * (0.5 + 2 * size_draw), drawn)
+        else:
+            size = jnp.full_like(x, fixed_size)
+        size = jnp.where(space.integer, jnp.maximum(jnp.round(size), 1), size)
+        change = jnp.where(sign_draw < 0.5, -1, 1) * size
+        # A mirror would send an integer on a bound back to where it is.
+        change = jnp.where(space.integer & (space.clip(x + change) != x + change), -change, change)
+        return jnp.where(chosen, space.reflect(x + change), x), move_sizes
+
+    def adapted(self, accepted: Array) -> "MoveSizes":
+        """Widen the sizes whose moves were accepted, and narrow those whose moves were rejected."""
+        factor = jnp.where(accepted[:, None], _WIDER, _NARROWER)
+        return self._replace(size=jnp.where(self.was_used, factor * self.size, self.size))
 
 
 class RatioState(NamedTuple):
     key: Array
     members: Array  # [replica, parameter]
     values: Array  # [replica]: +inf until it has one
-    move_sizes: Annotated[ratio_moves.MoveSizes, StoredAs("reach")]
+    move_sizes: Annotated[MoveSizes, StoredAs("reach")]
     control: ThermostatState
-    chances: Array  # for `judge`, drawn with the moves
+    chances: Array  # the uniform numbers for `judge`, kept from `ask` to `tell`
     begin: Array
     best: Array
     best_value: Array = INFINITY
@@ -136,7 +184,7 @@ class RatioSearch(Thermostat, Algorithm):
             key=jax.random.key_data(key),
             members=members,
             values=jnp.full(count, jnp.inf, float),
-            move_sizes=ratio_moves.first_move_sizes(space, count),
+            move_sizes=MoveSizes.first(space, count),
             control=control,
             chances=jnp.zeros(count + 1, float),
             begin=members[0],
@@ -147,12 +195,10 @@ class RatioSearch(Thermostat, Algorithm):
         (count, dimension), step = state.members.shape, state.control.step
         key = numbered_key(state.key, step)
         draws = jax.random.uniform(key, (count + 1 + count * (dimension + 3),))
-        chances, shares = draws[: count + 1], draws[count + 1 :].reshape(count, -1)
+        chances, uniforms = draws[: count + 1], draws[count + 1 :].reshape(count, -1)
         # A replica without a value has nothing to move from, and tries a new start.
-        random_points = jnp.where(step == 0, state.members, space.at_shares(shares[:, 3:]))
-        moved, move_sizes = ratio_moves.propose(
-            state.members, state.move_sizes, space, shares[:, :3], self.move_size
-        )
+        random_points = jnp.where(step == 0, state.members, space.at_shares(uniforms[:, 3:]))
+        moved, move_sizes = state.move_sizes.propose(state.members, space, uniforms[:, :3], self.move_size)
         x = jnp.where(jnp.isfinite(state.values)[:, None], moved, random_points)
         batch = Batch.tight(x, ~self.has_ended(step, state.best_value))
         return state._replace(move_sizes=move_sizes, chances=chances), Request(batch)
@@ -163,7 +209,7 @@ class RatioSearch(Thermostat, Algorithm):
         control, accepted, order = self.judge(state.control, state.values, reply.values, state.chances)
         members = jnp.where(accepted[:, None], x, state.members)
         values = jnp.where(accepted, reply.values, state.values)
-        move_sizes = ratio_moves.adapt_sizes(state.move_sizes, accepted)
+        move_sizes = state.move_sizes.adapted(accepted)
         if order is not None:
             members, values = members[order], values[order]
             move_sizes = jax.tree.map(lambda rows: rows[order], move_sizes)

@@ -85,14 +85,14 @@ class SimulatedAnnealing(PopulationAlgorithm):
 
     def ask(self, state: SAState, space: Space) -> tuple[SAState, Request]:
         draws = uniform(state.key, state.iteration, len(state.members), 2 * space.dimension + 1)
-        shares, jump_draws = jnp.split(draws[:, 1:], 2, axis=1)
-        direction = jax.scipy.special.ndtri(jnp.maximum(shares, 1e-300))
+        uniforms, jump_draws = jnp.split(draws[:, 1:], 2, axis=1)
+        direction = jax.scipy.special.ndtri(jnp.maximum(uniforms, 1e-300))
         direction /= jnp.linalg.norm(direction, axis=1, keepdims=True)
         move = state.steps[:, None] * space.size * direction
         # A short step would never leave an integer's cell. So about one integer in each move changes by 1.
         move = jnp.where(space.integer & (abs(move) < 1), jnp.sign(move) * (jump_draws < direction**2), move)
         x = space.reflect(state.members + move)
-        random_points = jnp.where(state.iteration == 0, state.members, space.at_shares(shares))
+        random_points = jnp.where(state.iteration == 0, state.members, space.at_shares(uniforms))
         x = jnp.where(jnp.isfinite(state.values)[:, None] & jnp.isfinite(x), x, random_points)
         active = self._is_warm(state.betas) & (state.ending == Ending.RUNNING)
         return state._replace(chances=draws[:, 0]), Request(Batch.tight(x, active))
@@ -105,7 +105,7 @@ class SimulatedAnnealing(PopulationAlgorithm):
         downhill, uphill = state.downhill + (rise < 0), state.uphill + (accepted & (rise >= 0))
         best, iteration = state.best.updated(x, reply.values), state.iteration + running
         ends_window = self.adapt & (iteration % _WINDOW == 0)
-        # On a slope that is long beside the step, half of all moves descend.
+        # On a slope that is much longer than the step, half of all moves descend.
         factor = jnp.where(downhill == 0, 0.5, jnp.where(downhill > _WINDOW / 3, 2.0, 1.0))
         resized = ends_window & (uphill == 0) & jnp.isfinite(state.values)
         gives_up = jnp.isinf(best.value) & (iteration >= _MAX_FAILED_DRAWS)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxfit.algorithms.settings import CheckedSettings, Count, Positive, at_most, number_within
 from jaxfit.core.errors import InputError, as_number
 
-# Without `temperature_step`, the temperature's logarithm moves, in proportion to the miss.
+# Without `temperature_step`, the temperature's logarithm moves by the gain times the error in the ratio.
 _GAIN, _LARGEST_LOG_STEP = 4.0, math.log(100)
 _LARGEST_STEP = 1e100
 
@@ -33,7 +33,7 @@ class ThermostatState(NamedTuple):
     refused: Any  # whether an uphill move was rejected
     streak: Any  # windows in a row that were too cold, or, if negative, too hot
     on_target: Any  # whether the ratio has met or crossed its target in this cycle
-    opening: Any  # the temperature at which it did so; the next cycle opens with it
+    opening: Any  # the temperature at which it first did so; the next cycle begins at this temperature
     history: Any  # [window, (target, observed, temperature), replica], the latest last
 
 
@@ -100,7 +100,7 @@ class Thermostat(CheckedSettings):
         too_hot = observed > control.target + self.ratio_tolerance
         if self.temperature_step is None:
             too_hot = too_hot & control.climbed
-        side = too_cold.astype(int) - too_hot.astype(int)
+        side = too_cold.astype(int) - too_hot.astype(int)  # 1 to heat, -1 to cool, and 0 to stay
         streak = xp.where(side * control.streak > 0, control.streak + side, side)
         growth = xp.maximum(abs(streak) - self.grow_after, 0) * math.log(self.step_growth)
         growth = xp.exp(xp.minimum(growth, math.log(_LARGEST_STEP)))

@@ -10,10 +10,10 @@ from jaxfit.algorithms.base import penalty
 from jaxfit.algorithms.cmaes.update import CMARun
 from jaxfit.core.space import Space
 
-_MARGIN = 0.02  # of `Space.size`; a wider one curves straight valleys, which slows the search
+_MARGIN = 0.02  # as a share of `Space.size`; a wider margin curves straight valleys, which slows the search
 _INTEGER_MARGIN = 0.25  # so that the parabola stays within the cell of the outermost whole number
 _OUTSIDE_FACTOR = 1e80  # ranks a sample outside the bounds behind one that breaks a constraint
-_INTEGER_CHANGES = 0.3  # expected in each sample at least, if all parameters were integers
+_INTEGER_CHANGES = 0.3  # the fewest integers that a sample changes on average, if all parameters are integers
 
 
 def bend(sample: Array, space: Space) -> Array:
@@ -75,11 +75,15 @@ class Boundary(NamedTuple):
         return jnp.where(self.admits(x, space), values, outside)
 
     def confine(self, run: CMARun, space: Space) -> CMARun:
-        """After an update, keep a distribution that is bent on one image of the bounded space."""
-        # A far image has fewer digits to spare, and a distribution that covers several sees only noise.
+        """If the run bends its samples, fold its mean back between the mirrors, and limit its width.
+
+        `bend` repeats the bounded space as mirror images without end. Far from the origin, samples would lose
+        digits, and a distribution that covered several images would see only noise.
+        """
         mirrors = _mirrors(space)
         width = mirrors.upper - mirrors.lower
         excess = jnp.maximum(mirrors.lower - run.mean, run.mean - mirrors.upper)
+        # After an odd number of reflections, the axis points the other way.
         is_mirrored = (excess > 0) & (2 * jnp.floor(excess / (2 * width)) == jnp.floor(excess / width))
         shrink = jnp.minimum(1, (space.upper - space.lower) / (3 * run.deviation))
         scale = self._either(jnp.where(is_mirrored, -shrink, shrink) * run.scale, run.scale)

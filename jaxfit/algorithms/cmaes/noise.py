@@ -18,8 +18,9 @@ from jaxfit.core.stored_keys import StoredAs
 
 _AVERAGING = 0.1  # the share of the way to the mean that the probe goes in a generation
 _MAX_BEATEN = 0.2  # if a larger share of the samples beats the probe, sigma grows
-_WIDENING = 0.5  # and its logarithm by so much of the excess
-_SHORT_MEMORY, _LONG_MEMORY = 2, 20  # generations, before and after the values first cease to fall
+_WIDENING = 0.5  # the logarithm of sigma then grows by this times the excess
+# The generations over which the probe's values are averaged, before and after they first cease to fall.
+_SHORT_MEMORY, _LONG_MEMORY = 2, 20
 
 
 class ProbeEstimate(NamedTuple):
@@ -27,16 +28,16 @@ class ProbeEstimate(NamedTuple):
 
     x: Array
     value: Array = INFINITY
-    variance: Array = ZERO_FLOAT  # of one such value
-    memory: Array = ZERO  # how many are averaged
+    variance: Array = ZERO_FLOAT  # the variance of a single value
+    memory: Array = ZERO  # how many values are averaged
 
 
 class NoiseState(NamedTuple):
-    current: ProbeEstimate  # of this run
+    current: ProbeEstimate  # the estimate of the present run
     best_ended: Annotated[ProbeEstimate, StoredAs("champion")]  # the best of the runs that have ended
-    count: Any = np.int32(1)  # of samples for each point
+    count: Any = np.int32(1)  # how many evaluations are averaged for each point
     age: Array = ZERO  # generations with this count
-    probe_value: Annotated[Array, StoredAs("probed")] = INFINITY  # the latest
+    probe_value: Annotated[Array, StoredAs("probed")] = INFINITY  # the probe's latest value
     beaten: Array = ZERO_FLOAT  # the share of recent samples that were better than their probe
 
     @classmethod
@@ -50,6 +51,7 @@ def window_length(population: Array | int, dimension: int) -> Array | int:
 
 
 def probe_point(noise: NoiseState, mean: Array) -> Array:
+    """Return the next probe: the `mean`, or once the values have ceased to fall, a step towards it."""
     averages = (noise.count > 1) & (noise.probe_value < INFEASIBLE)
     return jnp.where(averages, noise.current.x + _AVERAGING * (mean - noise.current.x), mean)
 
@@ -65,9 +67,10 @@ def observe_probe(noise: NoiseState, x: Array, value: Array) -> NoiseState:
 
 
 def sigma_factor(noise: NoiseState, values: Array, population: Array) -> tuple[NoiseState, Array]:
-    """Return a factor that widens sigma, as ranks that are mostly noise let it drift down too far.
+    """Return the next state, and a factor of at least 1 for sigma.
 
-    Half of the samples then beat the probe. Few do where the distribution is wide enough to show a minimum.
+    Where the ranks are mostly noise, sigma drifts down too far, and half of the samples beat the probe. Few
+    samples beat it where the distribution is wide enough to show a minimum.
     """
     better = (values.ravel() < noise.probe_value) & (jnp.arange(values.size) < population)
     share = jnp.where(noise.probe_value < INFEASIBLE, better.sum() / population, 0)
@@ -98,13 +101,16 @@ def increase_samples(
     stagnant = (age >= length) & ~is_falling(history, length)
     grows = stagnant & (count < max_samples)
     count = jnp.where(grows, jnp.minimum(2 * count, max_samples), count)
-    # Values change with the count where it is a model's outputs that are averaged.
+    # If a model's outputs are averaged, the objective itself depends on the count. So forget the old values.
     current = noise.current._replace(memory=jnp.minimum(noise.current.memory, jnp.where(grows, 1, 2**30)))
     return noise._replace(count=count, age=jnp.where(grows, 0, age), current=current), stagnant & ~grows
 
 
 def after_run(noise: NoiseState, has_ended: Array) -> NoiseState:
-    """Close a run if it `has_ended`. It has the larger population, so it wins unless it is clearly worse."""
+    """If a run `has_ended`, compare it with the best earlier one, and reset the state for the next.
+
+    The later run has the larger population, so it wins unless it is clearly worse.
+    """
     current, best_ended = noise.current, noise.best_ended
     error = jnp.sqrt(sum(run.variance / jnp.maximum(run.memory, 1) for run in (current, best_ended)))
     # A run that ended while its values were still falling has a variance that means nothing.

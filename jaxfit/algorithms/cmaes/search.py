@@ -15,7 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.algorithms.arrays import FALSE, ZERO, first_ending, round_up, tree_where, with_best_of
+from jaxfit.algorithms.arrays import (
+    FALSE,
+    ZERO,
+    first_ending,
+    round_up,
+    tree_where,
+    with_best_of,
+)
 from jaxfit.algorithms.base import (
     INFEASIBLE,
     Abilities,
@@ -45,16 +52,17 @@ _MAX_FAILED_DRAWS = 50  # generations that may fail before any point has a value
 
 
 class CMAESState(NamedTuple):
-    key: Array  # draw 3k of it gives samples, 3k + 1 a new mean, and 3k + 2 the objective's noise
+    key: Array  # its random stream 3k gives samples, 3k + 1 a new mean, and 3k + 2 the objective's noise
     run: CMARun
     progress: RunProgress
     history: Array | None  # the run's best value in each of its last generations, if a rule reads that
-    noise: NoiseState | None
-    normals: Array  # [batch, row, parameter]: this generation's z, with room for the largest population
+    noise: NoiseState | None  # only for a noisy objective
+    # [batch, row, parameter]: this generation's standard normal draws, with room for the largest population.
+    normals: Array
     values: Array  # [batch, row]
     outcome: Outcome  # with the lowest value seen
-    batches: Annotated[Any, StoredAs("turn")] = np.int64(1)  # so far, counted from 1
-    batch: Array = ZERO  # the next one of this generation
+    batches: Annotated[Any, StoredAs("turn")] = np.int64(1)  # counts all batches, from 1, to seed the draws
+    batch: Array = ZERO  # the number of the next batch within this generation
     restarts: Array = ZERO
     failures: Array = ZERO  # generations that failed before any point had a value
     # Whether it restarts until the budget is spent.
@@ -108,10 +116,6 @@ class CMAES(Algorithm):
 
     def suited_to(self, traits: ProblemTraits) -> Self:
         return replace(self, _noisy=traits.is_noisy, _integers=traits.has_integers, _workers=traits.workers)
-
-    @property
-    def _first_sigma(self) -> float:
-        return self.sigma or (0.25 if self.corners else 0.3)
 
     @property
     def uses_whole_budget(self) -> bool:
@@ -174,11 +178,12 @@ class CMAES(Algorithm):
         return state._replace(uses_budget=has_budget) if self._spends_budget else state
 
     def _new_run(self, x: Array, restarts: Array, space: Space) -> CMARun:
-        return CMARun.around(self._boundary(restarts).sample(x, space), self._first_sigma, space.size)
+        sigma = self.sigma or (0.25 if self.corners else 0.3)
+        return CMARun.around(self._boundary(restarts).sample(x, space), sigma, space.size)
 
     def ask(self, state: CMAESState, space: Space) -> tuple[CMAESState, Request]:
-        run, outcome, (_, rows, n) = state.run, state.outcome, state.normals.shape
-        boundary = self._boundary(state.restarts)
+        run, outcome, boundary = state.run, state.outcome, self._boundary(state.restarts)
+        _, rows, n = state.normals.shape
         z = draws.normal(state.key, 3 * state.batches, rows, n)
         # The user's start is evaluated too, so that the result is never worse than it.
         evaluates_start = (outcome.iterations == 0) & ~jnp.isnan(space.start).all() & (not self._noisy)
@@ -210,15 +215,15 @@ class CMAES(Algorithm):
         batch = (state.batch + running) % (1 << doublings)
         state = state._replace(values=values, outcome=outcome, noise=noise, batch=batch)
 
-        def changing(state: CMAESState) -> dict:
+        def changing_fields(state: CMAESState) -> dict:
             """Return only the fields that a generation changes, as a `cond` copies all that it returns."""
             names = "run", "progress", "history", "noise", "restarts", "failures", "outcome"
             return {name: field for name, field in state._asdict().items() if name in names}
 
         changed = branch(
             running & (batch == 0),
-            lambda: changing(self._next_generation(state, space, doublings)),
-            lambda: changing(state),
+            lambda: changing_fields(self._next_generation(state, space, doublings)),
+            lambda: changing_fields(state),
         )
         return state._replace(**changed)
 
@@ -263,7 +268,10 @@ class CMAES(Algorithm):
     def _apply_stop_rules(
         self, state: CMAESState, selection: Selection, population: Array, space: Space
     ) -> tuple[CMAESState, Array]:
-        """Take in a generation's values, and say whether the run is over."""
+        """Take in a generation's values, and say whether the run is over.
+
+        Under noise, stagnation first raises the number of samples, and ends the run only at `max_samples`.
+        """
         run, history, noise, n = state.run, state.history, state.noise, space.dimension
         progress, run_ends, stagnant = stop_rules.track(state.progress, selection, run.age, population, n)
         stagnant |= stop_rules.is_outclassed(selection, state.outcome.value)
@@ -291,7 +299,7 @@ class CMAES(Algorithm):
     def with_migrants(
         self, state: CMAESState, space: Space, is_migrant: Array, x: Array, values: Array
     ) -> CMAESState:
-        """The distribution moves to a better point, with its size and shape."""
+        """Move the distribution's mean to a better migrant. The distribution keeps its size and shape."""
         mean = self._boundary(state.restarts).sample(x[0], space)
         moved = state.run._replace(mean=mean), state.outcome._replace(end=x[0], value=values[0])
         run, outcome = tree_where(is_migrant[0], moved, (state.run, state.outcome))

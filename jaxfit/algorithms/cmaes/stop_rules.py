@@ -16,20 +16,20 @@ from jaxfit.core.stored_keys import StoredAs
 
 _MAX_CONDITION = 1e14
 _OUTCLASSED_SPREAD = 1e-8  # the spread of a generation's values, as a share of their distance from the lowest
-_AT_A_CUSP = 1e-3  # of the tolerance
-_RUNAWAY = 1e30  # of `Space.size`: the objective has no minimum, and the steps would overflow
+_AT_A_CUSP = 1e-3  # multiplies the tolerance where the minimum is not smooth
+_RUNAWAY = 1e30  # times `Space.size`: with such steps the objective has no minimum, and they would overflow
 
 
 class RunProgress(NamedTuple):
     """What a run remembers of its values."""
 
-    best: Array = INFINITY  # of the last generation
+    best: Array = INFINITY  # the best value of the last generation
     ties: Array = ZERO  # generations in a row whose best equalled the one before, or their own median
     # Whether no generation has yet had two different values.
     all_equal: Annotated[Array, StoredAs("blind")] = TRUE
     first_spread: Array = ZERO_FLOAT  # from the best to the median, in the first generation that had one
     record: Array = INFINITY  # the lowest median in this window of generations
-    old_record: Array = INFINITY  # and in the window before
+    old_record: Array = INFINITY  # the lowest median in the window before
 
 
 def history_length(population: Any, dimension: int) -> Any:
@@ -40,7 +40,7 @@ def history_length(population: Any, dimension: int) -> Any:
 def track(
     progress: RunProgress, selection: Selection, age: Array, population: Array, dimension: int
 ) -> tuple[RunProgress, Array, Array]:
-    """Take in a run's generation number `age`.
+    """Take in the values of a generation. `age` is its number within the run.
 
     Returns:
         The new progress, whether the values have long been equal, and whether they have ceased to fall.
@@ -48,8 +48,8 @@ def track(
     best, median = selection.best, selection.median
     tied = jnp.isfinite(best) & ((best == progress.best) | (best == median))
     ties = jnp.where(tied, progress.ties + 1, 0)
-    # Noise, from rounding or from a solver, hides ties. Medians are judged since one lucky point can
-    # stay the best for long while the run is still making headway.
+    # Noise, from rounding or from a solver, hides ties, so a second rule compares windows of generations.
+    # It uses medians, as one lucky point can stay the best for long while the run is still making headway.
     record = jnp.minimum(progress.record, median)
     ends_window = age % (50 + round(50 * dimension**1.5) // population) == 0
     stagnant = ends_window & (record >= progress.old_record)

@@ -15,9 +15,9 @@ from jaxfit.algorithms.arrays import INFINITY, ZERO
 from jaxfit.algorithms.base import INFEASIBLE
 from jaxfit.core.branching import branches_are_cheap
 
-_BLOCK = 32  # values that are ranked against at a time; XLA splits a longer sum into several operations
+_BLOCK = 32  # a value is compared with so many others at a time, as XLA would split up a longer sum
 _SMALL = 16  # up to this length, a loop is quicker than a call to a library
-_MEAN_SHARE = 0.1  # of the negative weights, in the mean's step (appendix D.1)
+_MEAN_SHARE = 0.1  # multiplies the negative weights in the mean's step (appendix D.1)
 
 
 class CMARun(NamedTuple):
@@ -45,13 +45,14 @@ class CMARun(NamedTuple):
 
 
 class CMARates(NamedTuple):
-    """The strategy's constants for one population size."""
+    """The strategy's constants for one population size. From `mu_eff` on, the names are Hansen's."""
 
     population: Array
-    positive: Array  # these three turn the logarithm of a rank into a weight
-    negative: Array
-    negative_for_mean: Array
-    weight_sum: Array
+    # A sample's weight is its preference, log((population + 1) / (2 rank)), times one of these factors:
+    positive: Array  # in the better half
+    negative: Array  # in the worse half, for the covariance
+    negative_for_mean: Array  # in the worse half, for the mean
+    weight_sum: Array  # of the weights for the covariance
     mu_eff: Array
     c_sigma: Array
     d_sigma: Array
@@ -65,7 +66,7 @@ class Selection(NamedTuple):
 
     step: Array  # the weighted sum of z
     scatter: Array  # the weighted sum of z z'
-    best: Array  # these three are values
+    best: Array  # the best, median and worst value of the generation
     median: Array
     worst: Array
 
@@ -77,6 +78,7 @@ def _matrix_product(left: Array, right: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return a square matrix's diagonal as a strided slice."""
     return matrix.ravel()[:: len(matrix) + 1]
 
 
@@ -108,8 +110,9 @@ def select(normals: Array, values: Array, batches: Array, rates: CMARates) -> Se
     population = batches * rows
 
     def weigh(z: Array, row_values: Array, rank: Array, beats_some: Array) -> Selection:
+        """Sum up samples with these ranks. `beats_some` says which are better than at least one other."""
         preference = jnp.log((rates.population + 1) / (2 * (rank + 1)))
-        # A point that has failed, or is as infeasible as any, attracts nothing even from the better half.
+        # A failed or infeasible point that beats no other gets no positive weight, even in the better half.
         good = rates.positive * jnp.maximum(preference, 0) * (beats_some | (row_values < INFEASIBLE))
         bad = jnp.minimum(preference, 0)
         shaping = good + rates.negative * bad * n / ((z**2).sum(1) + 1e-30)  # (2.13)

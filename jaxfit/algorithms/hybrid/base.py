@@ -14,7 +14,7 @@ from jaxfit.algorithms.settings import Count, Flag, one_of
 from jaxfit.core.space import Space
 
 _LOCAL_SEARCHES = ("auto", "descent", "hill", "none")
-_MIN_ROWS = 64  # of a batch
+_MIN_ROWS = 64  # the fewest rows in a batch
 _WITHOUT_DERIVATIVES = ProblemTraits(has_derivatives=False)  # assumed until `suited_to` knows better
 
 
@@ -28,12 +28,12 @@ class HybridAlgorithm(PopulationAlgorithm):
     """A population that takes turns with rounds of local searches.
 
     Attributes:
-        local: The local search: `descent` uses derivatives, `hill` only compares values, and `none` is none.
-            `auto` is `descent`, but `hill` on the host and under constraints.
+        local: The local search: `descent` uses derivatives, `hill` only compares values, and `none` turns it
+            off. `auto` is `descent`, but `hill` for a function or command on the host, and under constraints.
         local_searches: How many local searches run side by side, at most one for each member. By default,
             enough to fill the lanes or the workers; Penas has 1.
         hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
-            random. Penas has none, and nor has a search with integers.
+            random. Penas's method has no such hops, and a problem with integers gets none.
     """
 
     local: Annotated[str, _as_local_search] = "auto"
@@ -57,19 +57,19 @@ class HybridAlgorithm(PopulationAlgorithm):
 
     @property
     def _min_rows(self) -> int:
-        """The rows of a batch, which give every worker equally many."""
+        """The fewest rows in a batch, rounded up so that every worker gets equally many."""
         return round_up(_MIN_ROWS, self._workers)
 
     def _round_for(self, space: Space, population: int, default_limit: int) -> LocalRound:
-        """Return a round of local searches. Unless the user has chosen, it has at most `default_limit`."""
+        """Return a round of local searches. Its slots are the user's number, or up to `default_limit`."""
         traits, max_slots = self._traits, population if self.local_searches else default_limit
         searches: LocalRound
         if self._descends:
             hops = self.hops and not traits.has_integers
-            groups = 2 if hops else 1
+            groups = 2 if hops else 1  # the hops get as many slots again as the other searches
             default = groups * pool.slot_count(space, max_slots, traits.weight, traits.width // groups)
             slots = min(self.local_searches or default, max_slots)
-            # With integers, a further walk is likelier to gain than a long search of the real parameters.
+            # With integers, another walk among them is likelier to gain than a long descent in the others.
             searches = DescentRound(slots, is_brief=traits.has_integers, hops=slots // 2 if hops else 0)
         else:
             default = math.ceil(self._workers / hill_climb.TRIALS) or 2

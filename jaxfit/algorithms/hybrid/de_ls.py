@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfit.algorithms.arrays import FALSE, TRUE
 from jaxfit.algorithms.base import Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid.base import HybridAlgorithm, with_best_reply
-from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
+from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, overlay
 from jaxfit.algorithms.population.de import DifferentialEvolution
 from jaxfit.algorithms.settings import Iterations
 from jaxfit.core.branching import only_if
@@ -21,7 +22,7 @@ _TABU_ROWS = 256  # the latest points at which local searches began or ended
 
 
 class DELSState(NamedTuple):
-    """Generations and rounds of local searches take turns, as `searching` says."""
+    """The search alternates between generations of DE and rounds of local searches: see `searching`."""
 
     members: Array
     values: Array
@@ -34,6 +35,7 @@ class DELSState(NamedTuple):
 
     @property
     def evolution(self) -> Any:
+        """The whole `DEState`. Its members and values are kept outside it, where migration expects them."""
         return self.de_state._replace(members=self.members, values=self.values)
 
     def with_evolution(self, evolution: Any) -> "DELSState":
@@ -69,23 +71,19 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
 
     def init(self, key: Array, space: Space) -> Any:
         key, local_key = jax.random.split(key)
-        evolution = super().init(key, space)
+        evolution: Any = super().init(key, space)
         local = self._local_round(space, len(evolution.values))
         tabu = jnp.full((max(_TABU_ROWS, 2 * local.slots), space.dimension), jnp.nan, float)
-        idle = local.idle(local_key, space), jnp.zeros((), bool), jnp.zeros(local.slots)
-        state = DELSState(evolution.members, evolution.values, None, *idle, tabu, super().outcome(evolution))
-        return state.with_evolution(evolution)
+        searches, best = local.idle(local_key, space), super().outcome(evolution)
+        de_state, zeros = evolution._replace(members=None, values=None), jnp.zeros(local.slots)
+        return DELSState(evolution.members, evolution.values, de_state, searches, FALSE, zeros, tabu, best)
 
     def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
         local = self._local_round(space, len(state.values))
         evolution, de_request = super().ask(state.evolution, space)
         trials = de_request.values._replace(loose=jnp.full_like(de_request.values.loose, local.loose))
-        request = local.request(state.local, space).only_if(state.searching)
-        if len(trials.x) >= local.rows:
-            request = overlay(~state.searching, trials, request)
-        else:
-            trials = overlay(state.searching, request.values, Request(trials)).values
-            request = request._replace(values=trials)
+        local_request = local.request(state.local, space).only_if(state.searching)
+        request = overlay(~state.searching, trials, local_request)
         return state.with_evolution(evolution), request.only_if(state.best.running)
 
     def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
@@ -95,7 +93,7 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
         def after_generation(state: DELSState) -> DELSState:
             trials = Request(request.values.take(slice(count)))
             evolution = evolve(state.evolution, space, trials, Reply(reply.values[:count]))
-            # The first generation is only drawn. After the last, the best point is refined.
+            # Generation 1 is the random population, so it does not count. A final round follows the last one.
             due = (evolution.generation > 1) & ((evolution.generation - 1) % self.local_every == 0)
             due = (due | (evolution.ending != Ending.RUNNING)) & jnp.isfinite(evolution.values).any()
             state = state.with_evolution(evolution)
@@ -105,7 +103,7 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
             searches = local.tell(state.local, Reply(reply.values[: local.rows], reply.derivatives), space)
             outcomes = local.outcomes(searches)
             state = state._replace(local=searches)
-            return only_if(~any_running(outcomes), lambda state: _finish_round(state, outcomes), state)
+            return only_if(~outcomes.running.any(), lambda state: _finish_round(state, outcomes), state)
 
         running, searching = state.best.running, state.searching
         state = state._replace(best=with_best_reply(state.best, request, reply))
@@ -115,7 +113,7 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
         return state._replace(best=state.best._replace(iterations=state.de_state.generation, ending=ending))
 
     def outcome(self, state: Any) -> Outcome:
-        # The inherited stop rule asks with the inner state.
+        # `DifferentialEvolution._ending` calls this too, and passes a `DEState`.
         return state.best if isinstance(state, DELSState) else super().outcome(state)
 
     def _launch_round(self, state: DELSState, space: Space) -> DELSState:
@@ -124,15 +122,15 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
         members = space.snap(state.members)
         scaled, scaled_tabu = members / space.size, state.tabu / space.size
         rows = best_non_tabu_rows(scaled, state.values, scaled_tabu, self.tabu_distance, local.slots)
-        # Line 5: if all are tabu, the search begins at the best member.
+        # The row -1 gives a slot no start. The slots of the hops draw their own.
         rows = jnp.where(is_last | (jnp.arange(local.slots) >= local.slots - local.hops), -1, rows)
+        # If the first slot has none, as when all members are tabu, it gets the best member (line 5).
         rows = rows.at[0].set(jnp.where(rows[0] < 0, jnp.argmin(state.values), rows[0]).astype(rows.dtype))
         starts = jnp.where(rows[:, None] >= 0, members[rows], jnp.nan)
         goal = RoundGoal.of(jnp.where(is_last, Effort.FINAL, Effort.USUAL))
-        goal = goal._replace(around=jnp.where(is_last, jnp.nan, state.best.end))
         return state._replace(
-            local=local.launch(state.local, starts, goal, space),
-            searching=jnp.ones((), bool),
+            local=local.launch(state.local, starts, goal, space, jnp.where(is_last, jnp.nan, state.best.end)),
+            searching=TRUE,
             start_values=jnp.where(rows >= 0, state.values[rows], state.values.min()),
             tabu=_add_to_tabu(state.tabu, starts),
         )
@@ -161,12 +159,12 @@ def _finish_round(state: DELSState, outcomes: Outcome) -> DELSState:
 
     If all results did, they would fill the population with copies.
     """
-    gains = jnp.where(outcomes.value < state.start_values, outcomes.value, jnp.inf)
-    best = jnp.argmin(gains)
-    replaced = (jnp.arange(len(state.values)) == jnp.argmax(state.values)) & jnp.isfinite(gains[best])
+    improved_values = jnp.where(outcomes.value < state.start_values, outcomes.value, jnp.inf)
+    best, best_value = jnp.argmin(improved_values), improved_values.min()
+    replaced = (jnp.arange(len(state.values)) == jnp.argmax(state.values)) & jnp.isfinite(best_value)
     return state._replace(
         members=jnp.where(replaced[:, None], outcomes.end[best], state.members),
-        values=jnp.where(replaced, gains[best], state.values),
-        searching=jnp.zeros((), bool),
+        values=jnp.where(replaced, best_value, state.values),
+        searching=FALSE,
         tabu=_add_to_tabu(state.tabu, outcomes.end),
     )

@@ -28,7 +28,7 @@ from jaxfit.algorithms.arrays import (
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid import reference_set
 from jaxfit.algorithms.hybrid.base import HybridAlgorithm, with_best_reply
-from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
+from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, overlay
 from jaxfit.algorithms.hybrid.reference_set import GoBeyond
 from jaxfit.algorithms.settings import Flag, Iterations, Share, whole_number
 from jaxfit.core.branching import only_if
@@ -39,8 +39,8 @@ from jaxfit.core.stored_keys import StoredAs
 _MAX_POPULATION = 300  # the number of children is nearly its square
 _OPTIMA_KEPT = 128  # the latest local optima that starts keep away from
 _MAX_FAILED_PHASES = 100  # phases in which every evaluation may fail before the search gives up
-_COOPERATIVE_PATIENCE = 5  # times that of the other members (section 3.3.2)
-_MAX_BEYOND_GAINS = 60  # gains in a row, by which the box has grown a billionfold
+_COOPERATIVE_PATIENCE = 5  # the cooperative member may be stuck so many times as long (section 3.3.2)
+_MAX_BEYOND_GAINS = 60  # gains in a row after which go-beyond stops; its steps have grown a billionfold
 
 
 class ScatterPhase(IntEnum):
@@ -57,7 +57,7 @@ class Strategy(NamedTuple):
     """The settings that may change during a run. A new size holds from the next iteration."""
 
     size: Array  # of the reference set: from 3 to the rows of `members`
-    balance: Array
+    balance: Array  # this and the next are explained in `EnhancedScatterSearch`
     local_every: Array
 
 
@@ -70,6 +70,7 @@ class PointQueue(NamedTuple):
     cursor: Array = ZERO  # the first row of the next batch
 
     def filled_with(self, x: Array, length: Any) -> "PointQueue":
+        """Return a queue with the points `x`, of which only the first `length` may need an evaluation."""
         padded = jnp.pad(x, ((0, len(self.x) - len(x)), (0, 0)), constant_values=jnp.nan)
         no_values = jnp.full_like(self.values, jnp.inf)
         return PointQueue(padded, no_values, jnp.asarray(length).astype(jnp.int32))
@@ -104,12 +105,12 @@ class ESSState(NamedTuple):
     go_beyond: Annotated[GoBeyond, StoredAs("leaps")]
     local: Any  # the state of the local searches
     parents: Array  # [slot]: the member that each local search may replace
-    optima: Array  # [row, parameter]: where the latest have ended
+    optima: Array  # [row, parameter]: where the latest local searches have ended; NaN in unused rows
     best: Outcome
     last_gain: Annotated[LastGain, StoredAs("progress")]
     phase: Array = ZERO  # a `ScatterPhase`
-    phases: Annotated[Array, StoredAs("turns")] = ZERO  # so far, which number the random draws
-    rounds: Array = ZERO  # of local searches
+    phases: Annotated[Array, StoredAs("turns")] = ZERO  # the count of phases, which seeds the random draws
+    rounds: Array = ZERO  # the count of rounds of local searches
     searched_at: Array = ZERO  # the iteration of the last round
     searched_value: Array = INFINITY  # the best value after it
     uses_budget: Annotated[Array, StoredAs("patient")] = FALSE  # whether it goes on until the budget is spent
@@ -166,6 +167,7 @@ class EnhancedScatterSearch(HybridAlgorithm):
         return replace(self, _spends_budget=True)
 
     def _set_size(self, space: Space) -> int:
+        """Return the size of the reference set. By default, it is the least even m with m (m - 1) >= 10 n."""
         return self.population or 2 * math.ceil((1 + math.sqrt(1 + 40 * space.dimension)) / 4)
 
     def _local_round(self, space: Space) -> LocalRound | None:
@@ -177,7 +179,8 @@ class EnhancedScatterSearch(HybridAlgorithm):
         return max(self._min_rows, local.rows if local else 0)
 
     def init(self, key: Array, space: Space) -> ESSState:
-        (key, sample_key, local_key), n = jax.random.split(key, 3), space.dimension
+        key, sample_key, local_key = jax.random.split(key, 3)
+        n = space.dimension
         count, local, rows = self._set_size(space), self._local_round(space), self._batch_rows(space)
         diverse = space.snap(space.sample(sample_key, max(self.initial_population or 10 * n, count)))
         begin = space.snap(space.with_start(diverse[0]))
@@ -229,7 +232,7 @@ class EnhancedScatterSearch(HybridAlgorithm):
                 running & is_local, lambda old: local.tell(old, local_reply, space), state.local
             )
             state = state._replace(local=searches)
-            done = jnp.where(is_local, ~any_running(local.outcomes(searches)), done)
+            done = jnp.where(is_local, ~local.outcomes(searches).running.any(), done)
         return only_if(running & done, lambda state: self._next_phase(state, space), state)
 
     def outcome(self, state: ESSState) -> Outcome:
@@ -241,7 +244,15 @@ class EnhancedScatterSearch(HybridAlgorithm):
         return state._replace(members=x, values=values, stuck=jnp.where(is_migrant, 0, state.stuck))
 
     def _next_phase(self, state: ESSState, space: Space) -> ESSState:
-        """Take in the results of the phase that is complete, and set up the next."""
+        """Take in the results of the phase that is complete, and set up the next.
+
+        The next phase is:
+
+        - `LOCAL` if local searches are due, which is tested when go-beyond is over and after each round;
+        - else `RENEW` after `DIVERSE`, after `LOCAL`, and when go-beyond is over;
+        - else `BEYOND` after `COMBINE` or `BEYOND`, as some member has just gained;
+        - and `COMBINE` after `RENEW`, unless no member has a value yet.
+        """
         finishers = [_take_diverse, _take_renewed, _take_children, _take_beyond, self._take_optima]
         state = lax.switch(state.phase, finishers, state._replace(phases=state.phases + 1), space)
         finished = state.phase
@@ -273,7 +284,10 @@ class EnhancedScatterSearch(HybridAlgorithm):
         return state._replace(best=best, last_gain=last_gain, closing=is_out_of_patience & ~state.uses_budget)
 
     def _search_is_due(self, state: ESSState) -> Array:
-        """Algorithm 7, lines 1 to 11. A last round refines the best point, like MEIGO's `local.finish`."""
+        """Return whether a round of local searches should begin (algorithm 7, lines 1 to 11).
+
+        When the search closes, a last round refines the best point, like MEIGO's `local.finish`.
+        """
         since = state.best.iterations - state.searched_at
         due = since >= jnp.where(state.rounds == 0, self.local_first, state.strategy.local_every)
         if self.local_best_only:
@@ -286,7 +300,7 @@ class EnhancedScatterSearch(HybridAlgorithm):
         is_redrawn = reference_set.duplicates(state.members, self.duplicate_distance, space)
         stuck = state.stuck // jnp.where(state.cooperative, _COOPERATIVE_PATIENCE, 1) > self.stuck_after
         is_redrawn |= (stuck & (rank > 0)) | jnp.isinf(state.values)
-        if self._traits.has_integers:  # section 4.3: all but two members go when the search stagnates
+        if self._traits.has_integers:  # section 4.3: on stagnation, all but two members are drawn anew
             stagnation = state.best.iterations - state.last_gain.iteration
             is_redrawn |= (rank >= 2) & (stagnation > 0) & (stagnation % self.stuck_after == 0)
         unused = rank >= state.strategy.size
@@ -311,8 +325,8 @@ class EnhancedScatterSearch(HybridAlgorithm):
         first_parent = jnp.where(from_best, jnp.argmin(state.values), parents[0])
         parents = parents.at[0].set(first_parent.astype(jnp.int32))
         goal = RoundGoal.of(jnp.where(state.closing, Effort.FINAL, Effort.USUAL))
-        goal = goal._replace(around=jnp.where(only_from_best, jnp.nan, state.best.end))
-        return state._replace(local=local.launch(state.local, starts, goal, space), parents=parents)
+        centre = jnp.where(only_from_best, jnp.nan, state.best.end)
+        return state._replace(local=local.launch(state.local, starts, goal, space, centre), parents=parents)
 
     def _take_optima(self, state: ESSState, space: Space) -> ESSState:
         """Let each local optimum replace the parent of its start, if it is better."""
@@ -336,6 +350,7 @@ class EnhancedScatterSearch(HybridAlgorithm):
 
 
 def _sorted(state: ESSState) -> ESSState:
+    """Sort the members from best to worst."""
     order = jnp.argsort(state.values)
     return state._replace(
         members=state.members[order],
@@ -368,8 +383,9 @@ def _take_renewed(state: ESSState, space: Space) -> ESSState:
 def _combine(state: ESSState, key: Array, space: Space) -> ESSState:
     """Queue the children of all pairs of members."""
     state, size, count = _sorted(state), state.strategy.size, len(state.values)
-    shares, roundings = flat_uniform(key, 2, *state.children.shape)
-    children = reference_set.into_space(reference_set.combine(state.members, size, shares), roundings, space)
+    uniforms, roundings = flat_uniform(key, 2, *state.children.shape)
+    children = reference_set.combine(state.members, size, uniforms)
+    children = reference_set.into_space(children, roundings, space)
     paired = (jnp.arange(count)[:, None] < size) & (reference_set.helper_ranks(count) < size)
     is_new = (children != state.members[:, None]).any(axis=2)
     children = jnp.where((paired & is_new)[..., None], children, jnp.nan)
@@ -378,7 +394,7 @@ def _combine(state: ESSState, key: Array, space: Space) -> ESSState:
 
 
 def _take_children(state: ESSState, space: Space) -> ESSState:
-    """Only the best child of a parent can replace it."""
+    """Replace each member by its best child, if that is better. Go-beyond begins for those that gain."""
     values = state.queue.values[: state.child_values.size].reshape(state.child_values.shape)
     best = state.children[jnp.arange(len(values)), jnp.argmin(values, axis=1)]
     go_beyond = GoBeyond(state.members, (values.min(axis=1) < state.values).astype(jnp.int32))
@@ -388,15 +404,18 @@ def _take_children(state: ESSState, space: Space) -> ESSState:
 
 def _continue_beyond(state: ESSState, key: Array, space: Space) -> ESSState:
     """Queue a further point for each member that has just gained."""
-    shares, roundings = flat_uniform(key, 2, *state.members.shape)
-    x = reference_set.points_beyond(state.members, state.go_beyond, shares)
+    uniforms, roundings = flat_uniform(key, 2, *state.members.shape)
+    x = reference_set.points_beyond(state.members, state.go_beyond, uniforms)
     x = reference_set.into_space(x, roundings, space)
-    goes = (state.go_beyond.gains > 0) & (x != state.members).any(axis=1)
-    return state._replace(queue=state.queue.filled_with(jnp.where(goes[:, None], x, jnp.nan), len(x)))
+    is_tried = (state.go_beyond.gains > 0) & (x != state.members).any(axis=1)
+    return state._replace(queue=state.queue.filled_with(jnp.where(is_tried[:, None], x, jnp.nan), len(x)))
 
 
 def _take_beyond(state: ESSState, space: Space) -> ESSState:
-    """Take the points that gain. As a start for local searches, each replaces the child that it came from."""
+    """Move each member to its further point, if that is better.
+
+    The point also replaces the child that it came from, as the children are the starts of local searches.
+    """
     count, gains = len(state.values), state.go_beyond.gains
     x, values = state.queue.x[:count], state.queue.values[:count]
     wins = values < state.values

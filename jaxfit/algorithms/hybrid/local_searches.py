@@ -20,19 +20,19 @@ class Effort(IntEnum):
     """How far the searches of a round go. The numbers are stored in checkpoints."""
 
     JUDGE = 0  # only far enough to compare the starts
-    USUAL = 1  # to full precision for a search that sets a record
-    FINAL = 2  # to full precision in any case
+    USUAL = 1  # to full precision, but only for a search that beats all earlier ones
+    FINAL = 2  # to full precision for every search
 
 
 class RoundGoal(NamedTuple):
     """What the global algorithm wants of one round."""
 
-    effort: Any
-    to_beat: Any  # a search that cannot reach this value, or that of another in its round, is dropped
-    around: Any = None  # the best point, for hops; NaN where this round is to have none
+    effort: Array  # an `Effort`
+    to_beat: Array  # a search that cannot reach this value, or that of another in its round, is dropped
 
     @classmethod
     def of(cls, effort: Any, to_beat: Any = jnp.inf) -> "RoundGoal":
+        """Make a goal whose fields have the types that a state needs."""
         return cls(jnp.asarray(effort).astype(jnp.int32), jnp.asarray(to_beat).astype(float))
 
 
@@ -45,7 +45,7 @@ class LocalRound(Protocol):
 
     @property
     def hops(self) -> int:
-        """The number of slots, the last ones, that choose their own starts around the best point."""
+        """How many of the slots, counted from the last, choose their own starts: see `hops_or_fresh`."""
 
     @property
     def rows(self) -> int:
@@ -58,8 +58,16 @@ class LocalRound(Protocol):
     def idle(self, key: Array, space: Space) -> Any:
         """Return the state before the first round."""
 
-    def launch(self, state: Any, starts: Array, goal: RoundGoal, space: Space) -> Any:
-        """Begin a round from `starts` [slot, parameter], which are NaN in slots that are to stay empty."""
+    def launch(self, state: Any, starts: Array, goal: RoundGoal, space: Space, centre: Any = None) -> Any:
+        """Begin a round.
+
+        Args:
+            state: The state after the last round.
+            starts: [slot, parameter]: the start points, which are NaN in slots that are to stay empty.
+            goal: How far the searches go.
+            space: The search space.
+            centre: The point near which the `hops` begin. If it is NaN, their slots stay empty.
+        """
 
     def request(self, state: Any, space: Space) -> Request:
         """Return the points that the searches need next."""
@@ -71,15 +79,12 @@ class LocalRound(Protocol):
         """Return a row for each slot."""
 
 
-def any_running(outcomes: Outcome) -> Array:
-    return outcomes.running.any()
-
-
 class DescentRoundState(NamedTuple):
     key: Array
     pool: pool.SearchPool
     goal: Annotated[RoundGoal, StoredAs("aim")]
-    tight_batches: Annotated[Array, StoredAs("exact_steps")] = ZERO  # of this round
+    # How many of this round's batches have had a tight search.
+    tight_batches: Annotated[Array, StoredAs("exact_steps")] = ZERO
     # The best value with which a search has gone on to the tight tolerance.
     loose_record: Annotated[Array, StoredAs("rough_record")] = INFINITY
 
@@ -90,7 +95,7 @@ class DescentRound:
 
     slots: int
     is_brief: bool = False  # whether a usual search has few iterations, and very few tight ones
-    hops: int = 0  # the last slots, which begin at hops or at random and not at the given starts
+    hops: int = 0  # see `LocalRound`
     loose: ClassVar[bool] = True
     _USUAL: ClassVar[descent.Descent] = descent.Descent(tolerance=1e-9, max_iterations=300)
     _HORIZON: ClassVar[int] = 20  # iterations in which a search must be able to catch up, at its pace
@@ -104,20 +109,21 @@ class DescentRound:
         return DescentRoundState(jax.random.key_data(key), empty, RoundGoal.of(Effort.USUAL))
 
     def launch(
-        self, state: DescentRoundState, starts: Array, goal: RoundGoal, space: Space
+        self, state: DescentRoundState, starts: Array, goal: RoundGoal, space: Space, centre: Any = None
     ) -> DescentRoundState:
+        # A search begins at the best of its candidates. A given start is the only candidate of its slot.
         candidates = jnp.where(jnp.arange(descent.TRIALS)[:, None] == 0, starts[:, None], jnp.nan)
-        if self.hops and goal.around is not None:
+        if self.hops and centre is not None:
             key, hop_key = jax.random.split(jax.random.wrap_key_data(state.key))
-            drawn = hops_or_fresh(hop_key, self.hops, descent.TRIALS, goal.around, space)
-            candidates = candidates.at[-self.hops :].set(jnp.where(jnp.isnan(goal.around), jnp.nan, drawn))
+            drawn = hops_or_fresh(hop_key, self.hops, descent.TRIALS, centre, space)
+            candidates = candidates.at[-self.hops :].set(jnp.where(jnp.isnan(centre), jnp.nan, drawn))
             state = state._replace(key=jax.random.key_data(key))
         launched = state.pool._replace(
             searches=jax.vmap(self._USUAL.begin)(candidates),
             numbers=jnp.zeros_like(state.pool.numbers),
             wants_trials=jnp.ones((), bool),
         )
-        return state._replace(pool=launched, goal=goal._replace(around=None), tight_batches=ZERO)
+        return state._replace(pool=launched, goal=goal, tight_batches=ZERO)
 
     def request(self, state: DescentRoundState, space: Space) -> Request:
         return pool.request(state.pool)
@@ -129,22 +135,22 @@ class DescentRound:
         only_compares = effort == Effort.JUDGE
         few_iterations = 100 if reply.derivatives.curvature is None else 25
         usual_iterations = 2 * few_iterations if self.is_brief else usual.max_iterations
-        by_effort = jnp.array([few_iterations, usual_iterations, usual.max_iterations], jnp.int32)
-        limits: Any = jnp.where(only_compares, 1e-4, usual.tolerance), by_effort[effort]
+        limit_by_effort = jnp.array([few_iterations, usual_iterations, usual.max_iterations], jnp.int32)
+        method = descent.Descent(jnp.where(only_compares, 1e-4, usual.tolerance), limit_by_effort[effort])
         refine_below = jnp.select(
             [only_compares, effort == Effort.FINAL], [-jnp.inf, jnp.inf], state.loose_record
         )
-        moved = pool.advance(
-            descent.Descent(*limits), state.pool, reply.values, reply.derivatives, space, refine_below
-        )
+        moved = pool.advance(method, state.pool, reply, space, refine_below)
         searches, values = moved.searches, moved.searches.outcome.value
-        promoted = jnp.where(searches.tight & ~state.pool.searches.tight, values, jnp.inf).min()
-        # A tight search is measured only against its like, as a loose value may err downwards.
-        # So is a hop, which begins far ahead of the others.
+        newly_tight_values = jnp.where(searches.tight & ~state.pool.searches.tight, values, jnp.inf)
+        loose_record = jnp.fmin(state.loose_record, newly_tight_values.min())
+        # A search competes only within its group: 0 for given starts, 1 for hops, and 2 for tight searches.
+        # A hop begins far ahead of the given starts, and a loose value may be too low.
         group = jnp.where(searches.tight, 2, jnp.arange(self.slots) >= self.slots - self.hops)
         record = jnp.where(group[:, None] == group, values, jnp.inf).min(axis=1)
         record = jnp.where(searches.tight, record, jnp.fmin(record, state.goal.to_beat))
-        # Beside a point that has been searched already, one Gauss-Newton step shows what there is to gain.
+        # A search shows its pace after three iterations. If it begins at an integer neighbour of a point that
+        # has been searched already, one Gauss-Newton step is enough.
         is_neighbour = only_compares & jnp.isfinite(state.goal.to_beat)
         is_neighbour &= reply.derivatives.curvature is not None
         has_pace = (searches.outcome.iterations >= jnp.where(is_neighbour, 1, 3)) & (searches.misses == 0)
@@ -152,7 +158,7 @@ class DescentRound:
         tight_batches = state.tight_batches + searches.tight.any()
         lags |= self.is_brief & (effort == Effort.USUAL) & (tight_batches > 6)
         searches = searches._replace(outcome=searches.outcome.ended_if(lags, Ending.DROPPED))
-        moved, loose_record = moved._replace(searches=searches), jnp.fmin(state.loose_record, promoted)
+        moved = moved._replace(searches=searches)
         return state._replace(pool=moved, tight_batches=tight_batches, loose_record=loose_record)
 
     def outcomes(self, state: DescentRoundState) -> Outcome:
@@ -174,7 +180,7 @@ class ClimbRound:
     slots: int
     hops: ClassVar[int] = 0
     loose: ClassVar[bool] = False
-    _HORIZON: ClassVar[int] = 100
+    _HORIZON: ClassVar[int] = 100  # as in `DescentRound`
 
     @property
     def rows(self) -> int:
@@ -183,12 +189,13 @@ class ClimbRound:
     def idle(self, key: Array, space: Space) -> ClimbRoundState:
         no_starts = jnp.full((self.slots, space.dimension), jnp.nan)
         climbs = jax.vmap(hill_climb.begin, (0, None))(no_starts, space)
-        climbs = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), climbs)  # no type stays weak
+        climbs = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), climbs)  # JAX's weak types would not last
         return ClimbRoundState(jax.random.key_data(key), climbs, RoundGoal.of(Effort.USUAL))
 
-    def launch(self, state: ClimbRoundState, starts: Array, goal: RoundGoal, space: Space) -> ClimbRoundState:
-        climbs = jax.vmap(hill_climb.begin, (0, None))(starts, space)
-        return state._replace(climbs=climbs, goal=goal._replace(around=None))
+    def launch(
+        self, state: ClimbRoundState, starts: Array, goal: RoundGoal, space: Space, centre: Any = None
+    ) -> ClimbRoundState:
+        return state._replace(climbs=jax.vmap(hill_climb.begin, (0, None))(starts, space), goal=goal)
 
     def request(self, state: ClimbRoundState, space: Space) -> Request:
         trials, running = state.climbs.trials, state.climbs.outcome.running
@@ -205,12 +212,12 @@ class ClimbRound:
         take_values = jax.vmap(hill_climb.take_values, (0, 0, None, 0, 0))
         new = take_values(old, values, space, tolerance, max_iterations)
         key = numbered_key(state.key, state.steps)
-        shares = flat_uniform(key, self.slots, 2 * hill_climb.PAIRS, n)
-        new = jax.vmap(hill_climb.with_trials, (0, 0, None))(new, shares, space)
+        uniforms = flat_uniform(key, self.slots, 2 * hill_climb.PAIRS, n)
+        new = jax.vmap(hill_climb.with_trials, (0, 0, None))(new, uniforms, space)
         new = tree_where(old.outcome.running, new, old)
         values = new.outcome.value
         behind = values - jnp.fmin(values.min(), state.goal.to_beat) > self._HORIZON * new.pace
-        # Without a pace, it is still looking for its step length, or for a feasible point.
+        # A climb that has not gained yet is still looking for its step length, or for a feasible point.
         lags = behind & (new.outcome.iterations >= 10 + n) & (new.pace > 0) & (values < INFEASIBLE)
         new = new._replace(outcome=new.outcome.ended_if(lags, Ending.DROPPED))
         converged_value = jnp.where(precise & (new.outcome.ending == Ending.CONVERGED), values, jnp.inf).min()
@@ -222,10 +229,14 @@ class ClimbRound:
 
 
 def overlay(condition: Array, batch: Batch, other: Request) -> Request:
-    """Return `other`, padded to the rows of `batch`, and with `batch` as its values if `condition` holds.
+    """Return the request `other`, but with `batch` as its points for values if `condition` holds.
 
-    The global and the local stages of an algorithm take turns, but their requests must have one shape.
+    The global and the local stages of an algorithm take turns, but their requests must have one shape. So
+    the shorter of the two batches is padded.
     """
-    missing = len(batch.x) - len(other.values.x)
-    padded = (jnp.pad(column, [(0, missing)] + [(0, 0)] * (column.ndim - 1)) for column in other.values)
-    return other._replace(values=tree_where(condition, batch, Batch(*padded)))
+    rows = max(len(batch.x), len(other.values.x))
+
+    def pad(column: Array) -> Array:
+        return jnp.pad(column, [(0, rows - len(column))] + [(0, 0)] * (column.ndim - 1))
+
+    return other._replace(values=tree_where(condition, *jax.tree.map(pad, (batch, other.values))))

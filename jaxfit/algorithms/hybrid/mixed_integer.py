@@ -1,9 +1,10 @@
 """A local search for integer and real parameters together, in the place of Penas's MISQP.
 
-It is not MISQP, and builds no model across integer values. It walks among integer neighbours: one parameter
-moves by 1, or two do (as in a swap), or the last move is made again twice as far. All are first evaluated as
-they are. The most promising then get a short search of the real parameters each, until one beats the walk's
-point. If none does, that point is searched to full precision.
+Unlike MISQP, it builds no model across integer values. It walks from a point to one of its integer
+neighbours. To reach a neighbour, one integer changes by 1, or two do (as in a swap), or the last move is made
+again twice as far. All neighbours are first evaluated with their real parameters unchanged. The most
+promising then get a short search of the real parameters each, until one beats the walk's point. If none does,
+the real parameters of that point are searched to full precision, and the walk is over.
 """
 
 from dataclasses import dataclass
@@ -16,12 +17,12 @@ from jax import Array, lax
 
 from jaxfit.algorithms.arrays import INFINITY, ZERO, is_clear_gain, numbered_key, round_up, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
-from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, any_running, overlay
+from jaxfit.algorithms.hybrid.local_searches import Effort, LocalRound, RoundGoal, overlay
 from jaxfit.core.branching import only_if
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
-_MAX_PAIRS = 1024  # beyond this, a random sample of them is evaluated
+_MAX_PAIRS = 1024  # if there are more pairs of moves, only a random sample of them is evaluated
 
 
 class WalkPhase(IntEnum):
@@ -45,22 +46,22 @@ class Neighbours(NamedTuple):
     values: Array  # [neighbour]: before any search
     singles: Array = ZERO  # the number of single moves
     length: Array = ZERO  # the number that are to be screened, and later of those that are to be judged
-    cursor: Array = ZERO  # the next one
+    cursor: Array = ZERO  # the row of the next neighbour to screen or judge
 
 
 class IntegerWalk(NamedTuple):
     key: Array
     inner: Any  # the state of the searches of the real parameters
-    phase: Array
+    phase: Array  # a `WalkPhase`
     goal: Annotated[RoundGoal, StoredAs("aim")]
     outcomes: Annotated[Outcome, StoredAs("found")]  # [slot]
-    last_move: Array
+    last_move: Array  # [parameter]: how the integers changed in the walk's last step
     refused: Array  # [move]: single moves that have been judged in this walk
     neighbours: Neighbours
-    leader: Array = ZERO  # the slot that walks
-    first_value: Array = INFINITY
-    steps: Array = ZERO  # of all walks so far, which number the random draws
-    steps_left: Array = ZERO  # of this walk
+    leader: Array = ZERO  # the slot that had the best start; its outcome is the walk's point
+    first_value: Array = INFINITY  # the walk's first feasible value; see `is_clear_gain`
+    steps: Array = ZERO  # the count of steps in all walks, which seeds the random draws
+    steps_left: Array = ZERO  # how many more steps this walk may take
 
     @property
     def x(self) -> Array:
@@ -76,7 +77,7 @@ class MixedIntegerSearch:
     """A `LocalRound` that walks among integer neighbours, and leaves the real parameters to `inner`."""
 
     inner: LocalRound
-    rows: int  # at least those of `inner`
+    rows: int  # of a request for values; at least as many as `inner` needs
     hops: ClassVar[int] = 0
 
     @property
@@ -102,12 +103,14 @@ class MixedIntegerSearch:
             neighbours=Neighbours(jnp.zeros((capacity, 2), jnp.int32), jnp.zeros(capacity)),
         )
 
-    def launch(self, walk: IntegerWalk, starts: Array, goal: RoundGoal, space: Space) -> IntegerWalk:
+    def launch(
+        self, walk: IntegerWalk, starts: Array, goal: RoundGoal, space: Space, centre: Any = None
+    ) -> IntegerWalk:
         inner = self.inner.launch(walk.inner, starts, RoundGoal.of(Effort.JUDGE), space)
         return walk._replace(
             inner=inner,
             phase=jnp.int32(WalkPhase.FIRST),
-            goal=goal._replace(around=None),
+            goal=goal,
             outcomes=self.inner.outcomes(inner),
             first_value=INFINITY,
             refused=jnp.zeros_like(walk.refused),
@@ -136,7 +139,7 @@ class MixedIntegerSearch:
         screened = (neighbours.cursor >= neighbours.length) | single_gains
         first_value = jnp.where(walk.first_value < INFEASIBLE, walk.first_value, reply.values.min())
         walk = walk._replace(inner=inner, neighbours=neighbours, first_value=first_value)
-        is_due = jnp.where(screens, screened, ~any_running(self.inner.outcomes(inner)))
+        is_due = jnp.where(screens, screened, ~self.inner.outcomes(inner).running.any())
         return only_if(is_due, lambda walk: self._next_phase(walk, space), walk)
 
     def _next_phase(self, walk: IntegerWalk, space: Space) -> IntegerWalk:
@@ -144,7 +147,8 @@ class MixedIntegerSearch:
         phase, ended = walk.phase, self.inner.outcomes(walk.inner)
         best = jnp.argmin(ended.value).astype(jnp.int32)
         x, value, is_first = ended.end[best], ended.value[best], phase == WalkPhase.FIRST
-        # A slight gain may be no more than the further iterations that the neighbour has had.
+        # A slight gain may come only from the neighbour's extra iterations, and not from its integers. So it
+        # counts only if the neighbour was better even before its search.
         gained_unsearched = walk.neighbours.values[0] < walk.value
         is_clear = is_clear_gain(walk.value, value, walk.first_value) | gained_unsearched
         wins = (phase == WalkPhase.JUDGE) & (value < walk.value) & is_clear
@@ -177,11 +181,13 @@ class MixedIntegerSearch:
         """Begin the searches of the real parameters that the new phase needs, if any."""
         neighbours, judges, slot = walk.neighbours, walk.phase == WalkPhase.JUDGE, jnp.arange(self.slots)
         rows = neighbours.cursor + slot
+        # If the first neighbour has gained even without a search, it is judged alone.
         is_due = judges & (rows < neighbours.length) & ((slot == 0) | (neighbours.values[0] >= walk.value))
         starts = jnp.where(is_due[:, None], _points_after(walk, neighbours.moves[rows], space), jnp.nan)
         starts = jnp.where(((walk.phase == WalkPhase.POLISH) & (slot == 0))[:, None], walk.x, starts)
         effort = jnp.where(judges, Effort.JUDGE, walk.goal.effort)
         goal = RoundGoal.of(effort, jnp.where(judges, walk.value, walk.goal.to_beat))
+        # A single move is paired with the last move of all, which does nothing.
         is_single = neighbours.moves[rows, 1] == len(walk.refused) - 1
         judged = jnp.where(is_due & is_single, neighbours.moves[rows, 0], -1)
         return walk._replace(
@@ -237,7 +243,7 @@ def _rank_neighbours(walk: IntegerWalk, space: Space) -> Neighbours:
     by_value = jnp.argsort(values)
     among_best = jnp.zeros_like(is_pair).at[by_value].set(jnp.cumsum(is_pair[by_value]) <= neighbours.singles)
     conditions = [values < walk.value, ~searchable, is_new, is_pair & among_best, is_single]
-    priority = jnp.select(conditions, [0, 4, 1, 2, 3], 4)
+    priority = jnp.select(conditions, [0, 4, 1, 2, 3], 4)  # a neighbour with priority 4 is not judged
     order = by_value[jnp.argsort(priority[by_value])]
     count = jnp.sum(priority < 4, dtype=jnp.int32)
     return Neighbours(neighbours.moves[order], values[order], neighbours.singles, count)

@@ -17,14 +17,14 @@ from jaxfit.algorithms.settings import Count
 from jaxfit.core.branching import only_if
 from jaxfit.core.space import Space
 
-_MAX_STATE_BYTES = 2**27  # of all searches' states, as each step reads and writes them whole
+_MAX_STATE_BYTES = 2**27  # for the states of all slots together, as each step reads and writes them whole
 
 
 class MultistartState(NamedTuple):
     key: Array
-    search: Any  # the method's state
-    row: Array  # of that search in the table
-    earlier: Outcome  # [start]: filled in before `row`
+    search: Any  # the state of the search that is running
+    row: Array  # that search's row in the table
+    earlier: Outcome  # [start]: the table, in which the rows before `row` are filled in
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,15 @@ class Multistart(Algorithm):
 
     def _later_search(self, key: Array, space: Space, row: Array) -> Any:
         """Return the first state of the search in `row`. Its random numbers follow from the row alone."""
-        folded = numbered_key(key, row - 1)
-        return self.method.init_numbered(folded, space.without_start(), row)
+        return self.method.init_numbered(numbered_key(key, row - 1), space.without_start(), row)
 
     def init(self, key: Array, space: Space) -> MultistartState:
-        key, first = jax.random.split(key)
-        search = self.method.init_numbered(first, space, 0)
+        key, first_key = jax.random.split(key)
+        search = self.method.init_numbered(first_key, space, 0)
         starts = self.starts or self.method.default_starts(space.dimension)
+        # A search that has not begun has no begin, no end, no value and no iterations.
         fields = zip(self.method.outcome(search), (jnp.nan, jnp.nan, jnp.inf, 0, Ending.RUNNING), strict=True)
-        empty = Outcome(*(jnp.full((starts, *like.shape), fill, like.dtype) for like, fill in fields))
+        empty = Outcome(*(jnp.full((starts, *field.shape), filler, field.dtype) for field, filler in fields))
         return MultistartState(jax.random.key_data(key), search, ZERO, empty)
 
     def ask(self, state: MultistartState, space: Space) -> tuple[MultistartState, Request]:
@@ -87,8 +87,8 @@ class Multistart(Algorithm):
 
 class SideBySideState(NamedTuple):
     key: Array
-    searches: Any  # [slot]: the method's states
-    rows: Array  # [slot]: of those searches in the table
+    searches: Any  # [slot]: the states of the searches that are running
+    rows: Array  # [slot]: their rows in the table
     earlier: Outcome  # [start]: filled in for the searches that have left their slots
 
 

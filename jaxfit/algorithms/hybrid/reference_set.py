@@ -1,4 +1,4 @@
-"""The moves of enhanced scatter search (Penas 2017, algorithms 5 to 7). `shares` are uniform draws."""
+"""The moves of enhanced scatter search (Penas 2017, algorithms 5 to 7)."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,10 @@ from jaxfit.core.space import Space
 
 
 class GoBeyond(NamedTuple):
-    """The state of the go-beyond strategy, with a row for each member. It goes on from the member's point."""
+    """The state of go-beyond, which moves each member further in the direction of its last gain."""
 
-    behind: Array  # the point that the member has left
-    gains: Array  # in a row; 0 where the member has stopped
+    behind: Array  # [member, parameter]: the point that the member has left
+    gains: Array  # [member]: how many moves in a row have gained; 0 where the member has stopped
 
 
 def helper_ranks(count: int) -> np.ndarray:
@@ -23,7 +23,10 @@ def helper_ranks(count: int) -> np.ndarray:
 
 
 def first_members(values: Array, size: Array, count: int) -> Array:
-    """Return rows of the diverse set: the best for half of the members, and the others in random order."""
+    """Return the rows of the random initial points that form the first reference set.
+
+    Half of a set of this `size` are the best points. The others follow in the order in which they were drawn.
+    """
     rank = jnp.argsort(jnp.argsort(values))
     order = jnp.where(rank < (size + 1) // 2, rank - len(values), jnp.arange(len(values)))
     return jnp.argsort(jnp.where(jnp.isinf(values), len(values), order))[:count]
@@ -35,27 +38,30 @@ def duplicates(members: Array, distance: float, space: Space) -> Array:
     return jnp.tril(close, -1).any(axis=1)
 
 
-def combine(members: Array, size: Array, shares: Array) -> Array:
+def combine(members: Array, size: Array, uniforms: Array) -> Array:
     """Return the children [parent, child, parameter] of the sorted members, after Egea et al. (2009)."""
     helper = helper_ranks(len(members))
     gap = (helper - np.arange(len(members))[:, None])[..., None]
     lean = np.sign(gap) * (abs(gap) - 1) / (size - 2)  # alpha times beta: towards the better of the two
     half = (members[helper] - members[:, None]) / 2
-    return members[:, None] + half * (2 * shares - 1 - lean)
+    return members[:, None] + half * (2 * uniforms - 1 - lean)
 
 
-def points_beyond(members: Array, go_beyond: GoBeyond, shares: Array) -> Array:
-    """Draw a point in the box that continues the last move (algorithm 6). It doubles at every second gain."""
-    return members + shares * (members - go_beyond.behind) * 2.0 ** (go_beyond.gains[:, None] // 2)
+def points_beyond(members: Array, go_beyond: GoBeyond, uniforms: Array) -> Array:
+    """Draw a point in the box that continues the last move (algorithm 6).
+
+    The box doubles in size at every second gain.
+    """
+    return members + uniforms * (members - go_beyond.behind) * 2.0 ** (go_beyond.gains[:, None] // 2)
 
 
-def into_space(x: Array, shares: Array, space: Space) -> Array:
+def into_space(x: Array, uniforms: Array, space: Space) -> Array:
     """Reflect `x` into the bounds. An integer is rounded up with the chance of its fraction.
 
     So even short moves can change an integer.
     """
     x = space.reflect(x)
-    return space.snap(space.clip(jnp.where(space.integer, jnp.floor(x + shares), x)))
+    return space.snap(space.clip(jnp.where(space.integer, jnp.floor(x + uniforms), x)))
 
 
 def start_scores(points: Array, values: Array, optima: Array, balance: Array, space: Space) -> Array:

@@ -1,7 +1,21 @@
 """Cooperative scatter searches (Penas 2017, sections 3.2, 3.3 and 4.3): CeSS, aCeSS, saCeSS and saCeSS2.
 
-The master of algorithm 9 is no process of its own: island 0 does its work, and searches too. Its clock is
-the number of rounds, which a resumed run and a run without MPI also have.
+Each island runs an enhanced scatter search with a `Strategy` of its own. CeSS is a plain `Migration`. In the
+others, an island sends a point only when it has gained. That point goes through these stages:
+
+1. Offered. If an island's best point is clearly better than the best that it has sent or received so far
+   (`CooperationState.known`), the island sends it, along with its strategy.
+2. Spread. In aCeSS, a neighbour to which the point is new forwards it in the next round, so it travels one
+   link in each round. In saCeSS, all offers go to a master. The master accepts an offer that beats its own
+   best point by a threshold, and announces it to all islands in the next round.
+3. Received. The point may replace only one member of an island's reference set, the *cooperative member*.
+   So the other members stay the island's own, and the islands remain diverse.
+
+The master of saCeSS also scores the islands by their accepted offers, and announces the strategy of the one
+that leads. An island that has stalled is *reconfigured*: it adopts that strategy.
+
+Penas's master is a separate process. Here, island 0 does the master's work besides its own search. Time is
+counted in rounds and not in seconds, so that a resumed run and a run without MPI behave in the same way.
 """
 
 from dataclasses import dataclass
@@ -12,9 +26,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.arrays import FALSE, ZERO_64, BestPoint, tree_where
-from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState
+from jaxfit.algorithms.base import INFEASIBLE, Algorithm, MigrationMessage, MigrationState, Policy
 from jaxfit.algorithms.hybrid.ess import ESSState, Strategy
-from jaxfit.algorithms.islands.migration import Migration, TopologyPolicy, place_migrants
+from jaxfit.algorithms.islands.migration import Migration, place_migrants
 from jaxfit.algorithms.settings import Positive
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
@@ -23,33 +37,38 @@ _SEND_THRESHOLD = 1e-3  # the relative gain from which an island offers its best
 
 
 class MasterState(NamedTuple):
-    """What the master of saCeSS keeps. An island scores its accepted offers times the round of the last."""
+    """What the master of saCeSS keeps from round to round."""
 
-    best: BestPoint
-    threshold: Array  # the relative gain that an offer needs
-    accepted: Array  # [island]: offers
-    top_settings: Array  # the `Strategy` of the island with that score; NaN until one has scored
-    refused: Array = ZERO_64  # offers since the threshold last halved
-    top_score: Array = ZERO_64
+    best: BestPoint  # the best offer that it has accepted
+    threshold: Array  # the relative gain over `best` that an offer needs
+    accepted: Array  # [island]: how many of its offers have been accepted
+    top_settings: Array  # the `Strategy` of the island with the top score, as a vector; NaN until one scores
+    refused: Array = ZERO_64  # how many offers have been refused since the threshold was last halved
+    top_score: Array = ZERO_64  # a score is an island's accepted offers times the round of the latest
     has_news: Array = FALSE  # whether `best` has yet to be announced
 
 
 class CooperationState(NamedTuple):
-    """The `MigrationState.memory` of aCeSS and saCeSS."""
+    """What an island of aCeSS or saCeSS keeps from round to round, as its `MigrationState.memory`."""
 
     known: BestPoint  # the best point that the island has sent or received
-    settings: Array  # the `Strategy` that the master last announced
-    master: MasterState  # only that of island 0 counts
-    must_forward: Annotated[Array, StoredAs("passes_on")] = FALSE  # whether it has yet to pass that on
-    sent: Array = ZERO_64  # offers in all
-    received: Array = ZERO_64  # better points since it last sent one
-    last_sent_at: Annotated[Array, StoredAs("cooperated_at")] = ZERO_64  # its evaluations at that time
+    settings: Array  # the `Strategy` that the master last announced, as a vector; NaN until it has
+    master: MasterState  # all islands run one program, so all have this field, but only island 0 is master
+    # In aCeSS: whether `known` has just been received, and is to be sent on in the next round.
+    must_forward: Annotated[Array, StoredAs("passes_on")] = FALSE
+    sent: Array = ZERO_64  # how many offers the island has made
+    received: Array = ZERO_64  # how many better points have arrived since its last offer or reconfiguration
+    # How many evaluations it had made at its last offer or reconfiguration.
+    last_sent_at: Annotated[Array, StoredAs("cooperated_at")] = ZERO_64
     reconfigurations: Array = ZERO_64
 
 
 def _with_island_strategy(state: ESSState, number: Array, count: int) -> ESSState:
-    """Vary the islands from aggressive, with a small set and frequent local searches, to conservative."""
-    caution = number / (count - 1)
+    """Give island `number` of `count` its first strategy.
+
+    Island 0 is aggressive, with a small reference set and frequent local searches. The last is conservative.
+    """
+    caution = number / (count - 1)  # from 0 to 1
     size = len(state.values) * (0.4 + 0.6 * caution)
     balance = 1.5 * state.strategy.balance * caution
     local_every = (2 * state.strategy.local_every) ** caution
@@ -58,7 +77,7 @@ def _with_island_strategy(state: ESSState, number: Array, count: int) -> ESSStat
 
 def _with_strategy(state: ESSState, settings: Array) -> ESSState:
     """Set the `Strategy` from a vector of its fields, which is how a message carries it."""
-    size, balance, local_every = settings[0], settings[1], settings[2]
+    size, balance, local_every = settings
     strategy = Strategy(
         size=jnp.clip(jnp.round(size).astype(jnp.int32), 3, len(state.values)),
         balance=jnp.minimum(balance, 1),
@@ -68,7 +87,10 @@ def _with_strategy(state: ESSState, settings: Array) -> ESSState:
 
 
 def _improves(new: Array, old: Array, threshold: Any) -> Array:
-    """Test for a relative gain. Penas has this reversed, and divides by a value that may be 0 or negative."""
+    """Return whether `new` is feasible, and lies below `old` by more than the relative `threshold`.
+
+    Penas prints this test reversed, and divides by a value that may be 0 or negative.
+    """
     return (new < INFEASIBLE) & ((old >= INFEASIBLE) | (old - new > threshold * abs(old)))
 
 
@@ -87,22 +109,19 @@ class CeSS(Migration):
 
 
 @dataclass(frozen=True)
-class ACeSS(TopologyPolicy):
+class ACeSS(Policy):
     """An island tells its neighbours of a clear gain, and they pass it on."""
 
     topology: str = "double-ring"
     asynchronous: bool = True
 
-    @property
-    def _first_threshold(self) -> float:
-        """The master's threshold. aCeSS has no master."""
-        return 0
+    threshold = 0.0  # not a setting, as aCeSS has no master to use it; `SaCeSS` makes it one
 
     def prepare_island(
         self, algorithm: Algorithm, state: Any, space: Space, migration: MigrationState
     ) -> tuple[Any, CooperationState]:
         no_point, no_settings = BestPoint(space.quantiles[:, 0]), jnp.full(3, jnp.nan, float)
-        threshold = jnp.full((), self._first_threshold, float)
+        threshold = jnp.full((), self.threshold, float)
         master = MasterState(no_point, threshold, jnp.zeros(self._count, int), no_settings)
         memory = CooperationState(no_point, no_settings, master)
         return _with_island_strategy(state, migration.number, self._count), memory
@@ -110,7 +129,10 @@ class ACeSS(TopologyPolicy):
     def _offer_best_point(
         self, state: ESSState, memory: CooperationState, evaluations: Array
     ) -> tuple[CooperationState, MigrationMessage]:
-        """Offer the island's best point if it has clearly improved (algorithm 10, lines 24 to 32)."""
+        """Offer the island's best point if it has clearly improved (algorithm 10, lines 24 to 32).
+
+        Otherwise the message holds the point that is already `known`, and is not marked as news.
+        """
         best = BestPoint(state.best.end, state.best.value)
         sends = _improves(best.value, memory.known.value, _SEND_THRESHOLD)
         after_sending = memory._replace(known=best, sent=memory.sent + 1, received=ZERO_64)
@@ -121,6 +143,7 @@ class ACeSS(TopologyPolicy):
     def compose_message(
         self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
+        """Send the island's own gain, or else forward the point that it has just received."""
         memory, message = self._offer_best_point(state, migration.memory, evaluations)
         message = message._replace(is_news=message.is_news | memory.must_forward)
         return migration._replace(memory=memory._replace(must_forward=FALSE)), message
@@ -134,6 +157,7 @@ class ACeSS(TopologyPolicy):
         messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
+        """Take in the best of the points that have arrived. Each message holds one."""
         values = jnp.where(messages.is_news, messages.values[:, 0], jnp.inf)
         offer = BestPoint(messages.x[jnp.argmin(values), 0], values.min())
         return _receive_point(algorithm, state, space, migration, offer)
@@ -144,14 +168,15 @@ def _receive_point(
 ) -> tuple[Any, MigrationState]:
     """Take in a point from another island (algorithm 10, lines 13 to 23).
 
-    It can replace only the cooperative member. At first, that is the worst.
+    A point that is no better than the `known` one is ignored. Any other replaces the cooperative member, if
+    it is better than that. Until an island has accepted a point, its worst member stands in for that member.
     """
     memory = migration.memory
-    is_news = offer.value < memory.known.value
-    after_news = memory._replace(known=offer, received=memory.received + 1, must_forward=True)
-    memory = tree_where(is_news, after_news, memory)
+    is_better = offer.value < memory.known.value
+    after_receiving = memory._replace(known=offer, received=memory.received + 1, must_forward=True)
+    memory = tree_where(is_better, after_receiving, memory)
     row = jnp.where(state.cooperative.any(), jnp.argmax(state.cooperative), jnp.argmax(state.values))
-    accepted = is_news & (offer.value < state.values[row])
+    accepted = is_better & (offer.value < state.values[row])
     state = place_migrants(
         algorithm, state, space, row[None], accepted[None], offer.x[None], offer.value[None]
     )
@@ -165,7 +190,8 @@ class SaCeSS(ACeSS):
 
     Attributes:
         threshold: The relative gain that the master asks for at first. It halves when too many are refused.
-        stall_evaluations: For each parameter: an island that has sent nothing for so long is reconfigured.
+        stall_evaluations: An island is reconfigured if it has sent nothing for this many evaluations times
+            the number of parameters.
     """
 
     topology: str = "star"
@@ -173,11 +199,7 @@ class SaCeSS(ACeSS):
     stall_evaluations: Positive = 5000
     # (factor, margin): an island is also reconfigured once received > factor * sent + margin.
     _imbalance: tuple[int, int] = (10, 20)
-    _redraws_members: bool = False
-
-    @property
-    def _first_threshold(self) -> float:
-        return self.threshold
+    _redraws_members: bool = False  # whether a reconfigured island also draws most of its members anew
 
     def compose_message(
         self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
@@ -194,16 +216,22 @@ class SaCeSS(ACeSS):
     def _judge_offer(
         self, master: MasterState, offer: MigrationMessage, sender: Any, migration: MigrationState
     ) -> MasterState:
-        """Accept or refuse an island's offer, and keep the scores (algorithm 9, lines 17 to 34)."""
+        """Accept or refuse an island's offer, and keep the scores (algorithm 9, lines 17 to 34).
+
+        An accepted offer becomes the master's best point, and raises its sender's score. Gains shrink as a
+        run converges, so the threshold is halved whenever more offers were refused than there are islands.
+        """
         accepts = offer.is_news & _improves(offer.values[0], master.best.value, master.threshold)
         accepted = master.accepted.at[sender].add(accepts)
-        score, refused = accepted[sender] * (migration.round + 1), master.refused + (offer.is_news & ~accepts)
-        leads, halves = accepts & (score >= master.top_score), refused > self._count
+        score = accepted[sender] * (migration.round + 1)
+        leads = accepts & (score >= master.top_score)
+        refused = master.refused + (offer.is_news & ~accepts)
+        halves = refused > self._count
         return MasterState(
             best=tree_where(accepts, BestPoint(offer.x[0], offer.values[0]), master.best),
             threshold=jnp.where(halves, master.threshold / 2, master.threshold),
             accepted=accepted,
-            top_settings=jnp.where(leads, offer.notes, master.top_settings),
+            top_settings=jnp.where(leads, offer.settings, master.top_settings),
             refused=jnp.where(halves, 0, refused),
             top_score=jnp.where(leads, score, master.top_score),
             has_news=master.has_news | accepts,
@@ -225,11 +253,12 @@ class SaCeSS(ACeSS):
             return self._judge_offer(master, offer, sender, migration)
 
         memory, is_master = migration.memory, migration.number == 0
+        # The loop is over the senders from 1 on. On all islands but the master, it is empty.
         master = lax.fori_loop(1, jnp.where(is_master, self._count, 1), judge, memory.master)
+        # The others read the master's announcement, which is message 0. The master reads its own state.
         announced_value = jnp.where(messages.is_news[0], messages.values[0, 0], jnp.inf)
-        announcement = BestPoint(messages.x[0, 0], announced_value)
-        settings = jnp.where(messages.is_news[0], messages.notes[0], memory.settings)
-        announcement = tree_where(is_master, master.best, announcement)
+        announcement = tree_where(is_master, master.best, BestPoint(messages.x[0, 0], announced_value))
+        settings = jnp.where(messages.is_news[0], messages.settings[0], memory.settings)
         settings = jnp.where(is_master, master.top_settings, settings)
         migration = migration._replace(memory=memory._replace(master=master, settings=settings))
         state, migration = _receive_point(algorithm, state, space, migration, announcement)
@@ -238,12 +267,16 @@ class SaCeSS(ACeSS):
     def _reconfigure_if_stalled(
         self, state: ESSState, migration: MigrationState, space: Space, evaluations: Array
     ) -> tuple[Any, MigrationState]:
-        """Give a stalled island the settings that the master announced (algorithm 10, lines 33 to 37)."""
+        """Give a stalled island the settings that the master announced (algorithm 10, lines 33 to 37).
+
+        An island has stalled if it has long sent nothing, or if it receives far more points than it sends.
+        """
         memory, (factor, margin) = migration.memory, self._imbalance
-        stalls = evaluations - memory.last_sent_at > self.stall_evaluations * space.dimension
-        stalls = (stalls | (memory.received > factor * memory.sent + margin)) & ~jnp.isnan(memory.settings[0])
+        is_silent = evaluations - memory.last_sent_at > self.stall_evaluations * space.dimension
+        mostly_receives = memory.received > factor * memory.sent + margin
+        stalls = (is_silent | mostly_receives) & ~jnp.isnan(memory.settings[0])  # NaN: none were announced
         reconfigured = _with_strategy(state, jnp.nan_to_num(memory.settings))
-        if self._redraws_members:  # section 4.3. A member without a value is drawn anew.
+        if self._redraws_members:  # section 4.3; the search draws each member without a value anew
             stays = (jnp.arange(len(state.values)) == jnp.argmin(state.values)) | state.cooperative
             reconfigured = reconfigured._replace(values=jnp.where(stays, state.values, jnp.inf))
         strategy = tree_where(stalls, reconfigured.strategy, state.strategy)

@@ -1,4 +1,15 @@
-"""The island model: now and then, each population sends members to its neighbours."""
+"""The island model: at fixed intervals, each population sends members to its neighbours.
+
+In a round of migration (see `Policy`), a member passes through these stages:
+
+    emigrant    It is chosen by `send`, and a copy goes into the island's message. The member itself stays.
+    offer       The copy has reached a neighbour, along with those from the neighbour's other senders.
+    candidate   It is among the best offers, differs from all members there, and is paired with the member
+                that `replace` chooses.
+    migrant     It has been accepted, and has taken that member's place with the value that it came with.
+
+No migrant is evaluated again, and this policy remembers nothing from one round to the next.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -7,59 +18,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfit.algorithms.base import Algorithm, MigrationMessage, MigrationState, Policy
-from jaxfit.algorithms.settings import Count, Flag, at_most, one_of
-from jaxfit.core import draws
+from jaxfit.algorithms.settings import Count, at_most, one_of
 from jaxfit.core.space import Space
 
-TOPOLOGIES = ("ring", "double-ring", "star", "full", "random", "none")
-
 
 @dataclass(frozen=True)
-class TopologyPolicy(Policy):
-    """The settings that all policies share: which islands are linked, and how often they migrate.
-
-    Attributes:
-        topology: `ring`, `double-ring`, `star` around island 0, `full`, `random` (a new ring in each round)
-            or `none`.
-        interval: The batches between two migrations. For most methods a batch is a generation.
-        asynchronous: Whether ranks go on without waiting for each other. A seed then does not repeat its run.
-    """
-
-    topology: Annotated[str, one_of("topology", TOPOLOGIES)] = "ring"
-    interval: Count = 20
-    asynchronous: Flag = False
-    _count: int = 1  # of islands
-
-    @property
-    def islands(self) -> int:
-        return self._count
-
-    def are_linked(self, sender: Array, receiver: Array, migration: MigrationState) -> Array:
-        if self.topology == "random":  # a ring, with the islands in a new order
-            place = jnp.argsort(self._uniform(migration, self._count, self._count))
-            sender, receiver = place[sender], place[receiver]
-        distance = (receiver - sender) % self._count  # along the ring
-        linked: Array | bool
-        if self.topology in ("ring", "random"):
-            linked = distance == 1
-        elif self.topology == "double-ring":
-            linked = (distance == 1) | (distance == self._count - 1)
-        elif self.topology == "star":
-            linked = (sender == 0) | (receiver == 0)
-        else:
-            linked = self.topology == "full"
-        return (distance > 0) & linked
-
-    def _uniform(self, migration: MigrationState, owner: Any, count: int) -> Array:
-        """Draw `count` uniform numbers for this round.
-
-        The `owner` is an island's number, or the number of islands for a draw that all have in common.
-        """
-        return draws.uniform(migration.key, migration.round.astype(int) * (self._count + 1) + owner, count)
-
-
-@dataclass(frozen=True)
-class Migration(TopologyPolicy):
+class Migration(Policy):
     """Each island sends copies of some members, which replace members of its neighbours.
 
     Attributes:
@@ -74,12 +38,14 @@ class Migration(TopologyPolicy):
     replace: Annotated[str, one_of("choice", ("worst", "random", "sent"))] = "worst"
 
     def _emigrant_rows(self, values: Array, migration: MigrationState) -> Array:
-        order = values if self.send == "best" else self._uniform(migration, migration.number, len(values))
+        """Return the rows of the members that the island sends. They are the same throughout a round."""
+        order = values if self.send == "best" else self._uniforms(migration, migration.number, len(values))
         return jnp.argsort(order)[: self.migrants]
 
     def compose_message(
         self, algorithm: Algorithm, state: Any, migration: MigrationState, evaluations: Array
     ) -> tuple[MigrationState, MigrationMessage]:
+        """Send copies of the emigrants, unless none of them has a value yet."""
         if self.topology == "none":
             empty = jnp.zeros(0)
             return migration, MigrationMessage(jnp.zeros((0, 0)), empty, empty, jnp.zeros((), bool))
@@ -99,14 +65,14 @@ class Migration(TopologyPolicy):
         messages: MigrationMessage,
         evaluations: Array,
     ) -> tuple[Any, MigrationState]:
-        """Choose the best migrants, then the members that they would replace, and accept those that may."""
+        """Pair the best offers with the members that they would replace, and accept all or the better."""
         if self.topology == "none":
             return state, migration
         members, member_values = algorithm.island_members(state)
         offered_values = jnp.where(messages.is_news[:, None], messages.values, jnp.inf).ravel()
         offered_points = messages.x.reshape(len(offered_values), -1)
         count = min(self.migrants, max(len(members) // 2, 1))
-        x, values = _best_new_migrants(offered_points, offered_values, members, count)
+        x, values = _best_new_offers(offered_points, offered_values, members, count)
         rows = self._rows_to_replace(member_values, migration)[:count]
         # An algorithm that follows a single point gives it up only for a better one.
         must_improve = self.replace == "worst" or len(members) == 1
@@ -115,29 +81,37 @@ class Migration(TopologyPolicy):
         return place_migrants(algorithm, state, space, rows, accepted, x, values), migration
 
     def _rows_to_replace(self, values: Array, migration: MigrationState) -> Array:
+        """Return the members' rows, in the order in which they give way to migrants."""
         if self.replace == "sent":
             return self._emigrant_rows(values, migration)
         if self.replace == "worst":
             return jnp.argsort(values)[::-1]
-        priorities = self._uniform(migration, migration.number, len(values))
+        priorities = self._uniforms(migration, migration.number, len(values))
         return jnp.argsort(priorities.at[jnp.argmin(values)].set(-1))[::-1]  # the best member comes last
 
 
-def _best_new_migrants(x: Array, values: Array, members: Array, count: int) -> tuple[Array, Array]:
-    """Return the best migrants that differ from each other and the members, as copies would take over."""
+def _best_new_offers(x: Array, values: Array, members: Array, count: int) -> tuple[Array, Array]:
+    """Return the points and values of the `count` best offers that differ from each other and from `members`.
+
+    Otherwise, copies of one good point would soon fill every island. If there are too few such offers, the
+    remaining values are +inf.
+    """
 
     def pick(values: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         row = jnp.argmin(values)
         return jnp.where((x == x[row]).all(axis=1), jnp.inf, values), (x[row], values[row])
 
-    is_known = (x[:, None] == members).all(axis=2).any(axis=1)
-    return lax.scan(pick, jnp.where(is_known, jnp.inf, values), length=count)[1]
+    is_member = (x[:, None] == members).all(axis=2).any(axis=1)
+    return lax.scan(pick, jnp.where(is_member, jnp.inf, values), length=count)[1]
 
 
 def place_migrants(
     algorithm: Algorithm, state: Any, space: Space, rows: Array, accepted: Array, x: Array, values: Array
 ) -> Any:
-    """Return the state in which each `accepted` migrant in `x` has replaced the member in its row."""
+    """Return the algorithm's state, in which each accepted candidate has replaced a member.
+
+    `rows`, `accepted`, `x` and `values` have an entry for each candidate. `rows` says whom it would replace.
+    """
     members, member_values = algorithm.island_members(state)
     rows = jnp.where(accepted, rows, len(member_values))  # a row beyond the end is dropped
     is_migrant = jnp.zeros(len(member_values), bool).at[rows].set(True, mode="drop")

@@ -23,8 +23,8 @@ from jaxfit.core.stored_keys import StoredAs
 
 TRIALS = 8
 _DAMPING_RATIO = 4.0  # between the dampings of neighbouring trials
-_FIRST_DAMPING = 1e-2  # of the mean curvature
-# The relative gains at which the loose stage ends: of any search, and of one that will then be refined.
+_FIRST_DAMPING = 1e-2  # as a share of the mean curvature
+# The relative gains at which the loose stage ends: for most searches, and for one that will be refined.
 _LOOSE_TOLERANCE, _LEADING_TOLERANCE = 1e-5, 1e-8
 _MAX_FAILED_TRIALS = 24  # trials in a row without a better point
 
@@ -34,19 +34,15 @@ class DescentState(NamedTuple):
     trials: Array  # [trial, parameter]: the points to evaluate next; NaN where there is none
     gradient: Array
     curvature: Array
-    anchor: Array  # the point at which those two were computed
-    damping: Array = ZERO_FLOAT  # of the middle trial
-    # The most that the quadratic model expects of a trial.
+    anchor: Array  # the point at which `gradient` and `curvature` were computed
+    damping: Array = ZERO_FLOAT  # the middle one of the trials' dampings
+    # The largest gain that the quadratic model predicts for any of the trials.
     predicted_gain: Annotated[Array, StoredAs("promise")] = ZERO_FLOAT
-    pace: Array = ZERO_FLOAT  # the gain of recent iterations
+    pace: Array = ZERO_FLOAT  # the gain per iteration: the last gain, or half the earlier pace if larger
     misses: Array = ZERO  # batches of trials in a row without a better point
     small_gains: Annotated[Array, StoredAs("quiet")] = ZERO  # iterations in a row with next to no gain
     tight: Annotated[Array, StoredAs("exact")] = FALSE  # whether it uses the problem's own solver tolerance
     wants_derivatives: Annotated[Array, StoredAs("wants_slopes")] = FALSE
-
-    @property
-    def running(self) -> Array:
-        return self.outcome.running
 
     @property
     def is_new(self) -> Array:
@@ -58,9 +54,9 @@ class DescentState(NamedTuple):
 class Descent:
     """The settings and steps of one search. A `SearchPool` runs many side by side."""
 
-    tolerance: float
-    max_iterations: int
-    trials: int = TRIALS
+    tolerance: float | Array  # the relative gain below which the search has converged
+    max_iterations: int | Array
+    trials: int = TRIALS  # the steps that each iteration tries, each with another damping
     # Whether steps are limited to `Space.stride`. Long steps on log scale end on plateaus, where a
     # parameter has no effect and no gradient leads back.
     cautious: bool = False
@@ -75,7 +71,7 @@ class Descent:
         return DescentState(Outcome.unevaluated(x), candidates, jnp.zeros(n), jnp.zeros((n, n)), anchor=x)
 
     def take_derivatives(self, search: DescentState, derivatives: Derivatives, space: Space) -> DescentState:
-        """Prepare the next trials. `derivatives` count only if the search wanted them."""
+        """Prepare the next trials. The `derivatives` are ignored unless the search has asked for them."""
         outcome, x = search.outcome, search.outcome.end
         scale = step_scale(x, space)
         scale_products = jnp.outer(scale, scale)
@@ -125,10 +121,10 @@ class Descent:
         x = jnp.where(better, search.trials[best], outcome.end)
         value = jnp.minimum(values[best], outcome.value)
         gain = jnp.where(better, outcome.value - values[best], 0)
-        # A gain is small beside the value and, as that may have an offset, beside the curvature too.
+        # Gains are measured against the value. That may have a large offset, so the curvature caps its size.
         resolution = space.resolution(x)
         size = jnp.minimum(abs(value), 1e-2 * jnp.sum(jnp.diag(search.curvature) * resolution**2))
-        # A loose iteration costs far less than a tight one, so one that is to be refined goes far first.
+        # Loose iterations are far cheaper, so a search that will be refined first gets as far as they allow.
         loose_tolerance = jnp.where(value < refine_below, _LEADING_TOLERANCE, _LOOSE_TOLERANCE)
         negligible = jnp.maximum(self.tolerance, jnp.where(search.tight, 0, loose_tolerance)) * size
         min_move = jnp.where(search.tight, 1e-12, 1e-6) * resolution

@@ -61,7 +61,7 @@ class GradientStartsState(NamedTuple):
     key: Array
     begins: Array  # [start, parameter]: the start points
     pool: Any  # a `SearchPool` whose searches are `GradientSearch`es
-    batches: Annotated[Array, StoredAs("turn")]  # so far; they number the random draws
+    batches: Annotated[Array, StoredAs("turn")]  # the count of batches, which seeds the random draws
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,9 @@ class GradientStarts(Algorithm):
     starts: Count = 8
     tolerance: Positive = 1e-8
     max_iterations: Count = 5000
-    _weight: int = 1
+    _weight: int = 1  # for this and the next, see `ProblemTraits`
     _width: int = 0
-    _avoids_zero: bool = False
+    _avoids_zero: bool = False  # whether a probe on a lower bound of 0 is moved just above it
     _version: str = optax.__version__  # the key of a stored program is made from these fields
 
     abilities = Abilities(needs="gradients")
@@ -102,7 +102,7 @@ class GradientStarts(Algorithm):
 
     def init(self, key: Array, space: Space) -> GradientStartsState:
         key, begins, _ = first_population(key, space, self.starts)
-        # A gradient takes one member of a batch, so it is the trials that fill a GPU.
+        # A search needs only one gradient in a batch, so its trials decide how many searches fill a GPU.
         on_gpu = min(self._width // max(self._step_rule.trials, 1), self.starts)
         slots = max(pool.slot_count(space, self.starts, self._weight, 0), on_gpu)
         searches: Any = self._new_searches(begins[:slots], space)
@@ -127,29 +127,22 @@ class GradientStarts(Algorithm):
         assert reply.derivatives is not None
         searches = state.pool.searches
         random_points = space.at_shares(uniform(state.key, state.batches, *searches.probe.shape))
-        values = reply.values.reshape(searches.trials.shape[:2])
-        searches = jax.vmap(self._advance, (0, 0, 0, 0, 0, None))(
-            searches, values, reply.derivatives.value, reply.derivatives.gradient, random_points, space
-        )
+        values = jnp.column_stack([reply.derivatives.value, reply.values.reshape(searches.trials.shape[:2])])
+        advance = jax.vmap(self._advance, (0, 0, 0, 0, None))
+        searches = advance(searches, values, reply.derivatives.gradient, random_points, space)
         retired = pool.retire(state.pool._replace(searches=searches))
         begins = state.begins[jnp.minimum(pool.next_numbers(retired), self.starts - 1)]
         refilled = pool.launch(retired, self._new_searches(begins, space), self.starts)
         return state._replace(pool=refilled, batches=state.batches + 1)
 
     def _advance(
-        self,
-        search: GradientSearch,
-        values: Array,
-        value: Array,
-        gradient: Array,
-        random_point: Array,
-        space: Space,
+        self, search: GradientSearch, values: Array, gradient: Array, random_point: Array, space: Space
     ) -> GradientSearch:
-        """Advance one search, given its trials' `values`, and the `value` and `gradient` at its probe."""
-        points, values = jnp.concatenate([search.probe[None], search.trials]), jnp.append(value, values)
+        """Advance one search, given the `values` at its probe and its trials, and the probe's `gradient`."""
+        points = jnp.concatenate([search.probe[None], search.trials])
         old, outcome = search.outcome, with_best_of(search.outcome, points, values)
         gained = outcome.value < old.value
-        moved = self._step_rule.advance(search._replace(outcome=outcome), gained, value, gradient, space)
+        moved = self._step_rule.advance(search._replace(outcome=outcome), gained, values[0], gradient, space)
         out_of_iterations = moved.outcome.iterations >= self.max_iterations
         moved = moved._replace(outcome=moved.outcome.ended_if(out_of_iterations, Ending.MAX_ITERATIONS))
         # A search that has no value yet begins somewhere else.

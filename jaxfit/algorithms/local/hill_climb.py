@@ -16,11 +16,11 @@ from jaxfit.algorithms.base import INFEASIBLE, Ending, Outcome
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
-PAIRS = 3
-_STRIDES = (1.0, 3.0)  # of the trials that follow the recent moves
+PAIRS = 3  # the pairs of opposite random steps in a batch
+_STRIDES = (1.0, 3.0)  # two further trials step along `ClimbState.path`, by these multiples of it
 TRIALS = 2 * PAIRS + len(_STRIDES)
 _FIRST_STEP, _MAX_STEP = 0.05, 1e12  # a start may be very many typical sizes from the optimum
-_SUCCESS_RATE = 0.2
+_SUCCESS_RATE = 0.2  # steps grow if a larger share of the random trials gains, and shrink otherwise
 
 
 class ClimbState(NamedTuple):
@@ -29,7 +29,7 @@ class ClimbState(NamedTuple):
     directions: Array  # [trial, parameter]: `shape` turns these into the trials' steps
     shape: Array  # [parameter, parameter]: a factor of the steps' covariance
     path: Array  # a fading sum of the directions that were taken
-    blocked_path: Annotated[Array, StoredAs("wall")]  # the same, of those that were infeasible or failed
+    blocked_path: Annotated[Array, StoredAs("wall")]  # the same for infeasible or failed trials
     pace: Array = ZERO_FLOAT  # the gain of recent iterations
 
 
@@ -67,7 +67,7 @@ def _adapted_shape(climb: ClimbState, values: Array) -> tuple[Array, Array, Arra
     """Return `shape`, `path` and `blocked_path` as they have learnt from the trials' values."""
     n, value, best = len(climb.path), climb.outcome.value, jnp.argmin(values)
     better, random_values = values[best] < value, values[: 2 * PAIRS]
-    # A stride along the path is cut to the usual length, or the path would feed itself.
+    # A step along the path is cut to the usual length, or each such step would make the next one longer.
     direction = climb.directions[best]
     direction = direction / jnp.maximum(jnp.linalg.norm(direction) / (1.5 * math.sqrt(n)), 1)
     path_rate, shape_rate = 2 / (n + 2), 3 / (n**2 + 9)
@@ -93,14 +93,15 @@ def _stretched(shape: Array, direction: Array, factor: Array) -> Array:
     return shape + (factor - 1) * jnp.outer(jnp.sum(shape * unit, axis=1), unit)
 
 
-def with_trials(climb: ClimbState, shares: Array, space: Space) -> ClimbState:
-    """Draw the next trials from the uniform numbers `shares` [2 * pair, parameter]."""
+def with_trials(climb: ClimbState, uniforms: Array, space: Space) -> ClimbState:
+    """Draw the next trials from the `uniforms` [2 * pair, parameter]."""
     x = climb.outcome.end
-    normal = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * shares[:PAIRS] - 1, -0.9999, 0.9999))
+    normal = math.sqrt(2) * lax.erf_inv(jnp.clip(2 * uniforms[:PAIRS] - 1, -0.9999, 0.9999))
     directions = jnp.concatenate([normal, -normal, jnp.array(_STRIDES)[:, None] * climb.path])
     steps = (directions @ climb.shape.T) * step_scale(x, space)
-    # Few trials may leave a bound. With many bounds reached, nearly all would otherwise fail.
-    bound_draws = jnp.concatenate([shares[PAIRS:], shares[PAIRS:], shares[: len(_STRIDES)] + 1])
+    # A parameter on a bound leaves it in only a few trials. With many on their bounds, nearly every trial
+    # would otherwise fail. The steps along the path never leave a bound, as their draws are above 1.
+    bound_draws = jnp.concatenate([uniforms[PAIRS:], uniforms[PAIRS:], uniforms[: len(_STRIDES)] + 1])
     leaves_bound = bound_draws < 0.5 / len(x)
     trials = space.clip(x + jnp.where(((x == space.lower) | (x == space.upper)) & ~leaves_bound, 0, steps))
     has_moved = (trials != x).any(axis=1, keepdims=True)

@@ -18,7 +18,7 @@ from jaxfit.core.space import Space
 class LMState(NamedTuple):
     key: Array
     pool: pool.SearchPool
-    steps: Array | None = None  # [slot]: of the solver at each search's point, in a wide pool
+    steps: Array | None = None  # [slot]: the solver steps at each search's point; only a wide pool has them
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,14 @@ class LevenbergMarquardt(Algorithm):
 
     Attributes:
         starts: The number of searches. The first begins at the start values, the others at random.
-        tolerance: A search has converged when its gains are this small beside its value.
+        tolerance: A search has converged when its gains are this small relative to its value.
         max_iterations: The iterations after which a search stops.
     """
 
     starts: Count = 1
     tolerance: Positive = 1e-9
     max_iterations: Count = 500
-    _weight: int = 1
+    _weight: int = 1  # for this and the next, see `ProblemTraits`
     _width: int = 0
 
     abilities = Abilities(needs="residuals")
@@ -69,11 +69,10 @@ class LevenbergMarquardt(Algorithm):
         return state._replace(pool=searches), request
 
     def tell(self, state: LMState, space: Space, request: Request, reply: Reply) -> LMState:
-        assert reply.derivatives is not None
-        # A search begins at its first candidate that has a value; the best would bias the starts.
         values = reply.values.reshape(-1, TRIALS)
         if state.steps is not None and reply.steps is not None:
             values = _without_costly_candidates(state.pool, values, reply.steps.reshape(values.shape))
+        # A search begins at its first candidate that has a value; the best would bias the starts.
         is_after_first = jnp.arange(TRIALS) > jnp.argmax(jnp.isfinite(values), axis=1)[:, None]
         values = jnp.where(state.pool.searches.is_new[:, None] & is_after_first, jnp.inf, values)
         if state.steps is not None and reply.steps is not None:
@@ -81,7 +80,7 @@ class LevenbergMarquardt(Algorithm):
             steps = pool.steps_after_trials(state.pool, state.steps, values, trial_steps)
             state = state._replace(steps=steps)
         refine_below = jnp.asarray(jnp.inf)  # every search goes on at the tight tolerance
-        moved = pool.advance(self._descent, state.pool, values, reply.derivatives, space, refine_below)
+        moved = pool.advance(self._descent, state.pool, reply._replace(values=values), space, refine_below)
         return state._replace(pool=pool.retire(moved))
 
     def table(self, state: LMState) -> Outcome:

@@ -20,27 +20,29 @@ from jaxfit.algorithms.local.gradient_starts import GradientSearch, StepRule, fr
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
-_STEP_FACTORS = 3.0 ** np.arange(1, 7)
-_FIRST_STEP = 0.1  # of the scale; a new optimiser knows nothing of lengths
+_STEP_FACTORS = 3.0 ** np.arange(1, 7)  # the trials are so many times longer, or shorter, than the step
+_FIRST_STEP = 0.1  # in units of `step_scale`, as a new optimiser does not know how long its steps should be
 _CURVATURE, _FIRST_CURVATURE = 0.9, 0.999  # the share of the slope that may be left after a step
 _PATIENCE = 3  # steps in a row that are below the tolerance
 
 
 class _LineState(NamedTuple):
     optimiser: Any  # the state of optax
-    scale: Array  # of the optimiser's coordinates
+    scale: Array  # [parameter]: the optimiser sees the point divided by this
     origin: Array  # where the optimiser was last reset; NaN if it is to be reset at the probe
     x: Array  # where the line begins
     gradient: Array  # at `x`
-    step: Array  # the full one, or the shortest that was tried before the present trials
+    step: Array  # the optimiser's full step, or the shortest that has been tried before the present trials
     is_first: Array = TRUE  # whether this is the first line since the reset
     is_chosen: Array = TRUE  # whether the probe is accepted without a test
     has_gained: Array = TRUE  # whether a point on this line was better
-    short_steps: Annotated[Array, StoredAs("quiet")] = ZERO  # in a row that were below the tolerance
+    short_steps: Annotated[Array, StoredAs("quiet")] = ZERO  # steps in a row below the tolerance
 
 
 @dataclass(frozen=True)
 class LineSearchSteps(StepRule):
+    """The steps of an optimiser that relies on a line search, such as L-BFGS."""
+
     optimiser: Any
     tolerance: float
 
@@ -53,6 +55,14 @@ class LineSearchSteps(StepRule):
     def advance(
         self, search: GradientSearch, gained: Array, value: Array, gradient: Array, space: Space
     ) -> GradientSearch:
+        """Take in a batch, which held either the probe or the trials. One of four things happens next:
+
+        - The probe is accepted. A new line begins there, and the next probe is at its full step.
+        - The probe is not accepted. Longer trials follow if it gained, and otherwise shorter ones.
+        - The trials are in. If the line has gained, its best point is the next probe, and is accepted without
+          a test. Otherwise still shorter trials follow.
+        - The search has *settled*, as its steps lead nowhere. The optimiser is reset at the best point.
+        """
         line = search.rule_state._replace(has_gained=search.rule_state.has_gained | gained)
         best = search.outcome.end
         probed, min_step = jnp.isfinite(search.probe).all(), self.tolerance * space.resolution(best)

@@ -18,7 +18,7 @@ from jaxfit.algorithms.settings import Count, Flag, Positive, at_most
 from jaxfit.core.errors import InputError, as_number
 from jaxfit.core.space import Space
 
-_EPSILON = 1e-100  # of Adam; the usual 1e-8 would slow the search on an objective that is small
+_EPSILON = 1e-100  # Adam's usual 1e-8 would slow the search on an objective that is small
 _LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
 
 
@@ -70,7 +70,7 @@ class LBFGS(GradientStarts):
 
 @dataclass(frozen=True)
 class OptaxSearch(GradientStarts):
-    """Runs the user's optimiser on one vector: the free parameters, each on its scale, over its range."""
+    """Runs the user's optimiser on one vector of the free parameters, each divided by its range."""
 
     _optimiser: Any = None
 

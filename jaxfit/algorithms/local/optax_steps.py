@@ -17,8 +17,8 @@ from jaxfit.core.stored_keys import StoredAs
 _WINDOW = 50  # steps between two adjustments of the rate
 _PATIENCE = 20  # steps in a row that are below the tolerance
 _MAX_RETREATS = 30  # halvings of a step that has failed
-_APPROACH = 0.9  # of the way to a bound, where a model often breaks down
-_FLAT = 1e-3  # a gradient this small beside the search's steepest one counts as zero
+_APPROACH = 0.9  # a step goes only this share of the way to a bound, as a model often breaks down there
+_FLAT = 1e-3  # a gradient this small relative to the search's steepest one counts as zero
 
 
 class _PlainStepsState(NamedTuple):
@@ -29,15 +29,17 @@ class _PlainStepsState(NamedTuple):
     window_value: Annotated[Array, StoredAs("earlier")] = INFINITY  # the value when this window began
     descents: Array = ZERO  # steps of this window that lowered the value
     steepest: Array = ZERO_FLOAT  # the largest component of any gradient so far
-    short_steps: Annotated[Array, StoredAs("quiet")] = ZERO  # in a row that were below the tolerance
+    short_steps: Annotated[Array, StoredAs("quiet")] = ZERO  # steps in a row below the tolerance
     retreats: Array = ZERO  # halvings of the last step, which has failed
 
 
 @dataclass(frozen=True)
 class PlainSteps(StepRule):
+    """The steps of an optimiser without a line search, such as Adam. A step that fails is halved."""
+
     optimiser: Any
     tolerance: float
-    adapts: bool = False
+    adapts: bool = False  # whether the rate is halved or doubled after each window of steps
 
     def begin(self, x: Array, space: Space) -> _PlainStepsState:
         return _PlainStepsState(self.optimiser.init(x / space.size), x)
@@ -66,7 +68,7 @@ class PlainSteps(StepRule):
         failed = jnp.isinf(value)
         state = tree_where(failed, state._replace(retreats=state.retreats + 1), stepped)
         probe = jnp.where(failed, (state.x + x) / 2, probe)
-        # Short steps alone may only mean that the learning rate is small beside the objective's scale.
+        # Short steps alone may only mean that the learning rate is too small for the objective's scale.
         at_rest = state.short_steps >= _PATIENCE
         converged = at_rest & ~failed & (steepness <= _FLAT * steepest)
         is_lost = (state.retreats > _MAX_RETREATS) | ~jnp.isfinite(probe).all()

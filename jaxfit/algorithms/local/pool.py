@@ -15,25 +15,30 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfit.algorithms.arrays import tree_where
-from jaxfit.algorithms.base import Batch, Derivatives, Outcome, Request
+from jaxfit.algorithms.base import Batch, Outcome, Reply, Request
 from jaxfit.algorithms.local.descent import TRIALS, Descent, DescentState
 from jaxfit.core.branching import branch
 from jaxfit.core.space import Space
 
 _CPU_ROWS = 192  # members in a batch that keep a CPU's lanes full
-_MAX_SLOTS = 2**13  # the best points are chosen by comparing all pairs of searches
-_MAX_MATRIX_ENTRIES = 2**25  # each trial factorises a matrix of its own
-_STEP_FACTOR, _EXTRA_STEPS = 4, 200  # turn the usual solver steps into a limit
-_ROOM_BESIDE_BEST = 2  # times the steps of the best points
-_ROOM_TO_MOVE = 1.25  # times the steps of a search's own point
+_MAX_SLOTS = 2**13  # as the elites are chosen by comparing all pairs of searches
+_MAX_MATRIX_ENTRIES = 2**25  # in all slots together, as each trial factorises a matrix of its own
+_STEP_FACTOR, _EXTRA_STEPS = 4, 200  # a limit is this factor times the usual solver steps, plus these
+_ROOM_BESIDE_BEST = 2  # a limit is at least so many times the steps of the best points,
+_ROOM_TO_MOVE = 1.25  # and so many times the steps of a search's own point
 
 
 class SearchPool(NamedTuple):
-    searches: DescentState  # [slot]; other kinds of search need only an `outcome`
+    searches: DescentState  # [slot]; but for `request` and `advance`, any record with an `outcome` will do
     numbers: Array  # [slot]: the number of its search, or -1 where the slot is empty
     begun: Array  # the number of searches so far
     table: Outcome  # [start]: the searches that have ended
     wants_trials: Array  # whether the next batch holds trials, and not derivatives
+
+    @property
+    def running(self) -> Array:
+        """[slot]: whether it holds a search that has not ended."""
+        return (self.numbers >= 0) & self.searches.outcome.running
 
 
 def slot_count(space: Space, starts: int, weight: int, width: int) -> int:
@@ -45,6 +50,7 @@ def slot_count(space: Space, starts: int, weight: int, width: int) -> int:
 
 
 def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> SearchPool:
+    """Return a pool with no search in any of its `slots`, and a table with so many `rows`."""
     searches = jax.vmap(descent.begin)(jnp.full((slots, descent.trials, space.dimension), jnp.nan, float))
     table = jax.tree.map(lambda column: jnp.repeat(column[:1], rows, axis=0), searches.outcome)
     numbers = jnp.full(slots, -1, jnp.int32)
@@ -52,7 +58,7 @@ def empty_pool(descent: Descent, space: Space, slots: int, rows: int) -> SearchP
 
 
 def with_ended_searches(pool: SearchPool, table: Outcome) -> SearchPool:
-    """Return the empty `pool`, with the searches that have ended in `table` counted as its own."""
+    """Enter the ended searches of an earlier run's `table` into the table of an empty `pool`."""
     ended, rows = ~table.running, len(pool.table.value)
     row = jnp.where(ended, jnp.cumsum(ended) - 1, rows)
     kept = jax.tree.map(lambda column, old: column.at[row].set(old, mode="drop"), pool.table, table)
@@ -78,7 +84,7 @@ def launch(pool: SearchPool, new_searches: Any, limit: Any) -> SearchPool:
 
 def request(pool: SearchPool) -> Request:
     """Ask for the trials of all running searches, or for their derivatives, whichever is due."""
-    searches, busy = pool.searches, (pool.numbers >= 0) & pool.searches.running
+    searches, busy = pool.searches, pool.running
     is_tried = (busy & pool.wants_trials)[:, None] & jnp.isfinite(searches.trials).all(axis=2)
     loose = jnp.repeat(~searches.tight, is_tried.shape[1])
     trials = Batch(searches.trials.reshape(is_tried.size, -1), is_tried.ravel(), loose)
@@ -86,25 +92,19 @@ def request(pool: SearchPool) -> Request:
     return Request(trials, Batch(searches.outcome.end, wants_derivatives, ~searches.tight))
 
 
-def advance(
-    descent: Descent,
-    pool: SearchPool,
-    values: Array,
-    derivatives: Derivatives,
-    space: Space,
-    refine_below: Array,
-) -> SearchPool:
-    """Pass the reply to a `request` on to the running searches."""
+def advance(method: Descent, pool: SearchPool, reply: Reply, space: Space, refine_below: Array) -> SearchPool:
+    """Pass the reply to a `request` on to the running searches. See `take_values` for `refine_below`."""
 
     def after_trials(searches: DescentState) -> DescentState:
-        take = jax.vmap(descent.take_values, (0, 0, None, None))
-        return take(searches, values.reshape(-1, descent.trials), space, refine_below)
+        take = jax.vmap(method.take_values, (0, 0, None, None))
+        return take(searches, reply.values.reshape(-1, method.trials), space, refine_below)
 
     def after_derivatives(searches: DescentState) -> DescentState:
-        return jax.vmap(descent.take_derivatives, (0, 0, None))(searches, derivatives, space)
+        assert reply.derivatives is not None
+        return jax.vmap(method.take_derivatives, (0, 0, None))(searches, reply.derivatives, space)
 
     moved = branch(pool.wants_trials, after_trials, after_derivatives, pool.searches)
-    searches = tree_where((pool.numbers >= 0) & pool.searches.running, moved, pool.searches)
+    searches = tree_where(pool.running, moved, pool.searches)
     return pool._replace(searches=searches, wants_trials=~pool.wants_trials)
 
 

@@ -33,16 +33,16 @@ from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _MAX_FAILED_DRAWS = 50  # simplices in which every evaluation may fail before the search gives up
-_COLLAPSES_AT_A_CONSTRAINT = 8  # few directions lead down along one, and a simplex often misses them
-_ITERATIONS = 2000  # for each parameter
+_COLLAPSES_AT_A_CONSTRAINT = 8  # few directions lead downhill along a constraint, so more tries are needed
+_ITERATIONS = 2000  # the default limit, for each parameter
 _LIFETIME = 5  # moves of a vertex, for each parameter, after which the simplex is built anew
 
 
 class SimplexPhase(IntEnum):
     """What the trials are. The numbers are stored in checkpoints."""
 
-    VERTICES = 0  # of a new or a shrunk simplex
-    REFLECTIONS = 1  # of the worst vertices, with which each iteration begins
+    VERTICES = 0  # the vertices of a new or a shrunk simplex
+    REFLECTIONS = 1  # the mirror images of the worst vertices, with which each iteration begins
     SECOND_POINTS = 2  # expansions after good reflections, and contractions after poor ones
 
 
@@ -58,7 +58,7 @@ class SimplexState(NamedTuple):
     collapsed_at: Annotated[Array, StoredAs("checked")]  # where the last collapse was; NaN before the first
     built_at: Annotated[Array, StoredAs("corner")]  # the first vertex of this simplex
     phase: Array = ZERO_64  # a `SimplexPhase`
-    # Further simplices in a row that have collapsed there.
+    # How many further simplices in a row have collapsed at the same place.
     collapses: Annotated[Array, StoredAs("checks")] = ZERO_64
     # Whether a point of this simplex has failed or broken a constraint.
     has_met_infeasible: Annotated[Array, StoredAs("at_wall")] = FALSE
@@ -76,8 +76,8 @@ class Simplex(Algorithm):
         step: The edges of the first simplex, as a share of each value (of at least a decade on log scale).
         parallel: How many vertices move at once. By default a third of the parameters, or as many as there
             are workers, but no more than half of them.
-        reflection: How far beyond the centre of the others a vertex lands, beside its distance from there.
-        expansion: How much further it goes after a new best value, beside the reflection.
+        reflection: How far beyond the centre of the others a vertex lands, relative to its distance.
+        expansion: How much further it goes after a new best value, relative to the reflection.
         contraction: The share of its distance from the centre that a poor point keeps.
         shrink: The share of the way to the best vertex that all go when nothing else helps.
         tolerance: The simplex has collapsed when its vertices agree to this relative distance.
@@ -193,10 +193,9 @@ class Simplex(Algorithm):
         )
         state = self._rebuild_if_due(state, space)
         out_of_iterations = state.iteration >= (self.max_iterations or _ITERATIONS * space.dimension)
-        stops = out_of_iterations & (state.ending == Ending.RUNNING)
-        ending = jnp.where(stops, Ending.MAX_ITERATIONS, state.ending)
-        iteration = state.iteration + (ending == Ending.RUNNING)
-        return state._replace(iteration=iteration, ending=ending.astype(jnp.int32))
+        outcome = self.outcome(state).ended_if(out_of_iterations, Ending.MAX_ITERATIONS)
+        iteration = state.iteration + outcome.running
+        return state._replace(iteration=iteration, ending=outcome.ending.astype(jnp.int32))
 
     def _rebuild_if_due(self, state: SimplexState, space: Space) -> SimplexState:
         """End the search, or build a new simplex, where that is due."""
@@ -205,7 +204,7 @@ class Simplex(Algorithm):
         within_rounding = (abs(vertices - vertices[0]) <= 1e-15 * abs(vertices[0])).all(axis=1)
         has_no_value = jnp.isinf(best.value)
         collapsed = ~has_no_value & (are_close(x, best.x, space, self.tolerance) | within_rounding).all()
-        # A simplex can collapse where there is no minimum. It counts once a new one has ended there too.
+        # A simplex can collapse where there is no minimum, so a new one must confirm it by ending there too.
         same_place = are_close(state.collapsed_at, best.x, space, 10 * self.tolerance)
         collapses = jnp.where(collapsed, (state.collapses + 1) * same_place, state.collapses)
         needed = jnp.where(state.has_met_infeasible, _COLLAPSES_AT_A_CONSTRAINT, 1)
@@ -214,12 +213,13 @@ class Simplex(Algorithm):
         # In many dimensions a simplex grows flat with age, and then crawls.
         is_too_old = state.age >= _LIFETIME * jnp.maximum(used.sum(), 10) ** 2
 
-        shares, signs = uniform(state.key, state.builds, 2, space.dimension)
-        built_at = jnp.where(has_no_value, space.at_shares(shares), best.x)
+        uniforms, signs = uniform(state.key, state.builds, 2, space.dimension)
+        built_at = jnp.where(has_no_value, space.at_shares(uniforms), best.x)
         first_edges = self.step * space.resolution(built_at)
+        # After a collapse, the new edges are short and random. An old simplex is rebuilt at about its size.
         edges = jnp.select(
             [has_no_value, collapsed],
-            [first_edges, first_edges * 0.1 ** (1 + shares) * jnp.where(signs < 0.5, -1, 1)],
+            [first_edges, first_edges * 0.1 ** (1 + uniforms) * jnp.where(signs < 0.5, -1, 1)],
             jnp.maximum(abs(x - best.x).max(axis=0), 0.1 * abs(best.x - state.built_at)),
         )
         rebuilt = state._replace(

@@ -47,7 +47,7 @@ def population_ending(
     Args:
         best: The best value so far, and the number of generations.
         stagnation: The generations since the search last made progress.
-        patience: How many of those it may have at least.
+        patience: The fewest such generations after which it may end.
         has_collapsed: Whether the members agree to the tolerance.
         is_level: Whether the members have equal values. They stay apart for ever along a direction in which
             the objective cannot tell them apart, so that counts as convergence too.

@@ -1,7 +1,10 @@
-"""Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF."""
+"""Differential evolution (Storn and Price 1997), after Penas (2017, section 2.1) and PyBNF.
+
+`AsynchronousDE` breeds in the same way, but does not wait for a whole generation (Mitra et al. 2019).
+"""
 
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +22,7 @@ from jaxfit.core.stored_keys import StoredAs
 STRATEGIES = ("rand1", "rand2", "best1", "best2", "all1", "all2")
 
 _PATIENCE = 50  # generations in which no member improves, before the search may end
+_OVERDUE = 50  # generations without a reply, after which the test of convergence ignores a member
 
 
 class DEState(NamedTuple):
@@ -33,11 +37,11 @@ class DEState(NamedTuple):
 
 @dataclass(frozen=True)
 class DifferentialEvolution(PopulationAlgorithm):
-    """Differential evolution: each member, the target, meets a base plus differences of others.
+    """Differential evolution: each member competes with a base vector plus differences of others.
 
     Attributes:
         strategy: The base vector, then the number of differences. The base is a random member
-            (`rand`), the best member (`best`) or the target itself (`all`).
+            (`rand`), the best member (`best`) or the competing member itself, the target (`all`).
         population: By default ten for each parameter, but from 30 to 200, and enough to fill all workers.
         mutation_factor: What the differences are multiplied by.
         crossover_rate: The chance that a component is mutated. One always is.
@@ -89,7 +93,7 @@ class DifferentialEvolution(PopulationAlgorithm):
     def _trials(self, state: DEState, space: Space, draws: Array) -> Array:
         """Return each member's trial point, by mutation and crossover. `draws` [member, ...] are uniform."""
         targets, dimension = state.members, space.dimension
-        shares = draws[:, :dimension]
+        uniforms = draws[:, :dimension]
         forced_draws = draws[:, dimension]
         partner_draws = draws[:, dimension + 1 :]
         best = targets[jnp.argmin(state.values)]
@@ -101,14 +105,14 @@ class DifferentialEvolution(PopulationAlgorithm):
         difference = sum(plus - minus for plus, minus in zip(partners[::2], partners[1::2], strict=True))
         mutants = base + self.mutation_factor * difference  # Penas (2.1) to (2.4)
         is_forced = jnp.arange(dimension) == _to_index(forced_draws, dimension)[:, None]
-        is_mutated = (shares < self.crossover_rate) | is_forced
+        is_mutated = (uniforms < self.crossover_rate) | is_forced
         trials = jnp.where(is_mutated, mutants, targets if self.inherit == "target" else base)
         # Where most of the space fails, so do most mutants. A failed member closes in on the best instead.
-        rescues = best + (2 * shares - 1) * (targets - best)
+        rescues = best + (2 * uniforms - 1) * (targets - best)
         trials = jnp.where(jnp.isfinite(state.values)[:, None], trials, rescues)
         if self.boundary == "redraw":
-            # The crossover has used only the first digits of `shares`, so the later ones are a fresh draw.
-            late_digits = 2.0**20 * shares - jnp.floor(2.0**20 * shares)
+            # The crossover has used only the first digits of `uniforms`, so the later ones are a fresh draw.
+            late_digits = 2.0**20 * uniforms - jnp.floor(2.0**20 * uniforms)
             trials = jnp.where(trials == space.clip(trials), trials, space.at_shares(late_digits))
         trials = space.reflect(trials)
         return jnp.where(jnp.isfinite(trials), trials, targets)  # without bounds, a mutant can overflow
@@ -135,15 +139,15 @@ class DifferentialEvolution(PopulationAlgorithm):
         return Outcome(state.begin, state.members[best], state.values[best], state.generation, state.ending)
 
 
-def distinct_partners(shares: Array) -> list[Array]:
-    """Turn uniform `shares` [member, partner] into rows that differ from each other and from the member's.
+def distinct_partners(uniforms: Array) -> list[Array]:
+    """Turn `uniforms` [member, partner] into rows that differ from each other and from the member's.
 
-    Each pick is an index among the rows that earlier picks leave, and then steps over those. This needs no
-    sort.
+    Each partner is first drawn as an index among the rows that are still free. It is then raised by 1 for
+    each earlier choice at or below it, which needs no sort.
     """
-    count, partners = shares.shape
+    count, partners = uniforms.shape
     rows = [jnp.arange(count, dtype=jnp.int32)]
-    rows += [_to_index(shares[:, pick], count - 1 - pick) for pick in range(partners)]
+    rows += [_to_index(uniforms[:, pick], count - 1 - pick) for pick in range(partners)]
     for earlier in reversed(range(partners)):
         for later in range(earlier + 1, partners + 1):
             rows[later] = rows[later] + (rows[later] >= rows[earlier])
@@ -153,3 +157,72 @@ def distinct_partners(shares: Array) -> list[Array]:
 def _to_index(share: Array, count: int) -> Array:
     """Turn a uniform number into an index below `count`."""
     return jnp.minimum((share * count).astype(jnp.int32), count - 1)
+
+
+class ADEState(NamedTuple):
+    """The fields of `DEState`, and those that track the trials under way.
+
+    A generation has passed whenever there have been as many replies as there are members.
+    """
+
+    key: Array
+    members: Array
+    values: Array
+    begin: Array
+    generation: Array
+    stagnation: Annotated[Array, StoredAs("quiet")]
+    ending: Array
+    trials: Array  # [member, parameter]
+    pending: Array  # [member]: whether its trial awaits a value
+    last_reply: Annotated[Array, StoredAs("heard_at")]  # [member]: the generation of its last reply
+    replies: Array = ZERO  # since the generation began
+    asks: Annotated[Array, StoredAs("turn")] = ZERO  # the count of calls of `ask`, which seeds the draws
+
+
+@dataclass(frozen=True)
+class AsynchronousDE(DifferentialEvolution):
+    """Asynchronous differential evolution: a member breeds again as soon as it has a value.
+
+    Attributes:
+        population: By default ten for each parameter, but from 30 to 200, and at least twice the workers.
+    """
+
+    mutation_factor: float = 0.5
+    crossover_rate: float = 0.5
+    # `inherit` stays "target": with PyBNF's "base", an axis can lose its spread far from any minimum.
+
+    abilities = Abilities(integers=True, constraints=True, asynchronous=True)
+
+    def init(self, key: Array, space: Space) -> Any:
+        de_state = super().init(key, space)
+        count = len(de_state.members)
+        pending, last_reply = jnp.ones(count, bool), jnp.zeros(count, jnp.int32)
+        return ADEState(**de_state._asdict(), trials=de_state.members, pending=pending, last_reply=last_reply)
+
+    def ask(self, state: Any, space: Space) -> tuple[Any, Request]:
+        count, dimension = state.members.shape
+        draws = uniform(state.key, state.asks, count, dimension + 1 + self._partner_count)
+        offspring, random_points = self._trials(state, space, draws), space.at_shares(draws[:, :dimension])
+        new_trials = jnp.where(jnp.isfinite(state.values).any(), offspring, random_points)
+        trials = jnp.where(state.pending[:, None], state.trials, new_trials)
+        state = state._replace(trials=trials, pending=jnp.ones(count, bool), asks=state.asks + 1)
+        return state, Request(Batch.tight(trials, state.ending == Ending.RUNNING))
+
+    def tell(self, state: Any, space: Space, request: Request, reply: Reply) -> Any:
+        answered = request.values.active if reply.pending is None else request.values.active & ~reply.pending
+        wins = answered & (reply.values <= state.values)
+        values = jnp.where(wins, reply.values, state.values)
+        generations, replies = jnp.divmod(state.replies + answered.sum(dtype=jnp.int32), len(values))
+        state = state._replace(
+            members=jnp.where(wins[:, None], state.trials, state.members),
+            values=values,
+            generation=state.generation + generations,
+            stagnation=jnp.where((values < state.values).any(), 0, state.stagnation + generations),
+            pending=~answered,
+            last_reply=jnp.where(answered, state.generation, state.last_reply),
+            replies=replies,
+        )
+        overdue = state.generation - state.last_reply > _OVERDUE
+        members = jnp.where(overdue[:, None], self.outcome(state).end, state.members)
+        ending = self._ending(state._replace(members=members), space)
+        return state._replace(ending=jnp.where(answered.any(), ending, state.ending))

@@ -40,7 +40,7 @@ from jaxfit.core.stored_keys import StoredAs
 _POPULATION = 125
 _MAX_RANKED = 5000  # stochastic ranking tosses population**2 coins
 _PATIENCE = 100  # generations without a new best value, before the search may end
-_LOOSE_TOLERANCE = 1e-3
+_LOOSE_TOLERANCE = 1e-3  # the relative spread of the members at which the loose stage ends
 _JUST_BELOW_ONE = 1 - 2**-53
 
 
@@ -52,7 +52,7 @@ class ESState(NamedTuple):
     values: Array  # [member]
     unpenalised: Array  # [member]: read only where a constraint is broken
     steps: Array  # [member, parameter]: the step sizes
-    offspring_steps: Array  # those of the offspring, from `ask` to `tell`
+    offspring_steps: Array  # the step sizes of the offspring, kept from `ask` to `tell`
     begin: Array
     best: Array  # no parent survives, so the best point is kept apart
     best_value: Array = INFINITY
@@ -130,14 +130,14 @@ class EvolutionStrategy(PopulationAlgorithm):
         key = numbered_key(state.key, state.generation)
         coin_count = self._offspring_count if self._constrained else 0
         width = 2 * space.dimension + 1 + coin_count
-        uniforms = flat_uniform(key, self._offspring_count, width)
-        shares, mutations, coins = jnp.split(uniforms, [space.dimension, 2 * space.dimension + 1], axis=1)
+        draws = flat_uniform(key, self._offspring_count, width)
+        uniforms, mutations, coins = jnp.split(draws, [space.dimension, 2 * space.dimension + 1], axis=1)
 
         def random_points() -> tuple[Array, Array]:
-            return jnp.where(state.generation == 0, state.members, space.at_shares(shares)), state.steps
+            return jnp.where(state.generation == 0, state.members, space.at_shares(uniforms)), state.steps
 
         def offspring() -> tuple[Array, Array]:
-            return self._offspring(state, space, self._ranking(state, coins), shares, mutations)
+            return self._offspring(state, space, self._ranking(state, coins), uniforms, mutations)
 
         x, steps = branch(jnp.isfinite(state.values).any(), offspring, random_points)
         x = x.at[0].set(jnp.where(state.reevaluates, state.best, x[0]))
@@ -160,7 +160,7 @@ class EvolutionStrategy(PopulationAlgorithm):
         )
 
     def _offspring(
-        self, state: ESState, space: Space, order: Array, shares: Array, mutations: Array
+        self, state: ESState, space: Space, order: Array, uniforms: Array, mutations: Array
     ) -> tuple[Array, Array]:
         """Return the next generation's points and step sizes. Equation numbers are those of Jostins."""
         child, n = jnp.arange(self._offspring_count), space.dimension
@@ -171,7 +171,7 @@ class EvolutionStrategy(PopulationAlgorithm):
         exponent = normal[:, :1] / math.sqrt(2 * n) + normal[:, 1:] / math.sqrt(2 * math.sqrt(n))
         largest = widest_move(space) / math.sqrt(n)  # as in Runarsson and Yao
         mutated_steps = jnp.minimum(steps * jnp.exp(self.learning_rate * exponent), largest)  # (10)
-        mutants = _normal_within(space, x, mutated_steps, shares)  # (11)
+        mutants = _normal_within(space, x, mutated_steps, uniforms)  # (11)
         smoothed = steps + self.smoothing * (mutated_steps - steps)  # (12)
         # (9), with the sign of Runarsson and Yao; Jostins's leads away from the best.
         stepped = x + self.differential_factor * (x[0] - state.members[order[rank + 1]])
@@ -182,7 +182,7 @@ class EvolutionStrategy(PopulationAlgorithm):
     def tell(self, state: ESState, space: Space, request: Request, reply: Reply) -> ESState:
         x, values = request.values.x, reply.values
         row, cutoff = jnp.argmin(values), jnp.sort(values)[self._parent_count - 1]
-        all_failed = jnp.isinf(values[row])  # then the parents breed again, closer to themselves
+        all_failed = jnp.isinf(values[row])  # then the parents breed again, with halved step sizes
         better = (values[row] < state.best_value) | (state.reevaluates & ~all_failed)
         shrunk = jnp.where(jnp.isfinite(state.best_value), state.steps / 2, state.steps)
         unpenalised = values if reply.unpenalised is None else reply.unpenalised
@@ -216,11 +216,11 @@ class EvolutionStrategy(PopulationAlgorithm):
         return Outcome(state.begin, state.best, state.best_value, state.generation, state.ending)
 
 
-def _normal_within(space: Space, centre: Array, deviation: Array, shares: Array) -> Array:
-    """Draw from a normal distribution truncated to the bounds, by inverting it at uniform `shares`."""
+def _normal_within(space: Space, centre: Array, deviation: Array, uniforms: Array) -> Array:
+    """Draw from a normal distribution truncated to the bounds, by inverting it at `uniforms`."""
     scale = jnp.maximum(math.sqrt(2) * deviation, 1e-300)
     low, high = (lax.erf((bound - centre) / scale) for bound in (space.lower, space.upper))
-    return space.clip(centre + scale * _inverse_erf(low + shares * (high - low)))
+    return space.clip(centre + scale * _inverse_erf(low + uniforms * (high - low)))
 
 
 def _inverse_erf(level: Array) -> Array:

@@ -18,7 +18,7 @@ _PATIENCE = 100  # iterations in which the best point stays where it is
 
 
 class SwarmState(NamedTuple):
-    """An iteration is as many replies as there are particles."""
+    """The swarm. An iteration has passed whenever there have been as many replies as there are particles."""
 
     key: Array
     members: Array  # [particle, parameter]: the best point of each
@@ -29,7 +29,7 @@ class SwarmState(NamedTuple):
     begin: Array
     previous_best: Annotated[BestPoint, StoredAs("earlier")]  # at the end of the last iteration
     replies: Array = ZERO  # since then
-    asks: Annotated[Array, StoredAs("turn")] = ZERO  # calls of `ask`, which number the random draws
+    asks: Annotated[Array, StoredAs("turn")] = ZERO  # the count of calls of `ask`, which seeds the draws
     iteration: Array = ZERO
     unproductive: Array = ZERO  # the number of unproductive iterations so far
     stagnation: Annotated[Array, StoredAs("quiet")] = ZERO  # iterations since the best point moved
@@ -98,6 +98,7 @@ class ParticleSwarm(PopulationAlgorithm):
         unbounded = x + velocities
         moved = space.reflect(jnp.where(jnp.isfinite(unbounded), unbounded, x))  # it can overflow
         velocities = jnp.where(moved == unbounded, velocities, 0)  # or it would cross the same bound again
+        # Until some particle has a value, there is nothing to be drawn to, so all try random points.
         moved = jnp.where(jnp.isfinite(best.value), moved, space.at_shares(cognitive_draws))
         keeps_velocity = state.pending[:, None] | jnp.isinf(best.value)
         state = state._replace(
@@ -126,7 +127,7 @@ class ParticleSwarm(PopulationAlgorithm):
         best, previous_best = self.outcome(state), state.previous_best
         gain = previous_best.value - best.value
         gain_threshold = self.absolute_gain + self.relative_gain * abs(best.value)
-        # The size of a penalty means nothing.
+        # Penalties only have an order, so while the best point is infeasible, any gain is productive.
         unproductive = state.unproductive + (gain <= jnp.where(best.value < INFEASIBLE, gain_threshold, 0))
         moved = (gain > 0) & ~are_close(previous_best.x, best.end, space, self.tolerance)
         stagnation, iteration = jnp.where(moved, 0, state.stagnation + 1), state.iteration + 1

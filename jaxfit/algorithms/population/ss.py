@@ -19,7 +19,7 @@ from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
 _PATIENCE = 100  # iterations in which the best point stays where it is; enough for a new set to catch up
-_MAX_MEMBERS, _MAX_RESERVE = 1000, 10**6  # both make about a million points
+_MAX_MEMBERS, _MAX_RESERVE = 1000, 10**6  # either limit amounts to about a million points
 
 
 class ScatterState(NamedTuple):
@@ -31,7 +31,7 @@ class ScatterState(NamedTuple):
     stuck: Array  # [member]: iterations since it moved
     initial: Annotated[Array, StoredAs("first")]  # the initial population
     reserve: Array  # points that replace stuck members
-    best: BestPoint  # it may have left the set
+    best: BestPoint  # kept apart, as a stuck member leaves the set even if it is the best
     reserve_used: Annotated[Array, StoredAs("taken")] = ZERO
     iteration: Array = ZERO
     stagnation: Annotated[Array, StoredAs("quiet")] = ZERO  # iterations since the best point moved
@@ -139,10 +139,10 @@ def _first_set(state: ScatterState, values: Array) -> ScatterState:
     return state._replace(members=state.initial[rows], values=values[rows])
 
 
-def _children(ranked: Array, shares: Array) -> Array:
+def _children(ranked: Array, uniforms: Array) -> Array:
     """Return a child for each parent and helper, parent by parent. It leans towards the better of the two."""
     count = len(ranked)
     parents, helpers = np.nonzero(~np.eye(count, dtype=bool))
     alpha, beta = np.sign(helpers - parents), (abs(helpers - parents) - 1) / (count - 2)
     difference = ranked[helpers] - ranked[parents]
-    return ranked[parents] + difference * (2 * shares - 1 - (alpha * beta)[:, None])
+    return ranked[parents] + difference * (2 * uniforms - 1 - (alpha * beta)[:, None])

@@ -1,7 +1,9 @@
-"""The epochs of a long run of `auto`. Moves from good points stay in their funnel, so it begins afresh.
+"""The epochs of a long run of `auto`.
 
-A fresh epoch knows nothing of the earlier ones, and moves on from its own best points. Unless it finds the
-best point of all, the next epoch returns to the earlier points, and joins them with the fresh one's.
+Searches that begin near the best points tend to stay in one region, so a run that has stalled begins a new
+epoch. A *fresh* epoch sets the earlier elites aside, and collects its own from random starts. If it finds the
+best point of all, another fresh epoch follows. Otherwise the next epoch *returns* to the earlier elites, and
+joins them with those of the fresh one. After that comes a fresh epoch again.
 """
 
 from typing import NamedTuple
@@ -13,28 +15,28 @@ from jaxfit.algorithms.arrays import INFINITY, TRUE, ZERO, is_clear_gain, tree_w
 
 
 class Epoch(NamedTuple):
-    value: Array = INFINITY  # its best
+    """The present epoch. Time is measured by `begun`, the number of searches that the run has begun."""
+
+    value: Array = INFINITY  # the best value of this epoch
     is_fresh: Array = TRUE
     first: Array = ZERO  # the number of its first search
-    gained_at: Array = ZERO  # the searches begun when its value last fell clearly
+    gained_at: Array = ZERO  # the time at which its value last fell clearly
     value_then: Array = INFINITY  # its value at that time
 
+    def updated(self, values: Array, numbers: Array, begun: Array, first_value: Array) -> "Epoch":
+        """Take in the present `values` of the searches with these `numbers`, if they are of this epoch."""
+        value = jnp.minimum(jnp.where(numbers >= self.first, values, jnp.inf).min(), self.value)
+        is_clear = is_clear_gain(self.value_then, value, first_value)
+        gained_at, value_then = tree_where(is_clear, (begun, value), (self.gained_at, self.value_then))
+        return self._replace(value=value, gained_at=gained_at, value_then=value_then)
 
-def updated(epoch: Epoch, values: Array, numbers: Array, begun: Array, first_value: Array) -> Epoch:
-    """Return the epoch, having seen the present `values` of the searches with these `numbers`."""
-    value = jnp.minimum(jnp.where(numbers >= epoch.first, values, jnp.inf).min(), epoch.value)
-    is_clear = is_clear_gain(epoch.value_then, value, first_value)
-    gained_at, value_then = tree_where(is_clear, (begun, value), (epoch.gained_at, epoch.value_then))
-    return epoch._replace(value=value, gained_at=gained_at, value_then=value_then)
+    def has_stalled(self, begun: Array, patience: int) -> Array:
+        """Return whether the last clear gain is older than `patience` plus half of the time that it took."""
+        allowed = patience + (self.gained_at - self.first) // 2
+        return (begun - self.gained_at >= allowed) & (self.value < jnp.inf)
 
-
-def has_stalled(epoch: Epoch, begun: Array, patience: int) -> Array:
-    """Return whether `patience` searches, plus half of those before the last clear gain, have begun since."""
-    allowed = patience + (epoch.gained_at - epoch.first) // 2
-    return (begun - epoch.gained_at >= allowed) & (epoch.value < jnp.inf)
-
-
-def next_epoch(epoch: Epoch, best_value: Array, begun: Array) -> Epoch:
-    returns = epoch.is_fresh & (epoch.value > best_value)
-    value = jnp.where(returns, best_value, jnp.inf)
-    return Epoch(value, ~returns, begun, begun, value)
+    def successor(self, best_value: Array, begun: Array) -> "Epoch":
+        """Return the next epoch, given the best value of the whole run."""
+        returns = self.is_fresh & (self.value > best_value)
+        value = jnp.where(returns, best_value, jnp.inf)
+        return Epoch(value, is_fresh=~returns, first=begun, gained_at=begun, value_then=value)

@@ -8,123 +8,114 @@ from jax import Array
 from jaxfit.algorithms.arrays import tree_where
 from jaxfit.algorithms.base import Outcome
 from jaxfit.algorithms.hybrid.auto.epochs import Epoch
-from jaxfit.algorithms.hybrid.start_points import (
-    Elites,
-    better_halves,
-    draw_starts,
-    merge_elites,
-    no_elites,
-    with_new_best,
-)
+from jaxfit.algorithms.hybrid.start_points import Elites, draw_starts
 from jaxfit.algorithms.local.descent import DescentState
 from jaxfit.algorithms.local.pool import SearchPool, next_numbers, step_limits_of_slots, usual_step_limit
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
-_FRESH_AT_FIRST = 24  # searches of a fresh epoch that begin at random, before any moves from its elites
+_FRESH_AT_FIRST = 24  # so many searches of a fresh epoch begin at random, before any begins near an elite
 # One point in a hundred can take a thousand times the usual steps, and so nearly all of the time.
+# Hence a point may take only a multiple of the steps that known points take.
 _STEP_FACTOR, _EXTRA_TRIAL_STEPS, _MIN_START_STEPS = 4, 200, 1000
 
 
 class Launcher(NamedTuple):
-    elites: Elites  # of this epoch
+    """The best points so far, and for each slot where its search began and what its points may cost."""
+
+    elites: Elites  # those of this epoch
     earlier_elites: Annotated[Elites, StoredAs("shelved")]  # kept aside during a fresh epoch
     sources: Array  # [slot]: the number of its last search, which may have ended
-    origins: Array  # [slot, parameter]: the elite from which that search moved away, or NaN
-    steps: Array  # [slot]: the solver steps at its point
-    step_budget: Annotated[Array, StoredAs("most_steps")]  # [slot]: their limit in its next batch
+    origins: Array  # [slot, parameter]: the elite near which that search began, or NaN
+    steps: Array  # [slot]: the solver steps at that search's point
+    step_budget: Annotated[Array, StoredAs("most_steps")]  # [slot]: the limit on steps in its next batch
 
+    @classmethod
+    def idle(cls, slots: int, dimension: int) -> "Launcher":
+        no_sources, zeros = jnp.full(slots, -1, jnp.int32), jnp.zeros(slots)
+        origins = jnp.full((slots, dimension), jnp.nan, float)
+        return cls(Elites.empty(dimension), Elites.empty(dimension), no_sources, origins, zeros, zeros)
 
-def idle_launcher(slots: int, dimension: int) -> Launcher:
-    no_sources, zeros = jnp.full(slots, -1, jnp.int32), jnp.zeros(slots)
-    origins = jnp.full((slots, dimension), jnp.nan, float)
-    return Launcher(no_elites(dimension), no_elites(dimension), no_sources, origins, zeros, zeros)
+    def propose(
+        self, key: Array, pool: SearchPool, epoch: Epoch, first_value: Array, space: Space, is_wide: bool
+    ) -> tuple["Launcher", Array]:
+        """Update the elites, and draw candidates [slot, candidate, parameter] for new searches.
 
+        Only the empty slots use their candidates. `pool.py` explains what a wide pool is.
+        """
+        searches = pool.searches
+        slots, count, _ = searches.trials.shape
+        # A search that began in an earlier epoch gives this one no elite.
+        sources = jnp.where(self.sources >= epoch.first, self.sources, -1)
+        values = jnp.where(sources >= 0, searches.outcome.value, jnp.inf)
+        current = Elites(searches.outcome.end, values, searches.curvature, self.steps, sources)
+        elites = self.elites.merged_with(current, first_value)
 
-def propose(
-    launcher: Launcher,
-    key: Array,
-    pool: SearchPool,
-    epoch: Epoch,
-    first_value: Array,
-    space: Space,
-    is_wide: bool,
-) -> tuple[Launcher, Array]:
-    """Update the elites, and draw candidates [slot, candidate, parameter] for new searches.
+        numbers = next_numbers(pool)
+        fresh_at_first = max(_FRESH_AT_FIRST, slots) if is_wide else _FRESH_AT_FIRST
+        may_move = ~epoch.is_fresh | (numbers - epoch.first >= fresh_at_first)
+        starts = draw_starts(key, slots, count, elites, may_move, space)
 
-    Only the empty slots use theirs.
-    """
-    searches, empty, (slots, count, _) = pool.searches, pool.numbers < 0, pool.searches.trials.shape
-    sources = jnp.where(launcher.sources >= epoch.first, launcher.sources, -1)
-    values = jnp.where(sources >= 0, searches.outcome.value, jnp.inf)
-    current = Elites(searches.outcome.end, values, searches.curvature, launcher.steps, sources)
-    elites = merge_elites(launcher.elites, current, first_value)
-    numbers = next_numbers(pool)
-    fresh_at_first = max(_FRESH_AT_FIRST, slots) if is_wide else _FRESH_AT_FIRST
-    may_move = ~epoch.is_fresh | (numbers - epoch.first >= fresh_at_first)
-    starts = draw_starts(key, slots, count, elites, may_move, space)
-    known = jnp.isfinite(elites.value)
-    usual = jnp.maximum(_STEP_FACTOR * jnp.where(known, elites.steps, 0).max(), _MIN_START_STEPS)
-    usual *= jnp.where(known[0], 1, _STEP_FACTOR ** jnp.minimum((pool.begun - epoch.first) / slots, 20))
-    # One start in k gets k times as many, so that a costly optimum can still be found.
-    # In a wide pool each batch would hold one, so `wide_step_limits` does this for whole batches.
-    step_budget = jnp.full(slots, usual) if is_wide else usual / (1 - starts.spare_draw)
-    new = numbers, starts.origins, step_budget
-    old = launcher.sources, launcher.origins, launcher.step_budget
-    sources, origins, step_budget = tree_where(empty, new, old)
-    launcher = launcher._replace(elites=elites, sources=sources, origins=origins, step_budget=step_budget)
-    return launcher, starts.candidates
+        usual_limit = jnp.maximum(_STEP_FACTOR * elites.max_steps, _MIN_START_STEPS)
+        # While no point has a value, the limit may be the cause, so it grows with each refill of the pool.
+        refills = jnp.minimum((pool.begun - epoch.first) / slots, 20)
+        usual_limit *= jnp.where(jnp.isfinite(elites.value[0]), 1, _STEP_FACTOR**refills)
+        # One start in k gets k times as many steps, so that a costly optimum can still be found. In a wide
+        # pool every batch would hold such a start, so there `wide_step_limits` does this for whole batches.
+        limits = jnp.full(slots, usual_limit) if is_wide else usual_limit / (1 - starts.spare_draw)
+        old = self.sources, self.origins, self.step_budget
+        sources, origins, step_budget = tree_where(pool.numbers < 0, (numbers, starts.origins, limits), old)
+        launcher = self._replace(elites=elites, sources=sources, origins=origins, step_budget=step_budget)
+        return launcher, starts.candidates
 
+    def wide_step_limits(self, pool: SearchPool) -> tuple[Array, Array]:
+        """Return the solver steps that each slot's points may take in a wide pool, and the explorer's limit.
 
-def wide_step_limits(launcher: Launcher, pool: SearchPool) -> tuple[Array, Array]:
-    """Return the solver steps that each slot's points may take in a wide pool, and those for other points.
+        The limits always leave room for the best points so far, however costly those are.
+        """
+        budget, is_exempt = self.step_budget, jnp.isinf(self.step_budget)
+        usual = usual_step_limit(pool, self.steps, self.elites.max_steps)
+        # Until some point has a value there is no usual limit, and the growing one from `propose` stands in.
+        usual = jnp.where(jnp.isinf(usual), jnp.where(is_exempt, _MIN_START_STEPS, budget).max(), usual)
+        limits = step_limits_of_slots(pool, self.steps, usual)
+        limits = jnp.where(pool.searches.is_new, limits, jnp.minimum(budget, limits))
+        return jnp.where(is_exempt, jnp.inf, limits), usual
 
-    They always leave room for the best points so far, however costly those are.
-    """
-    budget, elites = launcher.step_budget, launcher.elites
-    elite_steps = jnp.where(jnp.isfinite(elites.value), elites.steps, 0).max()
-    usual = usual_step_limit(pool, launcher.steps, elite_steps)
-    # Until some point has a value, the limits of the starts grow instead.
-    usual = jnp.where(jnp.isinf(usual), jnp.where(jnp.isinf(budget), _MIN_START_STEPS, budget).max(), usual)
-    limits = step_limits_of_slots(pool, launcher.steps, usual)
-    limits = jnp.where(pool.searches.is_new, limits, jnp.minimum(budget, limits))
-    return jnp.where(jnp.isinf(budget), jnp.inf, limits), usual  # see `exempt`
+    def exempt(self, slots: Array) -> "Launcher":
+        """Mark the `slots` that begin at a given point: they have no origin, and no limit on steps."""
+        origins = jnp.where(slots[:, None], jnp.nan, self.origins)
+        return self._replace(origins=origins, step_budget=jnp.where(slots, jnp.inf, self.step_budget))
 
+    def with_steps(self, searches: DescentState, values: Array, steps: Array) -> "Launcher":
+        """Note the solver steps of the best of each search's trials [slot, trial], if it will move there."""
+        moves = values.min(axis=1) < searches.outcome.value
+        best = jnp.where(values == values.min(axis=1, keepdims=True), steps, 0).max(axis=1)
+        step_budget = jnp.where(moves, _STEP_FACTOR * best + _EXTRA_TRIAL_STEPS, self.step_budget)
+        return self._replace(steps=jnp.where(moves, best, self.steps), step_budget=step_budget)
 
-def exempt(launcher: Launcher, slots: Array) -> Launcher:
-    """Mark the `slots` that begin at a given point: they have no origin, and no limit on steps."""
-    origins = jnp.where(slots[:, None], jnp.nan, launcher.origins)
-    return launcher._replace(origins=origins, step_budget=jnp.where(slots, jnp.inf, launcher.step_budget))
+    def mark_origins(self, searches: DescentState) -> DescentState:
+        """Make a search's origin its `begin`, so that the table shows which searches are not independent."""
+        begin = jnp.where(jnp.isnan(self.origins), searches.outcome.begin, self.origins)
+        return searches._replace(outcome=searches.outcome._replace(begin=begin))
 
+    def for_epoch(self, epoch: Epoch, best: Outcome) -> "Launcher":
+        """Set up the elites of a new `epoch`.
 
-def with_steps(launcher: Launcher, searches: DescentState, values: Array, steps: Array) -> Launcher:
-    """Note the solver steps of the best of each search's trials [slot, trial], if it will move there."""
-    moves = values.min(axis=1) < searches.outcome.value
-    best = jnp.where(values == values.min(axis=1, keepdims=True), steps, 0).max(axis=1)
-    step_budget = jnp.where(moves, _STEP_FACTOR * best + _EXTRA_TRIAL_STEPS, launcher.step_budget)
-    return launcher._replace(steps=jnp.where(moves, best, launcher.steps), step_budget=step_budget)
+        A fresh epoch has none. One that returns has the better halves of both sets.
+        """
+        half = len(self.elites.value) // 2
+        joined = self.earlier_elites.head(half).followed_by(self.elites.head(half))
+        elites = tree_where(epoch.is_fresh, Elites.empty(self.origins.shape[1]), joined)
+        switched = self._replace(elites=elites, earlier_elites=self.elites)
+        # The run's best point is in neither set if it comes from a search that outlived its epoch.
+        return switched.with_migrant(best.end, best.value, joins_epoch=~epoch.is_fresh)
 
+    def with_migrant(self, x: Array, value: Array, joins_epoch: Array) -> "Launcher":
+        """Add a point to this epoch's elites, or else to the earlier ones, if it beats all of that set."""
 
-def with_origins(launcher: Launcher, searches: DescentState) -> DescentState:
-    """Make a search's origin its `begin`, so that the table shows which searches are not independent."""
-    begin = jnp.where(jnp.isnan(launcher.origins), searches.outcome.begin, launcher.origins)
-    return searches._replace(outcome=searches.outcome._replace(begin=begin))
+        def add(elites: Elites, condition: Array) -> Elites:
+            is_added = condition & (value < elites.value.min())
+            return tree_where(is_added, elites.with_new_best(x, value), elites)
 
-
-def for_epoch(launcher: Launcher, epoch: Epoch, best: Outcome) -> Launcher:
-    """Switch the elites for a new `epoch`: none if it is fresh, else the best of the earlier and the last."""
-    empty = no_elites(launcher.origins.shape[1])
-    elites = tree_where(epoch.is_fresh, empty, better_halves(launcher.earlier_elites, launcher.elites))
-    # A search that outlived its epoch may have found that point.
-    switched = launcher._replace(elites=elites, earlier_elites=launcher.elites)
-    return with_migrant(switched, best.end, best.value, ~epoch.is_fresh)
-
-
-def with_migrant(launcher: Launcher, x: Array, value: Array, follows: Array) -> Launcher:
-    """Add a better point to this epoch's elites if the search `follows` it, and else to the earlier ones."""
-
-    def add(elites: Elites, condition: Array) -> Elites:
-        return tree_where(condition & (value < elites.value.min()), with_new_best(elites, x, value), elites)
-
-    elites, earlier_elites = add(launcher.elites, follows), add(launcher.earlier_elites, ~follows)
-    return launcher._replace(elites=elites, earlier_elites=earlier_elites)
+        elites, earlier_elites = add(self.elites, joins_epoch), add(self.earlier_elites, ~joins_epoch)
+        return self._replace(elites=elites, earlier_elites=earlier_elites)

@@ -1,14 +1,14 @@
 """The default search: many local searches side by side, as in basin hopping (Wales and Doye 1997).
 
 The searches run in the slots of a `SearchPool`. Whenever slots are empty, `ask` begins new searches there: at
-the best of a few random points, or a move away from one of the best points so far. `tell` advances the
+the best of a few random points, or near one of the best points so far (the *elites*). `tell` advances the
 searches, drops those that lag behind, and enters those that have ended in the table.
 
-Unless the objective is a smooth sum of squares, CMA-ES (the explorer) runs beside them, and a search also
+Unless the objective is a smooth sum of squares, CMA-ES (the *explorer*) runs beside them, and a search also
 begins wherever that has found a better point.
 
-Without a budget or a target, the run closes once many searches in a row have brought no clear gain. With one,
-it begins a new epoch instead.
+Without a budget or a target, the run *closes* once many searches in a row have brought no clear gain: it
+begins no more, and ends when the promising ones have. With a budget or a target, it begins a new epoch.
 """
 
 from dataclasses import dataclass, replace
@@ -29,7 +29,9 @@ from jaxfit.algorithms.arrays import (
 )
 from jaxfit.algorithms.base import Abilities, Algorithm, Batch, Ending, Outcome, ProblemTraits, Reply, Request
 from jaxfit.algorithms.cmaes.search import CMAES
-from jaxfit.algorithms.hybrid.auto import epochs, launcher, triage
+from jaxfit.algorithms.hybrid.auto import triage
+from jaxfit.algorithms.hybrid.auto.epochs import Epoch
+from jaxfit.algorithms.hybrid.auto.launcher import Launcher
 from jaxfit.algorithms.hybrid.ess import EnhancedScatterSearch
 from jaxfit.algorithms.hybrid.multistart import multistart
 from jaxfit.algorithms.local import pool
@@ -42,26 +44,26 @@ from jaxfit.core.stored_keys import StoredAs
 _EXPLORER = CMAES(restarts=2**30, largest_population=256, boundary="bend")
 _TABLE_ROWS = 1024
 _MAX_FAILED_CANDIDATES = 4000  # candidates that may fail before any point has a value
-# A wide pool begins thousands of searches at once, so it waits for at least this many in each slot.
+# A wide pool begins thousands of searches at once, so it does not give up before each slot has had this many.
 _SEARCHES_IN_SLOT = 8
-# Of CMA-ES on a GPU. Its own default is smaller, and a larger one than this hardly saves generations.
+# The range for the population of CMA-ES on a GPU. Below it the default serves, and above it little is gained.
 _SMALLEST_WIDE_POPULATION, _LARGEST_POPULATION = 32, 4096
 
 
 class AutoState(NamedTuple):
     key: Array
     pool: pool.SearchPool
-    launcher: launcher.Launcher
+    launcher: Launcher
     triage: triage.Triage
-    explorer: Any  # the state of CMA-ES, or None
-    best: Outcome  # of the local searches
-    epoch: epochs.Epoch
+    explorer: Any  # the state of CMA-ES; None for a smooth sum of squares
+    best: Outcome  # the best of the local searches; its `ending` is that of the whole run
+    epoch: Epoch
     handed_over: Array = INFINITY  # the explorer's best value when a local search last began there
-    # The best with which a search has ended.
+    # The best value with which a search has ended.
     best_ended_value: Annotated[Array, StoredAs("settled")] = INFINITY
-    # The searches begun when that last fell clearly.
+    # How many searches had begun when that value last fell clearly.
     begun_at_gain: Annotated[Array, StoredAs("begun_then")] = ZERO
-    first_value: Array = INFINITY  # the best of the first batch that had one
+    first_value: Array = INFINITY  # the best value of the first batch that had one; see `is_clear_gain`
     uses_budget: Annotated[Array, StoredAs("patient")] = FALSE  # whether it goes on until the budget is spent
     closing: Array = FALSE  # whether it has run out of patience, and only waits for the promising searches
 
@@ -75,7 +77,7 @@ class Auto(Algorithm):
     """
 
     starts: Count | None = None
-    _weight: int = 1
+    _weight: int = 1  # for this and the next, see `ProblemTraits`
     _width: int = 0
     # On a smooth sum of squares, Gauss-Newton needs few trials, and CMA-ES never catches up with it.
     _is_smooth: bool = False
@@ -101,34 +103,30 @@ class Auto(Algorithm):
         return TRIALS // 2 if self._is_smooth else TRIALS
 
     @property
-    def _explores(self) -> bool:
-        return not self._is_smooth
-
-    @property
     def _descent(self) -> Descent:
         return Descent(tolerance=1e-9, max_iterations=300, trials=self._trials, cautious=True)
 
     def _slot_count(self, space: Space, width: int) -> int:
         on_cpu = pool.slot_count(space, self.starts or _TABLE_ROWS, self._weight, 0)
-        # Of a given number of searches, half come later, to move on from what the first have found.
+        # If the user limits the searches, at most half run at once, so that the others can use their results.
         max_slots = width if self.starts is None else self.starts // 2
         return max(pool.slot_count(space, max_slots, self._weight, width), on_cpu)
 
+    def _wide_slots(self, space: Space) -> int:
+        """Return the number of slots if the pool is wide (it has more than on a CPU), and else 0."""
+        slots = self._slot_count(space, self._width)
+        return slots if slots > self._slot_count(space, 0) else 0
+
     def _is_wide(self, space: Space) -> bool:
-        """Whether the pool has more slots than on a CPU."""
-        return self._slot_count(space, self._width) > self._slot_count(space, 0)
+        return self._wide_slots(space) > 0
 
     def _explorer(self, space: Space) -> CMAES:
         """Return CMA-ES. In a wide batch it gets the rows that the trials leave: one for each slot."""
-        if not self._is_wide(space):
-            return _EXPLORER
-        return _with_population(_EXPLORER, self._slot_count(space, self._width))
+        return _with_population(_EXPLORER, self._wide_slots(space))
 
     def _enough_searches(self, on_cpu: int, space: Space) -> int:
         """Return the number of searches to wait for, which in a wide pool is at least a few for each slot."""
-        if not self._is_wide(space):
-            return on_cpu
-        return max(on_cpu, _SEARCHES_IN_SLOT * self._slot_count(space, self._width))
+        return max(on_cpu, _SEARCHES_IN_SLOT * self._wide_slots(space))
 
     def init(self, key: Array, space: Space) -> AutoState:
         key, explorer_key = jax.random.split(key)
@@ -137,11 +135,11 @@ class Auto(Algorithm):
         state = AutoState(
             key=jax.random.key_data(key),
             pool=searches,
-            launcher=launcher.idle_launcher(len(searches.numbers), space.dimension),
+            launcher=Launcher.idle(slots, space.dimension),
             triage=triage.Triage(),
-            explorer=self._explorer(space).init(explorer_key, space) if self._explores else None,
+            explorer=None if self._is_smooth else self._explorer(space).init(explorer_key, space),
             best=jax.tree.map(lambda column: column[0], searches.table),
-            epoch=epochs.Epoch(),
+            epoch=Epoch(),
         )
         return _with_long_counters(state) if self._is_wide(space) else state
 
@@ -161,9 +159,9 @@ class Auto(Algorithm):
         request = pool.request(self._working_pool(state))
         slot_limits, explorer_limit = state.launcher.step_budget, jnp.asarray(jnp.inf)
         if self._is_wide(space):
-            slot_limits, explorer_limit = launcher.wide_step_limits(state.launcher, state.pool)
+            slot_limits, explorer_limit = state.launcher.wide_step_limits(state.pool)
         batch, step_budget = request.values, jnp.repeat(slot_limits, self._trials)
-        if self._explores:
+        if state.explorer is not None:
             explorer, explorer_request = self._explorer(space).ask(state.explorer, space)
             samples = explorer_request.values
             samples = Batch(samples.x, samples.active & state.pool.wants_trials, jnp.ones_like(samples.loose))
@@ -174,7 +172,7 @@ class Auto(Algorithm):
 
     def _explorer_outcome(self, state: AutoState) -> Outcome:
         no_outcome = state.best._replace(value=jnp.full_like(state.best.value, jnp.inf))
-        return state.explorer.outcome if self._explores else no_outcome
+        return no_outcome if state.explorer is None else state.explorer.outcome
 
     def _working_pool(self, state: AutoState) -> pool.SearchPool:
         return triage.working_pool(state.triage, state.pool, ~state.closing & (self.starts is None))
@@ -183,10 +181,10 @@ class Auto(Algorithm):
         """Begin a new search in each empty slot."""
         slots, begun, explored = len(state.pool.numbers), state.pool.begun, self._explorer_outcome(state)
         key = numbered_key(state.key, begun)
-        launcher_state, candidates = launcher.propose(
-            state.launcher, key, state.pool, state.epoch, state.first_value, space, self._is_wide(space)
+        launcher, candidates = state.launcher.propose(
+            key, state.pool, state.epoch, state.first_value, space, self._is_wide(space)
         )
-        # The first empty slot takes the user's start, or later the explorer's find, as its only candidate.
+        # The first empty slot gets a single candidate: the user's start, or later the explorer's best point.
         has_start = (begun == 0) & ~jnp.isnan(space.start).all()
         hands_over = (explored.value < state.handed_over) & (explored.value <= state.best.value)
         given_point = jnp.where(has_start, space.with_start(candidates[0, 0]), explored.end)
@@ -196,14 +194,14 @@ class Auto(Algorithm):
         limit = self.starts or jnp.iinfo(begun.dtype).max
         return state._replace(
             pool=pool.launch(state.pool, jax.vmap(self._descent.begin)(candidates), limit),
-            launcher=launcher.exempt(launcher_state, takes_given),
+            launcher=launcher.exempt(takes_given),
             handed_over=jnp.where(hands_over, explored.value, state.handed_over),
         )
 
     def tell(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
         assert reply.derivatives is not None
         local_rows, running = len(state.pool.numbers) * self._trials, state.best.running
-        if self._explores:
+        if state.explorer is not None:
             explorer_request = Request(request.values.take(slice(local_rows, None)))
             explorer_reply = Reply(reply.values[local_rows:])
             explorer = only_if(
@@ -225,33 +223,33 @@ class Auto(Algorithm):
 
     def _advance(self, state: AutoState, space: Space, request: Request, reply: Reply) -> AutoState:
         """Pass the reply on to the local searches, and drop those that lag behind."""
-        assert reply.derivatives is not None and request.derivatives is not None
+        assert request.derivatives is not None
         before, local_rows = state.pool.searches, len(state.pool.numbers) * self._trials
-        values, launcher_state = reply.values[:local_rows].reshape(-1, self._trials), state.launcher
+        values, launcher = reply.values[:local_rows].reshape(-1, self._trials), state.launcher
         if reply.steps is not None:
             trial_steps = reply.steps[:local_rows].reshape(values.shape)
-            launcher_state = launcher.with_steps(launcher_state, before, values, trial_steps)
+            launcher = launcher.with_steps(before, values, trial_steps)
             if self._is_wide(space):
                 steps = pool.steps_after_trials(state.pool, state.launcher.steps, values, trial_steps)
-                launcher_state = launcher_state._replace(steps=steps)
+                launcher = launcher._replace(steps=steps)
         refines_all = self.starts is not None  # a user who counts the searches also compares them
         threshold = triage.refinement_threshold(state.triage, before, state.best_ended_value)
         refine_below = jnp.where(refines_all, jnp.inf, threshold)
-        working = self._working_pool(state)
-        moved = pool.advance(self._descent, working, values, reply.derivatives, space, refine_below)
-        after = launcher.with_origins(launcher_state, moved.searches)
+        local_reply = Reply(values, reply.derivatives)
+        moved = pool.advance(self._descent, self._working_pool(state), local_reply, space, refine_below)
+        after = launcher.mark_origins(moved.searches)
         kept = triage.without_laggards(after, state.epoch.value, drops_tight=not refines_all)
         return state._replace(
             pool=moved._replace(searches=kept, numbers=state.pool.numbers),
-            launcher=launcher_state,
+            launcher=launcher,
             triage=triage.updated(state.triage, before, after, request.derivatives.active),
         )
 
     def _is_out_of_patience(self, state: AutoState, patience: int) -> Array:
         """Return whether so many searches have brought no clear gain that no more should begin.
 
-        Waiting for the promising ones alone would not end: where loose values err downwards, each new search
-        looks promising.
+        The run could not simply wait until no search is promising: where loose values are too low, each new
+        search looks promising.
         """
         is_out = state.pool.begun - state.begun_at_gain >= patience + state.begun_at_gain // 2
         is_out &= jnp.isfinite(self.outcome(state).value)
@@ -271,16 +269,19 @@ class Auto(Algorithm):
     def with_migrants(
         self, state: AutoState, space: Space, is_migrant: Array, x: Array, values: Array
     ) -> AutoState:
-        """Let new searches begin near a better migrant, unless this epoch has begun afresh on purpose."""
+        """Take in a better migrant. There is at most one, as the island's only member is its best point.
+
+        The migrant becomes the run's best point, and an elite near which new searches begin. A later fresh
+        epoch is meant to be independent, so there the migrant is kept aside with the earlier elites.
+        """
         epoch, value = state.epoch, jnp.where(is_migrant[0], values[0], jnp.inf)
-        begun = state.pool.begun
-        with_value = epochs.updated(epoch, value[None], epoch.first[None], begun, state.first_value)
-        follows = (epoch.first == 0) | ~epoch.is_fresh
+        joins_epoch = (epoch.first == 0) | ~epoch.is_fresh
+        joined = epoch.updated(value[None], epoch.first[None], state.pool.begun, state.first_value)
         end = jnp.where(is_migrant[0], x[0], state.best.end)
         return state._replace(
             best=state.best._replace(end=end, value=jnp.minimum(value, state.best.value)),
-            epoch=tree_where(follows, with_value, epoch),
-            launcher=launcher.with_migrant(state.launcher, x[0], value, follows),
+            epoch=tree_where(joins_epoch, joined, epoch),
+            launcher=state.launcher.with_migrant(x[0], value, joins_epoch),
         )
 
     def with_table(self, state: AutoState, space: Space, table: Outcome) -> AutoState:
@@ -312,28 +313,28 @@ def _with_long_counters(state: AutoState) -> AutoState:
     def as_int64(record: Any, *names: str) -> Any:
         return record._replace(**{name: record._asdict()[name].astype(jnp.int64) for name in names})
 
-    launcher_state = as_int64(state.launcher, "sources")._replace(
+    launcher = as_int64(state.launcher, "sources")._replace(
         elites=as_int64(state.launcher.elites, "source"),
         earlier_elites=as_int64(state.launcher.earlier_elites, "source"),
     )
     return as_int64(state, "begun_at_gain")._replace(
         pool=as_int64(state.pool, "numbers", "begun"),
-        launcher=launcher_state,
+        launcher=launcher,
         epoch=as_int64(state.epoch, "first", "gained_at"),
     )
 
 
 def _next_epoch_if_stalled(state: AutoState, patience: int) -> AutoState:
     """Begin the next epoch if this one has stalled. A run without a budget or a target has only one."""
-    has_stalled = state.uses_budget & epochs.has_stalled(state.epoch, state.pool.begun, patience // 2)
+    has_stalled = state.uses_budget & state.epoch.has_stalled(state.pool.begun, patience // 2)
 
-    def begin_next(old: tuple[epochs.Epoch, launcher.Launcher]) -> tuple[epochs.Epoch, launcher.Launcher]:
+    def begin_next(old: tuple[Epoch, Launcher]) -> tuple[Epoch, Launcher]:
         old_epoch, old_launcher = old
-        epoch = epochs.next_epoch(old_epoch, state.best.value, state.pool.begun)
-        return epoch, launcher.for_epoch(old_launcher, epoch, state.best)
+        epoch = old_epoch.successor(state.best.value, state.pool.begun)
+        return epoch, old_launcher.for_epoch(epoch, state.best)
 
-    epoch, launcher_state = only_if(has_stalled, begin_next, (state.epoch, state.launcher))
-    return state._replace(epoch=epoch, launcher=launcher_state)
+    epoch, launcher = only_if(has_stalled, begin_next, (state.epoch, state.launcher))
+    return state._replace(epoch=epoch, launcher=launcher)
 
 
 def _record_progress(state: AutoState, running: Array) -> AutoState:
@@ -348,12 +349,12 @@ def _record_progress(state: AutoState, running: Array) -> AutoState:
         value=jnp.minimum(values[leader], best.value),
         iterations=best.iterations + running,
     )
-    best_ended_value = jnp.where(searches.searches.running, jnp.inf, values).min()
+    best_ended_value = jnp.where(outcomes.running, jnp.inf, values).min()
     is_clear = is_clear_gain(state.best_ended_value, best_ended_value, state.first_value)
     return state._replace(
         pool=pool.retire(searches),
         best=best,
-        epoch=epochs.updated(state.epoch, values, searches.numbers, searches.begun, state.first_value),
+        epoch=state.epoch.updated(values, searches.numbers, searches.begun, state.first_value),
         best_ended_value=jnp.minimum(best_ended_value, state.best_ended_value),
         begun_at_gain=jnp.where(is_clear, searches.begun, state.begun_at_gain),
     )

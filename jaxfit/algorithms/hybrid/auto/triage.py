@@ -1,4 +1,4 @@
-"""Which searches of `auto` go on: which are dropped, and which get the tight tolerance, and when.
+"""Decides which searches of `auto` are dropped, and which go on at the tight tolerance.
 
 Tight iterations are costly, so they are rationed: loose iterations earn credit, and tight ones spend it.
 """
@@ -19,7 +19,7 @@ from jaxfit.core.stored_keys import StoredAs
 # searches that win cross a plateau first.
 _HORIZON = 100
 _LOOSE_ERROR = 1e-3  # the relative error that a loose value may have
-_TIGHT_SHARE = 0.02  # of the iterations: one costs ten times a loose one, and seldom gains anything
+_TIGHT_SHARE = 0.02  # the share of iterations that may be tight; each costs ten loose ones, and seldom gains
 
 
 class Triage(NamedTuple):
@@ -39,7 +39,10 @@ def refinement_threshold(triage: Triage, searches: DescentState, best_ended_valu
 
 
 def working_pool(triage: Triage, pool: SearchPool, is_rationed: Array) -> SearchPool:
-    """Return the pool without those tight searches that must wait for credit before their derivatives."""
+    """Return the pool in which the slots of waiting searches look empty, so that they skip this batch.
+
+    A tight search that needs derivatives waits until there is credit and a batch of derivatives is due.
+    """
     searches = pool.searches
     # Credit comes from loose searches, so rationing stops when tight ones hold most of the slots.
     is_rationed &= 2 * jnp.sum(searches.tight & (pool.numbers >= 0)) <= len(pool.numbers)
@@ -50,16 +53,17 @@ def working_pool(triage: Triage, pool: SearchPool, is_rationed: Array) -> Search
 
 def updated(triage: Triage, before: DescentState, after: DescentState, took_derivatives: Array) -> Triage:
     """Account for one batch, which has taken the searches from `before` to `after`."""
-    promoted = jnp.where(after.tight & ~before.tight, after.outcome.value, jnp.inf).min()
+    best_newly_tight = jnp.where(after.tight & ~before.tight, after.outcome.value, jnp.inf).min()
     earned = jnp.where(took_derivatives, jnp.where(before.tight, -1, _TIGHT_SHARE), 0).sum()
-    return Triage(jnp.minimum(triage.loose_record, promoted), jnp.maximum(triage.credit + earned, 0))
+    return Triage(jnp.minimum(triage.loose_record, best_newly_tight), jnp.maximum(triage.credit + earned, 0))
 
 
 def without_laggards(searches: DescentState, record: Array, drops_tight: bool) -> DescentState:
     """Drop the searches that at their present pace cannot reach `record`, the best value of the epoch."""
-    outcome, tight, running = searches.outcome, searches.tight, searches.running
-    # A loose value may err downwards. So only a search that may yet be refined can displace a tight one.
+    outcome, tight = searches.outcome, searches.tight
+    # A loose value may be too low. So a tight search is compared only with the running searches, and the
+    # loose ones among those are charged with their possible error.
     rivals = outcome.value + jnp.where(tight, 0, _LOOSE_ERROR * abs(outcome.value))
-    record = jnp.where(tight, jnp.where(running, rivals, jnp.inf).min(), record)
+    record = jnp.where(tight, jnp.where(outcome.running, rivals, jnp.inf).min(), record)
     lags = (outcome.iterations >= 3) & (outcome.value - record > _HORIZON * searches.pace)
     return searches._replace(outcome=outcome.ended_if(lags & (drops_tight | ~tight), Ending.DROPPED))
