@@ -113,8 +113,8 @@ class Prior:
     def __init__(self, kind: str, *parameters: float) -> None:
         if not isinstance(kind, str) or kind not in KINDS:
             raise unknown("prior", kind, KINDS)
-        names, family, to_options, is_logarithmic = KINDS[kind]
-        label = f"the prior {kind!r}"
+        spec, label = KINDS[kind], f"the prior {kind!r}"
+        names = spec.arguments
         if len(parameters) != len(names):
             raise InputError(f"{label} takes {' and '.join(names)}, not {len(parameters)} numbers")
 
@@ -124,10 +124,10 @@ class Prior:
             return check(value, f"{label}: {name}")
 
         self.kind, self.parameters = kind, tuple(map(checked, names, parameters))
-        options = to_options(*self.parameters)
+        options = spec.options(*self.parameters)
         if options["scale"] <= 0:
             raise InputError(f"{label}: the lower bound must be below the upper one")
-        self.density = Density(family=family, options=options, log_unit=float(is_logarithmic))
+        self.density = Density(family=spec.family, options=options, log_unit=float(spec.of_logarithm))
 
     def __repr__(self) -> str:
         return f"Prior({self.kind!r}, {', '.join(map(repr, self.parameters))})"

@@ -1,9 +1,8 @@
 """The `Result` of a fit, with what the analyses need beside its public fields."""
 
-import dataclasses
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -276,7 +275,7 @@ def set_origin(result: _AnyResult, origin: Origin) -> _AnyResult:
 
 def with_details(result: _AnyResult, **changes: Any) -> _AnyResult:
     """Return a copy in which some fields of `FitDetails` are replaced. Like any copy, it has no origin."""
-    return dataclasses.replace(result, details=dataclasses.replace(result.details, **changes))
+    return replace(result, details=replace(result.details, **changes))
 
 
 def blank_result(names: list[str], algorithm: str, seed: int, islands: int, stop_reason: str) -> Result:

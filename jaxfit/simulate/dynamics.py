@@ -164,9 +164,7 @@ class Dynamics:
             return [frozenset({Group({position})}) for position in range(self._size)], set()
 
         def variables(u: Array, t: Array, args: Array) -> Array:
-            y = self.from_engine(u)
-            values = self.system.observe(self.stage, observables, t, y, args)
-            return jnp.concatenate([y.ravel(), *(value.ravel() for value in values)])
+            return self.system.output_row(self.stage, observables, t, self.from_engine(u), args)
 
         t, u, _, args = self._examples
         return traced_groups(variables, range(len(self.algebraic)), u, t, args)

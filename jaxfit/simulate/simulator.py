@@ -138,8 +138,7 @@ class Simulator:
         """The steady state [job, ...] that each job reaches before its own simulation."""
         y = _over_jobs(self.system.initial_state, mode)(batch.args)
         batch = batch._replace(condition=jnp.zeros_like(batch.condition))
-        steps, freezes_time = jnp.zeros_like(batch.condition), self.system.model.file_details.freezes_time
-        solved = self._run_stage(0, _STEADY_STATE_GRID, batch, y, steps, mode, freezes_time)
+        solved = self._run_stage(0, batch, y, jnp.zeros_like(batch.condition), mode, equilibrates=True)
         return solved._replace(ys=solved.ys[:, 0])
 
     def run(self, batch: JobBatch, mode: Mode, inherited: tuple[Array, Array] | None = None) -> Simulated:
@@ -159,7 +158,7 @@ class Simulator:
             if system.stages[stage].enter:
                 y = _over_jobs(functools.partial(system.enter, stage), mode)(y, args)
             surviving = batch._replace(active=batch.active & (failure == Failure.NONE.value))
-            ys, stage_failure, steps = self._run_stage(stage, grid, surviving, y, steps, mode)
+            ys, stage_failure, steps = self._run_stage(stage, surviving, y, steps, mode)
             failure = jnp.maximum(failure, stage_failure)
             outputs.append(self._observe(stage, batch, ys, mode))
             last_slot = np.maximum((~np.isnan(grid)).sum(axis=1) - 1, 0)
@@ -167,18 +166,12 @@ class Simulator:
         return Simulated(outputs, failure, steps)
 
     def _run_stage(
-        self,
-        stage: int,
-        grid: np.ndarray,
-        batch: JobBatch,
-        y: Array,
-        steps: Array,
-        mode: Mode,
-        freezes_time: bool = False,
+        self, stage: int, batch: JobBatch, y: Array, steps: Array, mode: Mode, equilibrates: bool = False
     ) -> Solved:
         """Simulate the jobs that have outputs in this stage. Those with an invalid start fail at once."""
         system, args, condition, tolerances = self.system, batch.args, batch.condition, batch.tolerances
-        grid = snapped_up(grid, self._boundaries)
+        grid = snapped_up(_STEADY_STATE_GRID if equilibrates else self.grids[stage], self._boundaries)
+        freezes_time = equilibrates and system.model.file_details.freezes_time
         end = jnp.asarray(np.where(np.isnan(grid), -np.inf, grid).max(axis=1))[condition]
         switch_times = _over_jobs(self._switch_times, mode)(args)
         has_outputs = batch.active & (end > -jnp.inf)
@@ -232,11 +225,7 @@ class Simulator:
         """The outputs [job, slot, column]: the flattened states, followed by the observables."""
         if not self._observables:
             return ys.reshape(*ys.shape[:2], -1)
-
-        def output_row(t: Array, y: Array, args: Array) -> Array:
-            values = self.system.observe(stage, self._observables, t, y, args)
-            return jnp.concatenate([y.ravel(), *(value.ravel() for value in values)])
-
+        output_row = functools.partial(self.system.output_row, stage, self._observables)
         times = np.nan_to_num(self.grids[stage][:, :-1], nan=self.system.starts[stage], posinf=STEADY_TIME)
         observe = despite_rounding(output_row, self.system.model.t0)
         over_slots = jax.vmap(safely(observe) if mode.derivative else observe, (0, 0, None))

@@ -17,7 +17,7 @@ _BISECTIONS = 40
 # Two distances from a bracket, in units of its width. A continuous function changes more between them than
 # across the bracket, and a function that jumps changes less.
 _NEAR, _FAR = 2.0**6, 2.0**14
-_NEGLIGIBLE = 1e-2  # as a share of the tolerance
+_NEGLIGIBLE = 1e-2  # as a fraction of the tolerance
 
 Point = tuple[Array, Array]  # a time and a state
 PointFunction = Callable[[Array, Array], Array]

@@ -12,13 +12,7 @@ from jaxfit.core.domains import Continued
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.lanes.program import routine
 from jaxfit.simulate.discontinuities.guards import are_guards
-from jaxfit.simulate.discontinuities.time_graph import (
-    COMPARISONS,
-    CUSTOM_RULES,
-    GraphArrays,
-    GraphOperation,
-    TimeGraph,
-)
+from jaxfit.simulate.discontinuities.time_graph import COMPARISONS, CUSTOM_RULES, GraphOperation, TimeGraph
 
 _JUMPING = COMPARISONS | set("argmax argmin ceil floor rem round sign".split())
 
@@ -58,20 +52,14 @@ class Comparisons:
         """Whether any is more than a guard. Only a simulation shows whether the rate does jump there."""
         return self.has_hidden or (bool(self.count) and not are_guards(self._graph, self._comparisons))
 
-    def _evaluate(self, *args: Array) -> GraphArrays:
-        arrays = GraphArrays(zip(self._graph.arguments, args, strict=True))
-        for operation in self._graph.needed_for(comparison.outputs[0] for comparison in self._comparisons):
-            arrays.compute(operation)
-        return arrays
-
     def _outcomes(self, t: Array, *rest: Array) -> Array:
-        arrays = self._evaluate(t, *rest)
+        arrays = self._graph.evaluate(self._comparisons, t, *rest)
         results = [arrays[comparison.outputs[0]].astype(t.dtype).ravel() for comparison in self._comparisons]
         outcomes = jnp.concatenate(results)
         return jnp.where(jnp.isnan(outcomes), 0, outcomes)  # a NaN would differ from itself
 
     def _gaps(self, t: Array, *rest: Array) -> Array:
-        operands = map(self._evaluate(t, *rest).inputs, self._comparisons)
+        operands = map(self._graph.evaluate(self._comparisons, t, *rest).inputs, self._comparisons)
         # A `floor` has no second operand.
         return jnp.concatenate([jnp.ravel(left - sum(right)).astype(t.dtype) for left, *right in operands])
 
@@ -92,8 +80,5 @@ def _has_jumping_operation(jaxpr: Any) -> bool:
 
 
 def _compares_state(operation: GraphOperation) -> bool:
-    if not (operation.varying and (operation.name in COMPARISONS or operation.name == "floor")):
-        return False
-    first, *others = operation.inputs
-    is_test_for_nan = first in others
-    return operation.outputs[0].reads_state and first.aval.dtype.kind == "f" and not is_test_for_nan
+    is_real = operation.can_jump and operation.inputs[0].aval.dtype.kind == "f"
+    return is_real and operation.outputs[0].reads_state

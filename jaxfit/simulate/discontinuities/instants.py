@@ -28,7 +28,10 @@ def snapped(times: Array, marks: Any, origin: Any) -> Array:
 
 
 def snapped_up(times: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """Move each time onto the next of the sorted `marks`, if they differ only by rounding."""
+    """Move each time onto the next of the sorted `marks`, if they differ only by rounding.
+
+    Times are counted from the first mark.
+    """
     mark = marks[np.minimum(np.searchsorted(marks, times), len(marks) - 1)]
     is_same = (times < mark) & (mark - times <= ROUNDING * np.maximum(abs(mark), abs(marks[0])))
     return np.where(is_same, mark, times)

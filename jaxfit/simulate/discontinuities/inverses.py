@@ -15,10 +15,7 @@ from jaxfit.simulate.discontinuities.time_graph import GraphOperation
 Inverse = Callable[..., list[Array]]
 
 
-def _periodic(
-    x: Array,
-    *solutions: Array,
-) -> list[Array]:
+def _periodic(x: Array, *solutions: Array) -> list[Array]:
     """The repeats of each solution that lie around `x`."""
     return [
         solution + math.tau * (jnp.round(lax.stop_gradient((x - solution) / math.tau)) + turn)

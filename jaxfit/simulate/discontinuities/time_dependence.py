@@ -21,7 +21,6 @@ from jaxfit.simulate.discontinuities.chords import bisect
 from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.discontinuities.inverses import inverse_of
 from jaxfit.simulate.discontinuities.time_graph import (
-    COMPARISONS,
     KINKS,
     GraphArrays,
     GraphOperation,
@@ -33,6 +32,7 @@ from jaxfit.simulate.discontinuities.time_graph import (
 _SAMPLES, _BISECTIONS = 16, 48  # in one search for a switch without a closed form
 _SAME_ROOT = 1e4  # in roundings of the time: within this, Newton's method and bisection have found one root
 _MAX_INVERSIONS = 12  # operations that are undone for one switch; the solutions multiply with each
+_NO_STATE = None  # stands for the state, which no switch reads
 _WITHOUT_PULSES = ("exp", "sin", "cos")
 _ZERO_AT_PEAKS = {"sin": jnp.cos, "cos": jnp.sin}  # for each wave, a function that is zero at its peaks
 
@@ -50,11 +50,11 @@ class _Line(NamedTuple):
 
 
 class TimeDependence:
-    """The analysis of a function of `(t, y, piece, args)` that gives rates, then any conditions of events.
+    """The switches of one stage of a model.
 
     Args:
-        function: That function.
-        shapes: The shapes of its arguments.
+        graph: The graph of a function of `(t, y, piece, args)` that gives the rates, and then any conditions
+            of events. Like the graph, this object serves only the precision in which that was traced.
         only_kinks: Whether the model lists its own jumps, as one from a file does.
 
     Attributes:
@@ -65,30 +65,30 @@ class TimeDependence:
         hidden_switches: The switches within loops of unknown length, whose times cannot be found.
     """
 
-    def __init__(self, function: Callable[..., Any], shapes: Sequence[tuple], only_kinks: bool) -> None:
-        self._function, self._shapes, self._only_kinks = function, shapes, only_kinks
-        self._switches_by_type: dict[Any, _Switches] = {}
-        switches = self._switches()
-        self.has_switches = bool(switches.solved or switches.sampled)
-        self.moves, self.searches = bool(switches.moving), bool(switches.sampled)
-        self.may_hide_pulse, self.hidden_switches = switches.may_hide_pulse, _hidden_switches(switches.graph)
-
-    def _switches(self) -> "_Switches":
-        dtype = jnp.result_type(float)  # a traced graph serves only one precision
-        if dtype not in self._switches_by_type:
-            graph = TimeGraph(self._function, *(jax.ShapeDtypeStruct(shape, dtype) for shape in self._shapes))
-            self._switches_by_type[dtype] = _Switches(graph, self._only_kinks)
-        return self._switches_by_type[dtype]
+    def __init__(self, graph: TimeGraph, only_kinks: bool) -> None:
+        self._graph, results = graph, graph.results[:1] if only_kinks else graph.results
+        jumping = [operation for operation in graph.needed_for(results) if operation.jumps]
+        switches = [switch for switch in jumping if switch.origin in KINKS or not only_kinks]
+        # The centre of a pulse is no jump, so the derivative of its time does not matter.
+        self._moving = {switch for switch in switches if switch.outputs[0].reads_parameters}
+        nonlinear = _nonlinear_operations(graph)
+        self.may_hide_pulse = _may_hide_pulse(nonlinear)
+        if self.may_hide_pulse:
+            switches += _add_centres(graph, nonlinear)
+        # The time of a switch is either solved for in closed form, or found by sampling.
+        self._solved = [switch for switch in switches if _has_closed_form(switch)]
+        self._sampled = [switch for switch in switches if not _has_closed_form(switch)]
+        self.has_switches, self.moves, self.searches = bool(switches), bool(self._moving), bool(self._sampled)
+        self.hidden_switches = _hidden_switches(graph)
 
     def next_switch(self, t: Array, span: Array, reach: Array, piece: Array, args: Array) -> Array:
         """The first switch after `t` within the piece of the inputs, or infinity. It has no derivative.
 
         If the model `searches`, the result is at most `t + reach`. `span` is the length of the simulation.
         """
-        switches = self._switches()
-        roots = switches.roots(switches.solved, t, span, piece, args)
+        roots = self._roots(self._solved, t, span, piece, args)
         first = jnp.min(jnp.where(roots > t, roots, jnp.inf), initial=jnp.inf)
-        return jnp.minimum(first, switches.search(t, reach, piece, args)) if self.searches else first
+        return jnp.minimum(first, self._search(t, reach, piece, args)) if self.searches else first
 
     def moving_times(
         self, t: Array, span: Array, stop: Array, width: Array, piece: Array, args: Array
@@ -97,63 +97,29 @@ class TimeDependence:
 
         There must be no switch between `t` and `stop`. Times within `width` of each other are the same.
         """
-        switches = self._switches()
-        solved = [switch for switch in switches.solved if switch in switches.moving]
-        sampled = [switch for switch in switches.sampled if switch in switches.moving]
-        roots = safely(functools.partial(switches.roots, solved))(t, span, piece, args)
-        estimates = switches.newton_roots(sampled, stop - width, piece, args)
+        solved = [switch for switch in self._solved if switch in self._moving]
+        sampled = [switch for switch in self._sampled if switch in self._moving]
+        roots = safely(functools.partial(self._roots, solved))(t, span, piece, args)
+        estimates = self._newton_roots(sampled, stop - width, piece, args)
         is_at_stop = [abs(roots - stop) <= width, abs(estimates - stop) <= _SAME_ROOT * width]
         return jnp.concatenate([roots, estimates]), jnp.concatenate(is_at_stop)
 
-
-class _Switches:
-    """The switches of a graph, in one precision.
-
-    Attributes:
-        solved: Those whose times have a closed form.
-        sampled: The others.
-        moving: Those of both kinds whose times depend on the parameters.
-    """
-
-    def __init__(self, graph: TimeGraph, only_kinks: bool) -> None:
-        self.graph, results = graph, graph.results[:1] if only_kinks else graph.results
-        jumping = [operation for operation in graph.needed_for(results) if operation.jumps]
-        switches = [switch for switch in jumping if switch.origin in KINKS or not only_kinks]
-        # The centre of a pulse is no jump, so the derivative of its time does not matter.
-        self.moving = {switch for switch in switches if switch.outputs[0].reads_parameters}
-        nonlinear = _nonlinear_operations(graph)
-        self.may_hide_pulse = _may_hide_pulse(nonlinear)
-        if self.may_hide_pulse:
-            switches += _add_centres(graph, nonlinear)
-        self.solved = [switch for switch in switches if _has_closed_form(switch)]
-        self.sampled = [switch for switch in switches if not _has_closed_form(switch)]
-
-    def _evaluate(
-        self, arrays: GraphArrays, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array
-    ) -> GraphArrays:
-        """Fill the empty `arrays` with all that those switches need. None of it reads the state."""
-        arrays.update(zip(self.graph.arguments, (t, None, piece, args), strict=True))
-        for operation in self.graph.needed_for(switch.outputs[0] for switch in switches):
-            arrays.compute(operation)
-        return arrays
-
-    def roots(
+    def _roots(
         self, switches: Sequence[GraphOperation], t: Array, span: Array, piece: Array, args: Array
     ) -> Array:
-        """The times at which these solved switches would jump, if no other jumped after `t`."""
-        nudged = _off_zero(t, span)
-        expansion = _Expansion(self.graph.arguments[0], t)
-        self._evaluate(expansion, switches, nudged, piece, args)
+        """The times at which switches with a closed form would jump, if no other jumped after `t`."""
+        expansion = _Expansion(self._graph.arguments[0], t)
+        self._graph.evaluate(switches, _off_zero(t, span), _NO_STATE, piece, args, into=expansion)
         roots = (root.ravel() for switch in switches for root in expansion.roots(switch))
         return jnp.concatenate([jnp.zeros(0, t.dtype), *roots])
 
-    def search(self, t: Array, reach: Array, piece: Array, args: Array) -> Array:
+    def _search(self, t: Array, reach: Array, piece: Array, args: Array) -> Array:
         """The first jump of a sampled switch within `reach` after `t`, or else the end of that range."""
 
         @jax.jit
         def outcomes(time: Array) -> list[Array]:
-            arrays = self._evaluate(GraphArrays(), self.sampled, time, piece, args)
-            return [arrays[switch.outputs[0]] for switch in self.sampled]
+            arrays = self._graph.evaluate(self._sampled, time, _NO_STATE, piece, args)
+            return [arrays[switch.outputs[0]] for switch in self._sampled]
 
         def has_jumped(time: Array) -> Array:
             pairs = zip(outcomes(time), first_outcomes, strict=True)
@@ -166,11 +132,12 @@ class _Switches:
         _, high = bisect(has_jumped, (high - spacing, high), _BISECTIONS)
         return high
 
-    def newton_roots(self, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array) -> Array:
+    def _newton_roots(self, switches: Sequence[GraphOperation], t: Array, piece: Array, args: Array) -> Array:
         """One step of Newton's method from `t`, for each switch. Next to a root, it has its derivative."""
 
         def gaps(t: Array, args: Array) -> Array:
-            arrays, parts = self._evaluate(GraphArrays(), switches, t, piece, args), [jnp.zeros(0, t.dtype)]
+            arrays = self._graph.evaluate(switches, t, _NO_STATE, piece, args)
+            parts = [jnp.zeros(0, t.dtype)]
             for left, *right in map(arrays.inputs, switches):  # a `floor` has no second operand
                 parts.append(jnp.ravel(left - (right[0] if right else jnp.round(left))))
             return jnp.concatenate(parts)
@@ -181,7 +148,7 @@ class _Switches:
 
 
 def _off_zero(t: Array, scale: Array) -> Array:
-    """Move the time 0 a little on. There a curve may lie on its level, and rounding would choose the side."""
+    """Move the time 0 slightly on. A curve may start on its threshold, where rounding would pick the side."""
     return t + 1e-2 * rounding(scale) * (t == 0)
 
 
@@ -298,8 +265,7 @@ def _is_nonlinear(operation: GraphOperation) -> bool:
     """Whether it is not linear in time, and is no switch either."""
     if not operation.varying or operation.is_linear or operation.jumps:
         return False
-    is_test_for_nan = operation.name in COMPARISONS and operation.inputs[0] is operation.inputs[1]
-    return not is_test_for_nan and operation.name != "is_finite"
+    return not operation.is_test_for_nan and operation.name != "is_finite"
 
 
 def _may_hide_pulse(nonlinear: Sequence[GraphOperation]) -> bool:

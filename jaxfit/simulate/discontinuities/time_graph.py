@@ -82,12 +82,20 @@ class GraphOperation:
         return self.name in _LINEAR or (self.name == "div" and 1 not in self.varying)
 
     @property
+    def is_test_for_nan(self) -> bool:
+        """Whether it compares a value with itself."""
+        return self.name in COMPARISONS and self.inputs[0] is self.inputs[1]
+
+    @property
+    def can_jump(self) -> bool:
+        """Whether it is a comparison or a `floor` of something that varies."""
+        is_discrete = self.name in COMPARISONS or self.name == "floor"
+        return is_discrete and bool(self.varying) and not self.is_test_for_nan
+
+    @property
     def jumps(self) -> bool:
         """Whether it jumps at times that do not depend on the state."""
-        if (self.name not in COMPARISONS and self.name != "floor") or self.outputs[0].reads_state:
-            return False
-        # A comparison of a value with itself is a test for NaN.
-        return bool(self.varying) and (self.name == "floor" or self.inputs[0] is not self.inputs[1])
+        return self.can_jump and not self.outputs[0].reads_state
 
     def __call__(self, *arrays: Any) -> list[Any]:
         return bind(self.equation, arrays)
@@ -133,6 +141,14 @@ class TimeGraph:
                 needed_values.update(operation.inputs)
                 operations.append(operation)
         return operations[::-1]
+
+    def evaluate(self, operations: Iterable[GraphOperation], *args: Any, into: Any = None) -> "GraphArrays":
+        """Compute those operations and all that they need, `into` a new or an empty `GraphArrays`."""
+        arrays = GraphArrays() if into is None else into
+        arrays.update(zip(self.arguments, args, strict=True))
+        for operation in self.needed_for(operation.outputs[0] for operation in operations):
+            arrays.compute(operation)
+        return arrays
 
     def add_zero_crossing(self, value: GraphValue, function: Callable[[Array], Array]) -> GraphOperation:
         """Add the comparison `function(value) > 0`, and return it."""

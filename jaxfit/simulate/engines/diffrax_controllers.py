@@ -1,5 +1,6 @@
 """Step-size controllers that make diffrax stop at a model's switches, and notice a jump of its rate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,14 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from jaxfit.simulate.discontinuities.chords import (
-    MAX_CHANGES,
-    Point,
-    PointFunction,
-    choose_chord,
-    jump_of_rate,
-    next_change,
-)
+from jaxfit.simulate.discontinuities import chords
+from jaxfit.simulate.discontinuities.chords import Point, PointFunction
 from jaxfit.simulate.discontinuities.comparisons import Comparisons
 from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.dynamics import Dynamics
@@ -25,7 +20,7 @@ from jaxfit.simulate.jobs import StageJobs
 from jaxfit.simulate.models.inputs import END
 from jaxfit.simulate.settings import SolverSettings
 
-_STOP_MARGIN = 2.0**-48  # the share of the time by which steps keep off a stop, on either side
+_STOP_MARGIN = 2.0**-48  # the fraction of the time by which steps keep off a stop, on either side
 
 
 def choose_controller(dynamics: Dynamics, settings: SolverSettings, job: StageJobs, outputs: Array) -> Any:
@@ -45,9 +40,8 @@ def choose_controller(dynamics: Dynamics, settings: SolverSettings, job: StageJo
     if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
         return controller
     if dependence.has_switches or dependence.may_hide_pulse:
-        return _StoppingController(
-            controller, lambda t, args: _next_stop(dynamics, t, job.start, job.end, stated, args)
-        )
+        stop_after = functools.partial(_next_stop, dynamics, job.start, job.end, stated)
+        return _StoppingController(controller, stop_after)
     if stated.size:
         # After a jump at the very end, the step that is left would be below the shortest one.
         inside = jnp.where(stated < job.end - 1e-13 * span, stated, jnp.inf)
@@ -55,7 +49,7 @@ def choose_controller(dynamics: Dynamics, settings: SolverSettings, job: StageJo
     return controller
 
 
-def _next_stop(dynamics: Dynamics, t: Array, start: Array, end: Array, stated: Array, args: Array) -> Array:
+def _next_stop(dynamics: Dynamics, start: Array, end: Array, stated: Array, t: Array, args: Array) -> Array:
     """The first switch, knot or `stated` time after `t`, with its derivative. At the end it is infinite."""
     dependence, span = dynamics.system.time_dependence[dynamics.stage], end - start
     just_after = stop_gradient(t + rounding(t, start))
@@ -73,46 +67,38 @@ def _just_before(stop: Array) -> Array:
     return stop - stop_gradient(jnp.where(stop < jnp.inf, _STOP_MARGIN * abs(stop), 0))
 
 
-class _StoppingController(diffrax.AbstractAdaptiveStepSizeController):
+class _AdaptiveWrapper(diffrax.AbstractAdaptiveStepSizeController):
+    """Wraps an adaptive `controller`, and shows its tolerances, which an implicit solver takes over."""
+
+    rtol = property(lambda self: self.controller.rtol)
+    atol = property(lambda self: self.controller.atol)
+    norm = property(lambda self: self.controller.norm)
+
+
+class _StoppingController(_AdaptiveWrapper):
     """Cuts the steps of `controller` short. `stop_after(t, args)` gives the next time that none may cross.
 
     Its state is the next stop, the step size that `controller` has asked for, and that controller's state.
     """
 
-    rtol: Any  # an implicit solver takes these three over
-    atol: Any
-    norm: Any
     controller: Any
     stop_after: Callable[[Array, Any], Array]
 
     def __init__(self, controller: Any, stop_after: Callable[[Array, Any], Array]) -> None:
-        self.rtol, self.atol, self.norm = controller.rtol, controller.atol, controller.norm
         self.controller, self.stop_after = controller, stop_after
 
     def wrap(self, direction: Any) -> "_StoppingController":
         return _StoppingController(self.controller.wrap(direction), self.stop_after)
 
-    def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any
-    ) -> Any:
-        end, inner_state = self.controller.init(terms, t0, t1, y0, dt0, args, func, error_order)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, *rest: Any) -> Any:
+        end, inner_state = self.controller.init(terms, t0, t1, y0, dt0, args, *rest)
         stop = self.stop_after(t0, args)
         return jnp.minimum(end, _just_before(stop)), (stop, stop_gradient(end - t0), inner_state)
 
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
-        stop, h, inner_state = controller_state
+    def adapt_step_size(self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, *rest: Any) -> Any:
+        *others, (stop, h, inner_state) = rest
         accepted, start, end, jumped, inner_state, result = self.controller.adapt_step_size(
-            t0, t1, y0, y1_candidate, args, y_error, error_order, inner_state
+            t0, t1, y0, y1, args, *others, inner_state
         )
         arrived = accepted & (t1 >= _just_before(stop))
         # A step that was cut short to meet a stop says little about the next one.
@@ -132,8 +118,8 @@ def watch_for_jumps(controller: Any, dynamics: Dynamics, comparisons: Comparison
 
 
 class _ChordSearch(NamedTuple):
-    searched: Array  # the share of the chord that lies behind the search
-    outcomes: Array  # those of the comparisons, at the end of that share
+    searched: Array  # the fraction of the chord that has been searched
+    outcomes: Array  # the outcomes of the comparisons at that point
     change_count: Any
     has_jump: Array
 
@@ -148,19 +134,19 @@ def _has_jump(
         return lambda t, y: function(t, y, dynamics.pieces.row_at(t), job.args)
 
     outcomes_at, rate = at_point(comparisons.outcomes), at_point(dynamics.rate)
-    chord = choose_chord(outcomes_at, (t0, y0), (t1, y1), y0 + (t1 - t0) * rate(t0, y0))
+    chord = chords.choose_chord(outcomes_at, (t0, y0), (t1, y1), y0 + (t1 - t0) * rate(t0, y0))
     final_outcomes = outcomes_at(t1, chord.end)
 
     def goes_on(search: _ChordSearch) -> Array:
         return (search.searched < 1) & jnp.any(search.outcomes != final_outcomes) & ~search.has_jump
 
     def advance(search: _ChordSearch) -> _ChordSearch:
-        searched, before, after = next_change(
+        searched, before, after = chords.next_change(
             outcomes_at, (t0, y0), (t1, chord.end), search.searched, search.outcomes
         )
         tolerance = jnp.ravel(job.atol) + job.rtol * abs(after[1])
-        has_jump = jnp.any(jump_of_rate(rate, before, after, job.end - job.start, tolerance) != 0)
-        has_jump |= search.change_count > MAX_CHANGES + comparisons.count
+        has_jump = jnp.any(chords.jump_of_rate(rate, before, after, job.end - job.start, tolerance) != 0)
+        has_jump |= search.change_count > chords.MAX_CHANGES + comparisons.count
         return _ChordSearch(searched, outcomes_at(*after), search.change_count + 1, has_jump)
 
     start = _ChordSearch(jnp.zeros_like(t0), chord.first_outcomes, 0, jnp.array(False))
@@ -189,9 +175,5 @@ class _WatchingController(diffrax.AbstractStepSizeController):
         return accepted, start, end, jumped, (has_held, inner_state), result
 
 
-class _AdaptiveWatchingController(_WatchingController, diffrax.AbstractAdaptiveStepSizeController):
-    """The same for an adaptive controller, whose tolerances an implicit solver takes over."""
-
-    rtol = property(lambda self: self.controller.rtol)
-    atol = property(lambda self: self.controller.atol)
-    norm = property(lambda self: self.controller.norm)
+class _AdaptiveWatchingController(_WatchingController, _AdaptiveWrapper):
+    """A `_WatchingController` that diffrax knows to be adaptive."""

@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import call_for_array
-from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Plan, Program, Row
+from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Plan, Program
 from jaxfit.lanes.run import run_jobs
 from jaxfit.simulate.engines.base import Engine, OutputUse
+from jaxfit.simulate.integrator.integrate import record_output
 from jaxfit.simulate.jobs import Solved, StageTask, as_key, row_shape
 from jaxfit.simulate.models.stochastic import Reactions
 from jaxfit.simulate.models.system import System
@@ -56,7 +57,7 @@ class GillespieEngine(Engine):
         if self._plan is None:
             moves = [
                 Move(None, self._draw_reaction),
-                Move(lambda lane: lane.next_time < lane.t, self._record, repeats=True),
+                Move(_has_passed_output, lambda lane: record_output(lane, lane.y), repeats=True),
                 Move(None, lambda lane: {"y": lane.y + lane.change}),
             ]
             program = Program(self._begin, moves, self._is_done, ("failure", "steps"))
@@ -112,10 +113,9 @@ class GillespieEngine(Engine):
             "failure": jnp.maximum(lane.failure, jnp.where(are_valid, failure, Failure.BAD_PROPENSITY)),
         }
 
-    def _record(self, lane: Lane) -> Changes:
-        slot = lane.slot + 1
-        next_time = Fetch("times", lane.times_offset + slot)
-        return {"ys": Row(lane.slot, lane.y), "slot": slot, "next_time": next_time}
+
+def _has_passed_output(lane: Lane) -> Array:
+    return lane.next_time < lane.t
 
 
 def _propensities(system: System, y: Array, args: Array) -> Array:

@@ -5,17 +5,12 @@ import math
 from collections.abc import Collection
 
 import diffrax
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from jaxfit.core.errors import InputError
-from jaxfit.core.safe_derivatives import safely
 from jaxfit.simulate.dynamics import Dynamics
 from jaxfit.simulate.engines.base import Engine, OutputUse
 from jaxfit.simulate.engines.ode_diffrax import solve_with_diffrax
-from jaxfit.simulate.engines.ode_lanes import Direction, LaneSolver
+from jaxfit.simulate.engines.ode_lanes import LaneSolver
 from jaxfit.simulate.jobs import Solved, StageTask
 from jaxfit.simulate.models.base import Model
 from jaxfit.simulate.models.system import System
@@ -25,6 +20,8 @@ from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas
 
 
 class ODEEngine(Engine):
+    """Holds the `Dynamics` of each stage, and hands its jobs to a `LaneSolver` or to diffrax."""
+
     def __init__(self, system: System, settings: SolverSettings, use: OutputUse) -> None:
         super().__init__(system, settings, use)
         self.runs_on_lanes = settings.engine == "lanes"
@@ -91,31 +88,7 @@ class ODEEngine(Engine):
         if not self.runs_on_lanes:
             reads = self._relative_reads(task.stage)
             return solve_with_diffrax(self._dynamics[task.stage], self.settings, reads, task)
-        direction = self._test_direction(task) if task.mode.derivative == "reverse" else None
-        return self._lane_solvers[task.stage].solve(task, direction)
-
-    def _test_direction(self, task: StageTask) -> Direction:
-        """A direction in which every parameter and state changes by about its own size, and none cancel.
-
-        An adjoint has no error control of its own, so its forward pass controls the tangent along this.
-        """
-        system = self.system
-        args, y0 = jax.lax.stop_gradient((task.jobs.args, task.jobs.y0))
-        generator = np.random.default_rng(0)
-
-        def scrambled(sizes: Array) -> Array:
-            shape = sizes.shape[1:]
-            return sizes * generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
-
-        d_args = scrambled(jnp.where(task.varied, jnp.where(args == 0, 1, abs(args)), 0))
-        d_y0, d_switch_times = (
-            jax.jvp(jax.vmap(safely(function)), (args,), (d_args,))[1]
-            for function in (system.initial_state, system.switch_times)
-        )
-        # Where the state comes from an earlier stage or from a steady state, its true tangent is unknown.
-        if len(system.stages) > 1 or self.use.steady:
-            d_y0 = scrambled(abs(y0)) + (d_y0 if d_y0.shape == y0.shape else 0)
-        return Direction(d_y0, d_args, d_switch_times)
+        return self._lane_solvers[task.stage].solve(task)
 
     def _find_relative_reads(self, stage: int) -> RelativeReads:
         """Translate the problem's `RelativeReads` from elements of variables to positions in the state."""

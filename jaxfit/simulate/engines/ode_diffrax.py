@@ -86,16 +86,11 @@ def solve_with_diffrax(
 
 
 def _failure(result: Any, ys: Array) -> Array:
-    return jnp.select(
-        [
-            (result == diffrax.RESULTS.successful) & jnp.isfinite(ys).all(),
-            result == diffrax.RESULTS.max_steps_reached,
-            result == diffrax.RESULTS.dt_min_reached,
-            result == diffrax.RESULTS.successful,
-        ],
-        [Failure.NONE, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL, Failure.NOT_FINITE],
-        Failure.SOLVER,
-    )
+    """The `Failure` for the result that diffrax reports."""
+    codes = diffrax.RESULTS.successful, diffrax.RESULTS.max_steps_reached, diffrax.RESULTS.dt_min_reached
+    cases = [result == code for code in codes]
+    if_successful = jnp.where(jnp.isfinite(ys).all(), Failure.NONE, Failure.NOT_FINITE)
+    return jnp.select(cases, [if_successful, Failure.TOO_MANY_STEPS, Failure.STEP_TOO_SMALL], Failure.SOLVER)
 
 
 @jax.custom_jvp

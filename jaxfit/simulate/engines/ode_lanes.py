@@ -6,7 +6,6 @@ run again with the stiff one, so a job's cost and result do not depend on the ot
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jaxfit.core.errors import Failure
-from jaxfit.lanes.program import Plan
+from jaxfit.core.safe_derivatives import safely
+from jaxfit.lanes.program import Plan, Program
 from jaxfit.lanes.run import run_jobs
 from jaxfit.simulate.dynamics import Dynamics
 from jaxfit.simulate.integrator.adjoint import Adjoint
@@ -35,22 +35,6 @@ _TAPE_SIZE = 2**21  # numbers on each lane's tape, unless a large `max_steps` as
 _COTANGENTS = {"y0": "bar_y", "args": "bar_args", "switch_times": "bar_switch_times"}
 
 
-class Direction(NamedTuple):
-    """A tangent of each job's inputs."""
-
-    d_y0: Array
-    d_args: Array
-    d_switch_times: Array
-
-
-class _Variant(NamedTuple):
-    """Which of a stage's lane programs is meant."""
-
-    derivative: str | None
-    is_stiff_pass: bool
-    in_float32: bool
-
-
 class LaneSolver:
     """Builds the lane programs of one stage as they are needed, and runs jobs through them."""
 
@@ -58,25 +42,46 @@ class LaneSolver:
         self, dynamics: Dynamics, settings: SolverSettings, steady: bool, reads: Callable[[], RelativeReads]
     ) -> None:
         self._dynamics, self._settings, self._steady, self._reads = dynamics, settings, steady, reads
-        self._plans: dict[_Variant, Plan] = {}
+        self._plans: dict[tuple[str | None, bool, bool], Plan] = {}
         row_size, max_steps = len(dynamics.algebraic) + 10, settings.max_steps
         self._tape_rows = int(np.clip(_TAPE_SIZE // row_size, max_steps // 8, 8 * max_steps))
 
-    def solve(self, task: StageTask, direction: Direction | None) -> Solved:
-        """Run the task. For an adjoint, the tangent along `direction` takes part in the error control."""
+    def solve(self, task: StageTask) -> Solved:
+        """Run the task. JAX can differentiate the result in the mode that the task names."""
         jobs, tolerances, slots = task.jobs, task.tolerances, task.grid.shape[1] - 1
-        to_engine = jax.vmap(self._dynamics.to_engine)
-        inputs = jobs._asdict() | {"y0": to_engine(jobs.y0, jobs.key)}
+        inputs = jobs._asdict() | {"y0": jax.vmap(self._dynamics.to_engine)(jobs.y0, jobs.key)}
         inputs |= {"active": task.active, "loose": tolerances.loose}
         if self._settings.switches_to_stiff and task.mode.stiff:
             is_known_stiff = False if tolerances.stiff is None else tolerances.stiff
             inputs["stiff"] = tolerances.other_method | is_known_stiff
-        if direction is not None:
-            _, d_y0 = jax.jvp(lambda y: to_engine(y, jobs.key), (jobs.y0,), (direction.d_y0,))
-            inputs |= jax.lax.stop_gradient(direction._replace(d_y0=d_y0)._asdict())
+        if task.mode.derivative == "reverse":
+            inputs |= jax.lax.stop_gradient(self._control_tangents(task))
         run = functools.partial(self._run_all_passes, task.grid, task.mode.stiff)
         ys, failure, steps = _differentiable(run, task.mode.derivative, slots)(inputs)
         return Solved(jax.vmap(jax.vmap(self._dynamics.from_engine))(ys), failure, steps)
+
+    def _control_tangents(self, task: StageTask) -> Arrays:
+        """A direction in which every parameter and state changes by about its own size, and none cancel.
+
+        An adjoint has no error control of its own, so its forward pass controls the tangent along this.
+        """
+        system, jobs, generator = self._dynamics.system, task.jobs, np.random.default_rng(0)
+        args, y0 = jax.lax.stop_gradient((jobs.args, jobs.y0))
+
+        def scrambled(sizes: Array) -> Array:
+            shape = sizes.shape[1:]
+            return sizes * generator.uniform(0.5, 1, shape) * generator.choice([-1, 1], shape)
+
+        d_args = scrambled(jnp.where(task.varied, jnp.where(args == 0, 1, abs(args)), 0))
+        d_y0, d_switch_times = (
+            jax.jvp(jax.vmap(safely(function)), (args,), (d_args,))[1]
+            for function in (system.initial_state, system.switch_times)
+        )
+        # Where the state comes from an earlier stage or from a steady state, its true tangent is unknown.
+        if len(system.stages) > 1 or self._steady:
+            d_y0 = scrambled(abs(y0)) + (d_y0 if d_y0.shape == y0.shape else 0)
+        _, d_y0 = jax.jvp(lambda y: jax.vmap(self._dynamics.to_engine)(y, jobs.key), (jobs.y0,), (d_y0,))
+        return {"d_y0": d_y0, "d_args": d_args, "d_switch_times": d_switch_times}
 
     def _run_all_passes(
         self, grid: np.ndarray, has_stiff_pass: bool, derivative: str | None, inputs: Arrays, **tables: Array
@@ -91,15 +96,19 @@ class LaneSolver:
         all_tables = {"times": grid.ravel(), "pieces": self._dynamics.pieces.rows} | tables
         rows = {"ys": grid.shape[1] - 1, "d_ys": grid.shape[1] - 1, "tape": self._tape_rows}
 
-        def run_pass(variant: _Variant, active: Array) -> Arrays:
-            plan = self._plan(variant, inputs, all_tables)
-            return run_jobs(plan, active, inputs, all_tables, rows, self._settings.lanes)
+        def run_pass(active: Array, in_float32: bool, is_stiff_pass: bool) -> Arrays:
+            variant = derivative, is_stiff_pass, in_float32
+            if variant not in self._plans:
+                with jax.enable_x64(not in_float32):
+                    shapes = jax.tree.map(row_shape, (inputs, all_tables))
+                    self._plans[variant] = Plan(self._program(derivative, is_stiff_pass), *shapes)
+            return run_jobs(self._plans[variant], active, inputs, all_tables, rows, self._settings.lanes)
 
         def run_in_precision(active: Array, in_float32: bool) -> Arrays:
-            first = run_pass(_Variant(derivative, False, in_float32), active & ~is_known_stiff)
+            first = run_pass(active & ~is_known_stiff, in_float32, is_stiff_pass=False)
             gives_up = jnp.zeros_like(active)
             if switches_to_stiff and derivative is None:
-                # A search has no time for a second attempt at a job that has used all its steps.
+                # In a search (`loose`), a job that has used all its steps is not worth a stiff attempt.
                 gives_up = loose & (first["failure"] != Failure.NONE)
                 gives_up &= first["steps"] >= inputs["max_steps"]
                 first["failure"] = jnp.where(gives_up, Failure.TOO_MANY_STEPS.value, first["failure"])
@@ -111,7 +120,7 @@ class LaneSolver:
                 # A fast state that stays at 0 limits no step, and its adjoint overflows.
                 retries |= ~jnp.isfinite(first["bar_y"]).all(axis=1)
             retries &= active
-            second = run_pass(_Variant(derivative, True, in_float32), retries)
+            second = run_pass(retries, in_float32, is_stiff_pass=True)
             return _merged(retries, second, first) | {"stiff": retries}
 
         if not self._settings.single or derivative == "reverse":
@@ -119,32 +128,19 @@ class LaneSolver:
         loose_results = run_in_precision(active & loose, in_float32=True)
         return _merged(loose, loose_results, run_in_precision(active & ~loose, in_float32=False))
 
-    def _plan(self, variant: _Variant, inputs: Arrays, tables: dict) -> Plan:
-        if variant not in self._plans:
-            with jax.enable_x64(not variant.in_float32):
-                shapes = jax.tree.map(row_shape, (inputs, tables))
-                self._plans[variant] = Plan(self._assemble(variant).program(), *shapes)
-        return self._plans[variant]
-
-    def _assemble(self, variant: _Variant) -> Forward:
+    def _program(self, derivative: str | None, is_stiff_pass: bool) -> Program:
         settings = self._settings
-        solver = Rodas5P() if variant.is_stiff_pass else settings.solver
+        solver = Rodas5P() if is_stiff_pass else settings.solver
         stepper: Stepper
         if isinstance(solver, AbstractRosenbrock):
             stepper = RosenbrockStepper(solver.tableau, self._dynamics.pattern)
         else:
             stepper = ExplicitStepper(solver, measures_stiffness=settings.switches_to_stiff)
-        integration = Integration(
-            self._dynamics,
-            stepper,
-            self._steady,
-            settings.max_step_size,
-            has_tangents=variant.derivative is not None,
-            refines=settings.follows_sizes,
-        )
-        if variant.derivative == "reverse":
-            return Adjoint(integration, self._reads(), self._tape_rows)
-        return Forward(integration, self._reads())
+        has_tangents = derivative is not None
+        integration = Integration(self._dynamics, stepper, settings, self._steady, has_tangents)
+        if derivative == "reverse":
+            return Adjoint(integration, self._reads(), self._tape_rows).program()
+        return Forward(integration, self._reads()).program()
 
 
 def _merged(flags: Array, if_set: Arrays, otherwise: Arrays) -> Arrays:
@@ -169,7 +165,8 @@ def _differentiable(
         return (solved["ys"], solved["failure"], solved["steps"]), (solved["d_ys"], no_tangent, no_tangent)
 
     def forward_pass(inputs: Arrays) -> tuple:
-        solved = run(None, {name: array for name, array in inputs.items() if name not in Direction._fields})
+        # The tangents among the inputs are only for the adjoint's error control.
+        solved = run(None, {name: array for name, array in inputs.items() if not name.startswith("d_")})
         succeeded = inputs["active"] & (solved["failure"] == Failure.NONE)
         residuals = inputs | {"active": succeeded}, solved["stiff"]
         return (solved["ys"], solved["failure"], solved["steps"]), residuals

@@ -24,7 +24,7 @@ from jax import Array
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Fetch, Lane, Move, Program, Row
 from jaxfit.simulate.integrator.forward import Action, Forward, Transition
-from jaxfit.simulate.integrator.integrate import Integration
+from jaxfit.simulate.integrator.integrate import Integration, record_output
 from jaxfit.simulate.relative_reads import RelativeReads
 
 _NO_TRANSITION = -1
@@ -68,36 +68,38 @@ class Adjoint(Forward):
             "seed": jnp.zeros_like(job.y0),  # the cotangent of the output at `next_time`
         }
 
-    def moves(self) -> list[Move]:
-        """The moves of `Forward`, with those of the second phase before the step and after it."""
+    def moves_before_step(self) -> list[Move]:
+        """The first half of a round. It ends with the turn from the first phase to the second."""
 
         def has_finished_forward(lane: Lane) -> Array:
             is_final = ~lane.is_reversing & (lane.is_checked if self.refinement else True)
             return is_final & (lane.failure == Failure.NONE) & jnp.isnan(lane.next_time)
 
+        def has_output_at_end(lane: Lane) -> Array:
+            return _has_output_to_undo(lane) & (lane.to_undo == _NO_TRANSITION)
+
+        return [
+            *super().moves_before_step(),
+            Move(has_finished_forward, lambda lane: {"is_reversing": True} | _earlier_output(lane)),
+            Move(has_output_at_end, _undo_output_at_end, repeats=True),
+        ]
+
+    def moves(self) -> list[Move]:
+        """The moves of `Forward`, and then those that undo a transition and restore the one before it."""
+
         def has_entries(lane: Lane) -> Array:
             return lane.is_reversing & (lane.tape_length > 0)
-
-        def has_output(lane: Lane) -> Array:
-            return lane.is_reversing & (lane.slot >= 0) & (lane.next_time >= lane.t)
-
-        def has_output_at_end(lane: Lane) -> Array:
-            return has_output(lane) & (lane.to_undo == _NO_TRANSITION)
 
         def undoing(transition: Transition, action: Action) -> Move:
             return Move(lambda lane: lane.to_undo == transition, action)
 
-        forward, step_index = super().moves(), len(self.moves_before_step())
-        moves = [
-            *forward[:step_index],
-            Move(has_finished_forward, lambda lane: {"is_reversing": True} | self._earlier_output(lane)),
-            Move(has_output_at_end, self._undo_output_at_end, repeats=True),
-            *forward[step_index:],
-            Move(lambda lane: self._undoes_step(lane) & has_output(lane), self._undo_output, repeats=True),
-        ]
+        def has_output_in_step(lane: Lane) -> Array:
+            return _undoes_step(lane) & _has_output_to_undo(lane)
+
+        moves = [*super().moves(), Move(has_output_in_step, self._undo_output, repeats=True)]
         if self.crossings:
             moves.append(undoing(Transition.CROSSING, self._undo_crossing))
-        moves.append(Move(self._undoes_step, self._undo_step))
+        moves.append(Move(_undoes_step, self._undo_step))
         if self.events:
             moves.append(undoing(Transition.EVENT, self._undoing_jump(self.events.fire)))
         if self.consistency:
@@ -106,7 +108,10 @@ class Adjoint(Forward):
             moves.append(undoing(Transition.SALTATION, self._undoing_jump(self.saltation.apply)))
         return [
             *moves,
-            Move(lambda lane: lane.to_undo != _NO_TRANSITION, _drop_last_entry),
+            Move(
+                lambda lane: lane.to_undo != _NO_TRANSITION,
+                lambda lane: {"tape_length": lane.tape_length - 1},
+            ),
             Move(has_entries, lambda lane: {"entry": Fetch("tape", lane.tape_length - 1)}),
             Move(has_entries, self._restore),
         ]
@@ -118,11 +123,11 @@ class Adjoint(Forward):
 
     def attempts_step(self, lane: Lane) -> Array:
         """Where times can move, a step that is being undone is attempted again, as its stages are needed."""
-        return super().attempts_step(lane) | (self.has_moving_times & self._undoes_step(lane))
+        return super().attempts_step(lane) | (self.has_moving_times & _undoes_step(lane))
 
     def record(self, state_of: Callable[[Lane], Array]) -> Action:
         def pass_output(lane: Lane) -> Changes:
-            changes = self.integration.record(lane, lane.y) | self._note_output(lane, state_of(lane))
+            changes = record_output(lane, lane.y) | self._note_output(lane, state_of(lane))
             del changes["ys"]
             return changes
 
@@ -162,26 +167,11 @@ class Adjoint(Forward):
         fields["piece"] = Fetch("pieces", fields["piece_number"])
         return fields | {f"sum_{name}": 0 for name in self._within_step}
 
-    def _undoes_step(self, lane: Lane) -> Array:
-        return (lane.to_undo == Transition.STEP) | (lane.to_undo == Transition.CROSSING)
-
-    def _earlier_output(self, lane: Lane) -> Changes:
-        slot = lane.slot - 1
-        return {
-            "slot": slot,
-            "next_time": Fetch("times", lane.times_offset + slot),
-            "seed": Fetch("seeds", lane.first_seed + slot),
-        }
-
-    def _undo_output_at_end(self, lane: Lane) -> Changes:
-        """An output after the last transition is the final state itself."""
-        return {"bar_y": lane.bar_y + lane.seed} | self._earlier_output(lane)
-
     def _undo_output(self, lane: Lane) -> Changes:
         if not self.has_moving_times:  # the step has not been attempted again, so its size is the tape's
             lane.h_taken = lane.h
         cotangents = _pull_back(self.integration.state_at_next_time, lane, self._within_step, lane.seed)
-        return _added(lane, "sum", cotangents) | self._earlier_output(lane)
+        return _added(lane, "sum", cotangents) | _earlier_output(lane)
 
     def _undo_crossing(self, lane: Lane) -> Changes:
         def cross(lane: Lane) -> tuple[Array, Array]:
@@ -217,8 +207,24 @@ class Adjoint(Forward):
         return undo
 
 
-def _drop_last_entry(lane: Lane) -> Changes:
-    return {"tape_length": lane.tape_length - 1}
+def _undoes_step(lane: Lane) -> Array:
+    return (lane.to_undo == Transition.STEP) | (lane.to_undo == Transition.CROSSING)
+
+
+def _has_output_to_undo(lane: Lane) -> Array:
+    """Whether the latest output that is not yet undone lies at `t` or after it."""
+    return lane.is_reversing & (lane.slot >= 0) & (lane.next_time >= lane.t)
+
+
+def _earlier_output(lane: Lane) -> Changes:
+    slot = lane.slot - 1
+    next_time = Fetch("times", lane.times_offset + slot)
+    return {"slot": slot, "next_time": next_time, "seed": Fetch("seeds", lane.first_seed + slot)}
+
+
+def _undo_output_at_end(lane: Lane) -> Changes:
+    """An output after the last transition is the final state itself."""
+    return {"bar_y": lane.bar_y + lane.seed} | _earlier_output(lane)
 
 
 def _pull_back(function: Callable[[Lane], Any], lane: Lane, names: Sequence[str], seed: Any) -> Changes:

@@ -12,19 +12,21 @@ from jax.lax import stop_gradient
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.lanes.program import Changes, Lane
 from jaxfit.simulate.dynamics import uneven_direction
-from jaxfit.simulate.integrator.crossings import EventHandler
+from jaxfit.simulate.integrator.crossings import EventHandler, first_rise
 from jaxfit.simulate.integrator.integrate import Integration
 
 _MAX_AT_ONE_INSTANT = 10_000
-_SAME_INSTANT = 1e-11  # two crossings within this share of the time so far differ only by rounding
-# Events accumulate if the interval between them shrinks this often, below this share of the time so far.
+_SAME_INSTANT = 1e-11  # two crossings within this fraction of the time so far differ only by rounding
+# Events accumulate if the interval between them shrinks this often, below this fraction of the time.
 _MAX_SHRINKINGS, _SHORT_INTERVAL = 3, 1e-6
-# That is no failure if their changes vanish too, below this share of a state's largest change. The state then
-# has a limit, from which the SBML Test Suite expects the model to go on.
+# That is no failure if their changes vanish too, below this fraction of a state's largest change. The state
+# then has a limit, from which the SBML Test Suite expects the model to go on.
 _VANISHING_CHANGE = 1e-2
 
 
 class AutomatonEvents(EventHandler):
+    """The automaton is the model's only event. It stays `due` for as long as it asks to act again."""
+
     taped = ("high",)
     root_precision = 8
 
@@ -108,9 +110,9 @@ class AutomatonEvents(EventHandler):
         # The rebound lies between two samples, or rounding hides it.
         misses_rebound = jnp.any(lane.rebounds & (stacked < 0).all(axis=0) & (samples[-1] < -2 * lane.slack))
         highest = [sample.max() for sample in samples]
-        always_armed = [jnp.array(True)] * (len(samples) + 1)
-        changes = self._judge_and_bracket(lane, squared_error, misses_rebound, highest, always_armed)
-        del changes["armed"]
+        bracket = first_rise(highest, armed_before=[jnp.array(True)] * (len(samples) + 1))
+        del bracket["armed"]  # this handler has no such field
+        changes = self._judge(lane, squared_error, bracket, misses_rebound)
         if self.integration.steady:  # a state at rest is not steady while time brings an event nearer
             approaches = jnp.any(self._slopes(lane, lane.t, lane.y, 1, jnp.zeros_like(lane.y)) > 0)
             changes["streak"] = jnp.where(approaches, 0, changes["streak"])

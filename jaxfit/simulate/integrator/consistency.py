@@ -25,6 +25,8 @@ _MAX_CONDITION = 1e13  # beyond this, a matrix is singular but for rounding
 
 
 class Consistency:
+    """A job that is not `consistent` repeats `iterate` within one round, until it is or it fails."""
+
     def __init__(self, integration: Integration) -> None:
         self._integration, self._algebraic = integration, integration.dynamics.algebraic
         self._pattern = integration.dynamics.pattern
@@ -103,15 +105,9 @@ class Consistency:
         guess = jnp.where(singular_count > 0, moved, jnp.where(is_best, y, backtracked))
 
         stays_singular = singular_count >= _MAX_SINGULAR
-        failure = jnp.select(
-            [
-                converged,
-                stays_singular & jnp.isfinite(residual).all(),
-                stays_singular | (lane.iterations >= _MAX_ITERATIONS),
-            ],
-            [Failure.NONE, Failure.HIGHER_INDEX, Failure.INCONSISTENT],
-            Failure.NONE,
-        )
+        has_higher_index = stays_singular & jnp.isfinite(residual).all()
+        cause = jnp.where(has_higher_index, Failure.HIGHER_INDEX, Failure.INCONSISTENT)
+        gives_up = ~converged & (stays_singular | (lane.iterations >= _MAX_ITERATIONS))
         changes = {
             "y": jnp.where(self._algebraic & ~converged, stop_gradient(guess), y),
             "consistent": converged,
@@ -122,7 +118,7 @@ class Consistency:
             "best_residual": jnp.where(is_best, jnp.sum((excess / scales) ** 2), lane.best_residual),
             "equation_scales": jnp.where(is_best, scales, lane.equation_scales),
             "backtrack_share": jnp.where(is_best, 0.5, jnp.maximum(0.8 * lane.backtrack_share, 1e-3)),
-            "failure": failure,
+            "failure": jnp.where(gives_up, cause, Failure.NONE),
         }
         if self._integration.refines:  # Newton's method leaves an error too; see `refinement`
             hides_error = converged & (step > rtol * abs(lane.y))

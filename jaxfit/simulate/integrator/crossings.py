@@ -122,17 +122,10 @@ class EventHandler(abc.ABC):
         can_be_cut = lane.h_taken > _FINEST_STEP * (horizon - lane.start)
         return jnp.maximum(squared_error, jnp.where(can_be_cut, sampling_error, 0))
 
-    def _judge_and_bracket(
-        self,
-        lane: Lane,
-        squared_error: Array,
-        misses_rebound: Array,
-        samples: Sequence[Array],
-        armed_before: Sequence[Array],
-    ) -> Changes:
-        """Judge the step and bracket its first crossing. The `armed` that is returned holds just before."""
+    def _judge(self, lane: Lane, squared_error: Array, bracket: Changes, misses_rebound: Array) -> Changes:
+        """Judge the step, and keep the `bracket` of its first crossing, which `first_rise` has found."""
         changes = self.integration.judge(lane, jnp.where(misses_rebound, REJECTING_ERROR, squared_error))
-        bracket, failure = _first_rise(samples, armed_before), changes["failure"]
+        failure = changes["failure"]
         is_endless = (
             ((failure == Failure.TOO_MANY_STEPS) & (lane.firings > lane.max_steps // 20))
             | ((failure == Failure.STEP_TOO_SMALL) & lane.rebounds.any())
@@ -200,19 +193,13 @@ def highest(values: Array, is_included: Array) -> Array:
     return jnp.max(jnp.where(is_included, values, -jnp.inf))
 
 
-def _first_rise(samples: Sequence[Array], armed_before: Sequence[Array]) -> Changes:
-    """Bracket the first rise of an armed expression.
+def first_rise(samples: Sequence[Array], armed_before: Sequence[Array]) -> Changes:
+    """Bracket the first rise of an armed expression, and say which are `armed` just before it.
 
     `armed_before` says which are armed before each sample, and has one more entry for the step's end.
     """
-    bracket: Changes = {
-        "crossed": False,
-        "armed": armed_before[-1],
-        "low": 0.0,
-        "high": 1.0,
-        "low_value": 0.0,
-        "high_value": 0.0,
-    }
+    bracket: Changes = {"crossed": False, "armed": armed_before[-1], "high": 1.0}
+    bracket |= dict.fromkeys(("low", "low_value", "high_value"), 0.0)
     for index in reversed(range(len(samples))):  # so that an earlier rise replaces a later one
         previous, armed = max(index - 1, 0), armed_before[index]
         candidate: Changes = {
@@ -224,5 +211,5 @@ def _first_rise(samples: Sequence[Array], armed_before: Sequence[Array]) -> Chan
             "high_value": highest(samples[index], armed),
         }
         has_risen = candidate["high_value"] >= 0
-        bracket = {name: jnp.where(has_risen, candidate[name], value) for name, value in bracket.items()}
+        bracket = {name: jnp.where(has_risen, value, bracket[name]) for name, value in candidate.items()}
     return bracket

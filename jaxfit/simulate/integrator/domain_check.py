@@ -15,6 +15,8 @@ from jaxfit.simulate.integrator.integrate import DOMAIN_MARGIN, Integration
 
 
 class DomainCheck:
+    """The check of one step. `Integration.squared_error` rejects the step if it `is_undefined`."""
+
     def __init__(self, integration: Integration) -> None:
         self._integration, self._continued = integration, integration.dynamics.continued
 

@@ -17,13 +17,13 @@ from jax.lax import stop_gradient
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane
 from jaxfit.simulate.dynamics import uneven_direction
-from jaxfit.simulate.integrator.crossings import EventHandler, highest
+from jaxfit.simulate.integrator.crossings import EventHandler, first_rise, highest
 from jaxfit.simulate.integrator.integrate import Integration
 from jaxfit.simulate.integrator.stops import mean_motion
 from jaxfit.simulate.jobs import as_key
 
 _MAX_AT_ONE_INSTANT = 100
-# Events accumulate, as a bouncing ball's do, if this many intervals in a row are below this part of the time.
+# Events accumulate, as bounces do, if this many intervals in a row are below this fraction of the time.
 _MAX_SHORT_INTERVALS, _SHORT_INTERVAL = 3, 1e-7
 _ALGEBRAIC_SLACK = (
     30  # an interpolated algebraic state may move by this many tolerances when it is solved for
@@ -31,6 +31,8 @@ _ALGEBRAIC_SLACK = (
 
 
 class ListedEvents(EventHandler):
+    """An event *owns* its stated times, or one watched expression for each direction of its condition."""
+
     taped = ("due", "repeats", "armed", "high")
     root_precision = 64
 
@@ -165,7 +167,7 @@ class ListedEvents(EventHandler):
             squared_error = self._with_sampling_error(lane, squared_error, jnp.stack(samples), lane.slack)
         was_ever_armed = jnp.stack(armed_before).any(axis=0)
         misses_rebound = jnp.any(lane.rebounds & ~was_ever_armed & (samples[-1] > lane.slack))
-        changes = self._judge_and_bracket(lane, squared_error, misses_rebound, samples, armed_before)
+        changes = self._judge(lane, squared_error, first_rise(samples, armed_before), misses_rebound)
         leaves_slack = changes["accepted"] & ~changes["crossed"] & (abs(samples[-1]) > lane.slack)
         return changes | {
             "armed": jnp.where(changes["accepted"], changes["armed"], lane.armed),

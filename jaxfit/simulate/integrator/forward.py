@@ -68,7 +68,7 @@ from jaxfit.simulate.integrator.consistency import Consistency
 from jaxfit.simulate.integrator.crossings import EventHandler
 from jaxfit.simulate.integrator.domain_check import DomainCheck
 from jaxfit.simulate.integrator.events import ListedEvents
-from jaxfit.simulate.integrator.integrate import Integration
+from jaxfit.simulate.integrator.integrate import Integration, record_output
 from jaxfit.simulate.integrator.refinement import Refinement
 from jaxfit.simulate.integrator.saltation import Saltation
 from jaxfit.simulate.relative_reads import RelativeReads
@@ -164,7 +164,7 @@ class Forward:
         def action(lane: Lane) -> Changes:
             y = state_of(lane)
             output = self.integration.clip_to_zero(lane, y, self.reads.mask(len(y)))
-            return self.integration.record(lane, output) | self._note_output(lane, y)
+            return record_output(lane, output) | self._note_output(lane, y)
 
         return self._differentiate(action)
 
@@ -188,7 +188,9 @@ class Forward:
         add(lambda lane: lane.t >= integration.piece_end(lane), integration.next_piece)
         add(lambda lane: lane.t >= lane.stop, self._next_stretch)
         if events:
-            add(event_is_due, self.transition(Transition.EVENT, self._fire))
+            inconsistent = {"consistent": False} if consistency else {}
+            fire = self.transition(Transition.EVENT, lambda lane: events.fire(lane) | inconsistent)
+            add(event_is_due, fire)
         if consistency:
             iterate = self.transition(Transition.CONSISTENCY, consistency.iterate)
             add(consistency.is_due, iterate, repeats=True)
@@ -258,13 +260,6 @@ class Forward:
             changes |= self.events.begin_stretch(lane)
         if self.consistency:  # where the model jumps, its algebraic states jump with it
             changes["consistent"] = lane.consistent & ~changes["rate_is_stale"]
-        return changes
-
-    def _fire(self, lane: Lane) -> Changes:
-        assert self.events
-        changes = self.events.fire(lane)
-        if self.consistency:
-            changes["consistent"] = False
         return changes
 
     def _judge(self, lane: Lane) -> Changes:

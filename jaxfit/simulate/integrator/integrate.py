@@ -20,6 +20,7 @@ from jaxfit.lanes.program import Changes, Fetch, Lane, Row
 from jaxfit.simulate.dynamics import Dynamics
 from jaxfit.simulate.integrator.stops import MAX_STRETCHING, Stops
 from jaxfit.simulate.models.inputs import END, JUMPS
+from jaxfit.simulate.settings import SolverSettings
 from jaxfit.simulate.solvers import control
 from jaxfit.simulate.solvers.stepper import Attempt, Stepper, VectorField
 
@@ -48,24 +49,20 @@ class Integration:
     Args:
         dynamics: The stage's equations.
         stepper: The method.
+        settings: How the model is solved.
         steady: Whether any job may run to a steady state.
-        max_step_size: The user's bound on a step.
         has_tangents: Whether the lane carries a tangent `d_x` beside each field `x` that has a derivative.
+
+    Attributes:
         refines: Whether the lane has the fields of `Refinement`, such as a tolerance for each state.
     """
 
     def __init__(
-        self,
-        dynamics: Dynamics,
-        stepper: Stepper,
-        steady: bool,
-        max_step_size: float,
-        has_tangents: bool,
-        refines: bool,
+        self, dynamics: Dynamics, stepper: Stepper, settings: SolverSettings, steady: bool, has_tangents: bool
     ) -> None:
         self.dynamics, self.stepper, self.steady = dynamics, stepper, steady
-        self.has_tangents, self.refines = has_tangents, refines
-        self.stops = Stops(dynamics, max_step_size, has_tangents)
+        self.has_tangents, self.refines = has_tangents, settings.follows_sizes
+        self.stops = Stops(dynamics, settings.max_step_size, has_tangents)
         self.stage_names = [f"stage{number}" for number in range(stepper.stage_count)]
         self.state_can_jump = bool(dynamics.events or dynamics.algebraic.any())
 
@@ -216,17 +213,9 @@ class Integration:
         # Two equal steps to the stop are better than a whole one and a sliver.
         h = jnp.where(arrives, remaining, stop_gradient(jnp.minimum(lane.h, remaining / 2)))
         attempt = self.stepper.attempt(self.field(lane), lane.t, h, lane.y, lane.rate)
-        notes: Changes = {
-            "h_taken": h,
-            "t_new": jnp.where(arrives, stop, lane.t + h),
-            "y_new": attempt.y,
-            "error": attempt.error,
-        }
+        notes: Changes = {"h_taken": h, "t_new": jnp.where(arrives, stop, lane.t + h), "y_new": attempt.y}
         notes |= zip(self.stage_names, attempt.stages, strict=True)
-        if attempt.spectral_radius is not None:
-            notes["spectral_radius"] = attempt.spectral_radius
-        if attempt.dense_error is not None:
-            notes["dense_error"] = attempt.dense_error
+        notes |= attempt.estimates
         return notes | self._notes_for_steady_state(lane, attempt)
 
     def _notes_for_steady_state(self, lane: Lane, attempt: Attempt) -> Changes:
@@ -362,9 +351,11 @@ class Integration:
         is_barely_negative = chosen & (y < 0) & (y > -DOMAIN_MARGIN * self.zero_tolerance(lane))
         return y - stop_gradient(jnp.where(is_barely_negative, y, 0))
 
-    def record(self, lane: Lane, y: Array) -> Changes:
-        slot = lane.slot + 1
-        return {"ys": Row(lane.slot, y), "slot": slot, "next_time": Fetch("times", lane.times_offset + slot)}
+
+def record_output(lane: Lane, y: Array) -> Changes:
+    """Write `y` as the job's next output, and look up the time of the one after it."""
+    slot = lane.slot + 1
+    return {"ys": Row(lane.slot, y), "slot": slot, "next_time": Fetch("times", lane.times_offset + slot)}
 
 
 def epsilon(lane: Lane) -> float:

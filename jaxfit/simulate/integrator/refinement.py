@@ -5,7 +5,7 @@ tolerance. It notes each state's `peak`, and its `hidden_error`: the largest err
 absolute tolerance has let through. A state is *lost* where such an error leaves it too few digits.
 
 - If a hidden error is large beside the peak, and reaches an observable or another state, the tolerance was
-  too *coarse*. The job makes another pass, with a tolerance for each state that is a share of its peak.
+  too *coarse*. The job makes another pass, with a tolerance for each state that is a fraction of its peak.
 - If it is large beside an output that is read relatively, as on log scale, or if a state grows back from its
   own lost remains, the next pass *deepens*: its tolerances lie many orders of magnitude below the peaks.
 - A pass that may be chasing rounding noise is *optional*, and gets a limited number of steps. If it fails,
@@ -39,9 +39,9 @@ _GROSS_ERROR = 0.03  # a relative error that is never harmless, whatever rtol is
 # The factor by which tolerances first deepen. Each further depth is this times the square of the last.
 _FIRST_DEPTH = 1e-30
 _NOISE_FACTOR = 1000  # a state that stays below this many times the rounding of its fluxes is really zero
-_NUDGE = 1e-3  # the step of a finite difference, as a share of the change whose effect is wanted
+_NUDGE = 1e-3  # the step of a finite difference, as a fraction of the change whose effect is wanted
 _SURGE_POWER = 8  # growth faster than this power of the time since the last switch is taken to be exponential
-_FALLEN_SHARE = 1e-3  # a state below this share of its peak has fallen
+_FALLEN_FRACTION = 1e-3  # a state below this fraction of its peak has fallen
 _STEPS_PER_ERROR = 100  # about this many steps add to the error of a state
 _FAILURES_OF_LOST_STATES = (Failure.NOT_FINITE, Failure.STEP_TOO_SMALL, Failure.NO_STEADY_STATE)
 
@@ -128,7 +128,7 @@ class Refinement:
         harmless = (STEP_SLACK * lane.rtol) * larger(before, after)
         growth = (after - before) * ((lane.t_new - lane.earliest) / (_SURGE_POWER * lane.h_taken))
         surges = (growth > before) & (before > lane.atols) & (lane.hidden_error > harmless)
-        surges &= (lane.y0 != 0) | (before < _FALLEN_SHARE * lane.peak)  # else it is only leaving zero
+        surges &= (lane.y0 != 0) | (before < _FALLEN_FRACTION * lane.peak)  # else it is only leaving zero
         hidden_error = jnp.where(error > harmless, larger(lane.hidden_error, error), lane.hidden_error)
         return {"hidden_error": hidden_error, "has_surged": lane.has_surged | surges}
 

@@ -19,20 +19,13 @@ from jax.lax import stop_gradient
 
 from jaxfit.core.errors import Failure
 from jaxfit.lanes.program import Changes, Lane, Move
-from jaxfit.simulate.discontinuities.chords import (
-    MAX_CHANGES,
-    Point,
-    PointFunction,
-    choose_chord,
-    jump_of,
-    jump_of_rate,
-    next_change,
-)
+from jaxfit.simulate.discontinuities import chords
+from jaxfit.simulate.discontinuities.chords import Point, PointFunction
 from jaxfit.simulate.discontinuities.comparisons import Comparisons
 from jaxfit.simulate.integrator.integrate import REJECTING_ERROR, Integration
 
 _SHORTEST_STEP = 256  # in machine epsilons of the time; such a step is not cut down further
-_MIN_SPEED_RATIO = 0.9  # a gap that starts a step below this share of its final speed sets out from rest
+_MIN_SPEED_RATIO = 0.9  # a gap that starts a step below this fraction of its final speed sets out from rest
 _SAME_DELAY = 1e-3  # the relative difference within which crossings in one step move as one
 
 
@@ -88,7 +81,7 @@ class Saltation:
         rate = jnp.where(integration.dynamics.algebraic, 0, rate)
         outcomes_at = self._at_point(self._comparisons.outcomes, lane)
         euler_end = lane.y + lane.h_taken * rate
-        chord = choose_chord(outcomes_at, (lane.t, lane.y), (lane.t_new, lane.y_new), euler_end)
+        chord = chords.choose_chord(outcomes_at, (lane.t, lane.y), (lane.t_new, lane.y_new), euler_end)
         return {
             "is_searching": chord.has_change,
             "outcomes": chord.first_outcomes,
@@ -107,23 +100,22 @@ class Saltation:
         integration, comparisons = self._integration, self._comparisons
         outcomes_at, gaps = self._at_point(comparisons.outcomes, lane), self._at_point(comparisons.gaps, lane)
         rate, end = self._at_point(integration.dynamics.rate, lane), (lane.t_new, lane.chord_end)
-        searched, before, after = next_change(
-            outcomes_at, (lane.t, lane.y), end, lane.searched, lane.outcomes
-        )
+        start = lane.t, lane.y
+        searched, before, after = chords.next_change(outcomes_at, start, end, lane.searched, lane.outcomes)
         outcomes, tolerance = outcomes_at(*after), integration.atol(lane) + lane.rtol * abs(after[1])
         duration = jnp.maximum(integration.span(lane), lane.t - lane.start)
-        jump = jump_of_rate(rate, before, after, duration, tolerance)
+        jump = chords.jump_of_rate(rate, before, after, duration, tolerance)
         # If a comparison's gap itself jumps, another comparison has made it change, and that is the cause.
-        is_cause = (outcomes != lane.outcomes) & (jump_of(gaps, before, after) == 0)
+        is_cause = (outcomes != lane.outcomes) & (chords.jump_of(gaps, before, after) == 0)
         speeds, turns_back = _speeds(gaps, after, lane.start_rate, rate(*after), rate(*end), jump)
         slides = jnp.any(is_cause & turns_back)
         jumps = jnp.any(jump != 0) & (lane.ends_differ | slides)
         # Stages beyond a jump can throw the state back in step after step, so that it never gets across.
-        recedes = abs(gaps(lane.t_new, lane.y_new)) > abs(gaps(lane.t, lane.y))
+        recedes = abs(gaps(lane.t_new, lane.y_new)) > abs(gaps(*start))
         is_thrown_back = jnp.any(jump != 0) & ~jumps & jnp.any(is_cause & recedes)
         is_too_long = (jumps & _place_matters(lane, jump, duration, tolerance)) | is_thrown_back
         is_too_long &= _can_be_cut(lane, duration)
-        is_endless = lane.change_count > MAX_CHANGES + comparisons.count
+        is_endless = lane.change_count > chords.MAX_CHANGES + comparisons.count
         speeds = jnp.where(jumps & is_cause, speeds, lane.speeds)
         leader = jnp.argmax(speeds != 0)
         has_more = (searched < 1) & jnp.any(outcomes != outcomes_at(*end))
@@ -142,16 +134,16 @@ class Saltation:
             "failure": jnp.where(is_endless, Failure.NO_GRADIENT, lane.failure),
         }
 
-    def _gaps(self, lane: Lane, t: Array, y: Array, args: Array) -> Array:
-        return self._comparisons.gaps(self._integration.model_time(lane, t), y, lane.piece, args)
-
     def check(self, lane: Lane) -> Changes:
         """After the step is committed, fail the job if one term cannot give its derivative."""
         dynamics = self._integration.dynamics
         d_t = lane.d_t if dynamics.system.has_moving_times else jnp.zeros_like(lane.t)
         primals, tangents = (lane.t, lane.y, lane.args), (d_t, lane.d_y, lane.d_args)
-        _, d_gaps = jax.jvp(lambda *args: self._gaps(lane, *args), primals, tangents)
-        delays = d_gaps / lane.speeds
+
+        def gaps(t: Array, y: Array, args: Array) -> Array:
+            return self._comparisons.gaps(self._integration.model_time(lane, t), y, lane.piece, args)
+
+        delays = jax.jvp(gaps, primals, tangents)[1] / lane.speeds
         delay = _element(delays, lane.leader)
         agree = (lane.speeds == 0) | (abs(delays - delay) <= _SAME_DELAY * abs(delay) + 100 * lane.h_taken)
         has_term = (lane.leader_speed != 0) & agree.all() & ~lane.slides
@@ -160,7 +152,7 @@ class Saltation:
 
     def apply(self, lane: Lane) -> Changes:
         """The state keeps its value, and gets the term in its derivative."""
-        gap = _element(self._gaps(lane, lane.t, lane.y, lane.args), lane.leader)
+        gap = _element(self._at_point(self._comparisons.gaps, lane)(lane.t, lane.y), lane.leader)
         delay = (stop_gradient(gap) - gap) * jnp.where(lane.leader_speed != 0, 1 / lane.leader_speed, 0)
         return {"y": lane.y - delay * lane.jump, "rate_is_stale": True, "has_jumped": False}
 

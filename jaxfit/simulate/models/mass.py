@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ROUNDING = 1e-12  # an entry that falls below this share of itself has cancelled
+_ROUNDING = 1e-12  # an entry that falls below this fraction of itself has cancelled
 
 
 class SemiExplicit(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxfit.core.tracing import Named, as_array, call_for_array, call_user, user
 from jaxfit.formulas.instants import ROUNDING
 from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.discontinuities.time_dependence import TimeDependence
+from jaxfit.simulate.discontinuities.time_graph import TimeGraph
 from jaxfit.simulate.models.base import Model, ModelFunction
 from jaxfit.simulate.models.inputs import Input, PiecewiseInputs
 
@@ -36,14 +37,6 @@ class ResolvedStage:
         fixed_inputs = {name: table for name, table in inputs.items() if name not in self.controls}
         self.pieces = PiecewiseInputs(fixed_inputs, start, end)
         self.inputs = fixed_inputs | self.controls
-
-
-class _SwitchEntry(NamedTuple):
-    """One entry of a model's `switch_times`, or of an event's `time`."""
-
-    event: int
-    times: Array
-    may_move: bool  # whether the times can depend on the parameters
 
 
 class System:
@@ -69,6 +62,7 @@ class System:
         self.states = tuple(model.initial)
         self.variables = (*self.states, *model.observables)
         self.read: set[str] = set()
+        self._time_dependence_by_type: dict[np.dtype, list[TimeDependence]] = {}
         ends = [*(float(stage.start) for stage in model.stages), np.inf]
         self.stages = [ResolvedStage(model.t0, ends[0], model.rhs, None, model.inputs)]
         for stage, start, end in zip(model.stages, ends, ends[1:], strict=False):
@@ -77,7 +71,11 @@ class System:
             self.stages.append(ResolvedStage(start, end, stage.rhs or previous.rhs, stage.enter, inputs))
         self._check_inputs()
         controls = dict.fromkeys(table for stage in self.stages for table in stage.controls.values())
-        self._stated_times = [*model.switch_times, *(at for table in controls for at in table.switch_times)]
+        switches = [*model.switch_times, *(time for table in controls for time in table.switch_times)]
+        # Each time that the model states, as the user gave it, with the number of the event that fires then.
+        self._stated_times = [(NO_EVENT, spec) for spec in switches]
+        for number, event in enumerate(model.events):
+            self._stated_times += [(number, spec) for spec in event.times]
         self.starts = np.array([stage.start for stage in self.stages])
         self.first_times = self.starts - ROUNDING * np.maximum(abs(self.starts), abs(self.starts[0]))
         self.args = jax.ShapeDtypeStruct((len(self.names) + len(self.settable),), float)
@@ -103,9 +101,10 @@ class System:
         y = self.initial_state(args)
         self.initial_state(args, y)
         self.start_time(0, args)
-        entries = self._switch_entries(args)
-        self.switch_events = np.array([entry.event for entry in entries for _ in entry.times], int)
-        self.switch_moves = np.array([entry.may_move for entry in entries for _ in entry.times], bool)
+        sizes = np.array([self._times_of(event, spec, args).size for event, spec in self._stated_times], int)
+        self.switch_events = np.array([event for event, _ in self._stated_times], int).repeat(sizes)
+        may_move = [may_depend_on_parameters(spec) for _, spec in self._stated_times]
+        self.switch_moves = np.array(may_move, bool).repeat(sizes)
         for number, stage in enumerate(self.stages):
             t = jnp.asarray(stage.start) + 0 * args.sum()  # a traced time, on which an `if` fails here
             y = self.enter(number, y, args)
@@ -174,6 +173,11 @@ class System:
         p, functions = self.named(args, stage, t), self.model.observables
         return [call_for_array(f"the observable {name!r}", functions[name], t, y, p) for name in names]
 
+    def output_row(self, stage: int, names: Iterable[str], t: Array, y: Array, args: Array) -> Array:
+        """One flat vector with the state, and then those of the model's observables."""
+        values = self.observe(stage, names, t, y, args)
+        return jnp.concatenate([y.ravel(), *(value.ravel() for value in values)])
+
     def named(self, args: Array, stage: int | None = None, t: Any = None, piece: Any = None) -> Named:
         """The `p` that a user's function gets. With a `stage` and a time, it has that stage's inputs too."""
         values = dict(zip(self.names, jnp.unstack(args) if args.size else (), strict=False))
@@ -196,38 +200,38 @@ class System:
 
     def switch_times(self, args: Array) -> Array:
         """The times that the model states for its switches, controls and events. They are not sorted."""
-        return jnp.concatenate([jnp.zeros(0), *(entry.times for entry in self._switch_entries(args))])
+        times = [self._times_of(event, spec, args) for event, spec in self._stated_times]
+        return jnp.concatenate([jnp.zeros(0), *times])
 
-    def _switch_entries(self, args: Array) -> list[_SwitchEntry]:
-        specs = [(NO_EVENT, "a switch time", spec) for spec in self._stated_times]
-        for number, event in enumerate(self.model.events):
-            specs += [(number, f"the time of event {number + 1}", spec) for spec in event.times]
-        return [
-            _SwitchEntry(number, self._resolve(label, spec, args).ravel(), may_depend_on_parameters(spec))
-            for number, label, spec in specs
-        ]
-
-    @property
-    def has_moving_times(self) -> bool:
-        """Whether the time of a switch or an event can depend on the parameters."""
-        return self.model.has_moving_switches and (
-            any(dependence.moves for dependence in self.time_dependence)
-            or any(event.time is None for event in self.model.events)
-            or bool(self.switch_moves.any())
-        )
+    def _times_of(self, event: int, spec: Any, args: Array) -> Array:
+        label = "a switch time" if event == NO_EVENT else f"the time of event {event + 1}"
+        return self._resolve(label, spec, args).ravel()
 
     @functools.cached_property
+    def has_moving_times(self) -> bool:
+        """Whether the time of a switch or an event can depend on the parameters."""
+        if not self.model.has_moving_switches:
+            return False
+        with jax.enable_x64(True):  # so that the model is not traced in float32 only for this question
+            has_moving_switch = any(dependence.moves for dependence in self.time_dependence)
+        has_untimed_event = any(event.time is None for event in self.model.events)
+        return has_moving_switch or has_untimed_event or bool(self.switch_moves.any())
+
+    @property
     def time_dependence(self) -> list[TimeDependence]:
         """How each stage depends on the time. The list is empty for a model without a right-hand side."""
-        dependences = [
-            TimeDependence(
-                functools.partial(self._rates_and_conditions, number),
-                [(), self.state_shapes[number], stage.pieces.rows.shape[1:], self.args.shape],
-                only_kinks=self.model.file_details.lists_jumps,
-            )
-            for number, stage in enumerate(self.stages)
-            if stage.rhs
-        ]
+        dtype = jnp.result_type(float)  # a traced graph serves only one precision
+        if dtype not in self._time_dependence_by_type:
+            self._time_dependence_by_type[dtype] = self._find_time_dependence(dtype)
+        return self._time_dependence_by_type[dtype]
+
+    def _find_time_dependence(self, dtype: np.dtype) -> list[TimeDependence]:
+        dependences = []
+        for number, stage in enumerate(self.stages if self.model.rhs else ()):
+            shapes = (), self.state_shapes[number], stage.pieces.rows.shape[1:], self.args.shape
+            examples = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+            graph = TimeGraph(functools.partial(self._rates_and_conditions, number), *examples)
+            dependences.append(TimeDependence(graph, only_kinks=self.model.file_details.lists_jumps))
         hidden = [switch for dependence in dependences for switch in dependence.hidden_switches]
         if hidden and self.model.has_moving_switches and not self.model.switch_times:
             line = users_line(hidden[0].equation)

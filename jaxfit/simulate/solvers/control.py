@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 SAFETY, MIN_FACTOR, MAX_FACTOR = 0.9, 0.1, 8.0  # for the ratio of one step size to the last
-ATOL_SHARE = 1e-2  # by default, atol is this share of rtol times a state's size
+ATOL_SHARE = 1e-2  # by default, atol is this fraction of rtol times a state's size
 # An interpolated output's error is not carried on to later steps, so it may be this much larger.
 DENSE_SLACK = 3.0
 # The gains of the present and the last error. For explicit methods they are Gustafsson's: against the plain

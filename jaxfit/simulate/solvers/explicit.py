@@ -35,12 +35,12 @@ class ExplicitStepper:
             point = combine([1, *scaled(row, h)], [y, *rates])
             points.append(kept(point) if len(rates) >= first_kept else point)
             rates.append(field.rate(t + float(node) * h, points[-1]))
-        attempt = Attempt(points[-1], combine(scaled(self.tableau.b_error, h), rates), rates[1:])
-        if not self.measures_stiffness:
-            return attempt
-        # The last two stages lie at one time, so they show the fastest rate (Hairer and Wanner, IV.2).
-        change, distance = (jnp.sum((pair[-1] - pair[-2]) ** 2) for pair in (rates, points))
-        return attempt._replace(spectral_radius=jnp.sqrt(change / distance))
+        estimates = {"error": combine(scaled(self.tableau.b_error, h), rates)}
+        if self.measures_stiffness:
+            # The last two stages lie at one time, so they show the fastest rate (Hairer and Wanner, IV.2).
+            change, distance = (jnp.sum((pair[-1] - pair[-2]) ** 2) for pair in (rates, points))
+            estimates["spectral_radius"] = jnp.sqrt(change / distance)
+        return Attempt(points[-1], rates[1:], estimates)
 
     def interpolate(self, fraction: Array, h: Array, y: Array, rate: Array, stages: Sequence[Array]) -> Array:
         # Interpolating unit stages gives each stage's weight, whatever the solver.

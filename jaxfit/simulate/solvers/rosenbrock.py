@@ -43,7 +43,7 @@ class RosenbrockStepper:
         slope = combine(scaled(_dense_slopes(tableau, fraction), 1 / h), stages)
         defect = self.pattern.solve(matrix, field.rate(t + fraction * h, y_within) - self._mass * slope)
         end = kept(combine([1, *tableau.a[-1], 1], [y, *stages]))
-        return Attempt(end, stages[-1], stages, dense_error=defect, linearised=linearised)
+        return Attempt(end, stages, {"error": stages[-1], "dense_error": defect}, linearised)
 
     def interpolate(self, fraction: Array, h: Array, y: Array, rate: Any, stages: Sequence[Array]) -> Array:
         return combine([1, *dense_weights(self.tableau, fraction)], [y, *stages])

@@ -73,7 +73,7 @@ class AbstractRosenbrock(diffrax.AbstractAdaptiveSolver):
         t, h = jnp.asarray(t0, flat.dtype), jnp.asarray(t1 - t0, flat.dtype)
         attempt = _dense_stepper(self.tableau, flat.size).attempt(VectorField(rate, linearised), t, h, flat)
         dense = {"y0": y0, "k": jnp.stack(attempt.stages)}
-        error = jnp.maximum(abs(attempt.error), abs(jnp.asarray(attempt.dense_error)))
+        error = jnp.maximum(abs(attempt.estimates["error"]), abs(attempt.estimates["dense_error"]))
         return unravel(attempt.y), unravel(error), dense, None, diffrax.RESULTS.successful
 
 

@@ -20,18 +20,16 @@ class Attempt(NamedTuple):
 
     Attributes:
         y: The state at its end.
-        error: The estimate of that state's error.
         stages: What `interpolate` needs. The last stage of an explicit step is the rate at its end.
-        spectral_radius: An estimate of the size of the Jacobian's largest eigenvalue.
-        dense_error: The error of the interpolation, for a method whose `error` says nothing about that.
+        estimates: `error` is the error of `y`. An implicit method adds `dense_error`, the error of its
+            interpolation. One that measures stiffness adds `spectral_radius`, the size of the Jacobian's
+            largest eigenvalue.
         linearised: What `VectorField.linearised` gave at the step's start, for a method that calls it.
     """
 
     y: Array
-    error: Array
     stages: list[Array]
-    spectral_radius: Array | None = None
-    dense_error: Array | None = None
+    estimates: dict[str, Array]
     linearised: tuple[Array, Array, Array] | None = None
 
 
