@@ -48,9 +48,7 @@ def check(loader: Loader, points: str | None, samples: int, seed: int, max_time:
 
 def _as_json(diagnosis: "Diagnosis") -> dict[str, Any]:
     failed, gradient = sum(cause.failed for cause in diagnosis.causes), diagnosis.gradient
-    gradient_check = (
-        {"agrees": None, "failure": gradient} if isinstance(gradient, str) else gradient._asdict()
-    )
+    outcome = {"agrees": None, "failure": gradient} if isinstance(gradient, str) else gradient._asdict()
     return {
         "samples": diagnosis.samples,
         "failed": failed,
@@ -60,7 +58,7 @@ def _as_json(diagnosis: "Diagnosis") -> dict[str, Any]:
         "value": diagnosis.value,
         **({"failure": diagnosis.failure} if diagnosis.failure else {}),
         "without_effect": diagnosis.without_effect,
-        "gradient_check": gradient_check,
+        "gradient_check": outcome,
         "by_observable": [share._asdict() for share in diagnosis.by_observable],
         "by_condition": [share._asdict() for share in diagnosis.by_condition],
     }

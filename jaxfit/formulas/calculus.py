@@ -91,10 +91,8 @@ def as_line(root: Formula, x: Formula) -> tuple[Formula, Formula] | None:
             slopes, offsets = zip(*arg_lines, strict=True)
             slope, offset = apply(node.op, *slopes), apply(node.op, *offsets)
         elif node.op in ("mul", "div") and node.args[1] not in lines:
-            factor = node.args[1]
-            slope, offset = (
-                term if term.equals(0) else apply(node.op, term, factor) for term in arg_lines[0]
-            )
+            terms, factor = arg_lines[0], node.args[1]
+            slope, offset = (term if term.equals(0) else apply(node.op, term, factor) for term in terms)
         elif node.op == "mul" and node.args[0] not in lines:
             slope, offset = (_product(node.args[0], term) for term in arg_lines[1])
         else:

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 
-from jaxfit.formulas.tree import Formula, apply, number
+from jaxfit.formulas.tree import NAN, Formula, apply, number, piecewise
 
 
 def _reciprocal_of(op: str, x: Formula) -> Formula:
@@ -36,6 +36,11 @@ def logarithm(x: Formula, base: Formula | float) -> Formula:
     if x.op == "number" and x.detail > 0 and base.equals(10):  # exact for whole powers
         return number(math.log10(x.detail))
     return apply("log", x) / apply("log", base)
+
+
+def alternatives(*args: Formula) -> Formula:
+    """Build `piecewise` from a flat list: each value with its condition, and optionally a last value."""
+    return piecewise(zip(args[::2], args[1::2], strict=False), args[-1] if len(args) % 2 else NAN)
 
 
 def compare(relation: str, a: Formula, b: Formula) -> Formula:

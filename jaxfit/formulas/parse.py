@@ -6,8 +6,8 @@ from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from jaxfit.core.errors import InputError, unknown
-from jaxfit.formulas.functions import UNARY, compare, logarithm
-from jaxfit.formulas.tree import ONE, TIME, ZERO, Formula, apply, chain, number, piecewise, symbol
+from jaxfit.formulas.functions import UNARY, alternatives, compare, logarithm
+from jaxfit.formulas.tree import ONE, TIME, ZERO, Formula, apply, chain, number, symbol
 
 MAX_CHARACTERS, MAX_DEPTH = 1_000_000, 200
 
@@ -32,10 +32,6 @@ _BINARY = {
 _PREFIX_PRECEDENCE = 5
 
 
-def _piecewise(*args: Formula) -> Formula:
-    return piecewise(zip(args[:-1:2], args[1::2], strict=True), args[-1])
-
-
 def _log(x: Formula, base: Formula | None = None) -> Formula:
     return apply("log", x) if base is None else logarithm(x, base)
 
@@ -53,7 +49,7 @@ _FUNCTIONS = {
     "min": _Builtin(lambda *args: chain("min", args), range(2, MAX_CHARACTERS), "two arguments or more"),
     "max": _Builtin(lambda *args: chain("max", args), range(2, MAX_CHARACTERS), "two arguments or more"),
     "piecewise": _Builtin(
-        _piecewise, range(3, MAX_CHARACTERS, 2), "pairs of a value and its condition, and then a last value"
+        alternatives, range(3, MAX_CHARACTERS, 2), "pairs of a value and its condition, and then a last value"
     ),
 }
 

@@ -120,10 +120,8 @@ class RunCheck:
         old, unrefined = result.best_value, functools.partial(self._value, result.x, refines=False)
         if self._is_from_files or corrections.explain(old, unrefined, self._problem.may_be_corrected()):
             return True
-        before, now = (
-            [probe["value"] for probe in self._manifest["probes"]],
-            self._values_at_test_points() or [],
-        )
+        before = [probe["value"] for probe in self._manifest["probes"]]
+        now = self._values_at_test_points() or []
         return bool(now) and corrections.was_likelihood([old, *before], [new, *now])
 
     def _evaluated_again(self, result: Result, best_value: float) -> Result:

@@ -97,11 +97,8 @@ def _ranked(
         cells, width = [cell for cell in record.cells if cell], record.width
         number_count = sum(map(is_number, cells))
         known_count = len(known.intersection(plain(column_name(cell)) for cell in cells))
-        if (
-            not record.comment
-            and number_count > 1
-            and number_count + sum(map(is_missing, cells)) == len(cells)
-        ):
+        has_only_values = number_count > 1 and number_count + sum(map(is_missing, cells)) == len(cells)
+        if has_only_values and not record.comment:
             return  # the values have begun, and a header further down would drop them
         if number_count and known_count <= (0 if is_first else number_count):
             continue  # a title with a number, or a row of values with labels

@@ -38,6 +38,7 @@ class TableReader:
         ranked: The roles that take the first of their headings that the table has, and leave the others.
 
     Attributes:
+        roles: All roles, whether or not the table has them.
         key: The role that names the rows.
         columns: The column of each role that the table has.
         others: The columns without a role. They can be read by their own headings.
@@ -47,7 +48,7 @@ class TableReader:
     def __init__(
         self, table: Table, headings: Headings, required: Iterable[str], ranked: Container[str] = ()
     ) -> None:
-        self.table, self.key = table, next(iter(headings))
+        self.table, self.roles, self.key = table, list(headings), next(iter(headings))
         self.columns: dict[str, str] = {}
         for role, spellings in headings.items():
             groups = [[heading] for heading in spellings] if role in ranked else [spellings]
@@ -75,10 +76,8 @@ class TableReader:
     def texts(self, role: str) -> list[str]:
         """Return the cells of a column, without their padding. An absent column has empty ones."""
         if role not in self._texts:
-            cells = (
-                self.table.texts(self.column_of[role]) if role in self.column_of else [""] * len(self.table)
-            )
-            self._texts[role] = list(map(self._tidy, cells))
+            column = self.column_of.get(role)
+            self._texts[role] = self._tidied(self.table.texts(column)) if column else [""] * len(self.table)
         return self._texts[role]
 
     def numbers(self, role: str) -> list[float]:
@@ -97,8 +96,12 @@ class TableReader:
                 hint = f"Did you mean {spellings[close[0]]!r}?"
                 raise InputError(f"{self.table.source}: unknown column {column!r}. {hint}")
 
-    def _tidy(self, cell: str) -> str:
-        return cell.strip()
+    def is_no_choice(self, cell: str) -> bool:
+        """Say whether a cell in a column of choices leaves the choice to its default."""
+        return is_blank(cell)
+
+    def _tidied(self, cells: list[str]) -> list[str]:
+        return list(map(str.strip, cells))
 
 
 class UserTable(TableReader):
@@ -112,12 +115,11 @@ class UserTable(TableReader):
         spellings = [heading for role in headings for heading in headings[role]]
         # Beside the column that names the rows, another may hold a longer name for people.
         super().__init__(read_table(source, spellings), headings, required=["name"], ranked=["name"])
-        self._roles = list(headings)
         self.unread = [column for column in self.others if plain(column) not in map(plain, spellings)]
         self.refuse_misspelt(self.unread, spellings, similarity=0.75)
 
     def refuse_unread_values(self) -> None:
-        remedy = f"Remove the column, or give it one of the headings {', '.join(self._roles)}."
+        remedy = f"Remove the column, or give it one of the headings {', '.join(self.roles)}."
         refuse_values(self.table, self.unread, remedy)
 
 
@@ -158,8 +160,8 @@ class TableRow:
         return self.reader.table.number_or_text(text, self.index, column) if column else math.nan
 
     def choice(self, role: str, meanings: Mapping[str, _Meaning]) -> _Meaning | None:
-        """Return the meaning of the cell's word, or None if the cell is blank."""
-        if is_blank(text := self.text(role)):
+        """Return the meaning of the cell's word, or None if the cell makes no choice."""
+        if self.reader.is_no_choice(text := self.text(role)):
             return None
         for word, meaning in meanings.items():
             if plain(word) == plain(text) and not text.startswith("-"):  # -1 is not 1

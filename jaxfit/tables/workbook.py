@@ -142,10 +142,8 @@ def _xlsx_sheets(raw: bytes, path: str) -> list[Sheet]:
             texts = [_cell(cell.value, cell.data_type == "e") for cell in row]
             if formulas := [index for index, cell in enumerate(row) if cell.data_type == "f"]:
                 results = results or cells(name, True)
-                stored, results_read = (
-                    next(itertools.islice(results, number - results_read, None)),
-                    number + 1,
-                )
+                stored = next(itertools.islice(results, number - results_read, None))  # skips to this row
+                results_read = number + 1
                 for index in formulas:
                     value, kind = stored[index].value, stored[index].data_type
                     if (value is None and kind == "n") or (is_stale and value == 0):

@@ -103,3 +103,14 @@ def test_words_and_missing_cells_mean_what_they_do_in_other_tables(read):
     assert read(parameters=table).parameters["k"] == Parameter(0.001, 10, scale="log", nominal=0.5)
     with pytest.raises(InputError, match="line 2, column 'estimate': it is empty"):
         read(parameters=table.replace("yes", "NA"))
+
+
+@pytest.mark.parametrize("word", ["none", "null", "?", "-", "#N/A", "missing"])
+def test_a_word_for_an_unknown_choice_does_not_select_the_default(read, word):
+    columns = "objectivePriorType|objectivePriorParameters"
+    with pytest.raises(InputError, match="line 2, column 'objectivePriorType': unknown entry"):
+        read(parameters=f"{PARAMETERS}|{columns}\nk|log10|0.001|10|0.5|1|{word}|-1;0\n")
+    with pytest.raises(InputError, match="line 2, column 'parameterScale': unknown entry"):
+        read(parameters=f"{PARAMETERS}\nk|{word}|0.001|10|0.5|1\n")
+    with pytest.raises(InputError, match="line 2, column 'noiseDistribution': unknown entry"):
+        read(observables=f"observableId|observableFormula|noiseFormula|noiseDistribution\no|R|0.1|{word}\n")

@@ -107,11 +107,8 @@ def with_preequilibrations(
         return None if setup is None else experiments[str(setup)].changes
 
     setups = dict.fromkeys(experiments, preequilibrate)
-    if (
-        isinstance(preequilibrate, Mapping)
-        and preequilibrate
-        and all(str(key) in setups for key in preequilibrate)
-    ):
+    keys = set(map(str, preequilibrate)) if isinstance(preequilibrate, Mapping) else set()
+    if keys and keys <= setups.keys():  # they name conditions, and not the targets of settings
         setups = {str(name): setup for name, setup in preequilibrate.items()}
     return {
         name: experiment._replace(preequilibration=changes(setups.get(name)))

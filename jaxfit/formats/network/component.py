@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, declare
+from jaxfit.formats.network.idle_settings import require_effects
 from jaxfit.formats.network.model import NetworkModel, revise_parameters
 from jaxfit.formulas.tree import TIME, Formula, argument, names, number, substitute, symbol
 from jaxfit.objective.arguments import ProblemArguments
@@ -42,9 +43,38 @@ class NetworkComponent(Component):
     def _read(self, data: Any) -> tuple[Measurements, Bindings | None]:
         measurements, bindings = super()._read(data)
         if not isinstance(data, Measurements):
-            self._with_constants, settings = measurements, self.conditions.settings
-            measurements = _without_constants(measurements, self.network_model, settings, self.parameters)
+            self._with_constants = measurements
+            measurements = self._without_constants(measurements)
         return measurements, bindings
+
+    def _without_constants(self, data: Measurements) -> Measurements:
+        """Leave out the data that only repeat a constant of the model, and refuse those that differ from it.
+
+        A column that is named after a constant mostly holds doses, which the user expects to set it. An
+        observable that the user has declared is a measurement, whatever its formula.
+        """
+        model, settings, parameters = self.network_model, self.conditions.settings, self.parameters
+        network, equations, kept = model.network, model.built.equations, np.ones(len(data.time), bool)
+        has_free_parameters = not all(parameter.fixed for parameter in parameters.values())
+        for name in dict.fromkeys(data.variable.tolist()):
+            if name in model.observables or name not in network.quantities or name in network.changing:
+                continue
+            formula = equations.resolved(symbol(name))
+            is_rule = name in network.determined
+            if is_rule and not (has_free_parameters and _is_input(formula, settings, parameters)):
+                continue  # a rule that parameters can change is an ordinary output
+            if name in equations.initial:  # a state at rest
+                formula = substitute(formula, {symbol(name): equations.initial[name]})
+            if names("symbol", formula):  # such as a concentration in a compartment that grows
+                continue
+            for row in np.flatnonzero((data.variable == name) & (data.weight > 0)).tolist():
+                value = _value_at(formula, settings.get(data.condition[row], {}), parameters, data.time[row])
+                if value.op != "number" and (data.has_sd[row] or name in network.species):
+                    continue  # it is estimated, and this is plainly a measurement of it
+                if value.op != "number" or not math.isclose(value.detail, data.value[row], rel_tol=_ROUNDING):
+                    raise _not_measured(data, row, value)
+                kept[row] = False
+        return data.only(kept) if data.weight[kept].any() else data
 
     def with_measured_constants(self) -> Self:
         if self._with_constants is None:
@@ -89,7 +119,7 @@ class NetworkComponent(Component):
         has_functions = self.has_user_objective or arguments.subject_to or arguments.penalty
         may_read_any_id = arguments.data is None or arguments.constraints or has_functions
         measured = set(self.all_measurements.variable.tolist())
-        network_model.require_effects(network_model.network.ids if may_read_any_id else measured)
+        require_effects(network_model, network_model.network.ids if may_read_any_id else measured)
 
     def _default_times(self, condition: Any) -> np.ndarray:
         """Return the data's times from this condition's start on. Other conditions may begin earlier."""
@@ -113,40 +143,6 @@ class NetworkComponent(Component):
         for name in set(network.ids).intersection(shown) - observables.keys():
             observables[name] = Observable(built.resolved(symbol(name)))
         return shown, observables
-
-
-def _without_constants(
-    data: Measurements,
-    model: NetworkModel,
-    settings: Mapping[str, Setup],
-    parameters: Mapping[str, Parameter],
-) -> Measurements:
-    """Leave out the data that only repeat a constant of the model, and refuse those that differ from it.
-
-    A column that is named after a constant mostly holds doses, which the user expects to set it. An
-    observable that the user has declared is a measurement, whatever its formula.
-    """
-    network, equations, kept = model.network, model.built.equations, np.ones(len(data.time), bool)
-    has_free_parameters = not all(parameter.fixed for parameter in parameters.values())
-    for name in dict.fromkeys(data.variable.tolist()):
-        if name in model.observables or name not in network.quantities or name in network.changing:
-            continue
-        formula = equations.resolved(symbol(name))
-        is_rule = name in network.determined
-        if is_rule and not (has_free_parameters and _is_input(formula, settings, parameters)):
-            continue  # a rule that parameters can change is an ordinary output
-        if name in equations.initial:  # a state at rest
-            formula = substitute(formula, {symbol(name): equations.initial[name]})
-        if names("symbol", formula):  # such as a concentration in a compartment that grows
-            continue
-        for row in np.flatnonzero((data.variable == name) & (data.weight > 0)).tolist():
-            value = _value_at(formula, settings.get(data.condition[row], {}), parameters, data.time[row])
-            if value.op != "number" and (data.has_sd[row] or name in network.species_details):
-                continue  # it is estimated, and this is plainly a measurement of it
-            if value.op != "number" or not math.isclose(value.detail, data.value[row], rel_tol=_ROUNDING):
-                raise _not_measured(data, row, value)
-            kept[row] = False
-    return data.only(kept) if data.weight[kept].any() else data
 
 
 def _is_input(formula: Formula, settings: Mapping[str, Setup], parameters: Collection[str]) -> bool:

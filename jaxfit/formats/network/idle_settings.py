@@ -5,39 +5,33 @@ from collections.abc import Iterable, Mapping
 
 from jaxfit.core.errors import InputError
 from jaxfit.core.topics import Caveat, Topic
-from jaxfit.formats.network.experiments import Experiment
+from jaxfit.formats.network.model import NetworkModel
 from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas.tree import Formula, argument, number, symbol
+from jaxfit.objective.data.observables import formulas_of
 
 
-def refuse_idle_settings(
-    names: NameScope,
-    experiments: Mapping[str, Experiment],
-    observed: Iterable[Formula],
-    version: int,
-    allows_controls: bool,
-) -> None:
+def require_effects(model: NetworkModel, measured: Iterable[str], allows_controls: bool = False) -> None:
     """Refuse a setting that differs between the experiments, and that nothing reads.
 
     Args:
-        names: Says which targets the tables set, and where.
-        experiments: By their names.
-        observed: The formulas that are compared with data, with the model's ids as symbols.
-        version: That of PEtab whose rules apply.
+        model: The network with its experiments and observables.
+        measured: The ids that the objective reads, beside the observables.
         allows_controls: Published problems list controls, such as a solvent, that the model leaves out on
             purpose. If true, such a setting only gets a warning while others tell the experiments apart.
     """
-    network = names.network
-    roots = [*network.dynamics(), *observed, *map(symbol, network.changing)]
+    network, names, experiments = model.network, model.names, model.experiments
+    ids = [*filter(None, map(names.model_id, measured)), *network.changing]
+    roots = [*network.dynamics(), *formulas_of(model.observables.values()), *map(symbol, ids)]
     for experiment in experiments.values():
         for changes in (experiment.preequilibration or {}, *experiment.period_changes):
             roots += changes.values()
-    in_force = _assignments_in_force(names, experiments)
+    in_force = _assignments_in_force(model)
     replaced = [name for name in network.initial_assignments if name not in in_force]
     read = network.ids_read(roots, in_force)
     targets = [name for name in names.targets if name in network.quantities]
-    varied = [name for name in targets if len(_distinct_values(names, experiments, name)) > 1]
+    varied = [name for name in targets if len(_distinct_values(model, name)) > 1]
     for target in varied:
         if target not in read:
             message = _unread_message(names, target, replaced)
@@ -50,7 +44,7 @@ def refuse_idle_settings(
     renewed = {
         name: formula
         for name, formula in network.initial_assignments.items()
-        if version == 1 and name not in network.changing and name not in network.species_details
+        if model.version == 1 and name not in network.changing and name not in network.species
     }
     read_later = network.ids_read(roots, renewed)
     read_at_start = (read - read_later) & network.quantities.keys()
@@ -74,13 +68,15 @@ def refuse_shadowed(network: Network, parameters: Iterable[str], read: Iterable[
             )
 
 
-def _assignments_in_force(names: NameScope, experiments: Mapping[str, Experiment]) -> dict[str, Formula]:
+def _assignments_in_force(model: NetworkModel) -> dict[str, Formula]:
     """Return the initial assignments, except for those that a parameter or all experiments replace."""
-    beginnings = [changes for experiment in experiments.values() for changes in experiment.first_changes]
-    parameters = set(map(names.model_id, names.parameters))
+    beginnings = [
+        changes for experiment in model.experiments.values() for changes in experiment.first_changes
+    ]
+    parameters = set(map(model.names.model_id, model.names.parameters))
     return {
         name: formula
-        for name, formula in names.network.initial_assignments.items()
+        for name, formula in model.network.initial_assignments.items()
         if name not in parameters and not all(name in changes for changes in beginnings)
     }
 
@@ -98,11 +94,9 @@ def _default(names: NameScope, target: str) -> Formula | None:
     return None if (value := names.network.quantities[target].value) is None else number(value)
 
 
-def _distinct_values(
-    names: NameScope, experiments: Mapping[str, Experiment], target: str
-) -> set[Formula | None]:
+def _distinct_values(model: NetworkModel, target: str) -> set[Formula | None]:
     """Return the values that the target takes. With only one experiment, the model's value counts too."""
-    default = _default(names, target)
+    default, experiments = _default(model.names, target), model.experiments
     values: set[Formula | None] = {default} if len(experiments) == 1 else set()
     for experiment in experiments.values():
         values.update(changes.get(target, default) for changes in experiment.first_changes)

@@ -1,15 +1,14 @@
 """A reaction network from a file, built into a model for its experiments."""
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter, revise
 from jaxfit.formats.network import arguments
 from jaxfit.formats.network.experiments import Experiment
-from jaxfit.formats.network.idle_settings import refuse_idle_settings
 from jaxfit.formats.network.jobs import Jobs
 from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.parameter_table import default_scale
@@ -20,6 +19,7 @@ from jaxfit.formulas.tree import Formula, argument, substitute, symbol
 from jaxfit.objective.data.observables import Observable, formulas_of
 
 
+@dataclass(eq=False, repr=False)
 class NetworkModel:
     """A network, built for its experiments.
 
@@ -28,24 +28,23 @@ class NetworkModel:
         experiments: The experiments, by their names.
         observables: Those that the user has declared, with resolved names. Each id is an observable too.
         version: The version of PEtab whose rules apply after a pre-equilibration. Plain tables follow 1.
+        network: The content of the model's file.
         built: The ODE or DAE, with its equations.
     """
 
-    def __init__(
-        self,
-        names: NameScope,
-        experiments: Mapping[str, Experiment],
-        observables: Mapping[str, Observable],
-        version: int,
-    ) -> None:
-        self.names, self.network, self.observables = names, names.network, observables
-        self.experiments, self.version = experiments, version
+    names: NameScope
+    experiments: Mapping[str, Experiment]
+    observables: Mapping[str, Observable]
+    version: int
+
+    def __post_init__(self) -> None:
+        self.network = self.names.network
         # The names of PEtab's placeholders hold blanks, and are left out.
-        read = set(filter(str.isidentifier, tree.names("argument", *formulas_of(observables.values()))))
-        for name, where in names.inputs.items():
+        read = set(filter(str.isidentifier, tree.names("argument", *formulas_of(self.observables.values()))))
+        for name, where in self.names.inputs.items():
             if name not in read:  # then it is most likely a misspelt id
                 raise unknown("identifier", name, [*self.network.settable, *read], where)
-        self._jobs = Jobs(experiments, names, version)
+        self._jobs = Jobs(self.experiments, self.names, self.version)
         self.built = build_model(self.network, self._jobs.overrides)
 
     def sets(self, name: str) -> bool:
@@ -57,12 +56,6 @@ class NetworkModel:
     def is_always_set(self, name: str) -> bool:
         name = self.names.model_id(name) or name
         return all(name in experiment.changes for experiment in self.experiments.values())
-
-    def require_effects(self, measured: Iterable[str], allows_controls: bool = False) -> None:
-        """Refuse the settings that change neither the dynamics, nor an observable, nor a `measured` id."""
-        ids = filter(None, map(self.names.model_id, measured))
-        observed = [*formulas_of(self.observables.values()), *map(symbol, ids)]
-        refuse_idle_settings(self.names, self.experiments, observed, self.version, allows_controls)
 
     def with_settings(self, settings: Mapping[str, float]) -> "NetworkModel":
         """Let every experiment set these values. Constants that none sets change in pre-equilibration too."""

@@ -35,13 +35,12 @@ class PetabTable(TableReader):
         optional: Sequence[str] = (),
         ranked: Headings | None = None,
     ) -> None:
-        self._roles = [*required, *optional]
-        headings = {role: (ranked or {}).get(role, [role]) for role in self._roles}
-        super().__init__(read_table(source, self._roles, may_be_empty=True), headings, required, ranked or ())
+        headings = {role: (ranked or {}).get(role, [role]) for role in (*required, *optional)}
+        super().__init__(read_table(source, headings, may_be_empty=True), headings, required, ranked or ())
 
     def refuse_misspelt_headings(self) -> None:
         """Refuse a column that closely resembles an absent one. The standard allows any other."""
-        absent = [role for role in self._roles if role not in (*self.columns, *_LABELS)]
+        absent = [role for role in self.roles if role not in (*self.columns, *_LABELS)]
         self.refuse_misspelt(self.others, absent, similarity=0.9)
 
     def refuse_unread_values(self, harmless: Container[str] = ()) -> None:
@@ -56,9 +55,17 @@ class PetabTable(TableReader):
             where = self.table.place(row, column)
             raise InputError(f"{where}: {cell!r} would be ignored, as this column is not read. {remedy}")
 
-    def _tidy(self, cell: str) -> str:
-        text = cell.strip()
-        return "" if text.lower() == "nan" else text  # other words for a missing value may be ids
+    def is_no_choice(self, cell: str) -> bool:
+        """Accept only NA, which is how R writes an empty cell.
+
+        The standard's defaults are no safe reading of other words: `none` or `?` as the type of a prior
+        would turn that prior's arguments into the limits of a uniform one.
+        """
+        return cell in ("", "NA")
+
+    def _tidied(self, cells: list[str]) -> list[str]:
+        """Empty the cells that say nan, as pandas writes it. Other words for a missing value may be ids."""
+        return ["" if text.lower() == "nan" else text for text in map(str.strip, cells)]
 
 
 def read_list(row: TableRow, role: str) -> list[float | str]:

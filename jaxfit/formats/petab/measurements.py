@@ -1,5 +1,6 @@
 """PEtab's measurement table, and the experiments that its rows refer to."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from jaxfit.objective.data.measurements import Measurements
 from jaxfit.tables.read import read_table
 from jaxfit.tables.reader import TableRow
 from jaxfit.tables.simulations import SIMULATION, without_simulations
-from jaxfit.tables.table import Place, plain
+from jaxfit.tables.table import places, plain
 from jaxfit.tables.unread import is_yes_or_no
 
 _OPTIONAL = ["observableParameters", "noiseParameters", "datasetId", "replicateId"]
@@ -51,19 +52,13 @@ def measurement_table(source: Any, version: int) -> PetabTable:
 
 
 def rows_of_model(table: PetabTable, model: str, models: Sequence[str]) -> list[TableRow]:
-    """Check all rows, and return those of one among the `models` that share the table."""
-    values, censored = table.table.numbers_or_limits(table.columns["measurement"])
-    rows = []
-    for row, value, is_censored in zip(table, values.tolist(), censored.tolist(), strict=True):
-        if not math.isfinite(value):
-            cause = "give its detection limit, as in <0.05" if is_censored else "it must be a finite number"
-            raise InputError(f"{row.place('measurement')}: {cause}")
-        owner = row.text("modelId") if "modelId" in table.columns else ""
-        if owner not in models and (owner or len(models) > 1):
+    """Return the rows of one among the `models` that share the table."""
+    if "modelId" not in table.columns and len(models) == 1:
+        return list(table)
+    for row in table:
+        if (owner := row.text("modelId")) not in models and (owner or len(models) > 1):
             raise unknown("model", owner, models, row.place("modelId"))
-        if owner in ("", model):
-            rows.append(row)
-    return rows
+    return [row for row in table if row.text("modelId") in ("", model)]
 
 
 def paired_conditions(
@@ -105,26 +100,30 @@ def named_experiments(
 def read_measurements(
     rows: Sequence[TableRow], labels: Sequence[str], experiments: Mapping[str, Experiment]
 ) -> Measurements:
-    """Read the numbers of the rows. `labels` names the experiment of each."""
-    values, censored, places = {}, {}, []
-    times = [row.number("time") for row in rows]
-    for row, time, label in zip(rows, times, labels, strict=True):
-        if not time >= (start := experiments[label].start):
-            cause = "is missing" if math.isnan(time) else f"{time:g} is before the start, {start:g}"
+    """Read and check the numbers of the rows. `labels` names the experiment of each."""
+    parts = []
+    for reader, its_rows in itertools.groupby(rows, lambda row: row.reader):
+        table, column, indices = reader.table, reader.columns["measurement"], [row.index for row in its_rows]
+        arrays = table.numbers(reader.columns["time"]), *table.numbers_or_limits(column)
+        parts.append([*(array[indices] for array in arrays), places(table, indices, column)])
+    time, value, censored, place = map(np.concatenate, zip(*parts, strict=True))
+    if not np.isfinite(value).all():
+        first = np.isfinite(value).argmin()
+        cause = "give its detection limit, as in <0.05" if censored[first] else "it must be a finite number"
+        raise InputError(f"{place[first]}: {cause}")
+    for row, row_time, label in zip(rows, time.tolist(), labels, strict=True):
+        if not row_time >= (start := experiments[label].start):
+            cause = "is missing" if math.isnan(row_time) else f"{row_time:g} is before the start, {start:g}"
             raise InputError(f"{row.place()}: the time {cause}")
-        table, column = row.reader.table, row.reader.columns["measurement"]
-        if row.reader not in values:
-            values[row.reader], censored[row.reader] = table.numbers_or_limits(column)
-        places.append(Place(table, row.index, column))
     return Measurements(
         condition=np.array(labels, str),
-        time=np.array(times),
+        time=time,
         variable=np.array([row.text("observableId") for row in rows], str),
         element=np.zeros(len(rows), int),
-        value=np.array([values[row.reader][row.index] for row in rows]),
+        value=value,
         weight=np.ones(len(rows)),  # the noise comes from the observables
-        censored=np.array([censored[row.reader][row.index] for row in rows]),
+        censored=censored,
         has_sd=np.zeros(len(rows), bool),
         weighted=np.zeros(len(rows), bool),
-        place=np.fromiter(places, object),
+        place=place,
     )

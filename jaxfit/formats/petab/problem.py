@@ -10,6 +10,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.parameters import Parameter
 from jaxfit.formats.network.component import NetworkComponent
 from jaxfit.formats.network.experiments import read_experiments, wide_conditions
+from jaxfit.formats.network.idle_settings import require_effects
 from jaxfit.formats.network.model import NetworkModel, revise_parameters
 from jaxfit.formats.network.names import NameScope
 from jaxfit.formats.network.petab_table import PetabTable, cell_to_write
@@ -160,7 +161,7 @@ def read_petab(path: Path, data: Any, fix: Any, bounds: Any, options: dict[str, 
     for source, model, petab_data in parts:
         if not is_joint:  # among several models, a setting may be meant for another one
             constrainable = model.network.ids if options.get("constraints") else ()
-            model.require_effects(constrainable, allows_controls=True)
+            require_effects(model, constrainable, allows_controls=True)
         components[source.files.name] = PetabComponent(
             source, model, not (is_joint or has_warned), data=petab_data, parameters=parameters, **options
         )
@@ -184,14 +185,12 @@ def _model_and_data(
     source: PetabSource, measurement_sources: Sequence[Any], parameters: Mapping[str, Parameter]
 ) -> tuple[NetworkModel, PetabData]:
     """Read one model's measurements, and build the model for the experiments that they refer to."""
-    version, files, shares_tables = source.version, source.files, len(source.sharing_models) > 1
+    version, files, models = source.version, source.files, source.sharing_models
     scope = NameScope(source.network, parameters, source.aliases)
     for name, row in source.parameter_rows.items():
         scope.add_target(name, row.place("parameterId"))
     tables = [measurements.measurement_table(file, version) for file in measurement_sources]
-    rows: list[TableRow] = []
-    for table in tables:
-        rows += measurements.rows_of_model(table, files.name, source.sharing_models)
+    rows = [row for table in tables for row in measurements.rows_of_model(table, files.name, models)]
     if not rows:
         of_model = f" of {files.name!r}" if files.name else ""
         raise InputError(f"{tables[0].table.source}: it holds no measurement{of_model}")
@@ -200,7 +199,7 @@ def _model_and_data(
         condition_tables = [PetabTable(file, ["conditionId"], ["conditionName"]) for file in files.conditions]
         experiments, labels = measurements.paired_conditions(rows, wide_conditions(condition_tables, scope))
     else:
-        only = {row.text("experimentId") for row in rows} if shares_tables else None
+        only = {row.text("experimentId") for row in rows} if len(models) > 1 else None
         stated = read_experiments(files.experiments, files.conditions, scope, only)
         experiments, labels = measurements.named_experiments(rows, stated)
 
@@ -208,7 +207,7 @@ def _model_and_data(
     for row in rows:
         if (name := row.text("observableId")) not in definitions:
             raise unknown("observable", name, definitions, row.place("observableId"))
-    if shares_tables:  # the rest belongs to other models
+    if len(models) > 1:  # the other observables belong to other models
         measured = {row.text("observableId") for row in rows}
         definitions = {name: row for name, row in definitions.items() if name in measured}
     observables, bindings = bind_observables(definitions, rows, scope)

@@ -73,8 +73,7 @@ class DocumentReader:
         algebraic = self._read_rules()
         for reaction in model.getListOfReactions():
             self._read_reaction(reaction)
-        for event in model.getListOfEvents():
-            self._read_event(event)
+        network.events += filter(None, map(self._read_event, model.getListOfEvents()))
         network.algebraic_rules = matched(network, algebraic)
         if any(constraint.isSetMath() for constraint in model.getListOfConstraints()):
             text = f"{network.source}: the model's constraints are not checked"
@@ -159,7 +158,7 @@ class DocumentReader:
     def _read_species(self, species: Any) -> None:
         where = self.network.quantities[species.getId()].where
         factor = species.getConversionFactor() or self.model.getConversionFactor()
-        self.network.species_details[species.getId()] = Species(
+        self.network.species[species.getId()] = Species(
             self._require_id(species.getCompartment(), where, "compartment"),
             species.isSetInitialAmount(),
             species.getHasOnlySubstanceUnits(),
@@ -224,7 +223,8 @@ class DocumentReader:
         text = f"{where}: it has no kinetic law, so its rate is 0"
         warnings.warn(Caveat(Topic.WITHOUT_EFFECT, text), stacklevel=2)
 
-    def _read_event(self, event: Any) -> None:
+    def _read_event(self, event: Any) -> NetworkEvent | None:
+        """Return None for an event without a trigger or without assignments, which has no effect."""
         where, trigger = self._where(event, "event", event.getId()), event.getTrigger()
         assignments: dict[str, Formula] = {}
         rules = self.network.assignment_rules
@@ -232,11 +232,8 @@ class DocumentReader:
             self._assign(assignment, "event assignment to", assignment.getVariable(), assignments, rules)
         condition = self._formula(trigger, where)
         delay, priority = self._formula(event.getDelay(), where), self._formula(event.getPriority(), where)
-        if condition and assignments:  # otherwise it has no effect
-            initially_true, persistent = trigger.getInitialValue(), trigger.getPersistent()
-            early_values = event.getUseValuesFromTriggerTime()
-            self.network.events.append(
-                NetworkEvent(
-                    condition, initially_true, persistent, delay, priority, early_values, assignments
-                )
-            )
+        if not (condition and assignments):
+            return None
+        initially_true, persistent = trigger.getInitialValue(), trigger.getPersistent()
+        early_values = event.getUseValuesFromTriggerTime()
+        return NetworkEvent(condition, initially_true, persistent, delay, priority, early_values, assignments)

@@ -74,10 +74,7 @@ class Equations:
         self.network, self.overrides, source = network, overrides, str(network.source)
         self._defined = {**network.assignment_rules, **network.kinetic_laws, **solutions}
         self._rules = {name: rule for name, rule in network.algebraic_rules.items() if name not in solutions}
-        self._set_later = {
-            *overrides.resumed,
-            *(name for _, targets in overrides.changes for name in targets),
-        }
+        self._set_later = set(overrides.resumed).union(*(targets for _, targets in overrides.changes))
         for name in sorted({*self._set_later, *overrides.initial}):
             if name not in network.quantities:
                 raise unknown("identifier", name, network.settable, source)
@@ -106,9 +103,8 @@ class Equations:
             self.initial[state] = self._at_start(variable)
             if not (rate := self.resolved(rate_of(variable))).equals(0):
                 self.rates[state] = rate
-        self.constraints = [
-            self.resolved(self._rules[name].zero) for name in state_ids if name in self._rules
-        ]
+        algebraic_ids = [name for name in state_ids if name in self._rules]
+        self.constraints = [self.resolved(self._rules[name].zero) for name in algebraic_ids]
 
     def _choose_variables(self) -> dict[str, str]:
         """Map each id that no formula defines to what a state would hold: the id itself, or its amount."""
@@ -122,9 +118,9 @@ class Equations:
             size = expand(symbol(compartment))
             return TIME in walk(size) or any(name.rstrip(PRIME) in changing for name in names("symbol", size))
 
-        varying = set(filter(varies, {species.compartment for species in network.species_details.values()}))
+        varying = set(filter(varies, {species.compartment for species in network.species.values()}))
         variables = {name: name for name in network.quantities if name not in self._defined}
-        for name, species in network.species_details.items():
+        for name, species in network.species.items():
             has_rule = name not in variables or name in network.rate_rules or name in self._rules
             if species.compartment in varying and self.is_concentration(name) and not has_rule:
                 variables[name] = _AMOUNT + name
@@ -135,9 +131,9 @@ class Equations:
         network = self.network
         if any(name in group for group in (self._flows, network.rate_rules, self._rules, self._set_later)):
             return True
-        if self._variables[name] != name and network.species_details[name].compartment in self._set_later:
+        if self._variables[name] != name and network.species[name].compartment in self._set_later:
             return True
-        if name in network.species_details and not network.quantities[name].constant:
+        if name in network.species and not network.quantities[name].constant:
             # Even a species at rest keeps the value that a pre-equilibration has given it.
             is_assigned = name in self.overrides.initial or name in network.initial_assignments
             if is_assigned and self._at_start(symbol(self._variables[name])).op != "number":
@@ -146,12 +142,12 @@ class Equations:
 
     def volume(self, species: str) -> Formula:
         """Return the symbol of a species' compartment, not resolved, or 1 if that has no size."""
-        name = self.network.species_details[species].compartment
+        name = self.network.species[species].compartment
         return ONE if name in self.network.pointlike and name not in self.overrides.initial else symbol(name)
 
     def is_concentration(self, name: str) -> bool:
         """Say whether an id is a species whose symbol means its amount divided by a size."""
-        species = self.network.species_details.get(name)
+        species = self.network.species.get(name)
         return species is not None and not species.only_substance and self.volume(name) is not ONE
 
     def _definition(self, leaf: Formula) -> Formula | None:
@@ -184,7 +180,7 @@ class Equations:
             return rate_of(symbol(_AMOUNT + model_id) / self.volume(model_id))
         if model_id not in self._flows:
             return network.rate_rules.get(model_id, ZERO)
-        flow = self._flows[model_id] * network.species_details[model_id].conversion
+        flow = self._flows[model_id] * network.species[model_id].conversion
         is_amount = variable != model_id or not self.is_concentration(model_id)
         return flow if is_amount else flow / self.volume(model_id)
 
@@ -217,7 +213,7 @@ class Equations:
     def _declared(self, name: str, as_amount: bool) -> Formula:
         """Return the value that the file declares, converted to an amount or to a concentration."""
         value = number(self.network.quantities[name].value or 0)
-        species = self.network.species_details.get(name)
+        species = self.network.species.get(name)
         if species is None or species.declares_amount == as_amount or value.equals(0):
             return value
         return apply("mul" if as_amount else "div", value, self.volume(name))
@@ -241,7 +237,7 @@ class Equations:
                 new[self._variables[name]] *= self.resolved(self.volume(name))
         leaves = {symbol(state): value for state, value in new.items()}
         growths: dict[Formula, Formula] = {}  # the ratio of each compartment's new size to its old one
-        for name, species in self.network.species_details.items():
+        for name, species in self.network.species.items():
             state, volume = _state_name(self._variables.get(name, "")), self.volume(name)
             if keeps_amounts:
                 needs_rescaling = not state.startswith(_AMOUNT) and state in self.initial

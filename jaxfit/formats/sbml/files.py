@@ -39,8 +39,8 @@ def with_values(network: Network, values: Mapping[str, float]) -> str:
         setters |= {reference.getId(): reference.setStoichiometry for _, reference in references(reaction)}
     new_values = {name: float(values[name]) for name in network.settable if name in values}
     for name, value in new_values.items():
-        if model.getLevel() == 1 and name in network.species_details:  # which knows only amounts
-            compartment = network.species_details[name].compartment
+        if model.getLevel() == 1 and name in network.species:  # which knows only amounts
+            compartment = network.species[name].compartment
             value *= new_values.get(compartment, model.getCompartment(compartment).getSize())
         setters[name](value)
         model.removeInitialAssignment(name)

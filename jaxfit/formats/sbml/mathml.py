@@ -11,10 +11,9 @@ import libsbml
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.formats.sbml.network import PRIME, rate_of
-from jaxfit.formulas import tree
 from jaxfit.formulas.calculus import truncated
-from jaxfit.formulas.functions import UNARY, compare, logarithm
-from jaxfit.formulas.tree import NAN, ONE, TIME, ZERO, Formula, apply, chain, number, symbol
+from jaxfit.formulas.functions import UNARY, alternatives, compare, logarithm
+from jaxfit.formulas.tree import ONE, TIME, ZERO, Formula, apply, chain, number, substitute, symbol, walk
 
 _MAX_EXPANDED = 1_000_000  # operations that all calls of function definitions come to
 _MAX_IN_FUNCTION = 20_000
@@ -48,10 +47,6 @@ def _whole(op: str, x: Formula) -> Formula:
     return apply(op, x)
 
 
-def _piecewise(*args: Formula) -> Formula:
-    return tree.piecewise(zip(args[::2], args[1::2], strict=False), args[-1] if len(args) % 2 else NAN)
-
-
 _ANY_COUNT = range(10**9)
 # By libsbml's name of the type: the function, and how many arguments it takes.
 _OPERATORS: dict[str, tuple[Callable[..., Formula], Collection[int]]] = {
@@ -75,7 +70,7 @@ _OPERATORS: dict[str, tuple[Callable[..., Formula], Collection[int]]] = {
     "FUNCTION_CEILING": (partial(_whole, "ceil"), [1]),
     "FUNCTION_LOG": (lambda *args: logarithm(args[-1], args[0] if len(args) == 2 else 10), [1, 2]),
     "FUNCTION_ROOT": (_root, [1, 2]),
-    "FUNCTION_PIECEWISE": (_piecewise, _ANY_COUNT),
+    "FUNCTION_PIECEWISE": (alternatives, _ANY_COUNT),
     "FUNCTION_MIN": (lambda *args: chain("min", args), _ANY_COUNT[1:]),
     "FUNCTION_MAX": (lambda *args: chain("max", args), _ANY_COUNT[1:]),
     "FUNCTION_QUOTIENT": (lambda a, b: truncated(a / b), [2]),
@@ -139,7 +134,7 @@ class MathReader:
         variables = [symbol(f"#{index}") for index in range(len(bound_nodes))]
         local = {node.getName(): variable for node, variable in zip(bound_nodes, variables, strict=True)}
         body = self.read(body_node, where, local)
-        parts = set(tree.walk(body))
+        parts = set(walk(body))
         if len(parts) > _MAX_IN_FUNCTION:
             raise InputError(f"{where}: a function may come to at most {_MAX_IN_FUNCTION} operations")
         if any(part.op == "symbol" and part.detail.endswith(2 * PRIME) for part in parts):
@@ -190,4 +185,4 @@ class MathReader:
         if self.expanded > _MAX_EXPANDED:
             raise InputError(f"{where}: calls of functions may come to at most {_MAX_EXPANDED} operations")
         leaves = dict(zip(variables, args, strict=True))
-        return tree.substitute(body, leaves | {rate_of(x): rate_of(leaves[x]) for x in rates})
+        return substitute(body, leaves | {rate_of(x): rate_of(leaves[x]) for x in rates})

@@ -77,7 +77,7 @@ class Network:
     source: Path
     text: str
     quantities: dict[str, Quantity] = field(default_factory=dict)
-    species_details: dict[str, Species] = field(default_factory=dict)
+    species: dict[str, Species] = field(default_factory=dict)
     initial_assignments: dict[str, Formula] = field(default_factory=dict)
     assignment_rules: dict[str, Formula] = field(default_factory=dict)
     rate_rules: dict[str, Formula] = field(default_factory=dict)
@@ -90,10 +90,6 @@ class Network:
     def ids(self) -> tuple[str, ...]:
         """The global ids, which excludes local parameters."""
         return tuple(name for name, quantity in self.quantities.items() if quantity.kind != "local parameter")
-
-    @functools.cached_property
-    def species(self) -> tuple[str, ...]:
-        return tuple(self.species_details)
 
     @functools.cached_property
     def event_targets(self) -> frozenset[str]:
@@ -135,7 +131,7 @@ class Network:
         """The constants, and the initial values that are plain numbers, in the units of their symbols."""
         values = {}
         for name in self.settable:
-            value, species = self.quantities[name].value, self.species_details.get(name)
+            value, species = self.quantities[name].value, self.species.get(name)
             if species and value and species.declares_amount != species.only_substance:
                 compartment = species.compartment
                 size = 1 if compartment in self.pointlike else self.constants.get(compartment, math.nan)
@@ -155,13 +151,13 @@ class Network:
 
     def can_react(self, species: str) -> bool:
         """Say whether reactions change a species, which they do not if it is constant or on the boundary."""
-        return not (self.species_details[species].boundary or self.quantities[species].constant)
+        return not (self.species[species].boundary or self.quantities[species].constant)
 
     def dynamics(self) -> list[Formula]:
         """Return the formulas by which the model's values change."""
         formulas = [*self.rate_rules.values(), *(rule.zero for rule in self.algebraic_rules.values())]
         for species, count, reaction in self.participants:
-            formulas += [count, symbol(reaction), self.species_details[species].conversion]
+            formulas += [count, symbol(reaction), self.species[species].conversion]
         for event in self.events:
             formulas += [event.trigger, event.delay or ZERO, event.priority or ZERO]
             formulas += event.assignments.values()
@@ -175,6 +171,6 @@ class Network:
             if (name := waiting.pop().rstrip(PRIME)) not in read:
                 read.add(name)
                 waiting += names("symbol", definitions.get(name, ZERO))
-                if name in self.species_details:
-                    waiting.append(self.species_details[name].compartment)
+                if name in self.species:
+                    waiting.append(self.species[name].compartment)
         return read
