@@ -1,8 +1,7 @@
 """From simulated numbers to values: apply the observables, compare with the data, and add up the terms."""
 
-import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,12 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named, call_for_array
 from jaxfit.lanes.mapping import Mapped
-from jaxfit.objective.closed_form.solution import ClosedForm
+from jaxfit.objective.closed_form import ClosedForm
 from jaxfit.objective.constraints.penalties import Penalties
-from jaxfit.objective.detailed import Details
+from jaxfit.objective.detailed import Details, PointDetails
 from jaxfit.objective.function import call_for_scalar, violation
 from jaxfit.objective.likelihood import terms
 from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec
-from jaxfit.objective.likelihood.penalty import Penalty
 from jaxfit.objective.likelihood.terms import Data, Term
 from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.protocol import Members, Values
@@ -31,53 +29,43 @@ from jaxfit.objective.readout.trajectory import CourseProbes, Trajectory
 _MAX_ROWS_ON_LANES = 700
 
 
-class ComparisonSetup(NamedTuple):
-    """All that is fixed when a `Comparison` is compiled."""
-
-    spec: ObjectiveSpec
-    observer: Observer  # whose values are the measurements, then `courses`, then the probes of `constraints`
-    noise: Noise
-    parameters: Mapping[str, Parameter]  # in the order of a member's values
-    courses: CourseProbes | None  # what the user's own functions can read
-    constraints: Penalties | None
-    has_likelihood: bool
-    closed_form: ClosedForm | None = None
-
-
-class _DataFit(NamedTuple):
-    """How one member fits the measurements. All but `features` are explained in `Details`."""
-
-    residuals: Array
-    precisions: Array
-    costs: Array
-    features: Array
-    chi2: Array
-    nllh: Array
-
-
+@dataclass(eq=False)
 class Comparison:
     """Computes the `Details` of a population from its simulated numbers.
 
     Attributes:
+        observer: Its values are the measurements, then the probes of `courses`, then those of `constraints`.
+        parameters: All parameters, in the order of a member's values.
+        courses: The time courses that the user's own functions can read.
+        example: Data of the right shapes, with which it is traced once when it is made.
         layout: The terms of the value, each with the number of its features. The first is the data's misfit.
         read: The parameters that priors and the user's functions read.
         penalty: The term of the user's penalty, if there is one.
     """
 
-    def __init__(self, setup: ComparisonSetup, data: Data) -> None:
-        self.setup, self._names = setup, list(setup.parameters)
-        spec, count = setup.spec, len(data.measured)
-        self._ends = np.cumsum([count, len(setup.courses.probes.time) if setup.courses else 0])
-        priors = [parameter.prior for parameter in setup.parameters.values()]
+    spec: ObjectiveSpec
+    observer: Observer
+    noise: Noise
+    parameters: Mapping[str, Parameter]
+    courses: CourseProbes | None
+    constraints: Penalties | None
+    has_likelihood: bool
+    example: Data
+    closed_form: ClosedForm | None = None
+
+    def __post_init__(self) -> None:
+        spec, names, count = self.spec, list(self.parameters), len(self.example.measured)
+        self._ends = np.cumsum([count, len(self.courses.probes.time) if self.courses else 0])
+        priors = [parameter.prior for parameter in self.parameters.values()]
         self._priors = terms.prior_terms(priors) if spec.objective == "posterior" else []
-        self.read = {self._names[position] for _, positions in self._priors for position in positions}
-        self.penalty = Penalty(spec.penalty, setup.parameters, self.read) if spec.penalty else None
+        self.read = {names[position] for _, positions in self._priors for position in positions}
+        self.penalty = terms.Penalty(spec.penalty, self.parameters, self.read) if spec.penalty else None
         self.layout: list[tuple[Term, int]] = []
-        self._suits_lanes = count <= _MAX_ROWS_ON_LANES and not (spec.functions or setup.constraints)
+        self._suits_lanes = count <= _MAX_ROWS_ON_LANES and not (spec.functions or self.constraints)
         self._on_lanes = Mapped(lambda data, member: self._of_member(data, *member))
         # Tracing it once checks the user's functions, and fills `layout` and `read`.
-        numbers = np.zeros(len(setup.observer.probes.time))
-        jax.eval_shape(self._of_member, data, numbers, np.zeros(len(self._names)))
+        numbers = np.zeros(len(self.observer.probes.time))
+        jax.eval_shape(self._of_member, self.example, numbers, np.zeros(len(names)))
 
     def __call__(
         self, data: Data, numbers: Array, members: Members, derivative: bool, lanes: bool
@@ -100,64 +88,44 @@ class Comparison:
         """Return the value of one member."""
         return self._of_member(data, numbers, theta).values.value
 
-    def information(self, data: Data, features: Array) -> Array:
-        """Return the Fisher information with respect to each feature of one member."""
-        pairs = self._by_term(features)
-        return jnp.concatenate([jnp.broadcast_to(term.information(data, x), x.shape) for term, x in pairs])
-
-    def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
-        """Return the value's slope and curvature with respect to each feature of one member."""
-        pairs = self._by_term(features)
-        slopes = [jax.grad(safely(functools.partial(term.cost, data)))(x) for term, x in pairs]
-        curvatures = [jnp.broadcast_to(term.curvature(data, x), x.shape) for term, x in pairs]
-        return jnp.concatenate(slopes), jnp.concatenate(curvatures)
-
-    def _by_term(self, features: Array) -> list[tuple[Term, Array]]:
-        parts = jnp.split(features, np.cumsum([size for _, size in self.layout])[:-1])
-        return [(term, part) for (term, _), part in zip(self.layout, parts, strict=True)]
-
     def _of_member(self, data: Data, numbers: Array, theta: Array) -> Details:
-        setup, spec = self.setup, self.setup.spec
-        if setup.closed_form:
-            theta = setup.closed_form.solve(data, numbers, theta)
-        predicted, courses, constrained = jnp.split(setup.observer.values(theta, numbers), self._ends)
-        levels = setup.observer.noise_levels(theta, numbers)
-        fit = self._data_fit(data, predicted, levels)
-        # The terms beside the misfit, each with its features.
-        others: list[tuple[Term, Array]] = []
-        if self.penalty:
-            others.append((self.penalty, self.penalty.features(theta)))
-        others += [(term, term.features(theta[positions])) for term, positions in self._priors]
-        if setup.constraints:
-            others.append((terms.Absolute(), setup.constraints(constrained)))
+        spec = self.spec
+        if self.closed_form:
+            theta = self.closed_form.solve(data, numbers, theta)
+        predicted, courses, constrained = jnp.split(self.observer.values(theta, numbers), self._ends)
+        levels = self.observer.noise_levels(theta, numbers)
+        features, chi2, nllh, point = self._data_fit(data, theta, predicted, levels)
+        others = self._other_terms(theta, constrained)
         # The two arguments of the user's own functions.
-        p = Named(dict(zip(self._names, theta, strict=True)) if spec.functions else {}, self.read)
-        simulation = None
-        if setup.courses:
-            simulation = Trajectory(setup.courses, courses, predicted, data.measured, data.weights)
-        value, features = self._total(data, fit.features, others, simulation, p)
-        is_defined = setup.noise.is_defined(predicted, levels, data.weights)
+        p = Named(dict(zip(self.parameters, theta, strict=True)) if spec.functions else {}, self.read)
+        simulation = self.courses and Trajectory(self.courses, courses, predicted, data)
+        if spec.residuals:
+            features = call_for_array("the residual function", spec.residuals, simulation, p).ravel()
+            if not features.size:
+                raise InputError("the residual function returns no residual")
+        if spec.cost:  # it gives the value itself, so there are no features
+            cost = call_for_scalar("the cost function", spec.cost, simulation, p)
+            value, all_features = cost + sum(term.cost(data, x) for term, x in others), None
+        else:
+            pairs = [(self._misfit_term(), features), *others]
+            self.layout = [(term, len(x)) for term, x in pairs]
+            value = jnp.asarray(sum(term.cost(data, x) for term, x in pairs))
+            all_features = jnp.concatenate([x for _, x in pairs])
+        is_defined = self.noise.is_defined(predicted, levels, data.weights)
         cause = jnp.where(is_defined, Failure.BAD_VALUE, Failure.NOT_POSITIVE)
         broken = spec.subject_to and violation(call_for_array("subject_to", spec.subject_to, simulation, p))
-        values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, cause), features, broken)
-        return Details(
-            values,
-            jnp.array(True),
-            fit.chi2,
-            fit.nllh,
-            predicted,
-            fit.costs,
-            theta,
-            fit.residuals,
-            fit.precisions,
-        )
+        values = Values(value, jnp.where(jnp.isfinite(value), Failure.NONE, cause), all_features, broken)
+        return Details(values, jnp.array(True), chi2, nllh, point)
 
-    def _data_fit(self, data: Data, predicted: Array, levels: Array) -> _DataFit:
-        spec, noise = self.setup.spec, self.setup.noise
+    def _data_fit(
+        self, data: Data, theta: Array, predicted: Array, levels: Array
+    ) -> tuple[Array, Array, Array, PointDetails]:
+        """Compare one member with the measurements. Return the features, chi2, nllh and the details."""
+        spec, noise = self.spec, self.noise
         deviations, log_levels = noise.deviations(predicted, data.measured, data.weights), jnp.log(levels)
         residuals = noise.residuals(deviations, log_levels, data.measured, data.weights)
         precisions = noise.precisions(log_levels, data.weights)
-        if self.setup.has_likelihood:
+        if self.has_likelihood:
             nllh = noise.costs(deviations, log_levels, data.measured, data.weights)
         else:
             nllh = jnp.full_like(residuals, jnp.nan)
@@ -175,41 +143,31 @@ class Comparison:
             costs = abs(residuals)
         else:
             costs = residuals**2 / (2 if spec.objective == "chi_sq" else 1)
-        return _DataFit(residuals, precisions, costs, features, squares.sum(), nllh.sum())
+        point = PointDetails(predicted, costs, residuals, precisions, theta)
+        return features, squares.sum(), nllh.sum(), point
 
-    def _total(
-        self,
-        data: Data,
-        features: Array,
-        others: list[tuple[Term, Array]],
-        simulation: Trajectory | None,
-        p: Named,
-    ) -> tuple[Array, Array | None]:
-        """Return the value, and the features of all its terms. The user's own cost has none."""
-        spec = self.setup.spec
-        if spec.cost:
-            cost = call_for_scalar("the cost function", spec.cost, simulation, p)
-            return cost + sum(term.cost(data, x) for term, x in others), None
-        if spec.residuals:
-            features = call_for_array("the residual function", spec.residuals, simulation, p).ravel()
-            if not features.size:
-                raise InputError("the residual function returns no residual")
-        pairs = [(self._misfit_term(), features), *others]
-        self.layout = [(term, len(x)) for term, x in pairs]
-        value = jnp.asarray(sum(term.cost(data, x) for term, x in pairs))
-        return value, jnp.concatenate([x for _, x in pairs])
+    def _other_terms(self, theta: Array, constrained: Array) -> list[tuple[Term, Array]]:
+        """Return the terms of the penalty, the priors and the constraints, each with its features."""
+        pairs: list[tuple[Term, Array]] = []
+        if self.penalty:
+            pairs.append((self.penalty, self.penalty.features(theta)))
+        pairs += [(term, term.features(theta[positions])) for term, positions in self._priors]
+        if self.constraints:
+            pairs.append((terms.Absolute(), self.constraints(constrained)))
+        return pairs
 
     def _misfit_term(self) -> Term:
-        setup, objective = self.setup, self.setup.spec.objective
+        """Return the term that measures how far the model is from the data."""
+        objective = self.spec.objective
         if objective == "rmsd":
             return terms.RootMeanSquare()
         if objective == "sod":
             return terms.Absolute()
         if objective in CRITERIA:  # a penalty takes the place of the number of parameters
-            free = 0 if self.penalty else sum(not parameter.fixed for parameter in setup.parameters.values())
-            return terms.Akaike(CRITERIA[objective], 2.0 * free, of_data=not setup.spec.residuals)
-        if objective in LIKELIHOODS and setup.noise.laws:  # without measurements, there is no misfit
-            none = np.zeros(len(setup.observer.noise_levels), bool)
-            solved = setup.closed_form.solved_levels if setup.closed_form else none
-            return terms.NegativeLogLikelihood(setup.noise, solved)
+            free = 0 if self.penalty else sum(not parameter.fixed for parameter in self.parameters.values())
+            return terms.Akaike(CRITERIA[objective], 2.0 * free, of_data=not self.spec.residuals)
+        if objective in LIKELIHOODS and self.noise.laws:  # without measurements, there is no misfit
+            none = np.zeros(len(self.observer.noise_levels), bool)
+            solved = self.closed_form.solved_levels if self.closed_form else none
+            return terms.NegativeLogLikelihood(self.noise, solved)
         return terms.Squares(0.5 if objective == "chi_sq" else 1)

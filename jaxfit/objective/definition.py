@@ -288,10 +288,7 @@ class Component(ProblemDefinition):
         self.settles_gradients = arguments.rtol is None
         with recording() as self.warnings:
             self.parameters = declare({} if arguments.parameters is None else arguments.parameters)
-            self.observables = parsed(
-                {} if arguments.observables is None else arguments.observables,
-                (*model.initial, *model.observables),
-            )
+            self.observables = parsed(arguments.observables, (*model.initial, *model.observables))
             if arguments.constraints is not None:
                 # A file is read once, so that `replace` works even if the file has been moved since.
                 self.arguments = arguments.replace(constraints=read_constraints(arguments.constraints))
@@ -302,8 +299,7 @@ class Component(ProblemDefinition):
                 objective = self._build_objective(spec)
                 require_noise(self.measurements, self.observables, self.parameters, self.objective_name)
             if self._reads_every_setting:
-                has_functions = self.has_user_objective or arguments.penalty or arguments.subject_to
-                self.conditions.refuse_shadowed_states(objective.read if objective and has_functions else ())
+                self.conditions.refuse_shadowed_states(objective.read if objective and spec.functions else ())
             self.optional_evaluator = PointEvaluator(objective) if objective else None
             if objective and self._warns_of_unread:
                 self._warn_of_unread(objective)

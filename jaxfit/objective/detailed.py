@@ -1,15 +1,30 @@
 """The base class of the objectives of problems, which compute more than a search needs."""
 
-from abc import ABC, abstractmethod
+import functools
+from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfit.core.parameters import Parameter
-from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
+from jaxfit.core.safe_derivatives import safely
+from jaxfit.objective.likelihood.terms import Data, Term
+from jaxfit.objective.protocol import Members, Objective, Values
 from jaxfit.simulate.jobs import Mode
+
+
+class PointDetails(NamedTuple):
+    """How a population meets each measurement, for analyses and plots. The first axis is the member."""
+
+    predicted: Any  # [member, measurement]
+    costs: Any  # [member, measurement]: its part of the value, or of chi2 if the value is not a sum
+    residuals: Any  # [member, measurement]: in units of the noise
+    precisions: Any  # [member, measurement]: the reciprocal of its noise level
+    theta: Any  # [member, parameter], including the values that have been solved for
 
 
 class Details(NamedTuple):
@@ -19,14 +34,10 @@ class Details(NamedTuple):
     simulated: Array  # whether the simulation has succeeded; if not, the fields below have no meaning
     chi2: Array
     nllh: Array
-    predicted: Array  # [member, measurement]
-    costs: Array  # [member, measurement]: its part of the value, or of chi2 if the value is not a sum
-    theta: Array  # [member, parameter], including the values that have been solved for
-    residuals: Array  # [member, measurement]: in units of the noise
-    precisions: Array  # [member, measurement]: the reciprocal of its noise level
+    points: PointDetails
 
 
-class DetailedObjective(ABC):
+class DetailedObjective(Objective):
     """An `Objective` that derives its values, gradients and tangents from one method, `details`.
 
     Attributes:
@@ -38,30 +49,18 @@ class DetailedObjective(ABC):
     """
 
     names: Sequence[str]
-    data: Any
-    traits: ObjectiveTraits
     count: int
     has_likelihood: bool
     read: set[str]
     solved: Sequence[str] = ()
 
-    @property
     @abstractmethod
-    def feature_count(self) -> int:
-        """The width of `Values.residuals`."""
+    def details(self, data: Any, members: Members, mode: Mode) -> Details:
+        """Simulate the members, and compare them with `data`."""
 
     @abstractmethod
-    def details(self, data: Any, members: Members, mode: Mode) -> Details: ...
-
-    @abstractmethod
-    def local_model(self, data: Any, features: Array) -> tuple[Array, Array]: ...
-
-    @abstractmethod
-    def information(self, data: Any, features: Array) -> Array:
-        """Return the Fisher information with respect to each feature of one member."""
-
-    @abstractmethod
-    def redrawn(self, data: Any, draw: Array, count: Array) -> Any: ...
+    def terms(self, data: Any) -> list[tuple[Term, Data, int]]:
+        """Return the terms of the value, each with its model's data and the number of its features."""
 
     @abstractmethod
     def solving(self, candidates: Collection[str]) -> "DetailedObjective":
@@ -94,3 +93,23 @@ class DetailedObjective(ABC):
 
         _, changes, values = jax.jvp(residuals, (members.theta,), (direction,), has_aux=True)
         return values._replace(residuals=changes)
+
+    def local_model(self, data: Any, features: Array) -> tuple[Array, Array]:
+        slopes, curvatures = [], []
+        for term, model_data, x in self._split(data, features):
+            slopes.append(jax.grad(safely(functools.partial(term.cost, model_data)))(x))
+            curvatures.append(jnp.broadcast_to(term.curvature(model_data, x), x.shape))
+        return jnp.concatenate(slopes), jnp.concatenate(curvatures)
+
+    def information(self, data: Any, features: Array) -> Array:
+        """Return the Fisher information with respect to each feature of one member."""
+        parts = [
+            jnp.broadcast_to(term.information(model_data, x), x.shape)
+            for term, model_data, x in self._split(data, features)
+        ]
+        return jnp.concatenate(parts)
+
+    def _split(self, data: Any, features: Array) -> list[tuple[Term, Data, Array]]:
+        """Return each term with its model's data and its own part of one member's `features`."""
+        terms, model_data, sizes = zip(*self.terms(data), strict=True)
+        return list(zip(terms, model_data, jnp.split(features, np.cumsum(sizes)[:-1]), strict=True))

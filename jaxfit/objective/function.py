@@ -40,7 +40,8 @@ class FunctionObjective:
         example = jax.ShapeDtypeStruct((dimension,), float)
         both = jax.jit(lambda draw, x: (self._value((draw, 1) if is_noisy else None, x), self._violation(x)))
         traced = both.trace(np.int64(0), example)
-        self.fingerprint, work = _fingerprint(traced), count_operations(traced.jaxpr.jaxpr)
+        self.fingerprint = _fingerprint(traced)
+        operations, largest_array = count_operations(traced.jaxpr.jaxpr)
         try:
             gradient = jax.grad(safely(self._value), 1)
             has_derivatives = not is_noisy and jax.eval_shape(gradient, None, example) is not None
@@ -53,8 +54,8 @@ class FunctionObjective:
             has_constraints=subject_to is not None,
             is_noisy=is_noisy,
             is_plain=True,
-            job_operations=work.operations,
-            job_threads=work.largest_array,
+            job_operations=operations,
+            job_threads=largest_array,
         )
 
     def _value(self, data: Any, x: Array) -> Array:

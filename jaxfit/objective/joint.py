@@ -17,17 +17,19 @@ from jaxfit.objective.evaluation.evaluate import PointEvaluator
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.evaluation.time_courses import TimeCourses, as_names
 from jaxfit.objective.joint_objective import JointObjective
-from jaxfit.objective.problem import BaseProblem, Problem
+from jaxfit.objective.problem import BaseProblem, Problem, counted
 
 # The arguments that `replace` cannot pass on to all problems.
 _OF_ONE_PROBLEM = """model data conditions preequilibrate observables constraints residuals cost subject_to
 times penalty""".split()
 
 
+# It counts as a `Problem` for `isinstance`, but does not inherit the constructor or `model` of one.
+@Problem.register
 class Joint(BaseProblem):
     """The sum of several problems' values. Parameters of the same name are one parameter.
 
-    It has the methods of a `Problem`, and is accepted wherever one is.
+    It is an instance of `Problem`, and has all of its methods and properties except `model`.
 
     Args:
         problems: The problems by their names, which tables show in the column `problem`.
@@ -43,7 +45,7 @@ class Joint(BaseProblem):
         >>> late = jaxfit.Problem(model, {"time": [2], "A": [2.0]}, {"k": (0.1, 10)})
         >>> joint = jaxfit.Joint({"early": early, "late": late})
         >>> joint
-        <Joint: 2 problems, 1 free parameters>
+        <Joint: 2 problems, 1 free parameter>
         >>> round(joint.evaluate({"k": 1.0}).value, 3)
         1.959
     """
@@ -61,7 +63,8 @@ class Joint(BaseProblem):
 
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
-        return f"<Joint: {len(self.definition.members)} problems, {free} free parameters>"
+        problems = counted(len(self.definition.members), "problem")
+        return f"<Joint: {problems}, {counted(free, 'free parameter')}>"
 
 
 def as_problem(definition: ProblemDefinition) -> Problem | Joint:

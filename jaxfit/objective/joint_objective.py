@@ -1,16 +1,17 @@
 """The sum of several objectives."""
 
-import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxfit.core.parameters import Parameter
 from jaxfit.objective.detailed import DetailedObjective, Details
+from jaxfit.objective.likelihood.terms import Data, Term
 from jaxfit.objective.picking import take
 from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
 from jaxfit.simulate.jobs import Mode
@@ -43,9 +44,9 @@ class JointObjective(DetailedObjective):
         )
         self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
 
-    @property
-    def feature_count(self) -> int:
-        return sum(part.feature_count for part in self.parts)
+    def terms(self, data: tuple) -> list[tuple[Term, Data, int]]:
+        pairs = zip(self.parts, data, strict=True)
+        return [term for part, part_data in pairs for term in part.terms(part_data)]
 
     def solving(self, candidates: Collection[str]) -> "JointObjective":
         # Each part solves by itself, so it cannot do so for a parameter that another part reads too.
@@ -68,18 +69,15 @@ class JointObjective(DetailedObjective):
         for part, part_data, positions in zip(self.parts, data, self._positions, strict=True):
             result = part.details(part_data, members._replace(theta=take(members.theta, positions)), mode)
             solved = np.array([part.names.index(name) for name in part.solved], int)
-            theta = theta.at[:, positions[solved]].set(result.theta[:, solved])
+            theta = theta.at[:, positions[solved]].set(result.points.theta[:, solved])
             results.append(result)
+        points = jax.tree.map(lambda *parts: jnp.hstack(parts), *(result.points for result in results))
         return Details(
             values=self._summed([result.values for result in results]),
             simulated=jnp.stack([result.simulated for result in results]).all(axis=0),
             chi2=_total([result.chi2 for result in results]),
             nllh=_total([result.nllh for result in results]),
-            predicted=jnp.hstack([result.predicted for result in results]),
-            costs=jnp.hstack([result.costs for result in results]),
-            theta=theta,
-            residuals=jnp.hstack([result.residuals for result in results]),
-            precisions=jnp.hstack([result.precisions for result in results]),
+            points=points._replace(theta=theta),
         )
 
     def _summed(self, parts: Sequence[Values]) -> Values:
@@ -93,18 +91,6 @@ class JointObjective(DetailedObjective):
             violation=_total(violations) if violations else None,
             steps=jnp.stack(steps).max(axis=0) if steps else None,
         )
-
-    def information(self, data: tuple, features: Array) -> Array:
-        return jnp.concatenate([part.information(*inputs) for part, *inputs in self._by_part(data, features)])
-
-    def local_model(self, data: tuple, features: Array) -> tuple[Array, Array]:
-        models = [part.local_model(*inputs) for part, *inputs in self._by_part(data, features)]
-        slopes, curvatures = map(jnp.concatenate, zip(*models, strict=True))
-        return slopes, curvatures
-
-    def _by_part(self, data: tuple, features: Array) -> Iterator[tuple[DetailedObjective, Any, Array]]:
-        ends = list(itertools.accumulate(part.feature_count for part in self.parts))
-        return zip(self.parts, data, jnp.split(features, ends[:-1]), strict=True)
 
 
 def _total(parts: Sequence[Array]) -> Array:

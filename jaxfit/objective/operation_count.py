@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 from jax.extend.core import jaxprs_in_params
 
@@ -16,17 +16,16 @@ _LIBRARY_OPERATIONS = 20  # the cost of one call of such a function
 _FACTORISATIONS = ("cholesky", "lu", "qr", "eigh", "svd")
 
 
-class OperationCount(NamedTuple):
-    operations: int  # 0 if the host would have to drive a part of the function
-    largest_array: int  # in elements: so many threads can share the work
+def count_operations(jaxpr: Any) -> tuple[int, int]:
+    """Return the number of operations, and the size of the largest array: so many threads can share the work.
 
-
-def count_operations(jaxpr: Any) -> OperationCount:
+    The number of operations is 0 if the host would have to drive a part of the function.
+    """
     equations = list(_equations(jaxpr))
     largest = max(map(_elements, equations), default=1)
     if any(equation.primitive.name.endswith(_DRIVEN_BY_THE_HOST) for equation in equations):
-        return OperationCount(0, largest)
-    return OperationCount(sum(map(_operations, equations)), largest)
+        return 0, largest
+    return sum(map(_operations, equations)), largest
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

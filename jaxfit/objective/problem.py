@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import warnings
+from abc import ABC
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self, TypeVar
@@ -199,7 +200,12 @@ def with_definition(problem: _AnyProblem, definition: ProblemDefinition) -> _Any
     return changed
 
 
-class Problem(BaseProblem):
+def counted(count: int, noun: str) -> str:
+    """Return the number with its noun, which is in the plural unless the number is 1."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+class Problem(BaseProblem, ABC):
     """A model with its data and its parameters: what `fit` minimises.
 
     The value is chi2, the sum of ((model - data) / SD)², or a negative log-likelihood.
@@ -258,7 +264,7 @@ class Problem(BaseProblem):
         >>> model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"A": 8.0})
         >>> problem = jaxfit.Problem(model, {"time": [1, 2], "A": [4.0, 2.0]}, {"k": (0.1, 10)})
         >>> problem
-        <Problem: 1 free parameters, 2 measurements>
+        <Problem: 1 free parameter, 2 measurements>
         >>> round(problem.evaluate({"k": np.log(2)}).value, 6)
         0.0
     """
@@ -309,4 +315,5 @@ class Problem(BaseProblem):
 
     def __repr__(self) -> str:
         free = sum(not parameter.fixed for parameter in self.parameters.values())
-        return f"<Problem: {free} free parameters, {len(self.definition.measurements.time)} measurements>"
+        measurements = len(self.definition.measurements.time)
+        return f"<Problem: {counted(free, 'free parameter')}, {counted(measurements, 'measurement')}>"

@@ -75,9 +75,11 @@ class Objective(Protocol):
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
         """Return `data` with which a noisy objective averages `count` draws, numbered from `draw` on."""
 
-    def values(self, data: Any, members: Members, stiff: bool) -> Values: ...
+    def values(self, data: Any, members: Members, stiff: bool) -> Values:
+        """Evaluate the active members."""
 
-    def gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Values, Array]: ...
+    def gradients(self, data: Any, members: Members, stiff: bool) -> tuple[Values, Array]:
+        """Return the values, and their gradients [member, parameter]."""
 
     def tangents(self, data: Any, members: Members, direction: Array, stiff: bool) -> Values:
         """Return the values, with `residuals` replaced by their derivatives along each `direction`."""

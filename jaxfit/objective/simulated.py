@@ -1,6 +1,7 @@
 """The objective of one model: what it simulates, at which tolerances, and which parameters it solves for."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -12,9 +13,8 @@ from jax import Array, lax
 
 from jaxfit.core.errors import Failure
 from jaxfit.core.parameters import Parameter, nominal_value
-from jaxfit.objective.closed_form.search import find_blocks
-from jaxfit.objective.closed_form.solution import ClosedForm
-from jaxfit.objective.comparison import Comparison, ComparisonSetup
+from jaxfit.objective.closed_form import find_closed_form
+from jaxfit.objective.comparison import Comparison
 from jaxfit.objective.constraints.penalties import Penalties
 from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurements import Measurements
@@ -22,7 +22,7 @@ from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.detailed import DetailedObjective, Details
 from jaxfit.objective.likelihood.objectives import LIKELIHOODS, ObjectiveSpec, difference_weights
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
-from jaxfit.objective.likelihood.terms import Data
+from jaxfit.objective.likelihood.terms import Data, Term
 from jaxfit.objective.noise.model import Noise
 from jaxfit.objective.protocol import Members, ObjectiveTraits
 from jaxfit.objective.readout import relative_variables
@@ -67,11 +67,12 @@ class SimulatedObjective(DetailedObjective):
         spec: ObjectiveSpec,
         parameters: Mapping[str, Parameter],
     ) -> None:
-        measurements, bindings, observables, self.courses, self.constraints = observed
+        measurements, bindings, observables, courses, constraints = observed
+        self.courses, self.constraints = courses, constraints
         self.names, self.spec, self.count = conditions.parameters, spec, len(measurements.time)
         probes = [
             Probes(measurements.condition, measurements.time, measurements.variable, measurements.element),
-            *(part.probes for part in (self.courses, self.constraints) if part),
+            *(part.probes for part in (courses, constraints) if part),
         ]
         self.observer = observer = Observer(
             conditions.system,
@@ -83,22 +84,21 @@ class SimulatedObjective(DetailedObjective):
             needs_noise=~measurements.has_sd,
         )
         self.noise = Noise(measurements, observables, observer.level_of[: self.count])
-        self._fixed_levels = levels = observer.fixed_levels[: self.count]
-        measurements.refuse(
-            ~(np.isfinite(levels) & (levels > 0)), "the noise level must be above 0 and finite"
-        )
-        self.data = self._as_data(measurements, jax.tree.map(np.asarray, tolerances))
+        self._fixed_levels = observer.fixed_levels[: self.count]
+        is_valid = np.isfinite(self._fixed_levels) & (self._fixed_levels > 0)
+        measurements.refuse(~is_valid, "the noise level must be above 0 and finite")
+        self._tolerances = jax.tree.map(np.asarray, tolerances)
+        self.data = self.data_for(measurements)
         relative_reads = functools.partial(self._relative_reads, measurements, parameters)
         self.readout = Readout(conditions, settings, observer.probes, relative_reads)
         has_noise = bool(observables) and not lacks_noise(measurements, observables).any()
         self.has_likelihood = bool(self.count) and (spec.objective in LIKELIHOODS or has_noise)
         self.traits = self._traits(settings, conditions.system.model.is_random)
         self._on_lanes = settings.engine == "lanes" and settings.lanes.native
-        setup = ComparisonSetup(
-            spec, observer, self.noise, dict(parameters), self.courses, self.constraints, self.has_likelihood
+        self.comparison = Comparison(
+            spec, observer, self.noise, parameters, courses, constraints, self.has_likelihood, self.data
         )
-        self.comparison = Comparison(setup, self.data)
-        self._variants: dict[tuple[int, ...], SimulatedObjective] = {}
+        self._variant = functools.cache(self._with_closed_form)  # so that each is compiled only once
         self._read_outside_formulas = conditions.used | self.comparison.read
         in_values = {self.names[position] for position in observer.values.parameters}
         in_noise = {self.names[position] for position in observer.noise_levels.parameters}
@@ -107,13 +107,9 @@ class SimulatedObjective(DetailedObjective):
 
     def data_for(self, measurements: Measurements) -> Data:
         """Return `data` for measurements that may differ from its own in their values and weights."""
-        return self._as_data(measurements, self.data.tolerances)
-
-    def _as_data(self, measurements: Measurements, tolerances: Tolerances) -> Data:
         weights = measurements.weight / self._fixed_levels
-        return Data(
-            measurements.value, weights, difference_weights(self.spec.objective, measurements), tolerances
-        )
+        without_noise = difference_weights(self.spec.objective, measurements)
+        return Data(measurements.value, weights, without_noise, self._tolerances)
 
     def _relative_reads(
         self, measurements: Measurements, parameters: Mapping[str, Parameter]
@@ -154,9 +150,8 @@ class SimulatedObjective(DetailedObjective):
             return traits._replace(may_jump=True, differences_if_loose=False, difference=_JUMP_DIFFERENCE)
         return traits
 
-    @property
-    def feature_count(self) -> int:
-        return sum(size for _, size in self.comparison.layout)
+    def terms(self, data: Data) -> list[tuple[Term, Data, int]]:
+        return [(term, data, size) for term, size in self.comparison.layout]
 
     @property
     def residual_count(self) -> int:
@@ -171,21 +166,17 @@ class SimulatedObjective(DetailedObjective):
             for position, name in enumerate(self.names)
             if name in candidates and name not in self._read_outside_formulas
         )
-        if positions not in self._variants:
-            self._variants[positions] = self._with_closed_form(positions)
-        return self._variants[positions]
+        return self._variant(positions)
 
     def _with_closed_form(self, candidates: tuple[int, ...]) -> "SimulatedObjective":
-        scales, levels = find_blocks(
-            self.observer, self.noise, candidates, self.spec.objective in LIKELIHOODS
-        )
-        if not (scales or levels):
+        is_likelihood = self.spec.objective in LIKELIHOODS
+        closed_form = find_closed_form(self.observer, self.noise, candidates, with_levels=is_likelihood)
+        if closed_form is None:
             return self
-        closed_form = ClosedForm(self.observer, self.noise, scales, levels)
         variant = copy.copy(self)
         variant.solved = [self.names[position] for position in closed_form.positions]
-        variant.data = self.data._replace(limits=np.zeros((2, len(self.names))))
-        variant.comparison = Comparison(self.comparison.setup._replace(closed_form=closed_form), variant.data)
+        variant.data = data = self.data._replace(limits=np.zeros((2, len(self.names))))  # see `within`
+        variant.comparison = dataclasses.replace(self.comparison, example=data, closed_form=closed_form)
         return variant
 
     def within(self, parameters: Mapping[str, Parameter]) -> Data:
@@ -221,14 +212,13 @@ class SimulatedObjective(DetailedObjective):
         )
         if data.draws is not None:
             return self._average(data.draws, members, tolerances, mode)
-        run = functools.partial(
-            self.readout.run, members.theta, members.active, mode=mode, group=members.group
-        )
+        theta, active, group = members.theta, members.active, members.group
         if members.step_budget is None or not self.traits.has_derivatives:  # only lanes take a budget
-            return run(tolerances)
+            return self.readout.run(theta, active, tolerances, mode, group)
         has_budget = members.step_budget < tight.max_steps
         limit = jnp.where(has_budget, members.step_budget, tight.max_steps).astype(jnp.int32)
-        numbers, failure, steps = run(tolerances._replace(max_steps=limit))
+        limited = tolerances._replace(max_steps=limit)
+        numbers, failure, steps = self.readout.run(theta, active, limited, mode, group)
         failed = (failure != Failure.NONE) & (failure != Failure.NEEDS_STIFF_SOLVER)
         is_given_up = has_budget & failed & (steps >= limit)
         return Reading(numbers, jnp.where(is_given_up, Failure.GIVEN_UP, failure), steps)
@@ -245,9 +235,3 @@ class SimulatedObjective(DetailedObjective):
         zeros = jnp.zeros(len(members.theta), jnp.int32)
         empty = Reading(jnp.zeros((len(zeros), len(self.observer.probes.time))), zeros, zeros)
         return lax.fori_loop(0, draws, add, empty)
-
-    def information(self, data: Data, features: Array) -> Array:
-        return self.comparison.information(data, features)
-
-    def local_model(self, data: Data, features: Array) -> tuple[Array, Array]:
-        return self.comparison.local_model(data, features)

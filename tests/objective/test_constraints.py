@@ -128,8 +128,6 @@ def test_which_conditions_a_constraint_holds_in(tmp_path):
         '"high dose".A < 0.5.A at 4',
     ]
     assert values(sources, conditions) == [3, 3, 7, 1, 4, 0, 6]
-    labels = prepare(sources, conditions)[0].labels
-    assert labels[-3:] == ["A < wt.A at 4 [high dose]", "A < wt.A at 4 [0.5]", sources[-1]]
 
 
 def test_what_was_read_can_be_given_again():

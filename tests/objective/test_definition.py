@@ -42,3 +42,13 @@ def test_nested_joint_problems_list_each_model_as_a_component():
     problem = decay_problem()
     joint = jaxfit.Joint({"inner": jaxfit.Joint({"first": problem}), "second": problem})
     assert joint.definition.components == {"inner: first": problem.definition, "second": problem.definition}
+
+
+def test_a_joint_problem_is_a_problem():
+    assert isinstance(jaxfit.Joint({"decay": decay_problem()}), jaxfit.Problem)
+
+
+def test_a_count_of_one_is_shown_in_the_singular():
+    problem = decay_problem()
+    assert repr(problem) == "<Problem: 1 free parameter, 2 measurements>"
+    assert repr(jaxfit.Joint({"decay": problem})) == "<Joint: 1 problem, 1 free parameter>"

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxfit
-from jaxfit.objective.likelihood.penalty import Penalty
+from jaxfit.objective.likelihood.terms import Penalty
 
 DATA = {"time": [1, 2, 3], "A": [0.5, 0.26, 0.12], "A_SD": [0.02] * 3}
 

@@ -49,6 +49,12 @@ def test_joint_problems_are_not_weighed_by_a_default():
         jaxfit.fit(jaxfit.Joint({"a": with_sd, "b": with_sd}, WITH_PRIOR))
 
 
+def test_the_warning_of_an_assumed_noise_level_points_to_the_users_line():
+    with pytest.warns(UserWarning, match="an SD of 1") as caught:
+        jaxfit.Problem(DECAY, DATA, BOUNDS, objective="nllh")
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 @pytest.mark.slow
 def test_a_log_transform_alone_has_its_noise_estimated():
     problem = jaxfit.Problem(DECAY, DATA, BOUNDS, observables=ON_LOG_SCALE)

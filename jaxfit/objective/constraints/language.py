@@ -57,8 +57,7 @@ class Cost(NamedTuple):
 class Constraint(NamedTuple):
     """One statement, such as `A < B until 5 weight 2`."""
 
-    text: str
-    place: str
+    place: str  # how a message names it
     stem: str  # the name of its file without the suffix, which may name a condition
     inequality: Inequality
     when: str  # "at", "always" or "once"
@@ -103,11 +102,10 @@ class _ConstraintParser:
     """Parses one line by recursive descent. Each method consumes the part of the grammar that it names."""
 
     def __init__(self, line: str, place: str) -> None:
-        self.text, self.place, self.next = line.translate(_TYPESET), place, 0
-        self.tokens: list[tuple[str | None, str]] = []
-        for match in _TOKEN.finditer(self.text):
+        self.place, self.next = place, 0  # `next` is the position of the next token
+        self.tokens: list[tuple[str | None, str]] = []  # the kind and the text of each
+        for match in _TOKEN.finditer(line.translate(_TYPESET)):
             if match.lastgroup == "comment":
-                self.text = self.text[: match.start()]
                 break
             self.tokens.append((match.lastgroup, match[0]))
 
@@ -203,8 +201,7 @@ class _ConstraintParser:
         if self.token[1]:
             expected = "the end of the line" if cost != Cost() else "weight, confidence or the line's end"
             raise self.misplaced(expected)
-        text = " ".join(self.text.split())
-        return Constraint(text, self.place, stem, inequality, when, moments, cost, substitute)
+        return Constraint(self.place, stem, inequality, when, moments, cost, substitute)
 
     def enforcement(self) -> tuple[str, tuple[Moment | None, Moment | None]]:
         """Parse when the constraint applies, and return the fields `when` and `moments`."""

@@ -1,11 +1,11 @@
 """Qualitative constraints as penalties: what to read from a simulation, and what a breach costs."""
 
 import difflib
+import functools
 import math
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -62,7 +62,6 @@ class Penalties:
 
     Attributes:
         probes: What a simulation has to give.
-        labels: The text of each term.
     """
 
     def __init__(
@@ -75,13 +74,11 @@ class Penalties:
     ) -> None:
         self._variables, self._conditions = variables, list(conditions)
         self._grids = _Grids(constraints, np.asarray(times, float), start)
-        self.labels: list[str] = []
-        terms = []
-        for constraint in constraints:
-            for condition in self._conditions_of(constraint):
-                terms.append(self._term(constraint, condition))
-                named = condition and len(conditions) > 1
-                self.labels.append(f"{constraint.text} [{condition}]" if named else constraint.text)
+        terms = [
+            self._term(constraint, condition)
+            for constraint in constraints
+            for condition in self._conditions_of(constraint)
+        ]
         self._arrange(terms)
 
     def __call__(self, numbers: Array) -> Array:
@@ -92,7 +89,7 @@ class Penalties:
         for form, positions, levels, costs in self._groups:
             courses = ConstraintCourses(*(None if index is None else values[index] for index in positions))
             settings = jnp.asarray(levels, numbers.dtype), jnp.asarray(costs, numbers.dtype)
-            parts.append(jax.vmap(partial(penalty, form))(courses, *settings))
+            parts.append(jax.vmap(functools.partial(penalty, form))(courses, *settings))
         return jnp.concatenate(parts)[self._order]
 
     def _source(self, operand: Operand, condition: str, place: str) -> _Source:
@@ -161,9 +158,8 @@ class Penalties:
         kind = "step" if cost.kind == "confidence" and cost.spread == 0 else cost.kind
         form = Form(when, (first_before, second_before), kind, constraint.inequality.strict)
         levels = [moment.level if moment else 0.0 for moment in crossings]
-        return _ConstraintTerm(
-            form, courses, levels, (cost.weight, cost.least, cost.pmin, cost.pmax, cost.spread)
-        )
+        cost_numbers = cost.weight, cost.least, cost.pmin, cost.pmax, cost.spread
+        return _ConstraintTerm(form, courses, levels, cost_numbers)
 
     def _arrange(self, terms: list[_ConstraintTerm]) -> None:
         """Lay out the probes, then the constants, and find where each term's courses lie among them."""
@@ -211,7 +207,7 @@ class _Grids:
         known = np.unique(np.r_[start, times, stated_times(constraints)])
         self._known = known[np.isfinite(known)]
         self._start, self._end = start, float(self._known[-1])
-        self._cache: dict[tuple[float, float], np.ndarray] = {}
+        self._shared_grid = functools.cache(self._grid)  # constraints with the same ends get the same array
         for constraint in constraints:
             if self._end == start and len(_timed_moments(constraint)) < 2:
                 raise InputError(
@@ -228,10 +224,7 @@ class _Grids:
 
     def over(self, first: Moment | None, last: Moment | None) -> np.ndarray:
         """Return the grid between two times. None stands for the start or the end of the simulation."""
-        ends = first.level if first else self._start, last.level if last else self._end
-        if ends not in self._cache:
-            self._cache[ends] = self._grid(*ends)
-        return self._cache[ends]
+        return self._shared_grid(first.level if first else self._start, last.level if last else self._end)
 
     def _grid(self, first: float, last: float) -> np.ndarray:
         if first == last:

@@ -47,9 +47,8 @@ class Conditions:
     ) -> None:
         self.parameters, self._known = tuple(parameters), set(parameters)
         conditions = {} if conditions is None else conditions
-        if not isinstance(conditions, Mapping) or not all(
-            isinstance(setup, Mapping) for setup in conditions.values()
-        ):
+        is_mapping = isinstance(conditions, Mapping)
+        if not (is_mapping and all(isinstance(setup, Mapping) for setup in conditions.values())):
             raise InputError(
                 "conditions must map names to settings, as in {'low': {'dose': 1}, 'high': {'dose': 9}}"
             )
@@ -125,13 +124,12 @@ class Conditions:
                 )
 
     def _checked(self, where: str, setup: Mapping[str, Any]) -> Setup:
+        checked: Setup = {}
         for key, value in setup.items():
             if isinstance(value, str) and value not in self._known:
                 raise unknown("parameter", value, self.parameters, f"{where}: {key!r}")
-        return {
-            key: value if isinstance(value, str) else as_number(value, f"{where}: {key!r}")
-            for key, value in setup.items()
-        }
+            checked[key] = value if isinstance(value, str) else as_number(value, f"{where}: {key!r}")
+        return checked
 
     def _steady_starts(self, preequilibrate: Any) -> dict[str | None, Setup]:
         """Read `preequilibrate`: a condition's name, settings, or a mapping from conditions to either."""

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,11 +72,8 @@ def condition_names(hold_out: Any) -> list[str]:
     """Read the argument `hold_out`, which is None, the name of one condition, or several."""
     if hold_out is None:
         return []
-    return (
-        list(map(str, hold_out))
-        if np.iterable(hold_out) and not isinstance(hold_out, str)
-        else [str(hold_out)]
-    )
+    is_one_name = isinstance(hold_out, str) or not np.iterable(hold_out)
+    return [str(hold_out)] if is_one_name else list(map(str, hold_out))
 
 
 def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
@@ -85,16 +82,12 @@ def element_label(variable: str, shape: tuple[int, ...], element: int) -> str:
 
 def data_table(source: Any, variables: Collection[str]) -> Table:
     """Read the argument `data` as a table, for a model with these variables."""
-    table = source if isinstance(source, Table) else read_table(source, [*HEADINGS, *variables])
-    return without_simulations(table)
+    return without_simulations(read_table(source, [*HEADINGS, *variables]))
 
 
 @without_collection()
 def read_measurements(
-    table: Table,
-    starts: np.ndarray,
-    shapes: list[dict[str, tuple[int, ...]]],
-    conditions: Collection[str] | None,
+    table: Table, starts: np.ndarray, shapes: Sequence[Shapes], conditions: Collection[str] | None
 ) -> Measurements:
     """Check a data table, and flatten it.
 
@@ -242,9 +235,8 @@ class _Column:
             raise InputError(f"{self.table.source}: give either {sd!r} or {weight!r}, not both")
         if weight:
             weights = self._companion(weight)
-            self._refuse(
-                ~(np.isfinite(weights) & (weights >= 0)), weight, "a weight must be a number, 0 or more"
-            )
+            is_valid = np.isfinite(weights) & (weights >= 0)
+            self._refuse(~is_valid, weight, "a weight must be a number, 0 or more")
             # Weights of 0 and 1 alone choose the rows, and say nothing of their noise.
             return weights, ~np.isnan(weights) & ~np.isin(weights[self.present], (0, 1)).all()
         if not sd:
@@ -261,7 +253,7 @@ class _Column:
         label_index: tuple[int, ...],
         rows: np.ndarray,
         stages: np.ndarray,
-        shapes: list[dict[str, tuple[int, ...]]],
+        shapes: Sequence[Shapes],
     ) -> tuple[np.ndarray, ...]:
         """Return the row of each number in `rows`, and then the fields of `Measurements` from `variable` on.
 
@@ -269,9 +261,8 @@ class _Column:
         """
         present, *inner = np.nonzero(self.present[rows])
         row = rows[present]
-        index = np.array([*(np.full_like(row, axis) for axis in label_index), *inner], int).reshape(
-            -1, len(row) or 1
-        )
+        axes = [*(np.full_like(row, position) for position in label_index), *inner]
+        index = np.array(axes, int).reshape(-1, len(row) or 1)  # [axis, number]
         element = np.zeros_like(row)  # each number's position in the flattened variable
         for stage in np.unique(stages[row]):
             shape, in_stage = shapes[stage][variable], stages[row] == stage

@@ -68,9 +68,9 @@ class Observable:
 
 def parsed(observables: Any, variables: tuple[str, ...]) -> dict[str, Observable]:
     """Check the user's observables, and parse their formulas. A bare formula stands for an `Observable`."""
-    if not isinstance(observables, Mapping) or not all(
-        isinstance(name, str) and name for name in observables
-    ):
+    observables = {} if observables is None else observables
+    is_mapping = isinstance(observables, Mapping)
+    if not (is_mapping and all(isinstance(name, str) and name for name in observables)):
         raise InputError("observables must map names to formulas, as in {'total': 'scale * (A + B)'}")
     if "time" in observables:
         raise InputError("observables: 'time' names the time column of the data; call the variable otherwise")

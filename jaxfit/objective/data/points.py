@@ -47,9 +47,9 @@ def read_points(source: Any, parameters: Mapping[str, Parameter]) -> Points:
     if isinstance(source, str | os.PathLike):
         where = os.fsdecode(source)
         raw, path, sheet = read_file(where)  # once only, as it may be a pipe
-        if is_workbook(raw) or not as_text(raw, path).lstrip().startswith("{"):
-            return _from_table(file_table(raw, path, sheet, expected), parameters)
-        return _single(_from_json(as_text(raw, path), where), parameters, where)
+        if not is_workbook(raw) and (text := as_text(raw, path)).lstrip().startswith("{"):
+            return _single(_from_json(text, where), parameters, where)
+        return _from_table(file_table(raw, path, sheet, expected), parameters)
     if isinstance(source, Result):
         if not source.has_point:
             raise InputError(f"that result holds no best parameters, as {source.message}")

@@ -4,7 +4,7 @@ import copy
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,16 +79,6 @@ def first_point(evaluation: Evaluation) -> Evaluation:
     )
 
 
-class PointDetails(NamedTuple):
-    """The fields of `Details` that analyses need. All but `theta` are NaN where a simulation failed."""
-
-    predicted: Any  # [point, measurement]
-    costs: Any  # [point, measurement]
-    theta: Any  # [point, parameter], with the values that have been solved for
-    residuals: Any  # [point, measurement], in units of the noise
-    precisions: Any  # [point, measurement]
-
-
 def padded_size(count: int) -> int:
     """Round a number of points up to three significant bits, so that few programs serve all."""
     unit = 1 << max(count.bit_length() - 3, 0)
@@ -152,14 +142,13 @@ class PointEvaluator:
         """
         objective, count = self.objective, len(theta)
         size = max(padded_size(count), batch)
-        padded = (
-            np.pad(theta, ((0, size - count), (0, 0)), "edge") if count else np.ones((size, theta.shape[1]))
-        )
-        args = data or self.data, padded, np.arange(size) < count
+        data, padding = data or self.data, ((0, size - count), (0, 0))
+        padded = np.pad(theta, padding, "edge") if count else np.ones((size, theta.shape[1]))
+        args = data, padded, np.arange(size) < count
         key = size, use, placement(), details, gradient, self._stiff
         if key not in self._programs:
-            try_gpu(objective, data or self.data, theta, Mode("reverse" if gradient else None, self._stiff))
-            program = functools.partial(self.program, details=details, gradient=gradient, stiff=self._stiff)
+            try_gpu(objective, data, theta, Mode("reverse" if gradient else None, self._stiff))
+            program = functools.partial(self._program, details=details, gradient=gradient, stiff=self._stiff)
             self._programs[key] = compiled(program, *args, use=use)
         value, chi2, nllh, codes, point_details, slopes = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[key](*args)
@@ -178,16 +167,13 @@ class PointEvaluator:
             details=point_details,
         )
 
-    def program(
-        self,
-        data: Any,
-        theta: Array,
-        active: Array,
-        details: bool = False,
-        gradient: bool = False,
-        stiff: bool = True,
+    def _program(
+        self, data: Any, theta: Array, active: Array, details: bool, gradient: bool, stiff: bool
     ) -> tuple:
-        """Compute the value, chi2, nllh, `Failure`, `PointDetails` and gradient of each point."""
+        """Compute the value, chi2, nllh, `Failure`, `PointDetails` and gradient of each point.
+
+        Whatever could not be computed is NaN.
+        """
         objective = self.objective
         if gradient and objective.traits.is_noisy:
             raise InputError("a stochastic model has no gradient")
@@ -208,16 +194,14 @@ class PointEvaluator:
                 jnp.where(result.simulated & jnp.isfinite(total), total, jnp.nan)
                 for total in (result.chi2, result.nllh)
             )
-            predicted, costs, residuals, precisions = (
-                jnp.where(result.simulated[:, None], rows, jnp.nan)
-                for rows in (result.predicted, result.costs, result.residuals, result.precisions)
-            )
-            point_details = PointDetails(predicted, costs, result.theta, residuals, precisions)
-            return value, chi2, nllh, failure, point_details if details else None, slopes
+            has_rows = result.simulated[:, None]
+            points = jax.tree.map(lambda rows: jnp.where(has_rows, rows, jnp.nan), result.points)
+            return value, chi2, nllh, failure, points if details else None, slopes
 
         traits = objective.traits
         return in_blocks(block, theta, active, row_bytes=traits.member_bytes, jobs_in_row=traits.member_jobs)
 
     def _traced(self, data: Any, theta: Array, gradient: bool) -> tuple[Array, ...]:
-        value, *_, slopes = self.program(data, theta, jnp.ones(len(theta), bool), gradient=gradient)
+        active = jnp.ones(len(theta), bool)
+        value, *_, slopes = self._program(data, theta, active, details=False, gradient=gradient, stiff=True)
         return (value, slopes) if gradient else (value,)

@@ -4,7 +4,6 @@ The value is a JAX primitive that takes a whole population. So a `vmap` becomes 
 the simulation computes in float64 whatever the user's settings are.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -65,12 +64,8 @@ def _batched(args: tuple, axes: tuple, **params: Any) -> tuple[list, list]:
     return results, [0] * len(results)
 
 
-@functools.partial(jax.jit, static_argnames=("evaluate", "gradient"))
-def _eager(theta: Array, *, evaluate: Evaluate, gradient: bool) -> list[Array]:
-    return _value.bind(theta, evaluate=evaluate, gradient=gradient)
-
-
-_value.def_impl(_eager)
+# Outside a transformation, the primitive runs as a compiled program of its own.
+_value.def_impl(jax.jit(_value.bind, static_argnames=("evaluate", "gradient")))
 _value.def_abstract_eval(_abstract)
 ad.primitive_jvps[_value] = _second_derivative
 batching.primitive_batchers[_value] = _batched

@@ -75,7 +75,7 @@ def require_noise(
         f"No noise level is given, so {objective} is that of an SD of 1. The best parameters do not depend "
         "on that, and the analyses of a fit do not assume it."
     )
-    warnings.warn(Caveat(Topic.NOISE_ASSUMED, text), stacklevel=3)
+    warnings.warn(Caveat(Topic.NOISE_ASSUMED, text), stacklevel=4)
 
 
 def pulled_by_priors(parameters: Mapping[str, Parameter]) -> list[str]:

@@ -9,6 +9,7 @@ from jaxfit.core.errors import InputError, unknown
 from jaxfit.formulas.tree import TIME, Formula, symbol
 from jaxfit.objective.data import row_formulas
 from jaxfit.objective.data.conditions import Setup
+from jaxfit.objective.data.measurements import Shapes
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.data.row_formulas import CONSTANT, PARAMETER, SIMULATED, Group, RowFormulas
 from jaxfit.objective.readout.readout import Probes, join
@@ -18,9 +19,7 @@ from jaxfit.simulate.simulator import STEADY_TIME
 Bindings = Sequence[Mapping[str, float | str]]  # for each measurement, its placeholders' values
 
 
-def variable_shapes(
-    system: System, observables: Mapping[str, Observable]
-) -> list[dict[str, tuple[int, ...]]]:
+def variable_shapes(system: System, observables: Mapping[str, Observable]) -> list[Shapes]:
     """Return the shapes in each stage. An observable is a scalar, unless it only names an array."""
     return [
         shapes | {name: shapes.get(observable.formula.detail, ()) for name, observable in observables.items()}
@@ -56,7 +55,7 @@ class Observer:
         names: Sequence[str],
         settings: Mapping[str, Setup],
         bindings: Bindings | None = None,
-        needs_noise: np.ndarray | None = None,
+        needs_noise: np.ndarray | tuple = (),
     ) -> None:
         self._system, self._requested, self._settings, self._bindings = system, requested, settings, bindings
         self._positions = {name: position for position, name in enumerate(names)}
@@ -65,8 +64,7 @@ class Observer:
         self._needed_count = 0
         count = len(requested.time)
         self.fixed_levels, has_noise = np.ones(count), np.zeros(count, bool)
-        if needs_noise is not None:
-            has_noise[: len(needs_noise)] = needs_noise
+        has_noise[: len(needs_noise)] = needs_noise
         values, levels = [], []
         for name, rows in _rows_by(requested.variable):
             observable = observables.get(name) or Observable(symbol(name))

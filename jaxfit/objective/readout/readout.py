@@ -62,9 +62,8 @@ class Readout:
         times = [probes.time[job_of == job] for job in range(len(names))]
         steady = bool(conditions.before) or bool(np.isinf(probes.time).any())
         variables = set(probes.variable.tolist())
-        self.simulator = simulator = Simulator(
-            conditions.system, settings, times, steady, variables, relative
-        )
+        simulator = Simulator(conditions.system, settings, times, steady, variables, relative)
+        self.simulator = simulator
         # Each stage gives outputs [job, time, column]. These are the probes' positions in them, flattened.
         self._positions = []
         stages = conditions.system.stage_of(probes.time)

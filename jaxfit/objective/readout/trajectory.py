@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.objective.data.measurements import Shapes
+from jaxfit.objective.likelihood.terms import Data
 from jaxfit.objective.readout.readout import Probes, join
 from jaxfit.simulate.models.system import System
 
@@ -67,11 +68,9 @@ class Trajectory:
         9.0
     """
 
-    def __init__(
-        self, courses: CourseProbes, numbers: Array, predicted: Array, measured: Array, weights: Array
-    ) -> None:
-        self._courses, self._numbers = courses, numbers
-        self.time, self.predicted, self.measured, self.weights = courses.times, predicted, measured, weights
+    def __init__(self, courses: CourseProbes, numbers: Array, predicted: Array, data: Data) -> None:
+        self._courses, self._numbers, self.time = courses, numbers, courses.times
+        self.predicted, self.measured, self.weights = predicted, data.measured, data.weights
 
     def __getitem__(self, key: Any) -> Array:
         courses = self._courses

@@ -1,1 +1,0 @@
-"""Scale factors, offsets and noise levels whose best values need no search."""
