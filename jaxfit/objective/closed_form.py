@@ -144,7 +144,7 @@ class ClosedForm:
         if not self._levels:
             return theta
         predicted = self._observer.values(theta, simulated)[: len(data.measured)]
-        z = self._noise.deviations(predicted, data.measured, data.weights) * precisions
+        z = self._noise.deviations(predicted, data) * precisions
         counts = jnp.maximum(_sums(self._levels, data.weights > 0), 1)
         best = jnp.ones(len(levels))
         for law, mask in self._noise.laws.items():
@@ -189,7 +189,7 @@ class ClosedForm:
         if not is_log.all():
             by_u = jnp.where(is_log_row, by_u, slopes(u_positions, ~is_log))
         by_u = jnp.where(data.weights == 0, 0, by_u * precisions)
-        base = noise.deviations(positive, data.measured, data.weights) * precisions
+        base = noise.deviations(positive, data) * precisions
         # The entries of the normal equations: `uv` is the product of `by_u` and `by_v`, and b is `base`.
         uu, ub = _sums(blocks, by_u**2), _sums(blocks, by_u * base)
         u = _minimum_on_line(uu, ub, limits)

@@ -20,7 +20,7 @@ from jaxfit.objective.function import call_for_scalar, violation
 from jaxfit.objective.likelihood import terms
 from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOUT_NOISE, ObjectiveSpec
 from jaxfit.objective.likelihood.terms import Data, Term
-from jaxfit.objective.noise.model import Noise
+from jaxfit.objective.noise.model import NegativeLogLikelihood, Noise
 from jaxfit.objective.protocol import Members, Values
 from jaxfit.objective.readout.observer import Observer
 from jaxfit.objective.readout.trajectory import CourseProbes, Trajectory
@@ -122,11 +122,11 @@ class Comparison:
     ) -> tuple[Array, Array, Array, PointDetails]:
         """Compare one member with the measurements. Return the features, chi2, nllh and the details."""
         spec, noise = self.spec, self.noise
-        deviations, log_levels = noise.deviations(predicted, data.measured, data.weights), jnp.log(levels)
-        residuals = noise.residuals(deviations, log_levels, data.measured, data.weights)
+        deviations, log_levels = noise.deviations(predicted, data), jnp.log(levels)
+        residuals = noise.residuals(deviations, log_levels, data)
         precisions = noise.precisions(log_levels, data.weights)
         if self.has_likelihood:
-            nllh = noise.costs(deviations, log_levels, data.measured, data.weights)
+            nllh = noise.costs(deviations, log_levels, data)
         else:
             nllh = jnp.full_like(residuals, jnp.nan)
         squares = residuals**2
@@ -167,7 +167,6 @@ class Comparison:
             free = 0 if self.penalty else sum(not parameter.fixed for parameter in self.parameters.values())
             return terms.Akaike(CRITERIA[objective], 2.0 * free, of_data=not self.spec.residuals)
         if objective in LIKELIHOODS and self.noise.laws:  # without measurements, there is no misfit
-            none = np.zeros(len(self.observer.noise_levels), bool)
-            solved = self.closed_form.solved_levels if self.closed_form else none
-            return terms.NegativeLogLikelihood(self.noise, solved)
+            solved = self.closed_form.solved_levels if self.closed_form else False
+            return NegativeLogLikelihood(self.noise, solved)
         return terms.Squares(0.5 if objective == "chi_sq" else 1)

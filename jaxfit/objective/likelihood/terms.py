@@ -2,6 +2,7 @@
 
 Each is a simple function of some features of a simulation, such as residuals. It knows its own curvature
 with respect to them. With the features' Jacobian, that gives the value's curvature, as in Gauss-Newton.
+The term of a likelihood is in `noise.model`.
 """
 
 import math
@@ -22,7 +23,6 @@ from jaxfit.core.priors import Prior
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import Named
 from jaxfit.objective.function import call_for_scalar
-from jaxfit.objective.noise.model import Noise
 from jaxfit.simulate.jobs import Tolerances
 
 _LONGEST_STEP = 0.25  # of the trial step in `Penalty.curvature`, as a share of the parameters' sizes
@@ -127,29 +127,6 @@ class Absolute(Term):
 
     def information(self, data: Data, features: Array) -> ArrayLike:
         return 0.0
-
-
-@dataclass
-class NegativeLogLikelihood(Term):
-    """The measurements' likelihood. Its features are the deviations, and then the log noise levels."""
-
-    noise: Noise
-    solved: np.ndarray  # a mask of the noise levels that are at their optimum already, and add no curvature
-
-    def cost(self, data: Data, features: Array) -> Array:
-        deviations, log_levels = jnp.split(features, [len(data.measured)])
-        costs = self.noise.costs(deviations, log_levels, data.measured, data.weights)
-        return (costs if data.counts is None else data.counts * costs).sum()
-
-    def curvature(self, data: Data, features: Array, expected: bool = False) -> ArrayLike:
-        deviations, log_levels = jnp.split(features, [len(data.measured)])
-        curvature = self.noise.curvature(
-            deviations, log_levels, data.measured, data.weights, data.counts, expected
-        )
-        return jnp.where(np.r_[np.zeros(len(data.measured), bool), self.solved], 0, curvature)
-
-    def information(self, data: Data, features: Array) -> ArrayLike:
-        return self.curvature(data, features, expected=True)
 
 
 class Priors(Term):

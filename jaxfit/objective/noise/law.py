@@ -12,9 +12,9 @@ from jaxfit.objective.data.measurements import Measurements
 
 
 class Misfit(NamedTuple):
-    """The model beside some measurements. Each field is a vector with an entry for each of them."""
+    """How far the model is from some measurements. Each field is a vector with an entry for each of them."""
 
-    deviation: Array  # as `NoiseLaw.deviation` returns it: by default, the model less the measurement
+    deviation: Array  # as `NoiseLaw.deviation` returns it: by default, the model minus the measurement
     log_level: Array  # the natural logarithm of the noise level
     precision: Array  # 1 / the noise level; it equals exp(-log_level)
     measured: Array  # on linear scale
@@ -26,7 +26,7 @@ class Misfit(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """Second derivatives of a cost, or stand-ins for them, for each measurement. None is ever negative."""
+    """Second derivatives of a cost, or stand-ins for them, for each measurement. All are 0 or more."""
 
     by_deviation: Array
     by_log_level: Array
@@ -78,11 +78,11 @@ class NoiseLaw(ABC):
         """Return a random measurement for each of the model's values, for synthetic data and bootstraps."""
 
     def deviation(self, predicted: Array, measured: Array) -> Array:
-        """Return the number through which the cost depends on the model. Both arguments are transformed."""
+        """Return the number through which the cost depends on the model. Both are on the noise's scale."""
         return predicted - measured
 
     def residual(self, deviation: Array, precision: Array, measured: Array) -> Array:
-        """Return the model less the data, in units of the noise. It must be 0 where `precision` is 0."""
+        """Return the model minus the data, in units of the noise. It must be 0 where `precision` is 0."""
         return deviation * precision
 
     def best_level(self, z: Array, mean: Callable[[Array], Array]) -> Array:
@@ -94,7 +94,7 @@ class NoiseLaw(ABC):
         raise NotImplementedError
 
     def censored_curvature(self, misfit: Misfit) -> Curvature:
-        """Do as `curvature`, for `censored_cost`. It also serves as the information."""
+        """Return the curvature of `censored_cost`, as in `curvature`. It also serves as the information."""
         raise NotImplementedError
 
     def check_observable(self, has_noise: bool, transform: str) -> None:  # noqa: B027

@@ -41,7 +41,7 @@ class NegativeBinomialNoise(NoiseLaw):
         return Curvature(jnp.maximum(count, mean) * (1 - share), by_log_level)
 
     def information(self, misfit: Misfit) -> Curvature:
-        """That of the dispersion has no closed form, so the square of its score estimates it."""
+        """The dispersion's information has no closed form, so the square of its score estimates it."""
 
         def total_cost(log_level: Array) -> Array:
             return self.cost(misfit._replace(log_level=log_level, precision=jnp.exp(-log_level))).sum()
