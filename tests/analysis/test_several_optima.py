@@ -183,3 +183,12 @@ def test_an_analysis_refuses_an_integer_that_the_data_do_not_determine():
     with pytest.raises(InputError, match=r"do not tell x1 = 3 from x1 = 2.*Fix x1"):
         jaxfit.fisher(fitted(0.5), value_is="nllh")
     assert jaxfit.fisher(fitted(5), value_is="nllh").to_frame().standard_error["x0"] == pytest.approx(1 / 6)
+
+
+def test_a_low_ridge_counts_between_optima_whose_intervals_would_exclude_each_other():
+    # -2 log L rises by 0.4 at x = 0. The optima at -1 and 1 are 2.5 standard errors of 0.79 apart.
+    result = jaxfit.minimize(lambda x: 0.2 * (x[0] ** 2 - 1) ** 2, [(-3, 3)], "lbfgs", starts=8)
+    optima = jaxfit.optima(result, value_is="nllh")
+    assert sorted(optima["x0"]) == pytest.approx([-1, 1], abs=1e-3)
+    assert optima.index.get_level_values("ridge")[1] == pytest.approx(0.4, abs=0.01)
+    assert jaxfit.fisher(result, value_is="nllh").to_frame()[["lower", "upper"]].isna().all(axis=None)

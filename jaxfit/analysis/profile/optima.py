@@ -26,6 +26,9 @@ THOROUGH, QUICK = 32, 2
 _NEARLY_EQUAL = 6.63  # a rise: the 99% quantile of chi2 with one degree of freedom
 _MAX_START_RISE = 30.0  # from a point this high, a search may still descend to a nearly equal optimum
 _MIN_BARRIER = 1.0  # the rise of a ridge above the worse of two optima
+# Intervals around one optimum may exclude another that is this many standard errors away. So between two such
+# optima, a far lower ridge counts.
+_FAR_APART, _MIN_BARRIER_IF_FAR = 1.5, 0.1
 _CLOSE = 3.0  # a distance from the best fit, in standard errors
 _SHARES_OF_LINE = np.array([0.03, *np.linspace(0.1, 0.9, 9), 0.97, 1])  # where a line is probed for a ridge
 _FEW_PARAMETERS = 12  # with more, a search costs too much to be made just in case
@@ -190,8 +193,10 @@ def distinct_valleys(
     def keep_if_separated(candidate: Valley, kept: list[Valley]) -> SearchTask[None]:
         """Keep the candidate if a ridge parts it from the newest valley. Only the first ridge is noted."""
         ends = valleys[-1].bottom, candidate.bottom
-        barrier = max(end.value for end in ends) + _MIN_BARRIER / (2 * factor)
-        units = np.maximum(abs(ends[0].x - ends[1].x), np.minimum(*map(errors_at, ends)))
+        distances, errors = abs(ends[0].x - ends[1].x), np.minimum(*map(errors_at, ends))
+        min_rise = _MIN_BARRIER_IF_FAR if (distances > _FAR_APART * errors).any() else _MIN_BARRIER
+        barrier = max(end.value for end in ends) + min_rise / (2 * factor)
+        units = np.maximum(distances, errors)
         if top := (yield from barrier_between(*ends, barrier, units)):
             kept.append(Valley(candidate.bottom, top.value) if len(valleys) == 1 else candidate)
 
