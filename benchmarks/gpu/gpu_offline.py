@@ -3,6 +3,7 @@
 Run `scripts/install_cuda_tools.py` first. The status is 1 if a program is not as a GPU needs it.
 """
 
+import functools
 import os
 import sys
 import time
@@ -28,6 +29,7 @@ CARDS = {"H100": H100, "RTX-4090": RTX_4090}
 PUBLISHED = ["Boehm", "Elowitz", "Weber", "Zheng", "Bachmann"]
 MAX_WAITS = 3  # in a generation, with the one for its status
 LIBRARIES = ("cublas", "cusolver", "cudnn", "callback")
+load_once = functools.cache(problems.load)  # a problem with synthetic data has to simulate them
 
 
 def compile_program(card: Card, program: Program) -> tuple[Counts, list[Assembled], float]:
@@ -56,7 +58,7 @@ def check(
     """Prints a row for each part of a generation, and returns the faults."""
     card, faults = CARDS[card_name], []
     with standing_in_for(card), computing_on("gpu"):
-        programs = programs_of_a_generation(problems.load(name), algorithm, stiff=stiff, max_time=600)
+        programs = programs_of_a_generation(load_once(name), algorithm, stiff=stiff, max_time=600)
         for part in [part for part in parts if part in programs]:
             counts, kernels, seconds = compile_program(card, programs[part])
             faults += [
