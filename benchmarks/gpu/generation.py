@@ -11,6 +11,7 @@ import numpy as np
 import jaxfit
 from jaxfit.fitting import fits
 from jaxfit.runtime.evaluators.base import shapes_of
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions
 from jaxfit.runtime.search import generations
 from jaxfit.runtime.search.local_islands import SearchPlan
 
@@ -39,7 +40,8 @@ def programs_of_a_generation(problem, algorithm="auto", *, stiff=None, **options
         raise _Described(_programs(plan, stiff))
 
     try:
-        with mock.patch.object(fits, "Search", describe):
+        # The trial of a stand-in's kernels would compare the CPU with itself.
+        with mock.patch.object(fits, "Search", describe), mock.patch.object(BatchFunctions, "try_gpu"):
             if isinstance(problem, tuple):
                 jaxfit.minimize(*problem, algorithm, device="gpu", **options)
             else:

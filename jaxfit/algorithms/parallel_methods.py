@@ -13,14 +13,14 @@ class Parallel(NamedTuple):
     method: str  # the name of the algorithm that each island runs
     policy: str | None = _MIGRATION  # as "module:class"; None makes the islands chains of a single search
     settings: Mapping[str, Any] = {}  # the settings of the algorithm
-    of_policy: Mapping[str, Any] = {}  # the settings of the policy
+    policy_settings: Mapping[str, Any] = {}  # the settings of the policy
 
 
 PARALLEL = {
     "asynpde": Parallel(
         "Penas's asynchronous ring of DE islands, with local searches and tabu lists.",
         "de-ls",
-        of_policy={"asynchronous": True, "migrants": 2},
+        policy_settings={"asynchronous": True, "migrants": 2},
     ),
     "cess": Parallel(
         "Scatter searches that all exchange members at fixed intervals.",
@@ -42,7 +42,7 @@ PARALLEL = {
         "PyBNF's islands of DE, which swap random members.",
         "de",
         settings={"mutation_factor": 0.5, "crossover_rate": 0.5, "inherit": "base"},
-        of_policy={
+        policy_settings={
             "topology": "random",
             "migrants": 3,
             "send": "random",
@@ -51,7 +51,9 @@ PARALLEL = {
         },
     ),
     "island-es": Parallel(
-        "Jostins's islands of evolution strategies.", "es", of_policy={"topology": "random", "interval": 200}
+        "Jostins's islands of evolution strategies.",
+        "es",
+        policy_settings={"topology": "random", "interval": 200},
     ),
     "parallel-lam": Parallel(
         "Lam annealing with a chain for each island, which mix their states.", "lam", None

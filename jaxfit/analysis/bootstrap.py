@@ -44,7 +44,7 @@ from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 from jaxfit.objective.likelihood.terms import Data, for_each_model
 from jaxfit.objective.protocol import Members, Values
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 
 if TYPE_CHECKING:
     from pandas import DataFrame

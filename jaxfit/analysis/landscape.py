@@ -24,7 +24,7 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.space import search_space
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 
 # These three distances are shares of a parameter's `resolution`.
 _HESSIAN_STEP = 1e-4  # the step of the differences that give the Hessian of a cost without residuals

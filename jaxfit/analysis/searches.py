@@ -28,7 +28,7 @@ from jaxfit.core.cards import UNKNOWN_CARD
 from jaxfit.core.devices import Placement, placement
 from jaxfit.core.errors import InputError
 from jaxfit.objective.protocol import ObjectiveTraits
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 
 _MAX_ITERATIONS = 300
 _MAX_RETRIES = 3

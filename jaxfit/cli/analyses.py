@@ -160,7 +160,7 @@ def profile(loader: Loader, out: str | None, as_json: bool, names: tuple[str, ..
     Each parameter is held at a series of values while the others are fitted again. This profile likelihood
     gives its confidence interval.
     """
-    with aborting_all_ranks():
+    with ignoring_sigusr1(bool(loader.folder or out)), aborting_all_ranks():
         return run_analysis(
             lambda: jaxfit.profile(_fit_to_analyse(loader, out), names, **options), as_json, _mention_better
         )
@@ -184,7 +184,7 @@ def bootstrap(loader: Loader, out: str | None, as_json: bool, **options: Any) ->
     The method parametric adds new noise to the fitted curves. The method resample draws from the
     measurements, with replacement.
     """
-    with aborting_all_ranks():
+    with ignoring_sigusr1(bool(loader.folder or out)), aborting_all_ranks():
         return run_analysis(lambda: jaxfit.bootstrap(_fit_to_analyse(loader, out), **options), as_json)
 
 

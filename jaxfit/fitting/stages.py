@@ -103,16 +103,16 @@ def _policy(
 ) -> Policy:
     """Return how the islands cooperate. If they cannot exchange members, they only share the budget."""
     # The islands of an ordinary method have the default policy.
-    parallel = PARALLEL.get(spec.name) or Parallel("", "", of_policy={"asynchronous": is_asynchronous})
+    parallel = PARALLEL.get(spec.name) or Parallel("", "", policy_settings={"asynchronous": is_asynchronous})
     policy_class = imported(str(parallel.policy))
     defaults = defaults_of(policy_class)
     for key in settings:
         if key not in defaults:
             raise unknown("setting", f"islands.{key}", [f"islands.{name}" for name in defaults])
     if spec.starts is None and all(algorithm.takes_migrants for algorithm in algorithms):
-        return policy_class(**{**parallel.of_policy, **settings}, _count=len(algorithms))
+        return policy_class(**{**parallel.policy_settings, **settings}, _count=len(algorithms))
     if parallel.method or settings.get("topology", "none") != "none":
         subject = "a method without a population" if spec.starts is None else "a table of separate starts"
         raise InputError(f"the islands of {subject} cannot exchange members")
-    isolated = {**parallel.of_policy, "interval": 100, **settings, "topology": "none"}
+    isolated = {**parallel.policy_settings, "interval": 100, **settings, "topology": "none"}
     return policy_class(**isolated, _count=len(algorithms))

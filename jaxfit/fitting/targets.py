@@ -25,7 +25,7 @@ from jaxfit.objective.problem import BaseProblem
 from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import EvaluatorFactory
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.evaluators.host_evaluator import HostEvaluator
 from jaxfit.runtime.host.workers import Workers

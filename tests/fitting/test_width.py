@@ -29,7 +29,7 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.launch import Launch
 from jaxfit.fitting import fits, targets
 from jaxfit.objective.function import FunctionObjective
-from jaxfit.runtime.evaluators.compiled import BatchFunctions
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.search.local_islands import LocalIslands
 from jaxfit.runtime.store.folder import Folder
@@ -345,7 +345,7 @@ def test_the_json_of_fit_and_resume_names_the_device(tmp_path, capsys):
 TWO_CARDS = """
 import json, jax, jaxfit
 from benchmarks.gpu.stand_in import SMALL, standing_in_for
-from jaxfit.runtime.evaluators.compiled import BatchFunctions
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions
 
 def recorded(self, inputs, batch, step_budget):
     rows.append(len(batch.x))

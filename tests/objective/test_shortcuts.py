@@ -12,7 +12,7 @@ from jaxfit.algorithms.base import Batch
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import search_space
 from jaxfit.objective.protocol import Members
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -46,12 +46,12 @@ def test_a_costly_difference_is_given_up_and_leaves_no_slope():
         {"a": jaxfit.Parameter(0, 2), "b": jaxfit.Parameter(0, 4)},
     )
     objective, flag = problem.definition.evaluator.objective, np.ones(1, bool)
-    setting = EvaluationInputs(*search_space(problem.parameters), objective.data)
+    inputs = EvaluationInputs(*search_space(problem.parameters), objective.data)
     differences = functools.partial(
         BatchFunctions(objective, True).derivatives, exact=False, step_budget=np.full(1, 99.0)
     )
-    slopes, evaluation_counts = jax.jit(differences)(setting, Batch(np.array([[1.0, 2]]), flag, flag))
-    assert evaluation_counts[Failure.GIVEN_UP] == 1 and slopes.gradient[0].tolist() == pytest.approx(
+    derivatives, evaluation_counts = jax.jit(differences)(inputs, Batch(np.array([[1.0, 2]]), flag, flag))
+    assert evaluation_counts[Failure.GIVEN_UP] == 1 and derivatives.gradient[0].tolist() == pytest.approx(
         [0, 200], rel=1e-5
     )
 

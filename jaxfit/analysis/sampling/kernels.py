@@ -17,7 +17,7 @@ from jaxfit.analysis.sampling.posterior import Energies, Posterior, Target
 from jaxfit.core import draws
 from jaxfit.core.errors import Failure
 from jaxfit.core.stored_keys import StoredAs
-from jaxfit.runtime.evaluators.compiled import BatchFunctions
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions
 
 _FEW_PARAMETERS = 6  # with up to this many, finite differences cost no more than an adjoint
 # Only log-densities come out of blackjax's trajectories. So the log-density of a failed simulation is this

@@ -25,7 +25,7 @@ from jaxfit.core.parameters import Parameter
 from jaxfit.core.priors import Prior
 from jaxfit.core.stored_keys import StoredAs
 from jaxfit.objective.likelihood.terms import prior_terms
-from jaxfit.runtime.evaluators.compiled import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 
 
 class Target(NamedTuple):

@@ -87,7 +87,7 @@ def smallest_size(
         name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)
     }
     # The initial value of an algebraic state is only a first guess, which says nothing about its size.
-    guessed = {*getattr(system.model, "algebraic", ()), *system.model.file_details.bookkeeping_states}
+    guessed = {*system.model.algebraic, *system.model.file_details.bookkeeping_states}
     state_sizes = [
         state.max() for name, state in zip(system.states, states, strict=True) if name not in guessed
     ]

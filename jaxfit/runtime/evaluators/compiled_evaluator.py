@@ -24,7 +24,7 @@ from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import Objective
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
-from jaxfit.runtime.evaluators.compiled import BatchedIslandFunctions, BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.batch_functions import BatchedIslandFunctions, BatchFunctions, EvaluationInputs
 
 _MIN_SECONDS_FOR_COMPILING = 5  # with less time left, all of it would go into compiling
 # To fuse is to compile the evaluation and the algorithm's step into one loop. That takes some seconds, and
