@@ -8,16 +8,11 @@ import numpy as np
 
 from benchmarks.against_amici.collection import PublishedProblem
 from benchmarks.against_amici.petab_evaluators import AmiciLikelihood, JaxfitLikelihood
+from benchmarks.common.differences import STENCIL
 
 MAX_VALUE_ERROR, MAX_GRADIENT_ERROR = 1e-5, 1e-3
 TIGHT_RTOL = 1e-12
 STEPS = 10.0 ** -np.arange(2, 9)
-STENCIL = {
-    -2: 1 / 12,
-    -1: -8 / 12,
-    1: 8 / 12,
-    2: -1 / 12,
-}  # central differences of fourth order: offset and weight
 MARGIN = 3  # differences refute a gradient only if it misses the target by so many of their uncertainties
 
 

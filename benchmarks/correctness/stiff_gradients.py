@@ -7,16 +7,11 @@ import numpy as np
 
 import jaxfit
 from benchmarks.common import harness
+from benchmarks.common.differences import STENCIL
 from benchmarks.common.report import Report
 from benchmarks.common.stiff_problems import STIFF_PROBLEMS, Points, free_parameters, populations
 
 MAX_ERROR, STEP, TIGHT_RTOL = 1e-5, 1e-4, 1e-12
-STENCIL = {
-    -2: 1 / 12,
-    -1: -8 / 12,
-    1: 8 / 12,
-    2: -1 / 12,
-}  # central differences of fourth order: offset and weight
 
 
 def gradient_errors(problem: jaxfit.Problem, points: Points, atol_per_rtol: float) -> dict[str, float]:
