@@ -45,7 +45,7 @@ from jaxfit.objective.readout.trajectory import CourseProbes
 from jaxfit.objective.simulated import ObservedData, SimulatedObjective
 from jaxfit.simulate.engines.registry import depends_on_version
 from jaxfit.simulate.jobs import Mode
-from jaxfit.simulate.models.deterministic import ODE, Model
+from jaxfit.simulate.models.base import Model
 
 
 class ProblemDefinition(ABC):
@@ -156,7 +156,7 @@ class ProblemDefinition(ABC):
     def has_moving_times(self) -> bool:
         """Whether the time of an event or a switch depends on the parameters."""
         systems = [component.conditions.system for component in self.components.values()]
-        return any(isinstance(system.model, ODE) and system.has_moving_times for system in systems)
+        return any(system.has_moving_times for system in systems)
 
     # Changed copies.
 
