@@ -111,8 +111,10 @@ import jax
 jax.numpy.ones(1)
 os.environ.pop("XLA_PYTHON_CLIENT_PREALLOCATE", None)  # the one exception, which an earlier test may have set
 before = dict(jax.config.values), dict(os.environ, XLA_PYTHON_CLIENT_PREALLOCATE="false")
-from jaxfit import *
 value = jaxfit.models.phosphorelay().evaluate().value
+jaxfit.fit
+assert "diffrax" not in sys.modules, "a fit with the default solver would wait for diffrax"
+from jaxfit import *
 assert {name: jax.config.values[name] for name in before[0]} == before[0]
 assert dict(os.environ) == before[1]
 assert jax.numpy.ones(1).dtype == "float32" and value > 0

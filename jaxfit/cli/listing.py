@@ -50,7 +50,7 @@ def _for_islands(by_setting: dict[str, Any]) -> dict[str, Any]:
 def _solvers() -> list[Entry]:
     from jaxfit.simulate.settings import SOLVERS
 
-    return [{"name": name, "summary": solver.summary} for name, solver in SOLVERS.items()]
+    return [{"name": name, "summary": summary} for name, summary in SOLVERS.items()]
 
 
 def _objectives() -> list[Entry]:

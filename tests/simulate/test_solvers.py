@@ -9,6 +9,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxfit
+from jaxfit.simulate.engines.solver_choice import explicit_pair_of
+from jaxfit.simulate.solvers.explicit_pairs import TSIT5
 
 TIMES = np.linspace(0, 6, 14)
 VALUES = {"a": 1.1, "b": 0.4}
@@ -105,3 +107,10 @@ def test_array_states_diffuse_as_the_matrix_exponential_says():
     laplacian = np.diff(np.pad(np.eye(40), ((1, 1), (0, 0)), "edge"), 2, axis=0)
     assert list(table.columns[:3]) == ["time", "u[0]", "u[1]"]
     np.testing.assert_allclose(table.iloc[0, 1:], expm(1.4 * laplacian) @ first, rtol=1e-6)
+
+
+def test_the_default_pair_is_the_tsit5_of_diffrax(float64):
+    reference = explicit_pair_of(diffrax.Tsit5())
+    assert TSIT5._replace(dense_weights=None) == reference._replace(dense_weights=None)
+    for fraction in jnp.linspace(0, 1, 6):
+        np.testing.assert_allclose(TSIT5.dense_weights(fraction), reference.dense_weights(fraction), 0, 1e-14)

@@ -1,22 +1,23 @@
-"""Runs an ODE or a DAE: on lanes where it can, and otherwise with `diffrax.diffeqsolve`."""
+"""Runs an ODE or a DAE: on lanes where it can, and otherwise with `diffrax.diffeqsolve`.
+
+Importing diffrax takes as long as importing JAX, so the modules that use it are imported only when needed.
+"""
 
 import functools
 import math
 from collections.abc import Collection
 
-import diffrax
-
 from jaxfit.core.errors import InputError
 from jaxfit.simulate.dynamics import Dynamics
 from jaxfit.simulate.engines.base import Engine, OutputUse
-from jaxfit.simulate.engines.ode_diffrax import solve_with_diffrax
 from jaxfit.simulate.engines.ode_lanes import LaneSolver
 from jaxfit.simulate.jobs import Solved, StageTask
 from jaxfit.simulate.models.base import Model
 from jaxfit.simulate.models.system import System
 from jaxfit.simulate.relative_reads import ALWAYS, Group, RelativeReads, all_of
-from jaxfit.simulate.settings import SolverRequest, SolverSettings, as_solver
-from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas5P
+from jaxfit.simulate.settings import SolverRequest, SolverSettings
+from jaxfit.simulate.solvers.explicit_pairs import TSIT5
+from jaxfit.simulate.solvers.rosenbrock_tableaus import RODAS5P
 
 
 class ODEEngine(Engine):
@@ -34,34 +35,14 @@ class ODEEngine(Engine):
 
     @classmethod
     def choose_settings(cls, model: Model, request: SolverRequest) -> SolverSettings:
-        controller, dt0 = request.controller, request.dt0
-        needs_rosenbrock = model.mass is not None or request.steady
-        switches_to_stiff = request.solver is None and not needs_rosenbrock
-        if request.solver is not None:
-            solver = as_solver(request.solver)
-        else:
-            solver = Rodas5P() if needs_rosenbrock else diffrax.Tsit5()
-        name = type(solver).__name__
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver) and controller is None:
-            controller = diffrax.ConstantStepSize()
-        if isinstance(controller, diffrax.ConstantStepSize) and dt0 is None:
-            raise InputError(f"{name} takes steps of one size here: give that size as dt0")
-        has_tableau = isinstance(solver, diffrax.AbstractERK | AbstractRosenbrock)
-        suits_lanes = has_tableau and controller is None and dt0 is None
-        if request.engine == "lanes" and not suits_lanes:
-            raise InputError(
-                "the lane engine runs explicit Runge-Kutta pairs and Rosenbrock methods under its own "
-                f"step-size control; for {name} with these settings use engine='diffrax'"
-            )
-        on_lanes = suits_lanes and request.engine != "diffrax"
-        if needs_rosenbrock and not (on_lanes and isinstance(solver, AbstractRosenbrock)):
-            reason = "a steady state" if model.mass is None else "a DAE"
-            raise InputError(f"{reason} needs the lane engine, with the solver auto, rodas5p or rodas4")
-        if model.events and not on_lanes:
-            raise InputError("events need the lane engine, with an explicit or a Rosenbrock solver")
-        if on_lanes:
-            return SolverSettings("lanes", request.max_steps, solver, switches_to_stiff)
-        return SolverSettings("diffrax", request.max_steps, solver, controller=controller, dt0=dt0)
+        choices = request.solver, request.controller, request.dt0
+        if request.engine == "diffrax" or any(choice is not None for choice in choices):
+            from jaxfit.simulate.engines.solver_choice import chosen_settings
+
+            return chosen_settings(model, request)
+        if model.mass is not None or request.steady:
+            return SolverSettings("lanes", request.max_steps, RODAS5P)
+        return SolverSettings("lanes", request.max_steps, TSIT5, switches_to_stiff=True)
 
     @classmethod
     def limit_step_size(cls, settings: SolverSettings, max_step_size: float) -> SolverSettings:
@@ -86,6 +67,8 @@ class ODEEngine(Engine):
 
     def solve(self, task: StageTask) -> Solved:
         if not self.runs_on_lanes:
+            from jaxfit.simulate.engines.ode_diffrax import solve_with_diffrax
+
             reads = self._relative_reads(task.stage)
             return solve_with_diffrax(self._dynamics[task.stage], self.settings, reads, task)
         return self._lane_solvers[task.stage].solve(task)

@@ -25,7 +25,7 @@ from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
 from jaxfit.simulate.solvers.explicit import ExplicitStepper
 from jaxfit.simulate.solvers.rosenbrock import RosenbrockStepper
-from jaxfit.simulate.solvers.rosenbrock_solvers import AbstractRosenbrock, Rodas5P
+from jaxfit.simulate.solvers.rosenbrock_tableaus import RODAS5P, Tableau
 from jaxfit.simulate.solvers.stepper import Stepper
 
 Arrays = dict[str, Array]
@@ -130,10 +130,10 @@ class LaneSolver:
 
     def _program(self, derivative: str | None, is_stiff_pass: bool) -> Program:
         settings = self._settings
-        solver = Rodas5P() if is_stiff_pass else settings.solver
+        solver = RODAS5P if is_stiff_pass else settings.solver
         stepper: Stepper
-        if isinstance(solver, AbstractRosenbrock):
-            stepper = RosenbrockStepper(solver.tableau, self._dynamics.pattern)
+        if isinstance(solver, Tableau):
+            stepper = RosenbrockStepper(solver, self._dynamics.pattern)
         else:
             stepper = ExplicitStepper(solver, measures_stiffness=settings.switches_to_stiff)
         has_tangents = derivative is not None

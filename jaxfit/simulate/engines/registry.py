@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import diffrax
-
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.simulate.engines.base import Engine
 from jaxfit.simulate.engines.function import FunctionEngine
@@ -51,8 +49,11 @@ def choose_settings(
     """Check those arguments of `Problem`, and complete them. `steady` says if a steady state is needed."""
     if engine not in _ENGINE_CHOICES:
         raise unknown("engine", engine, _ENGINE_CHOICES)
-    if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
-        raise InputError(f"controller must be a step-size controller of diffrax, not {controller!r}")
+    if controller is not None:
+        import diffrax  # slow to import
+
+        if not isinstance(controller, diffrax.AbstractStepSizeController):
+            raise InputError(f"controller must be a step-size controller of diffrax, not {controller!r}")
     max_steps = as_count(model.default_max_steps if max_steps is None else max_steps, "max_steps")
     dt0 = None if dt0 is None else as_positive(dt0, "dt0")
     if steady and not model.has_steady_states:

@@ -1,12 +1,13 @@
-"""Runs an `SDE` with diffrax, on one fixed grid of steps that all jobs share."""
+"""Runs an `SDE` with diffrax, on one fixed grid of steps that all jobs share.
+
+Importing diffrax is slow, so that waits until a model is an SDE.
+"""
 
 import functools
 from typing import Any, cast
 
-import diffrax
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 from jax import Array
 
@@ -26,6 +27,8 @@ class SDEEngine(Engine):
     @classmethod
     def choose_settings(cls, model: Model, request: SolverRequest) -> SolverSettings:
         """An SDE takes a diffrax solver, but no solver's name and none of the other choices."""
+        import diffrax
+
         if not isinstance(request.solver, diffrax.AbstractSolver):
             return super().choose_settings(model, request)._replace(solver=diffrax.Euler())
         settings = super().choose_settings(model, request._replace(solver=None))
@@ -45,6 +48,9 @@ class SDEEngine(Engine):
         return any(dependence.has_switches for dependence in system.time_dependence)
 
     def solve(self, task: StageTask) -> Solved:
+        import diffrax
+        import lineax
+
         system, solver, model = self.system, self.settings.solver, cast(SDE, self.system.model)
         pieces, shape, outputs = system.stages[0].pieces, task.jobs.y0.shape[1:], all_output_times(task.grid)
         # diffrax seeds each increment with its times in float32, which far from zero are the same for many
@@ -139,5 +145,7 @@ def _levy_area(solver: Any) -> Any:
 
     Only some solvers name one, and they name its abstract class, where a path needs the concrete one.
     """
+    import diffrax
+
     abstract = getattr(solver, "minimal_levy_area", diffrax.AbstractBrownianIncrement)
     return getattr(diffrax, abstract.__name__.removeprefix("Abstract"))
