@@ -51,8 +51,8 @@ BLOCK = re.compile(
     re.MULTILINE | re.DOTALL,
 )
 NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-# Times and counts of evaluations differ between machines.
-VARYING_LINE = re.compile(r"^((?:seconds|evaluations) +)\d.*(?:\n +\d+: .*)*", re.MULTILINE)
+# Times and counts of evaluations and searches differ between machines.
+VARYING_LINE = re.compile(r"^((?:seconds|evaluations|searches) +)\d.*(?:\n +\d+: .*)*", re.MULTILINE)
 
 
 def text_of(page):

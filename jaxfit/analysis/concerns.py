@@ -1,29 +1,24 @@
-"""What should worry the user about a fit, and how often its optimum was found."""
+"""What should worry the user about a fit."""
 
-import contextlib
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxfit.analysis.agreement import count_independent_finds, history_column
 from jaxfit.analysis.comparison import chi2_by_condition
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.analysis.likelihood import as_likelihood, has_stated_noise
+from jaxfit.analysis.likelihood import has_stated_noise
 from jaxfit.analysis.observations import fitted_and_held_out
 from jaxfit.analysis.residuals import normal_scores, one_sided
 from jaxfit.core.display import as_range, listed
-from jaxfit.core.errors import Failure, InputError
+from jaxfit.core.errors import Failure
 from jaxfit.core.parameters import Parameter
-from jaxfit.core.result import HISTORY_COLUMNS, Result, Start
+from jaxfit.core.result import Result
 
 _ON_BOUND = 1e-3  # in decades on log scale; otherwise a share of the range, or of the bound's own size
 _MANY_FAILURES = 0.1  # as a share of the simulations
-# Two searches at one optimum may differ by this negative log-likelihood or, without one, by this share.
-_SAME_NLLH, _SAME_SHARE = 0.1, 1e-3
-_FAR_APART = 0.3  # the difference of two values of a parameter, as a share of the larger
-_NEAR_BEST = 0.05  # the median distance of a start from the best parameters, as a share of their ranges
 
 
 class Concern(NamedTuple):
@@ -46,84 +41,6 @@ def bound_reached(parameter: Parameter, value: float) -> str:
     return ""
 
 
-def _history(result: Result, column: str) -> np.ndarray:
-    return np.array([row[HISTORY_COLUMNS.index(column)] for row in result.details.history], float)
-
-
-def _value_tolerance(result: Result) -> float:
-    """Return the difference within which two values are the same, if their unit is not known."""
-    best = result.best_value
-    total_gain = _history(result, "best_value").max(initial=best) - best
-    # If the best value is next to 0, a share of it is less than the searches can resolve.
-    return _SAME_SHARE * abs(best) + min(1e-6 * total_gain, _SAME_SHARE * max(abs(best), 1))
-
-
-def max_equal_value(fitted: Fitted) -> float:
-    """Return the highest value at which a search counts as having found the best fit again."""
-    tolerance = _value_tolerance(fitted.result)
-    with contextlib.suppress(InputError):
-        converted, likelihood = as_likelihood(fitted, "")
-        if converted.problem is fitted.problem and not likelihood.is_scaled:  # the factor is of this value
-            tolerance = max(_SAME_NLLH / likelihood.factor, 1e-4 * abs(fitted.value))
-    return fitted.value + tolerance
-
-
-def other_optimum_hint(result: Result) -> str:
-    """Return a hint if a search has ended at the best value far from the best parameters."""
-    best, parameters = result.best_parameters, result.origin.parameters or {}
-    max_value = result.best_value + _value_tolerance(result)
-
-    def is_far(name: str, value: float) -> bool:
-        parameter = parameters[name]
-        near_zero = 0 if parameter.scale == "log" else _ON_BOUND * min(parameter.upper - parameter.lower, 1)
-        return abs(value - best[name]) > max(_FAR_APART * max(abs(value), abs(best[name])), near_zero)
-
-    ties = [start for start in result.details.starts if start.value <= max_value]
-    for start in sorted(ties, key=lambda start: start.value):
-        if names := [name for name in parameters if is_far(name, start.end[name])]:
-            texts = [f"{name} = {start.end[name]:.4g}" for name in names]
-            return (
-                f"Another search ended at the same value with {listed(texts, 3)}. `jaxfit profile` and "
-                "`jaxfit report` tell whether that is a second optimum or a flat valley."
-            )
-    return ""
-
-
-def count_independent_finds(fitted: Fitted) -> tuple[int, int]:
-    """Return how many independent searches have ended at the best value, and how many there were."""
-    starts, max_value = list(fitted.result.details.starts), max_equal_value(fitted)
-    if fitted.result.algorithm == "auto":
-        starts = [start for start in _from_new_points(starts) if not _began_near_best(fitted, start)]
-    return max(sum(start.value <= max_value for start in starts), 1), max(len(starts), 1)
-
-
-def _from_new_points(starts: Sequence[Start]) -> list[Start]:
-    """Leave out the searches that `auto` began by perturbing a known point.
-
-    Such a search records the known point as its `begin`. So that point occurs in another search too.
-    """
-    searched = [name for start in starts[:1] for name, value in start.begin.items() if not math.isnan(value)]
-    begins = [tuple(start.begin[name] for name in searched) for start in starts]
-    ends = [tuple(start.end[name] for name in searched) for start in starts]
-    uses = Counter([*begins, *ends])
-    searches = zip(starts, begins, ends, strict=True)
-    return [start for start, begin, end in searches if uses[begin] == (2 if begin == end else 1)]
-
-
-def _began_near_best(fitted: Fitted, start: Start) -> bool:
-    """Whether a search began so near the best point that its return there confirms nothing."""
-    shares = []
-    for name in fitted.free:
-        parameter = fitted.parameters[name]
-        numbers = parameter.lower, parameter.upper, fitted.result.best_parameters[name], start.begin[name]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            lower, upper, best, begin = np.log(numbers) if parameter.scale == "log" else numbers
-            share = abs(begin - best) / (upper - lower if upper - lower < math.inf else abs(best) or 1)
-        if not math.isnan(share):  # a parameter with a closed form has no beginning
-            shares.append(share)
-    return bool(shares and np.median(shares) < _NEAR_BEST)
-
-
 def concerns_about(fitted: Fitted) -> list[Concern]:
     """Return the concerns about the fit itself, in the order of the report."""
     checks = _ending, _one_sided_residuals, _bounds, _single_find, _failures, _held_out_conditions
@@ -142,9 +59,9 @@ def _ending(fitted: Fitted) -> Iterator[Concern]:
 
 def _has_levelled_off(result: Result) -> bool:
     """Whether a run has used up its budget, but gained next to nothing in its second half."""
-    evaluations, values = _history(result, "evaluations"), _history(result, "best_value")
+    evaluations, values = history_column(result, "evaluations"), history_column(result, "best_value")
     value_halfway = values[evaluations <= evaluations.max(initial=0) / 2].min(initial=math.inf)
-    is_spent = result.stop_reason in ("max_evals", "max_time")
+    is_spent = result.stop_reason in ("max_evals", "max_time", "time_limit")
     return is_spent and value_halfway - result.best_value <= 1e-4 * abs(result.best_value)
 
 

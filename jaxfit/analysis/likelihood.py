@@ -1,5 +1,6 @@
 """How an objective's value becomes a negative log-likelihood."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxfit.objective.likelihood.objectives import CRITERIA, LIKELIHOODS, WITHOU
 from jaxfit.objective.likelihood.stated_noise import lacks_noise
 
 _FACTORS = {"nllh": 1.0, "chi2": 0.5}  # for each choice of `value_is`
+_RISE_WITH_CHI2 = ("rmsd", *CRITERIA)  # objectives that have the optimum of chi2, and are no multiple of it
 # The variance of a residual that is due to the solver's error, as a share of what the parameters can change.
 _SOLVER_NOISE = 1e-11
 # The remedies that messages name.
@@ -97,12 +99,12 @@ def as_likelihood(
                 f"{purpose} needs a likelihood, and the joint problems have unlike objectives. {_ADD_NOISE}"
             )
         factors = [math.nan]  # only some of them state their noise, so a common factor is estimated
-    if any(part.objective_name in ("rmsd", *CRITERIA) for part in parts):
+    if any(part.objective_name in _RISE_WITH_CHI2 for part in parts):
         if len(parts) > 1:
             raise InputError(
                 f"{purpose} needs a likelihood, and this is a sum of roots or logarithms. {_ADD_NOISE}"
             )
-        with fitted.computing():  # these objectives rise with chi2, so they have the same optimum
+        with fitted.computing():
             fitted = fitted._replace(problem=problem.replace_quietly(objective="chi2"))
     is_scaled = math.isnan(factors[0])
     estimates_noise = is_scaled or any(_has_fitted_noise(part, fitted) for part in parts)
@@ -113,6 +115,34 @@ def as_likelihood(
             f"{len(fitted.free)} parameters. {_ADD_NOISE}"
         )
     return fitted, likelihood
+
+
+def factor_of_value(fitted: Fitted) -> float:
+    """Return the factor that turns the fit's own value into a negative log-likelihood, or NaN if none does.
+
+    Unlike `as_likelihood`, it never builds another problem, so it is cheap enough for the end of every fit.
+    """
+    parts = fitted.components
+    if parts and all(has_stated_noise(part) and part.objective_name not in _RISE_WITH_CHI2 for part in parts):
+        with contextlib.suppress(InputError):
+            return as_likelihood(fitted, "")[1].factor
+    return math.nan
+
+
+def name_of_objective(fitted: Fitted) -> str:
+    """Return what the fit's value is, in words. A joint problem may have several objectives."""
+    return ", ".join(dict.fromkeys(map(_name_of_value, fitted.components))) or "your own cost"
+
+
+def _name_of_value(part: Component) -> str:
+    name, arguments = part.objective_name, part.arguments
+    if arguments.cost:
+        name = "your own cost"
+    elif name == "posterior" and any(parameter.prior for parameter in part.parameters.values()):
+        name = "negative log-posterior"
+    elif name in LIKELIHOODS:
+        name = "negative log-likelihood"
+    return f"{name} with penalties" if arguments.penalty or arguments.constraints else name
 
 
 def _as_squares(problem: ProblemDefinition, purpose: str) -> ProblemDefinition:
@@ -137,7 +167,7 @@ def _factor(part: Component, fitted: Fitted, purpose: str, needs_noise: bool) ->
         return 1.0
     if name == "sod":
         raise refuse("sod is none", f"{_ADD_NOISE}; the distribution laplace matches sod")
-    if name in ("rmsd", *CRITERIA) and (spec.penalty or objective.constraints):
+    if name in _RISE_WITH_CHI2 and (spec.penalty or objective.constraints):
         raise refuse(f"{name} with a penalty is none")
     is_normal = all(law.is_normal for law in objective.noise.laws)
     if name not in WITHOUT_NOISE and (_has_fitted_noise(part, fitted) or not is_normal):

@@ -30,6 +30,7 @@ def anneal(
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> AnnealResult:
     """Search for the state with the lowest energy, by random moves that you define.
@@ -59,6 +60,7 @@ def anneal(
         max_evals: Stop after this many evaluations of the energy.
         max_time: Stop after this many seconds, compiling included.
         target: Stop once an energy at or below this is found.
+        time_limit: As in `fit`. Here it acts like `max_time`, as neither changes the search.
         progress: Whether to show a progress bar. By default, one is shown on a terminal.
 
     Returns:
@@ -81,7 +83,7 @@ def anneal(
         >>> result.best_state, result.best_value
         ([0, 1, 2, 3, 4], 0.0)
     """
-    budget = Budget.checked(max_evals, max_time, target)
+    budget = Budget.checked(max_evals, max_time, target, time_limit)
     driver = RunDriver(budget, saves=checkpoint is not None, progress=progress)
     options = AnnealOptions(algorithm, settings, seed, workers, timeout, device, checkpoint, save, load)
     result = AnnealResult(**Annealing(AnnealProblem(energy, state, move), options, driver).run())

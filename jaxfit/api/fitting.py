@@ -28,6 +28,7 @@ def fit(
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    time_limit: float | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool | None = None,
@@ -53,8 +54,10 @@ def fit(
         bounds: Other bounds for some parameters in this fit, such as `{"k": (0.1, 1)}`.
         seed: The seed of the search's random numbers. The same seed repeats a run, unless time ends it.
         max_evals: Stop after about this many evaluations. The batch that is under way is finished.
-        max_time: Stop after this many seconds, compiling included.
+        max_time: Stop after this many seconds, compiling included. `"auto"` uses all of them.
         target: Stop once a value at or below this is found.
+        time_limit: Stop when the search is done, and at the latest after this many seconds, compiling
+            included. Unlike `max_time`, it does not change the search.
         out: A folder in which the run is saved as it goes. `jaxfit.load` opens it.
         resume: Whether to go on with the run in `out`, if that holds one. Budgets are then totals over all
             calls.
@@ -89,6 +92,7 @@ def fit(
         max_evals=max_evals,
         max_time=max_time,
         target=target,
+        time_limit=time_limit,
         out=out,
         resume=resume,
         progress=progress,
@@ -114,6 +118,7 @@ def minimize(
     max_evals: int | None = None,
     max_time: float | None = None,
     target: float | None = None,
+    time_limit: float | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: bool | None = None,
@@ -138,8 +143,10 @@ def minimize(
             is one for each MPI rank.
         seed: The seed of the search's random numbers. The same seed repeats a run, unless time ends it.
         max_evals: Stop after about this many evaluations. The batch that is under way is finished.
-        max_time: Stop after this many seconds, compiling included.
+        max_time: Stop after this many seconds, compiling included. `"auto"` uses all of them.
         target: Stop once a value at or below this is found.
+        time_limit: Stop when the search is done, and at the latest after this many seconds, compiling
+            included. Unlike `max_time`, it does not change the search.
         out: A folder in which the run is saved as it goes. `jaxfit.load` opens it.
         resume: Whether to go on with the run in `out`, if that holds one. Budgets are then totals over all
             calls.
@@ -171,6 +178,7 @@ def minimize(
         max_evals=max_evals,
         max_time=max_time,
         target=target,
+        time_limit=time_limit,
         out=out,
         resume=resume,
         progress=progress,

@@ -22,12 +22,13 @@ from jaxfit.sources.loader import Loader, RunLoader, read_manifest
 from jaxfit.sources.problems import prepare_machine, require_problem
 
 _SEARCH_OPTIONS = ("algorithm", "settings", "starts", "refine", "islands", "seed")
-_JSON_FIELDS = """evaluations failed_evaluations failures sensitivities seconds compile_seconds stop_reason
-algorithm seed islands device""".split()
+_JSON_FIELDS = """objective searches agreeing_searches evaluations failed_evaluations failures sensitivities
+seconds compile_seconds stop_reason algorithm seed islands device""".split()
 _budget_options = shared.combined(
     click.option("--max-evals", type=float, metavar="N", help="Stop after about this many evaluations."),
     shared.max_time_option,
     click.option("--target", type=float, metavar="VALUE", help="Stop once the value is this low."),
+    shared.time_limit_option,
 )
 
 
@@ -106,7 +107,7 @@ def _storing_plan(loader: Loader, options: dict[str, Any]) -> contextlib.Abstrac
     plan = {
         "options": {name: options[name] for name in _SEARCH_OPTIONS},
         "start": options["start"] and os.path.abspath(options["start"]),
-        "budget": {name: options[name] for name in ("max_evals", "max_time", "target")},
+        "budget": {name: options[name] for name in ("max_evals", "max_time", "target", "time_limit")},
         "source": loader.source_for(options["out"]),
     }
     return Folder(options["out"]).planning(provenance.as_stored(plan))
@@ -116,7 +117,7 @@ def _run_fit(
     loader: Loader, options: dict[str, Any], as_json: bool, began: float, export: str | None = None
 ) -> int:
     """Build the problem, fit it with the `FitOptions` in `options`, and print the result."""
-    from jaxfit.analysis.concerns import other_optimum_hint
+    from jaxfit.analysis.agreement import other_optimum_hint
     from jaxfit.fitting.fits import fit_problem
     from jaxfit.fitting.options import FitOptions
 

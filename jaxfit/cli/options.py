@@ -83,6 +83,9 @@ def settings_option(help: str) -> Decorator:
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 seed_option = click.option("--seed", default=0, metavar="N", help="Seed the random numbers with N.")
 max_time_option = click.option("--max-time", type=_SECONDS, metavar="SECONDS", help="Stop after this time.")
+time_limit_option = click.option(
+    "--time-limit", type=_SECONDS, metavar="SECONDS", help="Stop when done, and at the latest then."
+)
 points_option = click.option(
     "--points",
     metavar="FILE|DIR",

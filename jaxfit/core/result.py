@@ -16,6 +16,7 @@ _STOP_MESSAGES = {
     "target": "it reached the target",
     "max_evals": "it used up its evaluations",
     "max_time": "it used up its time",
+    "time_limit": "it reached the time limit before it was done",
     "converged": "it converged",
     "unsettled": "it found a best point, but no tolerance settles the value there",
     "interrupted": "it was interrupted",
@@ -86,10 +87,15 @@ class Result:
         sensitivities: How many Jacobians and gradients were computed beside those.
         seconds: The duration of the whole run.
         compile_seconds: The part of it that went into compiling.
-        stop_reason: `target`, `max_evals`, `max_time`, `converged`, `unsettled`, `interrupted` or `failed`;
-            or `running`, for a stored run that has not ended.
+        stop_reason: `target`, `max_evals`, `max_time`, `time_limit`, `converged`, `unsettled`,
+            `interrupted` or `failed`; or `running`, for a stored run that has not ended.
         algorithm: The name of the algorithm that was asked for.
         seed: The seed of the run.
+        objective: What `best_value` is, such as `chi2`, `negative log-likelihood` or `your own cost`. It is
+            empty for a run that an earlier release has stored.
+        searches: How many searches began independently of each other. It is None if the algorithm does not
+            run several, if the objective is noisy, and while there is no final value.
+        agreeing_searches: How many of those ended at the best value. If it is 1, a better optimum may exist.
         standard_error: For a noisy objective, the standard error of `best_value`. Otherwise it is None.
         value_range: None, unless no tolerance settles the value, as in a chaotic model. Then it holds the
             least and the greatest value at the best parameters, and `best_value` is only the greatest.
@@ -118,6 +124,9 @@ class Result:
     stop_reason: str
     algorithm: str
     seed: int
+    objective: str = ""
+    searches: int | None = None
+    agreeing_searches: int | None = None
     standard_error: float | None = None
     value_range: list[float] | None = None
     islands: int = 1
@@ -249,7 +258,12 @@ class Result:
         lines = [f"best value   {value}"]
         if has_value and self.details.failed_draws_note:
             lines.append(f"             {self.details.failed_draws_note}")
+        if self.objective:
+            lines.append(f"objective    {self.objective}")
         lines.append(f"stopped      {self.message}")
+        if self.searches:
+            counts = f"{self.agreeing_searches} of {self.searches}"
+            lines.append(f"searches     {counts} from independent starts agreed on the best value")
         lines.append(f"evaluations  {self.evaluations}, of which {self.failed_evaluations} failed")
         if has_value:  # otherwise the message has named the causes
             lines += [f"             {count}: {cause}" for cause, count in self.failures.items()]

@@ -125,6 +125,7 @@ class Annealing:
             "best_parameters": {},
             "algorithm": self._options.algorithm,
             "seed": self._seed,
+            "objective": "your own energy",
             "stop_reason": stop_reason,
             "evaluations": int(evaluation_counts.sum()),
             "failures": counts_by_cause(evaluation_counts),

@@ -23,7 +23,7 @@ from jaxfit.core.space import search_space
 from jaxfit.fitting.checking import require_true_optimum, with_verdict
 from jaxfit.fitting.host.problem import Host, VectorHost
 from jaxfit.fitting.options import FitOptions
-from jaxfit.fitting.results import result_of
+from jaxfit.fitting.results import described, result_of
 from jaxfit.fitting.stages import build_stages
 from jaxfit.fitting.storing import Checkpointer
 from jaxfit.fitting.targets import FunctionTarget, SearchTarget, target_of
@@ -234,6 +234,7 @@ class FitOnDevice:
         result = replace(result, device=self._device_name, seconds=self._driver.seconds)
         has_starts, saves_sets = is_final and spec.starts is not None, is_final and self._driver.saves
         result = target.completed(result, has_starts, saves_sets)
+        result = described(result, target.origin, target.traits.is_noisy)
         return replace(result, seconds=self._driver.seconds, compile_seconds=self._driver.compile_seconds)
 
 

@@ -40,6 +40,7 @@ class FitOptions(NamedTuple):
     max_evals: int | None = None
     max_time: float | None = None
     target: float | None = None
+    time_limit: float | None = None
     out: str | os.PathLike[str] | None = None
     resume: bool = False
     progress: bool | None = None
@@ -50,11 +51,11 @@ class FitOptions(NamedTuple):
 
     @property
     def budget(self) -> Budget:
-        return Budget.checked(self.max_evals, self.max_time, self.target)
+        return Budget.checked(self.max_evals, self.max_time, self.target, self.time_limit)
 
     def checked(self) -> "FitOptions":
         """Raise if an option of the search is wrong, and return a copy in which the counts are integers."""
-        Budget.checked(self.max_evals, self.max_time, self.target)
+        Budget.checked(self.max_evals, self.max_time, self.target, self.time_limit)
         settings = checked_settings(self.settings)
         for name, flag in (("refine", self.refine), ("resume", self.resume)):
             if not isinstance(flag, bool):

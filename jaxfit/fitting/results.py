@@ -7,8 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfit.algorithms.base import INFEASIBLE, Ending, Outcome
-from jaxfit.core.result import FitDetails, Result, Rows, Start, as_rows, with_details
+from jaxfit.analysis.agreement import count_independent_finds
+from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.likelihood import name_of_objective
+from jaxfit.core.result import FitDetails, Origin, Result, Rows, Start, as_rows, with_details
 from jaxfit.core.space import ParameterLayout
+from jaxfit.objective.problem import BaseProblem
 from jaxfit.runtime.search.fresh_estimate import FreshEstimate
 from jaxfit.runtime.search.generations import Point
 from jaxfit.runtime.search.island import BEST_VALUE, EVALUATIONS, MIGRANTS_TAKEN, SECONDS, IslandSummary
@@ -47,6 +51,21 @@ def result_of(record: RunRecord, blank: Result, layout: ParameterLayout, is_nois
     if is_noisy or tight_best is None:
         return _with_estimate(result, record.estimate_at(best.x))
     return result
+
+
+def described(result: Result, origin: Origin, is_noisy: bool) -> Result:
+    """Return the result with the name of its objective and, if it is final, with how many searches agree.
+
+    Under noise the searches' values are partly luck, so they are not compared.
+    """
+    problem = origin.subject.definition if isinstance(origin.subject, BaseProblem) else None
+    fitted = Fitted(result, origin.parameters, problem)
+    result = replace(result, objective=name_of_objective(fitted))
+    has_final_value = result.stop_reason != "running" and not math.isnan(result.best_value)
+    if is_noisy or not has_final_value or len(result.details.starts) < 2:
+        return result
+    agreeing_searches, searches = count_independent_finds(fitted)
+    return replace(result, searches=searches, agreeing_searches=agreeing_searches)
 
 
 def _loose_best(summaries: Iterable[IslandSummary]) -> Point | None:

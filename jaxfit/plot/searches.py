@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfit.algorithms.base import INFEASIBLE
-from jaxfit.analysis.concerns import bound_reached, max_equal_value
+from jaxfit.analysis.agreement import max_equal_value
+from jaxfit.analysis.concerns import bound_reached
 from jaxfit.api.assessment import labelled
 from jaxfit.api.opening import as_result, opened
 from jaxfit.core.errors import InputError

@@ -4,19 +4,19 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+from jaxfit.analysis.agreement import count_independent_finds
 from jaxfit.analysis.bootstrap import Bootstrap
 from jaxfit.analysis.comparison import validation
-from jaxfit.analysis.concerns import Concern, bound_reached, concerns_about, count_independent_finds
+from jaxfit.analysis.concerns import Concern, bound_reached, concerns_about
 from jaxfit.analysis.fisher import Fisher
 from jaxfit.analysis.fitted import Fitted
+from jaxfit.analysis.likelihood import name_of_objective
 from jaxfit.analysis.profile.optima import Optima
 from jaxfit.analysis.profiles import AMBIGUOUS, VERDICTS, Profiles
 from jaxfit.analysis.sampling.samples import Samples
 from jaxfit.core.display import as_range, listed
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.topics import Topic
-from jaxfit.objective.definition import Component
-from jaxfit.objective.likelihood.objectives import LIKELIHOODS
 
 Analyses = Mapping[type, Any]  # the outcome of each analysis, by its class
 # The title of each analysis, in the order of the page.
@@ -44,22 +44,12 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:.{digits}g}".replace("inf", "∞").replace("e+0", "e").replace("e-0", "e-")
 
 
-def _name_of_value(component: Component) -> str:
-    if component.arguments.cost:
-        return "your own cost"
-    has_prior = any(parameter.prior for parameter in component.parameters.values())
-    if component.objective_name == "posterior" and has_prior:
-        return "negative log-posterior"
-    return "negative log-likelihood" if component.objective_name in LIKELIHOODS else component.objective_name
-
-
 def key_figures(fitted: Fitted) -> dict[str, str]:
     """Return the numbers at the top of the page, by their labels."""
     result, components = fitted.result, fitted.components
     value = as_range(*result.value_range) if result.value_range else number(result.best_value, 8)
     error = f" ± {result.standard_error:.2g}" if result.standard_error else ""
-    objectives = ", ".join(dict.fromkeys(map(_name_of_value, components)))
-    label = f"best value ({objectives})" if objectives else "best value"
+    label = f"best value ({name_of_objective(fitted)})" if components else "best value"
     figures = {label: f"{value or 'not confirmed yet'}{error}"}
     figures["free parameters"] = str(sum(not parameter.fixed for parameter in fitted.parameters.values()))
     if count := sum(int((component.measurements.weight > 0).sum()) for component in components):

@@ -131,7 +131,9 @@ class RunCheck:
         sets = ((best_value, *result.x.tolist()), *sorted(row for row in others if row[0] >= best_value))
         # The search has not ended at the corrected values, and its table of starts holds the old ones.
         result = with_details(result, best_sets=sets, starts=())
-        return replace(result, best_value=best_value, stop_reason="running")
+        return replace(
+            result, best_value=best_value, stop_reason="running", searches=None, agreeing_searches=None
+        )
 
     def _require_same_draws(self) -> None:
         """Refuse a stochastic model that no longer gives the stored values at the test points."""

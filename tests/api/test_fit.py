@@ -1,5 +1,6 @@
 """`jaxfit.fit`, mostly on one problem with three parameters, so that few programs are compiled."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxfit
+from jaxfit.runtime.driver.budget import Budget
+from jaxfit.runtime.driver.driver import RunDriver
 
 TRUTH = {"a": 1.1, "b": 0.4, "c": 0.7}
 NEARBY = {"a": 1.0, "b": 0.42, "c": 0.72}
@@ -40,12 +43,45 @@ def test_with_a_budget_it_goes_on_and_overshoots_by_one_batch_at_most(problem):
     assert budget <= result.evaluations < budget + 300
 
 
-@pytest.mark.parametrize("budget", [{"max_evals": 1}, {"max_time": 1e-6}, {"max_evals": 900}, {"target": 1}])
+@pytest.mark.parametrize(
+    "budget", [{"max_evals": 1}, {"max_time": 1e-6}, {"max_evals": 900}, {"target": 1}, {"time_limit": 1e-6}]
+)
 def test_however_it_stops_the_value_holds_at_the_problems_own_tolerance(problem, budget):
     result = jaxfit.fit(problem, **budget)
     assert [result.stop_reason] == list(budget)
     assert result.best_value == pytest.approx(problem.evaluate(result).value, rel=1e-9)
     assert result.best_value <= budget.get("target", math.inf)
+
+
+def without_times(result):
+    return dataclasses.replace(result, seconds=0, compile_seconds=0)
+
+
+def test_a_time_limit_that_is_not_reached_changes_nothing(problem):
+    assert without_times(jaxfit.fit(problem, time_limit=1e5)) == without_times(jaxfit.fit(problem))
+    # A search that saw a near limit would leave out what is not worth compiling.
+    assert RunDriver(Budget(time_limit=1)).seconds_left == math.inf
+
+
+def test_a_run_that_its_time_limit_has_cut_off_is_resumed_to_the_same_end(problem, tmp_path):
+    assert not jaxfit.fit(problem, time_limit=1e-6, out=tmp_path).success
+    assert jaxfit.fit(problem, out=tmp_path, resume=True).stop_reason == "time_limit"
+    resumed = jaxfit.fit(problem, time_limit=1e5, out=tmp_path, resume=True)
+    assert (
+        without_times(resumed) == without_times(jaxfit.fit(problem)) == without_times(jaxfit.load(tmp_path))
+    )
+
+
+def test_the_earlier_of_two_times_ends_the_run(problem):
+    assert jaxfit.fit(problem, max_time=1e5, time_limit=1e-6).stop_reason == "time_limit"
+    assert jaxfit.fit(problem, max_time=1e-6, time_limit=1e5).stop_reason == "max_time"
+
+
+def test_the_summary_names_the_objective_and_counts_the_searches_that_agree(problem):
+    result = jaxfit.fit(problem)
+    assert 1 <= result.agreeing_searches < result.searches < len(result.starts)
+    assert "objective    chi2\n" in str(result)
+    assert f"searches     {result.agreeing_searches} of {result.searches} " in str(result)
 
 
 def test_a_seed_repeats_and_another_differs(problem):
@@ -151,6 +187,7 @@ def test_a_free_parameter_that_nothing_reads_is_pointed_out(explosive):
         ({"seed": -1}, "seed must be a whole number"),
         ({"max_evals": 0}, "max_evals must be"),
         ({"max_time": -1}, "max_time must be above 0"),
+        ({"time_limit": 0}, "time_limit must be above 0"),
         ({"target": math.nan}, "target must be a number"),
         ({"fix": TRUTH}, "no free parameter"),
         ({"bounds": {"a": (2, 1)}}, "'a': the lower bound 2 is above"),

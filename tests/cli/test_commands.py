@@ -198,6 +198,7 @@ def assert_refused(output, message):
         ("fit lv.py --max-eval 9", "No such option"),
         ("fit lv.py --max-evals 0.5", "whole number"),
         ("fit lv.py --max-time 0", "--max-time"),
+        ("fit lv.py --time-limit 0", "--time-limit"),
         ("fit lv.py --max-time nan", "must be a number"),
         ("fit lv.py --algorithm de --set populaton=9", "Did you mean 'population'"),
         ("fit lv.py --set population", "KEY=VALUE"),

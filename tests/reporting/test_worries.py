@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import jaxfit
-from jaxfit.analysis.concerns import count_independent_finds
+from jaxfit.analysis.agreement import count_independent_finds
 from jaxfit.analysis.store import analysis_store
 from jaxfit.api.opening import opened
 from jaxfit.core.result import Start, with_details

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfit.analysis.concerns import count_independent_finds, max_equal_value
+from jaxfit.analysis.agreement import count_independent_finds, max_equal_value
 from jaxfit.analysis.covariance import covariance_within
 from jaxfit.analysis.fitted import Fitted
 from jaxfit.analysis.landscape import FitPoint, Landscape

@@ -15,7 +15,7 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.analysis.concerns import count_independent_finds
+from jaxfit.analysis.agreement import count_independent_finds
 from jaxfit.analysis.landscape import FitPoint, Landscape
 from jaxfit.analysis.profile.optima import QUICK, good_points, optima_of
 from jaxfit.analysis.sampling.kernels import BlockPlan, Nuts, Proposal, RandomWalk, StepStatistics, Walkers

@@ -144,8 +144,8 @@ def _stop_reason(method: AcceptanceRule, chains: Chains, driver: RunDriver) -> s
         reason = "converged"
     elif _evaluations(chains) >= driver.budget.max_evals:
         reason = "max_evals"
-    elif driver.seconds_left <= 0:
-        reason = "max_time"
+    elif driver.is_out_of_time:
+        reason = driver.budget.reason_at_deadline
     else:
         return None
     return "failed" if best_value == math.inf else reason

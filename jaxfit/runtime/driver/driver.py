@@ -98,7 +98,12 @@ class RunDriver:
 
     @property
     def seconds_left(self) -> float:
+        """The time until `max_time`. It ignores `time_limit`, so a search may plan by it."""
         return self.budget.max_time - self.seconds
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self.seconds >= self.budget.deadline
 
     def resume(self, earlier_seconds: float, budget: Budget | None = None) -> None:
         """Continue a stored run. Its time counts against the budget, which a stored one may replace."""
@@ -153,19 +158,19 @@ class RunDriver:
         return self._stop_signal != 0
 
     def stop_reason(self) -> str | None:
-        """Why this rank should stop now, `interrupted` or `max_time`, or None if it should go on."""
+        """Why this rank should stop now: `interrupted`, `max_time` or `time_limit`. None if it should not."""
         if self.is_interrupted:
             return "interrupted"
-        return "max_time" if self.seconds_left <= 0 else None
+        return self.budget.reason_at_deadline if self.is_out_of_time else None
 
     def agree(self) -> Agreement:
         """Stop or save on all ranks if one of them has a reason to. All ranks must call it together."""
-        flags = [self._stop_signal, self.seconds_left <= 0, self.is_save_due]
+        flags = [self._stop_signal, self.is_out_of_time, self.is_save_due]
         stop_signal, is_out_of_time, is_save_due = self.world.numbers(flags).max(axis=0)
         if stop_signal:
             self._stop_signal = max(self._stop_signal, int(stop_signal))
             return Agreement("interrupted", bool(is_save_due))
-        return Agreement("max_time" if is_out_of_time else None, bool(is_save_due))
+        return Agreement(self.budget.reason_at_deadline if is_out_of_time else None, bool(is_save_due))
 
     def report(self, evaluations: int, best_value: float, share_done: float = 0.0) -> None:
         """Show the progress. A loop that knows how much of its work is done gives that as `share_done`."""
@@ -178,7 +183,7 @@ class RunDriver:
         self._show(evaluations + new_evaluations, min(best_value, lowest_value), 0.0)
 
     def _show(self, evaluations: int, best_value: float, share_done: float) -> None:
-        share = max(share_done, evaluations / self.budget.max_evals, self.seconds / self.budget.max_time)
+        share = max(share_done, evaluations / self.budget.max_evals, self.seconds / self.budget.deadline)
         self._bar.update(share or None, best_value, evaluations)
 
     @property

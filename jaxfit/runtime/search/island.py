@@ -20,6 +20,7 @@ from jaxfit.runtime.search.programs import SearchPrograms
 
 _MAX_HISTORY = 400  # rows. A longer history is thinned out
 _MAX_OTHER_POINTS = 60  # in a summary
+_EARLY_GENERATIONS = 20  # nearly every search has its first tight value by then
 
 # The columns of an island's history.
 SECONDS, EVALUATIONS, BEST_VALUE, MIGRANTS_TAKEN = range(4)
@@ -95,6 +96,12 @@ class Island:
     @property
     def is_running(self) -> bool:
         return bool(self.status.ending == Ending.RUNNING)
+
+    @property
+    def awaits_first_value(self) -> bool:
+        """Whether it is in its first generations, and has no value yet."""
+        is_early = self.is_running and self.status.generation < _EARLY_GENERATIONS
+        return bool(is_early and math.isinf(self.status.best.value))
 
     @property
     def generations_to_pause(self) -> float:

@@ -115,6 +115,9 @@ class LocalIslands:
 
     def max_useful_steps(self) -> float:
         """Return the steps until the host is needed: for the next migration, or to fuse the generations."""
+        # The first value in a history sets the scale on which searches agree, so no timing may choose it.
+        if any(island.awaits_first_value for island in self.islands):
+            return 1
         # Beside the generations, one step asks for the first batch and one checks the candidate.
         to_pause = max(island.generations_to_pause for island in self.islands) + 2
         to_fusing = self._fuses_at - int(self.islands[0].status.generation)
@@ -160,6 +163,6 @@ class LocalIslands:
         lowest = min(lowest, float(np.array(status.best.value)))
         driver.report_since(spent - island.evaluations, lowest)
         meets_target = lowest <= budget.target and not self.evaluator.is_noisy
-        if halt or meets_target or driver.is_interrupted or driver.seconds >= budget.max_time:
+        if halt or meets_target or driver.is_interrupted or driver.seconds >= budget.deadline:
             return 0
         return island.limits.max_evals - spent

@@ -15,6 +15,7 @@ from jaxfit.runtime.search.record import RunRecord
 from jaxfit.runtime.search.rounds import Rounds, Write
 
 _SHARE_FOR_REFINING = 0.1  # of a budget
+_FROM_OUTSIDE = ("interrupted", "time_limit")  # after these stops, a resumed run goes on as if unbroken
 
 
 class Search:
@@ -39,10 +40,12 @@ class Search:
         spent_on_refining = int((record.evaluation_counts(except_stage=0) - record.estimate_counts).sum())
         max_evals = min(np.ceil(share * budget.max_evals), budget.max_evals - spent_on_refining)
         first.restore()
-        reason = self._run_stage(first, Budget(max_evals, share * budget.max_time, budget.target))
+        reason = self._run_stage(
+            first, budget._replace(max_evals=max_evals, max_time=share * budget.max_time)
+        )
 
         best = record.best(is_noisy, stage=0)
-        if refinements and best and reason not in ("target", "interrupted"):
+        if refinements and best and reason not in ("target", *_FROM_OUTSIDE):
             [refinement] = refinements
             refinement.begin_refinement(best.x)
             max_evals = budget.max_evals - refinement.earlier_evaluations
@@ -75,7 +78,7 @@ class Search:
         while True:
             max_evals = budget.max_evals - (record.fresh_counts.sum() - earlier_estimates)
             if next_check := islands[0].limits.next_check:
-                reason = stage.search(Budget(min(next_check, max_evals), budget.max_time))
+                reason = stage.search(budget._replace(max_evals=min(next_check, max_evals), target=-math.inf))
             else:
                 reason = stage.search(budget._replace(max_evals=max_evals))
             if reason == "target":
@@ -98,7 +101,7 @@ class Search:
         if best is None:
             value, meets_target = math.inf, False
         elif self.evaluator.is_noisy:
-            estimate = self._estimate_at(best.x, is_parting=reason == "interrupted")
+            estimate = self._estimate_at(best.x, is_parting=reason in _FROM_OUTSIDE)
             value, meets_target = estimate.mean, estimate.meets(target)
         else:
             value, meets_target = best.value, best.value <= target
@@ -109,8 +112,8 @@ class Search:
         if math.isinf(value):
             return "failed"
         # The search had met the target, and its last batch has moved the best value off it again. Only the
-        # time limit stops a search with a batch under way.
-        return "max_time" if reason == "target" else reason
+        # clock stops a search with a batch under way.
+        return self._driver.budget.reason_at_deadline if reason == "target" else reason
 
     def _estimate_at(self, x: np.ndarray, is_parting: bool = False) -> FreshEstimate:
         """Return the record's estimate at `x`, or make one and add it to the record."""

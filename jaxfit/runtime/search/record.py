@@ -28,7 +28,7 @@ class RunRecord:
             candidate.
         fresh_counts: The evaluations that went into fresh estimates of a noisy objective, by `Failure`.
         estimate: The last of those estimates.
-        parting_estimate: An estimate that was made after an interruption.
+        parting_estimate: An estimate that was made after an interruption, or at the time limit.
         tightenings: How often the problem's tolerances have been tightened. All values hold at those.
         is_evaluated_again: Whether its values have been replaced, so that its algorithms must begin anew.
     """

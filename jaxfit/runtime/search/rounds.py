@@ -64,7 +64,7 @@ class GlobalStatus(NamedTuple):
         if self.evaluations >= budget.max_evals and not self.busy:
             return "max_evals"
         if self.late:
-            return "max_time"
+            return budget.reason_at_deadline
         return "failed" if self.hopeless and math.isinf(self.best_value) else None
 
 
@@ -204,7 +204,7 @@ class Rounds:
             busy=sum(bool(island.status.busy) for island in islands),
             before_pause=sum(island.generations_to_pause > 0 for island in islands),
             interrupted=driver.is_interrupted,
-            late=driver.seconds >= budget.max_time or bool(self._transport and self._transport.is_stopped),
+            late=driver.seconds >= budget.deadline or bool(self._transport and self._transport.is_stopped),
             save_due=driver.is_save_due,
             hopeless=self.local.evaluator.is_hopeless,
         )
@@ -213,7 +213,7 @@ class Rounds:
     def _work(self, budget: Budget) -> None:
         """Advance the islands until the next meeting. The search does not depend on when that is."""
         local, driver = self.local, self._driver
-        deadline = min(budget.max_time, driver.seconds + _MAX_SECONDS_APART)
+        next_meeting = min(budget.deadline, driver.seconds + _MAX_SECONDS_APART)
         while True:
             try:
                 with driver.interruptible():
@@ -225,10 +225,10 @@ class Rounds:
             local.advance(steps, budget)
             now = driver.seconds
             # Queue as many steps as fit before the next look, at the speed of the last ones.
-            seconds_to_next_look = min(_LOOK_EVERY, (budget.max_time - now) / 2)
+            seconds_to_next_look = min(_LOOK_EVERY, (budget.deadline - now) / 2)
             next_steps = min(steps * seconds_to_next_look / (now - before), 8 * self._steps_per_look)
             has_signal = driver.is_interrupted or driver.is_save_requested
-            needs_meeting = has_signal or local.evaluator.is_hopeless or now >= deadline
+            needs_meeting = has_signal or local.evaluator.is_hopeless or now >= next_meeting
             # Ranks that share an island must take the same number of steps.
             next_steps, may_go_on = self._group.numbers([next_steps, not needs_meeting]).min(axis=0)
             self._steps_per_look = max(int(next_steps), 1)

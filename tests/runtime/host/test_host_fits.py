@@ -61,11 +61,12 @@ def test_max_evals_is_met_exactly_and_the_last_evaluations_count(budget, tmp_pat
 
 
 @pytest.mark.slow
-def test_max_time_cuts_a_hanging_batch(runs):
+@pytest.mark.parametrize("limit", ["max_time", "time_limit"])
+def test_the_clock_cuts_a_hanging_batch(runs, limit):
     problem = Host(lambda p: time.sleep(600) if p["a"] > 1.7 else p["a"], AB, workers=4)
     jaxfit.fit(problem.replace(objective=lambda p: 0), "de", max_evals=1)  # so that it is compiled
-    result = jaxfit.fit(problem, "de", max_time=3)
-    assert (result.stop_reason, result.failures) == ("max_time", {})
+    result = jaxfit.fit(problem, "de", **{limit: 3})
+    assert (result.stop_reason, result.failures) == (limit, {})
     assert result.evaluations < 30 and result.best_value == result.best_parameters["a"]
     assert os.listdir(runs) == []
 

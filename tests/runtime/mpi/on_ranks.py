@@ -48,6 +48,7 @@ def same(*names):
     runs = {
         "islands": (valley, {"islands": 4, "settings": mixed, "max_evals": 2000}),
         "uneven": (valley, {"islands": 3, "max_evals": 2500, "settings": {"islands.interval": 5}}),
+        "late": (valley, {"islands": 3, "time_limit": 1e-6, "settings": {"islands.interval": 5}}),
         "target": (valley, {"islands": 1, "target": 1.0}),
         "noise": (noisy, {"islands": 1, "max_evals": 600}),
         "host": (lambda x: np.sum(x**2), {"islands": 1, "workers": 1, "max_evals": 120}),

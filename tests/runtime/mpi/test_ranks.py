@@ -58,6 +58,7 @@ def printed(ranks, *words):
 
 def test_a_synchronous_run_is_the_same_on_1_2_and_4_ranks_and_migrates_in_compiled_code():
     alone = printed(1, *SCRIPT, "same")[0]
+    assert alone["late"][-1] == "time_limit"
     for ranks in printed(2, *SCRIPT, "same"), printed(4, *SCRIPT, "same", "islands", "uneven"):
         calls = re.findall(r'custom_call_target="(.*?)"', "".join(report.pop("program") for report in ranks))
         assert len(calls) == 1 and "mpi_allgather" in calls[0]
