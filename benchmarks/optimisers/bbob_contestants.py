@@ -71,7 +71,7 @@ def run_contestant(contestant: Any, run: BbobRun, seed: int) -> BbobRun:
 
 
 def pycma(run: BbobRun, seed: int) -> None:
-    rng = np.rng.default_rng(seed)
+    rng = np.random.default_rng(seed)
     import_peer("cma").fmin2(
         None,
         lambda: rng.uniform(-BOUND, BOUND, run.dimension),
@@ -139,5 +139,5 @@ def _programs(method: Any, dimension: int) -> tuple[Any, Any]:
         state = method.tell(state, space, request, Reply(values))
         return *method.ask(state, space), method.outcome(state).ending
 
-    begin = jax.jit(lambda seed: method.ask(method.init(jax.rng.key(seed), space), space))
+    begin = jax.jit(lambda seed: method.ask(method.init(jax.random.key(seed), space), space))
     return begin, jax.jit(step, donate_argnums=0)
