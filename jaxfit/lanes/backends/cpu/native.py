@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import re
+import sys
 import threading
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from llvmlite import binding as llvm
 from jaxfit.core import cache
 from jaxfit.core.errors import InputError
 from jaxfit.lanes.backends.cpu.printer import print_kernel
+from jaxfit.lanes.backends.cpu.x86.assembly import Assembler
 from jaxfit.lanes.ir.graph import Unsupported
 from jaxfit.lanes.ir.kernel import Kernel
 from jaxfit.lanes.program import Plan
@@ -34,6 +36,7 @@ class NativeKernel(NamedTuple):
 class _HostProcessor(NamedTuple):
     description: str
     has_avx512: bool
+    register_lanes: int  # of the registers for which `x86` writes code, or 0 if it cannot
     machine: Any
 
 
@@ -45,7 +48,9 @@ def compile_kernel(kernel: Kernel, width: int | None = None) -> NativeKernel:
     """
     processor = _host_processor()
     width = width or _default_width(kernel.plan, processor)
-    source = print_kernel(kernel, width, processor.has_avx512, _ffi_minor_version())
+    fills_registers = processor.register_lanes and width % processor.register_lanes == 0
+    assembler = Assembler(width, processor.register_lanes) if fills_registers else None
+    source = print_kernel(kernel, width, processor.has_avx512, _ffi_minor_version(), assembler)
     identity = "\n".join([source.text, processor_description()])
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _link_lock:
@@ -99,10 +104,20 @@ def _machine_code(text: str) -> bytes:
 def _host_processor() -> _HostProcessor:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
     name, features = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(name, features, opt=1, reloc="pic", codemodel="small")
-    return _HostProcessor(f"{name} {features}", "+avx512f" in features.split(","), machine)
+    flags = set(features.split(","))
+    has_avx512 = "+avx512f" in flags
+    # The assembled functions follow the conventions of Linux, for calls and for the names of sections.
+    can_assemble = sys.platform == "linux" and flags >= {
+        "+avx2",
+        "+fma",
+        "+avx512dq" if has_avx512 else "+avx",
+    }
+    register_lanes = (8 if has_avx512 else 4) if can_assemble else 0
+    return _HostProcessor(f"{name} {features}", has_avx512, register_lanes, machine)
 
 
 @functools.cache

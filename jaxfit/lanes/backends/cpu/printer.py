@@ -16,12 +16,14 @@ The module's arguments are the flags of the active jobs, the inputs and the tabl
 the records, and a workspace for each thread.
 """
 
+import itertools
 import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfit.lanes.backends.cpu import driver
 from jaxfit.lanes.backends.cpu.vectors import VectorPrinter
+from jaxfit.lanes.backends.cpu.x86.assembly import Assembler
 from jaxfit.lanes.backends.functions import length_of
 from jaxfit.lanes.ir.code import Address, BasicBlock, CountedLoop, FunctionCall, ScheduledFunction, Segment
 from jaxfit.lanes.ir.graph import BOOL
@@ -48,9 +50,14 @@ class _BufferAccess(NamedTuple):
     owners: str  # points to each lane's index along the buffer's first axis: its job, or its own number
 
 
-def print_kernel(kernel: Kernel, width: int, has_avx512: bool, ffi_minor_version: int) -> CpuSource:
-    """Print the module for vectors of `width` lanes, and for that version of XLA's interface."""
-    printer, plan = _CpuPrinter(kernel, width, has_avx512), kernel.plan
+def print_kernel(
+    kernel: Kernel, width: int, has_avx512: bool, ffi_minor_version: int, assembler: Assembler | None
+) -> CpuSource:
+    """Print the module for vectors of `width` lanes, and for that version of XLA's interface.
+
+    With an `assembler`, the blocks and loops that it covers are in assembly language.
+    """
+    printer, plan = _CpuPrinter(kernel, width, has_avx512, assembler), kernel.plan
     thread_function = driver.thread_function(
         printer.rounds(),
         workspace_position=len(plan.results) + len(plan.records),
@@ -60,6 +67,7 @@ def print_kernel(kernel: Kernel, width: int, has_avx512: bool, ffi_minor_version
     )
     lane_numbers = ", ".join(f"i64 {lane}" for lane in range(width))
     sections = [
+        f'module asm "{assembler.text()}"' if assembler else "",
         driver.entry_point(ffi_minor_version),
         f"@lanes = private constant [{width} x i64] [{lane_numbers}]",
         driver.TAKE_JOBS,
@@ -73,7 +81,7 @@ def print_kernel(kernel: Kernel, width: int, has_avx512: bool, ffi_minor_version
 
 
 class _CpuPrinter(VectorPrinter):
-    def __init__(self, kernel: Kernel, width: int, has_avx512: bool) -> None:
+    def __init__(self, kernel: Kernel, width: int, has_avx512: bool, assembler: Assembler | None) -> None:
         super().__init__(width, has_avx512)
         self.kernel, self.code = kernel, schedule(kernel, _STYLE)
         # Three slots follow the kernel's own: each lane's job, the mask of the busy lanes, and zeros.
@@ -83,6 +91,8 @@ class _CpuPrinter(VectorPrinter):
         bits = f"%bits = trunc i64 %mask to i{width}"
         self.function_prologue = f"entry:\n{bits}\n%lanes = bitcast i{width} %bits to <{width} x i1>"
         self._buffers: dict[str, _BufferAccess] = {}
+        self._assembler = assembler
+        self._names: dict[ScheduledFunction, str] = {}  # of the functions that have been printed
 
     def rounds(self) -> str:
         """Print the states from `refill` to `hand_in`, which the module's docstring describes."""
@@ -188,10 +198,33 @@ class _CpuPrinter(VectorPrinter):
         """Print a call of the function, and its definition if this is the first."""
         if not function.segments:
             return
-        parameters = "".join(f"ptr {pointer}, " for pointer in (WORKSPACE, *function.pointers)) + "i64 %mask"
-        name = self._define(function, parameters)
+        if function not in self._names:
+            self._names[function] = self._print_function(function)
         pointers = "".join(f", ptr {self._pointer_to(location)}" for location in locations)
-        self.lines.append(f"call void {name}(ptr {WORKSPACE}{pointers}, i64 {mask})")
+        self.lines.append(f"call void {self._names[function]}(ptr {WORKSPACE}{pointers}, i64 {mask})")
+
+    def _print_function(self, function: ScheduledFunction) -> str:
+        """Print a function, and return its name. Each run of assembled segments becomes a call."""
+        pointers, assembler = function.pointers, self._assembler
+        parameters = "".join(f"ptr {pointer}, " for pointer in (WORKSPACE, *pointers)) + "i64 %mask"
+        if assembler is None:
+            return self._define(function, parameters)
+        segments: list[Segment] = []
+        codes = [(segment, assembler.assemble(segment, pointers)) for segment in function.segments]
+        for is_assembled, group in itertools.groupby(codes, lambda pair: pair[1] is not None):
+            run = list(group)
+            if not is_assembled:
+                segments += [segment for segment, _ in run]
+                continue
+            name = self.fresh_name("@assembled")
+            assembler.define(name.removeprefix("@"), pointers, [code for _, code in run if code])
+            self.globals[name] = f"declare dso_local void {name}({parameters}) #0"
+            if len(run) == len(codes):
+                return name
+            callee = ScheduledFunction(pointers, [segment for segment, _ in run])
+            self._names[callee] = name
+            segments.append(FunctionCall(callee, [Location(pointer, 0) for pointer in pointers]))
+        return self._define(ScheduledFunction(pointers, segments), parameters)
 
     def _is_full(self, piece: list[Segment], following: Segment) -> bool:
         """A loop gets a piece to itself."""
@@ -200,7 +233,7 @@ class _CpuPrinter(VectorPrinter):
 
     def _segment(self, segment: Segment) -> None:
         if isinstance(segment, FunctionCall):
-            self._invoke(segment.function, segment.locations, _NO_LANES)
+            self._invoke(segment.function, segment.locations, "%mask")
         elif isinstance(segment, BasicBlock):
             self.print_all(segment.instructions, {})
         else:
