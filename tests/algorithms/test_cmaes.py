@@ -9,7 +9,7 @@ from scipy import stats
 from jaxfit.algorithms.base import Ending
 from jaxfit.algorithms.cmaes.bounds import Boundary, bend, unbend
 from jaxfit.algorithms.cmaes.search import CMAES
-from jaxfit.algorithms.cmaes.stop_rules import is_degenerate
+from jaxfit.algorithms.cmaes.stop_rules import is_creeping, is_degenerate
 from jaxfit.algorithms.cmaes.update import CMARates, CMARun, adapt, default_rates, select
 from jaxfit.core.distributions import Normal
 from jaxfit.core.errors import InputError
@@ -184,6 +184,15 @@ def test_a_degenerate_distribution_is_noticed(pivot, deviation, expected):
         covariance=factor @ factor.T, factor=factor
     )
     assert jax.jit(is_degenerate)(run, space_of(*BOX)) == expected
+
+
+@pytest.mark.parametrize(
+    ("sigma", "variances", "expected"),
+    [(3e10, [1e-20] * 3, True), (3e8, [1e-20] * 3, False), (3e10, [1e-20, 1e-20, 1e-16], False)],
+)
+def test_a_step_size_that_grows_against_the_covariance_is_noticed(sigma, variances, expected):
+    run = CMARun.around(np.zeros(3), sigma, np.ones(3))._replace(covariance=np.diag(variances))
+    assert is_creeping(run, first_sigma=0.3) == expected
 
 
 @pytest.mark.parametrize(

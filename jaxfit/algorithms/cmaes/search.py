@@ -177,9 +177,12 @@ class CMAES(Algorithm):
     def with_budget(self, state: CMAESState, has_budget: Array) -> CMAESState:
         return state._replace(uses_budget=has_budget) if self._spends_budget else state
 
+    @property
+    def _first_sigma(self) -> float:
+        return self.sigma or (0.25 if self.corners else 0.3)
+
     def _new_run(self, x: Array, restarts: Array, space: Space) -> CMARun:
-        sigma = self.sigma or (0.25 if self.corners else 0.3)
-        return CMARun.around(self._boundary(restarts).sample(x, space), sigma, space.size)
+        return CMARun.around(self._boundary(restarts).sample(x, space), self._first_sigma, space.size)
 
     def ask(self, state: CMAESState, space: Space) -> tuple[CMAESState, Request]:
         run, outcome, boundary = state.run, state.outcome, self._boundary(state.restarts)
@@ -278,7 +281,7 @@ class CMAES(Algorithm):
         samples = run.mean + jnp.array([[0], [-1], [1]]) * run.deviation
         points = self._boundary(state.restarts).point(samples, space)
         run_ends |= stop_rules.has_collapsed(points, selection, progress, space, self.tolerance)
-        run_ends |= stop_rules.is_degenerate(run, space)
+        run_ends |= stop_rules.is_degenerate(run, space) | stop_rules.is_creeping(run, self._first_sigma)
         if history is not None:
             history = jnp.append(history[1:], selection.best)
             if self.value_tolerance is not None:

@@ -17,6 +17,7 @@ from jaxfit.core.stored_keys import StoredAs
 _MAX_CONDITION = 1e14
 _OUTCLASSED_SPREAD = 1e-8  # the spread of a generation's values, as a share of their distance from the lowest
 _AT_A_CUSP = 1e-3  # multiplies the tolerance where the minimum is not smooth
+_MAX_SIGMA_GROWTH = 1e20  # pycma's tolupsigma
 _RUNAWAY = 1e30  # times `Space.size`: with such steps the objective has no minimum, and they would overflow
 
 
@@ -90,6 +91,16 @@ def has_collapsed(
     smooth = selection.median - selection.best <= tolerance * tolerance**0.5 * progress.first_spread
     width = jnp.where(space.integer, 0, abs(points - points[0]) / space.resolution(points[0])).max()
     return (width <= jnp.where(smooth, 1, _AT_A_CUSP) * tolerance) & ~space.integer.all()
+
+
+def is_creeping(run: CMARun, first_sigma: float) -> Array:
+    """Whether sigma has grown, and the covariance shrunk, by a huge factor together (pycma's tolupsigma).
+
+    The two then cancel, and the run creeps on with tiny gains that keep the other rules from ending it.
+    pycma takes the covariance's longest axis. The largest variance needs no eigenvalues, and is at least
+    1/n of the largest of those.
+    """
+    return run.sigma > _MAX_SIGMA_GROWTH * first_sigma * jnp.sqrt(diagonal(run.covariance).max())
 
 
 def is_degenerate(run: CMARun, space: Space) -> Array:
