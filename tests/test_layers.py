@@ -12,7 +12,7 @@ import pytest
 import jaxfit
 
 ROOT = Path(__file__).parents[1]
-LAYERS = """core formulas lanes simulate tables objective algorithms runtime formats analysis fitting
+LAYERS = """core formulas lanes programs simulate tables objective algorithms runtime formats analysis fitting
 models sources api plot reporting cli""".split()
 # What a layer must not know, though it comes before.
 HIDDEN = {

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import jaxfit
-from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import computing_on
 from jaxfit.objective.evaluation.gpu_trial import outcome
+from jaxfit.programs.compiler import compiled
 from jaxfit.simulate.jobs import Mode
 
 

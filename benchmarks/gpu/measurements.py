@@ -13,10 +13,10 @@ import numpy as np
 import jaxfit
 from benchmarks.gpu import agreement, problems
 from benchmarks.gpu.emulator import emulating, float64_operations
-from jaxfit.core.compilation import compiled
 from jaxfit.core.devices import computing_on, in_blocks
 from jaxfit.core.errors import Failure
 from jaxfit.objective.protocol import Members
+from jaxfit.programs.compiler import compiled
 
 POPULATIONS = {"near the optimum": problems.near_nominal, "across the bounds": problems.across_bounds}
 LONGEST_CALL = 1  # seconds, after which no larger population is tried

@@ -251,6 +251,11 @@ class Algorithm(CheckedSettings, ABC):
         """Whether it goes on until the budget is spent or the target is reached, if the run has either."""
         return False
 
+    @property
+    def ends_soon(self) -> bool:
+        """Whether it often ends within a thousand generations, and so begins on quickly compiled code."""
+        return False
+
     def using_whole_budget(self) -> Self:
         """Return a copy that `uses_whole_budget`, if the algorithm can. Parallel methods ask for it."""
         return self

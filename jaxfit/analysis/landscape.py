@@ -17,13 +17,14 @@ from jax import Array
 
 from jaxfit.algorithms.base import Batch
 from jaxfit.analysis.fitted import Fitted
-from jaxfit.core.compilation import Use, compiled
+from jaxfit.core.compilation import Use
 from jaxfit.core.devices import placement
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.space import search_space
 from jaxfit.objective.evaluation.inner_problem import InnerProblem
+from jaxfit.programs.compiler import compiled
 from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
 
 # These three distances are shares of a parameter's `resolution`.
@@ -170,7 +171,9 @@ class Landscape:
         if (key, stiff) not in programs:
             # A strong reference would keep the objective, and so its programs, alive for ever.
             evaluator = BatchFunctions(weakref.proxy(self.objective), stiff)
-            programs[key, stiff] = compiled(functools.partial(program, evaluator), *args, use=Use.OFTEN)
+            description = self.objective.digest and (self.objective.digest, program, stiff)
+            function = functools.partial(program, evaluator)
+            programs[key, stiff] = compiled(function, *args, use=Use.OFTEN, description=description)
         result, counts = programs[key, stiff](*args)
         counts = np.asarray(counts)
         if counts[Failure.NEEDS_STIFF_SOLVER] and not stiff:

@@ -2,18 +2,12 @@
 
 import contextlib
 import functools
-import gc
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from enum import Enum, auto
-from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
-from jaxfit.core import cache
 from jaxfit.core.devices import platform
 
 # XLA hands only large sums to YNNPACK, which adds in another order. A member's value would then depend on
@@ -46,50 +40,21 @@ def compiler_options(use: Use) -> dict[str, Any]:
     if use != Use.MOST:
         options.append(_OLDER_GENERATOR)
     level = {Use.BESIDE_A_MODEL: 1, Use.SELDOM: 0}.get(use)
-    user_sets_level = _OPTIMISATION_LEVEL in os.environ.get("XLA_FLAGS", "")
-    if level is not None and platform() == "cpu" and not user_sets_level:
+    if level is not None and chooses_level():
         options.append((_OPTIMISATION_LEVEL, level))
     if platform() == "gpu":
         options += _GPU_OPTIONS.items()
     return dict(filter(_is_known_option, options))
 
 
+def chooses_level() -> bool:
+    """Return whether a `Use` decides how much XLA optimises. It does on a CPU, unless the user has."""
+    return platform() == "cpu" and _OPTIMISATION_LEVEL not in os.environ.get("XLA_FLAGS", "")
+
+
 def float64() -> contextlib.AbstractContextManager:
     """Return a context within which JAX computes in float64."""
     return jax.enable_x64(True)
-
-
-def compiled(function: Callable[..., Any], *args: Any, use: Use = Use.MOST) -> Callable[..., Any]:
-    """Compile `function` for arguments like `args`, or load it from the cache."""
-    with compiling() as start:
-        return start(jax.jit(function).trace(*args), use).result()
-
-
-@contextlib.contextmanager
-def compiling() -> Iterator[Callable[..., Future]]:
-    """Compile in the background, so that this thread can trace the next program meanwhile.
-
-    Yields:
-        A function `start(traced, use)`, which returns the future of the compiled program.
-    """
-
-    def start(traced: Any, use: Use = Use.MOST) -> Future:
-        return pool.submit(compile_lowered, traced.lower(), compiler_options(use))
-
-    def compile_lowered(lowered: Any, options: dict[str, Any]) -> Any:
-        with float64():  # the setting belongs to each thread
-            return lowered.compile(options)
-
-    was_collecting = gc.isenabled()
-    gc.disable()  # tracing makes many objects that last, and searching them for garbage slows it
-    pool = ThreadPoolExecutor(4)
-    try:
-        with _our_cache():
-            yield start
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        if was_collecting:
-            gc.enable()
 
 
 @functools.cache
@@ -99,56 +64,3 @@ def _is_known_option(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-@contextlib.contextmanager
-def _our_cache() -> Iterator[None]:
-    """Point JAX's compilation cache at our folder, unless the user has chosen one."""
-    folder = cache.folder()
-    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
-        yield
-        return
-    our_settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.05,
-    }
-    users_settings = {name: jax.config.values[name] for name in our_settings}
-
-    def switch_to(settings: dict[str, Any]) -> None:
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-
-    _heal(folder)
-    last_change = _last_change(folder)
-    switch_to(our_settings)
-    try:
-        yield
-    finally:
-        switch_to(users_settings)
-    if _last_change(folder) != last_change:
-        cache.prune(folder)
-
-
-def _last_change(folder: Path) -> int | None:
-    try:
-        return folder.stat().st_mtime_ns
-    except OSError:  # the user may delete the folder at any time
-        return None
-
-
-@functools.cache  # once in a process
-def _heal(folder: Path) -> None:
-    """Delete the cache's damaged entries, and those beyond its size limit."""
-    cache.remove_damaged(folder, _is_intact)
-    cache.prune(folder)
-
-
-def _is_intact(entry: bytes) -> bool:
-    """JAX writes an entry in place, so a kill or a full disk can cut it off. Then it does not decompress."""
-    try:
-        from jax._src.compilation_cache import decompress_executable
-
-        return bool(decompress_executable(entry))
-    except Exception:  # each compression library has errors of its own
-        return False

@@ -40,6 +40,7 @@ class Comparison:
         example: Data of the right shapes, with which it is traced once when it is made.
         layout: The terms of the value, each with the number of its features. The first is the data's misfit.
         read: The parameters that priors and the user's functions read.
+        suits_lanes: Whether a generated kernel may do the comparison.
         penalty: The term of the user's penalty, if there is one.
     """
 
@@ -61,7 +62,7 @@ class Comparison:
         self.read = {names[position] for _, positions in self._priors for position in positions}
         self.penalty = terms.Penalty(spec.penalty, self.parameters, self.read) if spec.penalty else None
         self.layout: list[tuple[Term, int]] = []
-        self._suits_lanes = count <= _MAX_ROWS_ON_LANES and not (spec.functions or self.constraints)
+        self.suits_lanes = count <= _MAX_ROWS_ON_LANES and not (spec.functions or self.constraints)
         self._on_lanes = Mapped(lambda data, member: self._of_member(data, *member))
         # Tracing it once checks the user's functions, and fills `layout` and `read`.
         numbers = np.zeros(len(self.observer.probes.time))
@@ -76,7 +77,7 @@ class Comparison:
         """
         # In a bootstrap, each member has measurements of its own.
         by_member = [name for name, column in data.columns.items() if np.ndim(column) == 2]
-        if lanes and self._suits_lanes and not (derivative or by_member):
+        if lanes and self.suits_lanes and not (derivative or by_member):
             shared = data._replace(tolerances=None)  # type: ignore[arg-type]
             if details := self._on_lanes(shared, (numbers, members.theta), members.active):
                 return details  # it is None if lane code cannot express the comparison

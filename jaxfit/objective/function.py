@@ -28,6 +28,8 @@ class FunctionObjective:
         fingerprint: Two objectives have equal fingerprints only if they compute the same function.
     """
 
+    digest: str | None = None
+
     def __init__(
         self, function: Callable[..., Any], dimension: int, subject_to: Callable[..., Any] | None = None
     ) -> None:

@@ -14,6 +14,7 @@ from jaxfit.objective.detailed import DetailedObjective, Details
 from jaxfit.objective.likelihood.terms import Data, Term
 from jaxfit.objective.picking import take
 from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
+from jaxfit.programs.description import digest_of
 from jaxfit.simulate.jobs import Mode
 
 # How each trait of the sum follows from those of its parts. Any other holds if it holds for all of them.
@@ -42,6 +43,8 @@ class JointObjective(DetailedObjective):
             _JOINT_TRAITS.get(name, all)([getattr(part.traits, name) for part in parts])
             for name in ObjectiveTraits._fields
         )
+        digests = [part.digest for part in parts]
+        self.digest = digest_of((digests, list(names))) if all(digests) else None
         self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
 
     def terms(self, data: tuple) -> list[tuple[Term, Data, int]]:

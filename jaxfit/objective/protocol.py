@@ -56,6 +56,8 @@ class ObjectiveTraits(NamedTuple):
     # Whether the right-hand side may jump where a state crosses a threshold. A short finite difference would
     # miss how the time of that jump moves.
     may_jump: bool = False
+    # Whether generated kernels both simulate and compare, so that little of the work is left to XLA.
+    is_all_kernels: bool = False
     is_plain: bool = False  # whether it is a user's plain function, with no simulation in it
     # An estimate of the operations in one job, or 0 where a GPU would not run it as one kernel.
     job_operations: int = 0
@@ -71,6 +73,9 @@ class Objective(Protocol):
 
     data: Any  # the inputs that may change without a new compilation; callers pass them to each method
     traits: ObjectiveTraits
+    # A digest of all that its programs depend on, by which they are found without tracing. It has none if
+    # it runs a user's own code.
+    digest: str | None = None
 
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
         """Return `data` with which a noisy objective averages `count` draws, numbered from `draw` on."""

@@ -29,6 +29,7 @@ from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Bindings, Observer
 from jaxfit.objective.readout.readout import Probes, Reading, Readout, join
 from jaxfit.objective.readout.trajectory import CourseProbes
+from jaxfit.programs.description import digest_of
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
@@ -104,6 +105,8 @@ class SimulatedObjective(DetailedObjective):
         in_noise = {self.names[position] for position in observer.noise_levels.parameters}
         self.read = self._read_outside_formulas | in_values | in_noise
         self.only_in_noise = in_noise - in_values - self._read_outside_formulas
+        self.traits = self.traits._replace(is_all_kernels=self._on_lanes and self.comparison.suits_lanes)
+        self.digest = _digest(conditions, observed, settings, tolerances, spec, parameters)
 
     def data_for(self, measurements: Measurements) -> Data:
         """Return `data` for measurements that may differ from its own in their values and weights."""
@@ -175,6 +178,7 @@ class SimulatedObjective(DetailedObjective):
             return self
         variant = copy.copy(self)
         variant.solved = [self.names[position] for position in closed_form.positions]
+        variant.digest = self.digest and digest_of((self.digest, candidates))
         variant.data = data = self.data._replace(limits=np.zeros((2, len(self.names))))  # see `within`
         variant.comparison = dataclasses.replace(self.comparison, example=data, closed_form=closed_form)
         return variant
@@ -235,3 +239,11 @@ class SimulatedObjective(DetailedObjective):
         zeros = jnp.zeros(len(members.theta), jnp.int32)
         empty = Reading(jnp.zeros((len(zeros), len(self.observer.probes.time))), zeros, zeros)
         return lax.fori_loop(0, draws, add, empty)
+
+
+def _digest(conditions: Conditions, observed: ObservedData, *others: object) -> str | None:
+    """Return the digest of all that a `SimulatedObjective` is made from."""
+    setups = vars(conditions) | {"system": conditions.system.description}
+    # The places of the cells serve only for messages, and are slow to go through.
+    measurements = observed.measurements._replace(place=np.zeros(0))
+    return digest_of((setups, observed._replace(measurements=measurements), others))

@@ -62,7 +62,7 @@ def test_a_second_run_compiles_nothing_large_and_survives_a_damaged_cache(tmp_pa
         return json.loads(done.stdout)["best_value"], done.stderr
 
     def large_entries():
-        names = ("*.o", "jit_answer*", "search_*")
+        names = ("*.o", "jaxfit_program_*", "jaxfit_shortcut_*")
         return [{path: path.stat().st_mtime_ns for path in tmp_path.glob(name)} for name in names]
 
     first, entries = fit(), large_entries()

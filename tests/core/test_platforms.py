@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxfit
-from jaxfit.core import cache, compilation, devices
+from jaxfit.core import cache, devices
+from jaxfit.programs import jax_cache
 
 PATIENCE = 300  # seconds, only so that a fault cannot hang the tests
 LIKE_WINDOWS = """
@@ -90,8 +91,8 @@ def test_the_error_of_a_back_end_gives_its_cause(monkeypatch, find):
 @pytest.mark.slow
 def test_a_cut_off_entry_of_xla_is_replaced_without_a_warning(folder):
     def in_a_new_process():
-        compilation._heal.cache_clear()
-        with compilation._our_cache(), warnings.catch_warnings():
+        jax_cache._heal.cache_clear()
+        with jax_cache.in_our_folder(), warnings.catch_warnings():
             warnings.simplefilter("error")
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
             assert jax.jit(lambda x: 3 * x + 1)(two) == 7
@@ -128,5 +129,5 @@ def test_a_cache_that_others_may_write_to_is_not_used(folder, monkeypatch, mode)
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     with pytest.warns(UserWarning, match="others may write"):
         assert cache.remembered("entry", lambda: b"made") == b"made"
-    with compilation._our_cache():
+    with jax_cache.in_our_folder():
         assert not jax.config.values["jax_compilation_cache_dir"]

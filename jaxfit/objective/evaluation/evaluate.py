@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.core.compilation import Use, compiled
+from jaxfit.core.compilation import Use
 from jaxfit.core.devices import in_blocks, placement
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.objective.detailed import DetailedObjective
@@ -20,6 +20,7 @@ from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.evaluation.traceable import traceable
 from jaxfit.objective.likelihood.terms import with_measurements
 from jaxfit.objective.protocol import Members
+from jaxfit.programs.compiler import compiled
 from jaxfit.simulate.jobs import Mode
 
 
@@ -149,7 +150,8 @@ class PointEvaluator:
         if key not in self._programs:
             try_gpu(objective, data, theta, Mode("reverse" if gradient else None, self._stiff))
             program = functools.partial(self._program, details=details, gradient=gradient, stiff=self._stiff)
-            self._programs[key] = compiled(program, *args, use=use)
+            description = objective.digest and ("points", objective.digest, details, gradient, self._stiff)
+            self._programs[key] = compiled(program, *args, use=use, description=description)
         value, chi2, nllh, codes, point_details, slopes = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[key](*args)
         )

@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxfit.core import cache
 from jaxfit.core.cards import driver_description
-from jaxfit.core.compilation import Use, compiled, compiling
+from jaxfit.core.compilation import Use
 from jaxfit.core.devices import computing_on, cpu_if_any, placement
 from jaxfit.core.errors import Failure
 from jaxfit.core.gpu_failures import GPUFailure
 from jaxfit.objective.protocol import Members, Objective
+from jaxfit.programs.compiler import compiled
 from jaxfit.simulate.jobs import Mode
 
 POINTS = 4  # the number of points that are compared
@@ -49,13 +50,12 @@ def try_gpu(objective: Objective, data: Any, theta: Any, mode: Mode, remembers: 
         return
     data, theta = jax.device_get((data, theta))
     theta = np.resize(theta, (POINTS, theta.shape[1]))
-    traced = jax.jit(functools.partial(outcome, objective, mode)).trace(data, theta)
+    trial = jax.jit(functools.partial(outcome, objective, mode))  # so that it is traced once
     software = driver_description(), jax.__version__, place.devices[0].client.platform_version
-    identity = traced.lower().as_text(), place.card[:2], software
+    identity = trial.lower(data, theta).as_text(), place.card[:2], software
     name = f"tried_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
     if not remembers or cache.read(name) is None:
-        with compiling() as start:
-            on_gpu = jax.device_get(start(traced).result()(data, theta))
+        on_gpu = jax.device_get(compiled(trial, data, theta)(data, theta))
         _require_agreement(on_gpu, _on_cpu(objective, mode, data, theta))
         if (on_gpu.failure != Failure.NONE).all():  # no number has been compared
             return

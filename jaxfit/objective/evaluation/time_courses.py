@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxfit.core.compilation import compiled
+from jaxfit.core.compilation import Use
 from jaxfit.core.devices import in_blocks
 from jaxfit.core.errors import Failure, InputError, unknown
 from jaxfit.objective.data.conditions import Conditions
@@ -21,6 +21,7 @@ from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Observer, variable_shapes
 from jaxfit.objective.readout.readout import Probes, Readout, join
 from jaxfit.objective.readout.trajectory import CourseProbes
+from jaxfit.programs.compiler import compiled
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
 from jaxfit.simulate.settings import SolverSettings
@@ -123,9 +124,13 @@ def _simulate(
 
         return in_blocks(block, *rows, row_bytes=readout.member_bytes, jobs_in_row=readout.member_jobs)
 
+    # On lanes a kernel does nearly all the work, so what is left to XLA is not worth optimising.
+    use = Use.SELDOM if readout.simulator.settings.engine == "lanes" else Use.MOST
+
     def run(stiff: bool) -> tuple[np.ndarray, np.ndarray]:
         operands = jax.tree.map(np.asarray, tolerances), args, np.ones(len(args), bool)
-        return jax.device_get(compiled(functools.partial(program, stiff), *operands)(*operands))
+        simulation = compiled(functools.partial(program, stiff), *operands, use=use)
+        return jax.device_get(simulation(*operands))
 
     values, failures = run(stiff=not readout.simulator.defers_stiff_solver)
     return run(stiff=True) if Failure.NEEDS_STIFF_SOLVER in failures else (values, failures)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfit.core.compilation import Use
 from jaxfit.core.errors import InputError, as_count, as_positive, unknown
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter, nominal_value
@@ -15,6 +16,7 @@ from jaxfit.objective.data.conditions import Conditions
 from jaxfit.objective.data.measurements import Measurements
 from jaxfit.objective.data.observables import Observable
 from jaxfit.objective.evaluation.settling import LEAST_RTOL
+from jaxfit.programs.compiler import compiled
 from jaxfit.simulate.engines.registry import choose_settings, with_max_step_size
 from jaxfit.simulate.integrator.refinement import MAX_RESTARTS
 from jaxfit.simulate.jobs import Tolerances
@@ -82,7 +84,7 @@ def smallest_size(
         return jax.vmap(system.initial_state)(conditions.arguments(theta, names)[0, :, : system.args.size])
 
     nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
-    states = abs(np.asarray(jax.jit(initial)(nominal))).swapaxes(0, 1)
+    states = abs(np.asarray(compiled(initial, nominal, use=Use.SELDOM)(nominal))).swapaxes(0, 1)
     data_sizes = {
         name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)
     }

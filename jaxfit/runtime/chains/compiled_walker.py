@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfit.core.compilation import compiled
 from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.tracing import call_for_array, call_user
 from jaxfit.objective.function import as_scalar
+from jaxfit.programs.compiler import compiled
 from jaxfit.runtime.chains.loop import AcceptanceRule, AnnealProblem, Chains, IsLate, Walker, unstarted
 from jaxfit.runtime.chains.state_codec import is_numeric_array
 from jaxfit.runtime.host.worker_process import JobResult

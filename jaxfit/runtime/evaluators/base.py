@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import Future
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxfit.algorithms.base import Abilities, Reply
 from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.programs.compiler import Compiler
 
 # An evaluator with slow batches calls this during a batch. The arguments are the number of evaluations that
 # the batch has made so far and their lowest value. It returns how many more the batch may make.
@@ -58,8 +58,11 @@ class Evaluator(ABC):
     looseness: Looseness
 
     @abstractmethod
-    def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
-        """Begin to compile, in another thread, for requests of this shape. Return the answer's shape."""
+    def prepare(self, request: Any, compiler: Compiler, is_quick: bool) -> Any:
+        """Begin to compile, in another thread, for requests of this shape. Return the answer's shape.
+
+        With `is_quick`, a short time to compile matters more than speed. A second call replaces the program.
+        """
 
     def finish_preparing(self) -> None:  # noqa: B027
         """Wait for what `prepare` has begun."""

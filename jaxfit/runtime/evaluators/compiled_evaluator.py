@@ -8,7 +8,6 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,11 +16,12 @@ import numpy as np
 
 from jaxfit.algorithms.base import Abilities, Request, Sampling
 from jaxfit.core.branching import branches_are_cheap
-from jaxfit.core.compilation import Use, compiled
+from jaxfit.core.compilation import Use
 from jaxfit.core.devices import placement
 from jaxfit.core.errors import Failure
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.objective.protocol import Objective
+from jaxfit.programs.compiler import Compiler, PendingProgram, compiled, compiling
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 from jaxfit.runtime.evaluators.batch_functions import BatchedIslandFunctions, BatchFunctions, EvaluationInputs
@@ -40,7 +40,7 @@ class _Programs:
     request: Request  # its shapes
     answer: Answer  # its shapes
     stiff: bool  # whether the programs hold the stiff solver
-    evaluate: Any = None
+    evaluate: dict[Use, Any] = field(default_factory=dict)
     refine: Any = None  # adds the sensitivities to an answer of `evaluate`
     fused: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -63,7 +63,8 @@ class CompiledEvaluator(Evaluator):
         self.answer_form = has_curvature, traits.has_constraints
         self.is_noisy = traits.is_noisy
         self.looseness = Looseness.ALL if traits.always_loose else Looseness.AS_ASKED
-        self._compiling: Future | None = None
+        self._use = self._prepared_use = Use.MOST  # of the program `evaluate`, and of the one to replace it
+        self._pending: PendingProgram | None = None
         # On a GPU a count of None, unlike a traced 1, spares the program a loop over the draws.
         count = np.int32(1) if abilities.noise or branches_are_cheap() else None
         self._default_sampling = jax.device_put(Sampling(np.int64(0), count))
@@ -96,26 +97,38 @@ class CompiledEvaluator(Evaluator):
             return request._replace(sampling=request.sampling or sampling or self._default_sampling)
         return tuple(self._sampled(island_request, sampling) for island_request in request)
 
-    def prepare(self, request: Any, start_compiling: Callable[..., Future]) -> Any:
+    def prepare(self, request: Any, compiler: Compiler, is_quick: bool) -> Any:
         self._request = request
+        is_quick = is_quick and self._objective.traits.is_all_kernels
+        use = self._prepared_use = Use.SELDOM if is_quick else Use.MOST
         shapes, cache = shapes_of(self._sampled(request)), _programs.setdefault(self._objective, {})
         key = shapes, self._only_gradients, placement()
-        if key not in cache or cache[key].evaluate is None:
-            stiff = not self._objective.traits.defers_stiff_solver
-            self._try_gpu(stiff, refines=False)
-            traced = jax.jit(self._functions(stiff).answer).trace(self._inputs, shapes)
-            cache[key] = _Programs(shapes, traced.out_info, stiff)
-            self._compiling = start_compiling(traced)
-        self._programs = cache[key]
-        return self._programs.answer
+        if key not in cache:
+            cache[key] = _Programs(shapes, None, stiff=not self._objective.traits.defers_stiff_solver)
+        programs = self._programs = cache[key]
+        if use not in programs.evaluate:
+            self._try_gpu(programs.stiff, refines=False)
+            self._pending = self._start_evaluate(compiler, programs.stiff, use)
+            programs.answer = self._pending.out_shapes
+        return programs.answer
 
     def finish_preparing(self) -> None:
-        if self._compiling:
-            self._programs.evaluate = self._compiling.result()
+        if self._pending:
+            self._programs.evaluate[self._prepared_use] = self._pending.wait()
+        self._use, self._pending = self._prepared_use, None
+
+    def _description(self, function: str, stiff: bool) -> tuple | None:
+        digest = self._objective.digest
+        return (function, digest, stiff, self._only_gradients) if digest else None
+
+    def _start_evaluate(self, compiler: Compiler, stiff: bool, use: Use) -> PendingProgram:
+        function, description = self._functions(stiff).answer, self._description("answer", stiff)
+        args = self._inputs, self._programs.request
+        return compiler.start(function, *args, use=use, description=description)
 
     def answer(self, request: Any, allowance: Allowance) -> Any:
         programs, request = self._programs, self._sampled(request)
-        answer = programs.evaluate(self._inputs, request)
+        answer = programs.evaluate[self._use](self._inputs, request)
         return programs.refine(self._inputs, request, answer) if programs.refine else answer
 
     def fuses_at(self, max_evals: float, max_time: float) -> float:
@@ -163,9 +176,11 @@ class CompiledEvaluator(Evaluator):
         self._try_gpu(stiff, refines)
         evaluate, refine = programs.evaluate, None
         if part == MissingPart.STIFF_SOLVER:
-            evaluate = compiled(self._functions(stiff).answer, self._inputs, programs.request)
+            with compiling() as compiler:
+                evaluate = {self._use: self._start_evaluate(compiler, stiff, self._use).wait()}
         if refines:
-            refine = compiled(self._functions(stiff).refine, self._inputs, programs.request, programs.answer)
+            args, description = (programs.request, programs.answer), self._description("refine", stiff)
+            refine = compiled(self._functions(stiff).refine, self._inputs, *args, description=description)
         # All at once, so that Ctrl-C cannot leave programs that do not belong together.
         programs.stiff, programs.evaluate, programs.refine, programs.fused = stiff, evaluate, refine, {}
 

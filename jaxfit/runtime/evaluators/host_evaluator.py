@@ -2,8 +2,7 @@
 
 import collections
 import math
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from jaxfit.algorithms.base import Abilities, Reply, Request, penalty
 from jaxfit.core.errors import Failure
 from jaxfit.core.space import ParameterLayout
 from jaxfit.objective.protocol import ObjectiveTraits
+from jaxfit.programs.compiler import Compiler
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, Looseness, MissingPart, shapes_of
 from jaxfit.runtime.host.worker_process import JobResult
 from jaxfit.runtime.host.workers import Finished, Workers
@@ -71,7 +71,7 @@ class HostEvaluator(Evaluator):
             return False
         return any(counts[failure] >= limit for failure, limit in _PATIENCE.items())
 
-    def prepare(self, request: Request, start_compiling: Callable[..., Future]) -> Any:
+    def prepare(self, request: Request, compiler: Compiler, is_quick: bool) -> Any:
         return shapes_of(self._answer(request.values.x.shape[0], {}, np.zeros(len(Failure), int)))
 
     def answer(self, request: Request, allowance: Allowance) -> Answer:

@@ -1,8 +1,6 @@
 """One island on several ranks. Each runs the algorithm, and evaluates a share of each batch (Holck 2018)."""
 
 import math
-from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
 import jax
@@ -13,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxfit.algorithms.base import Reply, Request
 from jaxfit.objective.evaluation.settling import Accuracy
+from jaxfit.programs.compiler import Compiler
 from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, MissingPart
 from jaxfit.runtime.mpi.world import World
 
@@ -28,11 +27,11 @@ class SplitEvaluator(Evaluator):
     def is_hopeless(self) -> bool:
         return self._inner.is_hopeless
 
-    def prepare(self, request: Request, start_compiling: Callable[..., Future]) -> Any:
+    def prepare(self, request: Request, compiler: Compiler, is_quick: bool) -> Any:
         self._value_rows = request.values.x.shape[0]
         self._derivative_rows = request.derivatives.x.shape[0] if request.derivatives else None
         self._take_share, self._join_shares = jax.jit(self._share), jax.jit(self._joined)
-        answer = self._inner.prepare(jax.eval_shape(self._share, request), start_compiling)
+        answer = self._inner.prepare(jax.eval_shape(self._share, request), compiler, is_quick)
         return jax.eval_shape(self._joined, answer)
 
     def finish_preparing(self) -> None:

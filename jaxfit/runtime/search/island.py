@@ -130,6 +130,10 @@ class Island:
             self._state, self.pending_request, answer, self._space, self._control_on_device
         )
 
+    def use(self, programs: SearchPrograms) -> None:
+        """Go on with these programs of the same algorithm."""
+        self._programs = programs
+
     def fused_with(self, evaluator: CompiledEvaluator) -> Callable[..., Any]:
         """Compile one program that makes many evaluations and steps. `fused_steps` runs it."""
         loop = functools.partial(generations.steps, self.algorithm)

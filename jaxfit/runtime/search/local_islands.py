@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Abilities, Algorithm, Policy
+from jaxfit.algorithms.base import Abilities, Algorithm, Policy, Request
+from jaxfit.core.compilation import chooses_level
 from jaxfit.core.devices import platform
 from jaxfit.core.space import Space
 from jaxfit.objective.evaluation.settling import Accuracy
@@ -23,6 +24,10 @@ from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.programs import programs_for
 
 _MIN_SECONDS_FOR_FUSING = 3  # with less time left, compiling the fused loop would not pay
+_MIN_SECONDS_FOR_OPTIMISING = 10  # likewise
+# Code that is not optimised saves about four seconds of compiling. A search runs on it until it has lost
+# about one: for so many generations, or until its requests have held so many numbers.
+_QUICK_GENERATIONS, _QUICK_NUMBERS = 1500, 10**7
 
 
 class SearchStage(NamedTuple):
@@ -66,6 +71,7 @@ class LocalIslands:
             key = plan.sharing_key(algorithms[number].abilities)
             numbers_by_key.setdefault(number if key is None else key, []).append(number)
         may_answer_out_of_order = len(numbers) == group.size == 1 and not stage.is_synchronous
+        is_quick = len(algorithms) == 1 and algorithms[0].ends_soon and chooses_level()
         self._islands_by_evaluator: dict[Evaluator, list[Island]] = {}  # their batches are evaluated as one
         for group_numbers in numbers_by_key.values():
             abilities = algorithms[group_numbers[0]].abilities
@@ -74,7 +80,7 @@ class LocalIslands:
             if group.size > 1:
                 evaluator = SplitEvaluator(evaluator, group)
             all_programs = programs_for(
-                [algorithms[number] for number in group_numbers], evaluator, plan.space
+                [algorithms[number] for number in group_numbers], evaluator, plan.space, is_quick
             )
             self._islands_by_evaluator[evaluator] = [
                 Island(number, algorithms[number], programs, plan.space, plan.seed)
@@ -83,7 +89,9 @@ class LocalIslands:
         self.islands = [island for islands in self._islands_by_evaluator.values() for island in islands]
         self.islands.sort(key=lambda island: island.number)
         self.evaluator = next(iter(self._islands_by_evaluator))
-        self._driver = driver
+        self._driver, self._space = driver, plan.space
+        # The generation at which `optimise_if_due` compiles.
+        self._optimises_at = _quick_generations(self.islands[0].pending_request) if is_quick else math.inf
         self._fuses_at = math.inf  # the generation at which `fuse_if_due` compiles
         if len(algorithms) == 1 and isinstance(self.evaluator, CompiledEvaluator):
             self._fuses_at = self.evaluator.fuses_at(driver.budget.max_evals, driver.budget.max_time)
@@ -105,6 +113,20 @@ class LocalIslands:
                     evaluator.compile_missing(MissingPart(part), seconds_left)
                 self._fused_program = None
 
+    def optimise_if_due(self) -> None:
+        """Replace the quickly compiled programs of a run that turns out to be long.
+
+        The new ones may round differently. So the change comes at a fixed generation, whatever the cache has.
+        """
+        island = self.islands[0]
+        if island.status.generation < self._optimises_at:
+            return
+        # Ranks that share the island must decide alike.
+        if self.group.numbers([self._driver.seconds_left]).min() > _MIN_SECONDS_FOR_OPTIMISING:
+            with self._driver.compiling():
+                island.use(*programs_for([island.algorithm], self.evaluator, self._space))
+        self._optimises_at = math.inf
+
     def fuse_if_due(self) -> None:
         """In a long run of one island, compile its evaluation and its step into one loop."""
         is_due = not self._fused_program and self.islands[0].status.generation >= self._fuses_at
@@ -114,14 +136,15 @@ class LocalIslands:
                 self._fused_program = self.islands[0].fused_with(self.evaluator)
 
     def max_useful_steps(self) -> float:
-        """Return the steps until the host is needed: for the next migration, or to fuse the generations."""
+        """Return the steps until the host is needed: for the next migration, or to compile."""
         # The first value in a history sets the scale on which searches agree, so no timing may choose it.
         if any(island.awaits_first_value for island in self.islands):
             return 1
         # Beside the generations, one step asks for the first batch and one checks the candidate.
         to_pause = max(island.generations_to_pause for island in self.islands) + 2
-        to_fusing = self._fuses_at - int(self.islands[0].status.generation)
-        return min(to_pause, to_fusing) if to_fusing > 0 else to_pause
+        generation = int(self.islands[0].status.generation)
+        to_compiling = [due - generation for due in (self._optimises_at, self._fuses_at) if due > generation]
+        return min([to_pause, *to_compiling])
 
     def advance(self, steps: int, budget: Budget, halt: bool = False) -> None:
         """Take that many steps on every island. With compiled code, the host waits only for the last."""
@@ -166,3 +189,12 @@ class LocalIslands:
         if halt or meets_target or driver.is_interrupted or driver.seconds >= budget.deadline:
             return 0
         return island.limits.max_evals - spent
+
+
+def _quick_generations(request: Request) -> int:
+    """Return the generations for which a search with such requests runs on code that is not optimised."""
+    numbers = request.values.x.size
+    if request.derivatives:
+        rows, dimension = request.derivatives.x.shape
+        numbers += rows * dimension**2
+    return min(_QUICK_GENERATIONS, _QUICK_NUMBERS // numbers)

@@ -14,9 +14,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxfit.algorithms.base import Algorithm, MigrationState, Policy
-from jaxfit.core.compilation import Use, compiled
+from jaxfit.core.compilation import Use
 from jaxfit.core.devices import placement
 from jaxfit.core.space import Space
+from jaxfit.programs.compiler import compiled
 from jaxfit.runtime.search.generations import SearchState
 
 

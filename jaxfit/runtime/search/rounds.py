@@ -8,6 +8,7 @@ evaluations that are left. So the course of a synchronous search depends neither
 rank holds which island.
 """
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable
@@ -111,6 +112,8 @@ class Rounds:
             cause = "the stored state is of another release or device"
             text = f"{cause}; the method begins anew at its best point"
             warnings.warn(Caveat(Topic.METHOD_BEGINS_ANEW, text), stacklevel=2)
+        with contextlib.suppress(KeyboardInterrupt), self._driver.interruptible():
+            self.local.optimise_if_due()  # even a run that has ended takes its last steps again
 
     def begin_refinement(self, x: np.ndarray) -> None:
         """Make this the stage that refines `x`. A stored refinement goes on, if it began there."""
@@ -218,6 +221,7 @@ class Rounds:
             try:
                 with driver.interruptible():
                     local.compile_missing(budget.max_time - driver.seconds)
+                    local.optimise_if_due()
                     local.fuse_if_due()
             except KeyboardInterrupt:
                 return

@@ -83,6 +83,12 @@ class System:
         self.variable_shapes: list[dict[str, tuple[int, ...]]] = []
         jax.eval_shape(self._check_and_find_shapes, self.args)
 
+    @property
+    def description(self) -> dict[str, Any]:
+        """Its attributes, without those that tracing fills."""
+        filled = "read", "_time_dependence_by_type", "has_moving_times"
+        return {name: value for name, value in vars(self).items() if name not in filled}
+
     def _check_inputs(self) -> None:
         for name, table in (pair for stage in self.stages for pair in stage.inputs.items()):
             if name in self.names:

@@ -147,6 +147,10 @@ class Auto(Algorithm):
     def uses_whole_budget(self) -> bool:
         return True
 
+    @property
+    def ends_soon(self) -> bool:
+        return True
+
     def with_budget(self, state: AutoState, has_budget: Array) -> AutoState:
         """Given a budget or a target, it does not stop by itself."""
         return state._replace(uses_budget=has_budget)

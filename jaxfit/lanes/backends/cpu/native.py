@@ -6,6 +6,7 @@ import hashlib
 import re
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,13 +56,29 @@ def compile_kernel(kernel: Kernel, width: int | None = None) -> NativeKernel:
     target = "jaxfit_lanes_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _link_lock:
         if target not in _loaded:
-            _load(target, source.text)
+            _load(target, lambda: cache.remembered(f"{target}.o", lambda: _machine_code(source.text)))
     return NativeKernel(target, width, source.workspace_bytes)
 
 
-def _load(target: str, text: str) -> None:
+def link_stored_kernels(program: bytes) -> bool:
+    """Load from the cache the kernels that a compiled program calls. Return whether all of them are there."""
+    for target in {name.decode() for name in re.findall(rb"jaxfit_lanes_[0-9a-f]{32}", program)}:
+        with _link_lock:
+            if target in _loaded:
+                continue
+            code = cache.read(f"{target}.o")
+            if code is None:
+                return False
+            try:
+                _load(target, functools.partial(bytes, code))
+            except Unsupported:
+                return False
+    return True
+
+
+def _load(target: str, machine_code: Callable[[], bytes]) -> None:
     try:
-        linker, code = _linker(), cache.remembered(f"{target}.o", lambda: _machine_code(text))
+        linker, code = _linker(), machine_code()
         builder = llvm.JITLibraryBuilder().add_object_img(code)
         library = builder.add_current_process().export_symbol("handler").link(linker, target)
         handler = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(library["handler"])

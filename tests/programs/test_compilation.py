@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxfit.core.compilation import compiled
+from jaxfit.programs.compiler import compiled
 
 
 @pytest.mark.parametrize("length", [20, 48])

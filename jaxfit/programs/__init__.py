@@ -1,0 +1,1 @@
+"""Compiles JAX functions with XLA, and keeps the programs for later runs."""
