@@ -57,7 +57,7 @@ class _Describer(pickle.Pickler):
         if isinstance(thing, _JittedFunction):
             return "jit", thing.__wrapped__
         if isinstance(thing, FunctionType):
-            module, code = thing.__globals__["__name__"], thing.__code__
+            module, code = thing.__globals__.get("__name__"), thing.__code__
             _require_known(module)
             captured = [cell.cell_contents for cell in thing.__closure__ or ()]
             place = module, code.co_firstlineno, list(code.co_positions())  # two lambdas may share a line
