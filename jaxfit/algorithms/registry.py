@@ -27,6 +27,7 @@ ALGORITHMS = {
     "ar-anneal": "algorithms.annealing.ar_anneal:RatioAnnealing",
     "ar-exchange": "algorithms.annealing.ar_exchange:RatioExchange",
     "simplex": "algorithms.local.simplex:Simplex",
+    "dhc": "algorithms.local.dhc:DynamicHillClimbing",
     "lm": "algorithms.local.lm:LevenbergMarquardt",
     "adam": "algorithms.local.optax_methods:Adam",
     "lbfgs": "algorithms.local.optax_methods:LBFGS",

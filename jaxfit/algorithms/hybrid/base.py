@@ -6,14 +6,15 @@ from typing import Annotated, Self
 
 from jaxfit.algorithms.arrays import round_up, with_best_of
 from jaxfit.algorithms.base import Abilities, Outcome, ProblemTraits, Reply, Request
-from jaxfit.algorithms.hybrid.local_searches import ClimbRound, DescentRound, LocalRound
+from jaxfit.algorithms.hybrid.local_searches import ClimbRound, DescentRound, DHCRound, LocalRound
 from jaxfit.algorithms.hybrid.mixed_integer import MixedIntegerSearch
 from jaxfit.algorithms.local import hill_climb, pool
 from jaxfit.algorithms.population.base import PopulationAlgorithm
 from jaxfit.algorithms.settings import Count, Flag, one_of
 from jaxfit.core.space import Space
 
-_LOCAL_SEARCHES = ("auto", "descent", "hill", "none")
+_LOCAL_SEARCHES = ("auto", "descent", "hill", "dhc", "none")
+_DHC_SLOTS = 8  # in compiled code, a batch of so many points costs about as much as one
 _MIN_ROWS = 64  # the fewest rows in a batch
 _WITHOUT_DERIVATIVES = ProblemTraits(has_derivatives=False)  # assumed until `suited_to` knows better
 
@@ -28,8 +29,9 @@ class HybridAlgorithm(PopulationAlgorithm):
     """A population that takes turns with rounds of local searches.
 
     Attributes:
-        local: The local search: `descent` uses derivatives, `hill` only compares values, and `none` turns it
-            off. `auto` is `descent`, but `hill` for a function or command on the host, and under constraints.
+        local: The local search: `descent` uses derivatives, `hill` and `dhc` (dynamic hill climbing) only
+            compare values, and `none` turns it off. `auto` is `descent`, but `hill` for a function or command
+            on the host, and under constraints.
         local_searches: How many local searches run side by side, at most one for each member. By default,
             enough to fill the lanes or the workers; Penas has 1.
         hops: Whether half of the searches by `descent` begin at perturbed copies of the best point, or at
@@ -71,6 +73,8 @@ class HybridAlgorithm(PopulationAlgorithm):
             slots = min(self.local_searches or default, max_slots)
             # With integers, another walk among them is likelier to gain than a long descent in the others.
             searches = DescentRound(slots, is_brief=traits.has_integers, hops=slots // 2 if hops else 0)
+        elif self.local == "dhc":
+            searches = DHCRound(min(self.local_searches or self._workers or _DHC_SLOTS, max_slots))
         else:
             default = math.ceil(self._workers / hill_climb.TRIALS) or 2
             searches = ClimbRound(min(self.local_searches or default, max_slots))

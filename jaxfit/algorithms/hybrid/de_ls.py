@@ -48,8 +48,8 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
     """Differential evolution with local searches from its best members that are not tabu.
 
     Attributes:
-        local: The local search: `descent` uses derivatives, and `hill` only compares values. `auto` is
-            `descent`, but `hill` on the host and under constraints.
+        local: The local search: `descent` uses derivatives, and `hill` and `dhc` (dynamic hill climbing) only
+            compare values. `auto` is `descent`, but `hill` on the host and under constraints.
         local_every: The generations between local searches (L).
         tabu_distance: A member is tabu if it is this close to where a local search began or ended, with each
             parameter's range counted as 1.

@@ -11,7 +11,7 @@ from jax import Array
 from jaxfit.algorithms.arrays import INFINITY, ZERO, flat_uniform, numbered_key, tree_where
 from jaxfit.algorithms.base import INFEASIBLE, Batch, Ending, Outcome, Reply, Request
 from jaxfit.algorithms.hybrid.start_points import hops_or_fresh
-from jaxfit.algorithms.local import descent, hill_climb, pool
+from jaxfit.algorithms.local import descent, dhc, hill_climb, pool
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs
 
@@ -204,9 +204,8 @@ class ClimbRound:
 
     def tell(self, state: ClimbRoundState, reply: Reply, space: Space) -> ClimbRoundState:
         """Advance the climbs, the leading one to full precision, and drop those that cannot catch up."""
-        old, n, effort = state.climbs, space.dimension, state.goal.effort
-        leads = (old.outcome.value < state.record) & (jnp.arange(self.slots) == jnp.argmin(old.outcome.value))
-        precise = (effort == Effort.FINAL) | ((effort == Effort.USUAL) & leads)
+        old, n = state.climbs, space.dimension
+        precise = _goes_to_full_precision(old.outcome, state.goal, state.record)
         tolerance, max_iterations = jnp.where(precise, 1e-10, 1e-4), jnp.where(precise, 200, 20) * (n + 4)
         values = reply.values.reshape(self.slots, -1)
         take_values = jax.vmap(hill_climb.take_values, (0, 0, None, 0, 0))
@@ -220,12 +219,77 @@ class ClimbRound:
         # A climb that has not gained yet is still looking for its step length, or for a feasible point.
         lags = behind & (new.outcome.iterations >= 10 + n) & (new.pace > 0) & (values < INFEASIBLE)
         new = new._replace(outcome=new.outcome.ended_if(lags, Ending.DROPPED))
-        converged_value = jnp.where(precise & (new.outcome.ending == Ending.CONVERGED), values, jnp.inf).min()
-        record = jnp.minimum(state.record, converged_value)
+        record = _next_record(state.record, new.outcome, precise)
         return state._replace(climbs=new, steps=state.steps + 1, record=record)
 
     def outcomes(self, state: ClimbRoundState) -> Outcome:
         return state.climbs.outcome
+
+
+class DHCRoundState(NamedTuple):
+    searches: dhc.DHCSearch  # [slot]
+    goal: RoundGoal
+    record: Array = INFINITY  # as in `ClimbRoundState`
+
+
+@dataclass(frozen=True)
+class DHCRound:
+    """Dynamic hill climbing. Each search has one row of a batch."""
+
+    slots: int
+    hops: ClassVar[int] = 0
+    loose: ClassVar[bool] = False
+
+    @property
+    def rows(self) -> int:
+        return self.slots
+
+    def idle(self, key: Array, space: Space) -> DHCRoundState:
+        no_starts = jnp.full((self.slots, space.dimension), jnp.nan, float)
+        return DHCRoundState(self._begun(no_starts), RoundGoal.of(Effort.USUAL))
+
+    def _begun(self, starts: Array) -> dhc.DHCSearch:
+        return jax.vmap(lambda start: dhc.begin(start, dhc.FIRST_STEP))(starts)
+
+    def launch(
+        self, state: DHCRoundState, starts: Array, goal: RoundGoal, space: Space, centre: Any = None
+    ) -> DHCRoundState:
+        return state._replace(searches=self._begun(starts), goal=goal)
+
+    def request(self, state: DHCRoundState, space: Space) -> Request:
+        trials, running = state.searches.trial, state.searches.outcome.running
+        return Request(Batch.tight(trials, running & jnp.isfinite(trials).all(axis=1)))
+
+    def tell(self, state: DHCRoundState, reply: Reply, space: Space) -> DHCRoundState:
+        """Advance the searches, the leading one to full precision, and drop those that cannot catch up."""
+        old, unit = state.searches, space.dimension + 4  # the limits below are multiples of so many trials
+        precise = _goes_to_full_precision(old.outcome, state.goal, state.record)
+        tolerance, max_iterations = jnp.where(precise, 1e-10, 1e-4), jnp.where(precise, 1000, 100) * unit
+        take_value = jax.vmap(dhc.take_value, (0, 0, None, None, 0, 0))
+        new = take_value(old, reply.values, space, dhc.FIRST_STEP, tolerance, max_iterations)
+        new = tree_where(old.outcome.running, new, old)
+        values = new.outcome.value
+        behind = values - jnp.fmin(values.min(), state.goal.to_beat) > 100 * unit * new.pace
+        # A search that has not gained yet is still looking for its step length, or for a feasible point.
+        lags = behind & (new.outcome.iterations >= 10 * unit) & (new.pace > 0) & (values < INFEASIBLE)
+        new = new._replace(outcome=new.outcome.ended_if(lags, Ending.DROPPED))
+        return state._replace(searches=new, record=_next_record(state.record, new.outcome, precise))
+
+    def outcomes(self, state: DHCRoundState) -> Outcome:
+        return state.searches.outcome
+
+
+def _goes_to_full_precision(outcomes: Outcome, goal: RoundGoal, record: Array) -> Array:
+    """Return that for each slot. In a usual round, only the leader does, and only if it beats `record`."""
+    values = outcomes.value
+    leads = (values < record) & (jnp.arange(len(values)) == jnp.argmin(values))
+    return (goal.effort == Effort.FINAL) | ((goal.effort == Effort.USUAL) & leads)
+
+
+def _next_record(record: Array, outcomes: Outcome, is_precise: Array) -> Array:
+    """Return the best value with which a search has ended at full precision."""
+    has_converged = is_precise & (outcomes.ending == Ending.CONVERGED)
+    return jnp.minimum(record, jnp.where(has_converged, outcomes.value, jnp.inf).min())
 
 
 def overlay(condition: Array, batch: Batch, other: Request) -> Request:

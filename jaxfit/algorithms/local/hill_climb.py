@@ -1,4 +1,4 @@
-"""One local search that only compares values. It stands in for dynamic hill climbing (DHC).
+"""One local search that only compares values. It is a form of dynamic hill climbing (`dhc.py`) for batches.
 
 As in DHC, steps grow with success and shrink with failure, and some follow the recent moves. Where DHC tries
 one axis after another, a batch here holds opposite pairs of random steps. Their shape learns from the moves

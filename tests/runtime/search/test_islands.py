@@ -13,7 +13,7 @@ from jaxfit.runtime.search.exchange import Exchange
 
 BOX = [(-5, 5)] * 3
 CENTRE = np.array([1.0, -2.0, 3.0])
-WITHOUT_POPULATION = {"adam", "lbfgs", "simplex"}
+WITHOUT_POPULATION = {"adam", "dhc", "lbfgs", "simplex"}
 
 
 def bowl(x):
@@ -116,7 +116,8 @@ def test_every_method_runs_on_islands_and_resumes_as_if_it_had_not_stopped(name,
     def valley(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
-    settings = {} if name == "parallel-lam" else {"islands.interval": 3}
+    # A batch of `dhc` is one evaluation, so short rounds would take long.
+    settings = {} if name in ("parallel-lam", "dhc") else {"islands.interval": 3}
 
     def search(max_evals, **more):
         return jaxfit.minimize(valley, BOX, name, islands=2, settings=settings, max_evals=max_evals, **more)
