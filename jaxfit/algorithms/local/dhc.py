@@ -28,7 +28,7 @@ _STUCK_GROWTH = 4  # of the step, from one sweep of a stuck search to the next
 _MAX_FAILED_STARTS = 200
 
 
-class Move(IntEnum):
+class TrialKind(IntEnum):
     """What kind of point a search tries. The numbers are stored in checkpoints."""
 
     START = 0
@@ -44,7 +44,7 @@ class DHCSearch(NamedTuple):
     path: Array  # the sum of the recent moves (u)
     length: Array  # of the step. Along an axis, its sign is the direction
     axis: Array
-    move: Array = ZERO  # the `Move` that leads to `trial`
+    kind: Array = ZERO  # the `TrialKind` of `trial`
     failures: Array = ZERO  # steps along the axes that have failed at this length
     is_stuck: Array = FALSE  # whether all axes have failed at the tolerance, and longer steps are being tried
     pace: Array = ZERO_FLOAT  # the mean gain of recent trials
@@ -66,13 +66,13 @@ def take_value(
     tolerance: Array | float,
     max_iterations: Array | int,
 ) -> DHCSearch:
-    """Move to the trial if its `value` is better, and choose the next. Integers keep their values."""
-    outcome, is_start = search.outcome, search.move == Move.START
+    """TrialKind to the trial if its `value` is better, and choose the next. Integers keep their values."""
+    outcome, is_start = search.outcome, search.kind == TrialKind.START
     gains = value < outcome.value
     x, lowest = jnp.where(gains, search.trial, outcome.end), jnp.minimum(value, outcome.value)
-    goes_on = (gains & ~is_start) | (search.move == Move.COMBINED)
+    goes_on = (gains & ~is_start) | (search.kind == TrialKind.COMBINED)
     new = tree_where(goes_on, _onward(search, gains, tolerance), _along_next_axis(search, space, tolerance))
-    step = new.step + jnp.where(new.move == Move.COMBINED, new.path, 0)
+    step = new.step + jnp.where(new.kind == TrialKind.COMBINED, new.path, 0)
     trial = jnp.where(space.integer, x, space.reflect(x + step * step_scale(x, space)))
 
     has_converged = (new.is_stuck & (abs(new.length) > first_step)) | space.integer.all()
@@ -93,11 +93,13 @@ def _onward(search: DHCSearch, gains: Array, tolerance: Array | float) -> DHCSea
     factor = jnp.where(abs(search.length) < _MAX_STEP, 2, 1)
     # If the combined step has failed, the recent moves are forgotten, and the step along the axis goes on.
     path = jnp.where(gains, search.path, 0) + search.step
-    turns = gains & (search.move == Move.COMBINED)
+    turns = gains & (search.kind == TrialKind.COMBINED)
     step = factor * jnp.where(turns, path, search.step)
     length = jnp.where(turns, jnp.maximum(jnp.linalg.norm(step), tolerance), factor * search.length)
-    repeated = search._replace(step=step, path=path, length=length, move=jnp.int32(Move.REPEATED))
-    return tree_where(search.move == Move.AXIS, search._replace(move=jnp.int32(Move.COMBINED)), repeated)
+    repeated = search._replace(step=step, path=path, length=length, kind=jnp.int32(TrialKind.REPEATED))
+    return tree_where(
+        search.kind == TrialKind.AXIS, search._replace(kind=jnp.int32(TrialKind.COMBINED)), repeated
+    )
 
 
 def _along_next_axis(search: DHCSearch, space: Space, tolerance: Array | float) -> DHCSearch:
@@ -107,7 +109,7 @@ def _along_next_axis(search: DHCSearch, space: Space, tolerance: Array | float) 
     at far longer steps, and an objective's rounding can hide what such short ones gain. So here the search
     is then *stuck*, and tries all axes with ever longer steps.
     """
-    failures = jnp.where(search.move == Move.AXIS, search.failures + 1, 0)
+    failures = jnp.where(search.kind == TrialKind.AXIS, search.failures + 1, 0)
     tries_all = search.is_stuck | (abs(search.length) < 2 * tolerance)
     is_exhausted = failures >= jnp.where(tries_all, 2 * jnp.sum(~space.integer), 2)
     length = -search.length * jnp.where(is_exhausted, jnp.where(tries_all, _STUCK_GROWTH, 0.5), 1)
@@ -118,7 +120,7 @@ def _along_next_axis(search: DHCSearch, space: Space, tolerance: Array | float) 
         step=jnp.where(axes == axis, length, 0),
         length=length,
         axis=axis,
-        move=jnp.int32(Move.AXIS),
+        kind=jnp.int32(TrialKind.AXIS),
         failures=jnp.where(is_exhausted, 0, failures),
         is_stuck=search.is_stuck | (is_exhausted & tries_all),
     )
