@@ -114,11 +114,11 @@ def fresh_process(cap: float, cores: Collection[int] | None = None) -> ProcessPo
     return process
 
 
-def run_jaxfit(*arguments: Any, timeout: float = 120) -> dict[str, Any]:
+def run_jaxfit(*arguments: Any, timeout: float = 120, variables: Mapping[str, str] = {}) -> dict[str, Any]:
     """Runs the command `jaxfit`. Returns its JSON, with the process's wall time as `command_seconds`."""
     command = [sys.executable, "-m", "jaxfit", *map(str, arguments), "--json"]
-    began = time.perf_counter()
-    process = subprocess.run(command, capture_output=True, text=True, timeout=timeout)
+    environment, began = os.environ | dict(variables), time.perf_counter()
+    process = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout)
     seconds = time.perf_counter() - began
     if not process.stdout:
         raise RuntimeError(f"{' '.join(command)} ended with status {process.returncode}:\n{process.stderr}")

@@ -10,25 +10,31 @@ from pathlib import Path
 
 from benchmarks.common import harness
 from benchmarks.common.report import RESULTS, Report
-from benchmarks.peers.environment import PEERS_FOLDER
 from benchmarks.race import summary
 from benchmarks.race.runs import JAXFIT, PEER_LABELS, RunOutcome, RunSpec, run_jaxfit, run_peer
 
-# The lowest known negative log-likelihoods, from Grein et al. (2026).
+# The lowest known negative log-likelihoods, from Grein et al. (2026). That of Borghans does not settle as
+# the tolerance falls, so it is no sound target.
 BEST_KNOWN = {
+    "Beer": -61862.932,
+    "Blasi": -1090.562,
     "Boehm": 138.222,
-    "Borghans": -132.008,
     "Brannmark": 141.825,
     "Bruno": -46.688,
+    "Chen": 307.654,
     "Crauste": 190.457,
     "Elowitz": -65.635,
     "Fujita": -66.581,
+    "Lucarelli": 1681.652,
+    "Okuonghae": 373.548,
+    "Oliveira": 7904.934,
+    "Rahman": 21.153,
+    "Raia": 345.310,
     "Sneyd": -319.792,
     "Weber": 296.202,
     "Zheng": -293.714,
 }
 MARGIN = 0.1  # the target lies this much above the best known value
-STORED_RUNS = PEERS_FOLDER / "stored_race.jsonl"
 
 
 def parse_problem(argument: str) -> tuple[str, Path, float]:
@@ -65,16 +71,15 @@ def make_parser() -> argparse.ArgumentParser:
     parser = harness.make_parser(__doc__, cap=8 * 3600)
     sides = [JAXFIT, *PEER_LABELS]
     parser.add_argument(
-        "problems", nargs="*", help="by first author, or FILE.yaml=BEST_VALUE; by default ten"
+        "problems", nargs="*", help="by first author, or FILE.yaml=BEST_VALUE; by default all"
     )
     parser.add_argument("--sides", nargs="+", choices=sides, default=sides, help="the methods that take part")
     parser.add_argument(
         "--seeds", type=int, default=3, help="the number of runs of each side on each problem"
     )
     parser.add_argument("--cores", type=int, default=1, help="the number of cores that each side gets")
-    parser.add_argument("--limit", type=float, default=120, help="the seconds of search in one run")
+    parser.add_argument("--limit", type=float, default=120, help="the seconds of one run")
     parser.add_argument("--afresh", action="store_true", help="make these runs again, though they are saved")
-    parser.add_argument("--stored", action="store_true", help=f"take the peers' runs from {STORED_RUNS.name}")
     parser.add_argument(
         "--warm", action="store_true", help="let jaxfit keep its cache, to save time in tuning"
     )
@@ -94,16 +99,11 @@ def main() -> None:
     ]
     report = Report("race", options.quick, "One core" if options.cores == 1 else f"{options.cores} cores")
     journal = RESULTS / ("race-quick.jsonl" if options.quick else "race.jsonl")
-    saved, stored = read_runs(journal), read_runs(STORED_RUNS)
-    specs_to_run = [spec for spec in specs if spec.side == JAXFIT or not options.stored]
+    saved = read_runs(journal)
     if options.afresh:
-        saved = {spec: outcome for spec, outcome in saved.items() if spec not in specs_to_run}
+        saved = {spec: outcome for spec, outcome in saved.items() if spec not in specs}
     outcomes = {}
     for spec in specs:
-        if spec not in specs_to_run:
-            if spec in stored:
-                outcomes[spec] = stored[spec]
-            continue
         if spec not in saved:
             if spec.side == JAXFIT:
                 saved[spec] = run_jaxfit(spec, paths[spec.problem], keep_cache=options.warm)
@@ -113,9 +113,7 @@ def main() -> None:
             cells = {"problem": spec.problem, "side": spec.side, "seed": spec.seed}
             report.row(cells | saved[spec]._asdict() | {"best": f"{saved[spec].best:.6g}"})
         outcomes[spec] = saved[spec]
-    if options.stored or options.warm:
-        report.say(
-            "These figures are for tuning: the peers' runs are stored ones, or jaxfit's cache is warm."
-        )
+    if options.warm:
+        report.say("These figures are for tuning, as jaxfit's cache is warm.")
     summary.tabulate(outcomes, report)
     summary.draw(outcomes, journal.with_suffix(".png"))

@@ -7,13 +7,13 @@ import os
 import select
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from benchmarks.common import harness
 from benchmarks.peers import environment
 from benchmarks.peers.environment import COMPILED_MODELS
 
@@ -31,7 +31,7 @@ class RunSpec(NamedTuple):
 
     problem: str
     target: float
-    limit: float  # seconds of search
+    limit: float  # seconds: of jaxfit's whole command, and of a peer's search alone
     cores: int
     side: str  # `JAXFIT`, or a key of `PEER_LABELS`
     seed: int
@@ -44,15 +44,14 @@ class RunOutcome(NamedTuple):
 
 
 def run_jaxfit(spec: RunSpec, path: Path, keep_cache: bool) -> RunOutcome:
-    script = Path(__file__).with_name("jaxfit_worker.py")
-    command = [str(word) for word in (sys.executable, script, path, spec.target, spec.limit, spec.seed)]
+    """The command as a user gives it, with an empty cache unless `keep_cache` is set."""
+    options = "--target", spec.target, "--time-limit", spec.limit, "--seed", spec.seed
     with tempfile.TemporaryDirectory() as empty_cache:
-        variables = os.environ if keep_cache else os.environ | {"JAXFIT_CACHE": empty_cache}
-        began = time.perf_counter()
-        output = subprocess.check_output(command, env=variables, timeout=spec.limit + MAX_IMPORT_SECONDS)
-        seconds = time.perf_counter() - began
-    best, search = json.loads(output)
-    return RunOutcome(math.inf if math.isnan(best) else best, search, setup=seconds - search)
+        variables = {} if keep_cache else {"JAXFIT_CACHE": empty_cache}
+        timeout = spec.limit + MAX_IMPORT_SECONDS
+        result = harness.run_jaxfit("fit", path, *options, timeout=timeout, variables=variables)
+    best, search = result["best_value"], result["seconds"] - result["compile_seconds"]
+    return RunOutcome(math.inf if best is None else best, search, setup=result["command_seconds"] - search)
 
 
 def run_peer(spec: RunSpec, path: Path) -> RunOutcome:

@@ -33,10 +33,11 @@ def is_hit(spec: RunSpec, outcome: RunOutcome) -> bool:
     return outcome.best <= spec.target and outcome.search <= spec.limit
 
 
-def counted_seconds(spec: RunSpec, outcome: RunOutcome, with_setup: bool, miss_factor: float = 2) -> float:
-    """The time that a run counts as. A miss counts as `miss_factor` times the limit."""
-    search = outcome.search if is_hit(spec, outcome) else miss_factor * spec.limit
-    return search + outcome.setup if with_setup else search
+def counted_seconds(spec: RunSpec, outcome: RunOutcome, with_setup: bool) -> float:
+    """The time that a run counts as. A miss counts as just the limit."""
+    if not is_hit(spec, outcome):
+        return spec.limit
+    return outcome.search + outcome.setup if with_setup else outcome.search
 
 
 def scores(outcomes: Outcomes) -> dict[str, dict[str, Score]]:
@@ -74,11 +75,11 @@ def lead(scores_by_side: Mapping[str, Score], with_setup: bool) -> float | None:
 
 
 def strict_leads(outcomes: Outcomes, with_setup: bool) -> list[float]:
-    """For each problem and seed, the fastest peer's time over jaxfit's. A miss counts as the limit only."""
+    """For each problem and seed, the fastest peer's time over jaxfit's."""
     seconds: dict[tuple[str, int], dict[str, float]] = {}
     for spec, outcome in outcomes.items():
         by_side = seconds.setdefault((spec.problem, spec.seed), {})
-        by_side[spec.side] = counted_seconds(spec, outcome, with_setup, miss_factor=1)
+        by_side[spec.side] = counted_seconds(spec, outcome, with_setup)
     return [ratio for ratio in map(_fastest_peer_over_jaxfit, seconds.values()) if ratio is not None]
 
 
@@ -99,7 +100,9 @@ def tabulate(outcomes: Outcomes, report: Report) -> None:
         if leads:
             report.say(f"The geometric mean over {len(leads)} is {statistics.geometric_mean(leads):.3g}.")
             strict = statistics.geometric_mean(strict_leads(outcomes, with_setup))
-            report.say(f"Against each seed's fastest peer, with no penalty for a miss, it is {strict:.3g}.")
+            report.say(f"Against each seed's fastest peer it is {strict:.3g}.")
+    slower = [problem for problem, by_side in table.items() if (lead(by_side, with_setup=True) or 1) < 1]
+    report.say(f"A peer's whole run is quicker on: {', '.join(slower) or 'none'}.")
     behind = [
         problem
         for problem, by_side in table.items()

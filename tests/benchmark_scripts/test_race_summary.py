@@ -17,13 +17,13 @@ OUTCOMES = {
 }
 
 
-def test_a_miss_counts_as_twice_the_limit():
+def test_a_miss_counts_as_just_the_limit():
     scores = summary.scores(OUTCOMES)["made up"]
-    assert scores == {"jaxfit": (2, 2, 4, 10), "fides": (1, 2, 110, 130), "ess": (0, 2, 200, 220)}
-    assert summary.lead(scores, with_setup=False) == 27.5
-    assert summary.lead(scores, with_setup=True) == 13
+    assert scores == {"jaxfit": (2, 2, 4, 10), "fides": (1, 2, 60, 70), "ess": (0, 2, 100, 100)}
+    assert summary.lead(scores, with_setup=False) == 15
+    assert summary.lead(scores, with_setup=True) == 7
 
 
-def test_the_strict_lead_has_no_penalty_for_a_miss():
+def test_the_strict_lead_takes_the_fastest_peer_of_each_seed():
     assert summary.strict_leads(OUTCOMES, with_setup=False) == [10, 100 / 6]
-    assert summary.strict_leads(OUTCOMES, with_setup=True) == [4, 12]
+    assert summary.strict_leads(OUTCOMES, with_setup=True) == [4, 10]
