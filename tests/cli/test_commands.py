@@ -55,6 +55,14 @@ def test_fit_prints_one_json_object_that_other_commands_read(jaxfit):
     assert point["value"] == pytest.approx(result["best_value"], rel=1e-6)
 
 
+def test_a_fit_that_its_time_limit_has_cut_off_goes_on_until_it_is_done(jaxfit):
+    cut_off = jaxfit("fit lv.py --time-limit 1e-6 --out run --json")
+    assert (cut_off.status, cut_off.json["stop_reason"]) == (0, "time_limit")
+    result = jaxfit("resume run --time-limit 1e5 --json").json
+    assert (result["stop_reason"], result["objective"]) == ("converged", "chi2")
+    assert 1 <= result["agreeing_searches"] < result["searches"]
+
+
 def test_a_second_data_file_is_not_dropped_in_silence(jaxfit):
     done = jaxfit("evaluate lv.py --data counts.csv --data absent.csv")
     assert "--data takes one file" in done.err and done.status == 2
