@@ -38,7 +38,7 @@ class _Programs:
     """What has been compiled for one objective and one shape of request."""
 
     request: Request  # its shapes
-    answer: Answer  # its shapes
+    answer: Any  # its shapes, once `evaluate` has been traced
     stiff: bool  # whether the programs hold the stiff solver
     evaluate: dict[Use, Any] = field(default_factory=dict)
     refine: Any = None  # adds the sensitivities to an answer of `evaluate`
