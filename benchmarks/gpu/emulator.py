@@ -52,6 +52,7 @@ define internal double @emulated.rsqrt.approx.d(double %x) alwaysinline {
 _GARBAGE = np.random.default_rng(0).integers(0, 256, 2**16 + 1, np.uint8)
 _GARBAGE_VALUES = {"double": "0xFFF8000000000000", "float": "0xFFF8000000000000"}
 _MARGIN = 4096  # bytes on each side of a buffer
+_LARGE_BUFFER = 2**22  # bytes
 _one_at_a_time = threading.Lock()
 
 
@@ -76,20 +77,33 @@ class Emulator:
         if setup.placement.card is None:
             return run.on_cpu(active, *operands, setup=setup)
         options = setup.options._replace(layout=self.layout or setup.options.layout)
-        return run.on_gpu(active, *operands, setup=setup._replace(options=options), launcher=self._traced)
+        launcher = functools.partial(self._traced, len(setup.plan.outputs))
+        return run.on_gpu(active, *operands, setup=setup._replace(options=options), launcher=launcher)
 
-    def _traced(self, source, blocks, shapes, operands):
+    def _traced(self, output_count, source, blocks, shapes, operands):
         kernel = _loaded(self.edit(source.text), len(operands) + len(shapes), self.optimise)
-        launch = functools.partial(self._launch, source, kernel, blocks, shapes)
+        # Only the outputs and the flags of overflow are read afterwards. A tape can take gigabytes to copy.
+        wanted = [*range(output_count), len(shapes) - 3]
+
+        def launch(*arrays):
+            buffers = self._launch(source, kernel, blocks, shapes, *arrays)
+            return tuple(buffers[position] for position in wanted)
+
         # As bytes, because XLA's threads would round a callback's float64 to float32.
-        results = _call_back.bind(*operands, function=launch, sizes=tuple(map(_byte_count, shapes)))
-        return [raw.view(like.dtype).reshape(like.shape) for raw, like in zip(results, shapes, strict=True)]
+        sizes = tuple(_byte_count(shapes[position]) for position in wanted)
+        results = [None] * len(shapes)
+        for position, raw in zip(
+            wanted, _call_back.bind(*operands, function=launch, sizes=sizes), strict=True
+        ):
+            results[position] = raw.view(shapes[position].dtype).reshape(shapes[position].shape)
+        return results
 
     def _launch(self, source, kernel, blocks, shapes, *operands):
         inputs = [_Buffer(operand) for operand in operands]
         for buffer, operand in zip(inputs, operands, strict=True):
             buffer.array[...] = operand
-        results = [*map(_Buffer, shapes[:-1]), inputs[0]]
+        _queue, _sizes, active, *_ = operands
+        results = [*(_Buffer(like, is_idle=not active.any()) for like in shapes[:-1]), inputs[0]]
         pointers = (ctypes.c_void_p * (len(inputs) + len(results)))(
             *(buffer.array.ctypes.data for buffer in inputs + results)
         )
@@ -162,8 +176,18 @@ def _byte_count(like):
 
 
 class _Buffer:
-    def __init__(self, like):
-        self._bytes = np.resize(_GARBAGE, _byte_count(like) + 2 * _MARGIN)
+    """An array of garbage between two margins.
+
+    Most launches with long tapes have no job. Their large buffers get garbage only at both ends.
+    """
+
+    def __init__(self, like, is_idle=False):
+        size = _byte_count(like) + 2 * _MARGIN
+        if is_idle and size > _LARGE_BUFFER:
+            self._bytes = np.empty(size, np.uint8)
+            self._bytes[: len(_GARBAGE)] = self._bytes[-len(_GARBAGE) :] = _GARBAGE
+        else:
+            self._bytes = np.resize(_GARBAGE, size)
         self._margins = self._bytes[:_MARGIN].tobytes(), self._bytes[-_MARGIN:].tobytes()
         self.array = self._bytes[_MARGIN:-_MARGIN].view(like.dtype).reshape(like.shape)
 
