@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxfit.analysis.diagnostics.kernel_check import kernel_failure
 from jaxfit.cli import main
 from jaxfit.core.devices import computing_on, platform
 from jaxfit.fitting.workload import Workload
+from jaxfit.objective.evaluation import gpu_trial
 from jaxfit.runtime.search.local_islands import LocalIslands
 
 pytestmark = pytest.mark.slow
@@ -37,7 +39,9 @@ def fit(problem, **options):
 @pytest.fixture
 def emulator(monkeypatch):
     """The rule chooses the GPU for any fit, and no earlier trial of a kernel is remembered."""
-    monkeypatch.setenv("JAXFIT_CACHE", "")
+    monkeypatch.setattr(
+        gpu_trial, "cache", SimpleNamespace(read=lambda name: None, write=lambda *entry: None)
+    )
     monkeypatch.setattr(Workload, "best_plan", lambda workload, gpus, cores: workload.plan_for(gpus))
     with emulating() as emulator:
         yield emulator
