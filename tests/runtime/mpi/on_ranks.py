@@ -1,10 +1,15 @@
-"""A user's script, which the tests start under `mpirun`. The first rank prints what every rank has found."""
+"""A user's script, which the tests start under `mpirun`. The first rank prints what every rank has found.
+
+Its argument is a JSON object, which gives the arguments of each function that is to be called.
+"""
 
 import contextlib
+import functools
 import json
 import os
 import sys
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +48,6 @@ def same(*names):
             messages = (jnp.zeros(5),) * len(exchange._islands)
             programs.append(exchange._allgather.lower(messages).compile().as_text())
 
-    Exchange.migrate = guarded
     mixed = {"islands.topology": "random", "islands.interval": 5, "1.algorithm": "cmaes"}
     runs = {
         "islands": (valley, {"islands": 4, "settings": mixed, "max_evals": 2000}),
@@ -53,19 +57,25 @@ def same(*names):
         "noise": (noisy, {"islands": 1, "max_evals": 600}),
         "host": (lambda x: np.sum(x**2), {"islands": 1, "workers": 1, "max_evals": 120}),
     }
-    report = {
-        name: essence(jaxfit.minimize(runs[name][0], BOX, "de", **runs[name][1])) for name in names or runs
-    }
+    with mock.patch.object(Exchange, "migrate", guarded):
+        report = {
+            name: essence(jaxfit.minimize(runs[name][0], BOX, "de", **runs[name][1]))
+            for name in names or runs
+        }
     return report | {"program": programs[0] * (launch().rank == 0)}
+
+
+@functools.cache
+def decay():
+    model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"y": "first"})
+    data = {"time": [1, 2, 3], "y": [1.2, 0.7, 0.5], "y_SD": [0.1] * 3}
+    return jaxfit.Problem(model, data, {"k": (0.1, 2), "first": (1, 4)})
 
 
 def sampled(folder=None, draws=30):
     """Five chains, and a bootstrap."""
-    model = jaxfit.ODE(lambda t, y, p: -p["k"] * y, initial={"y": "first"})
-    data = {"time": [1, 2, 3], "y": [1.2, 0.7, 0.5], "y_SD": [0.1] * 3}
-    problem = jaxfit.Problem(model, data, {"k": (0.1, 2), "first": (1, 4)})
-    result = jaxfit.fit(problem, "de", islands=1, max_evals=600, out=folder, resume=bool(folder))
-    samples = jaxfit.sample(result, chains=5, warmup=40, draws=int(draws))
+    result = jaxfit.fit(decay(), "de", islands=1, max_evals=600, out=folder, resume=bool(folder))
+    samples = jaxfit.sample(result, chains=5, warmup=40, draws=draws)
     return [
         samples.draws.to_numpy().tolist(),
         jaxfit.bootstrap(result, replicates=5).sets.to_numpy().tolist(),
@@ -88,14 +98,14 @@ def asynchronous(folder):
 
     with pytest.raises(jaxfit.InputError, match="the ranks make one fit together"):
         jaxfit.minimize(valley, BOX, "de", seed=launch().rank)
-    LocalIslands.advance = held
     options = {
         "settings": {"islands.asynchronous": True, "islands.interval": 5},
         "out": folder,
         "resume": True,
     }
-    first = jaxfit.minimize(valley, BOX, "de", max_evals=6000, **options)
-    later = jaxfit.minimize(valley, BOX, "de", target=1e-9, **options)
+    with mock.patch.object(LocalIslands, "advance", held):
+        first = jaxfit.minimize(valley, BOX, "de", max_evals=6000, **options)
+        later = jaxfit.minimize(valley, BOX, "de", target=1e-9, **options)
     taken = first.history.groupby("island").migrants_taken.max().tolist()
     return {
         "first": essence(first),
@@ -121,10 +131,10 @@ def fault(kind):
 
 
 if __name__ == "__main__":
-    report = (
-        current_world().allgather(globals()[sys.argv[1]](*sys.argv[2:]))
-        if sys.argv[1] != "fault"
-        else fault(sys.argv[2])
-    )
-    if launch().rank == 0:
-        print(json.dumps(report))
+    calls = json.loads(sys.argv[1])
+    if "fault" in calls:
+        fault(*calls["fault"])
+    else:
+        reports = {name: current_world().allgather(globals()[name](*calls[name])) for name in calls}
+        if launch().rank == 0:
+            print(json.dumps(reports))

@@ -15,17 +15,19 @@ import numpy as np
 import pytest
 
 import jaxfit
+from jaxfit.cli import main
 from jaxfit.runtime.store.folder import CHECKPOINT
 
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 pytestmark = [
     pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The chains have not converged", "ignore:5 replicates are too few"),
     pytest.mark.skipif(
         not (MPIRUN and importlib.util.find_spec("mpi4jax")),
         reason="MPI is absent: run scripts/install_mpi.py",
     ),
 ]
-SCRIPT, JAXFIT = [Path(__file__).with_name("on_ranks.py")], ["-m", "jaxfit"]
+SCRIPT, JAXFIT = Path(__file__).with_name("on_ranks.py"), ["-m", "jaxfit"]
 SHARED = str(Path(__file__).parents[1] / "search")  # the script imports `transfers` from there
 PATIENCE = 300  # seconds, only so that a fault cannot hang the tests
 OPEN_MPI = {
@@ -33,13 +35,15 @@ OPEN_MPI = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+# MPICH's ranks poll while they wait, which takes the cores from those that they wait for.
+MPICH = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 
 
 def started(ranks, *words):
     command = [*([MPIRUN, "-n", ranks] if ranks > 1 else []), sys.executable, *words]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     path = os.pathsep.join(filter(None, [SHARED, os.environ.get("PYTHONPATH")]))
-    environment = os.environ | OPEN_MPI | {"PYTHONPATH": path}
+    environment = os.environ | OPEN_MPI | MPICH | {"PYTHONPATH": path}
     return subprocess.Popen(list(map(str, command)), env=environment, text=True, **pipes)
 
 
@@ -56,17 +60,50 @@ def printed(ranks, *words):
     return json.loads(out)
 
 
-def test_a_synchronous_run_is_the_same_on_1_2_and_4_ranks_and_migrates_in_compiled_code():
-    alone = printed(1, *SCRIPT, "same")[0]
+def reported(ranks, **calls):
+    """For each of the script's functions that is called, what it returns on each rank."""
+    return printed(ranks, SCRIPT, json.dumps(calls, default=str))
+
+
+@pytest.fixture(scope="module")
+def script():
+    """The script as a module, whose functions then run in this one process."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(SHARED)
+        patch.syspath_prepend(SCRIPT.parent)
+        return importlib.import_module(SCRIPT.stem)
+
+
+@pytest.fixture(scope="module")
+def on_one_rank(script):
+    return {"same": script.same(), "sampled": script.sampled()}
+
+
+@pytest.fixture(scope="module")
+def sampled_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("sampled")
+
+
+@pytest.fixture(scope="module")
+def on_two_ranks(on_one_rank, sampled_folder, tmp_path_factory):
+    """One job serves several tests. It comes second, so that both ranks find most programs in the cache."""
+    folder = tmp_path_factory.mktemp("asynchronous") / "run"
+    return reported(2, same=[], sampled=[sampled_folder, 10], asynchronous=[folder])
+
+
+def test_a_synchronous_run_is_the_same_on_1_2_and_4_ranks_and_migrates_in_compiled_code(
+    on_one_rank, on_two_ranks
+):
+    alone = on_one_rank["same"]
     assert alone["late"][-1] == "time_limit"
-    for ranks in printed(2, *SCRIPT, "same"), printed(4, *SCRIPT, "same", "islands", "uneven"):
+    for ranks in on_two_ranks["same"], reported(4, same=["islands", "uneven"])["same"]:
         calls = re.findall(r'custom_call_target="(.*?)"', "".join(report.pop("program") for report in ranks))
         assert len(calls) == 1 and "mpi_allgather" in calls[0]
         assert ranks[0] and ranks == [{name: alone[name] for name in ranks[0]}] * len(ranks)
 
 
-def test_an_asynchronous_rank_does_not_wait_and_its_run_resumes(tmp_path):
-    first, second = printed(2, *SCRIPT, "asynchronous", tmp_path / "run")
+def test_an_asynchronous_rank_does_not_wait_and_its_run_resumes(on_two_ranks):
+    first, second = on_two_ranks["asynchronous"]
     assert first == second
     assert (first["first"][1], first["first"][-1]) == (6000, "max_evals")
     assert first["taken"][0] == 0 < first["taken"][1]
@@ -82,7 +119,7 @@ def test_an_asynchronous_rank_does_not_wait_and_its_run_resumes(tmp_path):
     ],
 )
 def test_a_fault_ends_the_whole_job_and_is_shown_once(kind, cause):
-    _, err, status = ended(started(2, *SCRIPT, "fault", kind))
+    _, err, status = ended(started(2, SCRIPT, json.dumps({"fault": [kind]})))
     assert status != 0 and (cause is None or err.count(cause) == 1), err
 
 
@@ -105,12 +142,12 @@ def stamp(folder):
     return [file.stat().st_mtime_ns for file in folder.glob(CHECKPOINT)]
 
 
-def test_a_job_that_is_killed_or_ended_resumes_on_fewer_ranks_to_the_same_result(tmp_path):
-    fit = [*JAXFIT, "fit", "phosphorelay", "--algorithm", "de", "--islands", 4, "--json"]
+def test_a_job_that_is_killed_or_ended_resumes_on_fewer_ranks_to_the_same_result(tmp_path, capsys):
+    fit = ["fit", "phosphorelay", "--algorithm", "de", "--islands", 4, "--json"]
     fit += ["--set", "strategy=rand2", "--set", "mutation_factor=1.5"]  # so that it does not converge
     folder, spent = tmp_path / "run", 0
     for number, words in (
-        (signal.SIGKILL, [*fit, "--max-evals", 1e9, "--out", folder]),
+        (signal.SIGKILL, [*JAXFIT, *fit, "--max-evals", 1e9, "--out", folder]),
         (signal.SIGTERM, [*JAXFIT, "resume", folder]),
     ):
         saved, job, before = stamp(folder), started(2, *words), spent
@@ -124,10 +161,12 @@ def test_a_job_that_is_killed_or_ended_resumes_on_fewer_ranks_to_the_same_result
         out, _, status = ended(job)
         spent = jaxfit.load(folder).nfev
         assert status != 0 and (number == signal.SIGKILL or out.count("interrupted") == 1)
-    resumed, unbroken = (
-        printed(1, *words, "--max-evals", spent + 8000)
-        for words in ([*JAXFIT, "resume", folder, "--json"], fit)
-    )
+
+    def finished(*words):
+        assert main([*map(str, words), "--max-evals", str(spent + 8000)]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    resumed, unbroken = finished("resume", folder, "--json"), finished(*fit)
     assert all(resumed[key] == unbroken[key] for key in ("best_parameters", "best_value", "evaluations"))
 
 
@@ -137,9 +176,11 @@ def test_doctor_tries_an_exchange():
     assert checks["exchange"]["found"].startswith("2 ranks")
 
 
-def test_chains_and_replicates_are_the_same_on_any_number_of_ranks(tmp_path):
-    (alone,), shared = printed(1, *SCRIPT, "sampled"), printed(2, *SCRIPT, "sampled", tmp_path, 10)
+def test_chains_and_replicates_are_the_same_on_any_number_of_ranks(
+    script, on_one_rank, on_two_ranks, sampled_folder
+):
+    alone, shared = on_one_rank["sampled"], on_two_ranks["sampled"]
     assert shared[0] == shared[1] and len(shared[0][0]) == 50
-    (resumed,) = printed(1, *SCRIPT, "sampled", tmp_path)
+    resumed = script.sampled(sampled_folder)
     np.testing.assert_allclose(resumed[0], alone[0], rtol=1e-7)
     np.testing.assert_allclose(shared[0][1], alone[1], rtol=1e-5)
