@@ -29,9 +29,9 @@ def in_generated_code():
     ]
 
 
-def assert_agrees(problem, derivative="reverse", layout=None, members=2, stiff=None):
+def assert_agrees(problem, derivative="reverse", layout=None, members=2, stiff=None, way=Way.IN_TURN):
     """Returns the layouts that ran."""
-    with emulating(layout=layout) as emulator:
+    with emulating(layout=layout, way=way) as emulator:
         errors = agreement.errors(problem, problems.near_nominal(problem, members), derivative, stiff)
     assert emulator.launched and max(error or 0 for error in errors) <= 1e-12
     return {source.layout for source in emulator.launched}
@@ -52,11 +52,7 @@ def test_a_dae_in_each_layout(layout, derivative):
 
 def test_gap_genes_on_real_threads():
     problem = problems.load("gap-gene", rtol=1e-2, atol=1e-2, device="cpu")
-    points = dict(zip(problem.parameters, problems.near_nominal(problem, 2).T, strict=True))
-    with emulating(way=Way.THREADS) as emulator:
-        actual = problem.replace(device="gpu").evaluate(points).value
-    assert ThreadLayout.WARP in {source.layout for source in emulator.launched}
-    np.testing.assert_allclose(actual, problem.evaluate(points).value, rtol=1e-12)
+    assert ThreadLayout.WARP in assert_agrees(problem, derivative=None, way=Way.THREADS)
 
 
 def test_a_state_that_decays_into_subnormal_numbers_keeps_a_finite_logarithm():
