@@ -22,7 +22,11 @@ settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
 # The entries of tests/ that hold the longest files. They start first, so that no worker idles at the end.
-LONGEST_FIRST = "gpu test_benchmarks.py test_docs.py algorithms runtime simulate formats objective".split()
+LONGEST_FIRST = """
+gpu benchmark_scripts test_docs.py test_reference.py algorithms runtime analysis simulate formats objective
+fitting models test_packaging.py
+""".split()
+MANY_OBJECTS = 200_000  # new ones, after which it is time to look for garbage
 
 
 def quick_compiling():
@@ -43,7 +47,7 @@ def quick_allocating():
 
 
 def pytest_configure(config):
-    gc.set_threshold(200_000, 20, 100)  # tracing makes many objects, and few of them are garbage
+    gc.set_threshold(25 * MANY_OBJECTS)  # garbage is collected between the tests, unless one makes very much
     # A shell's background job ignores Ctrl-C, and would hand that down to every process that a test starts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     patch = pytest.MonkeyPatch()
@@ -109,6 +113,10 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_protocol(item, nextitem):
+    """Tracing makes many objects. What outlasts its test is mostly in a cache, and is searched only once."""
+    if gc.get_count()[0] > MANY_OBJECTS:
+        gc.collect()
+        gc.freeze()
     return run_on_a_large_frame(item, nextitem)
 
 
