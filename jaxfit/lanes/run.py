@@ -112,7 +112,7 @@ def _generate_once(plan: Plan, key: tuple, backend: Callable[[Kernel], _Code]) -
     generated = _code_by_plan.setdefault(plan, {})
     if key not in generated:
         try:
-            kernel = outline(plan)
+            kernel = outline(plan, key[0] == "cpu")
             settle_arithmetic(kernel)
             generated[key] = backend(kernel)
         except Unsupported as reason:

@@ -144,7 +144,7 @@ def test_a_search_in_float32_reports_its_value_in_float64(decay):
 
 def test_thirty_conditions_compile_one_kernel_to_simulate_and_one_to_compare(monkeypatch):
     plans, outline = [], run.outline
-    monkeypatch.setattr(run, "outline", lambda plan: plans.append(plan) or outline(plan))
+    monkeypatch.setattr(run, "outline", lambda plan, *rest: plans.append(plan) or outline(plan, *rest))
     doses = np.arange(1, 31)
     problem = jaxfit.Problem(
         jaxfit.ODE(lambda t, y, p: p["dose"] - y, {"x": 0}),

@@ -38,13 +38,14 @@ class FunctionPrinter(InstructionPrinter):
                 piece.append(segment)
                 self._segment(segment)
             self.lines = callers_lines
-            names = [self._add_definition(parameters, body) for body in bodies]
+            names = [self.add_definition(parameters, body) for body in bodies]
             calls = [f"call void {name}({parameters})" for name in names]
-            name = names[0] if len(names) == 1 else self._add_definition(parameters, calls)
+            name = names[0] if len(names) == 1 else self.add_definition(parameters, calls)
             self._function_names[function] = name
         return self._function_names[function]
 
-    def _add_definition(self, parameters: str, body: list[str]) -> str:
+    def add_definition(self, parameters: str, body: list[str]) -> str:
+        """Add a function with these lines, and return its name."""
         name = self.fresh_name("@part")
         header = f"define internal void {name}({parameters}) #0 {{"
         self.definitions += [header, self.function_prologue, *body, "ret void\n}"]

@@ -97,7 +97,8 @@ class InstructionPrinter(ABC):
         """Return the name of a constant table with these values."""
         key, element = (values.dtype, values.tobytes()), scalar_type(values.dtype)
         if key not in self.globals:
-            entries = ", ".join(f"{element} {literal(value)}" for value in values)
+            literals = values.tolist() if values.dtype.kind == "i" else map(literal, values)
+            entries = ", ".join(f"{element} {text}" for text in literals)
             table_type = f"{self.table_space} constant [{len(values)} x {element}]"
             self.globals[key] = f"@table{len(self.globals)} = private {table_type} [{entries}]"
         return self.globals[key].split(maxsplit=1)[0]

@@ -9,21 +9,21 @@ from jaxfit.lanes.ir.memory import Location, Memory, Store, consecutive_stores
 from jaxfit.lanes.program import Fetch, Plan, Row, Traced
 
 
-def outline(plan: Plan) -> Kernel:
-    """Translate a plan into a kernel.
+def outline(plan: Plan, has_sparse_loops: bool = False) -> Kernel:
+    """Translate a plan into a kernel. `has_sparse_loops` says that the back end can run a `SparseTask`.
 
     Raises:
         Unsupported: The plan uses something that has no scalar form.
     """
-    return _Outliner(plan).kernel()
+    return _Outliner(plan, has_sparse_loops).kernel()
 
 
 class _Outliner:
     """Translates one plan. It tracks where each of the plan's names lies, and which nodes read it."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, has_sparse_loops: bool) -> None:
         self.plan, self.memory = plan, Memory(Graph())
-        self.scalariser = Scalariser(self.memory, compact=plan.compact)
+        self.scalariser = Scalariser(self.memory, compact=plan.compact, has_sparse_loops=has_sparse_loops)
         self.locations: dict[str, Location] = {}  # of the inputs and the fields
         self.values: dict[str, np.ndarray] = {}  # the nodes that a move gets when it reads a name
         for specs, level in ((plan.inputs, Level.JOB), (plan.fields, Level.ALWAYS)):

@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 
 from jaxfit.core.tracing import users_line
 from jaxfit.lanes.frontend.elimination import Elimination, Substitution
+from jaxfit.lanes.frontend.large_systems import factors_of, large_factorising, solution_of
 from jaxfit.lanes.frontend.primitives import RULES, rule_for
 from jaxfit.lanes.ir.graph import (
     BOOL,
@@ -31,6 +32,7 @@ from jaxfit.lanes.ir.graph import (
 )
 from jaxfit.lanes.ir.kernel import Routine
 from jaxfit.lanes.ir.memory import Location, Memory
+from jaxfit.lanes.ir.sparse import Factorising, SparseTask
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import KEPT, ROUTINE
 
@@ -46,6 +48,7 @@ _IN_MEMORY = ("load", "result")  # the operations whose values already lie there
 _LONG_FUNCTIONS = frozenset({"exp", "log", "log1p"})
 _CHUNK_SIZE, _MIN_CHUNK_SIZE = 32, 4
 _MAX_UNROLLED_ITERATIONS = 10_000
+_MAX_WRITTEN_FACTORS = 12_000  # up to so many, a substitution is written out, which runs faster than loops
 
 _Body = Callable[[list[np.ndarray]], list[np.ndarray]]
 
@@ -57,11 +60,17 @@ class Scalariser:
         memory: The workspace, from which routines read their arguments.
         transparent: Whether to ignore the marks `routine` and `kept`, which hide what depends on what.
         compact: Whether short code matters more than fast code.
+        has_sparse_loops: Whether the back end can run a `SparseTask`, which then need not be written out.
     """
 
-    def __init__(self, memory: Memory, transparent: bool = False, compact: bool = False) -> None:
+    def __init__(
+        self, memory: Memory, transparent: bool = False, compact: bool = False, has_sparse_loops: bool = False
+    ) -> None:
         self.memory, self.transparent, self.compact = memory, transparent, compact
         self.graph: Graph = memory.graph
+        self.has_sparse_loops = has_sparse_loops
+        self._large_factorising = functools.cache(large_factorising)
+        self._large_factors: dict[tuple, np.ndarray] = {}
         self._routines: dict[tuple, Routine] = {}
         self._factorisations: dict[tuple, tuple[Substitution, np.ndarray]] = {}
         self._live_equations: dict[Any, list] = {}  # by jaxpr, as a loop's body is evaluated many times
@@ -210,6 +219,8 @@ class Scalariser:
     def _solve(self, args: list[np.ndarray], pattern: Pattern, transposed: bool) -> list[np.ndarray]:
         """Factorise each matrix once, keep its factors in memory, and substitute in a routine."""
         entries, right = args
+        if task := self._large_factorising(pattern, entries[0].dtype):
+            return [self._solve_large(task, entries, right, transposed)]
         key = (pattern, *entries)
         if key not in self._factorisations:
             elimination = Elimination(pattern, entries.tolist())
@@ -221,6 +232,35 @@ class Scalariser:
             return [node_array(substitution.solve(args[0].tolist(), args[1].tolist(), transposed))]
 
         return self._call((substitution, transposed), substitute, [factors, right])
+
+    def _solve_large(
+        self, task: Factorising, entries: np.ndarray, right: np.ndarray, transposed: bool
+    ) -> np.ndarray:
+        """Do the same for a large system, in loops if the back end has them."""
+        if self.has_sparse_loops and task.first_reciprocal > _MAX_WRITTEN_FACTORS:
+            # The first slot of the factors stands for all of them, as an argument is passed by its pointer.
+            first_factor = self._run(task, [entries], 1)
+            return self._run(task.substitutings[transposed], [first_factor, right], len(right))
+        key = (task, *entries)
+        if key not in self._large_factors:
+            if self.has_sparse_loops:
+                factors = self._run(task, [entries], task.first_reciprocal + len(right))
+            else:
+                factors = self._through_memory(tuple(factors_of(task, entries.tolist())))
+            self._large_factors[key] = factors
+
+        def substitute(args: list[np.ndarray]) -> list[np.ndarray]:
+            return [
+                node_array(solution_of(task.substitutings[transposed], args[0].tolist(), args[1].tolist()))
+            ]
+
+        return self._call((task, transposed), substitute, [self._large_factors[key], right])[0]
+
+    def _run(self, task: SparseTask, args: list[np.ndarray], count: int) -> np.ndarray:
+        """Return the nodes that read the first `count` results of a task."""
+        routine = self._routines.setdefault((task,), Routine([arg.size for arg in args], [], False, task))
+        call = self.graph.node("call", tuple(itertools.chain(*args)), BOOL, routine, Level.ALWAYS)
+        return node_array([self.graph.node("result", (call,), task.dtype, index) for index in range(count)])
 
     def _call(self, identity: Any, body: _Body, args: list[np.ndarray]) -> list[np.ndarray]:
         """Return `body(args)` as the results of a call. Calls with the same `identity` share one routine.

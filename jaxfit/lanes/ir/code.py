@@ -9,6 +9,7 @@ import numpy as np
 from jaxfit.lanes.ir.graph import Node
 from jaxfit.lanes.ir.kernel import Assign
 from jaxfit.lanes.ir.memory import Location
+from jaxfit.lanes.ir.sparse import SparseTask
 
 Operand = int | Node  # the number of a value that the same block has defined, or a constant
 
@@ -80,10 +81,14 @@ Segment = BasicBlock | CountedLoop | FunctionCall
 
 @dataclass(eq=False)
 class ScheduledFunction:
-    """The code of one assignment or routine. Its parameters are the workspace and the named `pointers`."""
+    """The code of one assignment or routine. Its parameters are the workspace and the named `pointers`.
+
+    That of a routine with a `task` has no segments.
+    """
 
     pointers: list[str]
     segments: list[Segment] = field(default_factory=list)
+    task: SparseTask | None = None
 
     def instruction_count(self, threads: int = 1) -> int:
         """Count the instructions that one thread runs in a call, if so many `threads` share each loop."""

@@ -17,6 +17,7 @@ from jax import ShapeDtypeStruct
 
 from jaxfit.lanes.ir.graph import Node, varying_nodes
 from jaxfit.lanes.ir.memory import Location, Memory, Store
+from jaxfit.lanes.ir.sparse import SparseTask
 from jaxfit.lanes.program import Plan
 
 
@@ -28,16 +29,22 @@ class Routine:
         argument_sizes: The number of scalars in each argument that varies.
         results: Arrays of nodes, in terms of loads through those pointers.
         is_inlined: Whether it is so small that each caller repeats its operations instead.
+        task: What it does, if the back end has loops for that. It then has no `results`.
     """
 
     argument_sizes: list[int]
     results: list[np.ndarray]
     is_inlined: bool
+    task: SparseTask | None = None
 
     @functools.cached_property
     def varying_results(self) -> list[Node]:
         """The results that a call leaves in memory. Callers know the others without a call."""
         return varying_nodes(*self.results)
+
+    @property
+    def result_slots(self) -> int:
+        return self.task.slots if self.task else len(self.varying_results)
 
 
 @dataclass(eq=False)

@@ -61,8 +61,8 @@ class Memory:
     def results_of(self, producer: Node) -> Location:
         """Return where a "call" or "keep" node leaves its results. The slots are reserved on first use."""
         if producer not in self._results:
-            results = producer.detail.varying_results if producer.op == "call" else producer.args
-            self._results[producer] = self.allocate(len(results))
+            slots = producer.detail.result_slots if producer.op == "call" else len(producer.args)
+            self._results[producer] = self.allocate(slots)
         return self._results[producer]
 
     def location_of(self, node: Node) -> Location | None:

@@ -87,6 +87,7 @@ class _KernelContext:
             pointers = [_RESULTS, *(f"%argument{index}" for index in range(len(sizes)))]
             stores = consecutive_stores(Location(_RESULTS, 0), routine.varying_results)
             function = _Scheduler(self, pointers).build(stores)
+            function.task = routine.task
             self._routines[routine] = function, [self.memory.allocate(size) for size in sizes]
         return self._routines[routine]
 

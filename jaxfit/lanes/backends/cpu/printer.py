@@ -22,6 +22,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfit.lanes.backends.cpu import driver
+from jaxfit.lanes.backends.cpu.sparse import SparsePrinter
 from jaxfit.lanes.backends.cpu.vectors import VectorPrinter
 from jaxfit.lanes.backends.cpu.x86.assembly import Assembler
 from jaxfit.lanes.backends.functions import length_of
@@ -58,11 +59,13 @@ def print_kernel(
     With an `assembler`, the blocks and loops that it covers are in assembly language.
     """
     printer, plan = _CpuPrinter(kernel, width, has_avx512, assembler), kernel.plan
+    rounds = printer.rounds()
+    operations = len(kernel.memory.graph.nodes) + printer.looped_operations
     thread_function = driver.thread_function(
-        printer.rounds(),
+        rounds,
         workspace_position=len(plan.results) + len(plan.records),
         workspace_bytes=printer.workspace_bytes,
-        rounds_alone=max(_OPERATIONS_PER_THREAD_START // len(kernel.memory.graph.nodes), 1),
+        rounds_alone=max(_OPERATIONS_PER_THREAD_START // operations, 1),
         has_pthreads=os.name == "posix",
     )
     lane_numbers = ", ".join(f"i64 {lane}" for lane in range(width))
@@ -91,6 +94,7 @@ class _CpuPrinter(VectorPrinter):
         bits = f"%bits = trunc i64 %mask to i{width}"
         self.function_prologue = f"entry:\n{bits}\n%lanes = bitcast i{width} %bits to <{width} x i1>"
         self._buffers: dict[str, _BufferAccess] = {}
+        self.looped_operations = 0  # those of sparse tasks, which have no nodes
         self._assembler = assembler
         self._names: dict[ScheduledFunction, str] = {}  # of the functions that have been printed
 
@@ -196,7 +200,7 @@ class _CpuPrinter(VectorPrinter):
 
     def _invoke(self, function: ScheduledFunction, locations: list[Location], mask: str) -> None:
         """Print a call of the function, and its definition if this is the first."""
-        if not function.segments:
+        if not (function.segments or function.task):
             return
         if function not in self._names:
             self._names[function] = self._print_function(function)
@@ -207,6 +211,12 @@ class _CpuPrinter(VectorPrinter):
         """Print a function, and return its name. Each run of assembled segments becomes a call."""
         pointers, assembler = function.pointers, self._assembler
         parameters = "".join(f"ptr {pointer}, " for pointer in (WORKSPACE, *pointers)) + "i64 %mask"
+        if function.task:
+            callers_lines, self.lines = self.lines, []
+            SparsePrinter(self, function.task).print()
+            self.looped_operations += function.task.operations
+            body, self.lines = self.lines, callers_lines
+            return self.add_definition(parameters, body)
         if assembler is None:
             return self._define(function, parameters)
         segments: list[Segment] = []
