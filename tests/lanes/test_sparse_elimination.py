@@ -5,7 +5,7 @@ import pytest
 from on_lanes import GPU_LAYOUTS, NATIVE, PORTABLE, mapped
 
 from jaxfit.lanes import run
-from jaxfit.lanes.frontend import scalarise
+from jaxfit.lanes.frontend import large_systems, scalarise
 from jaxfit.lanes.frontend.large_systems import large_factorising
 from jaxfit.lanes.frontend.outline import outline
 from jaxfit.lanes.linear import Pattern
@@ -32,9 +32,14 @@ def test_systems_and_their_transposes_are_solved(size, pivoted, options, float64
         )
 
 
+@pytest.fixture
+def _small_counts_as_large(monkeypatch):
+    monkeypatch.setattr(large_systems, "_MIN_OPERATIONS", 1000)
+
+
 def _large_system(dtype):
     random = np.random.default_rng(0)
-    present = (random.random((70, 70)) < 0.15) | np.eye(70, dtype=bool)
+    present = (random.random((70, 70)) < 0.1) | np.eye(70, dtype=bool)
     matrices = (random.normal(size=(9, 70, 70)) * present + 6 * np.eye(70)).astype(dtype)
     pattern = Pattern(present, np.zeros(70, bool))
     assert large_factorising(pattern, np.dtype(dtype)).panel_ends().any()
@@ -51,6 +56,7 @@ def _large_system(dtype):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-4)])
+@pytest.mark.usefixtures("_small_counts_as_large")
 def test_a_large_system_is_solved_in_loops(dtype, tolerance, monkeypatch, float64):
     monkeypatch.setattr(scalarise, "_MAX_WRITTEN_FACTORS", 0)
     solve, matrices, entries, right = _large_system(dtype)
@@ -61,6 +67,7 @@ def test_a_large_system_is_solved_in_loops(dtype, tolerance, monkeypatch, float6
         )
 
 
+@pytest.mark.usefixtures("_small_counts_as_large")
 def test_written_out_as_for_a_gpu_a_large_system_gives_the_same_bits(monkeypatch, float64):
     solve, _, entries, right = _large_system(np.float64)
     factorised_in_loops = mapped(solve, entries, right)

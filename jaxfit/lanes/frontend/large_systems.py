@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfit.lanes.ir.graph import Node
-from jaxfit.lanes.ir.sparse import Columns, Factorising, Substituting, Sweep
+from jaxfit.lanes.ir.sparse import ColumnPattern, Factorising, Substituting, Sweep
 from jaxfit.lanes.linear import Pattern
 
 _MIN_OPERATIONS = 30_000  # with fewer multiply-adds, `elimination` is quick enough, and its code is faster
@@ -47,8 +47,8 @@ def _eliminate(present: np.ndarray) -> np.ndarray:
     return np.array(order)
 
 
-def _by_columns(size: int, columns: np.ndarray, rows: np.ndarray) -> Columns:
-    return Columns(np.searchsorted(columns, np.arange(size + 1)), rows)
+def _by_columns(size: int, columns: np.ndarray, rows: np.ndarray) -> ColumnPattern:
+    return ColumnPattern(np.searchsorted(columns, np.arange(size + 1)), rows)
 
 
 def factors_of(task: Factorising, entries: Sequence[Node]) -> list[Node]:

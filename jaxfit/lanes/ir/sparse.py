@@ -18,7 +18,7 @@ import numpy as np
 PANEL = 4  # the number of columns of L that can update a column in one pass
 
 
-class Columns(NamedTuple):
+class ColumnPattern(NamedTuple):
     """The pattern of a matrix by columns. Rows and columns are numbered in the order of their pivots."""
 
     starts: np.ndarray  # the position of each column's first entry, and then the number of all entries
@@ -47,10 +47,10 @@ class Factorising:
 
     dtype: np.dtype
     order: np.ndarray
-    matrix: Columns
+    matrix: ColumnPattern
     entries: np.ndarray
-    lower: Columns
-    upper: Columns
+    lower: ColumnPattern
+    upper: ColumnPattern
 
     @property
     def first_reciprocal(self) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxfit.lanes.backends.cpu.vectors import VectorPrinter
-from jaxfit.lanes.ir.sparse import PANEL, Columns, Factorising, SparseTask, Substituting, Sweep
+from jaxfit.lanes.ir.sparse import PANEL, ColumnPattern, Factorising, SparseTask, Substituting, Sweep
 
 
 class SparsePrinter:
@@ -56,7 +56,7 @@ class SparsePrinter:
                 entry = self._take(self._listed(column, task.lower.rows, position))
                 self._store(self._times(entry, reciprocal), self._slot(lower, position))
 
-    def _update_by_panel(self, lower: Columns, last: str, column: str, unscaled: str) -> None:
+    def _update_by_panel(self, lower: ColumnPattern, last: str, column: str, unscaled: str) -> None:
         """Update the column below the pivot `last`, by that pivot's column of L and those just before."""
         first, multipliers = self._number(lower.starts, last), []
         for distance in reversed(range(PANEL)):
@@ -100,7 +100,7 @@ class SparsePrinter:
         goes_on = self._emit(f"icmp ult i64 {following}, {end}")
         lines += [f"br i1 {goes_on}, label %{label}, label %{label}_over", f"{label}_over:"]
 
-    def _through(self, pattern: Columns, column: str) -> contextlib.AbstractContextManager[str]:
+    def _through(self, pattern: ColumnPattern, column: str) -> contextlib.AbstractContextManager[str]:
         """Print a loop over the positions of a column's entries."""
         following = self._emit(f"add i64 {column}, 1")
         return self._counting(self._number(pattern.starts, column), self._number(pattern.starts, following))
