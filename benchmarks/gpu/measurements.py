@@ -105,10 +105,9 @@ def operations(problem):
 def time_to_target(problem, device, name, seconds):
     """The seconds of a fit without its compiling, for three seeds or until the process is ended."""
     target = TARGETS.get(name) or problem.replace(device="cpu").evaluate().value + MARGIN
+    on_device = problem.replace(device=device)
     for seed in range(3):
-        result = jaxfit.fit(
-            problem.replace(device=device), seed=seed, target=target, max_time=seconds, progress=False
-        )
+        result = jaxfit.fit(on_device, seed=seed, target=target, max_time=seconds, progress=False)
         yield {
             "seconds": result.seconds - result.compile_seconds if result.stop_reason == "target" else math.inf
         }

@@ -8,11 +8,14 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.__main__ import MODULES
+from benchmarks.__main__ import MODULES, main
+from benchmarks.common import harness, report
 
 ROOT = Path(__file__).parents[2]
 # These samples compile with XLA's default flags, as users do; the others with the tests' quicker flags.
 WITH_DEFAULT_FLAGS = {"builtin_values", "race"}
+# These start a process of their own. The others share this one, with all that it has imported and traced.
+AS_COMMANDS = ["builtin_values", "large_networks", "race", "on_device"]
 SMALL_NUMBER = r"[\d.]+e-(0[6-9]|1\d)"
 # For each sample: its options, and the patterns that its output must hold.
 SAMPLES = {
@@ -77,19 +80,40 @@ def test_the_manuals_commands_name_benchmarks():
     assert names and names <= set(MODULES)
 
 
+def test_importing_a_prototype_leaves_no_bytecode_among_the_reference_files(tmp_path, monkeypatch):
+    source = tmp_path / "prototypes" / "a_prototype.py"
+    source.parent.mkdir()
+    source.write_text("answer = 42")
+    monkeypatch.setattr(harness, "SHARED", tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", False)
+    monkeypatch.setattr(sys, "pycache_prefix", None)
+    assert harness.import_prototype("a_prototype").answer == 42
+    assert list(source.parent.iterdir()) == [source]
+
+
+def assert_verdict(name, printed, results):
+    for pattern in SAMPLES[name][1]:
+        assert re.search(pattern, printed, re.MULTILINE), printed
+    assert (results / f"{name}-quick.md").read_text() == printed
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SAMPLES)
-def test_quick_sample_prints_and_saves_its_verdict(shared, tmp_path, own_core, name):
-    options, patterns = SAMPLES[name]
-    prototype_files = set(shared.glob("prototypes/**/*"))
+@pytest.mark.parametrize("name", AS_COMMANDS)
+def test_quick_sample_runs_as_a_command(shared, tmp_path, own_core, name):
     environment = os.environ | {"JAXFIT_SHARED": str(shared.resolve()), "JAXFIT_RESULTS": str(tmp_path)}
     if name in WITH_DEFAULT_FLAGS:
         del environment["XLA_FLAGS"]
-    for variable in ("PYTHONDONTWRITEBYTECODE", "PYTHONPYCACHEPREFIX"):  # either would hide stray bytecode
-        environment.pop(variable, None)
-    process = run_python("-m", "benchmarks", name, "--quick", *options, environment=environment)
+    process = run_python("-m", "benchmarks", name, "--quick", *SAMPLES[name][0], environment=environment)
     assert process.returncode == 0, process.stdout + process.stderr
-    for pattern in patterns:
-        assert re.search(pattern, process.stdout, re.MULTILINE), process.stdout
-    assert (tmp_path / f"{name}-quick.md").read_text() == process.stdout
-    assert set(shared.glob("prototypes/**/*")) == prototype_files
+    assert_verdict(name, process.stdout, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in SAMPLES if name not in AS_COMMANDS])
+def test_quick_sample_prints_and_saves_its_verdict(shared, tmp_path, monkeypatch, capsys, name):
+    monkeypatch.setattr(harness, "start", lambda parser: parser.parse_args())  # it could replace this process
+    monkeypatch.setattr(report, "RESULTS", tmp_path)
+    monkeypatch.setattr(sys, "argv", [])  # and so restored
+    status, printed = main([name, "--quick", *SAMPLES[name][0]]), capsys.readouterr().out
+    assert status == 0, printed
+    assert_verdict(name, printed, tmp_path)
