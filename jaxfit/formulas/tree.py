@@ -33,6 +33,9 @@ class Formula:
         """Say whether the formula is this number."""
         return self.op == "number" and self.detail == value
 
+    def __reduce__(self) -> tuple:
+        return _intern, (self.op, self.args, self.detail)
+
     def __repr__(self) -> str:
         return f"{self.op}({', '.join(map(repr, self.args)) if self.args else self.detail})"
 

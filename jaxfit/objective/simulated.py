@@ -243,7 +243,6 @@ class SimulatedObjective(DetailedObjective):
 
 def _digest(conditions: Conditions, observed: ObservedData, *others: object) -> str | None:
     """Return the digest of all that a `SimulatedObjective` is made from."""
-    setups = vars(conditions) | {"system": conditions.system.description}
     # The places of the cells serve only for messages, and are slow to go through.
     measurements = observed.measurements._replace(place=np.zeros(0))
-    return digest_of((setups, observed._replace(measurements=measurements), others))
+    return digest_of((conditions.description, observed._replace(measurements=measurements), others))

@@ -43,10 +43,9 @@ class Compiler:
                 `digest_of` can digest it, a later run finds the program without tracing the function.
             donates_first: Whether the results may reuse the memory of the first argument.
         """
-        options = compiler_options(use)
         shortcut = None
         if self._uses_store and description is not None:
-            shortcut = store.shortcut_name((description, options, donates_first), args)
+            shortcut = store.shortcut_name((description, use, donates_first), args)
         if shortcut and (stored := store.follow_shortcut(shortcut)):
             return PendingProgram(stored.out_shapes, lambda: stored.program)
 
@@ -55,6 +54,7 @@ class Compiler:
         with recording() as warnings:
             traced = jitted.trace(*args)
             lowered = traced.lower()
+        options = compiler_options(use)
         if not self._uses_store:
             return PendingProgram(traced.out_info, self._pool.submit(_compile, lowered, options).result)
         name = store.program_name(lowered, options)

@@ -36,6 +36,7 @@ class _Describer(pickle.Pickler):
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
+        self.fast = True  # or it would matter whether two equal texts are one object
         self._formula_numbers: dict[Formula, int] = {}
 
     def persistent_id(self, thing: Any) -> Any:

@@ -7,15 +7,11 @@
 JAX's own cache cannot serve here, as a program that it has loaded cannot be stored again.
 """
 
-import functools
 import hashlib
 import os
 import pickle
 import platform
 from collections.abc import Callable
-from importlib.metadata import version
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +20,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxfit.core import cache
+from jaxfit.core.build import build_identity
 from jaxfit.core.devices import placement
 from jaxfit.lanes.backends.cpu.native import link_stored_kernels, processor_description
 from jaxfit.programs.description import digest_of
@@ -75,7 +72,8 @@ def shortcut_name(description: Any, args: tuple) -> str | None:
     if digest is None:
         return None
     leaves, structure = jax.tree.flatten(args)
-    return _name("shortcut", digest, structure, list(map(jax.api_util.shaped_abstractify, leaves)), _build())
+    types = list(map(jax.api_util.shaped_abstractify, leaves))
+    return _name("shortcut", digest, structure, types, build_identity())
 
 
 def write_shortcut(name: str, program_name: str, in_tree: Any, out_shapes: Any) -> None:
@@ -97,18 +95,3 @@ def _name(kind: str, *parts: Any) -> str:
     software = jax.__version__, jaxlib.__version__, platform.python_version(), os.environ.get("XLA_FLAGS")
     identity = parts, software, settings, processor_description(), device().id
     return f"jaxfit_{kind}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}"
-
-
-@functools.cache
-def _build() -> tuple[str, ...]:
-    """Return a digest of jaxfit's source, and the versions of the other libraries that tracing runs."""
-    files = sorted({file for folder in _source_folders() for file in Path(folder).rglob("*.py")})
-    source = hashlib.sha256(b"".join(file.read_bytes() for file in files))
-    # From the metadata, as importing optax would slow every fit that does not use it.
-    return source.hexdigest(), np.__version__, version("optax"), version("diffrax")
-
-
-def _source_folders() -> list[str]:
-    """In a clone, the built-in models lie beside the package."""
-    specs = filter(None, map(find_spec, ["jaxfit", "jaxfit.models"]))
-    return [folder for spec in specs for folder in spec.submodule_search_locations or ()]

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 
 import jaxfit
+from jaxfit.core import build
 from jaxfit.core.devices import computing_on
 from jaxfit.core.topics import Caveat, Topic
+from jaxfit.formats.sbml.document import DocumentReader
 from jaxfit.formulas.parse import parse
 from jaxfit.lanes.backends.cpu.native import link_stored_kernels
-from jaxfit.programs import store
 from jaxfit.programs.compiler import compiled
 from jaxfit.programs.description import digest_of
 
@@ -81,21 +82,21 @@ def test_a_program_whose_kernel_was_pruned_is_not_loaded(folder):
 
 @pytest.mark.parametrize("part", ["jaxfit", "models"])
 def test_a_change_to_the_source_makes_another_build(part, tmp_path, monkeypatch):
-    [folder] = [folder for folder in store._source_folders() if os.path.basename(folder) == part]
+    [folder] = [folder for folder in build._source_folders() if os.path.basename(folder) == part]
     assert os.path.isfile(os.path.join(folder, "__init__.py"))
-    monkeypatch.setattr(store, "_source_folders", lambda: [tmp_path])
+    monkeypatch.setattr(build, "_source_folders", lambda: [tmp_path])
     source = tmp_path / "layer" / "step.py"
     source.parent.mkdir()
     source.write_text("step = 1")
-    before = store._build.__wrapped__()
+    before = build.build_identity.__wrapped__()
     source.write_text("step = 2")
-    assert store._build.__wrapped__() != before
+    assert build.build_identity.__wrapped__() != before
 
 
 def test_another_optax_makes_another_build(monkeypatch):
-    before = store._build.__wrapped__()
-    monkeypatch.setattr(store, "version", {"optax": "99"}.get)
-    assert store._build.__wrapped__() != before
+    before = build.build_identity.__wrapped__()
+    monkeypatch.setattr(build, "version", {"optax": "99"}.get)
+    assert build.build_identity.__wrapped__() != before
 
 
 class UsersOwn:
@@ -166,3 +167,13 @@ def test_the_digest_of_a_problem_is_the_same_in_another_process(shared):
     script = f"import jaxfit; print(jaxfit.read_problem({str(path)!r}).definition.objective.digest)"
     printed = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=300)
     assert printed.strip() == jaxfit.read_problem(path).definition.objective.digest
+
+
+def test_a_model_file_is_parsed_once_unless_it_gives_a_warning(folder, tmp_path, monkeypatch):
+    first = read_decay(tmp_path).definition.objective.digest
+    with monkeypatch.context() as patch:
+        patch.setattr(DocumentReader, "read", lambda _: pytest.fail("it parses"))
+        assert read_decay(tmp_path).definition.objective.digest == first
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="constraint"):
+            read_decay(tmp_path, DECAY + "; constraint positive: A > 0")

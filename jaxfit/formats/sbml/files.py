@@ -1,20 +1,35 @@
 """Reads a model's file, and writes values back into its SBML."""
 
+import contextlib
+import hashlib
 import os
+import pickle
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxfit.core import cache
+from jaxfit.core.build import build_identity
+from jaxfit.core.recording import recording
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formats.sbml.text import sbml_text
 
 
 def read_network(path: str | os.PathLike[str]) -> Network:
-    """Read a file in SBML or Antimony."""
+    """Read a file in SBML or Antimony. The cache keeps the result, as libsbml is slow to import."""
     text, core_text = sbml_text(Path(path))
-    from jaxfit.formats.sbml.document import DocumentReader  # libsbml is slow to import
+    identity = os.fspath(path), text, build_identity()  # a network's messages name its file
+    name = f"jaxfit_network_{hashlib.sha256(ascii(identity).encode()).hexdigest()[:32]}"
+    if stored := cache.read(name):
+        return pickle.loads(stored)
+    from jaxfit.formats.sbml.document import DocumentReader
 
-    return DocumentReader(Network(Path(path), text), core_text).read()
+    with recording() as warnings:
+        network = DocumentReader(Network(Path(path), text), core_text).read()
+    if not warnings:  # which a later run must give too
+        with contextlib.suppress(RecursionError):  # a formula may be too deep for pickle
+            cache.write(name, pickle.dumps(network))
+    return network
 
 
 def with_values(network: Network, values: Mapping[str, float]) -> str:

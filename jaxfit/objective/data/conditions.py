@@ -74,6 +74,11 @@ class Conditions:
         if observed is not None:
             self._refuse_ineffective_settings([key for key in keys if key not in (*states, *observed)])
 
+    @property
+    def description(self) -> dict[str, Any]:
+        """All that it is made from, for a digest."""
+        return vars(self) | {"system": self.system.description}
+
     def _check_input(self, key: str, setups: Mapping[str, Setup], observed: Collection[str] | None) -> None:
         """Check a name that is neither a parameter nor a state: it must be read, and set everywhere."""
         if observed is not None and key not in self.system.read and key not in observed:

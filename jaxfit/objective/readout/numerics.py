@@ -84,7 +84,9 @@ def smallest_size(
         return jax.vmap(system.initial_state)(conditions.arguments(theta, names)[0, :, : system.args.size])
 
     nominal = np.array([[nominal_value(parameter) for parameter in parameters.values()]])
-    states = abs(np.asarray(compiled(initial, nominal, use=Use.SELDOM)(nominal))).swapaxes(0, 1)
+    description = "initial states", conditions.description, names
+    program = compiled(initial, nominal, use=Use.SELDOM, description=description)
+    states = abs(np.asarray(program(nominal))).swapaxes(0, 1)
     data_sizes = {
         name: abs(measured.value[measured.variable == name]).max() for name in set(measured.variable)
     }
