@@ -39,7 +39,7 @@ def evaluate(roots: Sequence[Formula], leaf: Callable[[Formula], Any]) -> list[A
             value = leaf(node)
             values[node] = value if hasattr(value, "dtype") else dtype.type(value)
         elif op == "pow" and args[1].op == "number":
-            values[node] = _constant_power(as_number(args[0]), args[1].detail)
+            values[node] = _constant_power(as_number(args[0]), node)
         elif op == "if":
             operands = [as_boolean(args[0]), as_number(args[1]), as_number(args[2])]
             if any(map(np.ndim, operands)):
@@ -51,7 +51,16 @@ def evaluate(roots: Sequence[Formula], leaf: Callable[[Formula], Any]) -> list[A
     return [as_number(root) for root in roots]
 
 
-def _constant_power(base: Array, exponent: float) -> Array:
-    if exponent.is_integer() and abs(exponent) <= _MAX_WHOLE_EXPONENT:
-        return lax.integer_pow(base, int(exponent))
+def whole_exponent(node: Formula) -> int | None:
+    """Return the exponent, if the formula is a power that is computed by multiplication."""
+    if node.op != "pow" or node.args[1].op != "number":
+        return None
+    exponent = node.args[1].detail
+    return int(exponent) if exponent.is_integer() and abs(exponent) <= _MAX_WHOLE_EXPONENT else None
+
+
+def _constant_power(base: Array, power: Formula) -> Array:
+    if (whole := whole_exponent(power)) is not None:
+        return lax.integer_pow(base, whole)
+    exponent = power.args[1].detail
     return lax.sqrt(base) if exponent == 0.5 else lax.pow(base, base.dtype.type(exponent))

@@ -13,6 +13,7 @@ from jaxfit.formats.sbml.algebra import solved
 from jaxfit.formats.sbml.equations import Equations, Overrides
 from jaxfit.formats.sbml.firing import Firing
 from jaxfit.formats.sbml.jumps import Jumps, is_finite
+from jaxfit.formats.sbml.layers import Layers
 from jaxfit.formats.sbml.network import Network
 from jaxfit.formulas import tree
 from jaxfit.formulas.evaluate import evaluate
@@ -23,6 +24,7 @@ from jaxfit.simulate.models.deterministic import DAE, ODE
 from jaxfit.simulate.models.events import Automaton
 
 _INFINITE, _UNDEFINED = 1e301, 2e301  # what a state holds in the place of INF and of NaN
+_MIN_LAYERED_OPERATIONS = 1500  # rates with fewer are traced quickly enough as scalars
 
 
 class BuiltModel:
@@ -91,7 +93,9 @@ def _make_model(equations: Equations, encoding: "_FiniteEncoding") -> ODE:
         # With nothing to watch, it acts only at the start and at the switch times.
         condition, time = (function(firing.watched), None) if firing.watched else (None, ())
         options["events"] = [Automaton(change, condition=condition, time=time, records=len(firing.initial))]
-    rhs = function(firing.rates.get(name, ZERO) for name in initial)
+    rates = encoding.decode(firing.rates.get(name, ZERO) for name in initial)
+    layers = Layers(rates, states)
+    rhs = _model_function(rates, states, layers if layers.size >= _MIN_LAYERED_OPERATIONS else None)
     specs = {name: _spec(encoding.encode(symbol(name), value)) for name, value in initial.items()}
     if equations.guesses:
         guesses = {name: _spec(guess) for name, guess in equations.guesses.items()}
@@ -120,7 +124,9 @@ def _default_variables(equations: Equations) -> tuple[str, ...]:
     return changing or tuple(name for name in others if not math.isnan(network.constants.get(name, 0)))
 
 
-def _model_function(formulas: Sequence[Formula], states: Sequence[Formula]) -> ModelFunction:
+def _model_function(
+    formulas: Sequence[Formula], states: Sequence[Formula], layers: Layers | None = None
+) -> ModelFunction:
     """Return the function of `(t, y, p)` that gives the values of the formulas as one vector."""
     argument_names = names("argument", *formulas)
 
@@ -128,6 +134,8 @@ def _model_function(formulas: Sequence[Formula], states: Sequence[Formula]) -> M
     def values(t: Array, y: Array, arguments: list[Array]) -> Array:
         leaves = dict(zip(states, jnp.unstack(y), strict=True))
         leaves |= dict(zip(map(argument, argument_names), arguments, strict=True)) | {TIME: t}
+        if layers:
+            return layers.evaluate(y, leaves.__getitem__)
         return jnp.stack(evaluate(formulas, leaves.__getitem__))
 
     return lambda t, y, p: values(t, y, [p[name] for name in argument_names])

@@ -5,6 +5,7 @@ a chain of `select` over all positions that it could have.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -93,10 +94,22 @@ def _windows(
         yield position, starts
 
 
+def _fixed_elements(operand: np.ndarray, indices: np.ndarray, indexed_axes: Sequence[int]) -> Any:
+    """Return NumPy's index for the elements, if constants give their place on each axis. Else return None."""
+    if not indices.size or tuple(indexed_axes) != tuple(range(operand.ndim)):
+        return None
+    if not all(index.is_constant for index in indices.flat):
+        return None
+    places = np.array([index.detail for index in indices.flat], np.int64).reshape(-1, operand.ndim)
+    return tuple(places.T) if ((places >= 0) & (places < operand.shape)).all() else None
+
+
 def gather(graph: Graph, equation: Any, operand: np.ndarray, indices: np.ndarray) -> np.ndarray:
     """Carry out `jax.lax.gather`, one window at a time."""
     params, result = equation.params, np.empty(equation.outvars[0].aval.shape, object)
     axes, sizes = params["dimension_numbers"], params["slice_sizes"]
+    if math.prod(sizes) == 1 and (elements := _fixed_elements(operand, indices, axes.start_index_map)):
+        return operand[elements].reshape(result.shape)
     by_window = np.moveaxis(result, axes.offset_dims, range(indices.ndim - 1, result.ndim))  # a view
     batching = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     for position, starts in _windows(graph, operand.ndim, indices, axes.start_index_map, batching):
@@ -115,6 +128,13 @@ def scatter(combine: Combine, graph: Graph, equation: Any, *args: np.ndarray) ->
     operand, indices, updates = args
     axes, clip = equation.params["dimension_numbers"], equation.params["mode"] == GatherScatterMode.CLIP
     result, rank = operand.copy(), operand.ndim
+    has_single_elements = not axes.update_window_dims
+    if has_single_elements and (
+        elements := _fixed_elements(operand, indices, axes.scatter_dims_to_operand_dims)
+    ):
+        for place, update in zip(zip(*elements, strict=True), updates.flat, strict=True):
+            result[place] = combine(result[place], update)
+        return result
     by_window = np.moveaxis(updates, axes.update_window_dims, range(indices.ndim - 1, updates.ndim))
     squeezed_axes = (*axes.inserted_window_dims, *axes.operand_batching_dims)
     batching = list(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))

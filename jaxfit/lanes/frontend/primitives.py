@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jax.lax import RoundingMethod
 
-from jaxfit.lanes.frontend import functions, indexing, random_bits
+from jaxfit.lanes.frontend import functions, indexing, random_bits, zeros
 from jaxfit.lanes.ir.graph import Graph, Node, checked_dtype, elementwise, node_array
 
 PrimitiveRule = Callable[..., Any]
@@ -67,7 +67,6 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{name: functools.partial(functions.from_c_library, name) for name in functions.FROM_C_LIBRARY},
     **{function.__name__: function for function in functions.NAMED_AS_PRIMITIVES},
     "abs": lambda x: abs(x) if x.dtype.kind == "f" else functions.maximum(x, -x),
-    "add_any": operator.add,
     "clamp": lambda low, x, high: functions.clamp(x, low, high),
     "copy": lambda x: x,
     "digamma": lambda x: functions.polygamma(x.coerce(0), x),
@@ -279,6 +278,7 @@ RULES: dict[str, PrimitiveRule] = {
     **{f"reduce_{name}": functools.partial(_reduce, name) for name in _NEUTRAL},
     **{f"cum{name}": functools.partial(_accumulate, name) for name in "sum prod max min".split()},
     **{f"scatter-{op}": functools.partial(indexing.scatter, _COMBINE[op]) for op in _SCATTERS},
+    **{name: functools.partial(zeros.arithmetic, name) for name in "add add_any sub mul neg".split()},
     **random_bits.RULES,
     "argmax": functools.partial(_arg_extreme, operator.gt),
     "argmin": functools.partial(_arg_extreme, operator.lt),
@@ -300,6 +300,7 @@ RULES: dict[str, PrimitiveRule] = {
     "rev": lambda _, equation, x: np.flip(x, equation.params["dimensions"]),
     "round": _round,
     "scatter": functools.partial(indexing.scatter, indexing.replace),
+    "signed_sums": zeros.signed_sums,
     "slice": _slice,
     "sort": _sort,
     "split": _split,

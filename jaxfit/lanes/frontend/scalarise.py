@@ -17,6 +17,7 @@ from jaxfit.core.tracing import users_line
 from jaxfit.lanes.frontend.elimination import Elimination, Substitution
 from jaxfit.lanes.frontend.large_systems import factors_of, large_factorising, solution_of
 from jaxfit.lanes.frontend.primitives import RULES, rule_for
+from jaxfit.lanes.frontend.zeros import SKIP_ZEROS
 from jaxfit.lanes.ir.graph import (
     BOOL,
     MAX_NODES,
@@ -35,9 +36,11 @@ from jaxfit.lanes.ir.memory import Location, Memory
 from jaxfit.lanes.ir.sparse import Factorising, SparseTask
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import KEPT, ROUTINE
+from jaxfit.lanes.sums import signed_sums
 
 # The primitives that call a function. It is their parameter `jaxpr` or `call_jaxpr`.
 _CALLS = ("jit", "checkpoint", "remat2", "closed_call", "custom_jvp_call", "custom_vjp_call")
+_MAY_BE_SPARSE = SKIP_ZEROS.union(_CALLS)
 _MIN_ROUTINE_OPERATIONS = 60  # below this, a call costs more than repeating the operations
 # These read their arguments in another order than that in which a loop computes them. Values pass between
 # loops only through memory, so a long argument is kept there first.
@@ -48,6 +51,7 @@ _IN_MEMORY = ("load", "result")  # the operations whose values already lie there
 _LONG_FUNCTIONS = frozenset({"exp", "log", "log1p"})
 _CHUNK_SIZE, _MIN_CHUNK_SIZE = 32, 4
 _MAX_UNROLLED_ITERATIONS = 10_000
+_MAX_SPARSE_SIZE = 50_000_000  # elements of an array whose zeros are skipped
 _MAX_WRITTEN_FACTORS = 12_000  # up to so many, a substitution is written out, which runs faster than loops
 
 _Body = Callable[[list[np.ndarray]], list[np.ndarray]]
@@ -87,16 +91,17 @@ class Scalariser:
 
         if jaxpr not in self._live_equations:
             self._live_equations[jaxpr] = _live_equations(jaxpr)
-        for equation in self._live_equations[jaxpr]:
-            if any(variable.aval.size > MAX_NODES for variable in equation.outvars):
-                raise Unsupported("its arrays are too large")
-            self.graph.equations.add(id(equation))
+        for equation, last_read in self._live_equations[jaxpr]:
+            table = equation.params["table"] if equation.primitive is signed_sums else None
+            self.graph.equations[id(equation)] = len(table.rows) if table else 1
             try:
                 results = self._apply(equation, [read(atom) for atom in equation.invars])
             except Unsupported as reason:
                 reason.line = reason.line or users_line(equation)
                 raise
             values.update(zip(equation.outvars, results, strict=True))
+            for variable in last_read:
+                del values[variable]
         return [read(atom) for atom in jaxpr.outvars]
 
     def _constant(self, value: Any, aval: Any) -> np.ndarray:
@@ -305,8 +310,12 @@ def _is_short(results: list[np.ndarray]) -> bool:
     return len(seen) < _MIN_ROUTINE_OPERATIONS
 
 
-def _live_equations(jaxpr: Any) -> list[Any]:
-    """Return the equations that the results depend on. Raise `Unsupported` for an effect such as printing."""
+def _live_equations(jaxpr: Any) -> list[tuple[Any, set]]:
+    """Return the equations that the results depend on, each with the variables that no later one reads.
+
+    Raises:
+        Unsupported: An equation has an effect such as printing, or an array that is too large.
+    """
     needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     live = []
     for equation in reversed(jaxpr.eqns):
@@ -314,6 +323,10 @@ def _live_equations(jaxpr: Any) -> list[Any]:
         if equation.effects and equation.primitive.name not in (*_CALLS, "cond", "scan", "while"):
             raise Unsupported(f"it uses the operation {equation.primitive.name!r}", users_line(equation))
         if equation.effects or needed.intersection(equation.outvars):
-            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-            live.append(equation)
+            max_size = _MAX_SPARSE_SIZE if equation.primitive.name in _MAY_BE_SPARSE else MAX_NODES
+            if any(variable.aval.size > max_size for variable in equation.outvars):
+                raise Unsupported("its arrays are too large")
+            last_read = {atom for atom in equation.invars if not isinstance(atom, Literal)} - needed
+            needed |= last_read
+            live.append((equation, last_read))
     return live[::-1]

@@ -29,6 +29,7 @@ BOOL, INT, FLOAT = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 MAX_NODES = 600_000  # beyond this, generating code takes longer than it can save
 # XLA takes longer still for a model that is written in scalars, so the limit grows with a jaxpr's length.
 _NODES_PER_EQUATION, _ABSOLUTE_MAX_NODES = 40, 5_000_000
+_FEW_CONSTANTS = 16  # among more, it pays to find the equal ones first
 
 
 class Unsupported(Exception):
@@ -171,12 +172,14 @@ class Graph:
 
     Attributes:
         nodes: All nodes in the order of their creation, by what identifies each.
-        equations: The ids of the jaxpr equations that it was made from. Their number sets its size limit.
+        equations: For the id of each jaxpr equation that it was made from, the number of scalar equations
+            that it stands for. Their sum sets the graph's size limit.
     """
 
     def __init__(self) -> None:
         self.nodes: dict[tuple, Node] = {}
-        self.equations: set[int] = set()
+        self.equations: dict[int, int] = {}
+        self._limit = MAX_NODES
 
     def node(
         self, op: str, args: tuple, dtype: np.dtype, detail: Any = None, level: int | None = None
@@ -185,10 +188,8 @@ class Graph:
         key = (op, args, dtype, detail)
         node = self.nodes.get(key)
         if node is None:
-            if len(self.nodes) >= MAX_NODES:
-                limit = min(max(MAX_NODES, _NODES_PER_EQUATION * len(self.equations)), _ABSOLUTE_MAX_NODES)
-                if len(self.nodes) >= limit:
-                    raise Unsupported(f"it has over {limit} scalar operations")
+            if len(self.nodes) >= self._limit:
+                self._raise_limit()
             if level is None:
                 level = Level.JOB  # what has not been folded is computed at least once for each job
                 for arg in args:
@@ -196,6 +197,12 @@ class Graph:
                         level = arg.level
             node = self.nodes[key] = Node(self, op, args, dtype, level, detail)
         return node
+
+    def _raise_limit(self) -> None:
+        allowed = _NODES_PER_EQUATION * sum(self.equations.values())
+        self._limit = min(max(MAX_NODES, allowed), _ABSOLUTE_MAX_NODES)
+        if len(self.nodes) >= self._limit:
+            raise Unsupported(f"it has over {self._limit} scalar operations")
 
     def constant(self, value: Any, dtype: np.dtype = FLOAT) -> Node:
         value = dtype.type(value)
@@ -208,7 +215,11 @@ class Graph:
         """Turn an array of numbers into an array of nodes."""
         array = np.asarray(values)
         dtype = checked_dtype(array.dtype)
-        return node_array([self.constant(value, dtype) for value in array.flat], array.shape)
+        if array.size <= _FEW_CONSTANTS:
+            return node_array([self.constant(value, dtype) for value in array.flat], array.shape)
+        bits, positions = np.unique(array.ravel().view(f"u{dtype.itemsize}"), return_inverse=True)
+        distinct = node_array([self.constant(value, dtype) for value in bits.view(dtype)])
+        return distinct[positions].reshape(array.shape)
 
     def unary(self, op: str, a: Node) -> Node:
         if a.is_constant:

@@ -91,11 +91,13 @@ class LoopRoller(NamedTuple):
                 changing_leaves = [node for node in pairs if pairs[node] is not node and self.is_leaf(node)]
                 distances = {node: self._distance(node, pairs[node]) for node in changing_leaves}
                 strides = {node: distance for node, distance in distances.items() if distance}
+                if len(strides) < len(changing_leaves) and not self.can_hoist:
+                    return None
             if not self._continues(pairs, second, strides, iteration):
                 break
             later_iterations.append(pairs)
         count = len(later_iterations) + 1
-        if count < _MIN_ROLLED_ITERATIONS or (len(strides) < len(changing_leaves) and not self.can_hoist):
+        if count < _MIN_ROLLED_ITERATIONS:
             return None
         return StoreLoop(list(stores[first : first + count]), self._terms(head.node, later_iterations))
 

@@ -26,7 +26,7 @@ KINKS = frozenset("abs max min clamp reduce_max reduce_min".split())
 _LINEAR = frozenset(
     "add add_any sub neg broadcast_in_dim reshape squeeze slice concatenate stack unstack split transpose "
     "rev tile pad select_n gather dynamic_slice dynamic_update_slice scatter scatter-add reduce_sum cumsum "
-    "copy convert_element_type stop_gradient".split()
+    "copy convert_element_type stop_gradient signed_sums".split()
 )
 # For each kind of call, the parameter that holds the function.
 _CALLS = {"jit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
