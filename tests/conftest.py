@@ -152,6 +152,15 @@ def own_core():
 
 
 @pytest.fixture
+def optimised(monkeypatch):
+    """For programs that run for long enough to repay the optimiser that `quick_compiling` turns off."""
+    from jaxfit.programs import compiler
+
+    options, level = compiler.compiler_options, {"xla_backend_optimization_level": 2}
+    monkeypatch.setattr(compiler, "compiler_options", lambda use: options(use) | level)
+
+
+@pytest.fixture
 def float64():
     """For tests that call the inner layers; the public calls switch to float64 themselves."""
     import jax

@@ -75,8 +75,11 @@ def by_chain(samples, name):
         pytest.param("nuts", {"draws": 1000}, marks=[SLOW, HAS_EXTRA]),
     ],
 )
-def test_it_recovers_a_known_posterior(method, options):
-    samples = quietly(jaxfit.sample, known_fit(), method, value_is="nllh", **options)
+def test_it_recovers_a_known_posterior(method, options, request):
+    result = known_fit()
+    if method == "mh":  # its chains are by far the longest
+        request.getfixturevalue("optimised")
+    samples = quietly(jaxfit.sample, result, method, value_is="nllh", **options)
     for name, (_, distribution) in KNOWN.items():
         assert_follows(by_chain(samples, name), distribution)
     assert_follows(

@@ -11,7 +11,6 @@ from benchmarks.gpu import agreement, problems
 from benchmarks.gpu.emulator import Way, emulating
 from jaxfit.core.topics import Caveat, Topic
 from jaxfit.lanes.backends.cuda.layouts import ThreadLayout
-from jaxfit.programs import compiler
 from jaxfit.sources.problems import BUILT_IN
 
 pytestmark = pytest.mark.slow
@@ -98,11 +97,7 @@ def test_a_sample_of_the_sbml_suite(shared, position):
 
 
 @pytest.mark.parametrize(("name", "target"), [("gap-gene", 108330), ("Boehm", 138.222 + 0.1)])
-def test_auto_fits_on_kernels_with_a_thread_for_each_job(shared, monkeypatch, name, target):
-    # These fits run for long enough to repay the optimiser that conftest.py turns off.
-    options = compiler.compiler_options
-    level = {"xla_backend_optimization_level": 2}
-    monkeypatch.setattr(compiler, "compiler_options", lambda use: options(use) | level)
+def test_auto_fits_on_kernels_with_a_thread_for_each_job(shared, optimised, name, target):
     problem = problems.load(name)
     with emulating(layout=ThreadLayout.MEMORY if name == "gap-gene" else None, optimise=True) as emulator:
         result = jaxfit.fit(problem.replace(device="gpu"), target=target, max_evals=10**6)
