@@ -68,6 +68,7 @@ class Request(NamedTuple):
     step_budget: Annotated[Array | None, StoredAs("most_steps")] = None
     # [row of `derivatives`]: the same limit for each finite difference
     step_budget_of_differences: Annotated[Array | None, StoredAs("most_steps_of_slopes")] = None
+    loose_factor: Array | None = None  # [row of `values`]: multiplies the tolerance of a loose evaluation
 
     def only_if(self, condition: Array) -> "Request":
         """Return the request with all rows inactive unless `condition` holds."""
@@ -152,6 +153,7 @@ class ProblemTraits(NamedTuple):
     workers: int = 0  # processes that evaluate one row each; 0 for compiled code
     width: int = 0  # the evaluations in a batch that fill the island's share of the GPUs; 0 on a CPU
     has_moving_times: bool = False  # the time of an event or of a change in an input may be a parameter
+    has_tolerance: bool = False  # a looser solver tolerance makes its values cheaper, and less accurate
 
 
 class Abilities(NamedTuple):
@@ -301,6 +303,25 @@ class Algorithm(CheckedSettings, ABC):
     def takes_migrants(self) -> bool:
         """Whether the class implements `with_migrants`."""
         return type(self).with_migrants is not Algorithm.with_migrants
+
+    # Searching at a loose tolerance: see `Tightening`.
+
+    @property
+    def tolerates_loose_values(self) -> bool:
+        """Whether it asks only for tight values, only compares them, and implements `with_values`."""
+        return False
+
+    def kept_points(self, state: Any) -> tuple[Array, Array]:
+        """Return all points whose values `state` keeps, and those values. The `island_members` come first."""
+        return self.island_members(state)
+
+    def with_values(self, state: Any, values: Array) -> Any:
+        """Return the state with these `values` for its `kept_points`, and no memory of their old ones."""
+        raise NotImplementedError
+
+    def restart_count(self, state: Any) -> Array:
+        """Return how often the search has begun anew, far from where it had converged."""
+        return jnp.int32(0)
 
     # Several starts.
 

@@ -9,6 +9,7 @@ from typing import Any
 from jaxfit.algorithms.base import Abilities, Algorithm, ProblemTraits
 from jaxfit.algorithms.hybrid.multistart import multistart
 from jaxfit.algorithms.parallel_methods import PARALLEL
+from jaxfit.algorithms.population.tightening import Tightening
 from jaxfit.core.errors import InputError, as_count, unknown
 
 # "module:class", below `jaxfit`. Each is imported only when it is used, as some need slow imports (optax).
@@ -127,6 +128,9 @@ def build_algorithm(
     if obstacle := _obstacle(method.abilities, traits):
         suitable = [other for other in ALGORITHMS if not _obstacle(abilities(other), traits)]
         raise InputError(f"{name!r} {obstacle}; use {suitable[0]!r}, or one of {', '.join(suitable[1:])}")
+    # Under hard constraints, the solver's error would decide which points are feasible.
+    if method.tolerates_loose_values and traits.has_tolerance and not traits.has_constraints:
+        method = Tightening(method)
     if (starts is not None or method.needs_multistart) and not _runs_its_own_starts(method):
         return multistart(method, starts, traits.width)
     return method

@@ -19,7 +19,10 @@ _Tree = TypeVar("_Tree")
 
 
 class StoredAs(NamedTuple):
-    """In a field's annotation: the key of a field that has been renamed."""
+    """In a field's annotation: the key of a field that has been renamed.
+
+    An empty key adds nothing to the keys of the field's own fields, so a stored record can be wrapped.
+    """
 
     key: str
 
@@ -85,6 +88,7 @@ def _leaves(tree: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, 
     for steps, child in children:
         if steps:
             name = jax.tree_util.keystr(steps, simple=True)
-            yield from _leaves(child, (*path, keys.get(name, name)))
+            key = keys.get(name, name)
+            yield from _leaves(child, (*path, key) if key else path)
         else:
             yield path, tree

@@ -105,6 +105,7 @@ class SearchTarget(ABC):
             workers=workers,
             width=width,
             has_moving_times=self.has_moving_times,
+            has_tolerance=traits.has_tolerance,
         )
 
 

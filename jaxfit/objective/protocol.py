@@ -37,6 +37,7 @@ class Members(NamedTuple):
     # its group, and is active and loose only if that one is.
     group: int = 1
     stiff: Array | None = None  # whether to go straight to the stiff solver; see `Tolerances.stiff`
+    loose_factor: Array | None = None  # multiplies `Tolerances.loose_rtol`
 
 
 class ObjectiveTraits(NamedTuple):
@@ -62,6 +63,7 @@ class ObjectiveTraits(NamedTuple):
     # An estimate of the operations in one job, or 0 where a GPU would not run it as one kernel.
     job_operations: int = 0
     job_threads: int = 1  # the threads of a GPU that share one job
+    has_tolerance: bool = False  # whether a search may choose between the solver's tolerances
 
 
 class Objective(Protocol):

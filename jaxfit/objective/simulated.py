@@ -146,6 +146,7 @@ class SimulatedObjective(DetailedObjective):
             always_loose=settings.single,
             has_constraints=self.spec.subject_to is not None,
             is_noisy=is_random,
+            has_tolerance=settings.engine == "lanes" and not (is_random or settings.single),
         )
         if is_random:
             return traits._replace(difference=_RANDOM_DIFFERENCE)
@@ -206,8 +207,9 @@ class SimulatedObjective(DetailedObjective):
     def _simulate(self, data: Data, members: Members, mode: Mode) -> Reading:
         """Simulate each member at its own tolerances, and within its budget of steps."""
         tight = data.tolerances
+        loose_rtol = tight.loose_rtol * (1 if members.loose_factor is None else members.loose_factor)
         # The factor by which each member's `rtol` is loosened.
-        slack = jnp.where(members.loose, jnp.maximum(tight.loose_rtol / tight.rtol, 1), 1)
+        slack = jnp.where(members.loose, jnp.maximum(loose_rtol / tight.rtol, 1), 1)
         # In float64 `atol` stays tight. Otherwise a search would fit the solver's errors in a tiny state, by
         # giving that state a huge scale factor.
         atol = slack * tight.atol if self.traits.always_loose else tight.atol

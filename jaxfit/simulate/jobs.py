@@ -67,6 +67,7 @@ class StageJobs(NamedTuple):
         uses_embedded: Whether each step goes on from the solver's embedded solution, of lower order.
         key: The data of its random key; see `as_key`.
         time_is_frozen: Whether the model's time stands still, as in a pre-equilibration.
+        is_loose: Its value of `Tolerances.loose`.
     """
 
     args: Array
@@ -84,6 +85,7 @@ class StageJobs(NamedTuple):
     uses_embedded: Array
     key: Array
     time_is_frozen: Array
+    is_loose: Array
 
 
 class StageTask(NamedTuple):

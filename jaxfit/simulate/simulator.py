@@ -196,6 +196,7 @@ class Simulator:
             uses_embedded=tolerances.other_method,
             key=batch.key + jnp.uint32(stage),
             time_is_frozen=jnp.full(len(y), freezes_time),
+            is_loose=tolerances.loose,
         )
         active = has_outputs & is_valid
         solved = self._engine.solve(StageTask(stage, grid, active, jobs, tolerances, batch.varied, mode))

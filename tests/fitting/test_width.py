@@ -347,9 +347,9 @@ import json, jax, jaxfit
 from benchmarks.gpu.stand_in import SMALL, standing_in_for
 from jaxfit.runtime.evaluators.batch_functions import BatchFunctions
 
-def recorded(self, inputs, batch, step_budget):
+def recorded(self, inputs, batch, *columns):
     rows.append(len(batch.x))
-    return reply(self, inputs, batch, step_budget)
+    return reply(self, inputs, batch, *columns)
 
 rows, reply, BatchFunctions._reply = [], BatchFunctions._reply, recorded
 with standing_in_for(SMALL):

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxfit.algorithms.arrays import (
     FALSE,
+    INFINITY,
     ZERO,
     first_ending,
     round_up,
@@ -113,6 +114,7 @@ class CMAES(Algorithm):
     _workers: int = 0
 
     abilities = Abilities(integers=True, constraints=True, noise=True)
+    tolerates_loose_values = True
 
     def suited_to(self, traits: ProblemTraits) -> Self:
         return replace(self, _noisy=traits.is_noisy, _integers=traits.has_integers, _workers=traits.workers)
@@ -298,6 +300,17 @@ class CMAES(Algorithm):
 
     def outcome(self, state: CMAESState) -> Outcome:
         return state.outcome if state.noise is None else cmaes_noise.recommended(state.noise, state.outcome)
+
+    def with_values(self, state: CMAESState, values: Array) -> CMAESState:
+        """The stop rules forget their records, which the values at another tolerance might never reach."""
+        return state._replace(
+            progress=state.progress._replace(record=INFINITY, old_record=INFINITY),
+            history=None if state.history is None else jnp.full_like(state.history, jnp.inf),
+            outcome=state.outcome._replace(value=values[0]),
+        )
+
+    def restart_count(self, state: CMAESState) -> Array:
+        return state.restarts
 
     def with_migrants(
         self, state: CMAESState, space: Space, is_migrant: Array, x: Array, values: Array

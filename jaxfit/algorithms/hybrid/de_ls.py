@@ -59,6 +59,8 @@ class DEWithLocalSearch(HybridAlgorithm, DifferentialEvolution):  # type: ignore
     local_every: Iterations = 6
     tabu_distance: Annotated[float, as_number] = 0.01
 
+    tolerates_loose_values = False  # its local searches choose the tolerance
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.local == "none":

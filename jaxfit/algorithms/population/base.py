@@ -38,6 +38,9 @@ class PopulationAlgorithm(Algorithm):
     def with_migrants(self, state: Any, space: Space, is_migrant: Array, x: Array, values: Array) -> Any:
         return state._replace(members=x, values=values)
 
+    def with_values(self, state: Any, values: Array) -> Any:
+        return state._replace(values=values)
+
 
 def population_ending(
     best: Outcome, stagnation: Array, patience: int, has_collapsed: Any = False, is_level: Any = False

@@ -61,6 +61,7 @@ class DifferentialEvolution(PopulationAlgorithm):
     boundary: Annotated[str, one_of("boundary", ("reflect", "redraw"))] = "reflect"
 
     abilities = Abilities(integers=True, constraints=True)
+    tolerates_loose_values = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

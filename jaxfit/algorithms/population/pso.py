@@ -65,6 +65,7 @@ class ParticleSwarm(PopulationAlgorithm):
     tolerance: Positive = 1e-8
 
     abilities = Abilities(integers=True, constraints=True, asynchronous=True)
+    tolerates_loose_values = True
 
     def init(self, key: Array, space: Space) -> SwarmState:
         count = self.population or self._default_population(space)
@@ -144,6 +145,10 @@ class ParticleSwarm(PopulationAlgorithm):
             stagnation=stagnation,
             ending=best.ending,
         )
+
+    def with_values(self, state: SwarmState, values: Array) -> SwarmState:
+        best = jnp.argmin(values)
+        return state._replace(values=values, previous_best=BestPoint(state.members[best], values[best]))
 
     def outcome(self, state: SwarmState) -> Outcome:
         best = jnp.argmin(state.values)

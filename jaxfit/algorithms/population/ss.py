@@ -58,6 +58,7 @@ class ScatterSearch(PopulationAlgorithm):
     tolerance: Positive = 1e-8
 
     abilities = Abilities(integers=True, constraints=True)
+    tolerates_loose_values = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -127,6 +128,13 @@ class ScatterSearch(PopulationAlgorithm):
         stuck = jnp.where(are_close(members, state.members, space, self.tolerance), state.stuck + 1, 0)
         values = jnp.where(stuck >= self.stuck_after, jnp.inf, jnp.minimum(values[rows], state.values))
         return state._replace(members=members, values=values, stuck=stuck)
+
+    def kept_points(self, state: ScatterState) -> tuple[Array, Array]:
+        return jnp.vstack([state.members, state.best.x]), jnp.append(state.values, state.best.value)
+
+    def with_values(self, state: ScatterState, values: Array) -> ScatterState:
+        best = BestPoint(state.best.x, values[-1]).updated(state.members, values[:-1])
+        return state._replace(values=values[:-1], best=best)
 
     def outcome(self, state: ScatterState) -> Outcome:
         return Outcome(state.initial[0], *state.best, state.iteration, state.ending)

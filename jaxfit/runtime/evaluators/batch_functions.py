@@ -81,11 +81,15 @@ class BatchFunctions:
         return answer._replace(evaluation_counts=answer.evaluation_counts * count)
 
     def values(
-        self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None = None
+        self,
+        inputs: EvaluationInputs,
+        batch: Batch,
+        step_budget: Array | None = None,
+        loose_factor: Array | None = None,
     ) -> tuple[Reply, Array]:
         """Return the values of a batch, and the counts of its evaluations."""
         function = functools.partial(self._reply, inputs)
-        return self._map_rows(function, (batch, step_budget), 1, self.value_rows)
+        return self._map_rows(function, (batch, step_budget, loose_factor), 1, self.value_rows)
 
     def derivatives(
         self, inputs: EvaluationInputs, batch: Batch, exact: bool, step_budget: Array | None = None
@@ -119,7 +123,7 @@ class BatchFunctions:
         return self._map_rows(function, (batch,), members_per_row, self.derivative_rows)
 
     def _answer(self, inputs: EvaluationInputs, request: Request) -> Answer:
-        reply, value_counts = self.values(inputs, request.values, request.step_budget)
+        reply, value_counts = self.values(inputs, request.values, request.step_budget, request.loose_factor)
         batch, zero = request.derivatives, jnp.zeros(value_counts.shape[:-1], int)
         if batch is None:
             return _as_answer(reply, value_counts, sensitivities=zero, missing=zero)
@@ -183,9 +187,10 @@ class BatchFunctions:
         return lax.cond(batch.active.any(), evaluate, idle)
 
     def _reply(
-        self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None
+        self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None, loose_factor: Array | None
     ) -> tuple[Reply, Array]:
-        values = self.objective.values(inputs.data, _members(inputs, batch, step_budget), self.stiff)
+        members = _members(inputs, batch, step_budget)._replace(loose_factor=loose_factor)
+        values = self.objective.values(inputs.data, members, self.stiff)
         value, failure = _ranked(values, batch)
         steps = None
         if step_budget is not None:
@@ -377,17 +382,18 @@ def _joined_request(requests: Sequence[Request]) -> Request:
         values=Batch.joined(*(request.values for request in requests)),
         derivatives=Batch.joined(*derivatives) if derivatives else None,
         sampling=requests[0].sampling,
-        step_budget=_joined_limits([(request.values, request.step_budget) for request in requests]),
-        step_budget_of_differences=_joined_limits(
-            [(request.derivatives, request.step_budget_of_differences) for request in requests]
+        step_budget=_joined_column([(request.values, request.step_budget) for request in requests], jnp.inf),
+        step_budget_of_differences=_joined_column(
+            [(request.derivatives, request.step_budget_of_differences) for request in requests], jnp.inf
         ),
+        loose_factor=_joined_column([(request.values, request.loose_factor) for request in requests], 1.0),
     )
 
 
-def _joined_limits(batches: Sequence[tuple[Batch | None, Array | None]]) -> Array | None:
-    """Return the limits of solver steps for the rows of all batches, or None if no batch has any."""
-    if all(limits is None for _, limits in batches):
+def _joined_column(batches: Sequence[tuple[Batch | None, Array | None]], default: float) -> Array | None:
+    """Return an optional column of requests for the rows of all batches, or None if no batch has it."""
+    if all(column is None for _, column in batches):
         return None
     return jnp.concatenate(
-        [jnp.full(len(batch.x), jnp.inf) if limits is None else limits for batch, limits in batches if batch]
+        [jnp.full(len(batch.x), default) if column is None else column for batch, column in batches if batch]
     )

@@ -219,7 +219,10 @@ def _for_evaluator(state: SearchState, checks_candidate: Array, looseness: Any) 
     if derivatives is not None and difference_budget is not None:
         difference_budget = jnp.where(derivatives.loose, difference_budget, jnp.inf)
     return request._replace(
-        values=values, step_budget=step_budget, step_budget_of_differences=difference_budget
+        values=values,
+        step_budget=step_budget,
+        step_budget_of_differences=difference_budget,
+        loose_factor=None if request.loose_factor is None else jnp.append(1.0, request.loose_factor),
     )
 
 

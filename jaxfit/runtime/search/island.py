@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfit.algorithms.base import Algorithm, Ending, Outcome, Policy
+from jaxfit.algorithms.base import Algorithm, Ending, Outcome, Policy, Request
 from jaxfit.core.space import Space
 from jaxfit.core.stored_keys import StoredAs, restored_tree, tree_by_key
 from jaxfit.runtime.evaluators.base import Answer
@@ -193,10 +193,37 @@ class Island:
 
     # Summaries and checkpoints.
 
-    def summary(self, seconds: float) -> IslandSummary:
+    @property
+    def may_have_loose_members(self) -> bool:
+        has_members = self.algorithm.members(self._state.search) is not None
+        return self.is_running and has_members and self.pending_request.loose_factor is not None
+
+    def request_for_members(self) -> Request:
+        """Return a request for tight values of its best members. It is idle unless theirs may be loose."""
+        request = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), self.pending_request)
+        if request.step_budget is not None:
+            request.step_budget[:] = np.inf
+        if self.may_have_loose_members:
+            x, values = map(np.array, self.algorithm.members(self._state.search) or ())
+            rows = np.argsort(values)[:_MAX_OTHER_POINTS]
+            request.values.x[: len(rows)], request.values.active[: len(rows)] = x[rows], values[rows] < np.inf
+        return request
+
+    def conclusion(self, seconds: float, tight_members: Point | None) -> IslandSummary:
+        """Return the last `summary`, in which one of the `tight_members` may be the best point."""
+        summary = self.summary(seconds, tight_members)
+        if tight_members is None or not tight_members.value.min() < summary.best.value:
+            return summary
+        best = Point(*(column[tight_members.value.argmin()] for column in tight_members))
+        summary.history[-1, BEST_VALUE] = best.value
+        return summary._replace(best=best)
+
+    def summary(self, seconds: float, tight_members: Point | None = None) -> IslandSummary:
+        """Return its summary. Members that may be loose are left out, and `tight_members` replace them."""
         recent_bests = map(Point, *map(np.array, self._state.recent_bests))
         points = [point for point in recent_bests if math.isfinite(point.value)]
-        if members := self.algorithm.members(self._state.search):
+        members = tight_members if self.may_have_loose_members else self.algorithm.members(self._state.search)
+        if members:
             points += map(Point, *map(np.array, members))
         table = jax.tree.map(np.array, self._programs.table(self._state.search))
         return self._summary(self._history_row(seconds, self._migrants_taken()), points, table)
@@ -207,7 +234,9 @@ class Island:
         return self._summary(self._history_row(seconds, migrants_taken), [], table)
 
     def _summary(self, last_row: tuple, points: list[Point], table: Outcome | None) -> IslandSummary:
-        if math.isfinite(self.status.candidate.value):
+        # The loosest levels are too coarse for a table of good sets, so their candidate only stands in.
+        is_too_loose = self.pending_request.loose_factor is not None and math.isfinite(self.status.best.value)
+        if math.isfinite(self.status.candidate.value) and not is_too_loose:
             points.append(self.status.candidate)
         points = sorted(points, key=lambda point: float(point.value))[:_MAX_OTHER_POINTS]
         return IslandSummary(

@@ -15,11 +15,11 @@ from jaxfit.core.space import Space
 from jaxfit.objective.evaluation.settling import Accuracy
 from jaxfit.runtime.driver.budget import Budget
 from jaxfit.runtime.driver.driver import RunDriver
-from jaxfit.runtime.evaluators.base import Evaluator, EvaluatorFactory, MissingPart
+from jaxfit.runtime.evaluators.base import Allowance, Answer, Evaluator, EvaluatorFactory, MissingPart
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.evaluators.split_evaluator import SplitEvaluator
 from jaxfit.runtime.mpi.collectives import IslandPlacement
-from jaxfit.runtime.search.generations import StepControl
+from jaxfit.runtime.search.generations import Point, StepControl
 from jaxfit.runtime.search.island import Island
 from jaxfit.runtime.search.programs import programs_for
 
@@ -169,12 +169,28 @@ class LocalIslands:
     def _step(self, budget: Budget, halt: bool) -> None:
         for evaluator, islands in self._islands_by_evaluator.items():
             allowance = functools.partial(self._allowance, islands[0], budget, halt)
-            if len(islands) == 1:
-                answers = [evaluator.answer(islands[0].pending_request, allowance)]
-            else:
-                answers = evaluator.answer(tuple(island.pending_request for island in islands), allowance)
+            answers = _answers(evaluator, [island.pending_request for island in islands], allowance)
             for island, answer in zip(islands, answers, strict=True):
                 island.step(answer)
+
+    def tight_members(self) -> dict[int, Point]:
+        """Return the best members, with tight values, of each island that has stopped at a loose tolerance.
+
+        The run does not count these evaluations. All ranks of the group must call it.
+        """
+        members = {}
+        for evaluator, islands in self._islands_by_evaluator.items():
+            if not any(island.may_have_loose_members for island in islands):
+                continue
+            requests = [island.request_for_members() for island in islands]
+            answers = jax.device_get(_answers(evaluator, requests, lambda done, lowest: math.inf))
+            for island, request, answer in zip(islands, requests, answers, strict=True):
+                has_value = np.isfinite(answer.reply.values)
+                if has_value.any():
+                    members[island.number] = Point(
+                        request.values.x[has_value], answer.reply.values[has_value]
+                    )
+        return members
 
     def _allowance(self, island: Island, budget: Budget, halt: bool, done: int, lowest: float) -> float:
         """Return how many more evaluations the island's batch may make, as an `Allowance` does.
@@ -189,6 +205,13 @@ class LocalIslands:
         if halt or meets_target or driver.is_interrupted or driver.seconds >= budget.deadline:
             return 0
         return island.limits.max_evals - spent
+
+
+def _answers(evaluator: Evaluator, requests: Sequence[Request], allowance: Allowance) -> Sequence[Answer]:
+    """Return the answer for each of the islands that share an evaluator."""
+    if len(requests) == 1:
+        return [evaluator.answer(requests[0], allowance)]
+    return evaluator.answer(tuple(requests), allowance)
 
 
 def _quick_generations(request: Request) -> int:

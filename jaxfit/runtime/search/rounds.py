@@ -274,8 +274,11 @@ class Rounds:
 
     def record_conclusions(self) -> None:
         """Give the record of every rank the summaries of all islands."""
-        seconds, islands = self._driver.seconds, self._reporting_islands
-        summaries = {(self.number, island.number): island.summary(seconds) for island in islands}
+        members, seconds = self.local.tight_members(), self._driver.seconds
+        summaries = {
+            (self.number, island.number): island.conclusion(seconds, members.get(island.number))
+            for island in self._reporting_islands
+        }
         for summaries_of_rank in self._world.allgather(summaries):
             self._record.conclusions |= summaries_of_rank
 

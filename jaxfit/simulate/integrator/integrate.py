@@ -299,7 +299,8 @@ class Integration:
         # How many more explicit steps stability alone would demand, and how many cost as much as a stiff run.
         steps_needed, stiff_cost = (lane.end - lane.t) * lane.spectral_radius / 3, 50 + len(lane.y)
         # A fast phase may pass, so the margin is wide, except where a needless change of solver costs little.
-        clear_margin = jnp.where((lane.rtol > LOOSE_RTOL) & (len(lane.y) <= MANY_STATES), 3, 100)
+        is_loose = lane.is_loose | (lane.rtol > LOOSE_RTOL)
+        clear_margin = jnp.where(is_loose & (len(lane.y) <= MANY_STATES), 3, 100)
         is_at_stability_limit = lane.h_taken * lane.spectral_radius > 1.5
         looks_stiff = is_at_stability_limit & (steps_needed > stiff_cost)
         looks_stiff |= steps_needed > clear_margin * stiff_cost

@@ -66,10 +66,10 @@ def test_a_run_goes_on_from_anywhere_and_serves_the_other_commands(run, tmp_path
     ("name", "old", "new"), [("decay.csv", "0.27", "0.28"), ("decay_rates.py", "* y", "* y**2")]
 )
 def test_a_changed_file_is_named(run, name, old, new):
-    run(f"{FIT} 300 --out first")
+    evaluations = run(f"{FIT} 300 --out first --json")["evaluations"]
     Path(name).write_text(Path(name).read_text().replace(old, new))
     assert f"has changed: the file {name} has changed." in run("resume first --max-evals 600", 2)
-    assert jaxfit.load("first").nfev == 300
+    assert jaxfit.load("first").nfev == evaluations < 330
 
 
 def test_a_run_that_was_killed_before_its_first_checkpoint_begins_again(run, monkeypatch):
