@@ -10,7 +10,7 @@ FOLDER = Path(__file__).resolve().parent
 # Each benchmark is a module with a `main()`, which returns a true value if a check has failed.
 NAMES_BY_FOLDER = {
     "correctness": "builtin_values petab_values sbml_suite petab_suite stiff_solvers stiff_gradients",
-    "releases": "same_results against_release start_up",
+    "releases": "same_results against_release population_speed start_up",
     "simulation": (
         "diffrax_speed population_size two_cores cold_compile large_networks gradient_cost table_length "
         "footprint rnap_time"
