@@ -28,6 +28,7 @@ from jaxfit.objective.data.observables import formulas_of
 from jaxfit.objective.definition import ProblemDefinition
 from jaxfit.objective.joint import Joint, as_problem
 from jaxfit.objective.problem import Problem
+from jaxfit.tables.table import without_collection
 
 # The tables that `read_problem` names take the place of the other arguments of `Problem`.
 _OPTIONS = set(ARGUMENT_NAMES) - {"model", "data", "parameters", "preequilibrate"}
@@ -89,7 +90,7 @@ def read_problem(
         if name not in _OPTIONS:
             raise unknown("argument", name, _OPTIONS, "read_problem")
     tables = {"parameters": parameters, "observables": observables, "conditions": conditions}
-    with recording() as record:
+    with recording() as record, without_collection():
         if Path(path).suffix.lower() in (".yaml", ".yml"):
             for name, table in tables.items():
                 if table is not None:

@@ -119,7 +119,7 @@ class Place:
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would scan the rows again and again as their number grows."""
+    """Pause the garbage collector, which would scan the new objects again and again as their number grows."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
