@@ -27,20 +27,17 @@ def settle_arithmetic(kernel: Kernel) -> None:
 
 def _count_uses(kernel: Kernel) -> Counter[Node]:
     """Count the nodes and stores that read each node. Dead nodes are left out."""
-    use_counts: Counter[Node] = Counter()
-    routines = set()
+    uses, seen, routines = [], set(), set()
     stack = [store.node for assign in kernel.assignments() for store in assign.stores]
     while stack:
-        node = stack.pop()
-        if node in use_counts:
-            use_counts[node] += 1
-            continue
-        use_counts[node] = 1
-        stack.extend(node.args)
-        if node.op == "call" and node.detail not in routines:
-            routines.add(node.detail)
-            stack.extend(node.detail.varying_results)
-    return use_counts
+        uses.append(node := stack.pop())
+        if node not in seen:
+            seen.add(node)
+            stack += node.args
+            if node.op == "call" and node.detail not in routines:
+                routines.add(node.detail)
+                stack += node.detail.varying_results
+    return Counter(uses)
 
 
 def _fuse(total: Node, use_counts: Counter[Node]) -> None:

@@ -52,6 +52,15 @@ class StoreLoop(NamedTuple):
         return [node for term in self.inputs for node in term.nodes]
 
 
+class _LoopPattern(NamedTuple):
+    """The nodes of a loop's first iteration, and what becomes of them in the later ones."""
+
+    nodes: set[Node]
+    invariants: list[Node]
+    strided: list[tuple[Node, Location, int]]  # the leaves that advance through memory, with their steps
+    hoisted: list[Node]  # the other leaves that change, which must be laid out in a row beforehand
+
+
 class LoopRoller(NamedTuple):
     """Rolls stores to consecutive slots into a loop.
 
@@ -76,9 +85,6 @@ class LoopRoller(NamedTuple):
             return None
         head = stores[first]
         later_iterations: list[_Counterparts] = []
-        # The second iteration shows which leaves change, and how many slots each advances by.
-        changing_leaves: list[Node] = []
-        strides: dict[Node, int] = {}
         for iteration in range(1, len(stores) - first):
             store = stores[first + iteration]
             if store.location != head.location.shifted(iteration) or store.masked != head.masked:
@@ -87,13 +93,10 @@ class LoopRoller(NamedTuple):
             if pairs is None:
                 break
             if iteration == 1:
-                second = pairs
-                changing_leaves = [node for node in pairs if pairs[node] is not node and self.is_leaf(node)]
-                distances = {node: self._distance(node, pairs[node]) for node in changing_leaves}
-                strides = {node: distance for node, distance in distances.items() if distance}
-                if len(strides) < len(changing_leaves) and not self.can_hoist:
+                pattern = self._pattern(pairs)
+                if pattern.hoisted and not self.can_hoist:
                     return None
-            if not self._continues(pairs, second, strides, iteration):
+            if not self._continues(pairs, pattern, iteration):
                 break
             later_iterations.append(pairs)
         count = len(later_iterations) + 1
@@ -121,7 +124,7 @@ class LoopRoller(NamedTuple):
     def _match(self, root: Node, other_root: Node) -> _Counterparts | None:
         """Pair each node of one expression with that of another. Return None if the two differ in form."""
         pairs: _Counterparts = {}
-        stack = [(root, other_root)]
+        stack, is_leaf, computed = [(root, other_root)], self.is_leaf, self.computed
         while stack:
             node, other = stack.pop()
             if node in pairs:
@@ -131,38 +134,41 @@ class LoopRoller(NamedTuple):
             pairs[node] = other
             if node is other:
                 continue
-            is_leaf = self.is_leaf(node)
-            if node.dtype != other.dtype or is_leaf != self.is_leaf(other):
+            ends_here = is_leaf(node)
+            if node.dtype != other.dtype or ends_here != is_leaf(other):
                 return None
-            if not is_leaf:
+            if not ends_here:
                 if node.op != other.op or node.detail != other.detail:
                     return None
-                if node in self.computed or other in self.computed or len(pairs) > _MAX_ROLLED_BODY:
+                if node in computed or other in computed or len(pairs) > _MAX_ROLLED_BODY:
                     return None
-                stack.extend(zip(node.args, other.args, strict=True))
+                stack += zip(node.args, other.args)  # noqa: B905  (one op has one number of arguments)
         return pairs
 
-    def _distance(self, node: Node, other: Node) -> int | None:
-        """Return the slots from one node to another, if both lie in memory behind one pointer."""
-        here, there = self.location_of(node), self.location_of(other)
-        return there.slot - here.slot if here and there and here.base == there.base else None
+    def _pattern(self, second: _Counterparts) -> _LoopPattern:
+        """See from the second iteration which leaves change, and by how many slots each advances."""
+        pattern = _LoopPattern(set(second), [], [], [])
+        for node, other in second.items():
+            if other is node:
+                pattern.invariants.append(node)
+            elif self.is_leaf(node):
+                here, there = self.location_of(node), self.location_of(other)
+                if here and there and here.base == there.base and here != there:
+                    pattern.strided.append((node, here, there.slot - here.slot))
+                else:
+                    pattern.hoisted.append(node)
+        return pattern
 
-    def _continues(
-        self, pairs: _Counterparts, second: _Counterparts, strides: dict[Node, int], iteration: int
-    ) -> bool:
+    def _continues(self, pairs: _Counterparts, pattern: _LoopPattern, iteration: int) -> bool:
         """Say whether an iteration keeps to the pattern that the second one has set."""
-        if pairs.keys() != second.keys():
+        if pairs.keys() != pattern.nodes:
             return False
-        for node, other in pairs.items():
-            if node in strides:
-                if self._distance(node, other) != iteration * strides[node]:
-                    return False
-            elif second[node] is node:  # an invariant must remain one
-                if other is not node:
-                    return False
-            elif self.is_leaf(node) and max(node.level, other.level) > Level.JOB:  # it cannot be hoisted
+        for node, (base, slot), stride in pattern.strided:
+            if self.location_of(pairs[node]) != (base, slot + iteration * stride):
                 return False
-        return True
+        if any(pairs[node] is not node for node in pattern.invariants):
+            return False
+        return all(max(node.level, pairs[node].level) <= Level.JOB for node in pattern.hoisted)
 
 
 class _TermForm(NamedTuple):

@@ -112,7 +112,7 @@ class _Scheduler:
         self.spill_locations: dict[Node, Location] = {}
         self.spills = defaultdict[int, list[Write]](list)  # by the number of the value that they store
         self.just_stored: dict[Node, Location] = {}  # what shared loops have stored, or will read
-        self.pending_uses: Counter[Node] = Counter()  # how many uses of a node are yet to be scheduled
+        self.pending_uses: Counter[Node] = Counter()  # how many uses of a load are yet to be scheduled
 
     def build(self, stores: Sequence[Store]) -> ScheduledFunction:
         """Schedule the calls and kept arrays that the stores need, and then the stores."""
@@ -149,7 +149,7 @@ class _Scheduler:
                 seen.add(node)
                 uses.extend(node.args)
                 stack.extend(node.args)
-        self.pending_uses.update(uses)
+        self.pending_uses.update([node for node in uses if node.op == "load"])
         return sorted((node for node in seen if node.op in ("call", "keep")), key=lambda node: node.number)
 
     def _call(self, call: Node) -> None:
@@ -268,20 +268,21 @@ class _Scheduler:
 
     def _evaluate(self, root: Node) -> Operand:
         """Schedule whatever `root` needs, depth first, and return its value."""
-        is_available = self._is_available
-        stack = [root]  # chains can be too long for recursion
+        computed, is_leaf, operand = self.computed, self._is_leaf, self._operand
+        stack = [] if self._is_available(root) else [root]  # chains can be too long for recursion
         while stack:
             node = stack[-1]
-            if is_available(node):
-                stack.pop()
-            elif missing := [arg for arg in node.args if not is_available(arg)]:
-                stack.extend(reversed(missing))
+            for arg in node.args:
+                if arg not in computed and not is_leaf(arg):
+                    stack.append(arg)
+                    break
             else:
                 self._end_block_if_full()
-                number = self._compute(node, [self._operand(arg) for arg in node.args])
+                number = self._compute(node, list(map(operand, node.args)))
                 for arg in node.args:
-                    self.pending_uses[arg] -= 1
-                self.computed[stack.pop()] = number, self.block
+                    if arg.op == "load":
+                        self.pending_uses[arg] -= 1
+                computed[stack.pop()] = number, self.block
         self._end_block_if_full()
         return self._operand(root)
 

@@ -127,10 +127,12 @@ class System:
 
     def initial_state(self, args: Array, inherited: Array | None = None) -> Array:
         """A job's first state. One `inherited` from a pre-equilibration replaces the model's own values."""
-        values = {
-            state: self._resolve(f"the initial value of {state!r}", spec, args)
-            for state, spec in self.model.initial.items()
-        }
+        dtype, values = jnp.result_type(float), dict[str, Any]()
+        for state, spec in self.model.initial.items():
+            if type(spec) is float:  # JAX would trace a conversion for each of a large network's numbers
+                values[state] = dtype.type(spec)
+            else:
+                values[state] = self._resolve(f"the initial value of {state!r}", spec, args)
         shapes = {value.shape for value in values.values()} - {()}
         if len(shapes) > 1:
             raise InputError(f"the states must all have one shape, not {sorted(shapes)}")
@@ -141,7 +143,8 @@ class System:
             values = dict(zip(self.states, inherited, strict=True))
         for position, state in enumerate(self.settable, len(self.names)):
             values[state] = jnp.where(jnp.isnan(args[position]), values[state], args[position])
-        return jnp.stack(jnp.broadcast_arrays(*values.values()))
+        arrays = list(values.values())
+        return jnp.stack(jnp.broadcast_arrays(*arrays) if any(array.shape for array in arrays) else arrays)
 
     def start_time(self, stage: int, args: Array) -> Array:
         """The time at which a job begins that stage. In a model from a file, the first may vary by job."""
