@@ -120,9 +120,10 @@ print(json.dumps([jax.device_count(), values, gradients, fits, course]))
 
 @pytest.mark.slow
 def test_a_population_is_split_between_several_devices(decay):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     done = subprocess.run(
         [sys.executable, "-c", DECAY + ON_DEVICES],
-        env=os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"},
+        env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
         timeout=300,
