@@ -120,11 +120,12 @@ def test_every_method_runs_on_islands_and_resumes_as_if_it_had_not_stopped(name,
     settings = {} if name in ("parallel-lam", "dhc") else {"islands.interval": 3}
 
     def search(max_evals, **more):
-        return jaxfit.minimize(valley, BOX, name, islands=2, settings=settings, max_evals=max_evals, **more)
+        box = BOX[:2]  # as in test_every_method.py, whose programs then serve here too
+        return jaxfit.minimize(valley, box, name, islands=2, settings=settings, max_evals=max_evals, **more)
 
     unbroken = search(6000)
     search(unbroken.nfev // 3, out=tmp_path)
     resumed = search(6000, out=tmp_path, resume=True)
-    assert unbroken.fun == pytest.approx(float(valley(unbroken.x)), rel=1e-4, abs=1e-9) and unbroken.fun < 20
+    assert unbroken.fun == pytest.approx(float(valley(unbroken.x)), rel=1e-4, abs=1e-9) and unbroken.fun < 10
     assert resumed.fun == unbroken.fun and resumed.nfev == pytest.approx(unbroken.nfev, abs=2)
     assert unbroken.history.migrants_taken.any() == (name not in {*WITHOUT_POPULATION, "parallel-lam"})
