@@ -86,7 +86,7 @@ def test_starts_are_listed(jaxfit):
 @pytest.mark.slow
 def test_settings_reach_the_algorithm(jaxfit):
     fitted = jaxfit("fit lv.py --algorithm de --set population=13 --max-evals 1 --fix a=1 --json").json
-    assert (fitted["evaluations"], fitted["best_parameters"]["a"]) == (13, 1)
+    assert (fitted["evaluations"], fitted["best_parameters"]["a"]) == (13 + 1, 1)  # the best again, tightly
 
 
 @pytest.mark.slow

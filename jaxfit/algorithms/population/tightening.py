@@ -28,7 +28,7 @@ _NEGLIGIBLE_ERROR = _MAX_ERROR / 100  # with a smaller share, the search goes to
 _SHARED_ERROR_WEIGHT = (
     1e-3  # a gross error counts even if all probes have it, as the search has sought it out
 )
-_PROBE_EVERY = 3000  # evaluations
+_PROBE_EVERY, _LEAST_BATCHES = 3000, 20  # evaluations; with wide batches, there are more between probes
 # Probes are also due once the range of their values has shrunk so far that the last errors would matter. The
 # factor lies within these limits.
 _SHRINKAGES = 3, 300
@@ -130,9 +130,7 @@ class Tightening(Algorithm):
             (search, schedule), (_, old) = state, method.kept_points(state.search)
             revalues = schedule.stale.any()
             values = jnp.where(schedule.stale, reply.values[: len(old)], old)
-            after = tree_where(
-                revalues, schedule, _after_probes(schedule, reply.values[: len(schedule.probes)])
-            )
+            after = tree_where(revalues, schedule, _after_probes(schedule, reply.values))
             stale = (after.level != schedule.level) & jnp.isfinite(old)
             schedule = after._replace(stale=stale, probes_are_due=FALSE)
             return TighteningState(
@@ -223,8 +221,9 @@ def _level_of_batch(schedule: Schedule) -> Array:
     return jnp.where(schedule.probes_are_due & ~schedule.stale.any(), 0, schedule.level)
 
 
-def _after_probes(schedule: Schedule, tight_values: Array) -> Schedule:
+def _after_probes(schedule: Schedule, batch_values: Array) -> Schedule:
     """Return the schedule with the level that the probes' errors call for, and when the next are due."""
+    tight_values = batch_values[: len(schedule.probes)]
     has_value, errors = jnp.isfinite(schedule.probe_values), tight_values - schedule.probe_values
 
     def range_of(values: Array) -> Array:
@@ -240,5 +239,5 @@ def _after_probes(schedule: Schedule, tight_values: Array) -> Schedule:
         level=jnp.where(has_lost_a_good_point, 0, level),
         due_range=range_of(schedule.probe_values) / shrinkage,
         # Errors that exceed the values' differences say little about the level that will do.
-        until_probes=jnp.where(decades > 1, ZERO, _PROBE_EVERY),
+        until_probes=jnp.where(decades > 1, ZERO, max(_PROBE_EVERY, _LEAST_BATCHES * len(batch_values))),
     )

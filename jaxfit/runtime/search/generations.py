@@ -153,6 +153,8 @@ def step(
     asks = is_within_limits & (status.generation < control.pause) & ~repeats & is_running
     search, request = only_if(asks, lambda last: algorithm.ask(last[0], space), (search, state.request))
     waiting = asks | (repeats & state.waiting)
+    if _gets_step_limit(request) and request.loose_factor is not None:  # a tighter batch needs more steps
+        step_limit = jnp.where((request.loose_factor < state.request.loose_factor).any(), jnp.inf, step_limit)
 
     # Decide whether the first row checks the candidate.
     is_scheduled = (status.generation % _CHECK_EVERY == 0) | jnp.isin(status.generation, _EARLY_CHECKS)
