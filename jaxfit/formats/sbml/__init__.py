@@ -5,5 +5,5 @@ Reading: `files.read_network` checks the `text`, which may come from `antimony_t
 
 Building: `equations` chooses the states, after `algebra` has solved what algebraic rules it can. `jumps`
 finds where formulas are discontinuous, `firing` writes the logic of events as formulas too, and `build` turns
-all formulas into the functions of a model.
+all formulas into the functions of a model. For a large network, `layers` computes the rates as vectors.
 """

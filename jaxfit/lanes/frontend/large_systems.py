@@ -11,7 +11,7 @@ from jaxfit.lanes.ir.graph import Node
 from jaxfit.lanes.ir.sparse import ColumnPattern, Factorising, Substituting, Sweep
 from jaxfit.lanes.linear import Pattern
 
-_MIN_OPERATIONS = 30_000  # with fewer multiply-adds, `elimination` is quick enough, and its code is faster
+_MIN_OPERATIONS = 70_000  # with fewer multiply-adds, `elimination` is quick enough, and its code is faster
 
 
 def large_factorising(pattern: Pattern, dtype: np.dtype) -> Factorising | None:
