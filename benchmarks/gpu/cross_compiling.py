@@ -21,6 +21,9 @@ from jaxfit.lanes.backends.cuda.ptx import cuda_folders
 
 # From NVIDIA's data sheets: threads and bytes of shared memory in a multiprocessor, and the bandwidth.
 _LIMITS = {(9, 0): (2048, 233_472, 3_352_000_000_000), (8, 9): (1536, 102_400, 1_008_000_000_000)}
+_FULL_OPTIMISATION = {
+    "xla_backend_optimization_level": 3
+}  # XLA's default, whatever XLA_FLAGS has for the CPU
 
 
 class Counts(NamedTuple):
@@ -69,7 +72,7 @@ def compiled_text(card, function, *arguments):
 
     with jax.default_device(None):
         lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.map(shape_of, arguments))
-        return lowered.compile(compiler_options(Use.MOST)).as_text()
+        return lowered.compile(compiler_options(Use.MOST) | _FULL_OPTIMISATION).as_text()
 
 
 def counts(text):

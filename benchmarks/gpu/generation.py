@@ -45,7 +45,8 @@ def programs_of_a_generation(problem, algorithm="auto", *, stiff=None, **options
             if isinstance(problem, tuple):
                 jaxfit.minimize(*problem, algorithm, device="gpu", **options)
             else:
-                jaxfit.fit(problem.replace(device="gpu"), algorithm, **options)
+                on_gpu = problem if problem.definition.device == "gpu" else problem.replace(device="gpu")
+                jaxfit.fit(on_gpu, algorithm, **options)
     except _Described as described:
         return described.args[0]
     raise AssertionError("the fit ran")

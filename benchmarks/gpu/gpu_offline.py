@@ -1,6 +1,7 @@
 """Compiles fits for GPUs that are not there, with XLA and `ptxas`, and counts launches, waits and registers.
 
 Run `scripts/install_cuda_tools.py` first. The status is 1 if a program is not as a GPU needs it.
+A problem's kernels are generated once, so only the time in its first row is that of a cold compile.
 """
 
 import functools
@@ -9,10 +10,11 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 # The plugin is found when JAX starts, and it must not look for a driver.
 sys.path.append(str(Path(sys.prefix, "cuda-tools")))
-os.environ |= {"JAX_PLATFORMS": "cpu", "JAXFIT_CACHE": ""}
+os.environ["JAX_PLATFORMS"] = "cpu"
 
 from benchmarks.common import harness
 from benchmarks.common.report import Report
@@ -23,19 +25,26 @@ from benchmarks.gpu.stand_in import H100, RTX_4090, standing_in_for
 from jaxfit.core.cards import Card
 from jaxfit.core.devices import computing_on
 from jaxfit.core.topics import Caveat
+from jaxfit.objective.problem import Problem
 from jaxfit.sources.problems import BUILT_IN
 
 CARDS = {"H100": H100, "RTX-4090": RTX_4090}
 PUBLISHED = ["Boehm", "Elowitz", "Weber", "Zheng", "Bachmann"]
 MAX_WAITS = 3  # in a generation, with the one for its status
 LIBRARIES = ("cublas", "cusolver", "cudnn", "callback")
-load_once = functools.cache(problems.load)  # a problem with synthetic data has to simulate them
+
+
+@functools.cache
+def load_once(name: str) -> Problem:
+    """All cards and methods share one problem, and so its synthetic data and its traced model."""
+    return problems.load(name).replace(device="gpu")
 
 
 def compile_program(card: Card, program: Program) -> tuple[Counts, list[Assembled], float]:
     """Its counts, its assembled kernels, and the seconds from tracing to the card's machine code."""
     began = time.perf_counter()
-    text = cross_compiling.compiled_text(card, program.function, *program.arguments)
+    with mock.patch.dict(os.environ, JAXFIT_CACHE=""):
+        text = cross_compiling.compiled_text(card, program.function, *program.arguments)
     seconds = time.perf_counter() - began
     kernels = [cross_compiling.assembled(card, kernel) for kernel in cross_compiling.kernels_in(text)]
     return cross_compiling.counts(text), kernels, seconds + sum(kernel.seconds for kernel in kernels)
