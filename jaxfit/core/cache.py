@@ -7,6 +7,7 @@ are code that will be run, only what this user has written is trusted. No failur
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import re
 import stat
@@ -24,6 +25,7 @@ _DEFAULT_MEGABYTES = 1000
 # The names of our entries and of XLA's. Any other file in the folder is the user's, and is never deleted.
 _ENTRY_NAME = re.compile(r"(jaxfit|search|tried)_\w*[0-9a-f]{32}(\.\w+)?|.+-[0-9a-f]{64}-cache")
 _CHECK_MARKER = ".checked"  # its time is that of the last check of XLA's entries
+_unpruned_bytes: dict[Path, float] = {}  # by folder: what this process has written since it last pruned
 
 
 def folder() -> Path | None:
@@ -86,7 +88,11 @@ def write(name: str, content: bytes) -> None:
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(dir=directory) as temporary:
             Path(temporary, name).write_bytes(hashlib.sha256(content).digest() + content)
             Path(temporary, name).replace(directory / name)
-        prune(directory)
+        # Pruning looks at every entry. So it follows a process's first write, and then only much writing.
+        _unpruned_bytes[directory] = _unpruned_bytes.get(directory, math.inf) + len(content)
+        if _unpruned_bytes[directory] > _max_bytes() / 100:
+            _unpruned_bytes[directory] = 0
+            prune(directory)
 
 
 def remembered(name: str, make: Callable[[], bytes]) -> bytes:
