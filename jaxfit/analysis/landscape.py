@@ -171,7 +171,8 @@ class Landscape:
         if (key, stiff) not in programs:
             # A strong reference would keep the objective, and so its programs, alive for ever.
             evaluator = BatchFunctions(weakref.proxy(self.objective), stiff)
-            description = self.objective.digest and (self.objective.digest, program, stiff)
+            digest = self.objective.digest
+            description = digest and (digest, program, stiff)
             function = functools.partial(program, evaluator)
             programs[key, stiff] = compiled(function, *args, use=Use.OFTEN, description=description)
         result, counts = programs[key, stiff](*args)

@@ -43,9 +43,12 @@ class JointObjective(DetailedObjective):
             _JOINT_TRAITS.get(name, all)([getattr(part.traits, name) for part in parts])
             for name in ObjectiveTraits._fields
         )
-        digests = [part.digest for part in parts]
-        self.digest = digest_of((digests, list(names))) if all(digests) else None
         self._variants: dict[tuple, JointObjective] = {tuple(parts): self}
+
+    @property
+    def digest(self) -> str | None:
+        digests = [part.digest for part in self.parts]
+        return digest_of((digests, list(self.names))) if all(digests) else None
 
     def terms(self, data: tuple) -> list[tuple[Term, Data, int]]:
         pairs = zip(self.parts, data, strict=True)

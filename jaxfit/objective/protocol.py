@@ -75,9 +75,14 @@ class Objective(Protocol):
 
     data: Any  # the inputs that may change without a new compilation; callers pass them to each method
     traits: ObjectiveTraits
-    # A digest of all that its programs depend on, by which they are found without tracing. It has none if
-    # it runs a user's own code.
-    digest: str | None = None
+
+    @property
+    def digest(self) -> str | None:
+        """A digest of all that its programs depend on, by which they are found without tracing.
+
+        It is None if the objective runs a user's own code, or if its model has been changed in place.
+        """
+        return None
 
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
         """Return `data` with which a noisy objective averages `count` draws, numbered from `draw` on."""

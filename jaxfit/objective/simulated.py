@@ -106,7 +106,14 @@ class SimulatedObjective(DetailedObjective):
         self.read = self._read_outside_formulas | in_values | in_noise
         self.only_in_noise = in_noise - in_values - self._read_outside_formulas
         self.traits = self.traits._replace(is_all_kernels=self._on_lanes and self.comparison.suits_lanes)
-        self.digest = _digest(conditions, observed, settings, tolerances, spec, parameters)
+        self._digest = _digest(conditions, observed, settings, tolerances, spec, parameters)
+        self._model = conditions.system.model
+        self._model_digest = self._digest and digest_of(self._model)
+
+    @property
+    def digest(self) -> str | None:
+        # A user can change the model in place. What is traced then must not be kept for the original.
+        return self._digest if self._digest and digest_of(self._model) == self._model_digest else None
 
     def data_for(self, measurements: Measurements) -> Data:
         """Return `data` for measurements that may differ from its own in their values and weights."""
@@ -179,7 +186,7 @@ class SimulatedObjective(DetailedObjective):
             return self
         variant = copy.copy(self)
         variant.solved = [self.names[position] for position in closed_form.positions]
-        variant.digest = self.digest and digest_of((self.digest, candidates))
+        variant._digest = self._digest and digest_of((self._digest, candidates))  # noqa: SLF001
         variant.data = data = self.data._replace(limits=np.zeros((2, len(self.names))))  # see `within`
         variant.comparison = dataclasses.replace(self.comparison, example=data, closed_form=closed_form)
         return variant

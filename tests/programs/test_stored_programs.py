@@ -161,6 +161,20 @@ def test_an_edited_model_file_gives_its_own_value(tmp_path):
         assert value == pytest.approx(((start * np.exp([-1, -2]) - TABLE["A"]) ** 2).sum(), rel=1e-5)
 
 
+def test_a_model_that_is_changed_in_place_leaves_no_program_for_the_original(folder, tmp_path):
+    changed = read_decay(tmp_path)
+    joint = jaxfit.Joint({"changed": changed, "original": read_decay(tmp_path)})
+    assert joint.definition.evaluator.objective.digest
+    changed.model.initial["A"] = 80.0
+    changed.evaluate({"k": 1.0})
+    assert joint.definition.evaluator.objective.digest is None
+
+    original = read_decay(tmp_path)
+    value = original.evaluate({"k": 1.0}).value
+    assert value == pytest.approx(((8 * np.exp([-1, -2]) - TABLE["A"]) ** 2).sum(), rel=1e-5)
+    assert original.definition.objective.digest  # tracing is no change
+
+
 @pytest.mark.slow
 def test_the_digest_of_a_problem_is_the_same_in_another_process(shared):
     [path] = shared.glob("petab_collection/Brannmark*/*.yaml")

@@ -150,7 +150,8 @@ class PointEvaluator:
         if key not in self._programs:
             try_gpu(objective, data, theta, Mode("reverse" if gradient else None, self._stiff))
             program = functools.partial(self._program, details=details, gradient=gradient, stiff=self._stiff)
-            description = objective.digest and ("points", objective.digest, details, gradient, self._stiff)
+            digest = objective.digest
+            description = digest and ("points", digest, details, gradient, self._stiff)
             self._programs[key] = compiled(program, *args, use=use, description=description)
         value, chi2, nllh, codes, point_details, slopes = jax.tree.map(
             lambda array: np.asarray(array)[:count], self._programs[key](*args)
