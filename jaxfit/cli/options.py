@@ -84,7 +84,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 seed_option = click.option("--seed", default=0, metavar="N", help="Seed the random numbers with N.")
 max_time_option = click.option("--max-time", type=_SECONDS, metavar="SECONDS", help="Stop after this time.")
 time_limit_option = click.option(
-    "--time-limit", type=_SECONDS, metavar="SECONDS", help="Stop when done, and at the latest then."
+    "--time-limit", type=_SECONDS, metavar="SECONDS", help="Stop when done, or after this time."
 )
 points_option = click.option(
     "--points",
