@@ -25,9 +25,8 @@ _USUAL_LEVEL, _LOOSEST_LEVEL = 4, 5  # the first is `Tolerances.loose_rtol`
 _PROBES = 4  # they fit into one vector of lanes
 _MAX_ERROR = 0.25  # the range of the probes' errors, as a share of the range of their values
 _NEGLIGIBLE_ERROR = _MAX_ERROR / 100  # with a smaller share, the search goes to the next looser level
-_SHARED_ERROR_WEIGHT = (
-    1e-3  # a gross error counts even if all probes have it, as the search has sought it out
-)
+# A gross error counts even if all probes have it, as the search has sought it out.
+_SHARED_ERROR_WEIGHT = 1e-3
 _PROBE_EVERY, _LEAST_BATCHES = 3000, 20  # evaluations; with wide batches, there are more between probes
 # Probes are also due once the range of their values has shrunk so far that the last errors would matter. The
 # factor lies within these limits.
