@@ -158,6 +158,7 @@ def optimised(monkeypatch):
 
     options, level = compiler.compiler_options, {"xla_backend_optimization_level": 2}
     monkeypatch.setattr(compiler, "compiler_options", lambda use: options(use) | level)
+    monkeypatch.setattr(compiler.store, "shortcut_name", lambda *_: None)  # which knows only the `use`
 
 
 @pytest.fixture

@@ -230,7 +230,8 @@ class Rounds:
             now = driver.seconds
             # Queue as many steps as fit before the next look, at the speed of the last ones.
             seconds_to_next_look = min(_LOOK_EVERY, (budget.deadline - now) / 2)
-            next_steps = min(steps * seconds_to_next_look / (now - before), 8 * self._steps_per_look)
+            most_steps = max(8 * steps, self._steps_per_look)
+            next_steps = min(steps * seconds_to_next_look / (now - before), most_steps)
             has_signal = driver.is_interrupted or driver.is_save_requested
             needs_meeting = has_signal or local.evaluator.is_hopeless or now >= next_meeting
             # Ranks that share an island must take the same number of steps.
