@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxfit.algorithms.base import Abilities, ProblemTraits
-from jaxfit.core.devices import computing_on, cpu_if_any
+from jaxfit.core.devices import computing_on, cpu_if_any, platform
 from jaxfit.core.machine import available_cores
 from jaxfit.core.parameters import Parameter
 from jaxfit.core.result import Origin, Result
@@ -26,6 +26,7 @@ from jaxfit.objective.protocol import Objective, ObjectiveTraits
 from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import EvaluatorFactory
 from jaxfit.runtime.evaluators.batch_functions import BatchFunctions, EvaluationInputs
+from jaxfit.runtime.evaluators.colouring import find_colouring
 from jaxfit.runtime.evaluators.compiled_evaluator import CompiledEvaluator
 from jaxfit.runtime.evaluators.host_evaluator import HostEvaluator
 from jaxfit.runtime.host.workers import Workers
@@ -115,7 +116,9 @@ class _CompiledTarget(SearchTarget):
         self.parameters, self.traits = parameters, objective.traits
 
     def evaluators(self, space: Space, layout: ParameterLayout, driver: RunDriver) -> EvaluatorFactory:
-        inputs = EvaluationInputs(space, layout, self._data)
+        # A colouring adds up by scatters, whose rounding would vary from run to run on a GPU.
+        colouring = find_colouring(self._objective, layout) if platform() == "cpu" else None
+        inputs = EvaluationInputs(space, layout, self._data, colouring=colouring)
         return functools.partial(CompiledEvaluator, self._objective, inputs, driver)
 
     def try_gpu(self, space: Space, layout: ParameterLayout) -> None:

@@ -120,6 +120,7 @@ class ClosedForm:
     """Solves the blocks of scale factors and offsets, and then the blocks of one noise level each.
 
     Attributes:
+        scale_blocks, level_blocks: The blocks of these two kinds.
         positions: The positions of all parameters that it solves for.
         solved_levels: A mask of the observer's noise levels that have such a parameter as a factor.
     """
@@ -127,7 +128,8 @@ class ClosedForm:
     def __init__(
         self, observer: Observer, noise: Noise, scales: list[SolvedBlock], levels: list[SolvedBlock]
     ) -> None:
-        self._observer, self._noise, self._scales, self._levels = observer, noise, scales, levels
+        self._observer, self._noise = observer, noise
+        self.scale_blocks, self.level_blocks = scales, levels
         self.positions = sorted(position for block in (*scales, *levels) for position in block.parameters)
         rows = np.concatenate([np.zeros(0, int), *(block.rows for block in levels)])
         self.solved_levels = np.isin(np.arange(len(observer.noise_levels)), noise.level_of[rows])
@@ -135,21 +137,23 @@ class ClosedForm:
     def solve(self, data: Data, simulated: Array, theta: Array) -> Array:
         """Return one member's parameters, with the best values in place."""
         # Set the solved factors of the noise to 1. The standardised deviations `z` then give their optimum.
-        levels = np.array([block.parameters[0] for block in self._levels], int)
+        levels = np.array([block.parameters[0] for block in self.level_blocks], int)
         theta = theta.at[levels].set(1)
         log_levels = jnp.log(self._observer.noise_levels(theta, simulated))
         precisions = self._noise.precisions(log_levels, data.weights)
-        if self._scales:
+        if self.scale_blocks:
             theta = self._with_scales(data, simulated, theta, precisions)
-        if not self._levels:
+        if not self.level_blocks:
             return theta
         predicted = self._observer.values(theta, simulated)[: len(data.measured)]
         z = self._noise.deviations(predicted, data) * precisions
-        counts = jnp.maximum(_sums(self._levels, data.weights > 0), 1)
+        counts = jnp.maximum(_sums(self.level_blocks, data.weights > 0), 1)
         best = jnp.ones(len(levels))
         for law, mask in self._noise.laws.items():
-            if (has_law := mask[[block.rows[0] for block in self._levels]]).any():
-                best = jnp.where(has_law, law.best_level(z, lambda x: _sums(self._levels, x) / counts), best)
+            if (has_law := mask[[block.rows[0] for block in self.level_blocks]]).any():
+                best = jnp.where(
+                    has_law, law.best_level(z, lambda x: _sums(self.level_blocks, x) / counts), best
+                )
         lower, upper = data.limits[:, levels]
         return theta.at[levels].set(jnp.clip(best, jnp.maximum(lower, 1e-150), upper))
 
@@ -159,7 +163,7 @@ class ClosedForm:
         A block has a parameter u, and perhaps another, v. Its residuals are `base` + u `by_u` + v `by_v`.
         On log scale there is no v, and u is the logarithm of a factor.
         """
-        blocks, noise, count = self._scales, self._noise, len(data.measured)
+        blocks, noise, count = self.scale_blocks, self._noise, len(data.measured)
         u_positions = np.array([block.parameters[0] for block in blocks])
         v_positions = np.array([block.parameters[-1] for block in blocks])
         is_log_row, has_v = noise.log_unit > 0, u_positions != v_positions

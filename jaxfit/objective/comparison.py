@@ -39,6 +39,7 @@ class Comparison:
         courses: The time courses that the user's own functions can read.
         example: Data of the right shapes, with which it is traced once when it is made.
         layout: The terms of the value, each with the number of its features. The first is the data's misfit.
+        prior_positions: The parameters whose priors count, in the order of their features.
         read: The parameters that priors and the user's functions read.
         suits_lanes: Whether a generated kernel may do the comparison.
         penalty: The term of the user's penalty, if there is one.
@@ -59,7 +60,8 @@ class Comparison:
         self._ends = np.cumsum([count, len(self.courses.probes.time) if self.courses else 0])
         priors = [parameter.prior for parameter in self.parameters.values()]
         self._priors = terms.prior_terms(priors) if spec.objective == "posterior" else []
-        self.read = {names[position] for _, positions in self._priors for position in positions}
+        self.prior_positions = [position for _, positions in self._priors for position in positions.tolist()]
+        self.read = {names[position] for position in self.prior_positions}
         self.penalty = terms.Penalty(spec.penalty, self.parameters, self.read) if spec.penalty else None
         self.layout: list[tuple[Term, int]] = []
         self.suits_lanes = count <= _MAX_ROWS_ON_LANES and not (spec.functions or self.constraints)

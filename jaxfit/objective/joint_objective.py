@@ -54,6 +54,21 @@ class JointObjective(DetailedObjective):
         pairs = zip(self.parts, data, strict=True)
         return [term for part, part_data in pairs for term in part.terms(part_data)]
 
+    def feature_reads(self) -> list[frozenset[int]] | None:
+        joint_reads = []
+        for part, positions in zip(self.parts, self._positions, strict=True):
+            if (reads := part.feature_reads()) is None:
+                return None
+            renumbered = {read: frozenset(positions[list(read)].tolist()) for read in set(reads)}
+            joint_reads += [renumbered[read] for read in reads]
+        return joint_reads
+
+    def fewest_colours(self, positions: Collection[int]) -> int:
+        return max(
+            part.fewest_colours(np.flatnonzero(np.isin(part_positions, list(positions))).tolist())
+            for part, part_positions in zip(self.parts, self._positions, strict=True)
+        )
+
     def solving(self, candidates: Collection[str]) -> "JointObjective":
         # Each part solves by itself, so it cannot do so for a parameter that another part reads too.
         readers = Counter(name for part in self.parts for name in part.read)

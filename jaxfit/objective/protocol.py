@@ -1,5 +1,6 @@
 """The interface between a search and the objective that it minimises."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -83,6 +84,17 @@ class Objective(Protocol):
         It is None if the objective runs a user's own code, or if its model has been changed in place.
         """
         return None
+
+    def feature_reads(self) -> list[frozenset[int]] | None:
+        """Return the positions of the parameters that each feature depends on, or None if that is unknown."""
+        return None
+
+    def fewest_colours(self, positions: Collection[int]) -> int:
+        """Return how many of these parameters act together in one simulation.
+
+        It is far quicker than `feature_reads`, and shows for most problems that their Jacobian is dense.
+        """
+        return len(positions)
 
     def redrawn(self, data: Any, draw: Array, count: Array) -> Any:
         """Return `data` with which a noisy objective averages `count` draws, numbered from `draw` on."""

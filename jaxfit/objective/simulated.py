@@ -29,6 +29,7 @@ from jaxfit.objective.readout import relative_variables
 from jaxfit.objective.readout.observer import Bindings, Observer
 from jaxfit.objective.readout.readout import Probes, Reading, Readout, join
 from jaxfit.objective.readout.trajectory import CourseProbes
+from jaxfit.objective.sparsity import feature_reads
 from jaxfit.programs.description import digest_of
 from jaxfit.simulate.jobs import Mode, Tolerances
 from jaxfit.simulate.relative_reads import RelativeReads
@@ -160,6 +161,12 @@ class SimulatedObjective(DetailedObjective):
         if simulator.may_jump:
             return traits._replace(may_jump=True, differences_if_loose=False, difference=_JUMP_DIFFERENCE)
         return traits
+
+    def feature_reads(self) -> list[frozenset[int]] | None:
+        return feature_reads(self.readout, self.comparison)
+
+    def fewest_colours(self, positions: Collection[int]) -> int:
+        return max(len(read.intersection(positions)) for read in self.readout.parameters_read)
 
     def terms(self, data: Data) -> list[tuple[Term, Data, int]]:
         return [(term, data, size) for term, size in self.comparison.layout]

@@ -1,5 +1,6 @@
 """Experimental conditions: what each one sets, and so the arguments of its jobs."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -196,6 +197,13 @@ class Conditions:
         """A mask of the `arguments` that a simulation depends on."""
         mask = [name in self.system.read for name in self.system.names] + [True for _ in self.system.settable]
         return np.array([*mask, *mask, True] if self.before else mask, bool)
+
+    def parameters_read(self, name: str) -> frozenset[int]:
+        """Return the positions of the parameters that the simulation of this condition depends on."""
+        values = set(itertools.compress(self._values([name]), self.simulated))
+        return frozenset(
+            position for position, parameter in enumerate(self.parameters) if parameter in values
+        )
 
     def _values(self, names: Sequence[str]) -> list[float | str]:
         """Return the `arguments` of these conditions in one list, with the names of parameters unresolved."""

@@ -44,6 +44,7 @@ class Readout:
 
     Attributes:
         names: The conditions that are simulated.
+        simulation_of: For each probe, the position of its condition in `names`.
         member_jobs, member_bytes: The number of jobs and the working memory that one member needs.
     """
 
@@ -58,7 +59,7 @@ class Readout:
         names, job_of = np.unique(probes.condition, return_inverse=True)
         if conditions.are_alike:  # then one simulation serves them all
             names, job_of = names[:1], np.zeros_like(job_of)
-        self.names, self._job_of = names.tolist(), job_of
+        self.names, self.simulation_of = names.tolist(), job_of
         times = [probes.time[job_of == job] for job in range(len(names))]
         steady = bool(conditions.before) or bool(np.isinf(probes.time).any())
         variables = set(probes.variable.tolist())
@@ -81,6 +82,11 @@ class Readout:
         arguments = self.member_jobs * (conditions.system.args.size + 12)  # with tolerances, keys and flags
         self.member_bytes = 8 * (sum(sizes) * self.replicates + len(probes.time) + arguments)
 
+    @property
+    def parameters_read(self) -> list[frozenset[int]]:
+        """For each of `names`, the positions of the parameters that its simulation depends on."""
+        return [self.conditions.parameters_read(name) for name in self.names]
+
     def run(self, theta: Array, active: Array, tolerances: Tolerances, mode: Mode, group: int = 1) -> Reading:
         """Simulate the members.
 
@@ -99,7 +105,7 @@ class Readout:
         repeats = ((inputs == first) | (jnp.isnan(inputs) & jnp.isnan(first))).all(axis=2)
         repeats &= (np.arange(len(args)) % group > 0)[:, None]
         numbers, failure, steps = self.run_with(args, active[:, None] & ~repeats, tolerances, mode)
-        numbers = jnp.where(take(repeats, self._job_of), of_first(numbers), numbers)
+        numbers = jnp.where(take(repeats, self.simulation_of), of_first(numbers), numbers)
         return Reading(numbers, jnp.maximum(failure, repeats.any(axis=1) * of_first(failure)), steps)
 
     def run_with(self, args: Array, active: Array, tolerances: Tolerances, mode: Mode) -> Reading:

@@ -21,6 +21,7 @@ from jaxfit.core.space import ParameterLayout, Space, middling_points
 from jaxfit.objective.evaluation import gpu_trial
 from jaxfit.objective.protocol import Members, Objective, Values
 from jaxfit.runtime.evaluators.base import Answer, MissingPart
+from jaxfit.runtime.evaluators.colouring import Colouring
 from jaxfit.simulate.jobs import Mode
 
 _UNCOUNTED = -1  # in place of a `Failure`, for a row that is no evaluation
@@ -33,6 +34,7 @@ class EvaluationInputs(NamedTuple):
     layout: ParameterLayout
     data: Any
     refines: Any = np.True_  # whether forward sensitivities are used. If not, finite differences are
+    colouring: Colouring | None = None  # without one, each parameter has a finite difference of its own
 
 
 class BatchFunctions:
@@ -112,6 +114,8 @@ class BatchFunctions:
     ) -> tuple[Derivatives, Array]:
         members_per_row = batch.x.shape[1] + 1
         if not exact:
+            if inputs.colouring:
+                members_per_row = len(inputs.colouring.shifts) + 1
             function = functools.partial(self._by_differences, inputs)
             return self._map_rows(function, (batch, step_budget), members_per_row, self.derivative_rows)
         method: Any = self._by_adjoint if self.derivative == "reverse" else self._by_tangents
@@ -246,30 +250,42 @@ class BatchFunctions:
     def _by_differences(
         self, inputs: EvaluationInputs, batch: Batch, step_budget: Array | None
     ) -> tuple[Derivatives, Array]:
-        """Forward differences, from n + 1 members for each row: its point, and one along each axis.
+        """Forward differences. A row's members are its point, and one for each parameter or colour.
 
         So short a difference seldom alters the solver's steps, and is more accurate than its tolerance.
         """
-        space, (rows, n) = inputs.space, batch.x.shape
+        space, colouring, (rows, n) = inputs.space, inputs.colouring, batch.x.shape
         length = jnp.maximum(self.traits.difference * space.resolution(batch.x), 2.0**-44 * abs(batch.x))
         shifted = space.clip(jnp.where(batch.x + length <= space.upper, batch.x + length, batch.x - length))
-        points = jnp.where(jnp.eye(n + 1, n, -1, dtype=bool), shifted[:, None], batch.x[:, None])
-        needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
+        if colouring:
+            shifts = jnp.pad(colouring.shifts, [(1, 0), (0, 0)])
+            needed = jnp.ones(len(shifts), bool)
+        else:
+            shifts = jnp.eye(n + 1, n, -1, dtype=bool)
+            needed = jnp.append(True, ~space.integer)  # along an integer there is no slope
+        points, group = jnp.where(shifts, shifted[:, None], batch.x[:, None]), len(shifts)
         active = (batch.active[:, None] & needed).ravel()
-        expanded = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, n + 1))
-        limits = None if step_budget is None else jnp.repeat(step_budget, n + 1)
-        values = self.objective.values(inputs.data, _members(inputs, expanded, limits, n + 1), self.stiff)
+        expanded = Batch(points.reshape(-1, n), active, jnp.repeat(batch.loose, group))
+        limits = None if step_budget is None else jnp.repeat(step_budget, group)
+        values = self.objective.values(inputs.data, _members(inputs, expanded, limits, group), self.stiff)
         value, failure, residuals = jax.tree.map(
-            lambda array: array.reshape(rows, n + 1, *array.shape[1:]),
+            lambda array: array.reshape(rows, group, *array.shape[1:]),
             (*_ranked(values, expanded), values.residuals),
         )
-        failure = jnp.where(needed, failure, _UNCOUNTED)
-        usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1]) & (shifted != batch.x)
+        failure, steps = jnp.where(needed, failure, _UNCOUNTED), shifted - batch.x
+        usable = jnp.isfinite(value[:, 1:]) & jnp.isfinite(value[:, :1])
         if residuals is None:
-            gradient = jnp.where(usable, (value[:, 1:] - value[:, :1]) / (shifted - batch.x), 0)
+            gradient = jnp.where(usable & (steps != 0), (value[:, 1:] - value[:, :1]) / steps, 0)
             return Derivatives(value[:, 0], gradient, None), failure
-        changes = (residuals[:, 1:] - residuals[:, :1]) * (1 / (shifted - batch.x))[..., None]
-        return self._gauss_newton(inputs, value[:, 0], residuals[:, 0], changes, usable), failure
+        changes = residuals[:, 1:] - residuals[:, :1]
+        if colouring:
+            first, second = jax.vmap(self.objective.local_model, (None, 0))(inputs.data, residuals[:, 0])
+            changes = jnp.where(usable[..., None], changes, 0)
+            both = jax.vmap(colouring.gauss_newton)(changes, steps, first, second)
+            gradient, curvature = (jnp.where(jnp.isfinite(array), array, 0) for array in both)
+            return Derivatives(value[:, 0], gradient, curvature), failure
+        jacobian, usable = changes * (1 / steps)[..., None], usable & (steps != 0)
+        return self._gauss_newton(inputs, value[:, 0], residuals[:, 0], jacobian, usable), failure
 
     def _gauss_newton(
         self, inputs: EvaluationInputs, value: Array, residuals: Array, jacobian: Array, usable: Array

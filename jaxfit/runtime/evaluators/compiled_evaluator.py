@@ -102,7 +102,7 @@ class CompiledEvaluator(Evaluator):
         is_quick = is_quick and self._objective.traits.is_all_kernels
         use = self._prepared_use = Use.SELDOM if is_quick else Use.MOST
         shapes, cache = shapes_of(self._sampled(request)), _programs.setdefault(self._objective, {})
-        key = shapes, self._only_gradients, placement()
+        key = shapes, shapes_of(self._inputs.colouring), self._only_gradients, placement()
         if key not in cache:
             cache[key] = _Programs(shapes, None, stiff=not self._objective.traits.defers_stiff_solver)
         programs = self._programs = cache[key]
