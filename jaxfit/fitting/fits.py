@@ -25,7 +25,7 @@ from jaxfit.fitting.host.problem import Host, VectorHost
 from jaxfit.fitting.options import FitOptions
 from jaxfit.fitting.results import described, result_of
 from jaxfit.fitting.stages import build_stages
-from jaxfit.fitting.storing import Checkpointer
+from jaxfit.fitting.storing import Checkpointer, searched_in_stored_run
 from jaxfit.fitting.targets import FunctionTarget, SearchTarget, target_of
 from jaxfit.fitting.workload import plan_machine
 from jaxfit.objective.data.points import start_values
@@ -72,7 +72,9 @@ def fit_problem(
         start = world.broadcast(partial(load, start))
     parameters = with_start(parameters, start_values(start, parameters))
     options = options.checked()
-    with ignoring_sigusr1(options.out is not None), target_of(problem, parameters) as target:
+    # A stored run keeps its search space, even if more parameters have a closed form by now.
+    unsolved = world.broadcast(partial(searched_in_stored_run, options))
+    with ignoring_sigusr1(options.out is not None), target_of(problem, parameters, unsolved) as target:
         return _fit_target(target, options, world, began, source)
 
 

@@ -258,6 +258,15 @@ class Checkpointer:
         results.write_tables(self._folder, result)
 
 
+def searched_in_stored_run(options: FitOptions) -> list[str]:
+    """Return the parameters that the run to be resumed has searched for, if there is such a run."""
+    # Whatever is wrong with the folder is reported when the `Checkpointer` opens it.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError, KeyError, TypeError):
+        if options.resume and options.out is not None and (folder := Folder(options.out)).has_checkpoint:
+            return list(folder.read().manifest["problem"]["searched"])
+    return []
+
+
 @functools.cache
 def versions() -> dict[str, str]:
     """Return the versions of Python, and of those installed libraries on which a result may depend."""

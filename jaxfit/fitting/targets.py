@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -138,12 +138,15 @@ class FunctionTarget(_CompiledTarget):
 
 
 class ProblemTarget(_CompiledTarget):
-    """A model with its data. Parameters with a closed form are solved for within each evaluation."""
+    """A model with its data. Each evaluation solves for the parameters with a closed form, but `unsolved`."""
 
-    def __init__(self, facade: BaseProblem, parameters: Mapping[str, Parameter]) -> None:
+    def __init__(
+        self, facade: BaseProblem, parameters: Mapping[str, Parameter], unsolved: Collection[str] = ()
+    ) -> None:
         self._problem = problem = facade.definition
+        self._unsolved = unsolved
         self.origin, self._all_parameters = Origin(facade, parameters), parameters
-        self._inner = InnerProblem(problem.evaluator, parameters, problem.closed_form)
+        self._inner = InnerProblem(problem.evaluator, parameters, problem.closed_form, unsolved)
         super().__init__(self._inner.objective, self._inner.data, self._inner.searched)
         self.device, self.cores = problem.device, problem.cores
         self.has_moving_times = problem.has_moving_times()
@@ -154,7 +157,7 @@ class ProblemTarget(_CompiledTarget):
     @functools.cached_property
     def _with_default_solver(self) -> InnerProblem:
         evaluator = self._problem.with_default_solver().evaluator
-        return InnerProblem(evaluator, self._all_parameters, self._problem.closed_form)
+        return InnerProblem(evaluator, self._all_parameters, self._problem.closed_form, self._unsolved)
 
     def _value_by_default_solver(self, theta: np.ndarray, accuracy: Accuracy) -> float:
         with computing_on(cpu_if_any()):
@@ -194,11 +197,13 @@ class HostTarget(SearchTarget):
 
 
 @contextlib.contextmanager
-def target_of(problem: BaseProblem | Host, parameters: Mapping[str, Parameter]) -> Iterator[SearchTarget]:
+def target_of(
+    problem: BaseProblem | Host, parameters: Mapping[str, Parameter], unsolved: Collection[str]
+) -> Iterator[SearchTarget]:
     """Yield the target of a problem. A `Host`'s workers live as long as the block."""
     if isinstance(problem, Host):
         with problem.definition.pool() as pool, computing_on("cpu"):
             yield HostTarget(problem, parameters, pool)
     else:
         with computing_on(cpu_if_any()):
-            yield ProblemTarget(problem, parameters)
+            yield ProblemTarget(problem, parameters, unsolved)

@@ -1,5 +1,6 @@
 """Finds out whether a formula is linear in some of its leaves, and finds the linear sums within it."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection
 from enum import IntEnum
@@ -35,6 +36,22 @@ def dependence(root: Formula, leaves: Collection[Formula]) -> Dependence:
         else:
             dependences[node] = Dependence.OTHER
     return dependences[root]
+
+
+def degree(root: Formula, leaves: Collection[Formula]) -> float:
+    """Return the power to which a formula is proportional to a value that all `leaves` share, or else NaN."""
+    degrees: dict[Formula, float] = {}
+    for node in walk(root):
+        of_args = [degrees[arg] for arg in node.args]
+        if not any(of_args):
+            degrees[node] = float(node in leaves)
+        elif node.op in _SUMS or (node.op == "if" and of_args[0] == 0):
+            degrees[node] = of_args[-1] if of_args[-1] == of_args[-2] else math.nan
+        elif node.op in ("neg", "mul"):
+            degrees[node] = sum(of_args)
+        else:
+            degrees[node] = of_args[0] - of_args[1] if node.op == "div" else math.nan
+    return degrees[root]
 
 
 def with_sums_apart(root: Formula, min_symbols: int) -> tuple[Formula, dict[Formula, _Coefficients]]:

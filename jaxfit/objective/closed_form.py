@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfit.formulas.linearity import Dependence, dependence
+from jaxfit.formulas.linearity import Dependence, degree, dependence
 from jaxfit.formulas.tree import Formula
 from jaxfit.objective.data.row_formulas import PARAMETER, Group, slot
 from jaxfit.objective.likelihood.terms import Data
@@ -21,6 +21,7 @@ from jaxfit.objective.picking import sums_by_group, take
 from jaxfit.objective.readout.observer import Observer
 
 _FEW_BLOCKS = 8  # up to this many, each has a masked sum of its own, which vectorises
+_HUGE = 1e150  # stands for the infinite bound of a divisor
 
 
 class SolvedBlock(NamedTuple):
@@ -28,6 +29,7 @@ class SolvedBlock(NamedTuple):
 
     parameters: tuple[int, ...]
     rows: np.ndarray
+    divides: bool = False  # whether it is one parameter by which the observables are divided
 
 
 class _FormulaUse(NamedTuple):
@@ -38,8 +40,10 @@ class _FormulaUse(NamedTuple):
     rows: np.ndarray
 
     def dependence(self, parameters: Collection[int]) -> Dependence:
-        slots = {slot(number) for number, parameter in enumerate(self.parameters) if parameter in parameters}
-        return dependence(self.template, slots)
+        return dependence(self.template, self.slots_of(parameters))
+
+    def slots_of(self, parameters: Collection[int]) -> set[Formula]:
+        return {slot(number) for number, parameter in enumerate(self.parameters) if parameter in parameters}
 
 
 _Uses = dict[int, list[_FormulaUse]]  # by the position of each parameter that formulas read
@@ -91,11 +95,24 @@ def _scale_blocks(
             is_linear = len(parameters) <= 2 and all(
                 use.dependence(parameters) < Dependence.OTHER for use in uses
             )
-        law = noise.common_law(rows)
-        # Their best values must not depend on a noise level that is solved for after them.
-        if is_linear and law and law.is_normal and len(set(level_of[rows].tolist())) == 1:
+        if is_linear and _is_least_squares(rows, noise, level_of):
             block_of[rows], blocks[parameters[0]] = parameters[0], SolvedBlock(parameters, rows)
+    for parameter in candidates:  # a divisor is solved for by its reciprocal, and shares its rows with none
+        uses = in_values[parameter]
+        rows = np.unique(np.concatenate([use.rows for use in uses]))
+        if rows.max() >= len(block_of) or (block_of[rows] >= 0).any():
+            continue
+        divides = all(degree(use.template, use.slots_of([parameter])) == -1 for use in uses)
+        has_one_scale = len(set((noise.log_unit[rows] > 0).tolist())) == 1
+        if divides and has_one_scale and _is_least_squares(rows, noise, level_of):
+            block_of[rows], blocks[parameter] = parameter, SolvedBlock((parameter,), rows, divides=True)
     return list(blocks.values())
+
+
+def _is_least_squares(rows: np.ndarray, noise: Noise, level_of: np.ndarray) -> bool:
+    """Whether these rows have normal noise, and their weights do not wait for levels that are solved for."""
+    law = noise.common_law(rows)
+    return bool(law and law.is_normal) and len(set(level_of[rows].tolist())) == 1
 
 
 def _uses(groups: Sequence[Group]) -> _Uses:
@@ -161,15 +178,20 @@ class ClosedForm:
         """Solve a linear least-squares problem for each block.
 
         A block has a parameter u, and perhaps another, v. Its residuals are `base` + u `by_u` + v `by_v`.
-        On log scale there is no v, and u is the logarithm of a factor.
+        On log scale there is no v, and u is the logarithm of a factor. Nor has a divisor a v: its factor is
+        its reciprocal.
         """
         blocks, noise, count = self.scale_blocks, self._noise, len(data.measured)
         u_positions = np.array([block.parameters[0] for block in blocks])
         v_positions = np.array([block.parameters[-1] for block in blocks])
         is_log_row, has_v = noise.log_unit > 0, u_positions != v_positions
         is_log = is_log_row[[block.rows[0] for block in blocks]]
-        # The residuals are linear around u = v = 0. On log scale, u = 0 is a factor of 1.
-        origin = theta.at[v_positions].set(0).at[u_positions].set(is_log.astype(float))
+        divides, is_divided_row = np.array([block.divides for block in blocks]), np.zeros(count, bool)
+        for block in blocks:
+            is_divided_row[block.rows] = block.divides and not is_log_row[block.rows[0]]
+        # The residuals are linear around u = v = 0. On log scale, u = 0 is a factor of 1. A divisor is set to
+        # 1 too, which gives its slope.
+        origin = theta.at[v_positions].set(0).at[u_positions].set((is_log | divides).astype(float))
         at_origin = self._observer.values(origin, simulated)[:count]
         # A step as long as the bounds keeps a small factor's effect from being lost beside an offset.
         steps = abs(data.limits).max(axis=0)
@@ -190,8 +212,14 @@ class ClosedForm:
             sizes = jnp.where(signs < 0, -limits[::-1], limits)
             limits = jnp.where(is_log, jnp.log(jnp.maximum(sizes, 1e-300)), limits)
         by_u = jnp.asarray(1 / np.where(is_log_row, noise.log_unit, 1))
-        if not is_log.all():
-            by_u = jnp.where(is_log_row, by_u, slopes(u_positions, ~is_log))
+        if not (is_log | divides).all():
+            by_u = jnp.where(is_log_row, by_u, slopes(u_positions, ~(is_log | divides)))
+        if divides.any():  # the bounds of a divisor are applied last
+            limits = jnp.where(divides, np.array([[-np.inf], [np.inf]]), limits)
+            by_u, positive = (
+                jnp.where(is_divided_row, at_origin, by_u),
+                jnp.where(is_divided_row, 0, positive),
+            )
         by_u = jnp.where(data.weights == 0, 0, by_u * precisions)
         base = noise.deviations(positive, data) * precisions
         # The entries of the normal equations: `uv` is the product of `by_u` and `by_v`, and b is `base`.
@@ -203,7 +231,20 @@ class ClosedForm:
             paired_u, v = _minimum_in_box((uu, uv, vv), (ub, vb), limits, data.limits[:, v_positions])
             u, theta = jnp.where(has_v, paired_u, u), theta.at[v_positions[has_v]].set(v[has_v])
         best = jnp.where(is_log, signs * jnp.exp(jnp.where(is_log, u, 0)), u)
+        if divides.any():
+            limits = data.limits[:, u_positions]
+            limits = jnp.where(is_log & (signs * limits < 0), 0, limits)  # the other sign has no logarithm
+            best = jnp.where(divides, _divisor(best, limits), best)
         return theta.at[u_positions].set(jnp.clip(best, *data.limits[:, u_positions]))
+
+
+def _divisor(factor: Array, limits: Array) -> Array:
+    """Return the divisor within the limits whose reciprocal is nearest to the best factor."""
+    lower, upper = limits = jnp.clip(limits, -_HUGE, _HUGE)
+    divisor = 1 / jnp.where(factor == 0, 1, factor)
+    is_allowed = (factor != 0) & (lower <= divisor) & (divisor <= upper)
+    to_lower, to_upper = abs(1 / limits - factor)  # a bound of 0 is infinitely far
+    return jnp.where(is_allowed, divisor, jnp.where(to_lower < to_upper, lower, upper))
 
 
 def _sums(blocks: Sequence[SolvedBlock], values: Array) -> Array:

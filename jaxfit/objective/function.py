@@ -15,10 +15,10 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import call_for_array
 from jaxfit.objective.operation_count import count_operations
-from jaxfit.objective.protocol import Members, ObjectiveTraits, Values
+from jaxfit.objective.protocol import Members, Objective, ObjectiveTraits, Values
 
 
-class FunctionObjective:
+class FunctionObjective(Objective):
     """The `Objective` of `minimize`.
 
     A function that takes a `key` too is noisy. Its `data` are then the number of the first draw, and how many
@@ -27,8 +27,6 @@ class FunctionObjective:
     Attributes:
         fingerprint: Two objectives have equal fingerprints only if they compute the same function.
     """
-
-    digest: str | None = None
 
     def __init__(
         self, function: Callable[..., Any], dimension: int, subject_to: Callable[..., Any] | None = None

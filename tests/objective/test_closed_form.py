@@ -87,6 +87,50 @@ def test_a_factor_on_log_scale_may_be_negative():
     assert evaluation.details.theta[0] == pytest.approx([0.5, -3, -2], rel=1e-6)
 
 
+@pytest.fixture(scope="module")
+def divided():
+    observables = {
+        "blot": Observable("(A + 0.1) / a", noise="1"),
+        "counts": Observable("-A / (2 * c)", noise="1", transform="log10"),
+    }
+    parameters = {"k": (0.1, 1), "a": (-9, 9), "c": (-9, 0)}
+    data = {name: DATA[name] for name in ("time", *observables)}
+    return jaxfit.Problem(MODEL, data, parameters, observables=observables)
+
+
+@pytest.mark.parametrize("a_bounds", [(1e-3, 9), (0, 0.01), (0.1, np.inf), (-9, 9), (-9, 0.01), (-9, -1)])
+@pytest.mark.parametrize("c_bounds", [(-9, 0), (-9, -1), (-1e-5, 5)])
+def test_a_divisor_is_the_best_of_a_fine_grid_within_its_bounds(divided, a_bounds, c_bounds):
+    def best_on_grid(cost, lower, upper):
+        sizes = np.geomspace(1e-7, 1e2, 100_000)
+        grid = np.clip(np.r_[sizes, -sizes], lower, upper)
+        with np.errstate(all="ignore"):
+            return grid[np.nanargmin((cost(grid[:, None]) ** 2).sum(axis=1))]
+
+    evaluator = divided.definition.evaluator.solving(["a", "c"])
+    with jax.enable_x64(True):
+        bounds = {"k": Parameter(0.1, 1), "a": Parameter(*a_bounds), "c": Parameter(*c_bounds)}
+        data = evaluator.objective.within(bounds)
+        evaluation = evaluator([""], np.array([[0.5, 1, 1]]), details=True, data=data)
+    a = best_on_grid(lambda a: (SIGNAL + 0.1) / a - DATA["blot"], *a_bounds)
+    c = best_on_grid(lambda c: np.log10(-SIGNAL / (2 * c) / DATA["counts"]), *c_bounds)
+    assert evaluation.details.theta[0] == pytest.approx([0.5, a, c], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_resumed_run_goes_on_searching_for_a_parameter_that_has_a_closed_form(tmp_path):
+    def problem(closed_form):
+        data, parameters = {"time": TIMES, "x": 4 * SIGNAL}, {"k": (0.1, 1), "total": (0.1, 1)}
+        return jaxfit.Problem(
+            MODEL, data, parameters, observables={"x": "A / total"}, closed_form=closed_form
+        )
+
+    jaxfit.fit(problem(False), "de", max_evals=200, out=tmp_path / "run")
+    resumed = jaxfit.fit(problem(True), "de", max_evals=2000, out=tmp_path / "run", resume=True)
+    assert resumed.best_parameters == jaxfit.fit(problem(False), "de", max_evals=2000).best_parameters
+    assert resumed.best_parameters == pytest.approx({"k": 0.5, "total": 0.25}, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_a_fit_searches_one_parameter_and_reports_all(problem):
     best = optimize.minimize_scalar(lambda k: nllh(**best_at(k)), bounds=(0.3, 0.7), options={"xatol": 1e-9})
@@ -105,6 +149,10 @@ def test_a_fit_searches_one_parameter_and_reports_all(problem):
         ({"x": Observable("a * A + b", noise="s")}, "abs"),
         ({"x": Observable("a * (A + b)", noise="s")}, "as"),
         ({"x": Observable("a * b * A", noise="s")}, "as"),
+        ({"x": Observable("A / a + (b + A)^2 / (a * 3)", noise="s")}, "as"),
+        ({"x": Observable("b * A / a", noise="s")}, "bs"),
+        ({"x": Observable("A / (a * b)", noise="s")}, "as"),
+        ({"x": Observable("A / (a + 1) + A / b / b", noise="s")}, "s"),
         ({"x": Observable("A / a + b^2", noise="s")}, "s"),
         ({"x": Observable("a * A + b", noise="s", transform="log")}, "s"),
         ({"x": Observable("a * A + b", noise="s + 1")}, "ab"),

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +18,23 @@ from jaxfit.objective.likelihood.terms import with_measurements
 class InnerProblem:
     """The inner problem of a hierarchical fit: it solves for scale factors, offsets and noise levels.
 
+    Args:
+        unsolved: Parameters that stay in the search, even if they have a closed form.
+
     Attributes:
         evaluator, objective, data: What the search evaluates. Without `solves`, they are the problem's own.
         searched: The parameters as the search sees them. Those that are solved for are fixed.
     """
 
-    def __init__(self, evaluator: PointEvaluator, parameters: Mapping[str, Parameter], solves: bool) -> None:
+    def __init__(
+        self,
+        evaluator: PointEvaluator,
+        parameters: Mapping[str, Parameter],
+        solves: bool,
+        unsolved: Collection[str] = (),
+    ) -> None:
         free = [name for name, parameter in parameters.items() if not parameter.fixed]
-        continuous = [name for name in free if not parameters[name].integer]
+        continuous = [name for name in free if not parameters[name].integer and name not in unsolved]
         self.evaluator = evaluator.solving(continuous) if solves else evaluator
         if len(self.evaluator.objective.solved) == len(free):  # something must be left to search
             self.evaluator = evaluator
