@@ -50,7 +50,8 @@ def concerns_about(fitted: Fitted) -> list[Concern]:
 def _ending(fitted: Fitted) -> Iterator[Concern]:
     result = fitted.result
     if result.value_range:
-        text = f"As the tolerance varies, it is {as_range(*result.value_range)}. The model may be chaotic."
+        text = f"As the tolerance varies, it is {as_range(*result.value_range)}. "
+        text += "The model may be chaotic, or the run had to stop before its check had ended."
         yield Concern("No tolerance settles the best value", text)
     elif not (result.success or _has_levelled_off(result)):
         title = "The run has not ended" if result.stop_reason == "running" else "The search was cut short"

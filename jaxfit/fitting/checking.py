@@ -13,6 +13,7 @@ from jaxfit.core.errors import Failure, InputError
 from jaxfit.core.result import Result, with_details
 from jaxfit.core.space import ParameterLayout, Space
 from jaxfit.objective.evaluation.settling import NUDGE, Accuracy, Verdict, harmless_move, settle
+from jaxfit.runtime.driver.driver import RunDriver
 from jaxfit.runtime.evaluators.base import Evaluator
 from jaxfit.runtime.search.record import RunRecord
 from jaxfit.runtime.search.revaluation import outcome_of, value_of
@@ -20,6 +21,9 @@ from jaxfit.runtime.search.revaluation import outcome_of, value_of
 # Any other failure means that the model has no solution at that point, and a best fit may lie next to it.
 _LIMITS_OF_THE_SOLVER = (Failure.TOO_MANY_STEPS, Failure.ENDLESS_EVENTS)
 _STEP = 0.01  # the relative change of a parameter that is tried
+# Once a run has to stop, its check goes on to further tolerances only for so long. Near the least of them,
+# one simulation of a large model can take many minutes.
+_GRACE_SECONDS = 10
 _AT_SOLVER_LIMIT = (
     "the best fit lies where the model cannot be simulated: the value still falls {place}, but there "
     "{cause}. A state may be driven to a threshold from both sides, as y is by the outflow "
@@ -41,7 +45,12 @@ class BestValueCheck(NamedTuple):
     by_other_solver: Callable[[np.ndarray, Accuracy], float] | None
 
     def verdict(
-        self, record: RunRecord, evaluator: Evaluator, space: Space, layout: ParameterLayout
+        self,
+        record: RunRecord,
+        evaluator: Evaluator,
+        space: Space,
+        layout: ParameterLayout,
+        driver: RunDriver,
     ) -> Verdict | None:
         """Return the checked value with the tolerances that it needs, or None if the run has no value."""
         best = record.best()
@@ -56,7 +65,11 @@ class BestValueCheck(NamedTuple):
         def nudged_value() -> float:
             return _if_feasible(value_of(evaluator, _nudged(best.x, space, layout)))
 
-        return settle(float(best.value), record.tightenings, self.rtol, value_at, nudged_value)
+        def must_stop() -> bool:
+            return driver.stop_reason() is not None and driver.seconds - began > _GRACE_SECONDS
+
+        began = driver.seconds
+        return settle(float(best.value), record.tightenings, self.rtol, value_at, nudged_value, must_stop)
 
 
 def _nudged(x: np.ndarray, space: Space, layout: ParameterLayout) -> np.ndarray:

@@ -202,7 +202,8 @@ class FitOnDevice:
             evaluator = self._evaluator
             if check is None or evaluator is None:
                 return stop_reason, None
-            verdict = world.broadcast(partial(check.verdict, record, evaluator, self._space, self._layout))
+            judge = partial(check.verdict, record, evaluator, self._space, self._layout, self._driver)
+            verdict = world.broadcast(judge)
             if self._driver.agree().stop_reason == "interrupted":
                 stop_reason = "interrupted"
             is_settled = verdict is None or verdict.tightenings == record.tightenings

@@ -2,6 +2,7 @@
 
 import json
 import math
+import signal
 
 import diffrax
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import jaxfit
 from jaxfit.cli import main
+from jaxfit.fitting import checking
 from jaxfit.objective.evaluation.settling import Verdict, settle
 
 TIMES = np.linspace(1, 60, 12)
@@ -23,13 +25,13 @@ problem = jaxfit.Problem(model, {"time": [50, 60, 70], "x": [3, -5, 8]}, {"rho":
 """
 
 
-def verdict(error, of_other_method=0.0, true_value=100.0):
+def verdict(error, of_other_method=0.0, true_value=100.0, must_stop=False):
     """Of a value whose error is a function of the number of tightenings."""
 
     def value_at(accuracy):
         return true_value + error(accuracy.tightenings) + of_other_method * accuracy.other_method
 
-    return settle(true_value + error(0), 0, 1e-8, value_at, lambda: true_value + 50)
+    return settle(true_value + error(0), 0, 1e-8, value_at, lambda: true_value + 50, lambda: must_stop)
 
 
 def test_a_move_that_does_not_matter_changes_nothing():
@@ -48,6 +50,29 @@ def test_a_value_that_another_method_never_confirms_has_a_range():
 
 def test_a_value_that_exists_only_at_one_tolerance_is_not_settled():
     assert verdict(lambda level: math.nan if level else 0).value_range == (100, 100)
+
+
+def test_a_check_without_time_gives_the_range_so_far_unless_its_first_level_agrees():
+    assert verdict(lambda level: 0.5**level, must_stop=True) == Verdict(0, 101, (100.5, 101), True)
+    assert verdict(lambda level: 0, must_stop=True) == Verdict(0, 100)
+
+
+@pytest.mark.slow
+def test_an_interrupted_check_gives_a_range_and_a_resume_settles_it(tmp_path, monkeypatch):
+    problem = oscillator(rtol=1e-3)
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return settle(*arguments)
+
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="had to stop before"):
+        patch.setattr(checking, "_GRACE_SECONDS", 0)
+        patch.setattr(checking, "settle", interrupted)
+        stopped = jaxfit.fit(problem, "lm", out=tmp_path)
+    assert stopped.stop_reason == "interrupted" and stopped.value_range[0] < stopped.best_value
+    with pytest.warns(UserWarning, match="moved at tighter tolerances"):
+        resumed = jaxfit.fit(problem, "lm", out=tmp_path, resume=True)
+    assert resumed.value_range is None and resumed.best_value < 1e-3
 
 
 def oscillator(**options):

@@ -71,11 +71,13 @@ class Verdict(NamedTuple):
         tightenings: The number of tightenings that the value needs.
         value: The value at those tolerances, or the upper end of its range if it does not settle.
         value_range: The least and the greatest value, if no tolerance settles it.
+        is_cut_short: Whether the time has run out before the tightest tolerances were tried.
     """
 
     tightenings: int
     value: float
     value_range: tuple[float, float] | None = None
+    is_cut_short: bool = False
 
     def caveat(self, what: str) -> Caveat:
         """Return the warning for a value that does not settle, or that has needed tighter tolerances."""
@@ -85,6 +87,9 @@ class Verdict(NamedTuple):
             return Caveat(Topic.TOLERANCES_TIGHTENED, text)
         least, greatest = self.value_range
         where = "tighter ones give no value" if least == greatest else f"it lies {as_range(least, greatest)}"
+        if self.is_cut_short:
+            text = f"the run had to stop before a tolerance settled {what}: {where}. Resume it, or repeat it"
+            return Caveat(Topic.VALUE_UNSETTLED, f"{text} with more time")
         return Caveat(
             Topic.VALUE_UNSETTLED,
             f"no tolerance settles {what}: {where}. The model may be chaotic there, or close to a jump. "
@@ -103,6 +108,7 @@ def settle(
     rtol: float,
     value_at: Callable[[Accuracy], float],
     nudged_value: Callable[[], float],
+    must_stop: Callable[[], bool] = lambda: False,
 ) -> Verdict:
     """Check a value that was computed after `tightenings`, in a problem whose own tolerance is `rtol`.
 
@@ -112,6 +118,7 @@ def settle(
     Args:
         value_at: Computes the value at another accuracy. A result that is not finite stands for a failure.
         nudged_value: Gives the value with all parameters changed by about `NUDGE`.
+        must_stop: Says whether there is no time for a further level. The first is always checked.
     """
     value_at, nudged_value = functools.cache(value_at), functools.cache(nudged_value)
 
@@ -140,6 +147,9 @@ def settle(
             return Verdict(level, checked)
         is_tight = rtol * _RTOL_FACTOR**level <= _LOOSEST_IN_RANGE
         seen = [*seen, checked, *others] if is_tight else others
+        if not is_last and must_stop():
+            seen.append(checked)
+            return Verdict(tightenings, max(seen), (min(seen), max(seen)), is_cut_short=True)
         level, checked = level + 1, value_at(Accuracy(level + 1))
         if not math.isfinite(checked) or is_last:
             seen = seen if len(seen) > 1 else [value, *seen]
