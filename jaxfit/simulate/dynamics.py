@@ -20,7 +20,7 @@ from jaxfit.core.domains import Continued
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.safe_derivatives import safely
 from jaxfit.core.tracing import as_array, call_for_array, call_user
-from jaxfit.lanes.dependence import dependence
+from jaxfit.lanes.dependence import dependence, is_linear
 from jaxfit.lanes.linear import Pattern
 from jaxfit.lanes.program import routine
 from jaxfit.simulate.discontinuities.comparisons import Comparisons
@@ -137,6 +137,13 @@ class Dynamics:
         jaxpr = jax.make_jaxpr(self._plain_rate)(*self._examples).jaxpr
         _, (time_is_used, *_) = dce_jaxpr(jaxpr, [True])
         return time_is_used
+
+    @functools.cached_property
+    def is_linear_ode(self) -> bool:
+        """Whether it is an ODE without events, du/dt = A u + b, in which A and b do not change with time."""
+        if self.events or self.algebraic.any() or self.reads_time():
+            return False
+        return is_linear(self._plain_rate, 1, *self._examples)
 
     @functools.cached_property
     def pattern(self) -> Pattern:

@@ -2,12 +2,14 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfit
+from jaxfit.lanes.dependence import is_linear
 
 RATES = st.floats(-9, 6).map(lambda power: 10.0**power)
 
@@ -60,6 +62,48 @@ def test_a_slow_system_is_followed_to_its_end(point, expected):
 )
 def test_oscillation_and_growth_have_no_steady_state(point):
     assert "no steady state" in linear().evaluate(point).failure
+
+
+@functools.cache
+def compartments():
+    """Only the last of three compartments has an outflow. Integrating would take over 50 steps."""
+
+    def rhs(t, y, p):
+        first, second = p["a"] * y[0] - p["b"] * y[1], p["c"] * y[1]
+        return [p["inflow"] - first, first - second, second - p["d"] * y[2]]
+
+    model, parameters = jaxfit.ODE(rhs, {"x": 1.0, "y": 0.0, "z": 2.0}), dict.fromkeys([*"abcd", "inflow"], 1)
+    return jaxfit.Problem(model, None, parameters, times=[np.inf], cost=lambda s, p: s["x"][0], max_steps=8)
+
+
+@given(st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4), RATES)
+def test_newtons_method_finds_a_linear_steady_state_in_a_few_steps_in_any_unit_of_time(powers, unit):
+    a, b, c, d = unit * 10 ** np.array(powers)
+    evaluation = compartments().evaluate({"a": a, "b": b, "c": c, "d": d, "inflow": unit})
+    assert evaluation.value == pytest.approx(unit * (1 + b / c) / a, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_newtons_step_is_the_analytic_one():
+    gradient = compartments().evaluate({"a": 2, "b": 3, "c": 5, "inflow": 7}, gradient=True).gradient
+    expected = {"a": -7 * 1.6 / 4, "b": 0.7, "c": -7 * 3 / 50, "d": 0, "inflow": 0.8}
+    assert gradient == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda y, k: jnp.exp(k) * y[::-1] - y / k + k**2, True),
+        (lambda y, k: jnp.where(k > 0, y, 1) - jnp.ones((2, 2)) @ y, True),
+        (lambda y, k: y * y[::-1], False),
+        (lambda y, k: k / y, False),
+        (lambda y, k: jnp.where(y > k, 3, 1) - y, False),
+        (lambda y, k: jnp.floor(y) - y, False),
+        (lambda y, k: jnp.maximum(y, k), False),
+    ],
+)
+def test_only_a_rate_that_is_linear_everywhere_counts_as_linear(function, expected):
+    assert is_linear(function, 0, np.ones(2), np.ones(2)) == expected
 
 
 def test_a_slow_leak_behind_a_fast_exchange_is_not_declared_steady():

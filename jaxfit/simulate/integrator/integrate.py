@@ -39,6 +39,9 @@ _STEADY_STREAK = 2  # the number of steps in a row that must look steady
 # At a steady state, each rate is within this many times the rounding of the fluxes that make it up.
 _STEADY_ROUNDING = 500
 _LAST_TIME = 1e30  # a job that is not steady by then has no steady state
+_NEWTON_CONDITION = (
+    1e-6  # the Jacobian's condition number times the rounding, up to which Newton's step is safe
+)
 
 
 class Integration:
@@ -196,7 +199,26 @@ class Integration:
         diagonal = jacobian[np.flatnonzero(pattern.rows == pattern.columns)]
         decay_rates = jnp.where(differential, abs(diagonal), 0)
         longest = 1 / control.larger(relative_rates.max(), 1e-3 * decay_rates.max())
-        return {"h": jnp.where((longest > 0) & (longest < lane.h), longest, lane.h)}
+        h = jnp.where((longest > 0) & (longest < lane.h), longest, lane.h)
+        return {"h": self._newton_step_size(lane, jacobian, h) if self.dynamics.is_linear_ode else h}
+
+    def _newton_step_size(self, lane: Lane, jacobian: Array, h: Array) -> Array:
+        """For a linear ODE, a step so long that it is one of Newton's method, if that is safe. Else `h`.
+
+        It is safe if the model has one steady state, which attracts every other state. That holds if the
+        Jacobian's comparison matrix (its negated diagonal, and -|entry| elsewhere) is a nonsingular M-matrix,
+        and so if it maps a positive vector to ones. That vector bounds the states' lifetimes.
+        """
+        pattern = self.dynamics.pattern
+        comparison = -jnp.where(pattern.rows == pattern.columns, jacobian, abs(jacobian))
+        lifetimes = pattern.solve(comparison, jnp.ones_like(lane.y))
+        # With a conservation law the matrix is singular, and rounding gives huge lifetimes of either sign.
+        is_safe = jnp.all(
+            (lifetimes > 0) & (lifetimes * abs(jacobian).max() < _NEWTON_CONDITION / epsilon(lane))
+        )
+        newton_h = jnp.minimum(lifetimes.max() / epsilon(lane), 1e-10 * _LAST_TIME)  # more steps follow
+        has_nothing_ahead = (lane.next_time == jnp.inf) & (lane.stop == jnp.inf)
+        return jnp.where(is_safe & has_nothing_ahead, newton_h, h)
 
     def renew_rate(self, lane: Lane) -> Changes:
         if self.stepper.implicit:
