@@ -1,7 +1,11 @@
-"""The time of the default fit to the targets of Penas (2017), from random starts."""
+"""The time of the default fit to the targets of Penas (2017), from random starts and an empty cache."""
 
+import tempfile
 from typing import Any, NamedTuple
 
+import numpy as np
+
+import jaxfit
 from benchmarks.common import harness
 from benchmarks.common.report import Report
 
@@ -24,7 +28,6 @@ PROBLEMS = {
     "biopredyn_b6": ThesisResult(108330, 20436, 2177),
     "biopredyn_b3": ThesisResult(0.37, None, 229888),
 }
-MAX_SECONDS = 1200  # for one fit
 
 
 def problem_arguments(name: str) -> tuple[Any, ...]:
@@ -33,20 +36,44 @@ def problem_arguments(name: str) -> tuple[Any, ...]:
     return harness.SHARED / "problems" / name / "problem.yaml", "--objective", "chi2"
 
 
+def shifted_bounds(name: str, seed: int) -> list[str]:
+    """Return options that shift each parameter's bounds on log scale, and keep their ratio.
+
+    The nominal value gets a random place between them, so their middle says nothing of the optimum.
+    """
+    if name == "biopredyn_b6":  # its bounds are not made from nominal values
+        return []
+    generator, options = np.random.default_rng(seed), []
+    for key, parameter in jaxfit.read_problem(problem_arguments(name)[0]).parameters.items():
+        if not parameter.fixed and parameter.lower > 0:
+            ratio = parameter.upper / parameter.lower
+            lower = parameter.nominal / ratio ** generator.uniform()
+            options += ["--bounds", f"{key}={lower}:{lower * ratio}"]
+    return options
+
+
 def main() -> None:
     parser = harness.make_parser(__doc__, cap=3 * 3600)
     parser.add_argument("names", nargs="*", help=f"by default, all of {', '.join(PROBLEMS)}")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--limit", type=float, default=1200, help="the seconds of one fit")
+    parser.add_argument("--shifted", action="store_true", help="shift the bounds at random")
     options = harness.start(parser)
     names = options.names or (["circadian"] if options.quick else list(PROBLEMS))
     if unknown := set(names) - set(PROBLEMS):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
-    report = Report("-".join(["penas_times", *options.names]), options.quick)
+    title = "penas_times-shifted" if options.shifted else "penas_times"
+    report = Report("-".join([title, *options.names]), options.quick)
     for name in names:
         published = PROBLEMS[name]
         for seed in options.seeds:
-            budget = "--target", published.target, "--max-time", MAX_SECONDS, "--seed", seed
-            result = harness.run_jaxfit("fit", *problem_arguments(name), *budget, timeout=MAX_SECONDS + 600)
+            arguments = [*problem_arguments(name), *(shifted_bounds(name, seed) if options.shifted else ())]
+            arguments += "--target", published.target, "--time-limit", options.limit, "--seed", seed
+            with tempfile.TemporaryDirectory() as empty_cache:
+                variables = {"JAXFIT_CACHE": empty_cache}
+                result = harness.run_jaxfit(
+                    "fit", *arguments, timeout=options.limit + 600, variables=variables
+                )
             cells = {
                 "problem": name,
                 "seed": seed,

@@ -19,12 +19,15 @@ from serving import serve
 OPTIMISERS = {"fides": lambda: optimize.FidesOptimizer(verbose=0), "L-BFGS-B": optimize.ScipyOptimizer}
 
 
+def model_options(path: str, models: str) -> dict[str, str]:
+    """The options of an importer that keep the problem's compiled model in the folder `models`."""
+    folder = Path(models, amici.__version__, f"pypesto_{Path(path).stem}")
+    return {"output_folder": str(folder), "model_name": Path(path).stem}
+
+
 @functools.cache
 def import_problem(path: str, models: str) -> pypesto.Problem:
-    folder = Path(models, amici.__version__, f"pypesto_{Path(path).stem}")
-    return PetabImporter.from_yaml(
-        path, output_folder=str(folder), model_name=Path(path).stem
-    ).create_problem(verbose=False)
+    return PetabImporter.from_yaml(path, **model_options(path, models)).create_problem(verbose=False)
 
 
 def answer(

@@ -1,6 +1,7 @@
 """One search by a peer, which goes on until it is ended. It runs in the peers' environment.
 
-It prints a line of JSON as the search begins, and one for each value that is its process's best so far.
+It prints a line of JSON as the search begins, and one for each value that is its process's best so far. The
+first line is `null` if the search is `expert`, and that has no setting for the problem.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 import pypesto
 import pyscat
+from expert_settings import expert_problem
 from pypesto import optimize
 from pypesto_worker import import_problem
 
@@ -54,7 +56,7 @@ def sacess(problem: pypesto.Problem, cores: int, seed: int) -> None:
     search.minimize()
 
 
-SEARCHES = {"fides": multistart, "ess": ess, "sacess": sacess}
+SEARCHES = {"fides": multistart, "expert": multistart, "ess": ess, "sacess": sacess}
 
 
 def report_improvements(objective: Any, report_value: Callable[[float], None]) -> None:
@@ -84,7 +86,11 @@ def main() -> None:
     warnings.simplefilter("ignore")
     output_descriptor = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the compiler writes there too
-    problem, began = import_problem(options.problem, options.models), time.perf_counter()
+    load = expert_problem if options.search == "expert" else import_problem
+    problem, began = load(options.problem, options.models), time.perf_counter()
+    if problem is None:
+        os.write(output_descriptor, b"null\n")
+        return
 
     def report_value(value: float) -> None:
         os.write(output_descriptor, (json.dumps([time.perf_counter() - began, value]) + "\n").encode())

@@ -18,7 +18,7 @@ from benchmarks.peers import environment
 from benchmarks.peers.environment import COMPILED_MODELS
 
 JAXFIT = "jaxfit"
-PEER_LABELS = {"fides": "multistart fides", "ess": "eSS", "sacess": "saCeSS"}
+PEER_LABELS = {"fides": "multistart fides", "expert": "expert's fides", "ess": "eSS", "sacess": "saCeSS"}
 MAX_IMPORT_SECONDS = 1800
 PEER_LOG = COMPILED_MODELS / "race.log"
 
@@ -54,14 +54,18 @@ def run_jaxfit(spec: RunSpec, path: Path, keep_cache: bool) -> RunOutcome:
     return RunOutcome(math.inf if best is None else best, search, setup=result["command_seconds"] - search)
 
 
-def run_peer(spec: RunSpec, path: Path) -> RunOutcome:
-    """The peer reports each improvement, and is ended at the very evaluation that meets the target."""
+def run_peer(spec: RunSpec, path: Path) -> RunOutcome | None:
+    """The peer reports each improvement, and is ended at the very evaluation that meets the target.
+
+    Returns None if the side is `expert`, and would be the same as `fides` on this problem.
+    """
     environment.install_if_missing()
     setup = _import_seconds(path)
     best = math.inf
     options = "--search", spec.side, "--cores", spec.cores, "--seed", spec.seed
     with _peer_process(path, _model_folder(path), *options) as process:
-        _read_line(process, MAX_IMPORT_SECONDS)  # the first line says that the search begins
+        if not _read_line(process, MAX_IMPORT_SECONDS):  # the first line says that the search begins
+            return None
         deadline = time.perf_counter() + spec.limit
         # A peer that gives up has missed the target, like one that runs out of time.
         with contextlib.suppress(TimeoutError, ChildProcessError):

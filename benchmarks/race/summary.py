@@ -118,7 +118,7 @@ def draw(outcomes: Outcomes, path: Path) -> None:
     for axes, with_setup in zip(figure.subplots(1, 2, sharex=True, sharey=True), (False, True), strict=True):
         for number, side in enumerate([JAXFIT, *PEER_LABELS]):
             runs = [(spec, outcome) for spec, outcome in outcomes.items() if spec.side == side]
-            colour, offset = f"C{number}", 0.18 * (number - 1.5)
+            colour, offset = f"C{number}", 0.16 * (number - len(PEER_LABELS) / 2)
             axes.scatter(
                 [counted_seconds(*run, with_setup) for run in runs],
                 [problems.index(spec.problem) + offset for spec, _ in runs],
@@ -134,5 +134,5 @@ def draw(outcomes: Outcomes, path: Path) -> None:
         axes.set_yticks(range(len(problems)), problems, parse_math=False)
         borders = [row + 0.5 for row in range(len(problems))]
         axes.hlines(borders, 0, 1, "0.85", transform=axes.get_yaxis_transform())
-    figure.legend(loc="outside upper center", ncols=4)
+    figure.legend(loc="outside upper center", ncols=len(PEER_LABELS) + 1)
     figure.savefig(path, dpi=130)
