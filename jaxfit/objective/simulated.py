@@ -108,13 +108,18 @@ class SimulatedObjective(DetailedObjective):
         self.only_in_noise = in_noise - in_values - self._read_outside_formulas
         self.traits = self.traits._replace(is_all_kernels=self._on_lanes and self.comparison.suits_lanes)
         self._digest = _digest(conditions, observed, settings, tolerances, spec, parameters)
-        self._model = conditions.system.model
-        self._model_digest = self._digest and digest_of(self._model)
+        self._system = conditions.system
+        self._model_digest = self._digest and self._digest_of_model()
+
+    def _digest_of_model(self) -> str | None:
+        system = self._system
+        return digest_of((system.model, system.traced_digest), system.users_functions)
 
     @property
     def digest(self) -> str | None:
         # A user can change the model in place. What is traced then must not be kept for the original.
-        return self._digest if self._digest and digest_of(self._model) == self._model_digest else None
+        self._system.watch_for_changes()
+        return self._digest if self._digest and self._digest_of_model() == self._model_digest else None
 
     def data_for(self, measurements: Measurements) -> Data:
         """Return `data` for measurements that may differ from its own in their values and weights."""
@@ -257,8 +262,13 @@ class SimulatedObjective(DetailedObjective):
         return lax.fori_loop(0, draws, add, empty)
 
 
-def _digest(conditions: Conditions, observed: ObservedData, *others: object) -> str | None:
+def _digest(
+    conditions: Conditions, observed: ObservedData, settings: SolverSettings, *others: object
+) -> str | None:
     """Return the digest of all that a `SimulatedObjective` is made from."""
+    # A user's functions are known only by their trace in float64.
+    is_traced = conditions.system.traced_digest and not settings.single
     # The places of the cells serve only for messages, and are slow to go through.
     measurements = observed.measurements._replace(place=np.zeros(0))
-    return digest_of((conditions.description, observed._replace(measurements=measurements), others))
+    parts = conditions.description, observed._replace(measurements=measurements), settings, others
+    return digest_of(parts, conditions.system.users_functions if is_traced else ())

@@ -1,13 +1,14 @@
 """A digest of objects that determine a program, which is the same in every process.
 
 Only jaxfit's own code can be known by its name. A user's function or class may have changed since the last
-run, or may read a file, so objects that hold one have no digest.
+run, or may read a file, so objects that hold one have no digest, unless `traced_digest` stands in for it.
 """
 
 import functools
 import hashlib
 import io
 import pickle
+from collections.abc import Sequence
 from types import BuiltinFunctionType, FunctionType, MappingProxyType
 from typing import Any
 
@@ -21,11 +22,14 @@ _PLAIN_TYPES = {str, int, float, bool, type(None), tuple, list, dict}
 _JittedFunction: Any = type(jax.jit(abs))
 
 
-def digest_of(description: Any) -> str | None:
-    """Return the digest of an object with all that it refers to, or None if that includes unknown code."""
+def digest_of(description: Any, described_apart: Sequence[Any] = ()) -> str | None:
+    """Return the digest of an object with all that it refers to, or None if that includes unknown code.
+
+    The functions in `described_apart` count only by their position there.
+    """
     text = io.BytesIO()
     try:
-        _Describer(text).dump(description)
+        _Describer(text, described_apart).dump(description)
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
     return hashlib.sha256(text.getvalue()).hexdigest()
@@ -34,8 +38,9 @@ def digest_of(description: Any) -> str | None:
 class _Describer(pickle.Pickler):
     """Pickles with a stand-in for each object that would pickle badly. Nothing ever reads the pickle."""
 
-    def __init__(self, file: io.BytesIO) -> None:
+    def __init__(self, file: io.BytesIO, described_apart: Sequence[Any]) -> None:
         super().__init__(file)
+        self._positions = {id(function): position for position, function in enumerate(described_apart)}
         self.fast = True  # or it would matter whether two equal texts are one object
         self._formula_numbers: dict[Formula, int] = {}
 
@@ -43,6 +48,8 @@ class _Describer(pickle.Pickler):
         """Return the stand-in, or None to have the object pickled as usual."""
         if type(thing) in _PLAIN_TYPES:  # most objects are, and the tests below are slow
             return None
+        if id(thing) in self._positions:
+            return "described apart", self._positions[id(thing)]
         if isinstance(thing, Formula):
             return "formula", self._new_nodes(thing), self._formula_numbers[thing]
         if isinstance(thing, set | frozenset):  # whose order differs between processes

@@ -148,6 +148,7 @@ class Simulator:
         it then begins.
         """
         system, args = self.system, batch.args
+        system.watch_for_changes()
         y = _over_jobs(system.initial_state, mode)(args)
         if inherited is not None:
             inherits, steady_state = inherited

@@ -7,6 +7,7 @@ import sys
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -173,6 +174,65 @@ def test_a_model_that_is_changed_in_place_leaves_no_program_for_the_original(fol
     value = original.evaluate({"k": 1.0}).value
     assert value == pytest.approx(((8 * np.exp([-1, -2]) - TABLE["A"]) ** 2).sum(), rel=1e-5)
     assert original.definition.objective.digest  # tracing is no change
+
+
+SETTINGS = {"rate": 1.0}
+
+
+def python_decay(rhs=lambda t, y, p: -p["k"] * y, start=8.0, **options):
+    return jaxfit.Problem(jaxfit.ODE(rhs, {"A": start}, **options), TABLE, {"k": (0.1, 10)})
+
+
+def test_a_model_in_python_is_known_by_what_it_computes():
+    def with_table(last):
+        table = np.append(np.ones(2000), last)
+        return python_decay(lambda t, y, p: -p["k"] * y * jnp.interp(t, np.arange(2001), table))
+
+    problems = [
+        python_decay(),
+        python_decay(lambda t, y, p: -jax.lax.stop_gradient(p["k"]) * y),
+        python_decay(lambda t, y, p: -p["k"] * y * 1.5),
+        python_decay(lambda t, y, p: -p["k"] * y * np.nextafter(1.5, 2)),
+        python_decay(lambda t, y, p: jnp.where(t > 1, -y, p["k"])),
+        python_decay(lambda t, y, p: jnp.where(t > 1, p["k"], -y)),
+        python_decay(start=lambda p: p["k"] + 1),
+        python_decay(start=lambda p: p["k"] + 2),
+        python_decay(observables={"B": lambda t, y, p: y[0] ** 2}),
+        python_decay(observables={"B": lambda t, y, p: y[0] ** 3}),
+        python_decay(switch_times=[lambda p: p["k"] / 2]),
+        python_decay(switch_times=[lambda p: p["k"] / 3]),
+        with_table(1),
+        with_table(2),
+    ]
+    digests = [problem.definition.objective.digest for problem in problems]
+    assert None not in digests and len(set(digests)) == len(digests)
+    assert python_decay(lambda t, y, p: -p["k"] * y).definition.objective.digest == digests[0]
+
+
+def test_a_model_whose_trace_hides_some_code_has_no_digest():
+    own_rule = jax.custom_jvp(lambda y: y)
+    own_rule.defjvp(lambda primals, tangents: (primals[0], 2 * tangents[0]))
+    dose = jaxfit.Event(time=1.5, change=lambda t, y, p: y + 1)
+    for problem in (python_decay(lambda t, y, p: -p["k"] * own_rule(y)), python_decay(events=[dose])):
+        assert problem.definition.objective.digest is None
+
+
+@pytest.mark.slow
+def test_a_global_variable_that_changes_never_gives_the_program_of_its_other_value(folder, monkeypatch):
+    def rhs(t, y, p):
+        return -SETTINGS["rate"] * p["k"] * y
+
+    def expected(rate):
+        return pytest.approx(((8 * np.exp([-rate, -2 * rate]) - TABLE["A"]) ** 2).sum(), rel=1e-5)
+
+    early = python_decay(rhs)
+    with monkeypatch.context() as patch:
+        patch.setitem(SETTINGS, "rate", 2.0)
+        jax.jit(early.value).lower({"k": 1.0})  # its traces are kept
+        assert python_decay(rhs).evaluate({"k": 1.0}).value == expected(2)
+    early.evaluate({"k": 1.0})
+    assert early.definition.objective.digest is None
+    assert python_decay(rhs).evaluate({"k": 1.0}).value == expected(1)
 
 
 @pytest.mark.slow

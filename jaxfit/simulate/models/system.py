@@ -12,10 +12,12 @@ from jax import Array
 from jaxfit.core.errors import InputError, unknown
 from jaxfit.core.tracing import Named, as_array, call_for_array, call_user, users_line
 from jaxfit.formulas.instants import ROUNDING
+from jaxfit.programs.description import digest_of
+from jaxfit.programs.traced_digest import jaxpr_digest
 from jaxfit.simulate.discontinuities.instants import rounding
 from jaxfit.simulate.discontinuities.time_dependence import TimeDependence
 from jaxfit.simulate.discontinuities.time_graph import TimeGraph
-from jaxfit.simulate.models.base import Model, ModelFunction
+from jaxfit.simulate.models.base import FileDetails, Model, ModelFunction
 from jaxfit.simulate.models.inputs import Input, PiecewiseInputs
 
 NO_EVENT = -1  # in `System.switch_events`
@@ -55,6 +57,8 @@ class System:
         variable_shapes: The shape of each state and observable, in each stage.
         switch_events: For each of `switch_times`, the number of the event that fires then, or `NO_EVENT`.
         switch_moves: For each of `switch_times`, whether it can depend on the parameters.
+        users_functions: The functions that `traced_digest` describes.
+        traced_digest: A digest of what those compute, or None if there is none or they have changed.
     """
 
     def __init__(self, model: Model, names: Sequence[str], settable: Sequence[str] = ()) -> None:
@@ -82,12 +86,37 @@ class System:
         self.state_shapes: list[tuple[int, ...]] = []
         self.variable_shapes: list[dict[str, tuple[int, ...]]] = []
         jax.eval_shape(self._check_and_find_shapes, self.args)
+        self.users_functions = _users_functions(model)
+        self.traced_digest = self._digest_of_trace() if self.users_functions else None
 
     @property
     def description(self) -> dict[str, Any]:
         """Its attributes, without those that tracing fills."""
         filled = "read", "_time_dependence_by_type", "has_moving_times"
         return {name: value for name, value in vars(self).items() if name not in filled}
+
+    def watch_for_changes(self) -> None:
+        """Give up `traced_digest` for good if the user's functions have changed, as by a global variable.
+
+        Call it whenever they are traced, as traces are kept and enter later programs.
+        """
+        if self.traced_digest and self._digest_of_trace() != self.traced_digest:
+            self.traced_digest = None
+
+    def _digest_of_trace(self) -> str | None:
+        def everything(t: Array, y: Array, piece: Array, args: Array) -> tuple:
+            observed = self.observe(0, self.model.observables, t, y, args)
+            return (
+                self.rate(0, t, y, piece, args),
+                observed,
+                self.initial_state(args),
+                self.switch_times(args),
+            )
+
+        shapes = (), self.state_shapes[0], self.stages[0].pieces.rows.shape[1:], self.args.shape
+        with jax.enable_x64(True):
+            examples = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+            return jaxpr_digest(jax.make_jaxpr(everything)(*examples))
 
     def _check_inputs(self) -> None:
         for name, table in (pair for stage in self.stages for pair in stage.inputs.items()):
@@ -235,6 +264,7 @@ class System:
         return self._time_dependence_by_type[dtype]
 
     def _find_time_dependence(self, dtype: np.dtype) -> list[TimeDependence]:
+        self.watch_for_changes()
         dependences = []
         for number, stage in enumerate(self.stages if self.model.rhs else ()):
             shapes = (), self.state_shapes[number], stage.pieces.rows.shape[1:], self.args.shape
@@ -264,6 +294,15 @@ class System:
                 condition = call_for_array("the condition of an event", event.condition, t, y, p)
                 conditions += [condition, condition > 0]
         return [jnp.concatenate(rates), *conditions]
+
+
+def _users_functions(model: Model) -> list[Any]:
+    """The functions of a model in Python without events and stages, unless they are all jaxfit's own."""
+    if not model.rhs or model.events or model.stages or model.file_details != FileDetails():
+        return []
+    specs = model.rhs, model.constraints, *model.observables.values(), *model.initial.values()
+    functions = list(filter(callable, (*specs, *model.switch_times)))
+    return [] if digest_of(functions) else functions
 
 
 def may_depend_on_parameters(spec: Any) -> bool:
