@@ -204,8 +204,9 @@ class FitOnDevice:
                 return stop_reason, None
             judge = partial(check.verdict, record, evaluator, self._space, self._layout, self._driver)
             verdict = world.broadcast(judge)
-            if self._driver.agree().stop_reason == "interrupted":
-                stop_reason = "interrupted"
+            from_outside = self._driver.agree().stop_reason
+            if from_outside == "interrupted" or (from_outside and verdict and verdict.is_cut_short):
+                stop_reason = from_outside
             is_settled = verdict is None or verdict.tightenings == record.tightenings
             if is_settled or stop_reason not in _WITH_BUDGET_LEFT:
                 return stop_reason, verdict

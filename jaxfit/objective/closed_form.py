@@ -243,8 +243,10 @@ def _divisor(factor: Array, limits: Array) -> Array:
     lower, upper = limits = jnp.clip(limits, -_HUGE, _HUGE)
     divisor = 1 / jnp.where(factor == 0, 1, factor)
     is_allowed = (factor != 0) & (lower <= divisor) & (divisor <= upper)
-    to_lower, to_upper = abs(1 / limits - factor)  # a bound of 0 is infinitely far
-    return jnp.where(is_allowed, divisor, jnp.where(to_lower < to_upper, lower, upper))
+    # Distances would all round to the same if the factor is huge, so it is compared with their middle.
+    of_lower, of_upper = jnp.where(limits == 0, np.array([[np.inf], [-np.inf]]), 1 / limits)
+    is_nearer_lower = (factor > (of_lower + of_upper) / 2) == (of_lower > of_upper)
+    return jnp.where(is_allowed, divisor, jnp.where(is_nearer_lower, lower, upper))
 
 
 def _sums(blocks: Sequence[SolvedBlock], values: Array) -> Array:

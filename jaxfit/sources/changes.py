@@ -153,9 +153,8 @@ class RunCheck:
     def _values_at_test_points(self) -> list[float] | None:
         """Evaluate the run's test points. Return None if the run has searched for other parameters."""
         searched, probes = self._manifest["problem"]["searched"], self._manifest["probes"]
-        has_closed_form = len(searched) < sum(not parameter.fixed for parameter in self.parameters.values())
         with computing_on(self._problem.device or cpu_if_any()):
-            inner = InnerProblem(self._problem.evaluator, self.parameters, has_closed_form)
+            inner = InnerProblem(self._problem.evaluator, self.parameters, solves=True, unsolved=searched)
             if [name for name, parameter in inner.searched.items() if not parameter.fixed] != searched:
                 return None
             _, layout = search_space(inner.searched)

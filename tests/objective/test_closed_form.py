@@ -117,6 +117,16 @@ def test_a_divisor_is_the_best_of_a_fine_grid_within_its_bounds(divided, a_bound
     assert evaluation.details.theta[0] == pytest.approx([0.5, a, c], rel=1e-3)
 
 
+def test_a_divisor_takes_its_smallest_size_where_the_signal_has_all_but_vanished():
+    observables = {"x": Observable("1e-30 * A / a", transform="log")}
+    parameters = {"k": (0.1, 1), "a": (0.1, 10)}
+    problem = jaxfit.Problem(MODEL, {"time": TIMES, "x": SIGNAL}, parameters, observables=observables)
+    evaluator = problem.definition.evaluator.solving(["a"])
+    with jax.enable_x64(True):
+        data = evaluator.objective.within(problem.parameters)
+        assert evaluator([""], np.array([[0.5, 1]]), details=True, data=data).details.theta[0, 1] == 0.1
+
+
 @pytest.mark.slow
 def test_a_resumed_run_goes_on_searching_for_a_parameter_that_has_a_closed_form(tmp_path):
     def problem(closed_form):

@@ -65,7 +65,7 @@ def test_oscillation_and_growth_have_no_steady_state(point):
 
 
 @functools.cache
-def compartments():
+def compartments(**options):
     """Only the last of three compartments has an outflow. Integrating would take over 50 steps."""
 
     def rhs(t, y, p):
@@ -73,21 +73,22 @@ def compartments():
         return [p["inflow"] - first, first - second, second - p["d"] * y[2]]
 
     model, parameters = jaxfit.ODE(rhs, {"x": 1.0, "y": 0.0, "z": 2.0}), dict.fromkeys([*"abcd", "inflow"], 1)
-    return jaxfit.Problem(model, None, parameters, times=[np.inf], cost=lambda s, p: s["x"][0], max_steps=8)
+    return jaxfit.Problem(model, None, parameters, times=[np.inf], cost=lambda s, p: s["x"][0], **options)
 
 
 @given(st.lists(st.floats(-1.5, 1.5), min_size=4, max_size=4), RATES)
 def test_newtons_method_finds_a_linear_steady_state_in_a_few_steps_in_any_unit_of_time(powers, unit):
     a, b, c, d = unit * 10 ** np.array(powers)
-    evaluation = compartments().evaluate({"a": a, "b": b, "c": c, "d": d, "inflow": unit})
+    evaluation = compartments(max_steps=8).evaluate({"a": a, "b": b, "c": c, "d": d, "inflow": unit})
     assert evaluation.value == pytest.approx(unit * (1 + b / c) / a, rel=1e-9)
 
 
-@pytest.mark.slow
-def test_the_gradient_through_newtons_step_is_the_analytic_one():
-    gradient = compartments().evaluate({"a": 2, "b": 3, "c": 5, "inflow": 7}, gradient=True).gradient
-    expected = {"a": -7 * 1.6 / 4, "b": 0.7, "c": -7 * 3 / 50, "d": 0, "inflow": 0.8}
-    assert gradient == pytest.approx(expected, abs=1e-9)
+@pytest.mark.parametrize("rtol", [1e-8, 1e-12])
+def test_slow_and_badly_conditioned_linear_models_reach_their_steady_state(rtol):
+    a, b, c, _, inflow = rates = 10.0 ** np.random.default_rng(0).integers(-13, -5, (5, 200))
+    points = dict(zip([*"abcd", "inflow"], rates, strict=True))
+    values = compartments(rtol=rtol).evaluate(points).value
+    np.testing.assert_allclose(values, inflow * (1 + b / c) / a, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

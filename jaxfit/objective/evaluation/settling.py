@@ -88,8 +88,8 @@ class Verdict(NamedTuple):
         least, greatest = self.value_range
         where = "tighter ones give no value" if least == greatest else f"it lies {as_range(least, greatest)}"
         if self.is_cut_short:
-            text = f"the run had to stop before a tolerance settled {what}: {where}. Resume it, or repeat it"
-            return Caveat(Topic.VALUE_UNSETTLED, f"{text} with more time")
+            text = f"the run had to stop before a tolerance settled {what}. Resume it, or give it more time"
+            return Caveat(Topic.VALUE_UNSETTLED, text)
         return Caveat(
             Topic.VALUE_UNSETTLED,
             f"no tolerance settles {what}: {where}. The model may be chaotic there, or close to a jump. "

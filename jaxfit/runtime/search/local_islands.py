@@ -26,8 +26,8 @@ from jaxfit.runtime.search.programs import programs_for
 _MIN_SECONDS_FOR_FUSING = 3  # with less time left, compiling the fused loop would not pay
 _MIN_SECONDS_FOR_OPTIMISING = 10  # likewise
 # Code that is not optimised saves about four seconds of compiling. A search runs on it until it has lost
-# about one: for so many generations, or until its requests have held so many numbers.
-_QUICK_GENERATIONS, _QUICK_NUMBERS = 1500, 10**7
+# as many: for so many generations, or until its requests have held so many numbers.
+_QUICK_GENERATIONS, _QUICK_NUMBERS = 4000, 3 * 10**7
 
 
 class SearchStage(NamedTuple):

@@ -23,7 +23,7 @@ The first half of a round works at the instant `t`. Moves in brackets are compil
     [fire]             an event is `due`           a new `y`, which `needs_rearming` and is not `consistent`
     [Newton's method]  `y` is not `consistent`     a `consistent` state
     [rearm]            `needs_rearming`            any event whose condition the jump has met becomes `due`
-    [bound first step] a steady state is sought    a first step size `h` that suits the model's time scales
+    [bound first step] a steady state is sought    a suitable `h`; for a linear model, perhaps the steady `y`
     record             an output lies at `t`       the output, and a new `next_time`
     [shorten]          always                      a step size `h` within the model's and the user's bounds
     renew the rate     `rate_is_stale`             the rate at `t`, with which an explicit step begins

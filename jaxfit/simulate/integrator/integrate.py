@@ -39,9 +39,8 @@ _STEADY_STREAK = 2  # the number of steps in a row that must look steady
 # At a steady state, each rate is within this many times the rounding of the fluxes that make it up.
 _STEADY_ROUNDING = 500
 _LAST_TIME = 1e30  # a job that is not steady by then has no steady state
-_NEWTON_CONDITION = (
-    1e-6  # the Jacobian's condition number times the rounding, up to which Newton's step is safe
-)
+# Newton's step is taken only if the Jacobian's condition number, times the rounding, is below this.
+_NEWTON_ROUNDING = 1e-8
 
 
 class Integration:
@@ -192,18 +191,23 @@ class Integration:
         return jnp.minimum(h, shortest)
 
     def bound_first_step(self, lane: Lane) -> Changes:
-        """A job without an end has no span to go by, so the model's own time scales bound its first step."""
+        """A job without an end has no span to go by, so the model's own time scales bound its first step.
+
+        A linear model may also jump to its steady state, which the next steps then confirm.
+        """
         rate, jacobian, _ = self.field(lane).linearised(lane.t, lane.y)
         pattern, differential = self.dynamics.pattern, ~self.dynamics.algebraic
         relative_rates = jnp.where(differential & (abs(lane.y) > self.atol(lane)), abs(rate / lane.y), 0)
         diagonal = jacobian[np.flatnonzero(pattern.rows == pattern.columns)]
         decay_rates = jnp.where(differential, abs(diagonal), 0)
         longest = 1 / control.larger(relative_rates.max(), 1e-3 * decay_rates.max())
-        h = jnp.where((longest > 0) & (longest < lane.h), longest, lane.h)
-        return {"h": self._newton_step_size(lane, jacobian, h) if self.dynamics.is_linear_ode else h}
+        changes = {"h": jnp.where((longest > 0) & (longest < lane.h), longest, lane.h)}
+        if not self.has_tangents and self.dynamics.is_linear_ode:
+            changes["y"] = self._after_newton_step(lane, jacobian)
+        return changes
 
-    def _newton_step_size(self, lane: Lane, jacobian: Array, h: Array) -> Array:
-        """For a linear ODE, a step so long that it is one of Newton's method, if that is safe. Else `h`.
+    def _after_newton_step(self, lane: Lane, jacobian: Array) -> Array:
+        """The steady state of a linear ODE, where it is safe to go straight there. Otherwise the job's state.
 
         It is safe if the model has one steady state, which attracts every other state. That holds if the
         Jacobian's comparison matrix (its negated diagonal, and -|entry| elsewhere) is a nonsingular M-matrix,
@@ -213,12 +217,13 @@ class Integration:
         comparison = -jnp.where(pattern.rows == pattern.columns, jacobian, abs(jacobian))
         lifetimes = pattern.solve(comparison, jnp.ones_like(lane.y))
         # With a conservation law the matrix is singular, and rounding gives huge lifetimes of either sign.
-        is_safe = jnp.all(
-            (lifetimes > 0) & (lifetimes * abs(jacobian).max() < _NEWTON_CONDITION / epsilon(lane))
-        )
-        newton_h = jnp.minimum(lifetimes.max() / epsilon(lane), 1e-10 * _LAST_TIME)  # more steps follow
-        has_nothing_ahead = (lane.next_time == jnp.inf) & (lane.stop == jnp.inf)
-        return jnp.where(is_safe & has_nothing_ahead, newton_h, h)
+        longest_lifetime = _NEWTON_ROUNDING / (epsilon(lane) * abs(jacobian).max())
+        is_safe = jnp.all((lifetimes > 0) & (lifetimes < longest_lifetime))
+        is_safe &= (lane.next_time == jnp.inf) & (lane.stop == jnp.inf)
+        # A step from zero loses no digits to cancellation.
+        steady_state = -pattern.solve(jacobian, self.field(lane).rate(lane.t, jnp.zeros_like(lane.y)))
+        # A job that checks another's result integrates all the way.
+        return jnp.where(is_safe & ~lane.uses_embedded, steady_state, lane.y)
 
     def renew_rate(self, lane: Lane) -> Changes:
         if self.stepper.implicit:
