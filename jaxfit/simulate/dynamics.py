@@ -32,6 +32,8 @@ from jaxfit.simulate.models.system import System
 from jaxfit.simulate.relative_reads import Group, traced_groups
 from jaxfit.simulate.solvers.jacobian import linearisation
 
+_MANY_STATES, _MANY_ENTRIES = 100, 900  # a model with more states, or more entries in its Jacobian, is large
+
 
 def uneven_direction(sizes: Any) -> Array:
     """`sizes`, each times another factor near 1, so that their effects on `a - b` do not cancel."""
@@ -150,6 +152,12 @@ class Dynamics:
         """The entries of the Jacobian that can differ from zero, and its diagonal."""
         present = dependence(self._plain_rate, 1, *self._examples)
         return Pattern(present | np.eye(len(present), dtype=bool), self.algebraic)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a stiff solver takes long to compile for it, and costs far more than an explicit one."""
+        size = len(self.algebraic)
+        return size > _MANY_STATES or (size**2 > _MANY_ENTRIES and len(self.pattern.rows) > _MANY_ENTRIES)
 
     @functools.cached_property
     def linearised(self) -> Any:

@@ -16,7 +16,6 @@ from jaxfit.formulas.instants import ROUNDING
 from jaxfit.simulate.discontinuities.instants import despite_rounding, snapped, snapped_up
 from jaxfit.simulate.engines.base import OutputUse
 from jaxfit.simulate.engines.registry import engine_type
-from jaxfit.simulate.integrator.integrate import MANY_STATES
 from jaxfit.simulate.jobs import Mode, Solved, StageJobs, StageTask, Tolerances, per_job
 from jaxfit.simulate.models.system import NO_EVENT, System, may_depend_on_parameters
 from jaxfit.simulate.relative_reads import RelativeReads
@@ -104,7 +103,7 @@ class Simulator:
         use = OutputUse(steady, self._observables, self.columns, functools.cache(relative))
         self._engine = engine_type(system.model)(system, settings, use)
         state_count = max(map(math.prod, system.state_shapes))
-        self.defers_stiff_solver = settings.switches_to_stiff and state_count > MANY_STATES
+        self.defers_stiff_solver = settings.switches_to_stiff and self._engine.is_large
         self.job_operations = _OPERATIONS_PER_STATE * state_count if self._engine.runs_on_lanes else 0
         self.job_threads = _BUSY_THREADS if state_count >= _STATES_FOR_A_WARP else 1
 

@@ -57,6 +57,16 @@ def test_it_ends_where_scipy_does(residuals, lower, upper, start):
     assert result.value == pytest.approx(2 * expected.cost, rel=1e-8, abs=1e-14)
 
 
+def plateau(x):
+    return 1e3 / (1 + 100 ** (x - 4)) - 1e3 / 101
+
+
+@pytest.mark.slow
+def test_it_comes_back_from_the_bound_to_which_a_plateau_has_sent_it():
+    result = search(LM, started([-2], [7], [-1]), Problem(Partial(plateau))).outcome
+    assert result.ending == Ending.CONVERGED and result.end[0] == pytest.approx(5)
+
+
 @given(st.integers(0, 10**6))
 def test_it_solves_any_linear_problem_within_bounds(seed):
     random = np.random.default_rng(seed)

@@ -105,7 +105,7 @@ def stiff_steppers(monkeypatch):
 
 @pytest.mark.slow
 def test_a_large_model_gets_its_stiff_solver_when_a_member_needs_it(stiff_steppers):
-    problem = heated_rod(35)
+    problem = heated_rod(101)
     assert problem.evaluate({"D": [0.1, 1]}).failure == [None, None]
     assert not stiff_steppers
     assert problem.evaluate({"D": [1e6, 1]}).value[0] < 1e-16
@@ -114,7 +114,7 @@ def test_a_large_model_gets_its_stiff_solver_when_a_member_needs_it(stiff_steppe
 
 @pytest.mark.slow
 def test_a_fit_goes_on_when_a_large_model_turns_stiff(stiff_steppers):
-    result = jaxfit.fit(heated_rod(35), "lm", start={"D": 30}, starts=1, max_evals=600)
+    result = jaxfit.fit(heated_rod(101), "lm", start={"D": 30}, starts=1, max_evals=600)
     assert result.best_parameters["D"] == pytest.approx(1e6, rel=1e-3)
     assert stiff_steppers
     assert result.failed_evaluations == 0

@@ -27,6 +27,7 @@ _FIRST_DAMPING = 1e-2  # as a share of the mean curvature
 # The relative gains at which the loose stage ends: for most searches, and for one that will be refined.
 _LOOSE_TOLERANCE, _LEADING_TOLERANCE = 1e-5, 1e-8
 _MAX_FAILED_TRIALS = 24  # trials in a row without a better point
+_SHORT_STEP = 1e-3  # of `Space.resolution`. A search does not give up before it has tried such a step
 
 
 class DescentState(NamedTuple):
@@ -131,8 +132,8 @@ class Descent:
         is_small = (gain <= negligible) | (abs(x - outcome.end) <= min_move).all()
         small_gains = jnp.where(is_small, search.small_gains + better, 0)
         misses = jnp.where(better, 0, search.misses + 1)
-        longest_trial = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max()
-        has_nothing_left = (search.predicted_gain <= 1e3 * negligible) | (longest_trial <= 1e-7)
+        lengths = jnp.where(jnp.isnan(search.trials), 0, abs(search.trials - x) / resolution).max(axis=1)
+        has_nothing_left = (search.predicted_gain <= 1e3 * negligible) | (lengths.max() <= 1e-7)
         has_missed_with_all_dampings = misses == math.ceil(TRIALS / self.trials)
         converged = (small_gains >= 2) | (has_missed_with_all_dampings & has_nothing_left)
         iterations = outcome.iterations + ~search.is_new
@@ -140,7 +141,8 @@ class Descent:
             Ending.FAILED: search.is_new & ~better,
             Ending.RUNNING: search.is_new,
             Ending.CONVERGED: converged,
-            Ending.STALLED: misses * self.trials >= _MAX_FAILED_TRIALS,
+            # After a plateau the damping is so low that it takes many misses to shorten the steps at all.
+            Ending.STALLED: (misses * self.trials >= _MAX_FAILED_TRIALS) & (lengths.min() <= _SHORT_STEP),
             Ending.MAX_ITERATIONS: iterations >= self.max_iterations,
         }
         ending = first_ending(conditions)

@@ -84,6 +84,11 @@ class Engine(abc.ABC):
         """Whether the rate may jump as the state passes a threshold, so that the objective is not smooth."""
         return False
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the model's stiff solver, if it has one, takes long to compile."""
+        return False
+
 
 def all_output_times(grid: np.ndarray) -> np.ndarray:
     """The output times of all conditions together, sorted."""

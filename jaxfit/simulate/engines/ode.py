@@ -65,6 +65,10 @@ class ODEEngine(Engine):
     def may_jump(self) -> bool:
         return any(dynamics.may_jump for dynamics in self._dynamics)
 
+    @property
+    def is_large(self) -> bool:
+        return any(dynamics.is_large for dynamics in self._dynamics)
+
     def solve(self, task: StageTask) -> Solved:
         if not self.runs_on_lanes:
             from jaxfit.simulate.engines.ode_diffrax import solve_with_diffrax

@@ -25,7 +25,6 @@ from jaxfit.simulate.solvers import control
 from jaxfit.simulate.solvers.stepper import Attempt, Stepper, VectorField
 
 LOOSE_RTOL = 5e-5  # with a larger `rtol` a job is taken to be part of a search, where speed matters most
-MANY_STATES = 30  # for a larger model, the stiff solver takes long to compile
 REJECTING_ERROR = 1e20  # a squared error that rejects a step, and shortens the next as far as is allowed
 DOMAIN_MARGIN = 100  # the number of tolerances by which a state may lie outside the model's domain
 
@@ -327,7 +326,7 @@ class Integration:
         steps_needed, stiff_cost = (lane.end - lane.t) * lane.spectral_radius / 3, 50 + len(lane.y)
         # A fast phase may pass, so the margin is wide, except where a needless change of solver costs little.
         is_loose = lane.is_loose | (lane.rtol > LOOSE_RTOL)
-        clear_margin = jnp.where(is_loose & (len(lane.y) <= MANY_STATES), 3, 100)
+        clear_margin = jnp.where(is_loose & (not self.dynamics.is_large), 3, 100)
         is_at_stability_limit = lane.h_taken * lane.spectral_radius > 1.5
         looks_stiff = is_at_stability_limit & (steps_needed > stiff_cost)
         looks_stiff |= steps_needed > clear_margin * stiff_cost
