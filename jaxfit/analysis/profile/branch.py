@@ -225,7 +225,9 @@ class Branch:
     def _cross_at(self, point: FitPoint) -> None:
         """Interpolate the crossing from a point that is nearly on the threshold."""
         height, position = self._baseline.height, point.x[self.index]
-        climb = max(height(point) - height(self.inner), 2 * _HEIGHT_ACCURACY)
         shortfall = self._baseline.threshold - height(point)
+        # The crossing lies no further back than `inner`, and at most half a step ahead.
+        least_climb = -shortfall if shortfall < 0 else 2 * _HEIGHT_ACCURACY
+        climb = max(height(point) - height(self.inner), least_climb)
         self.end = position + (position - self.inner.x[self.index]) * shortfall / climb
         self._previous, self.inner = self.inner, point
