@@ -1,4 +1,10 @@
-"""Values and gradients a second of four stiff models, against AMICI at equal error in chi2."""
+"""Values and gradients a second of four stiff models, against AMICI at equal error in chi2.
+
+AMICI's time is its own count of CPU time, in the fastest of its modes of differentiation. jaxfit is timed
+through the whole of `Problem.evaluate`, at the two decades of tolerance whose median errors enclose AMICI's,
+and its time is interpolated between them. Failures count for both sides, with their time. The tolerances are
+not matched on the gradient.
+"""
 
 import argparse
 import functools

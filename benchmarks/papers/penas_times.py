@@ -1,4 +1,9 @@
-"""The time of the default fit to the targets of Penas (2017), from random starts and an empty cache."""
+"""The time of the default fit to the targets of Penas (2017), from random starts and an empty cache.
+
+The thesis's times are from other hardware, and are for scale only. The bounds of circadian, B3 and B4 are
+centred on the true values, which flatters `auto` unless they are `--shifted`. The NF-kB problem here has one
+experiment where the thesis names two.
+"""
 
 import tempfile
 from typing import Any, NamedTuple

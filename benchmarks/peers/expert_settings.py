@@ -91,4 +91,6 @@ def _marked(tables: petab.Problem, kinds: dict[str, str]) -> petab.Problem:
     levels = [name for name, kind in kinds.items() if kind == "sigma"]
     parameters.loc[levels, bounds] = 0, np.inf  # pyPESTO allows them no others
     marked.parameter_df = parameters
+    if "observableParameters" not in tables.measurement_df:  # pyPESTO needs this optional column
+        marked.measurement_df = tables.measurement_df.assign(observableParameters=np.nan)
     return marked

@@ -1,4 +1,7 @@
-"""The time of one evaluation of rnap at the size of Holck's thesis: 30 sequences of 100 runs."""
+"""The time of one evaluation of rnap at the size of Holck's thesis: 30 sequences of 100 runs.
+
+rnap has stand-ins for the thesis's energies and sequences, so the times compare only in order of magnitude.
+"""
 
 import functools
 
