@@ -23,9 +23,8 @@ def expert_problem(path: str, models: str) -> pypesto.Problem | None:
     """Return the problem with those of the settings that apply to it, or None if neither does."""
     problem, importer = import_problem(path, models), PetabImporter.from_yaml(path)
     tables = importer.petab_problem
-    kinds = (
-        _inner_parameters(tables) if isinstance(tables, petab.Problem) else {}
-    )  # only in PEtab's version 1
+    is_version_1 = isinstance(tables, petab.Problem)
+    kinds = _inner_parameters(tables) if is_version_1 else {}
     if kinds:
         importer = PetabImporter(_marked(tables, kinds), hierarchical=True, **model_options(path, models))
         problem = importer.create_problem(verbose=False)

@@ -216,10 +216,8 @@ class ClosedForm:
             by_u = jnp.where(is_log_row, by_u, slopes(u_positions, ~(is_log | divides)))
         if divides.any():  # the bounds of a divisor are applied last
             limits = jnp.where(divides, np.array([[-np.inf], [np.inf]]), limits)
-            by_u, positive = (
-                jnp.where(is_divided_row, at_origin, by_u),
-                jnp.where(is_divided_row, 0, positive),
-            )
+            by_u = jnp.where(is_divided_row, at_origin, by_u)
+            positive = jnp.where(is_divided_row, 0, positive)
         by_u = jnp.where(data.weights == 0, 0, by_u * precisions)
         base = noise.deviations(positive, data) * precisions
         # The entries of the normal equations: `uv` is the product of `by_u` and `by_v`, and b is `base`.

@@ -23,7 +23,9 @@ def feature_reads(readout: Readout, comparison: Comparison) -> list[frozenset[in
     observer, count = comparison.observer, len(comparison.example.measured)
     if comparison.spec.functions or comparison.constraints or not count:
         return None
-    values, levels = (_row_reads(formulas, readout) for formulas in (observer.values, observer.noise_levels))
+    of_simulations = readout.parameters_read
+    values = _row_reads(observer.values, of_simulations, readout.simulation_of)
+    levels = _row_reads(observer.noise_levels, of_simulations, readout.simulation_of)
     values, level_of = values[:count], observer.level_of[:count]
     own_levels = np.append(levels, np.array([_NOTHING]))[level_of]  # the position -1 wraps round
     if comparison.closed_form:
@@ -32,9 +34,11 @@ def feature_reads(readout: Readout, comparison: Comparison) -> list[frozenset[in
     return misfit + [frozenset([position]) for position in comparison.prior_positions]
 
 
-def _row_reads(formulas: RowFormulas, readout: Readout) -> Reads:
+def _row_reads(
+    formulas: RowFormulas, of_simulations: list[frozenset[int]], simulation_of: np.ndarray
+) -> Reads:
     """Return the parameters that each row reads, in its formula or through its condition's simulation."""
-    of_simulations = [*readout.parameters_read, _NOTHING]
+    of_simulations = [*of_simulations, _NOTHING]
 
     @functools.cache
     def union(simulation: int, *parameters: int) -> frozenset[int]:
@@ -43,7 +47,7 @@ def _row_reads(formulas: RowFormulas, readout: Readout) -> Reads:
     reads = np.full(len(formulas), _NOTHING)
     for _, rows, kinds, positions in formulas.groups:
         probes = np.where(kinds == SIMULATED, positions, -1).max(axis=0, initial=-1)
-        simulations = np.append(readout.simulation_of, -1)[probes]
+        simulations = np.append(simulation_of, -1)[probes]
         parameters = np.where(kinds == PARAMETER, positions, -1)[(kinds == PARAMETER).any(axis=1)]
         reads[rows] = list(map(union, simulations.tolist(), *parameters.tolist()))
     return reads

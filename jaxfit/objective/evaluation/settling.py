@@ -85,11 +85,11 @@ class Verdict(NamedTuple):
             factor = _RTOL_FACTOR**-self.tightenings
             text = f"{what} moved at tighter tolerances, so jaxfit has made them {factor:.0f} times as tight"
             return Caveat(Topic.TOLERANCES_TIGHTENED, text)
-        least, greatest = self.value_range
-        where = "tighter ones give no value" if least == greatest else f"it lies {as_range(least, greatest)}"
         if self.is_cut_short:
             text = f"the run had to stop before a tolerance settled {what}. Resume it, or give it more time"
             return Caveat(Topic.VALUE_UNSETTLED, text)
+        least, greatest = self.value_range
+        where = "tighter ones give no value" if least == greatest else f"it lies {as_range(least, greatest)}"
         return Caveat(
             Topic.VALUE_UNSETTLED,
             f"no tolerance settles {what}: {where}. The model may be chaotic there, or close to a jump. "
